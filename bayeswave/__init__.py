@@ -1,0 +1,57 @@
+"""Bayesian wavelet analysis of nonstationary time series.
+
+Names are imported on first use, so that ``import bayeswave`` itself costs almost nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from bayeswave import blocks as blocks
+    from bayeswave import datasets as datasets
+    from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
+    from bayeswave.core.errors import DataWarning as DataWarning
+    from bayeswave.core.errors import InputError as InputError
+    from bayeswave.core.fit import Fit as Fit
+    from bayeswave.core.limits import memory_limit as memory_limit
+    from bayeswave.loading import load as load
+    from bayeswave.packet_regression import PacketRegression as PacketRegression
+    from bayeswave.packet_regression import SectorRegression as SectorRegression
+    from bayeswave.wavelets.inspection import boundary_mask as boundary_mask
+    from bayeswave.wavelets.inspection import scalogram as scalogram
+    from bayeswave.wavelets.inversion import inverse as inverse
+    from bayeswave.wavelets.transforms import dwt as dwt
+    from bayeswave.wavelets.transforms import modwt as modwt
+    from bayeswave.wavelets.transforms import mra as mra
+    from bayeswave.wavelets.transforms import nwpt as nwpt
+    from bayeswave.wavelets.transforms import waveform as waveform
+
+_MODULES = ("blocks", "datasets")
+_NAMES = {
+    "core.errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "core.fit": ("Fit",),
+    "core.limits": ("memory_limit",),
+    "loading": ("load",),
+    "packet_regression": ("PacketRegression", "SectorRegression"),
+    "wavelets.inspection": ("boundary_mask", "scalogram"),
+    "wavelets.inversion": ("inverse",),
+    "wavelets.transforms": ("dwt", "modwt", "mra", "nwpt", "waveform"),
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"bayeswave.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayeswave' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"bayeswave.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What every job shares: input, time axes, results, fits and their storage."""

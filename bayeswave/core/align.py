@@ -1,0 +1,107 @@
+"""Bringing inputs together: rows by time, channels by name."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.errors import InputError
+from bayeswave.core.series import Series, as_series
+from bayeswave.core.timeaxis import describe_span, describe_stamp, step_seconds
+from bayeswave.core.typing import SeriesLike
+
+
+def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]:
+    """Read (argument, data) pairs. A plain array takes the stamps of an input as long as itself."""
+    given = [(name, data) for name, data in inputs if data is not None]
+    series = {name: as_series(data, name) for name, data in given}
+    stamped = [(name, data) for name, data in given if series[name].stamped]
+    for name, _ in given:
+        plain = series[name]
+        if plain.stamped or not stamped:
+            continue
+        stamps = next((at for _, d in stamped if len(at := _stamps(d)) == len(plain)), None)
+        if stamps is not None:
+            dated = as_series(pd.DataFrame(plain.values, index=stamps), name)
+            series[name] = replace(plain, values=dated.values, index=dated.index, stamped=True)
+    return [series.get(name) for name, _ in inputs]
+
+
+def onto(series: Series, reference: Series) -> Series:
+    """`series` on the index of `reference`, with gaps where it has nothing."""
+    index = _comparable(series, reference)
+    rows = reference.index.get_indexer(index)
+    inside = (index >= reference.index[0]) & (index <= reference.index[-1])
+    astray = inside & (rows < 0) & ~np.isnan(series.values).all(axis=1)
+    if not inside.any():
+        raise InputError(
+            f"{series.argument} ({_extent(series)}) and {reference.argument} "
+            f"({_extent(reference)}) have no overlap in time. Give stretches that overlap."
+        )
+    if astray.any():
+        raise InputError(
+            f"{series.argument} has time stamps between those of {reference.argument}, such as "
+            f"{index[astray][0]}, so their rows do not overlap. Resample both to the same step."
+        )
+    values = np.full((len(reference), len(series.channels)), np.nan)
+    values[rows[rows >= 0]] = series.values[rows >= 0]
+    return replace(series, values=values, index=reference.index)
+
+
+def like_training(series: Series, training: Series) -> Series:
+    """New data with the channels of the training data, in their order, and at the same step."""
+    new, old = step_seconds(series.index), step_seconds(training.index)
+    # Business days and months vary in length, so a short stretch has another mean step.
+    if new is not None and old is not None and not 0.55 < new / old < 1.8:
+        raise InputError(
+            f"{series.argument} has a step of {describe_span(series.index, 1)}, but the fit was "
+            f"trained at {describe_span(training.index, 1)}. Resample it to that step."
+        )
+    wanted = training.channels
+    if series.named and training.named and len(series.channels) + len(wanted) > 2:
+        absent = [label for label in wanted if label not in series.channels]
+        if absent:
+            raise InputError(
+                f"{series.argument} lacks the channel {absent[0]!r}. It has "
+                f"{list(series.channels)}, and the fit was trained on {list(wanted)}."
+            )
+        order = [series.channels.index(label) for label in wanted]
+        return replace(series, values=series.values[:, order], channels=wanted)
+    if len(series.channels) != len(wanted):
+        raise InputError(
+            f"{series.argument} has {len(series.channels)} channels, but the fit was trained on "
+            f"{len(wanted)}. Give the same channels, as columns."
+        )
+    return replace(series, channels=wanted)
+
+
+def _stamps(data: SeriesLike) -> pd.Index:
+    """The index of a stamped input as the user gave it: unsorted, absent stamps left out."""
+    if isinstance(data, dict):
+        return pd.DataFrame(data).index
+    if hasattr(data, "indexes"):
+        return data.indexes["time" if "time" in data.indexes else next(iter(data.dims))]
+    return data.index
+
+
+def _extent(series: Series) -> str:
+    return f"{describe_stamp(series.index[0])} to {describe_stamp(series.index[-1])}"
+
+
+def _kind(index: pd.Index) -> str:
+    if isinstance(index, pd.DatetimeIndex):
+        return "dates without a time zone" if index.tz is None else "dates with a time zone"
+    if isinstance(index, pd.PeriodIndex):
+        return f"periods of {index.freqstr}"
+    return "durations" if isinstance(index, pd.TimedeltaIndex) else "row numbers"
+
+
+def _comparable(series: Series, reference: Series) -> pd.Index:
+    own, other = _kind(series.index), _kind(reference.index)
+    if own != other:
+        raise InputError(
+            f"{series.argument} is indexed by {own} and {reference.argument} by {other}, so "
+            "they cannot be aligned in time. Give both the same kind of index."
+        )
+    zone = getattr(reference.index, "tz", None)
+    return series.index if zone is None else series.index.tz_convert(zone)

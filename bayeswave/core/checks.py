@@ -1,0 +1,76 @@
+"""Checks on scalar arguments."""
+
+import math
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayeswave.core.errors import InputError
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is unknown. Use one of: {', '.join(choices)}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but True or False, since a string such as "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1, *, optional: bool = False) -> None:
+    """Refuse anything but a whole number of at least `minimum`."""
+    if optional and value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    optional: bool = False,
+) -> None:
+    """Refuse anything but a finite number within the given limits."""
+    if optional and value is None:
+        return
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if (
+        math.isfinite(number)
+        and (above is None or number > above)
+        and (at_least is None or number >= at_least)
+        and (below is None or number < below)
+        and (at_most is None or number <= at_most)
+    ):
+        return
+    limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    wanted = " and".join(f" {word} {at:g}" for word, at in limits.items() if at is not None)
+    raise InputError(f"{name} must be a finite number{wanted}, not {value!r}.")
+
+
+def check_prob(prob: Any) -> None:
+    """Refuse an interval probability outside (0, 1)."""
+    check_number("prob", prob, above=0, below=1)
+
+
+def check_priors(
+    priors: Mapping[str, float] | None, known: Collection[str], signed: Collection[str] = ()
+) -> None:
+    """Refuse unknown hyperparameters, and values that are not positive unless `signed`."""
+    if priors is None:
+        return
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors must be a dict of hyperparameters, not {priors!r}.")
+    for key, value in priors.items():
+        if key not in known:
+            raise InputError(f"priors has the unknown key {key!r}. Use: {', '.join(known)}.")
+        check_number(f"priors[{key!r}]", value, above=None if key in signed else 0)

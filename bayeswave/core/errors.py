@@ -1,0 +1,28 @@
+"""The errors and warnings that users meet."""
+
+import os
+import warnings
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message names it, the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree, or hold too few effective draws to trust."""
+
+
+class DataWarning(UserWarning):
+    """The data were usable, but something in them deserves a look."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    import inspect
+
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -1,0 +1,72 @@
+"""The one shape that every estimated quantity has."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.checks import check_prob
+from bayeswave.core.typing import Array
+
+
+def time_coordinate(index: pd.Index) -> pd.Index:
+    """An index, named so that xarray takes it for the `time` dimension."""
+    return index.rename("time")
+
+
+def tails(prob: float) -> tuple[float, float]:
+    """The probabilities at the two ends of an equal-tailed interval."""
+    check_prob(prob)
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
+def result(
+    dims: Sequence[str],
+    coords: Mapping[str, Any],
+    estimate: Any,
+    spread: tuple[Any, Any, Any] | None = None,
+    *,
+    prob: float | None = None,
+    draws: Array | None = None,
+    units: str | None = None,
+) -> xr.Dataset:
+    """Label an estimate, its `spread` (sd, lower, upper) and its draws over (chain, draw, ...)."""
+    labels = {"units": units} if units else {}
+    variables: dict[str, Any] = {"estimate": (tuple(dims), np.array(estimate), labels)}
+    attrs: dict[str, Any] = {}
+    if spread is not None:
+        for name, values in zip(("sd", "lower", "upper"), spread, strict=True):
+            variables[name] = (tuple(dims), np.array(values), labels)
+        attrs = {"prob": prob, "interval": "equal-tailed"}
+    if draws is not None:
+        variables["draws"] = (("chain", "draw", *dims), draws, labels)
+        coords = {**coords, "chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def describe_draws(draws: Array, prob: float) -> tuple[Array, Array, Array, Array]:
+    """The mean, sd, lower and upper end of draws along the first axis."""
+    ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
+    ends = []
+    for tail in tails(prob):
+        below, share = divmod(tail * (len(draws) - 1), 1)
+        low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(draws) - 1)]
+        ends.append(low + share * (high - low))
+    return ordered.mean(axis=-1), ordered.std(axis=-1), ends[0], ends[1]
+
+
+def summarize(
+    draws: Array,
+    dims: Sequence[str],
+    coords: Mapping[str, Any],
+    prob: float,
+    keep_draws: bool,
+    units: str | None = None,
+) -> xr.Dataset:
+    """The result that draws over (chain, draw, ...) stand for."""
+    pooled = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+    mean, sd, lower, upper = describe_draws(pooled, prob)
+    kept = np.array(draws) if keep_draws else None
+    return result(dims, coords, mean, (sd, lower, upper), prob=prob, draws=kept, units=units)

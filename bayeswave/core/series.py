@@ -1,0 +1,231 @@
+"""Any input as one kind of object: float64 values over (time, channel) on a regular index."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.errors import InputError
+from bayeswave.core.limits import check_memory
+from bayeswave.core.storage import storable
+from bayeswave.core.timeaxis import as_time_index, complete, describe_rows
+from bayeswave.core.typing import Array, SeriesLike
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A checked input.
+
+    Attributes
+    ----------
+    values
+        (time, channel), with NaN at gaps.
+    index
+        A regular time axis, with absent stamps put back.
+    channels
+        One label per column: a string or an integer.
+    argument
+        The name of the argument it came from, for messages.
+    flat
+        Whether the input had one dimension.
+    named, stamped
+        Whether the user gave the channel labels, and the index.
+    """
+
+    values: Array
+    index: pd.Index
+    channels: tuple[Any, ...]
+    argument: str
+    flat: bool
+    named: bool
+    stamped: bool
+    units: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def column(self) -> Array:
+        """The first channel."""
+        return self.values[:, 0]
+
+    @property
+    def label(self) -> str:
+        """What to write on a plot's axis."""
+        name = str(self.channels[0]) if self.named and len(self.channels) == 1 else self.argument
+        return f"{name} ({self.units})" if self.units else name
+
+    def describe(self, channel: int) -> str:
+        """One channel, for a message."""
+        if self.flat:
+            return self.argument
+        return f"{self.argument} (channel {self.channels[channel]!r})"
+
+    def refuse(self, flagged: Array, fault: str, remedy: str) -> None:
+        """Raise an InputError that says where, if any cell of (time, channel) is flagged."""
+        if flagged.any():
+            channel = int(np.argmax(flagged.any(axis=0)))
+            where = describe_rows(self.index, flagged[:, channel])
+            raise InputError(f"{self.describe(channel)} {fault} at {where}. {remedy}")
+
+    def require_rows(self, minimum: int, purpose: str) -> None:
+        """Refuse a channel with fewer than `minimum` observed values."""
+        counts = np.sum(~np.isnan(self.values), axis=0)
+        channel = int(np.argmin(counts))
+        if counts[channel] == 0:
+            raise InputError(
+                f"{self.describe(channel)} has no observed value: all are missing. "
+                "Leave it out, or check how it was read."
+            )
+        if counts[channel] < minimum:
+            raise InputError(
+                f"{self.describe(channel)} has too few rows: {counts[channel]} observed, and "
+                f"{purpose} needs at least {minimum}. Give a longer series, with time down the rows."
+            )
+
+    def require_variation(self) -> None:
+        """Refuse a constant channel."""
+        constant = np.nanmax(self.values, axis=0) == np.nanmin(self.values, axis=0)
+        if constant.any():
+            raise InputError(
+                f"{self.describe(int(np.argmax(constant)))} is constant, so nothing can be "
+                "learned from it. Leave it out, or give a stretch in which it varies."
+            )
+
+    def require_complete(self) -> None:
+        """Refuse gaps."""
+        self.refuse(
+            np.isnan(self.values),
+            "has missing values (NaN or absent time stamps)",
+            "Fill the gaps first, or use a Bayesian method, which handles them.",
+        )
+
+    def with_values(self, values: Array) -> "Series":
+        """The same labels on other values."""
+        return replace(self, values=values.reshape(len(self), -1))
+
+    def rows(self, rows: slice) -> "Series":
+        """A stretch of the series."""
+        return replace(self, values=self.values[rows], index=self.index[rows])
+
+
+def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Series:
+    """Check an input and take a private copy of it. With `single`, allow one channel only."""
+    series = view_series(data, argument)
+    if single and len(series.channels) != 1:
+        raise InputError(
+            f"{argument} has {len(series.channels)} columns, but must be one series. "
+            "Choose a column."
+        )
+    series.refuse(np.isinf(series.values), "has infinite values", "Replace them with NaN.")
+    return replace(series, values=np.array(series.values, order="C"))
+
+
+def view_series(data: SeriesLike, argument: str) -> Series:
+    """Like `as_series`, but the values may be the caller's own memory, and are not inspected."""
+    if isinstance(data, Series):
+        return data
+    raw, index, labels, units = _unwrap(data, argument)
+    if raw.ndim not in (1, 2):
+        raise InputError(
+            f"{argument} has {raw.ndim} dimensions. Give one (time) or two (time, channel)."
+        )
+    if raw.size == 0:
+        raise InputError(f"{argument} is empty. Give at least one row and one column.")
+    flat = raw.ndim == 1
+    raw = raw.reshape(len(raw), -1)
+    channels = tuple(range(raw.shape[1])) if labels is None else _labels(labels, argument)
+    values = _numbers(raw, argument, None if flat else channels)
+    if index is None:
+        grid, rows = pd.RangeIndex(len(values)), None
+    else:
+        grid, rows = complete(as_time_index(index, argument), argument)
+    if rows is not None:
+        check_memory(len(grid) * len(channels), f"{argument} with its gaps", "Split the series")
+        spread = np.full((len(grid), len(channels)), np.nan)
+        spread[rows] = values
+        values = spread
+    return Series(
+        values, grid, channels, argument, flat, labels is not None, index is not None, units
+    )
+
+
+def _unwrap(data: Any, argument: str) -> tuple[Array, pd.Index | None, Any, str | None]:
+    """The values, index, channel labels and units of any container."""
+    if isinstance(data, xr.Dataset):
+        if not data.data_vars:
+            raise InputError(f"{argument} is empty. Give at least one variable.")
+        data = data.to_dataarray("channel").transpose(..., "channel")
+    if isinstance(data, xr.DataArray):
+        data = time_first(data)
+        indexes = [data.indexes.get(dim) for dim in data.dims] or [None]
+        name = None if data.name is None else [data.name]
+        labels = indexes[1] if data.ndim == 2 else name
+        return data.to_numpy(), indexes[0], labels, _units(data)
+    if isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"{argument} does not form a table: {error}.") from error
+    if isinstance(data, pd.DataFrame):
+        named = not isinstance(data.columns, pd.RangeIndex)
+        return data.to_numpy(), data.index, data.columns if named else None, _units(data)
+    if isinstance(data, pd.Series):
+        return data.to_numpy(), data.index, None if data.name is None else [data.name], _units(data)
+    if isinstance(data, np.ma.MaskedArray):
+        return data.astype(float).filled(np.nan), None, None, None
+    if isinstance(data, list | tuple) and data and isinstance(data[0], pd.Series | xr.DataArray):
+        raise InputError(
+            f"{argument} is a list of series. Join them as the columns of one table, "
+            "for example with pandas.concat(series, axis=1)."
+        )
+    try:
+        return np.asarray(data), None, None, None
+    except ValueError as error:
+        raise InputError(f"{argument} has rows of different lengths. Pad them with NaN.") from error
+
+
+def time_first(data: xr.DataArray) -> xr.DataArray:
+    """Put the time dimension first: the one named "time", or else the one that holds dates."""
+    dated = [
+        dim
+        for dim in data.dims
+        if dim == "time" or isinstance(data.indexes.get(dim), pd.DatetimeIndex | pd.PeriodIndex)
+    ]
+    return data.transpose(dated[0], ...) if dated else data
+
+
+def _units(data: Any) -> str | None:
+    units = data.attrs.get("units")
+    return units if isinstance(units, str) else None
+
+
+def _labels(labels: Any, argument: str) -> tuple[Any, ...]:
+    whole = all(isinstance(label, int | np.integer) for label in labels)
+    channels = tuple(int(label) if whole else str(label) for label in labels)
+    if len(set(channels)) < len(channels):
+        twice = next(label for label in channels if channels.count(label) > 1)
+        raise InputError(f"{argument} has two columns named {twice!r}. Rename one.")
+    return channels
+
+
+def _numbers(raw: Array, argument: str, channels: tuple[Any, ...] | None) -> Array:
+    if raw.dtype.kind in "fiub":
+        return raw.astype(np.float64, copy=False)
+    if raw.dtype.kind not in "OUST":
+        raise InputError(f"{argument} holds {raw.dtype} values. Give real numbers.")
+    cells = np.where(pd.isna(raw), np.nan, raw.astype(object))
+    values = np.empty(raw.shape)
+    for (row, column), cell in np.ndenumerate(cells):
+        try:
+            values[row, column] = float(cell)
+        except (TypeError, ValueError):
+            where = argument if channels is None else f"{argument} (channel {channels[column]!r})"
+            raise InputError(
+                f"{where} holds text or other values that are not numbers: {str(cell)!r} in row "
+                f"{row}. Leave the column out, or make it the index if it holds the dates."
+            ) from None
+    return values

@@ -1,0 +1,74 @@
+"""What a fit says about itself, as text and as HTML."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def number(value: Any) -> str:
+    """A value as people write it."""
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return f"{value:,}"
+    return str(value)
+
+
+class Summary(str):
+    """The text of a summary, which also keeps its parts and shows as tables in a notebook.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict
+        Single values by name.
+    findings : list of str
+        Conclusions in plain words.
+    tables : dict of pandas.DataFrame
+    """
+
+    title: str  # type: ignore[assignment]
+    facts: dict[str, Any]
+    findings: list[str]
+    tables: dict[str, pd.DataFrame]
+
+    def __new__(
+        cls,
+        title: str,
+        facts: Mapping[str, Any] | None = None,
+        findings: Sequence[str] = (),
+        tables: Mapping[str, pd.DataFrame] | None = None,
+    ) -> "Summary":
+        facts, tables = dict(facts or {}), dict(tables or {})
+        width = max(map(len, facts), default=0)
+        lines = [title, *(f"  {name:<{width}}  {number(value)}" for name, value in facts.items())]
+        if findings:
+            lines += ["", *(f"- {finding}" for finding in findings)]
+        for name, table in tables.items():
+            lines += ["", name, table.to_string(float_format=number)]
+        self = super().__new__(cls, "\n".join(lines))
+        self.title, self.facts, self.findings, self.tables = title, facts, list(findings), tables
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.title, self.facts, self.findings, self.tables
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{escape(name)}</th>'
+            f'<td style="text-align:left">{escape(number(value))}</td></tr>'
+            for name, value in self.facts.items()
+        )
+        findings = "".join(f"<li>{escape(finding)}</li>" for finding in self.findings)
+        tables = "".join(
+            f"<p><b>{escape(name)}</b></p>{table.to_html(float_format=number, border=0)}"
+            for name, table in self.tables.items()
+        )
+        title = f"<p><b>{escape(self.title)}</b></p>"
+        return f"<div>{title}<table>{rows}</table><ul>{findings}</ul>{tables}</div>"

@@ -1,0 +1,1 @@
+"""Wavelet transforms: numba kernels on arrays, beneath labelled public functions."""

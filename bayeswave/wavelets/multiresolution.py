@@ -1,0 +1,35 @@
+"""The MODWT and its additive decomposition on arrays of (channel, time)."""
+
+import numpy as np
+
+from bayeswave.core.typing import Array
+from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.packets import pad, scaled_taps
+from bayeswave.wavelets.undecimated import merge, modwt_into
+
+
+def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
+    """(channel, level + 1, time): the details, finest first, then the smooth.
+
+    Unless the boundary is periodic, time runs on past the end for as long as the deepest filter
+    still sees the series.
+    """
+    reach = 0 if boundary == "periodic" else wavelet.reach(levels)
+    source = np.require(pad(x, reach, reach, boundary) if reach else x, np.float64, ["C", "W"])
+    out = np.empty((len(x), levels + 1, source.shape[1]))
+    modwt_into(source, *scaled_taps(wavelet), out)
+    return out[:, :, reach:]
+
+
+def mra_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
+    """(channel, level + 1, time): what each row of the MODWT gives when inverted alone."""
+    rows = np.ascontiguousarray(modwt_array(x, wavelet, levels, boundary))
+    taps = scaled_taps(wavelet)
+    nothing, spare = np.zeros(rows.shape[2]), np.empty(rows.shape[2])
+    for channel in rows:
+        for i, row in enumerate(channel):
+            for j in range(min(i, levels - 1), -1, -1):
+                low, high = (nothing, row) if j == i else (row, nothing)
+                merge(low, high, *taps, 2**j, spare)
+                row[:] = spare
+    return rows[:, :, : x.shape[1]]

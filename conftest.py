@@ -1,0 +1,33 @@
+"""Set-up shared by the tests and the docstrings' examples."""
+
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+os.environ["MPLBACKEND"] = "Agg"
+# Test processes run side by side, so each keeps to one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import bayeswave as bw
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng() -> np.random.Generator:
+    return np.random.default_rng(20)
+
+
+@pytest.fixture(autouse=True)
+def _surroundings(doctest_namespace: dict[str, Any]) -> Iterator[None]:
+    doctest_namespace.update(bw=bw, np=np, pd=pd)
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
