@@ -83,7 +83,7 @@ class Series:
         if counts[channel] < minimum:
             raise InputError(
                 f"{self.describe(channel)} has too few rows: {counts[channel]} observed, and "
-                f"{purpose} needs at least {minimum}. Give a longer series, with time down the rows."
+                f"{purpose} needs {minimum}. Give a longer series, with time down the rows."
             )
 
     def require_variation(self) -> None:
@@ -176,7 +176,7 @@ def _unwrap(data: Any, argument: str) -> tuple[Array, pd.Index | None, Any, str 
     if isinstance(data, pd.Series):
         return data.to_numpy(), data.index, None if data.name is None else [data.name], _units(data)
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan), None, None, None
+        return np.ma.filled(data.astype(float), np.nan), None, None, None
     if isinstance(data, list | tuple) and data and isinstance(data[0], pd.Series | xr.DataArray):
         raise InputError(
             f"{argument} is a list of series. Join them as the columns of one table, "

@@ -128,7 +128,7 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
             for part, (key, item) in zip(safe, value.items(), strict=True)
         ]
         return {"type": "dict", "items": pairs}
-    if _CLASSES.get(type(value).__name__) is not type(value):
+    if not dataclasses.is_dataclass(value) or type(value).__name__ not in _CLASSES:
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved.")
     fields = {
         field.name: _encode(getattr(value, field.name), f"{name}.{field.name}", arrays)

@@ -11,7 +11,7 @@ import pandas as pd
 def number(value: Any) -> str:
     """A value as people write it."""
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+        return f"{value:,.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.3g}"
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return f"{value:,}"
     return str(value)

@@ -52,7 +52,7 @@ def get_wavelet(wavelet: WaveletLike) -> Wavelet:
     if isinstance(wavelet, str):
         return _named(wavelet.strip().lower())
     try:
-        taps = tuple(float(tap) for tap in getattr(wavelet, "rec_lo", wavelet))
+        taps = tuple(float(tap) for tap in list(getattr(wavelet, "rec_lo", None) or wavelet))
     except (TypeError, ValueError):
         raise InputError(
             f"wavelet must be a name such as 'haar' or 'sym8', or filter taps, not {wavelet!r}."
@@ -102,6 +102,6 @@ def _polish(low: Array) -> tuple[float, ...]:
             for lag in range(0, width, 2)
         ]
         jacobian = np.array([*slopes, (-1.0) ** np.arange(width)])
-        damping = np.eye(len(defects)) * max(defects @ defects, 1e-15)
+        damping = np.eye(len(defects)) * max(float(defects @ defects), 1e-15)
         low = low - jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + damping, defects)
     return tuple(low.tolist())

@@ -29,7 +29,7 @@ def scalogram(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
         levels = np.unique(level.to_numpy()[kind.to_numpy() == "detail"])
         if not len(levels):
             raise InputError("coefficients holds no details, so it has no scalogram.")
-        squares, along = values.variable**2, level.dims[0]
+        squares, along = values.variable**2, str(level.dims[0])
         sums = [
             squares.isel({along: ((kind == "detail") & (level == j)).to_numpy()}).sum(
                 along, skipna=False

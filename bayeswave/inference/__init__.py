@@ -1,0 +1,1 @@
+"""Sampler kernels and their two drivers, prior blocks, PyTensor ops and diagnostics."""

@@ -1,0 +1,82 @@
+"""What every Bayesian fit adds to a fit."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.fit import Fit
+from bayeswave.core.typing import Array
+from bayeswave.inference.diagnostics import check_convergence, diagnose
+from bayeswave.inference.kernel import Kernel
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianFit(Fit):
+    """A fit that holds draws from the posterior of a PyMC model."""
+
+    @property
+    @abstractmethod
+    def _kernel(self) -> Kernel:
+        """The kernel that made the draws, rebuilt from the stored data."""
+
+    @property
+    @abstractmethod
+    def _posterior(self) -> xr.Dataset:
+        """The draws of the kernel's variables."""
+
+    @abstractmethod
+    def _identified(self) -> dict[str, Array]:
+        """Draws over (chain, draw, ...) of the quantities that convergence is judged on."""
+
+    @abstractmethod
+    def _data_groups(self) -> dict[str, xr.Dataset]:
+        """The `observed_data` and, where it has a meaning, the `log_likelihood`."""
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The ``pm.Model`` whose posterior was sampled."""
+        return self._kernel.model()
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws and the data, in the installed ArviZ's own container."""
+        from bayeswave.inference.stack import as_idata
+
+        return as_idata({"posterior": self._posterior.copy(deep=True), **self._data_groups()})
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The worst R-hat and bulk effective sample size of each identified quantity."""
+        return self._diagnostics.copy()
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return diagnose(self._identified())
+
+    def _checked(self) -> Self:
+        check_convergence(self._diagnostics)
+        return self
+
+    def _sampling_facts(self) -> dict[str, Any]:
+        table = self._diagnostics
+        facts: dict[str, Any] = {"draws": f"{self.sampling.chains} x {self.sampling.draws:,}"}
+        if not table.empty:
+            facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
+            facts["fewest effective draws"] = int(table["ess"].min())
+        return facts
+
+
+def data_groups(
+    name: str, observed: xr.DataArray, log_likelihood: Array | None = None
+) -> dict[str, xr.Dataset]:
+    """ArviZ's groups for one observed variable; `log_likelihood` is over (chain, draw, ...)."""
+    groups = {"observed_data": observed.to_dataset(name=name)}
+    if log_likelihood is not None:
+        chains, draws = log_likelihood.shape[:2]
+        coords = {"chain": range(chains), "draw": range(draws), **observed.coords}
+        variable = (("chain", "draw", *observed.dims), log_likelihood)
+        groups["log_likelihood"] = xr.Dataset({name: variable}, coords)
+    return groups

@@ -1,0 +1,228 @@
+"""Informed spike-and-slab selection in a generalised linear model.
+
+A quadratic expansion of the log likelihood serves as a Gaussian surrogate. Several reversible
+moves on the surrogate and a draw of its coefficients make one proposal, which is accepted by the
+ratio of the true likelihood to the surrogate's. An elliptical slice step then moves the
+coefficients, whatever became of the proposals. The surrogate affects speed, never the posterior.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import jit
+from bayeswave.core.limits import check_memory
+from bayeswave.core.typing import Array
+from bayeswave.inference import evidence
+from bayeswave.inference.evidence import Factor, Gaussian
+from bayeswave.inference.families import BERNOULLI, NORMAL, eta_terms, slopes
+
+_ROUNDS = 3
+_MIN_MOVES, _MAX_MOVES = 8, 40
+
+
+class Likelihood(NamedTuple):
+    """The data, and the point `anchor` about which their log likelihood is expanded."""
+
+    family: int
+    y: Array
+    censored: Array
+    columns: Array
+    anchor: Array
+    score: Array
+    curvature: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Selector:
+    """Moves the indicators and the coefficients of one regression.
+
+    `inclusion` is each column's prior probability; at 1 the column is always in the model.
+    `weight` is the power to which the likelihood is raised.
+    """
+
+    data: Likelihood
+    gram: Array
+    moment: Array
+    totals: Array
+    inclusion: Array
+    weight: float
+    moves: int
+
+    @classmethod
+    def around(
+        cls,
+        family: int,
+        y: Array,
+        censored: Array,
+        columns: Array,
+        inclusion: Array,
+        anchor: Array,
+        precision: float,
+        weight: float = 1.0,
+        typical_size: float = 0.0,
+    ) -> "Selector":
+        """Expand the likelihood about the linear predictor `anchor`. `columns` is (column, row)."""
+        check_memory(
+            len(columns) ** 2 + 2 * columns.size, f"{len(columns):,} columns", "Lower levels"
+        )
+        score, curvature = slopes(family, y, censored, anchor, precision)
+        rooted = columns * np.sqrt(curvature)
+        data = Likelihood(family, y, censored, columns, anchor, score, curvature)
+        size = max(typical_size, inclusion[inclusion < 1].sum())
+        moves = int(np.clip(round(1.5 * size), _MIN_MOVES, _MAX_MOVES))
+        moment = columns @ (score + curvature * anchor)
+        return cls(data, rooted @ rooted.T, moment, columns @ curvature, inclusion, weight, moves)
+
+    def step(
+        self,
+        included: Array,
+        coefficients: Array,
+        sd: Array,
+        precision: float,
+        rng: np.random.Generator,
+        offset: Array | float = 0.0,
+        exact: bool = True,
+    ) -> Array:
+        """Update `included` and its `coefficients` in place, and return the linear predictor.
+
+        Without `exact`, every proposal is taken, which carries a new chain straight to the mode.
+        """
+        if isinstance(offset, np.ndarray):
+            moment = self.moment - self.data.columns @ (self.data.curvature * offset)
+        else:
+            moment, offset = (
+                self.moment - offset * self.totals,
+                np.full(len(self.data.y), float(offset)),
+            )
+        odds = self.inclusion / np.where(self.inclusion < 1, 1 - self.inclusion, np.inf)
+        model = Gaussian(self.gram, moment, self.weight * precision, sd**-2.0, odds)
+        always = self.inclusion == 1
+        exact = exact and self.data.family != NORMAL
+        settings = self.moves, precision, exact
+        return _sweep(self.data, model, always, offset, settings, included, coefficients, rng)
+
+    def settled(self, sd: Array, precision: float, offset: float) -> tuple["Selector", float, int]:
+        """Move the anchor to about the posterior mean. Also give the precision and model size."""
+        selector, rng = self, np.random.default_rng(0)
+        included, coefficients = self.inclusion == 1, np.zeros(len(sd))
+        family, y, censored, columns = self.data[:4]
+        for _ in range(6 if family == BERNOULLI else 3):
+            path = [
+                selector.step(included, coefficients, sd, precision, rng, offset, exact=False)
+                for _ in range(30)
+            ]
+            anchor = selector.data.anchor
+            change = np.mean(path[10:], axis=0) - anchor
+            anchor = anchor + (change if family == NORMAL else np.clip(change, -2, 2))
+            precision = moment_precision(family, y, anchor)
+            size = int(included[self.inclusion < 1].sum())
+            selector = self.around(
+                family, y, censored, columns, self.inclusion, anchor, precision, self.weight, size
+            )
+        return selector, precision, size
+
+    def weighted(self, weight: float) -> "Selector":
+        """The same with another power on the likelihood."""
+        return replace(self, weight=weight)
+
+
+def moment_precision(family: int, y: Array, eta: Array) -> float:
+    """One over Pearson's estimate of the dispersion."""
+    if family == BERNOULLI:
+        return 1.0
+    residuals = y - eta if family == NORMAL else y * np.exp(-eta) - 1
+    floor = 1e-10 * (np.var(y) if family == NORMAL else 1)
+    return float(1 / max(np.mean(residuals**2), floor))
+
+
+@jit
+def predictor(columns: Array, order: Array, values: Array, offset: Array) -> Array:
+    """``offset + values @ columns[order]``."""
+    eta = offset.copy()
+    for i in range(len(values)):
+        column, value = columns[order[i]], values[i]
+        for t in range(len(eta)):
+            eta[t] += value * column[t]
+    return eta
+
+
+@jit
+def _discrepancy(data: Likelihood, eta: Array, precision: float, scale: float) -> float:
+    """The log of the true likelihood over the surrogate."""
+    surrogate = 0.0
+    for t in range(len(eta)):
+        change = eta[t] - data.anchor[t]
+        surrogate += change * (data.score[t] - 0.5 * data.curvature[t] * change)
+    true = eta_terms(data.family, data.y, data.censored, eta, precision)
+    return scale * (true / precision - surrogate)
+
+
+@jit
+def _load(model: Gaussian, factor: Factor, start: int, chosen: Array) -> int:
+    """Put the columns `chosen` into the factor, after the first `start`."""
+    size = start
+    for j in range(len(chosen)):
+        if chosen[j]:
+            factor.order[size] = j
+            size += 1
+    evidence.factorise(model, factor, start, size)
+    return size
+
+
+@jit
+def _sweep(
+    data: Likelihood,
+    model: Gaussian,
+    always: Array,
+    offset: Array,
+    settings: tuple[int, float, bool],
+    included: Array,
+    coefficients: Array,
+    rng: np.random.Generator,
+) -> Array:
+    moves, precision, exact = settings
+    count = len(included)
+    factor = evidence.new_factor(min(count, included.sum() + _ROUNDS * moves), count)
+    fixed = _load(model, factor, 0, always)
+    left = model.scale * np.diag(model.gram), model.scale * model.moment
+    evidence.explain(factor, 0, fixed, *left)
+    size = _load(model, factor, fixed, included & ~always)
+    order = factor.order
+    eta = predictor(data.columns, order, coefficients[order[:size]], offset)
+    current = _discrepancy(data, eta, precision, model.scale) if exact else 0.0
+    for _ in range(_ROUNDS):
+        for _ in range(moves):
+            size = evidence.replace_one(model, factor, fixed, size, left, rng)
+        values = evidence.back_solve(factor, size, factor.solved[:size] + rng.standard_normal(size))
+        proposal = predictor(data.columns, order, values, offset)
+        proposed = _discrepancy(data, proposal, precision, model.scale) if exact else 0.0
+        if math.log(rng.random()) < proposed - current:
+            eta, current = proposal, proposed
+            included[:] = False
+            for i in range(size):
+                included[order[i]], coefficients[order[i]] = True, values[i]
+        else:
+            size = _load(model, factor, fixed, included & ~always)
+    if not exact:
+        return eta
+    mean = evidence.back_solve(factor, size, factor.solved)
+    other = evidence.back_solve(factor, size, rng.standard_normal(size))
+    centre = predictor(data.columns, order, mean, offset)
+    across = predictor(data.columns, order, other, np.zeros(len(eta)))
+    level, angle = current + math.log(rng.random()), 2 * math.pi * rng.random()
+    low, high = angle - 2 * math.pi, angle
+    while high - low > 1e-9:
+        cos, sin = math.cos(angle), math.sin(angle)
+        proposal = centre + cos * (eta - centre) + sin * across
+        if _discrepancy(data, proposal, precision, model.scale) > level:
+            for i in range(size):
+                coefficients[order[i]] = (
+                    mean[i] + cos * (coefficients[order[i]] - mean[i]) + sin * other[i]
+                )
+            return proposal
+        low, high = (angle, high) if angle < 0 else (low, angle)
+        angle = low + (high - low) * rng.random()
+    return eta

@@ -1,0 +1,122 @@
+"""How far the residuals of a short campaign may be from those of the long term."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.results import summarize
+from bayeswave.core.timeaxis import steps_per_year
+from bayeswave.core.typing import Array
+
+HOURS_A_YEAR = 8766.0
+#: The prior sd of the residuals' yearly cycle, as a share of the residual sd.
+SEASONAL_BIAS = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """Residuals over the whole training index, NaN where there is none."""
+
+    residuals: Array
+    index: pd.Index
+
+    @cached_property
+    def power_law(self) -> tuple[float, float]:
+        """(c, b) such that the mean of m residuals has variance c m^b.
+
+        The Haar wavelet variance of the three longest scales that the campaign measures well is
+        continued to the scales that it cannot measure. White noise has b = -1.
+        """
+        seen = self.residuals[~np.isnan(self.residuals)]
+        smooth, variances = seen - seen.mean(), []
+        for level in range(1, max(3, len(seen).bit_length() - 3)):
+            early, late = smooth[: -(2 ** (level - 1))], smooth[2 ** (level - 1) :]
+            variances.append(np.mean((late - early) ** 2) / 4)
+            smooth = (late + early) / 2
+        if min(variances) <= 0:
+            return 0.0, -1.0
+        levels, logs = np.arange(1, len(variances) + 1)[-3:], np.log2(variances[-3:])
+        slope = float(np.clip(np.polyfit(levels, logs, 1)[0], -1.0, -0.5))
+        return float(2 ** (logs.mean() + slope * (1 - levels.mean())) / (1 - 2**slope)), slope
+
+    def drift_variance(self, index: pd.Index, rows: Array) -> float:
+        """The variance of the mean residual over `rows`, less the campaign's, under that law."""
+        (size, slope), trained = self.power_law, np.flatnonzero(~np.isnan(self.residuals))
+        start = _rows_between(self.index, index)
+        if start is None:
+            return size * (len(trained) ** slope + len(rows) ** slope)
+        # Fractional Gaussian noise: its running sum has the variogram c |k|^(b + 2).
+        places, jumps = [], []
+        for at, sign in ((trained, -1.0), (rows + start, 1.0)):
+            knots = np.unique(np.linspace(0, len(at), 257).astype(int))
+            edges = np.append(at, at[-1] + 1)[knots]
+            places.append(edges)
+            heights = sign * np.diff(knots) / np.diff(edges) / len(at)
+            jumps.append(np.diff(heights, prepend=0, append=0))
+        place, jump = np.concatenate(places), np.concatenate(jumps)
+        return max(
+            0.0, -size / 2 * float(jump @ np.abs(place[:, None] - place) ** (slope + 2) @ jump)
+        )
+
+    def seasonal_variance(self, index: pd.Index, rows: Array, seasonal_bias: float) -> float:
+        """The variance of a random yearly cycle's mean over `rows`, less its mean in the campaign.
+
+        The cycle has two harmonics, the second of half the size.
+        """
+        trained = _year_fractions(self.index)[~np.isnan(self.residuals)]
+        wanted = _year_fractions(index)[rows]
+        alike = _dated(index) == _dated(self.index)
+        total = 0.0
+        for k, size in ((1, 1.0), (2, 0.5)):
+            here, there = (np.mean(np.exp(2j * np.pi * k * at)) for at in (trained, wanted))
+            apart = abs(here - there) ** 2 if alike else abs(here) ** 2 + abs(there) ** 2
+            total += size**2 * apart
+        return float(total * seasonal_bias**2 * np.nanvar(self.residuals))
+
+    def bias_sd(self, index: pd.Index, rows: Array, seasonal_bias: float, known: float) -> float:
+        """The sd of the mean residual over `rows` of `index`, beyond the variance `known`."""
+        slow = max(self.drift_variance(index, rows) - known, 0)
+        return float(np.sqrt(slow + self.seasonal_variance(index, rows, seasonal_bias)))
+
+
+def long_term_result(draws: Array, prob: float, keep_draws: bool, units: str | None) -> xr.Dataset:
+    """A long-term mean, with the values it exceeds with 50, 75, 90 and 99% probability."""
+    answer = summarize(draws, (), {}, prob, keep_draws, units)
+    return answer.assign({f"p{p}": np.quantile(draws, 1 - p / 100) for p in (50, 75, 90, 99)})
+
+
+def long_term_facts(answer: xr.Dataset) -> dict[str, str]:
+    """The lines of a summary that give the long-term mean."""
+    mean, lower, upper = (float(answer[name]) for name in ("estimate", "lower", "upper"))
+    return {
+        "long-term mean": f"{mean:.4g} (90% interval {lower:.4g} to {upper:.4g})",
+        "P50": f"{float(answer['p50']):.4g}",
+        "P90": f"{float(answer['p90']):.4g}",
+    }
+
+
+def _dated(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _rows_between(first: pd.Index, second: pd.Index) -> float | None:
+    """How many steps the second index starts after the first, if the two can be compared."""
+    if isinstance(first, pd.PeriodIndex) and isinstance(second, pd.PeriodIndex):
+        first, second = first.to_timestamp(), second.to_timestamp()
+    try:
+        return float((second[0] - first[0]) / (first[-1] - first[0]) * (len(first) - 1))
+    except (TypeError, ValueError):
+        return None
+
+
+def _year_fractions(index: pd.Index) -> Array:
+    """Time in years. Rows without dates are taken for hours."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return np.asarray(index.day_of_year + index.hour / 24) / 365.25
+    first = index[0] if isinstance(index, pd.RangeIndex) and index.step == 1 else 0
+    return (first + np.arange(len(index))) / (steps_per_year(index) or HOURS_A_YEAR)

@@ -1,0 +1,158 @@
+"""The columns of the Bayesian regression: direction terms, the inputs, and their packets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.limits import check_memory
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.packet_regression.records import Inputs, Records
+from bayeswave.packet_regression.streams import bridge, memory, packets_at
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.wavelets.packets import period_of, whole_tree
+
+_BLOCK_FLOATS = 2_000_000
+
+
+class Columns(Protocol):
+    """A method's way from inputs to the columns of its regression."""
+
+    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield stretches of rows, their (column, row) values, and the doubt that gaps leave.
+
+        Doubt is over (2, row): the share of variance unknown in the inputs, and in the direction.
+        """
+
+    def packet_table(self, inputs: Inputs) -> pd.DataFrame:
+        """The labels of the packets, which are the last columns."""
+
+
+def stretches(rows: slice, columns: int, reach: int) -> Iterator[slice]:
+    """Cut rows into stretches whose columns fit in a few megabytes."""
+    size = max(_BLOCK_FLOATS // columns, 2 * reach, 256)
+    check_memory(4 * columns * (size + 2 * reach), f"{columns:,} packets", "Lower levels")
+    for start in range(rows.start, rows.stop, size):
+        yield slice(start, min(start + size, rows.stop))
+
+
+def training_columns(design: Columns, records: Records) -> Array:
+    """(column, row) at the rows that the regression is trained on."""
+    rows = records.rows
+    parts: list[Array] = []
+    for stretch, block, _ in design.blocks(records.inputs, slice(rows[0], rows[-1] + 1)):
+        if not parts:
+            what = f"{len(block):,} packets of {len(rows):,} rows"
+            check_memory(3 * len(block) * len(rows), what, "Lower levels, or train on fewer rows")
+        parts.append(
+            block[:, rows[(rows >= stretch.start) & (rows < stretch.stop)] - stretch.start]
+        )
+    return np.ascontiguousarray(np.concatenate(parts, axis=1))
+
+
+def input_names(inputs: Inputs) -> list[str]:
+    """What to call each input."""
+    x = inputs.x
+    return [str(c) if x.named else "x" if len(x.channels) == 1 else f"x{c}" for c in x.channels]
+
+
+def label_packets(sources: list[str], phases: tuple[str, ...], levels: int) -> pd.DataFrame:
+    """Labels in the order of `packets_at`."""
+    labels = [(s, p, *node) for s in sources for p in phases for node in whole_tree(levels)]
+    table = pd.DataFrame(labels, columns=["source", "phase", "level", "band"])
+    return table.assign(period=period_of(table["level"].to_numpy(), table["band"].to_numpy()))
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How inputs become standardised columns: intercept, direction terms, inputs, packets.
+
+    A speed enters as log(1 + speed / offset); other inputs have NaN for an offset and enter as they
+    are. With a direction, that log speed also gives an east and a north component.
+    """
+
+    wavelet: WaveletLike
+    levels: int
+    causal: bool
+    harmonics: int
+    offsets: Array
+    memory: Array | None = None
+    centre: Array | None = None
+    scale: Array | None = None
+
+    def trained(self, records: Records) -> "Design":
+        """Learn how to fill gaps and standardise from the training rows, and from no others."""
+        rows = records.rows
+        span = np.concatenate(self._streams(records.inputs))[:, rows[0] : rows[-1] + 1]
+        design = replace(self, memory=memory(span))
+        columns = training_columns(design, records)
+        centre, scale = columns.mean(axis=1), columns.std(axis=1)
+        # Direction terms keep their natural size, so that a narrow range of directions in training
+        # does not make them explode elsewhere.
+        terms = 1 + len(self.direction_terms(records.inputs))
+        scale[:terms], centre[0] = 1.0, 0.0
+        flat = scale <= 1e-12 * np.abs(columns).max(axis=1)
+        return replace(design, centre=centre, scale=np.where(flat, np.inf, scale))
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """Where packets lie relative to the row they predict."""
+        return ("trailing",) if self.causal else ("centred", "trailing")
+
+    def direction_terms(self, inputs: Inputs) -> list[str]:
+        """The names of the direction terms."""
+        pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
+        waves = [f"{f}{k}" for k in range(1, self.harmonics + 1) for f in ("cos", "sin")]
+        names = [f"{name}.{wave}" for name in input_names(inputs)[:pairs] for wave in waves]
+        return names + [f"{name}*speed" for name in names]
+
+    def packet_table(self, inputs: Inputs) -> pd.DataFrame:
+        names = input_names(inputs)
+        pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
+        vectors = [f"{name}.{part}" for name in names[:pairs] for part in ("east", "north")]
+        return label_packets(names + vectors, self.phases, self.levels)
+
+    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
+        assert self.memory is not None
+        sources, waves = self._streams(inputs)
+        bridged = [
+            bridge(stream, mean, correlation, self.causal)
+            for stream, mean, correlation in zip([*sources, *waves], *self.memory, strict=True)
+        ]
+        filled, doubts = (np.array(part) for part in zip(*bridged, strict=True))
+        count = len(self.offsets)
+        sources, waves = filled[: len(sources)], filled[len(sources) :]
+        paired = np.arange(len(waves)) // max(2 * self.harmonics, 1)
+        speeds = sources[paired] / np.maximum(self.memory[0, paired, None], 1e-12) - 1
+        plain = np.vstack([np.ones(len(inputs.x)), waves, waves * speeds, sources[:count]])
+        turning = doubts[count : len(sources)].sum(axis=0) / max(len(sources) - count, 1)
+        doubt = np.array([doubts[:count].mean(axis=0), turning])
+        wavelet, nodes = get_wavelet(self.wavelet), whole_tree(self.levels)
+        total = len(plain) + len(sources) * len(self.phases) * len(nodes)
+        for stretch in stretches(rows, total, wavelet.reach(self.levels)):
+            block = plain[:, stretch]
+            if nodes:
+                packets = packets_at(sources, stretch, wavelet, nodes, self.phases, self.causal)
+                block = np.vstack([block, packets.reshape(-1, block.shape[1])])
+            if self.centre is not None and self.scale is not None:
+                block = (block - self.centre[:, None]) / self.scale[:, None]
+            yield stretch, block, doubt[:, stretch]
+
+    def _streams(self, inputs: Inputs) -> tuple[Array, Array]:
+        """The series that packets are taken of, and the harmonics of the directions."""
+        x = inputs.x.values.T
+        levels = [
+            row if np.isnan(offset) else np.log1p(row / offset)
+            for row, offset in zip(x, self.offsets, strict=True)
+        ]
+        vectors, waves = [], []
+        for i, degrees in enumerate([] if inputs.direction is None else inputs.direction.values.T):
+            angle, calm = np.radians(degrees), x[i] == 0
+            vectors += [np.where(calm, 0, levels[i] * f(angle)) for f in (np.sin, np.cos)]
+            for k in range(1, self.harmonics + 1):
+                waves += [np.where(calm, 0, f(k * angle)) for f in (np.cos, np.sin)]
+        return np.array(levels + vectors), np.array(waves).reshape(-1, x.shape[1])

@@ -1,0 +1,76 @@
+"""From series with gaps to packets at any stretch of rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayeswave.core.typing import Array
+from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.packets import Node, delays, periodic_packets, windows
+
+
+def memory(streams: Array) -> Array:
+    """The mean and the lag-one correlation of each row of (stream, time), as (2, stream)."""
+    found = np.zeros((2, len(streams)))
+    for i, stream in enumerate(streams):
+        if not np.isnan(stream).all():
+            found[0, i] = np.nanmean(stream)
+            found[1, i] = np.clip(lag_one(stream), 0, 0.999)
+    return found
+
+
+def lag_one(values: Array) -> float:
+    """The correlation of neighbouring values, over the pairs without a gap."""
+    centred = values - np.nanmean(values)
+    products = centred[1:] * centred[:-1]
+    if np.isnan(products).all() or not np.nanvar(values) > 0:
+        return 0.0
+    return float(np.nanmean(products) / np.nanvar(values))
+
+
+def bridge(stream: Array, mean: float, correlation: float, causal: bool) -> tuple[Array, Array]:
+    """Fill gaps with their expectation under an AR(1), and give the share of variance left.
+
+    With `causal`, only the last value before the gap is used.
+    """
+    gaps, seen = np.flatnonzero(np.isnan(stream)), np.flatnonzero(~np.isnan(stream))
+    filled, doubt = stream.copy(), np.zeros(len(stream))
+    at = np.concatenate([[-np.inf], seen, [np.inf]])
+    known = np.concatenate([[0], stream[seen] - mean, [0]])
+    after = np.searchsorted(at, gaps)
+    back = correlation ** (gaps - at[after - 1])
+    ahead = np.zeros(len(gaps)) if causal else correlation ** (at[after] - gaps)
+    both = 1 - (back * ahead) ** 2
+    pull = back * (1 - ahead**2) * known[after - 1] + ahead * (1 - back**2) * known[after]
+    filled[gaps] = mean + pull / both
+    doubt[gaps] = (1 - back**2) * (1 - ahead**2) / both
+    return filled, doubt
+
+
+def packets_at(
+    streams: Array,
+    rows: slice,
+    wavelet: Wavelet,
+    nodes: Sequence[Node],
+    phases: Sequence[str],
+    causal: bool,
+) -> Array:
+    """(stream, phase, node, row) for a stretch of rows, from that stretch and its margins alone.
+
+    A "trailing" packet ends at its row, and a "centred" one is centred on it.
+    """
+    reach, length = wavelet.reach(max(level for level, _ in nodes)), streams.shape[1]
+    at = np.arange(rows.start - reach, rows.stop + reach)
+    mirrored = np.minimum(at % (2 * length), (-1 - at) % (2 * length))
+    packets = periodic_packets(
+        streams[:, np.clip(at, 0, length - 1) if causal else mirrored], wavelet, nodes
+    )
+    shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, tuple(nodes))}
+    count = rows.stop - rows.start
+    return np.stack([windows(packets, reach + shifts[phase], count) for phase in phases], axis=1)
+
+
+def sector_of(direction: Array, sectors: int, first_edge: float = 0.0) -> Array:
+    """Each direction's sector, from 0, or -1 where it is missing."""
+    turned = (np.nan_to_num(direction) - first_edge) % 360
+    return np.where(np.isnan(direction), -1, (turned * sectors // 360) % sectors).astype(int)

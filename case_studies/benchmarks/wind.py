@@ -1,0 +1,101 @@
+"""Packet regression on the New York airports. Parts: accuracy, cost, mixing."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from harness import in_fresh_process, in_parallel, peak_gb, report, run, timed
+
+import bayeswave as bw
+
+PAIRS = (("JFK", "LGA"), ("EWR", "JFK"), ("LGA", "EWR"))
+BLOCK = 2160
+
+
+def pair(target: str, reference: str) -> tuple[pd.Series, pd.Series, pd.Series]:
+    wind = bw.datasets.nyc_wind()
+    return wind[f"{reference}_speed"], wind[f"{target}_speed"], wind[f"{reference}_direction"]
+
+
+def score(target: str, reference: str, block: int) -> dict[str, float]:
+    """Train on one block, and score the other hours at which both speeds were measured."""
+    x, y, direction = pair(target, reference)
+    training = y.iloc[block * BLOCK : (block + 1) * BLOCK]
+    test = x.notna() & y.notna() & ~y.index.isin(training.index)
+    fit = bw.PacketRegression().fit(x, training, direction, seed=block, engine="direct")
+    others = bw.SectorRegression(), bw.PacketRegression(method="stepwise")
+    fits = fit, *(other.fit(x, training, direction, seed=0) for other in others)
+    answers = [one.predict(x, direction).to_dataframe()[test] for one in fits]
+    ours, sectors, stepwise = (((a.estimate - y[test]) ** 2).mean() for a in answers)
+    mean = fit.long_term_mean(x.where(test), direction)
+    return {
+        "ratio": ours / sectors,
+        "stepwise": stepwise / sectors,
+        "cover": y[test].between(answers[0].lower, answers[0].upper).mean(),
+        "mean covered": float(mean.lower <= y[test].mean() <= mean.upper),
+        "half-width": float((mean.upper - mean.lower) / 2 / mean.estimate),
+        "r_hat": fit.diagnostics().r_hat.max(),
+    }
+
+
+def accuracy() -> None:
+    rows = pd.DataFrame(in_parallel(score, [(*p, block) for p in PAIRS for block in range(4)]))
+    pairs = ", ".join(f"{ratio:.3f}" for ratio in rows.ratio.groupby(rows.index // 4).mean())
+    report("MSE over 12-sector least squares", f"{rows.ratio.mean():.3f} ({pairs})", "≤ 0.85")
+    report("The same for `stepwise`, median", f"{rows.stepwise.median():.2f}")
+    report("Hourly 90% intervals cover", f"{rows.cover.mean():.3f}", "0.86 to 0.94")
+    report("Long-term mean's 90% interval covers", f"{rows['mean covered'].sum():.0f} of 12", "≥ 9")
+    report("Its mean half-width", f"{rows['half-width'].mean():.1%}", "≤ 12%")
+    report("Largest R-hat of the 12 fits", f"{rows.r_hat.max():.3f}", "≤ 1.01")
+
+
+def measure_cost() -> tuple[float, ...]:
+    x, y, direction = pair(*PAIRS[0])
+    bw.PacketRegression(levels=2).fit(x, y[:500], direction, seed=0).summary()
+    fitting, fit = timed(lambda: bw.PacketRegression().fit(x, y[:BLOCK], direction, seed=0))
+    fit_memory = peak_gb()
+    hours = pd.date_range("2000", periods=20 * 8766, freq="h", tz="UTC")
+    long = [pd.Series(np.resize(series, len(hours)), hours) for series in (x, direction)]
+    predicting, averaging = (
+        timed(lambda f=f: f(*long))[0] for f in (fit.predict, fit.long_term_mean)
+    )
+    return fitting, fit_memory, predicting, averaging, peak_gb()
+
+
+def cost() -> None:
+    fitting, fit_memory, predicting, averaging, memory = in_fresh_process(measure_cost)
+    report("Default fit on 2,160 hours", f"{fitting:.1f} s, {fit_memory:.2f} GB", "≤ 20 s, ≤ 1 GB")
+    report("Predicting 20 years of hours", f"{predicting:.1f} s, {memory:.2f} GB", "≤ 30 s, ≤ 2 GB")
+    report("Their long-term mean", f"{averaging:.1f} s")
+
+
+def mixing() -> None:
+    """Effective draws a second of the slowest of: the predictor at 24 rows, shape, model size."""
+    from dataclasses import replace
+
+    import pymc as pm
+
+    x, y, _ = pair(*PAIRS[0])
+    for weight in (1.0, None):
+        estimator = bw.PacketRegression(levels=9, causal=True, likelihood_weight=weight)
+        estimator.fit(x[:600], y[:512], seed=1)
+        seconds, fit = timed(lambda e=estimator: e.fit(x[:600], y[:512], seed=0))
+        ours = fit.diagnostics().ess.min() / seconds
+        with fit.pymc_model, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            trace = pm.sample(
+                1000, tune=200, chains=2, cores=1, random_seed=0, progressbar=False,
+                compute_convergence_checks=False,
+            )  # fmt: skip
+        draws = trace.posterior.to_dataset() if hasattr(trace, "children") else trace.posterior
+        # PyMC's time leaves out its compilation, while ours counts the whole fit.
+        theirs = replace(fit, posterior=draws).diagnostics().ess.min() / draws.sampling_time
+        report(
+            f"Effective draws a second, 1,022 packets, likelihood weight {fit.setup.weight:.2f}",
+            f"{ours:.0f} against {theirs:.3f}: {ours / theirs:,.0f} times",
+            "≥ 100 times",
+        )
+
+
+if __name__ == "__main__":
+    run({"accuracy": accuracy, "cost": cost, "mixing": mixing})

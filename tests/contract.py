@@ -1,0 +1,57 @@
+"""Every estimator and method, with data for it and a question to put to its fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import bayeswave as bw
+
+QUICK = {"draws": 40, "tune": 20, "chains": 2, "engine": "direct"}
+
+
+@dataclass
+class Case:
+    estimator: object
+    data: Callable  # rows -> fit's arguments, as arrays
+    ask: Callable  # (fit, arguments, **options) -> a result over time
+    gaps: bool = True
+
+    def arguments(self, rows=160, wrap=lambda values: values):
+        return {name: wrap(values) for name, values in self.data(rows).items()}
+
+    def fit(self, arguments, **options):
+        return self.estimator.fit(**arguments, **{**QUICK, "seed": 1, **options})
+
+
+def stamped(values):
+    index = pd.date_range("2021-03-25", periods=len(values), freq="h", tz="Europe/Madrid")
+    return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index)
+
+
+def wind(rows):
+    rng = np.random.default_rng(rows)
+    x = 5 * rng.weibull(2, rows) + 2 + np.sin(np.arange(rows) / 9)
+    y = rng.gamma(20, (x + np.roll(x, 1)) / 40)
+    return {"x": x, "y": y, "direction": rng.uniform(0, 360, rows)}
+
+
+def predict(fit, arguments, **options):
+    return fit.predict(arguments["x"], arguments["direction"], **options)
+
+
+def cases(estimator, methods, data, ask, gaps=None, **settings):
+    return {
+        f"{estimator.__name__}-{method}": Case(
+            estimator(method=method, **settings), data, ask, gaps is None or method in gaps
+        )
+        for method in methods
+    }
+
+
+CASES = {
+    **cases(bw.PacketRegression, ["bayes", "stepwise"], wind, predict, levels=3, wavelet="d4"),
+    **cases(bw.SectorRegression, ["ols", "robust", "variance_ratio"], wind, predict, sectors=4),
+}
+BAYESIAN = [name for name in CASES if name.endswith("-bayes")]

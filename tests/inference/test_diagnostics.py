@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+from bayeswave.inference.diagnostics import diagnose
+from bayeswave.inference.stack import az
+
+
+@pytest.mark.parametrize(("rho", "apart"), [(0, 0), (0.9, 0), (0.5, 0.4)])
+def test_diagnostics_agree_with_arviz(rng, rho, apart):
+    draws = lfilter([1], [1, -rho], rng.normal(size=(4, 1000))) + apart * np.arange(4)[:, None]
+    data = xr.Dataset({"a": (("chain", "draw"), draws)})
+    found = diagnose({"a": draws}).loc["a"]
+    assert found.r_hat == pytest.approx(float(az.rhat(data)["a"]), abs=1e-3)
+    assert found.ess == pytest.approx(float(az.ess(data)["a"]), rel=0.05)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayeswave as bw
+from bayeswave.inference.stack import interpreted, pt, pytensor
+
+
+def maps(boundary, rows):
+    """Each op beside its NumPy twin, with the length of its input."""
+    template = bw.dwt(np.zeros(rows), "la8", 2, boundary)
+    return [
+        (
+            lambda x: bw.blocks.dwt(x, "la8", 2, boundary),
+            lambda x: bw.dwt(x, "la8", 2, boundary),
+            rows,
+        ),
+        (
+            lambda c: bw.blocks.idwt(c, rows, "la8", 2, boundary),
+            lambda c: bw.inverse(template.copy(data=c)),
+            template.size,
+        ),
+        (
+            lambda x: bw.blocks.modwt(x, "la8", 2, boundary)[0],
+            lambda x: bw.modwt(x, "la8", 2, boundary).detail,
+            rows,
+        ),
+    ]
+
+
+@pytest.mark.parametrize("rows", [5, 21])
+@pytest.mark.parametrize("boundary", ["periodic", "reflect", "causal"])
+def test_values_and_gradients_match_the_matrix(rng, boundary, rows):
+    for op, twin, size in maps(boundary, rows):
+        matrix = np.array([twin(unit).values.ravel() for unit in np.eye(size)]).T
+        x, weights, point = (
+            pt.vector(shape=(size,)),
+            rng.normal(size=len(matrix)),
+            rng.normal(size=size),
+        )
+        out = op(x).ravel()
+        with interpreted():
+            value, gradient = pytensor.function([x], [out, pytensor.grad(out @ weights, x)])(point)
+        assert_allclose(value, matrix @ point, atol=1e-12)
+        assert_allclose(gradient, weights @ matrix, atol=1e-12)
+
+
+def test_ops_compile_with_numba_without_object_mode(rng):
+    """A fall back to object mode warns, and warnings fail the tests."""
+    x, point = pt.matrix(shape=(37, 2)), rng.normal(size=(37, 2))
+    back = bw.blocks.idwt(bw.blocks.dwt(x, "d4"), 37, "d4")
+    energy = sum((part**2).sum() for part in bw.blocks.modwt(back, "d4"))
+    value, gradient = pytensor.function([x], [energy, pytensor.grad(energy, x)], mode="NUMBA")(
+        point
+    )
+    assert_allclose(value, (point**2).sum())
+    assert_allclose(gradient, 2 * point)
+
+
+def test_lengths_are_checked():
+    with pytest.raises(bw.InputError, match="length="):
+        bw.blocks.dwt(pt.vector())
+    with pytest.raises(bw.InputError, match="have 8"):
+        bw.blocks.idwt(np.zeros(7), 8)
