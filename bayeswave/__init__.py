@@ -11,14 +11,18 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from bayeswave import blocks as blocks
     from bayeswave import datasets as datasets
+    from bayeswave import simulate as simulate
     from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
     from bayeswave.core.errors import DataWarning as DataWarning
     from bayeswave.core.errors import InputError as InputError
     from bayeswave.core.fit import Fit as Fit
     from bayeswave.core.limits import memory_limit as memory_limit
+    from bayeswave.decomposition import Decomposition as Decomposition
     from bayeswave.loading import load as load
     from bayeswave.packet_regression import PacketRegression as PacketRegression
     from bayeswave.packet_regression import SectorRegression as SectorRegression
+    from bayeswave.shrinkage import Shrinkage as Shrinkage
+    from bayeswave.shrinkage import shrink as shrink
     from bayeswave.wavelets.inspection import boundary_mask as boundary_mask
     from bayeswave.wavelets.inspection import scalogram as scalogram
     from bayeswave.wavelets.inversion import inverse as inverse
@@ -28,12 +32,14 @@ if TYPE_CHECKING:
     from bayeswave.wavelets.transforms import nwpt as nwpt
     from bayeswave.wavelets.transforms import waveform as waveform
 
-_MODULES = ("blocks", "datasets")
+_MODULES = ("simulate", "blocks", "datasets")
 _NAMES = {
     "core.errors": ("ConvergenceWarning", "DataWarning", "InputError"),
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),
+    "decomposition": ("Decomposition",),
+    "shrinkage": ("Shrinkage", "shrink"),
     "packet_regression": ("PacketRegression", "SectorRegression"),
     "wavelets.inspection": ("boundary_mask", "scalogram"),
     "wavelets.inversion": ("inverse",),

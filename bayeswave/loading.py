@@ -3,7 +3,10 @@
 import os
 from typing import Any
 
-import bayeswave.packet_regression  # noqa: F401  (importing a job makes its classes loadable)
+# Importing a job makes its classes loadable.
+import bayeswave.decomposition
+import bayeswave.packet_regression
+import bayeswave.shrinkage  # noqa: F401
 from bayeswave.core import storage
 
 

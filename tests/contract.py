@@ -50,7 +50,29 @@ def cases(estimator, methods, data, ask, gaps=None, **settings):
     }
 
 
+def noisy_cycles(rows):
+    time = np.arange(rows)
+    noise = np.random.default_rng(rows).normal(size=rows)
+    return {"y": 30 + 6 * np.sin(time / 20) + 3 * np.sin(time / 1.9) + noise}
+
+
+def asking(question):
+    return lambda fit, arguments, **options: getattr(fit, question)(**options)
+
+
+RULES = ["bayes", "ebayes", "bayesthresh", "universal", "sure", "cv"]
 CASES = {
+    **cases(bw.Shrinkage, RULES, noisy_cycles, asking("signal"), ["bayes"], shifts=2),
+    **cases(bw.Shrinkage, ["fixed"], noisy_cycles, asking("signal"), [], threshold=2.0),
+    **cases(
+        bw.Decomposition,
+        ["bayes", "threshold"],
+        noisy_cycles,
+        asking("components"),
+        ["bayes"],
+        log=True,
+        shifts=1,
+    ),
     **cases(bw.PacketRegression, ["bayes", "stepwise"], wind, predict, levels=3, wavelet="d4"),
     **cases(bw.SectorRegression, ["ols", "robust", "variance_ratio"], wind, predict, sectors=4),
 }

@@ -33,10 +33,11 @@ def run_demo(out: Path, seed: int) -> None:
     for name, one in (("Bayesian packets", fit), ("12-sector regression", sectors)):
         answer = one.predict(x, direction).to_dataframe()[test]
         mean = one.long_term_mean(x.where(test), direction)
+        inside = y[test].between(answer["lower"], answer["upper"])
         scores[name] = {
             "MSE": f"{np.mean((answer['estimate'] - y[test]) ** 2):.3f}",
-            "90% intervals cover": f"{y[test].between(answer['lower'], answer['upper']).mean():.1%}",
-            "mean speed (90% interval)": f"{mean.estimate:.2f} ({mean.lower:.2f} to {mean.upper:.2f})",
+            "90% intervals cover": f"{inside.mean():.1%}",
+            "mean (90% interval)": f"{mean.estimate:.2f} ({mean.lower:.2f} to {mean.upper:.2f})",
         }
     print(f"\nThe other {test.sum():,} hours, whose true mean speed is {y[test].mean():.2f} m/s:")
     print(pd.DataFrame(scores).T.to_string())

@@ -21,3 +21,8 @@ def jit(function: F) -> F:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: F) -> F:
+    """For small helpers of hot loops: a call would count references to every array it is given."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayeswave.core.errors import InputError
+from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -85,3 +86,13 @@ def legend(ax: Axes) -> None:
         loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, fontsize="small",
         borderaxespad=0.1, columnspacing=1.0,
     )  # fmt: skip
+
+
+def level_map(ax: Axes, index: pd.Index, values: Array, label: str, **style: Any) -> None:
+    """Values over (level, time) as a map, with each level's period in the series' own units."""
+    levels, shown = np.arange(1, len(values) + 1), slice(None, None, 1 + len(index) // 2000)
+    mesh = ax.pcolormesh(times(index)[shown], levels, values[:, shown], rasterized=True, **style)
+    ax.set_yticks(levels, [describe_span(index, 2.0 ** (level + 2) / 3) for level in levels])
+    ax.set_ylabel("period")
+    label_time(ax, index)
+    ax.figure.colorbar(mesh, ax=ax, label=label)

@@ -33,6 +33,8 @@ def result(
     units: str | None = None,
 ) -> xr.Dataset:
     """Label an estimate, its `spread` (sd, lower, upper) and its draws over (chain, draw, ...)."""
+    if prob is not None:
+        check_prob(prob)
     labels = {"units": units} if units else {}
     variables: dict[str, Any] = {"estimate": (tuple(dims), np.array(estimate), labels)}
     attrs: dict[str, Any] = {}

@@ -10,7 +10,7 @@ import xarray as xr
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import as_time_index, complete, describe_rows
+from bayeswave.core.timeaxis import as_time_index, complete, describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
 
 
@@ -63,6 +63,15 @@ class Series:
         if self.flat:
             return self.argument
         return f"{self.argument} (channel {self.channels[channel]!r})"
+
+    def facts(self) -> dict[str, Any]:
+        """The lines of a summary that describe the series."""
+        first, last = describe_stamp(self.index[0]), describe_stamp(self.index[-1])
+        facts: dict[str, Any] = {"rows": f"{len(self):,}, from {first} to {last}"}
+        if len(self.channels) > 1:
+            facts["channels"] = len(self.channels)
+        gaps = int(np.isnan(self.values).sum())
+        return facts | ({"missing values": gaps} if gaps else {})
 
     def refuse(self, flagged: Array, fault: str, remedy: str) -> None:
         """Raise an InputError that says where, if any cell of (time, channel) is flagged."""

@@ -14,6 +14,7 @@ from bayeswave.core.errors import ConvergenceWarning, warn
 from bayeswave.core.typing import Array
 
 MAX_R_HAT = 1.05
+MAX_MEMBER_R_HAT = 1.3
 MIN_ESS = 100
 
 
@@ -36,6 +37,9 @@ def check_convergence(table: pd.DataFrame) -> None:
     if table["r_hat"].max() > MAX_R_HAT:
         fault = f"R-hat of {table['r_hat'].idxmax()} is {table['r_hat'].max():.3g}"
         fault += f", above {MAX_R_HAT}"
+    elif "member_r_hat" in table and table["member_r_hat"].max() > MAX_MEMBER_R_HAT:
+        fault = f"one member of the average has an R-hat of {table['member_r_hat'].max():.3g}"
+        fault += f" for {table['member_r_hat'].idxmax()}, above {MAX_MEMBER_R_HAT}"
     elif table["ess"].min() < MIN_ESS:
         fault = f"{table['ess'].idxmin()} has {table['ess'].min():.0f} effective draws"
         fault += f", below {MIN_ESS}"

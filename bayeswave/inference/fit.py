@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -80,3 +81,8 @@ def data_groups(
         variable = (("chain", "draw", *observed.dims), log_likelihood)
         groups["log_likelihood"] = xr.Dataset({name: variable}, coords)
     return groups
+
+
+def normal_log_likelihood(errors: Array, sd: Array) -> Array:
+    """The log density of each error."""
+    return -0.5 * (errors / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))

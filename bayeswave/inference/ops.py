@@ -1,11 +1,11 @@
 """The transforms as PyTensor ops, with gradients, on every backend that can run Python or numba."""
 
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from bayeswave import __version__
 from bayeswave.core.checks import check_choice, check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.jit import jit
@@ -53,7 +53,9 @@ class WaveletOp(LinearOp):
     ) -> None:
         self.kind, self.taps, self.rows, self.levels = kind, taps, rows, levels
         self.boundary = boundary
-        self.version = __version__  # part of the key under which PyTensor caches compiled code
+        self.version = version(
+            "bayeswave"
+        )  # part of the key under which PyTensor caches compiled code
         low = np.array(taps)
         sizes = level_sizes(rows, len(taps), levels, boundary)
         high = low[::-1] * (-1.0) ** np.arange(len(low))

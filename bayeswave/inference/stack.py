@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import scipy.sparse
 import xarray as xr
 
 with warnings.catch_warnings():
@@ -17,11 +18,12 @@ with warnings.catch_warnings():
     import arviz as az
     import pymc as pm
     import pytensor
+    import pytensor.sparse
     import pytensor.tensor as pt
 
 from pytensor.graph.op import Op
 
-__all__ = ["LinearOp", "as_idata", "az", "interpreted", "pm", "posterior_of", "pt", "pytensor"]
+__all__ = ["az", "pm", "pt", "pytensor"]
 
 NEW_STACK = int(pm.__version__.split(".")[0]) >= 6
 
@@ -34,6 +36,12 @@ def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
 def posterior_of(idata: Any) -> xr.Dataset:
     """The posterior group as a plain Dataset."""
     return idata["posterior"].to_dataset() if NEW_STACK else idata.posterior
+
+
+def sparse_dot(matrix: Any, vector: Any) -> Any:
+    """A constant sparse matrix times a vector tensor."""
+    constant = pytensor.sparse.as_sparse(scipy.sparse.csr_matrix(matrix))
+    return pytensor.sparse.structured_dot(constant, vector[:, None])[:, 0]
 
 
 @contextmanager

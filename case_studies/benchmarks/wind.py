@@ -84,7 +84,7 @@ def mixing() -> None:
         with fit.pymc_model, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             trace = pm.sample(
-                1000, tune=200, chains=2, cores=1, random_seed=0, progressbar=False,
+                100, tune=50, chains=2, cores=1, random_seed=0, progressbar=False,
                 compute_convergence_checks=False,
             )  # fmt: skip
         draws = trace.posterior.to_dataset() if hasattr(trace, "children") else trace.posterior

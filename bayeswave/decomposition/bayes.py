@@ -1,0 +1,90 @@
+"""The `bayes` method: each posterior draw of the signal goes through the paper's split."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.decomposition.fit import DecompositionFit, energies
+from bayeswave.decomposition.preparation import prepare, read
+from bayeswave.decomposition.splitting import padded, pyramid
+from bayeswave.inference.mixture import Member
+from bayeswave.shrinkage.bayes import BayesianShrinkageFit
+from bayeswave.shrinkage.bayes import fit_bayes as shrink
+from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.interval import spread_shifts
+
+if TYPE_CHECKING:
+    from bayeswave.decomposition.estimator import Decomposition
+
+_BATCHES = 50
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianDecompositionFit(DecompositionFit):
+    """A `Decomposition` fitted by `bayes`. `shrinkage` is the fit to what the polynomial left."""
+
+    shrinkage: BayesianShrinkageFit
+
+    @property
+    def idata(self) -> Any:
+        """The draws of the shrinkage's heaviest member."""
+        return self.shrinkage.idata
+
+    @property
+    def pymc_model(self) -> Any:
+        """The ``pm.Model`` of the shrinkage's heaviest member."""
+        return self.shrinkage.pymc_model
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The posteriors that the shrinkage averages."""
+        return self.shrinkage.members
+
+    @property
+    def weights(self) -> Array:
+        """Each member's weight."""
+        return self.shrinkage.weights
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The shrinkage's R-hat and effective sample size."""
+        return self.shrinkage.diagnostics()
+
+    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
+        return _pyramids(self.estimator, self.shrinkage)
+
+    def _method_facts(self) -> dict[str, Any]:
+        return self.shrinkage._method_facts()
+
+
+def _pyramids(
+    estimator: "Decomposition", shrinkage: BayesianShrinkageFit
+) -> Iterator[tuple[list[Array], int]]:
+    """Each batch of draws is split at another shift, so no one alignment shapes the answer."""
+    deviations = shrinkage.deviations.reshape(-1, len(shrinkage.y))
+    deviations = deviations - deviations.mean(axis=0)
+    batches = np.array_split(deviations, min(_BATCHES, len(deviations)))
+    for batch, shift in zip(batches, spread_shifts(len(batches), len(shrinkage.y)), strict=True):
+        values = padded(shrinkage.estimate + batch, estimator.chosen_padding)
+        yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
+
+
+def fit_bayes(estimator: "Decomposition", y: Series, sampling: Sampling) -> DecompositionFit:
+    """Shrink what the polynomial leaves, and read the posterior mean of its scalogram."""
+    values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
+    shrinkage = shrink(estimator.shrinkage(), y.with_values(values - polynomial), sampling)
+    energy = energies(_pyramids(estimator, shrinkage), len(y), estimator.chosen_padding).mean(
+        axis=0
+    )
+    reading = read(estimator, y, energy, float(shrinkage.noise_draws.mean()))
+    return BayesianDecompositionFit(
+        estimator=estimator, sampling=sampling, y=y, degree=degree, polynomial=polynomial,
+        reading=reading, shrinkage=shrinkage,
+    )  # fmt: skip

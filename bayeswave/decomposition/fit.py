@@ -1,0 +1,175 @@
+"""The answers of a decomposition, whichever method removed its noise."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.core.fit import Fit
+from bayeswave.core.limits import check_memory
+from bayeswave.core.results import result, summarize, time_coordinate
+from bayeswave.core.series import Series
+from bayeswave.core.summary import Summary
+from bayeswave.core.timeaxis import describe_span
+from bayeswave.core.typing import Array
+from bayeswave.decomposition.peaks import Reading
+from bayeswave.decomposition.splitting import between
+from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.layout import level_coordinates
+from bayeswave.wavelets.packets import period_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayeswave.decomposition.estimator import Decomposition
+
+COMPONENTS = ("trend", "seasonal", "noise")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DecompositionFit(Fit):
+    """A fitted `Decomposition`. `polynomial` is the trend taken out first, after any logarithm."""
+
+    estimator: "Decomposition"
+    y: Series
+    degree: int
+    polynomial: Array
+    reading: Reading
+
+    @property
+    def peaks(self) -> tuple[int, ...]:
+        """The levels at which the scalogram peaks."""
+        return self.reading.peaks
+
+    @property
+    def split(self) -> int:
+        """The level shared between trend and season, or 0 if there is no season."""
+        return self.reading.split
+
+    def components(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """`trend`, `seasonal` and `noise`, over (component, time), which add up to the series.
+
+        At a gap the noise is NaN.
+        """
+        bounds = [(self.split, None), (0, self.split)]
+        trend, both = self._accumulated(bounds)
+        parts = np.stack([trend, both - trend, self.y.column - both], axis=1)
+        return self._result(parts, "component", {"component": list(COMPONENTS)}, prob, keep_draws)
+
+    def cycles(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """One part for each stretch between the scalogram's troughs, over (cycle, time).
+
+        They run from the coarsest, which holds the polynomial, and add up to trend plus season.
+        """
+        cuts: list[Any] = [None, *reversed(self.reading.troughs), 0]
+        totals = self._accumulated(list(zip(cuts[1:], cuts[:-1], strict=True)))
+        parts = np.diff(np.stack(totals, axis=1), axis=1, prepend=0)
+        coords = {
+            "cycle": np.arange(len(totals)),
+            "finest_level": ("cycle", np.maximum(cuts[1:], 1)),
+        }
+        return self._result(parts, "cycle", coords, prob, keep_draws)
+
+    def scalogram(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """The energy of each level once noise and polynomial are out, after any logarithm."""
+        energy = energies(self._pyramids(), len(self.y), self.estimator.chosen_padding)
+        return self._wrap(
+            energy, ["level"], level_coordinates(energy.shape[1]), prob, keep_draws, None
+        )
+
+    def summary(self) -> Summary:
+        """What was chosen, the peaks in the series' own time units, and each component's size."""
+        index, parts = self.y.index, self.components()["estimate"].to_numpy()
+        facts = self.y.facts() | {
+            "scale": "logarithm" if self.estimator.log else "as given",
+            "polynomial degree": self.degree,
+            "peaks at levels": ", ".join(map(str, self.peaks)) or "none",
+            "split at level": self.split or "none",
+            **{f"sd of {n}": float(np.nanstd(p)) for n, p in zip(COMPONENTS, parts, strict=True)},
+        }
+        findings = [
+            f"The scalogram peaks at cycles of about {describe_span(index, float(period_of(peak)))}, "
+            f"which go to the {'season' if peak < self.split else 'trend'}."
+            for peak in self.peaks
+        ]
+        if not self.split:
+            findings.append("No seasonal peak was found. To force a season, set split to a level.")
+        return Summary(
+            f"Decomposition ({self.estimator.method})", facts | self._method_facts(), findings
+        )
+
+    def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
+        """The three components, stacked. `ax` takes three axes."""
+        from bayeswave.decomposition import plots
+
+        return plots.components(self, prob, ax)
+
+    def plot_scalogram(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
+        """Energy by period, with the peaks and the split marked."""
+        from bayeswave.decomposition import plots
+
+        return plots.scalogram(self, prob, ax)
+
+    def plot_energy(self, *, ax: Any = None) -> "Figure":
+        """Where in time each level's energy lies."""
+        from bayeswave.decomposition import plots
+
+        return plots.energy(self, ax)
+
+    @abstractmethod
+    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
+        """Batches of denoised coefficients over (draw, position), and how far each was rolled."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+
+    def _accumulated(self, bounds: list[tuple[int, int | None]]) -> list[Array]:
+        """Running sums of the parts between troughs, on the original scale (equations 21 to 23)."""
+        wavelet = get_wavelet(self.estimator.wavelet)
+        rule = self.split if self.estimator.split_rule == "energy" else 0
+        totals: list[list[Array]] = [[] for _ in bounds]
+        if self.estimator.method == "bayes":
+            floats = (
+                4 * (len(bounds) + 1) * self.sampling.chains * self.sampling.draws * len(self.y)
+            )
+            check_memory(floats, "The draws of the components", "Lower draws")
+        for levels, shift in self._pyramids():
+            total = self.polynomial
+            for (fine, coarse), batches in zip(bounds, totals, strict=True):
+                part = np.roll(between(levels, fine, coarse, rule, wavelet), -shift, axis=1)
+                total = total + part[:, -len(self.y) :]
+                batches.append(np.exp(total) if self.estimator.log else total)
+        return [np.concatenate(batches) for batches in totals]
+
+    def _result(
+        self, parts: Array, dim: str, coords: dict[str, Any], prob: float, keep_draws: bool
+    ) -> xr.Dataset:
+        coords = coords | {"time": time_coordinate(self.y.index)}
+        return self._wrap(parts, [dim, "time"], coords, prob, keep_draws, self.y.units)
+
+    def _wrap(
+        self,
+        values: Array,
+        dims: list[str],
+        coords: dict[str, Any],
+        prob: float,
+        keep_draws: bool,
+        units: str | None,
+    ) -> xr.Dataset:
+        if self.estimator.method != "bayes":
+            return result(dims, coords, values[0], prob=prob, units=units)
+        draws = values.reshape(self.sampling.chains, self.sampling.draws, *values.shape[1:])
+        return summarize(draws, dims, coords, prob, keep_draws, units)
+
+
+def energies(pyramids: Iterator[tuple[list[Array], int]], rows: int, padding: str) -> Array:
+    """The scalogram (equation 8) over (draw, level), without the energy that reflection adds."""
+    batches = []
+    for levels, _ in pyramids:
+        share = rows / (2 * levels[0].shape[1]) if padding == "reflect" else 1.0
+        batches.append(share * np.column_stack([np.sum(v**2, axis=1) for v in levels[:-1]]))
+    return np.concatenate(batches)

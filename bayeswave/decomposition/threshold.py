@@ -1,0 +1,69 @@
+"""The paper's method: threshold the coefficients, then split them at the scalogram's trough."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.decomposition.fit import DecompositionFit, energies
+from bayeswave.decomposition.preparation import prepare, read
+from bayeswave.decomposition.splitting import padded, pyramid
+from bayeswave.shrinkage.estimator import Shrinkage
+from bayeswave.shrinkage.point import cross_validate
+from bayeswave.shrinkage.rules import cut, robust_sd, sure_threshold, universal_threshold
+from bayeswave.wavelets.filters import get_wavelet
+
+if TYPE_CHECKING:
+    from bayeswave.decomposition.estimator import Decomposition
+
+THRESHOLDS = ("sure", "universal", "cv")
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ThresholdDecompositionFit(DecompositionFit):
+    """A `Decomposition` fitted by `threshold`."""
+
+    threshold: float
+    kept: list[Array]
+
+    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
+        yield self.kept, 0
+
+    def _method_facts(self) -> dict[str, Any]:
+        return {"wavelet": self.estimator.wavelet, "threshold": self.threshold}
+
+
+def fit_threshold(estimator: "Decomposition", y: Series, sampling: Sampling) -> DecompositionFit:
+    """Section 4 of the paper, from the logarithm to the choice of the split."""
+    y.require_complete()
+    values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
+    wavelet, rest = get_wavelet(estimator.wavelet), values - polynomial
+    *details, smooth = pyramid(padded(rest[None], estimator.chosen_padding), wavelet)
+    # Padding is not data: the noise and the threshold come from the coefficients of real rows.
+    real = [level[0, level.shape[1] - (len(y) >> j) :] for j, level in enumerate(details, 1)]
+    sd, threshold = robust_sd(real[0]), estimator.threshold
+    if threshold == "cv":
+        settings = Shrinkage(method="cv", rule=estimator.rule, noise_sd=sd or None)
+        threshold = cross_validate(rest, settings, wavelet, max(1, len(details) - 4))
+    elif isinstance(threshold, str):
+        choose = sure_threshold if threshold == "sure" else universal_threshold
+        threshold = sd * choose(np.concatenate(real) / sd) if sd > 0 else 0.0
+    kept = [*(cut(level, threshold, estimator.rule) for level in details), smooth]
+    energy = energies(iter([(kept, 0)]), len(y), estimator.chosen_padding)[0]
+    # A low threshold lets through noise, whose energy doubles with each finer level.
+    survivors = np.array([level.shape[1] for level in details]) * min(
+        1, len(y) / (2 * details[0].size)
+    )
+    ratio = threshold / sd if sd > 0 else np.inf
+    leak = survivors * sd**2 * special.chdtrc(3, ratio**2) * (estimator.rule == "hard")
+    return ThresholdDecompositionFit(
+        estimator=estimator, sampling=sampling, y=y, degree=degree, polynomial=polynomial,
+        reading=read(estimator, y, np.maximum(energy - leak, 0), sd), threshold=float(threshold), kept=kept,
+    )  # fmt: skip

@@ -1,0 +1,152 @@
+"""The spike-and-slab prior on wavelet coefficients, in which a parent makes its children likelier.
+
+    included[k] ~ Bernoulli(sparsity[level, included[parent]])
+    slab[k] ~ a mixture of three normals with variances slab_variance[level] * SLAB_RATIOS
+
+A coefficient without a parent counts as having one that is included.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import inlined, jit
+from bayeswave.core.typing import Array
+
+#: Three normals stand in for heavy tails, and keep every update in closed form.
+SLAB_RATIOS = (1 / 3, 1.0, 8.0)
+SLAB_WEIGHTS = (0.45, 0.4, 0.15)
+#: The shape of the inverse-gamma prior on each level's slab variance.
+SLAB_SHAPE = 1.0
+
+
+class Tree(NamedTuple):
+    """Each coefficient's level (from 0) and parent, and each one's children as a sparse list.
+
+    `beta` is over (level, parent included, 2): the parameters of the sparsity's Beta prior.
+    `rate` is each level's rate for the slab variance.
+    """
+
+    level: Array
+    parent: Array
+    first_child: Array
+    children: Array
+    beta: Array
+    rate: Array
+
+    @classmethod
+    def of(cls, level: Array, parent: Array, beta: Any, scale: Any) -> "Tree":
+        """`scale` is the typical sd of a slab; it and `beta` are broadcast over the levels."""
+        children = np.argsort(parent, kind="stable")
+        first = np.searchsorted(parent[children], np.arange(len(parent) + 1))
+        levels = int(level.max()) + 1
+        rate = SLAB_SHAPE * np.asarray(scale, dtype=float) ** 2 * np.ones(levels)
+        return cls(level, parent, first, children, np.asarray(beta) * np.ones((levels, 2, 2)), rate)
+
+    def add_to_model(self, prefix: str, dim: str, level_dim: str, unit: Any = 1.0) -> Any:
+        """Add the prior to the current ``pm.Model``, and return the coefficients."""
+        from bayeswave.inference.stack import pm, pt
+
+        pm.modelcontext(None).add_coord("parent", ["out", "in"])
+        sparsity = pm.Beta(
+            f"{prefix}sparsity", self.beta[..., 0], self.beta[..., 1], dims=(level_dim, "parent")
+        )
+        variance = pm.InverseGamma(f"{prefix}slab_variance", SLAB_SHAPE, self.rate, dims=level_dim)
+
+        def logp(included: Any, out: Any, inside: Any) -> Any:
+            above = pt.concatenate([included, [1]])[self.parent]
+            return pm.logp(pm.Bernoulli.dist(pt.where(above, inside, out)), included)
+
+        def random(out: Array, inside: Array, rng: Any = None, size: Any = None) -> Array:
+            included = np.ones(len(self.level) + 1, dtype=np.int64)
+            for level in range(len(self.rate) - 1, -1, -1):
+                own = np.flatnonzero(self.level == level)
+                chance = np.where(included[self.parent[own]], inside[own], out[own])
+                included[own] = rng.random(len(own)) < chance
+            return included[:-1]
+
+        included = pm.CustomDist(
+            f"{prefix}included", sparsity[self.level, 0], sparsity[self.level, 1],
+            logp=logp, random=random, dtype="int64", dims=dim,
+        )  # fmt: skip
+        sd = (unit * pt.sqrt(variance[self.level]))[:, None] * np.sqrt(SLAB_RATIOS)
+        return included * pm.NormalMixture(f"{prefix}slab", np.array(SLAB_WEIGHTS), 0, sd, dims=dim)
+
+
+@inlined
+def prior_odds(tree: Tree, k: int, included: Array, sparsity: Array) -> float:
+    """The odds that coefficient k is included, given its parent and its children."""
+    above = 1 if tree.parent[k] < 0 else included[tree.parent[k]]
+    p = sparsity[tree.level[k], above]
+    odds = p / (1 - p)
+    for i in range(tree.first_child[k], tree.first_child[k + 1]):
+        child = tree.children[i]
+        out, inside = sparsity[tree.level[child], 0], sparsity[tree.level[child], 1]
+        odds *= inside / out if included[child] else (1 - inside) / (1 - out)
+    return odds
+
+
+@jit
+def draw_component(
+    odds: float, variance: float, precision: float, score: float, uniform: float
+) -> int:
+    """Which normal of the slab a coefficient comes from, or -1 for the spike.
+
+    Its log likelihood is ``score * b - precision * b^2 / 2``.
+    """
+    half = 0.5 * score * score / precision if precision > 0 else 0.0
+    if half < 8 and uniform > odds * math.exp(half) * (1 - uniform):  # a bound that settles most
+        return -1
+    a = 1 / (1 + precision * variance * SLAB_RATIOS[0])
+    b = 1 / (1 + precision * variance * SLAB_RATIOS[1])
+    c = 1 / (1 + precision * variance * SLAB_RATIOS[2])
+    first = SLAB_WEIGHTS[0] * math.sqrt(a) * math.exp(half * (c - a))
+    second = first + SLAB_WEIGHTS[1] * math.sqrt(b) * math.exp(half * (c - b))
+    third = second + SLAB_WEIGHTS[2] * math.sqrt(c)
+    target = uniform * (third + math.exp(half * (c - 1)) / odds)
+    return -1 if target >= third else 0 if target < first else 1 if target < second else 2
+
+
+@jit
+def draw_value(variance: float, precision: float, score: float, normal: float) -> float:
+    """A coefficient from its posterior under a normal prior with this variance."""
+    left = variance / (1 + precision * variance)
+    return left * score + math.sqrt(left) * normal
+
+
+@jit
+def update_levels(
+    tree: Tree,
+    component: Array,
+    squares: Array,
+    sparsity: Array,
+    variance: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Draw each level's sparsity and slab variance, with the unused slabs integrated out."""
+    counts, sums = np.zeros((len(variance), 2, 2)), np.zeros(len(variance))
+    for k in range(len(component)):
+        above = 1 if tree.parent[k] < 0 or component[tree.parent[k]] >= 0 else 0
+        counts[tree.level[k], above, 0 if component[k] >= 0 else 1] += 1
+        if component[k] >= 0:
+            sums[tree.level[k]] += squares[k] / SLAB_RATIOS[component[k]]
+    counts += tree.beta
+    for j in range(len(variance)):
+        used = counts[j, :, 0].sum() - tree.beta[j, :, 0].sum()
+        variance[j] = (tree.rate[j] + sums[j] / 2) / rng.gamma(SLAB_SHAPE + used / 2)
+        for above in range(2):
+            p = rng.beta(counts[j, above, 0], counts[j, above, 1])
+            sparsity[j, above] = min(max(p, 1e-12), 1 - 1e-12)
+
+
+@jit
+def refill_slabs(
+    tree: Tree, included: Array, slab: Array, variance: Array, unit: Array, rng: np.random.Generator
+) -> None:
+    """Draw the slabs that are switched off from their prior."""
+    for k in range(len(slab)):
+        if not included[k]:
+            u = rng.random()
+            ratio = SLAB_RATIOS[0 if u < SLAB_WEIGHTS[0] else 1 if u < 1 - SLAB_WEIGHTS[2] else 2]
+            slab[k] = unit[k] * math.sqrt(variance[tree.level[k]] * ratio) * rng.standard_normal()

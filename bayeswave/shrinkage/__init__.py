@@ -1,0 +1,5 @@
+"""Taking the noise out of a series by shrinking its wavelet coefficients."""
+
+from bayeswave.shrinkage.estimator import Shrinkage, shrink
+
+__all__ = ["Shrinkage", "shrink"]

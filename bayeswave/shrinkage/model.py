@@ -1,0 +1,204 @@
+"""The Bayesian shrinkage model in one basis: its PyMC model, and the kernel that samples it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from bayeswave.core.limits import check_memory
+from bayeswave.core.typing import Array
+from bayeswave.inference.fit import data_groups, normal_log_likelihood
+from bayeswave.inference.kernel import State
+from bayeswave.inference.tree_prior import Tree
+from bayeswave.inference.volatility import Knots
+from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.wavelets.interval import interval_basis
+
+NOISES = ("white", "correlated", "changing")
+#: Beta priors on the chance of inclusion, under a parent that is out and one that is in.
+SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
+_ROWS_PER_KNOT, _MAX_KNOTS = 64, 24
+_HIDDEN_SHARE = 0.3
+_ROWS_PER_STEP = 1000
+
+
+class ShrinkageKernel:
+    """Gibbs sampling among the coefficients of one wavelet at one shift."""
+
+    def __init__(
+        self, y: Array, noise: str, priors: dict[str, float], wavelet: WaveletLike, shift: int
+    ) -> None:
+        self.y, self.noise, self.priors = y, noise, priors
+        self.basis = basis = interval_basis(len(y), get_wavelet(wavelet), shift)
+        self.seen, self.missing = np.flatnonzero(~np.isnan(y)), np.flatnonzero(np.isnan(y))
+        # The prior mean is taken out first, so that a large offset costs no precision.
+        self.known = basis.forward(np.nan_to_num(y - priors["mean"]))
+        beta = np.tile(SPARSITY_PRIOR, (basis.level[1], 1, 1))
+        beta[0, :, 1] += len(y) / 16  # the finest level is expected to be mostly noise
+        self.tree = Tree.of(
+            basis.level[1:] - 1, np.maximum(basis.parent[1:] - 1, -1), beta, priors["slab_scale"]
+        )
+        levels, knots = len(self.tree.rate), int(np.clip(len(y) // _ROWS_PER_KNOT, 2, _MAX_KNOTS))
+        # The coarsest levels hold too few coefficients to have a noise level of their own.
+        told = max(2, min(levels, len(y).bit_length() - 5))
+        self.knots = {
+            "white": Knots.at(np.zeros(len(y)), 1),
+            "correlated": Knots.at(np.minimum(basis.level, told) - 1.0, told),
+            "changing": Knots.at(basis.centre / (len(y) - 1) * (knots - 1), knots),
+        }[noise]
+        self.gaps = self._gaps()
+        self.coords: dict[str, Any] = {
+            "row": self.seen,
+            "gap": self.missing,
+            "coefficient": np.arange(1, len(y)),
+            "level": np.arange(1, levels + 1),
+            "parent": ["out", "in"],
+            "noise_step": np.arange(self.knots.steps),
+        }
+        self.dims: dict[str, tuple[str, ...]] = {
+            "mean": (),
+            "noise_variance": (),
+            "sparsity": ("level", "parent"),
+            "slab_variance": ("level",),
+            "included": ("coefficient",),
+            "slab": ("coefficient",),
+        }
+        if self.knots.steps:
+            self.dims["noise_steps"] = ("noise_step",)
+        if len(self.missing):
+            self.dims["gap_values"] = ("gap",)
+
+    def model(self) -> Any:
+        from bayeswave.inference.stack import pm, pt, sparse_dot
+
+        priors, rows = self.priors, len(self.y)
+        coords = {dim: at for dim, at in self.coords.items() if len(at)}
+        with pm.Model(coords=coords) as model:
+            mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
+            sd = pm.InverseGamma("noise_variance", *self._noise_prior()) ** 0.5 * np.ones(rows)
+            if self.knots.steps:
+                steps = pm.Normal("noise_steps", 0, priors["noise_drift"], dims="noise_step")
+                sd = sd * pt.exp(self.knots.log_sd(steps))
+            details = self.tree.add_to_model("", "coefficient", "level", sd[1:])
+            theta = pt.concatenate([[(mean - priors["mean"]) * np.sqrt(rows)], details])
+            if self.noise == "white":
+                for step in reversed(self.basis.steps):
+                    size = step.shape[0]
+                    theta = pt.concatenate([sparse_dot(step.T, theta[:size]), theta[size:]])
+                signal = priors["mean"] + theta
+                pm.Normal("y", signal[self.seen], sd[0], observed=self.y[self.seen], dims="row")
+                if len(self.missing):
+                    pm.Normal("gap_values", signal[self.missing], sd[0], dims="gap")
+            else:  # the noise is independent among the coefficients, not among the rows
+                if len(self.missing):
+                    filled = pm.Flat("gap_values", dims="gap") - priors["mean"]
+                    theta = theta - sparse_dot(self.basis.columns(self.missing), filled)
+                pm.Normal("y_coefficients", theta, sd, observed=self.known)
+        return model
+
+    def start(self, rng: np.random.Generator) -> State:
+        filled = np.interp(np.arange(len(self.y)), self.seen, self.y[self.seen])
+        sd = self.priors["noise_scale"] * np.exp(0.2 * rng.standard_normal())
+        d, tree = self.basis.forward(filled - self.priors["mean"])[1:], self.tree
+        energy = np.bincount(tree.level, (d / sd) ** 2) / np.maximum(np.bincount(tree.level), 1)
+        return {
+            "mean": filled.mean(),
+            "noise_variance": sd**2,
+            "sparsity": rng.uniform(0.05, 0.5, (len(tree.rate), 2)),
+            "slab_variance": tree.rate + energy,
+            "included": (np.abs(d) > 3 * sd).astype("i1"),
+            "slab": d,
+            "noise_steps": np.zeros(self.knots.steps),
+            "gap_values": filled[self.missing],
+        }
+
+    def step(self, state: State, rng: np.random.Generator) -> None:
+        # A short series identifies its noise less well, and its sweeps are cheap.
+        for _ in range(min(4, -(-_ROWS_PER_STEP // len(self.y)))):
+            self._sweep(state, rng)
+
+    def _sweep(self, state: State, rng: np.random.Generator) -> None:
+        priors, rows = self.priors, len(self.y)
+        state["included"] = np.asarray(state["included"], dtype="i1")
+        filled = state.get("gap_values", np.zeros(0)) - priors["mean"]
+        arrays = (
+            *(state[name] for name in ("included", "slab", "sparsity", "slab_variance")),
+            state.get("noise_steps", np.zeros(0)),
+            filled,
+        )
+        fixed = (
+            *self._noise_prior(),
+            float(priors["noise_drift"]),
+            float(rows * priors["mean_sd"] ** 2),
+        )
+        variance = float(state["noise_variance"])
+        mean, state["noise_variance"] = sweep(
+            self.known,
+            self.gaps,
+            self.tree,
+            self.knots,
+            fixed,
+            arrays,
+            variance,
+            rng,  # type: ignore[arg-type]
+        )
+        state["mean"], state["gap_values"] = (
+            priors["mean"] + mean / rows**0.5,
+            filled + priors["mean"],
+        )
+
+    def coefficients(self, posterior: xr.Dataset) -> Array:
+        """Draws of the signal's coefficients about the prior mean, over (chain, draw, coefficient)."""
+        mean = (posterior["mean"].to_numpy() - self.priors["mean"]) * np.sqrt(len(self.y))
+        details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
+        return np.concatenate([mean[..., None], details], axis=2)
+
+    def noise_sd(self, posterior: xr.Dataset) -> Array:
+        """Draws of the noise sd at each knot, over (chain, draw, knot)."""
+        sd = np.sqrt(posterior["noise_variance"].to_numpy())[..., None]
+        if not self.knots.steps:
+            return sd
+        walk = np.cumsum(posterior["noise_steps"].to_numpy(), axis=2)
+        return np.concatenate([sd, sd * np.exp(walk)], axis=2)
+
+    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+        some = self.seen[np.linspace(0, len(self.seen) - 1, 14)[1:-1].astype(int)]
+        theta = self.coefficients(posterior)
+        signal = theta.reshape(-1, len(self.y)) @ self.basis.columns(some).toarray()
+        noise = self.noise_sd(posterior)
+        finest = noise[..., 0] if self.noise == "correlated" else noise.mean(axis=2)
+        return {"signal": signal.reshape(*theta.shape[:2], -1), "noise": finest}
+
+    def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        if self.noise != "white":
+            return data_groups(
+                "y_coefficients", xr.DataArray(self.known, dims="y_coefficients_dim_0")
+            )
+        theta = self.coefficients(posterior)
+        signal = self.basis.inverse(theta.reshape(-1, len(self.y)).T).T.reshape(theta.shape)
+        errors = self.y[self.seen] - self.priors["mean"] - signal[..., self.seen]
+        observed = xr.DataArray(self.y[self.seen], {"row": self.seen})
+        return data_groups("y", observed, normal_log_likelihood(errors, self.noise_sd(posterior)))
+
+    def _noise_prior(self) -> tuple[float, float]:
+        shape = float(self.priors["noise_rows"]) / 2
+        return shape, shape * self.priors["noise_scale"] ** 2
+
+    def _gaps(self) -> Gaps:
+        rows, steps = len(self.y), self.basis.steps
+        entries = len(self.missing) * len(steps) * steps[0].nnz / rows
+        check_memory(
+            6 * entries, f"{len(self.missing):,} gaps", "Split the series at its long gaps"
+        )
+        impulses = self.basis.columns(self.missing)
+        hidden = np.flatnonzero(impulses.power(2).sum(axis=1)[1:] > _HIDDEN_SHARE)
+        carried = impulses.tocsr()[hidden + 1].T.tocsc()
+        seen = sparse.eye_array(rows, format="csc")[:, hidden + 1] - impulses @ carried
+        seen = seen.multiply(abs(seen) > 1e-13).tocsc()
+        return Gaps(_columns(impulses), hidden, _columns(carried), _columns(seen))
+
+
+def _columns(matrix: Any) -> Sparse:
+    return Sparse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)

@@ -1,0 +1,129 @@
+"""One Gibbs sweep of the shrinkage model, wholly among the coefficients.
+
+The data's coefficients are d = known + impulses @ gap_values, and d ~ Normal(theta, sd). Entry 0 is
+the mean; the others follow the tree prior, in units of their own noise sd.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import inlined, jit
+from bayeswave.core.typing import Array
+from bayeswave.inference import tree_prior
+from bayeswave.inference.tree_prior import SLAB_RATIOS, Tree
+from bayeswave.inference.volatility import Knots, relative_sd, update_noise
+
+
+class Sparse(NamedTuple):
+    """The columns of a sparse matrix."""
+
+    starts: Array
+    rows: Array
+    values: Array
+
+
+class Gaps(NamedTuple):
+    """How gaps enter.
+
+    `impulses` has a column for each gap. The coefficients `hidden` lie mostly in gaps: moving one
+    carries the gap values along by its column of `carried`, and so changes the noise only by its
+    column of `seen`.
+    """
+
+    impulses: Sparse
+    hidden: Array
+    carried: Sparse
+    seen: Sparse
+
+
+@inlined
+def _add(matrix: Sparse, column: int, amount: float, target: Array) -> None:
+    for i in range(matrix.starts[column], matrix.starts[column + 1]):
+        target[matrix.rows[i]] += amount * matrix.values[i]
+
+
+@inlined
+def _along(matrix: Sparse, column: int, noise: Array, weight: Array) -> tuple[float, float]:
+    """The precision and the score of the noise along one column."""
+    precision = score = 0.0
+    for i in range(matrix.starts[column], matrix.starts[column + 1]):
+        row, value = matrix.rows[i], matrix.values[i]
+        precision += weight[row] * value * value
+        score += weight[row] * value * noise[row]
+    return precision, score
+
+
+@jit
+def sweep(
+    known: Array,
+    gaps: Gaps,
+    tree: Tree,
+    knots: Knots,
+    priors: tuple[float, float, float, float],
+    state: tuple[Array, Array, Array, Array, Array, Array],
+    variance: float,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Move `state` in place, and return the new mean coefficient and noise variance.
+
+    `priors` holds the noise variance's shape and rate, the noise's drift and the mean's variance.
+    """
+    included, slab, sparsity, slab_variance, steps, gap_values = state
+    d = known.copy()
+    for i in range(len(gap_values)):
+        _add(gaps.impulses, i, gap_values[i], d)
+    sd = math.sqrt(variance) * relative_sd(knots, steps)
+    mean = tree_prior.draw_value(priors[3], sd[0] ** -2, d[0] / sd[0] ** 2, rng.standard_normal())
+
+    # Indicators and noise are drawn with the coefficients integrated out.
+    component, squares = np.empty(len(slab), dtype=np.int64), np.empty(len(d))
+    squares[0] = (d[0] - mean) ** 2
+    for k in range(len(slab)):
+        odds, spread = (
+            tree_prior.prior_odds(tree, k, included, sparsity),
+            slab_variance[tree.level[k]],
+        )
+        component[k] = tree_prior.draw_component(
+            odds, spread, 1.0, d[k + 1] / sd[k + 1], rng.random()
+        )
+        included[k] = component[k] >= 0
+        squares[k + 1] = d[k + 1] ** 2 / (
+            1 + included[k] * spread * SLAB_RATIOS[max(component[k], 0)]
+        )
+    variance = update_noise(squares, knots, steps, priors[:3], rng)
+    sd = math.sqrt(variance) * relative_sd(knots, steps)
+    noise = d
+    noise[0] -= mean
+    for k in range(len(slab)):
+        if included[k]:
+            spread, unit = slab_variance[tree.level[k]] * SLAB_RATIOS[component[k]], sd[k + 1]
+            slab[k] = unit * tree_prior.draw_value(
+                spread, 1.0, d[k + 1] / unit, rng.standard_normal()
+            )
+            noise[k + 1] -= slab[k]
+
+    weight = 1 / sd**2 if len(gap_values) else sd
+    for i, k in enumerate(gaps.hidden):
+        precision, score = _along(gaps.seen, i, noise, weight)
+        old, spread = included[k] * slab[k], slab_variance[tree.level[k]] * sd[k + 1] ** 2
+        score += precision * old
+        odds = tree_prior.prior_odds(tree, k, included, sparsity)
+        component[k] = tree_prior.draw_component(odds, spread, precision, score, rng.random())
+        included[k] = component[k] >= 0
+        if included[k]:
+            spread *= SLAB_RATIOS[component[k]]
+            slab[k] = tree_prior.draw_value(spread, precision, score, rng.standard_normal())
+        if included[k] or old != 0:
+            _add(gaps.seen, i, old - included[k] * slab[k], noise)
+            _add(gaps.carried, i, included[k] * slab[k] - old, gap_values)
+    for i in range(len(gap_values)):
+        precision, score = _along(gaps.impulses, i, noise, weight)
+        change = rng.standard_normal() / math.sqrt(precision) - score / precision
+        gap_values[i] += change
+        _add(gaps.impulses, i, change, noise)
+
+    tree_prior.update_levels(tree, component, (slab / sd[1:]) ** 2, sparsity, slab_variance, rng)
+    tree_prior.refill_slabs(tree, included, slab, slab_variance, sd[1:], rng)
+    return mean, variance

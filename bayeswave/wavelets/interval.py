@@ -1,0 +1,142 @@
+"""An orthonormal wavelet basis on an interval of any length, whose two ends know nothing of each other.
+
+Inside, each level applies the ordinary filters. At each end, the space that they leave over is
+split into a smooth part, which holds the low-degree polynomials, and details, which are then blind
+to them. This is the construction of Cohen, Daubechies and Vial, done numerically.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayeswave.core.typing import Array
+from bayeswave.wavelets.filters import Wavelet
+
+_MAX_POLYNOMIALS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalBasis:
+    """Coefficients run from the mean, through the coarsest details, to the finest.
+
+    Attributes
+    ----------
+    steps
+        One orthogonal sparse matrix per level, finest first. Each acts on the leading entries.
+    level
+        Each coefficient's level: 1 is the finest, and the mean has the highest.
+    centre
+        The row about which its energy is centred.
+    """
+
+    steps: tuple[Any, ...]
+    level: Array
+    centre: Array
+
+    def forward(self, x: Array) -> Array:
+        """The coefficients of values over (time, ...)."""
+        out = np.array(x, dtype=float)
+        for step in self.steps:
+            out[: step.shape[0]] = step @ out[: step.shape[0]]
+        return out
+
+    def inverse(self, coefficients: Array) -> Array:
+        """The values behind coefficients over (coefficient, ...)."""
+        out = np.array(coefficients, dtype=float, order="C")
+        for step in reversed(self.steps):
+            out[: step.shape[0]] = step.T @ out[: step.shape[0]]
+        return out
+
+    def columns(self, rows: Array) -> Any:
+        """The sparse coefficients of a unit impulse at each of `rows`."""
+        out = sparse.eye_array(len(self.level), format="csc")[:, rows].tocsr()
+        for step in self.steps:
+            out = sparse.vstack([step @ out[: step.shape[0]], out[step.shape[0] :]], format="csr")
+        return out.tocsc()
+
+    @cached_property
+    def parent(self) -> Array:
+        """The nearest coefficient of the next level up, or -1 where that level is not local."""
+        parent = np.full(len(self.level), -1)
+        for level in range(1, len(self.steps) - 1):
+            own, above = (
+                np.flatnonzero(self.level == level),
+                np.flatnonzero(self.level == level + 1),
+            )
+            if len(above):
+                above = above[np.argsort(self.centre[above])]
+                middles = (self.centre[above][1:] + self.centre[above][:-1]) / 2
+                parent[own] = above[np.searchsorted(middles, self.centre[own])]
+        return parent
+
+
+def spread_shifts(count: int, rows: int) -> list[int]:
+    """Shifts that differ at every level: an odd multiple of the golden ratio's share of the rows."""
+    size = 2 ** rows.bit_length()
+    return [i * (int(0.618 * size) | 1) % size for i in range(count)]
+
+
+def interval_basis(rows: int, wavelet: Wavelet, shift: int = 0) -> IntervalBasis:
+    """Build the basis. Bit j of `shift` moves the filters of level j + 1 along by one place."""
+    degrees = min(wavelet.width // 2, _MAX_POLYNOMIALS)
+    from_start = np.arange(rows, dtype=float)[:, None] ** np.arange(degrees)
+    polynomials = [from_start, from_start[::-1]]
+    level, centre = np.zeros(rows, dtype=np.int64), np.arange(rows, dtype=float)
+    steps: list[Any] = []
+    size, held = rows, (0, 0)
+    while size >= 2 * (wavelet.width + degrees):
+        start = held[0] + (shift >> len(steps) & 1)
+        step, smooth, held = _step(wavelet, start, size - held[1], polynomials)
+        steps.append(step)
+        level[smooth:size], centre[:size] = len(steps), step.power(2) @ centre[:size]
+        polynomials, size = [(step @ values)[:smooth] for values in polynomials], smooth
+    # What remains is too short for the filters, and is spanned by cosines in octaves.
+    mass = polynomials[0][:, 0]
+    places = (np.cumsum(mass**2) - mass**2 / 2) / rows
+    cosines, triangle = np.linalg.qr(mass[:, None] * np.cos(np.pi * np.outer(places, range(size))))
+    octave = np.array([k.bit_length() for k in range(size)])
+    level[:size], centre[:size] = len(steps) + 1 + octave.max() - octave, (rows - 1) / 2
+    steps.append(sparse.csr_array((cosines * np.where(np.diag(triangle) < 0, -1, 1)).T))
+    return IntervalBasis(tuple(steps), level, centre)
+
+
+def _step(
+    wavelet: Wavelet, start: int, stop: int, polynomials: list[Array]
+) -> tuple[Any, int, tuple[int, int]]:
+    """One level's matrix, its number of smooth rows, and how many of those belong to each end."""
+    size, width = len(polynomials[0]), wavelet.width
+    firsts = np.arange(start, stop - width + 1, 2)
+    places, ends = (firsts[:, None] + np.arange(width)).ravel(), np.arange(len(firsts) + 1) * width
+    low, high = (
+        sparse.csr_array((np.tile(taps, len(firsts)), places, ends), (len(firsts), size))
+        for taps in (wavelet.low, wavelet.high)
+    )
+    smooth, detail = [], []
+    zones = np.arange(start + width - 2), np.arange(firsts[-1] + 2, size)
+    for zone, near, values in zip(
+        zones, (slice(width), slice(-width, None)), polynomials, strict=True
+    ):
+        inner = np.vstack([low[near][:, zone].toarray(), high[near][:, zone].toarray()])
+        sizes, vectors = np.linalg.eigh(np.eye(len(zone)) - inner.T @ inner)
+        left_over = vectors[:, sizes > 0.5]
+        count = min(values.shape[1], left_over.shape[1])
+        turned = left_over @ np.linalg.qr(left_over.T @ values[zone], "complete")[0]
+        details = turned[:, count:]
+        # Diagonalising time within the details makes each as local as it can be.
+        details = details @ np.linalg.eigh(details.T @ (zone[:, None] * details))[1]
+        smooth.append(_embed(turned[:, :count], zone, size))
+        detail.append(_embed(details, zone, size))
+    step = sparse.vstack([smooth[0], low, smooth[1], detail[0], high, detail[1]], format="csr")
+    held = smooth[0].shape[0], smooth[1].shape[0]
+    return step, len(firsts) + sum(held), held
+
+
+def _embed(vectors: Array, zone: Array, size: int) -> Any:
+    """Vectors on a zone as sparse rows, with signs that do not depend on the LAPACK in use."""
+    signs = np.where(np.sqrt(1 + np.arange(len(zone))) @ vectors**3 < 0, -1, 1)
+    count = vectors.shape[1]
+    parts = (vectors * signs).T.ravel(), np.tile(zone, count), np.arange(count + 1) * len(zone)
+    return sparse.csr_array(parts, (count, size))
