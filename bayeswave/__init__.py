@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayeswave.packet_regression import SectorRegression as SectorRegression
     from bayeswave.shrinkage import Shrinkage as Shrinkage
     from bayeswave.shrinkage import shrink as shrink
+    from bayeswave.transfer import TimeVaryingTransfer as TimeVaryingTransfer
     from bayeswave.wavelets.inspection import boundary_mask as boundary_mask
     from bayeswave.wavelets.inspection import scalogram as scalogram
     from bayeswave.wavelets.inversion import inverse as inverse
@@ -38,6 +39,7 @@ _NAMES = {
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),
+    "transfer": ("TimeVaryingTransfer",),
     "decomposition": ("Decomposition",),
     "shrinkage": ("Shrinkage", "shrink"),
     "packet_regression": ("PacketRegression", "SectorRegression"),

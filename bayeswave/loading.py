@@ -6,7 +6,8 @@ from typing import Any
 # Importing a job makes its classes loadable.
 import bayeswave.decomposition
 import bayeswave.packet_regression
-import bayeswave.shrinkage  # noqa: F401
+import bayeswave.shrinkage
+import bayeswave.transfer  # noqa: F401
 from bayeswave.core import storage
 
 

@@ -61,7 +61,23 @@ def asking(question):
 
 
 RULES = ["bayes", "ebayes", "bayesthresh", "universal", "sure", "cv"]
+
+
+def driven(rows):
+    x, y, _ = bw.simulate.transfer(3, rows, seed=rows)
+    return {"x": x.to_numpy(), "y": y.to_numpy()}
+
+
 CASES = {
+    **cases(
+        bw.TimeVaryingTransfer,
+        ["bayes", "least_squares", "threshold"],
+        driven,
+        asking("coefficients"),
+        shifts=1,
+        resolution=3,
+        bootstrap=40,
+    ),
     **cases(bw.Shrinkage, RULES, noisy_cycles, asking("signal"), ["bayes"], shifts=2),
     **cases(bw.Shrinkage, ["fixed"], noisy_cycles, asking("signal"), [], threshold=2.0),
     **cases(

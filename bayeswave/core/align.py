@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
+from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series, as_series
-from bayeswave.core.timeaxis import describe_span, describe_stamp, step_seconds
-from bayeswave.core.typing import SeriesLike
+from bayeswave.core.timeaxis import describe_span, describe_stamp, extend, step_seconds
+from bayeswave.core.typing import Array, SeriesLike
 
 
 def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]:
@@ -73,6 +75,42 @@ def like_training(series: Series, training: Series) -> Series:
             f"{len(wanted)}. Give the same channels, as columns."
         )
     return replace(series, channels=wanted)
+
+
+def future_inputs(
+    x: SeriesLike | None, training: Series | None, index: pd.Index, horizon: int | None
+) -> tuple[pd.Index, Array]:
+    """The stamps that follow `index`, and the inputs there, over (horizon, input).
+
+    Dated inputs are picked by date. Others are read as the rows of the future, in order.
+    """
+    check_count("horizon", horizon, optional=x is not None)
+    if (x is None) != (training is None):
+        raise InputError(
+            "x was given, but the fit was trained without inputs. Leave it out."
+            if training is None
+            else "x is missing: the fit was trained with inputs, so give their future values."
+        )
+    check_memory(horizon or 0, "The horizon", "Lower horizon")
+    if training is None:
+        return extend(index, horizon or 1), np.zeros((horizon or 1, 0))
+    series = like_training(as_series(x, "x"), training)
+    from_zero = _kind(series.index) == "row numbers" and series.index[0] == 0
+    if not series.stamped or (
+        from_zero and (_kind(index) != "row numbers" or series.index[-1] <= index[-1])
+    ):
+        future = extend(index, horizon or len(series))
+        values = np.full((len(future), len(series.channels)), np.nan)
+        values[: len(series)] = series.values[: len(future)]
+    else:
+        stamps = _comparable(series, replace(training, index=index, argument="y"))
+        future = extend(index, horizon or max(1, int(np.sum(stamps > index[-1]))))
+        rows = stamps.get_indexer(future)
+        values = np.where(rows[:, None] >= 0, series.values[rows], np.nan)
+    replace(series, values=values, index=future).refuse(
+        np.isnan(values), "has no future value", "Give the inputs at every step of the horizon."
+    )
+    return future, values
 
 
 def _stamps(data: SeriesLike) -> pd.Index:

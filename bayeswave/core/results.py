@@ -1,6 +1,6 @@
 """The one shape that every estimated quantity has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.checks import check_prob
+from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array
 
 
@@ -57,6 +58,34 @@ def describe_draws(draws: Array, prob: float) -> tuple[Array, Array, Array, Arra
         low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(draws) - 1)]
         ends.append(low + share * (high - low))
     return ordered.mean(axis=-1), ordered.std(axis=-1), ends[0], ends[1]
+
+
+def summarize_in_stretches(
+    draws_at: Callable[[slice], Array],
+    shape: tuple[int, int],
+    dims: Sequence[str],
+    coords: Mapping[str, Any],
+    prob: float,
+    keep_draws: bool,
+    units: str | None = None,
+) -> xr.Dataset:
+    """Like `summarize`, without holding all draws. `shape` is (chains, draws).
+
+    ``draws_at(rows)`` gives pooled draws over (draw, *dims), for a stretch of the `time` dimension.
+    """
+    rows, axis = len(coords["time"]), list(dims).index("time")
+    each = draws_at(slice(0, 1)).size
+    check_memory(4 * rows * each / (shape[0] * shape[1]), "The answer", "Ask for less of it")
+    if keep_draws:
+        check_memory(2 * rows * each, "The draws of every row", "Leave keep_draws off")
+    size = rows if keep_draws else max(1, 2_000_000 // max(each, 1))
+    parts = []
+    for start in range(0, rows, size):
+        draws = draws_at(slice(start, min(start + size, rows)))
+        parts.append(describe_draws(draws, prob))
+    mean, sd, lower, upper = (np.concatenate(part, axis=axis) for part in zip(*parts, strict=True))
+    kept = draws.reshape(*shape, *draws.shape[1:]) if keep_draws else None
+    return result(dims, coords, mean, (sd, lower, upper), prob=prob, draws=kept, units=units)
 
 
 def summarize(

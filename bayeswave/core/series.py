@@ -58,6 +58,13 @@ class Series:
         name = str(self.channels[0]) if self.named and len(self.channels) == 1 else self.argument
         return f"{name} ({self.units})" if self.units else name
 
+    @property
+    def names(self) -> list[str]:
+        """What to call each channel in a term: its own name, or x, or x0, x1, ..."""
+        if self.named:
+            return [str(channel) for channel in self.channels]
+        return [self.argument + (str(c) if len(self.channels) > 1 else "") for c in self.channels]
+
     def describe(self, channel: int) -> str:
         """One channel, for a message."""
         if self.flat:

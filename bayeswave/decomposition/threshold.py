@@ -16,8 +16,8 @@ from bayeswave.decomposition.preparation import prepare, read
 from bayeswave.decomposition.splitting import padded, pyramid
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
-from bayeswave.shrinkage.rules import cut, robust_sd, sure_threshold, universal_threshold
 from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
 
 if TYPE_CHECKING:
     from bayeswave.decomposition.estimator import Decomposition

@@ -3,7 +3,7 @@
     included[k] ~ Bernoulli(sparsity[level, included[parent]])
     slab[k] ~ a mixture of three normals with variances slab_variance[level] * SLAB_RATIOS
 
-A coefficient without a parent counts as having one that is included.
+Parents come before their children. A parent of -1 counts as included, and one of -2 as not.
 """
 
 import math
@@ -40,7 +40,7 @@ class Tree(NamedTuple):
         """`scale` is the typical sd of a slab; it and `beta` are broadcast over the levels."""
         children = np.argsort(parent, kind="stable")
         first = np.searchsorted(parent[children], np.arange(len(parent) + 1))
-        levels = int(level.max()) + 1
+        levels = int(level.max(initial=-1)) + 1
         rate = SLAB_SHAPE * np.asarray(scale, dtype=float) ** 2 * np.ones(levels)
         return cls(level, parent, first, children, np.asarray(beta) * np.ones((levels, 2, 2)), rate)
 
@@ -55,16 +55,14 @@ class Tree(NamedTuple):
         variance = pm.InverseGamma(f"{prefix}slab_variance", SLAB_SHAPE, self.rate, dims=level_dim)
 
         def logp(included: Any, out: Any, inside: Any) -> Any:
-            above = pt.concatenate([included, [1]])[self.parent]
+            above = pt.concatenate([included, [0, 1]])[self.parent]
             return pm.logp(pm.Bernoulli.dist(pt.where(above, inside, out)), included)
 
         def random(out: Array, inside: Array, rng: Any = None, size: Any = None) -> Array:
-            included = np.ones(len(self.level) + 1, dtype=np.int64)
-            for level in range(len(self.rate) - 1, -1, -1):
-                own = np.flatnonzero(self.level == level)
-                chance = np.where(included[self.parent[own]], inside[own], out[own])
-                included[own] = rng.random(len(own)) < chance
-            return included[:-1]
+            included, uniform = np.r_[0 * self.level, 0, 1], rng.random(len(self.level))
+            for k, parent in enumerate(self.parent):
+                included[k] = uniform[k] < (inside if included[parent] else out)[k]
+            return included[:-2]
 
         included = pm.CustomDist(
             f"{prefix}included", sparsity[self.level, 0], sparsity[self.level, 1],
@@ -77,7 +75,7 @@ class Tree(NamedTuple):
 @inlined
 def prior_odds(tree: Tree, k: int, included: Array, sparsity: Array) -> float:
     """The odds that coefficient k is included, given its parent and its children."""
-    above = 1 if tree.parent[k] < 0 else included[tree.parent[k]]
+    above = tree.parent[k] + 2 if tree.parent[k] < 0 else included[tree.parent[k]]
     p = sparsity[tree.level[k], above]
     odds = p / (1 - p)
     for i in range(tree.first_child[k], tree.first_child[k + 1]):
@@ -127,7 +125,7 @@ def update_levels(
     """Draw each level's sparsity and slab variance, with the unused slabs integrated out."""
     counts, sums = np.zeros((len(variance), 2, 2)), np.zeros(len(variance))
     for k in range(len(component)):
-        above = 1 if tree.parent[k] < 0 or component[tree.parent[k]] >= 0 else 0
+        above = tree.parent[k] + 2 if tree.parent[k] < 0 else int(component[tree.parent[k]] >= 0)
         counts[tree.level[k], above, 0 if component[k] >= 0 else 1] += 1
         if component[k] >= 0:
             sums[tree.level[k]] += squares[k] / SLAB_RATIOS[component[k]]
@@ -150,3 +148,14 @@ def refill_slabs(
             u = rng.random()
             ratio = SLAB_RATIOS[0 if u < SLAB_WEIGHTS[0] else 1 if u < 1 - SLAB_WEIGHTS[2] else 2]
             slab[k] = unit[k] * math.sqrt(variance[tree.level[k]] * ratio) * rng.standard_normal()
+
+
+@jit
+def component_of(square: float, uniform: float) -> int:
+    """Which normal of the slab a known value came from, given its square over the slab variance."""
+    masses = np.empty(3)
+    for c in range(3):
+        gap = 1 / SLAB_RATIOS[c] - 1 / SLAB_RATIOS[2]
+        masses[c] = SLAB_WEIGHTS[c] / math.sqrt(SLAB_RATIOS[c]) * math.exp(-0.5 * square * gap)
+    target = uniform * masses.sum()
+    return 0 if target < masses[0] else 1 if target < masses[0] + masses[1] else 2

@@ -1,9 +1,10 @@
-"""A noise level that wanders: its logarithm is a random walk over knots, and linear between them."""
+"""A noise level that wanders: its log is a random walk over knots, and linear between them."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
@@ -40,6 +41,27 @@ class Knots(NamedTuple):
     def log_sd(self, steps: Any) -> Any:
         """Each value's log sd relative to the first knot, from steps over (..., step)."""
         return steps @ self.weights().T
+
+
+def sd_at_knots(posterior: xr.Dataset) -> Array:
+    """Draws of the sd over (chain, draw, knot), from `noise_variance` and any `noise_steps`."""
+    sd = np.sqrt(posterior["noise_variance"].to_numpy())[..., None]
+    if "noise_steps" not in posterior:
+        return sd
+    walk = np.cumsum(posterior["noise_steps"].to_numpy(), axis=2)
+    return np.concatenate([sd, sd * np.exp(walk)], axis=2)
+
+
+def sd_between(sd: Array, times: Array) -> Array:
+    """The sd at `times` from 0 to 1, given its values over (..., knot)."""
+    knots = sd.shape[-1]
+    hats = np.maximum(1 - abs(times * (knots - 1) - np.arange(knots)[:, None]), 0)
+    return np.exp(np.log(sd) @ hats)
+
+
+def knots_for(rows: int) -> int:
+    """How many knots a noise level that changes over so many rows gets."""
+    return int(np.clip(rows // 64, 2, 24))
 
 
 @jit

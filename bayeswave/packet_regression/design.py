@@ -53,12 +53,6 @@ def training_columns(design: Columns, records: Records) -> Array:
     return np.ascontiguousarray(np.concatenate(parts, axis=1))
 
 
-def input_names(inputs: Inputs) -> list[str]:
-    """What to call each input."""
-    x = inputs.x
-    return [str(c) if x.named else "x" if len(x.channels) == 1 else f"x{c}" for c in x.channels]
-
-
 def label_packets(sources: list[str], phases: tuple[str, ...], levels: int) -> pd.DataFrame:
     """Labels in the order of `packets_at`."""
     labels = [(s, p, *node) for s in sources for p in phases for node in whole_tree(levels)]
@@ -107,11 +101,11 @@ class Design:
         """The names of the direction terms."""
         pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
         waves = [f"{f}{k}" for k in range(1, self.harmonics + 1) for f in ("cos", "sin")]
-        names = [f"{name}.{wave}" for name in input_names(inputs)[:pairs] for wave in waves]
+        names = [f"{name}.{wave}" for name in inputs.x.names[:pairs] for wave in waves]
         return names + [f"{name}*speed" for name in names]
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
-        names = input_names(inputs)
+        names = inputs.x.names
         pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
         vectors = [f"{name}.{part}" for name in names[:pairs] for part in ("east", "north")]
         return label_packets(names + vectors, self.phases, self.levels)

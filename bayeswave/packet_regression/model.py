@@ -11,7 +11,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.families import FAMILIES, update_precision
 from bayeswave.inference.kernel import State
 from bayeswave.inference.selection import Selector
-from bayeswave.packet_regression.design import Design, input_names, training_columns
+from bayeswave.packet_regression.design import Design, training_columns
 from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.reporting import packet_names
 from bayeswave.packet_regression.response import GammaResponse, Response
@@ -51,7 +51,7 @@ class PacketKernel:
         self.coords: dict[str, Any] = {
             "row": records.rows,
             "term": design.direction_terms(records.inputs),
-            "input": input_names(records.inputs),
+            "input": records.inputs.x.names,
             "packet": packet_names(table).tolist(),
         }
         ends = np.cumsum([1, *(len(self.coords[dim]) for dim in ("term", "input", "packet"))])

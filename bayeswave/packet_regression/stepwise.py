@@ -15,7 +15,6 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.design import (
-    input_names,
     label_packets,
     stretches,
     training_columns,
@@ -75,7 +74,7 @@ class ScreenedDesign:
         return ("trailing",) if self.causal else ("centred",)
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
-        table = label_packets(input_names(inputs), self.phases, self.levels)
+        table = label_packets(inputs.x.names, self.phases, self.levels)
         return table if self.kept is None else table.iloc[self.kept]
 
     def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:

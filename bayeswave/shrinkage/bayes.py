@@ -14,11 +14,12 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
+from bayeswave.inference.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.model import ShrinkageKernel
-from bayeswave.shrinkage.rules import robust_sd
 from bayeswave.wavelets.interval import spread_shifts
 from bayeswave.wavelets.layout import level_coordinates
+from bayeswave.wavelets.thresholds import robust_sd
 
 if TYPE_CHECKING:
     from bayeswave.shrinkage.estimator import Shrinkage
@@ -55,8 +56,7 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
             return summarize(
                 draws, ["level"], level_coordinates(knots), prob, keep_draws, self.y.units
             )
-        places = np.linspace(0, knots - 1, len(self.y))
-        draws = np.exp(np.log(draws) @ np.maximum(1 - abs(places - np.arange(knots)[:, None]), 0))
+        draws = sd_between(draws, np.linspace(0, 1, len(self.y)))
         coords = {"time": time_coordinate(self.y.index)}
         return summarize(draws, ["time"], coords, prob, keep_draws, self.y.units)
 
@@ -121,7 +121,7 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
         variance = (
             theta.var(axis=(0, 1)).sum() if seen.all() else np.sum(draws[:, seen] ** 2) / count
         )
-        return _Digest(mean, draws, mixture.thinned(kernel.noise_sd(posterior), count), variance)
+        return _Digest(mean, draws, mixture.thinned(sd_at_knots(posterior), count), variance)
 
     def weigh(digests: list[_Digest]) -> Array:
         # By Stein's lemma, the optimism of a posterior mean is twice its posterior variance.
@@ -136,7 +136,12 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
     average, digests = mixture.sample_mixture(settings, build, digest, weigh, sampling, "Shrinking")
     members = mixture.allot(average.weights, sampling)
     mean = average.weights @ [d.mean for d in digests]
-    deviations = mixture.gather([d.draws + (d.mean - mean).astype("f4") for d in digests], members)
+    # Averaging removes the scatter between shifts, so draws are centred on their wavelet's average.
+    by_wavelet = np.reshape([d.mean for d in digests], (-1, len(shifts), len(y))).mean(axis=1)
+    offsets = np.repeat(by_wavelet - mean, len(shifts), axis=0).astype("f4")
+    deviations = mixture.gather(
+        [d.draws + o for d, o in zip(digests, offsets, strict=True)], members
+    )
     return BayesianShrinkageFit(
         estimator=estimator, sampling=sampling, y=y, estimate=priors["mean"] + mean,
         mixture=average, priors=priors, deviations=deviations,

@@ -11,7 +11,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.fit import data_groups, normal_log_likelihood
 from bayeswave.inference.kernel import State
 from bayeswave.inference.tree_prior import Tree
-from bayeswave.inference.volatility import Knots
+from bayeswave.inference.volatility import Knots, knots_for, sd_at_knots
 from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
@@ -19,7 +19,6 @@ from bayeswave.wavelets.interval import interval_basis
 NOISES = ("white", "correlated", "changing")
 #: Beta priors on the chance of inclusion, under a parent that is out and one that is in.
 SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
-_ROWS_PER_KNOT, _MAX_KNOTS = 64, 24
 _HIDDEN_SHARE = 0.3
 _ROWS_PER_STEP = 1000
 
@@ -40,7 +39,7 @@ class ShrinkageKernel:
         self.tree = Tree.of(
             basis.level[1:] - 1, np.maximum(basis.parent[1:] - 1, -1), beta, priors["slab_scale"]
         )
-        levels, knots = len(self.tree.rate), int(np.clip(len(y) // _ROWS_PER_KNOT, 2, _MAX_KNOTS))
+        levels, knots = len(self.tree.rate), knots_for(len(y))
         # The coarsest levels hold too few coefficients to have a noise level of their own.
         told = max(2, min(levels, len(y).bit_length() - 5))
         self.knots = {
@@ -150,24 +149,16 @@ class ShrinkageKernel:
         )
 
     def coefficients(self, posterior: xr.Dataset) -> Array:
-        """Draws of the signal's coefficients about the prior mean, over (chain, draw, coefficient)."""
+        """The signal's coefficients about the prior mean, over (chain, draw, coefficient)."""
         mean = (posterior["mean"].to_numpy() - self.priors["mean"]) * np.sqrt(len(self.y))
         details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
         return np.concatenate([mean[..., None], details], axis=2)
-
-    def noise_sd(self, posterior: xr.Dataset) -> Array:
-        """Draws of the noise sd at each knot, over (chain, draw, knot)."""
-        sd = np.sqrt(posterior["noise_variance"].to_numpy())[..., None]
-        if not self.knots.steps:
-            return sd
-        walk = np.cumsum(posterior["noise_steps"].to_numpy(), axis=2)
-        return np.concatenate([sd, sd * np.exp(walk)], axis=2)
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         some = self.seen[np.linspace(0, len(self.seen) - 1, 14)[1:-1].astype(int)]
         theta = self.coefficients(posterior)
         signal = theta.reshape(-1, len(self.y)) @ self.basis.columns(some).toarray()
-        noise = self.noise_sd(posterior)
+        noise = sd_at_knots(posterior)
         finest = noise[..., 0] if self.noise == "correlated" else noise.mean(axis=2)
         return {"signal": signal.reshape(*theta.shape[:2], -1), "noise": finest}
 
@@ -180,7 +171,7 @@ class ShrinkageKernel:
         signal = self.basis.inverse(theta.reshape(-1, len(self.y)).T).T.reshape(theta.shape)
         errors = self.y[self.seen] - self.priors["mean"] - signal[..., self.seen]
         observed = xr.DataArray(self.y[self.seen], {"row": self.seen})
-        return data_groups("y", observed, normal_log_likelihood(errors, self.noise_sd(posterior)))
+        return data_groups("y", observed, normal_log_likelihood(errors, sd_at_knots(posterior)))
 
     def _noise_prior(self) -> tuple[float, float]:
         shape = float(self.priors["noise_rows"]) / 2

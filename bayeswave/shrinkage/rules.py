@@ -8,39 +8,13 @@ from scipy import optimize, special
 
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage import laplace
+from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
 
 if TYPE_CHECKING:
     from bayeswave.shrinkage.estimator import Shrinkage
 
-_MAD_TO_SD = 1.4826
-
 #: The shrunk levels, and what the rule chose, in units of the noise.
 Shrunk = tuple[list[Array], dict[str, Any]]
-
-
-def robust_sd(values: Array, centred: bool = True) -> float:
-    """The sd of normal values, from their median absolute deviation about the median, or zero."""
-    return _MAD_TO_SD * float(np.median(np.abs(values - (np.median(values) if centred else 0))))
-
-
-def cut(values: Array, threshold: float, rule: str) -> Array:
-    """Hard or soft thresholding. A value equal to the threshold becomes zero."""
-    kept = values if rule == "hard" else values - np.sign(values) * threshold
-    return np.where(np.abs(values) > threshold, kept, 0.0)
-
-
-def universal_threshold(values: Array) -> float:
-    """Donoho and Johnstone's square root of 2 ln n."""
-    return float(np.sqrt(2 * np.log(len(values))))
-
-
-def sure_threshold(values: Array) -> float:
-    """The threshold, up to the universal one, that minimises Stein's risk for soft thresholding."""
-    squares = np.concatenate([[0.0], np.sort(values**2)])
-    below = np.arange(len(squares))
-    risk = np.cumsum(squares) + (len(values) - below) * squares - 2 * below
-    allowed = squares <= universal_threshold(values) ** 2
-    return float(np.sqrt(squares[np.argmin(np.where(allowed, risk, np.inf))]))
 
 
 def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
@@ -106,7 +80,7 @@ def bayesthresh(
 def shrink_levels(
     levels: list[Array], settings: "Shrinkage", rows: int, threshold: float | None = None
 ) -> Shrunk:
-    """Estimate the noise, and apply the method. Levels have the scale of an orthonormal transform."""
+    """Estimate the noise, and apply the method, at the scale of an orthonormal transform."""
     method, threshold = settings.method, settings.threshold if threshold is None else threshold
     sd = np.full(len(levels), settings.noise_sd or 0.0)
     if settings.noise_sd is None and settings.noise == "correlated":

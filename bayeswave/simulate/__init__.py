@@ -1,5 +1,6 @@
 """The papers' processes. Each function returns the data, then the truth behind them."""
 
 from bayeswave.simulate.cycles import trend_and_season, two_cycles
+from bayeswave.simulate.transfer import transfer
 
-__all__ = ["trend_and_season", "two_cycles"]
+__all__ = ["transfer", "trend_and_season", "two_cycles"]

@@ -1,4 +1,4 @@
-"""An orthonormal wavelet basis on an interval of any length, whose two ends know nothing of each other.
+"""An orthonormal wavelet basis on an interval of any length, whose two ends are not tied.
 
 Inside, each level applies the ordinary filters. At each end, the space that they leave over is
 split into a smooth part, which holds the low-degree polynomials, and details, which are then blind
@@ -79,16 +79,23 @@ def spread_shifts(count: int, rows: int) -> list[int]:
     return [i * (int(0.618 * size) | 1) % size for i in range(count)]
 
 
-def interval_basis(rows: int, wavelet: Wavelet, shift: int = 0) -> IntervalBasis:
-    """Build the basis. Bit j of `shift` moves the filters of level j + 1 along by one place."""
+def interval_basis(
+    rows: int, wavelet: Wavelet, shift: int = 0, polynomial: int = 1
+) -> IntervalBasis:
+    """Build the basis. Bit j of `shift` moves the filters of level j + 1 along by one place.
+
+    The coarsest functions span the whole interval: `polynomial` Legendre polynomials, then cosines.
+    """
     degrees = min(wavelet.width // 2, _MAX_POLYNOMIALS)
     from_start = np.arange(rows, dtype=float)[:, None] ** np.arange(degrees)
     polynomials = [from_start, from_start[::-1]]
     level, centre = np.zeros(rows, dtype=np.int64), np.arange(rows, dtype=float)
     steps: list[Any] = []
     size, held = rows, (0, 0)
-    while size >= 2 * (wavelet.width + degrees):
+    while True:
         start = held[0] + (shift >> len(steps) & 1)
+        if size < (start + held[1] + 2 if wavelet.width == 2 else 2 * (wavelet.width + degrees)):
+            break
         step, smooth, held = _step(wavelet, start, size - held[1], polynomials)
         steps.append(step)
         level[smooth:size], centre[:size] = len(steps), step.power(2) @ centre[:size]
@@ -96,7 +103,11 @@ def interval_basis(rows: int, wavelet: Wavelet, shift: int = 0) -> IntervalBasis
     # What remains is too short for the filters, and is spanned by cosines in octaves.
     mass = polynomials[0][:, 0]
     places = (np.cumsum(mass**2) - mass**2 / 2) / rows
-    cosines, triangle = np.linalg.qr(mass[:, None] * np.cos(np.pi * np.outer(places, range(size))))
+    shapes = mass[:, None] * np.cos(np.pi * np.outer(places, range(size)))
+    if (count := min(polynomial, size)) > 1:
+        legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), count - 1)
+        shapes[:, :count] = IntervalBasis(tuple(steps), level, centre).forward(legendre)[:size]
+    cosines, triangle = np.linalg.qr(shapes)
     octave = np.array([k.bit_length() for k in range(size)])
     level[:size], centre[:size] = len(steps) + 1 + octave.max() - octave, (rows - 1) / 2
     steps.append(sparse.csr_array((cosines * np.where(np.diag(triangle) < 0, -1, 1)).T))

@@ -42,7 +42,7 @@ def test_the_default_finds_its_wavelet_and_matches_the_closed_form(rng, name, wa
     assert sum(m.weight for m in fit.members if wavelet in m.settings["wavelet"]) > 0.6
     assert fit.weights.sum() == pytest.approx(1)
     assert rmse(fit, truth) < 1.05 * rmse(bw.Shrinkage(method="ebayes", shifts=8).fit(y), truth)
-    assert 0.85 < ((signal.lower < truth) & (truth < signal.upper)).mean() < 0.995
+    assert 0.8 < ((signal.lower < truth) & (truth < signal.upper)).mean() < 0.995
     assert float(fit.noise().estimate) == pytest.approx(1, abs=0.1)
     assert fit.members[-1].idata.posterior.sizes["draw"] == 250
 

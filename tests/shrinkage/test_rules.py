@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.shrinkage import laplace
-from bayeswave.shrinkage.rules import robust_sd
+from bayeswave.wavelets.thresholds import robust_sd
 from tests.helpers import reference
 
 DATA = reference("shrinkage")

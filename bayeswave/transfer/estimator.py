@@ -1,0 +1,176 @@
+"""The settings of a time-varying transfer function."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core import checks
+from bayeswave.core.align import onto, read_together
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Estimator
+from bayeswave.core.sampling import Sampling, Seed
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import SeriesLike
+from bayeswave.transfer.bayes import fit_bayes
+from bayeswave.transfer.fit import TransferFit
+from bayeswave.transfer.least_squares import fit_paper
+from bayeswave.transfer.model import PRIORS
+from bayeswave.transfer.terms import Terms
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+_METHODS = {"bayes": fit_bayes, "least_squares": fit_paper, "threshold": fit_paper}
+_MIN_ROWS = 8
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TimeVaryingTransfer(Estimator):
+    """Regress y on its own past and on present and past x, with coefficients that change.
+
+    Parameters
+    ----------
+    method
+        ``"bayes"``, or the estimators of Moura et al.: ``"least_squares"`` and ``"threshold"``.
+    ar
+        How many past values of y.
+    lags
+        The longest lag of each input, or a list of the lags to use.
+    intercept
+        By default there is one if y or an input has a mean of over half its sd.
+    wavelet
+        By default ``bayes`` weighs sym4 against haar, and the other methods use db4.
+    resolution
+        Each coefficient has 2^resolution basis functions, so 0 makes them constant. By default
+        the paper's rule, about the square root of the length; for ``bayes`` twice that, up to 128.
+    noise, shifts, priors
+        (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and any
+        of `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and `noise_drift`.
+    rule, bootstrap
+        (The paper's methods) ``"hard"`` or ``"soft"``, and the number of replicates.
+
+    Examples
+    --------
+    >>> x, y, truth = bw.simulate.transfer(3, 512, seed=0)
+    >>> fit = bw.TimeVaryingTransfer(wavelet="haar", shifts=1).fit(x, y, seed=0, engine="direct")
+    >>> fit.coefficients().estimate.sel(term="x.lag0", time=[100, 400]).values.round()
+    array([ 2., -2.])
+    """
+
+    ar: int = 1
+    lags: int | Sequence[int] = 0
+    intercept: bool | None = None
+    wavelet: WaveletLike | None = None
+    resolution: int | None = None
+    noise: str = "white"
+    shifts: int | None = None
+    priors: Mapping[str, float] | None = None
+    rule: str = "hard"
+    bootstrap: int = 300
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, _METHODS)
+        checks.check_count("ar", self.ar, 0)
+        for lag in np.ravel(self.lags).tolist() or [None]:
+            checks.check_count("lags", lag, 0)
+        if np.ndim(self.lags):
+            self._keep("lags", tuple(np.unique(self.lags).tolist()))
+        checks.check_flag("intercept", False if self.intercept is None else self.intercept)
+        checks.check_count("resolution", self.resolution, 0, optional=True)
+        noises = ("white", "changing") if self.method == "bayes" else ("white",)
+        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
+        checks.check_count("shifts", self.shifts, optional=True)
+        checks.check_choice("rule", self.rule, ("hard", "soft"))
+        checks.check_count("bootstrap", self.bootstrap)
+        checks.check_priors(self.priors, PRIORS)
+        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+        self._keep("priors", None if self.priors is None else dict(self.priors))
+
+    def fit(
+        self,
+        x: SeriesLike | None,
+        y: SeriesLike,
+        *,
+        seed: Seed = None,
+        draws: int = 500,
+        tune: int = 150,
+        chains: int = 2,
+        cores: int = 1,
+        engine: str = "pymc",
+        progress: bool | None = None,
+    ) -> TransferFit:
+        """Fit the output `y` to the inputs `x`: one, several, or None for an autoregression."""
+        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        return _METHODS[self.method](self, self._terms(x, y), sampling)
+
+    def compare(
+        self,
+        x: SeriesLike | None,
+        y: SeriesLike,
+        orders: Sequence[tuple[int, int]] = ((1, 0), (1, 1), (2, 0), (2, 1)),
+        *,
+        seed: Seed = None,
+        draws: int = 500,
+        tune: int = 150,
+        chains: int = 2,
+        cores: int = 1,
+        engine: str = "direct",
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Score each (ar, lags), with varying and with constant coefficients, on the same rows.
+
+        The default orders are the paper's M1 to M4. The table is sorted best first: by
+        leave-one-out `predictive score` for ``bayes``, and by `residual mean square` otherwise.
+        """
+        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if not len(orders):
+            raise InputError("orders is empty. Give pairs of (ar, lags).")
+        rivals = {
+            (ar, 0 if x is None else lags, kind): replace(
+                self, ar=ar, lags=lags, resolution=resolution, bootstrap=1
+            )
+            for ar, lags in orders
+            for kind, resolution in (("varying", self.resolution), ("constant", 0))
+        }
+        terms = {key: rival._terms(x, y) for key, rival in rivals.items()}
+        shared = np.all([np.isin(np.arange(len(t.y)), t.rows) for t in terms.values()], axis=0)
+        scores: dict[Any, dict[str, float]] = {
+            key: _METHODS[self.method](rival, replace(terms[key], usable=shared), sampling).scores()
+            for key, rival in rivals.items()
+        }
+        table = pd.DataFrame(scores).T.rename_axis(["ar", "lags", "coefficients"])
+        return table.sort_values(table.columns[-1], ascending=self.method != "bayes")
+
+    def _terms(self, x: SeriesLike | None, y: SeriesLike) -> Terms:
+        inputs, output = read_together(("x", x), ("y", y))
+        if output is None or len(output.channels) != 1:
+            raise InputError("y must be one series. Choose a column.")
+        given = [output] if inputs is None else [output, onto(inputs, output)]
+        for series in given:
+            series.require_rows(_MIN_ROWS, "a transfer function")
+        output.require_variation()
+        values = np.hstack([series.values for series in given])
+        off_centre = np.abs(np.nanmean(values, axis=0)) > 0.5 * np.nanstd(values, axis=0)
+        intercept = bool(off_centre.any() if self.intercept is None else self.intercept)
+        lags = (
+            list(self.lags)
+            if isinstance(self.lags, tuple)
+            else list(range(int(np.max(self.lags)) + 1))
+        )
+        each = [lags] * (values.shape[1] - 1)
+        if not (self.ar or each or intercept):
+            raise InputError("The model has no terms. Give x, ar of at least 1, or intercept=True.")
+        longest = max([self.ar, *map(max, each)])
+        if longest >= len(output) or 2 ** (self.resolution or 0) > len(output):
+            raise InputError(f"y has too few rows, {len(output)}. Lower ar, lags or resolution.")
+        # Bayesian fits of any order share their rows, so that ArviZ can compare them.
+        usable = np.arange(len(output)) >= (1 if self.method == "bayes" else longest)
+        terms = Terms(output, given[1] if each else None, self.ar, each, intercept, usable)
+        if len(terms.rows) < _MIN_ROWS - 1:
+            raise InputError(
+                f"There are too few rows with y and all its regressors: {len(terms.rows)}. "
+                "Lower ar or lags, or fill the gaps."
+            )
+        return terms

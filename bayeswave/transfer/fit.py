@@ -1,0 +1,211 @@
+"""The answers of a transfer function, whichever method estimated it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.align import future_inputs
+from bayeswave.core.checks import check_count
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Fit
+from bayeswave.core.limits import check_memory
+from bayeswave.core.results import summarize, summarize_in_stretches, time_coordinate
+from bayeswave.core.sampling import Seed
+from bayeswave.core.summary import Summary
+from bayeswave.core.timeaxis import describe_rows
+from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.transfer import dynamics
+from bayeswave.transfer.terms import Terms, recurse
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayeswave.transfer.estimator import TimeVaryingTransfer
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TransferFit(Fit):
+    """A fitted `TimeVaryingTransfer`. `estimate` holds the coefficients over (term, time)."""
+
+    estimator: "TimeVaryingTransfer"
+    terms: Terms
+    estimate: Array
+
+    @property
+    @abstractmethod
+    def _shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws."""
+
+    @abstractmethod
+    def _draws(self, rows: Array, draws: slice = slice(None)) -> Array:
+        """Coefficients over (draw, term, row)."""
+
+    @abstractmethod
+    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
+        """Future noise over (draw, row)."""
+
+    @abstractmethod
+    def varies(self) -> xr.DataArray:
+        """The probability that each coefficient varies at all."""
+
+    @abstractmethod
+    def scores(self) -> dict[str, float]:
+        """The figures by which orders are compared."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+
+    def coefficients(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """Each coefficient, over (term, time)."""
+        answer = self._answer(lambda c: c, {"term": self.terms.names}, prob, keep_draws)
+        return answer.assign(estimate=answer["estimate"].copy(data=self.estimate.copy()))
+
+    def impulse_response(
+        self, steps: int = 12, *, prob: float = 0.9, keep_draws: bool = False
+    ) -> xr.Dataset:
+        """The response to a unit pulse in each input, over (input, lag, time).
+
+        It is local: the coefficients are frozen at each time.
+        """
+        check_count("steps", steps, 0)
+        coords = {"input": self._inputs(), "lag": np.arange(steps + 1)}
+        return self._answer(
+            lambda c: dynamics.impulse_response(c, self.terms, steps), coords, prob, keep_draws
+        )
+
+    def gain(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """The long-run effect of a unit step in each input, over (input, time).
+
+        A ratio has no stable mean, so `estimate` is the gain of the estimated coefficients. It
+        means nothing where the process is unstable.
+        """
+        answer = self._answer(
+            lambda c: dynamics.long_run_gain(c, self.terms),
+            {"input": self._inputs()},
+            prob,
+            keep_draws,
+        )
+        plain = dynamics.long_run_gain(self.estimate[None], self.terms)[0]
+        return answer.assign(estimate=answer["estimate"].copy(data=plain))
+
+    def instability(self) -> xr.DataArray:
+        """The probability, at each time, that the frozen process would explode."""
+        coords = {"time": time_coordinate(self.terms.y.index)}
+        return xr.DataArray(self._instability.copy(), coords, name="instability")
+
+    def residuals(self) -> xr.DataArray:
+        """The one-step errors, NaN at rows that were not fitted."""
+        terms, values = self.terms, np.full(len(self.terms.y), np.nan)
+        errors = terms.y.column - np.sum(self.estimate * terms.regressors, axis=0)
+        values[terms.rows] = errors[terms.rows]
+        return xr.DataArray(values, {"time": time_coordinate(terms.y.index)}, name="residual")
+
+    def forecast(
+        self,
+        horizon: int | None = None,
+        x: SeriesLike | None = None,
+        *,
+        prob: float = 0.9,
+        keep_draws: bool = False,
+        seed: Seed = None,
+    ) -> xr.Dataset:
+        """The output after the end, given future inputs `x`; by default for as long as they last.
+
+        In each path the coefficients drift on, by the changes that they made over a random
+        stretch of their past, with a random sign.
+        """
+        terms, rng = self.terms, self.sampling.rng("forecast", seed)
+        index, future = future_inputs(x, terms.x, terms.y.index, horizon)
+        count, known, steps = self._shape[0] * self._shape[1], len(terms.y), len(index)
+        check_memory(5 * count * steps, "The forecast's paths", "Lower horizon")
+        # Gaps after the last complete row are simulated too.
+        first = max(0, int(terms.rows[-1]) - terms.ar)
+        past = (
+            np.zeros((known, 0))
+            if terms.x is None
+            else pd.DataFrame(terms.x.values).interpolate(limit_direction="both").to_numpy()
+        )
+        y = np.concatenate([terms.y.column, np.full(steps, np.nan)])
+        regressors = terms.regressors_of(y, np.vstack([past, future]))[terms.ar :, first:]
+        y, shocks = y[first:], self._shocks(known + steps - first, rng)
+        wanted, paths = np.flatnonzero(np.isnan(y)), np.empty((count, steps))
+        for draw in range(count):
+            walk = rng.integers(max(1, known - steps)) + np.arange(steps + 1)
+            walk = np.minimum(walk % (2 * known), (-1 - walk) % (2 * known))
+            values = self._draws(np.r_[first:known, walk], slice(draw, draw + 1))[0]
+            tail, drift = values[:, : known - first], values[:, known - first :]
+            ahead = tail[:, -1:] + (-1) ** draw * (drift[:, 1:] - drift[:, :1])
+            values, path = np.hstack([tail, ahead]), y.copy()
+            drive = np.sum(values[terms.ar :] * regressors, axis=0) + shocks[draw]
+            recurse(path, np.ascontiguousarray(values[: terms.ar]), drive, wanted)
+            paths[draw] = path[-steps:]
+        coords = {"time": time_coordinate(index)}
+        return summarize(
+            paths.reshape(*self._shape, -1), ["time"], coords, prob, keep_draws, terms.y.units
+        )
+
+    def summary(self) -> Summary:
+        """Each coefficient's range, whether it varies, and where the process is unstable."""
+        terms, varies = self.terms, self.varies().to_numpy()
+        columns = {
+            "mean": self.estimate.mean(1),
+            "least": self.estimate.min(1),
+            "most": self.estimate.max(1),
+        }
+        table = pd.DataFrame(columns | {"P(varies)": varies}, pd.Index(terms.names, name="term"))
+        moving = ", ".join(table.index[varies > 0.5])
+        findings = [
+            f"These coefficients change over time: {moving}."
+            if moving
+            else "No coefficient is likely to change over time."
+        ]
+        if (self._instability > 0.5).any():
+            where = describe_rows(terms.y.index, self._instability > 0.5)
+            findings.append(f"The process is probably locally unstable at {where}.")
+        facts = (
+            terms.y.facts()
+            | {"rows fitted": len(terms.rows)}
+            | self.scores()
+            | self._method_facts()
+        )
+        title = f"TimeVaryingTransfer ({self.estimator.method})"
+        return Summary(title, facts, findings, {"Coefficients": table})
+
+    def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
+        """Each coefficient with its band. `ax` takes one axes for each term."""
+        from bayeswave.transfer import plots
+
+        return plots.coefficients(self, prob, ax)
+
+    @cached_property
+    def _instability(self) -> Array:
+        stretches = np.array_split(np.arange(len(self.terms.y)), 1 + len(self.terms.y) // 256)
+        shares = [
+            dynamics.unstable(self._draws(rows), self.terms.ar).mean(axis=0) for rows in stretches
+        ]
+        return np.concatenate(shares)
+
+    def _inputs(self) -> list[str]:
+        if self.terms.x is None:
+            raise InputError("The fit has no input x, so there is no response to one. Fit with x.")
+        return self.terms.inputs
+
+    def _answer(
+        self,
+        function: Callable[[Array], Array],
+        coords: dict[str, Any],
+        prob: float,
+        keep_draws: bool,
+    ) -> xr.Dataset:
+        def draws_at(rows: slice) -> Array:
+            return function(self._draws(np.arange(rows.start, rows.stop)))
+
+        coords = coords | {"time": time_coordinate(self.terms.y.index)}
+        return summarize_in_stretches(draws_at, self._shape, list(coords), coords, prob, keep_draws)

@@ -1,0 +1,28 @@
+"""The picture of a transfer function."""
+
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from bayeswave.core import plotting
+
+if TYPE_CHECKING:
+    from bayeswave.transfer.fit import TransferFit
+
+
+def coefficients(fit: "TransferFit", prob: float, ax: Any) -> Figure:
+    """A panel for each term, shaded where the process is probably unstable."""
+    answer, index = fit.coefficients(prob=prob), fit.terms.y.index
+    figure, axes = plotting.panels(ax, len(fit.terms.names), height=2.1)
+    unstable = fit.instability().to_numpy() > 0.5
+    for name, one in zip(fit.terms.names, axes, strict=True):
+        plotting.band(one, answer.sel(term=name), "estimate")
+        if unstable.any():
+            one.fill_between(
+                plotting.times(index), 0, 1, where=unstable, color=plotting.RED, alpha=0.15, lw=0,
+                transform=one.get_xaxis_transform(), label="locally unstable",
+            )  # fmt: skip
+        one.set_ylabel(plotting.plain(name))
+    plotting.label_time(axes[-1], index)
+    plotting.legend(axes[0])
+    return figure
