@@ -11,7 +11,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from bayeswave import blocks as blocks
     from bayeswave import datasets as datasets
+    from bayeswave import metrics as metrics
     from bayeswave import simulate as simulate
+    from bayeswave.classification import DynamicClassifier as DynamicClassifier
     from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
     from bayeswave.core.errors import DataWarning as DataWarning
     from bayeswave.core.errors import InputError as InputError
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from bayeswave.core.limits import memory_limit as memory_limit
     from bayeswave.decomposition import Decomposition as Decomposition
     from bayeswave.loading import load as load
+    from bayeswave.local_spectrum import LocalSpectrum as LocalSpectrum
     from bayeswave.packet_regression import PacketRegression as PacketRegression
     from bayeswave.packet_regression import SectorRegression as SectorRegression
     from bayeswave.shrinkage import Shrinkage as Shrinkage
@@ -33,12 +36,14 @@ if TYPE_CHECKING:
     from bayeswave.wavelets.transforms import nwpt as nwpt
     from bayeswave.wavelets.transforms import waveform as waveform
 
-_MODULES = ("simulate", "blocks", "datasets")
+_MODULES = ("metrics", "simulate", "blocks", "datasets")
 _NAMES = {
     "core.errors": ("ConvergenceWarning", "DataWarning", "InputError"),
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),
+    "classification": ("DynamicClassifier",),
+    "local_spectrum": ("LocalSpectrum",),
     "transfer": ("TimeVaryingTransfer",),
     "decomposition": ("Decomposition",),
     "shrinkage": ("Shrinkage", "shrink"),

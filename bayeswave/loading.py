@@ -4,7 +4,9 @@ import os
 from typing import Any
 
 # Importing a job makes its classes loadable.
+import bayeswave.classification
 import bayeswave.decomposition
+import bayeswave.local_spectrum
 import bayeswave.packet_regression
 import bayeswave.shrinkage
 import bayeswave.transfer  # noqa: F401

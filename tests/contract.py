@@ -68,7 +68,30 @@ def driven(rows):
     return {"x": x.to_numpy(), "y": y.to_numpy()}
 
 
+def channels(rows):
+    noise = np.random.default_rng(rows).normal(size=(rows, 2))
+    noise[:, 1] += np.where(np.arange(rows) < rows // 2, 1, -1) * noise[:, 0]
+    return {"x": noise + np.sin(np.arange(rows) / 5)[:, None]}
+
+
+def labelled(rows):
+    return {"signals": channels(rows)["x"], "labels": 1.0 * (np.arange(rows) < rows // 2)}
+
+
+def classify(fit, arguments, **_):
+    return fit.predict(arguments["signals"])
+
+
 CASES = {
+    **cases(
+        bw.LocalSpectrum,
+        ["bayes", "periodogram"],
+        channels,
+        asking("coherence"),
+        ["bayes"],
+        levels=2,
+    ),
+    **cases(bw.DynamicClassifier, ["bayes", "coherence"], labelled, classify, ["bayes"], window=32),
     **cases(
         bw.TimeVaryingTransfer,
         ["bayes", "least_squares", "threshold"],

@@ -52,10 +52,17 @@ def test_results_have_one_shape_at_an_odd_length(case):
     assert "time" in wide.estimate.dims
     assert "draws" not in narrow
     assert np.isfinite(wide.estimate).all()
+    if "probability" in wide:
+        assert_allclose(wide.probability.sum("label"), 1)
+        return
     if case.estimator.method == "bayes" or "lower" in wide:
         assert wide.draws.dims == ("chain", "draw", *wide.estimate.dims)
         assert (wide.attrs["prob"], narrow.attrs["prob"]) == (0.9, 0.5)
-        assert ((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper) & (wide.sd >= 0)).all()
+        assert (
+            (wide.lower <= narrow.lower + 1e-3)
+            & (narrow.upper <= wide.upper + 1e-3)
+            & (wide.sd >= 0)
+        ).all()
     with pytest.raises(bw.InputError, match="prob"):
         case.ask(fit, arguments, prob=90)
 

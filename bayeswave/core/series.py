@@ -119,6 +119,38 @@ class Series:
             "Fill the gaps first, or use a Bayesian method, which handles them.",
         )
 
+    @property
+    def spread(self) -> Array:
+        """Each channel's sd: exactly zero if it is constant."""
+        varies = np.nanmax(self.values, axis=0) > np.nanmin(self.values, axis=0)
+        return np.nanstd(self.values, axis=0) * varies
+
+    def standardised(self) -> Array:
+        """The values with zero mean and unit variance; a constant channel becomes zero."""
+        seen = ~np.isnan(self.values)
+        counts = np.maximum(seen.sum(axis=0), 1)
+        centred = self.values - np.nansum(self.values, axis=0) / counts
+        size = np.sqrt(np.nansum(centred**2, axis=0) / counts)
+        return centred / np.where(
+            size > 1e-14 * np.abs(np.nan_to_num(self.values)).max(0), size, np.inf
+        )
+
+    def interpolated(self) -> Array:
+        """The values with straight lines across the gaps, and level beyond the ends."""
+        time = np.arange(len(self))
+        return np.column_stack(
+            [np.interp(time, time[~np.isnan(v)], v[~np.isnan(v)]) for v in self.values.T]
+        )
+
+    def positions(self, channels: Any, most: int) -> list[int]:
+        """The columns of the named channels, or else the first `most`."""
+        if channels is None:
+            return list(range(min(most, len(self.channels))))
+        wanted = [channels] if np.ndim(channels) == 0 else list(channels)
+        if absent := [name for name in wanted if name not in self.channels]:
+            raise InputError(f"There is no channel {absent[0]!r}. Use: {list(self.channels)}.")
+        return [self.channels.index(name) for name in wanted]
+
     def with_values(self, values: Array) -> "Series":
         """The same labels on other values."""
         return replace(self, values=values.reshape(len(self), -1))

@@ -34,7 +34,7 @@ class Kernel(Protocol):
     def start(self, rng: np.random.Generator) -> State:
         """A random state to begin a chain with."""
 
-    def step(self, state: State, rng: np.random.Generator) -> None:
+    def step(self, state: State, rng: np.random.Generator) -> Any:
         """Move `state` on by one sweep."""
 
     def model(self) -> Any:

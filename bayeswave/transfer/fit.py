@@ -127,11 +127,7 @@ class TransferFit(Fit):
         check_memory(5 * count * steps, "The forecast's paths", "Lower horizon")
         # Gaps after the last complete row are simulated too.
         first = max(0, int(terms.rows[-1]) - terms.ar)
-        past = (
-            np.zeros((known, 0))
-            if terms.x is None
-            else pd.DataFrame(terms.x.values).interpolate(limit_direction="both").to_numpy()
-        )
+        past = np.zeros((known, 0)) if terms.x is None else terms.x.interpolated()
         y = np.concatenate([terms.y.column, np.full(steps, np.nan)])
         regressors = terms.regressors_of(y, np.vstack([past, future]))[terms.ar :, first:]
         y, shocks = y[first:], self._shocks(known + steps - first, rng)

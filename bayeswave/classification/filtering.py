@@ -1,0 +1,197 @@
+"""The class probabilities of the Bayesian model, row by row."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeswave.core.jit import jit
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.inference.small_matrices import cholesky, forward
+
+
+def haar_weights(levels: int) -> Array:
+    """(feature, lag): the causal Haar details of each level, then the smooth, at the last row."""
+    lag, half = np.arange(2**levels), 2 ** np.arange(levels)[:, None]
+    details = np.where(lag < half, 1, -1) * (lag < 2 * half) / (2 * half)
+    return np.vstack([details, np.full(len(lag), 1 / len(lag))])
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """Each class's Student-t for the next row, and the chain between classes.
+
+    The mean is ``features @ slopes``, and the scale ``noise * (1 + features @ doubt @ features)``.
+    Features are the Haar coefficients by level and channel, then a constant.
+    """
+
+    levels: int
+    slopes: Array
+    doubt: Array
+    noise: Array
+    freedom: Array
+    transition: Array
+    weight: float
+
+    def begin(self) -> list[Array]:
+        """The state before any row: the past, its variance, and the last probabilities."""
+        classes, channels = self.noise.shape[:2]
+        shape = 2**self.levels, channels
+        return [np.zeros(shape), np.ones(shape), np.full(classes, 1 / classes)]
+
+    def advance(
+        self, state: list[Array], rows: Array, whiten: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Filter more rows: their probabilities, log densities and, if asked, whitened errors."""
+        model = self.slopes, self.doubt, self.noise, self.freedom, self.transition
+        return _filter(
+            model, _HAAR[self.levels], self.weight, state[0], state[1], state[2], rows, whiten
+        )
+
+
+MAX_LEVELS = 10
+_HAAR = {levels: haar_weights(levels) for levels in range(1, MAX_LEVELS + 1)}
+
+
+@jit
+def _filter(
+    model: tuple[Array, Array, Array, Array, Array],
+    haar: Array,
+    weight: float,
+    past: Array,
+    unsure: Array,
+    belief: Array,
+    rows: Array,
+    whiten: bool,
+) -> tuple[Array, Array, Array]:
+    slopes, doubt, noise, freedom, transition = model
+    classes, count, n = slopes.shape
+    out, densities = np.empty((len(rows), classes)), np.empty((len(rows), classes))
+    errors = np.zeros((len(rows) if whiten else 0, classes, n))
+    features, scale, factor = np.ones(count), np.empty((n, n)), np.empty((n, n))
+    order, error, reach = np.empty(n, np.int64), np.empty(n), np.empty(n)
+    filled, spread = np.empty((classes, n)), np.empty((classes, n))
+    for t in range(len(rows)):
+        for f in range(len(haar)):
+            for p in range(n):
+                total = 0.0
+                for lag in range(len(past)):
+                    total += haar[f, lag] * past[lag, p]
+                features[f * n + p] = total
+        seen, last = 0, n
+        for p in range(n):  # observed channels first, so one factor also conditions the rest
+            if math.isnan(rows[t, p]):
+                last -= 1
+                order[last] = p
+            else:
+                order[seen] = p
+                seen += 1
+        for c in range(classes):
+            growth = 1.0
+            for f in range(count):
+                total = 0.0
+                for g in range(count):
+                    total += doubt[c, f, g] * features[g]
+                growth += total * features[f]
+            for p in range(n):
+                total = 0.0
+                for f in range(count):
+                    total += features[f] * slopes[c, f, p]
+                filled[c, p] = total
+                for q in range(n):
+                    scale[p, q] = growth * noise[c, p, q]
+            for lag in range(len(past)):  # values that were filled in add their own variance
+                for k in range(n):
+                    if unsure[lag, k] > 0:
+                        for p in range(n):
+                            reach[p] = 0.0
+                            for f in range(len(haar)):
+                                reach[p] += haar[f, lag] * slopes[c, f * n + k, p]
+                        for p in range(n):
+                            for q in range(n):
+                                scale[p, q] += unsure[lag, k] * reach[p] * reach[q]
+            for p in range(n):
+                error[p] = rows[t, order[p]] - filled[c, order[p]]
+                for q in range(p + 1):
+                    factor[p, q] = scale[order[p], order[q]]
+            half = cholesky(factor, n)
+            forward(factor, error, seen)
+            distance, nu = 0.0, freedom[c]
+            for p in range(seen):
+                distance += error[p] ** 2
+            for p in range(seen, n):
+                half -= math.log(factor[p, p])
+                spread[c, order[p]] = np.sum(factor[p, seen : p + 1] ** 2)
+                filled[c, order[p]] += np.sum(factor[p, :seen] * error[:seen])
+            constant = (
+                math.lgamma((nu + seen) / 2)
+                - math.lgamma(nu / 2)
+                - seen / 2 * math.log(nu * math.pi)
+            )
+            densities[t, c] = (
+                constant - half - (nu + seen) / 2 * math.log1p(min(distance, 1e300) / nu)
+            )
+            for p in range(n if whiten else 0):
+                errors[t, c, p] = (
+                    error[p] * math.sqrt((nu + n + 2) / (nu + distance)) if seen == n else np.nan
+                )
+        top, total = -np.inf, 0.0
+        for c in range(classes):
+            top = max(top, densities[t, c])
+        for c in range(classes):
+            prior = 0.0
+            for b in range(classes):
+                prior += belief[b] * transition[b, c]
+            out[t, c] = prior * math.exp(weight * (densities[t, c] - top))
+            total += out[t, c]
+        for c in range(classes):
+            belief[c] = out[t, c] = out[t, c] / total
+        for p in range(n):
+            for lag in range(len(past) - 1, 0, -1):
+                past[lag, p], unsure[lag, p] = past[lag - 1, p], unsure[lag - 1, p]
+            past[0, p], unsure[0, p] = min(max(rows[t, p], -1e6), 1e6), 0.0
+            if math.isnan(rows[t, p]):  # bounded, since a long gap could let either run away
+                mean = np.sum(belief * filled[:, p])
+                variance = np.sum(belief * (spread[:, p] + (filled[:, p] - mean) ** 2))
+                past[0, p], unsure[0, p] = min(max(mean, -10.0), 10.0), min(variance, 2.0)
+    return out, densities, errors
+
+
+@jit
+def filter_densities(densities: Array, transition: Array) -> Array:
+    """The filtered probabilities, given each row's log density under each class."""
+    out, belief = np.empty_like(densities), np.ones(len(transition))
+    for t in range(len(out)):
+        belief = (belief @ transition) * np.exp(densities[t] - densities[t].max())
+        out[t] = belief = belief / belief.sum()
+    return out
+
+
+@jit
+def smooth(filtered: Array, transition: Array, delay: int, count: int) -> Array:
+    """The first `count` rows' probabilities given `delay` further rows, or as many as there are."""
+    classes = len(transition)
+    out, now, ratio = np.empty((count, classes)), np.empty(classes), np.empty(classes)
+    first = 0
+    while first < count:
+        end = min(first + delay, len(filtered) - 1)
+        # Rows that all see to the end share one backward pass.
+        stop = count if end == len(filtered) - 1 else first + 1
+        now[:] = filtered[end]
+        for t in range(end, first - 1, -1):
+            for c in range(classes if t < end else 0):
+                prior = 0.0
+                for b in range(classes):
+                    prior += filtered[t, b] * transition[b, c]
+                ratio[c] = now[c] / prior
+            for b in range(classes if t < end else 0):
+                total = 0.0
+                for c in range(classes):
+                    total += transition[b, c] * ratio[c]
+                now[b] = filtered[t, b] * total
+            if t < stop:
+                out[t] = now
+        first = stop
+    return out

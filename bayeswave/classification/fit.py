@@ -1,0 +1,123 @@
+"""The answers of a classifier, whichever method trained it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.classification.stream import Stream
+from bayeswave.classification.training import Training
+from bayeswave.core.align import like_training
+from bayeswave.core.checks import check_flag
+from bayeswave.core.fit import Fit
+from bayeswave.core.results import time_coordinate
+from bayeswave.core.series import Series, as_series
+from bayeswave.core.summary import Summary
+from bayeswave.core.typing import Array, SeriesLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayeswave.classification.estimator import DynamicClassifier
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ClassifierFit(Fit):
+    """A fitted `DynamicClassifier`."""
+
+    estimator: "DynamicClassifier"
+    training: Training
+
+    @property
+    def labels(self) -> list[Any]:
+        """The classes, in order."""
+        return list(self.training.labels)
+
+    @abstractmethod
+    def stream(self, delay: int = 0) -> Stream:
+        """A fresh stream, in which each row waits for `delay` later ones."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+
+    def predict(self, x: SeriesLike, causal: bool = False) -> xr.Dataset:
+        """The likeliest label at each time as `estimate`, and `probability` over (time, label).
+
+        With `causal`, each row is classified from itself and its past alone.
+        """
+        check_flag("causal", causal)
+        series = self._read(x)
+        probability = self._probabilities(series, causal)
+        variables = {
+            "estimate": ("time", np.array(self.labels)[probability.argmax(axis=1)]),
+            "probability": (("time", "label"), probability),
+        }
+        return xr.Dataset(variables, {"time": time_coordinate(series.index), "label": self.labels})
+
+    def segments(self, x: SeriesLike, causal: bool = False) -> pd.DataFrame:
+        """Each run of one label: `start`, `end` (inclusive), `label` and mean `confidence`."""
+        answer = self.predict(x, causal)
+        labels, index = answer["estimate"].to_numpy(), answer.indexes["time"]
+        starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+        lengths = np.diff(starts, append=len(labels))
+        confidence = np.add.reduceat(answer["probability"].to_numpy().max(axis=1), starts) / lengths
+        columns = {
+            "start": index[starts],
+            "end": index[starts + lengths - 1],
+            "label": labels[starts],
+        }
+        return pd.DataFrame(columns | {"confidence": confidence})
+
+    def summary(self) -> Summary:
+        """The classes, and how well the training rows themselves are classified."""
+        training, codes = self.training, np.concatenate(self.training.codes)
+        found = np.concatenate(
+            [self._probabilities(s, False).argmax(axis=1) for s in training.signals]
+        )
+        rows = {
+            str(label): {
+                "rows": int(np.sum(codes == c)),
+                "share correct": np.mean(found[codes == c] == c),
+            }
+            for c, label in enumerate(self.labels)
+        }
+        share = np.mean(found[codes >= 0] == codes[codes >= 0])
+        findings = [
+            f"{share:.1%} of the training rows are classified correctly; new data will do less well."
+        ]
+        facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
+        title, table = (
+            f"DynamicClassifier ({self.estimator.method})",
+            pd.DataFrame.from_dict(rows, "index"),
+        )
+        return Summary(title, facts | self._method_facts(), findings, {"Classes": table})
+
+    def plot(
+        self, x: SeriesLike | None = None, *, causal: bool = False, ax: Any = None
+    ) -> "Figure":
+        """The channels, shaded by class, over the probabilities. `ax` takes two axes.
+
+        By default it shows the training signal with the most classes.
+        """
+        from bayeswave.classification import plots
+
+        richest = int(np.argmax([len(set(codes)) for codes in self.training.codes]))
+        return plots.classes(
+            self, self.training.signals[richest] if x is None else self._read(x), causal, ax
+        )
+
+    def _read(self, x: SeriesLike) -> Series:
+        return like_training(as_series(x, "x"), self.training.signals[0])
+
+    def _probabilities(self, x: Series, causal: bool) -> Array:
+        stream = self.stream(0 if causal else len(x))
+        return np.concatenate([stream.update(x.values), stream.flush()])
+
+    def _stream_fields(self, delay: int) -> dict[str, Any]:
+        training, first = self.training, self.training.signals[0]
+        names = {"labels": self.labels, "channels": list(first.channels), "named": first.named}
+        return names | {"centre": training.centre, "scale": training.scale, "delay": int(delay)}

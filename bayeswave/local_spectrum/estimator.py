@@ -1,0 +1,85 @@
+"""The settings of a local spectrum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from bayeswave.core import checks
+from bayeswave.core.fit import Estimator
+from bayeswave.core.limits import check_memory
+from bayeswave.core.sampling import Sampling, Seed
+from bayeswave.core.series import Series, as_series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import SeriesLike
+from bayeswave.local_spectrum.bayes import fit_bayes
+from bayeswave.local_spectrum.fit import SpectrumFit
+from bayeswave.local_spectrum.model import PRIORS
+from bayeswave.local_spectrum.periodogram import fit_periodogram
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+_METHODS = {"bayes": fit_bayes, "periodogram": fit_periodogram}
+_MIN_ROWS = 16
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LocalSpectrum(Estimator):
+    """The locally stationary wavelet spectrum of one channel or many.
+
+    Parameters
+    ----------
+    method
+        ``"bayes"``, or ``"periodogram"`` for the smoothed, corrected periodogram.
+    wavelet, levels
+        By default ``periodogram`` uses every level, and ``bayes`` up to 7.
+    smoothing, align
+        (``periodogram``) The running mean's half-width, by default the square root of the length;
+        and whether to centre each level in time, instead of using wavethresh's phase.
+    priors
+        (``bayes``) Any of `scale`, `log_sd`, `coherence_sd` and `roughness`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(500, 2))
+    >>> bw.LocalSpectrum(method="periodogram").fit(x).coherence().estimate.shape
+    (8, 500, 2, 2)
+    """
+
+    wavelet: WaveletLike = "haar"
+    levels: int | None = None
+    smoothing: int | None = None
+    align: bool = False
+    priors: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, _METHODS)
+        checks.check_count("levels", self.levels, optional=True)
+        checks.check_count("smoothing", self.smoothing, 0, optional=True)
+        checks.check_flag("align", self.align)
+        checks.check_priors(self.priors, PRIORS)
+        self._keep("wavelet", get_wavelet(self.wavelet).spec)
+        self._keep("priors", None if self.priors is None else dict(self.priors))
+
+    def fit(
+        self,
+        x: SeriesLike,
+        *,
+        seed: Seed = None,
+        draws: int = 500,
+        tune: int = 200,
+        chains: int = 2,
+        cores: int = 1,
+        engine: str = "pymc",
+        progress: bool | None = None,
+    ) -> SpectrumFit:
+        """Estimate the spectrum of `x`, over (time, channel)."""
+        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        series = as_series(x, "x")
+        series.require_rows(_MIN_ROWS, "a spectrum")
+        return _METHODS[self.method](self, series, sampling)
+
+    def check_size(self, x: Series, levels: int) -> None:
+        """Refuse a spectrum that would not fit in memory."""
+        what = f"A spectrum of {len(x.channels):,} channels and {len(x):,} rows"
+        check_memory(
+            4 * levels * x.values.size * len(x.channels), what, "Choose fewer channels or levels"
+        )

@@ -1,0 +1,89 @@
+"""The `periodogram` method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from bayeswave.core.checks import check_choice
+from bayeswave.core.results import result, time_coordinate
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.local_spectrum.fit import SpectrumFit
+from bayeswave.spectra import periodogram as steps
+from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.layout import choose_levels
+
+if TYPE_CHECKING:
+    from bayeswave.local_spectrum.estimator import LocalSpectrum
+
+_STAGES = ("raw", "smoothed", "corrected")
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PeriodogramFit(SpectrumFit):
+    """A `LocalSpectrum` fitted by `periodogram`."""
+
+    smoothing: int
+
+    def periodogram(self, stage: str = "corrected") -> xr.Dataset:
+        """The ``"raw"``, ``"smoothed"`` or ``"corrected"`` periodogram, before any repair."""
+        check_choice("stage", stage, _STAGES)
+        values = self._stage(stage) * self.scales * self.scales[:, None]
+        return self._by_level(lambda _: values, 0.9, False)
+
+    def _stage(self, stage: str) -> Array:
+        wavelet, x = get_wavelet(self.estimator.wavelet), self.x.standardised()
+        values = steps.raw_periodogram(
+            steps.coefficients(x, wavelet, self.levels, self.estimator.align)
+        )
+        values = values if stage == "raw" else steps.smooth(values, self.smoothing)
+        return steps.correct(values, wavelet) if stage == "corrected" else values
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        return steps.repair(self._stage("corrected"))
+
+    def _typical(self) -> Array:
+        return self._spectrum
+
+    def _answer(
+        self,
+        function: Callable[[Array], Array],
+        dim: str,
+        coords: dict[str, Any],
+        prob: float,
+        keep_draws: bool,
+    ) -> xr.Dataset:
+        coords = coords | {"time": time_coordinate(self.x.index)} | self._channel_coordinates()
+        return result(
+            [dim, "time", "channel", "channel2"], coords, function(self._spectrum), prob=prob
+        )
+
+    def _method_facts(self) -> dict[str, Any]:
+        return {"smoothed over": f"{2 * self.smoothing + 1} rows"}
+
+
+def fit_periodogram(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
+    """Settle the depth and the smoothing. The rest is quick, and done when it is asked for."""
+    x.require_complete()
+    levels = choose_levels(
+        estimator.levels or len(x).bit_length() - 1, get_wavelet(estimator.wavelet), x
+    )
+    estimator.check_size(x, levels)
+    smoothing = (
+        steps.default_smoothing(len(x)) if estimator.smoothing is None else estimator.smoothing
+    )
+    return PeriodogramFit(
+        estimator=estimator,
+        sampling=sampling,
+        x=x,
+        levels=levels,
+        scales=x.spread,
+        smoothing=min(smoothing, len(x)),
+    )

@@ -1,0 +1,152 @@
+"""Scores of classifications and forecasts. The truth always comes first.
+
+Values are compared by position. Rows whose truth is missing are left out.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import entr
+
+from bayeswave.core.checks import check_count, check_prob
+from bayeswave.core.errors import InputError
+from bayeswave.core.typing import Array
+
+__all__ = [
+    "calibration_error", "changes", "coverage", "crps", "interval_score", "mae", "mase", "rmape",
+    "rmse", "rmspe", "share_correct", "v_measure",
+]  # fmt: skip
+
+
+def share_correct(truth: Any, predicted: Any) -> float:
+    """The share of rows with the right label.
+
+    >>> bw.metrics.share_correct(["a", "b", "b", None], ["a", "b", "a", "a"])
+    0.6666666666666666
+    """
+    return float(np.mean(np.equal(*_known(truth, predicted, dtype=object))))
+
+
+def v_measure(truth: Any, predicted: Any) -> float:
+    """The harmonic mean of homogeneity and completeness (Rosenberg and Hirschberg, 2007).
+
+    >>> bw.metrics.v_measure([1, 1, 2, 2], ["b", "b", "a", "a"])
+    1.0
+    """
+    joint = pd.crosstab(*_known(truth, predicted, dtype=object), normalize=True).to_numpy()
+    apart = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
+    return float(2 * (apart - entr(joint).sum()) / apart) if apart > 0 else 1.0
+
+
+def changes(labels: Any, longer_than: int = 4) -> int:
+    """How many changes of class last for more than `longer_than` rows.
+
+    >>> bw.metrics.changes([1] * 9 + [2] * 4 + [1] * 9 + [3] * 5)
+    1
+    """
+    check_count("longer_than", longer_than, 0)
+    (values,) = _known(labels, dtype=object)
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    lasting = values[starts[np.diff(starts, append=len(values)) > longer_than]]
+    return int(np.sum(lasting[1:] != lasting[:-1]))
+
+
+def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
+    """The mean gap between confidence and accuracy, over equal bins of confidence.
+
+    >>> bw.metrics.calibration_error([True, True, True, False], [0.75] * 4)
+    0.0
+    """
+    check_count("bins", bins)
+    right, sure = _known(correct, confidence)
+    return float(
+        np.abs(np.bincount(np.minimum(sure * bins, bins - 1).astype(int), right - sure)).sum()
+        / len(sure)
+    )
+
+
+def mae(actual: Any, predicted: Any) -> float:
+    """The mean absolute error."""
+    return float(np.mean(np.abs(np.subtract(*_known(actual, predicted)))))
+
+
+def rmse(actual: Any, predicted: Any) -> float:
+    """The root mean squared error."""
+    return float(np.sqrt(np.mean(np.subtract(*_known(actual, predicted)) ** 2)))
+
+
+def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
+    """The mean absolute error, over that of the seasonal naive forecast within `training`.
+
+    >>> bw.metrics.mase([5, 6], [4, 4], training=[1, 2, 3, 4])
+    1.5
+    """
+    check_count("period", period)
+    past = np.asarray(training, dtype=float)
+    steps = np.abs(past[period:] - past[:-period])
+    if not np.nansum(steps) > 0:
+        raise InputError(
+            f"training never changes over {period} steps, so MASE has no scale. Use mae."
+        )
+    return mae(actual, predicted) / float(np.nanmean(steps))
+
+
+def rmape(actual: Any, predicted: Any) -> float:
+    """The mean absolute error in percent of the actual value, as in Anjoy et al. (2017)."""
+    truth, guess = _nonzero(actual, predicted)
+    return float(100 * np.mean(np.abs((truth - guess) / truth)))
+
+
+def rmspe(actual: Any, predicted: Any) -> float:
+    """The mean of error squared over the actual value, as Anjoy et al. (2017) computed it."""
+    truth, guess = _nonzero(actual, predicted)
+    return float(np.mean((truth - guess) ** 2 / np.abs(truth)))
+
+
+def crps(actual: Any, draws: Any) -> float:
+    """The mean continuous ranked probability score of `draws`, whose last axes match `actual`.
+
+    >>> bw.metrics.crps([0.0], [[-1.0], [1.0]])
+    0.5
+    """
+    truth, values = np.asarray(actual, dtype=float), np.asarray(draws, dtype=float)
+    if values.shape[values.ndim - truth.ndim :] != truth.shape or values.ndim == truth.ndim:
+        raise InputError(f"draws has the shape {values.shape}; it must be (draws, *{truth.shape}).")
+    ordered = np.sort(values.reshape(-1, *truth.shape), axis=0)
+    ranks = (2 * np.arange(len(ordered)) + 1 - len(ordered)) / len(ordered) ** 2
+    scores = np.abs(ordered - truth).mean(axis=0) - np.tensordot(ranks, ordered, 1)
+    return float(_known(truth, scores)[1].mean())
+
+
+def coverage(actual: Any, lower: Any, upper: Any) -> float:
+    """The share of values within their interval."""
+    truth, low, high = _known(actual, lower, upper)
+    return float(np.mean((low <= truth) & (truth <= high)))
+
+
+def interval_score(actual: Any, lower: Any, upper: Any, prob: float = 0.9) -> float:
+    """The mean width, plus 2 / (1 - prob) times any miss (Gneiting and Raftery, 2007)."""
+    check_prob(prob)
+    truth, low, high = _known(actual, lower, upper)
+    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    return float(np.mean(high - low + 2 / (1 - prob) * miss))
+
+
+def _known(truth: Any, *others: Any, dtype: Any = float) -> list[Array]:
+    arrays = [np.asarray(values, dtype=dtype) for values in (truth, *others)]
+    if any(values.shape != arrays[0].shape for values in arrays):
+        raise InputError(
+            f"The values to compare have different shapes: {[a.shape for a in arrays]}."
+        )
+    known = pd.notna(arrays[0])
+    if not np.any(known):
+        raise InputError("The truth is empty or all missing, so there is nothing to score.")
+    return [values[known] for values in arrays]
+
+
+def _nonzero(actual: Any, predicted: Any) -> list[Array]:
+    arrays = _known(actual, predicted)
+    if not arrays[0].all():
+        raise InputError("actual holds zeros, which a relative error cannot divide by. Use mase.")
+    return arrays

@@ -1,0 +1,1 @@
+"""Locally stationary wavelet theory. Spectra are over (level, time, channel, channel)."""

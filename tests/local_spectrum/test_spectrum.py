@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayeswave as bw
+from bayeswave.local_spectrum.likelihood import log_likelihood
+from bayeswave.spectra.periodogram import repair
+from tests.helpers import reference
+
+DATA = reference("lsw")
+RUN = {"seed": 0, "engine": "direct", "draws": 150, "tune": 100}
+pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
+
+
+@pytest.mark.parametrize(("case", "wavelet"), [("haar", "haar"), ("DaubExPhase2", "db2")])
+def test_autocorrelation_wavelets_match_wavethresh(case, wavelet):
+    fit = bw.LocalSpectrum(method="periodogram", wavelet=wavelet, levels=6).fit(DATA["x"])
+    found, expected = fit.autocorrelation_wavelets(), DATA["autocorrelation"][case]
+    assert_allclose(found.inner_product, expected["A"], atol=1e-8)
+    for psi, values in zip(found.psi, expected["PsiJ"], strict=True):
+        assert_allclose(
+            psi.sel(lag=slice(-(len(values) // 2), len(values) // 2)), values, atol=1e-9
+        )
+
+
+@pytest.mark.parametrize("stage", ["raw", "smoothed", "corrected"])
+def test_the_periodogram_matches_mvlsw(stage):
+    found = bw.LocalSpectrum(method="periodogram").fit(DATA["x"]).periodogram(stage).estimate
+    assert_allclose(found.transpose("channel", "channel2", ...)[..., ::9], DATA[stage], atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 6, 7])
+def test_the_repair_floors_the_eigenvalues(rng, size):
+    matrices = rng.normal(size=(50, size, size))
+    values, vectors = np.linalg.eigh(matrices + matrices.swapaxes(1, 2))
+    expected = vectors * np.maximum(values, 0.1)[:, None] @ vectors.swapaxes(1, 2)
+    assert_allclose(repair(matrices + matrices.swapaxes(1, 2), 0.1), expected, atol=1e-10)
+
+
+def test_bayes_recovers_a_known_spectrum():
+    rho, spectrum = np.linspace(-0.8, 0.8, 1500), np.zeros((3, 1500, 2, 2))
+    spectrum[:] = np.eye(2) * np.array([4, 1, 2])[:, None, None, None]
+    spectrum[0, :, 0, 1] = spectrum[0, :, 1, 0] = 4 * rho
+    x = bw.simulate.from_spectrum(spectrum, seed=0)
+    paper = bw.LocalSpectrum(method="periodogram").fit(x).coherence().estimate[0, :, 0, 1]
+    x[700:760, 0] = x[::50] = np.nan
+    fit = bw.LocalSpectrum().fit(x, **RUN)
+    found = fit.coherence().isel(level=0, channel=0, channel2=1)
+    assert bw.metrics.rmse(rho, found.estimate) < 0.7 * bw.metrics.rmse(rho, paper)
+    assert bw.metrics.coverage(rho, found.lower, found.upper) > 0.8
+    assert_allclose(fit.partial_coherence().estimate[0, :, 0, 1], found.estimate, atol=1e-6)
+    assert_allclose(fit.covariance([0, 1]).estimate[..., 0, 0].mean("time"), [7, -0.5], atol=0.7)
+    assert np.linalg.eigvalsh(fit._spectra(np.linspace(0, 1, 9))).min() > 0
+
+
+def test_the_gradient_matches_finite_differences(rng):
+    kernel = bw.LocalSpectrum().fit(rng.normal(size=(128, 3)), **{**RUN, "draws": 8})._kernel
+    terms = kernel.start(rng)["terms"]
+    step = 1e-6 * rng.normal(size=terms.shape)
+    change = (
+        log_likelihood(kernel.data, terms + step)[0] - log_likelihood(kernel.data, terms - step)[0]
+    )
+    assert change == pytest.approx(
+        2 * np.sum(step * log_likelihood(kernel.data, terms)[1]), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["bayes", "periodogram"])
+def test_constant_and_copied_channels_give_no_nan(rng, method):
+    x = rng.normal(size=200)
+    fit = bw.LocalSpectrum(method=method).fit(np.c_[x, x, np.full(200, 0.1)], **RUN)
+    assert np.isfinite(fit.partial_coherence().estimate).all()
+    assert not fit.spectrum().estimate[..., 2].any()
+    assert fit.coherence().estimate[0, :, 0, 1].median() > 0.9
+
+
+def test_too_many_channels_are_refused():
+    with pytest.raises(bw.InputError, match="500 channels.*memory limit"):
+        bw.LocalSpectrum().fit(np.zeros((1000, 500)))
