@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from bayeswave.core.fit import Fit as Fit
     from bayeswave.core.limits import memory_limit as memory_limit
     from bayeswave.decomposition import Decomposition as Decomposition
+    from bayeswave.forecasting import Forecaster as Forecaster
+    from bayeswave.forecasting import backtest as backtest
+    from bayeswave.imputation import Imputer as Imputer
     from bayeswave.loading import load as load
     from bayeswave.local_spectrum import LocalSpectrum as LocalSpectrum
     from bayeswave.packet_regression import PacketRegression as PacketRegression
@@ -42,6 +45,8 @@ _NAMES = {
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),
+    "forecasting": ("Forecaster", "backtest"),
+    "imputation": ("Imputer",),
     "classification": ("DynamicClassifier",),
     "local_spectrum": ("LocalSpectrum",),
     "transfer": ("TimeVaryingTransfer",),

@@ -6,6 +6,8 @@ from typing import Any
 # Importing a job makes its classes loadable.
 import bayeswave.classification
 import bayeswave.decomposition
+import bayeswave.forecasting
+import bayeswave.imputation
 import bayeswave.local_spectrum
 import bayeswave.packet_regression
 import bayeswave.shrinkage

@@ -82,7 +82,26 @@ def classify(fit, arguments, **_):
     return fit.predict(arguments["signals"])
 
 
+def holed(rows):
+    x = channels(rows)["x"]
+    x[5::17, 0] = np.nan
+    return {"x": x}
+
+
+def ahead(fit, arguments, **options):
+    return fit.forecast(5, **options)
+
+
 CASES = {
+    **cases(
+        bw.Forecaster, ["bayes", "arima", "lsw"], noisy_cycles, ahead, period=12, order=(1, 1, 0)
+    ),
+    **cases(
+        bw.Forecaster, ["wavelet_ann", "tdnn"], noisy_cycles, ahead, [], max_lags=2, max_units=2
+    ),
+    **cases(
+        bw.Imputer, ["bayes", "mvlsw"], holed, asking("imputed"), periods=(), bounds=(-9, None)
+    ),
     **cases(
         bw.LocalSpectrum,
         ["bayes", "periodogram"],

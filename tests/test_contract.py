@@ -127,7 +127,7 @@ def test_bad_input_is_refused(case):
     target = [name for name in case.arguments() if name in ("x", "y", "signals")][-1]
     for spoil, cause in (
         (lambda v: v * np.nan, "no observed value|missing"),
-        (lambda v: np.where(v == v.max(), np.inf, v), "infinite"),
+        (lambda v: np.where(v == np.nanmax(v), np.inf, v), "infinite"),
         (lambda v: np.full(v.shape, "calm"), "text"),
     ):
         arguments = case.arguments()

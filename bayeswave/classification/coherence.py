@@ -115,7 +115,7 @@ def fit_coherence(
         [(j, *pair) for j in range(levels) for pair in combinations(range(len(training.scale)), 2)]
     )
     z = np.hstack(
-        [fisher_z(_details(v, levels), indices, mixing, half) for v in training.standardised()]
+        [fisher_z(_details(v, levels), indices, mixing, half, 0) for v in training.standardised()]
     )
     means = np.array([z[:, codes == c].mean(axis=1) for c in range(len(training.labels))])
     variances = np.array([z[:, codes == c].var(axis=1) for c in range(len(training.labels))]) + 1e-4
@@ -126,6 +126,8 @@ def fit_coherence(
     best = np.argsort(-discrepancy, kind="stable")[
         : max(1, round(estimator.proportion * len(indices)))
     ]
+    if not estimator.correct_bias:  # levels beyond those in use need not be kept up
+        mixing = np.eye(indices[best, 0].max() + 1)
     model = Discriminant(
         indices[best], means[:, best].copy(), variances[:, best].copy(), mixing, half
     )

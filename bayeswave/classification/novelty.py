@@ -22,11 +22,11 @@ def misfit(errors: Array, probability: Array, causal: bool = False) -> Array:
     sums = np.cumsum(
         np.concatenate([np.zeros((1, size, size)), blocks.swapaxes(1, 2) @ blocks]), axis=0
     )
-    span, at = max(8, size), np.arange(len(blocks))
+    span, at = max(12, size), np.arange(len(blocks))
     stop = at if causal else np.minimum(at + span // 2 + 1, len(blocks))
     window = sums[stop] - sums[np.maximum(stop - span, 0)]
     count = window[:, 0, 0] + size
     moments = (window + size * np.eye(size)) / count[:, None, None]
     divergence = np.trace(moments, axis1=1, axis2=2) - np.linalg.slogdet(moments)[1] - size
     limit = special.chdtri(size * (size + 1) / 2, 1e-4)
-    return np.repeat(count * divergence / 2 / limit, _BLOCK)[: len(own)]
+    return np.repeat(count * divergence / limit, _BLOCK)[: len(own)]

@@ -31,28 +31,37 @@ class Discriminant:
     def probabilities(self, details: Array) -> Array:
         """(row, class) for one window's details over (level, row, channel)."""
         return _probabilities(
-            fisher_z(details, self.indices, self.mixing, self.smoothing), self.means, self.variances
+            fisher_z(details, self.indices, self.mixing, self.smoothing, 0),
+            self.means,
+            self.variances,
         )
 
 
 @jit
-def fisher_z(details: Array, indices: Array, mixing: Array, half: int) -> Array:
-    """The transformed coherence (equation 2.4.6) over (index, row)."""
-    levels, rows, n = details.shape
-    spectrum, running = np.zeros((levels, rows, n, n)), np.empty(rows + 2 * half + 1)
-    wanted = np.zeros(levels, dtype=np.bool_)
-    wanted[indices[:, 0]] = True
-    mirror = np.abs((np.arange(-half, rows + half) + rows - 1) % max(2 * rows - 2, 1) - rows + 1)
+def fisher_z(details: Array, indices: Array, mixing: Array, half: int, start: int) -> Array:
+    """The transformed coherence (equation 2.4.6) over (index, row), for the rows from `start`."""
+    levels, size, n = details.shape
+    rows, wanted = size - start, np.zeros(levels, dtype=np.bool_)
+    spectrum, running = np.zeros((levels, rows, n, n)), np.zeros(rows + 2 * half + 1)
+    for i in range(len(indices)):
+        wanted[indices[i, 0]] = True
+    mirror = np.arange(start - half, size + half)
+    for i in range(len(mirror)):
+        while not 0 <= mirror[i] < size:
+            mirror[i] = -mirror[i] if mirror[i] < 0 else max(2 * size - 2, 1) - mirror[i]
     for j in range(levels):
-        targets = np.flatnonzero(wanted & (mixing[:, j] != 0))
-        for p in range(n if len(targets) else 0):
+        needed = False
+        for k in range(levels):
+            needed |= wanted[k] and mixing[k, j] != 0
+        for p in range(n if needed else 0):
             for q in range(p + 1):
-                running[0] = 0.0
-                for i, t in enumerate(mirror):
-                    running[i + 1] = running[i] + details[j, t, p] * details[j, t, q]
-                for k in targets:
+                total = 0.0
+                for i in range(len(mirror)):
+                    total += details[j, mirror[i], p] * details[j, mirror[i], q]
+                    running[i + 1] = total
+                for k in range(levels):
                     weight = mixing[k, j] / (2 * half + 1)
-                    for t in range(rows):
+                    for t in range(rows if wanted[k] and weight != 0 else 0):
                         spectrum[k, t, p, q] += weight * (running[t + 2 * half + 1] - running[t])
                         spectrum[k, t, q, p] = spectrum[k, t, p, q]
     if np.count_nonzero(mixing) > levels:
@@ -101,7 +110,7 @@ def slide(smooths: Array, details: Array, row: Array) -> None:
     smooths[0, -1] = row
     for j in range(levels):
         for t in range(max(0, size - (2 << j)), size):
-            later = (t + (1 << j)) % size
+            later = t + (1 << j) - (size if t + (1 << j) >= size else 0)
             for p in range(n):
                 a, b = smooths[j, t, p] * 0.5**0.5, smooths[j, later, p] * 0.5**0.5
                 smooths[j + 1, t, p], details[j, t, p] = a + b, a - b
@@ -133,7 +142,7 @@ def run_windows(
     out = np.empty((max(0, seen + len(rows) - delay - first), len(means)))
     for newest in range(seen, seen + len(rows)):
         slide(smooths, details, rows[newest - seen])
-        z = fisher_z(details, indices, mixing, half)
+        z = fisher_z(details, indices, mixing, half, size - 1 - delay)
         found = _probabilities(z, means, variances)
         for t in range(max(newest - delay, first), newest + 1):
             place, slot = size - 1 - (newest - t), t % size
@@ -143,9 +152,9 @@ def run_windows(
                 votes[slot, 0] = 0.0
             for c in range(len(means)):
                 if votes.shape[1] > 1:
-                    votes[slot, counts[slot], c] = found[place, c]
+                    votes[slot, counts[slot], c] = found[delay - newest + t, c]
                 else:
-                    votes[slot, 0, c] += weights[place] * found[place, c]
+                    votes[slot, 0, c] += weights[place] * found[delay - newest + t, c]
             counts[slot] += 1
         final = newest - delay
         if final >= first:

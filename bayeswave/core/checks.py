@@ -74,3 +74,12 @@ def check_priors(
         if key not in known:
             raise InputError(f"priors has the unknown key {key!r}. Use: {', '.join(known)}.")
         check_number(f"priors[{key!r}]", value, above=None if key in signed else 0)
+
+
+def as_periods(name: str, periods: Any) -> tuple[float, ...] | None:
+    """One period or several, in rows, as a sorted tuple. A period of 1 is no cycle."""
+    if periods is None:
+        return None
+    for period in np.ravel(periods).tolist():
+        check_number(name, period, at_least=1)
+    return tuple(sorted({float(period) for period in np.ravel(periods) if period >= 2}))

@@ -113,6 +113,21 @@ def steps_per_year(index: pd.Index) -> float | None:
     return None if seconds is None else _YEAR_SECONDS / seconds
 
 
+def calendar_periods(index: pd.Index) -> tuple[float, ...]:
+    """The lengths in steps of a day, a week and a year, where they span at least two."""
+    seconds = step_seconds(index)
+    if seconds is None:
+        return ()
+    if seconds > 27 * 86400:
+        periods = [12 / round(12 * seconds / _YEAR_SECONDS)]
+    elif isinstance(getattr(index, "freq", None), pd.offsets.BusinessDay):
+        periods = [5.0, 5 * 365.25 / 7]
+    else:
+        seconds = 86400 * round(seconds / 86400) if seconds > 82800 else seconds
+        periods = [round(span / seconds, 6) for span in (86400, 7 * 86400, _YEAR_SECONDS)]
+    return tuple(period for period in periods if period >= 2)
+
+
 def time_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
     """A unit that suits a span of `steps`: the length of one step in it, and its plural name."""
     seconds = step_seconds(index)

@@ -21,6 +21,7 @@ class Kernel(Protocol):
     """A Markov transition that leaves the posterior of a PyMC model unchanged.
 
     A kernel holds the data and never changes, so chains can share one and nothing needs tuning.
+    One whose sweeps are very short may also offer ``run(state, rng, tune, draws)``.
     """
 
     @property
@@ -82,6 +83,12 @@ def run_directly(
 
     def run(chain: int) -> None:
         state, rng = starts[chain], streams[chain]
+        if hasattr(kernel, "run"):
+            whole = kernel.run(state, rng, sampling.tune, sampling.draws)
+            for name, kept in draws.items():
+                kept[chain] = whole[name]
+            advance(sampling.tune + sampling.draws)
+            return
         for draw in range(-sampling.tune, sampling.draws):
             if stop.is_set():
                 return

@@ -13,7 +13,7 @@ from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.inference.small_matrices import backward, cholesky, forward
 
-_LEAPS = 16
+_LEAPS = 24
 
 
 class Blocks(NamedTuple):

@@ -72,7 +72,9 @@ def test_moving_windows_equal_each_window_from_scratch(combine, correct_bias):
         np.full((49, 80, 3), np.nan),
     )
     for start in range(49):
-        details = coefficients(values[start : start + 32], get_wavelet("haar"), 5)
+        details = coefficients(
+            values[start : start + 32], get_wavelet("haar"), len(fit.model.mixing)
+        )
         weights = (
             np.minimum(np.arange(1, 33), np.arange(32, 0, -1))[:, None]
             if combine == "centre"

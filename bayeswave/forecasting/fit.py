@@ -1,0 +1,139 @@
+"""The answers of a forecaster, whichever method it uses."""
+
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.align import future_inputs
+from bayeswave.core.checks import check_prob
+from bayeswave.core.fit import Fit
+from bayeswave.core.limits import check_memory
+from bayeswave.core.results import summarize, time_coordinate
+from bayeswave.core.sampling import Seed
+from bayeswave.core.series import Series
+from bayeswave.core.summary import Summary
+from bayeswave.core.typing import Array, SeriesLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayeswave.forecasting.estimator import Forecaster
+
+# No path strays further from the data than this many times their range, per length of the series.
+_REACH = 10
+_BDS_ROWS = 1000
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ForecastFit(Fit):
+    """A fitted `Forecaster`."""
+
+    estimator: "Forecaster"
+    y: Series
+    x: Series | None
+
+    @abstractmethod
+    def _paths(self, future: Array, rng: np.random.Generator) -> Array:
+        """Paths over (draw, step, channel), given covariates over (step, covariate)."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+
+    def _point(self, future: Array) -> Array | None:
+        """The method's own point forecast over (step, channel), if it is not the paths' mean."""
+        return None
+
+    def forecast(
+        self,
+        horizon: int | None = None,
+        x: SeriesLike | None = None,
+        *,
+        prob: float = 0.9,
+        keep_draws: bool = False,
+        seed: Seed = None,
+    ) -> xr.Dataset:
+        """The next `horizon` steps, given the covariates `x` there if the fit has any.
+
+        With `keep_draws`, each draw is a whole path, so totals and the chance of passing a limit
+        can be read from them. A series that was never negative stays so.
+        """
+        check_prob(prob)
+        y, shape = self.y, (self.sampling.chains, self.sampling.draws)
+        index, future = future_inputs(x, self.x, y.index, horizon)
+        check_memory(
+            6 * np.prod(shape, dtype=float) * len(index) * len(y.channels),
+            "The paths",
+            "Lower horizon",
+        )
+        low, high = np.nanmin(y.values, axis=0), np.nanmax(y.values, axis=0)
+        # Covariates may leave their own range, and take the series with them.
+        reach = _REACH * (high - low) * max(1, len(index) / len(y)) * (1 if self.x is None else 100)
+        bounds = np.where(low >= 0, np.maximum(low - reach, 0), low - reach), high + reach
+        with np.errstate(over="ignore"):
+            paths, point = (
+                self._paths(future, self.sampling.rng("forecast", seed)),
+                self._point(future),
+            )
+        coords = {"time": time_coordinate(index), "channel": list(y.channels)}
+        draws = np.clip(paths, *bounds).reshape(*shape, len(index), -1)
+        answer = summarize(draws, ["time", "channel"], coords, prob, keep_draws, y.units)
+        if point is not None:
+            answer["estimate"] = answer["estimate"].copy(data=np.clip(point, *bounds))
+        return answer.isel(channel=0, drop=True) if len(y.channels) == 1 else answer
+
+    def checks(self) -> pd.DataFrame:
+        """The paper's tests on the first channel: ADF for a unit root, and BDS for nonlinearity."""
+        from statsmodels.tsa.stattools import adfuller, bds
+
+        values, rows = self.y.interpolated()[-_BDS_ROWS:, 0], {}
+        tests = {
+            "ADF, levels": lambda: tuple(adfuller(values))[:2],
+            "ADF, differences": lambda: tuple(adfuller(np.diff(values)))[:2],
+            "BDS, differences": lambda: bds(np.diff(values)),
+        }
+        for name, test in tests.items():
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    rows[name] = [float(value) for value in test()]
+            except (ValueError, np.linalg.LinAlgError):  # constant, or too short to test
+                continue
+        return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p-value"]).dropna()
+
+    def summary(self) -> Summary:
+        """What the method chose, and the ADF and BDS tests."""
+        checks, findings = self.checks(), []
+        chance = checks["p-value"]
+        if "ADF, levels" in chance:
+            steady = chance["ADF, levels"] < 0.05
+            findings.append(
+                f"The series {'returns' if steady else 'shows no clear return'} to a fixed level (ADF)."
+            )
+        if chance.get("BDS, differences", 1) < 0.05:
+            findings.append("Its changes are not independent of each other (BDS).")
+        title, tables = (
+            f"Forecaster ({self.estimator.method})",
+            {"Checks": checks} if len(checks) else {},
+        )
+        return Summary(title, self.y.facts() | self._method_facts(), findings, tables)
+
+    def plot(
+        self,
+        horizon: int | None = None,
+        x: SeriesLike | None = None,
+        *,
+        prob: float = 0.9,
+        ax: Any = None,
+    ) -> "Figure":
+        """A fan chart. By default it looks a tenth of the series ahead, with covariates held."""
+        from bayeswave.forecasting import plots
+
+        if x is None:
+            horizon = int(np.clip(len(self.y) // 10, 4, 96)) if horizon is None else horizon
+            x = None if self.x is None else np.tile(self.x.interpolated()[-1], (horizon, 1))
+        return plots.fan(self, horizon, x, prob, ax)

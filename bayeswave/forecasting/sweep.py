@@ -1,0 +1,175 @@
+"""Gibbs sweeps of the forecasting model.
+
+    z = values - effects @ columns
+    z[t] - z[t - 1] = weights @ features(z before t) + Student-t noise
+
+The features are causal Haar details, then seasonal terms; `taps` lists what each reads.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import jit
+from bayeswave.core.typing import Array
+from bayeswave.inference.small_matrices import backward, cholesky, forward
+from bayeswave.inference.volatility import Knots, relative_sd, update_noise
+
+FREEDOM = 6.0
+#: The shape of the inverse-gamma prior on the variance of each group of effects.
+GROUP_SHAPE = 0.7
+
+
+class Data(NamedTuple):
+    """The series and its design. `taps` is over (feature, lag), for the lags in `lags`.
+
+    `centres` holds the weights' prior mean for each smoothing constant, with `log_odds` their prior.
+    """
+
+    values: Array
+    gaps: Array
+    columns: Array
+    group: Array
+    relative: Array
+    group_rate: Array
+    lags: Array
+    taps: Array
+    centres: Array
+    log_odds: Array
+    weight_sd: Array
+
+
+@jit
+def filtered(rows: Array, lags: Array, taps: Array) -> Array:
+    """The sum of taps[k] * row[t - lags[k]] for t from 1. Lags before the start read the first."""
+    n = rows.shape[1]
+    out = np.zeros((len(rows), n - 1))
+    for r in range(len(rows)):
+        row, target = rows[r], out[r]
+        for k in range(len(lags)):
+            tap, held = taps[k], min(max(lags[k] - 1, 0), n - 1)
+            if tap != 0:
+                source, rest = row[held + 1 - lags[k] :], target[held:]
+                for t in range(held):
+                    target[t] += tap * row[0]
+                for t in range(len(rest)):
+                    rest[t] += tap * source[t]
+    return out
+
+
+@jit
+def _regression(design: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+    weighted = design * weights
+    return weighted @ design.T, weighted @ target
+
+
+@jit
+def _draw(gram: Array, moment: Array, sd: Array, rng: np.random.Generator) -> Array:
+    for i in range(len(sd)):
+        gram[i, i] += sd[i] ** -2
+    cholesky(gram, len(sd))
+    forward(gram, moment, len(sd))
+    moment += rng.standard_normal(len(sd))
+    backward(gram, moment, len(sd))
+    return moment
+
+
+@jit
+def error_taps(data: Data, weights: Array) -> Array:
+    """The filter that turns z into its errors."""
+    taps = -(weights @ data.taps)
+    taps[0] += 1
+    taps[1] -= 1
+    return taps
+
+
+@jit
+def run(
+    data: Data,
+    knots: Knots,
+    noise_prior: tuple[float, float, float],
+    out: tuple[Array, Array, Array, Array, Array, Array, Array],
+    tune: int,
+    rng: np.random.Generator,
+) -> None:
+    """Start from the first row of each array in `out`, discard `tune` sweeps, and fill them all."""
+    effects, variances, weights = out[0][0].copy(), out[1][0].copy(), out[2][0].copy()
+    variance, steps, values = out[4][0], out[5][0].copy(), data.values.copy()
+    values[data.gaps] = out[6][0]
+    z, n = (values - effects @ data.columns).reshape(1, -1), len(values)
+    errors = filtered(z, data.lags, error_taps(data, weights))[0]
+    features, scales = np.empty((len(weights), n - 1)), np.empty(n - 1)
+    for draw in range(-tune, len(out[0])):
+        noise = variance * relative_sd(knots, steps) ** 2
+        for t in range(n - 1):
+            scales[t] = (
+                2 * rng.standard_gamma((FREEDOM + 1) / 2) / (FREEDOM + errors[t] ** 2 / noise[t])
+            )
+        variance = update_noise(scales * errors**2, knots, steps, noise_prior, rng)
+        trust = scales / (variance * relative_sd(knots, steps) ** 2)
+
+        # The smoothing constant is drawn with the weights integrated out, and then the weights.
+        for f in range(len(weights)):
+            features[f] = filtered(z, data.lags, data.taps[f])[0]
+        gram, moment = _regression(features, z[0, 1:] - z[0, :-1], trust)
+        for f in range(len(weights)):
+            gram[f, f] += data.weight_sd[f] ** -2
+        cholesky(gram, len(weights))
+        best, choice, pull = -np.inf, 0, moment.copy()
+        for c in range(len(data.centres)):
+            trial = moment + data.centres[c] / data.weight_sd**2
+            forward(gram, trial, len(weights))
+            score = data.log_odds[c] - math.log(rng.standard_exponential())
+            for f in range(len(weights)):
+                score += (trial[f] ** 2 - (data.centres[c, f] / data.weight_sd[f]) ** 2) / 2
+            if score > best:
+                best, choice, pull = score, c, trial
+        weights = pull + rng.standard_normal(len(weights))
+        backward(gram, weights, len(weights))
+
+        taps = error_taps(data, weights)
+        design, errors = (
+            filtered(data.columns, data.lags, taps),
+            filtered(values.reshape(1, -1), data.lags, taps)[0],
+        )
+        gram, moment = _regression(design, errors, trust)
+        effects = _draw(gram, moment, data.relative * np.sqrt(variances[data.group]), rng)
+        errors -= effects @ design
+        for g in range(len(variances)):
+            own = (effects / data.relative)[data.group == g]
+            variances[g] = (data.group_rate[g] + np.sum(own**2) / 2) / rng.gamma(
+                GROUP_SHAPE + len(own) / 2
+            )
+        for t in data.gaps:
+            reached = data.lags[data.lags < n - t] + t - 1
+            used = taps[: len(reached)]
+            precision = np.sum(trust[reached] * used**2)
+            change = (
+                rng.standard_normal() / math.sqrt(precision)
+                - np.sum(trust[reached] * used * errors[reached]) / precision
+            )
+            values[t] += change
+            errors[reached] += change * used
+        z = (values - effects @ data.columns).reshape(1, -1)
+        if draw >= 0:
+            out[0][draw], out[1][draw], out[2][draw], out[3][draw] = (
+                effects,
+                variances,
+                weights,
+                choice,
+            )
+            out[4][draw], out[5][draw], out[6][draw] = variance, steps, values[data.gaps]
+
+
+@jit
+def continue_paths(past: Array, lags: Array, taps: Array, shocks: Array, limit: float) -> Array:
+    """Run each draw's z on, given its last values, its error filter and its future errors."""
+    paths, known = np.concatenate((past, shocks), axis=1), past.shape[1]
+    for d in range(len(paths)):
+        path = paths[d]
+        for t in range(known, len(path)):
+            for k in range(1, len(lags)):
+                path[t] -= taps[d, k] * path[max(t - lags[k], 0)]
+            path[t] = min(max(path[t], -limit), limit)
+    return paths[:, known:]

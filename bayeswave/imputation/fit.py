@@ -1,0 +1,173 @@
+"""The answers of an imputation, whichever method filled the gaps."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Fit
+from bayeswave.core.limits import check_memory
+from bayeswave.core.results import describe_draws, result, time_coordinate
+from bayeswave.core.sampling import Seed
+from bayeswave.core.series import Series
+from bayeswave.core.summary import Summary
+from bayeswave.core.typing import Array
+from bayeswave.inference.baseline import Baseline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayeswave.imputation.estimator import Imputer
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ImputerFit(Fit):
+    """A fitted `Imputer`."""
+
+    estimator: "Imputer"
+    x: Series
+    baseline: Baseline
+
+    @property
+    @abstractmethod
+    def _gap_values(self) -> Array:
+        """Standardised values over (draw, gap), with gaps in row order."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+
+    def imputed(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+        """The completed series over (time, channel), and the mask `filled`.
+
+        Observed values come back exactly. With `keep_draws`, each draw is a whole completed series
+        for multiple imputation.
+        """
+        x, (rows, channels) = self.x, np.nonzero(np.isnan(self.x.values))
+        low, high = limits(self.estimator.bounds, x)
+        centre, scale = self.baseline.at(np.arange(len(x))), self.baseline.scale
+        wanted, source = np.flatnonzero(self._filled[rows, channels]), self._gap_values
+        bayes, shape = self.estimator.method == "bayes", (self.sampling.chains, self.sampling.draws)
+        keep_draws = keep_draws and bayes
+        check_memory(
+            keep_draws * len(source) * x.values.size,
+            "The draws",
+            "Lower draws, or leave keep_draws off",
+        )
+        parts = [x.values.copy(), x.values * 0 + 0, x.values.copy(), x.values.copy()]
+        draws = np.tile(x.values, (len(source), 1, 1)) if keep_draws else None
+        for some in np.array_split(wanted, 1 + len(wanted) // 2000):
+            t, p = rows[some], channels[some]
+            values = np.clip(centre[t, p] + scale[p] * source[:, some], low[p], high[p])
+            for part, found in zip(parts, describe_draws(values, prob), strict=True):
+                part[t, p] = found
+            if draws is not None:
+                draws[:, t, p] = values
+        answer = result(
+            ["time", "channel"], {"time": time_coordinate(x.index), "channel": list(x.channels)}, parts[0],
+            (parts[1], parts[2], parts[3]) if bayes else None, prob=prob,
+            draws=None if draws is None else draws.reshape(*shape, *x.values.shape), units=x.units,
+        )  # fmt: skip
+        return answer.assign(filled=(("time", "channel"), self._filled.copy()))
+
+    def self_check(self, *, prob: float = 0.9, seed: Seed = None) -> pd.DataFrame:
+        """Hide observed values in the pattern of the real gaps, refit, and score the filling.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By channel: the number `hidden`, `rmse`, `linear_rmse` and, for ``bayes``, `coverage`.
+        """
+        x, rng, missing = self.x, self.sampling.rng("self-check", seed), np.isnan(self.x.values)
+        pattern = self._filled if self._filled.any() else rng.random((len(x), 1)) < 0.1
+        shifts = rng.integers(1, len(x), 8)
+        hidden = max(
+            (np.roll(pattern, shift, axis=0) & ~missing for shift in shifts), key=np.count_nonzero
+        )
+        # At least half of each channel's values stay.
+        hidden &= np.cumsum(hidden, axis=0) <= np.sum(~missing, axis=0) // 2
+        holed, how = x.with_values(np.where(hidden, np.nan, x.values)), self.sampling
+        refit = replace(self.estimator, max_gap=None).fit(
+            holed, seed=rng, draws=how.draws, tune=how.tune, chains=how.chains, cores=how.cores,
+            engine="direct", progress=how.progress,
+        )  # fmt: skip
+        answer, truth = refit.imputed(prob=prob), pd.DataFrame(np.where(hidden, x.values, np.nan))
+        table = pd.DataFrame({"hidden": truth.count()})
+        for name, values in (
+            ("rmse", answer["estimate"].to_numpy()),
+            ("linear_rmse", holed.interpolated()),
+        ):
+            table[name] = ((truth - values) ** 2).mean() ** 0.5
+        if "lower" in answer:
+            inside = truth.ge(answer["lower"].to_numpy()) & truth.le(answer["upper"].to_numpy())
+            table["coverage"] = inside.sum() / table["hidden"]
+        return table.set_axis(pd.Index(x.channels, name="channel"))[table["hidden"].to_numpy() > 0]
+
+    def summary(self) -> Summary:
+        """What was filled in each channel."""
+        x, filled = self.x, int(self._filled.sum())
+        columns = {
+            "missing": np.isnan(x.values).sum(0),
+            "filled": self._filled.sum(0),
+            "longest gap": gap_lengths(x).max(0),
+        }
+        findings = [
+            f"{filled:,} of {x.values.size:,} values were filled."
+            if filled
+            else "Nothing was filled."
+        ]
+        if left := int(np.isnan(x.values).sum()) - filled:
+            findings.append(f"{left:,} values lie in gaps longer than max_gap, and stay missing.")
+        table = pd.DataFrame(columns, pd.Index(x.names, name="channel"))
+        return Summary(
+            f"Imputer ({self.estimator.method})",
+            x.facts() | self._method_facts(),
+            findings,
+            {"Gaps": table},
+        )
+
+    def plot(
+        self, channels: Sequence[Any] | None = None, *, prob: float = 0.9, ax: Any = None
+    ) -> "Figure":
+        """Each of `channels`, by default the first six, with the filled values and their band."""
+        from bayeswave.imputation import plots
+
+        return plots.filled(self, channels, prob, ax)
+
+    @cached_property
+    def _filled(self) -> Array:
+        lengths = gap_lengths(self.x)
+        return (lengths > 0) & (
+            lengths <= (len(self.x) if self.estimator.max_gap is None else self.estimator.max_gap)
+        )
+
+
+def gap_lengths(x: Series) -> Array:
+    """The length of the gap that each cell lies in, or 0."""
+    missing = np.isnan(x.values)
+    runs = np.cumsum(~missing, axis=0)
+    return np.column_stack(
+        [np.bincount(r, m)[r] * m for r, m in zip(runs.T, missing.T, strict=True)]
+    ).astype(int)
+
+
+def limits(bounds: Any, x: Series) -> tuple[Array, Array]:
+    """Each channel's lower and upper bound."""
+    low, high = np.full(len(x.channels), -np.inf), np.full(len(x.channels), np.inf)
+    pairs = (
+        bounds.items()
+        if isinstance(bounds, Mapping)
+        else [(c, bounds or (None, None)) for c in x.channels]
+    )
+    for name, (lower, upper) in pairs:
+        if name not in x.channels:
+            raise InputError(f"bounds names the channel {name!r}, but x has {list(x.channels)}.")
+        p = x.channels.index(name)
+        low[p], high[p] = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return low, high

@@ -1,0 +1,60 @@
+"""The `mvlsw` method: Algorithm 2 of the thesis."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.imputation.fit import ImputerFit
+from bayeswave.inference.baseline import fit_baseline
+from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps
+
+if TYPE_CHECKING:
+    from bayeswave.imputation.estimator import Imputer
+
+_ORDER = 2
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SpectralImputerFit(ImputerFit):
+    """An `Imputer` fitted by `mvlsw`."""
+
+    gap_values: Array
+
+    @property
+    def _gap_values(self) -> Array:
+        return self.gap_values[None]
+
+    def _method_facts(self) -> dict[str, Any]:
+        return {"memory": self.estimator.memory or _ORDER, "iterations": self.estimator.iterations}
+
+
+def one_pass(
+    x: Array, spectrum: Array, order: int, backcast: bool, form: str = "midpoint"
+) -> Array:
+    """Steps 2 to 4: forecast, backcast independently, and average."""
+    forward = fill_forward(x, spectrum, order, form)
+    if not backcast:
+        return forward
+    return (forward + fill_forward(x[::-1], spectrum[:, ::-1], order, form)[::-1]) / 2
+
+
+def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
+    """Each later iteration takes its spectrum from the series as last filled."""
+    baseline = fit_baseline(x, estimator.periods)
+    values = filled = baseline.remove(x)
+    for _ in range(estimator.iterations if np.isnan(values).any() else 0):
+        spectrum = spectrum_despite_gaps(filled, smoothing=estimator.smoothing)
+        filled = one_pass(values, spectrum, estimator.memory or _ORDER, estimator.backcast)
+    return SpectralImputerFit(
+        estimator=estimator,
+        sampling=sampling,
+        x=x,
+        baseline=baseline,
+        gap_values=filled[np.isnan(values)],
+    )
