@@ -23,10 +23,13 @@ if TYPE_CHECKING:
     from bayeswave.forecasting import Forecaster as Forecaster
     from bayeswave.forecasting import backtest as backtest
     from bayeswave.imputation import Imputer as Imputer
+    from bayeswave.io.reading import read_series as read_series
+    from bayeswave.io.resampling import to_hourly as to_hourly
     from bayeswave.loading import load as load
     from bayeswave.local_spectrum import LocalSpectrum as LocalSpectrum
     from bayeswave.packet_regression import PacketRegression as PacketRegression
     from bayeswave.packet_regression import SectorRegression as SectorRegression
+    from bayeswave.parallel import fit_many as fit_many
     from bayeswave.shrinkage import Shrinkage as Shrinkage
     from bayeswave.shrinkage import shrink as shrink
     from bayeswave.transfer import TimeVaryingTransfer as TimeVaryingTransfer
@@ -45,6 +48,9 @@ _NAMES = {
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),
+    "parallel": ("fit_many",),
+    "io.resampling": ("to_hourly",),
+    "io.reading": ("read_series",),
     "forecasting": ("Forecaster", "backtest"),
     "imputation": ("Imputer",),
     "classification": ("DynamicClassifier",),

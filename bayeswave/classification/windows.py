@@ -65,8 +65,8 @@ def fisher_z(details: Array, indices: Array, mixing: Array, half: int, start: in
                         spectrum[k, t, p, q] += weight * (running[t + 2 * half + 1] - running[t])
                         spectrum[k, t, q, p] = spectrum[k, t, p, q]
     if np.count_nonzero(mixing) > levels:
-        for k in np.flatnonzero(wanted):
-            floor_eigenvalues(spectrum[k], FLOOR)
+        for level in np.flatnonzero(wanted):
+            floor_eigenvalues(spectrum[level], FLOOR)
     z = np.empty((len(indices), rows))
     for i in range(len(indices)):
         j, p, q = indices[i]

@@ -1,14 +1,39 @@
 """The commands and their options."""
 
+import os
+import signal
 import sys
+import warnings
+from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer import Option
 
+from bayeswave.cli.options import (
+    Column,
+    Columns,
+    File,
+    Method,
+    Reading,
+    Running,
+    Wavelet,
+    with_shared_options,
+)
 from bayeswave.core.errors import InputError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+Inputs = Annotated[list[str] | None, Option("--input", help="An input column; repeat for more.")]
+
+
+def _command(function: Callable[..., None]) -> Any:
+    return app.command()(with_shared_options(function))
+
+
+def _jobs() -> Any:
+    return import_module("bayeswave.cli.jobs")
 
 
 @app.callback()
@@ -16,21 +41,228 @@ def overview() -> None:
     """Bayesian wavelet analysis of nonstationary time series."""
 
 
-@app.command()
+@_command
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("bayeswave-demo"),
-    seed: Annotated[int, typer.Option(min=0, help="Fixes every result.")] = 0,
+    out: Annotated[Path, Option(help="The folder to write to.")] = Path("bayeswave-demo"),
+    seed: Annotated[int, Option(min=0, help="Fixes every result.")] = 0,
 ) -> None:
     """Predict the wind at JFK airport from LaGuardia's, trained on 90 days."""
-    from bayeswave.cli.demo import run_demo
+    import_module("bayeswave.cli.demo").run_demo(out, seed)
 
-    run_demo(out, seed)
+
+@_command
+def inspect(
+    file: File,
+    column: Columns = None,
+    values: Annotated[
+        bool, Option("--values", help="Print every row as CSV, and nothing else.")
+    ] = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Show how a file is read, and its values."""
+    import_module("bayeswave.cli.tables").inspect(file, column, values, reading)
+
+
+@_command
+def denoise(
+    file: File,
+    column: Column = None,
+    method: Method = "bayes",
+    wavelet: Wavelet = None,
+    noise: Annotated[str, Option(help="white, correlated or changing.")] = "white",
+    threshold: Annotated[float | None, Option(help="For --method fixed.")] = None,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Recover the signal from a noisy series."""
+    _jobs().denoise(
+        file,
+        column,
+        reading,
+        running,
+        method=method,
+        wavelet=wavelet,
+        noise=noise,
+        threshold=threshold,
+    )
+
+
+@_command
+def decompose(
+    file: File,
+    column: Column = None,
+    method: Method = "bayes",
+    log: Annotated[bool, Option("--log", help="Work on logarithms.")] = False,
+    trend_degree: Annotated[int | None, Option(help="The polynomial trend's degree.")] = None,
+    split: Annotated[int | None, Option(help="The level between season and trend.")] = None,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Split a series into trend, season and noise."""
+    _jobs().decompose(
+        file,
+        column,
+        reading,
+        running,
+        method=method,
+        log=log,
+        trend_degree=trend_degree,
+        split=split,
+    )
+
+
+@_command
+def regress(
+    file: File,
+    reference_file: Annotated[
+        Path | None, typer.Argument(help="The reference's own file, if it has one.")
+    ] = None,
+    column: Annotated[str | None, Option(help="The target, such as the mast's speed.")] = None,
+    reference: Annotated[
+        list[str] | None, Option(help="A reference column; repeat for more.")
+    ] = None,
+    direction: Annotated[str | None, Option(help="The reference's direction in degrees.")] = None,
+    method: Annotated[
+        str, Option(help="bayes or stepwise; or by sector: ols, robust, variance_ratio.")
+    ] = "bayes",
+    family: Annotated[str, Option(help="gamma, normal or bernoulli.")] = "gamma",
+    hourly: Annotated[
+        bool, Option("--hourly", help="Average shorter steps into hours first.")
+    ] = False,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Predict a mast's wind, or any target, from a longer reference series."""
+    _jobs().regress(
+        file, reference_file, column, reference, direction, hourly, reading, running, method, family
+    )
+
+
+@_command
+def transfer(
+    file: File,
+    column: Column = None,
+    inputs: Inputs = None,
+    ar: Annotated[int, Option(help="How many past values of the output.")] = 1,
+    lags: Annotated[int, Option(help="The longest lag of each input.")] = 0,
+    method: Method = "bayes",
+    wavelet: Wavelet = None,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Find how an output's dependence on its past and on inputs changes over time."""
+    _jobs().transfer(
+        file, column, inputs, reading, running, method=method, ar=ar, lags=lags, wavelet=wavelet
+    )
+
+
+@_command
+def spectrum(
+    file: File,
+    column: Columns = None,
+    method: Method = "bayes",
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Estimate variance and coherence by scale and time."""
+    _jobs().spectrum(file, column, reading, running, method=method)
+
+
+@_command
+def classify(
+    file: Annotated[Path, typer.Argument(help="Labelled rows to learn from, or a saved fit.")],
+    new: Annotated[
+        Path | None, typer.Argument(help="Rows to classify; - follows standard input.")
+    ] = None,
+    label: Annotated[str | None, Option(help="The column of labels.")] = None,
+    column: Columns = None,
+    method: Method = "bayes",
+    delay: Annotated[int, Option(help="How many later rows each row of a stream waits for.")] = 0,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Give a class probability at every time."""
+    _jobs().classify(file, new, label, column, delay, reading, running, method=method)
+
+
+@_command
+def impute(
+    file: File,
+    column: Columns = None,
+    method: Method = "bayes",
+    max_gap: Annotated[int | None, Option(help="Leave longer gaps unfilled.")] = None,
+    lower: Annotated[float | None, Option(help="The least value to fill in.")] = None,
+    upper: Annotated[float | None, Option(help="The greatest value to fill in.")] = None,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Fill the gaps."""
+    _jobs().impute(
+        file, column, reading, running, method=method, max_gap=max_gap, bounds=(lower, upper)
+    )
+
+
+@_command
+def forecast(
+    file: File,
+    column: Column = None,
+    horizon: Annotated[int, Option(min=1, help="How many steps ahead.")] = 12,
+    inputs: Inputs = None,
+    period: Annotated[list[float] | None, Option(help="A season's length in rows.")] = None,
+    method: Method = "bayes",
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Forecast a series. Rows after its end give the future of any inputs."""
+    _jobs().forecast(
+        file, column, inputs, horizon, reading, running, method=method, period=period or None
+    )
+
+
+@_command
+def predict(
+    fit: Annotated[
+        Path, typer.Argument(help="A saved regression, transfer, classifier or forecaster.")
+    ],
+    file: Annotated[Path | None, typer.Argument(help="The new data.")] = None,
+    column: Annotated[
+        list[str] | None, Option(help="An input column, if not named as in training.")
+    ] = None,
+    direction: Annotated[
+        str | None, Option(help="The direction, if not named as in training.")
+    ] = None,
+    horizon: Annotated[int | None, Option(min=1, help="How many steps ahead.")] = None,
+    *,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Apply a saved fit to new data."""
+    _jobs().predict(fit, file, column, direction, horizon, reading, running)
 
 
 def main() -> None:
     """Run a command. A user's mistake gives one line and exit status 2."""
+    os.environ["MPLBACKEND"] = "Agg"
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that scratch files are removed
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        app(prog_name="bayeswave")
-    except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="bayeswave", standalone_mode=False))
+    except typer.Abort:
+        sys.exit(130)
+    except Exception as error:
+        # Typer's usage errors have no public class, but all can format themselves.
+        if not isinstance(error, InputError | OSError) and not hasattr(error, "format_message"):
+            raise
+        print("Error:", *getattr(error, "format_message", error.__str__)().split(), file=sys.stderr)
         sys.exit(2)

@@ -39,7 +39,7 @@ class ArimaForecastFit(ForecastFit):
             else (future - np.nanmean(self.x.values, axis=0))
             / np.where(self.x.spread > 0, self.x.spread, np.inf)
         )
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(record=True, action="ignore"):
             mean = (
                 _model(self.estimator, self.y, self.x, self.order)
                 .filter(self.parameters)
@@ -86,7 +86,9 @@ def fit_arima(
 ) -> ForecastFit:
     """Try every p and q up to 2, unless an order is given, and keep the least AIC."""
     fits = {}
-    with warnings.catch_warnings(action="ignore"):  # poor candidates fail to converge, and lose
+    with warnings.catch_warnings(
+        record=True, action="ignore"
+    ):  # poor candidates fail to converge, and lose
         d = _differences(y.with_values(y.standardised()).interpolated()[-_HISTORY:, 0])
         for order in [estimator.order] if estimator.order else product(range(3), [d], range(3)):
             try:

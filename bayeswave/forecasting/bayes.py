@@ -50,7 +50,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     def _method_facts(self) -> dict[str, Any]:
         periods = ", ".join(f"{period:g}" for period in self.periods) or "none"
         facts = {
-            "rows used": len(self._kernel.y),
+            "rows used": len(self.y.column[_recent(self.estimator, self.y, self.periods)]),
             "periods": periods,
             "scale": self._weights_by("scale"),
         }

@@ -4,9 +4,11 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 
-#: Smoothing constants, from a long mean to a random walk, and their prior probabilities.
-SMOOTHING = np.array([0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0])
-SMOOTHING_PRIOR = np.array([1, 1, 1, 1, 1, 1, 1, 1, 1, 1.5]) / 10.5
+#: Smoothing constants, from a long mean to a random walk; each one's pull back to the mean of the
+#: whole window; and their prior probabilities.
+SMOOTHING = np.array([0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1, 1, 1, 1, 0.6])
+REVERSION = np.r_[np.zeros(10), 0.08, 0.17, 0.3, 0.5, 0.15]
+SMOOTHING_PRIOR = np.r_[np.ones(9), 1.5, np.full(5, 0.1)] / 11
 _HARMONICS = 14
 _LEVELS = 5
 
@@ -48,4 +50,7 @@ def smoothing_weights(lags: Array, details: Array) -> Array:
     inside = np.abs(details).sum(axis=0) > 0
     decay = SMOOTHING[:, None] * (1 - SMOOTHING[:, None]) ** np.maximum(lags - 1, 0) * inside
     change = decay / decay.sum(axis=1, keepdims=True) - (lags == 1)
-    return change @ details.T / np.sum(details**2, axis=1)
+    return (
+        change @ details.T / np.sum(details**2, axis=1) * (1 - REVERSION[:, None])
+        - REVERSION[:, None]
+    )

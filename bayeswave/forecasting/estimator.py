@@ -63,7 +63,7 @@ class Forecaster(Estimator):
     >>> y = bw.simulate.trend_and_season(120, seed=0)[0]
     >>> ahead = bw.Forecaster().fit(y, seed=0, engine="direct").forecast(12, keep_draws=True)
     >>> str(ahead.indexes["time"][-1].date()), ahead.draws.sum("time").shape
-    ('1990-12-01', (2, 500))
+    ('1990-12-01', (2, 400))
     """
 
     period: float | Sequence[float] | None = None
@@ -80,8 +80,8 @@ class Forecaster(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.as_periods("period", self.period)
-        if np.ndim(self.period):
-            self._keep("period", tuple(np.ravel(self.period).tolist()))  # type: ignore[arg-type]
+        if self.period is not None and np.ndim(self.period):
+            self._keep("period", tuple(np.ravel(self.period).tolist()))
         checks.check_count("history", self.history, MIN_ROWS, optional=True)
         checks.check_flag("log", False if self.log is None else self.log)
         checks.check_number("damping", self.damping, at_least=0, at_most=1)
@@ -109,8 +109,8 @@ class Forecaster(Estimator):
         x: SeriesLike | None = None,
         *,
         seed: Seed = None,
-        draws: int = 500,
-        tune: int = 60,
+        draws: int = 400,
+        tune: int = 50,
         chains: int = 2,
         cores: int = 1,
         engine: str = "pymc",

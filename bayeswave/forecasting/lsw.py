@@ -1,5 +1,6 @@
 """The `lsw` method: the local Yule-Walker forecast of Wilson's thesis (section 4.2)."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -66,7 +67,15 @@ def fit_lsw(
     values = baseline.remove(y)
     spectrum = spectrum_despite_gaps(values)
     weights, error = predictors(spectrum[:, -1:], np.array([0]), order)
-    recent = fill_forward(values, spectrum, order)[-order:]
+    filled = fill_forward(values, spectrum, order)
+    recent, last = filled[-order:], np.arange(max(order, len(y) - 4 * math.isqrt(len(y))), len(y))
+    # The repair of the spectrum inflates it, so the error is scaled to the predictor's recent misses.
+    misses = (
+        filled[last]
+        - filled[last[:, None] - np.arange(1, order + 1)].reshape(len(last), -1) @ weights[0]
+    )
+    size = np.sqrt(np.mean(misses**2, axis=0) / np.diag(error[0]))
+    error = error * np.outer(size, size)
     return SpectralForecastFit(
         estimator=estimator,
         sampling=sampling,

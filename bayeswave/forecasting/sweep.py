@@ -100,14 +100,15 @@ def run(
     z, n = (values - effects @ data.columns).reshape(1, -1), len(values)
     errors = filtered(z, data.lags, error_taps(data, weights))[0]
     features, scales = np.empty((len(weights), n - 1)), np.empty(n - 1)
+    noise = variance * relative_sd(knots, steps) ** 2
     for draw in range(-tune, len(out[0])):
-        noise = variance * relative_sd(knots, steps) ** 2
         for t in range(n - 1):
             scales[t] = (
                 2 * rng.standard_gamma((FREEDOM + 1) / 2) / (FREEDOM + errors[t] ** 2 / noise[t])
             )
         variance = update_noise(scales * errors**2, knots, steps, noise_prior, rng)
-        trust = scales / (variance * relative_sd(knots, steps) ** 2)
+        noise = variance * relative_sd(knots, steps) ** 2
+        trust = scales / noise
 
         # The smoothing constant is drawn with the weights integrated out, and then the weights.
         for f in range(len(weights)):

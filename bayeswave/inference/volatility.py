@@ -91,8 +91,7 @@ def update_noise(
     if len(steps) == 0:
         return variance
     scaled /= variance
-    for attempt in range(2 * len(steps) + 2):
-        k = attempt % (len(steps) + 1)
+    for k in range(len(steps) + 1):
         near = knots.order[knots.starts[max(k - 1, 0)] : knots.starts[k + 1]]
         change = 2.4 / math.sqrt(0.7 * len(near) + 2 / drift**2) * rng.standard_normal()
         gain, factors = 0.0, np.empty(len(near))

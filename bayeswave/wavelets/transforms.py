@@ -22,9 +22,11 @@ from bayeswave.wavelets.layout import (
     level_coordinates,
     packet_coordinates,
 )
+from bayeswave.wavelets.lazy import lazy_over_channels
 from bayeswave.wavelets.multiresolution import modwt_array, mra_array
 
 
+@lazy_over_channels
 def dwt(
     x: SeriesLike,
     wavelet: WaveletLike = "haar",
@@ -62,6 +64,7 @@ def dwt(
     return _array(rows, ("coefficient",), coords, series, layout, {})
 
 
+@lazy_over_channels
 def modwt(
     x: SeriesLike,
     wavelet: WaveletLike = "haar",
@@ -98,6 +101,7 @@ def modwt(
     return _dataset(tree.windows(rows, shifts, layout.rows), edge, series, layout)
 
 
+@lazy_over_channels
 def mra(
     x: SeriesLike,
     wavelet: WaveletLike = "haar",
@@ -130,6 +134,7 @@ def mra(
     )
 
 
+@lazy_over_channels
 def nwpt(
     x: SeriesLike,
     wavelet: WaveletLike = "haar",

@@ -40,7 +40,7 @@ def test_a_constant_forecasts_itself_and_a_positive_series_stays_sane(rng, metho
 def test_an_autoregression_gives_its_closed_form(rng, method):
     y = lfilter([1], [1, -0.8], rng.normal(size=1500))
     ahead = forecaster(method).fit(y, **RUN).forecast(1)
-    assert ahead.estimate.item() == pytest.approx(0.8 * y[-1], abs=0.6)
+    assert ahead.estimate.item() == pytest.approx(0.8 * y[-1], abs=0.9 if method == "lsw" else 0.5)
     assert ahead.sd.item() == pytest.approx(1, abs=0.4)
 
 

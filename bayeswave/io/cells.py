@@ -1,0 +1,97 @@
+"""What the text of a cell stands for: nothing, a number, or neither."""
+
+import re
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.errors import InputError
+
+MISSING = frozenset({
+    "", "na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "nat", "null", "none", "nil", "missing",
+    "<na>", "\\n", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!", ".", "..", "...",
+    "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":",
+})  # fmt: skip
+_SYMBOLS = "[\\s'\u2019%$\u20ac\u00a3\u00a5]"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
+_NUMBER = re.compile(
+    r"[+-]?(\d+|\d{1,3}([.,]\d{2,3})*[.,]\d{3}|(?=[.,]\d))([.,]\d*)?([eE][+-]?\d+)?|[+-]?inf"
+)
+# One separator before exactly three digits could be either a decimal mark or a thousands mark.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def bare(cell: str) -> str:
+    """A cell without the spaces, symbols and accountants' brackets that dress a number."""
+    if re.search(r"\d\s+(?!\d{3}(?!\d))\d", cell):
+        return cell
+    text = re.sub(_SYMBOLS, "", cell).translate(_FULL_WIDTH).replace("\u2212", "-")
+    return re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under some convention."""
+    return _NUMBER.fullmatch(bare(cell)) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell holds a usual mark for a missing value."""
+    return cell.lower() in MISSING
+
+
+def decimal_mark(cell: str) -> str | None:
+    """The decimal mark that a number shows beyond doubt."""
+    marks = re.findall(r"[.,]", cell)
+    if not marks or _EITHER.fullmatch(cell) or cell.endswith("e0"):
+        return None
+    return {".": ",", ",": "."}[marks[-1]] if len(marks) > 1 and len(set(marks)) == 1 else marks[-1]
+
+
+def shown_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells show."""
+    return {mark for cell in cells if is_number(cell) and (mark := decimal_mark(bare(cell)))}
+
+
+def convert(
+    cells: pd.Series, missing: Collection[str], decimal: str | None, forced: bool
+) -> pd.Series:
+    """A column as numbers, or as text if most of it is. Its index holds line numbers.
+
+    `decimal` is the mark to assume where the column itself does not tell, or always if `forced`.
+    """
+    codes, distinct = pd.factorize(cells.fillna("").to_numpy(object))
+    texts = [str(cell).strip() for cell in distinct]
+    absent = np.array([is_missing(text) or text.lower() in missing for text in texts], dtype=bool)
+    numeric = np.array([is_number(text) for text in texts], dtype=bool) & ~absent
+    words = ~numeric & ~absent
+
+    def refuse(flagged: np.ndarray, fault: str) -> InputError:
+        row = int(np.argmax(flagged[codes]))
+        return InputError(
+            f"Line {cells.index[row]}, column {cells.name!r}: {texts[codes[row]]!r} {fault}"
+        )
+
+    if words[codes].sum() > numeric[codes].sum():
+        # "None" is a common class label, and only an empty cell or NA is clearly a missing one.
+        keep = ~absent | np.array([text.lower() in ("none", "nil") for text in texts])
+        return pd.Series(np.array(texts, dtype=object)[codes], cells.index).where(keep[codes])
+    if words.any():
+        raise refuse(words, "is not a number. If it marks a gap, list it in missing= (--missing).")
+    numbers = [bare(text) if flag else "nan" for text, flag in zip(texts, numeric, strict=True)]
+    marks = np.array([decimal_mark(text) or "" for text in numbers])
+    own = next((mark for mark in marks[codes] if mark), None) if (marks != "").any() else None
+    mark = decimal if forced else own or decimal
+    if mark and (other := (marks != "") & (marks != mark)).any():
+        raise refuse(other, f"does not use the decimal mark {mark!r}. Correct the cell.")
+    either = np.array([_EITHER.fullmatch(text) is not None for text in numbers], dtype=bool)
+    if mark is None and either.any():
+        raise refuse(either, "could hold a decimal or a thousands mark. Set decimal= (--decimal).")
+    thousands = "." if mark == "," else ","
+    values = [
+        float(
+            t if t.endswith("e0") and "," not in t else t.replace(thousands, "").replace(",", ".")
+        )
+        for t in numbers
+    ]
+    return pd.Series(np.array(values)[codes], cells.index)

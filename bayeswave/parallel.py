@@ -1,0 +1,230 @@
+"""One estimator over many series, on local processes or a Dask cluster."""
+
+import hashlib
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from bayeswave.core.checks import check_count
+from bayeswave.core.errors import InputError, warn
+from bayeswave.core.limits import current_limit, memory_limit
+from bayeswave.core.progress import progress_bar
+from bayeswave.core.sampling import Seed, resolve_seed
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_LARGEST_BATCH = 16
+
+Batch = list[tuple[Hashable, Any]]
+
+
+@dataclass(frozen=True, repr=False)
+class ManyFits:
+    """The result of `fit_many`: `results`, `errors` and `warnings` by name, in the order given."""
+
+    results: dict[Hashable, Any]
+    errors: dict[Hashable, BaseException]
+    warnings: dict[Hashable, list[str]]
+
+    def to_dataset(self) -> xr.Dataset:
+        """The results along a new dimension `series`. Where their times differ, NaN fills in."""
+        parts = [
+            r.to_dataset(name=r.name or "estimate") if isinstance(r, xr.DataArray) else r
+            for r in self.results.values()
+        ]
+        if not parts or not all(isinstance(part, xr.Dataset) for part in parts):
+            raise InputError(
+                "to_dataset needs results that are xarray objects. Give fit_many a `then`, such as "
+                "lambda fit: fit.forecast(12), and look at .errors."
+            )
+        names = pd.Index(list(self.results), name="series", tupleize_cols=False)
+        return xr.concat(
+            parts, names, data_vars="all", coords="different", compat="equals", join="outer"
+        )
+
+    def __repr__(self) -> str:
+        return f"ManyFits({len(self.results):,} results, {len(self.errors):,} errors)"
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    error: BaseException | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Task:
+    estimator: Any
+    then: Callable[[Any], Any] | None
+    seed: int
+    options: dict[str, Any]
+    limit: float
+
+    def __call__(self, batch: Batch) -> list[_Outcome]:
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1), memory_limit(self.limit):
+            return [self._one(name, data) for name, data in batch]
+
+    def _one(self, name: Hashable, data: Any) -> _Outcome:
+        seed = int.from_bytes(hashlib.sha256(f"{self.seed} {name}".encode()).digest()[:7])
+        arguments, named = ((), data) if isinstance(data, Mapping) else ((data,), {})
+        if arguments and type(self.estimator).__name__ == "TimeVaryingTransfer":
+            arguments = None, data  # type: ignore[assignment]
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            try:
+                fit = self.estimator.fit(*arguments, **{"seed": seed, **self.options, **named})
+                result = fit if self.then is None else self.then(fit)
+            except Exception as error:  # one bad series must not stop the rest
+                return _Outcome(None, error.with_traceback(None), [])
+        return _Outcome(
+            result, None, [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+        )
+
+
+def fit_many(
+    estimator: Any,
+    series: Mapping[Any, Any] | pd.DataFrame,
+    then: Callable[[Any], Any] | None = None,
+    client: Any = None,
+    seed: Seed = 0,
+    *,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> ManyFits:
+    """Fit an estimator to each of many series. One that fails is reported, and the rest finish.
+
+    Parameters
+    ----------
+    series
+        By name: a series, or a dict of ``fit``'s arguments. A table gives its columns.
+    then
+        What to keep of each fit, run on the worker. By default the whole fit, which can be large.
+    client, workers
+        A ``dask.distributed.Client``; or else how many local processes, by default one per core.
+    seed
+        A result depends on this and on its series' name, not on the order or the workers.
+    **options
+        Passed to ``fit``. The engine is ``"direct"`` by default.
+
+    Examples
+    --------
+    >>> sales = {"north": np.arange(30.0), "south": [1, 2]}
+    >>> many = bw.fit_many(bw.Forecaster(), sales, lambda fit: fit.forecast(3), workers=1)
+    >>> many.to_dataset().estimate.shape, list(many.errors)
+    ((1, 3), ['south'])
+    """
+    import loky
+
+    check_count("workers", workers, optional=True)
+    if not isinstance(series, Mapping | pd.DataFrame):
+        raise InputError("series must be a dict from names to series, or a table of columns.")
+    items: Batch = list(series.items())
+    task = _Task(
+        estimator,
+        then,
+        resolve_seed(seed),
+        {"engine": "direct", "progress": False, **options},
+        current_limit(),
+    )
+    count = (
+        min(workers or loky.cpu_count(), len(items))
+        if client is None
+        else max(1, sum(client.nthreads().values()))
+    )
+    size = max(1, min(_LARGEST_BATCH, len(items) // (8 * max(count, 1))))
+    batches = deque(items[start : start + size] for start in range(0, len(items), size))
+    finished: Iterator[tuple[Batch, list[_Outcome]]] = ((batch, task(batch)) for batch in batches)
+    if client is not None or count > 1:
+        finished = (
+            _on_processes(task, batches, count)
+            if client is None
+            else _on_cluster(task, batches, count, client)
+        )
+    outcomes: dict[Hashable, _Outcome] = {}
+    with progress_bar(len(items), "Fitting", progress) as bar:
+        for batch, found in finished:
+            outcomes.update(zip((name for name, _ in batch), found, strict=True))
+            bar.update(len(batch))
+    ordered = {name: outcomes[name] for name, _ in items}
+    many = ManyFits(
+        {name: o.result for name, o in ordered.items() if o.error is None},
+        {name: o.error for name, o in ordered.items() if o.error is not None},
+        {name: o.warnings for name, o in ordered.items() if o.warnings},
+    )
+    if many.warnings:
+        name, messages = next(iter(many.warnings.items()))
+        warn(
+            f"{len(many.warnings):,} series gave warnings, listed in .warnings. {name}: {messages[0]}"
+        )
+    return many
+
+
+def _on_processes(
+    task: _Task, batches: deque[Batch], workers: int
+) -> Iterator[tuple[Batch, list[_Outcome]]]:
+    """A dead worker breaks the whole pool, so the series then in flight run again, each alone."""
+    import loky
+
+    suspects: deque[Batch] = deque()
+    while batches or suspects:
+        pool, broken = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD), False
+        running: dict[Any, tuple[Batch, bool]] = {}
+        try:
+            while running or (not broken and (batches or suspects)):
+                queue = suspects or batches
+                while (
+                    queue
+                    and not broken
+                    and len(running) < (1 if queue is suspects else 2 * workers)
+                ):
+                    try:
+                        running[pool.submit(task, queue[0])] = queue[0], queue is suspects
+                        queue.popleft()
+                    except loky.BrokenProcessPool:
+                        broken = True
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    (batch, alone), error = running.pop(future), future.exception()
+                    broken |= isinstance(error, loky.BrokenProcessPool)
+                    if error is None or alone:
+                        yield (
+                            batch,
+                            future.result() if error is None else [_Outcome(None, error, [])],
+                        )
+                    else:
+                        suspects.extend([item] for item in batch)
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+def _on_cluster(
+    task: _Task, batches: deque[Batch], threads: int, client: Any
+) -> Iterator[tuple[Batch, list[_Outcome]]]:
+    """Dask reruns what a lost worker held. Only a few batches are out at a time, to bound memory."""
+    from distributed import as_completed
+
+    running: dict[Any, Batch] = {}
+    futures = as_completed(loop=client.loop)
+    while batches or running:
+        while batches and len(running) < 3 * threads:
+            # Bound into the callable, the data are never searched for Dask's own keys.
+            future = client.submit(partial(task, batches[0]), key=f"bayeswave-{uuid.uuid4().hex}")
+            running[future] = batches.popleft()
+            futures.add(future)
+        future = next(futures)
+        batch, error = running.pop(future), future.exception()
+        if error is not None and len(batch) > 1:
+            batches.extend([item] for item in batch)
+        else:
+            yield batch, future.result() if error is None else [_Outcome(None, error, [])]
+        future.release()

@@ -1,0 +1,67 @@
+"""Transforms of Dask-backed arrays, one task for each chunk of channels."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.core.series import time_first
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def lazy_over_channels(transform: F) -> F:
+    """Let a transform return lazy coefficients when its input is lazy."""
+
+    @wraps(transform)
+    def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(x, xr.DataArray) or x.chunks is None or x.ndim not in (1, 2):
+            return transform(x, *args, **kwargs)
+        return _lazily(time_first(x), lambda part: transform(part, *args, **kwargs))
+
+    return cast(F, wrapper)
+
+
+def _lazily(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> Any:
+    import dask
+    import dask.array
+
+    wide = x if x.ndim == 2 else x.expand_dims("channel", axis=1)
+    # One channel of zeros gives the labels and the shapes, and checks the arguments now.
+    blank = wide.isel({wide.dims[1]: 0}, drop=True).copy(data=np.zeros(len(x)))
+    template, blocks = transform(blank), wide.data.rechunk({0: -1})
+    labels = (
+        {"time": blank.indexes[blank.dims[0]].rename("time")}
+        if blank.dims[0] in blank.indexes
+        else {}
+    )
+    names = wide[wide.dims[1]].to_numpy()
+
+    def run(values: Any, channels: Any) -> Any:
+        return transform(xr.DataArray(values, {**labels, "channel": channels}, ("time", "channel")))
+
+    chunks = np.split(names, np.cumsum(blocks.chunks[1])[:-1])
+    tasks = [
+        dask.delayed(run)(block, c) for block, c in zip(blocks.to_delayed()[0], chunks, strict=True)
+    ]
+
+    def gathered(like: xr.DataArray, key: str | None) -> xr.Variable:
+        parts = [
+            dask.array.from_delayed(
+                (task if key is None else task[key]).data, (*like.shape, len(c)), float
+            )
+            for task, c in zip(tasks, chunks, strict=True)
+        ]
+        whole = xr.Variable(
+            (*like.dims, "channel"), dask.array.concatenate(parts, axis=-1), like.attrs
+        )
+        return whole if x.ndim == 2 else whole.isel(channel=0)
+
+    coords = template.coords.assign({"channel": names} if x.ndim == 2 else {})
+    if isinstance(template, xr.Dataset):
+        return xr.Dataset({key: gathered(like, str(key)) for key, like in template.items()}, coords)
+    if "source" in coords:
+        coords = coords.assign(source=gathered(template["source"], "source"))
+    return xr.DataArray(gathered(template, None), coords, name=x.name if x.ndim == 1 else None)

@@ -1,0 +1,142 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeswave as bw
+from bayeswave.cli.app import app
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+HOSTILE = "=1+<script>document.title='run'</script>"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    wind = bw.datasets.nyc_wind()[:300].rename(columns={"JFK_speed": HOSTILE})
+    wind.assign(label=np.repeat(["-calm", "gale"], 150)).to_csv("wind.csv")
+    bw.simulate.trend_and_season(60, seed=0)[0].to_csv("prices.csv")
+
+
+def run(line, *more):
+    app([*line.split(), *more, "--draws", "20"], standalone_mode=False)
+
+
+def shell(line, **options):
+    return subprocess.run(
+        [sys.executable, "-m", "bayeswave", *line.split()],
+        capture_output=True,
+        text=True,
+        **options,
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "column"),
+    [
+        ("denoise prices.csv", "lower"),
+        ("decompose prices.csv --log", "seasonal_upper"),
+        (
+            "regress wind.csv --column EWR_speed --reference LGA_speed --direction LGA_direction",
+            "sd",
+        ),
+        (
+            "regress wind.csv wind.csv --column EWR_speed --reference LGA_speed --method stepwise",
+            "sd",
+        ),
+        (
+            "transfer wind.csv --column ewr_speed --input LGA_speed --method threshold",
+            "LGA_speed.lag0",
+        ),
+        ("spectrum wind.csv --column EWR_speed --column LGA_speed", "coherence_lower"),
+        ("classify wind.csv --column EWR_speed", "p_gale"),
+        ("impute wind.csv --method mvlsw", "EWR_speed_filled"),
+        ("forecast prices.csv --horizon 6", "upper"),
+    ],
+)
+def test_each_command_writes_its_three_files(tmp_path, line, column):
+    run(line)
+    assert sorted(os.listdir("result")) == ["answer.csv", "fit.nc", "report.html"]
+    assert column in pd.read_csv("result/answer.csv")
+    report = (tmp_path / "result/report.html").read_text()
+    assert "data:image/png" in report and "Convergence" in report and "<script" not in report
+    assert not re.search(r"(?m)(^|,)\"?(=|-[a-z])", (tmp_path / "result/answer.csv").read_text())
+    if line.split()[0] in ("regress", "classify"):
+        run("predict result/fit.nc wind.csv --out again")
+        pd.testing.assert_frame_equal(
+            pd.read_csv("again/answer.csv"), pd.read_csv("result/answer.csv")
+        )
+
+
+def test_a_long_table_is_fitted_by_series():
+    y = pd.read_csv("prices.csv", index_col=0)
+    pd.concat([y.assign(shop="a/b"), y[:3].assign(shop="short")]).to_csv("long.csv")
+    run("forecast long.csv --by shop --horizon 2")
+    assert pd.read_csv("result/answer.csv").series.tolist() == ["a/b"] * 2
+    assert bw.load("result/fits/1-a_b.nc").forecast(2).sizes["time"] == 2
+
+
+def test_output_is_kept_without_force_and_through_an_interrupt(tmp_path, monkeypatch):
+    run("forecast prices.csv")
+    before = {path: path.read_bytes() for path in (tmp_path / "result").iterdir()}
+    with pytest.raises(bw.InputError, match="--force"):
+        run("forecast prices.csv")
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bw.Fit, "save", interrupt)
+    run("forecast prices.csv --horizon 2 --force")
+    assert {path: path.read_bytes() for path in (tmp_path / "result").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "line", ["forecast absent.csv", "forecast wind.csv", "forecast prices.csv --horizon x"]
+)
+def test_a_mistake_gives_one_line_and_status_two(line):
+    done = shell(line)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "bayeswave", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert "forecast" in done.stdout and "numpy" not in done.stderr
+
+
+def test_classify_answers_each_row_before_the_next_is_sent():
+    run("classify wind.csv --column EWR_speed --column LGA_speed")
+    command = [sys.executable, "-m", "bayeswave", "classify", "result/fit.nc", "-"]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+        print("time;lga_speed;EWR_speed\nnoon;3,5;NA", file=process.stdin, flush=True)
+        assert process.stdout.readline().startswith("time,label")
+        assert process.stdout.readline().startswith("noon,")
+    assert process.returncode == 0
+
+
+@pytest.mark.browser
+def test_a_browser_shows_names_as_text(tmp_path):
+    run("impute wind.csv --method mvlsw")
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-background-networking",
+        f"--user-data-dir={tmp_path}/profile",
+    ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    page = (tmp_path / "result/report.html").as_uri()
+    dom = subprocess.run(
+        [browser, *flags, "--dump-dom", page], capture_output=True, text=True, timeout=90
+    ).stdout
+    assert "<title>Imputer (mvlsw)</title>" in dom and "=1+&lt;script&gt;" in dom and "<img" in dom

@@ -1,0 +1,68 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import bayeswave as bw
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.DataWarning")
+SERIES = {f"s{i}": np.random.default_rng(i).normal(size=40).cumsum() for i in range(12)}
+
+
+def many(series, then=lambda fit: fit.forecast(3), **options):
+    return bw.fit_many(bw.Forecaster(), series, then, draws=50, **options)
+
+
+def dying_once(marker):
+    def then(fit):
+        if fit.y.column[0] == first and not os.path.exists(marker):
+            open(marker, "w").close()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return fit.forecast(3)
+
+    first = SERIES["s5"][0]
+    return then
+
+
+def test_results_depend_on_the_name_alone_and_survive_a_dead_process(tmp_path):
+    expected = many(SERIES, workers=1).to_dataset()
+    found = many(
+        {"bad": [1, 2], **dict(reversed(SERIES.items()))}, dying_once(tmp_path / "died"), workers=2
+    )
+    assert (tmp_path / "died").exists()
+    assert list(found.errors) == ["bad"] and isinstance(found.errors["bad"], bw.InputError)
+    xr.testing.assert_equal(found.to_dataset().sel(series=list(SERIES)), expected)
+
+
+def test_a_cluster_loses_nothing_when_a_worker_is_killed(tmp_path):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": tmp_path,
+        "silence_logs": 50,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        found = many(
+            {**SERIES, "given": {"y": SERIES["s0"]}}, dying_once(tmp_path / "died"), client=client
+        )
+    assert (tmp_path / "died").exists() and not found.errors
+    xr.testing.assert_equal(
+        found.to_dataset().isel(series=slice(12)), many(SERIES, workers=1).to_dataset()
+    )
+
+
+@pytest.mark.parametrize("transform", [bw.dwt, bw.modwt, bw.nwpt, bw.mra])
+def test_transforms_of_dask_arrays_are_lazy(rng, transform):
+    x = xr.DataArray(rng.normal(size=(5, 50)), {"site": list("abcde")}, ("site", "time"))
+    lazy = transform(x.chunk(site=2), "d4", 2, "reflect")
+    assert lazy.chunksizes["channel"] == (2, 2, 1)
+    xr.testing.assert_allclose(lazy.compute(), transform(x, "d4", 2, "reflect"))
+    xr.testing.assert_allclose(
+        bw.inverse(transform(x[0].chunk(time=10))), bw.inverse(transform(x[0]))
+    )
