@@ -1,7 +1,7 @@
 """Every estimator and method, with data for it and a question to put to its fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ class Case:
 
     def arguments(self, rows=160, wrap=lambda values: values):
         return {name: wrap(values) for name, values in self.data(rows).items()}
+
+    def with_settings(self, **settings):
+        return replace(self, estimator=replace(self.estimator, **settings))
 
     def fit(self, arguments, **options):
         return self.estimator.fit(**arguments, **{**QUICK, "seed": 1, **options})

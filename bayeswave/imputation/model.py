@@ -131,7 +131,7 @@ class ImputationKernel:
             blocks.swapaxes(1, 2) @ blocks
         )
         count, features = (
-            pt.zeros(segment[-1:] + 1)[segment].inc(np.diff(self.ends)),
+            pt.zeros((segment[-1] + 1,))[segment].inc(np.diff(self.ends)),
             len(whitener) - n,
         )
         ridge = pt.diag(prior[np.repeat([0, 1], [features, n])])

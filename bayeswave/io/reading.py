@@ -284,8 +284,7 @@ def _index(
             dates.from_numbers(
                 converted(name),
                 not re.fullmatch("(?i)t|index|time", name)
-                or (cells.dtype == object
-                and "." in str(cells.iloc[-1])),
+                or (cells.dtype == object and "." in str(cells.iloc[-1])),
             ),
             frame.index,
             name=name,

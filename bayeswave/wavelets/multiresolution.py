@@ -1,11 +1,17 @@
 """The MODWT and its additive decomposition on arrays of (channel, time)."""
 
+from functools import partial
+
 import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.packets import pad, scaled_taps
-from bayeswave.wavelets.undecimated import merge, modwt_into
+from bayeswave.wavelets.threads import both, worth_sharing
+from bayeswave.wavelets.undecimated import merge, modwt_into, modwt_stretch
+
+# Shorter series stay in the cache without being cut into tiles.
+_LONG = 100_000
 
 
 def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
@@ -17,7 +23,12 @@ def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "period
     reach = 0 if boundary == "periodic" else wavelet.reach(levels)
     source = np.require(pad(x, reach, reach, boundary) if reach else x, np.float64, ["C", "W"])
     out = np.empty((len(x), levels + 1, source.shape[1]))
-    modwt_into(source, *scaled_taps(wavelet), out)
+    rows, taps = source.shape[1], scaled_taps(wavelet)
+    if worth_sharing(out.size) and rows > max(_LONG, 16 * wavelet.reach(levels)):
+        stretch = partial(modwt_stretch, source, *taps, out)
+        both(partial(stretch, 0, rows // 2), partial(stretch, rows // 2, rows))
+    else:
+        modwt_into(source, *taps, out)
     return out[:, :, reach:]
 
 

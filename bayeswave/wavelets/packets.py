@@ -5,18 +5,20 @@ node (j, 1) and its smooth is (j, 0).
 """
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeAlias
 
 import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.threads import both, worth_sharing
 from bayeswave.wavelets.undecimated import merge, packets_into
 
 Node: TypeAlias = tuple[int, int]
 
 
+@lru_cache(maxsize=8)
 def whole_tree(levels: int) -> tuple[Node, ...]:
     """Every node, level by level."""
     return tuple((level, band) for level in range(1, levels + 1) for band in range(2**level))
@@ -54,7 +56,17 @@ def periodic_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node]) -> Array
     plan, spares = _plan(tuple(nodes))
     out = np.empty((len(x), len(nodes), x.shape[1]))
     source = np.require(x, np.float64, ["C", "W"])
-    packets_into(source, *scaled_taps(wavelet), plan, out, np.empty((spares, x.shape[1])))
+    spare, taps = np.empty((spares, x.shape[1])), scaled_taps(wavelet)
+
+    def run(steps: Array) -> None:
+        packets_into(source, *taps, steps, out, spare)
+
+    branches = np.flatnonzero(plan[:, 0] == 2)
+    if not spares and len(branches) == 2 and worth_sharing(out.size):
+        run(plan[:1])
+        both(partial(run, plan[1 : branches[1]]), partial(run, plan[branches[1] :]))
+    else:
+        run(plan)
     return out
 
 

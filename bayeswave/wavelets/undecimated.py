@@ -10,6 +10,7 @@ from bayeswave.core.typing import Array
 
 # Outputs are accumulated in blocks that stay in the first-level cache.
 _BLOCK = 512
+_TILE = 4096
 
 
 @jit
@@ -22,31 +23,41 @@ def _run_length(start: int, step: int, width: int, n: int) -> int:
 
 
 @jit
+def _block(
+    v: Array, h: Array, g: Array, step: int, start: int, size: int, lo: Array, hi: Array
+) -> None:
+    """`size` outputs from row `start` on, within which no tap wraps around."""
+    n, m = len(v), 4 - len(h) % 4
+    a, b = v[start:], v[(start - step) % n :]
+    h0, h1, g0, g1 = h[0], h[1], g[0], g[1]
+    if m == 2:
+        for t in range(size):
+            lo[t], hi[t] = h0 * a[t] + h1 * b[t], g0 * a[t] + g1 * b[t]
+    else:
+        c, d = v[(start - 2 * step) % n :], v[(start - 3 * step) % n :]
+        h2, h3, g2, g3 = h[2], h[3], g[2], g[3]
+        for t in range(size):
+            p, q, r, s = a[t], b[t], c[t], d[t]
+            lo[t], hi[t] = h0 * p + h1 * q + h2 * r + h3 * s, g0 * p + g1 * q + g2 * r + g3 * s
+    while m < len(h):
+        a, b = v[(start - step * m) % n :], v[(start - step * (m + 1)) % n :]
+        c, d = v[(start - step * (m + 2)) % n :], v[(start - step * (m + 3)) % n :]
+        h0, h1, h2, h3 = h[m], h[m + 1], h[m + 2], h[m + 3]
+        g0, g1, g2, g3 = g[m], g[m + 1], g[m + 2], g[m + 3]
+        for t in range(size):
+            p, q, r, s = a[t], b[t], c[t], d[t]
+            lo[t] += h0 * p + h1 * q + h2 * r + h3 * s
+            hi[t] += g0 * p + g1 * q + g2 * r + g3 * s
+        m += 4
+
+
+@jit
 def split(v: Array, h: Array, g: Array, step: int, low: Array, high: Array) -> None:
     """One level: low[t] = sum of h[m] v[t - step m], and likewise high with g."""
-    n, width, start = len(v), len(h), 0
-    while start < n:
-        size = _run_length(start, step, width, n)
-        lo, hi = low[start : start + size], high[start : start + size]
-        m = width % 4
-        if m:
-            a, b = v[start:], v[(start - step) % n :]
-            h0, h1, g0, g1 = h[0], h[1], g[0], g[1]
-            for t in range(size):
-                lo[t], hi[t] = h0 * a[t] + h1 * b[t], g0 * a[t] + g1 * b[t]
-        else:
-            lo[:] = 0.0
-            hi[:] = 0.0
-        while m < width:
-            a, b = v[(start - step * m) % n :], v[(start - step * (m + 1)) % n :]
-            c, d = v[(start - step * (m + 2)) % n :], v[(start - step * (m + 3)) % n :]
-            h0, h1, h2, h3 = h[m], h[m + 1], h[m + 2], h[m + 3]
-            g0, g1, g2, g3 = g[m], g[m + 1], g[m + 2], g[m + 3]
-            for t in range(size):
-                p, q, r, s = a[t], b[t], c[t], d[t]
-                lo[t] += h0 * p + h1 * q + h2 * r + h3 * s
-                hi[t] += g0 * p + g1 * q + g2 * r + g3 * s
-            m += 4
+    start = 0
+    while start < len(v):
+        size = _run_length(start, step, len(h), len(v))
+        _block(v, h, g, step, start, size, low[start:], high[start:])
         start += size
 
 
@@ -79,6 +90,40 @@ def modwt_into(x: Array, h: Array, g: Array, out: Array) -> None:
             low = rows[levels] if (levels - j) % 2 else spare
             split(v, h, g, 1 << j, low, rows[j])
             v = low
+
+
+@jit
+def modwt_stretch(x: Array, h: Array, g: Array, out: Array, start: int, stop: int) -> None:
+    """Like `modwt_into` for the rows from `start` to `stop`, a tile at a time.
+
+    Each level's smooth lives in a short buffer behind its own history, so that only the results
+    go out to main memory. The filters are run in over the rows before `start`.
+    """
+    levels, n = out.shape[1] - 1, x.shape[1]
+    history = (len(h) - 1) << (levels - 1)
+    smooths, spare = np.zeros((levels + 1, history + _TILE)), np.empty(_TILE)
+    for channel in range(len(x)):
+        t, series = start - (2 * history // _TILE + 1) * _TILE, x[channel]
+        while t < stop:
+            size = min(_TILE, stop - t, n - t % n, start - t if t < start else _TILE)
+            _copy(series[t % n :], smooths[0, history:], size)
+            for j in range(levels):
+                v, kept = smooths[j], (len(h) - 1) << j
+                last = j == levels - 1 and t >= start
+                low = out[channel, levels, t:] if last else smooths[j + 1, history:]
+                high = out[channel, j, t:] if t >= start else spare
+                for at in range(0, size, _BLOCK):
+                    _block(
+                        v, h, g, 1 << j, history + at, min(_BLOCK, size - at), low[at:], high[at:]
+                    )
+                _copy(v[history - kept + size :], v[history - kept :], kept)
+            t += size
+
+
+@jit
+def _copy(source: Array, target: Array, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
 
 
 @jit

@@ -201,3 +201,15 @@ def test_transforms_import_neither_pymc_nor_matplotlib():
         "assert not {'pymc', 'pytensor', 'matplotlib', 'arviz'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_large_transforms_in_tiles_and_threads_equal_the_plain_ones(rng, monkeypatch):
+    def transforms():
+        return bw.modwt(x, "db3", 10).to_dataarray(), bw.nwpt(x[:1500, 0], "d4", 10)
+
+    x = rng.normal(size=(120_011, 2))
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    shared = transforms()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    for a, b in zip(shared, transforms(), strict=True):
+        xr.testing.assert_allclose(a, b)
