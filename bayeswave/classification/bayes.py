@@ -21,6 +21,7 @@ from bayeswave.core.results import time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import run_directly, sample
 
@@ -210,6 +211,7 @@ def _held_out(
     return min(_WEIGHTS, key=loss), max(1.0, float(np.quantile(np.concatenate(misfits), 0.99)))
 
 
+@until_converged
 def fit_bayes(
     estimator: "DynamicClassifier", training: Training, sampling: Sampling
 ) -> ClassifierFit:
@@ -228,4 +230,4 @@ def fit_bayes(
     return BayesianClassifierFit(
         estimator=estimator, sampling=sampling, training=training, posterior=posterior,
         predictive=replace(model, weight=float(estimator.likelihood_weight or weight)), usual_misfit=usual,
-    )._checked()  # fmt: skip
+    )  # fmt: skip

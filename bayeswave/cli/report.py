@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayeswave.core.summary import Summary, number
-from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS
+from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS, fault_in
 
 if TYPE_CHECKING:
     from bayeswave.cli.output import Answer
@@ -74,7 +74,7 @@ def _section(heading: str, answer: "Answer") -> list[str]:
             *parts,
             "<p>This answer rests on no Markov chain, so there is nothing to check.</p>",
         ]
-    good = checks["r_hat"].max() <= MAX_R_HAT and checks["ess"].min() >= MIN_ESS
+    good = fault_in(checks) is None
     verdict = "The chains agree" if good else "The chains may not have converged: raise --draws"
     rule = f"R-hat should be at most {MAX_R_HAT}, and the effective draws (ess) at least {MIN_ESS}."
     return [*parts, f"<p>{verdict}. {rule}</p>", _table(checks)]

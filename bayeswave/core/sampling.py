@@ -23,7 +23,7 @@ def resolve_seed(seed: Seed) -> int:
 @storable
 @dataclass(frozen=True)
 class Sampling:
-    """How a fit was run."""
+    """How a fit was run. `thin` is the number of sweeps for each draw."""
 
     seed: int
     draws: int
@@ -32,6 +32,7 @@ class Sampling:
     cores: int
     engine: str
     progress: bool | None
+    thin: int = 1
 
     @classmethod
     def of(

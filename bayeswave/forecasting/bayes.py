@@ -15,6 +15,7 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.model import PRIORS, ForecastKernel
 from bayeswave.inference import mixture
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.volatility import sd_at_knots
 
 if TYPE_CHECKING:
@@ -101,6 +102,7 @@ def _weigh(digests: list[tuple[Any, float]]) -> Array:
     return weights / weights.sum()
 
 
+@until_converged
 def fit_bayes(
     estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
@@ -122,4 +124,4 @@ def fit_bayes(
         mixture=average,
         periods=periods,
         draws=[d for d, _ in digests],
-    )._checked()
+    )

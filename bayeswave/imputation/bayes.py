@@ -17,6 +17,7 @@ from bayeswave.imputation import segments
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.model import Centring, ImputationKernel, lag_weights
 from bayeswave.inference.baseline import Baseline, fit_baseline
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import sample
 
@@ -123,6 +124,7 @@ def _pilot(estimator: "Imputer", x: Series) -> Centring:
     return Centring.of(filled, memory)
 
 
+@until_converged
 def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
     """Take out the baseline, settle the prior, and sample."""
     n, priors, longest = len(x.channels), estimator.priors or {}, estimator.memory or 1
@@ -146,4 +148,4 @@ def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
         baseline=baseline,
         centring=centring,
         posterior=posterior,
-    )._checked()
+    )

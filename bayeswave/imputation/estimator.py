@@ -59,7 +59,7 @@ class Imputer(Estimator):
     memory: int | None = None
     priors: Mapping[str, float] | None = None
     backcast: bool = True
-    iterations: int = 1
+    iterations: int = 3
     smoothing: int | None = None
 
     def __post_init__(self) -> None:

@@ -3,7 +3,10 @@
 ArviZ has both, but importing it takes longer than a small fit with the direct engine.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,9 @@ from bayeswave.core.typing import Array
 MAX_R_HAT = 1.05
 MAX_MEMBER_R_HAT = 1.3
 MIN_ESS = 100
+_ORDINARY_DRAWS, _LONGER = 400, 6
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def diagnose(quantities: Mapping[str, Array]) -> pd.DataFrame:
@@ -30,26 +36,39 @@ def diagnose(quantities: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
 
 
-def check_convergence(table: pd.DataFrame) -> None:
-    """Warn if a table from `diagnose` shows chains that cannot be trusted."""
+def fault_in(table: pd.DataFrame) -> str | None:
+    """Why a table from `diagnose` shows chains that cannot be trusted, if it does."""
     if table.empty:
-        return
-    if table["r_hat"].max() > MAX_R_HAT:
-        fault = f"R-hat of {table['r_hat'].idxmax()} is {table['r_hat'].max():.3g}"
-        fault += f", above {MAX_R_HAT}"
-    elif "member_r_hat" in table and table["member_r_hat"].max() > MAX_MEMBER_R_HAT:
-        fault = f"one member of the average has an R-hat of {table['member_r_hat'].max():.3g}"
-        fault += f" for {table['member_r_hat'].idxmax()}, above {MAX_MEMBER_R_HAT}"
-    elif table["ess"].min() < MIN_ESS:
-        fault = f"{table['ess'].idxmin()} has {table['ess'].min():.0f} effective draws"
-        fault += f", below {MIN_ESS}"
-    else:
-        return
-    warn(
-        f"The chains may not have converged: {fault}. Fit again with more draws and tune; "
-        "fit.diagnostics() has the details.",
-        ConvergenceWarning,
-    )
+        return None
+    if (worst := table["r_hat"].max()) > MAX_R_HAT:
+        return f"R-hat of {table['r_hat'].idxmax()} is {worst:.3f}, above {MAX_R_HAT}"
+    if "member_r_hat" in table and (worst := table["member_r_hat"].max()) > MAX_MEMBER_R_HAT:
+        name = table["member_r_hat"].idxmax()
+        return f"one member's R-hat of {name} is {worst:.3f}, above {MAX_MEMBER_R_HAT}"
+    if (worst := table["ess"].min()) < MIN_ESS:
+        return f"{table['ess'].idxmin()} has {worst:.0f} effective draws, below {MIN_ESS}"
+    return None
+
+
+def until_converged(method: F) -> F:
+    """Check a Bayesian method's fit. If chains of ordinary length fail, run them longer once."""
+
+    @wraps(method)
+    def checked(*arguments: Any) -> Any:
+        fit, sampling = method(*arguments), arguments[-1]
+        fault = fault_in(fit.diagnostics())
+        if fault and sampling.draws >= _ORDINARY_DRAWS:
+            fit = method(*arguments[:-1], replace(sampling, thin=_LONGER))
+            fault = fault_in(fit.diagnostics())
+        if fault:
+            warn(
+                f"The chains may not have converged: {fault}. Fit again with more draws and "
+                "tune; fit.diagnostics() has the details.",
+                ConvergenceWarning,
+            )
+        return fit
+
+    return cast(F, checked)
 
 
 def r_hat(draws: Array) -> Array:

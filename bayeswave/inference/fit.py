@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayeswave.core.fit import Fit
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import check_convergence, diagnose
+from bayeswave.inference.diagnostics import diagnose
 from bayeswave.inference.kernel import Kernel
 
 
@@ -57,13 +57,11 @@ class BayesianFit(Fit):
     def _diagnostics(self) -> pd.DataFrame:
         return diagnose(self._identified())
 
-    def _checked(self) -> Self:
-        check_convergence(self._diagnostics)
-        return self
-
     def _sampling_facts(self) -> dict[str, Any]:
         table = self._diagnostics
         facts: dict[str, Any] = {"draws": f"{self.sampling.chains} x {self.sampling.draws:,}"}
+        if self.sampling.thin > 1:
+            facts["sweeps for each draw"] = self.sampling.thin
         if not table.empty:
             facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
             facts["fewest effective draws"] = int(table["ess"].min())

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -42,8 +42,31 @@ class Kernel(Protocol):
         """The ``pm.Model`` that the kernel samples."""
 
 
+class _Thinned:
+    """A kernel whose step is several of another's."""
+
+    def __init__(self, kernel: Kernel, thin: int) -> None:
+        self.kernel, self.thin = kernel, thin
+        self.dims, self.coords, self.start, self.model = (
+            kernel.dims,
+            kernel.coords,
+            kernel.start,
+            kernel.model,
+        )
+
+    def step(self, state: State, rng: np.random.Generator) -> None:
+        if hasattr(self.kernel, "run"):
+            state.update(
+                {k: v[0] for k, v in self.kernel.run(state, rng, self.thin - 1, 1).items()}
+            )
+        else:
+            for _ in range(self.thin):
+                self.kernel.step(state, rng)
+
+
 def sample(kernel: Kernel, sampling: Sampling, label: str, purpose: str = "chains") -> xr.Dataset:
     """The posterior over (chain, draw), from the engine that `sampling` names."""
+    kernel = kernel if sampling.thin == 1 else cast(Kernel, _Thinned(kernel, sampling.thin))
     streams = sampling.rng(purpose).spawn(sampling.chains)
     starts = [kernel.start(rng) for rng in streams]
     size = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims) / 8

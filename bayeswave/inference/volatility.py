@@ -91,7 +91,8 @@ def update_noise(
     if len(steps) == 0:
         return variance
     scaled /= variance
-    for k in range(len(steps) + 1):
+    for attempt in range(len(steps) + 3):
+        k = min(attempt, len(steps))  # forecasts rest on the last knot, so it gets three tries
         near = knots.order[knots.starts[max(k - 1, 0)] : knots.starts[k + 1]]
         change = 2.4 / math.sqrt(0.7 * len(near) + 2 / drift**2) * rng.standard_normal()
         gain, factors = 0.0, np.empty(len(near))

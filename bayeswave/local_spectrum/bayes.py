@@ -16,6 +16,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import sample
 from bayeswave.local_spectrum.fit import SpectrumFit
@@ -180,6 +181,7 @@ def _prepare(estimator: "LocalSpectrum", x: Series, levels: int) -> tuple[Blocks
     return Blocks(means, freedom, inner_products(wavelet, levels), basis, centre), priors
 
 
+@until_converged
 def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
     """Tune the kernel in a pilot run, then sample."""
     usual = int(np.clip(len(x).bit_length() - 5, 1, _MAX_LEVELS))
@@ -197,4 +199,4 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
     return BayesianSpectrumFit(
         estimator=estimator, sampling=sampling, x=x, levels=levels, scales=x.spread,
         information=information, step_size=step_size, posterior=posterior,
-    )._checked()  # fmt: skip
+    )  # fmt: skip

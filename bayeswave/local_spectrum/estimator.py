@@ -64,7 +64,7 @@ class LocalSpectrum(Estimator):
         x: SeriesLike,
         *,
         seed: Seed = None,
-        draws: int = 1000,
+        draws: int = 600,
         tune: int = 200,
         chains: int = 2,
         cores: int = 1,

@@ -110,6 +110,15 @@ def log_likelihood(data: Blocks, terms: Array) -> tuple[float, Array]:
 
 
 @jit
+def _velocity(inverse_mass: Array, momentum: Array) -> Array:
+    flat = momentum.reshape(-1, len(inverse_mass))
+    out = np.empty_like(flat)
+    for k in range(len(inverse_mass)):
+        out[:, k] = inverse_mass[k] @ flat[:, k].copy()
+    return out.reshape(momentum.shape)
+
+
+@jit
 def hamiltonian(
     data: Blocks,
     terms: Array,
@@ -118,20 +127,27 @@ def hamiltonian(
     step: float,
     rng: np.random.Generator,
 ) -> tuple[Array, float, bool]:
-    """One trajectory: the new terms, their log likelihood, and whether it was accepted."""
-    mass = precision + information
-    momentum = np.sqrt(mass) * rng.standard_normal(terms.shape)
-    start, slope = log_likelihood(data, terms)
-    energy = np.sum(momentum**2 / mass + precision * terms**2) / 2 - start
-    moved, value = terms.copy(), start
+    """One trajectory: the new terms, their log likelihood, and whether it was accepted.
+
+    Each cosine has a dense mass over levels and entries, which compete for the same variance.
+    """
+    size, count = len(information), terms.shape[2]
+    inverse_mass, momentum = np.empty((count, size, size)), np.empty(terms.shape)
+    for k in range(count):
+        mass = information + np.diag(precision.reshape(size, count)[:, k].copy())
+        inverse_mass[k] = np.linalg.inv(mass)
+        momentum.reshape(size, count)[:, k] = np.linalg.cholesky(mass) @ rng.standard_normal(size)
+    value, slope = log_likelihood(data, terms)
+    start, moved = value, terms.copy()
+    energy = np.sum(momentum * _velocity(inverse_mass, momentum) + precision * terms**2) / 2 - start
     for _ in range(_LEAPS):
         momentum += step / 2 * (slope - precision * moved)
-        moved += step * momentum / mass
+        moved += step * _velocity(inverse_mass, momentum)
         value, slope = log_likelihood(data, moved)
         momentum += step / 2 * (slope - precision * moved)
-    if (
-        math.log(rng.random())
-        < energy + value - np.sum(momentum**2 / mass + precision * moved**2) / 2
-    ):
+    energy -= (
+        np.sum(momentum * _velocity(inverse_mass, momentum) + precision * moved**2) / 2 - value
+    )
+    if math.log(rng.random()) < energy:
         return moved, value, True
     return terms, start, False

@@ -123,9 +123,9 @@ class SpectrumKernel:
 
 
 def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
-    """The information in each entry's terms, from the scatter of their scores, and a step size."""
+    """The information matrix of a cosine's terms, from the scatter of scores, and a step size."""
     rng, entries = np.random.default_rng(0), data.centre.shape[1]
-    information = np.repeat(data.freedom.sum(axis=1), entries).reshape(-1, entries, 1)
+    information = np.diag(np.repeat(data.freedom.sum(axis=1), entries))
     kernel = SpectrumKernel(data, priors, information, 0.15)
     state = kernel.start(rng)
     for _ in range(6):
@@ -133,6 +133,11 @@ def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
         for _ in range(25):
             kernel.step_size *= 1.04 if kernel.step(state, rng) else 0.8
             kernel.step_size = min(kernel.step_size, 0.4)
-            scores.append(log_likelihood(data, state["terms"])[1] ** 2)
-        kernel.information = np.mean(scores[5:], axis=(0, 3))[..., None]
+            scores.append(log_likelihood(data, state["terms"])[1].reshape(len(information), -1))
+        pooled = np.hstack(scores[5:])
+        scatter, trust = (
+            pooled @ pooled.T / pooled.shape[1],
+            1 / (1 + len(pooled) / pooled.shape[1]),
+        )
+        kernel.information = trust * scatter + (1 - trust) * np.diag(np.diag(scatter))
     return kernel.information, kernel.step_size

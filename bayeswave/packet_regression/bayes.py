@@ -11,6 +11,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.families import FAMILIES, GAMMA, pointwise, slopes
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import sample
@@ -103,6 +104,7 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         return facts | self._sampling_facts()
 
 
+@until_converged
 def fit_bayes(estimator: "PacketRegression", records: Records, sampling: Sampling) -> PacketFit:
     """Settle the response, the design and the weight, then sample."""
     design, response = _choose_scales(estimator, records)
@@ -115,7 +117,7 @@ def fit_bayes(estimator: "PacketRegression", records: Records, sampling: Samplin
     return BayesianPacketFit(
         estimator=estimator, sampling=sampling, records=records, design=design,
         response=response, setup=setup, posterior=posterior,
-    )._checked()  # fmt: skip
+    )  # fmt: skip
 
 
 def _choose_scales(estimator: "PacketRegression", records: Records) -> tuple[Design, Response]:

@@ -14,6 +14,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.model import ShrinkageKernel
@@ -100,6 +101,7 @@ def default_priors(y: Array, kind: str) -> dict[str, float]:
     }
 
 
+@until_converged
 def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> BayesianShrinkageFit:
     """Sample every member, and weigh the wavelets by Stein's unbiased estimate of their risk."""
     total = sampling.chains * sampling.draws
@@ -146,4 +148,4 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
         estimator=estimator, sampling=sampling, y=y, estimate=priors["mean"] + mean,
         mixture=average, priors=priors, deviations=deviations,
         noise_draws=mixture.gather([d.noise for d in digests], members),
-    )._checked()  # fmt: skip
+    )  # fmt: skip

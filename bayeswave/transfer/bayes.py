@@ -13,6 +13,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
+from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.fit import normal_log_likelihood
 from bayeswave.inference.varying import on_grid
 from bayeswave.inference.volatility import sd_at_knots, sd_between
@@ -133,6 +134,7 @@ def _weigh(digests: list[_Digest]) -> Array:
     return mixture.stack(np.array([d.errors / sd for d in digests]), penalties)
 
 
+@until_converged
 def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling) -> TransferFit:
     """Sample every member, and stack them."""
     rows, resolution = len(terms.y), estimator.resolution
@@ -158,4 +160,4 @@ def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
         noise_draws=mixture.gather([d.noise for d in digests], members),
         varying=weights @ [d.varying for d in digests],
         left_out=logsumexp([d.left_out for d in digests], 0, weights[:, None]),
-    )._checked()  # fmt: skip
+    )  # fmt: skip

@@ -1,0 +1,44 @@
+site_name: bayeswave
+theme:
+  name: material
+  font: false
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - Quickstart: index.md
+  - Jobs:
+      - packet-regression.md
+      - shrinkage.md
+      - decomposition.md
+      - transfer.md
+      - local-spectrum.md
+      - classification.md
+      - imputation.md
+      - forecasting.md
+  - Using it:
+      - conventions.md
+      - transforms.md
+      - input-files.md
+      - command-line.md
+      - own-model.md
+      - clusters.md
+      - troubleshooting.md
+  - Reference:
+      - api.md
+      - other-tools.md
+      - file-format.md
+      - benchmarks.md
+      - architecture.md
+exclude_docs: "*.py"
