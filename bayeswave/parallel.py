@@ -165,7 +165,8 @@ def fit_many(
     if many.warnings:
         name, messages = next(iter(many.warnings.items()))
         warn(
-            f"{len(many.warnings):,} series gave warnings, listed in .warnings. {name}: {messages[0]}"
+            f"{len(many.warnings):,} series gave warnings, listed in "
+            f".warnings. {name}: {messages[0]}"
         )
     return many
 
@@ -210,7 +211,7 @@ def _on_processes(
 def _on_cluster(
     task: _Task, batches: deque[Batch], threads: int, client: Any
 ) -> Iterator[tuple[Batch, list[_Outcome]]]:
-    """Dask reruns what a lost worker held. Only a few batches are out at a time, to bound memory."""
+    """Dask reruns what a lost worker held. Few batches are out at a time, to bound memory."""
     from distributed import as_completed
 
     running: dict[Any, Batch] = {}

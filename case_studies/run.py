@@ -1,4 +1,4 @@
-"""Run every notebook and store its output. ``--quick`` runs them with short chains, and stores nothing."""
+"""Run every notebook and store its output. ``--quick`` uses short chains and stores nothing."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""A machine is calm or rough, and load makes it likelier to turn rough. Learn both, then classify."""
+"""A machine is calm or rough, and load makes it likelier to turn rough."""
 
 import numpy as np
 import pymc as pm

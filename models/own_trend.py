@@ -1,4 +1,4 @@
-"""Growth towards a ceiling, with deviations predicted from their own causal wavelet coefficients."""
+"""Growth towards a ceiling, with deviations predicted from their causal wavelet coefficients."""
 
 import numpy as np
 import pymc as pm

@@ -144,7 +144,7 @@ def forecast_kernel(y=FIXED[0, :20], bug=False):
 
 
 def forecaster(i, bug):
-    """The model conditions on the past, so the series is run forward from the prior's parameters."""
+    """The model conditions on the past, so the series is run forward here."""
     truth, kernel, rng = (
         prior_draws(forecast_kernel)[i],
         forecast_kernel(),
@@ -216,7 +216,7 @@ def ranks(name, i, bug=False, thin=10):
 
 
 def uniformity(found):
-    """Each variable's histogram in five bins, and the least chi-squared p-value times their number."""
+    """Each variable's histogram in five bins, and the least p-value times their number."""
     counts = {
         key: np.bincount([row[key] * 5 // RANKS for row in found], minlength=5) for key in found[0]
     }

@@ -82,6 +82,7 @@ def answer(name, fit):
     return found.get("probability", found.estimate).values.ravel()[:20].tolist()
 
 
+@pytest.mark.filterwarnings("ignore::bayeswave.DataWarning")
 @pytest.mark.parametrize("name", [*CASES, "Stream"])
 def test_format_1_files_open_and_answer_as_they_did(name):
     fit = bw.load(SAVED / f"{name}.nc")

@@ -228,6 +228,10 @@ def fit_bayes(
     model = _predictive(kernel, posterior, levels)
     weight, usual = _held_out(estimator, training, model)
     return BayesianClassifierFit(
-        estimator=estimator, sampling=sampling, training=training, posterior=posterior,
-        predictive=replace(model, weight=float(estimator.likelihood_weight or weight)), usual_misfit=usual,
-    )  # fmt: skip
+        estimator=estimator,
+        sampling=sampling,
+        training=training,
+        posterior=posterior,
+        predictive=replace(model, weight=float(estimator.likelihood_weight or weight)),
+        usual_misfit=usual,
+    )

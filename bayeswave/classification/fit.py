@@ -87,7 +87,8 @@ class ClassifierFit(Fit):
         }
         share = np.mean(found[codes >= 0] == codes[codes >= 0])
         findings = [
-            f"{share:.1%} of the training rows are classified correctly; new data will do less well."
+            f"{share:.1%} of the training rows are classified correctly; "
+            "new data will do less well."
         ]
         facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
         title, table = (

@@ -1,4 +1,4 @@
-"""Each class as a multiscale autoregression with Student-t errors: the PyMC model and its kernel."""
+"""Each class as a multiscale Student-t autoregression: the PyMC model and its kernel."""
 
 import math
 from typing import Any

@@ -102,7 +102,7 @@ def _probabilities(z: Array, means: Array, variances: Array) -> Array:
 
 @jit
 def slide(smooths: Array, details: Array, row: Array) -> None:
-    """Move a window's periodic Haar transform on by a row, recomputing only what that row touches."""
+    """Move a window's periodic Haar transform on by a row, recomputing only what it touches."""
     levels, size, n = details.shape
     for values in (smooths.reshape(-1), details.reshape(-1)):
         for i in range(len(values) - n):

@@ -49,7 +49,8 @@ def follow(fit: Any, delay: int, reading: Reading) -> None:
                 is_number(cells[j]) or is_missing(cells[j]) for j in order
             ):
                 raise InputError(
-                    f"Line {number} must be a header with the channels {names}, or {len(names)} numbers."
+                    f"Line {number} must be a header with the channels {names}, "
+                    f"or {len(names)} numbers."
                 )
         try:
             if len(cells) != width:

@@ -247,7 +247,10 @@ def predict(
             inputs(trained.direction, [direction] if direction else None),
         )
         mean = fit.long_term_mean(x, degrees, prob=running.prob)
-        note = f"The mean over the new data is {mean.estimate:.4g} (P50 {mean.p50:.4g}, P90 {mean.p90:.4g})."
+        note = (
+            f"The mean over the new data is {mean.estimate:.4g} (P50 "
+            f"{mean.p50:.4g}, P90 {mean.p90:.4g})."
+        )
         plots = [partial(fit.plot, x, degrees, prob=running.prob)]
         answer = Answer(fit, _table(fit.predict(x, degrees, prob=running.prob)), plots, [note])
     elif isinstance(estimator, bw.DynamicClassifier):
@@ -261,7 +264,8 @@ def predict(
         answer = _forecast(fit, horizon or (12 if x is None else None), x, running.prob)
     else:
         raise InputError(
-            f"A {type(estimator or fit).__name__} describes only its own data. Fit the new data instead."
+            f"A {type(estimator or fit).__name__} describes only its "
+            "own data. Fit the new data instead."
         )
     output.write({None: answer}, {}, running, with_fit=False)
 
@@ -296,7 +300,10 @@ def _classified(fit: Any, x: pd.DataFrame | None) -> Answer:
     found, segments = fit.predict(x), fit.segments(x)
     table = found["probability"].to_pandas().add_prefix("p_").rename_axis(columns=None)
     table.insert(0, "label", found["estimate"].to_numpy())
-    note = f"The rows fall into {len(segments):,} segments, with a mean confidence of {segments['confidence'].mean():.0%}."
+    note = (
+        f"The rows fall into {len(segments):,} segments, with a mean confidence "
+        f"of {segments['confidence'].mean():.0%}."
+    )
     return Answer(fit, table, [partial(fit.plot, x)], [note])
 
 
@@ -310,7 +317,9 @@ def _forecast(fit: Any, horizon: int | None, x: pd.DataFrame | None, prob: float
     )
     last = found.isel(time=-1, channel=0, missing_dims="ignore")
     note = (
-        f"For {describe_stamp(table.index[-1])} the forecast is {number(last.estimate.item())}, with a "
-        f"{prob:.0%} chance of lying between {number(last.lower.item())} and {number(last.upper.item())}."
+        f"For {describe_stamp(table.index[-1])} the forecast is "
+        f"{number(last.estimate.item())}, with a "
+        f"{prob:.0%} chance of lying between {number(last.lower.item())} "
+        f"and {number(last.upper.item())}."
     )
     return Answer(fit, table, [plot], [note])

@@ -93,4 +93,5 @@ def _image(draw: Any) -> str:
         figure.savefig(image, format="png", dpi=110)
     plt.close(figure)
     label = escape((getattr(draw, "func", draw).__doc__ or "Plot").split(".")[0])
-    return f'<img alt="{label}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    data = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{label}" src="data:image/png;base64,{data}">'

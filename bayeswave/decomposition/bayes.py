@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -78,6 +79,8 @@ def _pyramids(
 
 def fit_bayes(estimator: "Decomposition", y: Series, sampling: Sampling) -> DecompositionFit:
     """Shrink what the polynomial leaves, and read the posterior mean of its scalogram."""
+    floats = 12 * sampling.chains * sampling.draws * len(y)
+    check_memory(floats, "The draws of the components", "Lower draws, or use method='threshold'")
     values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
     shrinkage = shrink(estimator.shrinkage(), y.with_values(values - polynomial), sampling)
     energy = energies(_pyramids(estimator, shrinkage), len(y), estimator.chosen_padding).mean(

@@ -91,7 +91,8 @@ class DecompositionFit(Fit):
             **{f"sd of {n}": float(np.nanstd(p)) for n, p in zip(COMPONENTS, parts, strict=True)},
         }
         findings = [
-            f"The scalogram peaks at cycles of about {describe_span(index, float(period_of(peak)))}, "
+            "The scalogram peaks at cycles of about "
+            f"{describe_span(index, float(period_of(peak)))}, "
             f"which go to the {'season' if peak < self.split else 'trend'}."
             for peak in self.peaks
         ]

@@ -64,6 +64,12 @@ def fit_threshold(estimator: "Decomposition", y: Series, sampling: Sampling) -> 
     ratio = threshold / sd if sd > 0 else np.inf
     leak = survivors * sd**2 * special.chdtrc(3, ratio**2) * (estimator.rule == "hard")
     return ThresholdDecompositionFit(
-        estimator=estimator, sampling=sampling, y=y, degree=degree, polynomial=polynomial,
-        reading=read(estimator, y, np.maximum(energy - leak, 0), sd), threshold=float(threshold), kept=kept,
-    )  # fmt: skip
+        estimator=estimator,
+        sampling=sampling,
+        y=y,
+        degree=degree,
+        polynomial=polynomial,
+        reading=read(estimator, y, np.maximum(energy - leak, 0), sd),
+        threshold=float(threshold),
+        kept=kept,
+    )

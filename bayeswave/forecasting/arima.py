@@ -102,7 +102,13 @@ def fit_arima(
     order = min(fits, key=lambda order: np.nan_to_num(fits[order].aic, nan=np.inf))
     best = fits[order]
     return ArimaForecastFit(
-        estimator=estimator, sampling=sampling, y=y, x=x, order=order, parameters=np.array(best.params),
-        ar=np.r_[1, -best.arparams] if order[0] else np.ones(1), ma=np.r_[1, best.maparams] if order[2] else np.ones(1),
+        estimator=estimator,
+        sampling=sampling,
+        y=y,
+        x=x,
+        order=order,
+        parameters=np.array(best.params),
+        ar=np.r_[1, -best.arparams] if order[0] else np.ones(1),
+        ma=np.r_[1, best.maparams] if order[2] else np.ones(1),
         aic=float(best.aic),
-    )  # fmt: skip
+    )

@@ -46,8 +46,10 @@ class Backtest:
             "naive period": self.forecasts.attrs["period"],
         }
         findings = [
-            f"The mean absolute error is {mean['mae']:.4g}, against {mean['naive_mae']:.4g} for the naive forecast.",
-            f"{self.forecasts.attrs['prob']:.0%} intervals covered {mean['coverage']:.1%} of the values.",
+            f"The mean absolute error is {mean['mae']:.4g}, against "
+            f"{mean['naive_mae']:.4g} for the naive forecast.",
+            f"{self.forecasts.attrs['prob']:.0%} intervals covered "
+            f"{mean['coverage']:.1%} of the values.",
         ]
         return Summary("Backtest", facts, findings, {"Scores": self.scores})
 
@@ -108,7 +110,8 @@ def backtest(
         ends = series.index.get_indexer(pd.Index(origins)) + 1
     if not len(ends) or ends.min() < MIN_ROWS or ends.max() + horizon > len(series):
         raise InputError(
-            f"y has too few rows, {len(series)}: each origin must lie in it, with {MIN_ROWS} rows up "
+            f"y has too few rows, {len(series)}: each origin must lie "
+            f"in it, with {MIN_ROWS} rows up "
             f"to it and {horizon} after. Lower origins, step or horizon."
         )
     whole = [

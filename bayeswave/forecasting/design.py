@@ -1,4 +1,4 @@
-"""The terms of the Bayesian forecaster: trend, harmonics and covariates; and causal Haar features."""
+"""The Bayesian forecaster's seasonal harmonics and causal Haar features."""
 
 import numpy as np
 

@@ -98,7 +98,7 @@ class Forecaster(Estimator):
         self._keep("priors", None if self.priors is None else dict(self.priors))
 
     def periods(self, y: Series) -> tuple[float, ...]:
-        """The periods given, or those of the calendar that `y` covers at least one and a half times."""
+        """The periods given, or those of the calendar that `y` covers 1.5 times."""
         given = checks.as_periods("period", self.period)
         usable = [p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD)]
         return tuple(usable) if given is None else given

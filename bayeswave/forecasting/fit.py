@@ -112,7 +112,8 @@ class ForecastFit(Fit):
         if "ADF, levels" in chance:
             steady = chance["ADF, levels"] < 0.05
             findings.append(
-                f"The series {'returns' if steady else 'shows no clear return'} to a fixed level (ADF)."
+                f"The series {'returns' if steady else 'shows no clear return'} "
+                "to a fixed level (ADF)."
             )
         if chance.get("BDS, differences", 1) < 0.05:
             findings.append("Its changes are not independent of each other (BDS).")

@@ -69,7 +69,8 @@ def fit_lsw(
     weights, error = predictors(spectrum[:, -1:], np.array([0]), order)
     filled = fill_forward(values, spectrum, order)
     recent, last = filled[-order:], np.arange(max(order, len(y) - 4 * math.isqrt(len(y))), len(y))
-    # The repair of the spectrum inflates it, so the error is scaled to the predictor's recent misses.
+    # The repair of the spectrum inflates it, so the error is scaled to the predictor's recent
+    # misses.
     misses = (
         filled[last]
         - filled[last[:, None] - np.arange(1, order + 1)].reshape(len(last), -1) @ weights[0]

@@ -79,9 +79,13 @@ class ForecastKernel:
             np.r_[0, waves[:, 0] + 1, np.full(x.shape[1], len(groups) - 1)].astype(np.int64),
             np.r_[1.0, waves[:, 1] ** -0.5, np.ones(x.shape[1])],
             GROUP_SHAPE * np.array(sizes[: len(groups)], dtype=float) ** 2,
-            lags, taps, centres, np.log(design.SMOOTHING_PRIOR),
-            priors["weight_sd"] * np.r_[WEIGHT_DECAY ** np.arange(levels), np.ones(len(taps) - levels)],
-        )  # fmt: skip
+            lags,
+            taps,
+            centres,
+            np.log(design.SMOOTHING_PRIOR),
+            priors["weight_sd"]
+            * np.r_[WEIGHT_DECAY ** np.arange(levels), np.ones(len(taps) - levels)],
+        )
         self.knots = Knots.at(np.linspace(0, _KNOTS - 1, len(y) - 1), _KNOTS)
         self.noise_prior = *_NOISE_PRIOR, float(priors["noise_drift"])
         self.coords: dict[str, Any] = {
@@ -157,9 +161,14 @@ class ForecastKernel:
         data = self.data
         choice = rng.integers(len(data.centres))
         values = (
-            np.zeros(len(data.group)), np.ones(len(data.group_rate)), data.centres[choice].copy(), choice,
-            rng.uniform(0.3, 1.5), np.zeros(_KNOTS - 1), data.values[data.gaps],
-        )  # fmt: skip
+            np.zeros(len(data.group)),
+            np.ones(len(data.group_rate)),
+            data.centres[choice].copy(),
+            choice,
+            rng.uniform(0.3, 1.5),
+            np.zeros(_KNOTS - 1),
+            data.values[data.gaps],
+        )
         return dict(zip(_NAMES, values, strict=True))
 
     def run(

@@ -24,7 +24,7 @@ GROUP_SHAPE = 0.7
 class Data(NamedTuple):
     """The series and its design. `taps` is over (feature, lag), for the lags in `lags`.
 
-    `centres` holds the weights' prior mean for each smoothing constant, with `log_odds` their prior.
+    `centres` holds the weights' prior mean for each smoothing constant; `log_odds` is its prior.
     """
 
     values: Array

@@ -1,4 +1,4 @@
-"""The `bayes` method: a pilot settles the memory and the prior's centre, the kernel fills the gaps."""
+"""The `bayes` method: a pilot settles the memory and the prior, and the kernel fills the gaps."""
 
 from dataclasses import dataclass
 from functools import cached_property

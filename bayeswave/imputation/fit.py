@@ -70,10 +70,14 @@ class ImputerFit(Fit):
             if draws is not None:
                 draws[:, t, p] = values
         answer = result(
-            ["time", "channel"], {"time": time_coordinate(x.index), "channel": list(x.channels)}, parts[0],
-            (parts[1], parts[2], parts[3]) if bayes else None, prob=prob,
-            draws=None if draws is None else draws.reshape(*shape, *x.values.shape), units=x.units,
-        )  # fmt: skip
+            ["time", "channel"],
+            {"time": time_coordinate(x.index), "channel": list(x.channels)},
+            parts[0],
+            (parts[1], parts[2], parts[3]) if bayes else None,
+            prob=prob,
+            draws=None if draws is None else draws.reshape(*shape, *x.values.shape),
+            units=x.units,
+        )
         return answer.assign(filled=(("time", "channel"), self._filled.copy()))
 
     def self_check(self, *, prob: float = 0.9, seed: Seed = None) -> pd.DataFrame:

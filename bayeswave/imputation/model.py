@@ -1,4 +1,4 @@
-"""A multiscale autoregression with change points: its PyMC model, and the kernel that samples it."""
+"""A multiscale autoregression with change points: its PyMC model and its kernel."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +64,7 @@ class Centring:
 
 
 class ImputationKernel:
-    """Change points and prior weights with the regressions integrated out; then all gaps at once."""
+    """Change points and prior weights with the regressions integrated out; then the gaps."""
 
     def __init__(self, x: Array, centring: Centring, segment_rows: float) -> None:
         self.x, self.centring, self.gaps = x, centring, np.flatnonzero(np.isnan(x))

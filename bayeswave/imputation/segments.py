@@ -120,7 +120,7 @@ def update_prior(
 def draw_equations(
     sums: Array, ends: Array, change: Array, n: int, prior: Array, rng: np.random.Generator
 ) -> Array:
-    """For each segment, a matrix E from its posterior such that E @ (features, targets) is white."""
+    """For each segment, a posterior draw of E such that E @ (features, targets) is white."""
     cuts, size = boundaries(change), sums.shape[1]
     out, work = np.zeros((len(cuts) - 1, n, size)), np.empty((size, size))
     for s in range(len(out)):

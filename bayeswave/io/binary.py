@@ -55,7 +55,7 @@ def read_workbook(path: Path, sheet: str | int | None) -> Table:
 
 
 def _text(cell: Any) -> str:
-    """A cell as text. The exponent e0 marks a true number, whatever the locale of its neighbours."""
+    """A cell as text. The exponent e0 marks a true number, whatever the locale."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell) + "e0" * ("e" not in repr(cell))
     if isinstance(cell, datetime.datetime):  # Excel's fractions of a day miss the second slightly

@@ -9,9 +9,9 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 
 MISSING = frozenset({
-    "", "na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "nat", "null", "none", "nil", "missing",
-    "<na>", "\\n", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!", ".", "..", "...",
-    "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":",
+    "", "na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "nat", "null", "none", "nil",
+    "missing", "<na>", "\\n", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!",
+    ".", "..", "...", "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":",
 })  # fmt: skip
 _SYMBOLS = "[\\s'\u2019%$\u20ac\u00a3\u00a5]"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}

@@ -12,7 +12,8 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.timeaxis import complete
 
-# English, German, Spanish, French, Italian, Dutch and Portuguese. A month's name begins one of these.
+# English, German, Spanish, French, Italian, Dutch and Portuguese. A month's name begins one of
+# these.
 _MONTHS = (
     "january januar enero janvier gennaio januari janeiro janner",
     "february februar febrero fevrier febbraio februari fevereiro",
@@ -28,7 +29,8 @@ _MONTHS = (
     "december dezember diciembre decembre dicembre dezembro",
 )
 _CLOCK = re.compile(
-    r"(?:^|[\sT,_]+(?:at )?)(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))\s*(?:([ap])\.?m\.?|uhr)?"
+    r"(?:^|[\sT,_]+(?:at )?)(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
+    r"\s*(?:([ap])\.?m\.?|uhr)?"
     r"\s*(z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?|cest|cet|bst|e[sd]t|p[sd]t|m[sd]t)?$",
     re.IGNORECASE,
 )
@@ -176,7 +178,10 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.Index:
     if len(readings) == 2 and not readings[0].equals(readings[1]):
         shares = [_filled_share(reading) for reading in readings]
         if max(shares) <= 3 * min(shares):
-            fault = "could be day first or month first. Set dayfirst=True or False (--dayfirst, --monthfirst)."
+            fault = (
+                "could be day first or month first. Set dayfirst=True or "
+                "False (--dayfirst, --monthfirst)."
+            )
             raise refuse(int(np.argmax(readings[0] != readings[1])), fault)
         readings = [readings[int(np.argmax(shares))]]
     if not zoned.any():
@@ -215,7 +220,7 @@ def _filled_share(stamps: pd.Index) -> float:
 
 
 def from_numbers(values: pd.Series, dated: bool) -> pd.Index:
-    """A numeric time column: years, YYYYMM or YYYYMMDD; if its name says date, also serial dates."""
+    """A numeric time column: years, YYYYMM or YYYYMMDD; if `dated`, also serial dates."""
     low, high, whole = values.min(), values.max(), bool((values % 1 == 0).all())
     with warnings.catch_warnings(action="ignore"):
         for first, form in (

@@ -11,7 +11,8 @@ from bayeswave.io.dates import is_date
 TIME_WORDS = re.compile(
     r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"
     r"datum|zeit|uhrzeit|zeitstempel|jahr|monat|fecha|hora|mes|a[nñ]o|periodo|heure|ann[ée]e|mois|data)"
-    r"([ _/-]*(time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?|(observation|obs|start|local)[ _]?(date|time)",
+    r"([ _/-]*(time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?"
+    r"|(observation|obs|start|local)[ _]?(date|time)",
     re.IGNORECASE,
 )
 _UNIT = re.compile(
@@ -125,7 +126,8 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
     for i in below if header is not None or dates is None else below[-1:]:
         if any(is_number(grid[i][j]) for j in numeric) and re.match(r"\d", grid[i][key]):
             raise InputError(
-                f"Line {lines[i]}: {' '.join(grid[i]).strip()!r} is not like the rows below it. Correct it."
+                f"Line {lines[i]}: {' '.join(grid[i]).strip()!r} is not "
+                "like the rows below it. Correct it."
             )
     if header is not None and not names[used[-1]] and names[0]:
         if (
@@ -136,7 +138,8 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
         ):
             row = next(i for i in starts if i >= start and grid[i][used[-1]])
             raise InputError(
-                f"Line {lines[row]} has more fields than the header. Quote decimal commas, or name every column."
+                f"Line {lines[row]} has more fields than the header. Quote "
+                "decimal commas, or name every column."
             )
         names = ["", *names[:-1]]  # R leaves out the name of its row labels
     names = _distinct(

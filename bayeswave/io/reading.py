@@ -196,7 +196,8 @@ def _body(table: Table) -> pd.DataFrame:
     keep = filled.any(axis=1).to_numpy() & (np.arange(len(cells)) < last)
     if sum(map(bool, names)) == 1 and not keep[:last].all():
         warn(
-            f"Line {cells.index[np.argmin(keep)]} is empty. In a file of one column, that counts as a gap."
+            f"Line {cells.index[np.argmin(keep)]} is empty. In a file "
+            "of one column, that counts as a gap."
         )
         keep[:last] = True
     if not pd.api.types.is_numeric_dtype(cells[key]):
@@ -209,7 +210,8 @@ def _body(table: Table) -> pd.DataFrame:
     for j, name in enumerate(names[: cells.shape[1]]):
         if not name and (extra := filled[j] & keep).any():
             raise InputError(
-                f"Line {extra.idxmax()} has more fields than the header. Quote decimal commas, or remove them."
+                f"Line {extra.idxmax()} has more fields than the header. Quote "
+                "decimal commas, or remove them."
             )
     return cells.loc[keep, [j for j in cells if names[j]]].rename(columns=names.__getitem__)
 
@@ -338,5 +340,6 @@ def _warn_of_codes(values: pd.Series) -> None:
         rest = values[values != code]
         if abs(code - (rest.min() if code < 0 else rest.max())) > 0.5 * (rest.max() - rest.min()):
             warn(
-                f"Column {values.name!r} holds {code:g}, which looks like a code for missing. If so, set missing={code:g} (--missing)."
+                f"Column {values.name!r} holds {code:g}, which looks like a code for "
+                f"missing. If so, set missing={code:g} (--missing)."
             )

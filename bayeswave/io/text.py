@@ -58,7 +58,8 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
         if encoding != "cp1252":
             line = data.count(b"\n", 0, error.start) + 1
             warn(
-                f"Line {line} is not valid UTF-8. The file is read as {encoding}; set encoding= if that is wrong."
+                f"Line {line} is not valid UTF-8. The file is read as {encoding}; "
+                "set encoding= if that is wrong."
             )
         text = data.decode(encoding, "replace")
     text = text.rstrip("\0\x1a").lstrip("\ufeff")
@@ -70,7 +71,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _code_page(data: bytes) -> str:
-    """A few accents among Latin letters tell a detector too little, and mostly mean Windows-1252."""
+    """A few accents among Latin letters tell a detector little, and mostly mean Windows-1252."""
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[:1_000_000])[:500])
@@ -217,9 +218,17 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
     body = text.split("\n", first - 1)[-1]
     try:
         cells = pd.read_csv(
-            io.BytesIO(body.encode()), sep=separator, header=None, names=range(width), dtype=texts, keep_default_na=False,
-            na_values=["", "NaN", "NA"], skip_blank_lines=False, skipinitialspace=True, low_memory=False,
-        )  # fmt: skip
+            io.BytesIO(body.encode()),
+            sep=separator,
+            header=None,
+            names=range(width),
+            dtype=texts,
+            keep_default_na=False,
+            na_values=["", "NaN", "NA"],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
     except pd.errors.ParserError:
         return None
     if len(cells) != body.count("\n") + (not body.endswith("\n")):

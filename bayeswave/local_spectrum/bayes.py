@@ -91,9 +91,13 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
             else np.linspace(times[0], times[-1], _NODES)
         )
         answer = summarize_in_stretches(
-            lambda rows: function(self._spectra(nodes[rows])), (self.sampling.chains, self.sampling.draws),
-            dims, coords | {"time": nodes} | self._channel_coordinates(), prob, keep_draws,
-        )  # fmt: skip
+            lambda rows: function(self._spectra(nodes[rows])),
+            (self.sampling.chains, self.sampling.draws),
+            dims,
+            coords | {"time": nodes} | self._channel_coordinates(),
+            prob,
+            keep_draws,
+        )
         answer = answer if nodes is times else answer.interp(time=times)
         return answer.assign_coords(time=time_coordinate(self.x.index))
 

@@ -55,7 +55,7 @@ class SpectrumFit(Fit):
         """The method's own lines in the summary."""
 
     def spectrum(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
-        """The spectral matrix over (level, time, channel, channel2). Levels add up to the variance."""
+        """The spectral matrix over (level, time, channel, channel2)."""
         units = np.outer(self.scales, self.scales)
         return self._by_level(lambda spectrum: spectrum * units, prob, keep_draws)
 

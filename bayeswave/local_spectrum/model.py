@@ -33,7 +33,7 @@ class SpectrumKernel:
             "row": np.arange(channels),
             "column": np.arange(channels),
         }
-        self.dims = {"roughness": ("level", "kind"), "terms": ("level", "entry", "term")}
+        self.dims = {"roughness": ("kind",), "terms": ("level", "entry", "term")}
 
     def model(self) -> Any:
         from bayeswave.inference.stack import pm, pt
@@ -58,7 +58,7 @@ class SpectrumKernel:
 
         with pm.Model(coords=self.coords) as model:
             roughness = pm.LogNormal(
-                "roughness", np.log(self.priors["roughness"]), ROUGHNESS_SD, dims=("level", "kind")
+                "roughness", np.log(self.priors["roughness"]), ROUGHNESS_SD, dims="kind"
             )
             terms = pm.Normal("terms", 0, self.prior_sd(roughness), dims=self.dims["terms"])
             entries = (terms @ data.cosines + data.centre[..., None]).transpose(0, 2, 1)
@@ -75,13 +75,12 @@ class SpectrumKernel:
 
     def prior_sd(self, roughness: Any) -> Any:
         """Terms that fall as 1 / order make each entry a Brownian motion in time."""
-        varying = roughness[:, self.kind, None] * ((self.order > 0) / np.maximum(self.order, 1))
-        return varying + self.constant_sd[:, None] * (self.order == 0)
+        varying = roughness[self.kind, None] * ((self.order > 0) / np.maximum(self.order, 1))
+        sd = varying + self.constant_sd[:, None] * (self.order == 0)
+        return sd * np.ones((len(self.data.means), 1, 1))
 
     def start(self, rng: np.random.Generator) -> State:
-        roughness = np.full(
-            (len(self.data.means), len(self.coords["kind"])), self.priors["roughness"]
-        )
+        roughness = np.full(len(self.coords["kind"]), float(self.priors["roughness"]))
         sd = self.prior_sd(roughness)
         state = {
             "roughness": roughness,
@@ -94,14 +93,14 @@ class SpectrumKernel:
     def step(self, state: State, rng: np.random.Generator, size: float = 1.0) -> bool:
         roughness, centre = state["roughness"], np.log(self.priors["roughness"])
         step = size * self.step_size * np.exp(rng.uniform(-1.2, 0.3))
-        precision = self.prior_sd(roughness) ** -2
+        precision = np.ascontiguousarray(self.prior_sd(roughness) ** -2)
         terms, value, accepted = hamiltonian(
-            self.data, state["terms"], precision, self.information, step, rng
+            self.data, np.ascontiguousarray(state["terms"]), precision, self.information, step, rng
         )
-        members = self.kind[:, None] == np.arange(roughness.shape[1])
+        members = self.kind[:, None] == np.arange(len(roughness))
         squares, counts = (
-            np.sum((terms * self.order) ** 2, axis=2) @ members,
-            members.sum(0) * self.order[-1],
+            np.sum((terms * self.order) ** 2, axis=(0, 2)) @ members,
+            members.sum(0) * self.order[-1] * len(terms),
         )
 
         def log_prior(logs: Any) -> Any:
@@ -112,12 +111,12 @@ class SpectrumKernel:
             pair = np.array([logs, logs + 1.7 / np.sqrt(counts) * rng.standard_normal(logs.shape)])
             density = log_prior(pair) - counts * pair - squares / 2 * np.exp(-2 * pair)
             logs = np.where(np.log(rng.random(logs.shape)) < density[1] - density[0], pair[1], logs)
-        for level, kind in np.ndindex(logs.shape):
-            change, scaled = rng.choice([0.25, 1.0]) * rng.standard_normal(), terms.copy()
-            scaled[level, members[:, kind], 1:] *= np.exp(change)
-            proposed, now = log_likelihood(self.data, scaled)[0], logs[level, kind]
+        for kind in [*range(len(logs))] * 3:
+            change, scaled = rng.choice([0.05, 0.2, 0.6]) * rng.standard_normal(), terms.copy()
+            scaled[:, members[:, kind], 1:] *= np.exp(change)
+            proposed, now = log_likelihood(self.data, scaled)[0], logs[kind]
             if np.log(rng.random()) < proposed - value + log_prior(now + change) - log_prior(now):
-                terms, value, logs[level, kind] = scaled, proposed, now + change
+                terms, value, logs[kind] = scaled, proposed, now + change
         state["terms"], state["roughness"] = terms, np.exp(logs)
         return accepted
 
@@ -131,7 +130,7 @@ def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
     for _ in range(6):
         scores = []
         for _ in range(25):
-            kernel.step_size *= 1.04 if kernel.step(state, rng) else 0.8
+            kernel.step_size *= 1.04 if kernel.step(state, rng) else 0.86
             kernel.step_size = min(kernel.step_size, 0.4)
             scores.append(log_likelihood(data, state["terms"])[1].reshape(len(information), -1))
         pooled = np.hstack(scores[5:])

@@ -33,8 +33,14 @@ if TYPE_CHECKING:
     from bayeswave.packet_regression.estimator import PacketRegression
 
 PRIORS = (
-    "intercept_mean", "intercept_sd", "input_sd", "direction_scale", "packet_scale", "shape", "sigma",
-)  # fmt: skip
+    "intercept_mean",
+    "intercept_sd",
+    "input_sd",
+    "direction_scale",
+    "packet_scale",
+    "shape",
+    "sigma",
+)
 _DEFAULT_LEVELS = 5
 _SHIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LEAST_OFFSET = 0.3

@@ -152,7 +152,8 @@ def _without_absurd(series: Series, ceilings: Array) -> Series:
     absurd = series.values > ceilings
     for channel in np.flatnonzero(absurd.any(axis=0)):
         warn(
-            f"{series.describe(int(channel))} reaches {np.nanmax(series.values[:, channel]):g}, far "
+            f"{series.describe(int(channel))} reaches "
+            f"{np.nanmax(series.values[:, channel]):g}, far "
             f"above any other speed, at {describe_rows(series.index, absurd[:, channel])}. "
             "Such values are treated as gaps."
         )

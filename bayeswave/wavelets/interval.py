@@ -74,7 +74,7 @@ class IntervalBasis:
 
 
 def spread_shifts(count: int, rows: int) -> list[int]:
-    """Shifts that differ at every level: an odd multiple of the golden ratio's share of the rows."""
+    """Shifts that differ at every level: multiples of the golden share of the rows, made odd."""
     size = 2 ** rows.bit_length()
     return [i * (int(0.618 * size) | 1) % size for i in range(count)]
 

@@ -1,4 +1,4 @@
-"""Classification and spectra. Parts: accuracy, motions, streaming, spectra. Option: --replicates."""
+"""Classification. Parts: accuracy, motions, streaming, spectra. Option: --replicates."""
 
 import warnings
 
@@ -98,7 +98,10 @@ def measure_stream(method: str, blocks: int) -> tuple[float, ...]:
 def streaming() -> None:
     for method, blocks in (("bayes", 10_000), ("coherence", 100)):
         rate, single, growth, whole = in_fresh_process(measure_stream, method, blocks)
-        found = f"{rate:,.0f} rows/s, {single:.0f} µs a single row, {growth:.1f} MB more after {1000 * blocks:,} rows"
+        found = (
+            f"{rate:,.0f} rows/s, {single:.0f} µs a single row, {growth:.1f} "
+            f"MB more after {1000 * blocks:,} rows"
+        )
         report(f"Stream, `{method}`", found, "≥ 200,000, ≤ 200 µs, flat")
     report("`coherence`, 1,024 rows", f"{whole:.2f} s", "≤ 1 s")
 

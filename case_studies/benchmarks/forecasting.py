@@ -1,4 +1,4 @@
-"""Forecasts. Parts: m3, demand, prices. ``--peer PYTHON`` names an interpreter with statsforecast."""
+"""Forecasts. Parts: m3, demand, prices. Option: --peer, a Python with statsforecast."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""Calibration. Parts: ranks, real. Options: --replicates (200); --data FOLDER of further CSV files."""
+"""Calibration. Parts: ranks, real. Options: --replicates (200); --data, a folder of CSV files."""
 
 import sys
 import warnings
@@ -22,7 +22,10 @@ def ranks() -> None:
             for half in (found[: len(cases) // 2], found[len(cases) // 2 :])
         )
         worst = max(counts, key=lambda key: counts[key].var())
-        shown = f"p = {chance:.2f}; least even: `{worst}` {' '.join(map(str, counts[worst]))}; with a bug p = {planted:.0e}"
+        shown = (
+            f"p = {chance:.2f}; least even: `{worst}` {' '.join(map(str, counts[worst]))}; "
+            f"with a bug p = {planted:.0e}"
+        )
         report(f"Ranks, {name}", shown, "p > 0.01, and below with a bug")
 
 

@@ -68,7 +68,10 @@ def r() -> None:
     from bayeswave.packet_regression.stepwise import screen
 
     def in_r(call: str) -> float:
-        code = f"suppressMessages(library(wavethresh)); x=rnorm(2048); s=x[1:512]; y=s+rnorm(512); cat('\\n', min(replicate(3, system.time({call})[3])))"
+        code = (
+            "suppressMessages(library(wavethresh)); x=rnorm(2048); s=x[1:512]; y=s+rnorm(512); "
+            f"cat('\\n', min(replicate(3, system.time({call})[3])))"
+        )
         return float(
             subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout.split()[
                 -1
@@ -171,7 +174,7 @@ def growth() -> None:
 
 
 def samplers() -> None:
-    """Effective draws a second of the slowest of 12 fitted values. The peers' compilation is not counted."""
+    """Effective draws a second of the slowest of 12 fitted values, without compilation."""
     import nutpie
 
     from bayeswave.inference.diagnostics import ess

@@ -1,4 +1,4 @@
-"""Transfer functions. Parts: accuracy, behaviour, cost. Option: --replicates (100; the paper 5000)."""
+"""Transfer functions. Parts: accuracy, behaviour, cost. Option: --replicates (100)."""
 
 import warnings
 
@@ -33,8 +33,11 @@ def scores(method: str, named: bool, seed: int) -> np.ndarray:
 
 def accuracy() -> None:
     for method, named, target in (
-        ("least_squares", True, ""), ("threshold", True, ""), ("bayes", True, "≤ 0.50"), ("bayes", False, "≤ 0.60"),
-    ):  # fmt: skip
+        ("least_squares", True, ""),
+        ("threshold", True, ""),
+        ("bayes", True, "≤ 0.50"),
+        ("bayes", False, "≤ 0.60"),
+    ):
         cases = [(method, named, seed) for seed in range(option("replicates", 100))]
         rmse, cover = np.mean(in_parallel(scores, cases), axis=0)
         what = f"`{method}`, " + ("the paper's wavelet" if named else "no wavelet named")
