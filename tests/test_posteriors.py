@@ -129,6 +129,7 @@ def test_pymc_and_arviz_work_on_the_fit(case):
             assert np.isfinite(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo)
 
 
+@pytest.mark.spawn
 def test_parallel_chains_work_when_processes_are_spawned():
     code = (
         "import multiprocessing, warnings; multiprocessing.set_start_method('spawn');"

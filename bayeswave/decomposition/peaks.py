@@ -75,8 +75,6 @@ def read_scalogram(
 
 
 def _first_low_level(energy: Array, peak: int) -> int:
-    """Where a lone peak has died away on its coarse side."""
-    level = peak + 1
-    while level < len(energy) and energy[level - 1] > 0.02 * energy[peak - 1]:
-        level += 1
+    """The level after a lone peak, or the next if the peak spills into it."""
+    level = peak + 1 + int(energy[peak : peak + 1].sum() > 0.1 * energy[peak - 1])
     return min(level, len(energy))

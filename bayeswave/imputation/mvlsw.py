@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from bayeswave.imputation.estimator import Imputer
 
 _ORDER = 2
+#: The mean squared step of a standardised series whose lag-one correlation is 0.95.
+_WANDERING = 0.1
 
 
 @storable
@@ -47,7 +50,12 @@ def one_pass(
 def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
     """Each later iteration takes its spectrum from the series as last filled."""
     baseline = fit_baseline(x, estimator.periods)
-    values = filled = baseline.remove(x)
+    rest = x.with_values(baseline.remove(x))
+    # A wandering level would swamp the spectrum, so it is smoothed out first, as in the thesis.
+    lines = rest.interpolated()
+    wanders = np.mean(np.diff(lines, axis=0) ** 2, axis=0) < _WANDERING
+    level = gaussian_filter1d(lines, 3.0, axis=0, mode="nearest") * wanders
+    values = filled = rest.values - level
     for _ in range(estimator.iterations if np.isnan(values).any() else 0):
         spectrum = spectrum_despite_gaps(filled, smoothing=estimator.smoothing)
         filled = one_pass(values, spectrum, estimator.memory or _ORDER, estimator.backcast)
@@ -56,5 +64,5 @@ def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
         sampling=sampling,
         x=x,
         baseline=baseline,
-        gap_values=filled[np.isnan(values)],
+        gap_values=(filled + level)[np.isnan(values)],
     )

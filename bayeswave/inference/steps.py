@@ -119,7 +119,7 @@ def run_in_pymc(
             cores=sampling.cores,
             step=KernelStep([model[name] for name in names], kernel=kernel),
             initvals=[{name: start[name] for name in names} for start in starts],
-            random_seed=[int(rng.integers(2**31)) for rng in streams],
+            random_seed=int(streams[0].integers(2**31)),
             var_names=names,
             progressbar=False,
             compute_convergence_checks=False,

@@ -30,7 +30,7 @@ from bayeswave.wavelets.layout import choose_levels
 if TYPE_CHECKING:
     from bayeswave.local_spectrum.estimator import LocalSpectrum
 
-_ROWS_PER_BLOCK, _MAX_BLOCKS, _MAX_LEVELS = 16, 64, 7
+_ROWS_PER_BLOCK, _MAX_BLOCKS, _MAX_LEVELS = 16, 64, 8
 _NODES = 129
 _NUGGET = 1e-3
 _MOST_MISSING = 0.2
@@ -188,7 +188,7 @@ def _prepare(estimator: "LocalSpectrum", x: Series, levels: int) -> tuple[Blocks
 @until_converged
 def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
     """Tune the kernel in a pilot run, then sample."""
-    usual = int(np.clip(len(x).bit_length() - 5, 1, _MAX_LEVELS))
+    usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
     levels = choose_levels(estimator.levels or usual, get_wavelet(estimator.wavelet), x)
     estimator.check_size(x, levels)
     floats = sampling.chains * sampling.draws * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4

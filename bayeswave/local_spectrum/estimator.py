@@ -30,7 +30,7 @@ class LocalSpectrum(Estimator):
     method
         ``"bayes"``, or ``"periodogram"`` for the smoothed, corrected periodogram.
     wavelet, levels
-        By default ``periodogram`` uses every level, and ``bayes`` up to 7.
+        By default ``periodogram`` uses every level, and ``bayes`` up to 8.
     smoothing, align
         (``periodogram``) The running mean's half-width, by default the square root of the length;
         and whether to centre each level in time, instead of using wavethresh's phase.
@@ -64,7 +64,7 @@ class LocalSpectrum(Estimator):
         x: SeriesLike,
         *,
         seed: Seed = None,
-        draws: int = 800,
+        draws: int = 500,
         tune: int = 100,
         chains: int = 2,
         cores: int = 1,

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.decomposition import splitting
+from bayeswave.decomposition.peaks import read_scalogram
 from bayeswave.wavelets.filters import get_wavelet
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
@@ -96,3 +97,8 @@ def test_the_logarithm_names_the_first_bad_date():
     y = pd.Series(np.arange(30.0)[::-1] - 2, pd.period_range("2000-01", periods=30, freq="M"))
     with pytest.raises(bw.InputError, match="not positive at 2002-04"):
         bw.Decomposition(log=True).fit(y)
+
+
+def test_slow_movement_beside_a_lone_peak_goes_to_the_trend():
+    energy = np.array([0.3, 3, 19, 0.8, 0.5, 0.55, 0.5, 0.5, 0.4])
+    assert read_scalogram(energy, 0.1, 300, 12, None, None).split == 4

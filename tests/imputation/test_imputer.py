@@ -96,3 +96,12 @@ def test_the_self_check_beats_straight_lines_on_real_wind():
 def test_an_empty_channel_is_named():
     with pytest.raises(bw.InputError, match="'b'.*no observed value"):
         bw.Imputer().fit({"a": np.arange(30.0), "b": np.full(30, np.nan)})
+
+
+@methods
+def test_a_random_walk_is_filled_about_as_well_as_by_lines(rng, method):
+    x = pd.DataFrame(rng.normal(size=(1000, 2)).cumsum(axis=0))
+    hidden = bw.simulate.gaps(x.shape, seed=0)
+    found = bw.Imputer(method=method).fit(x.mask(hidden), **RUN).imputed().estimate
+    lines = x.mask(hidden).interpolate(limit_direction="both")
+    assert bw.metrics.rmse(x.where(hidden), found) < 1.25 * bw.metrics.rmse(x.where(hidden), lines)
