@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import bayeswave as bw
 
+threadpool_limits(1, "blas")  # a plugin may have loaded NumPy before the variable was set
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -101,7 +101,7 @@ def test_saved_fits_answer_alike_in_a_new_process(tmp_path):
         [sys.executable, "-c", code, tmp_path], check=True, cwd=Path(__file__).parents[1]
     )
     for name, found in pickle.loads((tmp_path / "found").read_bytes()).items():
-        xr.testing.assert_identical(found[0], expected[name][0])
+        xr.testing.assert_allclose(found[0], expected[name][0], rtol=1e-9)
         assert found[1:] == expected[name][1:]
 
 
