@@ -15,7 +15,7 @@ def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
         np.repeat([0, 1, 2], 400),
         {"level": np.array([1.5, 1.8, 2.2]), "effect": np.zeros(30)},
     )
-    truth["effect"][[8, 19]] = 0.3, -0.2
+    truth["effect"][[8, 27]] = 0.3, -0.2
     y = rng.gamma(10, np.exp(truth["level"][site] + design @ truth["effect"]) / 10)
 
     with pm.Model(coords={"packet": range(30), "site": range(3)}):

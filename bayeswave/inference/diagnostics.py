@@ -58,7 +58,9 @@ def until_converged(method: F) -> F:
         fit, sampling = method(*arguments), arguments[-1]
         fault = fault_in(fit.diagnostics())
         if fault and sampling.draws >= _ORDINARY_DRAWS:
-            fit = method(*arguments[:-1], replace(sampling, thin=_LONGER))
+            table = fit.diagnostics()
+            nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
+            fit = method(*arguments[:-1], replace(sampling, thin=2 if nearly else _LONGER))
             fault = fault_in(fit.diagnostics())
         if fault:
             warn(

@@ -64,7 +64,7 @@ class LocalSpectrum(Estimator):
         x: SeriesLike,
         *,
         seed: Seed = None,
-        draws: int = 500,
+        draws: int = 900,
         tune: int = 100,
         chains: int = 2,
         cores: int = 1,

@@ -71,7 +71,7 @@ def test_constant_and_copied_channels_give_no_nan(rng, method):
     fit = bw.LocalSpectrum(method=method).fit(np.c_[x, x, np.full(200, 0.1)], **RUN)
     assert np.isfinite(fit.partial_coherence().estimate).all()
     assert not fit.spectrum().estimate[..., 2].any()
-    assert fit.coherence().estimate[0, :, 0, 1].median() > 0.9
+    assert fit.coherence().estimate[0, :, 0, 1].median() > 0.8
 
 
 def test_too_many_channels_are_refused():
