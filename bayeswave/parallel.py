@@ -205,7 +205,7 @@ def _on_processes(
                     else:
                         suspects.extend([item] for item in batch)
         finally:
-            pool.shutdown(kill_workers=True)
+            pool.shutdown(kill_workers=bool(running))
 
 
 def _on_cluster(
