@@ -5,7 +5,7 @@ import numpy as np
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.decimated import dwt_array, idwt_array
 from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.packets import delays, modwt_nodes
+from bayeswave.wavelets.packets import delays, mirrored, modwt_nodes
 
 SPLIT_RULES = ("additive", "energy")
 PADDINGS = ("zero", "reflect")
@@ -22,10 +22,10 @@ def padded(values: Array, padding: str) -> Array:
     front = np.zeros((*values.shape[:-1], size - rows))
     if padding == "reflect":
         at = np.arange(size - rows)
-        mirrored = values[..., np.minimum(at % (2 * rows), (-1 - at) % (2 * rows))]
-        from_end = values[..., ::-1][..., np.minimum(at % (2 * rows), (-1 - at) % (2 * rows))]
+        from_start = values[..., mirrored(at, rows)]
+        from_end = values[..., ::-1][..., mirrored(at, rows)]
         fade = np.sin(np.pi / 2 * np.clip(2 * (at + 0.5) / len(at) - 0.5, 0, 1)) ** 2
-        front = fade * mirrored[..., ::-1] + (1 - fade) * from_end
+        front = fade * from_start[..., ::-1] + (1 - fade) * from_end
     return np.concatenate([front, values], axis=-1)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.packets import Node, delays, periodic_packets, windows
+from bayeswave.wavelets.packets import Node, delays, mirrored, periodic_packets, windows
 
 
 def memory(streams: Array) -> Array:
@@ -61,9 +61,8 @@ def packets_at(
     """
     reach, length = wavelet.reach(max(level for level, _ in nodes)), streams.shape[1]
     at = np.arange(rows.start - reach, rows.stop + reach)
-    mirrored = np.minimum(at % (2 * length), (-1 - at) % (2 * length))
     packets = periodic_packets(
-        streams[:, np.clip(at, 0, length - 1) if causal else mirrored], wavelet, nodes
+        streams[:, np.clip(at, 0, length - 1) if causal else mirrored(at, length)], wavelet, nodes
     )
     shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, tuple(nodes))}
     count = rows.stop - rows.start

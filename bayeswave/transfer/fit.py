@@ -22,6 +22,7 @@ from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.transfer import dynamics
 from bayeswave.transfer.terms import Terms, recurse
+from bayeswave.wavelets.packets import mirrored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -134,7 +135,7 @@ class TransferFit(Fit):
         wanted, paths = np.flatnonzero(np.isnan(y)), np.empty((count, steps))
         for draw in range(count):
             walk = rng.integers(max(1, known - steps)) + np.arange(steps + 1)
-            walk = np.minimum(walk % (2 * known), (-1 - walk) % (2 * known))
+            walk = mirrored(walk, known)
             values = self._draws(np.r_[first:known, walk], slice(draw, draw + 1))[0]
             tail, drift = values[:, : known - first], values[:, known - first :]
             ahead = tail[:, -1:] + (-1) ** draw * (drift[:, 1:] - drift[:, :1])

@@ -45,6 +45,11 @@ def scaled_taps(wavelet: Wavelet) -> tuple[Array, Array]:
     return wavelet.low / np.sqrt(2), wavelet.high / np.sqrt(2)
 
 
+def mirrored(rows: Array, length: int) -> Array:
+    """The row that stands in for each of `rows` when a series is reflected at both ends."""
+    return np.minimum(rows % (2 * length), (-1 - rows) % (2 * length))
+
+
 def pad(x: Array, before: int, after: int, boundary: str) -> Array:
     """Continue (channel, time) past its ends: mirrored, or for `causal` held at the end values."""
     widths = ((0, 0), (before, after))
