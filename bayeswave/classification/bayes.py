@@ -211,7 +211,6 @@ def _held_out(
     return min(_WEIGHTS, key=loss), max(1.0, float(np.quantile(np.concatenate(misfits), 0.99)))
 
 
-@until_converged
 def fit_bayes(
     estimator: "DynamicClassifier", training: Training, sampling: Sampling
 ) -> ClassifierFit:
@@ -224,14 +223,15 @@ def fit_bayes(
         "Choose fewer channels",
     )
     kernel = _kernel(estimator, training, training.codes)
-    posterior = sample(kernel, sampling, "Learning the classes")
-    model = _predictive(kernel, posterior, levels)
-    weight, usual = _held_out(estimator, training, model)
-    return BayesianClassifierFit(
-        estimator=estimator,
-        sampling=sampling,
-        training=training,
-        posterior=posterior,
-        predictive=replace(model, weight=float(estimator.likelihood_weight or weight)),
-        usual_misfit=usual,
-    )
+
+    def attempt(how: Sampling) -> BayesianClassifierFit:
+        posterior = sample(kernel, how, "Learning the classes")
+        model = _predictive(kernel, posterior, levels)
+        weight, usual = _held_out(estimator, training, model)
+        return BayesianClassifierFit(
+            estimator=estimator, sampling=how, training=training, posterior=posterior,
+            predictive=replace(model, weight=float(estimator.likelihood_weight or weight)),
+            usual_misfit=usual,
+        )  # fmt: skip
+
+    return until_converged(attempt, sampling)

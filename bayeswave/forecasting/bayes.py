@@ -15,7 +15,7 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.model import PRIORS, ForecastKernel
 from bayeswave.inference import mixture
-from bayeswave.inference.diagnostics import until_converged
+from bayeswave.inference.diagnostics import vetted
 from bayeswave.inference.volatility import sd_at_knots
 
 if TYPE_CHECKING:
@@ -102,7 +102,6 @@ def _weigh(digests: list[tuple[Any, float]]) -> Array:
     return weights / weights.sum()
 
 
-@until_converged
 def fit_bayes(
     estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
@@ -116,7 +115,7 @@ def fit_bayes(
     average, digests = mixture.sample_mixture(
         [{"scale": s} for s in scales], build, _digest, _weigh, sampling, "Sampling"
     )
-    return BayesianForecastFit(
+    fit = BayesianForecastFit(
         estimator=estimator,
         sampling=sampling,
         y=y,
@@ -125,3 +124,4 @@ def fit_bayes(
         periods=periods,
         draws=[d for d, _ in digests],
     )
+    return vetted(fit)

@@ -124,7 +124,6 @@ def _pilot(estimator: "Imputer", x: Series) -> Centring:
     return Centring.of(filled, memory)
 
 
-@until_converged
 def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
     """Take out the baseline, settle the prior, and sample."""
     n, priors, longest = len(x.channels), estimator.priors or {}, estimator.memory or 1
@@ -138,14 +137,12 @@ def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
     else:
         baseline = fit_baseline(x, estimator.periods)
         centring = _pilot(estimator, x.with_values(_working(baseline, x)))
-    posterior = sample(
-        _kernel(estimator, _working(baseline, x), centring), sampling, "Filling gaps"
-    )
-    return BayesianImputerFit(
-        estimator=estimator,
-        sampling=sampling,
-        x=x,
-        baseline=baseline,
-        centring=centring,
-        posterior=posterior,
-    )
+    kernel = _kernel(estimator, _working(baseline, x), centring)
+
+    def attempt(how: Sampling) -> BayesianImputerFit:
+        return BayesianImputerFit(
+            estimator=estimator, sampling=how, x=x, baseline=baseline, centring=centring,
+            posterior=sample(kernel, how, "Filling gaps"),
+        )  # fmt: skip
+
+    return until_converged(attempt, sampling)

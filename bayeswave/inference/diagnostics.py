@@ -3,10 +3,9 @@
 ArviZ has both, but importing it takes longer than a small fit with the direct engine.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,26 +13,51 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from bayeswave.core.errors import ConvergenceWarning, warn
+from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 
 MAX_R_HAT = 1.05
 MAX_MEMBER_R_HAT = 1.3
 MIN_ESS = 100
-_ORDINARY_DRAWS, _LONGER = 400, 6
+_ORDINARY_DRAWS = 400
+_MOST_THIN = 16
 
-F = TypeVar("F", bound=Callable[..., Any])
+#: [r_hat, ess] by quantity.
+Checks: TypeAlias = dict[str, list[float]]
 
 
-def diagnose(quantities: Mapping[str, Array]) -> pd.DataFrame:
-    """The worst `r_hat` and `ess` of each quantity, given as draws over (chain, draw, ...)."""
+class Diagnosed(Protocol):
+    """A fit with chains."""
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The `r_hat` and `ess` of each identified quantity."""
+
+
+T = TypeVar("T", bound=Diagnosed)
+
+
+def measure(quantities: Mapping[str, Array]) -> Checks:
+    """The worst R-hat and effective draws of each quantity, given over (chain, draw, ...)."""
     rows = {}
     for name, draws in quantities.items():
         columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0).astype(float)
         if draws.shape[1] < 8 or not np.isfinite(columns).all():
-            rows[name] = (np.inf, 0.0)
+            rows[name] = [np.inf, 0.0]
         elif (varying := np.ptp(columns, axis=(1, 2)) > 0).any():
-            rows[name] = (r_hat(columns[varying]).max(), ess(columns[varying]).min())
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
+            rows[name] = [float(r_hat(columns[varying]).max()), float(ess(columns[varying]).min())]
+    return rows
+
+
+def tabulate(checks: Checks, columns: Sequence[str] = ("r_hat", "ess")) -> pd.DataFrame:
+    """Checks as the table that users see."""
+    return pd.DataFrame(
+        np.reshape(list(checks.values()), (-1, len(columns))), list(checks), columns
+    )
+
+
+def diagnose(quantities: Mapping[str, Array]) -> pd.DataFrame:
+    """`measure`, as a table."""
+    return tabulate(measure(quantities))
 
 
 def fault_in(table: pd.DataFrame) -> str | None:
@@ -50,27 +74,31 @@ def fault_in(table: pd.DataFrame) -> str | None:
     return None
 
 
-def until_converged(method: F) -> F:
-    """Check a Bayesian method's fit. If chains of ordinary length fail, run them longer once."""
+def longer(sampling: Sampling, table: pd.DataFrame) -> Sampling | None:
+    """How to run failed chains again, unless they were cut short on purpose or are at the limit."""
+    nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
+    thin = min(sampling.thin * (2 if nearly else 4), _MOST_THIN)
+    worth_it = sampling.draws >= _ORDINARY_DRAWS and thin > sampling.thin
+    return replace(sampling, thin=thin) if worth_it else None
 
-    @wraps(method)
-    def checked(*arguments: Any) -> Any:
-        fit, sampling = method(*arguments), arguments[-1]
-        fault = fault_in(fit.diagnostics())
-        if fault and sampling.draws >= _ORDINARY_DRAWS:
-            table = fit.diagnostics()
-            nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
-            fit = method(*arguments[:-1], replace(sampling, thin=2 if nearly else _LONGER))
-            fault = fault_in(fit.diagnostics())
-        if fault:
-            warn(
-                f"The chains may not have converged: {fault}. Fit again with more draws and "
-                "tune; fit.diagnostics() has the details.",
-                ConvergenceWarning,
-            )
-        return fit
 
-    return cast(F, checked)
+def vetted(fit: T) -> T:
+    """The fit, after a warning if its chains cannot be trusted."""
+    if fault := fault_in(fit.diagnostics()):
+        warn(
+            f"The chains may not have converged: {fault}. Fit again with more draws and "
+            "tune; fit.diagnostics() has the details.",
+            ConvergenceWarning,
+        )
+    return fit
+
+
+def until_converged(attempt: Callable[[Sampling], T], sampling: Sampling) -> T:
+    """The fit from `attempt`, run again with more sweeps for each draw while its chains fail."""
+    fit = attempt(sampling)
+    while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table)):
+        fit, sampling = attempt(again), again
+    return vetted(fit)
 
 
 def r_hat(draws: Array) -> Array:

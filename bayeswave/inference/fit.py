@@ -57,11 +57,15 @@ class BayesianFit(Fit):
     def _diagnostics(self) -> pd.DataFrame:
         return diagnose(self._identified())
 
+    @property
+    def _thin(self) -> int:
+        return self.sampling.thin
+
     def _sampling_facts(self) -> dict[str, Any]:
         table = self._diagnostics
         facts: dict[str, Any] = {"draws": f"{self.sampling.chains} x {self.sampling.draws:,}"}
-        if self.sampling.thin > 1:
-            facts["sweeps for each draw"] = self.sampling.thin
+        if self._thin > 1:
+            facts["most sweeps for a draw"] = self._thin
         if not table.empty:
             facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
             facts["fewest effective draws"] = int(table["ess"].min())

@@ -5,18 +5,28 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import optimize
 
+from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import diagnose
+from bayeswave.inference.diagnostics import (
+    MAX_MEMBER_R_HAT,
+    MAX_R_HAT,
+    MIN_ESS,
+    Checks,
+    fault_in,
+    longer,
+    measure,
+    tabulate,
+)
 from bayeswave.inference.fit import BayesianFit
 from bayeswave.inference.kernel import Kernel, sample
 
@@ -36,12 +46,20 @@ class MemberKernel(Kernel, Protocol):
 @storable
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Each member's settings, weight and (r_hat, ess) by quantity; and the heaviest one's draws."""
+    """Each member's settings, weight, checks and sweeps a draw; and the heaviest one's draws."""
 
     settings: list[dict[str, Any]]
     weights: Array
-    checks: list[dict[str, list[float]]]
+    checks: list[Checks]
+    thins: list[int]
     posterior: xr.Dataset
+
+
+class _Run(NamedTuple):
+    digest: Any
+    checks: Checks
+    how: Sampling
+    posterior: xr.Dataset | None
 
 
 def sample_mixture(
@@ -51,43 +69,92 @@ def sample_mixture(
     weigh: Callable[[list[T]], Array],
     sampling: Sampling,
     label: str,
+    screen: Sampling | None = None,
 ) -> tuple[Mixture, list[T]]:
     """Sample ``build(**one)`` for each of `settings`, and keep a digest of each member's draws.
 
-    Members that get no weight are dropped. The heaviest is sampled by the engine asked for, and
-    the others directly, since ``pm.sample`` takes longer to start than they take to run.
+    Weights come from runs like `screen`, if it is given. Members that get none are dropped. The
+    heaviest is sampled by the engine asked for, and the others directly, since ``pm.sample`` takes
+    longer to start than they take to run. While the mixture fails its checks, the member that is
+    most to blame runs again for longer.
     """
+    direct = replace(sampling, engine="direct")
 
-    def run(index: int, how: Sampling) -> tuple[T, dict[str, list[float]], xr.Dataset]:
+    def run(index: int, how: Sampling, keep: bool) -> _Run:
         kernel = build(**settings[index])
         posterior = sample(kernel, how, label, _purpose(settings[index]))
-        table = diagnose(kernel.identified(posterior))
-        checks = dict(zip(table.index, table.to_numpy().tolist(), strict=True))
-        return digest(kernel, posterior), checks, posterior
+        checks = measure(kernel.identified(posterior))
+        small = posterior.nbytes < 1e6
+        return _Run(digest(kernel, posterior), checks, how, posterior if keep or small else None)
 
-    runs: list[Any] = [None]
+    def run_all(indices: Sequence[int], how: Sampling) -> dict[int, _Run]:
+        quiet = replace(how, engine="direct", cores=1, progress=False)
+        found = _in_threads(lambda i: run(i, quiet, False), indices, sampling, label)
+        return dict(zip(indices, found, strict=True))
+
+    runs: dict[int, _Run] = {}
     weights = np.ones(1)
     if len(settings) > 1:
-        quiet = replace(sampling, engine="direct", cores=1, progress=False)
-        with progress_bar(len(settings), label, sampling.progress) as bar:
-
-            def brief(index: int) -> tuple[Any, ...]:
-                found = run(index, quiet)
-                bar.update(1)
-                return found if found[2].nbytes < 1e6 and sampling.engine == "direct" else found[:2]
-
-            pool = ThreadPoolExecutor(sampling.cores)
-            try:
-                runs = list((map if sampling.cores == 1 else pool.map)(brief, range(len(settings))))
-            finally:
-                pool.shutdown(cancel_futures=True)
-        weights = weigh([found[0] for found in runs])
+        runs = run_all(range(len(settings)), screen or sampling)
+        weights = weigh([found.digest for found in runs.values()])
     heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
-    if len(runs[heaviest] or ()) < 3:
-        runs[heaviest] = run(heaviest, sampling)
-    checks = [runs[i][1] for i in kept]
-    mixture = Mixture([settings[i] for i in kept], weights[kept], checks, runs[heaviest][2])
-    return mixture, [runs[i][0] for i in kept]
+    if screen:
+        runs = run_all([i for i in kept if i != heaviest], sampling)
+    if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
+        runs[heaviest] = run(heaviest, sampling, True)
+
+    while fault_in(pooled([runs[i].checks for i in kept], weights[kept])):
+        worst = max(kept, key=lambda i: _blame(runs[i].checks, weights[i]))
+        how = replace(sampling if worst == heaviest else direct, thin=runs[worst].how.thin)
+        if (again := longer(how, tabulate(runs[worst].checks))) is None:
+            break
+        runs[worst] = run(worst, again, worst == heaviest)
+
+    posterior, members = runs[heaviest].posterior, [runs[i] for i in kept]
+    assert posterior is not None
+    checks, thins = [m.checks for m in members], [m.how.thin for m in members]
+    mixture = Mixture([settings[i] for i in kept], weights[kept], checks, thins, posterior)
+    return mixture, [m.digest for m in members]
+
+
+def pooled(checks: Sequence[Checks], weights: Array) -> pd.DataFrame:
+    """The diagnostics of a mixture, in which the members' errors average out."""
+    rows = {}
+    for name in dict.fromkeys(name for own in checks for name in own):
+        r_hat, ess = np.array([own.get(name, (1, np.inf)) for own in checks]).T
+        together = 1 / np.sum(weights**2 / np.maximum(ess, 1e-9))
+        rows[name] = [np.sqrt(weights @ r_hat**2), together, r_hat.max()]
+    return tabulate(rows, ("r_hat", "ess", "member_r_hat"))
+
+
+def _blame(checks: Checks, weight: float) -> float:
+    """The largest share of any limit on the mixture that this member uses up."""
+    r_hat, ess = np.array([(1, np.inf), *checks.values()]).T
+    shares = (
+        weight * (r_hat.max() ** 2 - 1) / (MAX_R_HAT**2 - 1),
+        weight**2 * MIN_ESS / max(ess.min(), 1e-9),
+        float(r_hat.max() > MAX_MEMBER_R_HAT),
+    )
+    return max(shares)
+
+
+def _in_threads(
+    work: Callable[[int], T], indices: Sequence[int], sampling: Sampling, label: str
+) -> list[T]:
+    limit = current_limit()
+    with progress_bar(len(indices), label, sampling.progress) as bar:
+
+        def counted(index: int) -> T:
+            with memory_limit(limit):  # a new thread starts with the default
+                found = work(index)
+            bar.update(1)
+            return found
+
+        pool = ThreadPoolExecutor(sampling.cores)
+        try:
+            return list((map if sampling.cores == 1 else pool.map)(counted, indices))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def stack(residuals: Array, penalties: Array) -> Array:
@@ -157,9 +224,8 @@ class Member:
         fit, kernel = self._fit, self._fit._build(**self.settings)
         if self._index == np.argmax(fit.mixture.weights):
             return fit.idata
-        posterior = sample(
-            kernel, replace(fit.sampling, engine="direct"), "Sampling", _purpose(self.settings)
-        )
+        how = replace(fit.sampling, engine="direct", thin=fit.mixture.thins[self._index])
+        posterior = sample(kernel, how, "Sampling", _purpose(self.settings))
         return as_idata({"posterior": posterior, **kernel.data_groups(posterior)})
 
     def __repr__(self) -> str:
@@ -203,13 +269,11 @@ class MixtureFit(BayesianFit):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        # The answers pool the members, so their errors average out, but none may be badly stuck.
-        names, rows = dict.fromkeys(name for checks in self.mixture.checks for name in checks), {}
-        for name in names:
-            r_hat, ess = np.array([c.get(name, (1, np.inf)) for c in self.mixture.checks]).T
-            pooled = 1 / np.sum(self.weights**2 / np.maximum(ess, 1e-9))
-            rows[name] = np.sqrt(self.weights @ r_hat**2), pooled, r_hat.max()
-        return pd.DataFrame.from_dict(rows, "index", columns=["r_hat", "ess", "member_r_hat"])
+        return pooled(self.mixture.checks, self.mixture.weights)
+
+    @property
+    def _thin(self) -> int:
+        return max(self.mixture.thins)
 
     def _weights_by(self, setting: str) -> str:
         """The total weight of each value of a setting, for a summary."""

@@ -114,6 +114,22 @@ def draw_value(variance: float, precision: float, score: float, normal: float) -
 
 
 @jit
+def count_states(tree: Tree, included: Array) -> Array:
+    """How many coefficients are in and how many are out, laid out like `beta`."""
+    counts = np.zeros(tree.beta.shape)
+    for k in range(len(included)):
+        above = tree.parent[k] + 2 if tree.parent[k] < 0 else int(included[tree.parent[k]])
+        counts[tree.level[k], above, 1 - int(included[k])] += 1
+    return counts
+
+
+@inlined
+def any_component(uniform: float) -> int:
+    """One of the slab's normals, from their prior."""
+    return int(uniform >= SLAB_WEIGHTS[0]) + int(uniform >= 1 - SLAB_WEIGHTS[2])
+
+
+@jit
 def update_levels(
     tree: Tree,
     component: Array,
@@ -123,13 +139,10 @@ def update_levels(
     rng: np.random.Generator,
 ) -> None:
     """Draw each level's sparsity and slab variance, with the unused slabs integrated out."""
-    counts, sums = np.zeros((len(variance), 2, 2)), np.zeros(len(variance))
+    counts, sums = count_states(tree, component >= 0) + tree.beta, np.zeros(len(variance))
     for k in range(len(component)):
-        above = tree.parent[k] + 2 if tree.parent[k] < 0 else int(component[tree.parent[k]] >= 0)
-        counts[tree.level[k], above, 0 if component[k] >= 0 else 1] += 1
         if component[k] >= 0:
             sums[tree.level[k]] += squares[k] / SLAB_RATIOS[component[k]]
-    counts += tree.beta
     for j in range(len(variance)):
         used = counts[j, :, 0].sum() - tree.beta[j, :, 0].sum()
         variance[j] = (tree.rate[j] + sums[j] / 2) / rng.gamma(SLAB_SHAPE + used / 2)
@@ -145,8 +158,7 @@ def refill_slabs(
     """Draw the slabs that are switched off from their prior."""
     for k in range(len(slab)):
         if not included[k]:
-            u = rng.random()
-            ratio = SLAB_RATIOS[0 if u < SLAB_WEIGHTS[0] else 1 if u < 1 - SLAB_WEIGHTS[2] else 2]
+            ratio = SLAB_RATIOS[any_component(rng.random())]
             slab[k] = unit[k] * math.sqrt(variance[tree.level[k]] * ratio) * rng.standard_normal()
 
 

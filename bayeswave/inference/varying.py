@@ -11,16 +11,15 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference import tree_prior
 from bayeswave.inference.kernel import State
-from bayeswave.inference.tree_prior import SLAB_RATIOS, Tree
+from bayeswave.inference.tree_moves import sweep
+from bayeswave.inference.tree_prior import Tree
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
 
 _POLYNOMIALS = 10
 # A level starts a branch one time in twenty, so about two functions in three are flat.
 _NEW_BRANCH = 0.07
-_SITES_PER_SWEEP = 400
 
 
 def on_grid(times: Array, cells: int, smooth: bool) -> tuple[Array, Array, Array]:
@@ -107,20 +106,19 @@ class Functions:
         }
 
     def update(
-        self, state: State, gram: Array, moment: Array, constant_sd: Array, rng: np.random.Generator
+        self,
+        state: State,
+        likelihood: tuple[Array, Array, float],
+        constant_sd: Array,
+        rng: np.random.Generator,
     ) -> None:
-        """One sweep, under the log likelihood ``moment @ b - b @ gram @ b / 2``."""
-        for name, empty in (
-            ("slab", 0),
-            ("included", 0),
-            ("sparsity", (0, 2)),
-            ("slab_variance", 0),
-        ):
-            state[name] = np.asarray(
-                state.get(name, np.zeros(empty)), "i1" if name == "included" else "f8"
-            )
+        """One sweep, given the result of `moments` and the factor on both of its parts."""
+        state["included"] = np.asarray(state.get("included", ()), "i1")
+        state.setdefault("slab", np.zeros(0))
+        state.setdefault("sparsity", np.zeros((0, 2)))
+        state.setdefault("slab_variance", np.zeros(0))
         arrays = state["included"], state["slab"], state["sparsity"], state["slab_variance"]
-        state["constant"] = _sweep(self.tree, gram, moment, constant_sd**2, arrays, rng)
+        state["constant"] = sweep(self.tree, likelihood, constant_sd**2, arrays, rng)
 
 
 @jit
@@ -169,137 +167,3 @@ def _moments(
             block, other = matrix.T @ half, slice(g * cells, (g + 1) * cells)
             gram[own, other], gram[other, own] = block, block.T
     return gram, moment
-
-
-@jit
-def _enter(
-    j: int,
-    variance: float,
-    told: tuple[float, float],
-    pull: Array,
-    size: int,
-    active: Array,
-    mean: Array,
-    cov: Array,
-) -> None:
-    """Add a column to the posterior, given its (precision, score) and its pull on the others."""
-    own = variance / (1 + told[0] * variance)
-    active[size], mean[size], cov[size, size] = j, own * told[1], own
-    for a in range(size):
-        row, weight = cov[a], own * pull[a]
-        for b in range(size):
-            row[b] += weight * pull[b]
-        row[size] = cov[size, a] = -weight
-        mean[a] -= pull[a] * mean[size]
-
-
-@jit
-def _leave(slot: int, size: int, active: Array, mean: Array, cov: Array) -> None:
-    """Condition the posterior on one column being zero, and move the last into its slot."""
-    column, value, last = cov[slot, :size].copy(), mean[slot], size - 1
-    for a in range(size):
-        row, weight = cov[a], column[a] / column[slot]
-        for b in range(size):
-            row[b] -= weight * column[b]
-        mean[a] -= weight * value
-    active[slot], mean[slot] = active[last], mean[last]
-    cov[slot, :size] = cov[last, :size]
-    cov[:size, slot] = cov[:size, last].copy()
-
-
-@jit
-def _told(
-    j: int,
-    gram: Array,
-    moment: Array,
-    size: int,
-    active: Array,
-    mean: Array,
-    cov: Array,
-    work: Array,
-) -> tuple[float, float]:
-    """What the data say of an absent column, with the present ones integrated out."""
-    links, pull, score = work[0], work[1], moment[j]
-    for a in range(size):
-        links[a] = gram[j, active[a]]
-        score -= links[a] * mean[a]
-    precision = gram[j, j]
-    for a in range(size):
-        total, row = 0.0, cov[a]
-        for b in range(size):
-            total += row[b] * links[b]
-        pull[a] = total
-        precision -= total * links[a]
-    return (precision, score) if precision > 1e-13 * gram[j, j] else (0.0, 0.0)
-
-
-@jit
-def _sweep(
-    tree: Tree,
-    gram: Array,
-    moment: Array,
-    constant_variance: Array,
-    state: tuple[Array, Array, Array, Array],
-    rng: np.random.Generator,
-) -> Array:
-    """Collapsed Gibbs on the indicators, which collinear regressors do not slow; then the rest."""
-    included, slab, sparsity, slab_variance = state
-    count, total = len(constant_variance), len(moment)
-    details = total // count - 1
-    component, prior = np.full(len(slab), -1), np.zeros(total)
-    prior[:: details + 1] = constant_variance
-    for k in range(len(slab)):
-        if not included[k]:
-            continue
-        variance = slab_variance[tree.level[k]]
-        component[k] = tree_prior.component_of(slab[k] ** 2 / variance, rng.random())
-        prior[k + k // details + 1] = variance * SLAB_RATIOS[component[k]]
-    room = min(total, int(np.count_nonzero(prior)) + _SITES_PER_SWEEP)
-    active, mean, cov = np.empty(room, dtype=np.int64), np.empty(room), np.empty((room, room))
-    work, size = np.empty((2, room)), 0
-    for j in range(total):
-        if prior[j] == 0:
-            continue
-        told = _told(j, gram, moment, size, active, mean, cov, work)
-        _enter(j, prior[j], told, work[1], size, active, mean, cov)
-        size += 1
-    first = int(rng.random() * len(slab))
-    for site in range(min(len(slab), _SITES_PER_SWEEP)):
-        k = (first + site) % len(slab)
-        j, variance, slot = k + k // details + 1, slab_variance[tree.level[k]], 0
-        if included[k]:
-            while active[slot] != j:
-                slot += 1
-            told = max(1 / cov[slot, slot] - 1 / prior[j], 0.0), mean[slot] / cov[slot, slot]
-        else:
-            told = _told(j, gram, moment, size, active, mean, cov, work)
-        odds = tree_prior.prior_odds(tree, k, included, sparsity)
-        chosen = tree_prior.draw_component(odds, variance, told[0], told[1], rng.random())
-        if chosen == component[k]:
-            continue
-        if included[k]:
-            _leave(slot, size, active, mean, cov)
-            size -= 1
-            told = _told(j, gram, moment, size, active, mean, cov, work)
-        component[k], included[k] = chosen, chosen >= 0
-        if chosen >= 0:
-            prior[j] = variance * SLAB_RATIOS[chosen]
-            _enter(j, prior[j], told, work[1], size, active, mean, cov)
-            size += 1
-    # Each coefficient is drawn in turn, and the rest conditioned on it.
-    constants = np.empty(count)
-    for last in range(size - 1, -1, -1):
-        variance = max(cov[last, last], 1e-300)
-        change, j, column = np.sqrt(variance) * rng.standard_normal(), active[last], cov[last]
-        if j % (details + 1) == 0:
-            constants[j // (details + 1)] = mean[last] + change
-        else:
-            slab[j - j // (details + 1) - 1] = mean[last] + change
-        for a in range(last):
-            row, weight = cov[a], column[a] / variance
-            for b in range(a + 1):
-                row[b] -= weight * column[b]
-            mean[a] += weight * change
-    tree_prior.update_levels(tree, component, slab**2, sparsity, slab_variance, rng)
-    tree_prior.refill_slabs(tree, included, slab, slab_variance, np.ones(len(slab)), rng)
-    return constants

@@ -125,5 +125,5 @@ class _BlockKernel:
             (ones / state["sigma"] ** 2)[rows],
         )
         moments = self.functions.moments(rows, regressor, (self.y - state["offset"])[rows], weights)
-        self.functions.update(state, *moments, self.constant_sd, rng)
+        self.functions.update(state, (*moments, 1.0), self.constant_sd, rng)
         state["constant"] = state["constant"][0]

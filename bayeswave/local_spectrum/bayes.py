@@ -185,7 +185,6 @@ def _prepare(estimator: "LocalSpectrum", x: Series, levels: int) -> tuple[Blocks
     return Blocks(means, freedom, inner_products(wavelet, levels), basis, centre), priors
 
 
-@until_converged
 def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
     """Tune the kernel in a pilot run, then sample."""
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
@@ -199,8 +198,12 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
             "x has too few neighbouring rows without a gap. Leave out sparse channels."
         )
     information, step_size = pilot(data, priors)
-    posterior = sample(SpectrumKernel(data, priors, information, step_size), sampling, "Sampling")
-    return BayesianSpectrumFit(
-        estimator=estimator, sampling=sampling, x=x, levels=levels, scales=x.spread,
-        information=information, step_size=step_size, posterior=posterior,
-    )  # fmt: skip
+    kernel = SpectrumKernel(data, priors, information, step_size)
+
+    def attempt(how: Sampling) -> BayesianSpectrumFit:
+        return BayesianSpectrumFit(
+            estimator=estimator, sampling=how, x=x, levels=levels, scales=x.spread,
+            information=information, step_size=step_size, posterior=sample(kernel, how, "Sampling"),
+        )  # fmt: skip
+
+    return until_converged(attempt, sampling)

@@ -110,20 +110,21 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         return facts | self._sampling_facts()
 
 
-@until_converged
 def fit_bayes(estimator: "PacketRegression", records: Records, sampling: Sampling) -> PacketFit:
     """Settle the response, the design and the weight, then sample."""
     design, response = _choose_scales(estimator, records)
     levels = estimator.depth(records, _DEFAULT_LEVELS, spare=2)
     design = replace(design, levels=levels).trained(records)
     setup = _pilot(estimator, records, design, response)
-    posterior = sample(
-        PacketKernel(records, design, response, setup), sampling, "Selecting packets"
-    )
-    return BayesianPacketFit(
-        estimator=estimator, sampling=sampling, records=records, design=design,
-        response=response, setup=setup, posterior=posterior,
-    )  # fmt: skip
+    kernel = PacketKernel(records, design, response, setup)
+
+    def attempt(how: Sampling) -> BayesianPacketFit:
+        return BayesianPacketFit(
+            estimator=estimator, sampling=how, records=records, design=design, response=response,
+            setup=setup, posterior=sample(kernel, how, "Selecting packets"),
+        )  # fmt: skip
+
+    return until_converged(attempt, sampling)
 
 
 def _choose_scales(estimator: "PacketRegression", records: Records) -> tuple[Design, Response]:

@@ -1,6 +1,6 @@
 """The `bayes` method: one posterior for each wavelet and shift, averaged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +14,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
-from bayeswave.inference.diagnostics import until_converged
+from bayeswave.inference.diagnostics import vetted
 from bayeswave.inference.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.model import ShrinkageKernel
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
 WAVELETS = ("haar", "db2", "sym4", "sym8")
 _SHIFTS = 8
+_SCREEN_DRAWS = 120
 
 
 @storable
@@ -101,7 +102,6 @@ def default_priors(y: Array, kind: str) -> dict[str, float]:
     }
 
 
-@until_converged
 def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> BayesianShrinkageFit:
     """Sample every member, and weigh the wavelets by Stein's unbiased estimate of their risk."""
     total = sampling.chains * sampling.draws
@@ -135,7 +135,12 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
 
     settings = [{"wavelet": wavelet, "shift": shift} for wavelet in wavelets for shift in shifts]
     build = partial(ShrinkageKernel, y.column, estimator.noise, priors)
-    average, digests = mixture.sample_mixture(settings, build, digest, weigh, sampling, "Shrinking")
+    # A wavelet's weight rests on all its shifts, so one short chain of each is enough for it.
+    screen = replace(sampling, chains=1, draws=_SCREEN_DRAWS, tune=_SCREEN_DRAWS // 3)
+    worth_it = len(wavelets) > 1 and total >= 3 * _SCREEN_DRAWS
+    average, digests = mixture.sample_mixture(
+        settings, build, digest, weigh, sampling, "Shrinking", screen if worth_it else None
+    )
     members = mixture.allot(average.weights, sampling)
     mean = average.weights @ [d.mean for d in digests]
     # Averaging removes the scatter between shifts, so draws are centred on their wavelet's average.
@@ -144,8 +149,9 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
     deviations = mixture.gather(
         [d.draws + o for d, o in zip(digests, offsets, strict=True)], members
     )
-    return BayesianShrinkageFit(
+    fit = BayesianShrinkageFit(
         estimator=estimator, sampling=sampling, y=y, estimate=priors["mean"] + mean,
         mixture=average, priors=priors, deviations=deviations,
         noise_draws=mixture.gather([d.noise for d in digests], members),
     )  # fmt: skip
+    return vetted(fit)

@@ -20,7 +20,6 @@ NOISES = ("white", "correlated", "changing")
 #: Beta priors on the chance of inclusion, under a parent that is out and one that is in.
 SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
 _HIDDEN_SHARE = 0.3
-_ROWS_PER_STEP = 1000
 
 
 class ShrinkageKernel:
@@ -114,11 +113,6 @@ class ShrinkageKernel:
         }
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        # A short series identifies its noise less well, and its sweeps are cheap.
-        for _ in range(min(4, -(-_ROWS_PER_STEP // len(self.y)))):
-            self._sweep(state, rng)
-
-    def _sweep(self, state: State, rng: np.random.Generator) -> None:
         priors, rows = self.priors, len(self.y)
         state["included"] = np.asarray(state["included"], dtype="i1")
         filled = state.get("gap_values", np.zeros(0)) - priors["mean"]

@@ -12,8 +12,9 @@ import numpy as np
 from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.inference import tree_prior
-from bayeswave.inference.tree_prior import SLAB_RATIOS, Tree
+from bayeswave.inference.tree_prior import SLAB_RATIOS, SLAB_SHAPE, Tree
 from bayeswave.inference.volatility import Knots, relative_sd, update_noise
+from bayeswave.shrinkage import messages
 
 
 class Sparse(NamedTuple):
@@ -56,6 +57,37 @@ def _along(matrix: Sparse, column: int, noise: Array, weight: Array) -> tuple[fl
 
 
 @jit
+def _rescale(
+    tree: Tree,
+    scores: Array,
+    mean: float,
+    sparsity: Array,
+    slab_variance: Array,
+    shape: float,
+    rate: float,
+    rng: np.random.Generator,
+) -> tuple[float, Array]:
+    """A Metropolis step on the noise variance, with the slabs' absolute variances held.
+
+    All is in units of the present noise, and the indicators are summed out. Returns the factor on
+    the noise variance, and the tree's evidence there.
+    """
+    current, evidence = messages.upward(tree, scores[1:], sparsity, slab_variance)
+    change = 4 / math.sqrt(len(scores) / 2 + shape) * rng.standard_normal()
+    shrink = math.exp(-change)
+    proposed, moved = messages.upward(
+        tree, scores[1:] * shrink**0.5, sparsity, slab_variance * shrink
+    )
+    gain = proposed - current - (len(scores) / 2 + shape - SLAB_SHAPE * len(tree.rate)) * change
+    gain -= (rate + (scores[0] - mean) ** 2 / 2) * (shrink - 1)
+    gain -= np.sum(tree.rate / slab_variance) * (1 / shrink - 1)
+    if gain < -rng.standard_exponential():
+        return 1.0, evidence
+    slab_variance *= shrink
+    return 1 / shrink, moved
+
+
+@jit
 def sweep(
     known: Array,
     gaps: Gaps,
@@ -78,20 +110,17 @@ def sweep(
     mean = tree_prior.draw_value(priors[3], sd[0] ** -2, d[0] / sd[0] ** 2, rng.standard_normal())
 
     # Indicators and noise are drawn with the coefficients integrated out.
-    component, squares = np.empty(len(slab), dtype=np.int64), np.empty(len(d))
+    factor, evidence = _rescale(
+        tree, d / sd, mean / sd[0], sparsity, slab_variance, priors[0], priors[1] / variance, rng
+    )
+    variance *= factor
+    component = messages.downward(tree, evidence, sparsity, rng)
+    squares = d**2
     squares[0] = (d[0] - mean) ** 2
     for k in range(len(slab)):
-        odds, spread = (
-            tree_prior.prior_odds(tree, k, included, sparsity),
-            slab_variance[tree.level[k]],
-        )
-        component[k] = tree_prior.draw_component(
-            odds, spread, 1.0, d[k + 1] / sd[k + 1], rng.random()
-        )
         included[k] = component[k] >= 0
-        squares[k + 1] = d[k + 1] ** 2 / (
-            1 + included[k] * spread * SLAB_RATIOS[max(component[k], 0)]
-        )
+        if included[k]:
+            squares[k + 1] /= 1 + slab_variance[tree.level[k]] * SLAB_RATIOS[component[k]]
     variance = update_noise(squares, knots, steps, priors[:3], rng)
     sd = math.sqrt(variance) * relative_sd(knots, steps)
     noise = d

@@ -13,7 +13,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
-from bayeswave.inference.diagnostics import until_converged
+from bayeswave.inference.diagnostics import vetted
 from bayeswave.inference.fit import normal_log_likelihood
 from bayeswave.inference.varying import on_grid
 from bayeswave.inference.volatility import sd_at_knots, sd_between
@@ -134,12 +134,20 @@ def _weigh(digests: list[_Digest]) -> Array:
     return mixture.stack(np.array([d.errors / sd for d in digests]), penalties)
 
 
-@until_converged
+def _resolution(terms: Terms) -> int:
+    """One finer than the paper's, but with two rows for each coefficient if that leaves 8 cells.
+
+    With fewer rows, wiggles in the coefficients can stand in for any dynamics that the model lacks.
+    """
+    rows = len(terms.y)
+    afforded = (rows // (2 * len(terms.names))).bit_length() - 1
+    return min(paper_resolution(rows) + 1, max(afforded, 3), _FINEST, rows.bit_length() - 2)
+
+
 def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling) -> TransferFit:
     """Sample every member, and stack them."""
-    rows, resolution = len(terms.y), estimator.resolution
-    if resolution is None:
-        resolution = min(paper_resolution(rows) + 1, _FINEST, rows.bit_length() - 2)
+    rows = len(terms.y)
+    resolution = _resolution(terms) if estimator.resolution is None else estimator.resolution
     wavelets = WAVELETS if estimator.wavelet is None else (estimator.wavelet,)
     shifts = spread_shifts(min(estimator.shifts or _SHIFTS, 2**resolution), 2**resolution - 1)
     settings = [{"wavelet": w, "shift": shift} for w in wavelets for shift in shifts]
@@ -152,7 +160,7 @@ def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
     members, weights = mixture.allot(average.weights, sampling).ravel(), average.weights
     times = (np.arange(rows) + 0.5) / rows
     means = [_between(d.grid.mean(axis=0), times, d.smooth) for d in digests]
-    return BayesianTransferFit(
+    fit = BayesianTransferFit(
         estimator=estimator, sampling=sampling, terms=terms, mixture=average, resolution=resolution,
         estimate=np.tensordot(weights, means, 1),
         grid=mixture.gather([d.grid for d in digests], members),
@@ -161,3 +169,4 @@ def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
         varying=weights @ [d.varying for d in digests],
         left_out=logsumexp([d.left_out for d in digests], 0, weights[:, None]),
     )  # fmt: skip
+    return vetted(fit)

@@ -44,7 +44,8 @@ class TimeVaryingTransfer(Estimator):
         By default ``bayes`` weighs sym4 against haar, and the other methods use db4.
     resolution
         Each coefficient has 2^resolution basis functions, so 0 makes them constant. By default
-        the paper's rule, about the square root of the length; for ``bayes`` twice that, up to 128.
+        the paper's rule, about the square root of the length; for ``bayes`` twice that, up to 128
+        and, over all terms, to half the rows.
     noise, shifts, priors
         (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and any
         of `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and `noise_drift`.

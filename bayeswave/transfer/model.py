@@ -138,8 +138,8 @@ class TransferKernel:
         if len(steps):
             weights = relative_sd(self.knots, steps) ** -2
             gram, moment = self.functions.moments(self.rows, data.regressors, data.y, weights)
-        precision = 1 / state["noise_variance"]
-        self.functions.update(state, precision * gram, precision * moment, self.sd, rng)
+        precision = 1 / float(state["noise_variance"])
+        self.functions.update(state, (gram, moment, precision), self.sd, rng)
         values = self.functions.values(state["constant"], state["included"] * state["slab"])
         errors = data.y - fitted(values, *self.places, data.regressors)
         state["noise_variance"] = update_noise(errors**2, self.knots, steps, self.noise_prior, rng)

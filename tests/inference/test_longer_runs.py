@@ -1,0 +1,59 @@
+"""Chains that fail their checks run again, and only those."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+import bayeswave as bw
+from bayeswave.core.limits import current_limit
+from bayeswave.core.sampling import Sampling
+from bayeswave.inference.diagnostics import fault_in
+from bayeswave.inference.mixture import pooled, sample_mixture
+
+SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
+
+
+@dataclass
+class Autoregression:
+    rho: float
+    dims = {"a": ()}  # noqa: RUF012
+    coords = {}  # noqa: RUF012
+    model = None
+
+    def start(self, rng):
+        return {"a": rng.normal()}
+
+    def step(self, state, rng):
+        state["a"] = self.rho * state["a"] + np.sqrt(1 - self.rho**2) * rng.normal()
+
+    def identified(self, posterior):
+        return {"a": posterior["a"].values}
+
+
+def average(rhos, sampling=SAMPLING, digest=lambda *_: None):
+    settings, weights = [{"rho": rho} for rho in rhos], np.full(len(rhos), 1 / len(rhos))
+    return sample_mixture(settings, Autoregression, digest, lambda _: weights, sampling, "")
+
+
+def test_only_the_slow_member_runs_longer():
+    mixture = average([0.0, 0.98])[0]
+    assert mixture.thins[0] == 1 < mixture.thins[1]
+    assert fault_in(pooled(mixture.checks, mixture.weights)) is None
+
+
+def test_a_stuck_member_is_given_up_on():
+    mixture = average([0.0, 1.0])[0]
+    assert mixture.thins == [1, 16]
+    assert fault_in(pooled(mixture.checks, mixture.weights))
+
+
+def test_chains_cut_short_on_purpose_stay_short():
+    assert average([0.0, 0.98], replace(SAMPLING, draws=100))[0].thins == [1, 1]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_members_keep_the_callers_memory_limit(cores):
+    with bw.memory_limit(7):
+        limits = average([0.0, 0.1], replace(SAMPLING, cores=cores), lambda *_: current_limit())[1]
+    assert limits == [7, 7]
