@@ -137,10 +137,7 @@ class Series:
 
     def interpolated(self) -> Array:
         """The values with straight lines across the gaps, and level beyond the ends."""
-        time = np.arange(len(self))
-        return np.column_stack(
-            [np.interp(time, time[~np.isnan(v)], v[~np.isnan(v)]) for v in self.values.T]
-        )
+        return interpolate(self.values)
 
     def positions(self, channels: Any, most: int) -> list[int]:
         """The columns of the named channels, or else the first `most`."""
@@ -158,6 +155,17 @@ class Series:
     def rows(self, rows: slice) -> "Series":
         """A stretch of the series."""
         return replace(self, values=self.values[rows], index=self.index[rows])
+
+
+def interpolate(values: Array) -> Array:
+    """Straight lines across the gaps of (time, ...), level beyond the ends; zeros if all is gap."""
+    out, time = np.zeros(values.shape), np.arange(len(values))
+    for column, target in zip(
+        values.reshape(len(time), -1).T, out.reshape(len(time), -1).T, strict=True
+    ):
+        if (seen := ~np.isnan(column)).any():
+            target[:] = np.interp(time, time[seen], column[seen])
+    return out
 
 
 def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Series:

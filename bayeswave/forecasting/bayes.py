@@ -1,7 +1,7 @@
 """The `bayes` method: a posterior on the raw scale and one on the log scale, weighed."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,15 +37,17 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     def _build(self, **settings: Any) -> ForecastKernel:
         return _kernel(self.estimator, self.y, self.x, self.periods, **settings)
 
+    @cached_property
+    def _kernels(self) -> list[ForecastKernel]:
+        return [self._build(**settings) for settings in self.mixture.settings]
+
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         members = mixture.allot(self.weights, self.sampling).ravel()
         paths = np.empty((len(members), len(future)))
-        for i, (settings, draws) in enumerate(zip(self.mixture.settings, self.draws, strict=True)):
+        for i, (kernel, draws) in enumerate(zip(self._kernels, self.draws, strict=True)):
             if (members == i).any():
                 own = {name: values[members == i] for name, values in draws.items()}
-                paths[members == i] = self._build(**settings).paths(
-                    own, future, self.estimator.damping, rng
-                )
+                paths[members == i] = kernel.paths(own, future, self.estimator.damping, rng)
         return paths[..., None]
 
     def _method_facts(self) -> dict[str, Any]:

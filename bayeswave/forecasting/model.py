@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import design, sweep
 from bayeswave.forecasting.sweep import FREEDOM, GROUP_SHAPE
@@ -73,7 +74,7 @@ class ForecastKernel:
             priors["covariate"],
         ]
         self.data = sweep.Data(
-            (np.interp(time, time[seen], values[seen]) - self.origin) / self.unit,
+            (interpolate(values) - self.origin) / self.unit,
             np.flatnonzero(~seen),
             self.columns(time, time, x),
             np.r_[0, waves[:, 0] + 1, np.full(x.shape[1], len(groups) - 1)].astype(np.int64),

@@ -43,18 +43,26 @@ class Data(NamedTuple):
 @jit
 def filtered(rows: Array, lags: Array, taps: Array) -> Array:
     """The sum of taps[k] * row[t - lags[k]] for t from 1. Lags before the start read the first."""
-    n = rows.shape[1]
-    out = np.zeros((len(rows), n - 1))
+    n, reach = rows.shape[1], lags[-1]
+    out, padded = np.zeros((len(rows), n - 1)), np.empty(reach + n)
+    # The taps in use go four at a time. Unsigned places spare the test for negative ones.
+    starts, weights, count = np.zeros(len(lags) + 3, np.uint64), np.zeros(len(lags) + 3), 0
+    for k in range(len(lags)):
+        if taps[k] != 0:
+            starts[count], weights[count] = reach + 1 - lags[k], taps[k]
+            count += 1
     for r in range(len(rows)):
-        row, target = rows[r], out[r]
-        for k in range(len(lags)):
-            tap, held = taps[k], min(max(lags[k] - 1, 0), n - 1)
-            if tap != 0:
-                source, rest = row[held + 1 - lags[k] :], target[held:]
-                for t in range(held):
-                    target[t] += tap * row[0]
-                for t in range(len(rest)):
-                    rest[t] += tap * source[t]
+        for t in range(reach):
+            padded[t] = rows[r, 0]
+        for t in range(n):
+            padded[np.uint64(reach + t)] = rows[r, t]
+        for k in range(0, count, 4):
+            a, b, c, d = starts[k], starts[k + 1], starts[k + 2], starts[k + 3]
+            p, q, u, v = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+            for i in range(np.uint64(n - 1)):
+                out[r, i] += (
+                    p * padded[a + i] + q * padded[b + i] + u * padded[c + i] + v * padded[d + i]
+                )
     return out
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.series import interpolate
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation import segments
@@ -191,10 +192,7 @@ class ImputationKernel:
         )
 
     def start(self, rng: np.random.Generator) -> State:
-        x, time = self.x.copy(), np.arange(len(self.x))
-        for column in x.T:
-            seen = ~np.isnan(column)
-            column[:] = np.interp(time, time[seen], column[seen])
+        x = interpolate(self.x)
         state = {
             "change_rate": 1 / (1 + self.rate_prior[1]),
             "change": np.zeros(len(self.ends) - 2, "i1"),

@@ -12,14 +12,12 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.inference.baseline import fit_baseline
-from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps
+from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
 
 if TYPE_CHECKING:
     from bayeswave.imputation.estimator import Imputer
 
 _ORDER = 2
-#: The mean squared step of a standardised series whose lag-one correlation is 0.95.
-_WANDERING = 0.1
 
 
 @storable
@@ -51,10 +49,10 @@ def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
     """Each later iteration takes its spectrum from the series as last filled."""
     baseline = fit_baseline(x, estimator.periods)
     rest = x.with_values(baseline.remove(x))
-    # A wandering level would swamp the spectrum, so it is smoothed out first, as in the thesis.
-    lines = rest.interpolated()
-    wanders = np.mean(np.diff(lines, axis=0) ** 2, axis=0) < _WANDERING
-    level = gaussian_filter1d(lines, 3.0, axis=0, mode="nearest") * wanders
+    # A wandering level is smoothed out first, as in the thesis.
+    level = gaussian_filter1d(rest.interpolated(), 3.0, axis=0, mode="nearest") * wanders(
+        rest.values
+    )
     values = filled = rest.values - level
     for _ in range(estimator.iterations if np.isnan(values).any() else 0):
         spectrum = spectrum_despite_gaps(filled, smoothing=estimator.smoothing)

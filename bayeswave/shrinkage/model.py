@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import sparse
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.inference.fit import data_groups, normal_log_likelihood
 from bayeswave.inference.kernel import State
@@ -97,7 +98,7 @@ class ShrinkageKernel:
         return model
 
     def start(self, rng: np.random.Generator) -> State:
-        filled = np.interp(np.arange(len(self.y)), self.seen, self.y[self.seen])
+        filled = interpolate(self.y)
         sd = self.priors["noise_scale"] * np.exp(0.2 * rng.standard_normal())
         d, tree = self.basis.forward(filled - self.priors["mean"])[1:], self.tree
         energy = np.bincount(tree.level, (d / sd) ** 2) / np.maximum(np.bincount(tree.level), 1)

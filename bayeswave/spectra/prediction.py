@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.spectra import periodogram
 from bayeswave.spectra.theory import autocorrelations_at
@@ -11,6 +12,13 @@ from bayeswave.wavelets.filters import get_wavelet
 _HAAR = get_wavelet("haar")
 _RIDGE = 0.02
 _LEAST_SHARE = 0.3
+#: The mean squared step of a standardised series whose lag-one correlation is 0.95.
+_WANDERING = 0.1
+
+
+def wanders(x: Array) -> Array:
+    """Which standardised channels drift so far that their level would swamp the spectrum."""
+    return np.mean(np.diff(interpolate(x), axis=0) ** 2, axis=0) < _WANDERING
 
 
 def spectrum_despite_gaps(
@@ -26,20 +34,15 @@ def spectrum_despite_gaps(
     check_memory(
         4 * levels * x.size * channels, f"A spectrum of {channels} channels", "Use method='bayes'"
     )
-    details, time = np.zeros((levels, rows, channels)), np.arange(rows)
-
-    def filled(values: Array) -> Array:
-        seen = ~np.isnan(values)
-        return np.interp(time, time[seen], values[seen]) if seen.any() else np.zeros(rows)
-
+    details = np.zeros((levels, rows, channels))
     for p, smooth in enumerate(x.T):
         for j in range(levels):
             before, after = 2**j // 2, 2**j - 2**j // 2
             if np.mean(~np.isnan(smooth[2**j :] + smooth[: -(2**j)])) < _LEAST_SHARE:
-                smooth = filled(smooth)
+                smooth = interpolate(smooth)
             wide = np.pad(smooth, (before, after), constant_values=np.nan) / np.sqrt(2)
             early, late = wide[:rows], wide[2**j :]
-            smooth, details[j, :, p] = early + late, filled(early - late)
+            smooth, details[j, :, p] = early + late, interpolate(early - late)
     half = periodogram.default_smoothing(rows) if smoothing is None else smoothing
     smoothed = periodogram.smooth(periodogram.raw_periodogram(details), half)
     return periodogram.repair(periodogram.correct(smoothed, _HAAR))
@@ -60,7 +63,7 @@ def predictors(
     back = (m + k) // 2 if form == "midpoint" else m + 0 * k
     psi = autocorrelations_at(_HAAR, levels, (k - m).ravel()).reshape(levels, *back.shape)
     check_memory(
-        3 * len(rows) * (back.size * channels**2), "The prediction equations", "Lower order"
+        3 * len(rows) * (back.size * channels**2), "The prediction equations", "Lower memory"
     )
     joint = np.zeros((len(rows), *back.shape, channels, channels))
     for j in range(levels):

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayeswave.core.typing import Array
+from bayeswave.wavelets.buffers import output
 from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.packets import pad, scaled_taps
 from bayeswave.wavelets.threads import both, worth_sharing
@@ -22,7 +23,7 @@ def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "period
     """
     reach = 0 if boundary == "periodic" else wavelet.reach(levels)
     source = np.require(pad(x, reach, reach, boundary) if reach else x, np.float64, ["C", "W"])
-    out = np.empty((len(x), levels + 1, source.shape[1]))
+    out = output(len(x), levels + 1, source.shape[1])
     rows, taps = source.shape[1], scaled_taps(wavelet)
     if worth_sharing(out.size) and rows > max(_LONG, 16 * wavelet.reach(levels)):
         stretch = partial(modwt_stretch, source, *taps, out)

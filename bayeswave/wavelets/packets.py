@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayeswave.core.typing import Array
+from bayeswave.wavelets.buffers import output
 from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.threads import both, worth_sharing
 from bayeswave.wavelets.undecimated import merge, packets_into
@@ -59,7 +60,7 @@ def pad(x: Array, before: int, after: int, boundary: str) -> Array:
 def periodic_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
     """The nodes as (channel, node, time). Only their ancestors are computed on the way."""
     plan, spares = _plan(tuple(nodes))
-    out = np.empty((len(x), len(nodes), x.shape[1]))
+    out = output(len(x), len(nodes), x.shape[1])
     source = np.require(x, np.float64, ["C", "W"])
     spare, taps = np.empty((spares, x.shape[1])), scaled_taps(wavelet)
 

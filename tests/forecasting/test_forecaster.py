@@ -96,3 +96,13 @@ def test_metrics_recompute_the_papers_table(rng):
     ]
     assert_allclose(found, [7.57, 2.43, 26.21], atol=0.02)
     assert bw.metrics.crps(0.0, rng.normal(size=50_000)) == pytest.approx(0.2337, abs=0.005)
+
+
+@pytest.mark.parametrize("method", ["lsw", "arima", "bayes"])
+def test_a_random_walk_is_not_pulled_back_to_its_mean(method):
+    walks = np.random.default_rng(0).normal(size=(12, 412)).cumsum(axis=1)
+    forecaster = bw.Forecaster(method=method, order=(0, 1, 0))
+    ahead = [forecaster.fit(y[:400], seed=0, engine="direct").forecast(12) for y in walks]
+    moved = np.array([answer.estimate[-1] for answer in ahead]) - walks[:, 399]
+    assert np.sqrt(np.mean(moved**2)) < 0.5 * np.sqrt(12)
+    assert 0.75 < np.mean([answer.sd[-1] for answer in ahead]) / np.sqrt(12) < 1.5

@@ -1,0 +1,33 @@
+"""Memory for large outputs.
+
+Half the time of a large undecimated transform goes to the system's clearing of fresh pages. The
+allocator reuses freed blocks only up to 32 MB, so the last freed block of up to 128 MB is kept here.
+"""
+
+import math
+import weakref
+from collections import deque
+
+import numpy as np
+
+from bayeswave.core.typing import Array
+
+_LEAST_FLOATS, _MOST_FLOATS = 4_000_000, 16_000_000
+_freed: deque[Array] = deque(maxlen=1)
+
+
+def output(*shape: int) -> Array:
+    """Like ``np.empty``. The memory can be handed out again once no view of it is left."""
+    size = math.prod(shape)
+    if not _LEAST_FLOATS <= size <= _MOST_FLOATS:
+        return np.empty(shape)
+    try:
+        block = _freed.pop()
+    except IndexError:
+        block = np.empty(size)
+    if len(block) != size:
+        block = np.empty(size)
+    # Views refer to the last array before a buffer that is no array, so all of them keep this alive.
+    lease = np.frombuffer(block.data)
+    weakref.finalize(lease, _freed.append, block)
+    return lease.reshape(shape)
