@@ -11,10 +11,8 @@ def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
     rng = np.random.default_rng(seed)
     packets = bw.nwpt(rng.normal(size=400), levels=4, boundary="causal")
     design = np.tile(((packets - packets.mean("time")) / packets.std("time")).values.T, (3, 1))
-    site, truth = (
-        np.repeat([0, 1, 2], 400),
-        {"level": np.array([1.5, 1.8, 2.2]), "effect": np.zeros(30)},
-    )
+    site = np.repeat([0, 1, 2], 400)
+    truth = {"level": np.array([1.5, 1.8, 2.2]), "effect": np.zeros(30)}
     truth["effect"][[8, 27]] = 0.3, -0.2
     y = rng.gamma(10, np.exp(truth["level"][site] + design @ truth["effect"]) / 10)
 

@@ -145,15 +145,11 @@ def forecast_kernel(y=FIXED[0, :20], bug=False):
 
 def forecaster(i, bug):
     """The model conditions on the past, so the series is run forward here."""
-    truth, kernel, rng = (
-        prior_draws(forecast_kernel)[i],
-        forecast_kernel(),
-        np.random.default_rng(i),
-    )
-    fixed, taps = (
-        truth["effects"] @ kernel.data.columns,
-        sweep.error_taps(kernel.data, truth["weights"]),
-    )
+    truth = prior_draws(forecast_kernel)[i]
+    kernel = forecast_kernel()
+    rng = np.random.default_rng(i)
+    fixed = truth["effects"] @ kernel.data.columns
+    taps = sweep.error_taps(kernel.data, truth["weights"])
     shocks = (
         np.sqrt(truth["noise_variance"])
         * relative_sd(kernel.knots, truth["noise_steps"])
@@ -175,10 +171,8 @@ def forecaster(i, bug):
 def imputer(i, bug):
     """The model integrates each segment's regression out, so they are drawn here."""
     rng = np.random.default_rng(i)
-    rate, prior = (
-        rng.beta(1, 3),
-        np.exp(rng.normal(np.log(segments.WEIGHT_MEDIANS), segments.WEIGHT_SD)),
-    )
+    rate = rng.beta(1, 3)
+    prior = np.exp(rng.normal(np.log(segments.WEIGHT_MEDIANS), segments.WEIGHT_SD))
     change, x = rng.random(2) < rate, [rng.normal(0, FIRST_SD, 2)]
     for starts in (True, *change):
         if starts:
@@ -203,10 +197,8 @@ CASES = {
 def ranks(name, i, bug=False, thin=10):
     """The rank of the first entry of each continuous variable, among thinned posterior draws."""
     truth, kernel = CASES[name](i, bug)
-    rng, sampling = (
-        np.random.default_rng([i, 1]),
-        Sampling(0, (RANKS - 1) * thin, 10 * thin, 1, 1, "direct", False),
-    )
+    rng = np.random.default_rng([i, 1])
+    sampling = Sampling(0, (RANKS - 1) * thin, 10 * thin, 1, 1, "direct", False)
     draws = run_directly(kernel, [kernel.start(rng)], [rng], sampling, int)
     return {
         key: int(np.sum(values[0, ::thin].reshape(RANKS - 1, -1)[:, 0] < np.ravel(truth[key])[0]))

@@ -34,10 +34,8 @@ def test_calibration_notices_a_planted_bug():
 def test_draws_obey_steins_identity_under_the_models_density(case):
     """If draws follow p, stretching a variable about a point changes log p by minus its size."""
     fit = case.fit(case.arguments(), draws=500, tune=150, chains=1)
-    model, posterior = (
-        fit.pymc_model,
-        posterior_of(fit.idata).isel(chain=0, draw=slice(None, None, 4)),
-    )
+    model = fit.pymc_model
+    posterior = posterior_of(fit.idata).isel(chain=0, draw=slice(None, None, 4))
     to_value = {None: lambda v: v, "log": np.log, "logodds": lambda v: np.log(v / (1 - v))}
     draws = {
         model.rvs_to_values[rv].name: to_value[getattr(model.rvs_to_transforms[rv], "name", None)](

@@ -44,11 +44,9 @@ class CoherenceClassifierFit(ClassifierFit):
 
     def stream(self, delay: int = 0) -> Stream:
         check_count("delay", delay, 0)
-        size, levels, channels = (
-            self.estimator.window,
-            len(self.model.mixing),
-            len(self.training.scale),
-        )
+        size = self.estimator.window
+        levels = len(self.model.mixing)
+        channels = len(self.training.scale)
         if size is None:
             raise InputError(
                 "window=None sees the whole signal, so it is not causal. Set a window."

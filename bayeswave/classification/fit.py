@@ -91,10 +91,8 @@ class ClassifierFit(Fit):
             "new data will do less well."
         ]
         facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
-        title, table = (
-            f"DynamicClassifier ({self.estimator.method})",
-            pd.DataFrame.from_dict(rows, "index"),
-        )
+        title = f"DynamicClassifier ({self.estimator.method})"
+        table = pd.DataFrame.from_dict(rows, "index")
         return Summary(title, facts | self._method_facts(), findings, {"Classes": table})
 
     def plot(

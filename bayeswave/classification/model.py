@@ -29,13 +29,11 @@ class ClassKernel:
         labels: list[Any],
         priors: dict[str, float],
     ) -> None:
-        self.features, self.rows, self.codes, self.runs, self.priors = (
-            features,
-            rows,
-            codes,
-            runs,
-            priors,
-        )
+        self.features = features
+        self.rows = rows
+        self.codes = codes
+        self.runs = runs
+        self.priors = priors
         self.parts = [(features[codes == c], rows[codes == c]) for c in range(len(labels))]
         self.counts, n = np.bincount(codes), rows.shape[1]
         self.sd = np.r_[np.full(features.shape[1] - 1, priors["slope_sd"]), priors["intercept_sd"]]
@@ -148,10 +146,8 @@ class ClassKernel:
                 np.sqrt(rng.chisquare(n + 1 + len(rows) - np.arange(n)))
             )
             upper = np.linalg.cholesky(scatter[::-1, ::-1])[::-1, ::-1]
-            roots[c], state["slopes"][c] = (
-                linalg.solve_triangular(upper.T, bartlett, lower=True),
-                slopes,
-            )
+            roots[c] = linalg.solve_triangular(upper.T, bartlett, lower=True)
+            state["slopes"][c] = slopes
         state["root_squares"] = np.diagonal(roots, 0, 1, 2) ** 2
         state["root_below"] = roots[:, self.below[0], self.below[1]]
         state["leaving"] = rng.beta(1 + self.runs, 1 + np.maximum(self.counts - self.runs, 0))

@@ -242,10 +242,8 @@ def predict(
 
     if isinstance(estimator, bw.PacketRegression | bw.SectorRegression):
         trained = fit.records.inputs
-        x, degrees = (
-            inputs(trained.x, columns),
-            inputs(trained.direction, [direction] if direction else None),
-        )
+        x = inputs(trained.x, columns)
+        degrees = inputs(trained.direction, [direction] if direction else None)
         mean = fit.long_term_mean(x, degrees, prob=running.prob)
         note = (
             f"The mean over the new data is {mean.estimate:.4g} (P50 "

@@ -169,10 +169,8 @@ def backtest(
 def _naive(past: Array, period: int, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The last season repeated, and normal draws about it that widen with each repeat."""
     steps = np.arange(horizon)
-    mean, sd = (
-        past[len(past) - period + steps % period],
-        np.sqrt(np.mean((past[period:] - past[:-period]) ** 2)),
-    )
+    mean = past[len(past) - period + steps % period]
+    sd = np.sqrt(np.mean((past[period:] - past[:-period]) ** 2))
     return mean, mean + sd * np.sqrt(steps // period + 1) * rng.standard_normal((1000, horizon))
 
 

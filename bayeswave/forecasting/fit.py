@@ -76,10 +76,8 @@ class ForecastFit(Fit):
         reach = _REACH * (high - low) * max(1, len(index) / len(y)) * (1 if self.x is None else 100)
         bounds = np.where(low >= 0, np.maximum(low - reach, 0), low - reach), high + reach
         with np.errstate(over="ignore"):
-            paths, point = (
-                self._paths(future, self.sampling.rng("forecast", seed)),
-                self._point(future),
-            )
+            paths = self._paths(future, self.sampling.rng("forecast", seed))
+            point = self._point(future)
         coords = {"time": time_coordinate(index), "channel": list(y.channels)}
         draws = np.clip(paths, *bounds).reshape(*shape, len(index), -1)
         answer = summarize(draws, ["time", "channel"], coords, prob, keep_draws, y.units)
@@ -117,10 +115,8 @@ class ForecastFit(Fit):
             )
         if chance.get("BDS, differences", 1) < 0.05:
             findings.append("Its changes are not independent of each other (BDS).")
-        title, tables = (
-            f"Forecaster ({self.estimator.method})",
-            {"Checks": checks} if len(checks) else {},
-        )
+        title = f"Forecaster ({self.estimator.method})"
+        tables = {"Checks": checks} if len(checks) else {}
         return Summary(title, self.y.facts() | self._method_facts(), findings, tables)
 
     def plot(

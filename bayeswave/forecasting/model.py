@@ -54,10 +54,8 @@ class ForecastKernel:
         seen = ~np.isnan(values)
         self.origin = float(values[0])
         self.unit = priors["scale"] or float(np.mean(np.abs(np.diff(values[seen])))) or 1.0
-        self.x_centre, self.x_unit = (
-            x.mean(axis=0),
-            np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf),
-        )
+        self.x_centre = x.mean(axis=0)
+        self.x_unit = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         self.frequency, self.phase, waves = design.harmonics(periods)
         check_memory(5 * len(y) * (len(waves) + x.shape[1]), "The design", "Lower history")
         lags, taps, levels = design.haar_taps(len(y), periods)
@@ -134,10 +132,8 @@ class ForecastKernel:
                 filled = pm.Normal("gap_values", data.values[data.gaps], 1, dims="gap")
                 values = values[data.gaps].set(filled)
             fixed = effects @ data.columns
-            z, before = (
-                values - fixed,
-                np.maximum(np.arange(1, len(self.y))[:, None] - data.lags, 0),
-            )
+            z = values - fixed
+            before = np.maximum(np.arange(1, len(self.y))[:, None] - data.lags, 0)
             mean = fixed[1:] + z[:-1] + z[before] @ (weights @ data.taps)
             if len(data.gaps):
                 own = pm.StudentT.dist(FREEDOM, mu=mean[data.gaps - 1], sigma=sd[data.gaps - 1])
@@ -242,10 +238,8 @@ class ForecastKernel:
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         z = self.deviations(posterior, slice(max(0, len(self.y) - self.data.lags[-1]), None))
         features = z[..., np.maximum(z.shape[2] - self.data.lags[1:], 0)] @ self.data.taps[:, 1:].T
-        pull, drift = (
-            np.sum(features * posterior["weights"].to_numpy(), axis=2),
-            posterior["effects"].to_numpy()[..., 0],
-        )
+        pull = np.sum(features * posterior["weights"].to_numpy(), axis=2)
+        drift = posterior["effects"].to_numpy()[..., 0]
         return {
             "level, drift and noise": np.stack(
                 [pull, drift, sd_at_knots(posterior)[..., -1]], axis=2
@@ -253,11 +247,9 @@ class ForecastKernel:
         }
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        effects, weights, sd = (
-            posterior["effects"].to_numpy(),
-            posterior["weights"].to_numpy(),
-            sd_at_knots(posterior),
-        )
+        effects = posterior["effects"].to_numpy()
+        weights = posterior["weights"].to_numpy()
+        sd = sd_at_knots(posterior)
         gaps = posterior["gap_values"].to_numpy() if len(self.data.gaps) else effects[..., :0]
         values = [
             self.log_likelihood(effects[at], weights[at], sd[at], gaps[at])

@@ -77,11 +77,9 @@ def _marquardt(inputs: Array, targets: Array, weights: Array, units: int) -> Arr
     """Minimise the squared errors plus a small weight decay."""
     jacobian, damping = np.ones((len(targets), len(weights))), 1.0
     errors = _errors(inputs, targets, weights, units, jacobian)
-    cost, curvature, slope = (
-        errors @ errors + _DECAY * weights @ weights,
-        jacobian.T @ jacobian,
-        errors @ jacobian,
-    )
+    cost = errors @ errors + _DECAY * weights @ weights
+    curvature = jacobian.T @ jacobian
+    slope = errors @ jacobian
     for _ in range(_EPOCHS):
         trial = weights + np.linalg.solve(
             curvature + (damping + _DECAY) * np.eye(len(weights)), slope - _DECAY * weights
@@ -139,17 +137,13 @@ def fit_networks(
         levels = choose_levels(estimator.levels or min(4, len(y).bit_length() - 2), haar, y)
         parts = modwt_array(parts, haar, levels, "causal")[0, :, : len(y)]
     parts = parts[:, -(estimator.history or _HISTORY) :]
-    rows, centres, scales = (
-        parts.shape[1],
-        parts.mean(axis=1),
-        parts.std(axis=1) * (np.ptp(y.values) > 0),
-    )
+    rows = parts.shape[1]
+    centres = parts.mean(axis=1)
+    scales = parts.std(axis=1) * (np.ptp(y.values) > 0)
     parts = (parts - centres[:, None]) / np.where(scales > 0, scales, 1)[:, None]
-    first, split, rng = (
-        min(estimator.max_lags, rows // 3),
-        rows - max(2, rows // 5),
-        sampling.rng("networks"),
-    )
+    first = min(estimator.max_lags, rows // 3)
+    split = rows - max(2, rows // 5)
+    rng = sampling.rng("networks")
     shapes = list(product(range(1, first + 1), range(2, estimator.max_units + 1)))
     networks, residuals = [], []
     with progress_bar(len(parts) * len(shapes), "Training networks", sampling.progress) as bar:

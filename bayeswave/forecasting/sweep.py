@@ -138,10 +138,8 @@ def run(
         backward(gram, weights, len(weights))
 
         taps = error_taps(data, weights)
-        design, errors = (
-            filtered(data.columns, data.lags, taps),
-            filtered(values.reshape(1, -1), data.lags, taps)[0],
-        )
+        design = filtered(data.columns, data.lags, taps)
+        errors = filtered(values.reshape(1, -1), data.lags, taps)[0]
         gram, moment = _regression(design, errors, trust)
         effects = _draw(gram, moment, data.relative * np.sqrt(variances[data.group]), rng)
         errors -= effects @ design
@@ -162,12 +160,10 @@ def run(
             errors[reached] += change * used
         z = (values - effects @ data.columns).reshape(1, -1)
         if draw >= 0:
-            out[0][draw], out[1][draw], out[2][draw], out[3][draw] = (
-                effects,
-                variances,
-                weights,
-                choice,
-            )
+            out[0][draw] = effects
+            out[1][draw] = variances
+            out[2][draw] = weights
+            out[3][draw] = choice
             out[4][draw], out[5][draw], out[6][draw] = variance, steps, values[data.gaps]
 
 

@@ -131,15 +131,11 @@ class ImputationKernel:
         sums = pt.zeros((segment[-1] + 1, *whitener.shape))[segment].inc(
             blocks.swapaxes(1, 2) @ blocks
         )
-        count, features = (
-            pt.zeros((segment[-1] + 1,))[segment].inc(np.diff(self.ends)),
-            len(whitener) - n,
-        )
+        count = pt.zeros((segment[-1] + 1,))[segment].inc(np.diff(self.ends))
+        features = len(whitener) - n
         ridge = pt.diag(prior[np.repeat([0, 1], [features, n])])
-        logs, freedom = (
-            pt.log(pt.diagonal(pt.linalg.cholesky(sums + ridge), 0, 1, 2)),
-            prior[1] + n + 1,
-        )
+        logs = pt.log(pt.diagonal(pt.linalg.cholesky(sums + ridge), 0, 1, 2))
+        freedom = prior[1] + n + 1
         gammas = pt.gammaln((freedom + count[:, None] - np.arange(n)) / 2) - pt.gammaln(
             (freedom - np.arange(n)) / 2
         )
@@ -164,10 +160,8 @@ class ImputationKernel:
     ) -> Array:
         """Each observed row drawn afresh given its actual past, for predictive checks."""
         x, n = self.completed(filled), self.channels
-        table, change = (
-            raw_table(x, self.centring.memory) @ self.centring.whitener.T,
-            change.astype("i1"),
-        )
+        table = raw_table(x, self.centring.memory) @ self.centring.whitener.T
+        change = change.astype("i1")
         equations = segments.draw_equations(
             segments.running_sums(table, self.ends), self.ends, change, n, np.array(prior), rng
         )

@@ -13,11 +13,9 @@ if TYPE_CHECKING:
 
 def filled(fit: "ImputerFit", channels: Sequence[Any] | None, prob: float, ax: Any) -> Figure:
     """A panel for each channel. The band pinches to nothing at the observed values."""
-    chosen, answer, at = (
-        fit.x.positions(channels, 6),
-        fit.imputed(prob=prob),
-        plotting.times(fit.x.index),
-    )
+    chosen = fit.x.positions(channels, 6)
+    answer = fit.imputed(prob=prob)
+    at = plotting.times(fit.x.index)
     figure, axes = plotting.panels(ax, len(chosen), height=2.2)
     for p, one in zip(chosen, axes, strict=True):
         channel = answer.isel(channel=p)

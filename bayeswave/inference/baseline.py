@@ -83,10 +83,8 @@ def _select(columns: Array, values: Array) -> Array:
     pairs, rho = _quasi_differences(rest)
     keep = np.arange(len(weights)) == 0
     if len(pairs) > 2 * len(weights):
-        design, target = (
-            columns[pairs] - rho * columns[pairs - 1],
-            values[pairs] - rho * values[pairs - 1],
-        )
+        design = columns[pairs] - rho * columns[pairs - 1]
+        target = values[pairs] - rho * values[pairs - 1]
         solver = np.linalg.pinv(design, rcond=1e-10)
         weights = solver @ target
         variance = np.sum(solver**2, axis=1) * np.mean((target - design @ weights) ** 2)

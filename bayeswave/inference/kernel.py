@@ -47,12 +47,10 @@ class _Thinned:
 
     def __init__(self, kernel: Kernel, thin: int) -> None:
         self.kernel, self.thin = kernel, thin
-        self.dims, self.coords, self.start, self.model = (
-            kernel.dims,
-            kernel.coords,
-            kernel.start,
-            kernel.model,
-        )
+        self.dims = kernel.dims
+        self.coords = kernel.coords
+        self.start = kernel.start
+        self.model = kernel.model
 
     def step(self, state: State, rng: np.random.Generator) -> None:
         if hasattr(self.kernel, "run"):

@@ -93,10 +93,8 @@ class Selector:
         if isinstance(offset, np.ndarray):
             moment = self.moment - self.data.columns @ (self.data.curvature * offset)
         else:
-            moment, offset = (
-                self.moment - offset * self.totals,
-                np.full(len(self.data.y), float(offset)),
-            )
+            moment = self.moment - offset * self.totals
+            offset = np.full(len(self.data.y), float(offset))
         odds = self.inclusion / np.where(self.inclusion < 1, 1 - self.inclusion, np.inf)
         model = Gaussian(self.gram, moment, self.weight * precision, sd**-2.0, odds)
         always = self.inclusion == 1

@@ -1,4 +1,4 @@
-"""A Gaussian regression in the form of the sweep operator, so that any few columns are cheap to try.
+"""A Gaussian regression under the sweep operator, so that any few columns are cheap to try.
 
 The log likelihood is ``scale * (moment @ b - b @ gram @ b / 2)``. Only the rows of the columns in
 the model are kept. At such a column, a row holds minus the posterior covariance; at any other, how

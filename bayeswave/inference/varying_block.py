@@ -58,10 +58,8 @@ def wavelet_function(
     check_number("constant_sd", constant_sd, above=0)
     if prior not in ("spike_and_slab", "horseshoe"):
         raise InputError(f"prior={prior!r} is unknown. Use spike_and_slab or horseshoe.")
-    model, functions = (
-        pm.modelcontext(None),
-        Functions(length, resolution, wavelet, 0, np.array([scale])),
-    )
+    model = pm.modelcontext(None)
+    functions = Functions(length, resolution, wavelet, 0, np.array([scale]))
     tree, detail, level = functions.tree, f"{name}_coefficient", f"{name}_level"
     model.add_coords({detail: range(len(tree.level)), level: range(1, len(tree.rate) + 1)})
     constant = pm.Normal(f"{name}_constant", 0, constant_sd)
@@ -120,10 +118,8 @@ class _BlockKernel:
 
     def step(self, state: State, rng: np.random.Generator) -> None:
         rows, ones = np.flatnonzero(~np.isnan(self.y)), np.ones(len(self.y))
-        regressor, weights = (
-            (state["regressor"] * ones)[None, rows],
-            (ones / state["sigma"] ** 2)[rows],
-        )
+        regressor = (state["regressor"] * ones)[None, rows]
+        weights = (ones / state["sigma"] ** 2)[rows]
         moments = self.functions.moments(rows, regressor, (self.y - state["offset"])[rows], weights)
         self.functions.update(state, (*moments, 1.0), self.constant_sd, rng)
         state["constant"] = state["constant"][0]

@@ -102,10 +102,8 @@ def read_netcdf(path: Path, classic: bool) -> pd.DataFrame:
                 [[name], *(variable[d].to_numpy() for d in others if len(flat) > 1)]
             )
             for label, values in zip(labels, flat, strict=True):
-                columns[key := "_".join(map(str, label))], units[key] = (
-                    values,
-                    variable.attrs.get("units", ""),
-                )
+                columns[key := "_".join(map(str, label))] = values
+                units[key] = variable.attrs.get("units", "")
     frame = pd.DataFrame(columns)
     frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
     return frame

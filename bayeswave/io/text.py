@@ -152,11 +152,9 @@ def _separator(head: str) -> str:
 def from_grid(grid: Grid, lines: list[int], decimal: str | None, notes: dict[str, str]) -> Table:
     """A whole grid as a table."""
     if (across := turned(grid)) is not None:
-        grid, lines, notes = (
-            across,
-            list(range(1, len(across) + 1)),
-            notes | {"time runs": "across the columns"},
-        )
+        grid = across
+        lines = list(range(1, len(across) + 1))
+        notes = notes | {"time runs": "across the columns"}
     layout = find_layout(grid[:_SAMPLE_ROWS], lines)
     width = max(map(len, grid[layout.start :]))
     cells = pd.DataFrame(

@@ -75,10 +75,8 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         prob: float,
         keep_draws: bool,
     ) -> xr.Dataset:
-        times, dims = (
-            (np.arange(len(self.x)) + 0.5) / len(self.x),
-            [dim, "time", "channel", "channel2"],
-        )
+        times = (np.arange(len(self.x)) + 0.5) / len(self.x)
+        dims = [dim, "time", "channel", "channel2"]
         check_memory(
             8 * len(coords[dim]) * self.x.values.size * len(self.scales),
             "The answer",
@@ -152,10 +150,8 @@ def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]
         )
         for b, (start, stop) in enumerate(pairwise(edges)):
             inside = details[j, time[start:stop][usable[start:stop]]]
-            means[j, b], freedom[j, b] = (
-                inside.T @ inside / max(len(inside), 1),
-                len(inside) / 2 ** (j + 1),
-            )
+            means[j, b] = inside.T @ inside / max(len(inside), 1)
+            freedom[j, b] = len(inside) / 2 ** (j + 1)
     return means, freedom
 
 

@@ -62,13 +62,11 @@ def log_likelihood(data: Blocks, terms: Array) -> tuple[float, Array]:
                     spectrum[i, p, q] += root[i, p, k] * root[i, q, k]
     slope = (data.mixing @ spectrum.reshape(levels, -1)).reshape(-1, n, n)
     means, freedom = data.means.reshape(-1, n, n), data.freedom.ravel()
-    total, factor, inverse, product, unit = (
-        0.0,
-        np.empty((n, n)),
-        np.empty((n, n)),
-        np.empty((n, n)),
-        np.empty(n),
-    )
+    total = 0.0
+    factor = np.empty((n, n))
+    inverse = np.empty((n, n))
+    product = np.empty((n, n))
+    unit = np.empty(n)
     for i in range(len(root)):
         for p in range(n):
             for q in range(p + 1):

@@ -98,10 +98,8 @@ class SpectrumKernel:
             self.data, np.ascontiguousarray(state["terms"]), precision, self.information, step, rng
         )
         members = self.kind[:, None] == np.arange(len(roughness))
-        squares, counts = (
-            np.sum((terms * self.order) ** 2, axis=(0, 2)) @ members,
-            members.sum(0) * self.order[-1] * len(terms),
-        )
+        squares = np.sum((terms * self.order) ** 2, axis=(0, 2)) @ members
+        counts = members.sum(0) * self.order[-1] * len(terms)
 
         def log_prior(logs: Any) -> Any:
             return -0.5 * ((logs - centre) / ROUGHNESS_SD) ** 2
@@ -134,9 +132,7 @@ def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
             kernel.step_size = min(kernel.step_size, 0.4)
             scores.append(log_likelihood(data, state["terms"])[1].reshape(len(information), -1))
         pooled = np.hstack(scores[5:])
-        scatter, trust = (
-            pooled @ pooled.T / pooled.shape[1],
-            1 / (1 + len(pooled) / pooled.shape[1]),
-        )
+        scatter = pooled @ pooled.T / pooled.shape[1]
+        trust = 1 / (1 + len(pooled) / pooled.shape[1])
         kernel.information = trust * scatter + (1 - trust) * np.diag(np.diag(scatter))
     return kernel.information, kernel.step_size

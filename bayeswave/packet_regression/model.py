@@ -157,10 +157,8 @@ class PacketKernel:
     def step(self, state: State, rng: np.random.Generator, exact: bool = True) -> None:
         setup, selector = self.setup, self.selector
         included = np.ones(len(self.columns), dtype=bool)
-        included[self.inputs], included[self.packets] = (
-            state["input_included"],
-            state["packet_included"],
-        )
+        included[self.inputs] = state["input_included"]
+        included[self.packets] = state["packet_included"]
         mean = setup.priors["intercept_mean"]
         parts = [state["intercept"] - mean], state.get("direction_effect", []), state["input_slab"]
         values = np.concatenate([*parts, state["packet_slab"]])
@@ -189,10 +187,8 @@ class PacketKernel:
         state["intercept"] = values[0] + self.setup.priors["intercept_mean"]
         state["direction_effect"] = values[self.terms]
         for name, part in (("input", self.inputs), ("packet", self.packets)):
-            state[f"{name}_included"], state[f"{name}_slab"] = (
-                included[part].astype("i1"),
-                values[part],
-            )
+            state[f"{name}_included"] = included[part].astype("i1")
+            state[f"{name}_slab"] = values[part]
         if self.setup.family in _DISPERSION:
             name = _DISPERSION[self.setup.family]
             state[name] = precision if name == "shape" else precision**-0.5

@@ -207,10 +207,8 @@ def _backward(
             worst = int(np.argmin(wald))
             if wald[worst] >= least:
                 break
-            rest, pull = (
-                np.arange(len(active)) != worst,
-                covariance[worst] / covariance[worst, worst],
-            )
+            rest = np.arange(len(active)) != worst
+            pull = covariance[worst] / covariance[worst, worst]
             estimates = (estimates - pull * estimates[worst])[rest]
             covariance = (covariance - np.outer(pull, covariance[worst]))[np.ix_(rest, rest)]
             active = active[rest]

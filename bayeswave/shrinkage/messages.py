@@ -79,7 +79,7 @@ def downward(tree: Tree, evidence: Array, sparsity: Array, rng: np.random.Genera
 
 @jit
 def _move_sparsity(p: float, chances: Array, beta: Array, rng: np.random.Generator) -> float:
-    """Metropolis steps on the log odds, given each coefficient's chance of being in at even odds."""
+    """Metropolis steps on the log odds, given each coefficient's chance of being in."""
     current = -np.inf
     for attempt in range(_TRIES + 1):
         step = math.exp(1 - 2.5 * rng.random()) * rng.standard_normal() if attempt else 0.0

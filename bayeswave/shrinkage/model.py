@@ -138,10 +138,8 @@ class ShrinkageKernel:
             variance,
             rng,  # type: ignore[arg-type]
         )
-        state["mean"], state["gap_values"] = (
-            priors["mean"] + mean / rows**0.5,
-            filled + priors["mean"],
-        )
+        state["mean"] = priors["mean"] + mean / rows**0.5
+        state["gap_values"] = filled + priors["mean"]
 
     def coefficients(self, posterior: xr.Dataset) -> Array:
         """The signal's coefficients about the prior mean, over (chain, draw, coefficient)."""

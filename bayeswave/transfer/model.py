@@ -33,10 +33,8 @@ class Centred:
         self.level = y.mean() * terms.intercept
         self.means = regressors.mean(axis=1) * terms.intercept
         self.means[-1] *= not terms.intercept
-        self.y, self.regressors = (
-            y - self.level,
-            np.ascontiguousarray(regressors - self.means[:, None]),
-        )
+        self.y = y - self.level
+        self.regressors = np.ascontiguousarray(regressors - self.means[:, None])
         self.intercept = terms.intercept
 
     def restore(self, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Memory for large outputs.
 
 Half the time of a large undecimated transform goes to the system's clearing of fresh pages. The
-allocator reuses freed blocks only up to 32 MB, so the last freed block of up to 128 MB is kept here.
+allocator reuses freed blocks only up to 32 MB, so the last one of up to 128 MB is kept here.
 """
 
 import math
@@ -27,7 +27,7 @@ def output(*shape: int) -> Array:
         block = np.empty(size)
     if len(block) != size:
         block = np.empty(size)
-    # Views refer to the last array before a buffer that is no array, so all of them keep this alive.
+    # A view holds the array that wraps a foreign buffer, so every view keeps this one alive.
     lease = np.frombuffer(block.data)
     weakref.finalize(lease, _freed.append, block)
     return lease.reshape(shape)

@@ -62,10 +62,8 @@ class IntervalBasis:
         """The nearest coefficient of the next level up, or -1 where that level is not local."""
         parent = np.full(len(self.level), -1)
         for level in range(1, len(self.steps) - 1):
-            own, above = (
-                np.flatnonzero(self.level == level),
-                np.flatnonzero(self.level == level + 1),
-            )
+            own = np.flatnonzero(self.level == level)
+            above = np.flatnonzero(self.level == level + 1)
             if len(above):
                 above = above[np.argsort(self.centre[above])]
                 middles = (self.centre[above][1:] + self.centre[above][:-1]) / 2

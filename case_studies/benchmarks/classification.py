@@ -57,14 +57,10 @@ def motions() -> None:
 
     shares = []
     for seed in range(5):
-        (x, labels), (test, truth) = (
-            spliced_motions("train", seed),
-            spliced_motions("test", seed + 100),
-        )
-        fit, classes = (
-            bw.DynamicClassifier().fit(x, labels, seed=seed, engine="direct"),
-            np.unique(labels),
-        )
+        (x, labels) = spliced_motions("train", seed)
+        (test, truth) = spliced_motions("test", seed + 100)
+        fit = bw.DynamicClassifier().fit(x, labels, seed=seed, engine="direct")
+        classes = np.unique(labels)
         peer = GaussianHMM(4, "full")
         peer.startprob_, peer.transmat_ = np.full(4, 0.25), fit.predictive.transition
         peer.means_ = np.array([x[labels == c].mean(axis=0) for c in classes])

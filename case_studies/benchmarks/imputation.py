@@ -30,10 +30,8 @@ def score(
     warnings.simplefilter("ignore", bw.ConvergenceWarning)
     x, sd = bw.simulate.imputation_process(process, seed=seed)
     hidden = bw.simulate.gaps(x.shape, pattern, share, channel=channel, seed=seed + 10**6)
-    found, truth = (
-        bw.Imputer(method=method).fit(x.mask(hidden), seed=seed, **RUN).imputed(),
-        x.where(hidden),
-    )
+    found = bw.Imputer(method=method).fit(x.mask(hidden), seed=seed, **RUN).imputed()
+    truth = x.where(hidden)
     cover = metrics.coverage(truth, found.lower, found.upper) if "lower" in found else np.nan
     return metrics.rmse(truth / sd, found.estimate.to_numpy() / sd), cover
 

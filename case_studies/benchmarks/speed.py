@@ -100,10 +100,8 @@ def starting() -> None:
             lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), 5
         )[0]
 
-    ours, bare = (
-        python("-c", "import bayeswave as bw; bw.modwt([1, 2, 3, 4])"),
-        python("-c", "import xarray, numba"),
-    )
+    ours = python("-c", "import bayeswave as bw; bw.modwt([1, 2, 3, 4])")
+    bare = python("-c", "import xarray, numba")
     report(
         "Import and a first transform, over importing xarray and numba",
         f"{ours / bare:.2f} ({ours:.2f} s)",
@@ -117,10 +115,8 @@ def starting() -> None:
             pd.date_range("2000", periods=10**6, freq="min", name="time"),
             list("abc"),
         ).to_csv(path)
-        ours, theirs = (
-            timed(lambda: bw.read_series(path), 2)[0],
-            timed(lambda: pd.read_csv(path, index_col=0, parse_dates=True), 2)[0],
-        )
+        ours = timed(lambda: bw.read_series(path), 2)[0]
+        theirs = timed(lambda: pd.read_csv(path, index_col=0, parse_dates=True), 2)[0]
     report(
         "Reading a million rows, over pandas' time", f"{ours / theirs:.2f} ({ours:.1f} s)", "≤ 3"
     )
@@ -128,10 +124,8 @@ def starting() -> None:
 
 def problem(name: str, rows: int, **settings: Any) -> tuple[Any, tuple[Any, ...]]:
     wind = bw.datasets.nyc_wind()
-    speeds, direction = (
-        np.resize(wind.filter(like="speed"), (rows, 3)),
-        np.resize(wind.LGA_direction, rows),
-    )
+    speeds = np.resize(wind.filter(like="speed"), (rows, 3))
+    direction = np.resize(wind.LGA_direction, rows)
     x, y, _ = bw.simulate.transfer(2, rows, seed=0)
     data = {
         "PacketRegression": (speeds[:, 2], speeds[:, 1], direction),
@@ -215,10 +209,8 @@ def samplers() -> None:
                 )
             )
         with pm.Model() as horseshoe:
-            size, count = (
-                y.std() / np.maximum(np.sqrt(np.mean(design**2, axis=0)), 1e-9),
-                design.shape[1],
-            )
+            size = y.std() / np.maximum(np.sqrt(np.mean(design**2, axis=0)), 1e-9)
+            count = design.shape[1]
             b = (
                 pm.HalfCauchy("all", 0.01)
                 * pm.HalfCauchy("each", 1, shape=count)

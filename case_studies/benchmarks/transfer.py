@@ -22,10 +22,8 @@ def scores(method: str, named: bool, seed: int) -> np.ndarray:
         estimator = bw.TimeVaryingTransfer(
             method=method, ar=ar, wavelet=wavelet if named else None, bootstrap=1
         )
-        answer, true = (
-            estimator.fit(x, y, seed=seed, **RUN).coefficients(prob=0.95),
-            truth.to_numpy().T,
-        )
+        answer = estimator.fit(x, y, seed=seed, **RUN).coefficients(prob=0.95)
+        true = truth.to_numpy().T
         rmse = np.sqrt(((answer.estimate - true) ** 2).mean("time"))
         found.append([rmse, ((answer.lower <= true) & (true <= answer.upper)).mean("time")])
     return np.hstack(found)

@@ -67,10 +67,8 @@ def test_moving_windows_equal_each_window_from_scratch(combine, correct_bias):
     fit = bw.DynamicClassifier(
         method="coherence", window=32, combine=combine, correct_bias=correct_bias
     ).fit(*TRAINING)
-    values, votes = (
-        (X.values[:80] - fit.training.centre) / fit.training.scale,
-        np.full((49, 80, 3), np.nan),
-    )
+    values = (X.values[:80] - fit.training.centre) / fit.training.scale
+    votes = np.full((49, 80, 3), np.nan)
     for start in range(49):
         details = coefficients(
             values[start : start + 32], get_wavelet("haar"), len(fit.model.mixing)

@@ -22,11 +22,9 @@ def test_the_predictor_matches_mvlswimpute(name):
 
 
 def test_banded_conditioning_equals_the_dense_one(rng):
-    x, taps, constants = (
-        rng.normal(size=(12, 2)),
-        rng.normal(size=(2, 3, 2, 2)),
-        rng.normal(size=(2, 2)),
-    )
+    x = rng.normal(size=(12, 2))
+    taps = rng.normal(size=(2, 3, 2, 2))
+    constants = rng.normal(size=(2, 2))
     gaps, normals = np.array([0, 3, 4, 5, 6, 15, 23]), rng.normal(size=7)
 
     def errors(values):
@@ -49,10 +47,8 @@ def test_bayes_finds_the_changes_and_beats_the_thesis_method():
     x, sd = bw.simulate.imputation_process("varma", seed=0)
     hidden = bw.simulate.gaps(x.shape, share=0.2, seed=0)
     fit = bw.Imputer().fit(x.mask(hidden), **RUN)
-    ours, paper = (
-        fit.imputed(),
-        bw.Imputer(method="mvlsw", iterations=2).fit(x.mask(hidden)).imputed(),
-    )
+    ours = fit.imputed()
+    paper = bw.Imputer(method="mvlsw", iterations=2).fit(x.mask(hidden)).imputed()
     errors = [np.std(((a.estimate.values - x) / sd).values[hidden]) for a in (ours, paper)]
     assert errors[0] < errors[1]
     assert 0.84 < bw.metrics.coverage(x.where(hidden), ours.lower, ours.upper) < 0.96

@@ -33,11 +33,9 @@ def maps(boundary, rows):
 def test_values_and_gradients_match_the_matrix(rng, boundary, rows):
     for op, twin, size in maps(boundary, rows):
         matrix = np.array([twin(unit).values.ravel() for unit in np.eye(size)]).T
-        x, weights, point = (
-            pt.vector(shape=(size,)),
-            rng.normal(size=len(matrix)),
-            rng.normal(size=size),
-        )
+        x = pt.vector(shape=(size,))
+        weights = rng.normal(size=len(matrix))
+        point = rng.normal(size=size)
         out = op(x).ravel()
         with interpreted():
             value, gradient = pytensor.function([x], [out, pytensor.grad(out @ weights, x)])(point)

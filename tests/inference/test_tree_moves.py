@@ -22,11 +22,9 @@ def log_evidence(gram, moment, variances, inside):
 def test_any_flips_change_the_evidence_as_dense_algebra_says(moves):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(30, 8)) + 2 * rng.normal(size=(30, 1))
-    gram, moment, variances = (
-        design.T @ design,
-        design.T @ rng.normal(size=30),
-        rng.gamma(2, size=8),
-    )
+    gram = design.T @ design
+    moment = design.T @ rng.normal(size=30)
+    variances = rng.gamma(2, size=8)
     table, size, inside = tableau.empty_model(gram, moment, 3.0), 0, np.zeros(8, bool)
     for chosen in map(np.array, moves):
         gain = tableau.log_gain(table, size, chosen, len(chosen), variances, np.empty((9, 8)))

@@ -50,10 +50,8 @@ def test_the_bootstrap_of_constants_matches_ordinary_least_squares(rng):
 def test_bayes_picks_its_wavelet_and_beats_the_threshold(example, wavelet):
     x, y, truth = bw.simulate.transfer(example, 1024, seed=0)
     ar = truth.shape[1] - 1
-    fit, paper = (
-        bayes(x, y, ar=ar),
-        bw.TimeVaryingTransfer(method="threshold", ar=ar, bootstrap=1).fit(x, y),
-    )
+    fit = bayes(x, y, ar=ar)
+    paper = bw.TimeVaryingTransfer(method="threshold", ar=ar, bootstrap=1).fit(x, y)
     ours, theirs = (
         float(abs(f.coefficients().estimate - truth.T.values).mean()) for f in (fit, paper)
     )
@@ -130,10 +128,8 @@ def test_the_prior_is_a_block_for_any_model(rng):
     truth, x = np.repeat([1.0, -1.0], 100), rng.normal(size=200)
     y = truth * x + 0.3 * rng.normal(size=200)
     with interpreted(), pm.Model():
-        beta, sigma = (
-            bw.blocks.wavelet_function("beta", 200, wavelet="haar"),
-            pm.HalfNormal("sigma"),
-        )
+        beta = bw.blocks.wavelet_function("beta", 200, wavelet="haar")
+        sigma = pm.HalfNormal("sigma")
         pm.Normal("y", beta * x, sigma, observed=y)
         steps = [
             bw.blocks.wavelet_function_step("beta", y, sigma=sigma, regressor=x),
