@@ -19,22 +19,22 @@ __all__ = [
 ]  # fmt: skip
 
 
-def share_correct(truth: Any, predicted: Any) -> float:
+def share_correct(actual: Any, predicted: Any) -> float:
     """The share of rows with the right label.
 
     >>> bw.metrics.share_correct(["a", "b", "b", None], ["a", "b", "a", "a"])
     0.6666666666666666
     """
-    return float(np.mean(np.equal(*_known(truth, predicted, dtype=object))))
+    return float(np.mean(np.equal(*_known(actual, predicted, dtype=object))))
 
 
-def v_measure(truth: Any, predicted: Any) -> float:
+def v_measure(actual: Any, predicted: Any) -> float:
     """The harmonic mean of homogeneity and completeness (Rosenberg and Hirschberg, 2007).
 
     >>> bw.metrics.v_measure([1, 1, 2, 2], ["b", "b", "a", "a"])
     1.0
     """
-    joint = pd.crosstab(*_known(truth, predicted, dtype=object), normalize=True).to_numpy()
+    joint = pd.crosstab(*_known(actual, predicted, dtype=object), normalize=True).to_numpy()
     apart = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
     return float(2 * (apart - entr(joint).sum()) / apart) if apart > 0 else 1.0
 

@@ -18,6 +18,7 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
+from bayeswave.transfer import TimeVaryingTransfer
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -58,7 +59,7 @@ class ManyFits:
 class _Outcome(NamedTuple):
     result: Any
     error: BaseException | None
-    warnings: list[str]
+    warnings: list[tuple[type[Warning], str]]
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class _Task:
     def _one(self, name: Hashable, data: Any) -> _Outcome:
         seed = int.from_bytes(hashlib.sha256(f"{self.seed} {name}".encode()).digest()[:7])
         arguments, named = ((), data) if isinstance(data, Mapping) else ((data,), {})
-        if arguments and type(self.estimator).__name__ == "TimeVaryingTransfer":
+        if arguments and isinstance(self.estimator, TimeVaryingTransfer):
             arguments = None, data  # type: ignore[assignment]
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             try:
@@ -87,7 +88,9 @@ class _Task:
             except Exception as error:  # one bad series must not stop the rest
                 return _Outcome(None, error.with_traceback(None), [])
         return _Outcome(
-            result, None, [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+            result,
+            None,
+            [(w.category, str(w.message)) for w in caught if issubclass(w.category, UserWarning)],
         )
 
 
@@ -160,14 +163,15 @@ def fit_many(
     many = ManyFits(
         {name: o.result for name, o in ordered.items() if o.error is None},
         {name: o.error for name, o in ordered.items() if o.error is not None},
-        {name: o.warnings for name, o in ordered.items() if o.warnings},
+        {name: [text for _, text in o.warnings] for name, o in ordered.items() if o.warnings},
     )
-    if many.warnings:
-        name, messages = next(iter(many.warnings.items()))
-        warn(
-            f"{len(many.warnings):,} series gave warnings, listed in "
-            f".warnings. {name}: {messages[0]}"
-        )
+    by_kind: dict[type[Warning], dict[Hashable, str]] = {}
+    for name, outcome in ordered.items():
+        for kind, text in outcome.warnings:
+            by_kind.setdefault(kind, {}).setdefault(name, text)
+    for kind, texts in by_kind.items():
+        name, text = next(iter(texts.items()))
+        warn(f"{len(texts):,} series gave warnings, listed in .warnings. {name}: {text}", kind)
     return many
 
 

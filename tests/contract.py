@@ -102,9 +102,7 @@ CASES = {
     **cases(
         bw.Forecaster, ["wavelet_ann", "tdnn"], noisy_cycles, ahead, [], max_lags=2, max_units=2
     ),
-    **cases(
-        bw.Imputer, ["bayes", "mvlsw"], holed, asking("imputed"), periods=(), bounds=(-9, None)
-    ),
+    **cases(bw.Imputer, ["bayes", "mvlsw"], holed, asking("imputed"), period=1, bounds=(-9, None)),
     **cases(
         bw.LocalSpectrum,
         ["bayes", "periodogram"],

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 
 import bayeswave as bw
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 SERIES = {f"s{i}": np.random.default_rng(i).normal(size=40).cumsum() for i in range(12)}
 
 
@@ -35,6 +35,17 @@ def test_results_depend_on_the_name_alone_and_survive_a_dead_process(tmp_path):
     assert (tmp_path / "died").exists()
     assert list(found.errors) == ["bad"] and isinstance(found.errors["bad"], bw.InputError)
     xr.testing.assert_equal(found.to_dataset().sel(series=list(SERIES)), expected)
+
+
+def test_warnings_keep_their_kind_and_name_their_series():
+    with pytest.warns(bw.ConvergenceWarning, match="12 series gave warnings"):
+        found = bw.fit_many(bw.Forecaster(), SERIES, workers=1, draws=5)
+    assert list(found.warnings) == list(SERIES)
+
+
+def test_a_lone_series_is_a_transfer_functions_output():
+    found = bw.fit_many(bw.TimeVaryingTransfer(shifts=1), {"a": SERIES["s0"]}, workers=1, draws=50)
+    assert found.results["a"].coefficients().term[0] == "ar1"
 
 
 def test_a_cluster_loses_nothing_when_a_worker_is_killed(tmp_path):

@@ -15,6 +15,10 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.cli.app import app
+from bayeswave.core.summary import Summary
+from bayeswave.forecasting.backtesting import Backtest
+from bayeswave.inference.mixture import Member
+from bayeswave.parallel import ManyFits
 from tests.contract import CASES, stamped
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -51,13 +55,13 @@ def public_api():
                 [] if plain else parameters(value.__init__ if inspect.isclass(value) else value)
             )
             if hasattr(value, "fit"):
-                api |= {
-                    k: v
-                    for k, v in members(name, value)
-                    if k.endswith((".fit", ".compare", ".settings"))
-                }
+                api |= members(name, value)
     for path in sorted(SAVED.glob("*.nc")):
         api |= members(path.stem, bw.load(path))
+    for result in (Backtest, ManyFits, Member, Summary):
+        own = {*vars(result), *inspect.get_annotations(result)}
+        api |= {f"{result.__name__}.{key}": [] for key in own if not key.startswith("_")}
+        api |= {k: v for k, v in members(result.__name__, result) if k in api}
     for name, command in typer.main.get_command(app).commands.items():
         api[f"bayeswave {name}"] = [
             f"{flag}=" for p in command.params for flag in (*p.opts, *p.secondary_opts)
@@ -87,6 +91,8 @@ def answer(name, fit):
 def test_format_1_files_open_and_answer_as_they_did(name):
     fit = bw.load(SAVED / f"{name}.nc")
     assert repr(fit)
+    if name.endswith("-bayes"):
+        assert {v.name for v in fit.pymc_model.free_RVs} <= set(fit.idata["posterior"].data_vars)
     assert_allclose(
         answer(name, fit), json.loads((SAVED / "answers.json").read_text())[name], rtol=1e-5
     )

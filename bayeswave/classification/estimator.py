@@ -67,7 +67,7 @@ class DynamicClassifier(Estimator):
         checks.check_number(
             "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
         )
-        checks.check_priors(self.priors, PRIORS)
+        self._keep("priors", checks.as_priors(self.priors, PRIORS))
         checks.check_count("window", self.window, 8, optional=True)
         checks.check_number("window", self.window, at_most=2**16, optional=True)
         checks.check_choice("combine", self.combine, COMBINATIONS)
@@ -75,7 +75,6 @@ class DynamicClassifier(Estimator):
         checks.check_count("smoothing", self.smoothing, optional=True)
         checks.check_flag("correct_bias", self.correct_bias)
         self._keep("window", None if self.window is None else int(self.window))
-        self._keep("priors", None if self.priors is None else dict(self.priors))
 
     def fit(
         self,

@@ -40,10 +40,6 @@ class ClassifierFit(Fit):
     def stream(self, delay: int = 0) -> Stream:
         """A fresh stream, in which each row waits for `delay` later ones."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
-
     def predict(self, x: SeriesLike, causal: bool = False) -> xr.Dataset:
         """The likeliest label at each time as `estimate`, and `probability` over (time, label).
 
@@ -91,9 +87,8 @@ class ClassifierFit(Fit):
             "new data will do less well."
         ]
         facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
-        title = f"DynamicClassifier ({self.estimator.method})"
         table = pd.DataFrame.from_dict(rows, "index")
-        return Summary(title, facts | self._method_facts(), findings, {"Classes": table})
+        return Summary(self._title, facts | self._method_facts(), findings, {"Classes": table})
 
     def plot(
         self, x: SeriesLike | None = None, *, causal: bool = False, ax: Any = None

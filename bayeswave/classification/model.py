@@ -54,10 +54,10 @@ class ClassKernel:
         }
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm, pt
+        from bayeswave.inference.stack import new_model, pm, pt
 
         n, unit = self.rows.shape[1], 1 / self.priors["noise_scale"]
-        with pm.Model(coords={dim: at for dim, at in self.coords.items() if len(at)}) as model:
+        with new_model(self.coords) as model:
             slopes = pm.Normal("slopes", 0, self.sd[:, None], dims=self.dims["slopes"])
             squares = pm.Gamma(
                 "root_squares",

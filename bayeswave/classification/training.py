@@ -13,7 +13,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 
-MIN_ROWS = 16
+_MIN_ROWS = 16
 _MAX_CLASSES = 100
 
 
@@ -35,10 +35,10 @@ class Training:
     def require_rows(self, codes: Array) -> None:
         """Refuse a class with too few of these usable rows."""
         counts = np.bincount(codes[codes >= 0], minlength=len(self.labels))
-        if counts.min() < MIN_ROWS:
+        if counts.min() < _MIN_ROWS:
             raise InputError(
                 f"The class {self.labels[int(np.argmin(counts))]!r} has too few rows: "
-                f"{counts.min()} usable, and {MIN_ROWS} are needed. Label more, or unlabel it."
+                f"{counts.min()} usable, and {_MIN_ROWS} are needed. Label more, or unlabel it."
             )
 
 
@@ -78,7 +78,7 @@ def read_training(signals: Any, labels: Any) -> Training:
         codes.append(np.nan_to_num(column, nan=-1).astype(np.int64))
     values = np.vstack([series.values for series in read])
     whole = replace(read[0], values=values, index=pd.RangeIndex(len(values)))
-    whole.require_rows(2 * MIN_ROWS, "a classifier")
+    whole.require_rows(2 * _MIN_ROWS, "a classifier")
     if len(classes) < 2:
         raise InputError(f"labels holds only the class {classes[0]!r}. Give at least two.")
     scale = np.where(whole.spread > 0, whole.spread, 1.0)

@@ -246,7 +246,9 @@ def predict(
     running: Running,
 ) -> None:
     """Apply a saved fit to new data."""
-    _jobs().predict(fit, file, column, direction, horizon, reading, running)
+    saved = import_module("bayeswave.loading").load(fit)
+    apply_fit = import_module("bayeswave.cli.applying").apply_fit
+    apply_fit(saved, file, column, direction, horizon, reading, running)
 
 
 def main() -> None:

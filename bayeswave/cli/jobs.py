@@ -5,17 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 
 import bayeswave as bw
 from bayeswave.cli import output
+from bayeswave.cli.answers import as_table, classified, forecasted
+from bayeswave.cli.applying import apply_fit
 from bayeswave.cli.following import follow
 from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.output import Answer
 from bayeswave.cli.tables import one, read, several
 from bayeswave.core.errors import InputError
-from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.io.reading import find_column
 
 
@@ -24,7 +23,7 @@ def denoise(
 ) -> None:
     def answer(fit: Any, _: Any) -> Answer:
         return Answer(
-            fit, _table(fit.signal(prob=running.prob)), [partial(fit.plot, prob=running.prob)]
+            fit, as_table(fit.signal(prob=running.prob)), [partial(fit.plot, prob=running.prob)]
         )
 
     table = _read(file, reading, running, column)
@@ -37,7 +36,7 @@ def decompose(
     def answer(fit: Any, _: Any) -> Answer:
         plots = [partial(plot, prob=running.prob) for plot in (fit.plot, fit.plot_scalogram)]
         return Answer(
-            fit, _table(fit.components(prob=running.prob), "component"), [*plots, fit.plot_energy]
+            fit, as_table(fit.components(prob=running.prob), "component"), [*plots, fit.plot_energy]
         )
 
     table = _read(file, reading, running, column)
@@ -83,7 +82,7 @@ def regress(
             [] if by_sector else [fit.plot_inclusion, fit.plot_waveforms, fit.plot_distribution]
         )
         return Answer(
-            fit, _table(fit.predict(inputs.x, inputs.direction, prob=running.prob)), plots
+            fit, as_table(fit.predict(inputs.x, inputs.direction, prob=running.prob)), plots
         )
 
     output.run(estimator, _read(file, reading, running, None), arguments, answer, running)
@@ -106,7 +105,7 @@ def transfer(
     def answer(fit: Any, _: Any) -> Answer:
         return Answer(
             fit,
-            _table(fit.coefficients(prob=running.prob), "term"),
+            as_table(fit.coefficients(prob=running.prob), "term"),
             [partial(fit.plot, prob=running.prob)],
         )
 
@@ -153,30 +152,26 @@ def classify(
         return {"signals": several(table, columns, [name]), "labels": table[name]}
 
     def answer(fit: Any, table: pd.DataFrame) -> Answer:
-        return _classified(
+        return classified(
             fit,
             several(table if new is None else read(new, reading), fit.training.signals[0].names),
         )
 
     estimator, live = bw.DynamicClassifier(**settings), str(new) == "-"
-    if _is_fit(file):
-        fit = bw.load(file)
-        if not isinstance(getattr(fit, "estimator", None), bw.DynamicClassifier) or new is None:
-            raise InputError(
-                "Give a saved classifier and the rows to classify, or - for standard input."
-            )
-        return (
-            follow(fit, delay, reading)
-            if live
-            else predict(file, new, columns, None, None, reading, running)
+    saved = _saved_fit(file)
+    if saved is None and not live:
+        output.run(estimator, _read(file, reading, running, None), arguments, answer, running)
+    elif saved is None:
+        fit = estimator.fit(**arguments(read(file, reading)), **output.fit_options(running))
+        follow(fit, delay, reading)
+    elif not isinstance(getattr(saved, "estimator", None), bw.DynamicClassifier) or new is None:
+        raise InputError(
+            "Give a saved classifier and the rows to classify, or - for standard input."
         )
-    if live:
-        return follow(
-            estimator.fit(**arguments(read(file, reading)), **output.fit_options(running)),
-            delay,
-            reading,
-        )
-    return output.run(estimator, _read(file, reading, running, None), arguments, answer, running)
+    elif live:
+        follow(saved, delay, reading)
+    else:
+        apply_fit(saved, new, columns, None, None, reading, running)
 
 
 def impute(
@@ -185,7 +180,7 @@ def impute(
     def answer(fit: Any, _: Any) -> Answer:
         return Answer(
             fit,
-            _table(fit.imputed(prob=running.prob), "channel"),
+            as_table(fit.imputed(prob=running.prob), "channel"),
             [partial(fit.plot, prob=running.prob)],
         )
 
@@ -207,65 +202,10 @@ def forecast(
         return {"y": y.loc[: y.last_valid_index()], "x": several(table, inputs) if inputs else None}
 
     def answer(fit: Any, table: pd.DataFrame) -> Answer:
-        return _forecast(fit, horizon, several(table, inputs) if inputs else None, running.prob)
+        return forecasted(fit, horizon, several(table, inputs) if inputs else None, running.prob)
 
     table = _read(file, reading, running, column, *(inputs or []))
     output.run(bw.Forecaster(**settings), table, arguments, answer, running)
-
-
-def predict(
-    path: Path,
-    file: Path | None,
-    columns: list[str] | None,
-    direction: str | None,
-    horizon: int | None,
-    reading: Reading,
-    running: Running,
-) -> None:
-    output.check_destination(running, with_fit=False)
-    fit = bw.load(path)
-    estimator = getattr(fit, "estimator", None)
-    if running.by:
-        raise InputError("predict applies one fit, so it takes no --by.")
-
-    def inputs(trained: Any, names: list[str] | None) -> pd.DataFrame | None:
-        if trained is None:
-            return None
-        if file is None:
-            raise InputError("This fit needs new data. Give its file after the fit's.")
-        chosen = several(read(file, reading), names or (trained.names if trained.named else None))
-        return (
-            chosen.set_axis(trained.channels, axis=1)
-            if chosen.shape[1] == len(trained.channels)
-            else chosen
-        )
-
-    if isinstance(estimator, bw.PacketRegression | bw.SectorRegression):
-        trained = fit.records.inputs
-        x = inputs(trained.x, columns)
-        degrees = inputs(trained.direction, [direction] if direction else None)
-        mean = fit.long_term_mean(x, degrees, prob=running.prob)
-        note = (
-            f"The mean over the new data is {mean.estimate:.4g} (P50 "
-            f"{mean.p50:.4g}, P90 {mean.p90:.4g})."
-        )
-        plots = [partial(fit.plot, x, degrees, prob=running.prob)]
-        answer = Answer(fit, _table(fit.predict(x, degrees, prob=running.prob)), plots, [note])
-    elif isinstance(estimator, bw.DynamicClassifier):
-        answer = _classified(fit, inputs(fit.training.signals[0], columns))
-    elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):
-        x = inputs(getattr(fit, "terms", fit).x, columns)
-        if x is None and file is not None:
-            raise InputError(
-                "This fit has no inputs, so it takes no new data. Give only --horizon."
-            )
-        answer = _forecast(fit, horizon or (12 if x is None else None), x, running.prob)
-    else:
-        raise InputError(
-            f"A {type(estimator or fit).__name__} describes only its "
-            "own data. Fit the new data instead."
-        )
-    output.write({None: answer}, {}, running, with_fit=False)
 
 
 def _read(file: Path, reading: Reading, running: Running, *needed: str | None) -> pd.DataFrame:
@@ -273,51 +213,8 @@ def _read(file: Path, reading: Reading, running: Running, *needed: str | None) -
     return read(file, reading, [*needed, *filter(None, [running.by])] if needed else None)
 
 
-def _is_fit(file: Path) -> bool:
+def _saved_fit(file: Path) -> Any:
     try:
-        return bw.load(file) is not None
+        return bw.load(file)
     except InputError:
-        return False
-
-
-def _table(answer: xr.Dataset, across: str | None = None) -> pd.DataFrame:
-    """A row for each time. The labels of `across` become columns: trend, trend_lower, ..."""
-    if across is None:
-        return answer.to_dataframe()
-    columns = [
-        values.sel({across: label})
-        .to_series()
-        .rename(f"{label}{'' if name == 'estimate' else f'_{name}'}")
-        for label in answer.indexes[across]
-        for name, values in answer.items()
-    ]
-    return pd.concat(columns, axis=1)
-
-
-def _classified(fit: Any, x: pd.DataFrame | None) -> Answer:
-    found, segments = fit.predict(x), fit.segments(x)
-    table = found["probability"].to_pandas().add_prefix("p_").rename_axis(columns=None)
-    table.insert(0, "label", found["estimate"].to_numpy())
-    note = (
-        f"The rows fall into {len(segments):,} segments, with a mean confidence "
-        f"of {segments['confidence'].mean():.0%}."
-    )
-    return Answer(fit, table, [partial(fit.plot, x)], [note])
-
-
-def _forecast(fit: Any, horizon: int | None, x: pd.DataFrame | None, prob: float) -> Answer:
-    found = fit.forecast(horizon, x, prob=prob)
-    table = _table(found, "channel" if "channel" in found.dims else None)
-    plot = (
-        partial(fit.plot, horizon, x, prob=prob)
-        if isinstance(fit.estimator, bw.Forecaster)
-        else fit.plot
-    )
-    last = found.isel(time=-1, channel=0, missing_dims="ignore")
-    note = (
-        f"For {describe_stamp(table.index[-1])} the forecast is "
-        f"{number(last.estimate.item())}, with a "
-        f"{prob:.0%} chance of lying between {number(last.lower.item())} "
-        f"and {number(last.upper.item())}."
-    )
-    return Answer(fit, table, [plot], [note])
+        return None

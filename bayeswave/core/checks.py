@@ -62,24 +62,26 @@ def check_prob(prob: Any) -> None:
     check_number("prob", prob, above=0, below=1)
 
 
-def check_priors(
+def as_priors(
     priors: Mapping[str, float] | None, known: Collection[str], signed: Collection[str] = ()
-) -> None:
-    """Refuse unknown hyperparameters, and values that are not positive unless `signed`."""
+) -> dict[str, float] | None:
+    """A copy of `priors`, whose keys must be `known` and values positive unless `signed`."""
     if priors is None:
-        return
+        return None
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a dict of hyperparameters, not {priors!r}.")
     for key, value in priors.items():
         if key not in known:
             raise InputError(f"priors has the unknown key {key!r}. Use: {', '.join(known)}.")
         check_number(f"priors[{key!r}]", value, above=None if key in signed else 0)
+    return dict(priors)
 
 
-def as_periods(name: str, periods: Any) -> tuple[float, ...] | None:
-    """One period or several, in rows, as a sorted tuple. A period of 1 is no cycle."""
-    if periods is None:
+def as_period(period: Any) -> float | tuple[float, ...] | None:
+    """A copy of the setting `period`: None, or a length in rows, or several."""
+    if period is None:
         return None
-    for period in np.ravel(periods).tolist():
-        check_number(name, period, at_least=1)
-    return tuple(sorted({float(period) for period in np.ravel(periods) if period >= 2}))
+    lengths = tuple(np.ravel(period).tolist())
+    for length in lengths:
+        check_number("period", length, at_least=1)
+    return lengths if np.ndim(period) else lengths[0]

@@ -61,6 +61,14 @@ class Fit(ABC):
         settings = {"estimator": type(self.estimator).__name__, **self.estimator.settings}
         storage.write(path, self, settings)
 
+    @property
+    def _title(self) -> str:
+        return f"{type(self.estimator).__name__} ({self.estimator.method})"
+
+    def _method_facts(self) -> dict[str, Any]:
+        """The method's own lines in the summary."""
+        return {}
+
     def __repr__(self) -> str:
         return str(self.summary())
 

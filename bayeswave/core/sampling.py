@@ -56,6 +56,16 @@ class Sampling:
         counts = int(draws), int(tune), int(chains), int(cores)
         return cls(resolve_seed(seed), *counts, engine, progress)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(chains, draws)."""
+        return self.chains, self.draws
+
+    @property
+    def total(self) -> int:
+        """The number of draws over all chains."""
+        return self.chains * self.draws
+
     def rng(self, purpose: str, seed: Seed = None) -> np.random.Generator:
         """A stream of its own for each purpose, so that one answer never changes another."""
         root = self.seed if seed is None else resolve_seed(seed)

@@ -1,5 +1,6 @@
 """Regular time axes: finding the calendar behind an index, completing it and continuing it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from bayeswave.core.typing import Array
 
 _DAY = pd.Timedelta(days=1)
 _YEAR_SECONDS = 365.25 * 86400
-# A grid this long and this empty comes from a stray date, not from gaps.
 _SPARSE_SLOTS, _SPARSE_RATIO = 10_000, 20
 
 
@@ -65,7 +65,7 @@ def complete(index: pd.Index, argument: str) -> tuple[pd.Index, Array | None]:
     ordered = index if index.is_monotonic_increasing else index.sort_values()
     step, rows = _calendar(ordered, argument)
     slots = int(rows[-1]) + 1
-    if slots > max(_SPARSE_SLOTS, _SPARSE_RATIO * len(index)):
+    if too_sparse(slots, len(index)):
         at = int(np.argmax(np.diff(rows)))
         raise InputError(
             f"{argument} has {len(index):,} rows but would span {slots:,} time steps: it jumps "
@@ -80,6 +80,11 @@ def complete(index: pd.Index, argument: str) -> tuple[pd.Index, Array | None]:
     if slots == len(index) and ordered is index:
         return grid, None
     return grid, rows if ordered is index else rows[ordered.get_indexer(index)]
+
+
+def too_sparse(slots: float, rows: int) -> bool:
+    """Whether a grid is so long and so empty that it comes from a stray date, not from gaps."""
+    return slots > max(_SPARSE_SLOTS, _SPARSE_RATIO * rows)
 
 
 def extend(index: pd.Index, horizon: int) -> pd.Index:
@@ -126,6 +131,11 @@ def calendar_periods(index: pd.Index) -> tuple[float, ...]:
         seconds = 86400 * round(seconds / 86400) if seconds > 82800 else seconds
         periods = [round(span / seconds, 6) for span in (86400, 7 * 86400, _YEAR_SECONDS)]
     return tuple(period for period in periods if period >= 2)
+
+
+def periods_in(period: float | Sequence[float]) -> tuple[float, ...]:
+    """The cycles that a setting `period` names, shortest first. A period of 1 is no cycle."""
+    return tuple(sorted({float(length) for length in np.ravel(period) if length >= 2}))
 
 
 def time_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:

@@ -13,11 +13,12 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.fit import DecompositionFit, energies
-from bayeswave.decomposition.preparation import prepare, read
+from bayeswave.decomposition.preparation import padding_of, prepare, read
 from bayeswave.decomposition.splitting import padded, pyramid
 from bayeswave.inference.mixture import Member
 from bayeswave.shrinkage.bayes import BayesianShrinkageFit
 from bayeswave.shrinkage.bayes import fit_bayes as shrink
+from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.interval import spread_shifts
 
@@ -58,6 +59,10 @@ class BayesianDecompositionFit(DecompositionFit):
         """The shrinkage's R-hat and effective sample size."""
         return self.shrinkage.diagnostics()
 
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.sampling.shape
+
     def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
         return _pyramids(self.estimator, self.shrinkage)
 
@@ -73,19 +78,22 @@ def _pyramids(
     deviations = deviations - deviations.mean(axis=0)
     batches = np.array_split(deviations, min(_BATCHES, len(deviations)))
     for batch, shift in zip(batches, spread_shifts(len(batches), len(shrinkage.y)), strict=True):
-        values = padded(shrinkage.estimate + batch, estimator.chosen_padding)
+        values = padded(shrinkage.estimate + batch, padding_of(estimator))
         yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
+
+
+def denoiser(estimator: "Decomposition") -> Shrinkage:
+    """The estimator that removes the noise."""
+    return Shrinkage(noise=estimator.noise, shifts=estimator.shifts, priors=estimator.priors)
 
 
 def fit_bayes(estimator: "Decomposition", y: Series, sampling: Sampling) -> DecompositionFit:
     """Shrink what the polynomial leaves, and read the posterior mean of its scalogram."""
-    floats = 12 * sampling.chains * sampling.draws * len(y)
+    floats = 12 * sampling.total * len(y)
     check_memory(floats, "The draws of the components", "Lower draws, or use method='threshold'")
     values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
-    shrinkage = shrink(estimator.shrinkage(), y.with_values(values - polynomial), sampling)
-    energy = energies(_pyramids(estimator, shrinkage), len(y), estimator.chosen_padding).mean(
-        axis=0
-    )
+    shrinkage = shrink(denoiser(estimator), y.with_values(values - polynomial), sampling)
+    energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator)).mean(axis=0)
     reading = read(estimator, y, energy, float(shrinkage.noise_draws.mean()))
     return BayesianDecompositionFit(
         estimator=estimator, sampling=sampling, y=y, degree=degree, polynomial=polynomial,

@@ -11,11 +11,11 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.decomposition.bayes import fit_bayes
+from bayeswave.decomposition.bayes import denoiser, fit_bayes
 from bayeswave.decomposition.fit import DecompositionFit
+from bayeswave.decomposition.preparation import padding_of
 from bayeswave.decomposition.splitting import PADDINGS, SPLIT_RULES
 from bayeswave.decomposition.threshold import THRESHOLDS, fit_threshold
-from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 _METHODS = {"bayes": fit_bayes, "threshold": fit_threshold}
@@ -77,7 +77,7 @@ class Decomposition(Estimator):
         checks.check_flag("log", self.log)
         checks.check_count("trend_degree", self.trend_degree, 0, optional=True)
         checks.check_count("split", self.split, 0, optional=True)
-        checks.check_choice("padding", self.chosen_padding, PADDINGS)
+        checks.check_choice("padding", padding_of(self), PADDINGS)
         checks.check_choice("split_rule", self.split_rule, SPLIT_RULES)
         checks.check_choice("rule", self.rule, ("hard", "soft"))
         if isinstance(self.threshold, str):
@@ -89,16 +89,7 @@ class Decomposition(Estimator):
             for peak in self.peaks:
                 checks.check_count("Each of peaks", peak)
         self._keep("wavelet", get_wavelet(self.wavelet).spec)
-        self._keep("priors", self.shrinkage().priors)
-
-    @property
-    def chosen_padding(self) -> str:
-        """The padding given, or the method's default."""
-        return self.padding or ("reflect" if self.method == "bayes" else "zero")
-
-    def shrinkage(self) -> Shrinkage:
-        """The estimator with which ``bayes`` removes the noise."""
-        return Shrinkage(noise=self.noise, shifts=self.shifts, priors=self.priors)
+        self._keep("priors", denoiser(self).priors)
 
     def fit(
         self,

@@ -1,8 +1,10 @@
 """The answers of a decomposition, whichever method removed its noise."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
+from bayeswave.decomposition.preparation import padding_of
 from bayeswave.decomposition.splitting import between
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import level_coordinates
@@ -75,7 +78,7 @@ class DecompositionFit(Fit):
 
     def scalogram(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """The energy of each level once noise and polynomial are out, after any logarithm."""
-        energy = energies(self._pyramids(), len(self.y), self.estimator.chosen_padding)
+        energy = energies(self._pyramids(), len(self.y), padding_of(self.estimator))
         return self._wrap(
             energy, ["level"], level_coordinates(energy.shape[1]), prob, keep_draws, None
         )
@@ -88,19 +91,19 @@ class DecompositionFit(Fit):
             "polynomial degree": self.degree,
             "peaks at levels": ", ".join(map(str, self.peaks)) or "none",
             "split at level": self.split or "none",
-            **{f"sd of {n}": float(np.nanstd(p)) for n, p in zip(COMPONENTS, parts, strict=True)},
         }
+        for name, part in zip(("trend", "season", "remainder"), parts, strict=True):
+            facts[f"sd of the {name}"] = float(np.nanstd(part))
+        span = partial(describe_span, index)
         findings = [
-            "The scalogram peaks at cycles of about "
-            f"{describe_span(index, float(period_of(peak)))}, "
+            f"The scalogram peaks at cycles of about {span(float(period_of(peak)))} "
+            f"({span(2**peak)} to {span(2 ** (peak + 1))}), "
             f"which go to the {'season' if peak < self.split else 'trend'}."
             for peak in self.peaks
         ]
         if not self.split:
             findings.append("No seasonal peak was found. To force a season, set split to a level.")
-        return Summary(
-            f"Decomposition ({self.estimator.method})", facts | self._method_facts(), findings
-        )
+        return Summary(self._title, facts | self._method_facts(), findings)
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The three components, stacked. `ax` takes three axes."""
@@ -120,24 +123,22 @@ class DecompositionFit(Fit):
 
         return plots.energy(self, ax)
 
+    @property
+    def _shape(self) -> tuple[int, int] | None:
+        """The numbers of chains and of draws, or None for a point estimate."""
+        return None
+
     @abstractmethod
     def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
         """Batches of denoised coefficients over (draw, position), and how far each was rolled."""
-
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
 
     def _accumulated(self, bounds: list[tuple[int, int | None]]) -> list[Array]:
         """Running sums of the parts between troughs, on the original scale (equations 21 to 23)."""
         wavelet = get_wavelet(self.estimator.wavelet)
         rule = self.split if self.estimator.split_rule == "energy" else 0
         totals: list[list[Array]] = [[] for _ in bounds]
-        if self.estimator.method == "bayes":
-            floats = (
-                4 * (len(bounds) + 1) * self.sampling.chains * self.sampling.draws * len(self.y)
-            )
-            check_memory(floats, "The draws of the components", "Lower draws")
+        floats = 4 * (len(bounds) + 1) * math.prod(self._shape or ()) * len(self.y)
+        check_memory(floats, "The components", "Lower draws, or split the series")
         for levels, shift in self._pyramids():
             total = self.polynomial
             for (fine, coarse), batches in zip(bounds, totals, strict=True):
@@ -161,9 +162,9 @@ class DecompositionFit(Fit):
         keep_draws: bool,
         units: str | None,
     ) -> xr.Dataset:
-        if self.estimator.method != "bayes":
+        if self._shape is None:
             return result(dims, coords, values[0], prob=prob, units=units)
-        draws = values.reshape(self.sampling.chains, self.sampling.draws, *values.shape[1:])
+        draws = values.reshape(*self._shape, *values.shape[1:])
         return summarize(draws, dims, coords, prob, keep_draws, units)
 
 

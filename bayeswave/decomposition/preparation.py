@@ -1,4 +1,4 @@
-"""What happens before the transform: the logarithm and the polynomial trend (equation 17)."""
+"""What happens before the transform: the logarithm, the polynomial (equation 17), the padding."""
 
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from bayeswave.decomposition.estimator import Decomposition
 
 _WORTHWHILE = 0.7
+
+
+def padding_of(estimator: "Decomposition") -> str:
+    """The padding given, or the method's default."""
+    return estimator.padding or ("reflect" if estimator.method == "bayes" else "zero")
 
 
 def prepare(y: Series, log: bool, degree: int | None) -> tuple[Array, int, Array]:

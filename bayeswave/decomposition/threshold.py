@@ -12,7 +12,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.fit import DecompositionFit, energies
-from bayeswave.decomposition.preparation import prepare, read
+from bayeswave.decomposition.preparation import padding_of, prepare, read
 from bayeswave.decomposition.splitting import padded, pyramid
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
@@ -45,7 +45,7 @@ def fit_threshold(estimator: "Decomposition", y: Series, sampling: Sampling) -> 
     y.require_complete()
     values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
     wavelet, rest = get_wavelet(estimator.wavelet), values - polynomial
-    *details, smooth = pyramid(padded(rest[None], estimator.chosen_padding), wavelet)
+    *details, smooth = pyramid(padded(rest[None], padding_of(estimator)), wavelet)
     # Padding is not data: the noise and the threshold come from the coefficients of real rows.
     real = [level[0, level.shape[1] - (len(y) >> j) :] for j, level in enumerate(details, 1)]
     sd, threshold = robust_sd(real[0]), estimator.threshold
@@ -56,7 +56,7 @@ def fit_threshold(estimator: "Decomposition", y: Series, sampling: Sampling) -> 
         choose = sure_threshold if threshold == "sure" else universal_threshold
         threshold = sd * choose(np.concatenate(real) / sd) if sd > 0 else 0.0
     kept = [*(cut(level, threshold, estimator.rule) for level in details), smooth]
-    energy = energies(iter([(kept, 0)]), len(y), estimator.chosen_padding)[0]
+    energy = energies(iter([(kept, 0)]), len(y), padding_of(estimator))[0]
     # A low threshold lets through noise, whose energy doubles with each finer level.
     survivors = np.array([level.shape[1] for level in details]) * min(
         1, len(y) / (2 * details[0].size)

@@ -48,7 +48,7 @@ class ArimaForecastFit(ForecastFit):
         return np.nanmean(self.y.values) + self.y.spread * mean[:, None]
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
-        shocks = rng.standard_normal((self.sampling.chains * self.sampling.draws, len(future)))
+        shocks = rng.standard_normal((self.sampling.total, len(future)))
         errors = lfilter(self.ma, self.ar, np.sqrt(self.parameters[-1]) * shocks)
         for _ in range(self.order[1]):
             errors = errors.cumsum(axis=1)

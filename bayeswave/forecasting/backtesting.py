@@ -1,6 +1,6 @@
 """Rolling-origin evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,10 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
+from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.forecasting.design import choose_periods
 from bayeswave.forecasting.estimator import MIN_ROWS, Forecaster
 
 if TYPE_CHECKING:
@@ -102,68 +104,69 @@ def backtest(
     series, covariates = read_together(("y", y), ("x", x))
     if not isinstance(forecaster, Forecaster) or series is None or len(series.channels) > 1:
         raise InputError("backtest takes a Forecaster and one series y.")
-    covariates, values = None if covariates is None else onto(covariates, series), series.column
-    if isinstance(origins, int | np.integer):
-        check_count("origins", origins)
-        ends = len(series) - horizon - step * np.arange(min(origins, len(series)))[::-1]
-    else:
-        ends = series.index.get_indexer(pd.Index(origins)) + 1
-    if not len(ends) or ends.min() < MIN_ROWS or ends.max() + horizon > len(series):
-        raise InputError(
-            f"y has too few rows, {len(series)}: each origin must lie "
-            f"in it, with {MIN_ROWS} rows up "
-            f"to it and {horizon} after. Lower origins, step or horizon."
-        )
-    whole = [
-        p
-        for p in forecaster.periods(series.rows(slice(ends.min())))
-        if p == int(p) and p < ends.min()
-    ]
-    period, root, rows = int(min(whole, default=1)), resolve_seed(seed), []
+    covariates = None if covariates is None else onto(covariates, series)
+    ends = _ends(series, horizon, origins, step)
+    periods = choose_periods(forecaster.period, series.rows(slice(min(ends))))
+    period = min((int(p) for p in periods if p == int(p) and p < min(ends)), default=1)
+    options, root, rows = {"engine": "direct", **options, "progress": False}, resolve_seed(seed), []
     with progress_bar(len(ends), "Backtest", progress) as bar:
-        for end in ends.tolist():
-            past, ahead = slice(end), slice(end, end + horizon)
-            known, future = (
-                (None, None)
-                if covariates is None
-                else (covariates.rows(past), covariates.values[ahead])
-            )
+        for end in ends:
+            past, ahead = series.rows(slice(end)), slice(end, end + horizon)
+            known = None if covariates is None else covariates.rows(slice(end))
+            future = None if covariates is None else covariates.values[ahead]
             rng = np.random.default_rng([root, end])
-            fit = forecaster.fit(
-                series.rows(past),
-                known,
-                seed=rng,
-                progress=False,
-                **{"engine": "direct", **options},
-            )
+            fit = forecaster.fit(past, known, seed=rng, **options)
             answer = fit.forecast(horizon, future, prob=prob, keep_draws=True)
-            naive = _naive(series.rows(past).interpolated()[:, 0], period, horizon, rng)
-            changes = np.abs(values[period:end] - values[: end - period])
-            row = {name: answer[name].to_numpy() for name in ("estimate", "sd", "lower", "upper")}
-            row |= {"actual": values[ahead], "naive": naive[0]}
-            for name, draws in (("crps", answer["draws"].to_numpy()), ("naive_crps", naive[1])):
-                row[name] = np.array(
-                    [
-                        np.nan if np.isnan(v) else metrics.crps(v, draws[..., h])
-                        for h, v in enumerate(values[ahead])
-                    ]
-                )
-            rows.append(
-                row
-                | {"scale": np.full(horizon, np.nanmean(changes) if np.nansum(changes) else np.nan)}
-            )
+            rows.append(_outcome(answer, past, series.column[ahead], period, rng))
             bar.update(1)
     coords = {
-        "origin": series.index[ends - 1].rename("origin"),
+        "origin": series.index[np.subtract(ends, 1)].rename("origin"),
         "horizon": np.arange(1, horizon + 1),
     }
-    variables = {
-        name: (("origin", "horizon"), np.array([row[name] for row in rows])) for name in rows[0]
+    variables = {name: (tuple(coords), np.array([row[name] for row in rows])) for name in rows[0]}
+    attrs = {"prob": prob, "period": period, "label": series.label}
+    forecasts = xr.Dataset(variables, coords, attrs)
+    scores = {h: _scores(forecasts.sel(horizon=h), prob) for h in range(1, horizon + 1)}
+    table = pd.DataFrame.from_dict(scores, "index").rename_axis("horizon")
+    return Backtest(forecasts.drop_vars("scale"), table)
+
+
+def _ends(y: Series, horizon: int, origins: int | Sequence[Any], step: int) -> list[int]:
+    """How many rows the fit at each origin sees."""
+    if isinstance(origins, int | np.integer):
+        check_count("origins", origins)
+        ends = len(y) - horizon - step * np.arange(min(origins, len(y)))[::-1]
+    else:
+        ends = y.index.get_indexer(pd.Index(origins)) + 1
+    if not len(ends) or ends.min() < MIN_ROWS or ends.max() + horizon > len(y):
+        raise InputError(
+            f"y has too few rows, {len(y)}: each origin must lie in it, with {MIN_ROWS} rows up "
+            f"to it and {horizon} after. Lower origins, step or horizon."
+        )
+    return ends.tolist()
+
+
+def _outcome(
+    answer: xr.Dataset, past: Series, actual: Array, period: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """One origin's forecast beside the truth and the naive forecast, by horizon."""
+
+    def crps(draws: Array) -> Array:
+        steps = enumerate(actual)
+        return np.array(
+            [np.nan if np.isnan(v) else metrics.crps(v, draws[..., h]) for h, v in steps]
+        )
+
+    naive, naive_draws = _naive(past.interpolated()[:, 0], period, len(actual), rng)
+    changes = np.abs(past.column[period:] - past.column[:-period])
+    return {
+        **{name: answer[name].to_numpy() for name in ("estimate", "sd", "lower", "upper")},
+        "actual": actual,
+        "naive": naive,
+        "crps": crps(answer["draws"].to_numpy()),
+        "naive_crps": crps(naive_draws),
+        "scale": np.full(len(actual), np.nanmean(changes) if np.nansum(changes) else np.nan),
     }
-    forecasts = xr.Dataset(
-        variables, coords, {"prob": prob, "period": period, "label": series.label}
-    )
-    return Backtest(forecasts.drop_vars("scale"), _scores(forecasts, prob))
 
 
 def _naive(past: Array, period: int, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -174,18 +177,20 @@ def _naive(past: Array, period: int, horizon: int, rng: np.random.Generator) -> 
     return mean, mean + sd * np.sqrt(steps // period + 1) * rng.standard_normal((1000, horizon))
 
 
-def _scores(f: xr.Dataset, prob: float) -> pd.DataFrame:
-    error = abs(f["actual"] - f["estimate"])
-    miss = (f["lower"] - f["actual"]).clip(0) + (f["actual"] - f["upper"]).clip(0)
-    scores = {
-        "mae": error,
-        "rmse": error**2,
-        "mase": error / f["scale"],
-        "crps": f["crps"],
-        "coverage": (miss == 0).where(miss.notnull()),
-        "interval_score": f["upper"] - f["lower"] + 2 / (1 - prob) * miss,
-        "naive_mae": abs(f["actual"] - f["naive"]),
-        "naive_crps": f["naive_crps"],
+def _scores(found: xr.Dataset, prob: float) -> dict[str, float]:
+    """The scores at one horizon, over the origins; NaN if its values were never observed."""
+    f = found.to_pandas()
+
+    def score(metric: Callable[..., float], *arguments: Any) -> float:
+        return metric(f["actual"], *arguments) if f["actual"].notna().any() else np.nan
+
+    return {
+        "mae": score(metrics.mae, f["estimate"]),
+        "rmse": score(metrics.rmse, f["estimate"]),
+        "mase": (abs(f["actual"] - f["estimate"]) / f["scale"]).mean(),
+        "crps": f["crps"].mean(),
+        "coverage": score(metrics.coverage, f["lower"], f["upper"]),
+        "interval_score": score(metrics.interval_score, f["lower"], f["upper"], prob),
+        "naive_mae": score(metrics.mae, f["naive"]),
+        "naive_crps": f["naive_crps"].mean(),
     }
-    table = pd.DataFrame({name: values.to_pandas().mean() for name, values in scores.items()})
-    return table.assign(rmse=table["rmse"] ** 0.5)

@@ -12,6 +12,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.forecasting.design import choose_periods
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.model import PRIORS, ForecastKernel
 from bayeswave.inference import mixture
@@ -108,7 +109,7 @@ def fit_bayes(
     estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
     """Sample on each scale that the data allow."""
-    periods = estimator.periods(y)
+    periods = choose_periods(estimator.period, y)
     if estimator.log:
         y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
     positive = np.nanmin(y.column[_recent(estimator, y, periods)]) > 0

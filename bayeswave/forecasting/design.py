@@ -1,7 +1,11 @@
 """The Bayesian forecaster's seasonal harmonics and causal Haar features."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from bayeswave.core.series import Series
+from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
 
 #: Smoothing constants, from a long mean to a random walk; each one's pull back to the mean of the
@@ -11,6 +15,13 @@ REVERSION = np.r_[np.zeros(10), 0.08, 0.17, 0.3, 0.5, 0.15]
 SMOOTHING_PRIOR = np.r_[np.ones(9), 1.5, np.full(5, 0.1)] / 11
 _HARMONICS = 14
 _LEVELS = 5
+_LONGEST_PERIOD = 2100
+
+
+def choose_periods(period: float | Sequence[float] | None, y: Series) -> tuple[float, ...]:
+    """The periods given, or those of the calendar that `y` covers 1.5 times."""
+    usable = [p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD)]
+    return tuple(usable) if period is None else periods_in(period)
 
 
 def harmonics(periods: tuple[float, ...]) -> tuple[Array, Array, Array]:

@@ -10,9 +10,7 @@ from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
 from bayeswave.forecasting.bayes import fit_bayes
@@ -29,7 +27,6 @@ _METHODS = {
     "lsw": fit_lsw,
 }
 MIN_ROWS = 12
-_LONGEST_PERIOD = 2100
 
 
 @storable
@@ -79,13 +76,11 @@ class Forecaster(Estimator):
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
-        checks.as_periods("period", self.period)
-        if self.period is not None and np.ndim(self.period):
-            self._keep("period", tuple(np.ravel(self.period).tolist()))
+        self._keep("period", checks.as_period(self.period))
         checks.check_count("history", self.history, MIN_ROWS, optional=True)
         checks.check_flag("log", False if self.log is None else self.log)
         checks.check_number("damping", self.damping, at_least=0, at_most=1)
-        checks.check_priors(self.priors, PRIORS)
+        self._keep("priors", checks.as_priors(self.priors, PRIORS))
         checks.check_count("levels", self.levels, optional=True)
         for name, least in (("max_lags", 1), ("max_units", 2), ("memory", 1)):
             checks.check_count(name, getattr(self, name), least)
@@ -95,13 +90,6 @@ class Forecaster(Estimator):
             for part in self.order:
                 checks.check_count("Each of order", part, 0)
             self._keep("order", tuple(self.order))
-        self._keep("priors", None if self.priors is None else dict(self.priors))
-
-    def periods(self, y: Series) -> tuple[float, ...]:
-        """The periods given, or those of the calendar that `y` covers 1.5 times."""
-        given = checks.as_periods("period", self.period)
-        usable = [p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD)]
-        return tuple(usable) if given is None else given
 
     def fit(
         self,

@@ -41,10 +41,6 @@ class ForecastFit(Fit):
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         """Paths over (draw, step, channel), given covariates over (step, covariate)."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
-
     def _point(self, future: Array) -> Array | None:
         """The method's own point forecast over (step, channel), if it is not the paths' mean."""
         return None
@@ -64,10 +60,10 @@ class ForecastFit(Fit):
         can be read from them. A series that was never negative stays so.
         """
         check_prob(prob)
-        y, shape = self.y, (self.sampling.chains, self.sampling.draws)
+        y, shape = self.y, self.sampling.shape
         index, future = future_inputs(x, self.x, y.index, horizon)
         check_memory(
-            6 * np.prod(shape, dtype=float) * len(index) * len(y.channels),
+            6 * self.sampling.total * len(index) * len(y.channels),
             "The paths",
             "Lower horizon",
         )
@@ -115,9 +111,8 @@ class ForecastFit(Fit):
             )
         if chance.get("BDS, differences", 1) < 0.05:
             findings.append("Its changes are not independent of each other (BDS).")
-        title = f"Forecaster ({self.estimator.method})"
         tables = {"Checks": checks} if len(checks) else {}
-        return Summary(title, self.y.facts() | self._method_facts(), findings, tables)
+        return Summary(self._title, self.y.facts() | self._method_facts(), findings, tables)
 
     def plot(
         self,

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeswave.core.checks import as_periods
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -49,7 +48,7 @@ class SpectralForecastFit(ForecastFit):
         return self._iterate(np.zeros((1, len(future), len(self.error))))[0]
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
-        shape = self.sampling.chains * self.sampling.draws, len(future), len(self.error)
+        shape = self.sampling.total, len(future), len(self.error)
         values, vectors = np.linalg.eigh(self.error)
         return self._iterate(
             rng.standard_normal(shape) @ (vectors * np.sqrt(np.maximum(values, 0))).T
@@ -66,7 +65,7 @@ def fit_lsw(
     estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
     """The spectrum at the end is held for all later steps."""
-    baseline = fit_baseline(y, as_periods("period", estimator.period))
+    baseline = fit_baseline(y, estimator.period)
     order, rest = min(estimator.memory, len(y) // 2), baseline.remove(y)
     changes = np.diff(rest, axis=0, prepend=np.nan)
     counts = np.sum(~np.isnan(changes), axis=0)

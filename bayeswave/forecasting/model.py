@@ -109,10 +109,10 @@ class ForecastKernel:
         )
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm, pt
+        from bayeswave.inference.stack import new_model, pm, pt
 
         data, rows = self.data, self.coords["row"]
-        with pm.Model(coords={dim: at for dim, at in self.coords.items() if len(at)}) as model:
+        with new_model(self.coords) as model:
             variance = pm.InverseGamma(
                 "effect_variance", GROUP_SHAPE, data.group_rate, dims="group"
             )

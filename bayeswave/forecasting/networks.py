@@ -120,7 +120,7 @@ class NetworkForecastFit(ForecastFit):
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         # The sub-series share each shock, so their residuals are resampled together.
-        shape = self.sampling.chains * self.sampling.draws, len(future)
+        shape = self.sampling.total, len(future)
         return self._iterate(self.residuals[:, rng.integers(self.residuals.shape[1], size=shape)])
 
     def _method_facts(self) -> dict[str, Any]:

@@ -52,8 +52,12 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return self.posterior
 
     @property
+    def _shape(self) -> tuple[int, int]:
+        return self.sampling.shape
+
+    @property
     def _gap_values(self) -> Array:
-        count = self.sampling.chains * self.sampling.draws
+        count = self.sampling.total
         if "gap_values" not in self.posterior:
             return np.zeros((count, 0))
         return self.posterior["gap_values"].to_numpy().reshape(count, -1)
@@ -135,7 +139,7 @@ def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
         baseline = Baseline(np.zeros(0), np.zeros((2, n)), np.full(n, float(priors["scale"])))
         centring = Centring(longest, np.eye(size))
     else:
-        baseline = fit_baseline(x, estimator.periods)
+        baseline = fit_baseline(x, estimator.period)
         centring = _pilot(estimator, x.with_values(_working(baseline, x)))
     kernel = _kernel(estimator, _working(baseline, x), centring)
 

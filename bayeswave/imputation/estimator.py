@@ -1,6 +1,6 @@
 """The settings of an imputation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,8 +35,8 @@ class Imputer(Estimator):
         Longer gaps, in rows, stay missing.
     bounds
         (lower, upper) for the filled values, with None for no limit; or a dict of such by channel.
-    periods
-        The lengths of steady cycles, in rows. By default they are found; ``()`` means none.
+    period
+        The length in rows of a steady cycle, or several. By default they are found. 1 means none.
     memory
         How many past rows predict the next. By default ``bayes`` chooses, and ``mvlsw`` uses 2.
     priors
@@ -55,7 +55,7 @@ class Imputer(Estimator):
 
     max_gap: int | None = None
     bounds: Any = None
-    periods: tuple[float, ...] | None = None
+    period: float | Sequence[float] | None = None
     memory: int | None = None
     priors: Mapping[str, float] | None = None
     backcast: bool = True
@@ -66,12 +66,11 @@ class Imputer(Estimator):
         checks.check_choice("method", self.method, _METHODS)
         checks.check_count("max_gap", self.max_gap, 0, optional=True)
         checks.check_count("memory", self.memory, optional=True)
-        checks.check_priors(self.priors, PRIORS)
+        self._keep("priors", checks.as_priors(self.priors, PRIORS))
         checks.check_flag("backcast", self.backcast)
         checks.check_count("iterations", self.iterations)
         checks.check_count("smoothing", self.smoothing, optional=True)
-        self._keep("periods", checks.as_periods("periods", self.periods))
-        self._keep("priors", None if self.priors is None else dict(self.priors))
+        self._keep("period", checks.as_period(self.period))
         if isinstance(self.bounds, Mapping):
             self._keep("bounds", {name: _pair(pair) for name, pair in self.bounds.items()})
         elif self.bounds is not None:

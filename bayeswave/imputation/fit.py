@@ -39,9 +39,10 @@ class ImputerFit(Fit):
     def _gap_values(self) -> Array:
         """Standardised values over (draw, gap), with gaps in row order."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
+    @property
+    def _shape(self) -> tuple[int, int] | None:
+        """The numbers of chains and of draws, or None for a point estimate."""
+        return None
 
     def imputed(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """The completed series over (time, channel), and the mask `filled`.
@@ -53,14 +54,11 @@ class ImputerFit(Fit):
         low, high = limits(self.estimator.bounds, x)
         centre, scale = self.baseline.at(np.arange(len(x))), self.baseline.scale
         wanted, source = np.flatnonzero(self._filled[rows, channels]), self._gap_values
-        bayes, shape = self.estimator.method == "bayes", (self.sampling.chains, self.sampling.draws)
-        keep_draws = keep_draws and bayes
-        check_memory(
-            keep_draws * len(source) * x.values.size,
-            "The draws",
-            "Lower draws, or leave keep_draws off",
-        )
-        parts = [x.values.copy(), x.values * 0 + 0, x.values.copy(), x.values.copy()]
+        keep_draws = keep_draws and self._shape is not None
+        floats = keep_draws * len(source) * x.values.size
+        check_memory(floats, "The draws", "Lower draws, or leave keep_draws off")
+        # The estimate, sd, lower and upper of observed values; NaN at the gaps.
+        parts = [x.values.copy(), np.abs(0 * x.values), x.values.copy(), x.values.copy()]
         draws = np.tile(x.values, (len(source), 1, 1)) if keep_draws else None
         for some in np.array_split(wanted, 1 + len(wanted) // 2000):
             t, p = rows[some], channels[some]
@@ -73,9 +71,9 @@ class ImputerFit(Fit):
             ["time", "channel"],
             {"time": time_coordinate(x.index), "channel": list(x.channels)},
             parts[0],
-            (parts[1], parts[2], parts[3]) if bayes else None,
+            (parts[1], parts[2], parts[3]) if self._shape else None,
             prob=prob,
-            draws=None if draws is None else draws.reshape(*shape, *x.values.shape),
+            draws=None if draws is None else draws.reshape(*self.sampling.shape, *x.values.shape),
             units=x.units,
         )
         return answer.assign(filled=(("time", "channel"), self._filled.copy()))
@@ -130,7 +128,7 @@ class ImputerFit(Fit):
             findings.append(f"{left:,} values lie in gaps longer than max_gap, and stay missing.")
         table = pd.DataFrame(columns, pd.Index(x.names, name="channel"))
         return Summary(
-            f"Imputer ({self.estimator.method})",
+            self._title,
             x.facts() | self._method_facts(),
             findings,
             {"Gaps": table},

@@ -94,9 +94,9 @@ class ImputationKernel:
         self.channels = n
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm
+        from bayeswave.inference.stack import new_model, pm
 
-        with pm.Model(coords={dim: at for dim, at in self.coords.items() if len(at)}) as model:
+        with new_model(self.coords) as model:
             change = pm.Bernoulli(
                 "change", pm.Beta("change_rate", *self.rate_prior), dims="boundary"
             )

@@ -47,7 +47,7 @@ def one_pass(
 
 def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
     """Each later iteration takes its spectrum from the series as last filled."""
-    baseline = fit_baseline(x, estimator.periods)
+    baseline = fit_baseline(x, estimator.period)
     rest = x.with_values(baseline.remove(x))
     # A wandering level is smoothed out first, as in the thesis.
     level = gaussian_filter1d(rest.interpolated(), 3.0, axis=0, mode="nearest") * wanders(

@@ -1,5 +1,6 @@
 """The fixed part of a raw series: its level, a straight trend, and steady cycles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods
+from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
 
 _HARMONICS = 6
@@ -37,13 +38,13 @@ class Baseline:
         )
 
 
-def fit_baseline(x: Series, periods: tuple[float, ...] | None) -> Baseline:
+def fit_baseline(x: Series, period: float | Sequence[float] | None) -> Baseline:
     """Keep the terms that stand out from the series' own memory, in each channel.
 
-    Without `periods`, the calendar's are tried, and then any sharp peak of the periodogram.
+    Without a `period`, the calendar's are tried, and then any sharp peak of the periodogram.
     """
     rows, values = np.arange(len(x)), x.standardised()
-    tried = calendar_periods(x.index) if periods is None else periods
+    tried = calendar_periods(x.index) if period is None else periods_in(period)
     found = [
         k / p for p in tried if len(x) >= 2 * p for k in range(1, min(_HARMONICS, int(p / 2)) + 1)
     ]
@@ -52,7 +53,7 @@ def fit_baseline(x: Series, periods: tuple[float, ...] | None) -> Baseline:
         columns = _columns(rows, frequencies)
         weights = np.column_stack([_select(columns, channel) for channel in values.T])
         rest = values - columns @ weights
-        peak = _sharpest_peak(rest) if periods is None and attempt < _HIDDEN_CYCLES else None
+        peak = _sharpest_peak(rest) if period is None and attempt < _HIDDEN_CYCLES else None
         if peak is None or any(abs(peak - f) < 2 / len(x) for f in found):
             break
         found += [k * peak for k in range(1, min(_HARMONICS, int(0.5 / peak)) + 1)]

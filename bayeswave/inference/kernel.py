@@ -68,7 +68,7 @@ def sample(kernel: Kernel, sampling: Sampling, label: str, purpose: str = "chain
     streams = sampling.rng(purpose).spawn(sampling.chains)
     starts = [kernel.start(rng) for rng in streams]
     size = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims) / 8
-    check_memory(size * sampling.chains * sampling.draws, "The draws", "Lower draws or chains")
+    check_memory(size * sampling.total, "The draws", "Lower draws or chains")
     total = sampling.chains * (sampling.tune + sampling.draws)
     with progress_bar(total, label, sampling.progress) as bar:
         if sampling.engine == "pymc":
@@ -97,9 +97,10 @@ def run_directly(
     advance: Callable[[int], Any],
 ) -> dict[str, Array]:
     """Run the chains without a graph, in threads, which numba's kernels let run side by side."""
-    shape = (sampling.chains, sampling.draws)
     first = {name: np.asarray(starts[0][name]) for name in kernel.dims}
-    draws = {name: np.empty(shape + value.shape, value.dtype) for name, value in first.items()}
+    draws = {
+        name: np.empty(sampling.shape + value.shape, value.dtype) for name, value in first.items()
+    }
     stop = Event()
 
     def run(chain: int) -> None:

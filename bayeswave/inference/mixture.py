@@ -104,7 +104,7 @@ def sample_mixture(
         runs[heaviest] = run(heaviest, sampling, True)
 
     while fault_in(pooled([runs[i].checks for i in kept], weights[kept])):
-        worst = max(kept, key=lambda i: _blame(runs[i].checks, weights[i]))
+        worst = max(kept, key=lambda i: _blame(runs[i].checks, float(weights[i])))
         how = replace(sampling if worst == heaviest else direct, thin=runs[worst].how.thin)
         if (again := longer(how, tabulate(runs[worst].checks))) is None:
             break
@@ -177,9 +177,9 @@ def stack(residuals: Array, penalties: Array) -> Array:
 
 def allot(weights: Array, sampling: Sampling) -> Array:
     """The member that supplies each (chain, draw) of the mixture, in proportion to the weights."""
-    total = sampling.chains * sampling.draws
+    total = sampling.total
     members = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(total) + 0.5) / total)
-    return sampling.rng("members").permutation(members).reshape(sampling.chains, sampling.draws)
+    return sampling.rng("members").permutation(members).reshape(sampling.shape)
 
 
 def thinned(draws: Array, count: int) -> Array:

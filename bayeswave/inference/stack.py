@@ -28,6 +28,11 @@ __all__ = ["az", "pm", "pt", "pytensor"]
 NEW_STACK = int(pm.__version__.split(".")[0]) >= 6
 
 
+def new_model(coords: Mapping[str, Any]) -> Any:
+    """A ``pm.Model`` with those of the dimensions that are not empty."""
+    return pm.Model(coords={dim: labels for dim, labels in coords.items() if len(labels)})
+
+
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     """The installed ArviZ's own container."""
     return xr.DataTree.from_dict(dict(groups)) if NEW_STACK else az.InferenceData(**groups)

@@ -71,12 +71,10 @@ def read_parquet(path: Path) -> pd.DataFrame:
     packed = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
     check_size(max(packed, 4 * meta.num_rows * meta.num_columns), "the unpacked table")
     frame = pd.read_parquet(path)
-    return (
-        frame
-        if isinstance(frame.index, pd.RangeIndex)
-        else frame.reset_index(names=frame.index.name or "time")
-        if frame.index.nlevels == 1
-        else frame.reset_index()
+    if isinstance(frame.index, pd.RangeIndex):
+        return frame
+    return frame.reset_index(
+        names=(frame.index.name or "time") if frame.index.nlevels == 1 else None
     )
 
 

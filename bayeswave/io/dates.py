@@ -12,8 +12,8 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.timeaxis import complete
 
-# English, German, Spanish, French, Italian, Dutch and Portuguese. A month's name begins one of
-# these.
+# English, German, Spanish, French, Italian, Dutch and Portuguese.
+# A month's name, whole or cut short, is the start of one of these.
 _MONTHS = (
     "january januar enero janvier gennaio januari janeiro janner",
     "february februar febrero fevrier febbraio februari fevereiro",
@@ -35,19 +35,9 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _ZONES = {
-    "z": 0,
-    "utc": 0,
-    "gmt": 0,
-    "cet": 1,
-    "cest": 2,
-    "bst": 1,
-    "est": -5,
-    "edt": -4,
-    "mst": -7,
-    "mdt": -6,
-    "pst": -8,
-    "pdt": -7,
-}
+    "z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "bst": 1,
+    "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+}  # fmt: skip
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 
 #: (year, a, b, settled): month and day if settled, and otherwise the two in the order written.

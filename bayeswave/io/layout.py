@@ -1,6 +1,7 @@
 """Finding the table in a grid of cells: its header, its units, its first row."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -36,157 +37,161 @@ class Layout:
 def turned(grid: Grid) -> Grid | None:
     """The grid transposed, if time runs across its columns."""
     for i, row in enumerate(grid[:50]):
-        cells = [cell for cell in row[1:] if cell]
-        years = all(re.fullmatch(r"(1[5-9]|2[01])\d\d", c) for c in cells) and all(
-            abs(int(a) - int(b)) == 1 for a, b in pairwise(cells)
-        )
-        if len(cells) >= 4 and (years or sum(map(is_date, cells)) >= 0.9 * len(cells)):
-            first = next(j for j, cell in enumerate(row) if j and (years or is_date(cell)) and cell)
+        if (first := _first_time(row)) is not None:
             below = [r for r in grid[i + 1 :] if any(map(is_number, r[first:]))]
             if below and not any(is_date(r[0]) or is_number(r[0]) for r in below):
-                rows = [
-                    ["time", *row[first:]],
-                    *([" ".join(r[:first]).strip(), *r[first:]] for r in below),
-                ]
+                rows = [["time", *row[first:]]]
+                rows += [[" ".join(r[:first]).strip(), *r[first:]] for r in below]
                 return [[r[j] if j < len(r) else "" for r in rows] for j in range(len(rows[0]))]
-        if row and is_date(row[0]) and len(cells) > 0:
+        if row and is_date(row[0]) and any(row[1:]):
             return None
     return None
 
 
+def _first_time(row: list[str]) -> int | None:
+    """Where the times begin, if the row holds dates or successive years after its label."""
+    cells = [cell for cell in row[1:] if cell]
+    years = all(re.fullmatch(r"(1[5-9]|2[01])\d\d", cell) for cell in cells)
+    years = years and all(abs(int(a) - int(b)) == 1 for a, b in pairwise(cells))
+    if len(cells) < 4 or not (years or sum(map(is_date, cells)) >= 0.9 * len(cells)):
+        return None
+    return next(j for j, cell in enumerate(row) if j and cell and (years or is_date(cell)))
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """What the rows that are surely data, the `body`, say of the columns."""
+
+    body: Grid
+    dates: int | None
+    used: list[int]
+    numeric: list[int]
+
+    @classmethod
+    def of(cls, grid: Grid) -> "_Columns":
+        rows = [row for row in grid if any(is_number(c) or is_date(c) for c in row)]
+        rows = [row for row in rows if not row[0].startswith("#")]
+        if not rows:
+            raise InputError(
+                "The file holds no rows of numbers. Check that it is the right file or sheet."
+            )
+        counts = [sum(map(is_date, column)) for column in zip(*rows, strict=True)]
+        enough = max(len(rows) / 3, max(counts) / 2)
+        dates = next((j for j, count in enumerate(counts) if count > enough), None)
+        # Without dates to go by, the first third may still be a preamble.
+        body = rows[len(rows) // 3 :] if dates is None else [r for r in rows if is_date(r[dates])]
+        columns = list(zip(*body, strict=True))
+        used = [j for j, column in enumerate(columns) if any(column)]
+        return cls(body, dates, used, [j for j in used if _mostly_numbers(columns[j])])
+
+    @property
+    def key(self) -> int:
+        """The column that holds the dates, or else the first."""
+        return self.used[0] if self.dates is None else self.dates
+
+    def is_data(self, row: list[str]) -> bool:
+        if self.dates is not None:
+            return is_date(row[self.dates])
+        cells = [row[j] for j in self.numeric]
+        readable = all(is_number(cell) or is_missing(cell) for cell in cells)
+        return readable and any(map(is_number, cells)) and not row[0].startswith("#")
+
+    def is_gap(self, row: list[str]) -> bool:
+        """Whether a row of a table of numbers alone holds only marks for missing."""
+        plain = self.dates is None and self.numeric == self.used
+        return plain and any(row) and all(is_missing(row[j]) for j in self.numeric)
+
+
 def find_layout(grid: Grid, lines: list[int]) -> Layout:
     """Read the first rows of a file. `lines` holds each row's line number."""
-    width = max(
-        (max((j + 1 for j, cell in enumerate(row) if cell), default=0) for row in grid), default=0
-    )
+    width = max((j + 1 for row in grid for j, cell in enumerate(row) if cell), default=0)
     grid = [(row + [""] * width)[:width] for row in grid]
-    valued = [
-        row
-        for row in grid
-        if any(is_number(c) or is_date(c) for c in row) and not row[0].startswith("#")
-    ]
-    if not valued:
-        raise InputError(
-            "The file holds no rows of numbers. Check that it is the right file or sheet."
-        )
-    dated = [sum(is_date(row[j]) for row in valued) for j in range(width)]
-    dates = next(
-        (j for j, count in enumerate(dated) if count > max(len(valued) / 3, max(dated) / 2)), None
-    )
-    body = (
-        valued[len(valued) // 3 :]
-        if dates is None
-        else [row for row in valued if is_date(row[dates])]
-    )
-    used = [j for j in range(width) if any(row[j] for row in body)]
-    numeric = [
-        j
-        for j in used
-        if 2 * sum(is_number(row[j]) for row in body) > sum(not is_missing(row[j]) for row in body)
-    ]
+    columns = _Columns.of(grid)
+    start = _first_row(grid, columns)
+    header = _header(grid[:start], columns.used, columns.key)
 
-    def is_data(row: list[str]) -> bool:
-        if dates is not None:
-            return is_date(row[dates])
-        cells = [row[j] for j in numeric]
-        return (
-            any(map(is_number, cells))
-            and all(is_number(c) or is_missing(c) for c in cells)
-            and not row[0].startswith("#")
-        )
+    skipped = range(0 if header is None else header + 1, start)
+    for i in skipped if header is not None or columns.dates is None else skipped[-1:]:
+        row = grid[i]
+        if any(is_number(row[j]) for j in columns.numeric) and re.match(r"\d", row[columns.key]):
+            raise InputError(
+                f"Line {lines[i]}: {' '.join(row).strip()!r} is not like the rows below it. "
+                "Correct it."
+            )
 
-    starts = [i for i, row in enumerate(grid) if is_data(row)]
-    if not starts:
+    names = [""] * width if header is None else [grid[header][0].lstrip("# "), *grid[header][1:]]
+    last = columns.used[-1]
+    if names[0] and not names[last]:
+        if not _lacks_row_label(names, columns):
+            at = next(
+                i for i in range(start, len(grid)) if grid[i][last] and columns.is_data(grid[i])
+            )
+            raise InputError(
+                f"Line {lines[at]} has more fields than the header. Quote decimal commas, or "
+                "name every column."
+            )
+        names = ["", *names[:-1]]
+    defaults = {j: f"column{j + 1}" for j in columns.used}
+    names = _distinct([" ".join(n.split()) or defaults.get(j, "") for j, n in enumerate(names)])
+    units = _units(grid[skipped[0]], names, columns) if skipped and header is not None else {}
+    return Layout(names, units, start, columns.dates)
+
+
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_number, cells)) > sum(not is_missing(cell) for cell in cells)
+
+
+def _first_row(grid: Grid, columns: _Columns) -> int:
+    rows = [i for i, row in enumerate(grid) if columns.is_data(row)]
+    if not rows:
         raise InputError("No row of the file looks like data. Check its separators and its dates.")
-    # A lone date in a title is not the table's first row.
-    start = next(
-        (
-            i
-            for i in starts[:10]
-            if sum(map(bool, grid[i])) > 1 or len(used) == 1 or i + 1 in starts
-        ),
-        starts[0],
-    )
-    while (
-        dates is None
-        and start
-        and any(grid[start - 1])
-        and all(is_missing(grid[start - 1][j]) for j in numeric)
-        and len(numeric) == len(used)
-    ):
+
+    def is_title(i: int) -> bool:
+        return sum(map(bool, grid[i])) == 1 and len(columns.used) > 1 and i + 1 not in rows
+
+    start = next((i for i in rows[:10] if not is_title(i)), rows[0])
+    while start and columns.is_gap(grid[start - 1]):
         start -= 1
-    key = used[0] if dates is None else dates
-    header = _header(grid[:start], used, key)
-    names = (
-        [""] * width
-        if header is None
-        else [cell.lstrip("# ") if j == 0 else cell for j, cell in enumerate(grid[header])]
-    )
-    below = range(0 if header is None else header + 1, start)
-    for i in below if header is not None or dates is None else below[-1:]:
-        if any(is_number(grid[i][j]) for j in numeric) and re.match(r"\d", grid[i][key]):
-            raise InputError(
-                f"Line {lines[i]}: {' '.join(grid[i]).strip()!r} is not "
-                "like the rows below it. Correct it."
-            )
-    if header is not None and not names[used[-1]] and names[0]:
-        if (
-            TIME_WORDS.fullmatch(names[0])
-            or names[: used[-1]].count("")
-            or 0 in numeric
-            or not all(row[used[-1]] for row in body)
-        ):
-            row = next(i for i in starts if i >= start and grid[i][used[-1]])
-            raise InputError(
-                f"Line {lines[row]} has more fields than the header. Quote "
-                "decimal commas, or name every column."
-            )
-        names = ["", *names[:-1]]  # R leaves out the name of its row labels
-    names = _distinct(
-        [
-            " ".join(name.split()) or ("" if j not in used else f"column{j + 1}")
-            for j, name in enumerate(names)
-        ]
-    )
-    units = {}
-    if len(below) and header is not None and all(len(c) < 20 for c in grid[below[0]]):
-        units = {
-            names[j]: grid[below[0]][j].strip("[]()")
-            for j in numeric
-            if grid[below[0]][j] and not is_number(grid[below[0]][j])
-        }
-    return Layout(names, units, start, dates)
+    return start
+
+
+def _lacks_row_label(names: list[str], columns: _Columns) -> bool:
+    """Whether a header is one name short because R left out that of its row labels."""
+    last = columns.used[-1]
+    labelled = 0 not in columns.numeric and not TIME_WORDS.fullmatch(names[0])
+    return labelled and all(names[:last]) and all(row[last] for row in columns.body)
+
+
+def _units(row: list[str], names: list[str], columns: _Columns) -> dict[str, str]:
+    """The units in the row under the header, unless it is a sentence."""
+    if any(len(cell) >= 20 for cell in row):
+        return {}
+    return {
+        names[j]: row[j].strip("[]()") for j in columns.numeric if row[j] and not is_number(row[j])
+    }
 
 
 def _header(above: Grid, used: list[int], key: int) -> int | None:
     """The row that names the columns, among titles, preambles and rows of units."""
     if above and above[0][0] == "TOA5":
         return 1
-    counts = [
-        sum(bool(row[j]) for j in used if j != key) if len(used) > 1 else int(bool(row[key]))
-        for row in above
-    ]
-    full = [i for i, count in enumerate(counts) if count == max(counts) > 0]
-    if not full:
-        return next(
-            (i for i in reversed(range(len(above))) if TIME_WORDS.fullmatch(above[i][key])), None
+    values = [j for j in used if j != key] or [key]
+    counts = [sum(bool(row[j]) for j in values) for row in above]
+    fullest = [i for i, count in enumerate(counts) if count == max(counts) > 0]
+    if not fullest:
+        return max(
+            (i for i, row in enumerate(above) if TIME_WORDS.fullmatch(row[key])), default=None
         )
-    wordy = [i for i in full if not any(is_number(c) or is_date(c) for c in above[i])] or full
-    named = [i for i in wordy if TIME_WORDS.fullmatch(above[i][key].lstrip("# "))]
-    unit_like = [
-        i
-        for i in wordy
-        if all(_UNIT.fullmatch(above[i][j]) for j in used if j != key and above[i][j])
-        and (len(used) > 1 or _UNIT.fullmatch(above[i][key]))
-        and i - 1 in wordy
-    ]
-    unnamed = [i for i in wordy if not above[i][key] and i not in unit_like]
-    return (
-        [i for i in named if i not in unit_like][-1:]
-        or named[-1:]
-        or unnamed[:1]
-        or [i for i in wordy if i not in unit_like][-1:]
-    )[0]
+    wordy = [i for i in fullest if not any(is_number(c) or is_date(c) for c in above[i])] or fullest
+
+    def holds_units(i: int) -> bool:
+        return i - 1 in wordy and all(_UNIT.fullmatch(above[i][j]) for j in values if above[i][j])
+
+    plain = [i for i in wordy if not holds_units(i)]
+    timed = [i for i in wordy if TIME_WORDS.fullmatch(above[i][key].lstrip("# "))]
+    if timed:
+        return ([i for i in timed if i in plain] or timed)[-1]
+    return next((i for i in plain if not above[i][key]), plain[-1])
 
 
 def _distinct(names: list[str]) -> list[str]:

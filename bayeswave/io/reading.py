@@ -11,37 +11,14 @@ import pandas as pd
 
 from bayeswave.core.checks import check_choice
 from bayeswave.core.errors import InputError, warn
-from bayeswave.io import binary, dates
+from bayeswave.io import binary, dates, times
 from bayeswave.io.cells import convert, is_missing, is_number
-from bayeswave.io.layout import TIME_WORDS
 from bayeswave.io.text import Table, read_text
 
 _CODES = (
-    -99,
-    -99.9,
-    -99.99,
-    -999,
-    -999.9,
-    -999.99,
-    -999.25,
-    -9999,
-    -99999,
-    -6999,
-    -7999,
-    99.9,
-    999,
-    999.9,
-    9999,
-    9999.9,
-    99999,
-)
-_PARTS = {
-    "year": "year|yr|yyyy|jahr",
-    "month": "month|mo|mon|monat",
-    "day": "day|dy|tag",
-    "hour": "hour|hr|hh",
-    "minute": "minute",
-}
+    -99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -99999, -6999, -7999,
+    99.9, 999, 999.9, 9999, 9999.9, 99999,
+)  # fmt: skip
 
 
 def read_series(
@@ -88,9 +65,8 @@ def read_series(
         frame, notes, units = _body(source), source.notes, source.layout.units
         mark = decimal or source.decimal
     else:
-        frame = source.rename(columns=lambda name: " ".join(str(name).split())).set_axis(
-            range(1, len(source) + 1)
-        )
+        frame = source.rename(columns=lambda name: " ".join(str(name).split()))
+        frame.index = pd.RangeIndex(1, len(frame) + 1)
         notes, units, mark = {}, source.attrs.get("units", {}), decimal or "."
     if frame.empty:
         raise InputError(f"{file.name} holds no rows of data.")
@@ -104,15 +80,12 @@ def read_series(
         is_text = cells.dtype == object or pd.api.types.is_string_dtype(cells)
         return convert(cells, words, mark, decimal is not None) if is_text else cells
 
-    stamps = (
-        []
-        if time is False
-        else [find_column(frame, name) for name in _listed(time)] or _time_columns(frame)
-    )
-    index = _index(frame, stamps, converted, dayfirst)
-    kept = [find_column(frame, name) for name in _listed(columns)] or [
-        c for c in frame if c not in stamps
-    ]
+    def named(names: Any) -> list[str]:
+        return [find_column(frame, name) for name in _listed(names)]
+
+    stamps = [] if time is False else named(time) or times.time_columns(frame)
+    index = times.time_index(frame[stamps], converted, dayfirst)
+    kept = named(columns) or [name for name in frame if name not in stamps]
     if not kept:
         raise InputError(
             f"{file.name} has only a column of times. If that is the data, set time=False."
@@ -121,7 +94,7 @@ def read_series(
     for name in table.select_dtypes("number"):
         table[name] = table[name].mask(table[name].isin(numbers)) if numbers else table[name]
         _warn_of_codes(table[name])
-    table = _in_order(table.set_axis(index), frame.index, timezone)
+    table = times.in_order(table.set_axis(index), frame.index, timezone)
     notes = notes | {
         "first row": str(frame.index[0]),
         "time": " + ".join(stamps) or "none: rows are counted",
@@ -133,22 +106,17 @@ def read_series(
 def find_column(frame: pd.DataFrame, name: Any) -> str:
     """The column that a name means, whatever its letter case and spaces."""
     wanted = " ".join(str(name).split())
-    found = [c for c in frame if c == wanted] or [
-        c for c in frame if c.casefold() == wanted.casefold()
-    ]
+    alike = [column for column in frame if column.casefold() == wanted.casefold()]
+    found = [column for column in alike if column == wanted] or alike
     if len(found) != 1:
         raise InputError(f"There is no single column {name!r}. The columns are {list(frame)[:30]}.")
     return found[0]
 
 
 def _listed(value: Any) -> list[Any]:
-    return (
-        []
-        if value is None
-        else list(value)
-        if isinstance(value, list | tuple | set | np.ndarray | pd.Index)
-        else [value]
-    )
+    if isinstance(value, list | tuple | set | np.ndarray | pd.Index):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def _open(
@@ -185,13 +153,10 @@ def _body(table: Table) -> pd.DataFrame:
     cells, names = table.cells, table.layout.names
     names = names + [""] * (cells.shape[1] - len(names))
     filled = cells.notna() & (cells != "")
-    key = (
-        table.layout.dates
-        if table.layout.dates is not None
-        else next(j for j, name in enumerate(names) if name)
-    )
+    dated = table.layout.dates
+    key = next(j for j, name in enumerate(names) if name) if dated is None else dated
     last = len(cells)
-    while last and not _is_data(cells.iloc[last - 1], key, table.layout.dates is not None):
+    while last and not _is_data(cells.iloc[last - 1], key, dated is not None):
         last -= 1
     keep = filled.any(axis=1).to_numpy() & (np.arange(len(cells)) < last)
     if sum(map(bool, names)) == 1 and not keep[:last].all():
@@ -201,12 +166,9 @@ def _body(table: Table) -> pd.DataFrame:
         )
         keep[:last] = True
     if not pd.api.types.is_numeric_dtype(cells[key]):
-        opening = cells[0].to_numpy(object).astype("U1")
-        keep = (
-            keep
-            & ((opening != "#") | cells[0].isin(["#N/A", "#NV", "#VALUE!", "#DIV/0!"]))
-            & (cells[key] != names[key])
-        )
+        comment = cells[0].to_numpy(object).astype("U1") == "#"
+        comment &= ~cells[0].isin(["#N/A", "#NV", "#VALUE!", "#DIV/0!"]).to_numpy()
+        keep = keep & ~comment & (cells[key] != names[key])
     for j, name in enumerate(names[: cells.shape[1]]):
         if not name and (extra := filled[j] & keep).any():
             raise InputError(
@@ -226,112 +188,6 @@ def _is_data(row: pd.Series, key: int, dated: bool) -> bool:
     if re.match(r"(?i)#\s|(total|sum|mean|average|source|note)", cells[key]):
         return False
     return any(map(is_number, cells)) or (any(cells) and all(map(is_missing, cells)))
-
-
-def _time_columns(frame: pd.DataFrame) -> list[str]:
-    head = frame.head(50)
-
-    def mostly(name: str, test: Any) -> bool:
-        return bool(np.mean([test(str(cell).strip()) for cell in head[name]]) > 0.5)
-
-    clocks = [name for name in frame if mostly(name, dates.is_clock)]
-    for name in frame:
-        if mostly(name, dates.is_date):
-            timed = any(re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", str(cell)) for cell in head[name])
-            return [name, *([] if timed else clocks[:1])]
-    parts = []
-    for pattern in _PARTS.values():
-        if not (found := [name for name in frame if re.fullmatch(pattern, name, re.IGNORECASE)]):
-            break
-        parts.append(found[0])
-    if len(parts) > 1:
-        return parts
-    for name in frame:
-        if (
-            TIME_WORDS.fullmatch(name)
-            and mostly(name, is_number)
-            and frame.shape[1] > 1
-            and name.lower() != "data"
-        ):
-            values = pd.to_numeric(frame[name], errors="coerce").dropna()
-            # A temperature called T is not a time: times never go back, or only to start again.
-            if np.mean(np.diff(values) < 0) < 0.1 or values.is_monotonic_decreasing:
-                return [name, *clocks[:1]]
-    return clocks[:1]
-
-
-def _index(
-    frame: pd.DataFrame, stamps: list[str], converted: Any, dayfirst: bool | None
-) -> pd.Index:
-    if not stamps:
-        return pd.RangeIndex(len(frame))
-    cells, name = frame[stamps[0]], stamps[0]
-    if (empty := cells.isna() | (cells == "")).any():
-        raise InputError(
-            f"Line {empty.idxmax()} has no time in column {name!r}. Fill or remove it."
-        )
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        cells = cells.dt.to_timestamp()
-    if len(stamps) == 1 and cells.dtype.kind in "Mm":
-        return pd.Index(cells).as_unit("us")
-    timed = len(stamps) == 2 and dates.is_clock(str(frame[stamps[1]].iloc[0]).strip())
-    if len(stamps) > 1 and not timed and not dates.is_date(str(cells.iloc[0])):
-        fields = [frame[part].astype(str).str.replace(r"\.0$", "", regex=True) for part in stamps]
-        text = fields[0] + "-" + fields[1] + ("-" + fields[2] if len(fields) > 2 else "")
-        if len(fields) > 3:
-            text += " " + fields[3] + ":" + (fields[4].str.zfill(2) if len(fields) > 4 else "00")
-        return dates.parse_dates(text.rename(name), dayfirst)
-    if is_number(str(cells.iloc[0])) and not dates.is_date(str(cells.iloc[0])):
-        cells = pd.Series(
-            dates.from_numbers(
-                converted(name),
-                not re.fullmatch("(?i)t|index|time", name)
-                or (cells.dtype == object and "." in str(cells.iloc[-1])),
-            ),
-            frame.index,
-            name=name,
-        )
-        if len(stamps) == 1:
-            return pd.Index(cells)
-    if len(stamps) > 1:
-        day = cells.astype(str).str.replace(r"[ T]00:00:00(\.0+)?$", "", regex=True)
-        hours = frame[stamps[1]].astype(str).str.strip()
-        cells = (day + " " + hours.str.replace(r"^(\d\d?)(\.0)?$", r"\1:00", regex=True)).rename(
-            name
-        )
-    return dates.parse_dates(
-        cells if isinstance(cells.iloc[0], str) else cells.astype(str), dayfirst
-    )
-
-
-def _in_order(table: pd.DataFrame, lines: pd.Index, timezone: str | None) -> pd.DataFrame:
-    if table.index[0] > table.index[-1]:
-        table, lines = table.iloc[::-1], lines[::-1]
-    if timezone is not None and isinstance(table.index, pd.DatetimeIndex):
-        try:
-            table = (
-                table.tz_convert(timezone)
-                if table.index.tz
-                else table.tz_localize(timezone, ambiguous="infer")
-            )
-        except (ValueError, KeyError) as error:
-            raise InputError(f"The times do not fit timezone={timezone!r}: {error}") from None
-    order = np.argsort(
-        table.index.asi8 if hasattr(table.index, "asi8") else table.index, kind="stable"
-    )
-    if not table.index.is_monotonic_increasing:
-        table, lines = table.iloc[order], lines[order]
-    jumps = np.diff(table.index.asi8 if hasattr(table.index, "asi8") else table.index.to_numpy())
-    if (jumps > 0).any() and jumps.sum() / np.median(jumps[jumps > 0]) > max(
-        10_000, 20 * len(table)
-    ):
-        at = int(np.argmax(jumps))
-        stray = at + (at >= len(jumps) / 2)
-        raise InputError(
-            f"Line {lines[stray]}: the time {table.index[stray]} lies so far from the others that "
-            "the series would be nearly all gaps. Correct or remove the stray date."
-        )
-    return table.rename_axis("time")
 
 
 def _warn_of_codes(values: pd.Series) -> None:

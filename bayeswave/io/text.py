@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 import pandas as pd
@@ -15,6 +14,7 @@ from bayeswave.io.dates import is_date
 from bayeswave.io.layout import Grid, Layout, find_layout, turned
 
 _SAMPLE_ROWS = 400
+_CODE_PAGES = "cp1251 cp1252 cp1250 cp1253 cp932 gb18030 cp949 big5 cp1256 cp850"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -77,19 +77,7 @@ def _code_page(data: bytes) -> str:
     words = b" ".join(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[:1_000_000])[:500])
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
-    likely = [
-        "cp1251",
-        "cp1252",
-        "cp1250",
-        "cp1253",
-        "cp932",
-        "gb18030",
-        "cp949",
-        "big5",
-        "cp1256",
-        "cp850",
-    ]
-    best = from_bytes(words, cp_isolation=likely).best()
+    best = from_bytes(words, cp_isolation=_CODE_PAGES.split()).best()
     return "cp1252" if best is None else best.encoding
 
 
@@ -109,44 +97,31 @@ def _spaced(text: str) -> str:
     """Columns set apart by spaces, as tabs. A time stays with its date."""
     text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
     joined = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
-    header = next(
-        (
-            line.split()
-            for line in text.split("\n", 50)[:50]
-            if re.match(r"(?i)#?\s*(date|datum)\s+(time|zeit|hour)\s", line)
-        ),
-        None,
-    )
-    return re.sub(r'("[^"\n]*")|[ \t]+', lambda m: m[1] or "\t", text if header else joined)
+    head = text.split("\n", 50)[:50]
+    apart = any(re.match(r"(?i)#?\s*(date|datum)\s+(time|zeit|hour)\s", line) for line in head)
+    return re.sub(r'("[^"\n]*")|[ \t]+', lambda m: m[1] or "\t", text if apart else joined)
 
 
 def _separator(head: str) -> str:
     """The separator under which most rows have the same fields, and those are numbers or dates."""
     best, score = "\t", 0.0
     for separator in "\t;|, ":
-        grid = _rows(
-            _spaced(head) if separator == " " else head, separator.replace(" ", "\t"), _SAMPLE_ROWS
-        )[0]
-        widths = Counter(len(row) for row in grid if len(row) > 1)
-        readable = sum(
-            len(row) > 1 and any(is_number(c) or is_date(c) for c in row) for row in grid
-        )
-        filled = sum(map(any, grid))
-        # Splitting "1,5" gives two numbers too, but then the header has one field.
-        lone = (
-            separator in ", "
-            and all(len(row) <= 2 for row in grid)
-            and len(next(filter(any, grid), [])) == 1
-        )
-        if (
-            lone
-            and sum(is_number(line) for line in head.split("\n")[:_SAMPLE_ROWS]) > filled / 2
-            and not any(len(r) == 2 and not is_number(r[0]) for r in grid)
-        ):
+        text = _spaced(head) if separator == " " else head
+        grid = _rows(text, separator.replace(" ", "\t"), _SAMPLE_ROWS)[0]
+        if separator in ", " and _one_column(grid, head):
             continue
-        if widths and readable > max(1.5 * score, filled / 5):
+        readable = sum(len(r) > 1 and any(is_number(c) or is_date(c) for c in r) for r in grid)
+        if readable > max(1.5 * score, sum(map(any, grid)) / 5):
             best, score = separator, readable
     return best
+
+
+def _one_column(grid: Grid, head: str) -> bool:
+    """Whether the split only cut numbers such as "1,5" in two, under a header of one field."""
+    if any(len(row) > 2 or (len(row) == 2 and not is_number(row[0])) for row in grid):
+        return False
+    numbers = sum(map(is_number, head.split("\n")[:_SAMPLE_ROWS]))
+    return len(next(filter(any, grid), [])) == 1 and numbers > sum(map(any, grid)) / 2
 
 
 def from_grid(grid: Grid, lines: list[int], decimal: str | None, notes: dict[str, str]) -> Table:

@@ -19,7 +19,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.diagnostics import until_converged
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import sample
-from bayeswave.local_spectrum.fit import SpectrumFit
+from bayeswave.local_spectrum.fit import SpectrumFit, check_size
 from bayeswave.local_spectrum.likelihood import Blocks, factors
 from bayeswave.local_spectrum.model import PRIORS, SpectrumKernel, pilot
 from bayeswave.spectra.periodogram import coefficients
@@ -90,7 +90,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         )
         answer = summarize_in_stretches(
             lambda rows: function(self._spectra(nodes[rows])),
-            (self.sampling.chains, self.sampling.draws),
+            self.sampling.shape,
             dims,
             coords | {"time": nodes} | self._channel_coordinates(),
             prob,
@@ -101,7 +101,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
 
     def _identified(self) -> dict[str, Array]:
         spectra = self._spectra(np.array([0.25, 0.5, 0.75]))
-        shape = self.sampling.chains, self.sampling.draws, -1
+        shape = *self.sampling.shape, -1
         # A level with almost no power is not identified, but its sum with its neighbours is.
         seen = np.einsum("jl,dltpq->djtpq", self._kernel.data.mixing, spectra[..., :4, :4])
         first, second = np.triu_indices(seen.shape[-1], 1)
@@ -185,8 +185,8 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
     """Tune the kernel in a pilot run, then sample."""
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
     levels = choose_levels(estimator.levels or usual, get_wavelet(estimator.wavelet), x)
-    estimator.check_size(x, levels)
-    floats = sampling.chains * sampling.draws * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4
+    check_size(x, levels)
+    floats = sampling.total * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4
     check_memory(floats, f"The draws for {len(x.channels)} channels", "Choose fewer channels")
     data, priors = _prepare(estimator, x, levels)
     if not data.freedom.any():

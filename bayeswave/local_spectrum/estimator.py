@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from bayeswave.core import checks
 from bayeswave.core.fit import Estimator
-from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series
+from bayeswave.core.series import as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.local_spectrum.bayes import fit_bayes
@@ -55,9 +54,8 @@ class LocalSpectrum(Estimator):
         checks.check_count("levels", self.levels, optional=True)
         checks.check_count("smoothing", self.smoothing, 0, optional=True)
         checks.check_flag("align", self.align)
-        checks.check_priors(self.priors, PRIORS)
+        self._keep("priors", checks.as_priors(self.priors, PRIORS))
         self._keep("wavelet", get_wavelet(self.wavelet).spec)
-        self._keep("priors", None if self.priors is None else dict(self.priors))
 
     def fit(
         self,
@@ -76,10 +74,3 @@ class LocalSpectrum(Estimator):
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "a spectrum")
         return _METHODS[self.method](self, series, sampling)
-
-    def check_size(self, x: Series, levels: int) -> None:
-        """Refuse a spectrum that would not fit in memory."""
-        what = f"A spectrum of {len(x.channels):,} channels and {len(x):,} rows"
-        check_memory(
-            4 * levels * x.values.size * len(x.channels), what, "Choose fewer channels or levels"
-        )

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayeswave.core.checks import check_count
 from bayeswave.core.fit import Fit
+from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_span
@@ -49,10 +50,6 @@ class SpectrumFit(Fit):
     @abstractmethod
     def _typical(self) -> Array:
         """The estimated spectrum, at some evenly spread times."""
-
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
 
     def spectrum(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """The spectral matrix over (level, time, channel, channel2)."""
@@ -116,7 +113,7 @@ class SpectrumFit(Fit):
             )
         facts = self.x.facts() | {"wavelet": self.estimator.wavelet} | self._method_facts()
         return Summary(
-            f"LocalSpectrum ({self.estimator.method})",
+            self._title,
             facts,
             findings,
             {"Share of variance": table},
@@ -147,3 +144,10 @@ class SpectrumFit(Fit):
 
     def _channel_coordinates(self) -> dict[str, Any]:
         return {"channel": list(self.x.channels), "channel2": list(self.x.channels)}
+
+
+def check_size(x: Series, levels: int) -> None:
+    """Refuse a spectrum that would not fit in memory."""
+    what = f"A spectrum of {len(x.channels):,} channels and {len(x):,} rows"
+    floats = 4 * levels * x.values.size * len(x.channels)
+    check_memory(floats, what, "Choose fewer channels or levels")

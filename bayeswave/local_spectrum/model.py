@@ -36,7 +36,7 @@ class SpectrumKernel:
         self.dims = {"roughness": ("kind",), "terms": ("level", "entry", "term")}
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm, pt
+        from bayeswave.inference.stack import new_model, pm, pt
 
         data, channels = self.data, self.data.means.shape[2]
         rows, columns = np.tril_indices(channels)
@@ -56,7 +56,7 @@ class SpectrumKernel:
                 out[at] = details @ details.T / scores.shape[1]
             return out
 
-        with pm.Model(coords=self.coords) as model:
+        with new_model(self.coords) as model:
             roughness = pm.LogNormal(
                 "roughness", np.log(self.priors["roughness"]), ROUGHNESS_SD, dims="kind"
             )

@@ -13,7 +13,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.local_spectrum.fit import SpectrumFit
+from bayeswave.local_spectrum.fit import SpectrumFit, check_size
 from bayeswave.spectra import periodogram as steps
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
@@ -26,7 +26,7 @@ _STAGES = ("raw", "smoothed", "corrected")
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PeriodogramFit(SpectrumFit):
+class PeriodogramSpectrumFit(SpectrumFit):
     """A `LocalSpectrum` fitted by `periodogram`."""
 
     smoothing: int
@@ -75,11 +75,11 @@ def fit_periodogram(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -
     levels = choose_levels(
         estimator.levels or len(x).bit_length() - 1, get_wavelet(estimator.wavelet), x
     )
-    estimator.check_size(x, levels)
+    check_size(x, levels)
     smoothing = (
         steps.default_smoothing(len(x)) if estimator.smoothing is None else estimator.smoothing
     )
-    return PeriodogramFit(
+    return PeriodogramSpectrumFit(
         estimator=estimator,
         sampling=sampling,
         x=x,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations, islice
 from typing import TYPE_CHECKING, Any
 
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
@@ -20,7 +21,7 @@ def spectrum(fit: "SpectrumFit", channels: Sequence[Any] | None, ax: Any) -> Fig
     for p, one in zip(chosen, axes, strict=True):
         plotting.level_map(one, fit.x.index, values[:, :, p, p], "power", norm=PowerNorm(0.5))
         one.set_title(plotting.plain(fit.x.names[p]), loc="left")
-    return figure
+    return _time_once(figure, axes)
 
 
 def coherence(
@@ -37,4 +38,10 @@ def coherence(
             one, fit.x.index, values[:, :, p, q], label, cmap="RdBu_r", vmin=-1, vmax=1
         )
         one.set_title(plotting.plain(f"{fit.x.names[p]} with {fit.x.names[q]}"), loc="left")
+    return _time_once(figure, axes)
+
+
+def _time_once(figure: Figure, axes: list[Axes]) -> Figure:
+    for one in axes[:-1]:
+        one.set_xlabel("")
     return figure

@@ -16,7 +16,7 @@ from bayeswave.inference.families import FAMILIES, GAMMA, pointwise, slopes
 from bayeswave.inference.fit import BayesianFit, data_groups
 from bayeswave.inference.kernel import sample
 from bayeswave.inference.selection import moment_precision
-from bayeswave.packet_regression.design import Design, training_columns
+from bayeswave.packet_regression.design import Design, choose_depth, training_columns
 from bayeswave.packet_regression.fit import PacketFit
 from bayeswave.packet_regression.model import PacketKernel, PacketSetup
 from bayeswave.packet_regression.records import Records
@@ -32,15 +32,6 @@ from bayeswave.packet_regression.streams import lag_one
 if TYPE_CHECKING:
     from bayeswave.packet_regression.estimator import PacketRegression
 
-PRIORS = (
-    "intercept_mean",
-    "intercept_sd",
-    "input_sd",
-    "direction_scale",
-    "packet_scale",
-    "shape",
-    "sigma",
-)
 _DEFAULT_LEVELS = 5
 _SHIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LEAST_OFFSET = 0.3
@@ -113,7 +104,7 @@ class BayesianPacketFit(PacketFit, BayesianFit):
 def fit_bayes(estimator: "PacketRegression", records: Records, sampling: Sampling) -> PacketFit:
     """Settle the response, the design and the weight, then sample."""
     design, response = _choose_scales(estimator, records)
-    levels = estimator.depth(records, _DEFAULT_LEVELS, spare=2)
+    levels = choose_depth(estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2)
     design = replace(design, levels=levels).trained(records)
     setup = _pilot(estimator, records, design, response)
     kernel = PacketKernel(records, design, response, setup)

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -29,6 +30,22 @@ class Columns(Protocol):
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
         """The labels of the packets, which are the last columns."""
+
+
+def choose_depth(
+    levels: int | None, wavelet: WaveletLike, records: Records, usual: int, spare: int = 0
+) -> int:
+    """The depth asked for, or else `usual` if the training rows allow `spare` levels more."""
+    rows = len(records.y)
+    deepest, span = rows.bit_length() - 1, int(np.ptp(records.rows)) + 1
+    if levels is None:
+        return max(1, min(usual, get_wavelet(wavelet).depth(span) - spare))
+    if levels > deepest:
+        raise InputError(
+            f"levels={levels} is too deep for the {rows} rows of x, which allow at most "
+            f"{deepest}. Lower it, or give more rows."
+        )
+    return levels
 
 
 def stretches(rows: slice, columns: int, reach: int) -> Iterator[slice]:

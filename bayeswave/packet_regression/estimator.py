@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from bayeswave.core import checks
-from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.families import FAMILIES
-from bayeswave.packet_regression.bayes import PRIORS, fit_bayes
+from bayeswave.packet_regression.bayes import fit_bayes
 from bayeswave.packet_regression.fit import PacketFit
-from bayeswave.packet_regression.records import Records, read_records
+from bayeswave.packet_regression.model import PRIORS
+from bayeswave.packet_regression.records import read_records
 from bayeswave.packet_regression.stepwise import TRANSFORMS, fit_stepwise
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
@@ -104,9 +102,8 @@ class PacketRegression(Estimator):
         )
         checks.check_number("screen", self.screen, above=0, at_most=1)
         checks.check_number("significance", self.significance, above=0, at_most=1)
-        checks.check_priors(self.priors, PRIORS, signed=["intercept_mean"])
+        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["intercept_mean"]))
         self._keep("wavelet", get_wavelet(self.wavelet).spec)
-        self._keep("priors", None if self.priors is None else dict(self.priors))
 
     def fit(
         self,
@@ -138,16 +135,3 @@ class PacketRegression(Estimator):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         records = read_records(x, y, direction, self.family, self.speeds)
         return _METHODS[self.method](self, records, sampling)
-
-    def depth(self, records: Records, usual: int, spare: int = 0) -> int:
-        """The depth of the packet tree that these records allow."""
-        rows = len(records.y)
-        deepest, span = rows.bit_length() - 1, int(np.ptp(records.rows)) + 1
-        if self.levels is None:
-            return max(1, min(usual, get_wavelet(self.wavelet).depth(span) - spare))
-        if self.levels > deepest:
-            raise InputError(
-                f"levels={self.levels} is too deep for the {rows} rows of x, which allow at most "
-                f"{deepest}. Lower it, or give more rows."
-            )
-        return self.levels

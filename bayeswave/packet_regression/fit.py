@@ -51,10 +51,6 @@ class PacketFit(Fit):
     def _precision(self) -> Array:
         """Draws of the Gamma's shape, or of one over the variance, over (chain, draw)."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
-
     def predict(
         self,
         x: SeriesLike,
@@ -197,7 +193,7 @@ class PacketFit(Fit):
             **self._method_facts(),
         }
         findings = reporting.in_words(self.packets(), self.records.inputs.x.index)
-        return Summary(f"PacketRegression ({self.estimator.method})", facts, findings)
+        return Summary(self._title, facts, findings)
 
     @cached_property
     def _pooled(self) -> Array:

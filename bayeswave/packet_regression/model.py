@@ -16,6 +16,15 @@ from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.reporting import packet_names
 from bayeswave.packet_regression.response import GammaResponse, Response
 
+PRIORS = (
+    "intercept_mean",
+    "intercept_sd",
+    "input_sd",
+    "direction_scale",
+    "packet_scale",
+    "shape",
+    "sigma",
+)
 INPUT_INCLUSION = 0.5
 #: The shape of the inverse-gamma prior on each learned variance.
 VARIANCE_SHAPE = 1.5
@@ -78,10 +87,10 @@ class PacketKernel:
 
     def model(self) -> Any:
         from bayeswave.inference.spike_and_slab import spike_and_slab
-        from bayeswave.inference.stack import pm
+        from bayeswave.inference.stack import new_model, pm
 
         priors, columns = self.setup.priors, self.columns
-        with pm.Model(coords={dim: at for dim, at in self.coords.items() if len(at)}) as model:
+        with new_model(self.coords) as model:
             eta = pm.Normal("intercept", priors["intercept_mean"], priors["intercept_sd"])
             if self.coords["term"]:
                 variance = pm.InverseGamma("direction_variance", *self._variance_prior("direction"))

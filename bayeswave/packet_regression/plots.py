@@ -101,7 +101,7 @@ def distribution(
     seen = (records.y if y is None else _target(inputs.x if x is None else x, y)).column
     seen = seen[~np.isnan(seen)]
     wanted = int(np.clip(500_000 // len(inputs.x), 8, 100))
-    thin = max(1, fit.sampling.chains * fit.sampling.draws // wanted)
+    thin = max(1, fit.sampling.total // wanted)
     paths = fit._paths(inputs, None, noise=True, thin=thin).reshape(-1, len(inputs.x))
     edges = _bin_edges(seen, *np.quantile(paths, [0.0005, 0.9995]))
     heights = np.array([np.histogram(path, edges, density=True)[0] for path in paths])

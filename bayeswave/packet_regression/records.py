@@ -11,7 +11,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 
-MIN_ROWS = 24
+_MIN_ROWS = 24
 # No wind is this many times the speed that one hour in fifty exceeds.
 _ABSURD = 10
 
@@ -77,7 +77,7 @@ def read_records(
     if len(target.channels) != 1:
         raise InputError(f"y has {len(target.channels)} columns, but must be one series.")
     for one in (series, target):
-        one.require_rows(MIN_ROWS, "a regression")
+        one.require_rows(_MIN_ROWS, "a regression")
     flags = np.full(len(series.channels), bool(speeds))
     if speeds is None and family == "gamma":
         # A few negative values are faults in a speed; many make a signed quantity.
@@ -92,10 +92,10 @@ def read_records(
     ceilings = np.where(flags, _ceilings(series), np.nan)
     records = Records(Inputs(_without_absurd(series, ceilings), degrees), target, ceilings)
     rows = records.rows
-    if len(rows) < MIN_ROWS:
+    if len(rows) < _MIN_ROWS:
         raise InputError(
             f"x and y are both observed in too few rows: {len(rows)} overlap, and a regression "
-            f"needs {MIN_ROWS}. Give stretches with more overlap in time."
+            f"needs {_MIN_ROWS}. Give stretches with more overlap in time."
         )
     for one in (records.inputs.x, target):
         shared = np.full_like(one.values, np.nan)

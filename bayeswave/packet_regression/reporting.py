@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.core.errors import warn
 from bayeswave.core.results import summarize
 from bayeswave.core.timeaxis import describe_span, describe_stamp
 from bayeswave.core.typing import Array
@@ -99,3 +100,10 @@ def data_facts(records: Records) -> dict[str, Any]:
         "mean in training": f"{records.y.column[rows].mean():.4g}",
         "long term": f"{len(index):,} rows of {records.inputs.x.label}",
     }
+
+
+def warn_of_unseen(sectors: list[str]) -> None:
+    """Warn if any sectors of direction, named by their edges, were too rare to learn."""
+    if sectors:
+        edges = ", ".join(sectors)
+        warn(f"Training had too few directions in {edges} degrees, so the pooled fit is used.")

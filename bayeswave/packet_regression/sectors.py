@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from bayeswave.core import checks
-from bayeswave.core.errors import InputError, warn
+from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator, Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import result, tails, time_coordinate
@@ -20,7 +20,7 @@ from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign
 from bayeswave.packet_regression.records import Inputs, Records, read_records
-from bayeswave.packet_regression.reporting import data_facts
+from bayeswave.packet_regression.reporting import data_facts, warn_of_unseen
 from bayeswave.packet_regression.streams import sector_of
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class SectorRegression(Estimator):
             raise InputError("x has several columns, but sector regression takes one. Choose one.")
         rows = records.rows
         speed, target = records.inputs.x.column[rows], records.y.column[rows]
-        classes = self.classes(records.inputs)[rows]
+        classes = _classes(self, records.inputs)[rows]
         lines = np.full((self.sectors + 2, len(_FIELDS)), np.nan)
         for k in range(len(lines)):
             inside = (classes == k) | (k == len(lines) - 1)
@@ -121,11 +121,12 @@ class SectorRegression(Estimator):
                 lines[k] = a, b, sd, len(u), u.mean(), len(u) * u.var() or np.inf
         return SectorFit(estimator=self, sampling=sampling, records=records, table=lines)
 
-    def classes(self, inputs: Inputs) -> Array:
-        """Each row's sector; then `sectors` for a calm, and one more for a missing direction."""
-        assert inputs.direction is not None
-        sector = sector_of(inputs.direction.column, self.sectors, self.first_edge)
-        return np.where(inputs.x.column == 0, self.sectors, sector % (self.sectors + 2))
+
+def _classes(estimator: SectorRegression, inputs: Inputs) -> Array:
+    """Each row's sector; then `sectors` for a calm, and one more for a missing direction."""
+    assert inputs.direction is not None
+    sector = sector_of(inputs.direction.column, estimator.sectors, estimator.first_edge)
+    return np.where(inputs.x.column == 0, estimator.sectors, sector % (estimator.sectors + 2))
 
 
 @storable
@@ -162,7 +163,7 @@ class SectorFit(Fit):
         lower, upper = (np.maximum(mean + sd * special.stdtrit(freedom, p), 0) for p in tails(prob))
         draws = None
         if keep_draws:
-            shape = self.sampling.chains, self.sampling.draws, len(mean)
+            shape = *self.sampling.shape, len(mean)
             check_memory(
                 2 * float(np.prod(shape)), "The draws of every row", "Leave keep_draws off"
             )
@@ -200,8 +201,9 @@ class SectorFit(Fit):
         """The data, the long-term mean over all of the `x` given to `fit`, and the lines."""
         draws = self._long_term(self.records.inputs, 1, campaign.SEASONAL_BIAS, None)
         long_term = campaign.long_term_facts(campaign.long_term_result(draws, 0.9, False, None))
-        title = f"SectorRegression ({self.estimator.method})"
-        return Summary(title, data_facts(self.records) | long_term, tables={"Lines": self.lines()})
+        return Summary(
+            self._title, data_facts(self.records) | long_term, tables={"Lines": self.lines()}
+        )
 
     def plot(
         self,
@@ -219,12 +221,11 @@ class SectorFit(Fit):
 
     def _predict(self, inputs: Inputs, speak: bool = False) -> tuple[Array, Array, Array]:
         """Each row's value on its line, its predictive scale and its degrees of freedom."""
-        classes, speed = self.estimator.classes(inputs), inputs.x.column
+        classes, speed = _classes(self.estimator, inputs), inputs.x.column
         unseen = np.isnan(self.table[classes, 0])
         rare = np.unique(classes[unseen & (classes < self.estimator.sectors) & ~np.isnan(speed)])
-        if speak and len(rare):
-            edges = ", ".join(self.lines().index[rare])
-            warn(f"Training had too few directions in {edges} degrees, so the pooled fit is used.")
+        if speak:
+            warn_of_unseen(list(self.lines().index[rare]))
         a, b, sd, rows, centre, squares = self.table[np.where(unseen, -1, classes)].T
         return a + b * speed, sd * np.sqrt(1 + 1 / rows + (speed - centre) ** 2 / squares), rows - 2
 
@@ -238,6 +239,6 @@ class SectorFit(Fit):
         nodes, weights = special.roots_hermitenorm(12)
         powers = [np.mean(np.maximum(mean[rows] + node * scatter, 0) ** power) for node in nodes]
         relative = residuals.bias_sd(inputs.x.index, rows, seasonal_bias, 0.0) / (level or 1)
-        shape = self.sampling.chains, self.sampling.draws
+        shape = self.sampling.shape
         factor = np.exp(power * relative * self.sampling.rng("bias", seed).standard_normal(shape))
         return np.average(powers, weights=weights) * factor / factor.mean()

@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayeswave.core.errors import InputError, warn
+from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.design import (
+    choose_depth,
     label_packets,
     stretches,
     training_columns,
 )
 from bayeswave.packet_regression.fit import PacketFit
 from bayeswave.packet_regression.records import Inputs, Records
+from bayeswave.packet_regression.reporting import warn_of_unseen
 from bayeswave.packet_regression.response import (
     BernoulliResponse,
     GammaResponse,
@@ -112,23 +114,21 @@ class StepwisePacketFit(PacketFit):
 
     @cached_property
     def _coefficients(self) -> Array:
-        shape = self.sampling.chains, self.sampling.draws, len(self.root)
+        shape = *self.sampling.shape, len(self.root)
         scores = self.sampling.rng("coefficients").standard_normal(shape)
         return self.estimates + (scores - scores.mean(axis=(0, 1))) @ self.root
 
     @property
     def _precision(self) -> Array:
-        return np.full((self.sampling.chains, self.sampling.draws), self.precision)
+        return np.full(self.sampling.shape, self.precision)
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
         return self.estimates, self.root
 
     def _eta(self, inputs: Inputs) -> tuple[Array, Array]:
-        unseen = set(_sectors(inputs)) - {-1, *self.design.sectors}
-        if unseen:
-            edges = ", ".join(f"{30 * s}-{30 * s + 30}" for s in sorted(unseen))
-            warn(f"Training had too few directions in {edges} degrees, so the pooled fit is used.")
+        unseen = sorted(set(_sectors(inputs)) - {-1, *self.design.sectors})
+        warn_of_unseen([f"{30 * s}-{30 * s + 30}" for s in unseen])
         mean, variance = super()._eta(inputs)
         # The GLM's prediction is exp(eta) itself, not its mean over the uncertainty in eta.
         return mean - (self.estimator.family == "gamma") * variance / 2, variance
@@ -157,8 +157,9 @@ def fit_stepwise(estimator: "PacketRegression", records: Records, sampling: Samp
     known = _sectors(records.inputs)[rows]
     counts = np.bincount(known[known >= 0], minlength=_SECTORS)
     sectors = np.flatnonzero(counts >= _LEAST_IN_SECTOR)
+    levels = choose_depth(estimator.levels, estimator.wavelet, records, _PAPER_LEVELS)
     design = ScreenedDesign(
-        estimator.wavelet, estimator.depth(records, _PAPER_LEVELS), estimator.causal,
+        estimator.wavelet, levels, estimator.causal,
         estimator.transform, memory(span), 0.1 * np.nanstd(span, axis=1),
         sectors, counts[sectors] / max(int(counts[sectors].sum()), 1),
     )  # fmt: skip

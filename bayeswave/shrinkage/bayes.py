@@ -25,7 +25,6 @@ from bayeswave.wavelets.thresholds import robust_sd
 if TYPE_CHECKING:
     from bayeswave.shrinkage.estimator import Shrinkage
 
-PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
 WAVELETS = ("haar", "db2", "sym4", "sym8")
 _SHIFTS = 8
 _SCREEN_DRAWS = 120
@@ -104,7 +103,7 @@ def default_priors(y: Array, kind: str) -> dict[str, float]:
 
 def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> BayesianShrinkageFit:
     """Sample every member, and weigh the wavelets by Stein's unbiased estimate of their risk."""
-    total = sampling.chains * sampling.draws
+    total = sampling.total
     check_memory(
         5 * total * len(y),
         f"{total:,} draws of {len(y):,} rows",

@@ -13,25 +13,17 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.shrinkage.bayes import PRIORS, fit_bayes
+from bayeswave.shrinkage.bayes import fit_bayes
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.model import NOISES
+from bayeswave.shrinkage.model import NOISES, PRIORS
 from bayeswave.shrinkage.point import fit_point, shrink_labelled
+from bayeswave.shrinkage.rules import RULES, rule_of
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
-MIN_ROWS = 8
-# Each method's rules, with its default first.
-_RULES = {
-    "bayes": ("mean",),
-    "ebayes": ("mean", "median"),
-    "bayesthresh": ("median", "mean"),
-    "universal": ("hard", "soft"),
-    "sure": ("soft", "hard"),
-    "cv": ("soft", "hard"),
-    "fixed": ("hard", "soft"),
-}
+_MIN_ROWS = 8
+_METHODS = {name: fit_bayes if name == "bayes" else fit_point for name in RULES}
 
 
 @storable
@@ -93,8 +85,8 @@ class Shrinkage(Estimator):
     c2: float | None = None
 
     def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _RULES)
-        checks.check_choice("rule", self.chosen_rule, _RULES[self.method])
+        checks.check_choice("method", self.method, _METHODS)
+        checks.check_choice("rule", rule_of(self), RULES[self.method])
         noises = {"bayes": NOISES, "cv": NOISES[:1]}.get(self.method, NOISES[:2])
         checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
         checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
@@ -113,14 +105,8 @@ class Shrinkage(Estimator):
                 "method='bayes' learns the noise and uses every level. Leave out noise_sd and "
                 "levels, or use method='ebayes'."
             )
-        checks.check_priors(self.priors, PRIORS, signed=["mean"])
+        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["mean"]))
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
-        self._keep("priors", None if self.priors is None else dict(self.priors))
-
-    @property
-    def chosen_rule(self) -> str:
-        """The rule given, or the method's default."""
-        return self.rule or _RULES[self.method][0]
 
     def fit(
         self,
@@ -137,8 +123,8 @@ class Shrinkage(Estimator):
         """Separate `y`, one series of at least 8 values, into signal and noise."""
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series = as_series(y, "y", single=True)
-        series.require_rows(MIN_ROWS, "shrinkage")
-        return (fit_bayes if self.method == "bayes" else fit_point)(self, series, sampling)
+        series.require_rows(_MIN_ROWS, "shrinkage")
+        return _METHODS[self.method](self, series, sampling)
 
 
 def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) -> Coefficients:

@@ -36,10 +36,6 @@ class ShrinkageFit(Fit):
     def noise(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """The noise's sd."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
-
     def summary(self) -> Summary:
         """The noise, and what the method chose."""
         removed = self.y.column - self.estimate
@@ -47,7 +43,7 @@ class ShrinkageFit(Fit):
         share = min(1.0, removed.var() / seen.var()) if seen.var() > 0 else 0.0
         findings = [f"{share:.1%} of the variance of {self.y.label} was removed as noise."]
         facts = self.y.facts() | self._method_facts()
-        return Summary(f"Shrinkage ({self.estimator.method})", facts, findings)
+        return Summary(self._title, facts, findings)
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The signal with its band, over the data."""

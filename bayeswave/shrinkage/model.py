@@ -17,6 +17,7 @@ from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
 
+PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
 NOISES = ("white", "correlated", "changing")
 #: Beta priors on the chance of inclusion, under a parent that is out and one that is in.
 SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
@@ -70,11 +71,10 @@ class ShrinkageKernel:
             self.dims["gap_values"] = ("gap",)
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm, pt, sparse_dot
+        from bayeswave.inference.stack import new_model, pm, pt, sparse_dot
 
         priors, rows = self.priors, len(self.y)
-        coords = {dim: at for dim, at in self.coords.items() if len(at)}
-        with pm.Model(coords=coords) as model:
+        with new_model(self.coords) as model:
             mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
             sd = pm.InverseGamma("noise_variance", *self._noise_prior()) ** 0.5 * np.ones(rows)
             if self.knots.steps:

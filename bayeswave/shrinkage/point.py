@@ -14,7 +14,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.rules import shrink_levels
+from bayeswave.shrinkage.rules import rule_of, shrink_levels
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.interval import spread_shifts
@@ -51,7 +51,7 @@ class PointShrinkageFit(ShrinkageFit):
     def _method_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {
             "wavelet": self.estimator.wavelet or _WAVELET,
-            "rule": self.estimator.chosen_rule,
+            "rule": rule_of(self.estimator),
         }
         for name, values in self.chosen.items():
             facts[name] = (

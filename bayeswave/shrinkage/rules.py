@@ -13,8 +13,23 @@ from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, univer
 if TYPE_CHECKING:
     from bayeswave.shrinkage.estimator import Shrinkage
 
+#: Each method's rules, with its default first.
+RULES = {
+    "bayes": ("mean",),
+    "ebayes": ("mean", "median"),
+    "bayesthresh": ("median", "mean"),
+    "universal": ("hard", "soft"),
+    "sure": ("soft", "hard"),
+    "cv": ("soft", "hard"),
+    "fixed": ("hard", "soft"),
+}
 #: The shrunk levels, and what the rule chose, in units of the noise.
 Shrunk = tuple[list[Array], dict[str, Any]]
+
+
+def rule_of(settings: "Shrinkage") -> str:
+    """The rule given, or the method's default."""
+    return settings.rule or RULES[settings.method][0]
 
 
 def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
@@ -25,7 +40,7 @@ def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
             thresholds = [choose(level) for level in levels]
         else:
             thresholds = [choose(np.concatenate(levels))] * len(levels)
-        shrunk = [cut(v, t, settings.chosen_rule) for v, t in zip(levels, thresholds, strict=True)]
+        shrunk = [cut(v, t, rule_of(settings)) for v, t in zip(levels, thresholds, strict=True)]
         return shrunk, {"threshold": thresholds}
 
     return rule
@@ -33,9 +48,7 @@ def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
 
 def ebayes(levels: list[Array], settings: "Shrinkage", counts: Array) -> Shrunk:
     """Each level under its own fitted Laplace prior."""
-    estimate = (
-        laplace.posterior_mean if settings.chosen_rule == "mean" else laplace.posterior_median
-    )
+    estimate = laplace.posterior_mean if rule_of(settings) == "mean" else laplace.posterior_median
     priors = [laplace.fit_prior(level, settings.rate) for level in levels]
     shrunk = [estimate(level, *prior) for level, prior in zip(levels, priors, strict=True)]
     return shrunk, {"inclusion": [w for w, _ in priors], "rate": [a for _, a in priors]}
@@ -69,7 +82,7 @@ def bayesthresh(
     for x, variance, inclusion in zip(levels, *prior(logs), strict=True):
         slab, spike = log_masses(x, variance, inclusion)
         kept = variance / (1 + variance)
-        if settings.chosen_rule == "mean":
+        if rule_of(settings) == "mean":
             shrunk.append(special.expit(slab - spike) * kept * x)
         else:
             margin = special.ndtri((1 + np.exp(np.minimum(spike - slab, 0))) / 2)
@@ -90,7 +103,7 @@ def shrink_levels(
         sd[:] = robust_sd(np.concatenate(levels) if pooled else levels[0], method != "ebayes")
     found: dict[str, Any] = {"noise sd": sd.tolist()}
     if threshold is not None:
-        shrunk = [cut(level, threshold, settings.chosen_rule) for level in levels]
+        shrunk = [cut(level, threshold, rule_of(settings)) for level in levels]
         return shrunk, found | {"threshold": [threshold] * len(levels)}
     # Noise far below the rounding of the coefficients is no noise, and nothing is shrunk.
     unit = np.maximum(sd, max(1e-14 * max(np.abs(level).max() for level in levels), 1e-150))
@@ -101,13 +114,13 @@ def shrink_levels(
             scaled, settings, counts, settings.c1 and settings.c1 / unit[0] ** 2
         )
     else:
-        shrunk, chosen = _RULES[method](scaled, settings, counts)
+        shrunk, chosen = _CHOOSERS[method](scaled, settings, counts)
     if "threshold" in chosen:
         chosen["threshold"] = (sd * chosen["threshold"]).tolist()
     return [level * size for level, size in zip(shrunk, unit, strict=True)], found | chosen
 
 
-_RULES = {
+_CHOOSERS = {
     "universal": thresholding(universal_threshold),
     "sure": thresholding(sure_threshold),
     "ebayes": ebayes,

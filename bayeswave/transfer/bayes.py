@@ -67,7 +67,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.sampling.chains, self.sampling.draws
+        return self.sampling.shape
 
     def _draws(self, rows: Array, draws: slice = slice(None)) -> Array:
         grid, times = self.grid[draws], (rows + 0.5) / len(self.terms.y)

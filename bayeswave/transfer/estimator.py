@@ -16,12 +16,12 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.transfer.bayes import fit_bayes
 from bayeswave.transfer.fit import TransferFit
-from bayeswave.transfer.least_squares import fit_paper
+from bayeswave.transfer.least_squares import fit_least_squares
 from bayeswave.transfer.model import PRIORS
 from bayeswave.transfer.terms import Terms
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
-_METHODS = {"bayes": fit_bayes, "least_squares": fit_paper, "threshold": fit_paper}
+_METHODS = {"bayes": fit_bayes, "least_squares": fit_least_squares, "threshold": fit_least_squares}
 _MIN_ROWS = 8
 
 
@@ -85,9 +85,8 @@ class TimeVaryingTransfer(Estimator):
         checks.check_count("shifts", self.shifts, optional=True)
         checks.check_choice("rule", self.rule, ("hard", "soft"))
         checks.check_count("bootstrap", self.bootstrap)
-        checks.check_priors(self.priors, PRIORS)
+        self._keep("priors", checks.as_priors(self.priors, PRIORS))
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
-        self._keep("priors", None if self.priors is None else dict(self.priors))
 
     def fit(
         self,

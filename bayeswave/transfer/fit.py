@@ -59,10 +59,6 @@ class TransferFit(Fit):
     def scores(self) -> dict[str, float]:
         """The figures by which orders are compared."""
 
-    @abstractmethod
-    def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
-
     def coefficients(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """Each coefficient, over (term, time)."""
         answer = self._answer(lambda c: c, {"term": self.terms.names}, prob, keep_draws)
@@ -172,8 +168,7 @@ class TransferFit(Fit):
             | self.scores()
             | self._method_facts()
         )
-        title = f"TimeVaryingTransfer ({self.estimator.method})"
-        return Summary(title, facts, findings, {"Coefficients": table})
+        return Summary(self._title, facts, findings, {"Coefficients": table})
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """Each coefficient with its band. `ax` takes one axes for each term."""

@@ -48,7 +48,7 @@ def scaling_functions(rows: int, resolution: int, wavelet: Wavelet) -> Any:
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PaperTransferFit(TransferFit):
+class LeastSquaresTransferFit(TransferFit):
     """A `TimeVaryingTransfer` fitted by `least_squares` or `threshold`.
 
     `replicates` holds the bootstrap's weights on the scaling functions.
@@ -100,7 +100,9 @@ class PaperTransferFit(TransferFit):
 _NOISE_ALLOWANCE = {"least_squares": 2.0, "threshold": 1.0}
 
 
-def fit_paper(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling) -> TransferFit:
+def fit_least_squares(
+    estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
+) -> TransferFit:
     """Estimate, then regenerate y from resampled residuals and estimate again (section 6)."""
     wavelet, rows = get_wavelet(estimator.wavelet or _WAVELET), terms.rows
     resolution = (
@@ -146,7 +148,7 @@ def fit_paper(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
                 fixed = drive + np.sum((values * terms.regressors)[: terms.ar], axis=0)
                 replicates.append(estimate(fixed, terms.regressors))
             bar.update(1)
-    return PaperTransferFit(
+    return LeastSquaresTransferFit(
         estimator=estimator, sampling=sampling, terms=terms, estimate=values,
         resolution=resolution, replicates=np.array(replicates),
     )  # fmt: skip

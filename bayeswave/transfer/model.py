@@ -105,11 +105,11 @@ class TransferKernel:
             self.dims["noise_steps"] = ("noise_step",)
 
     def model(self) -> Any:
-        from bayeswave.inference.stack import pm, pt
+        from bayeswave.inference.stack import new_model, pm, pt
         from bayeswave.inference.varying_block import evaluate
 
         data, tree = self.data, self.functions.tree
-        with pm.Model(coords={dim: at for dim, at in self.coords.items() if len(at)}) as model:
+        with new_model(self.coords) as model:
             constants = pm.Normal("constant", 0, self.sd, dims="term")
             details = (
                 tree.add_to_model("", "coefficient", "term_level") if "slab" in self.dims else None

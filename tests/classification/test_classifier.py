@@ -131,3 +131,12 @@ def test_bad_training_names_the_cause(fit):
         fit.predict(X.values[:, :2])
     with pytest.raises(bw.InputError, match="two channels"):
         bw.DynamicClassifier(method="coherence").fit(X.x1, TRUTH)
+
+
+def test_the_discriminative_set_names_the_pair_that_differs(rng):
+    x, labels = rng.normal(size=(2048, 3)), np.repeat(["with", "against"], 1024)
+    x[:, 2] += np.where(labels == "with", 1, -1) * x[:, 0]
+    fit = bw.DynamicClassifier(method="coherence").fit(dict(zip("abc", x.T, strict=True)), labels)
+    best = fit.discriminative_set().iloc[0]
+    assert best.name == (1, "a", "c")
+    np.testing.assert_allclose(best[["with", "against"]], [0.5**0.5, -(0.5**0.5)], atol=0.07)

@@ -1,6 +1,10 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+import bayeswave as bw
 
 
 def test_kernels_work_when_no_cache_can_be_written(tmp_path):
@@ -15,13 +19,25 @@ def test_kernels_work_when_no_cache_can_be_written(tmp_path):
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=os.environ | blocked)
 
 
-def test_a_new_process_loads_kernels_from_the_cache():
+def cache_hits(**options):
     code = (
         "import bayeswave as bw; from bayeswave.wavelets.undecimated import modwt_into as k;"
         "bw.modwt([1, 2, 3]); print(len(k.stats.cache_hits))"
     )
-    runs = [
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-        for _ in range(2)
-    ]
-    assert runs[1].stdout.strip() == "1"
+    return int(subprocess.check_output([sys.executable, "-c", code], **options))
+
+
+def test_a_new_process_loads_kernels_from_the_cache():
+    cache_hits()
+    assert cache_hits() == 1
+
+
+def test_a_read_only_installation_caches_in_the_home_folder(tmp_path):
+    package = tmp_path / "site" / "bayeswave"
+    shutil.copytree(Path(bw.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for init in list(package.rglob("__init__.py")):
+        init.with_name("__pycache__").touch()
+    home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
+    assert [cache_hits(cwd=package.parent, env=env) for _ in range(2)] == [0, 1]
+    assert list((tmp_path / "home").rglob("*.nbi"))

@@ -1,0 +1,33 @@
+import subprocess
+import sys
+
+REQUESTS = {
+    "nwpt(rows(10**6))": "choose some with packets=",
+    "LocalSpectrum().fit(rows(4096, 500))": "Choose fewer channels",
+    "LocalSpectrum(method='periodogram').fit(rows(4096, 500))": "Choose fewer channels",
+    "Imputer().fit(rows(4096, 5000))": "Split the channels",
+    "Shrinkage().fit(rows(10**6))": "method='ebayes'",
+    "Decomposition().fit(rows(10**6))": "method='threshold'",
+    "PacketRegression(levels=16).fit(rows(10**5), rows(10**5))": "Lower levels",
+    "TimeVaryingTransfer(resolution=15).fit(rows(10**5), rows(10**5))": "Lower resolution",
+    "DynamicClassifier().fit(rows(4096, 2000), np.arange(4096) // 2048)": "Choose fewer channels",
+    "Forecaster(method='lsw').fit(rows(99)).forecast(10**7)": "Lower horizon",
+}
+SCRIPT = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+import numpy as np, bayeswave as bw
+rows = lambda *shape: np.random.default_rng(0).uniform(1, 2, shape)
+for request in sys.argv[1:]:
+    try:
+        print("answered", type(eval("bw." + request)))
+    except bw.InputError as error:
+        print(error)
+"""
+
+
+def test_oversized_requests_get_a_remedy_under_a_memory_cap():
+    lines = subprocess.check_output([sys.executable, "-c", SCRIPT, *REQUESTS], text=True)
+    for remedy, line in zip(REQUESTS.values(), lines.splitlines(), strict=True):
+        assert remedy in line
+        assert "bw.memory_limit" in line
