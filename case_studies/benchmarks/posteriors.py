@@ -12,7 +12,7 @@ from harness import in_parallel, option, report, run, timed
 
 import bayeswave as bw
 
-sys.path.append(str(Path(__file__).parents[2]))
+sys.path.insert(0, str(Path(__file__).parents[2]))  # first: some packages install a `tests` too
 from tests import calibration
 
 
