@@ -23,6 +23,7 @@ from bayeswave.local_spectrum.fit import SpectrumFit, check_size
 from bayeswave.local_spectrum.likelihood import Blocks, factors
 from bayeswave.local_spectrum.model import PRIORS, SpectrumKernel, pilot
 from bayeswave.spectra.periodogram import coefficients
+from bayeswave.spectra.prediction import wanders
 from bayeswave.spectra.theory import coherence, inner_products
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.layout import choose_levels
@@ -47,7 +48,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
 
     @cached_property
     def _kernel(self) -> SpectrumKernel:
-        data, priors = _prepare(self.estimator, self.x, self.levels)
+        data, priors = _prepare(self.estimator, self.x, get_wavelet(self.wavelet), self.levels)
         return SpectrumKernel(data, priors, self.information, self.step_size)
 
     @property
@@ -155,8 +156,10 @@ def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]
     return means, freedom
 
 
-def _prepare(estimator: "LocalSpectrum", x: Series, levels: int) -> tuple[Blocks, dict[str, float]]:
-    wavelet, channels = get_wavelet(estimator.wavelet), len(x.channels)
+def _prepare(
+    estimator: "LocalSpectrum", x: Series, wavelet: Wavelet, levels: int
+) -> tuple[Blocks, dict[str, float]]:
+    channels = len(x.channels)
     priors: dict[str, Any] = PRIORS | dict(estimator.priors or {})
     means, freedom = block_means(x, wavelet, levels)
     power = (
@@ -184,11 +187,15 @@ def _prepare(estimator: "LocalSpectrum", x: Series, levels: int) -> tuple[Blocks
 def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
     """Tune the kernel in a pilot run, then sample."""
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
-    levels = choose_levels(estimator.levels or usual, get_wavelet(estimator.wavelet), x)
+    # In a smooth series, Haar's coarse levels leak more into the fine ones than these hold.
+    wavelet = get_wavelet(
+        estimator.wavelet or ("sym4" if wanders(x.standardised()).any() else "haar")
+    )
+    levels = choose_levels(estimator.levels or usual, wavelet, x)
     check_size(x, levels)
     floats = sampling.total * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4
     check_memory(floats, f"The draws for {len(x.channels)} channels", "Choose fewer channels")
-    data, priors = _prepare(estimator, x, levels)
+    data, priors = _prepare(estimator, x, wavelet, levels)
     if not data.freedom.any():
         raise InputError(
             "x has too few neighbouring rows without a gap. Leave out sparse channels."
@@ -198,8 +205,9 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
 
     def attempt(how: Sampling) -> BayesianSpectrumFit:
         return BayesianSpectrumFit(
-            estimator=estimator, sampling=how, x=x, levels=levels, scales=x.spread,
-            information=information, step_size=step_size, posterior=sample(kernel, how, "Sampling"),
+            estimator=estimator, sampling=how, x=x, wavelet=wavelet.spec, levels=levels,
+            scales=x.spread, information=information, step_size=step_size,
+            posterior=sample(kernel, how, "Sampling"),
         )  # fmt: skip
 
     return until_converged(attempt, sampling)

@@ -28,7 +28,9 @@ class LocalSpectrum(Estimator):
     ----------
     method
         ``"bayes"``, or ``"periodogram"`` for the smoothed, corrected periodogram.
-    wavelet, levels
+    wavelet
+        By default Haar. For a series too smooth for Haar's spectrum, ``bayes`` takes sym4.
+    levels
         By default ``periodogram`` uses every level, and ``bayes`` up to 8.
     smoothing, align
         (``periodogram``) The running mean's half-width, by default the square root of the length;
@@ -43,7 +45,7 @@ class LocalSpectrum(Estimator):
     (8, 500, 2, 2)
     """
 
-    wavelet: WaveletLike = "haar"
+    wavelet: WaveletLike | None = None
     levels: int | None = None
     smoothing: int | None = None
     align: bool = False
@@ -55,7 +57,7 @@ class LocalSpectrum(Estimator):
         checks.check_count("smoothing", self.smoothing, 0, optional=True)
         checks.check_flag("align", self.align)
         self._keep("priors", checks.as_priors(self.priors, PRIORS))
-        self._keep("wavelet", get_wavelet(self.wavelet).spec)
+        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
 
     def fit(
         self,

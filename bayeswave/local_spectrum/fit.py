@@ -33,6 +33,7 @@ class SpectrumFit(Fit):
 
     estimator: "LocalSpectrum"
     x: Series
+    wavelet: str | tuple[float, ...]
     levels: int
     scales: Array
 
@@ -74,7 +75,7 @@ class SpectrumFit(Fit):
         for lag in np.ravel(lags).tolist() or [None]:
             check_count("lags", lag, 0 if np.ndim(lags) == 0 else -len(self.x))
         wanted = np.array(lags) if np.ndim(lags) else np.arange(int(np.max(lags)) + 1)
-        psi = theory.autocorrelations_at(get_wavelet(self.estimator.wavelet), self.levels, wanted)
+        psi = theory.autocorrelations_at(get_wavelet(self.wavelet), self.levels, wanted)
         units = np.outer(self.scales, self.scales)
 
         def covariance(spectrum: Array) -> Array:
@@ -84,7 +85,7 @@ class SpectrumFit(Fit):
 
     def autocorrelation_wavelets(self) -> xr.Dataset:
         """The wavelets `psi` over (level, lag), and the matrix `inner_product` between levels."""
-        wavelet = get_wavelet(self.estimator.wavelet)
+        wavelet = get_wavelet(self.wavelet)
         lags = np.arange(-wavelet.reach(self.levels), wavelet.reach(self.levels) + 1)
         variables = {
             "psi": (("level", "lag"), theory.autocorrelations_at(wavelet, self.levels, lags)),
@@ -111,13 +112,8 @@ class SpectrumFit(Fit):
                 f"The strongest coherence overall is {links[j, p, q]:.2f}, between {names[p]} and "
                 f"{names[max(q, 1)]} at periods of about {spans[j]}."
             )
-        facts = self.x.facts() | {"wavelet": self.estimator.wavelet} | self._method_facts()
-        return Summary(
-            self._title,
-            facts,
-            findings,
-            {"Share of variance": table},
-        )
+        facts = self.x.facts() | {"wavelet": self.wavelet} | self._method_facts()
+        return Summary(self._title, facts, findings, {"Share of variance": table})
 
     def plot(self, channels: Sequence[Any] | None = None, *, ax: Any = None) -> "Figure":
         """A map of the spectrum over time and level for each of `channels`: the first four."""

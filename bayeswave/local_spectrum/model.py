@@ -135,4 +135,6 @@ def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
         scatter = pooled @ pooled.T / pooled.shape[1]
         trust = 1 / (1 + len(pooled) / pooled.shape[1])
         kernel.information = trust * scatter + (1 - trust) * np.diag(np.diag(scatter))
+    for _ in range(40):  # the step must suit the final matrix
+        kernel.step_size = min(kernel.step_size * (1.03 if kernel.step(state, rng) else 0.89), 0.4)
     return kernel.information, kernel.step_size

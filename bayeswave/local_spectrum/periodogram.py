@@ -38,7 +38,7 @@ class PeriodogramSpectrumFit(SpectrumFit):
         return self._by_level(lambda _: values, 0.9, False)
 
     def _stage(self, stage: str) -> Array:
-        wavelet, x = get_wavelet(self.estimator.wavelet), self.x.standardised()
+        wavelet, x = get_wavelet(self.wavelet), self.x.standardised()
         values = steps.raw_periodogram(
             steps.coefficients(x, wavelet, self.levels, self.estimator.align)
         )
@@ -72,9 +72,8 @@ class PeriodogramSpectrumFit(SpectrumFit):
 def fit_periodogram(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
     """Settle the depth and the smoothing. The rest is quick, and done when it is asked for."""
     x.require_complete()
-    levels = choose_levels(
-        estimator.levels or len(x).bit_length() - 1, get_wavelet(estimator.wavelet), x
-    )
+    wavelet = get_wavelet(estimator.wavelet or "haar")
+    levels = choose_levels(estimator.levels or len(x).bit_length() - 1, wavelet, x)
     check_size(x, levels)
     smoothing = (
         steps.default_smoothing(len(x)) if estimator.smoothing is None else estimator.smoothing
@@ -83,6 +82,7 @@ def fit_periodogram(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -
         estimator=estimator,
         sampling=sampling,
         x=x,
+        wavelet=wavelet.spec,
         levels=levels,
         scales=x.spread,
         smoothing=min(smoothing, len(x)),

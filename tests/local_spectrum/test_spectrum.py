@@ -77,3 +77,16 @@ def test_constant_and_copied_channels_give_no_nan(rng, method):
 def test_too_many_channels_are_refused():
     with pytest.raises(bw.InputError, match="500 channels.*memory limit"):
         bw.LocalSpectrum().fit(np.zeros((1000, 500)))
+
+
+def test_a_smooth_series_gets_a_smoother_wavelet():
+    noise = np.random.default_rng(0).normal(size=256)
+    run = {"seed": 0, "engine": "direct", "draws": 8, "tune": 2}
+    with pytest.warns(bw.ConvergenceWarning):
+        rough, smooth = (bw.LocalSpectrum().fit(x, **run) for x in (noise, noise.cumsum()))
+        named = bw.LocalSpectrum(wavelet="haar").fit(noise.cumsum(), **run)
+    assert (rough.wavelet, smooth.wavelet, named.wavelet) == ("haar", "sym4", "haar")
+    assert (
+        smooth.autocorrelation_wavelets().sizes["lag"]
+        > named.autocorrelation_wavelets().sizes["lag"]
+    )
