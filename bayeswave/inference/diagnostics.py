@@ -74,10 +74,10 @@ def fault_in(table: pd.DataFrame) -> str | None:
     return None
 
 
-def longer(sampling: Sampling, table: pd.DataFrame) -> Sampling | None:
+def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = _MOST_THIN) -> Sampling | None:
     """How to run failed chains again, unless they were cut short on purpose or are at the limit."""
     nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
-    thin = min(sampling.thin * (2 if nearly else 4), _MOST_THIN)
+    thin = min(sampling.thin * (2 if nearly else 4), most_thin)
     worth_it = sampling.draws >= _ORDINARY_DRAWS and thin > sampling.thin
     return replace(sampling, thin=thin) if worth_it else None
 
@@ -93,10 +93,12 @@ def vetted(fit: T) -> T:
     return fit
 
 
-def until_converged(attempt: Callable[[Sampling], T], sampling: Sampling) -> T:
+def until_converged(
+    attempt: Callable[[Sampling], T], sampling: Sampling, most_thin: int = _MOST_THIN
+) -> T:
     """The fit from `attempt`, run again with more sweeps for each draw while its chains fail."""
     fit = attempt(sampling)
-    while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table)):
+    while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table, most_thin)):
         fit, sampling = attempt(again), again
     return vetted(fit)
 

@@ -35,6 +35,7 @@ _ROWS_PER_BLOCK, _MAX_BLOCKS, _MAX_LEVELS = 16, 64, 8
 _NODES = 129
 _NUGGET = 1e-3
 _MOST_MISSING = 0.2
+_MOST_THIN = 4  # a sweep is a whole trajectory, so more would take half an hour
 
 
 @storable
@@ -188,9 +189,8 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
     """Tune the kernel in a pilot run, then sample."""
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
     # In a smooth series, Haar's coarse levels leak more into the fine ones than these hold.
-    wavelet = get_wavelet(
-        estimator.wavelet or ("sym4" if wanders(x.standardised()).any() else "haar")
-    )
+    smooth = wanders(x.standardised()).any()
+    wavelet = get_wavelet(estimator.wavelet or ("sym4" if smooth else "haar"))
     levels = choose_levels(estimator.levels or usual, wavelet, x)
     check_size(x, levels)
     floats = sampling.total * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4
@@ -210,4 +210,4 @@ def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> Spec
             posterior=sample(kernel, how, "Sampling"),
         )  # fmt: skip
 
-    return until_converged(attempt, sampling)
+    return until_converged(attempt, sampling, _MOST_THIN)

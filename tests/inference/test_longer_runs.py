@@ -8,7 +8,7 @@ import pytest
 import bayeswave as bw
 from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
-from bayeswave.inference.diagnostics import fault_in
+from bayeswave.inference.diagnostics import fault_in, longer, tabulate
 from bayeswave.inference.mixture import pooled, sample_mixture
 
 SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
@@ -46,6 +46,12 @@ def test_a_stuck_member_is_given_up_on():
     mixture = average([0.0, 1.0])[0]
     assert mixture.thins == [1, 16]
     assert fault_in(pooled(mixture.checks, mixture.weights))
+
+
+def test_costly_sweeps_can_set_a_lower_limit():
+    failed, second = tabulate({"a": [1.5, 5]}), replace(SAMPLING, thin=4)
+    assert longer(second, failed).thin == 16
+    assert longer(second, failed, most_thin=4) is None
 
 
 def test_chains_cut_short_on_purpose_stay_short():
