@@ -81,10 +81,11 @@ def waveforms(fit: "PacketFit", count: int, ax: Any) -> Figure:
         edges = (newest + 0.5 - np.arange(len(wave) + 1)) * size
         axes.stairs(heights - place, edges, baseline=-place, fill=True, color=plotting.BLUE)
         axes.axhline(-place, color="0.8", lw=0.6, zorder=0)
-        labels.append(plotting.plain(f"{packet['packet'].item()}\nP = {packet['inclusion']:.2f}"))
+        chance = f"\nP = {packet['inclusion']:.2f}" if fit.estimator.method == "bayes" else ""
+        labels.append(plotting.plain(packet["packet"].item() + chance))
     axes.axvline(0, color=plotting.GREY, lw=0.8, ls=":")
     axes.set_yticks(-np.arange(len(labels)), labels, fontsize="small")
-    axes.set_xlabel(f"{unit} from the predicted time")
+    axes.set(xlabel=f"{unit} from the predicted time", ylim=(0.4 - max(len(labels), 1), 0.6))
     return figure
 
 
