@@ -69,16 +69,18 @@ def sample_mixture(
     weigh: Callable[[list[T]], Array],
     sampling: Sampling,
     label: str,
-    screen: Sampling | None = None,
+    screen: tuple[int, int] | None = None,
 ) -> tuple[Mixture, list[T]]:
     """Sample ``build(**one)`` for each of `settings`, and keep a digest of each member's draws.
 
-    Weights come from runs like `screen`, if it is given. Members that get none are dropped. The
-    heaviest is sampled by the engine asked for, and the others directly, since ``pm.sample`` takes
-    longer to start than they take to run. While the mixture fails its checks, the member that is
-    most to blame runs again for longer.
+    Weights come from one chain with the (draws, tune) of `screen`, if that saves much. Members that
+    get none are dropped. The heaviest is sampled by the engine asked for, and the others directly,
+    since ``pm.sample`` takes longer to start than they take to run. While the mixture fails its
+    checks, the member that is most to blame runs again for longer.
     """
-    direct = replace(sampling, engine="direct")
+    direct, first = replace(sampling, engine="direct"), sampling
+    if screen and len(settings) > 1 and sampling.total >= 3 * screen[0]:
+        first = replace(sampling, chains=1, draws=screen[0], tune=screen[1])
 
     def run(index: int, how: Sampling, keep: bool) -> _Run:
         kernel = build(**settings[index])
@@ -95,10 +97,10 @@ def sample_mixture(
     runs: dict[int, _Run] = {}
     weights = np.ones(1)
     if len(settings) > 1:
-        runs = run_all(range(len(settings)), screen or sampling)
+        runs = run_all(range(len(settings)), first)
         weights = weigh([found.digest for found in runs.values()])
     heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
-    if screen:
+    if first is not sampling:
         runs = run_all([i for i in kept if i != heaviest], sampling)
     if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
         runs[heaviest] = run(heaviest, sampling, True)

@@ -1,6 +1,6 @@
 """The `bayes` method: one posterior for each wavelet and shift, averaged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 WAVELETS = ("haar", "db2", "sym4", "sym8")
 _SHIFTS = 8
-_SCREEN_DRAWS = 120
+_SCREEN = (120, 40)
 
 
 @storable
@@ -135,10 +135,14 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
     settings = [{"wavelet": wavelet, "shift": shift} for wavelet in wavelets for shift in shifts]
     build = partial(ShrinkageKernel, y.column, estimator.noise, priors)
     # A wavelet's weight rests on all its shifts, so one short chain of each is enough for it.
-    screen = replace(sampling, chains=1, draws=_SCREEN_DRAWS, tune=_SCREEN_DRAWS // 3)
-    worth_it = len(wavelets) > 1 and total >= 3 * _SCREEN_DRAWS
     average, digests = mixture.sample_mixture(
-        settings, build, digest, weigh, sampling, "Shrinking", screen if worth_it else None
+        settings,
+        build,
+        digest,
+        weigh,
+        sampling,
+        "Shrinking",
+        _SCREEN if len(wavelets) > 1 else None,
     )
     members = mixture.allot(average.weights, sampling)
     mean = average.weights @ [d.mean for d in digests]

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 WAVELETS = ("sym4", "haar")
 _SHIFTS = 6
 _FINEST = 7
+_SCREEN = (200, 100)
 _SCORED_DRAWS = 200
 
 
@@ -155,7 +156,13 @@ def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
         TransferKernel, terms, resolution, estimator.noise, dict(estimator.priors or {})
     )
     average, digests = mixture.sample_mixture(
-        settings if resolution else settings[:1], build, _digest, _weigh, sampling, "Sampling"
+        settings if resolution else settings[:1],
+        build,
+        _digest,
+        _weigh,
+        sampling,
+        "Sampling",
+        _SCREEN,
     )
     members, weights = mixture.allot(average.weights, sampling).ravel(), average.weights
     times = (np.arange(rows) + 0.5) / rows

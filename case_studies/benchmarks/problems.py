@@ -20,7 +20,7 @@ def problem(name: str, rows: int, **settings: Any) -> tuple[Any, tuple[Any, ...]
         "Shrinkage": (7 * pywt.data.demo_signal("Doppler", rows) + rng.normal(size=rows),),
         "Decomposition": (5 * np.sin(time / 80) + 3 * np.sin(time / 2) + rng.normal(size=rows),),
         "TimeVaryingTransfer": bw.simulate.transfer(2, rows, seed=0)[:2],
-        "LocalSpectrum": (speeds,),
+        "LocalSpectrum": (rng.normal(size=(rows, 3)) * (1 + time[:, None] / rows),),
         "DynamicClassifier": (speeds, time // 128 % 3),
         "Imputer": (np.where(rng.random((rows, 3)) < 0.1, np.nan, speeds),),
         "Forecaster": (speeds[:, 0],),

@@ -48,6 +48,17 @@ def test_a_stuck_member_is_given_up_on():
     assert fault_in(pooled(mixture.checks, mixture.weights))
 
 
+def test_screening_samples_only_members_with_weight_in_full():
+    runs = []
+
+    def digest(kernel, posterior):
+        runs.append((kernel.rho, posterior["a"].shape))
+
+    settings, weights = [{"rho": 0.0}, {"rho": 0.1}], np.array([0.0, 1.0])
+    sample_mixture(settings, Autoregression, digest, lambda _: weights, SAMPLING, "", (100, 10))
+    assert runs == [(0.0, (1, 100)), (0.1, (1, 100)), (0.1, (2, 500))]
+
+
 def test_costly_sweeps_can_set_a_lower_limit():
     failed, second = tabulate({"a": [1.5, 5]}), replace(SAMPLING, thin=4)
     assert longer(second, failed).thin == 16
