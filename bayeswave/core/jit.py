@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,6 +23,28 @@ def jit(function: F) -> F:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+class _QuickCache(FunctionCache):
+    """Before its first load, numba imports its whole compiler and SciPy, which takes 0.3 s.
+
+    Machine code that only loops and allocates needs none of that, just the runtime.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        except (AttributeError, TypeError, OSError):  # numba's own way is always right
+            return super().load_overload(sig, target_context)
+
+
+def plain_jit(function: F) -> F:
+    """`jit` for kernels of plain loops over arrays, which a new process then loads sooner."""
+    kernel: Any = jit(function)
+    if type(getattr(kernel, "_cache", None)) is FunctionCache:
+        kernel._cache = _QuickCache(function)
+    return kernel
 
 
 def inlined(function: F) -> F:

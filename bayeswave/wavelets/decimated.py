@@ -7,7 +7,7 @@ coefficient that sees the series, a few more than half at each level.
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import plain_jit
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
 
@@ -44,7 +44,7 @@ def idwt_array(
     return out.reshape(*coefficients.shape[:-1], rows)
 
 
-@jit
+@plain_jit
 def _source(i: int, n: int, boundary: int) -> int:
     """The row that stands in for row `i`, which may lie outside the series."""
     if boundary == PERIODIC:
@@ -55,7 +55,7 @@ def _source(i: int, n: int, boundary: int) -> int:
     return min(max(i, 0), n - 1)
 
 
-@jit
+@plain_jit
 def _halve(
     v: Array, h: Array, g: Array, boundary: int, adjoint: bool, low: Array, high: Array, work: Array
 ) -> None:
@@ -102,7 +102,7 @@ def _halve(
         start += size
 
 
-@jit
+@plain_jit
 def _double(
     low: Array, high: Array, h: Array, g: Array, boundary: int, adjoint: bool, v: Array, work: Array
 ) -> None:
@@ -138,16 +138,14 @@ def _double(
                 v[_source(i, n, boundary)] += value
 
 
-@jit
+@plain_jit
 def analyse(
     x: Array, h: Array, g: Array, sizes: Array, boundary: int, adjoint: bool, out: Array
 ) -> None:
     """Fill `out` with the transform, or with the adjoint of the inverse, which pads with zeros."""
     levels = len(sizes) - 1
     work = np.empty((2, _BLOCK + len(h)))
-    spare = np.empty(sizes[1]), np.empty(sizes[min(2, levels) :].max())
-    if sizes[1:].max() > sizes[1]:
-        spare = np.empty(sizes.max()), np.empty(sizes.max())
+    spare = np.empty(max(sizes[1:])), np.empty(max(sizes[min(2, levels) :]))
     for channel in range(len(x)):
         v, row, at = x[channel], out[channel], 0
         for j in range(1, levels + 1):
@@ -157,14 +155,14 @@ def analyse(
             v, at = low, at + size
 
 
-@jit
+@plain_jit
 def synthesise(
     rows: Array, h: Array, g: Array, sizes: Array, boundary: int, adjoint: bool, out: Array
 ) -> None:
     """Fill `out` with the inverse, or with the adjoint of the transform."""
     levels = len(sizes) - 1
     work = np.empty((4, _BLOCK + len(h)))
-    spare = np.empty((2, sizes[1:].max()))
+    spare = np.empty((2, max(sizes[1:])))
     for channel in range(len(rows)):
         at = rows.shape[1] - sizes[levels]
         low = rows[channel, at:]

@@ -5,7 +5,7 @@ Taps passed to the kernels are already divided by the square root of 2.
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import plain_jit
 from bayeswave.core.typing import Array
 
 # Outputs are accumulated in blocks that stay in the first-level cache.
@@ -13,7 +13,7 @@ _BLOCK = 512
 _TILE = 4096
 
 
-@jit
+@plain_jit
 def _run_length(start: int, step: int, width: int, n: int) -> int:
     """How far a block can run from `start` before any tap wraps around."""
     size = min(_BLOCK, n - start)
@@ -22,7 +22,7 @@ def _run_length(start: int, step: int, width: int, n: int) -> int:
     return size
 
 
-@jit
+@plain_jit
 def _block(
     v: Array, h: Array, g: Array, step: int, start: int, size: int, lo: Array, hi: Array
 ) -> None:
@@ -51,7 +51,7 @@ def _block(
         m += 4
 
 
-@jit
+@plain_jit
 def split(v: Array, h: Array, g: Array, step: int, low: Array, high: Array) -> None:
     """One level: low[t] = sum of h[m] v[t - step m], and likewise high with g."""
     start = 0
@@ -61,7 +61,7 @@ def split(v: Array, h: Array, g: Array, step: int, low: Array, high: Array) -> N
         start += size
 
 
-@jit
+@plain_jit
 def merge(low: Array, high: Array, h: Array, g: Array, step: int, v: Array) -> None:
     """The adjoint of `split`, which is also its inverse."""
     n, width, start = len(v), len(h), 0
@@ -78,7 +78,7 @@ def merge(low: Array, high: Array, h: Array, g: Array, step: int, v: Array) -> N
         start += size
 
 
-@jit
+@plain_jit
 def modwt_into(x: Array, h: Array, g: Array, out: Array) -> None:
     """Fill `out` (channel, level + 1, time) with the details, finest first, then the smooth."""
     levels = out.shape[1] - 1
@@ -92,7 +92,7 @@ def modwt_into(x: Array, h: Array, g: Array, out: Array) -> None:
             v = low
 
 
-@jit
+@plain_jit
 def modwt_stretch(x: Array, h: Array, g: Array, out: Array, start: int, stop: int) -> None:
     """Like `modwt_into` for the rows from `start` to `stop`, a tile at a time.
 
@@ -120,13 +120,13 @@ def modwt_stretch(x: Array, h: Array, g: Array, out: Array, start: int, stop: in
             t += size
 
 
-@jit
+@plain_jit
 def _copy(source: Array, target: Array, size: int) -> None:
     for i in range(size):
         target[i] = source[i]
 
 
-@jit
+@plain_jit
 def modwt_adjoint(rows: Array, h: Array, g: Array) -> Array:
     """The series (channel, time) behind the output of `modwt_into`."""
     levels = rows.shape[1] - 1
@@ -140,7 +140,7 @@ def modwt_adjoint(rows: Array, h: Array, g: Array) -> Array:
     return x
 
 
-@jit
+@plain_jit
 def packets_into(x: Array, h: Array, g: Array, plan: Array, out: Array, spare: Array) -> None:
     """Run a plan of splits. Each row of it is (step, parent, low child, high child).
 

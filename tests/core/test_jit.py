@@ -32,6 +32,17 @@ def test_a_new_process_loads_kernels_from_the_cache():
     assert cache_hits() == 1
 
 
+def test_cached_transforms_give_the_same_numbers_without_loading_the_compiler():
+    code = (
+        "import sys, bayeswave as bw; x = [1.0, 4, 2, 8, 5, 7, 1, 4];"
+        "print([bw.inverse(f(x)).values.tolist() for f in (bw.dwt, bw.modwt)], bw.nwpt(x).values);"
+        "print('numba.np.linalg' in sys.modules)"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", code]).split() for _ in "12")
+    assert first[:-1] == second[:-1]
+    assert second[-1] == b"False"
+
+
 def test_a_read_only_installation_caches_in_the_home_folder(tmp_path):
     package = tmp_path / "site" / "bayeswave"
     shutil.copytree(Path(bw.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
