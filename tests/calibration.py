@@ -112,9 +112,8 @@ def transfer(i, bug):
 
 @cache
 def spectrum_kernel():
-    kernel = template(
-        bw.LocalSpectrum(levels=2, priors={"scale": 1, "log_sd": 0.5}), FIXED[:2, :64].T
-    )
+    priors = {"scale": 1, "log_sd": 0.5, "level_correlation": 0.7}
+    kernel = template(bw.LocalSpectrum(levels=2, priors=priors), FIXED[:2, :64].T)
     data = kernel.data._replace(freedom=np.ones_like(kernel.data.freedom) * [[8], [4]])
     return SpectrumKernel(data, kernel.priors, kernel.information, kernel.step_size)
 

@@ -36,7 +36,7 @@ class LocalSpectrum(Estimator):
         (``periodogram``) The running mean's half-width, by default the square root of the length;
         and whether to centre each level in time, instead of using wavethresh's phase.
     priors
-        (``bayes``) Any of `scale`, `log_sd`, `coherence_sd` and `roughness`.
+        (``bayes``) Any of `scale`, `log_sd`, `coherence_sd`, `roughness` and `level_correlation`.
 
     Examples
     --------
@@ -56,7 +56,9 @@ class LocalSpectrum(Estimator):
         checks.check_count("levels", self.levels, optional=True)
         checks.check_count("smoothing", self.smoothing, 0, optional=True)
         checks.check_flag("align", self.align)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS))
+        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["level_correlation"]))
+        tie = (self.priors or {}).get("level_correlation", 0)
+        checks.check_number("priors['level_correlation']", tie, at_least=0, below=1)
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
 
     def fit(

@@ -117,10 +117,17 @@ def _velocity(inverse_mass: Array, momentum: Array) -> Array:
 
 
 @jit
+def pull(terms: Array, precision: Array, ties: Array) -> Array:
+    """Minus the prior's gradient. `ties` is the inverse of the correlation between levels."""
+    return precision * (ties @ terms.reshape(len(ties), -1)).reshape(terms.shape)
+
+
+@jit
 def hamiltonian(
     data: Blocks,
     terms: Array,
     precision: Array,
+    ties: Array,
     information: Array,
     step: float,
     rng: np.random.Generator,
@@ -132,20 +139,19 @@ def hamiltonian(
     size, count = len(information), terms.shape[2]
     inverse_mass, momentum = np.empty((count, size, size)), np.empty(terms.shape)
     for k in range(count):
-        mass = information + np.diag(precision.reshape(size, count)[:, k].copy())
+        mass = information + np.kron(ties, np.diag(precision[0, :, k].copy()))
         inverse_mass[k] = np.linalg.inv(mass)
         momentum.reshape(size, count)[:, k] = np.linalg.cholesky(mass) @ rng.standard_normal(size)
     value, slope = log_likelihood(data, terms)
-    start, moved = value, terms.copy()
-    energy = np.sum(momentum * _velocity(inverse_mass, momentum) + precision * terms**2) / 2 - start
+    start, moved, back = value, terms.copy(), pull(terms, precision, ties)
+    energy = np.sum(momentum * _velocity(inverse_mass, momentum) + back * terms) / 2 - start
     for _ in range(_LEAPS):
-        momentum += step / 2 * (slope - precision * moved)
+        momentum += step / 2 * (slope - back)
         moved += step * _velocity(inverse_mass, momentum)
         value, slope = log_likelihood(data, moved)
-        momentum += step / 2 * (slope - precision * moved)
-    energy -= (
-        np.sum(momentum * _velocity(inverse_mass, momentum) + precision * moved**2) / 2 - value
-    )
+        back = pull(moved, precision, ties)
+        momentum += step / 2 * (slope - back)
+    energy -= np.sum(momentum * _velocity(inverse_mass, momentum) + back * moved) / 2 - value
     if math.log(rng.random()) < energy:
         return moved, value, True
     return terms, start, False

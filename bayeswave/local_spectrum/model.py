@@ -6,9 +6,15 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.inference.kernel import State
-from bayeswave.local_spectrum.likelihood import Blocks, hamiltonian, log_likelihood
+from bayeswave.local_spectrum.likelihood import Blocks, hamiltonian, log_likelihood, pull
 
-PRIORS = {"scale": None, "log_sd": 1.0, "coherence_sd": 1.0, "roughness": 0.15}
+PRIORS = {
+    "scale": None,
+    "log_sd": 1.0,
+    "coherence_sd": 1.0,
+    "roughness": 0.15,
+    "level_correlation": None,
+}
 ROUGHNESS_SD = 1.0
 
 
@@ -23,6 +29,8 @@ class SpectrumKernel:
         rows, columns = np.tril_indices(channels)
         self.kind = (rows != columns).astype(int)
         self.constant_sd = np.where(self.kind, priors["coherence_sd"], priors["log_sd"])
+        apart = np.abs(np.arange(levels)[:, None] - np.arange(levels))
+        self.ties = np.linalg.inv(priors["level_correlation"] ** apart)
         self.order = np.arange(len(data.cosines))
         self.coords: dict[str, Any] = {
             "level": np.arange(1, levels + 1),
@@ -56,11 +64,25 @@ class SpectrumKernel:
                 out[at] = details @ details.T / scores.shape[1]
             return out
 
+        def terms_logp(terms: Any, sd: Any) -> Any:
+            scores = terms / sd
+            misfit = pt.sum(scores * pt.tensordot(self.ties, scores, 1))
+            constant = np.log(2 * np.pi) - np.linalg.slogdet(self.ties)[1] / len(self.ties)
+            return -misfit / 2 - pt.sum(pt.log(sd) + constant / 2)
+
+        def terms_random(sd: Array, rng: Any = None, size: Any = None) -> Array:
+            root = np.linalg.cholesky(np.linalg.inv(self.ties))
+            return sd * np.tensordot(root, rng.standard_normal(sd.shape), 1)
+
         with new_model(self.coords) as model:
             roughness = pm.LogNormal(
                 "roughness", np.log(self.priors["roughness"]), ROUGHNESS_SD, dims="kind"
             )
-            terms = pm.Normal("terms", 0, self.prior_sd(roughness), dims=self.dims["terms"])
+            terms = pm.CustomDist(
+                "terms", self.prior_sd(roughness), logp=terms_logp, random=terms_random,
+                support_point=lambda terms, size, sd: pt.zeros_like(sd),
+                signature="(l,e,t)->(l,e,t)", dims=self.dims["terms"],
+            )  # fmt: skip
             entries = (terms @ data.cosines + data.centre[..., None]).transpose(0, 2, 1)
             root = (entries @ below).reshape(data.means.shape) + np.eye(channels)
             root *= (
@@ -95,10 +117,16 @@ class SpectrumKernel:
         step = size * self.step_size * np.exp(rng.uniform(-1.2, 0.3))
         precision = np.ascontiguousarray(self.prior_sd(roughness) ** -2)
         terms, value, accepted = hamiltonian(
-            self.data, np.ascontiguousarray(state["terms"]), precision, self.information, step, rng
+            self.data,
+            np.ascontiguousarray(state["terms"]),
+            precision,
+            self.ties,
+            self.information,
+            step,
+            rng,
         )
         members = self.kind[:, None] == np.arange(len(roughness))
-        squares = np.sum((terms * self.order) ** 2, axis=(0, 2)) @ members
+        squares = np.sum(terms * pull(terms, self.order**2.0, self.ties), axis=(0, 2)) @ members
         counts = members.sum(0) * self.order[-1] * len(terms)
 
         def log_prior(logs: Any) -> Any:

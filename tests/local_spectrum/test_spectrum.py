@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.linalg import toeplitz
 
 import bayeswave as bw
+from bayeswave.inference.stack import interpreted, pm
 from bayeswave.local_spectrum.likelihood import log_likelihood
 from bayeswave.spectra.periodogram import repair
 from tests.helpers import reference
@@ -90,3 +93,35 @@ def test_a_smooth_series_gets_a_smoother_wavelet():
         smooth.autocorrelation_wavelets().sizes["lag"]
         > named.autocorrelation_wavelets().sizes["lag"]
     )
+
+
+def test_the_levels_of_a_smooth_series_are_tied_unless_the_priors_say_otherwise():
+    noise = np.random.default_rng(0).normal(size=128)
+
+    def neighbours(x, **priors):
+        fit = bw.LocalSpectrum(priors=priors).fit(x, seed=0, engine="direct", draws=8, tune=2)
+        with interpreted():
+            constants = pm.draw(fit.pymc_model["terms"], 1000, random_seed=0)[:, :2, 0, 0]
+        return np.corrcoef(constants.T)[0, 1]
+
+    assert neighbours(noise) == pytest.approx(0, abs=0.1)
+    assert neighbours(noise.cumsum()) == pytest.approx(0.7, abs=0.1)
+    assert neighbours(noise.cumsum(), level_correlation=0) == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize("value", [-0.1, 1, "high"])
+def test_a_level_correlation_must_be_one_that_a_prior_can_have(value):
+    with pytest.raises(bw.InputError, match="level_correlation"):
+        bw.LocalSpectrum(priors={"level_correlation": value})
+
+
+def test_the_prior_of_the_terms_is_the_normal_that_it_claims_to_be(rng):
+    estimator = bw.LocalSpectrum(levels=3, priors={"level_correlation": 0.5})
+    fit = estimator.fit(rng.normal(size=64), seed=0, engine="direct", draws=8, tune=2)
+    model, terms = fit.pymc_model, rng.normal(size=(3, 1, 2))
+    with interpreted():
+        logp = model.compile_logp(model["terms"])
+    found = logp({"terms": terms, "roughness_log__": np.log([0.3])})
+    within = toeplitz([1, 0.5, 0.25])
+    normal = stats.multivariate_normal(cov=np.kron(within, np.diag([1, 0.3**2])))
+    assert found == pytest.approx(normal.logpdf(terms.ravel()))
