@@ -76,7 +76,7 @@ def sample_mixture(
     Weights come from one chain with the (draws, tune) of `screen`, if that saves much. Members that
     get none are dropped. The heaviest is sampled by the engine asked for, and the others directly,
     since ``pm.sample`` takes longer to start than they take to run. While the mixture fails its
-    checks, the member that is most to blame runs again for longer.
+    checks and longer runs could still mend it, the failing member most to blame runs again.
     """
     direct, first = replace(sampling, engine="direct"), sampling
     if screen and len(settings) > 1 and sampling.total >= 3 * screen[0]:
@@ -105,12 +105,18 @@ def sample_mixture(
     if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
         runs[heaviest] = run(heaviest, sampling, True)
 
+    def rerun(index: int) -> Sampling | None:
+        table = tabulate(runs[index].checks)
+        how = replace(sampling if index == heaviest else direct, thin=runs[index].how.thin)
+        return longer(how, table) if fault_in(table) else None
+
     while fault_in(pooled([runs[i].checks for i in kept], weights[kept])):
-        worst = max(kept, key=lambda i: _blame(runs[i].checks, float(weights[i])))
-        how = replace(sampling if worst == heaviest else direct, thin=runs[worst].how.thin)
-        if (again := longer(how, tabulate(runs[worst].checks))) is None:
+        plans = {i: again for i in kept if (again := rerun(i))}
+        at_best = [{} if i in plans else runs[i].checks for i in kept]
+        if fault_in(pooled(at_best, weights[kept])):
             break
-        runs[worst] = run(worst, again, worst == heaviest)
+        worst = max(plans, key=lambda i: _blame(runs[i].checks, float(weights[i])))
+        runs[worst] = run(worst, plans[worst], worst == heaviest)
 
     posterior, members = runs[heaviest].posterior, [runs[i] for i in kept]
     assert posterior is not None

@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import bayeswave as bw
 from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
+from bayeswave.inference import mixture as mixtures
 from bayeswave.inference.diagnostics import fault_in, longer, tabulate
 from bayeswave.inference.mixture import pooled, sample_mixture
 
@@ -46,6 +48,25 @@ def test_a_stuck_member_is_given_up_on():
     mixture = average([0.0, 1.0])[0]
     assert mixture.thins == [1, 16]
     assert fault_in(pooled(mixture.checks, mixture.weights))
+
+
+def scripted(monkeypatch, r_hats):
+    """Average two members whose R-hat at each number of sweeps a draw is given."""
+    monkeypatch.setattr(Autoregression, "identified", lambda self, thin: (self.rho, thin.a.item()))
+    monkeypatch.setattr(mixtures, "sample", lambda _, how, *__: xr.Dataset({"a": how.thin}))
+    monkeypatch.setattr(mixtures, "measure", lambda at: {"a": [r_hats[at[0]][at[1]], 500]})
+    return average([0, 1])[0]
+
+
+def test_a_member_at_its_limit_does_not_stop_the_others_from_mending_the_average(monkeypatch):
+    mixture = scripted(monkeypatch, [{1: 1.2, 4: 1.2, 16: 1.08}, {1: 1.06, 4: 1.0}])
+    assert mixture.thins == [16, 4]
+    assert fault_in(pooled(mixture.checks, mixture.weights)) is None
+
+
+def test_no_member_runs_longer_once_the_average_cannot_be_mended(monkeypatch):
+    mixture = scripted(monkeypatch, [{1: 1.2, 4: 1.2, 16: 1.2}, {1: 1.06, 4: 1.0}])
+    assert mixture.thins == [16, 1]
 
 
 def test_screening_samples_only_members_with_weight_in_full():
