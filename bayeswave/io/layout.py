@@ -21,6 +21,8 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 
+_FIRST_YEAR = 1500
+
 Grid = list[list[str]]
 
 
@@ -105,10 +107,13 @@ class _Columns:
 def find_layout(grid: Grid, lines: list[int]) -> Layout:
     """Read the first rows of a file. `lines` holds each row's line number."""
     width = max((j + 1 for row in grid for j, cell in enumerate(row) if cell), default=0)
+    fields = [len(row) for row in grid]
     grid = [(row + [""] * width)[:width] for row in grid]
     columns = _Columns.of(grid)
     start = _first_row(grid, columns)
     header = _header(grid[:start], columns.used, columns.key)
+    if header is not None and _dashes_for_units(grid[header], grid[start], columns):
+        start += 1
 
     skipped = range(0 if header is None else header + 1, start)
     for i in skipped if header is not None or columns.dates is None else skipped[-1:]:
@@ -121,8 +126,10 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
 
     names = [""] * width if header is None else [grid[header][0].lstrip("# "), *grid[header][1:]]
     last = columns.used[-1]
-    if names[0] and not names[last]:
-        if not _lacks_row_label(names, columns):
+    if header is not None and names[0] and not names[last]:
+        if fields[header] == last and _has_row_labels(names, columns):
+            names = ["", *names[:-1]]
+        elif last != columns.dates:
             at = next(
                 i for i in range(start, len(grid)) if grid[i][last] and columns.is_data(grid[i])
             )
@@ -130,7 +137,6 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
                 f"Line {lines[at]} has more fields than the header. Quote decimal commas, or "
                 "name every column."
             )
-        names = ["", *names[:-1]]
     defaults = {j: f"column{j + 1}" for j in columns.used}
     names = _distinct([" ".join(n.split()) or defaults.get(j, "") for j, n in enumerate(names)])
     units = _units(grid[skipped[0]], names, columns) if skipped and header is not None else {}
@@ -155,11 +161,31 @@ def _first_row(grid: Grid, columns: _Columns) -> int:
     return start
 
 
-def _lacks_row_label(names: list[str], columns: _Columns) -> bool:
+def _counts_up(cells: Sequence[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
+
+
+def _dashes_for_units(header: list[str], row: list[str], columns: _Columns) -> bool:
+    """Whether a row of dashes stands for units: it is no gap, for a time is never missing."""
+    times = [cells[columns.key] for cells in columns.body]
+    timed = bool(TIME_WORDS.fullmatch(header[columns.key])) and _counts_up(times)
+    return timed and len(columns.used) > 1 and all(row[j] == "-" for j in columns.used)
+
+
+def _has_row_labels(names: list[str], columns: _Columns) -> bool:
     """Whether a header is one name short because R left out that of its row labels."""
-    last = columns.used[-1]
-    labelled = 0 not in columns.numeric and not TIME_WORDS.fullmatch(names[0])
-    return labelled and all(names[:last]) and all(row[last] for row in columns.body)
+    last, labels = columns.used[-1], [row[0] for row in columns.body]
+    if 0 in columns.numeric:  # R's own numbers, unless a decimal comma could have split a value
+        split = all(
+            any(re.fullmatch(r"-?\d+,\d+", f"{a},{b}") for a, b in pairwise(row[1:]))
+            for row in columns.body
+        )
+        labelled = _counts_up(labels) and int(labels[-1]) < _FIRST_YEAR and not split
+    else:
+        labelled = all(labels) and len(set(labels)) == len(labels)
+    named_rightly = TIME_WORDS.fullmatch(names[0]) and columns.dates != 1
+    whole = all(names[:last]) and all(row[last] for row in columns.body)
+    return labelled and whole and not named_rightly
 
 
 def _units(row: list[str], names: list[str], columns: _Columns) -> dict[str, str]:

@@ -66,8 +66,8 @@ def time_index(
         return dates.parse_dates(_joined(stamps).rename(name), dayfirst)
     if is_number(first) and not dates.is_date(first):
         counter = re.fullmatch("(?i)t|index|time", name)
-        fractional = cells.dtype == object and "." in str(cells.iloc[-1])
-        index = dates.from_numbers(as_numbers(name), dated=fractional or not counter)
+        values = as_numbers(name)
+        index = dates.from_numbers(values, dated=not counter or _in_days(values))
         if lone:
             return index
         cells = pd.Series(index, stamps.index)
@@ -102,6 +102,15 @@ def in_order(table: pd.DataFrame, lines: pd.Index, timezone: str | None) -> pd.D
             "the series would be nearly all gaps. Correct or remove the stray date."
         )
     return table.rename_axis("time")
+
+
+def _in_days(values: pd.Series) -> bool:
+    """Whether the fractions are whole minutes of a day, and not round decimals."""
+
+    def whole(scale: int, within: float) -> bool:
+        return bool((np.abs(values * scale - (values * scale).round()) < within).all())
+
+    return whole(1440, 0.01) and not whole(1000, 1e-4)
 
 
 def _joined(parts: pd.DataFrame) -> pd.Series:

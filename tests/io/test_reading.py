@@ -158,3 +158,38 @@ def test_hours_need_coverage_and_average_directions_as_vectors():
     hours = bw.to_hourly(mast, directions={"direction": "speed"})
     assert_allclose(hours, [[2, 360 - np.degrees(np.arctan(1 / 3))], [np.nan, np.nan]])
     assert hours.attrs["dropped"] == {"speed": 1, "direction": 1}
+
+
+@pytest.mark.parametrize("header", ["state;v;", "state;v"])
+def test_an_unnamed_last_column_of_dates_leaves_the_other_names_in_place(tmp_path, header):
+    rows = "".join(f"on;{day}.5;2021-01-{day}\n" for day in range(13, 20))
+    table = read(tmp_path, f"{header}\n{rows}")
+    assert table.iloc[0].to_dict() == {"state": "on", "v": 13.5}
+    assert table.index[0] == pd.Timestamp("2021-01-13")
+
+
+@pytest.mark.parametrize("label", ["{}", "row{}"])
+def test_r_leaves_its_row_labels_unnamed(tmp_path, label):
+    rows = "".join(f'"{label.format(i)}" 2021-01-1{i} {i}.5\n' for i in range(1, 8))
+    table = read(tmp_path, '"date" "v"\n' + rows)
+    assert (table.index[0], table.v.iloc[0]) == (pd.Timestamp("2021-01-11"), 1.5)
+
+
+def test_numbered_rows_with_bare_decimal_commas_are_not_taken_for_row_labels(tmp_path):
+    with pytest.raises(bw.InputError, match="more fields"):
+        read(tmp_path, "n,v\n" + "".join(f"{i},7,25\n" for i in range(1, 8)))
+
+
+def test_dashes_under_the_header_are_units_only_where_there_is_a_time(tmp_path):
+    rows = "-,-\n" + "".join(f"{i},0.5\n" for i in range(1, 8))
+    assert list(read(tmp_path, "t,v\n" + rows).index) == list(range(1, 8))
+    assert np.isnan(read(tmp_path, "u,v\n" + rows).v[0])
+
+
+@pytest.mark.parametrize("rows", [49, 700])
+@pytest.mark.parametrize(
+    ("step", "second"), [(1 / 24, pd.Timestamp("2021-01-01 01:00")), (0.1, 44197.1)]
+)
+def test_a_time_column_holds_serial_dates_if_its_fractions_show_it(tmp_path, rows, step, second):
+    content = "time,v\n" + "".join(f"{44197 + i * step:.12g},1\n" for i in range(rows))
+    assert read(tmp_path, content).index[1] == second
