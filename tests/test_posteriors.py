@@ -140,3 +140,31 @@ def test_parallel_chains_work_when_processes_are_spawned():
         "    assert a.equals(b), case.estimator"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+
+
+@pytest.mark.notebook
+def test_parallel_work_runs_from_a_notebook():
+    from nbclient import NotebookClient
+    from nbformat.v4 import new_code_cell, new_notebook
+
+    cells = [
+        "import warnings; from functools import partial; import bayeswave as bw\n"
+        "from bayeswave.inference.stack import pm; from tests.contract import BAYESIAN, CASES\n"
+        "warnings.simplefilter('ignore', bw.ConvergenceWarning)\n"
+        "def answer(name, **how):\n"
+        "    data = CASES[name].arguments()\n"
+        "    return CASES[name].ask(CASES[name].fit(data, engine='pymc', **how), data)",
+        "for name in BAYESIAN:\n"
+        "    assert answer(name, cores=2, progress=True).equals(answer(name, cores=1)), name",
+        "pm.sample = partial(pm.sample, mp_ctx='spawn')\n"
+        "assert answer(BAYESIAN[0], cores=2).equals(answer(BAYESIAN[0], cores=1))",
+        "def ahead(fit): return fit.forecast(3)\n"
+        "series = {n: [float(t % n + t) for t in range(40)] for n in (3, 5)}\n"
+        "print(bw.fit_many(bw.Forecaster(), series, ahead, workers=2))",
+    ]
+    done = NotebookClient(new_notebook(cells=[*map(new_code_cell, cells)]), timeout=600).execute(
+        cwd=Path(__file__).parents[1]
+    )
+    printed = "".join(output.get("text", "") for cell in done.cells for output in cell.outputs)
+    assert "2 results, 0 errors" in printed
+    assert "Warning" not in printed
