@@ -14,10 +14,20 @@ def worth_sharing(floats: int) -> bool:
 
 
 def both(first: Callable[[], None], second: Callable[[], None]) -> None:
-    """Run two calls of the same kernel side by side."""
-    helper = Thread(target=second)
+    """Run two calls of the same kernel side by side. An error in either is raised here."""
+    errors: list[Exception] = []
+
+    def guarded() -> None:
+        try:
+            second()
+        except Exception as error:  # or half of the output would be returned unwritten
+            errors.append(error)
+
+    helper = Thread(target=guarded)
     helper.start()
     try:
         first()
     finally:
         helper.join()
+    if errors:
+        raise errors[0]
