@@ -1,4 +1,7 @@
-"""Calibration. Parts: ranks, real. Options: --replicates (200); --data, a folder of CSV files."""
+"""Calibration. Parts: ranks, real.
+
+Options: --replicates (200) for ranks; --seed (0) and --data, a folder of CSV files, for real.
+"""
 
 import sys
 import warnings
@@ -32,9 +35,9 @@ def ranks() -> None:
         report(f"Ranks, {name}", shown, "p > 0.01, and below with a bug")
 
 
-def warned(estimator: Any, *data: Any) -> tuple[float, str]:
+def warned(seed: int, estimator: Any, *data: Any) -> tuple[float, str]:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        seconds = timed(lambda: estimator.fit(*data, seed=0, engine="direct"))[0]
+        seconds = timed(lambda: estimator.fit(*data, seed=seed, engine="direct"))[0]
     faults = [str(w.message) for w in caught if w.category is bw.ConvergenceWarning]
     return seconds, " ".join(text.split(": ")[1].split(". ")[0] for text in faults)
 
@@ -78,7 +81,8 @@ def real() -> None:
         for name, table in tables().items()
         for column, fit in suited(table)
     }
-    found = dict(zip(cases, in_parallel(warned, cases.values()), strict=True))
+    seeded = [(option("seed", 0), *fit) for fit in cases.values()]
+    found = dict(zip(cases, in_parallel(warned, seeded), strict=True))
     clean = sum(not fault for _, fault in found.values())
     report("Default fits on real series without a warning", f"{clean} of {len(cases)}", "all")
     report("Their median time", f"{median(seconds for seconds, _ in found.values()):.1f} s")
