@@ -35,7 +35,6 @@ _ROWS_PER_BLOCK, _MAX_BLOCKS, _MAX_LEVELS = 16, 64, 8
 _NODES = 129
 _NUGGET = 1e-3
 _MOST_MISSING = 0.2
-_SMOOTH_CORRELATION = 0.7
 _MOST_THIN = 4  # a sweep is a whole trajectory, so more would take half an hour
 
 
@@ -163,9 +162,6 @@ def _prepare(
 ) -> tuple[Blocks, dict[str, float]]:
     channels = len(x.channels)
     priors: dict[str, Any] = PRIORS | dict(estimator.priors or {})
-    if priors["level_correlation"] is None:
-        # In a steep spectrum, alternate levels could explain it all, unless neighbours are tied.
-        priors["level_correlation"] = _SMOOTH_CORRELATION * float(wanders(x.standardised()).any())
     means, freedom = block_means(x, wavelet, levels)
     power = (
         np.einsum("jb,jbpp->jp", freedom, means) / np.maximum(freedom.sum(axis=1), 1e-9)[:, None]

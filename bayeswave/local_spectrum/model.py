@@ -13,7 +13,8 @@ PRIORS = {
     "log_sd": 1.0,
     "coherence_sd": 1.0,
     "roughness": 0.15,
-    "level_correlation": None,
+    # Untied, one level can stand in for its neighbours, or take a volatility that all share.
+    "level_correlation": 0.7,
 }
 ROUGHNESS_SD = 1.0
 

@@ -95,7 +95,7 @@ def test_a_smooth_series_gets_a_smoother_wavelet():
     )
 
 
-def test_the_levels_of_a_smooth_series_are_tied_unless_the_priors_say_otherwise():
+def test_neighbouring_levels_are_tied_unless_the_priors_say_otherwise():
     noise = np.random.default_rng(0).normal(size=128)
 
     def neighbours(x, **priors):
@@ -104,9 +104,17 @@ def test_the_levels_of_a_smooth_series_are_tied_unless_the_priors_say_otherwise(
             constants = pm.draw(fit.pymc_model["terms"], 1000, random_seed=0)[:, :2, 0, 0]
         return np.corrcoef(constants.T)[0, 1]
 
-    assert neighbours(noise) == pytest.approx(0, abs=0.1)
-    assert neighbours(noise.cumsum()) == pytest.approx(0.7, abs=0.1)
-    assert neighbours(noise.cumsum(), level_correlation=0) == pytest.approx(0, abs=0.1)
+    assert neighbours(noise) == pytest.approx(0.7, abs=0.1)
+    assert neighbours(noise, level_correlation=0) == pytest.approx(0, abs=0.1)
+
+
+def test_a_volatility_that_all_levels_share_is_not_put_down_to_one(rng):
+    sd = np.exp(0.6 * np.sin(np.linspace(0, 6 * np.pi, 1024)))
+    x = sd[:, None] * rng.multivariate_normal(np.zeros(3), 0.3 * np.eye(3) + 0.7, 1024)
+    fit = bw.LocalSpectrum().fit(x, seed=0, engine="direct", draws=200, chains=1)
+    power = np.einsum("jtpp->jt", fit.spectrum().estimate[:4]) / 3
+    white = sd**2 / 2.0 ** np.arange(1, 5)[:, None]
+    assert np.sqrt(np.mean(np.log(power / white) ** 2)) < 0.35
 
 
 @pytest.mark.parametrize("value", [-0.1, 1, "high"])
