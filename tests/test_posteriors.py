@@ -13,6 +13,7 @@ from bayeswave.inference.diagnostics import ess
 from bayeswave.inference.stack import az, interpreted, pm, posterior_of
 from tests import calibration
 from tests.contract import BAYESIAN, CASES
+from tests.helpers import model_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 bayesian_cases = pytest.mark.parametrize("case", [CASES[name] for name in BAYESIAN], ids=BAYESIAN)
@@ -36,13 +37,7 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
     fit = case.fit(case.arguments(), draws=500, tune=150, chains=1)
     model = fit.pymc_model
     posterior = posterior_of(fit.idata).isel(chain=0, draw=slice(None, None, 4))
-    to_value = {None: lambda v: v, "log": np.log, "logodds": lambda v: np.log(v / (1 - v))}
-    draws = {
-        model.rvs_to_values[rv].name: to_value[getattr(model.rvs_to_transforms[rv], "name", None)](
-            posterior[rv.name].values
-        ).astype(rv.dtype)
-        for rv in model.free_RVs
-    }
+    draws = model_values(model, posterior)
     with interpreted():
         logp = model.compile_logp()
     points = [{name: values[i] for name, values in draws.items()} for i in range(125)]

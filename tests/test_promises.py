@@ -18,8 +18,10 @@ from bayeswave.cli.app import app
 from bayeswave.core.summary import Summary
 from bayeswave.forecasting.backtesting import Backtest
 from bayeswave.inference.mixture import Member
+from bayeswave.inference.stack import interpreted, posterior_of
 from bayeswave.parallel import ManyFits
 from tests.contract import CASES, stamped
+from tests.helpers import model_values
 
 FOLDER = Path(__file__).parent / "fixtures"
 API, SAVED = FOLDER / "api.json", FOLDER / "format-1"
@@ -86,16 +88,22 @@ def answer(name, fit):
     return found.get("probability", found.estimate).values.ravel()[:20].tolist()
 
 
+def log_density(fit):
+    """At the last draw. It moves if a later version rebuilds the model with another prior."""
+    values = model_values(fit.pymc_model, posterior_of(fit.idata).isel(chain=0))
+    with interpreted():
+        return float(fit.pymc_model.compile_logp()({k: v[-1] for k, v in values.items()}))
+
+
 @pytest.mark.filterwarnings("ignore::bayeswave.DataWarning")
 @pytest.mark.parametrize("name", [*CASES, "Stream"])
 def test_format_1_files_open_and_answer_as_they_did(name):
     fit = bw.load(SAVED / f"{name}.nc")
     assert repr(fit)
+    recorded = json.loads((SAVED / "answers.json").read_text())
     if name.endswith("-bayes"):
-        assert {v.name for v in fit.pymc_model.free_RVs} <= set(fit.idata["posterior"].data_vars)
-    assert_allclose(
-        answer(name, fit), json.loads((SAVED / "answers.json").read_text())[name], rtol=1e-5
-    )
+        assert log_density(fit) == pytest.approx(recorded[f"{name} log density"], abs=0.01)
+    assert_allclose(answer(name, fit), recorded[name], rtol=1e-5)
 
 
 def record():
@@ -110,6 +118,8 @@ def record():
         fit = fit.stream(2) if name == "Stream" else fit
         fit.save(SAVED / f"{name}.nc")
         answers[name] = answer(name, fit)
+        if name.endswith("-bayes"):
+            answers[f"{name} log density"] = log_density(fit)
     for path, content in ((SAVED / "answers.json", answers), (API, public_api() | api)):
         path.write_text(
             "{\n"
