@@ -69,7 +69,8 @@ def suited(table: pd.DataFrame) -> Iterator[tuple[str, tuple[Any, ...]]]:
             yield name, (estimator, y)
         yield name, (bw.TimeVaryingTransfer(), x, y)
         if x is not None:
-            yield name, (bw.PacketRegression(), x, y)
+            signed = {"family": "normal"} if y.min() < 0 else {}
+            yield name, (bw.PacketRegression(**signed), x, y)
     yield "all", (bw.LocalSpectrum(), values)
     yield "all", (bw.Imputer(), values.mask(bw.simulate.gaps(values.shape, seed=0)))
     if "label" in table:
