@@ -105,11 +105,30 @@ def interval_basis(
     if (count := min(polynomial, size)) > 1:
         legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), count - 1)
         shapes[:, :count] = IntervalBasis(tuple(steps), level, centre).forward(legendre)[:size]
-    cosines, triangle = np.linalg.qr(shapes)
     octave = np.array([k.bit_length() for k in range(size)])
     level[:size], centre[:size] = len(steps) + 1 + octave.max() - octave, (rows - 1) / 2
-    steps.append(sparse.csr_array((cosines * np.where(np.diag(triangle) < 0, -1, 1)).T))
+    steps.append(_orthonormal(shapes))
     return IntervalBasis(tuple(steps), level, centre)
+
+
+def _orthonormal(shapes: Array) -> Any:
+    """The columns, made orthonormal in order, as the rows of a square sparse matrix.
+
+    Some edge functions have no mass, so the last cosines add nothing new, and QR would fill their
+    places by its rounding errors. The most local functions of the space left over stand there.
+    """
+    vectors, triangle = np.linalg.qr(shapes)
+    sizes, places = np.diag(triangle), np.arange(len(shapes))
+    new = np.abs(sizes) > 1e-7 * np.linalg.norm(shapes, axis=0)
+    rank = int(np.logical_and.accumulate(new).sum())
+    leading = sparse.csr_array((vectors * np.sign(sizes))[:, :rank].T)
+    rest = _embed(_localised(vectors[:, rank:], places), places, len(places))
+    return sparse.vstack([leading, rest], format="csr")
+
+
+def _localised(vectors: Array, places: Array) -> Array:
+    """Diagonalising time within a space makes each of its vectors as local as it can be."""
+    return vectors @ np.linalg.eigh(vectors.T @ (places[:, None] * vectors))[1]
 
 
 def _step(
@@ -133,11 +152,8 @@ def _step(
         left_over = vectors[:, sizes > 0.5]
         count = min(values.shape[1], left_over.shape[1])
         turned = left_over @ np.linalg.qr(left_over.T @ values[zone], "complete")[0]
-        details = turned[:, count:]
-        # Diagonalising time within the details makes each as local as it can be.
-        details = details @ np.linalg.eigh(details.T @ (zone[:, None] * details))[1]
         smooth.append(_embed(turned[:, :count], zone, size))
-        detail.append(_embed(details, zone, size))
+        detail.append(_embed(_localised(turned[:, count:], zone), zone, size))
     step = sparse.vstack([smooth[0], low, smooth[1], detail[0], high, detail[1]], format="csr")
     held = smooth[0].shape[0], smooth[1].shape[0]
     return step, len(firsts) + sum(held), held
