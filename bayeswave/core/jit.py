@@ -1,11 +1,17 @@
-"""How every numba kernel is compiled."""
+"""How every numba kernel is compiled and cached.
+
+The cache extends internal classes of numba's, which is why pyproject.toml caps its version.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+
+from bayeswave.core.fingerprint import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,15 +23,18 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def jit(function: F) -> F:
-    """Compile on first use, and cache on disk if any cache folder can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+class _Cache(FunctionCache):
+    """Files machine code under the fingerprint of all that went into it, so it is never stale."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__(kernel.py_func)
+        self._kernel = kernel
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return *super()._index_key(sig, codegen), fingerprint(self._kernel)
 
 
-class _QuickCache(FunctionCache):
+class _QuickCache(_Cache):
     """Before its first load, numba imports its whole compiler and SciPy, which takes 0.3 s.
 
     Machine code that only loops and allocates needs none of that, just the runtime.
@@ -39,12 +48,22 @@ class _QuickCache(FunctionCache):
             return super().load_overload(sig, target_context)
 
 
+def _cached(function: F, cache: type[_Cache]) -> F:
+    kernel = numba.njit(**_OPTIONS)(function)
+    if hasattr(kernel, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function
+        with suppress(RuntimeError):  # no cache folder can be written
+            kernel._cache = cache(kernel)
+    return kernel
+
+
+def jit(function: F) -> F:
+    """Compile on first use, and cache on disk if any cache folder can be written."""
+    return _cached(function, _Cache)
+
+
 def plain_jit(function: F) -> F:
     """`jit` for kernels of plain loops over arrays, which a new process then loads sooner."""
-    kernel: Any = jit(function)
-    if type(getattr(kernel, "_cache", None)) is FunctionCache:
-        kernel._cache = _QuickCache(function)
-    return kernel
+    return _cached(function, _QuickCache)
 
 
 def inlined(function: F) -> F:

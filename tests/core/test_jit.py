@@ -4,7 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import bayeswave as bw
+from bayeswave.core.fingerprint import fingerprint
+from bayeswave.inference import tree_moves, tree_prior
+from bayeswave.shrinkage import messages
 
 
 def test_kernels_work_when_no_cache_can_be_written(tmp_path):
@@ -52,3 +57,46 @@ def test_a_read_only_installation_caches_in_the_home_folder(tmp_path):
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
     assert [cache_hits(cwd=package.parent, env=env) for _ in range(2)] == [0, 1]
     assert list((tmp_path / "home").rglob("*.nbi"))
+
+
+HELPER = """
+import numpy as np
+from bayeswave.core.jit import {decorator}
+SIZE = {size}
+TABLE = np.array([0.0, {entry}])
+@{decorator}
+def scaled(x):
+    return {factor} * x + TABLE[1]
+"""
+KERNEL = """
+import helper
+from helper import scaled
+from bayeswave.core.jit import {decorator}
+@{decorator}
+def kernel(x):
+    return scaled(x) + helper.SIZE
+"""
+
+
+@pytest.mark.parametrize(("outer", "inner"), [("jit", "inlined"), ("plain_jit", "jit")])
+def test_a_cached_kernel_follows_changes_in_another_file(tmp_path, outer, inner):
+    (tmp_path / "kernel.py").write_text(KERNEL.format(decorator=outer))
+
+    def run(**values):
+        (tmp_path / "helper.py").write_text(HELPER.format(decorator=inner, **values))
+        code = "from kernel import kernel as k; print(k(1.0), len(k.stats.cache_hits))"
+        command = [sys.executable, "-B", "-c", code]
+        value, hits = subprocess.check_output(command, cwd=tmp_path).split()
+        return float(value), int(hits)
+
+    assert run(factor=1, size=10, entry=100) == (111, 0)
+    assert run(factor=1, size=10, entry=100) == (111, 1)
+    assert run(factor=2, size=10, entry=100) == (112, 0)
+    assert run(factor=2, size=20, entry=200) == (222, 0)
+
+
+def test_a_fingerprint_follows_each_constant_that_a_kernel_reaches(monkeypatch):
+    found = {fingerprint(messages.upward), fingerprint(tree_moves.sweep)}
+    monkeypatch.setattr(messages, "SLAB_RATIOS", (0.5, 1.0, 8.0))
+    monkeypatch.setattr(tree_prior, "SLAB_SHAPE", 2.0)
+    assert not found & {fingerprint(messages.upward), fingerprint(tree_moves.sweep)}
