@@ -1,12 +1,14 @@
 """Every estimator and method, with data for it and a question to put to its fit."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 import bayeswave as bw
+from tests.helpers import short_chains
 
 QUICK = {"draws": 40, "tune": 20, "chains": 2, "engine": "direct"}
 
@@ -25,7 +27,9 @@ class Case:
         return replace(self, estimator=replace(self.estimator, **settings))
 
     def fit(self, arguments, **options):
-        return self.estimator.fit(**arguments, **{**QUICK, "seed": 1, **options})
+        """A fit from the QUICK chains, unless `draws` is given: those must pass their checks."""
+        with nullcontext() if "draws" in options else short_chains():
+            return self.estimator.fit(**arguments, **{**QUICK, "seed": 1, **options})
 
 
 def stamped(values):

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bayeswave as bw
 from tests.contract import BAYESIAN, CASES, stamped
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 bayesian_cases = pytest.mark.parametrize("case", [CASES[name] for name in BAYESIAN], ids=BAYESIAN)
 
@@ -58,11 +57,10 @@ def test_results_have_one_shape_at_an_odd_length(case):
     if case.estimator.method == "bayes" or "lower" in wide:
         assert wide.draws.dims == ("chain", "draw", *wide.estimate.dims)
         assert (wide.attrs["prob"], narrow.attrs["prob"]) == (0.9, 0.5)
-        assert (
-            (wide.lower <= narrow.lower + 1e-3)
-            & (narrow.upper <= wide.upper + 1e-3)
-            & (wide.sd >= 0)
-        ).all()
+        rounding = 1e-12
+        assert (wide.lower <= narrow.lower + rounding).all()
+        assert (narrow.upper <= wide.upper + rounding).all()
+        assert (wide.sd >= 0).all()
     with pytest.raises(bw.InputError, match="prob"):
         case.ask(fit, arguments, prob=90)
 

@@ -7,13 +7,14 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import bayeswave as bw
+from tests.helpers import short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 SERIES = {f"s{i}": np.random.default_rng(i).normal(size=40).cumsum() for i in range(12)}
 
 
 def many(series, then=lambda fit: fit.forecast(3), **options):
-    return bw.fit_many(bw.Forecaster(), series, then, draws=50, **options)
+    with short_chains():
+        return bw.fit_many(bw.Forecaster(), series, then, draws=50, **options)
 
 
 def dying_once(marker):
@@ -44,7 +45,10 @@ def test_warnings_keep_their_kind_and_name_their_series():
 
 
 def test_a_lone_series_is_a_transfer_functions_output():
-    found = bw.fit_many(bw.TimeVaryingTransfer(shifts=1), {"a": SERIES["s0"]}, workers=1, draws=50)
+    with short_chains():
+        found = bw.fit_many(
+            bw.TimeVaryingTransfer(shifts=1), {"a": SERIES["s0"]}, workers=1, draws=50
+        )
     assert found.results["a"].coefficients().term[0] == "ar1"
 
 

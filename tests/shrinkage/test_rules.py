@@ -76,11 +76,10 @@ def test_units_change_only_the_units(method):
         )
 
 
-@pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["bayes", *METHODS])
 @pytest.mark.parametrize("y", [np.zeros(40), np.full(41, 7.5), np.repeat([0.0, 4.0], 32)])
 def test_series_without_noise_come_back(method, y):
-    fit = bw.Shrinkage(method=method, wavelet="haar").fit(y, seed=0, draws=50, engine="direct")
+    fit = bw.Shrinkage(method=method, wavelet="haar").fit(y, seed=0, engine="direct")
     assert_allclose(fit.signal().estimate, y, atol=1e-3)
     assert "nan" not in fit.summary()
 
