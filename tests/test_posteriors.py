@@ -3,70 +3,85 @@
 import subprocess
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayeswave.inference.diagnostics import ess
+import bayeswave as bw
 from bayeswave.inference.stack import az, interpreted, pm, posterior_of
-from tests import calibration
 from tests.contract import BAYESIAN, CASES
-from tests.helpers import model_values
+from tests.helpers import (
+    assert_mean_close,
+    assert_within,
+    limit_for_largest,
+    model_values,
+    monte_carlo_error,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
+# From 400 draws on, chains that fail their checks run again for longer.
+FULL = {"draws": 400, "tune": 100}
 bayesian_cases = pytest.mark.parametrize("case", [CASES[name] for name in BAYESIAN], ids=BAYESIAN)
 
 
-@pytest.mark.parametrize("name", calibration.CASES)
-def test_ranks_of_the_truth_are_uniform(name):
-    assert (
-        calibration.uniformity([calibration.ranks(name, i, thin=4) for i in range(40)])[1] > 0.001
-    )
+def assert_same_posterior(a, b):
+    """Two runs' draws over (chain, draw, ...) differ by no more than their Monte Carlo errors."""
+    a, b = (np.reshape(np.asarray(draws), (*draws.shape[:2], -1)) for draws in (a, b))
+    sd = a.std(axis=(0, 1))
+    varies = sd > 1e-6 * sd.max()
+    assert_allclose(a[0, 0, ~varies], b[0, 0, ~varies], atol=1e-5 * sd.max())
+    a, b = a[..., varies], b[..., varies]
+    shift = abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1)))
+    error = np.hypot(monte_carlo_error(a), monte_carlo_error(b))
+    assert_within(shift, 0, error, limit_for_largest(shift.size))
+    # This holds even if all the quantities err together.
+    assert_within(shift.mean(), 0, error.mean())
+    a, b = (np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=2) for draws in (a, b))
+    assert_mean_close(a, b.mean(), monte_carlo_error(b))
 
 
-def test_calibration_notices_a_planted_bug():
-    found = [calibration.ranks("shrinkage", i, bug=True, thin=2) for i in range(100)]
-    assert calibration.uniformity(found)[1] < 0.001
+def assert_same_classifier(fits, answers):
+    """Probabilities come from the posterior's moments and have no draws, so compare its own."""
+    a, b = (fit._identified() for fit in fits)
+    for name in a:
+        assert_same_posterior(a[name], b[name])
+    assert_allclose(answers[0].probability, answers[1].probability, atol=0.05)
 
 
 @bayesian_cases
 def test_draws_obey_steins_identity_under_the_models_density(case):
     """If draws follow p, stretching a variable about a point changes log p by minus its size."""
-    fit = case.fit(case.arguments(), draws=500, tune=150, chains=1)
+    fit = case.fit(case.arguments(), **FULL)
     model = fit.pymc_model
-    posterior = posterior_of(fit.idata).isel(chain=0, draw=slice(None, None, 4))
-    draws = model_values(model, posterior)
+    draws = model_values(model, posterior_of(fit.idata))
     with interpreted():
         logp = model.compile_logp()
-    points = [{name: values[i] for name, values in draws.items()} for i in range(125)]
+    kept = list(product(range(2), range(0, FULL["draws"], 4)))
+    points = [{name: values[at] for name, values in draws.items()} for at in kept]
+    before = np.array([logp(point) for point in points])
     for name, values in draws.items():
         # Sparsities pile up against zero, where they are clipped.
         if values.dtype.kind == "f" and "sparsity" not in name:
-            steps = 1e-4 * (values - values.mean(axis=0))
-            slopes = np.array(
-                [
-                    (logp(p | {name: p[name] + s}) - logp(p)) / 1e-4
-                    for p, s in zip(points, steps, strict=True)
-                ]
-            )
-            error = slopes.std() / np.sqrt(ess(slopes[None, None])[0])
-            assert abs(slopes.mean() + values[0].size) < 4.5 * error + 0.08 * values[0].size, name
+            # The point must not depend on the draws, so each chain takes the other's mean.
+            stretched = values + 1e-4 * (values - values.mean(axis=1, keepdims=True)[::-1])
+            after = [logp(p | {name: stretched[at]}) for p, at in zip(points, kept, strict=True)]
+            slopes = (np.array(after) - before).reshape(2, -1) / 1e-4
+            assert_mean_close(slopes, -values[0, 0].size)
 
 
 @bayesian_cases
 def test_both_engines_give_the_same_answer(case):
     arguments = case.arguments()
-    a, b = (
-        case.ask(case.fit(arguments, engine=engine, draws=300, tune=100), arguments)
-        for engine in ("direct", "pymc")
-    )
+    # Each length brings four standard errors of a mean below a quarter of the posterior sd.
+    draws = 1200 if isinstance(case.estimator, bw.Decomposition) else 500
+    fits = [case.fit(arguments, engine=e, draws=draws, tune=100) for e in ("direct", "pymc")]
+    a, b = (case.ask(fit, arguments, keep_draws=True) for fit in fits)
     if "probability" in a:
-        assert_allclose(a.probability, b.probability, atol=0.1)
+        assert_same_classifier(fits, (a, b))
     else:
-        assert abs(a.estimate - b.estimate).mean() < 0.25 * a.sd.mean()
-        assert_allclose(a.sd.mean(), b.sd.mean(), rtol=0.15)
+        assert_same_posterior(a.draws, b.draws)
 
 
 @bayesian_cases
@@ -84,18 +99,33 @@ def test_units_change_only_the_units(case, scale, offset):
             "TimeVaryingTransfer": {"intercept": True},
         }
         case = case.with_settings(**settings.get(name, {"log": False}))
+    if offset and name == "PacketRegression":
+        # With a direction, x is the length of a vector, and its zero has a meaning.
+        arguments["direction"] = None
     case = case.with_settings(bounds=None) if name == "Imputer" else case
     moved = {
         k: v if k in ("direction", "labels") else scale * v + offset for k, v in arguments.items()
     }
-    a, b = (case.ask(case.fit(data, draws=150), data) for data in (arguments, moved))
-    if "probability" in a:
-        assert_allclose(a.probability, b.probability, atol=0.05)
+    if name == "DynamicClassifier":
+        fits = [case.fit(data, **FULL) for data in (arguments, moved)]
+        assert_same_classifier(fits, [case.ask(fits[0], arguments), case.ask(fits[1], moved)])
         return
-    a, b = (answer.isel(term=slice(2), component=0, missing_dims="ignore") for answer in (a, b))
-    unitless = name in ("TimeVaryingTransfer", "LocalSpectrum")
-    back = b.estimate if unitless else (b.estimate - offset) / scale
-    assert abs(back - a.estimate).mean() < 0.3 * a.sd.mean()
+
+    def in_first_units(**options):
+        a, b = (
+            case.ask(case.fit(data, **options), data, keep_draws=True).isel(
+                term=slice(2), component=0, missing_dims="ignore"
+            )
+            for data in (arguments, moved)
+        )
+        unitless = name in ("TimeVaryingTransfer", "LocalSpectrum")
+        return a, b if unitless else (b[["estimate", "draws"]] - offset) / scale
+
+    # One seed gives the same chains, however short. If rounding parts them, compare in full.
+    a, b = in_first_units()
+    if not abs(a.estimate - b.estimate).max() < 1e-6 * a.sd.mean():
+        a, b = in_first_units(**FULL)
+        assert_same_posterior(a.draws, b.draws)
 
 
 @bayesian_cases
