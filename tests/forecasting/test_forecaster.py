@@ -3,12 +3,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.signal import lfilter
 
 import bayeswave as bw
+from bayeswave.forecasting.fit import _REACH
+from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.multiresolution import modwt_array
+from tests.helpers import assert_rms_within, assert_within, short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
-RUN = {"seed": 0, "engine": "direct", "draws": 200}
+RUN = {"seed": 0, "engine": "direct"}
 methods = pytest.mark.parametrize("method", ["bayes", "wavelet_ann", "tdnn", "arima", "lsw"])
 
 
@@ -20,28 +24,115 @@ def forecaster(method="bayes", **settings):
 def test_values_after_an_origin_change_no_forecast_made_there(rng, method):
     y = bw.simulate.trend_and_season(70, seed=0)[0]
     changed = y.where(np.arange(70) < 62, -50 * rng.random(70))
-    a, b = (bw.backtest(forecaster(method), v, 4, 2, step=4, **RUN).forecasts for v in (y, changed))
+    with short_chains():
+        a, b = (
+            bw.backtest(forecaster(method), v, 4, 2, step=4, draws=200, **RUN).forecasts
+            for v in (y, changed)
+        )
     made = ["estimate", "lower", "upper", "naive"]
     xr.testing.assert_identical(a[made].isel(origin=0), b[made].isel(origin=0))
     assert a.origin[0] == y.index[61] and not np.allclose(a.estimate[1], b.estimate[1])
 
 
+def autoregression(rng):
+    return lfilter([1], [1, -0.8], rng.normal(size=1500))
+
+
+def sd_error(rows, paths=800):
+    """The relative error of a normal sd that is learnt from `rows` and read from `paths`."""
+    return np.sqrt(1 / (2 * rows) + 1 / (2 * paths))
+
+
+def end_error(mean_error, sd, rows, paths=800):
+    """The error of a 5% or 95% point: from its mean, from its sd, and from counting paths."""
+    z = stats.norm.ppf(0.95)
+    counting = 0.05 * 0.95 / paths / stats.norm.pdf(z) ** 2
+    return np.sqrt(mean_error**2 + sd**2 * (z**2 / (2 * rows) + counting))
+
+
 @methods
-def test_a_constant_forecasts_itself_and_a_positive_series_stays_sane(rng, method):
+def test_a_constant_forecasts_itself(method):
     flat = forecaster(method).fit(np.full(30, 4.5), **RUN)
     assert_allclose(flat.forecast(5)[["estimate", "lower", "upper"]].to_dataarray(), 4.5)
     assert "nan" not in flat.summary()
-    wild = np.exp(rng.standard_t(2, 24).cumsum() + np.arange(24) / 3)
-    draws = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True).draws
-    assert draws.min() >= 0 and draws.max() < 30 * wild.max()
 
 
 @methods
-def test_an_autoregression_gives_its_closed_form(rng, method):
-    y = lfilter([1], [1, -0.8], rng.normal(size=1500))
-    ahead = forecaster(method).fit(y, **RUN).forecast(1)
-    assert ahead.estimate.item() == pytest.approx(0.8 * y[-1], abs=0.9 if method == "lsw" else 0.5)
-    assert ahead.sd.item() == pytest.approx(1, abs=0.4)
+def test_no_path_of_a_steady_series_reaches_the_bounds(rng, method):
+    y = 30 + autoregression(rng)
+    draws = forecaster(method).fit(y, **RUN).forecast(60, keep_draws=True).draws
+    assert draws.min() > 0 and draws.max() < y.max() + _REACH * np.ptp(y)
+
+
+@methods
+def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng, method):
+    wild = np.exp(rng.standard_t(2, 24).cumsum() + np.arange(24) / 3)
+    ahead = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True)
+    ceiling = wild.max() + _REACH * np.ptp(wild) * 60 / 24
+    assert ahead.draws.min() >= 0 and ahead.draws.max() <= ceiling * (1 + 1e-12)
+    assert ahead.upper[:24].max() < 0.99 * ceiling
+
+
+@pytest.mark.parametrize(
+    ("method", "series", "parameters", "rows", "noise_rows"),
+    [
+        ("arima", 1, 5, 1500, 1500),
+        # The noise is measured on the last fifth.
+        ("tdnn", 8, 16, 1500, 300),
+        # The spectrum is smoothed over 2 sqrt(n) rows, and the noise measured on twice as many.
+        ("lsw", 8, 4, 77, 152),
+    ],
+)
+def test_an_autoregression_gives_its_closed_form(rng, method, series, parameters, rows, noise_rows):
+    ys = np.array([autoregression(rng) for _ in range(series)])
+    ahead = xr.concat([forecaster(method).fit(y, **RUN).forecast(5) for y in ys], "series")
+    decay = 0.8 ** np.arange(5)
+    mean, sd = 0.8 * ys[:, -1:] * decay, np.sqrt(np.cumsum(decay**2))
+    # Learning k parameters from n rows misses by sqrt(k / n) of the noise, at every step anew.
+    error = np.sqrt(parameters / rows) * np.cumsum(decay)
+    assert_rms_within(ahead.estimate, mean, error)
+    assert_rms_within(ahead.sd[:, 0], 1, sd_error(noise_rows))
+    for end, tail in ((ahead.lower, 0.05), (ahead.upper, 0.95)):
+        assert_rms_within(end, stats.norm.ppf(tail, mean, sd), end_error(error, sd, noise_rows))
+
+
+def test_wavelet_networks_forecast_an_autoregression_as_a_line_for_each_level_does(rng):
+    """Each network sees one level only, so together they cannot reach the closed form."""
+    y = autoregression(rng)
+    fit = forecaster("wavelet_ann").fit(y, **RUN)
+    expected, residuals = 0, 0
+    parts = modwt_array(y[None], get_wavelet("haar"), 4, "causal")[0, :, :1500]
+    for part, network in zip(parts, fit.networks, strict=True):
+        past = np.column_stack(
+            [np.ones(1498), *(part[2 - k : 1500 - k] for k in range(network.lags))]
+        )
+        line = past @ np.linalg.lstsq(past[:-1], part[3:])[0]
+        expected, residuals = expected + line[-1], residuals + part[3:] - line[:-1]
+    ahead = fit.forecast(1)
+    assert_within(ahead.estimate, expected, np.sqrt(16 / 1500))  # a network has up to 16 weights
+    assert_within(ahead.sd / residuals.std(), 1, sd_error(300))
+
+
+def test_bayes_forecasts_an_autoregression_better_than_its_last_value(rng):
+    """The model has no fixed level and has heavy tails, so it only approaches the closed form."""
+    ys = np.array([autoregression(rng) for _ in range(8)])
+    ahead = xr.concat([forecaster().fit(y, **RUN).forecast(1) for y in ys], "series")
+    best = 0.8 * ys[:, -1]
+    assert bw.metrics.rmse(best, ahead.estimate[:, 0]) < bw.metrics.rmse(best, ys[:, -1])
+    nearest = stats.t(*stats.t.fit(rng.normal(size=50_000), f0=6, floc=0))
+    # The last of four knots sets the noise; a t with 6 degrees has 2.5 times the variance in x^2.
+    assert_rms_within(ahead.sd / nearest.std(), 1, sd_error(250, 800 / 2.5))
+
+
+def test_bayes_gives_the_quantiles_of_a_geometric_walk_with_heavy_tails(rng):
+    walks = rng.standard_t(6, (8, 1000)).cumsum(axis=1)
+    fits = [forecaster().fit(np.exp(0.01 * walk), **RUN) for walk in walks]
+    ahead = xr.concat([fit.forecast(12) for fit in fits], "series")
+    law, steps = rng.standard_t(6, (100_000, 12)).cumsum(axis=1), np.arange(1, 13)
+    # The drift and about seven weights are learnt, and the last of four knots sets the noise.
+    error = end_error(np.sqrt(8 / 1000) * steps, law.std(axis=0), 250)
+    for end, tail in ((ahead.lower, 0.05), (ahead.upper, 0.95)):
+        assert_rms_within(np.log(end) / 0.01 - walks[:, -1:], np.quantile(law, tail, axis=0), error)
 
 
 def test_bayes_finds_the_log_scale_the_season_and_the_calendar(rng):
@@ -95,7 +186,8 @@ def test_metrics_recompute_the_papers_table(rng):
         score(actual, hybrid) for score in (bw.metrics.rmape, bw.metrics.rmspe, bw.metrics.mae)
     ]
     assert_allclose(found, [7.57, 2.43, 26.21], atol=0.02)
-    assert bw.metrics.crps(0.0, rng.normal(size=50_000)) == pytest.approx(0.2337, abs=0.005)
+    # A draw x moves the score by |x| - E|x - X|, whose sd is 0.24.
+    assert_within(bw.metrics.crps(0.0, rng.normal(size=50_000)), 0.2337, 0.24 / np.sqrt(50_000))
 
 
 @pytest.mark.parametrize("method", ["lsw", "arima", "bayes"])
@@ -104,5 +196,6 @@ def test_a_random_walk_is_not_pulled_back_to_its_mean(method):
     forecaster = bw.Forecaster(method=method, order=(0, 1, 0))
     ahead = [forecaster.fit(y[:400], seed=0, engine="direct").forecast(12) for y in walks]
     moved = np.array([answer.estimate[-1] for answer in ahead]) - walks[:, 399]
+    # A pull to the mean of 400 steps would move the forecast by about sqrt(400 / 3), or 11.5.
     assert np.sqrt(np.mean(moved**2)) < 0.5 * np.sqrt(12)
     assert 0.75 < np.mean([answer.sd[-1] for answer in ahead]) / np.sqrt(12) < 1.5
