@@ -11,6 +11,7 @@ import bayeswave as bw
 from bayeswave.inference.families import FAMILIES, log_gamma_cdf, pointwise
 from bayeswave.inference.selection import Selector
 from bayeswave.inference.stack import interpreted, pm, posterior_of
+from tests.helpers import assert_mean_close
 
 
 def log_likelihood(family, y, censored, eta):
@@ -36,8 +37,11 @@ def problem(family, rng, rows=60):
 
 
 def enumerate_models(family, columns, y, censored, inclusion, weight, rng):
-    """Inclusion probabilities and posterior means, by importance sampling within each model."""
-    masses, models, means = [], [], []
+    """Inclusion probabilities and posterior means, by importance sampling within each model.
+
+    Their standard errors come second, from the spread of 20 batches of the points.
+    """
+    logs, states = [], []
     for model in itertools.product([True], *[[False, True]] * 4):
         x = columns[list(model)]
 
@@ -46,14 +50,18 @@ def enumerate_models(family, columns, y, censored, inclusion, weight, rng):
             return fit + stats.norm.logpdf(b, 0, 0.6).sum(axis=-1)
 
         mode = optimize.minimize(lambda b, f=log_posterior: -f(b), np.zeros(len(x)))
-        proposal = stats.multivariate_t(mode.x, mode.hess_inv, df=6)
-        points = proposal.rvs(4000, rng).reshape(4000, -1)
-        logs = log_posterior(points) - proposal.logpdf(points)
-        masses.append(special.logsumexp(logs) + stats.bernoulli.logpmf(model, inclusion).sum())
-        models.append(model)
-        means.append(np.zeros(5))
-        means[-1][list(model)] = special.softmax(logs) @ points
-    return special.softmax(masses) @ models, special.softmax(masses) @ means
+        information = weight * (0.2 if family == "bernoulli" else 4) * x @ x.T
+        covariance = np.linalg.inv(information + np.eye(len(x)) / 0.6**2)
+        proposal = stats.multivariate_t(mode.x, covariance, df=6)
+        points = proposal.rvs(20 * 200, rng).reshape(20 * 200, -1)
+        prior = stats.bernoulli.logpmf(model, inclusion).sum()
+        logs.append((prior + log_posterior(points) - proposal.logpdf(points)).reshape(20, 200))
+        state = np.zeros((20 * 200, 2, 5))
+        state[:, 0], state[:, 1, list(model)] = model, points
+        states.append(state.reshape(20, 200, 2, 5))
+    weights = special.softmax(np.hstack(logs), axis=1)
+    batches = np.einsum("bp,bpij->bij", weights, np.hstack(states))
+    return batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(20)
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.5])
@@ -68,8 +76,9 @@ def test_the_kernel_matches_enumeration_even_from_a_poor_anchor(rng, family, wei
     for _ in range(20_000):
         selector.step(included, values, np.full(5, 0.6), precision, rng)
         draws.append([included.copy(), included * values])
-    expected = enumerate_models(family, columns, y, censored, inclusion, weight, rng)
-    assert_allclose(np.mean(draws, axis=0), expected, atol=0.025)
+    expected, error = enumerate_models(family, columns, y, censored, inclusion, weight, rng)
+    # The intercept's indicator is always on, so it has no error but rounding.
+    assert_mean_close([draws], expected, error + 1e-12)
     assert_allclose(
         pointwise(FAMILIES[family], y, censored, columns[1], precision),
         log_likelihood(family, y, censored, columns[1]),
@@ -95,5 +104,5 @@ def test_the_step_works_beside_another_in_a_users_model(rng):
             2500, tune=100, chains=1, step=[step, pm.Slice([intercept])], random_seed=1,
             progressbar=False, compute_convergence_checks=False,
         )  # fmt: skip
-    expected = enumerate_models("normal", columns, y, censored, inclusion, 1.0, rng)[0]
-    assert_allclose(posterior_of(trace).b_included.mean(("chain", "draw")), expected[1:], atol=0.05)
+    expected, error = enumerate_models("normal", columns, y, censored, inclusion, 1.0, rng)
+    assert_mean_close(posterior_of(trace).b_included, expected[0, 1:], error[0, 1:])

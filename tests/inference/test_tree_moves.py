@@ -10,6 +10,7 @@ from scipy.special import betaln, softmax
 
 from bayeswave.inference import tableau, tree_moves, tree_prior
 from bayeswave.inference.varying import Functions
+from tests.helpers import assert_within, effective_draws
 
 
 def log_evidence(gram, moment, variances, inside):
@@ -49,11 +50,15 @@ def test_indicators_follow_their_enumerated_posterior(rng):
         inside[columns] = state
         logs.append(betaln(*counts.T).sum() + log_evidence(gram, moment, variances, inside))
     table, size, included = tableau.empty_model(gram, moment, 1.0), 0, np.zeros(6, "i1")
-    visits = np.zeros(64)
-    for _ in range(30_000):
+    visits = np.zeros((40_000, 64))
+    for visit in visits:
         size = tree_moves.move_indicators(tree, table, size, included, columns, variances, rng)
-        visits[included @ 2 ** np.arange(5, -1, -1)] += 1 / 30_000
-    assert_allclose(visits, softmax(logs), atol=0.008)
+        visit[included @ 2 ** np.arange(5, -1, -1)] = 1
+    # A rare state's count is not normal, so its variance gets that of one more visit.
+    exact, count = softmax(logs), effective_draws([visits])
+    visited = visits.any(axis=0)
+    count[~visited] = count[visited].min()
+    assert_within(visits.mean(axis=0), exact, np.sqrt((exact * (1 - exact) + 1 / count) / count))
 
 
 def test_copied_regressors_give_finite_draws(rng):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from bayeswave.inference.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
 from bayeswave.shrinkage import messages
+from tests.helpers import assert_within
 
 TREE = Tree.of(np.array([2, 1, 1, 0, 0, 0]), np.array([-1, 0, 0, 1, 1, 2]), 1.0, 1.0)
 SPARSITY, VARIANCE = np.array([[0.1, 0.5], [0.2, 0.7], [0.3, 0.6]]), np.array([2.0, 5.0, 9.0])
@@ -23,10 +24,11 @@ def test_likelihood_and_draws_match_enumeration(rng):
 
     total, evidence = messages.upward(TREE, SCORES, SPARSITY, VARIANCE)
     assert_allclose(total, np.log(joint.sum()))
-    draws = np.array([messages.downward(TREE, evidence, SPARSITY, rng) for _ in range(20_000)])
+    draws = np.array([messages.downward(TREE, evidence, SPARSITY, rng) for _ in range(30_000)])
     for component in range(-1, 3):
         exact = joint @ (states == component) / joint.sum()
-        assert_allclose(np.mean(draws == component, axis=0), exact, atol=0.012)
+        error = np.sqrt(exact * (1 - exact) / len(draws))  # the draws are independent
+        assert_within(np.mean(draws == component, axis=0), exact, error)
 
 
 def test_huge_coefficients_neither_overflow_nor_drop_out(rng):
