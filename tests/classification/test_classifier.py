@@ -9,9 +9,9 @@ import bayeswave as bw
 from bayeswave.classification import filtering
 from bayeswave.spectra.periodogram import coefficients
 from bayeswave.wavelets.filters import get_wavelet
+from tests.helpers import assert_within
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
-RUN = {"seed": 0, "engine": "direct", "draws": 100, "tune": 40}
+RUN = {"seed": 0, "engine": "direct"}
 TRAINING = bw.simulate.class_training("var", seed=0)
 X, TRUTH = bw.simulate.class_scenario("var", 2, seed=1)
 
@@ -139,4 +139,6 @@ def test_the_discriminative_set_names_the_pair_that_differs(rng):
     fit = bw.DynamicClassifier(method="coherence").fit(dict(zip("abc", x.T, strict=True)), labels)
     best = fit.discriminative_set().iloc[0]
     assert best.name == (1, "a", "c")
-    np.testing.assert_allclose(best[["with", "against"]], [0.5**0.5, -(0.5**0.5)], atol=0.07)
+    # A correlation r has the error (1 - r^2) / sqrt(n); overlapping Haar details count for 2/3.
+    error = 0.5 / np.sqrt(1024 * 2 / 3)
+    assert_within(best[["with", "against"]], [0.5**0.5, -(0.5**0.5)], error, limit=3)

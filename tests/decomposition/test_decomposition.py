@@ -8,8 +8,7 @@ from bayeswave.decomposition import splitting
 from bayeswave.decomposition.peaks import read_scalogram
 from bayeswave.wavelets.filters import get_wavelet
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
-RUN = {"seed": 0, "engine": "direct", "draws": 60, "tune": 40}
+RUN = {"seed": 0, "engine": "direct", "draws": 400}
 methods = pytest.mark.parametrize("method", ["bayes", "threshold"])
 
 

@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 import bayeswave as bw
 from bayeswave.imputation.conditioning import FIRST_SD, draw_gaps
 from bayeswave.imputation.mvlsw import one_pass
-from tests.helpers import reference
+from tests.helpers import assert_within, reference
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
-RUN = {"seed": 0, "engine": "direct", "draws": 100, "tune": 40}
+RUN = {"seed": 0, "engine": "direct"}
 methods = pytest.mark.parametrize("method", ["bayes", "mvlsw"])
 
 
@@ -51,7 +50,8 @@ def test_bayes_finds_the_changes_and_beats_the_thesis_method():
     paper = bw.Imputer(method="mvlsw", iterations=2).fit(x.mask(hidden)).imputed()
     errors = [np.std(((a.estimate.values - x) / sd).values[hidden]) for a in (ours, paper)]
     assert errors[0] < errors[1]
-    assert 0.84 < bw.metrics.coverage(x.where(hidden), ours.lower, ours.upper) < 0.96
+    coverage = bw.metrics.coverage(x.where(hidden), ours.lower, ours.upper)
+    assert_within(coverage, 0.9, np.sqrt(0.9 * 0.1 / np.sum(hidden)), limit=3)
     assert 2.5 < fit.change_probability().sum() < 6
 
 

@@ -8,11 +8,15 @@ import bayeswave as bw
 from bayeswave.inference.stack import interpreted, pm
 from bayeswave.local_spectrum.likelihood import log_likelihood
 from bayeswave.spectra.periodogram import repair
-from tests.helpers import reference
+from tests.helpers import assert_within, reference, short_chains
 
 DATA = reference("lsw")
-RUN = {"seed": 0, "engine": "direct", "draws": 150, "tune": 100}
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
+RUN = {"seed": 0, "engine": "direct", "draws": 400}
+
+
+def brief_fit(x, **settings):
+    with short_chains():
+        return bw.LocalSpectrum(**settings).fit(x, seed=0, engine="direct", draws=8, tune=2)
 
 
 @pytest.mark.parametrize(("case", "wavelet"), [("haar", "haar"), ("DaubExPhase2", "db2")])
@@ -52,12 +56,14 @@ def test_bayes_recovers_a_known_spectrum():
     assert bw.metrics.rmse(rho, found.estimate) < 0.7 * bw.metrics.rmse(rho, paper)
     assert bw.metrics.coverage(rho, found.lower, found.upper) > 0.8
     assert_allclose(fit.partial_coherence().estimate[0, :, 0, 1], found.estimate, atol=1e-6)
-    assert_allclose(fit.covariance([0, 1]).estimate[..., 0, 0].mean("time"), [7, -0.5], atol=0.7)
+    # Bartlett's errors for a nearly white series of variance 7. The data are fixed: few will do.
+    covariance = fit.covariance([0, 1]).estimate[..., 0, 0].mean("time")
+    assert_within(covariance, [7, -0.5], 7 * np.sqrt([2 / 1500, 1 / 1500]), limit=2.5)
     assert np.linalg.eigvalsh(fit._spectra(np.linspace(0, 1, 9))).min() > 0
 
 
 def test_the_gradient_matches_finite_differences(rng):
-    kernel = bw.LocalSpectrum().fit(rng.normal(size=(128, 3)), **{**RUN, "draws": 8})._kernel
+    kernel = brief_fit(rng.normal(size=(128, 3)))._kernel
     terms = kernel.start(rng)["terms"]
     step = 1e-6 * rng.normal(size=terms.shape)
     change = (
@@ -74,7 +80,7 @@ def test_constant_and_copied_channels_give_no_nan(rng, method):
     fit = bw.LocalSpectrum(method=method).fit(np.c_[x, x, np.full(200, 0.1)], **RUN)
     assert np.isfinite(fit.partial_coherence().estimate).all()
     assert not fit.spectrum().estimate[..., 2].any()
-    assert fit.coherence().estimate[0, :, 0, 1].median() > 0.8
+    assert fit.coherence().estimate[0, :, 0, 1].median() > 0.9
 
 
 def test_too_many_channels_are_refused():
@@ -99,21 +105,23 @@ def test_neighbouring_levels_are_tied_unless_the_priors_say_otherwise():
     noise = np.random.default_rng(0).normal(size=128)
 
     def neighbours(x, **priors):
-        fit = bw.LocalSpectrum(priors=priors).fit(x, seed=0, engine="direct", draws=8, tune=2)
+        fit = brief_fit(x, priors=priors)
         with interpreted():
-            constants = pm.draw(fit.pymc_model["terms"], 1000, random_seed=0)[:, :2, 0, 0]
+            constants = pm.draw(fit.pymc_model["terms"], 2000, random_seed=0)[:, :2, 0, 0]
         return np.corrcoef(constants.T)[0, 1]
 
-    assert neighbours(noise) == pytest.approx(0.7, abs=0.1)
-    assert neighbours(noise, level_correlation=0) == pytest.approx(0, abs=0.1)
+    # A correlation r of n independent draws has the error (1 - r^2) / sqrt(n).
+    assert_within(neighbours(noise), 0.7, (1 - 0.7**2) / np.sqrt(2000))
+    assert_within(neighbours(noise, level_correlation=0), 0, 1 / np.sqrt(2000))
 
 
 def test_a_volatility_that_all_levels_share_is_not_put_down_to_one(rng):
     sd = np.exp(0.6 * np.sin(np.linspace(0, 6 * np.pi, 1024)))
     x = sd[:, None] * rng.multivariate_normal(np.zeros(3), 0.3 * np.eye(3) + 0.7, 1024)
-    fit = bw.LocalSpectrum().fit(x, seed=0, engine="direct", draws=200, chains=1)
+    fit = bw.LocalSpectrum().fit(x, chains=1, **RUN)
     power = np.einsum("jtpp->jt", fit.spectrum().estimate[:4]) / 3
     white = sd**2 / 2.0 ** np.arange(1, 5)[:, None]
+    # A spectrum that missed the volatility would be off by the sd of log(sd^2), which is 0.85.
     assert np.sqrt(np.mean(np.log(power / white) ** 2)) < 0.35
 
 
@@ -124,8 +132,7 @@ def test_a_level_correlation_must_be_one_that_a_prior_can_have(value):
 
 
 def test_the_prior_of_the_terms_is_the_normal_that_it_claims_to_be(rng):
-    estimator = bw.LocalSpectrum(levels=3, priors={"level_correlation": 0.5})
-    fit = estimator.fit(rng.normal(size=64), seed=0, engine="direct", draws=8, tune=2)
+    fit = brief_fit(rng.normal(size=64), levels=3, priors={"level_correlation": 0.5})
     model, terms = fit.pymc_model, rng.normal(size=(3, 1, 2))
     with interpreted():
         logp = model.compile_logp(model["terms"])

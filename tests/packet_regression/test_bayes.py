@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayeswave as bw
+from tests.helpers import assert_mean_close, assert_within
 
 RUN = {"seed": 0, "engine": "direct", "draws": 400, "tune": 50, "chains": 2}
 
@@ -76,12 +77,16 @@ def test_the_closed_form_agrees_with_the_paths(airport):
     fit, x, _, direction = airport
     answer = fit.predict(x[3000:3300], direction, keep_draws=True)
     over = ("chain", "draw")
-    assert_allclose(answer.draws.mean(over), answer.estimate, atol=0.3)
-    assert float(abs(answer.draws.quantile(0.95, over) - answer.upper).mean()) < 0.15
+    assert_mean_close(answer.draws, answer.estimate)
+    # A normal's 95% point from n paths has the error 2.1 sd / sqrt(n), and misses by 0.8 of that
+    # on average. The gamma's longer tail adds to it.
+    miss = abs(answer.draws.quantile(0.95, over) - answer.upper).mean()
+    assert_within(miss, 0, 2.1 * answer.sd.mean() / np.sqrt(800), limit=1.25)
+    assert_mean_close((answer.draws > answer.upper).mean("time"), 0.05)
     noise = answer.draws - answer.estimate
     assert 0.3 < float((noise * noise.shift(time=1)).mean() / noise.var()) < 0.7
     cubed = fit.long_term_mean(x[3000:3300], direction, power=3, seasonal_bias=0)
-    assert float(cubed.estimate) == pytest.approx(float((answer.draws**3).mean()), rel=0.05)
+    assert_mean_close((answer.draws**3).mean("time"), cubed.estimate, cubed.sd / np.sqrt(800))
     assert (fit.predict_mean(x[3000:3300], direction).sd < answer.sd).all()
 
 

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import bayeswave as bw
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.interval import interval_basis
+from tests.helpers import assert_within
 
 RUN = {"seed": 0, "engine": "direct", "draws": 250}
 
@@ -42,8 +43,13 @@ def test_the_default_finds_its_wavelet_and_matches_the_closed_form(rng, name, wa
     assert sum(m.weight for m in fit.members if wavelet in m.settings["wavelet"]) > 0.6
     assert fit.weights.sum() == pytest.approx(1)
     assert rmse(fit, truth) < 1.05 * rmse(bw.Shrinkage(method="ebayes", shifts=8).fit(y), truth)
-    assert 0.8 < ((signal.lower < truth) & (truth < signal.upper)).mean() < 0.995
-    assert float(fit.noise().estimate) == pytest.approx(1, abs=0.1)
+    # Neighbouring rows miss together: there are only as many trials as effective parameters,
+    # which is the posterior's total variance over the noise's. The data are fixed.
+    trials = float((signal.sd**2).sum())
+    coverage = bw.metrics.coverage(truth, signal.lower, signal.upper)
+    assert_within(coverage, 0.9, np.sqrt(0.9 * 0.1 / trials), limit=2)
+    # An sd from n values has the relative error 1 / sqrt(2 n).
+    assert_within(fit.noise().estimate, 1, 1 / np.sqrt(2 * 601), limit=3)
     assert fit.members[-1].idata.posterior.sizes["draw"] == 250
 
 

@@ -10,9 +10,9 @@ from scipy.signal import lfilter
 import bayeswave as bw
 from bayeswave.inference.stack import az, interpreted, pm, posterior_of
 from bayeswave.transfer.dynamics import unstable
+from tests.helpers import assert_within, effective_draws, short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
-RUN = {"seed": 0, "engine": "direct", "draws": 150, "tune": 80}
+RUN = {"seed": 0, "engine": "direct", "draws": 400}
 
 
 def bayes(x, y, **settings):
@@ -40,10 +40,12 @@ def test_least_squares_equals_the_papers_dense_regression(wavelet):
 
 def test_the_bootstrap_of_constants_matches_ordinary_least_squares(rng):
     x, y = steady(rng)
-    fit = bw.TimeVaryingTransfer(method="least_squares", lags=1, resolution=0).fit(x, y, seed=0)
+    estimator = bw.TimeVaryingTransfer(method="least_squares", lags=1, resolution=0, bootstrap=800)
+    fit = estimator.fit(x, y, seed=0)
     ols = sm.OLS(y[1:], np.column_stack([y[:-1], x[1:], x[:-1]])).fit()
     assert_allclose(fit.coefficients().estimate[:, 7], ols.params)
-    assert_allclose(fit.coefficients().sd[:, 7], ols.bse, rtol=0.2)
+    # The sd of n independent replicates has the relative error 1 / sqrt(2 n).
+    assert_within(fit.coefficients().sd[:, 7] / ols.bse, 1, 1 / np.sqrt(2 * 800))
 
 
 @pytest.mark.parametrize(("example", "wavelet"), [(1, "sym4"), (3, "haar")])
@@ -66,12 +68,17 @@ def test_a_steady_system_gives_its_closed_forms(rng):
     fit = bayes(pd.Series(x + 20, name="temp"), y + 1000, lags=1)
     assert fit.coefficients().term.values.tolist() == ["ar1", "temp.lag0", "temp.lag1", "intercept"]
     assert (fit.varies() < 0.5).all() and fit.instability().max() == 0
-    assert_allclose(fit.gain().estimate, 6, rtol=0.05)
-    assert_allclose(fit.impulse_response(3).estimate[0, :, 300], [2, 2, 1, 0.5], atol=0.08)
+    # Least squares knows a coefficient of x to this error. By the delta method the responses have
+    # up to 1.2 times that, the gain 4.5 times, and the level after a unit step 5 times.
+    error = 0.3 / np.sqrt(600)
+    assert_within(fit.gain().estimate, 6, 4.5 * error)
+    assert_within(fit.impulse_response(3).estimate[0, :, 300], [2, 2, 1, 0.5], 1.2 * error)
     forecast = fit.forecast(x=np.full(30, 21.0))
     assert forecast.time[0] == 600
-    assert float(forecast.estimate[-1]) == pytest.approx(1006, abs=0.3)
-    assert 0.3 < forecast.sd[-1] < 0.5
+    assert_within(forecast.estimate[-1], 1006, 5 * error)
+    # The sd is learnt from 600 rows and read from 800 paths.
+    sd = np.hypot(0.3 / np.sqrt(1 - 0.5**2), 5 * error)
+    assert_within(forecast.sd[-1] / sd, 1, np.sqrt(1 / 1200 + 1 / 1600), limit=3.5)
     with pytest.raises(bw.InputError, match="no future value at row 605"):
         fit.forecast(8, np.ones(5))
 
@@ -79,9 +86,11 @@ def test_a_steady_system_gives_its_closed_forms(rng):
 def test_a_ramp_keeps_its_ends_and_drifts_on(rng):
     x, ramp = rng.normal(size=1000), np.linspace(0, 4, 1000)
     fit = bayes(x, ramp * x + 0.3 * rng.normal(size=1000), ar=0)
-    assert_allclose(fit.coefficients().estimate[0, [0, -1]], [0, 4], atol=0.12)
-    sd = fit.forecast(x=np.ones(250)).sd
-    assert sd[0] < 0.4 and 0.8 < sd[-1] < 1.3
+    ends = fit.coefficients().isel(term=0, time=[0, -1])
+    assert_within(ends.estimate, [0, 4], ends.sd)
+    # In 250 rows the ramp moves by 1, up or down. The sd comes from 1,000 rows and 800 paths.
+    sd = fit.forecast(x=np.ones(250)).sd[[0, -1]]
+    assert_within(sd / np.hypot(0.3, [0, 1]), 1, np.sqrt(1 / 2000 + 1 / 1600))
 
 
 def test_changing_noise_and_local_instability(rng):
@@ -89,7 +98,10 @@ def test_changing_noise_and_local_instability(rng):
     for t in range(1, 800):
         y[t] = (1.04 if 400 <= t < 500 else 0.3) * y[t - 1] + sd[t] * rng.normal()
     fit = bayes(None, y, noise="changing", intercept=False)
-    assert_allclose(fit.noise().estimate[[100, 700]], sd[[100, 700]], rtol=0.3)
+    # Each knot of the noise rests on 64 rows. The data are fixed, so three errors will do.
+    assert_within(
+        fit.noise().estimate[[100, 700]] / sd[[100, 700]], 1, 1 / np.sqrt(2 * 64), limit=3
+    )
     assert fit.instability()[470] > 0.9 and fit.instability()[200] < 0.01
 
 
@@ -119,7 +131,9 @@ def test_hard_designs_are_regularised_or_refused(rng, kind):
         "constant": np.full(120, 3.0),
         "crowded": rng.normal(size=(120, 8)),
     }[kind]
-    assert np.isfinite(bayes(x, y, shifts=1).coefficients().upper).all()
+    with short_chains():
+        fit = bw.TimeVaryingTransfer(shifts=1).fit(x, y, **{**RUN, "draws": 150, "tune": 80})
+    assert np.isfinite(fit.coefficients().upper).all()
     with pytest.raises(bw.InputError, match="Lower resolution"):
         bw.TimeVaryingTransfer(method="least_squares").fit(x, y)
 
@@ -136,7 +150,7 @@ def test_the_prior_is_a_block_for_any_model(rng):
             pm.Slice([sigma]),
         ]
         trace = pm.sample(
-            100,
+            400,
             tune=50,
             chains=1,
             step=steps,
@@ -144,4 +158,6 @@ def test_the_prior_is_a_block_for_any_model(rng):
             progressbar=False,
             compute_convergence_checks=False,
         )
-    assert_allclose(posterior_of(trace).beta.mean(("chain", "draw")), truth, atol=0.2)
+    draws = posterior_of(trace).beta.values
+    assert effective_draws(draws).min() > 100
+    assert_within(draws.mean(axis=(0, 1)), truth, draws.std(axis=(0, 1)))
