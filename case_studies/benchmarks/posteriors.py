@@ -1,6 +1,6 @@
 """Calibration. Parts: ranks, real.
 
-Options: --replicates (200) for ranks; --seed (0) and --data, a folder of CSV files, for real.
+Options: --seed (0); --replicates (1000) for ranks; --data, a folder of CSV files, for real.
 """
 
 import sys
@@ -16,23 +16,26 @@ from harness import in_parallel, option, report, run, timed
 import bayeswave as bw
 
 sys.path.insert(0, str(Path(__file__).parents[2]))  # first: some packages install a `tests` too
-from tests import calibration
+from tests.calibration import CASES
+from tests.calibration.ranking import SIGNIFICANCE, Uniformity, simulate_ranks, uniformity
+
+
+def calibrate(name: str, bug: bool, replicates: int, seed: int) -> Uniformity:
+    return uniformity(simulate_ranks(CASES[name], replicates, bug=bug, seed=seed))
 
 
 def ranks() -> None:
-    for name in calibration.CASES:
-        cases = [(name, i, bug) for bug in (False, True) for i in range(option("replicates", 200))]
-        found = in_parallel(calibration.ranks, cases)
-        (counts, chance), (_, planted) = (
-            calibration.uniformity(half)
-            for half in (found[: len(cases) // 2], found[len(cases) // 2 :])
-        )
-        worst = max(counts, key=lambda key: counts[key].var())
+    runs = [(name, bug) for name in CASES for bug in (False, True)]
+    settings = option("replicates", 1000), option("seed", 0)
+    results = in_parallel(calibrate, [(*one, *settings) for one in runs])
+    found = dict(zip(runs, results, strict=True))
+    for name in CASES:
+        correct, planted = found[name, False], found[name, True]
         shown = (
-            f"p = {chance:.2f}; least even: `{worst}` {' '.join(map(str, counts[worst]))}; "
-            f"with a bug p = {planted:.0e}"
+            f"p = {correct.p_value:.2g}; least even: {correct.worst}, z = {correct.z:.1f}; "
+            f"with a bug p = {planted.p_value:.0e}, z = {planted.z:.1f}"
         )
-        report(f"Ranks, {name}", shown, "p > 0.01, and below with a bug")
+        report(f"Ranks, {name}", shown, f"p > {SIGNIFICANCE}, and below with a bug")
 
 
 def warned(seed: int, estimator: Any, *data: Any) -> tuple[float, str]:

@@ -1,0 +1,39 @@
+"""Simulation-based calibration (Talts et al. 2018) of every sampler.
+
+Draw from the prior, simulate data, and rank the truth among draws from the posterior. The ranks of
+any function of the parameters and the data are then uniform (Modrák et al. 2025).
+
+Each sampler's module has `build_kernel`, the one place that constructs it, and `problems`, which
+yields simulated data sets. Priors are pinned, because a default that depends on the data is not the
+prior that the truth was drawn from. The planted bug multiplies one prior scale of the kernel by
+`prior_error`, and leaves the simulation alone.
+"""
+
+from functools import partial
+
+from tests.calibration import (
+    classifier,
+    forecaster,
+    imputer,
+    packets,
+    shrinkage,
+    spectrum,
+    transfer,
+)
+from tests.calibration.ranking import Case
+
+# `thin` is about the autocorrelation time of the case's slowest quantity.
+CASES = {
+    "packets": Case(packets.problems, thin=4),
+    "shrinkage-white": Case(partial(shrinkage.problems, "white"), thin=10),
+    "shrinkage-correlated": Case(partial(shrinkage.problems, "correlated"), thin=10),
+    "shrinkage-changing": Case(partial(shrinkage.problems, "changing"), thin=10),
+    "transfer-white": Case(partial(transfer.problems, "white", "haar"), thin=4),
+    "transfer-changing": Case(partial(transfer.problems, "changing", "sym4"), thin=4),
+    "spectrum": Case(spectrum.problems, thin=3),
+    "classifier": Case(classifier.problems, thin=3),
+    "forecaster-raw": Case(partial(forecaster.problems, "raw", ()), thin=10),
+    "forecaster-log": Case(partial(forecaster.problems, "log", (4.0,)), thin=10),
+    # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.
+    "imputer": Case(imputer.problems, thin=4, bug_factor=3.0),
+}
