@@ -17,10 +17,12 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array
 from bayeswave.inference import evidence
 from bayeswave.inference.evidence import Factor, Gaussian
-from bayeswave.inference.families import BERNOULLI, NORMAL, eta_terms, slopes
+from bayeswave.inference.families import BERNOULLI, GAMMA, NORMAL, eta_terms, pointwise, slopes
 
 _ROUNDS = 3
 _MIN_MOVES, _MAX_MOVES = 8, 40
+#: From a quarter to a thousand, in steps fine enough for a surrogate.
+_SHAPE_FACTORS = 2.0 ** np.arange(-2, 10.5, 0.5)
 
 
 class Likelihood(NamedTuple):
@@ -116,6 +118,8 @@ class Selector:
             change = np.mean(path[10:], axis=0) - anchor
             anchor = anchor + (change if family == NORMAL else np.clip(change, -2, 2))
             precision = moment_precision(family, y, anchor)
+            if censored.any():
+                precision = _censored_shape(y, censored, anchor, precision)
             size = int(included[self.inclusion < 1].sum())
             selector = self.around(
                 family, y, censored, columns, self.inclusion, anchor, precision, self.weight, size
@@ -134,6 +138,15 @@ def moment_precision(family: int, y: Array, eta: Array) -> float:
     residuals = y - eta if family == NORMAL else y * np.exp(-eta) - 1
     floor = 1e-10 * (np.var(y) if family == NORMAL else 1)
     return float(1 / max(np.mean(residuals**2), floor))
+
+
+def _censored_shape(y: Array, censored: Array, eta: Array, guess: float) -> float:
+    """About the likeliest shape of a Gamma, given Pearson's estimate as a `guess`.
+
+    That estimate takes each upper limit for a value, so it can be hundreds of times too small.
+    """
+    trials = guess * _SHAPE_FACTORS
+    return float(max(trials, key=lambda shape: pointwise(GAMMA, y, censored, eta, shape).sum()))
 
 
 @jit
