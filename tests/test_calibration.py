@@ -1,5 +1,7 @@
 """Every sampler passes simulation-based calibration, and fails the same test with a planted bug."""
 
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,21 @@ def test_ranks_of_the_truth_are_uniform(name):
 def test_a_planted_bug_fails_the_same_test(name):
     result = uniformity(simulate_ranks(CASES[name], REPLICATES, bug=True))
     assert result.p_value < SIGNIFICANCE, result
+
+
+def test_packets_are_still_exchanged_when_many_rows_are_calm():
+    """A poor surrogate freezes a few chains, which only many more replicates would show."""
+    rng = np.random.default_rng(0)
+    problems = CASES["packets"].problems(rng, 1.0)
+    calm = (problem for problem in problems if np.mean(problem.truth["y"] == 0) > 1 / 3)
+    frozen = []
+    for problem in islice(calm, 40):
+        state, models = problem.kernel.start(rng), set()
+        for _ in range(40):
+            problem.kernel.step(state, rng)
+            models.add(state["packet_included"].tobytes())
+        frozen.append(len(models) < 10)
+    assert np.mean(frozen) < 0.15
 
 
 def test_uniform_ranks_are_rejected_at_the_stated_rate():

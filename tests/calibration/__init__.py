@@ -22,7 +22,7 @@ from tests.calibration import (
 )
 from tests.calibration.ranking import Case
 
-# `thin` is about the autocorrelation time of the case's slowest quantity.
+# `thin` leaves the slowest quantity of each case a lag-one correlation of a third or less.
 CASES = {
     "packets": Case(packets.problems, thin=4),
     "shrinkage-white": Case(partial(shrinkage.problems, "white"), thin=10),
@@ -31,7 +31,7 @@ CASES = {
     "transfer-white": Case(partial(transfer.problems, "white", "haar"), thin=4),
     "transfer-changing": Case(partial(transfer.problems, "changing", "sym4"), thin=4),
     "spectrum": Case(spectrum.problems, thin=3),
-    "classifier": Case(classifier.problems, thin=3),
+    "classifier": Case(classifier.problems, thin=5),
     "forecaster-raw": Case(partial(forecaster.problems, "raw", ()), thin=10),
     "forecaster-log": Case(partial(forecaster.problems, "log", (4.0,)), thin=10),
     # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.

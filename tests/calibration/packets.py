@@ -16,7 +16,7 @@ from tests.calibration.simulation import FIXED, prior_draws, template_fit, with_
 SPEED = np.where(FIXED[0] > -1.5, np.exp(FIXED[0] / 2), 0)
 DIRECTION = 360 * special.ndtr(FIXED[1])
 GAPS = [7, 30, 31]
-#: With a typical target of exp(1) - SHIFT, about one row in five is calm.
+#: With a typical target of exp(1) - SHIFT, about one row in four is calm.
 SHIFT, CALM = 0.5, 1.2
 TEMPLATE_Y = with_gaps(np.exp(1 + FIXED[2] / 3), GAPS)
 PRIORS = {
@@ -48,6 +48,8 @@ def build_kernel(y, prior_error=1.0):
 
 def problems(rng, prior_error):
     for truth in prior_draws(build_kernel(TEMPLATE_Y), rng):
+        if not truth["y"].any():  # `fit` refuses a target that is always calm
+            continue
         y = TEMPLATE_Y.copy()
         y[~np.isnan(y)] = truth["y"]
         kernel = build_kernel(y, prior_error)

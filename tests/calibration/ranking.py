@@ -13,7 +13,7 @@ from bayeswave.inference.kernel import sample
 
 #: Ranks run from 0 to 19. Finer ones would cost sweeps and add little power.
 DRAWS = 19
-#: Thinned draws to discard: ten autocorrelation times.
+#: Thinned draws to discard: at least five autocorrelation times.
 TUNE = 10
 #: The chance that a correct sampler fails, over all the quantities of a case.
 SIGNIFICANCE = 0.001
