@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
     from bayeswave.core.errors import DataWarning as DataWarning
     from bayeswave.core.errors import InputError as InputError
+    from bayeswave.core.errors import NumericalError as NumericalError
+    from bayeswave.core.errors import SettingWarning as SettingWarning
     from bayeswave.core.fit import Fit as Fit
     from bayeswave.core.limits import memory_limit as memory_limit
     from bayeswave.decomposition import Decomposition as Decomposition
@@ -44,7 +46,13 @@ if TYPE_CHECKING:
 
 _MODULES = ("metrics", "simulate", "blocks", "datasets")
 _NAMES = {
-    "core.errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "core.errors": (
+        "ConvergenceWarning",
+        "DataWarning",
+        "InputError",
+        "NumericalError",
+        "SettingWarning",
+    ),
     "core.fit": ("Fit",),
     "core.limits": ("memory_limit",),
     "loading": ("load",),

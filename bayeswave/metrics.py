@@ -3,6 +3,7 @@
 Values are compared by position. Rows whose truth is missing are left out.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import entr
 
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.errors import InputError
+from bayeswave.core.floats import as_floats
 from bayeswave.core.typing import Array
 
 __all__ = [
@@ -25,7 +27,7 @@ def share_correct(actual: Any, predicted: Any) -> float:
     >>> bw.metrics.share_correct(["a", "b", "b", None], ["a", "b", "a", "a"])
     0.6666666666666666
     """
-    return float(np.mean(np.equal(*_known(actual, predicted, dtype=object))))
+    return float(np.mean(np.equal(*_known(actual, predicted, read=_as_labels))))
 
 
 def v_measure(actual: Any, predicted: Any) -> float:
@@ -34,7 +36,7 @@ def v_measure(actual: Any, predicted: Any) -> float:
     >>> bw.metrics.v_measure([1, 1, 2, 2], ["b", "b", "a", "a"])
     1.0
     """
-    joint = pd.crosstab(*_known(actual, predicted, dtype=object), normalize=True).to_numpy()
+    joint = pd.crosstab(*_known(actual, predicted, read=_as_labels), normalize=True).to_numpy()
     apart = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
     return float(2 * (apart - entr(joint).sum()) / apart) if apart > 0 else 1.0
 
@@ -46,7 +48,7 @@ def changes(labels: Any, longer_than: int = 4) -> int:
     1
     """
     check_count("longer_than", longer_than, 0)
-    (values,) = _known(labels, dtype=object)
+    (values,) = _known(labels, read=_as_labels)
     starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
     lasting = values[starts[np.diff(starts, append=len(values)) > longer_than]]
     return int(np.sum(lasting[1:] != lasting[:-1]))
@@ -83,7 +85,7 @@ def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
     1.5
     """
     check_count("period", period)
-    past = np.asarray(training, dtype=float)
+    past = as_floats(training)
     steps = np.abs(past[period:] - past[:-period])
     if not np.nansum(steps) > 0:
         raise InputError(
@@ -110,7 +112,7 @@ def crps(actual: Any, draws: Any) -> float:
     >>> bw.metrics.crps([0.0], [[-1.0], [1.0]])
     0.5
     """
-    truth, values = np.asarray(actual, dtype=float), np.asarray(draws, dtype=float)
+    truth, values = as_floats(actual), as_floats(draws)
     if values.shape[values.ndim - truth.ndim :] != truth.shape or values.ndim == truth.ndim:
         raise InputError(f"draws has the shape {values.shape}; it must be (draws, *{truth.shape}).")
     ordered = np.sort(values.reshape(-1, *truth.shape), axis=0)
@@ -133,8 +135,8 @@ def interval_score(actual: Any, lower: Any, upper: Any, prob: float = 0.9) -> fl
     return float(np.mean(high - low + 2 / (1 - prob) * miss))
 
 
-def _known(truth: Any, *others: Any, dtype: Any = float) -> list[Array]:
-    arrays = [np.asarray(values, dtype=dtype) for values in (truth, *others)]
+def _known(truth: Any, *others: Any, read: Callable[[Any], Array] = as_floats) -> list[Array]:
+    arrays = [read(values) for values in (truth, *others)]
     if any(values.shape != arrays[0].shape for values in arrays):
         raise InputError(
             f"The values to compare have different shapes: {[a.shape for a in arrays]}."
@@ -143,6 +145,10 @@ def _known(truth: Any, *others: Any, dtype: Any = float) -> list[Array]:
     if not np.any(known):
         raise InputError("The truth is empty or all missing, so there is nothing to score.")
     return [values[known] for values in arrays]
+
+
+def _as_labels(values: Any) -> Array:
+    return np.asarray(values, dtype=object)
 
 
 def _nonzero(actual: Any, predicted: Any) -> list[Array]:

@@ -1,8 +1,8 @@
 """One estimator over many series, on local processes or a Dask cluster."""
 
 import hashlib
+import traceback
 import uuid
-import warnings
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -16,6 +16,7 @@ import xarray as xr
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import current_limit, memory_limit
+from bayeswave.core.process_settings import caught_warnings, one_blas_thread
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.transfer import TimeVaryingTransfer
@@ -60,6 +61,7 @@ class _Outcome(NamedTuple):
     result: Any
     error: BaseException | None
     warnings: list[tuple[type[Warning], str]]
+    traceback: str = ""
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,7 @@ class _Task:
     limit: float
 
     def __call__(self, batch: Batch) -> list[_Outcome]:
-        from threadpoolctl import threadpool_limits
-
-        with threadpool_limits(1), memory_limit(self.limit):
+        with one_blas_thread, memory_limit(self.limit):
             return [self._one(name, data) for name, data in batch]
 
     def _one(self, name: Hashable, data: Any) -> _Outcome:
@@ -81,17 +81,14 @@ class _Task:
         arguments, named = ((), data) if isinstance(data, Mapping) else ((data,), {})
         if arguments and isinstance(self.estimator, TimeVaryingTransfer):
             arguments = None, data  # type: ignore[assignment]
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with caught_warnings() as caught:
             try:
                 fit = self.estimator.fit(*arguments, **{"seed": seed, **self.options, **named})
                 result = fit if self.then is None else self.then(fit)
             except Exception as error:  # one bad series must not stop the rest
-                return _Outcome(None, error.with_traceback(None), [])
-        return _Outcome(
-            result,
-            None,
-            [(w.category, str(w.message)) for w in caught if issubclass(w.category, UserWarning)],
-        )
+                traceback.clear_frames(error.__traceback__)  # their variables can hold a whole fit
+                return _Outcome(None, error, [], "".join(traceback.format_exception(error)))
+        return _Outcome(result, None, [one for one in caught if issubclass(one[0], UserWarning)])
 
 
 def fit_many(
@@ -122,16 +119,19 @@ def fit_many(
 
     Examples
     --------
-    >>> sales = {"north": np.arange(30.0), "south": [1, 2]}
+    >>> sales = {"north": np.arange(30.0), "south": np.arange(20.0)}
     >>> many = bw.fit_many(bw.Forecaster(), sales, lambda fit: fit.forecast(3), workers=1)
     >>> many.to_dataset().estimate.shape, list(many.errors)
-    ((1, 3), ['south'])
+    ((2, 3), [])
     """
     import loky
 
     check_count("workers", workers, optional=True)
     if not isinstance(series, Mapping | pd.DataFrame):
         raise InputError("series must be a dict from names to series, or a table of columns.")
+    if isinstance(series, pd.DataFrame) and not series.columns.is_unique:
+        twice = series.columns[series.columns.duplicated()][0]
+        raise InputError(f"series has two columns named {twice!r}. Rename one.")
     items: Batch = list(series.items())
     task = _Task(
         estimator,
@@ -159,12 +159,25 @@ def fit_many(
         for batch, found in finished:
             outcomes.update(zip((name for name, _ in batch), found, strict=True))
             bar.update(len(batch))
-    ordered = {name: outcomes[name] for name, _ in items}
+    return _reported({name: outcomes[name] for name, _ in items})
+
+
+def _reported(ordered: dict[Hashable, _Outcome]) -> ManyFits:
+    """The outcomes, after one warning for the failures and one for each kind of warning."""
+    for outcome in ordered.values():
+        if outcome.error is not None and outcome.error.__traceback__ is None and outcome.traceback:
+            outcome.error.add_note(f"In its worker process:\n{outcome.traceback}")
     many = ManyFits(
         {name: o.result for name, o in ordered.items() if o.error is None},
         {name: o.error for name, o in ordered.items() if o.error is not None},
         {name: [text for _, text in o.warnings] for name, o in ordered.items() if o.warnings},
     )
+    if many.errors:
+        name, error = next(iter(many.errors.items()))
+        warn(
+            f"{len(many.errors):,} of {len(ordered):,} series failed, and are listed in .errors. "
+            f"{name}: {type(error).__name__}: {error}"
+        )
     by_kind: dict[type[Warning], dict[Hashable, str]] = {}
     for name, outcome in ordered.items():
         for kind, text in outcome.warnings:

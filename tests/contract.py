@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayeswave as bw
-from tests.helpers import short_chains
+from tests.helpers import short_chains, with_settings_it_uses
 
 QUICK = {"draws": 40, "tune": 20, "chains": 2, "engine": "direct"}
 
@@ -51,7 +51,10 @@ def predict(fit, arguments, **options):
 def cases(estimator, methods, data, ask, gaps=None, **settings):
     return {
         f"{estimator.__name__}-{method}": Case(
-            estimator(method=method, **settings), data, ask, gaps is None or method in gaps
+            with_settings_it_uses(estimator, method, **settings),
+            data,
+            ask,
+            gaps is None or method in gaps,
         )
         for method in methods
     }

@@ -28,6 +28,12 @@ def model_values(model, posterior):
     }
 
 
+def with_settings_it_uses(estimator, method, **settings):
+    """An estimator with those of the settings that its method has a use for."""
+    used = {k: v for k, v in settings.items() if method in estimator._USED_BY.get(k, [method])}
+    return estimator(method=method, **used)
+
+
 def short_chains():
     """A context for a fit whose chains are cut short, as the test makes no statistical claim."""
     return warnings.catch_warnings(action="ignore", category=bw.ConvergenceWarning)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from bayeswave.classification.bayes import fit_bayes
 from bayeswave.classification.coherence import fit_coherence
@@ -60,6 +60,13 @@ class DynamicClassifier(Estimator):
     smoothing: int | None = None
     correct_bias: bool = False
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(["likelihood_weight", "priors"], ("bayes",)),
+        **dict.fromkeys(
+            ["window", "combine", "proportion", "smoothing", "correct_bias"], ("coherence",)
+        ),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_count("levels", self.levels, optional=True)
@@ -95,4 +102,5 @@ class DynamicClassifier(Estimator):
         can stand for a whole signal.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        self._warn_of_unused({} if self.window else {"combine": "without a window"})
         return _METHODS[self.method](self, read_training(signals, labels), sampling)

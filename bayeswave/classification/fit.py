@@ -13,6 +13,7 @@ from bayeswave.classification.training import Training
 from bayeswave.core.align import like_training
 from bayeswave.core.checks import check_flag
 from bayeswave.core.fit import Fit
+from bayeswave.core.floats import require_finite
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.series import Series, as_series
 from bayeswave.core.summary import Summary
@@ -48,6 +49,7 @@ class ClassifierFit(Fit):
         check_flag("causal", causal)
         series = self._read(x)
         probability = self._probabilities(series, causal)
+        require_finite(probability, "The class probabilities")
         variables = {
             "estimate": ("time", np.array(self.labels)[probability.argmax(axis=1)]),
             "probability": (("time", "label"), probability),

@@ -13,6 +13,7 @@ import xarray as xr
 from bayeswave.classification import filtering, windows
 from bayeswave.core import storage
 from bayeswave.core.errors import InputError
+from bayeswave.core.floats import as_floats, require_finite
 from bayeswave.core.typing import Array
 
 # Far beyond any reading, and small enough for its square to be summed.
@@ -69,6 +70,7 @@ class Stream(ABC):
         return f"Stream(labels={self.labels}, delay={self.delay}, position={self.position})"
 
     def _count(self, out: Array) -> Array:
+        require_finite(out, "The class probabilities")
         self.position += len(out)
         return out
 
@@ -86,7 +88,7 @@ class Stream(ABC):
             rows = np.array([rows[key] for key in given.values()], dtype=object).T
             rows = np.where(pd.isna(rows), np.nan, rows)
         try:
-            values = np.asarray(rows, dtype=np.float64)
+            values = as_floats(rows)
         except (TypeError, ValueError):
             raise InputError(
                 "rows holds text, or rows of different lengths. Give numbers."

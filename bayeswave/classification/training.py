@@ -79,6 +79,7 @@ def read_training(signals: Any, labels: Any) -> Training:
     values = np.vstack([series.values for series in read])
     whole = replace(read[0], values=values, index=pd.RangeIndex(len(values)))
     whole.require_rows(2 * _MIN_ROWS, "a classifier")
+    whole.require_squarable()
     if len(classes) < 2:
         raise InputError(f"labels holds only the class {classes[0]!r}. Give at least two.")
     scale = np.where(whole.spread > 0, whole.spread, 1.0)

@@ -16,6 +16,7 @@ from bayeswave.cli.tables import as_csv
 from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_prob
 from bayeswave.core.errors import InputError, warn
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
 
@@ -85,7 +86,11 @@ def run(
             errors[name] = error
     with ExitStack() as stack:
         client = running.scheduler and stack.enter_context(_client(running.scheduler))
-        many = fit_many(estimator, series, client=client, **fit_options(running))
+        with caught_warnings() as said:
+            many = fit_many(estimator, series, client=client, **fit_options(running))
+    # The first is about any failures, which are named one by one below.
+    for category, text in said[1:] if many.errors else said:
+        warn(text, category)
     errors |= many.errors
     for name, fit in many.results.items():
         try:

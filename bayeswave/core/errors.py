@@ -10,6 +10,14 @@ class InputError(ValueError):
     """An argument cannot be used. The message names it, the cause and the remedy."""
 
 
+class NumericalError(InputError, FloatingPointError):
+    """A computation overflowed or lost all precision on these data, so there is no answer."""
+
+
+class SettingWarning(UserWarning):
+    """A setting was given that this fit does not use."""
+
+
 class ConvergenceWarning(UserWarning):
     """The chains disagree, or hold too few effective draws to trust."""
 

@@ -3,10 +3,12 @@
 import dataclasses
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from bayeswave.core import storage
+from bayeswave.core.errors import SettingWarning, warn
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.summary import Summary
 
@@ -20,18 +22,40 @@ class Estimator:
 
     method: str = "bayes"
 
+    #: The methods that use each setting. A setting that is not listed is used by all.
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __repr__(self) -> str:
-        shown = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in dataclasses.fields(self)
-            if field.name == "method" or repr(getattr(self, field.name)) != repr(field.default)
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        shown = {"method": self.method} | self._changed()
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+    def _changed(self) -> dict[str, Any]:
+        """The settings that differ from their defaults."""
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        return {name: value for name, value in self.settings.items() if value != defaults[name]}
+
+    def _warn_of_unused(self, unused: Mapping[str, str] | None = None) -> None:
+        """Warn of given settings that the method ignores, or that are `unused` for another reason.
+
+        `unused` maps a setting, or a key of `priors`, to the end of the sentence that says why.
+        """
+        reasons = dict(unused or {})
+        for name, methods in self._USED_BY.items():
+            if self.method not in methods:
+                reasons[name] = f"with method={self.method!r}: it is for {', '.join(methods)}"
+        changed = self._changed()
+        given = {name: name for name in changed}
+        if "priors" not in reasons:
+            given |= {key: f"priors[{key!r}]" for key in changed.get("priors", ())}
+        if ignored := [
+            f"{given[key]} has no effect {reasons[key]}." for key in given if key in reasons
+        ]:
+            warn(" ".join(ignored), SettingWarning)
 
     def _keep(self, name: str, value: Any) -> None:
         """Replace a setting with its checked, private form, while the estimator is being built."""

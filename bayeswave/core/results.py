@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.checks import check_prob
+from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array
 
@@ -32,10 +33,16 @@ def result(
     prob: float | None = None,
     draws: Array | None = None,
     units: str | None = None,
+    gaps: Array | bool = False,
 ) -> xr.Dataset:
-    """Label an estimate, its `spread` (sd, lower, upper) and its draws over (chain, draw, ...)."""
+    """Label an estimate, its `spread` (sd, lower, upper) and its draws over (chain, draw, ...).
+
+    Every answer passes through here, and must be finite except at its `gaps`.
+    """
     if prob is not None:
         check_prob(prob)
+    for values in (estimate, *(spread or ())):
+        require_finite(values, "The answer", gaps)
     labels = {"units": units} if units else {}
     variables: dict[str, Any] = {"estimate": (tuple(dims), np.array(estimate), labels)}
     attrs: dict[str, Any] = {}
@@ -95,9 +102,11 @@ def summarize(
     prob: float,
     keep_draws: bool,
     units: str | None = None,
+    gaps: Array | bool = False,
 ) -> xr.Dataset:
     """The result that draws over (chain, draw, ...) stand for."""
     pooled = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
     mean, sd, lower, upper = describe_draws(pooled, prob)
     kept = np.array(draws) if keep_draws else None
-    return result(dims, coords, mean, (sd, lower, upper), prob=prob, draws=kept, units=units)
+    spread = sd, lower, upper
+    return result(dims, coords, mean, spread, prob=prob, draws=kept, units=units, gaps=gaps)

@@ -8,10 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import InputError
+from bayeswave.core.floats import as_floats
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import as_time_index, complete, describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
+
+# The root of the largest float, with room for a sum of many squares.
+_LARGEST = 1e145
 
 
 @storable
@@ -102,6 +106,21 @@ class Series:
                 f"{purpose} needs {minimum}. Give a longer series, with time down the rows."
             )
 
+    def require_squarable(self) -> None:
+        """Refuse values whose sums of squares would overflow, or vanish as if constant."""
+        self.refuse(
+            np.abs(self.values) > _LARGEST,
+            f"is above {_LARGEST:g} in size",
+            "Replace codes for missing with NaN, or change the units.",
+        )
+        largest = np.abs(np.nan_to_num(self.values)).max(axis=0)
+        tiny = (largest > 0) & (largest < 1 / _LARGEST)
+        if tiny.any():
+            raise InputError(
+                f"{self.describe(int(np.argmax(tiny)))} is below {1 / _LARGEST:g} in size "
+                "throughout. Change the units."
+            )
+
     def require_variation(self) -> None:
         """Refuse a constant channel."""
         constant = np.nanmax(self.values, axis=0) == np.nanmin(self.values, axis=0)
@@ -177,14 +196,15 @@ def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Serie
             "Choose a column."
         )
     series.refuse(np.isinf(series.values), "has infinite values", "Replace them with NaN.")
-    return replace(series, values=np.array(series.values, order="C"))
+    return replace(series, values=as_floats(series.values))
 
 
 def view_series(data: SeriesLike, argument: str) -> Series:
     """Like `as_series`, but the values may be the caller's own memory, and are not inspected."""
     if isinstance(data, Series):
         return data
-    raw, index, labels, units = _unwrap(data, argument)
+    with np.errstate(invalid="ignore"):  # widening a signalling NaN
+        raw, index, labels, units = _unwrap(data, argument)
     if raw.ndim not in (1, 2):
         raise InputError(
             f"{argument} has {raw.ndim} dimensions. Give one (time) or two (time, channel)."
@@ -270,7 +290,7 @@ def _labels(labels: Any, argument: str) -> tuple[Any, ...]:
 
 def _numbers(raw: Array, argument: str, channels: tuple[Any, ...] | None) -> Array:
     if raw.dtype.kind in "fiub":
-        return raw.astype(np.float64, copy=False)
+        return raw if raw.dtype == np.float64 else as_floats(raw)
     if raw.dtype.kind not in "OUST":
         raise InputError(f"{argument} holds {raw.dtype} values. Give real numbers.")
     cells = np.where(pd.isna(raw), np.nan, raw.astype(object))

@@ -159,7 +159,24 @@ def _decode(record: Any, file: Any) -> Any:
             return tuple(_decode(record["items"], file))
         case "dict":
             return {key: _decode(item, file) for key, item in record["items"]}
-    if record["class"] not in _CLASSES:
-        raise InputError(f"The file holds a {record['class']}, which needs a newer bayeswave.")
-    fields = {key: _decode(item, file) for key, item in record["fields"].items()}
-    return _CLASSES[record["class"]](**fields)
+        case "object":
+            return _rebuild(record["class"], record["fields"], file)
+    raise _newer(f"a value of the type {record['type']!r}")
+
+
+def _rebuild(name: str, records: dict[str, Any], file: Any) -> Any:
+    """The manifest has passed its checksum, so what is unknown in it is newer, and no damage."""
+    if name not in _CLASSES:
+        raise _newer(f"a {name}")
+    known = {field.name for field in dataclasses.fields(_CLASSES[name])}
+    if unknown := sorted(set(records) - known):
+        raise _newer(f"a {name} with the field {unknown[0]!r}")
+    fields = {key: _decode(item, file) for key, item in records.items()}
+    try:
+        return _CLASSES[name](**fields)
+    except InputError as error:
+        raise _newer(f"a {name} with a setting that is refused here ({error})") from error
+
+
+def _newer(what: str) -> InputError:
+    return InputError(f"The file holds {what}, so a newer bayeswave wrote it. Upgrade bayeswave.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,10 +36,15 @@ class BayesianDecompositionFit(DecompositionFit):
 
     shrinkage: BayesianShrinkageFit
 
-    @property
+    @cached_property
     def idata(self) -> Any:
-        """The draws of the shrinkage's heaviest member."""
-        return self.shrinkage.idata
+        """The draws of the shrinkage's heaviest member. The log likelihood is that of y itself."""
+        from bayeswave.inference.stack import as_idata
+
+        groups = self.shrinkage._groups()
+        if self.estimator.log:
+            groups["log_likelihood"] -= np.log(self.y.column[~np.isnan(self.y.column)])
+        return as_idata(groups)
 
     @property
     def pymc_model(self) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -72,6 +73,11 @@ class Decomposition(Estimator):
     shifts: int | None = None
     priors: Mapping[str, float] | None = None
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(["threshold", "rule"], ("threshold",)),
+        **dict.fromkeys(["noise", "shifts", "priors"], ("bayes",)),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_flag("log", self.log)
@@ -107,4 +113,6 @@ class Decomposition(Estimator):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series = as_series(y, "y", single=True)
         series.require_rows(_MIN_ROWS, "a decomposition")
+        series.require_squarable()
+        self._warn_of_unused({} if self.noise != "white" else {"noise_drift": "with white noise"})
         return _METHODS[self.method](self, series, sampling)

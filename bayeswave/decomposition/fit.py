@@ -60,7 +60,9 @@ class DecompositionFit(Fit):
         bounds = [(self.split, None), (0, self.split)]
         trend, both = self._accumulated(bounds)
         parts = np.stack([trend, both - trend, self.y.column - both], axis=1)
-        return self._result(parts, "component", {"component": list(COMPONENTS)}, prob, keep_draws)
+        gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
+        coords = {"component": list(COMPONENTS), "time": time_coordinate(self.y.index)}
+        return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units, gaps)
 
     def cycles(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """One part for each stretch between the scalogram's troughs, over (cycle, time).
@@ -73,8 +75,9 @@ class DecompositionFit(Fit):
         coords = {
             "cycle": np.arange(len(totals)),
             "finest_level": ("cycle", np.maximum(cuts[1:], 1)),
+            "time": time_coordinate(self.y.index),
         }
-        return self._result(parts, "cycle", coords, prob, keep_draws)
+        return self._wrap(parts, ["cycle", "time"], coords, prob, keep_draws, self.y.units)
 
     def scalogram(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
         """The energy of each level once noise and polynomial are out, after any logarithm."""
@@ -147,12 +150,6 @@ class DecompositionFit(Fit):
                 batches.append(np.exp(total) if self.estimator.log else total)
         return [np.concatenate(batches) for batches in totals]
 
-    def _result(
-        self, parts: Array, dim: str, coords: dict[str, Any], prob: float, keep_draws: bool
-    ) -> xr.Dataset:
-        coords = coords | {"time": time_coordinate(self.y.index)}
-        return self._wrap(parts, [dim, "time"], coords, prob, keep_draws, self.y.units)
-
     def _wrap(
         self,
         values: Array,
@@ -161,11 +158,12 @@ class DecompositionFit(Fit):
         prob: float,
         keep_draws: bool,
         units: str | None,
+        gaps: Array | bool = False,
     ) -> xr.Dataset:
         if self._shape is None:
-            return result(dims, coords, values[0], prob=prob, units=units)
+            return result(dims, coords, values[0], prob=prob, units=units, gaps=gaps)
         draws = values.reshape(*self._shape, *values.shape[1:])
-        return summarize(draws, dims, coords, prob, keep_draws, units)
+        return summarize(draws, dims, coords, prob, keep_draws, units, gaps)
 
 
 def energies(pyramids: Iterator[tuple[list[Array], int]], rows: int, padding: str) -> Array:

@@ -1,6 +1,5 @@
 """The `arima` method, through statsmodels."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayeswave.core.errors import InputError
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -39,7 +39,7 @@ class ArimaForecastFit(ForecastFit):
             else (future - np.nanmean(self.x.values, axis=0))
             / np.where(self.x.spread > 0, self.x.spread, np.inf)
         )
-        with warnings.catch_warnings(record=True, action="ignore"):
+        with caught_warnings():
             mean = (
                 _model(self.estimator, self.y, self.x, self.order)
                 .filter(self.parameters)
@@ -86,9 +86,7 @@ def fit_arima(
 ) -> ForecastFit:
     """Try every p and q up to 2, unless an order is given, and keep the least AIC."""
     fits = {}
-    with warnings.catch_warnings(
-        record=True, action="ignore"
-    ):  # poor candidates fail to converge, and lose
+    with caught_warnings():  # poor candidates fail to converge, and lose
         d = _differences(y.with_values(y.standardised()).interpolated()[-_HISTORY:, 0])
         for order in [estimator.order] if estimator.order else product(range(3), [d], range(3)):
             try:

@@ -30,13 +30,20 @@ TEMPERING = 0.1
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
-    """A `Forecaster` fitted by `bayes`. `draws` holds each member's pooled draws."""
+    """A `Forecaster` fitted by `bayes`. `draws` holds each member's pooled draws.
+
+    `scale_in_units` says whether ``priors["scale"]`` was converted for the log. Saved fits
+    without the field have their draws in the unconverted unit.
+    """
 
     periods: tuple[float, ...]
     draws: list[dict[str, Array]]
+    scale_in_units: bool = False
 
     def _build(self, **settings: Any) -> ForecastKernel:
-        return _kernel(self.estimator, self.y, self.x, self.periods, **settings)
+        return _kernel(
+            self.estimator, self.y, self.x, self.periods, self.scale_in_units, **settings
+        )
 
     @cached_property
     def _kernels(self) -> list[ForecastKernel]:
@@ -70,13 +77,26 @@ def _recent(estimator: "Forecaster", y: Series, periods: tuple[float, ...]) -> s
 
 
 def _kernel(
-    estimator: "Forecaster", y: Series, x: Series | None, periods: tuple[float, ...], scale: str
+    estimator: "Forecaster",
+    y: Series,
+    x: Series | None,
+    periods: tuple[float, ...],
+    scale_in_units: bool,
+    scale: str,
 ) -> ForecastKernel:
     rows = _recent(estimator, y, periods)
     covariates = np.zeros((len(y), 0)) if x is None else x.interpolated()
-    return ForecastKernel(
-        y.column[rows], covariates[rows], periods, PRIORS | dict(estimator.priors or {}), scale
-    )
+    priors: dict[str, Any] = PRIORS | dict(estimator.priors or {})
+    if scale == "log" and scale_in_units and priors["scale"] is not None:
+        priors["scale"] *= _log_step_per_unit(y.column[rows])
+    return ForecastKernel(y.column[rows], covariates[rows], periods, priors, scale)
+
+
+def _log_step_per_unit(y: Array) -> float:
+    """What a step of one unit of y comes to on the log scale, on average over its own steps."""
+    seen = y[~np.isnan(y)]
+    steps = np.abs(np.diff(seen)).sum()
+    return float(np.abs(np.diff(np.log(seen))).sum() / steps if steps > 0 else 1 / seen[0])
 
 
 def _digest(kernel: ForecastKernel, posterior: xr.Dataset) -> tuple[dict[str, Array], float]:
@@ -94,9 +114,7 @@ def _digest(kernel: ForecastKernel, posterior: xr.Dataset) -> tuple[dict[str, Ar
     density = kernel.log_likelihood(
         mean["effects"], mean["weights"], mean["sd"], mean.get("gap_values")
     )
-    return draws, float(
-        density.sum() - (np.log(kernel.y[kernel.coords["row"]]).sum() if kernel.log else 0)
-    )
+    return draws, float(density.sum())
 
 
 def _weigh(digests: list[tuple[Any, float]]) -> Array:
@@ -114,7 +132,7 @@ def fit_bayes(
         y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
     positive = np.nanmin(y.column[_recent(estimator, y, periods)]) > 0
     scales = {None: ["raw", "log"][: 1 + positive], True: ["log"], False: ["raw"]}[estimator.log]
-    build = partial(_kernel, estimator, y, x, periods)
+    build = partial(_kernel, estimator, y, x, periods, True)
     average, digests = mixture.sample_mixture(
         [{"scale": s} for s in scales], build, _digest, _weigh, sampling, "Sampling"
     )
@@ -126,5 +144,6 @@ def fit_bayes(
         mixture=average,
         periods=periods,
         draws=[d for d, _ in digests],
+        scale_in_units=True,
     )
     return vetted(fit)

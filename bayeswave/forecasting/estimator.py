@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -74,6 +75,16 @@ class Forecaster(Estimator):
     order: tuple[int, int, int] | None = None
     memory: int = 4
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "period": ("bayes", "lsw"),
+        "history": ("bayes", "wavelet_ann", "tdnn", "arima"),
+        **dict.fromkeys(["log", "damping", "priors"], ("bayes",)),
+        "levels": ("wavelet_ann",),
+        **dict.fromkeys(["max_lags", "max_units"], ("wavelet_ann", "tdnn")),
+        "order": ("arima",),
+        "memory": ("lsw",),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         self._keep("period", checks.as_period(self.period))
@@ -110,6 +121,7 @@ class Forecaster(Estimator):
         if series is None or (len(series.channels) > 1 and self.method != "lsw"):
             raise InputError("y must be one series. Choose a column, or use method='lsw'.")
         series.require_rows(MIN_ROWS, "a forecast")
+        series.require_squarable()
         if covariates is not None:
             if self.method not in ("bayes", "arima"):
                 raise InputError(
@@ -117,4 +129,6 @@ class Forecaster(Estimator):
                 )
             covariates = onto(covariates, series)
             covariates.require_rows(MIN_ROWS, "a forecast")
+            covariates.require_squarable()
+        self._warn_of_unused({"covariate": "without x"} if x is None else {})
         return _METHODS[self.method](self, series, covariates, sampling)

@@ -1,6 +1,5 @@
 """The answers of a forecaster, whichever method it uses."""
 
-import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from bayeswave.core.align import future_inputs
 from bayeswave.core.checks import check_prob
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.results import summarize, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.series import Series
@@ -93,7 +93,7 @@ class ForecastFit(Fit):
         }
         for name, test in tests.items():
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with caught_warnings():
                     rows[name] = [float(value) for value in test()]
             except (ValueError, np.linalg.LinAlgError):  # constant, or too short to test
                 continue

@@ -125,19 +125,27 @@ class ForecastKernel:
             sd = pm.InverseGamma("noise_variance", *_NOISE_PRIOR) ** 0.5 * pt.exp(
                 self.knots.log_sd(steps)
             )
-            values = pt.constant(data.values)
-            if len(data.gaps):
-                # This normal only gives the gaps a place: the potential swaps it for their density.
-                place = pm.Normal.dist(data.values[data.gaps], 1)
-                filled = pm.Normal("gap_values", data.values[data.gaps], 1, dims="gap")
-                values = values[data.gaps].set(filled)
-            fixed = effects @ data.columns
-            z = values - fixed
+            fixed, taps = effects @ data.columns, weights @ data.taps
             before = np.maximum(np.arange(1, len(self.y))[:, None] - data.lags, 0)
-            mean = fixed[1:] + z[:-1] + z[before] @ (weights @ data.taps)
+
+            def expected(filled: Any, fixed: Any, taps: Any) -> Any:
+                z = pt.constant(data.values)[data.gaps].set(filled) - fixed
+                return fixed[1:] + z[:-1] + z[before] @ taps
+
+            def gap_logp(filled: Any, fixed: Any, taps: Any, sd: Any) -> Any:
+                mean = expected(filled, fixed, taps)[data.gaps - 1]
+                return pm.logp(pm.StudentT.dist(FREEDOM, mu=mean, sigma=sd[data.gaps - 1]), filled)
+
+            def gap_draw(fixed: Any, taps: Any, sd: Any, size: Any) -> Any:
+                mean = expected(data.values[data.gaps], fixed, taps)[data.gaps - 1]
+                return pm.StudentT.dist(FREEDOM, mu=mean, sigma=sd[data.gaps - 1], size=size)
+
+            filled = np.zeros(0)
             if len(data.gaps):
-                own = pm.StudentT.dist(FREEDOM, mu=mean[data.gaps - 1], sigma=sd[data.gaps - 1])
-                pm.Potential("gap_density", pm.logp(own, filled) - pm.logp(place, filled))
+                filled = pm.CustomDist(
+                    "gap_values", fixed, taps, sd, dist=gap_draw, logp=gap_logp, dims="gap"
+                )
+            mean = expected(filled, fixed, taps)
             mean, sd = self.origin + self.unit * mean[rows - 1], self.unit * sd[rows - 1]
             pm.StudentT(
                 self.observed_name,
@@ -193,7 +201,7 @@ class ForecastKernel:
     def log_likelihood(
         self, effects: Array, weights: Array, sd: Array, gap_values: Array | None
     ) -> Array:
-        """Each observed row's log density on the working scale, for one draw."""
+        """Each observed row's log density, for one draw. On either scale it is that of y."""
         z = self.deviations({"effects": effects, "gap_values": gap_values})[None]
         errors = sweep.filtered(z, self.data.lags, sweep.error_taps(self.data, weights))[0]
         sd = sd_between(sd, np.linspace(0, 1, len(errors)))
@@ -207,7 +215,9 @@ class ForecastKernel:
             - np.log(self.unit * sd)
             - (FREEDOM + 1) / 2 * np.log1p((errors / sd) ** 2 / FREEDOM)
         )
-        return density[self.coords["row"] - 1]
+        rows = self.coords["row"]
+        jacobian = -np.log(self.y[rows]) if self.log else 0.0
+        return density[rows - 1] + jacobian
 
     def paths(
         self, draws: dict[str, Array], x: Array, damping: float, rng: np.random.Generator

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -62,6 +62,11 @@ class Imputer(Estimator):
     iterations: int = 3
     smoothing: int | None = None
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        **dict.fromkeys(["backcast", "iterations", "smoothing"], ("mvlsw",)),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_count("max_gap", self.max_gap, 0, optional=True)
@@ -92,9 +97,14 @@ class Imputer(Estimator):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "imputation")
+        series.require_squarable()
         limits(self.bounds, series)
         if (self.memory or 0) >= len(series):
             raise InputError(f"memory={self.memory} is too long for {len(series)} rows. Lower it.")
+        pinned = self.method == "bayes" and "scale" in (self.priors or {})
+        self._warn_of_unused(
+            {"period": "with priors['scale'], which drops the baseline"} if pinned else {}
+        )
         return _METHODS[self.method](self, series, sampling)
 
 

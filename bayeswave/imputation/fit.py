@@ -75,6 +75,7 @@ class ImputerFit(Fit):
             prob=prob,
             draws=None if draws is None else draws.reshape(*self.sampling.shape, *x.values.shape),
             units=x.units,
+            gaps=np.isnan(x.values) & ~self._filled,
         )
         return answer.assign(filled=(("time", "channel"), self._filled.copy()))
 

@@ -47,7 +47,10 @@ class BayesianFit(Fit):
         """The draws and the data, in the installed ArviZ's own container."""
         from bayeswave.inference.stack import as_idata
 
-        return as_idata({"posterior": self._posterior.copy(deep=True), **self._data_groups()})
+        return as_idata(self._groups())
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return trace_groups(self._posterior) | self._data_groups()
 
     def diagnostics(self) -> pd.DataFrame:
         """The worst R-hat and bulk effective sample size of each identified quantity."""
@@ -70,6 +73,18 @@ class BayesianFit(Fit):
             facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
             facts["fewest effective draws"] = int(table["ess"].min())
         return facts
+
+
+def trace_groups(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The `posterior`, and its `sample_stats`: `moved`, whether a draw differs from the last."""
+    moved = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), dtype=bool)
+    moved[:, 0] = True
+    for variable in posterior.data_vars.values():
+        values = variable.to_numpy().reshape(*moved.shape, -1)
+        moved[:, 1:] |= (values[:, 1:] != values[:, :-1]).any(axis=2)
+    coords = {dim: posterior[dim] for dim in ("chain", "draw")}
+    stats = xr.Dataset({"moved": (("chain", "draw"), moved)}, coords)
+    return {"posterior": posterior.copy(deep=True), "sample_stats": stats}
 
 
 def data_groups(

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeAlias, cast
 import numpy as np
 import xarray as xr
 
+from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
@@ -67,6 +68,8 @@ def sample(kernel: Kernel, sampling: Sampling, label: str, purpose: str = "chain
     kernel = kernel if sampling.thin == 1 else cast(Kernel, _Thinned(kernel, sampling.thin))
     streams = sampling.rng(purpose).spawn(sampling.chains)
     starts = [kernel.start(rng) for rng in streams]
+    for name in kernel.dims:
+        require_finite(starts[0][name], f"The sampler's starting value of {name}")
     size = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims) / 8
     check_memory(size * sampling.total, "The draws", "Lower draws or chains")
     total = sampling.chains * (sampling.tune + sampling.draws)
@@ -77,6 +80,8 @@ def sample(kernel: Kernel, sampling: Sampling, label: str, purpose: str = "chain
             draws = run_in_pymc(kernel, starts, streams, sampling, bar.update)
         else:
             draws = run_directly(kernel, starts, streams, sampling, bar.update)
+    for name, values in draws.items():
+        require_finite(values, f"The sampler's draws of {name}")
     coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
     variables = {
         name: (

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize
 
+from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
@@ -27,7 +28,7 @@ from bayeswave.inference.diagnostics import (
     measure,
     tabulate,
 )
-from bayeswave.inference.fit import BayesianFit
+from bayeswave.inference.fit import BayesianFit, trace_groups
 from bayeswave.inference.kernel import Kernel, sample
 
 T = TypeVar("T")
@@ -99,6 +100,7 @@ def sample_mixture(
     if len(settings) > 1:
         runs = run_all(range(len(settings)), first)
         weights = weigh([found.digest for found in runs.values()])
+        require_finite(weights, "The weights of the average")
     heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
     if first is not sampling:
         runs = run_all([i for i in kept if i != heaviest], sampling)
@@ -168,6 +170,7 @@ def _in_threads(
 def stack(residuals: Array, penalties: Array) -> Array:
     """Weights w on the simplex that minimise ``|w @ residuals|^2 + w @ penalties``."""
     count, products = len(residuals), residuals @ residuals.T
+    require_finite(np.diag(products) + penalties, "The errors that weigh the average")
     size = np.min(np.diag(products) + penalties) or 1.0
     found = optimize.minimize(
         lambda w: (w @ products @ w + w @ penalties) / size,
@@ -234,7 +237,7 @@ class Member:
             return fit.idata
         how = replace(fit.sampling, engine="direct", thin=fit.mixture.thins[self._index])
         posterior = sample(kernel, how, "Sampling", _purpose(self.settings))
-        return as_idata({"posterior": posterior, **kernel.data_groups(posterior)})
+        return as_idata(trace_groups(posterior) | kernel.data_groups(posterior))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())

@@ -1,89 +1,110 @@
 """The transforms as PyTensor ops, with gradients, on every backend that can run Python or numba."""
 
-from collections.abc import Callable
-from importlib.metadata import version
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayeswave.core.checks import check_choice, check_count
 from bayeswave.core.errors import InputError
+from bayeswave.core.fingerprint import fingerprint
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference.stack import LinearOp, pt, pytensor
-from bayeswave.wavelets.decimated import BOUNDARIES, analyse, level_sizes, synthesise
+from bayeswave.inference.stack import PortableOp, pt, pytensor
+from bayeswave.wavelets.decimated import BOUNDARIES, PERIODIC, analyse, synthesise
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.packets import pad
 from bayeswave.wavelets.undecimated import modwt_adjoint, modwt_into
 
 # isort: split
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 _DWT, _DWT_ADJOINT, _IDWT, _IDWT_ADJOINT, _MODWT, _MODWT_ADJOINT = range(6)
+_FROM_SERIES = (_DWT, _IDWT_ADJOINT, _MODWT)
+_ADJOINTS = (_DWT_ADJOINT, _DWT, _IDWT_ADJOINT, _IDWT, _MODWT_ADJOINT, _MODWT)
 
 
 @jit
-def _apply(x: Array, kind: int, h: Array, g: Array, sizes: Array, boundary: int) -> Array:
-    """One of the six linear maps, on (batch, values). A MODWT's rows lie end to end."""
-    rows, levels = sizes[0], len(sizes) - 1
+def _apply(x: Array, rows: int, kind: int, low: Array, levels: int, boundary: int) -> Array:
+    """One of the six linear maps, on (batch, values). A MODWT's levels lie end to end."""
+    sizes = np.full(levels + 1, rows)
+    for level in range(levels):
+        sizes[level + 1] = (sizes[level] + (1 if boundary == PERIODIC else len(low) - 1)) // 2
     count = rows * (levels + 1) if kind >= _MODWT else sizes[1:].sum() + sizes[-1]
-    forward = kind in (_DWT, _IDWT_ADJOINT, _MODWT)
-    if x.shape[1] != (rows if forward else count):
-        raise ValueError("The input of a wavelet op does not have the length it was built for.")
-    x, h, g, sizes = x.copy(), h.copy(), g.copy(), sizes.copy()
+    from_series = kind in _FROM_SERIES
+    if rows < 1 or x.shape[1] != (rows if from_series else count):
+        raise ValueError("The input of a wavelet op is empty, or does not suit the length given.")
+    x, h = x.copy(), low.copy()
+    g = h[::-1] * (-1.0) ** np.arange(len(h))
     if kind == _MODWT_ADJOINT:
         return modwt_adjoint(x.reshape(len(x), levels + 1, rows), h * 0.5**0.5, g * 0.5**0.5)
-    out = np.empty((len(x), count if forward else rows))
+    out = np.empty((len(x), count if from_series else rows))
     if kind == _MODWT:
         modwt_into(x, h * 0.5**0.5, g * 0.5**0.5, out.reshape(len(x), levels + 1, rows))
-    elif forward:
+    elif from_series:
         analyse(x, h, g, sizes, boundary, kind == _IDWT_ADJOINT, out)
     else:
         synthesise(x, h, g, sizes, boundary, kind == _DWT_ADJOINT, out)
     return out
 
 
-class WaveletOp(LinearOp):
-    """A transform, an inverse or an adjoint, on a matrix of (batch, values)."""
+class WaveletOp(PortableOp):
+    """A transform, an inverse or an adjoint, of a matrix of (batch, values).
 
-    __props__ = ("kind", "taps", "rows", "levels", "boundary", "version")
+    Its second input is the length of the series, so that it follows data that change.
+    """
 
-    def __init__(
-        self, kind: int, taps: tuple[float, ...], rows: int, levels: int, boundary: str
-    ) -> None:
-        self.kind, self.taps, self.rows, self.levels = kind, taps, rows, levels
-        self.boundary = boundary
-        self.version = version(
-            "bayeswave"
-        )  # part of the key under which PyTensor caches compiled code
-        low = np.array(taps)
-        sizes = level_sizes(rows, len(taps), levels, boundary)
-        high = low[::-1] * (-1.0) ** np.arange(len(low))
-        self.arguments = kind, low, high, sizes, BOUNDARIES[boundary]
-        self.count = rows * (levels + 1) if kind >= _MODWT else int(sizes[1:].sum() + sizes[-1])
+    __props__ = ("kind", "taps", "levels", "boundary")
 
-    def adjoint(self) -> "WaveletOp":
-        return WaveletOp(self.kind ^ 1, self.taps, self.rows, self.levels, self.boundary)
+    def __init__(self, kind: int, taps: tuple[float, ...], levels: int, boundary: str) -> None:
+        self.kind, self.taps, self.levels, self.boundary = kind, taps, levels, boundary
+        self.arguments = kind, np.array(taps), levels, BOUNDARIES[boundary]
 
-    def make_node(self, x: Any) -> Any:
-        x = pt.as_tensor(x).astype("float64")
-        size = self.count if self.kind in (_DWT, _IDWT_ADJOINT, _MODWT) else self.rows
+    def count(self, rows: Any) -> Any:
+        """The number of coefficients of so many rows: a number, or a tensor."""
+        if self.kind >= _MODWT:
+            return rows * (self.levels + 1)
+        total, extra = 0, 1 if self.boundary == "periodic" else len(self.taps) - 1
+        for _ in range(self.levels):
+            rows = (rows + extra) // 2
+            total = total + rows
+        return total + rows
+
+    def _size(self, rows: Any) -> Any:
+        return self.count(rows) if self.kind in _FROM_SERIES else rows
+
+    def make_node(self, x: Any, rows: Any) -> Any:
+        x, rows = pt.as_tensor(x).astype("float64"), pt.as_tensor(rows).astype("int64")
+        try:
+            size = self._size(int(pt.get_scalar_constant_value(rows)))
+        except pt.exceptions.NotScalarConstantError:
+            size = None
         out = pt.tensor(dtype="float64", shape=(x.type.shape[0], size))
-        return pytensor.graph.basic.Apply(self, [x], [out])
+        return pytensor.graph.basic.Apply(self, [x, rows], [out])
 
     def perform(self, node: Any, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = _apply(np.array(inputs[0], order="C"), *self.arguments)
+        outputs[0][0] = _apply(np.array(inputs[0], order="C"), int(inputs[1]), *self.arguments)
+
+    def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return [(input_shapes[0][0], self._size(node.inputs[1]))]
+
+    def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+        adjoint = WaveletOp(_ADJOINTS[self.kind], self.taps, self.levels, self.boundary)
+        return [adjoint(cotangents[0], inputs[1]), pytensor.gradient.DisconnectedType()()]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [False]]
 
 
 @register_funcify_default_op_cache_key(WaveletOp)
-def _to_numba(op: WaveletOp, **_: Any) -> Callable[[Array], Array]:
-    kind, h, g, sizes, boundary = op.arguments
+def _to_numba(op: WaveletOp, **_: Any) -> tuple[Callable[[Array, Array], Array], int]:
+    kind, low, levels, boundary = op.arguments
 
     @numba_njit
-    def wavelet_op(x: Array) -> Array:
-        return _apply(x, kind, h, g, sizes, boundary)
+    def wavelet_op(x: Array, rows: Array) -> Array:
+        return _apply(x, rows.item(), kind, low, levels, boundary)
 
-    return wavelet_op
+    # PyTensor caches the compiled graph, and the number keeps that from outliving the kernel.
+    return wavelet_op, int(fingerprint(wavelet_op), 16)
 
 
 def dwt(
@@ -96,7 +117,8 @@ def dwt(
 ) -> Any:
     """``bw.dwt`` of a tensor over (time, ...), with the coefficients in the same order.
 
-    Give `length` if PyTensor does not know the length of `x`, as with ``pm.Data``.
+    It follows the length of `x`, also after ``pm.set_data``. The default depth is settled once,
+    from the present length, or from `length` if PyTensor cannot tell that.
 
     Examples
     --------
@@ -104,7 +126,7 @@ def dwt(
     array([1.41, 0.71, 2.5 , 3.5 ])
     """
     x = pt.as_tensor(x)
-    return _along_time(_build(_DWT, wavelet, levels, boundary, _length(x, length)), x)
+    return _along_time(_build(_DWT, wavelet, levels, boundary, _length(x, length)), x, _rows(x))
 
 
 def idwt(
@@ -122,12 +144,12 @@ def idwt(
     array([1., 1., 1., 1.])
     """
     coefficients, op = pt.as_tensor(coefficients), _build(_IDWT, wavelet, levels, boundary, length)
-    if coefficients.type.shape[0] not in (None, op.count):
+    if coefficients.type.shape[0] not in (None, op.count(length)):
         raise InputError(
             f"coefficients has {coefficients.type.shape[0]} entries, but {length} rows with these "
-            f"settings have {op.count}. Take the size from bw.dwt with the same settings."
+            f"settings have {op.count(length)}. Take the size from bw.dwt with the same settings."
         )
-    return _along_time(op, coefficients)
+    return _along_time(op, coefficients, length)
 
 
 def modwt(
@@ -147,38 +169,56 @@ def modwt(
     array([1., 2., 4., 5.])
     """
     x = pt.as_tensor(x)
-    rows = _length(x, length)
-    op = _build(_MODWT, wavelet, levels, boundary, rows)
+    op, rows = _build(_MODWT, wavelet, levels, boundary, _length(x, length)), _rows(x)
     reach = 0 if boundary == "periodic" else get_wavelet(wavelet).reach(op.levels)
     if reach:
-        x = x[pad(np.arange(rows)[None], reach, 0, boundary)[0]]
-    flat = _along_time(WaveletOp(_MODWT, op.taps, rows + reach, op.levels, "periodic"), x)
+        before = np.arange(-reach, 0)
+        if boundary == "reflect":
+            sources = pt.minimum(before % (2 * rows), (-1 - before) % (2 * rows))
+        else:
+            sources = np.zeros_like(before)
+        x = pt.concatenate([x[sources], x])
+    flat = _along_time(WaveletOp(_MODWT, op.taps, op.levels, "periodic"), x, rows + reach)
     rest = [x.shape[axis] for axis in range(1, x.ndim)]
     stacked = flat.reshape((op.levels + 1, rows + reach, *rest))[:, reach:]
     return stacked[:-1], stacked[-1]
 
 
-def _length(x: Any, length: int | None) -> int:
-    known = x.type.shape[0] if x.ndim else None
-    if length is None and known is None:
-        raise InputError("The length of x is not known to PyTensor. Give it as length=.")
-    return known if length is None else length  # type: ignore[return-value]
+def _rows(x: Any) -> Any:
+    """The length of x: a number if it can never change, and otherwise a tensor."""
+    return x.shape[0] if x.type.shape[0] is None else x.type.shape[0]
+
+
+def _length(x: Any, length: int | None) -> int | None:
+    """The present length of x, as far as it can be told."""
+    if x.ndim == 0:
+        raise InputError("x is a single number. Give a tensor with time along its first axis.")
+    known = x.type.shape[0]
+    if known is not None and length not in (None, known):
+        raise InputError(f"length={length!r}, but x has {known} rows. Leave length out.")
+    if length is None and hasattr(x, "get_value"):
+        return len(x.get_value(borrow=True))
+    return known if length is None else length
 
 
 def _build(
-    kind: int, wavelet: WaveletLike, levels: int | None, boundary: str, rows: int
+    kind: int, wavelet: WaveletLike, levels: int | None, boundary: str, rows: int | None
 ) -> WaveletOp:
     filters = get_wavelet(wavelet)
     check_choice("boundary", boundary, BOUNDARIES)
-    check_count("length", rows, 2)
+    check_count("length", rows, 2, optional=kind != _IDWT)
     check_count("levels", levels, optional=True)
-    if levels is not None and 2**levels > rows:
+    if levels is None:
+        if rows is None:
+            raise InputError("The length of x is not known to PyTensor. Give levels= or length=.")
+        levels = filters.depth(rows)
+    elif rows is not None and 2**levels > rows:
         raise InputError(f"levels={levels} is too deep: {rows} rows allow {int(np.log2(rows))}.")
-    return WaveletOp(kind, filters.taps, int(rows), int(levels or filters.depth(rows)), boundary)
+    return WaveletOp(kind, filters.taps, int(levels), boundary)
 
 
-def _along_time(op: WaveletOp, x: Any) -> Any:
+def _along_time(op: WaveletOp, x: Any, rows: Any) -> Any:
     if x.ndim == 1:
-        return op(x[None])[0]
-    out = op(x.reshape((x.shape[0], -1)).T).T
+        return op(x[None], rows)[0]
+    out = op(x.reshape((x.shape[0], -1)).T, rows).T
     return out.reshape((out.shape[0], *(x.shape[axis] for axis in range(1, x.ndim))))

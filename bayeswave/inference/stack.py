@@ -3,7 +3,9 @@
 Other modules take `pm` and `pt` from here, so that both stacks are imported quietly.
 """
 
+import inspect
 import logging
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,11 +28,16 @@ from pytensor.graph.op import Op
 __all__ = ["az", "pm", "pt", "pytensor"]
 
 NEW_STACK = int(pm.__version__.split(".")[0]) >= 6
+_SHAPES_WITHOUT_GRAPH = "fgraph" not in inspect.signature(pt.math.Dot.infer_shape).parameters
 
 
 def new_model(coords: Mapping[str, Any]) -> Any:
-    """A ``pm.Model`` with those of the dimensions that are not empty."""
-    return pm.Model(coords={dim: labels for dim, labels in coords.items() if len(labels)})
+    """A ``pm.Model`` with those of the dimensions that are not empty.
+
+    It has no parent, so that a fit inside a user's ``with pm.Model()`` adds nothing to theirs.
+    """
+    filled = {dim: labels for dim, labels in coords.items() if len(labels)}
+    return pm.Model(coords=filled, model=None)
 
 
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -49,6 +56,27 @@ def sparse_dot(matrix: Any, vector: Any) -> Any:
     return pytensor.sparse.structured_dot(constant, vector[:, None])[:, 0]
 
 
+#: PyTensor changes its global settings while it compiles, so fits in threads take turns at that.
+COMPILING = threading.RLock()
+#: For graphs so small that compiling them would take longer than running them in Python.
+UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
+
+
+@contextmanager
+def quiet_sampling() -> Iterator[None]:
+    """Drop what ``pm.sample`` logs from this thread, and leave other threads their messages."""
+    logger, thread = logging.getLogger("pymc.sampling.mcmc"), threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(from_elsewhere)
+
+
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Run PyMC silently and without compiling: the graphs that a kernel leaves it are trivial."""
@@ -63,17 +91,28 @@ def interpreted() -> Iterator[None]:
         logger.setLevel(level)
 
 
-class LinearOp(Op):
-    """An op that is linear in its one input, so its gradient is its adjoint."""
+class PortableOp(Op):
+    """An op that states its gradient and its shapes once, for both versions of PyTensor."""
 
-    def adjoint(self) -> "LinearOp":
-        """The op that applies the transposed matrix."""
-        raise TypeError(f"{type(self).__name__} defines no adjoint.")
+    def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+        """The gradient in each input, given that in each output."""
+        raise TypeError(f"{type(self).__name__} has no gradient.")
 
-    def _backward(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        return [self.adjoint()(cotangents[0])]
+    def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        """The shape of each output, without computing it."""
+        raise TypeError(f"{type(self).__name__} cannot infer its shapes.")
+
+    def _backward(self, *arguments: Any) -> list[Any]:
+        return self.backward(*arguments)
+
+    def _shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return self.shapes(node, input_shapes)
+
+    def _shapes_in_graph(self, _: Any, node: Any, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return self.shapes(node, shapes)
 
     if NEW_STACK:
         pullback = _backward
     else:
         L_op = _backward
+    infer_shape: Any = _shapes if _SHAPES_WITHOUT_GRAPH else _shapes_in_graph

@@ -1,16 +1,26 @@
 """A kernel as a PyMC step method."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, logit, softmax
 
 from bayeswave.core.errors import InputError
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference.kernel import Kernel, State
-from bayeswave.inference.stack import interpreted, pm, posterior_of, pt
+from bayeswave.inference.stack import (
+    COMPILING,
+    UNCOMPILED,
+    pm,
+    posterior_of,
+    pt,
+    pytensor,
+    quiet_sampling,
+)
 
 
 def _from_simplex(value: Array) -> Array:
@@ -37,22 +47,47 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
     Parameters
     ----------
     vars
-        The free variables that the kernel moves.
+        The free variables that the kernel moves, or their value variables: one, or a list. By
+        default all of the model's.
     kernel
-        An object with ``step(state, rng)``, where `state` is a dict of arrays.
+        An object with ``step(state, rng)``, where `state` is a dict of arrays on the variables'
+        own scales. It changes `state` in place.
     keys
         The kernel's name for each variable; by default the model's.
     given
         Further entries of the state: numbers, or expressions in the model's other variables.
+    model, rng, initial_point, compile_kwargs
+        As for PyMC's own steps.
+    blocked
+        With False, each variable gets a step of its own. Each still runs the whole kernel, since
+        a part of a joint move need not keep the posterior.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> class FromThePrior:
+    ...     def step(self, state, rng):
+    ...         state["size"] = rng.exponential()
+    >>> with pm.Model():
+    ...     step = bw.blocks.KernelStep(pm.Exponential("size", 1), kernel=FromThePrior())
+    >>> step.step({"size_log__": np.array(0.0)})[1]
+    [{'moved': True}]
     """
 
     name = "bayeswave"
     # PyMC mislays the statistics of other steps when one reports none.
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"moved": (bool, [])}
+    _state_class = pm.step_methods.compound.StepMethodState
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if options.get("blocked") is False and "_together" not in options:
+            whole = arguments[0] if arguments else options.get("vars")
+            options["_together"] = _value_variables(whole, pm.modelcontext(options.get("model")))
+        return super().__new__(cls, *arguments, **options)
 
     def __init__(
         self,
-        vars: Sequence[Any],
+        vars: Any = None,
         *,
         kernel: Any,
         keys: Sequence[str] | None = None,
@@ -60,39 +95,91 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         model: Any = None,
         rng: Any = None,
         blocked: bool = True,
+        initial_point: Any = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        _together: Sequence[Any] | None = None,
     ) -> None:
         model = pm.modelcontext(model)
         self.kernel, self.blocked, self.tune = kernel, blocked, True
-        self.rng = np.random.default_rng(rng)
-        self.vars = [model.rvs_to_values[variable] for variable in vars]
-        self.keys = list(keys or [variable.name for variable in vars])
-        self.transforms = [getattr(model.rvs_to_transforms[v], "name", None) for v in vars]
-        for variable, transform in zip(vars, self.transforms, strict=True):
-            if transform not in _TRANSFORMS:
-                raise InputError(
-                    f"{variable.name} has the transform {transform!r}, which this step cannot "
-                    "undo. Create it with default_transform=None."
-                )
+        self.rng = pm.util.get_random_generator(rng)
+        self.vars = _value_variables(vars, model)
+        values = _together or self.vars
+        variables = [model.values_to_rvs[value] for value in values]
+        keys = list(keys or [variable.name for variable in variables])
+        if len(keys) != len(values):
+            raise InputError(f"keys has {len(keys)} names for {len(values)} variables.")
+        transforms = [_transform_of(variable, model) for variable in variables]
+        self.slots = list(zip(keys, values, transforms, strict=True))
         self.given = list(given or {})
         if given:
             outputs = model.replace_rvs_by_values([pt.as_tensor(v) for v in given.values()])
             self.evaluate = model.compile_fn(
-                outputs, inputs=model.value_vars, on_unused_input="ignore"
+                outputs, inputs=model.value_vars, on_unused_input="ignore", **(compile_kwargs or {})
             )
 
     def step(self, point: Mapping[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        """One sweep of the kernel."""
-        slots = list(zip(self.keys, self.vars, self.transforms, strict=True))
-        state = {key: _TRANSFORMS[how][1](point[value.name]) for key, value, how in slots}
+        """One sweep of the kernel.
+
+        Parameters
+        ----------
+        point
+            The value of each of the model's value variables.
+
+        Returns
+        -------
+        tuple
+            The new point, and the statistic `moved`: whether anything changed.
+        """
+        state = {key: _TRANSFORMS[how][1](point[value.name]) for key, value, how in self.slots}
         if self.given:
             state.update(zip(self.given, self.evaluate(point), strict=True))
         self.kernel.step(state, self.rng)
         moved = {
             value.name: np.asarray(_TRANSFORMS[how][0](state[key]), dtype=value.dtype)
-            for key, value, how in slots
+            for key, value, how in self.slots
         }
         changed = any((moved[name] != point[name]).any() for name in moved)
         return {**point, **moved}, [{"moved": changed}]
+
+
+def _value_variables(variables: Any, model: Any) -> list[Any]:
+    if variables is None:
+        return list(model.value_vars)
+    return pm.util.get_value_vars_from_user_vars(variables, model)
+
+
+def _transform_of(variable: Any, model: Any) -> str | None:
+    name = getattr(model.rvs_to_transforms[variable], "name", None)
+    if name not in _TRANSFORMS:
+        raise InputError(
+            f"{variable.name} has the transform {name!r}, which this step cannot undo. "
+            "Create it with default_transform=None."
+        )
+    return name
+
+
+class _UncompiledTrace(pm.backends.NDArray):
+    """Records the free variables alone, whose graphs are too small to be worth compiling."""
+
+    @classmethod
+    def of(cls, model: Any, start: State) -> "_UncompiledTrace":
+        outputs = model.replace_rvs_by_values(model.free_RVs)
+        record = pytensor.function(
+            model.value_vars, outputs, mode=UNCOMPILED, on_unused_input="ignore", trust_input=True
+        )
+        shapes = {v.name: np.shape(start[v.name]) for v in outputs}
+        dtypes = {v.name: np.dtype(v.dtype) for v in outputs}
+        return cls(model=model, vars=outputs, fn=record, var_shapes=shapes, var_dtypes=dtypes)
+
+    def __copy__(self) -> "_UncompiledTrace":
+        """PyMC copies a trace for each chain, and a shallow copy would share their draws."""
+        return type(self)(
+            model=self.model,
+            vars=self.vars,
+            fn=self.fn,
+            var_shapes=self.var_shapes,
+            var_dtypes=self.var_dtypes,
+        )
 
 
 def run_in_pymc(
@@ -108,23 +195,26 @@ def run_in_pymc(
 
     def count(**_: Any) -> None:
         nonlocal done
+        setting_up.close()
         done += 1
         advance(1)
 
-    with interpreted(), kernel.model() as model:
-        idata = pm.sample(
-            sampling.draws,
-            tune=sampling.tune,
-            chains=sampling.chains,
-            cores=sampling.cores,
-            step=KernelStep([model[name] for name in names], kernel=kernel),
-            initvals=[{name: start[name] for name in names} for start in starts],
-            random_seed=int(streams[0].integers(2**31)),
-            var_names=names,
-            progressbar=False,
-            compute_convergence_checks=False,
-            callback=count,
-        )
+    with ExitStack() as setting_up, quiet_sampling(), one_blas_thread:
+        setting_up.enter_context(COMPILING)
+        with kernel.model() as model:
+            idata = pm.sample(
+                sampling.draws,
+                tune=sampling.tune,
+                chains=sampling.chains,
+                cores=sampling.cores,
+                step=KernelStep([model[name] for name in names], kernel=kernel),
+                initvals=[{name: start[name] for name in names} for start in starts],
+                random_seed=int(streams[0].integers(2**31)),
+                trace=_UncompiledTrace.of(model, starts[0]),
+                progressbar=False,
+                compute_convergence_checks=False,
+                callback=count,
+            )
     if done < expected:  # pm.sample swallows an interrupt, and returns what it has
         raise KeyboardInterrupt
     posterior = posterior_of(idata)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayeswave.core.checks import check_choice
 from bayeswave.core.errors import InputError, warn
+from bayeswave.core.floats import as_floats
 from bayeswave.io import binary, dates, times
 from bayeswave.io.cells import convert, is_missing, is_number
 from bayeswave.io.text import Table, read_text
@@ -76,7 +77,7 @@ def read_series(
     def converted(name: str) -> pd.Series:
         cells = frame[name]
         if pd.api.types.is_numeric_dtype(cells):
-            return cells.astype(float)
+            return pd.Series(as_floats(cells.to_numpy(na_value=np.nan)), cells.index, name=name)
         is_text = cells.dtype == object or pd.api.types.is_string_dtype(cells)
         return convert(cells, words, mark, decimal is not None) if is_text else cells
 

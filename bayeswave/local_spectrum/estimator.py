@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 from bayeswave.core import checks
 from bayeswave.core.fit import Estimator
@@ -51,6 +52,11 @@ class LocalSpectrum(Estimator):
     align: bool = False
     priors: Mapping[str, float] | None = None
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        **dict.fromkeys(["smoothing", "align"], ("periodogram",)),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_count("levels", self.levels, optional=True)
@@ -77,4 +83,8 @@ class LocalSpectrum(Estimator):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "a spectrum")
+        series.require_squarable()
+        self._warn_of_unused(
+            {"coherence_sd": "with one channel"} if len(series.channels) == 1 else {}
+        )
         return _METHODS[self.method](self, series, sampling)

@@ -86,7 +86,7 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         observations = self.response.observations(kernel.y)
         values = self._pooled @ kernel.columns
         for eta, precision in zip(values, self._precision.ravel(), strict=True):
-            eta[:] = pointwise(family, *observations, eta, precision)
+            eta[:] = self.setup.weight * pointwise(family, *observations, eta, precision)
         observed = xr.DataArray(kernel.y, {"row": kernel.coords["row"]})
         return data_groups("y", observed, values.reshape(*self._precision.shape, -1))
 

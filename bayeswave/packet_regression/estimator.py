@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 from bayeswave.core import checks
 from bayeswave.core.fit import Estimator
@@ -12,7 +13,7 @@ from bayeswave.inference.families import FAMILIES
 from bayeswave.packet_regression.bayes import fit_bayes
 from bayeswave.packet_regression.fit import PacketFit
 from bayeswave.packet_regression.model import PRIORS
-from bayeswave.packet_regression.records import read_records
+from bayeswave.packet_regression.records import Records, read_records
 from bayeswave.packet_regression.stepwise import TRANSFORMS, fit_stepwise
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
@@ -85,6 +86,14 @@ class PacketRegression(Estimator):
     transform: str = "identity"
     significance: float = 0.05
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(
+            ["expected_model_size", "harmonics", "offset", "shift", "likelihood_weight", "priors"],
+            ("bayes",),
+        ),
+        **dict.fromkeys(["screen", "transform", "significance"], ("stepwise",)),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_choice("family", self.family, FAMILIES)
@@ -134,4 +143,17 @@ class PacketRegression(Estimator):
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         records = read_records(x, y, direction, self.family, self.speeds)
+        self._warn_of_unused(self._unused(records))
         return _METHODS[self.method](self, records, sampling)
+
+    def _unused(self, records: Records) -> dict[str, str]:
+        unused, by_family = {}, f"with family={self.family!r}"
+        if self.family != "gamma":
+            unused |= dict.fromkeys(["calm", "shift", "shape"], by_family)
+        if self.family != "normal":
+            unused["sigma"] = by_family
+        if records.inputs.direction is None:
+            unused |= dict.fromkeys(["harmonics", "direction_scale"], "without a direction")
+        if not records.speeds.any():
+            unused["offset"] = "when no input is a speed"
+        return unused

@@ -98,6 +98,7 @@ def read_records(
             f"needs {_MIN_ROWS}. Give stretches with more overlap in time."
         )
     for one in (records.inputs.x, target):
+        one.require_squarable()
         shared = np.full_like(one.values, np.nan)
         shared[rows] = one.values[rows]
         one.with_values(shared).require_variation()

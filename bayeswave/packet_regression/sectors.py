@@ -1,6 +1,5 @@
 """The industry's baseline: a straight line for each sector of direction."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator, Fit
 from bayeswave.core.limits import check_memory
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.results import result, tails, time_coordinate
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
@@ -39,8 +39,7 @@ def _robust(x: Array, y: Array) -> tuple[float, float]:
     """Huber's M-estimate."""
     from statsmodels.robust.robust_linear_model import RLM
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an exact fit has no scale, and needs no reweighting
+    with caught_warnings():  # an exact fit has no scale, and needs no reweighting
         design = np.column_stack([np.ones(len(x)), x / x.std()])
         intercept, slope = RLM(y / (y.std() or 1), design).fit().params * (y.std() or 1)
     return (intercept, slope / x.std()) if np.isfinite(slope) else _least_squares(x, y)
@@ -172,7 +171,14 @@ class SectorFit(Fit):
         coords, units = {"time": time_coordinate(inputs.x.index)}, self.records.y.units
         spread = sd, lower, upper
         return result(
-            ["time"], coords, np.maximum(mean, 0), spread, prob=prob, draws=draws, units=units
+            ["time"],
+            coords,
+            np.maximum(mean, 0),
+            spread,
+            prob=prob,
+            draws=draws,
+            units=units,
+            gaps=np.isnan(inputs.x.column),
         )
 
     def long_term_mean(

@@ -1,6 +1,5 @@
 """The paper's method: screen the packets by correlation, then select backwards in a GLM."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from bayeswave.core.errors import InputError
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -229,8 +229,7 @@ def _glm(design: Array, y: Array, family: str) -> Any:
     start = np.zeros(design.shape[1])
     start[0] = distribution.link(y.mean())
     # Early, overfull models may separate the classes; only the final one needs to be sound.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with caught_warnings(), np.errstate(all="ignore"):
         try:
             return GLM(y, design, distribution).fit(start, tol=1e-9, tol_criterion="deviance")
         except (ValueError, np.linalg.LinAlgError) as error:

@@ -103,6 +103,7 @@ def default_priors(y: Array, kind: str) -> dict[str, float]:
 
 def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> BayesianShrinkageFit:
     """Sample every member, and weigh the wavelets by Stein's unbiased estimate of their risk."""
+    y.require_squarable()
     total = sampling.total
     check_memory(
         5 * total * len(y),
@@ -113,11 +114,13 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
     wavelets = WAVELETS if estimator.wavelet is None else (estimator.wavelet,)
     shifts = spread_shifts(estimator.shifts or _SHIFTS, len(y))
     seen = ~np.isnan(y.column)
+    # Single precision halves the draws' memory, where their squares lie well within its range.
+    dtype = np.float32 if 1e-12 < y.spread[0] < 1e12 else np.float64
 
     def digest(kernel: ShrinkageKernel, posterior: xr.Dataset) -> _Digest:
         theta, count = kernel.coefficients(posterior), -(-total // len(shifts))
         mean = kernel.basis.inverse(theta.mean(axis=(0, 1)))
-        draws = (kernel.basis.inverse(mixture.thinned(theta, count).T).T - mean).astype("f4")
+        draws = (kernel.basis.inverse(mixture.thinned(theta, count).T).T - mean).astype(dtype)
         # The basis is orthonormal, so without gaps all the draws give the variance at no cost.
         variance = (
             theta.var(axis=(0, 1)).sum() if seen.all() else np.sum(draws[:, seen] ** 2) / count
@@ -148,7 +151,7 @@ def fit_bayes(estimator: "Shrinkage", y: Series, sampling: Sampling) -> Bayesian
     mean = average.weights @ [d.mean for d in digests]
     # Averaging removes the scatter between shifts, so draws are centred on their wavelet's average.
     by_wavelet = np.reshape([d.mean for d in digests], (-1, len(shifts), len(y))).mean(axis=1)
-    offsets = np.repeat(by_wavelet - mean, len(shifts), axis=0).astype("f4")
+    offsets = np.repeat(by_wavelet - mean, len(shifts), axis=0).astype(dtype)
     deviations = mixture.gather(
         [d.draws + o for d, o in zip(digests, offsets, strict=True)], members
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import xarray as xr
 
@@ -84,6 +84,13 @@ class Shrinkage(Estimator):
     c1: float | None = None
     c2: float | None = None
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        "boundary": ("ebayes", "bayesthresh", "universal", "sure", "cv", "fixed"),
+        "rate": ("ebayes",),
+        **dict.fromkeys(["alpha", "beta", "c1", "c2"], ("bayesthresh",)),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_choice("rule", rule_of(self), RULES[self.method])
@@ -124,6 +131,7 @@ class Shrinkage(Estimator):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series = as_series(y, "y", single=True)
         series.require_rows(_MIN_ROWS, "shrinkage")
+        self._warn_of_unused({} if self.noise != "white" else {"noise_drift": "with white noise"})
         return _METHODS[self.method](self, series, sampling)
 
 
@@ -139,4 +147,7 @@ def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) 
     >>> bw.inverse(c).values.round(9)
     array([1.1, 1.1, 9. , 3. ])
     """
-    return shrink_labelled(coefficients, Shrinkage(method=method, **settings))
+    estimator = Shrinkage(method=method, **settings)
+    reason = "on coefficients that are already transformed"
+    estimator._warn_of_unused(dict.fromkeys(["wavelet", "shifts", "levels", "boundary"], reason))
+    return shrink_labelled(coefficients, estimator)

@@ -92,8 +92,18 @@ class ShrinkageKernel:
                     pm.Normal("gap_values", signal[self.missing], sd[0], dims="gap")
             else:  # the noise is independent among the coefficients, not among the rows
                 if len(self.missing):
-                    filled = pm.Flat("gap_values", dims="gap") - priors["mean"]
-                    theta = theta - sparse_dot(self.basis.columns(self.missing), filled)
+                    impulses = self.basis.columns(self.missing)
+                    # The coefficients' density covers the gaps too, so their own is flat. Prior
+                    # predictive sampling draws them as signal plus noise.
+                    filled = pm.CustomDist(
+                        "gap_values",
+                        priors["mean"] + sparse_dot(impulses.T, theta),
+                        pt.sqrt(sparse_dot(impulses.power(2).T, sd**2)),
+                        dist=lambda signal, sd, size: pm.Normal.dist(signal, sd, size=size),
+                        logp=lambda value, signal, sd: pt.zeros_like(value),
+                        dims="gap",
+                    )
+                    theta = theta - sparse_dot(impulses, filled - priors["mean"])
                 pm.Normal("y_coefficients", theta, sd, observed=self.known)
         return model
 
@@ -156,15 +166,33 @@ class ShrinkageKernel:
         return {"signal": signal.reshape(*theta.shape[:2], -1), "noise": finest}
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        if self.noise != "white":
-            return data_groups(
-                "y_coefficients", xr.DataArray(self.known, dims="y_coefficients_dim_0")
-            )
         theta = self.coefficients(posterior)
-        signal = self.basis.inverse(theta.reshape(-1, len(self.y)).T).T.reshape(theta.shape)
-        errors = self.y[self.seen] - self.priors["mean"] - signal[..., self.seen]
+        check_memory(5 * theta.size, "The log likelihood", "Lower draws")
         observed = xr.DataArray(self.y[self.seen], {"row": self.seen})
-        return data_groups("y", observed, normal_log_likelihood(errors, sd_at_knots(posterior)))
+        values = self._log_likelihood(posterior, theta.reshape(-1, len(self.y)))
+        groups = data_groups("y", observed, values.reshape(*theta.shape[:2], -1))
+        if self.noise != "white":
+            groups["observed_data"]["y_coefficients"] = "y_coefficients_dim_0", self.known
+        return groups
+
+    def _log_likelihood(self, posterior: xr.Dataset, theta: Array) -> Array:
+        """Over (draw, row): each value's log density given all the others.
+
+        That is what leaving a row out needs when the noise ties rows together (Buerkner, Gabry and
+        Vehtari, 2021). With white noise it is the row's own density.
+        """
+        sd = sd_at_knots(posterior).reshape(len(theta), -1)
+        if self.noise == "white":
+            signal = self.basis.inverse(theta.T).T[:, self.seen]
+            return normal_log_likelihood(self.y[self.seen] - self.priors["mean"] - signal, sd)
+        noise = self.known - theta
+        if len(self.missing):
+            filled = posterior["gap_values"].to_numpy().reshape(len(theta), -1)
+            noise += (self.basis.columns(self.missing) @ (filled - self.priors["mean"]).T).T
+        weights = (sd[:, :1] * np.exp(self.knots.log_sd(np.diff(np.log(sd))))) ** -2
+        precision = (self.basis.columns(self.seen).power(2).T @ weights.T).T
+        score = self.basis.inverse((weights * noise).T).T[:, self.seen]
+        return normal_log_likelihood(score / precision, precision**-0.5)
 
     def _noise_prior(self) -> tuple[float, float]:
         shape = float(self.priors["noise_rows"]) / 2

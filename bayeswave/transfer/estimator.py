@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,12 @@ class TimeVaryingTransfer(Estimator):
     rule: str = "hard"
     bootstrap: int = 300
 
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(["shifts", "priors"], ("bayes",)),
+        "rule": ("threshold",),
+        "bootstrap": ("least_squares", "threshold"),
+    }
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, _METHODS)
         checks.check_count("ar", self.ar, 0)
@@ -103,7 +109,9 @@ class TimeVaryingTransfer(Estimator):
     ) -> TransferFit:
         """Fit the output `y` to the inputs `x`: one, several, or None for an autoregression."""
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
-        return _METHODS[self.method](self, self._terms(x, y), sampling)
+        terms = self._terms(x, y)
+        self._warn_of_unused(self._unused(terms))
+        return _METHODS[self.method](self, terms, sampling)
 
     def compare(
         self,
@@ -125,6 +133,7 @@ class TimeVaryingTransfer(Estimator):
         leave-one-out `predictive score` for ``bayes``, and by `residual mean square` otherwise.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        self._warn_of_unused()
         if not len(orders):
             raise InputError("orders is empty. Give pairs of (ar, lags).")
         rivals = {
@@ -143,6 +152,20 @@ class TimeVaryingTransfer(Estimator):
         table = pd.DataFrame(scores).T.rename_axis(["ar", "lags", "coefficients"])
         return table.sort_values(table.columns[-1], ascending=self.method != "bayes")
 
+    def _unused(self, terms: Terms) -> dict[str, str]:
+        unused = {}
+        if terms.x is None:
+            unused |= dict.fromkeys(["lags", "input_sd"], "without x")
+        if self.ar == 0:
+            unused["ar_sd"] = "with ar=0"
+        if not terms.intercept:
+            unused["intercept_sd"] = "without an intercept"
+        if self.noise == "white":
+            unused["noise_drift"] = "with white noise"
+        if self.resolution == 0:
+            unused |= dict.fromkeys(["wavelet", "shifts", "variation", "rule"], "with resolution=0")
+        return unused
+
     def _terms(self, x: SeriesLike | None, y: SeriesLike) -> Terms:
         inputs, output = read_together(("x", x), ("y", y))
         if output is None or len(output.channels) != 1:
@@ -150,6 +173,7 @@ class TimeVaryingTransfer(Estimator):
         given = [output] if inputs is None else [output, onto(inputs, output)]
         for series in given:
             series.require_rows(_MIN_ROWS, "a transfer function")
+            series.require_squarable()
         output.require_variation()
         values = np.hstack([series.values for series in given])
         off_centre = np.abs(np.nanmean(values, axis=0)) > 0.5 * np.nanstd(values, axis=0)

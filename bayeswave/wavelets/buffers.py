@@ -29,5 +29,6 @@ def output(*shape: int) -> Array:
         block = np.empty(size)
     # A view holds the array that wraps a foreign buffer, so every view keeps this one alive.
     lease = np.frombuffer(block.data)
-    weakref.finalize(lease, _freed.append, block)
+    release = weakref.finalize(lease, _freed.append, block)
+    release.atexit = False  # or it would run at exit, while the result is still in use
     return lease.reshape(shape)

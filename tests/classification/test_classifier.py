@@ -9,7 +9,7 @@ import bayeswave as bw
 from bayeswave.classification import filtering
 from bayeswave.spectra.periodogram import coefficients
 from bayeswave.wavelets.filters import get_wavelet
-from tests.helpers import assert_within
+from tests.helpers import assert_within, with_settings_it_uses
 
 RUN = {"seed": 0, "engine": "direct"}
 TRAINING = bw.simulate.class_training("var", seed=0)
@@ -18,7 +18,9 @@ X, TRUTH = bw.simulate.class_scenario("var", 2, seed=1)
 
 @pytest.fixture(scope="module", params=["bayes", "coherence"])
 def fit(request):
-    return bw.DynamicClassifier(method=request.param, window=64).fit(*TRAINING, **RUN)
+    return with_settings_it_uses(bw.DynamicClassifier, request.param, window=64).fit(
+        *TRAINING, **RUN
+    )
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,5 @@
 import os
+import zlib
 
 import h5netcdf
 import numpy as np
@@ -63,3 +64,22 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
     with pytest.raises(bw.InputError, match="folder"):
         fit.save(path.parent / "absent" / "fit.nc")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ('"first_edge"', '"first_bend"', "first_bend"),
+        ('"Records"', '"Ledgers"', "Ledgers"),
+        ('"tuple"', '"chain"', "chain"),
+        ('"ols"', '"gls"', "gls"),
+    ],
+)
+def test_what_this_version_does_not_know_is_called_newer(saved, old, new, named):
+    with h5netcdf.File(saved[1], "a") as file:
+        manifest = file["manifest"][...].tobytes().replace(old.encode(), new.encode())
+        file["manifest"][...] = np.frombuffer(manifest, np.uint8)
+        file.attrs["manifest_crc32"] = zlib.crc32(manifest)
+    with pytest.raises(bw.InputError, match=f"{named}.*newer") as caught:
+        bw.load(saved[1])
+    assert "damaged" not in str(caught.value)

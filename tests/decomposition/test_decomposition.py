@@ -7,13 +7,14 @@ import bayeswave as bw
 from bayeswave.decomposition import splitting
 from bayeswave.decomposition.peaks import read_scalogram
 from bayeswave.wavelets.filters import get_wavelet
+from tests.helpers import with_settings_it_uses
 
 RUN = {"seed": 0, "engine": "direct", "draws": 400}
 methods = pytest.mark.parametrize("method", ["bayes", "threshold"])
 
 
-def fit(y, **settings):
-    return bw.Decomposition(shifts=2, **settings).fit(y, **RUN)
+def fit(y, method="bayes", **settings):
+    return with_settings_it_uses(bw.Decomposition, method, shifts=2, **settings).fit(y, **RUN)
 
 
 @methods

@@ -10,14 +10,14 @@ import bayeswave as bw
 from bayeswave.forecasting.fit import _REACH
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.multiresolution import modwt_array
-from tests.helpers import assert_rms_within, assert_within, short_chains
+from tests.helpers import assert_rms_within, assert_within, short_chains, with_settings_it_uses
 
 RUN = {"seed": 0, "engine": "direct"}
 methods = pytest.mark.parametrize("method", ["bayes", "wavelet_ann", "tdnn", "arima", "lsw"])
 
 
 def forecaster(method="bayes", **settings):
-    return bw.Forecaster(method=method, max_lags=3, max_units=3, **settings)
+    return with_settings_it_uses(bw.Forecaster, method, max_lags=3, max_units=3, **settings)
 
 
 @methods
@@ -193,7 +193,7 @@ def test_metrics_recompute_the_papers_table(rng):
 @pytest.mark.parametrize("method", ["lsw", "arima", "bayes"])
 def test_a_random_walk_is_not_pulled_back_to_its_mean(method):
     walks = np.random.default_rng(0).normal(size=(12, 412)).cumsum(axis=1)
-    forecaster = bw.Forecaster(method=method, order=(0, 1, 0))
+    forecaster = with_settings_it_uses(bw.Forecaster, method, order=(0, 1, 0))
     ahead = [forecaster.fit(y[:400], seed=0, engine="direct").forecast(12) for y in walks]
     moved = np.array([answer.estimate[-1] for answer in ahead]) - walks[:, 399]
     # A pull to the mean of 400 steps would move the forecast by about sqrt(400 / 3), or 11.5.

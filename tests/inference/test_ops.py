@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.inference.stack import interpreted, pt, pytensor
+from bayeswave.inference.ops import WaveletOp
+from bayeswave.inference.stack import UNCOMPILED, interpreted, pm, pt, pytensor
 
 
 def maps(boundary, rows):
@@ -60,3 +61,35 @@ def test_lengths_are_checked():
         bw.blocks.dwt(pt.vector())
     with pytest.raises(bw.InputError, match="have 8"):
         bw.blocks.idwt(np.zeros(7), 8)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflect", "causal"])
+def test_ops_follow_the_length_of_new_data(rng, boundary):
+    with pm.Model():
+        x = pm.Data("x", np.zeros(50))
+        detail, smooth = bw.blocks.modwt(x, "la8", 3, boundary, length=50)
+        outputs = [detail, smooth, bw.blocks.dwt(x, "la8", 3, boundary)]
+        evaluate = pytensor.function([], outputs, mode=UNCOMPILED)
+        for values in (rng.normal(size=9), rng.normal(size=71)):
+            pm.set_data({"x": values})
+            undecimated = bw.modwt(values, "la8", 3, boundary)
+            expected = undecimated.detail, undecimated.smooth, bw.dwt(values, "la8", 3, boundary)
+            for found, twin in zip(evaluate(), expected, strict=True):
+                assert_allclose(found, twin, atol=1e-12)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "causal"])
+def test_shapes_are_inferred_without_running_the_op(boundary):
+    x = pt.matrix()
+    coefficients = bw.blocks.dwt(x, "d4", 2, boundary)
+    outputs = [
+        coefficients,
+        bw.blocks.idwt(coefficients, 21, "d4", 2, boundary),
+        bw.blocks.modwt(x, "d4", 2, boundary)[0],
+        pytensor.grad((coefficients**2).sum(), x),
+    ]
+    mode = pytensor.compile.Mode(linker="py", optimizer="fast_run")
+    shapes = pytensor.function([x], [out.shape for out in outputs], mode=mode)
+    assert not any(isinstance(node.op, WaveletOp) for node in shapes.maker.fgraph.apply_nodes)
+    values = pytensor.function([x], outputs, mode=UNCOMPILED)(np.ones((21, 3)))
+    assert [tuple(shape) for shape in shapes(np.ones((21, 3)))] == [v.shape for v in values]

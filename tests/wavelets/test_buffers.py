@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -29,3 +31,18 @@ def test_memory_is_reused_only_when_no_view_of_it_is_left(rng, rows, values):
     again = values(2 * x)
     assert np.shares_memory(again, block)
     assert_array_equal(again, later)
+
+
+def test_a_live_result_is_not_overwritten_at_exit():
+    code = """
+import atexit, os, numpy as np
+def later():
+    before = kept.copy()
+    bw.nwpt(2 * x)
+    os._exit(0 if (kept == before).all() else 1)
+atexit.register(later)  # the first to register runs last, after weakref's own handler
+import bayeswave as bw
+x = np.arange(2048.0)
+kept = bw.nwpt(x).values
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
