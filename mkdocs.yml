@@ -32,6 +32,7 @@ nav:
       - transforms.md
       - input-files.md
       - command-line.md
+      - checks.md
       - own-model.md
       - clusters.md
       - troubleshooting.md

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayeswave import metrics as metrics
     from bayeswave import simulate as simulate
     from bayeswave.classification import DynamicClassifier as DynamicClassifier
+    from bayeswave.core.errors import CheckWarning as CheckWarning
     from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
     from bayeswave.core.errors import DataWarning as DataWarning
     from bayeswave.core.errors import InputError as InputError
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 _MODULES = ("metrics", "simulate", "blocks", "datasets")
 _NAMES = {
     "core.errors": (
+        "CheckWarning",
         "ConvergenceWarning",
         "DataWarning",
         "InputError",

@@ -119,7 +119,7 @@ def fit_many(
 
     Examples
     --------
-    >>> sales = {"north": np.arange(30.0), "south": np.arange(20.0)}
+    >>> sales = {"north": np.arange(30.0), "south": np.arange(30.0) ** 2}
     >>> many = bw.fit_many(bw.Forecaster(), sales, lambda fit: fit.forecast(3), workers=1)
     >>> many.to_dataset().estimate.shape, list(many.errors)
     ((2, 3), [])

@@ -1,6 +1,7 @@
-"""Steps in noise with outliers. A Student-t is a normal whose precision varies from row to row."""
+"""Steps in noise with outliers."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import bayeswave as bw
@@ -8,19 +9,18 @@ import bayeswave as bw
 
 def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
     """Return the estimates and the truth."""
-    rng = np.random.default_rng(seed)
-    signal = np.repeat([0.0, 2.0, -1.0, 1.0], 128)
-    y = signal + 0.2 * rng.standard_t(2, 512)
+    signal = pd.Series(np.repeat([0.0, 2.0, -1.0, 1.0], 128), pd.date_range("2024", periods=512))
+    y = signal + 0.2 * np.random.default_rng(seed).standard_t(2, 512)
 
     with pm.Model():
-        curve = bw.blocks.wavelet_function("signal", 512, wavelet="haar", resolution=6, scale=1.0)
-        sigma = pm.HalfNormal("scale", 1) / pm.math.sqrt(pm.Gamma("precision", 1.5, 1.5, shape=512))
-        pm.Normal("y", curve, sigma, observed=y)
-        step = bw.blocks.wavelet_function_step("signal", y, sigma=sigma)
-        trace = pm.sample(draws, tune=draws, chains=2, cores=1, step=step, random_seed=seed)
+        curve = bw.blocks.wavelet_function("signal", y.index, wavelet="haar", resolution=6, scale=1)
+        pm.StudentT("y", 3, mu=curve, sigma=pm.HalfNormal("scale"), observed=y, dims="time")
+        trace = pm.sample(draws, tune=draws, chains=2, cores=1, random_seed=seed)
 
-    return {"signal": trace.posterior["signal"].mean(("chain", "draw")).values}, {"signal": signal}
+    return {"signal": trace.posterior["signal"].mean(("chain", "draw")).to_series()}, {
+        "signal": signal
+    }
 
 
 if __name__ == "__main__":
-    print(*(values["signal"][32::64].round(2) for values in fit()), sep="\n")
+    print(*(found["signal"].iloc[32::64].round(2) for found in fit()), sep="\n")

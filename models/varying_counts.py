@@ -1,6 +1,7 @@
 """Counts whose response to an input changes over time."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import bayeswave as bw
@@ -8,20 +9,18 @@ import bayeswave as bw
 
 def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
     """Return the estimates and the truth."""
-    rng = np.random.default_rng(seed)
-    x, slope = rng.normal(size=600), 0.5 * np.tanh(np.linspace(-4, 4, 600))
+    rng, days = np.random.default_rng(seed), pd.date_range("2024", periods=600)
+    x, slope = rng.normal(size=600), pd.Series(0.5 * np.tanh(np.linspace(-4, 4, 600)), days)
     counts = rng.poisson(np.exp(2.5 + slope * x))
 
     with pm.Model():
-        # The continuous prior lets NUTS sample the function under any likelihood.
-        beta = bw.blocks.wavelet_function("slope", 600, resolution=4, prior="horseshoe")
-        pm.Poisson("counts", pm.math.exp(pm.Normal("base", 0, 3) + beta * x), observed=counts)
-        trace = pm.sample(
-            draws, tune=draws, chains=2, cores=1, target_accept=0.95, random_seed=seed
-        )
+        beta = bw.blocks.wavelet_function("slope", days, scale=pm.HalfNormal("variation"))
+        rate = pm.math.exp(pm.Normal("base", 0, 3) + beta * x)
+        pm.Poisson("counts", rate, observed=counts, dims="time")
+        trace = pm.sample(draws, tune=draws, chains=2, cores=1, random_seed=seed)
 
-    return {"slope": trace.posterior["slope"].mean(("chain", "draw")).values}, {"slope": slope}
+    return {"slope": trace.posterior["slope"].mean(("chain", "draw")).to_series()}, {"slope": slope}
 
 
 if __name__ == "__main__":
-    print(*(values["slope"][::60].round(2) for values in fit()), sep="\n")
+    print(*(found["slope"].iloc[::60].round(2) for found in fit()), sep="\n")

@@ -1,11 +1,13 @@
 import json
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import bayeswave as bw
+from bayeswave.inference.checks import unchecked
 from bayeswave.inference.diagnostics import ess
 
 #: A correct result strays this far from its target once in 16,000 runs.
@@ -34,9 +36,11 @@ def with_settings_it_uses(estimator, method, **settings):
     return estimator(method=method, **used)
 
 
+@contextmanager
 def short_chains():
     """A context for a fit whose chains are cut short, as the test makes no statistical claim."""
-    return warnings.catch_warnings(action="ignore", category=bw.ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=bw.ConvergenceWarning), unchecked():
+        yield
 
 
 def effective_draws(draws):
@@ -80,3 +84,10 @@ def assert_rms_within(found, expected, error):
     __tracebackhide__ = True
     rms = np.sqrt(np.mean((np.asarray(found) - expected) ** 2, axis=0))
     assert_within(rms, 0, error, np.sqrt(stats.chi2.isf(FALSE_ALARM, len(found)) / len(found)))
+
+
+def interpreted():
+    """Have PyTensor run graphs in Python, which is quicker than compiling them for one use."""
+    from bayeswave.core.stack import UNCOMPILED, pytensor
+
+    return pytensor.config.change_flags(mode=UNCOMPILED, cxx="")

@@ -152,7 +152,7 @@ def test_absent_stamps_are_gaps(case):
 
 @bayesian_cases
 def test_the_pymc_engine_gives_the_same_variables(case):
-    from bayeswave.inference.stack import az, posterior_of
+    from bayeswave.core.stack import az, posterior_of
 
     arguments = case.arguments()
     direct, pymc = (case.fit(arguments, engine=engine) for engine in ("direct", "pymc"))

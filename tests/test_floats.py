@@ -7,8 +7,8 @@ import xarray as xr
 
 import bayeswave as bw
 from bayeswave.core.sampling import Sampling
-from bayeswave.inference.kernel import sample
-from bayeswave.inference.mixture import sample_mixture
+from bayeswave.inference.engines import sample
+from bayeswave.inference.mixture import Average
 from tests.contract import BAYESIAN, CASES
 
 GAPS = slice(20, 150, 13)
@@ -75,7 +75,7 @@ def test_a_sampler_that_overflows_names_the_variable():
 def test_weights_that_are_not_numbers_are_an_error():
     settings = [{"factor": 1}, {"factor": 2}]
     with pytest.raises(bw.NumericalError, match="weights of the average came out NaN"):
-        sample_mixture(settings, Doubling, lambda *_: 0, lambda _: np.full(2, np.nan), SAMPLING, "")
+        Average(settings, Doubling, lambda *_: 0, lambda _: np.full(2, np.nan), "").sample(SAMPLING)
 
 
 def test_a_forecast_that_explodes_is_an_error(rng):

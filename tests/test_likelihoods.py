@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayeswave as bw
-from bayeswave.inference.stack import UNCOMPILED, pm, posterior_of
+from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
 from tests import test_saved_settings as saved
 from tests.contract import CASES, noisy_cycles
 from tests.helpers import model_values, short_chains

@@ -2,6 +2,7 @@ import os
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -30,9 +31,10 @@ def dying_once(marker):
 
 def test_results_depend_on_the_name_alone_and_survive_a_dead_process(tmp_path):
     expected = many(SERIES, workers=1).to_dataset()
-    found = many(
-        {"bad": [1, 2], **dict(reversed(SERIES.items()))}, dying_once(tmp_path / "died"), workers=2
-    )
+    series = {"bad": [1, 2], **dict(reversed(SERIES.items()))}
+    with pytest.warns(bw.DataWarning, match="1 of 13 series failed.*too few rows"):
+        found = many(series, dying_once(tmp_path / "died"), workers=2)
+    assert "require_rows" in found.errors["bad"].__notes__[0]
     assert (tmp_path / "died").exists()
     assert list(found.errors) == ["bad"] and isinstance(found.errors["bad"], bw.InputError)
     xr.testing.assert_equal(found.to_dataset().sel(series=list(SERIES)), expected)
@@ -81,3 +83,8 @@ def test_transforms_of_dask_arrays_are_lazy(rng, transform):
     xr.testing.assert_allclose(
         bw.inverse(transform(x[0].chunk(time=10))), bw.inverse(transform(x[0]))
     )
+
+
+def test_a_table_with_two_columns_of_one_name_is_refused():
+    with pytest.raises(bw.InputError, match="two columns named 'a'"):
+        many(pd.DataFrame(np.ones((20, 2)), columns=["a", "a"]))

@@ -11,11 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.inference.stack import az, interpreted, pm, posterior_of
+from bayeswave.core.stack import az, pm, posterior_of
 from tests.contract import BAYESIAN, CASES
 from tests.helpers import (
     assert_mean_close,
     assert_within,
+    interpreted,
     limit_for_largest,
     model_values,
     monte_carlo_error,
@@ -44,7 +45,7 @@ def assert_same_posterior(a, b):
 
 def assert_same_classifier(fits, answers):
     """Probabilities come from the posterior's moments and have no draws, so compare its own."""
-    a, b = (fit._identified() for fit in fits)
+    a, b = (fit._kernel.identified(fit._posterior) for fit in fits)
     for name in a:
         assert_same_posterior(a[name], b[name])
     assert_allclose(answers[0].probability, answers[1].probability, atol=0.05)
@@ -157,7 +158,7 @@ def test_parallel_chains_work_when_processes_are_spawned():
     code = (
         "import multiprocessing, warnings; multiprocessing.set_start_method('spawn');"
         "warnings.simplefilter('ignore'); from tests.contract import BAYESIAN, CASES\n"
-        "from functools import partial; from bayeswave.inference.stack import pm\n"
+        "from functools import partial; from bayeswave.core.stack import pm\n"
         "pm.sample = partial(pm.sample, mp_ctx='spawn')\n"
         "for case in map(CASES.get, BAYESIAN):\n"
         "    data = case.arguments()\n"
@@ -174,7 +175,7 @@ def test_parallel_work_runs_from_a_notebook():
 
     cells = [
         "import warnings; from functools import partial; import bayeswave as bw\n"
-        "from bayeswave.inference.stack import pm; from tests.contract import BAYESIAN, CASES\n"
+        "from bayeswave.core.stack import pm; from tests.contract import BAYESIAN, CASES\n"
         "warnings.simplefilter('ignore', bw.ConvergenceWarning)\n"
         "def answer(name, **how):\n"
         "    data = CASES[name].arguments()\n"

@@ -15,13 +15,13 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.cli.app import app
+from bayeswave.core.stack import posterior_of
 from bayeswave.core.summary import Summary
 from bayeswave.forecasting.backtesting import Backtest
 from bayeswave.inference.mixture import Member
-from bayeswave.inference.stack import interpreted, posterior_of
 from bayeswave.parallel import ManyFits
 from tests.contract import CASES, stamped
-from tests.helpers import model_values
+from tests.helpers import interpreted, model_values
 
 FOLDER = Path(__file__).parent / "fixtures"
 API, SAVED = FOLDER / "api.json", FOLDER / "format-1"
@@ -74,7 +74,8 @@ def public_api():
 def test_recorded_names_and_arguments_still_exist():
     now = public_api()
     for name, recorded in json.loads(API.read_text()).items():
-        assert set(recorded) <= set(now[name]), name
+        # A required argument may have become optional.
+        assert all(p in now[name] or f"{p}=" in now[name] for p in recorded), name
         assert all(p.endswith("=") for p in set(now[name]) - set(recorded)), (
             f"{name} gained a required argument"
         )

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bayeswave.core.process_settings import caught_warnings, one_blas_thread
-from bayeswave.inference.stack import pm, pytensor
+from bayeswave.core.stack import pm, pytensor
 from tests.contract import BAYESIAN, CASES
 
 

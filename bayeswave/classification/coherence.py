@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeswave.classification.fit import ClassifierFit
+from bayeswave.classification.settings import ClassifierSettings
 from bayeswave.classification.stream import Stream, WindowStream
 from bayeswave.classification.training import Training
 from bayeswave.classification.windows import Discriminant, fisher_z
@@ -21,9 +22,6 @@ from bayeswave.core.typing import Array
 from bayeswave.spectra.periodogram import coefficients, default_smoothing
 from bayeswave.spectra.theory import inner_products
 from bayeswave.wavelets.filters import get_wavelet
-
-if TYPE_CHECKING:
-    from bayeswave.classification.estimator import DynamicClassifier
 
 
 @storable
@@ -90,7 +88,7 @@ def _details(values: Array, levels: int) -> Array:
 
 
 def fit_coherence(
-    estimator: "DynamicClassifier", training: Training, sampling: Sampling
+    estimator: ClassifierSettings, training: Training, sampling: Sampling
 ) -> ClassifierFit:
     """Rank every level and pair by its discrepancy (equation 2.4.7), and keep the best."""
     for signal in training.signals:

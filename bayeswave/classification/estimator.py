@@ -1,27 +1,20 @@
-"""The settings of a dynamic classifier."""
+"""The estimator of a dynamic classifier."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-from bayeswave.classification.bayes import fit_bayes
+from bayeswave.classification.bayes import fit_bayes, job_of
 from bayeswave.classification.coherence import fit_coherence
-from bayeswave.classification.filtering import MAX_LEVELS
 from bayeswave.classification.fit import ClassifierFit
-from bayeswave.classification.model import PRIORS
-from bayeswave.classification.training import read_training
-from bayeswave.classification.windows import COMBINATIONS
-from bayeswave.core import checks
-from bayeswave.core.fit import Estimator
+from bayeswave.classification.settings import ClassifierSettings
+from bayeswave.classification.training import Training, read_training
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
-
-_METHODS = {"bayes": fit_bayes, "coherence": fit_coherence}
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class DynamicClassifier(Estimator):
+class DynamicClassifier(ClassifierSettings):
     """Learn from labelled signals to give a class probability at every time.
 
     Parameters
@@ -34,7 +27,8 @@ class DynamicClassifier(Estimator):
         (``bayes``) The power on each row's evidence. By default it is learned from held-out
         stretches; 1 turns the tempering off.
     priors
-        (``bayes``) Any of `slope_sd`, `intercept_sd` and `noise_scale`, for standardised channels.
+        (``bayes``) Numbers for `slope_sd`, `intercept_sd` and `noise_scale`, for standardised
+        channels; or a PyMC distribution for any variable of the model.
     window, combine
         (``coherence``) The moving window's length, or None to take the whole signal at once; and
         how a row's windows are combined: ``"mean"``, ``"median"`` or ``"centre"``.
@@ -51,43 +45,12 @@ class DynamicClassifier(Estimator):
     True
     """
 
-    levels: int | None = None
-    likelihood_weight: float | None = None
-    priors: Mapping[str, float] | None = None
-    window: int | None = 256
-    combine: str = "mean"
-    proportion: float = 0.25
-    smoothing: int | None = None
-    correct_bias: bool = False
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["likelihood_weight", "priors"], ("bayes",)),
-        **dict.fromkeys(
-            ["window", "combine", "proportion", "smoothing", "correct_bias"], ("coherence",)
-        ),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_count("levels", self.levels, optional=True)
-        checks.check_number("levels", self.levels, at_most=MAX_LEVELS, optional=True)
-        checks.check_number(
-            "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
-        )
-        self._keep("priors", checks.as_priors(self.priors, PRIORS))
-        checks.check_count("window", self.window, 8, optional=True)
-        checks.check_number("window", self.window, at_most=2**16, optional=True)
-        checks.check_choice("combine", self.combine, COMBINATIONS)
-        checks.check_number("proportion", self.proportion, above=0, at_most=1)
-        checks.check_count("smoothing", self.smoothing, optional=True)
-        checks.check_flag("correct_bias", self.correct_bias)
-        self._keep("window", None if self.window is None else int(self.window))
-
     def fit(
         self,
         signals: Any,
         labels: Any,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 600,
         tune: int = 200,
@@ -98,9 +61,41 @@ class DynamicClassifier(Estimator):
     ) -> ClassifierFit:
         """Learn from one signal over (time, channel) and its labels, or from a list of each.
 
-        A label may be text or a number; None or NaN marks an unlabelled row. In a list, one label
-        can stand for a whole signal.
+        Parameters
+        ----------
+        signals, labels
+            A label may be text or a number; None or NaN marks an unlabelled row. In a list, one
+            label can stand for a whole signal.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.method != "bayes" and model is None:
+            return fit_coherence(self, self._read(signals, labels), sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, self._read(signals, labels), sampling, model)
+
+    def build(self, signals: Any, labels: Any) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> signals, labels = bw.simulate.class_training("gaussian", seed=0)
+        >>> bw.DynamicClassifier().build(signals, labels)["leaving"]
+        leaving
+        """
+        self._require_bayes("build")
+        return job_of(self, self._read(signals, labels)).model()
+
+    def _read(self, signals: Any, labels: Any) -> Training:
         self._warn_of_unused({} if self.window else {"combine": "without a window"})
-        return _METHODS[self.method](self, read_training(signals, labels), sampling)
+        return read_training(signals, labels)

@@ -8,7 +8,7 @@ import numpy as np
 from bayeswave.core.jit import jit
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.inference.small_matrices import cholesky, forward
+from bayeswave.samplers.small_matrices import cholesky, forward
 
 
 def haar_weights(levels: int) -> Array:
@@ -23,13 +23,14 @@ def haar_weights(levels: int) -> Array:
 class Predictive:
     """Each class's Student-t for the next row, and the chain between classes.
 
-    The mean is ``features @ slopes``, and the scale ``noise * (1 + features @ doubt @ features)``.
-    Features are the Haar coefficients by level and channel, then a constant.
+    The mean is ``features @ slopes``, and the scale ``noise * (1 + features @ C @ features)``,
+    where C is the `slope_covariance` in units of the noise. Features are the Haar coefficients by
+    level and channel, then a constant.
     """
 
     levels: int
     slopes: Array
-    doubt: Array
+    slope_covariance: Array
     noise: Array
     freedom: Array
     transition: Array
@@ -45,7 +46,7 @@ class Predictive:
         self, state: list[Array], rows: Array, whiten: bool = False
     ) -> tuple[Array, Array, Array]:
         """Filter more rows: their probabilities, log densities and, if asked, whitened errors."""
-        model = self.slopes, self.doubt, self.noise, self.freedom, self.transition
+        model = self.slopes, self.slope_covariance, self.noise, self.freedom, self.transition
         return _filter(
             model, _HAAR[self.levels], self.weight, state[0], state[1], state[2], rows, whiten
         )
@@ -61,12 +62,12 @@ def _filter(
     haar: Array,
     weight: float,
     past: Array,
-    unsure: Array,
+    past_variance: Array,
     belief: Array,
     rows: Array,
     whiten: bool,
 ) -> tuple[Array, Array, Array]:
-    slopes, doubt, noise, freedom, transition = model
+    slopes, slope_covariance, noise, freedom, transition = model
     classes, count, n = slopes.shape
     out, densities = np.empty((len(rows), classes)), np.empty((len(rows), classes))
     errors = np.zeros((len(rows) if whiten else 0, classes, n))
@@ -93,7 +94,7 @@ def _filter(
             for f in range(count):
                 total = 0.0
                 for g in range(count):
-                    total += doubt[c, f, g] * features[g]
+                    total += slope_covariance[c, f, g] * features[g]
                 growth += total * features[f]
             for p in range(n):
                 total = 0.0
@@ -104,14 +105,14 @@ def _filter(
                     scale[p, q] = growth * noise[c, p, q]
             for lag in range(len(past)):  # values that were filled in add their own variance
                 for k in range(n):
-                    if unsure[lag, k] > 0:
+                    if past_variance[lag, k] > 0:
                         for p in range(n):
                             reach[p] = 0.0
                             for f in range(len(haar)):
                                 reach[p] += haar[f, lag] * slopes[c, f * n + k, p]
                         for p in range(n):
                             for q in range(n):
-                                scale[p, q] += unsure[lag, k] * reach[p] * reach[q]
+                                scale[p, q] += past_variance[lag, k] * reach[p] * reach[q]
             for p in range(n):
                 error[p] = rows[t, order[p]] - filled[c, order[p]]
                 for q in range(p + 1):
@@ -150,12 +151,12 @@ def _filter(
             belief[c] = out[t, c] = out[t, c] / total
         for p in range(n):
             for lag in range(len(past) - 1, 0, -1):
-                past[lag, p], unsure[lag, p] = past[lag - 1, p], unsure[lag - 1, p]
-            past[0, p], unsure[0, p] = min(max(rows[t, p], -1e6), 1e6), 0.0
+                past[lag, p], past_variance[lag, p] = past[lag - 1, p], past_variance[lag - 1, p]
+            past[0, p], past_variance[0, p] = min(max(rows[t, p], -1e6), 1e6), 0.0
             if math.isnan(rows[t, p]):  # bounded, since a long gap could let either run away
                 mean = np.sum(belief * filled[:, p])
                 variance = np.sum(belief * (spread[:, p] + (filled[:, p] - mean) ** 2))
-                past[0, p], unsure[0, p] = min(max(mean, -10.0), 10.0), min(variance, 2.0)
+                past[0, p], past_variance[0, p] = min(max(mean, -10.0), 10.0), min(variance, 2.0)
     return out, densities, errors
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.classification.settings import ClassifierSettings
 from bayeswave.classification.stream import Stream
 from bayeswave.classification.training import Training
 from bayeswave.core.align import like_training
@@ -22,14 +23,12 @@ from bayeswave.core.typing import Array, SeriesLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayeswave.classification.estimator import DynamicClassifier
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ClassifierFit(Fit):
     """A fitted `DynamicClassifier`."""
 
-    estimator: "DynamicClassifier"
+    estimator: ClassifierSettings
     training: Training
 
     @property
@@ -90,7 +89,7 @@ class ClassifierFit(Fit):
         ]
         facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
         table = pd.DataFrame.from_dict(rows, "index")
-        return Summary(self._title, facts | self._method_facts(), findings, {"Classes": table})
+        return self._summary_of(facts, findings, {"Classes": table})
 
     def plot(
         self, x: SeriesLike | None = None, *, causal: bool = False, ax: Any = None
@@ -102,9 +101,8 @@ class ClassifierFit(Fit):
         from bayeswave.classification import plots
 
         richest = int(np.argmax([len(set(codes)) for codes in self.training.codes]))
-        return plots.classes(
-            self, self.training.signals[richest] if x is None else self._read(x), causal, ax
-        )
+        series = self.training.signals[richest] if x is None else self._read(x)
+        return plots.classes(self.predict(series, causal), series, ax)
 
     def _read(self, x: SeriesLike) -> Series:
         return like_training(as_series(x, "x"), self.training.signals[0])

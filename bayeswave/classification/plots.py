@@ -1,27 +1,25 @@
 """The picture of a classification."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayeswave.core import plotting
 from bayeswave.core.series import Series
 
-if TYPE_CHECKING:
-    from bayeswave.classification.fit import ClassifierFit
-
 _SHOWN = 8
 
 
-def classes(fit: "ClassifierFit", x: Series, causal: bool, ax: Any) -> Figure:
+def classes(answer: xr.Dataset, x: Series, ax: Any) -> Figure:
     """The channels one above another, shaded by the likeliest class, over the probabilities."""
-    probability, at = fit.predict(x, causal)["probability"].to_numpy(), plotting.times(x.index)
+    probability, at = answer["probability"].to_numpy(), plotting.times(x.index)
     figure, (top, bottom) = plotting.panels(ax, 2, height=2.6)
     shown = x.standardised()[:, :_SHOWN]
     top.plot(at, shown / 6 - np.arange(shown.shape[1]), color="0.15", lw=0.6)
     top.set_yticks(-np.arange(shown.shape[1]), [plotting.plain(name) for name in x.names[:_SHOWN]])
-    for c, label in enumerate(fit.labels):
+    for c, label in enumerate(answer.indexes["label"]):
         color = plotting.PALETTE[c % len(plotting.PALETTE)]
         top.fill_between(
             at, 0, 1, where=probability.argmax(axis=1) == c, color=color, alpha=0.25, lw=0,

@@ -1,5 +1,7 @@
 """Results as the tables and sentences that commands write."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -7,9 +9,19 @@ import pandas as pd
 import xarray as xr
 
 import bayeswave as bw
-from bayeswave.cli.output import Answer
 from bayeswave.core.summary import number
 from bayeswave.core.timeaxis import describe_stamp
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A fit, its answer as a table, the functions that draw it, and more to say about it."""
+
+    fit: Any
+    table: pd.DataFrame
+    plots: Sequence[Callable[[], Any]]
+    findings: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def as_table(answer: xr.Dataset, across: str | None = None) -> pd.DataFrame:

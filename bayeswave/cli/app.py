@@ -128,7 +128,9 @@ def regress(
     method: Annotated[
         str, Option(help="bayes or stepwise; or by sector: ols, robust, variance_ratio.")
     ] = "bayes",
-    family: Annotated[str, Option(help="gamma, normal or bernoulli.")] = "gamma",
+    family: Annotated[
+        str, Option(help="gamma, normal, student, poisson, negative_binomial or bernoulli.")
+    ] = "gamma",
     hourly: Annotated[
         bool, Option("--hourly", help="Average shorter steps into hours first.")
     ] = False,

@@ -8,9 +8,8 @@ import pandas as pd
 
 import bayeswave as bw
 from bayeswave.cli import output
-from bayeswave.cli.answers import as_table, classified, forecasted
+from bayeswave.cli.answers import Answer, as_table, classified, forecasted
 from bayeswave.cli.options import Reading, Running
-from bayeswave.cli.output import Answer
 from bayeswave.cli.tables import read, several
 from bayeswave.core.errors import InputError
 

@@ -8,11 +8,10 @@ import pandas as pd
 
 import bayeswave as bw
 from bayeswave.cli import output
-from bayeswave.cli.answers import as_table, classified, forecasted
+from bayeswave.cli.answers import Answer, as_table, classified, forecasted
 from bayeswave.cli.applying import apply_fit
 from bayeswave.cli.following import follow
 from bayeswave.cli.options import Reading, Running
-from bayeswave.cli.output import Answer
 from bayeswave.cli.tables import one, read, several
 from bayeswave.core.errors import InputError
 from bayeswave.io.reading import find_column

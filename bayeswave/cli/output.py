@@ -3,13 +3,14 @@
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from bayeswave.cli.answers import Answer
 from bayeswave.cli.options import Running
 from bayeswave.cli.report import SHOWN, render
 from bayeswave.cli.tables import as_csv
@@ -19,17 +20,6 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A fit, its answer as a table, the functions that draw it, and more to say about it."""
-
-    fit: Any
-    table: pd.DataFrame
-    plots: Sequence[Callable[[], Any]]
-    findings: Sequence[str] = ()
-    warnings: Sequence[str] = ()
 
 
 def check_destination(running: Running, with_fit: bool = True) -> None:

@@ -4,15 +4,13 @@ import base64
 import io
 import warnings
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from bayeswave.cli.answers import Answer
 from bayeswave.core.summary import Summary, number
 from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS, fault_in
-
-if TYPE_CHECKING:
-    from bayeswave.cli.output import Answer
 
 #: With many series, this many are shown in full.
 SHOWN = 5
@@ -29,7 +27,7 @@ th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e6e
 
 
 def render(
-    answers: dict[Any, "Answer"], errors: dict[Any, BaseException], table: pd.DataFrame
+    answers: dict[Any, Answer], errors: dict[Any, BaseException], table: pd.DataFrame
 ) -> str:
     """The page. Every piece of users' text is escaped, and the page may load nothing."""
     title = escape(next(iter(answers.values())).fit.summary().title)
@@ -59,7 +57,7 @@ def render(
     )
 
 
-def _section(heading: str, answer: "Answer") -> list[str]:
+def _section(heading: str, answer: Answer) -> list[str]:
     summary = answer.fit.summary()
     findings = "".join(f"<li>{escape(text)}</li>" for text in (*answer.findings, *summary.findings))
     parts = [f"<h2>{heading}Findings</h2><ul>{findings}</ul>", *map(_image, answer.plots)]
@@ -67,6 +65,11 @@ def _section(heading: str, answer: "Answer") -> list[str]:
         f"<h2>{heading}Details</h2>",
         Summary("", summary.facts, (), summary.tables)._repr_html_(),
     ]
+    if hasattr(answer.fit, "check"):
+        table = answer.fit.check()
+        verdict = "passes its checks" if table["ok"].all() else "misses its data"
+        table["remedy"] = table["remedy"].where(~table["ok"], "")
+        parts += [f"<h2>{heading}Checks</h2><p>The model {verdict}.</p>", _table(table)]
     parts.append(f"<h2>{heading}Convergence</h2>")
     checks = answer.fit.diagnostics() if hasattr(answer.fit, "diagnostics") else pd.DataFrame()
     if checks.empty:

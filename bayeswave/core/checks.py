@@ -1,7 +1,7 @@
 """Checks on scalar arguments."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -60,21 +60,6 @@ def check_number(
 def check_prob(prob: Any) -> None:
     """Refuse an interval probability outside (0, 1)."""
     check_number("prob", prob, above=0, below=1)
-
-
-def as_priors(
-    priors: Mapping[str, float] | None, known: Collection[str], signed: Collection[str] = ()
-) -> dict[str, float] | None:
-    """A copy of `priors`, whose keys must be `known` and values positive unless `signed`."""
-    if priors is None:
-        return None
-    if not isinstance(priors, Mapping):
-        raise InputError(f"priors must be a dict of hyperparameters, not {priors!r}.")
-    for key, value in priors.items():
-        if key not in known:
-            raise InputError(f"priors has the unknown key {key!r}. Use: {', '.join(known)}.")
-        check_number(f"priors[{key!r}]", value, above=None if key in signed else 0)
-    return dict(priors)
 
 
 def as_period(period: Any) -> float | tuple[float, ...] | None:

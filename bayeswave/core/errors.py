@@ -26,6 +26,10 @@ class DataWarning(UserWarning):
     """The data were usable, but something in them deserves a look."""
 
 
+class CheckWarning(DataWarning):
+    """The fitted model misses its own data grossly. ``fit.check()`` has the details."""
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     import inspect

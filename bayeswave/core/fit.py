@@ -3,12 +3,12 @@
 import dataclasses
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from bayeswave.core import storage
-from bayeswave.core.errors import SettingWarning, warn
+from bayeswave.core.errors import InputError, SettingWarning, warn
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.summary import Summary
 
@@ -57,6 +57,13 @@ class Estimator:
         ]:
             warn(" ".join(ignored), SettingWarning)
 
+    def _require_bayes(self, what: str) -> None:
+        """Refuse what needs a PyMC model, if the method has none."""
+        if self.method != "bayes":
+            raise InputError(
+                f"{what} needs method='bayes': method={self.method!r} has no PyMC model."
+            )
+
     def _keep(self, name: str, value: Any) -> None:
         """Replace a setting with its checked, private form, while the estimator is being built."""
         object.__setattr__(self, name, value)
@@ -88,6 +95,22 @@ class Fit(ABC):
     @property
     def _title(self) -> str:
         return f"{type(self.estimator).__name__} ({self.estimator.method})"
+
+    def _cautions(self) -> list[str]:
+        """The summary's first findings: where the fit misses its data, and the remedies."""
+        return []
+
+    def _summary_of(
+        self,
+        facts: Mapping[str, Any],
+        findings: Sequence[str] = (),
+        tables: Mapping[str, Any] | None = None,
+    ) -> Summary:
+        """The job's own parts, with the title, the method's facts and the cautions."""
+        cautions = [f"Caution: {text}" for text in self._cautions()]
+        return Summary(
+            self._title, {**facts, **self._method_facts()}, [*cautions, *findings], tables
+        )
 
     def _method_facts(self) -> dict[str, Any]:
         """The method's own lines in the summary."""

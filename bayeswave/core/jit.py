@@ -5,6 +5,7 @@ The cache extends internal classes of numba's, which is why pyproject.toml caps 
 
 from collections.abc import Callable
 from contextlib import suppress
+from pickle import UnpicklingError
 from typing import Any, TypeVar
 
 import numba
@@ -32,6 +33,14 @@ class _Cache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return *super()._index_key(sig, codegen), fingerprint(self._kernel)
+
+    def _load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            self._cache_file._load_index()
+        except (ImportError, AttributeError, EOFError, UnpicklingError):
+            # An upgrade leaves the old index behind, which may name classes that have since moved.
+            self.flush()
+        return super()._load_overload(sig, target_context)
 
 
 class _QuickCache(_Cache):

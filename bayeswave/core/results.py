@@ -1,16 +1,34 @@
 """The one shape that every estimated quantity has."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.checks import check_prob
+from bayeswave.core.checks import check_count, check_prob
+from bayeswave.core.errors import InputError
 from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array
+
+#: False for no draws, True for all, or how many to keep as one chain.
+KeepDraws: TypeAlias = bool | int
+
+
+def chosen_draws(keep_draws: KeepDraws, shape: tuple[int, ...]) -> Array | None:
+    """Which pooled draws to keep, over (chain, draw), out of so many chains and draws."""
+    total = shape[0] * shape[1]
+    if keep_draws is None or isinstance(keep_draws, bool | np.bool_):
+        return np.arange(total).reshape(shape[:2]) if keep_draws else None
+    check_count("keep_draws", keep_draws, 0)
+    if keep_draws > total:
+        raise InputError(
+            f"keep_draws={keep_draws} is more than the fit's {total:,} draws. Lower it, or fit "
+            "with more draws."
+        )
+    return np.linspace(0, total - 1, keep_draws).round().astype(int)[None] if keep_draws else None
 
 
 def time_coordinate(index: pd.Index) -> pd.Index:
@@ -73,7 +91,7 @@ def summarize_in_stretches(
     dims: Sequence[str],
     coords: Mapping[str, Any],
     prob: float,
-    keep_draws: bool,
+    keep_draws: KeepDraws,
     units: str | None = None,
 ) -> xr.Dataset:
     """Like `summarize`, without holding all draws. `shape` is (chains, draws).
@@ -83,15 +101,17 @@ def summarize_in_stretches(
     rows, axis = len(coords["time"]), list(dims).index("time")
     each = draws_at(slice(0, 1)).size
     check_memory(4 * rows * each / (shape[0] * shape[1]), "The answer", "Ask for less of it")
-    if keep_draws:
-        check_memory(2 * rows * each, "The draws of every row", "Leave keep_draws off")
-    size = rows if keep_draws else max(1, 2_000_000 // max(each, 1))
-    parts = []
+    chosen = chosen_draws(keep_draws, shape)
+    if chosen is not None:
+        floats = 2 * rows * each * chosen.size / (shape[0] * shape[1])
+        check_memory(floats, "The draws of every row", "Give keep_draws a smaller number")
+    size, parts, some = max(1, 2_000_000 // max(each, 1)), [], []
     for start in range(0, rows, size):
         draws = draws_at(slice(start, min(start + size, rows)))
         parts.append(describe_draws(draws, prob))
+        some += [] if chosen is None else [draws[chosen]]
     mean, sd, lower, upper = (np.concatenate(part, axis=axis) for part in zip(*parts, strict=True))
-    kept = draws.reshape(*shape, *draws.shape[1:]) if keep_draws else None
+    kept = np.concatenate(some, axis=axis + 2) if some else None
     return result(dims, coords, mean, (sd, lower, upper), prob=prob, draws=kept, units=units)
 
 
@@ -100,13 +120,14 @@ def summarize(
     dims: Sequence[str],
     coords: Mapping[str, Any],
     prob: float,
-    keep_draws: bool,
+    keep_draws: KeepDraws,
     units: str | None = None,
     gaps: Array | bool = False,
 ) -> xr.Dataset:
     """The result that draws over (chain, draw, ...) stand for."""
     pooled = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
     mean, sd, lower, upper = describe_draws(pooled, prob)
-    kept = np.array(draws) if keep_draws else None
+    chosen = chosen_draws(keep_draws, draws.shape)
+    kept = None if chosen is None else pooled[chosen]
     spread = sd, lower, upper
     return result(dims, coords, mean, spread, prob=prob, draws=kept, units=units, gaps=gaps)

@@ -1,11 +1,12 @@
 """One netCDF file for a tree of dataclasses, arrays and plain values. See docs/file-format.md."""
 
 import dataclasses
+import hashlib
 import io
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,6 +24,10 @@ FORMAT_VERSION = 1
 
 T = TypeVar("T", bound=type)
 _CLASSES: dict[str, type] = {}
+#: Values that cannot be saved, by their test, and what is saved in their place.
+_STAND_INS: dict[Callable[[Any], bool], Any] = {}
+#: The present name of each field that older files call otherwise.
+_RENAMED = {("Predictive", "doubt"): "slope_covariance"}
 
 
 def storable(cls: T) -> T:
@@ -31,6 +36,16 @@ def storable(cls: T) -> T:
         raise TypeError(f"Two storable classes are named {cls.__name__}.")
     _CLASSES[cls.__name__] = cls
     return cls
+
+
+def stand_in(applies: Callable[[Any], bool], substitute: Any) -> None:
+    """Save the storable `substitute` in place of any value to which `applies` says yes."""
+    _STAND_INS[applies] = substitute
+
+
+def digest(content: Any) -> str:
+    """A short text that differs between contents that would be saved differently."""
+    return hashlib.sha256(json.dumps(_encode(content, "fit", {})).encode()).hexdigest()[:16]
 
 
 def write(path: str | os.PathLike[str], content: Any, settings: Mapping[str, Any]) -> None:
@@ -128,6 +143,7 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
             for part, (key, item) in zip(safe, value.items(), strict=True)
         ]
         return {"type": "dict", "items": pairs}
+    value = next((other for applies, other in _STAND_INS.items() if applies(value)), value)
     if not dataclasses.is_dataclass(value) or type(value).__name__ not in _CLASSES:
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved.")
     fields = {
@@ -168,6 +184,7 @@ def _rebuild(name: str, records: dict[str, Any], file: Any) -> Any:
     """The manifest has passed its checksum, so what is unknown in it is newer, and no damage."""
     if name not in _CLASSES:
         raise _newer(f"a {name}")
+    records = {_RENAMED.get((name, key), key): item for key, item in records.items()}
     known = {field.name for field in dataclasses.fields(_CLASSES[name])}
     if unknown := sorted(set(records) - known):
         raise _newer(f"a {name} with the field {unknown[0]!r}")

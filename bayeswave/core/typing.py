@@ -8,3 +8,6 @@ Array: TypeAlias = NDArray[Any]
 
 #: A list, a NumPy array, or a pandas or xarray object. Two dimensions mean (time, channel).
 SeriesLike: TypeAlias = Any
+
+#: The value of each variable by name. Scalars are arrays without dimensions.
+State: TypeAlias = dict[str, Any]

@@ -1,31 +1,23 @@
-"""The settings of a decomposition."""
+"""The estimator of a decomposition."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
-import numpy as np
-
-from bayeswave.core import checks
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import as_series
+from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.decomposition.bayes import denoiser, fit_bayes
+from bayeswave.decomposition.bayes import fit_bayes, job_of
 from bayeswave.decomposition.fit import DecompositionFit
-from bayeswave.decomposition.preparation import padding_of
-from bayeswave.decomposition.splitting import PADDINGS, SPLIT_RULES
-from bayeswave.decomposition.threshold import THRESHOLDS, fit_threshold
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.decomposition.settings import DecompositionSettings
+from bayeswave.decomposition.threshold import fit_threshold
 
-_METHODS = {"bayes": fit_bayes, "threshold": fit_threshold}
 _MIN_ROWS = 16
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Decomposition(Estimator):
+class Decomposition(DecompositionSettings):
     """Split a series into trend, season and noise, at the trough of its scalogram.
 
     Parameters
@@ -60,47 +52,11 @@ class Decomposition(Estimator):
     True
     """
 
-    log: bool = False
-    trend_degree: int | None = None
-    wavelet: WaveletLike = "db8"
-    padding: str | None = None
-    peaks: tuple[int, ...] | None = None
-    split: int | None = None
-    split_rule: str = "additive"
-    threshold: float | str = "sure"
-    rule: str = "hard"
-    noise: str = "white"
-    shifts: int | None = None
-    priors: Mapping[str, float] | None = None
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["threshold", "rule"], ("threshold",)),
-        **dict.fromkeys(["noise", "shifts", "priors"], ("bayes",)),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_flag("log", self.log)
-        checks.check_count("trend_degree", self.trend_degree, 0, optional=True)
-        checks.check_count("split", self.split, 0, optional=True)
-        checks.check_choice("padding", padding_of(self), PADDINGS)
-        checks.check_choice("split_rule", self.split_rule, SPLIT_RULES)
-        checks.check_choice("rule", self.rule, ("hard", "soft"))
-        if isinstance(self.threshold, str):
-            checks.check_choice("threshold", self.threshold, THRESHOLDS)
-        else:
-            checks.check_number("threshold", self.threshold, at_least=0)
-        if self.peaks is not None:
-            self._keep("peaks", tuple(dict.fromkeys(np.ravel(self.peaks).tolist())))
-            for peak in self.peaks:
-                checks.check_count("Each of peaks", peak)
-        self._keep("wavelet", get_wavelet(self.wavelet).spec)
-        self._keep("priors", denoiser(self).priors)
-
     def fit(
         self,
         y: SeriesLike,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 500,
         tune: int = 100,
@@ -109,10 +65,46 @@ class Decomposition(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> DecompositionFit:
-        """Decompose `y`, one series of at least 16 values."""
+        """Decompose `y`, one series of at least 16 values.
+
+        Parameters
+        ----------
+        y
+            The series.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.method == "threshold" and model is None:
+            return fit_threshold(self, self._read(y), sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, self._read(y), sampling, model)
+
+    def build(self, y: SeriesLike) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`. It is one member of the shrinkage of what the
+        polynomial leaves, after any logarithm.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> y, truth = bw.simulate.trend_and_season(64, seed=0)
+        >>> bw.Decomposition(shifts=1).build(y)["noise_variance"]
+        noise_variance
+        """
+        self._require_bayes("build")
+        return job_of(self, self._read(y)).model()
+
+    def _read(self, y: SeriesLike) -> Series:
         series = as_series(y, "y", single=True)
         series.require_rows(_MIN_ROWS, "a decomposition")
         series.require_squarable()
         self._warn_of_unused({} if self.noise != "white" else {"noise_drift": "with white noise"})
-        return _METHODS[self.method](self, series, sampling)
+        return series

@@ -12,22 +12,20 @@ import xarray as xr
 
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import result, summarize, time_coordinate
+from bayeswave.core.results import KeepDraws, result, summarize, time_coordinate
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
-from bayeswave.decomposition.preparation import padding_of
-from bayeswave.decomposition.splitting import between
-from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.decomposition.settings import DecompositionSettings, padding_of
+from bayeswave.decomposition.splitting import between, centres
+from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.layout import level_coordinates
 from bayeswave.wavelets.packets import period_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayeswave.decomposition.estimator import Decomposition
 
 COMPONENTS = ("trend", "seasonal", "noise")
 
@@ -36,7 +34,7 @@ COMPONENTS = ("trend", "seasonal", "noise")
 class DecompositionFit(Fit):
     """A fitted `Decomposition`. `polynomial` is the trend taken out first, after any logarithm."""
 
-    estimator: "Decomposition"
+    estimator: DecompositionSettings
     y: Series
     degree: int
     polynomial: Array
@@ -52,7 +50,7 @@ class DecompositionFit(Fit):
         """The level shared between trend and season, or 0 if there is no season."""
         return self.reading.split
 
-    def components(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """`trend`, `seasonal` and `noise`, over (component, time), which add up to the series.
 
         At a gap the noise is NaN.
@@ -64,7 +62,7 @@ class DecompositionFit(Fit):
         coords = {"component": list(COMPONENTS), "time": time_coordinate(self.y.index)}
         return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units, gaps)
 
-    def cycles(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def cycles(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """One part for each stretch between the scalogram's troughs, over (cycle, time).
 
         They run from the coarsest, which holds the polynomial, and add up to trend plus season.
@@ -79,7 +77,7 @@ class DecompositionFit(Fit):
         }
         return self._wrap(parts, ["cycle", "time"], coords, prob, keep_draws, self.y.units)
 
-    def scalogram(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def scalogram(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The energy of each level once noise and polynomial are out, after any logarithm."""
         energy = energies(self._pyramids(), len(self.y), padding_of(self.estimator))
         return self._wrap(
@@ -106,25 +104,26 @@ class DecompositionFit(Fit):
         ]
         if not self.split:
             findings.append("No seasonal peak was found. To force a season, set split to a level.")
-        return Summary(self._title, facts | self._method_facts(), findings)
+        return self._summary_of(facts, findings)
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The three components, stacked. `ax` takes three axes."""
         from bayeswave.decomposition import plots
 
-        return plots.components(self, prob, ax)
+        return plots.components(self.components(prob=prob), self.y, ax)
 
     def plot_scalogram(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """Energy by period, with the peaks and the split marked."""
         from bayeswave.decomposition import plots
 
-        return plots.scalogram(self, prob, ax)
+        return plots.scalogram(self.scalogram(prob=prob), self.reading, self.y.index, ax)
 
     def plot_energy(self, *, ax: Any = None) -> "Figure":
         """Where in time each level's energy lies."""
         from bayeswave.decomposition import plots
 
-        return plots.energy(self, ax)
+        energy = energy_map(self._pyramids(), get_wavelet(self.estimator.wavelet), len(self.y))
+        return plots.energy(energy, self.split, self.y.index, ax)
 
     @property
     def _shape(self) -> tuple[int, int] | None:
@@ -156,7 +155,7 @@ class DecompositionFit(Fit):
         dims: list[str],
         coords: dict[str, Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
         units: str | None,
         gaps: Array | bool = False,
     ) -> xr.Dataset:
@@ -173,3 +172,16 @@ def energies(pyramids: Iterator[tuple[list[Array], int]], rows: int, padding: st
         share = rows / (2 * levels[0].shape[1]) if padding == "reflect" else 1.0
         batches.append(share * np.column_stack([np.sum(v**2, axis=1) for v in levels[:-1]]))
     return np.concatenate(batches)
+
+
+def energy_map(pyramids: Iterator[tuple[list[Array], int]], wavelet: Wavelet, rows: int) -> Array:
+    """Over (level, time): the squared coefficients, each spread over the rows it stands for."""
+    maps = []
+    for levels, shift in pyramids:
+        size, image = 2 * levels[0].shape[1], []
+        for level, values in enumerate(levels[:-1], 1):
+            spread = np.repeat(np.mean(values**2, axis=0) / 2**level, 2**level)
+            start = centres(wavelet, level, size)[0] - 2 ** (level - 1) - shift
+            image.append(np.roll(spread, start)[-rows:])
+        maps.append(image)
+    return np.mean(maps, axis=0)

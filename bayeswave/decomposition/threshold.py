@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,18 +11,14 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.decomposition.features import prepare, read
 from bayeswave.decomposition.fit import DecompositionFit, energies
-from bayeswave.decomposition.preparation import padding_of, prepare, read
+from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import padded, pyramid
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
-
-if TYPE_CHECKING:
-    from bayeswave.decomposition.estimator import Decomposition
-
-THRESHOLDS = ("sure", "universal", "cv")
 
 
 @storable
@@ -40,7 +36,9 @@ class ThresholdDecompositionFit(DecompositionFit):
         return {"wavelet": self.estimator.wavelet, "threshold": self.threshold}
 
 
-def fit_threshold(estimator: "Decomposition", y: Series, sampling: Sampling) -> DecompositionFit:
+def fit_threshold(
+    estimator: DecompositionSettings, y: Series, sampling: Sampling
+) -> DecompositionFit:
     """Section 4 of the paper, from the logarithm to the choice of the split."""
     y.require_complete()
     values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -14,9 +14,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
-
-if TYPE_CHECKING:
-    from bayeswave.forecasting.estimator import Forecaster
+from bayeswave.forecasting.settings import ForecastSettings
 
 _HISTORY = 2000
 
@@ -59,7 +57,7 @@ class ArimaForecastFit(ForecastFit):
 
 
 def _model(
-    estimator: "Forecaster", y: Series, x: Series | None, order: tuple[int, int, int]
+    estimator: ForecastSettings, y: Series, x: Series | None, order: tuple[int, int, int]
 ) -> Any:
     from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -82,7 +80,7 @@ def _differences(values: Array) -> int:
 
 
 def fit_arima(
-    estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
+    estimator: ForecastSettings, y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
     """Try every p and q up to 2, unless an order is given, and keep the least AIC."""
     fits = {}

@@ -17,8 +17,10 @@ from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.forecasting.design import choose_periods
-from bayeswave.forecasting.estimator import MIN_ROWS, Forecaster
+from bayeswave.forecasting.estimator import Forecaster
+from bayeswave.forecasting.features import choose_periods
+from bayeswave.forecasting.settings import MIN_ROWS
+from bayeswave.inference.checks import unchecked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +61,7 @@ class Backtest:
         """The mean absolute error by horizon."""
         from bayeswave.forecasting import plots
 
-        return plots.errors(self, ax)
+        return plots.errors(self.scores, self.forecasts.attrs["label"], ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -109,7 +111,7 @@ def backtest(
     periods = choose_periods(forecaster.period, series.rows(slice(min(ends))))
     period = min((int(p) for p in periods if p == int(p) and p < min(ends)), default=1)
     options, root, rows = {"engine": "direct", **options, "progress": False}, resolve_seed(seed), []
-    with progress_bar(len(ends), "Backtest", progress) as bar:
+    with progress_bar(len(ends), "Backtest", progress) as bar, unchecked():
         for end in ends:
             past, ahead = series.rows(slice(end)), slice(end, end + horizon)
             known = None if covariates is None else covariates.rows(slice(end))

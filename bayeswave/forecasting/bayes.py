@@ -2,25 +2,33 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
+from bayeswave.core.limits import check_memory
+from bayeswave.core.priors import numbers_in
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.design import choose_periods
+from bayeswave.forecasting.checks import check_forecast
+from bayeswave.forecasting.features import choose_periods
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.forecasting.model import PRIORS, ForecastKernel
-from bayeswave.inference import mixture
-from bayeswave.inference.diagnostics import vetted
-from bayeswave.inference.volatility import sd_at_knots
-
-if TYPE_CHECKING:
-    from bayeswave.forecasting.estimator import Forecaster
+from bayeswave.forecasting.kernel import ForecastKernel, one_draw, pooled_draws
+from bayeswave.forecasting.paths import future_paths
+from bayeswave.forecasting.settings import PRIORS, ForecastSettings
+from bayeswave.forecasting.sweep import FREEDOM
+from bayeswave.inference import checks, mixture
+from bayeswave.inference.fit import with_warnings
+from bayeswave.inference.groups import (
+    WholeAnswer,
+    over_draws,
+    over_time,
+)
+from bayeswave.inference.opening import Job
 
 _LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
 #: The power on each scale's likelihood in its weight. At 1, one scale would nearly always win.
@@ -40,22 +48,56 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     draws: list[dict[str, Array]]
     scale_in_units: bool = False
 
-    def _build(self, **settings: Any) -> ForecastKernel:
-        return _kernel(
-            self.estimator, self.y, self.x, self.periods, self.scale_in_units, **settings
+    @property
+    def _job(self) -> Job:
+        kernel_of = partial(
+            _kernel, self.estimator, self.y, self.x, self.periods, self.scale_in_units
         )
+        return Job(self.estimator, [self.y, self.x], kernel_of)
 
     @cached_property
     def _kernels(self) -> list[ForecastKernel]:
-        return [self._build(**settings) for settings in self.mixture.settings]
+        return [self._job.kernel_of(**settings) for settings in self.mixture.settings]
+
+    def _data_groups(self, kernel: ForecastKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        return kernel.data_groups(posterior)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        """`fitted` is each row's median given its past, and `y` is drawn about it."""
+        members, first = (
+            mixture.assign_members(self.weights, self.sampling).ravel(),
+            self._kernels[0],
+        )
+        y = over_time(first.y[first.coords["row"]], first.labels["time"][1])
+        check_memory(4 * draws.size * len(y), "The whole answer", "Give keep_draws a number")
+        fitted, predictive, density = np.empty((3, *draws.shape, len(y)))
+        for at in np.ndindex(draws.shape):
+            kernel, member = self._kernels[members[draws[at]]], members[draws[at]]
+            draw = one_draw(self.draws[member], int(draws[at]))
+            errors, sd = kernel.errors(draw)
+            values = (
+                kernel.design.observed
+                - errors
+                + [np.zeros(len(y)), sd * rng.standard_t(FREEDOM, len(y))]
+            )
+            fitted[at], predictive[at] = np.exp(values) if kernel.design.log else values
+            density[at] = kernel.log_likelihood(draw)
+        return WholeAnswer(
+            {"fitted": over_draws(fitted, ("time",), y.coords)}, y, predictive, density
+        )
+
+    def _run_checks(self) -> list[checks.Check]:
+        heaviest = int(np.argmax(self.weights))
+        kernel, index = self._kernels[heaviest], self.y.index[-len(self._kernels[0].y) :]
+        return check_forecast(kernel.design, *kernel.errors(one_draw(self.draws[heaviest])), index)
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
-        members = mixture.allot(self.weights, self.sampling).ravel()
+        members = mixture.assign_members(self.weights, self.sampling).ravel()
         paths = np.empty((len(members), len(future)))
         for i, (kernel, draws) in enumerate(zip(self._kernels, self.draws, strict=True)):
             if (members == i).any():
                 own = {name: values[members == i] for name, values in draws.items()}
-                paths[members == i] = kernel.paths(own, future, self.estimator.damping, rng)
+                paths[members == i] = future_paths(kernel, own, future, self.estimator.damping, rng)
         return paths[..., None]
 
     def _method_facts(self) -> dict[str, Any]:
@@ -68,7 +110,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
         return facts | self._sampling_facts()
 
 
-def _recent(estimator: "Forecaster", y: Series, periods: tuple[float, ...]) -> slice:
+def _recent(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> slice:
     """The rows to learn from, beginning with an observed one."""
     rows = estimator.history or max(
         _LEAST_HISTORY, int(_PERIODS_OF_HISTORY * max(periods, default=0))
@@ -77,7 +119,7 @@ def _recent(estimator: "Forecaster", y: Series, periods: tuple[float, ...]) -> s
 
 
 def _kernel(
-    estimator: "Forecaster",
+    estimator: ForecastSettings,
     y: Series,
     x: Series | None,
     periods: tuple[float, ...],
@@ -86,10 +128,10 @@ def _kernel(
 ) -> ForecastKernel:
     rows = _recent(estimator, y, periods)
     covariates = np.zeros((len(y), 0)) if x is None else x.interpolated()
-    priors: dict[str, Any] = PRIORS | dict(estimator.priors or {})
+    priors: dict[str, Any] = PRIORS | numbers_in(estimator.priors)
     if scale == "log" and scale_in_units and priors["scale"] is not None:
         priors["scale"] *= _log_step_per_unit(y.column[rows])
-    return ForecastKernel(y.column[rows], covariates[rows], periods, priors, scale)
+    return ForecastKernel(y.column[rows], covariates[rows], periods, priors, scale, y.index[rows])
 
 
 def _log_step_per_unit(y: Array) -> float:
@@ -101,20 +143,8 @@ def _log_step_per_unit(y: Array) -> float:
 
 def _digest(kernel: ForecastKernel, posterior: xr.Dataset) -> tuple[dict[str, Array], float]:
     """The draws that paths need, and the log likelihood of y itself at their mean."""
-    arrays = {
-        name: posterior[name].to_numpy()
-        for name in ("effects", "weights", "gap_values")
-        if name in posterior
-    }
-    draws = {
-        name: v.reshape(-1, v.shape[2])
-        for name, v in (arrays | {"sd": sd_at_knots(posterior)}).items()
-    }
-    mean = {name: values.mean(axis=0) for name, values in draws.items()}
-    density = kernel.log_likelihood(
-        mean["effects"], mean["weights"], mean["sd"], mean.get("gap_values")
-    )
-    return draws, float(density.sum())
+    draws = pooled_draws(posterior)
+    return draws, float(kernel.log_likelihood(one_draw(draws)).sum())
 
 
 def _weigh(digests: list[tuple[Any, float]]) -> Array:
@@ -123,19 +153,33 @@ def _weigh(digests: list[tuple[Any, float]]) -> Array:
     return weights / weights.sum()
 
 
+def _average(
+    estimator: ForecastSettings, y: Series, x: Series | None, periods: tuple[float, ...]
+) -> mixture.Average[Any]:
+    """A member for each scale that the settings and the data allow."""
+    if estimator.log:
+        y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
+    scales = [] if estimator.log else ["raw"]
+    if estimator.log is not False and np.nanmin(y.column[_recent(estimator, y, periods)]) > 0:
+        scales.append("log")
+    kernel_of = partial(_kernel, estimator, y, x, periods, True)
+    return mixture.Average([{"scale": s} for s in scales], kernel_of, _digest, _weigh, "Sampling")
+
+
+def build_model(estimator: ForecastSettings, y: Series, x: Series | None) -> Any:
+    """The unsampled ``pm.Model`` of the likelier scale."""
+    plan = _average(estimator, y, x, choose_periods(estimator.period, y))
+    return Job(estimator, [y, x], plan.kernel_of, plan.heaviest).model()
+
+
 def fit_bayes(
-    estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
+    estimator: ForecastSettings, y: Series, x: Series | None, sampling: Sampling, model: Any = None
 ) -> ForecastFit:
     """Sample on each scale that the data allow."""
     periods = choose_periods(estimator.period, y)
-    if estimator.log:
-        y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
-    positive = np.nanmin(y.column[_recent(estimator, y, periods)]) > 0
-    scales = {None: ["raw", "log"][: 1 + positive], True: ["log"], False: ["raw"]}[estimator.log]
-    build = partial(_kernel, estimator, y, x, periods, True)
-    average, digests = mixture.sample_mixture(
-        [{"scale": s} for s in scales], build, _digest, _weigh, sampling, "Sampling"
-    )
+    plan = _average(estimator, y, x, periods)
+    edit = Job(estimator, [y, x], plan.kernel_of, plan.heaviest).edit(model)
+    average, digests = plan.sample(sampling, edit)
     fit = BayesianForecastFit(
         estimator=estimator,
         sampling=sampling,
@@ -145,5 +189,6 @@ def fit_bayes(
         periods=periods,
         draws=[d for d, _ in digests],
         scale_in_units=True,
+        edit=edit,
     )
-    return vetted(fit)
+    return with_warnings(fit)

@@ -1,38 +1,32 @@
-"""The settings of a forecaster."""
+"""The estimator of a forecaster."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
-import numpy as np
-
-from bayeswave.core import checks
 from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
+from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
-from bayeswave.forecasting.bayes import fit_bayes
+from bayeswave.forecasting.bayes import build_model, fit_bayes
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.lsw import fit_lsw
-from bayeswave.forecasting.model import PRIORS
 from bayeswave.forecasting.networks import fit_networks
+from bayeswave.forecasting.settings import MIN_ROWS, ForecastSettings
 
-_METHODS = {
-    "bayes": fit_bayes,
+_PAPER_METHODS = {
     "wavelet_ann": fit_networks,
     "tdnn": fit_networks,
     "arima": fit_arima,
     "lsw": fit_lsw,
 }
-MIN_ROWS = 12
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Forecaster(Estimator):
+class Forecaster(ForecastSettings):
     """Forecast a series from its past alone, or with covariates.
 
     Parameters
@@ -48,7 +42,8 @@ class Forecaster(Estimator):
         whichever is more, and the paper's methods 2,000.
     log, damping, priors
         (``bayes``) The scale, by default both, weighed; the factor by which the drift fades at each
-        step; and any of `scale`, `drift`, `season`, `covariate`, `weight_sd` and `noise_drift`.
+        step; and numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd` and
+        `noise_drift`, or a PyMC distribution for any variable of the model.
     levels, max_lags, max_units
         (Networks) The Haar depth, by default 4; and the limits of the search.
     order
@@ -64,49 +59,12 @@ class Forecaster(Estimator):
     ('1990-12-01', (2, 400))
     """
 
-    period: float | Sequence[float] | None = None
-    history: int | None = None
-    log: bool | None = None
-    damping: float = 0.99
-    priors: Mapping[str, float] | None = None
-    levels: int | None = None
-    max_lags: int = 7
-    max_units: int = 10
-    order: tuple[int, int, int] | None = None
-    memory: int = 4
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "period": ("bayes", "lsw"),
-        "history": ("bayes", "wavelet_ann", "tdnn", "arima"),
-        **dict.fromkeys(["log", "damping", "priors"], ("bayes",)),
-        "levels": ("wavelet_ann",),
-        **dict.fromkeys(["max_lags", "max_units"], ("wavelet_ann", "tdnn")),
-        "order": ("arima",),
-        "memory": ("lsw",),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        self._keep("period", checks.as_period(self.period))
-        checks.check_count("history", self.history, MIN_ROWS, optional=True)
-        checks.check_flag("log", False if self.log is None else self.log)
-        checks.check_number("damping", self.damping, at_least=0, at_most=1)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS))
-        checks.check_count("levels", self.levels, optional=True)
-        for name, least in (("max_lags", 1), ("max_units", 2), ("memory", 1)):
-            checks.check_count(name, getattr(self, name), least)
-        if self.order is not None:
-            if np.shape(self.order) != (3,):
-                raise InputError(f"order must be (p, d, q), not {self.order!r}.")
-            for part in self.order:
-                checks.check_count("Each of order", part, 0)
-            self._keep("order", tuple(self.order))
-
     def fit(
         self,
         y: SeriesLike,
         x: SeriesLike | None = None,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 400,
         tune: int = 50,
@@ -115,8 +73,44 @@ class Forecaster(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> ForecastFit:
-        """Learn from `y`, of at least 12 values, and from covariates `x` (``bayes``, ``arima``)."""
+        """Learn from `y`, of at least 12 values, and from covariates `x` (``bayes``, ``arima``).
+
+        Parameters
+        ----------
+        y, x
+            The series, and any covariates on the same clock.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.method != "bayes" and model is None:
+            return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, *self._read(y, x), sampling, model)
+
+    def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`. Of an average, it is the member that short chains
+        favour.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> y = bw.simulate.trend_and_season(120, seed=0)[0]
+        >>> bw.Forecaster(log=False).build(y).observed_RVs
+        [y]
+        """
+        self._require_bayes("build")
+        return build_model(self, *self._read(y, x))
+
+    def _read(self, y: SeriesLike, x: SeriesLike | None = None) -> tuple[Series, Series | None]:
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or (len(series.channels) > 1 and self.method != "lsw"):
             raise InputError("y must be one series. Choose a column, or use method='lsw'.")
@@ -131,4 +125,4 @@ class Forecaster(Estimator):
             covariates.require_rows(MIN_ROWS, "a forecast")
             covariates.require_squarable()
         self._warn_of_unused({"covariate": "without x"} if x is None else {})
-        return _METHODS[self.method](self, series, covariates, sampling)
+        return series, covariates

@@ -13,16 +13,15 @@ from bayeswave.core.checks import check_prob
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.results import summarize, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.forecasting.settings import ForecastSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayeswave.forecasting.estimator import Forecaster
 
 # No path strays further from the data than this many times their range, per length of the series.
 _REACH = 10
@@ -33,7 +32,7 @@ _BDS_ROWS = 1000
 class ForecastFit(Fit):
     """A fitted `Forecaster`."""
 
-    estimator: "Forecaster"
+    estimator: ForecastSettings
     y: Series
     x: Series | None
 
@@ -51,7 +50,7 @@ class ForecastFit(Fit):
         x: SeriesLike | None = None,
         *,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The next `horizon` steps, given the covariates `x` there if the fit has any.
@@ -112,7 +111,7 @@ class ForecastFit(Fit):
         if chance.get("BDS, differences", 1) < 0.05:
             findings.append("Its changes are not independent of each other (BDS).")
         tables = {"Checks": checks} if len(checks) else {}
-        return Summary(self._title, self.y.facts() | self._method_facts(), findings, tables)
+        return self._summary_of(self.y.facts(), findings, tables)
 
     def plot(
         self,
@@ -128,4 +127,5 @@ class ForecastFit(Fit):
         if x is None:
             horizon = int(np.clip(len(self.y) // 10, 4, 96)) if horizon is None else horizon
             x = None if self.x is None else np.tile(self.x.interpolated()[-1], (horizon, 1))
-        return plots.fan(self, horizon, x, prob, ax)
+        outer, inner = (self.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
+        return plots.fan(outer, inner, self.y, ax)

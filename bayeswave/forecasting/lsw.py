@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.inference.baseline import Baseline, fit_baseline
+from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.spectra.baseline import Baseline, fit_baseline
 from bayeswave.spectra.prediction import fill_forward, predictors, spectrum_despite_gaps, wanders
-
-if TYPE_CHECKING:
-    from bayeswave.forecasting.estimator import Forecaster
 
 
 @storable
@@ -62,7 +60,7 @@ class SpectralForecastFit(ForecastFit):
 
 
 def fit_lsw(
-    estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
+    estimator: ForecastSettings, y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
     """The spectrum at the end is held for all later steps."""
     baseline = fit_baseline(y, estimator.period)

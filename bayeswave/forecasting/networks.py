@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,12 +15,10 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
+from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
 from bayeswave.wavelets.multiresolution import modwt_array
-
-if TYPE_CHECKING:
-    from bayeswave.forecasting.estimator import Forecaster
 
 _DECAY = 0.01
 _EPOCHS = 40
@@ -128,7 +126,7 @@ class NetworkForecastFit(ForecastFit):
 
 
 def fit_networks(
-    estimator: "Forecaster", y: Series, x: Series | None, sampling: Sampling
+    estimator: ForecastSettings, y: Series, x: Series | None, sampling: Sampling
 ) -> ForecastFit:
     """Choose each network on the last fifth of the series, then train it on the whole."""
     y.require_complete()

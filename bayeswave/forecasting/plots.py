@@ -1,26 +1,21 @@
 """Pictures of a forecast and of a backtest."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayeswave.core import plotting
-from bayeswave.core.typing import SeriesLike
-
-if TYPE_CHECKING:
-    from bayeswave.forecasting.backtesting import Backtest
-    from bayeswave.forecasting.fit import ForecastFit
+from bayeswave.core.series import Series
 
 _SHOWN = 4
 
 
-def fan(
-    fit: "ForecastFit", horizon: int | None, x: SeriesLike | None, prob: float, ax: Any
-) -> Figure:
+def fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, ax: Any) -> Figure:
     """The recent past, then the forecast within a wide and a narrow band."""
-    outer, inner = (fit.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
-    past = fit.y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
+    past = y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
     figure, axes = plotting.panels(
         ax, min(len(past.channels), _SHOWN), height=3.6 if past.flat else 2.4
     )
@@ -44,13 +39,13 @@ def fan(
     return figure
 
 
-def errors(backtest: "Backtest", ax: Any) -> Figure:
+def errors(scores: pd.DataFrame, quantity: str, ax: Any) -> Figure:
     """The mean absolute error by horizon, beside the seasonal naive forecast's."""
     figure, (axes,) = plotting.panels(ax)
-    axes.plot(backtest.scores["mae"], "o-", color=plotting.BLUE, ms=4, label="forecaster")
-    axes.plot(backtest.scores["naive_mae"], "s--", color=plotting.RED, ms=4, label="seasonal naive")
+    axes.plot(scores["mae"], "o-", color=plotting.BLUE, ms=4, label="forecaster")
+    axes.plot(scores["naive_mae"], "s--", color=plotting.RED, ms=4, label="seasonal naive")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label = plotting.plain(f"mean absolute error of {backtest.forecasts.attrs['label']}")
+    label = plotting.plain(f"mean absolute error of {quantity}")
     axes.set(xlabel="steps ahead", ylabel=label, ylim=(0, None))
     plotting.legend(axes)
     return figure

@@ -13,8 +13,8 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference.small_matrices import backward, cholesky, forward
-from bayeswave.inference.volatility import Knots, relative_sd, update_noise
+from bayeswave.samplers.small_matrices import backward, cholesky, forward
+from bayeswave.samplers.volatility import Knots, relative_sd, update_noise
 
 FREEDOM = 6.0
 #: The shape of the inverse-gamma prior on the variance of each group of effects.

@@ -1,32 +1,40 @@
 """The `bayes` method: a pilot settles the memory and the prior, and the kernel fills the gaps."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation import segments
+from bayeswave.imputation.checks import check_imputation
+from bayeswave.imputation.features import Centring, lag_weights
 from bayeswave.imputation.fit import ImputerFit
-from bayeswave.imputation.model import Centring, ImputationKernel, lag_weights
-from bayeswave.inference.baseline import Baseline, fit_baseline
-from bayeswave.inference.diagnostics import until_converged
-from bayeswave.inference.fit import BayesianFit, data_groups
-from bayeswave.inference.kernel import sample
-
-if TYPE_CHECKING:
-    from bayeswave.imputation.estimator import Imputer
+from bayeswave.imputation.kernel import ImputationKernel
+from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.inference import checks
+from bayeswave.inference.engines import sample
+from bayeswave.inference.fit import BayesianFit, until_converged
+from bayeswave.inference.groups import (
+    WholeAnswer,
+    data_groups,
+    normal_log_likelihood,
+    over_time,
+)
+from bayeswave.inference.opening import Job
+from bayeswave.spectra.baseline import Baseline, fit_baseline
 
 _MEMORIES = (1, 2, 3, 4, 6, 8, 16, 32)
 _MOST_FEATURES = 100
 _SEGMENT_ROWS = 200.0
+_CHECKED_DRAWS = 50
 
 
 @storable
@@ -43,9 +51,9 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         times = time_coordinate(self.x.index[chance["boundary"].to_numpy()])
         return xr.DataArray(chance.to_numpy(), {"time": times}, name="change")
 
-    @cached_property
-    def _kernel(self) -> ImputationKernel:
-        return _kernel(self.estimator, _working(self.baseline, self.x), self.centring)
+    @property
+    def _job(self) -> Job:
+        return _job(self.estimator, self.x, self.baseline, self.centring)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -62,15 +70,44 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
             return np.zeros((count, 0))
         return self.posterior["gap_values"].to_numpy().reshape(count, -1)
 
-    def _identified(self) -> dict[str, Array]:
-        if "gap_values" not in self.posterior:
-            return {}
-        values = self.posterior["gap_values"].to_numpy()
-        return {"gap values": values[..., values.shape[2] // 60 :: 1 + values.shape[2] // 30]}
+    def _data_groups(
+        self, kernel: ImputationKernel, posterior: xr.Dataset
+    ) -> dict[str, xr.Dataset]:
+        cells = kernel.coords["cell"]
+        return data_groups("x", xr.DataArray(kernel.x.ravel()[cells], {"cell": cells}))
 
-    def _data_groups(self) -> dict[str, xr.Dataset]:
-        cells = self._kernel.coords["cell"]
-        return data_groups("x", xr.DataArray(self._kernel.x.ravel()[cells], {"cell": cells}))
+    def _one_step(self, draw: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        at = divmod(draw, self.sampling.draws)
+        change, prior = (self.posterior[name].to_numpy()[at] for name in ("change", "prior_rows"))
+        return self._kernel.design.one_step(change, prior, self._gap_values[draw], rng)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        """`y` holds each row given its past, with NaN at the gaps of a row that is partly seen."""
+        x, scale, seen = self.x, self.baseline.scale, ~np.isnan(self.x.values)
+        check_memory(4 * draws.size * x.values.size, "The whole answer", "Give keep_draws a number")
+        rows, centre = np.flatnonzero(seen[1:].any(axis=1)) + 1, self.baseline.at(np.arange(len(x)))
+        predictive = np.empty((*draws.shape, len(rows), len(x.channels)))
+        density = np.empty(predictive.shape[:3])
+        for at in np.ndindex(draws.shape):
+            scores, sd, fresh = self._one_step(int(draws[at]), rng)
+            sd = sd * np.where(scale > 0, scale, 1)
+            density[at] = np.sum(normal_log_likelihood(scores * sd, sd)[rows] * seen[rows], axis=1)
+            predictive[at] = (centre + scale * fresh)[rows]
+        keep_draws = True if draws.shape == self.sampling.shape else draws.size
+        posterior = {"imputed": self.imputed(keep_draws=keep_draws)["draws"]}
+        return WholeAnswer(
+            posterior, over_time(x.values[rows], x.index[rows], x.channels), predictive, density
+        )
+
+    def _run_checks(self) -> list[checks.Check]:
+        scores = self._one_step(self.sampling.total - 1, self.sampling.rng("check"))[0]
+        channels, negative = self._gap_cells[1], np.zeros(len(self.x.channels))
+        wanted = np.flatnonzero(self._filled[np.isnan(self.x.values)])
+        some = slice(None, None, 1 + self.sampling.total // _CHECKED_DRAWS)
+        below = np.mean(self._in_units(self._gap_values[some], wanted) < 0, axis=0)
+        for p in np.unique(channels[wanted]):
+            negative[p] = below[channels[wanted] == p].mean()
+        return check_imputation(self.x, scores, negative)
 
     def _method_facts(self) -> dict[str, Any]:
         changes = float(self.posterior["change"].to_numpy().sum(axis=2).mean())
@@ -84,13 +121,18 @@ def _working(baseline: Baseline, x: Series) -> Array:
     return values
 
 
-def _kernel(estimator: "Imputer", x: Array, centring: Centring) -> ImputationKernel:
-    return ImputationKernel(
-        x, centring, (estimator.priors or {}).get("segment_rows", _SEGMENT_ROWS)
-    )
+def _kernel(
+    estimator: ImputerSettings, x: Array, centring: Centring, series: Series | None = None
+) -> ImputationKernel:
+    segment_rows = numbers_in(estimator.priors).get("segment_rows", _SEGMENT_ROWS)
+    return ImputationKernel(x, centring, segment_rows, series)
 
 
-def _pilot(estimator: "Imputer", x: Series) -> Centring:
+def _job(estimator: ImputerSettings, x: Series, baseline: Baseline, centring: Centring) -> Job:
+    return Job(estimator, x, lambda: _kernel(estimator, _working(baseline, x), centring, x))
+
+
+def _pilot(estimator: ImputerSettings, x: Series) -> Centring:
     """Fill the gaps by stochastic EM, and choose the memory with the best penalised evidence."""
     rng, n, rows = np.random.default_rng(0), len(x.channels), len(x)
     allowed = [
@@ -106,7 +148,7 @@ def _pilot(estimator: "Imputer", x: Series) -> Centring:
             kernel = _kernel(estimator, x.values, Centring.of(filled, memory))
             state = state or kernel.start(rng)
             kernel.step(state, rng)
-            filled = kernel.completed(state["gap_values"])
+            filled = kernel.design.completed(state["gap_values"])
         return filled
 
     def score(memory: int) -> float:
@@ -128,8 +170,8 @@ def _pilot(estimator: "Imputer", x: Series) -> Centring:
     return Centring.of(filled, memory)
 
 
-def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
-    """Take out the baseline, settle the prior, and sample."""
+def _settle(estimator: ImputerSettings, x: Series) -> tuple[Baseline, Centring]:
+    """The baseline to take out, and the centre of the prior."""
     n, priors, longest = len(x.channels), estimator.priors or {}, estimator.memory or 1
     size = n * (len(lag_weights(longest)) + 1) + 1
     check_memory(
@@ -141,12 +183,26 @@ def fit_bayes(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit
     else:
         baseline = fit_baseline(x, estimator.period)
         centring = _pilot(estimator, x.with_values(_working(baseline, x)))
-    kernel = _kernel(estimator, _working(baseline, x), centring)
+    return baseline, centring
+
+
+def build_model(estimator: ImputerSettings, x: Series) -> Any:
+    """The unsampled ``pm.Model``."""
+    return _job(estimator, x, *_settle(estimator, x)).model()
+
+
+def fit_bayes(
+    estimator: ImputerSettings, x: Series, sampling: Sampling, model: Any = None
+) -> ImputerFit:
+    """Take out the baseline, settle the prior, and sample."""
+    baseline, centring = _settle(estimator, x)
+    job = _job(estimator, x, baseline, centring)
+    kernel, edit = job.kernel_of(), job.edit(model)
 
     def attempt(how: Sampling) -> BayesianImputerFit:
         return BayesianImputerFit(
             estimator=estimator, sampling=how, x=x, baseline=baseline, centring=centring,
-            posterior=sample(kernel, how, "Filling gaps"),
+            posterior=sample(kernel, how, "Filling gaps", edit=edit), edit=edit,
         )  # fmt: skip
 
     return until_converged(attempt, sampling)

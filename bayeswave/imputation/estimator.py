@@ -1,30 +1,24 @@
-"""The settings of an imputation."""
+"""The estimator of an imputation."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
-
-from bayeswave.core import checks
 from bayeswave.core.errors import InputError
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import as_series
+from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.imputation.bayes import fit_bayes
+from bayeswave.imputation.bayes import build_model, fit_bayes
 from bayeswave.imputation.fit import ImputerFit, limits
-from bayeswave.imputation.model import PRIORS
 from bayeswave.imputation.mvlsw import fit_mvlsw
+from bayeswave.imputation.settings import ImputerSettings
 
-_METHODS = {"bayes": fit_bayes, "mvlsw": fit_mvlsw}
 _MIN_ROWS = 4
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Imputer(Estimator):
+class Imputer(ImputerSettings):
     """Fill the gaps in one channel or many.
 
     Parameters
@@ -40,7 +34,8 @@ class Imputer(Estimator):
     memory
         How many past rows predict the next. By default ``bayes`` chooses, and ``mvlsw`` uses 2.
     priors
-        (``bayes``) Any of `scale` and `segment_rows`.
+        (``bayes``) Numbers for `scale` and `segment_rows`; or a PyMC distribution for
+        `change_rate`, `change` or `prior_rows`.
     backcast, iterations, smoothing
         (``mvlsw``) Whether to average with a backward pass; how often to estimate the spectrum and
         fill; and the half-width of the spectrum's running mean.
@@ -53,38 +48,11 @@ class Imputer(Estimator):
     0.9
     """
 
-    max_gap: int | None = None
-    bounds: Any = None
-    period: float | Sequence[float] | None = None
-    memory: int | None = None
-    priors: Mapping[str, float] | None = None
-    backcast: bool = True
-    iterations: int = 3
-    smoothing: int | None = None
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "priors": ("bayes",),
-        **dict.fromkeys(["backcast", "iterations", "smoothing"], ("mvlsw",)),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_count("max_gap", self.max_gap, 0, optional=True)
-        checks.check_count("memory", self.memory, optional=True)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS))
-        checks.check_flag("backcast", self.backcast)
-        checks.check_count("iterations", self.iterations)
-        checks.check_count("smoothing", self.smoothing, optional=True)
-        self._keep("period", checks.as_period(self.period))
-        if isinstance(self.bounds, Mapping):
-            self._keep("bounds", {name: _pair(pair) for name, pair in self.bounds.items()})
-        elif self.bounds is not None:
-            self._keep("bounds", _pair(self.bounds))
-
     def fit(
         self,
         x: SeriesLike,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 400,
         tune: int = 100,
@@ -93,8 +61,44 @@ class Imputer(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> ImputerFit:
-        """Fill the NaN and the absent time stamps of `x`, over (time, channel)."""
+        """Fill the NaN and the absent time stamps of `x`, over (time, channel).
+
+        Parameters
+        ----------
+        x
+            One series or several. Channels that move together fill each other's gaps.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.method != "bayes" and model is None:
+            return fit_mvlsw(self, self._read(x), sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, self._read(x), sampling, model)
+
+    def build(self, x: SeriesLike) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=100)
+        >>> x[50] = np.nan
+        >>> bw.Imputer().build(x).free_RVs
+        [change_rate, change, prior_rows, gap_values]
+        """
+        self._require_bayes("build")
+        return build_model(self, self._read(x))
+
+    def _read(self, x: SeriesLike) -> Series:
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "imputation")
         series.require_squarable()
@@ -105,13 +109,4 @@ class Imputer(Estimator):
         self._warn_of_unused(
             {"period": "with priors['scale'], which drops the baseline"} if pinned else {}
         )
-        return _METHODS[self.method](self, series, sampling)
-
-
-def _pair(bounds: Any) -> tuple[float | None, float | None]:
-    if np.shape(bounds) != (2,):
-        raise InputError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
-    lower, upper = (None if end in (None, np.inf, -np.inf) else end for end in bounds)
-    checks.check_number("The lower of bounds", lower, optional=True)
-    checks.check_number("The upper of bounds", upper, above=lower, optional=True)
-    return lower, upper
+        return series

@@ -10,27 +10,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import describe_draws, result, time_coordinate
+from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, result, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
-from bayeswave.inference.baseline import Baseline
+from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.inference.checks import unchecked
+from bayeswave.spectra.baseline import Baseline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayeswave.imputation.estimator import Imputer
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ImputerFit(Fit):
     """A fitted `Imputer`."""
 
-    estimator: "Imputer"
+    estimator: ImputerSettings
     x: Series
     baseline: Baseline
 
@@ -44,36 +44,37 @@ class ImputerFit(Fit):
         """The numbers of chains and of draws, or None for a point estimate."""
         return None
 
-    def imputed(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def imputed(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The completed series over (time, channel), and the mask `filled`.
 
         Observed values come back exactly. With `keep_draws`, each draw is a whole completed series
         for multiple imputation.
         """
-        x, (rows, channels) = self.x, np.nonzero(np.isnan(self.x.values))
-        low, high = limits(self.estimator.bounds, x)
-        centre, scale = self.baseline.at(np.arange(len(x))), self.baseline.scale
+        x, (rows, channels) = self.x, self._gap_cells
         wanted, source = np.flatnonzero(self._filled[rows, channels]), self._gap_values
-        keep_draws = keep_draws and self._shape is not None
-        floats = keep_draws * len(source) * x.values.size
-        check_memory(floats, "The draws", "Lower draws, or leave keep_draws off")
+        chosen = None if self._shape is None else chosen_draws(keep_draws, self._shape)
+        draws = None
+        if chosen is not None:
+            check_memory(
+                chosen.size * x.values.size, "The draws", "Give keep_draws a smaller number"
+            )
+            draws = np.tile(x.values, (*chosen.shape, 1, 1))
         # The estimate, sd, lower and upper of observed values; NaN at the gaps.
         parts = [x.values.copy(), np.abs(0 * x.values), x.values.copy(), x.values.copy()]
-        draws = np.tile(x.values, (len(source), 1, 1)) if keep_draws else None
         for some in np.array_split(wanted, 1 + len(wanted) // 2000):
             t, p = rows[some], channels[some]
-            values = np.clip(centre[t, p] + scale[p] * source[:, some], low[p], high[p])
+            values = self._in_units(source, some)
             for part, found in zip(parts, describe_draws(values, prob), strict=True):
                 part[t, p] = found
             if draws is not None:
-                draws[:, t, p] = values
+                draws[..., t, p] = values[chosen]
         answer = result(
             ["time", "channel"],
             {"time": time_coordinate(x.index), "channel": list(x.channels)},
             parts[0],
             (parts[1], parts[2], parts[3]) if self._shape else None,
             prob=prob,
-            draws=None if draws is None else draws.reshape(*self.sampling.shape, *x.values.shape),
+            draws=draws,
             units=x.units,
             gaps=np.isnan(x.values) & ~self._filled,
         )
@@ -96,10 +97,18 @@ class ImputerFit(Fit):
         # At least half of each channel's values stay.
         hidden &= np.cumsum(hidden, axis=0) <= np.sum(~missing, axis=0) // 2
         holed, how = x.with_values(np.where(hidden, np.nan, x.values)), self.sampling
-        refit = replace(self.estimator, max_gap=None).fit(
-            holed, seed=rng, draws=how.draws, tune=how.tune, chains=how.chains, cores=how.cores,
-            engine="direct", progress=how.progress,
-        )  # fmt: skip
+        imputer: Any = replace(self.estimator, max_gap=None)
+        if getattr(self, "edit", None) is not None:
+            warn(
+                "self_check refits with the estimator's settings and priors. Edits made to a built "
+                "model belong to its own gaps, and are left out.",
+                UserWarning,
+            )
+        with unchecked():
+            refit = imputer.fit(
+                holed, seed=rng, draws=how.draws, tune=how.tune, chains=how.chains, cores=how.cores,
+                engine="direct", progress=how.progress,
+            )  # fmt: skip
         answer, truth = refit.imputed(prob=prob), pd.DataFrame(np.where(hidden, x.values, np.nan))
         table = pd.DataFrame({"hidden": truth.count()})
         for name, values in (
@@ -128,12 +137,7 @@ class ImputerFit(Fit):
         if left := int(np.isnan(x.values).sum()) - filled:
             findings.append(f"{left:,} values lie in gaps longer than max_gap, and stay missing.")
         table = pd.DataFrame(columns, pd.Index(x.names, name="channel"))
-        return Summary(
-            self._title,
-            x.facts() | self._method_facts(),
-            findings,
-            {"Gaps": table},
-        )
+        return self._summary_of(x.facts(), findings, {"Gaps": table})
 
     def plot(
         self, channels: Sequence[Any] | None = None, *, prob: float = 0.9, ax: Any = None
@@ -141,7 +145,18 @@ class ImputerFit(Fit):
         """Each of `channels`, by default the first six, with the filled values and their band."""
         from bayeswave.imputation import plots
 
-        return plots.filled(self, channels, prob, ax)
+        return plots.filled(self.imputed(prob=prob), self.x, channels, ax)
+
+    def _in_units(self, values: Array, gaps: Array) -> Array:
+        """Some `gaps` of standardised values over (draw, gap), in x's units and within bounds."""
+        rows, p = (at[gaps] for at in self._gap_cells)
+        low, high = limits(self.estimator.bounds, self.x)
+        centre = self.baseline.at(rows)[np.arange(len(rows)), p] if len(rows) else 0.0
+        return np.clip(centre + self.baseline.scale[p] * values[:, gaps], low[p], high[p])
+
+    @cached_property
+    def _gap_cells(self) -> tuple[Array, ...]:
+        return np.nonzero(np.isnan(self.x.values))
 
     @cached_property
     def _filled(self) -> Array:

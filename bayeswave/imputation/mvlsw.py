@@ -1,7 +1,7 @@
 """The `mvlsw` method: Algorithm 2 of the thesis."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -11,11 +11,9 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation.fit import ImputerFit
-from bayeswave.inference.baseline import fit_baseline
+from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.spectra.baseline import fit_baseline
 from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
-
-if TYPE_CHECKING:
-    from bayeswave.imputation.estimator import Imputer
 
 _ORDER = 2
 
@@ -45,7 +43,7 @@ def one_pass(
     return (forward + fill_forward(x[::-1], spectrum[:, ::-1], order, form)[::-1]) / 2
 
 
-def fit_mvlsw(estimator: "Imputer", x: Series, sampling: Sampling) -> ImputerFit:
+def fit_mvlsw(estimator: ImputerSettings, x: Series, sampling: Sampling) -> ImputerFit:
     """Each later iteration takes its spectrum from the series as last filled."""
     baseline = fit_baseline(x, estimator.period)
     rest = x.with_values(baseline.remove(x))

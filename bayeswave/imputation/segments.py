@@ -12,7 +12,7 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference.small_matrices import backward, cholesky
+from bayeswave.samplers.small_matrices import backward, cholesky
 
 #: The prior on the logs of (k, v): their medians, and their common sd.
 WEIGHT_MEDIANS, WEIGHT_SD = (20.0, 10.0), 1.5

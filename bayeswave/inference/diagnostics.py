@@ -3,16 +3,15 @@
 ArviZ has both, but importing it takes longer than a small fit with the direct engine.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol, TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from bayeswave.core.errors import ConvergenceWarning, warn
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 
@@ -20,23 +19,13 @@ MAX_R_HAT = 1.05
 MAX_MEMBER_R_HAT = 1.3
 MIN_ESS = 100
 _ORDINARY_DRAWS = 400
-_MOST_THIN = 16
+MOST_THIN = 16
 
 #: [r_hat, ess] by quantity.
-Checks: TypeAlias = dict[str, list[float]]
+Convergence: TypeAlias = dict[str, list[float]]
 
 
-class Diagnosed(Protocol):
-    """A fit with chains."""
-
-    def diagnostics(self) -> pd.DataFrame:
-        """The `r_hat` and `ess` of each identified quantity."""
-
-
-T = TypeVar("T", bound=Diagnosed)
-
-
-def measure(quantities: Mapping[str, Array]) -> Checks:
+def measure(quantities: Mapping[str, Array]) -> Convergence:
     """The worst R-hat and effective draws of each quantity, given over (chain, draw, ...)."""
     rows = {}
     for name, draws in quantities.items():
@@ -48,10 +37,10 @@ def measure(quantities: Mapping[str, Array]) -> Checks:
     return rows
 
 
-def tabulate(checks: Checks, columns: Sequence[str] = ("r_hat", "ess")) -> pd.DataFrame:
-    """Checks as the table that users see."""
+def tabulate(convergence: Convergence, columns: Sequence[str] = ("r_hat", "ess")) -> pd.DataFrame:
+    """The table that users see."""
     return pd.DataFrame(
-        np.reshape(list(checks.values()), (-1, len(columns))), list(checks), columns
+        np.reshape(list(convergence.values()), (-1, len(columns))), list(convergence), columns
     )
 
 
@@ -74,33 +63,12 @@ def fault_in(table: pd.DataFrame) -> str | None:
     return None
 
 
-def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = _MOST_THIN) -> Sampling | None:
+def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = MOST_THIN) -> Sampling | None:
     """How to run failed chains again, unless they were cut short on purpose or are at the limit."""
     nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
     thin = min(sampling.thin * (2 if nearly else 4), most_thin)
     worth_it = sampling.draws >= _ORDINARY_DRAWS and thin > sampling.thin
     return replace(sampling, thin=thin) if worth_it else None
-
-
-def vetted(fit: T) -> T:
-    """The fit, after a warning if its chains cannot be trusted."""
-    if fault := fault_in(fit.diagnostics()):
-        warn(
-            f"The chains may not have converged: {fault}. Fit again with more draws and "
-            "tune; fit.diagnostics() has the details.",
-            ConvergenceWarning,
-        )
-    return fit
-
-
-def until_converged(
-    attempt: Callable[[Sampling], T], sampling: Sampling, most_thin: int = _MOST_THIN
-) -> T:
-    """The fit from `attempt`, run again with more sweeps for each draw while its chains fail."""
-    fit = attempt(sampling)
-    while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table, most_thin)):
-        fit, sampling = attempt(again), again
-    return vetted(fit)
 
 
 def r_hat(draws: Array) -> Array:

@@ -1,11 +1,10 @@
 """A weighted average of posteriors: over wavelets, shifts or models."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,112 +21,145 @@ from bayeswave.inference.diagnostics import (
     MAX_MEMBER_R_HAT,
     MAX_R_HAT,
     MIN_ESS,
-    Checks,
+    MOST_THIN,
+    Convergence,
     fault_in,
     longer,
     measure,
     tabulate,
 )
-from bayeswave.inference.fit import BayesianFit, trace_groups
-from bayeswave.inference.kernel import Kernel, sample
+from bayeswave.inference.engines import sample
+from bayeswave.inference.fit import BayesianFit
+from bayeswave.inference.kernel import Edit
 
 T = TypeVar("T")
 
-
-class MemberKernel(Kernel, Protocol):
-    """A kernel that can also describe its own draws."""
-
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        """Draws over (chain, draw, ...) of the quantities that convergence is judged on."""
-
-    def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        """The `observed_data` and, where it has a meaning, the `log_likelihood`."""
+# The (draws, tune) from which `build` picks a member, for an average without a screen of its own.
+_SHORT_CHAIN = (100, 50)
+# Draws of this size are kept for every member, which spares the heaviest a second run.
+_SMALL_POSTERIOR_BYTES = 1e6
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Each member's settings, weight, checks and sweeps a draw; and the heaviest one's draws."""
+    """Each member's settings, weight, convergence and sweeps a draw; the heaviest one's draws."""
 
     settings: list[dict[str, Any]]
     weights: Array
-    checks: list[Checks]
+    checks: list[Convergence]
     thins: list[int]
     posterior: xr.Dataset
 
 
 class _Run(NamedTuple):
     digest: Any
-    checks: Checks
+    convergence: Convergence
     how: Sampling
     posterior: xr.Dataset | None
 
 
-def sample_mixture(
-    settings: Sequence[dict[str, Any]],
-    build: Callable[..., Any],
-    digest: Callable[[Any, xr.Dataset], T],
-    weigh: Callable[[list[T]], Array],
-    sampling: Sampling,
-    label: str,
-    screen: tuple[int, int] | None = None,
-) -> tuple[Mixture, list[T]]:
-    """Sample ``build(**one)`` for each of `settings`, and keep a digest of each member's draws.
+@dataclass(frozen=True, eq=False)
+class Average(Generic[T]):
+    """How to sample the members of an average, and how to weigh them.
 
-    Weights come from one chain with the (draws, tune) of `screen`, if that saves much. Members that
-    get none are dropped. The heaviest is sampled by the engine asked for, and the others directly,
-    since ``pm.sample`` takes longer to start than they take to run. While the mixture fails its
-    checks and longer runs could still mend it, the failing member most to blame runs again.
+    Attributes
+    ----------
+    settings, kernel_of
+        Each member's settings, and its kernel from them.
+    digest, weigh
+        What to keep of a member's draws, given its kernel; and the weights, from all the digests.
+    screen
+        The (draws, tune) of the one short chain from which weights come, if that saves much.
     """
-    direct, first = replace(sampling, engine="direct"), sampling
-    if screen and len(settings) > 1 and sampling.total >= 3 * screen[0]:
-        first = replace(sampling, chains=1, draws=screen[0], tune=screen[1])
 
-    def run(index: int, how: Sampling, keep: bool) -> _Run:
-        kernel = build(**settings[index])
-        posterior = sample(kernel, how, label, _purpose(settings[index]))
-        checks = measure(kernel.identified(posterior))
-        small = posterior.nbytes < 1e6
-        return _Run(digest(kernel, posterior), checks, how, posterior if keep or small else None)
+    settings: Sequence[dict[str, Any]]
+    kernel_of: Callable[..., Any]
+    digest: Callable[[Any, xr.Dataset], T]
+    weigh: Callable[[list[T]], Array]
+    label: str
+    screen: tuple[int, int] | None = None
 
-    def run_all(indices: Sequence[int], how: Sampling) -> dict[int, _Run]:
+    def heaviest(self) -> dict[str, Any]:
+        """The settings of the member that short chains favour. They need no seed from the user."""
+        draws, tune = self.screen or _SHORT_CHAIN
+        short = Sampling(
+            seed=0, draws=draws, tune=tune, chains=1, cores=1, engine="direct", progress=None
+        )
+        return self.settings[int(np.argmax(self._weighed(short, short)[0]))]
+
+    def sample(self, sampling: Sampling, edit: Edit | None = None) -> tuple[Mixture, list[T]]:
+        """The mixture, and a digest of each member. An edited model is its only member.
+
+        Members that get no weight are dropped. The heaviest is sampled by the engine asked for, and
+        the others directly, since ``pm.sample`` takes longer to start than they take to run. While
+        the mixture fails its convergence checks and longer runs could still mend it, the failing
+        member that harms it most runs again.
+        """
+        if edit is not None and self.settings != [edit.member]:
+            return replace(self, settings=[edit.member]).sample(sampling, edit)
+        first = sampling
+        if self.screen and len(self.settings) > 1 and sampling.total >= 3 * self.screen[0]:
+            first = replace(sampling, chains=1, draws=self.screen[0], tune=self.screen[1])
+        weights, runs = self._weighed(first, sampling)
+        heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
+        if first is not sampling:
+            runs = self._run_all([i for i in kept if i != heaviest], sampling, sampling)
+        if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
+            runs[heaviest] = self._run(heaviest, sampling, True, edit)
+
+        def rerun(index: int) -> Sampling | None:
+            table, engine = tabulate(runs[index].convergence), sampling.engine
+            how = replace(runs[index].how, cores=sampling.cores, progress=sampling.progress)
+            how = replace(how, engine=engine if index == heaviest else "direct")
+            most_thin = MOST_THIN if edit is None else Edit.MOST_THIN
+            return longer(how, table, most_thin) if fault_in(table) else None
+
+        while fault_in(pooled([runs[i].convergence for i in kept], weights[kept])):
+            plans = {i: again for i in kept if (again := rerun(i))}
+            at_best = [{} if i in plans else runs[i].convergence for i in kept]
+            if fault_in(pooled(at_best, weights[kept])):
+                break
+            worst = max(
+                plans, key=lambda i: _share_of_limits(runs[i].convergence, float(weights[i]))
+            )
+            runs[worst] = self._run(worst, plans[worst], worst == heaviest, edit)
+
+        posterior, members = runs[heaviest].posterior, [runs[i] for i in kept]
+        assert posterior is not None
+        mixture = Mixture(
+            settings=[self.settings[i] for i in kept],
+            weights=weights[kept],
+            checks=[member.convergence for member in members],
+            thins=[member.how.thin for member in members],
+            posterior=posterior,
+        )
+        return mixture, [member.digest for member in members]
+
+    def _weighed(self, how: Sampling, sampling: Sampling) -> tuple[Array, dict[int, _Run]]:
+        if len(self.settings) == 1:
+            return np.ones(1), {}
+        runs = self._run_all(range(len(self.settings)), how, sampling)
+        weights = self.weigh([run.digest for run in runs.values()])
+        require_finite(weights, "The weights of the average")
+        return weights, runs
+
+    def _run(self, index: int, how: Sampling, keep: bool, edit: Edit | None = None) -> _Run:
+        kernel = self.kernel_of(**self.settings[index])
+        posterior = sample(kernel, how, self.label, _purpose(self.settings[index]), edit)
+        convergence = measure(kernel.identified(posterior))
+        keep = keep or posterior.nbytes < _SMALL_POSTERIOR_BYTES
+        return _Run(self.digest(kernel, posterior), convergence, how, posterior if keep else None)
+
+    def _run_all(
+        self, indices: Sequence[int], how: Sampling, sampling: Sampling
+    ) -> dict[int, _Run]:
         quiet = replace(how, engine="direct", cores=1, progress=False)
-        found = _in_threads(lambda i: run(i, quiet, False), indices, sampling, label)
+        found = _in_threads(lambda i: self._run(i, quiet, False), indices, sampling, self.label)
         return dict(zip(indices, found, strict=True))
 
-    runs: dict[int, _Run] = {}
-    weights = np.ones(1)
-    if len(settings) > 1:
-        runs = run_all(range(len(settings)), first)
-        weights = weigh([found.digest for found in runs.values()])
-        require_finite(weights, "The weights of the average")
-    heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
-    if first is not sampling:
-        runs = run_all([i for i in kept if i != heaviest], sampling)
-    if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
-        runs[heaviest] = run(heaviest, sampling, True)
 
-    def rerun(index: int) -> Sampling | None:
-        table = tabulate(runs[index].checks)
-        how = replace(sampling if index == heaviest else direct, thin=runs[index].how.thin)
-        return longer(how, table) if fault_in(table) else None
-
-    while fault_in(pooled([runs[i].checks for i in kept], weights[kept])):
-        plans = {i: again for i in kept if (again := rerun(i))}
-        at_best = [{} if i in plans else runs[i].checks for i in kept]
-        if fault_in(pooled(at_best, weights[kept])):
-            break
-        worst = max(plans, key=lambda i: _blame(runs[i].checks, float(weights[i])))
-        runs[worst] = run(worst, plans[worst], worst == heaviest)
-
-    posterior, members = runs[heaviest].posterior, [runs[i] for i in kept]
-    assert posterior is not None
-    checks, thins = [m.checks for m in members], [m.how.thin for m in members]
-    mixture = Mixture([settings[i] for i in kept], weights[kept], checks, thins, posterior)
-    return mixture, [m.digest for m in members]
-
-
-def pooled(checks: Sequence[Checks], weights: Array) -> pd.DataFrame:
+def pooled(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
     """The diagnostics of a mixture, in which the members' errors average out."""
     rows = {}
     for name in dict.fromkeys(name for own in checks for name in own):
@@ -137,7 +169,7 @@ def pooled(checks: Sequence[Checks], weights: Array) -> pd.DataFrame:
     return tabulate(rows, ("r_hat", "ess", "member_r_hat"))
 
 
-def _blame(checks: Checks, weight: float) -> float:
+def _share_of_limits(checks: Convergence, weight: float) -> float:
     """The largest share of any limit on the mixture that this member uses up."""
     r_hat, ess = np.array([(1, np.inf), *checks.values()]).T
     shares = (
@@ -186,7 +218,7 @@ def stack(residuals: Array, penalties: Array) -> Array:
     return weights / weights.sum()
 
 
-def allot(weights: Array, sampling: Sampling) -> Array:
+def assign_members(weights: Array, sampling: Sampling) -> Array:
     """The member that supplies each (chain, draw) of the mixture, in proportion to the weights."""
     total = sampling.total
     members = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(total) + 0.5) / total)
@@ -225,19 +257,23 @@ class Member:
     @cached_property
     def pymc_model(self) -> Any:
         """This member's ``pm.Model``."""
-        return self._fit._build(**self.settings).model()
+        if self._is_heaviest:
+            return self._fit.pymc_model
+        return self._fit._job.model(self.settings)
 
     @cached_property
     def idata(self) -> Any:
         """This member's draws. Only the heaviest's are stored; the others' are run again."""
-        from bayeswave.inference.stack import as_idata
-
-        fit, kernel = self._fit, self._fit._build(**self.settings)
-        if self._index == np.argmax(fit.mixture.weights):
+        fit = self._fit
+        if self._is_heaviest:
             return fit.idata
+        kernel = fit._job.kernel_of(**self.settings)
         how = replace(fit.sampling, engine="direct", thin=fit.mixture.thins[self._index])
-        posterior = sample(kernel, how, "Sampling", _purpose(self.settings))
-        return as_idata(trace_groups(posterior) | kernel.data_groups(posterior))
+        return fit._trace(kernel, sample(kernel, how, "Sampling", _purpose(self.settings)))
+
+    @property
+    def _is_heaviest(self) -> bool:
+        return self._index == np.argmax(self._fit.mixture.weights)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
@@ -250,10 +286,6 @@ class MixtureFit(BayesianFit):
 
     mixture: Mixture
 
-    @abstractmethod
-    def _build(self, **settings: Any) -> MemberKernel:
-        """The kernel of the member with these settings."""
-
     @cached_property
     def members(self) -> tuple[Member, ...]:
         """The posteriors that are averaged."""
@@ -264,19 +296,13 @@ class MixtureFit(BayesianFit):
         """Each member's weight. They add up to 1."""
         return self.mixture.weights.copy()
 
-    @cached_property
-    def _kernel(self) -> MemberKernel:
-        return self._build(**self.mixture.settings[int(np.argmax(self.mixture.weights))])
+    @property
+    def _member(self) -> dict[str, Any]:
+        return self.mixture.settings[int(np.argmax(self.mixture.weights))]
 
     @property
     def _posterior(self) -> xr.Dataset:
         return self.mixture.posterior
-
-    def _identified(self) -> dict[str, Array]:
-        return self._kernel.identified(self._posterior)
-
-    def _data_groups(self) -> dict[str, xr.Dataset]:
-        return self._kernel.data_groups(self._posterior)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

@@ -2,39 +2,45 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import summarize_in_stretches, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import until_converged
-from bayeswave.inference.fit import BayesianFit, data_groups
-from bayeswave.inference.kernel import sample
+from bayeswave.inference import checks
+from bayeswave.inference.engines import sample
+from bayeswave.inference.fit import BayesianFit, until_converged
+from bayeswave.inference.groups import (
+    WholeAnswer,
+    data_groups,
+    over_draws,
+    over_time,
+)
+from bayeswave.inference.opening import Job
+from bayeswave.local_spectrum.checks import check_spectrum
+from bayeswave.local_spectrum.features import MAX_BLOCKS, details, prepare
 from bayeswave.local_spectrum.fit import SpectrumFit, check_size
-from bayeswave.local_spectrum.likelihood import Blocks, factors
-from bayeswave.local_spectrum.model import PRIORS, SpectrumKernel, pilot
-from bayeswave.spectra.periodogram import coefficients
+from bayeswave.local_spectrum.kernel import SpectrumKernel, pilot
+from bayeswave.local_spectrum.likelihood import Blocks
+from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.spectra.prediction import wanders
-from bayeswave.spectra.theory import coherence, inner_products
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
-from bayeswave.wavelets.layout import choose_levels
+from bayeswave.wavelets.layout import choose_levels, level_coordinates
+from bayeswave.wavelets.packets import impulse_responses
 
-if TYPE_CHECKING:
-    from bayeswave.local_spectrum.estimator import LocalSpectrum
-
-_ROWS_PER_BLOCK, _MAX_BLOCKS, _MAX_LEVELS = 16, 64, 8
+_MAX_LEVELS = 8
+# Summaries are taken at so many times, and joined by lines.
 _NODES = 129
-_NUGGET = 1e-3
-_MOST_MISSING = 0.2
+# The checks take the posterior's mean from so many draws.
+_CHECKED_DRAWS = 30
 _MOST_THIN = 4  # a sweep is a whole trajectory, so more would take half an hour
 
 
@@ -47,22 +53,23 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
     step_size: float
     posterior: xr.Dataset
 
-    @cached_property
-    def _kernel(self) -> SpectrumKernel:
-        data, priors = _prepare(self.estimator, self.x, get_wavelet(self.wavelet), self.levels)
-        return SpectrumKernel(data, priors, self.information, self.step_size)
+    @property
+    def _job(self) -> Job:
+        def kernel_of() -> SpectrumKernel:
+            data, priors = prepare(self.estimator, self.x, get_wavelet(self.wavelet), self.levels)
+            time = _block_times(self.x, data)
+            return SpectrumKernel(data, priors, self.information, self.step_size, time)
+
+        return Job(self.estimator, self.x, kernel_of)
 
     @property
     def _posterior(self) -> xr.Dataset:
         return self.posterior
 
-    def _spectra(self, times: Array) -> Array:
+    def _spectra(self, times: Array, draws: Array | slice = slice(None)) -> Array:
         """Draws over (draw, level, time, channel, channel), at times from 0 to 1."""
-        terms, channels = self.posterior["terms"].to_numpy(), len(self.x.channels)
-        paths = terms.reshape(-1, *terms.shape[2:]) @ cosines(terms.shape[-1], times)
-        entries = (paths + self._kernel.data.centre[..., None]).swapaxes(2, 3)
-        root = factors(np.ascontiguousarray(entries).reshape(-1, entries.shape[-1]), channels)
-        return (root @ root.swapaxes(1, 2)).reshape(*entries.shape[:3], channels, channels)
+        terms = self.posterior["terms"].to_numpy()
+        return self._kernel.spectra(terms.reshape(-1, *terms.shape[2:])[draws], times)
 
     def _typical(self) -> Array:
         return np.concatenate(
@@ -75,7 +82,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         dim: str,
         coords: dict[str, Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
     ) -> xr.Dataset:
         times = (np.arange(len(self.x)) + 0.5) / len(self.x)
         dims = [dim, "time", "channel", "channel2"]
@@ -101,113 +108,105 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         answer = answer if nodes is times else answer.interp(time=times)
         return answer.assign_coords(time=time_coordinate(self.x.index))
 
-    def _identified(self) -> dict[str, Array]:
-        spectra = self._spectra(np.array([0.25, 0.5, 0.75]))
-        shape = *self.sampling.shape, -1
-        # A level with almost no power is not identified, but its sum with its neighbours is.
-        seen = np.einsum("jl,dltpq->djtpq", self._kernel.data.mixing, spectra[..., :4, :4])
-        first, second = np.triu_indices(seen.shape[-1], 1)
-        found = {"power": np.diagonal(seen, axis1=3, axis2=4).reshape(shape)}
-        return found | (
-            {"coherence": coherence(seen)[..., first, second].reshape(shape)} if len(first) else {}
+    def _data_groups(self, kernel: SpectrumKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        coords = {dim: kernel.coords[dim] for dim in ("level", "block", "row", "column")}
+        return data_groups("periodogram", xr.DataArray(kernel.data.means, coords))
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        """The model observes block means, so a row's density is its marginal one."""
+        x, times = self.x, (np.arange(len(self.x)) + 0.5) / len(self.x)
+        floats = draws.size * x.values.size * (self.levels * len(x.channels) + 2)
+        check_memory(floats, "The whole answer", "Give keep_draws a number")
+        rows, standardised = ~np.isnan(x.values).any(axis=1), x.standardised()
+        scales, channels = np.where(self.scales > 0, self.scales, 1), len(x.channels)
+        spectra = np.empty((*draws.shape, self.levels, len(x), channels, channels))
+        predictive = np.empty((*draws.shape, *x.values[rows].shape))
+        density = np.empty(predictive.shape[:3])
+        for at in np.ndindex(draws.shape):
+            spectrum = self._spectra(times, draws[at][None])[0]
+            spectra[at] = spectrum * np.outer(self.scales, self.scales)
+            predictive[at] = _simulated(spectrum, get_wavelet(self.wavelet), rng)[rows]
+            density[at] = _normal_log_density(standardised[rows], spectrum.sum(axis=0)[rows])
+        coords = level_coordinates(self.levels) | {"time": time_coordinate(x.index)}
+        dims = "level", "time", "channel", "channel2"
+        return WholeAnswer(
+            {"spectrum": over_draws(spectra, dims, coords | self._channel_coordinates())},
+            over_time(x.values[rows], x.index[rows], x.channels),
+            np.nanmean(x.values, axis=0) + self.scales * predictive,
+            density - np.log(scales).sum(),
         )
 
-    def _data_groups(self) -> dict[str, xr.Dataset]:
-        dims, kernel = ("level", "block", "row", "column"), self._kernel
-        return data_groups(
-            "periodogram", xr.DataArray(kernel.data.means, {d: kernel.coords[d] for d in dims})
-        )
+    def _run_checks(self) -> list[checks.Check]:
+        data, blocks = self._kernel.data, self._kernel.data.means.shape[1]
+        some = np.linspace(0, self.sampling.total - 1, _CHECKED_DRAWS).astype(int)
+        spectrum = self._spectra((np.arange(blocks) + 0.5) / blocks, some).mean(axis=0)
+        expected = np.einsum("jl,lbpp->jbp", data.mixing, spectrum)
+        finest = details(self.x, get_wavelet(self.wavelet), 1)[0]
+        return check_spectrum(self.x, data, expected, finest)
 
     def _method_facts(self) -> dict[str, Any]:
         return self._sampling_facts()
 
 
-def cosines(count: int, times: Array) -> Array:
-    """(term, time), each of unit mean square."""
-    order = np.arange(count)[:, None]
-    return np.cos(np.pi * order * times) * np.where(order > 0, np.sqrt(2), 1)
+def _simulated(spectrum: Array, wavelet: Wavelet, rng: np.random.Generator) -> Array:
+    """A series over (time, channel) with this spectrum, which is held beyond its ends."""
+    out, rows = np.zeros(spectrum.shape[1:3]), spectrum.shape[1]
+    for level, matrices in enumerate(spectrum, 1):
+        taps = impulse_responses(wavelet, ((level, 1),))[0] * 2 ** (level / 2)
+        at = np.clip(np.arange(rows + len(taps) - 1) - len(taps) // 2, 0, rows - 1)
+        root = np.linalg.cholesky(matrices + 1e-12 * np.eye(out.shape[1]))[at]
+        shocks = np.einsum("tpq,tq->tp", root, rng.standard_normal(root.shape[:2]))
+        out += np.column_stack([np.convolve(column, taps, "valid") for column in shocks.T])
+    return out
 
 
-def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
-    """The periodogram's mean in each block, and the number of independent coefficients behind it.
-
-    A coefficient is left out if a fifth of its span lies in gaps or beyond the ends.
-    """
-    rows, margin = len(x), wavelet.reach(levels)
-    filled = x.with_values(x.standardised()).interpolated()
-    details = coefficients(
-        np.pad(filled, ((margin, margin), (0, 0)), "symmetric"), wavelet, levels, True
-    )
-    absent = np.cumsum(
-        np.pad(np.isnan(x.values).any(axis=1), (margin + 1, margin), constant_values=True)
-    )
-    count = int(np.clip(rows // _ROWS_PER_BLOCK, 2, _MAX_BLOCKS))
-    edges, time = np.linspace(0, rows, count + 1).round().astype(int), margin + np.arange(rows)
-    means, freedom = np.zeros((levels, count, *2 * [len(x.channels)])), np.zeros((levels, count))
-    for j in range(levels):
-        half = (2 ** (j + 1) + wavelet.width - 2) // 2
-        usable = (
-            absent[np.minimum(time + half, len(absent) - 1)] - absent[time - half]
-            < _MOST_MISSING * 2 * half
-        )
-        for b, (start, stop) in enumerate(pairwise(edges)):
-            inside = details[j, time[start:stop][usable[start:stop]]]
-            means[j, b] = inside.T @ inside / max(len(inside), 1)
-            freedom[j, b] = len(inside) / 2 ** (j + 1)
-    return means, freedom
+def _normal_log_density(values: Array, covariance: Array) -> Array:
+    distance = np.sum(values * np.linalg.solve(covariance, values[..., None])[..., 0], axis=1)
+    return -(distance + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
 
 
-def _prepare(
-    estimator: "LocalSpectrum", x: Series, wavelet: Wavelet, levels: int
-) -> tuple[Blocks, dict[str, float]]:
-    channels = len(x.channels)
-    priors: dict[str, Any] = PRIORS | dict(estimator.priors or {})
-    means, freedom = block_means(x, wavelet, levels)
-    power = (
-        np.einsum("jb,jbpp->jp", freedom, means) / np.maximum(freedom.sum(axis=1), 1e-9)[:, None]
-    )
-    power = np.where(power > 1e-12, power, 1.0)
-    # A little noise of its own in each channel keeps copies and constants from being singular.
-    means += (
-        _NUGGET
-        * np.minimum(power[:, None], np.einsum("jbpp->jbp", means) + _NUGGET * power[:, None])[
-            ..., None
-        ]
-        * np.eye(channels)
-    )
-    if priors["scale"] is not None:
-        power = np.ones((levels, 1)) * (priors["scale"] / np.where(x.spread > 0, x.spread, 1)) ** 2
-    centre = np.zeros((levels, channels * (channels + 1) // 2))
-    centre[:, np.equal(*np.tril_indices(channels))] = (
-        np.log(power / 2.0 ** np.arange(1, levels + 1)[:, None]) / 2
-    )
-    basis = cosines(max(2, means.shape[1] // 2), (np.arange(means.shape[1]) + 0.5) / means.shape[1])
-    return Blocks(means, freedom, inner_products(wavelet, levels), basis, centre), priors
+def _block_times(x: Series, data: Blocks) -> pd.Index:
+    blocks = data.means.shape[1]
+    return x.index[((np.arange(blocks) + 0.5) / blocks * len(x)).astype(int)]
 
 
-def fit_bayes(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
-    """Tune the kernel in a pilot run, then sample."""
+def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[Wavelet, int]:
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
     # In a smooth series, Haar's coarse levels leak more into the fine ones than these hold.
     smooth = wanders(x.standardised()).any()
     wavelet = get_wavelet(estimator.wavelet or ("sym4" if smooth else "haar"))
     levels = choose_levels(estimator.levels or usual, wavelet, x)
     check_size(x, levels)
-    floats = sampling.total * levels * len(x.channels) ** 2 * _MAX_BLOCKS / 4
+    return wavelet, levels
+
+
+def build_model(estimator: SpectrumSettings, x: Series) -> Any:
+    """The unsampled ``pm.Model``, which needs no tuned kernel."""
+    data, priors = prepare(estimator, x, *_choose_transform(estimator, x))
+    return Job(estimator, x, lambda: SpectrumKernel(data, priors, np.zeros(0), 0.0)).model()
+
+
+def fit_bayes(
+    estimator: SpectrumSettings, x: Series, sampling: Sampling, model: Any = None
+) -> SpectrumFit:
+    """Tune the kernel in a pilot run, then sample."""
+    wavelet, levels = _choose_transform(estimator, x)
+    floats = sampling.total * levels * len(x.channels) ** 2 * MAX_BLOCKS / 4
     check_memory(floats, f"The draws for {len(x.channels)} channels", "Choose fewer channels")
-    data, priors = _prepare(estimator, x, wavelet, levels)
+    data, priors = prepare(estimator, x, wavelet, levels)
     if not data.freedom.any():
         raise InputError(
             "x has too few neighbouring rows without a gap. Leave out sparse channels."
         )
     information, step_size = pilot(data, priors)
     kernel = SpectrumKernel(data, priors, information, step_size)
+    edit = Job(estimator, x, lambda: kernel).edit(model)
 
     def attempt(how: Sampling) -> BayesianSpectrumFit:
         return BayesianSpectrumFit(
             estimator=estimator, sampling=how, x=x, wavelet=wavelet.spec, levels=levels,
             scales=x.spread, information=information, step_size=step_size,
-            posterior=sample(kernel, how, "Sampling"),
+            posterior=sample(kernel, how, "Sampling", edit=edit), edit=edit,
         )  # fmt: skip
 
     return until_converged(attempt, sampling, _MOST_THIN)

@@ -1,28 +1,23 @@
-"""The settings of a local spectrum."""
+"""The estimator of a local spectrum."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
-from bayeswave.core import checks
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import as_series
+from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.local_spectrum.bayes import fit_bayes
+from bayeswave.local_spectrum.bayes import build_model, fit_bayes
 from bayeswave.local_spectrum.fit import SpectrumFit
-from bayeswave.local_spectrum.model import PRIORS
 from bayeswave.local_spectrum.periodogram import fit_periodogram
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.local_spectrum.settings import SpectrumSettings
 
-_METHODS = {"bayes": fit_bayes, "periodogram": fit_periodogram}
 _MIN_ROWS = 16
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LocalSpectrum(Estimator):
+class LocalSpectrum(SpectrumSettings):
     """The locally stationary wavelet spectrum of one channel or many.
 
     Parameters
@@ -37,7 +32,8 @@ class LocalSpectrum(Estimator):
         (``periodogram``) The running mean's half-width, by default the square root of the length;
         and whether to centre each level in time, instead of using wavethresh's phase.
     priors
-        (``bayes``) Any of `scale`, `log_sd`, `coherence_sd`, `roughness` and `level_correlation`.
+        (``bayes``) Numbers for `scale`, `log_sd`, `coherence_sd`, `roughness` and
+        `level_correlation`; or a PyMC distribution for any variable of the model.
 
     Examples
     --------
@@ -46,31 +42,11 @@ class LocalSpectrum(Estimator):
     (8, 500, 2, 2)
     """
 
-    wavelet: WaveletLike | None = None
-    levels: int | None = None
-    smoothing: int | None = None
-    align: bool = False
-    priors: Mapping[str, float] | None = None
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "priors": ("bayes",),
-        **dict.fromkeys(["smoothing", "align"], ("periodogram",)),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_count("levels", self.levels, optional=True)
-        checks.check_count("smoothing", self.smoothing, 0, optional=True)
-        checks.check_flag("align", self.align)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["level_correlation"]))
-        tie = (self.priors or {}).get("level_correlation", 0)
-        checks.check_number("priors['level_correlation']", tie, at_least=0, below=1)
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
-
     def fit(
         self,
         x: SeriesLike,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 900,
         tune: int = 100,
@@ -79,12 +55,47 @@ class LocalSpectrum(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> SpectrumFit:
-        """Estimate the spectrum of `x`, over (time, channel)."""
+        """Estimate the spectrum of `x`, over (time, channel).
+
+        Parameters
+        ----------
+        x
+            One series or several. It may have gaps with ``bayes``.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.method != "bayes" and model is None:
+            return fit_periodogram(self, self._read(x), sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, self._read(x), sampling, model)
+
+    def build(self, x: SeriesLike) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(128, 2))
+        >>> bw.LocalSpectrum().build(x).free_RVs
+        [roughness, terms]
+        """
+        self._require_bayes("build")
+        return build_model(self, self._read(x))
+
+    def _read(self, x: SeriesLike) -> Series:
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "a spectrum")
         series.require_squarable()
         self._warn_of_unused(
             {"coherence_sd": "with one channel"} if len(series.channels) == 1 else {}
         )
-        return _METHODS[self.method](self, series, sampling)
+        return series

@@ -12,10 +12,12 @@ import xarray as xr
 from bayeswave.core.checks import check_count
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
+from bayeswave.core.results import KeepDraws
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
+from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.spectra import theory
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import level_coordinates
@@ -24,14 +26,12 @@ from bayeswave.wavelets.packets import period_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayeswave.local_spectrum.estimator import LocalSpectrum
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SpectrumFit(Fit):
     """A fitted `LocalSpectrum`. Inside, each channel is divided by its entry in `scales`."""
 
-    estimator: "LocalSpectrum"
+    estimator: SpectrumSettings
     x: Series
     wavelet: str | tuple[float, ...]
     levels: int
@@ -44,7 +44,7 @@ class SpectrumFit(Fit):
         dim: str,
         coords: dict[str, Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
     ) -> xr.Dataset:
         """A function of spectra over (..., level, time, channel, channel), with `dim` for level."""
 
@@ -52,21 +52,21 @@ class SpectrumFit(Fit):
     def _typical(self) -> Array:
         """The estimated spectrum, at some evenly spread times."""
 
-    def spectrum(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def spectrum(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The spectral matrix over (level, time, channel, channel2)."""
         units = np.outer(self.scales, self.scales)
         return self._by_level(lambda spectrum: spectrum * units, prob, keep_draws)
 
-    def coherence(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def coherence(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The signed correlation of each pair of channels, by level and time."""
         return self._by_level(theory.coherence, prob, keep_draws)
 
-    def partial_coherence(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def partial_coherence(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The coherence of each pair that the other channels do not explain."""
         return self._by_level(theory.partial_coherence, prob, keep_draws)
 
     def covariance(
-        self, lags: int | Sequence[int] = 0, *, prob: float = 0.9, keep_draws: bool = False
+        self, lags: int | Sequence[int] = 0, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
         """Local auto- and cross-covariance over (lag, time, channel, channel2).
 
@@ -112,14 +112,14 @@ class SpectrumFit(Fit):
                 f"The strongest coherence overall is {links[j, p, q]:.2f}, between {names[p]} and "
                 f"{names[max(q, 1)]} at periods of about {spans[j]}."
             )
-        facts = self.x.facts() | {"wavelet": self.wavelet} | self._method_facts()
-        return Summary(self._title, facts, findings, {"Share of variance": table})
+        facts = self.x.facts() | {"wavelet": self.wavelet}
+        return self._summary_of(facts, findings, {"Share of variance": table})
 
     def plot(self, channels: Sequence[Any] | None = None, *, ax: Any = None) -> "Figure":
         """A map of the spectrum over time and level for each of `channels`: the first four."""
         from bayeswave.local_spectrum import plots
 
-        return plots.spectrum(self, channels, ax)
+        return plots.spectrum(self.spectrum(), self.x, channels, ax)
 
     def plot_coherence(
         self,
@@ -131,10 +131,12 @@ class SpectrumFit(Fit):
         """A map of the coherence for each of `pairs` of channels: by default the first three."""
         from bayeswave.local_spectrum import plots
 
-        return plots.coherence(self, pairs, partial, ax)
+        if partial:
+            return plots.coherence(self.partial_coherence(), self.x, pairs, "partial coherence", ax)
+        return plots.coherence(self.coherence(), self.x, pairs, "coherence", ax)
 
     def _by_level(
-        self, function: Callable[[Array], Array], prob: float, keep_draws: bool
+        self, function: Callable[[Array], Array], prob: float, keep_draws: KeepDraws
     ) -> xr.Dataset:
         return self._answer(function, "level", level_coordinates(self.levels), prob, keep_draws)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference.small_matrices import backward, cholesky, forward
+from bayeswave.samplers.small_matrices import backward, cholesky, forward
 
 _LEAPS = 24
 

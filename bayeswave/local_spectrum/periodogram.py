@@ -3,23 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
 from bayeswave.core.checks import check_choice
-from bayeswave.core.results import result, time_coordinate
+from bayeswave.core.results import KeepDraws, result, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.fit import SpectrumFit, check_size
+from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.spectra import periodogram as steps
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
-
-if TYPE_CHECKING:
-    from bayeswave.local_spectrum.estimator import LocalSpectrum
 
 _STAGES = ("raw", "smoothed", "corrected")
 
@@ -58,7 +56,7 @@ class PeriodogramSpectrumFit(SpectrumFit):
         dim: str,
         coords: dict[str, Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
     ) -> xr.Dataset:
         coords = coords | {"time": time_coordinate(self.x.index)} | self._channel_coordinates()
         return result(
@@ -69,7 +67,7 @@ class PeriodogramSpectrumFit(SpectrumFit):
         return {"smoothed over": f"{2 * self.smoothing + 1} rows"}
 
 
-def fit_periodogram(estimator: "LocalSpectrum", x: Series, sampling: Sampling) -> SpectrumFit:
+def fit_periodogram(estimator: SpectrumSettings, x: Series, sampling: Sampling) -> SpectrumFit:
     """Settle the depth and the smoothing. The rest is quick, and done when it is asked for."""
     x.require_complete()
     wavelet = get_wavelet(estimator.wavelet or "haar")

@@ -1,40 +1,37 @@
 """The `bayes` method: a pilot fit settles the model, the kernel samples it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import until_converged
-from bayeswave.inference.families import FAMILIES, GAMMA, pointwise, slopes
-from bayeswave.inference.fit import BayesianFit, data_groups
-from bayeswave.inference.kernel import sample
-from bayeswave.inference.selection import moment_precision
-from bayeswave.packet_regression.design import Design, choose_depth, training_columns
+from bayeswave.inference.checks import Check
+from bayeswave.inference.engines import sample
+from bayeswave.inference.fit import BayesianFit, until_converged
+from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.opening import Job
+from bayeswave.packet_regression.checks import check_regression
+from bayeswave.packet_regression.features import Design
 from bayeswave.packet_regression.fit import PacketFit
-from bayeswave.packet_regression.model import PacketKernel, PacketSetup
-from bayeswave.packet_regression.records import Records
-from bayeswave.packet_regression.response import (
-    BernoulliResponse,
-    GammaResponse,
-    NormalResponse,
-    Response,
-    calm_threshold,
+from bayeswave.packet_regression.kernel import (
+    PacketKernel,
+    coefficients_of,
+    freedom_of,
+    precision_of,
 )
-from bayeswave.packet_regression.streams import lag_one
-
-if TYPE_CHECKING:
-    from bayeswave.packet_regression.estimator import PacketRegression
-
-_DEFAULT_LEVELS = 5
-_SHIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
-_LEAST_OFFSET = 0.3
+from bayeswave.packet_regression.pilot import settle
+from bayeswave.packet_regression.records import Records
+from bayeswave.packet_regression.response import GammaResponse, StudentResponse
+from bayeswave.packet_regression.settings import PacketSettings
+from bayeswave.packet_regression.setup import PacketSetup
+from bayeswave.samplers.families import FAMILIES, pointwise
 
 
 @storable
@@ -46,49 +43,65 @@ class BayesianPacketFit(PacketFit, BayesianFit):
     setup: PacketSetup
     posterior: xr.Dataset
 
-    @cached_property
-    def _kernel(self) -> PacketKernel:
-        return PacketKernel(self.records, self.design, self.response, self.setup)
+    @property
+    def _job(self) -> Job:
+        kernel_of = partial(PacketKernel, self.records, self.design, self.response, self.setup)
+        return Job(self.estimator, self.records, kernel_of)
 
     @property
     def _posterior(self) -> xr.Dataset:
-        effects = {
-            f"{name}_effect": self.posterior[f"{name}_included"] * self.posterior[f"{name}_slab"]
-            for name in ("input", "packet")
-        }
-        return self.posterior.assign(effects)
+        return self.posterior
 
     @cached_property
     def _coefficients(self) -> Array:
-        draws = self._posterior
-        names = [f"{part}_effect" for part in ("direction", "input", "packet")]
-        parts = [draws[name].to_numpy() for name in names if name in draws]
-        return np.concatenate([draws["intercept"].to_numpy()[..., None], *parts], axis=2)
+        return coefficients_of(self.posterior)
 
     @property
     def _precision(self) -> Array:
-        if "sigma" in self.posterior:
-            return self.posterior["sigma"].to_numpy() ** -2.0
-        return self.posterior.get("shape", xr.ones_like(self.posterior["intercept"])).to_numpy()
+        return precision_of(self.posterior) * np.ones(self.sampling.shape)
 
-    def _identified(self) -> dict[str, Array]:
-        columns = self._kernel.columns
-        some = np.linspace(0, columns.shape[1] - 1, 24).astype(int)
-        return {
-            "linear predictor": self._coefficients @ columns[:, some],
-            "dispersion": self._precision,
-            "model size": self.posterior["packet_included"].to_numpy().sum(axis=2),
+    def _data_groups(self, kernel: PacketKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        values = self._log_likelihood(np.arange(self.sampling.total).reshape(self.sampling.shape))
+        values *= self.setup.weight
+        return data_groups("y", xr.DataArray(kernel.x.y, {"row": kernel.coords["row"]}), values)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        x, weight = self._kernel.x, self.setup.weight
+        check_memory(6 * draws.size * len(x.y), "The whole answer", "Give keep_draws a number")
+        y, coefficients = over_time(x.y, x.time), self._pooled[draws]
+        eta, precision = coefficients @ x.columns, self._precision.ravel()[draws][..., None]
+        packets = {key: label for key, label in self._kernel.labels.items() if label[0] == "packet"}
+        posterior = {
+            "mean": over_draws(self.response.moment(eta, precision), ("time",), y.coords),
+            "packets": over_draws(
+                coefficients[..., x.packets], ("packet",), {"packet": x.coords["packet"], **packets}
+            ),
         }
+        for name, values in self.posterior.data_vars.items():
+            if values.ndim == 2:
+                posterior[str(name)] = over_draws(values.to_numpy().ravel()[draws], (), {})
+        # A row entered the posterior to the power `weight`, so only that much is to be taken out
+        # again. The constant makes leave-one-out score the row's whole density.
+        whole = self._log_likelihood(draws)
+        rest = logsumexp((1 - weight) * whole, axis=(0, 1)) - np.log(draws.size)
+        predictive = self.response.draw(eta, precision, rng)
+        return WholeAnswer(posterior, y, predictive, weight * whole + rest)
 
-    def _data_groups(self) -> dict[str, xr.Dataset]:
-        kernel, family = self._kernel, FAMILIES[self.setup.family]
-        check_memory(len(self._pooled) * len(kernel.y), "The log likelihood", "Lower draws")
-        observations = self.response.observations(kernel.y)
-        values = self._pooled @ kernel.columns
-        for eta, precision in zip(values, self._precision.ravel(), strict=True):
-            eta[:] = self.setup.weight * pointwise(family, *observations, eta, precision)
-        observed = xr.DataArray(kernel.y, {"row": kernel.coords["row"]})
-        return data_groups("y", observed, values.reshape(*self._precision.shape, -1))
+    def _log_likelihood(self, draws: Array) -> Array:
+        """Untempered, over (chain, draw, row)."""
+        x, family, draws_at = self._kernel.x, FAMILIES[self.setup.family], draws.ravel()
+        check_memory(draws.size * len(x.y), "The log likelihood", "Lower draws")
+        observations, values = self.response.observations(x.y), self._pooled[draws_at] @ x.columns
+        freedoms = freedom_of(self.posterior) * np.ones(self.sampling.shape)
+        noises = zip(self._precision.ravel()[draws_at], freedoms.ravel()[draws_at], strict=True)
+        for eta, noise in zip(values, noises, strict=True):
+            eta[:] = pointwise(family, *observations, eta, *noise)
+        return values.reshape(*draws.shape, -1)
+
+    def _run_checks(self) -> list[Check]:
+        eta = self._pooled.mean(axis=0) @ self._kernel.x.columns
+        precision, rng = float(np.median(self._precision)), self.sampling.rng("check")
+        return check_regression(self.records, self.response, self.setup, eta, precision, rng)
 
     def _method_facts(self) -> dict[str, Any]:
         size = float(self.posterior["packet_included"].sum("packet").mean())
@@ -98,102 +111,32 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         }
         if isinstance(self.response, GammaResponse):
             facts |= {"shift": self.response.shift, "calm below": self.response.calm}
+        if isinstance(self.response, StudentResponse):
+            facts["degrees of freedom"] = self.response.freedom
         return facts | self._sampling_facts()
 
 
-def fit_bayes(estimator: "PacketRegression", records: Records, sampling: Sampling) -> PacketFit:
+def build_model(estimator: PacketSettings, records: Records) -> Any:
+    """The unsampled ``pm.Model``."""
+    kernel_of = partial(PacketKernel, records, *settle(estimator, records))
+    return Job(estimator, records, kernel_of).model()
+
+
+def fit_bayes(
+    estimator: PacketSettings, records: Records, sampling: Sampling, model: Any = None
+) -> PacketFit:
     """Settle the response, the design and the weight, then sample."""
-    design, response = _choose_scales(estimator, records)
-    levels = choose_depth(estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2)
-    design = replace(design, levels=levels).trained(records)
-    setup = _pilot(estimator, records, design, response)
+    design, response, setup = settle(estimator, records)
     kernel = PacketKernel(records, design, response, setup)
+    edit = Job(estimator, records, lambda: kernel).edit(model)
 
     def attempt(how: Sampling) -> BayesianPacketFit:
+        posterior, learned = sample(kernel, how, "Selecting packets", edit=edit), response
+        if isinstance(response, StudentResponse):
+            learned = replace(response, freedom=float(np.median(freedom_of(posterior))))
         return BayesianPacketFit(
-            estimator=estimator, sampling=how, records=records, design=design, response=response,
-            setup=setup, posterior=sample(kernel, how, "Selecting packets"),
+            estimator=estimator, sampling=how, records=records, design=design, response=learned,
+            setup=setup, posterior=posterior, edit=edit,
         )  # fmt: skip
 
     return until_converged(attempt, sampling)
-
-
-def _choose_scales(estimator: "PacketRegression", records: Records) -> tuple[Design, Response]:
-    """The shift of a Gamma target, by profile likelihood without packets, and the offsets to match.
-
-    A plain Gamma's scatter grows in proportion to its mean, but the scatter of wind grows more
-    slowly. Shifting both series by the same share of their means keeps their relation near linear.
-    """
-    y, x = records.y.column[records.rows], records.inputs.x.values[records.rows]
-
-    def design_for(share: float) -> Design:
-        offset = estimator.offset or max(share, _LEAST_OFFSET) * x.mean(axis=0)
-        offsets = np.where(records.speeds, offset, np.nan)
-        return Design(estimator.wavelet, 0, estimator.causal, estimator.harmonics, offsets)
-
-    if estimator.family != "gamma":
-        plain = NormalResponse() if estimator.family == "normal" else BernoulliResponse()
-        return design_for(_SHIFTS[-1]), plain
-    calm = max(estimator.calm or 0.0, calm_threshold(y))
-    shifts = (
-        [share * y.mean() for share in _SHIFTS] if estimator.shift is None else [estimator.shift]
-    )
-    options = [(design_for(s / y.mean()), GammaResponse(float(s), calm)) for s in shifts]
-    scores = [
-        _profile(training_columns(design.trained(records), records), *response.observations(y))
-        for design, response in options
-    ]
-    # A larger shift must earn its place, so data that are truly Gamma keep a shift of zero.
-    return options[int(np.argmax(np.array(scores) - 4.0 * (np.array(shifts) > 0)))]
-
-
-def _profile(columns: Array, y: Array, censored: Array) -> float:
-    """About the greatest log likelihood of a Gamma GLM on these columns."""
-    eta = np.full(len(y), np.log(y.mean()))
-    solver = np.linalg.pinv(columns.T, rcond=1e-8)
-    for _ in range(8):
-        precision = moment_precision(GAMMA, y, eta)
-        score = slopes(GAMMA, y, censored, eta, precision)[0]
-        eta = eta + np.clip(solver @ score @ columns, -1, 1)
-    trials = precision * np.exp(np.linspace(-1.5, 1.5, 31))
-    return max(pointwise(GAMMA, y, censored, eta, shape).sum() for shape in trials)
-
-
-def _pilot(
-    estimator: "PacketRegression", records: Records, design: Design, response: Response
-) -> PacketSetup:
-    """A rough fit, for the surrogate's anchor and the residuals' serial correlation."""
-    y = records.y.column[records.rows]
-    linked, family = response.link(y), FAMILIES[estimator.family]
-    spread = float(np.std(linked)) or 1.0
-    values = response.observations(y)[0]
-    centre = float(np.log(values.mean()) if family == GAMMA else linked.mean())
-    priors = {
-        "intercept_mean": centre,
-        "intercept_sd": 2 * spread,
-        "input_sd": spread,
-        "direction_scale": 0.2 * spread,
-        "packet_scale": 0.2 * spread,
-        "shape": 2 / spread**2,
-        "sigma": 0.7 * spread,
-    } | dict(estimator.priors or {})
-    anchor, weight = np.full(len(y), centre), estimator.likelihood_weight or 1.0
-    precision = moment_precision(family, values, anchor)
-    setup = PacketSetup(
-        estimator.family, priors, estimator.expected_model_size, weight, anchor, precision, 0
-    )
-    kernel = PacketKernel(records, design, response, setup)
-    # Wide slabs let the pilot reach effects far larger than the prior expects.
-    sd = np.maximum(kernel.prior_sd(), 0.5 * spread)
-    selector, precision, size = kernel.selector.settled(sd, precision, priors["intercept_mean"])
-    if estimator.likelihood_weight is None:
-        residuals = np.full(len(records.y), np.nan)
-        residuals[records.rows] = selector.data.score
-        rho = np.clip(lag_one(residuals), 0, 0.98)
-        weight = float((1 - rho) / (1 + rho))
-        selector, precision, size = selector.weighted(weight).settled(
-            sd, precision, priors["intercept_mean"]
-        )
-    return replace(
-        setup, weight=weight, anchor=selector.data.anchor, precision=precision, typical_size=size
-    )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.results import summarize
+from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
 
@@ -82,7 +82,9 @@ class Campaign:
         return float(np.sqrt(slow + self.seasonal_variance(index, rows, seasonal_bias)))
 
 
-def long_term_result(draws: Array, prob: float, keep_draws: bool, units: str | None) -> xr.Dataset:
+def long_term_result(
+    draws: Array, prob: float, keep_draws: KeepDraws, units: str | None
+) -> xr.Dataset:
     """A long-term mean, with the values it exceeds with 50, 75, 90 and 99% probability."""
     answer = summarize(draws, (), {}, prob, keep_draws, units)
     return answer.assign({f"p{p}": np.quantile(draws, 1 - p / 100) for p in (50, 75, 90, 99)})

@@ -1,28 +1,23 @@
-"""The settings of a packet regression."""
+"""The estimator of a packet regression."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
-from bayeswave.core import checks
-from bayeswave.core.fit import Estimator
+from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.inference.families import FAMILIES
-from bayeswave.packet_regression.bayes import fit_bayes
+from bayeswave.packet_regression.bayes import build_model, fit_bayes
 from bayeswave.packet_regression.fit import PacketFit
-from bayeswave.packet_regression.model import PRIORS
 from bayeswave.packet_regression.records import Records, read_records
-from bayeswave.packet_regression.stepwise import TRANSFORMS, fit_stepwise
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-
-_METHODS = {"bayes": fit_bayes, "stepwise": fit_stepwise}
+from bayeswave.packet_regression.settings import PacketSettings
+from bayeswave.packet_regression.setup import DISPERSION
+from bayeswave.packet_regression.stepwise import fit_stepwise
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class PacketRegression(Estimator):
+class PacketRegression(PacketSettings):
     """Predict one series from the wavelet packets of others.
 
     Parameters
@@ -30,7 +25,8 @@ class PacketRegression(Estimator):
     method
         ``"bayes"``, or ``"stepwise"`` for the method of Nason and Sapatinas.
     family
-        ``"gamma"`` (log link), ``"normal"`` or ``"bernoulli"``.
+        With a log link, ``"gamma"``, ``"poisson"`` or ``"negative_binomial"``; with none,
+        ``"normal"`` or ``"student"``; or ``"bernoulli"``.
     causal
         Use only packets that look back.
     wavelet, levels
@@ -52,8 +48,9 @@ class PacketRegression(Estimator):
         (``bayes``) The power on the likelihood. By default the share of rows that are effectively
         independent; 1 turns the tempering off.
     priors
-        (``bayes``) Any of `intercept_mean`, `intercept_sd`, `input_sd`, `direction_scale`,
-        `packet_scale`, `shape` and `sigma`, on the scale of the linear predictor.
+        (``bayes``) Numbers for `intercept_mean`, `intercept_sd`, `input_sd`, `direction_scale`,
+        `packet_scale`, `shape` and `sigma`, on the scale of the linear predictor; or a PyMC
+        distribution for any variable of the model.
     screen, transform, significance
         (``stepwise``) The share of best-correlated packets to keep; what to do to the coefficients
         first (``"identity"``, ``"abs"``, ``"square"``, ``"sqrt"``, or ``"log"`` of the square);
@@ -70,56 +67,13 @@ class PacketRegression(Estimator):
     True
     """
 
-    family: str = "gamma"
-    causal: bool = False
-    wavelet: WaveletLike = "haar"
-    levels: int | None = None
-    speeds: bool | None = None
-    calm: float | None = None
-    expected_model_size: float = 4.0
-    harmonics: int = 4
-    offset: float | None = None
-    shift: float | None = None
-    likelihood_weight: float | None = None
-    priors: Mapping[str, float] | None = None
-    screen: float = 0.05
-    transform: str = "identity"
-    significance: float = 0.05
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(
-            ["expected_model_size", "harmonics", "offset", "shift", "likelihood_weight", "priors"],
-            ("bayes",),
-        ),
-        **dict.fromkeys(["screen", "transform", "significance"], ("stepwise",)),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_choice("family", self.family, FAMILIES)
-        checks.check_choice("transform", self.transform, TRANSFORMS)
-        checks.check_flag("causal", self.causal)
-        checks.check_flag("speeds", False if self.speeds is None else self.speeds)
-        checks.check_count("levels", self.levels, optional=True)
-        checks.check_count("harmonics", self.harmonics, 0)
-        checks.check_number("calm", self.calm, at_least=0, optional=True)
-        checks.check_number("expected_model_size", self.expected_model_size, above=0)
-        checks.check_number("offset", self.offset, above=0, optional=True)
-        checks.check_number("shift", self.shift, at_least=0, optional=True)
-        checks.check_number(
-            "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
-        )
-        checks.check_number("screen", self.screen, above=0, at_most=1)
-        checks.check_number("significance", self.significance, above=0, at_most=1)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["intercept_mean"]))
-        self._keep("wavelet", get_wavelet(self.wavelet).spec)
-
     def fit(
         self,
         x: SeriesLike,
         y: SeriesLike,
         direction: SeriesLike | None = None,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 1000,
         tune: int = 200,
@@ -133,25 +87,62 @@ class PacketRegression(Estimator):
         Parameters
         ----------
         x
-            One or several reference series. It may be longer than `y`.
+            One or several reference series. It may be longer than `y`. The output of `nwpt` or
+            `modwt` is used as it is, and the fit then predicts from such coefficients too.
         y
             The target.
         direction
             Degrees from 0 to 360: for the first reference series, or for each.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
             See the conventions in the manual.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        records = self._read(x, y, direction)
+        if self.method == "stepwise" and model is None:
+            return fit_stepwise(self, records, sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, records, sampling, model)
+
+    def build(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None = None) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 100))
+        >>> bw.PacketRegression(family="normal").build(x, x + noise)["sigma"]
+        sigma
+        """
+        self._require_bayes("build")
+        return build_model(self, self._read(x, y, direction))
+
+    def _read(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None) -> Records:
         records = read_records(x, y, direction, self.family, self.speeds)
+        if self.causal and records.inputs.labels and records.inputs.labels.boundary != "causal":
+            raise InputError(
+                "causal=True, but the coefficients in x look ahead. Transform the series with "
+                "boundary='causal'."
+            )
         self._warn_of_unused(self._unused(records))
-        return _METHODS[self.method](self, records, sampling)
+        return records
 
     def _unused(self, records: Records) -> dict[str, str]:
-        unused, by_family = {}, f"with family={self.family!r}"
+        unused: dict[str, str] = {}
+        by_family = f"with family={self.family!r}"
         if self.family != "gamma":
-            unused |= dict.fromkeys(["calm", "shift", "shape"], by_family)
-        if self.family != "normal":
-            unused["sigma"] = by_family
+            unused |= dict.fromkeys(["calm", "shift"], by_family)
+        unused |= dict.fromkeys({"shape", "sigma"} - {DISPERSION.get(self.family, "")}, by_family)
+        if records.inputs.labels is not None:
+            reason = "on coefficients that are already transformed"
+            unused |= dict.fromkeys(["wavelet", "levels", "speeds", "input_sd"], reason)
         if records.inputs.direction is None:
             unused |= dict.fromkeys(["harmonics", "direction_scale"], "without a direction")
         if not records.speeds.any():

@@ -15,28 +15,27 @@ from bayeswave.core.checks import check_count, check_number, check_prob
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
-from bayeswave.core.results import result, time_coordinate
+from bayeswave.core.results import KeepDraws, chosen_draws, result, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign, reporting
 from bayeswave.packet_regression.averaging import EtaHistogram
-from bayeswave.packet_regression.design import Columns, training_columns
+from bayeswave.packet_regression.features import Columns, training_columns
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.packet_regression.response import NormalResponse, Response, expected
+from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.streams import lag_one
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayeswave.packet_regression.estimator import PacketRegression
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PacketFit(Fit):
     """A fitted `PacketRegression`."""
 
-    estimator: "PacketRegression"
+    estimator: PacketSettings
     records: Records
     design: Columns
     response: Response
@@ -57,7 +56,7 @@ class PacketFit(Fit):
         direction: SeriesLike | None = None,
         *,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The predictive distribution of the target at every row of `x`.
@@ -75,7 +74,7 @@ class PacketFit(Fit):
         direction: SeriesLike | None = None,
         *,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The expected target at every row of `x`, with an interval that leaves out the noise."""
@@ -94,7 +93,7 @@ class PacketFit(Fit):
         power: int = 1,
         seasonal_bias: float = campaign.SEASONAL_BIAS,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The target's mean over the rows at which `x` is observed.
@@ -122,7 +121,7 @@ class PacketFit(Fit):
         units = self.records.y.units if power == 1 else None
         return campaign.long_term_result(draws, prob, keep_draws, units)
 
-    def packets(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def packets(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The candidate packets, most probable first.
 
         Returns
@@ -155,20 +154,26 @@ class PacketFit(Fit):
         """The prediction with its band, and `y` if given. By default, the end of the training."""
         from bayeswave.packet_regression import plots
 
-        return plots.prediction(self, x, direction, y, prob, ax)
+        inputs, observed, shown = self.records.to_show(x, direction, y)
+        answer = self._answer(inputs, self.response.predictive, prob, False, None, noise=True)
+        return plots.prediction(answer, observed, shown, self.records.y.label, ax)
 
     def plot_inclusion(self, *, ax: Any = None) -> "Figure":
         """The probability that each packet is in the model, over time scale and frequency."""
         from bayeswave.packet_regression import plots
 
-        return plots.inclusion(self, ax)
+        return plots.inclusion(self.packets(keep_draws=True), self.records.y.index, ax)
 
     def plot_waveforms(self, count: int = 5, *, ax: Any = None) -> "Figure":
         """The weights that the `count` most probable packets give to the reference series."""
         from bayeswave.packet_regression import plots
 
         check_count("count", count)
-        return plots.waveforms(self, count, ax)
+        wavelet = (self.records.inputs.labels or self.estimator).wavelet
+        packets = self.packets().isel(packet=slice(count))
+        if self.estimator.method != "bayes":
+            packets = packets.drop_vars("inclusion")
+        return plots.waveforms(packets, wavelet, self.records.y.index, ax)
 
     def plot_distribution(
         self,
@@ -181,7 +186,13 @@ class PacketFit(Fit):
         """The predicted distribution of the target, beside `y` or the training values."""
         from bayeswave.packet_regression import plots
 
-        return plots.distribution(self, x, direction, y, ax)
+        inputs = self.records.inputs if x is None else self.records.new_inputs(x, direction)
+        observed = self.records.y if y is None else inputs.beside(y)
+        count = min(int(np.clip(500_000 // len(inputs.x), 8, 100)), self.sampling.total)
+        chosen = np.linspace(0, self.sampling.total - 1, count).astype(int)[None]
+        paths = self._paths(inputs, None, noise=True, chosen=chosen)[0]
+        names = self.records.y.label, "observed in training" if y is None else "observed"
+        return plots.distribution(paths, observed.column, *names, ax)
 
     @cached_property
     def _summary(self) -> Summary:
@@ -190,10 +201,9 @@ class PacketFit(Fit):
             "family": self.estimator.family,
             **reporting.data_facts(self.records),
             **campaign.long_term_facts(campaign.long_term_result(draws, 0.9, False, None)),
-            **self._method_facts(),
         }
         findings = reporting.in_words(self.packets(), self.records.inputs.x.index)
-        return Summary(self._title, facts, findings)
+        return self._summary_of(facts, findings)
 
     @cached_property
     def _pooled(self) -> Array:
@@ -214,7 +224,7 @@ class PacketFit(Fit):
         columns, mean = training_columns(self.design, self.records), self._moments[0]
         eta, rows = mean @ columns, self.records.rows
         terms = len(mean) - len(self.design.packet_table(self.records.inputs))
-        turning = slice(1, terms - len(self.records.inputs.x.channels))
+        turning = slice(1, terms - len(self.records.inputs.plain_names))
         explained = np.array([eta.var(), (mean[turning] @ columns[turning]).var()])
         residuals = np.full(len(self.records.y), np.nan)
         fitted = self.response.moment(eta, float(self._precision.mean()))
@@ -224,8 +234,8 @@ class PacketFit(Fit):
     def _blocks(self, inputs: Inputs) -> Iterator[tuple[slice, Array, Array]]:
         """Stretches of rows, their columns, and the variance that gaps add to eta."""
         with progress_bar(len(inputs.x), "Predicting", self.sampling.progress) as bar:
-            for rows, columns, doubt in self.design.blocks(inputs, slice(0, len(inputs.x))):
-                yield rows, columns, np.max(self._training[0][:, None] * doubt, axis=0)
+            for rows, columns, shares in self.design.blocks(inputs, slice(0, len(inputs.x))):
+                yield rows, columns, np.max(self._training[0][:, None] * shares, axis=0)
                 bar.update(rows.stop - rows.start)
 
     def _eta(self, inputs: Inputs) -> tuple[Array, Array]:
@@ -241,21 +251,22 @@ class PacketFit(Fit):
         inputs: Inputs,
         describe: Callable[..., Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
         seed: Seed,
         noise: bool,
     ) -> xr.Dataset:
         check_prob(prob)
-        draws = self._paths(inputs, seed, noise) if keep_draws else None
+        chosen = chosen_draws(keep_draws, self.sampling.shape)
+        draws = None if chosen is None else self._paths(inputs, seed, noise, chosen)
         estimate, spread = describe(*self._eta(inputs), self._precision, prob)
         coords, units = {"time": time_coordinate(inputs.x.index)}, self.records.y.units
         return result(["time"], coords, estimate, spread, prob=prob, draws=draws, units=units)
 
-    def _paths(self, inputs: Inputs, seed: Seed, noise: bool, thin: int = 1) -> Array:
+    def _paths(self, inputs: Inputs, seed: Seed, noise: bool, chosen: Array) -> Array:
         """Draws over (chain, draw, time). Noise is tied together by a Gaussian AR(1) copula."""
-        coefficients, precision = self._coefficients[:, ::thin], self._precision[:, ::thin, None]
+        coefficients, precision = self._pooled[chosen], self._precision.ravel()[chosen][..., None]
         shape = coefficients.shape[:2]
-        remedy = "Leave keep_draws off, or predict fewer rows at a time"
+        remedy = "Give keep_draws a smaller number, or predict fewer rows at a time"
         check_memory(precision.size * len(inputs.x), "The draws of every row", remedy)
         rng, out = self.sampling.rng("paths", seed), np.empty((len(inputs.x), *shape))
         rho = float(np.clip(lag_one(self._training[1].residuals), 0, 0.99))

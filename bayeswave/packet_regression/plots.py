@@ -1,51 +1,35 @@
 """Pictures of a packet or sector regression."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayeswave.core import plotting
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.series import Series
 from bayeswave.core.timeaxis import describe_span, time_unit
-from bayeswave.core.typing import SeriesLike
+from bayeswave.core.typing import Array
+from bayeswave.wavelets.filters import WaveletLike
 from bayeswave.wavelets.transforms import waveform
 
-if TYPE_CHECKING:
-    from bayeswave.packet_regression.fit import PacketFit
-    from bayeswave.packet_regression.sectors import SectorFit
 
-_SHOWN_ROWS = 336
-
-
-def prediction(
-    fit: "PacketFit | SectorFit",
-    x: SeriesLike | None,
-    direction: SeriesLike | None,
-    y: SeriesLike | None,
-    prob: float,
-    ax: Any,
-) -> Figure:
+def prediction(answer: xr.Dataset, y: Series | None, shown: slice, label: str, ax: Any) -> Figure:
     """The predicted target with its band, over what was observed."""
-    records, shown = fit.records, slice(None)
-    if x is None:
-        x, direction, y = records.inputs.x, records.inputs.direction, records.y
-        shown = slice(max(records.rows[0], records.rows[-1] - _SHOWN_ROWS), records.rows[-1] + 1)
-    answer = fit.predict(x, direction, prob=prob).isel(time=shown)
+    answer = answer.isel(time=shown)
     figure, (axes,) = plotting.panels(ax)
     plotting.band(axes, answer, "predicted")
     if y is not None:
-        plotting.observations(axes, answer.indexes["time"], _target(x, y).column[shown])
+        plotting.observations(axes, answer.indexes["time"], y.column[shown])
     plotting.label_time(axes, answer.indexes["time"])
-    axes.set_ylabel(plotting.plain(records.y.label))
+    axes.set_ylabel(plotting.plain(label))
     plotting.legend(axes)
     return figure
 
 
-def inclusion(fit: "PacketFit", ax: Any) -> Figure:
+def inclusion(packets: xr.Dataset, index: pd.Index, ax: Any) -> Figure:
     """A tile for each level and band, shaded by the chance that any of its packets is in."""
-    packets, index = fit.packets(keep_draws=True), fit.records.y.index
     levels = int(packets["level"].max())
     chance = np.zeros((levels, 2**levels))
     used = packets["draws"].to_numpy() != 0
@@ -67,21 +51,20 @@ def inclusion(fit: "PacketFit", ax: Any) -> Figure:
     return figure
 
 
-def waveforms(fit: "PacketFit", count: int, ax: Any) -> Figure:
+def waveforms(packets: xr.Dataset, wavelet: WaveletLike, index: pd.Index, ax: Any) -> Figure:
     """Each packet's weights, with the sign of its effect, around the row that it predicts."""
-    packets = fit.packets().isel(packet=slice(count))
     figure, (axes,) = plotting.panels(ax)
-    size, unit = time_unit(fit.records.y.index)
+    size, unit = time_unit(index)
     labels = []
     for place in range(packets.sizes["packet"]):
         packet = packets.isel(packet=place)
-        wave = waveform(int(packet["level"]), int(packet["band"]), fit.estimator.wavelet)
+        wave = waveform(int(packet["level"]), int(packet["band"]), wavelet)
         newest = wave.attrs["delay"] if packet["phase"] == "centred" else 0
         heights = 0.4 * (np.sign(packet["effect"].item()) or 1) * wave / np.abs(wave).max()
         edges = (newest + 0.5 - np.arange(len(wave) + 1)) * size
         axes.stairs(heights - place, edges, baseline=-place, fill=True, color=plotting.BLUE)
         axes.axhline(-place, color="0.8", lw=0.6, zorder=0)
-        chance = f"\nP = {packet['inclusion']:.2f}" if fit.estimator.method == "bayes" else ""
+        chance = f"\nP = {packet['inclusion']:.2f}" if "inclusion" in packets else ""
         labels.append(plotting.plain(packet["packet"].item() + chance))
     axes.axvline(0, color=plotting.GREY, lw=0.8, ls=":")
     axes.set_yticks(-np.arange(len(labels)), labels, fontsize="small")
@@ -89,30 +72,17 @@ def waveforms(fit: "PacketFit", count: int, ax: Any) -> Figure:
     return figure
 
 
-def distribution(
-    fit: "PacketFit",
-    x: SeriesLike | None,
-    direction: SeriesLike | None,
-    y: SeriesLike | None,
-    ax: Any,
-) -> Figure:
-    """Histograms of predicted paths, over the histogram of what was observed."""
-    records = fit.records
-    inputs = records.inputs if x is None else records.new_inputs(x, direction)
-    seen = (records.y if y is None else _target(inputs.x if x is None else x, y)).column
+def distribution(paths: Array, seen: Array, quantity: str, label: str, ax: Any) -> Figure:
+    """Histograms of predicted paths over (path, time), over the histogram of what was `seen`."""
     seen = seen[~np.isnan(seen)]
-    wanted = int(np.clip(500_000 // len(inputs.x), 8, 100))
-    thin = max(1, fit.sampling.total // wanted)
-    paths = fit._paths(inputs, None, noise=True, thin=thin).reshape(-1, len(inputs.x))
     edges = _bin_edges(seen, *np.quantile(paths, [0.0005, 0.9995]))
     heights = np.array([np.histogram(path, edges, density=True)[0] for path in paths])
     figure, (axes,) = plotting.panels(ax)
-    label = "observed in training" if y is None else "observed"
     axes.hist(seen, edges.tolist(), density=True, color="0.82", label=label)
     lower, middle, upper = np.quantile(heights, [0.05, 0.5, 0.95], axis=0)
     axes.stairs(upper, edges, baseline=lower, fill=True, color=plotting.BLUE, alpha=0.3)
     axes.stairs(middle, edges, color=plotting.BLUE, lw=1.3, label="predicted")
-    axes.set(xlabel=plotting.plain(records.y.label), ylabel="density")
+    axes.set(xlabel=plotting.plain(quantity), ylabel="density")
     plotting.legend(axes)
     return figure
 
@@ -123,9 +93,3 @@ def _bin_edges(seen: Any, low: float, high: float) -> Any:
     step = np.median(np.diff(np.unique(seen))) if np.ptp(seen) > 0 else high - low or 1.0
     width = step * max(1, round((high - low) / 20 / step))
     return np.arange(low - step / 2, high + width, width)
-
-
-def _target(x: SeriesLike, y: SeriesLike) -> Series:
-    reference, target = read_together(("x", x), ("y", y))
-    assert reference is not None and target is not None
-    return onto(target, reference)

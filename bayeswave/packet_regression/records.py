@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayeswave.core.align import like_training, onto, read_together
 from bayeswave.core.errors import InputError, warn
@@ -10,19 +11,38 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
 
 _MIN_ROWS = 24
 # No wind is this many times the speed that one hour in fifty exceeds.
 _ABSURD = 10
+# Two weeks of hours.
+_SHOWN_ROWS = 336
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The reference series, and directions for the first of them, or for each."""
+    """The reference series, and directions for the first of them, or for each.
+
+    With `labels`, the channels of `x` are the user's own coefficients, and are used as they are.
+    """
 
     x: Series
     direction: Series | None
+    labels: ColumnLabels | None = None
+
+    @property
+    def plain_names(self) -> list[str]:
+        """The inputs that enter the regression themselves, beside their packets."""
+        return self.x.names if self.labels is None else []
+
+    def beside(self, y: SeriesLike) -> Series:
+        """A target on the index of these inputs."""
+        table = pd.DataFrame(index=self.x.index).assign(x=0.0)
+        target = read_together(("x", table if self.x.stamped else self.x), ("y", y))[1]
+        assert target is not None
+        return onto(target, self.x)
 
 
 @storable
@@ -47,6 +67,16 @@ class Records:
         """The rows at which the target and every input were observed."""
         return np.flatnonzero(~np.isnan(self.y.column + self.inputs.x.values.sum(axis=1)))
 
+    def to_show(
+        self, x: SeriesLike | None, direction: SeriesLike | None, y: SeriesLike | None
+    ) -> tuple[Inputs, Series | None, slice]:
+        """A plot's inputs, its observed target and its rows; by default the end of the training."""
+        if x is None:
+            first, last = self.rows[[0, -1]]
+            return self.inputs, self.y, slice(max(first, last - _SHOWN_ROWS), last + 1)
+        inputs = self.new_inputs(x, direction)
+        return inputs, None if y is None else inputs.beside(y), slice(None)
+
     def new_inputs(self, x: SeriesLike, direction: SeriesLike | None) -> Inputs:
         """Check inputs to predict from against those of the training."""
         trained = self.inputs.direction
@@ -56,6 +86,13 @@ class Records:
                 if trained is None
                 else "direction is missing, and the fit was trained with one. Give it too."
             )
+        labels = self.inputs.labels
+        if labels is not None:
+            x = _as_table(*read_columns(x, "x", like=labels))
+        elif is_labelled(x):
+            raise InputError(
+                "x holds coefficients, but the fit was trained on a series. Give that."
+            )
         series, degrees = read_together(("x", x), ("direction", direction))
         if series is None:
             raise InputError("x is None. Give the reference series to predict from.")
@@ -64,13 +101,21 @@ class Records:
         _refuse_negative(series, self.speeds)
         if degrees is not None and trained is not None:
             degrees = _directions(like_training(degrees, trained), series)
-        return Inputs(series, degrees)
+        return Inputs(series, degrees, labels)
 
 
 def read_records(
     x: SeriesLike, y: SeriesLike, direction: SeriesLike | None, family: str, speeds: bool | None
 ) -> Records:
     """Check training data. With ``speeds=None``, decide from the data which inputs are speeds."""
+    labels = None
+    if is_labelled(x):
+        if direction is not None:
+            raise InputError(
+                "direction needs the reference series itself as x, not its coefficients."
+            )
+        values, index, labels = read_columns(x, "x")
+        x, speeds = _as_table(values, index, labels), False
     series, target, degrees = read_together(("x", x), ("y", y), ("direction", direction))
     if series is None or target is None:
         raise InputError("x and y are both needed: give the reference series and the target.")
@@ -90,7 +135,7 @@ def read_records(
     _refuse_negative(series, flags)
     target = _check_target(onto(target, series), family, degrees is not None)
     ceilings = np.where(flags, _ceilings(series), np.nan)
-    records = Records(Inputs(_without_absurd(series, ceilings), degrees), target, ceilings)
+    records = Records(Inputs(_without_absurd(series, ceilings), degrees, labels), target, ceilings)
     rows = records.rows
     if len(rows) < _MIN_ROWS:
         raise InputError(
@@ -101,14 +146,23 @@ def read_records(
         one.require_squarable()
         shared = np.full_like(one.values, np.nan)
         shared[rows] = one.values[rows]
-        one.with_values(shared).require_variation()
+        # Some packets of a series that varies may well be constant.
+        if one is target or labels is None or not one.with_values(shared).spread.any():
+            one.with_values(shared).require_variation()
     return records
+
+
+def _as_table(values: Array, index: pd.Index, labels: ColumnLabels) -> pd.DataFrame:
+    return pd.DataFrame(values.T, index, labels.names())
 
 
 def _check_target(y: Series, family: str, wind: bool) -> Series:
     if family == "bernoulli":
         odd = ~np.isnan(y.values) & (y.values != 0) & (y.values != 1)
         y.refuse(odd, "is neither 0 nor 1", "family='bernoulli' needs 0 and 1, or True and False.")
+    if family in ("poisson", "negative_binomial"):
+        odd = (y.values < 0) | (y.values % 1 > 0)
+        y.refuse(odd, "is not a count", f"family={family!r} needs whole numbers from 0.")
     if family != "gamma":
         return y
     y.refuse(

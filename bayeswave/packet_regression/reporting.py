@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import warn
-from bayeswave.core.results import summarize
+from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.timeaxis import describe_span, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Records
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 0.02
 
 
 def packet_result(
-    table: pd.DataFrame, coefficients: Array, columns: Array, prob: float, keep_draws: bool
+    table: pd.DataFrame, coefficients: Array, columns: Array, prob: float, keep_draws: KeepDraws
 ) -> xr.Dataset:
     """What `packets` returns. The packets are the last of the (column, row) `columns`."""
     first = len(columns) - len(table)

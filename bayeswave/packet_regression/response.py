@@ -6,12 +6,15 @@ from math import comb
 import numpy as np
 from scipy import special
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.results import tails
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.counts import CountResponse
 
 Spread = tuple[Array, Array, Array]
 _NODES, _WEIGHTS = special.roots_hermitenorm(24)
+_SCORES = np.linspace(-7, 7, 1401)
 
 
 @storable
@@ -46,6 +49,17 @@ class GammaResponse:
         y = np.exp(eta) * unit - self.shift
         return np.where(y < self.calm, 0.0, y)
 
+    def draw(self, eta: Array, precision: Array, rng: np.random.Generator) -> Array:
+        """Independent values of y."""
+        y = rng.gamma(precision, np.exp(eta) / precision) - self.shift
+        return np.where(y < self.calm, 0.0, y)
+
+    def chances(self, y: Array, eta: Array, precision: float) -> tuple[Array, Array]:
+        """The probability of a value below y, and of one up to y."""
+        values, censored = self.observations(y)
+        up_to = special.gammainc(precision, precision * values * np.exp(-eta))
+        return np.where(censored, 0, up_to), up_to
+
     def predictive(
         self, mean: Array, variance: Array, precision: Array, prob: float
     ) -> tuple[Array, Spread]:
@@ -69,7 +83,7 @@ class NormalResponse:
         return y
 
     def moment(self, eta: Array, precision: Array | float, power: int = 1) -> Array:
-        noise = [float(special.factorial2(k - 1)) if k else 1.0 for k in range(0, power + 1, 2)]
+        noise = [self._even_moment(k) for k in range(0, power + 1, 2)]
         terms = [
             comb(power, 2 * i) * eta ** (power - 2 * i) * size / precision**i
             for i, size in enumerate(noise)
@@ -79,12 +93,56 @@ class NormalResponse:
     def quantile(self, eta: Array, precision: Array | float, score: Array | float) -> Array:
         return eta + score / np.sqrt(precision)
 
+    def draw(self, eta: Array, precision: Array, rng: np.random.Generator) -> Array:
+        return self.quantile(eta, precision, rng.standard_normal(eta.shape))
+
+    def chances(self, y: Array, eta: Array, precision: float) -> tuple[Array, Array]:
+        below = special.ndtr((y - eta) * np.sqrt(precision))
+        return below, below
+
     def predictive(
         self, mean: Array, variance: Array, precision: Array, prob: float
     ) -> tuple[Array, Spread]:
         sd = np.sqrt(variance + np.mean(1 / precision))
         lower, upper = (mean + sd * special.ndtri(tail) for tail in tails(prob))
         return mean, (sd, lower, upper)
+
+    def _even_moment(self, power: int) -> float:
+        return float(np.prod(np.arange(1, power, 2)))
+
+
+@storable
+@dataclass(frozen=True)
+class StudentResponse(NormalResponse):
+    """y is Student's t about eta. Predictions take `freedom` at its posterior median."""
+
+    freedom: float = 4.0
+
+    def quantile(self, eta: Array, precision: Array | float, score: Array | float) -> Array:
+        # The map from a normal score is smooth, and its inverse function is dear.
+        values = np.arcsinh(special.stdtrit(self.freedom, special.ndtr(_SCORES)))
+        return eta + np.sinh(np.interp(score, _SCORES, values)) / np.sqrt(precision)
+
+    def chances(self, y: Array, eta: Array, precision: float) -> tuple[Array, Array]:
+        below = special.stdtr(self.freedom, (y - eta) * np.sqrt(precision))
+        return below, below
+
+    def predictive(
+        self, mean: Array, variance: Array, precision: Array, prob: float
+    ) -> tuple[Array, Spread]:
+        noise = np.mean(1 / precision)
+        ends = special.stdtrit(self.freedom, tails(prob)[1]), special.ndtri(tails(prob)[1])
+        half = np.sqrt(noise * ends[0] ** 2 + variance * ends[1] ** 2)
+        return mean, (np.sqrt(variance + noise * self._even_moment(2)), mean - half, mean + half)
+
+    def _even_moment(self, power: int) -> float:
+        if power >= self.freedom:
+            raise InputError(
+                f"The noise has {self.freedom:.3g} degrees of freedom, so y to the power {power} "
+                "has no mean. Lower power."
+            )
+        widening = np.prod(self.freedom / (self.freedom - np.arange(2, power + 1, 2)))
+        return float(super()._even_moment(power) * widening)
 
 
 @storable
@@ -106,13 +164,33 @@ class BernoulliResponse:
     def quantile(self, eta: Array, precision: Array | float, score: Array | float) -> Array:
         return special.expit(eta)
 
+    def draw(self, eta: Array, precision: Array, rng: np.random.Generator) -> Array:
+        return 1.0 * (rng.random(eta.shape) < special.expit(eta))
+
+    def chances(self, y: Array, eta: Array, precision: float) -> tuple[Array, Array]:
+        zero = special.expit(-eta)
+        return y * zero, np.where(y == 1, 1, zero)
+
     def predictive(
         self, mean: Array, variance: Array, precision: Array, prob: float
     ) -> tuple[Array, Spread]:
         return expected(self, mean, variance, precision, prob)
 
 
-Response = GammaResponse | NormalResponse | BernoulliResponse
+Response = GammaResponse | NormalResponse | BernoulliResponse | CountResponse
+
+
+def plain_response(family: str) -> Response:
+    """The family's response, before anything is learned from the data."""
+    responses: dict[str, Response] = {
+        "gamma": GammaResponse(),
+        "normal": NormalResponse(),
+        "student": StudentResponse(),
+        "bernoulli": BernoulliResponse(),
+        "poisson": CountResponse(poisson=True),
+        "negative_binomial": CountResponse(poisson=False),
+    }
+    return responses[family]
 
 
 def expected(

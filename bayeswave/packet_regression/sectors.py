@@ -13,7 +13,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator, Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.results import result, tails, time_coordinate
+from bayeswave.core.results import KeepDraws, chosen_draws, result, tails, time_coordinate
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
@@ -150,7 +150,7 @@ class SectorFit(Fit):
         direction: SeriesLike,
         *,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The target's speed, never negative, with Student's t intervals. A gap in `x` stays one.
@@ -161,10 +161,12 @@ class SectorFit(Fit):
         mean, sd, freedom = self._predict(inputs, speak=True)
         lower, upper = (np.maximum(mean + sd * special.stdtrit(freedom, p), 0) for p in tails(prob))
         draws = None
-        if keep_draws:
-            shape = *self.sampling.shape, len(mean)
+        if (chosen := chosen_draws(keep_draws, self.sampling.shape)) is not None:
+            shape = *chosen.shape, len(mean)
             check_memory(
-                2 * float(np.prod(shape)), "The draws of every row", "Leave keep_draws off"
+                2 * float(np.prod(shape)),
+                "The draws of every row",
+                "Give keep_draws a smaller number",
             )
             noise = self.sampling.rng("paths", seed).standard_t(freedom, shape)
             draws = np.maximum(mean + sd * noise, 0)
@@ -189,7 +191,7 @@ class SectorFit(Fit):
         power: int = 1,
         seasonal_bias: float = campaign.SEASONAL_BIAS,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The target's mean over the rows at which `x` is observed, as for `PacketRegression`.
@@ -223,7 +225,9 @@ class SectorFit(Fit):
         """The prediction with its band, and `y` if given. By default, the end of the training."""
         from bayeswave.packet_regression import plots
 
-        return plots.prediction(self, x, direction, y, prob, ax)
+        inputs, observed, shown = self.records.to_show(x, direction, y)
+        answer = self.predict(inputs.x, inputs.direction, prob=prob)
+        return plots.prediction(answer, observed, shown, self.records.y.label, ax)
 
     def _predict(self, inputs: Inputs, speak: bool = False) -> tuple[Array, Array, Array]:
         """Each row's value on its line, its predictive scale and its degrees of freedom."""

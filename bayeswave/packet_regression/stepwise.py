@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,31 +14,24 @@ from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.design import (
+from bayeswave.packet_regression.features import (
+    Packets,
     choose_depth,
-    label_packets,
-    stretches,
     training_columns,
 )
 from bayeswave.packet_regression.fit import PacketFit
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.packet_regression.reporting import warn_of_unseen
 from bayeswave.packet_regression.response import (
-    BernoulliResponse,
-    GammaResponse,
-    NormalResponse,
-    Response,
     calm_threshold,
+    plain_response,
 )
-from bayeswave.packet_regression.streams import bridge, memory, packets_at, sector_of
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.packets import whole_tree
-
-if TYPE_CHECKING:
-    from bayeswave.packet_regression.estimator import PacketRegression
+from bayeswave.packet_regression.settings import PacketSettings
+from bayeswave.packet_regression.streams import bridge, memory, sector_of
+from bayeswave.wavelets.filters import WaveletLike
 
 #: Each takes the coefficients, and a tenth of their series' sd as a floor.
-TRANSFORMS: dict[str, Callable[[Array, Array], Array]] = {
+_TRANSFORMS: dict[str, Callable[[Array, Array], Array]] = {
     "identity": lambda c, floor: c,
     "abs": lambda c, floor: np.abs(c),
     "square": lambda c, floor: c**2,
@@ -71,12 +64,13 @@ class ScreenedDesign:
     scale: Array | None = None
 
     @property
-    def phases(self) -> tuple[str, ...]:
-        """Where packets lie relative to the row they predict."""
-        return ("trailing",) if self.causal else ("centred",)
+    def packets(self) -> Packets:
+        """Those centred on the row they predict; if causal, those that end there."""
+        phases = ("trailing",) if self.causal else ("centred",)
+        return Packets(self.wavelet, self.levels, self.causal, phases)
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
-        table = label_packets(inputs.x.names, self.phases, self.levels)
+        table = self.packets.table(inputs, inputs.x.names)
         return table if self.kept is None else table.iloc[self.kept]
 
     def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
@@ -84,19 +78,17 @@ class ScreenedDesign:
             bridge(stream, mean, correlation, self.causal)
             for stream, mean, correlation in zip(inputs.x.values.T, *self.memory, strict=True)
         ]
-        filled, doubts = (np.array(part) for part in zip(*bridged, strict=True))
+        filled, shares = (np.array(part) for part in zip(*bridged, strict=True))
         sector = _sectors(inputs)
         factor = (sector == self.sectors[1:, None]) - self.shares[1:, None]
         plain = np.vstack([np.ones(len(sector)), factor * np.isin(sector, self.sectors)])
-        doubt = np.array([doubts.mean(axis=0), np.zeros(len(sector))])
-        wavelet, nodes = get_wavelet(self.wavelet), whole_tree(self.levels)
-        for stretch in stretches(rows, len(filled) * len(nodes), wavelet.reach(self.levels)):
-            packets = packets_at(filled, stretch, wavelet, nodes, self.phases, self.causal)
-            packets = TRANSFORMS[self.transform](packets, self.floors[:, None, None, None])
+        unknown = np.array([shares.mean(axis=0), np.zeros(len(sector))])
+        for stretch, packets in self.packets.in_stretches(inputs, filled, rows):
+            packets = _TRANSFORMS[self.transform](packets, self.floors[:, None, None])
             packets = packets.reshape(-1, packets.shape[-1])
             if self.centre is not None and self.scale is not None:
                 packets = (packets[self.kept] - self.centre[:, None]) / self.scale[:, None]
-            yield stretch, np.vstack([plain[:, stretch], packets]), doubt[:, stretch]
+            yield stretch, np.vstack([plain[:, stretch], packets]), unknown[:, stretch]
 
 
 @storable
@@ -131,7 +123,7 @@ class StepwisePacketFit(PacketFit):
         warn_of_unseen([f"{30 * s}-{30 * s + 30}" for s in unseen])
         mean, variance = super()._eta(inputs)
         # The GLM's prediction is exp(eta) itself, not its mean over the uncertainty in eta.
-        return mean - (self.estimator.family == "gamma") * variance / 2, variance
+        return mean - (self.estimator.family in ("gamma", "poisson")) * variance / 2, variance
 
     def _method_facts(self) -> dict[str, Any]:
         screened = len(self.design.packet_table(self.records.inputs))
@@ -150,7 +142,7 @@ def screen(packets: Array, y: Array, count: int) -> Array:
     return np.argsort(-strength, kind="stable")[: min(count, int(varies.sum()))]
 
 
-def fit_stepwise(estimator: "PacketRegression", records: Records, sampling: Sampling) -> PacketFit:
+def fit_stepwise(estimator: PacketSettings, records: Records, sampling: Sampling) -> PacketFit:
     """Screen, then drop the least significant packet until all that remain are significant."""
     rows, x = records.rows, records.inputs.x.values
     y, span = records.y.column[rows], x[rows[0] : rows[-1] + 1].T
@@ -169,9 +161,7 @@ def fit_stepwise(estimator: "PacketRegression", records: Records, sampling: Samp
     kept = screen(packets, y, count)
     design = replace(design, kept=kept, centre=packets[kept].mean(1), scale=packets[kept].std(1))
     columns = training_columns(design, records)
-    response: Response = {
-        "gamma": GammaResponse(), "normal": NormalResponse(), "bernoulli": BernoulliResponse(),
-    }[estimator.family]  # type: ignore[assignment]  # fmt: skip
+    response = plain_response(estimator.family)
     if estimator.family == "gamma":
         # A Gamma cannot hold zeros, so a calm counts as half the speed at which readings start.
         y = np.where(y == 0, max(estimator.calm or 0.0, calm_threshold(y)) / 2, y)
@@ -225,6 +215,7 @@ def _glm(design: Array, y: Array, family: str) -> Any:
         "gamma": families.Gamma(families.links.Log()),
         "normal": families.Gaussian(),
         "bernoulli": families.Binomial(),
+        "poisson": families.Poisson(),
     }[family]
     start = np.zeros(design.shape[1])
     start[0] = distribution.link(y.mean())

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.packets import Node, delays, mirrored, periodic_packets, windows
+from bayeswave.wavelets.packets import delays, mirrored, whole_tree, windows
+from bayeswave.wavelets.transforms import nwpt
 
 
 def memory(streams: Array) -> Array:
@@ -34,7 +35,7 @@ def bridge(stream: Array, mean: float, correlation: float, causal: bool) -> tupl
     With `causal`, only the last value before the gap is used.
     """
     gaps, seen = np.flatnonzero(np.isnan(stream)), np.flatnonzero(~np.isnan(stream))
-    filled, doubt = stream.copy(), np.zeros(len(stream))
+    filled, unknown = stream.copy(), np.zeros(len(stream))
     at = np.concatenate([[-np.inf], seen, [np.inf]])
     known = np.concatenate([[0], stream[seen] - mean, [0]])
     after = np.searchsorted(at, gaps)
@@ -43,15 +44,15 @@ def bridge(stream: Array, mean: float, correlation: float, causal: bool) -> tupl
     both = 1 - (back * ahead) ** 2
     pull = back * (1 - ahead**2) * known[after - 1] + ahead * (1 - back**2) * known[after]
     filled[gaps] = mean + pull / both
-    doubt[gaps] = (1 - back**2) * (1 - ahead**2) / both
-    return filled, doubt
+    unknown[gaps] = (1 - back**2) * (1 - ahead**2) / both
+    return filled, unknown
 
 
 def packets_at(
     streams: Array,
     rows: slice,
     wavelet: Wavelet,
-    nodes: Sequence[Node],
+    levels: int,
     phases: Sequence[str],
     causal: bool,
 ) -> Array:
@@ -59,12 +60,11 @@ def packets_at(
 
     A "trailing" packet ends at its row, and a "centred" one is centred on it.
     """
-    reach, length = wavelet.reach(max(level for level, _ in nodes)), streams.shape[1]
+    reach, length, nodes = wavelet.reach(levels), streams.shape[1], whole_tree(levels)
     at = np.arange(rows.start - reach, rows.stop + reach)
-    packets = periodic_packets(
-        streams[:, np.clip(at, 0, length - 1) if causal else mirrored(at, length)], wavelet, nodes
-    )
-    shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, tuple(nodes))}
+    padded = streams[:, np.clip(at, 0, length - 1) if causal else mirrored(at, length)]
+    packets = nwpt(padded.T, wavelet.spec, levels).transpose("channel", ...).to_numpy()
+    shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, nodes)}
     count = rows.stop - rows.start
     return np.stack([windows(packets, reach + shifts[phase], count) for phase in phases], axis=1)
 

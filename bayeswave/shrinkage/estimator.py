@@ -1,34 +1,33 @@
-"""The settings of a shrinkage."""
+"""The estimator of a shrinkage."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
-from bayeswave.core import checks
 from bayeswave.core.errors import InputError
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import as_series
+from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.shrinkage.bayes import fit_bayes
+from bayeswave.shrinkage.bayes import fit_bayes, job_of
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.model import NOISES, PRIORS
-from bayeswave.shrinkage.point import fit_point, shrink_labelled
-from bayeswave.shrinkage.rules import RULES, rule_of
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
+from bayeswave.shrinkage.settings import ShrinkageSettings
+from bayeswave.wavelets.columns import is_labelled
+from bayeswave.wavelets.inversion import inverse
+from bayeswave.wavelets.layout import Layout
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
 _MIN_ROWS = 8
-_METHODS = {name: fit_bayes if name == "bayes" else fit_point for name in RULES}
+_OF_THE_TRANSFORM = ("wavelet", "shifts", "levels", "boundary")
+_ALREADY_TRANSFORMED = "on coefficients that are already transformed"
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Shrinkage(Estimator):
+class Shrinkage(ShrinkageSettings):
     """Recover a signal from a noisy series.
 
     Parameters
@@ -44,8 +43,8 @@ class Shrinkage(Estimator):
         ``"white"``; ``"correlated"``, with an sd for each level; or, for ``bayes``,
         ``"changing"`` over time.
     priors
-        (``bayes``) Any of `mean`, `mean_sd`, `noise_scale`, `noise_rows`, `noise_drift` and
-        `slab_scale`.
+        (``bayes``) Numbers for `mean`, `mean_sd`, `noise_scale`, `noise_rows`, `noise_drift` and
+        `slab_scale`; or a PyMC distribution for any variable of the model.
     rule
         ``"hard"`` or ``"soft"`` for a threshold; ``"mean"`` or ``"median"`` for a Bayes rule.
     levels, boundary
@@ -69,56 +68,11 @@ class Shrinkage(Estimator):
     array([0, 5])
     """
 
-    wavelet: WaveletLike | None = None
-    shifts: int | None = None
-    noise: str = "white"
-    priors: Mapping[str, float] | None = None
-    rule: str | None = None
-    levels: int | None = None
-    boundary: str = "periodic"
-    noise_sd: float | None = None
-    threshold: float | None = None
-    rate: float | None = None
-    alpha: float = 0.5
-    beta: float = 1.0
-    c1: float | None = None
-    c2: float | None = None
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "priors": ("bayes",),
-        "boundary": ("ebayes", "bayesthresh", "universal", "sure", "cv", "fixed"),
-        "rate": ("ebayes",),
-        **dict.fromkeys(["alpha", "beta", "c1", "c2"], ("bayesthresh",)),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_choice("rule", rule_of(self), RULES[self.method])
-        noises = {"bayes": NOISES, "cv": NOISES[:1]}.get(self.method, NOISES[:2])
-        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
-        checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
-        for name in ("shifts", "levels"):
-            checks.check_count(name, getattr(self, name), optional=True)
-        for name in ("noise_sd", "c1", "c2"):
-            checks.check_number(name, getattr(self, name), above=0, optional=True)
-        checks.check_number("rate", self.rate, above=0, at_most=20, optional=True)
-        for name in ("alpha", "beta"):
-            checks.check_number(name, getattr(self, name), at_least=0)
-        checks.check_number("threshold", self.threshold, at_least=0, optional=True)
-        if (self.threshold is None) == (self.method == "fixed"):
-            raise InputError("threshold and method='fixed' go together. Give both, or neither.")
-        if self.method == "bayes" and (self.noise_sd or self.levels):
-            raise InputError(
-                "method='bayes' learns the noise and uses every level. Leave out noise_sd and "
-                "levels, or use method='ebayes'."
-            )
-        self._keep("priors", checks.as_priors(self.priors, PRIORS, signed=["mean"]))
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
-
     def fit(
         self,
         y: SeriesLike,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 500,
         tune: int = 100,
@@ -127,12 +81,62 @@ class Shrinkage(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> ShrinkageFit:
-        """Separate `y`, one series of at least 8 values, into signal and noise."""
+        """Separate `y`, one series of at least 8 values, into signal and noise.
+
+        Parameters
+        ----------
+        y
+            The series; or its coefficients, which are shrunk in their own basis: those of `dwt`,
+            and for a closed-form method those of `modwt` and `nwpt` too.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
-        series = as_series(y, "y", single=True)
+        series, layout = self._read(y)
+        if self.method == "bayes" or model is not None:
+            self._require_bayes("model")
+            return fit_bayes(self, series, sampling, model, layout)
+        if layout is not None:
+            return fit_point_labelled(self, y, series, sampling)
+        return fit_point(self, series, sampling)
+
+    def build(self, y: SeriesLike) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`. Of an average, it is the member that short chains
+        favour.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> y = np.repeat([0.0, 5.0], 32) + np.random.default_rng(0).normal(size=64)
+        >>> bw.Shrinkage().build(bw.dwt(y))["signal"]
+        signal
+        """
+        self._require_bayes("build")
+        return job_of(self, *self._read(y)).model()
+
+    def _read(self, y: Any) -> tuple[Series, Layout | None]:
+        """The series, and the layout of its coefficients if those were given."""
+        layout = Layout.of(y) if is_labelled(y) else None
+        if layout is not None and self.method == "bayes" and layout.kind != "dwt":
+            raise InputError(
+                f"y holds the output of {layout.kind}, whose coefficients share their noise. Give "
+                "method='bayes' the series or its dwt, or use method='ebayes'."
+            )
+        series = as_series(y if layout is None else inverse(y), "y", single=True)
         series.require_rows(_MIN_ROWS, "shrinkage")
-        self._warn_of_unused({} if self.noise != "white" else {"noise_drift": "with white noise"})
-        return _METHODS[self.method](self, series, sampling)
+        unused = {} if layout is None else dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED)
+        if self.noise == "white":
+            unused["noise_drift"] = "with white noise"
+        self._warn_of_unused(unused)
+        return series, layout
 
 
 def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) -> Coefficients:
@@ -148,6 +152,5 @@ def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) 
     array([1.1, 1.1, 9. , 3. ])
     """
     estimator = Shrinkage(method=method, **settings)
-    reason = "on coefficients that are already transformed"
-    estimator._warn_of_unused(dict.fromkeys(["wavelet", "shifts", "levels", "boundary"], reason))
+    estimator._warn_of_unused(dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED))
     return shrink_labelled(coefficients, estimator)

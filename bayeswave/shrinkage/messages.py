@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.inference.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
+from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
 
 _TINY = 1e-150
 _TRIES = 3

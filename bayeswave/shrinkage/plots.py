@@ -1,21 +1,20 @@
 """The picture of a shrinkage."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayeswave.core import plotting
-
-if TYPE_CHECKING:
-    from bayeswave.shrinkage.fit import ShrinkageFit
+from bayeswave.core.series import Series
 
 
-def signal(fit: "ShrinkageFit", prob: float, ax: Any) -> Figure:
+def signal(answer: xr.Dataset, y: Series, ax: Any) -> Figure:
     """The signal with its band, over the data."""
     figure, (axes,) = plotting.panels(ax)
-    plotting.observations(axes, fit.y.index, fit.y.column)
-    plotting.band(axes, fit.signal(prob=prob), "signal")
-    plotting.label_time(axes, fit.y.index)
-    axes.set_ylabel(plotting.plain(fit.y.label))
+    plotting.observations(axes, y.index, y.column)
+    plotting.band(axes, answer, "signal")
+    plotting.label_time(axes, y.index)
+    axes.set_ylabel(plotting.plain(y.label))
     plotting.legend(axes)
     return figure

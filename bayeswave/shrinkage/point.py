@@ -1,29 +1,27 @@
 """The closed-form methods: transform, apply a rule, transform back."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.results import result
+from bayeswave.core.results import KeepDraws, result
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.rules import rule_of, shrink_levels
+from bayeswave.shrinkage.rules import shrink_levels
+from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.interval import spread_shifts
-from bayeswave.wavelets.inversion import packet_dim
+from bayeswave.wavelets.inversion import inverse, packet_dim
 from bayeswave.wavelets.layout import Layout, choose_levels, level_coordinates
 from bayeswave.wavelets.packets import pad
-
-if TYPE_CHECKING:
-    from bayeswave.shrinkage.estimator import Shrinkage
 
 _WAVELET = "sym8"
 _UNSHRUNK_LEVELS = 3
@@ -41,7 +39,7 @@ class PointShrinkageFit(ShrinkageFit):
         table = pd.DataFrame(self.chosen)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="level"))
 
-    def noise(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The noise's sd: one value, or over `level` if correlated."""
         sd = self.chosen["noise sd"]
         if self.estimator.noise == "white":
@@ -60,7 +58,7 @@ class PointShrinkageFit(ShrinkageFit):
         return facts
 
 
-def fit_point(estimator: "Shrinkage", y: Series, sampling: Sampling) -> PointShrinkageFit:
+def fit_point(estimator: ShrinkageSettings, y: Series, sampling: Sampling) -> PointShrinkageFit:
     """Apply the rule, averaged over shifts if any are asked for."""
     y.require_complete()
     wavelet, rows = get_wavelet(estimator.wavelet or _WAVELET), len(y)
@@ -87,7 +85,11 @@ def fit_point(estimator: "Shrinkage", y: Series, sampling: Sampling) -> PointShr
 
 
 def denoise(
-    values: Array, settings: "Shrinkage", wavelet: Wavelet, levels: int, threshold: float | None
+    values: Array,
+    settings: ShrinkageSettings,
+    wavelet: Wavelet,
+    levels: int,
+    threshold: float | None,
 ) -> tuple[Array, dict[str, Any]]:
     """The series after shrinkage at one shift, and what the rule chose."""
     sizes = level_sizes(len(values), wavelet.width, levels, settings.boundary)
@@ -99,7 +101,9 @@ def denoise(
     return idwt_array(whole, wavelet, len(values), levels, settings.boundary), chosen
 
 
-def cross_validate(values: Array, settings: "Shrinkage", wavelet: Wavelet, levels: int) -> float:
+def cross_validate(
+    values: Array, settings: ShrinkageSettings, wavelet: Wavelet, levels: int
+) -> float:
     """Nason's two-fold threshold: the even rows predict the odd ones, and the other way round."""
     half, depth = len(values) // 2, max(1, levels - 1)
     even, odd = values[: 2 * half : 2], values[1 : 2 * half : 2]
@@ -114,16 +118,35 @@ def cross_validate(values: Array, settings: "Shrinkage", wavelet: Wavelet, level
     return float(min(trials, key=error) / np.sqrt(1 - np.log(2) / np.log(len(values))))
 
 
-def shrink_labelled(coefficients: Any, settings: "Shrinkage") -> Any:
-    """Shrink the details of each channel, and leave the smooth as it is."""
+def fit_point_labelled(
+    estimator: ShrinkageSettings, coefficients: Any, y: Series, sampling: Sampling
+) -> PointShrinkageFit:
+    """Apply the rule to the user's own coefficients, whose series is `y`."""
+    choices: list[dict[str, Any]] = []
+    signal = inverse(shrink_labelled(coefficients, estimator, choices))
+    return PointShrinkageFit(
+        estimator=replace(estimator, wavelet=Layout.of(coefficients).wavelet.spec),
+        sampling=sampling,
+        y=y,
+        estimate=signal.to_numpy().ravel(),
+        chosen=choices[0],
+    )
+
+
+def shrink_labelled(
+    coefficients: Any, settings: ShrinkageSettings, choices: list[dict[str, Any]] | None = None
+) -> Any:
+    """Shrink each channel's details, and leave the smooth. `choices` gains what the rule chose."""
     layout = Layout.of(coefficients)
     if layout.kind == "mra" or settings.method in ("bayes", "cv"):
         raise InputError(
-            "shrink takes the output of dwt, modwt or nwpt, and a closed-form method. For "
-            "'bayes' and 'cv', fit bw.Shrinkage to the series."
+            "This needs the output of dwt, modwt or nwpt, and a closed-form method. Fit "
+            "bw.Shrinkage to the series for 'cv', and to the series or its dwt for 'bayes'."
         )
     if isinstance(coefficients, xr.Dataset):
-        return coefficients.assign(detail=shrink_labelled(coefficients["detail"], settings))
+        return coefficients.assign(
+            detail=shrink_labelled(coefficients["detail"], settings, choices)
+        )
     if layout.kind == "dwt":
         own, detail = [str(coefficients["position"].dims[0])], coefficients["kind"] == "detail"
     else:
@@ -141,7 +164,9 @@ def shrink_labelled(coefficients: Any, settings: "Shrinkage") -> Any:
     gains = np.ones(len(present)) if layout.kind == "dwt" else 2.0 ** (present / 2)
     for row in values if len(present) else ():
         levels = [gain * row[level == j] for j, gain in zip(present, gains, strict=True)]
-        shrunk = shrink_levels(levels, settings, layout.rows >> int(present[0] - 1))[0]
+        shrunk, chosen = shrink_levels(levels, settings, layout.rows >> int(present[0] - 1))
+        if choices is not None:
+            choices.append(chosen)
         for j, gain, part in zip(present, gains, shrunk, strict=True):
             row[level == j] = part / gain
     return ordered.copy(data=values.reshape(ordered.shape)).transpose(*coefficients.dims)

@@ -1,41 +1,24 @@
 """Shrinkage rules on a list of detail levels, finest first, each scaled to unit noise."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage import laplace
+from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
 from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
 
-if TYPE_CHECKING:
-    from bayeswave.shrinkage.estimator import Shrinkage
-
-#: Each method's rules, with its default first.
-RULES = {
-    "bayes": ("mean",),
-    "ebayes": ("mean", "median"),
-    "bayesthresh": ("median", "mean"),
-    "universal": ("hard", "soft"),
-    "sure": ("soft", "hard"),
-    "cv": ("soft", "hard"),
-    "fixed": ("hard", "soft"),
-}
 #: The shrunk levels, and what the rule chose, in units of the noise.
 Shrunk = tuple[list[Array], dict[str, Any]]
-
-
-def rule_of(settings: "Shrinkage") -> str:
-    """The rule given, or the method's default."""
-    return settings.rule or RULES[settings.method][0]
 
 
 def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
     """A rule that applies one threshold to all levels, or one to each for correlated noise."""
 
-    def rule(levels: list[Array], settings: "Shrinkage", counts: Array) -> Shrunk:
+    def rule(levels: list[Array], settings: ShrinkageSettings, counts: Array) -> Shrunk:
         if settings.noise == "correlated":
             thresholds = [choose(level) for level in levels]
         else:
@@ -46,7 +29,7 @@ def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
     return rule
 
 
-def ebayes(levels: list[Array], settings: "Shrinkage", counts: Array) -> Shrunk:
+def ebayes(levels: list[Array], settings: ShrinkageSettings, counts: Array) -> Shrunk:
     """Each level under its own fitted Laplace prior."""
     estimate = laplace.posterior_mean if rule_of(settings) == "mean" else laplace.posterior_median
     priors = [laplace.fit_prior(level, settings.rate) for level in levels]
@@ -55,7 +38,7 @@ def ebayes(levels: list[Array], settings: "Shrinkage", counts: Array) -> Shrunk:
 
 
 def bayesthresh(
-    levels: list[Array], settings: "Shrinkage", counts: Array, c1: float | None = None
+    levels: list[Array], settings: ShrinkageSettings, counts: Array, c1: float | None = None
 ) -> Shrunk:
     """The rule of Abramovich, Sapatinas and Silverman. `c1` is in units of the noise variance.
 
@@ -91,7 +74,7 @@ def bayesthresh(
 
 
 def shrink_levels(
-    levels: list[Array], settings: "Shrinkage", rows: int, threshold: float | None = None
+    levels: list[Array], settings: ShrinkageSettings, rows: int, threshold: float | None = None
 ) -> Shrunk:
     """Estimate the noise, and apply the method, at the scale of an orthonormal transform."""
     method, threshold = settings.method, settings.threshold if threshold is None else threshold

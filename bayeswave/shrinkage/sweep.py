@@ -11,9 +11,9 @@ import numpy as np
 
 from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
-from bayeswave.inference import tree_prior
-from bayeswave.inference.tree_prior import SLAB_RATIOS, SLAB_SHAPE, Tree
-from bayeswave.inference.volatility import Knots, relative_sd, update_noise
+from bayeswave.samplers import tree_prior
+from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_SHAPE, Tree
+from bayeswave.samplers.volatility import Knots, relative_sd, update_noise
 from bayeswave.shrinkage import messages
 
 

@@ -2,29 +2,36 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayeswave.core.results import summarize_in_stretches, time_coordinate
+from bayeswave.core.limits import check_memory
+from bayeswave.core.priors import numbers_in
+from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.inference import mixture
-from bayeswave.inference.diagnostics import vetted
-from bayeswave.inference.fit import normal_log_likelihood
-from bayeswave.inference.varying import on_grid
-from bayeswave.inference.volatility import sd_at_knots, sd_between
+from bayeswave.inference import checks, mixture
+from bayeswave.inference.fit import with_warnings
+from bayeswave.inference.groups import (
+    WholeAnswer,
+    normal_log_likelihood,
+    over_draws,
+    over_time,
+)
+from bayeswave.inference.opening import Job
+from bayeswave.samplers.varying import on_grid
+from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.transfer.checks import check_transfer
 from bayeswave.transfer.fit import TransferFit
+from bayeswave.transfer.kernel import TransferKernel
 from bayeswave.transfer.least_squares import paper_resolution
-from bayeswave.transfer.model import TransferKernel
+from bayeswave.transfer.settings import TransferSettings
 from bayeswave.transfer.terms import Terms
 from bayeswave.wavelets.interval import spread_shifts
-
-if TYPE_CHECKING:
-    from bayeswave.transfer.estimator import TimeVaryingTransfer
 
 WAVELETS = ("sym4", "haar")
 _SHIFTS = 6
@@ -58,7 +65,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
             "predictive score": float(self.left_out.sum()),
         }
 
-    def noise(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The noise's sd over time."""
         y, times = self.terms.y, np.linspace(0, 1, len(self.terms.y))
         return summarize_in_stretches(
@@ -70,7 +77,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
     def _shape(self) -> tuple[int, int]:
         return self.sampling.shape
 
-    def _draws(self, rows: Array, draws: slice = slice(None)) -> Array:
+    def _draws(self, rows: Array, draws: slice | Array = slice(None)) -> Array:
         grid, times = self.grid[draws], (rows + 0.5) / len(self.terms.y)
         out = np.empty((*grid.shape[:2], len(rows)))
         for smooth in np.unique(self.smooth[draws]):
@@ -86,11 +93,37 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         walk = size[:, None] * np.cumsum(rng.standard_normal((count, rows)), axis=1)
         return self.noise_draws[:, -1:] * np.exp(walk) * rng.standard_normal((count, rows))
 
-    def _build(self, **settings: Any) -> TransferKernel:
-        estimator = self.estimator
-        return TransferKernel(
-            self.terms, self.resolution, estimator.noise, dict(estimator.priors or {}), **settings
+    @property
+    def _job(self) -> Job:
+        return Job(
+            self.estimator, self.terms, _kernel_of(self.estimator, self.terms, self.resolution)
         )
+
+    def _data_groups(self, kernel: TransferKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        return kernel.data_groups(posterior)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        terms, rows, time = self.terms, self.terms.rows, time_coordinate(self.terms.y.index)
+        floats = draws.size * len(time) * (3 * len(terms.names) + 4)
+        check_memory(floats, "The whole answer", "Give keep_draws a number")
+        values = self._draws(np.arange(len(time)), draws.ravel()).reshape(
+            *draws.shape, -1, len(time)
+        )
+        sd = sd_between(self.noise_draws[draws], np.linspace(0, 1, len(time)))
+        mean = np.einsum("cdft,ft->cdt", values[..., rows], terms.regressors[:, rows])
+        posterior = {
+            "coefficients": over_draws(
+                values, ("term", "time"), {"term": terms.names, "time": time}
+            ),
+            "noise": over_draws(sd, ("time",), {"time": time}),
+        }
+        y, sd = terms.y.column[rows], sd[..., rows]
+        density = normal_log_likelihood(y - mean, sd)
+        return WholeAnswer(posterior, over_time(y, time[rows]), rng.normal(mean, sd), density)
+
+    def _run_checks(self) -> list[checks.Check]:
+        sd = sd_between(self.noise_draws.mean(axis=0), np.linspace(0, 1, len(self.terms.y)))
+        return check_transfer(self.residuals().to_numpy() / sd, self.terms, self.estimator.noise)
 
     def _method_facts(self) -> dict[str, Any]:
         facts = {"noise sd": float(self.noise_draws.mean()), "resolution": self.resolution}
@@ -145,35 +178,45 @@ def _resolution(terms: Terms) -> int:
     return min(paper_resolution(rows) + 1, max(afforded, 3), _FINEST, rows.bit_length() - 2)
 
 
-def fit_bayes(estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling) -> TransferFit:
-    """Sample every member, and stack them."""
-    rows = len(terms.y)
+def _kernel_of(estimator: TransferSettings, terms: Terms, resolution: int) -> Any:
+    return partial(TransferKernel, terms, resolution, estimator.noise, numbers_in(estimator.priors))
+
+
+def _average(estimator: TransferSettings, terms: Terms) -> tuple[mixture.Average[_Digest], int]:
+    """The members, and their resolution."""
     resolution = _resolution(terms) if estimator.resolution is None else estimator.resolution
     wavelets = WAVELETS if estimator.wavelet is None else (estimator.wavelet,)
     shifts = spread_shifts(min(estimator.shifts or _SHIFTS, 2**resolution), 2**resolution - 1)
     settings = [{"wavelet": w, "shift": shift} for w in wavelets for shift in shifts]
-    build = partial(
-        TransferKernel, terms, resolution, estimator.noise, dict(estimator.priors or {})
-    )
-    average, digests = mixture.sample_mixture(
-        settings if resolution else settings[:1],
-        build,
-        _digest,
-        _weigh,
-        sampling,
-        "Sampling",
-        _SCREEN,
-    )
-    members, weights = mixture.allot(average.weights, sampling).ravel(), average.weights
+    if resolution == 0:  # constants are the same in every basis
+        settings = settings[:1]
+    kernel_of = _kernel_of(estimator, terms, resolution)
+    return mixture.Average(settings, kernel_of, _digest, _weigh, "Sampling", _SCREEN), resolution
+
+
+def job_of(estimator: TransferSettings, terms: Terms) -> Job:
+    """What `build` and `fit` share."""
+    average = _average(estimator, terms)[0]
+    return Job(estimator, terms, average.kernel_of, average.heaviest)
+
+
+def fit_bayes(
+    estimator: TransferSettings, terms: Terms, sampling: Sampling, model: Any = None
+) -> TransferFit:
+    """Sample every member, and stack them."""
+    rows, edit = len(terms.y), job_of(estimator, terms).edit(model)
+    plan, resolution = _average(estimator, terms)
+    average, digests = plan.sample(sampling, edit)
+    members, weights = mixture.assign_members(average.weights, sampling).ravel(), average.weights
     times = (np.arange(rows) + 0.5) / rows
     means = [_between(d.grid.mean(axis=0), times, d.smooth) for d in digests]
     fit = BayesianTransferFit(
         estimator=estimator, sampling=sampling, terms=terms, mixture=average, resolution=resolution,
-        estimate=np.tensordot(weights, means, 1),
+        estimate=np.tensordot(weights, means, 1), edit=edit,
         grid=mixture.gather([d.grid for d in digests], members),
         smooth=np.array([d.smooth for d in digests])[members],
         noise_draws=mixture.gather([d.noise for d in digests], members),
         varying=weights @ [d.varying for d in digests],
         left_out=logsumexp([d.left_out for d in digests], 0, weights[:, None]),
     )  # fmt: skip
-    return vetted(fit)
+    return with_warnings(fit)

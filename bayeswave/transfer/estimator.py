@@ -1,33 +1,35 @@
-"""The settings of a time-varying transfer function."""
+"""The estimator of a time-varying transfer function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import checks
 from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError
-from bayeswave.core.fit import Estimator
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.transfer.bayes import fit_bayes
+from bayeswave.inference.checks import unchecked
+from bayeswave.transfer.bayes import fit_bayes, job_of
 from bayeswave.transfer.fit import TransferFit
 from bayeswave.transfer.least_squares import fit_least_squares
-from bayeswave.transfer.model import PRIORS
+from bayeswave.transfer.settings import TransferSettings
 from bayeswave.transfer.terms import Terms
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
-_METHODS = {"bayes": fit_bayes, "least_squares": fit_least_squares, "threshold": fit_least_squares}
+_METHODS: dict[str, Callable[..., TransferFit]] = {
+    "bayes": fit_bayes,
+    "least_squares": fit_least_squares,
+    "threshold": fit_least_squares,
+}
 _MIN_ROWS = 8
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
-class TimeVaryingTransfer(Estimator):
+class TimeVaryingTransfer(TransferSettings):
     """Regress y on its own past and on present and past x, with coefficients that change.
 
     Parameters
@@ -47,8 +49,9 @@ class TimeVaryingTransfer(Estimator):
         the paper's rule, about the square root of the length; for ``bayes`` twice that, up to 128
         and, over all terms, to half the rows.
     noise, shifts, priors
-        (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and any
-        of `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and `noise_drift`.
+        (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and
+        numbers for `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and
+        `noise_drift`, or a PyMC distribution for any variable of the model.
     rule, bootstrap
         (The paper's methods) ``"hard"`` or ``"soft"``, and the number of replicates.
 
@@ -60,45 +63,12 @@ class TimeVaryingTransfer(Estimator):
     array([ 2., -2.])
     """
 
-    ar: int = 1
-    lags: int | Sequence[int] = 0
-    intercept: bool | None = None
-    wavelet: WaveletLike | None = None
-    resolution: int | None = None
-    noise: str = "white"
-    shifts: int | None = None
-    priors: Mapping[str, float] | None = None
-    rule: str = "hard"
-    bootstrap: int = 300
-
-    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["shifts", "priors"], ("bayes",)),
-        "rule": ("threshold",),
-        "bootstrap": ("least_squares", "threshold"),
-    }
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, _METHODS)
-        checks.check_count("ar", self.ar, 0)
-        for lag in np.ravel(self.lags).tolist() or [None]:
-            checks.check_count("lags", lag, 0)
-        if np.ndim(self.lags):
-            self._keep("lags", tuple(np.unique(self.lags).tolist()))
-        checks.check_flag("intercept", False if self.intercept is None else self.intercept)
-        checks.check_count("resolution", self.resolution, 0, optional=True)
-        noises = ("white", "changing") if self.method == "bayes" else ("white",)
-        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
-        checks.check_count("shifts", self.shifts, optional=True)
-        checks.check_choice("rule", self.rule, ("hard", "soft"))
-        checks.check_count("bootstrap", self.bootstrap)
-        self._keep("priors", checks.as_priors(self.priors, PRIORS))
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
-
     def fit(
         self,
         x: SeriesLike | None,
         y: SeriesLike,
         *,
+        model: Any = None,
         seed: Seed = None,
         draws: int = 500,
         tune: int = 150,
@@ -107,11 +77,46 @@ class TimeVaryingTransfer(Estimator):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> TransferFit:
-        """Fit the output `y` to the inputs `x`: one, several, or None for an autoregression."""
+        """Fit the output `y` to the inputs `x`: one, several, or None for an autoregression.
+
+        Parameters
+        ----------
+        x, y
+            The inputs, and the output.
+        model
+            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
+            of the estimator's own.
+        seed, draws, tune, chains, cores, engine, progress
+            See the conventions in the manual.
+        """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         terms = self._terms(x, y)
         self._warn_of_unused(self._unused(terms))
-        return _METHODS[self.method](self, terms, sampling)
+        if model is None:
+            return _METHODS[self.method](self, terms, sampling)
+        self._require_bayes("model")
+        return fit_bayes(self, terms, sampling, model)
+
+    def build(self, x: SeriesLike | None, y: SeriesLike) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        It takes the data arguments of `fit`. Of an average, it is the member that short chains
+        favour.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> x, y, truth = bw.simulate.transfer(3, 128, seed=0)
+        >>> bw.TimeVaryingTransfer().build(x, y).coords["term"]
+        ('ar1', 'x.lag0')
+        """
+        self._require_bayes("build")
+        terms = self._terms(x, y)
+        self._warn_of_unused(self._unused(terms))
+        return job_of(self, terms).model()
 
     def compare(
         self,
@@ -136,24 +141,25 @@ class TimeVaryingTransfer(Estimator):
         self._warn_of_unused()
         if not len(orders):
             raise InputError("orders is empty. Give pairs of (ar, lags).")
-        rivals = {
+        candidates = {
             (ar, 0 if x is None else lags, kind): replace(
                 self, ar=ar, lags=lags, resolution=resolution, bootstrap=1
             )
             for ar, lags in orders
             for kind, resolution in (("varying", self.resolution), ("constant", 0))
         }
-        terms = {key: rival._terms(x, y) for key, rival in rivals.items()}
+        terms = {key: candidate._terms(x, y) for key, candidate in candidates.items()}
         shared = np.all([np.isin(np.arange(len(t.y)), t.rows) for t in terms.values()], axis=0)
-        scores: dict[Any, dict[str, float]] = {
-            key: _METHODS[self.method](rival, replace(terms[key], usable=shared), sampling).scores()
-            for key, rival in rivals.items()
-        }
+        scores: dict[Any, dict[str, float]] = {}
+        with unchecked():
+            for key, candidate in candidates.items():
+                own = replace(terms[key], usable=shared)
+                scores[key] = _METHODS[self.method](candidate, own, sampling).scores()
         table = pd.DataFrame(scores).T.rename_axis(["ar", "lags", "coefficients"])
         return table.sort_values(table.columns[-1], ascending=self.method != "bayes")
 
     def _unused(self, terms: Terms) -> dict[str, str]:
-        unused = {}
+        unused: dict[str, str] = {}
         if terms.x is None:
             unused |= dict.fromkeys(["lags", "input_sd"], "without x")
         if self.ar == 0:

@@ -15,26 +15,25 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import summarize, summarize_in_stretches, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.transfer import dynamics
+from bayeswave.transfer.settings import TransferSettings
 from bayeswave.transfer.terms import Terms, recurse
 from bayeswave.wavelets.packets import mirrored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayeswave.transfer.estimator import TimeVaryingTransfer
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TransferFit(Fit):
     """A fitted `TimeVaryingTransfer`. `estimate` holds the coefficients over (term, time)."""
 
-    estimator: "TimeVaryingTransfer"
+    estimator: TransferSettings
     terms: Terms
     estimate: Array
 
@@ -59,13 +58,13 @@ class TransferFit(Fit):
     def scores(self) -> dict[str, float]:
         """The figures by which orders are compared."""
 
-    def coefficients(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def coefficients(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """Each coefficient, over (term, time)."""
         answer = self._answer(lambda c: c, {"term": self.terms.names}, prob, keep_draws)
         return answer.assign(estimate=answer["estimate"].copy(data=self.estimate.copy()))
 
     def impulse_response(
-        self, steps: int = 12, *, prob: float = 0.9, keep_draws: bool = False
+        self, steps: int = 12, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
         """The response to a unit pulse in each input, over (input, lag, time).
 
@@ -77,7 +76,7 @@ class TransferFit(Fit):
             lambda c: dynamics.impulse_response(c, self.terms, steps), coords, prob, keep_draws
         )
 
-    def gain(self, *, prob: float = 0.9, keep_draws: bool = False) -> xr.Dataset:
+    def gain(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The long-run effect of a unit step in each input, over (input, time).
 
         A ratio has no stable mean, so `estimate` is the gain of the estimated coefficients. It
@@ -110,7 +109,7 @@ class TransferFit(Fit):
         x: SeriesLike | None = None,
         *,
         prob: float = 0.9,
-        keep_draws: bool = False,
+        keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The output after the end, given future inputs `x`; by default for as long as they last.
@@ -162,19 +161,14 @@ class TransferFit(Fit):
         if (self._instability > 0.5).any():
             where = describe_rows(terms.y.index, self._instability > 0.5)
             findings.append(f"The process is probably locally unstable at {where}.")
-        facts = (
-            terms.y.facts()
-            | {"rows fitted": len(terms.rows)}
-            | self.scores()
-            | self._method_facts()
-        )
-        return Summary(self._title, facts, findings, {"Coefficients": table})
+        facts = terms.y.facts() | {"rows fitted": len(terms.rows)} | self.scores()
+        return self._summary_of(facts, findings, {"Coefficients": table})
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """Each coefficient with its band. `ax` takes one axes for each term."""
         from bayeswave.transfer import plots
 
-        return plots.coefficients(self, prob, ax)
+        return plots.coefficients(self.coefficients(prob=prob), self.instability(), ax)
 
     @cached_property
     def _instability(self) -> Array:
@@ -194,7 +188,7 @@ class TransferFit(Fit):
         function: Callable[[Array], Array],
         coords: dict[str, Any],
         prob: float,
-        keep_draws: bool,
+        keep_draws: KeepDraws,
     ) -> xr.Dataset:
         def draws_at(rows: slice) -> Array:
             return function(self._draws(np.arange(rows.start, rows.stop)))

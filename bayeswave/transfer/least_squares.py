@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,11 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.transfer.fit import TransferFit
+from bayeswave.transfer.settings import TransferSettings
 from bayeswave.transfer.terms import Terms, recurse
 from bayeswave.wavelets.decimated import dwt_array, idwt_array
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.thresholds import cut, robust_sd
-
-if TYPE_CHECKING:
-    from bayeswave.transfer.estimator import TimeVaryingTransfer
 
 _WAVELET = "db4"
 
@@ -100,9 +98,7 @@ class LeastSquaresTransferFit(TransferFit):
 _NOISE_ALLOWANCE = {"least_squares": 2.0, "threshold": 1.0}
 
 
-def fit_least_squares(
-    estimator: "TimeVaryingTransfer", terms: Terms, sampling: Sampling
-) -> TransferFit:
+def fit_least_squares(estimator: TransferSettings, terms: Terms, sampling: Sampling) -> TransferFit:
     """Estimate, then regenerate y from resampled residuals and estimate again (section 6)."""
     wavelet, rows = get_wavelet(estimator.wavelet or _WAVELET), terms.rows
     resolution = (

@@ -1,21 +1,19 @@
 """The picture of a transfer function."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from bayeswave.core import plotting
 
-if TYPE_CHECKING:
-    from bayeswave.transfer.fit import TransferFit
 
-
-def coefficients(fit: "TransferFit", prob: float, ax: Any) -> Figure:
+def coefficients(answer: xr.Dataset, instability: xr.DataArray, ax: Any) -> Figure:
     """A panel for each term, shaded where the process is probably unstable."""
-    answer, index = fit.coefficients(prob=prob), fit.terms.y.index
-    figure, axes = plotting.panels(ax, len(fit.terms.names), height=2.1)
-    unstable = fit.instability().to_numpy() > 0.5
-    for name, one in zip(fit.terms.names, axes, strict=True):
+    names, index = answer.indexes["term"], answer.indexes["time"]
+    figure, axes = plotting.panels(ax, len(names), height=2.1)
+    unstable = instability.to_numpy() > 0.5
+    for name, one in zip(names, axes, strict=True):
         plotting.band(one, answer.sel(term=name), "estimate")
         if unstable.any():
             one.fill_between(

@@ -60,15 +60,24 @@ class IntervalBasis:
     @cached_property
     def parent(self) -> Array:
         """The nearest coefficient of the next level up, or -1 where that level is not local."""
-        parent = np.full(len(self.level), -1)
-        for level in range(1, len(self.steps) - 1):
-            own = np.flatnonzero(self.level == level)
-            above = np.flatnonzero(self.level == level + 1)
-            if len(above):
-                above = above[np.argsort(self.centre[above])]
-                middles = (self.centre[above][1:] + self.centre[above][:-1]) / 2
-                parent[own] = above[np.searchsorted(middles, self.centre[own])]
-        return parent
+        return nearest_parents(self.level, self.centre, len(self.steps) - 1)
+
+    @property
+    def gain(self) -> float:
+        """The first coefficient of a series of ones."""
+        return float(np.sqrt(len(self.level)))
+
+
+def nearest_parents(level: Array, centre: Array, local_levels: int) -> Array:
+    """Each coefficient's nearest one in the next level up, among the local levels; or else -1."""
+    parent = np.full(len(level), -1)
+    for j in range(1, local_levels):
+        own, above = np.flatnonzero(level == j), np.flatnonzero(level == j + 1)
+        if len(above):
+            above = above[np.argsort(centre[above])]
+            middles = (centre[above][1:] + centre[above][:-1]) / 2
+            parent[own] = above[np.searchsorted(middles, centre[own])]
+    return parent
 
 
 def spread_shifts(count: int, rows: int) -> list[int]:

@@ -6,8 +6,9 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -45,6 +46,19 @@ def in_parallel(work: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> l
     finally:
         os.environ.clear()
         os.environ.update(before)
+
+
+@contextmanager
+def pymc_steps_only() -> Iterator[None]:
+    """Within, ``pm.sample`` picks the steps that it would without our package."""
+    from bayeswave.blocks.term_step import TermStep
+    from bayeswave.core.stack import pm
+
+    pm.step_methods.STEP_METHODS.remove(TermStep)
+    try:
+        yield
+    finally:
+        pm.step_methods.STEP_METHODS.insert(0, TermStep)
 
 
 def report(what: str, measured: str, target: str = "") -> None:

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 import nutpie
-from harness import option, report, run, timed
+from harness import option, pymc_steps_only, report, run, timed
 from problems import problem
 
+from bayeswave.core.stack import pm, posterior_of
 from bayeswave.inference.diagnostics import ess
-from bayeswave.inference.stack import pm, posterior_of
+from bayeswave.packet_regression.kernel import coefficients_of
 
 
 def compare(name: str, **settings: Any) -> None:
@@ -30,7 +31,7 @@ def compare(name: str, **settings: Any) -> None:
         fitted = values @ design[20 :: len(design) // 12].T
         return float(ess(np.moveaxis(fitted, 2, 0)).min() / seconds)
 
-    with fit.pymc_model:
+    with fit.pymc_model, pymc_steps_only():
         stock = pm.sample(
             draws, tune=draws, chains=2, cores=1, random_seed=0, progressbar=False,
             compute_convergence_checks=False,
@@ -69,9 +70,9 @@ def linear_form(
         )
     if name == "PacketRegression":
         return (
-            kernel.columns[1:].T,
-            kernel.y - kernel.y.mean(),
-            lambda p: np.concatenate([p["input_effect"], p["packet_effect"]], 2),
+            kernel.x.columns[1:].T,
+            kernel.x.y - kernel.x.y.mean(),
+            lambda p: coefficients_of(p)[..., 1:],
         )
     left, right, share = kernel.places
     basis = (

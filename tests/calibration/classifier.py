@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bayeswave.classification.model import ClassKernel, log_density
+from bayeswave.classification.features import LabelledRows
+from bayeswave.classification.kernel import ClassKernel, log_density
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws
 
@@ -17,7 +18,7 @@ PRIORS = {"slope_sd": 0.2, "intercept_sd": 1, "noise_scale": 1}
 
 def build_kernel(x, runs, prior_error=1.0):
     priors = PRIORS | {"slope_sd": PRIORS["slope_sd"] * prior_error}
-    return ClassKernel(FEATURES, x, CLASSES, runs, ["a", "b"], priors)
+    return ClassKernel(LabelledRows(FEATURES, x, CLASSES, runs, ["a", "b"]), priors)
 
 
 def problems(rng, prior_error):

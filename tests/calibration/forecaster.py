@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from bayeswave.forecasting.model import PRIORS, ForecastKernel
+from bayeswave.forecasting.kernel import ForecastKernel
+from bayeswave.forecasting.settings import PRIORS
 from bayeswave.forecasting.sweep import FREEDOM
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, explodes, noise_sd, prior_draws, with_gaps
@@ -30,7 +31,7 @@ def problems(scale, periods, rng, prior_error):
     template = build_kernel(FIXED[0, :ROWS], scale, periods)
     for truth in prior_draws(template, rng, observed=False):
         values = np.zeros(ROWS)
-        shocks = noise_sd(template, truth) * rng.standard_t(FREEDOM, ROWS - 1)
+        shocks = noise_sd(template.design, truth) * rng.standard_t(FREEDOM, ROWS - 1)
         for t in range(1, ROWS):
             values[t] = one_step_means(template.data, truth, values)[t - 1] + shocks[t - 1]
         observed = with_gaps(values, GAPS)
@@ -53,7 +54,7 @@ def derive(kernel, observed, variables):
     completed = np.tile(observed, (len(variables["gap_values"]), 1))
     completed[:, GAPS] = variables["gap_values"]
     means = one_step_means(kernel.data, variables, completed)
-    sd = noise_sd(kernel, variables)
+    sd = noise_sd(kernel.design, variables)
     return {
         "trend, season and covariate": (variables["effects"] @ kernel.data.columns)[:, 1:],
         "one-step means": means[:, 1:],

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import signal, stats
 
 from bayeswave.imputation.conditioning import FIRST_SD
-from bayeswave.imputation.model import Centring, ImputationKernel
+from bayeswave.imputation.features import Centring
+from bayeswave.imputation.kernel import ImputationKernel
 from bayeswave.imputation.segments import total_evidence
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, explodes, prior_draws, with_gaps
@@ -58,7 +59,7 @@ def simulate(kernel, truth, rng):
 
 
 def derive(kernel, variables):
-    completed = np.array([kernel.completed(values) for values in variables["gap_values"]])
+    completed = np.array([kernel.design.completed(values) for values in variables["gap_values"]])
     changes = variables["change"].astype("i1")
     evidence = [
         total_evidence(kernel.sums(x), kernel.ends, change, CHANNELS, prior_rows)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special, stats
 
 import bayeswave as bw
-from bayeswave.packet_regression.bayes import _pilot
-from bayeswave.packet_regression.model import PacketKernel
+from bayeswave.packet_regression.kernel import PacketKernel
+from bayeswave.packet_regression.pilot import _pilot
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws, template_fit, with_gaps
 
@@ -53,7 +53,7 @@ def problems(rng, prior_error):
         y = TEMPLATE_Y.copy()
         y[~np.isnan(y)] = truth["y"]
         kernel = build_kernel(y, prior_error)
-        yield Problem(truth, kernel, partial(derive, kernel.columns, truth["y"]))
+        yield Problem(truth, kernel, partial(derive, kernel.x.columns, truth["y"]))
 
 
 def derive(columns, y, variables):

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayeswave.core.sampling import Sampling, resolve_seed
-from bayeswave.inference.kernel import sample
+from bayeswave.inference.engines import sample
 
 #: Ranks run from 0 to 19. Finer ones would cost sweeps and add little power.
 DRAWS = 19

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from bayeswave.shrinkage.model import ShrinkageKernel
+from bayeswave.shrinkage.kernel import ShrinkageKernel
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, noise_sd, prior_draws, tree_quantities, with_gaps
 

@@ -1,11 +1,9 @@
 """What the samplers' simulations share."""
 
-import warnings
-
 import numpy as np
 
-import bayeswave as bw
-from bayeswave.inference.stack import interpreted, pm, pytensor
+from bayeswave.core.stack import pm, pytensor
+from tests.helpers import interpreted, short_chains
 
 #: Standard normal series that serve as inputs, and as data where only the shape matters.
 FIXED = np.random.default_rng(0).normal(size=(4, 64))
@@ -17,7 +15,7 @@ BATCH = 50
 
 def prior_draws(kernel, rng, *, observed=True):
     """Draws without end from the kernel's ``pm.Model``, which holds it to the model it claims."""
-    model = kernel.model()
+    model = kernel.model({})
     variables = model.free_RVs + (model.observed_RVs if observed else [])
     names = [variable.name for variable in variables]
     while True:
@@ -29,7 +27,7 @@ def prior_draws(kernel, rng, *, observed=True):
 
 def template_fit(estimator, *data):
     """A fit of one draw, made for the design that it settles."""
-    with warnings.catch_warnings(action="ignore", category=bw.ConvergenceWarning):
+    with short_chains():
         return estimator.fit(*data, seed=0, engine="direct", draws=1, tune=0, chains=1)
 
 

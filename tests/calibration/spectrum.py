@@ -9,8 +9,8 @@ from functools import cache, partial
 import numpy as np
 
 import bayeswave as bw
+from bayeswave.local_spectrum.kernel import SpectrumKernel
 from bayeswave.local_spectrum.likelihood import log_likelihood
-from bayeswave.local_spectrum.model import SpectrumKernel
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws, template_fit
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import bayeswave as bw
-from bayeswave.transfer.model import TransferKernel
+from bayeswave.transfer.kernel import TransferKernel
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import (
     FIXED,

@@ -8,7 +8,7 @@ import pytest
 
 import bayeswave as bw
 from bayeswave.core.fingerprint import fingerprint
-from bayeswave.inference import tree_moves, tree_prior
+from bayeswave.samplers import tree_moves, tree_prior
 from bayeswave.shrinkage import messages
 
 
@@ -100,3 +100,18 @@ def test_a_fingerprint_follows_each_constant_that_a_kernel_reaches(monkeypatch):
     monkeypatch.setattr(messages, "SLAB_RATIOS", (0.5, 1.0, 8.0))
     monkeypatch.setattr(tree_prior, "SLAB_SHAPE", 2.0)
     assert not found & {fingerprint(messages.upward), fingerprint(tree_moves.sweep)}
+
+
+def test_a_cache_that_names_a_class_which_has_moved_is_dropped(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "from bayeswave.core.jit import jit\n@jit\ndef first(pair):\n    return pair.a\n"
+    )
+    for home in ("before", "after"):
+        module = tmp_path / f"{home}.py"
+        module.write_text("import collections\nPair = collections.namedtuple('Pair', 'a b')\n")
+        code = f"import kernel, {home}; assert kernel.first({home}.Pair(1.0, 2.0)) == 1"
+        path = os.pathsep.join([str(tmp_path), str(Path(bw.__file__).parents[1])])
+        subprocess.run(
+            [sys.executable, "-c", code], check=True, env=os.environ | {"PYTHONPATH": path}
+        )
+        module.unlink()

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
+from bayeswave.core.stack import az
 from bayeswave.inference.diagnostics import diagnose
-from bayeswave.inference.stack import az
 
 
 @pytest.mark.parametrize(("rho", "apart"), [(0, 0), (0.9, 0), (0.5, 0.4)])

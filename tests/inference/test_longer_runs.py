@@ -11,7 +11,7 @@ from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
 from bayeswave.inference import mixture as mixtures
 from bayeswave.inference.diagnostics import fault_in, longer, tabulate
-from bayeswave.inference.mixture import pooled, sample_mixture
+from bayeswave.inference.mixture import Average, pooled
 
 SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
 
@@ -35,7 +35,7 @@ class Autoregression:
 
 def average(rhos, sampling=SAMPLING, digest=lambda *_: None):
     settings, weights = [{"rho": rho} for rho in rhos], np.full(len(rhos), 1 / len(rhos))
-    return sample_mixture(settings, Autoregression, digest, lambda _: weights, sampling, "")
+    return Average(settings, Autoregression, digest, lambda _: weights, "").sample(sampling)
 
 
 def test_only_the_slow_member_runs_longer():
@@ -76,7 +76,7 @@ def test_screening_samples_only_members_with_weight_in_full():
         runs.append((kernel.rho, posterior["a"].shape))
 
     settings, weights = [{"rho": 0.0}, {"rho": 0.1}], np.array([0.0, 1.0])
-    sample_mixture(settings, Autoregression, digest, lambda _: weights, SAMPLING, "", (100, 10))
+    Average(settings, Autoregression, digest, lambda _: weights, "", (100, 10)).sample(SAMPLING)
     assert runs == [(0.0, (1, 100)), (0.1, (1, 100)), (0.1, (2, 500))]
 
 

@@ -5,10 +5,10 @@ from scipy import stats
 from scipy.linalg import toeplitz
 
 import bayeswave as bw
-from bayeswave.inference.stack import interpreted, pm
+from bayeswave.core.stack import pm
 from bayeswave.local_spectrum.likelihood import log_likelihood
 from bayeswave.spectra.periodogram import repair
-from tests.helpers import assert_within, reference, short_chains
+from tests.helpers import assert_within, interpreted, reference, short_chains
 
 DATA = reference("lsw")
 RUN = {"seed": 0, "engine": "direct", "draws": 400}

@@ -68,7 +68,8 @@ def test_the_drift_of_white_residuals_has_its_closed_form(rng):
     index = pd.RangeIndex(40_000)
     campaign = Campaign(np.where(index < 10_000, rng.normal(size=40_000), np.nan), index)
     size, slope = campaign.power_law
-    assert size * 10_000**slope == pytest.approx(1e-4, rel=2)
+    # The slope is never below -1, and the law is continued over four octaves.
+    assert 0.5e-4 < size * 10_000**slope < 3e-4
     campaign.__dict__["power_law"] = (1.0, -1.0)
     assert campaign.drift_variance(index, np.arange(40_000)) == pytest.approx(1e-4 - 1 / 40_000)
     assert campaign.drift_variance(index, np.arange(10_000, 40_000)) == pytest.approx(

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from numpy.testing import assert_allclose
 
-from bayeswave.inference.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
+from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
 from bayeswave.shrinkage import messages
 from tests.helpers import assert_within
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.inference.stack import az, interpreted, pm, posterior_of
+from bayeswave.core.stack import az, pm, posterior_of
 from bayeswave.transfer.dynamics import unstable
-from tests.helpers import assert_within, effective_draws, short_chains
+from tests.helpers import assert_within, effective_draws, interpreted, short_chains
 
 RUN = {"seed": 0, "engine": "direct", "draws": 400}
 

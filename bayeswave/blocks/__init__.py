@@ -1,0 +1,28 @@
+"""Terms, step methods and PyTensor ops for your own ``pm.Model``. Importing this imports PyMC."""
+
+from bayeswave.blocks import term_step  # noqa: F401  (registers the step with pm.sample)
+from bayeswave.blocks.classes import class_probabilities, markov_classes
+from bayeswave.blocks.function import wavelet_function
+from bayeswave.blocks.kernel_step import KernelStep
+from bayeswave.blocks.ops import dwt, idwt, modwt
+from bayeswave.blocks.regression import effects, regression, set_coefficients
+from bayeswave.blocks.spike_and_slab import spike_and_slab
+from bayeswave.blocks.stated_steps import selection_step, wavelet_function_step
+from bayeswave.blocks.timeline import set_time
+
+__all__ = [
+    "KernelStep",
+    "class_probabilities",
+    "dwt",
+    "effects",
+    "idwt",
+    "markov_classes",
+    "modwt",
+    "regression",
+    "selection_step",
+    "set_coefficients",
+    "set_time",
+    "spike_and_slab",
+    "wavelet_function",
+    "wavelet_function_step",
+]

@@ -1,0 +1,234 @@
+"""A regression on labelled wavelet coefficients, as a term of any PyMC model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.blocks.spike_and_slab import sparse_product, spike_and_slab
+from bayeswave.blocks.timeline import set_time, share_dimension
+from bayeswave.blocks.traces import draws_of, group_of
+from bayeswave.core.checks import check_choice, check_number
+from bayeswave.core.errors import InputError
+from bayeswave.core.results import KeepDraws, summarize
+from bayeswave.core.stack import pm, pt, pytensor
+from bayeswave.core.typing import Array
+from bayeswave.wavelets.columns import ColumnLabels, read_columns, refuse_gaps
+from bayeswave.wavelets.layout import packet_coordinates
+
+# The sd that is learned by default has a log-normal prior. Its median suits a log or logit link,
+# and its spread lets the data carry it to a target in ordinary units, a thousand times larger.
+_TYPICAL_SD, _LOG_SD_SPREAD = 0.5, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Training:
+    """The columns that a term was built on, and how they were standardised."""
+
+    labels: ColumnLabels
+    centre: Array
+    scale: Array
+
+    def standardised(self, values: Array) -> Array:
+        return (values - self.centre[:, None]) / self.scale[:, None]
+
+
+def regression(
+    name: str,
+    coefficients: xr.DataArray | xr.Dataset,
+    *,
+    expected_size: float = 4,
+    sd: Any = None,
+    prior: str = "spike_and_slab",
+) -> Any:
+    """A sum of wavelet coefficients times their effects, of which most are zero or near it.
+
+    Each column is centred and scaled, so add an intercept of your own. The model gains the `time`
+    coordinate if it lacks one. `effects` reads the result, and `set_coefficients` predicts.
+
+    Parameters
+    ----------
+    name
+        The term's name in the model and the trace.
+    coefficients
+        What `nwpt` or `modwt` returns, or a selection from it, for one channel or many. A `modwt`
+        gives each detail and the smooth.
+    expected_size
+        How many columns the prior expects to matter. It is capped at half of them.
+    sd
+        The typical size of an effect that matters, for one sd of its column: a number, or a random
+        variable. By default it is learned, as ``{name}_sd``.
+    prior
+        ``"spike_and_slab"``; or ``"horseshoe"`` or ``"normal"``, which NUTS samples.
+
+    Returns
+    -------
+    TensorVariable
+        The term over `time`.
+
+    Raises
+    ------
+    InputError
+        If the coefficients have gaps, or their time axis disagrees with the model's.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> packets = bw.nwpt(np.sin(np.arange(100.0) ** 2), levels=3, boundary="causal")
+    >>> with pm.Model() as model:
+    ...     load = bw.blocks.regression("load", packets, sd=0.5)
+    >>> model.free_RVs
+    [load_included, load_slab]
+    """
+    check_choice("prior", prior, _PRIORS)
+    check_number("expected_size", expected_size, above=0)
+    if not isinstance(sd, pytensor.graph.basic.Variable):
+        check_number("sd", sd, above=0, optional=True)
+    values, index, labels = read_columns(coefficients, "coefficients")
+    refuse_gaps(values, index, "coefficients")
+    model, dim = pm.modelcontext(None), f"{name}_column"
+    share_dimension(model, "time", index, name)
+    # A column that is constant but for rounding becomes zero, and its effect keeps its prior.
+    varies = values.std(axis=1) > 1e-12 * np.abs(values).max(axis=1)
+    training = _Training(labels, values.mean(axis=1), np.where(varies, values.std(axis=1), np.inf))
+    _add_labels(model, name, labels)
+    design = pm.Data(f"{name}_design", training.standardised(values), dims=(dim, "time"))
+    design.tag.bayeswave_training = training
+    if sd is None:
+        sd = pm.LogNormal(f"{name}_sd", np.log(_TYPICAL_SD), _LOG_SD_SPREAD)
+    effect = _PRIORS[prior](name, min(expected_size / len(labels), 0.5), sd, dim)
+    term = sparse_product(effect, design) if prior == "spike_and_slab" else effect @ design
+    return pm.Deterministic(name, term, dims="time")
+
+
+def _horseshoe(name: str, share: float, sd: Any, dim: str) -> Any:
+    """The regularised horseshoe of Piironen and Vehtari (2017), whose large effects have this sd.
+
+    With the overall scale at `share`, about that share of the columns escapes the shrinkage.
+    """
+    overall = pm.HalfNormal(f"{name}_overall_scale", share)
+    local = overall * pm.HalfCauchy(f"{name}_local_scale", 1, dims=dim)
+    unit = pm.Normal(f"{name}_unit", dims=dim)
+    return pm.Deterministic(f"{name}_effect", sd * unit * local / pt.sqrt(1 + local**2), dims=dim)
+
+
+def _normal(name: str, share: float, sd: Any, dim: str) -> Any:
+    """A ridge prior, with the same total variance as the spike and slab."""
+    unit = pm.Normal(f"{name}_unit", dims=dim)
+    return pm.Deterministic(f"{name}_effect", sd * np.sqrt(share) * unit, dims=dim)
+
+
+_PRIORS = {"spike_and_slab": spike_and_slab, "horseshoe": _horseshoe, "normal": _normal}
+
+
+def _add_labels(model: Any, name: str, labels: ColumnLabels) -> None:
+    """Labels go into ``pm.Data``, which reaches the trace. A MultiIndex would break it."""
+    dim, table = f"{name}_column", labels.table()
+    model.add_coord(dim, labels.names())
+    for label in ("level", "band"):
+        pm.Data(f"{name}_{label}", table[label].to_numpy(), dims=dim)
+    if not labels.flat:
+        positions = np.arange(len(labels.channels))
+        model.add_coord(f"{name}_source", labels.channels)
+        pm.Data(f"{name}_sources", positions, dims=f"{name}_source")
+        pm.Data(f"{name}_channel", np.repeat(positions, len(labels.nodes)), dims=dim)
+
+
+def set_coefficients(
+    name: str, coefficients: xr.DataArray | xr.Dataset, *, model: Any = None
+) -> None:
+    """Give a `regression` new rows, as ``pm.set_data`` does. They are scaled as the training was.
+
+    The model's `time` becomes theirs, and every `wavelet_function` on it follows. With several
+    regressions, call this for each.
+
+    Parameters
+    ----------
+    name
+        The term's name.
+    coefficients
+        Any number of rows, from the same transform as in training.
+    model
+        By default the model of the enclosing ``with`` block.
+
+    Raises
+    ------
+    InputError
+        If they have gaps, or another wavelet, other levels or other channels than the training.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> packets = bw.nwpt(np.sin(np.arange(100.0) ** 2), levels=3, boundary="causal")
+    >>> with pm.Model() as model:
+    ...     load = bw.blocks.regression("load", packets.isel(time=slice(97)))
+    ...     bw.blocks.set_coefficients("load", packets.isel(time=slice(97, None)))
+    >>> model.coords["time"]
+    (97, 98, 99)
+    """
+    model = pm.modelcontext(model)
+    design = model.named_vars.get(model.name_for(f"{name}_design"))
+    if not hasattr(getattr(design, "tag", None), "bayeswave_training"):
+        raise InputError(f"The model has no regression named {name!r}.")
+    training = design.tag.bayeswave_training
+    values, index, _ = read_columns(coefficients, "coefficients", training.labels)
+    refuse_gaps(values, index, "coefficients")
+    set_time(index, model=model)
+    model.set_data(design.name, training.standardised(values))
+
+
+def effects(
+    trace: Any, name: str, *, prob: float = 0.9, keep_draws: KeepDraws = False
+) -> xr.Dataset:
+    """The effects of a `regression`, under the labels of its coefficients.
+
+    Parameters
+    ----------
+    trace
+        What ``pm.sample`` returned. The model is not needed.
+    name
+        The term's name.
+    prob
+        The probability of the equal-tailed interval.
+    keep_draws
+        Whether to add `draws`, or how many.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `packet`, labelled by `level`, `band` and `period`, and over `channel` if there are
+        several. A `modwt`'s details have band 1, and its smooth band 0. `estimate`, `sd`, `lower`
+        and `upper` are for one sd of the column, and count the zeros too. `probability` is that of
+        being in the model. Under a continuous prior it is the chance of the likelier sign less
+        that of the other, which also runs from 0 to 1.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> packets = bw.nwpt(np.sin(np.arange(100.0) ** 2), levels=3, boundary="causal")
+    >>> with pm.Model():  # doctest: +SKIP
+    ...     y = pm.Normal("y", bw.blocks.regression("load", packets), 0.1, observed=packets[5])
+    ...     trace = pm.sample()
+    >>> bw.blocks.effects(trace, "load").probability.sel(level=2, band=3).item()  # doctest: +SKIP
+    1.0
+    """
+    draws, known = draws_of(trace, f"{name}_effect").to_numpy(), group_of(trace, "constant_data")
+    if f"{name}_level" not in known or f"{name}_band" not in known:
+        raise InputError(f"The trace's constant_data has no labels for a regression {name!r}.")
+    channels = known.indexes.get(f"{name}_source")
+    count = draws.shape[2] // (1 if channels is None else len(channels))
+    level, band = (known[f"{name}_{label}"].to_numpy()[:count] for label in ("level", "band"))
+    dims, coords = ["packet"], {}
+    if channels is not None:
+        draws = draws.reshape(*draws.shape[:2], -1, count).swapaxes(2, 3)
+        dims, coords = ["packet", "channel"], {"channel": channels.to_numpy()}
+    if (draws == 0).any() or f"{name}_included" in group_of(trace, "posterior"):
+        probability = np.mean(draws != 0, axis=(0, 1))
+    else:
+        probability = np.abs(np.sign(draws).mean(axis=(0, 1)))
+    answer = summarize(draws, dims, coords, prob, keep_draws).assign(
+        probability=(dims, probability)
+    )
+    nodes = tuple(zip(level.astype(int).tolist(), band.astype(int).tolist(), strict=True))
+    return answer.assign_coords(packet_coordinates(nodes))

@@ -1,0 +1,216 @@
+"""The step method that a plain ``pm.sample()`` picks for our terms. It reads the model itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.step_methods import compound
+from scipy.special import logit
+
+from bayeswave.blocks.density import GroupDensity
+from bayeswave.blocks.marks import Term, is_claimed
+from bayeswave.blocks.structure import Group, groups_of
+from bayeswave.core.stack import pm
+from bayeswave.core.typing import Array, State
+from bayeswave.samplers import tree_prior
+from bayeswave.samplers.sparse_coefficients import Chain, Prior, TreeBlock
+from bayeswave.samplers.tree_prior import SLAB_RATIOS, Tree
+from bayeswave.samplers.tuning import CLIMBING_STEPS, Tuning
+
+# A Beta prior worth so many coefficients holds a sparsity at its value.
+_CERTAIN = 1e9
+# The sd of each Metropolis move of a slab's scale, on its log. They suit from one active slab to
+# a few hundred.
+_SCALE_MOVES = (2.0, 0.7, 0.15)
+
+
+@pm.step_methods.state.dataclass_state
+class _State(compound.StepMethodState):
+    tune: bool
+    tuning: Tuning
+
+
+class SurrogateStep(compound.BlockedStep):
+    """Move some terms: propose from a Gaussian surrogate, and accept on the model's density."""
+
+    name = "bayeswave_surrogate"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"term_acceptance": (np.float64, [])}
+    _state_class = _State
+
+    def __init__(
+        self,
+        vars: Sequence[Any],
+        *,
+        group: Group,
+        density: GroupDensity,
+        model: Any,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        self.vars, self.density = list(vars), density
+        self.normals = [normal.name for normal in group.normals]
+        self.conjugate = {v.name: model.rvs_to_values[v].name for v in group.conjugate}
+        self.rng = pm.util.get_random_generator(rng)
+        self.tune, self.tuning = True, Tuning(group.diagonal)
+
+    def reset_tuning(self) -> None:
+        """Forget the last chain."""
+        self.tuning = Tuning(self.tuning.diagonal)
+
+    def step(self, point: State) -> tuple[State, list[dict[str, Any]]]:
+        """Move the slabs' scales, the coefficients, the trees' levels, and the unused slabs."""
+        density, tuning = self.density, self.tuning
+        with np.errstate(all="ignore"):  # a proposal may leave the density's support
+            start, point = point, self._move_scales(point)
+            parameters = density.parameters(point)
+            included, values = density.vector(point)
+            mean, sd, inclusion = self._normal_priors(parameters)
+            included |= (inclusion == 1) & ~self._in_trees()
+            component = self._components(included, values / sd)
+            trees = [
+                self._tree(term, parameters) for term in density.terms if term.tree is not None
+            ]
+            prior = Prior(sd**2 * np.take(SLAB_RATIOS, component), inclusion, trees)
+
+            def gradient(deviations: Array) -> Array:
+                return density.gradient(point, mean + deviations)
+
+            def rest(included: Array, deviations: Array) -> float:
+                return density.rest(density.with_vector(point, included, mean + deviations))
+
+            if self.tune or tuning.reference is None:
+                tuning.observe(values - mean, prior.variances, gradient, self.rng)
+            chain = Chain(
+                rest, tuning.surrogate(gradient), prior, included, values - mean, self.rng
+            )
+            climbing = self.tune and tuning.steps <= CLIMBING_STEPS
+            acceptance = chain.step(tuning.parts, tuning.size - len(self.normals), climbing)
+        if self.tune:
+            tuning.judge(acceptance, density.size)
+        included, values = chain.included, mean + chain.values
+        used = np.where(included, component, -1)
+        levels = self._move_levels(trees, parameters, used, values, sd)
+        fresh = self._components(np.zeros_like(included), values)
+        unused = sd * np.sqrt(np.take(SLAB_RATIOS, fresh)) * self.rng.standard_normal(len(sd))
+        point = density.with_vector(point | levels, included, np.where(included, values, unused))
+        return {name: point[name] for name in start}, [{"term_acceptance": acceptance}]
+
+    def _move_scales(self, point: State) -> State:
+        """Given hundreds of unused slabs, their scale could hardly move. Here they are left out."""
+        current = self.density.collapsed(point) if self.density.scales else 0.0
+        for name in self.density.scales:
+            for width in _SCALE_MOVES:
+                value = np.array(point[name])
+                value.flat[self.rng.integers(value.size)] += width * self.rng.standard_normal()
+                proposed = self.density.collapsed(point | {name: value})
+                if proposed - current > -self.rng.standard_exponential():
+                    point, current = point | {name: value}, proposed
+        return point
+
+    def _normal_priors(self, parameters: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+        """Each coefficient's prior mean and sd; and, outside the trees, its chance of being in."""
+        found = {"mean": 0.0, "sd": 1.0, "inclusion": 1.0}
+        mean, sd, inclusion = vectors = [np.full(self.density.size, v) for v in found.values()]
+        for key, vector in zip(found, vectors, strict=True):
+            for name, place in self.density.places.items():
+                if (value := parameters.get(f"{name} {key}")) is not None:
+                    vector[place].reshape(self.density.shapes[name])[...] = value
+        return mean, sd, inclusion
+
+    def _in_trees(self) -> Array:
+        flags = np.zeros(self.density.size, dtype=bool)
+        for term in self.density.terms:
+            flags[self.density.places[term.slab]] = term.tree is not None
+        return flags
+
+    def _components(self, included: Array, scores: Array) -> Array:
+        """Which normal of a tree's slab each coefficient comes from. Others have the middle one."""
+        component, in_trees = np.ones(len(included), dtype=np.int64), self._in_trees()
+        if in_trees.any():
+            squares = scores[in_trees] ** 2
+            component[in_trees] = tree_prior.draw_components(included[in_trees], squares, self.rng)
+        return component
+
+    def _tree(self, term: Term, parameters: Mapping[str, Array]) -> TreeBlock:
+        """The term's tree at the present rate, with its sparsity held unless it is conjugate."""
+        assert term.tree is not None
+        tree: Tree = term.tree
+        if term.sparsity not in self.conjugate:
+            sparsity = np.clip(parameters[term.sparsity], 1 / _CERTAIN, 1 - 1 / _CERTAIN)
+            tree = tree._replace(beta=_CERTAIN * np.stack([sparsity, 1 - sparsity], axis=-1))
+        if term.slab_variance in self.conjugate:
+            tree = tree._replace(rate=parameters[f"{term.slab} rate"] * np.ones(len(tree.rate)))
+        columns = np.arange(self.density.size)[self.density.places[term.slab]]
+        return TreeBlock(tree, columns, term.functions)
+
+    def _move_levels(
+        self,
+        trees: Sequence[TreeBlock],
+        parameters: Mapping[str, Array],
+        component: Array,
+        values: Array,
+        sd: Array,
+    ) -> State:
+        """New values of the conjugate sparsities and slab variances. `sd` follows them in place."""
+        moved, terms = {}, [term for term in self.density.terms if term.tree is not None]
+        for term, (tree, columns, _) in zip(terms, trees, strict=True):
+            sparsity, variance = np.empty((len(tree.rate), 2)), np.empty(len(tree.rate))
+            unit = sd[columns] / np.sqrt(parameters[term.slab_variance][tree.level])
+            squares = (values[columns] / unit) ** 2
+            tree_prior.update_levels(
+                tree, component[columns], squares, sparsity, variance, self.rng
+            )
+            if term.sparsity in self.conjugate:
+                moved[self.conjugate[term.sparsity]] = logit(sparsity)
+            if term.slab_variance in self.conjugate:
+                moved[self.conjugate[term.slab_variance]] = np.log(variance)
+                sd[columns] = unit * np.sqrt(variance[tree.level])
+        return {name: value.astype(self.density.dtypes[name]) for name, value in moved.items()}
+
+
+class TermStep(compound.BlockedStep):
+    """Claims the variables of our terms, and builds the steps that move them.
+
+    PyMC hands one class all the variables that it claims. They may need several surrogates, or
+    PyMC's own steps, so the object made is a `SurrogateStep` or a compound of steps.
+    """
+
+    name = "bayeswave_terms"
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = True) -> Any:
+        """Ideal for a term's variables, if the density has a gradient in the continuous ones."""
+        usable = is_claimed(var) and (has_grad or not var.dtype.startswith("float"))
+        return compound.Competence.IDEAL if usable else compound.Competence.INCOMPATIBLE
+
+    def __new__(
+        cls,
+        vars: Sequence[Any],
+        *,
+        model: Any = None,
+        initial_point: State | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        model = pm.modelcontext(model)
+        point = initial_point or model.initial_point()
+        values = pm.util.get_value_vars_from_user_vars(vars, model)
+        left = [model.values_to_rvs[value] for value in values]
+        shapes = {v.name: np.shape(point[model.rvs_to_values[v].name]) for v in model.free_RVs}
+        sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
+        steps = []
+        for group in groups_of(model, left, sizes):
+            moved = {*group.coefficients(model), *group.conjugate}
+            own = [model.rvs_to_values[variable] for variable in left if variable in moved]
+            left = [variable for variable in left if variable not in moved]
+            density = GroupDensity(model, group, shapes, compile_kwargs or {})
+            steps.append(SurrogateStep(own, group=group, density=density, model=model))
+        options = {"model": model, "initial_point": point, "compile_kwargs": compile_kwargs}
+        if continuous := [variable for variable in left if variable.dtype.startswith("float")]:
+            steps.append(pm.NUTS(continuous, **options))
+        if indicators := [variable for variable in left if variable not in continuous]:
+            steps.append(pm.BinaryGibbsMetropolis(indicators, **options))
+        return steps[0] if len(steps) == 1 else compound.CompoundStep(steps)
+
+
+# PyMC's own step for Bernoulli variables is ideal too, and a tie goes to the first in the list.
+pm.step_methods.STEP_METHODS.insert(0, TermStep)

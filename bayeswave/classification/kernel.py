@@ -1,0 +1,149 @@
+"""The fast sampler of the classifier's model."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, special
+
+from bayeswave.classification.features import FREEDOM_PRIOR, LabelledRows
+from bayeswave.core.typing import Array, State
+from bayeswave.inference.kernel import Kernel
+
+
+class ClassKernel(Kernel):
+    """Gibbs sampling of every class, through the t's latent scales.
+
+    The noise's precision is R R' with R lower triangular: Bartlett's form of a Wishart prior.
+    """
+
+    def __init__(self, data: LabelledRows, priors: dict[str, float]) -> None:
+        self.data, self.priors, self.coords = data, priors, data.coords
+        self.rows, self.runs, self.counts = data.rows, data.runs, data.counts
+        classes, n = range(len(data.runs)), data.rows.shape[1]
+        self.parts = [(data.features[data.codes == c], data.rows[data.codes == c]) for c in classes]
+        self.sd, self.below = data.slope_sd(priors), np.tril_indices(n, -1)
+        self.dims: dict[str, tuple[str, ...]] = {
+            "slopes": ("category", "feature", "channel"),
+            "root_squares": ("category", "channel"),
+            **({"root_below": ("category", "pair")} if n > 1 else {}),
+            "freedom": ("category",),
+            "leaving": ("category",),
+        }
+
+    def model(self, distributions: Mapping[str, Any]) -> Any:
+        from bayeswave.classification.model import classifier_model
+
+        return classifier_model(self.data, self.priors, distributions)
+
+    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+        slopes = posterior["slopes"].to_numpy()
+        means = [
+            features[:: 1 + len(features) // 3] @ slopes[:, :, c]
+            for c, (features, _) in enumerate(self.parts)
+        ]
+        return {
+            "predictions": np.concatenate(means, axis=2)[..., :4],
+            "noise": posterior["root_squares"].to_numpy()[..., :4],
+            "freedom": posterior["freedom"].to_numpy(),
+        }
+
+    @property
+    def labels(self) -> dict[str, tuple[str, Any]]:
+        return self.data.labels
+
+    def log_densities(self, state: Any) -> Array:
+        """Every row's log density under every class, over (row, class), at one state."""
+        errors = self.rows - self.data.features @ np.asarray(state["slopes"])
+        roots, nu = self.roots(state), np.asarray(state["freedom"])[:, None]
+        half = np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1, keepdims=True)
+        return (half + log_density(np.sum((errors @ roots) ** 2, axis=2), nu, self.rows.shape[1])).T
+
+    def roots(self, state: Any) -> Array:
+        """R over (..., label, channel, channel), from a state or a posterior."""
+        root = np.sqrt(np.asarray(state["root_squares"]))[..., None] * np.eye(self.rows.shape[1])
+        if "root_below" in self.dims:
+            root[..., self.below[0], self.below[1]] = np.asarray(state["root_below"])
+        return root
+
+    def start(self, rng: np.random.Generator) -> State:
+        classes, n = len(self.parts), self.rows.shape[1]
+        return {
+            "slopes": np.zeros((classes, len(self.sd), n)),
+            "root_squares": rng.uniform(0.5, 2, (classes, n)),
+            "root_below": np.zeros((classes, len(self.below[0]))),
+            "freedom": rng.uniform(4, 30, classes),
+            "leaving": self.runs / (self.counts + self.runs),
+        }
+
+    def step(self, state: State, rng: np.random.Generator) -> None:
+        n, roots = self.rows.shape[1], self.roots(state)
+        for c, (features, rows) in enumerate(self.parts):
+            distance = np.sum(((rows - features @ state["slopes"][c]) @ roots[c]) ** 2, axis=1)
+            nu = state["freedom"][c] = _update_freedom(state["freedom"][c], distance, n, rng)
+            weights = rng.gamma((nu + n) / 2, size=len(rows)) * 2 / (nu + distance)
+            weighted, precision = features * weights[:, None], roots[c] @ roots[c].T
+            # In the eigenvectors of both the design and the noise, the slopes are independent.
+            sizes, left = np.linalg.eigh(weighted.T @ features * np.outer(self.sd, self.sd))
+            noises, right = np.linalg.eigh(precision)
+            total = np.outer(np.maximum(sizes, 0), noises) + 1
+            pull = left.T @ (self.sd[:, None] * (weighted.T @ rows)) @ right * noises
+            slopes = (
+                self.sd[:, None]
+                * left
+                @ ((pull + np.sqrt(total) * rng.standard_normal(total.shape)) / total)
+                @ right.T
+            )
+            errors = rows - features @ slopes
+            scatter = errors.T @ (errors * weights[:, None]) + self.priors[
+                "noise_scale"
+            ] ** 2 * np.eye(n)
+            bartlett = np.tril(rng.standard_normal((n, n)), -1) + np.diag(
+                np.sqrt(rng.chisquare(n + 1 + len(rows) - np.arange(n)))
+            )
+            upper = np.linalg.cholesky(scatter[::-1, ::-1])[::-1, ::-1]
+            roots[c] = linalg.solve_triangular(upper.T, bartlett, lower=True)
+            state["slopes"][c] = slopes
+        state["root_squares"] = np.diagonal(roots, 0, 1, 2) ** 2
+        state["root_below"] = roots[:, self.below[0], self.below[1]]
+        state["leaving"] = rng.beta(1 + self.runs, 1 + np.maximum(self.counts - self.runs, 0))
+
+    def draw_rows(self, state: Any, rng: np.random.Generator) -> Array:
+        """Each row drawn afresh, given its class and its actual past."""
+        out, roots = np.empty(self.rows.shape), self.roots(state)
+        for c, (features, rows) in enumerate(self.parts):
+            nu, errors = (
+                state["freedom"][c],
+                rng.standard_normal(rows.shape) @ np.linalg.inv(roots[c]),
+            )
+            errors *= np.sqrt(nu / rng.chisquare(nu, (len(rows), 1)))
+            out[self.data.codes == c] = features @ state["slopes"][c] + errors
+        return out
+
+
+def transition_of(leaving: Array) -> Array:
+    """The chain's transition matrix: a class that is left gives way to any other alike."""
+    return np.where(
+        np.eye(len(leaving)), 1 - leaving[:, None], leaving[:, None] / (len(leaving) - 1)
+    )
+
+
+def log_density(distance: Array, nu: Any, n: int) -> Array:
+    """A unit Student-t's log density at these squared distances."""
+    constant = special.gammaln((nu + n) / 2) - special.gammaln(nu / 2) - n / 2 * np.log(nu * np.pi)
+    return constant - (nu + n) / 2 * np.log1p(distance / nu)
+
+
+def _update_freedom(nu: float, distance: Array, n: int, rng: np.random.Generator) -> float:
+    def target(value: float) -> float:
+        prior = FREEDOM_PRIOR[0] * math.log(value) - FREEDOM_PRIOR[1] * value
+        return float(log_density(distance, value, n).sum()) + prior
+
+    current = target(nu)
+    for width in (0.6, min(0.3, 3 / math.sqrt(len(distance)))):
+        proposal = nu * math.exp(width * rng.standard_normal())
+        if math.log(rng.random()) < (proposed := target(proposal)) - current:
+            nu, current = proposal, proposed
+    return nu

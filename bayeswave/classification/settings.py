@@ -1,0 +1,53 @@
+"""The settings of a dynamic classifier, and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from bayeswave.classification.filtering import MAX_LEVELS
+from bayeswave.classification.windows import COMBINATIONS
+from bayeswave.core import checks
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors, as_priors
+
+METHODS = ("bayes", "coherence")
+#: What `priors` may give a number for, with the defaults; and a distribution.
+PRIORS = {"slope_sd": 1.0, "intercept_sd": 10.0, "noise_scale": 0.03}
+VARIABLES = ("slopes", "root_squares", "root_below", "freedom", "leaving")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ClassifierSettings(Estimator):
+    """The settings that `DynamicClassifier` describes."""
+
+    levels: int | None = None
+    likelihood_weight: float | None = None
+    priors: Priors | None = None
+    window: int | None = 256
+    combine: str = "mean"
+    proportion: float = 0.25
+    smoothing: int | None = None
+    correct_bias: bool = False
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(["likelihood_weight", "priors"], ("bayes",)),
+        **dict.fromkeys(
+            ["window", "combine", "proportion", "smoothing", "correct_bias"], ("coherence",)
+        ),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_count("levels", self.levels, optional=True)
+        checks.check_number("levels", self.levels, at_most=MAX_LEVELS, optional=True)
+        checks.check_number(
+            "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
+        )
+        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        checks.check_count("window", self.window, 8, optional=True)
+        checks.check_number("window", self.window, at_most=2**16, optional=True)
+        checks.check_choice("combine", self.combine, COMBINATIONS)
+        checks.check_number("proportion", self.proportion, above=0, at_most=1)
+        checks.check_count("smoothing", self.smoothing, optional=True)
+        checks.check_flag("correct_bias", self.correct_bias)
+        self._keep("window", None if self.window is None else int(self.window))

@@ -1,0 +1,132 @@
+"""Every difference between PyMC 6 with ArviZ 1, and PyMC 5 with ArviZ 0.23.
+
+Other modules take `pm` and `pt` from here, so that both stacks are imported quietly.
+"""
+
+import inspect
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from bayeswave.core.fingerprint import fingerprint
+from bayeswave.core.typing import Array
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor on import; there is nothing for a user to do about it.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+    import pymc as pm
+    import pytensor
+    import pytensor.sparse
+    import pytensor.tensor as pt
+
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+__all__ = ["ancestors", "az", "pm", "pt", "pytensor"]
+
+NEW_STACK = int(pm.__version__.split(".")[0]) >= 6
+_SHAPES_WITHOUT_GRAPH = "fgraph" not in inspect.signature(pt.math.Dot.infer_shape).parameters
+
+
+def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The installed ArviZ's own container."""
+    return xr.DataTree.from_dict(dict(groups)) if NEW_STACK else az.InferenceData(**groups)
+
+
+def as_dataset(group: Any) -> xr.Dataset:
+    """A group of ArviZ's container as a plain Dataset."""
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    """The posterior group as a plain Dataset."""
+    return as_dataset(idata["posterior"])
+
+
+def sparse_dot(matrix: Any, vector: Any) -> Any:
+    """A constant sparse matrix times a vector tensor."""
+    constant = pytensor.sparse.as_sparse(scipy.sparse.csr_matrix(matrix))
+    return pytensor.sparse.structured_dot(constant, vector[:, None])[:, 0]
+
+
+#: PyTensor changes its global settings while it compiles, so fits in threads take turns at that.
+COMPILING = threading.RLock()
+#: For graphs so small that compiling them would take longer than running them in Python.
+UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
+
+
+@contextmanager
+def quiet_sampling() -> Iterator[None]:
+    """Drop what ``pm.sample`` logs from this thread, and leave other threads their messages."""
+    logger, thread = logging.getLogger("pymc.sampling.mcmc"), threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(from_elsewhere)
+
+
+def present_value(tensor: Any) -> Array:
+    """The value of a small tensor, such as a shape, without compiling."""
+    return np.asarray(pytensor.function([], tensor, mode=UNCOMPILED)())
+
+
+def present_shape(tensor: Any) -> tuple[int, ...]:
+    """A tensor's shape with the present data, mostly without computing the tensor."""
+    (shape,) = pm.pytensorf.constant_fold([tensor.shape], raise_not_constant=False)
+    return tuple(present_value(pt.as_tensor(shape)).tolist())
+
+
+class PortableOp(Op):
+    """An op that states its gradient and its shapes once, for both versions of PyTensor."""
+
+    def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+        """The gradient in each input, given that in each output."""
+        raise TypeError(f"{type(self).__name__} has no gradient.")
+
+    def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        """The shape of each output, without computing it."""
+        raise TypeError(f"{type(self).__name__} cannot infer its shapes.")
+
+    def _backward(self, *arguments: Any) -> list[Any]:
+        return self.backward(*arguments)
+
+    def _shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return self.shapes(node, input_shapes)
+
+    def _shapes_in_graph(self, _: Any, node: Any, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return self.shapes(node, shapes)
+
+    if NEW_STACK:
+        pullback = _backward
+    else:
+        L_op = _backward
+    infer_shape: Any = _shapes if _SHAPES_WITHOUT_GRAPH else _shapes_in_graph
+
+
+def numba_form(op_type: type[Op]) -> Callable[[Callable[[Any], Callable[..., Any]]], Any]:
+    """Register a function that gives, for an op, the plain function that numba compiles for it."""
+
+    def register(make: Callable[[Any], Callable[..., Any]]) -> Any:
+        @register_funcify_default_op_cache_key(op_type)
+        def funcify(op: Any, **_: Any) -> tuple[Any, int]:
+            kernel = numba_njit(make(op))
+            # PyTensor caches the compiled graph. The number keeps that from outliving the kernel.
+            return kernel, int(fingerprint(kernel), 16)
+
+        return make
+
+    return register

@@ -1,0 +1,69 @@
+"""The settings of a decomposition, and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayeswave.core import checks
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors
+from bayeswave.decomposition.splitting import PADDINGS, SPLIT_RULES
+from bayeswave.shrinkage.estimator import Shrinkage
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+METHODS = ("bayes", "threshold")
+THRESHOLDS = ("sure", "universal", "cv")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class DecompositionSettings(Estimator):
+    """The settings that `Decomposition` describes."""
+
+    log: bool = False
+    trend_degree: int | None = None
+    wavelet: WaveletLike = "db8"
+    padding: str | None = None
+    peaks: tuple[int, ...] | None = None
+    split: int | None = None
+    split_rule: str = "additive"
+    threshold: float | str = "sure"
+    rule: str = "hard"
+    noise: str = "white"
+    shifts: int | None = None
+    priors: Priors | None = None
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(["threshold", "rule"], ("threshold",)),
+        **dict.fromkeys(["noise", "shifts", "priors"], ("bayes",)),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_flag("log", self.log)
+        checks.check_count("trend_degree", self.trend_degree, 0, optional=True)
+        checks.check_count("split", self.split, 0, optional=True)
+        checks.check_choice("padding", padding_of(self), PADDINGS)
+        checks.check_choice("split_rule", self.split_rule, SPLIT_RULES)
+        checks.check_choice("rule", self.rule, ("hard", "soft"))
+        if isinstance(self.threshold, str):
+            checks.check_choice("threshold", self.threshold, THRESHOLDS)
+        else:
+            checks.check_number("threshold", self.threshold, at_least=0)
+        if self.peaks is not None:
+            self._keep("peaks", tuple(dict.fromkeys(np.ravel(self.peaks).tolist())))
+            for peak in self.peaks:
+                checks.check_count("Each of peaks", peak)
+        self._keep("wavelet", get_wavelet(self.wavelet).spec)
+        self._keep("priors", denoiser(self).priors)
+
+
+def padding_of(estimator: DecompositionSettings) -> str:
+    """The padding given, or the method's default."""
+    return estimator.padding or ("reflect" if estimator.method == "bayes" else "zero")
+
+
+def denoiser(estimator: DecompositionSettings) -> Shrinkage:
+    """The estimator that removes the noise."""
+    return Shrinkage(noise=estimator.noise, shifts=estimator.shifts, priors=estimator.priors)

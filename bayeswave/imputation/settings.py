@@ -1,0 +1,59 @@
+"""The settings of an imputation, and their checks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeswave.core import checks
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors, as_priors
+
+METHODS = ("bayes", "mvlsw")
+#: What `priors` may give a number for, and a distribution.
+PRIORS = ("scale", "segment_rows")
+VARIABLES = ("change_rate", "change", "prior_rows")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ImputerSettings(Estimator):
+    """The settings that `Imputer` describes."""
+
+    max_gap: int | None = None
+    bounds: Any = None
+    period: float | Sequence[float] | None = None
+    memory: int | None = None
+    priors: Priors | None = None
+    backcast: bool = True
+    iterations: int = 3
+    smoothing: int | None = None
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        **dict.fromkeys(["backcast", "iterations", "smoothing"], ("mvlsw",)),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_count("max_gap", self.max_gap, 0, optional=True)
+        checks.check_count("memory", self.memory, optional=True)
+        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        checks.check_flag("backcast", self.backcast)
+        checks.check_count("iterations", self.iterations)
+        checks.check_count("smoothing", self.smoothing, optional=True)
+        self._keep("period", checks.as_period(self.period))
+        if isinstance(self.bounds, Mapping):
+            self._keep("bounds", {name: _pair(pair) for name, pair in self.bounds.items()})
+        elif self.bounds is not None:
+            self._keep("bounds", _pair(self.bounds))
+
+
+def _pair(bounds: Any) -> tuple[float | None, float | None]:
+    if np.shape(bounds) != (2,):
+        raise InputError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
+    lower, upper = (None if end in (None, np.inf, -np.inf) else end for end in bounds)
+    checks.check_number("The lower of bounds", lower, optional=True)
+    checks.check_number("The upper of bounds", upper, above=lower, optional=True)
+    return lower, upper

@@ -1,0 +1,50 @@
+"""The settings of a local spectrum, and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from bayeswave.core import checks
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors, as_priors
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+METHODS = ("bayes", "periodogram")
+#: What `priors` may give a number for, with the defaults; and a distribution.
+PRIORS = {
+    "scale": None,
+    "log_sd": 1.0,
+    "coherence_sd": 1.0,
+    "roughness": 0.15,
+    # Untied, one level can stand in for its neighbours, or take a volatility that all share.
+    "level_correlation": 0.7,
+}
+VARIABLES = ("roughness", "terms")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SpectrumSettings(Estimator):
+    """The settings that `LocalSpectrum` describes."""
+
+    wavelet: WaveletLike | None = None
+    levels: int | None = None
+    smoothing: int | None = None
+    align: bool = False
+    priors: Priors | None = None
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        **dict.fromkeys(["smoothing", "align"], ("periodogram",)),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_count("levels", self.levels, optional=True)
+        checks.check_count("smoothing", self.smoothing, 0, optional=True)
+        checks.check_flag("align", self.align)
+        self._keep(
+            "priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["level_correlation"])
+        )
+        tie = (self.priors or {}).get("level_correlation", 0)
+        checks.check_number("priors['level_correlation']", tie, at_least=0, below=1)
+        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)

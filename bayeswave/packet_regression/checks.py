@@ -1,0 +1,68 @@
+"""What a packet regression most often gets wrong."""
+
+import numpy as np
+
+from bayeswave.core.timeaxis import calendar_periods
+from bayeswave.core.typing import Array
+from bayeswave.inference import checks
+from bayeswave.packet_regression.records import Records
+from bayeswave.packet_regression.response import Response
+from bayeswave.packet_regression.setup import PacketSetup
+
+# The inputs must explain this share of the variance, or else as much as ten rows hold.
+_LEAST_SKILL, _ROWS_OF_SKILL = 0.01, 10
+
+_WIDER = {
+    "gamma": "Replace faulty readings with NaN, or fit log(y) with family='student'.",
+    "normal": "Use family='student'.",
+    "poisson": "Use family='negative_binomial'.",
+}
+
+
+def check_regression(
+    records: Records,
+    response: Response,
+    setup: PacketSetup,
+    eta: Array,
+    precision: float,
+    rng: np.random.Generator,
+) -> list[checks.Check]:
+    """The checks, at the posterior's mean linear predictor and its median precision."""
+    rows, index = records.rows, records.y.index[records.rows[0] : records.rows[-1] + 1]
+    y = records.y.column[rows]
+    scores, level = np.full((2, len(index)), np.nan)
+    scores[rows - rows[0]] = checks.normal_scores(*response.chances(y, eta, precision), rng)
+    level[rows - rows[0]] = eta
+    wider = _WIDER.get(setup.family, "Replace faulty readings with NaN.")
+    by_level = "Use family='gamma' or 'negative_binomial', or fit log(y) with family='normal'."
+    return [
+        checks.memory(
+            scores,
+            "Leave likelihood_weight at its default, which allows for memory.",
+            handled=(1 - setup.weight) / (1 + setup.weight),
+        ),
+        checks.season(
+            scores,
+            calendar_periods(index),
+            "Add the sine and the cosine of a cycle of {period} rows to x, as further columns.",
+        ),
+        checks.changing_variance(scores, "Fit the quiet and the rough stretches apart."),
+        checks.changing_variance(scores, by_level, level),
+        checks.outliers(scores, index, wider),
+        checks.coverage(scores, wider),
+        _skill(y, response.moment(eta, precision), setup),
+    ]
+
+
+def _skill(y: Array, fitted: Array, setup: PacketSetup) -> checks.Check:
+    """The share of the variance about the training mean that the inputs explain."""
+    if setup.family == "student":
+        y, fitted = np.clip([y, fitted], *np.quantile(y, [0.02, 0.98]))
+    share = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else 1.0
+    return checks.at_least(
+        "skill",
+        share,
+        min(_LEAST_SKILL, _ROWS_OF_SKILL / (setup.weight * len(y))),
+        f"x explains {max(share, 0):.1%} of the variance of y, so it is no better than y's mean.",
+        "Check that x and y share one clock, or choose another x.",
+    )

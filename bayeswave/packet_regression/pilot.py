@@ -1,0 +1,135 @@
+"""Rough fits that settle the Bayesian model: its response, design, priors and weight."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayeswave.core.priors import numbers_in
+from bayeswave.core.typing import Array
+from bayeswave.packet_regression.features import Design, choose_depth, training_columns
+from bayeswave.packet_regression.kernel import PacketKernel
+from bayeswave.packet_regression.records import Records
+from bayeswave.packet_regression.response import (
+    GammaResponse,
+    Response,
+    calm_threshold,
+    plain_response,
+)
+from bayeswave.packet_regression.settings import PacketSettings
+from bayeswave.packet_regression.setup import PacketSetup
+from bayeswave.packet_regression.stepwise import screen
+from bayeswave.packet_regression.streams import lag_one
+from bayeswave.samplers.families import (
+    FAMILIES,
+    GAMMA,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    STUDENT,
+    pointwise,
+    slopes,
+)
+from bayeswave.samplers.selection import moment_precision
+
+_DEFAULT_LEVELS = 5
+# The shifts that are tried, and the least offset, as shares of a series' mean.
+_SHIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+_LEAST_OFFSET = 0.3
+# The log likelihood that a shift must earn, so that data which are truly Gamma keep none.
+_PRICE_OF_A_SHIFT = 4.0
+# Given coefficients have no plain inputs beside them, so the shift is chosen on their best few.
+_PROFILED_PACKETS = 6
+
+
+def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Response, PacketSetup]:
+    """All that is fixed before sampling. It is the same at every call."""
+    design, response = _choose_scales(estimator, records)
+    levels = choose_depth(estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2)
+    design = replace(design, levels=levels).trained(records)
+    return design, response, _pilot(estimator, records, design, response)
+
+
+def _choose_scales(estimator: PacketSettings, records: Records) -> tuple[Design, Response]:
+    """The shift of a Gamma target, by profile likelihood without packets, and the offsets to match.
+
+    A plain Gamma's scatter grows in proportion to its mean, but the scatter of wind grows more
+    slowly. Shifting both series by the same share of their means keeps their relation near linear.
+    """
+    y, x = records.y.column[records.rows], records.inputs.x.values[records.rows]
+
+    def design_for(share: float) -> Design:
+        offset = estimator.offset or max(share, _LEAST_OFFSET) * x.mean(axis=0)
+        offsets = np.where(records.speeds, offset, np.nan)
+        return Design(estimator.wavelet, 0, estimator.causal, estimator.harmonics, offsets)
+
+    if estimator.family != "gamma":
+        return design_for(_SHIFTS[-1]), plain_response(estimator.family)
+    calm = max(estimator.calm or 0.0, calm_threshold(y))
+    shifts = (
+        [share * y.mean() for share in _SHIFTS] if estimator.shift is None else [estimator.shift]
+    )
+    options = [(design_for(s / y.mean()), GammaResponse(float(s), calm)) for s in shifts]
+    scores = []
+    for design, response in options:
+        columns = training_columns(design.trained(records), records)
+        if records.inputs.labels is not None:
+            columns = columns[np.r_[0, 1 + screen(columns[1:], y, _PROFILED_PACKETS)]]
+        price = _PRICE_OF_A_SHIFT if response.shift > 0 else 0.0
+        scores.append(_profile(columns, *response.observations(y)) - price)
+    return options[int(np.argmax(scores))]
+
+
+def _profile(columns: Array, y: Array, censored: Array) -> float:
+    """About the greatest log likelihood of a Gamma GLM on these columns."""
+    eta = np.full(len(y), np.log(y.mean()))
+    solver = np.linalg.pinv(columns.T, rcond=1e-8)
+    for _ in range(8):
+        precision = moment_precision(GAMMA, y, eta)
+        score = slopes(GAMMA, y, censored, eta, precision)[0]
+        eta = eta + np.clip(solver @ score @ columns, -1, 1)
+    trials = precision * np.exp(np.linspace(-1.5, 1.5, 31))
+    return max(pointwise(GAMMA, y, censored, eta, shape).sum() for shape in trials)
+
+
+def _pilot(
+    estimator: PacketSettings, records: Records, design: Design, response: Response
+) -> PacketSetup:
+    """A rough fit, for the surrogate's anchor and the residuals' serial correlation."""
+    y = records.y.column[records.rows]
+    linked, family = response.link(y), FAMILIES[estimator.family]
+    spread = float(np.std(linked)) or 1.0
+    values = response.observations(y)[0]
+    centre = float(linked.mean())
+    if family in (GAMMA, POISSON, NEGATIVE_BINOMIAL):
+        centre = float(np.log(values.mean()))
+    elif family == STUDENT:  # outliers are not to set its priors
+        centre = float(np.median(y))
+        spread = float(np.std(np.clip(y, *np.quantile(y, [0.05, 0.95])))) or spread
+    priors = {
+        "intercept_mean": centre,
+        "intercept_sd": 2 * spread,
+        "input_sd": spread,
+        "direction_scale": 0.2 * spread,
+        "packet_scale": 0.2 * spread,
+        "shape": 2 / spread**2,
+        "sigma": 0.7 * spread,
+    } | numbers_in(estimator.priors)
+    anchor, weight = np.full(len(y), centre), estimator.likelihood_weight or 1.0
+    precision = moment_precision(family, values, anchor)
+    setup = PacketSetup(
+        estimator.family, priors, estimator.expected_model_size, weight, anchor, precision, 0
+    )
+    kernel = PacketKernel(records, design, response, setup)
+    # Wide slabs let the pilot reach effects far larger than the prior expects.
+    sd = np.maximum(kernel.prior_sd(), 0.5 * spread)
+    selector, precision, size = kernel.selector.settled(sd, precision, priors["intercept_mean"])
+    if estimator.likelihood_weight is None:
+        residuals = np.full(len(records.y), np.nan)
+        residuals[records.rows] = selector.data.score
+        rho = np.clip(lag_one(residuals), 0, 0.98)
+        weight = float((1 - rho) / (1 + rho))
+        selector, precision, size = selector.weighted(weight).settled(
+            sd, precision, priors["intercept_mean"]
+        )
+    return replace(
+        setup, weight=weight, anchor=selector.data.anchor, precision=precision, typical_size=size
+    )

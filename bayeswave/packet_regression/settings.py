@@ -1,0 +1,89 @@
+"""The settings of a packet regression, and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from bayeswave.core import checks
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors, as_priors
+from bayeswave.samplers.families import FAMILIES
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+METHODS = ("bayes", "stepwise")
+TRANSFORMS = ("identity", "abs", "square", "sqrt", "log")
+#: What `priors` may give a number for, and a distribution.
+PRIORS = (
+    "intercept_mean",
+    "intercept_sd",
+    "input_sd",
+    "direction_scale",
+    "packet_scale",
+    "shape",
+    "sigma",
+)
+VARIABLES = (
+    "intercept",
+    "direction_variance",
+    "direction_effect",
+    "input_included",
+    "input_slab",
+    "packet_variance",
+    "packet_included",
+    "packet_slab",
+    "shape",
+    "sigma",
+    "freedom_above_2",
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PacketSettings(Estimator):
+    """The settings that `PacketRegression` describes."""
+
+    family: str = "gamma"
+    causal: bool = False
+    wavelet: WaveletLike = "haar"
+    levels: int | None = None
+    speeds: bool | None = None
+    calm: float | None = None
+    expected_model_size: float = 4.0
+    harmonics: int = 4
+    offset: float | None = None
+    shift: float | None = None
+    likelihood_weight: float | None = None
+    priors: Priors | None = None
+    screen: float = 0.05
+    transform: str = "identity"
+    significance: float = 0.05
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(
+            ["expected_model_size", "harmonics", "offset", "shift", "likelihood_weight", "priors"],
+            ("bayes",),
+        ),
+        **dict.fromkeys(["screen", "transform", "significance"], ("stepwise",)),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_choice("family", self.family, FAMILIES)
+        if self.method == "stepwise" and self.family in ("negative_binomial", "student"):
+            raise InputError(f"family={self.family!r} needs method='bayes'.")
+        checks.check_choice("transform", self.transform, TRANSFORMS)
+        checks.check_flag("causal", self.causal)
+        checks.check_flag("speeds", False if self.speeds is None else self.speeds)
+        checks.check_count("levels", self.levels, optional=True)
+        checks.check_count("harmonics", self.harmonics, 0)
+        checks.check_number("calm", self.calm, at_least=0, optional=True)
+        checks.check_number("expected_model_size", self.expected_model_size, above=0)
+        checks.check_number("offset", self.offset, above=0, optional=True)
+        checks.check_number("shift", self.shift, at_least=0, optional=True)
+        checks.check_number(
+            "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
+        )
+        checks.check_number("screen", self.screen, above=0, at_most=1)
+        checks.check_number("significance", self.significance, above=0, at_most=1)
+        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["intercept_mean"]))
+        self._keep("wavelet", get_wavelet(self.wavelet).spec)

@@ -1,0 +1,59 @@
+"""What a shrinkage most often gets wrong: the kind of its noise."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeswave.core.timeaxis import calendar_periods
+from bayeswave.core.typing import Array
+from bayeswave.inference import checks
+from bayeswave.wavelets.transforms import modwt
+
+# Noise of autocorrelation 0.4 has 1.8 times the sd in the third level that it has in the first.
+_MOST_SD_RATIO = 1.8
+# A level is taken for noise if these two quantiles of its sizes give sds within this ratio.
+_QUANTILES, _MOST_NON_NORMAL = np.array([0.3, 0.85]), 1.3
+# The error of the log of such an sd, from one coefficient.
+_LOG_SD_ERROR = 1.6
+_LEAST_ROWS = 64
+# Noise with memory is about as large in the fourth level as in the third, or larger.
+_LEAST_FALL = 0.75
+
+
+def check_residuals(scores: Array, index: pd.Index, variance_remedy: str) -> list[checks.Check]:
+    """A cycle, or a changing size, in what was removed as noise."""
+    cycle = "Take the mean at each phase of {period} rows out of y first, and add it back after."
+    return [
+        checks.season(scores, calendar_periods(index), cycle),
+        checks.changing_variance(scores, variance_remedy),
+    ]
+
+
+def correlated_noise(y: Array) -> checks.Check:
+    """The noise's sd in the third level, over that in the first.
+
+    White noise lets correlated noise pass for signal, which leaves no trace in the residuals. But a
+    signal fills few coefficients, and noise fills them all with normal values, at every level.
+    """
+    seen, ratio, by_chance = y[~np.isnan(y)], 1.0, 1.0
+    if len(seen) >= _LEAST_ROWS:
+        details = modwt(seen, "sym4", 4, "reflect")["detail"].to_numpy()
+        sizes = np.quantile(np.abs(details), _QUANTILES, axis=1) * 2 ** (np.arange(1, 5) / 2)
+        low, high = sizes / special.ndtri((1 + _QUANTILES[:, None]) / 2)
+        # A spike is heavier in the tails than noise, and a cycle lighter, and in one level alone.
+        normal = (high < _MOST_NON_NORMAL * low) & (low < _MOST_NON_NORMAL * high)
+        if (
+            normal[:3].all()
+            and low[1] ** 3 > low[0] ** 2 * low[2]
+            and low[3] > _LEAST_FALL * low[2]
+        ):
+            ratio = low[2] / low[0]
+        by_chance = np.exp(checks.chance_limit() * _LOG_SD_ERROR * np.sqrt(4 / len(seen)))
+    return checks.at_most(
+        "correlated noise",
+        ratio,
+        max(_MOST_SD_RATIO, by_chance),
+        f"The noise is {ratio:.2g} times as large at periods near 11 rows as near 3, so much of "
+        "it passed for signal.",
+        "Use noise='correlated'.",
+    )

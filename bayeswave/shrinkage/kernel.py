@@ -1,0 +1,184 @@
+"""The fast sampler of the shrinkage's model, in one basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from bayeswave.core.limits import check_memory
+from bayeswave.core.series import interpolate
+from bayeswave.core.typing import Array, State
+from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
+from bayeswave.inference.kernel import Kernel
+from bayeswave.samplers.volatility import sd_at_knots
+from bayeswave.shrinkage.features import Coefficients
+from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
+from bayeswave.wavelets.filters import WaveletLike
+
+# A coefficient with more of its energy in gaps is moved together with them.
+_HIDDEN_SHARE = 0.3
+
+
+class ShrinkageKernel(Kernel):
+    """Gibbs sampling among the coefficients of one wavelet at one shift."""
+
+    def __init__(
+        self,
+        y: Array,
+        noise: str,
+        priors: dict[str, float],
+        wavelet: WaveletLike,
+        shift: int,
+        dwt: tuple[int, str] | None = None,
+        index: pd.Index | None = None,
+    ) -> None:
+        self.data = data = Coefficients(y, noise, priors, wavelet, shift, dwt, index)
+        self.y, self.noise, self.priors, self.coords = y, noise, priors, data.coords
+        self.basis, self.tree, self.knots = data.basis, data.tree, data.knots
+        self.seen, self.missing, self.known = data.seen, data.missing, data.known
+        self.gaps = self._gaps()
+        self.dims: dict[str, tuple[str, ...]] = {
+            "mean": (),
+            "noise_variance": (),
+            "sparsity": ("level", "parent"),
+            "slab_variance": ("level",),
+            "included": ("coefficient",),
+            "slab": ("coefficient",),
+        }
+        if self.knots.steps:
+            self.dims["noise_steps"] = ("noise_step",)
+        if len(self.missing):
+            self.dims["gap_values"] = ("gap",)
+
+    def model(self, distributions: Mapping[str, Any]) -> Any:
+        from bayeswave.shrinkage.model import shrinkage_model
+
+        return shrinkage_model(self.data, distributions)
+
+    def start(self, rng: np.random.Generator) -> State:
+        filled = interpolate(self.y)
+        sd = self.priors["noise_scale"] * np.exp(0.2 * rng.standard_normal())
+        d, tree = self.basis.forward(filled - self.priors["mean"])[1:], self.tree
+        energy = np.bincount(tree.level, (d / sd) ** 2) / np.maximum(np.bincount(tree.level), 1)
+        return {
+            "mean": filled.mean(),
+            "noise_variance": sd**2,
+            "sparsity": rng.uniform(0.05, 0.5, (len(tree.rate), 2)),
+            "slab_variance": tree.rate + energy,
+            "included": (np.abs(d) > 3 * sd).astype("i1"),
+            "slab": d,
+            "noise_steps": np.zeros(self.knots.steps),
+            "gap_values": filled[self.missing],
+        }
+
+    def step(self, state: State, rng: np.random.Generator) -> None:
+        priors, gain = self.priors, self.basis.gain
+        state["included"] = np.asarray(state["included"], dtype="i1")
+        filled = state.get("gap_values", np.zeros(0)) - priors["mean"]
+        arrays = (
+            *(state[name] for name in ("included", "slab", "sparsity", "slab_variance")),
+            state.get("noise_steps", np.zeros(0)),
+            filled,
+        )
+        fixed = (
+            *self.data.noise_prior,
+            float(priors["noise_drift"]),
+            float((gain * priors["mean_sd"]) ** 2),
+        )
+        variance = float(state["noise_variance"])
+        mean, state["noise_variance"] = sweep(
+            self.known,
+            self.gaps,
+            self.tree,
+            self.knots,
+            fixed,
+            arrays,
+            variance,
+            rng,  # type: ignore[arg-type]
+        )
+        state["mean"] = priors["mean"] + mean / gain
+        state["gap_values"] = filled + priors["mean"]
+
+    def coefficients(self, posterior: xr.Dataset) -> Array:
+        """The signal's coefficients about the prior mean, over (chain, draw, coefficient)."""
+        mean = (posterior["mean"].to_numpy() - self.priors["mean"]) * self.basis.gain
+        details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
+        return np.concatenate([mean[..., None], details], axis=2)
+
+    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        theta = self.coefficients(posterior)
+        signal = self.priors["mean"] + self.basis.inverse(theta.reshape(-1, len(self.known)).T).T
+        return {
+            "signal": over_draws(
+                signal.reshape(*theta.shape[:2], -1), ("time",), {"time": self.data.time}
+            )
+        }
+
+    @property
+    def labels(self) -> dict[str, tuple[str, Any]]:
+        return self.data.labels()
+
+    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+        some = self.seen[np.linspace(0, len(self.seen) - 1, 14)[1:-1].astype(int)]
+        theta = self.coefficients(posterior)
+        signal = theta.reshape(-1, len(self.known)) @ self.basis.columns(some).toarray()
+        noise = sd_at_knots(posterior)
+        finest = noise[..., 0] if self.noise == "correlated" else noise.mean(axis=2)
+        return {"signal": signal.reshape(*theta.shape[:2], -1), "noise": finest}
+
+    def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        theta = self.coefficients(posterior)
+        check_memory(5 * theta.size, "The log likelihood", "Lower draws")
+        observed = xr.DataArray(self.y[self.seen], {"row": self.seen})
+        values = self._log_likelihood(posterior, theta.reshape(-1, len(self.known)))
+        groups = data_groups("y", observed, values.reshape(*theta.shape[:2], -1))
+        if not self.data.independent_rows:
+            groups["observed_data"]["y_coefficients"] = "y_coefficients_dim_0", self.known
+        return groups
+
+    def _log_likelihood(self, posterior: xr.Dataset, theta: Array) -> Array:
+        """Over (draw, row): each value's log density given all the others.
+
+        That is what leaving a row out needs when the noise ties rows together (Buerkner, Gabry and
+        Vehtari, 2021). With white noise it is the row's own density.
+        """
+        sd = sd_at_knots(posterior).reshape(len(theta), -1)
+        if self.noise == "white":
+            signal = self.basis.inverse(theta.T).T[:, self.seen]
+            return normal_log_likelihood(self.y[self.seen] - self.priors["mean"] - signal, sd)
+        noise = self.known - theta
+        if len(self.missing):
+            filled = posterior["gap_values"].to_numpy().reshape(len(theta), -1)
+            noise += (self.basis.columns(self.missing) @ (filled - self.priors["mean"]).T).T
+        return self.conditional_log_likelihood(noise, sd)
+
+    def coefficient_sd(self, sd: Array) -> Array:
+        """The noise's sd over (draw, coefficient), from that over (draw, knot)."""
+        return sd[:, :1] * np.exp(self.knots.log_sd(np.diff(np.log(sd))))
+
+    def conditional_log_likelihood(self, noise: Array, sd: Array) -> Array:
+        """Each row's density given the others, from the noise over (draw, coefficient)."""
+        weights = self.coefficient_sd(sd) ** -2
+        precision = (self.basis.columns(self.seen).power(2).T @ weights.T).T
+        score = self.basis.inverse((weights * noise).T).T[:, self.seen]
+        return normal_log_likelihood(score / precision, precision**-0.5)
+
+    def _gaps(self) -> Gaps:
+        rows = len(self.known)
+        if len(self.missing):
+            entries = len(self.missing) * self.basis.columns(self.missing[:1]).nnz
+            remedy = "Split the series at its long gaps"
+            check_memory(6 * entries, f"{len(self.missing):,} gaps", remedy)
+        impulses = self.basis.columns(self.missing)
+        hidden = np.flatnonzero(impulses.power(2).sum(axis=1)[1:] > _HIDDEN_SHARE)
+        carried = impulses.tocsr()[hidden + 1].T.tocsc()
+        seen = sparse.eye_array(rows, format="csc")[:, hidden + 1] - impulses @ carried
+        seen = seen.multiply(abs(seen) > 1e-13).tocsc()
+        return Gaps(_columns(impulses), hidden, _columns(carried), _columns(seen))
+
+
+def _columns(matrix: Any) -> Sparse:
+    return Sparse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)

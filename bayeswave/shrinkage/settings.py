@@ -1,0 +1,91 @@
+"""The settings of a shrinkage, and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from bayeswave.core import checks
+from bayeswave.core.errors import InputError
+from bayeswave.core.fit import Estimator
+from bayeswave.core.priors import Priors, as_priors
+from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+
+#: Each method's rules, with its default first.
+RULES = {
+    "bayes": ("mean",),
+    "ebayes": ("mean", "median"),
+    "bayesthresh": ("median", "mean"),
+    "universal": ("hard", "soft"),
+    "sure": ("soft", "hard"),
+    "cv": ("soft", "hard"),
+    "fixed": ("hard", "soft"),
+}
+METHODS = tuple(RULES)
+NOISES = ("white", "correlated", "changing")
+#: What `priors` may give a number for, and a distribution.
+PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
+VARIABLES = (
+    "mean",
+    "noise_variance",
+    "noise_steps",
+    "sparsity",
+    "slab_variance",
+    "included",
+    "slab",
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ShrinkageSettings(Estimator):
+    """The settings that `Shrinkage` describes."""
+
+    wavelet: WaveletLike | None = None
+    shifts: int | None = None
+    noise: str = "white"
+    priors: Priors | None = None
+    rule: str | None = None
+    levels: int | None = None
+    boundary: str = "periodic"
+    noise_sd: float | None = None
+    threshold: float | None = None
+    rate: float | None = None
+    alpha: float = 0.5
+    beta: float = 1.0
+    c1: float | None = None
+    c2: float | None = None
+
+    _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "priors": ("bayes",),
+        "boundary": ("ebayes", "bayesthresh", "universal", "sure", "cv", "fixed"),
+        "rate": ("ebayes",),
+        **dict.fromkeys(["alpha", "beta", "c1", "c2"], ("bayesthresh",)),
+    }
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        checks.check_choice("rule", rule_of(self), RULES[self.method])
+        noises = {"bayes": NOISES, "cv": NOISES[:1]}.get(self.method, NOISES[:2])
+        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
+        checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
+        for name in ("shifts", "levels"):
+            checks.check_count(name, getattr(self, name), optional=True)
+        for name in ("noise_sd", "c1", "c2"):
+            checks.check_number(name, getattr(self, name), above=0, optional=True)
+        checks.check_number("rate", self.rate, above=0, at_most=20, optional=True)
+        for name in ("alpha", "beta"):
+            checks.check_number(name, getattr(self, name), at_least=0)
+        checks.check_number("threshold", self.threshold, at_least=0, optional=True)
+        if (self.threshold is None) == (self.method == "fixed"):
+            raise InputError("threshold and method='fixed' go together. Give both, or neither.")
+        if self.method == "bayes" and (self.noise_sd or self.levels):
+            raise InputError(
+                "method='bayes' learns the noise and uses every level. Leave out noise_sd and "
+                "levels, or use method='ebayes'."
+            )
+        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["mean"]))
+        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+
+
+def rule_of(settings: ShrinkageSettings) -> str:
+    """The rule asked for, or the method's default."""
+    return settings.rule or RULES[settings.method][0]
