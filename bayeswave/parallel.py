@@ -119,7 +119,8 @@ def fit_many(
 
     Examples
     --------
-    >>> sales = {"north": np.arange(30.0), "south": np.arange(30.0) ** 2}
+    >>> north, south = 50 + np.random.default_rng(0).normal(size=(2, 30)).cumsum(axis=1)
+    >>> sales = {"north": north, "south": south}
     >>> many = bw.fit_many(bw.Forecaster(), sales, lambda fit: fit.forecast(3), workers=1)
     >>> many.to_dataset().estimate.shape, list(many.errors)
     ((2, 3), [])

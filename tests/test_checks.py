@@ -66,7 +66,7 @@ WRONG = [
     (
         "skill",
         bw.DynamicClassifier(),
-        (X, TIME // 30 % 2),
+        (X, TIME // 10 % 2),
         "labels line up",
         (X * (1 + 4 * (TIME // 30 % 2)), TIME // 30 % 2),
     ),

@@ -30,7 +30,7 @@ def of_the_model(fit):
 
 def test_a_log_forecaster_scores_y_and_not_its_logarithm():
     y = noisy_cycles(100)["y"]
-    fit = bw.Forecaster(log=True).fit(y, **RUN)
+    fit = bw.Forecaster(log=True, period=12).fit(y, **RUN)
     assert_allclose(stored(fit)[0, 0], of_the_model(fit) - np.log(y[1:]))
 
 

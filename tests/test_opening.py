@@ -65,7 +65,7 @@ def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     assert any("2021-03" in str(one.to_series().iloc[0]) for one in dated)
     with interpreted():
         drawn = pm.sample_posterior_predictive(
-            fit.idata.isel(draw=[0]),
+            fit.idata.isel(chain=[0], draw=[0, 1]),
             model,
             progressbar=False,
             var_names=[v.name for v in model.deterministics] or None,

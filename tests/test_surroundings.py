@@ -31,7 +31,7 @@ def settings():
 
 @pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")  # no answer is asked for
 def test_fits_that_overlap_in_threads_leave_the_settings_alone():
-    case, together = CASES["Shrinkage-bayes"].with_settings(wavelet="haar", shifts=1), Barrier(2)
+    case, together = CASES["Shrinkage-bayes"].with_settings(wavelet="sym8", shifts=1), Barrier(2)
 
     def fit(draws):
         together.wait()

@@ -10,9 +10,10 @@ import pandas as pd
 
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.places import Places
-from bayeswave.blocks.timeline import Clock, read_index, share_dimension, time_of
+from bayeswave.blocks.timeline import share_dimension, time_of
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.checks import check_choice, check_count, check_number
+from bayeswave.core.clock import Clock, read_index
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, present_value, pt, pytensor
 from bayeswave.samplers.varying import Functions

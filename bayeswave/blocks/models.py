@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import pm, present_shape
+from bayeswave.core.stack import COMPILING, pm, present_shape
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
 
     model.register_rv = register_replacement
     try:
-        with model:
+        with COMPILING, model:
             yield model
     finally:
         del model.register_rv

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.blocks.timeline import Clock
+from bayeswave.core.clock import Clock
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.samplers.varying import on_grid

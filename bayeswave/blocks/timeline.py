@@ -1,82 +1,13 @@
 """A model's `time` dimension: terms share it, and move with it to new time stamps."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from bayeswave.core.clock import as_given, read_index
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, present_value
-from bayeswave.core.timeaxis import as_time_index, complete, describe_stamp, extend
-from bayeswave.core.typing import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Clock:
-    """Turns time stamps into positions, in steps from the first row of the training.
-
-    `grid` is the training's calendar, with absent stamps put back. Stamps on no calendar are their
-    own grid, and are placed by the time that has passed.
-    """
-
-    grid: pd.Index
-    regular: bool
-
-    @classmethod
-    def of(cls, index: pd.Index) -> "Clock":
-        """For stamps in any order, which may repeat."""
-        if index.hasnans:
-            raise InputError("The time index has a missing stamp. Drop or date that row.")
-        distinct = index.unique().sort_values()
-        try:
-            return cls(complete(distinct, "time")[0], True)
-        except InputError:
-            return cls(distinct, False)
-
-    def positions(self, index: pd.Index) -> Array:
-        """Of stamps within the training, before it or after it."""
-        if _kind(index) != _kind(self.grid):
-            raise InputError(
-                f"The new time stamps are {_kind(index)}, but the model was built on "
-                f"{_kind(self.grid)}. Give the same kind."
-            )
-        new, known = self._elapsed(index), self._elapsed(self.grid)
-        by_time = new * (len(known) - 1) / known[-1]
-        if not self.regular:
-            return by_time
-        ahead = int(by_time.max()) - len(known) + 2
-        if ahead > 0:  # months and business days are steps of the calendar, whatever their length
-            known = self._elapsed(self.grid.append(extend(self.grid, 2 * ahead)))
-        return np.where(new < 0, by_time, np.interp(new, known, np.arange(len(known))))
-
-    def _elapsed(self, index: pd.Index) -> Array:
-        first = self.grid[:1]
-        if isinstance(index, pd.PeriodIndex):
-            index, first = index.to_timestamp(), first.to_timestamp()
-        if getattr(index, "tz", None) is not None:
-            index = index.tz_convert(first.tz)
-        passed = index - first[0]
-        return np.asarray(passed.total_seconds() if passed.dtype.kind == "m" else passed, float)
-
-
-def _kind(index: pd.Index) -> str:
-    if isinstance(index, pd.DatetimeIndex):
-        return "dates" if index.tz is None else "dates with a time zone"
-    if isinstance(index, pd.PeriodIndex):
-        return "periods"
-    return "durations" if isinstance(index, pd.TimedeltaIndex) else "numbers"
-
-
-def read_index(stamps: Any, argument: str) -> pd.Index:
-    """Any list of time stamps as an index."""
-    if np.ndim(stamps) != 1 or len(stamps) == 0:
-        raise InputError(f"{argument} must be a time index with at least one stamp.")
-    return as_time_index(_as_given(stamps), argument)
-
-
-def _as_given(stamps: Any) -> pd.Index:
-    return stamps.to_index() if hasattr(stamps, "to_index") else pd.Index(stamps)
+from bayeswave.core.timeaxis import describe_stamp
 
 
 def time_of(model: Any) -> pd.Index | None:
@@ -87,7 +18,7 @@ def time_of(model: Any) -> pd.Index | None:
 
 def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
     """Give the model this dimension, or check that its own agrees."""
-    index = _as_given(stamps)
+    index = as_given(stamps)
     if dim not in model.coords:
         model.add_coord(dim, index)
         return

@@ -58,7 +58,7 @@ def sparse_dot(matrix: Any, vector: Any) -> Any:
     return pytensor.sparse.structured_dot(constant, vector[:, None])[:, 0]
 
 
-#: PyTensor changes its global settings while it compiles, so fits in threads take turns at that.
+#: PyTensor changes its global settings while it builds or compiles a graph, so threads take turns.
 COMPILING = threading.RLock()
 #: For graphs so small that compiling them would take longer than running them in Python.
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
@@ -81,12 +81,14 @@ def quiet_sampling() -> Iterator[None]:
 
 def present_value(tensor: Any) -> Array:
     """The value of a small tensor, such as a shape, without compiling."""
-    return np.asarray(pytensor.function([], tensor, mode=UNCOMPILED)())
+    with COMPILING:
+        return np.asarray(pytensor.function([], tensor, mode=UNCOMPILED)())
 
 
 def present_shape(tensor: Any) -> tuple[int, ...]:
     """A tensor's shape with the present data, mostly without computing the tensor."""
-    (shape,) = pm.pytensorf.constant_fold([tensor.shape], raise_not_constant=False)
+    with COMPILING:
+        (shape,) = pm.pytensorf.constant_fold([tensor.shape], raise_not_constant=False)
     return tuple(present_value(pt.as_tensor(shape)).tolist())
 
 

@@ -47,13 +47,14 @@ def run_kernel(
     model, names = kernel.model({}), list(kernel.dims)
     with COMPILING:
         trace = _UncompiledTrace.of(model, starts[0])
+        step = KernelStep([model[name] for name in names], kernel=kernel, model=model)
     idata = _sample(
         model,
         sampling,
         advance,
         draws=sampling.draws,
         tune=sampling.tune,
-        step=KernelStep([model[name] for name in names], kernel=kernel, model=model),
+        step=step,
         initvals=[{name: start[name] for name in names} for start in starts],
         random_seed=int(streams[0].integers(2**31)),
         trace=trace,
@@ -120,12 +121,14 @@ def _scalar_step(model: Any, kernel: Kernel) -> ScalarStep | None:
 
 
 def _sample(model: Any, sampling: Sampling, advance: Callable[[int], Any], **options: Any) -> Any:
-    done = 0
+    done, total = 0, sampling.chains * (options["tune"] + options["draws"])
 
     def count(**_: Any) -> None:
         nonlocal done
         setting_up.close()
         done += 1
+        if done == total:  # PyMC works on the graph again to label the trace
+            setting_up.enter_context(COMPILING)
         advance(1)
 
     with ExitStack() as setting_up, quiet_sampling(), one_blas_thread, model:
@@ -139,7 +142,7 @@ def _sample(model: Any, sampling: Sampling, advance: Callable[[int], Any], **opt
             **options,
         )
     # pm.sample swallows an interrupt, and returns what it has.
-    if done < sampling.chains * (options["tune"] + options["draws"]):
+    if done < total:
         raise KeyboardInterrupt
     return idata
 

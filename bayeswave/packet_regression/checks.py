@@ -9,8 +9,9 @@ from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.response import Response
 from bayeswave.packet_regression.setup import PacketSetup
 
-# The inputs must explain this share of the variance, or else as much as ten rows hold.
-_LEAST_SKILL, _ROWS_OF_SKILL = 0.01, 10
+# The best of many packets explains by chance as much of the variance as ten rows hold. The inputs
+# must explain that much; in a short series this share will do.
+_LEAST_SKILL, _ROWS_OF_SKILL = 0.05, 10
 
 _WIDER = {
     "gamma": "Replace faulty readings with NaN, or fit log(y) with family='student'.",

@@ -34,7 +34,8 @@ def test_planted_packets_are_found(rng, family):
 def test_noise_selects_nothing():
     """One of these sets holds a chance correlation of five standard errors."""
     noise = [np.random.default_rng(seed).gamma(4, size=(2, 600)) for seed in range(8)]
-    fits = [bw.PacketRegression().fit(x, y, **RUN) for x, y in noise]
+    with pytest.warns(bw.CheckWarning, match="no better than y's mean"):
+        fits = [bw.PacketRegression().fit(x, y, **RUN) for x, y in noise]
     assert sum(float(fit.packets().inclusion.max()) > 0.5 for fit in fits) <= 1
     assert all(fit.summary().facts["shift"] == 0 for fit in fits)
 

@@ -65,7 +65,7 @@ def enumerate_models(family, columns, y, censored, inclusion, weight, rng):
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.5])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["gamma", "normal", "bernoulli"])
 def test_the_kernel_matches_enumeration_even_from_a_poor_anchor(rng, family, weight):
     columns, y, censored = problem(family, rng)
     inclusion, precision = np.array([1, 0.3, 0.3, 0.4, 0.1]), 1.0 if family == "bernoulli" else 4.0

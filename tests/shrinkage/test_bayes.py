@@ -72,9 +72,9 @@ def test_gaps_are_bridged_with_a_wider_band(rng):
 def test_correlated_noise_is_not_taken_for_signal(rng):
     truth = np.repeat([0, 15, 5, 10], 200)
     y = truth + lfilter([1], [1, -0.7], rng.normal(size=800))
-    white, correlated = (
-        bw.Shrinkage(noise=n, wavelet="haar").fit(y, **RUN) for n in ("white", "correlated")
-    )
+    with pytest.warns(bw.CheckWarning, match="noise='correlated'"):
+        white = bw.Shrinkage(noise="white", wavelet="haar").fit(y, **RUN)
+    correlated = bw.Shrinkage(noise="correlated", wavelet="haar").fit(y, **RUN)
     assert rmse(correlated, truth) < 0.6 * rmse(white, truth)
     assert correlated.noise().estimate[3] > 2 * correlated.noise().estimate[0]
 

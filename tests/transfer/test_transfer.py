@@ -116,9 +116,11 @@ def test_orders_are_compared(rng):
     assert table.index[0][:2] == (1, 1) and len(table) == 4
     paper = bw.TimeVaryingTransfer(method="least_squares").compare(x, y)
     assert paper.index[0] == (2, 1, "varying")
-    fits = {
-        f"lags {n}": bayes(x, y, lags=n, ar=2 - n, wavelet="sym4", shifts=1).idata for n in (0, 1)
-    }
+    with pytest.warns(bw.CheckWarning, match="follow x at lag"):
+        fits = {
+            f"lags {n}": bayes(x, y, lags=n, ar=2 - n, wavelet="sym4", shifts=1).idata
+            for n in (0, 1)
+        }
     with warnings.catch_warnings(action="ignore"):  # ArviZ warns of influential rows
         assert az.compare(fits).index[0] == "lags 1"
 
