@@ -138,6 +138,10 @@ CASES = {
         ["bayes"],
         log=True,
         shifts=1,
+        period=1,
+    ),
+    "Decomposition-seasonal-bayes": Case(
+        bw.Decomposition(period=12, log=True), noisy_cycles, asking("components")
     ),
     **cases(bw.PacketRegression, ["bayes", "stepwise"], wind, predict, levels=3, wavelet="d4"),
     **cases(bw.SectorRegression, ["ols", "robust", "variance_ratio"], wind, predict, sectors=4),

@@ -23,7 +23,7 @@ CALMS = np.maximum(NOISE, 0).mask(TIME % 9 == 4)
 COUNTS = rng.negative_binomial(1, 1 / (1 + np.exp(2.5 + X / 2)))
 REGRESSION = bw.PacketRegression(family="normal", levels=2)
 TRANSFER = bw.TimeVaryingTransfer(ar=0, shifts=1, resolution=2)
-SHRINKAGE = bw.Shrinkage(wavelet="sym4", shifts=1)
+SHRINKAGE = bw.Shrinkage(wavelet="sym4", shifts=1, noise="white")
 # The check; an estimator and data that fail it; words of the remedy; settings or data that pass.
 WRONG = [
     (
@@ -51,10 +51,17 @@ WRONG = [
     ("changing variance", SHRINKAGE, (GROWING,), "changing", {"noise": "changing"}),
     (
         "changing variance",
-        bw.Decomposition(shifts=1),
+        bw.Decomposition(shifts=1, period=1, noise="white"),
         (GROWING,),
         "changing",
         {"noise": "changing"},
+    ),
+    (
+        "season",
+        bw.Decomposition(period=24),
+        (5 * DAY + SAW + NOISE,),
+        r"24, 7",
+        {"period": [24, 7]},
     ),
     (
         "power by level",

@@ -47,10 +47,9 @@ def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     case = CASES[name]
     arguments = case.arguments(64, stamped)
     model, fit = case.estimator.build(**arguments), case.fit(arguments)
-    assert model.named_vars.keys() - {"log_y", "y"} == fit.pymc_model.named_vars.keys() - {
-        "log_y",
-        "y",
-    }
+    members = [member.pymc_model for member in getattr(fit, "members", ())] or [fit.pymc_model]
+    names = [own.named_vars.keys() - {"log_y", "y"} for own in (model, *members)]
+    assert names[0] in names[1:]
     model, posterior = fit.pymc_model, posterior_of(fit.idata).isel(chain=0)
     point = {key: values[-1] for key, values in model_values(model, posterior).items()}
     for variable in model.deterministics:

@@ -8,6 +8,7 @@ from bayeswave.blocks.ops import dwt, idwt, modwt
 from bayeswave.blocks.regression import effects, regression, set_coefficients
 from bayeswave.blocks.spike_and_slab import spike_and_slab
 from bayeswave.blocks.stated_steps import selection_step, wavelet_function_step
+from bayeswave.blocks.structural import seasonal, trend
 from bayeswave.blocks.timeline import set_time
 
 __all__ = [
@@ -19,10 +20,12 @@ __all__ = [
     "markov_classes",
     "modwt",
     "regression",
+    "seasonal",
     "selection_step",
     "set_coefficients",
     "set_time",
     "spike_and_slab",
+    "trend",
     "wavelet_function",
     "wavelet_function_step",
 ]

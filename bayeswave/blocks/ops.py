@@ -11,11 +11,12 @@ from bayeswave.core.checks import check_choice, check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.jit import jit
 from bayeswave.core.series import as_series
-from bayeswave.core.stack import PortableOp, numba_form, pt, pytensor
+from bayeswave.core.stack import PortableOp, numba_form, pt, pytensor, sparse_dot
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.decimated import BOUNDARIES, PERIODIC, analyse, synthesise
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
+from bayeswave.wavelets.interval import IntervalBasis
 from bayeswave.wavelets.layout import Layout
 from bayeswave.wavelets.undecimated import modwt_adjoint, modwt_into
 
@@ -293,3 +294,10 @@ def _along_time(op: WaveletOp, x: Any, rows: Any) -> Any:
         return op(x[None], rows)[0]
     out = op(x.reshape((x.shape[0], -1)).T, rows).T
     return out.reshape((out.shape[0], *(x.shape[axis] for axis in range(1, x.ndim))))
+
+
+def interval_inverse(basis: IntervalBasis, theta: Any) -> Any:
+    """``basis.inverse`` of a vector tensor."""
+    for step in reversed(basis.steps):
+        theta = pt.concatenate([sparse_dot(step.T, theta[: step.shape[0]]), theta[step.shape[0] :]])
+    return theta

@@ -70,8 +70,9 @@ def denoise(
     column: Column = None,
     method: Method = "bayes",
     wavelet: Wavelet = None,
-    noise: Annotated[str, Option(help="white, correlated or changing.")] = "white",
+    noise: Annotated[str, Option(help="auto, white, correlated or changing.")] = "auto",
     threshold: Annotated[float | None, Option(help="For --method fixed.")] = None,
+    family: Annotated[str, Option(help="normal, student or poisson.")] = "normal",
     *,
     reading: Reading,
     running: Running,
@@ -85,6 +86,7 @@ def denoise(
         method=method,
         wavelet=wavelet,
         noise=noise,
+        family=family,
         threshold=threshold,
     )
 
@@ -97,6 +99,9 @@ def decompose(
     log: Annotated[bool, Option("--log", help="Work on logarithms.")] = False,
     trend_degree: Annotated[int | None, Option(help="The polynomial trend's degree.")] = None,
     split: Annotated[int | None, Option(help="The level between season and trend.")] = None,
+    period: Annotated[
+        list[float] | None, Option(help="A season's length in rows; repeat for more.")
+    ] = None,
     *,
     reading: Reading,
     running: Running,
@@ -111,6 +116,7 @@ def decompose(
         log=log,
         trend_degree=trend_degree,
         split=split,
+        period=period or None,
     )
 
 

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """An argument cannot be used. The message names it, the cause and the remedy."""
 
 
+class UnevenTimesError(InputError):
+    """Time stamps repeat or are on no calendar. An estimator that can use them catches this."""
+
+
 class NumericalError(InputError, FloatingPointError):
     """A computation overflowed or lost all precision on these data, so there is no answer."""
 

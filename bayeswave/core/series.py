@@ -199,6 +199,17 @@ def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Serie
     return replace(series, values=as_floats(series.values))
 
 
+def as_uneven_series(data: SeriesLike, argument: str) -> Series:
+    """One series whose stamps may repeat or be on no calendar. Its rows are sorted by them."""
+    raw, stamps, labels, units = _unwrap(data, argument)
+    index = as_time_index(stamps, argument)
+    if index.dtype.kind == "f" and np.isinf(index).any():
+        raise InputError(f"{argument} has an infinite time. Drop that row.")
+    table = pd.DataFrame(raw.reshape(len(raw), -1), columns=labels)
+    series, order = as_series(table, argument, single=True), index.argsort(kind="stable")
+    return replace(series, values=series.values[order], index=index[order], units=units)
+
+
 def view_series(data: SeriesLike, argument: str) -> Series:
     """Like `as_series`, but the values may be the caller's own memory, and are not inspected."""
     if isinstance(data, Series):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, UnevenTimesError
 from bayeswave.core.typing import Array
 
 _DAY = pd.Timedelta(days=1)
@@ -58,7 +58,7 @@ def complete(index: pd.Index, argument: str) -> tuple[pd.Index, Array | None]:
     if len(index) < 2 or (dated and index.freq is not None and index[1] > index[0]):
         return index, None
     if not index.is_unique:
-        raise InputError(
+        raise UnevenTimesError(
             f"{argument} has the duplicate time stamp {index[index.duplicated()][0]}. Drop or "
             "average the duplicates; if clocks went back, give the index its time zone."
         )
@@ -221,7 +221,7 @@ def _calendar(index: pd.Index, argument: str) -> tuple[Any, Array]:
         jumps = np.diff(numbers)
         usual = np.sort(jumps)[len(jumps) // 2]
         at = int(np.argmax(np.abs(jumps / usual - np.round(jumps / usual)) + (jumps < usual)))
-        raise InputError(
+        raise UnevenTimesError(
             f"{argument} is not regularly spaced: {index[at + 1]} follows {index[at]}. "
             "Round the time stamps, or resample to a regular step."
         )

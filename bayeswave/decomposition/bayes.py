@@ -1,4 +1,4 @@
-"""The `bayes` method: each posterior draw of the signal goes through the paper's split."""
+"""The `bayes` method. Without a period, each draw of the signal goes through the paper's split."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,10 +14,11 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.decomposition.features import prepare, read
-from bayeswave.decomposition.fit import DecompositionFit, energies
+from bayeswave.decomposition import seasonal
+from bayeswave.decomposition.features import has_outliers, prepare, read
+from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
 from bayeswave.decomposition.settings import DecompositionSettings, denoiser, padding_of
-from bayeswave.decomposition.splitting import padded, pyramid
+from bayeswave.decomposition.structure import Structure, choose_periods
 from bayeswave.inference import checks
 from bayeswave.inference.fit import BayesianFit, with_warnings
 from bayeswave.inference.groups import (
@@ -25,13 +26,9 @@ from bayeswave.inference.groups import (
 )
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
-from bayeswave.shrinkage.bayes import BayesianShrinkageFit, sample_shrinkage
+from bayeswave.shrinkage.bayes import BayesianShrinkageFit, members_of, sample_shrinkage
 from bayeswave.shrinkage.bayes import job_of as shrinkage_job
 from bayeswave.shrinkage.checks import check_residuals
-from bayeswave.wavelets.filters import get_wavelet
-from bayeswave.wavelets.interval import spread_shifts
-
-_BATCHES = 50
 
 
 @storable
@@ -71,12 +68,6 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
     def _thin(self) -> int:
         return self.shrinkage._thin
 
-    @property
-    def _log_jacobian(self) -> Array:
-        """What turns each observed row's density on the working scale into that of y."""
-        seen = self.y.column[~np.isnan(self.y.column)]
-        return -np.log(seen) if self.estimator.log else np.zeros(len(seen))
-
     def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         groups = self.shrinkage._data_groups(kernel, posterior)
         groups["log_likelihood"] += self._log_jacobian
@@ -84,22 +75,19 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
         inner, seen = self.shrinkage._whole_answer(draws, rng), ~np.isnan(self.y.column)
-        keep_draws = True if draws.shape == self.sampling.shape else draws.size
-        components = self.components(keep_draws=keep_draws)["draws"]
-        signal = components.sel(component=["trend", "seasonal"]).sum("component")
         predictive = inner.predictive + self.polynomial[seen]
         return WholeAnswer(
-            {"components": components, "signal": signal},
+            self._components_for_arviz(draws),
             inner.y.copy(data=self.y.column[seen]),
-            np.exp(predictive) if self.estimator.log else predictive,
+            self._unlogged(predictive),
             inner.log_likelihood + self._log_jacobian,
         )
 
     def _run_checks(self) -> list[checks.Check]:
-        remedy = "Use noise='changing'."
-        if self.estimator.noise == "changing":
-            remedy = "Raise priors['noise_drift']."
-        return check_residuals(self.shrinkage._scores, self.y.index, remedy)
+        inner = self.shrinkage
+        return check_residuals(
+            inner._scores, self.y.index, inner.noise_kind, "Use period={period}."
+        )
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -115,37 +103,42 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
 def _pyramids(
     estimator: DecompositionSettings, shrinkage: BayesianShrinkageFit
 ) -> Iterator[tuple[list[Array], int]]:
-    """Each batch of draws is split at another shift, so no one alignment shapes the answer."""
     deviations = shrinkage.deviations.reshape(-1, len(shrinkage.y))
-    deviations = deviations - deviations.mean(axis=0)
-    batches = np.array_split(deviations, min(_BATCHES, len(deviations)))
-    for batch, shift in zip(batches, spread_shifts(len(batches), len(shrinkage.y)), strict=True):
-        values = padded(shrinkage.estimate + batch, padding_of(estimator))
-        yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
+    return shifted_pyramids(estimator, shrinkage.estimate, deviations)
 
 
-def job_of(estimator: DecompositionSettings, y: Series) -> Job:
-    """The shrinkage of what the polynomial leaves."""
-    values, _, polynomial = prepare(y, estimator.log, estimator.trend_degree)
-    job = shrinkage_job(denoiser(estimator), y.with_values(values - polynomial))
-    return replace(job, estimator=estimator, data=y)
+class Plan:
+    """What `build` and `fit` share: the seasonal model if there is a period, or else a shrinkage."""
 
+    def __init__(self, estimator: DecompositionSettings, y: Series) -> None:
+        self.estimator, self.y = estimator, y
+        values, self.degree, self.polynomial = prepare(y, estimator.log, estimator.trend_degree)
+        self.rest = y.with_values(values - self.polynomial)
+        self.structure: Structure | None = None
+        if periods := choose_periods(estimator, y, values):
+            values = values if estimator.trend_degree is None else self.rest.column
+            self.structure = Structure.of(estimator, values, periods)
+            self.job = seasonal.job_of(estimator, y, self.structure)
+        else:
+            family = "student" if has_outliers(self.rest.column) else "normal"
+            self.members = members_of(denoiser(estimator, family), self.rest)
+            self.job = replace(shrinkage_job(self.members, self.rest), estimator=estimator, data=y)
 
-def fit_bayes(
-    estimator: DecompositionSettings, y: Series, sampling: Sampling, model: Any = None
-) -> DecompositionFit:
-    """Shrink what the polynomial leaves, and read the posterior mean of its scalogram."""
-    floats = 12 * sampling.total * len(y)
-    check_memory(floats, "The draws of the components", "Lower draws, or use method='threshold'")
-    values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
-    edit = job_of(estimator, y).edit(model)
-    shrinkage = sample_shrinkage(
-        denoiser(estimator), y.with_values(values - polynomial), sampling, edit
-    )
-    energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator)).mean(axis=0)
-    reading = read(estimator, y, energy, float(shrinkage.noise_draws.mean()))
-    fit = BayesianDecompositionFit(
-        estimator=estimator, sampling=sampling, y=y, degree=degree, polynomial=polynomial,
-        reading=reading, shrinkage=shrinkage, edit=edit,
-    )  # fmt: skip
-    return with_warnings(fit)
+    def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
+        """Sample, and read the posterior mean of the signal's scalogram."""
+        estimator, y, remedy = self.estimator, self.y, "Lower draws, or use method='threshold'"
+        check_memory(12 * sampling.total * len(y), "The draws of the components", remedy)
+        if self.structure is not None:
+            polynomial = self.degree, self.polynomial
+            return with_warnings(
+                seasonal.fit_seasonal(estimator, y, self.structure, polynomial, sampling, model)
+            )
+        edit = self.job.edit(model)
+        shrinkage = sample_shrinkage(self.members, self.rest, sampling, edit)
+        energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator))
+        reading = read(estimator, y, energy.mean(axis=0), float(shrinkage.noise_draws.mean()))
+        fit = BayesianDecompositionFit(
+            estimator=estimator, sampling=sampling, y=y, degree=self.degree,
+            polynomial=self.polynomial, reading=reading, shrinkage=shrinkage, edit=edit,
+        )  # fmt: skip
+        return with_warnings(fit)

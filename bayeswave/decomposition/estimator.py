@@ -7,7 +7,7 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.decomposition.bayes import fit_bayes, job_of
+from bayeswave.decomposition.bayes import Plan
 from bayeswave.decomposition.fit import DecompositionFit
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.decomposition.threshold import fit_threshold
@@ -18,12 +18,19 @@ _MIN_ROWS = 16
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Decomposition(DecompositionSettings):
-    """Split a series into trend, season and noise, at the trough of its scalogram.
+    """Split a series into trend, season and noise.
+
+    With a period, ``bayes`` fits a trend with jumps, seasons of any shape that change slowly, and
+    noise with outliers. Without one it splits the signal at the trough of its scalogram.
 
     Parameters
     ----------
     method
         ``"bayes"``, or ``"threshold"`` for the method of Arino, Morettin and Vidakovic.
+    period
+        The season's length in rows, whole or not, or several lengths. By default those of the
+        calendar, else those found in the data. 1 means none, and so does giving `peaks` or `split`
+        alone.
     log
         Work on logarithms. The components are still on the original scale.
     trend_degree
@@ -42,7 +49,8 @@ class Decomposition(DecompositionSettings):
         (``threshold``) A number on the working scale, or ``"sure"``, ``"universal"`` or ``"cv"``;
         and ``"hard"`` or ``"soft"``.
     noise, shifts, priors
-        (``bayes``) As for `Shrinkage`.
+        (``bayes``) As for `Shrinkage`. With a period there are no shifts, and the default noise may
+        both change and have memory.
 
     Examples
     --------
@@ -81,13 +89,13 @@ class Decomposition(DecompositionSettings):
         if self.method == "threshold" and model is None:
             return fit_threshold(self, self._read(y), sampling)
         self._require_bayes("model")
-        return fit_bayes(self, self._read(y), sampling, model)
+        return Plan(self, self._read(y)).fit(sampling, model)
 
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. It is one member of the shrinkage of what the
-        polynomial leaves, after any logarithm.
+        It takes the data arguments of `fit`. The model is of y after any logarithm. Without a
+        period it is one member of the shrinkage of what the polynomial leaves.
 
         Returns
         -------
@@ -100,7 +108,7 @@ class Decomposition(DecompositionSettings):
         noise_variance
         """
         self._require_bayes("build")
-        return job_of(self, self._read(y)).model()
+        return Plan(self, self._read(y)).job.model()
 
     def _read(self, y: SeriesLike) -> Series:
         series = as_series(y, "y", single=True)

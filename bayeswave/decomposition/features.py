@@ -8,8 +8,11 @@ from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading, read_scalogram
 from bayeswave.decomposition.settings import DecompositionSettings
+from bayeswave.wavelets.thresholds import robust_sd
 
 _WORTHWHILE = 0.7
+# Normal noise steps out and back by so many sds of a step about once in 100,000 rows.
+_OUTLYING = 3.7
 
 
 def prepare(y: Series, log: bool, degree: int | None) -> tuple[Array, int, Array]:
@@ -39,8 +42,21 @@ def prepare(y: Series, log: bool, degree: int | None) -> tuple[Array, int, Array
     return values, degree, fits[degree]
 
 
-def read(estimator: DecompositionSettings, y: Series, energy: Array, noise_sd: float) -> Reading:
-    """Find the peaks and the split that the user left open."""
+def has_outliers(values: Array) -> bool:
+    """Whether some row lies far from both its neighbours, on the same side."""
+    steps = np.diff(values[~np.isnan(values)])
+    apart = np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
+    return bool(apart.max() > _OUTLYING * robust_sd(steps) > 0)
+
+
+def read(
+    estimator: DecompositionSettings,
+    y: Series,
+    energy: Array,
+    noise_sd: float,
+    periods: tuple[float, ...] = (),
+) -> Reading:
+    """Find the peaks and the split that the user left open. The longest period acts as the year."""
     asked = max([estimator.split or 0, *(estimator.peaks or ())])
     if asked > len(energy):
         raise InputError(
@@ -49,5 +65,5 @@ def read(estimator: DecompositionSettings, y: Series, energy: Array, noise_sd: f
     # Rounding error is not signal.
     rounding = len(y) * (1e-9 * (1.0 if estimator.log else np.nanmax(np.abs(y.column)))) ** 2
     floor = max(4 * np.log(len(y)) * noise_sd**2, rounding)
-    year = steps_per_year(y.index)
+    year = periods[-1] if periods else steps_per_year(y.index)
     return read_scalogram(energy, floor, len(y), year, estimator.peaks, estimator.split)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, result, summarize, time_coordinate
@@ -19,15 +20,16 @@ from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
-from bayeswave.decomposition.splitting import between, centres
+from bayeswave.decomposition.splitting import between, centres, padded, pyramid
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
+from bayeswave.wavelets.interval import spread_shifts
 from bayeswave.wavelets.layout import level_coordinates
-from bayeswave.wavelets.packets import period_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COMPONENTS = ("trend", "seasonal", "noise")
+_BATCHES = 50
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -50,17 +52,70 @@ class DecompositionFit(Fit):
         """The level shared between trend and season, or 0 if there is no season."""
         return self.reading.split
 
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The seasons' periods in rows, or none if the split is the scalogram's."""
+        return ()
+
     def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """`trend`, `seasonal` and `noise`, over (component, time), which add up to the series.
 
         At a gap the noise is NaN.
         """
-        bounds = [(self.split, None), (0, self.split)]
-        trend, both = self._accumulated(bounds)
+        trend, both = self._trend_and_signal()
         parts = np.stack([trend, both - trend, self.y.column - both], axis=1)
         gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
         coords = {"component": list(COMPONENTS), "time": time_coordinate(self.y.index)}
         return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units, gaps)
+
+    def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
+        """Each period's own season. Together they are the `seasonal` component.
+
+        Parameters
+        ----------
+        prob, keep_draws
+            See the conventions in the manual.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (period, time).
+
+        Raises
+        ------
+        InputError
+            If the fit has no period.
+        """
+        raise InputError(
+            "This fit has no period. Use cycles(), or fit with method='bayes' and a period."
+        )
+
+    def seasonally_adjusted(
+        self, *, prob: float = 0.9, keep_draws: KeepDraws = False
+    ) -> xr.Dataset:
+        """The series less its season; with ``log=True``, divided by it.
+
+        Parameters
+        ----------
+        prob, keep_draws
+            See the conventions in the manual.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `time`, and NaN at gaps. Its band is the uncertainty of the season.
+
+        Examples
+        --------
+        >>> y, truth = bw.simulate.trend_and_season(seed=0)
+        >>> adjusted = bw.Decomposition(method="threshold").fit(y).seasonally_adjusted()
+        >>> bool(adjusted.estimate.diff("time").std() < y.diff().std())
+        True
+        """
+        (trend, both), y = self._trend_and_signal(), self.y.column
+        adjusted = y * trend / both if self.estimator.log else y - (both - trend)
+        coords = {"time": time_coordinate(self.y.index)}
+        return self._wrap(adjusted, ["time"], coords, prob, keep_draws, self.y.units, np.isnan(y))
 
     def cycles(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """One part for each stretch between the scalogram's troughs, over (cycle, time).
@@ -85,26 +140,18 @@ class DecompositionFit(Fit):
         )
 
     def summary(self) -> Summary:
-        """What was chosen, the peaks in the series' own time units, and each component's size."""
-        index, parts = self.y.index, self.components()["estimate"].to_numpy()
+        """What was chosen, the seasons in the series' own time units, and each component's size."""
+        parts = self.components()["estimate"].to_numpy()
         facts = self.y.facts() | {
             "scale": "logarithm" if self.estimator.log else "as given",
+            "periods in rows": ", ".join(f"{period:g}" for period in self.periods) or "none",
             "polynomial degree": self.degree,
             "peaks at levels": ", ".join(map(str, self.peaks)) or "none",
             "split at level": self.split or "none",
         }
         for name, part in zip(("trend", "season", "remainder"), parts, strict=True):
             facts[f"sd of the {name}"] = float(np.nanstd(part))
-        span = partial(describe_span, index)
-        findings = [
-            f"The scalogram peaks at cycles of about {span(float(period_of(peak)))} "
-            f"({span(2**peak)} to {span(2 ** (peak + 1))}), "
-            f"which go to the {'season' if peak < self.split else 'trend'}."
-            for peak in self.peaks
-        ]
-        if not self.split:
-            findings.append("No seasonal peak was found. To force a season, set split to a level.")
-        return self._summary_of(facts, findings)
+        return self._summary_of(facts, self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The three components, stacked. `ax` takes three axes."""
@@ -134,6 +181,36 @@ class DecompositionFit(Fit):
     def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
         """Batches of denoised coefficients over (draw, position), and how far each was rolled."""
 
+    def _findings(self) -> list[str]:
+        span = partial(describe_span, self.y.index)
+        findings = [
+            f"The scalogram peaks at cycles of {span(2**peak)} to {span(2 ** (peak + 1))}, "
+            f"which go to the {'season' if peak < self.split else 'trend'}."
+            for peak in self.peaks
+        ]
+        if not self.split:
+            findings.append("No seasonal peak was found. To force a season, set period or split.")
+        return findings
+
+    def _trend_and_signal(self) -> list[Array]:
+        """The trend, and its sum with the season, over (draw, time) on the original scale."""
+        return self._accumulated([(self.split, None), (0, self.split)])
+
+    def _unlogged(self, values: Array) -> Array:
+        return np.exp(values) if self.estimator.log else values
+
+    @property
+    def _log_jacobian(self) -> Array:
+        """What turns each observed row's density on the working scale into that of y."""
+        seen = self.y.column[~np.isnan(self.y.column)]
+        return -np.log(seen) if self.estimator.log else np.zeros(len(seen))
+
+    def _components_for_arviz(self, draws: Array) -> dict[str, xr.DataArray]:
+        keep_draws = True if draws.shape == self.sampling.shape else draws.size
+        components = self.components(keep_draws=keep_draws)["draws"]
+        signal = components.sel(component=["trend", "seasonal"]).sum("component")
+        return {"components": components, "signal": signal}
+
     def _accumulated(self, bounds: list[tuple[int, int | None]]) -> list[Array]:
         """Running sums of the parts between troughs, on the original scale (equations 21 to 23)."""
         wavelet = get_wavelet(self.estimator.wavelet)
@@ -146,7 +223,7 @@ class DecompositionFit(Fit):
             for (fine, coarse), batches in zip(bounds, totals, strict=True):
                 part = np.roll(between(levels, fine, coarse, rule, wavelet), -shift, axis=1)
                 total = total + part[:, -len(self.y) :]
-                batches.append(np.exp(total) if self.estimator.log else total)
+                batches.append(self._unlogged(total))
         return [np.concatenate(batches) for batches in totals]
 
     def _wrap(
@@ -163,6 +240,16 @@ class DecompositionFit(Fit):
             return result(dims, coords, values[0], prob=prob, units=units, gaps=gaps)
         draws = values.reshape(*self._shape, *values.shape[1:])
         return summarize(draws, dims, coords, prob, keep_draws, units, gaps)
+
+
+def shifted_pyramids(
+    estimator: DecompositionSettings, mean: Array, draws: Array
+) -> Iterator[tuple[list[Array], int]]:
+    """The draws, moved to this mean. Each batch has another shift, so no alignment shapes them."""
+    batches = np.array_split(draws - draws.mean(axis=0), min(_BATCHES, len(draws)))
+    for batch, shift in zip(batches, spread_shifts(len(batches), len(mean)), strict=True):
+        values = padded(mean + batch, padding_of(estimator))
+        yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
 
 
 def energies(pyramids: Iterator[tuple[list[Array], int]], rows: int, padding: str) -> Array:

@@ -8,19 +8,30 @@ import numpy as np
 
 from bayeswave.core import checks
 from bayeswave.core.fit import Estimator
-from bayeswave.core.priors import Priors
+from bayeswave.core.priors import Priors, as_priors
 from bayeswave.decomposition.splitting import PADDINGS, SPLIT_RULES
 from bayeswave.shrinkage.estimator import Shrinkage
+from bayeswave.shrinkage.settings import NOISES, PRIORS, VARIABLES
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "threshold")
 THRESHOLDS = ("sure", "universal", "cv")
+_SEASONAL_VARIABLES = (
+    "first_level",
+    "first_slope",
+    "curvature",
+    "autocorrelation",
+    "season_log_size",
+    "season_change",
+    "season_log_growth",
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class DecompositionSettings(Estimator):
     """The settings that `Decomposition` describes."""
 
+    period: float | tuple[float, ...] | None = None
     log: bool = False
     trend_degree: int | None = None
     wavelet: WaveletLike = "db8"
@@ -30,7 +41,7 @@ class DecompositionSettings(Estimator):
     split_rule: str = "additive"
     threshold: float | str = "sure"
     rule: str = "hard"
-    noise: str = "white"
+    noise: str = "auto"
     shifts: int | None = None
     priors: Priors | None = None
 
@@ -56,7 +67,15 @@ class DecompositionSettings(Estimator):
             for peak in self.peaks:
                 checks.check_count("Each of peaks", peak)
         self._keep("wavelet", get_wavelet(self.wavelet).spec)
-        self._keep("priors", denoiser(self).priors)
+        if self.period is not None:
+            for length in np.ravel(self.period).tolist():
+                checks.check_number("period", length, at_least=1)
+            lengths = tuple(np.ravel(self.period).tolist())
+            self._keep("period", lengths if np.ndim(self.period) else lengths[0])
+        checks.check_choice("noise", self.noise, NOISES)
+        checks.check_count("shifts", self.shifts, optional=True)
+        variables = (*VARIABLES, *_SEASONAL_VARIABLES)
+        self._keep("priors", as_priors(self.priors, PRIORS, variables, signed=["mean"]))
 
 
 def padding_of(estimator: DecompositionSettings) -> str:
@@ -64,6 +83,8 @@ def padding_of(estimator: DecompositionSettings) -> str:
     return estimator.padding or ("reflect" if estimator.method == "bayes" else "zero")
 
 
-def denoiser(estimator: DecompositionSettings) -> Shrinkage:
-    """The estimator that removes the noise."""
-    return Shrinkage(noise=estimator.noise, shifts=estimator.shifts, priors=estimator.priors)
+def denoiser(estimator: DecompositionSettings, family: str) -> Shrinkage:
+    """The estimator that removes the noise from a series without a period."""
+    return Shrinkage(
+        noise=estimator.noise, family=family, shifts=estimator.shifts, priors=estimator.priors
+    )

@@ -15,10 +15,15 @@ from bayeswave.decomposition.features import prepare, read
 from bayeswave.decomposition.fit import DecompositionFit, energies
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import padded, pyramid
+from bayeswave.decomposition.structure import given_periods
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
+from bayeswave.spectra.periods import Lines
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
+
+# The two estimates of a white noise's sd seldom differ by this factor.
+_FILLED = 1.5
 
 
 @storable
@@ -41,12 +46,13 @@ def fit_threshold(
 ) -> DecompositionFit:
     """Section 4 of the paper, from the logarithm to the choice of the split."""
     y.require_complete()
+    periods = given_periods(estimator, y)
     values, degree, polynomial = prepare(y, estimator.log, estimator.trend_degree)
     wavelet, rest = get_wavelet(estimator.wavelet), values - polynomial
     *details, smooth = pyramid(padded(rest[None], padding_of(estimator)), wavelet)
     # Padding is not data: the noise and the threshold come from the coefficients of real rows.
     real = [level[0, level.shape[1] - (len(y) >> j) :] for j, level in enumerate(details, 1)]
-    sd, threshold = robust_sd(real[0]), estimator.threshold
+    sd, threshold = _noise_sd(real[0], rest), estimator.threshold
     if threshold == "cv":
         settings = Shrinkage(method="cv", rule=estimator.rule, noise_sd=sd or None)
         threshold = cross_validate(rest, settings, wavelet, max(1, len(details) - 4))
@@ -67,7 +73,17 @@ def fit_threshold(
         y=y,
         degree=degree,
         polynomial=polynomial,
-        reading=read(estimator, y, np.maximum(energy - leak, 0), sd),
+        reading=read(estimator, y, np.maximum(energy - leak, 0), sd, periods),
         threshold=float(threshold),
         kept=kept,
     )
+
+
+def _noise_sd(finest: Array, values: Array) -> float:
+    """The paper's, from the finest level, unless a season fills that level.
+
+    A season fills few of that level's frequencies, so the spectrum between them shows the noise.
+    """
+    sd, lines = robust_sd(finest), Lines(values)
+    between = float(np.sqrt(np.mean([lines.background(f) for f in (0.3, 0.375, 0.45)])))
+    return between if sd > _FILLED * between else sd

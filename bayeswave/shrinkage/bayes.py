@@ -1,12 +1,14 @@
-"""The `bayes` method: one posterior for each wavelet and shift, averaged."""
+"""The `bayes` method: one posterior for each wavelet and shift, and a spline, averaged."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import (
@@ -23,26 +25,26 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
-from bayeswave.inference.groups import (
-    WholeAnswer,
-    normal_log_likelihood,
-    over_draws,
-    over_time,
-)
+from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
-from bayeswave.shrinkage.checks import check_residuals, correlated_noise
+from bayeswave.inference.rows import RowErrors
+from bayeswave.samplers.volatility import sd_between
+from bayeswave.shrinkage.averaging import SCREEN, Members, pool
+from bayeswave.shrinkage.checks import check_counts, check_residuals, correlated_noise
 from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.kernel import ShrinkageKernel
+from bayeswave.shrinkage.noise_kind import find_noise
+from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.settings import ShrinkageSettings
-from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.shrinkage.sites import Sites, between_places, positions_of
 from bayeswave.wavelets.layout import Layout, level_coordinates
 
-WAVELETS = ("haar", "db2", "sym4", "sym8")
-_SHIFTS = 8
-_SCREEN = (120, 40)
+_KINDS = {
+    "white": "white: of one size, and without memory",
+    "correlated": "correlated, so slow swings of its own size were not taken for signal",
+    "changing": "changing in size over time",
+}
 
 
 @storable
@@ -53,185 +55,209 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
     priors: dict[str, float]
     deviations: Array
     noise_draws: Array
+    noise_found: str | None = None
+    noise_shapes: dict[str, Array] = field(default_factory=dict)
 
-    def signal(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The signal at every row, gaps included, with its credible band."""
-        _, sd, lower, upper = describe_draws(self.deviations.reshape(-1, len(self.y)), prob)
-        chosen, draws = chosen_draws(keep_draws, self.sampling.shape), None
-        if chosen is not None:
-            draws = self.estimate + self.deviations.reshape(-1, len(self.y))[chosen]
+    @property
+    def noise_kind(self) -> str:
+        """``"white"``, ``"correlated"`` or ``"changing"``: as found in the data, or as set."""
+        return self.noise_found or self.estimator.noise
+
+    def signal(
+        self, at: Any = None, *, prob: float = 0.9, keep_draws: KeepDraws = False
+    ) -> xr.Dataset:
+        sites, time = self._sites, self.y.index.unique()
+        deviations = self.deviations.reshape(self.sampling.total, -1)
+        if at is None:
+            estimate, deviations = self.estimate[sites.distinct], deviations[:, sites.distinct]
+        else:
+            time, positions = positions_of(at, self.y.index, self.sites is None)
+            floats = len(deviations) * (8 * len(sites.places) + 3 * len(time))
+            check_memory(floats, "The signal at other times", "Ask for fewer, or lower draws")
+            centred = self.estimate - self.priors["mean"]
+            estimate = between_places(self.estimate, sites.places, positions)
+            deviations = between_places(centred + deviations, sites.places, positions)
+            deviations -= estimate - self.priors["mean"]
+        _, sd, lower, upper = describe_draws(deviations, prob)
+        chosen = chosen_draws(keep_draws, self.sampling.shape)
         return result(
-            ["time"], {"time": time_coordinate(self.y.index)}, self.estimate,
-            (sd.astype(float), self.estimate + lower, self.estimate + upper), prob=prob,
-            draws=draws, units=self.y.units,
+            ["time"], {"time": time_coordinate(time)}, estimate,
+            (sd.astype(float), estimate + lower, estimate + upper), prob=prob,
+            draws=None if chosen is None else estimate + deviations[chosen], units=self.y.units,
         )  # fmt: skip
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd: one value, or over `level` if correlated, or over `time` if changing."""
-        draws, knots = self.noise_draws, self.noise_draws.shape[2]
-        if self.estimator.noise == "white":
-            return summarize(draws[..., 0], [], {}, prob, keep_draws, self.y.units)
-        if self.estimator.noise == "correlated":
-            return summarize(
-                draws, ["level"], level_coordinates(knots), prob, keep_draws, self.y.units
-            )
-        draws = sd_between(draws, np.linspace(0, 1, len(self.y)))
-        coords = {"time": time_coordinate(self.y.index)}
-        return summarize(draws, ["time"], coords, prob, keep_draws, self.y.units)
+        """The noise's sd; for Student-t noise, its scale.
+
+        Parameters
+        ----------
+        prob, keep_draws
+            See the conventions in the manual.
+
+        Returns
+        -------
+        xarray.Dataset
+            One value; or over `level` for correlated normal noise; or over `time` if the noise is
+            changing, or is that of counts.
+        """
+        draws, sites = self.noise_draws, self._sites
+        dims: list[str] = ["time"]
+        coords: dict[str, Any] = {"time": time_coordinate(self.y.index.unique())}
+        if self.estimator.family == "poisson":
+            draws = np.sqrt((self.estimate + self.deviations)[..., sites.distinct])
+        elif self.noise_kind == "changing":
+            draws = sd_between(draws, np.unique(sites.share))
+        elif self._noise_by_level:
+            dims, coords = ["level"], level_coordinates(draws.shape[2])
+        else:
+            memory = self.noise_shapes.get("autocorrelation", 0)
+            draws, dims, coords = draws[..., 0] / np.sqrt(1 - memory**2), [], {}
+        return summarize(draws, dims, coords, prob, keep_draws, self.y.units)
+
+    @property
+    def _noise_by_level(self) -> bool:
+        return self.noise_kind == "correlated" and self.estimator.family == "normal"
+
+    @cached_property
+    def _members(self) -> Members:
+        family = self.estimator.family
+        rows = Rows(self.y.column, self.y.index, self._sites, family, self.noise_kind, self.priors)
+        return Members(self.estimator, rows, self.sites is None)
 
     @property
     def _job(self) -> Job:
-        return Job(self.estimator, self.y, _kernel_of(self.estimator, self.y, self.priors))
+        return Job(self.estimator, self.y, self._members.kernel_of)
 
-    def _data_groups(self, kernel: ShrinkageKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         return kernel.data_groups(posterior)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        y, seen, kernel = self.y, self._kernel.seen, self._kernel
-        check_memory(8 * draws.size * len(y), "The whole answer", "Give keep_draws a number")
-        signal = self.estimate + self.deviations.reshape(-1, len(y))[draws.ravel()]
-        sd = self.noise_draws.reshape(self.sampling.total, -1)[draws.ravel()]
-        errors = np.nan_to_num(y.column - signal)
-        if self.estimator.noise == "correlated":
+        rows, chosen, total = self._members.rows, draws.ravel(), self.sampling.total
+        check_memory(8 * draws.size * len(self.y), "The whole answer", "Give keep_draws a number")
+        signal = self.estimate + self.deviations.reshape(total, -1)[chosen]
+        fitted, sd = signal[:, rows.cells], self.noise_draws.reshape(total, -1)[chosen]
+        if rows.family == "poisson":
+            density, predictive = stats.poisson.logpmf(rows.values, fitted), rng.poisson(fitted)
+        elif self._noise_by_level:
+            kernel, errors = self._kernel, np.nan_to_num(rows.y - signal)
             density = kernel.conditional_log_likelihood(kernel.basis.forward(errors.T).T, sd)
             noise = kernel.basis.inverse(rng.normal(0, kernel.coefficient_sd(sd)).T).T
+            predictive = fitted + noise[:, rows.seen]
         else:
-            sd = sd_between(sd, np.linspace(0, 1, len(y)))
-            density, noise = normal_log_likelihood(errors, sd)[:, seen], rng.normal(0, sd)
+            shapes = {name: values.ravel()[chosen] for name, values in self.noise_shapes.items()}
+            found = self._row_errors(fitted, sd, shapes)
+            density, predictive = found.log_likelihood(), found.replicate(rows.values, rng)
+        signal = signal[:, rows.sites.distinct].reshape(*draws.shape, -1)
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {
-            "signal": over_draws(
-                signal.reshape(*draws.shape, -1), ("time",), {"time": kernel.data.time}
-            ),
+            "signal": over_draws(signal, ("time",), {"time": rows.time}),
             "noise": self.noise(keep_draws=keep_draws)["draws"],
         }
-        predictive, density = (
-            v.reshape(*draws.shape, -1) for v in ((signal + noise)[:, seen], density)
+        observed = over_time(rows.values, rows.index[rows.seen])
+        return WholeAnswer(
+            posterior,
+            observed,
+            predictive.reshape(*draws.shape, -1),
+            density.reshape(*draws.shape, -1),
         )
-        return WholeAnswer(posterior, over_time(y.column[seen], y.index[seen]), predictive, density)
+
+    def _row_errors(self, fitted: Array, sd: Array, shapes: dict[str, Any]) -> RowErrors:
+        rows = self._members.rows
+        sd = sd_between(sd, rows.sites.share[rows.seen])
+        return RowErrors(rows.noise(1), rows.values - fitted, sd, shapes)
 
     @property
     def _scores(self) -> Array:
-        """What was removed as noise, in units of its sd at each row."""
-        errors, sd = self.y.column - self.estimate, self.noise_draws.mean(axis=(0, 1))
-        if self.estimator.noise == "correlated":
-            return errors / max(np.nanstd(errors), sd[0])
-        return errors / sd_between(sd, np.linspace(0, 1, len(errors)))
+        """What was removed as noise, as a normal score at each row."""
+        rows, sd = self._members.rows, self.noise_draws.mean(axis=(0, 1))
+        scores = rows.y - self.estimate[rows.sites.cell]
+        if self._noise_by_level:
+            return scores / max(np.nanstd(scores), sd[0])
+        shapes = {name: np.median(values) for name, values in self.noise_shapes.items()}
+        scores[rows.seen] = self._row_errors(self.estimate[rows.cells], sd, shapes).scores()
+        return scores
 
     def _run_checks(self) -> list[checks.Check]:
-        changing = self.estimator.noise == "changing"
-        remedy = "Raise priors['noise_drift']." if changing else "Use noise='changing'."
-        found = check_residuals(self._scores, self.y.index, remedy)
-        if self.estimator.noise != "correlated":
-            found.append(correlated_noise(self.y.column))
+        rows, kind = self._members.rows, self.noise_kind
+        if rows.family == "poisson":
+            return check_counts(rows.values, self.estimate[rows.cells])
+        cycle = "Use Decomposition(period={period}), whose trend and season add up to the signal."
+        index = self.y.index if self.sites is None else None
+        found = check_residuals(self._scores, index, kind, cycle)
+        if self.estimator.noise in ("white", "changing") and self.sites is None:
+            found.append(correlated_noise(rows.y))
         return found
+
+    def _findings(self) -> list[str]:
+        if self.noise_found is None or self.estimator.family == "poisson":
+            return []
+        return [f"The noise was found to be {_KINDS[self.noise_found]}."]
 
     def _method_facts(self) -> dict[str, Any]:
         return self._noise_facts() | self._sampling_facts()
 
     def _noise_facts(self) -> dict[str, Any]:
-        sd = self.noise_draws.mean(axis=(0, 1))
-        noise = (
-            sd[0] if len(sd) == 1 else f"{sd.min():.3g} to {sd.max():.3g}, {self.estimator.noise}"
-        )
-        return {"noise sd": noise, "wavelets": self._weights_by("wavelet")}
+        facts: dict[str, Any] = {"noise": "Poisson"}
+        if self.estimator.family != "poisson":
+            sd = self.noise_draws.mean(axis=(0, 1))
+            shown = (
+                sd[0] if len(sd) == 1 else f"{sd.min():.3g} to {sd.max():.3g}, {self.noise_kind}"
+            )
+            facts = {"noise": self.noise_kind, "noise sd": shown}
+        facts |= {f"noise {name}": float(np.median(v)) for name, v in self.noise_shapes.items()}
+        return facts | {"wavelets": self._weights_by("wavelet")}
 
 
-class _Digest(NamedTuple):
-    mean: Array
-    draws: Array
-    noise: Array
-    variance: float
-
-
-def _kernel_of(estimator: ShrinkageSettings, y: Series, priors: dict[str, float]) -> Any:
-    return partial(ShrinkageKernel, y.column, estimator.noise, priors, index=y.index)
-
-
-def _average(
-    estimator: ShrinkageSettings, y: Series, layout: Layout | None, total: int
-) -> tuple[mixture.Average[_Digest], dict[str, float]]:
-    """The members, weighed by Stein's unbiased estimate of each wavelet's risk; and the priors.
-
-    `total` draws are kept over a wavelet's shifts. With the `layout` of the user's own
-    coefficients, their basis is the one member.
-    """
+def members_of(
+    estimator: ShrinkageSettings,
+    y: Series,
+    sites: Sites | None = None,
+    layout: Layout | None = None,
+) -> Members:
+    """The members for these data, once the kind of noise and the priors are settled."""
     y.require_squarable()
-    priors = default_priors(y.column, estimator.noise) | numbers_in(estimator.priors)
-    wavelets = WAVELETS if estimator.wavelet is None else (estimator.wavelet,)
-    shifts = spread_shifts(estimator.shifts or _SHIFTS, len(y))
-    settings: list[dict[str, Any]] = [{"wavelet": w, "shift": s} for w in wavelets for s in shifts]
-    if layout is not None:
-        shifts, dwt = [0], (layout.levels, layout.boundary)
-        settings = [{"wavelet": layout.wavelet.spec, "shift": 0, "dwt": dwt}]
-    seen = ~np.isnan(y.column)
-    # Single precision halves the draws' memory, where their squares lie well within its range.
-    dtype: Any = np.float32 if 1e-12 < y.spread[0] < 1e12 else np.float64
-
-    def digest(kernel: ShrinkageKernel, posterior: xr.Dataset) -> _Digest:
-        theta, count = kernel.coefficients(posterior), -(-total // len(shifts))
-        mean = kernel.basis.inverse(theta.mean(axis=(0, 1)))
-        draws = (kernel.basis.inverse(mixture.thinned(theta, count).T).T - mean).astype(dtype)
-        # The basis is orthonormal, so without gaps all the draws give the variance at no cost.
-        variance = (
-            theta.var(axis=(0, 1)).sum() if seen.all() else np.sum(draws[:, seen] ** 2) / count
+    family, kind, given = estimator.family, estimator.noise, numbers_in(estimator.priors)
+    if kind == "auto":
+        kind = "white" if family == "poisson" else find_noise(y.column, sites is None)
+    if kind == "correlated" and sites is not None:
+        raise InputError(
+            "noise='correlated' needs times on a regular calendar, without repeats. Round and "
+            "average them, or leave noise at its default."
         )
-        return _Digest(mean, draws, mixture.thinned(sd_at_knots(posterior), count), variance)
-
-    def weigh(digests: list[_Digest]) -> Array:
-        # By Stein's lemma, the optimism of a posterior mean is twice its posterior variance.
-        shape = len(wavelets), len(shifts), -1
-        means = np.reshape([d.mean for d in digests], shape).mean(axis=1)
-        variances = np.reshape([d.variance for d in digests], shape[:2]).mean(axis=1)
-        weights = mixture.stack((y.column - priors["mean"] - means)[:, seen], 2 * variances)
-        return np.repeat(weights / len(shifts), len(shifts))
-
-    # A wavelet's weight rests on all its shifts, so one short chain of each is enough for it.
-    screen = _SCREEN if len(wavelets) > 1 else None
-    kernel_of = _kernel_of(estimator, y, priors)
-    return mixture.Average(settings, kernel_of, digest, weigh, "Shrinking", screen), priors
+    priors = default_priors(y.column, kind, family) | given
+    priors["spline_noise_rows"] = given.get("noise_rows", priors["spline_noise_rows"])
+    rows = Rows(y.column, y.index, sites or Sites.regular(len(y)), family, kind, priors)
+    return Members(estimator, rows, sites is None, layout)
 
 
-def job_of(estimator: ShrinkageSettings, y: Series, layout: Layout | None = None) -> Job:
-    """What `build` and `fit` share."""
-    average = _average(estimator, y, layout, _SCREEN[0])[0]
-    return Job(estimator, y, average.kernel_of, average.heaviest)
+def job_of(members: Members, y: Series) -> Job:
+    """What `build` and `fit` share. It builds a member of wavelets, which our steps sample best."""
+    average = members.average(members.settings(spline=False), SCREEN[0])
+    return Job(members.estimator, y, members.kernel_of, average.heaviest)
 
 
 def sample_shrinkage(
-    estimator: ShrinkageSettings,
-    y: Series,
-    sampling: Sampling,
-    edit: Edit | None,
-    layout: Layout | None = None,
+    members: Members, y: Series, sampling: Sampling, edit: Edit | None
 ) -> BayesianShrinkageFit:
     """Sample every member, or the edited one, and pool their draws."""
-    total, remedy = sampling.total, "Lower draws, or use method='ebayes'"
+    rows, total, remedy = members.rows, sampling.total, "Lower draws, or use method='ebayes'"
     check_memory(5 * total * len(y), f"{total:,} draws of {len(y):,} rows", remedy)
-    alone = estimator if edit is None else replace(estimator, shifts=1)
-    plan, priors = _average(alone, y, layout, total)
-    average, digests = plan.sample(sampling, edit)
-    members = mixture.assign_members(average.weights, sampling)
-    mean = average.weights @ [d.mean for d in digests]
-    # Averaging removes the scatter between shifts, so draws are centred on their wavelet's average.
-    shifts = len(digests) // len({settings["wavelet"] for settings in average.settings})
-    by_wavelet = np.reshape([d.mean for d in digests], (-1, shifts, len(y))).mean(axis=1)
-    offsets = np.repeat(by_wavelet - mean, shifts, axis=0).astype(digests[0].draws.dtype)
-    deviations = [d.draws + offset for d, offset in zip(digests, offsets, strict=True)]
+    settings = members.settings() if edit is None else [edit.member]
+    average, digests = members.average(settings, total).sample(sampling, edit)
+    drawn = mixture.assign_members(average.weights, sampling)
+    estimate, deviations = pool(average, digests, drawn, rows.family == "poisson")
+    noise = {
+        name: mixture.gather([digest.noise[name] for digest in digests], drawn)
+        for name in digests[0].noise
+    }
     return BayesianShrinkageFit(
-        estimator=estimator, sampling=sampling, y=y, estimate=priors["mean"] + mean,
-        mixture=average, priors=priors, deviations=mixture.gather(deviations, members),
-        noise_draws=mixture.gather([d.noise for d in digests], members), edit=edit,
+        estimator=members.estimator, sampling=sampling, y=y, estimate=estimate, mixture=average,
+        sites=None if members.regular else rows.sites, priors=rows.priors, deviations=deviations,
+        noise_draws=noise.pop("sd", np.zeros((*sampling.shape, 0))), noise_shapes=noise,
+        noise_found=rows.kind if members.estimator.noise == "auto" else None, edit=edit,
     )  # fmt: skip
 
 
-def fit_bayes(
-    estimator: ShrinkageSettings,
-    y: Series,
-    sampling: Sampling,
-    model: Any = None,
-    layout: Layout | None = None,
-) -> BayesianShrinkageFit:
+def fit_bayes(members: Members, y: Series, sampling: Sampling, model: Any) -> BayesianShrinkageFit:
     """The fit, with its warnings."""
-    edit = job_of(estimator, y, layout).edit(model)
-    return with_warnings(sample_shrinkage(estimator, y, sampling, edit, layout))
+    return with_warnings(sample_shrinkage(members, y, sampling, job_of(members, y).edit(model)))

@@ -7,6 +7,7 @@ from scipy import special
 from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
+from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt
 
 # Noise of autocorrelation 0.4 has 1.8 times the sd in the third level that it has in the first.
@@ -16,16 +17,42 @@ _QUANTILES, _MOST_NON_NORMAL = np.array([0.3, 0.85]), 1.3
 # The error of the log of such an sd, from one coefficient.
 _LOG_SD_ERROR = 1.6
 _LEAST_ROWS = 64
+# With twice the variance, 90% bands cover 75%. Below this rate the root's variance is not steady.
+_MOST_DISPERSION, _LEAST_RATE = 2.0, 1.0
 # Noise with memory is about as large in the fourth level as in the third, or larger.
 _LEAST_FALL = 0.75
 
 
-def check_residuals(scores: Array, index: pd.Index, variance_remedy: str) -> list[checks.Check]:
-    """A cycle, or a changing size, in what was removed as noise."""
-    cycle = "Take the mean at each phase of {period} rows out of y first, and add it back after."
+def check_residuals(
+    scores: Array, index: pd.Index | None, kind: str, cycle: str
+) -> list[checks.Check]:
+    """A changing size in what was removed as noise; and a cycle, if it has a regular `index`."""
+    remedy = "Raise priors['noise_drift']." if kind == "changing" else "Use noise='changing'."
+    found = [checks.changing_variance(scores, remedy)]
+    if index is None:
+        return found
+    return [checks.season(scores, calendar_periods(index), cycle), *found]
+
+
+def check_counts(counts: Array, rate: Array) -> list[checks.Check]:
+    """The variance of the counts over their rate, from the steps between neighbouring rows.
+
+    The fit takes extra variance for signal, which leaves none in its residuals. But a signal's large
+    steps are few, so the steps' median still shows it.
+    """
+    # The root of a Poisson count has an sd of a half. A uniform share breaks the ties.
+    roots = np.sqrt(counts + np.random.default_rng(0).random(len(counts)))
+    steps = np.diff(roots, 2)[rate[1:-1] > _LEAST_RATE]
+    ratio, rows = 4 * robust_sd(steps) ** 2 / 6 if len(steps) else 1.0, max(len(steps), 1)
+    by_chance = np.exp(2 * checks.chance_limit() * _LOG_SD_ERROR / np.sqrt(rows))
     return [
-        checks.season(scores, calendar_periods(index), cycle),
-        checks.changing_variance(scores, variance_remedy),
+        checks.at_most(
+            "overdispersion",
+            ratio,
+            max(_MOST_DISPERSION, by_chance),
+            f"The counts vary {ratio:.2g} times as much as Poisson counts, which passed for signal.",
+            "Fit their square roots with family='normal'.",
+        )
     ]
 
 

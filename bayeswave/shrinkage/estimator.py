@@ -3,24 +3,26 @@
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, UnevenTimesError
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series
+from bayeswave.core.series import Series, as_series, as_uneven_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.shrinkage.bayes import fit_bayes, job_of
+from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
 from bayeswave.shrinkage.settings import ShrinkageSettings
+from bayeswave.shrinkage.sites import Sites
 from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.inversion import inverse
 from bayeswave.wavelets.layout import Layout
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
-_MIN_ROWS = 8
+_MIN_ROWS, _MIN_TIMES = 8, 4
 _OF_THE_TRANSFORM = ("wavelet", "shifts", "levels", "boundary")
 _ALREADY_TRANSFORMED = "on coefficients that are already transformed"
 
@@ -36,12 +38,17 @@ class Shrinkage(ShrinkageSettings):
         ``"bayes"``; the closed-form Bayes rules ``"ebayes"`` and ``"bayesthresh"``; or the
         thresholds ``"universal"``, ``"sure"``, ``"cv"`` and ``"fixed"``.
     wavelet
-        By default ``bayes`` weighs haar, db2, sym4 and sym8, and the other methods use sym8.
+        By default ``bayes`` weighs haar, db2, sym4, sym8 and a smoothing spline with jumps. The
+        other methods use sym8.
     shifts
         How many shifts to average over: by default 8 for ``bayes``, and 1 for the others.
     noise
         ``"white"``; ``"correlated"``, with an sd for each level; or, for ``bayes``,
-        ``"changing"`` over time.
+        ``"changing"`` over time. With ``"auto"``, ``bayes`` finds out which, and the other methods
+        take it to be white.
+    family
+        (``bayes``) ``"normal"``; ``"student"``, which takes outliers for noise; or ``"poisson"``,
+        for counts.
     priors
         (``bayes``) Numbers for `mean`, `mean_sd`, `noise_scale`, `noise_rows`, `noise_drift` and
         `slab_scale`; or a PyMC distribution for any variable of the model.
@@ -86,7 +93,8 @@ class Shrinkage(ShrinkageSettings):
         Parameters
         ----------
         y
-            The series; or its coefficients, which are shrunk in their own basis: those of `dwt`,
+            The series. For ``bayes`` its times or positions may be uneven, and may repeat. Or its
+            coefficients, which are shrunk in their own basis: those of `dwt`,
             and for a closed-form method those of `modwt` and `nwpt` too.
         model
             A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
@@ -95,10 +103,10 @@ class Shrinkage(ShrinkageSettings):
             See the conventions in the manual.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
-        series, layout = self._read(y)
+        series, sites, layout = self._read(y)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
-            return fit_bayes(self, series, sampling, model, layout)
+            return fit_bayes(members_of(self, series, sites, layout), series, sampling, model)
         if layout is not None:
             return fit_point_labelled(self, y, series, sampling)
         return fit_point(self, series, sampling)
@@ -106,8 +114,8 @@ class Shrinkage(ShrinkageSettings):
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. Of an average, it is the member that short chains
-        favour.
+        It takes the data arguments of `fit`. Of an average, it is the member of wavelets that
+        short chains favour.
 
         Returns
         -------
@@ -120,23 +128,39 @@ class Shrinkage(ShrinkageSettings):
         signal
         """
         self._require_bayes("build")
-        return job_of(self, *self._read(y)).model()
+        series, sites, layout = self._read(y)
+        return job_of(members_of(self, series, sites, layout), series).model()
 
-    def _read(self, y: Any) -> tuple[Series, Layout | None]:
-        """The series, and the layout of its coefficients if those were given."""
+    def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:
+        """The series; its places if they are uneven; and the layout of any coefficients given."""
         layout = Layout.of(y) if is_labelled(y) else None
         if layout is not None and self.method == "bayes" and layout.kind != "dwt":
             raise InputError(
                 f"y holds the output of {layout.kind}, whose coefficients share their noise. Give "
                 "method='bayes' the series or its dwt, or use method='ebayes'."
             )
-        series = as_series(y if layout is None else inverse(y), "y", single=True)
+        if layout is not None and self.method == "bayes" and self.family != "normal":
+            raise InputError(f"family={self.family!r} is about rows. Give the series, not its dwt.")
+        try:
+            series, sites = as_series(y if layout is None else inverse(y), "y", single=True), None
+        except UnevenTimesError as error:
+            if self.method != "bayes":
+                raise InputError(f"{error} Or use method='bayes', which takes any times.") from None
+            series = as_uneven_series(y, "y")
+            if (count := series.index[~np.isnan(series.column)].nunique()) < _MIN_TIMES:
+                raise InputError(
+                    f"y has values at {count} distinct times, and shrinkage needs {_MIN_TIMES}."
+                ) from None
+            sites = Sites.of(series.index)
         series.require_rows(_MIN_ROWS, "shrinkage")
+        if self.method == "bayes" and self.family == "poisson":
+            wrong = (series.values < 0) | (np.nan_to_num(series.values) % 1 != 0)
+            series.refuse(wrong, "is negative or not whole", "family='poisson' is for counts.")
         unused = {} if layout is None else dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED)
         if self.noise == "white":
             unused["noise_drift"] = "with white noise"
         self._warn_of_unused(unused)
-        return series, layout
+        return series, sites, layout
 
 
 def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) -> Coefficients:

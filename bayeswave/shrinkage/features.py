@@ -9,6 +9,7 @@ from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
 from bayeswave.samplers.tree_prior import Tree
 from bayeswave.samplers.volatility import Knots, knots_for
+from bayeswave.shrinkage.row_sweep import root_of
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.given import GivenBasis
 from bayeswave.wavelets.interval import IntervalBasis, interval_basis
@@ -46,14 +47,10 @@ class Coefficients:
             self.basis = interval_basis(rows, get_wavelet(wavelet), shift)
         else:
             self.basis = GivenBasis(rows, get_wavelet(wavelet), *dwt)
-        level, parent = self.basis.level, self.basis.parent
+        level = self.basis.level
         self.seen, self.missing = np.flatnonzero(~np.isnan(y)), np.flatnonzero(np.isnan(y))
         self.known = self.basis.forward(np.nan_to_num(y - priors["mean"]))
-        beta = np.tile(SPARSITY_PRIOR, (level[1], 1, 1))
-        beta[0, :, 1] += _FINEST_LEFT_OUT * rows
-        self.tree = Tree.of(
-            level[1:] - 1, np.maximum(parent[1:] - 1, -1), beta, priors["slab_scale"]
-        )
+        self.tree = detail_tree(self.basis, priors)
         self.knots = self._knots()
         self.coords: dict[str, Any] = {
             "time": self.time,
@@ -101,9 +98,26 @@ class Coefficients:
         return Knots.at(np.zeros(len(level)), 1)
 
 
-def default_priors(y: Array, kind: str) -> dict[str, float]:
-    """Priors in the data's own units."""
+def detail_tree(basis: IntervalBasis | GivenBasis, priors: dict[str, float]) -> Tree:
+    """The prior of all the coefficients but the mean."""
+    beta = np.tile(SPARSITY_PRIOR, (basis.level[1], 1, 1))
+    beta[0, :, 1] += _FINEST_LEFT_OUT * len(basis.level)
+    parent = np.maximum(basis.parent[1:] - 1, -1)
+    return Tree.of(basis.level[1:] - 1, parent, beta, priors["slab_scale"])
+
+
+def some_rows(rows: Array) -> Array:
+    """A dozen of the rows, at which convergence is judged."""
+    return rows[np.linspace(0, len(rows) - 1, 14)[1:-1].astype(int)]
+
+
+def default_priors(y: Array, kind: str, family: str = "normal") -> dict[str, float]:
+    """Priors in the data's own units. Those of counts are on the root of the rate."""
     seen = y[~np.isnan(y)]
+    if family == "poisson":
+        roots = root_of(seen + 3 / 8)
+        shared = default_priors(roots, kind)
+        return shared | {"mean_sd": max(float(roots.std()), 1.0), "noise_scale": 0.5}
     spread = float(seen.std()) if np.ptp(seen) > 0 else 1e-9 * (abs(float(seen[0])) or 1.0)
     wiggles = np.diff(seen, 3) / np.sqrt(20)
     # With many ties the median is zero, and the mean square tells the noise better.
@@ -117,7 +131,8 @@ def default_priors(y: Array, kind: str) -> dict[str, float]:
         "mean_sd": spread,
         "noise_scale": max(noise, 1e-4 * spread),
         # Where the finest level is full of signal, only this prior tells signal from noise.
-        "noise_rows": 1.0 if kind == "changing" else len(seen) / 4,
+        "noise_rows": len(seen) / 4 if kind != "changing" and family == "normal" else 1.0,
+        "spline_noise_rows": 1.0,
         "noise_drift": 0.4,
         "slab_scale": 3.0,
     }

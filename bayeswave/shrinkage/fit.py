@@ -13,6 +13,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.settings import ShrinkageSettings
+from bayeswave.shrinkage.sites import Sites, between_places, positions_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,11 +26,38 @@ class ShrinkageFit(Fit):
     estimator: ShrinkageSettings
     y: Series
     estimate: Array
+    sites: Sites | None = None
 
-    def signal(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The series without its noise."""
-        coords = {"time": time_coordinate(self.y.index)}
-        return result(["time"], coords, self.estimate, prob=prob, units=self.y.units)
+    def signal(
+        self, at: Any = None, *, prob: float = 0.9, keep_draws: KeepDraws = False
+    ) -> xr.Dataset:
+        """The series without its noise. For counts it is their rate.
+
+        Parameters
+        ----------
+        at
+            Times within the series, of the kind of its index. By default each distinct time of the
+            series, gaps included.
+        prob, keep_draws
+            See the conventions in the manual.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `time`. With ``bayes`` it has a credible band.
+
+        Examples
+        --------
+        >>> fit = bw.Shrinkage(method="universal").fit(np.arange(16.0))
+        >>> fit.signal(at=[7.5]).estimate.values.round(6)
+        array([7.5])
+        """
+        time, estimate = self.y.index, self.estimate
+        if at is not None:
+            time, positions = positions_of(at, time, regular=True)
+            estimate = between_places(estimate, self._sites.places, positions)
+        coords = {"time": time_coordinate(time)}
+        return result(["time"], coords, estimate, prob=prob, units=self.y.units)
 
     @abstractmethod
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
@@ -37,14 +65,22 @@ class ShrinkageFit(Fit):
 
     def summary(self) -> Summary:
         """The noise, and what the method chose."""
-        removed = self.y.column - self.estimate
+        removed = self.y.column - self.estimate[self._sites.cell]
         removed, seen = removed[~np.isnan(removed)], self.y.column[~np.isnan(removed)]
         share = min(1.0, removed.var() / seen.var()) if seen.var() > 0 else 0.0
         findings = [f"{share:.1%} of the variance of {self.y.label} was removed as noise."]
-        return self._summary_of(self.y.facts(), findings)
+        return self._summary_of(self.y.facts(), findings + self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The signal with its band, over the data."""
         from bayeswave.shrinkage import plots
 
         return plots.signal(self.signal(prob=prob), self.y, ax)
+
+    @property
+    def _sites(self) -> Sites:
+        return self.sites or Sites.regular(len(self.y))
+
+    def _findings(self) -> list[str]:
+        """The method's own sentences in the summary."""
+        return []

@@ -13,8 +13,9 @@ from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
 from bayeswave.inference.kernel import Kernel
+from bayeswave.inference.mixture import thinned
 from bayeswave.samplers.volatility import sd_at_knots
-from bayeswave.shrinkage.features import Coefficients
+from bayeswave.shrinkage.features import Coefficients, some_rows
 from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
 from bayeswave.wavelets.filters import WaveletLike
 
@@ -108,6 +109,13 @@ class ShrinkageKernel(Kernel):
         details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
         return np.concatenate([mean[..., None], details], axis=2)
 
+    def mean_and_deviations(self, posterior: xr.Dataset, count: int) -> tuple[Array, Array]:
+        """The signal's mean, and how so many of its draws differ from that."""
+        theta = self.coefficients(posterior)
+        mean = theta.mean(axis=(0, 1))
+        deviations = self.basis.inverse((thinned(theta, count) - mean).T).T
+        return self.priors["mean"] + self.basis.inverse(mean), deviations
+
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         theta = self.coefficients(posterior)
         signal = self.priors["mean"] + self.basis.inverse(theta.reshape(-1, len(self.known)).T).T
@@ -122,7 +130,7 @@ class ShrinkageKernel(Kernel):
         return self.data.labels()
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        some = self.seen[np.linspace(0, len(self.seen) - 1, 14)[1:-1].astype(int)]
+        some = some_rows(self.seen)
         theta = self.coefficients(posterior)
         signal = theta.reshape(-1, len(self.known)) @ self.basis.columns(some).toarray()
         noise = sd_at_knots(posterior)

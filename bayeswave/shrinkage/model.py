@@ -1,4 +1,4 @@
-"""The PyMC model of the shrinkage, in one basis."""
+"""The PyMC models of the members of a shrinkage."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +8,16 @@ from scipy import fft
 
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.ops import idwt
+from bayeswave.blocks.ops import idwt, interval_inverse
+from bayeswave.blocks.structural import observe, trend_values
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt, sparse_dot
+from bayeswave.samplers.row_noise import RowNoise
+from bayeswave.samplers.tree_prior import Tree
+from bayeswave.samplers.trend import Trend
 from bayeswave.shrinkage.features import Coefficients
+from bayeswave.shrinkage.row_sweep import rate_of
+from bayeswave.shrinkage.rows import Rows
 from bayeswave.wavelets.given import GivenBasis
 from bayeswave.wavelets.interval import IntervalBasis
 
@@ -47,15 +53,55 @@ def shrinkage_model(data: Coefficients, distributions: Mapping[str, Any]) -> Any
     return model
 
 
+def wavelet_row_model(
+    rows: Rows,
+    basis: IntervalBasis,
+    tree: Tree,
+    noise: RowNoise,
+    coords: Mapping[str, Any],
+    distributions: Mapping[str, Any],
+) -> Any:
+    """The same signal, seen through uneven rows, Student-t noise or counts."""
+    priors = rows.priors
+    with new_model(coords, distributions) as model:
+        mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
+        details = tree_coefficients(
+            "", tree, ("coefficient", "level"), unit=priors["noise_scale"], orthogonal=True
+        )
+        claim(mean)
+        signal = mean + interval_inverse(basis, pt.concatenate([[0.0], details]))
+        if rows.family == "poisson":
+            signal = rate_of(signal)
+            pm.Poisson("y", signal[rows.cells], observed=rows.values, dims="row")
+        else:
+            observe(noise, signal[rows.cells], rows.values)
+        pm.Deterministic("signal", signal[rows.sites.distinct], dims="time")
+    return model
+
+
+def spline_model(
+    rows: Rows,
+    trend: Trend,
+    noise: RowNoise,
+    coords: Mapping[str, Any],
+    distributions: Mapping[str, Any],
+) -> Any:
+    """y = a smooth trend with rare jumps + noise."""
+    with new_model(coords, distributions) as model:
+        values = trend_values(trend)
+        signal = pm.Deterministic("signal", values[rows.sites.distinct], dims="time")
+        pm.Deterministic("mean", signal.mean())
+        observe(noise, values[rows.cells], rows.values)
+    return model
+
+
 def _inverse(basis: IntervalBasis | GivenBasis, theta: Any) -> Any:
     """``basis.inverse`` of a tensor."""
     if isinstance(basis, GivenBasis):
         smooth = fft.idct(np.eye(basis.smooth), axis=0, norm="ortho") @ theta[: basis.smooth]
         own = pt.concatenate([smooth, theta[basis.smooth :]])[np.argsort(basis.order)]
         return idwt(own, basis.rows, basis.wavelet.spec, basis.levels, basis.boundary)
-    for step in reversed(basis.steps):
-        theta = pt.concatenate([sparse_dot(step.T, theta[: step.shape[0]]), theta[step.shape[0] :]])
-    return theta
+    return interval_inverse(basis, theta)
 
 
 def _flat_gaps(signal: Any, variance: Any) -> Any:

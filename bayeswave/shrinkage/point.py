@@ -42,7 +42,7 @@ class PointShrinkageFit(ShrinkageFit):
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The noise's sd: one value, or over `level` if correlated."""
         sd = self.chosen["noise sd"]
-        if self.estimator.noise == "white":
+        if self.estimator.noise != "correlated":
             return result([], {}, sd[0], prob=prob, units=self.y.units)
         return result(["level"], level_coordinates(len(sd)), sd, prob=prob, units=self.y.units)
 

@@ -21,13 +21,16 @@ RULES = {
     "fixed": ("hard", "soft"),
 }
 METHODS = tuple(RULES)
-NOISES = ("white", "correlated", "changing")
+NOISES = ("auto", "white", "correlated", "changing")
+FAMILIES = ("normal", "student", "poisson")
 #: What `priors` may give a number for, and a distribution.
 PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
 VARIABLES = (
     "mean",
     "noise_variance",
     "noise_steps",
+    "noise_drift",
+    "freedom",
     "sparsity",
     "slab_variance",
     "included",
@@ -41,7 +44,8 @@ class ShrinkageSettings(Estimator):
 
     wavelet: WaveletLike | None = None
     shifts: int | None = None
-    noise: str = "white"
+    noise: str = "auto"
+    family: str = "normal"
     priors: Priors | None = None
     rule: str | None = None
     levels: int | None = None
@@ -55,7 +59,7 @@ class ShrinkageSettings(Estimator):
     c2: float | None = None
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "priors": ("bayes",),
+        **dict.fromkeys(["priors", "family"], ("bayes",)),
         "boundary": ("ebayes", "bayesthresh", "universal", "sure", "cv", "fixed"),
         "rate": ("ebayes",),
         **dict.fromkeys(["alpha", "beta", "c1", "c2"], ("bayesthresh",)),
@@ -64,8 +68,11 @@ class ShrinkageSettings(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         checks.check_choice("rule", rule_of(self), RULES[self.method])
-        noises = {"bayes": NOISES, "cv": NOISES[:1]}.get(self.method, NOISES[:2])
+        noises = {"bayes": NOISES, "cv": NOISES[:2]}.get(self.method, NOISES[:3])
         checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
+        checks.check_choice("family", self.family, FAMILIES)
+        if self.family == "poisson":
+            checks.check_choice("With family='poisson', noise", self.noise, NOISES[:2])
         checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
         for name in ("shifts", "levels"):
             checks.check_count(name, getattr(self, name), optional=True)

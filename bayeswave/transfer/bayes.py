@@ -49,7 +49,6 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
     its cells. `left_out` is each fitted row's log density when predicted without it.
     """
 
-    resolution: int
     grid: Array
     smooth: Array
     noise_draws: Array

@@ -15,18 +15,28 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import KeepDraws, summarize, summarize_in_stretches, time_coordinate
+from bayeswave.core.results import (
+    KeepDraws,
+    summarize,
+    summarize_in_stretches,
+    tails,
+    time_coordinate,
+)
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_rows
+from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.transfer import dynamics
+from bayeswave.transfer.changes import Change, find_changes
 from bayeswave.transfer.settings import TransferSettings
 from bayeswave.transfer.terms import Terms, recurse
 from bayeswave.wavelets.packets import mirrored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Changes are dated among at most so many rows, several for each cell of the finest resolution.
+_ROWS_FOR_CHANGES = 2048
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -36,6 +46,7 @@ class TransferFit(Fit):
     estimator: TransferSettings
     terms: Terms
     estimate: Array
+    resolution: int
 
     @property
     @abstractmethod
@@ -58,10 +69,60 @@ class TransferFit(Fit):
     def scores(self) -> dict[str, float]:
         """The figures by which orders are compared."""
 
-    def coefficients(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """Each coefficient, over (term, time)."""
-        answer = self._answer(lambda c: c, {"term": self.terms.names}, prob, keep_draws)
-        return answer.assign(estimate=answer["estimate"].copy(data=self.estimate.copy()))
+    def coefficients(
+        self, *, centred: bool = False, prob: float = 0.9, keep_draws: KeepDraws = False
+    ) -> xr.Dataset:
+        """Each coefficient over time.
+
+        Parameters
+        ----------
+        centred
+            Give the intercept with every regressor at its mean, not at zero. That is the level of
+            y, which the data tell far better, and what `plot` and `summary` show.
+        prob, keep_draws
+            See the conventions in the manual.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (term, time).
+        """
+        shown = self._centred if centred else np.array
+        answer = self._answer(shown, {"term": self.terms.names}, prob, keep_draws)
+        return answer.assign(estimate=answer["estimate"].copy(data=shown(self.estimate)))
+
+    def changes(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """When each coefficient that probably varies changed, and by how much.
+
+        Parameters
+        ----------
+        prob
+            That of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each change: its `term`; its `time`, between `earliest` and `latest`; its
+            `size`, between `lower` and `upper`, which is the mean after less the mean before; and
+            whether it is `abrupt`. The intercept is centred.
+
+        Examples
+        --------
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 256))
+        >>> y = np.repeat([1.0, 4.0], 128) * x + 0.2 * noise
+        >>> fit = bw.TimeVaryingTransfer(ar=0, wavelet="haar", shifts=1).fit(x, y, seed=0)
+        >>> fit.changes()[["time", "size"]].round().to_numpy()
+        array([[128.,   3.]])
+        """
+        index, ends, found = self.terms.y.index, tails(prob), []
+        rows = np.arange(0, len(index), 1 + len(index) // _ROWS_FOR_CHANGES)
+        draws, cell = self._centred(self._draws(rows)), len(rows) / 2**self.resolution
+        for term in np.flatnonzero(self.varies().to_numpy() > 0.5):
+            found += [
+                (self.terms.names[term], *index[rows[list(change[:3])]], *change[3:])
+                for change in find_changes(draws[:, term], ends, cell)
+            ]
+        return pd.DataFrame(found, columns=["term", "time", *Change._fields[1:]])
 
     def impulse_response(
         self, steps: int = 12, *, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -144,13 +205,9 @@ class TransferFit(Fit):
         )
 
     def summary(self) -> Summary:
-        """Each coefficient's range, whether it varies, and where the process is unstable."""
-        terms, varies = self.terms, self.varies().to_numpy()
-        columns = {
-            "mean": self.estimate.mean(1),
-            "least": self.estimate.min(1),
-            "most": self.estimate.max(1),
-        }
+        """Each coefficient's range, when it changed and by how much, and where the process is unstable."""
+        terms, varies, shown = self.terms, self.varies().to_numpy(), self._centred(self.estimate)
+        columns = {"mean": shown.mean(1), "least": shown.min(1), "most": shown.max(1)}
         table = pd.DataFrame(columns | {"P(varies)": varies}, pd.Index(terms.names, name="term"))
         moving = ", ".join(table.index[varies > 0.5])
         findings = [
@@ -158,6 +215,9 @@ class TransferFit(Fit):
             if moving
             else "No coefficient is likely to change over time."
         ]
+        findings += [_in_words(change) for change in self.changes().itertuples()]
+        if terms.intercept:
+            findings.append("The intercept is shown with every regressor at its mean.")
         if (self._instability > 0.5).any():
             where = describe_rows(terms.y.index, self._instability > 0.5)
             findings.append(f"The process is probably locally unstable at {where}.")
@@ -165,10 +225,12 @@ class TransferFit(Fit):
         return self._summary_of(facts, findings, {"Coefficients": table})
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Each coefficient with its band. `ax` takes one axes for each term."""
+        """Each coefficient with its band, the intercept centred. `ax` takes one axes for each term."""
         from bayeswave.transfer import plots
 
-        return plots.coefficients(self.coefficients(prob=prob), self.instability(), ax)
+        return plots.coefficients(
+            self.coefficients(centred=True, prob=prob), self.instability(), ax
+        )
 
     @cached_property
     def _instability(self) -> Array:
@@ -177,6 +239,14 @@ class TransferFit(Fit):
             dynamics.unstable(self._draws(rows), self.terms.ar).mean(axis=0) for rows in stretches
         ]
         return np.concatenate(shares)
+
+    def _centred(self, values: Array) -> Array:
+        """Coefficients over (..., term, row), with the intercept at the regressors' means."""
+        terms, values = self.terms, values.copy()
+        if terms.intercept:
+            means = terms.regressors[:, terms.rows].mean(axis=1)
+            values[..., -1, :] = np.tensordot(means, values, (0, -2))
+        return values
 
     def _inputs(self) -> list[str]:
         if self.terms.x is None:
@@ -195,3 +265,12 @@ class TransferFit(Fit):
 
         coords = coords | {"time": time_coordinate(self.terms.y.index)}
         return summarize_in_stretches(draws_at, self._shape, list(coords), coords, prob, keep_draws)
+
+
+def _in_words(change: Any) -> str:
+    time, earliest, latest = map(describe_stamp, (change.time, change.earliest, change.latest))
+    when = f"at {time}" if change.abrupt else f"gradually, around {time}"
+    return (
+        f"{change.term} {'rose' if change.size > 0 else 'fell'} {when} ({earliest} to {latest}), "
+        f"by {change.size:+.3g} ({change.lower:+.3g} to {change.upper:+.3g})."
+    )

@@ -52,7 +52,6 @@ class LeastSquaresTransferFit(TransferFit):
     `replicates` holds the bootstrap's weights on the scaling functions.
     """
 
-    resolution: int
     replicates: Array
 
     def varies(self) -> xr.DataArray:

@@ -20,7 +20,7 @@ def coefficients(answer: xr.Dataset, instability: xr.DataArray, ax: Any) -> Figu
                 plotting.times(index), 0, 1, where=unstable, color=plotting.RED, alpha=0.15, lw=0,
                 transform=one.get_xaxis_transform(), label="locally unstable",
             )  # fmt: skip
-        one.set_ylabel(plotting.plain(name))
+        one.set_ylabel("intercept (centred)" if name == "intercept" else plotting.plain(name))
     plotting.label_time(axes[-1], index)
     plotting.legend(axes[0])
     return figure

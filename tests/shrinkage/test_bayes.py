@@ -33,7 +33,7 @@ def test_the_interval_basis_is_orthonormal_and_blind_to_lines(rows, wavelet, shi
     assert_allclose((matrix @ line)[basis.level < len(basis.steps)], 0, atol=1e-8)
 
 
-@pytest.mark.parametrize(("name", "wavelet"), [("Blocks", "haar"), ("Doppler", "sym")])
+@pytest.mark.parametrize(("name", "wavelet"), [("Blocks", "spline"), ("Doppler", "sym")])
 def test_the_default_finds_its_wavelet_and_matches_the_closed_form(rng, name, wavelet):
     truth = pywt.data.demo_signal(name, 601)
     truth *= 5 / truth.std()

@@ -163,3 +163,20 @@ def test_the_prior_is_a_block_for_any_model(rng):
     draws = posterior_of(trace).beta.values
     assert effective_draws(draws).min() > 100
     assert_within(draws.mean(axis=(0, 1)), truth, draws.std(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("method", ["bayes", "threshold"])
+def test_a_step_in_the_level_is_dated_sized_and_shown(rng, method):
+    months = pd.period_range("1970-01", periods=256, freq="M")
+    x = pd.Series(6 + rng.normal(size=256) / 5, months)
+    y = x / 2 - 0.4 * (np.arange(256) >= 192) + rng.normal(size=256) / 20
+    with short_chains():
+        fit = bw.TimeVaryingTransfer(method=method, ar=0, wavelet="haar").fit(x, y, **RUN)
+    level = fit.coefficients(centred=True).sel(term="intercept")
+    assert_allclose(level.estimate[[90, 230]], x.mean() / 2 - np.array([0, 0.4]), atol=0.05)
+    assert_allclose(fit.plot().axes[-1].lines[0].get_ydata(), level.estimate)
+    if method == "bayes":
+        (change,) = fit.changes().itertuples()
+        assert change.earliest <= months[192] <= change.latest and change.abrupt
+        assert change.size == pytest.approx(-0.4, abs=0.03)
+        assert "intercept fell at 1986-01" in fit.summary()

@@ -1,0 +1,23 @@
+"""The PyMC model of a series with a known period."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayeswave.blocks.models import new_model
+from bayeswave.blocks.structural import observe, season_values, trend_values
+from bayeswave.core.stack import pm
+from bayeswave.decomposition.structure import Structure
+
+
+def seasonal_model(
+    parts: Structure, coords: Mapping[str, Any], distributions: Mapping[str, Any]
+) -> Any:
+    """y = a smooth trend with rare jumps + slowly changing seasons + noise with heavy tails."""
+    with new_model(coords, distributions) as model:
+        trend = pm.Deterministic("trend", trend_values(parts.trend()), dims="time")
+        seasonal = sum(season_values(season) for season in parts.seasons())
+        seasonal = pm.Deterministic("seasonal", seasonal, dims="time")
+        signal = pm.Deterministic("signal", trend + seasonal, dims="time")
+        pm.Deterministic("mean", trend.mean())
+        observe(parts.noise(), signal[parts.seen], parts.values[parts.seen])
+    return model

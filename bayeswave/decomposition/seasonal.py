@@ -1,0 +1,180 @@
+"""The `bayes` method for a series with a period: trend, seasons and noise, sampled together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.core.limits import check_memory
+from bayeswave.core.results import KeepDraws, time_coordinate
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.timeaxis import calendar_periods
+from bayeswave.core.typing import Array
+from bayeswave.decomposition import findings
+from bayeswave.decomposition.features import read
+from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
+from bayeswave.decomposition.kernel import SeasonalKernel
+from bayeswave.decomposition.peaks import Reading
+from bayeswave.decomposition.settings import DecompositionSettings, padding_of
+from bayeswave.decomposition.structure import Structure
+from bayeswave.inference import checks, mixture
+from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
+from bayeswave.inference.opening import Job
+from bayeswave.inference.rows import SHAPES, RowErrors
+from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.shrinkage.averaging import SPLINE
+
+_MEMBER = {"wavelet": SPLINE, "shift": 0}
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
+    """A `Decomposition` fitted by `bayes`, with one period or several."""
+
+    structure: Structure
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.structure.periods
+
+    def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
+        check_memory(
+            4 * len(self.periods) * self.sampling.total * len(self.y), "The seasons", "Lower draws"
+        )
+        parts = np.stack([self._parts[0], *self._each_season()], axis=1).cumsum(axis=1)
+        parts = np.diff(self._unlogged(parts), axis=1)
+        coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
+        return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units)
+
+    def _each_season(self) -> list[Array]:
+        seasons = self.structure.seasons()
+        return [season.values(self._posterior).reshape(-1, len(self.y)) for season in seasons]
+
+    @cached_property
+    def _offset(self) -> Array:
+        """The polynomial, if the user asked for it to be taken out before the model."""
+        return self.polynomial * (self.estimator.trend_degree is not None)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """The trend and the season over (draw, time), after any logarithm."""
+        trend, season = self._kernel.trend_and_season(self._posterior)
+        return trend.reshape(-1, len(self.y)) + self._offset, season.reshape(-1, len(self.y))
+
+    def _trend_and_signal(self) -> list[Array]:
+        trend, season = self._parts
+        return [self._unlogged(trend), self._unlogged(trend + season)]
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.sampling.shape
+
+    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
+        trend, season = self._parts
+        signal = trend + season - self.polynomial
+        return shifted_pyramids(self.estimator, signal.mean(axis=0), signal)
+
+    @property
+    def _job(self) -> Job:
+        return job_of(self.estimator, self.y, self.structure)
+
+    def _errors(self, chosen: Array) -> RowErrors:
+        """At these pooled draws, which are over (chain, draw)."""
+        kernel, (trend, season) = self._kernel, self._parts
+        errors = kernel.y - (trend[chosen] + season[chosen] - self._offset)[..., kernel.seen]
+        chain, draw = np.divmod(chosen, self.sampling.draws)
+        noise = {name: self._posterior[name].to_numpy()[chain, draw] for name in kernel.noise.dims}
+        return RowErrors.of(kernel.noise, errors, noise)
+
+    def _data_groups(self, kernel: SeasonalKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        every = np.arange(self.sampling.total).reshape(self._shape)
+        density = self._errors(every).log_likelihood() + self._log_jacobian
+        return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), density)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        seen, errors = self._kernel.seen, self._errors(draws)
+        return WholeAnswer(
+            self._components_for_arviz(draws),
+            over_time(self.y.column[seen], self.y.index[seen]),
+            self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[seen]),
+            errors.log_likelihood() + self._log_jacobian,
+        )
+
+    @cached_property
+    def _typical_errors(self) -> RowErrors:
+        """Those about the estimate, under the noise's posterior medians."""
+        kernel, posterior, (trend, season) = self._kernel, self._posterior, self._parts
+        signal = trend.mean(axis=0) + season.mean(axis=0) - self._offset
+        sd = np.median(sd_at_knots(posterior), axis=(0, 1))
+        shapes = {name: posterior[name].median() for name in SHAPES if name in kernel.dims}
+        sd = sd_between(sd, kernel.seen / (len(self.y) - 1))
+        return RowErrors(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
+
+    def _run_checks(self) -> list[checks.Check]:
+        scores = np.full(len(self.y), np.nan)
+        scores[self._kernel.seen] = self._typical_errors.scores()
+        known = "".join(f"{period:g}, " for period in self.periods)
+        variance = "Use log=True." if self.structure.changing else "Leave noise at its default."
+        found = [
+            checks.season(
+                scores, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."
+            ),
+            checks.changing_variance(scores, variance),
+        ]
+        if not self.structure.correlated:
+            found.append(checks.memory(scores, "Leave noise at its default."))
+        return found
+
+    def _findings(self) -> list[str]:
+        index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
+        steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
+        errors, log = self._typical_errors, self.estimator.log
+        noise = self._kernel.y - (sum(self._parts).mean(axis=0) - self._offset)[seen]
+        far = np.zeros(len(index), dtype=bool)
+        far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
+        return [
+            *(
+                findings.season(index, period, draws, log)
+                for period, draws in zip(self.periods, self._each_season(), strict=True)
+            ),
+            *findings.jumps(index, steps, log),
+            *findings.outliers(index, far),
+        ]
+
+    def _method_facts(self) -> dict[str, Any]:
+        shapes = [name for name in SHAPES if name in self._kernel.dims]
+        facts = {f"noise {name}": float(self._posterior[name].median()) for name in shapes}
+        return {"noise sd": float(self._typical_errors.sd.mean())} | facts | self._sampling_facts()
+
+
+def job_of(estimator: DecompositionSettings, y: Series, structure: Structure) -> Job:
+    """What `build` and `fit` share. There is one member."""
+    return Job(estimator, y, lambda **_: SeasonalKernel(structure, y.index), _MEMBER.copy)
+
+
+def fit_seasonal(
+    estimator: DecompositionSettings,
+    y: Series,
+    structure: Structure,
+    polynomial: tuple[int, Array],
+    sampling: Sampling,
+    model: Any,
+) -> SeasonalDecompositionFit:
+    """Sample the model, and read the scalogram of its signal. `polynomial` comes with its degree."""
+    job = job_of(estimator, y, structure)
+    edit = job.edit(model)
+    alone = mixture.Average([_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing")
+    fit = SeasonalDecompositionFit(
+        estimator=estimator, sampling=sampling, y=y, degree=polynomial[0], polynomial=polynomial[1],
+        reading=Reading((), (), 0), structure=structure, mixture=alone.sample(sampling, edit)[0],
+        edit=edit,
+    )  # fmt: skip
+    energy = energies(fit._pyramids(), len(y), padding_of(estimator)).mean(axis=0)
+    noise_sd = float(sd_at_knots(fit._posterior).mean())
+    return replace(fit, reading=read(estimator, y, energy, noise_sd, structure.periods))

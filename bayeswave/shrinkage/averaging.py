@@ -1,0 +1,227 @@
+"""The members of a shrinkage, their weights, and their pooled draws."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.typing import Array
+from bayeswave.inference import mixture
+from bayeswave.inference.engines import sample
+from bayeswave.inference.rows import SHAPES, RowErrors
+from bayeswave.samplers.row_noise import fine_knots
+from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.shrinkage.kernel import ShrinkageKernel
+from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
+from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.settings import ShrinkageSettings
+from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.thresholds import robust_sd
+
+WAVELETS = ("haar", "db2", "sym4", "sym8")
+#: What stands for the wavelet in the settings of the smooth member.
+SPLINE = "spline"
+#: The (draws, tune) of the short chain from which a member's weight comes.
+SCREEN = (120, 40)
+_SHIFTS = 8
+# Cross-validation hides one row in so many, in as many folds as it takes to hide enough of them.
+_FOLDS, _ENOUGH_HIDDEN = 8, 1000
+_FOLD_CHAIN = Sampling(
+    seed=0, draws=80, tune=30, chains=1, cores=1, engine="direct", progress=False
+)
+# Huber's loss turns linear at so many typical errors.
+_HUBER = 1.5
+# A fold has one shift, so a minor share for the spline only does what more shifts would.
+_LEAST_SHARE = 0.5
+# A count's weight is one over its rate, but an empty stretch must not outweigh all the rest.
+_LEAST_RATE = 0.25
+
+
+class Digest(NamedTuple):
+    """What is kept of a member.
+
+    Over the places: the signal's `mean` and its `deviations` by draw. Over the observed rows: its
+    `variance`, and each row's `precision`. `noise` holds draws of the sd at knots, and of `SHAPES`.
+    """
+
+    mean: Array
+    deviations: Array
+    variance: Array
+    precision: Array
+    noise: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Those of one fit. Given the `layout` of the user's coefficients, their basis is the one."""
+
+    estimator: ShrinkageSettings
+    rows: Rows
+    regular: bool
+    layout: Layout | None = None
+
+    def kernel_of(self, wavelet: Any, shift: int, dwt: tuple[int, str] | None = None) -> Any:
+        """Normal rows on a calendar are sampled among their coefficients, which is fastest."""
+        rows = self.rows
+        if wavelet == SPLINE:
+            return SplineKernel(rows)
+        if rows.family == "normal" and self.regular:
+            return ShrinkageKernel(rows.y, rows.kind, rows.priors, wavelet, shift, dwt, rows.index)
+        return WaveletRowKernel(rows, wavelet, shift)
+
+    def settings(self, spline: bool = True) -> list[dict[str, Any]]:
+        """Each member's. The spline joins the default wavelets, for noise without memory."""
+        if (layout := self.layout) is not None:
+            return [
+                {
+                    "wavelet": layout.wavelet.spec,
+                    "shift": 0,
+                    "dwt": (layout.levels, layout.boundary),
+                }
+            ]
+        smooth, family, kind = {"wavelet": SPLINE, "shift": 0}, self.rows.family, self.rows.kind
+        if (family, kind) == ("student", "correlated"):
+            return [smooth]
+        named = self.estimator.wavelet
+        shifts = spread_shifts(self.estimator.shifts or _SHIFTS, len(self.rows.sites.places))
+        found = [
+            {"wavelet": wavelet, "shift": shift}
+            for wavelet in (WAVELETS if named is None else [named])
+            for shift in shifts
+        ]
+        joins = spline and named is None and family != "poisson" and kind != "correlated"
+        return [*found, smooth] if joins else found
+
+    def average(self, settings: list[dict[str, Any]], total: int) -> mixture.Average[Digest]:
+        """Of these members, with `total` draws kept over each wavelet's shifts."""
+        groups = group_numbers(settings)
+        shifts = int(np.sum(groups == 0))
+        # A wavelet's weight rests on all its shifts, so one short chain of each is enough for it.
+        return mixture.Average(
+            settings,
+            self.kernel_of,
+            partial(self._digest, total, shifts),
+            partial(self._weigh, settings),
+            "Shrinking",
+            SCREEN if groups.max() > 0 else None,
+        )
+
+    def _digest(self, total: int, shifts: int, kernel: Any, posterior: xr.Dataset) -> Digest:
+        rows = self.rows
+        count = total if isinstance(kernel, SplineKernel) else -(-total // shifts)
+        mean, deviations = kernel.mean_and_deviations(posterior, count)
+        variance = np.mean(deviations**2, axis=0)[rows.cells]
+        # Single precision halves the draws' memory, where their squares lie well within its range.
+        if 1e-12 < rows.priors["mean_sd"] < 1e12:
+            deviations = deviations.astype(np.float32)
+        if rows.family == "poisson":
+            return Digest(mean, deviations, variance, 1 / (mean[rows.cells] + _LEAST_RATE), {})
+        noise = {name: posterior[name].to_numpy() for name in SHAPES if name in kernel.dims}
+        noise["sd"] = sd_at_knots(posterior)
+        if rows.kind == "changing":
+            noise["sd"] = sd_between(noise["sd"], np.linspace(0, 1, fine_knots(len(rows.seen))))
+        typical = {name: np.median(draws, axis=(0, 1)) for name, draws in noise.items()}
+        precision = np.full(len(variance), typical["sd"][0] ** -2)
+        if rows.kind != "correlated":
+            sd, errors = (
+                sd_between(typical["sd"], rows.sites.share[rows.seen]),
+                rows.values - mean[rows.cells],
+            )
+            precision = RowErrors(rows.noise(1), errors, sd, typical).precision()
+        kept = {name: mixture.thinned(draws, count) for name, draws in noise.items()}
+        return Digest(mean, deviations, variance, precision, kept)
+
+    def _weigh(self, settings: list[dict[str, Any]], digests: list[Digest]) -> Array:
+        """The wavelets by Stein's unbiased estimate of risk; then the spline against them.
+
+        Stein's estimate cannot do the second, since the two may differ in how much they take for
+        noise. It also trusts the noise to be normal, and so forgives the chasing of outliers.
+        """
+        rows, smooth = self.rows, settings[-1]["wavelet"] == SPLINE
+        count = len(digests) - smooth
+        groups, digests = group_numbers(settings[:count]), digests[:count]
+        precision = np.mean([d.precision for d in digests], axis=0)
+        errors = _by_group(groups, [rows.values - d.mean[rows.cells] for d in digests])
+        # By Stein's lemma, the optimism of a posterior mean is twice its posterior variance.
+        optimism = 2 * _by_group(groups, [d.variance for d in digests]) @ precision
+        by_wavelet = mixture.stack(errors * np.sqrt(precision), optimism)
+        weights = (by_wavelet / np.bincount(groups))[groups]
+        if not smooth:
+            return weights
+        names = [settings[first]["wavelet"] for first in np.unique(groups, return_index=True)[1]]
+        used = np.flatnonzero(by_wavelet)
+        hidden, errors = self._cross_validate([*(names[i] for i in used), SPLINE])
+        errors = np.vstack([by_wavelet[used] @ errors[: len(used)], errors[len(used) :]])
+        if rows.kind == "changing":
+            errors *= np.sqrt(precision[hidden])
+        share = _spline_share(*errors)
+        return np.r_[(1 - share) * weights, share]
+
+    def _cross_validate(self, wavelets: list[str]) -> tuple[Array, Array]:
+        """Some of the observed rows, and each wavelet's errors there in fits made without them."""
+        rows, count = self.rows, len(self.rows.seen)
+        width = max(_FOLDS, count // _ENOUGH_HIDDEN)
+        # Each fold has one row of each block, at a random place so that no season lines up.
+        blocks = np.tile(np.arange(width), (count // width + 1, 1))
+        fold = np.random.default_rng(0).permuted(blocks, axis=1).ravel()[:count]
+        folds = int(np.clip(round(_ENOUGH_HIDDEN * width / count), 1, _FOLDS))
+        errors = np.tile(rows.values, (len(wavelets), 1))
+        for i, shift in enumerate(spread_shifts(folds, len(rows.sites.places))):
+            y = rows.y.copy()
+            y[rows.seen[fold == i]] = np.nan
+            without = replace(self, rows=replace(rows, y=y))
+            for wavelet, own in zip(wavelets, errors, strict=True):
+                kernel = without.kernel_of(wavelet, shift)
+                mean, _ = kernel.mean_and_deviations(sample(kernel, _FOLD_CHAIN, "Validating"), 1)
+                own[fold == i] -= mean[rows.cells[fold == i]]
+        return fold < folds, errors[:, fold < folds]
+
+
+def _spline_share(wavelets: Array, spline: Array) -> float:
+    """The spline's weight, in tenths, from the errors of both at hidden rows.
+
+    The loss is Huber's. Nothing predicts a hidden spike, and its squared error would decide alone.
+    """
+    shares = np.linspace(0, 1, 11)[:, None]
+    typical = max(robust_sd(wavelets), 1e-9 * np.abs(wavelets).max(), 1e-300)
+    losses = special.huber(_HUBER, ((1 - shares) * wavelets + shares * spline) / typical)
+    best = int(np.argmin(losses.sum(axis=1)))
+    # The simpler fit is taken whole if it is within a standard error of the best.
+    excess = losses[-1] - losses[best]
+    if excess.mean() <= excess.std() / np.sqrt(len(excess)):
+        return 1.0
+    return 0.0 if best / 10 < _LEAST_SHARE else best / 10
+
+
+def group_numbers(settings: list[dict[str, Any]]) -> Array:
+    """Each member's wavelet, numbered from 0."""
+    names = [str(member["wavelet"]) for member in settings]
+    return np.array([list(dict.fromkeys(names)).index(name) for name in names])
+
+
+def _by_group(groups: Array, values: list[Array]) -> Array:
+    """The mean over each wavelet's shifts."""
+    return np.array(
+        [np.mean(np.array(values)[groups == g], axis=0) for g in range(groups.max() + 1)]
+    )
+
+
+def pool(
+    average: mixture.Mixture, digests: list[Digest], members: Array, positive: bool
+) -> tuple[Array, Array]:
+    """The signal's mean, and the deviations from it of the draws that `members` assigns.
+
+    Averaging removes the scatter between shifts, so draws are moved to their wavelet's average: by
+    a factor if they must stay `positive`, and otherwise by a sum.
+    """
+    mean, groups = average.weights @ [d.mean for d in digests], group_numbers(average.settings)
+    centres, parts = _by_group(groups, [d.mean for d in digests])[groups], []
+    for digest, centre in zip(digests, centres, strict=True):
+        deviations = digest.deviations * (centre / digest.mean) if positive else digest.deviations
+        parts.append(deviations + (centre - mean).astype(deviations.dtype))
+    return mean, mixture.gather(parts, members)
