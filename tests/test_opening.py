@@ -45,6 +45,7 @@ def edited(estimator, data, model, draws=100):
 @bayesian
 def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     case = CASES[name]
+    case = case.with_settings(wavelet="db2") if name == "Shrinkage-bayes" else case
     arguments = case.arguments(64, stamped)
     model, fit = case.estimator.build(**arguments), case.fit(arguments)
     members = [member.pymc_model for member in getattr(fit, "members", ())] or [fit.pymc_model]

@@ -17,7 +17,8 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers import seasons
 from bayeswave.samplers.row_noise import AUTOCORRELATION_PRIOR, FREEDOM_PRIOR, RowNoise
 from bayeswave.samplers.seasons import Season, resolution_for
-from bayeswave.samplers.trend import SHARE_SHAPE, Trend
+from bayeswave.samplers.trend import Trend
+from bayeswave.samplers.trend_sweep import SHARE_SHAPE
 
 
 def trend(name: str, index: Any, *, scale: float = 1.0, shortest: float = 12.0) -> Any:

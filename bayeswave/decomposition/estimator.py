@@ -29,8 +29,8 @@ class Decomposition(DecompositionSettings):
         ``"bayes"``, or ``"threshold"`` for the method of Arino, Morettin and Vidakovic.
     period
         The season's length in rows, whole or not, or several lengths. By default those of the
-        calendar, else those found in the data. 1 means none, and so does giving `peaks` or `split`
-        alone.
+        calendar, else those found in the data. 1 means none, and so does giving only `peaks`,
+        `split` or the energy rule.
     log
         Work on logarithms. The components are still on the original scale.
     trend_degree

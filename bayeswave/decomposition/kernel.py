@@ -19,6 +19,10 @@ from bayeswave.shrinkage.features import some_rows
 
 # Sweeps at the start in which all rows weigh alike, so that no sharp peak begins as an outlier.
 _EVEN_SWEEPS = 3
+# The share of the series' sd below which a difference between chains does not matter.
+_NEGLIGIBLE = 0.002
+# A short series hardly tells its parts' scales apart, so they mix slowly. But its sweeps are cheap.
+_ROWS_A_STEP, _MOST_SWEEPS = 1500, 5
 
 
 class SeasonalKernel(Kernel):
@@ -33,7 +37,7 @@ class SeasonalKernel(Kernel):
         for sampler in self.seasons:
             dims, coords = dims | sampler.season.dims, coords | sampler.season.coords
         steps = np.arange(self.noise.knots.steps)
-        self.dims = dims
+        self.dims, self.sweeps = dims, int(np.clip(_ROWS_A_STEP // len(self.y), 1, _MOST_SWEEPS))
         self.coords = coords | {"time": self.time, "row": self.seen, "noise_step": steps}
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -53,11 +57,14 @@ class SeasonalKernel(Kernel):
 
     def step(self, state: State, rng: np.random.Generator) -> None:
         seasons = np.array([sampler.values(state) for sampler in self.seasons])
-        adjusted = self.y - seasons.sum(axis=0)
-        precision = self.noise.update(state, adjusted - self.trend.values(state)[self.seen], rng)
-        trend = self.trend_sampler.update(state, adjusted, precision, rng)[self.seen]
-        carry, factor = self.noise.memory(state.get("autocorrelation"))
-        self._move_seasons(state, self.y - trend, seasons, carry, precision / factor, rng)
+        trend = self.trend.values(state)[self.seen]
+        for _ in range(self.sweeps):
+            adjusted = self.y - seasons.sum(axis=0)
+            precision = self.noise.update(state, adjusted - trend, rng)
+            trend = self.trend_sampler.update(state, adjusted, precision, rng)[self.seen]
+            carry, factor = self.noise.memory(state["autocorrelation"])
+            self._move_seasons(state, self.y - trend, seasons, carry, precision / factor, rng)
+        self.trend_sampler.finish(state)
 
     def _move_seasons(
         self,
@@ -90,7 +97,11 @@ class SeasonalKernel(Kernel):
         trend, seasonal = (
             part[..., some_rows(self.seen)] for part in self.trend_and_season(posterior)
         )
-        return {"trend": trend, "seasonal": seasonal, "noise": self.noise.size(posterior)}
+        # Without noise the parts are so sure that chains differ by more, yet by nothing that shows.
+        least = _NEGLIGIBLE * self.y.std()
+        blur = least * np.random.default_rng(0).standard_normal((3, *trend.shape))
+        noise = np.exp(self.noise.size(posterior)) + blur[2, ..., 0]
+        return {"trend": trend + blur[0], "seasonal": seasonal + blur[1], "noise": noise}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:

@@ -30,6 +30,9 @@ from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.averaging import SPLINE
 
 _MEMBER = {"wavelet": SPLINE, "shift": 0}
+# Failing chains are made longer only while a draw sums fewer terms than this, which takes about a
+# minute. The trend and the noise cost as much as so many harmonics.
+_MOST_TERMS, _TREND_COST = 1_500_000, 30
 
 
 @storable
@@ -169,7 +172,11 @@ def fit_seasonal(
     """Sample the model, and read the scalogram of its signal. `polynomial` comes with its degree."""
     job = job_of(estimator, y, structure)
     edit = job.edit(model)
-    alone = mixture.Average([_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing")
+    terms = len(y) * (sum(map(len, structure.harmonics)) + _TREND_COST)
+    alone = mixture.Average(
+        [_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing",
+        most_thin=int(np.clip(_MOST_TERMS // terms, 1, 4)),
+    )  # fmt: skip
     fit = SeasonalDecompositionFit(
         estimator=estimator, sampling=sampling, y=y, degree=polynomial[0], polynomial=polynomial[1],
         reading=Reading((), (), 0), structure=structure, mixture=alone.sample(sampling, edit)[0],

@@ -46,7 +46,10 @@ def choose_periods(estimator: DecompositionSettings, y: Series, values: Array) -
     """
     if estimator.period is not None:
         return given_periods(estimator, y)
-    if estimator.split is not None or estimator.peaks or not y.spread[0]:
+    by_scalogram = (
+        estimator.split is not None or estimator.peaks or estimator.split_rule == "energy"
+    )
+    if by_scalogram or not y.spread[0]:
         return ()
     calendar = [period for period in calendar_periods(y.index) if _span(y) >= 2 * period]
     lines, shown = Lines(values), []
@@ -91,6 +94,7 @@ class Structure:
             "noise_drift": _NOISE_DRIFT,
             "slab_scale": _JUMP,
             "roughness": roughness,
+            "remainder_sd": max(lines.sd_above(1 / (_SHORTEST_TREND * periods[-1])), roughness),
             "season_scale": max(float(np.nanstd(values - smooth)), roughness),
             "most_curvature": _most_curvature(lines, smooth, periods[-1], roughness),
         }
@@ -119,7 +123,7 @@ class Structure:
             slope_sd=priors["mean_sd"] / 3 / self.periods[-1],
             most_curvature=priors["most_curvature"],
             damped=False,
-            jump_size=priors["slab_scale"] * priors["roughness"],
+            jump_size=priors["slab_scale"] * priors["remainder_sd"],
         )
 
     def seasons(self) -> list[Season]:

@@ -71,6 +71,8 @@ class Average(Generic[T]):
         What to keep of a member's draws, given its kernel; and the weights, from all the digests.
     screen
         The (draws, tune) of the one short chain from which weights come, if that saves much.
+    most_thin
+        The most sweeps for each draw that a failing member is given.
     """
 
     settings: Sequence[dict[str, Any]]
@@ -79,6 +81,7 @@ class Average(Generic[T]):
     weigh: Callable[[list[T]], Array]
     label: str
     screen: tuple[int, int] | None = None
+    most_thin: int = MOST_THIN
 
     def heaviest(self) -> dict[str, Any]:
         """The settings of the member that short chains favour. They need no seed from the user."""
@@ -112,7 +115,7 @@ class Average(Generic[T]):
             table, engine = tabulate(runs[index].convergence), sampling.engine
             how = replace(runs[index].how, cores=sampling.cores, progress=sampling.progress)
             how = replace(how, engine=engine if index == heaviest else "direct")
-            most_thin = MOST_THIN if edit is None else Edit.MOST_THIN
+            most_thin = self.most_thin if edit is None else Edit.MOST_THIN
             return longer(how, table, most_thin) if fault_in(table) else None
 
         while fault_in(pooled([runs[i].convergence for i in kept], weights[kept])):

@@ -9,8 +9,6 @@ from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import small_matrices
 
-_SCALE_MOVES = 3
-
 
 class Rows(NamedTuple):
     """Where the rows lie on the functions' grid, and how they are whitened.
@@ -79,22 +77,6 @@ def _moments(
                             half[one, k] += product * basis[other, k]
                             half[other, k] += product * basis[one, k] * (i != j)
     return basis.T @ half, score @ basis
-
-
-@jit
-def move_scale(ratio: float, squares: float, count: int, rng: np.random.Generator) -> float:
-    """The factor on an sd with a half-normal prior, given `count` normal values.
-
-    `ratio` is the sd over its prior's scale, and `squares` their sum of squares in its units.
-    """
-    change, current = 0.0, -0.5 * (squares + ratio**2)
-    for _ in range(_SCALE_MOVES):
-        trial = change + 1.7 / math.sqrt(count) * rng.standard_normal()
-        density = (1 - count) * trial
-        density -= 0.5 * (squares * math.exp(-2 * trial) + ratio**2 * math.exp(2 * trial))
-        if density - current > -rng.standard_exponential():
-            change, current = trial, density
-    return math.exp(change)
 
 
 @jit

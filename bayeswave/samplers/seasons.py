@@ -1,4 +1,4 @@
-"""A season of any shape that changes slowly: its prior, and one sweep of its sampler.
+"""A season of any shape that changes slowly: its prior, and its sampler.
 
     season[t] = (1 + growth(t)) * the sum over harmonics of a(t) cos + b(t) sin
 
@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.amplitudes import Rows, move_scale, update_amplitudes
-from bayeswave.samplers.row_noise import innovations
-from bayeswave.samplers.varying import Functions, fitted
+from bayeswave.samplers.amplitudes import Rows
+from bayeswave.samplers.season_sweep import Prior, at_rows, shape_at, sweep
+from bayeswave.samplers.varying import Functions
 
 #: The normal priors of the line, over the harmonic's log number, about which the log sizes lie:
 #: its height relative to the log of `scale`, and its slope. A corner or a step gives -2 or -1.
@@ -132,10 +132,16 @@ class SeasonSampler:
 
     def __init__(self, season: Season, rows: Array) -> None:
         self.season, self.waves = season, season.waves(rows)
-        self.places = season.functions.places(rows)
-        left = self.places[0]
-        cuts = np.flatnonzero(np.diff(left)) + 1
+        self.places, self.names = season.functions.places(rows), list(season.dims)
+        cuts = np.flatnonzero(np.diff(self.places[0])) + 1
         self.runs = np.unique(np.r_[0, cuts, cuts + 1, len(rows)])
+        design = season.line_design / SIZE_SD
+        self.line_covariance = np.linalg.inv(design.T @ design + np.diag(LINE_SD**-2))
+        self.line_root = np.linalg.cholesky(self.line_covariance)
+        self.prior = Prior(
+            np.ascontiguousarray(season.functions.matrix), season.level, season.change_sd,
+            season.growth_sd, SIZE_SD, *GROWTH_PRIOR,
+        )  # fmt: skip
 
     def start(self, rng: np.random.Generator) -> State:
         """A state without a season, whose priors would let a large one in."""
@@ -153,77 +159,28 @@ class SeasonSampler:
     def values(self, state: State) -> Array:
         """The season at the observed rows."""
         amplitudes, gain = self.season.grids(state)
-        return self._shape(amplitudes) * self._at_rows(gain)
+        return shape_at(self.places[0], self.places[2], self.waves, amplitudes) * at_rows(
+            self.places[0], self.places[2], gain
+        )
 
     def update(
         self, state: State, errors: Array, carry: Array, precision: Array, rng: np.random.Generator
     ) -> Array:
         """One sweep, given what all the parts leave of the rows. Returns the new season there."""
-        season, matrix = self.season, self.season.functions.matrix
-        line, log_size, change, amplitudes, log_growth, growth = (state[k] for k in season.dims)
+        line, log_size, change, amplitudes, log_growth, growth = (state[k] for k in self.names)
         rows = Rows(self.runs, self.places[0], self.places[2], carry, np.sqrt(precision))
-        left = rows.root * innovations(errors, carry)
-        gain = self._at_rows(season.grids(state)[1])
-        centre = math.log(season.scale) + season.line_design @ line
-        relative = np.r_[1, change[season.level]]
-        update_amplitudes(
+        design, height = self.season.line_design, math.log(self.season.scale)
+        moving = log_size, change, amplitudes, growth
+        season, state[self.names[4]] = sweep(
             rows,
             self.waves,
-            gain,
-            left,
-            matrix * relative,
-            amplitudes,
-            log_size,
-            (centre, SIZE_SD),
+            self.prior,
+            errors,
+            height + design @ line,
+            moving,
+            float(log_growth),
             rng,
         )
-        self._move_change(state, rows, gain, left, rng)
-        line[:] = self._draw_line(log_size, rng)
-
-        shape, size = self._shape(season.grids(state)[0]), np.array([float(log_growth)])
-        update_amplitudes(
-            rows, shape[None, None], np.ones(len(shape)), left, matrix[:, 1:] * season.growth_sd,
-            growth[None, None], size, (np.full(1, GROWTH_PRIOR[0]), GROWTH_PRIOR[1]), rng,
-        )  # fmt: skip
-        state[f"{season.name}_log_growth"] = size[0]
-        return shape * self._at_rows(season.grids(state)[1])
-
-    def _at_rows(self, grid: Array) -> Array:
-        left, right, share = self.places
-        return grid[left] + share * (grid[right] - grid[left])
-
-    def _shape(self, amplitudes: Array) -> Array:
-        count = 2 * len(amplitudes)
-        return fitted(amplitudes.reshape(count, -1), *self.places, self.waves.reshape(count, -1))
-
-    def _move_change(
-        self, state: State, rows: Rows, gain: Array, left: Array, rng: np.random.Generator
-    ) -> None:
-        """Each level's change with its details held; then one level's, stretching them with it."""
-        season = self.season
-        _, log_size, change, amplitudes, *_ = (state[name] for name in season.dims)
-        for level, sd in enumerate(season.change_sd):
-            own = 1 + np.flatnonzero(season.level == level)
-            squares = np.sum(amplitudes[..., own] ** 2)
-            factor = move_scale(change[level] / sd, squares, amplitudes[..., own].size, rng)
-            change[level] *= factor
-            amplitudes[..., own] /= factor
-        level = int(rng.integers(len(change)))
-        own = 1 + np.flatnonzero(season.level == level)
-        details = np.exp(log_size)[:, None, None] * amplitudes[..., own]
-        part = gain * self._shape(details @ season.functions.matrix[:, own].T)
-        part = rows.root * innovations(part, rows.carry)
-        left += change[level] * part
-        precision = part @ part + season.change_sd[level] ** -2
-        # Given the unit details this is a regression. A negative slope turns their signs.
-        slope = part @ left / precision + rng.standard_normal() / math.sqrt(precision)
-        left -= slope * part
-        change[level] = abs(slope)
-        amplitudes[..., own] *= np.sign(slope)
-
-    def _draw_line(self, log_size: Array, rng: np.random.Generator) -> Array:
-        design, heights = self.season.line_design / SIZE_SD, log_size - math.log(self.season.scale)
-        precision = design.T @ design + np.diag(LINE_SD**-2)
-        score = design.T @ heights / SIZE_SD + LINE_MEAN / LINE_SD**2
-        noise = np.linalg.cholesky(precision) @ rng.standard_normal(2)
-        return np.linalg.solve(precision, score + noise)
+        score = (log_size - height) @ design / SIZE_SD**2 + LINE_MEAN / LINE_SD**2
+        line[:] = self.line_covariance @ score + self.line_root @ rng.standard_normal(2)
+        return season

@@ -1,4 +1,4 @@
-"""A smooth trend with rare jumps: its prior, and one sweep of its sampler.
+"""A smooth trend with rare jumps: its prior, and its sampler.
 
     slope[t] = (1 - damping) * slope[t - 1] + curvature * bends[t]
     trend = first_level + the running sum of (slope + included * slab)
@@ -8,7 +8,6 @@ walk. The bends are white noise, held as its wavelet coefficients, among which t
 nearly independent.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,20 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers import kalman, tree_prior
-from bayeswave.samplers.row_noise import AUTOCORRELATION_PRIOR, RowNoise
-from bayeswave.samplers.tree_prior import SLAB_RATIOS, Tree
+from bayeswave.samplers import kalman
+from bayeswave.samplers.row_noise import RowNoise
+from bayeswave.samplers.tree_prior import Tree
+from bayeswave.samplers.trend_sweep import SCALES, Layout, sweep
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.interval import IntervalBasis, interval_basis
 
-#: The curvature, as a share of its limit, and the damping lie in (0, 1) with a Beta(this, 1) prior. A spline's
-#: degrees of freedom then have a density that falls as their square root.
-SHARE_SHAPE = 0.25
 # The number of jumps expected beforehand.
 _JUMPS = 0.5
-_JUMP_MOVES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +65,15 @@ class Trend:
     @cached_property
     def bend_sd(self) -> Array:
         """The largest sd of the slope's step into each span."""
-        return self.most_curvature * np.sqrt(self._lags)
+        return self.most_curvature * np.sqrt(self.lags)
 
     def persistence(self, damping: Any) -> Any:
         """The share of the slope that each span keeps."""
-        return (1 - damping) ** self._lags
+        return (1 - damping) ** self.lags
 
     @cached_property
-    def _lags(self) -> Array:
+    def lags(self) -> Array:
+        """From the middle of the last span to that of each."""
         return (self.spans + np.r_[0, self.spans[:-1]]) / 2
 
     @property
@@ -119,18 +115,26 @@ class Trend:
 class TrendSampler:
     """Moves a trend, given rows at the sorted places `cells`.
 
-    The scales, the noise's size and memory, and the jumps' places all move with the trend
-    integrated out. The filter takes a step for each row, and for each place that has none.
+    The filter takes a step for each row, and for each place that has none.
     """
 
     def __init__(self, trend: Trend, cells: Array, noise: RowNoise) -> None:
-        self.trend, self.noise, self.cells = trend, noise, cells
+        self.trend, self.noise = trend, noise
         counts = np.bincount(cells, minlength=len(trend.spans) + 1)
         steps = np.maximum(counts, 1)
-        self.entries = np.cumsum(steps)[:-1]
-        self.rows = np.flatnonzero(np.repeat(counts > 0, steps))
-        self.span = np.zeros(steps.sum())
-        self.span[self.entries] = trend.spans
+        entries, span = np.cumsum(steps)[:-1], np.zeros(steps.sum())
+        span[entries] = trend.spans
+        self.layout = Layout(
+            rows=np.flatnonzero(np.repeat(counts > 0, steps)),
+            row_lags=np.ones(len(cells)) if noise.lags is None else noise.lags.astype(float),
+            entries=entries,
+            span=span,
+            bend_lags=trend.lags,
+            bend_sd=trend.bend_sd,
+            first_sd=np.array([trend.level_sd, trend.slope_sd], dtype=float),
+            variance_prior=np.array(noise.variance_prior, dtype=float),
+            moving=np.flatnonzero([name in trend.dims | noise.dims for name in SCALES]),
+        )
 
     def start(self, values: Array, noise_sd: float, rng: np.random.Generator) -> State:
         """A state whose trend is near these rows, which should hold no outlier."""
@@ -144,140 +148,25 @@ class TrendSampler:
             "slab": np.zeros(count),
         }
         self.update(state, values, np.full(len(values), 1 / state["noise_variance"]), rng)
+        self.finish(state)
         return state
 
     def update(self, state: State, values: Array, precision: Array, rng: Any) -> Array:
-        """One sweep. `precision`, from `RowNoise.update`, follows in place. Returns the trend."""
-        tree, z = self.trend.tree, np.full(len(self.span), np.nan)
-        z[self.rows] = values - self.trend.level
-        included = state["included"] = np.asarray(state["included"], "i1")
-        squares = state["slab"] ** 2 / state["slab_variance"]
-        component = tree_prior.draw_components(included, squares, rng)
-        slabs = state["slab_variance"] * np.take(SLAB_RATIOS, component)
-        variance = float(state["noise_variance"])
-        system = self._move_scales(state, z, included * slabs, precision * variance, rng)
-        precision *= variance / state["noise_variance"]
-        odds = state["sparsity"][0, 0] / (1 - state["sparsity"][0, 0])
-        _move_jumps(system, z, self.entries, included, slabs, odds, rng)
-        trend = self._draw(state, system, z, slabs, rng)
-        used, levels = (
-            np.where(included, component, -1),
-            (state["sparsity"], state["slab_variance"]),
+        """One sweep. `precision`, from `RowNoise.update`, follows in place. Returns the trend.
+
+        The bends are left in time's order, since no sweep reads them. Call `finish` after the last.
+        """
+        scales = np.zeros(len(SCALES))
+        scales[self.layout.moving] = [state[SCALES[i]] for i in self.layout.moving]
+        state["included"] = np.asarray(state["included"], "i1")
+        jumps = state["included"], state["slab"], state["sparsity"], state["slab_variance"]
+        level = self.trend.level
+        trend, state["first_slope"], state["bends"] = sweep(
+            self.layout, self.trend.tree, values - level, precision, scales, jumps, rng
         )
-        tree_prior.update_levels(tree, used, state["slab"] ** 2, *levels, rng)
-        tree_prior.refill_slabs(tree, included, state["slab"], levels[1], np.ones(len(slabs)), rng)
-        return trend
+        state.update(zip(SCALES, scales, strict=True), first_level=level + trend[0])
+        return level + trend
 
-    def _system(self, scales: Mapping[str, float], jumps: Array, weights: Array) -> kalman.System:
-        trend, (level, slope, noise) = self.trend, np.zeros((3, len(self.span)))
-        level[0], slope[0], carry = trend.level_sd**2, trend.slope_sd**2, np.ones(len(self.span))
-        level[self.entries], keep = jumps, np.ones(len(self.span))
-        if trend.damped:
-            keep[self.entries] = trend.persistence(scales["damping"])
-        slope[self.entries] = (scales["curvature"] * trend.bend_sd) ** 2
-        carry[self.rows], factor = self.noise.memory(scales.get("autocorrelation"))
-        noise[self.rows] = scales["noise_variance"] * factor / weights
-        return kalman.System(self.span, keep, carry, level, slope, noise)
-
-    def _log_prior(self, scales: Mapping[str, float]) -> float:
-        """That of the scales' logarithms, and of the autocorrelation itself."""
-        shape, rate = self.noise.variance_prior
-        total = -shape * math.log(scales["noise_variance"]) - rate / scales["noise_variance"]
-        for share in (scales["curvature"], scales.get("damping", 1.0)):
-            total += SHARE_SHAPE * math.log(share) if 0 < share <= 1 else -np.inf
-        if (memory := scales.get("autocorrelation")) is None:
-            return total
-        if not 0 < memory < 1:
-            return -np.inf
-        a, b = AUTOCORRELATION_PRIOR
-        return total + (a - 1) * math.log(memory) + (b - 1) * math.log1p(-memory)
-
-    def _move_scales(
-        self, state: State, z: Array, jumps: Array, weights: Array, rng: np.random.Generator
-    ) -> kalman.System:
-        """Metropolis steps, each of a random width between its narrowest and widest posterior's."""
-        narrowest = 2 / math.sqrt(len(self.rows))
-        widths = {
-            "curvature": (narrowest, 4.0),
-            "damping": (2 * narrowest, 4.0),
-            "noise_variance": (narrowest, 1.5),
-            "autocorrelation": (narrowest / 4, 0.4),
-        }
-        names = [name for name in widths if name in self.trend.dims | self.noise.dims]
-        scales = {name: float(state[name]) for name in names}
-        system = self._system(scales, jumps, weights)
-        current = kalman.filtered(system, z)[0] + self._log_prior(scales)
-        for name in 2 * names:
-            least, most = widths[name]
-            change = least * (most / least) ** rng.random() * rng.standard_normal()
-            trial = scales | {name: scales[name] * math.exp(change)}
-            if name == "autocorrelation":
-                trial[name] = scales[name] + change
-            elif name == "damping":  # a slope that fades sooner needs larger steps
-                trial["curvature"] *= math.exp(change * rng.random())
-            if (prior := self._log_prior(trial)) > -np.inf:
-                other = self._system(trial, jumps, weights)
-                proposed = kalman.filtered(other, z)[0] + prior
-                if proposed - current > -rng.standard_exponential():
-                    scales, system, current = trial, other, proposed
-        state.update(scales)
-        return system
-
-    def _draw(
-        self, state: State, system: kalman.System, z: Array, slabs: Array, rng: np.random.Generator
-    ) -> Array:
-        """Every shock, by Durbin and Koopman's (2002) simulation smoother."""
-        trend, entries = self.trend, self.entries
-        sd = np.stack([state["curvature"] * trend.bend_sd, state["included"] * slabs**0.5])
-        first_sd = np.array([trend.level_sd, trend.slope_sd])
-        unit, first = rng.standard_normal(sd.shape), rng.standard_normal(2)
-
-        def shocks() -> Array:
-            both = np.zeros((2, len(z)))
-            both[:, 0], both[:, entries] = first_sd * first, (sd * unit)[::-1]
-            return both
-
-        level, slope = shocks()
-        level, _, slope = kalman.smoothed(system, z - kalman.simulate(system, level, slope, rng))
-        unit += sd * np.stack([slope[entries], level[entries]])
-        first += first_sd * (level[0], slope[0])
-        level, slope = shocks()
-        state["first_level"], state["first_slope"] = trend.level + level[0], slope[0]
-        state["bends"], state["slab"] = trend.basis.forward(unit[0]), sd[1] * unit[1]
-        slope = kalman.recurse(system.persistence, slope)
-        return trend.level + np.cumsum(level + self.span * slope)[np.r_[0, entries]]
-
-
-@jit
-def _move_jumps(
-    system: kalman.System,
-    z: Array,
-    entries: Array,
-    included: Array,
-    slabs: Array,
-    odds: float,
-    rng: np.random.Generator,
-) -> None:
-    """At even odds take a jump out. Then put one in anywhere, or none, by its posterior.
-
-    One pass of the smoother gives every place's evidence (de Jong and Penzer, 1998). The weights
-    allow for the chance of undoing the first step, which makes the whole a Gibbs step.
-    """
-    for _ in range(_JUMP_MOVES):
-        present = np.flatnonzero(included)
-        kept = len(present)
-        if kept and rng.random() < 0.5:
-            k = present[int(rng.random() * kept)]
-            included[k], kept = 0, kept - 1
-            system.level[entries[k]] = 0.0
-        scores = kalman.smoothed(system, z)
-        score, curvature = scores[0], scores[1]
-        shrink = 1 / (1 + slabs * np.maximum(curvature[entries], 0.0))
-        gain = 0.5 * slabs * shrink * score[entries] ** 2 * (1 - included)
-        top = gain.max()
-        chances = np.cumsum(np.exp(gain - top) * np.sqrt(shrink) * (1 - included))
-        none = math.exp(-top) * (kept + 1) * (1 if kept else 2) / odds
-        k = np.searchsorted(chances, rng.random() * (chances[-1] + none))
-        if k < len(included):
-            included[k] = 1
-            system.level[entries[k]] = slabs[k]
+    def finish(self, state: State) -> None:
+        """Turn the bends into their wavelet coefficients."""
+        state["bends"] = self.trend.basis.forward(state["bends"])

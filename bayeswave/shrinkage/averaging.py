@@ -38,6 +38,8 @@ _FOLD_CHAIN = Sampling(
 _HUBER = 1.5
 # A fold has one shift, so a minor share for the spline only does what more shifts would.
 _LEAST_SHARE = 0.5
+# Folds share their training rows, so on this few rows a standard error is about half too small.
+_FEW_ROWS = 100
 # A count's weight is one over its rate, but an empty stretch must not outweigh all the rest.
 _LEAST_RATE = 0.25
 
@@ -193,7 +195,7 @@ def _spline_share(wavelets: Array, spline: Array) -> float:
     best = int(np.argmin(losses.sum(axis=1)))
     # The simpler fit is taken whole if it is within a standard error of the best.
     excess = losses[-1] - losses[best]
-    if excess.mean() <= excess.std() / np.sqrt(len(excess)):
+    if excess.mean() <= (1 + _FEW_ROWS / len(excess)) * excess.std() / np.sqrt(len(excess)):
         return 1.0
     return 0.0 if best / 10 < _LEAST_SHARE else best / 10
 

@@ -23,6 +23,9 @@ from bayeswave.shrinkage.rows import Rows
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
 
+# On fewer rows a second sweep of the spline costs less than the rest of a step.
+_SHORT = 400
+
 
 class RowKernel(Kernel):
     """What the two share."""
@@ -153,6 +156,7 @@ class SplineKernel(RowKernel):
         self.rows, self.trend = rows, rows.trend()
         self.noise = rows.noise(rows.priors["spline_noise_rows"])
         self.sampler = TrendSampler(self.trend, rows.cells, self.noise)
+        self.sweeps = 2 if len(rows.seen) < _SHORT else 1
         self.dims = self.trend.dims | self.noise.dims
         self.coords = rows.coords(self.noise) | self.trend.coords
 
@@ -167,8 +171,11 @@ class SplineKernel(RowKernel):
         )
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        errors = self.rows.values - self.trend.values(state)[self.rows.cells]
-        self.sampler.update(state, self.rows.values, self.noise.update(state, errors, rng), rng)
+        values, trend = self.rows.values, self.trend.values(state)
+        for _ in range(self.sweeps):
+            precision = self.noise.update(state, values - trend[self.rows.cells], rng)
+            trend = self.sampler.update(state, values, precision, rng)
+        self.sampler.finish(state)
 
     def signal(self, posterior: xr.Dataset) -> Array:
         return self.trend.values(posterior)

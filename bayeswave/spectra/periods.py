@@ -57,6 +57,12 @@ class Lines:
         """The sd of what neither lines nor the row before explain, from the background."""
         return float(np.sqrt(np.median(self._background[0])))
 
+    def sd_above(self, frequency: float) -> float:
+        """The sd of the background's part that is faster than this frequency."""
+        whitened, frequencies = self._background
+        gain = np.abs(1 - self.carry * np.exp(2j * np.pi * frequencies)) ** 2
+        return float(np.sqrt(np.mean(whitened / gain * (frequencies >= frequency))))
+
     def chance(self, frequencies: Array) -> Array:
         """That the background alone gives so much power. Its own error makes the ratio an F."""
         count = _MEDIAN_EFFICIENCY * 2 * np.maximum(_LEAST_REACH, frequencies * self.rows / 8)

@@ -26,6 +26,7 @@ PRIORS = {
     "noise_drift": 0.4,
     "slab_scale": 2,
     "roughness": 1,
+    "remainder_sd": 1,
     "season_scale": 2,
     "most_curvature": 0.3,
 }

@@ -47,14 +47,13 @@ def test_a_random_walk_and_a_cycle_are_signal(rng):
 
 
 def test_a_short_smooth_series_is_fitted_as_well_as_by_a_spline(rng):
-    time, errors = np.linspace(0, 1, 60), []
-    for truth in (np.sin(5 * time), 2 * time**2, np.exp(-20 * (time - 0.4) ** 2), 0 * time):
+    time, excess = np.linspace(0, 1, 60), []
+    for truth in 2 * (np.sin(5 * time), 2 * time**2, np.exp(-20 * (time - 0.4) ** 2), 0 * time):
         y = truth + 0.4 * rng.normal(size=60)
-        errors.append(
-            [fit(y).signal().estimate - truth, make_smoothing_spline(time, y)(time) - truth]
-        )
-    ours, spline = np.swapaxes(errors, 0, 1)
-    assert rms(ours) < 1.1 * rms(spline)
+        found, spline = fit(y), make_smoothing_spline(time, y)(time)
+        assert found.members[-1].settings["wavelet"] == "spline"
+        excess.append(np.log(rms(found.signal().estimate - truth) / rms(spline - truth)))
+    assert np.mean(excess) < 2 * stats.sem(excess)
 
 
 def test_uneven_and_repeated_times(rng, tmp_path):

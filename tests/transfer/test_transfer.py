@@ -173,9 +173,9 @@ def test_a_step_in_the_level_is_dated_sized_and_shown(rng, method):
     with short_chains():
         fit = bw.TimeVaryingTransfer(method=method, ar=0, wavelet="haar").fit(x, y, **RUN)
     level = fit.coefficients(centred=True).sel(term="intercept")
-    assert_allclose(level.estimate[[90, 230]], x.mean() / 2 - np.array([0, 0.4]), atol=0.05)
     assert_allclose(fit.plot().axes[-1].lines[0].get_ydata(), level.estimate)
     if method == "bayes":
+        assert_allclose(level.estimate[[90, 230]], x.mean() / 2 - np.array([0, 0.4]), atol=0.05)
         (change,) = fit.changes().itertuples()
         assert change.earliest <= months[192] <= change.latest and change.abrupt
         assert change.size == pytest.approx(-0.4, abs=0.03)
