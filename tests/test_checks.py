@@ -77,7 +77,7 @@ WRONG = [
         "labels line up",
         (X * (1 + 4 * (TIME // 30 % 2)), TIME // 30 % 2),
     ),
-    ("negative values", bw.Imputer(), (CALMS,), "bounds", {"bounds": (0, None)}),
+    ("negative values", bw.Imputer(bounds=(None, None)), (CALMS,), "bounds", {"bounds": (0, None)}),
     (
         "season",
         bw.Imputer(period=1, memory=1),

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeswave.classification import filtering
+from bayeswave.classification.assessment import assessment
 from bayeswave.classification.features import labelled_rows
 from bayeswave.classification.filtering import Predictive
 from bayeswave.classification.fit import ClassifierFit
@@ -16,7 +19,7 @@ from bayeswave.classification.novelty import misfit
 from bayeswave.classification.settings import PRIORS, ClassifierSettings
 from bayeswave.classification.stream import MarkovStream, Stream
 from bayeswave.classification.training import Training
-from bayeswave.classification.validation import HeldOut, held_out, predictive_of
+from bayeswave.classification.validation import HeldOut, held_out_dynamics, predictive_of, validate
 from bayeswave.core.checks import check_count
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
@@ -81,7 +84,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
 
     @property
     def _job(self) -> Job:
-        return job_of(self.estimator, self.training)
+        return job_of(self.estimator, self.training, "following" in self.posterior)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -103,6 +106,8 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         groups = data_groups("x", xr.DataArray(kernel.rows[:, 0], {"row": rows}), values)
         observed = {"x": (("row", "channel"), kernel.rows), "runs": ("category", kernel.runs)}
         coords = {dim: kernel.coords[dim] for dim in ("row", "channel", "category")}
+        if kernel.data.changes is not None:
+            observed["changes"] = ("category", "other"), kernel.data.changes
         return groups | {"observed_data": xr.Dataset(observed, coords)}
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
@@ -113,12 +118,21 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         check_memory(floats, "The whole answer", "Give keep_draws a number")
         probability, predictive = (np.empty((*draws.shape, rows, size)) for size in (classes, n))
         density, signal = np.empty((*draws.shape, rows)), data.labels["signal"][1]
+        model, times = self.predictive, data.labels["time"][1]
+        others = np.vstack(
+            [
+                model.other_evidence(model.begin(), np.ascontiguousarray(values))[
+                    series.index.get_indexer(times[signal == s])
+                ]
+                for s, (series, values) in enumerate(
+                    zip(training.signals, training.standardised(), strict=True)
+                )
+            ]
+        )
         for at, state in self._states(draws):
-            densities, transition = kernel.log_densities(state), transition_of(state["leaving"])
+            densities, transition = kernel.log_densities(state), transition_of(state)
             density[at] = densities[np.arange(rows), data.codes]
-            parts = np.split(
-                self.predictive.weight * densities, np.flatnonzero(np.diff(signal)) + 1
-            )
+            parts = np.split(model.weight * densities + others, np.flatnonzero(np.diff(signal)) + 1)
             filtered = [
                 filtering.filter_densities(np.ascontiguousarray(part), transition) for part in parts
             ]
@@ -135,23 +149,30 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         coords = {"time": y["time"], "label": self.labels}
         leaving = self.posterior["leaving"].to_numpy().reshape(-1, classes)[draws]
         posterior = {
-            "probability": over_draws(probability, ("time", "label"), coords),
+            "probability": over_draws(model.calibrated(probability), ("time", "label"), coords),
             "leaving": over_draws(leaving, ("label",), {"label": self.labels}),
         }
         predictive = training.centre + training.scale * predictive
         return WholeAnswer(posterior, y, predictive, density - np.log(training.scale).sum())
 
     def _run_checks(self) -> list[checks.Check]:
-        model = self.predictive
-        found = self.validation or held_out(self.training, self._kernel.priors, model, model.weight)
-        return found.as_checks(len(self.labels))
+        return self._held_out.as_checks(len(self.labels))
+
+    @cached_property
+    def _held_out(self) -> HeldOut:
+        return self.validation or held_out_dynamics(
+            self.training, self._kernel.priors, self.predictive
+        )
+
+    def _assessment(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
+        return assessment(self.training, self.predictive, self._held_out)
 
     def _method_facts(self) -> dict[str, Any]:
         return {"likelihood weight": self.predictive.weight} | self._sampling_facts()
 
 
-def job_of(estimator: ClassifierSettings, training: Training) -> Job:
-    """What `build` and `fit` share."""
+def job_of(estimator: ClassifierSettings, training: Training, ordered: bool = True) -> Job:
+    """What `build` and `fit` share. Unless `ordered`, any class is as likely to come next."""
 
     def kernel_of() -> ClassKernel:
         levels, rows = estimator.levels or _LEVELS, sum(map(len, training.signals))
@@ -160,6 +181,7 @@ def job_of(estimator: ClassifierSettings, training: Training) -> Job:
         check_memory(floats, "The features", "Choose fewer channels")
         data = labelled_rows(training, training.codes, levels)
         training.require_rows(data.codes)
+        data = data if ordered else replace(data, changes=None)
         return ClassKernel(data, PRIORS | numbers_in(estimator.priors))
 
     return Job(estimator, training, kernel_of)
@@ -168,17 +190,17 @@ def job_of(estimator: ClassifierSettings, training: Training) -> Job:
 def fit_bayes(
     estimator: ClassifierSettings, training: Training, sampling: Sampling, model: Any = None
 ) -> ClassifierFit:
-    """Sample each class's model, then learn from held-out stretches how far to trust it."""
+    """Sample each class's model, then learn from held-out bouts what else to go by."""
     job = job_of(estimator, training)
     kernel, edit = job.kernel_of(), job.edit(model)
 
     def attempt(how: Sampling) -> BayesianClassifierFit:
         posterior = sample(kernel, how, "Learning the classes", edit=edit)
         predictive = predictive_of(kernel, posterior, estimator.levels or _LEVELS)
-        found = held_out(training, kernel.priors, predictive, estimator.likelihood_weight)
+        predictive, found = validate(training, estimator, kernel.priors, predictive)
         return BayesianClassifierFit(
             estimator=estimator, sampling=how, training=training, posterior=posterior, edit=edit,
-            predictive=replace(predictive, weight=found.weight), usual_misfit=found.usual_misfit,
+            predictive=predictive, usual_misfit=found.usual_misfit,
             validation=found,
         )  # fmt: skip
 

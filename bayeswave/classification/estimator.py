@@ -22,10 +22,13 @@ class DynamicClassifier(ClassifierSettings):
     method
         ``"bayes"``, or ``"coherence"`` for the method of Wilson's thesis.
     levels
-        The depth of the Haar transform: by default 3 for ``bayes``, and all for ``coherence``.
+        The depth of the Haar transform. By default ``bayes`` has 3 for the dynamics and chooses
+        that of the spectrum, and ``coherence`` uses all.
+    evidence
+        (``bayes``) What a class may be known by: ``"dynamics"``, ``"level"`` and ``"spectrum"``.
+        How far to trust each is learned from held-out bouts.
     likelihood_weight
-        (``bayes``) The power on each row's evidence. By default it is learned from held-out
-        stretches; 1 turns the tempering off.
+        (``bayes``) The power on each row's evidence from the dynamics, in place of the learned one.
     priors
         (``bayes``) Numbers for `slope_sd`, `intercept_sd` and `noise_scale`, for standardised
         channels; or a PyMC distribution for any variable of the model.

@@ -19,7 +19,8 @@ class LabelledRows:
     """Standardised `rows` with their class `codes`, and how many `runs` each class has.
 
     `features` holds each level's details by channel, then the smooths, then a constant. `labels`
-    are coordinates for a trace.
+    are coordinates for a trace. `changes` counts, for each class, how often each other one came
+    next. Without it they are taken to be equally likely.
     """
 
     features: Array
@@ -28,6 +29,7 @@ class LabelledRows:
     runs: Array
     classes: list[Any]
     labels: dict[str, tuple[str, Any]] = field(default_factory=dict)
+    changes: Array | None = None
 
     @property
     def counts(self) -> Array:
@@ -40,6 +42,7 @@ class LabelledRows:
         n = self.rows.shape[1]
         return {
             "category": [str(label) for label in self.classes],
+            "other": np.arange(len(self.classes) - 1),
             "feature": np.arange(self.features.shape[1]),
             "channel": np.arange(n),
             "pair": np.arange(n * (n - 1) // 2),
@@ -56,7 +59,8 @@ class LabelledRows:
 def labelled_rows(training: Training, codes: list[Array], levels: int) -> LabelledRows:
     """The rows that `codes` label, if they are complete and follow a complete row."""
     parts, times = [], []
-    runs = np.zeros(len(training.labels), dtype=np.int64)
+    classes = len(training.labels)
+    runs, changes = np.zeros(classes, dtype=np.int64), np.zeros((classes, classes), dtype=np.int64)
     for s, (values, marks) in enumerate(zip(training.standardised(), codes, strict=True)):
         complete = ~np.isnan(values).any(axis=1)
         rows = np.flatnonzero(complete[1:] & complete[:-1] & (marks[1:] >= 0)) + 1
@@ -65,6 +69,7 @@ def labelled_rows(training: Training, codes: list[Array], levels: int) -> Labell
         times.append(training.signals[s].index[rows])
         known = marks[marks >= 0]
         np.add.at(runs, known[np.diff(known, prepend=-1) != 0], 1)
+        np.add.at(changes, (known[:-1], known[1:]), 1)
     features, values, marks, signal = map(np.concatenate, zip(*parts, strict=True))
     names = training.signals[0].names
     nodes = [(level, 1) for level in range(1, levels + 1)] + [(levels, 0)]
@@ -79,7 +84,9 @@ def labelled_rows(training: Training, codes: list[Array], levels: int) -> Labell
         "level": ("feature", list(level)),
         "band": ("feature", list(band)),
     }
-    return LabelledRows(features, values, marks, runs, training.labels, labels)
+    changes = changes[~np.eye(classes, dtype=bool)].reshape(classes, -1)
+    told = changes if classes > 2 and changes.any() else None
+    return LabelledRows(features, values, marks, runs, training.labels, labels, told)
 
 
 def past_coefficients(values: Array, levels: int) -> Array:

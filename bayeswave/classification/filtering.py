@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayeswave.classification.looks import Looks
 from bayeswave.core.jit import jit
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -26,6 +27,9 @@ class Predictive:
     The mean is ``features @ slopes``, and the scale ``noise * (1 + features @ C @ features)``,
     where C is the `slope_covariance` in units of the noise. Features are the Haar coefficients by
     level and channel, then a constant.
+
+    That density has the power `weight`, and each kind of evidence from `looks` its power in `trust`.
+    Probabilities are mixed with an even guess by the share `guess`.
     """
 
     levels: int
@@ -35,24 +39,62 @@ class Predictive:
     freedom: Array
     transition: Array
     weight: float
+    looks: Looks | None = None
+    trust: Array | None = None
+    guess: float = 0.0
 
     def begin(self) -> list[Array]:
-        """The state before any row: the past, its variance, and the last probabilities."""
+        """The state before any row: the past, its variance, the probabilities, the profiler's."""
         classes, channels = self.noise.shape[:2]
         shape = 2**self.levels, channels
-        return [np.zeros(shape), np.ones(shape), np.full(classes, 1 / classes)]
+        own = [np.zeros(shape), np.ones(shape), np.full(classes, 1 / classes)]
+        return own if self.looks is None else own + self.looks.profiler.begin()
 
     def advance(
         self, state: list[Array], rows: Array, whiten: bool = False
     ) -> tuple[Array, Array, Array]:
         """Filter more rows: their probabilities, log densities and, if asked, whitened errors."""
         model = self.slopes, self.slope_covariance, self.noise, self.freedom, self.transition
+        others = self.other_evidence(state, rows)
         return _filter(
-            model, _HAAR[self.levels], self.weight, state[0], state[1], state[2], rows, whiten
+            model,
+            _HAAR[self.levels],
+            self.weight,
+            state[0],
+            state[1],
+            state[2],
+            rows,
+            others,
+            whiten,
         )
+
+    def other_evidence(self, state: list[Array], rows: Array) -> Array:
+        """The weighted sum over (row, class) of all but the dynamics. It moves the profiler on."""
+        total = np.zeros((len(rows), len(self.freedom)))
+        if self.looks is not None and self.trust is not None:
+            for start in range(0, len(rows), _BLOCK):
+                own = rows[start : start + _BLOCK]
+                kinds = self.looks.evidence(own, self.looks.profiler.advance(state[3:], own))
+                _add_weighted(self.trust, kinds, total[start : start + _BLOCK])
+        return total
+
+    def calibrated(self, probability: Array) -> Array:
+        """Allow for the whole bouts that held-out rows showed to be confidently wrong."""
+        return (1 - self.guess) * probability + self.guess / len(self.freedom)
+
+
+@jit
+def _add_weighted(weights: Array, kinds: Array, total: Array) -> None:
+    """In an order that does not depend on how a stream's rows are grouped."""
+    for k in range(len(weights)):
+        for t in range(len(total)):
+            for c in range(total.shape[1]):
+                total[t, c] += weights[k] * kinds[k, t, c]
 
 
 MAX_LEVELS = 10
+# Evidence is found for so many rows at a time, which bounds its memory.
+_BLOCK = 4096
 _HAAR = {levels: haar_weights(levels) for levels in range(1, MAX_LEVELS + 1)}
 
 
@@ -65,6 +107,7 @@ def _filter(
     past_variance: Array,
     belief: Array,
     rows: Array,
+    others: Array,
     whiten: bool,
 ) -> tuple[Array, Array, Array]:
     slopes, slope_covariance, noise, freedom, transition = model
@@ -140,12 +183,12 @@ def _filter(
                 )
         top, total = -np.inf, 0.0
         for c in range(classes):
-            top = max(top, densities[t, c])
+            top = max(top, weight * densities[t, c] + others[t, c])
         for c in range(classes):
             prior = 0.0
             for b in range(classes):
                 prior += belief[b] * transition[b, c]
-            out[t, c] = prior * math.exp(weight * (densities[t, c] - top))
+            out[t, c] = prior * math.exp(weight * densities[t, c] + others[t, c] - top)
             total += out[t, c]
         for c in range(classes):
             belief[c] = out[t, c] = out[t, c] / total
@@ -165,8 +208,15 @@ def filter_densities(densities: Array, transition: Array) -> Array:
     """The filtered probabilities, given each row's log density under each class."""
     out, belief = np.empty_like(densities), np.ones(len(transition))
     for t in range(len(out)):
-        belief = (belief @ transition) * np.exp(densities[t] - densities[t].max())
-        out[t] = belief = belief / belief.sum()
+        top, total = densities[t].max(), 0.0
+        for c in range(len(belief)):
+            prior = 0.0
+            for b in range(len(belief)):
+                prior += belief[b] * transition[b, c]
+            out[t, c] = prior * math.exp(densities[t, c] - top)
+            total += out[t, c]
+        for c in range(len(belief)):
+            belief[c] = out[t, c] = out[t, c] / total
     return out
 
 

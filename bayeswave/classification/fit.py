@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeswave.classification.settings import ClassifierSettings
 from bayeswave.classification.stream import Stream
-from bayeswave.classification.training import Training
+from bayeswave.classification.training import Training, codes_at
 from bayeswave.core.align import like_training
 from bayeswave.core.checks import check_flag
 from bayeswave.core.fit import Fit
@@ -70,7 +70,7 @@ class ClassifierFit(Fit):
         return pd.DataFrame(columns | {"confidence": confidence})
 
     def summary(self) -> Summary:
-        """The classes, and how well the training rows themselves are classified."""
+        """The classes, how well they are told apart, and by what."""
         training, codes = self.training, np.concatenate(self.training.codes)
         found = np.concatenate(
             [self._probabilities(s, False).argmax(axis=1) for s in training.signals]
@@ -89,20 +89,46 @@ class ClassifierFit(Fit):
         ]
         facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
         table = pd.DataFrame.from_dict(rows, "index")
-        return self._summary_of(facts, findings, {"Classes": table})
+        held_out, tables = self._assessment()
+        return self._summary_of(facts, held_out + findings, {"Classes": table} | tables)
 
     def plot(
-        self, x: SeriesLike | None = None, *, causal: bool = False, ax: Any = None
+        self,
+        x: SeriesLike | None = None,
+        labels: Any = None,
+        *,
+        causal: bool = False,
+        ax: Any = None,
     ) -> "Figure":
-        """The channels, shaded by class, over the probabilities. `ax` takes two axes.
+        """The channels, shaded by the class found, over the probabilities.
 
-        By default it shows the training signal with the most classes.
+        Parameters
+        ----------
+        x
+            By default the training signal with the most classes, with its labels.
+        labels
+            The true label of each row of x, shown as a strip above the channels.
+        causal
+            As for `predict`.
+        ax
+            Two axes to draw on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from bayeswave.classification import plots
 
         richest = int(np.argmax([len(set(codes)) for codes in self.training.codes]))
         series = self.training.signals[richest] if x is None else self._read(x)
-        return plots.classes(self.predict(series, causal), series, ax)
+        truth = self.training.codes[richest] if x is None else None
+        if labels is not None:
+            truth = codes_at(labels, self.labels, series)
+        return plots.classes(self.predict(series, causal), series, truth, ax)
+
+    def _assessment(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
+        """The summary's findings and tables on held-out rows, if the method holds any out."""
+        return [], {}
 
     def _read(self, x: SeriesLike) -> Series:
         return like_training(as_series(x, "x"), self.training.signals[0])

@@ -31,6 +31,7 @@ class ClassKernel(Kernel):
             **({"root_below": ("category", "pair")} if n > 1 else {}),
             "freedom": ("category",),
             "leaving": ("category",),
+            **({} if data.changes is None else {"following": ("category", "other")}),
         }
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -76,6 +77,7 @@ class ClassKernel(Kernel):
             "root_below": np.zeros((classes, len(self.below[0]))),
             "freedom": rng.uniform(4, 30, classes),
             "leaving": self.runs / (self.counts + self.runs),
+            "following": np.ones((classes, classes - 1)),
         }
 
     def step(self, state: State, rng: np.random.Generator) -> None:
@@ -109,6 +111,12 @@ class ClassKernel(Kernel):
         state["root_squares"] = np.diagonal(roots, 0, 1, 2) ** 2
         state["root_below"] = roots[:, self.below[0], self.below[1]]
         state["leaving"] = rng.beta(1 + self.runs, 1 + np.maximum(self.counts - self.runs, 0))
+        if (changes := self.data.changes) is not None:
+            shares, total = (
+                rng.gamma(1 + changes),
+                rng.gamma(changes.shape[1], size=(len(changes), 1)),
+            )
+            state["following"] = total * shares / shares.sum(axis=1, keepdims=True)
 
     def draw_rows(self, state: Any, rng: np.random.Generator) -> Array:
         """Each row drawn afresh, given its class and its actual past."""
@@ -123,11 +131,17 @@ class ClassKernel(Kernel):
         return out
 
 
-def transition_of(leaving: Array) -> Array:
-    """The chain's transition matrix: a class that is left gives way to any other alike."""
-    return np.where(
-        np.eye(len(leaving)), 1 - leaving[:, None], leaving[:, None] / (len(leaving) - 1)
+def transition_of(variables: Mapping[Any, Any]) -> Array:
+    """The chain's transition matrices over (..., class, class), from a state or from draws."""
+    leaving = np.asarray(variables["leaving"])[..., None]
+    classes = leaving.shape[-2]
+    weights = (
+        np.asarray(variables["following"]) if "following" in variables else np.ones(classes - 1)
     )
+    moves = leaving * weights / weights.sum(axis=-1, keepdims=True)
+    matrix = (1 - leaving) * np.eye(classes)
+    matrix[..., ~np.eye(classes, dtype=bool)] = moves.reshape(*moves.shape[:-2], -1)
+    return matrix
 
 
 def log_density(distance: Array, nu: Any, n: int) -> Array:

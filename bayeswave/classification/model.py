@@ -33,6 +33,13 @@ def classifier_model(
 
         chances = np.maximum(data.counts, data.runs)
         pm.Binomial("runs", chances, leaving, observed=data.runs, dims="category")
+        if data.changes is not None:
+            # Gamma weights, divided by their sum, are a flat Dirichlet.
+            following = pm.Gamma("following", 1, 1, dims=("category", "other"))
+            shares, count = following / following.sum(1, keepdims=True), data.changes.sum(axis=1)
+            pm.Multinomial(
+                "changes", count, shares, observed=data.changes, dims=("category", "other")
+            )
         mean = (data.features[:, :, None] * slopes[data.codes]).sum(axis=1)
         pm.CustomDist(
             "x",

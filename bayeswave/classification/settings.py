@@ -1,19 +1,22 @@
 """The settings of a dynamic classifier, and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from bayeswave.classification.filtering import MAX_LEVELS
 from bayeswave.classification.windows import COMBINATIONS
 from bayeswave.core import checks
+from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
 
 METHODS = ("bayes", "coherence")
 #: What `priors` may give a number for, with the defaults; and a distribution.
 PRIORS = {"slope_sd": 1.0, "intercept_sd": 10.0, "noise_scale": 0.03}
-VARIABLES = ("slopes", "root_squares", "root_below", "freedom", "leaving")
+VARIABLES = ("slopes", "root_squares", "root_below", "freedom", "leaving", "following")
+#: What a class can be known by.
+EVIDENCE = ("dynamics", "level", "spectrum")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -28,9 +31,10 @@ class ClassifierSettings(Estimator):
     proportion: float = 0.25
     smoothing: int | None = None
     correct_bias: bool = False
+    evidence: str | Sequence[str] = EVIDENCE
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["likelihood_weight", "priors"], ("bayes",)),
+        **dict.fromkeys(["likelihood_weight", "priors", "evidence"], ("bayes",)),
         **dict.fromkeys(
             ["window", "combine", "proportion", "smoothing", "correct_bias"], ("coherence",)
         ),
@@ -44,6 +48,12 @@ class ClassifierSettings(Estimator):
             "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
         )
         self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        kinds = (self.evidence,) if isinstance(self.evidence, str) else tuple(self.evidence)
+        if not kinds:
+            raise InputError(f"evidence is empty. Name one or more of {EVIDENCE}.")
+        for kind in kinds:
+            checks.check_choice("Each of evidence", kind, EVIDENCE)
+        self._keep("evidence", kinds)
         checks.check_count("window", self.window, 8, optional=True)
         checks.check_number("window", self.window, at_most=2**16, optional=True)
         checks.check_choice("combine", self.combine, COMBINATIONS)

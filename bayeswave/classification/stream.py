@@ -119,7 +119,7 @@ class MarkovStream(Stream):
     def _advance(self, values: Array) -> Array:
         filtered = self.model.advance(self.state, values)[0]
         if not self.delay:
-            return filtered
+            return self.model.calibrated(filtered)
         self.waiting = np.concatenate([self.waiting, filtered])
         return self._release(max(0, len(self.waiting) - self.delay))
 
@@ -129,7 +129,7 @@ class MarkovStream(Stream):
     def _release(self, count: int) -> Array:
         out = filtering.smooth(self.waiting, self.model.transition, self.delay, count)
         self.waiting = self.waiting[count:].copy()
-        return out
+        return self.model.calibrated(out)
 
 
 @storage.storable

@@ -86,6 +86,18 @@ def read_training(signals: Any, labels: Any) -> Training:
     return Training(read, codes, classes, np.nanmean(values, axis=0), scale)
 
 
+def codes_at(labels: Any, classes: list[Any], x: Series) -> Array:
+    """Each row's position in `classes`, or -1. Labels with time stamps are matched by them."""
+    labels = labels.to_pandas() if isinstance(labels, xr.DataArray) else labels
+    if isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex):
+        labels = labels.reindex(x.index)
+    values = np.asarray(labels, dtype=object).ravel()
+    if len(values) != len(x):
+        raise InputError(f"There are {len(values)} labels for {len(x)} rows. Give one per row.")
+    text = isinstance(classes[0], str)
+    return pd.Index(classes).get_indexer([str(v) if text and pd.notna(v) else v for v in values])
+
+
 def _is_list(signals: Any, labels: Any) -> bool:
     if isinstance(signals, np.ndarray):
         return signals.ndim == 3

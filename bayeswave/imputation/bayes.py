@@ -1,10 +1,13 @@
 """The `bayes` method: a pilot settles the memory and the prior, and the kernel fills the gaps."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
@@ -14,11 +17,14 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation import segments
+from bayeswave.imputation.baseline_error import baseline_effects
 from bayeswave.imputation.checks import check_imputation
 from bayeswave.imputation.features import Centring, lag_weights
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.kernel import ImputationKernel
-from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.imputation.latent import Latent, describe, find_latent
+from bayeswave.imputation.settings import ImputerSettings, circular_channels
+from bayeswave.imputation.steady import steady_share
 from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
@@ -29,21 +35,33 @@ from bayeswave.inference.groups import (
     over_time,
 )
 from bayeswave.inference.opening import Job
-from bayeswave.spectra.baseline import Baseline, fit_baseline
+from bayeswave.spectra.baseline import Baseline
 
 _MEMORIES = (1, 2, 3, 4, 6, 8, 16, 32)
 _MOST_FEATURES = 100
 _SEGMENT_ROWS = 200.0
-_CHECKED_DRAWS = 50
+# Long gaps can hold the change points around them in place, which far longer runs do not mend.
+_MOST_THIN = 4
+_CHECKED_GAPS = 2000
+# Steps of stochastic EM in the pilot. Censored values tell less, so they need more.
+_EM_STEPS, _CENSORED_EM_STEPS = 12, 40
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianImputerFit(ImputerFit, BayesianFit):
-    """An `Imputer` fitted by `bayes`."""
+    """An `Imputer` fitted by `bayes`.
+
+    A fit that was saved without a `latent` modelled the user's own table. `baseline_effects` is
+    over (wave, gap of the model). `steady_values` holds the draws of the gaps that come from the
+    model without change points, and take the place of as many of the `posterior`'s.
+    """
 
     centring: Centring
     posterior: xr.Dataset
+    latent: Latent | None = None
+    baseline_effects: Array | None = None
+    steady_values: Array | None = None
 
     def change_probability(self) -> xr.DataArray:
         """The probability that the dependence changes at each row where the model lets it."""
@@ -53,7 +71,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
 
     @property
     def _job(self) -> Job:
-        return _job(self.estimator, self.x, self.baseline, self.centring)
+        return _job(self.estimator, self.x, self.latent, self.baseline, self.centring)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -63,12 +81,54 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
     def _shape(self) -> tuple[int, int]:
         return self.sampling.shape
 
-    @property
+    @cached_property
     def _gap_values(self) -> Array:
         count = self.sampling.total
         if "gap_values" not in self.posterior:
             return np.zeros((count, 0))
-        return self.posterior["gap_values"].to_numpy().reshape(count, -1)
+        values = self.posterior["gap_values"].to_numpy().reshape(count, -1)
+        if self.steady_values is not None:
+            values, own = values.copy(), len(self.steady_values)
+            values[np.sort(self.sampling.rng("members").choice(count, own, replace=False))] = (
+                self.steady_values
+            )
+        return values
+
+    @property
+    def _circular(self) -> list[int]:
+        return [] if self.latent is None else self.latent.circular
+
+    def _in_units(self, gaps: Array) -> Array:
+        if self.latent is None:
+            return super()._in_units(gaps)
+        rows, channels = (at[gaps] for at in self._gap_cells)
+        out = np.empty((self.sampling.total, len(gaps)))
+        for p in np.unique(channels):
+            own = rows[channels == p]
+            out[:, channels == p] = self._channel(partial(self._column, own), own, int(p))
+        return out
+
+    def _column(self, rows: Array, column: int) -> Array:
+        """The model's values at some gaps of one column, with the error of its baseline."""
+        kernel, effects = self._kernel, self.baseline_effects
+        assert effects is not None
+        gaps = np.searchsorted(kernel.gaps, rows * kernel.channels + column)
+        errors = self.sampling.rng(f"baseline {column}").standard_normal(
+            (self.sampling.total, len(effects))
+        )
+        # Centred, they widen the band and leave its middle alone.
+        return self._gap_values[:, gaps] + (errors - errors.mean(axis=0)) @ effects[:, gaps]
+
+    def _channel(self, column: Callable[[int], Array], rows: Array, p: int) -> Array:
+        """One of the user's channels at these rows, from the model's values of any column there."""
+        latent = self.latent
+        if latent is None:
+            return self.baseline.at(rows)[:, p] + self.baseline.scale[p] * column(p)
+        values = latent.value(self.baseline, column(p), rows, p)
+        if p not in latent.circular:
+            return values
+        sine = latent.value(self.baseline, column(latent.sine_of(p)), rows, latent.sine_of(p))
+        return np.degrees(np.arctan2(sine, values)) % 360
 
     def _data_groups(
         self, kernel: ImputationKernel, posterior: xr.Dataset
@@ -76,63 +136,112 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         cells = kernel.coords["cell"]
         return data_groups("x", xr.DataArray(kernel.x.ravel()[cells], {"cell": cells}))
 
-    def _one_step(self, draw: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        at = divmod(draw, self.sampling.draws)
-        change, prior = (self.posterior[name].to_numpy()[at] for name in ("change", "prior_rows"))
-        return self._kernel.design.one_step(change, prior, self._gap_values[draw], rng)
+    def _one_step(self, draw: int, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
+        """The model's table at a draw, and then the three results of `Design.one_step`."""
+        at, kernel = divmod(draw, self.sampling.draws), self._kernel
+        state = {name: self.posterior[name].to_numpy()[at] for name in kernel.dims}
+        table = kernel.completed(state)
+        return table, *kernel.design.one_step(state["change"], state["prior_rows"], table, rng)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
         """`y` holds each row given its past, with NaN at the gaps of a row that is partly seen."""
-        x, scale, seen = self.x, self.baseline.scale, ~np.isnan(self.x.values)
+        x, design = self.x, self._kernel.design
         check_memory(4 * draws.size * x.values.size, "The whole answer", "Give keep_draws a number")
-        rows, centre = np.flatnonzero(seen[1:].any(axis=1)) + 1, self.baseline.at(np.arange(len(x)))
-        predictive = np.empty((*draws.shape, len(rows), len(x.channels)))
-        density = np.empty(predictive.shape[:3])
+        rows = np.flatnonzero((~np.isnan(x.values[1:])).any(axis=1)) + 1
+        fresh = np.empty((*draws.shape, len(rows), design.x.shape[1]))
+        density, jacobian = np.empty(fresh.shape[:3]), self._log_jacobian()
         for at in np.ndindex(draws.shape):
-            scores, sd, fresh = self._one_step(int(draws[at]), rng)
-            sd = sd * np.where(scale > 0, scale, 1)
-            density[at] = np.sum(normal_log_likelihood(scores * sd, sd)[rows] * seen[rows], axis=1)
-            predictive[at] = (centre + scale * fresh)[rows]
+            table, scores, sd, again = self._one_step(int(draws[at]), rng)
+            cells = normal_log_likelihood(scores * sd, sd) + jacobian
+            bound = (scores + (design.x - table) / sd).ravel()[design.censored]
+            cells.ravel()[design.censored] = special.log_ndtr(-design.sides * bound)
+            density[at], fresh[at] = (
+                np.sum(cells[rows], axis=1, where=~np.isnan(design.x[rows])),
+                again[rows],
+            )
+        predictive = [
+            self._channel(lambda c: fresh[..., c], rows, p) for p in range(len(x.channels))
+        ]
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {"imputed": self.imputed(keep_draws=keep_draws)["draws"]}
-        return WholeAnswer(
-            posterior, over_time(x.values[rows], x.index[rows], x.channels), predictive, density
-        )
+        observed = over_time(x.values[rows], x.index[rows], x.channels)
+        return WholeAnswer(posterior, observed, np.stack(predictive, axis=-1), density)
+
+    def _log_jacobian(self) -> Array:
+        """Over (row, column): from the model's table to the user's, or to a direction's two parts."""
+        scale, latent = self.baseline.scale, self.latent
+        total = -np.log(np.where(scale > 0, scale, 1))
+        if latent is None:
+            return total
+        slopes = [
+            link.log_slope(v) for link, v in zip(latent.links, latent.table(self.x).T, strict=True)
+        ]
+        return total + np.transpose(slopes) - np.log(latent.spread_at(np.arange(len(self.x))))
 
     def _run_checks(self) -> list[checks.Check]:
-        scores = self._one_step(self.sampling.total - 1, self.sampling.rng("check"))[0]
-        channels, negative = self._gap_cells[1], np.zeros(len(self.x.channels))
-        wanted = np.flatnonzero(self._filled[np.isnan(self.x.values)])
-        some = slice(None, None, 1 + self.sampling.total // _CHECKED_DRAWS)
-        below = np.mean(self._in_units(self._gap_values[some], wanted) < 0, axis=0)
+        x, n = self.x, len(self.x.channels)
+        scores = self._one_step(self.sampling.total - 1, self.sampling.rng("check"))[1]
+        scores = np.where(np.isnan(self._kernel.x), np.nan, scores)[:, :n]
+        channels, negative = self._gap_cells[1], np.zeros(n)
+        wanted = np.flatnonzero(self._filled[np.isnan(x.values)])
+        wanted = wanted[:: 1 + len(wanted) // _CHECKED_GAPS]
+        below = np.mean(self._in_units(wanted) < 0, axis=0)
         for p in np.unique(channels[wanted]):
             negative[p] = below[channels[wanted] == p].mean()
-        return check_imputation(self.x, scores, negative)
+        return check_imputation(x, scores, negative)
+
+    def _findings(self) -> list[str]:
+        return [] if self.latent is None else describe(self.latent, self.x)
 
     def _method_facts(self) -> dict[str, Any]:
         changes = float(self.posterior["change"].to_numpy().sum(axis=2).mean())
-        return {"memory": self.centring.memory, "change points": changes} | self._sampling_facts()
+        facts: dict[str, Any] = {"memory": self.centring.memory, "change points": changes}
+        if self.steady_values is not None:
+            facts["weight without change points"] = len(self.steady_values) / self.sampling.total
+        return facts | self._sampling_facts()
 
 
-def _working(baseline: Baseline, x: Series) -> Array:
-    """The standardised series. A constant channel would be singular, so idle noise stands in."""
-    values, flat = baseline.remove(x), baseline.scale <= 1e-9 * x.spread
+def _working(latent: Latent | None, baseline: Baseline, x: Series) -> tuple[Series, Array]:
+    """The model's standardised table, and the side on which each cell is censored.
+
+    A constant channel would be singular, so idle noise stands in for it.
+    """
+    linked, sides = (x, np.zeros(x.values.shape)) if latent is None else latent.linked(x)
+    values, flat = baseline.remove(linked), baseline.scale <= 1e-9 * linked.spread
+    if latent is not None:
+        values /= latent.spread_at(np.arange(len(x)))
     values[:, flat] += np.random.default_rng(0).standard_normal((len(x), int(flat.sum())))
-    return values
+    return linked.with_values(values), sides * ~flat
 
 
 def _kernel(
-    estimator: ImputerSettings, x: Array, centring: Centring, series: Series | None = None
+    estimator: ImputerSettings, x: Series, centring: Centring, sides: Array | None = None
 ) -> ImputationKernel:
     segment_rows = numbers_in(estimator.priors).get("segment_rows", _SEGMENT_ROWS)
-    return ImputationKernel(x, centring, segment_rows, series)
+    return ImputationKernel(x.values, centring, segment_rows, x, sides)
 
 
-def _job(estimator: ImputerSettings, x: Series, baseline: Baseline, centring: Centring) -> Job:
-    return Job(estimator, x, lambda: _kernel(estimator, _working(baseline, x), centring, x))
+def _job(
+    estimator: ImputerSettings,
+    x: Series,
+    latent: Latent | None,
+    baseline: Baseline,
+    centring: Centring,
+) -> Job:
+    def kernel_of() -> ImputationKernel:
+        table, sides = _working(latent, baseline, x)
+        kernel = _kernel(estimator, table, centring, sides)
+        # A gap among censored cells has only a depth to learn, which changes no answer.
+        telling, n = np.zeros(sides.shape, dtype=bool), len(x.channels)
+        telling[:, :n] = np.isnan(x.values) & (np.mean(sides != 0, axis=0) < 0.5)[:n]
+        if telling.any():
+            kernel.watched = np.flatnonzero(telling.ravel()[kernel.gaps])
+        return kernel
+
+    return Job(estimator, x, kernel_of)
 
 
-def _pilot(estimator: ImputerSettings, x: Series) -> Centring:
+def _pilot(estimator: ImputerSettings, x: Series, sides: Array) -> Centring:
     """Fill the gaps by stochastic EM, and choose the memory with the best penalised evidence."""
     rng, n, rows = np.random.default_rng(0), len(x.channels), len(x)
     allowed = [
@@ -140,19 +249,20 @@ def _pilot(estimator: ImputerSettings, x: Series) -> Centring:
         for m in _MEMORIES
         if m == 1 or (n * len(lag_weights(m)) <= min(_MOST_FEATURES, rows / 8) and 8 * m <= rows)
     ]
-    memory, filled = estimator.memory or max(m for m in allowed if m <= 4), x.interpolated()
+    memory, filled = estimator.memory or max(m for m in allowed if m <= 4), x.interpolated() + sides
+    steps = _CENSORED_EM_STEPS if sides.any() else _EM_STEPS * np.isnan(x.values).any()
 
     def refill(filled: Array, memory: int) -> Array:
         state = None
-        for _ in range(12 if np.isnan(x.values).any() else 0):
-            kernel = _kernel(estimator, x.values, Centring.of(filled, memory))
+        for _ in range(steps):
+            kernel = _kernel(estimator, x, Centring.of(filled, memory), sides)
             state = state or kernel.start(rng)
             kernel.step(state, rng)
-            filled = kernel.design.completed(state["gap_values"])
+            filled = kernel.completed(state)
         return filled
 
     def score(memory: int) -> float:
-        kernel = _kernel(estimator, filled, Centring.of(filled, memory))
+        kernel = _kernel(estimator, x.with_values(filled), Centring.of(filled, memory))
         state, sums, whitener = kernel.start(rng), kernel.sums(filled), kernel.centring.whitener
         for _ in range(10):
             kernel.segment(state, sums, rng)
@@ -170,20 +280,37 @@ def _pilot(estimator: ImputerSettings, x: Series) -> Centring:
     return Centring.of(filled, memory)
 
 
-def _settle(estimator: ImputerSettings, x: Series) -> tuple[Baseline, Centring]:
-    """The baseline to take out, and the centre of the prior."""
-    n, priors, longest = len(x.channels), estimator.priors or {}, estimator.memory or 1
+def _settle(estimator: ImputerSettings, x: Series) -> tuple[Latent, Baseline, Centring]:
+    """The links, the baseline to take out, and the centre of the prior."""
+    n = len(x.channels) + len(circular_channels(estimator, x))
+    priors, longest = estimator.priors or {}, estimator.memory or 1
     size = n * (len(lag_weights(longest)) + 1) + 1
     check_memory(
         size * (3 * len(x) + 12 * size), f"{n:,} channels", "Split the channels into groups"
     )
+    latent, baseline = find_latent(estimator, x)
     if "scale" in priors:
-        baseline = Baseline(np.zeros(0), np.zeros((2, n)), np.full(n, float(priors["scale"])))
-        centring = Centring(longest, np.eye(size))
-    else:
-        baseline = fit_baseline(x, estimator.period)
-        centring = _pilot(estimator, x.with_values(_working(baseline, x)))
-    return baseline, centring
+        return latent, baseline, Centring(longest, np.eye(size))
+    return latent, baseline, _pilot(estimator, *_working(latent, baseline, x))
+
+
+def _steady_values(
+    kernel: ImputationKernel, x: Series, latent: Latent, baseline: Baseline, sampling: Sampling
+) -> Array | None:
+    """The steady model's share of the draws of the gaps, if it has any."""
+    table, missing = latent.table(x), np.isnan(x.values)
+    sd = np.nanstd(table, axis=0)
+
+    def value(working: Array, rows: Array, column: int) -> Array:
+        return latent.value(baseline, working, rows, column) / (sd[column] or np.inf)
+
+    share = steady_share(kernel, np.hstack([missing, missing[:, latent.circular]]), value)
+    if not (count := int(share * sampling.total)):
+        return None
+    how = replace(sampling, draws=count, chains=1, engine="direct")
+    return sample(kernel.variant(steady=True), how, "Filling gaps", "steady")[
+        "gap_values"
+    ].to_numpy()[0]
 
 
 def build_model(estimator: ImputerSettings, x: Series) -> Any:
@@ -195,14 +322,20 @@ def fit_bayes(
     estimator: ImputerSettings, x: Series, sampling: Sampling, model: Any = None
 ) -> ImputerFit:
     """Take out the baseline, settle the prior, and sample."""
-    baseline, centring = _settle(estimator, x)
-    job = _job(estimator, x, baseline, centring)
+    latent, baseline, centring = _settle(estimator, x)
+    job = _job(estimator, x, latent, baseline, centring)
     kernel, edit = job.kernel_of(), job.edit(model)
 
+    steady = None if edit is not None else _steady_values(kernel, x, latent, baseline, sampling)
+
     def attempt(how: Sampling) -> BayesianImputerFit:
+        posterior = sample(kernel, how, "Filling gaps", edit=edit)
+        filled = kernel.completed({name: posterior[name].to_numpy()[0, -1] for name in kernel.dims})
+        spread = latent.spread_at(np.arange(len(x)))
         return BayesianImputerFit(
             estimator=estimator, sampling=how, x=x, baseline=baseline, centring=centring,
-            posterior=sample(kernel, how, "Filling gaps", edit=edit), edit=edit,
+            posterior=posterior, edit=edit, latent=latent, steady_values=steady,
+            baseline_effects=baseline_effects(kernel.design, baseline, spread, filled),
         )  # fmt: skip
 
-    return until_converged(attempt, sampling)
+    return until_converged(attempt, sampling, _MOST_THIN)

@@ -1,4 +1,4 @@
-"""All gaps drawn together from their Gaussian conditional, whose precision is banded."""
+"""Drawing what was not seen: all gaps together, since their precision is banded; and censored cells."""
 
 import math
 
@@ -9,6 +9,8 @@ from bayeswave.core.typing import Array
 
 #: The prior sd of a missing value in the first row, which has no equation.
 FIRST_SD = 2.0
+# Censored cells move one at a time, so a long run of them needs several sweeps.
+_DEPTH_SWEEPS = 3
 
 
 @jit
@@ -77,3 +79,63 @@ def draw_gaps(
         for j in range(first[i], i):
             score[j] -= band[offset[i] + j] * score[i]
     return flat[gaps] + score
+
+
+@jit
+def draw_depths(
+    x: Array,
+    cells: Array,
+    sides: Array,
+    depths: Array,
+    model: tuple[Array, Array, Array],
+    rng: np.random.Generator,
+) -> None:
+    """Move in place how far each censored cell lies beyond its bound, one cell at a time.
+
+    `x` holds the present values. `model` is the taps, constants and stops of `draw_gaps`.
+    """
+    taps, constants, stops = model
+    lags, n = taps.shape[1:3]
+    errors, segment = np.zeros(x.shape), np.searchsorted(stops, np.arange(len(x)), side="right")
+    for t in range(1, len(x)):
+        for p in range(n):
+            errors[t, p] = constants[segment[t], p]
+        for lag in range(lags):
+            for q in range(n):
+                for p in range(n):
+                    errors[t, p] += x[max(t - lag, 0), q] * taps[segment[t], lag, q, p]
+    columns = np.zeros((lags, n))
+    for i in range(_DEPTH_SWEEPS * len(cells)):
+        k = i % len(cells)
+        row, q = divmod(cells[k], n)
+        precision, score = (FIRST_SD**-2, -depths[k] * FIRST_SD**-2) if row == 0 else (0.0, 0.0)
+        for t in range(max(row, 1), min(row + lags, len(x))):
+            for p in range(n):
+                total = taps[segment[t], t - row, q, p]
+                for lag in range(t + 1, lags if row == 0 else 0):
+                    total += taps[segment[t], lag, q, p]
+                columns[t - row, p] = total * sides[k]
+                precision += total * total
+                score -= total * sides[k] * errors[t, p]
+        root = math.sqrt(precision)
+        change = _excess_over(-(depths[k] + score / precision) * root, rng) / root - depths[k]
+        depths[k] += change
+        for t in range(max(row, 1), min(row + lags, len(x))):
+            for p in range(n):
+                errors[t, p] += change * columns[t - row, p]
+
+
+@jit
+def _excess_over(limit: float, rng: np.random.Generator) -> float:
+    """How far a standard normal lies above a limit, given that it does (Robert, 1995)."""
+    rate = (limit + math.sqrt(limit * limit + 4)) / 2
+    for _ in range(1000):
+        if limit < 0:
+            excess = rng.standard_normal() - limit
+            if excess > 0:
+                return excess
+        else:
+            excess = rng.standard_exponential() / rate
+            if (limit + excess - rate) ** 2 < 2 * rng.standard_exponential():
+                return excess
+    return np.nan

@@ -9,9 +9,9 @@ from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.imputation.bayes import build_model, fit_bayes
-from bayeswave.imputation.fit import ImputerFit, limits
+from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.mvlsw import fit_mvlsw
-from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
 
 _MIN_ROWS = 4
 
@@ -29,6 +29,10 @@ class Imputer(ImputerSettings):
         Longer gaps, in rows, stay missing.
     bounds
         (lower, upper) for the filled values, with None for no limit; or a dict of such by channel.
+        By default ``bayes`` finds them: zero under a channel that is never negative, and any extreme
+        at which rows pile up.
+    circular
+        (``bayes``) The names of the channels that are directions in degrees, or True for all.
     period
         The length in rows of a steady cycle, or several. By default they are found. 1 means none.
     memory
@@ -102,7 +106,7 @@ class Imputer(ImputerSettings):
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "imputation")
         series.require_squarable()
-        limits(self.bounds, series)
+        bounds_by_channel(self.bounds, series)
         if (self.memory or 0) >= len(series):
             raise InputError(f"memory={self.memory} is too long for {len(series)} rows. Lower it.")
         pinned = self.method == "bayes" and "scale" in (self.priors or {})

@@ -63,11 +63,16 @@ class Centring:
 class Design:
     """The standardised series `x`, its `gaps` as flat positions, and the `ends` of its blocks.
 
-    `spread` is over (feature, lag), and ends with the row itself.
+    `spread` is over (feature, lag), and ends with the row itself. Where `sides` is -1 or 1, x holds
+    only a bound, and the value lies some depth below or above it.
     """
 
-    def __init__(self, x: Array, centring: Centring, segment_rows: float) -> None:
+    def __init__(
+        self, x: Array, centring: Centring, segment_rows: float, sides: Array | None = None
+    ) -> None:
         self.x, self.centring, self.gaps = x, centring, np.flatnonzero(np.isnan(x))
+        flat = np.zeros(x.size) if sides is None else sides.ravel()
+        self.censored, self.sides = np.flatnonzero(flat), flat[flat != 0].astype(float)
         size = len(centring.whitener)
         block = max(8, size // 2 if len(x) < 5000 else size)
         self.ends = np.linspace(0, len(x) - 1, max(2, (len(x) - 1) // block) + 1).astype(np.int64)
@@ -81,24 +86,32 @@ class Design:
             "boundary": self.ends[1:-1] + 1,
             "weight": ["slopes", "noise"],
             "gap": self.gaps,
+            "censored": self.censored,
             "cell": np.flatnonzero(~np.isnan(x)),
         }
 
-    def completed(self, filled: Array) -> Array:
-        """The series with these values in its gaps."""
+    def completed(self, filled: Array, depths: Array | float = 0.0) -> Array:
+        """The series with these values in its gaps, and these depths beyond its bounds."""
         x = np.array(self.x, order="C")
         x.ravel()[self.gaps] = filled
+        x.ravel()[self.censored] += self.sides * depths
         return x
 
+    def taps(self, equations: Array) -> Array:
+        """Over (segment, lag, channel, equation), from equations on the columns of `raw_table`."""
+        n = self.x.shape[1]
+        by_feature = equations[..., 1:].reshape(len(equations), n, -1, n)
+        return np.ascontiguousarray(np.einsum("spfq,fl->slqp", by_feature, self.spread))
+
     def one_step(
-        self, change: Array, prior: Array, filled: Array, rng: np.random.Generator
+        self, change: Array, prior: Array, x: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """Each row given its actual past, under one draw of the segments' regressions.
+        """Each row of the completed x given its past, under one draw of the segments' regressions.
 
         Returns, over (time, channel), each value's error as a normal score given the channels
         before it; that error's sd; and a fresh draw of the row. The first row has no error.
         """
-        x, whitener, change = self.completed(filled), self.centring.whitener, change.astype("i1")
+        x, whitener, change = x.copy(), self.centring.whitener, change.astype("i1")
         n, table = x.shape[1], raw_table(x, self.centring.memory) @ whitener.T
         sums = segments.running_sums(table, self.ends)
         equations = segments.draw_equations(sums, self.ends, change, n, np.array(prior), rng)

@@ -1,7 +1,7 @@
 """The answers of an imputation, whichever method filled the gaps."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import InputError, warn
+from bayeswave.core.errors import warn
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, result, time_coordinate
@@ -18,12 +18,15 @@ from bayeswave.core.sampling import Seed
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
-from bayeswave.imputation.settings import ImputerSettings
+from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
 from bayeswave.inference.checks import unchecked
 from bayeswave.spectra.baseline import Baseline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# So many draws give a probability score to about one percent.
+_SCORED_DRAWS = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -48,10 +51,10 @@ class ImputerFit(Fit):
         """The completed series over (time, channel), and the mask `filled`.
 
         Observed values come back exactly. With `keep_draws`, each draw is a whole completed series
-        for multiple imputation.
+        for multiple imputation. The band of a direction may run below 0 or above 360.
         """
         x, (rows, channels) = self.x, self._gap_cells
-        wanted, source = np.flatnonzero(self._filled[rows, channels]), self._gap_values
+        wanted = np.flatnonzero(self._filled[rows, channels])
         chosen = None if self._shape is None else chosen_draws(keep_draws, self._shape)
         draws = None
         if chosen is not None:
@@ -63,8 +66,12 @@ class ImputerFit(Fit):
         parts = [x.values.copy(), np.abs(0 * x.values), x.values.copy(), x.values.copy()]
         for some in np.array_split(wanted, 1 + len(wanted) // 2000):
             t, p = rows[some], channels[some]
-            values = self._in_units(source, some)
-            for part, found in zip(parts, describe_draws(values, prob), strict=True):
+            values, turns = self._in_units(some), np.isin(p, self._circular)
+            values[:, turns] = _about_their_mean(values[:, turns])
+            described = np.array(describe_draws(values, prob))
+            described[[0, 2, 3]] -= np.where(turns, described[0] // 360 * 360, 0)
+            values[:, turns] %= 360
+            for part, found in zip(parts, described, strict=True):
                 part[t, p] = found
             if draws is not None:
                 draws[..., t, p] = values[chosen]
@@ -86,7 +93,8 @@ class ImputerFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            By channel: the number `hidden`, `rmse`, `linear_rmse` and, for ``bayes``, `coverage`.
+            By channel: the number `hidden`, `rmse`, `linear_rmse` and, for ``bayes``, `coverage`
+            and the continuous ranked probability score `crps`.
         """
         x, rng, missing = self.x, self.sampling.rng("self-check", seed), np.isnan(self.x.values)
         pattern = self._filled if self._filled.any() else rng.random((len(x), 1)) < 0.1
@@ -109,17 +117,54 @@ class ImputerFit(Fit):
                 holed, seed=rng, draws=how.draws, tune=how.tune, chains=how.chains, cores=how.cores,
                 engine="direct", progress=how.progress,
             )  # fmt: skip
-        answer, truth = refit.imputed(prob=prob), pd.DataFrame(np.where(hidden, x.values, np.nan))
-        table = pd.DataFrame({"hidden": truth.count()})
-        for name, values in (
-            ("rmse", answer["estimate"].to_numpy()),
-            ("linear_rmse", holed.interpolated()),
-        ):
-            table[name] = ((truth - values) ** 2).mean() ** 0.5
+        count = min(how.total, _SCORED_DRAWS) if self._shape else False
+        answer, truth = (
+            refit.imputed(prob=prob, keep_draws=count),
+            np.where(hidden, x.values, np.nan),
+        )
+        turns = np.isin(np.arange(len(x.channels)), self._circular)
+
+        def errors(values: Any) -> Array:
+            apart = np.asarray(values) - truth
+            return np.where(turns, (apart + 180) % 360 - 180, apart)
+
+        table, missed = pd.DataFrame({"hidden": hidden.sum(axis=0)}), errors(answer["estimate"])
+        for name, own in (("rmse", missed), ("linear_rmse", errors(holed.interpolated()))):
+            table[name] = (pd.DataFrame(own) ** 2).mean() ** 0.5
         if "lower" in answer:
-            inside = truth.ge(answer["lower"].to_numpy()) & truth.le(answer["upper"].to_numpy())
-            table["coverage"] = inside.sum() / table["hidden"]
+            lower, upper = (
+                answer[end].to_numpy() - answer["estimate"].to_numpy() + missed
+                for end in ("lower", "upper")
+            )
+            # Both ends may be the value itself, at a bound, but for rounding.
+            slack = 1e-9 * x.spread
+            table["coverage"] = (
+                np.sum((lower <= slack) & (upper >= -slack), axis=0) / table["hidden"]
+            )
+            draws = np.sort(errors(answer["draws"][0]), axis=0)
+            ranks = (2 * np.arange(count) + 1 - count)[:, None, None] / count
+            table["crps"] = pd.DataFrame(np.mean(np.abs(draws) - ranks * draws, axis=0)).mean()
         return table.set_axis(pd.Index(x.channels, name="channel"))[table["hidden"].to_numpy() > 0]
+
+    def score(self) -> float:
+        """A leave-out score by which fits to the same data compare. Lower is better.
+
+        It is that of `self_check`, with the same values hidden for every fit: each channel's `crps`
+        over its sd, averaged over the hidden values. Without bands, the RMSE stands in.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> x = np.sin(np.arange(200) / 5)
+        >>> bw.Imputer(method="mvlsw").fit(x).score() < 0.1
+        True
+        """
+        table = self.self_check(seed=0)
+        sd = pd.Series(self.x.spread, list(self.x.channels))[table.index].replace(0, np.inf)
+        return float(np.average(table.get("crps", table["rmse"]) / sd, weights=table["hidden"]))
 
     def summary(self) -> Summary:
         """What was filled in each channel."""
@@ -137,7 +182,7 @@ class ImputerFit(Fit):
         if left := int(np.isnan(x.values).sum()) - filled:
             findings.append(f"{left:,} values lie in gaps longer than max_gap, and stay missing.")
         table = pd.DataFrame(columns, pd.Index(x.names, name="channel"))
-        return self._summary_of(x.facts(), findings, {"Gaps": table})
+        return self._summary_of(x.facts(), findings + self._findings(), {"Gaps": table})
 
     def plot(
         self, channels: Sequence[Any] | None = None, *, prob: float = 0.9, ax: Any = None
@@ -147,12 +192,24 @@ class ImputerFit(Fit):
 
         return plots.filled(self.imputed(prob=prob), self.x, channels, ax)
 
-    def _in_units(self, values: Array, gaps: Array) -> Array:
-        """Some `gaps` of standardised values over (draw, gap), in x's units and within bounds."""
+    @property
+    def _circular(self) -> list[int]:
+        """The channels that were filled as directions."""
+        return []
+
+    def _findings(self) -> list[str]:
+        """The method's own sentences in the summary."""
+        return []
+
+    def _in_units(self, gaps: Array) -> Array:
+        """Some `gaps` over (draw, gap), in x's units. This model knows no bounds, so it is clipped."""
         rows, p = (at[gaps] for at in self._gap_cells)
-        low, high = limits(self.estimator.bounds, self.x)
+        given = bounds_by_channel(self.estimator.bounds, self.x)
+        low, high = np.transpose(
+            [given.get(c, (-np.inf, np.inf)) for c in range(len(self.x.channels))]
+        )
         centre = self.baseline.at(rows)[np.arange(len(rows)), p] if len(rows) else 0.0
-        return np.clip(centre + self.baseline.scale[p] * values[:, gaps], low[p], high[p])
+        return np.clip(centre + self.baseline.scale[p] * self._gap_values[:, gaps], low[p], high[p])
 
     @cached_property
     def _gap_cells(self) -> tuple[Array, ...]:
@@ -166,6 +223,12 @@ class ImputerFit(Fit):
         )
 
 
+def _about_their_mean(degrees: Array) -> Array:
+    """Directions over (draw, ...), each within half a turn of their circular mean."""
+    mean = np.angle(np.exp(1j * np.radians(degrees)).sum(axis=0), deg=True)
+    return mean + (degrees - mean + 180) % 360 - 180
+
+
 def gap_lengths(x: Series) -> Array:
     """The length of the gap that each cell lies in, or 0."""
     missing = np.isnan(x.values)
@@ -173,19 +236,3 @@ def gap_lengths(x: Series) -> Array:
     return np.column_stack(
         [np.bincount(r, m)[r] * m for r, m in zip(runs.T, missing.T, strict=True)]
     ).astype(int)
-
-
-def limits(bounds: Any, x: Series) -> tuple[Array, Array]:
-    """Each channel's lower and upper bound."""
-    low, high = np.full(len(x.channels), -np.inf), np.full(len(x.channels), np.inf)
-    pairs = (
-        bounds.items()
-        if isinstance(bounds, Mapping)
-        else [(c, bounds or (None, None)) for c in x.channels]
-    )
-    for name, (lower, upper) in pairs:
-        if name not in x.channels:
-            raise InputError(f"bounds names the channel {name!r}, but x has {list(x.channels)}.")
-        p = x.channels.index(name)
-        low[p], high[p] = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    return low, high

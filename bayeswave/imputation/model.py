@@ -17,30 +17,40 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
     """Each segment between changes has a regression of its own, which is integrated out."""
     gaps, cells, shape = design.gaps, design.coords["cell"], design.x.shape
 
-    def logp(observed: Any, change: Any, prior_rows: Any, filled: Any, cells: Any) -> Any:
-        x = pt.zeros(design.x.size)[cells].set(observed)[gaps].set(filled).reshape(shape)
-        # Past the first row, the gaps' own normal only gives them a place, and is taken out again.
+    def logp(
+        observed: Any, change: Any, prior_rows: Any, filled: Any, depths: Any, cells: Any
+    ) -> Any:
+        x = pt.zeros(design.x.size)[cells].set(observed)[gaps].set(filled)
+        x = x[design.censored].inc(design.sides * depths).reshape(shape)
+        # Past the first row, these normals only give the values a place, and are taken out again.
         placeholder = pm.logp(pm.Normal.dist(0, FIRST_SD), filled) * (gaps >= shape[1])
-        return _log_evidence(design, x, change, prior_rows) - placeholder.sum()
+        beyond = pm.logp(pm.HalfNormal.dist(FIRST_SD), depths) * (design.censored >= shape[1])
+        return _log_evidence(design, x, change, prior_rows) - placeholder.sum() - beyond.sum()
 
     def random(
         change: Array,
         prior_rows: Array,
         filled: Array,
+        depths: Array,
         cells: Array,
         rng: Any = None,
         size: Any = None,
     ) -> Array:
-        return design.one_step(change, prior_rows, filled, rng)[2].ravel()[cells]
+        return design.one_step(change, prior_rows, design.completed(filled, depths), rng)[
+            2
+        ].ravel()[cells]
 
     with new_model(design.coords, distributions) as model:
         rate = pm.Beta("change_rate", *design.rate_prior)
         change = pm.Bernoulli("change", rate, dims="boundary")
         prior_rows = pm.LogNormal("prior_rows", np.log(WEIGHT_MEDIANS), WEIGHT_SD, dims="weight")
         filled = pm.Normal("gap_values", 0, FIRST_SD, dims="gap") if len(gaps) else np.zeros(0)
+        depths = np.zeros(0)
+        if len(design.censored):
+            depths = pm.HalfNormal("depths", FIRST_SD, dims="censored")
         pm.CustomDist(
-            "x", change, prior_rows, filled, cells, logp=logp, random=random,
-            signature="(b),(w),(g),(c)->(c)", observed=design.x.ravel()[cells], dims="cell",
+            "x", change, prior_rows, filled, depths, cells, logp=logp, random=random,
+            signature="(b),(w),(g),(d),(c)->(c)", observed=design.x.ravel()[cells], dims="cell",
         )  # fmt: skip
     return model
 

@@ -10,6 +10,7 @@ from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
+from bayeswave.core.series import Series
 
 METHODS = ("bayes", "mvlsw")
 #: What `priors` may give a number for, and a distribution.
@@ -29,9 +30,10 @@ class ImputerSettings(Estimator):
     backcast: bool = True
     iterations: int = 3
     smoothing: int | None = None
+    circular: Any = None
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "priors": ("bayes",),
+        **dict.fromkeys(["priors", "circular"], ("bayes",)),
         **dict.fromkeys(["backcast", "iterations", "smoothing"], ("mvlsw",)),
     }
 
@@ -44,6 +46,11 @@ class ImputerSettings(Estimator):
         checks.check_count("iterations", self.iterations)
         checks.check_count("smoothing", self.smoothing, optional=True)
         self._keep("period", checks.as_period(self.period))
+        if self.circular is not None:
+            names = np.ravel(np.array(self.circular, dtype=object)).tolist()
+            self._keep(
+                "circular", self.circular if isinstance(self.circular, bool) else tuple(names)
+            )
         if isinstance(self.bounds, Mapping):
             self._keep("bounds", {name: _pair(pair) for name, pair in self.bounds.items()})
         elif self.bounds is not None:
@@ -57,3 +64,27 @@ def _pair(bounds: Any) -> tuple[float | None, float | None]:
     checks.check_number("The lower of bounds", lower, optional=True)
     checks.check_number("The upper of bounds", upper, above=lower, optional=True)
     return lower, upper
+
+
+def bounds_by_channel(bounds: Any, x: Series) -> dict[int, tuple[float, float]]:
+    """The lower and upper bound of each column that has been given any."""
+    if bounds is None:
+        return {}
+    found = {}
+    for name, (lower, upper) in (
+        bounds if isinstance(bounds, Mapping) else dict.fromkeys(x.channels, bounds)
+    ).items():
+        if name not in x.channels:
+            raise InputError(f"bounds names the channel {name!r}, but x has {list(x.channels)}.")
+        found[x.channels.index(name)] = (
+            -np.inf if lower is None else float(lower),
+            np.inf if upper is None else float(upper),
+        )
+    return found
+
+
+def circular_channels(estimator: ImputerSettings, x: Series) -> list[int]:
+    """The columns that hold directions."""
+    if estimator.circular is None or isinstance(estimator.circular, bool):
+        return list(range(len(x.channels))) if estimator.circular else []
+    return sorted(set(x.positions(estimator.circular, 0)))

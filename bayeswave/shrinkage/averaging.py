@@ -11,6 +11,7 @@ from scipy import special
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
+from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.engines import sample
 from bayeswave.inference.rows import SHAPES, RowErrors
 from bayeswave.samplers.row_noise import fine_knots
@@ -29,6 +30,8 @@ SPLINE = "spline"
 #: The (draws, tune) of the short chain from which a member's weight comes.
 SCREEN = (120, 40)
 _SHIFTS = 8
+# A sweep over rows is dear, so such chains are made longer only once.
+_MOST_ROW_THIN = 4
 # Cross-validation hides one row in so many, in as many folds as it takes to hide enough of them.
 _FOLDS, _ENOUGH_HIDDEN = 8, 1000
 _FOLD_CHAIN = Sampling(
@@ -111,6 +114,7 @@ class Members:
             partial(self._weigh, settings),
             "Shrinking",
             SCREEN if groups.max() > 0 else None,
+            MOST_THIN if self.rows.family == "normal" and self.regular else _MOST_ROW_THIN,
         )
 
     def _digest(self, total: int, shifts: int, kernel: Any, posterior: xr.Dataset) -> Digest:

@@ -1,7 +1,11 @@
-"""Classification. Parts: accuracy, motions, streaming, spectra. Option: --replicates."""
+"""Classification. Parts: accuracy, motions, real, streaming, spectra.
+
+Options: --replicates; ``--data FOLDER``, with the files that labelled_sets.py names.
+"""
 
 import warnings
 
+import labelled_sets
 import numpy as np
 from harness import in_fresh_process, in_parallel, option, peak_gb, report, run, timed
 
@@ -74,6 +78,34 @@ def motions() -> None:
     )
 
 
+def real_scores(name: str) -> tuple[float, ...]:
+    """The best rival's share correct; ours, and causally; and the causal calibration error."""
+    train, (x, truth) = labelled_sets.available()[name]()
+    with warnings.catch_warnings(action="ignore"):
+        rival = max(np.mean(found == truth) for found in labelled_sets.rivals(train, x).values())
+        fit = bw.DynamicClassifier().fit(*train, seed=0, engine="direct", draws=100, tune=50)
+    whole, causal = fit.predict(x), fit.predict(x, causal=True)
+    right = causal.estimate.to_numpy() == truth
+    error = metrics.calibration_error(right, causal.probability.max("label"))
+    return rival, np.mean(whole.estimate.to_numpy() == truth), right.mean(), error
+
+
+def real() -> None:
+    names = list(labelled_sets.available())
+    scores = np.array(in_parallel(real_scores, [(name,) for name in names]))
+    for name, own in zip(names, scores, strict=True):
+        report(
+            f"{name}: best rival; ours, causal; calibration",
+            "{:.3f}; {:.3f}, {:.3f}; {:.3f}".format(*own),
+        )
+    lead = scores[:, 1] - scores[:, 0]
+    report(
+        "Ahead of the best rival: mean, least",
+        f"{lead.mean():+.3f}, {lead.min():+.3f}",
+        "> 0, ≥ -0.015",
+    )
+
+
 def measure_stream(method: str, blocks: int) -> tuple[float, ...]:
     fit = bw.DynamicClassifier(method=method).fit(
         *bw.simulate.class_training(seed=0), engine="direct", seed=0
@@ -98,7 +130,7 @@ def streaming() -> None:
             f"{rate:,.0f} rows/s, {single:.0f} µs a single row, {growth:.1f} "
             f"MB more after {1000 * blocks:,} rows"
         )
-        report(f"Stream, `{method}`", found, "≥ 200,000, ≤ 200 µs, flat")
+        report(f"Stream, `{method}`", found, "≥ 500,000, ≤ 200 µs, flat")
     report("`coherence`, 1,024 rows", f"{whole:.2f} s", "≤ 1 s")
 
 
@@ -145,4 +177,12 @@ def spectra() -> None:
 
 
 if __name__ == "__main__":
-    run({"accuracy": accuracy, "motions": motions, "streaming": streaming, "spectra": spectra})
+    run(
+        {
+            "accuracy": accuracy,
+            "motions": motions,
+            "real": real,
+            "streaming": streaming,
+            "spectra": spectra,
+        }
+    )

@@ -1,4 +1,4 @@
-"""Imputation. Parts: cells, harder, real, cost. Options: --replicates (100); --rows (50000).
+"""Imputation. Parts: cells, harder, real, tables, cost. Options: --replicates (100); --rows.
 
 ``--eustock FILE`` adds a detrended copy of EuStockMarkets, with a `missing_rounding` mask column.
 """
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import real_tables
 from harness import in_fresh_process, in_parallel, option, peak_gb, report, run, timed
 
 import bayeswave as bw
@@ -110,6 +111,34 @@ def real() -> None:
             )
 
 
+def table_scores(name: str, pattern: str) -> tuple[float, float]:
+    """The RMSE, with each channel in its sds, over the better rival's; and the coverage."""
+    x = real_tables.TABLES[name]()
+    hidden = real_tables.hide(x.shape, pattern, 0) & x.notna().to_numpy()
+    holed, truth = x.mask(hidden), x.where(hidden)
+    with warnings.catch_warnings(action="ignore"):
+        found = bw.Imputer().fit(holed, seed=0, **RUN).imputed()
+    fills = found.estimate, holed.interpolate(limit_direction="both"), real_tables.smoother(holed)
+    ours, *rivals = (
+        metrics.rmse(truth / x.std(), np.asarray(v) / x.std().to_numpy()) for v in fills
+    )
+    return ours / min(rivals), metrics.coverage(truth, found.lower, found.upper)
+
+
+def tables() -> None:
+    patterns = "scattered", "blocks", "outages"
+    scores = in_parallel(table_scores, [(name, p) for name in real_tables.TABLES for p in patterns])
+    ratios, cover = np.reshape(scores, (-1, len(patterns), 2)).transpose(2, 0, 1)
+    for name, own, share in zip(real_tables.TABLES, ratios, cover.mean(axis=1), strict=True):
+        shown = ", ".join(f"{ratio:.2f}" for ratio in own)
+        report(f"{name}: {', '.join(patterns)}; cover", f"{shown}; {share:.2f}", "0.85 to 0.96")
+    report(
+        "RMSE over the better rival's: mean, worst",
+        f"{ratios.mean():.2f}, {ratios.max():.2f}",
+        "≤ 0.92, ≤ 1.05",
+    )
+
+
 def measure_cost(method: str, channels: int, rows: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     x = np.vstack([bw.simulate.imputation_process(seed=s)[0] for s in range(1 + rows // 512)])[
@@ -139,4 +168,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run({"cells": cells, "harder": harder, "real": real, "cost": cost})
+    run({"cells": cells, "harder": harder, "real": real, "tables": tables, "cost": cost})
