@@ -45,12 +45,12 @@ def edited(estimator, data, model, draws=100):
 @bayesian
 def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     case = CASES[name]
-    case = case.with_settings(wavelet="db2") if name == "Shrinkage-bayes" else case
     arguments = case.arguments(64, stamped)
     model, fit = case.estimator.build(**arguments), case.fit(arguments)
-    members = [member.pymc_model for member in getattr(fit, "members", ())] or [fit.pymc_model]
-    names = [own.named_vars.keys() - {"log_y", "y"} for own in (model, *members)]
-    assert names[0] in names[1:]
+    twin = fit.pymc_model
+    if name in ("Shrinkage-bayes", "Decomposition-bayes"):  # they build a member of wavelets
+        twin = fit._job.model({"wavelet": "haar", "shift": 0})
+    assert model.named_vars.keys() - {"log_y", "y"} == twin.named_vars.keys() - {"log_y", "y"}
     model, posterior = fit.pymc_model, posterior_of(fit.idata).isel(chain=0)
     point = {key: values[-1] for key, values in model_values(model, posterior).items()}
     for variable in model.deterministics:

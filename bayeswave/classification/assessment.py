@@ -22,8 +22,9 @@ def assessment(
     counts, wrong = confusion.sum(axis=1), confusion * (1 - np.eye(len(labels)))
     bouts = sum(np.sum((np.diff(c, prepend=-1) != 0) & (c >= 0)) for c in training.codes)
     findings = [
-        f"{held_out.correct:.1%} of the rows of {bouts} held-out bouts are classified correctly. Always "
-        f"answering {labels[counts.argmax()]} would get {counts.max() / counts.sum():.1%}."
+        f"{held_out.correct:.1%} of the rows of {bouts} held-out bouts are classified "
+        f"correctly. Always answering {labels[counts.argmax()]} would get "
+        f"{counts.max() / counts.sum():.1%}."
     ]
     if wrong.any():
         true, found = np.unravel_index(wrong.argmax(), wrong.shape)

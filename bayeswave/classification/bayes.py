@@ -146,11 +146,12 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
             training.signals[0].channels,
         )
         y = y.assign_coords(signal=("time", signal))
-        coords = {"time": y["time"], "label": self.labels}
+        # ArviZ 1 keeps the name "label" for a dimension of its own.
+        coords = {"time": y["time"], "category": self.labels}
         leaving = self.posterior["leaving"].to_numpy().reshape(-1, classes)[draws]
         posterior = {
-            "probability": over_draws(model.calibrated(probability), ("time", "label"), coords),
-            "leaving": over_draws(leaving, ("label",), {"label": self.labels}),
+            "probability": over_draws(model.calibrated(probability), ("time", "category"), coords),
+            "leaving": over_draws(leaving, ("category",), {"category": self.labels}),
         }
         predictive = training.centre + training.scale * predictive
         return WholeAnswer(posterior, y, predictive, density - np.log(training.scale).sum())

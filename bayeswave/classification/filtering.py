@@ -28,7 +28,7 @@ class Predictive:
     where C is the `slope_covariance` in units of the noise. Features are the Haar coefficients by
     level and channel, then a constant.
 
-    That density has the power `weight`, and each kind of evidence from `looks` its power in `trust`.
+    That density has the power `weight`, and each kind of evidence from `looks` its own in `trust`.
     Probabilities are mixed with an even guess by the share `guess`.
     """
 

@@ -1,7 +1,7 @@
 """What each class looks like, whatever came just before: its level, and its local spectrum.
 
-Each is a Student-t by class. Bouts of one class differ by more than their rows suggest, so a class's
-scatter is widened by that between bouts, the more so the fewer bouts it has.
+Each is a Student-t by class. Bouts of one class differ by more than their rows suggest, so a
+class's scatter is widened by that between bouts, the more so the fewer bouts it has.
 """
 
 import math

@@ -128,7 +128,7 @@ class _Bouts:
         return np.where(self.fold == fold, -1, self.codes)
 
     def dynamics(self, model: Predictive, priors: dict[str, float]) -> tuple[Array, float]:
-        """Held-out log densities over (row, class), and the most misfit that is usual among them."""
+        """Held-out log densities over (row, class), and the most misfit that is usual there."""
         rng, densities, misfits = (
             np.random.default_rng(0),
             np.zeros((len(self.rows), self.classes)),

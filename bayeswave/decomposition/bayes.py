@@ -108,7 +108,7 @@ def _pyramids(
 
 
 class Plan:
-    """What `build` and `fit` share: the seasonal model if there is a period, or else a shrinkage."""
+    """What `build` and `fit` share: the seasonal model if there is a period, or a shrinkage."""
 
     def __init__(self, estimator: DecompositionSettings, y: Series) -> None:
         self.estimator, self.y = estimator, y

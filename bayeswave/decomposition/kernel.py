@@ -46,7 +46,8 @@ class SeasonalKernel(Kernel):
         return seasonal_model(self.parts, self.coords, distributions)
 
     def start(self, rng: np.random.Generator) -> State:
-        sd, state = self.parts.priors["roughness"], {}
+        sd = self.parts.priors["roughness"]
+        state: State = {}
         smooth = moving_average(interpolate(self.parts.values), self.parts.periods[-1])[self.seen]
         for sampler in self.seasons:
             state |= sampler.start(rng)

@@ -138,7 +138,7 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
         steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
         errors, log = self._typical_errors, self.estimator.log
-        noise = self._kernel.y - (sum(self._parts).mean(axis=0) - self._offset)[seen]
+        noise = self._kernel.y - (np.add(*self._parts).mean(axis=0) - self._offset)[seen]
         far = np.zeros(len(index), dtype=bool)
         far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
         return [
@@ -169,7 +169,7 @@ def fit_seasonal(
     sampling: Sampling,
     model: Any,
 ) -> SeasonalDecompositionFit:
-    """Sample the model, and read the scalogram of its signal. `polynomial` comes with its degree."""
+    """Sample the model, and read the scalogram of its signal. `polynomial` has its degree first."""
     job = job_of(estimator, y, structure)
     edit = job.edit(model)
     terms = len(y) * (sum(map(len, structure.harmonics)) + _TREND_COST)

@@ -52,7 +52,8 @@ def choose_periods(estimator: DecompositionSettings, y: Series, values: Array) -
     if by_scalogram or not y.spread[0]:
         return ()
     calendar = [period for period in calendar_periods(y.index) if _span(y) >= 2 * period]
-    lines, shown = Lines(values), []
+    lines = Lines(values)
+    shown: list[float] = []
     for period in calendar:
         if lines.shows(period, shown):
             shown.append(period)

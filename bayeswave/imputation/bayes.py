@@ -168,7 +168,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return WholeAnswer(posterior, observed, np.stack(predictive, axis=-1), density)
 
     def _log_jacobian(self) -> Array:
-        """Over (row, column): from the model's table to the user's, or to a direction's two parts."""
+        """Over (row, column): from the model's table to the user's, or a direction's two parts."""
         scale, latent = self.baseline.scale, self.latent
         total = -np.log(np.where(scale > 0, scale, 1))
         if latent is None:

@@ -1,4 +1,4 @@
-"""Drawing what was not seen: all gaps together, since their precision is banded; and censored cells."""
+"""Drawing what was not seen: all gaps together, by their banded precision; and censored cells."""
 
 import math
 

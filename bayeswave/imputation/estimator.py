@@ -29,8 +29,8 @@ class Imputer(ImputerSettings):
         Longer gaps, in rows, stay missing.
     bounds
         (lower, upper) for the filled values, with None for no limit; or a dict of such by channel.
-        By default ``bayes`` finds them: zero under a channel that is never negative, and any extreme
-        at which rows pile up.
+        By default ``bayes`` finds them: zero under a channel that is never negative, and any
+        extreme at which rows pile up.
     circular
         (``bayes``) The names of the channels that are directions in degrees, or True for all.
     period

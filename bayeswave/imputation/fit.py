@@ -202,7 +202,7 @@ class ImputerFit(Fit):
         return []
 
     def _in_units(self, gaps: Array) -> Array:
-        """Some `gaps` over (draw, gap), in x's units. This model knows no bounds, so it is clipped."""
+        """Some `gaps` over (draw, gap), in x's units. This model has no bounds, only a clip."""
         rows, p = (at[gaps] for at in self._gap_cells)
         given = bounds_by_channel(self.estimator.bounds, self.x)
         low, high = np.transpose(

@@ -1,7 +1,7 @@
 """The same model without change points, and how much weight it gets beside the one with them.
 
 Change points follow real regimes, but they also follow bursts of variance, and each segment then
-learns its regression from few rows. Values hidden in the pattern of the gaps show which matters more.
+learns its regression from few rows. Values hidden in the pattern of the gaps show which wins.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def steady_share(
     for steady, own in zip((False, True), errors, strict=True):
         holed = kernel.variant(steady, hidden)
         draws = sample(holed, _SHORT_CHAIN, "Validating")["gap_values"].to_numpy()[0]
-        for p in np.flatnonzero(hidden.any(axis=0)):
+        for p in np.flatnonzero(hidden.any(axis=0)).tolist():
             rows = np.flatnonzero(hidden[:, p])
             filled = draws[:, np.searchsorted(holed.gaps, rows * kernel.channels + p)]
             own[rows, p] = value(filled, rows, p).mean(axis=0) - value(kernel.x[rows, p], rows, p)

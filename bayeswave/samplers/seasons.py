@@ -3,7 +3,7 @@
     season[t] = (1 + growth(t)) * the sum over harmonics of a(t) cos + b(t) sin
 
 The growth and each amplitude are coarse wavelet functions of time, with normal coefficients. An
-amplitude's constant has the sd exp(log_size[harmonic]), and its details that sd times change[level].
+amplitude's constant has the sd exp(log_size[harmonic]), and its details that times change[level].
 So harmonics that the data do not need vanish, and all share what is learned about change.
 """
 

@@ -37,8 +37,8 @@ def check_residuals(
 def check_counts(counts: Array, rate: Array) -> list[checks.Check]:
     """The variance of the counts over their rate, from the steps between neighbouring rows.
 
-    The fit takes extra variance for signal, which leaves none in its residuals. But a signal's large
-    steps are few, so the steps' median still shows it.
+    The fit takes extra variance for signal, which leaves none in its residuals. But a signal's
+    large steps are few, so the steps' median still shows it.
     """
     # The root of a Poisson count has an sd of a half. A uniform share breaks the ties.
     roots = np.sqrt(counts + np.random.default_rng(0).random(len(counts)))
@@ -50,7 +50,7 @@ def check_counts(counts: Array, rate: Array) -> list[checks.Check]:
             "overdispersion",
             ratio,
             max(_MOST_DISPERSION, by_chance),
-            f"The counts vary {ratio:.2g} times as much as Poisson counts, which passed for signal.",
+            f"The counts vary {ratio:.2g} times as much as Poisson's, which passed for signal.",
             "Fit their square roots with family='normal'.",
         )
     ]

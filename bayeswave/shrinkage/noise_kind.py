@@ -1,7 +1,7 @@
 """Whether a series' noise is white, correlated or changing, told before any fit.
 
-A rough signal in white noise and a smooth one in correlated noise can look alike. The noise is called
-correlated only if its memory is seen to die out: a random walk, or a cycle, is signal.
+A rough signal in white noise and a smooth one in correlated noise can look alike. The noise is
+called correlated only if its memory is seen to die out: a random walk, or a cycle, is signal.
 """
 
 import numpy as np
@@ -61,7 +61,7 @@ def _size_changes(y: Array) -> bool:
 def autocorrelation(y: Array) -> float:
     """That of the noise, or zero if a random walk in white noise explains the series as well.
 
-    Both sit on a smooth trend, and are fitted by Whittle's likelihood to the steps that are no jumps.
+    Both sit on a smooth trend, and are fitted by Whittle's likelihood to the quiet steps.
     """
     steps = _quiet_steps(y)
     if np.count_nonzero(steps) < _LEAST_ROWS or steps[1:] @ steps[:-1] > _by_chance(steps):

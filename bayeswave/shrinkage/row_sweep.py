@@ -21,7 +21,7 @@ _SOFTNESS = 0.25
 
 
 class Wavelets(NamedTuple):
-    """Function k has the values ``values[starts[k] : starts[k + 1]]`` from place ``first[k]`` on."""
+    """Function k has the values ``values[starts[k] : starts[k + 1]]`` from place ``first[k]``."""
 
     starts: Array
     first: Array
@@ -42,7 +42,7 @@ class Wavelets(NamedTuple):
 
 
 def rate_of(root: Any) -> Any:
-    """The link: the square of a softened positive part. On the root, counts have an sd of a half."""
+    """The link: the square of a softened positive part. A count's root has an sd of a half."""
     return ((root + (root**2 + _SOFTNESS) ** 0.5) / 2) ** 2
 
 

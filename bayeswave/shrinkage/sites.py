@@ -60,9 +60,9 @@ def positions_of(at: Any, index: pd.Index, regular: bool) -> tuple[pd.Index, Arr
     positions = clock.positions(stamps)
     if (outside := np.abs(2 * positions / (len(clock.grid) - 1) - 1) > 1 + 1e-12).any():
         raise InputError(
-            f"at holds {describe_stamp(stamps[np.argmax(outside)])}, outside the series, which runs "
-            f"from {describe_stamp(index[0])} to {describe_stamp(index[-1])}. Use Forecaster to go "
-            "beyond its end."
+            f"at holds {describe_stamp(stamps[np.argmax(outside)])}, outside the series, which "
+            f"runs from {describe_stamp(index[0])} to {describe_stamp(index[-1])}. Use Forecaster "
+            "to go beyond its end."
         )
     return stamps, positions
 

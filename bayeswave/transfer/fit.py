@@ -205,7 +205,7 @@ class TransferFit(Fit):
         )
 
     def summary(self) -> Summary:
-        """Each coefficient's range, when it changed and by how much, and where the process is unstable."""
+        """Each coefficient's range and changes, and where the process is unstable."""
         terms, varies, shown = self.terms, self.varies().to_numpy(), self._centred(self.estimate)
         columns = {"mean": shown.mean(1), "least": shown.min(1), "most": shown.max(1)}
         table = pd.DataFrame(columns | {"P(varies)": varies}, pd.Index(terms.names, name="term"))
@@ -225,7 +225,7 @@ class TransferFit(Fit):
         return self._summary_of(facts, findings, {"Coefficients": table})
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Each coefficient with its band, the intercept centred. `ax` takes one axes for each term."""
+        """Each coefficient with its band, the intercept centred. `ax` has one axes a term."""
         from bayeswave.transfer import plots
 
         return plots.coefficients(

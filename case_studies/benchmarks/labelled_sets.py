@@ -1,4 +1,4 @@
-"""Real labelled streams, each split by time or by bout into (x, labels) for training and testing."""
+"""Real labelled streams, each split by time or by bout into (x, labels) to train and to test."""
 
 import importlib.util
 import sys

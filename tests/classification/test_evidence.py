@@ -108,8 +108,8 @@ def test_profiles_do_not_depend_on_how_rows_are_grouped(depth, cut):
 
 
 def test_a_sine_has_its_haar_energy_and_full_coherence():
-    wave = np.sin(np.pi / 2 * np.arange(400) + np.pi / 4)
+    wave = np.sin(np.pi / 2 * np.arange(400))
     features = Profiler(2, 2).of(np.c_[wave, -wave])[-1]
     # At a period of four rows, each of the two finest Haar levels passes half of the variance.
-    assert_allclose(np.exp(features[:4]), 0.25, rtol=0.1)
+    assert_allclose(np.exp(features[:4]), 0.25, rtol=1e-5)
     assert features[4] == pytest.approx(-1, abs=1e-5)

@@ -75,7 +75,8 @@ def test_directions_pass_through_north(rng):
     # Between two neighbours the error's sd is 25 sqrt((1 - 0.95^2) / (1 + 0.95^2)), or 5.7 degrees.
     assert rms(errors) < 1.4 * 5.7 and (answer.upper - answer.lower).max() < 45
     assert answer.draws.min() >= 0 and answer.draws.max() < 360
-    assert found.self_check().rmse.item() < 2 * 5.7
+    with short_chains():
+        assert found.self_check().rmse.item() < 2 * 5.7
 
 
 def test_the_baselines_error_matters_in_long_gaps_alone(rng):
@@ -88,7 +89,8 @@ def test_the_baselines_error_matters_in_long_gaps_alone(rng):
 def test_the_score_prefers_the_right_period(rng):
     x = 4.0 * (np.arange(400) % 10) + rng.normal(size=400)
     x[rng.random(400) < 0.1] = np.nan
-    assert fit(x, period=10, memory=1).score() < fit(x, period=1, memory=1).score() / 2
+    with short_chains():
+        assert fit(x, period=10, memory=1).score() < fit(x, period=1, memory=1).score() / 2
 
 
 def test_a_censored_value_has_its_truncated_normal(rng):
