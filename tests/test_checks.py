@@ -85,7 +85,7 @@ WRONG = [
         "period=7",
         {"period": 7},
     ),
-    ("season", bw.Forecaster(), (SAW + NOISE.to_numpy(),), "period=7", {"period": 7}),
+    ("season", bw.Forecaster(period=1), (SAW + NOISE.to_numpy(),), "period=7", {"period": 7}),
     (
         "last row",
         bw.Forecaster(),

@@ -12,7 +12,8 @@ import numpy as np
 from bayeswave.classification.filtering import filter_densities, smooth
 from bayeswave.core.typing import Array
 
-_WEIGHTS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1])
+# One channel's density, widened for bouts yet unseen, can be too modest. The dynamics' cannot.
+_WEIGHTS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])
 # Weights whose loss is within about this share of the best are as good, and are averaged.
 _TOLERANCE = 0.03
 _SWEEPS = 2
@@ -73,6 +74,13 @@ def learn_trust(evidence: Array, truth: Array, transition: Array, given: Array) 
         losses = np.array([loss(others + weight * evidence[kind]) for weight in _WEIGHTS])
         chances = np.exp((losses.min() - losses) / (_TOLERANCE * losses.min() + 1e-9))
         weights[kind] = np.interp(chances @ steps / chances.sum(), steps, _WEIGHTS)
+        weights[0] = min(weights[0], 1)
+    # What is of no use on the held-out bouts can only do harm once a channel drifts.
+    limit = (1 + _TOLERANCE) * loss(np.tensordot(weights, evidence, 1))
+    for kind in free[np.argsort(weights[free])]:
+        without = weights * (np.arange(len(weights)) != kind)
+        if without.any() and loss(np.tensordot(without, evidence, 1)) <= limit:
+            weights = without
     best = Trust(weights, loss(np.tensordot(weights, evidence, 1)))
     first = np.nan_to_num(given[:1], nan=1.0)
     plain = Trust(np.r_[first, fixed[1:]], loss(first * evidence[0]))

@@ -1,5 +1,6 @@
 """Regular time axes: finding the calendar behind an index, completing it and continuing it."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,7 +90,16 @@ def too_sparse(slots: float, rows: int) -> bool:
 
 def extend(index: pd.Index, horizon: int) -> pd.Index:
     """The `horizon` stamps that follow a regular index."""
-    return _run(index, -1, step_of(index), horizon + 1)[1:].rename(index.name)
+    step = step_of(index)
+    message = f"{horizon:,} steps after {index[-1]} pass the calendar's end. Lower horizon."
+    if hasattr(index, "year"):
+        years = horizon * (step_seconds(index[-8:]) or 0) / _YEAR_SECONDS
+        if index[-1].year + years > datetime.MAXYEAR:
+            raise InputError(message)
+    try:
+        return _run(index, -1, step, horizon + 1)[1:].rename(index.name)
+    except (OverflowError, ValueError) as error:  # stamps in nanoseconds end in 2262
+        raise InputError(message) from error
 
 
 def step_of(index: pd.Index) -> Any:

@@ -9,17 +9,18 @@ import xarray as xr
 from scipy.special import softmax
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.priors import numbers_in
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
+from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.checks import check_forecast
-from bayeswave.forecasting.features import choose_periods
 from bayeswave.forecasting.fit import ForecastFit
+from bayeswave.forecasting.history import History
 from bayeswave.forecasting.kernel import ForecastKernel, one_draw, pooled_draws
 from bayeswave.forecasting.paths import future_paths
-from bayeswave.forecasting.settings import PRIORS, ForecastSettings
+from bayeswave.forecasting.plan import Plan
+from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.sweep import FREEDOM
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
@@ -30,9 +31,8 @@ from bayeswave.inference.groups import (
 )
 from bayeswave.inference.opening import Job
 
-_LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
 #: The power on each scale's likelihood in its weight. At 1, one scale would nearly always win.
-TEMPERING = 0.1
+TEMPERING = 0.05
 
 
 @storable
@@ -41,19 +41,22 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     """A `Forecaster` fitted by `bayes`. `draws` holds each member's pooled draws.
 
     `scale_in_units` says whether ``priors["scale"]`` was converted for the log. Saved fits
-    without the field have their draws in the unconverted unit.
+    without the field have their draws in the unconverted unit. Those without a `plan` have a
+    steady slope and season.
     """
 
     periods: tuple[float, ...]
     draws: list[dict[str, Array]]
     scale_in_units: bool = False
+    plan: Plan | None = None
 
     @property
     def _job(self) -> Job:
-        kernel_of = partial(
-            _kernel, self.estimator, self.y, self.x, self.periods, self.scale_in_units
-        )
-        return Job(self.estimator, [self.y, self.x], kernel_of)
+        return Job(self.estimator, [self.y, self.x], self._history.kernel_of)
+
+    @cached_property
+    def _history(self) -> History:
+        return History(self.estimator, self.y, self.x, self.periods, self.plan, self.scale_in_units)
 
     @cached_property
     def _kernels(self) -> list[ForecastKernel]:
@@ -63,82 +66,80 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
         return kernel.data_groups(posterior)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`fitted` is each row's median given its past, and `y` is drawn about it."""
-        members, first = (
-            mixture.assign_members(self.weights, self.sampling).ravel(),
-            self._kernels[0],
-        )
-        y = over_time(first.y[first.coords["row"]], first.labels["time"][1])
+        """`fitted` is each row's median given its past, and `y` is drawn about it.
+
+        Only the members that learn from all rows have these, so they stand in for the rest.
+        """
+        settings = self.mixture.settings
+        whole = np.array([settings.index({"scale": own["scale"]}) for own in settings])
+        members = whole[mixture.assign_members(self.weights, self.sampling).ravel()]
+        rows, history = self._kernels[0].coords["row"], self._history
+        rows = np.flatnonzero(history.lit(np.arange(len(history.y))))[rows]
+        y, size = over_time(history.y.column[rows], history.y.index[rows]), history.amplitude(rows)
         check_memory(4 * draws.size * len(y), "The whole answer", "Give keep_draws a number")
         fitted, predictive, density = np.empty((3, *draws.shape, len(y)))
         for at in np.ndindex(draws.shape):
             kernel, member = self._kernels[members[draws[at]]], members[draws[at]]
             draw = one_draw(self.draws[member], int(draws[at]))
             errors, sd = kernel.errors(draw)
-            values = (
-                kernel.design.observed
-                - errors
-                + [np.zeros(len(y)), sd * rng.standard_t(FREEDOM, len(y))]
-            )
-            fitted[at], predictive[at] = np.exp(values) if kernel.design.log else values
-            density[at] = kernel.log_likelihood(draw)
+            median = kernel.design.observed - errors
+            values = np.array([median, median + sd * rng.standard_t(FREEDOM, len(y))])
+            fitted[at], predictive[at] = size * (np.exp(values) if kernel.design.log else values)
+            density[at] = kernel.log_likelihood(draw) - np.log(size)
         return WholeAnswer(
             {"fitted": over_draws(fitted, ("time",), y.coords)}, y, predictive, density
         )
 
     def _run_checks(self) -> list[checks.Check]:
-        heaviest = int(np.argmax(self.weights))
-        kernel, index = self._kernels[heaviest], self.y.index[-len(self._kernels[0].y) :]
-        return check_forecast(kernel.design, *kernel.errors(one_draw(self.draws[heaviest])), index)
+        whole = [len(settings) == 1 for settings in self.mixture.settings]
+        heaviest = int(np.argmax(self.weights * whole))
+        kernel = self._kernels[heaviest]
+        index, calendar = (
+            kernel.index,
+            calendar_periods(self.y.index) * (len(kernel.y) == len(self._history.y)),
+        )
+        errors = kernel.errors(one_draw(self.draws[heaviest]))
+        return check_forecast(
+            kernel.design,
+            *errors,
+            index,
+            calendar,
+            doubted=self.plan is not None and self.plan.doubted >= 0,
+        )
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         members = mixture.assign_members(self.weights, self.sampling).ravel()
+        history = self._history
+        time = len(history.y) + np.arange(len(future))
+        # Twilight follows the next lit row, or at the horizon the last.
+        lit = history.lit(time) | (time == time[-1]) & ~history.lit(time).any()
+        step = np.minimum(np.cumsum(lit) - lit, lit.sum() - 1)
+        future = np.hstack([future, history.known_columns(len(future))[len(history.y) :]])[lit]
         paths = np.empty((len(members), len(future)))
         for i, (kernel, draws) in enumerate(zip(self._kernels, self.draws, strict=True)):
             if (members == i).any():
                 own = {name: values[members == i] for name, values in draws.items()}
                 paths[members == i] = future_paths(kernel, own, future, self.estimator.damping, rng)
-        return paths[..., None]
+        return (paths[:, step] * history.amplitude(time))[..., None]
+
+    def _bounded(self, values: Array) -> Array:
+        if self.plan is None:
+            return super()._bounded(values)
+        return np.maximum(values, 0) if np.nanmin(self.y.values) >= 0 else values
+
+    def _findings(self) -> list[str]:
+        return [] if self.plan is None else self.plan.findings(self._history.y)
 
     def _method_facts(self) -> dict[str, Any]:
         periods = ", ".join(f"{period:g}" for period in self.periods) or "none"
         facts = {
-            "rows used": len(self.y.column[_recent(self.estimator, self.y, self.periods)]),
+            "rows used": len(self._history.y),
             "periods": periods,
             "scale": self._weights_by("scale"),
         }
+        if short := self.mixture.settings[-1].get("rows"):
+            facts["rows used for half of the paths"] = short
         return facts | self._sampling_facts()
-
-
-def _recent(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> slice:
-    """The rows to learn from, beginning with an observed one."""
-    rows = estimator.history or max(
-        _LEAST_HISTORY, int(_PERIODS_OF_HISTORY * max(periods, default=0))
-    )
-    return slice(int(np.flatnonzero(~np.isnan(y.column))[-rows:][0]), None)
-
-
-def _kernel(
-    estimator: ForecastSettings,
-    y: Series,
-    x: Series | None,
-    periods: tuple[float, ...],
-    scale_in_units: bool,
-    scale: str,
-) -> ForecastKernel:
-    rows = _recent(estimator, y, periods)
-    covariates = np.zeros((len(y), 0)) if x is None else x.interpolated()
-    priors: dict[str, Any] = PRIORS | numbers_in(estimator.priors)
-    if scale == "log" and scale_in_units and priors["scale"] is not None:
-        priors["scale"] *= _log_step_per_unit(y.column[rows])
-    return ForecastKernel(y.column[rows], covariates[rows], periods, priors, scale, y.index[rows])
-
-
-def _log_step_per_unit(y: Array) -> float:
-    """What a step of one unit of y comes to on the log scale, on average over its own steps."""
-    seen = y[~np.isnan(y)]
-    steps = np.abs(np.diff(seen)).sum()
-    return float(np.abs(np.diff(np.log(seen))).sum() / steps if steps > 0 else 1 / seen[0])
 
 
 def _digest(kernel: ForecastKernel, posterior: xr.Dataset) -> tuple[dict[str, Array], float]:
@@ -147,48 +148,54 @@ def _digest(kernel: ForecastKernel, posterior: xr.Dataset) -> tuple[dict[str, Ar
     return draws, float(kernel.log_likelihood(one_draw(draws)).sum())
 
 
-def _weigh(digests: list[tuple[Any, float]]) -> Array:
-    weights = softmax(TEMPERING * np.array([score for _, score in digests]))
+def _weigh(shares: Array, judge: int, digests: list[tuple[Any, float]]) -> Array:
+    """Each variant has its share, and each scale its tempered likelihood in the variant `judge`."""
+    scores = np.reshape([score for _, score in digests], (len(shares), -1))[judge]
+    weights = softmax(TEMPERING * scores)
     weights[weights < 0.01] = 0
-    return weights / weights.sum()
+    return np.kron(shares, weights / weights.sum())
 
 
-def _average(
-    estimator: ForecastSettings, y: Series, x: Series | None, periods: tuple[float, ...]
-) -> mixture.Average[Any]:
-    """A member for each scale that the settings and the data allow."""
-    if estimator.log:
-        y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
+def _average(history: History) -> mixture.Average[Any]:
+    """A member for each scale, with and without a doubted last row, of long and of short memory."""
+    estimator, plan = history.estimator, history.plan
     scales = [] if estimator.log else ["raw"]
-    if estimator.log is not False and np.nanmin(y.column[_recent(estimator, y, periods)]) > 0:
+    if estimator.log is not False and np.nanmin(history.y.column) > 0:
         scales.append("log")
-    kernel_of = partial(_kernel, estimator, y, x, periods, True)
-    return mixture.Average([{"scale": s} for s in scales], kernel_of, _digest, _weigh, "Sampling")
+    variants: list[dict[str, Any]] = [{}]
+    shares = np.ones(1)
+    if plan is not None and plan.doubted >= 0:
+        variants, shares = (
+            [{}, {"drop_last": True}],
+            np.array([1 - plan.outlier_share, plan.outlier_share]),
+        )
+    judge = len(variants) - 1
+    if rows := history.short_rows:
+        variants, shares = (
+            variants + [own | {"rows": rows} for own in variants],
+            np.tile(shares / 2, 2),
+        )
+    settings = [{"scale": scale} | own for own in variants for scale in scales]
+    weigh = partial(_weigh, shares, judge)
+    return mixture.Average(settings, history.kernel_of, _digest, weigh, "Sampling")
 
 
 def build_model(estimator: ForecastSettings, y: Series, x: Series | None) -> Any:
     """The unsampled ``pm.Model`` of the likelier scale."""
-    plan = _average(estimator, y, x, choose_periods(estimator.period, y))
-    return Job(estimator, [y, x], plan.kernel_of, plan.heaviest).model()
+    average = _average(History.settled(estimator, y, x))
+    return Job(estimator, [y, x], average.kernel_of, average.heaviest).model()
 
 
 def fit_bayes(
     estimator: ForecastSettings, y: Series, x: Series | None, sampling: Sampling, model: Any = None
 ) -> ForecastFit:
-    """Sample on each scale that the data allow."""
-    periods = choose_periods(estimator.period, y)
-    plan = _average(estimator, y, x, periods)
-    edit = Job(estimator, [y, x], plan.kernel_of, plan.heaviest).edit(model)
-    average, digests = plan.sample(sampling, edit)
+    """Sample each member."""
+    history = History.settled(estimator, y, x)
+    average = _average(history)
+    edit = Job(estimator, [y, x], average.kernel_of, average.heaviest).edit(model)
+    found, digests = average.sample(sampling, edit)
     fit = BayesianForecastFit(
-        estimator=estimator,
-        sampling=sampling,
-        y=y,
-        x=x,
-        mixture=average,
-        periods=periods,
-        draws=[d for d, _ in digests],
-        scale_in_units=True,
-        edit=edit,
-    )
+        estimator=estimator, sampling=sampling, y=y, x=x, mixture=found, periods=history.periods,
+        draws=[draws for draws, _ in digests], scale_in_units=True, plan=history.plan, edit=edit,
+    )  # fmt: skip
     return with_warnings(fit)

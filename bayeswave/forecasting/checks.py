@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeswave.core.timeaxis import calendar_periods, describe_stamp
+from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.features import Design
 from bayeswave.forecasting.sweep import FREEDOM
@@ -12,10 +12,24 @@ from bayeswave.inference import checks
 
 # The model's errors may be this many times those of the best trivial forecast.
 _MOST_ERROR_RATIO = 1.25
+# Fewer rows show no fault that chance would not.
+_LEAST_ROWS = 8
 
 
-def check_forecast(design: Design, errors: Array, sd: Array, index: pd.Index) -> list[checks.Check]:
-    """The checks, from the one-step errors at the posterior's mean and their scale."""
+def check_forecast(
+    design: Design,
+    errors: Array,
+    sd: Array,
+    index: pd.Index,
+    calendar: tuple[float, ...],
+    doubted: bool,
+) -> list[checks.Check]:
+    """The checks, from the one-step errors at the posterior's mean and their scale.
+
+    `doubted` says that some paths take the last row for an outlier.
+    """
+    if len(errors) < _LEAST_ROWS:
+        return []
     scores, rows = np.full(len(index), np.nan), design.coords["row"]
     scores[rows] = -np.sign(errors) * special.ndtri(
         special.stdtr(FREEDOM, -np.abs(errors / sd)).clip(1e-300)
@@ -25,15 +39,17 @@ def check_forecast(design: Design, errors: Array, sd: Array, index: pd.Index) ->
     recent = "Lower history, to learn from the recent rows alone."
     return [
         checks.memory(scores, "Give the length of any cycle as period.", signed=True),
-        checks.season(scores, calendar_periods(index), add_period),
+        checks.season(scores, calendar, add_period),
         checks.changing_variance(scores, recent),
         checks.coverage(scores, recent),
         checks.at_most(
             "last row",
             abs(scores[rows[-1]]),
-            checks.chance_limit(),
+            0.0 if doubted else checks.chance_limit(),
             f"The forecast starts from {describe_stamp(index[rows[-1]])}, which lies far from "
-            "what its past foretold.",
+            "what its past foretold."
+            + " The band allows for an outlier and for a new level."
+            * doubted,
             "If that value is a fault or incomplete, set it to NaN.",
         ),
         _skill(design, errors),

@@ -11,10 +11,11 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
 from bayeswave.forecasting.bayes import build_model, fit_bayes
+from bayeswave.forecasting.counts import build_counts, fit_counts, suits_counts
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.lsw import fit_lsw
 from bayeswave.forecasting.networks import fit_networks
-from bayeswave.forecasting.settings import MIN_ROWS, ForecastSettings
+from bayeswave.forecasting.settings import MIN_BAYES_ROWS, MIN_ROWS, ForecastSettings
 
 _PAPER_METHODS = {
     "wavelet_ann": fit_networks,
@@ -36,14 +37,20 @@ class Forecaster(ForecastSettings):
         (Wilson), which also takes several channels.
     period
         (``bayes``, ``lsw``) The season's length in rows, or several. By default the day, week and
-        year that the index implies. 1 means no season.
+        year that the index implies; without dates, ``bayes`` looks in the data. 1 means no season.
     history
         How many recent values to learn from. By default ``bayes`` takes 1,000 or six periods,
         whichever is more, and the paper's methods 2,000.
     log, damping, priors
         (``bayes``) The scale, by default both, weighed; the factor by which the drift fades at each
-        step; and numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd` and
-        `noise_drift`, or a PyMC distribution for any variable of the model.
+        step; and numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd`,
+        `noise_drift`, `slope_change` and `season_change`, or a PyMC distribution for any variable.
+    family
+        (``bayes``) ``"continuous"``; ``"counts"``, whose paths are whole numbers; or ``"auto"``,
+        which takes the model of counts for a series that is often exactly zero.
+    holidays
+        (``bayes``) Days that move from year to year: a list of dates, a dict of such lists by name,
+        or a calendar of the `holidays` package. Each name has its own effect.
     levels, max_lags, max_units
         (Networks) The Haar depth, by default 4; and the limits of the search.
     order
@@ -73,12 +80,13 @@ class Forecaster(ForecastSettings):
         engine: str = "pymc",
         progress: bool | None = None,
     ) -> ForecastFit:
-        """Learn from `y`, of at least 12 values, and from covariates `x` (``bayes``, ``arima``).
+        """Learn from `y`, and from covariates `x` (``bayes``, ``arima``).
 
         Parameters
         ----------
         y, x
-            The series, and any covariates on the same clock.
+            The series, and any covariates on the same clock. ``bayes`` needs 4 values, and the
+            other methods 12.
         model
             A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
             of the estimator's own.
@@ -89,7 +97,10 @@ class Forecaster(ForecastSettings):
         if self.method != "bayes" and model is None:
             return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
         self._require_bayes("model")
-        return fit_bayes(self, *self._read(y, x), sampling, model)
+        series, covariates = self._read(y, x)
+        if suits_counts(self, series, covariates):
+            return fit_counts(self, series, sampling, model)
+        return fit_bayes(self, series, covariates, sampling, model)
 
     def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
@@ -108,13 +119,17 @@ class Forecaster(ForecastSettings):
         [y]
         """
         self._require_bayes("build")
-        return build_model(self, *self._read(y, x))
+        series, covariates = self._read(y, x)
+        if suits_counts(self, series, covariates):
+            return build_counts(self, series)
+        return build_model(self, series, covariates)
 
     def _read(self, y: SeriesLike, x: SeriesLike | None = None) -> tuple[Series, Series | None]:
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or (len(series.channels) > 1 and self.method != "lsw"):
             raise InputError("y must be one series. Choose a column, or use method='lsw'.")
-        series.require_rows(MIN_ROWS, "a forecast")
+        least = MIN_BAYES_ROWS if self.method == "bayes" else MIN_ROWS
+        series.require_rows(least, "a forecast")
         series.require_squarable()
         if covariates is not None:
             if self.method not in ("bayes", "arima"):
@@ -122,7 +137,7 @@ class Forecaster(ForecastSettings):
                     f"method={self.method!r} takes no covariates. Use 'bayes' or 'arima'."
                 )
             covariates = onto(covariates, series)
-            covariates.require_rows(MIN_ROWS, "a forecast")
+            covariates.require_rows(least, "a forecast")
             covariates.require_squarable()
         self._warn_of_unused({"covariate": "without x"} if x is None else {})
         return series, covariates

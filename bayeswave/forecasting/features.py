@@ -8,18 +8,28 @@ import numpy as np
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series, interpolate
-from bayeswave.core.timeaxis import calendar_periods, periods_in
+from bayeswave.core.timeaxis import calendar_periods, periods_in, step_seconds
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.sweep import GROUP_SHAPE, Data
+from bayeswave.forecasting.changes import Swings, season_ramps
+from bayeswave.forecasting.sweep import GROUP_SHAPE, SWING_SHAPE, Data
 from bayeswave.samplers.volatility import Knots
+from bayeswave.spectra.periods import Lines
 from bayeswave.wavelets.transforms import waveform
 
 #: Smoothing constants, from a long mean to a random walk; each one's pull back to the mean of the
-#: whole window; and their prior probabilities.
-SMOOTHING = np.array([0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1, 1, 1, 1, 0.6])
-REVERSION = np.r_[np.zeros(10), 0.08, 0.17, 0.3, 0.5, 0.15]
-SMOOTHING_PRIOR = np.r_[np.ones(9), 1.5, np.full(5, 0.1)] / 11
-_HARMONICS = 14
+#: whole window; and their prior weights.
+SMOOTHING = np.array(
+    [0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1, 1, 1, 1, 0.6, 1, 1]
+)
+REVERSION = np.r_[np.zeros(10), 0.08, 0.17, 0.3, 0.5, 0.15, 0.75, 1]
+SMOOTHING_PRIOR = np.r_[np.ones(9), 1.5, np.full(7, 0.1)]
+# Fits saved without a changing slope have the first so many.
+_SAVED_CONSTANTS = 15
+#: The most harmonics that a season has, and how many of them change over time.
+HARMONICS, _CHANGING_HARMONICS = 14, 6
+_LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
+# Fewer rows than this cannot show a season of their own.
+_ROWS_FOR_A_SEARCH = 24
 _LEVELS = 5
 _LONGEST_PERIOD = 2100
 #: The inverse-gamma prior on the noise's variance: worth one row, at a tenth of a typical step.
@@ -31,16 +41,27 @@ WEIGHT_DECAY = 0.5
 
 
 def choose_periods(period: float | Sequence[float] | None, y: Series) -> tuple[float, ...]:
-    """The periods given, or those of the calendar that `y` covers 1.5 times."""
-    usable = [p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD)]
-    return tuple(usable) if period is None else periods_in(period)
+    """The periods given; or those of the calendar that `y` covers 1.5 times; or else its own."""
+    if period is not None:
+        return periods_in(period)
+    if step_seconds(y.index) is None:
+        values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
+        enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
+        return Lines(values).periods() if enough else ()
+    return tuple(p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD))
+
+
+def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:
+    """The rows to learn from, beginning with an observed one."""
+    rows = history or max(_LEAST_HISTORY, int(_PERIODS_OF_HISTORY * max(periods, default=0)))
+    return slice(int(np.flatnonzero(~np.isnan(y.column))[-rows:][0]), None)
 
 
 def harmonics(periods: tuple[float, ...]) -> tuple[Array, Array, Array]:
     """Each seasonal column's angular frequency and phase, and its (period, order)."""
     found: dict[float, tuple[int, int]] = {}
     for g, period in enumerate(periods):
-        for k in range(1, min(int(period / 2), _HARMONICS) + 1):
+        for k in range(1, min(int(period / 2), HARMONICS) + 1):
             found.setdefault(round(k / period, 12), (g, k))
     columns = [
         (f, phase, *at)
@@ -86,23 +107,40 @@ def smoothing_weights(lags: Array, details: Array) -> Array:
 
 
 class Design:
-    """A series on the ``"raw"`` or ``"log"`` scale, less its `origin` and in its typical step."""
+    """A series on the ``"raw"`` or ``"log"`` scale, less its `origin` and in its typical step.
+
+    `spread` holds a factor on the noise's sd for each phase. Without it, as in fits saved before
+    there was one, the slope and the season do not change either.
+    """
 
     def __init__(
-        self, y: Array, x: Array, periods: tuple[float, ...], priors: dict[str, Any], scale: str
+        self,
+        y: Array,
+        x: Array,
+        periods: tuple[float, ...],
+        priors: dict[str, Any],
+        scale: str,
+        spread: Array | None = None,
     ) -> None:
+        self.swings = None if spread is None else Swings(len(y))
+        self.spread = np.ones(1) if spread is None else spread
         self.log, self.y, self.periods = scale == "log", y, periods
         values, time = np.log(y) if self.log else y, np.arange(len(y))
         seen = ~np.isnan(values)
-        self.origin = float(values[0])
+        self.origin = float(values[seen][0])
         self.unit = priors["scale"] or float(np.mean(np.abs(np.diff(values[seen])))) or 1.0
         self.x_centre = x.mean(axis=0)
         self.x_unit = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         self.frequency, self.phase, waves = harmonics(periods)
-        check_memory(5 * len(y) * (len(waves) + x.shape[1]), "The design", "Lower history")
+        self.changing = [
+            np.flatnonzero((waves[:, 0] == g) & (waves[:, 1] <= _CHANGING_HARMONICS))
+            for g in range(len(periods))
+        ]
+        check_memory(5 * len(y) * (5 * len(waves) + x.shape[1]), "The design", "Lower history")
         lags, taps, levels = haar_taps(len(y), periods)
         centres = np.zeros((len(SMOOTHING), len(taps)))
         centres[:, :levels] = smoothing_weights(lags, taps[:levels])
+        odds = SMOOTHING_PRIOR[: _SAVED_CONSTANTS if spread is None else None]
         groups = [
             "drift",
             *(f"season {period:g}" for period in periods),
@@ -113,24 +151,49 @@ class Design:
             *(priors["season"] * max(1, p / 12) for p in periods),
             priors["covariate"],
         ]
+        sizes, shapes = sizes[: len(groups)], [GROUP_SHAPE] * len(groups)
+        group = [0, *(waves[:, 0] + 1), *[len(groups) - 1] * x.shape[1]]
+        relative = [1.0, *waves[:, 1] ** -0.5, *[1.0] * x.shape[1]]
+        if self.swings is not None:
+            changes = {
+                "slope change": (
+                    priors["slope_change"]
+                    * (1 if priors["scale"] else self._unseasonal_share(values)),
+                    np.ones(len(self.swings.columns(time[:1]))),
+                )
+            }
+            for period, own in zip(periods, self.changing, strict=True):
+                orders = np.tile(waves[own, 1], len(season_ramps(len(y), period, time[:1])))
+                size = priors["season_change"] * max(1, period / 12)
+                changes[f"change of season {period:g}"] = size, orders**-0.5
+            for name, (size, sds) in changes.items():
+                group, relative = group + [len(groups)] * len(sds), [*relative, *sds]
+                groups, sizes, shapes = (
+                    [*groups, name],
+                    [*sizes, size],
+                    [*shapes, SWING_SHAPE if name == "slope change" else GROUP_SHAPE],
+                )
         decay = np.r_[WEIGHT_DECAY ** np.arange(levels), np.ones(len(taps) - levels)]
         self.data = Data(
             values=(interpolate(values) - self.origin) / self.unit,
-            gaps=np.flatnonzero(~seen),
+            gaps=np.flatnonzero(~seen[1:]) + 1,
             columns=self.columns(time, time, x),
-            group=np.r_[0, waves[:, 0] + 1, np.full(x.shape[1], len(groups) - 1)].astype(np.int64),
-            relative=np.r_[1.0, waves[:, 1] ** -0.5, np.ones(x.shape[1])],
-            group_rate=GROUP_SHAPE * np.array(sizes[: len(groups)], dtype=float) ** 2,
+            group=np.array(group, dtype=np.int64),
+            relative=np.array(relative),
+            group_rate=np.array(shapes) * np.array(sizes, dtype=float) ** 2,
+            leaping=self.swings is not None,
+            group_shape=np.array(shapes),
+            spread=self.spread_at(time[1:]),
             lags=lags,
             taps=taps,
-            centres=centres,
-            log_odds=np.log(SMOOTHING_PRIOR),
+            centres=centres[: len(odds)],
+            log_odds=np.log(odds / odds.sum()),
             weight_sd=priors["weight_sd"] * decay,
         )
         self.knots = Knots.at(np.linspace(0, KNOTS - 1, len(y) - 1), KNOTS)
         self.noise_prior = *NOISE_PRIOR, float(priors["noise_drift"])
         self.coords: dict[str, Any] = {
-            "row": time[seen][1:],
+            "row": time[1:][seen[1:]],
             "effect": np.arange(len(self.data.group)),
             "group": groups,
             "feature": [f"level {j + 1}" for j in range(levels)]
@@ -140,11 +203,25 @@ class Design:
         }
 
     def columns(self, time: Array, trend: Array, x: Array) -> Array:
-        """(effect, row): the trend, the harmonics and the covariates."""
+        """(effect, row): the trend, the harmonics, the covariates, and then the changes."""
         waves = np.cos(self.frequency[:, None] * time - self.phase[:, None])
-        return np.ascontiguousarray(
-            np.vstack([trend, waves, ((x - self.x_centre) / self.x_unit).T])
-        )
+        parts = [trend, waves, ((x - self.x_centre) / self.x_unit).T]
+        if self.swings is not None:
+            parts.append(self.swings.columns(time))
+            for period, own in zip(self.periods, self.changing, strict=True):
+                parts += [ramp * waves[own] for ramp in season_ramps(len(self.y), period, time)]
+        return np.ascontiguousarray(np.vstack(parts))
+
+    def _unseasonal_share(self, values: Array) -> float:
+        """The share of a typical step that is not the season's. A strong season bends no slope."""
+        steps = np.diff(interpolate(values))
+        lags = [round(period) for period in self.periods if 2 * period <= len(steps)]
+        sizes = [np.abs(steps[lag:] - steps[:-lag]).mean() / np.sqrt(2) for lag in lags]
+        return float(np.clip(min(sizes, default=np.inf) / (np.abs(steps).mean() or 1.0), 0.02, 1))
+
+    def spread_at(self, time: Array) -> Array:
+        """The factor on the noise's sd."""
+        return self.spread[time % len(self.spread)]
 
     @property
     def observed(self) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.align import future_inputs
-from bayeswave.core.checks import check_prob
+from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.process_settings import caught_warnings
@@ -44,6 +44,20 @@ class ForecastFit(Fit):
         """The method's own point forecast over (step, channel), if it is not the paths' mean."""
         return None
 
+    def _bounded(self, values: Array) -> Array:
+        """Values over (..., step, channel), within reach of the data. A method may run away."""
+        y, steps = self.y, values.shape[-2]
+        low, high = np.nanmin(y.values, axis=0), np.nanmax(y.values, axis=0)
+        # Covariates may leave their own range, and take the series with them.
+        reach = _REACH * (high - low) * max(1, steps / len(y)) * (1 if self.x is None else 100)
+        return np.clip(
+            values, np.where(low >= 0, np.maximum(low - reach, 0), low - reach), high + reach
+        )
+
+    def _findings(self) -> list[str]:
+        """The method's own sentences in the summary."""
+        return []
+
     def forecast(
         self,
         horizon: int | None = None,
@@ -55,29 +69,26 @@ class ForecastFit(Fit):
     ) -> xr.Dataset:
         """The next `horizon` steps, given the covariates `x` there if the fit has any.
 
+        Beside the usual parts, the result has the paths' `median`, which suits absolute errors.
         With `keep_draws`, each draw is a whole path, so totals and the chance of passing a limit
         can be read from them. A series that was never negative stays so.
         """
         check_prob(prob)
+        check_count("horizon", horizon, optional=x is not None)
         y, shape = self.y, self.sampling.shape
+        floats = 6 * self.sampling.total * len(y.channels)
+        check_memory(floats * (horizon or 0), "The paths", "Lower horizon")
         index, future = future_inputs(x, self.x, y.index, horizon)
-        check_memory(
-            6 * self.sampling.total * len(index) * len(y.channels),
-            "The paths",
-            "Lower horizon",
-        )
-        low, high = np.nanmin(y.values, axis=0), np.nanmax(y.values, axis=0)
-        # Covariates may leave their own range, and take the series with them.
-        reach = _REACH * (high - low) * max(1, len(index) / len(y)) * (1 if self.x is None else 100)
-        bounds = np.where(low >= 0, np.maximum(low - reach, 0), low - reach), high + reach
+        check_memory(floats * len(index), "The paths", "Lower horizon")
         with np.errstate(over="ignore"):
             paths = self._paths(future, self.sampling.rng("forecast", seed))
             point = self._point(future)
         coords = {"time": time_coordinate(index), "channel": list(y.channels)}
-        draws = np.clip(paths, *bounds).reshape(*shape, len(index), -1)
+        draws = self._bounded(paths).reshape(*shape, len(index), -1)
         answer = summarize(draws, ["time", "channel"], coords, prob, keep_draws, y.units)
         if point is not None:
-            answer["estimate"] = answer["estimate"].copy(data=np.clip(point, *bounds))
+            answer["estimate"] = answer["estimate"].copy(data=self._bounded(point))
+        answer["median"] = answer["estimate"].copy(data=np.median(draws, axis=(0, 1)))
         return answer.isel(channel=0, drop=True) if len(y.channels) == 1 else answer
 
     def checks(self) -> pd.DataFrame:
@@ -100,7 +111,7 @@ class ForecastFit(Fit):
 
     def summary(self) -> Summary:
         """What the method chose, and the ADF and BDS tests."""
-        checks, findings = self.checks(), []
+        checks, findings = self.checks(), self._findings()
         chance = checks["p-value"]
         if "ADF, levels" in chance:
             steady = chance["ADF, levels"] < 0.05

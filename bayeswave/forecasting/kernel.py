@@ -38,8 +38,9 @@ class ForecastKernel(Kernel):
         priors: dict[str, Any],
         scale: str,
         index: pd.Index | None = None,
+        spread: Array | None = None,
     ) -> None:
-        self.design = design = Design(y, x, periods, priors, scale)
+        self.design = design = Design(y, x, periods, priors, scale, spread)
         self.y, self.data, self.coords, self.index = y, design.data, design.coords, index
         self.dims: dict[str, tuple[str, ...]] = {
             "effects": ("effect",),
@@ -74,9 +75,14 @@ class ForecastKernel(Kernel):
     def start(self, rng: np.random.Generator) -> State:
         data = self.data
         choice = rng.integers(len(data.centres))
+        effects, variances = np.zeros(len(data.group)), np.ones(len(data.group_rate))
+        if data.leaping:  # least squares on the steps, so that no peak begins as an outlier
+            variances[self.coords["group"].index("slope change") :] = 0.1**2
+            steps, ridge = np.diff(data.columns), np.diag(1 / variances[data.group])
+            effects = np.linalg.solve(steps @ steps.T + ridge, steps @ np.diff(data.values))
         values = (
-            np.zeros(len(data.group)),
-            np.ones(len(data.group_rate)),
+            effects,
+            variances,
             data.centres[choice].copy(),
             choice,
             rng.uniform(0.3, 1.5),
@@ -115,7 +121,7 @@ class ForecastKernel(Kernel):
         """
         z, taps = self.deviations(draw)[None], sweep.error_taps(self.data, draw["weights"])
         errors, rows = sweep.filtered(z, self.data.lags, taps)[0], self.coords["row"] - 1
-        sd = sd_between(draw["sd"], np.linspace(0, 1, len(errors)))
+        sd = self.data.spread * sd_between(draw["sd"], np.linspace(0, 1, len(errors)))
         return self.design.unit * errors[rows], self.design.unit * sd[rows]
 
     def log_likelihood(self, draw: Mapping[str, Array]) -> Array:
@@ -150,7 +156,11 @@ class ForecastKernel(Kernel):
 
 def pooled_draws(posterior: xr.Dataset) -> dict[str, Array]:
     """What errors and paths need, over (draw, ...)."""
-    names = [name for name in ("effects", "weights", "gap_values") if name in posterior]
+    names = [
+        name
+        for name in ("effects", "effect_variance", "weights", "gap_values")
+        if name in posterior
+    ]
     arrays = {name: posterior[name].to_numpy() for name in names} | {"sd": sd_at_knots(posterior)}
     return {name: values.reshape(-1, values.shape[2]) for name, values in arrays.items()}
 

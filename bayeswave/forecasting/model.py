@@ -1,4 +1,4 @@
-"""The PyMC model of the forecaster, on one scale."""
+"""The PyMC models of the forecaster: on one scale, and of counts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,23 +7,31 @@ import numpy as np
 
 from bayeswave.blocks.models import new_model
 from bayeswave.core.stack import pm, pt
-from bayeswave.forecasting.features import NOISE_PRIOR, SMOOTHING_PRIOR, Design
-from bayeswave.forecasting.sweep import FREEDOM, GROUP_SHAPE, Data
+from bayeswave.forecasting.features import NOISE_PRIOR, Design
+from bayeswave.forecasting.intermittent import (
+    ANCHOR_PRIOR,
+    DISCOUNTS,
+    SHAPE_PRIOR,
+    SIZE_SD,
+    Intermittent,
+)
+from bayeswave.forecasting.sweep import FREEDOM, Data
 
 
 def forecast_model(design: Design, distributions: Mapping[str, Any]) -> Any:
-    """y = drift, seasons and covariates + z, where z steps by its past's Haar details and noise."""
+    """y = a changing slope and seasons + covariates + z, which steps by its past's Haar details."""
     data, rows = design.data, design.coords["row"] - 1
     with new_model(design.coords, distributions) as model:
-        variance = pm.InverseGamma("effect_variance", GROUP_SHAPE, data.group_rate, dims="group")
+        variance = pm.InverseGamma(
+            "effect_variance", data.group_shape, data.group_rate, dims="group"
+        )
         effect_sd = data.relative * variance[data.group] ** 0.5
         fixed = pm.Normal("effects", 0, effect_sd, dims="effect") @ data.columns
-        centre = pt.constant(data.centres)[pm.Categorical("smoothing", SMOOTHING_PRIOR)]
+        centre = pt.constant(data.centres)[pm.Categorical("smoothing", np.exp(data.log_odds))]
         taps = pm.Normal("weights", centre, data.weight_sd, dims="feature") @ data.taps
         steps = pm.Normal("noise_steps", 0, design.noise_prior[2], dims="noise_step")
-        sd = pm.InverseGamma("noise_variance", *NOISE_PRIOR) ** 0.5 * pt.exp(
-            design.knots.log_sd(steps)
-        )
+        sd = pm.InverseGamma("noise_variance", *NOISE_PRIOR) ** 0.5 * data.spread
+        sd *= pt.exp(design.knots.log_sd(steps))
 
         filled = _gap_values(data, fixed, taps, sd) if len(data.gaps) else np.zeros(0)
         mean = design.origin + design.unit * _expected(data, filled, fixed, taps)[rows]
@@ -34,6 +42,38 @@ def forecast_model(design: Design, distributions: Mapping[str, Any]) -> Any:
             sigma=design.unit * sd[rows],
             observed=design.observed,
             dims="row",
+        )
+    return model
+
+
+def intermittent_model(data: Intermittent, distributions: Mapping[str, Any]) -> Any:
+    """y is zero, or else a negative binomial count above one, or a Gamma amount."""
+    with new_model({"row": data.seen}, distributions) as model:
+        discount = pm.Categorical("discount", np.full(len(DISCOUNTS), 1 / len(DISCOUNTS)))
+        long_run = {
+            "chance": pm.Beta("chance", 1, 1),
+            "size": pm.LogNormal("size", np.log(data.typical_size), SIZE_SD),
+            "anchor": pm.LogNormal("anchor", np.log(ANCHOR_PRIOR[0]), ANCHOR_PRIOR[1]),
+        }
+        shape = pm.LogNormal("shape", np.log(SHAPE_PRIOR[0]), SHAPE_PRIOR[1])
+        sums = pt.constant(data.sums[..., data.seen])[discount]
+        chance, size = data.expected(sums, data.seen, long_run)
+
+        def logp(y: Any, chance: Any, size: Any, shape: Any) -> Any:
+            sizes = (
+                pm.NegativeBinomial.dist(size, shape)
+                if data.whole
+                else pm.Gamma.dist(shape, shape / size)
+            )
+            above = pt.log(chance) + pm.logp(sizes, pt.where(y > 0, y - data.whole, 1))
+            return pt.where(y > 0, above, pt.log1p(-chance))
+
+        def random(chance: Any, mean: Any, shape: Any, rng: Any = None, size: Any = None) -> Any:
+            return data.draw(chance, mean, shape, rng)
+
+        observed = data.y[data.seen]
+        pm.CustomDist(
+            "y", chance, size, shape, logp=logp, random=random, observed=observed, dims="row"
         )
     return model
 

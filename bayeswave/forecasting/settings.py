@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
+from bayeswave.forecasting.holidays import as_holidays
 
 METHODS = ("bayes", "wavelet_ann", "tdnn", "arima", "lsw")
-MIN_ROWS = 12
+FAMILIES = ("auto", "continuous", "counts")
+#: The rows that the paper's methods need, and that `bayes` needs.
+MIN_ROWS, MIN_BAYES_ROWS = 12, 4
 #: What `priors` may give a number for, with the defaults; and a distribution.
 PRIORS = {
     "scale": None,
@@ -21,8 +24,21 @@ PRIORS = {
     "covariate": 1.0,
     "weight_sd": 0.15,
     "noise_drift": 0.2,
+    "slope_change": 0.02,
+    "season_change": 0.006,
 }
-VARIABLES = ("effect_variance", "effects", "smoothing", "weights", "noise_steps", "noise_variance")
+VARIABLES = (
+    "effect_variance",
+    "effects",
+    "smoothing",
+    "weights",
+    "noise_steps",
+    "noise_variance",
+    "chance",
+    "size",
+    "anchor",
+    "shape",
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -39,11 +55,13 @@ class ForecastSettings(Estimator):
     max_units: int = 10
     order: tuple[int, int, int] | None = None
     memory: int = 4
+    family: str = "auto"
+    holidays: Any = None
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "period": ("bayes", "lsw"),
         "history": ("bayes", "wavelet_ann", "tdnn", "arima"),
-        **dict.fromkeys(["log", "damping", "priors"], ("bayes",)),
+        **dict.fromkeys(["log", "damping", "priors", "family", "holidays"], ("bayes",)),
         "levels": ("wavelet_ann",),
         **dict.fromkeys(["max_lags", "max_units"], ("wavelet_ann", "tdnn")),
         "order": ("arima",),
@@ -53,6 +71,8 @@ class ForecastSettings(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         self._keep("period", checks.as_period(self.period))
+        checks.check_choice("family", self.family, FAMILIES)
+        self._keep("holidays", as_holidays(self.holidays))
         checks.check_count("history", self.history, MIN_ROWS, optional=True)
         checks.check_flag("log", False if self.log is None else self.log)
         checks.check_number("damping", self.damping, at_least=0, at_most=1)

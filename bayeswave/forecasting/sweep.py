@@ -19,12 +19,16 @@ from bayeswave.samplers.volatility import Knots, relative_sd, update_noise
 FREEDOM = 6.0
 #: The shape of the inverse-gamma prior on the variance of each group of effects.
 GROUP_SHAPE = 0.7
+#: That for the slope's swings. It is larger, since future swings are drawn from it.
+SWING_SHAPE = 1.5
 
 
 class Data(NamedTuple):
     """The series and its design. `taps` is over (feature, lag), for the lags in `lags`.
 
     `centres` holds the weights' prior mean for each smoothing constant; `log_odds` is its prior.
+    `spread` is a known factor on the noise's sd at each row from the second on. If `leaping`,
+    the groups' variances also move with the effects integrated out.
     """
 
     values: Array
@@ -38,6 +42,9 @@ class Data(NamedTuple):
     centres: Array
     log_odds: Array
     weight_sd: Array
+    group_shape: Array
+    spread: Array
+    leaping: bool
 
 
 @jit
@@ -73,14 +80,41 @@ def _regression(design: Array, target: Array, weights: Array) -> tuple[Array, Ar
 
 
 @jit
-def _draw(gram: Array, moment: Array, sd: Array, rng: np.random.Generator) -> Array:
+def _collapsed(gram: Array, moment: Array, sd: Array) -> tuple[float, Array, Array]:
+    """The log likelihood with the effects integrated out, and what it takes to draw them."""
+    factor, solved, total = gram.copy(), moment.copy(), 0.0
     for i in range(len(sd)):
-        gram[i, i] += sd[i] ** -2
-    cholesky(gram, len(sd))
-    forward(gram, moment, len(sd))
-    moment += rng.standard_normal(len(sd))
-    backward(gram, moment, len(sd))
-    return moment
+        factor[i, i] += sd[i] ** -2
+    total -= cholesky(factor, len(sd))
+    forward(factor, solved, len(sd))
+    for i in range(len(sd)):
+        total += solved[i] ** 2 / 2 - math.log(sd[i])
+    return total, factor, solved
+
+
+@jit
+def _draw(
+    data: Data, gram: Array, moment: Array, variances: Array, rng: np.random.Generator
+) -> Array:
+    """The effects. A small variance and small effects hold each other, so one leaps first."""
+    current, factor, solved = _collapsed(
+        gram, moment, data.relative * np.sqrt(variances[data.group])
+    )
+    if data.leaping:
+        g, change = int(rng.random() * len(variances)), 4 * rng.random() * rng.standard_normal()
+        trial = variances.copy()
+        trial[g] *= math.exp(change)
+        gain, other, other_solved = _collapsed(
+            gram, moment, data.relative * np.sqrt(trial[data.group])
+        )
+        gain -= data.group_shape[g] * change + data.group_rate[g] * (
+            1 / trial[g] - 1 / variances[g]
+        )
+        if gain - current > -rng.standard_exponential():
+            factor, solved = other, other_solved
+    solved += rng.standard_normal(len(solved))
+    backward(factor, solved, len(solved))
+    return solved
 
 
 @jit
@@ -108,14 +142,16 @@ def run(
     z, n = (values - effects @ data.columns).reshape(1, -1), len(values)
     errors = filtered(z, data.lags, error_taps(data, weights))[0]
     features, scales = np.empty((len(weights), n - 1)), np.empty(n - 1)
-    noise = variance * relative_sd(knots, steps) ** 2
+    noise = variance * (data.spread * relative_sd(knots, steps)) ** 2
     for draw in range(-tune, len(out[0])):
         for t in range(n - 1):
             scales[t] = (
                 2 * rng.standard_gamma((FREEDOM + 1) / 2) / (FREEDOM + errors[t] ** 2 / noise[t])
             )
-        variance = update_noise(scales * errors**2, knots, steps, noise_prior, rng)
-        noise = variance * relative_sd(knots, steps) ** 2
+        variance = update_noise(
+            scales * (errors / data.spread) ** 2, knots, steps, noise_prior, rng
+        )
+        noise = variance * (data.spread * relative_sd(knots, steps)) ** 2
         trust = scales / noise
 
         # The smoothing constant is drawn with the weights integrated out, and then the weights.
@@ -141,12 +177,12 @@ def run(
         design = filtered(data.columns, data.lags, taps)
         errors = filtered(values.reshape(1, -1), data.lags, taps)[0]
         gram, moment = _regression(design, errors, trust)
-        effects = _draw(gram, moment, data.relative * np.sqrt(variances[data.group]), rng)
+        effects = _draw(data, gram, moment, variances, rng)
         errors -= effects @ design
         for g in range(len(variances)):
             own = (effects / data.relative)[data.group == g]
             variances[g] = (data.group_rate[g] + np.sum(own**2) / 2) / rng.gamma(
-                GROUP_SHAPE + len(own) / 2
+                data.group_shape[g] + len(own) / 2
             )
         for t in data.gaps:
             reached = data.lags[data.lags < n - t] + t - 1

@@ -13,6 +13,7 @@ from bayeswave.imputation import links
 from bayeswave.imputation.links import Link
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel, circular_channels
 from bayeswave.spectra.baseline import Baseline, fit_baseline
+from bayeswave.spectra.phases import phase_means
 
 # A lone value is a fault if it lies beyond nearly all the others by so many times their range.
 _WILD, _NEARLY_ALL = 2.0, 0.99
@@ -153,7 +154,7 @@ def _wild(x: Array) -> Array:
 
 def _spread_by_phase(left: Array, counted: Array, period: int) -> Array:
     """A smooth sd over the phases, if dividing by it fits better; or else ones."""
-    sizes, rows = links.phase_means(np.abs(left), period), np.arange(len(left)) % period
+    sizes, rows = phase_means(np.abs(left), period), np.arange(len(left)) % period
     if not sizes.min() > 0 or period == 1:
         return np.ones(period)
     spread = np.exp(

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.spectra.phases import daylight, phase_means
 
 # So many values without a negative one show that a channel cannot have any.
 _ROWS_THAT_SHOW_A_FLOOR = 30
@@ -23,8 +24,6 @@ _MOSTLY_AT_A_BOUND = 0.2
 _POWERS = (1 / 2, 1 / 4)
 #: A transform must gain this much log likelihood a row, and this much in all.
 LEAST_GAIN = (0.02, 10.0)
-# A phase is always zero if so many rows show it, and none shows otherwise.
-_ROWS_THAT_SHOW_NIGHT = 8
 _KNOTS = 100
 
 
@@ -104,7 +103,7 @@ def find_link(x: Array, low: float, high: float, period: int) -> Link:
 
     `period` is that of the time of day, in whole rows, or 1.
     """
-    amplitude = _daylight(x, period) if low == 0 else np.ones(1)
+    amplitude = daylight(x, period) if low == 0 else np.ones(1)
     plain = Link(np.arange(2.0), np.arange(2.0), low, high, amplitude)
     scaled, side = plain.latent(x), plain.side(x)
     seen = ~np.isnan(scaled)
@@ -137,24 +136,6 @@ def log_likelihood(latent: Array, log_slope: Array, counted: Array, period: int)
     target, past = table[rows, 0], table[rows, 1:]
     errors = target - past @ np.linalg.lstsq(past, target)[0]
     return float(log_slope[2:][rows].sum() - rows.sum() / 2 * np.log(np.mean(errors**2) + 1e-300))
-
-
-def phase_means(x: Array, period: int) -> Array:
-    """The mean of the values at each phase, or zero if it has none."""
-    seen = np.flatnonzero(~np.isnan(x))
-    counts = np.bincount(seen % period, minlength=period)
-    return np.bincount(seen % period, x[seen], period) / np.maximum(counts, 1)
-
-
-def _daylight(x: Array, period: int) -> Array:
-    """Each phase's mean, if the channel is always zero at some phases and seldom at others."""
-    phases = np.flatnonzero(~np.isnan(x)) % period
-    if np.bincount(phases, minlength=period).min() < _ROWS_THAT_SHOW_NIGHT or np.nanmin(x) < 0:
-        return np.ones(1)
-    lit = phase_means(np.where(np.isnan(x), np.nan, x > 0), period)
-    if lit.min() > 0 or lit.max() < 0.8:
-        return np.ones(1)
-    return phase_means(x, period) / phase_means(x, period).max()
 
 
 def _normal_scores(x: Array, side: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ ROWS = 32
 GAPS = [9, 20, 21, ROWS - 1]
 #: The series is ORIGIN + UNIT * values, or the exponential of that, which this unit keeps finite.
 ORIGIN, UNIT = 2.0, 0.1
+SPREAD = np.array([0.5, 1.5])
 
 
 def build_kernel(values, scale, periods, prior_error=1.0):
@@ -23,7 +24,7 @@ def build_kernel(values, scale, periods, prior_error=1.0):
     if scale == "log":
         y = np.exp(y)
     priors = PRIORS | {"scale": UNIT, "noise_drift": PRIORS["noise_drift"] * prior_error}
-    return ForecastKernel(y, FIXED[1, :ROWS, None], periods, priors, scale)
+    return ForecastKernel(y, FIXED[1, :ROWS, None], periods, priors, scale, spread=SPREAD)
 
 
 def problems(scale, periods, rng, prior_error):
@@ -31,7 +32,11 @@ def problems(scale, periods, rng, prior_error):
     template = build_kernel(FIXED[0, :ROWS], scale, periods)
     for truth in prior_draws(template, rng, observed=False):
         values = np.zeros(ROWS)
-        shocks = noise_sd(template.design, truth) * rng.standard_t(FREEDOM, ROWS - 1)
+        shocks = (
+            template.data.spread
+            * noise_sd(template.design, truth)
+            * rng.standard_t(FREEDOM, ROWS - 1)
+        )
         for t in range(1, ROWS):
             values[t] = one_step_means(template.data, truth, values)[t - 1] + shocks[t - 1]
         observed = with_gaps(values, GAPS)
@@ -54,7 +59,7 @@ def derive(kernel, observed, variables):
     completed = np.tile(observed, (len(variables["gap_values"]), 1))
     completed[:, GAPS] = variables["gap_values"]
     means = one_step_means(kernel.data, variables, completed)
-    sd = noise_sd(kernel.design, variables)
+    sd = kernel.data.spread * noise_sd(kernel.design, variables)
     return {
         "trend, season and covariate": (variables["effects"] @ kernel.data.columns)[:, 1:],
         "one-step means": means[:, 1:],

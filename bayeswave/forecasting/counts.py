@@ -1,0 +1,157 @@
+"""The `bayes` method for counts, and for amounts that are often exactly zero."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.core.errors import InputError
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.forecasting.features import choose_periods, recent_rows
+from bayeswave.forecasting.fit import ForecastFit
+from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent, IntermittentKernel
+from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.inference import checks, mixture
+from bayeswave.inference.fit import with_warnings
+from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.opening import Job
+from bayeswave.spectra.phases import daylight
+
+# With this share of zeros, noise about a level no longer describes a series.
+_OFTEN_ZERO = 0.3
+_MEMBER = {"scale": "counts"}
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CountForecastFit(ForecastFit, mixture.MixtureFit):
+    """A `Forecaster` fitted by `bayes` to counts, or to amounts that are often zero."""
+
+    periods: tuple[float, ...]
+
+    @property
+    def _job(self) -> Job:
+        return _job(self.estimator, self.y, self.periods)
+
+    @property
+    def _draws(self) -> dict[str, Array]:
+        return {name: self._posterior[name].to_numpy().ravel() for name in self._kernel.dims}
+
+    def _states(self, draws: Array) -> list[dict[str, Any]]:
+        pooled = self._draws
+        return [{name: values[d] for name, values in pooled.items()} for d in draws.ravel()]
+
+    def _paths(self, future: Array, rng: np.random.Generator) -> Array:
+        return self._kernel.data.paths(self._draws, len(future), rng)[..., None]
+
+    def _bounded(self, values: Array) -> Array:
+        return values
+
+    def _log_likelihood(self, draws: Array) -> Array:
+        values = [self._kernel.data.log_likelihood(state) for state in self._states(draws)]
+        return np.reshape(values, (*draws.shape, -1))
+
+    def _data_groups(
+        self, kernel: IntermittentKernel, posterior: xr.Dataset
+    ) -> dict[str, xr.Dataset]:
+        data, every = kernel.data, np.arange(self.sampling.total).reshape(self.sampling.shape)
+        observed = xr.DataArray(data.y[data.seen], {"row": data.seen})
+        return data_groups("y", observed, self._log_likelihood(every))
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        """`fitted` is each row's mean given its past."""
+        data, shape = self._kernel.data, self._draws["shape"][draws][..., None]
+        expected = np.reshape(
+            [data.one_step(s) for s in self._states(draws)], (*draws.shape, 2, -1)
+        )
+        chance, size = np.moveaxis(expected, 2, 0)
+        y = over_time(data.y[data.seen], self._kernel.index[data.seen])
+        fitted = over_draws(chance * (size + data.whole), ("time",), y.coords)
+        return WholeAnswer(
+            {"fitted": fitted}, y, data.draw(chance, size, shape, rng), self._log_likelihood(draws)
+        )
+
+    def _run_checks(self) -> list[checks.Check]:
+        data, rng = self._kernel.data, self.sampling.rng("check")
+        some = np.linspace(0, self.sampling.total - 1, 100).astype(int)[None]
+        whole, scores = self._whole_answer(some, rng), np.full(len(data.y), np.nan)
+        below, up_to = (
+            np.sum(test(whole.predictive[0], data.y[data.seen]), axis=0)
+            for test in (np.less, np.less_equal)
+        )
+        scores[data.seen] = checks.normal_scores(
+            below / (some.size + 1), (up_to + 1) / (some.size + 1), rng
+        )
+        remedy = "Use family='continuous', which has a trend and several seasons."
+        return [
+            checks.season(scores, self.periods, "Use period={period}, or family='continuous'."),
+            checks.coverage(scores, remedy),
+        ]
+
+    def _method_facts(self) -> dict[str, Any]:
+        facts = {
+            "family": "counts" if self._kernel.data.whole else "amounts that are often zero",
+            "periods": ", ".join(f"{period:g}" for period in self.periods) or "none",
+            "discount": float(DISCOUNTS[self._draws["discount"]].mean()),
+        }
+        return facts | self._sampling_facts()
+
+
+def suits_counts(estimator: ForecastSettings, y: Series, x: Series | None) -> bool:
+    """Whether this is the model that the settings or the data call for."""
+    with_inputs = x is not None or estimator.holidays is not None
+    if estimator.family == "counts":
+        wrong = (y.values < 0) | (np.nan_to_num(y.values) % 1 != 0)
+        y.refuse(wrong, "is negative or not whole", "family='counts' is for counts.")
+        if with_inputs or estimator.log:
+            raise InputError(
+                "family='counts' takes no x, holidays or log. Use family='continuous'."
+            )
+        return True
+    seen = y.column[recent_rows(estimator.history, y, ())]
+    seen = seen[~np.isnan(seen)]
+    if estimator.family != "auto" or with_inputs or estimator.log is not None or estimator.priors:
+        return False
+    if seen.min() < 0 or not _OFTEN_ZERO <= np.mean(seen == 0) < 1:
+        return False
+    day = _whole_period(choose_periods(estimator.period, y))
+    return not np.any(seen % 1) or len(daylight(y.column, day)) == 1
+
+
+def _whole_period(periods: tuple[float, ...]) -> int:
+    return int(periods[0]) if periods and periods[0] % 1 == 0 else 1
+
+
+def _job(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> Job:
+    def kernel_of(scale: str) -> IntermittentKernel:
+        own = y.rows(recent_rows(estimator.history, y, periods))
+        whole = not np.any(np.nan_to_num(own.column) % 1)
+        return IntermittentKernel(
+            Intermittent(own.column, whole, _whole_period(periods)), own.index
+        )
+
+    return Job(estimator, [y, None], kernel_of, _MEMBER.copy)
+
+
+def build_counts(estimator: ForecastSettings, y: Series) -> Any:
+    """The unsampled ``pm.Model``."""
+    return _job(estimator, y, choose_periods(estimator.period, y)).model()
+
+
+def fit_counts(
+    estimator: ForecastSettings, y: Series, sampling: Sampling, model: Any
+) -> ForecastFit:
+    """Sample the one member."""
+    periods = choose_periods(estimator.period, y)
+    job = _job(estimator, y, periods)
+    edit = job.edit(model)
+    alone = mixture.Average([_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
+    fit = CountForecastFit(
+        estimator=estimator, sampling=sampling, y=y, x=None, periods=periods, edit=edit,
+        mixture=alone.sample(sampling, edit)[0],
+    )  # fmt: skip
+    return with_warnings(fit)

@@ -1,0 +1,104 @@
+"""The rows that the Bayesian forecaster learns from, their covariates, and their kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from bayeswave.core.priors import numbers_in
+from bayeswave.core.series import Series
+from bayeswave.core.typing import Array
+from bayeswave.forecasting.features import choose_periods, recent_rows
+from bayeswave.forecasting.holidays import holiday_columns
+from bayeswave.forecasting.kernel import ForecastKernel
+from bayeswave.forecasting.peaks import peak_columns
+from bayeswave.forecasting.plan import Plan
+from bayeswave.forecasting.settings import PRIORS, ForecastSettings
+
+# Series change in more ways than the model allows. So half of the paths come from so many recent
+# cycles, or rows, if the whole history is this many times as long.
+_SHORT_CYCLES, _SHORT_ROWS, _LONGER = 7, 24, 1.3
+
+
+class History:
+    """`y` and `x` hold the recent rows alone. `scale_in_units` and `plan` are as in the fit."""
+
+    def __init__(
+        self,
+        estimator: ForecastSettings,
+        y: Series,
+        x: Series | None,
+        periods: tuple[float, ...],
+        plan: Plan | None,
+        scale_in_units: bool = True,
+    ) -> None:
+        rows = recent_rows(estimator.history, y, periods)
+        self.estimator, self.periods, self.plan, self.y = estimator, periods, plan, y.rows(rows)
+        self.x = (np.zeros((len(y), 0)) if x is None else x.interpolated())[rows]
+        self.scale_in_units = scale_in_units
+
+    @classmethod
+    def settled(cls, estimator: ForecastSettings, y: Series, x: Series | None) -> "History":
+        """With the periods and the plan that these data call for."""
+        if estimator.log:
+            y.refuse(
+                y.values <= 0, "is not positive", "log=True needs positive values: leave it out."
+            )
+        history = cls(estimator, y, x, choose_periods(estimator.period, y), None)
+        known = np.hstack([history.x, history.known_columns()])
+        history.plan = Plan.of(history.y.column, known, history.periods)
+        return history
+
+    def known_columns(self, steps: int = 0) -> Array:
+        """The covariates that need no future values from the user: holidays and sharp peaks."""
+        time = np.arange(len(self.y) + steps)
+        parts = [np.zeros((len(time), 0))]
+        if self.estimator.holidays is not None:
+            columns = holiday_columns(self.estimator.holidays, self.y.index, steps)
+            parts.append(columns[:, np.ptp(columns[: len(self.y)], axis=0) > 0])
+        if self.plan is not None:
+            parts.append(peak_columns(self.plan.peaks, time))
+        return np.hstack(parts)
+
+    def amplitude(self, time: Array) -> Array:
+        """What the model's series is multiplied by at these rows."""
+        amplitude = np.ones(1) if self.plan is None else self.plan.amplitude
+        return amplitude[time % len(amplitude)]
+
+    def lit(self, time: Array) -> Array:
+        """Which of these rows the model sees."""
+        return np.ones(len(time), dtype=bool) if self.plan is None else self.plan.lit(time)
+
+    def kernel_of(
+        self, scale: str, drop_last: bool = False, rows: int | None = None
+    ) -> ForecastKernel:
+        """That of one member, which may learn from its last `rows` alone."""
+        plan, x = self.plan, np.hstack([self.x, self.known_columns()])
+        y = self.y.column if plan is None else plan.modelled(self.y.column, drop_last)
+        priors: dict[str, Any] = PRIORS | numbers_in(self.estimator.priors)
+        if scale == "log" and self.scale_in_units and priors["scale"] is not None:
+            priors["scale"] *= _log_step_per_unit(y)
+        spread = None if plan is None else plan.spread
+        lit = self.lit(np.arange(len(self.y)))
+        periods = self.periods if lit.all() else ()  # the amplitude is the whole season
+        start = 0 if rows is None else len(y) - rows
+        spread = None if spread is None else np.roll(spread, -start)
+        index = self.y.index[lit][start:]
+        return ForecastKernel(y[start:], x[lit][start:], periods, priors, scale, index, spread)
+
+    @property
+    def short_rows(self) -> int | None:
+        """How many rows the members of short memory learn from, if there are any such."""
+        rows = max(int(_SHORT_CYCLES * max(self.periods, default=0)), _SHORT_ROWS)
+        # Holidays, covariates and shifts that recur need all the rows that show them.
+        plain = not self.x.shape[1] and self.estimator.holidays is None
+        plain &= self.plan is None or len(self.plan.shifts) < 3
+        complete = np.isnan(self.y.column[-rows:]).mean() < 0.2
+        free = self.estimator.history is None and self.lit(np.arange(len(self.y))).all()
+        return rows if plain and complete and free and len(self.y) >= _LONGER * rows else None
+
+
+def _log_step_per_unit(y: Array) -> float:
+    """What a step of one unit of y comes to on the log scale, on average over its own steps."""
+    seen = y[~np.isnan(y)]
+    steps = np.abs(np.diff(seen)).sum()
+    return float(np.abs(np.diff(np.log(seen))).sum() / steps if steps > 0 else 1 / seen[0])
