@@ -65,7 +65,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         """Where `x` fits no known class: `unknown`, which is where `score` is above 1.
 
         The score measures how far the likeliest class's errors are from white noise, over about
-        100 rows, relative to the most that held-out training rows reached.
+        100 rows, relative to what all but a fortieth of held-out training rows stayed below.
         """
         series, model = self._read(x), self.predictive
         check_memory(

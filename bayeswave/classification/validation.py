@@ -22,6 +22,8 @@ from bayeswave.inference import checks
 from bayeswave.inference.engines import run_directly
 
 _FOLDS = 3
+# The share of held-out rows whose misfit is usual: the customary cut-off for outliers.
+_USUAL = 0.975
 # The spectrum's depths that are tried, if their span is at most this many typical bouts.
 _DEPTHS, _LONGEST_SPAN = (3, 5, 7), 0.5
 # Weights are learned on blocks of rows where there are more rows than this.
@@ -151,7 +153,7 @@ class _Bouts:
             errors = np.vstack([found[2] for found in passes])
             for run in np.split(np.flatnonzero(own), np.flatnonzero(np.diff(self.bout[own])) + 1):
                 misfits.append(misfit(errors[run], np.eye(self.classes)[self.codes[run]]))
-        return densities, max(1.0, float(np.quantile(np.concatenate(misfits), 0.99)))
+        return densities, max(1.0, float(np.quantile(np.concatenate(misfits), _USUAL)))
 
     def looks(self, depth: int) -> tuple[Looks, Array]:
         """Those fitted to all rows, and held-out evidence over (kind, row, class)."""

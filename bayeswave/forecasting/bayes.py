@@ -123,7 +123,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
         return (paths[:, step] * history.amplitude(time))[..., None]
 
     def _bounded(self, values: Array) -> Array:
-        if self.plan is None:
+        if self.plan is None or not self.y.spread[0]:  # a constant has no scale for its noise
             return super()._bounded(values)
         return np.maximum(values, 0) if np.nanmin(self.y.values) >= 0 else values
 

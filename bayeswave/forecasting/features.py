@@ -157,8 +157,7 @@ class Design:
         if self.swings is not None:
             changes = {
                 "slope change": (
-                    priors["slope_change"]
-                    * (1 if priors["scale"] else self._unseasonal_share(values)),
+                    priors["slope_change"],
                     np.ones(len(self.swings.columns(time[:1]))),
                 )
             }
@@ -211,13 +210,6 @@ class Design:
             for period, own in zip(self.periods, self.changing, strict=True):
                 parts += [ramp * waves[own] for ramp in season_ramps(len(self.y), period, time)]
         return np.ascontiguousarray(np.vstack(parts))
-
-    def _unseasonal_share(self, values: Array) -> float:
-        """The share of a typical step that is not the season's. A strong season bends no slope."""
-        steps = np.diff(interpolate(values))
-        lags = [round(period) for period in self.periods if 2 * period <= len(steps)]
-        sizes = [np.abs(steps[lag:] - steps[:-lag]).mean() / np.sqrt(2) for lag in lags]
-        return float(np.clip(min(sizes, default=np.inf) / (np.abs(steps).mean() or 1.0), 0.02, 1))
 
     def spread_at(self, time: Array) -> Array:
         """The factor on the noise's sd."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series
+from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.features import choose_periods, recent_rows
 from bayeswave.forecasting.holidays import holiday_columns
@@ -15,7 +15,7 @@ from bayeswave.forecasting.plan import Plan
 from bayeswave.forecasting.settings import PRIORS, ForecastSettings
 
 # Series change in more ways than the model allows. So half of the paths come from so many recent
-# cycles, or rows, if the whole history is this many times as long.
+# cycles, or rows, or the last third, if the whole history is this many times as long.
 _SHORT_CYCLES, _SHORT_ROWS, _LONGER = 7, 24, 1.3
 
 
@@ -81,6 +81,9 @@ class History:
         lit = self.lit(np.arange(len(self.y)))
         periods = self.periods if lit.all() else ()  # the amplitude is the whole season
         start = 0 if rows is None else len(y) - rows
+        priors["slope_change"] *= _unseasonal_share(
+            (np.log(y) if scale == "log" else y)[start:], periods
+        )
         spread = None if spread is None else np.roll(spread, -start)
         index = self.y.index[lit][start:]
         return ForecastKernel(y[start:], x[lit][start:], periods, priors, scale, index, spread)
@@ -88,7 +91,7 @@ class History:
     @property
     def short_rows(self) -> int | None:
         """How many rows the members of short memory learn from, if there are any such."""
-        rows = max(int(_SHORT_CYCLES * max(self.periods, default=0)), _SHORT_ROWS)
+        rows = max(int(_SHORT_CYCLES * max(self.periods, default=0)), _SHORT_ROWS, len(self.y) // 3)
         # Holidays, covariates and shifts that recur need all the rows that show them.
         plain = not self.x.shape[1] and self.estimator.holidays is None
         plain &= self.plan is None or len(self.plan.shifts) < 3
@@ -102,3 +105,11 @@ def _log_step_per_unit(y: Array) -> float:
     seen = y[~np.isnan(y)]
     steps = np.abs(np.diff(seen)).sum()
     return float(np.abs(np.diff(np.log(seen))).sum() / steps if steps > 0 else 1 / seen[0])
+
+
+def _unseasonal_share(values: Array, periods: tuple[float, ...]) -> float:
+    """The share of a typical step that is not the season's. A strong season bends no slope."""
+    steps = np.diff(interpolate(values))
+    lags = [round(period) for period in periods if 2 * period <= len(steps)]
+    sizes = [np.abs(steps[lag:] - steps[:-lag]).mean() / np.sqrt(2) for lag in lags]
+    return float(np.clip(min(sizes, default=np.inf) / (np.abs(steps).mean() or 1.0), 0.02, 1))

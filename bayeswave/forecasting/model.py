@@ -65,7 +65,7 @@ def intermittent_model(data: Intermittent, distributions: Mapping[str, Any]) -> 
                 if data.whole
                 else pm.Gamma.dist(shape, shape / size)
             )
-            above = pt.log(chance) + pm.logp(sizes, pt.where(y > 0, y - data.whole, 1))
+            above = pt.log(chance) + pm.logp(sizes, pt.where(y > 0, y - float(data.whole), 1))
             return pt.where(y > 0, above, pt.log1p(-chance))
 
         def random(chance: Any, mean: Any, shape: Any, rng: Any = None, size: Any = None) -> Any:

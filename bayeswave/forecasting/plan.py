@@ -165,12 +165,17 @@ def _leaps(
         _without_seasons(steps - np.median(steps), usable)
         / spread[np.arange(len(steps)) % len(spread)]
     )
+    recurs = np.zeros(len(steps), dtype=bool)
+    for lag in map(round, usable):  # what comes back a period apart is a season that has changed
+        alike = np.abs(steps[lag:] - steps[:-lag]) < np.abs(steps[lag:] + steps[:-lag]) / 3
+        recurs[lag:] |= alike
+        recurs[:-lag] |= alike
     steps = np.diff(np.cumsum(steps)[seen]) / np.sqrt(np.diff(seen))
     # A median over few cycles is one of the steps, so the typical size comes from a high quantile.
     sd = max(np.quantile(np.abs(steps), 0.8) / 1.28, robust_sd(steps[-_RECENT:]))
     if not sd > 1e-9 * np.ptp(values[seen]):
         return none, none, -1
-    large = np.abs(steps) > _LEAP * sd
+    large = (np.abs(steps) > _LEAP * sd) & ~recurs[seen[1:]]
     returns = (np.abs(steps[1:] + steps[:-1]) < np.abs(steps[:-1]) / 2) & (large[:-1] | large[1:])
     returns[1:] &= ~returns[:-1]
     stays = large & ~np.r_[returns, False] & ~np.r_[False, returns]

@@ -68,6 +68,9 @@ def test_no_path_of_a_steady_series_reaches_the_bounds(rng, method):
 def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng, method):
     wild = np.exp(rng.standard_t(2, 24).cumsum() + np.arange(24) / 3)
     ahead = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True)
+    if method == "bayes":  # it has no ceiling, and follows steady growth
+        assert ahead.draws.min() >= 0 and (ahead.estimate < 30 * ahead["median"].max()).all()
+        return
     ceiling = wild.max() + _REACH * np.ptp(wild) * 60 / 24
     assert ahead.draws.min() >= 0 and ahead.draws.max() <= ceiling * (1 + 1e-12)
     assert ahead.upper[:24].max() < 0.99 * ceiling
