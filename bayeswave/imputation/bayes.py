@@ -10,20 +10,19 @@ import xarray as xr
 from scipy import special
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.imputation import segments
 from bayeswave.imputation.baseline_error import baseline_effects
 from bayeswave.imputation.checks import check_imputation
-from bayeswave.imputation.features import Centring, lag_weights
+from bayeswave.imputation.features import Centring
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.kernel import ImputationKernel
-from bayeswave.imputation.latent import Latent, describe, find_latent
-from bayeswave.imputation.settings import ImputerSettings, circular_channels
+from bayeswave.imputation.latent import Latent, describe
+from bayeswave.imputation.pilot import job_of, settle
+from bayeswave.imputation.settings import ImputerSettings
 from bayeswave.imputation.steady import steady_share
 from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
@@ -37,14 +36,9 @@ from bayeswave.inference.groups import (
 from bayeswave.inference.opening import Job
 from bayeswave.spectra.baseline import Baseline
 
-_MEMORIES = (1, 2, 3, 4, 6, 8, 16, 32)
-_MOST_FEATURES = 100
-_SEGMENT_ROWS = 200.0
 # Long gaps can hold the change points around them in place, which far longer runs do not mend.
 _MOST_THIN = 4
 _CHECKED_GAPS = 2000
-# Steps of stochastic EM in the pilot. Censored values tell less, so they need more.
-_EM_STEPS, _CENSORED_EM_STEPS = 12, 40
 
 
 @storable
@@ -71,7 +65,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
 
     @property
     def _job(self) -> Job:
-        return _job(self.estimator, self.x, self.latent, self.baseline, self.centring)
+        return job_of(self.estimator, self.x, self.latent, self.baseline, self.centring)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -201,99 +195,6 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return facts | self._sampling_facts()
 
 
-def _working(latent: Latent | None, baseline: Baseline, x: Series) -> tuple[Series, Array]:
-    """The model's standardised table, and the side on which each cell is censored.
-
-    A constant channel would be singular, so idle noise stands in for it.
-    """
-    linked, sides = (x, np.zeros(x.values.shape)) if latent is None else latent.linked(x)
-    values, flat = baseline.remove(linked), baseline.scale <= 1e-9 * linked.spread
-    if latent is not None:
-        values /= latent.spread_at(np.arange(len(x)))
-    values[:, flat] += np.random.default_rng(0).standard_normal((len(x), int(flat.sum())))
-    return linked.with_values(values), sides * ~flat
-
-
-def _kernel(
-    estimator: ImputerSettings, x: Series, centring: Centring, sides: Array | None = None
-) -> ImputationKernel:
-    segment_rows = numbers_in(estimator.priors).get("segment_rows", _SEGMENT_ROWS)
-    return ImputationKernel(x.values, centring, segment_rows, x, sides)
-
-
-def _job(
-    estimator: ImputerSettings,
-    x: Series,
-    latent: Latent | None,
-    baseline: Baseline,
-    centring: Centring,
-) -> Job:
-    def kernel_of() -> ImputationKernel:
-        table, sides = _working(latent, baseline, x)
-        kernel = _kernel(estimator, table, centring, sides)
-        # A gap among censored cells has only a depth to learn, which changes no answer.
-        telling, n = np.zeros(sides.shape, dtype=bool), len(x.channels)
-        telling[:, :n] = np.isnan(x.values) & (np.mean(sides != 0, axis=0) < 0.5)[:n]
-        if telling.any():
-            kernel.watched = np.flatnonzero(telling.ravel()[kernel.gaps])
-        return kernel
-
-    return Job(estimator, x, kernel_of)
-
-
-def _pilot(estimator: ImputerSettings, x: Series, sides: Array) -> Centring:
-    """Fill the gaps by stochastic EM, and choose the memory with the best penalised evidence."""
-    rng, n, rows = np.random.default_rng(0), len(x.channels), len(x)
-    allowed = [
-        m
-        for m in _MEMORIES
-        if m == 1 or (n * len(lag_weights(m)) <= min(_MOST_FEATURES, rows / 8) and 8 * m <= rows)
-    ]
-    memory, filled = estimator.memory or max(m for m in allowed if m <= 4), x.interpolated() + sides
-    steps = _CENSORED_EM_STEPS if sides.any() else _EM_STEPS * np.isnan(x.values).any()
-
-    def refill(filled: Array, memory: int) -> Array:
-        state = None
-        for _ in range(steps):
-            kernel = _kernel(estimator, x, Centring.of(filled, memory), sides)
-            state = state or kernel.start(rng)
-            kernel.step(state, rng)
-            filled = kernel.completed(state)
-        return filled
-
-    def score(memory: int) -> float:
-        kernel = _kernel(estimator, x.with_values(filled), Centring.of(filled, memory))
-        state, sums, whitener = kernel.start(rng), kernel.sums(filled), kernel.centring.whitener
-        for _ in range(10):
-            kernel.segment(state, sums, rng)
-        count, prior = 1 + int(state["change"].sum()), state["prior_rows"]
-        value = segments.total_evidence(sums, kernel.ends, state["change"], n, prior)
-        value += (rows - 1) * np.log(np.diag(whitener)[-n:]).sum() - (count - 1) * np.log(
-            kernel.rate_prior[1] + 1
-        )
-        # The prior's centre was fitted to these rows: charge for it as far as segments lean on it.
-        return float(value - n * len(whitener) * count * prior[0] / (count * prior[0] + rows))
-
-    filled = refill(filled, memory)
-    if estimator.memory is None and (best := max(allowed, key=score)) != memory:
-        memory, filled = best, refill(filled, best)
-    return Centring.of(filled, memory)
-
-
-def _settle(estimator: ImputerSettings, x: Series) -> tuple[Latent, Baseline, Centring]:
-    """The links, the baseline to take out, and the centre of the prior."""
-    n = len(x.channels) + len(circular_channels(estimator, x))
-    priors, longest = estimator.priors or {}, estimator.memory or 1
-    size = n * (len(lag_weights(longest)) + 1) + 1
-    check_memory(
-        size * (3 * len(x) + 12 * size), f"{n:,} channels", "Split the channels into groups"
-    )
-    latent, baseline = find_latent(estimator, x)
-    if "scale" in priors:
-        return latent, baseline, Centring(longest, np.eye(size))
-    return latent, baseline, _pilot(estimator, *_working(latent, baseline, x))
-
-
 def _steady_values(
     kernel: ImputationKernel, x: Series, latent: Latent, baseline: Baseline, sampling: Sampling
 ) -> Array | None:
@@ -315,15 +216,15 @@ def _steady_values(
 
 def build_model(estimator: ImputerSettings, x: Series) -> Any:
     """The unsampled ``pm.Model``."""
-    return _job(estimator, x, *_settle(estimator, x)).model()
+    return job_of(estimator, x, *settle(estimator, x)).model()
 
 
 def fit_bayes(
     estimator: ImputerSettings, x: Series, sampling: Sampling, model: Any = None
 ) -> ImputerFit:
     """Take out the baseline, settle the prior, and sample."""
-    latent, baseline, centring = _settle(estimator, x)
-    job = _job(estimator, x, latent, baseline, centring)
+    latent, baseline, centring = settle(estimator, x)
+    job = job_of(estimator, x, latent, baseline, centring)
     kernel, edit = job.kernel_of(), job.edit(model)
 
     steady = None if edit is not None else _steady_values(kernel, x, latent, baseline, sampling)

@@ -209,7 +209,7 @@ def _suggested_periods(centred: Array) -> list[tuple[float, int]]:
     covariance = np.fft.irfft(power)[: rows // _LEAST_CYCLES + 2]
     # A lag counts by how far it stands above its neighbours, as plain memory never does.
     standing = covariance[2:-1] - (covariance[1:-2] + covariance[3:]) / 2
-    sine = size / (slowest + np.argmax(power[slowest:]))
+    sine = size / (slowest + int(np.argmax(power[slowest:])))
     if abs(1 / round(sine) - 1 / sine) * rows < 0.2:  # closer than these rows can tell
         sine = round(sine)
     return [(float(sine), 1), (2.0 + np.argmax(standing), _HARMONICS)]
