@@ -19,6 +19,7 @@ def test_ranks_of_the_truth_are_uniform(name):
     assert result.p_value > SIGNIFICANCE, result
 
 
+@pytest.mark.planted
 @pytest.mark.parametrize("name", CASES)
 def test_a_planted_bug_fails_the_same_test(name):
     result = uniformity(simulate_ranks(CASES[name], REPLICATES, bug=True))

@@ -9,7 +9,7 @@ from bayeswave.classification.validation import HeldOut
 from bayeswave.core.timeaxis import describe_span
 from bayeswave.wavelets.packets import period_of
 
-_NAMED = 3
+_NAMED, _ENOUGH_BOUTS = 3, 3
 
 
 def assessment(
@@ -20,12 +20,19 @@ def assessment(
         return [], {}
     first, labels = training.signals[0], [str(label) for label in training.labels]
     counts, wrong = confusion.sum(axis=1), confusion * (1 - np.eye(len(labels)))
-    bouts = sum(np.sum((np.diff(c, prepend=-1) != 0) & (c >= 0)) for c in training.codes)
+    runs = np.bincount(
+        np.concatenate([c[(np.diff(c, prepend=-1) != 0) & (c >= 0)] for c in training.codes])
+    )
     findings = [
-        f"{held_out.correct:.1%} of the rows of {bouts} held-out bouts are classified "
+        f"{held_out.correct:.1%} of the rows of {runs.sum()} held-out bouts are classified "
         f"correctly. Always answering {labels[counts.argmax()]} would get "
         f"{counts.max() / counts.sum():.1%}."
     ]
+    if runs.min() < _ENOUGH_BOUTS:
+        findings.append(
+            f"Caution: {labels[runs.argmin()]} has fewer than {_ENOUGH_BOUTS} bouts, so how they "
+            "differ is unknown. On new data that share and the probabilities may be far too high."
+        )
     if wrong.any():
         true, found = np.unravel_index(wrong.argmax(), wrong.shape)
         findings.append(

@@ -24,6 +24,9 @@ from bayeswave.wavelets.thresholds import robust_sd
 _SHORTEST_TREND = 1.5
 # The noise's prior is centred well below the series' roughness, which holds part of the trend.
 _NOISE_SHARE = 0.1
+# Without any noise the parts could not trade places, and chains would stick. So a series that is
+# smoother than this share of its sd is firmly taken to have that much.
+_LEAST_NOISE = 0.003
 # The scale of the log noise's steps from knot to knot, and a typical jump in sds of the noise.
 _NOISE_DRIFT, _JUMP = 0.2, 5.0
 
@@ -57,6 +60,8 @@ def choose_periods(estimator: DecompositionSettings, y: Series, values: Array) -
     for period in calendar:
         if lines.shows(period, shown):
             shown.append(period)
+    if not calendar and lines.innovation_sd < _LEAST_NOISE * np.nanstd(values):
+        return ()  # there is no noise for a season to be lost in, and the scalogram splits it well
     return tuple(shown) or lines.periods() or tuple(calendar[:1])
 
 
@@ -85,13 +90,14 @@ class Structure:
         lines, seen = Lines(values), values[~np.isnan(values)]
         periods = tuple(p for i, p in enumerate(periods) if len(own_harmonics(p, periods[:i])))
         spread = float(seen.std()) if np.ptp(seen) > 0 else 1e-9 * (abs(float(seen[0])) or 1.0)
-        roughness = max(lines.innovation_sd, 1e-4 * spread)
+        roughness = max(lines.innovation_sd, _LEAST_NOISE * spread)
+        exact = roughness > lines.innovation_sd
         smooth = moving_average(interpolate(values), periods[-1])
         priors = {
             "mean": float(seen.mean()),
             "mean_sd": 3 * spread,
-            "noise_scale": _NOISE_SHARE * roughness,
-            "noise_rows": 1.0,
+            "noise_scale": roughness if exact else _NOISE_SHARE * roughness,
+            "noise_rows": float(len(seen)) if exact else 1.0,
             "noise_drift": _NOISE_DRIFT,
             "slab_scale": _JUMP,
             "roughness": roughness,
@@ -105,8 +111,8 @@ class Structure:
             [lines.harmonics(period, periods[:i]) for i, period in enumerate(periods)],
             [resolution_for(len(values), period) for period in periods],
             priors | numbers_in(estimator.priors),
-            changing=estimator.noise in ("auto", "changing"),
-            correlated=estimator.noise in ("auto", "correlated"),
+            changing=estimator.noise in ("auto", "changing") and not exact,
+            correlated=estimator.noise in ("auto", "correlated") and not exact,
         )
 
     @property

@@ -13,7 +13,8 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.features import choose_periods, recent_rows
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent, IntermittentKernel
+from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent
+from bayeswave.forecasting.intermittent_kernel import IntermittentKernel
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series, interpolate
-from bayeswave.core.timeaxis import calendar_periods, periods_in, step_seconds
+from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.changes import Swings, season_ramps
 from bayeswave.forecasting.sweep import GROUP_SHAPE, SWING_SHAPE, Data
@@ -41,20 +41,25 @@ WEIGHT_DECAY = 0.5
 
 
 def choose_periods(period: float | Sequence[float] | None, y: Series) -> tuple[float, ...]:
-    """The periods given; or those of the calendar that `y` covers 1.5 times; or else its own."""
+    """The periods given; or the calendar's that `y` covers 1.5 times; or, if it has none, y's."""
     if period is not None:
         return periods_in(period)
-    if step_seconds(y.index) is None:
-        values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
-        enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
-        return Lines(values).periods() if enough else ()
-    return tuple(p for p in calendar_periods(y.index) if p <= min(len(y) / 1.5, _LONGEST_PERIOD))
+    if calendar := calendar_periods(y.index):
+        return tuple(p for p in calendar if p <= min(len(y) / 1.5, _LONGEST_PERIOD))
+    values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
+    enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
+    return Lines(values).periods() if enough else ()
 
 
 def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:
     """The rows to learn from, beginning with an observed one."""
     rows = history or max(_LEAST_HISTORY, int(_PERIODS_OF_HISTORY * max(periods, default=0)))
     return slice(int(np.flatnonzero(~np.isnan(y.column))[-rows:][0]), None)
+
+
+def typical_step(values: Array) -> float:
+    """The mean absolute step between observed rows, or 1 for a constant."""
+    return float(np.mean(np.abs(np.diff(values[~np.isnan(values)])))) or 1.0
 
 
 def harmonics(periods: tuple[float, ...]) -> tuple[Array, Array, Array]:
@@ -128,7 +133,7 @@ class Design:
         values, time = np.log(y) if self.log else y, np.arange(len(y))
         seen = ~np.isnan(values)
         self.origin = float(values[seen][0])
-        self.unit = priors["scale"] or float(np.mean(np.abs(np.diff(values[seen])))) or 1.0
+        self.unit = priors["scale"] or typical_step(values)
         self.x_centre = x.mean(axis=0)
         self.x_unit = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         self.frequency, self.phase, waves = harmonics(periods)

@@ -7,7 +7,7 @@ import numpy as np
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.features import choose_periods, recent_rows
+from bayeswave.forecasting.features import choose_periods, recent_rows, typical_step
 from bayeswave.forecasting.holidays import holiday_columns
 from bayeswave.forecasting.kernel import ForecastKernel
 from bayeswave.forecasting.peaks import peak_columns
@@ -80,10 +80,9 @@ class History:
         spread = None if plan is None else plan.spread
         lit = self.lit(np.arange(len(self.y)))
         periods = self.periods if lit.all() else ()  # the amplitude is the whole season
-        start = 0 if rows is None else len(y) - rows
-        priors["slope_change"] *= _unseasonal_share(
-            (np.log(y) if scale == "log" else y)[start:], periods
-        )
+        start, values = 0 if rows is None else len(y) - rows, np.log(y) if scale == "log" else y
+        priors["scale"] = priors["scale"] or typical_step(values)
+        priors["slope_change"] *= _unseasonal_share(values[start:], periods)
         spread = None if spread is None else np.roll(spread, -start)
         index = self.y.index[lit][start:]
         return ForecastKernel(y[start:], x[lit][start:], periods, priors, scale, index, spread)

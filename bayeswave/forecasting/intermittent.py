@@ -1,4 +1,4 @@
-"""The model of counts, and of amounts that are often exactly zero: its data and its sampler.
+"""The model of counts, and of amounts that are often exactly zero.
 
 Whether a row is above zero, and its size if it is, each have a discounted mean of the past, which
 is drawn toward a long-run value. That is Croston's (1972) split, with a likelihood.
@@ -9,12 +9,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy import signal, special
 
-from bayeswave.core.typing import Array, State
-from bayeswave.inference.kernel import Kernel
+from bayeswave.core.typing import Array
 from bayeswave.spectra.phases import phase_means
 
 #: The share of its weight that the past keeps at each row.
@@ -22,7 +19,6 @@ DISCOUNTS = np.array([0.5, 0.7, 0.8, 0.87, 0.92, 0.96, 0.99])
 #: The lognormal priors (median, sd of the log) of the rows that the long-run values are worth, and
 #: of the sizes' Gamma shape. The long-run size has this sd about the data's mean.
 ANCHOR_PRIOR, SHAPE_PRIOR, SIZE_SD = (4.0, 1.5), (2.0, 1.5), 1.0
-_POSITIVE = ("chance", "size", "anchor", "shape")
 _SUREST = 1 - 1e-6
 
 
@@ -104,57 +100,3 @@ def _seasonal_index(values: Array, period: int) -> Array:
     between = counts @ (means - mean) ** 2 / (period - 1)
     kept = np.clip(1 - 2 * within / max(between, 1e-300), 0, 0.98)
     return 1 + kept * (means / mean - 1)
-
-
-class IntermittentKernel(Kernel):
-    """Metropolis steps on each of the five variables in turn."""
-
-    def __init__(self, data: Intermittent, index: pd.Index) -> None:
-        self.data, self.index, self.coords = data, index, {"row": data.seen}
-        self.dims = dict.fromkeys(("discount", *_POSITIVE), ())
-        self.log_medians = np.log([data.typical_size, ANCHOR_PRIOR[0], SHAPE_PRIOR[0]])
-
-    def model(self, distributions: Mapping[str, Any]) -> Any:
-        from bayeswave.forecasting.model import intermittent_model
-
-        return intermittent_model(self.data, distributions)
-
-    def start(self, rng: np.random.Generator) -> State:
-        medians = np.exp(self.log_medians + 0.3 * rng.standard_normal(3))
-        state = dict(zip(_POSITIVE, (rng.uniform(0.2, 0.8), *medians), strict=True))
-        return state | {"discount": rng.integers(len(DISCOUNTS))}
-
-    def step(self, state: State, rng: np.random.Generator) -> None:
-        current = self._log_posterior(state)
-        for name in self.dims:
-            # The posterior's sd lies between the prior's and one over the root of the rows.
-            factor = math.exp(
-                3 * len(self.data.seen) ** (-rng.random() / 2) * rng.standard_normal()
-            )
-            value = state[name] * factor
-            if name == "discount":
-                value = rng.integers(len(DISCOUNTS))
-            elif name == "chance":
-                value /= value + 1 - state[name]
-            proposed = self._log_posterior(state | {name: value})
-            if proposed - current > -rng.standard_exponential():
-                state[name], current = value, proposed
-
-    def _log_posterior(self, state: State) -> float:
-        """On the log odds of the chance, and on the logs of the other three."""
-        if not 0 < state["chance"] < 1:
-            return -np.inf
-        scores = np.log([state[name] for name in _POSITIVE[1:]]) - self.log_medians
-        scores /= SIZE_SD, ANCHOR_PRIOR[1], SHAPE_PRIOR[1]
-        prior = math.log(state["chance"] * (1 - state["chance"])) - scores @ scores / 2
-        return float(prior + self.data.log_likelihood(state).sum())
-
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        draws = {name: posterior[name].to_numpy() for name in self.dims}
-        sums = np.moveaxis(self.data.sums[draws["discount"], :, -1], -1, 0)
-        chance, size = self.data.expected(sums, np.array([len(self.index)]), draws)
-        return {"next mean": chance * (size + self.data.whole)}
-
-    @property
-    def labels(self) -> dict[str, tuple[str, Any]]:
-        return {"time": ("row", self.index[self.data.seen])}

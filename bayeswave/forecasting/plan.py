@@ -138,9 +138,8 @@ def _spread(values: Array, period: int) -> Array:
     steps = np.r_[np.nan, np.diff(interpolate(values))]
     steps[seen[-1] + 1 :] = np.nan
     steps[seen[0] + 1 : seen[-1] + 1] *= np.repeat(np.sqrt(np.diff(seen)), np.diff(seen))
-    sizes = phase_means(
-        np.abs(steps - phase_means(steps, period)[np.arange(len(steps)) % period]), period
-    )
+    # Against the step a period before, so that a season's slow change counts for nothing.
+    sizes = phase_means(np.abs(steps[period:] - steps[:-period]), period)
     low, high = np.quantile(sizes, [0.15, 0.97])
     if not high > _LEAST_SPREAD_RATIO * low:
         return np.ones(1)

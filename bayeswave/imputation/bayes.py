@@ -56,6 +56,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
     latent: Latent | None = None
     baseline_effects: Array | None = None
     steady_values: Array | None = None
+    widening: float = 1.0
 
     def change_probability(self) -> xr.DataArray:
         """The probability that the dependence changes at each row where the model lets it."""
@@ -103,7 +104,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return out
 
     def _column(self, rows: Array, column: int) -> Array:
-        """The model's values at some gaps of one column, with the error of its baseline."""
+        """The model's values at some gaps of one column, with the errors of what was settled."""
         kernel, effects = self._kernel, self.baseline_effects
         assert effects is not None
         gaps = np.searchsorted(kernel.gaps, rows * kernel.channels + column)
@@ -111,7 +112,9 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
             (self.sampling.total, len(effects))
         )
         # Centred, they widen the band and leave its middle alone.
-        return self._gap_values[:, gaps] + (errors - errors.mean(axis=0)) @ effects[:, gaps]
+        values = self._gap_values[:, gaps]
+        values = values + (self.widening - 1) * (values - values.mean(axis=0))
+        return values + (errors - errors.mean(axis=0)) @ effects[:, gaps]
 
     def _channel(self, column: Callable[[int], Array], rows: Array, p: int) -> Array:
         """One of the user's channels at these rows, from the model's values of any column there."""
@@ -195,6 +198,16 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return facts | self._sampling_facts()
 
 
+def _widening(kernel: ImputationKernel) -> float:
+    """The prior's centre was fitted to these rows, so it does worse in the gaps than on them.
+
+    The factor is the root of Akaike's final prediction error, for as many rows as are complete.
+    """
+    rows = len(kernel.x) * np.mean(~np.isnan(kernel.x)) ** 2
+    features = min(len(kernel.centring.whitener) - kernel.channels, rows / 3)
+    return float(np.sqrt((rows + features) / (rows - features)))
+
+
 def _steady_values(
     kernel: ImputationKernel, x: Series, latent: Latent, baseline: Baseline, sampling: Sampling
 ) -> Array | None:
@@ -236,6 +249,7 @@ def fit_bayes(
         return BayesianImputerFit(
             estimator=estimator, sampling=how, x=x, baseline=baseline, centring=centring,
             posterior=posterior, edit=edit, latent=latent, steady_values=steady,
+            widening=1.0 if "scale" in (estimator.priors or {}) else _widening(kernel),
             baseline_effects=baseline_effects(kernel.design, baseline, spread, filled),
         )  # fmt: skip
 

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from bayeswave.core.errors import InputError, UnevenTimesError
+from bayeswave.core.errors import InputError, SettingWarning, UnevenTimesError, warn
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import Series, as_series, as_uneven_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
+from bayeswave.shrinkage.averaging import Members
 from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
@@ -106,7 +107,7 @@ class Shrinkage(ShrinkageSettings):
         series, sites, layout = self._read(y)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
-            return fit_bayes(members_of(self, series, sites, layout), series, sampling, model)
+            return fit_bayes(self._members(series, sites, layout), series, sampling, model)
         if layout is not None:
             return fit_point_labelled(self, y, series, sampling)
         return fit_point(self, series, sampling)
@@ -129,7 +130,13 @@ class Shrinkage(ShrinkageSettings):
         """
         self._require_bayes("build")
         series, sites, layout = self._read(y)
-        return job_of(members_of(self, series, sites, layout), series).model()
+        return job_of(self._members(series, sites, layout), series).model()
+
+    def _members(self, series: Series, sites: Sites | None, layout: Layout | None) -> Members:
+        members = members_of(self, series, sites, layout)
+        if members.rows.kind == "white" and "noise_drift" in (self.priors or {}):
+            warn("priors['noise_drift'] has no effect with white noise.", SettingWarning)
+        return members
 
     def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:
         """The series; its places if they are uneven; and the layout of any coefficients given."""
@@ -157,8 +164,6 @@ class Shrinkage(ShrinkageSettings):
             wrong = (series.values < 0) | (np.nan_to_num(series.values) % 1 != 0)
             series.refuse(wrong, "is negative or not whole", "family='poisson' is for counts.")
         unused = {} if layout is None else dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED)
-        if self.noise == "white":
-            unused["noise_drift"] = "with white noise"
         self._warn_of_unused(unused)
         return series, sites, layout
 

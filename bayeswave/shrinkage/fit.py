@@ -48,7 +48,7 @@ class ShrinkageFit(Fit):
 
         Examples
         --------
-        >>> fit = bw.Shrinkage(method="universal").fit(np.arange(16.0))
+        >>> fit = bw.Shrinkage(method="fixed", threshold=0).fit(np.arange(16.0))
         >>> fit.signal(at=[7.5]).estimate.values.round(6)
         array([7.5])
         """

@@ -54,6 +54,8 @@ def positions_of(at: Any, index: pd.Index, regular: bool) -> tuple[pd.Index, Arr
     stamps = at if np.ndim(at) else [at]
     if isinstance(index, pd.PeriodIndex) and not isinstance(stamps, pd.PeriodIndex):
         stamps = pd.PeriodIndex(stamps, freq=index.freq)
+    elif isinstance(index, pd.DatetimeIndex) and any(isinstance(one, str) for one in stamps):
+        stamps = [pd.Timestamp(one) for one in stamps]
     stamps, clock = read_index(stamps, "at"), _clock(index, regular)
     if stamps.hasnans:
         raise InputError("at has a missing time. Leave it out.")

@@ -19,7 +19,7 @@ def fit(y, method="bayes", **settings):
 
 @methods
 def test_the_papers_two_cycles_are_recovered_unaided(method):
-    y, truth = bw.simulate.two_cycles(1024)
+    y, truth = bw.simulate.two_cycles()
     parts = fit(y, method=method).components().estimate
     for name in truth:
         assert np.corrcoef(parts.sel(component=name), truth[name])[0, 1] > 0.99
