@@ -40,6 +40,8 @@ from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites, between_places, positions_of
 from bayeswave.wavelets.layout import Layout, level_coordinates
 
+# What is removed from a series without noise is below this share of its sd, and has any pattern.
+_NO_NOISE = 1e-3
 _KINDS = {
     "white": "white: of one size, and without memory",
     "correlated": "correlated, so slow swings of its own size were not taken for signal",
@@ -171,6 +173,8 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
         """What was removed as noise, as a normal score at each row."""
         rows, sd = self._members.rows, self.noise_draws.mean(axis=(0, 1))
         scores = rows.y - self.estimate[rows.sites.cell]
+        if np.nanstd(scores) < _NO_NOISE * self.y.spread[0]:
+            return 0 * scores
         if self._noise_by_level:
             return scores / max(np.nanstd(scores), sd[0])
         shapes = {name: np.median(values) for name, values in self.noise_shapes.items()}
