@@ -12,7 +12,7 @@ def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
     rng, sites = np.random.default_rng(seed), ["coast", "hill", "plain"]
     packets = bw.nwpt(rng.normal(size=400), levels=4, boundary="causal")
     effect = xr.zeros_like(packets.isel(time=0, drop=True))
-    effect.loc[(3, 2)], effect.loc[(4, 13)] = 0.3, -0.2
+    effect.loc[{"packet": [(3, 2), (4, 13)]}] = 0.3, -0.2
     truth = {"level": xr.DataArray([1.5, 1.8, 2.2], {"site": sites}), "effect": effect}
     standardised = (packets - packets.mean("time")) / packets.std("time")
     y = rng.gamma(10, np.exp(truth["level"] + effect @ standardised) / 10)
