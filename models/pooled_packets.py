@@ -11,8 +11,8 @@ def fit(draws: int = 500, seed: int = 0) -> tuple[dict, dict]:
     """Return the estimates and the truth."""
     rng, sites = np.random.default_rng(seed), ["coast", "hill", "plain"]
     packets = bw.nwpt(rng.normal(size=400), levels=4, boundary="causal")
-    effect = xr.zeros_like(packets.isel(time=0, drop=True))
-    effect.loc[{"packet": [(3, 2), (4, 13)]}] = 0.3, -0.2
+    level, band = packets["level"], packets["band"]
+    effect = 0.3 * ((level == 3) & (band == 2)) - 0.2 * ((level == 4) & (band == 13))
     truth = {"level": xr.DataArray([1.5, 1.8, 2.2], {"site": sites}), "effect": effect}
     standardised = (packets - packets.mean("time")) / packets.std("time")
     y = rng.gamma(10, np.exp(truth["level"] + effect @ standardised) / 10)
