@@ -119,9 +119,11 @@ class _Bouts:
         self.bout, self.fold = np.cumsum(begins), np.full(len(self.codes), -1)
         for c in range(self.classes):
             numbers, which = np.unique(self.bout[self.codes == c], return_inverse=True)
-            # A class with a single bout can only be cut.
+            # Neighbouring bouts are held out together, so that a channel's slow drift counts
+            # against it. A class with a single bout can only be cut.
+            by_time = which * _FOLDS // len(numbers)
             parts = np.arange(len(which)) * _FOLDS // len(which)
-            self.fold[self.codes == c] = which % _FOLDS if len(numbers) > 1 else parts
+            self.fold[self.codes == c] = by_time if len(numbers) > 1 else parts
         self.labelled = np.flatnonzero(self.codes >= 0)
         self.typical = float(np.median(np.unique(self.bout[self.labelled], return_counts=True)[1]))
 
