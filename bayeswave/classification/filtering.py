@@ -71,7 +71,7 @@ class Predictive:
     def other_evidence(self, state: list[Array], rows: Array) -> Array:
         """The weighted sum over (row, class) of all but the dynamics. It moves the profiler on."""
         total = np.zeros((len(rows), len(self.freedom)))
-        if self.looks is not None and self.trust is not None:
+        if self.looks is not None and self.trust is not None and self.trust.any():
             for start in range(0, len(rows), _BLOCK):
                 own = rows[start : start + _BLOCK]
                 kinds = self.looks.evidence(own, self.looks.profiler.advance(state[3:], own))
