@@ -20,7 +20,7 @@ from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
-from bayeswave.spectra.phases import daylight
+from bayeswave.spectra.phases import daylight, whole_period
 
 # With this share of zeros, noise about a level no longer describes a series.
 _OFTEN_ZERO = 0.3
@@ -119,21 +119,15 @@ def suits_counts(estimator: ForecastSettings, y: Series, x: Series | None) -> bo
         return False
     if seen.min() < 0 or not _OFTEN_ZERO <= np.mean(seen == 0) < 1:
         return False
-    day = _whole_period(choose_periods(estimator.period, y))
+    day = whole_period(choose_periods(estimator.period, y))
     return not np.any(seen % 1) or len(daylight(y.column, day)) == 1
-
-
-def _whole_period(periods: tuple[float, ...]) -> int:
-    return int(periods[0]) if periods and periods[0] % 1 == 0 else 1
 
 
 def _job(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> Job:
     def kernel_of(scale: str) -> IntermittentKernel:
         own = y.rows(recent_rows(estimator.history, y, periods))
         whole = not np.any(np.nan_to_num(own.column) % 1)
-        return IntermittentKernel(
-            Intermittent(own.column, whole, _whole_period(periods)), own.index
-        )
+        return IntermittentKernel(Intermittent(own.column, whole, whole_period(periods)), own.index)
 
     return Job(estimator, [y, None], kernel_of, _MEMBER.copy)
 

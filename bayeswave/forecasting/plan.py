@@ -10,7 +10,7 @@ from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.features import HARMONICS
 from bayeswave.forecasting.peaks import find_peaks, peak_columns
-from bayeswave.spectra.phases import daylight, phase_means
+from bayeswave.spectra.phases import daylight, phase_means, whole_period
 from bayeswave.wavelets.thresholds import robust_sd
 
 # A step of so many sds is no ordinary noise: a Student-t(6) makes one in about 2,000 rows.
@@ -53,7 +53,7 @@ class Plan:
     @classmethod
     def of(cls, y: Array, x: Array, periods: tuple[float, ...]) -> "Plan":
         """From the values, and the covariates over (row, covariate)."""
-        day = int(periods[0]) if periods and periods[0] % 1 == 0 else 1
+        day = whole_period(periods)
         amplitude, none = daylight(y, day), np.zeros(0, dtype=np.int64)
         if len(amplitude) > 1:
             rows = np.flatnonzero(_is_lit(amplitude, np.arange(len(y))))

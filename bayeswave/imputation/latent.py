@@ -13,7 +13,7 @@ from bayeswave.imputation import links
 from bayeswave.imputation.links import Link
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel, circular_channels
 from bayeswave.spectra.baseline import Baseline, fit_baseline
-from bayeswave.spectra.phases import phase_means
+from bayeswave.spectra.phases import phase_means, whole_period
 
 # A lone value is a fault if it lies beyond nearly all the others by so many times their range.
 _WILD, _NEARLY_ALL = 2.0, 0.99
@@ -138,8 +138,8 @@ def _time_of_day(estimator: ImputerSettings, x: Series) -> int:
     periods = (
         calendar_periods(x.index) if estimator.period is None else periods_in(estimator.period)
     )
-    usable = periods and periods[0] % 1 == 0 and len(x) >= _LEAST_DAYS * periods[0]
-    return int(periods[0]) if usable else 1
+    day = whole_period(periods)
+    return day if len(x) >= _LEAST_DAYS * day else 1
 
 
 def _wild(x: Array) -> Array:
