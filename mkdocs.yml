@@ -20,6 +20,7 @@ nav:
   - Quickstart: index.md
   - Jobs:
       - packet-regression.md
+      - wind.md
       - shrinkage.md
       - decomposition.md
       - transfer.md

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from bayeswave.forecasting import backtest as backtest
     from bayeswave.imputation import Imputer as Imputer
     from bayeswave.io.reading import read_series as read_series
+    from bayeswave.io.resampling import speed_and_direction as speed_and_direction
     from bayeswave.io.resampling import to_hourly as to_hourly
+    from bayeswave.io.resampling import to_means as to_means
     from bayeswave.loading import load as load
     from bayeswave.local_spectrum import LocalSpectrum as LocalSpectrum
     from bayeswave.packet_regression import PacketRegression as PacketRegression
@@ -59,7 +61,7 @@ _NAMES = {
     "core.limits": ("memory_limit",),
     "loading": ("load",),
     "parallel": ("fit_many",),
-    "io.resampling": ("to_hourly",),
+    "io.resampling": ("speed_and_direction", "to_hourly", "to_means"),
     "io.reading": ("read_series",),
     "forecasting": ("Forecaster", "backtest"),
     "imputation": ("Imputer",),

@@ -19,6 +19,7 @@ from bayeswave.core.stack import posterior_of
 from bayeswave.core.summary import Summary
 from bayeswave.forecasting.backtesting import Backtest
 from bayeswave.inference.mixture import Member
+from bayeswave.packet_regression.resource import WindResource
 from bayeswave.parallel import ManyFits
 from tests.contract import CASES, stamped
 from tests.helpers import interpreted, model_values
@@ -60,7 +61,7 @@ def public_api():
                 api |= members(name, value)
     for path in sorted(SAVED.glob("*.nc")):
         api |= members(path.stem, bw.load(path))
-    for result in (Backtest, ManyFits, Member, Summary):
+    for result in (Backtest, ManyFits, Member, Summary, WindResource):
         own = {*vars(result), *inspect.get_annotations(result)}
         api |= {f"{result.__name__}.{key}": [] for key in own if not key.startswith("_")}
         api |= {k: v for k, v in members(result.__name__, result) if k in api}

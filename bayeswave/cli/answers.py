@@ -1,8 +1,9 @@
 """Results as the tables and sentences that commands write."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,14 +15,30 @@ from bayeswave.core.timeaxis import describe_stamp
 
 
 @dataclass(frozen=True)
+class Section:
+    """A part of a report: paragraphs, tables by caption, and the functions that draw its plots."""
+
+    title: str
+    sentences: Sequence[str] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    plots: Sequence[Callable[[], Any]] = ()
+
+
+@dataclass(frozen=True)
 class Answer:
-    """A fit, its answer as a table, the functions that draw it, and more to say about it."""
+    """A fit, its answer as a table, the functions that draw it, and more to say about it.
+
+    `sections` holds a job's own answer, trust and detail, in place of its findings and plots.
+    `files` are further files by name, each with the function that writes it.
+    """
 
     fit: Any
     table: pd.DataFrame
     plots: Sequence[Callable[[], Any]]
     findings: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    sections: tuple[Sequence[Section], Sequence[Section], Sequence[Section]] | None = None
+    files: Mapping[str, Callable[[Path], Any]] = field(default_factory=dict)
 
 
 def as_table(answer: xr.Dataset, across: str | None = None) -> pd.DataFrame:

@@ -17,8 +17,10 @@ from bayeswave.cli.options import (
     Columns,
     File,
     Method,
+    Pairing,
     Reading,
     Running,
+    Site,
     Wavelet,
     with_shared_options,
 )
@@ -124,29 +126,25 @@ def decompose(
 def regress(
     file: File,
     reference_file: Annotated[
-        Path | None, typer.Argument(help="The reference's own file, if it has one.")
+        list[Path] | None,
+        typer.Argument(help="The reference's own file, if it has one; or one for each node."),
     ] = None,
     column: Annotated[str | None, Option(help="The target, such as the mast's speed.")] = None,
-    reference: Annotated[
-        list[str] | None, Option(help="A reference column; repeat for more.")
-    ] = None,
-    direction: Annotated[str | None, Option(help="The reference's direction in degrees.")] = None,
     method: Annotated[
         str, Option(help="bayes or stepwise; or by sector: ols, robust, variance_ratio.")
     ] = "bayes",
     family: Annotated[
         str, Option(help="gamma, normal, student, poisson, negative_binomial or bernoulli.")
     ] = "gamma",
-    hourly: Annotated[
-        bool, Option("--hourly", help="Average shorter steps into hours first.")
-    ] = False,
     *,
+    pairing: Pairing,
+    site: Site,
     reading: Reading,
     running: Running,
 ) -> None:
     """Predict a mast's wind, or any target, from a longer reference series."""
-    _jobs().regress(
-        file, reference_file, column, reference, direction, hourly, reading, running, method, family
+    import_module("bayeswave.cli.regression").regress(
+        file, reference_file or [], column, method, family, pairing, site, reading, running
     )
 
 

@@ -1,6 +1,5 @@
 """Applying a saved fit to new data."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +7,9 @@ import pandas as pd
 
 import bayeswave as bw
 from bayeswave.cli import output
-from bayeswave.cli.answers import Answer, as_table, classified, forecasted
-from bayeswave.cli.options import Reading, Running
+from bayeswave.cli.answers import classified, forecasted
+from bayeswave.cli.assessment import FILES, assessed
+from bayeswave.cli.options import Reading, Running, Site
 from bayeswave.cli.tables import read, several
 from bayeswave.core.errors import InputError
 
@@ -45,13 +45,8 @@ def apply_fit(
         trained = fit.records.inputs
         x = inputs(trained.x, columns)
         degrees = inputs(trained.direction, [direction] if direction else None)
-        mean = fit.long_term_mean(x, degrees, prob=running.prob)
-        note = (
-            f"The mean over the new data is {mean.estimate:.4g} (P50 "
-            f"{mean.p50:.4g}, P90 {mean.p90:.4g})."
-        )
-        plots = [partial(fit.plot, x, degrees, prob=running.prob)]
-        answer = Answer(fit, as_table(fit.predict(x, degrees, prob=running.prob)), plots, [note])
+        output.check_destination(running, with_fit=False, others=FILES)
+        answer = assessed(fit, fit.records.new_inputs(x, degrees), running.prob, Site(), None, None)
     elif isinstance(estimator, bw.DynamicClassifier):
         answer = classified(fit, inputs(fit.training.signals[0], columns))
     elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayeswave.core.atomic import replacing
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.datasets import nyc_wind
 from bayeswave.packet_regression import PacketRegression, SectorRegression
 
@@ -32,7 +33,8 @@ def run_demo(out: Path, seed: int) -> None:
     scores = {}
     for name, one in (("Bayesian packets", fit), ("12-sector regression", sectors)):
         answer = one.predict(x, direction).to_dataframe()[test]
-        mean = one.long_term_mean(x.where(test), direction)
+        with caught_warnings():  # the mean of just these hours is meant, and not that of a year
+            mean = one.long_term_mean(x.where(test), direction)
         inside = y[test].between(answer["lower"], answer["upper"])
         scores[name] = {
             "MSE": f"{np.mean((answer['estimate'] - y[test]) ** 2):.3f}",

@@ -44,49 +44,6 @@ def decompose(
     )
 
 
-def regress(
-    file: Path,
-    reference_file: Path | None,
-    column: str | None,
-    reference: list[str] | None,
-    direction: str | None,
-    hourly: bool,
-    reading: Reading,
-    running: Running,
-    method: str,
-    family: str,
-) -> None:
-    by_sector = method in ("ols", "robust", "variance_ratio")
-    estimator = (
-        bw.SectorRegression(method=method)
-        if by_sector
-        else bw.PacketRegression(method=method, family=family)
-    )
-    other = None if reference_file is None else read(reference_file, reading)
-
-    def arguments(table: pd.DataFrame) -> dict[str, Any]:
-        y = one(table, column, [*(reference or []), direction] if other is None else [])
-        source, taken = (table, [y.name, direction]) if other is None else (other, [direction])
-        x = several(source, reference) if reference else one(source, None, taken, "--reference")
-        degrees = None if direction is None else one(source, direction)
-        if hourly:
-            y, x = bw.to_hourly(y), bw.to_hourly(x)
-            degrees = None if degrees is None else bw.to_hourly(degrees, directions=[degrees.name])
-        return {"x": x, "y": y, "direction": degrees}
-
-    def answer(fit: Any, _: Any) -> Answer:
-        inputs = fit.records.inputs
-        plots = [partial(fit.plot, prob=running.prob)]
-        plots += (
-            [] if by_sector else [fit.plot_inclusion, fit.plot_waveforms, fit.plot_distribution]
-        )
-        return Answer(
-            fit, as_table(fit.predict(inputs.x, inputs.direction, prob=running.prob)), plots
-        )
-
-    output.run(estimator, _read(file, reading, running, None), arguments, answer, running)
-
-
 def transfer(
     file: Path,
     column: str | None,

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 _FILE, _RUN = "Reading the file", "Running"
+_PAIR, _SITE = "The reference", "The wind assessment"
 File = Annotated[Path, typer.Argument(help="A CSV, text, xlsx, Parquet or netCDF file.")]
 Column = Annotated[str | None, typer.Option(help="The column to use, if there are several.")]
 Columns = Annotated[
@@ -60,10 +61,66 @@ class Running:
     scheduler: Annotated[str | None, _option("A Dask scheduler's address, for --by.", _RUN)] = None
 
 
+@dataclass(frozen=True)
+class Pairing:
+    """Which columns make a regression's reference, and how it is put on the target's clock."""
+
+    reference: Annotated[
+        list[str] | None, _option("A reference column; repeat for more.", _PAIR)
+    ] = None
+    direction: Annotated[str | None, _option("The reference's direction in degrees.", _PAIR)] = None
+    u: Annotated[
+        str | None, _option("The eastward wind, in place of speed and direction.", _PAIR, "--u")
+    ] = None
+    v: Annotated[str | None, _option("The northward wind.", _PAIR, "--v")] = None
+    covariate: Annotated[
+        list[str] | None, _option("A column that is no speed, such as temperature.", _PAIR)
+    ] = None
+    reference_timezone: Annotated[
+        list[str] | None, _option("The zone of the reference's file; repeat for each.", _PAIR)
+    ] = None
+    hourly: Annotated[
+        bool, _option("Average shorter steps into hours first.", _PAIR, "--hourly")
+    ] = False
+    average: Annotated[str | None, _option("Average into an hour, day or month first.", _PAIR)] = (
+        None
+    )
+    stamps: Annotated[
+        str, _option("The target's stamps mark each interval's start or end.", _PAIR)
+    ] = "start"
+    reference_stamps: Annotated[str, _option("The same for the reference's file.", _PAIR)] = "start"
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a wind assessment knows of the site, and keeps of its data."""
+
+    units: Annotated[str | None, _option("The target's units, if its file gives none.", _SITE)] = (
+        None
+    )
+    power_curve: Annotated[
+        Path | None, _option("A file of speed and power, for energy.", _SITE)
+    ] = None
+    site_direction: Annotated[str | None, _option("The mast's own vane, for the rose.", _SITE)] = (
+        None
+    )
+    sectors: Annotated[int, _option("How many sectors of direction.", _SITE, min=1)] = 12
+    height: Annotated[
+        float, _option("The anemometer's height in metres, for the .tab file.", _SITE)
+    ] = 0.0
+    latitude: Annotated[float, _option("The mast's latitude, for the .tab file.", _SITE)] = 0.0
+    longitude: Annotated[float, _option("The mast's longitude, for the .tab file.", _SITE)] = 0.0
+    keep_suspect: Annotated[
+        bool, _option("Keep readings that look frozen, or like codes.", _SITE, "--keep-suspect")
+    ] = False
+
+
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show a parameter of type `Reading` or `Running` to Typer as the options that it holds."""
+    """Show a dataclass parameter, such as `Reading`, to Typer as the options that it holds."""
     parameters = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in parameters if p.annotation in (Reading, Running)}
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if is_dataclass(p.annotation)
+    }
     shown = [p for p in parameters if p.name not in groups] + [
         inspect.Parameter(
             field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type

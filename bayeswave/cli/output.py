@@ -3,7 +3,7 @@
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -22,14 +22,14 @@ from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
 
 
-def check_destination(running: Running, with_fit: bool = True) -> None:
+def check_destination(running: Running, with_fit: bool = True, others: Sequence[str] = ()) -> None:
     """Refuse, before any work, to replace output without --force."""
     check_prob(running.prob)
     if running.scheduler and not running.by:
         raise InputError("--scheduler spreads many series over a cluster, so it needs --by.")
     if running.out.exists() and not running.out.is_dir():
         raise InputError(f"--out {running.out} is a file. Give a folder.")
-    names = ["answer.csv", "report.html", *["fits" if running.by else "fit.nc"] * with_fit]
+    names = ["answer.csv", "report.html", *["fits" if running.by else "fit.nc"] * with_fit, *others]
     existing = [running.out / name for name in names if (running.out / name).exists()]
     if existing and not running.force:
         raise InputError(
@@ -55,9 +55,10 @@ def run(
     if running.by is None:
         with warnings.catch_warnings(record=True) as caught:
             found = answer(estimator.fit(**arguments(table), **fit_options(running)), table)
-        for item in caught:
-            warn(str(item.message))
-        write({None: replace(found, warnings=[str(item.message) for item in caught])}, {}, running)
+        said_once = list(dict.fromkeys(str(item.message) for item in caught))
+        for message in said_once:
+            warn(message)
+        write({None: replace(found, warnings=said_once)}, {}, running)
         return
     key = find_column(table, running.by)
     if table[key].isna().any():
@@ -112,13 +113,15 @@ def write(
     with ExitStack() as stack:
         for name, text in texts.items():
             stack.enter_context(replacing(out / name)).write_text(text, encoding="utf-8")
-        for i, (name, answer) in enumerate(answers.items() if with_fit else (), 1):
-            safe = re.sub(r"[^\w.-]", "_", str(name))[:60]
-            answer.fit.save(
-                stack.enter_context(
-                    replacing(out / ("fit.nc" if single else f"fits/{i}-{safe}.nc"))
+        for i, (name, answer) in enumerate(answers.items(), 1):
+            stem = f"fits/{i}-" + re.sub(r"[^\w.-]", "_", str(name))[:60]
+            for file, write_to in answer.files.items():
+                write_to(
+                    stack.enter_context(replacing(out / (file if single else f"{stem}-{file}")))
                 )
-            )
+            if with_fit:
+                path = out / ("fit.nc" if single else f"{stem}.nc")
+                answer.fit.save(stack.enter_context(replacing(path)))
     for name, answer in list(answers.items())[:SHOWN]:
         print(*([] if single else [f"\n{name}"]), answer.fit.summary(), *answer.findings, sep="\n")
     print(f"Wrote the answer and its report to {out}", file=sys.stderr)

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayeswave.core.limits import check_memory
+from bayeswave.core.priors import numbers_in
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -16,6 +17,7 @@ from bayeswave.inference.checks import Check
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.packet_regression.checks import check_regression
 from bayeswave.packet_regression.features import Design
@@ -28,10 +30,15 @@ from bayeswave.packet_regression.kernel import (
 )
 from bayeswave.packet_regression.pilot import settle
 from bayeswave.packet_regression.records import Records
-from bayeswave.packet_regression.response import GammaResponse, StudentResponse
+from bayeswave.packet_regression.response import GammaResponse, Response, StudentResponse
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.setup import PacketSetup
 from bayeswave.samplers.families import FAMILIES, pointwise
+
+# A hundred draws add a hundredth of the coefficients' variance to a prediction's error.
+_BRIEF: dict[str, Any] = {
+    "draws": 100, "tune": 40, "chains": 1, "thin": 1, "engine": "direct", "progress": False,
+}  # fmt: skip
 
 
 @storable
@@ -59,6 +66,13 @@ class BayesianPacketFit(PacketFit, BayesianFit):
     @property
     def _precision(self) -> Array:
         return precision_of(self.posterior) * np.ones(self.sampling.shape)
+
+    def _refitted(self, records: Records) -> PacketFit:
+        estimator = replace(self.estimator, priors=numbers_in(self.estimator.priors))
+        design, response, setup = settle(estimator, records)
+        brief = replace(self.sampling, **_BRIEF)
+        posterior = sample(PacketKernel(records, design, response, setup), brief, "Validating")
+        return _fit_from(estimator, brief, records, (design, response, setup), posterior, None)
 
     def _data_groups(self, kernel: PacketKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         values = self._log_likelihood(np.arange(self.sampling.total).reshape(self.sampling.shape))
@@ -126,17 +140,29 @@ def fit_bayes(
     estimator: PacketSettings, records: Records, sampling: Sampling, model: Any = None
 ) -> PacketFit:
     """Settle the response, the design and the weight, then sample."""
-    design, response, setup = settle(estimator, records)
-    kernel = PacketKernel(records, design, response, setup)
+    settled = settle(estimator, records)
+    kernel = PacketKernel(records, *settled)
     edit = Job(estimator, records, lambda: kernel).edit(model)
 
     def attempt(how: Sampling) -> BayesianPacketFit:
-        posterior, learned = sample(kernel, how, "Selecting packets", edit=edit), response
-        if isinstance(response, StudentResponse):
-            learned = replace(response, freedom=float(np.median(freedom_of(posterior))))
-        return BayesianPacketFit(
-            estimator=estimator, sampling=how, records=records, design=design, response=learned,
-            setup=setup, posterior=posterior, edit=edit,
-        )  # fmt: skip
+        posterior = sample(kernel, how, "Selecting packets", edit=edit)
+        return _fit_from(estimator, how, records, settled, posterior, edit)
 
     return until_converged(attempt, sampling)
+
+
+def _fit_from(
+    estimator: PacketSettings,
+    sampling: Sampling,
+    records: Records,
+    settled: tuple[Design, Response, PacketSetup],
+    posterior: xr.Dataset,
+    edit: Edit | None,
+) -> BayesianPacketFit:
+    design, response, setup = settled
+    if isinstance(response, StudentResponse):
+        response = replace(response, freedom=float(np.median(freedom_of(posterior))))
+    return BayesianPacketFit(
+        estimator=estimator, sampling=sampling, records=records, design=design, response=response,
+        setup=setup, posterior=posterior, edit=edit,
+    )  # fmt: skip

@@ -8,12 +8,25 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.results import KeepDraws, summarize
-from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.climate import Year, is_dated, year_fractions
+from bayeswave.packet_regression.streams import spacing
 
-HOURS_A_YEAR = 8766.0
 #: The prior sd of the residuals' yearly cycle, as a share of the residual sd.
 SEASONAL_BIAS = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """The variances of a long-term mean residual, from slow drift and from unseen seasons."""
+
+    slow: float
+    seasonal: float
+    scores: Array
+
+    def sd(self, known: float = 0.0) -> float:
+        """Beyond the variance `known`, which the coefficients' posterior already carries."""
+        return float(np.sqrt(max(self.slow - known, 0) + self.seasonal))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +38,7 @@ class Campaign:
 
     @cached_property
     def power_law(self) -> tuple[float, float]:
-        """(c, b) such that the mean of m residuals has variance c m^b.
+        """(c, b) such that the mean over m rows has variance c m^b.
 
         The Haar wavelet variance of the three longest scales that the campaign measures well is
         continued to the scales that it cannot measure. White noise has b = -1.
@@ -40,14 +53,23 @@ class Campaign:
             return 0.0, -1.0
         levels, logs = np.arange(1, len(variances) + 1)[-3:], np.log2(variances[-3:])
         slope = float(np.clip(np.polyfit(levels, logs, 1)[0], -1.0, -0.5))
-        return float(2 ** (logs.mean() + slope * (1 - levels.mean())) / (1 - 2**slope)), slope
+        size = 2 ** (logs.mean() + slope * (1 - levels.mean())) / (1 - 2**slope)
+        # The levels count measurements, of which m rows hold fewer than m if they are sparse.
+        return float(size * spacing(self.residuals) ** -slope), slope
+
+    @property
+    def sampling_variance(self) -> float:
+        """The variance of the mean of sparse residuals about that of all rows among them."""
+        seen = self.residuals[~np.isnan(self.residuals)]
+        unseen_share = 1 - 1 / spacing(self.residuals)
+        return float(np.mean(np.diff(seen) ** 2) / 2 * unseen_share / len(seen))
 
     def drift_variance(self, index: pd.Index, rows: Array) -> float:
         """The variance of the mean residual over `rows`, less the campaign's, under that law."""
         (size, slope), trained = self.power_law, np.flatnonzero(~np.isnan(self.residuals))
         start = _rows_between(self.index, index)
         if start is None:
-            return size * (len(trained) ** slope + len(rows) ** slope)
+            return size * ((len(trained) * spacing(self.residuals)) ** slope + len(rows) ** slope)
         # Fractional Gaussian noise: its running sum has the variogram c |k|^(b + 2).
         places, jumps = [], []
         for at, sign in ((trained, -1.0), (rows + start, 1.0)):
@@ -61,25 +83,29 @@ class Campaign:
             0.0, -size / 2 * float(jump @ np.abs(place[:, None] - place) ** (slope + 2) @ jump)
         )
 
-    def seasonal_variance(self, index: pd.Index, rows: Array, seasonal_bias: float) -> float:
+    def seasonal_variance(
+        self, index: pd.Index, rows: Array, seasonal_bias: float, balanced: bool = False
+    ) -> float:
         """The variance of a random yearly cycle's mean over `rows`, less its mean in the campaign.
 
-        The cycle has two harmonics, the second of half the size.
+        The cycle has two harmonics, the second of half the size. Its `balanced` mean is zero.
         """
-        trained = _year_fractions(self.index)[~np.isnan(self.residuals)]
-        wanted = _year_fractions(index)[rows]
-        alike = _dated(index) == _dated(self.index)
+        trained = year_fractions(self.index)[~np.isnan(self.residuals)]
+        wanted = year_fractions(index)[rows]
+        alike = is_dated(index) == is_dated(self.index)
         total = 0.0
         for k, size in ((1, 1.0), (2, 0.5)):
             here, there = (np.mean(np.exp(2j * np.pi * k * at)) for at in (trained, wanted))
+            there *= not balanced
             apart = abs(here - there) ** 2 if alike else abs(here) ** 2 + abs(there) ** 2
             total += size**2 * apart
         return float(total * seasonal_bias**2 * np.nanvar(self.residuals))
 
-    def bias_sd(self, index: pd.Index, rows: Array, seasonal_bias: float, known: float) -> float:
-        """The sd of the mean residual over `rows` of `index`, beyond the variance `known`."""
-        slow = max(self.drift_variance(index, rows) - known, 0)
-        return float(np.sqrt(slow + self.seasonal_variance(index, rows, seasonal_bias)))
+    def bias(self, year: Year, seasonal_bias: float, balanced: bool, scores: Array) -> Bias:
+        """The mean residual over the rows seen in `year`, drawn by standard normal `scores`."""
+        rows = np.flatnonzero(year.seen)
+        slow = max(self.drift_variance(year.index, rows), self.sampling_variance)
+        return Bias(slow, self.seasonal_variance(year.index, rows, seasonal_bias, balanced), scores)
 
 
 def long_term_result(
@@ -100,10 +126,6 @@ def long_term_facts(answer: xr.Dataset) -> dict[str, str]:
     }
 
 
-def _dated(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
 def _rows_between(first: pd.Index, second: pd.Index) -> float | None:
     """How many steps the second index starts after the first, if the two can be compared."""
     if isinstance(first, pd.PeriodIndex) and isinstance(second, pd.PeriodIndex):
@@ -112,13 +134,3 @@ def _rows_between(first: pd.Index, second: pd.Index) -> float | None:
         return float((second[0] - first[0]) / (first[-1] - first[0]) * (len(first) - 1))
     except (TypeError, ValueError):
         return None
-
-
-def _year_fractions(index: pd.Index) -> Array:
-    """Time in years. Rows without dates are taken for hours."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return np.asarray(index.day_of_year + index.hour / 24) / 365.25
-    first = index[0] if isinstance(index, pd.RangeIndex) and index.step == 1 else 0
-    return (first + np.arange(len(index))) / (steps_per_year(index) or HOURS_A_YEAR)

@@ -32,8 +32,11 @@ class PacketRegression(PacketSettings):
     wavelet, levels
         The packets. By default 5 levels for ``bayes`` and 9 for ``stepwise``, if the data allow.
     speeds
-        Whether the inputs are speeds, which cannot be negative and enter ``bayes`` as logarithms.
-        By default those with a direction are, and for a Gamma those that are rarely negative.
+        Whether the inputs are speeds, or the names of those that are. A speed cannot be negative,
+        and enters ``bayes`` as a logarithm. By default those with a direction are, and for a Gamma
+        others that look like them. The rest, such as temperature, enter as they are.
+    keep_suspect
+        Keep readings that look like codes for missing, or like a frozen or iced sensor.
     calm
         The target's speed below which readings mean calm. By default, just under its least
         positive reading, if it has zeros.
@@ -41,6 +44,11 @@ class PacketRegression(PacketSettings):
         (``bayes``) How many packets the prior expects in the model.
     harmonics
         (``bayes``) How many harmonics of the direction to use.
+    surface
+        (``bayes``) Whether to add a smooth surface over the wind vector, given 500 rows.
+    calendar
+        (``bayes``) Whether to add the hour of the day, given two weeks of dated rows; and the time
+        of year, given ten months.
     offset, shift
         (``bayes``) What is added to a speed before its logarithm is taken, and to a Gamma target.
         Both are chosen from the data; ``shift=0`` gives a plain Gamma.
@@ -49,8 +57,8 @@ class PacketRegression(PacketSettings):
         independent; 1 turns the tempering off.
     priors
         (``bayes``) Numbers for `intercept_mean`, `intercept_sd`, `input_sd`, `direction_scale`,
-        `packet_scale`, `shape` and `sigma`, on the scale of the linear predictor; or a PyMC
-        distribution for any variable of the model.
+        `surface_scale`, `calendar_scale`, `packet_scale`, `shape` and `sigma`, on the scale of the
+        linear predictor; or a PyMC distribution for any variable of the model.
     screen, transform, significance
         (``stepwise``) The share of best-correlated packets to keep; what to do to the coefficients
         first (``"identity"``, ``"abs"``, ``"square"``, ``"sqrt"``, or ``"log"`` of the square);
@@ -92,7 +100,8 @@ class PacketRegression(PacketSettings):
         y
             The target.
         direction
-            Degrees from 0 to 360: for the first reference series, or for each.
+            Degrees from 0 to 360, for each of the first reference series. Without it, columns of
+            `x` named as wind components, such as u100 and v100, give the speed and direction.
         model
             A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
             of the estimator's own.
@@ -125,7 +134,7 @@ class PacketRegression(PacketSettings):
         return build_model(self, self._read(x, y, direction))
 
     def _read(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None) -> Records:
-        records = read_records(x, y, direction, self.family, self.speeds)
+        records = read_records(x, y, direction, self.family, self.speeds, self.keep_suspect)
         if self.causal and records.inputs.labels and records.inputs.labels.boundary != "causal":
             raise InputError(
                 "causal=True, but the coefficients in x look ahead. Transform the series with "
@@ -142,9 +151,11 @@ class PacketRegression(PacketSettings):
         unused |= dict.fromkeys({"shape", "sigma"} - {DISPERSION.get(self.family, "")}, by_family)
         if records.inputs.labels is not None:
             reason = "on coefficients that are already transformed"
-            unused |= dict.fromkeys(["wavelet", "levels", "speeds", "input_sd"], reason)
+            unused |= dict.fromkeys(["wavelet", "levels", "speeds", "input_sd", "calendar"], reason)
         if records.inputs.direction is None:
-            unused |= dict.fromkeys(["harmonics", "direction_scale"], "without a direction")
+            unused |= dict.fromkeys(
+                ["harmonics", "direction_scale", "surface", "surface_scale"], "without a direction"
+            )
         if not records.speeds.any():
             unused["offset"] = "when no input is a speed"
         return unused

@@ -1,4 +1,4 @@
-"""The columns of the Bayesian regression: direction terms, the inputs, and their packets."""
+"""The columns of the Bayesian regression: smooth terms, the inputs, and their packets."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.packet_regression.streams import bridge, memory, packets_at
+from bayeswave.packet_regression.terms import Calendar, Surface, harmonics_of, running_mean
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.packets import period_of, whole_tree
 
@@ -30,6 +31,9 @@ class Columns(Protocol):
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
         """The labels of the packets, which are the last columns."""
+
+    def turning(self, inputs: Inputs) -> slice:
+        """The columns that rest on the direction."""
 
 
 def choose_depth(
@@ -113,10 +117,12 @@ def _label_packets(sources: list[str], phases: tuple[str, ...], levels: int) -> 
 @storable
 @dataclass(frozen=True, eq=False)
 class Design:
-    """How inputs become standardised columns: intercept, direction terms, inputs, packets.
+    """How inputs become standardised columns: intercept, smooth terms, inputs, packets.
 
     A speed enters as log(1 + speed / offset); other inputs have NaN for an offset and enter as they
-    are. With a direction, that log speed also gives an east and a north component.
+    are. With a direction, that log speed also gives an east and a north component. The smooth
+    terms take the direction of the wind's running mean over `smoothing` rows. `speed_sd` is that of
+    the first input, if it is a speed.
     """
 
     wavelet: WaveletLike
@@ -127,17 +133,22 @@ class Design:
     memory: Array | None = None
     centre: Array | None = None
     scale: Array | None = None
+    smoothing: float = 0.0
+    surface: Surface | None = None
+    calendar: Calendar | None = None
+    speed_sd: float | None = None
 
     def trained(self, records: Records) -> "Design":
         """Learn how to fill gaps and standardise from the training rows, and from no others."""
         rows = records.rows
         span = np.concatenate(self._streams(records.inputs))[:, rows[0] : rows[-1] + 1]
-        design = replace(self, memory=memory(span))
+        speed_sd = float(np.nanstd(span[0])) if records.speeds[0] else None
+        design = replace(self, memory=memory(span), speed_sd=speed_sd)
         columns = training_columns(design, records)
         centre, scale = columns.mean(axis=1), columns.std(axis=1)
-        # Direction terms keep their natural size, so that a narrow range of directions in training
+        # Smooth terms keep their natural size, so that a narrow range of directions in training
         # does not make them explode elsewhere.
-        terms = 1 + len(self.direction_terms(records.inputs))
+        terms = 1 + sum(map(len, design.smooth_terms(records.inputs).values()))
         scale[:terms], centre[0] = 1.0, 0.0
         flat = scale <= 1e-12 * np.abs(columns).max(axis=1)
         return replace(design, centre=centre, scale=np.where(flat, np.inf, scale))
@@ -148,12 +159,22 @@ class Design:
         phases = ("trailing",) if self.causal else ("centred", "trailing")
         return Packets(self.wavelet, self.levels, self.causal, phases)
 
-    def direction_terms(self, inputs: Inputs) -> list[str]:
-        """The names of the direction terms."""
+    def smooth_terms(self, inputs: Inputs) -> dict[str, list[str]]:
+        """The names of the terms in each group that has any. A group shares one prior variance."""
         pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
         waves = [f"{f}{k}" for k in range(1, self.harmonics + 1) for f in ("cos", "sin")]
         names = [f"{name}.{wave}" for name in inputs.x.names[:pairs] for wave in waves]
-        return names + [f"{name}*speed" for name in names]
+        calendar = self._calendar_terms(inputs.x.index[:1], np.zeros(1), np.zeros((len(names), 1)))
+        groups = {
+            "direction": names + [f"{name}*speed" for name in names],
+            "surface": self.surface.names if self.surface else [],
+            "calendar": list(calendar),
+        }
+        return {group: terms for group, terms in groups.items() if terms}
+
+    def turning(self, inputs: Inputs) -> slice:
+        groups = self.smooth_terms(inputs)
+        return slice(1, 1 + sum(len(groups.get(name, ())) for name in ("direction", "surface")))
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
         names = inputs.x.names
@@ -163,37 +184,66 @@ class Design:
 
     def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
         assert self.memory is not None
-        sources, waves = self._streams(inputs)
-        bridged = [
-            bridge(stream, mean, correlation, self.causal)
-            for stream, mean, correlation in zip([*sources, *waves], *self.memory, strict=True)
-        ]
-        filled, shares = (np.array(part) for part in zip(*bridged, strict=True))
-        count = len(self.offsets)
-        sources, waves = filled[: len(sources)], filled[len(sources) :]
+        streams = self._streams(inputs)
+        shares = np.empty(streams[0].shape)
+        for i, stream in enumerate(stream for part in streams for stream in part):
+            stream[:], share = bridge(stream, self.memory[0, i], self.memory[1, i], self.causal)
+            shares[i : i + 1] = share
+        (sources, waves, surface), count = streams, len(self.offsets)
         paired = np.arange(len(waves)) // max(2 * self.harmonics, 1)
         speeds = sources[paired] / np.maximum(self.memory[0, paired, None], 1e-12) - 1
+        calendar = self._calendar_terms(inputs.x.index, sources[0] - self.memory[0, 0], waves)
         themselves = sources[: len(inputs.plain_names)]
-        plain = np.vstack([np.ones(len(inputs.x)), waves, waves * speeds, themselves])
+        plain = [
+            np.ones(len(inputs.x)),
+            *waves,
+            *waves * speeds,
+            *surface,
+            *calendar.values(),
+            *themselves,
+        ]
         turning = shares[count : len(sources)].sum(axis=0) / max(len(sources) - count, 1)
         unknown = np.array([shares[:count].mean(axis=0), turning])
         for stretch, packets in self.packets.in_stretches(inputs, sources, rows, len(plain)):
-            block = np.vstack([plain[:, stretch], *packets])
+            block = np.vstack([*(column[stretch] for column in plain), *packets])
             if self.centre is not None and self.scale is not None:
-                block = (block - self.centre[:, None]) / self.scale[:, None]
+                block -= self.centre[:, None]
+                block /= self.scale[:, None]
             yield stretch, block, unknown[:, stretch]
 
-    def _streams(self, inputs: Inputs) -> tuple[Array, Array]:
-        """The series that packets are taken of, and the harmonics of the directions."""
-        x = inputs.x.values.T
+    def _calendar_terms(self, index: pd.Index, speed: Array, waves: Array) -> dict[str, Array]:
+        if self.calendar is None:
+            return {}
+        return self.calendar.terms(
+            index, speed / self.speed_sd if self.speed_sd else None, waves[:2]
+        )
+
+    def _streams(self, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """The series that packets are taken of, the directions' harmonics, and the surface."""
+        x, sides = inputs.x.values.T, "behind" if self.causal else "both"
         levels = [
             row if np.isnan(offset) else np.log1p(row / offset)
             for row, offset in zip(x, self.offsets, strict=True)
         ]
-        vectors, waves = [], []
+        vectors, waves, surface = [], [], []
         for i, degrees in enumerate([] if inputs.direction is None else inputs.direction.values.T):
             angle, calm = np.radians(degrees), x[i] == 0
-            vectors += [np.where(calm, 0, levels[i] * f(angle)) for f in (np.sin, np.cos)]
-            for k in range(1, self.harmonics + 1):
-                waves += [np.where(calm, 0, f(k * angle)) for f in (np.cos, np.sin)]
-        return np.array(levels + vectors), np.array(waves).reshape(-1, x.shape[1])
+            unit = [np.where(calm, 0, f(angle)) for f in (np.sin, np.cos)]
+            vectors += [levels[i] * part for part in unit]
+            east, north = (running_mean(x[i] * part, self.smoothing, sides) for part in unit)
+            if self.smoothing:
+                angle, calm = (
+                    np.arctan2(east, north),
+                    np.hypot(east, north) < 1e-9 * self.offsets[i],
+                )
+            waves += [
+                np.where(calm, 0, w) for w in harmonics_of(angle, self.harmonics, "").values()
+            ]
+            if i == 0 and self.surface:
+                surface = self.surface.streams(east, north, x[0], self.causal)
+        rows = x.shape[1]
+        return (
+            np.array(levels + vectors),
+            np.reshape(waves, (-1, rows)),
+            np.reshape(surface, (-1, rows)),
+        )

@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy.signal import lfilter
-from scipy.sparse import csr_array
 
-from bayeswave.core.checks import check_count, check_number, check_prob
-from bayeswave.core.fit import Fit
+from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.results import KeepDraws, chosen_draws, result, time_coordinate
@@ -22,21 +19,26 @@ from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign, reporting
 from bayeswave.packet_regression.averaging import EtaHistogram
 from bayeswave.packet_regression.features import Columns, training_columns
-from bayeswave.packet_regression.records import Inputs, Records
+from bayeswave.packet_regression.persistence import Noise, Persistence
+from bayeswave.packet_regression.records import Inputs
 from bayeswave.packet_regression.response import NormalResponse, Response, expected
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.streams import lag_one
+from bayeswave.packet_regression.wind import WindFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# So many rows know a draw's departure from the mean to a few percent of that departure.
+_SAMPLED_ROWS = 15_000
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PacketFit(Fit):
+class PacketFit(WindFit):
     """A fitted `PacketRegression`."""
 
     estimator: PacketSettings
-    records: Records
     design: Columns
     response: Response
 
@@ -61,9 +63,10 @@ class PacketFit(Fit):
     ) -> xr.Dataset:
         """The predictive distribution of the target at every row of `x`.
 
-        Where an input has a gap, the interval widens. With `keep_draws`, each draw is a whole path
-        with the residuals' serial correlation. For ``family="bernoulli"`` all of this describes
-        the probability of a 1.
+        The `estimate` is each row's mean, which varies less than the target: for energy, use
+        `long_term_series`. Where an input has a gap, the interval widens. With `keep_draws`, each
+        draw is a whole path with the residuals' serial correlation. For ``family="bernoulli"`` all
+        of this describes the probability of a 1.
         """
         inputs = self.records.new_inputs(x, direction)
         return self._answer(inputs, self.response.predictive, prob, keep_draws, seed, noise=True)
@@ -85,42 +88,6 @@ class PacketFit(Fit):
 
         return self._answer(inputs, describe, prob, keep_draws, seed, noise=False)
 
-    def long_term_mean(
-        self,
-        x: SeriesLike,
-        direction: SeriesLike | None = None,
-        *,
-        power: int = 1,
-        seasonal_bias: float = campaign.SEASONAL_BIAS,
-        prob: float = 0.9,
-        keep_draws: KeepDraws = False,
-        seed: Seed = None,
-    ) -> xr.Dataset:
-        """The target's mean over the rows at which `x` is observed.
-
-        Its uncertainty covers the coefficients, slow drift in the residuals, and the seasons that
-        the training did not see.
-
-        Parameters
-        ----------
-        power
-            3 gives the mean cubed speed, to which wind power is proportional.
-        seasonal_bias
-            The prior sd of a yearly cycle in the residuals, as a share of their sd. 0 turns it off.
-
-        Returns
-        -------
-        xarray.Dataset
-            `estimate`, `sd`, `lower` and `upper`; and `p50`, `p75`, `p90` and `p99`, the values
-            exceeded with those probabilities.
-        """
-        check_count("power", power)
-        check_number("seasonal_bias", seasonal_bias, at_least=0)
-        check_prob(prob)
-        draws = self._long_term(self.records.new_inputs(x, direction), power, seasonal_bias, seed)
-        units = self.records.y.units if power == 1 else None
-        return campaign.long_term_result(draws, prob, keep_draws, units)
-
     def packets(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The candidate packets, most probable first.
 
@@ -141,22 +108,6 @@ class PacketFit(Fit):
     def summary(self) -> Summary:
         """The data, the long-term mean over all of the `x` given to `fit`, and the packets."""
         return self._summary
-
-    def plot(
-        self,
-        x: SeriesLike | None = None,
-        direction: SeriesLike | None = None,
-        y: SeriesLike | None = None,
-        *,
-        prob: float = 0.9,
-        ax: Any = None,
-    ) -> "Figure":
-        """The prediction with its band, and `y` if given. By default, the end of the training."""
-        from bayeswave.packet_regression import plots
-
-        inputs, observed, shown = self.records.to_show(x, direction, y)
-        answer = self._answer(inputs, self.response.predictive, prob, False, None, noise=True)
-        return plots.prediction(answer, observed, shown, self.records.y.label, ax)
 
     def plot_inclusion(self, *, ax: Any = None) -> "Figure":
         """The probability that each packet is in the model, over time scale and frequency."""
@@ -196,14 +147,13 @@ class PacketFit(Fit):
 
     @cached_property
     def _summary(self) -> Summary:
-        draws = self._long_term(self.records.inputs, 1, campaign.SEASONAL_BIAS, None)
         facts = {
             "family": self.estimator.family,
             **reporting.data_facts(self.records),
-            **campaign.long_term_facts(campaign.long_term_result(draws, 0.9, False, None)),
+            **self._long_term_facts(),
         }
         findings = reporting.in_words(self.packets(), self.records.inputs.x.index)
-        return self._summary_of(facts, findings)
+        return self._summary_of(facts, [*self._data_cautions(), *findings])
 
     @cached_property
     def _pooled(self) -> Array:
@@ -223,13 +173,40 @@ class PacketFit(Fit):
         """The variance of eta that the inputs and the direction explain, and the residuals."""
         columns, mean = training_columns(self.design, self.records), self._moments[0]
         eta, rows = mean @ columns, self.records.rows
-        terms = len(mean) - len(self.design.packet_table(self.records.inputs))
-        turning = slice(1, terms - len(self.records.inputs.plain_names))
+        turning = self.design.turning(self.records.inputs)
         explained = np.array([eta.var(), (mean[turning] @ columns[turning]).var()])
         residuals = np.full(len(self.records.y), np.nan)
         fitted = self.response.moment(eta, float(self._precision.mean()))
         residuals[rows] = self.records.y.column[rows] - fitted
         return explained, campaign.Campaign(residuals, self.records.y.index)
+
+    @property
+    def _campaign(self) -> campaign.Campaign:
+        return self._training[1]
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        if isinstance(self.response, NormalResponse):
+            return -np.inf, np.inf
+        return 0.0, 1.0 if self.estimator.family == "bernoulli" else np.inf
+
+    @cached_property
+    def _persistence(self) -> Persistence:
+        residuals = self._campaign.residuals
+        if self.records.preparation is None:  # fits of the first release have one AR(1)
+            return Persistence(np.clip([lag_one(residuals)], 0, 0.99), np.ones(1))
+        return Persistence.of(residuals)
+
+    def _seen(self, inputs: Inputs) -> Array:
+        # A temperature alone does not make a row of the wind's reference.
+        telling = self.records.speeds | ~self.records.speeds.any()
+        return ~np.isnan(inputs.x.values[:, telling]).all(axis=1)
+
+    def _predicted(self, inputs: Inputs, prob: float = 0.9) -> xr.Dataset:
+        return self._answer(inputs, self.response.predictive, prob, False, None, noise=True)
+
+    def _simulated(self, inputs: Inputs, seed: Seed, chosen: Array) -> Array:
+        return self._paths(inputs, seed, True, chosen)
 
     def _blocks(self, inputs: Inputs) -> Iterator[tuple[slice, Array, Array]]:
         """Stretches of rows, their columns, and the variance that gaps add to eta."""
@@ -263,42 +240,48 @@ class PacketFit(Fit):
         return result(["time"], coords, estimate, spread, prob=prob, draws=draws, units=units)
 
     def _paths(self, inputs: Inputs, seed: Seed, noise: bool, chosen: Array) -> Array:
-        """Draws over (chain, draw, time). Noise is tied together by a Gaussian AR(1) copula."""
+        """Draws over (chain, draw, time). Noise is tied together by a Gaussian copula."""
         coefficients, precision = self._pooled[chosen], self._precision.ravel()[chosen][..., None]
         shape = coefficients.shape[:2]
         remedy = "Give keep_draws a smaller number, or predict fewer rows at a time"
         check_memory(precision.size * len(inputs.x), "The draws of every row", remedy)
         rng, out = self.sampling.rng("paths", seed), np.empty((len(inputs.x), *shape))
-        rho = float(np.clip(lag_one(self._training[1].residuals), 0, 0.99))
-        state = rho * rng.standard_normal((1, *shape, 2))
+        memory = self._persistence
+        # The first series stands for what gaps in the inputs hide, the others for the residuals.
+        scores_of = Noise(np.append(memory.lag_one, memory.correlations), shape, rng).next
         for rows, columns, unknown in self._blocks(inputs):
             for start in range(0, columns.shape[1], 256):
                 part = slice(start, start + 256)
                 eta = np.tensordot(columns[:, part], coefficients, (0, 2))
-                shocks = np.sqrt(1 - rho**2) * rng.standard_normal((*eta.shape, 2))
-                scores, state = lfilter([1.0], [1.0, -rho], shocks, axis=0, zi=state)
+                scores = scores_of(len(eta))
                 eta += np.sqrt(unknown[part, None, None]) * scores[..., 0]
                 out[rows][part] = (
-                    self.response.quantile(eta, precision[..., 0], scores[..., 1])
+                    self.response.quantile(
+                        eta, precision[..., 0], scores[..., 1:] @ np.sqrt(memory.shares)
+                    )
                     if noise
                     else self.response.moment(eta, precision[..., 0])
                 )
         return np.moveaxis(out, 0, -1)
 
-    def _long_term(self, inputs: Inputs, power: int, seasonal_bias: float, seed: Seed) -> Array:
-        """Draws of the mean of y to a power, over (chain, draw)."""
-        observed = ~np.isnan(inputs.x.values).all(axis=1)
-        centre = self._moments[0]
-        spans = [centre @ columns for _, columns, _ in self._blocks(inputs)]
-        histogram = EtaHistogram(np.concatenate(spans)[observed], csr_array(self._pooled))
+    def _mean_draws(
+        self, inputs: Inputs, weights: Array, power: int, unseen: campaign.Bias
+    ) -> tuple[Array, Array]:
+        counted, precision = weights > 0, self._precision.ravel()
+        typical = np.concatenate([self._moments[0] @ part for _, part, _ in self._blocks(inputs)])
+        histogram = EtaHistogram(typical[counted], self._pooled)
+        # Every row counts at the mean coefficients, and a sample tells how the draws differ.
+        exact = self.records.preparation is None or counted.sum() <= _SAMPLED_ROWS
+        share = 1.0 if exact else _SAMPLED_ROWS / counted.sum()
+        sampled = weights * (self.sampling.rng("rows").random(len(weights)) < share)
+        sampled /= sampled.sum()
         for rows, columns, _ in self._blocks(inputs):
-            histogram.add(columns[:, observed[rows]])
-        precision = self._precision.ravel()
+            histogram.add(columns[:, sampled[rows] > 0], sampled[rows][sampled[rows] > 0])
+        histogram.add_to_all(typical[counted], (weights - sampled)[counted])
         means = histogram.mean_of(lambda eta: self.response.moment(eta, precision[:, None]))
         # The coefficients already carry the part of the campaign's error that has a short memory.
-        residuals = self._training[1]
-        sd = residuals.bias_sd(inputs.x.index, np.flatnonzero(observed), seasonal_bias, means.var())
-        bias = sd * self.sampling.rng("bias", seed).standard_normal(len(means))
+        sd = unseen.sd(known=means.var())
+        bias = sd * unseen.scores
         if isinstance(self.response, NormalResponse):
             moments = histogram.mean_of(
                 lambda eta: self.response.moment(eta + bias[:, None], precision[:, None], power)
@@ -315,4 +298,5 @@ class PacketFit(Fit):
                 )
             )
             moments = moments * np.exp(power * (bias / means.mean() - relative**2 / 2))
-        return moments.reshape(self._precision.shape)
+        expected = self.response.moment(typical, float(precision.mean()), power)
+        return moments.reshape(self._precision.shape), expected

@@ -16,6 +16,7 @@ from bayeswave.packet_regression.setup import (
     DISPERSION,
     FREEDOM_PRIOR,
     LOG_PRECISION_SD,
+    SMOOTH_DIMS,
     PacketSetup,
     Regressors,
 )
@@ -27,7 +28,7 @@ _WATCHED_ROWS = 24
 
 
 class PacketKernel(Kernel):
-    """Informed selection of packets, then the dispersion and the two learned variances."""
+    """Informed selection of packets, then the dispersion and the learned variances."""
 
     def __init__(
         self, records: Records, design: Design, response: Response, setup: PacketSetup
@@ -35,8 +36,8 @@ class PacketKernel(Kernel):
         self.x = Regressors(records, design, setup.expected_model_size)
         self.response, self.setup, self.coords = response, setup, self.x.coords
         dims: dict[str, tuple[str, ...]] = {"intercept": ()}
-        if self.coords["term"]:
-            dims |= {"direction_variance": (), "direction_effect": ("term",)}
+        for group in self.x.smooth:
+            dims |= {f"{group}_variance": (), f"{group}_effect": (SMOOTH_DIMS[group],)}
         if self.coords["input"]:
             dims |= {"input_included": ("input",), "input_slab": ("input",)}
         dims |= {"packet_variance": (), "packet_included": ("packet",), "packet_slab": ("packet",)}
@@ -71,7 +72,7 @@ class PacketKernel(Kernel):
         priors, x = self.setup.priors, self.x
         sd = np.full(len(x.columns), priors["intercept_sd"])
         sd[x.inputs] = priors["input_sd"]
-        for name, part in (("direction", x.terms), ("packet", x.packets)):
+        for name, part in (*x.smooth.items(), ("packet", x.packets)):
             sd[part] = (state or {}).get(f"{name}_variance", priors[f"{name}_scale"] ** 2) ** 0.5
         return sd
 
@@ -89,7 +90,8 @@ class PacketKernel(Kernel):
         included = np.ones(len(x.columns), dtype=bool)
         included[x.inputs] = state.get("input_included", [])
         included[x.packets] = state["packet_included"]
-        parts = (state.get(name, []) for name in ("direction_effect", "input_slab", "packet_slab"))
+        names = *(f"{group}_effect" for group in x.smooth), "input_slab", "packet_slab"
+        parts = (state.get(name, []) for name in names)
         values = np.concatenate([[state["intercept"] - mean], *parts])
         precision, freedom = float(precision_of(state)), float(freedom_of(state))
         eta = self.selector.step(
@@ -105,11 +107,9 @@ class PacketKernel(Kernel):
         if self.setup.family in DISPERSION:
             precision, freedom = self._move_noise(eta, precision, freedom, rng)
         # Slabs that are switched off are integrated out here, and then drawn afresh.
-        for name, part in (("direction", x.terms), ("packet", x.packets)):
-            if f"{name}_variance" in self.dims:
-                used, (shape, rate) = values[part][included[part]], self.setup.variance_prior(name)
-                shape, rate = shape + len(used) / 2, rate + used @ used / 2
-                state[f"{name}_variance"] = rate / rng.gamma(shape)
+        for name, part in (*x.smooth.items(), ("packet", x.packets)):
+            used, (shape, rate) = values[part][included[part]], self.setup.variance_prior(name)
+            state[f"{name}_variance"] = (rate + used @ used / 2) / rng.gamma(shape + len(used) / 2)
         values = np.where(included, values, self.prior_sd(state) * rng.standard_normal(len(values)))
         self._write(state, included, values, precision, freedom)
 
@@ -160,7 +160,7 @@ class PacketKernel(Kernel):
         self, state: State, included: Array, values: Array, precision: float, freedom: float
     ) -> None:
         state["intercept"] = values[0] + self.setup.priors["intercept_mean"]
-        state["direction_effect"] = values[self.x.terms]
+        state.update({f"{group}_effect": values[part] for group, part in self.x.smooth.items()})
         for name, part in (("input", self.x.inputs), ("packet", self.x.packets)):
             state[f"{name}_included"] = included[part].astype("i1")
             state[f"{name}_slab"] = values[part]
@@ -170,8 +170,8 @@ class PacketKernel(Kernel):
 
 def coefficients_of(posterior: xr.Dataset) -> Array:
     """Every column's coefficient, over (chain, draw, column)."""
-    turning = [posterior["direction_effect"]] if "direction_effect" in posterior else []
-    parts = [part.to_numpy() for part in (*turning, *_effects(posterior).values())]
+    smooth = [posterior[name] for group in SMOOTH_DIMS if (name := f"{group}_effect") in posterior]
+    parts = [part.to_numpy() for part in (*smooth, *_effects(posterior).values())]
     return np.concatenate([posterior["intercept"].to_numpy()[..., None], *parts], axis=2)
 
 

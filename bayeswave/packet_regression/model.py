@@ -16,6 +16,7 @@ from bayeswave.packet_regression.setup import (
     FREEDOM_PRIOR,
     INPUT_INCLUSION,
     LOG_PRECISION_SD,
+    SMOOTH_DIMS,
     PacketSetup,
     Regressors,
 )
@@ -35,16 +36,16 @@ _LIKELIHOODS: dict[str, Any] = {
 def packet_model(
     x: Regressors, response: Response, setup: PacketSetup, distributions: Mapping[str, Any]
 ) -> Any:
-    """eta = intercept + direction terms + some of the inputs + a few packets."""
+    """eta = intercept + direction, surface and calendar terms + some inputs + a few packets."""
     priors = setup.priors
     with new_model(x.coords, distributions) as model:
         eta = pm.Normal("intercept", priors["intercept_mean"], priors["intercept_sd"])
         claim(eta)
-        if x.coords["term"]:
-            variance = pm.InverseGamma("direction_variance", *setup.variance_prior("direction"))
-            turning = pm.Normal("direction_effect", 0, variance**0.5, dims="term")
-            claim(turning)
-            eta += sparse_product(turning, x.columns[x.terms])
+        for group, columns in x.smooth.items():
+            variance = pm.InverseGamma(f"{group}_variance", *setup.variance_prior(group))
+            effect = pm.Normal(f"{group}_effect", 0, variance**0.5, dims=SMOOTH_DIMS[group])
+            claim(effect)
+            eta += sparse_product(effect, x.columns[columns])
         if x.coords["input"]:
             inputs = spike_and_slab("input", INPUT_INCLUSION, priors["input_sd"], "input")
             eta += sparse_product(inputs, x.columns[x.inputs])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayeswave.core.priors import numbers_in
+from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.features import Design, choose_depth, training_columns
 from bayeswave.packet_regression.kernel import PacketKernel
@@ -18,7 +19,8 @@ from bayeswave.packet_regression.response import (
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.setup import PacketSetup
 from bayeswave.packet_regression.stepwise import screen
-from bayeswave.packet_regression.streams import lag_one
+from bayeswave.packet_regression.streams import lag_one, successive
+from bayeswave.packet_regression.terms import Calendar, Surface
 from bayeswave.samplers.families import (
     FAMILIES,
     GAMMA,
@@ -38,14 +40,44 @@ _LEAST_OFFSET = 0.3
 _PRICE_OF_A_SHIFT = 4.0
 # Given coefficients have no plain inputs beside them, so the shift is chosen on their best few.
 _PROFILED_PACKETS = 6
+# An hour's direction at one site is a noisy guide to another's, so this running mean is tried.
+_SMOOTHING_HOURS = 1.5
+# The surface has 45 terms, which fewer rows cannot inform.
+_ROWS_FOR_A_SURFACE = 500
 
 
 def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Response, PacketSetup]:
     """All that is fixed before sampling. It is the same at every call."""
     design, response = _choose_scales(estimator, records)
     levels = choose_depth(estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2)
-    design = replace(design, levels=levels).trained(records)
+    design = replace(_with_smooth_terms(estimator, records, design, response), levels=levels)
+    design = design.trained(records)
     return design, response, _pilot(estimator, records, design, response)
+
+
+def _with_smooth_terms(
+    estimator: PacketSettings, records: Records, design: Design, response: Response
+) -> Design:
+    """Add the calendar and the surface, and smooth the direction if that fits better."""
+    inputs, rows = records.inputs, records.rows
+    calendar = None
+    if estimator.calendar and inputs.labels is None:
+        calendar = Calendar.of(inputs.x.index, rows)
+    if inputs.direction is None or not records.speeds[0] or estimator.harmonics == 0:
+        return replace(design, calendar=calendar)
+    linked = response.link(records.y.column[rows])
+
+    def misfit(option: Design) -> float:
+        columns = training_columns(option.trained(records), records).T
+        return float(np.var(linked - columns @ np.linalg.lstsq(columns, linked, rcond=1e-8)[0]))
+
+    smoothing = _SMOOTHING_HOURS * 3600 / (step_seconds(inputs.x.index) or 3600)
+    if smoothing >= 0.5 and records.speeds[: len(inputs.direction.channels)].all():
+        design = min(design, replace(design, smoothing=smoothing), key=misfit)
+    surface = None
+    if estimator.surface and len(rows) >= _ROWS_FOR_A_SURFACE:
+        surface = Surface(float(np.sqrt(np.mean(inputs.x.column[rows] ** 2) / 2)))
+    return replace(design, surface=surface, calendar=calendar)
 
 
 def _choose_scales(estimator: PacketSettings, records: Records) -> tuple[Design, Response]:
@@ -109,6 +141,8 @@ def _pilot(
         "intercept_sd": 2 * spread,
         "input_sd": spread,
         "direction_scale": 0.2 * spread,
+        "surface_scale": 0.2 * spread,
+        "calendar_scale": 0.1 * spread,
         "packet_scale": 0.2 * spread,
         "shape": 2 / spread**2,
         "sigma": 0.7 * spread,
@@ -125,7 +159,7 @@ def _pilot(
     if estimator.likelihood_weight is None:
         residuals = np.full(len(records.y), np.nan)
         residuals[records.rows] = selector.data.score
-        rho = np.clip(lag_one(residuals), 0, 0.98)
+        rho = np.clip(lag_one(successive(residuals)), 0, 0.98)
         weight = float((1 - rho) / (1 + rho))
         selector, precision, size = selector.weighted(weight).settled(
             sd, precision, priors["intercept_mean"]

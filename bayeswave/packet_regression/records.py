@@ -1,6 +1,7 @@
 """The reference series, its direction and the target, checked and on one time axis."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,14 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.packet_regression import pairing, sensors
+from bayeswave.packet_regression.agreement import agreement_checks
+from bayeswave.packet_regression.data_checks import DataCheck, warn_of
 from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
 
 _MIN_ROWS = 24
+# A campaign of a year, with some months lost, has only so many monthly means.
+_MIN_MONTHS = 8
 # No wind is this many times the speed that one hour in fifty exceeds.
 _ABSURD = 10
 # Two weeks of hours.
@@ -44,6 +50,28 @@ class Inputs:
         assert target is not None
         return onto(target, self.x)
 
+    def vane(self, degrees: SeriesLike) -> Array:
+        """A mast's own directions on this index, without the stretches in which it was stuck."""
+        series = replace(self.beside(degrees), argument="site_direction")
+        series = _directions(series, self.x)
+        series.require_rows(_MIN_ROWS, "a wind rose")
+        series, check = sensors.screened_vane(series)
+        warn_of([check])
+        return series.column
+
+
+@storable
+@dataclass(frozen=True)
+class Preparation:
+    """What was done to the reference in training, and so is done to any other.
+
+    `components` names its pairs of u and v. `step` is the day or month it was averaged into.
+    """
+
+    components: tuple[tuple[str, str], ...]
+    step: str | None
+    keep_suspect: bool
+
 
 @storable
 @dataclass(frozen=True, eq=False)
@@ -51,11 +79,14 @@ class Records:
     """Training data. `y` lies on the index of the inputs, with gaps where it was not measured.
 
     `ceilings` holds the largest credible value of each input that is a speed, and NaN for others.
+    Fits of the first release have no `preparation` and no `checks`.
     """
 
     inputs: Inputs
     y: Series
     ceilings: Array
+    preparation: Preparation | None = None
+    checks: tuple[DataCheck, ...] = ()
 
     @property
     def speeds(self) -> Array:
@@ -77,16 +108,35 @@ class Records:
         inputs = self.new_inputs(x, direction)
         return inputs, None if y is None else inputs.beside(y), slice(None)
 
+    def measured_at(self, inputs: Inputs) -> Array:
+        """The target at the rows of other inputs; NaN where it is not known to be measured."""
+        if inputs is self.inputs:
+            return self.y.column
+        own, wanted = self.y.index, inputs.x.index
+        stamped = self.inputs.x.stamped and inputs.x.stamped
+        same = np.array_equal(inputs.x.values, self.inputs.x.values, equal_nan=True)
+        rows = own.get_indexer(wanted) if stamped or same else np.full(len(wanted), -1)
+        return np.where(rows >= 0, self.y.column[rows], np.nan)
+
+    def campaign(self) -> "Records":
+        """The stretch in which the target was measured, with a margin for the packets."""
+        first, last = self.rows[[0, -1]]
+        rows, inputs = slice(max(first - _SHOWN_ROWS, 0), last + 1 + _SHOWN_ROWS), self.inputs
+        direction = inputs.direction and inputs.direction.rows(rows)
+        inputs = replace(inputs, x=inputs.x.rows(rows), direction=direction)
+        return replace(self, inputs=inputs, y=self.y.rows(rows))
+
+    def without(self, rows: Array) -> "Records":
+        """The same, with the target hidden at these rows."""
+        values = self.y.column.copy()
+        values[rows] = np.nan
+        return replace(self, y=self.y.with_values(values))
+
     def new_inputs(self, x: SeriesLike, direction: SeriesLike | None) -> Inputs:
-        """Check inputs to predict from against those of the training."""
-        trained = self.inputs.direction
-        if (direction is None) != (trained is None):
-            raise InputError(
-                "direction was given, but the fit was trained without one. Leave it out."
-                if trained is None
-                else "direction is missing, and the fit was trained with one. Give it too."
-            )
-        labels = self.inputs.labels
+        """Check inputs to predict from against those of the training, and prepare them alike."""
+        trained, labels, prepared = self.inputs.direction, self.inputs.labels, self.preparation
+        if x is self.inputs.x and direction is trained:
+            return self.inputs
         if labels is not None:
             x = _as_table(*read_columns(x, "x", like=labels))
         elif is_labelled(x):
@@ -96,16 +146,35 @@ class Records:
         series, degrees = read_together(("x", x), ("direction", direction))
         if series is None:
             raise InputError("x is None. Give the reference series to predict from.")
+        if prepared and prepared.components and degrees is None:
+            series, degrees = pairing.from_components(series, prepared.components)
+        if (degrees is None) != (trained is None):
+            raise InputError(
+                "direction was given, but the fit was trained without one. Leave it out."
+                if trained is None
+                else "direction is missing, and the fit was trained with one. Give it too."
+            )
+        if prepared and prepared.step and pairing.is_finer(series, prepared.step):
+            degrees = degrees and _directions(degrees, series)
+            series, degrees = _averaged(series, degrees, prepared.step)
         series = _without_absurd(like_training(series, self.inputs.x), self.ceilings)
         series.require_rows(1, "a prediction")
         _refuse_negative(series, self.speeds)
         if degrees is not None and trained is not None:
             degrees = _directions(like_training(degrees, trained), series)
+        if prepared and not prepared.keep_suspect:
+            series, degrees, found = sensors.screened_reference(series, degrees, self.speeds, False)
+            warn_of([check for check in found if check not in self.checks])
         return Inputs(series, degrees, labels)
 
 
 def read_records(
-    x: SeriesLike, y: SeriesLike, direction: SeriesLike | None, family: str, speeds: bool | None
+    x: SeriesLike,
+    y: SeriesLike,
+    direction: SeriesLike | None,
+    family: str,
+    speeds: bool | Sequence[str] | None,
+    keep_suspect: bool = False,
 ) -> Records:
     """Check training data. With ``speeds=None``, decide from the data which inputs are speeds."""
     labels = None
@@ -121,42 +190,70 @@ def read_records(
         raise InputError("x and y are both needed: give the reference series and the target.")
     if len(target.channels) != 1:
         raise InputError(f"y has {len(target.channels)} columns, but must be one series.")
+    least = _MIN_MONTHS if pairing.step_name(target.index) == "month" else _MIN_ROWS
     for one in (series, target):
-        one.require_rows(_MIN_ROWS, "a regression")
-    flags = np.full(len(series.channels), bool(speeds))
-    if speeds is None and family == "gamma":
-        # A few negative values are faults in a speed; many make a signed quantity.
-        negative = np.sum(series.values < 0, axis=0) / np.sum(~np.isnan(series.values), axis=0)
-        flags = (negative < 0.1) | (np.nanmax(series.values, axis=0) <= 0)
+        one.require_rows(least, "a regression")
+        one.require_squarable()
+    components: tuple[tuple[str, str], ...] = ()
     if degrees is not None:
         degrees.require_rows(1, "a regression")
         degrees = _directions(degrees, series)
-        flags[: len(degrees.channels)] |= speeds is None
+    elif family == "gamma" and speeds in (None, True):
+        components = pairing.component_pairs(series)
+        if components:
+            series, degrees = pairing.from_components(series, components)
+    wind = degrees is not None and family == "gamma"
+    flags = pairing.which_are_speeds(
+        series, len(degrees.channels) if degrees else 0, family, speeds
+    )
     _refuse_negative(series, flags)
-    target = _check_target(onto(target, series), family, degrees is not None)
+    series, degrees, checks = sensors.screened_reference(series, degrees, flags, keep_suspect)
+    step = None if labels else pairing.step_of_means(series, target)
+    if step is not None:
+        checks.append(pairing.means_check(series, target, step))
+        series, degrees = _averaged(series, degrees, step)
+        target = pairing.at_starts(target, step, series)
+    target = _check_target(pairing.target_on(target, series), family)
     ceilings = np.where(flags, _ceilings(series), np.nan)
-    records = Records(Inputs(_without_absurd(series, ceilings), degrees, labels), target, ceilings)
+    series = _without_absurd(series, ceilings)
+    if family == "gamma" and not np.isnan(target.values).all():
+        target = _without_absurd(target, _ceilings(target)) if wind else target
+        target, found = sensors.screened_target(target, series, wind, keep_suspect)
+        checks = [*found, *checks]
+    preparation = Preparation(components, step, keep_suspect)
+    records = Records(Inputs(series, degrees, labels), target, ceilings, preparation)
+    warn_of(checks)
+    _require_overlap(records, least)
+    found = agreement_checks(series, target, flags, wind) if family == "gamma" else []
+    warn_of(found)
+    return replace(records, checks=(*checks, *found))
+
+
+def _require_overlap(records: Records, least: int) -> None:
     rows = records.rows
-    if len(rows) < _MIN_ROWS:
+    if len(rows) < least:
         raise InputError(
             f"x and y are both observed in too few rows: {len(rows)} overlap, and a regression "
-            f"needs {_MIN_ROWS}. Give stretches with more overlap in time."
+            f"needs {least}. Give stretches with more overlap in time."
         )
-    for one in (records.inputs.x, target):
-        one.require_squarable()
+    for one in (records.inputs.x, records.y):
         shared = np.full_like(one.values, np.nan)
         shared[rows] = one.values[rows]
         # Some packets of a series that varies may well be constant.
-        if one is target or labels is None or not one.with_values(shared).spread.any():
+        given = one is not records.y and records.inputs.labels is not None
+        if not given or not one.with_values(shared).spread.any():
             one.with_values(shared).require_variation()
-    return records
+
+
+def _averaged(x: Series, direction: Series | None, step: str) -> tuple[Series, Series | None]:
+    return pairing.averaged(x, step), direction and pairing.averaged(direction, step, degrees=True)
 
 
 def _as_table(values: Array, index: pd.Index, labels: ColumnLabels) -> pd.DataFrame:
     return pd.DataFrame(values.T, index, labels.names())
 
 
-def _check_target(y: Series, family: str, wind: bool) -> Series:
+def _check_target(y: Series, family: str) -> Series:
     if family == "bernoulli":
         odd = ~np.isnan(y.values) & (y.values != 0) & (y.values != 1)
         y.refuse(odd, "is neither 0 nor 1", "family='bernoulli' needs 0 and 1, or True and False.")
@@ -168,29 +265,31 @@ def _check_target(y: Series, family: str, wind: bool) -> Series:
     y.refuse(
         y.values < 0,
         "is negative",
-        "A speed cannot be: replace codes for missing with NaN, or use family='normal'.",
+        "A speed cannot be: replace codes for missing with NaN (--missing), or use "
+        "family='normal'.",
     )
-    return _without_absurd(y, _ceilings(y)) if wind and not np.isnan(y.values).all() else y
+    return y
 
 
 def _refuse_negative(x: Series, speeds: Array) -> None:
     x.refuse(
         (x.values < 0) & speeds,
         "has negative speeds",
-        "Replace codes for missing with NaN, or set speeds=False if it is not a speed.",
+        "Replace codes for missing with NaN (--missing). If it is not a speed, set speeds=False, "
+        "or name in speeds the columns that are (--covariate names those that are not).",
     )
 
 
 def _directions(direction: Series, x: Series) -> Series:
-    if len(direction.channels) not in (1, len(x.channels)):
+    if len(direction.channels) > len(x.channels):
         raise InputError(
             f"direction has {len(direction.channels)} columns and x has {len(x.channels)}. "
-            "Give one direction, for the first input, or one for each."
+            "Give one direction for each of the first inputs."
         )
     direction.refuse(
         (direction.values < 0) | (direction.values > 360),
         "lies outside 0 to 360 degrees",
-        "Replace codes for missing with NaN.",
+        "Replace codes for missing with NaN (--missing).",
     )
     if len(x.channels) > 1 and x.named and set(direction.channels) == set(x.channels):
         direction = like_training(direction, x)

@@ -1,6 +1,6 @@
 """The settings of a packet regression, and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,6 +19,8 @@ PRIORS = (
     "intercept_sd",
     "input_sd",
     "direction_scale",
+    "surface_scale",
+    "calendar_scale",
     "packet_scale",
     "shape",
     "sigma",
@@ -27,6 +29,10 @@ VARIABLES = (
     "intercept",
     "direction_variance",
     "direction_effect",
+    "surface_variance",
+    "surface_effect",
+    "calendar_variance",
+    "calendar_effect",
     "input_included",
     "input_slab",
     "packet_variance",
@@ -46,10 +52,13 @@ class PacketSettings(Estimator):
     causal: bool = False
     wavelet: WaveletLike = "haar"
     levels: int | None = None
-    speeds: bool | None = None
+    speeds: bool | Sequence[str] | None = None
+    keep_suspect: bool = False
     calm: float | None = None
     expected_model_size: float = 4.0
     harmonics: int = 4
+    surface: bool = True
+    calendar: bool = True
     offset: float | None = None
     shift: float | None = None
     likelihood_weight: float | None = None
@@ -63,6 +72,7 @@ class PacketSettings(Estimator):
             ["expected_model_size", "harmonics", "offset", "shift", "likelihood_weight", "priors"],
             ("bayes",),
         ),
+        **dict.fromkeys(["surface", "calendar"], ("bayes",)),
         **dict.fromkeys(["screen", "transform", "significance"], ("stepwise",)),
     }
 
@@ -72,8 +82,12 @@ class PacketSettings(Estimator):
         if self.method == "stepwise" and self.family in ("negative_binomial", "student"):
             raise InputError(f"family={self.family!r} needs method='bayes'.")
         checks.check_choice("transform", self.transform, TRANSFORMS)
-        checks.check_flag("causal", self.causal)
-        checks.check_flag("speeds", False if self.speeds is None else self.speeds)
+        for flag in ("causal", "keep_suspect", "surface", "calendar"):
+            checks.check_flag(flag, getattr(self, flag))
+        if isinstance(self.speeds, list | tuple):
+            self._keep("speeds", tuple(map(str, self.speeds)))
+        elif self.speeds is not None:
+            checks.check_flag("speeds", self.speeds)
         checks.check_count("levels", self.levels, optional=True)
         checks.check_count("harmonics", self.harmonics, 0)
         checks.check_number("calm", self.calm, at_least=0, optional=True)

@@ -18,6 +18,8 @@ VARIANCE_SHAPE = 1.5
 LOG_PRECISION_SD = 2.0
 #: The Gamma prior (shape, rate) of Juarez and Steel (2010), here on the degrees of freedom above 2.
 FREEDOM_PRIOR = (2.0, 0.1)
+#: The dimension of each group of smooth terms.
+SMOOTH_DIMS = {"direction": "term", "surface": "surface_term", "calendar": "calendar_term"}
 #: The variable that sets each family's scatter.
 DISPERSION = {"gamma": "shape", "negative_binomial": "shape", "normal": "sigma", "student": "sigma"}
 
@@ -36,26 +38,25 @@ class PacketSetup:
     typical_size: float
 
     def variance_prior(self, name: str) -> tuple[float, float]:
-        """The inverse-gamma (shape, rate) of the direction's or the packets' variance."""
+        """The inverse-gamma (shape, rate) of the variance of the packets, or of a smooth group."""
         return VARIANCE_SHAPE, VARIANCE_SHAPE * self.priors[f"{name}_scale"] ** 2
 
 
 class Regressors:
-    """The training rows: y, and columns for the intercept, direction terms, inputs and packets."""
+    """The training rows: y, and columns for the intercept, smooth terms, inputs and packets."""
 
     def __init__(self, records: Records, design: Design, expected_model_size: float) -> None:
         self.y = records.y.column[records.rows]
         self.columns = training_columns(design, records)
         self.table = design.packet_table(records.inputs)
         self.time = records.y.index[records.rows]
-        self.coords: dict[str, Any] = {
-            "row": records.rows,
-            "term": design.direction_terms(records.inputs),
-            "input": records.inputs.plain_names,
-            "packet": packet_names(self.table).tolist(),
-        }
-        ends = np.cumsum([1, *(len(self.coords[dim]) for dim in ("term", "input", "packet"))])
-        self.terms, self.inputs, self.packets = map(slice, ends[:-1], ends[1:])
+        groups = design.smooth_terms(records.inputs)
+        names = {SMOOTH_DIMS[group]: terms for group, terms in groups.items()}
+        names |= {"input": records.inputs.plain_names, "packet": packet_names(self.table).tolist()}
+        self.coords: dict[str, Any] = {"row": records.rows, "term": [], **names}
+        ends = np.cumsum([1, *map(len, names.values())])
+        *smooth, self.inputs, self.packets = map(slice, ends[:-1], ends[1:])
+        self.smooth = dict(zip(groups, smooth, strict=True))
         # Deep levels hold most packets. Halving the odds every two levels keeps them from
         # crowding out the few short ones.
         share = 2.0 ** (-self.table["level"].to_numpy(float) / 2)

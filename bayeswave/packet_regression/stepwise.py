@@ -73,6 +73,10 @@ class ScreenedDesign:
         table = self.packets.table(inputs, inputs.x.names)
         return table if self.kept is None else table.iloc[self.kept]
 
+    def turning(self, inputs: Inputs) -> slice:
+        # The inputs do not enter themselves, so the factor's columns are all that lie between.
+        return slice(1, max(len(self.sectors), 1))
+
     def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
         bridged = [
             bridge(stream, mean, correlation, self.causal)
@@ -124,6 +128,9 @@ class StepwisePacketFit(PacketFit):
         mean, variance = super()._eta(inputs)
         # The GLM's prediction is exp(eta) itself, not its mean over the uncertainty in eta.
         return mean - (self.estimator.family in ("gamma", "poisson")) * variance / 2, variance
+
+    def _refitted(self, records: Records) -> PacketFit:
+        return fit_stepwise(self.estimator, records, self.sampling)
 
     def _method_facts(self) -> dict[str, Any]:
         screened = len(self.design.packet_table(self.records.inputs))

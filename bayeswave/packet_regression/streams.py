@@ -29,6 +29,17 @@ def lag_one(values: Array) -> float:
     return float(np.nanmean(products) / np.nanvar(values))
 
 
+def spacing(values: Array) -> float:
+    """The mean number of rows from one measurement to the next, without the rare outages."""
+    steps = np.diff(np.flatnonzero(~np.isnan(values)))
+    return float(np.minimum(steps, np.quantile(steps, 0.95)).mean()) if len(steps) else 1.0
+
+
+def successive(values: Array) -> Array:
+    """The series, or if it is sparse its measurements alone, so that they are neighbours."""
+    return values if spacing(values) == 1 else values[~np.isnan(values)]
+
+
 def bridge(stream: Array, mean: float, correlation: float, causal: bool) -> tuple[Array, Array]:
     """Fill gaps with their expectation under an AR(1), and give the share of variance left.
 

@@ -3,7 +3,6 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import bayeswave as bw
 
@@ -148,16 +147,6 @@ def test_a_workbook_that_unpacks_too_large_is_refused(tmp_path):
         archive.writestr("xl/worksheets/sheet1.xml", b" " * 5_000_000)
     with bw.memory_limit(0.01), pytest.raises(bw.InputError, match="unpacked workbook"):
         bw.read_series(tmp_path / "a.xlsx")
-
-
-def test_hours_need_coverage_and_average_directions_as_vectors():
-    index = pd.date_range("2020", periods=12, freq="10min")
-    mast = pd.DataFrame({"speed": [3.0, 1.0] * 6, "direction": [0, 270] * 6}, index).drop(
-        index[7:9]
-    )
-    hours = bw.to_hourly(mast, directions={"direction": "speed"})
-    assert_allclose(hours, [[2, 360 - np.degrees(np.arctan(1 / 3))], [np.nan, np.nan]])
-    assert hours.attrs["dropped"] == {"speed": 1, "direction": 1}
 
 
 @pytest.mark.parametrize("header", ["state;v;", "state;v"])
