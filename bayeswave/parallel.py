@@ -19,6 +19,7 @@ from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.process_settings import caught_warnings, one_blas_thread
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
+from bayeswave.core.tables import series_by_name
 from bayeswave.transfer import TimeVaryingTransfer
 
 _ONE_THREAD = dict.fromkeys(
@@ -98,6 +99,7 @@ def fit_many(
     client: Any = None,
     seed: Seed = 0,
     *,
+    by: Hashable | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -107,7 +109,11 @@ def fit_many(
     Parameters
     ----------
     series
-        By name: a series, or a dict of ``fit``'s arguments. A table gives its columns.
+        By name: a series, or a dict of ``fit``'s arguments. A wide table gives its columns, and
+        a long one its groups. It may be from pandas, polars or Arrow, with its dates in a column.
+    by
+        The column that names the series of a long table. By default, the one within whose values
+        no time stamp repeats.
     then
         What to keep of each fit, run on the worker. By default the whole fit, which can be large.
     client, workers
@@ -128,12 +134,9 @@ def fit_many(
     import loky
 
     check_count("workers", workers, optional=True)
-    if not isinstance(series, Mapping | pd.DataFrame):
-        raise InputError("series must be a dict from names to series, or a table of columns.")
-    if isinstance(series, pd.DataFrame) and not series.columns.is_unique:
-        twice = series.columns[series.columns.duplicated()][0]
-        raise InputError(f"series has two columns named {twice!r}. Rename one.")
-    items: Batch = list(series.items())
+    items: Batch = list(
+        (series if isinstance(series, Mapping) else series_by_name(series, by)).items()
+    )
     task = _Task(
         estimator,
         then,

@@ -239,22 +239,30 @@ def predict(
     fit: Annotated[
         Path, typer.Argument(help="A saved regression, transfer, classifier or forecaster.")
     ],
-    file: Annotated[Path | None, typer.Argument(help="The new data.")] = None,
+    file: Annotated[
+        list[Path] | None, typer.Argument(help="The new data; for a regression, of each node.")
+    ] = None,
     column: Annotated[
         list[str] | None, Option(help="An input column, if not named as in training.")
     ] = None,
-    direction: Annotated[
-        str | None, Option(help="The direction, if not named as in training.")
-    ] = None,
     horizon: Annotated[int | None, Option(min=1, help="How many steps ahead.")] = None,
     *,
+    pairing: Pairing,
+    site: Site,
     reading: Reading,
     running: Running,
 ) -> None:
     """Apply a saved fit to new data."""
     saved = import_module("bayeswave.loading").load(fit)
-    apply_fit = import_module("bayeswave.cli.applying").apply_fit
-    apply_fit(saved, file, column, direction, horizon, reading, running)
+    files = file or []
+    if hasattr(saved, "long_term_mean") and not running.by:
+        apply = import_module("bayeswave.cli.regression").apply_regression
+        apply(saved, files, column, pairing, site, reading, running)
+    elif len(files) > 1:
+        raise InputError("This fit takes one file of new data.")
+    else:
+        apply = import_module("bayeswave.cli.applying").apply_fit
+        apply(saved, files[0] if files else None, column, horizon, reading, running)
 
 
 def main() -> None:

@@ -8,8 +8,7 @@ import pandas as pd
 import bayeswave as bw
 from bayeswave.cli import output
 from bayeswave.cli.answers import classified, forecasted
-from bayeswave.cli.assessment import FILES, assessed
-from bayeswave.cli.options import Reading, Running, Site
+from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.tables import read, several
 from bayeswave.core.errors import InputError
 
@@ -18,7 +17,6 @@ def apply_fit(
     fit: Any,
     file: Path | None,
     columns: list[str] | None,
-    direction: str | None,
     horizon: int | None,
     reading: Reading,
     running: Running,
@@ -41,13 +39,7 @@ def apply_fit(
             else chosen
         )
 
-    if isinstance(estimator, bw.PacketRegression | bw.SectorRegression):
-        trained = fit.records.inputs
-        x = inputs(trained.x, columns)
-        degrees = inputs(trained.direction, [direction] if direction else None)
-        output.check_destination(running, with_fit=False, others=FILES)
-        answer = assessed(fit, fit.records.new_inputs(x, degrees), running.prob, Site(), None, None)
-    elif isinstance(estimator, bw.DynamicClassifier):
+    if isinstance(estimator, bw.DynamicClassifier):
         answer = classified(fit, inputs(fit.training.signals[0], columns))
     elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):
         x = inputs(getattr(fit, "terms", fit).x, columns)

@@ -92,6 +92,8 @@ def assessed(
         files["frequencies.csv"] = partial(_write_table, table)
         place = {"height": site.height, "latitude": site.latitude, "longitude": site.longitude}
         files["frequencies.tab"] = partial(resource.to_tab, **place)
+        if not site.height:
+            answer.append(Section("", ["frequencies.tab has no height: give it with --height."]))
         if target.units and target.units.lower().replace(" ", "") not in (
             "m/s",
             "ms-1",

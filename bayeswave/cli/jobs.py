@@ -127,7 +127,7 @@ def classify(
     elif live:
         follow(saved, delay, reading)
     else:
-        apply_fit(saved, new, columns, None, None, reading, running)
+        apply_fit(saved, new, columns, None, reading, running)
 
 
 def impute(

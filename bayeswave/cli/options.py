@@ -11,7 +11,7 @@ import typer
 
 _FILE, _RUN = "Reading the file", "Running"
 _PAIR, _SITE = "The reference", "The wind assessment"
-File = Annotated[Path, typer.Argument(help="A CSV, text, xlsx, Parquet or netCDF file.")]
+File = Annotated[Path, typer.Argument(help="A CSV, text, workbook, JSON, Parquet or netCDF file.")]
 Column = Annotated[str | None, typer.Option(help="The column to use, if there are several.")]
 Columns = Annotated[
     list[str] | None,
@@ -30,10 +30,10 @@ class Reading:
     """The options of ``read_series``."""
 
     time: Annotated[
-        list[str] | None, _option("The time column; repeat for date and time.", _FILE)
+        list[str] | None, _option("The time column; repeat for its parts. none counts rows.", _FILE)
     ] = None
     missing: Annotated[list[str] | None, _option("A code for missing, such as -999.", _FILE)] = None
-    sheet: Annotated[str | None, _option("A workbook's sheet.", _FILE)] = None
+    sheet: Annotated[str | None, _option("A workbook's sheet, or a file in a zip.", _FILE)] = None
     dayfirst: Annotated[
         bool | None, _option("The order in 01/02/2024.", _FILE, "--dayfirst/--monthfirst")
     ] = None
@@ -42,6 +42,12 @@ class Reading:
         str | None, _option("The zone of the times, such as Europe/Madrid.", _FILE)
     ] = None
     encoding: Annotated[str | None, _option("The text encoding, such as cp1250.", _FILE)] = None
+    header: Annotated[
+        int | None, _option("The line that names the columns; 0 if none does.", _FILE, min=0)
+    ] = None
+    date_format: Annotated[
+        str | None, _option("Such as '%d.%m.%Y %H%M'; or excel, s, ms, us or ns.", _FILE)
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -45,23 +45,16 @@ def regress(
     """Read the files, fit, and write the assessment."""
     output.check_destination(running, others=FILES)
     _check(pairing, len(reference_files))
-    curve = None
-    if site.power_curve is not None:
-        points = bw.read_series(site.power_curve, time=False).select_dtypes("number")
-        curve = pd.Series(*read_power_curve(points.iloc[:, :2].dropna(how="all"))[::-1])
-    zones: list[str | None] = [*(pairing.reference_timezone or [])] or [reading.timezone]
-    tables = [
-        read(path, replace(reading, timezone=zones[k % len(zones)]), _named(pairing))
-        for k, path in enumerate(reference_files)
-    ]
-    nodes = [_node(table, pairing, [], pairing.reference_stamps) for table in tables]
-    prefixes = [f"{name} " for name in _short_names(reference_files)]
+    curve = _power_curve(site)
+    nodes, prefixes = _nodes(reference_files, pairing, site, reading), _prefixes(reference_files)
 
     def arguments(table: pd.DataFrame) -> dict[str, Any]:
         y = one(table, column, [site.site_direction, *([] if nodes else _named(pairing))])
         units = site.units or y.attrs["units"] or next(iter(re.findall(_SPEED_UNITS, y.name)), None)
-        parts = nodes or [_node(table, pairing, [y.name, site.site_direction], pairing.stamps)]
-        y = _averaged(y.to_frame(), pairing, pairing.stamps).iloc[:, 0]
+        parts = nodes or [
+            _node(table, pairing, site, [y.name, site.site_direction], pairing.stamps)
+        ]
+        y = _averaged(y.to_frame(), pairing, site, pairing.stamps).iloc[:, 0]
         y.attrs = {"units": units}
         x, direction = _joined(parts, prefixes)
         return {"x": x, "y": y, "direction": direction}
@@ -69,7 +62,9 @@ def regress(
     def answer(fit: Any, table: pd.DataFrame) -> Answer:
         vane = None
         if site.site_direction is not None:
-            vane = _averaged(several(table, [site.site_direction]), pairing, pairing.stamps, True)
+            vane = _averaged(
+                several(table, [site.site_direction]), pairing, site, pairing.stamps, True
+            )
         return assessed(fit, fit.records.inputs, running.prob, site, curve, vane)
 
     needed = [column, *filter(None, [site.site_direction, running.by])]
@@ -83,7 +78,7 @@ def regress(
         speeds = None
         if pairing.covariate and family == "gamma":
             count = len(pairing.covariate) * max(len(nodes), 1)
-            source = nodes or [_node(table, pairing, [column, site.site_direction], "start")]
+            source = nodes or [_node(table, pairing, site, [column, site.site_direction], "start")]
             speeds = list(_joined(source, prefixes)[0].columns[:-count])
         estimator = bw.PacketRegression(
             method=method, family=family, speeds=speeds, keep_suspect=site.keep_suspect
@@ -93,6 +88,76 @@ def regress(
     for path, identity in earlier.items():
         if path.stat().st_ino == identity:  # not written again, so it belongs to another answer
             path.unlink()
+
+
+def apply_regression(
+    fit: Any,
+    files: list[Path],
+    columns: list[str] | None,
+    pairing: Pairing,
+    site: Site,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Assess a saved fit over another reference, whose columns are by default the training's."""
+    output.check_destination(running, with_fit=False, others=FILES)
+    _check(pairing, len(files))
+    trained, pairing = fit.records.inputs, replace(pairing, reference=pairing.reference or columns)
+    if not files:
+        raise InputError("This fit needs new data. Give its file after the fit's.")
+    try:
+        if pairing.u or pairing.hourly or pairing.average or pairing.covariate or len(files) > 1:
+            x, degrees = _joined(_nodes(files, pairing, site, reading), _prefixes(files))
+        else:
+            zone = (pairing.reference_timezone or [reading.timezone])[0]
+            table = _averaged(
+                read(files[0], replace(reading, timezone=zone)),
+                pairing,
+                site,
+                pairing.reference_stamps,
+            )
+            x = several(table, pairing.reference or (trained.x.names if trained.x.named else None))
+            names = (
+                [pairing.direction]
+                if pairing.direction
+                else trained.direction and trained.direction.names
+            )
+            degrees = several(table, names) if names else None
+        inputs = fit.records.new_inputs(
+            _named_like(x, trained.x), _named_like(degrees, trained.direction)
+        )
+    except InputError as error:
+        raise InputError(
+            f"{error} Give the reference as regress had it: a file for each node, and flags such "
+            "as --reference, --direction, --u, --v, --covariate, --hourly and --average."
+        ) from None
+    answer = assessed(fit, inputs, running.prob, site, _power_curve(site), None)
+    output.write({None: answer}, {}, running, with_fit=False)
+
+
+def _named_like(table: pd.DataFrame | None, trained: Any) -> pd.DataFrame | None:
+    if table is None or trained is None or table.shape[1] != len(trained.channels):
+        return table
+    return (
+        table if set(table) == set(trained.channels) else table.set_axis(trained.channels, axis=1)
+    )
+
+
+def _power_curve(site: Site) -> pd.Series | None:
+    if site.power_curve is None:
+        return None
+    points = bw.read_series(site.power_curve, time=False).select_dtypes("number")
+    speeds, powers = read_power_curve(points.iloc[:, :2].dropna(how="all"))
+    return pd.Series(powers, speeds)
+
+
+def _nodes(files: list[Path], pairing: Pairing, site: Site, reading: Reading) -> list[Node]:
+    zones: list[str | None] = [*(pairing.reference_timezone or [])] or [reading.timezone]
+    tables = (
+        read(path, replace(reading, timezone=zones[k % len(zones)]), _named(pairing))
+        for k, path in enumerate(files)
+    )
+    return [_node(table, pairing, site, [], pairing.reference_stamps) for table in tables]
 
 
 def _check(pairing: Pairing, files: int) -> None:
@@ -120,7 +185,7 @@ def _named(pairing: Pairing) -> list[Any]:
     return [*(pairing.reference or []), *to_find, *filter(None, others)]
 
 
-def _node(table: pd.DataFrame, pairing: Pairing, taken: list[Any], stamps: str) -> Node:
+def _node(table: pd.DataFrame, pairing: Pairing, site: Site, taken: list[Any], stamps: str) -> Node:
     """Speeds are found before they are averaged, as an anemometer's are."""
     direction = several(table, [pairing.direction]) if pairing.direction else None
     inputs = several(table, pairing.reference) if pairing.reference else table[[]]
@@ -132,25 +197,33 @@ def _node(table: pd.DataFrame, pairing: Pairing, taken: list[Any], stamps: str) 
         inputs = one(table, None, [*taken, *_named(pairing)], "--reference").to_frame()
     covariates = several(table, pairing.covariate) if pairing.covariate else table[[]]
     return Node(
-        _averaged(inputs, pairing, stamps),
-        None if direction is None else _averaged(direction, pairing, stamps, degrees=True),
-        _averaged(covariates, pairing, stamps) if pairing.covariate else covariates.iloc[:0],
+        _averaged(inputs, pairing, site, stamps),
+        None if direction is None else _averaged(direction, pairing, site, stamps, degrees=True),
+        _averaged(covariates, pairing, site, stamps) if pairing.covariate else covariates.iloc[:0],
     )
 
 
-def _averaged(table: pd.DataFrame, pairing: Pairing, stamps: str, degrees: bool = False) -> Any:
+def _averaged(
+    table: pd.DataFrame, pairing: Pairing, site: Site, stamps: str, degrees: bool = False
+) -> Any:
     step = pairing.average or ("hour" if pairing.hourly else None)
     if step is not None:
-        return bw.to_means(table, step, directions=list(table) if degrees else False, stamps=stamps)
+        return bw.to_means(
+            table,
+            step,
+            directions=list(table) if degrees else False,
+            stamps=stamps,
+            keep_suspect=site.keep_suspect,
+        )
     return table.set_axis(table.index - step_of(table.index)) if stamps == "end" else table
 
 
-def _short_names(files: list[Path]) -> list[str]:
+def _prefixes(files: list[Path]) -> list[str]:
     """What tells the files apart: the words of each name that not all of them have."""
     words = [re.split(r"[\s_]+", file.stem) for file in files]
     names = ["_".join(w for w in own if not all(w in other for other in words)) for own in words]
     distinct = all(names) and len(set(names)) == len(names)
-    return names if distinct else [f"node{k}" for k in range(1, len(files) + 1)]
+    return [f"{name} " if distinct else f"node{k} " for k, name in enumerate(names, 1)]
 
 
 def _joined(nodes: list[Node], prefixes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame | None]:

@@ -17,7 +17,8 @@ from bayeswave.io.reading import find_column, read_series
 def read(file: Path, reading: Reading, needed: Sequence[str | None] | None = None) -> pd.DataFrame:
     """The file's table. If `needed` names every column to be used, faults in others do no harm."""
     columns = list(dict.fromkeys(map(str, needed))) if needed and None not in needed else None
-    return read_series(file, columns=columns, **asdict(reading))
+    counted: dict[str, Any] = {"time": False} if reading.time == ["none"] else {}
+    return read_series(file, columns=columns, **asdict(reading) | counted)
 
 
 def several(

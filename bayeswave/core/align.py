@@ -1,6 +1,7 @@
 """Bringing inputs together: rows by time, channels by name."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,20 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series, as_series
-from bayeswave.core.timeaxis import describe_span, describe_stamp, extend, step_seconds
+from bayeswave.core.tables import as_pandas, with_time_index
+from bayeswave.core.timeaxis import (
+    describe_span,
+    describe_stamp,
+    extend,
+    step_seconds,
+    timetable_of,
+)
 from bayeswave.core.typing import Array, SeriesLike
 
 
 def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]:
     """Read (argument, data) pairs. A plain array takes the stamps of an input as long as itself."""
-    given = [(name, data) for name, data in inputs if data is not None]
+    given = _with_shared_dates([(name, data) for name, data in inputs if data is not None])
     series = {name: as_series(data, name) for name, data in given}
     stamped = [(name, data) for name, data in given if series[name].stamped]
     for name, _ in given:
@@ -29,6 +37,22 @@ def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]
     return [series.get(name) for name, _ in inputs]
 
 
+def _with_shared_dates(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """Where a table has its dates in a column, other parts of that table take them too."""
+    tables = [(name, as_pandas(data)) for name, data in given]
+    dated = [(name, with_time_index(data, name, single=name == "y")) for name, data in tables]
+    moved = [
+        (old.index, new.index)
+        for (_, old), (_, new) in zip(tables, dated, strict=True)
+        if old is not new
+    ]
+    for k, (name, data) in enumerate(dated):
+        if isinstance(data, pd.Series | pd.DataFrame) and data is tables[k][1]:
+            stamps = next((new for old, new in moved if old.equals(data.index)), None)
+            dated[k] = name, data if stamps is None else data.set_axis(stamps)
+    return dated
+
+
 def onto(series: Series, reference: Series) -> Series:
     """`series` on the index of `reference`, with gaps where it has nothing."""
     index = _comparable(series, reference)
@@ -40,7 +64,9 @@ def onto(series: Series, reference: Series) -> Series:
             f"{series.argument} ({_extent(series)}) and {reference.argument} "
             f"({_extent(reference)}) have no overlap in time. Give stretches that overlap."
         )
-    if astray.any():
+    # What a timetable skips is no row of the reference, so nothing is lost there.
+    skips = isinstance(getattr(reference.index, "freq", None), pd.offsets.CustomBusinessDay)
+    if astray.any() and not ((rows >= 0).any() and (skips or timetable_of(reference.index))):
         raise InputError(
             f"{series.argument} has time stamps between those of {reference.argument}, such as "
             f"{index[astray][0]}, so their rows do not overlap. Resample both to the same step."
@@ -54,7 +80,12 @@ def like_training(series: Series, training: Series) -> Series:
     """New data with the channels of the training data, in their order, and at the same step."""
     new, old = step_seconds(series.index), step_seconds(training.index)
     # Business days and months vary in length, so a short stretch has another mean step.
-    if new is not None and old is not None and not 0.55 < new / old < 1.8:
+    if (
+        new is not None
+        and old is not None
+        and not 0.55 < new / old < 1.8
+        and not _same_shortest_step(series.index, training.index)
+    ):
         raise InputError(
             f"{series.argument} has a step of {describe_span(series.index, 1)}, but the fit was "
             f"trained at {describe_span(training.index, 1)}. Resample it to that step."
@@ -120,6 +151,13 @@ def _stamps(data: SeriesLike) -> pd.Index:
     if hasattr(data, "indexes"):
         return data.indexes["time" if "time" in data.indexes else next(iter(data.dims))]
     return data.index
+
+
+def _same_shortest_step(new: pd.Index, old: pd.Index) -> bool:
+    """One trading day has a far shorter mean step than weeks of them, with their nights."""
+    return (
+        timetable_of(old) is not None and (new[1:] - new[:-1]).min() == (old[1:] - old[:-1]).min()
+    )
 
 
 def _extent(series: Series) -> str:

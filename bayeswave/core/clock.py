@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.core.calendars import find_calendar
 from bayeswave.core.errors import InputError
-from bayeswave.core.timeaxis import as_time_index, complete, extend
+from bayeswave.core.stamps import as_time_index
+from bayeswave.core.timeaxis import complete, extend
 from bayeswave.core.typing import Array
 
 
@@ -29,9 +31,12 @@ class Clock:
             raise InputError("The time index has a missing stamp. Drop or date that row.")
         distinct = index.unique().sort_values()
         try:
-            return cls(complete(distinct, "time")[0], True)
+            found = find_calendar(distinct) if len(distinct) > 1 else None
+            if found is None or found.first is None:  # stamps that jitter keep their own places
+                return cls(complete(distinct, "time")[0], True)
         except InputError:
-            return cls(distinct, False)
+            pass
+        return cls(distinct, False)
 
     def positions(self, index: pd.Index) -> Array:
         """Of stamps within the training, before it or after it."""

@@ -1,11 +1,12 @@
 """What all estimators, and all fits, have in common."""
 
+import copy
 import dataclasses
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from bayeswave.core import storage
 from bayeswave.core.errors import InputError, SettingWarning, warn
@@ -29,6 +30,42 @@ class Estimator:
     def settings(self) -> dict[str, Any]:
         """Every setting by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings, as scikit-learn asks for them.
+
+        Parameters
+        ----------
+        deep
+            Has no effect: no setting is itself an estimator.
+
+        Returns
+        -------
+        dict
+        """
+        return self.settings
+
+    def set_params(self, **settings: Any) -> Self:
+        """Check and change settings in place, as scikit-learn does. Earlier fits keep theirs.
+
+        Parameters
+        ----------
+        **settings
+            New values by name.
+
+        Returns
+        -------
+        Estimator
+            This one.
+        """
+        if unknown := [name for name in settings if name not in self.settings]:
+            raise InputError(f"There is no setting {unknown[0]!r}. Use: {list(self.settings)}.")
+        for name, value in dataclasses.replace(self, **settings).settings.items():
+            self._keep(name, value)
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        return copy.copy(self)
 
     def __repr__(self) -> str:
         shown = {"method": self.method} | self._changed()
@@ -65,7 +102,7 @@ class Estimator:
             )
 
     def _keep(self, name: str, value: Any) -> None:
-        """Replace a setting with its checked, private form, while the estimator is being built."""
+        """Replace a setting with its checked, private form."""
         object.__setattr__(self, name, value)
 
 
@@ -75,6 +112,10 @@ class Fit(ABC):
 
     estimator: Estimator
     sampling: Sampling
+
+    def __post_init__(self) -> None:
+        # Its own copy, which `set_params` on the user's estimator does not reach.
+        object.__setattr__(self, "estimator", copy.copy(self.estimator))
 
     @abstractmethod
     def summary(self) -> Summary:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, UnevenTimesError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.core.limits import check_memory
+from bayeswave.core.stamps import as_time_index
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import as_time_index, complete, describe_rows, describe_stamp
+from bayeswave.core.tables import with_time_index
+from bayeswave.core.timeaxis import complete, describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
 
 # The root of the largest float, with room for a sum of many squares.
@@ -189,7 +191,7 @@ def interpolate(values: Array) -> Array:
 
 def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Series:
     """Check an input and take a private copy of it. With `single`, allow one channel only."""
-    series = view_series(data, argument)
+    series = view_series(with_time_index(data, argument, True) if single else data, argument)
     if single and len(series.channels) != 1:
         raise InputError(
             f"{argument} has {len(series.channels)} columns, but must be one series. "
@@ -201,7 +203,7 @@ def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Serie
 
 def as_uneven_series(data: SeriesLike, argument: str) -> Series:
     """One series whose stamps may repeat or be on no calendar. Its rows are sorted by them."""
-    raw, stamps, labels, units = _unwrap(data, argument)
+    raw, stamps, labels, units = _unwrap(with_time_index(data, argument, True), argument)
     index = as_time_index(stamps, argument)
     if index.dtype.kind == "f" and np.isinf(index).any():
         raise InputError(f"{argument} has an infinite time. Drop that row.")
@@ -229,7 +231,7 @@ def view_series(data: SeriesLike, argument: str) -> Series:
     if index is None:
         grid, rows = pd.RangeIndex(len(values)), None
     else:
-        grid, rows = complete(as_time_index(index, argument), argument)
+        values, grid, rows = _on_a_calendar(values, as_time_index(index, argument), argument)
     if rows is not None:
         check_memory(len(grid) * len(channels), f"{argument} with its gaps", "Split the series")
         spread = np.full((len(grid), len(channels)), np.nan)
@@ -238,6 +240,25 @@ def view_series(data: SeriesLike, argument: str) -> Series:
     return Series(
         values, grid, channels, argument, flat, labels is not None, index is not None, units
     )
+
+
+def _on_a_calendar(
+    values: Array, index: pd.Index, argument: str
+) -> tuple[Array, pd.Index, Array | None]:
+    """The values, their grid and their rows on it. Empty rows that spoil the grid are dropped."""
+    try:
+        return values, *complete(index, argument)
+    except UnevenTimesError:
+        empty = np.isnan(values).all(axis=1)
+        if not empty.any() or empty.all():
+            raise
+    grid, rows = complete(index[~empty], argument)
+    astray = empty & (~index.isin(grid) | index.duplicated(keep=False))
+    warn(
+        f"{argument} has rows without values off its time step, as a logger's events are, at "
+        f"{describe_rows(index, astray)}. They are left out."
+    )
+    return values[~empty], grid, rows
 
 
 def _unwrap(data: Any, argument: str) -> tuple[Array, pd.Index | None, Any, str | None]:
@@ -257,6 +278,7 @@ def _unwrap(data: Any, argument: str) -> tuple[Array, pd.Index | None, Any, str 
             data = pd.DataFrame(data)
         except ValueError as error:
             raise InputError(f"{argument} does not form a table: {error}.") from error
+    data = with_time_index(data, argument)
     if isinstance(data, pd.DataFrame):
         named = not isinstance(data.columns, pd.RangeIndex)
         return data.to_numpy(), data.index, data.columns if named else None, _units(data)
@@ -280,7 +302,8 @@ def time_first(data: xr.DataArray) -> xr.DataArray:
     dated = [
         dim
         for dim in data.dims
-        if dim == "time" or isinstance(data.indexes.get(dim), pd.DatetimeIndex | pd.PeriodIndex)
+        if dim == "time"
+        or isinstance(data.indexes.get(dim), pd.DatetimeIndex | pd.PeriodIndex | xr.CFTimeIndex)
     ]
     return data.transpose(dated[0], ...) if dated else data
 

@@ -1,17 +1,23 @@
 """Workbooks, Parquet and netCDF."""
 
-import datetime
+import io
 import warnings
 import zipfile
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import IO, Any
 
 import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.io.text import Table, from_grid
+from bayeswave.core.stamps import as_time_index
+from bayeswave.io.cells import as_text
+from bayeswave.io.layout import Grid
+from bayeswave.io.tables import Table, from_grid
+
+# More empty rows than this between two filled ones are no gap in a series.
+_MOST_EMPTY_ROWS = 1000
 
 
 def check_size(size: float, what: str) -> None:
@@ -19,58 +25,91 @@ def check_size(size: float, what: str) -> None:
     check_memory(size / 2, f"Reading {what} ({size / 1e6:,.0f} MB)", "Split the file")
 
 
-def read_workbook(path: Path, sheet: str | int | None) -> Table:
+def read_workbook(file: IO[bytes], sheet: str | int | None, header: int | None) -> Table:
     """The sheet named, or else the first that holds a table."""
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        check_size(sum(entry.file_size for entry in archive.infolist()), "the unpacked workbook")
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about styles
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        names = [page.title for page in book.worksheets]
-        wanted = [
-            n
-            for i, n in enumerate(names)
-            if sheet is None or sheet == i or str(sheet).strip().lower() == n.strip().lower()
-        ]
-        if not wanted:
-            raise InputError(f"The workbook has no sheet {sheet!r}. Use one of {names}.")
-        tables, faults = [], []
-        for name in wanted:
-            book[name].reset_dimensions()
-            grid, count = [], 0
-            for row in book[name].iter_rows(values_only=True):
-                count += len(row) + 1
-                check_size(16 * count, "the sheet's cells")
-                grid.append([_text(cell) for cell in row])
-            try:
-                tables.append(from_grid(grid, list(range(1, len(grid) + 1)), None, {"sheet": name}))
-            except InputError as error:
-                faults.append(error)
-            if tables and len(tables[-1].cells) >= 10:  # a cover sheet may hold a few numbers
-                break
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
+        names, rows_of = _open_workbook(file)
+    wanted = [
+        n
+        for i, n in enumerate(names)
+        if sheet is None or sheet == i or str(sheet).strip().lower() == n.strip().lower()
+    ]
+    if not wanted:
+        raise InputError(f"The workbook has no sheet {sheet!r}. Use one of {names}.")
+    tables, faults = [], []
+    for name in wanted:
+        with warnings.catch_warnings(action="ignore"):
+            grid, lines = _filled_rows(rows_of(name))
+        try:
+            tables.append(from_grid(grid, lines, None, {"sheet": name}, header))
+        except InputError as error:
+            faults.append(error)
+        if tables and len(tables[-1].cells) >= 10:  # a cover sheet may hold a few numbers
+            break
     if not tables:
         raise faults[0]
     return max(tables, key=lambda table: len(table.cells))
 
 
-def _text(cell: Any) -> str:
-    """A cell as text. The exponent e0 marks a true number, whatever the locale."""
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell) + "e0" * ("e" not in repr(cell))
-    if isinstance(cell, datetime.datetime):  # Excel's fractions of a day miss the second slightly
-        return (cell + datetime.timedelta(microseconds=5000)).isoformat(" ")[:22]
-    return "" if cell is None else str(cell).strip()
+def _open_workbook(file: IO[bytes]) -> tuple[list[str], Callable[[str], Iterable[Sequence[Any]]]]:
+    """The names of the sheets, and a way to each one's rows.
+
+    calamine lays a whole sheet out at once, and aborts the process if a far cell makes that too
+    large. So xlsx, whose sheets may have 17 billion cells, is streamed by openpyxl.
+    """
+    entries = []
+    if zipfile.is_zipfile(file):
+        entries = zipfile.ZipFile(file).infolist()
+        check_size(sum(entry.file_size for entry in entries), "the unpacked workbook")
+    file.seek(0)
+    if any(entry.filename == "xl/workbook.xml" for entry in entries):
+        import openpyxl
+
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+
+        def streamed(name: str) -> Iterable[Sequence[Any]]:
+            book[name].reset_dimensions()
+            return book[name].iter_rows(values_only=True)
+
+        return [page.title for page in book.worksheets], streamed
+    from python_calamine import CalamineWorkbook
+
+    whole = CalamineWorkbook.from_filelike(file)
+    return whole.sheet_names, lambda name: whole.get_sheet_by_name(name).to_python(False)
 
 
-def read_parquet(path: Path) -> pd.DataFrame:
+def _filled_rows(rows: Iterable[Sequence[Any]]) -> tuple[Grid, list[int]]:
+    """The rows as text and their numbers, without the empty cells that only have a format."""
+    grid, lines, count, width = Grid(), list[int](), 0, 0
+    for line, row in enumerate(rows, 1):
+        filled = len(row) - row.count(None)
+        if not filled:
+            continue
+        # Most rows end where the last did, which saves a walk along 16,000 formatted cells.
+        cells = [
+            as_text(cell)
+            for cell in (
+                row[:width] if len(row[:width]) - row[:width].count(None) == filled else row
+            )
+        ]
+        while cells and not cells[-1]:
+            cells.pop()
+        empty = range(max(lines[-1] + 1 if lines else 1, line - _MOST_EMPTY_ROWS), line)
+        grid += [*([] for _ in empty), cells]
+        lines += [*empty, line]
+        width, count = max(width, len(cells)), count + len(empty) + 1
+        check_size(16 * count * width, "the sheet's cells")
+    return grid, lines
+
+
+def read_parquet(file: IO[bytes]) -> pd.DataFrame:
     """The table, with its index as a column if it has a meaning."""
     import pyarrow.parquet
 
-    meta = pyarrow.parquet.read_metadata(path)
+    meta = pyarrow.parquet.read_metadata(file)
     packed = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
     check_size(max(packed, 4 * meta.num_rows * meta.num_columns), "the unpacked table")
-    frame = pd.read_parquet(path)
+    frame = pd.read_parquet(file)
     if isinstance(frame.index, pd.RangeIndex):
         return frame
     return frame.reset_index(
@@ -78,19 +117,24 @@ def read_parquet(path: Path) -> pd.DataFrame:
     )
 
 
-def read_netcdf(path: Path, classic: bool) -> pd.DataFrame:
+def read_netcdf(file: IO[bytes], classic: bool) -> pd.DataFrame:
     """Each variable along time as a column, or as one for each label of its other dimensions."""
-    with xr.open_dataset(path, engine="scipy" if classic else "h5netcdf") as data:
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # of cftime
+        opened = xr.open_dataset(io.BytesIO(file.read()), engine="scipy" if classic else "h5netcdf")
+    with opened as data:
         if data.attrs.get("format") == "bayeswave":
             raise InputError("The file is a saved fit, not a series. Open it with bw.load.")
         check_size(data.nbytes / 2, "the unpacked data")
         dated = [
             d
             for d in data.sizes
-            if isinstance(data.indexes.get(d), pd.DatetimeIndex) or str(d).lower() == "time"
+            if isinstance(data.indexes.get(d), pd.DatetimeIndex | xr.CFTimeIndex)
+            or str(d).lower() == "time"
         ]
         dim = dated[0] if dated else max(data.sizes, key=data.sizes.__getitem__)
         columns, units = {"time": data[dim].to_numpy()}, {}
+        if isinstance(data.indexes.get(dim), xr.CFTimeIndex):
+            columns["time"] = as_time_index(data.indexes[dim], "The file").to_numpy()
         for name, variable in data.data_vars.items():
             others = [d for d in variable.dims if d != dim]
             if dim not in variable.dims or str(name).endswith(("_bnds", "_bounds")):

@@ -1,17 +1,20 @@
 """What the text of a cell stands for: nothing, a number, or neither."""
 
+import datetime
 import re
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 
 MISSING = frozenset({
     "", "na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "nat", "null", "none", "nil",
     "missing", "<na>", "\\n", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!",
     ".", "..", "...", "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":",
+    "**", "***", "****", "*****", "******", "///", "(na)", "<blank>",
 })  # fmt: skip
 _SYMBOLS = "[\\s'\u2019%$\u20ac\u00a3\u00a5]"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
@@ -20,6 +23,26 @@ _NUMBER = re.compile(
 )
 # One separator before exactly three digits could be either a decimal mark or a thousands mark.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+# Marks such as provisional, estimated or break, after a number or the mark for a missing one.
+_FLAG = re.compile(
+    r"(?<=[\d:])(\s+[bcdefnprsuz]{1,3}|\s*[EPR]|\s*[(\[][a-zA-Z]{1,2}[)\]]|\s*[*#\u2020]{1,3})$"
+)
+
+
+def as_text(cell: Any) -> str:
+    """A typed cell as text. The exponent e0 marks a true number, whatever the locale."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell) + "e0" * ("e" not in repr(cell))
+    if isinstance(cell, datetime.datetime):  # Excel's fractions of a day miss the second slightly
+        return (cell + datetime.timedelta(microseconds=5000)).isoformat(" ")[:22]
+    return "" if cell is None else str(cell).strip()
+
+
+def unflagged(cell: str) -> str:
+    """A cell without the flag that an agency puts after a value."""
+    return cell if cell[-1:].isdigit() else _FLAG.sub("", cell)
 
 
 def bare(cell: str) -> str:
@@ -32,12 +55,12 @@ def bare(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under some convention."""
-    return _NUMBER.fullmatch(bare(cell)) is not None
+    return _NUMBER.fullmatch(bare(unflagged(cell))) is not None
 
 
 def is_missing(cell: str) -> bool:
     """Whether a cell holds a usual mark for a missing value."""
-    return cell.lower() in MISSING
+    return unflagged(cell).lower() in MISSING
 
 
 def decimal_mark(cell: str) -> str | None:
@@ -50,7 +73,9 @@ def decimal_mark(cell: str) -> str | None:
 
 def shown_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells show."""
-    return {mark for cell in cells if is_number(cell) and (mark := decimal_mark(bare(cell)))}
+    return {
+        mark for cell in cells if is_number(cell) and (mark := decimal_mark(bare(unflagged(cell))))
+    }
 
 
 def convert(
@@ -66,8 +91,8 @@ def convert(
     numeric = np.array([is_number(text) for text in texts], dtype=bool) & ~absent
     words = ~numeric & ~absent
 
-    def refuse(flagged: np.ndarray, fault: str) -> InputError:
-        row = int(np.argmax(flagged[codes]))
+    def refuse(faulty: np.ndarray, fault: str) -> InputError:
+        row = int(np.argmax(faulty[codes]))
         return InputError(
             f"Line {cells.index[row]}, column {cells.name!r}: {texts[codes[row]]!r} {fault}"
         )
@@ -78,7 +103,19 @@ def convert(
         return pd.Series(np.array(texts, dtype=object)[codes], cells.index).where(keep[codes])
     if words.any():
         raise refuse(words, "is not a number. If it marks a gap, list it in missing= (--missing).")
-    numbers = [bare(text) if flag else "nan" for text, flag in zip(texts, numeric, strict=True)]
+    flagged = numeric & np.array([unflagged(text) != text for text in texts], dtype=bool)
+    if flagged.any():
+        if flagged.sum() == numeric.sum() and not any(re.search("[.,]", text) for text in texts):
+            return pd.Series(np.array(texts, dtype=object)[codes], cells.index).where(
+                ~absent[codes]
+            )  # labels such as 1 b
+        warn(
+            f"{refuse(flagged, 'has a flag')}. "
+            f"The flags are dropped: {flagged[codes].sum():,} in all."
+        )
+    numbers = [
+        bare(unflagged(text)) if flag else "nan" for text, flag in zip(texts, numeric, strict=True)
+    ]
     marks = np.array([decimal_mark(text) or "" for text in numbers])
     own = next((mark for mark in marks[codes] if mark), None) if (marks != "").any() else None
     mark = decimal if forced else own or decimal

@@ -5,21 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError
+from bayeswave.core.time_columns import TIME_WORDS
 from bayeswave.io.cells import is_missing, is_number
-from bayeswave.io.dates import is_date
-
-TIME_WORDS = re.compile(
-    r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"
-    r"datum|zeit|uhrzeit|zeitstempel|jahr|monat|fecha|hora|mes|a[nñ]o|periodo|heure|ann[ée]e|mois|data)"
-    r"([ _/-]*(time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?"
-    r"|(observation|obs|start|local)[ _]?(date|time)",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(
-    r"[(\[].*|.*[/%°].*|deg.*|[a-zA-Z]{1,2}|k?wh?|hpa|mph|kts?|knots|volts|units?|eur|usd|-",
-    re.IGNORECASE,
-)
+from bayeswave.io.headers import LABEL_ROWS, column_names, find_header
 
 _FIRST_YEAR = 1500
 
@@ -28,36 +18,17 @@ Grid = list[list[str]]
 
 @dataclass(frozen=True)
 class Layout:
-    """`start` is the grid's first row of data, and `dates` its first column of dates, if any."""
+    """`start` is the grid's first row of data, and `dates` its first column of dates, if any.
+
+    `header` is the grid's row of names, and `numeric` lists the columns of numbers.
+    """
 
     names: list[str]
     units: dict[str, str]
     start: int
     dates: int | None
-
-
-def turned(grid: Grid) -> Grid | None:
-    """The grid transposed, if time runs across its columns."""
-    for i, row in enumerate(grid[:50]):
-        if (first := _first_time(row)) is not None:
-            below = [r for r in grid[i + 1 :] if any(map(is_number, r[first:]))]
-            if below and not any(is_date(r[0]) or is_number(r[0]) for r in below):
-                rows = [["time", *row[first:]]]
-                rows += [[" ".join(r[:first]).strip(), *r[first:]] for r in below]
-                return [[r[j] if j < len(r) else "" for r in rows] for j in range(len(rows[0]))]
-        if row and is_date(row[0]) and any(row[1:]):
-            return None
-    return None
-
-
-def _first_time(row: list[str]) -> int | None:
-    """Where the times begin, if the row holds dates or successive years after its label."""
-    cells = [cell for cell in row[1:] if cell]
-    years = all(re.fullmatch(r"(1[5-9]|2[01])\d\d", cell) for cell in cells)
-    years = years and all(abs(int(a) - int(b)) == 1 for a, b in pairwise(cells))
-    if len(cells) < 4 or not (years or sum(map(is_date, cells)) >= 0.9 * len(cells)):
-        return None
-    return next(j for j, cell in enumerate(row) if j and cell and (years or is_date(cell)))
+    header: int | None
+    numeric: list[int]
 
 
 @dataclass(frozen=True)
@@ -93,9 +64,17 @@ class _Columns:
 
     def is_data(self, row: list[str]) -> bool:
         if self.dates is not None:
-            return is_date(row[self.dates])
+            # An agency may list years above their quarters and months.
+            year = re.fullmatch(r"[12]\d{3}", row[self.dates]) and any(
+                is_number(row[j]) for j in self.numeric
+            )
+            return is_date(row[self.dates]) or bool(year)
         cells = [row[j] for j in self.numeric]
-        readable = all(is_number(cell) or is_missing(cell) for cell in cells)
+        words = sum(not is_number(cell) and not is_missing(cell) for cell in cells)
+        # A row that starts with a number may hold a word or two, such as a code for missing.
+        readable = words == 0 or (
+            is_number(row[self.key]) and 2 * words < len(cells) and len(cells) > 2
+        )
         return readable and any(map(is_number, cells)) and not row[0].startswith("#")
 
     def is_gap(self, row: list[str]) -> bool:
@@ -104,14 +83,24 @@ class _Columns:
         return plain and any(row) and all(is_missing(row[j]) for j in self.numeric)
 
 
-def find_layout(grid: Grid, lines: list[int]) -> Layout:
-    """Read the first rows of a file. `lines` holds each row's line number."""
+def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layout:
+    """Read the first rows of a table. `lines` holds each row's line number.
+
+    With `given`, the first row is the header; or if that is 0, there is none.
+    """
     width = max((j + 1 for row in grid for j, cell in enumerate(row) if cell), default=0)
     fields = [len(row) for row in grid]
     grid = [(row + [""] * width)[:width] for row in grid]
-    columns = _Columns.of(grid)
-    start = _first_row(grid, columns)
-    header = _header(grid[:start], columns.used, columns.key)
+    below = 1 if given else 0
+    columns = _Columns.of(grid[below:])
+    start = below + _first_row(grid[below:], columns)
+    header = (
+        find_header(grid[:start], columns.used, columns.key)
+        if given is None
+        else 0
+        if given
+        else None
+    )
     if header is not None and _dashes_for_units(grid[header], grid[start], columns):
         start += 1
 
@@ -121,10 +110,14 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
         if any(is_number(row[j]) for j in columns.numeric) and re.match(r"\d", row[columns.key]):
             raise InputError(
                 f"Line {lines[i]}: {' '.join(row).strip()!r} is not like the rows below it. "
-                "Correct it."
+                "Correct it, or give the header's line in header= (--header)."
             )
 
-    names = [""] * width if header is None else [grid[header][0].lstrip("# "), *grid[header][1:]]
+    names = (
+        [""] * width
+        if header is None
+        else column_names(grid[:start], header, columns.used, columns.key)
+    )
     last = columns.used[-1]
     if header is not None and names[0] and not names[last]:
         if fields[header] == last and _has_row_labels(names, columns):
@@ -135,12 +128,15 @@ def find_layout(grid: Grid, lines: list[int]) -> Layout:
             )
             raise InputError(
                 f"Line {lines[at]} has more fields than the header. Quote decimal commas, or "
-                "name every column."
+                "name every column. If the header is another line, give it in header= (--header)."
             )
     defaults = {j: f"column{j + 1}" for j in columns.used}
     names = _distinct([" ".join(n.split()) or defaults.get(j, "") for j, n in enumerate(names)])
-    units = _units(grid[skipped[0]], names, columns) if skipped and header is not None else {}
-    return Layout(names, units, start, columns.dates)
+    under = (
+        skipped and header is not None and not LABEL_ROWS.fullmatch(grid[skipped[0]][columns.key])
+    )
+    units = _units(grid[skipped[0]], names, columns) if under else {}
+    return Layout(names, units, start, columns.dates, header, columns.numeric)
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
@@ -195,29 +191,6 @@ def _units(row: list[str], names: list[str], columns: _Columns) -> dict[str, str
     return {
         names[j]: row[j].strip("[]()") for j in columns.numeric if row[j] and not is_number(row[j])
     }
-
-
-def _header(above: Grid, used: list[int], key: int) -> int | None:
-    """The row that names the columns, among titles, preambles and rows of units."""
-    if above and above[0][0] == "TOA5":
-        return 1
-    values = [j for j in used if j != key] or [key]
-    counts = [sum(bool(row[j]) for j in values) for row in above]
-    fullest = [i for i, count in enumerate(counts) if count == max(counts) > 0]
-    if not fullest:
-        return max(
-            (i for i, row in enumerate(above) if TIME_WORDS.fullmatch(row[key])), default=None
-        )
-    wordy = [i for i in fullest if not any(is_number(c) or is_date(c) for c in above[i])] or fullest
-
-    def holds_units(i: int) -> bool:
-        return i - 1 in wordy and all(_UNIT.fullmatch(above[i][j]) for j in values if above[i][j])
-
-    plain = [i for i in wordy if not holds_units(i)]
-    timed = [i for i in wordy if TIME_WORDS.fullmatch(above[i][key].lstrip("# "))]
-    if timed:
-        return ([i for i in timed if i in plain] or timed)[-1]
-    return next((i for i in plain if not above[i][key]), plain[-1])
 
 
 def _distinct(names: list[str]) -> list[str]:

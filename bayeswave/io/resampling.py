@@ -11,8 +11,9 @@ from bayeswave.core.align import onto, read_together
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
-from bayeswave.core.timeaxis import too_sparse
+from bayeswave.core.timeaxis import describe_rows, too_sparse
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.io.codes import codes
 
 Directions = str | Sequence[str] | Mapping[str, str] | Literal[False] | None
 
@@ -30,12 +31,13 @@ def to_hourly(
     directions: Directions = None,
     *,
     stamps: str = "start",
+    keep_suspect: bool = False,
 ) -> Any:
     """The mean of each hour, labelled by its start: `to_means` with ``step="hour"``.
 
     Parameters
     ----------
-    data, coverage, directions, stamps
+    data, coverage, directions, stamps, keep_suspect
         As for `to_means`.
 
     Returns
@@ -49,7 +51,7 @@ def to_hourly(
     >>> bw.to_hourly(mast, directions="direction").round(6).values
     array([[5., 5.]])
     """
-    return to_means(data, "hour", coverage, directions, stamps=stamps)
+    return to_means(data, "hour", coverage, directions, stamps=stamps, keep_suspect=keep_suspect)
 
 
 def to_means(
@@ -59,6 +61,7 @@ def to_means(
     directions: Directions = None,
     *,
     stamps: str = "start",
+    keep_suspect: bool = False,
 ) -> Any:
     """The mean of each hour, day or month, labelled by its start. Columns of text are left out.
 
@@ -77,6 +80,9 @@ def to_means(
         so too, with a warning. False averages every column as a number.
     stamps
         Whether a stamp marks the ``"start"`` or the ``"end"`` of its value's interval.
+    keep_suspect
+        Keep values such as 99.99 or -999 that lie far from all others. By default they are left
+        out, with a warning, since a mean would hide them.
 
     Returns
     -------
@@ -93,6 +99,7 @@ def to_means(
     check_choice("stamps", stamps, ("start", "end"))
     check_number("coverage", coverage, at_least=0, at_most=1)
     table = _dated_numbers(data)
+    table = table if keep_suspect else table.apply(_without_codes)
     rule, longest = _STEPS[step]
     usual = _usual_step(table.index, longest)
     if usual > longest or (step == "hour" and abs(3600 / usual - round(3600 / usual)) > 0.02):
@@ -169,6 +176,18 @@ def _dated_numbers(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     if np.isinf(values).any():
         raise InputError("data has infinite values. Replace them with NaN.")
     return pd.DataFrame(values, table.index, table.columns)
+
+
+def _without_codes(column: pd.Series) -> pd.Series:
+    values = column.to_numpy()
+    coded = codes(values, wind=False) | codes(-values, wind=False)
+    if coded.any():
+        warn(
+            f"{column.name} reads {values[coded][0]:g}, a code for missing, at "
+            f"{describe_rows(column.index, coded)}. These values are left out. If they are true, "
+            "set keep_suspect=True (--keep-suspect)."
+        )
+    return column.mask(coded)
 
 
 def _seconds_between(index: pd.DatetimeIndex) -> Array:

@@ -4,16 +4,20 @@ import codecs
 import csv
 import io
 import re
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import replace
 
 import pandas as pd
 
+from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError, warn
-from bayeswave.io.cells import is_number, shown_marks
-from bayeswave.io.dates import is_date
-from bayeswave.io.layout import Grid, Layout, find_layout, turned
+from bayeswave.io.aligned import realigned
+from bayeswave.io.cells import is_missing, is_number
+from bayeswave.io.layout import Grid
+from bayeswave.io.tables import SAMPLE_ROWS, Table, from_grid
 
-_SAMPLE_ROWS = 400
+# The longest preamble, in lines, that is searched for the data below it.
+_LONGEST_PREAMBLE = 20_000
 _CODE_PAGES = "cp1251 cp1252 cp1250 cp1253 cp932 gb18030 cp949 big5 cp1256 cp850"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,19 +25,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-@dataclass(frozen=True)
-class Table:
-    """The cells below the header, indexed by line. Columns that were plain numbers already are.
-
-    `decimal` is the mark to assume where a column does not tell. `notes` says how it was read.
-    """
-
-    cells: pd.DataFrame
-    layout: Layout
-    decimal: str | None
-    notes: dict[str, str]
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
@@ -67,7 +58,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
         raise InputError(
             "The file is not text, a workbook, Parquet or netCDF. Save it as CSV or xlsx."
         )
-    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, encoding or "utf-8"
+    return text, encoding or "utf-8"
 
 
 def _code_page(data: bytes) -> str:
@@ -81,13 +72,14 @@ def _code_page(data: bytes) -> str:
     return "cp1252" if best is None else best.encoding
 
 
-def _rows(text: str, separator: str, limit: int | None) -> tuple[Grid, list[int]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    grid, lines, line = [], [], 1
+def _rows(text: str, separator: str, limit: int | None, skipped: int = 0) -> tuple[Grid, list[int]]:
+    """The cells and the line of each row, after so many empty lines."""
+    reader = csv.reader(io.StringIO(text[skipped:]), delimiter=separator, skipinitialspace=True)
+    grid, lines, line = [], [], skipped + 1
     for row in reader:
         grid.append([cell.strip() for cell in row])
         lines.append(line)
-        line = reader.line_num + 1
+        line = skipped + reader.line_num + 1
         if len(grid) == limit:
             break
     return grid, lines
@@ -95,7 +87,7 @@ def _rows(text: str, separator: str, limit: int | None) -> tuple[Grid, list[int]
 
 def _spaced(text: str) -> str:
     """Columns set apart by spaces, as tabs. A time stays with its date."""
-    text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
+    text = re.sub(r"(?m)^[ \t]+|[ \t]+$|(?<=^#)[ \t]+", "", text)
     joined = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
     head = text.split("\n", 50)[:50]
     apart = any(re.match(r"(?i)#?\s*(date|datum)\s+(time|zeit|hour)\s", line) for line in head)
@@ -107,7 +99,7 @@ def _separator(head: str) -> str:
     best, score = "\t", 0.0
     for separator in "\t;|, ":
         text = _spaced(head) if separator == " " else head
-        grid = _rows(text, separator.replace(" ", "\t"), _SAMPLE_ROWS)[0]
+        grid = _rows(text, separator.replace(" ", "\t"), SAMPLE_ROWS)[0]
         if separator in ", " and _one_column(grid, head):
             continue
         readable = sum(len(r) > 1 and any(is_number(c) or is_date(c) for c in r) for r in grid)
@@ -120,57 +112,70 @@ def _one_column(grid: Grid, head: str) -> bool:
     """Whether the split only cut numbers such as "1,5" in two, under a header of one field."""
     if any(len(row) > 2 or (len(row) == 2 and not is_number(row[0])) for row in grid):
         return False
-    numbers = sum(map(is_number, head.split("\n")[:_SAMPLE_ROWS]))
+    numbers = sum(map(is_number, head.split("\n")[:SAMPLE_ROWS]))
     return len(next(filter(any, grid), [])) == 1 and numbers > sum(map(any, grid)) / 2
 
 
-def from_grid(grid: Grid, lines: list[int], decimal: str | None, notes: dict[str, str]) -> Table:
-    """A whole grid as a table."""
-    if (across := turned(grid)) is not None:
-        grid = across
-        lines = list(range(1, len(across) + 1))
-        notes = notes | {"time runs": "across the columns"}
-    layout = find_layout(grid[:_SAMPLE_ROWS], lines)
-    width = max(map(len, grid[layout.start :]))
-    cells = pd.DataFrame(
-        [row + [""] * (width - len(row)) for row in grid[layout.start :]],
-        lines[layout.start :],
-        dtype=object,
+def _first_line_of_data(lines: list[str]) -> int:
+    """Where a run of lines that look like the last ones begins, if a long preamble precedes it."""
+    tail = [_shape(line) for line in lines[-SAMPLE_ROWS // 2 :] if _is_mostly_figures(line)]
+    if len(lines) <= SAMPLE_ROWS // 2 or not tail:
+        return 0
+    typical = Counter([shape for shape in tail if shape[0][0] == "0"][2:] or tail).most_common(1)[
+        0
+    ][0]
+    first = next(
+        (i for i in range(len(lines)) if all(_shape(one) == typical for one in lines[i : i + 3])), 0
     )
-    marks = shown_marks(cell for row in grid[layout.start : _SAMPLE_ROWS] for cell in row)
-    return Table(cells, layout, marks.pop() if len(marks) == 1 else decimal, notes)
+    # Lines above that may be data too, in another shape, must not be lost.
+    above = [_shape(line) for line in lines[:first] if _is_mostly_figures(line)]
+    alike = sum(
+        shape[0][0] == "0" or (shape[1] == typical[1] and typical[0][0] != "0") for shape in above
+    )
+    return first if first > SAMPLE_ROWS // 8 and alike < first / 2 else 0
 
 
-def read_text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
-    """Study the first rows, then let pandas read the rest."""
-    text, encoding = decode(data, encoding)
+def _is_mostly_figures(line: str) -> bool:
+    words = re.findall(r"[\w.]+", line)
+    return 2 * sum(word[0].isdigit() for word in words) >= max(len(words), 1)
+
+
+def _shape(line: str) -> tuple[str, tuple[int, ...]]:
+    """How a line starts, with each run of digits or of letters as one; and its separators."""
+    start = re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", line[:40].lstrip('" -')))
+    return start[:4], tuple(line.count(mark) for mark in "\t;,|")
+
+
+def read_text(text: str, encoding: str, decimal: str | None, header: int | None) -> Table:
+    """Study the first rows of the table, then let pandas read the rest."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
+    head = text[:4_000_000].split("\n", _LONGEST_PREAMBLE)[:_LONGEST_PREAMBLE]
+    # A long preamble is emptied down to the lines that could be the header, which keeps the count.
+    skipped = header - 1 if header else max(_first_line_of_data(head) - 8, 0)
+    if skipped:
+        text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
     try:
-        separator = (
-            declared[1]
-            if declared
-            else _separator("\n".join(text[:2_000_000].split("\n")[:_SAMPLE_ROWS]))
-        )
+        sample = "\n".join(text[skipped : skipped + 2_000_000].split("\n")[:SAMPLE_ROWS])
+        separator = declared[1] if declared else _separator(sample)
         notes = {
             "encoding": encoding,
             "separator": {"\t": "tab", " ": "spaces"}.get(separator, separator),
         }
         if separator == " ":
-            text, separator = _spaced(text), "\t"
-        grid, lines = _rows(text[:20_000_000], separator, _SAMPLE_ROWS)
+            text, separator = _spaced(realigned(text)), "\t"
+        grid, lines = _rows(text[:20_000_000], separator, SAMPLE_ROWS, skipped)
         usual = "," if decimal == "," else None if separator == ";" else "."
         # Quoted "1,234" in a file of commas is the usual way to write thousands; elsewhere, ask.
         if separator != "," and any(
             re.fullmatch(r"-?\d+,\d{3}", cell) for row in grid for cell in row
         ):
             usual = None
-        if len(grid) < _SAMPLE_ROWS or turned(grid) is not None:
-            return from_grid(*_rows(text, separator, None), usual, notes)
-        sample = from_grid(grid, lines, usual, notes)
-        return _read_long(text, separator, sample, decimal) or from_grid(
-            *_rows(text, separator, None), usual, notes
-        )
+        quick = None
+        if len(grid) == SAMPLE_ROWS:
+            first = from_grid(grid, lines, usual, notes, header)
+            quick = _read_long(text, separator, first, decimal) if first.as_it_stands else None
+        return quick or from_grid(*_rows(text, separator, None, skipped), usual, notes, header)
     except csv.Error as error:
         raise InputError(
             f"The file cannot be split into cells ({error}). Look for an unclosed quote."
@@ -178,7 +183,7 @@ def read_text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
 
 
 def _read_long(text: str, separator: str, sample: Table, decimal: str | None) -> Table | None:
-    """The quick way, which gives None for rows that are ragged or span lines."""
+    """The quick way, which gives None for rows that are ragged, span lines or hold words."""
     first, width = int(sample.cells.index[0]), sample.cells.shape[1]
     plain = (decimal or sample.decimal) == "."
     texts = {
@@ -206,9 +211,10 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
         return None
     if len(cells) != body.count("\n") + (not body.endswith("\n")):
         return None
-    return Table(
-        cells.set_axis(range(first, first + len(cells))),
-        sample.layout,
-        sample.decimal,
-        sample.notes,
-    )
+    # A word among the numbers may head a second table, which only the slow way tells apart.
+    for j in [j for j in sample.layout.numeric if cells[j].dtype.kind not in "fiu"][:1]:
+        distinct = pd.Series(cells[j].dropna().unique(), dtype=object)
+        words = distinct[~distinct.str.match(r"\s*[-+(]?[\d.,]", na=True)]
+        if not all(is_missing(word.strip()) for word in words):
+            return None
+    return replace(sample, cells=cells.set_axis(range(first, first + len(cells))))

@@ -1,82 +1,90 @@
-"""Which columns of a table hold its time, and the index that they make."""
+"""The time index of a file's table: found or as the user names it, and put in order."""
 
-import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.calendars import filled_share
+from bayeswave.core.date_forms import from_format
+from bayeswave.core.errors import InputError, warn
+from bayeswave.core.time_columns import TIME_WORDS, TimeColumns
 from bayeswave.core.timeaxis import too_sparse
 from bayeswave.core.typing import Array
-from bayeswave.io import dates
-from bayeswave.io.cells import is_number
-from bayeswave.io.layout import TIME_WORDS
-
-_PARTS = ("year|yr|yyyy|jahr", "month|mo|mon|monat", "day|dy|tag", "hour|hr|hh", "minute")
-
-
-def time_columns(frame: pd.DataFrame) -> list[str]:
-    """Dates and their clock; or year, month and so on; or numbers named like a time; or a clock."""
-    head = frame.head(50)
-
-    def mostly(name: str, test: Callable[[str], bool]) -> bool:
-        return bool(np.mean([test(str(cell).strip()) for cell in head[name]]) > 0.5)
-
-    clock = [name for name in frame if mostly(name, dates.is_clock)][:1]
-    for name in frame:
-        if mostly(name, dates.is_date):
-            timed = any(re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", str(cell)) for cell in head[name])
-            return [name] if timed else [name, *clock]
-    parts = []
-    for pattern in _PARTS:
-        if not (found := [name for name in frame if re.fullmatch(pattern, name, re.IGNORECASE)]):
-            break
-        parts.append(found[0])
-    if len(parts) > 1:
-        return parts
-    for name in frame if frame.shape[1] > 1 else ():
-        if TIME_WORDS.fullmatch(name) and name.lower() != "data" and mostly(name, is_number):
-            values = pd.to_numeric(frame[name], errors="coerce").dropna()
-            # A temperature called T is not a time: times never go back, or only to start again.
-            if np.mean(np.diff(values) < 0) < 0.1 or values.is_monotonic_decreasing:
-                return [name, *clock]
-    return clock
 
 
 def time_index(
-    stamps: pd.DataFrame, as_numbers: Callable[[str], pd.Series], dayfirst: bool | None
-) -> pd.Index:
-    """The index that the time columns make. Without any, rows are counted."""
-    if stamps.shape[1] == 0:
-        return pd.RangeIndex(len(stamps))
-    name, cells, lone = stamps.columns[0], stamps.iloc[:, 0], stamps.shape[1] == 1
-    if (empty := cells.isna() | (cells == "")).any():
-        raise InputError(
-            f"Line {empty.idxmax()} has no time in column {name!r}. Fill or remove it."
+    frame: pd.DataFrame,
+    given: list[str],
+    numbers: Callable[[str], pd.Series],
+    dayfirst: bool | None,
+    date_format: str | None,
+) -> tuple[list[str], pd.Index, str]:
+    """The columns that hold the time, the index that they make, and why they were chosen."""
+    if date_format is not None:
+        names = given or _columns_in_format(frame, date_format)
+        return (
+            names,
+            from_format(_joined(frame[names]), date_format),
+            f"date_format={date_format!r} was given",
         )
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        cells = cells.dt.to_timestamp()
-    if lone and cells.dtype.kind in "Mm":
-        return pd.Index(cells).as_unit("us")
+    columns = TimeColumns(frame[given] if given else frame, dayfirst, numbers, bool(given))
+    readings = columns.readings()
+    if given and (not readings or len(readings[0].columns) < len(given)):
+        row = " ".join(str(cell) for cell in frame[given].iloc[0])
+        raise InputError(
+            f"{columns.unread() or ''} The time in {given}, such as {row!r} on line "
+            f"{frame.index[0]}, is in no known form. Give it in date_format= "
+            "(--date-format).".strip()
+        )
+    if not readings:
+        if doubt := columns.unread():
+            warn(
+                f"{doubt} Rows are counted, in the order of the file. Set time= and date_format= "
+                "(--time, --date-format), or time=False (--time none) to confirm."
+            )
+        return (
+            [],
+            pd.RangeIndex(len(frame)),
+            doubt or "no column holds dates, or is named like a time",
+        )
+    best = readings[0]
+    if best.remark:
+        warn(best.remark)
+    if (
+        best.guessed
+        and len(best.columns) > 1
+        and not given
+        and not all(c.startswith("column") for c in best.columns)
+    ):
+        warn(
+            f"By their values, the columns {list(best.columns)} are read as {best.form}. If that "
+            "is wrong, name the time in time= (--time)."
+        )
+    return list(best.columns), best.index, "; rather than ".join(map(str, readings[:4]))
 
-    first = str(cells.iloc[0])
-    with_clock = stamps.shape[1] == 2 and dates.is_clock(str(stamps.iloc[0, 1]).strip())
-    if not (lone or with_clock or dates.is_date(first)):
-        return dates.parse_dates(_joined(stamps).rename(name), dayfirst)
-    if is_number(first) and not dates.is_date(first):
-        counter = re.fullmatch("(?i)t|index|time", name)
-        values = as_numbers(name)
-        index = dates.from_numbers(values, dated=not counter or _in_days(values))
-        if lone:
-            return index
-        cells = pd.Series(index, stamps.index)
-    if not lone:
-        day = cells.astype(str).str.replace(r"[ T]00:00:00(\.0+)?$", "", regex=True)
-        hours = stamps.iloc[:, 1].astype(str).str.strip()
-        cells = day + " " + hours.str.replace(r"^(\d\d?)(\.0)?$", r"\1:00", regex=True)
-    cells = cells if isinstance(cells.iloc[0], str) else cells.astype(str)
-    return dates.parse_dates(cells.rename(name), dayfirst)
+
+def _columns_in_format(frame: pd.DataFrame, date_format: str) -> list[str]:
+    """The first neighbouring columns whose first row fits. Failing that, the likeliest one."""
+    names = sorted(frame, key=lambda name: not TIME_WORDS.fullmatch(name))
+    for name in names:
+        for count in range(1, len(date_format.split()) + 1):
+            start = list(frame).index(name)
+            columns = list(frame)[start : start + count]
+            with suppress(InputError):
+                from_format(_joined(frame[columns].head(1)), date_format)
+                return columns
+    return names[:1]
+
+
+def _joined(parts: pd.DataFrame) -> pd.Series:
+    """The cells of each row as one text."""
+    fields = [
+        cells.astype(str).str.strip().str.replace(r"(?<=\d)e0$", "", regex=True)
+        for _, cells in parts.items()
+    ]
+    return fields[0].str.cat(fields[1:], " ") if len(fields) > 1 else fields[0]
 
 
 def in_order(table: pd.DataFrame, lines: pd.Index, timezone: str | None) -> pd.DataFrame:
@@ -94,7 +102,8 @@ def in_order(table: pd.DataFrame, lines: pd.Index, timezone: str | None) -> pd.D
         order = np.argsort(_numbers(table.index), kind="stable")
         table, lines = table.iloc[order], lines[order]
     jumps = np.diff(_numbers(table.index))
-    if (jumps > 0).any() and too_sparse(jumps.sum() / np.median(jumps[jumps > 0]), len(table)):
+    sparse = (jumps > 0).any() and too_sparse(jumps.sum() / np.median(jumps[jumps > 0]), len(table))
+    if sparse and filled_share(table.index) < 0.5:  # short sessions may fill a timetable
         at = int(np.argmax(jumps))
         stray = at + (at >= len(jumps) / 2)
         raise InputError(
@@ -102,24 +111,6 @@ def in_order(table: pd.DataFrame, lines: pd.Index, timezone: str | None) -> pd.D
             "the series would be nearly all gaps. Correct or remove the stray date."
         )
     return table.rename_axis("time")
-
-
-def _in_days(values: pd.Series) -> bool:
-    """Whether the fractions are whole minutes of a day, and not round decimals."""
-
-    def whole(scale: int, within: float) -> bool:
-        return bool((np.abs(values * scale - (values * scale).round()) < within).all())
-
-    return whole(1440, 0.01) and not whole(1000, 1e-4)
-
-
-def _joined(parts: pd.DataFrame) -> pd.Series:
-    """Columns of year, month, and perhaps day, hour and minute, as one text."""
-    fields = [cells.astype(str).str.replace(r"\.0$", "", regex=True) for _, cells in parts.items()]
-    text = fields[0].str.cat(fields[1:3], "-", na_rep="")
-    if len(fields) > 3:
-        text += " " + fields[3] + ":" + (fields[4].str.zfill(2) if len(fields) > 4 else "00")
-    return text
 
 
 def _numbers(index: pd.Index) -> Array:

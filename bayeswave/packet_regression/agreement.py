@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import describe_stamp, step_seconds
+from bayeswave.core.timeaxis import describe_span, describe_stamp, step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.climate import Year, is_dated
 from bayeswave.packet_regression.data_checks import DataCheck, from_to
@@ -14,6 +14,8 @@ from bayeswave.packet_regression.streams import lag_one
 
 # The widest difference from UTC.
 _MOST_HOURS = 14
+# The whole campaign is also tried this far, for a date that is a day out.
+_WRONG_DAY_HOURS = 40
 # Weather takes an hour or two from a reanalysis node to a mast, and a shift then removes up to an
 # eighth of the unexplained variance. So a shift is a clock's if it is longer, or removes more.
 _TRAVEL_HOURS, _LEAST_GAIN, _CLEAR_GAIN = 2, 0.1, 0.2
@@ -42,9 +44,14 @@ def agreement_checks(x: Series, y: Series, speeds: Array, wind: bool) -> list[Da
     """The checks of a target against its reference. Only a wind's lag is taken for a fault."""
     if not speeds.any() or not is_dated(x.index):
         return [_skill(x, y, speeds)] if wind and speeds.any() else []
-    steady = [_steady(x, k) for k in np.flatnonzero(speeds).tolist()]
     checks = [_skill(x, y, speeds), _clock(x, y), _in_proportion(x, y)] if wind else []
-    return [check for check in (*checks, *steady) if check is not None]
+    return [*filter(None, [*checks, _single_rows(x, y)]), *steadiness_checks(x, speeds)]
+
+
+def steadiness_checks(x: Series, speeds: Array) -> list[DataCheck]:
+    """Those of a long reference by itself."""
+    channels = np.flatnonzero(speeds).tolist() if is_dated(x.index) else []
+    return [*filter(None, (_steady(x, k) for k in channels))]
 
 
 def largest_change(values: Array) -> Change:
@@ -100,7 +107,7 @@ def _clock(x: Series, y: Series) -> DataCheck | None:
     if hours > _MOST_HOURS or len(rows) < _LEAST_PAIRS:
         return None
     most = int(_MOST_HOURS / hours)
-    lag, gain = _best_lag(x.column, y.column, rows, most)
+    lag, gain = _best_lag(x.column, y.column, rows, int(_WRONG_DAY_HOURS / hours))
     ok = gain < (_LEAST_GAIN if abs(lag) * hours > _TRAVEL_HOURS else _CLEAR_GAIN)
     if ok:
         months = np.split(rows, np.flatnonzero(np.diff(rows * hours // 730)) + 1)
@@ -115,12 +122,35 @@ def _clock(x: Series, y: Series) -> DataCheck | None:
         f"{y.names[0]} agrees best {shift if lag else 'at the same stamps as the reference'} "
         f"{from_to(y.index, rows[0], rows[-1])}."
     )
-    if not ok:
+    if not ok and size > _MOST_HOURS:
+        finding += " No time zone explains that: check the dates of both."
+    elif not ok:
         finding += (
             " Their clocks seem to differ: give each its time zone (--timezone and "
             "--reference-timezone), and see whether stamps mark an interval's end (--stamps)."
         )
     return DataCheck("clock offset", bool(ok), finding)
+
+
+def _single_rows(x: Series, y: Series) -> DataCheck | None:
+    """Whether a sparse target holds means of the time between its stamps, such as weeks."""
+    rows = np.flatnonzero(~np.isnan(y.column))
+    span = int(np.median(np.diff(rows)))
+    if span < _LEAST_SIDE:
+        return None
+    means = pd.Series(x.column).rolling(span, min_periods=1).mean()
+    sides = (means.shift(-lead).to_numpy() for lead in (0, span // 2, span - 1))
+    if (
+        max(_r_squared(side, y.column) for side in sides)
+        < _r_squared(x.column, y.column) + _CLEAR_GAIN
+    ):
+        return None
+    finding = (
+        f"{y.names[0]} seems to hold means of {describe_span(x.index, span)} "
+        f"{from_to(y.index, rows[0], rows[-1])}, but is paired with single rows of the reference. "
+        "Average the reference over the same intervals."
+    )
+    return DataCheck("time steps", False, finding)
 
 
 def _steady(x: Series, channel: int) -> DataCheck | None:

@@ -68,7 +68,7 @@ def is_finer(series: Series, step: str) -> bool:
 def averaged(series: Series, step: str, degrees: bool = False) -> Series:
     """The means of days or months."""
     table = pd.DataFrame(series.values, as_dates(series.index))
-    means = to_means(table, step, directions=list(table) if degrees else False)
+    means = to_means(table, step, directions=list(table) if degrees else False, keep_suspect=True)
     return replace(series, values=means.to_numpy(), index=means.index)
 
 
@@ -89,7 +89,7 @@ def step_of_means(x: Series, y: Series) -> str | None:
     reference = pd.Series(x.column, as_dates(x.index))
     if (dates.tz is None) != (reference.index.tz is None) or not _starts(dates, step).is_unique:
         return None
-    means = to_means(reference, step, directions=False)
+    means = to_means(reference, step, directions=False, keep_suspect=True)
     with_means = _correlation(means.reindex(_starts(dates, step, means.index.tz)), target)
     return step if with_means > _correlation(reference.reindex(dates), target) else None
 

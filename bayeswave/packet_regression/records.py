@@ -13,7 +13,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import pairing, sensors
-from bayeswave.packet_regression.agreement import agreement_checks
+from bayeswave.packet_regression.agreement import agreement_checks, steadiness_checks
 from bayeswave.packet_regression.data_checks import DataCheck, warn_of
 from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
 
@@ -164,6 +164,7 @@ class Records:
             degrees = _directions(like_training(degrees, trained), series)
         if prepared and not prepared.keep_suspect:
             series, degrees, found = sensors.screened_reference(series, degrees, self.speeds, False)
+            found += steadiness_checks(series, self.speeds)
             warn_of([check for check in found if check not in self.checks])
         return Inputs(series, degrees, labels)
 
@@ -291,6 +292,11 @@ def _directions(direction: Series, x: Series) -> Series:
         "lies outside 0 to 360 degrees",
         "Replace codes for missing with NaN (--missing).",
     )
+    if (
+        np.nanmax(direction.values, initial=0) <= 2 * np.pi
+        and len(np.unique(direction.values)) > _MIN_ROWS
+    ):
+        warn(f"{direction.argument} never passes 6.3. If it is in radians, convert it to degrees.")
     if len(x.channels) > 1 and x.named and set(direction.channels) == set(x.channels):
         direction = like_training(direction, x)
     aligned = onto(direction, x)

@@ -1,18 +1,15 @@
 """Readings that are no measurements: codes for missing, and frozen or iced sensors."""
 
-import re
-
 import numpy as np
 
 from bayeswave.core.series import Series
 from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
+from bayeswave.io.codes import codes
 from bayeswave.packet_regression.data_checks import DataCheck, describe_stretches, stretches_of
 
-# A code is this many times the largest true reading, which a storm's peak hour never is.
-_CODE_APART = 1.5
-# Among fewer distinct values, a gap below the largest means nothing.
-_LEAST_DISTINCT = 20
+# Fewer runs than this tell nothing of how long one may be.
+_LEAST_RUNS = 20
 _SHORTEST_RUN = 6
 # Steady weather holds a vane, or a calm, for a day; but not for two.
 _SHORTEST_UNCONFIRMED = 48
@@ -20,19 +17,8 @@ _SHORTEST_UNCONFIRMED = 48
 _EXPECTED_BY_CHANCE = 1e-3
 # An iced cup reads under this share of the mean, and so many residual sds under the reference.
 _ICED_SHARE, _ICED_SDS = 0.2, 2.5
-
-
-def codes(values: Array, wind: bool) -> Array:
-    """Where a value far above all others is written in nines or, in a wind speed, recurs."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    lowest = np.inf
-    for k in range(len(distinct) - 1, _LEAST_DISTINCT - 1, -1):
-        nines = re.fullmatch(r"9{2,}(\.9+)?", f"{distinct[k]:.7g}")
-        if not nines and not (wind and counts[k] >= 3):
-            break
-        if distinct[k] > _CODE_APART * distinct[k - 1]:
-            lowest = distinct[k]
-    return values >= lowest
+# A sheltered site can be calm for a whole night under a fresh wind aloft.
+_SHORTEST_ICING = 16
 
 
 def frozen(values: Array, reference: Array | None = None) -> Array:
@@ -48,14 +34,14 @@ def frozen(values: Array, reference: Array | None = None) -> Array:
     starts = np.flatnonzero(np.abs(np.diff(seen, prepend=np.inf)) > 1e-9 * np.abs(seen).max())
     lengths, readings = np.diff(starts, append=len(seen)), seen[starts]
     shortest = _SHORTEST_UNCONFIRMED if reference is None else _SHORTEST_RUN
-    if len(starts) < _LEAST_DISTINCT or lengths.max() < shortest:
+    if len(starts) < _LEAST_RUNS or lengths.max() < shortest:
         return flagged
     suspect = np.zeros(len(values), dtype=bool)
     suspect[rows] = np.repeat(lengths >= shortest, lengths)
     departures = None if reference is None else _departures(values, reference, ~suspect)
     for run in np.flatnonzero(lengths >= shortest):
         alike = lengths[readings == readings[run]]
-        peers = alike if len(alike) >= _LEAST_DISTINCT else lengths
+        peers = alike if len(alike) >= _LEAST_RUNS else lengths
         # The chance that a reading repeats, from all but the longest tenth of the runs.
         repeats = max(1 - 1 / np.minimum(peers, np.quantile(peers, 0.9)).mean(), 0.1)
         inside = rows[starts[run] : starts[run] + lengths[run]]
@@ -73,7 +59,7 @@ def iced(speed: Array, reference: Array) -> Array:
     for start, stop in stretches_of(slow):
         # Over a long stretch the scatter averages out, so less of a shortfall is proof.
         needed = _ICED_SDS if stop - start < _SHORTEST_UNCONFIRMED else 1.5
-        if stop - start >= _SHORTEST_RUN and departures[start:stop].mean() < -needed:
+        if stop - start >= _SHORTEST_ICING and departures[start:stop].mean() < -needed:
             flagged[start:stop] = True
     return flagged
 
@@ -149,7 +135,7 @@ def _check(
     action = (
         "kept, as asked."
         if keep
-        else "left out. To keep them, set keep_suspect=True (--keep-suspect)."
+        else "left out. If they are true, set keep_suspect=True (--keep-suspect)."
     )
     dates = describe_stretches(series.index, flagged)
     return DataCheck(

@@ -70,16 +70,18 @@ class WindFit(SiteFit):
             self.records.measured_at(inputs),
         )
         places = np.append(0, [] if chosen is None else chosen).astype(int)
-        means = np.append(long_term.draws.mean(), long_term.draws.ravel()[places[1:]])
+        simulated = long_term.year.seen & np.isnan(measured)
+        departures = np.append(0, long_term.draws.ravel()[places[1:]] - long_term.draws.mean())
+        means = departures + (long_term.expected[simulated].mean() if simulated.any() else 0)
         # The first record's quantiles are matched for its own draw, so that draw's error cancels.
-        paths, seen = self._calibrated(inputs, seed, places[:1], own=True), long_term.year.seen
+        paths = self._calibrated(inputs, seed, places[:1], own=True)
         if chosen is not None:
             paths = np.vstack(
                 [paths, self._calibrated(inputs, self.sampling.rng("more", seed), places[1:])]
             )
         memory = Persistence.of(self._campaign.residuals).lag_one
         for path, mean in zip(paths, means, strict=True):
-            now = path[seen].mean()
+            now = path[simulated].mean() if simulated.any() else 0
             moved = path * mean / now if self._limits[0] == 0 and now > 0 else path + mean - now
             path[:] = np.maximum(synthesis.spliced(moved, measured, memory), self._limits[0])
         labels = {"units": self.records.y.units} if self.records.y.units else {}

@@ -1,4 +1,4 @@
-"""Transforms of Dask-backed arrays, one task for each chunk of channels."""
+"""Transforms of xarray's arrays: over further dimensions, and lazily by chunks of channels."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,21 +7,62 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import xarray as xr
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.series import time_first
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def lazy_over_channels(transform: F) -> F:
-    """Let a transform return lazy coefficients when its input is lazy."""
+    """Let a transform return lazy coefficients when its input is lazy, and take a field."""
 
     @wraps(transform)
     def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(x, xr.DataArray) and x.ndim > 2:
+            return _over_cells(time_first(x), lambda cells: wrapper(cells, *args, **kwargs))
         if not isinstance(x, xr.DataArray) or x.chunks is None or x.ndim not in (1, 2):
             return transform(x, *args, **kwargs)
         return _lazily(time_first(x), lambda part: transform(part, *args, **kwargs))
 
     return cast(F, wrapper)
+
+
+def _over_cells(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> Any:
+    """Each cell of a field as a channel. One that is missing at all times, like land, stays so."""
+    time, *others = x.dims
+    shape = x.shape[1:]
+    known = x.notnull().any([time]).variable
+    labels = {time: x.indexes[time]} if time in x.indexes else {}
+    values = x.variable.where(known, 0).data.reshape(len(x), -1)
+    found = transform(xr.DataArray(values, labels, (time, "channel"), attrs=x.attrs))
+    if taken := [dim for dim in others if dim != "channel" and dim in {*found.dims, *found.coords}]:
+        raise InputError(
+            f"x has a dimension named {taken[0]!r}, as the coefficients do. Rename it."
+        )
+
+    def spread(variable: xr.Variable) -> xr.Variable:
+        dims, data = (
+            (*variable.dims[:-1], *others),
+            variable.data.reshape(*variable.shape[:-1], *shape),
+        )
+        return xr.Variable(dims, data).where(known)
+
+    coords = found.drop_vars(["channel", "source"], errors="ignore").coords
+    coords = coords.assign(
+        {
+            name: c.variable
+            for name, c in x.coords.items()
+            if time not in c.dims and name not in coords
+        }
+    )
+    if "source" in found.coords:
+        coords = coords.assign(source=spread(found["source"].variable))
+    if isinstance(found, xr.Dataset):
+        variables = {key: (spread(part.variable)) for key, part in found.items()}
+        for key, variable in variables.items():
+            variable.attrs = found[key].attrs
+        return xr.Dataset(variables, coords, {} if x.name is None else {"name": x.name})
+    return xr.DataArray(spread(found.variable), coords, name=x.name, attrs=found.attrs)
 
 
 def _lazily(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> Any:

@@ -38,7 +38,8 @@ def dwt(
     Parameters
     ----------
     x
-        A series without gaps; two dimensions mean (time, channel).
+        A series without gaps; two dimensions mean (time, channel). A DataArray may have more, such
+        as latitude and longitude, which the coefficients keep.
     wavelet
         A PyWavelets name, a name that counts taps (``d4``, ``la8``), or low-pass taps.
     levels

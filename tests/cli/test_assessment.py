@@ -46,3 +46,8 @@ def test_a_mast_with_end_stamps_in_local_time_against_two_nodes_of_components(
     )
     places = [page.index(part) for part in (*parts, "wind rose", "The packets")]
     assert places == sorted(places) and (tmp_path / "result/frequencies.tab").exists()
+    again = command.replace("regress mast.csv", "predict result/fit.nc").partition(" --method")[0]
+    app([*again.split(), "--out", "again"], standalone_mode=False)
+    assert (tmp_path / "again/answer.csv").read_text() == (
+        tmp_path / "result/answer.csv"
+    ).read_text()

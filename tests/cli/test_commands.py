@@ -61,7 +61,7 @@ def shell(line, **options):
 )
 def test_each_command_writes_its_three_files(tmp_path, line, column):
     run(line)
-    more = ["long_term.csv"] if command.startswith("regress") else []
+    more = ["long_term.csv"] if line.startswith("regress") else []
     assert sorted(os.listdir("result")) == ["answer.csv", "fit.nc", *more, "report.html"]
     assert column in pd.read_csv("result/answer.csv")
     report = (tmp_path / "result/report.html").read_text()

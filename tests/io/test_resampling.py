@@ -48,3 +48,11 @@ def test_an_undeclared_direction_is_averaged_as_one(name):
 def test_a_day_on_which_the_clocks_change_is_whole():
     hours = pd.date_range("2021-03-27", "2021-03-29 23:00", freq="h", tz="Europe/Madrid")
     assert bw.to_means(pd.Series(1.0, hours), "day", coverage=1).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("code", [99.99, -999])
+def test_codes_are_not_averaged_away(rng, code):
+    speeds = pd.Series(8 * rng.weibull(2, 60), TENS, name="speed")
+    with pytest.warns(bw.DataWarning, match=f"speed reads {code}"):
+        hours = bw.to_hourly(speeds.mask(TENS.minute == 10, code))
+    assert_allclose(hours, speeds[TENS.minute != 10].resample("h").mean())

@@ -32,6 +32,9 @@ def test_the_series_has_the_sites_energy_and_memory_and_its_measurements(fit):
     found = fit.long_term_series(X, DIRECTION, keep_draws=2)
     series = found.series.to_series()
     assert series[:YEAR].equals(Y[:YEAR].rename("series").rename_axis("time"))
+    assert series[YEAR:].mean() == pytest.approx(
+        float(fit.predict(X, DIRECTION).estimate[YEAR:].mean()), rel=2e-3
+    )
     assert found.measured.sum() == YEAR and found.draws.shape == (1, 2, len(X))
     # A year of this noise knows the mean to 0.4%, and so the energy to 0.7%.
     assert energy(series) == pytest.approx(energy(Y), rel=0.02)

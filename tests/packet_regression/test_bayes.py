@@ -98,7 +98,8 @@ def test_the_long_term_mean_narrows_as_the_campaign_covers_the_year(airport):
     assert whole.sd < 0.5 * short.sd
     assert short.lower < y.mean() < short.upper and short.p90 < short.p50
     assert float(whole.estimate) == pytest.approx(y.mean(), rel=0.01)
-    assert fit.summary().facts["P90"] == f"{float(short.p90):.4g}"
+    balanced = fit.long_term_mean(x, direction, balanced=True)
+    assert fit.summary().facts["P90"] == f"{float(balanced.p90):.4g}"
 
 
 def test_direction_is_circular_and_gaps_widen_the_band(airport):

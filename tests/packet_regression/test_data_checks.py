@@ -152,3 +152,13 @@ def test_errors_name_the_flag():
         lines(Y.tz_localize("UTC"))
     with pytest.raises(bw.InputError, match="--average day"):
         lines(x=X.resample("D").mean(), direction=None)
+
+
+def test_weekly_means_radians_and_a_wrong_day_are_reported():
+    with pytest.warns(bw.DataWarning) as said:
+        lines(Y.resample("W").mean()[:-1])
+    assert any("means of 7 days" in str(warning.message) for warning in said)
+    with pytest.warns(bw.DataWarning, match="radians"):
+        lines(direction=np.radians(DIRECTION))
+    with pytest.warns(bw.DataWarning, match="24 hours after.*check the dates"):
+        lines(Y[:YEAR].shift(24))

@@ -1,0 +1,310 @@
+"""Which columns of a table hold its time. Whole readings are weighed against each other."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core import dates
+from bayeswave.core.date_forms import Reading, best_order, exact, number_reading, text_readings
+from bayeswave.core.date_parts import PARTS, YEAR_NAMES, Part
+from bayeswave.core.errors import InputError
+
+TIME_WORDS = re.compile(
+    r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"
+    r"datum|zeit|uhrzeit|zeitstempel|jahr|monat|fecha|hora|mes|a[nñ]o|periodo|heure|ann[ée]e|mois|data)"
+    r"([ _/-]*(and|time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?"
+    r"|(observation|obs|start|local|decimal|mess|open|unix)[ _]?(date|time|datum|year)"
+    r"|epoch|unix|yy|yr|yyyy(mm(dd(hh)?)?)?|日期|日付|時間|时间|日時|年月日時?|年月",
+    re.IGNORECASE,
+)
+_IDENTIFIERS = re.compile(
+    r"(?i)(^|[\W_])(id|no|code)$|station|site|store|firm|unit|region|item|group"
+)
+_HEAD = 50
+# Where only the values suggest a time, they must fill so much of a calendar.
+_FILLED_IF_GUESSED = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class TimeColumns:
+    """The readings of a table, whose index holds line numbers.
+
+    `numbers` gives a column as numbers, by the file's own decimal mark.
+    """
+
+    frame: pd.DataFrame
+    dayfirst: bool | None = None
+    numbers: Callable[[str], pd.Series] | None = None
+    #: Whether the user named these columns as the time, so that their order counts for a name.
+    given: bool = False
+
+    def readings(self) -> list[Reading]:
+        """Those that fit, the best first."""
+        found: list[Reading] = []
+        for name in sorted(self.frame, key=lambda name: not self._holds_dates(name)):
+            try:
+                longest = (self._best(self._divided(anchor)) for anchor in self._anchors(name))
+                orders = [reading for reading in longest if reading is not None]
+                found += [best_order(orders, self.frame[name])] if orders else []
+            except InputError:
+                if not found:
+                    raise
+            if found and found[0].distinct == 1 and found[0].ordered and self._holds_dates(name):
+                break  # nothing can beat the first column of dates then
+        found = found or [*self._clocks()]
+        return sorted(found, key=self._merit, reverse=True)
+
+    def unread(self) -> str | None:
+        """What to say if rows are counted although a column looks like time."""
+        for name, cells in self.frame.head(_HEAD).items():
+            texts = cells.dropna().astype(str).str.strip()
+            if len(texts) and texts.map(_names_part_of_a_year).all():
+                return f"Column {name!r} holds dates without a year, and none is invented."
+            if (
+                len(texts)
+                and self.frame.shape[1] > 1
+                and TIME_WORDS.fullmatch(str(name))
+                and len(str(name)) > 1
+                and str(name).lower() not in ("data", "index")
+            ):
+                return f"Column {name!r} is named like a time, but makes no time axis."
+        return None
+
+    def _merit(self, reading: Reading) -> tuple[float | bool, ...]:
+        """Stamps of their own count most; then a calendar; then how much is explained."""
+        dated = isinstance(reading.index, pd.DatetimeIndex)
+        if self.given:
+            return len(reading.columns), reading.distinct, reading.filled
+        if reading.distinct < 1 and not dated:
+            return reading.distinct, False, False, False, 1
+        # A counter of rows never repeats, but dates that do are still the time.
+        distinct = reading.distinct + (
+            dated and reading.index.nunique() > 1 and not reading.guessed
+        )
+        return distinct, reading.filled >= 0.5, dated, not reading.guessed, len(reading.columns)
+
+    def _best(self, readings: Iterator[Reading]) -> Reading | None:
+        credible = [
+            reading for reading in readings if not reading.guessed or self._proves_itself(reading)
+        ]
+        if len(credible) < 2:
+            return credible[0] if credible else None
+        if self.given:
+            return max(credible, key=self._merit)
+
+        def merit(reading: Reading) -> tuple[float, ...]:
+            # A part that is only guessed must be needed.
+            parts = -len(reading.columns) if reading.guessed else len(reading.columns)
+            return reading.distinct, reading.filled >= 0.5, not reading.guessed, parts
+
+        return max(credible, key=merit)
+
+    def _proves_itself(self, reading: Reading) -> bool:
+        if self.given:
+            return True
+        if reading.distinct < 0.99 or not reading.ordered or len(reading.index) < 5:
+            return False
+        # Eight digits or more are not all dates in their order by chance, however many are absent.
+        if len(reading.columns) == 1 and reading.form.startswith("YYYYMMDD"):
+            return True
+        steps = (
+            np.abs(np.diff(reading.index.asi8)) if hasattr(reading.index, "asi8") else np.ones(1)
+        )
+        # A timetable does not count here: five shops a day would pass for five hours.
+        even = np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.9
+        return bool(reading.filled >= _FILLED_IF_GUESSED and (even or len(reading.columns) == 1))
+
+    def _holds_dates(self, name: str) -> bool:
+        cells = self.frame[name]
+        if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
+            return True
+        if cells.dtype.kind in "fiub":
+            return False
+        return bool(np.mean([dates.is_date(str(cell).strip()) for cell in cells.head(_HEAD)]) > 0.5)
+
+    def _anchors(self, name: str) -> list[Reading]:
+        """The readings of one column that gives a time by itself."""
+        cells = self.frame[name]
+        if not self._holds_dates(name) and cells.dtype.kind != "m":
+            reading = self._from_numbers(name)
+            return [] if reading is None else [reading]
+        self._require_filled(name)
+        if isinstance(cells.dtype, pd.PeriodDtype):
+            cells = cells.dt.to_timestamp()
+        if cells.dtype.kind not in "Mm":
+            return text_readings(
+                cells if isinstance(cells.iloc[0], str) else cells.astype(str), self.dayfirst
+            )
+        index = exact(pd.Index(cells))
+        whole_days = cells.dtype.kind == "M" and (index[:1000] == index[:1000].normalize()).all()
+        return [Reading((name,), index, "time stamps", "day" if whole_days else "exact")]
+
+    def _require_filled(self, name: str) -> None:
+        cells = self.frame[name]
+        if (empty := cells.isna() | (cells == "")).any():
+            raise InputError(
+                f"Line {empty.idxmax()} has no time in column {name!r}. Fill or remove it."
+            )
+
+    def _from_numbers(self, name: str) -> Reading | None:
+        yearly = bool(re.fullmatch(YEAR_NAMES, name.strip("# "), re.IGNORECASE))
+        named = yearly or (bool(TIME_WORDS.fullmatch(name)) and name.lower() != "data")
+        head = self.frame[name].head(_HEAD).astype(str).str.replace(r"[,\s年]", "", regex=True)
+        head = pd.to_numeric(head, errors="coerce")
+        if head.notna().mean() <= 0.5 or (self.frame.shape[1] == 1 and not self.given):
+            return None
+        if not (named or self.given or head.min() >= 1500):
+            return None
+        values = self._exact_numbers(name, strict=named or self.given)
+        steps = np.diff(values.dropna())
+        # A temperature called T is not a time: times never go back, or only to start again.
+        onward = np.mean(steps < 0) < 0.1 or (steps <= 0).all() if len(steps) else True
+        if (
+            yearly
+            and values.between(0, 99).all()
+            and any(p.is_named(c) for p in PARTS[:1] for c in self.frame)
+        ):
+            values = values.astype(int).map(lambda year: dates.full_year(f"{year:02}"))
+        counter = bool(re.fullmatch("(?i)t|index|time", name))
+        serial = (named or self.given) and (not counter or _in_days(values))
+        years = (named and not counter) or values.max() - values.min() < 400
+        dated = number_reading(values.dropna(), serial=serial, years=years) or _year_dot_month(
+            values
+        )
+        compact = named and dated is not None and dated.form.startswith("YYYYMM")
+        panel = (
+            yearly
+            and len(steps) > 1
+            and np.mean(steps == np.median(steps)) > 0.6
+            and np.median(steps) > 0
+        )
+        if not (self.given or onward or compact or panel):
+            return None
+        if not (named or self.given):
+            early = list(self.frame).index(name) < 3 and not _IDENTIFIERS.search(name)
+            whole = dated is not None and len(dated.index) == len(values)
+            return (
+                replace(dated, guessed=True)
+                if dated and whole and (early or dated.span != "year")
+                else None
+            )
+        if values.isna().any():
+            self._require_filled(name)
+            raise InputError(
+                f"Line {values.isna().idxmax()} has no time in column {name!r}. Fill or remove it."
+            )
+        index = pd.Index(values.astype("int64") if (values % 1 == 0).all() else values)
+        if dated is None and not index.is_unique and self._has_other_parts(name):
+            if not (re.fullmatch("(?i)day|doy|tag", name) and (steps >= 0).all()):
+                return None  # such as months and days without a year
+            return Reading((name,), pd.to_timedelta(index, unit="D").as_unit("us"), "days", "day")
+        return dated or Reading((name,), index, "numbers", "exact")
+
+    def _exact_numbers(self, name: str, strict: bool) -> pd.Series:
+        """Whole numbers stay so, since a double would round nanoseconds."""
+        cells = self.frame[name]
+        values = pd.to_numeric(
+            cells.str.rstrip("年") if isinstance(cells.iloc[0], str) else cells, errors="coerce"
+        )
+        if values.dtype.kind in "iu" or self.numbers is None or not strict:
+            return values
+        return self.numbers(name).rename(name)
+
+    def _has_other_parts(self, name: str) -> bool:
+        others = [
+            c
+            for c in self.frame
+            if c != name and any(p.names != ".*" and p.is_named(c) for p in PARTS)
+        ]
+        return len(self.frame[[name, *others]].drop_duplicates()) > self.frame[name].nunique()
+
+    def _divided(self, reading: Reading) -> Iterator[Reading]:
+        """The reading, and every longer one that further columns make of it."""
+        yield reading
+        for part in PARTS:
+            if reading.span not in part.divides:
+                continue
+            for name, named in self._candidates(reading, part):
+                if (index := part.added(reading.index, self.frame[name])) is None:
+                    continue
+                longer = Reading(
+                    (*reading.columns, name),
+                    index,
+                    f"{reading.form}, {part.name}",
+                    part.span,
+                    reading.guessed or not named,
+                    reading.remark,
+                )
+                # A date that is complete is not moved by a column of hours, such as those of sun.
+                counted = (
+                    part.name != "clock" and reading.span == "day" and len(reading.columns) == 1
+                )
+                if self.given or not (counted and reading.distinct == 1):
+                    yield from self._divided(longer)
+
+    def _candidates(self, reading: Reading, part: Part) -> Iterator[tuple[str, bool]]:
+        """Unused columns that could be this part, and whether their name or form says so."""
+        names = list(self.frame)
+        places = [names.index(name) for name in reading.columns]
+        for place, name in enumerate(names):
+            first = str(self.frame[name].iloc[0]).strip()
+            if place in places:
+                continue
+            written = (part.name == "clock" and dates.is_clock(first)) or (
+                part.name in ("month", "quarter")
+                and bool(re.fullmatch(r"(?i)[mq]\d+", first) or dates.month_number(first))
+            )
+            if part.is_named(name) or written:
+                yield name, True
+            elif part.by_values and place in (max(places) + 1, min(places) - 1):
+                # Four values could be anything, unless the file has no names to go by.
+                few = part.name == "quarter" and not re.fullmatch(r"column\d+", name)
+                if self.given or not (few or _IDENTIFIERS.search(name)):
+                    yield name, False
+
+    def _clocks(self) -> Iterator[Reading]:
+        """Times of day alone, as the time since the first midnight."""
+        for name in self.frame:
+            if (
+                np.mean(
+                    [dates.is_clock(str(cell).strip()) for cell in self.frame[name].head(_HEAD)]
+                )
+                > 0.5
+            ):
+                self._require_filled(name)
+                seconds = np.array(
+                    [dates.split_stamp(str(cell).strip())[1] for cell in self.frame[name]]
+                )
+                steps = np.diff(seconds, prepend=seconds[0])
+                onward = np.sign(np.median(steps)) or 1
+                seconds = seconds + onward * 86400 * np.cumsum(onward * steps < -43200)
+                index = pd.TimedeltaIndex(np.round(seconds * 1e6).astype("m8[us]"))
+                yield Reading((name,), index, "times of day", "exact")
+                return
+
+
+def _names_part_of_a_year(cell: str) -> bool:
+    numbers = re.fullmatch(r"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.", dates.split_stamp(cell)[0])
+    return bool(numbers or dates.month_and_day(cell) or dates.month_number(cell))
+
+
+def _in_days(values: pd.Series) -> bool:
+    """Whether the fractions are whole minutes of a day, and not round decimals."""
+
+    def whole(scale: int, within: float) -> bool:
+        return bool((np.abs(values * scale - (values * scale).round()) < within).all())
+
+    return whole(1440, 0.01) and not whole(1000, 1e-4)
+
+
+def _year_dot_month(values: pd.Series) -> Reading | None:
+    """Months written 1871.01 to 1871.12, where a spreadsheet shows October as 1871.1."""
+    hundredths = values * 100
+    months = hundredths.round() % 100
+    if not (months.between(1, 12).all() and np.allclose(hundredths, hundredths.round(), 0, 1e-6)):
+        return None
+    reading = number_reading(hundredths.round(), serial=False) if months.nunique() > 3 else None
+    return reading and replace(reading, form="YYYY.MM")

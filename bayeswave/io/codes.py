@@ -1,0 +1,53 @@
+"""Numbers that stand for a missing value."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.errors import warn
+from bayeswave.core.typing import Array
+
+_CODES = (
+    -99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -99999, -6999, -7999, -32768,
+    99.9, 99.99, 999.99, 32767, 999, 999.9, 9999, 9999.9, 99999,
+)  # fmt: skip
+# A code is this many times the largest true reading, which a storm's peak hour never is.
+_CODE_APART = 1.5
+# Among fewer distinct values, a gap below the largest means nothing.
+_LEAST_DISTINCT = 20
+
+
+def codes(values: Array, wind: bool) -> Array:
+    """Where a value far above all others is written in nines or, in a wind speed, recurs."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    lowest = np.inf
+    for k in range(len(distinct) - 1, _LEAST_DISTINCT - 1, -1):
+        nines = re.fullmatch(r"9{2,}(\.9+)?", f"{distinct[k]:.7g}")
+        if not nines and not (wind and counts[k] >= 3):
+            break
+        if distinct[k] > _CODE_APART * abs(distinct[k - 1]):
+            lowest = distinct[k]
+    return values >= lowest
+
+
+def warn_of_codes(values: pd.Series) -> None:
+    """A usual code, or a round number that recurs, at an extreme far from all other values."""
+    for code in {values.min(), values.max()}:
+        round_number = abs(code) >= 100 and re.fullmatch(r"-?(\d0+|(\d)\2+)", f"{code:.12g}")
+        if code not in _CODES and not round_number:
+            continue
+        rest = values[values != code].dropna()
+        if rest.empty or not (
+            code in _CODES or (len(values) - len(rest) > 1 and rest.head(1000).nunique() > 5)
+        ):
+            continue
+        gap = abs(code - (rest.min() if code < rest.min() else rest.max()))
+        alone_below_zero = code < 0 and rest.min() > code / 4
+        if (gap > 0.5 * (rest.max() - rest.min()) or alone_below_zero) and (
+            code in _CODES or code < 0 or gap > 5 * np.ptp(rest)
+        ):
+            warn(
+                f"Column {values.name!r} holds {code:g}, which looks like a code for "
+                f"missing. If so, set missing={code:g} (--missing)."
+            )
