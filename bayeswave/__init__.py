@@ -37,7 +37,15 @@ if TYPE_CHECKING:
     from bayeswave.parallel import fit_many as fit_many
     from bayeswave.shrinkage import Shrinkage as Shrinkage
     from bayeswave.shrinkage import shrink as shrink
+    from bayeswave.spectra.coherence import wavelet_coherence as wavelet_coherence
+    from bayeswave.spectra.plots import plot_by_level as plot_by_level
+    from bayeswave.spectra.plots import plot_coherence as plot_coherence
+    from bayeswave.spectra.plots import plot_power as plot_power
+    from bayeswave.spectra.power import wavelet_power as wavelet_power
+    from bayeswave.spectra.variance import wavelet_correlation as wavelet_correlation
+    from bayeswave.spectra.variance import wavelet_variance as wavelet_variance
     from bayeswave.transfer import TimeVaryingTransfer as TimeVaryingTransfer
+    from bayeswave.wavelets.cwt import cwt as cwt
     from bayeswave.wavelets.inspection import boundary_mask as boundary_mask
     from bayeswave.wavelets.inspection import scalogram as scalogram
     from bayeswave.wavelets.inversion import inverse as inverse
@@ -71,6 +79,11 @@ _NAMES = {
     "decomposition": ("Decomposition",),
     "shrinkage": ("Shrinkage", "shrink"),
     "packet_regression": ("PacketRegression", "SectorRegression"),
+    "wavelets.cwt": ("cwt",),
+    "spectra.power": ("wavelet_power",),
+    "spectra.coherence": ("wavelet_coherence",),
+    "spectra.variance": ("wavelet_correlation", "wavelet_variance"),
+    "spectra.plots": ("plot_by_level", "plot_coherence", "plot_power"),
     "wavelets.inspection": ("boundary_mask", "scalogram"),
     "wavelets.inversion": ("inverse",),
     "wavelets.transforms": ("dwt", "modwt", "mra", "nwpt", "waveform"),

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods import compound
 
 from bayeswave.core.stack import ancestors, pm, pt
 from bayeswave.core.typing import Array, State
@@ -18,12 +17,12 @@ _LEARNING_RATE = 0.05
 
 
 @pm.step_methods.state.dataclass_state
-class _State(compound.StepMethodState):
+class _State(pm.step_methods.compound.StepMethodState):
     tune: bool
     widths: Array
 
 
-class ScalarStep(compound.BlockedStep):
+class ScalarStep(pm.step_methods.compound.BlockedStep):
     """Moves each of some continuous scalars in turn. It needs no gradient.
 
     A scale of the prior is read by the prior alone, so its move costs nothing like the likelihood,

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods import compound
 from scipy.special import logit
 
 from bayeswave.blocks.density import GroupDensity
@@ -25,12 +24,12 @@ _SCALE_MOVES = (2.0, 0.7, 0.15)
 
 
 @pm.step_methods.state.dataclass_state
-class _State(compound.StepMethodState):
+class _State(pm.step_methods.compound.StepMethodState):
     tune: bool
     tuning: Tuning
 
 
-class SurrogateStep(compound.BlockedStep):
+class SurrogateStep(pm.step_methods.compound.BlockedStep):
     """Move some terms: propose from a Gaussian surrogate, and accept on the model's density."""
 
     name = "bayeswave_surrogate"
@@ -168,7 +167,7 @@ class SurrogateStep(compound.BlockedStep):
         return {name: value.astype(self.density.dtypes[name]) for name, value in moved.items()}
 
 
-class TermStep(compound.BlockedStep):
+class TermStep(pm.step_methods.compound.BlockedStep):
     """Claims the variables of our terms, and builds the steps that move them.
 
     PyMC hands one class all the variables that it claims. They may need several surrogates, or
@@ -181,7 +180,11 @@ class TermStep(compound.BlockedStep):
     def competence(var: Any, has_grad: bool = True) -> Any:
         """Ideal for a term's variables, if the density has a gradient in the continuous ones."""
         usable = is_claimed(var) and (has_grad or not var.dtype.startswith("float"))
-        return compound.Competence.IDEAL if usable else compound.Competence.INCOMPATIBLE
+        return (
+            pm.step_methods.compound.Competence.IDEAL
+            if usable
+            else pm.step_methods.compound.Competence.INCOMPATIBLE
+        )
 
     def __new__(
         cls,
@@ -209,7 +212,7 @@ class TermStep(compound.BlockedStep):
             steps.append(pm.NUTS(continuous, **options))
         if indicators := [variable for variable in left if variable not in continuous]:
             steps.append(pm.BinaryGibbsMetropolis(indicators, **options))
-        return steps[0] if len(steps) == 1 else compound.CompoundStep(steps)
+        return steps[0] if len(steps) == 1 else pm.step_methods.compound.CompoundStep(steps)
 
 
 # PyMC's own step for Bernoulli variables is ideal too, and a tie goes to the first in the list.

@@ -117,7 +117,7 @@ def apply_regression(
                 pairing.reference_stamps,
             )
             x = several(table, pairing.reference or (trained.x.names if trained.x.named else None))
-            names = (
+            names: Any = (
                 [pairing.direction]
                 if pairing.direction
                 else trained.direction and trained.direction.names

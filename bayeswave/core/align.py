@@ -37,6 +37,28 @@ def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]
     return [series.get(name) for name, _ in inputs]
 
 
+def read_pair(x: SeriesLike, y: SeriesLike, least: int, purpose: str) -> tuple[Series, Series]:
+    """Two single series that vary, from the first to the last row at which both are observed."""
+    first, second = read_together(("x", x), ("y", y))
+    if first is None or second is None or len(first.channels) + len(second.channels) > 2:
+        raise InputError("x and y must be one series each. Choose a column of each.")
+    if not (first.stamped and second.stamped) and len(first) != len(second):
+        raise InputError(
+            f"x has {len(first):,} rows and y {len(second):,}. Give both as many, or time stamps."
+        )
+    second = onto(second, first)
+    rows = np.flatnonzero(~np.isnan(first.column + second.column))
+    if len(rows) < least:
+        raise InputError(
+            f"x and y are both observed in {len(rows)} rows, and {purpose} needs {least}."
+        )
+    first, second = (one.rows(slice(rows[0], rows[-1] + 1)) for one in (first, second))
+    for one in (first, second):
+        one.require_squarable()
+        one.require_variation()
+    return first, second
+
+
 def _with_shared_dates(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     """Where a table has its dates in a column, other parts of that table take them too."""
     tables = [(name, as_pandas(data)) for name, data in given]

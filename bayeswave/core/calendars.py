@@ -185,7 +185,13 @@ def _snapped(index: pd.Index) -> Calendar | None:
     steps = [size * round(usual / size) for size in sizes if size >= 1]
     steps = [step for step in steps if abs(step / usual - 1) < 0.05]
     counted = np.append(0, np.cumsum(np.maximum(np.round(jumps / usual), 1)))
-    for step in dict.fromkeys([*steps, round(np.polyfit(counted, numbers, 1)[0])]):
+    if (numbers % (3600e9 / tick.value)).any():
+        steps.append(round(np.polyfit(counted, numbers, 1)[0]))  # a clock that drifts
+    else:
+        steps = [
+            step for step in steps if step % (DAY / tick) == 0
+        ]  # dates have whole days between
+    for step in dict.fromkeys(steps):
         # The mean direction of the phases places the grid, and their median centres it.
         phase = np.angle(np.mean(np.exp(2j * np.pi * numbers / step))) / (2 * np.pi)
         rows = np.round(numbers / step - phase)

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -195,8 +195,14 @@ def number_reading(values: pd.Series, *, serial: bool, years: bool = True) -> Re
             words = form.replace("%Y", "YYYY").replace("%m", "MM").replace("%d", "DD")
             words = words.replace("%H", "hh").replace("%M", "mm").replace("%S", "ss")
             return Reading(name, pd.DatetimeIndex(stamps).as_unit("us"), words, span)
-        if digits == 6 and (whole % 100).between(1, 53).all() and (whole % 100).max() > 13:
+        if digits == 6 and (whole % 100).between(1, 53).all() and _are_weeks(whole):
             return Reading(name, week_starts(whole // 100, whole % 100), "YYYYWW", "week")
+    if serial and digits in (5, 6) and high > 80_000 and (values % 1 == 0).all():
+        stamps = pd.to_datetime(
+            values.astype("int64").astype(str).str.zfill(6), format="%y%m%d", errors="coerce"
+        )
+        if stamps.notna().all():
+            return Reading(name, pd.DatetimeIndex(stamps).as_unit("us"), "YYMMDD", "day")
     if serial and low > 10_000 and high < 80_000:
         index = from_format(values, "excel")
         return Reading(name, index, "a spreadsheet's days", _span_of(index))
@@ -204,6 +210,12 @@ def number_reading(values: pd.Series, *, serial: bool, years: bool = True) -> Re
         if 0.3e18 / size < low and high < 4e18 / size:  # from 1979 to 2096
             return Reading(name, from_format(values, unit), f"Unix time in {unit}", "exact")
     return None
+
+
+def _are_weeks(numbers: pd.Series) -> bool:
+    """Whether the last two digits pass 13, and never start again after 31, as days would."""
+    last = (numbers % 100).groupby(numbers // 100).max().sort_index()
+    return bool(last.max() > 13 and (last.iloc[:-1] > 31).all())
 
 
 def week_starts(years: pd.Series | pd.Index, weeks: pd.Series | Array) -> pd.DatetimeIndex:
@@ -273,3 +285,13 @@ def _day(parts: dates.Parts | None, order: str) -> datetime.date | None:
         return datetime.date(year, month, day)
     except ValueError:
         return None
+
+
+def year_dot_month(values: pd.Series) -> Reading | None:
+    """Months written 1871.01 to 1871.12, where a spreadsheet shows October as 1871.1."""
+    hundredths = values * 100
+    months = hundredths.round() % 100
+    if not (months.between(1, 12).all() and np.allclose(hundredths, hundredths.round(), 0, 1e-6)):
+        return None
+    reading = number_reading(hundredths.round(), serial=False) if months.nunique() > 3 else None
+    return reading and replace(reading, form="YYYY.MM")

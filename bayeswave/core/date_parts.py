@@ -35,7 +35,7 @@ class Part(NamedTuple):
         bare = re.sub(
             r"\s*[(\[].*|[ _](utc|local|lst|gmt|no|nr|num(ber)?)$", "", column, flags=re.I
         )
-        return bool(re.fullmatch(self.names, bare.strip("# .").replace("_", " "), re.IGNORECASE))
+        return bool(re.fullmatch(self.names, bare.strip("# .<>").replace("_", " "), re.IGNORECASE))
 
 
 def _each(cells: pd.Series, read: Callable[[str], float | None]) -> Array | None:
@@ -53,7 +53,7 @@ def _whole(cells: pd.Series, least: int, most: int, dress: str = "") -> Array | 
     """Whole numbers within these limits, which may have letters of `dress` beside them."""
 
     def read(cell: str) -> int | None:
-        m = re.fullmatch(rf"(?i)(?:{dress})?[ .]*(\d{{1,4}})[ .]*(?:{dress})?", cell)
+        m = re.fullmatch(rf"(?i)(?:{dress})?[ .]*(\d{{1,6}})[ .]*(?:{dress})?", cell)
         return int(m[1]) if m and least <= int(m[1]) <= most else None
 
     return _each(cells, read)
@@ -85,6 +85,18 @@ def _quarter(index: pd.Index, cells: pd.Series) -> pd.Index | None:
     )
     quarters = _whole(roman, 1, 4, "q|qtr|quarter|t|k|quartal|st|nd|rd|th")
     return _months_on(index, None if quarters is None else 3 * (quarters - 1))
+
+
+def _season(index: pd.Index, cells: pd.Series) -> pd.Index | None:
+    """Three months by their initials, such as DJF, dated by the middle one."""
+    initials = "DJFMAMJJASONDJ"
+    return _months_on(
+        index,
+        _each(
+            cells,
+            lambda cell: initials.index(cell) if len(cell) == 3 and cell in initials else None,
+        ),
+    )
 
 
 def _half(index: pd.Index, cells: pd.Series) -> pd.Index | None:
@@ -146,6 +158,17 @@ def _hhmm(index: pd.Index, cells: pd.Series) -> pd.Index | None:
     return _later(index, 3600 * (numbers // 100) + 60 * (numbers % 100))
 
 
+def _hhmmss(index: pd.Index, cells: pd.Series) -> pd.Index | None:
+    numbers = _whole(cells, 0, 240_000)
+    if (
+        numbers is None
+        or numbers.max() <= 2400
+        or max((numbers % 100).max(), (numbers // 100 % 100).max()) >= 60
+    ):
+        return None
+    return _later(index, 3600 * (numbers // 10_000) + 60 * (numbers // 100 % 100) + numbers % 100)
+
+
 def _decimal_hour(index: pd.Index, cells: pd.Series) -> pd.Index | None:
     hours = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     fits = ((hours >= 0) & (hours <= 24)).all() and (hours % 1).any()
@@ -190,6 +213,7 @@ _YEAR, _DAY = ("year",), ("day",)
 PARTS = (
     Part("month", _MONTH, _YEAR, "month", _month),
     Part("quarter", _QUARTER, _YEAR, "exact", _quarter),
+    Part("season", r".*", _YEAR, "exact", _season),
     Part("half year", r"half|semester|semestre|halbjahr", _YEAR, "exact", _half, False),
     Part("week", r"(iso |epi ?|mmwr )?week|wk|ww|kw|woche|semana|semaine", _YEAR, "exact", _week),
     Part(
@@ -210,6 +234,7 @@ PARTS = (
     Part("clock", _HOUR, _DAY, "minute", _clock),
     Part("hour", _HOUR, _DAY, "hour", _hour),
     Part("hhmm", _HOUR, _DAY, "minute", _hhmm),
+    Part("hhmmss", _HOUR, _DAY, "second", _hhmmss),
     Part("decimal hour", _HOUR, _DAY, "minute", _decimal_hour, False),
     Part(
         "period of the day",

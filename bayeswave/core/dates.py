@@ -118,6 +118,8 @@ def date_parts(text: str) -> Parts | None:
         r"(?:[qt](?P<q>[1-4])|(?P<r>[1-4])q)[-/ ']*(?P<y>\d{4}|\d\d)", text
     ):
         return Parts(full_year(m["y"]), 3 * int(m["q"] or m["r"]) - 2, 1, span="quarter")
+    if m := re.fullmatch(r"(\d{4})[- ]?[sh]([12])", text):
+        return Parts(int(m[1]), 6 * int(m[2]) - 5, 1, span="half year")
     if m := re.fullmatch(r"(\d{4})[- ]?w([0-4]\d|5[0-3]|\d)", text):
         monday = datetime.date.fromisocalendar(int(m[1]), 1, 1)
         monday += datetime.timedelta(weeks=int(m[2]) - 1)
@@ -146,7 +148,7 @@ def split_stamp(cell: str) -> tuple[str, float, float | None]:
         # A date, a dash and a time of day are one stamp.
         cell = cell if ":" in cell and ":" not in m[1] else m[1]
     cell = re.sub(
-        r"^(\d{8})[T:_ -]?(\d\d)(\d\d)(\d\d)?(Z?)$",
+        r"^(\d{8})[T:_ -]?(\d\d):?(\d\d)(\d\d)?(Z?)$",
         lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}{m[5]}",
         cell,
     )

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.timeaxis import describe_span
+from bayeswave.core.timeaxis import describe_period
 from bayeswave.core.typing import Array
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -88,11 +88,38 @@ def legend(ax: Axes) -> None:
     )  # fmt: skip
 
 
-def level_map(ax: Axes, index: pd.Index, values: Array, label: str, **style: Any) -> None:
-    """Values over (level, time) as a map, with each level's period in the series' own units."""
+def veil(ax: Axes, at: Array, heights: Array, hidden: Array) -> None:
+    """Pale the cells of a map over (height, time) that an end or a gap reaches."""
+    cells = np.ma.masked_equal(1.0 * hidden, 0)
+    ax.pcolormesh(
+        at, heights, cells, cmap="gray", vmin=0, vmax=1, alpha=0.55, rasterized=True, zorder=2.5
+    )
+
+
+def level_map(
+    ax: Axes,
+    index: pd.Index,
+    values: Array,
+    label: str,
+    edge: Array | None = None,
+    unsure: Array | None = None,
+    **style: Any,
+) -> None:
+    """Values over (level, time) as a map: pale at the `edge`, and hatched where `unsure`."""
     levels, shown = np.arange(1, len(values) + 1), slice(None, None, 1 + len(index) // 2000)
     mesh = ax.pcolormesh(times(index)[shown], levels, values[:, shown], rasterized=True, **style)
-    ax.set_yticks(levels, [describe_span(index, 2.0 ** (level + 2) / 3) for level in levels])
+    if edge is not None:
+        veil(ax, times(index)[shown], levels, edge[:, shown])
+    for level, flags in zip(levels, [] if unsure is None else unsure[:, shown], strict=False):
+        hatching: dict[str, Any] = {
+            "facecolor": "none",
+            "edgecolor": "0.55",
+            "hatch": "///",
+            "lw": 0,
+            "zorder": 3,
+        }
+        ax.fill_between(times(index)[shown], level - 0.5, level + 0.5, flags.tolist(), **hatching)
+    ax.set_yticks(levels, [describe_period(index, 2.0 ** (level + 2) / 3) for level in levels])
     ax.set_ylabel("period")
     label_time(ax, index)
     ax.figure.colorbar(mesh, ax=ax, label=label)

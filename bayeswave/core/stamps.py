@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core import dates
-from bayeswave.core.date_forms import number_reading
+from bayeswave.core.date_forms import number_reading, year_dot_month
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.time_columns import TimeColumns
 from bayeswave.core.timetables import model_day_of_year
@@ -66,6 +66,12 @@ def _from_numbers(index: pd.Index) -> pd.Index:
     whole = pd.api.types.is_integer_dtype(index.dtype) and not index.hasnans
     if not isinstance(index, pd.RangeIndex):
         index = index.astype("int64" if whole else "float64")
+    if not whole and len(index) > 1 and 1500 < index[0] < 2200:
+        months = year_dot_month(index.to_series())
+        # Hundredths of a year would pass from .12 to .13.
+        return (
+            months.index.rename(index.name) if months and months.index.year.nunique() > 1 else index
+        )
     if len(index) and index[0] >= 180_001:
         reading = number_reading(index.to_series(), serial=False, years=False)
         # Ten digits could as well count seconds, and a run of them passes for hours of a day.

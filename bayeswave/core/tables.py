@@ -35,7 +35,7 @@ def with_time_index(data: Any, argument: str, single: bool = False) -> Any:
     rest = table.drop(columns=[name for name in table if str(name) in reading.columns])
     rest = rest.set_axis(reading.index.rename("time"))
     labels = [name for name in rest if not _is_numeric(rest[name])]
-    if not rest.index.is_unique and (key := _id_column(rest)) is not None:
+    if not rest.index.is_unique and (key := id_column(rest)) is not None:
         raise InputError(
             f"{argument} holds several series, told apart by the column {key!r}. Give it to "
             "bw.fit_many, or choose one."
@@ -68,7 +68,7 @@ def series_by_name(data: Any, by: Hashable | None) -> dict[Hashable, Any]:
         table = table.drop(columns=[name for name in table if str(name) in reading.columns])
         table = table.set_axis(reading.index.rename("time"))
     if by is None and (long or not table.index.is_unique):
-        by = _id_column(table)
+        by = id_column(table)
     if by is None:
         return dict(table.items())
     if table[by].isna().any():
@@ -124,7 +124,7 @@ def _time_in(table: pd.DataFrame, argument: str, single: bool) -> Reading | None
     return best
 
 
-def _id_column(table: pd.DataFrame) -> Hashable | None:
+def id_column(table: pd.DataFrame) -> Hashable | None:
     """The column within whose values no stamp repeats. Usual names and words come first."""
     names = [name for name in table if table[name].dtype.kind != "f" or name in _USUAL_IDS]
     for name in sorted(names, key=lambda n: (n not in _USUAL_IDS, _is_numeric(table[n]))):

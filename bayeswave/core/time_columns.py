@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core import dates
-from bayeswave.core.date_forms import Reading, best_order, exact, number_reading, text_readings
+from bayeswave.core.date_forms import (
+    Reading,
+    best_order,
+    exact,
+    number_reading,
+    text_readings,
+    year_dot_month,
+)
 from bayeswave.core.date_parts import PARTS, YEAR_NAMES, Part
 from bayeswave.core.errors import InputError
 
@@ -23,6 +30,7 @@ TIME_WORDS = re.compile(
 _IDENTIFIERS = re.compile(
     r"(?i)(^|[\W_])(id|no|code)$|station|site|store|firm|unit|region|item|group"
 )
+_COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\d\d){0,3}"
 _HEAD = 50
 # Where only the values suggest a time, they must fill so much of a calendar.
 _FILLED_IF_GUESSED = 0.8
@@ -44,7 +52,7 @@ class TimeColumns:
     def readings(self) -> list[Reading]:
         """Those that fit, the best first."""
         found: list[Reading] = []
-        for name in sorted(self.frame, key=lambda name: not self._holds_dates(name)):
+        for name in sorted(self.frame, key=self._priority):
             try:
                 longest = (self._best(self._divided(anchor)) for anchor in self._anchors(name))
                 orders = [reading for reading in longest if reading is not None]
@@ -63,6 +71,8 @@ class TimeColumns:
             texts = cells.dropna().astype(str).str.strip()
             if len(texts) and texts.map(_names_part_of_a_year).all():
                 return f"Column {name!r} holds dates without a year, and none is invented."
+            if len(texts) > 4 and texts.str.fullmatch(_COMPACT_DATE).all():
+                return f"Column {name!r} looks like dates, but makes no regular time axis."
             if (
                 len(texts)
                 and self.frame.shape[1] > 1
@@ -72,6 +82,14 @@ class TimeColumns:
             ):
                 return f"Column {name!r} is named like a time, but makes no time axis."
         return None
+
+    def _priority(self, name: str) -> tuple[bool, bool]:
+        """Columns of dates come first. Last of them are a date of issue, which never changes, and
+        a clock such as 10.10.00, which only passes for a date."""
+        cells, dated = self.frame[name], self._holds_dates(name)
+        ends = cells.iloc[[0, len(cells) // 2, -1]]
+        dotted = ends.astype(str).str.fullmatch(r"[012]?\d\.[0-5]\d\.00").all()
+        return not dated, dated and (ends.nunique() == 1 or bool(dotted))
 
     def _merit(self, reading: Reading) -> tuple[float | bool, ...]:
         """Stamps of their own count most; then a calendar; then how much is explained."""
@@ -151,7 +169,7 @@ class TimeColumns:
 
     def _from_numbers(self, name: str) -> Reading | None:
         yearly = bool(re.fullmatch(YEAR_NAMES, name.strip("# "), re.IGNORECASE))
-        named = yearly or (bool(TIME_WORDS.fullmatch(name)) and name.lower() != "data")
+        named = yearly or (bool(TIME_WORDS.fullmatch(name.strip("<>"))) and name.lower() != "data")
         head = self.frame[name].head(_HEAD).astype(str).str.replace(r"[,\s年]", "", regex=True)
         head = pd.to_numeric(head, errors="coerce")
         if head.notna().mean() <= 0.5 or (self.frame.shape[1] == 1 and not self.given):
@@ -171,7 +189,7 @@ class TimeColumns:
         counter = bool(re.fullmatch("(?i)t|index|time", name))
         serial = (named or self.given) and (not counter or _in_days(values))
         years = (named and not counter) or values.max() - values.min() < 400
-        dated = number_reading(values.dropna(), serial=serial, years=years) or _year_dot_month(
+        dated = number_reading(values.dropna(), serial=serial, years=years) or year_dot_month(
             values
         )
         compact = named and dated is not None and dated.form.startswith("YYYYMM")
@@ -185,6 +203,14 @@ class TimeColumns:
             return None
         if not (named or self.given):
             early = list(self.frame).index(name) < 3 and not _IDENTIFIERS.search(name)
+            if (
+                dated is None
+                and name == self.frame.columns[0]
+                and values.between(1500, 2100).all()
+                and 0 < np.median(np.abs(steps)) <= 1
+                and name.startswith("column")
+            ):
+                dated = Reading((name,), pd.Index(values), "decimal years", "exact")
             whole = dated is not None and len(dated.index) == len(values)
             return (
                 replace(dated, guessed=True)
@@ -298,13 +324,3 @@ def _in_days(values: pd.Series) -> bool:
         return bool((np.abs(values * scale - (values * scale).round()) < within).all())
 
     return whole(1440, 0.01) and not whole(1000, 1e-4)
-
-
-def _year_dot_month(values: pd.Series) -> Reading | None:
-    """Months written 1871.01 to 1871.12, where a spreadsheet shows October as 1871.1."""
-    hundredths = values * 100
-    months = hundredths.round() % 100
-    if not (months.between(1, 12).all() and np.allclose(hundredths, hundredths.round(), 0, 1e-6)):
-        return None
-    reading = number_reading(hundredths.round(), serial=False) if months.nunique() > 3 else None
-    return reading and replace(reading, form="YYYY.MM")

@@ -114,7 +114,8 @@ def calendar_periods(index: pd.Index) -> tuple[float, ...]:
     if seconds > 27 * 86400:
         periods = [12 / round(12 * seconds / _YEAR_SECONDS)]
     elif isinstance(getattr(index, "freq", None), pd.offsets.BusinessDay):
-        week = float(len(getattr(index.freq, "weekmask", "M T W T F").split()))
+        custom = isinstance(index.freq, pd.offsets.CustomBusinessDay)
+        week = float(index.freq.calendar.weekmask.sum()) if custom else 5.0
         periods = [week, week * 365.25 / 7]
     elif (table := timetable_of(index)) is not None:
         day, week = float(len(table.times)), float(table.open.sum())
@@ -156,6 +157,20 @@ def time_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
         if steps * seconds >= least * size or seconds >= 0.999 * size:
             return seconds / size, name
     return seconds, "seconds"
+
+
+def own_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
+    """`time_unit`, which for an index of numbers, such as decimal years, is that of the index."""
+    if index.dtype.kind in "fi" and len(index) > 1:
+        step = float((index[-1] - index[0]) / (len(index) - 1))
+        return step, "steps" if step == 1 else "units of time"
+    return time_unit(index, steps)
+
+
+def describe_period(index: pd.Index, steps: float) -> str:
+    """`describe_span` in the unit of `own_unit`."""
+    size, unit = own_unit(index, steps)
+    return f"{steps * size:.3g} {unit}" if unit == "units of time" else describe_span(index, steps)
 
 
 def describe_span(index: pd.Index, steps: float) -> str:

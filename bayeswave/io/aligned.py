@@ -23,7 +23,8 @@ def realigned(text: str) -> str:
         line = re.sub(r"^\s*[#%]", lambda m: " " * len(m[0]), lines[i])
         words = [m.span() for m in re.finditer(r"\S+", line)]
         # A line that begins over the first column is a title, or names every column by itself.
-        if not words or words[0][0] < columns[0][1] or '"' in line:
+        short = i == first - 1 and len(columns) / 2 <= len(words) < len(columns) - 1
+        if not words or (words[0][0] < columns[0][1] and not short) or '"' in line:
             break
         placed[i] = _by_column(line, words, columns)
     if len(placed) > 1 and all(line.lstrip()[:1] in "#%" for line in (lines[i] for i in placed)):

@@ -24,6 +24,11 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
         return 1
     values = [j for j in used if j != key] or [key]
     counts = [sum(bool(row[j]) for j in values) for row in above]
+    # A sentence that was split at its spaces runs on past the table, as a header does not.
+    fitting = [
+        0 if any(row[max(used) + 1 :]) else count for row, count in zip(above, counts, strict=True)
+    ]
+    counts = fitting if max(fitting, default=0) >= max(0.75 * len(values), 2) else counts
     fullest = [i for i, count in enumerate(counts) if count == max(counts) > 0]
     if not fullest:
         return max(

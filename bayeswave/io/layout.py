@@ -122,13 +122,16 @@ def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layou
     if header is not None and names[0] and not names[last]:
         if fields[header] == last and _has_row_labels(names, columns):
             names = ["", *names[:-1]]
-        elif last != columns.dates:
+        elif given is None and 2 * fields[header] <= last:  # a title, such as a record of the site
+            names, header = [""] * width, None
+        elif last != columns.dates and not _holds_remarks(columns):
             at = next(
                 i for i in range(start, len(grid)) if grid[i][last] and columns.is_data(grid[i])
             )
             raise InputError(
                 f"Line {lines[at]} has more fields than the header. Quote decimal commas, or "
-                "name every column. If the header is another line, give it in header= (--header)."
+                "name every column. If the header is another line, give it in header= "
+                "(--header); 0 says that there is none."
             )
     defaults = {j: f"column{j + 1}" for j in columns.used}
     names = _distinct([" ".join(n.split()) or defaults.get(j, "") for j, n in enumerate(names)])
@@ -155,6 +158,11 @@ def _first_row(grid: Grid, columns: _Columns) -> int:
     while start and columns.is_gap(grid[start - 1]):
         start -= 1
     return start
+
+
+def _holds_remarks(columns: _Columns) -> bool:
+    """Whether the last column has words, such as "Provisional", after a column of numbers."""
+    return columns.used[-1] not in columns.numeric and columns.used[-1] - 1 in columns.numeric
 
 
 def _counts_up(cells: Sequence[str]) -> bool:

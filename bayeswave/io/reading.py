@@ -83,6 +83,7 @@ def read_series(
         notes, units, mark = {}, source.attrs.get("units", {}), decimal or "."
     if frame.empty:
         raise InputError(f"{file_name} holds no rows of data.")
+    frame = frame if time is False else reshaping.without_totals(frame)
     words = {str(code).strip().lower() for code in codes}
     numbers = [float(word) for word in words if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", word)]
 

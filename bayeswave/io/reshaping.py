@@ -15,6 +15,7 @@ from bayeswave.io.layout import Grid
 _YEAR = re.compile(r"(1[5-9]|2[01])\d\d")
 # As the World Bank's databank writes a year.
 _DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?: \[YR\d{4}\])?")
+_MONTH_OR_13 = r"(M|19\d\d|20\d\d)(0[1-9]|1[0-3])"
 _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 
 
@@ -120,6 +121,22 @@ def _month_columns(names: list[str]) -> dict[int, str]:
         if sorted(found) == list(range(1, 13, 12 // count)):
             return found
     return {}
+
+
+def without_totals(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows of a thirteenth month, M13 or YYYY13, in which agencies give the year."""
+    for name in frame:
+        if re.fullmatch(_MONTH_OR_13, str(frame[name].iloc[0]).strip().removesuffix(".0")):
+            if not re.fullmatch(_MONTH_OR_13, str(frame[name].iloc[-1]).strip().removesuffix(".0")):
+                continue
+            cells = frame[name].astype(str).str.strip().str.removesuffix(".0")
+            totals = cells.str.endswith("13")
+            if totals.any() and cells.str.fullmatch(_MONTH_OR_13).all() and cells.nunique() > 12:
+                warn(
+                    f"Column {name!r} has a month 13, for the whole year. Those rows are left out."
+                )
+                return frame[~totals.to_numpy()]
+    return frame
 
 
 def one_frequency(frame: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -80,7 +80,7 @@ def _by_kind(file: IO[bytes], name: str, options: Options, depth: int = 0) -> Ta
 
 def _from_text(text: str, encoding: str, options: Options) -> Table:
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-    if re.match(r"\s*(\{\s*\"|\[\s*[{\[])", text):
+    if re.match(r"(\s*(//|#).*\n)*\s*(\{\s*\"|\[\s*[{\[])", text):
         return read_json(text)
     return read_text(text, encoding, options.decimal, options.header)
 

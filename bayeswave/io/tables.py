@@ -62,6 +62,23 @@ def from_grid(
             block.stop is None,
         )
     layout = find_layout(grid[:SAMPLE_ROWS], lines, header)
+    if notes.get("separator") == "spaces" and layout.header is not None:
+        names, first = (
+            layout.names,
+            min(
+                j
+                for j, name in enumerate(layout.names)
+                if name != f"column{j + 1}" or j == len(layout.names) - 1
+            ),
+        )
+        width = max(map(len, grid[layout.start : SAMPLE_ROWS]))
+        if any(names[width:]) or any(
+            names[j] == f"column{j + 1}" for j in layout.numeric if j > first
+        ):
+            remarks.append(
+                f"The words of line {lines[layout.header]} do not match the columns one to one, so "
+                "the names may be misplaced. Check them, or set header=0 (--header 0)."
+            )
     named = "none" if layout.header is None else f"line {lines[layout.header]}"
     notes = notes | ({} if "time runs" in notes else {"header": named})
     width = max(map(len, grid[layout.start :]))
@@ -99,6 +116,9 @@ def body_of(table: Table) -> pd.DataFrame:
         keep = keep & ~comment & (cells[key] != names[key])
     for j, name in enumerate(names[: cells.shape[1]]):
         if not name and (extra := filled[j] & keep).any():
+            if j - 1 in table.layout.numeric and cells[j][extra].astype(str).str.isalpha().all():
+                names[j] = f"column{j + 1}"  # remarks, such as "Provisional"
+                continue
             raise InputError(
                 f"Line {extra.idxmax()} has more fields than the header. Quote "
                 "decimal commas, or remove them."

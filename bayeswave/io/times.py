@@ -9,6 +9,7 @@ import pandas as pd
 from bayeswave.core.calendars import filled_share
 from bayeswave.core.date_forms import from_format
 from bayeswave.core.errors import InputError, warn
+from bayeswave.core.tables import id_column
 from bayeswave.core.time_columns import TIME_WORDS, TimeColumns
 from bayeswave.core.timeaxis import too_sparse
 from bayeswave.core.typing import Array
@@ -50,6 +51,14 @@ def time_index(
             doubt or "no column holds dates, or is named like a time",
         )
     best = readings[0]
+    if (
+        best.distinct < 0.5
+        and id_column(frame.drop(columns=list(best.columns)).set_axis(best.index)) is None
+    ):
+        warn(
+            f"Most stamps in {list(best.columns)} repeat. If the time has further parts, or is in "
+            "another column, name them in time= (--time)."
+        )
     if best.remark:
         warn(best.remark)
     if (

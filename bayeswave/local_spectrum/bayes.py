@@ -26,12 +26,12 @@ from bayeswave.inference.groups import (
 )
 from bayeswave.inference.opening import Job
 from bayeswave.local_spectrum.checks import check_spectrum
-from bayeswave.local_spectrum.features import MAX_BLOCKS, details, prepare
+from bayeswave.local_spectrum.features import MAX_BLOCKS, USUAL_TIE, details, prepare
 from bayeswave.local_spectrum.fit import SpectrumFit, check_size
 from bayeswave.local_spectrum.kernel import SpectrumKernel, pilot
 from bayeswave.local_spectrum.likelihood import Blocks
 from bayeswave.local_spectrum.settings import SpectrumSettings
-from bayeswave.spectra.prediction import wanders
+from bayeswave.local_spectrum.wavelet_choice import best_wavelet
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.layout import choose_levels, level_coordinates
 from bayeswave.wavelets.packets import impulse_responses
@@ -57,6 +57,8 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
     def _job(self) -> Job:
         def kernel_of() -> SpectrumKernel:
             data, priors = prepare(self.estimator, self.x, get_wavelet(self.wavelet), self.levels)
+            if priors["level_correlation"] is None and "level_correlation" not in self.posterior:
+                priors["level_correlation"] = USUAL_TIE  # a fit of the first release
             time = _block_times(self.x, data)
             return SpectrumKernel(data, priors, self.information, self.step_size, time)
 
@@ -145,7 +147,13 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         return check_spectrum(self.x, data, expected, finest)
 
     def _method_facts(self) -> dict[str, Any]:
-        return self._sampling_facts()
+        facts = {}
+        if "level_correlation" in self.posterior:
+            ties = self.posterior["level_correlation"].mean(["chain", "draw"]).to_series()
+            facts["tie between levels"] = ", ".join(
+                f"{kind} {tie:.2f}" for kind, tie in ties.items()
+            )
+        return facts | self._sampling_facts()
 
 
 def _simulated(spectrum: Array, wavelet: Wavelet, rng: np.random.Generator) -> Array:
@@ -172,12 +180,9 @@ def _block_times(x: Series, data: Blocks) -> pd.Index:
 
 def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[Wavelet, int]:
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
-    # In a smooth series, Haar's coarse levels leak more into the fine ones than these hold.
-    smooth = wanders(x.standardised()).any()
-    wavelet = get_wavelet(estimator.wavelet or ("sym4" if smooth else "haar"))
-    levels = choose_levels(estimator.levels or usual, wavelet, x)
+    levels = choose_levels(estimator.levels or usual, get_wavelet(estimator.wavelet or "haar"), x)
     check_size(x, levels)
-    return wavelet, levels
+    return get_wavelet(estimator.wavelet) if estimator.wavelet else best_wavelet(x, levels), levels
 
 
 def build_model(estimator: SpectrumSettings, x: Series) -> Any:

@@ -25,7 +25,7 @@ class LocalSpectrum(SpectrumSettings):
     method
         ``"bayes"``, or ``"periodogram"`` for the smoothed, corrected periodogram.
     wavelet
-        By default Haar. For a series too smooth for Haar's spectrum, ``bayes`` takes sym4.
+        By default ``bayes`` takes the best of Haar, sym4 and sym8, and ``periodogram`` Haar.
     levels
         By default ``periodogram`` uses every level, and ``bayes`` up to 8.
     smoothing, align
@@ -86,7 +86,7 @@ class LocalSpectrum(SpectrumSettings):
         --------
         >>> x = np.random.default_rng(0).normal(size=(128, 2))
         >>> bw.LocalSpectrum().build(x).free_RVs
-        [roughness, terms]
+        [roughness, level_correlation, terms]
         """
         self._require_bayes("build")
         return build_model(self, self._read(x))

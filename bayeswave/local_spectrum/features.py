@@ -19,22 +19,29 @@ _NUGGET = 1e-3
 _MOST_MISSING = 0.2
 #: The prior sd of the log of a roughness.
 ROUGHNESS_SD = 1.0
+#: The Beta prior of a tie that is learned: nearly flat, but away from the two ends.
+TIE_PRIOR = (1.5, 1.5)
+#: The tie of the constants, unless one is given; and of all terms in fits of the first release.
+#: Untied, one level can stand in for its neighbours.
+USUAL_TIE = 0.7
 
 
 class SpectrumPrior:
     """The entries of the spectral matrices' roots as cosine series in time, tied across levels.
 
-    `kind` is 1 for an entry below the diagonal, and `ties` the inverse correlation of the levels.
+    `kind` is 1 for an entry below the diagonal. A tie is the correlation of neighbouring levels:
+    the constants have `constant_tie`, and the other terms `fixed_tie`, or one that is learned.
     """
 
-    def __init__(self, data: Blocks, priors: dict[str, float]) -> None:
+    def __init__(self, data: Blocks, priors: dict[str, Any]) -> None:
         self.roughness = priors["roughness"]
         levels, blocks, channels = data.means.shape[:3]
         rows, columns = np.tril_indices(channels)
         self.kind = (rows != columns).astype(int)
         self.constant_sd = np.where(self.kind, priors["coherence_sd"], priors["log_sd"])
-        apart = np.abs(np.arange(levels)[:, None] - np.arange(levels))
-        self.ties = np.linalg.inv(priors["level_correlation"] ** apart)
+        self.apart = np.abs(np.arange(levels)[:, None] - np.arange(levels))
+        self.fixed_tie = priors["level_correlation"]
+        self.constant_tie = USUAL_TIE if self.fixed_tie is None else self.fixed_tie
         self.order = np.arange(len(data.cosines))
         self.coords: dict[str, Any] = {
             "level": np.arange(1, levels + 1),
@@ -50,7 +57,25 @@ class SpectrumPrior:
         """Terms that fall as 1 / order make each entry a Brownian motion in time."""
         varying = roughness[self.kind, None] * ((self.order > 0) / np.maximum(self.order, 1))
         sd = varying + self.constant_sd[:, None] * (self.order == 0)
-        return sd * np.ones((len(self.ties), 1, 1))
+        return sd * np.ones((len(self.apart), 1, 1))
+
+    def ties(self, learned: Any) -> Any:
+        """Each term's tie over (entry, term), from that of each kind."""
+        return learned[self.kind, None] * (self.order > 0) + self.constant_tie * (self.order == 0)
+
+    def root(self, sd: Array, tie: Array) -> Array:
+        """A root of one cosine's covariance over (level and entry), from the entries' scales."""
+        first, later = (
+            np.ones((1, len(tie))),
+            np.tile(np.sqrt(1 - tie**2), (len(self.apart) - 1, 1)),
+        )
+        chain = (
+            np.tri(len(self.apart))[..., None]
+            * tie ** self.apart[..., None]
+            * np.vstack([first, later])
+        )
+        size = len(self.apart) * len(tie)
+        return np.einsum("jle,ef->jelf", chain, np.diag(sd)).reshape(size, size)
 
 
 def details(x: Series, wavelet: Wavelet, levels: int) -> Array:
@@ -70,26 +95,34 @@ def cosines(count: int, times: Array) -> Array:
     return np.cos(np.pi * order * times) * np.where(order > 0, np.sqrt(2), 1)
 
 
-def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
-    """The periodogram's mean in each block, and the number of independent coefficients behind it.
-
-    A coefficient is left out if a fifth of its span lies in gaps or beyond the ends.
-    """
-    rows, margin, found = len(x), wavelet.reach(levels), details(x, wavelet, levels)
+def within_reach(x: Series, wavelet: Wavelet, levels: int) -> Array:
+    """True over (level, time) where a fifth of a coefficient's span is in gaps or past an end."""
+    margin, out = wavelet.reach(levels), np.empty((levels, len(x)), dtype=bool)
     absent = np.cumsum(
         np.pad(np.isnan(x.values).any(axis=1), (margin + 1, margin), constant_values=True)
     )
-    count = int(np.clip(rows // _ROWS_PER_BLOCK, 2, MAX_BLOCKS))
-    edges, time = np.linspace(0, rows, count + 1).round().astype(int), margin + np.arange(rows)
-    means, freedom = np.zeros((levels, count, *2 * [len(x.channels)])), np.zeros((levels, count))
+    time = margin + np.arange(len(x))
     for j in range(levels):
         half = (2 ** (j + 1) + wavelet.width - 2) // 2
-        usable = (
-            absent[np.minimum(time + half, len(absent) - 1)] - absent[time - half]
-            < _MOST_MISSING * 2 * half
+        spanned = (
+            absent[np.minimum(time + half, len(absent) - 1)] - absent[np.maximum(time - half, 0)]
         )
+        out[j] = spanned >= _MOST_MISSING * 2 * half
+    return out
+
+
+def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
+    """The periodogram's mean in each block, and the number of independent coefficients behind it.
+
+    A coefficient `within_reach` of an end or a gap is left out.
+    """
+    rows, found, usable = len(x), details(x, wavelet, levels), ~within_reach(x, wavelet, levels)
+    count = int(np.clip(rows // _ROWS_PER_BLOCK, 2, MAX_BLOCKS))
+    edges = np.linspace(0, rows, count + 1).round().astype(int)
+    means, freedom = np.zeros((levels, count, *2 * [len(x.channels)])), np.zeros((levels, count))
+    for j in range(levels):
         for b, (start, stop) in enumerate(pairwise(edges)):
-            inside = found[j, start:stop][usable[start:stop]]
+            inside = found[j, start:stop][usable[j, start:stop]]
             means[j, b] = inside.T @ inside / max(len(inside), 1)
             freedom[j, b] = len(inside) / 2 ** (j + 1)
     return means, freedom
@@ -97,7 +130,7 @@ def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]
 
 def prepare(
     estimator: SpectrumSettings, x: Series, wavelet: Wavelet, levels: int
-) -> tuple[Blocks, dict[str, float]]:
+) -> tuple[Blocks, dict[str, Any]]:
     """The block means with all that their likelihood needs, and the priors' numbers."""
     channels = len(x.channels)
     priors: dict[str, Any] = PRIORS | numbers_in(estimator.priors)

@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,16 +17,24 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_span
+from bayeswave.core.timeaxis import describe_period
 from bayeswave.core.typing import Array
+from bayeswave.local_spectrum import changes
+from bayeswave.local_spectrum.features import details, within_reach
+from bayeswave.local_spectrum.lags import best_lags
 from bayeswave.local_spectrum.settings import SpectrumSettings
+from bayeswave.local_spectrum.wavelet_choice import peak_period
 from bayeswave.spectra import theory
 from bayeswave.wavelets.filters import get_wavelet
-from bayeswave.wavelets.layout import level_coordinates
+from bayeswave.wavelets.layout import level_coordinates, timed_levels
 from bayeswave.wavelets.packets import period_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+# A summary describes so many channels.
+_DESCRIBED = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -58,7 +68,21 @@ class SpectrumFit(Fit):
         return self._by_level(lambda spectrum: spectrum * units, prob, keep_draws)
 
     def coherence(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The signed correlation of each pair of channels, by level and time."""
+        """The correlation of each pair of channels at no lag, by level and time.
+
+        It is positive where they move together, and negative where they are opposed. If one leads,
+        it is the strength of their link times the cosine of the phase: see `lags`.
+
+        Parameters
+        ----------
+        prob, keep_draws
+            The probability of the intervals, and the draws to keep.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (level, time, channel, channel2). `edge` is True where an end or a gap reaches.
+        """
         return self._by_level(theory.coherence, prob, keep_draws)
 
     def partial_coherence(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
@@ -94,23 +118,51 @@ class SpectrumFit(Fit):
         coords = level_coordinates(self.levels)
         return xr.Dataset(variables, coords | {"lag": lags, "level2": coords["level"]})
 
+    def lags(self) -> xr.Dataset:
+        """The lag at which each pair of channels agrees best at each level, over all time.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (level, channel, channel2). `lag` is the number of rows by which `channel` leads
+            `channel2`; 0 unless another is clearly better. `correlation` is that at this lag.
+        """
+        lags, correlation = best_lags(self._details, ~self._edge)
+        dims = "level", "channel", "channel2"
+        variables = {
+            "lag": (dims, lags, {"units": "time steps"}),
+            "correlation": (dims, correlation),
+        }
+        return xr.Dataset(variables, self._level_coordinates() | self._channel_coordinates())
+
+    def changes(self) -> xr.Dataset:
+        """The probability that each spectrum, and each coherence, changes over time at all.
+
+        Returns
+        -------
+        xarray.Dataset
+            `spectrum` over channel, and `coherence` over (channel, channel2), from even prior odds.
+        """
+        return self._changes(len(self.x.channels))
+
     def summary(self) -> Summary:
-        """Each channel's share of variance by level, and the strongest coherence."""
-        typical, names = self._typical(), self.x.names
+        """Each channel's share of variance by level, the strongest coherence, lags and changes."""
+        typical, names, index = self._typical(), self.x.names, self.x.index
         power = np.diagonal(typical.mean(axis=1), axis1=1, axis2=2)
-        spans = [
-            describe_span(self.x.index, float(period_of(j))) for j in range(1, self.levels + 1)
-        ]
+        spans = [describe_period(index, float(period_of(j))) for j in range(1, self.levels + 1)]
         table = pd.DataFrame(power / power.sum(axis=0), pd.Index(spans, name="period"), names)
-        findings = [
-            f"{name} varies most at periods of about {table[name].idxmax()}." for name in names[:6]
-        ]
-        if len(names) > 1:
-            links = np.triu(theory.coherence(typical.mean(axis=1)), 1)
-            j, p, q = map(int, np.unravel_index(np.argmax(np.abs(links)), links.shape))
+        chances, findings = self._changes(_DESCRIBED), []
+        for p, chance in enumerate(chances["spectrum"].to_numpy()):
+            level = int(np.argmax(power[:, p])) + 1
             findings.append(
-                f"The strongest coherence overall is {links[j, p, q]:.2f}, between {names[p]} and "
-                f"{names[max(q, 1)]} at periods of about {spans[j]}."
+                f"{names[p]} varies most at periods of about "
+                f"{describe_period(index, peak_period(self.x, p, level))}, in the band "
+                f"{self._band(level)}. The probability that its spectrum changes over time "
+                f"is {chance:.2f}."
+            )
+        if len(names) > 1:
+            findings += self._links_in_words(
+                theory.coherence(typical.mean(axis=1)), chances["coherence"].to_numpy()
             )
         facts = self.x.facts() | {"wavelet": self.wavelet}
         return self._summary_of(facts, findings, {"Share of variance": table})
@@ -138,7 +190,66 @@ class SpectrumFit(Fit):
     def _by_level(
         self, function: Callable[[Array], Array], prob: float, keep_draws: KeepDraws
     ) -> xr.Dataset:
-        return self._answer(function, "level", level_coordinates(self.levels), prob, keep_draws)
+        answer = self._answer(function, "level", self._level_coordinates(), prob, keep_draws)
+        return answer.assign_coords(edge=(("level", "time"), self._edge.copy()))
+
+    @cached_property
+    def _edge(self) -> Array:
+        return within_reach(self.x, get_wavelet(self.wavelet), self.levels)
+
+    @cached_property
+    def _details(self) -> Array:
+        return details(self.x, get_wavelet(self.wavelet), self.levels)
+
+    def _level_coordinates(self) -> dict[str, Any]:
+        return timed_levels(self.levels, self.x.index)
+
+    def _band(self, level: int) -> str:
+        shortest, longest = (describe_period(self.x.index, 2.0**j) for j in (level, level + 1))
+        return f"from {shortest} to {longest}"
+
+    def _changes(self, most: int) -> xr.Dataset:
+        """Those of the first channels."""
+        found, usable = self._details.transpose(2, 0, 1)[:most], ~self._edge
+        links = np.zeros((len(found), len(found)))
+        for p, q in combinations(range(len(found)), 2):
+            links[p, q] = links[q, p] = changes.coherence_changes(found[p], found[q], usable)
+        variables = {
+            "spectrum": ("channel", [changes.spectrum_changes(one, usable) for one in found]),
+            "coherence": (("channel", "channel2"), links),
+        }
+        return xr.Dataset(
+            variables, {dim: labels[:most] for dim, labels in self._channel_coordinates().items()}
+        )
+
+    def _links_in_words(self, coherence: Array, chances: Array) -> list[str]:
+        """The strongest coherence, and each pair of which one leads."""
+        names, links = self.x.names, np.triu(coherence, 1)
+        j, p, q = map(int, np.unravel_index(np.argmax(np.abs(links)), links.shape))
+        q = max(q, 1)
+        changing = (
+            f" The probability that theirs changes over time is {chances[p, q]:.2f}."
+            if q < len(chances)
+            else ""
+        )
+        sentences = [
+            f"The strongest coherence overall is {links[j, p, q]:.2f}, between {names[p]} and "
+            f"{names[q]} at periods {self._band(j + 1)}.{changing} Coherence here is the "
+            "correlation at no lag: negative where two channels are opposed."
+        ]
+        lags, strengths = best_lags(self._details[..., :_DESCRIBED], ~self._edge)
+        for p, q in combinations(range(lags.shape[1]), 2):
+            if lags[:, p, q].any():
+                j = int(np.argmax(np.abs(strengths[:, p, q]) * (lags[:, p, q] != 0)))
+                lag, (leader, follower) = lags[j, p, q], (p, q) if lags[j, p, q] > 0 else (q, p)
+                sentences.append(
+                    f"{names[leader]} leads {names[follower]} by "
+                    f"{describe_period(self.x.index, abs(lag))} "
+                    f"at periods {self._band(j + 1)}, with a correlation of "
+                    f"{strengths[j, p, q]:.2f} at that lag. Their signed coherence then says "
+                    "little of the link: see lags(), and bw.wavelet_coherence for the phase."
+                )
+        return sentences
 
     def _channel_coordinates(self) -> dict[str, Any]:
         return {"channel": list(self.x.channels), "channel2": list(self.x.channels)}

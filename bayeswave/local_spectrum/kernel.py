@@ -1,6 +1,8 @@
 """The fast sampler of the local spectrum's model."""
 
+import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,19 +11,23 @@ import xarray as xr
 
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.kernel import Kernel
-from bayeswave.local_spectrum.features import ROUGHNESS_SD, SpectrumPrior, cosines
-from bayeswave.local_spectrum.likelihood import Blocks, factors, hamiltonian, log_likelihood, pull
+from bayeswave.local_spectrum.features import ROUGHNESS_SD, TIE_PRIOR, SpectrumPrior, cosines
+from bayeswave.local_spectrum.likelihood import Blocks, factors, log_likelihood
+from bayeswave.local_spectrum.moves import Axes, axes_of, carried, hamiltonian
 from bayeswave.spectra.theory import coherence
 from bayeswave.wavelets.packets import period_of
 
+# The sds of the steps of each sweep, in the log of a roughness and the logit of a tie.
+_SCALE_STEPS = np.array([(0.1, 0.0), (0.4, 0.0), (0.0, 0.3), (0.0, 1.2)])
+
 
 class SpectrumKernel(Kernel):
-    """Hamiltonian moves on the cosine terms; then each roughness, with the terms held or scaled."""
+    """Hamiltonian moves on the cosine terms; then each roughness and tie, which carry the terms."""
 
     def __init__(
         self,
         data: Blocks,
-        priors: dict[str, float],
+        priors: dict[str, Any],
         information: Array,
         step: float,
         time: pd.Index | None = None,
@@ -31,6 +37,8 @@ class SpectrumKernel(Kernel):
         self.prior = SpectrumPrior(data, priors)
         self.coords = self.prior.coords
         self.dims = {"roughness": ("kind",), "terms": ("level", "entry", "term")}
+        if self.prior.fixed_tie is None:
+            self.dims = {**self.dims, "level_correlation": ("kind",)}
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.local_spectrum.model import spectrum_model
@@ -69,49 +77,64 @@ class SpectrumKernel(Kernel):
             "roughness": roughness,
             "terms": np.minimum(sd, 0.1) * rng.standard_normal(sd.shape),
         }
+        if self.prior.fixed_tie is None:
+            state["level_correlation"] = np.full(len(roughness), self.prior.constant_tie)
         for size in np.repeat([0.01, 0.03, 0.1, 0.3], 5):  # short steps come down from the start
             self.step(state, rng, size)
         return state
 
     def step(self, state: State, rng: np.random.Generator, size: float = 1.0) -> bool:
-        roughness, centre = state["roughness"], np.log(self.priors["roughness"])
-        step = size * self.step_size * np.exp(rng.uniform(-1.2, 0.3))
-        precision = np.ascontiguousarray(self.prior.sd(roughness) ** -2)
+        scales = self._scales(state)
+        step = size * self.step_size * math.exp(rng.uniform(-1.2, 0.3))
+        varying = axes_of(self.prior.root(*scales[self.prior.kind].T), self.information)
+        terms = np.ascontiguousarray(state["terms"])
         terms, value, accepted = hamiltonian(
-            self.data,
-            np.ascontiguousarray(state["terms"]),
-            precision,
-            self.prior.ties,
-            self.information,
-            step,
-            rng,
+            self.data, terms, self._constant_axes, varying, step, rng
         )
-        members = self.prior.kind[:, None] == np.arange(len(roughness))
-        squares = (
-            np.sum(terms * pull(terms, self.prior.order**2.0, self.prior.ties), axis=(0, 2))
-            @ members
-        )
-        counts = members.sum(0) * self.prior.order[-1] * len(terms)
-
-        def log_prior(logs: Any) -> Any:
-            return -0.5 * ((logs - centre) / ROUGHNESS_SD) ** 2
-
-        logs = np.log(roughness)
-        for _ in range(2):
-            pair = np.array([logs, logs + 1.7 / np.sqrt(counts) * rng.standard_normal(logs.shape)])
-            density = log_prior(pair) - counts * pair - squares / 2 * np.exp(-2 * pair)
-            logs = np.where(np.log(rng.random(logs.shape)) < density[1] - density[0], pair[1], logs)
-        for kind in [*range(len(logs))] * 3:
-            change, scaled = rng.choice([0.05, 0.2, 0.6]) * rng.standard_normal(), terms.copy()
-            scaled[:, members[:, kind], 1:] *= np.exp(change)
-            proposed, now = log_likelihood(self.data, scaled)[0], logs[kind]
-            if np.log(rng.random()) < proposed - value + log_prior(now + change) - log_prior(now):
-                terms, value, logs[kind] = scaled, proposed, now + change
-        state["terms"], state["roughness"] = terms, np.exp(logs)
+        steps = _SCALE_STEPS if self.prior.fixed_tie is None else _SCALE_STEPS[:2]
+        for kind, now in enumerate(map(tuple, scales.tolist())):
+            entries = np.flatnonzero(self.prior.kind == kind)
+            for stretch, shift in (steps * rng.standard_normal(steps.shape)).tolist():
+                odds = now[1] / (1 - now[1]) * math.exp(shift)
+                new = now[0] * math.exp(stretch), odds / (1 + odds) if shift else now[1]
+                moved, ratio = carried(terms, entries, self._by_entry, now, new)
+                proposed = log_likelihood(self.data, moved, False)[0]
+                ratio += proposed - value + self._log_prior(*new) - self._log_prior(*now)
+                if math.log(rng.random()) < ratio:
+                    terms, value, now = moved, proposed, new
+            scales[kind] = now
+        state["terms"], state["roughness"] = terms, scales[:, 0]
+        if self.prior.fixed_tie is None:
+            state["level_correlation"] = scales[:, 1]
         return accepted
 
+    def _scales(self, state: State) -> Array:
+        """The roughness and the tie, for each kind of entry."""
+        ties = state.get("level_correlation", self.prior.fixed_tie) * np.ones(
+            len(state["roughness"])
+        )
+        return np.column_stack([state["roughness"], ties])
 
-def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
+    def _log_prior(self, roughness: float, tie: float) -> float:
+        """Of the log of the roughness, and the logit of the tie."""
+        density = -0.5 * (math.log(roughness / self.priors["roughness"]) / ROUGHNESS_SD) ** 2
+        if self.prior.fixed_tie is None:
+            density += TIE_PRIOR[0] * math.log(tie) + TIE_PRIOR[1] * math.log1p(-tie)
+        return density
+
+    @cached_property
+    def _constant_axes(self) -> Axes:
+        ties = np.full(len(self.prior.kind), self.prior.constant_tie)
+        return axes_of(self.prior.root(self.prior.constant_sd, ties), self.information)
+
+    @cached_property
+    def _by_entry(self) -> Array:
+        """The information within each entry, over (entry, level, level)."""
+        shape = self.data.centre.shape
+        return np.einsum("jele->ejl", self.information.reshape(*shape, *shape)).copy()
+
+
+def pilot(data: Blocks, priors: dict[str, Any]) -> tuple[Array, float]:
     """The information matrix of a cosine's terms, from the scatter of scores, and a step size."""
     rng, entries = np.random.default_rng(0), data.centre.shape[1]
     information = np.diag(np.repeat(data.freedom.sum(axis=1), entries))
@@ -122,11 +145,14 @@ def pilot(data: Blocks, priors: dict[str, float]) -> tuple[Array, float]:
         for _ in range(25):
             kernel.step_size *= 1.04 if kernel.step(state, rng) else 0.86
             kernel.step_size = min(kernel.step_size, 0.4)
-            scores.append(log_likelihood(data, state["terms"])[1].reshape(len(information), -1))
+            scores.append(
+                log_likelihood(data, state["terms"], True)[1].reshape(len(information), -1)
+            )
         pooled = np.hstack(scores[5:])
         scatter = pooled @ pooled.T / pooled.shape[1]
         trust = 1 / (1 + len(pooled) / pooled.shape[1])
-        kernel.information = trust * scatter + (1 - trust) * np.diag(np.diag(scatter))
+        information = trust * scatter + (1 - trust) * np.diag(np.diag(scatter))
+        kernel = SpectrumKernel(data, priors, information, kernel.step_size)
     for _ in range(40):  # the step must suit the final matrix
         kernel.step_size = min(kernel.step_size * (1.03 if kernel.step(state, rng) else 0.89), 0.4)
     return kernel.information, kernel.step_size

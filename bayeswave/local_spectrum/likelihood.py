@@ -1,4 +1,4 @@
-"""The likelihood of block-averaged periodograms, and Hamiltonian moves on it.
+"""The likelihood of block-averaged periodograms.
 
 A spectral matrix is L L', where row p of L is exp(a_p) times the unit vector along
 (theta_p1, ..., 1). Its entries lie row by row, with a_p in the diagonal's place.
@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers.small_matrices import backward, cholesky, forward
-
-_LEAPS = 24
 
 
 class Blocks(NamedTuple):
@@ -45,113 +42,156 @@ def factors(entries: Array, channels: int) -> Array:
 
 
 @jit
-def log_likelihood(data: Blocks, terms: Array) -> tuple[float, Array]:
-    """The value and the gradient, for cosine terms over (level, entry, term)."""
+def log_likelihood(data: Blocks, terms: Array, gradient: bool = True) -> tuple[float, Array]:
+    """The value and the gradient, for cosine terms over (level, entry, term).
+
+    Every matrix is held over (entry, cell), a cell being a block of a level, so that the innermost
+    loops run over cells and vectorise.
+    """
     levels, count, size = terms.shape
     blocks, n = data.means.shape[1:3]
-    paths = (terms.reshape(-1, size) @ data.cosines).reshape(levels, count, blocks)
-    entries = (
-        (paths + data.centre.reshape(levels, count, 1)).transpose(0, 2, 1).copy().reshape(-1, count)
+    cells = levels * blocks
+    by_entry = np.empty((count * levels, size))
+    for j in range(levels):
+        for e in range(count):
+            for k in range(size):
+                by_entry[e * levels + j, k] = terms[j, e, k]
+    root = _roots(np.dot(by_entry, data.cosines).reshape(count, cells), data.centre, n)
+    expected = np.zeros((count, cells))
+    for p in range(n):
+        for q in range(p + 1):
+            for k in range(q + 1):
+                _add_product(expected[_at(p, q)], 1.0, root[_at(p, k)], root[_at(q, k)])
+    expected = _mixed(data.mixing, expected)
+    inverse, determinant = _inverted(expected, n)
+    # The product of the inverse and the observed means, over (row, column, cell).
+    product, freedom, total = np.zeros((n * n, cells)), data.freedom.ravel(), 0.0
+    observed = data.means.reshape(cells, n * n)
+    column = np.empty(cells)
+    for k in range(n):
+        for q in range(n):
+            for i in range(cells):
+                column[i] = observed[i, k * n + q]
+            for p in range(n):
+                _add_product(product[p * n + q], 1.0, inverse[_at(p, k)], column)
+    for i in range(cells):
+        trace = 0.0
+        for p in range(n):
+            trace += product[p * n + p, i]
+        total -= freedom[i] * (determinant[i] + trace) / 2
+    if not gradient:
+        return total, terms
+    slope = np.zeros((count, cells))
+    for p in range(n):
+        for q in range(p + 1):
+            own, plain = slope[_at(p, q)], inverse[_at(p, q)]
+            for k in range(n):
+                _add_product(own, 1.0, product[p * n + k], inverse[_at(k, q)])
+            for i in range(cells):
+                own[i] = freedom[i] * (own[i] - plain[i])
+    paths = _through_roots(_mixed(data.mixing, slope), root, n)
+    found, out = (
+        np.dot(paths.reshape(count * levels, blocks), data.cosines.T),
+        np.empty(terms.shape),
     )
-    root = factors(entries, n)
-    spectrum = np.zeros((len(root), n, n))
-    for i in range(len(root)):
-        for p in range(n):
-            for q in range(p + 1):
-                for k in range(q + 1):
-                    spectrum[i, p, q] += root[i, p, k] * root[i, q, k]
-    slope = (data.mixing @ spectrum.reshape(levels, -1)).reshape(-1, n, n)
-    means, freedom = data.means.reshape(-1, n, n), data.freedom.ravel()
-    total = 0.0
-    factor = np.empty((n, n))
-    inverse = np.empty((n, n))
-    product = np.empty((n, n))
-    unit = np.empty(n)
-    for i in range(len(root)):
-        for p in range(n):
-            for q in range(p + 1):
-                factor[p, q] = slope[i, p, q]
-        total -= freedom[i] * cholesky(factor, n)
-        for p in range(n):
-            for q in range(n):
-                unit[q] = p == q
-            forward(factor, unit, n)
-            backward(factor, unit, n)
-            for q in range(n):
-                inverse[p, q] = unit[q]
-        for p in range(n):
-            for q in range(n):
-                product[p, q] = 0.0
-                for k in range(n):
-                    product[p, q] += inverse[p, k] * means[i, k, q]
-            total -= freedom[i] / 2 * product[p, p]
-            for q in range(n):
-                value = -inverse[p, q]
-                for k in range(n):
-                    value += product[p, k] * inverse[k, q]
-                slope[i, p, q] = freedom[i] * value
-    slope = (data.mixing @ slope.reshape(levels, -1)).reshape(-1, n, n)
-    for i in range(len(root)):
-        j, b = divmod(i, blocks)
-        for p in range(n):
-            first, along, length = p * (p + 1) // 2, 0.0, 0.0
-            for q in range(p + 1):
-                unit[q] = 0.0
-                for k in range(q, n):
-                    unit[q] += slope[i, p, k] * root[i, k, q]
-                along += unit[q] * root[i, p, q]
-                length += root[i, p, q] ** 2
-            paths[j, first + p, b] = along
-            for q in range(p):
-                paths[j, first + q, b] = root[i, p, p] * (unit[q] - along * root[i, p, q] / length)
-    return total, (paths.reshape(-1, blocks) @ data.cosines.T).reshape(terms.shape)
+    for j in range(levels):
+        for e in range(count):
+            for k in range(size):
+                out[j, e, k] = found[e * levels + j, k]
+    return total, out
+
+
+@inlined
+def _at(p: int, q: int) -> int:
+    """The entry of a triangle, or of a symmetric matrix, that holds row p and column q."""
+    return p * (p + 1) // 2 + q if p >= q else q * (q + 1) // 2 + p
 
 
 @jit
-def _velocity(inverse_mass: Array, momentum: Array) -> Array:
-    flat = momentum.reshape(-1, len(inverse_mass))
-    out = np.empty_like(flat)
-    for k in range(len(inverse_mass)):
-        out[:, k] = inverse_mass[k] @ flat[:, k].copy()
-    return out.reshape(momentum.shape)
+def _add_product(out: Array, sign: float, first: Array, second: Array) -> None:
+    for i in range(len(out)):
+        out[i] += sign * first[i] * second[i]
 
 
 @jit
-def pull(terms: Array, precision: Array, ties: Array) -> Array:
-    """Minus the prior's gradient. `ties` is the inverse of the correlation between levels."""
-    return precision * (ties @ terms.reshape(len(ties), -1)).reshape(terms.shape)
+def _mixed(mixing: Array, values: Array) -> Array:
+    """A times the levels of each entry."""
+    levels, out = len(mixing), np.empty(values.shape)
+    for e in range(len(values)):
+        np.dot(mixing, values[e].reshape(levels, -1), out[e].reshape(levels, -1))
+    return out
 
 
 @jit
-def hamiltonian(
-    data: Blocks,
-    terms: Array,
-    precision: Array,
-    ties: Array,
-    information: Array,
-    step: float,
-    rng: np.random.Generator,
-) -> tuple[Array, float, bool]:
-    """One trajectory: the new terms, their log likelihood, and whether it was accepted.
+def _roots(paths: Array, centre: Array, n: int) -> Array:
+    """`factors` in place, of paths about their centre, which is zero below the diagonal."""
+    blocks, norm = paths.shape[1] // len(centre), np.empty(paths.shape[1])
+    for p in range(n):
+        norm[:] = 1.0
+        for q in range(p):
+            _add_product(norm, 1.0, paths[_at(p, q)], paths[_at(p, q)])
+        diagonal = paths[_at(p, p)]
+        for j in range(len(centre)):
+            for i in range(j * blocks, (j + 1) * blocks):
+                diagonal[i] = math.exp(diagonal[i] + centre[j, _at(p, p)])
+        for i in range(len(norm)):
+            diagonal[i] /= math.sqrt(norm[i])
+        for q in range(p):
+            below = paths[_at(p, q)]
+            for i in range(len(norm)):
+                below[i] *= diagonal[i]
+    return paths
 
-    Each cosine has a dense mass over levels and entries, which compete for the same variance.
-    """
-    size, count = len(information), terms.shape[2]
-    inverse_mass, momentum = np.empty((count, size, size)), np.empty(terms.shape)
-    for k in range(count):
-        mass = information + np.kron(ties, np.diag(precision[0, :, k].copy()))
-        inverse_mass[k] = np.linalg.inv(mass)
-        momentum.reshape(size, count)[:, k] = np.linalg.cholesky(mass) @ rng.standard_normal(size)
-    value, slope = log_likelihood(data, terms)
-    start, moved, back = value, terms.copy(), pull(terms, precision, ties)
-    energy = np.sum(momentum * _velocity(inverse_mass, momentum) + back * terms) / 2 - start
-    for _ in range(_LEAPS):
-        momentum += step / 2 * (slope - back)
-        moved += step * _velocity(inverse_mass, momentum)
-        value, slope = log_likelihood(data, moved)
-        back = pull(moved, precision, ties)
-        momentum += step / 2 * (slope - back)
-    energy -= np.sum(momentum * _velocity(inverse_mass, momentum) + back * moved) / 2 - value
-    if math.log(rng.random()) < energy:
-        return moved, value, True
-    return terms, start, False
+
+@jit
+def _inverted(matrix: Array, n: int) -> tuple[Array, Array]:
+    """The inverses, by sweeping each pivot in place, and the log determinants."""
+    cells = matrix.shape[1]
+    logs, running, ratios = np.zeros(cells), np.ones(cells), np.empty((n, cells))
+    for k in range(n):
+        pivot = matrix[_at(k, k)]
+        for i in range(cells):
+            running[i] *= pivot[i] if pivot[i] > 0 else np.nan
+            pivot[i] = -1 / pivot[i]
+        if k % 4 == 3 or k == n - 1:  # a product of four pivots cannot underflow
+            for i in range(cells):
+                logs[i] += math.log(running[i])
+                running[i] = 1.0
+        ratios[:] = 0.0
+        for p in range(n):
+            if p != k:
+                _add_product(ratios[p], -1.0, matrix[_at(p, k)], pivot)
+        for p in range(n):
+            for q in range(p + 1):
+                if p != k and q != k:
+                    _add_product(matrix[_at(p, q)], -1.0, ratios[p], matrix[_at(q, k)])
+        for p in range(n):
+            if p != k:
+                own, ratio = matrix[_at(p, k)], ratios[p]
+                for i in range(cells):
+                    own[i] = ratio[i]
+    flat = matrix.ravel()
+    for i in range(len(flat)):
+        flat[i] = -flat[i]
+    return matrix, logs
+
+
+@jit
+def _through_roots(slope: Array, root: Array, n: int) -> Array:
+    """The gradient in a and theta, from twice that in the spectral matrices."""
+    cells = root.shape[1]
+    out, length = np.zeros(root.shape), np.empty(cells)
+    by_root = np.empty((n, cells))
+    for p in range(n):
+        along, diagonal = out[_at(p, p)], root[_at(p, p)]
+        by_root[:], length[:] = 0.0, 0.0
+        for q in range(p + 1):
+            for k in range(q, n):
+                _add_product(by_root[q], 1.0, slope[_at(p, k)], root[_at(k, q)])
+            _add_product(along, 1.0, by_root[q], root[_at(p, q)])
+            _add_product(length, 1.0, root[_at(p, q)], root[_at(p, q)])
+        for q in range(p):
+            own, entry, partial = out[_at(p, q)], root[_at(p, q)], by_root[q]
+            for i in range(cells):
+                own[i] = diagonal[i] * (partial[i] - along[i] * entry[i] / length[i])
+    return out

@@ -8,7 +8,7 @@ import numpy as np
 from bayeswave.blocks.models import new_model
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
-from bayeswave.local_spectrum.features import ROUGHNESS_SD, SpectrumPrior
+from bayeswave.local_spectrum.features import ROUGHNESS_SD, TIE_PRIOR, SpectrumPrior
 from bayeswave.local_spectrum.likelihood import Blocks
 
 
@@ -16,7 +16,11 @@ def spectrum_model(data: Blocks, prior: SpectrumPrior, distributions: Mapping[st
     """Each block's mean periodogram is Wishart about a mix of the levels' smooth spectra."""
     with new_model(prior.coords, distributions) as model:
         roughness = pm.LogNormal("roughness", np.log(prior.roughness), ROUGHNESS_SD, dims="kind")
-        terms = _tied_normal("terms", prior.sd(roughness), prior.ties)
+        if prior.fixed_tie is None:
+            tie = pm.Beta("level_correlation", *TIE_PRIOR, dims="kind")
+        else:
+            tie = np.full(len(prior.coords["kind"]), prior.fixed_tie)
+        terms = _tied_normal("terms", prior.sd(roughness), prior.ties(tie))
         entries = (terms @ data.cosines + data.centre[..., None]).transpose(0, 2, 1)
         root = _factors(entries, prior.kind, data.means.shape)
         expected = pt.tensordot(data.mixing, root @ root.swapaxes(-1, -2), 1)
@@ -24,22 +28,24 @@ def spectrum_model(data: Blocks, prior: SpectrumPrior, distributions: Mapping[st
     return model
 
 
-def _tied_normal(name: str, sd: Any, ties: Array) -> Any:
-    """Normal terms over (level, entry, term), whose inverse correlation across levels is `ties`."""
+def _tied_normal(name: str, sd: Any, ties: Any) -> Any:
+    """Normal terms over (level, entry, term), an AR(1) across levels with these `ties`."""
 
-    def logp(terms: Any, sd: Any) -> Any:
-        scores = terms / sd
-        misfit = pt.sum(scores * pt.tensordot(ties, scores, 1))
-        constant = np.log(2 * np.pi) - np.linalg.slogdet(ties)[1] / len(ties)
-        return -misfit / 2 - pt.sum(pt.log(sd) + constant / 2)
+    def logp(terms: Any, sd: Any, ties: Any) -> Any:
+        scores, left = terms / sd, 1 - ties**2
+        steps = (scores[1:] - ties * scores[:-1]) ** 2 / left + pt.log(left)
+        return -(pt.sum(scores[0] ** 2) + pt.sum(steps) + pt.sum(pt.log(2 * np.pi * sd**2))) / 2
 
-    def random(sd: Array, rng: Any = None, size: Any = None) -> Array:
-        root = np.linalg.cholesky(np.linalg.inv(ties))
-        return sd * np.tensordot(root, rng.standard_normal(sd.shape), 1)
+    def random(sd: Array, ties: Array, rng: Any = None, size: Any = None) -> Array:
+        scores = rng.standard_normal(sd.shape)
+        for j in range(1, len(scores)):
+            scores[j] = ties * scores[j - 1] + np.sqrt(1 - ties**2) * scores[j]
+        return sd * scores
 
     return pm.CustomDist(
-        name, sd, logp=logp, random=random, support_point=lambda terms, size, sd: pt.zeros_like(sd),
-        signature="(l,e,t)->(l,e,t)", dims=("level", "entry", "term"),
+        name, sd, ties, logp=logp, random=random,
+        support_point=lambda terms, size, sd, ties: pt.zeros_like(sd),
+        signature="(l,e,t),(e,t)->(l,e,t)", dims=("level", "entry", "term"),
     )  # fmt: skip
 
 

@@ -12,13 +12,29 @@ from matplotlib.figure import Figure
 from bayeswave.core import plotting
 from bayeswave.core.series import Series
 
+# A map is hatched where the interval spans this factor of power, or this much coherence.
+_UNSURE_RATIO, _UNSURE_WIDTH = 10, 1.0
+
 
 def spectrum(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: Any) -> Figure:
     """A panel for each channel, on a square-root scale."""
     chosen, values = x.positions(channels, 4), answer["estimate"].to_numpy()
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
     for p, one in zip(chosen, axes, strict=True):
-        plotting.level_map(one, x.index, values[:, :, p, p], "power", norm=PowerNorm(0.5))
+        unsure = (
+            (answer["upper"] > _UNSURE_RATIO * answer["lower"]).to_numpy()[:, :, p, p]
+            if "lower" in answer
+            else None
+        )
+        plotting.level_map(
+            one,
+            x.index,
+            values[:, :, p, p],
+            "power",
+            answer["edge"].to_numpy(),
+            unsure,
+            norm=PowerNorm(0.5),
+        )
         one.set_title(plotting.plain(x.names[p]), loc="left")
     return _time_once(figure, axes)
 
@@ -32,7 +48,22 @@ def coherence(
     values = answer["estimate"].to_numpy()
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
     for (p, q), one in zip(chosen, axes, strict=True):
-        plotting.level_map(one, x.index, values[:, :, p, q], label, cmap="RdBu_r", vmin=-1, vmax=1)
+        unsure = (
+            (answer["upper"] - answer["lower"] > _UNSURE_WIDTH).to_numpy()[:, :, p, q]
+            if "lower" in answer
+            else None
+        )
+        plotting.level_map(
+            one,
+            x.index,
+            values[:, :, p, q],
+            label,
+            answer["edge"].to_numpy(),
+            unsure,
+            cmap="RdBu_r",
+            vmin=-1,
+            vmax=1,
+        )
         one.set_title(plotting.plain(f"{x.names[p]} with {x.names[q]}"), loc="left")
     return _time_once(figure, axes)
 
@@ -40,4 +71,5 @@ def coherence(
 def _time_once(figure: Figure, axes: list[Axes]) -> Figure:
     for one in axes[:-1]:
         one.set_xlabel("")
+    axes[0].set_title("hatched: unsure; pale: an end or a gap reaches", loc="right", size="small")
     return figure

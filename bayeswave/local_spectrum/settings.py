@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from bayeswave.core import checks
 from bayeswave.core.fit import Estimator
-from bayeswave.core.priors import Priors, as_priors
+from bayeswave.core.priors import Priors, as_priors, numbers_in
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "periodogram")
@@ -16,10 +16,9 @@ PRIORS = {
     "log_sd": 1.0,
     "coherence_sd": 1.0,
     "roughness": 0.15,
-    # Untied, one level can stand in for its neighbours, or take a volatility that all share.
-    "level_correlation": 0.7,
+    "level_correlation": None,
 }
-VARIABLES = ("roughness", "terms")
+VARIABLES = ("roughness", "level_correlation", "terms")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -45,6 +44,6 @@ class SpectrumSettings(Estimator):
         self._keep(
             "priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["level_correlation"])
         )
-        tie = (self.priors or {}).get("level_correlation", 0)
+        tie = numbers_in(self.priors).get("level_correlation", 0)
         checks.check_number("priors['level_correlation']", tie, at_least=0, below=1)
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)

@@ -5,6 +5,7 @@ import xarray as xr
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
+from bayeswave.wavelets.cwt import is_continuous
 from bayeswave.wavelets.inversion import packet_dim, packet_nodes
 from bayeswave.wavelets.layout import PERIOD_ATTRS, Layout
 from bayeswave.wavelets.packets import Node, period_of
@@ -18,6 +19,9 @@ def scalogram(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     >>> bw.scalogram(bw.dwt([1.0, -1.0, 1.0, -1.0])).values.round(9)
     array([4., 0.])
     """
+    if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
+        energy = (abs(coefficients) ** 2).sum("time", skipna=False)
+        return energy.drop_vars("transform").drop_attrs(deep=False).rename("energy")
     layout = Layout.of(coefficients)
     values = coefficients["detail"] if isinstance(coefficients, xr.Dataset) else coefficients
     if layout.kind != "dwt":
@@ -50,6 +54,11 @@ def boundary_mask(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.
     >>> bw.boundary_mask(bw.modwt(np.arange(6.0))).detail.sel(level=2).values
     array([ True,  True,  True, False, False, False])
     """
+    if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
+        inside = (
+            coefficients["edge"].variable.set_dims(coefficients.sizes).transpose(*coefficients.dims)
+        )
+        return coefficients.copy(data=inside.to_numpy().copy()).drop_attrs(deep=False)
     layout = Layout.of(coefficients)
     if isinstance(coefficients, xr.Dataset):
         masks = {name: boundary_mask(coefficients[name]) for name in ("detail", "smooth")}

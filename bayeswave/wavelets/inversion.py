@@ -7,6 +7,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
 from bayeswave.wavelets import packets as tree
+from bayeswave.wavelets.cwt import inverse_cwt, is_continuous
 from bayeswave.wavelets.decimated import idwt_array
 from bayeswave.wavelets.edges import cut_edge, join_edge
 from bayeswave.wavelets.layout import Layout, coefficient_coordinates
@@ -16,7 +17,7 @@ _ZERO_INSTEAD = "To leave some out, set them to zero: coefficients.where(keep, 0
 
 
 def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """The series behind the output of `dwt`, `modwt`, `nwpt` or `mra`, with its index.
+    """The series behind the output of `dwt`, `modwt`, `nwpt`, `mra` or `cwt`, with its index.
 
     The coefficients may have been changed. Packets are inverted from the deepest ones present,
     so select a level, or any set that covers all frequencies, to invert from that.
@@ -27,6 +28,8 @@ def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     >>> bw.inverse(c.where(c.kind == "smooth", 0)).values.round(9)
     array([2., 2., 5., 5., 2.])
     """
+    if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
+        return inverse_cwt(coefficients)
     layout = Layout.of(coefficients)
     if isinstance(coefficients, xr.Dataset):
         if not {"detail", "smooth"} <= set(coefficients.data_vars):

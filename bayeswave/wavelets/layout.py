@@ -13,6 +13,7 @@ from bayeswave.core.checks import check_choice, check_count, check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.index_codec import decode_index, encode_index
 from bayeswave.core.series import Series
+from bayeswave.core.timeaxis import own_unit
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.decimated import BOUNDARIES, level_sizes
 from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
@@ -67,6 +68,11 @@ class Layout:
                 "coefficients.where(keep, 0) or coefficients.copy(data=values)."
             )
         record = json.loads(coefficients.coords["transform"].item())
+        if record["kind"] == "cwt":
+            raise InputError(
+                "These coefficients come from cwt, and are complex and redundant. Give those of "
+                "dwt, modwt or nwpt, or the series itself."
+            )
         wavelet, index = get_wavelet(record.pop("wavelet")), decode_index(record.pop("index"))
         return cls(wavelet=wavelet, index=index, **record)
 
@@ -126,6 +132,13 @@ def level_coordinates(levels: int) -> dict[str, Any]:
     """`level`, from 1, and its `period`."""
     level = np.arange(1, levels + 1)
     return {"level": level, "period": ("level", period_of(level), PERIOD_ATTRS)}
+
+
+def timed_levels(levels: int, index: pd.Index) -> dict[str, Any]:
+    """`level_coordinates`, with each period's `duration` in the series' own units."""
+    periods = period_of(np.arange(1, levels + 1))
+    size, unit = own_unit(index, float(np.median(periods)))
+    return level_coordinates(levels) | {"duration": ("level", periods * size, {"units": unit})}
 
 
 @lru_cache(maxsize=4)

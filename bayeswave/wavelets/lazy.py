@@ -12,6 +12,9 @@ from bayeswave.core.series import time_first
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: The coordinates that hold values for each channel.
+_BY_CHANNEL = ("source", "remainder")
+
 
 def lazy_over_channels(transform: F) -> F:
     """Let a transform return lazy coefficients when its input is lazy, and take a field."""
@@ -47,7 +50,7 @@ def _over_cells(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> An
         )
         return xr.Variable(dims, data).where(known)
 
-    coords = found.drop_vars(["channel", "source"], errors="ignore").coords
+    coords = found.drop_vars(["channel", *_BY_CHANNEL], errors="ignore").coords
     coords = coords.assign(
         {
             name: c.variable
@@ -55,8 +58,9 @@ def _over_cells(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> An
             if time not in c.dims and name not in coords
         }
     )
-    if "source" in found.coords:
-        coords = coords.assign(source=spread(found["source"].variable))
+    coords = coords.assign(
+        {key: spread(found[key].variable) for key in _BY_CHANNEL if key in found.coords}
+    )
     if isinstance(found, xr.Dataset):
         variables = {key: (spread(part.variable)) for key, part in found.items()}
         for key, variable in variables.items():
@@ -91,7 +95,7 @@ def _lazily(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> Any:
     def gathered(like: xr.DataArray, key: str | None) -> xr.Variable:
         parts = [
             dask.array.from_delayed(
-                (task if key is None else task[key]).data, (*like.shape, len(c)), float
+                (task if key is None else task[key]).data, (*like.shape, len(c)), like.dtype
             )
             for task, c in zip(tasks, chunks, strict=True)
         ]
@@ -103,6 +107,7 @@ def _lazily(x: xr.DataArray, transform: Callable[[xr.DataArray], Any]) -> Any:
     coords = template.coords.assign({"channel": names} if x.ndim == 2 else {})
     if isinstance(template, xr.Dataset):
         return xr.Dataset({key: gathered(like, str(key)) for key, like in template.items()}, coords)
-    if "source" in coords:
-        coords = coords.assign(source=gathered(template["source"], "source"))
+    coords = coords.assign(
+        {key: gathered(template[key], key) for key in _BY_CHANNEL if key in coords}
+    )
     return xr.DataArray(gathered(template, None), coords, name=x.name if x.ndim == 1 else None)

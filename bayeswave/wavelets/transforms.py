@@ -58,7 +58,7 @@ def dwt(
     >>> c.sel(kind="detail", level=1).values.round(3)
     array([-1.414,  0.   ])
     """
-    series, values = _read(x)
+    series, values = read_complete(x)
     layout = Layout.choose("dwt", series, wavelet, levels, boundary)
     rows = dwt_array(values, layout.wavelet, layout.levels, boundary)
     coords = coefficient_coordinates(tuple(layout.sizes[1:].tolist()))
@@ -93,7 +93,7 @@ def modwt(
     >>> bw.modwt([1.0, 3.0, 5.0, 5.0], levels=1, boundary="causal").smooth.values
     array([1., 2., 4., 5.])
     """
-    series, values = _read(x)
+    series, values = read_complete(x)
     layout = Layout.choose("modwt", series, wavelet, levels, boundary, align)
     _check_size(series, layout, layout.levels + 1, "Lower levels, or split the channels")
     rows = modwt_array(values, layout.wavelet, layout.levels, boundary)
@@ -127,7 +127,7 @@ def mra(
     >>> (parts.detail.sum("level") + parts.smooth).values.round(9)
     array([1., 3., 5., 5., 2.])
     """
-    series, values = _read(x)
+    series, values = read_complete(x)
     layout = Layout.choose("mra", series, wavelet, levels, boundary)
     _check_size(series, layout, layout.levels + 1, "Lower levels, or split the channels")
     return _dataset(
@@ -166,7 +166,7 @@ def nwpt(
     >>> bw.nwpt(np.arange(100.0), packets=[(6, 5)]).period.values.round(1)
     array([23.3])
     """
-    series, values = _read(x)
+    series, values = read_complete(x)
     nodes = None if packets is None else _check_nodes(packets, levels)
     depth = levels if nodes is None else max(level for level, _ in nodes)
     layout = Layout.choose("nwpt", series, wavelet, depth, boundary, align)
@@ -179,7 +179,7 @@ def nwpt(
     else:
         rows = tree.extended_packets(values, layout.wavelet, nodes, boundary)
         # An array has no room for coefficients beyond the ends: `inverse` recomputes them.
-        extra["source"] = _by_channel(values.copy(), ("time",), series)
+        extra["source"] = by_channel(values.copy(), ("time",), series)
     rows = tree.windows(rows, layout.shifts(nodes), layout.rows)
     return _array(rows, ("packet", "time"), packet_coordinates(nodes), series, layout, extra)
 
@@ -207,7 +207,7 @@ def waveform(level: int, band: int = 1, wavelet: WaveletLike = "haar") -> xr.Dat
     return xr.DataArray(weights, coords, "lag", "weight", attrs)
 
 
-def _read(x: SeriesLike) -> tuple[Series, Array]:
+def read_complete(x: SeriesLike) -> tuple[Series, Array]:
     """The series, and its values as (channel, time)."""
     series = view_series(x, "x")
     with np.errstate(all="ignore"):
@@ -241,7 +241,7 @@ def _check_nodes(packets: Any, levels: int | None) -> tuple[tree.Node, ...]:
     return tuple(dict.fromkeys((int(level), int(band)) for level, band in pairs))
 
 
-def _by_channel(values: Array, dims: tuple[str, ...], series: Series) -> xr.Variable:
+def by_channel(values: Array, dims: tuple[str, ...], series: Series) -> xr.Variable:
     """Values over (channel, ...) with the channel last, or without it for a flat series."""
     attrs = {"units": series.units} if series.units else None
     if series.flat:
@@ -254,7 +254,8 @@ def _shared(series: Series, layout: Layout) -> dict[str, Any]:
     return {**channel, "transform": layout.tag()}
 
 
-def _name(series: Series) -> Any:
+def name_of(series: Series) -> Any:
+    """The name that the coefficients of a single named series keep."""
     return series.channels[0] if series.flat and series.named else None
 
 
@@ -271,9 +272,9 @@ def _array(
     indexes = {**labels.xindexes, **own.xindexes}
     # The public constructor would copy the labels, which takes longer than the transform.
     return xr.DataArray(
-        _by_channel(values, dims, series),
+        by_channel(values, dims, series),
         {name: variable.copy(deep=False) for name, variable in variables.items()},
-        name=_name(series),
+        name=name_of(series),
         indexes=indexes,
         fastpath=True,
     )
@@ -281,12 +282,12 @@ def _array(
 
 def _dataset(rows: Array, edge: Array | None, series: Series, layout: Layout) -> xr.Dataset:
     variables = {
-        "detail": _by_channel(rows[:, :-1], ("level", "time"), series),
-        "smooth": _by_channel(rows[:, -1], ("time",), series),
+        "detail": by_channel(rows[:, :-1], ("level", "time"), series),
+        "smooth": by_channel(rows[:, -1], ("time",), series),
     }
     if edge is not None:
-        variables["detail_edge"] = _by_channel(edge[:, :-1], ("level", "edge"), series)
-        variables["smooth_edge"] = _by_channel(edge[:, -1], ("edge",), series)
+        variables["detail_edge"] = by_channel(edge[:, :-1], ("level", "edge"), series)
+        variables["smooth_edge"] = by_channel(edge[:, -1], ("edge",), series)
     coords = {**level_coordinates(layout.levels), "time": time_coordinate(series.index)}
-    attrs = {} if _name(series) is None else {"name": _name(series)}
+    attrs = {} if name_of(series) is None else {"name": name_of(series)}
     return xr.Dataset(variables, coords | _shared(series, layout), attrs)

@@ -130,6 +130,7 @@ def sessions(days):
 FOREX = pd.date_range("2024-01-07", periods=24 * 70, freq="h")
 TIMETABLES = {
     "trading hours": (sessions(pd.bdate_range("2024-01-08", periods=30)), (7, 35)),
+    "business days": (pd.bdate_range("2024-01-08", periods=60), (5,)),
     "six days": (pd.bdate_range("2024-01-08", periods=60, freq="C", weekmask="1111110"), (6,)),
     "Sunday to Thursday": (
         pd.bdate_range("2024-01-07", periods=60, freq="C", weekmask="1111001"),

@@ -97,6 +97,8 @@ KINDS = {
     "long preamble": (PREAMBLE + "Data\nTimestamp\tv\n", TENS, "%Y-%m-%d %H:%M:%S\tV"),
     "a table on the site": ("lat,lon,zone\n50.1,10.2,GMT\n\ntime,v\n", HOURS, "%Y-%m-%dT%H:%M,V"),
     "a date of issue": ("Issued,Date,v\n", DAYS, "2024-05-01,%Y-%m-%d,V"),
+    "hhmmss": ("<TICKER>,<DATE>,<TIME>,v\n", TENS, "A,%Y%m%d,%H%M%S,V"),
+    "yymmdd": ("date,v\n", span("2023-01-02", "D"), "%y%m%d,V"),
     "the time of a peak": ("Date,Peak,v\n", DAYS, "%Y-%m-%d,%m:%d,V"),
 }
 
@@ -305,3 +307,20 @@ def test_a_climate_models_file(tmp_path):
     stamps = xr.date_range("2001-03", periods=60, freq="MS", calendar="360_day", use_cftime=True)
     xr.Dataset({"v": ("time", values_for(MONTHS))}, {"time": stamps}).to_netcdf(tmp_path / "a.nc")
     assert_reads((tmp_path / "a.nc").read_bytes(), MONTHS, "v")
+
+
+def test_a_thirteenth_month_is_the_years_total():
+    for head, row, total in (
+        ("year,period,v", "%Y,M%m,V", "2001,M13,9"),
+        ("YYYYMM,v", "%Y%m,V", "200113,9"),
+    ):
+        with pytest.warns(bw.DataWarning, match="month 13"):
+            assert_reads(f"{head}\n{total}\n" + lines(MONTHS, row), MONTHS)
+
+
+def test_a_sentence_above_columns_set_apart_by_spaces_is_no_header():
+    head = "Sunshine is taken from an automatic sensor at the site\n   yyyy  mm   tmax    sun\n"
+    rows = lines(MONTHS, "   %Y  %m  V    5.5").rstrip() + "  Provisional\n"
+    assert_reads(head + rows, MONTHS, "tmax")
+    with pytest.warns(bw.DataWarning, match="may be misplaced"):
+        read("# Year CO2 (-999 = no data)\n" + lines(span("2001", "YS"), "%Y V"))
