@@ -25,6 +25,7 @@ nav:
       - decomposition.md
       - transfer.md
       - local-spectrum.md
+      - continuous.md
       - classification.md
       - imputation.md
       - forecasting.md

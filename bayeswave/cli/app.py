@@ -171,13 +171,20 @@ def transfer(
 def spectrum(
     file: File,
     column: Columns = None,
-    method: Method = "bayes",
+    method: Annotated[
+        str, Option(help="bayes or periodogram; or cwt, coherence, variance or correlation.")
+    ] = "bayes",
+    wavelet: Wavelet = None,
     *,
     reading: Reading,
     running: Running,
 ) -> None:
     """Estimate variance and coherence by scale and time."""
-    _jobs().spectrum(file, column, reading, running, method=method)
+    plain = import_module("bayeswave.cli.spectra")
+    if method in plain.METHODS:
+        plain.describe(file, column, method, wavelet, reading, running)
+    else:
+        _jobs().spectrum(file, column, reading, running, method=method, wavelet=wavelet)
 
 
 @_command

@@ -44,6 +44,14 @@ def fit_options(running: Running) -> dict[str, Any]:
     )
 
 
+def with_warnings(answer: Answer, messages: list[str]) -> Answer:
+    """Give each warning once, and keep it for the report."""
+    distinct = list(dict.fromkeys(messages))
+    for message in distinct:
+        warn(message)
+    return replace(answer, warnings=distinct)
+
+
 def run(
     estimator: Any,
     table: pd.DataFrame,
@@ -55,10 +63,7 @@ def run(
     if running.by is None:
         with warnings.catch_warnings(record=True) as caught:
             found = answer(estimator.fit(**arguments(table), **fit_options(running)), table)
-        said_once = list(dict.fromkeys(str(item.message) for item in caught))
-        for message in said_once:
-            warn(message)
-        write({None: replace(found, warnings=said_once)}, {}, running)
+        write({None: with_warnings(found, [str(item.message) for item in caught])}, {}, running)
         return
     key = find_column(table, running.by)
     if table[key].isna().any():

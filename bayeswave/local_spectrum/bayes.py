@@ -52,11 +52,14 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
     information: Array
     step_size: float
     posterior: xr.Dataset
+    sharp: bool = False
 
     @property
     def _job(self) -> Job:
         def kernel_of() -> SpectrumKernel:
-            data, priors = prepare(self.estimator, self.x, get_wavelet(self.wavelet), self.levels)
+            data, priors = prepare(
+                self.estimator, self.x, get_wavelet(self.wavelet), self.levels, self.sharp
+            )
             if priors["level_correlation"] is None and "level_correlation" not in self.posterior:
                 priors["level_correlation"] = USUAL_TIE  # a fit of the first release
             time = _block_times(self.x, data)
@@ -147,7 +150,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         return check_spectrum(self.x, data, expected, finest)
 
     def _method_facts(self) -> dict[str, Any]:
-        facts = {}
+        facts = {"bands": "sharp, for a narrow cycle"} if self.sharp else {}
         if "level_correlation" in self.posterior:
             ties = self.posterior["level_correlation"].mean(["chain", "draw"]).to_series()
             facts["tie between levels"] = ", ".join(
@@ -178,11 +181,14 @@ def _block_times(x: Series, data: Blocks) -> pd.Index:
     return x.index[((np.arange(blocks) + 0.5) / blocks * len(x)).astype(int)]
 
 
-def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[Wavelet, int]:
+def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[Wavelet, int, bool]:
     usual = int(np.clip(len(x).bit_length() - 3, 1, _MAX_LEVELS))
     levels = choose_levels(estimator.levels or usual, get_wavelet(estimator.wavelet or "haar"), x)
     check_size(x, levels)
-    return get_wavelet(estimator.wavelet) if estimator.wavelet else best_wavelet(x, levels), levels
+    wavelet, sharp = (
+        (get_wavelet(estimator.wavelet), False) if estimator.wavelet else best_wavelet(x, levels)
+    )
+    return wavelet, levels, sharp
 
 
 def build_model(estimator: SpectrumSettings, x: Series) -> Any:
@@ -195,10 +201,10 @@ def fit_bayes(
     estimator: SpectrumSettings, x: Series, sampling: Sampling, model: Any = None
 ) -> SpectrumFit:
     """Tune the kernel in a pilot run, then sample."""
-    wavelet, levels = _choose_transform(estimator, x)
+    wavelet, levels, sharp = _choose_transform(estimator, x)
     floats = sampling.total * levels * len(x.channels) ** 2 * MAX_BLOCKS / 4
     check_memory(floats, f"The draws for {len(x.channels)} channels", "Choose fewer channels")
-    data, priors = prepare(estimator, x, wavelet, levels)
+    data, priors = prepare(estimator, x, wavelet, levels, sharp)
     if not data.freedom.any():
         raise InputError(
             "x has too few neighbouring rows without a gap. Leave out sparse channels."
@@ -211,7 +217,7 @@ def fit_bayes(
         return BayesianSpectrumFit(
             estimator=estimator, sampling=how, x=x, wavelet=wavelet.spec, levels=levels,
             scales=x.spread, information=information, step_size=step_size,
-            posterior=sample(kernel, how, "Sampling", edit=edit), edit=edit,
+            posterior=sample(kernel, how, "Sampling", edit=edit), edit=edit, sharp=sharp,
         )  # fmt: skip
 
     return until_converged(attempt, sampling, _MOST_THIN)

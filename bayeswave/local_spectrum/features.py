@@ -19,8 +19,8 @@ _NUGGET = 1e-3
 _MOST_MISSING = 0.2
 #: The prior sd of the log of a roughness.
 ROUGHNESS_SD = 1.0
-#: The Beta prior of a tie that is learned: nearly flat, but away from the two ends.
-TIE_PRIOR = (1.5, 1.5)
+#: The Beta prior of a tie that is learned: flat.
+TIE_PRIOR = (1.0, 1.0)
 #: The tie of the constants, unless one is given; and of all terms in fits of the first release.
 #: Untied, one level can stand in for its neighbours.
 USUAL_TIE = 0.7
@@ -129,9 +129,12 @@ def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]
 
 
 def prepare(
-    estimator: SpectrumSettings, x: Series, wavelet: Wavelet, levels: int
+    estimator: SpectrumSettings, x: Series, wavelet: Wavelet, levels: int, sharp: bool
 ) -> tuple[Blocks, dict[str, Any]]:
-    """The block means with all that their likelihood needs, and the priors' numbers."""
+    """The block means with all that their likelihood needs, and the priors' numbers.
+
+    With `sharp` bands no level leaks into another, so the spectrum is the wavelet variance.
+    """
     channels = len(x.channels)
     priors: dict[str, Any] = PRIORS | numbers_in(estimator.priors)
     means, freedom = block_means(x, wavelet, levels)
@@ -154,4 +157,5 @@ def prepare(
         np.log(power / 2.0 ** np.arange(1, levels + 1)[:, None]) / 2
     )
     basis = cosines(max(2, means.shape[1] // 2), (np.arange(means.shape[1]) + 0.5) / means.shape[1])
-    return Blocks(means, freedom, inner_products(wavelet, levels), basis, centre), priors
+    mixing = np.diag(2.0 ** np.arange(1, levels + 1)) if sharp else inner_products(wavelet, levels)
+    return Blocks(means, freedom, mixing, basis, centre), priors

@@ -19,6 +19,8 @@ from bayeswave.wavelets.packets import period_of
 
 # The sds of the steps of each sweep, in the log of a roughness and the logit of a tie.
 _SCALE_STEPS = np.array([(0.1, 0.0), (0.4, 0.0), (0.0, 0.3), (0.0, 1.2)])
+# On five series, from noise to wind, longer trajectories gave no more effective draws a second.
+_LEAPS = 14
 
 
 class SpectrumKernel(Kernel):
@@ -89,7 +91,7 @@ class SpectrumKernel(Kernel):
         varying = axes_of(self.prior.root(*scales[self.prior.kind].T), self.information)
         terms = np.ascontiguousarray(state["terms"])
         terms, value, accepted = hamiltonian(
-            self.data, terms, self._constant_axes, varying, step, rng
+            self.data, terms, self._constant_axes, varying, step, _LEAPS, rng
         )
         steps = _SCALE_STEPS if self.prior.fixed_tie is None else _SCALE_STEPS[:2]
         for kind, now in enumerate(map(tuple, scales.tolist())):

@@ -9,8 +9,6 @@ from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.likelihood import Blocks, log_likelihood
 
-_LEAPS = 24
-
 
 class Axes(NamedTuple):
     """Directions over (level and entry, axis) in which the prior is standard normal.
@@ -44,7 +42,13 @@ def _in_axes(constant: Array, varying: Array, values: Array) -> Array:
 
 @jit
 def hamiltonian(
-    data: Blocks, terms: Array, constant: Axes, varying: Axes, step: float, rng: np.random.Generator
+    data: Blocks,
+    terms: Array,
+    constant: Axes,
+    varying: Axes,
+    step: float,
+    leaps: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, float, bool]:
     """One trajectory: the new terms, their log likelihood, and whether it was accepted.
 
@@ -61,12 +65,12 @@ def hamiltonian(
             mass = prior[k] + (varying.information[a] if k else constant.information[a])
             lightness[a, k], momentum[a, k] = 1 / mass, math.sqrt(mass) * rng.standard_normal()
     moved, start, value, gain = terms, 0.0, 0.0, 0.0
-    for leap in range(_LEAPS + 1):
+    for leap in range(leaps + 1):
         value, slope = log_likelihood(data, moved, True)
         force = _in_axes(back[0], back[1], slope.reshape(size, count))
         if leap == 0:
             start, gain = value, _energy(place, momentum, prior, lightness) - value
-        kick, drift = step if 0 < leap < _LEAPS else step / 2, step if leap < _LEAPS else 0.0
+        kick, drift = step if 0 < leap < leaps else step / 2, step if leap < leaps else 0.0
         for a in range(size):
             for k in range(count):
                 momentum[a, k] += kick * (force[a, k] - prior[k] * place[a, k])

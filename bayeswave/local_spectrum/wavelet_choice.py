@@ -13,6 +13,10 @@ CANDIDATES = ("haar", "sym4", "sym8")
 # The log likelihood that a longer filter must earn, for it blurs time. Between two that both fit
 # white noise, chance gives about 1.
 _PRICE = 4.0
+# A chi-square of one degree passes this once in a thousand.
+_CLEAR_DEVIANCE = 10.8
+# A swing that comes fewer times than this is no cycle, but the series wandering.
+_LEAST_CYCLES = 6
 _ROUNDS = 200
 _MOST_FREQUENCIES = 2048
 
@@ -27,18 +31,46 @@ def fourier_power(x: Series) -> tuple[Array, Array]:
     frequencies, power = signal.welch(
         filled, window=("tukey", 0.3), nperseg=length, noverlap=length // 4, axis=0
     )
-    return frequencies[1:], power[1:]
+    return frequencies[1:], np.maximum(power[1:], 1e-14)
 
 
-def best_wavelet(x: Series, levels: int) -> Wavelet:
-    """By Whittle's likelihood of the spectrum averaged over time."""
+def best_wavelet(x: Series, levels: int) -> tuple[Wavelet, bool]:
+    """By Whittle's likelihood of the spectrum over all time; and whether its bands are sharp.
+
+    A cycle can be narrower than any wavelet's band. A sum of the wavelets' spectra then has to put
+    it in a wrong level, to keep its leakage out of an empty one. Bands with sharp edges do not.
+    """
     frequencies, power = fourier_power(x)
     power, stretches = power[:, x.spread > 0], max(1.0, len(x) / (2 * _MOST_FREQUENCIES))
-    scores = []
-    for rank, name in enumerate(CANDIDATES):
-        gains = _squared_gains(get_wavelet(name), levels, frequencies)
-        scores.append(stretches * _whittle(gains, power) - rank * _PRICE * np.sqrt(power.shape[1]))
-    return get_wavelet(CANDIDATES[int(np.argmax(scores))])
+    prices = _PRICE * np.sqrt(power.shape[1]) * np.arange(len(CANDIDATES))
+    gains = [_squared_gains(get_wavelet(name), levels, frequencies) for name in CANDIDATES]
+    scores = stretches * np.array([_whittle(own, power) for own in gains]) - prices
+    best = int(np.argmax(scores))
+    sharp = best > 0 and _is_narrower(gains[best], power)
+    return get_wavelet(CANDIDATES[-1 if sharp else best]), sharp
+
+
+def _is_narrower(gains: Array, power: Array) -> bool:
+    """Whether a half octave holds most of the variance, or the gains clearly miss one twofold."""
+    fitted = _fitted(gains, power)
+    parts = (2 * np.log2(len(power) / np.arange(1, len(power) + 1))).astype(int)
+    running, rows = (
+        np.cumsum(power, axis=0),
+        np.arange(len(power) >> (gains.shape[1] - 2), len(power)),
+    )
+    rows = rows[rows >= _LEAST_CYCLES]
+    within = (
+        running[np.minimum((np.sqrt(2) * (rows + 1)).astype(int), len(power) - 1)] - running[rows]
+    )
+    if (within > running[-1] / 2).any():
+        return True
+    for part in np.unique(parts[parts < 2 * (gains.shape[1] - 1)]):
+        inside = parts == part
+        ratio = np.mean(power[inside] / fitted[inside], axis=0)
+        deviance = 2 * inside.sum() * (ratio - 1 - np.log(np.maximum(ratio, 1e-12)))
+        if ((deviance > _CLEAR_DEVIANCE) & (np.abs(np.log2(np.maximum(ratio, 1e-12))) > 1)).any():
+            return True
+    return False
 
 
 def _squared_gains(wavelet: Wavelet, levels: int, frequencies: Array) -> Array:
@@ -49,14 +81,17 @@ def _squared_gains(wavelet: Wavelet, levels: int, frequencies: Array) -> Array:
     return np.array([np.interp(frequencies, fft.rfftfreq(size), gain) for gain in gains]).T
 
 
-def _whittle(gains: Array, power: Array) -> float:
-    """The greatest log likelihood of any sum of the gains, by multiplicative steps."""
-    power = np.maximum(power, 1e-14)
+def _fitted(gains: Array, power: Array) -> Array:
+    """The sum of the gains with the greatest likelihood, by multiplicative steps."""
     weights = gains.T @ power / gains.sum(axis=0)[:, None]
     for _ in range(_ROUNDS):
         fitted = gains @ weights
         weights *= gains.T @ (power / fitted**2) / (gains.T @ (1 / fitted))
-    fitted = gains @ weights
+    return gains @ weights
+
+
+def _whittle(gains: Array, power: Array) -> float:
+    fitted = _fitted(gains, power)
     return float(-np.sum(np.log(fitted) + power / fitted))
 
 

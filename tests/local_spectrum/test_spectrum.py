@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.core.stack import pm
@@ -88,17 +90,83 @@ def test_too_many_channels_are_refused():
         bw.LocalSpectrum().fit(np.zeros((1000, 500)))
 
 
-def test_a_smooth_series_gets_a_smoother_wavelet():
-    noise = np.random.default_rng(0).normal(size=256)
-    run = {"seed": 0, "engine": "direct", "draws": 8, "tune": 2}
-    with pytest.warns(bw.ConvergenceWarning):
-        rough, smooth = (bw.LocalSpectrum().fit(x, **run) for x in (noise, noise.cumsum()))
-        named = bw.LocalSpectrum(wavelet="haar").fit(noise.cumsum(), **run)
-    assert (rough.wavelet, smooth.wavelet, named.wavelet) == ("haar", "sym4", "haar")
-    assert (
-        smooth.autocorrelation_wavelets().sizes["lag"]
-        > named.autocorrelation_wavelets().sizes["lag"]
+def cycle(period, rows, rng):
+    radius = np.exp(-0.5 / period)
+    return lfilter(
+        [1], [1, -2 * radius * np.cos(2 * np.pi / period), radius**2], rng.normal(size=2 * rows)
+    )[rows:]
+
+
+def test_the_wavelet_is_the_one_that_fits(rng):
+    noise, by_haar = (
+        rng.normal(size=512),
+        bw.simulate.from_spectrum(np.diag([4.0, 0, 9]) @ np.ones((3, 512)), seed=0),
     )
+    found = [brief_fit(x).wavelet for x in (noise, by_haar, cycle(12, 512, rng))]
+    assert found == ["haar", "haar", "sym8"]
+    assert brief_fit(noise.cumsum().cumsum()).wavelet != "haar"
+    assert brief_fit(cycle(12, 512, rng), wavelet="haar").wavelet == "haar"
+
+
+@pytest.mark.parametrize("period", [3.4, 9.2, 12, 14, 28, 53])
+def test_the_top_band_holds_the_period_wherever_it_lies(rng, period):
+    with short_chains():
+        fit = bw.LocalSpectrum().fit(cycle(period, 1024, rng), chains=1, **RUN | {"draws": 100})
+    assert fit.spectrum().estimate.mean("time").squeeze().idxmax("level") == int(np.log2(period))
+    named = float(fit.summary().findings[0].split("about ")[1].split()[0])
+    assert named == pytest.approx(period, rel=0.1)
+
+
+def test_a_lag_is_reported_where_there_is_one(rng):
+    x = cycle(12, 1027, rng)
+    table = {
+        "a": x[3:],
+        "b": x[:-3] + 0.1 * rng.normal(size=1024),
+        "c": x[3:] + rng.normal(size=1024),
+    }
+    fit = bw.LocalSpectrum(method="periodogram", wavelet="sym8").fit(table)
+    found = fit.lags().sel(channel="a")
+    assert found.lag.sel(level=[2, 3], channel2="b").values.tolist() == [3, 3]
+    assert (
+        found.correlation.sel(level=3, channel2="b") > 0.98
+        and not found.lag.sel(channel2="c").any()
+    )
+    assert any(text.startswith("a leads b by 3 steps") for text in fit.summary().findings)
+
+
+def test_changes_are_told_from_none(rng):
+    a, b, c = rng.normal(size=(3, 2048))
+    ramp = np.linspace(-0.8, 0.8, 2048)
+    x = {
+        "a": a,
+        "turning": ramp * a + np.sqrt(1 - ramp**2) * b,
+        "growing": c * np.exp(ramp / 2),
+        "cycle": cycle(12, 2048, rng),
+    }
+    found = bw.LocalSpectrum(method="periodogram", wavelet="sym4").fit(x).changes()
+    assert (found.spectrum > 0.9).values.tolist() == [False, False, True, False]
+    assert (found.coherence.sel(channel="a") > 0.9).values.tolist() == [False, True, False, False]
+
+
+def test_answers_mark_ends_and_gaps_in_the_series_own_units(rng):
+    x = pd.Series(rng.normal(size=400), 1990 + np.arange(400) / 12).mask(np.arange(400) // 40 == 5)
+    fit = brief_fit(x, levels=3)
+    found = fit.spectrum()
+    assert found.edge[:, [0, 220, -1]].all() and not found.edge[:, 100].any()
+    assert_allclose(found.duration, found.period / 12)
+    assert "units of time" in fit.plot().axes[0].get_yticklabels()[0].get_text()
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_the_tie_between_levels_is_learned(together):
+    waves = np.sin(
+        2 * np.pi * np.outer([1] * 3 if together else [1, -1.5, 2], np.linspace(0, 1, 8192))
+    )
+    x = bw.simulate.from_spectrum(np.exp(1.5 * waves) / [[1], [2], [4]], seed=0)
+    with short_chains():
+        fit = bw.LocalSpectrum(levels=3).fit(x, chains=1, **RUN | {"draws": 200})
+    tie = float(fit.posterior["level_correlation"].mean())
+    assert tie > 0.8 if together else tie < 0.4
 
 
 def test_neighbouring_levels_are_tied_unless_the_priors_say_otherwise():
