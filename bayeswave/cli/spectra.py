@@ -103,7 +103,8 @@ def _coherence(table: pd.DataFrame, wavelet: dict[str, str], running: Running) -
 def _variance(table: pd.DataFrame, wavelet: dict[str, Any], running: Running) -> Answer:
     found = bw.wavelet_variance(table, prob=running.prob, **wavelet)
     findings = [
-        f"{name} varies most at periods of about {_period(found, found['estimate'].sel(channel=name))}."
+        f"{name} varies most at periods of about "
+        f"{_period(found, found['estimate'].sel(channel=name))}."
         for name in found.indexes["channel"][:6]
     ]
     return _answer("Wavelet variance", findings, as_table(found), partial(bw.plot_by_level, found))

@@ -142,6 +142,8 @@ def prepare(
         np.einsum("jb,jbpp->jp", freedom, means) / np.maximum(freedom.sum(axis=1), 1e-9)[:, None]
     )
     power = np.where(power > 1e-12, power, 1.0)
+    constant = np.flatnonzero(x.spread == 0)
+    means[:, :, constant, constant] = 1.0  # its answers are zero, whatever stands in for it here
     # A little noise of its own in each channel keeps copies and constants from being singular.
     means += (
         _NUGGET

@@ -5,6 +5,8 @@ from scipy import fft, signal
 
 from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
+from bayeswave.local_spectrum.features import details
+from bayeswave.spectra.theory import inner_products
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.packets import impulse_responses, modwt_nodes
 
@@ -43,11 +45,31 @@ def best_wavelet(x: Series, levels: int) -> tuple[Wavelet, bool]:
     frequencies, power = fourier_power(x)
     power, stretches = power[:, x.spread > 0], max(1.0, len(x) / (2 * _MOST_FREQUENCIES))
     prices = _PRICE * np.sqrt(power.shape[1]) * np.arange(len(CANDIDATES))
+    if _reverses_a_link(x, levels):
+        prices[0] = 2 * prices[1]
     gains = [_squared_gains(get_wavelet(name), levels, frequencies) for name in CANDIDATES]
     scores = stretches * np.array([_whittle(own, power) for own in gains]) - prices
     best = int(np.argmax(scores))
     sharp = best > 0 and _is_narrower(gains[best], power)
     return get_wavelet(CANDIDATES[-1 if sharp else best]), sharp
+
+
+def _reverses_a_link(x: Series, levels: int) -> bool:
+    """Whether correcting for Haar's leakage turns the sign of a correlation.
+
+    It does where two channels share their slow swings more exclusively than Haar can express. Haar
+    must then earn its place.
+    """
+    if len(x.channels) < 2:
+        return False
+    haar = get_wavelet("haar")
+    found = details(x, haar, levels)
+    raw = found.swapaxes(1, 2) @ found / len(x)
+    corrected = np.tensordot(np.linalg.inv(inner_products(haar, levels)), raw, 1)
+    sd = np.sqrt(np.abs(np.diagonal(corrected, axis1=1, axis2=2)))
+    # Three standard errors of a correlation, so that a sign near zero does not count.
+    chance = 3 * np.sqrt(2.0 ** np.arange(1, levels + 1) / len(x))[:, None, None]
+    return bool((-np.sign(raw) * corrected > chance * sd[:, :, None] * sd[:, None, :]).any())
 
 
 def _is_narrower(gains: Array, power: Array) -> bool:

@@ -138,11 +138,11 @@ def _smoothed(values: Array, scales: Array) -> Array:
 
 
 def _near_gaps(missing: Array, periods: Array) -> Array:
-    """True over (period, time) at a gap, and within the cone of one that is long for the period."""
-    out = np.tile(missing, (len(periods), 1))
+    """True over (period, time) in a gap of several rows, and near one that is long for the period."""
+    gaps = ndimage.label(missing)[0]
+    lengths = np.bincount(gaps)[gaps] * missing
+    out = np.tile(lengths >= _PERIODS_OVER_GAP, (len(periods), 1))
     if missing.any():
-        gaps = ndimage.label(missing)[0]
-        lengths = np.bincount(gaps)[gaps] * missing
         for flags, period in zip(out, periods, strict=True):
             width = int(np.ceil(MORLET.folding * period / MORLET.period))
             flags |= ndimage.maximum_filter1d(_PERIODS_OVER_GAP * lengths >= period, 2 * width + 1)

@@ -123,7 +123,7 @@ def inverse_weights(mother: Mother, scales: Array) -> Array:
     """Those of the real parts in the sum that gives the series back (equation 11).
 
     The constant is the integral that their C_delta approximates. If the scales reach the shortest
-    period there is, the first also stands for those below it.
+    period there is, those of the first octave also stand for the ones below it.
     """
     if len(scales) < 2:
         return np.zeros(len(scales))
@@ -131,8 +131,12 @@ def inverse_weights(mother: Mother, scales: Array) -> Array:
     total = sides * np.sqrt(2 * np.pi) * mother.spectrum(np.exp(logs)).sum() * (logs[1] - logs[0])
     weights = np.gradient(np.log(scales)) / np.sqrt(scales) / total
     if scales[0] * mother.period < 2.5:
-        gains = sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.pi * scales)
-        weights[0] += (1 - weights @ gains) / gains[0]
+        frequencies, first = np.pi * 2 ** -np.linspace(0, 4, 60), scales <= 2 * scales[0]
+        gains = sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.outer(frequencies, scales))
+        covered = frequencies * scales[-1] * mother.period > 8 * np.pi
+        if covered.any():
+            missing = (1 - gains @ weights)[covered]
+            weights[first] += np.linalg.lstsq(gains[np.ix_(covered, first)], missing, rcond=0.01)[0]
     return weights
 
 

@@ -82,7 +82,7 @@ def test_red_noise_is_significant_one_time_in_twenty(rng):
         maps = [bw.wavelet_power(x, name, periods) for name in MOTHERS]
         maps.append(bw.wavelet_coherence(x, y, 100, seed, periods=periods))
         shares.append([float(one.significant.where(~one.edge).mean()) for one in maps])
-    assert_mean_close(np.array(shares), np.full(4, 0.05))
+    assert_mean_close(np.array([shares]), np.full(4, 0.05))
 
 
 def test_coherence_is_the_smoothed_ratio_and_its_phase_the_lag(rng):
@@ -139,4 +139,4 @@ def test_intervals_cover_for_a_random_walk(rng, missing):
                 for one, t in zip(found, (truth, 0.5**0.5), strict=True)
             ]
         )
-    assert_mean_close(np.array(hits), np.full(2, 0.9))
+    assert_mean_close(np.array([hits]), np.full(2, 0.9))
