@@ -16,10 +16,11 @@ import xarray as xr
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import current_limit, memory_limit
-from bayeswave.core.process_settings import caught_warnings, one_blas_thread
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.tables import series_by_name
+from bayeswave.core.threads import one_thread
 from bayeswave.transfer import TimeVaryingTransfer
 
 _ONE_THREAD = dict.fromkeys(
@@ -74,7 +75,7 @@ class _Task:
     limit: float
 
     def __call__(self, batch: Batch) -> list[_Outcome]:
-        with one_blas_thread, memory_limit(self.limit):
+        with one_thread(), memory_limit(self.limit):
             return [self._one(name, data) for name, data in batch]
 
     def _one(self, name: Hashable, data: Any) -> _Outcome:

@@ -58,8 +58,8 @@ class DynamicClassifier(ClassifierSettings):
         draws: int = 600,
         tune: int = 200,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> ClassifierFit:
         """Learn from one signal over (time, channel) and its labels, or from a list of each.

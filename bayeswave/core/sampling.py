@@ -8,6 +8,7 @@ import numpy as np
 
 from bayeswave.core.checks import check_choice, check_count, check_flag
 from bayeswave.core.storage import storable
+from bayeswave.core.threads import free_cores
 
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -41,7 +42,7 @@ class Sampling:
         draws: int,
         tune: int,
         chains: int,
-        cores: int,
+        cores: int | None,
         engine: str,
         progress: bool | None,
     ) -> "Sampling":
@@ -49,11 +50,13 @@ class Sampling:
         check_count("draws", draws)
         check_count("tune", tune, 0)
         check_count("chains", chains)
-        check_count("cores", cores)
+        check_count("cores", cores, optional=True)
         check_choice("engine", engine, ("pymc", "direct"))
         if progress is not None:
             check_flag("progress", progress)
-        counts = int(draws), int(tune), int(chains), int(cores)
+        # PyMC's parallel chains are processes, for which a script would need a main guard.
+        usual = free_cores() if engine == "direct" else 1
+        counts = int(draws), int(tune), int(chains), int(cores or usual)
         return cls(resolve_seed(seed), *counts, engine, progress)
 
     @property

@@ -69,8 +69,8 @@ class Decomposition(DecompositionSettings):
         draws: int = 500,
         tune: int = 100,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> DecompositionFit:
         """Decompose `y`, one series of at least 16 values.

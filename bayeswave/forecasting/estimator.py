@@ -76,8 +76,8 @@ class Forecaster(ForecastSettings):
         draws: int = 400,
         tune: int = 50,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> ForecastFit:
         """Learn from `y`, and from covariates `x` (``bayes``, ``arima``).

@@ -61,8 +61,8 @@ class Imputer(ImputerSettings):
         draws: int = 400,
         tune: int = 100,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> ImputerFit:
         """Fill the NaN and the absent time stamps of `x`, over (time, channel).

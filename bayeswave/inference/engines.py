@@ -1,8 +1,6 @@
 """Sampling a posterior: by the kernel directly, or through PyMC."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
+from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.kernel import Edit, Kernel, labelled_draws, thinned_kernel
 
@@ -60,7 +59,6 @@ def run_directly(
     draws = {
         name: np.empty(sampling.shape + value.shape, value.dtype) for name, value in first.items()
     }
-    stop = Event()
 
     def run(chain: int) -> None:
         state, rng = starts[chain], streams[chain]
@@ -71,21 +69,12 @@ def run_directly(
             advance(sampling.tune + sampling.draws)
             return
         for draw in range(-sampling.tune, sampling.draws):
-            if stop.is_set():
-                return
+            check_stopped()
             kernel.step(state, rng)
             if draw >= 0:
                 for name, kept in draws.items():
                     kept[chain, draw] = state[name]
             advance(1)
 
-    if sampling.cores == 1:
-        for chain in range(sampling.chains):
-            run(chain)
-        return draws
-    with ThreadPoolExecutor(sampling.cores) as pool:
-        try:
-            list(pool.map(run, range(sampling.chains)))
-        finally:
-            stop.set()
+    in_threads(run, range(sampling.chains), sampling.cores)
     return draws

@@ -1,7 +1,6 @@
 """A weighted average of posteriors: over wavelets, shifts or models."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -12,10 +11,10 @@ import xarray as xr
 from scipy import optimize
 
 from bayeswave.core.floats import require_finite
-from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
+from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array
 from bayeswave.inference.diagnostics import (
     MAX_MEMBER_R_HAT,
@@ -38,6 +37,8 @@ T = TypeVar("T")
 _SHORT_CHAIN = (100, 50)
 # Draws of this size are kept for every member, which spares the heaviest a second run.
 _SMALL_POSTERIOR_BYTES = 1e6
+# A light member makes twice the draws that it supplies, and at least enough to judge its chain.
+_SURPLUS, _LEAST_MEMBER_DRAWS = 2, 300
 
 
 @storable
@@ -95,7 +96,7 @@ class Average(Generic[T]):
         """The mixture, and a digest of each member. An edited model is its only member.
 
         Members that get no weight are dropped. The heaviest is sampled by the engine asked for, and
-        the others directly, since ``pm.sample`` takes longer to start than they take to run. While
+        the others directly, the light ones in shorter chains. While
         the mixture fails its convergence checks and longer runs could still mend it, the failing
         member that harms it most runs again.
         """
@@ -107,7 +108,9 @@ class Average(Generic[T]):
         weights, runs = self._weighed(first, sampling)
         heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
         if first is not sampling:
-            runs = self._run_all([i for i in kept if i != heaviest], sampling, sampling)
+            plans = {i: _by_weight(sampling, float(weights[i])) for i in kept if i != heaviest}
+            beside = {heaviest: sampling} if sampling.engine == "direct" and edit is None else {}
+            runs = self._run_all(beside | plans, sampling, heaviest)
         if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
             runs[heaviest] = self._run(heaviest, sampling, True, edit)
 
@@ -115,6 +118,9 @@ class Average(Generic[T]):
             table, engine = tabulate(runs[index].convergence), sampling.engine
             how = replace(runs[index].how, cores=sampling.cores, progress=sampling.progress)
             how = replace(how, engine=engine if index == heaviest else "direct")
+            if how.shape != sampling.shape:
+                whole = replace(how, chains=sampling.chains, draws=sampling.draws)
+                return whole if fault_in(table) else None
             most_thin = self.most_thin if edit is None else Edit.MOST_THIN
             return longer(how, table, most_thin) if fault_in(table) else None
 
@@ -142,7 +148,7 @@ class Average(Generic[T]):
     def _weighed(self, how: Sampling, sampling: Sampling) -> tuple[Array, dict[int, _Run]]:
         if len(self.settings) == 1:
             return np.ones(1), {}
-        runs = self._run_all(range(len(self.settings)), how, sampling)
+        runs = self._run_all(dict.fromkeys(range(len(self.settings)), how), sampling)
         weights = self.weigh([run.digest for run in runs.values()])
         require_finite(weights, "The weights of the average")
         return weights, runs
@@ -155,11 +161,21 @@ class Average(Generic[T]):
         return _Run(self.digest(kernel, posterior), convergence, how, posterior if keep else None)
 
     def _run_all(
-        self, indices: Sequence[int], how: Sampling, sampling: Sampling
+        self, plans: dict[int, Sampling], sampling: Sampling, kept: int | None = None
     ) -> dict[int, _Run]:
-        quiet = replace(how, engine="direct", cores=1, progress=False)
-        found = _in_threads(lambda i: self._run(i, quiet, False), indices, sampling, self.label)
-        return dict(zip(indices, found, strict=True))
+        """Members side by side, each by its own plan. The draws of member `kept` are kept."""
+
+        def run(index: int) -> _Run:
+            quiet = replace(plans[index], engine="direct", cores=1, progress=False)
+            return self._run(index, quiet, index == kept)
+
+        return dict(zip(plans, _in_threads(run, list(plans), sampling, self.label), strict=True))
+
+
+def _by_weight(sampling: Sampling, weight: float) -> Sampling:
+    """One shorter chain, if that is enough for a member of this weight."""
+    draws = max(int(np.ceil(_SURPLUS * weight * sampling.total)), _LEAST_MEMBER_DRAWS)
+    return replace(sampling, chains=1, draws=draws) if draws < 0.8 * sampling.total else sampling
 
 
 def pooled(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
@@ -186,20 +202,14 @@ def _share_of_limits(checks: Convergence, weight: float) -> float:
 def _in_threads(
     work: Callable[[int], T], indices: Sequence[int], sampling: Sampling, label: str
 ) -> list[T]:
-    limit = current_limit()
     with progress_bar(len(indices), label, sampling.progress) as bar:
 
         def counted(index: int) -> T:
-            with memory_limit(limit):  # a new thread starts with the default
-                found = work(index)
+            found = work(index)
             bar.update(1)
             return found
 
-        pool = ThreadPoolExecutor(sampling.cores)
-        try:
-            return list((map if sampling.cores == 1 else pool.map)(counted, indices))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return in_threads(counted, indices, sampling.cores)
 
 
 def stack(residuals: Array, penalties: Array) -> Array:

@@ -135,7 +135,7 @@ def _sample(model: Any, sampling: Sampling, advance: Callable[[int], Any], **opt
         setting_up.enter_context(COMPILING)
         idata = pm.sample(
             chains=sampling.chains,
-            cores=sampling.cores,
+            cores=sampling.cores if sampling.engine == "pymc" else 1,
             progressbar=False,
             compute_convergence_checks=False,
             callback=count,

@@ -48,11 +48,11 @@ class LocalSpectrum(SpectrumSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 900,
+        draws: int = 700,
         tune: int = 100,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> SpectrumFit:
         """Estimate the spectrum of `x`, over (time, channel).

@@ -83,11 +83,11 @@ class PacketRegression(PacketSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 1000,
-        tune: int = 200,
-        chains: int = 4,
-        cores: int = 1,
-        engine: str = "pymc",
+        draws: int = 500,
+        tune: int = 100,
+        chains: int = 2,
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> PacketFit:
         """Learn the target `y` from the reference `x`, over the rows where both are observed.

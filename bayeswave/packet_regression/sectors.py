@@ -72,8 +72,8 @@ class SectorRegression(Estimator):
         draws: int = 1000,
         tune: int = 0,
         chains: int = 4,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> "SectorFit":
         """Fit the lines. Calms at the reference, which have no direction, form a class apart.

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from bayeswave.core.sampling import Sampling
+from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
 from bayeswave.inference.diagnostics import MOST_THIN
@@ -69,6 +70,7 @@ class Members:
     rows: Rows
     regular: bool
     layout: Layout | None = None
+    cores: int = 1
 
     def kernel_of(self, wavelet: Any, shift: int, dwt: tuple[int, str] | None = None) -> Any:
         """Normal rows on a calendar are sampled among their coefficients, which is fastest."""
@@ -176,15 +178,21 @@ class Members:
         blocks = np.tile(np.arange(width), (count // width + 1, 1))
         fold = np.random.default_rng(0).permuted(blocks, axis=1).ravel()[:count]
         folds = int(np.clip(round(_ENOUGH_HIDDEN * width / count), 1, _FOLDS))
-        errors = np.tile(rows.values, (len(wavelets), 1))
-        for i, shift in enumerate(spread_shifts(folds, len(rows.sites.places))):
+        errors, shifts = (
+            np.tile(rows.values, (len(wavelets), 1)),
+            spread_shifts(folds, len(rows.sites.places)),
+        )
+
+        def validate(i: int) -> None:
             y = rows.y.copy()
             y[rows.seen[fold == i]] = np.nan
             without = replace(self, rows=replace(rows, y=y))
             for wavelet, own in zip(wavelets, errors, strict=True):
-                kernel = without.kernel_of(wavelet, shift)
+                kernel = without.kernel_of(wavelet, shifts[i])
                 mean, _ = kernel.mean_and_deviations(sample(kernel, _FOLD_CHAIN, "Validating"), 1)
                 own[fold == i] -= mean[rows.cells[fold == i]]
+
+        in_threads(validate, range(len(shifts)), self.cores)
         return fold < folds, errors[:, fold < folds]
 
 

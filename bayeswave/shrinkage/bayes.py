@@ -1,6 +1,6 @@
 """The `bayes` method: one posterior for each wavelet and shift, and a spline, averaged."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -247,7 +247,9 @@ def sample_shrinkage(
     rows, total, remedy = members.rows, sampling.total, "Lower draws, or use method='ebayes'"
     check_memory(5 * total * len(y), f"{total:,} draws of {len(y):,} rows", remedy)
     settings = members.settings() if edit is None else [edit.member]
-    average, digests = members.average(settings, total).sample(sampling, edit)
+    average, digests = (
+        replace(members, cores=sampling.cores).average(settings, total).sample(sampling, edit)
+    )
     drawn = mixture.assign_members(average.weights, sampling)
     estimate, deviations = pool(average, digests, drawn, rows.family == "poisson")
     noise = {

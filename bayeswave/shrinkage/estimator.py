@@ -85,8 +85,8 @@ class Shrinkage(ShrinkageSettings):
         draws: int = 500,
         tune: int = 100,
         chains: int = 2,
-        cores: int = 1,
-        engine: str = "pymc",
+        cores: int | None = None,
+        engine: str = "direct",
         progress: bool | None = None,
     ) -> ShrinkageFit:
         """Separate `y`, one series of at least 8 values, into signal and noise.

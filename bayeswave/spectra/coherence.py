@@ -138,7 +138,7 @@ def _smoothed(values: Array, scales: Array) -> Array:
 
 
 def _near_gaps(missing: Array, periods: Array) -> Array:
-    """True over (period, time) in a gap of several rows, and near one that is long for the period."""
+    """True over (period, time) in a gap of several rows, and near one long for the period."""
     gaps = ndimage.label(missing)[0]
     lengths = np.bincount(gaps)[gaps] * missing
     out = np.tile(lengths >= _PERIODS_OVER_GAP, (len(periods), 1))

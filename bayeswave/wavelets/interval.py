@@ -6,7 +6,7 @@ to them. This is the construction of Cohen, Daubechies and Vial, done numericall
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,12 @@ def interval_basis(
 
     The coarsest functions span the whole interval: `polynomial` Legendre polynomials, then cosines.
     """
+    return (_remembered if rows <= _MOST_REMEMBERED_ROWS else _build)(
+        rows, wavelet, shift, polynomial
+    )
+
+
+def _build(rows: int, wavelet: Wavelet, shift: int, polynomial: int) -> IntervalBasis:
     degrees = min(wavelet.width // 2, _MAX_POLYNOMIALS)
     from_start = np.arange(rows, dtype=float)[:, None] ** np.arange(degrees)
     polynomials = [from_start, from_start[::-1]]
@@ -118,6 +124,12 @@ def interval_basis(
     level[:size], centre[:size] = len(steps) + 1 + octave.max() - octave, (rows - 1) / 2
     steps.append(_orthonormal(shapes))
     return IntervalBasis(tuple(steps), level, centre)
+
+
+# An average builds each of its 32 bases twice or more, and for a short series that takes as long as
+# sampling in it. Together these take under 60 MB.
+_MOST_REMEMBERED_ROWS = 4096
+_remembered = lru_cache(maxsize=48)(_build)
 
 
 def _orthonormal(shapes: Array) -> Any:

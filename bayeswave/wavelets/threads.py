@@ -1,16 +1,16 @@
 """Sharing one large transform between two threads. It is bound by memory, so more gain little."""
 
-import os
 from collections.abc import Callable
 from threading import Thread
+
+from bayeswave.core.threads import free_cores
 
 _WORTHWHILE_FLOATS = 2_000_000
 
 
 def worth_sharing(floats: int) -> bool:
     """Whether an output is large enough, and the process is allowed a second thread."""
-    limited = "1" in (os.environ.get("OMP_NUM_THREADS"), os.environ.get("NUMBA_NUM_THREADS"))
-    return floats >= _WORTHWHILE_FLOATS and not limited and (os.cpu_count() or 1) > 1
+    return floats >= _WORTHWHILE_FLOATS and free_cores() > 1
 
 
 def both(first: Callable[[], None], second: Callable[[], None]) -> None:

@@ -1,0 +1,86 @@
+"""Default fits beside those of another checkout. Parts: warm, first, demo.
+
+``python fits.py --against FOLDER``, where FOLDER holds the other version's ``bayeswave``.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+from harness import report, run, timed
+
+ROWS = {
+    "PacketRegression": 2160, "Shrinkage": 1024, "Decomposition": 1024,
+    "TimeVaryingTransfer": 2048, "Imputer": 2160, "LocalSpectrum": 1024,
+    "DynamicClassifier": 1024, "Forecaster": 1024,
+}  # fmt: skip
+
+
+def measure(name: str, repeats: int) -> None:
+    """Print the seconds of each fit in this process, and the last one's fewest effective draws."""
+    from problems import problem
+
+    warnings.simplefilter("ignore")
+    estimator, data = problem(name, ROWS[name])
+    found = [timed(lambda k=k: estimator.fit(*data, seed=k)) for k in range(repeats)]
+    print(json.dumps([[seconds for seconds, _ in found], found[-1][1].diagnostics().ess.min()]))
+
+
+def in_both(command: list[str], **variables: str) -> list[str]:
+    """What a command prints with this version, and with the other."""
+    folders = Path(__file__).parents[2], Path(sys.argv[sys.argv.index("--against") + 1])
+    return [
+        subprocess.run(
+            [sys.executable, *command], env=os.environ | variables | {"PYTHONPATH": str(folder)},
+            cwd=tempfile.gettempdir(), capture_output=True, text=True, check=True,
+        ).stdout
+        for folder in folders
+    ]  # fmt: skip
+
+
+def chosen() -> list[str]:
+    return [name for name in ROWS if name in sys.argv] or list(ROWS)
+
+
+def warm() -> None:
+    for name in chosen():
+        (ours, ess), (theirs, _) = map(
+            json.loads, in_both([os.path.abspath(__file__), "--measure", name, "3"])
+        )
+        now, before = min(ours[1:]), min(theirs[1:])
+        report(
+            f"{name}, warm",
+            f"{now:.2g} s, {before / now:.1f} times as fast; {ess:.0f} effective draws",
+        )
+
+
+def first() -> None:
+    for name in chosen():
+        with tempfile.TemporaryDirectory() as cache:
+            found = in_both(
+                [os.path.abspath(__file__), "--measure", name, "1"], NUMBA_CACHE_DIR=cache
+            )
+        now, before = (json.loads(text)[0][0] for text in found)
+        report(f"{name}, with an empty cache", f"{now:.0f} s, {before / now:.1f} times as fast")
+
+
+def demo() -> None:
+    script = (
+        "import subprocess, sys, time; t = time.perf_counter(); "
+        "subprocess.check_output([sys.executable, '-m', 'bayeswave', 'demo']); "
+        "print(time.perf_counter() - t)"
+    )
+    in_both(["-c", script])
+    now, before = map(float, in_both(["-c", script]))
+    report("`bayeswave demo`, warm", f"{now:.1f} s, {before / now:.1f} times as fast")
+
+
+if __name__ == "__main__":
+    if "--measure" in sys.argv:
+        measure(sys.argv[2], int(sys.argv[3]))
+    else:
+        run({"warm": warm, "first": first, "demo": demo})
