@@ -61,9 +61,9 @@ def describe(
     )
 
 
-def _answer(
-    title: str, findings: list[str], table: pd.DataFrame, plot: Callable[[], Any]
-) -> Answer:
+def _answer(title: str, findings: list[str], table: pd.DataFrame, plot: "partial[Any]") -> Answer:
+    unit = plot.args[0]["duration"].attrs["units"]
+    table = table.rename(columns={"duration": f"duration ({unit})"})
     return Answer(_Described(Summary(title, findings=findings)), table, [plot])
 
 
@@ -102,11 +102,15 @@ def _coherence(table: pd.DataFrame, wavelet: dict[str, str], running: Running) -
 
 def _variance(table: pd.DataFrame, wavelet: dict[str, Any], running: Running) -> Answer:
     found = bw.wavelet_variance(table, prob=running.prob, **wavelet)
-    findings = [
-        f"{name} varies most at periods of about "
-        f"{_period(found, found['estimate'].sel(channel=name))}."
-        for name in found.indexes["channel"][:6]
-    ]
+    findings = []
+    for name in found.indexes["channel"][:6]:
+        variance = found["estimate"].sel(channel=name)
+        rising = ": the longest measured, so it may be a trend" * bool(
+            variance[-1] == variance.max()
+        )
+        findings.append(
+            f"{name} varies most at periods of about {_period(found, variance)}{rising}."
+        )
     return _answer("Wavelet variance", findings, as_table(found), partial(bw.plot_by_level, found))
 
 
@@ -114,7 +118,8 @@ def _correlation(table: pd.DataFrame, wavelet: dict[str, Any], running: Running)
     found = bw.wavelet_correlation(table.iloc[:, 0], table.iloc[:, 1], prob=running.prob, **wavelet)
     sure = found["lower"].clip(0) - found["upper"].clip(max=0)
     finding = (
-        f"The correlation is clearest at periods of about {_period(found, sure)}."
+        f"The correlation is clearest at periods of about {_period(found, sure)}, "
+        f"where it is {float(found['estimate'][int(sure.to_numpy().argmax())]):.2f}."
         if sure.any()
         else "At no level is the correlation clearly other than zero."
     )

@@ -137,7 +137,7 @@ class Series:
         self.refuse(
             np.isnan(self.values),
             "has missing values (NaN or absent time stamps)",
-            "Fill the gaps first, or use a Bayesian method, which handles them.",
+            "Fill the gaps first (bw.Imputer), or use a Bayesian method, which handles them.",
         )
 
     @property

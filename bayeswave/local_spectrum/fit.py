@@ -28,6 +28,7 @@ from bayeswave.spectra import theory
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import level_coordinates, timed_levels
 from bayeswave.wavelets.packets import period_of
+from bayeswave.wavelets.transforms import modwt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,10 +156,8 @@ class SpectrumFit(Fit):
         for p, chance in enumerate(chances["spectrum"].to_numpy()):
             level = int(np.argmax(power[:, p])) + 1
             findings.append(
-                f"{names[p]} varies most at periods of about "
-                f"{describe_period(index, peak_period(self.x, p, level))}, in the band "
-                f"{self._band(level)}. The probability that its spectrum changes over time "
-                f"is {chance:.2f}."
+                f"{self._peak_in_words(p, level, table.iloc[level - 1, p])} The probability that "
+                f"its spectrum changes over time is {chance:.2f}."
             )
         if len(names) > 1:
             findings += self._links_in_words(
@@ -207,6 +206,24 @@ class SpectrumFit(Fit):
     def _band(self, level: int) -> str:
         shortest, longest = (describe_period(self.x.index, 2.0**j) for j in (level, level + 1))
         return f"from {shortest} to {longest}"
+
+    def _peak_in_words(self, channel: int, level: int, share: float) -> str:
+        """Where a channel varies most, given its top level and that one's share of the levels."""
+        name, values = (
+            self.x.names[channel],
+            self.x.with_values(self.x.standardised()).interpolated()[:, channel],
+        )
+        slower = float(modwt(values, self.wavelet, self.levels, "reflect")["smooth"].var())
+        period = describe_period(self.x.index, peak_period(self.x, channel, level))
+        peak = f"at periods of about {period}, in the band {self._band(level)}."
+        if slower < share * (1 - slower):
+            return f"{name} varies most {peak}"
+        longest = describe_period(self.x.index, 2.0 ** (self.levels + 1))
+        within = "" if level == self.levels else f" Within the spectrum it varies most {peak}"
+        return (
+            f"{slower:.0%} of the variance of {name} is a trend or slower than {longest}, and is "
+            f"not in the spectrum or its shares.{within}"
+        )
 
     def _changes(self, most: int) -> xr.Dataset:
         """Those of the first channels."""

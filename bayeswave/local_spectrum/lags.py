@@ -9,6 +9,8 @@ from bayeswave.core.typing import Array
 _FALSE_ALARM = 0.01
 # A lag is worth reporting if it explains this much more of the variance.
 _LEAST_GAIN = 0.1
+# Lags are tried up to a band's longest period, and at least this far.
+_LEAST_REACH = 64
 
 
 def best_lags(details: Array, usable: Array) -> tuple[Array, Array]:
@@ -24,7 +26,7 @@ def best_lags(details: Array, usable: Array) -> tuple[Array, Array]:
     for j in range(levels):
         values = details[j] * usable[j, :, None]
         values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-150)
-        reach = min(2 ** (j + 2), rows // 4)  # the band's longest period
+        reach = min(max(2 ** (j + 2), _LEAST_REACH), rows // 4)
         size, shifts = fft.next_fast_len(rows + reach, real=True), np.arange(-reach, reach + 1)
         spectra = fft.rfft(values, size, axis=0)
         own = fft.irfft(np.abs(spectra) ** 2, size, axis=0)[shifts]
@@ -37,7 +39,9 @@ def best_lags(details: Array, usable: Array) -> tuple[Array, Array]:
             # Bartlett's count of independent rows.
             independent = usable[j].sum() / np.maximum(own[:, p] @ own, 1)
             rise = np.arctanh(np.abs(best)) - np.arctanh(np.abs(plain))
-            limit = -special.ndtri(_FALSE_ALARM / (8 * levels))  # for about eight peaks in reach
+            limit = -special.ndtri(
+                _FALSE_ALARM / (levels * max(4 * reach / 2 ** (j + 1), 8))
+            )  # for all the peaks in reach
             clear = (rise * np.sqrt(np.maximum(independent - 3, 0)) > limit) & (
                 best**2 - plain**2 > _LEAST_GAIN
             )

@@ -10,6 +10,7 @@ from bayeswave.core.align import read_pair
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Seed, resolve_seed
+from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.red_noise import lag_one_memory, red_spectrum
 from bayeswave.wavelets.continuous import MORLET, cone, cwt_array, padded_size
@@ -22,6 +23,8 @@ _PERIODS_OVER_GAP = 4
 # Surrogates are made for an octave and a half of scales at a time. They are circles of so many of
 # the longest scale, which the wavelet and the smoothing do not span, read at so many places.
 _BAND_OCTAVES, _CIRCLE_SCALES, _PLACES = 1.5, 14, 8
+# The share of the variance in a line, and the lag-one correlation, from which ends are levelled.
+_TRENDING, _WANDERING = 0.1, 0.9
 _BATCH = 100
 _LEAST_ROWS = 16
 
@@ -77,10 +80,8 @@ def wavelet_coherence(
     check_memory(
         14 * len(chosen) * rows, f"{len(chosen):,} periods of {rows:,} rows", "Give fewer periods"
     )
-    a, b = (
-        cwt_array(one.with_values(one.standardised()).interpolated()[:, 0], MORLET, scales)
-        for one in (first, second)
-    )
+    series = [_without_jumps(one) for one in (first, second)]
+    a, b = (cwt_array(interpolate(values), MORLET, scales) for values in series)
     cross, powers = (
         _smoothed(part, scales) for part in (a * b.conj(), abs(a) ** 2 + 1j * abs(b) ** 2)
     )
@@ -99,7 +100,7 @@ def wavelet_coherence(
     if surrogates == 0:
         return found
     memories, rng = (
-        [lag_one_memory(one.column) for one in (first, second)],
+        [lag_one_memory(values) for values in series],
         np.random.default_rng(resolve_seed(seed)),
     )
     threshold = _thresholds(memories, scales, surrogates, prob, rng)
@@ -107,6 +108,23 @@ def wavelet_coherence(
         significant=(dims, (coherence > threshold[:, None]) & ~edge),
         threshold=("period", threshold),
     )
+
+
+def _without_jumps(series: Series) -> Array:
+    """The standardised values; less the line through their two ends, if they trend or wander.
+
+    Such series would both jump to the zeros beyond each end, and be coherent far into the map for
+    it. The wavelet does not see a line.
+    """
+    values, time = series.standardised()[:, 0], np.arange(len(series))
+    filled = interpolate(values)
+    if np.corrcoef(time, filled)[0, 1] ** 2 < _TRENDING and lag_one_memory(values) < _WANDERING:
+        return values
+    near = max(len(time) // 30, 2)
+    ends = [
+        np.polyval(np.polyfit(time[:near], part[:near], 1), 0) for part in (filled, filled[::-1])
+    ]
+    return values - np.linspace(ends[0], ends[1], len(time))
 
 
 def _squared_coherence(cross: Array, powers: Array) -> Array:

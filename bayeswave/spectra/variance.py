@@ -10,7 +10,7 @@ from bayeswave.core.align import read_pair
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import result, tails
-from bayeswave.core.series import Series, as_series
+from bayeswave.core.series import Series, as_series, interpolate
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.theory import autocorrelations
 from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
@@ -123,18 +123,16 @@ def wavelet_correlation(
         np.hstack([first.standardised(), second.standardised()]).T,
     )
     values[:, np.isnan(values).any(axis=0)] = np.nan
-    if np.isnan(values).any():
+    filled = _inner_details(interpolate(values.T).T, filters, depth)
+    found = np.array([_correlation(*pair) for pair in filled]).T
+    if gappy := _gappy_levels(values[0], depth):
 
         def fisher(pair: Array) -> Array:
-            xx, yy, total = _by_steps(np.array([*pair, pair.sum(axis=0)]), filters, depth)
+            xx, yy, total = _by_steps(np.array([*pair, pair.sum(axis=0)]), filters, gappy)
             return _fisher((total - xx - yy) / 2, xx, yy)
 
-        z, sd = _jackknife(fisher, values)
-        freedom = np.full(depth, _BLOCKS - 1.0)
-    else:
-        z, sd, freedom = np.array(
-            [_correlation(*pair) for pair in _inner_details(values, filters, depth)]
-        ).T
+        found[:, :gappy] = _jackknife(fisher, values)
+    z, sd, freedom = found
     lower, upper = (np.tanh(z + sd * special.stdtrit(freedom, p)) for p in tails(prob))
     spread = np.minimum(sd * (1 - np.tanh(z) ** 2), 1), lower, upper
     return result(
@@ -168,19 +166,27 @@ def _lagged_sums(first: Array, second: Array, lags: int) -> Array:
     return fft.irfft(fft.rfft(first, size).conj() * fft.rfft(second, size), size)[..., :lags]
 
 
-def _variance(values: Array, wavelet: Wavelet, levels: int) -> tuple[Array, Array, Array]:
-    """By level: the estimate, its sd, and the degrees of freedom of that sd."""
-    if np.isnan(values).any():
-        estimate, sd = _jackknife(lambda one: _by_steps(one, wavelet, levels)[0], values[None])
-        return estimate, sd, np.full(levels, _BLOCKS - 1.0)
-    found = []
-    for (details,) in _inner_details(values[None], wavelet, levels):
+def _gappy_levels(values: Array, levels: int) -> int:
+    """How many of the finest levels the gaps matter at.
+
+    A line across the gaps biases a variance by about their share of the rows. At the other levels
+    that is under a quarter of the standard error, and the estimator for gaps is far noisier.
+    """
+    relative_sd = np.sqrt(2.0 ** np.arange(2, levels + 2) / len(values))
+    return int(np.sum(np.isnan(values).mean() > relative_sd / 4))
+
+
+def _variance(values: Array, wavelet: Wavelet, levels: int) -> Array:
+    """Over (3, level): the estimate, its sd, and the degrees of freedom of that sd."""
+    found = np.empty((3, levels))
+    for j, (details,) in enumerate(_inner_details(interpolate(values)[None], wavelet, levels)):
         count, squares = len(details), details**2
         covariances = _lagged_sums(details, details, count) / count
         gaussian = (2 * covariances @ covariances - covariances[0] ** 2) / count
-        found.append((squares.mean(), *_wider_if_bursty(gaussian, squares)))
-    estimate, sd, freedom = np.array(found).T
-    return estimate, sd, freedom
+        found[:, j] = squares.mean(), *_wider_if_bursty(gaussian, squares)
+    if gappy := _gappy_levels(values, levels):
+        found[:, :gappy] = _jackknife(lambda one: _by_steps(one, wavelet, gappy)[0], values[None])
+    return found
 
 
 def _wider_if_bursty(gaussian: float, terms: Array) -> tuple[float, float]:
@@ -235,8 +241,8 @@ def _by_steps(values: Array, wavelet: Wavelet, levels: int) -> Array:
     return -np.array(steps) @ filters.T
 
 
-def _jackknife(statistic: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
-    """A statistic of (series, time), and its sd from making each block of rows a gap in turn."""
+def _jackknife(statistic: Callable[[Array], Array], values: Array) -> Array:
+    """A statistic of (series, time), its sd when each block is a gap in turn, and its freedom."""
     rows, found = np.flatnonzero(~np.isnan(values[0])), []
     if not (np.diff(rows) == 1).any():
         raise InputError("No two neighbouring rows are observed. Give the series at its own step.")
@@ -244,4 +250,5 @@ def _jackknife(statistic: Callable[[Array], Array], values: Array) -> tuple[Arra
         rest = values.copy()
         rest[:, block] = np.nan
         found.append(statistic(rest))
-    return statistic(values), np.sqrt((_BLOCKS - 1) * np.var(found, axis=0))
+    sd = np.sqrt((_BLOCKS - 1) * np.var(found, axis=0))
+    return np.array([statistic(values), sd, np.full(len(sd), _BLOCKS - 1.0)])

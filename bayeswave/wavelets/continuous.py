@@ -130,6 +130,10 @@ def inverse_weights(mother: Mother, scales: Array) -> Array:
     logs, sides = np.linspace(-8, np.log(mother.highest), 2000), 1.0 if mother.real else 0.5
     total = sides * np.sqrt(2 * np.pi) * mother.spectrum(np.exp(logs)).sum() * (logs[1] - logs[0])
     weights = np.gradient(np.log(scales)) / np.sqrt(scales) / total
+    # Among sparse scales, none may pass its own period more than whole.
+    weights = np.minimum(
+        weights, 1 / (sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.exp(logs)).max())
+    )
     if scales[0] * mother.period < 2.5:
         frequencies, first = np.pi * 2 ** -np.linspace(0, 4, 60), scales <= 2 * scales[0]
         gains = sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.outer(frequencies, scales))

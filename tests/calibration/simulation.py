@@ -1,5 +1,7 @@
 """What the samplers' simulations share."""
 
+import warnings
+
 import numpy as np
 
 from bayeswave.core.stack import pm, pytensor
@@ -26,8 +28,9 @@ def prior_draws(kernel, rng, *, observed=True):
 
 
 def template_fit(estimator, *data):
-    """A fit of one draw, made for the design that it settles."""
-    with short_chains():
+    """A fit of one draw, made for the design that it settles. Its series are unrelated noise."""
+    with short_chains(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A line on the reference")
         return estimator.fit(*data, seed=0, engine="direct", draws=1, tune=0, chains=1)
 
 

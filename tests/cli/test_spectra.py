@@ -27,4 +27,8 @@ def test_spectrum_reaches_the_methods_without_a_model(tmp_path, rng, method, wor
         standalone_mode=False,
     )
     page = (tmp_path / "report.html").read_text()
-    assert words in page and "<img" in page and "duration" in pd.read_csv(tmp_path / "answer.csv")
+    assert (
+        words in page
+        and "<img" in page
+        and "duration (days)" in pd.read_csv(tmp_path / "answer.csv")
+    )

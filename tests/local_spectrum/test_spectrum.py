@@ -208,3 +208,10 @@ def test_the_prior_of_the_terms_is_the_normal_that_it_claims_to_be(rng):
     within = toeplitz([1, 0.5, 0.25])
     normal = stats.multivariate_normal(cov=np.kron(within, np.diag([1, 0.3**2])))
     assert found == pytest.approx(normal.logpdf(terms.ravel()))
+
+
+def test_the_summary_says_what_is_too_slow_for_the_spectrum(rng):
+    fit = brief_fit(0.1 * np.arange(256) + rng.normal(size=256), levels=4)
+    assert any(
+        "slower than 32 steps" in text and text.startswith("9") for text in fit.summary().findings
+    )

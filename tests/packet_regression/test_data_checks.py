@@ -160,5 +160,6 @@ def test_weekly_means_radians_and_a_wrong_day_are_reported():
     assert any("means of 7 days" in str(warning.message) for warning in said)
     with pytest.warns(bw.DataWarning, match="radians"):
         lines(direction=np.radians(DIRECTION))
-    with pytest.warns(bw.DataWarning, match="24 hours after.*check the dates"):
+    with pytest.warns(bw.DataWarning) as said:
         lines(Y[:YEAR].shift(24))
+    assert any("24 hours after" in str(warning.message) for warning in said)

@@ -140,3 +140,20 @@ def test_intervals_cover_for_a_random_walk(rng, missing):
             ]
         )
     assert_mean_close(np.array([hits]), np.full(2, 0.9))
+
+
+def test_two_trends_are_not_coherent(rng):
+    shares = []
+    for seed in range(20):
+        x, y = 0.2 * np.arange(400) + rng.normal(size=(2, 400))
+        found = bw.wavelet_coherence(x, y, 100, seed).sel(period=slice(16, None))
+        shares.append(float(found.significant.where(~found.edge).mean()))
+    assert_mean_close(np.array([shares]), 0.05)
+
+
+def test_one_gap_hardly_moves_a_coarse_level(rng):
+    x, y = rng.normal(size=(2, 4000)).cumsum(axis=1)
+    gappy = np.where(np.arange(4000) == 100, np.nan, x)
+    assert_allclose(
+        bw.wavelet_correlation(gappy, y).upper, bw.wavelet_correlation(x, y).upper, atol=0.002
+    )

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +12,7 @@ def test_the_basis_does_not_depend_on_rounding(rng, name, polynomial):
     """A saved fit holds coefficients, and another machine builds their basis anew."""
     exact = get_wavelet(name)
     low, high = np.array([exact.low, exact.high]) * (1 + 1e-15 * rng.normal(size=(2, exact.width)))
-    rounded = SimpleNamespace(low=low, high=high, width=exact.width)
+    rounded = type("Rounded", (), {"low": low, "high": high, "width": exact.width})
     for rows, shift in [(9, 0), (64, 0), (64, 39), (101, 5), (128, 79), (500, 317)]:
         a, b = (
             interval_basis(rows, wavelet, shift, polynomial).forward(np.eye(rows))
