@@ -83,7 +83,7 @@ class PacketRegression(PacketSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 500,
+        draws: int = 900,
         tune: int = 100,
         chains: int = 2,
         cores: int | None = None,

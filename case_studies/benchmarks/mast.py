@@ -86,6 +86,8 @@ def score(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
         "profile": profile.std(ddof=0),
         "profile with its mean": np.sqrt(np.mean(profile**2)),
         "energy": energy / true_energy - 1,
+        "speed": series.mean() / y[test].mean() - 1,
+        "sd": series.std() / y[test].std() - 1,
         "k": shape / true_shape - 1,
         "lag 1": series.autocorr(1) - y[test].autocorr(1),
         "lag 24": series.autocorr(24) - y[test].autocorr(24),
@@ -110,6 +112,7 @@ def accuracy() -> None:
         "≤ 0.19",
     )
     report("The series' mean bias of energy; of k", f"{mean.energy:+.1%}; {mean.k:+.1%}", "2%; 4%")
+    report("Of its mean speed; of its sd", f"{mean.speed:+.1%}; {mean.sd:+.1%}")
     report(
         "Its autocorrelation's error at 1 and 24 hours",
         f"{mean['lag 1']:+.3f}, {mean['lag 24']:+.3f}",

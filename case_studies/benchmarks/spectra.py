@@ -45,7 +45,9 @@ def band_cover(together: bool, seed: int) -> tuple[float, float]:
     waves = np.sin(2 * np.pi * (rates * time + phases))[:, [0] * 4 if together else slice(None)]
     sd, rho = np.exp(0.5 * waves[:2]) * 0.5 ** (np.arange(4)[:, None] / 2), 0.7 * waves[2]
     spectrum = np.einsum("pjt,qjt->jtpq", sd, sd) * np.where(np.eye(2), 1, rho[..., None, None])
-    fit = bw.LocalSpectrum(levels=4).fit(bw.simulate.from_spectrum(spectrum, seed=seed), **RUN)
+    fit = bw.LocalSpectrum(levels=4).fit(
+        bw.simulate.from_spectrum(spectrum, seed=seed), seed=0, cores=1
+    )
     power, link = (
         fit.spectrum().isel(channel=0, channel2=0),
         fit.coherence().isel(channel=0, channel2=1),
@@ -58,7 +60,7 @@ def band_cover(together: bool, seed: int) -> tuple[float, float]:
 def bands() -> None:
     for together in (True, False):
         cover = np.mean(
-            in_parallel(band_cover, [(together, k) for k in range(option("replicates", 12))]),
+            in_parallel(band_cover, [(together, k) for k in range(2 * option("replicates", 12))]),
             axis=0,
         )
         what = (
