@@ -11,6 +11,18 @@ from bayeswave.core import dates
 from bayeswave.core.date_forms import in_zone, week_starts
 from bayeswave.core.typing import Array
 
+TIME_WORDS = re.compile(
+    r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"
+    r"datum|zeit|uhrzeit|zeitstempel|jahr|monat|fecha|hora|mes|a[nñ]o|periodo|heure|ann[ée]e|mois|data)"
+    r"([ _/-]*(and|time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?"
+    r"|(observation|obs|start|local|decimal|mess|open|unix)[ _]?(date|time|datum|year)"
+    r"|epoch|unix|yy|yr|yyyy(mm(dd(hh)?)?)?|日期|日付|時間|时间|日時|年月日時?|年月",
+    re.IGNORECASE,
+)
+#: Names of columns that tell series apart, whatever their numbers look like.
+IDENTIFIERS = re.compile(
+    r"(?i)(^|[\W_])(id|no|code)$|station|site|store|firm|unit|region|item|group"
+)
 YEAR_NAMES = (
     r"(calendar |fiscal |mmwr )?year|yr|yy|yyyy|jahr|a[nñ]n?[oé]e?|jaar|år|vuosi|rok|年|년|年份"
 )

@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from bayeswave.core.date_forms import Reading
+from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.time_columns import TIME_WORDS, TimeColumns
+from bayeswave.core.time_columns import TimeColumns
 
 _USUAL_IDS = ("unique_id", "id", "item_id", "series", "series_id")
 
@@ -103,6 +104,8 @@ def _time_in(table: pd.DataFrame, argument: str, single: bool) -> Reading | None
     try:
         readings = columns.readings()
     except InputError as error:
+        if plain:  # a column of numbers with gaps, whatever its name, is data
+            return None
         fault = str(error).replace("Line", "row", 1).partition(". ")[0]
         raise InputError(
             f"{argument} has a column of dates that cannot be read ({fault}). Convert it with "

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,26 +12,13 @@ from bayeswave.core.date_forms import (
     Reading,
     best_order,
     exact,
-    number_reading,
     text_readings,
-    year_dot_month,
 )
-from bayeswave.core.date_parts import PARTS, YEAR_NAMES, Part
+from bayeswave.core.date_parts import IDENTIFIERS, PARTS, TIME_WORDS, Part
 from bayeswave.core.errors import InputError
+from bayeswave.core.number_columns import HEAD, from_number_column, require_filled
 
-TIME_WORDS = re.compile(
-    r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"
-    r"datum|zeit|uhrzeit|zeitstempel|jahr|monat|fecha|hora|mes|a[nñ]o|periodo|heure|ann[ée]e|mois|data)"
-    r"([ _/-]*(and|time|stamp|date|period|utc|local|hora|uhrzeit|zeit))*\s*([(\[].*)?"
-    r"|(observation|obs|start|local|decimal|mess|open|unix)[ _]?(date|time|datum|year)"
-    r"|epoch|unix|yy|yr|yyyy(mm(dd(hh)?)?)?|日期|日付|時間|时间|日時|年月日時?|年月",
-    re.IGNORECASE,
-)
-_IDENTIFIERS = re.compile(
-    r"(?i)(^|[\W_])(id|no|code)$|station|site|store|firm|unit|region|item|group"
-)
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\d\d){0,3}"
-_HEAD = 50
 # Where only the values suggest a time, they must fill so much of a calendar.
 _FILLED_IF_GUESSED = 0.8
 
@@ -67,7 +54,7 @@ class TimeColumns:
 
     def unread(self) -> str | None:
         """What to say if rows are counted although a column looks like time."""
-        for name, cells in self.frame.head(_HEAD).items():
+        for name, cells in self.frame.head(HEAD).items():
             texts = cells.dropna().astype(str).str.strip()
             if len(texts) and texts.map(_names_part_of_a_year).all():
                 return f"Column {name!r} holds dates without a year, and none is invented."
@@ -141,15 +128,15 @@ class TimeColumns:
             return True
         if cells.dtype.kind in "fiub":
             return False
-        return bool(np.mean([dates.is_date(str(cell).strip()) for cell in cells.head(_HEAD)]) > 0.5)
+        return bool(np.mean([dates.is_date(str(cell).strip()) for cell in cells.head(HEAD)]) > 0.5)
 
     def _anchors(self, name: str) -> list[Reading]:
         """The readings of one column that gives a time by itself."""
         cells = self.frame[name]
         if not self._holds_dates(name) and cells.dtype.kind != "m":
-            reading = self._from_numbers(name)
+            reading = from_number_column(self.frame, name, self.numbers, self.given)
             return [] if reading is None else [reading]
-        self._require_filled(name)
+        require_filled(self.frame[name])
         if isinstance(cells.dtype, pd.PeriodDtype):
             cells = cells.dt.to_timestamp()
         if cells.dtype.kind not in "Mm":
@@ -159,93 +146,6 @@ class TimeColumns:
         index = exact(pd.Index(cells))
         whole_days = cells.dtype.kind == "M" and (index[:1000] == index[:1000].normalize()).all()
         return [Reading((name,), index, "time stamps", "day" if whole_days else "exact")]
-
-    def _require_filled(self, name: str) -> None:
-        cells = self.frame[name]
-        if (empty := cells.isna() | (cells == "")).any():
-            raise InputError(
-                f"Line {empty.idxmax()} has no time in column {name!r}. Fill or remove it."
-            )
-
-    def _from_numbers(self, name: str) -> Reading | None:
-        yearly = bool(re.fullmatch(YEAR_NAMES, name.strip("# "), re.IGNORECASE))
-        named = yearly or (bool(TIME_WORDS.fullmatch(name.strip("<>"))) and name.lower() != "data")
-        head = self.frame[name].head(_HEAD).astype(str).str.replace(r"[,\s年]", "", regex=True)
-        head = pd.to_numeric(head, errors="coerce")
-        if head.notna().mean() <= 0.5 or (self.frame.shape[1] == 1 and not self.given):
-            return None
-        if not (named or self.given or head.min() >= 1500):
-            return None
-        values = self._exact_numbers(name, strict=named or self.given)
-        steps = np.diff(values.dropna())
-        # A temperature called T is not a time: times never go back, or only to start again.
-        onward = np.mean(steps < 0) < 0.1 or (steps <= 0).all() if len(steps) else True
-        if (
-            yearly
-            and values.between(0, 99).all()
-            and any(p.is_named(c) for p in PARTS[:1] for c in self.frame)
-        ):
-            values = values.astype(int).map(lambda year: dates.full_year(f"{year:02}"))
-        counter = bool(re.fullmatch("(?i)t|index|time", name))
-        serial = (named or self.given) and (not counter or _in_days(values))
-        years = (named and not counter) or values.max() - values.min() < 400
-        dated = number_reading(values.dropna(), serial=serial, years=years) or year_dot_month(
-            values
-        )
-        compact = named and dated is not None and dated.form.startswith("YYYYMM")
-        panel = (
-            yearly
-            and len(steps) > 1
-            and np.mean(steps == np.median(steps)) > 0.6
-            and np.median(steps) > 0
-        )
-        if not (self.given or onward or compact or panel):
-            return None
-        if not (named or self.given):
-            early = list(self.frame).index(name) < 3 and not _IDENTIFIERS.search(name)
-            if (
-                dated is None
-                and name == self.frame.columns[0]
-                and values.between(1500, 2100).all()
-                and 0 < np.median(np.abs(steps)) <= 1
-                and name.startswith("column")
-            ):
-                dated = Reading((name,), pd.Index(values), "decimal years", "exact")
-            whole = dated is not None and len(dated.index) == len(values)
-            return (
-                replace(dated, guessed=True)
-                if dated and whole and (early or dated.span != "year")
-                else None
-            )
-        if values.isna().any():
-            self._require_filled(name)
-            raise InputError(
-                f"Line {values.isna().idxmax()} has no time in column {name!r}. Fill or remove it."
-            )
-        index = pd.Index(values.astype("int64") if (values % 1 == 0).all() else values)
-        if dated is None and not index.is_unique and self._has_other_parts(name):
-            if not (re.fullmatch("(?i)day|doy|tag", name) and (steps >= 0).all()):
-                return None  # such as months and days without a year
-            return Reading((name,), pd.to_timedelta(index, unit="D").as_unit("us"), "days", "day")
-        return dated or Reading((name,), index, "numbers", "exact")
-
-    def _exact_numbers(self, name: str, strict: bool) -> pd.Series:
-        """Whole numbers stay so, since a double would round nanoseconds."""
-        cells = self.frame[name]
-        values = pd.to_numeric(
-            cells.str.rstrip("年") if isinstance(cells.iloc[0], str) else cells, errors="coerce"
-        )
-        if values.dtype.kind in "iu" or self.numbers is None or not strict:
-            return values
-        return self.numbers(name).rename(name)
-
-    def _has_other_parts(self, name: str) -> bool:
-        others = [
-            c
-            for c in self.frame
-            if c != name and any(p.names != ".*" and p.is_named(c) for p in PARTS)
-        ]
-        return len(self.frame[[name, *others]].drop_duplicates()) > self.frame[name].nunique()
 
     def _divided(self, reading: Reading) -> Iterator[Reading]:
         """The reading, and every longer one that further columns make of it."""
@@ -288,19 +188,17 @@ class TimeColumns:
             elif part.by_values and place in (max(places) + 1, min(places) - 1):
                 # Four values could be anything, unless the file has no names to go by.
                 few = part.name == "quarter" and not re.fullmatch(r"column\d+", name)
-                if self.given or not (few or _IDENTIFIERS.search(name)):
+                if self.given or not (few or IDENTIFIERS.search(name)):
                     yield name, False
 
     def _clocks(self) -> Iterator[Reading]:
         """Times of day alone, as the time since the first midnight."""
         for name in self.frame:
             if (
-                np.mean(
-                    [dates.is_clock(str(cell).strip()) for cell in self.frame[name].head(_HEAD)]
-                )
+                np.mean([dates.is_clock(str(cell).strip()) for cell in self.frame[name].head(HEAD)])
                 > 0.5
             ):
-                self._require_filled(name)
+                require_filled(self.frame[name])
                 seconds = np.array(
                     [dates.split_stamp(str(cell).strip())[1] for cell in self.frame[name]]
                 )
@@ -315,12 +213,3 @@ class TimeColumns:
 def _names_part_of_a_year(cell: str) -> bool:
     numbers = re.fullmatch(r"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.", dates.split_stamp(cell)[0])
     return bool(numbers or dates.month_and_day(cell) or dates.month_number(cell))
-
-
-def _in_days(values: pd.Series) -> bool:
-    """Whether the fractions are whole minutes of a day, and not round decimals."""
-
-    def whole(scale: int, within: float) -> bool:
-        return bool((np.abs(values * scale - (values * scale).round()) < within).all())
-
-    return whole(1440, 0.01) and not whole(1000, 1e-4)

@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.dates import is_date
-from bayeswave.core.time_columns import TIME_WORDS
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.layout import Grid
 

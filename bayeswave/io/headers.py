@@ -2,8 +2,8 @@
 
 import re
 
+from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.dates import is_date
-from bayeswave.core.time_columns import TIME_WORDS
 from bayeswave.io.cells import is_number
 
 _UNIT = re.compile(

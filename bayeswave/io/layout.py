@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError
-from bayeswave.core.time_columns import TIME_WORDS
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.headers import LABEL_ROWS, column_names, find_header
 

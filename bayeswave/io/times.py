@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayeswave.core.calendars import filled_share
 from bayeswave.core.date_forms import from_format
+from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.tables import id_column
-from bayeswave.core.time_columns import TIME_WORDS, TimeColumns
+from bayeswave.core.time_columns import TimeColumns
 from bayeswave.core.timeaxis import too_sparse
 from bayeswave.core.typing import Array
 

@@ -193,3 +193,8 @@ def test_set_params_checks_and_leaves_earlier_fits():
     )
     with pytest.raises(bw.InputError, match="method"):
         estimator.set_params(method="none")
+
+
+def test_a_column_of_hours_with_gaps_is_data():
+    table = pd.DataFrame({"hour": np.r_[np.nan, np.arange(71) % 24], "y": RISING})
+    assert as_series(table, "x").channels == ("hour", "y")
