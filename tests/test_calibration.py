@@ -14,6 +14,7 @@ REPLICATES = 100
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_ranks_of_the_truth_are_uniform(name):
     result = uniformity(simulate_ranks(CASES[name], REPLICATES))
     assert result.p_value > SIGNIFICANCE, result

@@ -138,6 +138,7 @@ def test_a_distribution_replaces_a_prior_and_reaches_the_answers(name, tmp_path)
     xr.testing.assert_allclose(case.ask(bw.load(tmp_path / "fit.nc"), arguments), answer)
 
 
+@pytest.mark.long
 def test_a_potential_gives_the_posterior_that_reweighting_gives(tmp_path):
     with REGRESSION.build(**LINE) as model:
         pm.Potential("belief", pm.logp(pm.Normal.dist(0.5, 0.2), model["intercept"]))

@@ -29,6 +29,7 @@ def dying_once(marker):
     return then
 
 
+@pytest.mark.long
 def test_results_depend_on_the_name_alone_and_survive_a_dead_process(tmp_path):
     expected = many(SERIES, workers=1).to_dataset()
     series = {"bad": [1, 2], **dict(reversed(SERIES.items()))}
@@ -54,6 +55,7 @@ def test_a_lone_series_is_a_transfer_functions_output():
     assert found.results["a"].coefficients().term[0] == "ar1"
 
 
+@pytest.mark.long
 def test_a_cluster_loses_nothing_when_a_worker_is_killed(tmp_path):
     options = {
         "host": "127.0.0.1",

@@ -52,6 +52,7 @@ def assert_same_classifier(fits, answers):
 
 
 @bayesian_cases
+@pytest.mark.long
 def test_draws_obey_steins_identity_under_the_models_density(case):
     """If draws follow p, stretching a variable about a point changes log p by minus its size."""
     fit = case.fit(case.arguments(), **FULL)
@@ -73,6 +74,7 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
 
 
 @bayesian_cases
+@pytest.mark.long
 def test_both_engines_give_the_same_answer(case):
     arguments = case.arguments()
     # Each length brings four standard errors of a mean below a quarter of the posterior sd.
@@ -87,6 +89,7 @@ def test_both_engines_give_the_same_answer(case):
 
 @bayesian_cases
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e6)])
+@pytest.mark.long
 def test_units_change_only_the_units(case, scale, offset):
     arguments, name = case.arguments(), type(case.estimator).__name__
     if offset and name in (

@@ -109,7 +109,7 @@ def apply_regression(
         if pairing.u or pairing.hourly or pairing.average or pairing.covariate or len(files) > 1:
             x, degrees = _joined(_nodes(files, pairing, site, reading), _prefixes(files))
         else:
-            zone = (pairing.reference_timezone or [reading.timezone])[0]
+            zone = pairing.reference_timezone[0] if pairing.reference_timezone else reading.timezone
             table = _averaged(
                 read(files[0], replace(reading, timezone=zone)),
                 pairing,

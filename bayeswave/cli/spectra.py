@@ -72,7 +72,7 @@ def _period(found: xr.Dataset, strength: xr.DataArray) -> str:
     return f"{number(float(duration))} {duration.attrs['units']}"
 
 
-def _power(table: pd.DataFrame, wavelet: dict[str, str], running: Running) -> Answer:
+def _power(table: pd.DataFrame, wavelet: dict[str, Any], running: Running) -> Answer:
     found, findings = bw.wavelet_power(table, **wavelet), []
     for name in found.indexes["channel"][:6]:
         one = found.sel(channel=name)
@@ -85,7 +85,7 @@ def _power(table: pd.DataFrame, wavelet: dict[str, str], running: Running) -> An
     return _answer("Wavelet power", [*findings, _BY_CHANCE], rows, partial(bw.plot_power, found))
 
 
-def _coherence(table: pd.DataFrame, wavelet: dict[str, str], running: Running) -> Answer:
+def _coherence(table: pd.DataFrame, wavelet: dict[str, Any], running: Running) -> Answer:
     found = bw.wavelet_coherence(table.iloc[:, 0], table.iloc[:, 1], seed=running.seed)
     tested = found["significant"].where(~found["edge"])
     # Few times are tested at the longest periods, so each period counts by its significant times.

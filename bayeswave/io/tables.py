@@ -51,9 +51,9 @@ def from_grid(
         block, others = main_block(grid, first=header is not None)
         for other in [other for other in others if header is None or other.start > block.start][:1]:
             rows = range(other.start, len(grid))
-            names = next(i for i in rows if any(grid[i][1:]) or i == rows[-1])
+            heading = next(i for i in rows if any(grid[i][1:]) or i == rows[-1])
             remarks.append(
-                f"The file holds another table near line {lines[names]}, which is not read. To "
+                f"The file holds another table near line {lines[heading]}, which is not read. To "
                 "read it, give the line of its names in header= (--header)."
             )
         grid, lines, whole = (

@@ -77,6 +77,7 @@ def enumerated(log_density):
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.long
 def test_the_step_matches_enumeration(name):
     observe, log_density = LIKELIHOODS[name]
     with interpreted(), pm.Model():

@@ -48,6 +48,7 @@ def test_cached_transforms_give_the_same_numbers_without_loading_the_compiler():
     assert second[-1] == b"False"
 
 
+@pytest.mark.long
 def test_a_read_only_installation_caches_in_the_home_folder(tmp_path):
     package = tmp_path / "site" / "bayeswave"
     shutil.copytree(Path(bw.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -79,6 +80,7 @@ def kernel(x):
 
 
 @pytest.mark.parametrize(("outer", "inner"), [("jit", "inlined"), ("plain_jit", "jit")])
+@pytest.mark.long
 def test_a_cached_kernel_follows_changes_in_another_file(tmp_path, outer, inner):
     (tmp_path / "kernel.py").write_text(KERNEL.format(decorator=outer))
 

@@ -18,6 +18,7 @@ def fit(y, method="bayes", **settings):
 
 
 @methods
+@pytest.mark.long
 def test_the_papers_two_cycles_are_recovered_unaided(method):
     y, truth = bw.simulate.two_cycles()
     parts = fit(y, method=method).components().estimate
