@@ -150,7 +150,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         return check_spectrum(self.x, data, expected, finest)
 
     def _method_facts(self) -> dict[str, Any]:
-        facts = {"bands": "sharp, for a narrow cycle"} if self.sharp else {}
+        facts = {"bands": "sharp, with no correction for leakage"} if self.sharp else {}
         if "level_correlation" in self.posterior:
             ties = self.posterior["level_correlation"].mean(["chain", "draw"]).to_series()
             facts["tie between levels"] = ", ".join(

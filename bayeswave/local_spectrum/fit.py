@@ -213,7 +213,9 @@ class SpectrumFit(Fit):
             self.x.names[channel],
             self.x.with_values(self.x.standardised()).interpolated()[:, channel],
         )
-        slower = float(modwt(values, self.wavelet, self.levels, "reflect")["smooth"].var())
+        slower = float(
+            modwt(values, self.wavelet, self.levels, "reflect", align=True)["smooth"].var()
+        )
         period = describe_period(self.x.index, peak_period(self.x, channel, level))
         peak = f"at periods of about {period}, in the band {self._band(level)}."
         if slower < share * (1 - slower):
