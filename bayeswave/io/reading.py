@@ -90,7 +90,8 @@ def read_series(
     def converted(name: str) -> pd.Series:
         cells = frame[name]
         if pd.api.types.is_numeric_dtype(cells):
-            return pd.Series(as_floats(cells.to_numpy(na_value=np.nan)), cells.index, name=name)
+            values = cells.to_numpy(None if cells.dtype.kind == "f" else float, na_value=np.nan)
+            return pd.Series(as_floats(values), cells.index, name=name)
         is_text = cells.dtype == object or pd.api.types.is_string_dtype(cells)
         return convert(cells, words, mark, decimal is not None) if is_text else cells
 
