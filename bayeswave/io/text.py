@@ -121,9 +121,7 @@ def _first_line_of_data(lines: list[str]) -> int:
     tail = [_shape(line) for line in lines[-SAMPLE_ROWS // 2 :] if _is_mostly_figures(line)]
     if len(lines) <= SAMPLE_ROWS // 2 or not tail:
         return 0
-    typical = Counter([shape for shape in tail if shape[0][0] == "0"][2:] or tail).most_common(1)[
-        0
-    ][0]
+    typical = Counter(tail).most_common(1)[0][0]
     first = next(
         (i for i in range(len(lines)) if all(_shape(one) == typical for one in lines[i : i + 3])), 0
     )
@@ -136,6 +134,9 @@ def _first_line_of_data(lines: list[str]) -> int:
 
 
 def _is_mostly_figures(line: str) -> bool:
+    """Whether it could be a row of data, as "Height: 80" in a preamble is not."""
+    if re.match(r"[^\d,;\t]*[:=]", line):
+        return False
     words = re.findall(r"[\w.]+", line)
     return 2 * sum(word[0].isdigit() for word in words) >= max(len(words), 1)
 
@@ -216,5 +217,10 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
         distinct = pd.Series(cells[j].dropna().unique(), dtype=object)
         words = distinct[~distinct.str.match(r"\s*[-+(]?[\d.,]", na=True)]
         if not all(is_missing(word.strip()) for word in words):
+            return None
+    # So may a word at the start of a row without values, if rows of figures follow it.
+    if sample.layout.numeric and (empty := cells[sample.layout.numeric[-1]].isna()).any():
+        figures = cells[0][empty].dropna().astype(str).str.match(r"\s*-?\d")
+        if (~figures).any() and figures.loc[figures.idxmin() :].any():
             return None
     return replace(sample, cells=cells.set_axis(range(first, first + len(cells))))

@@ -324,3 +324,12 @@ def test_a_sentence_above_columns_set_apart_by_spaces_is_no_header():
     assert_reads(head + rows, MONTHS, "tmax")
     with pytest.warns(bw.DataWarning, match="may be misplaced"):
         read("# Year CO2 (-999 = no data)\n" + lines(span("2001", "YS"), "%Y V"))
+
+
+@pytest.mark.parametrize(
+    ("index", "row"), [(MONTHS, "%b-%y,x,V"), (span("2020", "h", 450), "%d/%m/%Y,%H.%M.%S,V")]
+)
+def test_a_small_second_table_after_a_long_preamble_takes_nothing_from_the_first(index, row):
+    notes, second = "Note: none\n" * 500, "\nYear,total\n2001,1\n2002,2\n2003,3\n"
+    with pytest.warns(bw.DataWarning, match="another table"):
+        assert_reads(notes + "Date,Time,v\n" + lines(index, row) + second, index)
