@@ -13,7 +13,7 @@ from bayeswave.cli.options import Site
 from bayeswave.cli.tables import as_csv
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.timeaxis import describe_stamp, step_seconds
-from bayeswave.packet_regression.climate import Year, is_dated
+from bayeswave.packet_regression.climate import SHORTEST_DAY, Year, is_dated
 from bayeswave.packet_regression.long_term import LEAST_MONTHS
 from bayeswave.packet_regression.records import Inputs
 
@@ -40,7 +40,7 @@ def assessed(
     gamma = getattr(fit.estimator, "family", "gamma") == "gamma"
     year = Year(x.index, ~np.isnan(x.values).all(axis=1))
     climate = is_dated(x.index) and 12 - len(year.absent) >= LEAST_MONTHS
-    hours = gamma and climate and (step_seconds(x.index) or 0) < 23 * 3600
+    hours = gamma and climate and (step_seconds(x.index) or 0) < SHORTEST_DAY
     resource = None
     if curve is not None or vane is not None or (hours and direction is not None):
         resource = fit.wind_resource(x, direction, site_direction=vane, sectors=site.sectors)

@@ -22,6 +22,9 @@ _CYCLE_SDS, _MONTH_SD = (0.3, 0.1), 0.2
 # weight of three years, the fewest that give a finite variance.
 _YEAR_SD, _PRIOR_YEARS = 0.1, 3
 
+# Seconds in the day on which summer time starts. Rows farther apart are daily or longer means.
+SHORTEST_DAY = 23 * 3600
+
 
 def is_dated(index: pd.Index) -> bool:
     """Whether the rows have a place in the calendar."""

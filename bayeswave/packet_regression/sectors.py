@@ -19,6 +19,7 @@ from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign
+from bayeswave.packet_regression.climate import SHORTEST_DAY
 from bayeswave.packet_regression.lines import FIELDS, METHODS, classes_of, fit_lines, on_lines
 from bayeswave.packet_regression.persistence import Noise, Persistence
 from bayeswave.packet_regression.records import Inputs, Records, read_records
@@ -101,7 +102,7 @@ class SectorRegression(Estimator):
             raise InputError(
                 "x has several columns, but sector regression takes one. Choose one (--reference)."
             )
-        means = (step_seconds(inputs.x.index) or 0) > 23 * 3600
+        means = (step_seconds(inputs.x.index) or 0) > SHORTEST_DAY
         if inputs.direction is None and self.sectors > 1 and not means:
             raise InputError(
                 "direction is None, but sectors need one. Give it in degrees (--direction), or "

@@ -13,6 +13,7 @@ from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.timeaxis import describe_span, step_seconds
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign, synthesis
+from bayeswave.packet_regression.climate import SHORTEST_DAY
 from bayeswave.packet_regression.distribution import Distribution, histogram
 from bayeswave.packet_regression.long_term import LongTerm
 from bayeswave.packet_regression.persistence import Persistence
@@ -137,7 +138,7 @@ class WindFit(SiteFit):
         inputs = self.records.new_inputs(x, direction)
         if self._limits[0] < 0 and np.nanmin(self.records.y.column) < 0:
             raise InputError("y has negative values, so it is no speed and has no wind resource.")
-        if (step_seconds(inputs.x.index) or 0) > 23 * 3600:
+        if (step_seconds(inputs.x.index) or 0) > SHORTEST_DAY:
             raise InputError(
                 f"The rows are means of {describe_span(inputs.x.index, 1)}, which vary less than "
                 "the wind does, so they would understate its energy. Fit hourly data."
