@@ -20,6 +20,8 @@ def fingerprint(function: Callable[..., Any]) -> str:
 
 def _describe(value: Any, seen: set[FunctionType]) -> Iterator[str]:
     """Text that stands for a value, and is the same in every process."""
+    if isinstance(value, FunctionType):
+        value = getattr(value, "kernel", value)
     if hasattr(value, "py_func"):
         options = sorted(value.targetoptions.items())
         yield from _describe(options, seen)

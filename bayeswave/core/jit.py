@@ -1,17 +1,20 @@
 """How every numba kernel is compiled and cached.
 
-The cache extends internal classes of numba's, which is why pyproject.toml caps its version.
+This and compiling.py extend internal classes of numba's, so pyproject.toml caps its version.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pickle import UnpicklingError
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+from numba.extending import overload
 
+from bayeswave.core.compiling import QuickCompiler, SamplerCompiler
 from bayeswave.core.fingerprint import fingerprint
 from bayeswave.core.progress import say_compiling
 
@@ -22,6 +25,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -64,22 +68,31 @@ class _QuickCache(_Cache):
             return super().load_overload(sig, target_context)
 
 
-def _cached(function: F, cache: type[_Cache]) -> F:
-    kernel = numba.njit(**_OPTIONS)(function)
-    if hasattr(kernel, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function
-        with suppress(RuntimeError):  # no cache folder can be written
-            kernel._cache = cache(kernel)
-    return kernel
+def _cached(function: F, cache: type[_Cache], compiler: type[QuickCompiler]) -> F:
+    """Python calls the cached `kernel`. Another kernel gets a copy that Python cannot call."""
+    kernel = numba.njit(pipeline_class=compiler, **_OPTIONS)(function)
+    if not hasattr(kernel, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function
+        return kernel
+    with suppress(RuntimeError):  # no cache folder can be written
+        kernel._cache = cache(kernel)
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return kernel(*arguments, **keywords)
+
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *_, **__: function)
+    vars(call)["kernel"] = kernel
+    return cast(F, call)
 
 
 def jit(function: F) -> F:
     """Compile on first use, and cache on disk if any cache folder can be written."""
-    return _cached(function, _Cache)
+    return _cached(function, _Cache, SamplerCompiler)
 
 
 def plain_jit(function: F) -> F:
     """`jit` for kernels of plain loops over arrays, which a new process then loads sooner."""
-    return _cached(function, _QuickCache)
+    return _cached(function, _QuickCache, QuickCompiler)
 
 
 def inlined(function: F) -> F:

@@ -27,7 +27,7 @@ def test_kernels_work_when_no_cache_can_be_written(tmp_path):
 def cache_hits(**options):
     code = (
         "import bayeswave as bw; from bayeswave.wavelets.undecimated import modwt_into as k;"
-        "bw.modwt([1, 2, 3]); print(len(k.stats.cache_hits))"
+        "bw.modwt([1, 2, 3]); print(len(k.kernel.stats.cache_hits))"
     )
     return int(subprocess.check_output([sys.executable, "-c", code], **options))
 
@@ -86,7 +86,7 @@ def test_a_cached_kernel_follows_changes_in_another_file(tmp_path, outer, inner)
 
     def run(**values):
         (tmp_path / "helper.py").write_text(HELPER.format(decorator=inner, **values))
-        code = "from kernel import kernel as k; print(k(1.0), len(k.stats.cache_hits))"
+        code = "from kernel import kernel as k; print(k(1.0), len(k.kernel.stats.cache_hits))"
         command = [sys.executable, "-B", "-c", code]
         value, hits = subprocess.check_output(command, cwd=tmp_path).split()
         return float(value), int(hits)
