@@ -299,5 +299,5 @@ def _along_time(op: WaveletOp, x: Any, rows: Any) -> Any:
 def interval_inverse(basis: IntervalBasis, theta: Any) -> Any:
     """``basis.inverse`` of a vector tensor."""
     for step in reversed(basis.steps):
-        theta = pt.concatenate([sparse_dot(step.T, theta[: step.shape[0]]), theta[step.shape[0] :]])
+        theta = pt.concatenate([sparse_dot(step.matrix.T, theta[: step.size]), theta[step.size :]])
     return theta

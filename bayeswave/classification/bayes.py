@@ -195,8 +195,8 @@ def fit_bayes(
     job = job_of(estimator, training)
     kernel, edit = job.kernel_of(), job.edit(model)
 
-    def attempt(how: Sampling) -> BayesianClassifierFit:
-        posterior = sample(kernel, how, "Learning the classes", edit=edit)
+    def attempt(how: Sampling, after: xr.Dataset | None) -> BayesianClassifierFit:
+        posterior = sample(kernel, how, "Learning the classes", edit=edit, after=after)
         predictive = predictive_of(kernel, posterior, estimator.levels or _LEVELS)
         predictive, found = validate(training, estimator, kernel.priors, predictive)
         return BayesianClassifierFit(

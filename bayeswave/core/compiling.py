@@ -1,4 +1,4 @@
-"""Compiling a kernel in a third of the time, mostly by optimising each of its helpers only once.
+"""Compiling a kernel quickly, mostly by optimising each of its helpers only once.
 
 numba turns every function that a kernel calls into machine code, then copies its LLVM code into the
 caller and does both again. Only the outermost copy ever runs.
@@ -13,6 +13,7 @@ from typing import Any
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.targetconfig import ConfigStack
 
 # How the symbols of a function's environment, and of its ways in from Python and from C, begin.
 _ENVIRONMENT, _ENTRIES = "_ZN08NumbaEnv", ("_ZN7cpython", "cfunc.")
@@ -40,7 +41,10 @@ class _Library(JITCodeLibrary):
         # numba writes to a function's environment once it is compiled, so that much must exist.
         lines = (f'@"{name}" = common global i8* null' for name in environments)
         self._final_module = binding.parse_assembly("\n".join(lines))
-        self._final_module.triple, self._final_module.data_layout = module.triple, module.data_layout
+        self._final_module.triple, self._final_module.data_layout = (
+            module.triple,
+            module.data_layout,
+        )
         self._finalize_final_module()
 
 
@@ -53,9 +57,14 @@ class QuickCompiler(Compiler):
         with _quickly(self.state.targetctx.codegen(), self.unrolls):
             return super().compile_extra(func)
 
+    def define_pipelines(self) -> Any:
+        """numba files a helper under its caller's flags. With a helper's own, it is made once."""
+        ConfigStack().top().no_cpython_wrapper = True
+        return super().define_pipelines()
+
 
 class SamplerCompiler(QuickCompiler):
-    """A sampler has hundreds of short loops. Unrolled, they compile half as fast and run no faster."""
+    """A sampler's many short loops compile half as fast when unrolled, and run no faster."""
 
     unrolls = False
 

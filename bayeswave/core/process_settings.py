@@ -4,10 +4,12 @@ A plain context manager restores what it found. When two overlap, the second fin
 change, and restores that for good.
 """
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -37,9 +39,15 @@ class _Shared:
 @_Shared
 def one_blas_thread() -> Any:
     """The samplers' matrices are small, and chains or series run side by side."""
-    from threadpoolctl import threadpool_limits
+    return _thread_pools(len(sys.modules)).limit(limits=1)
 
-    return threadpool_limits(1)
+
+@lru_cache(maxsize=1)
+def _thread_pools(_modules: int) -> Any:
+    """Finding them takes as long as a small fit's sweeps. New ones come only with new modules."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 class _InCatchingThread(type):

@@ -15,6 +15,8 @@ from bayeswave.core.typing import Array
 
 #: False for no draws, True for all, or how many to keep as one chain.
 KeepDraws: TypeAlias = bool | int
+# Draws are summarised in stretches of so many values, which bounds the memory that it takes.
+_VALUES_AT_ONCE = 2_000_000
 
 
 def chosen_draws(keep_draws: KeepDraws, shape: tuple[int, ...]) -> Array | None:
@@ -76,6 +78,11 @@ def result(
 
 def describe_draws(draws: Array, prob: float) -> tuple[Array, Array, Array, Array]:
     """The mean, sd, lower and upper end of draws along the first axis."""
+    if draws.ndim > 1 and draws.shape[-1] > 1 and draws.size > 2 * _VALUES_AT_ONCE:
+        count = min(draws.size // _VALUES_AT_ONCE, draws.shape[-1])
+        parts = [describe_draws(part, prob) for part in np.array_split(draws, count, axis=-1)]
+        mean, sd, lower, upper = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
+        return mean, sd, lower, upper
     ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
     ends = []
     for tail in tails(prob):
@@ -93,6 +100,7 @@ def summarize_in_stretches(
     prob: float,
     keep_draws: KeepDraws,
     units: str | None = None,
+    gaps: Array | bool = False,
 ) -> xr.Dataset:
     """Like `summarize`, without holding all draws. `shape` is (chains, draws).
 
@@ -105,14 +113,15 @@ def summarize_in_stretches(
     if chosen is not None:
         floats = 2 * rows * each * chosen.size / (shape[0] * shape[1])
         check_memory(floats, "The draws of every row", "Give keep_draws a smaller number")
-    size, parts, some = max(1, 2_000_000 // max(each, 1)), [], []
+    size, parts, some = max(1, _VALUES_AT_ONCE // max(each, 1)), [], []
     for start in range(0, rows, size):
         draws = draws_at(slice(start, min(start + size, rows)))
         parts.append(describe_draws(draws, prob))
         some += [] if chosen is None else [draws[chosen]]
     mean, sd, lower, upper = (np.concatenate(part, axis=axis) for part in zip(*parts, strict=True))
     kept = np.concatenate(some, axis=axis + 2) if some else None
-    return result(dims, coords, mean, (sd, lower, upper), prob=prob, draws=kept, units=units)
+    spread = sd, lower, upper
+    return result(dims, coords, mean, spread, prob=prob, draws=kept, units=units, gaps=gaps)
 
 
 def summarize(

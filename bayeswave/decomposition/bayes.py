@@ -127,14 +127,17 @@ class Plan:
     def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
         """Sample, and read the posterior mean of the signal's scalogram."""
         estimator, y, remedy = self.estimator, self.y, "Lower draws, or use method='threshold'"
-        check_memory(12 * sampling.total * len(y), "The draws of the components", remedy)
+        copies = 7 if len(y) > seasonal.LONGEST_ORDINARY else 12
+        check_memory(copies * sampling.total * len(y), "The draws of the components", remedy)
         if self.structure is not None:
             polynomial = self.degree, self.polynomial
             return with_warnings(
                 seasonal.fit_seasonal(estimator, y, self.structure, polynomial, sampling, model)
             )
         edit = self.job.edit(model)
-        shrinkage = sample_shrinkage(self.members, self.rest, sampling, edit)
+        shrinkage = sample_shrinkage(
+            self.members, self.rest, sampling, edit, seasonal.LONGEST_ORDINARY
+        )
         energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator))
         reading = read(estimator, y, energy.mean(axis=0), float(shrinkage.noise_draws.mean()))
         fit = BayesianDecompositionFit(

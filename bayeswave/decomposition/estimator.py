@@ -9,8 +9,10 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.decomposition.bayes import Plan
 from bayeswave.decomposition.fit import DecompositionFit
+from bayeswave.decomposition.seasonal import LONGEST_ORDINARY
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.decomposition.threshold import fit_threshold
+from bayeswave.inference.long_series import default_draws
 
 _MIN_ROWS = 16
 
@@ -66,7 +68,7 @@ class Decomposition(DecompositionSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 500,
+        draws: int | None = None,
         tune: int = 100,
         chains: int = 2,
         cores: int | None = None,
@@ -85,11 +87,13 @@ class Decomposition(DecompositionSettings):
         seed, draws, tune, chains, cores, engine, progress
             See the conventions in the manual.
         """
+        series = self._read(y)
+        draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method == "threshold" and model is None:
-            return fit_threshold(self, self._read(y), sampling)
+            return fit_threshold(self, series, sampling)
         self._require_bayes("model")
-        return Plan(self, self._read(y)).fit(sampling, model)
+        return Plan(self, series).fit(sampling, model)
 
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.

@@ -13,7 +13,13 @@ import xarray as xr
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import KeepDraws, result, summarize, time_coordinate
+from bayeswave.core.results import (
+    KeepDraws,
+    result,
+    summarize,
+    summarize_in_stretches,
+    time_coordinate,
+)
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_span
@@ -63,10 +69,17 @@ class DecompositionFit(Fit):
         At a gap the noise is NaN.
         """
         trend, both = self._trend_and_signal()
-        parts = np.stack([trend, both - trend, self.y.column - both], axis=1)
         gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
         coords = {"component": list(COMPONENTS), "time": time_coordinate(self.y.index)}
-        return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units, gaps)
+
+        def parts(rows: slice) -> Array:
+            own, signal = trend[:, rows], both[:, rows]
+            return np.stack([own, signal - own, self.y.column[rows] - signal], axis=1)
+
+        answer = list(coords), coords, prob, keep_draws, self.y.units, gaps
+        if self._shape is None:
+            return self._wrap(parts(slice(None)), *answer)
+        return summarize_in_stretches(parts, self._shape, *answer)
 
     def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """Each period's own season. Together they are the `seasonal` component.
@@ -216,7 +229,7 @@ class DecompositionFit(Fit):
         wavelet = get_wavelet(self.estimator.wavelet)
         rule = self.split if self.estimator.split_rule == "energy" else 0
         totals: list[list[Array]] = [[] for _ in bounds]
-        floats = 4 * (len(bounds) + 1) * math.prod(self._shape or ()) * len(self.y)
+        floats = 3 * (len(bounds) + 1) * math.prod(self._shape or ()) * len(self.y)
         check_memory(floats, "The components", "Lower draws, or split the series")
         for levels, shift in self._pyramids():
             total = self.polynomial
@@ -246,9 +259,9 @@ def shifted_pyramids(
     estimator: DecompositionSettings, mean: Array, draws: Array
 ) -> Iterator[tuple[list[Array], int]]:
     """The draws, moved to this mean. Each batch has another shift, so no alignment shapes them."""
-    batches = np.array_split(draws - draws.mean(axis=0), min(_BATCHES, len(draws)))
+    batches, offset = np.array_split(draws, min(_BATCHES, len(draws))), draws.mean(axis=0)
     for batch, shift in zip(batches, spread_shifts(len(batches), len(mean)), strict=True):
-        values = padded(mean + batch, padding_of(estimator))
+        values = padded(mean + (batch - offset), padding_of(estimator))
         yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
 
 

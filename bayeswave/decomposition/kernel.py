@@ -1,6 +1,6 @@
 """The fast sampler of the model of a series with a known period."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.decomposition.structure import Structure, moving_average
 from bayeswave.inference.groups import over_draws
-from bayeswave.inference.kernel import Kernel
+from bayeswave.inference.kernel import Kernel, sweeps_within
 from bayeswave.samplers.seasons import SeasonSampler
 from bayeswave.samplers.trend import TrendSampler
 from bayeswave.shrinkage.features import some_rows
@@ -39,6 +39,7 @@ class SeasonalKernel(Kernel):
         steps = np.arange(self.noise.knots.steps)
         self.dims, self.sweeps = dims, int(np.clip(_ROWS_A_STEP // len(self.y), 1, _MOST_SWEEPS))
         self.coords = coords | {"time": self.time, "row": self.seen, "noise_step": steps}
+        self.sweeps_at_once = sweeps_within(max(len(self.y), _ROWS_A_STEP) * parts.cost // 3)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.decomposition.model import seasonal_model
@@ -57,15 +58,20 @@ class SeasonalKernel(Kernel):
         return state | self.trend_sampler.start(self.y - seasons.sum(axis=0), sd, rng)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
+        next(self.walk(state, rng, 1))
+
+    def walk(self, state: State, rng: np.random.Generator, thin: int) -> Iterator[State]:
         seasons = np.array([sampler.values(state) for sampler in self.seasons])
         trend = self.trend.values(state)[self.seen]
-        for _ in range(self.sweeps):
-            adjusted = self.y - seasons.sum(axis=0)
-            precision = self.noise.update(state, adjusted - trend, rng)
-            trend = self.trend_sampler.update(state, adjusted, precision, rng)[self.seen]
-            carry, factor = self.noise.memory(state["autocorrelation"])
-            self._move_seasons(state, self.y - trend, seasons, carry, precision / factor, rng)
-        self.trend_sampler.finish(state)
+        while True:
+            for _ in range(thin * self.sweeps):
+                adjusted = self.y - seasons.sum(axis=0)
+                precision = self.noise.update(state, adjusted - trend, rng)
+                trend = self.trend_sampler.update(state, adjusted, precision, rng)[self.seen]
+                carry, factor = self.noise.memory(state["autocorrelation"])
+                self._move_seasons(state, self.y - trend, seasons, carry, precision / factor, rng)
+            self.trend_sampler.finish(state)
+            yield state
 
     def _move_seasons(
         self,
@@ -83,8 +89,10 @@ class SeasonalKernel(Kernel):
 
     def trend_and_season(self, posterior: xr.Dataset) -> tuple[Array, Array]:
         """Over (chain, draw, time). The second is the sum of all seasons."""
-        seasons = [sampler.season.values(posterior) for sampler in self.seasons]
-        return self.trend.values(posterior), np.sum(seasons, axis=0)
+        seasons = self.seasons[0].season.values(posterior)
+        for sampler in self.seasons[1:]:
+            seasons += sampler.season.values(posterior)
+        return self.trend.values(posterior), seasons
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         trend, seasonal = (
@@ -95,9 +103,9 @@ class SeasonalKernel(Kernel):
         return {"trend": trend, "seasonal": seasonal, "signal": signal, "mean": mean}
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        trend, seasonal = (
-            part[..., some_rows(self.seen)] for part in self.trend_and_season(posterior)
-        )
+        some = some_rows(self.seen)
+        trend = self.trend.values(posterior)[..., some]
+        seasonal = sum(sampler.season.values(posterior, some) for sampler in self.seasons)
         # Without noise the parts are so sure that chains differ by more, yet by nothing that shows.
         least = _NEGLIGIBLE * self.y.std()
         blur = least * np.random.default_rng(0).standard_normal((3, *trend.shape))

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeswave.core.limits import check_memory
-from bayeswave.core.results import KeepDraws, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -23,16 +22,24 @@ from bayeswave.decomposition.peaks import Reading
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.structure import Structure
 from bayeswave.inference import checks, mixture
+from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
+from bayeswave.inference.kernel import labelled_draws
+from bayeswave.inference.long_series import joined, watched_chain
 from bayeswave.inference.opening import Job
 from bayeswave.inference.rows import SHAPES, RowErrors
+from bayeswave.samplers.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.averaging import SPLINE
 
 _MEMBER = {"wavelet": SPLINE, "shift": 0}
+#: Beyond so many rows, a thousand draws of the components would not fit in 2 GB.
+LONGEST_ORDINARY = 20_000
 # Failing chains are made longer only while a draw sums fewer terms than this, which takes about a
-# minute. The trend and the noise cost as much as so many harmonics.
-_MOST_TERMS, _TREND_COST = 1_500_000, 30
+# minute.
+_MOST_TERMS = 1_500_000
+# The sweeps of each chain of a long series.
+_LONG_SWEEPS = 300
 
 
 @storable
@@ -47,17 +54,19 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         return self.structure.periods
 
     def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        check_memory(
-            4 * len(self.periods) * self.sampling.total * len(self.y), "The seasons", "Lower draws"
-        )
-        parts = np.stack([self._parts[0], *self._each_season()], axis=1).cumsum(axis=1)
-        parts = np.diff(self._unlogged(parts), axis=1)
-        coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
-        return self._wrap(parts, list(coords), coords, prob, keep_draws, self.y.units)
+        seasons, time = self.structure.seasons(), np.arange(len(self.y))
 
-    def _each_season(self) -> list[Array]:
-        seasons = self.structure.seasons()
-        return [season.values(self._posterior).reshape(-1, len(self.y)) for season in seasons]
+        def parts(rows: slice) -> Array:
+            each = [self._draws_of(season, time[rows]) for season in seasons]
+            sums = np.stack([self._parts[0][:, rows], *each], axis=1).cumsum(axis=1)
+            return np.diff(self._unlogged(sums), axis=1)
+
+        coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
+        answer = list(coords), coords, prob, keep_draws, self.y.units
+        return summarize_in_stretches(parts, self._shape, *answer)
+
+    def _draws_of(self, season: Season, rows: Array | None = None) -> Array:
+        return season.values(self._posterior, rows).reshape(self.sampling.total, -1)
 
     @cached_property
     def _offset(self) -> Array:
@@ -68,7 +77,8 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
     def _parts(self) -> tuple[Array, Array]:
         """The trend and the season over (draw, time), after any logarithm."""
         trend, season = self._kernel.trend_and_season(self._posterior)
-        return trend.reshape(-1, len(self.y)) + self._offset, season.reshape(-1, len(self.y))
+        trend += self._offset
+        return trend.reshape(-1, len(self.y)), season.reshape(-1, len(self.y))
 
     def _trend_and_signal(self) -> list[Array]:
         trend, season = self._parts
@@ -80,7 +90,8 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
 
     def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
         trend, season = self._parts
-        signal = trend + season - self.polynomial
+        signal = trend + season
+        signal -= self.polynomial
         return shifted_pyramids(self.estimator, signal.mean(axis=0), signal)
 
     @property
@@ -138,13 +149,15 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
         steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
         errors, log = self._typical_errors, self.estimator.log
-        noise = self._kernel.y - (np.add(*self._parts).mean(axis=0) - self._offset)[seen]
+        noise = (
+            self._kernel.y - (sum(part.mean(axis=0) for part in self._parts) - self._offset)[seen]
+        )
         far = np.zeros(len(index), dtype=bool)
         far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
         return [
             *(
-                findings.season(index, period, draws, log)
-                for period, draws in zip(self.periods, self._each_season(), strict=True)
+                findings.season(index, season.period, self._draws_of(season), log)
+                for season in self.structure.seasons()
             ),
             *findings.jumps(index, steps, log),
             *findings.outliers(index, far),
@@ -172,16 +185,42 @@ def fit_seasonal(
     """Sample the model, and read the scalogram of its signal. `polynomial` has its degree first."""
     job = job_of(estimator, y, structure)
     edit = job.edit(model)
-    terms = len(y) * (sum(map(len, structure.harmonics)) + _TREND_COST)
-    alone = mixture.Average(
-        [_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing",
-        most_thin=int(np.clip(_MOST_TERMS // terms, 1, 4)),
-    )  # fmt: skip
+    if len(y) > LONGEST_ORDINARY and edit is None and sampling.engine == "direct":
+        found = _sample_long(job.kernel_of(), sampling)
+    else:
+        alone = mixture.Average(
+            [_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing",
+            most_thin=int(np.clip(_MOST_TERMS // (len(y) * structure.cost), 1, 4)),
+        )  # fmt: skip
+        found = alone.sample(sampling, edit)[0]
     fit = SeasonalDecompositionFit(
         estimator=estimator, sampling=sampling, y=y, degree=polynomial[0], polynomial=polynomial[1],
-        reading=Reading((), (), 0), structure=structure, mixture=alone.sample(sampling, edit)[0],
-        edit=edit,
+        reading=Reading((), (), 0), structure=structure, mixture=found, edit=edit,
     )  # fmt: skip
     energy = energies(fit._pyramids(), len(y), padding_of(estimator)).mean(axis=0)
     noise_sd = float(sd_at_knots(fit._posterior).mean())
     return replace(fit, reading=read(estimator, y, energy, noise_sd, structure.periods))
+
+
+def _sample_long(kernel: SeasonalKernel, sampling: Sampling) -> mixture.Mixture:
+    like, streams = (
+        kernel.start(sampling.rng("shapes")),
+        sampling.rng("chains").spawn(sampling.chains),
+    )
+    draws = {
+        name: np.empty(sampling.shape + np.shape(like[name]), np.asarray(like[name]).dtype)
+        for name in kernel.dims
+    }
+
+    def run(chain: int) -> dict[str, Array]:
+        def keep(draw: int, posterior: xr.Dataset) -> None:
+            for name, kept in draws.items():
+                kept[chain, draw] = posterior[name].to_numpy()[0, 0]
+
+        lengths = sampling.tune, _LONG_SWEEPS, sampling.draws
+        return watched_chain(kernel, streams[chain], lengths, keep)
+
+    watched = mixture.with_progress(run, range(sampling.chains), sampling, "Decomposing")
+    convergence, thin = measure(joined(watched, axis=0)), -(-_LONG_SWEEPS // sampling.draws)
+    posterior = labelled_draws(kernel, draws, like)
+    return mixture.Mixture([_MEMBER], np.ones(1), [convergence], [thin], posterior)

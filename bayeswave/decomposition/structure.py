@@ -29,6 +29,8 @@ _NOISE_SHARE = 0.1
 _LEAST_NOISE = 0.003
 # The scale of the log noise's steps from knot to knot, and a typical jump in sds of the noise.
 _NOISE_DRIFT, _JUMP = 0.2, 5.0
+# The trend and the noise take as long to sample as so many harmonics.
+_TREND_COST = 30
 
 
 def given_periods(estimator: DecompositionSettings, y: Series) -> tuple[float, ...]:
@@ -119,6 +121,11 @@ class Structure:
     def seen(self) -> Array:
         """The rows that have a value."""
         return np.flatnonzero(~np.isnan(self.values))
+
+    @property
+    def cost(self) -> int:
+        """That of a row in a sweep, in harmonics."""
+        return sum(map(len, self.harmonics)) + _TREND_COST
 
     def trend(self) -> Trend:
         """The trend's prior. At first it may climb by its whole spread within a period."""

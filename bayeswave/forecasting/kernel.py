@@ -13,7 +13,7 @@ from bayeswave.forecasting import sweep
 from bayeswave.forecasting.features import KNOTS, Design
 from bayeswave.forecasting.sweep import FREEDOM
 from bayeswave.inference.groups import data_groups
-from bayeswave.inference.kernel import Kernel
+from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 
 _NAMES = (
@@ -52,6 +52,7 @@ class ForecastKernel(Kernel):
         }
         if len(self.data.gaps):
             self.dims["gap_values"] = ("gap",)
+        self.sweeps_at_once = sweeps_within(self.data.columns.size // 16 + 1)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.forecasting.model import forecast_model
@@ -91,17 +92,15 @@ class ForecastKernel(Kernel):
         )
         return dict(zip(_NAMES, values, strict=True))
 
-    def run(
-        self, state: State, rng: np.random.Generator, tune: int, draws: int
-    ) -> dict[str, Array]:
-        """A whole chain in one call, which spares a short series the overhead of each step."""
-        out = {name: np.repeat([state.get(name, np.zeros(0))], draws, axis=0) for name in _NAMES}
+    def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
+        out = starting_from(state, _NAMES, draws)
         arrays: Any = tuple(out.values())
-        sweep.run(self.data, self.design.knots, self.design.noise_prior, arrays, tune, rng)
+        sweep.run(self.data, self.design.knots, self.design.noise_prior, arrays, thin, rng)
+        state.update({name: kept[-1] for name, kept in out.items()})
         return out
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        state.update({name: values[0] for name, values in self.run(state, rng, 0, 1).items()})
+        self.run(state, rng, 1, 1)
 
     def deviations(self, posterior: Any, rows: slice = slice(None)) -> Array:
         """z over (..., row)."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -25,6 +26,7 @@ from bayeswave.imputation.pilot import job_of, settle
 from bayeswave.imputation.settings import ImputerSettings
 from bayeswave.imputation.steady import steady_share
 from bayeswave.inference import checks
+from bayeswave.inference.diagnostics import measure, tabulate
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
 from bayeswave.inference.groups import (
@@ -33,6 +35,7 @@ from bayeswave.inference.groups import (
     normal_log_likelihood,
     over_time,
 )
+from bayeswave.inference.mixture import pooled
 from bayeswave.inference.opening import Job
 from bayeswave.spectra.baseline import Baseline
 
@@ -71,6 +74,17 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
     @property
     def _posterior(self) -> xr.Dataset:
         return self.posterior
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        """Those of the two models together, where both supply draws."""
+        kernel, steady = self._kernel, self.steady_values
+        own = measure(kernel.identified(self.posterior))
+        if steady is None:
+            return tabulate(own)
+        other = measure(kernel.identified({"gap_values": steady[None]}))
+        share = len(steady) / self.sampling.total
+        return pooled([own, other], np.array([1 - share, share]))
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -218,13 +232,16 @@ def _steady_values(
     def value(working: Array, rows: Array, column: int) -> Array:
         return latent.value(baseline, working, rows, column) / (sd[column] or np.inf)
 
-    share = steady_share(kernel, np.hstack([missing, missing[:, latent.circular]]), value)
+    share = steady_share(
+        kernel, np.hstack([missing, missing[:, latent.circular]]), value, sampling.cores
+    )
     if not (count := int(share * sampling.total)):
         return None
-    how = replace(sampling, draws=count, chains=1, engine="direct")
-    return sample(kernel.variant(steady=True), how, "Filling gaps", "steady")[
-        "gap_values"
-    ].to_numpy()[0]
+    # Without change points to find, a chain forgets its start within a few sweeps.
+    draws, tune = -(-count // sampling.chains), sampling.tune // 4
+    how = replace(sampling, draws=draws, tune=tune, engine="direct")
+    values = sample(kernel.variant(steady=True), how, "Filling gaps", "steady")["gap_values"]
+    return values.to_numpy().reshape(-1, len(kernel.gaps))[:count]
 
 
 def build_model(estimator: ImputerSettings, x: Series) -> Any:
@@ -242,8 +259,8 @@ def fit_bayes(
 
     steady = None if edit is not None else _steady_values(kernel, x, latent, baseline, sampling)
 
-    def attempt(how: Sampling) -> BayesianImputerFit:
-        posterior = sample(kernel, how, "Filling gaps", edit=edit)
+    def attempt(how: Sampling, after: xr.Dataset | None) -> BayesianImputerFit:
+        posterior = sample(kernel, how, "Filling gaps", edit=edit, after=after)
         filled = kernel.completed({name: posterior[name].to_numpy()[0, -1] for name in kernel.dims})
         spread = latent.spread_at(np.arange(len(x)))
         return BayesianImputerFit(

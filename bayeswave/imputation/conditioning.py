@@ -14,6 +14,29 @@ _DEPTH_SWEEPS = 3
 
 
 @jit
+def _errors(x: Array, taps: Array, constants: Array, stops: Array) -> Array:
+    """Those of `draw_gaps`, over (time, equation): each is one product with a stretch of x."""
+    lags, n = taps.shape[1:3]
+    padded, errors = np.empty((lags - 1 + len(x)) * n), np.zeros(x.shape)
+    for t in range(lags - 1 + len(x)):
+        for q in range(n):
+            padded[t * n + q] = x[max(t - lags + 1, 0), q]
+    weights, start = np.empty(lags * n), 1
+    for s in range(len(stops)):
+        for p in range(n):
+            for lag in range(lags):
+                for q in range(n):
+                    weights[(lags - 1 - lag) * n + q] = taps[s, lag, q, p]
+            for t in range(start, min(stops[s], len(x))):
+                total, first = constants[s, p], np.uint64(t * n)
+                for k in range(np.uint64(len(weights))):
+                    total += weights[k] * padded[first + k]
+                errors[t, p] = total
+        start = stops[s]
+    return errors
+
+
+@jit
 def draw_gaps(
     x: Array, gaps: Array, taps: Array, constants: Array, stops: Array, normals: Array
 ) -> Array:
@@ -23,34 +46,31 @@ def draw_gaps(
     x[t - lag] @ taps[s, lag]`` are standard normal. Lags before the start read the first row.
     """
     lags, n = taps.shape[1:3]
-    first = np.searchsorted(gaps, np.maximum(gaps // n - lags + 1, 0) * n)
-    offset = np.cumsum(np.arange(len(gaps)) - first + 1) - np.arange(len(gaps)) - 1
-    band, score = np.zeros(offset[-1] + len(gaps)), np.zeros(len(gaps))
-    error, columns = np.empty(n), np.empty((lags * n, n))
+    first, offset = np.empty(len(gaps), np.int64), np.empty(len(gaps), np.int64)
+    rows, low, size = np.empty(len(gaps), np.int64), 0, 0
+    for i in range(len(gaps)):
+        rows[i] = gaps[i] // n
+        while rows[low] <= rows[i] - lags:
+            low += 1
+        first[i], offset[i] = low, size - low
+        size += i - low + 1
+    band, score = np.zeros(size), np.zeros(len(gaps))
+    errors, columns = _errors(x, taps, constants, stops), np.empty((lags * n, n))
     low = high = s = 0
     for t in range(1, len(x)):
         s += t >= stops[s]
-        while high < len(gaps) and gaps[high] < (t + 1) * n:
+        while high < len(gaps) and rows[high] <= t:
             high += 1
-        while low < high and gaps[low] < (t - lags + 1) * n:
+        while low < high and rows[low] <= t - lags:
             low += 1
-        if low == high:
-            continue
-        for p in range(n):
-            error[p] = constants[s, p]
-        for lag in range(lags):
-            for q in range(n):
-                value = x[max(t - lag, 0), q]
-                for p in range(n):
-                    error[p] += value * taps[s, lag, q, p]
         for i in range(low, high):
-            row, q = divmod(gaps[i], n)
+            row, q = rows[i], gaps[i] - rows[i] * n
             for p in range(n):
                 total = taps[s, t - row, q, p]
                 for lag in range(t + 1, lags if row == 0 else 0):
                     total += taps[s, lag, q, p]
                 columns[i - low, p] = total
-                score[i] -= total * error[p]
+                score[i] -= total * errors[t, p]
             for j in range(low, i + 1):
                 total = 0.0
                 for p in range(n):
@@ -73,12 +93,15 @@ def draw_gaps(
             else:
                 own[k] = math.sqrt(max(total, 1e-12 * own[k]))
                 score[i] /= own[k]
-    score += normals
+    for i in range(len(gaps)):
+        score[i] += normals[i]
     for i in range(len(gaps) - 1, -1, -1):
         score[i] /= band[offset[i] + i]
         for j in range(first[i], i):
             score[j] -= band[offset[i] + j] * score[i]
-    return flat[gaps] + score
+    for i in range(len(gaps)):
+        score[i] += flat[gaps[i]]
+    return score
 
 
 @jit
@@ -96,14 +119,9 @@ def draw_depths(
     """
     taps, constants, stops = model
     lags, n = taps.shape[1:3]
-    errors, segment = np.zeros(x.shape), np.searchsorted(stops, np.arange(len(x)), side="right")
+    errors, segment = _errors(x, taps, constants, stops), np.zeros(len(x), np.int64)
     for t in range(1, len(x)):
-        for p in range(n):
-            errors[t, p] = constants[segment[t], p]
-        for lag in range(lags):
-            for q in range(n):
-                for p in range(n):
-                    errors[t, p] += x[max(t - lag, 0), q] * taps[segment[t], lag, q, p]
+        segment[t] = segment[t - 1] + (t >= stops[segment[t - 1]])
     columns = np.zeros((lags, n))
     for i in range(_DEPTH_SWEEPS * len(cells)):
         k = i % len(cells)

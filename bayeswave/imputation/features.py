@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayeswave.core.jit import jit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -25,12 +26,28 @@ def lag_weights(memory: int) -> Array:
 
 def raw_table(x: Array, memory: int) -> Array:
     """For rows from the second on: a constant, the features by scale and channel, and the row."""
-    padded = np.concatenate([np.repeat(x[:1], memory, axis=0), x])
-    parts: list[Any] = [np.ones((len(x) - 1, 1))]
-    for weights in lag_weights(memory):
-        lags = np.flatnonzero(weights)
-        parts.append(sum(padded[memory + 1 - lag : len(padded) - lag] for lag in lags) / len(lags))
-    return np.hstack([*parts, x[1:]])
+    return summaries(np.ascontiguousarray(x), _with_the_row(lag_weights(memory)))
+
+
+def _with_the_row(weights: Array) -> Array:
+    return np.vstack([weights, np.arange(weights.shape[1]) == 0])
+
+
+@jit
+def summaries(x: Array, spread: Array) -> Array:
+    """`raw_table`, from weights over (feature, lag). Lags before the start read the first row."""
+    n = x.shape[1]
+    out = np.zeros((len(x) - 1, 1 + n * len(spread)))
+    for t in range(len(out)):
+        out[t, 0] = 1
+    for f in range(len(spread)):
+        for lag in range(spread.shape[1]):
+            if spread[f, lag] != 0:
+                for q in range(n):
+                    column, weight = np.uint64(1 + f * n + q), spread[f, lag]
+                    for t in range(len(out)):
+                        out[t, column] += weight * x[np.uint64(max(t + 1 - lag, 0)), q]
+    return out
 
 
 @storable
@@ -80,8 +97,7 @@ class Design:
             len(self.ends) * size**2 + 3 * len(x) * size, "The regressions", "Split the series"
         )
         self.rate_prior = 1.0, max(1.0, segment_rows / block)
-        weights = lag_weights(centring.memory)
-        self.spread = np.vstack([weights, np.arange(weights.shape[1]) == 0])
+        self.spread = _with_the_row(lag_weights(centring.memory))
         self.coords: dict[str, Any] = {
             "boundary": self.ends[1:-1] + 1,
             "weight": ["slopes", "noise"],
@@ -101,7 +117,8 @@ class Design:
         """Over (segment, lag, channel, equation), from equations on the columns of `raw_table`."""
         n = self.x.shape[1]
         by_feature = equations[..., 1:].reshape(len(equations), n, -1, n)
-        return np.ascontiguousarray(np.einsum("spfq,fl->slqp", by_feature, self.spread))
+        by_lag = np.tensordot(by_feature, self.spread, (2, 0))
+        return np.ascontiguousarray(by_lag.transpose(0, 3, 2, 1))
 
     def one_step(
         self, change: Array, prior: Array, x: Array, rng: np.random.Generator

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.imputation import segments
@@ -77,7 +78,7 @@ def _pilot(estimator: ImputerSettings, x: Series, sides: Array) -> Centring:
         for _ in range(steps):
             kernel = _kernel(estimator, x, Centring.of(filled, memory), sides)
             state = state or kernel.start(rng)
-            kernel.step(state, rng)
+            kernel.step(state, rng, thorough=True)
             filled = kernel.completed(state)
         return filled
 
@@ -85,7 +86,7 @@ def _pilot(estimator: ImputerSettings, x: Series, sides: Array) -> Centring:
         kernel = _kernel(estimator, x.with_values(filled), Centring.of(filled, memory))
         state, sums, whitener = kernel.start(rng), kernel.sums(filled), kernel.centring.whitener
         for _ in range(10):
-            kernel.segment(state, sums, rng)
+            kernel.segment(state, (sums, kernel.ends, state["change"]), rng, thorough=True)
         count, prior = 1 + int(state["change"].sum()), state["prior_rows"]
         value = segments.total_evidence(sums, kernel.ends, state["change"], n, prior)
         value += (rows - 1) * np.log(np.diag(whitener)[-n:]).sum() - (count - 1) * np.log(
@@ -111,4 +112,5 @@ def settle(estimator: ImputerSettings, x: Series) -> tuple[Latent, Baseline, Cen
     latent, baseline = find_latent(estimator, x)
     if "scale" in priors:
         return latent, baseline, Centring(longest, np.eye(size))
-    return latent, baseline, _pilot(estimator, *_working(latent, baseline, x))
+    with one_blas_thread:
+        return latent, baseline, _pilot(estimator, *_working(latent, baseline, x))

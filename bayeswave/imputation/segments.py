@@ -16,15 +16,21 @@ from bayeswave.samplers.small_matrices import backward, cholesky
 
 #: The prior on the logs of (k, v): their medians, and their common sd.
 WEIGHT_MEDIANS, WEIGHT_SD = (20.0, 10.0), 1.5
+# Steps in those logs. Their posterior sd runs from the prior's, to a twentieth with many segments.
+_WIDEST, _NARROWEST = 2.0, 0.08
 
 
 @jit
 def running_sums(table: Array, ends: Array) -> Array:
-    """The cross-products of the rows before each end."""
-    sums = np.zeros((len(ends), table.shape[1], table.shape[1]))
+    """The cross-products of the rows before each end. Only their lower triangles are filled."""
+    size = table.shape[1]
+    sums = np.zeros((len(ends), size, size))
     for b in range(1, len(ends)):
         block = table[ends[b - 1] : ends[b]]
-        sums[b] = sums[b - 1] + block.T @ block
+        own, last, products = sums[b], sums[b - 1], block.T @ block
+        for i in range(np.uint64(size)):
+            for j in range(i + np.uint64(1)):
+                own[i, j] = last[i, j] + products[i, j]
     return sums
 
 
@@ -32,9 +38,11 @@ def running_sums(table: Array, ends: Array) -> Array:
 def evidence(sums: Array, ends: Array, a: int, b: int, n: int, prior: Array, work: Array) -> float:
     """The log marginal likelihood of blocks a to b. Leaves the posterior's factor in `work`."""
     size, rows = len(work), ends[b] - ends[a]
+    after, before = sums[b].ravel(), sums[a].ravel()
+    flat = work.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = after[k] - before[k]
     for i in range(size):
-        for j in range(i + 1):
-            work[i, j] = sums[b, i, j] - sums[a, i, j]
         work[i, i] += prior[0] if i < size - n else prior[1]
     whole, noise, freedom = cholesky(work, size), 0.0, prior[1] + n + 1
     total = n * (size - n) / 2 * math.log(prior[0]) + n * freedom / 2 * math.log(prior[1])
@@ -47,18 +55,26 @@ def evidence(sums: Array, ends: Array, a: int, b: int, n: int, prior: Array, wor
 @jit
 def boundaries(change: Array) -> Array:
     """The block at which each segment starts, and then the number of blocks."""
-    return np.concatenate(
-        (np.zeros(1, np.int64), np.flatnonzero(change) + 1, np.full(1, len(change) + 1))
-    )
+    cuts, count = np.zeros(len(change) + 2, np.int64), 1
+    for b in range(1, len(change) + 2):
+        if b > len(change) or change[b - 1]:
+            cuts[count] = b
+            count += 1
+    return cuts[:count]
 
 
 @jit
+def evidences(sums: Array, ends: Array, change: Array, n: int, prior: Array) -> Array:
+    """Each segment's log marginal likelihood at the block where it starts, and zero elsewhere."""
+    cuts, work, held = boundaries(change), np.empty(sums.shape[1:]), np.zeros(len(change) + 1)
+    for s in range(len(cuts) - 1):
+        held[cuts[s]] = evidence(sums, ends, cuts[s], cuts[s + 1], n, prior, work)
+    return held
+
+
 def total_evidence(sums: Array, ends: Array, change: Array, n: int, prior: Array) -> float:
     """The log marginal likelihood of all rows."""
-    cuts, work, total = boundaries(change), np.empty(sums.shape[1:]), 0.0
-    for s in range(len(cuts) - 1):
-        total += evidence(sums, ends, cuts[s], cuts[s + 1], n, prior, work)
-    return total
+    return float(evidences(sums, ends, change, n, prior).sum())
 
 
 @jit
@@ -68,46 +84,65 @@ def update_changes(
     change: Array,
     n: int,
     prior: Array,
+    held: Array,
     rate: float,
+    visited: tuple[float, float],
     rng: np.random.Generator,
 ) -> None:
-    """Gibbs on each boundary in turn; then a Metropolis move of each change point."""
+    """Metropolis steps that add or drop a change point, and then ones that move it.
+
+    `held` is the result of `evidences`, and is kept up to date. `visited` holds the chance that a
+    boundary without a change is tried, and that one with a change is.
+    """
     work, blocks = np.empty(sums.shape[1:]), len(change) + 1
-    start, stop, whole = 0, 0, 0.0
+    log_odds, start = math.log(rate / (1 - rate) * visited[1] / visited[0]), 0
     for b in range(1, blocks):
-        if change[b - 1] or b == 1:
+        if rng.random() < visited[change[b - 1]]:
             stop = b + 1
             while stop < blocks and not change[stop - 1]:
                 stop += 1
-            whole = evidence(sums, ends, start, stop, n, prior, work)
-        right = evidence(sums, ends, b, stop, n, prior, work)
-        gain = evidence(sums, ends, start, b, n, prior, work) + right - whole
-        change[b - 1] = rng.logistic() < gain + math.log(rate / (1 - rate))
+            if change[b - 1]:
+                whole = evidence(sums, ends, start, stop, n, prior, work)
+                if whole - held[start] - held[b] - log_odds > -rng.standard_exponential():
+                    change[b - 1], held[start], held[b] = 0, whole, 0.0
+            else:
+                left = evidence(sums, ends, start, b, n, prior, work)
+                right = evidence(sums, ends, b, stop, n, prior, work)
+                if left + right - held[start] + log_odds > -rng.standard_exponential():
+                    change[b - 1], held[start], held[b] = 1, left, right
         if change[b - 1]:
-            start, whole = b, right
+            start = b
     cuts = boundaries(change)
-    for attempt in range(3 * (len(cuts) - 2)):
-        s = 1 + attempt // 3
-        to = cuts[s] + int(1 + rng.exponential(2.0)) * (1 if rng.random() < 0.5 else -1)
-        if cuts[s - 1] < to < cuts[s + 1]:
-            gain = 0.0
-            for at, sign in ((to, 1.0), (cuts[s], -1.0)):
-                gain += sign * evidence(sums, ends, cuts[s - 1], at, n, prior, work)
-                gain += sign * evidence(sums, ends, at, cuts[s + 1], n, prior, work)
-            if math.log(rng.random()) < gain:
-                change[cuts[s] - 1], change[to - 1], cuts[s] = 0, 1, to
+    for s in range(1, len(cuts) - 1):
+        start, at, stop = cuts[s - 1], cuts[s], cuts[s + 1]
+        to = at + int(1 + rng.exponential(2.0)) * (1 if rng.random() < 0.5 else -1)
+        if start < to < stop:
+            left = evidence(sums, ends, start, to, n, prior, work)
+            right = evidence(sums, ends, to, stop, n, prior, work)
+            if left + right - held[start] - held[at] > -rng.standard_exponential():
+                change[at - 1], change[to - 1], cuts[s] = 0, 1, to
+                held[start], held[at], held[to] = left, 0.0, right
 
 
 @jit
 def update_prior(
-    sums: Array, ends: Array, change: Array, n: int, prior: Array, rng: np.random.Generator
+    sums: Array,
+    ends: Array,
+    change: Array,
+    n: int,
+    prior: Array,
+    current: float,
+    attempts: int,
+    rng: np.random.Generator,
 ) -> None:
-    """Metropolis steps on the logs of the two prior weights."""
-    current = total_evidence(sums, ends, change, n, prior)
-    for attempt in range(6):
-        k, proposal = attempt % 2, prior.copy()
-        proposal[k] *= math.exp((2.0, 0.6, 0.15)[attempt // 2] * rng.standard_normal())
-        proposed = total_evidence(sums, ends, change, n, proposal)
+    """Metropolis steps on the logs of the two prior weights, whose total evidence is `current`."""
+    first = int(2 * rng.random())
+    for attempt in range(first, first + attempts):
+        k, proposal, proposed = attempt % 2, prior.copy(), 0.0
+        width = _WIDEST * (_NARROWEST / _WIDEST) ** rng.random()
+        proposal[k] *= math.exp(width * rng.standard_normal())
+        for own in evidences(sums, ends, change, n, proposal):
+            proposed += own
         squares = (
             math.log(proposal[k] / WEIGHT_MEDIANS[k]) ** 2
             - math.log(prior[k] / WEIGHT_MEDIANS[k]) ** 2

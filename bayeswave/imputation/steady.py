@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayeswave.core.sampling import Sampling
+from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array
 from bayeswave.imputation.kernel import ImputationKernel
 from bayeswave.inference.engines import sample
@@ -23,7 +24,10 @@ _LEAST_HIDDEN, _HIDDEN_SHARE, _MOST_REPEATS = 30, 0.08, 20
 
 
 def steady_share(
-    kernel: ImputationKernel, missing: Array, value: Callable[[Array, Array, int], Array]
+    kernel: ImputationKernel,
+    missing: Array,
+    value: Callable[[Array, Array, int], Array],
+    cores: int = 1,
 ) -> float:
     """The steady model's weight under which the two means fill hidden values best.
 
@@ -42,12 +46,15 @@ def steady_share(
     if hidden.sum() < _LEAST_HIDDEN:
         return 0.0
     errors = np.zeros((2, *missing.shape))
-    for steady, own in zip((False, True), errors, strict=True):
-        holed = kernel.variant(steady, hidden)
+
+    def validate(steady: bool) -> None:
+        holed, own = kernel.variant(steady, hidden), errors[int(steady)]
         draws = sample(holed, _SHORT_CHAIN, "Validating")["gap_values"].to_numpy()[0]
         for p in np.flatnonzero(hidden.any(axis=0)).tolist():
             rows = np.flatnonzero(hidden[:, p])
             filled = draws[:, np.searchsorted(holed.gaps, rows * kernel.channels + p)]
             own[rows, p] = value(filled, rows, p).mean(axis=0) - value(kernel.x[rows, p], rows, p)
+
+    in_threads(validate, (False, True), cores)
     mixed = np.column_stack([1 - _SHARES, _SHARES]) @ errors[:, hidden]
     return float(_SHARES[np.argmin(np.sum(mixed**2, axis=1))])

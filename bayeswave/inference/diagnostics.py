@@ -64,8 +64,11 @@ def fault_in(table: pd.DataFrame) -> str | None:
 
 
 def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = MOST_THIN) -> Sampling | None:
-    """How to run failed chains again, unless they were cut short on purpose or are at the limit."""
-    nearly = table["r_hat"].max() <= MAX_R_HAT and table["ess"].min() >= 0.7 * MIN_ESS
+    """How failed chains go on, unless they were cut short on purpose or are at the limit."""
+    # Twice the sweeps halve R-hat's excess over 1, and double the effective draws.
+    nearly = (
+        table["r_hat"].max() - 1 <= 1.5 * (MAX_R_HAT - 1) and table["ess"].min() >= 0.6 * MIN_ESS
+    )
     thin = min(sampling.thin * (2 if nearly else 4), most_thin)
     worth_it = sampling.draws >= _ORDINARY_DRAWS and thin > sampling.thin
     return replace(sampling, thin=thin) if worth_it else None

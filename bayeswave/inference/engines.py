@@ -1,6 +1,7 @@
 """Sampling a posterior: by the kernel directly, or through PyMC."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.threads import check_stopped, in_threads
+from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array, State
-from bayeswave.inference.kernel import Edit, Kernel, labelled_draws, thinned_kernel
+from bayeswave.inference.kernel import Edit, Kernel, labelled_draws, stretches
 
 
 def sample(
@@ -21,13 +22,22 @@ def sample(
     label: str,
     purpose: str = "chains",
     edit: Edit | None = None,
+    after: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """The posterior over (chain, draw), from the engine that `sampling` names.
 
-    A kernel never evaluates its model, so an edited one goes to PyMC whatever the engine.
+    A kernel never evaluates its model, so an edited one goes to PyMC whatever the engine. Chains
+    that go on `after` the `last_draws` of an earlier run of this kernel need no tuning.
     """
+    going_on = after is not None and edit is None and after.sizes["chain"] == sampling.chains
+    if going_on:
+        purpose += f" again, {sampling.draws} draws of {sampling.thin} sweeps"
     streams = sampling.rng(purpose).spawn(sampling.chains)
     starts = [kernel.start(rng) for rng in streams]
+    if going_on and after is not None:
+        sampling = replace(sampling, tune=0)
+        for chain, start in enumerate(starts):
+            start.update({name: after[name].to_numpy()[chain].copy() for name in kernel.dims})
     for name in kernel.dims:
         require_finite(starts[0][name], f"The sampler's starting value of {name}")
     size = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims) / 8
@@ -41,7 +51,7 @@ def sample(
         run = pymc_engine.run_kernel
     total = sampling.chains * (sampling.tune + sampling.draws)
     with progress_bar(total, label, sampling.progress) as bar:
-        draws = run(thinned_kernel(kernel, sampling.thin), starts, streams, sampling, bar.update)
+        draws = run(kernel, starts, streams, sampling, bar.update)
     for name, values in draws.items():
         require_finite(values, f"The sampler's draws of {name}")
     return labelled_draws(kernel, draws, starts[0])
@@ -62,19 +72,12 @@ def run_directly(
 
     def run(chain: int) -> None:
         state, rng = starts[chain], streams[chain]
-        if hasattr(kernel, "run"):
-            whole = kernel.run(state, rng, sampling.tune, sampling.draws)
+        for place, _ in stretches(kernel, state, rng, sampling.tune, sampling.thin):
+            advance(place.stop - place.start)
+        for place, found in stretches(kernel, state, rng, sampling.draws, sampling.thin):
             for name, kept in draws.items():
-                kept[chain] = whole[name]
-            advance(sampling.tune + sampling.draws)
-            return
-        for draw in range(-sampling.tune, sampling.draws):
-            check_stopped()
-            kernel.step(state, rng)
-            if draw >= 0:
-                for name, kept in draws.items():
-                    kept[chain, draw] = state[name]
-            advance(1)
+                kept[chain, place] = found[name]
+            advance(place.stop - place.start)
 
     in_threads(run, range(sampling.chains), sampling.cores)
     return draws

@@ -18,7 +18,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check, as_table, checks_wanted
 from bayeswave.inference.diagnostics import MOST_THIN, diagnose, fault_in, longer
 from bayeswave.inference.groups import WholeAnswer, trace_groups
-from bayeswave.inference.kernel import Edit, Kernel, portable
+from bayeswave.inference.kernel import Edit, Kernel, last_draws, portable
 from bayeswave.inference.opening import Job
 
 
@@ -205,11 +205,16 @@ def with_warnings(fit: F) -> F:
 
 
 def until_converged(
-    attempt: Callable[[Sampling], F], sampling: Sampling, most_thin: int = MOST_THIN
+    attempt: Callable[[Sampling, xr.Dataset | None], F],
+    sampling: Sampling,
+    most_thin: int = MOST_THIN,
 ) -> F:
-    """The fit from `attempt`, run again with more sweeps for each draw while its chains fail."""
-    fit = attempt(sampling)
+    """The fit from `attempt`, whose chains go on with more sweeps for each draw while they fail.
+
+    Its second argument is the `after` of `engines.sample`.
+    """
+    fit = attempt(sampling, None)
     most_thin = most_thin if fit.edit is None else Edit.MOST_THIN
     while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table, most_thin)):
-        fit, sampling = attempt(again), again
+        fit, sampling = attempt(again, last_draws(fit._posterior)), again
     return with_warnings(fit)

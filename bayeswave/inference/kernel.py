@@ -1,20 +1,25 @@
 """What a job's kernel is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from itertools import islice
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayeswave.core.storage import storable
+from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array, State
 
 # The dimensions whose entries a kernel only numbers, and the labels that need their name said.
 _NUMBERED = ("coefficient", "gap", "boundary", "feature", "effect", "channel")
 _COUNTS = ("level", "band", "position")
+_WHOLE = {"included": "i1", "smoothing": "i8"}
+# These take some hundredths of a second, beside which a call into compiled code costs nothing.
+_ROWS_AT_ONCE = 200_000
 
 
 class Kernel(ABC):
@@ -28,10 +33,13 @@ class Kernel(ABC):
         The model's free variables, with their dimensions.
     coords
         The labels of those dimensions.
+    sweeps_at_once
+        The most that one call of `run` is asked for. Ctrl-C is heard between calls.
     """
 
     dims: Mapping[str, tuple[str, ...]]
     coords: Mapping[str, Any]
+    sweeps_at_once: int = 1
 
     @abstractmethod
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -44,6 +52,24 @@ class Kernel(ABC):
     @abstractmethod
     def step(self, state: State, rng: np.random.Generator) -> Any:
         """Move `state` on by one sweep."""
+
+    def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
+        """Move `state` on by `thin` sweeps for each draw. Returns the variables over (draw, ...).
+
+        A kernel whose sweeps are short does better to make them all in one compiled call.
+        """
+        found = [
+            {name: np.array(own[name]) for name in self.dims}
+            for own in islice(self.walk(state, rng, thin), draws)
+        ]
+        return {name: np.array([draw[name] for draw in found]) for name in self.dims}
+
+    def walk(self, state: State, rng: np.random.Generator, thin: int) -> Iterator[State]:
+        """`state` after every `thin` sweeps. A kernel may carry work over from one to the next."""
+        while True:
+            for _ in range(thin):
+                self.step(state, rng)
+            yield state
 
     @abstractmethod
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
@@ -118,25 +144,56 @@ class Edit:
         return Edit, (self.member, self.keeps_likelihood)
 
 
-class _Thinned:
-    """A kernel whose step is several of another's. One with short sweeps may offer `run`."""
+def sweeps_within(rows: int) -> int:
+    """A kernel's `sweeps_at_once`, if a sweep costs as much as so many rows of a shrinkage."""
+    return max(_ROWS_AT_ONCE // rows, 1)
 
-    def __init__(self, kernel: Kernel, thin: int) -> None:
-        self.kernel, self.thin = kernel, thin
-        self.dims, self.model = kernel.dims, kernel.model
+
+def starting_from(state: State, names: Sequence[str], draws: int) -> State:
+    """Room for draws of each variable, with the state in the first. One that it lacks is empty."""
+    out = {}
+    for name in names:
+        value = np.asarray(state.get(name, ()))
+        out[name] = np.empty((draws, *value.shape), _WHOLE.get(name, float))
+        out[name][0] = value
+    return out
+
+
+def advance(kernel: Kernel, state: State, rng: np.random.Generator, sweeps: int) -> None:
+    """Move `state` on by so many sweeps."""
+    for done in range(0, sweeps, kernel.sweeps_at_once):
+        check_stopped()
+        kernel.run(state, rng, 1, min(kernel.sweeps_at_once, sweeps - done))
+
+
+def stretches(
+    kernel: Kernel, state: State, rng: np.random.Generator, draws: int, thin: int
+) -> Iterator[tuple[slice, State]]:
+    """The draws of one chain, a few at a time, and where each stretch of them belongs."""
+    size, last = max(kernel.sweeps_at_once // thin, 1), min(thin, kernel.sweeps_at_once)
+    for first in range(0, draws, size):
+        check_stopped()
+        advance(kernel, state, rng, thin - last)
+        count = min(size, draws - first)
+        yield slice(first, first + count), kernel.run(state, rng, count, last)
+
+
+class _Thinned(NamedTuple):
+    kernel: Kernel
+    thin: int
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        if hasattr(self.kernel, "run"):
-            last = self.kernel.run(state, rng, self.thin - 1, 1)
-            state.update({name: values[0] for name, values in last.items()})
-        else:
-            for _ in range(self.thin):
-                self.kernel.step(state, rng)
+        advance(self.kernel, state, rng, self.thin)
 
 
-def thinned_kernel(kernel: Kernel, thin: int) -> Kernel:
-    """The kernel that takes `thin` sweeps for each draw."""
-    return kernel if thin == 1 else cast(Kernel, _Thinned(kernel, thin))
+def thinned_kernel(kernel: Kernel, thin: int) -> Any:
+    """For a `KernelStep`: the kernel whose step is `thin` sweeps."""
+    return kernel if thin == 1 else _Thinned(kernel, thin)
+
+
+def last_draws(posterior: xr.Dataset) -> xr.Dataset:
+    """A copy of where each chain stopped, from which `engines.sample` can go on."""
+    return posterior.isel(draw=-1, missing_dims="ignore").copy(deep=True)
 
 
 def labelled_draws(kernel: Kernel, draws: Mapping[str, Array], like: State) -> xr.Dataset:

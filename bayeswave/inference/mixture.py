@@ -29,7 +29,7 @@ from bayeswave.inference.diagnostics import (
 )
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit
-from bayeswave.inference.kernel import Edit
+from bayeswave.inference.kernel import Edit, last_draws
 
 T = TypeVar("T")
 
@@ -37,8 +37,11 @@ T = TypeVar("T")
 _SHORT_CHAIN = (100, 50)
 # Draws of this size are kept for every member, which spares the heaviest a second run.
 _SMALL_POSTERIOR_BYTES = 1e6
-# A light member makes twice the draws that it supplies, and at least enough to judge its chain.
+# A light member makes twice the draws that it supplies. If its screen is too short for that, or
+# fails its checks, it makes at least enough to judge its chain well.
 _SURPLUS, _LEAST_MEMBER_DRAWS = 2, 300
+# Single chains go on in pairs. The number is fixed, so that results do not depend on the cores.
+_SIDE_BY_SIDE = 2
 
 
 @storable
@@ -58,6 +61,7 @@ class _Run(NamedTuple):
     convergence: Convergence
     how: Sampling
     posterior: xr.Dataset | None
+    last: xr.Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,9 @@ class Average(Generic[T]):
         The (draws, tune) of the one short chain from which weights come, if that saves much.
     most_thin
         The most sweeps for each draw that a failing member is given.
+    trial_shifts
+        If given, so many members of each wavelet are screened first, and a wavelet whose members
+        get no weight among these is dropped.
     """
 
     settings: Sequence[dict[str, Any]]
@@ -83,6 +90,7 @@ class Average(Generic[T]):
     label: str
     screen: tuple[int, int] | None = None
     most_thin: int = MOST_THIN
+    trial_shifts: int | None = None
 
     def heaviest(self) -> dict[str, Any]:
         """The settings of the member that short chains favour. They need no seed from the user."""
@@ -96,9 +104,8 @@ class Average(Generic[T]):
         """The mixture, and a digest of each member. An edited model is its only member.
 
         Members that get no weight are dropped. The heaviest is sampled by the engine asked for, and
-        the others directly, the light ones in shorter chains. While
-        the mixture fails its convergence checks and longer runs could still mend it, the failing
-        member that harms it most runs again.
+        the others directly, the light ones in shorter chains. While the mixture fails its
+        convergence checks and longer runs could still mend it, the members that harm it most go on.
         """
         if edit is not None and self.settings != [edit.member]:
             return replace(self, settings=[edit.member]).sample(sampling, edit)
@@ -108,31 +115,36 @@ class Average(Generic[T]):
         weights, runs = self._weighed(first, sampling)
         heaviest, kept = int(np.argmax(weights)), np.flatnonzero(weights > 0).tolist()
         if first is not sampling:
-            plans = {i: _by_weight(sampling, float(weights[i])) for i in kept if i != heaviest}
-            beside = {heaviest: sampling} if sampling.engine == "direct" and edit is None else {}
-            runs = self._run_all(beside | plans, sampling, heaviest)
+            plans = {heaviest: sampling} if sampling.engine == "direct" and edit is None else {}
+            for i in kept:
+                if i != heaviest and _SURPLUS * weights[i] * sampling.total > first.draws:
+                    plans[i] = _by_weight(sampling, float(weights[i]))
+            runs |= self._run_all(plans, sampling, heaviest, runs)
         if heaviest not in runs or runs[heaviest].posterior is None or sampling.engine != "direct":
             runs[heaviest] = self._run(heaviest, sampling, True, edit)
 
-        def rerun(index: int) -> Sampling | None:
-            table, engine = tabulate(runs[index].convergence), sampling.engine
-            how = replace(runs[index].how, cores=sampling.cores, progress=sampling.progress)
-            how = replace(how, engine=engine if index == heaviest else "direct")
+        def again(index: int) -> Sampling | None:
+            how, table = runs[index].how, tabulate(runs[index].convergence)
+            if not fault_in(table):
+                return None
             if how.shape != sampling.shape:
-                whole = replace(how, chains=sampling.chains, draws=sampling.draws)
-                return whole if fault_in(table) else None
-            most_thin = self.most_thin if edit is None else Edit.MOST_THIN
-            return longer(how, table, most_thin) if fault_in(table) else None
+                more = _by_weight(sampling, float(weights[index]))
+                return more if more.total > how.total else sampling
+            return longer(how, table, self.most_thin if edit is None else Edit.MOST_THIN)
 
         while fault_in(pooled([runs[i].convergence for i in kept], weights[kept])):
-            plans = {i: again for i in kept if (again := rerun(i))}
+            plans = {i: plan for i in kept if (plan := again(i))}
             at_best = [{} if i in plans else runs[i].convergence for i in kept]
             if fault_in(pooled(at_best, weights[kept])):
                 break
-            worst = max(
-                plans, key=lambda i: _share_of_limits(runs[i].convergence, float(weights[i]))
-            )
-            runs[worst] = self._run(worst, plans[worst], worst == heaviest, edit)
+            harm = {i: _share_of_limits(runs[i].convergence, float(weights[i])) for i in plans}
+            worst = sorted(plans, key=lambda i: -harm[i])
+            if single := [i for i in worst[:_SIDE_BY_SIDE] if plans[i].chains < sampling.chains]:
+                runs |= self._run_all({i: plans[i] for i in single}, sampling, heaviest, runs)
+                continue
+            i, engine = worst[0], sampling.engine if worst[0] == heaviest else "direct"
+            how = replace(plans[i], cores=sampling.cores, progress=sampling.progress, engine=engine)
+            runs[i] = self._run(i, how, i == heaviest, edit, runs[i].last)
 
         posterior, members = runs[heaviest].posterior, [runs[i] for i in kept]
         assert posterior is not None
@@ -148,28 +160,49 @@ class Average(Generic[T]):
     def _weighed(self, how: Sampling, sampling: Sampling) -> tuple[Array, dict[int, _Run]]:
         if len(self.settings) == 1:
             return np.ones(1), {}
-        runs = self._run_all(dict.fromkeys(range(len(self.settings)), how), sampling)
-        weights = self.weigh([run.digest for run in runs.values()])
+        wavelets = [str(member.get("wavelet")) for member in self.settings]
+        most = self.trial_shifts or len(wavelets)
+        wanted = [i for i, own in enumerate(wavelets) if wavelets[:i].count(own) < most]
+        runs: dict[int, _Run] = {}
+        weights = np.zeros(len(wavelets))
+        while wanted:
+            runs |= self._run_all(dict.fromkeys(wanted, how), sampling)
+            weights[sorted(runs)] = self.weigh([runs[i].digest for i in sorted(runs)])
+            left = {wavelets[i] for i in np.flatnonzero(weights)}
+            wanted = [i for i, own in enumerate(wavelets) if own in left and i not in runs]
         require_finite(weights, "The weights of the average")
         return weights, runs
 
-    def _run(self, index: int, how: Sampling, keep: bool, edit: Edit | None = None) -> _Run:
+    def _run(
+        self,
+        index: int,
+        how: Sampling,
+        keep: bool,
+        edit: Edit | None = None,
+        after: xr.Dataset | None = None,
+    ) -> _Run:
         kernel = self.kernel_of(**self.settings[index])
-        posterior = sample(kernel, how, self.label, _purpose(self.settings[index]), edit)
+        posterior = sample(kernel, how, self.label, purpose_of(self.settings[index]), edit, after)
         convergence = measure(kernel.identified(posterior))
-        keep = keep or posterior.nbytes < _SMALL_POSTERIOR_BYTES
-        return _Run(self.digest(kernel, posterior), convergence, how, posterior if keep else None)
+        kept = posterior if keep or posterior.nbytes < _SMALL_POSTERIOR_BYTES else None
+        return _Run(self.digest(kernel, posterior), convergence, how, kept, last_draws(posterior))
 
     def _run_all(
-        self, plans: dict[int, Sampling], sampling: Sampling, kept: int | None = None
+        self,
+        plans: dict[int, Sampling],
+        sampling: Sampling,
+        kept: int | None = None,
+        earlier: dict[int, _Run] | None = None,
     ) -> dict[int, _Run]:
         """Members side by side, each by its own plan. The draws of member `kept` are kept."""
+        cores = sampling.cores if len(plans) == 1 else 1
 
         def run(index: int) -> _Run:
-            quiet = replace(plans[index], engine="direct", cores=1, progress=False)
-            return self._run(index, quiet, index == kept)
+            quiet = replace(plans[index], engine="direct", cores=cores, progress=False)
+            after = None if earlier is None else earlier[index].last
+            return self._run(index, quiet, index == kept, None, after)
 
-        return dict(zip(plans, _in_threads(run, list(plans), sampling, self.label), strict=True))
+        return dict(zip(plans, with_progress(run, list(plans), sampling, self.label), strict=True))
 
 
 def _by_weight(sampling: Sampling, weight: float) -> Sampling:
@@ -199,9 +232,10 @@ def _share_of_limits(checks: Convergence, weight: float) -> float:
     return max(shares)
 
 
-def _in_threads(
+def with_progress(
     work: Callable[[int], T], indices: Sequence[int], sampling: Sampling, label: str
 ) -> list[T]:
+    """`work` of each member's number, side by side, under one progress bar."""
     with progress_bar(len(indices), label, sampling.progress) as bar:
 
         def counted(index: int) -> T:
@@ -282,7 +316,7 @@ class Member:
             return fit.idata
         kernel = fit._job.kernel_of(**self.settings)
         how = replace(fit.sampling, engine="direct", thin=fit.mixture.thins[self._index])
-        return fit._trace(kernel, sample(kernel, how, "Sampling", _purpose(self.settings)))
+        return fit._trace(kernel, sample(kernel, how, "Sampling", purpose_of(self.settings)))
 
     @property
     def _is_heaviest(self) -> bool:
@@ -313,9 +347,12 @@ class MixtureFit(BayesianFit):
     def _member(self) -> dict[str, Any]:
         return self.mixture.settings[int(np.argmax(self.mixture.weights))]
 
-    @property
+    @cached_property
     def _posterior(self) -> xr.Dataset:
-        return self.mixture.posterior
+        """A long series keeps none of its model's draws, so they are made again."""
+        if self.mixture.posterior.sizes["draw"] >= self.sampling.draws:
+            return self.mixture.posterior
+        return sample(self._kernel, self.sampling, "Sampling", purpose_of(self._member))
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -334,5 +371,6 @@ class MixtureFit(BayesianFit):
         return ", ".join(f"{value} {weight:.2f}" for value, weight in totals.items())
 
 
-def _purpose(settings: dict[str, Any]) -> str:
+def purpose_of(settings: dict[str, Any]) -> str:
+    """What sets a member's random stream apart."""
     return "member " + " ".join(map(str, settings.values()))

@@ -26,7 +26,7 @@ from bayeswave.core.stack import (
     quiet_sampling,
 )
 from bayeswave.core.typing import Array, State
-from bayeswave.inference.kernel import Kernel, labelled_draws
+from bayeswave.inference.kernel import Kernel, labelled_draws, thinned_kernel
 
 # NUTS learns its scales in windows of 100 steps, and needs a few. The kernels need no tuning.
 _LEAST_TUNE = 300
@@ -47,7 +47,8 @@ def run_kernel(
     model, names = kernel.model({}), list(kernel.dims)
     with COMPILING:
         trace = _UncompiledTrace.of(model, starts[0])
-        step = KernelStep([model[name] for name in names], kernel=kernel, model=model)
+        thinned = thinned_kernel(kernel, sampling.thin)
+        step = KernelStep([model[name] for name in names], kernel=thinned, model=model)
     idata = _sample(
         model,
         sampling,

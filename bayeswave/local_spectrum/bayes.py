@@ -213,11 +213,12 @@ def fit_bayes(
     kernel = SpectrumKernel(data, priors, information, step_size)
     edit = Job(estimator, x, lambda: kernel).edit(model)
 
-    def attempt(how: Sampling) -> BayesianSpectrumFit:
+    def attempt(how: Sampling, after: xr.Dataset | None) -> BayesianSpectrumFit:
         return BayesianSpectrumFit(
             estimator=estimator, sampling=how, x=x, wavelet=wavelet.spec, levels=levels,
             scales=x.spread, information=information, step_size=step_size,
-            posterior=sample(kernel, how, "Sampling", edit=edit), edit=edit, sharp=sharp,
+            posterior=sample(kernel, how, "Sampling", edit=edit, after=after), edit=edit,
+            sharp=sharp,
         )  # fmt: skip
 
     return until_converged(attempt, sampling, _MOST_THIN)

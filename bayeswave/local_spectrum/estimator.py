@@ -48,7 +48,7 @@ class LocalSpectrum(SpectrumSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 700,
+        draws: int = 600,
         tune: int = 100,
         chains: int = 2,
         cores: int | None = None,

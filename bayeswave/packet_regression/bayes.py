@@ -144,8 +144,8 @@ def fit_bayes(
     kernel = PacketKernel(records, *settled)
     edit = Job(estimator, records, lambda: kernel).edit(model)
 
-    def attempt(how: Sampling) -> BayesianPacketFit:
-        posterior = sample(kernel, how, "Selecting packets", edit=edit)
+    def attempt(how: Sampling, after: xr.Dataset | None) -> BayesianPacketFit:
+        posterior = sample(kernel, how, "Selecting packets", edit=edit, after=after)
         return _fit_from(estimator, how, records, settled, posterior, edit)
 
     return until_converged(attempt, sampling)

@@ -83,7 +83,7 @@ class PacketRegression(PacketSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 900,
+        draws: int = 600,
         tune: int = 100,
         chains: int = 2,
         cores: int | None = None,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayeswave.core.priors import numbers_in
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.features import Design, choose_depth, training_columns
@@ -48,11 +49,14 @@ _ROWS_FOR_A_SURFACE = 500
 
 def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Response, PacketSetup]:
     """All that is fixed before sampling. It is the same at every call."""
-    design, response = _choose_scales(estimator, records)
-    levels = choose_depth(estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2)
-    design = replace(_with_smooth_terms(estimator, records, design, response), levels=levels)
-    design = design.trained(records)
-    return design, response, _pilot(estimator, records, design, response)
+    with one_blas_thread:
+        design, response = _choose_scales(estimator, records)
+        levels = choose_depth(
+            estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2
+        )
+        design = replace(_with_smooth_terms(estimator, records, design, response), levels=levels)
+        design = design.trained(records)
+        return design, response, _pilot(estimator, records, design, response)
 
 
 def _with_smooth_terms(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import inlined, jit
+from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import small_matrices
 
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     root: Array
 
 
-@inlined
+@jit
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for t in range(len(a)):
@@ -40,15 +40,15 @@ def _whiten(rows: Rows, waves: Array, gain: Array, cells: int, columns: Array) -
     A wave's first two columns are for a row's own cells. The other two are for those of the row
     before, and are marked -1 where they are the same.
     """
-    targets = np.full((len(rows.runs) - 1, len(columns)), -1)
+    targets, x = np.full((len(rows.runs) - 1, len(columns)), -1), np.empty(len(gain))
     for w in range(len(waves)):
-        wave = waves[w] * gain
-        far = wave * rows.share
-        for side, x in enumerate((wave - far, far)):
+        for side in range(2):
             own, j = columns[4 * w + side], 4 * w + side
+            for t in range(len(x)):
+                x[t] = waves[w, t] * gain[t] * (rows.share[t] if side else 1 - rows.share[t])
             own[0] = rows.root[0] * x[0]
-            for t in range(1, len(x)):
-                own[t] = rows.root[t] * (x[t] - rows.carry[t] * x[t - 1])
+            for t in range(len(x) - 1):
+                own[t + 1] = rows.root[t + 1] * (x[t + 1] - rows.carry[t + 1] * x[t])
             for run in range(len(targets)):
                 t = rows.runs[run]
                 targets[run, j] = w * cells + rows.left[t] + side
@@ -64,26 +64,35 @@ def _moments(
     runs: Array, columns: Array, targets: Array, left: Array, basis: Array
 ) -> tuple[Array, Array]:
     """The Gram matrix of the coefficients, and their products with `left`."""
-    half, score = np.zeros(basis.shape), np.zeros(len(basis))
+    grid, score = np.zeros((len(basis), len(basis))), np.zeros((1, len(basis)))
     for run in range(len(targets)):
-        rows = slice(runs[run], runs[run + 1])
-        for i, one in enumerate(targets[run]):
-            if one >= 0:
-                score[one] += _dot(columns[i, rows], left[rows])
-                for j, other in enumerate(targets[run, : i + 1]):
-                    if other >= 0:
-                        product = _dot(columns[i, rows], columns[j, rows])
-                        for k in range(basis.shape[1]):
-                            half[one, k] += product * basis[other, k]
-                            half[other, k] += product * basis[one, k] * (i != j)
-    return basis.T @ half, score @ basis
+        start, stop = np.uint64(runs[run]), np.uint64(runs[run + 1])
+        for i in range(len(columns)):
+            one, total = targets[run, i], 0.0
+            if one < 0:
+                continue
+            for t in range(start, stop):
+                total += columns[i, t] * left[t]
+            score[0, one] += total
+            for j in range(i + 1):
+                other, total = targets[run, j], 0.0
+                if other >= 0:
+                    for t in range(start, stop):
+                        total += columns[i, t] * columns[j, t]
+                    grid[one, other] += total
+                    grid[other, one] += total * (i != j)
+    return basis.T @ (grid @ basis), (score @ basis)[0]
 
 
 @jit
 def _collapsed(gram: Array, score: Array, log_size: float) -> tuple[float, Array, Array]:
     """The log likelihood with the coefficients integrated out, and what it takes to draw them."""
     size, count = math.exp(log_size), len(score)
-    factor, solved = size**2 * gram + np.eye(count), size * score
+    factor, solved = np.empty((count, count)), np.empty(count)
+    for i in range(count):
+        for j in range(count):
+            factor[i, j] = size * size * gram[i, j]
+        factor[i, i], solved[i] = factor[i, i] + 1, size * score[i]
     half_log_determinant = small_matrices.cholesky(factor, count)
     small_matrices.forward(factor, solved, count)
     return 0.5 * _dot(solved, solved) - half_log_determinant, factor, solved
@@ -107,15 +116,21 @@ def update_amplitudes(
     `prior` holds the means and the sd of the log sizes.
     """
     cells, width = matrix.shape
-    basis, columns = (
-        np.kron(np.eye(waves.shape[1]), matrix),
-        np.zeros((4 * waves.shape[1], len(left))),
-    )
+    count = waves.shape[1]
+    basis, columns = np.zeros((count * cells, count * width)), np.zeros((4 * count, len(left)))
+    for w in range(count):
+        for i in range(cells):
+            for k in range(width):
+                basis[w * cells + i, w * width + k] = matrix[i, k]
+    moved, change = np.empty(count * width), np.empty(count * cells)
     for group in range(len(waves)):
         targets = _whiten(rows, waves[group], gain, cells, columns)
         gram, score = _moments(rows.runs, columns, targets, left, basis)
-        old = math.exp(log_sizes[group]) * units[group].ravel()
-        score += gram @ old
+        own = units[group].reshape(-1)
+        for k in range(len(own)):
+            moved[k] = -math.exp(log_sizes[group]) * own[k]
+        for k in range(len(own)):
+            score[k] -= _dot(gram[k], moved)
         current, factor, solved = _collapsed(gram, score, log_sizes[group])
         trial = log_sizes[group] + (0.3 + 1.2 * rng.random()) * rng.standard_normal()
         proposed, other_factor, other_solved = _collapsed(gram, score, trial)
@@ -125,10 +140,14 @@ def update_amplitudes(
         for k in range(len(solved)):
             solved[k] += rng.standard_normal()
         small_matrices.backward(factor, solved, len(solved))
-        units[group] = solved.reshape(-1, width)
-        change = basis @ (math.exp(log_sizes[group]) * solved - old)
+        for k in range(len(own)):
+            own[k] = solved[k]
+            moved[k] += math.exp(log_sizes[group]) * solved[k]
+        for i in range(len(change)):
+            change[i] = _dot(basis[i], moved)
         for run in range(len(targets)):
             for i, target in enumerate(targets[run]):
                 if target >= 0:
-                    for t in range(rows.runs[run], rows.runs[run + 1]):
-                        left[t] -= change[target] * columns[i, t]
+                    amount = change[target]
+                    for t in range(np.uint64(rows.runs[run]), np.uint64(rows.runs[run + 1])):
+                        left[t] -= amount * columns[i, t]

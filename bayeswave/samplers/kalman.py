@@ -97,9 +97,19 @@ def recurse(persistence: Array, shocks: Array) -> Array:
 
 
 @jit
+def levels(system: System, level: Array, slope: Array) -> Array:
+    """The path of the level under these shocks."""
+    path, total = recurse(system.persistence, slope), 0.0
+    for t in range(len(path)):
+        total += level[t] + system.span[t] * path[t]
+        path[t] = total
+    return path
+
+
+@jit
 def simulate(system: System, level: Array, slope: Array, rng: np.random.Generator) -> Array:
     """A series with these level and slope shocks, and fresh noise."""
-    z, noise = np.cumsum(level + system.span * recurse(system.persistence, slope)), 0.0
+    z, noise = levels(system, level, slope), 0.0
     for t in range(len(z)):
         noise = system.carry[t] * noise + math.sqrt(system.noise[t]) * rng.standard_normal()
         z[t] += noise

@@ -7,13 +7,14 @@ innovation[t] ~ Student-t(freedom, sd[t]), where log sd is a random walk over kn
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.volatility import Knots, relative_sd, sd_at_knots, update_noise
+from bayeswave.samplers.volatility import Knots, relative_sd, scaled_sd, sd_at_knots, update_noise
 
 #: The Gamma (shape, rate) prior on the degrees of freedom, of Juarez and Steel (2010).
 FREEDOM_PRIOR = (2.0, 0.1)
@@ -77,8 +78,14 @@ class RowNoise:
         """The share of the last noise that each row keeps, and the factor on its variance."""
         if self.lags is None:
             return np.zeros(len(self.knots.before)), np.ones(len(self.knots.before))
-        carry = autocorrelation**self.lags * (np.arange(len(self.lags)) > 0)
+        lags, which = self._distinct_lags
+        carry = (autocorrelation**lags)[..., which]
+        carry[..., 0] = 0
         return carry, (1 - carry**2) / (1 - autocorrelation**2)
+
+    @cached_property
+    def _distinct_lags(self) -> Any:
+        return np.unique(np.asarray(self.lags), return_inverse=True)
 
     def update(self, state: State, errors: Array, rng: np.random.Generator) -> Array:
         """Move the size and the tails. Returns each row's precision, but for `memory`'s factor."""
@@ -140,8 +147,11 @@ def _move_tails(
 
 @jit
 def _walk_density(squares: Array, knots: Knots, steps: Array, variance: float, prior: Any) -> float:
-    variances = variance * relative_sd(knots, steps) ** 2
-    rows = -0.5 * np.sum(np.log(variances) + squares / variances)
+    sd, walk, rows = scaled_sd(knots, steps, math.sqrt(variance)), 0.5 * math.log(variance), 0.0
+    for k in range(len(steps)):
+        for t in knots.order[knots.starts[k] : knots.starts[k + 1]]:
+            rows -= walk + knots.share[t] * steps[k] + 0.5 * squares[t] / (sd[t] * sd[t])
+        walk += steps[k]
     return rows - prior[0] * math.log(variance) - prior[1] / variance
 
 
@@ -156,17 +166,23 @@ def _move_drift(
     rng: np.random.Generator,
 ) -> tuple[float, float]:
     """The sd of the walk's steps: once with the steps held, and once stretching them with it."""
-    change = 1.5 / math.sqrt(len(steps)) * rng.standard_normal()
-    gain = (1 - len(steps)) * change - 0.5 * np.sum(steps**2) / drift**2 * math.expm1(-2 * change)
+    change, energy, middle = 1.5 / math.sqrt(len(steps)) * rng.standard_normal(), 0.0, 0.0
+    for k in range(len(steps)):
+        energy += steps[k] ** 2
+        middle += steps[k] * (len(steps) - k) / (len(steps) + 1)
+    gain = (1 - len(steps)) * change - 0.5 * energy / drift**2 * math.expm1(-2 * change)
     if gain - 0.5 * (drift / prior[2]) ** 2 * math.expm1(2 * change) > -rng.standard_exponential():
         drift *= math.exp(change)
     change = (2 / math.sqrt(len(squares))) ** rng.random() * rng.standard_normal()
-    stretch, middle = math.exp(change), np.sum(np.cumsum(steps)) / (len(steps) + 1)
+    stretch, stretched = math.exp(change), steps.copy()
+    for k in range(len(steps)):
+        stretched[k] *= stretch
     matched = variance * math.exp(2 * (1 - stretch) * middle)
     gain = change - 0.5 * (drift / prior[2]) ** 2 * math.expm1(2 * change)
-    gain += _walk_density(squares, knots, stretch * steps, matched, prior)
+    gain += _walk_density(squares, knots, stretched, matched, prior)
     if gain - _walk_density(squares, knots, steps, variance, prior) > -rng.standard_exponential():
-        steps *= stretch
+        for k in range(len(steps)):
+            steps[k] = stretched[k]
         return matched, drift * stretch
     return variance, drift
 
@@ -182,13 +198,19 @@ def _update(
 ) -> tuple[Array, tuple[float, float, float]]:
     """A Student-t is a normal whose precision has a Gamma weight."""
     variance, drift, freedom = now
-    weights = np.ones(len(squares))
+    weights, weighted = np.ones(len(squares)), squares.copy()
     if math.isfinite(freedom):
-        scaled = squares / relative_sd(knots, steps) ** 2
+        scaled = relative_sd(knots, steps)
+        for t in range(len(squares)):
+            scaled[t] = squares[t] / scaled[t] ** 2
         variance, freedom = _move_tails(scaled, variance, freedom, prior, rng)
         for t in range(len(squares)):
             weights[t] = 2 * rng.gamma((freedom + 1) / 2) / (freedom + scaled[t] / variance)
-    variance = update_noise(squares * weights, knots, steps, (prior[0], prior[1], drift), rng)
+            weighted[t] *= weights[t]
+    variance = update_noise(weighted, knots, steps, (prior[0], prior[1], drift), rng)
     if len(steps):
-        variance, drift = _move_drift(squares * weights, knots, steps, variance, drift, prior, rng)
-    return weights / (variance * relative_sd(knots, steps) ** 2), (variance, drift, freedom)
+        variance, drift = _move_drift(weighted, knots, steps, variance, drift, prior, rng)
+    sd = scaled_sd(knots, steps, math.sqrt(variance))
+    for t in range(len(squares)):
+        weights[t] /= sd[t] ** 2
+    return weights, (variance, drift, freedom)

@@ -57,9 +57,10 @@ def _grids(matrix: Array, log_size: Array, amplitudes: Array, relative: Array) -
     """The amplitudes on the grid, given each coefficient's sd `relative` to its harmonic's size."""
     scaled = amplitudes.copy()
     for h in range(len(scaled)):
+        size = math.exp(log_size[h])
         for w in range(2):
             for k in range(len(relative)):
-                scaled[h, w, k] *= math.exp(log_size[h]) * relative[k]
+                scaled[h, w, k] *= size * relative[k]
     return (scaled.reshape(-1, len(relative)) @ matrix.T).reshape(scaled.shape)
 
 
@@ -73,9 +74,9 @@ def _relative(prior: Prior, by_level: Array, constant: float) -> Array:
 
 @jit
 def _whitened(rows: Rows, x: Array) -> Array:
-    out = rows.root * x
-    for t in range(1, len(x)):
-        out[t] -= rows.root[t] * rows.carry[t] * x[t - 1]
+    out = np.full(len(x), rows.root[0] * x[0])
+    for t in range(len(x) - 1):
+        out[t + 1] = rows.root[t + 1] * (x[t + 1] - rows.carry[t + 1] * x[t])
     return out
 
 
@@ -83,8 +84,8 @@ def _whitened(rows: Rows, x: Array) -> Array:
 def _multiply_level(prior: Prior, amplitudes: Array, level: int, factor: float) -> float:
     """Scale a level's unit details in place. Returns their sum of squares."""
     flat, squares = amplitudes.reshape(-1, amplitudes.shape[2]), 0.0
-    for k in np.flatnonzero(prior.level == level):
-        for i in range(len(flat)):
+    for k in range(len(prior.level)):
+        for i in range(len(flat) if prior.level[k] == level else 0):
             flat[i, k + 1] *= factor
             squares += flat[i, k + 1] ** 2
     return squares

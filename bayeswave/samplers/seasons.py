@@ -113,17 +113,18 @@ class Season:
         growth = np.exp(own["log_growth"])[..., None] * self.growth_sd * own["growth"]
         return (own["amplitudes"] * sd) @ matrix.T, 1 + growth @ matrix[:, 1:].T
 
-    def values(self, variables: Mapping[Any, Any]) -> Array:
-        """The season over (..., row), from one state or from draws."""
+    def values(self, variables: Mapping[Any, Any], rows: Array | None = None) -> Array:
+        """The season over (..., row), from one state or from draws; by default at all rows."""
+        rows = np.arange(self.rows) if rows is None else rows
         amplitudes, gain = self.grids(variables)
         amplitudes = amplitudes.reshape(*gain.shape[:-1], -1, gain.shape[-1])
-        left, _, share = self.functions.places(np.arange(self.rows))
-        out = np.empty((*gain.shape[:-1], self.rows))
+        left, _, share = self.functions.places(rows)
+        out = np.empty((*gain.shape[:-1], len(rows)))
         for cell in np.unique(left):
-            rows = np.flatnonzero(left == cell)
-            waves, hats = self.waves(rows).reshape(-1, len(rows)), (1 - share[rows], share[rows])
+            own = np.flatnonzero(left == cell)
+            waves, hats = self.waves(rows[own]).reshape(-1, len(own)), (1 - share[own], share[own])
             shape = sum(amplitudes[..., cell + i] @ waves * hats[i] for i in (0, 1))
-            out[..., rows] = shape * sum(gain[..., [cell + i]] * hats[i] for i in (0, 1))
+            out[..., own] = shape * sum(gain[..., [cell + i]] * hats[i] for i in (0, 1))
         return out
 
 

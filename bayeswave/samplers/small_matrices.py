@@ -1,27 +1,47 @@
-"""Cholesky algebra on matrices too small to be worth a call to LAPACK."""
+"""Work on small arrays, in plain loops: these beat a call to LAPACK, and compile quickly."""
 
 import math
 
-from bayeswave.core.jit import inlined
+import numpy as np
+
+from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 
 
-@inlined
+@jit
 def cholesky(a: Array, n: int) -> float:
-    """Factor the leading n by n lower triangle in place. Returns half the log determinant."""
-    half, product = 0.0, 1.0
-    for i in range(n):
-        for j in range(i + 1):
-            total = a[i, j]
-            for k in range(j):
-                total -= a[i, k] * a[j, k]
-            a[i, j] = (
-                total / a[j, j] if j < i else math.sqrt(max(total, 1e-14 * abs(a[i, i]), 1e-200))
-            )
-        product *= a[i, i]
-        if i % 4 == 3 or i == n - 1:
+    """Factor the leading n by n lower triangle in place. Returns half the log determinant.
+
+    Each column is found four rows at a time, which keeps the processor's pipelines full. Unsigned
+    places spare the test for negative ones.
+    """
+    half, product, size, one = 0.0, 1.0, np.uint64(n), np.uint64(1)
+    for j in range(size):
+        total = a[j, j]
+        for k in range(j):
+            total -= a[j, k] * a[j, k]
+        a[j, j] = math.sqrt(max(total, 1e-14 * abs(a[j, j]), 1e-200))
+        product *= a[j, j]
+        if not 1e-100 < product < 1e100:
             half, product = half + math.log(product), 1.0
-    return half
+        inverse, first = 1 / a[j, j], j + one
+        while first + np.uint64(4) <= size:
+            second, third, fourth = first + one, first + np.uint64(2), first + np.uint64(3)
+            p, q, u, v = a[first, j], a[second, j], a[third, j], a[fourth, j]
+            for k in range(j):
+                p -= a[first, k] * a[j, k]
+                q -= a[second, k] * a[j, k]
+                u -= a[third, k] * a[j, k]
+                v -= a[fourth, k] * a[j, k]
+            a[first, j], a[second, j] = p * inverse, q * inverse
+            a[third, j], a[fourth, j] = u * inverse, v * inverse
+            first = fourth + one
+        for i in range(first, size):
+            p = a[i, j]
+            for k in range(j):
+                p -= a[i, k] * a[j, k]
+            a[i, j] = p * inverse
+    return half + math.log(product)
 
 
 @inlined
@@ -41,3 +61,13 @@ def backward(factor: Array, v: Array, n: int) -> None:
         v[i] /= factor[i, i]
         for k in range(i):
             v[k] -= factor[i, k] * v[i]
+
+
+@jit
+def carry_on(draws: Array, draw: int) -> Array:
+    """This one of contiguous draws, after copying the one before into it."""
+    if draw > 0:
+        last, own = draws[draw - 1].flat, draws[draw].flat
+        for k in range(draws[draw].size):
+            own[k] = last[k]
+    return draws[draw]

@@ -34,10 +34,11 @@ class Tableau(NamedTuple):
 def empty_model(gram: Array, moment: Array, scale: float) -> Tableau:
     """The tableau without any column."""
     total = len(moment)
-    slot, active = np.full(total, -1), np.empty(total, dtype=np.int64)
-    return Tableau(
-        gram, scale, np.empty((total, total)), slot, active, scale * np.diag(gram), scale * moment
-    )
+    slot, active = np.empty(total, np.int64), np.empty(total, np.int64)
+    diagonal, score = np.empty(total), np.empty(total)
+    for j in range(total):
+        slot[j], diagonal[j], score[j] = -1, scale * gram[j, j], scale * moment[j]
+    return Tableau(gram, scale, np.empty((total, total)), slot, active, diagonal, score)
 
 
 @inlined

@@ -82,7 +82,7 @@ def move_indicators(
     """
     columns, movable, functions = layout
     total, kinds = len(included), 4 if functions > 1 else 2
-    details, counts = total // functions, tree.beta + tree_prior.count_states(tree, included)
+    details, counts = total // functions, tree_prior.count_states(tree, included)
     sites, chosen = np.empty(_MOST_FLIPS, np.int64), np.empty(_MOST_FLIPS, np.int64)
     queue, work = np.empty(details + 1, np.int64), np.empty((_MOST_FLIPS + 1, _MOST_FLIPS))
     for turn in range(total):
@@ -123,7 +123,7 @@ def flip_singly(
     tree: Tree, included: Array, log_evidence: Array, sites: Array, rng: np.random.Generator
 ) -> None:
     """Gibbs steps at `sites` in turn, for orthogonal columns, each with its own evidence."""
-    counts = tree.beta + tree_prior.count_states(tree, included)
+    counts = tree_prior.count_states(tree, included)
     for k in sites:
         gain = -log_evidence[k] if included[k] else log_evidence[k]
         ratio = _toggle(tree, k, included, counts)
@@ -146,10 +146,13 @@ def sweep(
     included, slab, sparsity, slab_variance = state
     table, size = tableau.empty_model(*likelihood), 0
     width = len(table.slot) // len(constant_variance)
-    columns = np.flatnonzero(np.arange(len(table.slot)) % width)
-    component, variances = np.empty(len(slab), np.int64), np.repeat(constant_variance, width)
-    for j in range(0, len(variances), width):
-        size = tableau.flip(table, size, j, variances[j])
+    columns, component = np.empty(len(slab), np.int64), np.empty(len(slab), np.int64)
+    variances, constants = np.empty(len(table.slot)), np.empty(len(constant_variance))
+    for f in range(len(constants)):
+        variances[f * width] = constant_variance[f]
+        size = tableau.flip(table, size, f * width, constant_variance[f])
+        for k in range(width - 1):
+            columns[f * (width - 1) + k] = f * width + k + 1
     for k in range(len(slab)):
         variance = slab_variance[tree.level[k]]
         if included[k]:
@@ -161,9 +164,12 @@ def sweep(
             size = tableau.flip(table, size, columns[k], variances[columns[k]])
     layout = columns, np.ones(len(columns), dtype=np.bool_), len(constant_variance)
     size = move_indicators(tree, table, size, included, layout, variances, False, rng)
-    values = tableau.draw_coefficients(table, size, rng)
+    values, squares = tableau.draw_coefficients(table, size, rng), np.empty(len(slab))
     for k in range(len(slab)):
         slab[k], component[k] = values[columns[k]], component[k] if included[k] else -1
-    tree_prior.update_levels(tree, component, slab**2, sparsity, slab_variance, rng)
+        squares[k] = slab[k] ** 2
+    tree_prior.update_levels(tree, component, squares, sparsity, slab_variance, rng)
     tree_prior.refill_slabs(tree, included, slab, slab_variance, np.ones(len(slab)), rng)
-    return values[::width].copy()
+    for f in range(len(constants)):
+        constants[f] = values[f * width]
+    return constants

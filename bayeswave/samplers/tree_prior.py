@@ -88,8 +88,8 @@ def draw_value(variance: float, precision: float, score: float, normal: float) -
 
 @jit
 def count_states(tree: Tree, included: Array) -> Array:
-    """How many coefficients are in and how many are out, laid out like `beta`."""
-    counts = np.zeros(tree.beta.shape)
+    """`beta`, plus how many coefficients are in and how many are out."""
+    counts = tree.beta.copy()
     for k in range(len(included)):
         above = tree.parent[k] + 2 if tree.parent[k] < 0 else int(included[tree.parent[k]])
         counts[tree.level[k], above, 1 - int(included[k])] += 1
@@ -112,13 +112,16 @@ def update_levels(
     rng: np.random.Generator,
 ) -> None:
     """Draw each level's sparsity and slab variance, with the unused slabs integrated out."""
-    counts, sums = count_states(tree, component >= 0) + tree.beta, np.zeros(len(variance))
+    counts, sums, used = tree.beta.copy(), np.zeros(len(variance)), np.zeros(len(variance))
     for k in range(len(component)):
+        j, parent = tree.level[k], tree.parent[k]
+        above = parent + 2 if parent < 0 else int(component[parent] >= 0)
+        counts[j, above, int(component[k] < 0)] += 1
         if component[k] >= 0:
-            sums[tree.level[k]] += squares[k] / SLAB_RATIOS[component[k]]
+            sums[j] += squares[k] / SLAB_RATIOS[component[k]]
+            used[j] += 1
     for j in range(len(variance)):
-        used = counts[j, :, 0].sum() - tree.beta[j, :, 0].sum()
-        variance[j] = (tree.rate[j] + sums[j] / 2) / rng.gamma(SLAB_SHAPE + used / 2)
+        variance[j] = (tree.rate[j] + sums[j] / 2) / rng.gamma(SLAB_SHAPE + used[j] / 2)
         for above in range(2):
             p = rng.beta(counts[j, above, 0], counts[j, above, 1])
             sparsity[j, above] = min(max(p, 1e-12), 1 - 1e-12)
@@ -138,12 +141,15 @@ def refill_slabs(
 @jit
 def component_of(square: float, uniform: float) -> int:
     """Which normal of the slab a known value came from, given its square over the slab variance."""
-    masses = np.empty(3)
-    for c in range(3):
-        gap = 1 / SLAB_RATIOS[c] - 1 / SLAB_RATIOS[2]
-        masses[c] = SLAB_WEIGHTS[c] / math.sqrt(SLAB_RATIOS[c]) * math.exp(-0.5 * square * gap)
-    target = uniform * masses.sum()
-    return 0 if target < masses[0] else 1 if target < masses[0] + masses[1] else 2
+    first, second, third = _mass(square, 0), _mass(square, 1), _mass(square, 2)
+    target = uniform * (first + second + third)
+    return 0 if target < first else 1 if target < first + second else 2
+
+
+@inlined
+def _mass(square: float, c: int) -> float:
+    gap = 1 / SLAB_RATIOS[c] - 1 / SLAB_RATIOS[2]
+    return SLAB_WEIGHTS[c] / math.sqrt(SLAB_RATIOS[c]) * math.exp(-0.5 * square * gap)
 
 
 @jit

@@ -8,6 +8,7 @@ walk. The bends are white noise, held as its wavelet coefficients, among which t
 nearly independent.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,8 @@ from bayeswave.wavelets.interval import IntervalBasis, interval_basis
 
 # The number of jumps expected beforehand.
 _JUMPS = 0.5
+# Draws become trends in batches of so many values, which bounds the memory that it takes.
+_VALUES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +102,25 @@ class Trend:
 
     def values(self, variables: Mapping[Any, Any]) -> Array:
         """The trend over (..., place), from one state or from draws."""
-        own = {name: np.asarray(variables[name]) for name in self.dims}
-
-        shocks = self.basis.inverse(own["bends"].reshape(-1, len(self.spans)).T).T * self.bend_sd
-        shocks *= own["curvature"].reshape(-1, 1)
-        damping = own["damping"].ravel() if self.damped else np.zeros(len(shocks))
-        for slope, first, fading in zip(shocks, own["first_slope"].ravel(), damping, strict=True):
-            keep = self.persistence(fading)
-            slope[0] += keep[0] * first
-            slope[:] = kalman.recurse(keep, np.ascontiguousarray(slope))
-        steps = (self.spans * shocks).reshape(own["slab"].shape) + own["included"] * own["slab"]
-        return np.concatenate([own["first_level"][..., None], steps], axis=-1).cumsum(axis=-1)
+        shape = np.shape(variables["first_level"])
+        own = {
+            name: np.asarray(variables[name]).reshape(math.prod(shape), -1) for name in self.dims
+        }
+        out = np.empty((math.prod(shape), len(self.spans) + 1))
+        for first in range(0, len(out), size := max(_VALUES_AT_ONCE // out.shape[1], 1)):
+            some = {name: values[first : first + size] for name, values in own.items()}
+            shocks = np.ascontiguousarray(self.basis.inverse(some["bends"].T).T)
+            shocks *= self.bend_sd * some["curvature"]
+            damping = some["damping"][:, 0] if self.damped else np.zeros(len(shocks))
+            for slope, start, fading in zip(
+                shocks, some["first_slope"][:, 0], damping, strict=True
+            ):
+                keep = self.persistence(fading)
+                slope[0] += keep[0] * start
+                slope[:] = kalman.recurse(keep, slope)
+            steps = self.spans * shocks + some["included"] * some["slab"]
+            out[first : first + size] = np.hstack([some["first_level"], steps]).cumsum(axis=1)
+        return out.reshape(*shape, -1)
 
 
 class TrendSampler:

@@ -120,12 +120,15 @@ def _move_jump(
     One pass of the smoother gives every place's evidence (de Jong and Penzer, 1998). The weights
     allow for the chance of undoing the first step, which makes the whole a Gibbs step.
     """
-    present = np.flatnonzero(included)
-    kept = len(present)
+    present, kept = np.empty(len(included), np.int64), 0
+    for k in range(len(included)):
+        present[kept] = k
+        kept += included[k]
     if kept and rng.random() < 0.5:
         k = present[int(rng.random() * kept)]
         included[k], system.level[entries[k]], kept = 0, 0.0, kept - 1
-    scores, (gain, chance), top = kalman.smoothed(system, z), np.zeros((2, len(slabs))), 0.0
+    scores, top = kalman.smoothed(system, z), 0.0
+    gain, chance = np.zeros(len(slabs)), np.zeros(len(slabs))
     for k, t in enumerate(entries):
         if not included[k]:
             chance[k] = 1 / math.sqrt(1 + slabs[k] * max(scores[1, t], 0.0))
@@ -151,8 +154,14 @@ def _draw_shocks(system: kalman.System, z: Array, rng: np.random.Generator) -> t
         slope[t] = math.sqrt(system.slope[t]) * rng.standard_normal()
         if system.level[t] > 0:
             level[t] = math.sqrt(system.level[t]) * rng.standard_normal()
-    scores = kalman.smoothed(system, z - kalman.simulate(system, level, slope, rng))
-    return level + system.level * scores[0], slope + system.slope * scores[2]
+    errors = kalman.simulate(system, level, slope, rng)
+    for t in range(len(z)):
+        errors[t] = z[t] - errors[t]
+    scores = kalman.smoothed(system, errors)
+    for t in range(len(z)):
+        level[t] += system.level[t] * scores[0, t]
+        slope[t] += system.slope[t] * scores[2, t]
+    return level, slope
 
 
 @jit
@@ -170,25 +179,32 @@ def sweep(
     z, slabs = np.full(len(layout.span), np.nan), np.empty(len(slab))
     for i, t in enumerate(layout.rows):
         z[t] = values[i]
-    component = tree_prior.draw_components(included, slab**2 / slab_variance[0], rng)
+    squares, present, weights = np.empty(len(slab)), np.empty(len(slab)), precision.copy()
+    for k in range(len(slab)):
+        squares[k] = slab[k] ** 2 / slab_variance[0]
+    component = tree_prior.draw_components(included, squares, rng)
     for k in range(len(slab)):
         slabs[k] = slab_variance[0] * SLAB_RATIOS[component[k]]
-    weights = precision * scales[_VARIANCE]
-    moved = _move_scales(layout, scales, z, included * slabs, weights, rng)
-    precision *= scales[_VARIANCE] / moved[_VARIANCE]
+        present[k] = included[k] * slabs[k]
+    for i in range(len(weights)):
+        weights[i] *= scales[_VARIANCE]
+    moved = _move_scales(layout, scales, z, present, weights, rng)
+    for i in range(len(weights)):
+        precision[i] = weights[i] / moved[_VARIANCE]
     for i in layout.moving:
         scales[i] = moved[i]
-    system = _system(layout, scales, included * slabs, weights)
+    system = _system(layout, scales, present, weights)
     odds = sparsity[0, 0] / (1 - sparsity[0, 0])
     for _ in range(_JUMP_MOVES):
         _move_jump(system, z, layout.entries, included, slabs, odds, rng)
 
     level, slope = _draw_shocks(system, z, rng)
-    path = np.cumsum(level + layout.span * kalman.recurse(system.persistence, slope))
+    path = kalman.levels(system, level, slope)
     trend, bends = np.full(len(slab) + 1, path[0]), np.empty(len(slab))
     for k, t in enumerate(layout.entries):
         trend[k + 1], bends[k] = path[t], slope[t] / math.sqrt(system.slope[t])
         slab[k], component[k] = level[t], component[k] if included[k] else -1
-    tree_prior.update_levels(tree, component, slab**2, sparsity, slab_variance, rng)
+        squares[k] = slab[k] ** 2
+    tree_prior.update_levels(tree, component, squares, sparsity, slab_variance, rng)
     tree_prior.refill_slabs(tree, included, slab, slab_variance, np.ones(len(slab)), rng)
     return trend, slope[0], bends

@@ -90,7 +90,12 @@ class Functions:
         self, rows: Array, regressors: Array, y: Array, weights: Array
     ) -> tuple[Array, Array]:
         """The weighted Gram matrix of all coefficients, and their products with y."""
-        return _moments(self.matrix, *self.places(rows), regressors, y, weights)
+        cells, count = len(self.matrix), len(regressors)
+        half, totals = _on_the_grid(self.matrix, *self.places(rows), regressors, y, weights)
+        first, second = np.tril_indices(count)
+        gram, blocks = np.empty((count, cells, count, cells)), self.matrix.T @ half
+        gram[first, :, second], gram[second, :, first] = blocks, blocks.swapaxes(1, 2)
+        return gram.reshape(count * cells, -1), (totals @ self.matrix).ravel()
 
     def start(self, rng: np.random.Generator) -> State:
         """A state in which the coarse details are in."""
@@ -132,7 +137,7 @@ def fitted(values: Array, left: Array, right: Array, share: Array, regressors: A
 
 
 @jit
-def _moments(
+def _on_the_grid(
     matrix: Array,
     left: Array,
     right: Array,
@@ -141,28 +146,29 @@ def _moments(
     y: Array,
     weights: Array,
 ) -> tuple[Array, Array]:
-    """On the grid each block of the Gram matrix is tridiagonal; the basis is applied after."""
-    cells, count = len(matrix), len(regressors)
-    gram, moment = np.empty((count * cells, count * cells)), np.empty(count * cells)
+    """For each pair of functions, their Gram matrix on the grid times `matrix`; and for each
+    function, its products with y there. On the grid a Gram matrix is tridiagonal.
+    """
+    cells, count, pair = len(matrix), len(regressors), 0
+    half, totals = np.zeros((count * (count + 1) // 2, cells, cells)), np.zeros((count, cells))
     for f in range(count):
-        own, total = slice(f * cells, (f + 1) * cells), np.zeros(cells)
         for t in range(len(y)):
             product = weights[t] * regressors[f, t] * y[t]
-            total[left[t]] += (1 - share[t]) * product
-            total[right[t]] += share[t] * product
-        moment[own] = total @ matrix
+            totals[f, left[t]] += (1 - share[t]) * product
+            totals[f, right[t]] += share[t] * product
         for g in range(f + 1):
-            diagonal, beside = np.zeros(cells), np.zeros(cells)
+            bands = np.zeros((2, cells))
             for t in range(len(y)):
                 product = weights[t] * regressors[f, t] * regressors[g, t]
-                diagonal[left[t]] += (1 - share[t]) ** 2 * product
-                diagonal[right[t]] += share[t] ** 2 * product
-                beside[left[t]] += share[t] * (1 - share[t]) * product
-            half = diagonal.reshape(-1, 1) * matrix
-            for i in range(cells - 1):
+                bands[0, left[t]] += (1 - share[t]) ** 2 * product
+                bands[0, right[t]] += share[t] ** 2 * product
+                bands[1, left[t]] += share[t] * (1 - share[t]) * product
+            for i in range(cells):
+                before, after = max(i - 1, 0), min(i + 1, cells - 1)
+                low, own, high = bands[1, before] * (i > 0), bands[0, i], bands[1, i] * (after > i)
                 for j in range(cells):
-                    half[i, j] += beside[i] * matrix[i + 1, j]
-                    half[i + 1, j] += beside[i] * matrix[i, j]
-            block, other = matrix.T @ half, slice(g * cells, (g + 1) * cells)
-            gram[own, other], gram[other, own] = block, block.T
-    return gram, moment
+                    half[pair, i, j] = (
+                        low * matrix[before, j] + own * matrix[i, j] + high * matrix[after, j]
+                    )
+            pair += 1
+    return half, totals

@@ -54,9 +54,10 @@ def sd_at_knots(posterior: Mapping[Any, Any]) -> Array:
 
 def sd_between(sd: Array, times: Array) -> Array:
     """The sd at `times` from 0 to 1, given its values over (..., knot)."""
-    knots = sd.shape[-1]
-    hats = np.maximum(1 - abs(times * (knots - 1) - np.arange(knots)[:, None]), 0)
-    return np.exp(np.log(sd) @ hats)
+    logs, places = np.log(sd), times * (sd.shape[-1] - 1)
+    before = np.clip(places.astype(np.int64), 0, max(sd.shape[-1] - 2, 0))
+    rises = np.diff(logs, append=logs[..., -1:])
+    return np.exp(logs[..., before] + (places - before) * rises[..., before])
 
 
 def knots_for(rows: int) -> int:
@@ -65,12 +66,25 @@ def knots_for(rows: int) -> int:
 
 
 @jit
+def scaled_sd(knots: Knots, steps: Array, first: float) -> Array:
+    """Each value's sd, given that at the `first` knot."""
+    sd, walk = np.full(len(knots.before), first), 0.0
+    for k in range(len(steps)):
+        share, value = np.nan, 0.0
+        for i in range(knots.starts[k], knots.starts[k + 1]):
+            t = knots.order[i]
+            if knots.share[t] != share:  # all of a level's coefficients have the same
+                share = knots.share[t]
+                value = first * math.exp(walk + share * steps[k])
+            sd[t] = value
+        walk += steps[k]
+    return sd
+
+
+@jit
 def relative_sd(knots: Knots, steps: Array) -> Array:
     """Each value's sd, relative to that at the first knot."""
-    if len(steps) == 0:
-        return np.ones(len(knots.before))
-    walk = np.cumsum(steps) - steps
-    return np.exp(walk[knots.before] + knots.share * steps[knots.before])
+    return scaled_sd(knots, steps, 1.0)
 
 
 @jit
@@ -86,20 +100,27 @@ def update_noise(
     `prior` is the (shape, rate) of the inverse-gamma variance, and the sd of a step.
     """
     shape, rate, drift = prior
-    scaled = squares / relative_sd(knots, steps) ** 2
-    variance = (rate + scaled.sum() / 2) / rng.gamma(shape + len(squares) / 2)
+    scaled, total = relative_sd(knots, steps), 0.0
+    for t in range(len(squares)):
+        scaled[t] = squares[t] / (scaled[t] * scaled[t])
+        total += scaled[t]
+    variance = (rate + total / 2) / rng.gamma(shape + len(squares) / 2)
     if len(steps) == 0:
         return variance
-    scaled /= variance
+    factors = np.empty(len(squares))
+    for t in range(len(squares)):
+        scaled[t] /= variance
     for attempt in range(len(steps) + 3):
         k = min(attempt, len(steps))  # forecasts rest on the last knot, so it gets three tries
         near = knots.order[knots.starts[max(k - 1, 0)] : knots.starts[k + 1]]
         change = 2.4 / math.sqrt(0.7 * len(near) + 2 / drift**2) * rng.standard_normal()
-        gain, factors = 0.0, np.empty(len(near))
-        for i, t in enumerate(near):
+        gain, last, factor = 0.0, 0.0, 1.0
+        for t in near:
             own = change * (1 - knots.share[t] if knots.before[t] == k else knots.share[t])
-            factors[i] = math.exp(-2 * own)
-            gain -= own + 0.5 * scaled[t] * (factors[i] - 1)
+            if own != last:
+                last, factor = own, math.exp(-2 * own)
+            factors[t] = factor
+            gain -= own + 0.5 * scaled[t] * (factor - 1)
         if k > 0:
             gain -= change * (steps[k - 1] + change / 2) / drift**2
         else:
@@ -107,7 +128,8 @@ def update_noise(
         if k < len(steps):
             gain += change * (steps[k] - change / 2) / drift**2
         if math.log(rng.random()) < gain:
-            scaled[near] *= factors
+            for t in near:
+                scaled[t] *= factors[t]
             if k > 0:
                 steps[k - 1] += change
             else:

@@ -29,7 +29,7 @@ WAVELETS = ("haar", "db2", "sym4", "sym8")
 #: What stands for the wavelet in the settings of the smooth member.
 SPLINE = "spline"
 #: The (draws, tune) of the short chain from which a member's weight comes.
-SCREEN = (120, 40)
+SCREEN = (125, 40)
 _SHIFTS = 8
 # A sweep over rows is dear, so such chains are made longer only once.
 _MOST_ROW_THIN = 4
@@ -81,7 +81,7 @@ class Members:
             return ShrinkageKernel(rows.y, rows.kind, rows.priors, wavelet, shift, dwt, rows.index)
         return WaveletRowKernel(rows, wavelet, shift)
 
-    def settings(self, spline: bool = True) -> list[dict[str, Any]]:
+    def settings(self, spline: bool = True, shifts: int = _SHIFTS) -> list[dict[str, Any]]:
         """Each member's. The spline joins the default wavelets, for noise without memory."""
         if (layout := self.layout) is not None:
             return [
@@ -95,11 +95,11 @@ class Members:
         if (family, kind) == ("student", "correlated"):
             return [smooth]
         named = self.estimator.wavelet
-        shifts = spread_shifts(self.estimator.shifts or _SHIFTS, len(self.rows.sites.places))
+        spread = spread_shifts(self.estimator.shifts or shifts, len(self.rows.sites.places))
         found = [
             {"wavelet": wavelet, "shift": shift}
             for wavelet in (WAVELETS if named is None else [named])
-            for shift in shifts
+            for shift in spread
         ]
         joins = spline and named is None and family != "poisson" and kind != "correlated"
         return [*found, smooth] if joins else found
@@ -113,20 +113,27 @@ class Members:
             settings,
             self.kernel_of,
             partial(self._digest, total, shifts),
-            partial(self._weigh, settings),
+            partial(self.weigh, settings),
             "Shrinking",
             SCREEN if groups.max() > 0 else None,
             MOST_THIN if self.rows.family == "normal" and self.regular else _MOST_ROW_THIN,
         )
 
+    @property
+    def precision(self) -> type:
+        """Single precision halves the draws' memory, where their squares lie well in its range."""
+        return np.float32 if 1e-12 < self.rows.priors["mean_sd"] < 1e12 else np.float64
+
     def _digest(self, total: int, shifts: int, kernel: Any, posterior: xr.Dataset) -> Digest:
-        rows = self.rows
         count = total if isinstance(kernel, SplineKernel) else -(-total // shifts)
         mean, deviations = kernel.mean_and_deviations(posterior, count)
-        variance = np.mean(deviations**2, axis=0)[rows.cells]
-        # Single precision halves the draws' memory, where their squares lie well within its range.
-        if 1e-12 < rows.priors["mean_sd"] < 1e12:
-            deviations = deviations.astype(np.float32)
+        return self.digest(kernel, mean, deviations, posterior)
+
+    def digest(self, kernel: Any, mean: Array, deviations: Array, posterior: xr.Dataset) -> Digest:
+        """Of one member. Only the noise's variables are read from its posterior."""
+        rows, count = self.rows, len(deviations)
+        variance = np.einsum("dt,dt->t", deviations, deviations).astype(float)[rows.cells] / count
+        deviations = deviations.astype(self.precision, copy=False)
         if rows.family == "poisson":
             return Digest(mean, deviations, variance, 1 / (mean[rows.cells] + _LEAST_RATE), {})
         noise = {name: posterior[name].to_numpy() for name in SHAPES if name in kernel.dims}
@@ -144,7 +151,7 @@ class Members:
         kept = {name: mixture.thinned(draws, count) for name, draws in noise.items()}
         return Digest(mean, deviations, variance, precision, kept)
 
-    def _weigh(self, settings: list[dict[str, Any]], digests: list[Digest]) -> Array:
+    def weigh(self, settings: list[dict[str, Any]], digests: list[Digest]) -> Array:
         """The wavelets by Stein's unbiased estimate of risk; then the spline against them.
 
         Stein's estimate cannot do the second, since the two may differ in how much they take for
@@ -220,9 +227,8 @@ def group_numbers(settings: list[dict[str, Any]]) -> Array:
 
 def _by_group(groups: Array, values: list[Array]) -> Array:
     """The mean over each wavelet's shifts."""
-    return np.array(
-        [np.mean(np.array(values)[groups == g], axis=0) for g in range(groups.max() + 1)]
-    )
+    each = [np.flatnonzero(groups == g) for g in range(groups.max() + 1)]
+    return np.array([sum(values[i] for i in own) / len(own) for own in each])
 
 
 def pool(
@@ -231,11 +237,12 @@ def pool(
     """The signal's mean, and the deviations from it of the draws that `members` assigns.
 
     Averaging removes the scatter between shifts, so draws are moved to their wavelet's average: by
-    a factor if they must stay `positive`, and otherwise by a sum.
+    a factor if they must stay `positive`, and otherwise by a sum. The digests move in place.
     """
     mean, groups = average.weights @ [d.mean for d in digests], group_numbers(average.settings)
-    centres, parts = _by_group(groups, [d.mean for d in digests])[groups], []
-    for digest, centre in zip(digests, centres, strict=True):
-        deviations = digest.deviations * (centre / digest.mean) if positive else digest.deviations
-        parts.append(deviations + (centre - mean).astype(deviations.dtype))
-    return mean, mixture.gather(parts, members)
+    centres = _by_group(groups, [d.mean for d in digests])
+    for digest, group in zip(digests, groups, strict=True):
+        if positive:
+            digest.deviations[:] *= centres[group] / digest.mean
+        digest.deviations[:] += centres[group] - mean
+    return mean, mixture.gather([d.deviations for d in digests], members)

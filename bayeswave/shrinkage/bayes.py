@@ -17,6 +17,7 @@ from bayeswave.core.results import (
     describe_draws,
     result,
     summarize,
+    summarize_in_stretches,
     time_coordinate,
 )
 from bayeswave.core.sampling import Sampling
@@ -34,6 +35,7 @@ from bayeswave.shrinkage.averaging import SCREEN, Members, pool
 from bayeswave.shrinkage.checks import check_counts, check_residuals, correlated_noise
 from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.fit import ShrinkageFit
+from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
 from bayeswave.shrinkage.noise_kind import find_noise
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.settings import ShrinkageSettings
@@ -42,6 +44,8 @@ from bayeswave.wavelets.layout import Layout, level_coordinates
 
 # What is removed from a series without noise is below this share of its sd, and has any pattern.
 _NO_NOISE = 1e-3
+# What the data, the digests and two members at work hold for each row of a long series.
+_FLOATS_AT_WORK = 100
 _KINDS = {
     "white": "white: of one size, and without memory",
     "correlated": "correlated, so slow swings of its own size were not taken for signal",
@@ -71,7 +75,8 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
         sites, time = self._sites, self.y.index.unique()
         deviations = self.deviations.reshape(self.sampling.total, -1)
         if at is None:
-            estimate, deviations = self.estimate[sites.distinct], deviations[:, sites.distinct]
+            own = slice(None) if self.sites is None else sites.distinct
+            estimate, deviations = self.estimate[own], deviations[:, own]
         else:
             time, positions = positions_of(at, self.y.index, self.sites is None)
             floats = len(deviations) * (8 * len(sites.places) + 3 * len(time))
@@ -105,16 +110,23 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
         draws, sites = self.noise_draws, self._sites
         dims: list[str] = ["time"]
         coords: dict[str, Any] = {"time": time_coordinate(self.y.index.unique())}
-        if self.estimator.family == "poisson":
-            draws = np.sqrt((self.estimate + self.deviations)[..., sites.distinct])
-        elif self.noise_kind == "changing":
-            draws = sd_between(draws, np.unique(sites.share))
-        elif self._noise_by_level:
+        if self.estimator.family == "poisson" or self.noise_kind == "changing":
+            places, shape = sites.distinct, self.sampling.shape
+            return summarize_in_stretches(
+                lambda rows: self._sd_at(places[rows]).reshape(self.sampling.total, -1),
+                shape, dims, coords, prob, keep_draws, self.y.units,
+            )  # fmt: skip
+        if self._noise_by_level:
             dims, coords = ["level"], level_coordinates(draws.shape[2])
         else:
             memory = self.noise_shapes.get("autocorrelation", 0)
             draws, dims, coords = draws[..., 0] / np.sqrt(1 - memory**2), [], {}
         return summarize(draws, dims, coords, prob, keep_draws, self.y.units)
+
+    def _sd_at(self, places: Array) -> Array:
+        if self.estimator.family == "poisson":
+            return np.sqrt(self.estimate[places] + self.deviations[..., places])
+        return sd_between(self.noise_draws, places / (len(self.estimate) - 1))
 
     @property
     def _noise_by_level(self) -> bool:
@@ -241,15 +253,23 @@ def job_of(members: Members, y: Series) -> Job:
 
 
 def sample_shrinkage(
-    members: Members, y: Series, sampling: Sampling, edit: Edit | None
+    members: Members,
+    y: Series,
+    sampling: Sampling,
+    edit: Edit | None,
+    longest: int = LONGEST_ORDINARY,
 ) -> BayesianShrinkageFit:
     """Sample every member, or the edited one, and pool their draws."""
     rows, total, remedy = members.rows, sampling.total, "Lower draws, or use method='ebayes'"
-    check_memory(5 * total * len(y), f"{total:,} draws of {len(y):,} rows", remedy)
-    settings = members.settings() if edit is None else [edit.member]
-    average, digests = (
-        replace(members, cores=sampling.cores).average(settings, total).sample(sampling, edit)
-    )
+    what = f"{total:,} draws of {len(y):,} rows"
+    if len(y) > longest and edit is None and sampling.engine == "direct":
+        check_memory((total + _FLOATS_AT_WORK) * len(y), what, remedy)
+        average, digests = sample_long(members, sampling)
+    else:
+        check_memory(5 * total * len(y), what, remedy)
+        settings = members.settings() if edit is None else [edit.member]
+        plan = replace(members, cores=sampling.cores).average(settings, total)
+        average, digests = plan.sample(sampling, edit)
     drawn = mixture.assign_members(average.weights, sampling)
     estimate, deviations = pool(average, digests, drawn, rows.family == "poisson")
     noise = {

@@ -11,9 +11,11 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import Series, as_series, as_uneven_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
+from bayeswave.inference.long_series import default_draws
 from bayeswave.shrinkage.averaging import Members
 from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of
 from bayeswave.shrinkage.fit import ShrinkageFit
+from bayeswave.shrinkage.long_series import LONGEST_ORDINARY
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
@@ -82,7 +84,7 @@ class Shrinkage(ShrinkageSettings):
         *,
         model: Any = None,
         seed: Seed = None,
-        draws: int = 500,
+        draws: int | None = None,
         tune: int = 100,
         chains: int = 2,
         cores: int | None = None,
@@ -103,8 +105,9 @@ class Shrinkage(ShrinkageSettings):
         seed, draws, tune, chains, cores, engine, progress
             See the conventions in the manual.
         """
-        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         series, sites, layout = self._read(y)
+        draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
+        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
             return fit_bayes(self._members(series, sites, layout), series, sampling, model)

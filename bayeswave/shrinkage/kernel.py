@@ -1,6 +1,7 @@
 """The fast sampler of the shrinkage's model, in one basis."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
-from bayeswave.inference.kernel import Kernel
+from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
 from bayeswave.inference.mixture import thinned
 from bayeswave.samplers.volatility import sd_at_knots
 from bayeswave.shrinkage.features import Coefficients, some_rows
-from bayeswave.shrinkage.sweep import Gaps, Sparse, sweep
+from bayeswave.shrinkage.sweep import Draws, Gaps, Sparse, run
 from bayeswave.wavelets.filters import WaveletLike
 
 # A coefficient with more of its energy in gaps is moved together with them.
@@ -41,6 +42,7 @@ class ShrinkageKernel(Kernel):
         self.basis, self.tree, self.knots = data.basis, data.tree, data.knots
         self.seen, self.missing, self.known = data.seen, data.missing, data.known
         self.gaps = self._gaps()
+        self.sweeps_at_once = sweeps_within(len(y) + len(self.gaps.impulses.values) // 10)
         self.dims: dict[str, tuple[str, ...]] = {
             "mean": (),
             "noise_variance": (),
@@ -76,32 +78,22 @@ class ShrinkageKernel(Kernel):
         }
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        priors, gain = self.priors, self.basis.gain
-        state["included"] = np.asarray(state["included"], dtype="i1")
-        filled = state.get("gap_values", np.zeros(0)) - priors["mean"]
-        arrays = (
-            *(state[name] for name in ("included", "slab", "sparsity", "slab_variance")),
-            state.get("noise_steps", np.zeros(0)),
-            filled,
-        )
+        self.run(state, rng, 1, 1)
+
+    def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
+        centre, gain = self.priors["mean"], self.basis.gain
+        out = starting_from(state, Draws._fields, draws)
+        out["gap_values"][0] -= centre
         fixed = (
             *self.data.noise_prior,
-            float(priors["noise_drift"]),
-            float((gain * priors["mean_sd"]) ** 2),
+            float(self.priors["noise_drift"]),
+            float((gain * self.priors["mean_sd"]) ** 2),
         )
-        variance = float(state["noise_variance"])
-        mean, state["noise_variance"] = sweep(
-            self.known,
-            self.gaps,
-            self.tree,
-            self.knots,
-            fixed,
-            arrays,
-            variance,
-            rng,  # type: ignore[arg-type]
-        )
-        state["mean"] = priors["mean"] + mean / gain
-        state["gap_values"] = filled + priors["mean"]
+        run(self.known, self.gaps, self.tree, self.knots, fixed, Draws(**out), thin, rng)
+        out["mean"] = centre + out["mean"] / gain
+        out["gap_values"] += centre
+        state.update({name: kept[-1] for name, kept in out.items()})
+        return out
 
     def coefficients(self, posterior: xr.Dataset) -> Array:
         """The signal's coefficients about the prior mean, over (chain, draw, coefficient)."""
@@ -130,12 +122,20 @@ class ShrinkageKernel(Kernel):
         return self.data.labels()
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        some = some_rows(self.seen)
-        theta = self.coefficients(posterior)
-        signal = theta.reshape(-1, len(self.known)) @ self.basis.columns(some).toarray()
+        used, weights = self._watched
+        details = (posterior[name].to_numpy()[..., used[1:] - 1] for name in ("included", "slab"))
+        signal = posterior["mean"].to_numpy()[..., None] - self.priors["mean"]
+        signal = signal * self.basis.gain * weights[0] + np.multiply(*details) @ weights[1:]
         noise = sd_at_knots(posterior)
         finest = noise[..., 0] if self.noise == "correlated" else noise.mean(axis=2)
-        return {"signal": signal.reshape(*theta.shape[:2], -1), "noise": finest}
+        return {"signal": signal, "noise": finest}
+
+    @cached_property
+    def _watched(self) -> tuple[Array, Array]:
+        """The coefficients that reach `some_rows`, from the mean on, and their weights there."""
+        columns = self.basis.columns(some_rows(self.seen))
+        used = np.union1d([0], columns.indices)
+        return used, columns.tocsr()[used].toarray()
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         theta = self.coefficients(posterior)
@@ -176,10 +176,13 @@ class ShrinkageKernel(Kernel):
 
     def _gaps(self) -> Gaps:
         rows = len(self.known)
-        if len(self.missing):
-            entries = len(self.missing) * self.basis.columns(self.missing[:1]).nnz
-            remedy = "Split the series at its long gaps"
-            check_memory(6 * entries, f"{len(self.missing):,} gaps", remedy)
+        if not len(self.missing):
+            none = _columns(sparse.csc_array((rows, 0)))
+            return Gaps(none, self.missing, none, none)
+        entries = len(self.missing) * self.basis.columns(self.missing[:1]).nnz
+        check_memory(
+            6 * entries, f"{len(self.missing):,} gaps", "Split the series at its long gaps"
+        )
         impulses = self.basis.columns(self.missing)
         hidden = np.flatnonzero(impulses.power(2).sum(axis=1)[1:] > _HIDDEN_SHARE)
         carried = impulses.tocsr()[hidden + 1].T.tocsc()

@@ -17,17 +17,23 @@ _TRIES = 3
 
 
 @jit
-def upward(tree: Tree, scores: Array, sparsity: Array, slab_variance: Array) -> tuple[float, Array]:
+def upward(
+    tree: Tree, scores: Array, sparsity: Array, slab_variance: Array, factor: float = 1.0
+) -> tuple[float, Array]:
     """The log likelihood of coefficients with unit noise, and the evidence below each of them.
 
     The evidence is over (coefficient, 4): the likelihood of its subtree if it is out, and the
     running total over the slab's three normals if it is in. The first and the last add up to 1.
+    The squared scores and the slab's variances are first multiplied by `factor`.
     """
-    kept = 1 / (1 + np.outer(slab_variance, np.array(SLAB_RATIOS)))
-    heights = np.sqrt(kept) * np.array(SLAB_WEIGHTS)
+    kept, heights = np.empty((len(slab_variance), 3)), np.empty((len(slab_variance), 3))
+    for j in range(len(slab_variance)):
+        for c in range(3):
+            kept[j, c] = 1 / (1 + factor * slab_variance[j] * SLAB_RATIOS[c])
+            heights[j, c] = math.sqrt(kept[j, c]) * SLAB_WEIGHTS[c]
     evidence, total, product = np.ones((len(scores), 4)), 0.0, 1.0
     for k in range(len(scores) - 1, -1, -1):
-        j, half = tree.level[k], 0.5 * scores[k] ** 2
+        j, half = tree.level[k], 0.5 * factor * scores[k] ** 2
         widest, below = kept[j, 2], evidence[k, 3]
         out = evidence[k, 0] * math.exp(half * (widest - 1))
         first = below * heights[j, 0] * math.exp(half * (widest - kept[j, 0]))

@@ -1,7 +1,7 @@
 """The fast samplers of the members that observe rows: one of wavelets, and the spline."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import stats
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, over_draws
-from bayeswave.inference.kernel import Kernel
+from bayeswave.inference.kernel import Kernel, sweeps_within
 from bayeswave.inference.mixture import thinned
 from bayeswave.inference.rows import RowErrors
 from bayeswave.samplers.row_noise import RowNoise
@@ -25,6 +25,8 @@ from bayeswave.wavelets.interval import interval_basis
 
 # On fewer rows a second sweep of the spline costs less than the rest of a step.
 _SHORT = 400
+# A sweep of the spline costs about so many of a shrinkage among coefficients.
+_COST = 5
 
 
 class RowKernel(Kernel):
@@ -157,6 +159,7 @@ class SplineKernel(RowKernel):
         self.noise = rows.noise(rows.priors["spline_noise_rows"])
         self.sampler = TrendSampler(self.trend, rows.cells, self.noise)
         self.sweeps = 2 if len(rows.seen) < _SHORT else 1
+        self.sweeps_at_once = sweeps_within(_COST * max(len(rows.seen), _SHORT))
         self.dims = self.trend.dims | self.noise.dims
         self.coords = rows.coords(self.noise) | self.trend.coords
 
@@ -171,11 +174,16 @@ class SplineKernel(RowKernel):
         )
 
     def step(self, state: State, rng: np.random.Generator) -> None:
+        next(self.walk(state, rng, 1))
+
+    def walk(self, state: State, rng: np.random.Generator, thin: int) -> Iterator[State]:
         values, trend = self.rows.values, self.trend.values(state)
-        for _ in range(self.sweeps):
-            precision = self.noise.update(state, values - trend[self.rows.cells], rng)
-            trend = self.sampler.update(state, values, precision, rng)
-        self.sampler.finish(state)
+        while True:
+            for _ in range(thin * self.sweeps):
+                precision = self.noise.update(state, values - trend[self.rows.cells], rng)
+                trend = self.sampler.update(state, values, precision, rng)
+            self.sampler.finish(state)
+            yield state
 
     def signal(self, posterior: xr.Dataset) -> Array:
         return self.trend.values(posterior)

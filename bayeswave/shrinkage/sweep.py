@@ -12,8 +12,9 @@ import numpy as np
 from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import tree_prior
+from bayeswave.samplers.small_matrices import carry_on
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_SHAPE, Tree
-from bayeswave.samplers.volatility import Knots, relative_sd, update_noise
+from bayeswave.samplers.volatility import Knots, scaled_sd, update_noise
 from bayeswave.shrinkage import messages
 
 
@@ -37,6 +38,19 @@ class Gaps(NamedTuple):
     hidden: Array
     carried: Sparse
     seen: Sparse
+
+
+class Draws(NamedTuple):
+    """The variables over (draw, ...). `mean` is the first coefficient."""
+
+    mean: Array
+    noise_variance: Array
+    included: Array
+    slab: Array
+    sparsity: Array
+    slab_variance: Array
+    noise_steps: Array
+    gap_values: Array
 
 
 @inlined
@@ -72,18 +86,18 @@ def _rescale(
     All is in units of the present noise, and the indicators are summed out. Returns the factor on
     the noise variance, and the tree's evidence there.
     """
-    current, evidence = messages.upward(tree, scores[1:], sparsity, slab_variance)
+    current, evidence = messages.upward(tree, scores[1:], sparsity, slab_variance, 1.0)
     change = 4 / math.sqrt(len(scores) / 2 + shape) * rng.standard_normal()
     shrink = math.exp(-change)
-    proposed, moved = messages.upward(
-        tree, scores[1:] * shrink**0.5, sparsity, slab_variance * shrink
-    )
+    proposed, moved = messages.upward(tree, scores[1:], sparsity, slab_variance, shrink)
     gain = proposed - current - (len(scores) / 2 + shape - SLAB_SHAPE * len(tree.rate)) * change
     gain -= (rate + (scores[0] - mean) ** 2 / 2) * (shrink - 1)
-    gain -= np.sum(tree.rate / slab_variance) * (1 / shrink - 1)
+    for j in range(len(slab_variance)):
+        gain -= tree.rate[j] / slab_variance[j] * (1 / shrink - 1)
     if gain < -rng.standard_exponential():
         return 1.0, evidence
-    slab_variance *= shrink
+    for j in range(len(slab_variance)):
+        slab_variance[j] *= shrink
     return 1 / shrink, moved
 
 
@@ -103,26 +117,28 @@ def sweep(
     `priors` holds the noise variance's shape and rate, the noise's drift and the mean's variance.
     """
     included, slab, sparsity, slab_variance, steps, gap_values = state
-    d = known.copy()
+    d, work = known.copy(), np.empty(len(known))
     for i in range(len(gap_values)):
         _add(gaps.impulses, i, gap_values[i], d)
-    sd = math.sqrt(variance) * relative_sd(knots, steps)
+    sd = scaled_sd(knots, steps, math.sqrt(variance))
+    for k in range(len(d)):
+        work[k] = d[k] / sd[k]
     mean = tree_prior.draw_value(priors[3], sd[0] ** -2, d[0] / sd[0] ** 2, rng.standard_normal())
 
     # Indicators and noise are drawn with the coefficients integrated out.
     factor, evidence = _rescale(
-        tree, d / sd, mean / sd[0], sparsity, slab_variance, priors[0], priors[1] / variance, rng
+        tree, work, mean / sd[0], sparsity, slab_variance, priors[0], priors[1] / variance, rng
     )
     variance *= factor
     component = messages.downward(tree, evidence, sparsity, rng)
-    squares = d**2
+    squares = work
     squares[0] = (d[0] - mean) ** 2
     for k in range(len(slab)):
-        included[k] = component[k] >= 0
+        included[k], squares[k + 1] = component[k] >= 0, d[k + 1] * d[k + 1]
         if included[k]:
             squares[k + 1] /= 1 + slab_variance[tree.level[k]] * SLAB_RATIOS[component[k]]
     variance = update_noise(squares, knots, steps, priors[:3], rng)
-    sd = math.sqrt(variance) * relative_sd(knots, steps)
+    sd = scaled_sd(knots, steps, math.sqrt(variance))
     noise = d
     noise[0] -= mean
     for k in range(len(slab)):
@@ -133,7 +149,9 @@ def sweep(
             )
             noise[k + 1] -= slab[k]
 
-    weight = 1 / sd**2 if len(gap_values) else sd
+    weight = work
+    for k in range(len(sd) if len(gap_values) else 0):
+        weight[k] = 1 / (sd[k] * sd[k])
     for i, k in enumerate(gaps.hidden):
         precision, score = _along(gaps.seen, i, noise, weight)
         old, spread = included[k] * slab[k], slab_variance[tree.level[k]] * sd[k + 1] ** 2
@@ -153,6 +171,32 @@ def sweep(
         gap_values[i] += change
         _add(gaps.impulses, i, change, noise)
 
-    tree_prior.update_levels(tree, component, (slab / sd[1:]) ** 2, sparsity, slab_variance, rng)
+    for k in range(len(slab)):
+        squares[k] = (slab[k] / sd[k + 1]) ** 2
+    tree_prior.update_levels(tree, component, squares, sparsity, slab_variance, rng)
     tree_prior.refill_slabs(tree, included, slab, slab_variance, sd[1:], rng)
     return mean, variance
+
+
+@jit
+def run(
+    known: Array,
+    gaps: Gaps,
+    tree: Tree,
+    knots: Knots,
+    priors: tuple[float, float, float, float],
+    out: Draws,
+    thin: int,
+    rng: np.random.Generator,
+) -> None:
+    """Start from the first draw of `out`, and fill each in turn after `thin` sweeps."""
+    for i in range(len(out.mean)):
+        state = (
+            carry_on(out.included, i), carry_on(out.slab, i), carry_on(out.sparsity, i),
+            carry_on(out.slab_variance, i), carry_on(out.noise_steps, i),
+            carry_on(out.gap_values, i),
+        )  # fmt: skip
+        variance = out.noise_variance[max(i - 1, 0)]
+        for _ in range(thin):
+            out.mean[i], variance = sweep(known, gaps, tree, knots, priors, state, variance, rng)
+        out.noise_variance[i] = variance

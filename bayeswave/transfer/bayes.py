@@ -36,7 +36,9 @@ from bayeswave.wavelets.interval import spread_shifts
 WAVELETS = ("sym4", "haar")
 _SHIFTS = 6
 _FINEST = 7
-_SCREEN = (200, 100)
+_SCREEN = (150, 75)
+# A wavelet that does not suit the coefficients needs most of its details, which is dear to sample.
+_TRIAL_SHIFTS = 2
 _SCORED_DRAWS = 200
 
 
@@ -190,7 +192,10 @@ def _average(estimator: TransferSettings, terms: Terms) -> tuple[mixture.Average
     if resolution == 0:  # constants are the same in every basis
         settings = settings[:1]
     kernel_of = _kernel_of(estimator, terms, resolution)
-    return mixture.Average(settings, kernel_of, _digest, _weigh, "Sampling", _SCREEN), resolution
+    average = mixture.Average(
+        settings, kernel_of, _digest, _weigh, "Sampling", _SCREEN, trial_shifts=_TRIAL_SHIFTS
+    )
+    return average, resolution
 
 
 def job_of(estimator: TransferSettings, terms: Terms) -> Job:

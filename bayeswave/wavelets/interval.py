@@ -14,8 +14,11 @@ from scipy import sparse
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.interval_steps import Block, Step
 
 _MAX_POLYNOMIALS = 4
+# Up to so many entries, dense impulses are quicker to transform than sparse ones.
+_MOST_DENSE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,37 +28,43 @@ class IntervalBasis:
     Attributes
     ----------
     steps
-        One orthogonal sparse matrix per level, finest first. Each acts on the leading entries.
+        One orthogonal step per level, finest first. Each acts on the leading entries.
     level
         Each coefficient's level: 1 is the finest, and the mean has the highest.
     centre
         The row about which its energy is centred.
     """
 
-    steps: tuple[Any, ...]
+    steps: tuple[Step, ...]
     level: Array
     centre: Array
 
     def forward(self, x: Array) -> Array:
         """The coefficients of values over (time, ...)."""
-        out = np.array(x, dtype=float)
+        out = np.array(x, dtype=float, order="C")
         for step in self.steps:
-            out[: step.shape[0]] = step @ out[: step.shape[0]]
+            out[: step.size] = step.apply(out[: step.size])
         return out
 
     def inverse(self, coefficients: Array) -> Array:
         """The values behind coefficients over (coefficient, ...)."""
         out = np.array(coefficients, dtype=float, order="C")
         for step in reversed(self.steps):
-            out[: step.shape[0]] = step.T @ out[: step.shape[0]]
+            out[: step.size] = step.undo(out[: step.size])
         return out
 
     def columns(self, rows: Array) -> Any:
         """The sparse coefficients of a unit impulse at each of `rows`."""
-        out = sparse.eye_array(len(self.level), format="csc")[:, rows].tocsr()
+        size = len(self.level)
+        if size * len(rows) <= _MOST_DENSE:
+            return sparse.csc_array(self.forward(np.arange(size)[:, None] == rows))
+        out = sparse.csr_array((np.ones(len(rows)), (rows, range(len(rows)))), (size, len(rows)))
+        finished = []
         for step in self.steps:
-            out = sparse.vstack([step @ out[: step.shape[0]], out[step.shape[0] :]], format="csr")
-        return out.tocsc()
+            finished.append(out[step.size :])
+            reached = np.flatnonzero(np.diff(out.indptr[: step.size + 1]))
+            out = step.columns(reached) @ out[reached]
+        return sparse.vstack([out, *finished[::-1]], format="csr").tocsc()
 
     @cached_property
     def parent(self) -> Array:
@@ -103,7 +112,7 @@ def _build(rows: int, wavelet: Wavelet, shift: int, polynomial: int) -> Interval
     from_start = np.arange(rows, dtype=float)[:, None] ** np.arange(degrees)
     polynomials = [from_start, from_start[::-1]]
     level, centre = np.zeros(rows, dtype=np.int64), np.arange(rows, dtype=float)
-    steps: list[Any] = []
+    steps: list[Step] = []
     size, held = rows, (0, 0)
     while True:
         start = held[0] + (shift >> len(steps) & 1)
@@ -111,8 +120,8 @@ def _build(rows: int, wavelet: Wavelet, shift: int, polynomial: int) -> Interval
             break
         step, smooth, held = _step(wavelet, start, size - held[1], polynomials)
         steps.append(step)
-        level[smooth:size], centre[:size] = len(steps), step.power(2) @ centre[:size]
-        polynomials, size = [(step @ values)[:smooth] for values in polynomials], smooth
+        level[smooth:size], centre[:size] = len(steps), step.squared().apply(centre[:size])
+        polynomials, size = [step.apply(values)[:smooth] for values in polynomials], smooth
     # What remains is too short for the filters, and is spanned by cosines in octaves.
     mass = polynomials[0][:, 0]
     places = (np.cumsum(mass**2) - mass**2 / 2) / rows
@@ -132,8 +141,8 @@ _MOST_REMEMBERED_ROWS = 4096
 _remembered = lru_cache(maxsize=48)(_build)
 
 
-def _orthonormal(shapes: Array) -> Any:
-    """The columns, made orthonormal in order, as the rows of a square sparse matrix.
+def _orthonormal(shapes: Array) -> Step:
+    """The columns, made orthonormal in order, as the rows of a step without filters.
 
     Some edge functions have no mass, so the last cosines add nothing new, and QR would fill their
     places by its rounding errors. The most local functions of the space left over stand there.
@@ -142,9 +151,9 @@ def _orthonormal(shapes: Array) -> Any:
     sizes, places = np.diag(triangle), np.arange(len(shapes))
     new = np.abs(sizes) > 1e-7 * np.linalg.norm(shapes, axis=0)
     rank = int(np.logical_and.accumulate(new).sum())
-    leading = sparse.csr_array((vectors * np.sign(sizes))[:, :rank].T)
-    rest = _embed(_localised(vectors[:, rank:], places), places, len(places))
-    return sparse.vstack([leading, rest], format="csr")
+    rest = _with_fixed_signs(_localised(vectors[:, rank:], places))
+    whole = np.vstack([(vectors * np.sign(sizes))[:, :rank].T, rest])
+    return Step(len(places), np.zeros((2, 0)), 0, 0, (0, 0), (Block(0, 0, whole),))
 
 
 def _localised(vectors: Array, places: Array) -> Array:
@@ -154,35 +163,34 @@ def _localised(vectors: Array, places: Array) -> Array:
 
 def _step(
     wavelet: Wavelet, start: int, stop: int, polynomials: list[Array]
-) -> tuple[Any, int, tuple[int, int]]:
-    """One level's matrix, its number of smooth rows, and how many of those belong to each end."""
-    size, width = len(polynomials[0]), wavelet.width
+) -> tuple[Step, int, tuple[int, int]]:
+    """One level's step, its number of smooth rows, and how many of those belong to each end."""
+    size, width, taps = len(polynomials[0]), wavelet.width, np.array([wavelet.low, wavelet.high])
     firsts = np.arange(start, stop - width + 1, 2)
-    places, ends = (firsts[:, None] + np.arange(width)).ravel(), np.arange(len(firsts) + 1) * width
-    low, high = (
-        sparse.csr_array((np.tile(taps, len(firsts)), places, ends), (len(firsts), size))
-        for taps in (wavelet.low, wavelet.high)
-    )
     smooth, detail = [], []
     zones = np.arange(start + width - 2), np.arange(firsts[-1] + 2, size)
     for zone, near, values in zip(
-        zones, (slice(width), slice(-width, None)), polynomials, strict=True
+        zones, (firsts[:width], firsts[-width:]), polynomials, strict=True
     ):
-        inner = np.vstack([low[near][:, zone].toarray(), high[near][:, zone].toarray()])
+        tap = zone - near[:, None]
+        inner = np.vstack([own[tap % width] * ((tap >= 0) & (tap < width)) for own in taps])
         sizes, vectors = np.linalg.eigh(np.eye(len(zone)) - inner.T @ inner)
         left_over = vectors[:, sizes > 0.5]
         count = min(values.shape[1], left_over.shape[1])
         turned = left_over @ np.linalg.qr(left_over.T @ values[zone], "complete")[0]
-        smooth.append(_embed(turned[:, :count], zone, size))
-        detail.append(_embed(_localised(turned[:, count:], zone), zone, size))
-    step = sparse.vstack([smooth[0], low, smooth[1], detail[0], high, detail[1]], format="csr")
-    held = smooth[0].shape[0], smooth[1].shape[0]
-    return step, len(firsts) + sum(held), held
+        smooth.append(_with_fixed_signs(turned[:, :count]))
+        detail.append(_with_fixed_signs(_localised(turned[:, count:], zone)))
+    # The rows of the step: the smooth ones and then the details, each from left to right.
+    counts = [len(smooth[0]), len(firsts), len(smooth[1]), len(detail[0]), len(firsts)]
+    rows, right = np.cumsum(counts).tolist(), int(firsts[-1]) + 2
+    blocks = (
+        Block(0, 0, smooth[0]), Block(rows[1], right, smooth[1]),
+        Block(rows[2], 0, detail[0]), Block(rows[4], right, detail[1]),
+    )  # fmt: skip
+    step = Step(size, taps, start, len(firsts), (rows[0], rows[3]), blocks)
+    return step, rows[2], (counts[0], counts[2])
 
 
-def _embed(vectors: Array, zone: Array, size: int) -> Any:
-    """Vectors on a zone as sparse rows, with signs that do not depend on the LAPACK in use."""
-    signs = np.where(np.sqrt(1 + np.arange(len(zone))) @ vectors**3 < 0, -1, 1)
-    count = vectors.shape[1]
-    parts = (vectors * signs).T.ravel(), np.tile(zone, count), np.arange(count + 1) * len(zone)
-    return sparse.csr_array(parts, (count, size))
+def _with_fixed_signs(vectors: Array) -> Array:
+    """Columns as rows, with signs that do not depend on the LAPACK in use."""
+    return (vectors * np.where(np.sqrt(1 + np.arange(len(vectors))) @ vectors**3 < 0, -1, 1)).T

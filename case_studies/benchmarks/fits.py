@@ -1,4 +1,4 @@
-"""Default fits beside those of another checkout. Parts: warm, first, demo.
+"""Default fits beside those of another checkout. Parts: warm, first, demo, interrupt.
 
 ``python fits.py --against FOLDER``, where FOLDER holds the other version's ``bayeswave``.
 """
@@ -8,8 +8,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 import warnings
 from pathlib import Path
+from signal import SIGINT
 
 from harness import report, run, timed
 
@@ -79,8 +82,33 @@ def demo() -> None:
     report("`bayeswave demo`, warm", f"{now:.1f} s, {before / now:.1f} times as fast")
 
 
+def seconds_to_stop(name: str) -> float:
+    """The longest wait after Ctrl-C, at several moments of a fit, until its last thread ends."""
+    from problems import problem
+
+    warnings.simplefilter("ignore")
+    estimator, data = problem(name, ROWS[name])
+    waits = []
+    estimator.fit(*data, seed=0, draws=10)
+    for delay in (0.05, 0.2, 0.5, 1.0, 1.5):
+        start, timer = time.perf_counter(), threading.Timer(delay, os.kill, (os.getpid(), SIGINT))
+        before = set(threading.enumerate())
+        try:
+            timer.start()
+            estimator.fit(*data, seed=0, tune=10**6)
+        except KeyboardInterrupt:
+            for thread in set(threading.enumerate()) - before:
+                thread.join()
+        waits.append(time.perf_counter() - start - delay)
+    return max(waits)
+
+
+def interrupt() -> None:
+    report("Longest wait after Ctrl-C", f"{max(map(seconds_to_stop, chosen())):.2f} s")
+
+
 if __name__ == "__main__":
     if "--measure" in sys.argv:
         measure(sys.argv[2], int(sys.argv[3]))
     else:
-        run({"warm": warm, "first": first, "demo": demo})
+        run({"warm": warm, "first": first, "demo": demo, "interrupt": interrupt})

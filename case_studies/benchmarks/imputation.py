@@ -1,4 +1,4 @@
-"""Imputation. Parts: cells, harder, real, tables, cost. Options: --replicates (100); --rows.
+"""Imputation. Parts: cells, harder, real, tables, cost, kalman. Options: --replicates (100); --rows.
 
 ``--eustock FILE`` adds a detrended copy of EuStockMarkets, with a `missing_rounding` mask column.
 """
@@ -167,5 +167,20 @@ def cost() -> None:
         )
 
 
+def kalman() -> None:
+    """Twelve real channels: four measurements at each of New York's three airports."""
+    x = real_tables.wide()
+    holed = x.mask(real_tables.hide(x.shape, "scattered", 0))
+    with warnings.catch_warnings(action="ignore"):
+        ours, fit = timed(lambda: bw.Imputer().fit(holed, seed=0), 2)
+    theirs, smoothed = timed(lambda: real_tables.smoother(holed), 2)
+    truth, sd = x.where(holed.isna()) / x.std(), x.std().to_numpy()
+    errors = [metrics.rmse(truth, np.asarray(v) / sd) for v in (fit.imputed().estimate, smoothed)]
+    report(
+        "12 channels of 1,500, over the Kalman smoother: time; RMSE",
+        f"{ours / theirs:.1f} ({ours:.1f} s); {errors[0] / errors[1]:.2f}",
+    )
+
+
 if __name__ == "__main__":
-    run({"cells": cells, "harder": harder, "real": real, "tables": tables, "cost": cost})
+    run({"cells": cells, "harder": harder, "real": real, "tables": tables, "cost": cost, "kalman": kalman})

@@ -93,8 +93,9 @@ def real() -> None:
     clean = sum(not fault for _, fault in found.values())
     report("Default fits on real series without a warning", f"{clean} of {len(cases)}", "all")
     report("Their median time", f"{median(seconds for seconds, _ in found.values()):.1f} s")
+    slowest = sorted(found, key=lambda name: -found[name][0])[:8]
     for name, (seconds, fault) in found.items():
-        if fault or seconds > 60:
+        if fault or name in slowest:
             report(name, f"{seconds:.0f} s. {fault}")
 
 

@@ -1,4 +1,4 @@
-"""Time and memory as the work grows. Parts: growth, refusals, many."""
+"""Time and memory as the work grows. Parts: growth, long, refusals, many."""
 
 import os
 import resource
@@ -37,6 +37,32 @@ def growth() -> None:
             f"{long:.3g} s ({large:.2f} GB)",
         )
     del os.environ["NUMBA_CACHE_DIR"]
+
+
+def measure_long(name: str, rows: int) -> tuple[float, float, float, int]:
+    """The seconds of a fit and its answer, the peak memory, the band's coverage, and warnings."""
+    estimator, (y,) = problem(name, rows)
+    truth = y - np.random.default_rng(0).normal(size=rows)
+    with warnings.catch_warnings(action="ignore"):
+        estimator.fit(y[:: rows // 500] if name == "Shrinkage" else y[:500], seed=0, draws=10)
+
+    def answer() -> Any:
+        fit = estimator.fit(y, seed=0)
+        if name == "Shrinkage":
+            return fit.signal(), truth
+        return fit.components().sel(component="noise"), y - truth
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        seconds, (found, true) = timed(answer)
+    return seconds, peak_gb(), bw.metrics.coverage(true, found.lower, found.upper), len(caught)
+
+
+def long() -> None:
+    for name, rows in (("Shrinkage", 10**6), ("Decomposition", 200_000)):
+        for share in (4, 1):
+            found = in_fresh_process(measure_long, name, rows // share)
+            shown = "{:.0f} s, {:.2f} GB; 90% bands cover {:.2f}; {} warnings".format(*found)
+            report(f"{name}, {rows // share:,} rows", shown)
 
 
 def refuse() -> dict[str, float]:
@@ -97,4 +123,4 @@ def many() -> None:
 
 
 if __name__ == "__main__":
-    run({"growth": growth, "refusals": refusals, "many": many})
+    run({"growth": growth, "long": long, "refusals": refusals, "many": many})

@@ -11,13 +11,14 @@ from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
 from bayeswave.inference import mixture as mixtures
 from bayeswave.inference.diagnostics import fault_in, longer, tabulate
+from bayeswave.inference.kernel import Kernel
 from bayeswave.inference.mixture import Average, pooled
 
 SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
 
 
 @dataclass
-class Autoregression:
+class Autoregression(Kernel):
     rho: float
     dims = {"a": ()}  # noqa: RUF012
     coords = {}  # noqa: RUF012
@@ -78,6 +79,33 @@ def test_screening_samples_only_members_with_weight_in_full():
     settings, weights = [{"rho": 0.0}, {"rho": 0.1}], np.array([0.0, 1.0])
     Average(settings, Autoregression, digest, lambda _: weights, "", (100, 10)).sample(SAMPLING)
     assert runs == [(0.0, (1, 100)), (0.1, (1, 100)), (0.1, (2, 500))]
+
+
+def test_a_light_member_keeps_its_screen_and_a_heavier_one_goes_on():
+    runs = []
+
+    def digest(kernel, posterior):
+        runs.append((kernel.rho, posterior["a"].shape))
+
+    settings, weights = [{"rho": rho} for rho in (0.0, 0.1, 0.2)], np.array([0.05, 0.25, 0.7])
+    Average(settings, Autoregression, digest, lambda _: weights, "", (100, 10)).sample(SAMPLING)
+    assert runs[3:] == [(0.2, (2, 500)), (0.1, (1, 500))]
+
+
+def test_a_wavelet_without_weight_in_the_trial_is_dropped():
+    settings = [{"wavelet": name, "shift": k} for name in ("good", "bad") for k in range(3)]
+    screened = []
+
+    def kernel_of(wavelet, shift):
+        screened.append(wavelet)
+        return Autoregression(0.0 if wavelet == "good" else 0.1)
+
+    def weigh(rhos):
+        return np.equal(rhos, 0) / rhos.count(0)
+
+    plan = Average(settings, kernel_of, lambda kernel, _: kernel.rho, weigh, "", trial_shifts=1)
+    assert plan.sample(SAMPLING)[0].settings == settings[:3]
+    assert screened.count("bad") == 1
 
 
 def test_costly_sweeps_can_set_a_lower_limit():

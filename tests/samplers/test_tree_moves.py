@@ -47,7 +47,7 @@ def test_indicators_follow_their_enumerated_posterior(rng):
     layout = columns, np.ones(6, bool), 2
     states, logs = np.array(list(product([0, 1], repeat=6)), "i1"), []
     for state in states:
-        counts, inside = tree.beta + tree_prior.count_states(tree, state), np.zeros(8, bool)
+        counts, inside = tree_prior.count_states(tree, state), np.zeros(8, bool)
         inside[columns] = state
         logs.append(betaln(*counts.T).sum() + log_evidence(gram, moment, variances, inside))
     table, size, included = tableau.empty_model(gram, moment, 1.0), 0, np.zeros(6, "i1")
