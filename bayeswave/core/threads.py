@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -73,4 +74,8 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], cores: int) -> li
 
 def _in_dask_worker() -> bool:
     worker = sys.modules.get("distributed.worker")
-    return worker is not None and hasattr(worker.thread_state, "execution_state")
+    if worker is not None and hasattr(worker.thread_state, "execution_state"):
+        return True
+    # Dask's local schedulers leave no mark on their threads, but run every task from one module.
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return "dask.local" in sys.modules and "dask.local" in callers

@@ -3,6 +3,7 @@
 import threading
 from dataclasses import replace
 
+import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -88,11 +89,10 @@ def test_work_in_a_thread_starts_no_further_threads():
 
 
 @pytest.mark.usefixtures("four_cores")
-def test_fits_under_a_threaded_scheduler_use_one_core_each(rng):
-    from concurrent.futures import ThreadPoolExecutor
-
+def test_fits_under_fit_many_or_dask_use_one_core_each(rng):
     series, estimator = dict(enumerate(rng.normal(size=(2, 32)))), bw.Shrinkage(method="universal")
     assert estimator.fit(series[0]).sampling.cores == 4
-    with ThreadPoolExecutor(2) as pool:
-        found = bw.fit_many(estimator, series, lambda fit: fit.sampling.cores, executor=pool)
+    found = bw.fit_many(estimator, series, lambda fit: fit.sampling.cores, workers=1)
     assert found.results == {0: 1, 1: 1}
+    fits = dask.compute(*map(dask.delayed(estimator.fit), series.values()), scheduler="threads")
+    assert [fit.sampling.cores for fit in fits] == [1, 1]
