@@ -16,6 +16,7 @@ plugins:
             show_source: false
             heading_level: 3
             filters: ["!^_"]
+            extensions: [docs/shared_arguments.py]
 nav:
   - Quickstart: index.md
   - Jobs:

@@ -20,6 +20,16 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     The file holds arrays and JSON only, so opening it runs no code from it.
 
+    Parameters
+    ----------
+    path
+        The file to open.
+
+    Returns
+    -------
+    Fit or Stream
+        What was saved.
+
     Raises
     ------
     InputError

@@ -24,6 +24,17 @@ __all__ = [
 def share_correct(actual: Any, predicted: Any) -> float:
     """The share of rows with the right label.
 
+    Parameters
+    ----------
+    actual, predicted
+        The true labels, and the estimated ones in the same order.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> bw.metrics.share_correct(["a", "b", "b", None], ["a", "b", "a", "a"])
     0.6666666666666666
     """
@@ -33,6 +44,17 @@ def share_correct(actual: Any, predicted: Any) -> float:
 def v_measure(actual: Any, predicted: Any) -> float:
     """The harmonic mean of homogeneity and completeness (Rosenberg and Hirschberg, 2007).
 
+    Parameters
+    ----------
+    actual, predicted
+        The true labels, and the estimated ones in the same order.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> bw.metrics.v_measure([1, 1, 2, 2], ["b", "b", "a", "a"])
     1.0
     """
@@ -44,6 +66,19 @@ def v_measure(actual: Any, predicted: Any) -> float:
 def changes(labels: Any, longer_than: int = 4) -> int:
     """How many changes of class last for more than `longer_than` rows.
 
+    Parameters
+    ----------
+    labels
+        A label for each row.
+    longer_than
+        Runs of up to this many rows are passed over.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
     >>> bw.metrics.changes([1] * 9 + [2] * 4 + [1] * 9 + [3] * 5)
     1
     """
@@ -57,6 +92,21 @@ def changes(labels: Any, longer_than: int = 4) -> int:
 def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
     """The mean gap between confidence and accuracy, over equal bins of confidence.
 
+    Parameters
+    ----------
+    correct
+        Whether each label was right.
+    confidence
+        The probability that was given to it.
+    bins
+        How many bins.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> bw.metrics.calibration_error([True, True, True, False], [0.75] * 4)
     0.0
     """
@@ -69,18 +119,53 @@ def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
 
 
 def mae(actual: Any, predicted: Any) -> float:
-    """The mean absolute error."""
+    """The mean absolute error.
+
+    Parameters
+    ----------
+    actual, predicted
+        The true values, and the estimates in the same order.
+
+    Returns
+    -------
+    float
+    """
     return float(np.mean(np.abs(np.subtract(*_known(actual, predicted)))))
 
 
 def rmse(actual: Any, predicted: Any) -> float:
-    """The root mean squared error."""
+    """The root mean squared error.
+
+    Parameters
+    ----------
+    actual, predicted
+        The true values, and the estimates in the same order.
+
+    Returns
+    -------
+    float
+    """
     return float(np.sqrt(np.mean(np.subtract(*_known(actual, predicted)) ** 2)))
 
 
 def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
     """The mean absolute error, over that of the seasonal naive forecast within `training`.
 
+    Parameters
+    ----------
+    actual, predicted
+        The true values, and the estimates in the same order.
+    training
+        The series from which the forecast was made.
+    period
+        The season's length in rows.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> bw.metrics.mase([5, 6], [4, 4], training=[1, 2, 3, 4])
     1.5
     """
@@ -95,20 +180,53 @@ def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
 
 
 def rmape(actual: Any, predicted: Any) -> float:
-    """The mean absolute error in percent of the actual value, as in Anjoy et al. (2017)."""
+    """The mean absolute error in percent of the actual value, as in Anjoy et al. (2017).
+
+    Parameters
+    ----------
+    actual, predicted
+        The true values, and the estimates in the same order.
+
+    Returns
+    -------
+    float
+    """
     truth, guess = _nonzero(actual, predicted)
     return float(100 * np.mean(np.abs((truth - guess) / truth)))
 
 
 def rmspe(actual: Any, predicted: Any) -> float:
-    """The mean of error squared over the actual value, as Anjoy et al. (2017) computed it."""
+    """The mean of error squared over the actual value, as Anjoy et al. (2017) computed it.
+
+    Parameters
+    ----------
+    actual, predicted
+        The true values, and the estimates in the same order.
+
+    Returns
+    -------
+    float
+    """
     truth, guess = _nonzero(actual, predicted)
     return float(np.mean((truth - guess) ** 2 / np.abs(truth)))
 
 
 def crps(actual: Any, draws: Any) -> float:
-    """The mean continuous ranked probability score of `draws`, whose last axes match `actual`.
+    """The mean continuous ranked probability score.
 
+    Parameters
+    ----------
+    actual
+        The true values.
+    draws
+        Draws of them, along one or more leading axes.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> bw.metrics.crps([0.0], [[-1.0], [1.0]])
     0.5
     """
@@ -122,13 +240,39 @@ def crps(actual: Any, draws: Any) -> float:
 
 
 def coverage(actual: Any, lower: Any, upper: Any) -> float:
-    """The share of values within their interval."""
+    """The share of values within their interval.
+
+    Parameters
+    ----------
+    actual
+        The true values.
+    lower, upper
+        The ends of each value's interval.
+
+    Returns
+    -------
+    float
+    """
     truth, low, high = _known(actual, lower, upper)
     return float(np.mean((low <= truth) & (truth <= high)))
 
 
 def interval_score(actual: Any, lower: Any, upper: Any, prob: float = 0.9) -> float:
-    """The mean width, plus 2 / (1 - prob) times any miss (Gneiting and Raftery, 2007)."""
+    """The mean width, plus 2 / (1 - prob) times any miss (Gneiting and Raftery, 2007).
+
+    Parameters
+    ----------
+    actual
+        The true values.
+    lower, upper
+        The ends of each value's interval.
+    prob
+        The probability that the intervals claim.
+
+    Returns
+    -------
+    float
+    """
     check_prob(prob)
     truth, low, high = _known(actual, lower, upper)
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)

@@ -40,7 +40,13 @@ class ManyFits:
     warnings: dict[Hashable, list[str]]
 
     def to_dataset(self) -> xr.Dataset:
-        """The results along a new dimension `series`. Where their times differ, NaN fills in."""
+        """The results along a new dimension `series`. Where their times differ, NaN fills in.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `series` and the results' own dimensions.
+        """
         parts = [
             r.to_dataset(name=r.name or "estimate") if isinstance(r, xr.DataArray) else r
             for r in self.results.values()
@@ -109,6 +115,8 @@ def fit_many(
 
     Parameters
     ----------
+    estimator
+        Any estimator of this package.
     series
         By name: a series, or a dict of ``fit``'s arguments. A wide table gives its columns, and
         a long one its groups. It may be from pandas, polars or Arrow, with its dates in a column.
@@ -121,8 +129,15 @@ def fit_many(
         A ``dask.distributed.Client``; or else how many local processes, by default one per core.
     seed
         A result depends on this and on its series' name, not on the order or the workers.
+    progress
+        Whether to show a bar. By default it appears in terminals and notebooks.
     **options
-        Passed to ``fit``. The engine is ``"direct"`` by default.
+        Passed to ``fit``.
+
+    Returns
+    -------
+    ManyFits
+        With `results`, `errors` and `warnings` by name.
 
     Examples
     --------

@@ -66,6 +66,18 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
 
         The score measures how far the likeliest class's errors are from white noise, over about
         100 rows, relative to what all but a fortieth of held-out training rows stayed below.
+
+        Parameters
+        ----------
+        x
+            A series over (time, channel), with the channels of the training signals.
+        causal
+            Whether each row is judged from itself and its past alone.
+
+        Returns
+        -------
+        xarray.Dataset
+            `score` and `unknown`, over `time`.
         """
         series, model = self._read(x), self.predictive
         check_memory(

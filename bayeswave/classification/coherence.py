@@ -32,7 +32,13 @@ class CoherenceClassifierFit(ClassifierFit):
     model: Discriminant
 
     def discriminative_set(self) -> pd.DataFrame:
-        """The levels and pairs of channels in use, best first, with each class's mean coherence."""
+        """The levels and pairs of channels in use, best first, with each class's mean coherence.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each (level, channel, channel2), and a column for each class.
+        """
         names = self.training.signals[0].names
         index = pd.MultiIndex.from_tuples(
             [(j + 1, names[p], names[q]) for j, p, q in self.model.indices],

@@ -39,6 +39,12 @@ class DynamicClassifier(ClassifierSettings):
         (``coherence``) The share of levels and pairs to use; the running mean's half-width, by
         default the square root of the window; and whether to correct the periodogram.
 
+    References
+    ----------
+    Wilson, R. E., Eckley, I. A., Nunes, M. A. and Park, T. (2019). Dynamic detection of anomalous
+    regions within distributed acoustic sensing data streams using locally stationary wavelet time
+    series. Data Mining and Knowledge Discovery 33, 748-772. It is chapter 3 of Wilson's thesis.
+
     Examples
     --------
     >>> signals, labels = bw.simulate.class_training("gaussian", seed=0)
@@ -70,10 +76,12 @@ class DynamicClassifier(ClassifierSettings):
             A label may be text or a number; None or NaN marks an unlabelled row. In a list, one
             label can stand for a whole signal.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        ClassifierFit
+            With `predict`, `segments` and `stream`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
@@ -84,7 +92,10 @@ class DynamicClassifier(ClassifierSettings):
     def build(self, signals: Any, labels: Any) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`.
+        Parameters
+        ----------
+        signals, labels
+            As for `fit`.
 
         Returns
         -------

@@ -38,12 +38,33 @@ class ClassifierFit(Fit):
 
     @abstractmethod
     def stream(self, delay: int = 0) -> Stream:
-        """A fresh stream, in which each row waits for `delay` later ones."""
+        """A fresh stream, which classifies rows as they arrive.
+
+        Parameters
+        ----------
+        delay
+            How many later rows each row waits for. More give a surer answer.
+
+        Returns
+        -------
+        Stream
+            Give it rows with `update`.
+        """
 
     def predict(self, x: SeriesLike, causal: bool = False) -> xr.Dataset:
-        """The likeliest label at each time as `estimate`, and `probability` over (time, label).
+        """The likeliest label at each time, and the probability of each label.
 
-        With `causal`, each row is classified from itself and its past alone.
+        Parameters
+        ----------
+        x
+            A series over (time, channel), with the channels of the training signals.
+        causal
+            Whether each row is judged from itself and its past alone.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate` over `time`, and `probability` over (time, label).
         """
         check_flag("causal", causal)
         series = self._read(x)
@@ -56,7 +77,20 @@ class ClassifierFit(Fit):
         return xr.Dataset(variables, {"time": time_coordinate(series.index), "label": self.labels})
 
     def segments(self, x: SeriesLike, causal: bool = False) -> pd.DataFrame:
-        """Each run of one label: `start`, `end` (inclusive), `label` and mean `confidence`."""
+        """The runs of one label.
+
+        Parameters
+        ----------
+        x
+            A series over (time, channel), with the channels of the training signals.
+        causal
+            Whether each row is judged from itself and its past alone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run: `start`, `end` (inclusive), `label` and mean `confidence`.
+        """
         answer = self.predict(x, causal)
         labels, index = answer["estimate"].to_numpy(), answer.indexes["time"]
         starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
@@ -70,7 +104,13 @@ class ClassifierFit(Fit):
         return pd.DataFrame(columns | {"confidence": confidence})
 
     def summary(self) -> Summary:
-        """The classes, how well they are told apart, and by what."""
+        """The classes, how well they are told apart, and by what.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         training, codes = self.training, np.concatenate(self.training.codes)
         found = np.concatenate(
             [self._probabilities(s, False).argmax(axis=1) for s in training.signals]

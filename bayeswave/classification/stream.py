@@ -46,16 +46,38 @@ class Stream(ABC):
 
         Named channels are matched by name. Rows are taken to follow each other, whatever their
         index. If they are refused, the stream stays as it was.
+
+        Parameters
+        ----------
+        rows
+            One row over channels, or many over (row, channel).
+
+        Returns
+        -------
+        numpy.ndarray
+            Probabilities over (row, label).
         """
         values = (self._read(rows) - self.centre) / self.scale
         return self._count(self._advance(np.ascontiguousarray(values.clip(-_LARGEST, _LARGEST))))
 
     def flush(self) -> Array:
-        """Return the rows still held back by the delay. The stream can go on afterwards."""
+        """Return the rows still held back by the delay. The stream can go on afterwards.
+
+        Returns
+        -------
+        numpy.ndarray
+            Probabilities over (row, label).
+        """
         return self._count(self._rest())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the state to one file. ``bw.load`` gives a stream that goes on from here."""
+        """Write the state to one file. ``bw.load`` gives a stream that goes on from here.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         storage.write(path, self, {"labels": self.labels, "delay": self.delay})
 
     @abstractmethod

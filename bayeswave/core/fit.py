@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from bayeswave.core import storage
+from bayeswave.core.docstrings import with_shared_arguments
 from bayeswave.core.errors import InputError, SettingWarning, warn
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.summary import Summary
@@ -25,6 +26,9 @@ class Estimator:
 
     #: The methods that use each setting. A setting that is not listed is used by all.
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        with_shared_arguments(cls)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -113,22 +117,41 @@ class Fit(ABC):
     estimator: Estimator
     sampling: Sampling
 
+    def __init_subclass__(cls) -> None:
+        with_shared_arguments(cls)
+
     def __post_init__(self) -> None:
         # Its own copy, which `set_params` on the user's estimator does not reach.
         object.__setattr__(self, "estimator", copy.copy(self.estimator))
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The main findings, as text that also shows as tables in a notebook."""
+        """The main findings, as text that also shows as tables in a notebook.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
 
     @abstractmethod
     def plot(self) -> "Figure":
-        """The main picture."""
+        """The main picture.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which ``bw.load`` opens.
 
         A file already at `path` is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path
+            The file to write.
         """
         settings = {"estimator": type(self.estimator).__name__, **self.estimator.settings}
         storage.write(path, self, settings)

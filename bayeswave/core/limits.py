@@ -19,6 +19,16 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
 
     The default is 2 GB, or the environment variable ``BAYESWAVE_MEMORY_GB``.
 
+    Parameters
+    ----------
+    gigabytes
+        The new limit.
+
+    Returns
+    -------
+    contextlib.AbstractContextManager
+        On leaving it, the earlier limit holds again.
+
     Examples
     --------
     >>> with bw.memory_limit(8):

@@ -54,6 +54,11 @@ class Decomposition(DecompositionSettings):
         (``bayes``) As for `Shrinkage`. With a period there are no shifts, and the default noise may
         both change and have memory.
 
+    References
+    ----------
+    Arino, M. A., Morettin, P. A. and Vidakovic, B. (2004). Wavelet scalograms and their
+    applications in economic time series. Brazilian Journal of Probability and Statistics 18, 37-51.
+
     Examples
     --------
     >>> y, truth = bw.simulate.trend_and_season(seed=0)
@@ -82,10 +87,12 @@ class Decomposition(DecompositionSettings):
         y
             The series.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        DecompositionFit
+            With `components`, `cycles` and `scalogram`.
         """
         series = self._read(y)
         draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
@@ -98,8 +105,13 @@ class Decomposition(DecompositionSettings):
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. The model is of y after any logarithm. Without a
-        period it is one member of the shrinkage of what the polynomial leaves.
+        The model is of y after any logarithm. Without a period it is one member of the shrinkage of
+        what the polynomial leaves.
+
+        Parameters
+        ----------
+        y
+            As for `fit`.
 
         Returns
         -------

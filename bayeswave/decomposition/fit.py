@@ -64,9 +64,17 @@ class DecompositionFit(Fit):
         return ()
 
     def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """`trend`, `seasonal` and `noise`, over (component, time), which add up to the series.
+        """The `trend`, `seasonal` and `noise`, which add up to the series.
 
-        At a gap the noise is NaN.
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (component, time). At a gap the noise is
+            NaN.
         """
         trend, both = self._trend_and_signal()
         gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
@@ -87,7 +95,6 @@ class DecompositionFit(Fit):
         Parameters
         ----------
         prob, keep_draws
-            See the conventions in the manual.
 
         Returns
         -------
@@ -111,7 +118,6 @@ class DecompositionFit(Fit):
         Parameters
         ----------
         prob, keep_draws
-            See the conventions in the manual.
 
         Returns
         -------
@@ -134,6 +140,16 @@ class DecompositionFit(Fit):
         """One part for each stretch between the scalogram's troughs, over (cycle, time).
 
         They run from the coarsest, which holds the polynomial, and add up to trend plus season.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (cycle, time). `finest_level` labels each
+            cycle.
         """
         cuts: list[Any] = [None, *reversed(self.reading.troughs), 0]
         totals = self._accumulated(list(zip(cuts[1:], cuts[:-1], strict=True)))
@@ -146,14 +162,30 @@ class DecompositionFit(Fit):
         return self._wrap(parts, ["cycle", "time"], coords, prob, keep_draws, self.y.units)
 
     def scalogram(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The energy of each level once noise and polynomial are out, after any logarithm."""
+        """The energy of each level once noise and polynomial are out, after any logarithm.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over `level`.
+        """
         energy = energies(self._pyramids(), len(self.y), padding_of(self.estimator))
         return self._wrap(
             energy, ["level"], level_coordinates(energy.shape[1]), prob, keep_draws, None
         )
 
     def summary(self) -> Summary:
-        """What was chosen, the seasons in the series' own time units, and each component's size."""
+        """What was chosen, the seasons in the series' own time units, and each component's size.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         parts = self.components()["estimate"].to_numpy()
         facts = self.y.facts() | {
             "scale": "logarithm" if self.estimator.log else "as given",
@@ -167,19 +199,46 @@ class DecompositionFit(Fit):
         return self._summary_of(facts, self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The three components, stacked. `ax` takes three axes."""
+        """The three components, in three panels.
+
+        Parameters
+        ----------
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.decomposition import plots
 
         return plots.components(self.components(prob=prob), self.y, ax)
 
     def plot_scalogram(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Energy by period, with the peaks and the split marked."""
+        """Energy by period, with the peaks and the split marked.
+
+        Parameters
+        ----------
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.decomposition import plots
 
         return plots.scalogram(self.scalogram(prob=prob), self.reading, self.y.index, ax)
 
     def plot_energy(self, *, ax: Any = None) -> "Figure":
-        """Where in time each level's energy lies."""
+        """Where in time each level's energy lies.
+
+        Parameters
+        ----------
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.decomposition import plots
 
         energy = energy_map(self._pyramids(), get_wavelet(self.estimator.wavelet), len(self.y))

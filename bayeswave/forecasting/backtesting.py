@@ -11,6 +11,7 @@ import xarray as xr
 from bayeswave import metrics
 from bayeswave.core.align import onto, read_together
 from bayeswave.core.checks import check_count
+from bayeswave.core.docstrings import with_shared_arguments
 from bayeswave.core.errors import InputError
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@with_shared_arguments
 @dataclass(frozen=True, repr=False, eq=False)
 class Backtest:
     """The result of `backtest`.
@@ -43,7 +45,13 @@ class Backtest:
     scores: pd.DataFrame
 
     def summary(self) -> Summary:
-        """The mean scores, and the scores by horizon."""
+        """The mean scores, and the scores by horizon.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         mean = self.scores.mean()
         facts = {
             "origins": self.forecasts.sizes["origin"],
@@ -58,7 +66,16 @@ class Backtest:
         return Summary("Backtest", facts, findings, {"Scores": self.scores})
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """The mean absolute error by horizon."""
+        """The mean absolute error by horizon.
+
+        Parameters
+        ----------
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.forecasting import plots
 
         return plots.errors(self.scores, self.forecasts.attrs["label"], ax)
@@ -87,12 +104,27 @@ def backtest(
 
     Parameters
     ----------
+    forecaster, y
+        A `Forecaster`, and one series.
+    horizon
+        How many rows ahead to forecast from each origin.
     origins, step
         How many origins, `step` rows apart, ending `horizon` rows before the end; or their labels.
     x
         Covariates, whose future values are taken as known.
+    prob
+        The probability of the intervals that are scored.
+    seed
+        Fixes every fit.
+    progress
+        Whether to show a bar. By default it appears in terminals and notebooks.
     **options
-        Passed to ``fit``. The engine is ``"direct"`` by default.
+        Passed to ``fit``.
+
+    Returns
+    -------
+    Backtest
+        With `scores` by horizon, and `forecasts` over (origin, horizon).
 
     Examples
     --------

@@ -58,6 +58,12 @@ class Forecaster(ForecastSettings):
     memory
         (``lsw``) How many past rows predict the next.
 
+    References
+    ----------
+    Anjoy, P., Paul, R. K., Sinha, K., Paul, A. K. and Ray, M. (2017). A hybrid wavelet based neural
+    networks model for predicting monthly WPI of pulses in India. Indian Journal of Agricultural
+    Sciences 87, 834-839.
+
     Examples
     --------
     >>> y = bw.simulate.trend_and_season(120, seed=0)[0]
@@ -88,10 +94,12 @@ class Forecaster(ForecastSettings):
             The series, and any covariates on the same clock. ``bayes`` needs 4 values, and the
             other methods 12.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        ForecastFit
+            With `forecast`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
@@ -105,8 +113,12 @@ class Forecaster(ForecastSettings):
     def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. Of an average, it is the member that short chains
-        favour.
+        Of an average, it is the member that short chains favour.
+
+        Parameters
+        ----------
+        y, x
+            As for `fit`.
 
         Returns
         -------

@@ -72,6 +72,20 @@ class ForecastFit(Fit):
         Beside the usual parts, the result has the paths' `median`, which suits absolute errors.
         With `keep_draws`, each draw is a whole path, so totals and the chance of passing a limit
         can be read from them. A series that was never negative stays so.
+
+        Parameters
+        ----------
+        horizon
+            How many rows ahead. By default as many as `x` has.
+        x
+            The future values of the inputs, if the fit has any.
+        prob, keep_draws, seed
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `median`, `sd`, `lower` and `upper`, over `time`, and over `channel` too if
+            there are several.
         """
         check_prob(prob)
         check_count("horizon", horizon, optional=x is not None)
@@ -92,7 +106,13 @@ class ForecastFit(Fit):
         return answer.isel(channel=0, drop=True) if len(y.channels) == 1 else answer
 
     def checks(self) -> pd.DataFrame:
-        """The paper's tests on the first channel: ADF for a unit root, and BDS for nonlinearity."""
+        """The paper's tests on the first channel: ADF for a unit root, and BDS for nonlinearity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test that the series allows, with its `statistic` and `p-value`.
+        """
         from statsmodels.tsa.stattools import adfuller, bds
 
         values, rows = self.y.interpolated()[-_BDS_ROWS:, 0], {}
@@ -110,7 +130,13 @@ class ForecastFit(Fit):
         return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p-value"]).dropna()
 
     def summary(self) -> Summary:
-        """What the method chose, and the ADF and BDS tests."""
+        """What the method chose, and the ADF and BDS tests.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         checks, findings = self.checks(), self._findings()
         chance = checks["p-value"]
         if "ADF, levels" in chance:
@@ -132,7 +158,18 @@ class ForecastFit(Fit):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """A fan chart. By default it looks a tenth of the series ahead, with covariates held."""
+        """A fan chart. By default it looks a tenth of the series ahead, with covariates held.
+
+        Parameters
+        ----------
+        horizon, x
+            As for `forecast`.
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.forecasting import plots
 
         if x is None:

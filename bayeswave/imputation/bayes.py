@@ -62,7 +62,13 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
     widening: float = 1.0
 
     def change_probability(self) -> xr.DataArray:
-        """The probability that the dependence changes at each row where the model lets it."""
+        """The probability that the dependence changes at each row where the model lets it.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `time`.
+        """
         chance = self.posterior["change"].mean(("chain", "draw"))
         times = time_coordinate(self.x.index[chance["boundary"].to_numpy()])
         return xr.DataArray(chance.to_numpy(), {"time": times}, name="change")

@@ -44,6 +44,12 @@ class Imputer(ImputerSettings):
         (``mvlsw``) Whether to average with a backward pass; how often to estimate the spectrum and
         fill; and the half-width of the spectrum's running mean.
 
+    References
+    ----------
+    Wilson, R. E., Eckley, I. A., Nunes, M. A. and Park, T. (2021). A wavelet-based approach for
+    imputation in nonstationary multivariate time series. Statistics and Computing 31, article 18.
+    It is chapter 4 of Wilson's thesis.
+
     Examples
     --------
     >>> x = np.sin(np.arange(200) / 5)
@@ -72,10 +78,12 @@ class Imputer(ImputerSettings):
         x
             One series or several. Channels that move together fill each other's gaps.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        ImputerFit
+            With `imputed` and `self_check`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
@@ -86,7 +94,10 @@ class Imputer(ImputerSettings):
     def build(self, x: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`.
+        Parameters
+        ----------
+        x
+            As for `fit`.
 
         Returns
         -------

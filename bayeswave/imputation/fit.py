@@ -52,6 +52,15 @@ class ImputerFit(Fit):
 
         Observed values come back exactly. With `keep_draws`, each draw is a whole completed series
         for multiple imputation. The band of a direction may run below 0 or above 360.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower`, `upper` and the mask `filled`, over (time, channel).
         """
         x, (rows, channels) = self.x, self._gap_cells
         wanted = np.flatnonzero(self._filled[rows, channels])
@@ -89,6 +98,12 @@ class ImputerFit(Fit):
 
     def self_check(self, *, prob: float = 0.9, seed: Seed = None) -> pd.DataFrame:
         """Hide observed values in the pattern of the real gaps, refit, and score the filling.
+
+        Parameters
+        ----------
+        prob
+        seed
+            Gives another choice of hidden values. By default it follows from the fit's seed.
 
         Returns
         -------
@@ -167,7 +182,13 @@ class ImputerFit(Fit):
         return float(np.average(table.get("crps", table["rmse"]) / sd, weights=table["hidden"]))
 
     def summary(self) -> Summary:
-        """What was filled in each channel."""
+        """What was filled in each channel.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         x, filled = self.x, int(self._filled.sum())
         columns = {
             "missing": np.isnan(x.values).sum(0),
@@ -187,7 +208,18 @@ class ImputerFit(Fit):
     def plot(
         self, channels: Sequence[Any] | None = None, *, prob: float = 0.9, ax: Any = None
     ) -> "Figure":
-        """Each of `channels`, by default the first six, with the filled values and their band."""
+        """A panel for each channel, with the filled values and their band.
+
+        Parameters
+        ----------
+        channels
+            The channels to draw. By default the first six.
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.imputation import plots
 
         return plots.filled(self.imputed(prob=prob), self.x, channels, ax)

@@ -35,6 +35,15 @@ class LocalSpectrum(SpectrumSettings):
         (``bayes``) Numbers for `scale`, `log_sd`, `coherence_sd`, `roughness` and
         `level_correlation`; or a PyMC distribution for any variable of the model.
 
+    References
+    ----------
+    Nason, G. P., von Sachs, R. and Kroisandt, G. (2000). Wavelet processes and adaptive estimation
+    of the evolutionary wavelet spectrum. Journal of the Royal Statistical Society B 62, 271-292.
+
+    Park, T., Eckley, I. A. and Ombao, H. C. (2014). Estimating time-evolving partial coherence
+    between signals via multivariate locally stationary wavelet processes. IEEE Transactions on
+    Signal Processing 62, 5240-5250.
+
     Examples
     --------
     >>> x = np.random.default_rng(0).normal(size=(500, 2))
@@ -62,10 +71,12 @@ class LocalSpectrum(SpectrumSettings):
         x
             One series or several. It may have gaps with ``bayes``.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        SpectrumFit
+            With `spectrum`, `coherence` and `covariance`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
@@ -76,7 +87,10 @@ class LocalSpectrum(SpectrumSettings):
     def build(self, x: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`.
+        Parameters
+        ----------
+        x
+            As for `fit`.
 
         Returns
         -------

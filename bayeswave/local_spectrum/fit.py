@@ -64,7 +64,17 @@ class SpectrumFit(Fit):
         """The estimated spectrum, at some evenly spread times."""
 
     def spectrum(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The spectral matrix over (level, time, channel, channel2)."""
+        """The spectral matrix: each level's part of the local covariance.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (level, time, channel, channel2).
+        """
         units = np.outer(self.scales, self.scales)
         return self._by_level(lambda spectrum: spectrum * units, prob, keep_draws)
 
@@ -77,7 +87,6 @@ class SpectrumFit(Fit):
         Parameters
         ----------
         prob, keep_draws
-            The probability of the intervals, and the draws to keep.
 
         Returns
         -------
@@ -87,15 +96,34 @@ class SpectrumFit(Fit):
         return self._by_level(theory.coherence, prob, keep_draws)
 
     def partial_coherence(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The coherence of each pair that the other channels do not explain."""
+        """The coherence of each pair that the other channels do not explain.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (level, time, channel, channel2).
+        """
         return self._by_level(theory.partial_coherence, prob, keep_draws)
 
     def covariance(
         self, lags: int | Sequence[int] = 0, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
-        """Local auto- and cross-covariance over (lag, time, channel, channel2).
+        """The local auto- and cross-covariance.
 
-        `lags` lists the lags; a single number means all from 0 to it.
+        Parameters
+        ----------
+        lags
+            A list of lags. A single number means all from 0 to it.
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (lag, time, channel, channel2).
         """
         for lag in np.ravel(lags).tolist() or [None]:
             check_count("lags", lag, 0 if np.ndim(lags) == 0 else -len(self.x))
@@ -109,7 +137,13 @@ class SpectrumFit(Fit):
         return self._answer(covariance, "lag", {"lag": wanted}, prob, keep_draws)
 
     def autocorrelation_wavelets(self) -> xr.Dataset:
-        """The wavelets `psi` over (level, lag), and the matrix `inner_product` between levels."""
+        """The autocorrelation wavelets, and their inner products between levels.
+
+        Returns
+        -------
+        xarray.Dataset
+            `psi` over (level, lag), and `inner_product` over (level, level2).
+        """
         wavelet = get_wavelet(self.wavelet)
         lags = np.arange(-wavelet.reach(self.levels), wavelet.reach(self.levels) + 1)
         variables = {
@@ -147,7 +181,13 @@ class SpectrumFit(Fit):
         return self._changes(len(self.x.channels))
 
     def summary(self) -> Summary:
-        """Each channel's share of variance by level, the strongest coherence, lags and changes."""
+        """Each channel's share of variance by level, the strongest coherence, lags and changes.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         typical, names, index = self._typical(), self.x.names, self.x.index
         power = np.diagonal(typical.mean(axis=1), axis1=1, axis2=2)
         spans = [describe_period(index, float(period_of(j))) for j in range(1, self.levels + 1)]
@@ -167,7 +207,18 @@ class SpectrumFit(Fit):
         return self._summary_of(facts, findings, {"Share of variance": table})
 
     def plot(self, channels: Sequence[Any] | None = None, *, ax: Any = None) -> "Figure":
-        """A map of the spectrum over time and level for each of `channels`: the first four."""
+        """A map of each channel's spectrum over time and level.
+
+        Parameters
+        ----------
+        channels
+            The channels to draw. By default the first four.
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.local_spectrum import plots
 
         return plots.spectrum(self.spectrum(), self.x, channels, ax)
@@ -179,7 +230,20 @@ class SpectrumFit(Fit):
         partial: bool = False,
         ax: Any = None,
     ) -> "Figure":
-        """A map of the coherence for each of `pairs` of channels: by default the first three."""
+        """A map of each pair's coherence over time and level.
+
+        Parameters
+        ----------
+        pairs
+            The pairs of channels to draw. By default the first three.
+        partial
+            Whether to draw the partial coherence.
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.local_spectrum import plots
 
         if partial:

@@ -30,7 +30,18 @@ class PeriodogramSpectrumFit(SpectrumFit):
     smoothing: int
 
     def periodogram(self, stage: str = "corrected") -> xr.Dataset:
-        """The ``"raw"``, ``"smoothed"`` or ``"corrected"`` periodogram, before any repair."""
+        """The wavelet periodogram, before any repair.
+
+        Parameters
+        ----------
+        stage
+            ``"raw"``, ``"smoothed"`` or ``"corrected"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, over (level, time, channel, channel2).
+        """
         check_choice("stage", stage, _STAGES)
         values = self._stage(stage) * self.scales * self.scales[:, None]
         return self._by_level(lambda _: values, 0.9, False)

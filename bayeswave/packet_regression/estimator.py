@@ -64,6 +64,11 @@ class PacketRegression(PacketSettings):
         first (``"identity"``, ``"abs"``, ``"square"``, ``"sqrt"``, or ``"log"`` of the square);
         and the level at which a packet stays.
 
+    References
+    ----------
+    Nason, G. P. and Sapatinas, T. (2002). Wavelet packet transfer function modelling of
+    nonstationary time series. Statistics and Computing 12, 45-56. Preprint of 2000.
+
     Examples
     --------
     >>> wind = bw.datasets.nyc_wind()
@@ -103,10 +108,12 @@ class PacketRegression(PacketSettings):
             Degrees from 0 to 360, for each of the first reference series. Without it, columns of
             `x` named as wind components, such as u100 and v100, give the speed and direction.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        PacketFit
+            With `predict`, `packets` and `long_term_mean`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         records = self._read(x, y, direction)
@@ -118,7 +125,10 @@ class PacketRegression(PacketSettings):
     def build(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None = None) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`.
+        Parameters
+        ----------
+        x, y, direction
+            As for `fit`.
 
         Returns
         -------

@@ -67,6 +67,17 @@ class PacketFit(WindFit):
         `long_term_series`. Where an input has a gap, the interval widens. With `keep_draws`, each
         draw is a whole path with the residuals' serial correlation. For ``family="bernoulli"`` all
         of this describes the probability of a 1.
+
+        Parameters
+        ----------
+        x, direction
+            The reference, as it was given to `fit`, over any stretch of time.
+        prob, keep_draws, seed
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over `time`.
         """
         inputs = self.records.new_inputs(x, direction)
         return self._answer(inputs, self.response.predictive, prob, keep_draws, seed, noise=True)
@@ -80,7 +91,19 @@ class PacketFit(WindFit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """The expected target at every row of `x`, with an interval that leaves out the noise."""
+        """The expected target at every row of `x`, with an interval that leaves out the noise.
+
+        Parameters
+        ----------
+        x, direction
+            The reference, as it was given to `fit`, over any stretch of time.
+        prob, keep_draws, seed
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over `time`.
+        """
         inputs = self.records.new_inputs(x, direction)
 
         def describe(*arguments: Any) -> Any:
@@ -90,6 +113,10 @@ class PacketFit(WindFit):
 
     def packets(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The candidate packets, most probable first.
+
+        Parameters
+        ----------
+        prob, keep_draws
 
         Returns
         -------
@@ -106,17 +133,43 @@ class PacketFit(WindFit):
         return reporting.packet_result(table, self._coefficients, columns, prob, keep_draws)
 
     def summary(self) -> Summary:
-        """The data, the long-term mean over all of the `x` given to `fit`, and the packets."""
+        """The data, the long-term mean over all of the `x` given to `fit`, and the packets.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         return self._summary
 
     def plot_inclusion(self, *, ax: Any = None) -> "Figure":
-        """The probability that each packet is in the model, over time scale and frequency."""
+        """The probability that each packet is in the model, over time scale and frequency.
+
+        Parameters
+        ----------
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.packet_regression import plots
 
         return plots.inclusion(self.packets(keep_draws=True), self.records.y.index, ax)
 
     def plot_waveforms(self, count: int = 5, *, ax: Any = None) -> "Figure":
-        """The weights that the `count` most probable packets give to the reference series."""
+        """The weights that the `count` most probable packets give to the reference series.
+
+        Parameters
+        ----------
+        count
+            How many packets to draw.
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.packet_regression import plots
 
         check_count("count", count)
@@ -134,7 +187,20 @@ class PacketFit(WindFit):
         *,
         ax: Any = None,
     ) -> "Figure":
-        """The predicted distribution of the target, beside `y` or the training values."""
+        """The predicted distribution of the target, beside `y` or the training values.
+
+        Parameters
+        ----------
+        x, direction
+            The reference. By default the one given to `fit`.
+        y
+            Measured values to draw beside the prediction.
+        ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.packet_regression import plots
 
         inputs = self.records.inputs if x is None else self.records.new_inputs(x, direction)

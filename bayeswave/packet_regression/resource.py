@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_number
+from bayeswave.core.docstrings import with_shared_arguments
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.sampling import Sampling
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _MOST_BINS = 50
 
 
+@with_shared_arguments
 @dataclass(frozen=True, eq=False, repr=False)
 class WindResource:
     """A site's wind climate, from ``fit.wind_resource``. Every month has its due weight.
@@ -56,7 +58,6 @@ class WindResource:
         years
             The mean of so many future years. By default that of the reference period.
         prob, keep_draws
-            The probability of the interval, and the draws to keep.
 
         Returns
         -------
@@ -75,7 +76,6 @@ class WindResource:
         by_sector
             One for each sector, in place of one for all directions.
         prob, keep_draws
-            The probability of the intervals, and the draws to keep.
 
         Returns
         -------
@@ -105,7 +105,6 @@ class WindResource:
         width
             Of a bin, in the target's units.
         prob, keep_draws
-            The probability of the intervals, and the draws to keep.
 
         Returns
         -------
@@ -143,7 +142,6 @@ class WindResource:
         years
             The mean of so many future years. By default that of the reference period.
         prob, keep_draws
-            The probability of the interval, and the draws to keep.
 
         Returns
         -------

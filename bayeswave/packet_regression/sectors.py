@@ -43,6 +43,12 @@ class SectorRegression(Estimator):
     keep_suspect
         Keep readings that look like codes for missing, or like a frozen or iced sensor.
 
+    References
+    ----------
+    Rogers, A. L., Rogers, J. W. and Manwell, J. F. (2005). Comparison of the performance of four
+    measure-correlate-predict algorithms. Journal of Wind Engineering and Industrial Aerodynamics
+    93, 243-264.
+
     Examples
     --------
     >>> wind = bw.datasets.nyc_wind()
@@ -87,9 +93,12 @@ class SectorRegression(Estimator):
             The site's speed.
         direction
             The reference's, in degrees. Daily and monthly means need none, nor does one sector.
-        seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual. No chain is run: `draws` times `chains` is the
-            number of draws of each answer.
+        seed
+            Fixes the draws of every answer.
+        draws, chains
+            No chain is run: their product is the number of draws of each answer.
+        tune, cores, engine, progress
+            Have no effect. They are taken so that every estimator can be called alike.
 
         Returns
         -------
@@ -121,7 +130,13 @@ class SectorFit(WindFit):
     table: Array
 
     def lines(self) -> pd.DataFrame:
-        """The line of each sector, of the calms and of all rows; NaN where rows were too few."""
+        """The line of each sector, of the calms and of all rows; NaN where rows were too few.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `sector`.
+        """
         width = 360 / self.estimator.sectors
         edges = self.estimator.first_edge + width * np.arange(self.estimator.sectors)
         names = [f"{edge % 360:g}-{edge % 360 + width:g}" for edge in edges] + ["calm", "pooled"]
@@ -166,7 +181,13 @@ class SectorFit(WindFit):
         )
 
     def summary(self) -> Summary:
-        """The data, the long-term mean over all of the `x` given to `fit`, and the lines."""
+        """The data, the long-term mean over all of the `x` given to `fit`, and the lines.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         facts = data_facts(self.records) | self._long_term_facts()
         return Summary(self._title, facts, self._data_cautions(), {"Lines": self.lines().dropna()})
 

@@ -99,7 +99,6 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
         Parameters
         ----------
         prob, keep_draws
-            See the conventions in the manual.
 
         Returns
         -------

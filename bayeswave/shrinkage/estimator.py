@@ -70,6 +70,17 @@ class Shrinkage(ShrinkageSettings):
         (``bayesthresh``) A level of m coefficients has slab variance c1 / m^alpha, and inclusion
         probability c2 / m^beta. By default c1 and c2 are fitted.
 
+    References
+    ----------
+    Donoho, D. L. and Johnstone, I. M. (1994). Ideal spatial adaptation by wavelet shrinkage.
+    Biometrika 81, 425-455.
+
+    Abramovich, F., Sapatinas, T. and Silverman, B. W. (1998). Wavelet thresholding via a Bayesian
+    approach. Journal of the Royal Statistical Society B 60, 725-749.
+
+    Johnstone, I. M. and Silverman, B. W. (2005). Empirical Bayes selection of wavelet thresholds.
+    Annals of Statistics 33, 1700-1752.
+
     Examples
     --------
     >>> y = np.repeat([0.0, 5.0], 50) + np.random.default_rng(0).normal(size=100)
@@ -100,10 +111,12 @@ class Shrinkage(ShrinkageSettings):
             coefficients, which are shrunk in their own basis: those of `dwt`,
             and for a closed-form method those of `modwt` and `nwpt` too.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        ShrinkageFit
+            With `signal` and `noise`.
         """
         series, sites, layout = self._read(y)
         draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
@@ -118,8 +131,12 @@ class Shrinkage(ShrinkageSettings):
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. Of an average, it is the member of wavelets that
-        short chains favour.
+        Of an average, it is the member of wavelets that short chains favour.
+
+        Parameters
+        ----------
+        y
+            As for `fit`.
 
         Returns
         -------
@@ -174,8 +191,21 @@ class Shrinkage(ShrinkageSettings):
 def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) -> Coefficients:
     """Apply a closed-form rule to the output of `dwt`, `modwt` or `nwpt`.
 
-    Every level of details is shrunk, channel by channel. `method` and `settings` are those of
-    `Shrinkage`.
+    Every level of details is shrunk, channel by channel.
+
+    Parameters
+    ----------
+    coefficients
+        The output of a transform.
+    method
+        Any method of `Shrinkage` but ``"bayes"``.
+    **settings
+        Its other settings.
+
+    Returns
+    -------
+    xarray.DataArray or xarray.Dataset
+        The shrunk coefficients, with the same dimensions and labels.
 
     Examples
     --------

@@ -39,7 +39,6 @@ class ShrinkageFit(Fit):
             Times within the series, of the kind of its index. By default each distinct time of the
             series, gaps included.
         prob, keep_draws
-            See the conventions in the manual.
 
         Returns
         -------
@@ -61,10 +60,27 @@ class ShrinkageFit(Fit):
 
     @abstractmethod
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd."""
+        """The noise's sd.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, and for ``bayes`` `sd`, `lower` and `upper`: one value, or over `level` for
+            correlated noise, or over `time` for changing noise.
+        """
 
     def summary(self) -> Summary:
-        """The noise, and what the method chose."""
+        """The noise, and what the method chose.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         removed = self.y.column - self.estimate[self._sites.cell]
         removed, seen = removed[~np.isnan(removed)], self.y.column[~np.isnan(removed)]
         share = min(1.0, removed.var() / seen.var()) if seen.var() > 0 else 0.0
@@ -72,7 +88,16 @@ class ShrinkageFit(Fit):
         return self._summary_of(self.y.facts(), findings + self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The signal with its band, over the data."""
+        """The signal with its band, over the data.
+
+        Parameters
+        ----------
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.shrinkage import plots
 
         return plots.signal(self.signal(prob=prob), self.y, ax)

@@ -35,12 +35,29 @@ class PointShrinkageFit(ShrinkageFit):
     chosen: dict[str, list[float]]
 
     def levels(self) -> pd.DataFrame:
-        """What the rule chose at each level: the noise sd, and the threshold or the prior."""
+        """What the rule chose at each level: the noise sd, and the threshold or the prior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `level`.
+        """
         table = pd.DataFrame(self.chosen)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="level"))
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd: one value, or over `level` if correlated."""
+        """The noise's sd.
+
+        Parameters
+        ----------
+        prob, keep_draws
+            Have no effect: the rule gives one number.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`: one value, or over `level` for correlated noise.
+        """
         sd = self.chosen["noise sd"]
         if self.estimator.noise != "correlated":
             return result([], {}, sd[0], prob=prob, units=self.y.units)

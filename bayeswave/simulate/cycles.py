@@ -10,6 +10,18 @@ from bayeswave.core.sampling import Seed, resolve_seed
 def two_cycles(length: int = 4096) -> tuple[pd.Series, pd.DataFrame]:
     """Four sine waves plus a saw of 32 teeth, without noise (Arino, Morettin and Vidakovic).
 
+    Parameters
+    ----------
+    length
+        How many rows.
+
+    Returns
+    -------
+    y : pandas.Series
+        The series.
+    truth : pandas.DataFrame
+        The sine as `trend`, and the saw as `seasonal`.
+
     Examples
     --------
     >>> y, truth = bw.simulate.two_cycles()
@@ -26,6 +38,20 @@ def two_cycles(length: int = 4096) -> tuple[pd.Series, pd.DataFrame]:
 
 def trend_and_season(length: int = 480, *, seed: Seed = None) -> tuple[pd.Series, pd.DataFrame]:
     """Monthly values: a wandering trend, a season that changes in size and shape, and unit noise.
+
+    Parameters
+    ----------
+    length
+        How many months.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    y : pandas.Series
+        The series.
+    truth : pandas.DataFrame
+        Its `trend` and `seasonal`.
 
     Examples
     --------

@@ -84,9 +84,21 @@ _BURN_IN = 50
 
 
 def from_spectrum(spectrum: Any, wavelet: WaveletLike = "haar", *, seed: Seed = None) -> Array:
-    """A periodic locally stationary wavelet series, over (time, channel).
+    """A periodic locally stationary wavelet series.
 
-    `spectrum` is over (level, time, channel, channel2), or (level, time) for a single series.
+    Parameters
+    ----------
+    spectrum
+        Over (level, time, channel, channel2), or (level, time) for a single series.
+    wavelet
+        The wavelet of the process.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    numpy.ndarray
+        Over (time, channel).
 
     Examples
     --------
@@ -126,7 +138,19 @@ def class_training(
 ) -> tuple[list[pd.DataFrame], list[pd.Series]]:
     """Ten signals of 256 rows and their labels: two of each class, and four that hold all three.
 
-    `process` is ``"gaussian"``, ``"vma"`` or ``"var"``.
+    Parameters
+    ----------
+    process
+        ``"gaussian"``, ``"vma"`` or ``"var"``.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    signals : list of pandas.DataFrame
+        Each over (time, channel).
+    labels : list of pandas.Series
+        The class of each row, from 1 to 3.
     """
     check_choice("process", process, _CLASSES)
     rng = np.random.default_rng(resolve_seed(seed))
@@ -140,7 +164,24 @@ def class_training(
 def class_scenario(
     process: str = "gaussian", scenario: int = 1, *, seed: Seed = None
 ) -> tuple[pd.DataFrame, pd.Series]:
-    """A test signal and its labels. Scenario 1 has short stays, 3 long ones, and 2 both."""
+    """A test signal of Wilson's chapter 3, and its labels.
+
+    Parameters
+    ----------
+    process
+        ``"gaussian"``, ``"vma"`` or ``"var"``.
+    scenario
+        1 has short stays in a class, 3 long ones, and 2 both.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    x : pandas.DataFrame
+        Over (time, channel).
+    labels : pandas.Series
+        The class of each row, from 1 to 3.
+    """
     check_choice("process", process, _CLASSES)
     check_count("scenario", scenario)
     check_number("scenario", scenario, at_most=3)
@@ -154,9 +195,20 @@ def imputation_process(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Three channels of 512 rows, and the sd by which the thesis scales their errors.
 
-    `process` is ``"varma"`` (rapid changes), ``"var"`` or ``"mvlsw"`` (slow), or ``"vma"`` (none).
     The thesis gives the ``mvlsw`` spectrum a zero diagonal; here its negative eigenvalues are
     raised to zero.
+
+    Parameters
+    ----------
+    process
+        ``"varma"`` (rapid changes), ``"var"`` or ``"mvlsw"`` (slow), or ``"vma"`` (none).
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    x, sd : pandas.DataFrame
+        Each over (time, channel).
     """
     check_choice("process", process, _CHANGES)
     rng = np.random.default_rng(resolve_seed(seed))
@@ -184,10 +236,27 @@ def gaps(
     channel: int | None = None,
     seed: Seed = None,
 ) -> Array:
-    """A mask over (time, channel), True where values are to be hidden: in all channels, or in one.
+    """A mask of values to hide, in one of the patterns of Wilson's chapter 4.
 
-    ``"random"`` hides a `share` of the rows. ``"chunks"`` hides 20 rows in a row, and ``"bursts"``
-    half the rows of five 20-row stretches that lie 70 apart; both repeat every 512 rows.
+    Parameters
+    ----------
+    shape
+        The numbers of rows and channels.
+    pattern
+        ``"random"`` hides a `share` of the rows. ``"chunks"`` hides 20 rows in a row, and
+        ``"bursts"`` half the rows of five 20-row stretches that lie 70 apart; both repeat every 512
+        rows.
+    share
+        The share of rows to hide at random.
+    channel
+        The position of the one channel to hide values in. By default all.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    numpy.ndarray
+        Over (time, channel), True where a value is to be hidden.
 
     Examples
     --------

@@ -10,9 +10,23 @@ from bayeswave.core.sampling import Seed, resolve_seed
 def transfer(
     example: int = 1, length: int = 2048, *, seed: Seed = None
 ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
-    """An input x, an output y with unit noise, and the true coefficients by term.
+    """One of the examples 5.1 to 5.3 of Moura et al.
 
-    Example 1 is smooth (the paper uses db6), 2 has jumps in a curve (db4), and 3 has steps (haar).
+    Parameters
+    ----------
+    example
+        1 is smooth (the paper uses db6), 2 has jumps in a curve (db4), and 3 has steps (haar).
+    length
+        How many rows.
+    seed
+        Fixes the random numbers.
+
+    Returns
+    -------
+    x, y : pandas.Series
+        The input, and the output with unit noise.
+    truth : pandas.DataFrame
+        The coefficients, over (time, term).
 
     Examples
     --------

@@ -67,7 +67,17 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         }
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd over time."""
+        """The noise's sd over time.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over `time`.
+        """
         y, times = self.terms.y, np.linspace(0, 1, len(self.terms.y))
         return summarize_in_stretches(
             lambda rows: sd_between(self.noise_draws, times[rows]), self._shape, ["time"],

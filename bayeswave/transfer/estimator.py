@@ -55,6 +55,11 @@ class TimeVaryingTransfer(TransferSettings):
     rule, bootstrap
         (The paper's methods) ``"hard"`` or ``"soft"``, and the number of replicates.
 
+    References
+    ----------
+    Moura, M. S. de A., Morettin, P. A., Toloi, C. M. C. and Chiann, C. (2012). Transfer function
+    models with time-varying coefficients. Journal of Probability and Statistics, article 451076.
+
     Examples
     --------
     >>> x, y, truth = bw.simulate.transfer(3, 512, seed=0)
@@ -84,10 +89,12 @@ class TimeVaryingTransfer(TransferSettings):
         x, y
             The inputs, and the output.
         model
-            A ``pm.Model`` from `build`, on the same data, with your edits. It is sampled in place
-            of the estimator's own.
         seed, draws, tune, chains, cores, engine, progress
-            See the conventions in the manual.
+
+        Returns
+        -------
+        TransferFit
+            With `coefficients`, `changes`, `gain` and `forecast`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         terms = self._terms(x, y)
@@ -100,8 +107,12 @@ class TimeVaryingTransfer(TransferSettings):
     def build(self, x: SeriesLike | None, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        It takes the data arguments of `fit`. Of an average, it is the member that short chains
-        favour.
+        Of an average, it is the member that short chains favour.
+
+        Parameters
+        ----------
+        x, y
+            As for `fit`.
 
         Returns
         -------
@@ -134,8 +145,19 @@ class TimeVaryingTransfer(TransferSettings):
     ) -> pd.DataFrame:
         """Score each (ar, lags), with varying and with constant coefficients, on the same rows.
 
-        The default orders are the paper's M1 to M4. The table is sorted best first: by
-        leave-one-out `predictive score` for ``bayes``, and by `residual mean square` otherwise.
+        Parameters
+        ----------
+        x, y
+            As for `fit`.
+        orders
+            Pairs of (ar, lags). The default ones are the paper's M1 to M4.
+        seed, draws, tune, chains, cores, engine, progress
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each model, best first: by leave-one-out `predictive score` for ``bayes``, and
+            by `residual mean square` otherwise.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         self._warn_of_unused()

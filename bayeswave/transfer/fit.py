@@ -63,11 +63,23 @@ class TransferFit(Fit):
 
     @abstractmethod
     def varies(self) -> xr.DataArray:
-        """The probability that each coefficient varies at all."""
+        """The probability that each coefficient varies at all.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `term`.
+        """
 
     @abstractmethod
     def scores(self) -> dict[str, float]:
-        """The figures by which orders are compared."""
+        """The figures by which orders are compared.
+
+        Returns
+        -------
+        dict
+            The `residual mean square`, and for ``bayes`` the leave-one-out `predictive score`.
+        """
 
     def coefficients(
         self, *, centred: bool = False, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -80,7 +92,6 @@ class TransferFit(Fit):
             Give the intercept with every regressor at its mean, not at zero. That is the level of
             y, which the data tell far better, and what `plot` and `summary` show.
         prob, keep_draws
-            See the conventions in the manual.
 
         Returns
         -------
@@ -130,6 +141,17 @@ class TransferFit(Fit):
         """The response to a unit pulse in each input, over (input, lag, time).
 
         It is local: the coefficients are frozen at each time.
+
+        Parameters
+        ----------
+        steps
+            The longest lag.
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (input, lag, time).
         """
         check_count("steps", steps, 0)
         coords = {"input": self._inputs(), "lag": np.arange(steps + 1)}
@@ -142,6 +164,15 @@ class TransferFit(Fit):
 
         A ratio has no stable mean, so `estimate` is the gain of the estimated coefficients. It
         means nothing where the process is unstable.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (input, time).
         """
         answer = self._answer(
             lambda c: dynamics.long_run_gain(c, self.terms),
@@ -153,12 +184,24 @@ class TransferFit(Fit):
         return answer.assign(estimate=answer["estimate"].copy(data=plain))
 
     def instability(self) -> xr.DataArray:
-        """The probability, at each time, that the frozen process would explode."""
+        """The probability, at each time, that the frozen process would explode.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `time`.
+        """
         coords = {"time": time_coordinate(self.terms.y.index)}
         return xr.DataArray(self._instability.copy(), coords, name="instability")
 
     def residuals(self) -> xr.DataArray:
-        """The one-step errors, NaN at rows that were not fitted."""
+        """The one-step errors, NaN at rows that were not fitted.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `time`.
+        """
         terms, values = self.terms, np.full(len(self.terms.y), np.nan)
         errors = terms.y.column - np.sum(self.estimate * terms.regressors, axis=0)
         values[terms.rows] = errors[terms.rows]
@@ -177,6 +220,19 @@ class TransferFit(Fit):
 
         In each path the coefficients drift on, by the changes that they made over a random
         stretch of their past, with a random sign.
+
+        Parameters
+        ----------
+        horizon
+            How many rows ahead. By default as many as `x` has.
+        x
+            The future values of the inputs, if the fit has any.
+        prob, keep_draws, seed
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over `time`.
         """
         terms, rng = self.terms, self.sampling.rng("forecast", seed)
         index, future = future_inputs(x, terms.x, terms.y.index, horizon)
@@ -205,7 +261,13 @@ class TransferFit(Fit):
         )
 
     def summary(self) -> Summary:
-        """Each coefficient's range and changes, and where the process is unstable."""
+        """Each coefficient's range and changes, and where the process is unstable.
+
+        Returns
+        -------
+        Summary
+            Text, with its parts in `facts`, `findings` and `tables`.
+        """
         terms, varies, shown = self.terms, self.varies().to_numpy(), self._centred(self.estimate)
         columns = {"mean": shown.mean(1), "least": shown.min(1), "most": shown.max(1)}
         table = pd.DataFrame(columns | {"P(varies)": varies}, pd.Index(terms.names, name="term"))
@@ -225,7 +287,16 @@ class TransferFit(Fit):
         return self._summary_of(facts, findings, {"Coefficients": table})
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Each coefficient with its band, the intercept centred. `ax` has one axes a term."""
+        """A panel for each coefficient, with its band. The intercept is centred.
+
+        Parameters
+        ----------
+        prob, ax
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from bayeswave.transfer import plots
 
         return plots.coefficients(

@@ -14,6 +14,16 @@ from bayeswave.wavelets.packets import Node, period_of
 def scalogram(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """The energy (sum of squares) of the details at each level; of each packet, for `nwpt`.
 
+    Parameters
+    ----------
+    coefficients
+        The output of a transform.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `level`, or the packets or periods, and any channels.
+
     Examples
     --------
     >>> bw.scalogram(bw.dwt([1.0, -1.0, 1.0, -1.0])).values.round(9)
@@ -48,6 +58,16 @@ def scalogram(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 def boundary_mask(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """True at each coefficient whose filter reached past an end of the series.
+
+    Parameters
+    ----------
+    coefficients
+        The output of a transform.
+
+    Returns
+    -------
+    xarray.DataArray or xarray.Dataset
+        With the dimensions and labels of `coefficients`.
 
     Examples
     --------

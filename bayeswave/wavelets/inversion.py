@@ -22,6 +22,16 @@ def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     The coefficients may have been changed. Packets are inverted from the deepest ones present,
     so select a level, or any set that covers all frequencies, to invert from that.
 
+    Parameters
+    ----------
+    coefficients
+        The output of a transform.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `time`, and any further dimensions that the series had.
+
     Examples
     --------
     >>> c = bw.dwt([1.0, 3.0, 5.0, 5.0, 2.0], levels=1)

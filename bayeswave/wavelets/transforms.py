@@ -187,6 +187,15 @@ def nwpt(
 def waveform(level: int, band: int = 1, wavelet: WaveletLike = "haar") -> xr.DataArray:
     """The weights that one packet gives to the series. Draw them with ``.plot()``.
 
+    Parameters
+    ----------
+    level
+        The packet's depth; 1 is the finest.
+    band
+        Its place in order of frequency, from 0 to 2^level - 1. Band 1 is the wavelet.
+    wavelet
+        A name such as ``"haar"`` or ``"sym8"``.
+
     Returns
     -------
     xarray.DataArray

@@ -1,4 +1,4 @@
-"""Imputation. Parts: cells, harder, real, tables, cost, kalman. Options: --replicates (100); --rows.
+"""Imputation. Parts: cells, harder, real, tables, cost, kalman. Options: --replicates, --rows.
 
 ``--eustock FILE`` adds a detrended copy of EuStockMarkets, with a `missing_rounding` mask column.
 """
@@ -183,4 +183,13 @@ def kalman() -> None:
 
 
 if __name__ == "__main__":
-    run({"cells": cells, "harder": harder, "real": real, "tables": tables, "cost": cost, "kalman": kalman})
+    run(
+        {
+            "cells": cells,
+            "harder": harder,
+            "real": real,
+            "tables": tables,
+            "cost": cost,
+            "kalman": kalman,
+        }
+    )
