@@ -8,6 +8,7 @@ import xarray as xr
 import bayeswave as bw
 from bayeswave.core.sampling import Sampling
 from bayeswave.inference.engines import sample
+from bayeswave.inference.kernel import Kernel
 from bayeswave.inference.mixture import Average
 from tests.contract import BAYESIAN, CASES
 
@@ -48,7 +49,7 @@ def test_metrics_streams_and_files_take_it_too(rng, tmp_path):
     assert bw.read_series(tmp_path / "y.nc")["y"].to_numpy().tobytes() == plain.tobytes()
 
 
-class Doubling:
+class Doubling(Kernel):
     dims, coords, model = {"size": ()}, {}, None
 
     def __init__(self, factor):

@@ -23,6 +23,7 @@ from bayeswave.forecasting.plan import Plan
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.sweep import FREEDOM
 from bayeswave.inference import checks, mixture
+from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import (
     WholeAnswer,
@@ -33,6 +34,9 @@ from bayeswave.inference.opening import Job
 
 #: The power on each scale's likelihood in its weight. At 1, one scale would nearly always win.
 TEMPERING = 0.05
+# So few rows may not tell a changing season from a wandering level, and chains cross slowly
+# between the two. Their sweeps are cheap, so they may go on for longer.
+_SHORT_HISTORY = 250
 
 
 @storable
@@ -177,7 +181,8 @@ def _average(history: History) -> mixture.Average[Any]:
         )
     settings = [{"scale": scale} | own for own in variants for scale in scales]
     weigh = partial(_weigh, shares, judge)
-    return mixture.Average(settings, history.kernel_of, _digest, weigh, "Sampling")
+    most_thin = MOST_THIN * (4 if len(history.y) <= _SHORT_HISTORY else 1)
+    return mixture.Average(settings, history.kernel_of, _digest, weigh, "Sampling", None, most_thin)
 
 
 def build_model(estimator: ForecastSettings, y: Series, x: Series | None) -> Any:

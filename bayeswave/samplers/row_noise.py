@@ -79,8 +79,7 @@ class RowNoise:
         if self.lags is None:
             return np.zeros(len(self.knots.before)), np.ones(len(self.knots.before))
         lags, which = self._distinct_lags
-        carry = (autocorrelation**lags)[..., which]
-        carry[..., 0] = 0
+        carry = (autocorrelation**lags)[..., which] * (np.arange(len(which)) > 0)
         return carry, (1 - carry**2) / (1 - autocorrelation**2)
 
     @cached_property

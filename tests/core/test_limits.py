@@ -6,7 +6,7 @@ REQUESTS = {
     "LocalSpectrum().fit(rows(4096, 500))": "Choose fewer channels",
     "LocalSpectrum(method='periodogram').fit(rows(4096, 500))": "Choose fewer channels",
     "Imputer().fit(rows(4096, 5000))": "Split the channels",
-    "Shrinkage().fit(rows(10**6))": "method='ebayes'",
+    "Shrinkage().fit(rows(10**6), draws=500)": "method='ebayes'",
     "Decomposition().fit(rows(10**6))": "method='threshold'",
     "PacketRegression(levels=16).fit(rows(10**5), rows(10**5))": "Lower levels",
     "TimeVaryingTransfer(resolution=15).fit(rows(10**5), rows(10**5))": "Lower resolution",

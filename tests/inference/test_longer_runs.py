@@ -60,8 +60,8 @@ def scripted(monkeypatch, r_hats):
 
 
 def test_a_member_at_its_limit_does_not_stop_the_others_from_mending_the_average(monkeypatch):
-    mixture = scripted(monkeypatch, [{1: 1.2, 4: 1.2, 16: 1.08}, {1: 1.06, 4: 1.0}])
-    assert mixture.thins == [16, 4]
+    mixture = scripted(monkeypatch, [{1: 1.2, 4: 1.2, 16: 1.08}, {1: 1.06, 2: 1.0}])
+    assert mixture.thins == [16, 2]
     assert fault_in(pooled(mixture.checks, mixture.weights)) is None
 
 
