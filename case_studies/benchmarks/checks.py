@@ -46,11 +46,7 @@ def alarms() -> None:
     cases = [(name, option("replicates", 100)) for name in RIGHT_MODELS]
     for name, found in zip(RIGHT_MODELS, in_parallel(failures, cases), strict=True):
         which = Counter(check for failed in found for check in failed)
-        report(
-            f"False alarms, {name}",
-            f"{np.mean([bool(f) for f in found]):.0%} {dict(which)}",
-            "≤ 5%",
-        )
+        report(f"False alarms, {name}", f"{np.mean([bool(f) for f in found]):.0%} {dict(which)}")
 
 
 def cost() -> None:
@@ -61,7 +57,7 @@ def cost() -> None:
         fitting(draws=5, tune=0)
         seconds, fit = timed(fitting)
         checking = timed(partial(lambda own: replace(own)._run_checks(), fit), 3)[0]
-        report(f"The check's share of a fit, {name}", f"{checking / seconds:.1%}", "≤ 10%")
+        report(f"The check's share of a fit, {name}", f"{checking / seconds:.1%}")
 
 
 if __name__ == "__main__":

@@ -38,14 +38,10 @@ def accuracy() -> None:
         )
         cells = [np.hstack(cell) for cell in zip(*runs, strict=True)]
         worst = max(worst, *(metrics.calibration_error(cell[1], cell[3]) for cell in cells))
-        targets = "thesis " + ", ".join(map(str, thesis)) + ", less 0.03", "≥ 0.98", "≥ 0.94"
+        report(f"{process}: the thesis", ", ".join(map(str, thesis)))
         for i, name in enumerate(("`coherence`", "`bayes`", "`bayes`, causal")):
-            report(
-                f"{process}: {name}",
-                ", ".join(f"{cell[i].mean():.3f}" for cell in cells),
-                targets[i],
-            )
-    report("`bayes`: largest calibration error of a cell", f"{worst:.4f}", "≤ 0.02")
+            report(f"{process}: {name}", ", ".join(f"{cell[i].mean():.3f}" for cell in cells))
+    report("`bayes`: largest calibration error of a cell", f"{worst:.4f}")
 
 
 def spliced_motions(split: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,11 +67,7 @@ def motions() -> None:
         peer.covars_ = np.array([np.cov(x[labels == c].T) for c in classes])
         found = fit.predict(test).estimate, classes[peer.predict_proba(test).argmax(axis=1)]
         shares.append([metrics.share_correct(truth, one) for one in found])
-    report(
-        "BasicMotions, 5 shuffles",
-        "{:.3f}; Gaussian HMM {:.3f}".format(*np.mean(shares, 0)),
-        "≥ 0.96",
-    )
+    report("BasicMotions, 5 shuffles", "{:.3f}; Gaussian HMM {:.3f}".format(*np.mean(shares, 0)))
 
 
 def real_scores(name: str) -> tuple[float, ...]:
@@ -99,11 +91,7 @@ def real() -> None:
             "{:.3f}; {:.3f}, {:.3f}; {:.3f}".format(*own),
         )
     lead = scores[:, 1] - scores[:, 0]
-    report(
-        "Ahead of the best rival: mean, least",
-        f"{lead.mean():+.3f}, {lead.min():+.3f}",
-        "> 0, ≥ -0.015",
-    )
+    report("Ahead of the best rival: mean, least", f"{lead.mean():+.3f}, {lead.min():+.3f}")
 
 
 def measure_stream(method: str, blocks: int) -> tuple[float, ...]:
@@ -130,8 +118,8 @@ def streaming() -> None:
             f"{rate:,.0f} rows/s, {single:.0f} µs a single row, {growth:.1f} "
             f"MB more after {1000 * blocks:,} rows"
         )
-        report(f"Stream, `{method}`", found, "≥ 500,000, ≤ 200 µs, flat")
-    report("`coherence`, 1,024 rows", f"{whole:.2f} s", "≤ 1 s")
+        report(f"Stream, `{method}`", found)
+    report("`coherence`, 1,024 rows", f"{whole:.2f} s")
 
 
 def known_spectrum(rows: int) -> np.ndarray:
@@ -166,13 +154,11 @@ def spectra() -> None:
     report(
         "Coherence RMSE, `bayes` over `periodogram`",
         f"{bayes:.3f} / {paper:.3f} = {bayes / paper:.2f}",
-        "≤ 0.7",
     )
-    report("Its 90% bands cover", f"{cover:.3f}", "≥ 0.85")
+    report("Its 90% bands cover", f"{cover:.3f}")
     report(
         "`bayes`, 3 channels of 4,096",
         "{:.1f} s, {:.2f} GB".format(*in_fresh_process(measure_spectrum)),
-        "≤ 30 s, ≤ 1 GB",
     )
 
 

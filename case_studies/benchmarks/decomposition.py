@@ -87,12 +87,8 @@ def simulated() -> None:
     for name in SIMULATIONS:
         cases = [(name, seed) for seed in range(option("replicates", 18))]
         found = np.mean(in_parallel(scores, cases), axis=0)
-        report(
-            f"{name}: RMSE of trend, season over (M)STL's",
-            "{:.2f}, {:.2f}".format(*found[:2]),
-            "≤ 1.0, ≤ 0.9",
-        )
-        report(f"{name}: 90% bands cover", "{:.2f}, {:.2f}".format(*found[2:]), "0.85 to 0.96")
+        report(f"{name}: RMSE of trend, season over (M)STL's", "{:.2f}, {:.2f}".format(*found[:2]))
+        report(f"{name}: 90% bands cover", "{:.2f}, {:.2f}".format(*found[2:]))
 
 
 def cycles() -> None:
@@ -100,7 +96,7 @@ def cycles() -> None:
     for method in ("bayes", "threshold"):
         parts = bw.Decomposition(method=method).fit(y, seed=0).components().estimate
         r = [np.corrcoef(parts.sel(component=part), truth[part])[0, 1] for part in truth]
-        report(f"Two cycles, `{method}`: correlations", "{:.4f}, {:.4f}".format(*r), "≥ 0.99")
+        report(f"Two cycles, `{method}`: correlations", "{:.4f}, {:.4f}".format(*r))
 
 
 def calendar_share(package: str, name: str, period: int) -> tuple[float, str]:
@@ -115,7 +111,7 @@ def calendar_share(package: str, name: str, period: int) -> tuple[float, str]:
 
 def calendar() -> None:
     for source, (share, warned) in zip(REAL, in_parallel(calendar_share, REAL), strict=True):
-        report(f"{source[1]}: the calendar's share of the noise", f"{share:.1%} {warned}", "≤ 10%")
+        report(f"{source[1]}: the calendar's share of the noise", f"{share:.1%} {warned}")
 
 
 if __name__ == "__main__":

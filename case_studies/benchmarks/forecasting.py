@@ -160,7 +160,6 @@ def demand() -> None:
         report(
             f"Demand a day ahead, {name.upper()}",
             f"{mean[name]:.3f}; naive {mean['naive_' + name]:.3f}",
-            "below naive",
         )
 
 
@@ -190,11 +189,7 @@ def prices() -> None:
             )
             mean = fit.forecast(12).estimate
             found = ", ".join(f"{metrics.rmape(test[:h], mean[:h]):.2f}" for h in (1, 3, 6, 12))
-            report(
-                f"{name}, `{method}`: RMAPE to 1, 3, 6, 12 months",
-                f"{found}; {seconds:.1f} s",
-                "≤ 30 s" * (method == "wavelet_ann"),
-            )
+            report(f"{name}, `{method}`: RMAPE to 1, 3, 6, 12 months", f"{found}; {seconds:.1f} s")
 
 
 if __name__ == "__main__":

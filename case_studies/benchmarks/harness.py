@@ -61,16 +61,16 @@ def pymc_steps_only() -> Iterator[None]:
         pm.step_methods.STEP_METHODS.insert(0, TermStep)
 
 
-def report(what: str, measured: str, target: str = "") -> None:
+def report(what: str, measured: str) -> None:
     """Print one row of a Markdown table."""
-    print(f"| {what} | {measured} | {target} |", flush=True)
+    print(f"| {what} | {measured} |", flush=True)
 
 
 def run(parts: dict[str, Callable[[], None]]) -> None:
     """Run the parts named on the command line, or all of them."""
     chosen = [name for name in sys.argv[1:] if name in parts] or list(parts)
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
-    print("| What | Measured | Target |\n|---|---|---|", flush=True)
+    print("| What | Measured |\n|---|---|", flush=True)
     for name in chosen:
         parts[name]()
 

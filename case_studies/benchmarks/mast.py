@@ -100,18 +100,13 @@ def accuracy() -> None:
         rows.mean(),
         ", ".join(f"{r:.3f}" for r in rows.ratio.groupby(rows.months).mean()),
     )
-    report(
-        "MSE over 12-sector least squares (3, 6, 12 months)",
-        f"{mean.ratio:.3f} ({by_length})",
-        "≤ 0.80",
-    )
+    report("MSE over 12-sector least squares (3, 6, 12 months)", f"{mean.ratio:.3f} ({by_length})")
     report("The same for boosting with lags and the hour", f"{mean.boosting:.3f}")
     report(
         "RMS error of the daily profile: about its mean; with it",
         f"{mean.profile:.3f}; {mean['profile with its mean']:.3f} m/s",
-        "≤ 0.19",
     )
-    report("The series' mean bias of energy; of k", f"{mean.energy:+.1%}; {mean.k:+.1%}", "2%; 4%")
+    report("The series' mean bias of energy; of k", f"{mean.energy:+.1%}; {mean.k:+.1%}")
     report("Of its mean speed; of its sd", f"{mean.speed:+.1%}; {mean.sd:+.1%}")
     report(
         "Its autocorrelation's error at 1 and 24 hours",
@@ -143,7 +138,7 @@ def covered(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
 def sparse() -> None:
     rows = pd.DataFrame(in_parallel(covered, [(node, *c) for node in NODES for c in CAMPAIGNS]))
     for name, share in rows.mean().items():
-        report(f"Long-term 90% interval covers: {name}", f"{share:.2f}", "≥ 0.85")
+        report(f"Long-term 90% interval covers: {name}", f"{share:.2f}")
 
 
 if __name__ == "__main__":

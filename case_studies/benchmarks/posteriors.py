@@ -17,7 +17,7 @@ import bayeswave as bw
 
 sys.path.insert(0, str(Path(__file__).parents[2]))  # first: some packages install a `tests` too
 from tests.calibration import CASES
-from tests.calibration.ranking import SIGNIFICANCE, Uniformity, simulate_ranks, uniformity
+from tests.calibration.ranking import Uniformity, simulate_ranks, uniformity
 
 
 def calibrate(name: str, bug: bool, replicates: int, seed: int) -> Uniformity:
@@ -37,7 +37,7 @@ def ranks() -> None:
             f"p = {correct.p_value:.2g}; least even: {correct.worst}, z = {correct.z:.1f}; "
             f"with a bug p = {planted.p_value:.0e}, z = {planted.z:.1f}"
         )
-        report(f"Ranks, {name}", shown, f"p > {SIGNIFICANCE}, and below with a bug")
+        report(f"Ranks, {name}", shown)
 
 
 def warned(seed: int, estimator: Any, *data: Any) -> tuple[float, str]:
@@ -91,7 +91,7 @@ def real() -> None:
     seeded = [(option("seed", 0), *fit) for fit in cases.values()]
     found = dict(zip(cases, in_parallel(warned, seeded), strict=True))
     clean = sum(not fault for _, fault in found.values())
-    report("Default fits on real series without a warning", f"{clean} of {len(cases)}", "all")
+    report("Default fits on real series without a warning", f"{clean} of {len(cases)}")
     report("Their median time", f"{median(seconds for seconds, _ in found.values()):.1f} s")
     slowest = sorted(found, key=lambda name: -found[name][0])[:8]
     for name, (seconds, fault) in found.items():

@@ -88,7 +88,7 @@ def refused(function: Any, data: np.ndarray) -> None:
 
 def refusals() -> None:
     for name, seconds in in_fresh_process(refuse).items():
-        report(f"Refusing {name}, under a cap of 4 GB", f"{seconds:.3f} s", "at once")
+        report(f"Refusing {name}, under a cap of 4 GB", f"{seconds:.3f} s")
 
 
 def many() -> None:
@@ -104,7 +104,7 @@ def many() -> None:
         )[0]
         for w in (1, 2)
     )
-    report("Two workers over one, monthly M3", f"{one / two:.2f} ({two:.0f} s)", "≥ 1.7")
+    report("Two workers over one, monthly M3", f"{one / two:.2f} ({two:.0f} s)")
     values = list(series.values())
     lots = {i: values[i % len(values)] for i in range(10_000)}
     peaks = bw.fit_many(
@@ -118,7 +118,6 @@ def many() -> None:
     report(
         "10,000 series with short chains: a worker's peak memory",
         f"{max(peaks.results.values()):.2f} GB",
-        "≤ 2 GB",
     )
 
 

@@ -62,12 +62,10 @@ def accuracy() -> None:
     ratios = mse / list(PEER.values())
     for (name, sd), *row in zip(PEER, mse, ratios, cover, strict=True):
         report(
-            f"{name}, sd {sd}: MSE, over the peer's, cover",
-            "{:.3f}, {:.2f}, {:.2f}".format(*row),
-            "≤ 1.10",
+            f"{name}, sd {sd}: MSE, over the peer's, cover", "{:.3f}, {:.2f}, {:.2f}".format(*row)
         )
-    report("MSE over the peer's, geometric mean", f"{np.exp(np.log(ratios).mean()):.2f}", "≤ 0.62")
-    report("90% bands cover", f"{cover.mean():.3f}", "0.86 to 0.96")
+    report("MSE over the peer's, geometric mean", f"{np.exp(np.log(ratios).mean()):.2f}")
+    report("90% bands cover", f"{cover.mean():.3f}")
     report("Fits with a convergence warning", f"{warned.mean():.0%}")
 
 
@@ -93,8 +91,8 @@ def counts() -> None:
     ours, peer, cover = np.reshape(scores, (len(cases), replicates, 3)).mean(axis=1).T
     for (name, peak), ratio, share in zip(cases, ours / peer, cover, strict=True):
         report(f"{name}, peak rate {peak}: MSE over Anscombe's, cover", f"{ratio:.2f}, {share:.2f}")
-    report("Counts: geometric mean", f"{np.exp(np.log(ours / peer).mean()):.2f}", "≤ 0.7")
-    report("Counts: 90% bands cover", f"{cover.mean():.3f}", "0.86 to 0.96")
+    report("Counts: geometric mean", f"{np.exp(np.log(ours / peer).mean()):.2f}")
+    report("Counts: 90% bands cover", f"{cover.mean():.3f}")
 
 
 def hidden_errors(source: tuple[str, ...]) -> tuple[float, str]:
@@ -121,7 +119,7 @@ def hidden() -> None:
     for source, (ratio, kinds) in zip(REAL, found, strict=True):
         report(f"{source[1]}: RMSE at hidden rows over the spline's", f"{ratio:.2f} ({kinds})")
     ratios = [ratio for ratio, _ in found]
-    report("Mean, worst", f"{np.mean(ratios):.2f}, {max(ratios):.2f}", "≤ 1.0, ≤ 1.15")
+    report("Mean, worst", f"{np.mean(ratios):.2f}, {max(ratios):.2f}")
 
 
 def measure_cost(method: str, rows: int) -> tuple[float, float]:
@@ -131,9 +129,9 @@ def measure_cost(method: str, rows: int) -> tuple[float, float]:
 
 
 def cost() -> None:
-    for method, rows, target in (("bayes", 1024, "≤ 10 s"), ("ebayes", 2**20, "≤ 2 s, ≤ 1 GB")):
+    for method, rows in (("bayes", 1024), ("ebayes", 2**20)):
         seconds, memory = in_fresh_process(measure_cost, method, rows)
-        report(f"`{method}`, {rows:,} points", f"{seconds:.2f} s, {memory:.2f} GB", target)
+        report(f"`{method}`, {rows:,} points", f"{seconds:.2f} s, {memory:.2f} GB")
 
 
 if __name__ == "__main__":

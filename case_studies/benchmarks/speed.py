@@ -22,29 +22,26 @@ def ratio(
     what: str,
     ours: Callable[[], Any],
     theirs: Callable[[], Any] | float,
-    target: str,
     repeats: int = 15,
 ) -> None:
     own = timed(ours, repeats)[0]
     other = theirs if isinstance(theirs, float) else timed(theirs, repeats)[0]
-    report(what, f"{other / own:.2f} times ({1e3 * own:.3g} ms)", target)
+    report(what, f"{other / own:.2f} times ({1e3 * own:.3g} ms)")
 
 
 def transforms() -> None:
-    for power, target in ((20, "≥ 4"), (14, "≥ 5")):
+    for power in (20, 14):
         x = RNG.normal(size=2**power)
         ratio(
             f"`modwt`, 2^{power}, against `pywt.swt`",
             lambda x=x: bw.modwt(x, "sym4", 10),
             lambda x=x: pywt.swt(x, "sym4", 10, trim_approx=True),
-            target,
         )
     x, many = RNG.normal(size=2**20), RNG.normal(size=(4096, 1000))
     ratio(
         "`modwt`, 2^20, against filling its output",
         lambda: bw.modwt(x, "sym4", 10),
         lambda: np.full((11, 2**20), 1.0),
-        "",
     )
     for what, data in (
         ("2^20", x),
@@ -55,14 +52,13 @@ def transforms() -> None:
             f"`dwt`, {what}, against `wavedec`",
             lambda d=data: bw.dwt(d, "sym4"),
             lambda d=data: pywt.wavedec(d, "sym4", "periodization", axis=0),
-            "≥ 1.5",
         )
     held, peer = [], timed(lambda: pywt.swt(x, "sym4", 10, trim_approx=True), 9)[0]
     what = "`modwt`, 2^20, into fresh memory, against `pywt.swt`"
-    ratio(what, lambda: held.append(bw.modwt(x, "sym4", 10)), peer, "", 5)
+    ratio(what, lambda: held.append(bw.modwt(x, "sym4", 10)), peer, 5)
     spectrum = bw.LocalSpectrum(method="periodogram")
     seconds = timed(lambda: spectrum.fit(many[:, :3]).spectrum(), 5)[0]
-    report("`periodogram`, 3 by 4,096", f"{seconds:.3f} s", "≤ 0.05 s")
+    report("`periodogram`, 3 by 4,096", f"{seconds:.3f} s")
 
 
 def in_r(package: str, setup: str, call: str) -> float:
@@ -76,19 +72,18 @@ def in_r(package: str, setup: str, call: str) -> float:
 def r() -> None:
     x, long, held = RNG.normal(size=2048), RNG.normal(size=2**20), []
     peer = in_r("wavethresh", "x=rnorm(2048)", "wpst(x, 1, 'DaubExPhase')")
-    ratio("`nwpt`, all packets of 2,048, against `wpst`", lambda: bw.nwpt(x), peer, "≥ 25")
-    ratio("The same into fresh memory", lambda: held.append(bw.nwpt(x)), peer, "", 5)
+    ratio("`nwpt`, all packets of 2,048, against `wpst`", lambda: bw.nwpt(x), peer)
+    ratio("The same into fresh memory", lambda: held.append(bw.nwpt(x)), peer, 5)
     setup = "x=rnorm(512); y=x+rnorm(512)"
     ratio(
         "Screening 512, against `makewpstRO`",
         lambda: screen(bw.nwpt(x[:512], align=True).values, x[512:1024], 51),
         in_r("wavethresh", setup, "makewpstRO(x, y, 1, 'DaubExPhase', percentage=5)"),
-        "≥ 50",
     )
     for name in ("modwt", "dwt"):
         peer = in_r("waveslim", "x=rnorm(2^20)", f"{name}(x, 'la8', 10)")
         transform = getattr(bw, name)
-        ratio(f"`{name}`, 2^20, against waveslim", lambda f=transform: f(long, "la8", 10), peer, "")
+        ratio(f"`{name}`, 2^20, against waveslim", lambda f=transform: f(long, "la8", 10), peer)
 
 
 def starting() -> None:
@@ -102,9 +97,8 @@ def starting() -> None:
     report(
         "Import and a first transform, over importing xarray and numba",
         f"{ours / bare:.2f} ({ours:.2f} s)",
-        "≤ 1.5",
     )
-    report("`bayeswave --help`", f"{python('-m', 'bayeswave', '--help'):.2f} s", "< 1 s")
+    report("`bayeswave --help`", f"{python('-m', 'bayeswave', '--help'):.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "big.csv")
         pd.DataFrame(
@@ -114,9 +108,7 @@ def starting() -> None:
         ).to_csv(path)
         ours = timed(lambda: bw.read_series(path), 2)[0]
         theirs = timed(lambda: pd.read_csv(path, index_col=0, parse_dates=True), 2)[0]
-    report(
-        "Reading a million rows, over pandas' time", f"{ours / theirs:.2f} ({ours:.1f} s)", "≤ 3"
-    )
+    report("Reading a million rows, over pandas' time", f"{ours / theirs:.2f} ({ours:.1f} s)")
 
 
 if __name__ == "__main__":

@@ -62,11 +62,7 @@ def regression() -> None:
         with pm.Model() as model:
             observe(pm.Normal("level", 0, 2) + bw.blocks.regression("load", packets))
         ours, stock = rate(model, "load", True), rate(model, "load", False)
-        report(
-            f"{name}: ours, PyMC's steps",
-            f"{ours:.0f}, {stock:.2g}: {ours / stock:.0f} times",
-            "≥ 100",
-        )
+        report(f"{name}: ours, PyMC's steps", f"{ours:.0f}, {stock:.2g}: {ours / stock:.0f} times")
 
 
 def function() -> None:
@@ -94,7 +90,7 @@ def function() -> None:
     )
     peers = stock, slowest(trace.posterior["rate"]) / seconds
     shown = f"{ours:.0f}, {peers[0]:.2g}, {peers[1]:.2g}: {ours / max(peers):.1f} times"
-    report("wavelet_function: ours, PyMC's steps, nutpie", shown, "≥ 10")
+    report("wavelet_function: ours, PyMC's steps, nutpie", shown)
 
 
 def edited() -> None:
@@ -107,7 +103,7 @@ def edited() -> None:
     seconds, fit = timed(lambda: estimator.fit(*data, seed=0))
     shown = f"{fit.diagnostics()['r_hat'].max():.3f}; {seconds / plain:.1f} times"
     shown += f" ({seconds:.0f} s; {first:.0f} s at first)"
-    report("One prior edited: R-hat; time over the unedited fit's", shown, "≤ 1.01; ≤ 5")
+    report("One prior edited: R-hat; time over the unedited fit's", shown)
 
 
 if __name__ == "__main__":

@@ -30,20 +30,16 @@ def scores(method: str, named: bool, seed: int) -> np.ndarray:
 
 
 def accuracy() -> None:
-    for method, named, target in (
-        ("least_squares", True, ""),
-        ("threshold", True, ""),
-        ("bayes", True, "≤ 0.50"),
-        ("bayes", False, "≤ 0.60"),
-    ):
+    methods = ("least_squares", True), ("threshold", True), ("bayes", True), ("bayes", False)
+    for method, named in methods:
         cases = [(method, named, seed) for seed in range(option("replicates", 100))]
         rmse, cover = np.mean(in_parallel(scores, cases), axis=0)
         what = f"`{method}`, " + ("the paper's wavelet" if named else "no wavelet named")
         ratio, each = np.exp(np.mean(np.log(rmse / BASELINE))), ", ".join(f"{r:.3f}" for r in rmse)
-        report(f"{what}: RMSE over the baseline's", f"{ratio:.2f} ({each})", target)
+        report(f"{what}: RMSE over the baseline's", f"{ratio:.2f} ({each})")
         if method == "bayes":
             spread = f"{cover.mean():.3f} ({cover.min():.2f} to {cover.max():.2f})"
-            report(f"{what}: 95% bands cover", spread, "0.90 to 0.99")
+            report(f"{what}: 95% bands cover", spread)
 
 
 def ramp_and_constant(seed: int) -> list[float]:
@@ -64,8 +60,8 @@ def ramp_and_constant(seed: int) -> list[float]:
 def behaviour() -> None:
     seeds = [(seed,) for seed in range(option("replicates", 100))]
     outer, middle, called = np.mean(in_parallel(ramp_and_constant, seeds), axis=0)
-    report("A ramp: RMSE in the outer 5% over the middle", f"{np.sqrt(outer / middle):.2f}", "≤ 3")
-    report("Constant coefficients called varying", f"{called:.0%}", "≤ 10%")
+    report("A ramp: RMSE in the outer 5% over the middle", f"{np.sqrt(outer / middle):.2f}")
+    report("Constant coefficients called varying", f"{called:.0%}")
 
 
 def measure_cost(method: str, rows: int) -> tuple[float, float]:
@@ -77,13 +73,9 @@ def measure_cost(method: str, rows: int) -> tuple[float, float]:
 
 def cost() -> None:
     usual, long = (in_fresh_process(measure_cost, "bayes", rows) for rows in (2048, 20480))
-    report("Default fit, 2,048 rows", f"{usual[0]:.1f} s", "≤ 15 s")
-    report("20,480 rows", f"{long[0] / usual[0]:.1f} times, {long[1]:.2f} GB", "≤ 12 times, ≤ 1 GB")
-    report(
-        "Bootstrap, 2,048 rows",
-        f"{in_fresh_process(measure_cost, 'threshold', 2048)[0]:.1f} s",
-        "≤ 3 s",
-    )
+    report("Default fit, 2,048 rows", f"{usual[0]:.1f} s")
+    report("20,480 rows", f"{long[0] / usual[0]:.1f} times, {long[1]:.2f} GB")
+    report("Bootstrap, 2,048 rows", f"{in_fresh_process(measure_cost, 'threshold', 2048)[0]:.1f} s")
 
 
 if __name__ == "__main__":
