@@ -68,6 +68,12 @@ class _QuickCache(_Cache):
             return super().load_overload(sig, target_context)
 
 
+def _was_interrupted(error: BaseException | None) -> bool:
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
+
+
 def _cached(function: F, cache: type[_Cache], compiler: type[QuickCompiler]) -> F:
     """Python calls the cached `kernel`. Another kernel gets a copy that Python cannot call."""
     kernel = numba.njit(pipeline_class=compiler, **_OPTIONS)(function)
@@ -78,7 +84,13 @@ def _cached(function: F, cache: type[_Cache], compiler: type[QuickCompiler]) -> 
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return kernel(*arguments, **keywords)
+        try:
+            return kernel(*arguments, **keywords)
+        except SystemError as error:
+            # numba calls into Python to box a result, and reports a Ctrl-C heard there as a fault.
+            if _was_interrupted(error):
+                raise KeyboardInterrupt from None
+            raise
 
     overload(call, jit_options=_OPTIONS, strict=False)(lambda *_, **__: function)
     vars(call)["kernel"] = kernel

@@ -8,6 +8,7 @@ import pytest
 
 import bayeswave as bw
 from bayeswave.core.fingerprint import fingerprint
+from bayeswave.core.jit import jit
 from bayeswave.samplers import tree_moves, tree_prior
 from bayeswave.shrinkage import messages
 
@@ -117,3 +118,16 @@ def test_a_cache_that_names_a_class_which_has_moved_is_dropped(tmp_path):
             [sys.executable, "-c", code], check=True, env=os.environ | {"PYTHONPATH": path}
         )
         module.unlink()
+
+
+def test_ctrl_c_while_a_result_is_boxed_is_still_ctrl_c(monkeypatch):
+    def kernel(cause):
+        raise SystemError("returned a result with an exception set") from cause
+
+    kernel.py_func = kernel
+    monkeypatch.setattr("numba.njit", lambda **_: lambda function: kernel)
+    call = jit(kernel)
+    with pytest.raises(KeyboardInterrupt):
+        call(KeyboardInterrupt())
+    with pytest.raises(SystemError):
+        call(ValueError())
