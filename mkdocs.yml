@@ -2,7 +2,12 @@ site_name: bayeswave
 theme:
   name: material
   font: false
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+extra_javascript: ["https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js"]
+hooks: [docs/notebooks.py]
 plugins:
   - search
   - mkdocstrings:
@@ -19,6 +24,7 @@ plugins:
             extensions: [docs/shared_arguments.py]
 nav:
   - Quickstart: index.md
+  - workflow.md
   - Jobs:
       - packet-regression.md
       - wind.md
@@ -39,6 +45,16 @@ nav:
       - own-model.md
       - clusters.md
       - troubleshooting.md
+  - Case studies:
+      - Overview: case_studies/README.md
+      - Wind: case_studies/wind.md
+      - Transfer functions: case_studies/transfer.md
+      - Cycles: case_studies/cycles.md
+      - Forecasting: case_studies/forecasting.md
+      - Classification: case_studies/classification.md
+      - Imputation: case_studies/imputation.md
+      - Counts, from the blocks: case_studies/counts.md
+      - Climate coherence: case_studies/climate.md
   - Reference:
       - api.md
       - other-tools.md

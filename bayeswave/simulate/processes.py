@@ -98,7 +98,7 @@ def from_spectrum(spectrum: Any, wavelet: WaveletLike = "haar", *, seed: Seed = 
     Returns
     -------
     numpy.ndarray
-        Over (time, channel).
+        Over (time, channel), or over time alone for a single series.
 
     Examples
     --------

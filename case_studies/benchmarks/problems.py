@@ -8,6 +8,13 @@ import pywt
 import bayeswave as bw
 
 
+def true_signal(name: str, rows: int) -> np.ndarray:
+    """What lies under the unit noise in the problem of `Shrinkage` or of `Decomposition`."""
+    if name == "Shrinkage":
+        return 7 * pywt.data.demo_signal("Doppler", rows)
+    return 5 * np.sin(np.arange(rows) / 80) + 3 * np.sin(np.arange(rows) / 2)
+
+
 def problem(name: str, rows: int, **settings: Any) -> tuple[Any, tuple[Any, ...]]:
     """The estimator and the arguments of its `fit`. The airports' wind repeats if it runs out."""
     rng, wind = np.random.default_rng(0), bw.datasets.nyc_wind()
@@ -17,8 +24,8 @@ def problem(name: str, rows: int, **settings: Any) -> tuple[Any, tuple[Any, ...]
     data = {
         "PacketRegression": regression,
         "SectorRegression": regression,
-        "Shrinkage": (7 * pywt.data.demo_signal("Doppler", rows) + rng.normal(size=rows),),
-        "Decomposition": (5 * np.sin(time / 80) + 3 * np.sin(time / 2) + rng.normal(size=rows),),
+        "Shrinkage": (true_signal("Shrinkage", rows) + rng.normal(size=rows),),
+        "Decomposition": (true_signal("Decomposition", rows) + rng.normal(size=rows),),
         "TimeVaryingTransfer": bw.simulate.transfer(2, rows, seed=0)[:2],
         "LocalSpectrum": (rng.normal(size=(rows, 3)) * (1 + time[:, None] / rows),),
         "DynamicClassifier": (speeds, time // 128 % 3),

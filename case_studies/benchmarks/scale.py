@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from harness import in_fresh_process, peak_gb, report, run, timed
-from problems import problem
+from problems import problem, true_signal
 
 import bayeswave as bw
 
@@ -42,7 +42,7 @@ def growth() -> None:
 def measure_long(name: str, rows: int) -> tuple[float, float, float, int]:
     """The seconds of a fit and its answer, the peak memory, the band's coverage, and warnings."""
     estimator, (y,) = problem(name, rows)
-    truth = y - np.random.default_rng(0).normal(size=rows)
+    truth = true_signal(name, rows)
     with warnings.catch_warnings(action="ignore"):
         estimator.fit(y[:: rows // 500] if name == "Shrinkage" else y[:500], seed=0, draws=10)
 
