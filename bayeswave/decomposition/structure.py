@@ -12,6 +12,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
+from bayeswave.samplers.dither import dithered
 from bayeswave.samplers.row_noise import RowNoise, fine_knots
 from bayeswave.samplers.seasons import Season, resolution_for
 from bayeswave.samplers.trend import Trend
@@ -108,7 +109,7 @@ class Structure:
             "most_curvature": _most_curvature(lines, smooth, periods[-1], roughness),
         }
         return cls(
-            values,
+            values if exact else dithered(values),
             periods,
             [lines.harmonics(period, periods[:i]) for i, period in enumerate(periods)],
             [resolution_for(len(values), period) for period in periods],

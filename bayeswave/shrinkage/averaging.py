@@ -31,8 +31,8 @@ SPLINE = "spline"
 #: The (draws, tune) of the short chain from which a member's weight comes.
 SCREEN = (125, 40)
 _SHIFTS = 8
-# A sweep over rows is dear, so such chains are made longer only once.
-_MOST_ROW_THIN = 4
+# A sweep over rows is dear, so such chains go on for half as long as others.
+_MOST_ROW_THIN = 8
 # Cross-validation hides one row in so many, in as many folds as it takes to hide enough of them.
 _FOLDS, _ENOUGH_HIDDEN = 8, 1000
 _FOLD_CHAIN = Sampling(

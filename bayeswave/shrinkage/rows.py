@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
+from bayeswave.samplers.dither import dithered
 from bayeswave.samplers.row_noise import RowNoise, fine_knots
 from bayeswave.samplers.trend import Trend
 from bayeswave.samplers.volatility import Knots
@@ -40,8 +41,9 @@ class Rows:
 
     @cached_property
     def values(self) -> Array:
-        """Their values."""
-        return self.y[self.seen]
+        """Their values, dithered if the noise could shrink to nothing in places."""
+        free = self.family == "student" or (self.family == "normal" and self.kind == "changing")
+        return dithered(self.y[self.seen]) if free else self.y[self.seen]
 
     @cached_property
     def cells(self) -> Array:
