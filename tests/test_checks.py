@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 import bayeswave as bw
+from bayeswave.inference.checks import season
 from tests.helpers import FALSE_ALARM, short_chains
 from tests.right_models import HOURS, RIGHT_MODELS, ROWS, ar1
 
@@ -129,3 +131,11 @@ def test_refits_that_are_scored_anyway_do_not_warn():
     with warnings.catch_warnings(action="ignore", category=bw.ConvergenceWarning):
         table = TRANSFER.compare(X, X + 3 * MEMORY, [(0, 0), (1, 1)], **RUN)
     assert table.index[0][0] == 1
+
+
+def test_memory_neither_hides_a_weekly_cycle_nor_passes_for_one():
+    memory = lfilter([0.44], [1, -0.9], np.random.default_rng(0).normal(size=(100, 270)))
+    weekend = 1.5 * (np.arange(270) % 7 >= 5)
+    assert not any(season(row + weekend, [7], "").ok for row in memory[:10])
+    # A false alarm is meant to come once in 500 fits, so three in 100 have a chance of 0.001.
+    assert sum(not season(row, [7], "").ok for row in memory) < 3

@@ -75,6 +75,7 @@ class DecompositionFit(Fit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (component, time). At a gap the noise is
             NaN.
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         trend, both = self._trend_and_signal()
         gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
@@ -150,6 +151,7 @@ class DecompositionFit(Fit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (cycle, time). `finest_level` labels each
             cycle.
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         cuts: list[Any] = [None, *reversed(self.reading.troughs), 0]
         totals = self._accumulated(list(zip(cuts[1:], cuts[:-1], strict=True)))
@@ -172,6 +174,7 @@ class DecompositionFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over `level`.
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         energy = energies(self._pyramids(), len(self.y), padding_of(self.estimator))
         return self._wrap(

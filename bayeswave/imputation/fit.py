@@ -61,6 +61,7 @@ class ImputerFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower`, `upper` and the mask `filled`, over (time, channel).
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         x, (rows, channels) = self.x, self._gap_cells
         wanted = np.flatnonzero(self._filled[rows, channels])

@@ -28,6 +28,8 @@ _LAGS = 3
 # A season that explains less of the residuals widens the bands by under a tenth.
 _MOST_SEASONAL_SHARE = 0.15
 _HARMONICS, _LEAST_CYCLES = 12, 3
+# A cycle that repeats so often lies well above the frequencies at which memory piles up.
+_MANY_CYCLES = 15
 # With twice the sd in one stretch as in another, a 90% band covers about 80% of the first.
 _MOST_SD_RATIO = 2.0
 _ROWS_IN_A_STRETCH, _MOST_STRETCHES = 30, 6
@@ -128,23 +130,39 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
     `remedy` may name the ``{period}``.
     """
     clipped, rows = _clipped(scores), len(scores)
-    seen, independent = np.flatnonzero(~np.isnan(clipped)), _independent_rows(clipped)
+    seen = np.flatnonzero(~np.isnan(clipped))
     centred = np.nan_to_num(clipped - clipped[seen].mean())
+    carried = centred[1:] @ centred[:-1] / max(float(centred @ centred), 1e-300)
+    innovations = np.where(np.isnan(clipped), 0, centred - carried * np.r_[0, centred[:-1]])
     tried = [(p, _HARMONICS, len(periods)) for p in periods if 2 <= p <= rows / _LEAST_CYCLES]
     tried += [(period, harmonics, rows) for period, harmonics in _suggested_periods(centred)]
     checks = [at_most("season", 0.0, 1.0, "", remedy.format(period="the period"))]
     for period, harmonics, tests in tried:
-        angles = np.outer(seen, np.arange(1, min(int(period / 2), harmonics) + 1)) / period
-        waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
-        products = centred[seen] @ waves
-        weights, _, count, _ = np.linalg.lstsq(waves.T @ waves, products, rcond=1e-9)
-        share = weights @ products / max(centred @ centred, 1e-300)
-        spare = max(independent - count - 1, 1e-3)
-        by_chance = special.betainccinv(count / 2, spare / 2, FALSE_ALARM / tests)
+        share, by_chance = _cycle_share(centred, seen, period, harmonics, tests)
+        if period in periods and period <= rows / _MANY_CYCLES:
+            # Memory puts power at long periods, so it is no reason to doubt a short cycle.
+            whitened, chance = _cycle_share(innovations, seen, period, harmonics, tests)
+            if whitened > chance:
+                by_chance = min(by_chance, share * chance / whitened)
         fault = f"A cycle of {period:.4g} rows explains {share:.0%} of the residuals."
         advice = remedy.format(period=f"{period:.6g}")
         checks.append(at_most("season", share, max(_MOST_SEASONAL_SHARE, by_chance), fault, advice))
     return worst(checks)
+
+
+def _cycle_share(
+    centred: Array, seen: Array, period: float, harmonics: int, tests: int
+) -> tuple[float, float]:
+    """The share of the variance in a cycle, and the most that chance gives in so many tests."""
+    angles = np.outer(seen, np.arange(1, min(int(period / 2), harmonics) + 1)) / period
+    waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
+    products = centred[seen] @ waves
+    weights, _, count, _ = np.linalg.lstsq(waves.T @ waves, products, rcond=1e-9)
+    with_gaps = np.full(len(centred), np.nan)
+    with_gaps[seen] = centred[seen]
+    spare = max(_independent_rows(with_gaps) - count - 1, 1e-3)
+    share = weights @ products / max(centred @ centred, 1e-300)
+    return share, special.betainccinv(count / 2, spare / 2, FALSE_ALARM / tests)
 
 
 def changing_variance(scores: Array, remedy: str, level: Array | None = None) -> Check:

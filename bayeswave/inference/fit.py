@@ -117,7 +117,7 @@ class BayesianFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            For each check its `value`, its `limit`, whether it is `ok`, and the `remedy` if not.
+            Each check's `value`, its `limit`, whether it is `ok`, and the `remedy` for a failure.
 
         Examples
         --------

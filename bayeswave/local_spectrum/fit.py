@@ -74,6 +74,7 @@ class SpectrumFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (level, time, channel, channel2).
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         units = np.outer(self.scales, self.scales)
         return self._by_level(lambda spectrum: spectrum * units, prob, keep_draws)
@@ -106,6 +107,7 @@ class SpectrumFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (level, time, channel, channel2).
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         return self._by_level(theory.partial_coherence, prob, keep_draws)
 
@@ -124,6 +126,7 @@ class SpectrumFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (lag, time, channel, channel2).
+            A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
         for lag in np.ravel(lags).tolist() or [None]:
             check_count("lags", lag, 0 if np.ndim(lags) == 0 else -len(self.x))

@@ -341,7 +341,11 @@ class TransferFit(Fit):
 def _in_words(change: Any) -> str:
     time, earliest, latest = map(describe_stamp, (change.time, change.earliest, change.latest))
     when = f"at {time}" if change.abrupt else f"gradually, around {time}"
+    lower, upper = (
+        end if abs(end) > 1e-9 * abs(change.size) else 0.0 for end in (change.lower, change.upper)
+    )
+    doubt = " The interval includes no change." if lower <= 0 <= upper else ""
     return (
         f"{change.term} {'rose' if change.size > 0 else 'fell'} {when} ({earliest} to {latest}), "
-        f"by {change.size:+.3g} ({change.lower:+.3g} to {change.upper:+.3g})."
+        f"by {change.size:+.3g} ({lower:+.3g} to {upper:+.3g}).{doubt}"
     )
