@@ -182,7 +182,9 @@ def _average(history: History) -> mixture.Average[Any]:
     settings = [{"scale": scale} | own for own in variants for scale in scales]
     weigh = partial(_weigh, shares, judge)
     most_thin = MOST_THIN * (4 if len(history.y) <= _SHORT_HISTORY else 1)
-    return mixture.Average(settings, history.kernel_of, _digest, weigh, "Sampling", None, most_thin)
+    return mixture.Average(
+        settings, history.kernel_of, _digest, weigh, "Sampling", most_thin=most_thin
+    )
 
 
 def build_model(estimator: ForecastSettings, y: Series, x: Series | None) -> Any:

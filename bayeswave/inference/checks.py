@@ -130,18 +130,18 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
     `remedy` may name the ``{period}``.
     """
     clipped, rows = _clipped(scores), len(scores)
-    seen = np.flatnonzero(~np.isnan(clipped))
-    centred = np.nan_to_num(clipped - clipped[seen].mean())
+    residuals = clipped - np.nanmean(clipped)
+    centred = np.nan_to_num(residuals)
     carried = centred[1:] @ centred[:-1] / max(float(centred @ centred), 1e-300)
-    innovations = np.where(np.isnan(clipped), 0, centred - carried * np.r_[0, centred[:-1]])
+    innovations = residuals - carried * np.r_[0, centred[:-1]]
     tried = [(p, _HARMONICS, len(periods)) for p in periods if 2 <= p <= rows / _LEAST_CYCLES]
     tried += [(period, harmonics, rows) for period, harmonics in _suggested_periods(centred)]
     checks = [at_most("season", 0.0, 1.0, "", remedy.format(period="the period"))]
     for period, harmonics, tests in tried:
-        share, by_chance = _cycle_share(centred, seen, period, harmonics, tests)
+        share, by_chance = _cycle_share(residuals, period, harmonics, tests)
         if period in periods and period <= rows / _MANY_CYCLES:
             # Memory puts power at long periods, so it is no reason to doubt a short cycle.
-            whitened, chance = _cycle_share(innovations, seen, period, harmonics, tests)
+            whitened, chance = _cycle_share(innovations, period, harmonics, tests)
             if whitened > chance:
                 by_chance = min(by_chance, share * chance / whitened)
         fault = f"A cycle of {period:.4g} rows explains {share:.0%} of the residuals."
@@ -150,18 +150,15 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
     return worst(checks)
 
 
-def _cycle_share(
-    centred: Array, seen: Array, period: float, harmonics: int, tests: int
-) -> tuple[float, float]:
-    """The share of the variance in a cycle, and the most that chance gives in so many tests."""
+def _cycle_share(values: Array, period: float, harmonics: int, tests: int) -> tuple[float, float]:
+    """A cycle's share of centred `values` with gaps, and the most that chance gives in `tests`."""
+    seen = np.flatnonzero(~np.isnan(values))
     angles = np.outer(seen, np.arange(1, min(int(period / 2), harmonics) + 1)) / period
     waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
-    products = centred[seen] @ waves
+    products = values[seen] @ waves
     weights, _, count, _ = np.linalg.lstsq(waves.T @ waves, products, rcond=1e-9)
-    with_gaps = np.full(len(centred), np.nan)
-    with_gaps[seen] = centred[seen]
-    spare = max(_independent_rows(with_gaps) - count - 1, 1e-3)
-    share = weights @ products / max(centred @ centred, 1e-300)
+    spare = max(_independent_rows(values) - count - 1, 1e-3)
+    share = weights @ products / max(values[seen] @ values[seen], 1e-300)
     return share, special.betainccinv(count / 2, spare / 2, FALSE_ALARM / tests)
 
 
