@@ -6,7 +6,7 @@ Names are imported on first use, so that ``import bayeswave`` itself costs almos
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from bayeswave.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayeswave import blocks as blocks

@@ -248,21 +248,34 @@ def _on_processes(
 def _on_cluster(
     task: _Task, batches: deque[Batch], threads: int, client: Any
 ) -> Iterator[tuple[Batch, list[_Outcome]]]:
-    """Dask reruns what a lost worker held. Few batches are out at a time, to bound memory."""
+    """Dask reruns what a lost worker held. Few batches are out at a time, to bound memory.
+
+    When a worker keeps dying, Dask gives up on every task that it held. So the series of a batch
+    that fails run again at the end, each with the cluster to itself.
+    """
     from distributed import as_completed
 
+    def submit(batch: Batch) -> Any:
+        # Bound into the callable, the data are never searched for Dask's own keys.
+        return client.submit(partial(task, batch), key=f"bayeswave-{uuid.uuid4().hex}")
+
     running: dict[Any, Batch] = {}
+    suspects: list[Batch] = []
     futures = as_completed(loop=client.loop)
     while batches or running:
         while batches and len(running) < 3 * threads:
-            # Bound into the callable, the data are never searched for Dask's own keys.
-            future = client.submit(partial(task, batches[0]), key=f"bayeswave-{uuid.uuid4().hex}")
+            future = submit(batches[0])
             running[future] = batches.popleft()
             futures.add(future)
         future = next(futures)
-        batch, error = running.pop(future), future.exception()
-        if error is not None and len(batch) > 1:
-            batches.extend([item] for item in batch)
+        batch = running.pop(future)
+        if future.exception() is None:
+            yield batch, future.result()
         else:
-            yield batch, future.result() if error is None else [_Outcome(None, error, [])]
+            suspects.extend([item] for item in batch)
+        future.release()
+    for batch in suspects:
+        future = submit(batch)
+        error = future.exception()
+        yield batch, future.result() if error is None else [_Outcome(None, error, [])]
         future.release()

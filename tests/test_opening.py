@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.core.stack import as_dataset, az, pm, posterior_of
+from bayeswave.inference.engines import sample
 from tests.contract import BAYESIAN, CASES, noisy_cycles, stamped
 from tests.helpers import assert_mean_close, interpreted, model_values, short_chains
 
@@ -47,10 +48,18 @@ def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     case = CASES[name]
     arguments = case.arguments(64, stamped)
     model, fit = case.estimator.build(**arguments), case.fit(arguments)
-    twin = fit.pymc_model
-    if name in ("Shrinkage-bayes", "Decomposition-bayes"):  # they build a member of wavelets
-        twin = fit._job.model({"wavelet": "haar", "shift": 0})
-    assert model.named_vars.keys() - {"log_y", "y"} == twin.named_vars.keys() - {"log_y", "y"}
+    # Of an average, `build` may give another member than the heaviest.
+    member = fit._job.edit(model).member
+    sampled = fit._job.kernel_of(**member)
+    drawn = sample(sampled, replace(fit.sampling, draws=3, tune=5), "Sampling").isel(chain=0)
+    twin = fit.pymc_model if member == fit._member else sampled.model({})
+    assert model.named_vars.keys() == twin.named_vars.keys()
+    for draw in range(3):
+        point = model_values(model, drawn.isel(draw=draw))
+        with interpreted():
+            built, fitted = (one.compile_logp(sum=False)(point) for one in (model, twin))
+        for found, expected in zip(built, fitted, strict=True):
+            assert_allclose(found, expected, rtol=1e-9)
     model, posterior = fit.pymc_model, posterior_of(fit.idata).isel(chain=0)
     point = {key: values[-1] for key, values in model_values(model, posterior).items()}
     for variable in model.deterministics:
@@ -90,7 +99,7 @@ def test_arviz_sees_the_whole_answer_in_the_users_units(name):
     given = arguments.get("y", arguments.get("x", arguments.get("signals")))
     assert_allclose(observed, given.loc[observed.indexes["time"]])
     assert predictive.dims == ("chain", "draw", *observed.dims)
-    assert density.dims == ("chain", "draw", "time")
+    assert density.dims == predictive.dims
     # A row lies beyond all 80 of its replicates once in 40, and a model fits its own rows better.
     outside = (observed < predictive.min(("chain", "draw"))) | (
         observed > predictive.max(("chain", "draw"))
@@ -99,7 +108,7 @@ def test_arviz_sees_the_whole_answer_in_the_users_units(name):
     # A density in other units would be far from that of the replicates' own normal.
     spread = predictive.std(("chain", "draw")).where(observed.notnull())
     entropy = np.log(spread * np.sqrt(2 * np.pi * np.e)).sum() / density.sizes["time"]
-    assert abs(density.mean() + entropy) < 0.5 * observed[0].size
+    assert abs(density.mean() * observed[0].size + entropy) < 0.5 * observed[0].size
     if answer := ANSWERS.get(name.split("-")[0]):
         assert_allclose(
             whole.posterior[answer], getattr(fit, answer)(keep_draws=True).draws, rtol=1e-5

@@ -1,6 +1,7 @@
 import os
 import signal
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,17 @@ SERIES = {f"s{i}": np.random.default_rng(i).normal(size=40).cumsum() for i in ra
 def many(series, then=lambda fit: fit.forecast(3), **options):
     with short_chains():
         return bw.fit_many(bw.Forecaster(), series, then, draws=50, **options)
+
+
+def cluster_of(workers, folder):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        local_directory=folder,
+        silence_logs=50,
+    )
 
 
 def dying_once(marker):
@@ -57,16 +69,7 @@ def test_a_lone_series_is_a_transfer_functions_output():
 
 @pytest.mark.long
 def test_a_cluster_loses_nothing_when_a_worker_is_killed(tmp_path):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "local_directory": tmp_path,
-        "silence_logs": 50,
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with cluster_of(2, tmp_path) as cluster, Client(cluster) as client:
         found = many(
             {**SERIES, "given": {"y": SERIES["s0"]}}, dying_once(tmp_path / "died"), client=client
         )
@@ -90,3 +93,21 @@ def test_transforms_of_dask_arrays_are_lazy(rng, transform):
 def test_a_table_with_two_columns_of_one_name_is_refused():
     with pytest.raises(bw.InputError, match="two columns named 'a'"):
         many(pd.DataFrame(np.ones((20, 2)), columns=["a", "a"]))
+
+
+@pytest.mark.long
+def test_a_series_that_always_kills_its_worker_fails_alone(tmp_path):
+    def then(fit):
+        if fit.y.column[0] == deadly:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return fit.y.column[0]
+
+    deadly = SERIES["s0"][0]
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        cluster_of(1, tmp_path) as cluster,
+        Client(cluster) as client,
+        pytest.warns(bw.DataWarning, match="1 of 3 series failed"),
+    ):
+        found = many(dict(list(SERIES.items())[:3]), then, client=client)
+    assert list(found.errors) == ["s0"] and list(found.results) == ["s1", "s2"]

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.blocks.models import own_dimension
 from bayeswave.blocks.timeline import share_dimension
-from bayeswave.blocks.traces import draws_of
+from bayeswave.blocks.traces import draws_of, full_name
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import PortableOp, numba_form, pm, present_shape, pt, pytensor
 from bayeswave.core.typing import Array
@@ -112,13 +113,13 @@ def markov_classes(
     if len(stamps) != rows:
         raise InputError(f"log_densities has {rows} rows, but the model's time has {len(stamps)}.")
     share_dimension(model, "time", stamps, name)
-    model.add_coord(f"{name}_label", classes)
+    label_dim = own_dimension(f"{name}_label", classes)
     if codes.max() >= 0:
         possible = (codes[:, None] < 0) | (codes[:, None] == np.arange(count))
         log_densities = pt.where(possible, log_densities, -np.inf)
     start = np.full(count, -np.log(count)) if initial is None else pt.log(initial)
     total, probabilities, _ = ForwardBackward()(log_densities[0].inc(start), transitions)
-    pm.Deterministic(f"{name}_probability", probabilities, dims=("time", f"{name}_label"))
+    pm.Deterministic(f"{name}_probability", probabilities, dims=("time", label_dim))
     return pm.Potential(name, total)
 
 
@@ -186,5 +187,5 @@ def class_probabilities(trace: Any, name: str) -> xr.DataArray:
     --------
     >>> bw.blocks.class_probabilities(trace, "state").sel(label="on")  # doctest: +SKIP
     """
-    draws = draws_of(trace, f"{name}_probability")
-    return draws.mean(("chain", "draw")).rename({f"{name}_label": "label"}).rename("probability")
+    draws = draws_of(trace, f"{full_name(trace, name, '_probability')}_probability")
+    return draws.mean(("chain", "draw")).rename({draws.dims[-1]: "label"}).rename("probability")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.structure import Group, prior_parameters, scales_of
-from bayeswave.core.stack import UNCOMPILED, pm, pt, pytensor
+from bayeswave.core.stack import UNCOMPILED, log_factors, pm, pt, pytensor
 from bayeswave.core.typing import Array, State
 
 
@@ -39,8 +39,7 @@ class GroupDensity:
             settings = {"on_unused_input": "ignore", "trust_input": True, **options}
             return model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, **settings)
 
-        variables = [*model.basic_RVs, *model.potentials]
-        factors = dict(zip(variables, model.logp(variables, sum=False), strict=True))
+        factors = log_factors(model)
         own = group.coefficients(model)
         moved = {*own, *group.conjugate}
         rest = sum((f.sum() for v, f in factors.items() if v not in moved), pt.constant(0.0))

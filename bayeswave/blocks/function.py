@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.blocks.marks import claim
+from bayeswave.blocks.models import own_dimension
 from bayeswave.blocks.places import Places
 from bayeswave.blocks.timeline import share_dimension, time_of
 from bayeswave.blocks.tree import tree_coefficients
@@ -173,9 +174,11 @@ def _scale_of_each(scale: Any, groups: tuple[int, ...]) -> Any:
 
 def _details(name: str, functions: Functions, scales: Any, prior: str) -> Any:
     """All the functions' coefficients but their constants, one function after another."""
-    model, tree, count = pm.modelcontext(None), functions.tree, len(functions.scales)
-    dims, levels = (f"{name}_coefficient", f"{name}_level"), len(tree.rate)
-    model.add_coords({dims[0]: range(len(tree.level)), dims[1]: range(1, levels + 1)})
+    tree, count, levels = functions.tree, len(functions.scales), len(functions.tree.rate)
+    dims = (
+        own_dimension(f"{name}_coefficient", range(len(tree.level))),
+        own_dimension(f"{name}_level", range(1, levels + 1)),
+    )
     scale = scales[np.repeat(np.arange(count), levels // count)]
     if prior == "spike_and_slab":
         return tree_coefficients(f"{name}_", tree, dims, scale=scale, functions=count)

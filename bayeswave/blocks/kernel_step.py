@@ -23,8 +23,8 @@ def _to_simplex(value: Array) -> Array:
     return softmax(np.concatenate([value, -value.sum(axis=-1, keepdims=True)], axis=-1), axis=-1)
 
 
-# PyMC's transforms, to its unconstrained scale and back, in NumPy so that nothing is compiled.
-_TRANSFORMS: dict[str | None, tuple[Callable[..., Any], Callable[..., Any]]] = {
+#: PyMC's transforms, to its unconstrained scale and back, in NumPy so that nothing is compiled.
+TRANSFORMS: dict[str | None, tuple[Callable[..., Any], Callable[..., Any]]] = {
     None: (np.asarray, np.array),
     "log": (np.log, np.exp),
     "logodds": (logit, expit),
@@ -90,7 +90,7 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         compile_kwargs: Mapping[str, Any] | None = None,
         _together: Sequence[Any] | None = None,
     ) -> None:
-        model = pm.modelcontext(model)
+        model = pm.modelcontext(model).root
         self.kernel, self.blocked, self.tune = kernel, blocked, True
         self.rng = pm.util.get_random_generator(rng)
         self.vars = _value_variables(vars, model)
@@ -99,7 +99,7 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         keys = list(keys or [variable.name for variable in variables])
         if len(keys) != len(values):
             raise InputError(f"keys has {len(keys)} names for {len(values)} variables.")
-        transforms = [_transform_of(variable, model) for variable in variables]
+        transforms = [transform_of(variable, model) for variable in variables]
         self.slots = list(zip(keys, values, transforms, strict=True))
         self.given = list(given or {})
         if given:
@@ -124,14 +124,14 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         state = self._state(point)
         self.kernel.step(state, self.rng)
         moved = {
-            value.name: np.asarray(_TRANSFORMS[how][0](state[key]), dtype=value.dtype)
+            value.name: np.asarray(TRANSFORMS[how][0](state[key]), dtype=value.dtype)
             for key, value, how in self.slots
         }
         changed = any((moved[name] != point[name]).any() for name in moved)
         return {**point, **moved}, [{"moved": changed}]
 
     def _state(self, point: Mapping[str, Array]) -> State:
-        state = {key: _TRANSFORMS[how][1](point[value.name]) for key, value, how in self.slots}
+        state = {key: TRANSFORMS[how][1](point[value.name]) for key, value, how in self.slots}
         if self.given:
             state.update(zip(self.given, self.evaluate(point), strict=True))
         return state
@@ -143,9 +143,10 @@ def _value_variables(variables: Any, model: Any) -> list[Any]:
     return pm.util.get_value_vars_from_user_vars(variables, model)
 
 
-def _transform_of(variable: Any, model: Any) -> str | None:
+def transform_of(variable: Any, model: Any) -> str | None:
+    """The variable's key in `TRANSFORMS`."""
     name = getattr(model.rvs_to_transforms[variable], "name", None)
-    if name not in _TRANSFORMS:
+    if name not in TRANSFORMS:
         raise InputError(
             f"{variable.name} has the transform {name!r}, which this step cannot undo. "
             "Create it with default_transform=None."

@@ -37,6 +37,19 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
         )
 
 
+def own_dimension(dim: str, labels: Any) -> str:
+    """Add a dimension of one term to the current model, and return its name.
+
+    Submodels share their coordinates. So where a term of the same name has taken the dimension for
+    other labels, it gets the submodel's prefix, as a variable does.
+    """
+    model = pm.modelcontext(None)
+    if dim in model.coords and list(model.coords[dim] or ()) != list(labels):
+        dim = model.name_for(dim)
+    model.add_coord(dim, labels)
+    return dim
+
+
 def _like(variable: Any, distribution: Any, name: str) -> Any:
     """A fresh copy of the distribution, repeated to the variable's shape."""
     support = distribution.owner.op.ndim_supp

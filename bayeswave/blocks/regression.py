@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeswave.blocks.models import own_dimension
 from bayeswave.blocks.spike_and_slab import sparse_product, spike_and_slab
 from bayeswave.blocks.timeline import set_time, share_dimension
-from bayeswave.blocks.traces import draws_of, group_of
+from bayeswave.blocks.traces import draws_of, full_name, group_of
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
@@ -87,12 +88,11 @@ def regression(
         check_number("sd", sd, above=0, optional=True)
     values, index, labels = read_columns(coefficients, "coefficients")
     refuse_gaps(values, index, "coefficients")
-    model, dim = pm.modelcontext(None), f"{name}_column"
-    share_dimension(model, "time", index, name)
+    share_dimension(pm.modelcontext(None), "time", index, name)
     # A column that is constant but for rounding becomes zero, and its effect keeps its prior.
     varies = values.std(axis=1) > 1e-12 * np.abs(values).max(axis=1)
     training = _Training(labels, values.mean(axis=1), np.where(varies, values.std(axis=1), np.inf))
-    _add_labels(model, name, labels)
+    dim = _add_labels(name, labels)
     design = pm.Data(f"{name}_design", training.standardised(values), dims=(dim, "time"))
     design.tag.bayeswave_training = training
     if sd is None:
@@ -122,17 +122,19 @@ def _normal(name: str, share: float, sd: Any, dim: str) -> Any:
 _PRIORS = {"spike_and_slab": spike_and_slab, "horseshoe": _horseshoe, "normal": _normal}
 
 
-def _add_labels(model: Any, name: str, labels: ColumnLabels) -> None:
-    """Labels go into ``pm.Data``, which reaches the trace. A MultiIndex would break it."""
-    dim, table = f"{name}_column", labels.table()
-    model.add_coord(dim, labels.names())
+def _add_labels(name: str, labels: ColumnLabels) -> str:
+    """Add the columns' dimension, and return its name.
+
+    Their labels go into ``pm.Data``, which reaches the trace. A MultiIndex would break it.
+    """
+    dim, table = own_dimension(f"{name}_column", labels.names()), labels.table()
     for label in ("level", "band"):
         pm.Data(f"{name}_{label}", table[label].to_numpy(), dims=dim)
     if not labels.flat:
         positions = np.arange(len(labels.channels))
-        model.add_coord(f"{name}_source", labels.channels)
-        pm.Data(f"{name}_sources", positions, dims=f"{name}_source")
+        pm.Data(f"{name}_sources", positions, dims=own_dimension(f"{name}_source", labels.channels))
         pm.Data(f"{name}_channel", np.repeat(positions, len(labels.nodes)), dims=dim)
+    return dim
 
 
 def set_coefficients(
@@ -168,7 +170,7 @@ def set_coefficients(
     (97, 98, 99)
     """
     model = pm.modelcontext(model)
-    design = model.named_vars.get(model.name_for(f"{name}_design"))
+    design = model.root.named_vars.get(model.name_for(f"{name}_design"))
     if not hasattr(getattr(design, "tag", None), "bayeswave_training"):
         raise InputError(f"The model has no regression named {name!r}.")
     training = design.tag.bayeswave_training
@@ -213,10 +215,12 @@ def effects(
     >>> bw.blocks.effects(trace, "load").probability.sel(level=2, band=3).item()  # doctest: +SKIP
     1.0
     """
+    name = full_name(trace, name, "_effect")
     draws, known = draws_of(trace, f"{name}_effect").to_numpy(), group_of(trace, "constant_data")
     if f"{name}_level" not in known or f"{name}_band" not in known:
         raise InputError(f"The trace's constant_data has no labels for a regression {name!r}.")
-    channels = known.indexes.get(f"{name}_source")
+    sources = known.get(f"{name}_sources")
+    channels = None if sources is None else sources.indexes[sources.dims[0]]
     count = draws.shape[2] // (1 if channels is None else len(channels))
     level, band = (known[f"{name}_{label}"].to_numpy()[:count] for label in ("level", "band"))
     dims, coords = ["packet"], {}

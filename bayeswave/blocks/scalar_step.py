@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeswave.core.stack import ancestors, pm, pt
+from bayeswave.core.stack import ancestors, log_factors, pm, pt
 from bayeswave.core.typing import Array, State
 
 # The interval grows by so many widths at most, shared between its two ends (Neal, 2003, section 4).
@@ -38,7 +38,7 @@ class ScalarStep(pm.step_methods.compound.BlockedStep):
     ) -> None:
         self.vars = pm.util.get_value_vars_from_user_vars(vars, model)
         self.dtypes = {value.name: value.dtype for value in model.value_vars}
-        factors = model.logp([*model.basic_RVs, *model.potentials], sum=False)
+        factors = log_factors(model).values()
         self.densities = [
             model.compile_fn(
                 sum((f.sum() for f in factors if value in set(ancestors([f]))), pt.constant(0.0)),

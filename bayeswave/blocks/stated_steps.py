@@ -28,8 +28,9 @@ class _StatedStep(KernelStep):
     """A kernel with a ``log_likelihood(state)`` that must change as the model's density does."""
 
     def verify(self, model: Any) -> "_StatedStep":
-        """Check now; or at the first step, if the model's likelihood is still to be added."""
-        self._model, self._factors = model, 0
+        """Check now, and again at any step before which the model's factors or data changed."""
+        self._model, self._factors = model.root, 0
+        self._data: list[Array] = []
         self._verify()
         return self
 
@@ -39,8 +40,25 @@ class _StatedStep(KernelStep):
 
     def _verify(self) -> None:
         model = self._model
-        if (factors := len(model.observed_RVs) + len(model.potentials)) == self._factors:
+        factors = len(model.observed_RVs) + len(model.potentials)
+        # pm.set_data puts a new array in place of the old one.
+        data = [v.get_value(borrow=True) for v in model.data_vars]
+        same_data = list(map(id, data)) == list(map(id, self._data))
+        if factors == 0 or (factors == self._factors and same_data):
             return
+        try:
+            self._compare_with(model)
+        except ValueError as error:  # other data of another length do not even broadcast
+            if self._factors == 0 or same_data:
+                raise
+            raise InputError(
+                "The model's data have changed, and this step still holds those that were stated "
+                "to it. Make the step again with the new data; or leave it out, and pm.sample() "
+                "reads the likelihood from the model."
+            ) from error
+        self._factors, self._data = factors, data
+
+    def _compare_with(self, model: Any) -> None:
         own = {model.values_to_rvs[value] for value in self.vars}
         rest = model.logp([v for v in (*model.basic_RVs, *model.potentials) if v not in own])
         options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": UNCOMPILED}
@@ -59,7 +77,10 @@ class _StatedStep(KernelStep):
                     f"{actual:.6g}. Check the data, the offset and the noise; or leave out the "
                     "step, and pm.sample() reads the likelihood from the model."
                 )
-        self._factors = factors
+
+
+def _lacks(model: Any, variable: str) -> bool:
+    return model.name_for(variable) not in model.named_vars
 
 
 def _jittered(point: State, values: list[Any], rng: np.random.Generator) -> State:
@@ -120,7 +141,7 @@ def selection_step(
     check_choice("family", family, _STATED_FAMILIES)
     check_number("weight", weight, above=0)
     model, code = pm.modelcontext(None), FAMILIES[family]
-    if f"{name}_slab" not in model.named_vars:
+    if _lacks(model, f"{name}_slab"):
         raise InputError(f"The model has no spike_and_slab block named {name!r}. Add it first.")
     included, slab = model[f"{name}_included"], model[f"{name}_slab"]
     y, columns = np.array(observed, dtype=float), np.array(np.transpose(design), float, order="C")
@@ -215,7 +236,7 @@ def wavelet_function_step(
         If what is stated here disagrees with the model.
     """
     model = pm.modelcontext(None)
-    if f"{name}_slab" not in model.named_vars or not hasattr(model[name].tag, "wavelet_prior"):
+    if _lacks(model, f"{name}_slab") or not hasattr(model[name].tag, "wavelet_prior"):
         raise InputError(
             f"The model has no spike-and-slab wavelet_function named {name!r} with a constant, a "
             "number for its scale, even rows and no groups. Leave out the step."

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.blocks.models import own_dimension
 from bayeswave.blocks.ops import interval_inverse
 from bayeswave.blocks.places import between_cells
 from bayeswave.blocks.timeline import share_dimension
@@ -117,11 +118,9 @@ def _positions(name: str, stamps: Any) -> Array:
 
 def trend_values(prior: Trend, prefix: str = "") -> Any:
     """Add the prior of `samplers.trend` to the current model, and return the trend."""
-    bend, jump, level = (f"{prefix}{dim}" for dim in ("bend", "coefficient", "level"))
-    pm.modelcontext(None).add_coords(
-        {prefix + dim: labels for dim, labels in prior.coords.items() if dim != "parent"}
+    bend, jump, level = (
+        own_dimension(prefix + dim, prior.coords[dim]) for dim in ("bend", "coefficient", "level")
     )
-
     first = pm.Normal(f"{prefix}first_level", prior.level, prior.level_sd)
     first_slope = pm.Normal(f"{prefix}first_slope", 0, prior.slope_sd)
     white = interval_inverse(prior.basis, pm.Normal(f"{prefix}bends", dims=bend))
@@ -145,12 +144,12 @@ def _recurse(keep: Any, x: Any, length: int) -> Any:
 
 def season_values(prior: Season) -> Any:
     """Add the prior of `samplers.seasons` to the current model, and return the season."""
-    pm.modelcontext(None).add_coords(prior.coords)
+    named = {dim: own_dimension(dim, labels) for dim, labels in prior.coords.items()}
     rows, matrix = np.arange(prior.rows), prior.functions.matrix
 
     def variable(kind: Any, part: str, *parameters: Any) -> Any:
         name = f"{prior.name}_{part}"
-        return kind(name, *parameters, dims=prior.dims[name] or None)
+        return kind(name, *parameters, dims=[named[dim] for dim in prior.dims[name]] or None)
 
     line = variable(pm.Normal, "line", seasons.LINE_MEAN, seasons.LINE_SD)
     centre = np.log(prior.scale) + prior.line_design @ line

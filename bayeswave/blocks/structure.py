@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from bayeswave.blocks.kernel_step import TRANSFORMS
 from bayeswave.blocks.marks import Term, is_claimed, terms_of
 from bayeswave.core.errors import warn
 from bayeswave.core.stack import ancestors, pm, pt, pytensor
@@ -117,6 +118,9 @@ def _conjugate(model: Any, term: Term, assigned: Collection[Any]) -> list[Any]:
         model, _factor_inputs(model, {model[term.included], model[term.slab]})
     )
     variables = [model[name] for name in (term.sparsity, term.slab_variance) if name]
+    variables = [
+        v for v in variables if getattr(model.rvs_to_transforms.get(v), "name", None) in TRANSFORMS
+    ]
     return [v for v in variables if v in assigned and is_claimed(v) and v not in read_elsewhere]
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import logit
 
 from bayeswave.blocks.density import GroupDensity
+from bayeswave.blocks.kernel_step import TRANSFORMS, transform_of
 from bayeswave.blocks.marks import Term, is_claimed
 from bayeswave.blocks.structure import Group, groups_of
 from bayeswave.core.stack import pm
@@ -49,6 +49,7 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         self.vars, self.density = list(vars), density
         self.normals = [normal.name for normal in group.normals]
         self.conjugate = {v.name: model.rvs_to_values[v].name for v in group.conjugate}
+        self.transforms = {v.name: transform_of(v, model) for v in group.conjugate}
         self.rng = pm.util.get_random_generator(rng)
         self.tune, self.tuning = True, Tuning(group.diagonal)
 
@@ -151,7 +152,8 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         sd: Array,
     ) -> State:
         """New values of the conjugate sparsities and slab variances. `sd` follows them in place."""
-        moved, terms = {}, [term for term in self.density.terms if term.tree is not None]
+        moved: State = {}
+        terms = [term for term in self.density.terms if term.tree is not None]
         for term, (tree, columns, _) in zip(terms, trees, strict=True):
             sparsity, variance = np.empty((len(tree.rate), 2)), np.empty(len(tree.rate))
             unit = sd[columns] / np.sqrt(parameters[term.slab_variance][tree.level])
@@ -160,11 +162,15 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
                 tree, component[columns], squares, sparsity, variance, self.rng
             )
             if term.sparsity in self.conjugate:
-                moved[self.conjugate[term.sparsity]] = logit(sparsity)
+                moved[term.sparsity] = sparsity
             if term.slab_variance in self.conjugate:
-                moved[self.conjugate[term.slab_variance]] = np.log(variance)
+                moved[term.slab_variance] = variance
                 sd[columns] = unit * np.sqrt(variance[tree.level])
-        return {name: value.astype(self.density.dtypes[name]) for name, value in moved.items()}
+        point = {}
+        for name, value in moved.items():
+            forward, key = TRANSFORMS[self.transforms[name]][0], self.conjugate[name]
+            point[key] = forward(value).astype(self.density.dtypes[key])
+        return point
 
 
 class TermStep(pm.step_methods.compound.BlockedStep):

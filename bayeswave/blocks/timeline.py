@@ -10,21 +10,42 @@ from bayeswave.core.stack import pm, present_value
 from bayeswave.core.timeaxis import describe_stamp
 
 
+class _PeriodLabel(str):
+    """A period as text, which is the only form in which nutpie takes it."""
+
+    period: pd.Period
+
+
+def _as_labels(index: pd.Index) -> Any:
+    """An index as a model's coordinate."""
+    if not isinstance(index, pd.PeriodIndex):
+        return index
+    labels = [_PeriodLabel(period) for period in index]
+    for label, period in zip(labels, index, strict=True):
+        label.period = period
+    return labels
+
+
+def _as_stamps(labels: Any) -> pd.Index:
+    """The inverse of `_as_labels`."""
+    return pd.Index([getattr(label, "period", label) for label in labels])
+
+
 def time_of(model: Any) -> pd.Index | None:
     """The model's time stamps, if it has any."""
-    stamps = model.coords.get("time")
-    return None if stamps is None else read_index(list(stamps), "The model's time")
+    labels = model.coords.get("time")
+    return None if labels is None else read_index(_as_stamps(labels), "The model's time")
 
 
 def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
     """Give the model this dimension, or check that its own agrees."""
-    index = as_given(stamps)
+    index = _as_stamps(stamps) if isinstance(stamps, tuple) else as_given(stamps)
     if dim not in model.coords:
-        model.add_coord(dim, index)
+        model.add_coord(dim, _as_labels(index))
         return
     labels = model.coords[dim]
     length = int(present_value(model.dim_lengths[dim])) if labels is None else len(labels)
-    own = index if labels is None else pd.Index(list(labels))
+    own = index if labels is None else _as_stamps(labels)
     if length != len(index) or not all(a == b for a, b in zip(own, index, strict=True)):
         theirs = f"{length} rows" if labels is None else _extent(own)
         raise InputError(
@@ -64,11 +85,11 @@ def set_time(index: Any, *, model: Any = None) -> None:
     >>> len(model.coords["time"])
     7
     """
-    model, index = pm.modelcontext(model), read_index(index, "index")
+    model, index = pm.modelcontext(model).root, read_index(index, "index")
     if "time" not in model.coords:
         raise InputError("The model has no `time`. Give wavelet_function a time index.")
     followers = [data for data in model.data_vars if hasattr(data.tag, "bayeswave_places")]
     values = [data.tag.bayeswave_places.at(index) for data in followers]
-    model.set_dim("time", len(index), index)
+    model.set_dim("time", len(index), _as_labels(index))
     for data, places in zip(followers, values, strict=True):
         model.set_data(data.name, places)

@@ -126,10 +126,10 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         """The signals lie end to end, and `y` holds each row given its class and its past."""
         kernel, training, data = self._kernel, self.training, self._kernel.data
         (rows, n), classes = data.rows.shape, len(self.labels)
-        floats = draws.size * rows * (classes + 2 * n + 1)
+        floats = draws.size * rows * (classes + 3 * n)
         check_memory(floats, "The whole answer", "Give keep_draws a number")
         probability, predictive = (np.empty((*draws.shape, rows, size)) for size in (classes, n))
-        density, signal = np.empty((*draws.shape, rows)), data.labels["signal"][1]
+        density, signal = np.empty(predictive.shape), data.labels["signal"][1]
         model, times = self.predictive, data.labels["time"][1]
         others = np.vstack(
             [
@@ -143,7 +143,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         )
         for at, state in self._states(draws):
             densities, transition = kernel.log_densities(state), transition_of(state)
-            density[at] = densities[np.arange(rows), data.codes]
+            density[at] = kernel.cell_log_densities(state)
             parts = np.split(model.weight * densities + others, np.flatnonzero(np.diff(signal)) + 1)
             filtered = [
                 filtering.filter_densities(np.ascontiguousarray(part), transition) for part in parts
@@ -166,7 +166,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
             "leaving": over_draws(leaving, ("category",), {"category": self.labels}),
         }
         predictive = training.centre + training.scale * predictive
-        return WholeAnswer(posterior, y, predictive, density - np.log(training.scale).sum())
+        return WholeAnswer(posterior, y, predictive, density - np.log(training.scale))
 
     def _run_checks(self) -> list[checks.Check]:
         return self._held_out.as_checks(len(self.labels))

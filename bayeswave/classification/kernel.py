@@ -62,6 +62,18 @@ class ClassKernel(Kernel):
         half = np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1, keepdims=True)
         return (half + log_density(np.sum((errors @ roots) ** 2, axis=2), nu, self.rows.shape[1])).T
 
+    def cell_log_densities(self, state: Any) -> Array:
+        """Over (row, channel): each value given its row's class and the channels before it."""
+        out, roots = np.empty(self.rows.shape), self.roots(state)
+        for c, (features, rows) in enumerate(self.parts):
+            root = np.linalg.cholesky(np.linalg.inv(roots[c] @ roots[c].T))
+            scores = np.linalg.solve(root, (rows - features @ state["slopes"][c]).T).T
+            # The first k channels are Student-t too, with the same degrees of freedom.
+            counts = np.arange(1, rows.shape[1] + 1)
+            leading = log_density(np.cumsum(scores**2, axis=1), state["freedom"][c], counts)
+            out[self.data.codes == c] = np.diff(leading, prepend=0) - np.log(np.diag(root))
+        return out
+
     def roots(self, state: Any) -> Array:
         """R over (..., label, channel, channel), from a state or a posterior."""
         root = np.sqrt(np.asarray(state["root_squares"]))[..., None] * np.eye(self.rows.shape[1])
@@ -144,7 +156,7 @@ def transition_of(variables: Mapping[Any, Any]) -> Array:
     return matrix
 
 
-def log_density(distance: Array, nu: Any, n: int) -> Array:
+def log_density(distance: Array, nu: Any, n: Any) -> Array:
     """A unit Student-t's log density at these squared distances."""
     constant = special.gammaln((nu + n) / 2) - special.gammaln(nu / 2) - n / 2 * np.log(nu * np.pi)
     return constant - (nu + n) / 2 * np.log1p(distance / nu)

@@ -281,7 +281,11 @@ def main() -> None:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="bayeswave", standalone_mode=False))
-    except typer.Abort:
+    except typer.Abort as stop:
+        # Typer takes any EOFError for the user's Ctrl-D, but no command prompts for input.
+        if isinstance(stop.__cause__, EOFError):
+            print(f"Error: A file ended too early ({stop.__cause__}).", file=sys.stderr)
+            sys.exit(2)
         sys.exit(130)
     except Exception as error:
         # Typer's usage errors have no public class, but all can format themselves.

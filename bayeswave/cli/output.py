@@ -2,10 +2,12 @@
 
 import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -21,20 +23,36 @@ from bayeswave.core.process_settings import caught_warnings
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
 
+# The files of one series under `fits`: its number, its name, and what a command writes for it.
+_FILE_OF_A_SERIES = re.compile(r"\d+-.*(\.nc|-long_term\.csv|-frequencies\.(csv|tab))")
+
 
 def check_destination(running: Running, with_fit: bool = True, others: Sequence[str] = ()) -> None:
-    """Refuse, before any work, to replace output without --force."""
+    """Refuse, before any work, a folder that cannot be written, or that needs --force."""
     check_prob(running.prob)
     if running.scheduler and not running.by:
         raise InputError("--scheduler spreads many series over a cluster, so it needs --by.")
     if running.out.exists() and not running.out.is_dir():
         raise InputError(f"--out {running.out} is a file. Give a folder.")
+    _require_writable(running.out / "fits" if running.by and with_fit else running.out)
     names = ["answer.csv", "report.html", *["fits" if running.by else "fit.nc"] * with_fit, *others]
     existing = [running.out / name for name in names if (running.out / name).exists()]
     if existing and not running.force:
         raise InputError(
             f"{existing[0]} already exists. Add --force to replace it, or change --out."
         )
+
+
+def _require_writable(folder: Path) -> None:
+    """Try a file there, or where the folder would be made. Permissions alone do not tell."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        with tempfile.TemporaryFile(dir=nearest):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"Nothing can be written to {folder} ({error.strerror}). Change --out."
+        ) from None
 
 
 def fit_options(running: Running) -> dict[str, Any]:
@@ -115,21 +133,32 @@ def write(
     )
     texts = {"answer.csv": as_csv(table), "report.html": render(answers, errors, table)}
     (out / "fits" if with_fit and not single else out).mkdir(parents=True, exist_ok=True)
+    stale = _fits_in(out) if with_fit and running.force else set()
     with ExitStack() as stack:
+
+        def scratch_for(name: str) -> Path:
+            stale.discard(out / name)
+            return stack.enter_context(replacing(out / name))
+
         for name, text in texts.items():
-            stack.enter_context(replacing(out / name)).write_text(text, encoding="utf-8")
+            scratch_for(name).write_text(text, encoding="utf-8")
         for i, (name, answer) in enumerate(answers.items(), 1):
             stem = f"fits/{i}-" + re.sub(r"[^\w.-]", "_", str(name))[:60]
             for file, write_to in answer.files.items():
-                write_to(
-                    stack.enter_context(replacing(out / (file if single else f"{stem}-{file}")))
-                )
+                write_to(scratch_for(file if single else f"{stem}-{file}"))
             if with_fit:
-                path = out / ("fit.nc" if single else f"{stem}.nc")
-                answer.fit.save(stack.enter_context(replacing(path)))
+                answer.fit.save(scratch_for("fit.nc" if single else f"{stem}.nc"))
+    for path in stale:
+        path.unlink()
     for name, answer in list(answers.items())[:SHOWN]:
         print(*([] if single else [f"\n{name}"]), answer.fit.summary(), *answer.findings, sep="\n")
     print(f"Wrote the answer and its report to {out}", file=sys.stderr)
+
+
+def _fits_in(out: Path) -> set[Path]:
+    """The fits of an earlier run, which would pass for this run's. Other files are the user's."""
+    several = {path for path in out.glob("fits/*") if _FILE_OF_A_SERIES.fullmatch(path.name)}
+    return {path for path in (out / "fit.nc", *several) if path.is_file()}
 
 
 def _client(address: str) -> Any:

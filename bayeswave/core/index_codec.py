@@ -10,6 +10,8 @@ from pandas.tseries.frequencies import to_offset
 
 def encode_index(index: pd.Index) -> dict[str, Any]:
     """Describe an index. An evenly spaced one takes a few numbers, whatever its length."""
+    if index.dtype == object:  # PyMC holds zoned stamps and periods as objects
+        index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
     record: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
     if isinstance(index, pd.RangeIndex):
         return record | {"kind": "range", "range": [index.start, index.stop, index.step]}
@@ -23,12 +25,18 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
     elif index.dtype.kind == "i":
         record |= {"kind": "integer"}
     else:
-        return record | {"kind": "values", "values": index.tolist()}
+        return record | {"kind": "values", "values": plain_labels(index.tolist())}
     numbers = index.to_numpy() if record["kind"] == "integer" else index.asi8
     jumps = np.diff(numbers, prepend=0)
     starts = np.flatnonzero(np.concatenate([[True], jumps[1:] != jumps[:-1]])[: len(jumps)])
     repeats = np.diff(starts, append=len(jumps))
     return record | {"jumps": jumps[starts].tolist(), "repeats": repeats.tolist()}
+
+
+def plain_labels(labels: list[Any]) -> list[Any]:
+    """Labels that JSON can hold. Any other, such as an interval, becomes its text."""
+    unboxed = (label.item() if isinstance(label, np.number) else label for label in labels)
+    return [x if isinstance(x, int | float | str | None) else str(x) for x in unboxed]
 
 
 def decode_index(record: dict[str, Any]) -> pd.Index:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import xarray as xr
 
@@ -39,7 +40,25 @@ _SHAPES_WITHOUT_GRAPH = "fgraph" not in inspect.signature(pt.math.Dot.infer_shap
 
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     """The installed ArviZ's own container."""
-    return xr.DataTree.from_dict(dict(groups)) if NEW_STACK else az.InferenceData(**groups)
+    groups = {name: _with_plain_stamps(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict(groups) if NEW_STACK else az.InferenceData(**groups)
+
+
+def _with_plain_stamps(group: xr.Dataset) -> xr.Dataset:
+    """ArviZ and netCDF have no type for periods or zoned stamps.
+
+    They are held as objects, as in PyMC's own traces, and xarray is told to write their text.
+    """
+    stamps = {
+        dim: index.astype(object)
+        for dim, index in group.indexes.items()
+        if isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype)
+    }
+    group = group.assign_coords(stamps).copy()
+    for labels in group.coords.values():
+        if labels.dtype == object and labels.size:
+            labels.encoding["dtype"] = labels.to_numpy().astype(str).dtype
+    return group
 
 
 def as_dataset(group: Any) -> xr.Dataset:
@@ -50,6 +69,19 @@ def as_dataset(group: Any) -> xr.Dataset:
 def posterior_of(idata: Any) -> xr.Dataset:
     """The posterior group as a plain Dataset."""
     return as_dataset(idata["posterior"])
+
+
+def log_factors(model: Any) -> dict[Any, Any]:
+    """The log density of each variable and potential, entry by entry, as a plain tensor.
+
+    Those of ``pymc.dims`` come with named dimensions, which PyTensor cannot differentiate.
+    """
+    variables = [*model.basic_RVs, *model.potentials]
+    factors = model.logp(variables, sum=False)
+    return {
+        variable: factor if isinstance(factor, pt.TensorVariable) else factor.values
+        for variable, factor in zip(variables, factors, strict=True)
+    }
 
 
 def sparse_dot(matrix: Any, vector: Any) -> Any:

@@ -4,10 +4,10 @@ import dataclasses
 import hashlib
 import io
 import json
+import math
 import os
 import zlib
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,8 +17,9 @@ import xarray as xr
 
 from bayeswave.core.atomic import replacing
 from bayeswave.core.errors import InputError
-from bayeswave.core.index_codec import decode_index, encode_index
+from bayeswave.core.index_codec import decode_index, encode_index, plain_labels
 from bayeswave.core.typing import Array
+from bayeswave.core.version import __version__
 
 FORMAT_VERSION = 1
 
@@ -26,8 +27,10 @@ T = TypeVar("T", bound=type)
 _CLASSES: dict[str, type] = {}
 #: Values that cannot be saved, by their test, and what is saved in their place.
 _STAND_INS: dict[Callable[[Any], bool], Any] = {}
-#: The present name of each field that older files call otherwise.
-_RENAMED = {("Predictive", "doubt"): "slope_covariance"}
+#: The present name of each class that older files call otherwise.
+_RENAMED_CLASSES: dict[str, str] = {}
+#: The present name of each field that older files call otherwise, by its class's present name.
+_RENAMED_FIELDS = {("Predictive", "doubt"): "slope_covariance"}
 
 
 def storable(cls: T) -> T:
@@ -53,14 +56,14 @@ def write(path: str | os.PathLike[str], content: Any, settings: Mapping[str, Any
     import h5netcdf
 
     arrays: dict[str, Array] = {}
-    manifest = json.dumps(_encode(content, "fit", arrays))
+    manifest = json.dumps(_without_nan(_encode(content, "fit", arrays)), allow_nan=False)
     # HDF5 can crash the process when the disk fills, so it only ever writes to memory.
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:
         file.attrs["format"] = "bayeswave"
         file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["written_by"] = f"bayeswave {version('bayeswave')}"
-        file.attrs["settings"] = json.dumps(settings, default=_plain)
+        file.attrs["written_by"] = f"bayeswave {__version__}"
+        file.attrs["settings"] = json.dumps(_for_people(settings), allow_nan=False)
         file.attrs["manifest_crc32"] = zlib.crc32(manifest.encode())
         arrays["manifest"] = np.frombuffer(manifest.encode(), dtype=np.uint8)
         for name, array in arrays.items():
@@ -94,7 +97,7 @@ def read(path: str | os.PathLike[str]) -> Any:
             manifest = file["manifest"][...].tobytes()
             if zlib.crc32(manifest) != file.attrs["manifest_crc32"]:
                 raise ValueError("its table of contents fails its checksum")
-            return _decode(json.loads(manifest), file)
+            return _decode(json.loads(manifest, object_hook=_with_nan), file)
     except (InputError, PermissionError):
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
@@ -104,8 +107,31 @@ def read(path: str | os.PathLike[str]) -> Any:
         ) from error
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+def _for_people(value: Any) -> Any:
+    """Settings as plain JSON. Whatever JSON has no form for becomes text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _for_people(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_people(item) for item in value]
+    is_finite_float = isinstance(value, float) and math.isfinite(value)
+    return value if is_finite_float or isinstance(value, int | str | None) else str(value)
+
+
+def _without_nan(record: Any) -> Any:
+    """JSON has no NaN or infinity, so each becomes a node of the type `float`."""
+    if isinstance(record, dict):
+        return {key: _without_nan(item) for key, item in record.items()}
+    if isinstance(record, list | tuple):
+        return [_without_nan(item) for item in record]
+    if isinstance(record, float) and not math.isfinite(record):
+        return {"type": "float", "value": str(record)}
+    return record
+
+
+def _with_nan(record: dict[str, Any]) -> Any:
+    return float(record["value"]) if record.get("type") == "float" else record
 
 
 def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
@@ -116,8 +142,10 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
         return value
     if isinstance(value, np.ndarray):
         record = {"type": "array", "dtype": value.dtype.str, "shape": value.shape}
+        if value.dtype.kind in "mM":
+            return record | {"values": value.astype(np.int64).ravel().tolist()}
         if value.dtype.kind not in "fiub" or value.size <= 1:
-            return record | {"values": value.ravel().tolist()}
+            return record | {"values": plain_labels(value.ravel().tolist())}
         stored = np.ascontiguousarray(value, dtype=np.int8 if value.dtype == bool else None)
         arrays[name] = stored
         return record | {"variable": name, "crc32": zlib.crc32(stored.tobytes())}
@@ -182,9 +210,10 @@ def _decode(record: Any, file: Any) -> Any:
 
 def _rebuild(name: str, records: dict[str, Any], file: Any) -> Any:
     """The manifest has passed its checksum, so what is unknown in it is newer, and no damage."""
+    name = _RENAMED_CLASSES.get(name, name)
     if name not in _CLASSES:
         raise _newer(f"a {name}")
-    records = {_RENAMED.get((name, key), key): item for key, item in records.items()}
+    records = {_RENAMED_FIELDS.get((name, key), key): item for key, item in records.items()}
     known = {field.name for field in dataclasses.fields(_CLASSES[name])}
     if unknown := sorted(set(records) - known):
         raise _newer(f"a {name} with the field {unknown[0]!r}")

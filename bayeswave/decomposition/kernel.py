@@ -19,7 +19,8 @@ from bayeswave.shrinkage.features import some_rows
 
 # Sweeps at the start in which all rows weigh alike, so that no sharp peak begins as an outlier.
 _EVEN_SWEEPS = 3
-# The share of the series' sd below which a difference between chains does not matter.
+# Without noise the parts are so sure that chains can differ by many posterior sds, yet by nothing
+# that shows. This share of the series' sd is less than a pixel of its plot.
 _NEGLIGIBLE = 0.002
 # A short series hardly tells its parts' scales apart, so they mix slowly. But its sweeps are cheap.
 _ROWS_A_STEP, _MOST_SWEEPS = 1500, 5
@@ -39,6 +40,7 @@ class SeasonalKernel(Kernel):
         steps = np.arange(self.noise.knots.steps)
         self.dims, self.sweeps = dims, int(np.clip(_ROWS_A_STEP // len(self.y), 1, _MOST_SWEEPS))
         self.coords = coords | {"time": self.time, "row": self.seen, "noise_step": steps}
+        self.tolerance = _NEGLIGIBLE * float(self.y.std())
         self.sweeps_at_once = sweeps_within(max(len(self.y), _ROWS_A_STEP) * parts.cost // 3)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -105,12 +107,8 @@ class SeasonalKernel(Kernel):
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         some = some_rows(self.seen)
         trend = self.trend.values(posterior)[..., some]
-        seasonal = sum(sampler.season.values(posterior, some) for sampler in self.seasons)
-        # Without noise the parts are so sure that chains differ by more, yet by nothing that shows.
-        least = _NEGLIGIBLE * self.y.std()
-        blur = least * np.random.default_rng(0).standard_normal((3, *trend.shape))
-        noise = np.exp(self.noise.size(posterior)) + blur[2, ..., 0]
-        return {"trend": trend + blur[0], "seasonal": seasonal + blur[1], "noise": noise}
+        seasonal = np.sum([one.season.values(posterior, some) for one in self.seasons], axis=0)
+        return {"trend": trend, "seasonal": seasonal, "noise": np.exp(self.noise.size(posterior))}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:

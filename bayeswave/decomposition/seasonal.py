@@ -221,6 +221,7 @@ def _sample_long(kernel: SeasonalKernel, sampling: Sampling) -> mixture.Mixture:
         return watched_chain(kernel, streams[chain], lengths, keep)
 
     watched = mixture.with_progress(run, range(sampling.chains), sampling, "Decomposing")
-    convergence, thin = measure(joined(watched, axis=0)), -(-_LONG_SWEEPS // sampling.draws)
+    convergence = measure(joined(watched, axis=0), kernel.tolerance)
+    thin = -(-_LONG_SWEEPS // sampling.draws)
     posterior = labelled_draws(kernel, draws, like)
     return mixture.Mixture([_MEMBER], np.ones(1), [convergence], [thin], posterior)

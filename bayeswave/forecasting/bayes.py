@@ -46,13 +46,15 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
 
     `scale_in_units` says whether ``priors["scale"]`` was converted for the log. Saved fits
     without the field have their draws in the unconverted unit. Those without a `plan` have a
-    steady slope and season.
+    steady slope and season. Without `holidays_share_days`, the effects of two holidays on one day
+    add up.
     """
 
     periods: tuple[float, ...]
     draws: list[dict[str, Array]]
     scale_in_units: bool = False
     plan: Plan | None = None
+    holidays_share_days: bool = False
 
     @property
     def _job(self) -> Job:
@@ -60,7 +62,8 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
 
     @cached_property
     def _history(self) -> History:
-        return History(self.estimator, self.y, self.x, self.periods, self.plan, self.scale_in_units)
+        forms = self.scale_in_units, self.holidays_share_days
+        return History(self.estimator, self.y, self.x, self.periods, self.plan, *forms)
 
     @cached_property
     def _kernels(self) -> list[ForecastKernel]:
@@ -114,6 +117,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         members = mixture.assign_members(self.weights, self.sampling).ravel()
         history = self._history
+        history.warn_of_new_holidays(len(future))
         time = len(history.y) + np.arange(len(future))
         # Twilight follows the next lit row, or at the horizon the last.
         lit = history.lit(time) | (time == time[-1]) & ~history.lit(time).any()
@@ -204,5 +208,6 @@ def fit_bayes(
     fit = BayesianForecastFit(
         estimator=estimator, sampling=sampling, y=y, x=x, mixture=found, periods=history.periods,
         draws=[draws for draws, _ in digests], scale_in_units=True, plan=history.plan, edit=edit,
+        holidays_share_days=True,
     )  # fmt: skip
     return with_warnings(fit)

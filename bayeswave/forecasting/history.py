@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from bayeswave.core.errors import warn
+from bayeswave.core.holidays import holiday_columns
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series, interpolate
+from bayeswave.core.timeaxis import describe_rows, extend
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.features import choose_periods, recent_rows, typical_step
-from bayeswave.forecasting.holidays import holiday_columns
 from bayeswave.forecasting.kernel import ForecastKernel
 from bayeswave.forecasting.peaks import peak_columns
 from bayeswave.forecasting.plan import Plan
@@ -20,7 +22,7 @@ _SHORT_CYCLES, _SHORT_ROWS, _LONGER = 7, 24, 1.3
 
 
 class History:
-    """`y` and `x` hold the recent rows alone. `scale_in_units` and `plan` are as in the fit."""
+    """`y` and `x` hold the recent rows alone. The last three arguments are the fit's."""
 
     def __init__(
         self,
@@ -30,11 +32,12 @@ class History:
         periods: tuple[float, ...],
         plan: Plan | None,
         scale_in_units: bool = True,
+        holidays_share_days: bool = True,
     ) -> None:
         rows = recent_rows(estimator.history, y, periods)
         self.estimator, self.periods, self.plan, self.y = estimator, periods, plan, y.rows(rows)
         self.x = (np.zeros((len(y), 0)) if x is None else x.interpolated())[rows]
-        self.scale_in_units = scale_in_units
+        self.scale_in_units, self.holidays_share_days = scale_in_units, holidays_share_days
 
     @classmethod
     def settled(cls, estimator: ForecastSettings, y: Series, x: Series | None) -> "History":
@@ -53,11 +56,34 @@ class History:
         time = np.arange(len(self.y) + steps)
         parts = [np.zeros((len(time), 0))]
         if self.estimator.holidays is not None:
-            columns = holiday_columns(self.estimator.holidays, self.y.index, steps)
-            parts.append(columns[:, np.ptp(columns[: len(self.y)], axis=0) > 0])
+            columns, learned = self._holidays(steps)
+            parts.append(columns[:, learned])
         if self.plan is not None:
             parts.append(peak_columns(self.plan.peaks, time))
         return np.hstack(parts)
+
+    def warn_of_new_holidays(self, steps: int) -> None:
+        """A holiday that the history does not show has no effect to forecast with."""
+        if self.estimator.holidays is None:
+            return
+        columns, learned = self._holidays(steps)
+        seen = np.flatnonzero(~np.isnan(self.y.column))
+        learned &= np.ptp(columns[seen], axis=0) > 0
+        new = (columns[len(self.y) :] != columns[seen[0]]) & ~learned
+        if new.any():
+            names = ", ".join(np.array(list(self.estimator.holidays))[new.any(axis=0)])
+            days = describe_rows(extend(self.y.index, steps), new.any(axis=1))
+            warn(
+                f"The history has no value on these holidays, so their effects are unknown: "
+                f"{names}, at {days}. Give a longer history, or list their dates under the name of "
+                "a holiday that is like them."
+            )
+
+    def _holidays(self, steps: int) -> tuple[Array, Array]:
+        """Each holiday's column, and whether it varies within the history."""
+        calendar, shared = self.estimator.holidays, self.holidays_share_days
+        columns = holiday_columns(calendar, self.y.index, steps, shared)
+        return columns, np.ptp(columns[: len(self.y)], axis=0) > 0
 
     def amplitude(self, time: Array) -> Array:
         """What the model's series is multiplied by at these rows."""

@@ -161,21 +161,22 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         return table, *kernel.design.one_step(state["change"], state["prior_rows"], table, rng)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`y` holds each row given its past, with NaN at the gaps of a row that is partly seen."""
+        """`y` holds each complete row, given its past. ArviZ cannot score a row with a gap."""
         x, design = self.x, self._kernel.design
         check_memory(4 * draws.size * x.values.size, "The whole answer", "Give keep_draws a number")
-        rows = np.flatnonzero((~np.isnan(x.values[1:])).any(axis=1)) + 1
+        rows = np.flatnonzero((~np.isnan(x.values[1:])).all(axis=1)) + 1
         fresh = np.empty((*draws.shape, len(rows), design.x.shape[1]))
-        density, jacobian = np.empty(fresh.shape[:3]), self._log_jacobian()
+        density, jacobian = np.empty(fresh.shape), self._log_jacobian()
         for at in np.ndindex(draws.shape):
             table, scores, sd, again = self._one_step(int(draws[at]), rng)
             cells = normal_log_likelihood(scores * sd, sd) + jacobian
             bound = (scores + (design.x - table) / sd).ravel()[design.censored]
             cells.ravel()[design.censored] = special.log_ndtr(-design.sides * bound)
-            density[at], fresh[at] = (
-                np.sum(cells[rows], axis=1, where=~np.isnan(design.x[rows])),
-                again[rows],
-            )
+            density[at] = np.where(np.isnan(design.x[rows]), 0, cells[rows])
+            fresh[at] = again[rows]
+        # The sine of a direction is a further column of the model, after the user's channels.
+        density, sines = np.split(density, [len(x.channels)], axis=-1)
+        density[..., self._circular] += sines
         predictive = [
             self._channel(lambda c: fresh[..., c], rows, p) for p in range(len(x.channels))
         ]

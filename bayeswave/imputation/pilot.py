@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayeswave.core.limits import check_memory
+from bayeswave.core.errors import InputError
+from bayeswave.core.limits import check_memory, current_limit
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.series import Series
@@ -18,6 +19,9 @@ from bayeswave.spectra.baseline import Baseline
 _MEMORIES = (1, 2, 3, 4, 6, 8, 16, 32)
 _MOST_FEATURES = 100
 _SEGMENT_ROWS = 200.0
+# Time grows with the square of the channels at least: 2,000 rows of 80 take a minute. The memory
+# limit is how a user says that a large request is meant, so the most channels follow it.
+_CHANNELS_A_GIGABYTE = 50
 # Steps of stochastic EM in the pilot. Censored values tell less, so they need more.
 _EM_STEPS, _CENSORED_EM_STEPS = 12, 40
 
@@ -109,6 +113,12 @@ def settle(estimator: ImputerSettings, x: Series) -> tuple[Latent, Baseline, Cen
     check_memory(
         size * (3 * len(x) + 12 * size), f"{n:,} channels", "Split the channels into groups"
     )
+    if n > (most := int(_CHANNELS_A_GIGABYTE * max(current_limit(), 1))):
+        raise InputError(
+            f"x has {n:,} channels, above the limit of {most:,}. Every channel is regressed on all "
+            "the others, so such a fit takes many minutes. Split them into groups that move "
+            "together; or raise the limit, which grows with bw.memory_limit(gigabytes)."
+        )
     latent, baseline = find_latent(estimator, x)
     if "scale" in priors:
         return latent, baseline, Centring(longest, np.eye(size))

@@ -20,7 +20,7 @@ from bayeswave.core.typing import Array
 FALSE_ALARM = 0.002
 # Scores are cut off here before anything but outliers is looked for, so that one fault shows once.
 _CLIP = 4.0
-# Noise of this sd is added to them, so that the rounding errors of an exact fit show no pattern.
+# Scores with a smaller sd are the rounding errors of an exact fit, whose pattern is no fault.
 _NEGLIGIBLE = 0.05
 # A lag-one correlation of a third halves the number of independent rows.
 _MOST_MEMORY = 1 / 3
@@ -166,7 +166,7 @@ def changing_variance(scores: Array, remedy: str, level: Array | None = None) ->
     """The largest over the least size of the residuals, among stretches of time or of `level`."""
     seen = ~np.isnan(scores)
     order = slice(None) if level is None else np.argsort(level[seen], kind="stable")
-    sizes = np.abs(_clipped(scores))[seen][order]
+    sizes = np.maximum(np.abs(_clipped(scores)), _NEGLIGIBLE)[seen][order]
     count = int(np.clip(len(sizes) // _ROWS_IN_A_STRETCH, 2, _MOST_STRETCHES))
     parts = np.array_split(sizes, count)
     means = np.array([part.mean() for part in parts])
@@ -204,8 +204,8 @@ def coverage(scores: Array, remedy: str) -> Check:
 
 
 def _clipped(scores: Array) -> Array:
-    blur = _NEGLIGIBLE * np.random.default_rng(0).standard_normal(len(scores))
-    return np.clip(scores, -_CLIP, _CLIP) + blur
+    clipped = np.clip(scores, -_CLIP, _CLIP)
+    return clipped if np.nanstd(clipped) > _NEGLIGIBLE else 0 * clipped
 
 
 def _independent_rows(values: Array) -> float:

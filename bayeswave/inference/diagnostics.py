@@ -20,20 +20,33 @@ MAX_MEMBER_R_HAT = 1.3
 MIN_ESS = 100
 _ORDINARY_DRAWS = 400
 MOST_THIN = 16
+_WITHIN_TOLERANCE = ", within tolerance"
 
 #: [r_hat, ess] by quantity.
 Convergence: TypeAlias = dict[str, list[float]]
 
 
-def measure(quantities: Mapping[str, Array]) -> Convergence:
-    """The worst R-hat and effective draws of each quantity, given over (chain, draw, ...)."""
+def measure(quantities: Mapping[str, Array], tolerance: float = 0.0) -> Convergence:
+    """The worst R-hat and effective draws of each quantity, given over (chain, draw, ...).
+
+    An entry may fail the limits although its sd over all chains is under `tolerance`, so that no
+    answer could show the fault. Such entries get a row of their own, which `fault_in` passes over.
+    """
     rows = {}
     for name, draws in quantities.items():
         columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0).astype(float)
         if draws.shape[1] < 8 or not np.isfinite(columns).all():
             rows[name] = [np.inf, 0.0]
-        elif (varying := np.ptp(columns, axis=(1, 2)) > 0).any():
-            rows[name] = [float(r_hat(columns[varying]).max()), float(ess(columns[varying]).min())]
+            continue
+        columns = columns[np.ptp(columns, axis=(1, 2)) > 0]
+        if not len(columns):
+            continue
+        r_hats, sizes = r_hat(columns), ess(columns)
+        failing = (r_hats > MAX_R_HAT) | (sizes < MIN_ESS)
+        excused = failing & (columns.std(axis=(1, 2)) < tolerance)
+        for label, own in ((name, ~excused), (name + _WITHIN_TOLERANCE, excused)):
+            if own.any():
+                rows[label] = [float(r_hats[own].max()), float(sizes[own].min())]
     return rows
 
 
@@ -44,13 +57,18 @@ def tabulate(convergence: Convergence, columns: Sequence[str] = ("r_hat", "ess")
     )
 
 
-def diagnose(quantities: Mapping[str, Array]) -> pd.DataFrame:
+def diagnose(quantities: Mapping[str, Array], tolerance: float = 0.0) -> pd.DataFrame:
     """`measure`, as a table."""
-    return tabulate(measure(quantities))
+    return tabulate(measure(quantities, tolerance))
+
+
+def _judged(table: pd.DataFrame) -> pd.DataFrame:
+    return table.loc[[name for name in table.index if not name.endswith(_WITHIN_TOLERANCE)]]
 
 
 def fault_in(table: pd.DataFrame) -> str | None:
     """Why a table from `diagnose` shows chains that cannot be trusted, if it does."""
+    table = _judged(table)
     if table.empty:
         return None
     if (worst := table["r_hat"].max()) > MAX_R_HAT:
@@ -65,6 +83,7 @@ def fault_in(table: pd.DataFrame) -> str | None:
 
 def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = MOST_THIN) -> Sampling | None:
     """How failed chains go on, unless they were cut short on purpose or are at the limit."""
+    table = _judged(table)
     # Twice the sweeps halve R-hat's excess over 1, and double the effective draws.
     nearly = (
         table["r_hat"].max() - 1 <= 1.5 * (MAX_R_HAT - 1) and table["ess"].min() >= 0.6 * MIN_ESS

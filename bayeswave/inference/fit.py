@@ -139,7 +139,7 @@ class BayesianFit(Fit):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return diagnose(self._kernel.identified(self._posterior))
+        return diagnose(self._kernel.identified(self._posterior), self._kernel.tolerance)
 
     @cached_property
     def _checks(self) -> list[Check]:

@@ -65,7 +65,11 @@ def _like(observed: xr.DataArray, values: Array) -> xr.DataArray:
 
 @dataclass(frozen=True, eq=False)
 class WholeAnswer:
-    """What `to_arviz` shows. Draws are over (chain, draw, ...), and in the user's units."""
+    """What `to_arviz` shows. Draws are over (chain, draw, ...), and in the user's units.
+
+    With several channels, `log_likelihood` holds each cell given the channels before it. ArviZ's
+    leave-one-out functions need it in the shape of `y`.
+    """
 
     posterior: Mapping[str, xr.DataArray]
     y: xr.DataArray
@@ -78,23 +82,15 @@ class WholeAnswer:
         # ArviZ 1 cannot summarise variables of which only some have a further coordinate.
         further = [name for name in posterior.coords if name not in posterior.dims]
         labels = {"constant_data": posterior.reset_coords(further)[further]} if further else {}
-        groups = {
+        density = self.log_likelihood
+        if density.shape[3:] == (1,):
+            density = density[..., 0]
+        return {
             "posterior": posterior.drop_vars(further),
             **labels,
             "posterior_predictive": _like(self.y, self.predictive).to_dataset(name="y"),
-            **data_groups("y", self.y, self.log_likelihood),
+            **data_groups("y", self.y, density),
         }
-        return {name: _with_plain_stamps(group) for name, group in groups.items()}
-
-
-def _with_plain_stamps(group: xr.Dataset) -> xr.Dataset:
-    """ArviZ fails on pandas' own types, so periods and zoned stamps are objects, as in PyMC."""
-    stamps = {
-        dim: index.astype(object)
-        for dim, index in group.indexes.items()
-        if isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype)
-    }
-    return group.assign_coords(stamps)
 
 
 def normal_log_likelihood(errors: Array, sd: Array) -> Array:

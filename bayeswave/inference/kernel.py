@@ -35,11 +35,14 @@ class Kernel(ABC):
         The labels of those dimensions.
     sweeps_at_once
         The most that one call of `run` is asked for. Ctrl-C is heard between calls.
+    tolerance
+        Chains may disagree about an `identified` quantity whose sd is smaller than this.
     """
 
     dims: Mapping[str, tuple[str, ...]]
     coords: Mapping[str, Any]
     sweeps_at_once: int = 1
+    tolerance: float = 0.0
 
     @abstractmethod
     def model(self, distributions: Mapping[str, Any]) -> Any:

@@ -183,7 +183,7 @@ class Average(Generic[T]):
     ) -> _Run:
         kernel = self.kernel_of(**self.settings[index])
         posterior = sample(kernel, how, self.label, purpose_of(self.settings[index]), edit, after)
-        convergence = measure(kernel.identified(posterior))
+        convergence = measure(kernel.identified(posterior), kernel.tolerance)
         kept = posterior if keep or posterior.nbytes < _SMALL_POSTERIOR_BYTES else None
         return _Run(self.digest(kernel, posterior), convergence, how, kept, last_draws(posterior))
 

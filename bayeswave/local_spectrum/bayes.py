@@ -21,6 +21,7 @@ from bayeswave.inference.fit import BayesianFit, until_converged
 from bayeswave.inference.groups import (
     WholeAnswer,
     data_groups,
+    normal_log_likelihood,
     over_draws,
     over_time,
 )
@@ -126,7 +127,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         scales, channels = np.where(self.scales > 0, self.scales, 1), len(x.channels)
         spectra = np.empty((*draws.shape, self.levels, len(x), channels, channels))
         predictive = np.empty((*draws.shape, *x.values[rows].shape))
-        density = np.empty(predictive.shape[:3])
+        density = np.empty(predictive.shape)
         for at in np.ndindex(draws.shape):
             spectrum = self._spectra(times, draws[at][None])[0]
             spectra[at] = spectrum * np.outer(self.scales, self.scales)
@@ -138,7 +139,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
             {"spectrum": over_draws(spectra, dims, coords | self._channel_coordinates())},
             over_time(x.values[rows], x.index[rows], x.channels),
             np.nanmean(x.values, axis=0) + self.scales * predictive,
-            density - np.log(scales).sum(),
+            density - np.log(scales),
         )
 
     def _run_checks(self) -> list[checks.Check]:
@@ -172,8 +173,10 @@ def _simulated(spectrum: Array, wavelet: Wavelet, rng: np.random.Generator) -> A
 
 
 def _normal_log_density(values: Array, covariance: Array) -> Array:
-    distance = np.sum(values * np.linalg.solve(covariance, values[..., None])[..., 0], axis=1)
-    return -(distance + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    """Over (row, channel): each value given the channels before it."""
+    root = np.linalg.cholesky(covariance)
+    sd = np.diagonal(root, axis1=1, axis2=2)
+    return normal_log_likelihood(sd * np.linalg.solve(root, values[..., None])[..., 0], sd)
 
 
 def _block_times(x: Series, data: Blocks) -> pd.Index:

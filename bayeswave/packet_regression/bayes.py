@@ -94,12 +94,8 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         for name, values in self.posterior.data_vars.items():
             if values.ndim == 2:
                 posterior[str(name)] = over_draws(values.to_numpy().ravel()[draws], (), {})
-        # A row entered the posterior to the power `weight`, so only that much is to be taken out
-        # again. The constant makes leave-one-out score the row's whole density.
-        whole = self._log_likelihood(draws)
-        rest = logsumexp((1 - weight) * whole, axis=(0, 1)) - np.log(draws.size)
-        predictive = self.response.draw(eta, precision, rng)
-        return WholeAnswer(posterior, y, predictive, weight * whole + rest)
+        density = _for_leave_one_out(self._log_likelihood(draws), weight)
+        return WholeAnswer(posterior, y, self.response.draw(eta, precision, rng), density)
 
     def _log_likelihood(self, draws: Array) -> Array:
         """Untempered, over (chain, draw, row)."""
@@ -128,6 +124,23 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         if isinstance(self.response, StudentResponse):
             facts["degrees of freedom"] = self.response.freedom
         return facts | self._sampling_facts()
+
+
+def _for_leave_one_out(log_likelihood: Array, weight: float) -> Array:
+    """Values over (chain, draw, row) from which ArviZ finds a tempered fit's elpd_loo and p_loo.
+
+    A row entered the posterior to the power `weight`. So leaving it out takes the importance
+    ratios p^-weight, and costs `weight` times the variance of its log likelihood. ArviZ knows of no
+    weight, and finds the cost to be the variance itself. The log likelihood is therefore scaled by
+    the root of the weight, and then moved so that each row's elpd is exact.
+    """
+
+    def log_mean(logs: Array) -> Array:
+        return logsumexp(logs, axis=(0, 1)) - np.log(logs[..., 0].size)
+
+    left_out = log_mean((1 - weight) * log_likelihood) - log_mean(-weight * log_likelihood)
+    scaled = np.sqrt(weight) * log_likelihood
+    return scaled + left_out + log_mean(-scaled)
 
 
 def build_model(estimator: PacketSettings, records: Records) -> Any:

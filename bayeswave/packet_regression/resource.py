@@ -11,7 +11,7 @@ import xarray as xr
 from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_number
 from bayeswave.core.docstrings import with_shared_arguments
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
@@ -24,8 +24,8 @@ from bayeswave.packet_regression.long_term import LongTerm
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: WAsP reads no more bins of speed than this.
-_MOST_BINS = 50
+#: WAsP reads no more bins of speed, and no more sectors, than these.
+_MOST_BINS, _MOST_SECTORS = 50, 36
 
 
 @with_shared_arguments
@@ -165,6 +165,8 @@ class WindResource:
     ) -> None:
         """Write the frequency table as a WAsP observed wind climate. Speeds must be in m/s.
 
+        The format holds at most 36 sectors. More are merged into 36, with a warning.
+
         Parameters
         ----------
         path
@@ -177,6 +179,10 @@ class WindResource:
         check_number("longitude", longitude, at_least=-180, at_most=360)
         table = self.frequency_table()["estimate"].to_pandas()
         table = table.groupby(np.minimum(table.index, _MOST_BINS)).sum()
+        if table.shape[1] > _MOST_SECTORS:
+            warn(f"A .tab file holds {_MOST_SECTORS} sectors, so the {table.shape[1]} were merged.")
+            table = table @ _overlaps(table.columns, _MOST_SECTORS)
+        longitude = longitude - 360 if longitude > 180 else longitude
         shares = table.sum()
         per_mille = (1000 * table / shares).fillna(0)
         lines = [
@@ -226,6 +232,13 @@ class WindResource:
 
     def _shaped(self, draws: Array) -> Array:
         return draws.reshape(*self._long_term.draws.shape, *draws.shape[1:])
+
+
+def _overlaps(centres: pd.Index, count: int) -> pd.DataFrame:
+    """The share of each sector, by its centre, that lies in each of `count` wider ones."""
+    narrow, wide = 360 / len(centres), 360 / count
+    apart = np.abs((centres.to_numpy()[:, None] - wide * np.arange(count) + 180) % 360 - 180)
+    return pd.DataFrame(np.clip(((narrow + wide) / 2 - apart) / narrow, 0, 1), centres)
 
 
 def read_power_curve(curve: Any) -> tuple[Array, Array]:

@@ -11,6 +11,12 @@ from bayeswave.packet_regression.streams import bridge, sector_of
 # that a short campaign's single storms are not copied.
 _MATCHED = np.array([0.002, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
 _VEER_SECTORS = 12
+# A direction that holds less of the record than this moves no sector's share noticeably.
+_LEAST_SHARE = 0.001
+# The next point of a compass holds at least this share of a point's rows. Stray readings hold less.
+_LEAST_NEIGHBOUR = 0.2
+# No vane is read more coarsely than to eight points.
+_COARSEST_DEGREES = 45
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,25 @@ def spliced(path: Array, measured: Array, correlation: float) -> Array:
     """The path, bent near the measurements so that it passes through them without a jump."""
     bend = bridge(measured - path, 0.0, min(correlation, 0.999), causal=False)[0]
     return np.where(np.isnan(measured), path + bend, measured)
+
+
+def unrounded(degrees: Array, rng: np.random.Generator) -> Array:
+    """Directions with each recorded value spread evenly over the arc that rounds to it.
+
+    Of 16 sectors, some hold three multiples of 10 degrees and others two. Counting the readings as
+    they are would give the first kind half as much wind again. The arc's width is the distance to
+    the nearest value that is recorded about as often, so a record may mix resolutions.
+    """
+    out = degrees.round(6) % 360
+    values, counts = np.unique(out[~np.isnan(out)], return_counts=True)
+    common = counts >= _LEAST_SHARE * counts.sum()
+    rows_of = {k: np.flatnonzero(out == values[k]) for k in np.flatnonzero(common)}
+    for k, rows in rows_of.items():
+        neighbours = values[(counts >= _LEAST_NEIGHBOUR * counts[k]) & (values != values[k])]
+        width = np.abs((neighbours - values[k] + 180) % 360 - 180).min(initial=360)
+        if width <= _COARSEST_DEGREES:
+            out[rng.permutation(rows)] += width * ((np.arange(len(rows)) + 0.5) / len(rows) - 0.5)
+    return out % 360
 
 
 def veered(reference: Array, site: Array, rng: np.random.Generator) -> Array:

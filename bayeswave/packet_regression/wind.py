@@ -201,4 +201,4 @@ class WindFit(SiteFit):
         degrees = np.where(inputs.x.column == 0, np.nan, inputs.direction.column)
         if site is not None:
             degrees = synthesis.veered(degrees, inputs.vane(site), rng)
-        return sector_of(degrees, count, -180 / count), count
+        return sector_of(synthesis.unrounded(degrees, rng), count, -180 / count), count

@@ -251,6 +251,15 @@ def job_of(members: Members, y: Series) -> Job:
     return Job(members.estimator, y, members.kernel_of, average.heaviest)
 
 
+def require_room(rows: int, draws: int, as_long: bool) -> None:
+    """Refuse a fit that would pass the memory limit. A long series keeps only its signals."""
+    check_memory(
+        (draws + _FLOATS_AT_WORK if as_long else 5 * draws) * rows,
+        f"{draws:,} draws of {rows:,} rows",
+        "Lower draws, or use method='ebayes'",
+    )
+
+
 def sample_shrinkage(
     members: Members,
     y: Series,
@@ -259,13 +268,12 @@ def sample_shrinkage(
     longest: int = LONGEST_ORDINARY,
 ) -> BayesianShrinkageFit:
     """Sample every member, or the edited one, and pool their draws."""
-    rows, total, remedy = members.rows, sampling.total, "Lower draws, or use method='ebayes'"
-    what = f"{total:,} draws of {len(y):,} rows"
-    if len(y) > longest and edit is None and sampling.engine == "direct":
-        check_memory((total + _FLOATS_AT_WORK) * len(y), what, remedy)
+    rows, total = members.rows, sampling.total
+    as_long = len(y) > longest and edit is None and sampling.engine == "direct"
+    require_room(len(y), total, as_long)
+    if as_long:
         average, digests = sample_long(members, sampling)
     else:
-        check_memory(5 * total * len(y), what, remedy)
         settings = members.settings() if edit is None else [edit.member]
         plan = replace(members, cores=sampling.cores).average(settings, total)
         average, digests = plan.sample(sampling, edit)

@@ -13,7 +13,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
 from bayeswave.shrinkage.averaging import Members
-from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of
+from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of, require_room
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
@@ -123,6 +123,8 @@ class Shrinkage(ShrinkageSettings):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
+            # Finding the kind of noise already takes many times the series' own size.
+            require_room(len(series), sampling.total, len(series) > LONGEST_ORDINARY)
             return fit_bayes(self._members(series, sites, layout), series, sampling, model)
         if layout is not None:
             return fit_point_labelled(self, y, series, sampling)

@@ -13,6 +13,7 @@ from functools import partial
 
 from tests.calibration import (
     classifier,
+    counts,
     forecaster,
     imputer,
     packets,
@@ -39,6 +40,8 @@ CASES = {
     "classifier": Case(classifier.problems, thin=5),
     "forecaster-raw": Case(partial(forecaster.problems, "raw", ()), thin=10),
     "forecaster-log": Case(partial(forecaster.problems, "log", (4.0,)), thin=10),
+    "forecaster-counts": Case(partial(counts.problems, True), thin=20, bug_factor=6.0),
+    "forecaster-amounts": Case(partial(counts.problems, False), thin=20, bug_factor=6.0),
     # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.
     "imputer": Case(imputer.problems, thin=4, bug_factor=3.0),
 }

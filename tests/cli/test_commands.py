@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayeswave as bw
-from bayeswave.cli.app import app
+from bayeswave.cli.app import app, main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HOSTILE = "=1+<script>document.title='run'</script>"
@@ -141,3 +141,32 @@ def test_a_browser_shows_names_as_text(tmp_path):
         [browser, *flags, "--dump-dom", page], capture_output=True, text=True, timeout=90
     ).stdout
     assert "<title>Imputer (mvlsw)</title>" in dom and "=1+&lt;script&gt;" in dom and "<img" in dom
+
+
+def test_force_replaces_the_last_runs_fits_and_keeps_other_files(tmp_path):
+    prices = pd.read_csv("prices.csv")
+    for shops in ("ab", "bc"):
+        pd.concat([prices.assign(shop=shop) for shop in shops]).to_csv("long.csv", index=False)
+        run("denoise long.csv --by shop --method ebayes --force")
+        (tmp_path / "result/fits/1-notes.txt").touch()
+    assert sorted(os.listdir("result/fits")) == ["1-b.nc", "1-notes.txt", "2-c.nc"]
+    run("denoise prices.csv --method ebayes --force")
+    assert os.listdir("result/fits") == ["1-notes.txt"]
+
+
+def test_a_folder_that_cannot_be_made_is_refused_before_the_fit(monkeypatch):
+    monkeypatch.setattr(bw.Shrinkage, "fit", lambda *_, **__: pytest.fail("It was fitted."))
+    with pytest.raises(bw.InputError, match="Nothing can be written"):
+        run("denoise prices.csv --out prices.csv/result")
+
+
+def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(monkeypatch, capsys):
+    def cut_short(*_, **__):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr(bw.Shrinkage, "fit", cut_short)
+    monkeypatch.setattr(sys, "argv", ["bayeswave", "denoise", "prices.csv"])
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    assert "ended too early" in capsys.readouterr().err

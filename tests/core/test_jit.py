@@ -58,7 +58,7 @@ def test_a_read_only_installation_caches_in_the_home_folder(tmp_path):
     home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
     assert [cache_hits(cwd=package.parent, env=env) for _ in range(2)] == [0, 1]
-    assert list((tmp_path / "home").rglob("*.nbi"))
+    assert list((tmp_path / "home").rglob("*.nbc"))
 
 
 HELPER = """

@@ -1,5 +1,10 @@
 import subprocess
 import sys
+import tracemalloc
+
+import pytest
+
+import bayeswave as bw
 
 REQUESTS = {
     "nwpt(rows(10**6))": "choose some with packets=",
@@ -31,3 +36,20 @@ def test_oversized_requests_get_a_remedy_under_a_memory_cap():
     for remedy, line in zip(REQUESTS.values(), lines.splitlines(), strict=True):
         assert remedy in line
         assert "bw.memory_limit" in line
+
+
+def test_a_long_shrinkage_is_refused_before_it_takes_memory(rng):
+    y, estimator = rng.normal(size=2_000_000), bw.Shrinkage()
+    tracemalloc.start()
+    try:
+        with pytest.raises(bw.InputError, match="memory limit"):
+            estimator.fit(y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 6 * y.nbytes
+
+
+def test_an_imputer_of_hundreds_of_channels_is_refused(rng):
+    with pytest.raises(bw.InputError, match="300 channels.*groups"):
+        bw.Imputer().fit(rng.normal(size=(2000, 300)))

@@ -1,12 +1,15 @@
+import json
 import os
 import zlib
 
 import h5netcdf
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import bayeswave as bw
+from bayeswave.core import storage
 from tests.contract import wind
 
 
@@ -15,6 +18,13 @@ def saved(tmp_path):
     fit = bw.SectorRegression(sectors=3).fit(**wind(400), seed=0)
     fit.save(tmp_path / "fit.nc")
     return fit, tmp_path / "fit.nc"
+
+
+def rewrite_manifest(path, old, new):
+    with h5netcdf.File(path, "a") as file:
+        manifest = file["manifest"][...].tobytes().replace(old.encode(), new.encode())
+        file["manifest"][...] = np.frombuffer(manifest, np.uint8)
+        file.attrs["manifest_crc32"] = zlib.crc32(manifest)
 
 
 def test_the_file_is_plain_netcdf_with_its_settings(saved):
@@ -76,10 +86,41 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     ],
 )
 def test_what_this_version_does_not_know_is_called_newer(saved, old, new, named):
-    with h5netcdf.File(saved[1], "a") as file:
-        manifest = file["manifest"][...].tobytes().replace(old.encode(), new.encode())
-        file["manifest"][...] = np.frombuffer(manifest, np.uint8)
-        file.attrs["manifest_crc32"] = zlib.crc32(manifest)
+    rewrite_manifest(saved[1], old, new)
     with pytest.raises(bw.InputError, match=f"{named}.*newer") as caught:
         bw.load(saved[1])
     assert "damaged" not in str(caught.value)
+
+
+def test_the_manifest_and_the_settings_are_strict_json(tmp_path):
+    content = {"bounds": (-np.inf, np.inf), "gap": np.array([np.nan]), "type": "float"}
+    storage.write(tmp_path / "fit.nc", content, content)
+    with h5netcdf.File(tmp_path / "fit.nc") as file:
+        for text in (file["manifest"][...].tobytes(), file.attrs["settings"]):
+            json.loads(text, parse_constant=pytest.fail)
+        assert file.attrs["written_by"] == f"bayeswave {bw.__version__}"
+    np.testing.assert_equal(storage.read(tmp_path / "fit.nc"), content)
+
+
+def test_a_class_opens_under_its_old_name(saved, monkeypatch):
+    fit, path = saved
+    rewrite_manifest(path, '"Records"', '"Ledgers"')
+    monkeypatch.setitem(storage._RENAMED_CLASSES, "Ledgers", "Records")
+    assert bw.load(path).summary() == fit.summary()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020", periods=3, tz="Asia/Tokyo"),
+        pd.period_range("2020", periods=3, freq="M"),
+        pd.timedelta_range(0, periods=3, freq="h"),
+    ],
+)
+def test_coordinates_that_pymc_holds_as_objects(tmp_path, labels):
+    days = np.array(["2020-01-01", "2020-01-02", "NaT"], "M8[us]")
+    draws = xr.Dataset({"a": ("k", [1.0, 2, 3])}, {"k": labels.astype(object), "day": ("k", days)})
+    storage.write(tmp_path / "fit.nc", draws, {})
+    again = storage.read(tmp_path / "fit.nc")
+    assert list(again.indexes["k"]) == list(labels)
+    np.testing.assert_array_equal(again["day"], days)

@@ -55,7 +55,7 @@ def scripted(monkeypatch, r_hats):
     """Average two members whose R-hat at each number of sweeps a draw is given."""
     monkeypatch.setattr(Autoregression, "identified", lambda self, thin: (self.rho, thin.a.item()))
     monkeypatch.setattr(mixtures, "sample", lambda _, how, *__: xr.Dataset({"a": how.thin}))
-    monkeypatch.setattr(mixtures, "measure", lambda at: {"a": [r_hats[at[0]][at[1]], 500]})
+    monkeypatch.setattr(mixtures, "measure", lambda at, _: {"a": [r_hats[at[0]][at[1]], 500]})
     return average([0, 1])[0]
 
 

@@ -65,6 +65,27 @@ def test_the_resource_holds_the_truth(fit, tmp_path):
     assert resource.plot_rose().axes and fit.plot_scatter().axes and fit.plot_profiles().axes
 
 
+@pytest.mark.parametrize(("step", "sectors"), [(10, 16), (22.5, 12), (45, 12), (1, 16)])
+def test_rounded_directions_give_a_uniform_rose(step, sectors):
+    exact = np.arange(len(X)) * 137.507764 % 360
+    direction = pd.Series((np.round(exact / step) * step).round(), X.index)
+    fit = bw.SectorRegression().fit(X, Y[:YEAR], direction, seed=0)
+    resource = fit.wind_resource(X, direction, sectors=sectors)
+    # Points of 22.5 degrees that are written as whole degrees lie up to half a degree off.
+    assert_allclose(resource.weibull(by_sector=True).frequency, 1 / sectors, atol=1 / 360)
+
+
+def test_a_tab_file_keeps_to_its_format(tmp_path):
+    fit = bw.SectorRegression().fit(X, Y[:YEAR], DIRECTION, seed=0)
+    with pytest.warns(bw.DataWarning, match="36 sectors"):
+        resource = fit.wind_resource(X, DIRECTION, sectors=108)
+        resource.to_tab(tmp_path / "site.tab", height=80, longitude=350)
+    lines = (tmp_path / "site.tab").read_text().splitlines()
+    assert float(lines[1].split()[1]) == -10 and lines[2].split()[0] == "36"
+    direct = fit.wind_resource(X, DIRECTION, sectors=36).weibull(by_sector=True).frequency
+    assert_allclose(np.loadtxt(lines[3:4]) / 100, direct, atol=1e-4)
+
+
 def test_the_held_out_error_is_the_noise(fit):
     table = fit.held_out()
     assert table["rmse"].iloc[1] == pytest.approx(1.2, rel=0.05)

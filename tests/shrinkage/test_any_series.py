@@ -47,13 +47,17 @@ def test_a_random_walk_and_a_cycle_are_signal(rng):
 
 
 def test_a_short_smooth_series_is_fitted_as_well_as_by_a_spline(rng):
-    time, excess = np.linspace(0, 1, 60), []
-    for truth in 2 * (np.sin(5 * time), 2 * time**2, np.exp(-20 * (time - 0.4) ** 2), 0 * time):
+    time, ours, splines = np.linspace(0, 1, 60), [], []
+    for truth in 4 * (np.sin(5 * time), 2 * time**2, np.exp(-20 * (time - 0.4) ** 2), 0 * time):
         y = truth + 0.4 * rng.normal(size=60)
-        found, spline = fit(y), make_smoothing_spline(time, y)(time)
+        found = fit(y)
         assert found.members[-1].settings["wavelet"] == "spline"
-        excess.append(np.log(rms(found.signal().estimate - truth) / rms(spline - truth)))
-    assert np.mean(excess) < 2 * stats.sem(excess)
+        ours.append(rms(found.signal().estimate - truth))
+        splines.append(rms(make_smoothing_spline(time, y)(time) - truth))
+    assert rms(ours) < 1.1 * rms(splines)
+    # A smoother with k degrees of freedom has a squared error of chi-square(k) times the noise's
+    # variance over the rows. These curves need about five.
+    assert max(ours) < 0.4 * np.sqrt(stats.chi2.isf(0.01 / len(ours), 5) / 60)
 
 
 def test_uneven_and_repeated_times(rng, tmp_path):
