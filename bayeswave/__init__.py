@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from bayeswave import datasets as datasets
     from bayeswave import metrics as metrics
     from bayeswave import simulate as simulate
+    from bayeswave import terms as terms
+    from bayeswave.additive import AdditiveModel as AdditiveModel
     from bayeswave.classification import DynamicClassifier as DynamicClassifier
     from bayeswave.core.errors import CheckWarning as CheckWarning
     from bayeswave.core.errors import ConvergenceWarning as ConvergenceWarning
@@ -55,7 +57,7 @@ if TYPE_CHECKING:
     from bayeswave.wavelets.transforms import nwpt as nwpt
     from bayeswave.wavelets.transforms import waveform as waveform
 
-_MODULES = ("metrics", "simulate", "blocks", "datasets")
+_MODULES = ("metrics", "simulate", "blocks", "datasets", "terms")
 _NAMES = {
     "core.errors": (
         "CheckWarning",
@@ -71,6 +73,7 @@ _NAMES = {
     "parallel": ("fit_many",),
     "io.resampling": ("speed_and_direction", "to_hourly", "to_means"),
     "io.reading": ("read_series",),
+    "additive": ("AdditiveModel",),
     "forecasting": ("Forecaster", "backtest"),
     "imputation": ("Imputer",),
     "classification": ("DynamicClassifier",),

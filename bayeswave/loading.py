@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 # Importing a job makes its classes loadable.
+import bayeswave.additive
 import bayeswave.classification
 import bayeswave.decomposition
 import bayeswave.forecasting

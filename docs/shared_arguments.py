@@ -14,3 +14,8 @@ class SharedArguments(griffe.Extension):
         """Describe the shared arguments of one function."""
         if func.docstring:
             func.docstring.value = expand(func.docstring.value)
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
+        """Describe the shared arguments of one class."""
+        if cls.docstring:
+            cls.docstring.value = expand(cls.docstring.value)

@@ -58,8 +58,10 @@ def _extent(index: pd.Index) -> str:
     return f"{len(index)} rows from {describe_stamp(index[0])} to {describe_stamp(index[-1])}"
 
 
-def set_time(index: Any, *, model: Any = None) -> None:
+def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
     """Move the model's `time` to other stamps. Every `wavelet_function` on it follows.
+
+    So does the model of an `AdditiveModel`, with its observations `y`.
 
     `set_coefficients` does this for you. Call it yourself in a model without a `regression`. Any
     ``pm.Data`` of your own over time needs its ``pm.set_data`` too.
@@ -67,7 +69,10 @@ def set_time(index: Any, *, model: Any = None) -> None:
     Parameters
     ----------
     index
-        The new stamps, any number: within the training's span, before it or after it.
+        The new stamps, any number: within the training's span, before it or after it. An
+        `AdditiveModel` takes those of its own time step, from its first row on.
+    x
+        The covariates at those stamps, for an `AdditiveModel` that has any.
     model
         By default the model of the enclosing ``with`` block.
 
@@ -90,6 +95,13 @@ def set_time(index: Any, *, model: Any = None) -> None:
         raise InputError("The model has no `time`. Give wavelet_function a time index.")
     followers = [data for data in model.data_vars if hasattr(data.tag, "bayeswave_places")]
     values = [data.tag.bayeswave_places.at(index) for data in followers]
+    others = [data for data in model.data_vars if hasattr(data.tag, "bayeswave_follower")]
+    if x is not None and not others:
+        raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
+    # All checks come first, so that a refusal leaves the model as it was.
+    changes = [data.tag.bayeswave_follower.prepare(model, index, x) for data in others]
     model.set_dim("time", len(index), _as_labels(index))
+    for change in changes:
+        change()
     for data, places in zip(followers, values, strict=True):
         model.set_data(data.name, places)

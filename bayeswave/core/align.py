@@ -131,11 +131,17 @@ def like_training(series: Series, training: Series) -> Series:
 
 
 def future_inputs(
-    x: SeriesLike | None, training: Series | None, index: pd.Index, horizon: int | None
+    x: SeriesLike | None,
+    training: Series | None,
+    index: pd.Index,
+    horizon: int | None,
+    *,
+    allow_gaps: bool = False,
 ) -> tuple[pd.Index, Array]:
     """The stamps that follow `index`, and the inputs there, over (horizon, input).
 
-    Dated inputs are picked by date. Others are read as the rows of the future, in order.
+    Dated inputs are picked by date. Others are read as the rows of the future, in order. With
+    `allow_gaps`, an input needs only some value there.
     """
     check_count("horizon", horizon, optional=x is not None)
     if (x is None) != (training is None):
@@ -160,10 +166,56 @@ def future_inputs(
         future = extend(index, horizon or max(1, int(np.sum(stamps > index[-1]))))
         rows = stamps.get_indexer(future)
         values = np.where(rows[:, None] >= 0, series.values[rows], np.nan)
+    missing = np.isnan(values)
     replace(series, values=values, index=future).refuse(
-        np.isnan(values), "has no future value", "Give the inputs at every step of the horizon."
+        missing & missing.all(axis=0) if allow_gaps else missing,
+        "has no future value",
+        "Give the inputs at every step of the horizon.",
     )
     return future, values
+
+
+def positions_from(series: Series, training: Series) -> Array:
+    """Each row's position on the training's time axis, as that axis goes on past its end.
+
+    A row without any value may lie off the axis, and then has -1.
+    """
+    stamps, index = _comparable(series, training), training.index
+    while index[-1] < stamps[-1]:
+        check_memory(8 * len(index), f"The rows up to {series.argument}", "Check its time stamps")
+        index = training.index.append(extend(training.index, 2 * len(index) - len(training)))
+    positions = index.get_indexer(stamps)
+    if (astray := (positions < 0) & ~np.isnan(series.values).all(axis=1)).any():
+        raise InputError(
+            f"{series.argument} has {describe_stamp(stamps[astray][0])}, which is not on the time "
+            f"axis of the fit. That starts at {describe_stamp(index[0])}, with a step of "
+            f"{describe_span(training.index, 1)}. Resample the rows to it."
+        )
+    return np.asarray(positions)
+
+
+def rows_after(data: SeriesLike, argument: str, training: Series) -> Series:
+    """One series from the row after the training's last, with gaps up to its own first row.
+
+    Values without time stamps are taken to follow at once.
+    """
+    series = as_series(data, argument, single=True)
+    series.require_rows(1, "this")
+    series.require_squarable()
+    values = series.values
+    if series.stamped and (
+        _kind(series.index) != "row numbers" or _kind(training.index) == "row numbers"
+    ):
+        if _comparable(series, training)[0] <= training.index[-1]:
+            raise InputError(
+                f"{argument} ({_extent(series)}) overlaps the rows of the fit "
+                f"({_extent(training)}). Give only the rows that come after those."
+            )
+        rows = positions_from(series, training) - len(training)
+        values = np.full((rows.max() + 1, 1), np.nan)
+        values[rows[rows >= 0]] = series.values[rows >= 0]
+    index = extend(training.index, len(values))
+    return replace(training, values=values, index=index, argument=argument)
 
 
 def _stamps(data: SeriesLike) -> pd.Index:

@@ -70,3 +70,13 @@ def as_period(period: Any) -> float | tuple[float, ...] | None:
     for length in lengths:
         check_number("period", length, at_least=1)
     return lengths if np.ndim(period) else lengths[0]
+
+
+def as_bounds(bounds: Any) -> tuple[float | None, float | None]:
+    """A checked copy of (lower, upper), with None for no limit."""
+    if np.shape(bounds) != (2,):
+        raise InputError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
+    lower, upper = (None if end in (None, np.inf, -np.inf) else end for end in bounds)
+    check_number("The lower of bounds", lower, optional=True)
+    check_number("The upper of bounds", upper, above=lower, optional=True)
+    return lower, upper

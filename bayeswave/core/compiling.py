@@ -51,10 +51,10 @@ class _Library(JITCodeLibrary):
 class QuickCompiler(Compiler):
     """A ``pipeline_class`` for numba, under which all that a kernel calls is a `_Library`."""
 
-    unrolls = True
+    unrolls, vectorises = True, True
 
     def compile_extra(self, func: Any) -> Any:
-        with _quickly(self.state.targetctx.codegen(), self.unrolls):
+        with _quickly(self.state.targetctx.codegen(), self.unrolls, self.vectorises):
             return super().compile_extra(func)
 
     def define_pipelines(self) -> Any:
@@ -69,12 +69,18 @@ class SamplerCompiler(QuickCompiler):
     unrolls = False
 
 
+class ScalarCompiler(SamplerCompiler):
+    """Loops over a state of a few entries are slowed down by being vectorised."""
+
+    vectorises = False
+
+
 @contextmanager
-def _quickly(codegen: Any, unrolls: bool) -> Iterator[None]:
+def _quickly(codegen: Any, unrolls: bool, vectorises: bool) -> Iterator[None]:
     """numba holds its compiler's lock meanwhile, so nobody else's code meets these settings."""
     changes: dict[str, Any] = {"_library_class": _Library}
     if not unrolls:
-        changes["_pass_builder"] = partial(_passes_without_unrolling, codegen)
+        changes["_pass_builder"] = partial(_passes_without_unrolling, codegen, vectorises)
     collecting = gc.isenabled()
     vars(codegen).update(changes)
     gc.disable()  # the compiler's many small objects set off one full collection after another
@@ -88,8 +94,8 @@ def _quickly(codegen: Any, unrolls: bool) -> Iterator[None]:
 
 
 def _passes_without_unrolling(
-    codegen: Any, opt: int = 2, loop_vectorize: bool = True, **_: Any
+    codegen: Any, vectorises: bool, opt: int = 2, loop_vectorize: bool = True, **_: Any
 ) -> Any:
     options = binding.create_pipeline_tuning_options(speed_level=int(opt))
-    options.loop_vectorization, options.loop_unrolling = loop_vectorize, False
+    options.loop_vectorization, options.loop_unrolling = loop_vectorize and vectorises, False
     return binding.create_pass_builder(codegen._tm, options)

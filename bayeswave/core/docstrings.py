@@ -33,6 +33,8 @@ _MEANINGS = {
     "keep_draws": "True adds `draws` over (chain, draw, ...). A number keeps that many, as one "
     "chain.",
     "seed": "Gives other random paths. By default they follow from the fit's seed.",
+    "name": "What the term is called in the answers, and how the names of its variables begin.",
+    "shared": "Whether the term is one for all series of a table. One series ignores it.",
     "ax": "Matplotlib axes to draw on, one for each panel. By default a new figure is made.",
 }
 
@@ -57,7 +59,8 @@ def expand(docstring: str) -> str:
 
 
 def with_shared_arguments(cls: T) -> T:
-    """Expand the docstrings of the methods that `cls` defines."""
+    """Expand the docstring of `cls`, and those of the methods that it defines."""
+    cls.__doc__ = cls.__doc__ and expand(cls.__doc__)
     for method in vars(cls).values():
         if inspect.isfunction(method) and method.__doc__:
             method.__doc__ = expand(method.__doc__)

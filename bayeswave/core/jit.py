@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
-from bayeswave.core.compiling import QuickCompiler, SamplerCompiler
+from bayeswave.core.compiling import QuickCompiler, SamplerCompiler, ScalarCompiler
 from bayeswave.core.kernel_cache import KernelCache, PlainKernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,9 +31,12 @@ def _was_interrupted(error: BaseException | None) -> bool:
     return isinstance(error, KeyboardInterrupt)
 
 
-def _cached(function: F, cache: type[KernelCache], compiler: type[QuickCompiler]) -> F:
+def _cached(
+    function: F, cache: type[KernelCache], compiler: type[QuickCompiler], allocates: bool = True
+) -> F:
     """Python calls the cached `kernel`. Another kernel gets a copy that Python cannot call."""
-    kernel = numba.njit(pipeline_class=compiler, **_OPTIONS)(function)
+    options = _OPTIONS if allocates else _OPTIONS | {"_nrt": False}
+    kernel = numba.njit(pipeline_class=compiler, **options)(function)
     if not hasattr(kernel, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function
         return kernel
     with suppress(RuntimeError):  # no cache folder can be written
@@ -49,7 +52,7 @@ def _cached(function: F, cache: type[KernelCache], compiler: type[QuickCompiler]
                 raise KeyboardInterrupt from None
             raise
 
-    overload(call, jit_options=_OPTIONS, strict=False)(lambda *_, **__: function)
+    overload(call, jit_options=options, strict=False)(lambda *_, **__: function)
     vars(call)["kernel"] = kernel
     return cast(F, call)
 
@@ -62,6 +65,14 @@ def jit(function: F) -> F:
 def plain_jit(function: F) -> F:
     """`jit` for kernels of plain loops over arrays, which a new process then loads sooner."""
     return _cached(function, PlainKernelCache, QuickCompiler)
+
+
+def in_place(function: F) -> F:
+    """`jit` for hot loops that neither make nor return an array.
+
+    numba then counts no references, which can take nine tenths of the time of a loop over rows.
+    """
+    return _cached(function, KernelCache, ScalarCompiler, allocates=False)
 
 
 def inlined(function: F) -> F:

@@ -17,6 +17,7 @@ import scipy.sparse
 import xarray as xr
 
 from bayeswave.core.fingerprint import fingerprint
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.typing import Array
 
 with warnings.catch_warnings():
@@ -30,7 +31,12 @@ with warnings.catch_warnings():
 
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_funcify,
+    numba_njit,
+    register_funcify_default_op_cache_key,
+)
 
 __all__ = ["ancestors", "az", "pm", "pt", "pytensor"]
 
@@ -164,3 +170,14 @@ def numba_form(op_type: type[Op]) -> Callable[[Callable[[Any], Callable[..., Any
         return make
 
     return register
+
+
+def in_python(op_type: type[Op]) -> Any:
+    """Have numba call an op's `perform`, without warning the user of what they cannot change."""
+
+    @numba_funcify.register(op_type)
+    def funcify(op: Any, node: Any, **_: Any) -> Any:
+        with caught_warnings():
+            return generate_fallback_impl(op, node)
+
+    return op_type

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave import metrics
+from bayeswave.additive import AdditiveModel
 from bayeswave.core.align import onto, read_together
 from bayeswave.core.checks import check_count
 from bayeswave.core.docstrings import with_shared_arguments
@@ -22,6 +23,8 @@ from bayeswave.forecasting.estimator import Forecaster
 from bayeswave.forecasting.features import choose_periods
 from bayeswave.forecasting.settings import MIN_ROWS
 from bayeswave.inference.checks import unchecked
+from bayeswave.terms.cycles import Cycle
+from bayeswave.terms.season import Season
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +91,7 @@ class Backtest:
 
 
 def backtest(
-    forecaster: Forecaster,
+    forecaster: Forecaster | AdditiveModel,
     y: SeriesLike,
     horizon: int = 12,
     origins: int | Sequence[Any] = 24,
@@ -105,7 +108,7 @@ def backtest(
     Parameters
     ----------
     forecaster, y
-        A `Forecaster`, and one series.
+        A `Forecaster` or an `AdditiveModel`, and one series.
     horizon
         How many rows ahead to forecast from each origin.
     origins, step
@@ -135,12 +138,9 @@ def backtest(
     """
     check_count("horizon", horizon)
     check_count("step", step)
-    series, covariates = read_together(("y", y), ("x", x))
-    if not isinstance(forecaster, Forecaster) or series is None or len(series.channels) > 1:
-        raise InputError("backtest takes a Forecaster and one series y.")
-    covariates = None if covariates is None else onto(covariates, series)
+    series, covariates = _read(forecaster, y, x)
     ends = _ends(series, horizon, origins, step)
-    periods = choose_periods(forecaster.period, series.rows(slice(min(ends))))
+    periods = _periods(forecaster, series.rows(slice(min(ends))))
     period = min((int(p) for p in periods if p == int(p) and p < min(ends)), default=1)
     options, root, rows = {"engine": "direct", **options, "progress": False}, resolve_seed(seed), []
     with progress_bar(len(ends), "Backtest", progress) as bar, unchecked():
@@ -163,6 +163,23 @@ def backtest(
     scores = {h: _scores(forecasts.sel(horizon=h), prob) for h in range(1, horizon + 1)}
     table = pd.DataFrame.from_dict(scores, "index").rename_axis("horizon")
     return Backtest(forecasts.drop_vars("scale"), table)
+
+
+def _read(forecaster: Any, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
+    if isinstance(forecaster, AdditiveModel):
+        return forecaster._read(y, x)
+    series, covariates = read_together(("y", y), ("x", x))
+    if not isinstance(forecaster, Forecaster) or series is None or len(series.channels) > 1:
+        raise InputError("backtest takes a Forecaster or an AdditiveModel, and one series y.")
+    return series, None if covariates is None else onto(covariates, series)
+
+
+def _periods(forecaster: Forecaster | AdditiveModel, y: Series) -> Sequence[float]:
+    """The lengths of the seasons that the naive forecast may repeat."""
+    if isinstance(forecaster, Forecaster):
+        return choose_periods(forecaster.period, y)
+    seasons = [term for term in forecaster.terms if isinstance(term, Season)]
+    return [round(Cycle(season.period, y.index).rows) for season in seasons]
 
 
 def _ends(y: Series, horizon: int, origins: int | Sequence[Any], step: int) -> list[int]:

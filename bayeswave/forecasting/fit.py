@@ -170,10 +170,6 @@ class ForecastFit(Fit):
         -------
         matplotlib.figure.Figure
         """
-        from bayeswave.forecasting import plots
+        from bayeswave.additive import plots
 
-        if x is None:
-            horizon = int(np.clip(len(self.y) // 10, 4, 96)) if horizon is None else horizon
-            x = None if self.x is None else np.tile(self.x.interpolated()[-1], (horizon, 1))
-        outer, inner = (self.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
-        return plots.fan(outer, inner, self.y, ax)
+        return plots.fan_of(self, horizon, x, prob, ax)

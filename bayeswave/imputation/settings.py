@@ -52,18 +52,11 @@ class ImputerSettings(Estimator):
                 "circular", self.circular if isinstance(self.circular, bool) else tuple(names)
             )
         if isinstance(self.bounds, Mapping):
-            self._keep("bounds", {name: _pair(pair) for name, pair in self.bounds.items()})
+            self._keep(
+                "bounds", {name: checks.as_bounds(pair) for name, pair in self.bounds.items()}
+            )
         elif self.bounds is not None:
-            self._keep("bounds", _pair(self.bounds))
-
-
-def _pair(bounds: Any) -> tuple[float | None, float | None]:
-    if np.shape(bounds) != (2,):
-        raise InputError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
-    lower, upper = (None if end in (None, np.inf, -np.inf) else end for end in bounds)
-    checks.check_number("The lower of bounds", lower, optional=True)
-    checks.check_number("The upper of bounds", upper, above=lower, optional=True)
-    return lower, upper
+            self._keep("bounds", checks.as_bounds(self.bounds))
 
 
 def bounds_by_channel(bounds: Any, x: Series) -> dict[int, tuple[float, float]]:

@@ -39,14 +39,17 @@ class Case(NamedTuple):
     problems: Callable
     thin: int
     bug_factor: float = 2.0
+    #: Takes the place of `rank_truth`, for problems that are not a `Problem`.
+    rank: Callable | None = None
 
 
 def simulate_ranks(case, replicates, *, bug=False, seed=0):
     """A table of ranks over (replicate, quantity). The bug changes neither truth nor data."""
     simulation, inference = np.random.default_rng(seed).spawn(2)
     problems = case.problems(simulation, case.bug_factor if bug else 1.0)
+    rank = case.rank or rank_truth
     return pd.DataFrame(
-        rank_truth(problem, case.thin, inference) for problem in islice(problems, replicates)
+        rank(problem, case.thin, inference) for problem in islice(problems, replicates)
     )
 
 

@@ -1,0 +1,160 @@
+"""Terms and a family on given data: the one source of the model, its sampler and its answers."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from bayeswave.additive.specification import Specification, frame_of
+from bayeswave.core.series import Series
+from bayeswave.core.typing import Array, State
+from bayeswave.families.family import mean_of
+from bayeswave.samplers.metropolis import Normal
+from bayeswave.terms.component import ARRAYS, Variables
+from bayeswave.terms.context import Context, Frame
+from bayeswave.terms.predictor import INTERCEPT, Predictor
+
+# The intercept is the predictor at the first row, which can lie so many sds from the mean.
+_INTERCEPT_SD = 4.0
+# The log of the noise's sd typically varies by so much in all, and by so much from row to row.
+_SCALE_SPREAD, _SCALE_STEP = 0.6, 0.2
+# The square of a value with a larger logarithm would overflow.
+_LARGEST_LOG = 340.0
+
+
+class Composition:
+    """The predictor of the mean, that of the log of the noise's sd, and the family.
+
+    Attributes
+    ----------
+    y, seen
+        The values after any logarithm, with gaps; and the rows that have one.
+    priors
+        Those of the family's own variables.
+    rounding
+        The sd of the error that rounding the values adds. With it the likelihood is bounded,
+        however exactly the terms fit a stretch, such as one in which a price is held.
+    """
+
+    def __init__(self, specification: Specification, y: Series, x: Series | None) -> None:
+        self.specification, self.series, self.covariates = specification, y, x
+        numbers, self.log = specification.numbers, specification.log
+        self.family, self.frame = specification.bounded_family(), frame_of(y.index, x)
+        self.y = np.log(y.column) if self.log else y.column
+        self.seen, self.spread = np.flatnonzero(~np.isnan(self.y)), numbers["spread"]
+        self.has_noise = self.family.LINK == "identity"
+        self.rounding = numbers["resolution"] / np.sqrt(12)
+        exponential = self.log or not self.has_noise
+        context = Context(self.frame, self.spread, numbers["step"], exponential, numbers)
+        intercept = Normal(numbers["mean"], _INTERCEPT_SD * self.spread)
+        self.mean = Predictor(specification.terms, context, intercept)
+        of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
+        self.scale = Predictor(specification.scale, of_scale, None)
+        defaults = self.family.priors(self.y[self.seen], numbers["step"])
+        self.priors = {name: context.prior(name, prior) for name, prior in defaults.items()}
+        self.components = [*self.mean.components, *self.scale.components]
+        self.dims, self.coords = (
+            self.mean.dims | self.scale.dims,
+            self.mean.coords | self.scale.coords,
+        )
+
+    def start(self, rng: np.random.Generator) -> State:
+        """A random state, in which every component is zero."""
+        own = {name: prior.start(rng) for name, prior in self.priors.items()}
+        return own | self.mean.start(rng) | self.scale.start(rng)
+
+    def noise_sd(self, sigma: Any, volatility: Any) -> Any:
+        """That of each row, for a family of noise."""
+        return ((sigma * volatility) ** 2 + self.rounding**2) ** 0.5
+
+    def shapes(self, variables: Variables, volatility: Any) -> dict[str, Any]:
+        """What the family needs beside the predictor, with a last axis for the rows."""
+        shapes = {name: variables[name][..., None] for name in self.priors}
+        if self.has_noise:
+            shapes["sd"] = self.noise_sd(shapes["sigma"], volatility)
+        return shapes
+
+    def volatility(self, values: Mapping[str, Any], ops: Any = ARRAYS) -> Any:
+        """The factor on the noise's sd, from the `values` of the scale's components."""
+        return ops.exp(self.scale.total({}, values))
+
+    def values(
+        self, variables: Variables, frame: Frame | None = None, ops: Any = ARRAYS
+    ) -> dict[str, Any]:
+        """Every term at the fit's rows, over (draw, row)."""
+        return self.mean.values(variables, frame, ops) | self.scale.values(variables, frame, ops)
+
+    def one(self, name: str, variables: Variables) -> dict[str, Array]:
+        """`values` for the term of this name alone."""
+        return {c.name: c.values(variables, self.frame) for c in self.components if c.name == name}
+
+    def summaries(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
+        """Further quantities for the ``pm.Model`` to record, from its terms and its predictor."""
+        return {}
+
+    def inverse_link(self, predictor: Array) -> Array:
+        """The predictor in the series' own units, within any bounds."""
+        level = {"identity": np.array, "log": mean_of, "logit": expit}[self.family.LINK](predictor)
+        level = np.clip(level, self.family.lower, self.family.upper)
+        return np.exp(np.minimum(level, _LARGEST_LOG)) if self.log else level
+
+    def effects(self, variables: Variables) -> dict[str, Array]:
+        """For each column of `Linear` and `Varying`, its effect over (draw, row or 1)."""
+        found: dict[str, Array] = {}
+        for component in self.mean.components:
+            for column, draws in component.effects(variables).items():
+                found[column] = found.get(column, 0.0) + draws
+        return found
+
+    def responses(self, variables: Variables) -> dict[str, Array]:
+        """For each column that the predictor reads, the sum of its effects over (draw, lag)."""
+        parts: dict[str, list[Array]] = {}
+        for component in self.mean.components:
+            for column, draws in component.responses(variables).items():
+                parts.setdefault(column, []).append(draws)
+        return {column: _padded_sum(own) for column, own in parts.items()}
+
+    def ahead(
+        self, variables: Variables, frame: Frame, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Every component's continuation, over (draw, future row)."""
+        values = self.scale.ahead(variables, frame, np.ones(1), rng)
+        return self.mean.ahead(variables, frame, self.volatility(values), rng) | values
+
+    def simulate(
+        self, variables: Variables, values: Mapping[str, Array], rng: np.random.Generator
+    ) -> Array:
+        """Values of y in its own units over (draw, row), given the `values` of the terms."""
+        shapes = self.shapes(variables, self.volatility(values))
+        simulated = self.family.simulate(self.mean.total(variables, values), shapes, rng)
+        return np.exp(np.minimum(simulated, _LARGEST_LOG)) if self.log else simulated
+
+    def variable_names(self) -> list[str]:
+        """Those that the terms' values are computed from."""
+        state = self.start(np.random.default_rng(0))
+        return [name for name in state if name not in self.priors]
+
+    def component_names(self) -> list[str]:
+        """Those of the mean. The intercept is one of them unless there is a trend to go with."""
+        names = [component.name for component in self.mean.components]
+        return names if self.mean.trend else [INTERCEPT, *names]
+
+    def component(self, name: str, variables: Variables, values: Mapping[str, Any]) -> Any:
+        """One of `component_names` over (draw, row), from the `values` of the terms."""
+        with_intercept = name == (self.mean.trend.name if self.mean.trend else INTERCEPT)
+        own = values.get(name, 0.0)
+        return own + variables[INTERCEPT][..., None] if with_intercept else own
+
+    def log_jacobian(self) -> Array:
+        """What turns the density of each observed value's logarithm into its own."""
+        y = self.y[self.seen]
+        return -y * (self.log & (self.family.lower < y) & (y < self.family.upper))
+
+
+def _padded_sum(responses: list[Array]) -> Array:
+    total = np.zeros((len(responses[0]), max(own.shape[1] for own in responses)))
+    for own in responses:
+        total[:, : own.shape[1]] += own
+    return total

@@ -1,0 +1,162 @@
+"""The estimator of an additive model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayeswave.additive.chains import LONGEST_ORDINARY
+from bayeswave.additive.covariates import with_columns
+from bayeswave.additive.fit import AdditiveFit, fit_additive
+from bayeswave.additive.posterior import job_of
+from bayeswave.additive.settings import AdditiveSettings, named_terms
+from bayeswave.additive.specification import Specification
+from bayeswave.core.align import onto, read_together
+from bayeswave.core.errors import InputError, warn
+from bayeswave.core.sampling import Sampling, Seed
+from bayeswave.core.series import Series
+from bayeswave.core.storage import storable
+from bayeswave.core.timeaxis import describe_rows
+from bayeswave.core.typing import SeriesLike
+from bayeswave.inference.long_series import default_draws
+from bayeswave.terms.term import ColumnTerm
+
+# Fewer values say nothing about their own scale, from which all default priors follow.
+_MIN_ROWS = 4
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AdditiveModel(AdditiveSettings):
+    """A series as an intercept plus any `terms`, observed through a `family`.
+
+    Parameters
+    ----------
+    terms
+        A sum of `bw.terms`, such as ``Trend() + Season("week")``.
+    method
+        Only ``"bayes"``.
+    family
+        ``"normal"`` or ``"student"``; ``"gamma"``, ``"poisson"`` or ``"negative_binomial"``, which
+        have a log link; or ``"bernoulli"``, which has a logit link.
+    scale
+        (``normal``, ``student``) Terms for the log of the noise's sd.
+    bounds
+        (lower, upper), with None for no limit. A value on a bound is censored: it stands for that
+        value or any beyond it. Forecasts keep within the bounds.
+    log
+        (``normal``, ``student``) Model the logarithm. Forecasts are still in the series' own units.
+    priors
+        By the name of a variable, such as ``"trend_level_sd"`` or ``"sigma"``: a number for its
+        typical value, or a PyMC distribution.
+
+    References
+    ----------
+    Durbin, J. and Koopman, S. J. (2012). Time series analysis by state space methods, 2nd edition.
+
+    Scott, S. L. and Varian, H. R. (2014). Predicting the present with Bayesian structural time
+    series. International Journal of Mathematical Modelling and Numerical Optimisation 5, 4-23.
+
+    Examples
+    --------
+    >>> from bayeswave.terms import Events, Season, Trend
+    >>> days = pd.date_range("2024-01-01", periods=140)
+    >>> rate = np.where(days.day_of_week < 5, 100, 60) * np.where(days < "2024-04-01", 1, 2)
+    >>> visits = pd.Series(np.random.default_rng(0).poisson(rate), days)
+    >>> model = bw.AdditiveModel(Trend() + Season("week") + Events(), family="poisson")
+    >>> fit = model.fit(visits, seed=0)
+    >>> [(event.kind, str(event.start.date())) for event in fit.events().itertuples()]
+    [('shift', '2024-04-01')]
+    >>> fit.forecast(7).sizes["time"]
+    7
+    """
+
+    def fit(
+        self,
+        y: SeriesLike,
+        x: SeriesLike | None = None,
+        *,
+        model: Any = None,
+        seed: Seed = None,
+        draws: int | None = None,
+        tune: int = 150,
+        chains: int = 2,
+        cores: int | None = None,
+        engine: str = "direct",
+        progress: bool | None = None,
+    ) -> AdditiveFit:
+        """Learn every term from `y`.
+
+        Parameters
+        ----------
+        y
+            One series of at least 4 values. It may have gaps.
+        x
+            The covariates that the terms name, on the same clock. Other columns are ignored.
+        model
+        seed, draws, tune, chains, cores, engine, progress
+
+        Returns
+        -------
+        AdditiveFit
+            With `components`, `forecast`, `events`, `response`, `impact` and more.
+        """
+        series, covariates = self._read(y, x)
+        draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
+        sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        return fit_additive(self, series, covariates, sampling, model)
+
+    def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
+        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+
+        Parameters
+        ----------
+        y, x
+            As for `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> y = np.random.default_rng(0).normal(size=50).cumsum()
+        >>> bw.AdditiveModel(bw.terms.Trend()).build(y).deterministics
+        [trend, predictor]
+        """
+        series, covariates = self._read(y, x)
+        return job_of(self, series, covariates, Specification.of(self, series, covariates)).model()
+
+    def _read(self, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
+        readers = [t for terms in named_terms(self) for t in terms if isinstance(t, ColumnTerm)]
+        if x is not None and not readers:
+            raise InputError(
+                "x was given, but no term reads it. Add Linear(), Packets() or Varying() to the "
+                "terms, or leave x out."
+            )
+        if x is not None and all(term.columns for term in readers):
+            x = with_columns(x, [column for term in readers for column in term.columns])
+        series, covariates = read_together(("y", y), ("x", x))
+        if series is None or len(series.channels) > 1:
+            raise InputError("y must be one series. Choose a column, or use bw.fit_many.")
+        series.require_rows(_MIN_ROWS, "an additive model")
+        series.require_squarable()
+        if covariates is None:
+            return series, None
+        if not (series.stamped or covariates.stamped) and len(covariates) != len(series):
+            raise InputError(
+                f"x has {len(covariates):,} rows and y {len(series):,}. Give both as many, or "
+                "time stamps."
+            )
+        covariates = onto(covariates, series)
+        covariates.require_rows(1, "an additive model")
+        covariates.require_squarable()
+        missing = np.isnan(covariates.values) & ~np.isnan(series.values)
+        if missing.any():
+            column = int(np.argmax(missing.sum(axis=0)))
+            warn(
+                f"{covariates.describe(column)} is missing at "
+                f"{describe_rows(series.index, missing[:, column])}, where y is not. Straight "
+                "lines bridge the gaps. To leave those rows out instead, set y to NaN there."
+            )
+        return series, covariates

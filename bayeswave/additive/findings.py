@@ -1,0 +1,132 @@
+"""The sentences in which a summary describes each term, in the series' own units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.additive.composition import Composition
+from bayeswave.core.summary import number
+from bayeswave.core.timeaxis import describe_span, describe_stamp
+from bayeswave.core.typing import Array
+from bayeswave.terms.component import Component, Variables
+from bayeswave.terms.holidays import HolidaysComponent
+from bayeswave.terms.memory import MemoryComponent
+from bayeswave.terms.season import SeasonComponent
+from bayeswave.terms.trend import TrendComponent
+from bayeswave.terms.wavelet import WaveletComponent
+
+_MOST_EVENTS = 5
+_NINETY = (0.05, 0.95)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Writes about the `variables`, which are draws over (draw, ...)."""
+
+    composition: Composition
+    variables: Variables
+
+    def all(self, events: pd.DataFrame) -> list[str]:
+        """One or a few sentences for each term."""
+        sentences = [s for own in self.composition.mean.components for s in self._about(own)]
+        for column, draws in self.composition.responses(self.variables).items():
+            sentences.append(self._response(column, draws))
+        return [*sentences, *self.events(events), *self._scale()]
+
+    def _amount(self, size: float, sign: str = "+") -> str:
+        """A change in the predictor: as it is, or as a percentage of the series or of its odds."""
+        composition = self.composition
+        if composition.has_noise and not composition.log:
+            units = f" {composition.series.units}" if composition.series.units else ""
+            return f"{'+' if sign and size > 0 else ''}{number(float(size))}{units}"
+        odds = " in the odds" if composition.family.LINK == "logit" else ""
+        if size > np.log(10):
+            return f"a factor of {number(np.exp(min(size, 700)))}{odds}"
+        return f"{100 * np.expm1(size):{sign}.3g}%{odds}"
+
+    def _with_interval(self, draws: Array) -> str:
+        low, high = (self._amount(end) for end in np.quantile(draws, _NINETY))
+        ends = f"{low} to {high}".replace(" in the odds", "")
+        return f"{self._amount(float(draws.mean()))} (90% interval {ends})"
+
+    def _about(self, component: Component) -> Iterator[str]:
+        frame = self.composition.frame
+        if isinstance(component, TrendComponent):
+            change = self._with_interval(component.values(self.variables, frame)[:, -1])
+            yield f"From the first row to the last, the trend changes by {change}."
+        elif isinstance(component, SeasonComponent):
+            yield self.season(component)
+        elif isinstance(component, HolidaysComponent):
+            usual = self._with_interval(self.variables[component.coefficients[0].name])
+            yield f"The usual effect of a holiday is {usual}."
+        elif isinstance(component, MemoryComponent):
+            share = float(self.variables[component.persistence].mean())
+            size = self._amount(component.values(self.variables, frame).std(axis=1).mean(), "")
+            yield f"The memory has an sd of {size}, and keeps {share:.0%} from row to row."
+        elif isinstance(component, WaveletComponent) and not component.columns:
+            mean = component.values(self.variables, frame).mean(axis=0)
+            low, high = (describe_stamp(frame.index[k]) for k in (mean.argmin(), mean.argmax()))
+            rise = self._amount(np.ptp(mean), "")
+            yield f"{component.name!r} is lowest at {low}, and higher by {rise} at {high}."
+
+    def season(self, component: SeasonComponent) -> str:
+        """A season's swing in its first and its last cycle."""
+        frame, rows = self.composition.frame, int(np.ceil(component.cycle.rows))
+        draws = component.values(self.variables, frame)
+        mean, name = (
+            draws.mean(axis=0),
+            f"season of {describe_span(frame.index, component.cycle.rows)}",
+        )
+        if mean.var() < draws.var(axis=0).mean():
+            return f"The data show no clear {name}."
+        first, last = (self._amount(np.ptp(cycle), "") for cycle in (mean[:rows], mean[-rows:]))
+        return (
+            f"The {name} rises by {first} from trough to peak at first, and by {last} at the end."
+        )
+
+    def _response(self, column: str, draws: Array) -> str:
+        frame = self.composition.frame
+        if np.ptp(frame.x[column]) == 0:
+            return f"{column!r} never varied, so its effect is unknown."
+        varies = any(
+            isinstance(own, WaveletComponent) and column in own.columns
+            for own in self.composition.mean.components
+        )
+        start = f"{'At the last row, one' if varies else 'One'} more of {column!r} has an effect of"
+        if draws.shape[1] == 1:
+            return f"{start} {self._with_interval(draws)}."
+        lag = int(np.abs(draws.mean(axis=0)).argmax())
+        return (
+            f"{start} {self._with_interval(draws.sum(axis=1))} over "
+            f"{describe_span(frame.index, draws.shape[1])}. It is largest at lag {lag}: "
+            f"{self._with_interval(draws[:, lag])}."
+        )
+
+    def events(self, table: pd.DataFrame) -> list[str]:
+        """The largest of the events in an `event_table`, in the order of time."""
+        largest = np.sort(np.argsort(-table["estimate"].abs().to_numpy())[:_MOST_EVENTS])
+        sentences = []
+        for event in table.iloc[largest].itertuples():
+            size, start = self._amount(event.estimate), describe_stamp(event.start)
+            if event.kind == "episode":
+                what = f"An episode of {size} lasts from {start} to {describe_stamp(event.end)}"
+            elif event.kind == "shift":
+                what = f"The level jumps by {size} at {start}"
+            else:
+                what = f"An outlier of {size} lies at {start}"
+            sentences.append(f"{what}, with probability {event.probability:.2f}.")
+        if more := len(table) - len(largest):
+            sentences.append(f"events() lists these, and {more} smaller.")
+        return sentences
+
+    def _scale(self) -> list[str]:
+        composition = self.composition
+        if not composition.scale.components:
+            return []
+        volatility = composition.volatility(composition.scale.values(self.variables))
+        sd = np.median(composition.shapes(self.variables, volatility)["sd"], axis=0)
+        low, high = (describe_stamp(composition.frame.index[k]) for k in (sd.argmin(), sd.argmax()))
+        least, most = (self._amount(value, "") for value in (sd.min(), sd.max()))
+        return [f"The noise's sd ranges from {least} at {low} to {most} at {high}."]

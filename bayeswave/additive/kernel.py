@@ -1,0 +1,119 @@
+"""The additive model's sampler as a `Kernel`: on the very variables of its ``pm.Model``."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.additive import chains
+from bayeswave.additive.composition import Composition
+from bayeswave.additive.sweep import Chain, Sweeper
+from bayeswave.core.results import time_coordinate
+from bayeswave.core.typing import Array, State
+from bayeswave.inference.groups import over_draws
+from bayeswave.inference.kernel import Kernel
+from bayeswave.terms.sampler import Phase
+
+# A kernel never changes, so its proposals are tuned once, in a pilot chain of so many sweeps. Each
+# chain then begins with so many sweeps of its own, in which it finds the posterior.
+_PILOT_SWEEPS, _STARTING_SWEEPS = 150, 40
+
+
+class AdditiveKernel(Kernel):
+    """The model has an indicator and a slab where the sampler has only their product, an effect."""
+
+    def __init__(self, composition: Composition) -> None:
+        self.composition, self.time = composition, time_coordinate(composition.frame.index)
+        rng = np.random.default_rng(0)
+        one_draw = {name: np.asarray(v)[None] for name, v in composition.start(rng).items()}
+        hidden = self._hidden(one_draw, rng)
+        stems = [name.removesuffix("_slab") for name in hidden if name.endswith("_slab")]
+        #: Each effect, with the names of its two factors.
+        self.products = {f"{s}_effect": (f"{s}_included", f"{s}_slab") for s in stems}
+        free = [name for name in one_draw if name not in self.products]
+        self.dims = {name: composition.dims.get(name, ()) for name in free}
+        self.dims |= {name: dims for name, (dims, _) in hidden.items()}
+        self.has_gaps = len(composition.seen) < len(self.time)
+        self.coords = composition.coords | {"time": self.time}
+        self.coords |= {"row": composition.seen} if self.has_gaps else {}
+        self.tolerance = chains.tolerance(composition)
+
+    @cached_property
+    def sweeper(self) -> Sweeper:
+        """The sampler itself."""
+        return Sweeper(self.composition)
+
+    def _hidden(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Any]:
+        components = self.composition.components
+        return {k: v for own in components for k, v in own.hidden(pooled, rng).items()}
+
+    def with_factors(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> State:
+        """The model's free variables, from the sampler's over (draw, ...)."""
+        found = dict(pooled) | {k: draws for k, (_, draws) in self._hidden(pooled, rng).items()}
+        return {name: found[name] for name in self.dims}
+
+    def with_effects(self, draws: Mapping[Any, Any]) -> State:
+        """The sampler's variables, from the model's."""
+        factors = [name for pair in self.products.values() for name in pair]
+        found = {name: draws[name] for name in self.dims if name not in factors}
+        return found | {name: draws[a] * draws[b] for name, (a, b) in self.products.items()}
+
+    def model(self, distributions: Mapping[str, Any]) -> Any:
+        from bayeswave.additive.model import additive_model
+
+        return additive_model(self.composition, self.coords, distributions)
+
+    def _tuned(self, sweeps: int, rng: np.random.Generator) -> Chain:
+        chain = self.sweeper.chain_at(self.composition.start(rng), is_settled=False)
+        for phase in chains.tuning_phases(sweeps, is_settled=False):
+            self.sweeper.sweep(chain, phase, rng)
+        return chain
+
+    @cached_property
+    def _pilot(self) -> Chain:
+        return self._tuned(_PILOT_SWEEPS, np.random.default_rng(0))
+
+    def _as_state(self, chain: Chain, rng: np.random.Generator) -> State:
+        one_draw = {name: np.asarray(value)[None] for name, value in chain.state.items()}
+        return {name: draws[0] for name, draws in self.with_factors(one_draw, rng).items()}
+
+    def start(self, rng: np.random.Generator) -> State:
+        return self._as_state(self._tuned(_STARTING_SWEEPS, rng), rng)
+
+    def step(self, state: State, rng: np.random.Generator) -> None:
+        own = {name: np.asarray(value)[()] for name, value in self.with_effects(state).items()}
+        chain = self.sweeper.moved_to(self._pilot, own)
+        self.sweeper.sweep(chain, Phase(), rng)
+        state.update(self._as_state(chain, rng))
+
+    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+        variables = pooled(self.with_effects(posterior))
+        return chains.identified_in(self.composition, variables, posterior.sizes["chain"])
+
+    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        composition, effects = self.composition, self.with_effects(posterior)
+        variables, shape = pooled(effects), (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        values = composition.values(variables)
+        found = {name: composition.component(name, variables, values) for name in values}
+        found["predictor"] = composition.mean.total(variables, values)
+        found |= composition.summaries(found)
+        labelled = {
+            name: over_draws(draws.reshape(shape), ("time",), {"time": self.time})
+            if draws.ndim > 1
+            else over_draws(draws.reshape(shape[:2]), (), {})
+            for name, draws in found.items()
+        }
+        return labelled | {name: effects[name] for name in self.products}
+
+    @property
+    def labels(self) -> dict[str, tuple[str, Any]]:
+        return {"time": ("row", self.time[self.composition.seen])} if self.has_gaps else {}
+
+
+def pooled(posterior: Mapping[Any, xr.DataArray]) -> dict[str, Array]:
+    """Each variable over (draw, ...), with the chains end to end."""
+    return {
+        name: draws.to_numpy().reshape(-1, *draws.shape[2:]) for name, draws in posterior.items()
+    }

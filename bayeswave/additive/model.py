@@ -1,0 +1,114 @@
+"""The PyMC model of an `AdditiveModel`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.additive.composition import Composition
+from bayeswave.additive.covariates import frame_at, warn_of_extrapolation
+from bayeswave.blocks.continuation import futures, redirect
+from bayeswave.blocks.models import new_model
+from bayeswave.blocks.predictors import TENSORS, declare, declare_prior
+from bayeswave.core.stack import pm, pt
+from bayeswave.terms.predictor import INTERCEPT
+
+
+def additive_model(
+    composition: Composition, coords: Mapping[str, Any], distributions: Mapping[str, Any]
+) -> Any:
+    """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd."""
+    with new_model(coords, distributions) as model:
+        variables = {name: declare_prior(name, own) for name, own in composition.priors.items()}
+        values = declare(composition.scale, variables, 1.0)
+        values |= declare(composition.mean, variables, composition.volatility(values, TENSORS))
+
+        timeline = pm.Data("timeline", np.arange(composition.frame.rows), dims="time")
+        timeline.tag.bayeswave_follower = _Follower(composition)
+        recorded = {
+            name: pm.Deterministic(name, tensor[timeline], dims="time")
+            for name, tensor in _with_intercept(composition, variables, values).items()
+        }
+        terms = [recorded[own.name] for own in composition.mean.components]
+        without_trend = [] if composition.mean.trend else [variables[INTERCEPT]]
+        predictor = pm.Deterministic("predictor", sum(terms + without_trend), dims="time")
+        for name, tensor in composition.summaries(recorded | {"predictor": predictor}).items():
+            pm.Deterministic(name, tensor, dims="time" if tensor.ndim else None)
+        _observe(composition, variables, predictor, composition.volatility(recorded, TENSORS))
+    return model
+
+
+def _with_intercept(
+    composition: Composition, variables: Mapping[str, Any], values: Mapping[str, Any]
+) -> dict[str, Any]:
+    return {name: composition.component(name, variables, values) for name in values}
+
+
+def _observe(
+    composition: Composition, variables: Mapping[str, Any], predictor: Any, volatility: Any
+) -> None:
+    """Add `y` in its own units: over `time`, or over the observed rows if there are gaps."""
+    family, y, dim = composition.family, composition.series.column[composition.seen], "time"
+    if len(y) < composition.frame.rows:
+        rows, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
+        predictor, volatility = predictor[rows], volatility[rows] if volatility.ndim else volatility
+    shapes = {name: variables[name] for name in composition.priors}
+    if composition.has_noise:
+        shapes["sd"] = composition.noise_sd(shapes["sigma"], volatility)
+    kind, arguments = family.in_pymc(pm, predictor, shapes)
+    positional: tuple[Any, ...] = ()
+    if composition.log:
+        kind, positional, arguments = pm.CustomDist, *_exponential_of(kind, arguments)
+    lower, upper = composition.specification.bounds
+    lower = lower if np.isfinite(family.lower) else None
+    if lower is None and upper is None:
+        kind("y", *positional, **arguments, observed=y, dims=dim)
+    else:
+        pm.Censored("y", kind.dist(*positional, **arguments), lower, upper, observed=y, dims=dim)
+
+
+def _exponential_of(kind: Any, arguments: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The arguments of the ``pm.CustomDist`` whose logarithm has this distribution."""
+    names = list(arguments)
+
+    def dist(*values: Any) -> Any:
+        return pt.exp(kind.dist(**dict(zip(names, values[:-1], strict=True)), size=values[-1]))
+
+    return tuple(arguments.values()), {"dist": dist}
+
+
+@dataclass(frozen=True, eq=False)
+class _Follower:
+    """What `set_time` calls. It is kept in a tag, where it survives ``pm.do`` and pickling."""
+
+    composition: Composition
+
+    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
+        """Check the new stamps and covariates. Returns the function that moves the model there."""
+        composition = self.composition
+        frame, positions = frame_at(
+            composition.frame, composition.series, composition.covariates, index, x
+        )
+        warn_of_extrapolation(frame)
+        variables = {name: model[name] for name in composition.variable_names()}
+        values = composition.values(variables, frame, TENSORS)
+        if frame.horizon:
+            ahead = futures(
+                lambda draw, rng: composition.ahead(draw, frame, rng), variables, list(values)
+            )
+            values = {name: pt.concatenate([values[name], ahead[name]]) for name in values}
+
+        def change() -> None:
+            model.set_data("timeline", positions)
+            for name, tensor in _with_intercept(composition, variables, values).items():
+                redirect(model, name, tensor, positions)
+            if "observed_rows" in model.named_vars:
+                is_training = np.array_equal(positions, np.arange(frame.rows))
+                rows = composition.seen if is_training else np.arange(len(index))
+                model.set_dim("row", len(rows), rows)
+                model.set_data("observed_rows", rows)
+                model.named_vars_to_dims["y"] = ("row" if is_training else "time",)
+
+        return change

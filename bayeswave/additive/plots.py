@@ -1,0 +1,127 @@
+"""Pictures of an additive model's answers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayeswave.core import plotting
+from bayeswave.core.series import Series
+
+_MOST_CHANNELS = 4
+_EVENT_COLOURS = {"outlier": plotting.RED, "shift": plotting.GREEN, "episode": plotting.PALETTE[3]}
+
+
+def components(expected: xr.Dataset, parts: xr.Dataset, y: Series, link: str, ax: Any) -> Figure:
+    """The data with their expected values, and then each component on the scale of the `link`."""
+    names = [name for name in parts["component"].to_numpy() if name != "intercept"]
+    figure, axes = plotting.panels(ax, 1 + len(names), height=1.8)
+    plotting.observations(axes[0], y.index, y.column)
+    plotting.band(axes[0], expected, "fitted")
+    axes[0].set_ylabel(plotting.plain(y.label))
+    for one, name in zip(axes[1:], names, strict=True):
+        plotting.band(one, parts.sel(component=name), None)
+        one.set_ylabel(plotting.plain(name if link == "identity" else f"{name}\n({link} scale)"))
+    plotting.label_time(axes[-1], y.index)
+    plotting.legend(axes[0])
+    return figure
+
+
+def events(table: pd.DataFrame, expected: xr.Dataset, y: Series, ax: Any) -> Figure:
+    """The data, with a ring on each outlier, a line at each shift and a shade on each episode."""
+    figure, (axes,) = plotting.panels(ax)
+    plotting.observations(axes, y.index, y.column)
+    plotting.band(axes, expected[["estimate"]], "fitted")
+    times = plotting.times(y.index)
+    for kind, own in table.groupby("kind"):
+        starts, colour = y.index.get_indexer(own["start"]), _EVENT_COLOURS[kind]
+        if kind == "outlier":
+            axes.plot(times[starts], y.column[starts], "o", color=colour, mfc="none", label=kind)
+            continue
+        ends = starts if kind == "shift" else y.index.get_indexer(own["end"])
+        for k, (start, end) in enumerate(zip(times[starts], times[ends], strict=True)):
+            style: dict[str, Any] = {"color": colour, "label": None if k else kind, "zorder": 1}
+            if kind == "shift":
+                axes.axvline(start, ls="--", lw=1.2, **style)
+            else:
+                axes.axvspan(start, end, alpha=0.3, **style)
+    axes.set_ylabel(plotting.plain(y.label))
+    plotting.label_time(axes, y.index)
+    plotting.legend(axes)
+    return figure
+
+
+def responses(answers: dict[str, xr.Dataset], quantity: str, step: str, ax: Any) -> Figure:
+    """For each covariate, the change in the `quantity` by lag."""
+    figure, axes = plotting.panels(ax, len(answers), height=2.8, sharex=False)
+    for one, (column, answer) in zip(axes, answers.items(), strict=True):
+        interval = f"{100 * answer.attrs['prob']:g}% interval"
+        one.axhline(0, color=plotting.GREY, lw=0.8)
+        one.vlines(
+            answer.lag, answer.lower, answer.upper, plotting.BLUE, lw=4, alpha=0.3, label=interval
+        )
+        one.plot(answer.lag, answer.estimate, "o-", color=plotting.BLUE, ms=3, lw=1, label="effect")
+        one.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        one.set(
+            xlabel=f"lag, in steps of {step}", ylabel=plotting.plain(f"{quantity}\nper {column}")
+        )
+    plotting.legend(axes[0])
+    return figure
+
+
+def impact(
+    forecast: xr.Dataset, each: xr.Dataset, total: xr.Dataset, y: Series, after: Series, ax: Any
+) -> Figure:
+    """What happened beside what was forecast; their difference; and its running sum."""
+    figure, axes = plotting.panels(ax, 3, height=2.2)
+    past = y.rows(slice(-max(3 * len(after), 48), None))
+    index = past.index.append(after.index)
+    values = np.r_[past.column, after.column]
+    axes[0].plot(plotting.times(index), values, color=plotting.GREY, lw=1, label="observed")
+    plotting.band(axes[0], forecast, "forecast")
+    axes[0].set_ylabel(plotting.plain(y.label))
+    for one, answer, label in zip(axes[1:], (each, total), ("impact", "sum so far"), strict=True):
+        one.axhline(0, color=plotting.GREY, lw=0.8)
+        plotting.band(one, answer, None, plotting.RED)
+        one.set_ylabel(label)
+    plotting.label_time(axes[-1], index)
+    plotting.legend(axes[0])
+    return figure
+
+
+def fan_of(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figure:
+    """A fit's forecast: by default a tenth of its series ahead, with its covariates held."""
+    if x is None:
+        horizon = int(np.clip(len(fit.y) // 10, 4, 96)) if horizon is None else horizon
+        x = None if fit.x is None else np.tile(fit.x.interpolated()[-1], (horizon, 1))
+    outer, inner = (fit.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
+    return _fan(outer, inner, fit.y, ax)
+
+
+def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, ax: Any) -> Figure:
+    """The recent past, then the forecast within a wide and a narrow band."""
+    past = y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
+    figure, axes = plotting.panels(
+        ax, min(len(past.channels), _MOST_CHANNELS), height=3.6 if past.flat else 2.4
+    )
+    for p, one in enumerate(axes):
+        wide, narrow = (answer.isel(channel=p, missing_dims="ignore") for answer in (outer, inner))
+        one.plot(
+            plotting.times(past.index),
+            past.values[:, p],
+            color=plotting.GREY,
+            lw=1,
+            label="observed",
+        )
+        plotting.band(one, wide, "forecast")
+        label, at = f"{narrow.attrs['prob']:.0%} interval", plotting.times(narrow.indexes["time"])
+        one.fill_between(
+            at, narrow.lower, narrow.upper, color=plotting.BLUE, alpha=0.4, lw=0, label=label
+        )
+        one.set_ylabel(plotting.plain(past.label if len(axes) == 1 else past.names[p]))
+    plotting.label_time(axes[-1], past.index)
+    plotting.legend(axes[0])
+    return figure

@@ -1,0 +1,132 @@
+"""What an additive fit holds, and how it is sampled, checked and shown to ArviZ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeswave.additive import chains
+from bayeswave.additive.checks import check_scores
+from bayeswave.additive.composition import Composition
+from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.additive.settings import AdditiveSettings
+from bayeswave.additive.specification import Specification
+from bayeswave.core.fit import Estimator
+from bayeswave.core.limits import check_memory
+from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
+from bayeswave.core.typing import Array
+from bayeswave.inference import engines
+from bayeswave.inference.checks import Check
+from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
+from bayeswave.inference.fit import BayesianFit
+from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.kernel import Edit, labelled_draws
+from bayeswave.inference.opening import Job
+
+
+def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Specification) -> Job:
+    """What `build` and `fit` share."""
+    return Job(estimator, [y, x], lambda: AdditiveKernel(Composition(specification, y, x)))
+
+
+def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> chains.Run:
+    """The posterior, from the sampler itself or else through PyMC."""
+    rows, terms = kernel.composition.frame.rows, len(kernel.composition.components)
+    check_memory((5 + terms) * rows * sampling.total, "The draws", "Lower draws or chains")
+    if edit is None and sampling.engine == "direct":
+        return chains.run_chains(kernel.sweeper, sampling)
+    posterior = engines.sample(kernel, sampling, "Sampling", edit=edit)
+    convergence = measure(kernel.identified(posterior), kernel.tolerance)
+    table = tabulate(convergence)
+    if fault_in(table) and (again := longer(sampling, table, Edit.MOST_THIN)):
+        return sample(kernel, again, edit)
+    effects = xr.Dataset(kernel.with_effects(posterior))
+    # An edit may have changed the priors of unused slabs, so these cannot be drawn again later.
+    return chains.Run(effects if edit is None else posterior.assign(effects), sampling, convergence)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AdditivePosterior(BayesianFit):
+    """The draws of an additive model. `posterior` holds the variables of its sampler."""
+
+    estimator: AdditiveSettings
+    y: Series
+    x: Series | None
+    specification: Specification
+    posterior: xr.Dataset
+    convergence: Convergence
+
+    @property
+    def _job(self) -> Job:
+        return job_of(self.estimator, self.y, self.x, self.specification)
+
+    @property
+    def _composition(self) -> Composition:
+        return self._kernel.composition
+
+    @property
+    def _variables(self) -> dict[str, Array]:
+        """The sampler's variables over (draw, ...)."""
+        return pooled(self.posterior)
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return tabulate(self.convergence)
+
+    @cached_property
+    def _posterior(self) -> xr.Dataset:
+        if self.edit is not None:
+            return self.posterior
+        found = self._kernel.with_factors(self._variables, self.sampling.rng("unused slabs"))
+        draws = {k: v.reshape(*self.sampling.shape, *v.shape[1:]) for k, v in found.items()}
+        like = {name: 0.0 if v.dtype.kind == "f" else v.flat[0] for name, v in draws.items()}
+        return labelled_draws(self._kernel, draws, like)
+
+    def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
+        """Of each observed value in its own units, over (draw, observed row)."""
+        composition, seen = self._composition, self._composition.seen
+        at_seen = {name: own[:, seen] for name, own in values.items()}
+        shapes = composition.shapes(variables, composition.volatility(at_seen))
+        predictor = composition.mean.total(variables, at_seen)
+        density = composition.family.log_likelihood(composition.y[seen], predictor, shapes)
+        return density + composition.log_jacobian()
+
+    def _data_groups(self, kernel: AdditiveKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        variables, seen = self._variables, self._composition.seen
+        density = self._log_likelihood(variables, self._composition.values(variables))
+        observed = xr.DataArray(self.y.column[seen], dims="row" if kernel.has_gaps else "time")
+        return data_groups("y", observed, density.reshape(*self.sampling.shape, -1))
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        composition, seen, shape = self._composition, self._composition.seen, (*draws.shape, -1)
+        variables = {name: own[draws.ravel()] for name, own in self._variables.items()}
+        values, time = composition.values(variables), {"time": self._kernel.time}
+        names = composition.component_names()
+        parts = np.broadcast_arrays(*(composition.component(n, variables, values) for n in names))
+        components = np.stack(parts, axis=1).reshape(*draws.shape, len(names), -1)
+        answers: dict[str, Any] = {
+            "components": over_draws(
+                components, ("component", "time"), {"component": names} | time
+            ),
+            "predictor": over_draws(components.sum(axis=2), ("time",), time),
+        }
+        for name in composition.priors:
+            answers[name] = over_draws(variables[name].reshape(draws.shape), (), {})
+        return WholeAnswer(
+            answers,
+            over_time(self.y.column[seen], self.y.index[seen]),
+            composition.simulate(variables, values, rng)[:, seen].reshape(shape),
+            self._log_likelihood(variables, values).reshape(shape),
+        )
+
+    def _run_checks(self) -> list[Check]:
+        sweeper = self._kernel.sweeper
+        state = {name: np.asarray(own[-1], float)[()] for name, own in self._variables.items()}
+        state |= {k: own[-1] for k, own in self._variables.items() if own.dtype.kind == "i"}
+        scores = sweeper.scores(state, self.sampling.rng("checks"))
+        predictor = sweeper.mean.total(state, sweeper.mean.values(state))
+        return check_scores(self._composition, scores, predictor)

@@ -1,0 +1,50 @@
+"""y = predictor + Student-t noise."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from bayeswave.core.typing import Array
+from bayeswave.families.family import Law
+from bayeswave.families.normal import Normal
+from bayeswave.samplers.metropolis import Gamma, Prior
+from bayeswave.samplers.row_noise import FREEDOM_PRIOR
+
+
+class Student(Normal):
+    """A normal noise whose precision has a Gamma weight at each row. Its `sd` is its scale."""
+
+    NAME: ClassVar[str] = "student"
+    VARIABLES: ClassVar[tuple[str, ...]] = ("sigma", "freedom")
+
+    def priors(self, y: Array, step: float) -> dict[str, Prior]:
+        return super().priors(y, step) | {"freedom": Gamma(*FREEDOM_PRIOR)}
+
+    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
+        return Law(stats.t, (shapes["freedom"], predictor, shapes["sd"]))
+
+    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+        freedom, squares = shapes["freedom"], ((y - predictor) / shapes["sd"]) ** 2
+        return -(freedom + 1) / 2 * np.log1p(squares / freedom) - np.log(shapes["sd"])
+
+    def constant(self, y: Array, shapes: Mapping[str, Any]) -> Any:
+        freedom = shapes["freedom"]
+        return math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - math.log(freedom) / 2
+
+    def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
+        return pm.StudentT, {"nu": shapes["freedom"], "mu": predictor, "sigma": shapes["sd"]}
+
+    def draw_below(
+        self, limits: Array, shapes: Mapping[str, Any], rng: np.random.Generator
+    ) -> Array:
+        chances = special.stdtr(shapes["freedom"], limits) * (1 - rng.random(len(limits)))
+        return np.minimum(special.stdtrit(shapes["freedom"], np.maximum(chances, 1e-100)), limits)
+
+    def draw_weights(
+        self, scores: Array, shapes: Mapping[str, Any], rng: np.random.Generator
+    ) -> Array:
+        freedom = shapes["freedom"]
+        return 2 * rng.standard_gamma((freedom + 1) / 2, len(scores)) / (freedom + scores**2)

@@ -1,0 +1,82 @@
+"""Where new episodes are proposed: at the starts and lengths at which they would explain much.
+
+The evidence is that of the series without any events. It stays the same while events come and go,
+so one table serves every birth and death of a sweep.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import in_place
+from bayeswave.core.typing import Array
+from bayeswave.samplers.event_scan import Steps, shared_information
+from bayeswave.samplers.state_space import LEVEL
+
+# The lengths are cut into classes, each so many times as long as the one before.
+_CLASS_RATIO = 1.6
+# A start's weight stands in for exp(z^2 / 2), up to about z = 4. A surer episode is found anyway,
+# and would only draw the proposals away from the doubtful ones.
+_MOST_WEIGHT = 2000.0
+
+
+class Births(NamedTuple):
+    """Class c has the lengths from ``edges[c]`` up to ``edges[c + 1]``, which are equally likely.
+
+    `running` is the running sum of the weights of (class, start), laid end to end from zero.
+    """
+
+    edges: Array
+    running: Array
+
+
+def proposal(steps: Steps, scores: Array, outliers: Array, lengths: Array) -> Births:
+    """From the `scores` of steps, each row's information, and the prior of the `lengths`."""
+    edges = [2]
+    while edges[-1] < len(lengths):
+        edges.append(min(int(edges[-1] * _CLASS_RATIO), len(lengths)))
+    births = Births(np.array(edges), np.zeros((len(edges) - 1) * len(outliers) + 1))
+    totals, work = np.r_[0, np.cumsum(outliers)], np.empty(steps.curvatures.shape[1])
+    _weigh(steps, scores, totals, np.add.reduceat(lengths, edges[:-1]), births, work)
+    return births
+
+
+@in_place
+def _weigh(
+    steps: Steps, scores: Array, totals: Array, chances: Array, births: Births, work: Array
+) -> None:
+    """An episode's information is taken to be that of its rows, times a factor for its class."""
+    rows, total = len(totals) - 1, 0.0
+    for c in range(len(chances)):
+        length = (births.edges[c] + births.edges[c + 1] - 1) // 2
+        start, end = max((rows - length) // 2, 0), min((rows + length) // 2, rows)
+        exact = steps.curvatures[start, LEVEL] + steps.curvatures[end, LEVEL]
+        exact -= 2 * shared_information(steps, start, end, work)
+        factor = max(exact, 1e-300) / max(totals[end] - totals[start], 1e-300)
+        for t in range(rows):
+            end = min(t + length, rows)
+            information = factor * (totals[end] - totals[t]) + 1e-300
+            weight = (1 + min((scores[t] - scores[end]) ** 2 / information, 1e3) / 12) ** 8
+            total += chances[c] * min(weight, _MOST_WEIGHT)
+            births.running[c * rows + t + 1] = total
+
+
+@in_place
+def draw_birth(births: Births, rows: int, rng: np.random.Generator) -> tuple[int, int]:
+    """A start and a length."""
+    low, high, target = 0, len(births.running) - 1, rng.random() * births.running[-1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if births.running[middle] <= target else (low, middle)
+    first, stop = births.edges[low // rows], births.edges[low // rows + 1]
+    return low % rows, first + int(rng.random() * (stop - first))
+
+
+@in_place
+def birth_chance(births: Births, rows: int, start: int, length: int) -> float:
+    """The chance that `draw_birth` gives this episode."""
+    c = 0
+    while births.edges[c + 1] <= length:
+        c += 1
+    weight = births.running[c * rows + start + 1] - births.running[c * rows + start]
+    return weight / births.running[-1] / (births.edges[c + 1] - births.edges[c])

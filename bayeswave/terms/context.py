@@ -1,0 +1,89 @@
+"""What a term is told about the data: the rows, the covariates, and the units of its priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.errors import InputError
+from bayeswave.core.timeaxis import extend
+from bayeswave.core.typing import Array
+from bayeswave.samplers.metropolis import Beta, Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Consecutive time stamps and their covariates. The first `rows` are those of the fit."""
+
+    index: pd.Index
+    x: Mapping[str, Array]
+    rows: int
+
+    @property
+    def past(self) -> slice:
+        """The rows of the fit."""
+        return slice(0, self.rows)
+
+    @property
+    def future(self) -> slice:
+        """The rows after them."""
+        return slice(self.rows, len(self.index))
+
+    @property
+    def horizon(self) -> int:
+        """How many rows lie in the future."""
+        return len(self.index) - self.rows
+
+    def extended(self, future: Array) -> "Frame":
+        """With more rows, whose covariates are over (row, column)."""
+        x = {name: np.r_[self.x[name], own] for name, own in zip(self.x, future.T, strict=True)}
+        return Frame(self.index.append(extend(self.index, len(future))), x, self.rows)
+
+    def clipped(self) -> "Frame":
+        """With each covariate held within the range that it has in the fit's rows."""
+        x = {k: np.clip(v, v[self.past].min(), v[self.past].max()) for k, v in self.x.items()}
+        return Frame(self.index, x, self.rows)
+
+    def standardising(self, column: str) -> tuple[float, float]:
+        """A covariate's mean and sd in the fit's rows.
+
+        One that never varied has no sd. A change by its own size, or by 1, then counts as typical.
+        """
+        values = self.x[column][self.past]
+        if np.ptp(values) == 0:
+            return float(values[0]), abs(float(values[0])) or 1.0
+        return float(values.mean()), float(values.std())
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """All that a term needs to become a component.
+
+    Attributes
+    ----------
+    spread, step
+        On the link's scale: the sd of the series, and the sd of its change from row to row that no
+        cycle explains. Default priors are multiples of these.
+    exponential
+        Whether the predictor is a logarithm or a log odds, in which large effects explode.
+    numbers
+        The user's typical values, by the keys of `priors`.
+    periods
+        The length in rows of every season in the sum.
+    """
+
+    frame: Frame
+    spread: float
+    step: float
+    exponential: bool
+    numbers: Mapping[str, float] = field(default_factory=dict)
+    periods: tuple[float, ...] = ()
+
+    def prior(self, key: str, default: Prior) -> Prior:
+        """The default prior, moved to the user's typical value if there is one."""
+        if key not in self.numbers:
+            return default
+        if isinstance(default, Beta) and self.numbers[key] >= 1:
+            raise InputError(f"priors[{key!r}] is a share, so it must be below 1.")
+        return default.centred_on(self.numbers[key])

@@ -1,0 +1,230 @@
+"""Rare outliers, lasting shifts, and episodes that end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeswave.core.checks import check_choice
+from bayeswave.core.errors import InputError
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array, State
+from bayeswave.samplers import event_births, event_jumps, event_scan
+from bayeswave.samplers.event_scan import KINDS, RELATIVE_SD, EventPrior, Steps
+from bayeswave.samplers.metropolis import Beta, LogNormal
+from bayeswave.samplers.state_space import LEVEL, Filter, level_curvatures, shock_scores, whiten
+from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.context import Context, Frame
+from bayeswave.terms.term import Term
+
+# Beforehand, a kind's rate is worth a quarter of an event in 50 rows. A record without events then
+# makes them unlikely ahead, and one with many has its own rate.
+_RATE = Beta(0.25, 50.0)
+# An event is typically six of the series' steps: less would be hard to tell from its noise.
+_SIZE, _SIZE_LOG_SD = 6.0, 1.0
+# On a log scale that could be a factor of a thousand, and would rule every forecast's mean.
+_LARGEST_EXPONENT, _EXPONENT_LOG_SD = 0.5, 0.6
+_SIGNS = np.array([1.0, -1.0])
+# While a chain starts, a step that stands out by so many sds sets the typical size.
+_STANDING_OUT = 5.0
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Events(Term):
+    """Rare outliers, lasting shifts, and episodes that end.
+
+    An outlier moves one row. A shift moves all rows from its start on. An episode moves from two
+    rows up to half the record, and is as likely to last 2 to 4 rows as 20 to 40. Each kind has its
+    own learned rate, and its own typical sizes up and down. Past the end, new events come at those
+    rates and sizes, and an episode that is under way ends in its time.
+
+    Parameters
+    ----------
+    kinds
+        Which of ``"outlier"``, ``"shift"`` and ``"episode"`` can happen.
+    name, shared
+
+    Examples
+    --------
+    >>> bw.terms.Events(kinds=["outlier"])
+    Events(kinds=('outlier',))
+    """
+
+    kinds: Sequence[str] = KINDS
+
+    PRIORS: ClassVar[tuple[str, ...]] = ("rate", "size")
+    SINGLE: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = [self.kinds] if isinstance(self.kinds, str) else list(self.kinds)
+        for kind in given:
+            check_choice("Each of kinds", kind, KINDS)
+        if not given:
+            raise InputError(f"kinds is empty. Name one or more of {KINDS}.")
+        object.__setattr__(self, "kinds", tuple(kind for kind in KINDS if kind in given))
+
+    def _component(self, context: Context) -> Component:
+        return EventsComponent(str(self.name), context, self.kinds)
+
+
+class EventsComponent(Component):
+    """`effect` holds the events' sizes over (kind, start), and `length` each episode's length."""
+
+    def __init__(self, name: str, context: Context, kinds: Sequence[str]) -> None:
+        super().__init__(name, context)
+        self.kinds, self.places = list(kinds), [KINDS.index(kind) for kind in kinds]
+        size = LogNormal.about(_SIZE * context.step, _SIZE_LOG_SD)
+        if context.exponential:
+            size = LogNormal.about(min(_SIZE * context.step, _LARGEST_EXPONENT), _EXPONENT_LOG_SD)
+        self.rate = self.add_prior("rate", _RATE, "kind", self.kinds)
+        self.rising = self.add_prior("rising", Beta(1.0, 1.0), "kind", self.kinds)
+        self.size = self.add_prior("size", size, "kind", self.kinds)
+        self.add_dimension(self.size, "sign", ["up", "down"])
+        self.effect, self.length = f"{name}_effect", f"{name}_length"
+        rows = range(context.frame.rows)
+        self.add_dimension(self.effect, "kind", self.kinds)
+        self.add_dimension(self.effect, "row", rows)
+        if "episode" in kinds:
+            self.add_dimension(self.length, "row", rows)
+        weights = np.r_[0, 0, 1 / np.arange(2, max(len(rows) // 2, 4) + 1)]
+        self.length_chances = weights / weights.sum()
+
+    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+        dims, rising = self.dims[self.effect], variables[self.rising]
+        included = pm.Bernoulli(f"{self.name}_included", variables[self.rate][:, None], dims=dims)
+        shares = pm.math.stack([rising, 1 - rising], axis=-1)[:, None]
+        size = variables[self.size][:, None]
+        slab = pm.NormalMixture(
+            f"{self.name}_slab", shares, _SIGNS * size, RELATIVE_SD * size, dims=dims
+        )
+        variables[self.effect] = pm.Deterministic(self.effect, included * slab, dims=dims)
+        if "episode" in self.kinds:
+            variables[self.length] = pm.Categorical(self.length, self.length_chances, dims=dims[1:])
+
+    def _sum(self, effect: Any, length: Any, rows: int, ops: Any) -> Any:
+        """The events' sum at each of so many rows."""
+        total, starts = 0, np.arange(rows)
+        for k, kind in enumerate(self.kinds):
+            sizes = effect[..., k, :]
+            if kind == "episode":
+                sizes = (
+                    sizes - ops.add_at(sizes, (starts + length).clip(0, rows), rows + 1)[..., :-1]
+                )
+            total = total + (sizes if kind == "outlier" else ops.cumsum(sizes))
+        return total
+
+    def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
+        return self._sum(variables[self.effect], variables.get(self.length), frame.rows, ops)
+
+    def _fresh_sizes(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
+        """Sizes from their prior, over (draw, kind, row)."""
+        size = variables[self.size]
+        up = rng.random((*size.shape[:2], rows)) < variables[self.rising][..., None]
+        typical = np.where(up, size[..., :1], -size[..., 1:])
+        return typical * (1 + RELATIVE_SD * rng.standard_normal(up.shape))
+
+    def _fresh_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return rng.choice(len(self.length_chances), shape, p=self.length_chances)
+
+    def ahead(
+        self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
+    ) -> Array:
+        fresh = self._fresh_sizes(variables, frame.horizon, rng)
+        fresh *= rng.random(fresh.shape) < variables[self.rate][..., None]
+        effect, length = ARRAYS.join(variables[self.effect], fresh), None
+        if "episode" in self.kinds:
+            length = ARRAYS.join(
+                variables[self.length], self._fresh_lengths(fresh[:, 0].shape, rng)
+            )
+        return self._sum(effect, length, len(frame.index), ARRAYS)[:, frame.future]
+
+    def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:
+        effect, dims = variables[self.effect], self.dims[self.effect]
+        unused = self._fresh_sizes(variables, self.frame.rows, rng)
+        found = {
+            f"{self.name}_included": (dims, (effect != 0).astype("i1")),
+            f"{self.name}_slab": (dims, np.where(effect != 0, effect, unused)),
+        }
+        if "episode" in self.kinds:
+            unused = self._fresh_lengths(effect[:, -1].shape, rng)
+            found[self.length] = (
+                dims[1:],
+                np.where(effect[:, -1] != 0, variables[self.length], unused),
+            )
+        return found
+
+    def start(self, rng: np.random.Generator) -> State:
+        state = super().start(rng)
+        if "episode" in self.kinds:
+            state[self.length] = np.full(self.frame.rows, 2)
+        return state
+
+    def move(
+        self,
+        state: State,
+        model: Filter,
+        residual: Array,
+        backwards: bool,
+        searching: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        """Move the events, and keep the whitened `residual` up to date.
+
+        An event far larger than is typical of its kind is never proposed, and its kind's size
+        cannot grow without it. So while a chain is `searching`, the largest step sets the sizes.
+        """
+        steps = Steps(model, shock_scores(model, residual)[LEVEL], level_curvatures(model))
+        outliers = event_scan.outlier_information(steps)
+        if searching:
+            self._match_largest(state, steps, outliers)
+        prior = EventPrior(np.zeros((3, 2)), np.ones((3, 2)), self.length_chances)
+        odds, rising = state[self.rate] / (1 - state[self.rate]), state[self.rising]
+        prior.odds[self.places] = np.transpose([odds * rising, odds * (1 - rising)])
+        prior.typical[:] = state[self.size].min()
+        prior.typical[self.places] = _SIGNS * state[self.size]
+        sizes = np.zeros((3, self.frame.rows))
+        sizes[self.places] = state[self.effect]
+        lengths = np.array(state.get(self.length, sizes[0]), dtype=np.int64)
+        for scanning in (not backwards, backwards):
+            if not scanning:
+                bare = residual.copy()
+                if sizes.any():
+                    effect = self._sum(sizes[self.places][None], lengths[None], len(bare), ARRAYS)[
+                        0
+                    ]
+                    whiten(model, effect)
+                    bare += effect
+                scores = shock_scores(model, bare)[LEVEL]
+                births = event_births.proposal(steps, scores, outliers, self.length_chances)
+                event_jumps.jump(steps, births, prior, sizes, lengths, residual, rng)
+            elif (added := event_scan.scan(steps, outliers, prior, sizes, backwards, rng)).any():
+                event_jumps.add_steps(steps, added, residual)
+        state[self.effect] = sizes[self.places]
+        if "episode" in self.kinds:
+            state[self.length] = lengths
+
+    def _match_largest(self, state: State, steps: Steps, outliers: Array) -> None:
+        scores = np.r_[-np.diff(steps.scores), steps.scores[:-1]]
+        information = np.r_[outliers, steps.curvatures[:-1, LEVEL]]
+        usable = information > 1e-9 * information.max()
+        standing_out = np.abs(scores[usable]) / np.sqrt(information[usable])
+        if standing_out.max(initial=0) > _STANDING_OUT:
+            size = np.abs(scores[usable] / information[usable])[np.argmax(standing_out)]
+            state[self.size] = np.full_like(state[self.size], size)
+
+    def move_priors(self, state: State, rng: np.random.Generator) -> None:
+        """Draw each kind's rate and its share of rises, and move its typical sizes."""
+        rate, rising, size = self.priors.values()
+        assert isinstance(rate, Beta) and isinstance(rising, Beta) and isinstance(size, LogNormal)
+        typical, counts = state[self.size].copy(), np.zeros((len(self.kinds), 2, 3))
+        prior = np.array([size.mu, size.sigma])
+        event_scan.move_typical_sizes(
+            state[self.effect], typical, state[self.rising], prior, counts, rng
+        )
+        rises, events = counts[:, 0, 0], counts[:, 0, 0] + counts[:, 1, 0]
+        state[self.size] = typical
+        state[self.rate] = rate.posterior_draw(events, self.frame.rows, rng)
+        state[self.rising] = rising.posterior_draw(rises, events, rng)

@@ -1,0 +1,67 @@
+"""A sum of components: the predictor of a series, or of the log of its noise's sd."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayeswave.core.typing import Array, State
+from bayeswave.samplers.metropolis import Normal
+from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.context import Context, Frame
+from bayeswave.terms.cycles import Cycle
+from bayeswave.terms.season import Season
+from bayeswave.terms.term import Sum
+from bayeswave.terms.trend import TrendComponent
+
+C = TypeVar("C", bound=Component)
+INTERCEPT = "intercept"
+
+
+class Predictor:
+    """Named and settled `terms` on the rows of a context, and the prior of any `intercept`."""
+
+    def __init__(self, terms: Sum, context: Context, intercept: Normal | None) -> None:
+        index = context.frame.index[context.frame.past]
+        periods = [Cycle(term.period, index).rows for term in terms if isinstance(term, Season)]
+        context = replace(context, periods=tuple(periods))
+        self.frame, self.intercept = context.frame, intercept
+        self.components = [term._component(context) for term in terms]
+        self.trend = self.find(TrendComponent)
+        self.dims = {k: v for own in self.components for k, v in own.dims.items()}
+        self.coords = {k: v for own in self.components for k, v in own.coords.items()}
+
+    def find(self, kind: type[C]) -> C | None:
+        """Its component of a kind that it can have only one of."""
+        return next((own for own in self.components if isinstance(own, kind)), None)
+
+    def start(self, rng: np.random.Generator) -> State:
+        """A random state, in which every component is zero."""
+        state = {} if self.intercept is None else {INTERCEPT: self.intercept.mu}
+        for component in self.components:
+            state |= component.start(rng)
+        return state
+
+    def values(
+        self, variables: Variables, frame: Frame | None = None, ops: Any = ARRAYS
+    ) -> dict[str, Any]:
+        """Each component at the fit's rows, over (..., row). Another frame has other covariates."""
+        return {
+            own.name: own.values(variables, frame or self.frame, ops) for own in self.components
+        }
+
+    def ahead(
+        self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Each component's continuation, over (draw, future row)."""
+        return {
+            own.name: own.ahead(variables, frame, volatility, rng)
+            + own.extrapolation_error(variables, frame, rng)
+            for own in self.components
+        }
+
+    def total(self, variables: Variables, values: Mapping[str, Any]) -> Any:
+        """The intercept plus its own components among these `values`."""
+        first = 0.0 if self.intercept is None else variables[INTERCEPT][..., None]
+        return sum((values[own.name] for own in self.components), first)

@@ -1,0 +1,233 @@
+"""A season of any shape, which changes slowly."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeswave.core.checks import check_choice, check_count, check_number
+from bayeswave.core.limits import check_memory
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array
+from bayeswave.samplers.metropolis import LogNormal, Normal
+from bayeswave.spectra.periods import Lines
+from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables
+from bayeswave.terms.context import Context, Frame
+from bayeswave.terms.cycles import CALENDAR, Cycle
+from bayeswave.terms.term import Term
+
+# A season with no more harmonics than this gets them all. A longer one gets the first dozen, and
+# as many more as the spectrum shows, since each costs time.
+_ALL_HARMONICS, _USUAL_HARMONICS = 32, 12
+# So many harmonics change by themselves, and so many may follow the sun. All share in the growth.
+_CHANGING, _SOLAR = 12, 48
+# An amplitude has a cosine for every cycle and a half, which keeps the harmonics apart; up to 8.
+_CYCLES_A_COSINE, _MOST_COSINES = 1.5, 8
+# The first harmonic is typically a third of the series' sd. Sizes then fall with a power of the
+# harmonic's number: -1 for a season with steps, -2 for one with corners, and 0 for a spike.
+_SIZE, _SIZE_LOG_SD, _DECAY = 1 / 3, 2.0, Normal(-1.0, 1.0)
+# Over the whole record: the relative change of each amplitude, and that of the season's size.
+_CHANGE, _GROWTH = LogNormal.about(0.3, 1.3), LogNormal.about(0.1, 1.2)
+# Near 0 the season follows the clock, and near 1 the sun.
+_SOLAR_SHARE = LogNormal.about(0.3, 1.5)
+# The sampler draws harmonics together until they have about so many columns.
+_BLOCK_COLUMNS = 32
+_WAVES = ("cos", "sin")
+
+
+@storable
+@dataclass(frozen=True, repr=False)
+class Season(Term):
+    """A cycle of any shape, which changes slowly, and goes on changing past the end.
+
+    The amplitudes a and b of each harmonic are random walks, and the growth is a smooth curve::
+
+        season[t] = (1 + growth[t]) * sum over h of a[h, t] cos(2 pi h phase[t]) + b[h, t] sin(...)
+
+    Each harmonic's size is learned, so those that the data do not need vanish. A longer season
+    leaves to a shorter one the harmonics that they share.
+
+    Parameters
+    ----------
+    period
+        A number of rows, whole or not. Or ``"day"``, ``"week"``, ``"month"`` or ``"year"``, by the
+        calendar: the first and the last of a month keep their places, and so does a date in a leap
+        year. Where clocks change, a day follows the local clock or the sun, as the data say.
+    harmonics
+        The number of the highest harmonic. By default there are enough for any shape; but a period
+        of over 64 rows gets 12, and as many more as the spectrum shows.
+    name, shared
+
+    Examples
+    --------
+    >>> bw.terms.Season("week") + bw.terms.Season(365.25, harmonics=4)
+    Season('week') + Season(365.25, harmonics=4)
+    """
+
+    period: float | str
+    _: KW_ONLY
+    harmonics: int | None = None
+
+    PRIORS: ClassVar[tuple[str, ...]] = ("size", "change", "growth_sd", "solar_sd")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.period, str):
+            check_choice("period", self.period, CALENDAR)
+        else:
+            check_number("period", self.period, at_least=2)
+        check_count("harmonics", self.harmonics, optional=True)
+
+    def _positional(self) -> Sequence[Any]:
+        return [self.period]
+
+    def _default_name(self) -> str:
+        return self.period if isinstance(self.period, str) else "season"
+
+    def _settled(self, frame: Frame, working: Any) -> Term:
+        cycle = Cycle(self.period, frame.index[frame.past])
+        count = self.harmonics or cycle.most_harmonics
+        if self.harmonics is None and count > _ALL_HARMONICS:
+            shown = (
+                _USUAL_HARMONICS if working is None else Lines(working).harmonics(cycle.rows)[-1]
+            )
+            count = int(shown)
+        return replace(self, harmonics=min(count, cycle.most_harmonics))
+
+    def _component(self, context: Context) -> Component:
+        cycle = Cycle(self.period, context.frame.index[context.frame.past])
+        return SeasonComponent(str(self.name), context, cycle, int(self.harmonics or 1))
+
+
+def _own_harmonics(highest: int, period: float, context: Context) -> Array:
+    """Those that the record can tell from every harmonic of a shorter season."""
+    numbers = np.arange(1, highest + 1)
+    resolution = min(0.5, period / context.frame.rows)
+    for other in (other for other in context.periods if other < period):
+        nearest = np.maximum(np.round(numbers * other / period), 1) * period / other
+        numbers = numbers[np.abs(numbers - nearest) > resolution]
+    return numbers if len(numbers) else np.ones(1, int)
+
+
+class SeasonComponent(Component):
+    """A random walk is held as the coefficients of its cosine series, which are independent.
+
+    Where the clocks change, further columns hold each harmonic by the sun less itself by the clock.
+    """
+
+    def __init__(self, name: str, context: Context, cycle: Cycle, highest: int) -> None:
+        super().__init__(name, context)
+        self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle.rows, context)
+        cycles = context.frame.rows / cycle.rows
+        self.cosines = np.arange(1, int(np.clip(cycles / _CYCLES_A_COSINE, 1, _MOST_COSINES)) + 1)
+        count = len(self.numbers)
+        self.changing = min(count, _CHANGING)
+        self.solar = min(count, _SOLAR) * cycle.has_clock_changes
+        columns = 2 * (count + self.changing * len(self.cosines) + self.solar)
+        check_memory(
+            3 * columns * context.frame.rows, f"The season {name!r}", "Lower its harmonics"
+        )
+
+        size = self.add_prior("size", LogNormal.about(_SIZE * context.spread, _SIZE_LOG_SD))
+        decay = self.add_prior("decay", _DECAY)
+        deviation = self.add_prior("deviation", Normal(0.0, 1.0), "harmonic", self.numbers)
+        self.change = self.add_prior("change", _CHANGE)
+        self.growth_sd = self.add_prior("growth_sd", _GROWTH)
+        blocks = self._blocks()
+
+        def add(part: str, harmonics: int, sd: Array, extra: str | None) -> None:
+            """Coefficients for both waves of the first harmonics, with these sds for each wave."""
+            which = np.repeat(np.arange(harmonics), 2 * len(sd))
+            ones = np.ones((1, len(which)))
+            scales = {
+                size: ones,
+                decay: np.log(self.numbers[which] / self.numbers[0])[None],
+                deviation: 1.0 * (which == np.arange(count)[:, None]),
+            }
+            labels = [
+                f"{wave} {number}" + (f", cosine {k + 1}" if part == "drift" else "")
+                for number in self.numbers[:harmonics]
+                for wave in _WAVES
+                for k in range(len(sd))
+            ]
+            scales |= {extra: ones} if extra else {}
+            sds = np.tile(sd, 2 * harmonics)
+            self.add_coefficients(
+                Coefficients(f"{name}_{part}", labels, sds, scales, blocks[which])
+            )
+
+        add("mean", count, np.ones(1), None)
+        # These are the sds of a random walk whose steps add up to a variance of one.
+        add("drift", self.changing, np.sqrt(2) / (np.pi * self.cosines), self.change)
+        if self.solar:
+            add("solar", self.solar, np.ones(1), self.add_prior("solar_sd", _SOLAR_SHARE))
+        growth = Coefficients(
+            f"{name}_growth",
+            ["line", *(f"cosine {k}" for k in self.cosines)],
+            np.r_[3.0, self.cosines**-1.5],
+            {self.growth_sd: np.ones((1, 1 + len(self.cosines)))},
+        )
+        self.add_coefficients(growth, as_growth=True)
+
+    def _blocks(self) -> Array:
+        """Each harmonic's block. Harmonics are nearly orthogonal, so they can be drawn apart.
+
+        A covariate or a wavelet function can stand in for the first, which joins the common block;
+        and so do the next two if they have few columns.
+        """
+        rank = np.arange(len(self.numbers))
+        columns = 2 * (1 + len(self.cosines) * (rank < self.changing) + (rank < self.solar))
+        common = (rank == 0) | (np.cumsum(columns) <= _BLOCK_COLUMNS) & (rank < 3)
+        return np.where(common, 0, 1 + (np.cumsum(columns * ~common) - 1) // _BLOCK_COLUMNS)
+
+    def _waves(self, phase: Array, harmonics: int) -> Array:
+        """Over (row, harmonic and wave)."""
+        angles = 2 * np.pi * np.outer(phase, self.numbers[:harmonics])
+        return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(phase), -1)
+
+    def _cosines(self, rows: slice) -> Array:
+        """Over (row, cosine). Past the end they keep their last values."""
+        time = np.minimum(np.arange(rows.start, rows.stop) + 0.5, self.frame.rows) / self.frame.rows
+        return np.cos(np.pi * np.outer(time, self.cosines))
+
+    def design(self, frame: Frame, rows: slice) -> list[Array]:
+        phase = self.cycle.phase(frame.index, rows)
+        waves = self._waves(phase, len(self.numbers))
+        drifting = waves[:, : 2 * self.changing, None] * self._cosines(rows)[:, None]
+        tables = [waves, drifting.reshape(len(waves), -1)]
+        if self.solar:
+            by_sun = self._waves(phase - self.cycle.clock_lead(frame.index, rows), self.solar)
+            tables.append(by_sun - waves[:, : 2 * self.solar])
+        return tables
+
+    def growth_design(self, frame: Frame, rows: slice) -> Array:
+        """Past the end the line goes on ever more slowly, and rises by as much again in all."""
+        time = (np.arange(rows.start, rows.stop) + 0.5) / self.frame.rows
+        line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
+        return np.column_stack([line, self._cosines(rows)])
+
+    def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
+        assert self.growth is not None
+        return 1 + variables[self.growth.name] @ self.growth_design(frame, rows).T
+
+    def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
+        shape = self.regression(variables, frame, frame.past)
+        return shape * self._gain(variables, frame, frame.past)
+
+    def ahead(
+        self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
+    ) -> Array:
+        def walk(sd: Array) -> Array:
+            """A random walk that changes by `sd` over as many rows as the fit had."""
+            steps = rng.standard_normal((len(sd), frame.horizon)) / np.sqrt(frame.rows)
+            return sd[:, None] * steps.cumsum(axis=1)
+
+        shape = self.regression(variables, frame, frame.future)
+        sizes = self.coefficient_sd(self.coefficients[0], variables)
+        waves = self._waves(self.cycle.phase(frame.index, frame.future), self.changing)
+        for size, wave in zip(sizes.T, waves.T, strict=False):
+            shape += walk(size * variables[self.change]) * wave
+        return shape * (
+            self._gain(variables, frame, frame.future) + walk(variables[self.growth_sd])
+        )

@@ -1,0 +1,124 @@
+"""A level and a slope that change."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeswave.core.checks import check_flag
+from bayeswave.core.storage import storable
+from bayeswave.core.typing import Array, State
+from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.state_space import LEVEL, SLOPE
+from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.context import Context, Frame
+from bayeswave.terms.term import Term
+
+# Over n rows, steps of the level add up to their sd times n^0.5, and those of the slope to their sd
+# times n^1.5. The medians below are those sums, in sds of the series. The sds of the logs reach
+# from a straight line to a series that is all random walk, or that bends a dozen times.
+_LEVEL, _LEVEL_LOG_SD = 0.15, 2.0
+_SLOPE, _SLOPE_LOG_SD = 5.0, 2.5
+# A straight line climbs by three and a half of its own sds.
+_FIRST_SLOPE = 4.0
+# A slope typically lasts as long as the record. It may fade in a fiftieth of that, or not at all.
+_FADING_LOG_SD = 2.0
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Trend(Term):
+    """A level and a slope, each of which changes at a learned rate. Either rate may be nil.
+
+    Past the end it goes on, with the slope fading::
+
+        level[t] = level[t - 1] + slope[t - 1] + Normal(0, level_sd)
+        slope[t] = exp(-1 / fading) * slope[t - 1] + Normal(0, slope_sd)
+
+    Parameters
+    ----------
+    smooth
+        Leave out the level's own steps. The trend is then a smoothing spline.
+    name, shared
+
+    Examples
+    --------
+    >>> bw.terms.Trend() + bw.terms.Season("year")
+    Trend() + Season('year')
+    """
+
+    smooth: bool = False
+
+    PRIORS: ClassVar[tuple[str, ...]] = ("level_sd", "slope_sd", "fading", "first_slope_sd")
+    SINGLE: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("smooth", self.smooth)
+
+    def _component(self, context: Context) -> Component:
+        return TrendComponent(str(self.name), context, self.smooth)
+
+
+class TrendComponent(Component):
+    """It is zero at the first row. Its shocks are held as standard normals."""
+
+    def __init__(self, name: str, context: Context, smooth: bool) -> None:
+        super().__init__(name, context)
+        rows, spread = context.frame.rows, context.spread
+        usual = _FIRST_SLOPE * spread / rows
+        self.first_slope_sd = context.numbers.get(f"{name}_first_slope_sd", usual)
+        self.fading = self.add_prior("fading", LogNormal.about(rows, _FADING_LOG_SD))
+        priors = {"slope": LogNormal.about(_SLOPE * spread / rows**1.5, _SLOPE_LOG_SD)}
+        if not smooth:
+            priors["level"] = LogNormal.about(_LEVEL * spread / rows**0.5, _LEVEL_LOG_SD)
+        self.sds = {part: self.add_prior(f"{part}_sd", prior) for part, prior in priors.items()}
+        self.filtered = list(self.priors)
+        self.first_slope = f"{name}_first_slope"
+        self.shocks = {part: f"{name}_{part}_shocks" for part in self.sds}
+        for variable in self.shocks.values():
+            self.add_dimension(variable, "step", range(1, rows))
+
+    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+        variables[self.first_slope] = pm.Normal(self.first_slope, 0, self.first_slope_sd)
+        for variable in self.shocks.values():
+            variables[variable] = pm.Normal(variable, dims=self.dims[variable])
+
+    def _paths(
+        self, variables: Variables, first_slope: Any, shocks: Variables, ops: Any
+    ) -> tuple[Any, Any]:
+        """The level from zero and the slope, at one row more than there are standard `shocks`."""
+        steps = {part: variables[sd][..., None] * shocks[part] for part, sd in self.sds.items()}
+        kept = ops.exp(-1 / variables[self.fading][..., None])
+        slope = ops.autoregress(kept, ops.join(first_slope, steps["slope"]))
+        climbs = slope[..., :-1] + steps.get("level", 0)
+        return ops.cumsum(ops.join(0 * first_slope, climbs)), slope
+
+    def _past(self, variables: Variables, ops: Any) -> tuple[Any, Any]:
+        shocks = {part: variables[variable] for part, variable in self.shocks.items()}
+        return self._paths(variables, variables[self.first_slope][..., None], shocks, ops)
+
+    def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
+        return self._past(variables, ops)[0]
+
+    def ahead(
+        self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
+    ) -> Array:
+        level, slope = self._past(variables, ARRAYS)
+        shocks = {part: rng.standard_normal((len(level), frame.horizon)) for part in self.sds}
+        return level[:, -1:] + self._paths(variables, slope[:, -1:], shocks, ARRAYS)[0][:, 1:]
+
+    def start(self, rng: np.random.Generator) -> State:
+        return super().start(rng) | {self.first_slope: 0.0}
+
+    def filter_scales(self, state: State) -> dict[str, float]:
+        scales = {part: state[sd] for part, sd in self.sds.items()}
+        return scales | {"first_slope": self.first_slope_sd, "fading": state[self.fading]}
+
+    def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
+        state[self.first_slope] = shocks[SLOPE, 0]
+        for part, variable in self.shocks.items():
+            state[variable] = (
+                shocks[SLOPE if part == "slope" else LEVEL, 1:] / state[self.sds[part]]
+            )
+        return paths[0] - paths[0, 0]
