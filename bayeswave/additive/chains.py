@@ -29,7 +29,7 @@ _WATCHED_ROWS = 20
 # Without noise the components are so sure that chains can differ by many posterior sds, yet by
 # nothing that shows. This share of the series' sd is less than a pixel of its plot.
 _NEGLIGIBLE = 0.002
-# The sweeps of tuning before events move, and in which a surrogate's proposals pass unchecked.
+# The sweeps of tuning before events move, and in which a chain climbs to the posterior.
 _WITHOUT_EVENTS, _CLIMBING = 6, 16
 # The sweeps after that at which the largest step sets the size of events.
 _SEARCHING = (0, 3, 6, 10, 15, 25)

@@ -97,8 +97,7 @@ class Composition:
     def inverse_link(self, predictor: Array) -> Array:
         """The predictor in the series' own units, within any bounds."""
         level = {"identity": np.array, "log": mean_of, "logit": expit}[self.family.LINK](predictor)
-        level = np.clip(level, self.family.lower, self.family.upper)
-        return np.exp(np.minimum(level, _LARGEST_LOG)) if self.log else level
+        return self._unlogged(np.clip(level, self.family.lower, self.family.upper))
 
     def effects(self, variables: Variables) -> dict[str, Array]:
         """For each column of `Linear` and `Varying`, its effect over (draw, row or 1)."""
@@ -129,7 +128,17 @@ class Composition:
         """Values of y in its own units over (draw, row), given the `values` of the terms."""
         shapes = self.shapes(variables, self.volatility(values))
         simulated = self.family.simulate(self.mean.total(variables, values), shapes, rng)
-        return np.exp(np.minimum(simulated, _LARGEST_LOG)) if self.log else simulated
+        return self._unlogged(simulated)
+
+    def _unlogged(self, values: Array) -> Array:
+        """With any logarithm undone. A value on a bound stays on it to the last digit."""
+        if not self.log:
+            return values
+        unlogged = np.exp(np.minimum(values, _LARGEST_LOG))
+        lower, upper = self.specification.bounds
+        unlogged[values <= self.family.lower] = lower or 0.0
+        unlogged[values >= self.family.upper] = upper or np.inf
+        return unlogged
 
     def variable_names(self) -> list[str]:
         """Those that the terms' values are computed from."""

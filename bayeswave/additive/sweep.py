@@ -57,7 +57,7 @@ class Sweeper:
         # The filter moves the noise's sd by itself. Only beside other shapes does it move here too.
         own = {} if list(composition.priors) == ["sigma"] else composition.priors
         tunings = self.mean.new_tuning(anchor), self.scale.new_tuning(scale.sum(axis=0))
-        return Chain(state, mean, scale, *tunings, Metropolis(own, steps_each=2))
+        return Chain(state, mean, scale, *tunings, Metropolis(own))
 
     def moved_to(self, chain: Chain, state: State) -> Chain:
         """A chain with the tuning of another, at this state."""
@@ -112,7 +112,7 @@ class Sweeper:
         chain.mean = self.mean.move_under(
             state, chain.mean, of_predictor, chain.mean_tuning, phase, rng
         )
-        if chain.family_steps.names:
+        if phase.events and chain.family_steps.names:
             predictor = self.mean.total(state, chain.mean)
 
             def of_shapes(trial: State) -> tuple[float, None]:

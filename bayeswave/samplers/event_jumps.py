@@ -216,7 +216,7 @@ def _draw_length(prior: EventPrior, rng: np.random.Generator) -> int:
 
 
 @in_place
-def _propose_move(prior: EventPrior, spans: Array, rng: np.random.Generator) -> float:
+def _propose_move(prior: EventPrior, spans: Array, rows: int, rng: np.random.Generator) -> float:
     """Another start, end or length for the first event. Returns the log ratio of the proposals."""
     start, end = spans[0, 0], spans[0, 1]
     choice, log_ratio = rng.random(), 0.0
@@ -234,6 +234,11 @@ def _propose_move(prior: EventPrior, spans: Array, rng: np.random.Generator) -> 
         if kind == EPISODE:
             end = start + _draw_length(prior, rng)
             log_ratio -= math.log(prior.lengths[end - start])
+    elif choice < 0.95:  # with the intercept free, a shift is the opposite of an opening episode
+        if start == 0 and end < rows:
+            start, end = end, NEVER
+        elif start > 0 and end == NEVER:
+            start, end = 0, start
     spans[2, 0], spans[2, 1] = start, end  # in the remaining cases only the size is new
     return log_ratio if start != end else -np.inf
 
@@ -334,7 +339,7 @@ def jump(
             elif choice < _BIRTH_OR_DEATH + _MERGE_OR_SPLIT:
                 log_ratio = _propose_merge_or_split(events, spans, rng)
             else:
-                log_ratio = _propose_move(prior, spans, rng)
+                log_ratio = _propose_move(prior, spans, rows, rng)
         else:
             continue
         if log_ratio == -np.inf:

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 # The directions are learned again after every so many sweeps of tuning.
 _WINDOW = 20
+# A call makes so many steps for each number.
+_STEPS_EACH = 2
 # Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
 # posterior that is far wider at one end than at the other.
 _WIDTH_SPREAD = 0.7
@@ -137,9 +139,9 @@ class Metropolis(Generic[T]):
     posterior's ridges. Since every step is chosen alike, a whole call is a reversible move.
     """
 
-    def __init__(self, priors: Mapping[str, Prior], steps_each: float = 1.5) -> None:
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
         self.names, self.priors = list(priors), list(priors.values())
-        self.steps = math.ceil(steps_each * len(self.names))
+        self.steps = _STEPS_EACH * len(self.names)
         self.directions = np.vstack([np.eye(len(self.names))] * 2)
         self.widths = np.ones(len(self.directions))
         self._history: list[Any] = []

@@ -21,12 +21,11 @@ import numpy as np
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 
-# cosh(psi / 2) is the product of 1 + psi^2 / (k pi)^2 over odd k. The first factor is kept, and the
-# others become one power that matches their sum and their sum of squares. The mixing precision is
-# then the sum of two Gamma variables, and the surrogate is exactly their mixture.
-_REST, _REST_SQUARED = 1 / 8 - np.pi**-2, 1 / 96 - np.pi**-4
-_SCALES = np.array([np.pi**-2, _REST_SQUARED / _REST])
-_POWERS = np.array([1.0, _REST**2 / _REST_SQUARED])
+# A Polya-Gamma variable of any size is dear to draw. So log cosh(psi / 2) is replaced by
+#     a log(1 + psi^2 / c^2) + d (sqrt(g^2 + psi^2) - g),
+# which these least-squares values keep within 0.06 of it up to a psi of 60. The mixing precision is
+# then a Gamma plus an inverse Gaussian variable, and the surrogate is exactly their mixture.
+_A, _C, _D, _G = 1.2067, 3.388, 0.46408, 13.276
 #: The range of the limit on the offset. A larger offset follows a skewed likelihood more closely,
 #: but its normal rows are surer than the likelihood, by 1.1 times at 0.7 and 7 times at 4.
 LEAST_OFFSET, MOST_OFFSET = 0.7, 4.0
@@ -35,6 +34,8 @@ _STEP = 0.02
 _STEPS = _STEP * np.arange(-2.0, 3)[:, None]
 # A row with less information is given this much, so that it still has a working response.
 _LEAST_INFORMATION = 1e-4
+# The farthest that an anchor moves in one sweep of tuning.
+_MOST_MOVE = 1.5
 
 
 class Surrogate(NamedTuple):
@@ -55,23 +56,35 @@ class Surrogate(NamedTuple):
         _match(log_likelihood(anchor + _STEPS), math.tanh(most_offset / 2), surrogate)
         return surrogate
 
-    def _psi(self, predictor: Array) -> Array:
-        return self.rate * (predictor - self.anchor) + self.offset
-
     def log_likelihood(self, predictor: Array) -> Array:
         """The sum over the rows, but for a constant, at predictors over (..., row)."""
-        psi = self._psi(predictor)
-        log_cosh = _POWERS @ np.log1p(_SCALES[:, None] * psi[..., None, :] ** 2)
+        psi = self.rate * (predictor - self.anchor) + self.offset
+        log_cosh = _A * np.log1p((psi / _C) ** 2) + _D * np.sqrt(_G**2 + psi**2)
         return psi @ self.tilt - log_cosh @ self.size
 
     def draw(self, predictor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each row's working response and its precision, given the present predictor."""
-        gammas = rng.standard_gamma(_POWERS[:, None] * self.size)
-        rates = (1 / _SCALES[:, None] + self._psi(predictor) ** 2) / 2
-        # Gamma draws of a tiny shape underflow. The floor is far below any row that matters.
-        mixing = np.maximum((gammas / rates).sum(axis=0), 1e-10)
-        response = self.anchor + (self.tilt / mixing - self.offset) / self.rate
-        return response, mixing * self.rate**2
+        gammas, out = rng.standard_gamma(_A * self.size), np.empty((2, len(predictor)))
+        _draw(self, predictor, gammas, out, rng)
+        return out[0], out[1]
+
+
+@in_place
+def _draw(
+    surrogate: Surrogate, predictor: Array, gammas: Array, out: Array, rng: np.random.Generator
+) -> None:
+    """The inverse Gaussian is drawn as Michael, Schucany and Haas (1976) do."""
+    for t in range(len(predictor)):
+        anchor, rate, offset = surrogate.anchor[t], surrogate.rate[t], surrogate.offset[t]
+        psi, weight = rate * (predictor[t] - anchor) + offset, _D * surrogate.size[t]
+        root = math.sqrt(_G * _G + psi * psi)
+        square = rng.standard_normal() ** 2 / (weight * root)
+        factor = 1 + square / 2 + math.sqrt(square + square * square / 4)
+        factor = factor if rng.random() * (1 + factor) < 1 else 1 / factor
+        # Draws of a tiny size underflow. The floor is far below any row that matters.
+        mixing = max(2 * gammas[t] / (_C * _C + psi * psi) + factor * weight / root, 1e-10)
+        out[0, t] = anchor + (surrogate.tilt[t] / mixing - offset) / rate
+        out[1, t] = mixing * rate * rate
 
 
 @in_place
@@ -87,11 +100,36 @@ def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
         skew = min(max(third / information, -2.0), 2.0)
         rate = max(abs(skew), 1.0)
         tanh = min(max(skew / rate, -limit), limit)
-        offset, first, second = math.log((1 + tanh) / (1 - tanh)), 0.0, 0.0
-        for k in range(2):  # the first two derivatives of log cosh(psi / 2)
-            shrunk = 1 / (1 + _SCALES[k] * offset**2)
-            first += 2 * _POWERS[k] * _SCALES[k] * shrunk * offset
-            second += 2 * _POWERS[k] * _SCALES[k] * shrunk * (2 * shrunk - 1)
+        offset = math.log((1 + tanh) / (1 - tanh))
+        # The first two derivatives of what stands for log cosh(psi / 2).
+        near, far = _C * _C + offset * offset, _G * _G + offset * offset
+        first = offset * (2 * _A / near + _D / math.sqrt(far))
+        second = 2 * _A * (2 * _C * _C - near) / near**2 + _D * _G * _G / (far * math.sqrt(far))
         size = information / rate**2 / second
         surrogate.rate[t], surrogate.offset[t] = rate, offset
         surrogate.size[t], surrogate.tilt[t] = size, slope / rate + size * first
+
+
+class Anchor(NamedTuple):
+    """A running mean of each row's predictor, weighted by the row's information there.
+
+    Where the posterior is wide, as in a long run of zeros, the plain mean lies where the likelihood
+    is flat. A surrogate made there would not know where the likelihood falls.
+    """
+
+    place: Array
+    weight: Array
+
+    def moved(
+        self, log_likelihood: Callable[[Array], Array], seen: Array, share: float
+    ) -> "Anchor":
+        """After one more value of the predictor, which has this share of the running mean."""
+        seen = np.where(np.isfinite(seen), seen, self.place)
+        below, at, above = log_likelihood(seen + _STEPS[1:4])
+        information = np.fmax((2 * at - below - above) / _STEP**2, _LEAST_INFORMATION)
+        # One wild proposal must not outweigh all the past, or move the anchor far.
+        limit = np.where(self.weight > 0, np.exp(_MOST_MOVE) * self.weight, np.inf)
+        own = share * np.minimum(information, limit)
+        weight = (1 - share) * self.weight + own
+        step = np.clip(own / weight * (seen - self.place), -_MOST_MOVE, _MOST_MOVE)
+        return Anchor(self.place + step, weight)

@@ -97,12 +97,11 @@ class PacketsComponent(Component):
         self.columns = columns
         self.filters: dict[str, Array] = {}
         for column in columns:
-            sd = (self._lagged(frame, column, frame.past, 2**levels) @ filters.T).std(axis=0)
+            seen = (self._lagged(frame, column, frame.past, 2**levels) @ filters.T).std(axis=0)
             # A feature that hardly varied would get a huge effect for any later change in it.
             least = frame.standardising(column)[1] * np.linalg.norm(filters, axis=1)
-            self.filters[column] = (
-                filters / np.maximum(sd, least * (0.1 if sd.any() else 1))[:, None]
-            )
+            units = np.maximum(seen, least * (0.1 if seen.any() else 1))
+            self.filters[column] = filters / units[:, None]
         typical = np.full(len(columns), _EFFECT * context.spread)
         sd = self.add_prior("sd", LogNormal.about(typical, _EFFECT_LOG_SD), "input", list(columns))
         share = Beta(1.0, np.full(len(columns), count / _EXPECTED))

@@ -13,6 +13,8 @@ from bayeswave.terms.component import Coefficients, Component
 
 #: A component's number and itself, some of its coefficients, and their columns.
 Part = tuple[int, Component, Coefficients, Array]
+# How often a sweep tries each scale that acts in several blocks.
+_SHARED_TRIES = 2
 
 
 def _places(sizes: Sequence[int]) -> list[slice]:
@@ -55,7 +57,7 @@ class Regression:
         homes = [np.unique(block[row != 0]) for row in loadings]
         # A scale that no coefficient depends on may as well live in the first block.
         home = np.array([-1 if len(own) > 1 else own.max(initial=0) for own in homes], dtype=int)
-        self.shared = np.flatnonzero(home < 0)
+        self.shared = np.tile(np.flatnonzero(home < 0), _SHARED_TRIES)
         self.columns = regression.Columns(
             values=np.ascontiguousarray(np.hstack([part[3] for part in parts]).T),
             term=term,

@@ -16,7 +16,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers import regression, state_space
 from bayeswave.samplers.metropolis import Metropolis, Prior
 from bayeswave.samplers.state_space import SCALES, Filter, Rows
-from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Surrogate
+from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.regression_moves import Regression
@@ -37,7 +37,7 @@ class Phase(NamedTuple):
     averaging
         The weight of this sweep in a running mean.
     climbing
-        Whether a surrogate's proposals pass unchecked, as the steps of Newton's method do.
+        Whether every proposal passes that raises the likelihood, as in Newton's method.
     events, searching
         Whether events move, which they should not before the other terms have found their places;
         and whether the largest step sets their typical size.
@@ -69,7 +69,7 @@ class Tuning:
 
     scales: Metropolis[tuple[Filter, Array]]
     regressions: list[regression.Tuning]
-    anchor: Array
+    anchor: Anchor
     offset: float = 2.0
 
 
@@ -109,7 +109,7 @@ class Sampler:
     def new_tuning(self, anchor: Array) -> Tuning:
         """Where tuning begins, with a first guess at the predictor."""
         tunings = [own.new_tuning() for own in self.regressions]
-        return Tuning(Metropolis(self.priors), tunings, anchor)
+        return Tuning(Metropolis(self.priors), tunings, Anchor(anchor, np.zeros(len(anchor))))
 
     def _factor(self, state: State, which: int) -> Array:
         """Over (component, row): the shapes, or for `which` of 1, one plus the growths."""
@@ -216,21 +216,21 @@ class Sampler:
     ) -> Array:
         """`move` from these `values` under any smooth likelihood, which is given row by row."""
         before, trial = self.total(state, values), dict(state)
-        surrogate = Surrogate.of(log_likelihood, tuning.anchor, tuning.offset)
+        surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(before, rng)
         proposed = self.move(trial, response, Noise(precision, self.ones), tuning, phase, rng)
         after = self.total(trial, proposed)
         both = np.array([before, after])
-        excess = log_likelihood(both).sum(axis=1) - surrogate.log_likelihood(both)
+        true = log_likelihood(both).sum(axis=1)
+        excess = true - surrogate.log_likelihood(both)
         accepted = excess[1] - excess[0] > -rng.standard_exponential()
-        if accepted or (phase.climbing and np.isfinite(excess[1])):
+        if is_taken := accepted or (phase.climbing and true[1] > true[0]):
             state.update(trial)
             values = proposed
         if phase.rate:
             # Where a proposal was refused, the surrogate should learn of that place too.
-            seen = after if accepted or phase.climbing else (before + after) / 2
-            seen = np.clip(np.nan_to_num(seen), tuning.anchor - 2, tuning.anchor + 2)
-            tuning.anchor = tuning.anchor + phase.averaging * (seen - tuning.anchor)
+            seen = after if is_taken else (before + after) / 2
+            tuning.anchor = tuning.anchor.moved(log_likelihood, seen, phase.averaging)
             offset = tuning.offset - phase.rate * (accepted - _ACCEPTANCE) * (not phase.climbing)
             tuning.offset = float(np.clip(offset, LEAST_OFFSET, MOST_OFFSET))
         return values

@@ -12,6 +12,7 @@ prior that the truth was drawn from. The planted bug multiplies one prior scale 
 from functools import partial
 
 from tests.calibration import (
+    additive,
     classifier,
     counts,
     forecaster,
@@ -44,4 +45,5 @@ CASES = {
     "forecaster-amounts": Case(partial(counts.problems, False), thin=20, bug_factor=6.0),
     # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.
     "imputer": Case(imputer.problems, thin=4, bug_factor=3.0),
+    **additive.CASES,
 }

@@ -35,7 +35,7 @@ TUNE = 80
 
 def _simulations(estimator, x, rng):
     """Draws without end from the ``pm.Model``: its variables, and `y` into the future too."""
-    model = estimator.build(pd.Series(1.0, DAYS[:ROWS]), x)
+    model = estimator.build(pd.Series((estimator.bounds or [1])[0] or 1.0, DAYS[:ROWS]), x)
     bw.blocks.set_time(DAYS, x, model=model)
     variables = [*model.free_RVs, *model.deterministics, model["y"]]
     while True:
@@ -57,7 +57,9 @@ def _problems(estimator, rng, prior_error):
     for truth in _simulations(estimator, x, rng):
         y = pd.Series(truth["y"][:ROWS], DAYS[:ROWS], float)
         y.iloc[GAPS] = np.nan
-        if not explodes(y) and not (estimator.family == "gamma" and y.min() < 1e-100):
+        # With nearly all values censored a chain needs many more sweeps, and says so.
+        is_censored = y.isin(estimator.bounds or ()).mean() > 2 / 3
+        if not explodes(y) and not is_censored and not (estimator.family == "gamma" and y.min() < 1e-100):
             yield fitted, y, x, truth
 
 
