@@ -1,5 +1,6 @@
 """Tuning and running the chains of an additive model, and keeping their draws."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,9 +22,9 @@ from bayeswave.terms.sampler import Phase
 LONGEST_ORDINARY = 10_000
 # Such a series keeps few draws, but each chain makes so many sweeps, and all of them are judged.
 _LONG_SWEEPS = 500
-# Failing chains go on for at most so many times as long; and not at all if one run has more than
-# so many rows times sweeps, which take about a minute.
-_MOST_THIN, _MOST_WORK = 8, 3e7
+# Failing chains go on for at most so many times as long, and for at most so many rows times sweeps,
+# which take about half a minute.
+_MOST_THIN, _MOST_WORK = 4, 1.2e7
 # Convergence is judged on each component at so many evenly spaced rows.
 _WATCHED_ROWS = 20
 # Without noise the components are so sure that chains can differ by many posterior sds, yet by
@@ -49,9 +50,10 @@ def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
     climbing = min(3 if is_settled else _CLIMBING, sweeps // 3)
     for sweep in range(sweeps):
         yield Phase(
-            rate=0.6 / np.sqrt(1 + sweep / 8),
+            rate=0.6 / math.sqrt(1 + sweep / 8),
             averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
             climbing=sweep < climbing,
+            most_passes=1 if sweep < climbing else 3,
             events=sweep >= quiet,
             searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
         )

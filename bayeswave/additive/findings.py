@@ -64,7 +64,7 @@ class Findings:
         elif isinstance(component, MemoryComponent):
             share = float(self.variables[component.persistence].mean())
             size = self._amount(component.values(self.variables, frame).std(axis=1).mean(), "")
-            yield f"The memory has an sd of {size}, and keeps {share:.0%} from row to row."
+            yield f"The memory has an sd of {size}, and a persistence of {share:.2f}."
         elif isinstance(component, WaveletComponent) and not component.columns:
             mean = component.values(self.variables, frame).mean(axis=0)
             low, high = (describe_stamp(frame.index[k]) for k in (mean.argmin(), mean.argmax()))

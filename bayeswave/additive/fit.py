@@ -17,14 +17,14 @@ from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
 from bayeswave.core.align import rows_after
 from bayeswave.core.checks import check_count, check_flag, check_prob
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, summarize, time_coordinate
 from bayeswave.core.sampling import Sampling, Seed, resolve_seed
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_span
+from bayeswave.core.timeaxis import describe_rows, describe_span
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.kernel import Edit
@@ -110,6 +110,8 @@ class AdditiveFit(AdditivePosterior):
         check_prob(prob)
         index, paths = self._paths(horizon, x, seed)
         answer = self._over_time(paths, index, prob, keep_draws)
+        if self._link == "log":
+            _warn_of_wild_paths(paths, index)
         return answer.assign(median=answer["estimate"].copy(data=np.median(paths, axis=0)))
 
     def imputed(
@@ -505,6 +507,19 @@ class AdditiveFit(AdditivePosterior):
 
 
 _FAMILY_FACTS = {"sigma": "noise sd", "freedom": "degrees of freedom", "shape": "shape"}
+
+# A path this many times as large as 19 in 20 are is far beyond any family's noise.
+_WILD = 1000
+
+
+def _warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
+    """The exponential of a very uncertain predictor has a mean that no sample can tell."""
+    usual = np.quantile(paths, 0.95, axis=0)
+    if (wild := (paths.max(axis=0) > _WILD * usual) & (usual > 0)).any():
+        warn(
+            f"A few paths grow so large at {describe_rows(index, wild)} that they rule `estimate` "
+            "and `sd`. Use `median`, `lower` and `upper` there, or give bounds."
+        )
 
 
 def _as_fit(

@@ -11,7 +11,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.inference.checks import normal_scores
 from bayeswave.samplers.metropolis import Metropolis
 from bayeswave.terms.memory import MemoryComponent
-from bayeswave.terms.sampler import Noise, Phase, Sampler, Tuning
+from bayeswave.terms.sampler import Phase, Sampler, Tuning
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Chain:
     scale: Array
     mean_tuning: Tuning
     scale_tuning: Tuning
-    family_steps: Metropolis[None]
+    family_steps: Metropolis
 
 
 class Sweeper:
@@ -35,8 +35,9 @@ class Sweeper:
     def __init__(self, composition: Composition) -> None:
         self.composition = composition
         self.family: Any = composition.family
-        sigma = {"sigma": composition.priors["sigma"]} if composition.has_noise else {}
-        self.mean, self.scale = Sampler(composition.mean, sigma), Sampler(composition.scale, {})
+        rounding = composition.rounding if composition.has_noise else 1.0
+        self.mean = Sampler(composition.mean, composition.priors.get("sigma"), rounding)
+        self.scale = Sampler(composition.scale)
         self.memory = composition.mean.find(MemoryComponent)
         self.observed = ~np.isnan(composition.y)
         # A gap gets a value that every family allows, and no weight.
@@ -80,8 +81,8 @@ class Sweeper:
         shapes = self._shapes(state, volatility)
         y = self._completed(predictor, shapes, rng)
         weights = self.family.draw_weights((y - predictor) / shapes["sd"], shapes, rng)
-        noise = Noise(self.observed * weights, volatility, "sigma", self.composition.rounding)
-        return np.where(self.observed, self.mean.innovations(state, y, noise), np.nan)
+        found = self.mean.innovations(state, y, self.observed * weights, volatility)
+        return np.where(self.observed, found, np.nan)
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
@@ -90,8 +91,6 @@ class Sweeper:
                 self._sweep_with_noise(chain, phase, rng)
             else:
                 self._sweep_with_link(chain, phase, rng)
-            self.mean.move_priors(chain.state, phase, rng)
-            self.scale.move_priors(chain.state, phase, rng)
 
     def _log_likelihood(self, predictor: Array, shapes: State) -> Array:
         """Over (..., row). It lacks the family's `constant`, except at censored rows."""
@@ -115,9 +114,9 @@ class Sweeper:
         if phase.events and chain.family_steps.names:
             predictor = self.mean.total(state, chain.mean)
 
-            def of_shapes(trial: State) -> tuple[float, None]:
+            def of_shapes(trial: State) -> float:
                 constant = np.sum(self.counts * self.family.constant(self.distinct, trial))
-                return self._log_likelihood(predictor, trial).sum() + constant, None
+                return float(self._log_likelihood(predictor, trial).sum() + constant)
 
             chain.family_steps.move(state, of_shapes, phase.rate, rng)
 
@@ -139,7 +138,7 @@ class Sweeper:
         # In the first sweeps the tails and the scale would take up a season's peaks, so they wait.
         if phase.events and chain.family_steps.names:
             chain.family_steps.move(
-                state, lambda trial: (of_noise(trial, volatility).sum(), None), phase.rate, rng
+                state, lambda trial: of_noise(trial, volatility).sum(), phase.rate, rng
             )
         if phase.events and self.scale.components:
             shocks = None
@@ -157,8 +156,7 @@ class Sweeper:
         shapes, weight = self._shapes(state, volatility), 1.0 * self.observed
         if phase.events:
             weight *= family.draw_weights((y - predictor) / shapes["sd"], shapes, rng)
-        noise = Noise(weight, volatility, "sigma", self.composition.rounding)
-        chain.mean = self.mean.move(state, y, noise, chain.mean_tuning, phase, rng)
+        chain.mean = self.mean.move(state, y, weight, volatility, chain.mean_tuning, phase, rng)
 
     def _completed(self, predictor: Array, shapes: Any, rng: np.random.Generator) -> Array:
         """The values, with each censored one drawn from beyond its bound."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place
+from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_scan import Steps, shared_information
 from bayeswave.samplers.state_space import LEVEL
@@ -30,14 +30,22 @@ class Births(NamedTuple):
     running: Array
 
 
-def proposal(steps: Steps, scores: Array, outliers: Array, lengths: Array) -> Births:
-    """From the `scores` of steps, each row's information, and the prior of the `lengths`."""
+def length_classes(lengths: Array) -> tuple[Array, Array]:
+    """The `edges` of the classes of these probabilities of the lengths, and each class's sum."""
     edges = [2]
     while edges[-1] < len(lengths):
         edges.append(min(int(edges[-1] * _CLASS_RATIO), len(lengths)))
-    births = Births(np.array(edges), np.zeros((len(edges) - 1) * len(outliers) + 1))
-    totals, work = np.r_[0, np.cumsum(outliers)], np.empty(steps.curvatures.shape[1])
-    _weigh(steps, scores, totals, np.add.reduceat(lengths, edges[:-1]), births, work)
+    return np.array(edges), np.add.reduceat(lengths, edges[:-1])
+
+
+@jit
+def proposal(steps: Steps, scores: Array, outliers: Array, edges: Array, chances: Array) -> Births:
+    """From the `scores` of steps, each row's information, and the `length_classes`."""
+    births = Births(edges, np.zeros(len(chances) * len(outliers) + 1))
+    totals, work = np.zeros(len(outliers) + 1), np.empty(steps.curvatures.shape[1])
+    for t in range(len(outliers)):
+        totals[t + 1] = totals[t] + outliers[t]
+    _weigh(steps, scores, totals, chances, births, work)
     return births
 
 

@@ -26,8 +26,10 @@ from bayeswave.samplers.state_space import LEVEL, shock_scores, whiten
 
 #: The end of a shift.
 NEVER = 1 << 40
-# The proposals of one sweep, and the shares that add or remove an episode, and that merge or split.
-_PROPOSALS, _BIRTH_OR_DEATH, _MERGE_OR_SPLIT = 300, 0.7, 0.15
+# The proposals of one pass, which then take about as long as its other moves.
+_LEAST_PROPOSALS, _ROWS_A_PROPOSAL, _MOST_PROPOSALS = 60, 5, 400
+# The shares of them that add or remove an episode, and that merge or split.
+_BIRTH_OR_DEATH, _MERGE_OR_SPLIT = 0.6, 0.15
 # A split is proposed at most so many rows from one of the event's ends, or else beyond it.
 _NEAR, _MARGIN = 2, 8
 
@@ -319,7 +321,7 @@ def jump(
                 end = NEVER if kind == SHIFT else t + (1 if kind == OUTLIER else lengths[t])
                 events.listed[events.number[0], 0], events.listed[events.number[0], 1] = t, end
                 events.number[0] += 1
-    for _ in range(_PROPOSALS):
+    for _ in range(min(_LEAST_PROPOSALS + rows // _ROWS_A_PROPOSAL, _MOST_PROPOSALS)):
         choice, count, spans = rng.random(), events.number[0], np.zeros((4, 2), np.int64)
         birth, death = choice < _BIRTH_OR_DEATH / 2, _BIRTH_OR_DEATH / 2 <= choice < _BIRTH_OR_DEATH
         if birth:

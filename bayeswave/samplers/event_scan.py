@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, inlined
+from bayeswave.core.jit import in_place, inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.state_space import LEVEL, Filter, carry_error, carry_gradient
 
@@ -63,6 +63,7 @@ def shared_information(steps: Steps, first: int, second: int, work: Array) -> fl
     return total
 
 
+@jit
 def outlier_information(steps: Steps) -> Array:
     """The information about an outlier at each row."""
     out = np.zeros(len(steps.model.span))
@@ -117,6 +118,7 @@ def _draw_size(
     return kept * (mean + variance * score) + math.sqrt(kept * variance) * rng.standard_normal()
 
 
+@jit
 def scan(
     steps: Steps,
     outliers: Array,
@@ -179,7 +181,7 @@ def _scan(
                 score, information = outlier_score - shared * shift, outliers[t]
             score += information * sizes[kind, t]
             odds, uniform, drawn = prior.odds[kind, 0] + prior.odds[kind, 1], rng.random(), 0.0
-            if not _is_out_of_reach(odds, score, information, uniform):
+            if odds > 0 and not _is_out_of_reach(odds, score, information, uniform):
                 drawn = _draw_size(prior, kind, score, information, uniform, rng)
             change, sizes[kind, t] = drawn - sizes[kind, t], drawn
             shift, outlier = (change, outlier) if kind == SHIFT else (shift, change)

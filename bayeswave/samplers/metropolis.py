@@ -4,23 +4,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.regression import ACCEPTANCE
 
-T = TypeVar("T")
-
+#: The share of one-dimensional Metropolis proposals that should be accepted.
+ACCEPTANCE = 0.4
 # The directions are learned again after every so many sweeps of tuning.
 _WINDOW = 20
 # A call makes so many steps for each number.
 _STEPS_EACH = 2
 # Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
 # posterior that is far wider at one end than at the other.
-_WIDTH_SPREAD = 0.7
+WIDTH_SPREAD = 0.7
 
 
 class Prior(ABC):
@@ -120,11 +120,6 @@ class Beta(Prior):
     def start(self, rng: np.random.Generator) -> Any:
         return self.from_free(rng.normal(np.log(self.alpha / self.beta), 0.3))
 
-    def posterior_draw(self, successes: Any, trials: Any, rng: np.random.Generator) -> Any:
-        """A draw given these counts. It is kept off 0 and 1, where its log odds would be lost."""
-        share = rng.beta(self.alpha + successes, self.beta + trials - successes)
-        return np.minimum(share + 1e-30, 1 - 1e-12)
-
     def to_free(self, value: Any) -> Any:
         return np.log(value / (1 - value))
 
@@ -132,7 +127,14 @@ class Beta(Prior):
         return expit(free)
 
 
-class Metropolis(Generic[T]):
+@in_place
+def draw_share(alpha: float, beta: float, rng: np.random.Generator) -> float:
+    """A draw from a Beta distribution. It is kept off 0 and 1, where its log odds would be lost."""
+    first, second = rng.standard_gamma(alpha), rng.standard_gamma(beta)
+    return min(first / (first + second + 1e-300) + 1e-30, 1 - 1e-12)
+
+
+class Metropolis:
     """Random-walk steps among some named numbers, each in a direction chosen at random.
 
     Half of the directions move one number. The others are learned while tuning, and follow the
@@ -149,18 +151,15 @@ class Metropolis(Generic[T]):
     def move(
         self,
         state: State,
-        log_likelihood: Callable[[State], tuple[float, T]],
+        log_likelihood: Callable[[State], float],
         rate: float,
         rng: np.random.Generator,
-    ) -> T:
-        """Move the numbers in `state`, and tune at this `rate`.
-
-        `log_likelihood` gives its value and a by-product. That of the last state is returned.
-        """
-        free = np.array([p.to_free(state[n]) for n, p in zip(self.names, self.priors, strict=True)])
-        current, product = log_likelihood(state)
+    ) -> None:
+        """Move the numbers in `state`, and tune at this `rate`."""
+        free = self.free(state)
+        current = log_likelihood(state)
         picked = rng.integers(len(self.directions), size=self.steps) if self.steps else ()
-        lengths = rng.standard_normal(self.steps) * rng.lognormal(0, _WIDTH_SPREAD, self.steps)
+        lengths = rng.standard_normal(self.steps) * rng.lognormal(0, WIDTH_SPREAD, self.steps)
         for k, length, luck in zip(picked, lengths, rng.exponential(size=self.steps), strict=True):
             trial, moved = free + self.widths[k] * length * self.directions[k], dict(state)
             allowed = current - luck
@@ -168,28 +167,30 @@ class Metropolis(Generic[T]):
                 prior = self.priors[i]
                 moved[self.names[i]] = prior.from_free(trial[i])
                 allowed += prior.log_density(free[i]) - prior.log_density(trial[i])
-            proposed, its_product = (
-                log_likelihood(moved) if allowed < np.inf else (-np.inf, product)
-            )
+            proposed = log_likelihood(moved) if allowed < np.inf else -np.inf
             if accepted := proposed > allowed:
                 state.update(moved)
-                free, current, product = trial, proposed, its_product
+                free, current = trial, proposed
             if rate:
                 self.widths[k] *= math.exp(rate * (accepted - ACCEPTANCE))
-        if rate and len(free) > 1:
-            self._learn_directions(free)
-        return product
+        if rate:
+            self.learn_directions(free)
 
-    def _learn_directions(self, free: Any) -> None:
-        """The principal axes of the later half of the chain so far."""
+    def free(self, state: State) -> Array:
+        """The numbers on their free scales."""
+        pairs = zip(self.names, self.priors, strict=True)
+        return np.array([prior.to_free(state[name]) for name, prior in pairs], dtype=float)
+
+    def learn_directions(self, free: Array) -> None:
+        """Note one more draw. Now and then, take the principal axes of the later half so far."""
         self._history.append(free)
-        if len(self._history) % _WINDOW == 0 and len(self._history) > _WINDOW:
+        if len(free) > 1 and len(self._history) % _WINDOW == 0 and len(self._history) > _WINDOW:
             self._follow_axes(np.cov(self._history[len(self._history) // 2 :], rowvar=False))
 
     def learn_from(self, draws: Mapping[str, Array]) -> None:
         """Take the steps' directions and sizes from draws of a similar posterior."""
         if self.names:
-            free = [p.to_free(draws[n]) for n, p in zip(self.names, self.priors, strict=True)]
+            free = self.free(dict(draws))
             covariance = np.atleast_2d(np.cov(free))
             self.widths[: len(free)] = 2 * np.sqrt(np.diag(covariance)) + 1e-3
             self._follow_axes(covariance)

@@ -16,6 +16,7 @@ from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import tableau
 from bayeswave.samplers.blas import cross_products
+from bayeswave.samplers.metropolis import ACCEPTANCE
 from bayeswave.samplers.state_space import Filter, whiten, whiten_columns
 
 # A block looks at about so many of its unused columns in a sweep. Its cost grows as their square.
@@ -24,8 +25,6 @@ _CANDIDATES = 40
 _EXCHANGES, _SCALE_TRIES = 16, 3
 # A table is transposed in stretches of so many rows, which stay in the fastest cache.
 _ROWS_IN_CACHE = 32
-#: The share of one-dimensional Metropolis proposals that should be accepted.
-ACCEPTANCE = 0.4
 
 
 class Columns(NamedTuple):
@@ -307,11 +306,13 @@ def move_shared_scales(
     position: Position,
     tuning: Tuning,
     order: Array,
+    backwards: bool,
     rng: np.random.Generator,
 ) -> None:
     """A Metropolis step of each of these scales, which act in several blocks of one term."""
     residual, effect = position.residual, np.empty(len(position.residual))
-    for k in order:
+    for turn in range(len(order)):
+        k = order[len(order) - 1 - turn if backwards else turn]
         first, last = len(position.sd), 0
         for j in range(len(position.sd)):
             if columns.loadings[k, j] != 0:

@@ -24,12 +24,14 @@ from bayeswave.core.typing import Array
 #: The entries of the state. Earlier values of the memory follow its latest.
 LEVEL, SLOPE, MEMORY = 0, 1, 2
 #: The entries of the vector of scales. All but `fading` are standard deviations. Those of the
-#: level and the slope are for a span of one. `rounding` is noise that `volatility` leaves alone.
+#: level and the slope are for a span of one. The first row's shocks have their own, and so has the
+#: memory's at the second row.
+#: `rounding` is noise that `volatility` leaves alone.
 SCALES = (
     "first_level", "first_slope", "first_memory", "level", "slope", "memory", "noise", "rounding",
-    "fading",
+    "fading", "second_memory",
 )  # fmt: skip
-_LEVEL_SD, _SLOPE_SD, _MEMORY_SD, _NOISE_SD, _ROUNDING_SD, _FADING = range(3, 9)
+_LEVEL_SD, _SLOPE_SD, _MEMORY_SD, _NOISE_SD, _ROUNDING_SD, _FADING, _SECOND_MEMORY_SD = range(3, 10)
 
 
 class Rows(NamedTuple):
@@ -116,7 +118,7 @@ def _shock_sds(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
     return (
         root * scales[_LEVEL_SD],
         root * scales[_SLOPE_SD],
-        scales[_MEMORY_SD] * rows.volatility[t],
+        scales[_SECOND_MEMORY_SD if t == 1 else _MEMORY_SD] * rows.volatility[t],
     )
 
 
@@ -159,6 +161,7 @@ def _advance_covariance(model: Filter, t: int, covariance: Array, latest: Array)
     covariance[SLOPE, SLOPE] = kept * kept * slope
 
 
+@jit
 def run_filter(rows: Rows, scales: Array, lags: Array, z: Array) -> tuple[float, Filter, Array]:
     """The log likelihood of `z` but for a constant, the filter, and the whitened `z`."""
     count, size = len(z), MEMORY + len(lags)
@@ -266,6 +269,7 @@ def _scores(model: Filter, whitened: Array, gradient: Array, scores: Array) -> N
             scores[i, t] = gradient[i]
 
 
+@jit
 def level_curvatures(model: Filter) -> Array:
     """Over (row, state): minus the log likelihood's second derivative in the level and each entry.
 

@@ -87,7 +87,8 @@ class Component:
     dims, coords
         The dimensions of every variable that is more than one number, and their labels.
     filtered
-        The numbers among `priors` that the Kalman filter depends on.
+        The numbers among `priors` that the Kalman filter depends on, each with its slot in
+        `samplers.filter_scales`.
     columns
         The covariates that it reads.
     """
@@ -97,7 +98,7 @@ class Component:
         self.priors: dict[str, Prior] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, Any] = {}
-        self.filtered: list[str] = []
+        self.filtered: dict[str, int] = {}
         self.columns: Sequence[str] = ()
         self.coefficients: list[Coefficients] = []
         self.growth: Coefficients | None = None
@@ -213,14 +214,6 @@ class Component:
             shape = [len(self.coords[dim]) for dim in dims]
             state[variable] = state.get(variable, 0.0) + np.zeros(shape)
         return state
-
-    def filter_scales(self, state: State) -> dict[str, float]:
-        """Its entries among the `SCALES` of the state space model."""
-        return {}
-
-    def lags(self, state: State) -> Array | None:
-        """The autoregression that it adds to the state space model, if it has one."""
-        return None
 
     def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array | None:
         """Read its variables from a draw of the state space model. Returns its values there."""

@@ -10,10 +10,10 @@ from bayeswave.core.checks import check_choice
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers import event_births, event_jumps, event_scan
-from bayeswave.samplers.event_scan import KINDS, RELATIVE_SD, EventPrior, Steps
+from bayeswave.samplers.event_births import length_classes
+from bayeswave.samplers.event_scan import KINDS, RELATIVE_SD
+from bayeswave.samplers.event_sweep import EventModel, EventState
 from bayeswave.samplers.metropolis import Beta, LogNormal
-from bayeswave.samplers.state_space import LEVEL, Filter, level_curvatures, shock_scores, whiten
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
@@ -26,8 +26,6 @@ _SIZE, _SIZE_LOG_SD = 6.0, 1.0
 # On a log scale that could be a factor of a thousand, and would rule every forecast's mean.
 _LARGEST_EXPONENT, _EXPONENT_LOG_SD = 0.5, 0.6
 _SIGNS = np.array([1.0, -1.0])
-# While a chain starts, a step that stands out by so many sds sets the typical size.
-_STANDING_OUT = 5.0
 
 
 @storable
@@ -162,69 +160,47 @@ class EventsComponent(Component):
             state[self.length] = np.full(self.frame.rows, 2)
         return state
 
-    def move(
-        self,
-        state: State,
-        model: Filter,
-        residual: Array,
-        backwards: bool,
-        searching: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        """Move the events, and keep the whitened `residual` up to date.
-
-        An event far larger than is typical of its kind is never proposed, and its kind's size
-        cannot grow without it. So while a chain is `searching`, the largest step sets the sizes.
-        """
-        steps = Steps(model, shock_scores(model, residual)[LEVEL], level_curvatures(model))
-        outliers = event_scan.outlier_information(steps)
-        if searching:
-            self._match_largest(state, steps, outliers)
-        prior = EventPrior(np.zeros((3, 2)), np.ones((3, 2)), self.length_chances)
-        odds, rising = state[self.rate] / (1 - state[self.rate]), state[self.rising]
-        prior.odds[self.places] = np.transpose([odds * rising, odds * (1 - rising)])
-        prior.typical[:] = state[self.size].min()
-        prior.typical[self.places] = _SIGNS * state[self.size]
-        sizes = np.zeros((3, self.frame.rows))
-        sizes[self.places] = state[self.effect]
-        lengths = np.array(state.get(self.length, sizes[0]), dtype=np.int64)
-        for scanning in (not backwards, backwards):
-            if not scanning:
-                bare = residual.copy()
-                if sizes.any():
-                    effect = self._sum(sizes[self.places][None], lengths[None], len(bare), ARRAYS)[
-                        0
-                    ]
-                    whiten(model, effect)
-                    bare += effect
-                scores = shock_scores(model, bare)[LEVEL]
-                births = event_births.proposal(steps, scores, outliers, self.length_chances)
-                event_jumps.jump(steps, births, prior, sizes, lengths, residual, rng)
-            elif (added := event_scan.scan(steps, outliers, prior, sizes, backwards, rng)).any():
-                event_jumps.add_steps(steps, added, residual)
-        state[self.effect] = sizes[self.places]
-        if "episode" in self.kinds:
-            state[self.length] = lengths
-
-    def _match_largest(self, state: State, steps: Steps, outliers: Array) -> None:
-        scores = np.r_[-np.diff(steps.scores), steps.scores[:-1]]
-        information = np.r_[outliers, steps.curvatures[:-1, LEVEL]]
-        usable = information > 1e-9 * information.max()
-        standing_out = np.abs(scores[usable]) / np.sqrt(information[usable])
-        if standing_out.max(initial=0) > _STANDING_OUT:
-            size = np.abs(scores[usable] / information[usable])[np.argmax(standing_out)]
-            state[self.size] = np.full_like(state[self.size], size)
-
-    def move_priors(self, state: State, rng: np.random.Generator) -> None:
-        """Draw each kind's rate and its share of rises, and move its typical sizes."""
-        rate, rising, size = self.priors.values()
-        assert isinstance(rate, Beta) and isinstance(rising, Beta) and isinstance(size, LogNormal)
-        typical, counts = state[self.size].copy(), np.zeros((len(self.kinds), 2, 3))
-        prior = np.array([size.mu, size.sigma])
-        event_scan.move_typical_sizes(
-            state[self.effect], typical, state[self.rising], prior, counts, rng
+    def compiled_model(self) -> EventModel:
+        """Its prior, as the sampler takes it."""
+        rate, size = (list(vars(self.priors[name]).values()) for name in (self.rate, self.size))
+        return EventModel(
+            np.isin(KINDS, self.kinds),
+            np.array(rate, dtype=float),
+            np.array(size, dtype=float),
+            self.length_chances,
+            *length_classes(self.length_chances),
         )
-        rises, events = counts[:, 0, 0], counts[:, 0, 0] + counts[:, 1, 0]
-        state[self.size] = typical
-        state[self.rate] = rate.posterior_draw(events, self.frame.rows, rng)
-        state[self.rising] = rising.posterior_draw(rises, events, rng)
+
+    def read(self, state: State) -> EventState:
+        """A copy of its part of a state, over all three kinds."""
+        found = no_events(self.frame.rows)
+        found.lengths[:] = state.get(self.length, 0)
+        for name, values in self._by_kind(found).items():
+            values[self.places] = state[name]
+        return found
+
+    def write(self, moved: EventState, state: State) -> None:
+        """The inverse of `read`."""
+        state.update({name: values[self.places] for name, values in self._by_kind(moved).items()})
+        if "episode" in self.kinds:
+            state[self.length] = moved.lengths
+
+    def _by_kind(self, events: EventState) -> dict[str, Array]:
+        names = self.effect, self.rate, self.rising, self.size
+        return dict(
+            zip(names, (events.sizes, events.rate, events.rising, events.typical), strict=True)
+        )
+
+
+#: The sampler's model of the events, where there can be none.
+NO_EVENTS = EventModel(
+    np.zeros(3, bool), np.ones(2), np.ones(2), np.ones(3), np.ones(2, int), np.ones(1)
+)
+
+
+def no_events(rows: int) -> EventState:
+    """The sampler's state without any."""
+    halves = np.full(3, 0.5)
+    return EventState(
+        np.zeros((3, rows)), np.zeros(rows, int), halves, halves.copy(), np.ones((3, 2))
+    )

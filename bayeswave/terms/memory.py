@@ -1,6 +1,5 @@
 """Noise that depends on its own past."""
 
-import math
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -11,19 +10,21 @@ import numpy as np
 from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
+from bayeswave.samplers.filter_scales import FIRST_SHARE, opening_variances
 from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
-from bayeswave.samplers.state_space import MEMORY
+from bayeswave.samplers.state_space import MEMORY, SCALES
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 from bayeswave.wavelets.transforms import modwt
 
-# The filter's time grows with the square of the lags, of which five levels have 31.
-_MOST_LEVELS = 5
+# The filter's time grows with the square of the lags, of which six levels have 32.
+_MOST_LEVELS = 6
 # Without persistence a memory could not be told from the noise, and with all of it, from a trend.
 _PERSISTENCE = Beta(3.0, 1.5)
-# The weight of a coarser scale, before its tanh: mostly within a half, and of either sign.
-_COARSE_SD = 0.3
+# The sds of the further shares before their tanh. A cycle needs a second share of -0.7 or so, while
+# coarser ones mostly lie within a half.
+_SECOND_SD, _COARSE_SD = 0.5, 0.3
 # A shock is typically this share of the series' own step, and may be anything from nil to all.
 _SHOCK, _SHOCK_LOG_SD = 0.4, 1.2
 
@@ -33,17 +34,18 @@ _SHOCK, _SHOCK_LOG_SD = 0.4, 1.2
 class Memory(Term):
     """Noise that depends on its own past at dyadic scales. Past the end it returns to zero.
 
-    Normal shocks pass through one filter for each scale. The first adds a share, the
-    `persistence`, of its last value. The next adds a share of the mean of its last two values, the
-    next of its last four, and so on. Those means are the smooths of the causal Haar `modwt`. Every
-    share lies between -1 and 1, which keeps the memory stationary.
+    It is an autoregression with one share between -1 and 1 for each scale, which keeps it
+    stationary. The first two are its partial autocorrelations at lags 1 and 2; the first is called
+    its `persistence`. The third is spread evenly over lags 3 and 4, the fourth over 5 to 8, and so
+    on, by the smooths of the causal Haar `modwt`. So it can decay quickly or slowly, or cycle.
 
     With a `scale` in the model, the shocks change in size as the noise does.
 
     Parameters
     ----------
     levels
-        How many scales. With 1 the memory is an AR(1). Each further one doubles its reach.
+        How many scales. It reaches back 2^(levels - 1) rows. With 1 or 2 it is an AR(1) or an
+        AR(2).
     name, shared
 
     Examples
@@ -68,25 +70,29 @@ class Memory(Term):
 
 @cache
 def _expansion(levels: int) -> tuple[Array, Array]:
-    """The product of the filters, multiplied out.
+    """The Levinson-Durbin recursion, with a smooth over a scale's lags in place of one new lag.
+
+    Each step takes from the lag polynomial a share of its reverse, delayed and smoothed. That is
+    smaller than the polynomial all round the unit circle, so by Rouche's theorem no root crosses.
 
     Returns each subset of the scales as a row of flags. And for each, over (subset, lag), what the
     product of its shares adds to the coefficients of the autoregression.
     """
     impulse = np.eye(2**levels + 1)[1]
-    smooths = [modwt(impulse, "haar", j, "causal")["smooth"].to_numpy() for j in range(1, levels)]
-    subsets = np.array(list(product((False, True), repeat=levels))[1:])
-    coefficients = np.zeros((len(subsets), 2**levels - 1))
-    for subset, own in zip(subsets, coefficients, strict=True):
+    smooths = [modwt(impulse, "haar", j, "causal")["smooth"] for j in range(1, levels - 1)]
+    windows = [np.trim_zeros(np.asarray(own), "b") for own in (impulse, impulse, *smooths)]
+    subsets, rows = np.array(list(product((False, True), repeat=levels))[1:]), []
+    for subset in subsets:
         polynomial = np.ones(1)
-        for window, chosen in zip([impulse, *smooths], subset, strict=True):
-            polynomial = np.convolve(polynomial, -window if chosen else impulse[1:])
-        own[:] = -polynomial[1 : 2**levels]
-    return subsets, coefficients
+        for window, chosen in zip(windows, subset, strict=False):
+            longer = np.convolve(polynomial[::-1], -window)
+            polynomial = longer if chosen else np.pad(polynomial, (0, len(window) - 1))
+        rows.append(-polynomial[1:])
+    return subsets, np.array(rows)
 
 
 class MemoryComponent(Component):
-    """The first shock is as large as a persistent memory is, since it stands for all the past."""
+    """Its first two shocks stand for all the past, and are as large as those of a stationary AR(2)."""
 
     def __init__(self, name: str, context: Context, levels: int) -> None:
         super().__init__(name, context)
@@ -95,20 +101,27 @@ class MemoryComponent(Component):
         self.sd = self.add_prior("sd", LogNormal.about(_SHOCK * step, _SHOCK_LOG_SD))
         self.persistence = self.add_prior("persistence", _PERSISTENCE)
         self.coarse = [
-            self.add_prior(f"weight_of_{2**j}", Normal(0.0, _COARSE_SD)) for j in range(1, levels)
+            self.add_prior(f"share_at_{2**j}", Normal(0.0, _SECOND_SD if j == 1 else _COARSE_SD))
+            for j in range(1, levels)
         ]
-        self.filtered, self.shocks = list(self.priors), f"{name}_shocks"
+        shares = enumerate([self.persistence, *self.coarse], FIRST_SHARE)
+        self.filtered = {self.sd: SCALES.index("memory")} | {name: slot for slot, name in shares}
+        self.shocks = f"{name}_shocks"
         self.add_dimension(self.shocks, "row", range(context.frame.rows))
         self.subsets, self.expansion = _expansion(levels)
 
-    def shock_sd(self, variables: Variables) -> Any:
-        """Over (..., row), before any volatility."""
-        first = np.arange(self.frame.rows) == 0
-        persistence = variables[self.persistence] * first
-        return variables[self.sd] / (1 - persistence**2) ** 0.5
+    def shock_sd(self, variables: Variables, ops: Any = ARRAYS) -> Any:
+        """Over the rows, for one draw and before any volatility."""
+        first = variables[self.persistence]
+        second = ops.tanh(variables[self.coarse[0]]) if self.coarse else 0.0
+        at_first, at_second = opening_variances(first, second)
+        row = np.arange(self.frame.rows)
+        return (
+            variables[self.sd] * ((row == 0) * at_first + (row == 1) * at_second + (row > 1)) ** 0.5
+        )
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
-        sd = self.shock_sd(variables) * volatility
+        sd = self.shock_sd(variables, pm.math) * volatility
         variables[self.shocks] = pm.Normal(self.shocks, 0, sd, dims=self.dims[self.shocks])
 
     def _lags(self, variables: Variables, ops: Any) -> Any:
@@ -128,14 +141,6 @@ class MemoryComponent(Component):
         fresh = sd * rng.standard_normal((len(sd), frame.horizon))
         shocks = ARRAYS.join(variables[self.shocks], fresh)
         return ARRAYS.autoregress(self._lags(variables, ARRAYS), shocks)[:, frame.future]
-
-    def filter_scales(self, state: State) -> dict[str, float]:
-        left = max(1 - state[self.persistence] ** 2, 1e-12)
-        return {"memory": state[self.sd], "first_memory": state[self.sd] / math.sqrt(left)}
-
-    def lags(self, state: State) -> Array:
-        shares = [state[self.persistence], *(math.tanh(state[v]) for v in self.coarse)]
-        return np.where(self.subsets, shares, 1.0).prod(axis=1) @ self.expansion
 
     def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
         state[self.shocks] = shocks[MEMORY]

@@ -1,30 +1,28 @@
-"""The sampler of a predictor, given a working response and each row's precision.
+"""The sampler of a predictor: between its named variables and `samplers.gaussian_sweep`."""
 
-Terms compete: a trend, a memory, a slow season and an episode can all explain one bump. So the
-intercept, the trend and the memory are integrated out by a Kalman filter while everything else
-moves, and are drawn last. A sweep runs through its moves forwards or backwards at random. That
-makes it reversible, so that it can serve as one proposal under a likelihood that is not normal.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers import regression, state_space
+from bayeswave.samplers import filter_scales, gaussian_sweep, state_space
+from bayeswave.samplers.filter_scales import FilterNumbers, Proposals
+from bayeswave.samplers.gaussian_sweep import Point, Terms
 from bayeswave.samplers.metropolis import Metropolis, Prior
 from bayeswave.samplers.state_space import SCALES, Filter, Rows
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
-from bayeswave.terms.events import EventsComponent
+from bayeswave.terms.events import NO_EVENTS, EventsComponent, no_events
+from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
-from bayeswave.terms.regression_moves import Regression
+from bayeswave.terms.regression_layout import RegressionLayout
 
-_NO_LAGS = np.zeros(0)
-_SCALE_PLACES = {name: place for place, name in enumerate(SCALES)}
 # The share of a surrogate's proposals that should pass.
 _ACCEPTANCE = 0.8
+# A short series hardly tells its terms apart, so they mix slowly. But its passes are cheap, and a
+# sweep makes as many as cover about so many rows. Each costs as much as so many rows more.
+_ROWS_A_SWEEP, _ROWS_OF_OVERHEAD = 1200, 100
 
 
 class Phase(NamedTuple):
@@ -41,6 +39,8 @@ class Phase(NamedTuple):
     events, searching
         Whether events move, which they should not before the other terms have found their places;
         and whether the largest step sets their typical size.
+    most_passes
+        A limit on the kernel's passes in this sweep.
     """
 
     rate: float = 0.0
@@ -48,27 +48,15 @@ class Phase(NamedTuple):
     climbing: bool = False
     events: bool = True
     searching: bool = False
-
-
-class Noise(NamedTuple):
-    """The noise about a predictor, as the filter takes it.
-
-    `sigma` names the variable that is its sd, if it has one. `rounding` is a further sd, and the
-    others are as in `Rows`.
-    """
-
-    weight: Array
-    volatility: Array
-    sigma: str | None = None
-    rounding: float = 1.0
+    most_passes: int = 8
 
 
 @dataclass
 class Tuning:
     """What one chain learns about its proposals. `anchor` and `offset` are its surrogate's."""
 
-    scales: Metropolis[tuple[Filter, Array]]
-    regressions: list[regression.Tuning]
+    scales: Metropolis
+    regressions: list[tuple[Array, Array]]
     anchor: Anchor
     offset: float = 2.0
 
@@ -76,16 +64,21 @@ class Tuning:
 class Sampler:
     """Holds what never changes, so chains can share one. Moves replace a state's arrays.
 
-    `priors` are those of further numbers that the filter depends on, or that replace a term's own.
+    The noise about the predictor has the sd `rounding` at a row of weight one. If there is a prior
+    of `sigma`, a noise with that variable as its sd adds to it.
     """
 
-    def __init__(self, predictor: Predictor, priors: Mapping[str, Prior]) -> None:
+    def __init__(
+        self, predictor: Predictor, sigma: Prior | None = None, rounding: float = 1.0
+    ) -> None:
         self.predictor, self.components = predictor, predictor.components
         frame = predictor.frame
         self.events, self.ones = predictor.find(EventsComponent), np.ones(frame.rows)
+        self.passes = max(round(_ROWS_A_SWEEP / (frame.rows + _ROWS_OF_OVERHEAD)), 1)
         self.in_filter = [own for own in self.components if own.filtered]
         self.priors = {name: own.priors[name] for own in self.in_filter for name in own.filtered}
-        self.priors |= priors
+        self.priors |= {} if sigma is None else {"sigma": sigma}
+        self.centre = 0.0 if predictor.intercept is None else predictor.intercept.mu
         shapes = [
             (k, own, coefficients, columns)
             for k, own in enumerate(self.components)
@@ -98,102 +91,96 @@ class Sampler:
             for k, own in enumerate(self.components)
             if own.growth is not None
         ]
-        #: A component is its shape times one plus its growth. Given either, it is linear.
-        self.regressions = [Regression(parts) for parts in (shapes, growths) if parts]
-        self.centre = 0.0 if predictor.intercept is None else predictor.intercept.mu
-        self.fixed_scales = np.zeros(len(SCALES))
-        self.fixed_scales[_SCALE_PLACES["fading"]] = np.inf
-        if predictor.intercept is not None:
-            self.fixed_scales[_SCALE_PLACES["first_level"]] = predictor.intercept.sigma
+        self.layouts = [RegressionLayout(parts, frame.rows) for parts in (shapes, growths)]
+        self.terms = Terms(
+            self._filter_numbers(rounding),
+            NO_EVENTS if self.events is None else self.events.compiled_model(),
+            (self.layouts[0].model, self.layouts[1].model),
+            len(self.components),
+            -1 if self.events is None else self.components.index(self.events),
+        )
+
+    def _filter_numbers(self, rounding: float) -> FilterNumbers:
+        predictor, memory = self.predictor, self.predictor.find(MemoryComponent)
+        fixed = dict.fromkeys(SCALES, 0.0) | {"fading": np.inf, "rounding": rounding}
+        fixed["first_level"] = 0.0 if predictor.intercept is None else predictor.intercept.sigma
+        fixed["first_slope"] = 0.0 if predictor.trend is None else predictor.trend.first_slope_sd
+        slots = {name: slot for own in self.in_filter for name, slot in own.filtered.items()}
+        slots["sigma"] = SCALES.index("noise")
+        parameters = [list(vars(prior).values()) for prior in self.priors.values()]
+        return FilterNumbers(
+            np.array([slots[name] for name in self.priors], dtype=int),
+            np.array(parameters, dtype=float).reshape(-1, 2),
+            np.array(list(fixed.values()), dtype=float),
+            np.zeros((0, 0), dtype=bool) if memory is None else memory.subsets,
+            np.zeros((0, 0)) if memory is None else memory.expansion,
+        )
 
     def new_tuning(self, anchor: Array) -> Tuning:
         """Where tuning begins, with a first guess at the predictor."""
-        tunings = [own.new_tuning() for own in self.regressions]
+        tunings = [own.new_tuning() for own in self.layouts]
         return Tuning(Metropolis(self.priors), tunings, Anchor(anchor, np.zeros(len(anchor))))
 
-    def _factor(self, state: State, which: int) -> Array:
-        """Over (component, row): the shapes, or for `which` of 1, one plus the growths."""
-        factor = np.full((len(self.components), len(self.ones)), float(which))
-        if which < len(self.regressions):
-            self.regressions[which].add_sums(state, factor)
-        return factor
+    def _point(self, state: State, tuning: Tuning) -> Point:
+        """A copy of the state, as the kernel takes it."""
+        scales, (shapes, growths) = tuning.scales, self.layouts
+        return Point(
+            scales.free(state),
+            Proposals(scales.directions, scales.widths, scales.steps),
+            no_events(len(self.ones)) if self.events is None else self.events.read(state),
+            (shapes.read(state, tuning.regressions[0]), growths.read(state, tuning.regressions[1])),
+        )
 
-    def _explicit(self, state: State, factors: list[Array]) -> Array:
-        """The components that the filter does not integrate out, over (component, row)."""
-        values = factors[0] * factors[1]
-        if self.events is not None:
-            one_draw = {name: state[name][None] for name in self.events.dims}
-            values[self.components.index(self.events)] = self.events.values(
-                one_draw, self.predictor.frame
-            )
-        return values
+    def _at_rest(self, state: State, response: Array, rows: Rows) -> tuple[Array, Filter, Array]:
+        """What the kernel returns without a pass."""
+        point, rng = self._point(state, self.new_tuning(self.ones)), np.random.default_rng(0)
+        centred = response - self.centre
+        return gaussian_sweep.sweep(self.terms, point, rows, centred, 0, 0.0, False, False, rng)
 
     def values(self, state: State) -> Array:
         """All components at a state, over (component, row)."""
-        values = self._explicit(state, [self._factor(state, 0), self._factor(state, 1)])
+        if not self.components:
+            return np.zeros((0, len(self.ones)))
+        values = self._at_rest(state, self.ones, Rows(self.ones, self.ones, self.ones))[0]
         one_draw = {name: np.asarray(value)[None] for name, value in state.items()}
         for own in self.in_filter:
             values[self.components.index(own)] = own.values(one_draw, self.predictor.frame)
         return values
 
-    def innovations(self, state: State, response: Array, noise: Noise) -> Array:
+    def innovations(self, state: State, response: Array, weight: Array, volatility: Array) -> Array:
         """Each row's error given the rows before, over its sd, with the state's other terms."""
-        explicit = self._explicit(state, [self._factor(state, 0), self._factor(state, 1)])
-        rows = Rows(self.ones, noise.volatility, noise.weight)
-        rest = response - self.centre - explicit.sum(axis=0)
-        return state_space.run_filter(rows, *self._system(state, noise), rest)[2]
-
-    def _system(self, state: State, noise: Noise) -> tuple[Array, Array]:
-        """The filter's scales and lags."""
-        scales, lags = self.fixed_scales.copy(), _NO_LAGS
-        scales[_SCALE_PLACES["rounding"]] = noise.rounding
-        scales[_SCALE_PLACES["noise"]] = state[noise.sigma] if noise.sigma else 0.0
-        for component in self.in_filter:
-            for name, value in component.filter_scales(state).items():
-                scales[_SCALE_PLACES[name]] = value
-            lags = lags if (own := component.lags(state)) is None else own
-        return scales, lags
+        return self._at_rest(state, response, Rows(self.ones, volatility, weight))[2]
 
     def move(
         self,
         state: State,
         response: Array,
-        noise: Noise,
+        weight: Array,
+        volatility: Array,
         tuning: Tuning,
         phase: Phase,
         rng: np.random.Generator,
     ) -> Array:
         """One reversible sweep, if the `response` is the predictor plus normal noise.
 
-        Returns the components over (component, row).
+        `weight` and `volatility` are as in `Rows`. Returns the components over (component, row).
         """
-        rows, backwards = Rows(self.ones, noise.volatility, noise.weight), rng.random() < 0.5
-        factors = [self._factor(state, 0), self._factor(state, 1)]
+        rows, point = Rows(self.ones, volatility, weight), self._point(state, tuning)
+        passes = min(self.passes, phase.most_passes)
+        values, model, residual = gaussian_sweep.sweep(
+            self.terms, point, rows, response - self.centre, passes, phase.rate, phase.events,
+            phase.searching, rng,
+        )  # fmt: skip
+        if phase.rate:
+            tuning.scales.learn_directions(point.free)
+        for (name, prior), free in zip(self.priors.items(), point.free, strict=True):
+            state[name] = prior.from_free(free)
+        for layout, moved in zip(self.layouts, point.regressions, strict=True):
+            layout.write(moved, state)
+        if self.events is not None:
+            self.events.write(point.events, state)
 
-        def filtered(trial: State) -> tuple[float, tuple[Filter, Array]]:
-            found = state_space.run_filter(rows, *self._system(trial, noise), rest)
-            return found[0], found[1:]
-
-        rest = response - self.centre - self._explicit(state, factors).sum(axis=0)
-        if backwards:
-            model, residual = filtered(state)[1]
-        else:
-            model, residual = tuning.scales.move(state, filtered, phase.rate, rng)
-        stages = [None, *range(len(self.regressions))]
-        for which in stages[::-1] if backwards else stages:
-            if which is not None:
-                own = tuning.regressions[which]._replace(rate=phase.rate)
-                gains = factors[1 - which]
-                self.regressions[which].move(state, model, residual, gains, own, backwards, rng)
-                factors[which] = self._factor(state, which)
-            elif self.events is not None and phase.events:
-                self.events.move(state, model, residual, backwards, phase.searching, rng)
-        values = self._explicit(state, factors)
-        if backwards:
-            rest = response - self.centre - values.sum(axis=0)
-            model, residual = tuning.scales.move(state, filtered, phase.rate, rng)
-
-        scales = self._system(state, noise)[0]
+        scales = filter_scales.system(self.terms.numbers, point.free)[0]
         shocks, paths = state_space.draw_shocks(rows, scales, model, residual, rng)
         for component in self.in_filter:
             values[self.components.index(component)] = component.take_shocks(state, shocks, paths)
@@ -218,7 +205,7 @@ class Sampler:
         before, trial = self.total(state, values), dict(state)
         surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(before, rng)
-        proposed = self.move(trial, response, Noise(precision, self.ones), tuning, phase, rng)
+        proposed = self.move(trial, response, precision, self.ones, tuning, phase, rng)
         after = self.total(trial, proposed)
         both = np.array([before, after])
         true = log_likelihood(both).sum(axis=1)
@@ -234,10 +221,3 @@ class Sampler:
             offset = tuning.offset - phase.rate * (accepted - _ACCEPTANCE) * (not phase.climbing)
             tuning.offset = float(np.clip(offset, LEAST_OFFSET, MOST_OFFSET))
         return values
-
-    def move_priors(self, state: State, phase: Phase, rng: np.random.Generator) -> None:
-        """Move the variables that the likelihood does not depend on, given the others."""
-        for own in self.regressions:
-            own.move_priors(state, rng)
-        if self.events is not None and phase.events:
-            self.events.move_priors(state, rng)

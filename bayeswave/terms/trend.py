@@ -9,7 +9,7 @@ from bayeswave.core.checks import check_flag
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal
-from bayeswave.samplers.state_space import LEVEL, SLOPE
+from bayeswave.samplers.state_space import LEVEL, SCALES, SLOPE
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
@@ -73,7 +73,8 @@ class TrendComponent(Component):
         if not smooth:
             priors["level"] = LogNormal.about(_LEVEL * spread / rows**0.5, _LEVEL_LOG_SD)
         self.sds = {part: self.add_prior(f"{part}_sd", prior) for part, prior in priors.items()}
-        self.filtered = list(self.priors)
+        slots = {"fading": self.fading} | self.sds
+        self.filtered = {variable: SCALES.index(part) for part, variable in slots.items()}
         self.first_slope = f"{name}_first_slope"
         self.shocks = {part: f"{name}_{part}_shocks" for part in self.sds}
         for variable in self.shocks.values():
@@ -110,10 +111,6 @@ class TrendComponent(Component):
 
     def start(self, rng: np.random.Generator) -> State:
         return super().start(rng) | {self.first_slope: 0.0}
-
-    def filter_scales(self, state: State) -> dict[str, float]:
-        scales = {part: state[sd] for part, sd in self.sds.items()}
-        return scales | {"first_slope": self.first_slope_sd, "fading": state[self.fading]}
 
     def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
         state[self.first_slope] = shocks[SLOPE, 0]

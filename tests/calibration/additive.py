@@ -59,7 +59,11 @@ def _problems(estimator, rng, prior_error):
         y.iloc[GAPS] = np.nan
         # With nearly all values censored a chain needs many more sweeps, and says so.
         is_censored = y.isin(estimator.bounds or ()).mean() > 2 / 3
-        if not explodes(y) and not is_censored and not (estimator.family == "gamma" and y.min() < 1e-100):
+        if (
+            not explodes(y)
+            and not is_censored
+            and not (estimator.family == "gamma" and y.min() < 1e-100)
+        ):
             yield fitted, y, x, truth
 
 

@@ -1,0 +1,139 @@
+"""Metropolis steps among the numbers that a Kalman filter depends on, with its state integrated out.
+
+A number is the log of one of `state_space.SCALES`, or else it sets one of the shares of a
+memory. The first share is logistic in its number, and has a Beta prior. The others
+are its tanh. All priors but that one are normal.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayeswave.core.jit import in_place, inlined, jit
+from bayeswave.core.typing import Array
+from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
+from bayeswave.samplers.state_space import MEMORY, SCALES, Filter, Rows, run_filter
+
+#: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
+FIRST_SHARE = len(SCALES)
+_MEMORY_SD, _SECOND_MEMORY_SD = SCALES.index("memory"), SCALES.index("second_memory")
+# So many of the steps draw one number from its prior. A scale that may be nil has a posterior that
+# is as flat as that over a long way, which a random walk is slow to cross.
+_FROM_PRIOR = 0.2
+
+
+class FilterNumbers(NamedTuple):
+    """Each number's slot, and the two parameters of its prior; and the `SCALES` that are fixed.
+
+    A memory's lags are the sum over the rows of `expansion`, each times the product of the shares
+    that the same row of `subsets` flags.
+    """
+
+    slots: Array
+    priors: Array
+    fixed: Array
+    subsets: Array
+    expansion: Array
+
+
+class Proposals(NamedTuple):
+    """A step goes along one of the `directions`, with its sd from `widths`. A call makes `steps`."""
+
+    directions: Array
+    widths: Array
+    steps: int
+
+
+def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
+    """Those of the first two shocks of a stationary AR(2) that starts from zero, over a later one's.
+
+    `first` and `second` are its partial autocorrelations: numbers, or tensors.
+    """
+    after_one = 1 / (1 - second * second + 1e-12)
+    whole = after_one / (1 - first * first + 1e-12)
+    return whole, after_one + (first * second) ** 2 * whole
+
+
+_opening_variances = inlined(opening_variances)
+
+
+@jit
+def system(numbers: FilterNumbers, free: Array) -> tuple[Array, Array]:
+    """The filter's scales and lags at these values of the numbers."""
+    scales, shares = numbers.fixed.copy(), np.zeros(numbers.subsets.shape[1])
+    for i in range(len(free)):
+        slot = numbers.slots[i]
+        if slot < FIRST_SHARE:
+            scales[slot] = math.exp(free[i])
+        elif slot == FIRST_SHARE:
+            shares[0] = 1 / (1 + math.exp(-free[i]))
+        else:
+            shares[slot - FIRST_SHARE] = math.tanh(free[i])
+    if len(shares):
+        first, second = _opening_variances(shares[0], shares[1] if len(shares) > 1 else 0.0)
+        scales[MEMORY] = scales[_MEMORY_SD] * math.sqrt(first)
+        scales[_SECOND_MEMORY_SD] = scales[_MEMORY_SD] * math.sqrt(second)
+    lags = np.zeros(numbers.expansion.shape[1])
+    for subset in range(len(numbers.subsets)):
+        product = 1.0
+        for j in range(len(shares)):
+            product *= shares[j] if numbers.subsets[subset, j] else 1.0
+        for lag in range(len(lags)):
+            lags[lag] += product * numbers.expansion[subset, lag]
+    return scales, lags
+
+
+@in_place
+def _log_prior(numbers: FilterNumbers, free: Array) -> float:
+    total = 0.0
+    for i in range(len(free)):
+        first, second = numbers.priors[i, 0], numbers.priors[i, 1]
+        if numbers.slots[i] == FIRST_SHARE:
+            total += first * free[i] - (first + second) * math.log1p(math.exp(free[i]))
+        else:
+            total -= 0.5 * ((free[i] - first) / second) ** 2
+    return total
+
+
+@jit
+def move(
+    numbers: FilterNumbers,
+    free: Array,
+    rows: Rows,
+    z: Array,
+    proposals: Proposals,
+    steps: int,
+    rate: float,
+    rng: np.random.Generator,
+) -> tuple[Filter, Array]:
+    """So many steps of `free`, each chosen alike, which makes the whole call a reversible move.
+
+    The widths adapt at this `rate`. Returns the last filter, and `z` whitened by it.
+    """
+    trial, allowed, k, current = free.copy(), -np.inf, -1, 0.0
+    for step in range(steps + 1):
+        scales, lags = system(numbers, trial)
+        found = run_filter(rows, scales, lags, z)
+        accepted = step == 0 or found[0] > allowed
+        if accepted:
+            current, model, whitened = found
+            for i in range(len(free)):
+                free[i] = trial[i]
+        if k >= 0:
+            proposals.widths[k] *= math.exp(rate * (accepted - ACCEPTANCE))
+        if step == steps:
+            break
+        k, allowed = int(rng.random() * len(proposals.widths)), current - rng.standard_exponential()
+        length = proposals.widths[k] * rng.standard_normal()
+        length *= math.exp(WIDTH_SPREAD * rng.standard_normal())
+        one = k % len(free)
+        from_prior = rng.random() < _FROM_PRIOR and numbers.slots[one] != FIRST_SHARE
+        for i in range(len(free)):
+            trial[i] = free[i] + (0.0 if from_prior else length * proposals.directions[k, i])
+        if from_prior:
+            trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
+            k = -1
+        else:
+            allowed += _log_prior(numbers, free) - _log_prior(numbers, trial)
+    return model, whitened
