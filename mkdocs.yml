@@ -26,6 +26,8 @@ nav:
   - Quickstart: index.md
   - workflow.md
   - Jobs:
+      - additive.md
+      - terms.md
       - packet-regression.md
       - wind.md
       - shrinkage.md

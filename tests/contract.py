@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayeswave as bw
+from bayeswave.terms import Events, Memory, Packets, Season, Trend
 from tests.helpers import short_chains, with_settings_it_uses
 
 QUICK = {"draws": 40, "tune": 20, "chains": 2, "engine": "direct"}
@@ -102,7 +103,14 @@ def ahead(fit, arguments, **options):
     return fit.forecast(5, **options)
 
 
+def driven_cycles(rows):
+    x = np.random.default_rng([1, rows]).normal(size=rows)
+    return {"x": x, "y": noisy_cycles(rows)["y"] + 2 * np.roll(x, 1)}
+
+
+TERMS = Trend() + Season(12) + Packets(levels=2) + Events() + Memory(levels=1)
 CASES = {
+    "AdditiveModel-bayes": Case(bw.AdditiveModel(TERMS), driven_cycles, asking("components")),
     **cases(
         bw.Forecaster, ["bayes", "arima", "lsw"], noisy_cycles, ahead, period=12, order=(1, 1, 0)
     ),

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -114,7 +115,8 @@ def test_summaries_and_plots_keep_users_text_as_text(case):
     assert type(case.estimator).__name__ in repr(fit)
     assert name not in fit._repr_html_()
     for method in [method for method in dir(fit) if method.startswith("plot")]:
-        figure = getattr(fit, method)()
+        later = (np.full(5, 30.0), np.zeros(5)) if method == "plot_impact" else ()
+        figure = getattr(fit, method)(*later)
         figure.canvas.draw()
         assert any(ax.has_data() for ax in figure.axes)
     assert dict(plt.rcParams) == settings
@@ -136,7 +138,7 @@ def test_bad_input_is_refused(case):
     with pytest.raises(bw.InputError, match="engine"):
         case.fit(case.arguments(), engine="stan")
     with pytest.raises(bw.InputError, match="method"):
-        type(case.estimator)(method="best")
+        replace(case.estimator, method="best")
 
 
 @every_case
@@ -168,4 +170,4 @@ def test_short_chains_warn_and_unknown_priors_are_refused(case):
     with pytest.warns(bw.ConvergenceWarning, match="more draws"):
         case.fit(case.arguments(), draws=10, tune=0)
     with pytest.raises(bw.InputError, match="unknown key 'nonsense'"):
-        type(case.estimator)(priors={"nonsense": 1})
+        replace(case.estimator, priors={"nonsense": 1})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayeswave.core.align import future_inputs, like_training, positions_from
 from bayeswave.core.errors import InputError, warn
+from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.series import Series, as_series
 from bayeswave.core.summary import number
 from bayeswave.core.tables import as_pandas, with_time_index
@@ -35,7 +36,8 @@ def with_columns(x: SeriesLike, wanted: Sequence[str]) -> SeriesLike:
         channels = tuple(series.channels[k] for k in kept)
         return replace(series, values=series.values[:, kept], channels=channels)
     _require_columns(list(map(str, table.columns)), wanted)
-    not_dates = with_time_index(table, "x").columns
+    with caught_warnings():  # any that concern the columns which are kept come again
+        not_dates = with_time_index(table, "x").columns
     return table.drop(columns=[name for name in not_dates if str(name) not in wanted])
 
 

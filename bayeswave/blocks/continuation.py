@@ -44,12 +44,14 @@ def futures(
 
 
 def redirect(model: Any, name: str, tensor: Any, positions: Array) -> None:
-    """Make the model's deterministic `name` stand for these positions of another tensor.
+    """Make the deterministic `name`, a tensor at some positions, that of another at others.
 
     A continuation has no gradient and no compiled form, so it joins the graph only when it is
     needed. Positions that the trace does not hold make PyMC compute the deterministic afresh.
     """
-    node = model[name].owner
-    if model[name] not in model.deterministics or node is None or len(node.inputs) != 1:
+    node = model[name].owner if model[name] in model.deterministics else None
+    while node is not None and len(node.inputs) == 1:  # copies that give it its name
+        node = node.inputs[0].owner
+    if node is None or not hasattr(node.inputs[-1], "get_value"):
         raise InputError(f"{name!r} was replaced by an edit, so it cannot follow set_time.")
-    node.inputs[0] = tensor[pytensor.shared(np.asarray(positions), shape=(None,))]
+    node.inputs[:] = tensor, pytensor.shared(np.asarray(positions), shape=(None,))

@@ -1,4 +1,4 @@
-"""Metropolis steps among the numbers that a Kalman filter depends on, with its state integrated out.
+"""Metropolis steps among the numbers of a Kalman filter, with its state integrated out.
 
 A number is the log of one of `state_space.SCALES`, or else it sets one of the shares of a
 memory. The first share is logistic in its number, and has a Beta prior. The others
@@ -38,7 +38,7 @@ class FilterNumbers(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """A step goes along one of the `directions`, with its sd from `widths`. A call makes `steps`."""
+    """Each of a pass's `steps` goes along one of the `directions`, with its sd in `widths`."""
 
     directions: Array
     widths: Array
@@ -46,7 +46,7 @@ class Proposals(NamedTuple):
 
 
 def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
-    """Those of the first two shocks of a stationary AR(2) that starts from zero, over a later one's.
+    """The relative variances of the first two shocks, if an AR(2) is to start as stationary.
 
     `first` and `second` are its partial autocorrelations: numbers, or tensors.
     """

@@ -8,7 +8,7 @@ it reversible, so that it can serve as one proposal under a likelihood that is n
 A term that is absent has empty arrays, so one compiled kernel serves every combination.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,13 +27,13 @@ _SCALES, _EVENTS, _SHAPES, _GROWTHS = range(4)
 class Terms(NamedTuple):
     """What is fixed. A term is its shape times one plus its growth: given either, it is linear.
 
-    There are `count` terms, and the events are that with the number `events_term`, or else -1.
+    `events_term` is the number of the events among the terms, or else -1.
     """
 
     numbers: FilterNumbers
     events: EventModel
     regressions: tuple[RegressionModel, RegressionModel]
-    count: int
+    term_count: int
     events_term: int
 
 
@@ -47,10 +47,10 @@ class Point(NamedTuple):
 
 
 @jit
-def _factor(terms: Terms, point: Point, which: int) -> Array:
+def _factor(terms: Terms, point: Point, which: Any) -> Array:
     """Over (term, row): the shapes, or for a `which` of 1, one plus the growths."""
     model, state = terms.regressions[which], point.regressions[which]
-    return regression_sweep.sums(model, state, float(which), terms.count)
+    return regression_sweep.sums(model, state, float(which), terms.term_count)
 
 
 @jit
@@ -59,7 +59,7 @@ def _explicit(
 ) -> tuple[Array, Array]:
     """The terms that the filter does not integrate out, over (term, row); and the rest."""
     values, rest, events = np.empty(shapes.shape), response.copy(), event_sweep.total(point.events)
-    for k in range(terms.count):
+    for k in range(terms.term_count):
         for t in range(len(rest)):
             values[k, t] = events[t] if k == terms.events_term else shapes[k, t] * gains[k, t]
             rest[t] -= values[k, t]

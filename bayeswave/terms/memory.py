@@ -92,7 +92,7 @@ def _expansion(levels: int) -> tuple[Array, Array]:
 
 
 class MemoryComponent(Component):
-    """Its first two shocks stand for all the past, and are as large as those of a stationary AR(2)."""
+    """Its first two shocks stand for all the past, and are larger than the others."""
 
     def __init__(self, name: str, context: Context, levels: int) -> None:
         super().__init__(name, context)

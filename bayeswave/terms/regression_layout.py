@@ -99,6 +99,6 @@ class RegressionLayout:
 
 
 def _idle_directions(loadings: Array) -> Array:
-    """Over (direction, scale): the unit vectors along which the scales change no coefficient's sd."""
+    """Over (direction, scale): the unit vectors along which the scales change no sd."""
     sizes, directions = np.linalg.eigh(loadings @ loadings.T)
     return np.array(directions[:, sizes < 1e-10 * sizes.max(initial=0)].T, order="C")

@@ -1,5 +1,6 @@
 """`AdditiveModel`, through its public `build`, `fit` and answers."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -79,7 +80,9 @@ def _rank(problem, thin, rng):
     for name, draws in fit.components(keep_draws=True).draws.groupby("component"):
         pairs[f"component {name}"] = truth[name][:ROWS] if truth[name].ndim else truth[name], draws
     pairs["gaps"] = truth["y"][GAPS], fit.imputed(keep_draws=True).draws[..., GAPS]
-    pairs["forecast"] = truth["y"][ROWS:], fit.forecast(HORIZON, x, keep_draws=True).draws
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A few paths grow")
+        pairs["forecast"] = truth["y"][ROWS:], fit.forecast(HORIZON, x, keep_draws=True).draws
     variables = {}
     for name, (true, draws) in pairs.items():
         kept = draws.to_numpy()[0, thin - 1 :: thin]
