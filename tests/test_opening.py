@@ -17,6 +17,7 @@ from tests.helpers import assert_mean_close, interpreted, model_values, short_ch
 bayesian = pytest.mark.parametrize("name", BAYESIAN)
 # A variable of each model, and a range far from its posterior.
 EDITS = {
+    "AdditiveModel": ("sigma", 5, 6),
     "Forecaster": ("noise_variance", 20, 21),
     "Imputer": ("prior_rows", 0.5, 0.6),
     "LocalSpectrum": ("roughness", 1e-3, 2e-3),
@@ -27,6 +28,7 @@ EDITS = {
     "PacketRegression": ("shape", 1, 1.1),
 }
 ANSWERS = {
+    "AdditiveModel": "components",
     "Shrinkage": "signal",
     "Decomposition": "components",
     "TimeVaryingTransfer": "coefficients",

@@ -78,7 +78,7 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
 def test_both_engines_give_the_same_answer(case):
     arguments = case.arguments()
     # Each length brings four standard errors of a mean below a quarter of the posterior sd.
-    draws = 1200 if isinstance(case.estimator, bw.Decomposition) else 500
+    draws = 1200 if isinstance(case.estimator, bw.Decomposition | bw.AdditiveModel) else 500
     fits = [case.fit(arguments, engine=e, draws=draws, tune=100) for e in ("direct", "pymc")]
     a, b = (case.ask(fit, arguments, keep_draws=True) for fit in fits)
     if "probability" in a:

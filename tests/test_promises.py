@@ -94,7 +94,8 @@ def log_density(fit):
     """At the last draw. It moves if a later version rebuilds the model with another prior."""
     values = model_values(fit.pymc_model, posterior_of(fit.idata).isel(chain=0))
     with interpreted():
-        return float(fit.pymc_model.compile_logp()({k: v[-1] for k, v in values.items()}))
+        factors = fit.pymc_model.compile_logp(sum=False)({k: v[-1] for k, v in values.items()})
+    return float(sum(factor.sum() for factor in factors))
 
 
 @pytest.mark.filterwarnings("ignore::bayeswave.DataWarning")

@@ -1,4 +1,4 @@
-"""Fits of every kind that commit 36d1cc2 saved still open, and give the answers that they gave.
+"""Saved fits of every kind still open, and give the answers that they gave.
 
 ``python -m tests.test_saved_fits`` saves the cases that have no file yet, and never replaces one.
 Run it with the code that is to be held to its word, before that code changes.
@@ -75,13 +75,13 @@ def as_long_series(make):
     """The path of a long series, with its threshold lowered so that the file stays small."""
 
     def made():
-        from bayeswave.decomposition import seasonal
+        from bayeswave.additive import chains
         from bayeswave.shrinkage import bayes
 
         with ExitStack() as stack:
             lowered = partial(bayes.sample_shrinkage, longest=50)
             stack.enter_context(mock.patch.object(bayes, "sample_shrinkage", lowered))
-            stack.enter_context(mock.patch.object(seasonal, "LONGEST_ORDINARY", 50))
+            stack.enter_context(mock.patch.object(chains, "LONGEST_ORDINARY", 50))
             return make()
 
     return made
@@ -151,7 +151,25 @@ def decompositions():
         "decomposition-white": Case(
             fitting(bw.Decomposition(period=12, noise="white", trend_degree=1), y), parts
         ),
+        "decomposition-of-terms": Case(fitting(bw.Decomposition(period=(4, 12)), untidy), parts),
         "decomposition-long": Case(as_long_series(fitting(bw.Decomposition(period=12), y)), parts),
+    }
+
+
+def additive_models():
+    t, x = bw.terms, dated(noise(100, 1)).rename("price")
+    y = np.round(np.exp(2 + 0.3 * x[:96] + 0.2 * noise(96)))
+    every = t.Trend() + t.Season("week") + t.Wavelet(levels=2) + t.Events() + t.Memory()
+    every += t.Linear() + t.Packets(levels=2) + t.Varying(levels=2) + t.Holidays(["2023-02-01"])
+    asked = asking("components", "coefficients", "noise")
+    scaled = bw.AdditiveModel(
+        t.Linear(), family="student", scale=t.Wavelet(), log=True, bounds=(1, None)
+    )
+    return {
+        "additive-every-term": Case(
+            fitting(bw.AdditiveModel(every, family="poisson"), y, x), asked
+        ),
+        "additive-scale": Case(fitting(scaled, y, x), asked),
     }
 
 
@@ -222,7 +240,7 @@ def tables():
     }
 
 
-CASES = forecasts() | shrinkages() | decompositions() | regressions() | tables()
+CASES = forecasts() | shrinkages() | decompositions() | additive_models() | regressions() | tables()
 
 
 def answers(fit, case):

@@ -69,30 +69,13 @@ def watched_rows(rows: int) -> Array:
     return np.unique(np.linspace(0, rows - 1, _WATCHED_ROWS).astype(int))
 
 
-def identified(
-    composition: Composition, variables: Mapping[str, Array], values: Mapping[str, Array]
-) -> dict[str, Array]:
-    """The quantities that convergence is judged on, from the components' `values` at some rows."""
-    found = {
-        name: composition.component(name, variables, values)
-        for name in composition.component_names()
-    }
-    shapes = composition.shapes(variables, composition.volatility(values))
-    if composition.has_noise:
-        # The data fix the noise's typical size better than they do its scale or its tails.
-        found["noise"] = shapes["sd"] * np.exp(1 / shapes.get("freedom", np.inf))
-    elif "shape" in shapes:
-        found["log shape"] = np.log(shapes["shape"])
-    return found
-
-
 def identified_in(
     composition: Composition, variables: Mapping[str, Array], chains: int
 ) -> dict[str, Array]:
-    """`identified` over (chain, draw, ...), from the pooled draws of so many chains."""
+    """`Composition.identified` over (chain, draw, ...), from the pooled draws of so many chains."""
     rows = watched_rows(composition.frame.rows)
     values = {c.name: c.values(variables, c.frame)[:, rows] for c in composition.components}
-    found = identified(composition, variables, values)
+    found = composition.identified(variables, values)
     return {name: own.reshape(chains, -1, own.shape[-1]) for name, own in found.items()}
 
 
@@ -144,7 +127,10 @@ def _draw(
         name: np.empty(sampling.shape + np.shape(value), stored_type(composition, name, value))
         for name, value in chains[0].state.items()
     }
-    rows, numbers = watched_rows(len(sweeper.y)), ["intercept", *composition.priors]
+    rows, numbers = (
+        watched_rows(len(sweeper.y)),
+        [name for name in draws if name not in composition.dims],
+    )
 
     def run(number: int) -> list[tuple[Array, list[float]]]:
         chain, watched = chains[number], []
@@ -168,8 +154,7 @@ def _draw(
         np.moveaxis(np.array([[sweep[part] for sweep in own] for own in found]), 2, 0)
         for part in (0, 1)
     )
-    quantities = identified(
-        composition,
+    quantities = composition.identified(
         dict(zip(numbers, scalars, strict=True)),
         dict(zip((own.name for own in composition.components), components, strict=True)),
     )

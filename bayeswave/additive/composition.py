@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -11,7 +11,7 @@ from bayeswave.additive.specification import Specification, frame_of
 from bayeswave.core.series import Series
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import mean_of
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.predictor import INTERCEPT, Predictor
@@ -22,6 +22,38 @@ _INTERCEPT_SD = 4.0
 _SCALE_SPREAD, _SCALE_STEP = 0.6, 0.2
 # The square of a value with a larger logarithm would overflow.
 _LARGEST_LOG = 340.0
+# A censored mean is taken over so many quantiles of the noise, which is right to 0.003 of its sd.
+_QUANTILES = 50
+
+
+class Alias(NamedTuple):
+    """The name under which a preset's ``pm.Model`` holds a variable, raised to a `power`.
+
+    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior.
+    """
+
+    name: str
+    power: float = 1
+
+    def of(self, value: Any) -> Any:
+        """The model's value, from the term's."""
+        if self.power == 1:
+            return value
+        return value**self.power if self.power else np.log(value)
+
+    def undone(self, value: Any, ops: Any = ARRAYS) -> Any:
+        """The term's value, from the model's."""
+        if self.power == 1:
+            return value
+        return value ** (1 / self.power) if self.power else ops.exp(value)
+
+    def prior(self, own: Any) -> Prior:
+        """The model's prior, from the term's."""
+        if self.power == 1:
+            return own
+        if self.power == 0:
+            return Normal(own.mu, own.sigma)
+        return LogNormal(self.power * own.mu, self.power * own.sigma)
 
 
 class Composition:
@@ -33,6 +65,9 @@ class Composition:
         The values after any logarithm, with gaps; and the rows that have one.
     priors
         Those of the family's own variables.
+    aliases, prior_keys
+        For a preset: the variables that its ``pm.Model`` holds in another form; and the variables
+        that further keys of its `priors` stand for.
     rounding
         The sd of the error that rounding the values adds. With it the likelihood is bounded,
         however exactly the terms fit a stretch, such as one in which a price is held.
@@ -48,12 +83,20 @@ class Composition:
         self.rounding = numbers["resolution"] / np.sqrt(12)
         exponential = self.log or not self.has_noise
         context = Context(self.frame, self.spread, numbers["step"], exponential, numbers)
-        intercept = Normal(numbers["mean"], _INTERCEPT_SD * self.spread)
-        self.mean = Predictor(specification.terms, context, intercept)
+        intercept = Normal(
+            numbers["mean"], numbers.get("intercept_sd", _INTERCEPT_SD * self.spread)
+        )
+        self.mean = Predictor(
+            specification.terms,
+            replace(context, heavy_tails="freedom" in self.family.VARIABLES),
+            intercept,
+        )
         of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
         self.scale = Predictor(specification.scale, of_scale, None)
         defaults = self.family.priors(self.y[self.seen], numbers["step"])
         self.priors = {name: context.prior(name, prior) for name, prior in defaults.items()}
+        self.aliases: dict[str, Alias] = {}
+        self.prior_keys: Mapping[str, str] = {}
         self.components = [*self.mean.components, *self.scale.components]
         self.dims, self.coords = (
             self.mean.dims | self.scale.dims,
@@ -94,10 +137,32 @@ class Composition:
         """Further quantities for the ``pm.Model`` to record, from its terms and its predictor."""
         return {}
 
-    def inverse_link(self, predictor: Array) -> Array:
-        """The predictor in the series' own units, within any bounds."""
-        level = {"identity": np.array, "log": mean_of, "logit": expit}[self.family.LINK](predictor)
-        return self._unlogged(np.clip(level, self.family.lower, self.family.upper))
+    def identified(self, variables: Variables, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The quantities that convergence is judged on, from the terms' `values` at some rows."""
+        found = {name: self.component(name, variables, values) for name in self.component_names()}
+        shapes = self.shapes(variables, self.volatility(values))
+        if self.has_noise:
+            # The data fix the noise's typical size better than they do its scale or its tails.
+            found["noise"] = shapes["sd"] * np.exp(1 / shapes.get("freedom", np.inf))
+        elif "shape" in shapes:
+            found["log shape"] = np.log(shapes["shape"])
+        return found
+
+    def fitted(self, variables: Variables) -> Array:
+        """The predictor in the series' own units, over (draw, row).
+
+        Noise that a bound cuts off raises or lowers the mean, so that is then taken over the noise.
+        """
+        values, family = self.values(variables), self.family
+        predictor = self.mean.total(variables, values)
+        level = {"identity": np.array, "log": mean_of, "logit": expit}[family.LINK](predictor)
+        if not self.has_noise or self.specification.bounds == (None, None):
+            return self._unlogged(np.clip(level, family.lower, family.upper))
+        shapes, total = self.shapes(variables, self.volatility(values)), np.zeros(level.shape)
+        for tail in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
+            score = family.law(np.zeros(1), shapes | {"sd": 1.0})("ppf", tail)
+            total += np.clip(level + shapes["sd"] * score, family.lower, family.upper)
+        return self._unlogged(total / _QUANTILES)
 
     def effects(self, variables: Variables) -> dict[str, Array]:
         """For each column of `Linear` and `Varying`, its effect over (draw, row or 1)."""
@@ -141,9 +206,8 @@ class Composition:
         return unlogged
 
     def variable_names(self) -> list[str]:
-        """Those that the terms' values are computed from."""
-        state = self.start(np.random.default_rng(0))
-        return [name for name in state if name not in self.priors]
+        """Those of the sampler."""
+        return list(self.start(np.random.default_rng(0)))
 
     def component_names(self) -> list[str]:
         """Those of the mean. The intercept is one of them unless there is a trend to go with."""

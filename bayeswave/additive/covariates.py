@@ -62,7 +62,8 @@ def future_covariates(
     allow_gaps: bool = False,
 ) -> Array:
     """The covariates at the rows that follow `index`, over (row, column)."""
-    return future_inputs(_like(x, training), training, index, horizon, allow_gaps=allow_gaps)[1]
+    x = _like(x, training)
+    return future_inputs(x, training, index, horizon, allow_gaps=allow_gaps, allow_spare=False)[1]
 
 
 def frame_at(

@@ -151,6 +151,12 @@ class AdditiveModel(AdditiveSettings):
         covariates = onto(covariates, series)
         covariates.require_rows(1, "an additive model")
         covariates.require_squarable()
+        for column, values in enumerate(covariates.values.T):
+            if series.spread[0] and np.array_equal(values, series.column, equal_nan=True):
+                raise InputError(
+                    f"{covariates.describe(column)} is y itself. Leave it out of x, or name the "
+                    "other columns in the terms. For y's own past, use Memory()."
+                )
         missing = np.isnan(covariates.values) & ~np.isnan(series.values)
         if missing.any():
             column = int(np.argmax(missing.sum(axis=0)))

@@ -15,6 +15,8 @@ _COLUMNS = ("kind", "start", "end", "probability", "estimate", "lower", "upper")
 # Two draws mean the same shift if they differ on its start by at most this share of the record, or
 # by so many rows.
 _SHIFT_SHARE, _SHIFT_ROWS = 0.02, 3
+# A smaller share of the draws would not tell a size and its interval.
+_LEAST_AGREEING = 0.05
 
 
 class _Drawn(NamedTuple):
@@ -65,6 +67,26 @@ def _groups(drawn: _Drawn, draws: int, rows: int) -> list[Array]:
     return groups
 
 
+def _as_listed(drawn: _Drawn, groups: list[Array], draws: int) -> list[Array]:
+    """Of each group, the members whose draws have just the listed events in the rows around it.
+
+    Draws can build one change from different events. Sizes taken from all of them would count it
+    more than once, or less. If hardly any draw agrees with the list, all members are kept.
+    """
+    label, found = np.full(len(drawn.draw), -1), []
+    for number, members in enumerate(groups):
+        label[members] = number
+    starts = np.array([_commonest(drawn.start[members]) for members in groups])
+    for start, members in zip(starts, groups, strict=True):
+        neighbours = np.flatnonzero(np.abs(starts - start) <= _SHIFT_ROWS)
+        listed = np.bincount(drawn.draw[np.isin(label, neighbours)], minlength=draws)
+        agrees = listed == len(neighbours)
+        agrees[drawn.draw[(label < 0) & (np.abs(drawn.start - start) <= _SHIFT_ROWS)]] = False
+        agreeing = members[agrees[drawn.draw[members]]]
+        found.append(agreeing if len(agreeing) >= _LEAST_AGREEING * draws else members)
+    return found
+
+
 def _commonest(values: Array) -> int:
     return int(np.argmax(np.bincount(values)))
 
@@ -72,13 +94,14 @@ def _commonest(values: Array) -> int:
 def event_table(
     events: EventsComponent | None, variables: Variables, index: pd.Index, prob: float
 ) -> pd.DataFrame:
-    """The events that are likelier than not. Their sizes are those of the draws that have them."""
+    """The events that are likelier than not. Their sizes are from draws that have them."""
     ends = tails(prob)
     found: list[tuple[Any, ...]] = []
     if events is not None:
         drawn, draws = _drawn(events, variables), len(variables[events.effect])
-        for members in _groups(drawn, draws, len(index)):
-            kind, sizes = _commonest(drawn.kind[members]), drawn.size[members].astype(float)
+        groups = _groups(drawn, draws, len(index))
+        for members, agreeing in zip(groups, _as_listed(drawn, groups, draws), strict=True):
+            kind, sizes = _commonest(drawn.kind[members]), drawn.size[agreeing].astype(float)
             typical = members[drawn.kind[members] == kind]
             start = _commonest(drawn.start[typical])
             last = _commonest(drawn.stop[typical][drawn.start[typical] == start]) - 1

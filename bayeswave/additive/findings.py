@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from bayeswave.core.summary import number
 from bayeswave.core.timeaxis import describe_span, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.terms.component import Component, Variables
+from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.holidays import HolidaysComponent
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.season import SeasonComponent
@@ -19,26 +21,43 @@ from bayeswave.terms.wavelet import WaveletComponent
 
 _MOST_EVENTS = 5
 _NINETY = (0.05, 0.95)
+_NO_HOLIDAY = "No holiday falls on the fit's rows, so their effect is known only from its prior."
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Writes about the `variables`, which are draws over (draw, ...)."""
+    """Writes about the `variables` over (draw, ...). Logarithms are told `in_percent`."""
 
     composition: Composition
     variables: Variables
+    in_percent: bool
 
     def all(self, events: pd.DataFrame) -> list[str]:
         """One or a few sentences for each term."""
-        sentences = [s for own in self.composition.mean.components for s in self._about(own)]
+        sentences = [
+            s for own in self.composition.mean.components for s in self._about(own, events)
+        ]
         for column, draws in self.composition.responses(self.variables).items():
             sentences.append(self._response(column, draws))
         return [*sentences, *self.events(events), *self._scale()]
 
+    def holidays(self) -> dict[str, pd.DataFrame]:
+        """A table for each `Holidays`, of the effects of those that the fit's rows hold."""
+        tables, frame = {}, self.composition.frame
+        for component in self.composition.mean.components:
+            if isinstance(component, HolidaysComponent):
+                effects: Any = sum(self.variables[own.name] for own in component.coefficients)
+                seen = np.flatnonzero(component.design(frame, frame.past)[1].any(axis=0))
+                names = [list(component.calendar)[k] for k in seen]
+                if names:
+                    shown = [self._with_interval(effects[:, k]) for k in seen]
+                    tables[f"Effects of {component.name}"] = pd.DataFrame({"effect": shown}, names)
+        return tables
+
     def _amount(self, size: float, sign: str = "+") -> str:
         """A change in the predictor: as it is, or as a percentage of the series or of its odds."""
         composition = self.composition
-        if composition.has_noise and not composition.log:
+        if not self.in_percent:
             units = f" {composition.series.units}" if composition.series.units else ""
             return f"{'+' if sign and size > 0 else ''}{number(float(size))}{units}"
         odds = " in the odds" if composition.family.LINK == "logit" else ""
@@ -51,16 +70,24 @@ class Findings:
         ends = f"{low} to {high}".replace(" in the odds", "")
         return f"{self._amount(float(draws.mean()))} (90% interval {ends})"
 
-    def _about(self, component: Component) -> Iterator[str]:
+    def _about(self, component: Component, events: pd.DataFrame) -> Iterator[str]:
         frame = self.composition.frame
         if isinstance(component, TrendComponent):
-            change = self._with_interval(component.values(self.variables, frame)[:, -1])
-            yield f"From the first row to the last, the trend changes by {change}."
+            change = component.values(self.variables, frame)[:, -1]
+            amount = self._with_interval(change)
+            sentence = f"From the first row to the last, the trend changes by {amount}."
+            if any(events["kind"] == "shift"):
+                jumps = self.composition.mean.find(EventsComponent)
+                assert jumps is not None
+                both = self._with_interval(change + jumps.lasting_change(self.variables))
+                sentence += f" With the level's jumps, the change is {both}."
+            yield sentence
         elif isinstance(component, SeasonComponent):
             yield self.season(component)
         elif isinstance(component, HolidaysComponent):
             usual = self._with_interval(self.variables[component.coefficients[0].name])
-            yield f"The usual effect of a holiday is {usual}."
+            is_seen = component.design(frame, frame.past)[0].any()
+            yield f"The usual effect of a holiday is {usual}." if is_seen else _NO_HOLIDAY
         elif isinstance(component, MemoryComponent):
             share = float(self.variables[component.persistence].mean())
             size = self._amount(component.values(self.variables, frame).std(axis=1).mean(), "")
@@ -94,7 +121,10 @@ class Findings:
             isinstance(own, WaveletComponent) and column in own.columns
             for own in self.composition.mean.components
         )
-        start = f"{'At the last row, one' if varies else 'One'} more of {column!r} has an effect of"
+        # A change of one can be far more or far less than the column ever makes.
+        unit = 10.0 ** np.floor(np.log10(frame.standardising(column)[1]))
+        draws, opening = unit * draws, "At the last row, a" if varies else "A"
+        start = f"{opening} rise of {unit:g} in {column!r} has an effect of"
         if draws.shape[1] == 1:
             return f"{start} {self._with_interval(draws)}."
         lag = int(np.abs(draws.mean(axis=0)).argmax())

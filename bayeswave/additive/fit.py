@@ -26,6 +26,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
 from bayeswave.core.timeaxis import describe_rows, describe_span
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.inference.diagnostics import fault_in
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.long_series import default_draws
@@ -70,6 +71,8 @@ class AdditiveFit(AdditivePosterior):
     def fitted(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The sum of the components in the series' own units: its level, rate or probability.
 
+        With `bounds` on normal or Student-t values, it is the mean of the censored value.
+
         Parameters
         ----------
         prob, keep_draws
@@ -79,9 +82,8 @@ class AdditiveFit(AdditivePosterior):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over `time`. They leave out the noise.
         """
-        composition, variables = self._composition, self._variables
-        predictor = composition.mean.total(variables, composition.mean.values(variables))
-        return self._over_time(composition.inverse_link(predictor), self.y.index, prob, keep_draws)
+        draws = self._composition.fitted(self._variables)
+        return self._over_time(draws, self.y.index, prob, keep_draws)
 
     def forecast(
         self,
@@ -346,10 +348,16 @@ class AdditiveFit(AdditivePosterior):
         facts["family"] = self.estimator.family + (", of the logarithm" if composition.log else "")
         for name in composition.priors:
             facts[_FAMILY_FACTS[name]] = float(np.median(variables[name]))
-        return self._summary_of(facts, Findings(composition, variables).all(self._events(0.9)))
+        findings = Findings(composition, variables, self._link != "identity")
+        sentences = findings.all(self._events(0.9))
+        if fault := fault_in(self._diagnostics):
+            sentences.insert(0, f"Caution: the chains may not have converged: {fault}.")
+        return self._summary_of(facts, sentences, findings.holidays())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
         """The data with their `fitted` values, and then each term in a panel of its own.
+
+        With a `scale`, a last panel shows the `noise`.
 
         Parameters
         ----------
@@ -362,7 +370,8 @@ class AdditiveFit(AdditivePosterior):
         from bayeswave.additive import plots
 
         fitted, parts = self.fitted(prob=prob), self.components(prob=prob)
-        return plots.components(fitted, parts, self.y, self._link, ax)
+        noise = self.noise(prob=prob) if self._composition.scale.components else None
+        return plots.components(fitted, parts, noise, self.y, self._link, ax)
 
     def plot_forecast(
         self,
@@ -541,9 +550,7 @@ def _as_fit(
         **run._asdict(),
     )
     vars(fit)["_kernel"] = kernel  # the checks need its sampler, which is dear to set up again
-    with_warnings(fit)
-    vars(kernel).pop("sweeper", None)  # its tables can be larger than the draws
-    return fit
+    return with_warnings(fit)
 
 
 def fit_additive(

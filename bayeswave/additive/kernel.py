@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.additive import chains
-from bayeswave.additive.composition import Composition
+from bayeswave.additive.composition import Alias, Composition
 from bayeswave.additive.sweep import Chain, Sweeper
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array, State
@@ -33,7 +33,8 @@ class AdditiveKernel(Kernel):
         #: Each effect, with the names of its two factors.
         self.products = {f"{s}_effect": (f"{s}_included", f"{s}_slab") for s in stems}
         free = [name for name in one_draw if name not in self.products]
-        self.dims = {name: composition.dims.get(name, ()) for name in free}
+        self.aliases = {name: composition.aliases.get(name, Alias(name)) for name in free}
+        self.dims = {self.aliases[name].name: composition.dims.get(name, ()) for name in free}
         self.dims |= {name: dims for name, (dims, _) in hidden.items()}
         self.has_gaps = len(composition.seen) < len(self.time)
         self.coords = composition.coords | {"time": self.time}
@@ -51,13 +52,12 @@ class AdditiveKernel(Kernel):
 
     def with_factors(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> State:
         """The model's free variables, from the sampler's over (draw, ...)."""
-        found = dict(pooled) | {k: draws for k, (_, draws) in self._hidden(pooled, rng).items()}
-        return {name: found[name] for name in self.dims}
+        found = {alias.name: alias.of(pooled[name]) for name, alias in self.aliases.items()}
+        return found | {name: draws for name, (_, draws) in self._hidden(pooled, rng).items()}
 
     def with_effects(self, draws: Mapping[Any, Any]) -> State:
         """The sampler's variables, from the model's."""
-        factors = [name for pair in self.products.values() for name in pair]
-        found = {name: draws[name] for name in self.dims if name not in factors}
+        found = {name: alias.undone(draws[alias.name]) for name, alias in self.aliases.items()}
         return found | {name: draws[a] * draws[b] for name, (a, b) in self.products.items()}
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -109,7 +109,9 @@ class AdditiveKernel(Kernel):
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
-        return {"time": ("row", self.time[self.composition.seen])} if self.has_gaps else {}
+        if self.has_gaps:
+            return {"time": ("row", self.time[self.composition.seen])}
+        return {"row_time": ("row", self.time)}
 
 
 def pooled(posterior: Mapping[Any, xr.DataArray]) -> dict[str, Array]:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.additive.composition import Composition
+from bayeswave.additive.composition import Alias, Composition
 from bayeswave.additive.covariates import frame_at, warn_of_extrapolation
 from bayeswave.blocks.continuation import futures, redirect
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.predictors import TENSORS, declare, declare_prior
 from bayeswave.core.stack import pm, pt
+from bayeswave.samplers.metropolis import Prior
 from bayeswave.terms.predictor import INTERCEPT
 
 
@@ -20,10 +21,18 @@ def additive_model(
     composition: Composition, coords: Mapping[str, Any], distributions: Mapping[str, Any]
 ) -> Any:
     """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd."""
-    with new_model(coords, distributions) as model:
-        variables = {name: declare_prior(name, own) for name, own in composition.priors.items()}
-        values = declare(composition.scale, variables, 1.0)
-        values |= declare(composition.mean, variables, composition.volatility(values, TENSORS))
+
+    def add(name: str, prior: Prior, dims: tuple[str, ...] | None = None) -> Any:
+        alias = composition.aliases.get(name, Alias(name))
+        return alias.undone(declare_prior(alias.name, alias.prior(prior), dims), TENSORS)
+
+    replaced = {composition.prior_keys.get(key, key): own for key, own in distributions.items()}
+    with new_model(coords, replaced) as model:
+        variables = {name: add(name, prior) for name, prior in composition.priors.items()}
+        declare(composition.scale, variables, 1.0, add)
+        of_scale = composition.scale.values(variables, ops=TENSORS)
+        declare(composition.mean, variables, composition.volatility(of_scale, TENSORS), add)
+        values = composition.values(variables, ops=TENSORS)
 
         timeline = pm.Data("timeline", np.arange(composition.frame.rows), dims="time")
         timeline.tag.bayeswave_follower = _Follower(composition)
@@ -92,7 +101,8 @@ class _Follower:
             composition.frame, composition.series, composition.covariates, index, x
         )
         warn_of_extrapolation(frame)
-        variables = {name: model[name] for name in composition.variable_names()}
+        aliases = {k: composition.aliases.get(k, Alias(k)) for k in composition.variable_names()}
+        variables = {k: alias.undone(model[alias.name], TENSORS) for k, alias in aliases.items()}
         values = composition.values(variables, frame, TENSORS)
         if frame.horizon:
             ahead = futures(

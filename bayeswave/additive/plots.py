@@ -15,16 +15,21 @@ _MOST_CHANNELS = 4
 _EVENT_COLOURS = {"outlier": plotting.RED, "shift": plotting.GREEN, "episode": plotting.PALETTE[3]}
 
 
-def components(expected: xr.Dataset, parts: xr.Dataset, y: Series, link: str, ax: Any) -> Figure:
+def components(
+    expected: xr.Dataset, parts: xr.Dataset, noise: xr.Dataset | None, y: Series, link: str, ax: Any
+) -> Figure:
     """The data with their expected values, and then each component on the scale of the `link`."""
     names = [name for name in parts["component"].to_numpy() if name != "intercept"]
-    figure, axes = plotting.panels(ax, 1 + len(names), height=1.8)
+    figure, axes = plotting.panels(ax, 1 + len(names) + (noise is not None), height=1.8)
     plotting.observations(axes[0], y.index, y.column)
     plotting.band(axes[0], expected, "fitted")
     axes[0].set_ylabel(plotting.plain(y.label))
-    for one, name in zip(axes[1:], names, strict=True):
+    for one, name in zip(axes[1:], names, strict=False):
         plotting.band(one, parts.sel(component=name), None)
         one.set_ylabel(plotting.plain(name if link == "identity" else f"{name}\n({link} scale)"))
+    if noise is not None:
+        plotting.band(axes[-1], noise, None, plotting.RED)
+        axes[-1].set(ylabel="noise sd", ylim=(0, None))
     plotting.label_time(axes[-1], y.index)
     plotting.legend(axes[0])
     return figure
@@ -94,14 +99,15 @@ def impact(
 
 def fan_of(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figure:
     """A fit's forecast: by default a tenth of its series ahead, with its covariates held."""
+    is_held = x is None and fit.x is not None
     if x is None:
         horizon = int(np.clip(len(fit.y) // 10, 4, 96)) if horizon is None else horizon
         x = None if fit.x is None else np.tile(fit.x.interpolated()[-1], (horizon, 1))
     outer, inner = (fit.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
-    return _fan(outer, inner, fit.y, ax)
+    return _fan(outer, inner, fit.y, "forecast, with x held" if is_held else "forecast", ax)
 
 
-def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, ax: Any) -> Figure:
+def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, name: str, ax: Any) -> Figure:
     """The recent past, then the forecast within a wide and a narrow band."""
     past = y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
     figure, axes = plotting.panels(
@@ -116,7 +122,7 @@ def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, ax: Any) -> Figure:
             lw=1,
             label="observed",
         )
-        plotting.band(one, wide, "forecast")
+        plotting.band(one, wide, name)
         label, at = f"{narrow.attrs['prob']:.0%} interval", plotting.times(narrow.indexes["time"])
         one.fill_between(
             at, narrow.lower, narrow.upper, color=plotting.BLUE, alpha=0.4, lw=0, label=label

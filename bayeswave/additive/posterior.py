@@ -14,6 +14,7 @@ from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import AdditiveKernel, pooled
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
+from bayeswave.additive.sweep import Residuals
 from bayeswave.core.fit import Estimator
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
@@ -98,7 +99,9 @@ class AdditivePosterior(BayesianFit):
     def _data_groups(self, kernel: AdditiveKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         variables, seen = self._variables, self._composition.seen
         density = self._log_likelihood(variables, self._composition.values(variables))
-        observed = xr.DataArray(self.y.column[seen], dims="row" if kernel.has_gaps else "time")
+        observed = xr.DataArray(
+            self._composition.series.column[seen], dims="row" if kernel.has_gaps else "time"
+        )
         return data_groups("y", observed, density.reshape(*self.sampling.shape, -1))
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
@@ -124,9 +127,12 @@ class AdditivePosterior(BayesianFit):
         )
 
     def _run_checks(self) -> list[Check]:
-        sweeper = self._kernel.sweeper
-        state = {name: np.asarray(own[-1], float)[()] for name, own in self._variables.items()}
-        state |= {k: own[-1] for k, own in self._variables.items() if own.dtype.kind == "i"}
-        scores = sweeper.scores(state, self.sampling.rng("checks"))
-        predictor = sweeper.mean.total(state, sweeper.mean.values(state))
-        return check_scores(self._composition, scores, predictor)
+        return check_scores(self._composition, self._residuals(), self._variables.get("freedom"))
+
+    def _residuals(self) -> Residuals:
+        """Those of the last draw."""
+        last = {name: own[-1] for name, own in self._variables.items()}
+        state = {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in last.items()}
+        residuals = self._kernel.sweeper.residuals(state, self.sampling.rng("checks"))
+        del self._kernel.sweeper  # its tables can be larger than the draws
+        return residuals

@@ -1,7 +1,7 @@
 """One sweep of the additive model's sampler: the family's variables, the scale, and the terms."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,23 @@ from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.checks import normal_scores
 from bayeswave.samplers.metropolis import Metropolis
+from bayeswave.samplers.state_space import Rows
+from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.sampler import Phase, Sampler, Tuning
+from bayeswave.wavelets.thresholds import robust_sd
+
+
+class Residuals(NamedTuple):
+    """Those about one draw's `predictor`, with NaN at gaps.
+
+    The `scores` are independent standard normals if the model is right (Yuan and Johnson, 2012).
+    The `raw` ones keep what outliers and heavy tails have absorbed, such as a season's peaks.
+    """
+
+    scores: Array
+    raw: Array
+    predictor: Array
 
 
 @dataclass
@@ -66,23 +81,33 @@ class Sweeper:
             chain, state=state, mean=self.mean.values(state), scale=self.scale.values(state)
         )
 
-    def scores(self, state: State, rng: np.random.Generator) -> Array:
-        """Residuals that are independent standard normals if the model is right; NaN at gaps.
+    def residuals(self, state: State, rng: np.random.Generator) -> Residuals:
+        """With a family of noise they are the filter's innovations, which a trend cannot absorb."""
+        values, events = self.mean.values(state), self.composition.mean.find(EventsComponent)
+        predictor, outliers = self.mean.total(state, values), np.zeros(len(self.y))
+        if events is not None and "outlier" in events.kinds:
+            outliers = state[events.effect][0]
+        if self.composition.has_noise:
+            volatility = np.exp(self.scale.values(state).sum(axis=0))
+            y = self._completed(predictor, self._shapes(state, volatility), rng)
+            rows = self._weighted_rows(state, y - predictor, volatility, rng)
+            even = self.mean.plain_rows._replace(weight=1.0 * self.observed)
+            scores = self.mean.filter_of(state, values, y, rows)(volatility)[2]
+            raw = self.mean.filter_of(state, values, y + outliers, even)(volatility)[2]
+            raw /= max(robust_sd(raw[self.observed]), 1.0)
+        else:
+            scores, raw = (
+                self._quantile_residuals(own, state, rng)
+                for own in (predictor, predictor - outliers)
+            )
+        gaps = np.where(self.observed, 0.0, np.nan)
+        return Residuals(scores + gaps, raw + gaps, predictor)
 
-        That holds exactly at one draw from the posterior (Yuan and Johnson, 2012). With a family of
-        noise they are the filter's innovations, which show what a trend or a memory has absorbed.
-        """
-        predictor = self.mean.total(state, self.mean.values(state))
-        if not self.composition.has_noise:
-            below, up_to = self.family.probabilities(self.y, predictor, state)
-            found = normal_scores(below, up_to, rng)
-            return np.where(self.observed, found, np.nan)
-        volatility = np.exp(self.scale.values(state).sum(axis=0))
-        shapes = self._shapes(state, volatility)
-        y = self._completed(predictor, shapes, rng)
-        weights = self.family.draw_weights((y - predictor) / shapes["sd"], shapes, rng)
-        found = self.mean.innovations(state, y, self.observed * weights, volatility)
-        return np.where(self.observed, found, np.nan)
+    def _quantile_residuals(
+        self, predictor: Array, state: State, rng: np.random.Generator
+    ) -> Array:
+        below, up_to = self.family.probabilities(self.y, predictor, state)
+        return normal_scores(below, up_to, rng)
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
@@ -131,32 +156,79 @@ class Sweeper:
 
         def of_noise(trial: State, volatility: Array) -> Array:
             shapes = self._shapes(trial, volatility)
-            return self.observed * (
-                family.kernel(y, predictor, shapes) + family.constant(y, shapes)
+            constant = family.constant(y, shapes)
+            found = self.observed * (family.kernel(y, predictor, shapes) + constant)
+            if self.memory is None:
+                return np.asarray(found)
+            shapes["sd"] = shock_sd * volatility
+            return np.asarray(
+                found + family.kernel(state[self.memory.shocks], 0, shapes) + constant
             )
 
         # In the first sweeps the tails and the scale would take up a season's peaks, so they wait.
-        if phase.events and chain.family_steps.names:
+        if not phase.events:
+            rows = self.mean.plain_rows._replace(volatility=volatility, weight=1.0 * self.observed)
+            chain.mean = self.mean.move(state, y, rows, chain.mean_tuning, phase, rng)
+            return
+        shock_sd = None if self.memory is None else self.memory.shock_sd(state)
+        if chain.family_steps.names:
             chain.family_steps.move(
                 state, lambda trial: of_noise(trial, volatility).sum(), phase.rate, rng
             )
-        if phase.events and self.scale.components:
-            shocks = None
-            if self.memory is not None:
-                shocks = (state[self.memory.shocks] / self.memory.shock_sd(state)) ** 2
-
-            def of_scale(logs: Array) -> Array:
-                found = of_noise(state, np.exp(logs))
-                return found if shocks is None else found - logs - shocks * np.exp(-2 * logs) / 2
-
+        if self.scale.components:
             chain.scale = self.scale.move_under(
-                state, chain.scale, of_scale, chain.scale_tuning, phase, rng
+                state,
+                chain.scale,
+                lambda logs: of_noise(state, np.exp(logs)),
+                chain.scale_tuning,
+                phase._replace(most_passes=1),
+                rng,
             )
-            volatility = np.exp(chain.scale.sum(axis=0))
-        shapes, weight = self._shapes(state, volatility), 1.0 * self.observed
-        if phase.events:
-            weight *= family.draw_weights((y - predictor) / shapes["sd"], shapes, rng)
-        chain.mean = self.mean.move(state, y, weight, volatility, chain.mean_tuning, phase, rng)
+        rows = self._weighted_rows(state, y - predictor, np.exp(chain.scale.sum(axis=0)), rng)
+        if self.scale.components and self.memory is not None:
+            self._move_scale_with_filter(chain, y, rows, phase, rng)
+            rows = rows._replace(volatility=np.exp(chain.scale.sum(axis=0)))
+        chain.mean = self.mean.move(state, y, rows, chain.mean_tuning, phase, rng)
+
+    def _weighted_rows(
+        self, state: State, errors: Array, volatility: Array, rng: np.random.Generator
+    ) -> Rows:
+        """With a draw of the weights under which the noise and the memory's shocks are normal."""
+        shapes, rows = self._shapes(state, volatility), self.mean.plain_rows
+        weight = self.observed * self.family.draw_weights(errors / shapes["sd"], shapes, rng)
+        if self.memory is not None:
+            scores = state[self.memory.shocks] / (self.memory.shock_sd(state) * volatility)
+            rows = rows._replace(shock_weight=self.family.draw_weights(scores, shapes, rng))
+        return rows._replace(volatility=volatility, weight=weight)
+
+    def _move_scale_with_filter(
+        self, chain: Chain, y: Array, rows: Rows, phase: Phase, rng: np.random.Generator
+    ) -> None:
+        """Move the scale with the memory integrated out. Its shocks would hold the scale in place.
+
+        The proposal treats the innovations under the anchor's scale as rows of their own. A share
+        of each one's variance follows the scale, which a second run of the filter measures.
+        """
+        filtered, anchor = (
+            self.mean.filter_of(chain.state, chain.mean, y, rows),
+            chain.scale_tuning.anchor.place,
+        )
+        _, usual, innovations = filtered(np.exp(anchor))
+        growth = (usual.root / filtered(np.sqrt(2) * np.exp(anchor))[1].root) ** 2
+        share = np.where(self.observed, np.clip(growth - 1, 0, 1), 0.0)
+
+        def roughly(logs: Array) -> Array:
+            # In this form the likelihood is concave, as a surrogate needs.
+            change = share * (logs - anchor)
+            return -change - innovations**2 * np.exp(-2 * change) / 2
+
+        def exactly(logs: Array) -> float:
+            return filtered(np.exp(logs))[0]
+
+        untuned = phase._replace(most_passes=1, rate=0.0)
+        chain.scale = self.scale.move_under(
+            chain.state, chain.scale, roughly, chain.scale_tuning, untuned, rng, exactly
+        )
 
     def _completed(self, predictor: Array, shapes: Any, rng: np.random.Generator) -> Array:
         """The values, with each censored one drawn from beyond its bound."""

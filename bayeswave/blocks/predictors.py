@@ -1,5 +1,6 @@
 """The terms of `bw.terms` as the variables and tensors of a ``pm.Model``."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,16 +26,18 @@ def declare_prior(name: str, prior: Prior, dims: tuple[str, ...] | None = None) 
     return getattr(pm, type(prior).__name__)(name, **vars(prior), dims=dims)
 
 
-def declare(predictor: Predictor, variables: dict[str, Any], volatility: Any) -> dict[str, Any]:
+def declare(
+    predictor: Predictor, variables: dict[str, Any], volatility: Any, add: Callable[..., Any]
+) -> None:
     """Add a predictor's variables to the current model, and to `variables`.
 
-    `volatility` is the factor on the noise's sd. Returns each term's tensor at the fit's rows.
+    `volatility` is the factor on the noise's sd. `add` is `declare_prior`, or does its job.
     """
     if predictor.intercept is not None:
-        variables[INTERCEPT] = declare_prior(INTERCEPT, predictor.intercept)
+        variables[INTERCEPT] = add(INTERCEPT, predictor.intercept)
     for component in predictor.components:
-        for name, prior in component.priors.items():
-            variables[name] = declare_prior(name, prior, component.dims.get(name))
+        for name, prior in (component.priors | component.state_priors).items():
+            variables[name] = add(name, prior, component.dims.get(name))
         for own in component.all_coefficients:
             sd = component.coefficient_sd(own, variables, pt.exp)
             if own.sparsity is None:
@@ -43,4 +46,3 @@ def declare(predictor: Predictor, variables: dict[str, Any], volatility: Any) ->
                 inclusion = component.inclusion(own, variables)
                 variables[own.name] = spike_and_slab(own.prefix, inclusion, sd, own.dim)
         component.declare(pm, variables, volatility)
-    return predictor.values(variables, ops=TENSORS)

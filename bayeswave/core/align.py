@@ -137,11 +137,13 @@ def future_inputs(
     horizon: int | None,
     *,
     allow_gaps: bool = False,
+    allow_spare: bool = True,
 ) -> tuple[pd.Index, Array]:
     """The stamps that follow `index`, and the inputs there, over (horizon, input).
 
     Dated inputs are picked by date. Others are read as the rows of the future, in order. With
-    `allow_gaps`, an input needs only some value there.
+    `allow_gaps`, an input needs only some value there. Without `allow_spare`, rows that are read
+    in order must be no more than the horizon, since they may begin with the past.
     """
     check_count("horizon", horizon, optional=x is not None)
     if (x is None) != (training is None):
@@ -158,6 +160,11 @@ def future_inputs(
     if not series.stamped or (
         from_zero and (_kind(index) != "row numbers" or series.index[-1] <= index[-1])
     ):
+        if not allow_spare and len(series) > (horizon or len(series)):
+            raise InputError(
+                f"x has {len(series):,} rows for {horizon:,} steps, and no time stamps after the "
+                "fit's to pick them by. Give only the future's rows, or give x the stamps."
+            )
         future = extend(index, horizon or len(series))
         values = np.full((len(future), len(series.channels)), np.nan)
         values[: len(series)] = series.values[: len(future)]

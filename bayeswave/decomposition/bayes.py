@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.additive.chains import LONGEST_ORDINARY
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
@@ -17,8 +18,9 @@ from bayeswave.core.typing import Array
 from bayeswave.decomposition import seasonal
 from bayeswave.decomposition.features import has_outliers, prepare, read
 from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
+from bayeswave.decomposition.periods import choose_periods
+from bayeswave.decomposition.preset import specify
 from bayeswave.decomposition.settings import DecompositionSettings, denoiser, padding_of
-from bayeswave.decomposition.structure import Structure, choose_periods
 from bayeswave.inference import checks
 from bayeswave.inference.fit import BayesianFit, with_warnings
 from bayeswave.inference.groups import (
@@ -114,11 +116,11 @@ class Plan:
         self.estimator, self.y = estimator, y
         values, self.degree, self.polynomial = prepare(y, estimator.log, estimator.trend_degree)
         self.rest = y.with_values(values - self.polynomial)
-        self.structure: Structure | None = None
-        if periods := choose_periods(estimator, y, values):
-            values = values if estimator.trend_degree is None else self.rest.column
-            self.structure = Structure.of(estimator, values, periods)
-            self.job = seasonal.job_of(estimator, y, self.structure)
+        self.periods = choose_periods(estimator, y, values)
+        if self.periods:
+            working = seasonal.modelled(estimator, y, self.polynomial)
+            specification = specify(estimator, working, self.periods)
+            self.job = seasonal.job_of(estimator, y, self.polynomial, specification)
         else:
             family = "student" if has_outliers(self.rest.column) else "normal"
             self.members = members_of(denoiser(estimator, family), self.rest)
@@ -127,17 +129,15 @@ class Plan:
     def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
         """Sample, and read the posterior mean of the signal's scalogram."""
         estimator, y, remedy = self.estimator, self.y, "Lower draws, or use method='threshold'"
-        copies = 7 if len(y) > seasonal.LONGEST_ORDINARY else 12
+        copies = 7 if len(y) > LONGEST_ORDINARY else 12
         check_memory(copies * sampling.total * len(y), "The draws of the components", remedy)
-        if self.structure is not None:
+        if self.periods:
             polynomial = self.degree, self.polynomial
             return with_warnings(
-                seasonal.fit_seasonal(estimator, y, self.structure, polynomial, sampling, model)
+                seasonal.fit_seasonal(self.job, self.periods, polynomial, sampling, model)
             )
         edit = self.job.edit(model)
-        shrinkage = sample_shrinkage(
-            self.members, self.rest, sampling, edit, seasonal.LONGEST_ORDINARY
-        )
+        shrinkage = sample_shrinkage(self.members, self.rest, sampling, edit, LONGEST_ORDINARY)
         energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator))
         reading = read(estimator, y, energy.mean(axis=0), float(shrinkage.noise_draws.mean()))
         fit = BayesianDecompositionFit(

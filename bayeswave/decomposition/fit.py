@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeswave.core.errors import InputError
@@ -109,6 +110,31 @@ class DecompositionFit(Fit):
         """
         raise InputError(
             "This fit has no period. Use cycles(), or fit with method='bayes' and a period."
+        )
+
+    def events(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """The outliers, shifts and episodes that are likelier than not.
+
+        Shifts and episodes are part of the trend, and outliers of the noise.
+
+        Parameters
+        ----------
+        prob
+
+        Returns
+        -------
+        pandas.DataFrame
+            By date: each one's `kind`, `start`, `end` and `probability`, and its size after any
+            logarithm as `estimate`, `lower` and `upper`.
+
+        Raises
+        ------
+        InputError
+            If the fit has no period, or was saved by a release without events.
+        """
+        raise InputError(
+            "This fit has no events. Fit with method='bayes' and a period, or use "
+            "bw.AdditiveModel(Trend() + Events())."
         )
 
     def seasonally_adjusted(

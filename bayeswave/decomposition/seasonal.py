@@ -1,4 +1,4 @@
-"""The `bayes` method for a series with a period: trend, seasons and noise, sampled together."""
+"""The `bayes` method for a series with a period: an additive model of trend, seasons and noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,79 +6,94 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayeswave.additive.event_table import event_table
+from bayeswave.additive.findings import Findings
+from bayeswave.additive.kernel import AdditiveKernel
+from bayeswave.additive.posterior import AdditivePosterior, sample
+from bayeswave.additive.specification import Specification
 from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
-from bayeswave.decomposition import findings
 from bayeswave.decomposition.features import read
 from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
-from bayeswave.decomposition.kernel import SeasonalKernel
 from bayeswave.decomposition.peaks import Reading
+from bayeswave.decomposition.preset import SeasonalComposition
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
-from bayeswave.decomposition.structure import Structure
-from bayeswave.inference import checks, mixture
-from bayeswave.inference.diagnostics import measure
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
-from bayeswave.inference.kernel import labelled_draws
-from bayeswave.inference.long_series import joined, watched_chain
+from bayeswave.inference import checks
+from bayeswave.inference.groups import WholeAnswer
+from bayeswave.inference.mixture import Member, Mixture
 from bayeswave.inference.opening import Job
-from bayeswave.inference.rows import SHAPES, RowErrors
-from bayeswave.samplers.seasons import Season
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
-from bayeswave.shrinkage.averaging import SPLINE
 
-_MEMBER = {"wavelet": SPLINE, "shift": 0}
-#: Beyond so many rows, a thousand draws of the components would not fit in 2 GB.
-LONGEST_ORDINARY = 20_000
-# Failing chains are made longer only while a draw sums fewer terms than this, which takes about a
-# minute.
-_MOST_TERMS = 1_500_000
-# The sweeps of each chain of a long series.
-_LONG_SWEEPS = 300
+# The settings by which the one member is known.
+_MEMBER = {"wavelet": "spline", "shift": 0}
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
+class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
     """A `Decomposition` fitted by `bayes`, with one period or several."""
 
-    structure: Structure
+    estimator: Any
+    lengths: tuple[float, ...]
 
     @property
     def periods(self) -> tuple[float, ...]:
-        return self.structure.periods
+        return self.lengths
+
+    @property
+    def mixture(self) -> Mixture:
+        """The posterior as an average of one member."""
+        return Mixture([_MEMBER], np.ones(1), [self.convergence], [self._thin], self.posterior)
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The one posterior."""
+        return (Member(self, 0),)
+
+    @property
+    def weights(self) -> Array:
+        """Its weight."""
+        return np.ones(1)
 
     def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        seasons, time = self.structure.seasons(), np.arange(len(self.y))
+        frame = self._composition.frame
+        each = [season.values(self._variables, frame) for season in self._composition.seasons]
 
         def parts(rows: slice) -> Array:
-            each = [self._draws_of(season, time[rows]) for season in seasons]
-            sums = np.stack([self._parts[0][:, rows], *each], axis=1).cumsum(axis=1)
+            sums = np.stack([own[:, rows] for own in (self._parts[0], *each)], axis=1).cumsum(
+                axis=1
+            )
             return np.diff(self._unlogged(sums), axis=1)
 
         coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
         answer = list(coords), coords, prob, keep_draws, self.y.units
         return summarize_in_stretches(parts, self._shape, *answer)
 
-    def _draws_of(self, season: Season, rows: Array | None = None) -> Array:
-        return season.values(self._posterior, rows).reshape(self.sampling.total, -1)
+    def events(self, *, prob: float = 0.9) -> pd.DataFrame:
+        return event_table(self._composition.events, self._variables, self.y.index, prob)
 
-    @cached_property
+    @property
+    def _composition(self) -> SeasonalComposition:
+        return self._kernel.composition
+
+    @property
     def _offset(self) -> Array:
-        """The polynomial, if the user asked for it to be taken out before the model."""
-        return self.polynomial * (self.estimator.trend_degree is not None)
+        return offset_of(self.estimator, self.polynomial)
+
+    @property
+    def _job(self) -> Job:
+        return job_of(self.estimator, self.y, self.polynomial, self.specification)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
         """The trend and the season over (draw, time), after any logarithm."""
-        trend, season = self._kernel.trend_and_season(self._posterior)
-        trend += self._offset
-        return trend.reshape(-1, len(self.y)), season.reshape(-1, len(self.y))
+        return self._composition.trend_and_season(self._variables, self._offset)
 
     def _trend_and_signal(self) -> list[Array]:
         trend, season = self._parts
@@ -94,134 +109,79 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         signal -= self.polynomial
         return shifted_pyramids(self.estimator, signal.mean(axis=0), signal)
 
-    @property
-    def _job(self) -> Job:
-        return job_of(self.estimator, self.y, self.structure)
-
-    def _errors(self, chosen: Array) -> RowErrors:
-        """At these pooled draws, which are over (chain, draw)."""
-        kernel, (trend, season) = self._kernel, self._parts
-        errors = kernel.y - (trend[chosen] + season[chosen] - self._offset)[..., kernel.seen]
-        chain, draw = np.divmod(chosen, self.sampling.draws)
-        noise = {name: self._posterior[name].to_numpy()[chain, draw] for name in kernel.noise.dims}
-        return RowErrors.of(kernel.noise, errors, noise)
-
-    def _data_groups(self, kernel: SeasonalKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        every = np.arange(self.sampling.total).reshape(self._shape)
-        density = self._errors(every).log_likelihood() + self._log_jacobian
-        return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), density)
+    def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
+        return super()._log_likelihood(variables, values) + self._log_jacobian
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        seen, errors = self._kernel.seen, self._errors(draws)
-        return WholeAnswer(
-            self._components_for_arviz(draws),
-            over_time(self.y.column[seen], self.y.index[seen]),
-            self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[seen]),
-            errors.log_likelihood() + self._log_jacobian,
-        )
-
-    @cached_property
-    def _typical_errors(self) -> RowErrors:
-        """Those about the estimate, under the noise's posterior medians."""
-        kernel, posterior, (trend, season) = self._kernel, self._posterior, self._parts
-        signal = trend.mean(axis=0) + season.mean(axis=0) - self._offset
-        sd = np.median(sd_at_knots(posterior), axis=(0, 1))
-        shapes = {name: posterior[name].median() for name in SHAPES if name in kernel.dims}
-        sd = sd_between(sd, kernel.seen / (len(self.y) - 1))
-        return RowErrors(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
+        inner, offset = super()._whole_answer(draws, rng), self._offset[self._composition.seen]
+        predictive = self._unlogged(inner.predictive + offset)
+        return replace(inner, posterior=self._components_for_arviz(draws), predictive=predictive)
 
     def _run_checks(self) -> list[checks.Check]:
-        scores = np.full(len(self.y), np.nan)
-        scores[self._kernel.seen] = self._typical_errors.scores()
+        (scores, raw, _), noise = self._residuals(), self.estimator.noise
         known = "".join(f"{period:g}, " for period in self.periods)
-        variance = "Use log=True." if self.structure.changing else "Leave noise at its default."
+        default = "Leave noise at its default."
         found = [
-            checks.season(
-                scores, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."
+            checks.season(raw, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."),
+            checks.changing_variance(
+                scores, "Use log=True." if noise in ("auto", "changing") else default
             ),
-            checks.changing_variance(scores, variance),
         ]
-        if not self.structure.correlated:
-            found.append(checks.memory(scores, "Leave noise at its default."))
-        return found
+        return (
+            found if noise in ("auto", "correlated") else [*found, checks.memory(scores, default)]
+        )
 
     def _findings(self) -> list[str]:
-        index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
-        steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
-        errors, log = self._typical_errors, self.estimator.log
-        noise = (
-            self._kernel.y - (sum(part.mean(axis=0) for part in self._parts) - self._offset)[seen]
-        )
-        far = np.zeros(len(index), dtype=bool)
-        far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
-        return [
-            *(
-                findings.season(index, season.period, self._draws_of(season), log)
-                for season in self.structure.seasons()
-            ),
-            *findings.jumps(index, steps, log),
-            *findings.outliers(index, far),
-        ]
+        findings = Findings(self._composition, self._variables, self.estimator.log)
+        return [*map(findings.season, self._composition.seasons), *findings.events(self.events())]
+
+    @property
+    def _noise_sd(self) -> float:
+        """The typical size of what neither the terms nor the rows before explain."""
+        return float(np.median(self._composition.innovation_sd(self._variables)))
 
     def _method_facts(self) -> dict[str, Any]:
-        shapes = [name for name in SHAPES if name in self._kernel.dims]
-        facts = {f"noise {name}": float(self._posterior[name].median()) for name in shapes}
-        return {"noise sd": float(self._typical_errors.sd.mean())} | facts | self._sampling_facts()
+        shapes = {"noise freedom": "freedom", "noise autocorrelation": "memory_persistence"}
+        facts = {
+            k: float(self.posterior[v].median()) for k, v in shapes.items() if v in self.posterior
+        }
+        return {"noise sd": self._noise_sd} | facts | self._sampling_facts()
 
 
-def job_of(estimator: DecompositionSettings, y: Series, structure: Structure) -> Job:
-    """What `build` and `fit` share. There is one member."""
-    return Job(estimator, y, lambda **_: SeasonalKernel(structure, y.index), _MEMBER.copy)
+def offset_of(estimator: DecompositionSettings, polynomial: Array) -> Array:
+    """The polynomial, if the user asked for it to be taken out before the model."""
+    return polynomial * (estimator.trend_degree is not None)
+
+
+def modelled(estimator: DecompositionSettings, y: Series, polynomial: Array) -> Series:
+    """What the terms describe: y after any logarithm, less any offset."""
+    values = np.log(y.column) if estimator.log else y.column
+    working = y.with_values(values - offset_of(estimator, polynomial))
+    return replace(working, units=None) if estimator.log else working
+
+
+def job_of(
+    estimator: DecompositionSettings, y: Series, polynomial: Array, specification: Specification
+) -> Job:
+    """What `build` and `fit` share."""
+    working = modelled(estimator, y, polynomial)
+    return Job(estimator, y, lambda: AdditiveKernel(SeasonalComposition(specification, working)))
 
 
 def fit_seasonal(
-    estimator: DecompositionSettings,
-    y: Series,
-    structure: Structure,
+    job: Job,
+    periods: tuple[float, ...],
     polynomial: tuple[int, Array],
     sampling: Sampling,
     model: Any,
-) -> SeasonalDecompositionFit:
+) -> AdditiveDecompositionFit:
     """Sample the model, and read the scalogram of its signal. `polynomial` has its degree first."""
-    job = job_of(estimator, y, structure)
-    edit = job.edit(model)
-    if len(y) > LONGEST_ORDINARY and edit is None and sampling.engine == "direct":
-        found = _sample_long(job.kernel_of(), sampling)
-    else:
-        alone = mixture.Average(
-            [_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Decomposing",
-            most_thin=int(np.clip(_MOST_TERMS // (len(y) * structure.cost), 1, 4)),
-        )  # fmt: skip
-        found = alone.sample(sampling, edit)[0]
-    fit = SeasonalDecompositionFit(
-        estimator=estimator, sampling=sampling, y=y, degree=polynomial[0], polynomial=polynomial[1],
-        reading=Reading((), (), 0), structure=structure, mixture=found, edit=edit,
+    kernel, edit, y = job.kernel_of(), job.edit(model), job.data
+    fit = AdditiveDecompositionFit(
+        estimator=job.estimator, y=y, x=None, degree=polynomial[0], polynomial=polynomial[1],
+        reading=Reading((), (), 0), lengths=periods, specification=kernel.composition.specification,
+        edit=edit, **sample(kernel, sampling, edit)._asdict(),
     )  # fmt: skip
-    energy = energies(fit._pyramids(), len(y), padding_of(estimator)).mean(axis=0)
-    noise_sd = float(sd_at_knots(fit._posterior).mean())
-    return replace(fit, reading=read(estimator, y, energy, noise_sd, structure.periods))
-
-
-def _sample_long(kernel: SeasonalKernel, sampling: Sampling) -> mixture.Mixture:
-    like, streams = (
-        kernel.start(sampling.rng("shapes")),
-        sampling.rng("chains").spawn(sampling.chains),
-    )
-    draws = {
-        name: np.empty(sampling.shape + np.shape(like[name]), np.asarray(like[name]).dtype)
-        for name in kernel.dims
-    }
-
-    def run(chain: int) -> dict[str, Array]:
-        def keep(draw: int, posterior: xr.Dataset) -> None:
-            for name, kept in draws.items():
-                kept[chain, draw] = posterior[name].to_numpy()[0, 0]
-
-        lengths = sampling.tune, _LONG_SWEEPS, sampling.draws
-        return watched_chain(kernel, streams[chain], lengths, keep)
-
-    watched = mixture.with_progress(run, range(sampling.chains), sampling, "Decomposing")
-    convergence = measure(joined(watched, axis=0), kernel.tolerance)
-    thin = -(-_LONG_SWEEPS // sampling.draws)
-    posterior = labelled_draws(kernel, draws, like)
-    return mixture.Mixture([_MEMBER], np.ones(1), [convergence], [thin], posterior)
+    del kernel  # the sampler's tables can be larger than the draws
+    energy = energies(fit._pyramids(), len(y), padding_of(fit.estimator)).mean(axis=0)
+    return replace(fit, reading=read(fit.estimator, y, energy, fit._noise_sd, periods))

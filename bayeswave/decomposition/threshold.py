@@ -13,9 +13,9 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.features import prepare, read
 from bayeswave.decomposition.fit import DecompositionFit, energies
+from bayeswave.decomposition.periods import given_periods
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import padded, pyramid
-from bayeswave.decomposition.structure import given_periods
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
 from bayeswave.spectra.periods import Lines

@@ -137,6 +137,7 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
     tried = [(p, _HARMONICS, len(periods)) for p in periods if 2 <= p <= rows / _LEAST_CYCLES]
     tried += [(period, harmonics, rows) for period, harmonics in _suggested_periods(centred)]
     checks = [at_most("season", 0.0, 1.0, "", remedy.format(period="the period"))]
+    expected = []
     for period, harmonics, tests in tried:
         share, by_chance = _cycle_share(residuals, period, harmonics, tests)
         if period in periods and period <= rows / _MANY_CYCLES:
@@ -147,7 +148,10 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
         fault = f"A cycle of {period:.4g} rows explains {share:.0%} of the residuals."
         advice = remedy.format(period=f"{period:.6g}")
         checks.append(at_most("season", share, max(_MOST_SEASONAL_SHARE, by_chance), fault, advice))
-    return worst(checks)
+        if period in periods and not checks[-1].ok:
+            expected.append(checks[-1])
+    # Any multiple of an expected period explains a little more than that period itself.
+    return worst(expected or checks)
 
 
 def _cycle_share(values: Array, period: float, harmonics: int, tests: int) -> tuple[float, float]:

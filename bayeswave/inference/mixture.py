@@ -296,7 +296,7 @@ class Member:
     weight : float
     """
 
-    def __init__(self, fit: "MixtureFit", index: int) -> None:
+    def __init__(self, fit: Any, index: int) -> None:
         self._fit, self._index = fit, index
         self.settings = dict(fit.mixture.settings[index])
         self.weight = float(fit.mixture.weights[index])

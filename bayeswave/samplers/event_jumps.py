@@ -28,8 +28,9 @@ from bayeswave.samplers.state_space import LEVEL, shock_scores, whiten
 NEVER = 1 << 40
 # The proposals of one pass, which then take about as long as its other moves.
 _LEAST_PROPOSALS, _ROWS_A_PROPOSAL, _MOST_PROPOSALS = 60, 5, 400
-# The shares of them that add or remove an episode, and that merge or split.
-_BIRTH_OR_DEATH, _MERGE_OR_SPLIT = 0.6, 0.15
+# The running shares of them that add or remove an episode, merge or split, exchange, and absorb.
+# The rest move one event.
+_BIRTH_OR_DEATH, _MERGE_OR_SPLIT, _EXCHANGE, _ABSORB = 0.5, 0.65, 0.75, 0.8
 # A split is proposed at most so many rows from one of the event's ends, or else beyond it.
 _NEAR, _MARGIN = 2, 8
 
@@ -303,6 +304,42 @@ def _propose_merge_or_split(events: Events, spans: Array, rng: np.random.Generat
 
 
 @jit
+def _propose_exchange(events: Events, spans: Array, rng: np.random.Generator) -> float:
+    """Replace an event that touches the first by one between their two other ends.
+
+    Either pair can make the same steps at the same three rows, so the priors decide between them.
+    """
+    start, end, found = spans[0, 0], spans[0, 1], np.empty(events.number[0] + 1, np.int64)
+    touching = _touching(events, start, end, found)
+    if not touching:
+        return -np.inf
+    other = found[int(rng.random() * touching)]
+    first, last = spans[1, 0], spans[1, 1] = events.listed[other, 0], events.listed[other, 1]
+    point = start if start == first or start == last else end  # noqa: SIM109
+    own, theirs = start + end - point, first + last - point
+    spans[2, 0], spans[2, 1] = start, end
+    spans[3, 0], spans[3, 1] = min(own, theirs), max(own, theirs)
+    return 0.0
+
+
+@in_place
+def _propose_absorption(
+    prior: EventPrior, events: Events, spans: Array, rng: np.random.Generator
+) -> float:
+    """Let a shift take over the episode that starts with it, or give up a part of itself to one."""
+    start, count = spans[0, 0], events.number[0]
+    if spans[0, 1] != NEVER:
+        return -np.inf
+    spans[2, 0], spans[2, 1] = start, NEVER
+    if events.sizes[EPISODE, start] != 0:
+        spans[1, 0], spans[1, 1] = start, start + events.lengths[start]
+        return math.log(prior.lengths[events.lengths[start]] * count / (count - 1))
+    length = _draw_length(prior, rng)
+    spans[3, 0], spans[3, 1] = start, start + length
+    return math.log(count / (count + 1) / prior.lengths[length])
+
+
+@jit
 def jump(
     steps: Steps,
     births: Births,
@@ -338,8 +375,12 @@ def jump(
                 if _kind(start, end) != EPISODE:
                     continue
                 log_ratio = math.log(birth_chance(births, rows, start, end - start) * count)
-            elif choice < _BIRTH_OR_DEATH + _MERGE_OR_SPLIT:
+            elif choice < _MERGE_OR_SPLIT:
                 log_ratio = _propose_merge_or_split(events, spans, rng)
+            elif choice < _EXCHANGE:
+                log_ratio = _propose_exchange(events, spans, rng)
+            elif choice < _ABSORB:
+                log_ratio = _propose_absorption(prior, events, spans, rng)
             else:
                 log_ratio = _propose_move(prior, spans, rows, rng)
         else:

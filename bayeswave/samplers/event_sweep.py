@@ -23,7 +23,7 @@ class EventModel(NamedTuple):
     possible
         Whether each kind can happen.
     rate, size
-        The Beta prior of a kind's rate; and the mean and the sd of the log of a typical size.
+        The Beta prior of each kind's rate; and the mean and the sd of a log typical size.
     lengths, edges, classes
         The probability of each length of an episode; and those of `event_births.length_classes`.
     """
@@ -101,7 +101,8 @@ def _move_priors(events: EventModel, state: EventState, rng: np.random.Generator
     for kind in range(3):
         rises, falls = counts[kind, 0, 0], counts[kind, 1, 0]
         without = len(state.lengths) - rises - falls
-        state.rate[kind] = draw_share(events.rate[0] + rises + falls, events.rate[1] + without, rng)
+        alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
+        state.rate[kind] = draw_share(alpha + rises + falls, beta + without, rng)
         state.rising[kind] = draw_share(1 + rises, 1 + falls, rng)
 
 

@@ -1,8 +1,8 @@
 """Metropolis steps among the numbers of a Kalman filter, with its state integrated out.
 
-A number is the log of one of `state_space.SCALES`, or else it sets one of the shares of a
-memory. The first share is logistic in its number, and has a Beta prior. The others
-are its tanh. All priors but that one are normal.
+A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta prior it is
+the log odds of that share, or of the scale's share of its limit. With a normal prior it is the log
+of the scale, or the inverse tanh of the share.
 """
 
 import math
@@ -24,13 +24,14 @@ _FROM_PRIOR = 0.2
 
 
 class FilterNumbers(NamedTuple):
-    """Each number's slot, and the two parameters of its prior; and the `SCALES` that are fixed.
+    """Each number's slot, and its prior with its two parameters; and the fixed `SCALES` or limits.
 
     A memory's lags are the sum over the rows of `expansion`, each times the product of the shares
     that the same row of `subsets` flags.
     """
 
     slots: Array
+    is_beta: Array
     priors: Array
     fixed: Array
     subsets: Array
@@ -64,12 +65,11 @@ def system(numbers: FilterNumbers, free: Array) -> tuple[Array, Array]:
     scales, shares = numbers.fixed.copy(), np.zeros(numbers.subsets.shape[1])
     for i in range(len(free)):
         slot = numbers.slots[i]
-        if slot < FIRST_SHARE:
-            scales[slot] = math.exp(free[i])
-        elif slot == FIRST_SHARE:
-            shares[0] = 1 / (1 + math.exp(-free[i]))
+        share = 1 / (1 + math.exp(-free[i])) if numbers.is_beta[i] else math.tanh(free[i])
+        if slot >= FIRST_SHARE:
+            shares[slot - FIRST_SHARE] = share
         else:
-            shares[slot - FIRST_SHARE] = math.tanh(free[i])
+            scales[slot] = scales[slot] * share if numbers.is_beta[i] else math.exp(free[i])
     if len(shares):
         first, second = _opening_variances(shares[0], shares[1] if len(shares) > 1 else 0.0)
         scales[MEMORY] = scales[_MEMORY_SD] * math.sqrt(first)
@@ -89,7 +89,7 @@ def _log_prior(numbers: FilterNumbers, free: Array) -> float:
     total = 0.0
     for i in range(len(free)):
         first, second = numbers.priors[i, 0], numbers.priors[i, 1]
-        if numbers.slots[i] == FIRST_SHARE:
+        if numbers.is_beta[i]:
             total += first * free[i] - (first + second) * math.log1p(math.exp(free[i]))
         else:
             total -= 0.5 * ((free[i] - first) / second) ** 2
@@ -128,7 +128,7 @@ def move(
         length = proposals.widths[k] * rng.standard_normal()
         length *= math.exp(WIDTH_SPREAD * rng.standard_normal())
         one = k % len(free)
-        from_prior = rng.random() < _FROM_PRIOR and numbers.slots[one] != FIRST_SHARE
+        from_prior = rng.random() < _FROM_PRIOR and not numbers.is_beta[one]
         for i in range(len(free)):
             trial[i] = free[i] + (0.0 if from_prior else length * proposals.directions[k, i])
         if from_prior:

@@ -1,4 +1,4 @@
-"""A season of any shape that changes slowly: its prior, and its sampler.
+"""A season of any shape that changes slowly: the prior of `blocks.seasonal`.
 
     season[t] = (1 + growth(t)) * the sum over harmonics of a(t) cos + b(t) sin
 
@@ -7,7 +7,6 @@ amplitude's constant has the sd exp(log_size[harmonic]), and its details that ti
 So harmonics that the data do not need vanish, and all share what is learned about change.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.core.typing import Array, State
-from bayeswave.samplers.amplitudes import Rows
-from bayeswave.samplers.season_sweep import Prior, at_rows, shape_at, sweep
+from bayeswave.core.typing import Array
 from bayeswave.samplers.varying import Functions
 
 #: The normal priors of the line, over the harmonic's log number, about which the log sizes lie:
@@ -126,62 +123,3 @@ class Season:
             shape = sum(amplitudes[..., cell + i] @ waves * hats[i] for i in (0, 1))
             out[..., own] = shape * sum(gain[..., [cell + i]] * hats[i] for i in (0, 1))
         return out
-
-
-class SeasonSampler:
-    """Moves a season, given the observed `rows`. Different harmonics are nearly orthogonal."""
-
-    def __init__(self, season: Season, rows: Array) -> None:
-        self.season, self.waves = season, season.waves(rows)
-        self.places, self.names = season.functions.places(rows), list(season.dims)
-        cuts = np.flatnonzero(np.diff(self.places[0])) + 1
-        self.runs = np.unique(np.r_[0, cuts, cuts + 1, len(rows)])
-        design = season.line_design / SIZE_SD
-        self.line_covariance = np.linalg.inv(design.T @ design + np.diag(LINE_SD**-2))
-        self.line_root = np.linalg.cholesky(self.line_covariance)
-        self.prior = Prior(
-            np.ascontiguousarray(season.functions.matrix), season.level, season.change_sd,
-            season.growth_sd, SIZE_SD, *GROWTH_PRIOR,
-        )  # fmt: skip
-
-    def start(self, rng: np.random.Generator) -> State:
-        """A state without a season, whose priors would let a large one in."""
-        season, count = self.season, len(self.season.level)
-        parts = (
-            LINE_MEAN.copy(),
-            math.log(season.scale) + 0.3 * rng.standard_normal(len(season.harmonics)),
-            season.change_sd * rng.uniform(0.1, 0.5),
-            np.zeros((len(season.harmonics), 2, count + 1)),
-            GROWTH_PRIOR[0] + rng.random(),
-            np.zeros(count),
-        )
-        return dict(zip(season.dims, parts, strict=True))
-
-    def values(self, state: State) -> Array:
-        """The season at the observed rows."""
-        amplitudes, gain = self.season.grids(state)
-        return shape_at(self.places[0], self.places[2], self.waves, amplitudes) * at_rows(
-            self.places[0], self.places[2], gain
-        )
-
-    def update(
-        self, state: State, errors: Array, carry: Array, precision: Array, rng: np.random.Generator
-    ) -> Array:
-        """One sweep, given what all the parts leave of the rows. Returns the new season there."""
-        line, log_size, change, amplitudes, log_growth, growth = (state[k] for k in self.names)
-        rows = Rows(self.runs, self.places[0], self.places[2], carry, np.sqrt(precision))
-        design, height = self.season.line_design, math.log(self.season.scale)
-        moving = log_size, change, amplitudes, growth
-        season, state[self.names[4]] = sweep(
-            rows,
-            self.waves,
-            self.prior,
-            errors,
-            height + design @ line,
-            moving,
-            float(log_growth),
-            rng,
-        )
-        score = (log_size - height) @ design / SIZE_SD**2 + LINE_MEAN / LINE_SD**2
-        line[:] = self.line_covariance @ score + self.line_root @ rng.standard_normal(2)
-        return season

@@ -38,12 +38,14 @@ class Rows(NamedTuple):
     """What is given for each row.
 
     `span` is the time since the row before. `volatility` multiplies the sd of the noise and of the
-    memory's shock. `weight` multiplies the noise's precision, and is zero at a gap.
+    memory's shock. `weight` multiplies the noise's precision, and is zero at a gap. `shock_weight`
+    multiplies that of the memory's shock.
     """
 
     span: Array
     volatility: Array
     weight: Array
+    shock_weight: Array
 
 
 class Filter(NamedTuple):
@@ -112,14 +114,13 @@ def carry_gradient(model: Filter, t: int, gradient: Array, own: float) -> None:
 @inlined
 def _shock_sds(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
     """The sds of the shocks to the level, the slope and the memory at row t."""
+    factor = rows.volatility[t]
+    factor /= 1.0 if rows.shock_weight[t] == 1 else math.sqrt(rows.shock_weight[t])
     if t == 0:
-        return scales[LEVEL], scales[SLOPE], scales[MEMORY] * rows.volatility[0]
+        return scales[LEVEL], scales[SLOPE], scales[MEMORY] * factor
     root = 1.0 if rows.span[t] == 1 else math.sqrt(rows.span[t])
-    return (
-        root * scales[_LEVEL_SD],
-        root * scales[_SLOPE_SD],
-        scales[_SECOND_MEMORY_SD if t == 1 else _MEMORY_SD] * rows.volatility[t],
-    )
+    memory = scales[_SECOND_MEMORY_SD if t == 1 else _MEMORY_SD] * factor
+    return root * scales[_LEVEL_SD], root * scales[_SLOPE_SD], memory
 
 
 @inlined

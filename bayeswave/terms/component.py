@@ -84,6 +84,8 @@ class Component:
     ----------
     priors
         Those of the variables that shape the others, such as scales, by name.
+    state_priors
+        Those of single numbers that the filter draws, such as a first slope.
     dims, coords
         The dimensions of every variable that is more than one number, and their labels.
     filtered
@@ -96,6 +98,7 @@ class Component:
     def __init__(self, name: str, context: Context) -> None:
         self.name, self.context, self.frame = name, context, context.frame
         self.priors: dict[str, Prior] = {}
+        self.state_priors: dict[str, Prior] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, Any] = {}
         self.filtered: dict[str, int] = {}
@@ -187,7 +190,7 @@ class Component:
         return chance[..., entries]
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
-        """Add to the current ``pm.Model`` the variables that are not `priors` or coefficients.
+        """Add to the current ``pm.Model`` its variables over the rows, such as shocks.
 
         They go into `variables`, which holds the others.
         """

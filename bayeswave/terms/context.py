@@ -1,7 +1,7 @@
 """What a term is told about the data: the rows, the covariates, and the units of its priors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.timeaxis import extend
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, Prior
+from bayeswave.samplers.metropolis import Beta, LogNormal, Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,8 @@ class Context:
         The user's typical values, by the keys of `priors`.
     periods
         The length in rows of every season in the sum.
+    heavy_tails
+        Whether the noise is Student-t, with the variable `freedom`.
     """
 
     frame: Frame
@@ -79,9 +81,15 @@ class Context:
     exponential: bool
     numbers: Mapping[str, float] = field(default_factory=dict)
     periods: tuple[float, ...] = ()
+    heavy_tails: bool = False
 
     def prior(self, key: str, default: Prior) -> Prior:
-        """The default prior, moved to the user's typical value if there is one."""
+        """The default prior, moved to the user's typical value if there is one.
+
+        A preset may also set the width of a lognormal one, as ``{key}_log_sd``.
+        """
+        if f"{key}_log_sd" in self.numbers and isinstance(default, LogNormal):
+            default = replace(default, sigma=self.numbers[f"{key}_log_sd"])
         if key not in self.numbers:
             return default
         if isinstance(default, Beta) and self.numbers[key] >= 1:

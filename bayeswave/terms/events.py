@@ -52,7 +52,7 @@ class Events(Term):
 
     kinds: Sequence[str] = KINDS
 
-    PRIORS: ClassVar[tuple[str, ...]] = ("rate", "size")
+    PRIORS: ClassVar[tuple[str, ...]] = ("rate", "rate_rows", "size")
     SINGLE: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -77,7 +77,10 @@ class EventsComponent(Component):
         size = LogNormal.about(_SIZE * context.step, _SIZE_LOG_SD)
         if context.exponential:
             size = LogNormal.about(min(_SIZE * context.step, _LARGEST_EXPONENT), _EXPONENT_LOG_SD)
-        self.rate = self.add_prior("rate", _RATE, "kind", self.kinds)
+        worth = context.numbers.get(f"{name}_rate_rows", _RATE.beta)
+        rows_by_kind = [context.numbers.get(f"{name}_{kind}_rate_rows", worth) for kind in kinds]
+        rate = Beta(_RATE.alpha, np.array(rows_by_kind, dtype=float))
+        self.rate = self.add_prior("rate", rate, "kind", self.kinds)
         self.rising = self.add_prior("rising", Beta(1.0, 1.0), "kind", self.kinds)
         self.size = self.add_prior("size", size, "kind", self.kinds)
         self.add_dimension(self.size, "sign", ["up", "down"])
@@ -116,6 +119,13 @@ class EventsComponent(Component):
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         return self._sum(variables[self.effect], variables.get(self.length), frame.rows, ops)
+
+    def lasting_change(self, variables: Variables) -> Array:
+        """For each draw: what shifts and episodes add to the last row, less what to the first."""
+        values = self.values(variables, self.frame)
+        if "outlier" in self.kinds:
+            values = values - variables[self.effect][:, 0]
+        return np.asarray(values[:, -1] - values[:, 0])
 
     def _fresh_sizes(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
         """Sizes from their prior, over (draw, kind, row)."""
@@ -163,9 +173,11 @@ class EventsComponent(Component):
     def compiled_model(self) -> EventModel:
         """Its prior, as the sampler takes it."""
         rate, size = (list(vars(self.priors[name]).values()) for name in (self.rate, self.size))
+        rates = np.ones((3, 2))
+        rates[self.places] = np.column_stack(np.broadcast_arrays(*rate))
         return EventModel(
             np.isin(KINDS, self.kinds),
-            np.array(rate, dtype=float),
+            rates,
             np.array(size, dtype=float),
             self.length_chances,
             *length_classes(self.length_chances),
@@ -194,7 +206,7 @@ class EventsComponent(Component):
 
 #: The sampler's model of the events, where there can be none.
 NO_EVENTS = EventModel(
-    np.zeros(3, bool), np.ones(2), np.ones(2), np.ones(3), np.ones(2, int), np.ones(1)
+    np.zeros(3, bool), np.ones((3, 2)), np.ones(2), np.ones(3), np.ones(2, int), np.ones(1)
 )
 
 

@@ -46,6 +46,11 @@ class Holidays(Term):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.calendar, str) and self.calendar.isalpha():
+            raise InputError(
+                f"Holidays takes dates, not the code {self.calendar!r}. For a country, install the "
+                f"holidays package and give holidays.country_holidays({self.calendar!r})."
+            )
         object.__setattr__(self, "calendar", as_holidays(self.calendar))
         if not self.calendar:
             raise InputError("Holidays needs a calendar with at least one date.")

@@ -39,7 +39,8 @@ class Memory(Term):
     its `persistence`. The third is spread evenly over lags 3 and 4, the fourth over 5 to 8, and so
     on, by the smooths of the causal Haar `modwt`. So it can decay quickly or slowly, or cycle.
 
-    With a `scale` in the model, the shocks change in size as the noise does.
+    Its shocks are like the noise: they change in size with any `scale`, and under
+    ``family="student"`` they have the same heavy tails.
 
     Parameters
     ----------
@@ -122,7 +123,9 @@ class MemoryComponent(Component):
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
         sd = self.shock_sd(variables, pm.math) * volatility
-        variables[self.shocks] = pm.Normal(self.shocks, 0, sd, dims=self.dims[self.shocks])
+        tails = {"nu": variables["freedom"]} if self.context.heavy_tails else {}
+        kind, dims = pm.StudentT if tails else pm.Normal, self.dims[self.shocks]
+        variables[self.shocks] = kind(self.shocks, mu=0, sigma=sd, **tails, dims=dims)
 
     def _lags(self, variables: Variables, ops: Any) -> Any:
         shares = [variables[self.persistence], *(ops.tanh(variables[v]) for v in self.coarse)]
@@ -138,7 +141,11 @@ class MemoryComponent(Component):
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
         sd = variables[self.sd][:, None] * volatility
-        fresh = sd * rng.standard_normal((len(sd), frame.horizon))
+        shape = len(sd), frame.horizon
+        if self.context.heavy_tails:
+            fresh = sd * rng.standard_t(variables["freedom"][:, None], shape)
+        else:
+            fresh = sd * rng.standard_normal(shape)
         shocks = ARRAYS.join(variables[self.shocks], fresh)
         return ARRAYS.autoregress(self._lags(variables, ARRAYS), shocks)[:, frame.future]
 

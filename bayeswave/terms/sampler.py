@@ -10,7 +10,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers import filter_scales, gaussian_sweep, state_space
 from bayeswave.samplers.filter_scales import FilterNumbers, Proposals
 from bayeswave.samplers.gaussian_sweep import Point, Terms
-from bayeswave.samplers.metropolis import Metropolis, Prior
+from bayeswave.samplers.metropolis import Beta, Metropolis, Prior
 from bayeswave.samplers.state_space import SCALES, Filter, Rows
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
 from bayeswave.terms.events import NO_EVENTS, EventsComponent, no_events
@@ -74,6 +74,7 @@ class Sampler:
         self.predictor, self.components = predictor, predictor.components
         frame = predictor.frame
         self.events, self.ones = predictor.find(EventsComponent), np.ones(frame.rows)
+        self.plain_rows = Rows(self.ones, self.ones, self.ones, self.ones)
         self.passes = max(round(_ROWS_A_SWEEP / (frame.rows + _ROWS_OF_OVERHEAD)), 1)
         self.in_filter = [own for own in self.components if own.filtered]
         self.priors = {name: own.priors[name] for own in self.in_filter for name in own.filtered}
@@ -104,12 +105,15 @@ class Sampler:
         predictor, memory = self.predictor, self.predictor.find(MemoryComponent)
         fixed = dict.fromkeys(SCALES, 0.0) | {"fading": np.inf, "rounding": rounding}
         fixed["first_level"] = 0.0 if predictor.intercept is None else predictor.intercept.sigma
-        fixed["first_slope"] = 0.0 if predictor.trend is None else predictor.trend.first_slope_sd
+        if predictor.trend is not None:
+            fixed["first_slope"] = predictor.trend.first_slope_sd
+            fixed["slope"] = predictor.trend.most_slope_sd or 0.0
         slots = {name: slot for own in self.in_filter for name, slot in own.filtered.items()}
         slots["sigma"] = SCALES.index("noise")
         parameters = [list(vars(prior).values()) for prior in self.priors.values()]
         return FilterNumbers(
             np.array([slots[name] for name in self.priors], dtype=int),
+            np.array([isinstance(prior, Beta) for prior in self.priors.values()], dtype=bool),
             np.array(parameters, dtype=float).reshape(-1, 2),
             np.array(list(fixed.values()), dtype=float),
             np.zeros((0, 0), dtype=bool) if memory is None else memory.subsets,
@@ -131,41 +135,44 @@ class Sampler:
             (shapes.read(state, tuning.regressions[0]), growths.read(state, tuning.regressions[1])),
         )
 
-    def _at_rest(self, state: State, response: Array, rows: Rows) -> tuple[Array, Filter, Array]:
-        """What the kernel returns without a pass."""
-        point, rng = self._point(state, self.new_tuning(self.ones)), np.random.default_rng(0)
-        centred = response - self.centre
-        return gaussian_sweep.sweep(self.terms, point, rows, centred, 0, 0.0, False, False, rng)
-
     def values(self, state: State) -> Array:
         """All components at a state, over (component, row)."""
         if not self.components:
             return np.zeros((0, len(self.ones)))
-        values = self._at_rest(state, self.ones, Rows(self.ones, self.ones, self.ones))[0]
+        point, rng = self._point(state, self.new_tuning(self.ones)), np.random.default_rng(0)
+        rows = self.plain_rows
+        values = gaussian_sweep.sweep(
+            self.terms, point, rows, self.ones, 0, 0.0, False, False, rng
+        )[0]
         one_draw = {name: np.asarray(value)[None] for name, value in state.items()}
         for own in self.in_filter:
             values[self.components.index(own)] = own.values(one_draw, self.predictor.frame)
         return values
 
-    def innovations(self, state: State, response: Array, weight: Array, volatility: Array) -> Array:
-        """Each row's error given the rows before, over its sd, with the state's other terms."""
-        return self._at_rest(state, response, Rows(self.ones, volatility, weight))[2]
+    def filter_of(
+        self, state: State, values: Array, response: Array, rows: Rows
+    ) -> Callable[[Array], tuple[float, Filter, Array]]:
+        """`run_filter` as a function of the volatility, given the state's other terms' `values`."""
+        free = np.array([prior.to_free(state[name]) for name, prior in self.priors.items()])
+        scales, lags = filter_scales.system(self.terms.numbers, free)
+        explicit = [k for k, own in enumerate(self.components) if not own.filtered]
+        rest = response - self.centre - values[explicit].sum(axis=0)
+        return lambda sd: state_space.run_filter(rows._replace(volatility=sd), scales, lags, rest)
 
     def move(
         self,
         state: State,
         response: Array,
-        weight: Array,
-        volatility: Array,
+        rows: Rows,
         tuning: Tuning,
         phase: Phase,
         rng: np.random.Generator,
     ) -> Array:
         """One reversible sweep, if the `response` is the predictor plus normal noise.
 
-        `weight` and `volatility` are as in `Rows`. Returns the components over (component, row).
+        Returns the components over (component, row).
         """
-        rows, point = Rows(self.ones, volatility, weight), self._point(state, tuning)
+        point = self._point(state, tuning)
         passes = min(self.passes, phase.most_passes)
         values, model, residual = gaussian_sweep.sweep(
             self.terms, point, rows, response - self.centre, passes, phase.rate, phase.events,
@@ -200,15 +207,23 @@ class Sampler:
         tuning: Tuning,
         phase: Phase,
         rng: np.random.Generator,
+        exact: Callable[[Array], float] | None = None,
     ) -> Array:
-        """`move` from these `values` under any smooth likelihood, which is given row by row."""
+        """`move` from these `values` under any smooth likelihood, which is given row by row.
+
+        If that is only an approximation, `exact` gives the true log likelihood of a predictor.
+        """
         before, trial = self.total(state, values), dict(state)
         surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(before, rng)
-        proposed = self.move(trial, response, precision, self.ones, tuning, phase, rng)
+        proposed = self.move(
+            trial, response, self.plain_rows._replace(weight=precision), tuning, phase, rng
+        )
         after = self.total(trial, proposed)
         both = np.array([before, after])
-        true = log_likelihood(both).sum(axis=1)
+        true = (
+            log_likelihood(both).sum(axis=1) if exact is None else np.array(list(map(exact, both)))
+        )
         excess = true - surrogate.log_likelihood(both)
         accepted = excess[1] - excess[0] > -rng.standard_exponential()
         if is_taken := accepted or (phase.climbing and true[1] > true[0]):

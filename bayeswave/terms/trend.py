@@ -8,7 +8,7 @@ import numpy as np
 from bayeswave.core.checks import check_flag
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import LEVEL, SCALES, SLOPE
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
@@ -23,6 +23,9 @@ _SLOPE, _SLOPE_LOG_SD = 5.0, 2.5
 _FIRST_SLOPE = 4.0
 # A slope typically lasts as long as the record. It may fade in a fiftieth of that, or not at all.
 _FADING_LOG_SD = 2.0
+# Where the sd of the slope's steps has a limit, this is the prior of its share of that. A spline's
+# degrees of freedom then have a density that falls as their square root.
+_CURVATURE = Beta(0.25, 1.0)
 
 
 @storable
@@ -49,7 +52,13 @@ class Trend(Term):
 
     smooth: bool = False
 
-    PRIORS: ClassVar[tuple[str, ...]] = ("level_sd", "slope_sd", "fading", "first_slope_sd")
+    PRIORS: ClassVar[tuple[str, ...]] = (
+        "level_sd",
+        "slope_sd",
+        "fading",
+        "first_slope_sd",
+        "most_slope_sd",
+    )
     SINGLE: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -69,27 +78,37 @@ class TrendComponent(Component):
         usual = _FIRST_SLOPE * spread / rows
         self.first_slope_sd = context.numbers.get(f"{name}_first_slope_sd", usual)
         self.fading = self.add_prior("fading", LogNormal.about(rows, _FADING_LOG_SD))
-        priors = {"slope": LogNormal.about(_SLOPE * spread / rows**1.5, _SLOPE_LOG_SD)}
+        self.most_slope_sd = context.numbers.get(f"{name}_most_slope_sd")
+        if self.most_slope_sd:
+            self.sds = {"slope": self.add_prior("curvature", _CURVATURE)}
+        else:
+            usual_sd = LogNormal.about(_SLOPE * spread / rows**1.5, _SLOPE_LOG_SD)
+            self.sds = {"slope": self.add_prior("slope_sd", usual_sd)}
         if not smooth:
-            priors["level"] = LogNormal.about(_LEVEL * spread / rows**0.5, _LEVEL_LOG_SD)
-        self.sds = {part: self.add_prior(f"{part}_sd", prior) for part, prior in priors.items()}
+            usual_sd = LogNormal.about(_LEVEL * spread / rows**0.5, _LEVEL_LOG_SD)
+            self.sds["level"] = self.add_prior("level_sd", usual_sd)
         slots = {"fading": self.fading} | self.sds
         self.filtered = {variable: SCALES.index(part) for part, variable in slots.items()}
         self.first_slope = f"{name}_first_slope"
+        self.state_priors[self.first_slope] = Normal(0.0, self.first_slope_sd)
         self.shocks = {part: f"{name}_{part}_shocks" for part in self.sds}
         for variable in self.shocks.values():
             self.add_dimension(variable, "step", range(1, rows))
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
-        variables[self.first_slope] = pm.Normal(self.first_slope, 0, self.first_slope_sd)
         for variable in self.shocks.values():
             variables[variable] = pm.Normal(variable, dims=self.dims[variable])
+
+    def _sd(self, variables: Variables, part: str) -> Any:
+        """That of a step of the level or of the slope. With a limit, the variable is its share."""
+        limit = self.most_slope_sd if part == "slope" else None
+        return variables[self.sds[part]] * limit if limit else variables[self.sds[part]]
 
     def _paths(
         self, variables: Variables, first_slope: Any, shocks: Variables, ops: Any
     ) -> tuple[Any, Any]:
         """The level from zero and the slope, at one row more than there are standard `shocks`."""
-        steps = {part: variables[sd][..., None] * shocks[part] for part, sd in self.sds.items()}
+        steps = {part: self._sd(variables, part)[..., None] * shocks[part] for part in self.sds}
         kept = ops.exp(-1 / variables[self.fading][..., None])
         slope = ops.autoregress(kept, ops.join(first_slope, steps["slope"]))
         climbs = slope[..., :-1] + steps.get("level", 0)
@@ -115,7 +134,7 @@ class TrendComponent(Component):
     def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
         state[self.first_slope] = shocks[SLOPE, 0]
         for part, variable in self.shocks.items():
-            state[variable] = (
-                shocks[SLOPE if part == "slope" else LEVEL, 1:] / state[self.sds[part]]
+            state[variable] = shocks[SLOPE if part == "slope" else LEVEL, 1:] / self._sd(
+                state, part
             )
         return paths[0] - paths[0, 0]

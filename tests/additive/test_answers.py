@@ -254,3 +254,33 @@ def test_bad_input_names_its_cause_and_its_remedy(rng):
     ):
         with pytest.raises(bw.InputError, match=cause):
             attempt()
+
+
+def test_rows_without_stamps_must_be_just_the_future(rng):
+    x = pd.DataFrame({"price": np.clip(rng.normal(size=50), -1, 1)})
+    found = fit(Linear(), rng.normal(size=50), x, draws=5)
+    with pytest.raises(bw.InputError, match="50 rows for 3 steps"):
+        found.forecast(3, x)
+    with pytest.raises(bw.InputError, match="'sales'.* is y itself"):
+        fit(Linear(), x.price + 1, x.assign(sales=x.price + 1))
+
+
+def test_the_fitted_value_of_a_censored_series_is_its_mean(rng):
+    y = np.maximum(rng.normal(-0.5, 1, 600), 0)
+    found = fit(Trend(), y, bounds=(0, None))
+    assert_within(found.fitted().estimate.mean(), y.mean(), y.std() / np.sqrt(600))
+
+
+def test_tails_that_tied_values_make_extreme_fail_a_check(rng):
+    y = np.where(rng.random(300) < 0.5, 0, rng.normal(size=300))
+    assert not fit(Trend(), y, family="student").check().loc["tails", "ok"]
+    assert fit(Trend(), rng.standard_t(2, 300), family="student").check().loc["tails", "ok"]
+
+
+def test_the_summary_gives_each_holidays_effect_in_percent(rng):
+    y = daily(100 * np.exp(0.01 * rng.normal(size=100)))
+    y.iloc[[10, 50]] *= 0.5
+    calendar = {"feast": list(y.index[[10, 50]]), "unseen": ["2030-01-01"]}
+    table = fit(bw.terms.Holidays(calendar), y, log=True).summary().tables["Effects of holidays"]
+    assert list(table.index) == ["feast"]
+    assert_within(float(table["effect"].iloc[0].split("%")[0]), -50, 50 * 0.01 / np.sqrt(2))

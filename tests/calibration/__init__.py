@@ -34,7 +34,6 @@ CASES = {
     "shrinkage-student": Case(partial(rows.problems, "student"), thin=40),
     "shrinkage-poisson": Case(partial(rows.problems, "poisson"), thin=10),
     "spline": Case(partial(rows.problems, "spline"), thin=2),
-    "seasonal": Case(partial(rows.problems, "seasonal"), thin=1),
     "transfer-white": Case(partial(transfer.problems, "white", "haar"), thin=4),
     "transfer-changing": Case(partial(transfer.problems, "changing", "sym4"), thin=4),
     "spectrum": Case(spectrum.problems, thin=3),

@@ -101,7 +101,11 @@ FREQUENT = {"events_rate": 0.03}
 CASES = {
     "additive, normal": _case(Trend() + Season("week") + Events() + Memory(), priors=FREQUENT),
     "additive, student with a scale": _case(
-        Trend() + Linear("a") + Memory(levels=1), 10, family="student", scale=Wavelet(levels=2)
+        Trend() + Linear("a") + Memory(levels=1),
+        10,
+        family="student",
+        scale=Wavelet(levels=2),
+        priors={"trend_most_slope_sd": 0.05},
     ),
     "additive, censored logarithm": _case(
         Wavelet(levels=3) + Packets("a", levels=2), log=True, bounds=(2.0, 9.0)

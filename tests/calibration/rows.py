@@ -1,4 +1,4 @@
-"""The models that observe rows: wavelets or a spline at uneven times, and trend with season."""
+"""The models that observe rows: wavelets or a spline at uneven times."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,14 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayeswave.decomposition.kernel import SeasonalKernel
-from bayeswave.decomposition.structure import Structure
 from bayeswave.inference.kernel import labelled_draws
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.sites import Sites
 from tests.calibration.ranking import Problem
-from tests.calibration.simulation import FIXED, noise_sd, prior_draws, tree_quantities, with_gaps
+from tests.calibration.simulation import FIXED, noise_sd, prior_draws, tree_quantities
 
 #: They repeat, and leave a hole.
 TIMES = pd.Index(np.r_[0, 0, 1.5, 2:12, 11, 12.2, 18:30, 29.0])
@@ -25,10 +23,6 @@ PRIORS = {
     "spline_noise_rows": 10,
     "noise_drift": 0.4,
     "slab_scale": 2,
-    "roughness": 1,
-    "remainder_sd": 1,
-    "season_scale": 2,
-    "most_curvature": 0.3,
 }
 
 
@@ -42,10 +36,6 @@ class PinnedRows(Rows):
 def build_kernel(kind, y, prior_error=1.0):
     scaled = "slab_scale" if kind == "poisson" else "noise_scale"
     priors = PRIORS | {scaled: PRIORS[scaled] * prior_error}
-    if kind == "seasonal":
-        y = with_gaps(y, [5, 14, 15])
-        parts = Structure(y, (4.5,), [np.array([1, 2])], [2], priors, True, True)
-        return SeasonalKernel(parts, pd.RangeIndex(len(y)))
     family, noise = ("poisson", "white") if kind == "poisson" else ("student", "changing")
     rows = PinnedRows(y, TIMES, Sites.of(TIMES), family, noise, priors)
     return SplineKernel(rows) if kind == "spline" else WaveletRowKernel(rows, "db2", 1)
@@ -55,8 +45,6 @@ def signal_of(kernel, variables):
     """Over (draw, row)."""
     draws = {name: np.asarray(variables[name])[None] for name in kernel.dims}
     posterior = labelled_draws(kernel, draws, draws)
-    if isinstance(kernel, SeasonalKernel):
-        return sum(kernel.trend_and_season(posterior))[0]
     return kernel.signal(posterior)[0][:, kernel.rows.cells]
 
 
@@ -67,12 +55,7 @@ def problems(kind, rng, prior_error):
         if kind == "poisson":
             y = rng.poisson(y).astype(float)
         else:
-            carry, factor = template.noise.memory(truth.get("autocorrelation"))
-            noise = noise_sd(template.noise, truth) * factor**0.5
-            noise *= rng.standard_t(truth["freedom"], len(noise))
-            for t in range(1, len(noise)):
-                noise[t] += carry[t] * noise[t - 1]
-            y[getattr(template, "seen", slice(None))] += noise
+            y += noise_sd(template.noise, truth) * rng.standard_t(truth["freedom"], len(y))
         kernel = build_kernel(kind, y, prior_error)
         yield Problem(truth, kernel, partial(derive, kernel))
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.seasonal import STL
 
 import bayeswave as bw
-from tests.helpers import short_chains
+from bayeswave.core.stack import pm, posterior_of
+from tests.helpers import assert_within, short_chains
 
 RUN = {"seed": 0, "engine": "direct", "draws": 150}
 
@@ -51,7 +52,12 @@ def test_the_trend_keeps_its_jump_and_the_noise_gets_the_outlier(rng):
     found = fit(dated(y))
     parts = found.components().estimate
     assert abs(parts[0] - trend).max() < 0.4 and abs(parts[2, 30] - 8) < 3 * 0.4
-    assert "at 1995-11" in found.summary() and "Outliers at 1992-07 " in found.summary()
+    events = found.events()
+    assert list(zip(events.kind, events.start.astype(str), strict=True)) == [
+        ("outlier", "1992-07"),
+        ("shift", "1995-11"),
+    ]
+    assert "at 1995-11" in found.summary() and "at 1992-07" in found.summary()
     assert np.isnan(found.seasonally_adjusted().estimate[51])
 
 
@@ -100,3 +106,45 @@ def test_the_papers_method_finds_a_season_in_the_finest_levels(rng):
     season = np.tile([3.0, 0.0, -4.0, 1.0], 27)
     y = dated(np.linspace(0, 9, 108) + season + 0.3 * rng.normal(size=108), "Q")
     assert rms(fit(y, method="threshold").components().estimate[1] - season) < 0.6
+
+
+def test_a_rise_over_three_rows_is_counted_once(rng):
+    rows = np.arange(240)
+    y = np.sin(np.pi * rows / 12) + np.interp(rows, [149, 152], [0, 60]) + rng.normal(0, 0.5, 240)
+    events = fit(y, period=24).events()
+    assert_within(events[events.kind == "shift"].estimate.sum(), 60, 0.5)
+
+
+def test_an_outlier_in_the_last_row_leaves_the_season_alone(rng):
+    season = 10 * np.sin(2 * np.pi * np.arange(120) / 12)
+    y = np.r_[(100 + season + rng.normal(size=120))[:-1], 999]
+    assert rms(fit(dated(y)).components().estimate[1] - season) < 0.6
+
+
+def test_a_working_day_follows_the_local_clock(rng):
+    hours = pd.date_range("2024-03-24", "2024-04-06 23:00", freq="h", tz="Europe/Berlin")
+    y = 100.0 * ((hours.hour >= 8) & (hours.hour < 17)) + rng.normal(0, 2, len(hours))
+    assert fit(pd.Series(y, hours), period=24).seasonally_adjusted().estimate.std() < 3
+
+
+def test_the_noise_of_a_held_price_stays_near_its_rounding(rng):
+    y = 13 + np.r_[np.repeat(np.arange(10), 12) / 10, 1 + rng.normal(size=120).cumsum().round(1)]
+    parts = fit(y, period=12).components()
+    assert parts.sd.sel(component="trend").min() > 1e-4
+
+
+def test_the_released_variables_and_keys_of_priors_remain(rng):
+    y = sharp_season(rng, 4, 48) + rng.normal(size=48)
+    names = ["first_level", "first_slope", "curvature", "season_log_size", "season_change"]
+    names += ["season_log_growth", "noise_variance", "noise_drift", "freedom", "autocorrelation"]
+    found = fit(y, period=4)
+    assert set(names) <= {variable.name for variable in found.pymc_model.free_RVs}
+    trace, parts = posterior_of(found.idata), found.components(keep_draws=True).draws
+    assert_allclose(trace["trend"], parts.sel(component="trend"), atol=1e-5)
+    assert_allclose(trace["signal"], y - parts.sel(component="noise"), atol=1e-5)
+    assert found.members[0].idata is found.idata and found.weights.tolist() == [1]
+    for key in [*names, "sparsity", "slab_variance", "slab", "noise_steps"]:
+        model = bw.Decomposition(period=4, priors={key: pm.Kumaraswamy.dist(2, 2)}).build(y)
+        assert sum("kumaraswamy" in str(v.owner.op).lower() for v in model.free_RVs) == 1, key
+    tight = fit(y, period=4, noise="white", priors={"noise_scale": 5, "noise_rows": 1e6})
+    assert_allclose(posterior_of(tight.idata)["noise_variance"], 25, rtol=0.02)

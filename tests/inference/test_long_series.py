@@ -8,9 +8,9 @@ import pywt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayeswave as bw
+from bayeswave.additive import chains
 from bayeswave.core.results import describe_draws
 from bayeswave.core.stack import posterior_of
-from bayeswave.decomposition import seasonal
 from bayeswave.decomposition.features import has_outliers
 from bayeswave.inference.long_series import default_draws
 from bayeswave.shrinkage import bayes
@@ -63,7 +63,7 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
     time = np.arange(1600)
     y = time / 300 + 2 * np.sin(2 * np.pi * time / 8) + rng.normal(size=1600)
     ordinary = bw.Decomposition(period=8).fit(y, seed=0).components()
-    monkeypatch.setattr(seasonal, "LONGEST_ORDINARY", 100)
+    monkeypatch.setattr(chains, "LONGEST_ORDINARY", 100)
     fit = bw.Decomposition(period=8).fit(y, seed=0, draws=50)
     parts = fit.components(keep_draws=True)
     assert parts.draws.shape == (2, 50, 3, 1600)

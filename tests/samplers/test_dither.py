@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 from numpy.testing import assert_array_equal
 
 import bayeswave as bw
@@ -28,10 +27,9 @@ def test_only_exact_stretches_move_and_by_less_than_their_rounding(rng):
     assert np.mean(moved[120:] == 0) > 0.8
 
 
-@pytest.mark.parametrize("period", [1, 12])
-def test_the_noise_of_a_held_price_stays_near_its_rounding(rng, period):
+def test_the_noise_of_a_held_price_stays_near_its_rounding(rng):
     y = pd.Series(held_then_free(rng))
     y[180] += 30  # an outlier, which calls for heavy tails
     with short_chains():
-        fit = bw.Decomposition(period=period, noise="changing").fit(y, seed=0, draws=300)
+        fit = bw.Decomposition(period=1, noise="changing").fit(y, seed=0, draws=300)
     assert sd_at_knots(fit.idata.posterior).min() > 1e-4

@@ -24,13 +24,13 @@ def loadings(rows, scales, lags):
         for k, (part, name) in enumerate(((level, "level"), (slope, "slope"))):
             part[t, 3 * t + k] = named[name] * np.sqrt(span) if t else named[f"first_{name}"]
         shock = named[{0: "first_memory", 1: "second_memory"}.get(t, "memory")]
-        memory[t, 3 * t + 2] = shock * volatility * (len(lags) > 0)
+        memory[t, 3 * t + 2] = shock * volatility / np.sqrt(rows.shock_weight[t]) * (len(lags) > 0)
     return level, memory, np.hypot(named["noise"] * rows.volatility, named["rounding"])
 
 
 @pytest.fixture(params=[[], [0.6], [1.1, -0.5, 0.1, 0.1]], ids=str)
 def problem(request, rng):
-    rows = Rows(*rng.uniform(0.5, 2, (3, COUNT)))
+    rows = Rows(*rng.uniform(0.5, 2, (4, COUNT)))
     rows.weight[[0, 6]] = 0
     scales, lags, z = (
         rng.uniform(0.3, 2, len(SCALES)),

@@ -1,4 +1,4 @@
-"""The PyMC model of a series with a known period."""
+"""The PyMC model of a saved decomposition with a period."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.structural import observe, season_values, trend_values
 from bayeswave.core.stack import pm
-from bayeswave.decomposition.structure import Structure
+from bayeswave.legacy.seasonal_structure import Structure
 
 
 def seasonal_model(

@@ -1,0 +1,183 @@
+"""The terms of a decomposition with a period, and their priors."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from bayeswave.additive import AdditiveModel
+from bayeswave.additive.composition import Alias, Composition
+from bayeswave.additive.specification import Specification
+from bayeswave.core.errors import InputError
+from bayeswave.core.priors import numbers_in
+from bayeswave.core.series import Series, interpolate
+from bayeswave.core.typing import Array
+from bayeswave.decomposition.settings import DecompositionSettings
+from bayeswave.spectra.periods import Lines
+from bayeswave.terms import Events, Memory, Season, Trend, Wavelet
+from bayeswave.terms.component import ARRAYS, Variables
+from bayeswave.terms.context import Frame
+from bayeswave.terms.cycles import CALENDAR, Cycle
+from bayeswave.terms.events import EventsComponent
+from bayeswave.terms.season import SeasonComponent
+from bayeswave.wavelets.thresholds import robust_sd
+
+# The trend may hold all the power at cycles of so many periods, and ever less at shorter ones.
+# STL's default window passes about the same.
+_SHORTEST_TREND = 1.5
+# Its slope lasts for so many times the record, so that it is a plain smoothing spline.
+_FADING = 1000
+# The finest wavelets of the noise's size span a dozen rows, which tell an sd to within a fifth; or
+# else a sixteenth of the record.
+_ROWS_A_WAVELET, _SCALE_LEVELS = 12, 5
+# The prior of the rates of outliers and episodes is worth so many records. It leaves moderate ones
+# to the noise's heavy tails. That of shifts is worth half a record, which expects half a shift.
+_RECORDS_AN_EVENT = 10
+#: The keys of `priors` that are numbers, each with the key of the terms' that it sets.
+_NUMBERS = {
+    "mean": "mean",
+    "mean_sd": "intercept_sd",
+    "noise_scale": "sigma",
+    "noise_drift": "scale_wavelet_size",
+}
+#: The same for further variables whose prior a distribution may replace.
+_VARIABLES = {
+    "sparsity": "events_rate",
+    "included": "events_included",
+    "slab": "events_slab",
+    "noise_steps": "scale_wavelet_detail_slab",
+}
+
+
+def specify(
+    estimator: DecompositionSettings, y: Series, periods: tuple[float, ...]
+) -> Specification:
+    """The additive model of `y`, which is after any logarithm."""
+    terms = Trend(smooth=True, name="spline") + Events()
+    for number, period in enumerate(periods, 1):
+        terms += Season(_by_calendar(period, y.index), name=f"season{number if number > 1 else ''}")
+    if estimator.noise in ("auto", "correlated"):
+        terms += Memory(levels=1)
+    scale = None
+    if estimator.noise in ("auto", "changing"):
+        scale = Wavelet(
+            levels=int(np.clip((len(y) // _ROWS_A_WAVELET).bit_length(), 1, _SCALE_LEVELS))
+        )
+    specification = Specification.of(AdditiveModel(terms, family="student", scale=scale), y, None)
+
+    given, numbers = numbers_in(estimator.priors), dict(specification.numbers)
+    numbers["spline_fading"] = float(_FADING * len(y))
+    numbers["spline_most_slope_sd"] = _most_slope_sd(y.column, periods[-1], numbers["step"])
+    numbers["events_rate_rows"] = float(_RECORDS_AN_EVENT * len(y))
+    numbers["events_shift_rate_rows"] = len(y) / 2
+    # At first the trend may climb by its whole spread within a period.
+    numbers["spline_first_slope_sd"] = numbers["spread"] / periods[-1]
+    numbers |= {theirs: given[ours] for ours, theirs in _NUMBERS.items() if ours in given}
+    if "slab_scale" in given:
+        numbers["events_size"] = given["slab_scale"] * numbers["step"]
+    if "noise_rows" in given:  # so many rows tell the log of an sd this closely
+        numbers["sigma_log_sd"] = (2 * given["noise_rows"]) ** -0.5
+    return replace(specification, numbers=numbers)
+
+
+def _by_calendar(period: float, index: pd.Index) -> float | str:
+    """The calendar's day, week or year, if it has this many rows."""
+    for name in CALENDAR.keys() - {"month"}:
+        try:
+            if np.isclose(Cycle(name, index).rows, period, rtol=1e-5):
+                return name
+        except InputError:  # there are no dates, or they are too far apart
+            continue
+    return period
+
+
+def _most_slope_sd(values: Array, period: float, step: float) -> float:
+    """The sd of a slope's step whose spectrum, variance / frequency^4, reaches the series' own.
+
+    A series without noise has no background. There the bends of its moving average set the limit.
+    """
+    frequency, lag = 1 / (_SHORTEST_TREND * period), round(period)
+    by_spectrum = np.sqrt(max(Lines(values).background(frequency), step**2))
+    smooth = ndimage.uniform_filter1d(interpolate(values), lag, mode="reflect")
+    bends = (smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[lag // 2 : -lag // 2]
+    by_bends = robust_sd(bends) / np.sqrt(2 / 3 * lag**3) if len(bends) else 0.0
+    return float(max(by_spectrum * (2 * np.pi * frequency) ** 2, by_bends))
+
+
+class SeasonalComposition(Composition):
+    """Shifts and episodes go with the trend. Outliers and the memory go with the noise."""
+
+    def __init__(self, specification: Specification, y: Series) -> None:
+        super().__init__(specification, y, None)
+        self.seasons = [own for own in self.components if isinstance(own, SeasonComponent)]
+        events = self.mean.find(EventsComponent)
+        assert events is not None
+        self.events = events
+        self.aliases = {
+            "intercept": Alias("first_level"),
+            "spline_first_slope": Alias("first_slope"),
+            "spline_curvature": Alias("curvature"),
+            "events_size": Alias("slab_variance", 2),
+            "sigma": Alias("noise_variance", 2),
+            "memory_persistence": Alias("autocorrelation"),
+            "scale_wavelet_size": Alias("noise_drift"),
+        }
+        for name in (season.name for season in self.seasons):
+            self.aliases[f"{name}_size"] = Alias(f"{name}_log_size", 0)
+            self.aliases[f"{name}_growth_sd"] = Alias(f"{name}_log_growth", 0)
+        self.prior_keys = _VARIABLES
+
+    def values(
+        self, variables: Variables, frame: Frame | None = None, ops: Any = ARRAYS
+    ) -> dict[str, Any]:
+        found = super().values(variables, frame, ops)
+        return found | {"outliers": variables[self.events.effect][..., 0, :]}
+
+    def ahead(
+        self, variables: Variables, frame: Frame, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        events, is_outlier = self.events, np.array(self.events.kinds) == "outlier"
+        found = super().ahead(
+            {**variables, events.rate: variables[events.rate] * ~is_outlier}, frame, rng
+        )
+        alone = {
+            events.rate: variables[events.rate] * is_outlier,
+            events.effect: 0 * variables[events.effect],
+        }
+        found["outliers"] = events.ahead({**variables, **alone}, frame, np.ones(1), rng)
+        return found | {"events": found["events"] + found["outliers"]}
+
+    def summaries(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
+        trend = recorded["spline"] + recorded["events"] - recorded["outliers"]
+        seasonal = sum(recorded[season.name] for season in self.seasons)
+        mean = trend.mean(axis=-1)
+        return {"trend": trend, "seasonal": seasonal, "signal": trend + seasonal, "mean": mean}
+
+    def trend_and_season(self, variables: Variables, offset: Array) -> tuple[Array, Array]:
+        """Those two of the `summaries` over (draw, row), in less memory, and with an offset."""
+        trend = self.component("spline", variables, self.one("spline", variables)) + offset
+        trend += self.events.values(variables, self.frame)
+        trend -= variables[self.events.effect][:, 0]
+        seasons: Any = sum(season.values(variables, self.frame) for season in self.seasons)
+        return trend, seasons
+
+    def identified(self, variables: Variables, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The white noise and the memory can trade places, but answers hold only their sum."""
+        found, volatility = super().identified(variables, values), self.volatility(values)
+        size = self.innovation_sd(variables)[..., None] * volatility
+        return {
+            "trend": found["spline"] + found["events"],
+            "seasonal": sum(found[season.name] for season in self.seasons),
+            "noise": np.exp(np.log(size).mean(axis=-1, keepdims=True)),
+        }
+
+    def innovation_sd(self, variables: Variables) -> Array:
+        """The typical size of the noise given its own past: that of an AR(1) plus white noise."""
+        white = variables["sigma"] ** 2 + self.rounding**2
+        carry, shock = (variables.get(f"memory_{name}", 0.0) for name in ("persistence", "sd"))
+        total = 1 + carry**2 + shock**2 / white
+        scale = np.sqrt(white * (total + np.sqrt(total**2 - 4 * carry**2)) / 2)
+        return np.asarray(scale * np.exp(1 / variables["freedom"]))

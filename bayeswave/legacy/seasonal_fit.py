@@ -1,0 +1,154 @@
+"""A decomposition with a period, as releases up to 36d1cc2 saved it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
+from bayeswave.core.storage import storable
+from bayeswave.core.timeaxis import calendar_periods
+from bayeswave.core.typing import Array
+from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
+from bayeswave.inference import checks, mixture
+from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
+from bayeswave.inference.opening import Job
+from bayeswave.inference.rows import SHAPES, RowErrors
+from bayeswave.legacy import seasonal_findings as findings
+from bayeswave.legacy.seasonal_kernel import SeasonalKernel
+from bayeswave.legacy.seasonal_structure import Structure
+from bayeswave.samplers.seasons import Season
+from bayeswave.samplers.volatility import sd_at_knots, sd_between
+
+_MEMBER = {"wavelet": "spline", "shift": 0}
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
+    """A `Decomposition` fitted by `bayes`, with one period or several."""
+
+    structure: Structure
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.structure.periods
+
+    def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
+        seasons, time = self.structure.seasons(), np.arange(len(self.y))
+
+        def parts(rows: slice) -> Array:
+            each = [self._draws_of(season, time[rows]) for season in seasons]
+            sums = np.stack([self._parts[0][:, rows], *each], axis=1).cumsum(axis=1)
+            return np.diff(self._unlogged(sums), axis=1)
+
+        coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
+        answer = list(coords), coords, prob, keep_draws, self.y.units
+        return summarize_in_stretches(parts, self._shape, *answer)
+
+    def _draws_of(self, season: Season, rows: Array | None = None) -> Array:
+        return season.values(self._posterior, rows).reshape(self.sampling.total, -1)
+
+    @cached_property
+    def _offset(self) -> Array:
+        """The polynomial, if the user asked for it to be taken out before the model."""
+        return self.polynomial * (self.estimator.trend_degree is not None)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """The trend and the season over (draw, time), after any logarithm."""
+        trend, season = self._kernel.trend_and_season(self._posterior)
+        trend += self._offset
+        return trend.reshape(-1, len(self.y)), season.reshape(-1, len(self.y))
+
+    def _trend_and_signal(self) -> list[Array]:
+        trend, season = self._parts
+        return [self._unlogged(trend), self._unlogged(trend + season)]
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.sampling.shape
+
+    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
+        trend, season = self._parts
+        signal = trend + season
+        signal -= self.polynomial
+        return shifted_pyramids(self.estimator, signal.mean(axis=0), signal)
+
+    @property
+    def _job(self) -> Job:
+        kernel = SeasonalKernel(self.structure, self.y.index)
+        return Job(self.estimator, self.y, lambda **_: kernel, _MEMBER.copy)
+
+    def _errors(self, chosen: Array) -> RowErrors:
+        """At these pooled draws, which are over (chain, draw)."""
+        kernel, (trend, season) = self._kernel, self._parts
+        errors = kernel.y - (trend[chosen] + season[chosen] - self._offset)[..., kernel.seen]
+        chain, draw = np.divmod(chosen, self.sampling.draws)
+        noise = {name: self._posterior[name].to_numpy()[chain, draw] for name in kernel.noise.dims}
+        return RowErrors.of(kernel.noise, errors, noise)
+
+    def _data_groups(self, kernel: SeasonalKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        every = np.arange(self.sampling.total).reshape(self._shape)
+        density = self._errors(every).log_likelihood() + self._log_jacobian
+        return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), density)
+
+    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        seen, errors = self._kernel.seen, self._errors(draws)
+        return WholeAnswer(
+            self._components_for_arviz(draws),
+            over_time(self.y.column[seen], self.y.index[seen]),
+            self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[seen]),
+            errors.log_likelihood() + self._log_jacobian,
+        )
+
+    @cached_property
+    def _typical_errors(self) -> RowErrors:
+        """Those about the estimate, under the noise's posterior medians."""
+        kernel, posterior, (trend, season) = self._kernel, self._posterior, self._parts
+        signal = trend.mean(axis=0) + season.mean(axis=0) - self._offset
+        sd = np.median(sd_at_knots(posterior), axis=(0, 1))
+        shapes = {name: posterior[name].median() for name in SHAPES if name in kernel.dims}
+        sd = sd_between(sd, kernel.seen / (len(self.y) - 1))
+        return RowErrors(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
+
+    def _run_checks(self) -> list[checks.Check]:
+        scores = np.full(len(self.y), np.nan)
+        scores[self._kernel.seen] = self._typical_errors.scores()
+        known = "".join(f"{period:g}, " for period in self.periods)
+        variance = "Use log=True." if self.structure.changing else "Leave noise at its default."
+        found = [
+            checks.season(
+                scores, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."
+            ),
+            checks.changing_variance(scores, variance),
+        ]
+        if not self.structure.correlated:
+            found.append(checks.memory(scores, "Leave noise at its default."))
+        return found
+
+    def _findings(self) -> list[str]:
+        index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
+        steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
+        errors, log = self._typical_errors, self.estimator.log
+        noise = (
+            self._kernel.y - (sum(part.mean(axis=0) for part in self._parts) - self._offset)[seen]
+        )
+        far = np.zeros(len(index), dtype=bool)
+        far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
+        return [
+            *(
+                findings.season(index, season.period, self._draws_of(season), log)
+                for season in self.structure.seasons()
+            ),
+            *findings.jumps(index, steps, log),
+            *findings.outliers(index, far),
+        ]
+
+    def _method_facts(self) -> dict[str, Any]:
+        shapes = [name for name in SHAPES if name in self._kernel.dims]
+        facts = {f"noise {name}": float(self._posterior[name].median()) for name in shapes}
+        return {"noise sd": float(self._typical_errors.sd.mean())} | facts | self._sampling_facts()
