@@ -30,7 +30,9 @@ def additive_model(
     with new_model(coords, replaced) as model:
         variables = {name: add(name, prior) for name, prior in composition.priors.items()}
         declare(composition.scale, variables, 1.0, add)
-        of_scale = composition.scale.values(variables, ops=TENSORS)
+        # PyMC 5 draws a variable afresh if its prior rests on a deterministic that is asked for.
+        unnamed = {k: v.owner.inputs[0] for k, v in variables.items() if v in model.deterministics}
+        of_scale = composition.scale.values(variables | unnamed, ops=TENSORS)
         declare(composition.mean, variables, composition.volatility(of_scale, TENSORS), add)
         values = composition.values(variables, ops=TENSORS)
 

@@ -38,7 +38,7 @@ def futures(
     simulate: Simulator, variables: Mapping[str, Any], terms: Sequence[str]
 ) -> dict[str, Any]:
     """Each term's tensor over the future rows. Every evaluation draws another future."""
-    seed = pm.DiscreteUniform.dist(0, 2**53)
+    seed = pm.Uniform.dist(0, 2.0**53)
     table = Continuation(simulate, list(variables), terms)(seed, *variables.values())
     return {term: table[k] for k, term in enumerate(terms)}
 

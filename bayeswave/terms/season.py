@@ -22,13 +22,15 @@ from bayeswave.terms.term import Term
 _ALL_HARMONICS, _USUAL_HARMONICS = 32, 12
 # So many harmonics change by themselves, and so many may follow the sun. All share in the growth.
 _CHANGING, _SOLAR = 12, 48
-# An amplitude has a cosine for every cycle and a half, which keeps the harmonics apart; up to 8.
-_CYCLES_A_COSINE, _MOST_COSINES = 1.5, 8
+# An amplitude has a degree for every cycle and a half, which keeps the harmonics apart; up to 8.
+_CYCLES_A_DEGREE, _MOST_DEGREES = 1.5, 8
 # The first harmonic is typically a third of the series' sd. Sizes then fall with a power of the
 # harmonic's number: -1 for a season with steps, -2 for one with corners, and 0 for a spike.
 _SIZE, _SIZE_LOG_SD, _DECAY = 1 / 3, 2.0, Normal(-1.0, 1.0)
 # Over the whole record: the relative change of each amplitude, and that of the season's size.
 _CHANGE, _GROWTH = LogNormal.about(0.3, 1.3), LogNormal.about(0.1, 1.2)
+# The log of a further factor on the change at each degree, which all harmonics share.
+_ROUGHNESS = Normal(0.0, 1.0)
 # Near 0 the season follows the clock, and near 1 the sun.
 _SOLAR_SHARE = LogNormal.about(0.3, 1.5)
 # The sampler draws harmonics together until they have about so many columns.
@@ -41,7 +43,8 @@ _WAVES = ("cos", "sin")
 class Season(Term):
     """A cycle of any shape, which changes slowly, and goes on changing past the end.
 
-    The amplitudes a and b of each harmonic are random walks, and the growth is a smooth curve::
+    The amplitudes a and b of each harmonic are like random walks, but the data say how much they
+    change at each pace. The growth is a smooth curve::
 
         season[t] = (1 + growth[t]) * sum over h of a[h, t] cos(2 pi h phase[t]) + b[h, t] sin(...)
 
@@ -111,7 +114,7 @@ def _own_harmonics(highest: int, period: float, context: Context) -> Array:
 
 
 class SeasonComponent(Component):
-    """A random walk is held as the coefficients of its cosine series, which are independent.
+    """An amplitude's change is held as the coefficients of its series of Legendre polynomials.
 
     Where the clocks change, further columns hold each harmonic by the sun less itself by the clock.
     """
@@ -120,11 +123,11 @@ class SeasonComponent(Component):
         super().__init__(name, context)
         self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle.rows, context)
         cycles = context.frame.rows / cycle.rows
-        self.cosines = np.arange(1, int(np.clip(cycles / _CYCLES_A_COSINE, 1, _MOST_COSINES)) + 1)
+        self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, _MOST_DEGREES)) + 1)
         count = len(self.numbers)
         self.changing = min(count, _CHANGING)
         self.solar = min(count, _SOLAR) * cycle.has_clock_changes
-        columns = 2 * (count + self.changing * len(self.cosines) + self.solar)
+        columns = 2 * (count + self.changing * len(self.degrees) + self.solar)
         check_memory(
             3 * columns * context.frame.rows, f"The season {name!r}", "Lower its harmonics"
         )
@@ -133,6 +136,7 @@ class SeasonComponent(Component):
         decay = self.add_prior("decay", _DECAY)
         deviation = self.add_prior("deviation", Normal(0.0, 1.0), "harmonic", self.numbers)
         self.change = self.add_prior("change", _CHANGE)
+        roughness = self.add_prior("roughness", _ROUGHNESS, "degree", self.degrees)
         self.growth_sd = self.add_prior("growth_sd", _GROWTH)
         blocks = self._blocks()
 
@@ -146,27 +150,29 @@ class SeasonComponent(Component):
                 deviation: 1.0 * (which == np.arange(count)[:, None]),
             }
             labels = [
-                f"{wave} {number}" + (f", cosine {k + 1}" if part == "drift" else "")
+                f"{wave} {number}" + (f", degree {k + 1}" if part == "drift" else "")
                 for number in self.numbers[:harmonics]
                 for wave in _WAVES
                 for k in range(len(sd))
             ]
             scales |= {extra: ones} if extra else {}
+            if part == "drift":
+                scales[roughness] = np.tile(np.eye(len(self.degrees)), 2 * harmonics)
             sds = np.tile(sd, 2 * harmonics)
             self.add_coefficients(
                 Coefficients(f"{name}_{part}", labels, sds, scales, blocks[which])
             )
 
         add("mean", count, np.ones(1), None)
-        # These are the sds of a random walk whose steps add up to a variance of one.
-        add("drift", self.changing, np.sqrt(2) / (np.pi * self.cosines), self.change)
+        # These are about the sds of a random walk whose steps add up to a variance of one.
+        add("drift", self.changing, np.sqrt(2) / (np.pi * self.degrees), self.change)
         if self.solar:
             add("solar", self.solar, np.ones(1), self.add_prior("solar_sd", _SOLAR_SHARE))
         growth = Coefficients(
             f"{name}_growth",
-            ["line", *(f"cosine {k}" for k in self.cosines)],
-            np.r_[3.0, self.cosines**-1.5],
-            {self.growth_sd: np.ones((1, 1 + len(self.cosines)))},
+            ["line", *(f"degree {k}" for k in self.degrees)],
+            np.r_[3.0, self.degrees**-1.5],
+            {self.growth_sd: np.ones((1, 1 + len(self.degrees)))},
         )
         self.add_coefficients(growth, as_growth=True)
 
@@ -177,7 +183,7 @@ class SeasonComponent(Component):
         and so do the next two if they have few columns.
         """
         rank = np.arange(len(self.numbers))
-        columns = 2 * (1 + len(self.cosines) * (rank < self.changing) + (rank < self.solar))
+        columns = 2 * (1 + len(self.degrees) * (rank < self.changing) + (rank < self.solar))
         common = (rank == 0) | (np.cumsum(columns) <= _BLOCK_COLUMNS) & (rank < 3)
         return np.where(common, 0, 1 + (np.cumsum(columns * ~common) - 1) // _BLOCK_COLUMNS)
 
@@ -186,15 +192,16 @@ class SeasonComponent(Component):
         angles = 2 * np.pi * np.outer(phase, self.numbers[:harmonics])
         return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(phase), -1)
 
-    def _cosines(self, rows: slice) -> Array:
-        """Over (row, cosine). Past the end they keep their last values."""
+    def _polynomials(self, rows: slice) -> Array:
+        """Over (row, degree), each with a mean square of a half. Past the end they stay level."""
         time = np.minimum(np.arange(rows.start, rows.stop) + 0.5, self.frame.rows) / self.frame.rows
-        return np.cos(np.pi * np.outer(time, self.cosines))
+        legendre = np.polynomial.legendre.legvander(1 - 2 * time, len(self.degrees))[:, 1:]
+        return np.asarray(legendre * np.sqrt(self.degrees + 0.5))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         phase = self.cycle.phase(frame.index, rows)
         waves = self._waves(phase, len(self.numbers))
-        drifting = waves[:, : 2 * self.changing, None] * self._cosines(rows)[:, None]
+        drifting = waves[:, : 2 * self.changing, None] * self._polynomials(rows)[:, None]
         tables = [waves, drifting.reshape(len(waves), -1)]
         if self.solar:
             by_sun = self._waves(phase - self.cycle.clock_lead(frame.index, rows), self.solar)
@@ -205,7 +212,7 @@ class SeasonComponent(Component):
         """Past the end the line goes on ever more slowly, and rises by as much again in all."""
         time = (np.arange(rows.start, rows.stop) + 0.5) / self.frame.rows
         line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
-        return np.column_stack([line, self._cosines(rows)])
+        return np.column_stack([line, self._polynomials(rows)])
 
     def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
         assert self.growth is not None

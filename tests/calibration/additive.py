@@ -50,7 +50,7 @@ def _simulations(estimator, x, rng):
 
 
 def _problems(estimator, rng, prior_error):
-    """The planted bug widens the priors of all terms."""
+    """The planted bug widens the priors of all terms. They are wide already, so it is large."""
     estimator = replace(estimator, priors=UNITS | (estimator.priors or {}))
     x = X if any(hasattr(term, "columns") for term in estimator.terms) else None
     wrong = {key: UNITS[key] * prior_error for key in ("spread", "step")}
@@ -94,7 +94,7 @@ def _rank(problem, thin, rng):
 
 
 def _case(terms, thin=6, **settings):
-    return Case(partial(_problems, bw.AdditiveModel(terms, **settings)), thin, 3.0, _rank)
+    return Case(partial(_problems, bw.AdditiveModel(terms, **settings)), thin, 8.0, _rank)
 
 
 FREQUENT = {"events_rate": 0.03}
