@@ -55,6 +55,7 @@ def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
             climbing=sweep < climbing,
             most_passes=1 if sweep < climbing else 3,
             events=sweep >= quiet,
+            noise=sweep > quiet or not quiet,
             searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
         )
 

@@ -70,6 +70,8 @@ class Sweeper:
         anchor = self.mean.total(state, mean)
         if not is_settled:
             anchor = interpolate(self.family.on_link(composition.y))
+            if composition.has_noise:  # under a small noise, the first terms to move would overfit
+                state = state | {"sigma": composition.spread}
         # The filter moves the noise's sd by itself. Only beside other shapes does it move here too.
         own = {} if list(composition.priors) == ["sigma"] else composition.priors
         tunings = self.mean.new_tuning(anchor), self.scale.new_tuning(scale.sum(axis=0))
@@ -111,11 +113,17 @@ class Sweeper:
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
+        held: State = {}
+        for component in [] if phase.noise else self.composition.mean.components:
+            held |= component.stiffened()
+        released = {name: chain.state[name] for name in held}
+        chain.state.update(held)
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
             if self.composition.has_noise:
                 self._sweep_with_noise(chain, phase, rng)
             else:
                 self._sweep_with_link(chain, phase, rng)
+        chain.state.update(released)
 
     def _log_likelihood(self, predictor: Array, shapes: State) -> Array:
         """Over (..., row). It lacks the family's `constant`, except at censored rows."""
@@ -165,8 +173,7 @@ class Sweeper:
                 found + family.kernel(state[self.memory.shocks], 0, shapes) + constant
             )
 
-        # In the first sweeps the tails and the scale would take up a season's peaks, so they wait.
-        if not phase.events:
+        if not phase.noise:
             rows = self.mean.plain_rows._replace(volatility=volatility, weight=1.0 * self.observed)
             chain.mean = self.mean.move(state, y, rows, chain.mean_tuning, phase, rng)
             return

@@ -36,6 +36,8 @@ _ROWS_A_WAVELET, _SCALE_LEVELS = 12, 5
 # The prior of the rates of outliers and episodes is worth so many records. It leaves moderate ones
 # to the noise's heavy tails. That of shifts is worth half a record, which expects half a shift.
 _RECORDS_AN_EVENT = 10
+# An event may be a thousand times the noise, as a code for a missing value is.
+_EVENT_SIZE_LOG_SD = 1.7
 #: The keys of `priors` that are numbers, each with the key of the terms' that it sets.
 _NUMBERS = {
     "mean": "mean",
@@ -73,6 +75,7 @@ def specify(
     numbers["spline_most_slope_sd"] = _most_slope_sd(y.column, periods[-1], numbers["step"])
     numbers["events_rate_rows"] = float(_RECORDS_AN_EVENT * len(y))
     numbers["events_shift_rate_rows"] = len(y) / 2
+    numbers["events_size_log_sd"] = _EVENT_SIZE_LOG_SD
     # At first the trend may climb by its whole spread within a period.
     numbers["spline_first_slope_sd"] = numbers["spread"] / periods[-1]
     numbers |= {theirs: given[ours] for ours, theirs in _NUMBERS.items() if ours in given}

@@ -65,7 +65,7 @@ def total(state: EventState) -> Array:
 
 @in_place
 def _match_largest(steps: Steps, outliers: Array, typical: Array) -> None:
-    """Make the typical sizes that of the outlier or the shift which stands out most."""
+    """Raise the typical sizes to that of the outlier or the shift which stands out most."""
     best, size, least = _STANDING_OUT**2, 0.0, 0.0
     for t in range(len(outliers)):
         least = max(least, 1e-9 * outliers[t])
@@ -75,8 +75,9 @@ def _match_largest(steps: Steps, outliers: Array, typical: Array) -> None:
             information = steps.curvatures[t, LEVEL] if is_shift else outliers[t]
             if information > least and score * score > best * information:
                 best, size = score * score / information, abs(score / information)
-    for kind in range(3 * (size > 0)):
-        typical[kind, 0] = typical[kind, 1] = size
+    for kind in range(3):
+        for sign in range(2):
+            typical[kind, sign] = max(typical[kind, sign], size)
 
 
 @jit
@@ -125,6 +126,7 @@ def move(
     outliers = event_scan.outlier_information(steps)
     if searching:
         _match_largest(steps, outliers, state.typical)
+        backwards = False  # or else the prior would move those sizes before they are used
     for turn in range(3):
         stage, prior = 2 - turn if backwards else turn, _prior_at(events, state)
         if stage == 0:

@@ -218,6 +218,10 @@ class Component:
             state[variable] = state.get(variable, 0.0) + np.zeros(shape)
         return state
 
+    def stiffened(self) -> State:
+        """Values of some scales under which it cannot bend to what events should explain."""
+        return {}
+
     def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array | None:
         """Read its variables from a draw of the state space model. Returns its values there."""
         return None

@@ -39,6 +39,9 @@ class Phase(NamedTuple):
     events, searching
         Whether events move, which they should not before the other terms have found their places;
         and whether the largest step sets their typical size.
+    noise
+        Whether the noise's tails and scale move, and seasons change. At first those would take up
+        what a steady season or an event should explain.
     most_passes
         A limit on the kernel's passes in this sweep.
     """
@@ -48,6 +51,7 @@ class Phase(NamedTuple):
     climbing: bool = False
     events: bool = True
     searching: bool = False
+    noise: bool = True
     most_passes: int = 8
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayeswave.core.checks import check_choice, check_count, check_number
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
-from bayeswave.core.typing import Array
+from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.spectra.periods import Lines
 from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables
@@ -31,6 +31,8 @@ _SIZE, _SIZE_LOG_SD, _DECAY = 1 / 3, 2.0, Normal(-1.0, 1.0)
 _CHANGE, _GROWTH = LogNormal.about(0.3, 1.3), LogNormal.about(0.1, 1.2)
 # The log of a further factor on the change at each degree, which all harmonics share.
 _ROUGHNESS = Normal(0.0, 1.0)
+# While a chain starts, the change is held at a size that shows in no series.
+_NO_CHANGE = 1e-5
 # Near 0 the season follows the clock, and near 1 the sun.
 _SOLAR_SHARE = LogNormal.about(0.3, 1.5)
 # The sampler draws harmonics together until they have about so many columns.
@@ -213,6 +215,10 @@ class SeasonComponent(Component):
         time = (np.arange(rows.start, rows.stop) + 0.5) / self.frame.rows
         line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
         return np.column_stack([line, self._polynomials(rows)])
+
+    def stiffened(self) -> State:
+        """With few cycles, a changing season could pass through every row, an outlier's too."""
+        return dict.fromkeys((self.change, self.growth_sd), _NO_CHANGE)
 
     def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
         assert self.growth is not None
