@@ -24,8 +24,8 @@ from bayeswave.inference.checks import chance_limit
 from bayeswave.inference.diagnostics import fault_in, measure, tabulate
 from bayeswave.terms.sampler import Phase
 
-# So many draws are carried over. They are nearly independent, and give a mean to 0.07 of its sd.
-_DRAWS = 240
+# So many draws are carried over. With fewer, their effective number is often estimated below 100.
+_DRAWS = 360
 # Each draw gets one sweep for every 2% of new rows.
 _SWEEPS_PER_SHARE = 50
 # The sweeps that tune the proposals. Those of the filter's scales come from the old draws.

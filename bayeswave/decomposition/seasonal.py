@@ -32,6 +32,8 @@ from bayeswave.inference.opening import Job
 
 # The settings by which the one member is known.
 _MEMBER = {"wavelet": "spline", "shift": 0}
+# A normal noise strays by so many sds once in 150,000 rows.
+_OUTLYING = 4.5
 
 
 @storable
@@ -76,7 +78,24 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         return summarize_in_stretches(parts, self._shape, *answer)
 
     def events(self, *, prob: float = 0.9) -> pd.DataFrame:
-        return event_table(self._composition.events, self._variables, self.y.index, prob)
+        events, variables = self._composition.events, self._variables
+        effect = np.array(variables[events.effect])
+        effect[:, 0] = self._outliers(effect[:, 0] != 0)
+        return event_table(events, variables | {events.effect: effect}, self.y.index, prob)
+
+    def _outliers(self, is_event: Array) -> Array:
+        """The noise over (draw, row) where it is an outlier, and else zero.
+
+        The heavy tails can take an outlier in an event's place, and it then counts all the same.
+        """
+        composition, variables = self._composition, self._variables
+        noise = np.nan_to_num(composition.y + self._offset - self._parts[0] - self._parts[1])
+        innovations, carry = noise.copy(), variables.get("memory_persistence", np.zeros(1))
+        innovations[:, 1:] -= carry[:, None] * noise[:, :-1]
+        volatility = composition.volatility(composition.scale.values(variables))
+        limit = _OUTLYING * composition.innovation_sd(variables)[:, None] * volatility
+        # The row after an outlier has a large innovation too, but not a large noise.
+        return noise * (is_event | (np.minimum(np.abs(noise), np.abs(innovations)) > limit))
 
     @property
     def _composition(self) -> SeasonalComposition:
