@@ -295,7 +295,7 @@ class AdditiveFit(AdditivePosterior):
         """A new fit of all the rows, which goes on from this one's draws.
 
         While the new rows are few and unsurprising, 360 of the old draws are carried over, which is
-        several times as fast as a fit. Otherwise the chains go on for the length of a whole fit.
+        faster than a fit. Otherwise the chains go on for the length of a whole fit.
 
         Parameters
         ----------
