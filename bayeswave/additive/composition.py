@@ -109,7 +109,7 @@ class Composition:
         return own | self.mean.start(rng) | self.scale.start(rng)
 
     def noise_sd(self, sigma: Any, volatility: Any) -> Any:
-        """That of each row, for a family of noise."""
+        """The noise's sd at each row, with the rounding of the values."""
         return ((sigma * volatility) ** 2 + self.rounding**2) ** 0.5
 
     def shapes(self, variables: Variables, volatility: Any) -> dict[str, Any]:
@@ -206,11 +206,11 @@ class Composition:
         return unlogged
 
     def variable_names(self) -> list[str]:
-        """Those of the sampler."""
+        """The names of the sampler's variables."""
         return list(self.start(np.random.default_rng(0)))
 
     def component_names(self) -> list[str]:
-        """Those of the mean. The intercept is one of them unless there is a trend to go with."""
+        """The names of the mean's components. The intercept is one, unless there is a trend."""
         names = [component.name for component in self.mean.components]
         return names if self.mean.trend else [INTERCEPT, *names]
 

@@ -130,7 +130,7 @@ class AdditivePosterior(BayesianFit):
         return check_scores(self._composition, self._residuals(), self._variables.get("freedom"))
 
     def _residuals(self) -> Residuals:
-        """Those of the last draw."""
+        """The residuals about the last draw."""
         last = {name: own[-1] for name, own in self._variables.items()}
         state = {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in last.items()}
         residuals = self._kernel.sweeper.residuals(state, self.sampling.rng("checks"))

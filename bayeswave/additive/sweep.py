@@ -18,7 +18,7 @@ from bayeswave.wavelets.thresholds import robust_sd
 
 
 class Residuals(NamedTuple):
-    """Those about one draw's `predictor`, with NaN at gaps.
+    """The residuals about one draw's `predictor`, with NaN at gaps.
 
     The `scores` are independent standard normals if the model is right (Yuan and Johnson, 2012).
     The `raw` ones keep what outliers and heavy tails have absorbed, such as a season's peaks.

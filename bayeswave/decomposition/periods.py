@@ -14,7 +14,7 @@ _LEAST_NOISE = 0.003
 
 
 def given_periods(estimator: DecompositionSettings, y: Series) -> tuple[float, ...]:
-    """Those of the setting, each of which the data must cover twice."""
+    """The periods that the user gave, each of which the data must cover twice."""
     periods = () if estimator.period is None else periods_in(estimator.period)
     if periods and (span := _span(y)) < 2 * periods[-1]:
         raise InputError(

@@ -160,7 +160,7 @@ class SeasonalComposition(Composition):
         return {"trend": trend, "seasonal": seasonal, "signal": trend + seasonal, "mean": mean}
 
     def trend_and_season(self, variables: Variables, offset: Array) -> tuple[Array, Array]:
-        """Those two of the `summaries` over (draw, row), in less memory, and with an offset."""
+        """The trend plus an offset, and the season: as in `summaries`, but in less memory."""
         trend = self.component("spline", variables, self.one("spline", variables)) + offset
         trend += self.events.values(variables, self.frame)
         trend -= variables[self.events.effect][:, 0]

@@ -43,7 +43,7 @@ class Family(ABC):
         """Refuse values that the family cannot have."""
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        """Those of its own variables, given the observed values and their typical step."""
+        """The priors of the family's variables, given the observed values and their step."""
         return {}
 
     @abstractmethod

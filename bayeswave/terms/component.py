@@ -68,12 +68,12 @@ class Coefficients:
 
     @property
     def name(self) -> str:
-        """That of their variable."""
+        """The name of the coefficients' variable."""
         return f"{self.prefix}_effect"
 
     @property
     def dim(self) -> str:
-        """That of their dimension."""
+        """The name of the coefficients' dimension."""
         return f"{self.prefix}_column"
 
 
@@ -130,7 +130,7 @@ class Component:
 
     @property
     def all_coefficients(self) -> list[Coefficients]:
-        """Those of the growth too."""
+        """The component's coefficients, including those of any growth."""
         return [*self.coefficients, *filter(None, [self.growth])]
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:

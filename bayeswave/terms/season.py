@@ -106,7 +106,7 @@ class Season(Term):
 
 
 def _own_harmonics(highest: int, period: float, context: Context) -> Array:
-    """Those that the record can tell from every harmonic of a shorter season."""
+    """The harmonics that the record can tell from every harmonic of a shorter season."""
     numbers = np.arange(1, highest + 1)
     resolution = min(0.5, period / context.frame.rows)
     for other in (other for other in context.periods if other < period):

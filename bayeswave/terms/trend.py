@@ -100,7 +100,7 @@ class TrendComponent(Component):
             variables[variable] = pm.Normal(variable, dims=self.dims[variable])
 
     def _sd(self, variables: Variables, part: str) -> Any:
-        """That of a step of the level or of the slope. With a limit, the variable is its share."""
+        """The sd of the level's or the slope's step. With a limit, the variable is its share."""
         limit = self.most_slope_sd if part == "slope" else None
         return variables[self.sds[part]] * limit if limit else variables[self.sds[part]]
 
