@@ -1,39 +1,35 @@
 """Tuning and running the chains of an additive model, and keeping their draws."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.sweep import Chain, Sweeper
+from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.floats import require_finite
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
-from bayeswave.terms.sampler import Phase
+from bayeswave.terms.tuning import Phase, tuning_phases
 
 #: Beyond so many rows, a thousand draws of the components would not fit in 2 GB.
 LONGEST_ORDINARY = 10_000
 # Such a series keeps few draws, but each chain makes so many sweeps, and all of them are judged.
 _LONG_SWEEPS = 500
 # Failing chains go on for at most so many times as long, and for at most so many rows times sweeps,
-# which take about half a minute.
-_MOST_THIN, _MOST_WORK = 4, 1.2e7
+# which take a minute or two.
+_MOST_THIN, _MOST_WORK = 8, 2e7
 # Convergence is judged on each component at so many evenly spaced rows.
 _WATCHED_ROWS = 20
 # Without noise the components are so sure that chains can differ by many posterior sds, yet by
 # nothing that shows. This share of the series' sd is less than a pixel of its plot.
 _NEGLIGIBLE = 0.002
-# The sweeps of tuning before events move, and in which a chain climbs to the posterior.
-_WITHOUT_EVENTS, _CLIMBING = 6, 16
-# The sweeps after that at which the largest step sets the size of events.
-_SEARCHING = (0, 3, 6, 10, 15, 25)
 
 
 class Run(NamedTuple):
@@ -42,22 +38,6 @@ class Run(NamedTuple):
     posterior: xr.Dataset
     sampling: Sampling
     convergence: Convergence
-
-
-def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
-    """Each sweep of tuning. A chain that `is_settled` has already found the posterior."""
-    quiet = 0 if is_settled else min(_WITHOUT_EVENTS, sweeps // 4)
-    climbing = min(3 if is_settled else _CLIMBING, sweeps // 3)
-    for sweep in range(sweeps):
-        yield Phase(
-            rate=0.6 / math.sqrt(1 + sweep / 8),
-            averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
-            climbing=sweep < climbing,
-            most_passes=1 if sweep < climbing else 3,
-            events=sweep >= quiet,
-            noise=sweep > quiet or not quiet,
-            searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
-        )
 
 
 def tolerance(composition: Composition) -> float:
@@ -116,66 +96,97 @@ def labelled(composition: Composition, draws: Mapping[str, Array]) -> xr.Dataset
     return xr.Dataset({k: (("chain", "draw", *dims.get(k, ())), v) for k, v in draws.items()})
 
 
+class _Record:
+    """Room for the chains' draws, and for the components at the rows that are watched."""
+
+    def __init__(self, sweeper: Sweeper, chain: Chain, sampling: Sampling) -> None:
+        self.sweeper, self.composition = sweeper, sweeper.composition
+        self.rows = watched_rows(len(sweeper.y))
+        self.draws = {
+            name: np.empty(sampling.shape + np.shape(own), stored_type(self.composition, name, own))
+            for name, own in sweeper.state_of(chain).items()
+        }
+        self.numbers = [name for name in self.draws if name not in self.composition.dims]
+        #: How many sweeps are watched for each draw. A long series has all of them judged.
+        self.watched_a_draw = sampling.thin if len(sweeper.y) > LONGEST_ORDINARY else 1
+        shape = sampling.chains, sampling.draws * self.watched_a_draw
+        self.watched_numbers = np.empty((*shape, len(self.numbers)))
+        self.watched_values = np.empty((*shape, len(self.composition.components), len(self.rows)))
+
+    def note(self, chain: Chain, number: int, place: int) -> None:
+        """Write down where the chain of this number is, at a place among its watched sweeps."""
+        sweeper, state = self.sweeper, self.sweeper.state_of(chain)
+        values = sweeper.mean.values(chain.mean, self.rows)
+        self.watched_values[number, place, : len(values)] = values
+        self.watched_values[number, place, len(values) :] = sweeper.scale.values(
+            chain.scale, self.rows
+        )
+        self.watched_numbers[number, place] = [state[name] for name in self.numbers]
+        if (place + 1) % self.watched_a_draw == 0:
+            for name, draws in self.draws.items():
+                draws[number, place // self.watched_a_draw] = state[name]
+
+    def halve(self) -> int:
+        """Keep every second entry, at the front. Returns how many watched sweeps that leaves."""
+        for own in (*self.draws.values(), self.watched_numbers, self.watched_values):
+            own[:, : own.shape[1] // 2] = own[:, 1::2]
+        return self.watched_values.shape[1] // 2
+
+    def run(self, sampling: Sampling) -> Run:
+        """The draws, and their convergence."""
+        composition = self.composition
+        for name, values in self.draws.items():
+            require_finite(values, f"The sampler's draws of {name}")
+        names = [component.name for component in composition.components]
+        quantities = composition.identified(
+            dict(zip(self.numbers, np.moveaxis(self.watched_numbers, 2, 0), strict=True)),
+            dict(zip(names, np.moveaxis(self.watched_values, 2, 0), strict=True)),
+        )
+        convergence = measure(quantities, tolerance(composition))
+        return Run(labelled(composition, self.draws), sampling, convergence)
+
+
 def _draw(
-    sweeper: Sweeper,
+    record: _Record,
+    first: int,
     chains: list[Chain],
     sampling: Sampling,
     streams: list[np.random.Generator],
     advance: Callable[[int], Any],
 ) -> Run:
-    composition, is_long = sweeper.composition, len(sweeper.y) > LONGEST_ORDINARY
-    draws = {
-        name: np.empty(sampling.shape + np.shape(value), stored_type(composition, name, value))
-        for name, value in chains[0].state.items()
-    }
-    rows, numbers = (
-        watched_rows(len(sweeper.y)),
-        [name for name in draws if name not in composition.dims],
-    )
+    """Fill the record, from the place `first` on."""
 
-    def run(number: int) -> list[tuple[Array, list[float]]]:
-        chain, watched = chains[number], []
-        for sweep in range(sampling.draws * sampling.thin):
-            check_stopped()
-            sweeper.sweep(chain, Phase(), streams[number])
-            is_kept = (sweep + 1) % sampling.thin == 0
-            if is_kept:
-                for name, kept in draws.items():
-                    kept[number, sweep // sampling.thin] = chain.state[name]
-            if is_kept or is_long:
-                values = np.vstack([chain.mean[:, rows], chain.scale[:, rows]])
-                watched.append((values, [chain.state[name] for name in numbers]))
-            advance(1)
-        return watched
+    def run(number: int) -> None:
+        for place in range(first, record.watched_values.shape[1]):
+            for _ in range(sampling.thin // record.watched_a_draw):
+                check_stopped()
+                record.sweeper.sweep(chains[number], Phase(), streams[number])
+                advance(1)
+            record.note(chains[number], number, place)
 
-    found = in_threads(run, range(sampling.chains), sampling.cores)
-    for name, values in draws.items():
-        require_finite(values, f"The sampler's draws of {name}")
-    components, scalars = (
-        np.moveaxis(np.array([[sweep[part] for sweep in own] for own in found]), 2, 0)
-        for part in (0, 1)
-    )
-    quantities = composition.identified(
-        dict(zip(numbers, scalars, strict=True)),
-        dict(zip((own.name for own in composition.components), components, strict=True)),
-    )
-    return Run(labelled(composition, draws), sampling, measure(quantities, tolerance(composition)))
+    in_threads(run, range(sampling.chains), sampling.cores)
+    return record.run(sampling)
 
 
 def run_chains(sweeper: Sweeper, sampling: Sampling, starts: list[State] | None = None) -> Run:
-    """Tune and draw. While the chains fail their checks, they go on with more sweeps for a draw."""
+    """Tune and draw. While the chains fail their checks, they go on with more sweeps for a draw.
+
+    Chains that nearly pass keep every second draw. Others may not have settled, and keep none.
+    """
     rows, streams = len(sweeper.y), sampling.rng("chains").spawn(sampling.chains)
     if rows > LONGEST_ORDINARY and starts is None:
         sampling = replace(sampling, thin=-(-_LONG_SWEEPS // sampling.draws))
     total = sampling.chains * sampling.tune + sampling.total * sampling.thin
     with progress_bar(total, "Sampling", sampling.progress) as bar:
         chains = tuned_chains(sweeper, sampling, streams, starts, bar.update)
-        run = _draw(sweeper, chains, sampling, streams, bar.update)
+        record = _Record(sweeper, chains[0], sampling)
+        run = _draw(record, 0, chains, sampling, streams, bar.update)
     most_thin = int(np.clip(_MOST_WORK / (rows * sampling.total), 1, _MOST_THIN))
     while fault_in(table := tabulate(run.convergence)) and (
-        again := longer(run.sampling, table, most_thin)
+        again := longer(run.sampling, table, most_thin if record.watched_a_draw == 1 else 1)
     ):
-        del run  # its draws make room for the new ones
-        with progress_bar(again.total * again.thin, "Sampling further", again.progress) as bar:
-            run = _draw(sweeper, chains, again, streams, bar.update)
+        first = record.halve() if again.thin == 2 * run.sampling.thin else 0
+        total = again.chains * (again.draws - first) * again.thin
+        with progress_bar(total, "Sampling further", again.progress) as bar:
+            run = _draw(record, first, chains, again, streams, bar.update)
     return run

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.sweep import Residuals
+from bayeswave.additive.residuals import Residuals
 from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks

@@ -24,6 +24,9 @@ _SCALE_SPREAD, _SCALE_STEP = 0.6, 0.2
 _LARGEST_LOG = 340.0
 # A censored mean is taken over so many quantiles of the noise, which is right to 0.003 of its sd.
 _QUANTILES = 50
+# A short series hardly tells its terms apart, so they mix slowly. But its passes are cheap, and a
+# sweep makes as many as cover about so many rows. Each costs as much as so many rows more.
+_ROWS_A_SWEEP, _ROWS_OF_OVERHEAD = 800, 100
 
 
 class Alias(NamedTuple):
@@ -59,6 +62,9 @@ class Alias(NamedTuple):
 class Composition:
     """The predictor of the mean, that of the log of the noise's sd, and the family.
 
+    Rows that are not evenly spaced have `times`. Without any terms there is no intercept either, and
+    the composition is only a noise.
+
     Attributes
     ----------
     y, seen
@@ -73,10 +79,13 @@ class Composition:
         however exactly the terms fit a stretch, such as one in which a price is held.
     """
 
-    def __init__(self, specification: Specification, y: Series, x: Series | None) -> None:
+    def __init__(
+        self, specification: Specification, y: Series, x: Series | None, times: Array | None = None
+    ) -> None:
         self.specification, self.series, self.covariates = specification, y, x
         numbers, self.log = specification.numbers, specification.log
         self.family, self.frame = specification.bounded_family(), frame_of(y.index, x)
+        self.frame = replace(self.frame, times=times)
         self.y = np.log(y.column) if self.log else y.column
         self.seen, self.spread = np.flatnonzero(~np.isnan(self.y)), numbers["spread"]
         self.has_noise = self.family.LINK == "identity"
@@ -89,7 +98,7 @@ class Composition:
         self.mean = Predictor(
             specification.terms,
             replace(context, heavy_tails="freedom" in self.family.VARIABLES),
-            intercept,
+            intercept if specification.terms else None,
         )
         of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
         self.scale = Predictor(specification.scale, of_scale, None)
@@ -97,6 +106,7 @@ class Composition:
         self.priors = {name: context.prior(name, prior) for name, prior in defaults.items()}
         self.aliases: dict[str, Alias] = {}
         self.prior_keys: Mapping[str, str] = {}
+        self.passes = max(round(_ROWS_A_SWEEP / (self.frame.rows + _ROWS_OF_OVERHEAD)), 1)
         self.components = [*self.mean.components, *self.scale.components]
         self.dims, self.coords = (
             self.mean.dims | self.scale.dims,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeswave.core.results import tails
 from bayeswave.core.typing import Array
-from bayeswave.samplers.event_scan import EPISODE, KINDS, OUTLIER, SHIFT
+from bayeswave.samplers.event_prior import EPISODE, KINDS, OUTLIER, SHIFT
 from bayeswave.terms.component import Variables
 from bayeswave.terms.events import EventsComponent
 

@@ -1,6 +1,6 @@
 """The additive model's sampler as a `Kernel`: on the very variables of its ``pm.Model``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,17 +8,22 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.additive import chains
+from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Alias, Composition
-from bayeswave.additive.sweep import Chain, Sweeper
+from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import over_draws
-from bayeswave.inference.kernel import Kernel
-from bayeswave.terms.sampler import Phase
+from bayeswave.inference.kernel import Kernel, sweeps_within
+from bayeswave.terms.tuning import Phase, tuning_phases
 
-# A kernel never changes, so its proposals are tuned once, in a pilot chain of so many sweeps. Each
-# chain then begins with so many sweeps of its own, in which it finds the posterior.
-_PILOT_SWEEPS, _STARTING_SWEEPS = 150, 40
+# A kernel never changes, so each chain tunes its proposals as it starts, in so many sweeps.
+_STARTING_SWEEPS = 50
+# A state that comes from PyMC holds no tuning. It gets that of a pilot chain of so many sweeps.
+_PILOT_SWEEPS = 150
+# A sweep costs as much as so many of a shrinkage among coefficients, with at least so many rows.
+_COST, _SHORT = 10, 400
+_CHAIN = "tuned chain"
 
 
 class AdditiveKernel(Kernel):
@@ -40,6 +45,7 @@ class AdditiveKernel(Kernel):
         self.coords = composition.coords | {"time": self.time}
         self.coords |= {"row": composition.seen} if self.has_gaps else {}
         self.tolerance = chains.tolerance(composition)
+        self.sweeps_at_once = sweeps_within(_COST * max(len(self.time), _SHORT))
 
     @cached_property
     def sweeper(self) -> Sweeper:
@@ -67,7 +73,7 @@ class AdditiveKernel(Kernel):
 
     def _tuned(self, sweeps: int, rng: np.random.Generator) -> Chain:
         chain = self.sweeper.chain_at(self.composition.start(rng), is_settled=False)
-        for phase in chains.tuning_phases(sweeps, is_settled=False):
+        for phase in tuning_phases(sweeps, is_settled=False):
             self.sweeper.sweep(chain, phase, rng)
         return chain
 
@@ -75,18 +81,40 @@ class AdditiveKernel(Kernel):
     def _pilot(self) -> Chain:
         return self._tuned(_PILOT_SWEEPS, np.random.default_rng(0))
 
-    def _as_state(self, chain: Chain, rng: np.random.Generator) -> State:
-        one_draw = {name: np.asarray(value)[None] for name, value in chain.state.items()}
-        return {name: draws[0] for name, draws in self.with_factors(one_draw, rng).items()}
+    def state_with(self, chain: Chain, rng: np.random.Generator) -> State:
+        """The model's variables where a chain is. The state also holds the chain, for its tuning."""
+        one_draw = self.draws_from([self.snapshot(chain)], rng)
+        return {name: draws[0] for name, draws in one_draw.items()} | {_CHAIN: chain}
+
+    def chain_in(self, state: State) -> Chain:
+        """The inverse of `state_with`. A state that holds no chain gets the pilot's tuning."""
+        own = {name: np.asarray(value)[()] for name, value in self.with_effects(state).items()}
+        return self.sweeper.moved_to(state.get(_CHAIN) or self._pilot, own)
+
+    def snapshot(self, chain: Chain) -> State:
+        """A copy of the sampler's variables."""
+        return {name: np.array(value) for name, value in self.sweeper.state_of(chain).items()}
+
+    def draws_from(self, snapshots: Sequence[State], rng: np.random.Generator) -> State:
+        """The model's free variables over (draw, ...)."""
+        stacked = {name: np.array([one[name] for one in snapshots]) for name in snapshots[0]}
+        return self.with_factors(stacked, rng)
 
     def start(self, rng: np.random.Generator) -> State:
-        return self._as_state(self._tuned(_STARTING_SWEEPS, rng), rng)
+        return self.state_with(self._tuned(_STARTING_SWEEPS, rng), rng)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        own = {name: np.asarray(value)[()] for name, value in self.with_effects(state).items()}
-        chain = self.sweeper.moved_to(self._pilot, own)
-        self.sweeper.sweep(chain, Phase(), rng)
-        state.update(self._as_state(chain, rng))
+        self.run(state, rng, 1, 1)
+
+    def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
+        chain, snapshots = self.chain_in(state), []
+        for _ in range(draws):
+            for _ in range(thin):
+                self.sweeper.sweep(chain, Phase(), rng)
+            snapshots.append(self.snapshot(chain))
+        found = self.draws_from(snapshots, rng)
+        state.update({name: values[-1].copy() for name, values in found.items()})
+        return found
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         variables = pooled(self.with_effects(posterior))

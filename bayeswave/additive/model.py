@@ -21,19 +21,8 @@ def additive_model(
     composition: Composition, coords: Mapping[str, Any], distributions: Mapping[str, Any]
 ) -> Any:
     """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd."""
-
-    def add(name: str, prior: Prior, dims: tuple[str, ...] | None = None) -> Any:
-        alias = composition.aliases.get(name, Alias(name))
-        return alias.undone(declare_prior(alias.name, alias.prior(prior), dims), TENSORS)
-
-    replaced = {composition.prior_keys.get(key, key): own for key, own in distributions.items()}
-    with new_model(coords, replaced) as model:
-        variables = {name: add(name, prior) for name, prior in composition.priors.items()}
-        declare(composition.scale, variables, 1.0, add)
-        # PyMC 5 draws a variable afresh if its prior rests on a deterministic that is asked for.
-        unnamed = {k: v.owner.inputs[0] for k, v in variables.items() if v in model.deterministics}
-        of_scale = composition.scale.values(variables | unnamed, ops=TENSORS)
-        declare(composition.mean, variables, composition.volatility(of_scale, TENSORS), add)
+    with new_model(coords, renamed(composition, distributions)) as model:
+        variables = declare_variables(composition)[0]
         values = composition.values(variables, ops=TENSORS)
 
         timeline = pm.Data("timeline", np.arange(composition.frame.rows), dims="time")
@@ -47,8 +36,39 @@ def additive_model(
         predictor = pm.Deterministic("predictor", sum(terms + without_trend), dims="time")
         for name, tensor in composition.summaries(recorded | {"predictor": predictor}).items():
             pm.Deterministic(name, tensor, dims="time" if tensor.ndim else None)
-        _observe(composition, variables, predictor, composition.volatility(recorded, TENSORS))
+        volatility, dim = composition.volatility(recorded, TENSORS), "time"
+        if len(composition.seen) < composition.frame.rows:
+            rows, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
+            predictor = predictor[rows]
+            volatility = volatility[rows] if volatility.ndim else volatility
+        observe(composition, variables, predictor, volatility, dim)
     return model
+
+
+def renamed(composition: Composition, distributions: Mapping[str, Any]) -> dict[str, Any]:
+    """The distributions of `priors`, by the names of the variables whose priors they replace."""
+    return {composition.prior_keys.get(key, key): own for key, own in distributions.items()}
+
+
+def declare_variables(composition: Composition) -> tuple[dict[str, Any], Any]:
+    """Add the family's and the terms' variables to the current model.
+
+    Returns them by the terms' own names, and the factor on the noise's sd at the fit's rows.
+    """
+
+    def add(name: str, prior: Prior, dims: tuple[str, ...] | None = None) -> Any:
+        alias = composition.aliases.get(name, Alias(name))
+        return alias.undone(declare_prior(alias.name, alias.prior(prior), dims), TENSORS)
+
+    variables = {name: add(name, prior) for name, prior in composition.priors.items()}
+    declare(composition.scale, variables, 1.0, add)
+    # PyMC 5 draws a variable afresh if its prior rests on a deterministic that is asked for.
+    deterministics = pm.modelcontext(None).deterministics
+    unnamed = {k: v.owner.inputs[0] for k, v in variables.items() if v in deterministics}
+    of_scale = composition.scale.values(variables | unnamed, ops=TENSORS)
+    volatility = composition.volatility(of_scale, TENSORS)
+    declare(composition.mean, variables, volatility, add)
+    return variables, volatility
 
 
 def _with_intercept(
@@ -57,14 +77,15 @@ def _with_intercept(
     return {name: composition.component(name, variables, values) for name in values}
 
 
-def _observe(
-    composition: Composition, variables: Mapping[str, Any], predictor: Any, volatility: Any
+def observe(
+    composition: Composition,
+    variables: Mapping[str, Any],
+    predictor: Any,
+    volatility: Any,
+    dim: str,
 ) -> None:
-    """Add `y` in its own units: over `time`, or over the observed rows if there are gaps."""
-    family, y, dim = composition.family, composition.series.column[composition.seen], "time"
-    if len(y) < composition.frame.rows:
-        rows, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
-        predictor, volatility = predictor[rows], volatility[rows] if volatility.ndim else volatility
+    """Add `y` in its own units, from the predictor and the volatility at the observed rows."""
+    family, y = composition.family, composition.series.column[composition.seen]
     shapes = {name: variables[name] for name in composition.priors}
     if composition.has_noise:
         shapes["sd"] = composition.noise_sd(shapes["sigma"], volatility)

@@ -12,9 +12,9 @@ from bayeswave.additive import chains
 from bayeswave.additive.checks import check_scores
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.additive.residuals import Residuals, residuals_at
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
-from bayeswave.additive.sweep import Residuals
 from bayeswave.core.fit import Estimator
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
@@ -133,6 +133,6 @@ class AdditivePosterior(BayesianFit):
         """The residuals about the last draw."""
         last = {name: own[-1] for name, own in self._variables.items()}
         state = {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in last.items()}
-        residuals = self._kernel.sweeper.residuals(state, self.sampling.rng("checks"))
+        residuals = residuals_at(self._kernel.sweeper, state, self.sampling.rng("checks"))
         del self._kernel.sweeper  # its tables can be larger than the draws
         return residuals

@@ -85,14 +85,19 @@ def frame_of(index: pd.Index, x: Series | None) -> Frame:
     return Frame(index, columns, len(index))
 
 
+def resolution_of(values: Array, spread: float) -> float:
+    """The step to which values without gaps were rounded, given their sd."""
+    least_gap = np.diff(np.unique(values)).min(initial=np.inf)
+    return float(np.clip(least_gap, _FINEST * spread, _COARSEST * spread))
+
+
 def _units(family: Family, values: Array) -> dict[str, float]:
     """The `UNITS` of a series with gaps, on the link's scale."""
     seen = values[~np.isnan(values)]
     centre, spread = family.centre_and_spread(seen)
     if not spread > 1e-12 * abs(centre):  # a constant has no scale of its own
         spread = 1e-6 * (abs(centre) or 1.0)
-    resolution = np.diff(np.unique(seen)).min(initial=np.inf) if family.LINK == "identity" else 0
-    resolution = float(np.clip(resolution, _FINEST * spread, _COARSEST * spread))
+    resolution = resolution_of(seen, spread) if family.LINK == "identity" else _FINEST * spread
     # Outliers raise the spectrum's background, and a season raises the differences.
     by_spectrum = Lines((family.on_link(values) - centre) / spread).innovation_sd * spread
     by_differences = robust_sd(np.diff(family.on_link(seen))) / np.sqrt(2)

@@ -22,7 +22,7 @@ from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.checks import chance_limit
 from bayeswave.inference.diagnostics import fault_in, measure, tabulate
-from bayeswave.terms.sampler import Phase
+from bayeswave.terms.tuning import Phase, tuning_phases
 
 # So many draws are carried over. With fewer, their effective number is often estimated below 100.
 _DRAWS = 360
@@ -32,6 +32,8 @@ _SWEEPS_PER_SHARE = 50
 _TUNING = 4
 # A drift of less than this share of a posterior sd changes no answer that shows.
 _NEGLIGIBLE_DRIFT = 0.1
+# The carried draws of the scales need not mix, but only show whether they drift.
+_LIGHT = Phase(most_passes=1, steps_each=0.5)
 
 
 def _carried(old: Composition, new: Composition, draw: State, fresh: State) -> State:
@@ -91,18 +93,16 @@ def continued(
     def move(number: int) -> list[State]:
         rng, states = streams[number], []
         chain = sweeper.chain_at(state_at(number, length - 1), is_settled=True)
-        for steps in (chain.mean_tuning.scales, chain.scale_tuning.scales, chain.family_steps):
-            steps.learn_from(variables)
-        for phase in chains.tuning_phases(_TUNING if is_plain else 4 * _TUNING, is_settled=True):
+        sweeper.learn_from(chain, variables)
+        for phase in tuning_phases(_TUNING if is_plain else 4 * _TUNING, is_settled=True):
             sweeper.sweep(chain, phase, rng)
         for draw in kept:
             check_stopped()
             chain = sweeper.moved_to(chain, state_at(number, draw))
             for _ in range(sweeps):
-                sweeper.sweep(chain, Phase(), rng)
-            states.append(
-                {k: np.asarray(v, chains.stored_type(new, k, v)) for k, v in chain.state.items()}
-            )
+                sweeper.sweep(chain, _LIGHT, rng)
+            state = sweeper.state_of(chain)
+            states.append({k: np.array(v, chains.stored_type(new, k, v)) for k, v in state.items()})
         return states
 
     if sweeps * len(kept) < sampling.draws + sampling.tune:

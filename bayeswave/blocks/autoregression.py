@@ -8,12 +8,15 @@ import numpy as np
 from bayeswave.core.jit import jit
 from bayeswave.core.stack import PortableOp, numba_form, pt, pytensor
 from bayeswave.core.typing import Array
-from bayeswave.samplers import state_space
 
 
 @jit
 def _one_series(lags: Array, shocks: Array) -> Array:
-    return state_space.autoregress(lags.copy().reshape(1, -1), shocks.copy().reshape(1, -1))[0]
+    series = shocks.copy()
+    for t in range(1, len(series)):
+        for k in range(min(t, len(lags))):
+            series[t] += lags[k] * series[t - 1 - k]
+    return series
 
 
 class Autoregression(PortableOp):
@@ -44,10 +47,10 @@ class Autoregression(PortableOp):
 
 @numba_form(Autoregression)
 def _to_numba(op: Autoregression) -> Callable[[Array, Array], Array]:
-    def autoregression(lags: Array, shocks: Array) -> Array:
+    def compiled(lags: Array, shocks: Array) -> Array:
         return _one_series(lags, shocks)
 
-    return autoregression
+    return compiled
 
 
 autoregress = Autoregression()

@@ -1,4 +1,4 @@
-"""A smooth trend with jumps, a changing season and their noise, as terms of any PyMC model."""
+"""A smooth trend with jumps and a changing season, as terms of any PyMC model."""
 
 from typing import Any
 
@@ -16,10 +16,8 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.samplers import seasons
-from bayeswave.samplers.row_noise import AUTOCORRELATION_PRIOR, FREEDOM_PRIOR, RowNoise
 from bayeswave.samplers.seasons import Season, resolution_for
-from bayeswave.samplers.trend import Trend
-from bayeswave.samplers.trend_sweep import SHARE_SHAPE
+from bayeswave.samplers.spline_prior import SHARE_SHAPE, SplinePrior
 
 
 def trend(name: str, index: Any, *, scale: float = 1.0, shortest: float = 12.0) -> Any:
@@ -53,7 +51,9 @@ def trend(name: str, index: Any, *, scale: float = 1.0, shortest: float = 12.0) 
     check_number("scale", scale, above=0)
     check_number("shortest", shortest, at_least=1)
     places, cells = np.unique(_positions(name, index), return_inverse=True)
-    prior = Trend(np.diff(places), 0, scale, scale / shortest, scale / shortest**1.5, False, scale)
+    prior = SplinePrior(
+        np.diff(places), 0, scale, scale / shortest, scale / shortest**1.5, False, scale
+    )
     return pm.Deterministic(name, trend_values(prior, f"{name}_")[cells], dims="time")
 
 
@@ -116,8 +116,8 @@ def _positions(name: str, stamps: Any) -> Array:
     return Clock.of(index).positions(index)
 
 
-def trend_values(prior: Trend, prefix: str = "") -> Any:
-    """Add the prior of `samplers.trend` to the current model, and return the trend."""
+def trend_values(prior: SplinePrior, prefix: str = "") -> Any:
+    """Add the prior of `samplers.spline_prior` to the current model, and return the trend."""
     bend, jump, level = (
         own_dimension(prefix + dim, prior.coords[dim]) for dim in ("bend", "coefficient", "level")
     )
@@ -135,7 +135,7 @@ def trend_values(prior: Trend, prefix: str = "") -> Any:
 
 
 def _recurse(keep: Any, x: Any, length: int) -> Any:
-    """`kalman.recurse` without a loop over time: each pass doubles the reach."""
+    """x[t] += keep[t] * x[t - 1], without a loop over time: each pass doubles the reach."""
     for reach in 2 ** np.arange((length - 1).bit_length()):
         x = x + keep * pt.concatenate([np.zeros(reach), x[:-reach]])
         keep = keep * pt.concatenate([np.zeros(reach), keep[:-reach]])
@@ -163,19 +163,3 @@ def season_values(prior: Season) -> Any:
     places, waves = prior.functions.places(rows), prior.waves(rows).reshape(-1, prior.rows)
     shape = (between_cells(amplitudes, places) * waves).sum(axis=0)
     return shape * (1 + between_cells(growth[None], places)[0])
-
-
-def observe(noise: RowNoise, signal: Any, y: Array) -> None:
-    """Add the prior of `samplers.row_noise` to the current model, and `y` as signal plus noise."""
-    sd = pm.InverseGamma("noise_variance", *noise.variance_prior) ** 0.5
-    if noise.knots.steps:
-        drift = pm.HalfNormal("noise_drift", noise.drift)
-        sd *= pt.exp(noise.knots.log_sd(pm.Normal("noise_steps", 0, drift, dims="noise_step")))
-    if noise.lags is not None:
-        carry, factor = noise.memory(pm.Beta("autocorrelation", *AUTOCORRELATION_PRIOR))
-        signal, sd = signal + carry * pt.roll(y - signal, 1), sd * factor**0.5
-    if noise.heavy_tails:
-        freedom = pm.Gamma("freedom", *FREEDOM_PRIOR)
-        pm.StudentT("y", freedom, mu=signal, sigma=sd, observed=y, dims="row")
-    else:
-        pm.Normal("y", signal, sd, observed=y, dims="row")

@@ -5,7 +5,7 @@ caller and does both again. Only the outermost copy ever runs.
 """
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -17,26 +17,51 @@ from numba.core.targetconfig import ConfigStack
 
 # How the symbols of a function's environment, and of its ways in from Python and from C, begin.
 _ENVIRONMENT, _ENTRIES = "_ZN08NumbaEnv", ("_ZN7cpython", "cfunc.")
+# How the symbol of one of our functions begins.
+_OURS = "_ZN9bayeswave"
 
 
 class _Library(JITCodeLibrary):
     """The code of one function. If only compiled code can call it, it is left to its callers."""
 
     _final_module: Any
+    #: LLVM's attributes for the function.
+    attributes: tuple[str, ...] = ()
+    #: The code that a caller must link beside this one's.
+    helpers: Sequence[Any] = ()
+    _linking_libraries: list[Any]
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration and function.name.startswith(_OURS):
+                function.attributes.update(self.attributes)
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         """The passes over the whole module repeat these, so only their set-up is kept."""
         module.data_layout = self._codegen._data_layout
 
+    def _optimize_final_module(self) -> None:
+        """numba optimises twice, and drops needless reference counts in between.
+
+        Once is enough for a kernel that counts none in its loops.
+        """
+        if not self.attributes:
+            super()._optimize_final_module()
+            return
+        manager, builder = self._codegen._module_pass_manager()
+        manager.run(self._final_module, builder)
+
     def finalize(self) -> None:
         module = self._final_module
         environments = [v.name for v in module.global_variables if v.name.startswith(_ENVIRONMENT)]
+        # A caller comes before all that it calls, since LLVM links only what is needed so far.
+        needed = [one for own in self._linking_libraries for one in (own, *_helpers_of(own))]
+        self._linking_libraries = list(dict.fromkeys(reversed(needed)))[::-1]
         if not environments or any(f.name.startswith(_ENTRIES) for f in module.functions):
             super().finalize()
             return
-        for library in dict.fromkeys(self._linking_libraries):
-            module.link_in(library._get_module_for_linking(), preserve=True)
-        self._finalized = True
+        self._finalized, self.helpers = True, self._linking_libraries
         self._get_module_for_linking()
         # numba writes to a function's environment once it is compiled, so that much must exist.
         lines = (f'@"{name}" = common global i8* null' for name in environments)
@@ -48,13 +73,22 @@ class _Library(JITCodeLibrary):
         self._finalize_final_module()
 
 
+def _helpers_of(library: Any) -> Sequence[Any]:
+    return library.helpers if isinstance(library, _Library) else ()
+
+
 class QuickCompiler(Compiler):
     """A ``pipeline_class`` for numba, under which all that a kernel calls is a `_Library`."""
 
-    unrolls, vectorises = True, True
+    unrolls = True
+    attributes: tuple[str, ...] = ()
 
     def compile_extra(self, func: Any) -> Any:
-        with _quickly(self.state.targetctx.codegen(), self.unrolls, self.vectorises):
+        codegen = self.state.targetctx.codegen()
+        with _quickly(codegen, self.unrolls):
+            self.state.library = library = codegen.create_library(func.__qualname__)
+            library.attributes = self.attributes
+            library.enable_object_caching()
             return super().compile_extra(func)
 
     def define_pipelines(self) -> Any:
@@ -69,18 +103,31 @@ class SamplerCompiler(QuickCompiler):
     unrolls = False
 
 
-class ScalarCompiler(SamplerCompiler):
-    """Loops over a state of a few entries are slowed down by being vectorised."""
+class VectorCompiler(SamplerCompiler):
+    """For a function that stays apart from its callers, so that it is optimised only once."""
 
-    vectorises = False
+    attributes: tuple[str, ...] = ("noinline",)
+
+
+class ScalarCompiler(SamplerCompiler):
+    """Short loops are slowed down by being vectorised, which LLVM leaves out to save space."""
+
+    attributes = ("noinline", "optsize")
+
+
+class InlineCompiler(SamplerCompiler):
+    """For a function that becomes a part of each caller."""
+
+    attributes = ("alwaysinline",)
 
 
 @contextmanager
-def _quickly(codegen: Any, unrolls: bool, vectorises: bool) -> Iterator[None]:
+def _quickly(codegen: Any, unrolls: bool) -> Iterator[None]:
     """numba holds its compiler's lock meanwhile, so nobody else's code meets these settings."""
     changes: dict[str, Any] = {"_library_class": _Library}
     if not unrolls:
-        changes["_pass_builder"] = partial(_passes_without_unrolling, codegen, vectorises)
+        changes["_pass_builder"] = partial(_passes_without_unrolling, codegen)
+    changes = {name: value for name, value in changes.items() if name not in vars(codegen)}
     collecting = gc.isenabled()
     vars(codegen).update(changes)
     gc.disable()  # the compiler's many small objects set off one full collection after another
@@ -94,8 +141,8 @@ def _quickly(codegen: Any, unrolls: bool, vectorises: bool) -> Iterator[None]:
 
 
 def _passes_without_unrolling(
-    codegen: Any, vectorises: bool, opt: int = 2, loop_vectorize: bool = True, **_: Any
+    codegen: Any, opt: int = 2, loop_vectorize: bool = True, **_: Any
 ) -> Any:
     options = binding.create_pipeline_tuning_options(speed_level=int(opt))
-    options.loop_vectorization, options.loop_unrolling = loop_vectorize and vectorises, False
+    options.loop_vectorization, options.loop_unrolling = loop_vectorize, False
     return binding.create_pass_builder(codegen._tm, options)

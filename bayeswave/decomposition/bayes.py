@@ -28,7 +28,7 @@ from bayeswave.inference.groups import (
 )
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
-from bayeswave.shrinkage.bayes import BayesianShrinkageFit, members_of, sample_shrinkage
+from bayeswave.shrinkage.bayes import ShrinkageAverageFit, members_of, sample_shrinkage
 from bayeswave.shrinkage.bayes import job_of as shrinkage_job
 from bayeswave.shrinkage.checks import check_residuals
 
@@ -38,7 +38,7 @@ from bayeswave.shrinkage.checks import check_residuals
 class BayesianDecompositionFit(DecompositionFit, BayesianFit):
     """A `Decomposition` fitted by `bayes`. `shrinkage` is the fit to what the polynomial left."""
 
-    shrinkage: BayesianShrinkageFit
+    shrinkage: ShrinkageAverageFit
 
     @property
     def members(self) -> tuple[Member, ...]:
@@ -103,7 +103,7 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
 
 
 def _pyramids(
-    estimator: DecompositionSettings, shrinkage: BayesianShrinkageFit
+    estimator: DecompositionSettings, shrinkage: ShrinkageAverageFit
 ) -> Iterator[tuple[list[Array], int]]:
     deviations = shrinkage.deviations.reshape(-1, len(shrinkage.y))
     return shifted_pyramids(estimator, shrinkage.estimate, deviations)

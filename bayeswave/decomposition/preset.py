@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bayeswave.additive import AdditiveModel
+from bayeswave.additive import AdditiveModel, presets
 from bayeswave.additive.composition import Alias, Composition
 from bayeswave.additive.specification import Specification
 from bayeswave.core.errors import InputError
@@ -17,7 +17,7 @@ from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.spectra.periods import Lines
-from bayeswave.terms import Events, Memory, Season, Trend, Wavelet
+from bayeswave.terms import Events, Season
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Frame
 from bayeswave.terms.cycles import CALENDAR, Cycle
@@ -28,62 +28,37 @@ from bayeswave.wavelets.thresholds import robust_sd
 # The trend may hold all the power at cycles of so many periods, and ever less at shorter ones.
 # STL's default window passes about the same.
 _SHORTEST_TREND = 1.5
-# Its slope lasts for so many times the record, so that it is a plain smoothing spline.
-_FADING = 1000
-# The finest wavelets of the noise's size span a dozen rows, which tell an sd to within a fifth; or
-# else a sixteenth of the record.
-_ROWS_A_WAVELET, _SCALE_LEVELS = 12, 5
 # The prior of the rates of outliers and episodes is worth so many records. It leaves moderate ones
 # to the noise's heavy tails. That of shifts is worth half a record, which expects half a shift.
 _RECORDS_AN_EVENT = 10
-# An event may be a thousand times the noise, as a code for a missing value is.
-_EVENT_SIZE_LOG_SD = 1.7
-#: The keys of `priors` that are numbers, each with the key of the terms' that it sets.
-_NUMBERS = {
-    "mean": "mean",
-    "mean_sd": "intercept_sd",
-    "noise_scale": "sigma",
-    "noise_drift": "scale_wavelet_size",
-}
-#: The same for further variables whose prior a distribution may replace.
-_VARIABLES = {
-    "sparsity": "events_rate",
-    "included": "events_included",
-    "slab": "events_slab",
-    "noise_steps": "scale_wavelet_detail_slab",
-}
+#: Keys of `priors` that are numbers, each with the key of the terms' that it sets.
+_NUMBERS = {"mean": "mean", "mean_sd": "intercept_sd"}
 
 
 def specify(
     estimator: DecompositionSettings, y: Series, periods: tuple[float, ...]
 ) -> Specification:
     """The additive model of `y`, which is after any logarithm."""
-    terms = Trend(smooth=True, name="spline") + Events()
+    terms = presets.SPLINE + Events()
     for number, period in enumerate(periods, 1):
         terms += Season(_by_calendar(period, y.index), name=f"season{number if number > 1 else ''}")
     if estimator.noise in ("auto", "correlated"):
-        terms += Memory(levels=1)
-    scale = None
-    if estimator.noise in ("auto", "changing"):
-        scale = Wavelet(
-            levels=int(np.clip((len(y) // _ROWS_A_WAVELET).bit_length(), 1, _SCALE_LEVELS))
-        )
+        terms += presets.MEMORY
+    scale = presets.changing_scale(len(y)) if estimator.noise in ("auto", "changing") else None
     specification = Specification.of(AdditiveModel(terms, family="student", scale=scale), y, None)
 
     given, numbers = numbers_in(estimator.priors), dict(specification.numbers)
-    numbers["spline_fading"] = float(_FADING * len(y))
+    numbers["spline_fading"] = float(presets.LASTING * len(y))
     numbers["spline_most_slope_sd"] = _most_slope_sd(y.column, periods[-1], numbers["step"])
     numbers["events_rate_rows"] = float(_RECORDS_AN_EVENT * len(y))
     numbers["events_shift_rate_rows"] = len(y) / 2
-    numbers["events_size_log_sd"] = _EVENT_SIZE_LOG_SD
+    numbers["events_size_log_sd"] = presets.EVENT_SIZE_LOG_SD
     # At first the trend may climb by its whole spread within a period.
     numbers["spline_first_slope_sd"] = numbers["spread"] / periods[-1]
     numbers |= {theirs: given[ours] for ours, theirs in _NUMBERS.items() if ours in given}
     if "slab_scale" in given:
         numbers["events_size"] = given["slab_scale"] * numbers["step"]
-    if "noise_rows" in given:  # so many rows tell the log of an sd this closely
-        numbers["sigma_log_sd"] = (2 * given["noise_rows"]) ** -0.5
-    return replace(specification, numbers=numbers)
+    return replace(specification, numbers=numbers | presets.noise_numbers(given))
 
 
 def _by_calendar(period: float, index: pd.Index) -> float | str:
@@ -119,19 +94,11 @@ class SeasonalComposition(Composition):
         events = self.mean.find(EventsComponent)
         assert events is not None
         self.events = events
-        self.aliases = {
-            "intercept": Alias("first_level"),
-            "spline_first_slope": Alias("first_slope"),
-            "spline_curvature": Alias("curvature"),
-            "events_size": Alias("slab_variance", 2),
-            "sigma": Alias("noise_variance", 2),
-            "memory_persistence": Alias("autocorrelation"),
-            "scale_wavelet_size": Alias("noise_drift"),
-        }
+        self.aliases = dict(presets.ALIASES)
         for name in (season.name for season in self.seasons):
             self.aliases[f"{name}_size"] = Alias(f"{name}_log_size", 0)
             self.aliases[f"{name}_growth_sd"] = Alias(f"{name}_log_growth", 0)
-        self.prior_keys = _VARIABLES
+        self.prior_keys = presets.NOISE_KEYS | presets.EVENT_KEYS
 
     def values(
         self, variables: Variables, frame: Frame | None = None, ops: Any = ARRAYS

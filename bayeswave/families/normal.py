@@ -41,9 +41,3 @@ class Normal(Family):
     ) -> Array:
         """Standardised noise, given that it lies below these limits."""
         return special.ndtri_exp(special.log_ndtr(limits) - rng.standard_exponential(len(limits)))
-
-    def draw_weights(
-        self, scores: Array, shapes: Mapping[str, Any], rng: np.random.Generator
-    ) -> Array:
-        """The factors on the precision under which these standardised errors are normal."""
-        return np.ones(len(scores))

@@ -11,7 +11,9 @@ from bayeswave.core.typing import Array
 from bayeswave.families.family import Law
 from bayeswave.families.normal import Normal
 from bayeswave.samplers.metropolis import Gamma, Prior
-from bayeswave.samplers.row_noise import FREEDOM_PRIOR
+
+# The prior on the degrees of freedom of Juarez and Steel (2010).
+_FREEDOM = Gamma(2.0, 0.1)
 
 
 class Student(Normal):
@@ -21,7 +23,7 @@ class Student(Normal):
     VARIABLES: ClassVar[tuple[str, ...]] = ("sigma", "freedom")
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        return super().priors(y, step) | {"freedom": Gamma(*FREEDOM_PRIOR)}
+        return super().priors(y, step) | {"freedom": _FREEDOM}
 
     def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
         return Law(stats.t, (shapes["freedom"], predictor, shapes["sd"]))
@@ -42,9 +44,3 @@ class Student(Normal):
     ) -> Array:
         chances = special.stdtr(shapes["freedom"], limits) * (1 - rng.random(len(limits)))
         return np.minimum(special.stdtrit(shapes["freedom"], np.maximum(chances, 1e-100)), limits)
-
-    def draw_weights(
-        self, scores: Array, shapes: Mapping[str, Any], rng: np.random.Generator
-    ) -> Array:
-        freedom = shapes["freedom"]
-        return 2 * rng.standard_gamma((freedom + 1) / 2, len(scores)) / (freedom + scores**2)

@@ -12,4 +12,4 @@ class RetiredKernel(Kernel):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This fit's model can no longer be sampled. Fit its data again.")
 
-    start = step = identified = _refuse
+    start = step = run = identified = _refuse

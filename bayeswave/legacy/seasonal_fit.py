@@ -16,12 +16,13 @@ from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
 from bayeswave.inference.opening import Job
-from bayeswave.inference.rows import SHAPES, RowErrors
 from bayeswave.legacy import seasonal_findings as findings
+from bayeswave.legacy.row_noise import SHAPES, errors_of
 from bayeswave.legacy.seasonal_kernel import SeasonalKernel
 from bayeswave.legacy.seasonal_structure import Structure
 from bayeswave.samplers.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.shrinkage.errors import RowErrors
 
 _MEMBER = {"wavelet": "spline", "shift": 0}
 
@@ -89,7 +90,7 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         errors = kernel.y - (trend[chosen] + season[chosen] - self._offset)[..., kernel.seen]
         chain, draw = np.divmod(chosen, self.sampling.draws)
         noise = {name: self._posterior[name].to_numpy()[chain, draw] for name in kernel.noise.dims}
-        return RowErrors.of(kernel.noise, errors, noise)
+        return kernel.noise.errors_in(errors, noise)
 
     def _data_groups(self, kernel: SeasonalKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         every = np.arange(self.sampling.total).reshape(self._shape)
@@ -113,7 +114,7 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         sd = np.median(sd_at_knots(posterior), axis=(0, 1))
         shapes = {name: posterior[name].median() for name in SHAPES if name in kernel.dims}
         sd = sd_between(sd, kernel.seen / (len(self.y) - 1))
-        return RowErrors(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
+        return errors_of(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
 
     def _run_checks(self) -> list[checks.Check]:
         scores = np.full(len(self.y), np.nan)

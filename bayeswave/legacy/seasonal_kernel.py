@@ -12,6 +12,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.groups import over_draws
 from bayeswave.legacy.retired import RetiredKernel
 from bayeswave.legacy.seasonal_structure import Structure
+from bayeswave.legacy.spline import spline_values
 
 
 class SeasonalKernel(RetiredKernel):
@@ -38,7 +39,7 @@ class SeasonalKernel(RetiredKernel):
         seasons = self.seasons[0].values(posterior)
         for season in self.seasons[1:]:
             seasons += season.values(posterior)
-        return self.trend.values(posterior), seasons
+        return spline_values(self.trend, posterior), seasons
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         trend, seasonal = (

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.row_noise import RowNoise, fine_knots
+from bayeswave.legacy.row_noise import WalkingNoise, fine_knots
 from bayeswave.samplers.seasons import Season
-from bayeswave.samplers.trend import Trend
+from bayeswave.samplers.spline_prior import SplinePrior
 from bayeswave.samplers.volatility import Knots
 
 
@@ -30,10 +30,10 @@ class Structure:
         """The rows that have a value."""
         return np.flatnonzero(~np.isnan(self.values))
 
-    def trend(self) -> Trend:
+    def trend(self) -> SplinePrior:
         """The trend's prior. At first it may climb by its whole spread within a period."""
         priors = self.priors
-        return Trend(
+        return SplinePrior(
             spans=np.ones(len(self.values) - 1),
             level=priors["mean"],
             level_sd=priors["mean_sd"],
@@ -52,11 +52,11 @@ class Structure:
             for i, part in enumerate(parts)
         ]
 
-    def noise(self) -> RowNoise:
+    def noise(self) -> WalkingNoise:
         """The noise's prior. Its heavy tails take the outliers."""
         seen, shape = self.seen, self.priors["noise_rows"] / 2
         count = fine_knots(len(seen)) if self.changing else 1
-        return RowNoise(
+        return WalkingNoise(
             Knots.at(seen / (len(self.values) - 1) * (count - 1), count),
             (shape, shape * self.priors["noise_scale"] ** 2),
             float(self.priors["noise_drift"]),

@@ -1,41 +1,57 @@
-"""The one routine of BLAS that numba does not reach: a matrix times its own transpose."""
+"""Two routines of BLAS that numba does not reach.
+
+Fortran takes every argument by its address, and sees each table transposed.
+"""
+
+from typing import Any
 
 import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
+from bayeswave.samplers.stack_arrays import on_stack
 
-# A kernel that calls a symbol by name can be cached, unlike one that holds its address.
-_SYMBOL = "bayeswave_dsyrk"
-binding.add_symbol(_SYMBOL, get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"))
-_dsyrk = types.ExternalFunction(_SYMBOL, types.void(*[types.uintp] * 10))
-_UPPER, _NOT_TRANSPOSED = ord("U"), ord("N")
+_LOWER, _LEFT, _NO = (ord(letter) for letter in "LLN")
 
 
-@jit
-def cross_products(table: Array) -> Array:
-    """``table.T @ table`` of a contiguous table, in half the time of a general product."""
-    rows, count = table.shape
-    out, factors = np.empty((count, count)), np.empty(2)
-    # Fortran takes every argument by its address, and sees the table transposed.
-    letters, sizes = np.empty(2, np.uint8), np.empty(2, np.int32)
-    letters[0], letters[1], sizes[0], sizes[1] = _UPPER, _NOT_TRANSPOSED, count, rows
-    factors[0], factors[1] = 1.0, 0.0
-    _call(letters, sizes, factors, table, out)
-    for i in range(count):
-        for j in range(i):
-            out[j, i] = out[i, j]
-    return out
+def _routine(name: str, arguments: int) -> Any:
+    """A kernel that calls a symbol by name can be cached, unlike one that holds its address."""
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    binding.add_symbol(f"bayeswave_{name}", address)
+    return types.ExternalFunction(f"bayeswave_{name}", types.void(*[types.uintp] * arguments))
 
 
-@jit
-def _call(letters: Array, sizes: Array, factors: Array, table: Array, out: Array) -> None:
-    """As arguments, the arrays stay alive until BLAS has returned."""
-    count, rows = sizes.ctypes.data, sizes[1:].ctypes.data
+_dsyrk, _dtrsm = _routine("dsyrk", 10), _routine("dtrsm", 11)
+
+
+@in_place
+def add_cross_products(table: Array, total: Array) -> None:
+    """Add ``table.T @ table`` to the upper triangle of `total`. Both are contiguous."""
+    letters, sizes, one = on_stack(2, np.uint8), on_stack(2, np.int32), on_stack(1)
+    letters[0], letters[1], one[0] = _LOWER, _NO, 1.0
+    sizes[0], sizes[1] = table.shape
+    lower, rows, unit = letters.ctypes.data, sizes.ctypes.data, one.ctypes.data
+    no, columns = lower + 1, rows + 4
     _dsyrk(
-        letters.ctypes.data, letters[1:].ctypes.data, count, rows, factors.ctypes.data,
-        table.ctypes.data, count, factors[1:].ctypes.data, out.ctypes.data, count,
+        lower, no, columns, rows, unit, table.ctypes.data, columns, unit, total.ctypes.data, columns
+    )
+
+
+@in_place
+def divide_by_triangle(table: Array, upper: Array, count: int) -> None:
+    """Multiply the first `count` columns of `table` by the inverse of that corner of `upper`.
+
+    The two are contiguous, and equally wide.
+    """
+    letters, sizes, one = on_stack(3, np.uint8), on_stack(3, np.int32), on_stack(1)
+    letters[0], letters[1], letters[2], one[0] = _LEFT, _LOWER, _NO, 1.0
+    sizes[0], sizes[1], sizes[2] = count, table.shape[0], table.shape[1]
+    left, columns = letters.ctypes.data, sizes.ctypes.data
+    lower, no, rows, width = left + 1, left + 2, columns + 4, columns + 8
+    _dtrsm(
+        left, lower, no, no, columns, rows, one.ctypes.data, upper.ctypes.data, width,
+        table.ctypes.data, width,
     )  # fmt: skip

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, jit
+from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
-from bayeswave.samplers.event_scan import Steps, shared_information
-from bayeswave.samplers.state_space import LEVEL
+from bayeswave.samplers.event_evidence import Steps, shared_information
+from bayeswave.samplers.event_prior import OUTLIER, SHIFT
 
 # The lengths are cut into classes, each so many times as long as the one before.
 _CLASS_RATIO = 1.6
@@ -38,35 +38,29 @@ def length_classes(lengths: Array) -> tuple[Array, Array]:
     return np.array(edges), np.add.reduceat(lengths, edges[:-1])
 
 
-@jit
-def proposal(steps: Steps, scores: Array, outliers: Array, edges: Array, chances: Array) -> Births:
-    """From the `scores` of steps, each row's information, and the `length_classes`."""
-    births = Births(edges, np.zeros(len(chances) * len(outliers) + 1))
-    totals, work = np.zeros(len(outliers) + 1), np.empty(steps.curvatures.shape[1])
-    for t in range(len(outliers)):
-        totals[t + 1] = totals[t] + outliers[t]
-    _weigh(steps, scores, totals, chances, births, work)
-    return births
-
-
 @in_place
-def _weigh(
-    steps: Steps, scores: Array, totals: Array, chances: Array, births: Births, work: Array
+def weigh_births(
+    steps: Steps, scores: Array, information: Array, chances: Array, births: Births
 ) -> None:
-    """An episode's information is taken to be that of its rows, times a factor for its class."""
-    rows, total = len(totals) - 1, 0.0
+    """Fill in the weights, from the `scores` of steps and the `chances` of the classes.
+
+    An episode's information is taken to be that of an outlier at each of its rows, times a factor
+    for its class. `information` is over (outlier or shift, row).
+    """
+    rows, total, of_rows = len(scores) - 1, 0.0, information[OUTLIER]
     for c in range(len(chances)):
-        length = (births.edges[c] + births.edges[c + 1] - 1) // 2
-        start, end = max((rows - length) // 2, 0), min((rows + length) // 2, rows)
-        exact = steps.curvatures[start, LEVEL] + steps.curvatures[end, LEVEL]
-        exact -= 2 * shared_information(steps, start, end, work)
-        factor = max(exact, 1e-300) / max(totals[end] - totals[start], 1e-300)
+        length = min((births.edges[c] + births.edges[c + 1] - 1) // 2, rows)
+        start, end, within, central = (rows - length) // 2, (rows + length) // 2, 0.0, 1e-300
+        for t in range(length):
+            within, central = within + of_rows[t], central + of_rows[start + t]
+        exact = information[SHIFT, start] + information[SHIFT, end]
+        factor = (exact - 2 * shared_information(steps, start, end)) / central
         for t in range(rows):
             end = min(t + length, rows)
-            information = factor * (totals[end] - totals[t]) + 1e-300
-            weight = (1 + min((scores[t] - scores[end]) ** 2 / information, 1e3) / 12) ** 8
-            total += chances[c] * min(weight, _MOST_WEIGHT)
+            square = (scores[t] - scores[end]) ** 2 / (abs(factor * within) + 1e-300)
+            total += chances[c] * min((1 + square / 12) ** 8, _MOST_WEIGHT)
             births.running[c * rows + t + 1] = total
+            within += of_rows[end] - of_rows[t]
 
 
 @in_place

@@ -1,144 +1,140 @@
-"""All moves of the events and of their priors, with a state space model integrated out."""
+"""All moves of the events, with a state space model and part of a regression integrated out.
 
-from typing import NamedTuple
+A season with few cycles, a wavelet or a holiday can explain what an event does. Neither would give
+way while the other was held. So the coefficients that the data say most about are integrated out,
+and are drawn again afterwards.
+"""
 
 import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers import event_births, event_jumps, event_scan
-from bayeswave.samplers.event_scan import EPISODE, OUTLIER, SHIFT, EventPrior, Steps
-from bayeswave.samplers.metropolis import draw_share
-from bayeswave.samplers.state_space import LEVEL, Filter, level_curvatures, shock_scores, whiten
+from bayeswave.samplers import event_births, event_jumps, event_prior, event_scan, regression
+from bayeswave.samplers.blas import divide_by_triangle
+from bayeswave.samplers.event_births import Births
+from bayeswave.samplers.event_evidence import Steps, fill_information, score, subtract_steps
+from bayeswave.samplers.event_prior import OUTLIER, SHIFT, EventModel, EventState
+from bayeswave.samplers.regression import Columns, RegressionState
+from bayeswave.samplers.smoother import step_scores_of_columns
+from bayeswave.samplers.stack_arrays import on_stack
+from bayeswave.samplers.state_space import MEMORY, Filter
 
 # While a chain starts, a step that stands out by so many sds sets the typical size.
 _STANDING_OUT = 5.0
-
-
-class EventModel(NamedTuple):
-    """The fixed parts of the events' prior.
-
-    Attributes
-    ----------
-    possible
-        Whether each kind can happen.
-    rate, size
-        The Beta prior of each kind's rate; and the mean and the sd of a log typical size.
-    lengths, edges, classes
-        The probability of each length of an episode; and those of `event_births.length_classes`.
-    """
-
-    possible: Array
-    rate: Array
-    size: Array
-    lengths: Array
-    edges: Array
-    classes: Array
-
-
-class EventState(NamedTuple):
-    """The `sizes` over (kind, start), and the `lengths` of the episodes by their start.
-
-    `rate` and `rising` are over the kinds, and `typical` is over (kind, up or down).
-    """
-
-    sizes: Array
-    lengths: Array
-    rate: Array
-    rising: Array
-    typical: Array
-
-
-@jit
-def total(state: EventState) -> Array:
-    """The events' sum at each row."""
-    rows, level = len(state.lengths), 0.0
-    out = np.zeros(rows)
-    for t in range(rows):
-        size, end = state.sizes[EPISODE, t], t + state.lengths[t]
-        if size != 0 and end < rows:
-            out[end] -= size
-        level += out[t] + size + state.sizes[SHIFT, t]
-        out[t] = level + state.sizes[OUTLIER, t]
-    return out
+# At most so many coefficients are integrated out, since the cost grows as their square. One whose
+# information is less than this share of its prior's precision could not give way by much.
+_MOST_INTEGRATED, _LEAST_INFORMATION = 40, 0.25
 
 
 @in_place
-def _match_largest(steps: Steps, outliers: Array, typical: Array) -> None:
+def _best_informed(
+    columns: Columns, state: RegressionState, information: Array, chosen: Array
+) -> int:
+    """Choose among the coefficients of the terms' shapes that are in use. Returns their count."""
+    least = _LEAST_INFORMATION
+    while True:
+        count = 0
+        for j in range(len(state.sd)):
+            chosen[min(count, _MOST_INTEGRATED)] = j
+            is_candidate = state.coefficients[j] != 0 and columns.factor[j] % 2 == 0
+            count += is_candidate and least < information[j] * state.sd[j] ** 2
+        if count <= _MOST_INTEGRATED:
+            return count
+        least *= 1.5
+
+
+@in_place
+def _match_largest(steps: Steps, information: Array, typical: Array) -> None:
     """Raise the typical sizes to that of the outlier or the shift which stands out most."""
-    best, size, least = _STANDING_OUT**2, 0.0, 0.0
-    for t in range(len(outliers)):
-        least = max(least, 1e-9 * outliers[t])
-    for t in range(len(outliers)):
-        for is_shift in range(2):
-            score = steps.scores[t] - (0.0 if is_shift else steps.scores[t + 1])
-            information = steps.curvatures[t, LEVEL] if is_shift else outliers[t]
-            if information > least and score * score > best * information:
-                best, size = score * score / information, abs(score / information)
+    rows, best, size, least = len(steps.scores) - 1, _STANDING_OUT**2, 0.0, 0.0
+    for t in range(rows):
+        least = max(least, 1e-9 * information[OUTLIER, t])
+    for t in range(rows):
+        for kind in range(2):
+            slope = score(steps, t) - (kind != SHIFT) * score(steps, t + 1)
+            if information[kind, t] > least and slope**2 > best * information[kind, t]:
+                best, size = slope**2 / information[kind, t], abs(slope / information[kind, t])
     for kind in range(3):
         for sign in range(2):
             typical[kind, sign] = max(typical[kind, sign], size)
 
 
-@jit
-def _prior_at(events: EventModel, state: EventState) -> EventPrior:
-    prior = EventPrior(np.zeros((3, 2)), np.zeros((3, 2)), events.lengths)
-    for kind in range(3):
-        if events.possible[kind]:
-            odds, rising = state.rate[kind] / (1 - state.rate[kind]), state.rising[kind]
-            prior.odds[kind, 0], prior.odds[kind, 1] = odds * rising, odds * (1 - rising)
-            prior.typical[kind, 0] = state.typical[kind, 0]
-            prior.typical[kind, 1] = -state.typical[kind, 1]
-    return prior
+@in_place
+def _move_events(
+    steps: Steps,
+    events: EventModel,
+    state: EventState,
+    room: tuple[Array, Array, Births],
+    backwards: bool,
+    searching: bool,
+    rng: np.random.Generator,
+) -> None:
+    """The scan, the jumps and the prior, or all that `backwards`.
 
-
-@jit
-def _move_priors(events: EventModel, state: EventState, rng: np.random.Generator) -> None:
-    """Draw each kind's rate and its share of rises, and move its typical sizes."""
-    counts = np.zeros((3, 2, 3))
-    event_scan.move_typical_sizes(
-        state.sizes, state.typical, state.rising, events.size, counts, rng
-    )
-    for kind in range(3):
-        rises, falls = counts[kind, 0, 0], counts[kind, 1, 0]
-        without = len(state.lengths) - rises - falls
-        alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
-        state.rate[kind] = draw_share(alpha + rises + falls, beta + without, rng)
-        state.rising[kind] = draw_share(1 + rises, 1 + falls, rng)
+    An event far larger than is typical of its kind is never proposed, and its kind's size cannot
+    grow without it. So while a chain is `searching`, the largest step sets the sizes.
+    """
+    by_row, listed, births = room
+    information, bare_scores, zeros = by_row[:2], by_row[2], by_row[3]
+    fill_information(steps, information[OUTLIER], information[SHIFT])
+    if searching:
+        _match_largest(steps, information, state.typical)
+    for turn in range(3):
+        stage = 2 - turn if backwards and not searching else turn
+        if stage == 0:
+            event_scan.scan(steps, information, events.possible, state, zeros, backwards, rng)
+        elif stage == 1:
+            for sign in range(-1, 2, 2):  # the events are taken out, and put back
+                for t in range(len(bare_scores) * (sign > 0)):
+                    bare_scores[t] = score(steps, t)
+                event_prior.add_events(state, 1.0 * sign, zeros)
+                subtract_steps(steps, zeros)
+            event_births.weigh_births(steps, bare_scores, information, events.classes, births)
+            event_jumps.jump(steps, births, events, state, listed, zeros, rng)
+        else:
+            event_prior.move_prior(events, state, rng)
 
 
 @jit
 def move(
+    model: Filter,
     events: EventModel,
     state: EventState,
-    model: Filter,
+    columns: Columns,
+    fitted: RegressionState,
+    information: Array,
     residual: Array,
     backwards: bool,
     searching: bool,
     rng: np.random.Generator,
 ) -> None:
-    """The scan, the jumps and the priors, or all that `backwards`. The `residual` follows.
+    """Move the events, and draw the `fitted` coefficients that have the most `information`."""
+    chosen, rows = on_stack(_MOST_INTEGRATED + 1, np.int64), len(residual)
+    count = _best_informed(columns, fitted, information, chosen)
+    system, table = regression.cross_products(
+        model, columns, fitted.factors, chosen[:count], residual, True
+    )
+    changes, scores = on_stack(count), on_stack(count)
+    for i in range(count):  # the system is that of the coefficients' changes
+        system[i, count] -= fitted.coefficients[chosen[i]] / fitted.sd[chosen[i]] ** 2
+        regression.integrate_out(system, i, fitted.sd[chosen[i]])
+        changes[i], scores[i] = 1.0, system[i, count]
+    step_scores_of_columns(model, table, np.zeros((len(model.lags) + 4, count + 1)))
+    divide_by_triangle(table, system, count)
 
-    An event far larger than is typical of its kind is never proposed, and its kind's size cannot
-    grow without it. So while a chain is `searching`, the largest step sets the sizes.
-    """
-    steps = Steps(model, shock_scores(model, residual)[LEVEL], level_curvatures(model))
-    outliers = event_scan.outlier_information(steps)
-    if searching:
-        _match_largest(steps, outliers, state.typical)
-        backwards = False  # or else the prior would move those sizes before they are used
-    for turn in range(3):
-        stage, prior = 2 - turn if backwards else turn, _prior_at(events, state)
-        if stage == 0:
-            added = event_scan.scan(steps, outliers, prior, state.sizes, backwards, rng)
-            event_jumps.add_steps(steps, added, residual)
-        elif stage == 1:
-            bare = total(state)
-            whiten(model, bare)
-            for t in range(len(bare)):
-                bare[t] += residual[t]
-            scores = shock_scores(model, bare)[LEVEL]
-            births = event_births.proposal(steps, scores, outliers, events.edges, events.classes)
-            event_jumps.jump(steps, births, prior, state.sizes, state.lengths, residual, rng)
-        else:
-            _move_priors(events, state, rng)
+    by_row, curvatures = np.zeros((5, rows + 1)), np.zeros((rows + 1, MEMORY + len(model.lags)))
+    for t in range(rows):
+        by_row[4, t] = table[t, count]
+    births = Births(events.edges, np.zeros(len(events.classes) * rows + 1))
+    room = by_row, np.empty((3 * rows, 2), np.int64), births
+    event_prior.subtract_events(state, -1.0, residual, by_row[3])
+    steps = Steps(model, by_row[4], curvatures, table, scores)
+    _move_events(steps, events, state, room, backwards, searching, rng)
+    event_prior.subtract_events(state, 1.0, residual, by_row[3])
+
+    for i in range(count):
+        system[i, count] = scores[i]
+    regression.draw_integrated(system, changes, rng)
+    for i in range(count):
+        fitted.coefficients[chosen[i]] += changes[i]
+        regression.change_coefficient(columns, fitted, chosen[i], changes[i], residual)

@@ -1,139 +1,195 @@
 """Metropolis steps among the numbers of a Kalman filter, with its state integrated out.
 
-A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta prior it is
-the log odds of that share, or of the scale's share of its limit. With a normal prior it is the log
-of the scale, or the inverse tanh of the share.
+The data tell the variance of the filter's innovations far better than how it is split among the
+noise, the memory and the trend. So the posterior is a thin and bent ridge, which steps in straight
+lines could only creep along. Two kinds of step follow it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, inlined, jit
+from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
-from bayeswave.samplers.state_space import MEMORY, SCALES, Filter, Rows, run_filter
+from bayeswave.samplers.filter_numbers import FIRST_SHARE, FilterNumbers, log_prior, set_system
+from bayeswave.samplers.metropolis import accepts, adapted, random_step
+from bayeswave.samplers.stack_arrays import on_stack
+from bayeswave.samplers.state_space import (
+    FADING,
+    LEVEL_SD,
+    MEMORY_SD,
+    NOISE_SD,
+    SCALES,
+    SLOPE_SD,
+    Filter,
+    Rows,
+    run_filter,
+)
 
-#: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
-FIRST_SHARE = len(SCALES)
-_MEMORY_SD, _SECOND_MEMORY_SD = SCALES.index("memory"), SCALES.index("second_memory")
+#: How many kinds of step there are beside those along the directions: one that changes all sds by
+#: one factor, and one that trades the noise's variance against the memory's.
+SPECIAL_STEPS = 2
 # So many of the steps draw one number from its prior. A scale that may be nil has a posterior that
 # is as flat as that over a long way, which a random walk is slow to cross.
-_FROM_PRIOR = 0.2
-
-
-class FilterNumbers(NamedTuple):
-    """Each number's slot, and its prior with its two parameters; and the fixed `SCALES` or limits.
-
-    A memory's lags are the sum over the rows of `expansion`, each times the product of the shares
-    that the same row of `subsets` flags.
-    """
-
-    slots: Array
-    is_beta: Array
-    priors: Array
-    fixed: Array
-    subsets: Array
-    expansion: Array
+_FROM_PRIOR = 0.25
+# The share of the other steps that trade, if there is both a noise and a memory.
+_TRADING = 0.2
+# The spectrum at so many frequencies gives the innovations' sd to a few percent.
+_COSINES = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
+_SLOTS = len(SCALES)
 
 
 class Proposals(NamedTuple):
-    """Each of a pass's `steps` goes along one of the `directions`, with its sd in `widths`."""
+    """The `directions` of steps; their sds in `widths`, and then those of the `SPECIAL_STEPS`."""
 
     directions: Array
     widths: Array
-    steps: int
 
 
-def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
-    """The relative variances of the first two shocks, if an AR(2) is to start as stationary.
-
-    `first` and `second` are its partial autocorrelations: numbers, or tensors.
-    """
-    after_one = 1 / (1 - second * second + 1e-12)
-    whole = after_one / (1 - first * first + 1e-12)
-    return whole, after_one + (first * second) ** 2 * whole
-
-
-_opening_variances = inlined(opening_variances)
+@inlined
+def _place_of(numbers: FilterNumbers, slot: int) -> int:
+    """Which number sets this slot, or else -1."""
+    place = len(numbers.slots) - 1
+    while place >= 0 and numbers.slots[place] != slot:
+        place -= 1
+    return place
 
 
-@jit
-def system(numbers: FilterNumbers, free: Array) -> tuple[Array, Array]:
-    """The filter's scales and lags at these values of the numbers."""
-    scales, shares = numbers.fixed.copy(), np.zeros(numbers.subsets.shape[1])
-    for i in range(len(free)):
-        slot = numbers.slots[i]
-        share = 1 / (1 + math.exp(-free[i])) if numbers.is_beta[i] else math.tanh(free[i])
-        if slot >= FIRST_SHARE:
-            shares[slot - FIRST_SHARE] = share
-        else:
-            scales[slot] = scales[slot] * share if numbers.is_beta[i] else math.exp(free[i])
-    if len(shares):
-        first, second = _opening_variances(shares[0], shares[1] if len(shares) > 1 else 0.0)
-        scales[MEMORY] = scales[_MEMORY_SD] * math.sqrt(first)
-        scales[_SECOND_MEMORY_SD] = scales[_MEMORY_SD] * math.sqrt(second)
-    lags = np.zeros(numbers.expansion.shape[1])
-    for subset in range(len(numbers.subsets)):
-        product = 1.0
-        for j in range(len(shares)):
-            product *= shares[j] if numbers.subsets[subset, j] else 1.0
-        for lag in range(len(lags)):
-            lags[lag] += product * numbers.expansion[subset, lag]
-    return scales, lags
+@inlined
+def _is_log_sd(numbers: FilterNumbers, i: int) -> bool:
+    return numbers.slots[i] <= NOISE_SD and not numbers.is_beta[i]
 
 
 @in_place
-def _log_prior(numbers: FilterNumbers, free: Array) -> float:
-    total = 0.0
+def _log_innovation_sd(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) -> float:
+    """Kolmogorov's formula: half the mean of the log spectrum.
+
+    Only the parts count whose log sd is one of the numbers. So adding a constant to all of those
+    adds it to the result.
+    """
+    set_system(numbers, free, scales, lags)
+    shares = on_stack(_SLOTS)
     for i in range(len(free)):
-        first, second = numbers.priors[i, 0], numbers.priors[i, 1]
-        if numbers.is_beta[i]:
-            total += first * free[i] - (first + second) * math.log1p(math.exp(free[i]))
-        else:
-            total -= 0.5 * ((free[i] - first) / second) ** 2
-    return total
+        if _is_log_sd(numbers, i):
+            shares[numbers.slots[i]] = (scales[numbers.slots[i]] / scales[NOISE_SD]) ** 2
+    kept, total = math.exp(-1 / scales[FADING]), 0.0
+    for cosine in _COSINES:
+        # Clenshaw's recurrence gives the squared modulus of the lag polynomial.
+        latest = earlier = 0.0
+        for k in range(len(lags) - 1, -2, -1):
+            latest, earlier = 2 * cosine * latest - earlier + (1.0 if k < 0 else -lags[k]), latest
+        memory = shares[MEMORY_SD] / (latest**2 + earlier**2 - 2 * cosine * latest * earlier)
+        climb = shares[LEVEL_SD] + shares[SLOPE_SD] / (1 - 2 * cosine * kept + kept**2)
+        total += math.log(1 + memory + climb / (2 - 2 * cosine))
+    return math.log(scales[NOISE_SD]) + total / (2 * len(_COSINES))
 
 
-@jit
+@in_place
+def _trade(numbers: FilterNumbers, trial: Array, step: float) -> float:
+    """Step in the noise's log sd, and keep the first autocovariances of the noise plus the memory.
+
+    The memory is taken as the autoregression of its first two shares, which follow by Yule and
+    Walker's equations. Returns the log of the Jacobian.
+    """
+    at_noise, at_sd = _place_of(numbers, NOISE_SD), _place_of(numbers, MEMORY_SD)
+    at_first, at_second = _place_of(numbers, FIRST_SHARE), _place_of(numbers, FIRST_SHARE + 1)
+    first = 1 / (1 + math.exp(-trial[at_first]))
+    second = math.tanh(trial[at_second]) if at_second >= 0 else 0.0
+    noise_share = math.exp(2 * (trial[at_noise] - trial[at_sd])) * (1 - first**2) * (1 - second**2)
+    growth = 1 - noise_share * math.expm1(2 * step)  # of the memory's variance
+    new_first, new_second = first / growth, 0.0
+    if at_second >= 0:
+        at_lag_two = (first**2 + second * (1 - first**2)) / growth
+        new_second = (at_lag_two - new_first**2) / (1 - new_first**2)
+    if not (0 < new_first < 1 and abs(new_second) < 1):
+        return -np.inf
+    unexplained = (1 - new_first**2) * (1 - new_second**2) / ((1 - first**2) * (1 - second**2))
+    trial[at_noise] += step
+    trial[at_sd] += math.log(growth * unexplained) / 2
+    trial[at_first] = math.log(new_first / (1 - new_first))
+    inverse = growth * (1 - new_first) / (1 - first)
+    if at_second >= 0:
+        trial[at_second] = math.atanh(new_second)
+        inverse *= growth * unexplained
+    return -math.log(inverse)
+
+
+@in_place
+def _propose(
+    numbers: FilterNumbers,
+    free: Array,
+    proposals: Proposals,
+    trial: Array,
+    lags: Array,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """Fill in a `trial`. Returns its entry in the widths or -1, and the proposals' log ratio."""
+    directions, has_noise = len(proposals.directions), _place_of(numbers, NOISE_SD) >= 0
+    k = int(rng.random() * (directions + has_noise))
+    if has_noise and len(lags) and rng.random() < _TRADING:
+        k = directions + 1
+    length = random_step(proposals.widths[k], rng)
+    for i in range(len(free)):
+        along = proposals.directions[k, i] if k < directions else 1.0 * _is_log_sd(numbers, i)
+        trial[i] = free[i] + (length * along if k <= directions else 0.0)
+    if k >= directions:
+        return k, _trade(numbers, trial, length) if k > directions else 0.0
+
+    one = k % len(free)
+    if rng.random() < _FROM_PRIOR and not numbers.is_beta[one]:
+        for i in range(len(free)):
+            trial[i] = free[i]
+        trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
+        k = -1
+    drawn, offset, scales = trial[one], 0.0, on_stack(_SLOTS)
+    if has_noise:  # then all sds change by the factor that keeps the innovations' sd
+        offset = _log_innovation_sd(numbers, free, scales, lags)
+        offset -= _log_innovation_sd(numbers, trial, scales, lags)
+        for i in range(len(free)):
+            trial[i] += offset * _is_log_sd(numbers, i)
+    if k >= 0:
+        return k, 0.0
+    drawn_back = free[one] + trial[one] - drawn
+    return k, log_prior(numbers, one, drawn_back) - log_prior(numbers, one, drawn)
+
+
+@in_place
 def move(
     numbers: FilterNumbers,
     free: Array,
+    proposals: Proposals,
     rows: Rows,
     z: Array,
-    proposals: Proposals,
+    out: tuple[Array, Filter, Array],
     steps: int,
     rate: float,
     rng: np.random.Generator,
-) -> tuple[Filter, Array]:
+) -> float:
     """So many steps of `free`, each chosen alike, which makes the whole call a reversible move.
 
-    The widths adapt at this `rate`. Returns the last filter, and `z` whitened by it.
+    The widths adapt at this `rate`. Returns the log likelihood of `z` at the last values, and fills
+    `out` with their scales, their filter and the whitened `z`.
     """
-    trial, allowed, k, current = free.copy(), -np.inf, -1, 0.0
-    for step in range(steps + 1):
-        scales, lags = system(numbers, trial)
-        found = run_filter(rows, scales, lags, z)
-        accepted = step == 0 or found[0] > allowed
+    (scales, model, whitened), trial = out, on_stack(len(free))
+    set_system(numbers, free, scales, model.lags)
+    current, accepted = run_filter(rows, scales, model, z, whitened), True
+    for _ in range(steps):
+        k, log_ratio = _propose(numbers, free, proposals, trial, model.lags, rng)
+        for i in range(len(free)):
+            log_ratio += log_prior(numbers, i, trial[i]) - log_prior(numbers, i, free[i])
+        proposed = -np.inf
+        if log_ratio > -np.inf:
+            set_system(numbers, trial, scales, model.lags)
+            proposed = run_filter(rows, scales, model, z, whitened)
+        accepted = accepts(log_ratio + proposed - current, rng)
         if accepted:
-            current, model, whitened = found
+            current = proposed
             for i in range(len(free)):
                 free[i] = trial[i]
         if k >= 0:
-            proposals.widths[k] *= math.exp(rate * (accepted - ACCEPTANCE))
-        if step == steps:
-            break
-        k, allowed = int(rng.random() * len(proposals.widths)), current - rng.standard_exponential()
-        length = proposals.widths[k] * rng.standard_normal()
-        length *= math.exp(WIDTH_SPREAD * rng.standard_normal())
-        one = k % len(free)
-        from_prior = rng.random() < _FROM_PRIOR and not numbers.is_beta[one]
-        for i in range(len(free)):
-            trial[i] = free[i] + (0.0 if from_prior else length * proposals.directions[k, i])
-        if from_prior:
-            trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
-            k = -1
-        else:
-            allowed += _log_prior(numbers, free) - _log_prior(numbers, trial)
-    return model, whitened
+            proposals.widths[k] = adapted(proposals.widths[k], 1.0 * accepted, rate)
+    if not accepted:
+        set_system(numbers, free, scales, model.lags)
+        run_filter(rows, scales, model, z, whitened)
+    return current

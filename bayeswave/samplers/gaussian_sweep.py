@@ -8,110 +8,140 @@ it reversible, so that it can serve as one proposal under a likelihood that is n
 A term that is absent has empty arrays, so one compiled kernel serves every combination.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import vectorised
 from bayeswave.core.typing import Array
-from bayeswave.samplers import event_sweep, filter_scales, regression_sweep
-from bayeswave.samplers.event_sweep import EventModel, EventState
-from bayeswave.samplers.filter_scales import FilterNumbers, Proposals
-from bayeswave.samplers.regression_sweep import RegressionModel, RegressionState
-from bayeswave.samplers.state_space import Filter, Rows
+from bayeswave.samplers import event_sweep, filter_scales, regression_blocks, regression_scales
+from bayeswave.samplers.event_prior import EventModel, EventState, subtract_events
+from bayeswave.samplers.filter_numbers import FilterNumbers
+from bayeswave.samplers.filter_scales import Proposals
+from bayeswave.samplers.regression import (
+    Columns,
+    RegressionState,
+    RegressionTuning,
+    ScalePrior,
+    add_product,
+)
+from bayeswave.samplers.regression_blocks import Blocks
+from bayeswave.samplers.smoother import draw_states
+from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows
 
-# The stages of a pass.
-_SCALES, _EVENTS, _SHAPES, _GROWTHS = range(4)
+#: The rows of `Room.residuals`: the response less the terms that the filter does not integrate out,
+#: and that whitened.
+PLAIN, WHITENED = 0, 1
+# The stages of a pass that come before those of the regression's blocks.
+_FILTER, _EVENTS, _WIDE_SCALES, _PRIORS, _FIRST_BLOCK = range(5)
 
 
 class Terms(NamedTuple):
-    """What is fixed. A term is its shape times one plus its growth: given either, it is linear.
-
-    `events_term` is the number of the events among the terms, or else -1.
-    """
+    """What is fixed."""
 
     numbers: FilterNumbers
     events: EventModel
-    regressions: tuple[RegressionModel, RegressionModel]
-    term_count: int
-    events_term: int
+    columns: Columns
+    scale_prior: ScalePrior
+    blocks: Blocks
 
 
 class Point(NamedTuple):
-    """What a pass changes. `free` holds the values of the filter's numbers."""
+    """What a sweep changes.
+
+    `free` holds the values of the filter's numbers. `shocks` and `paths` are over (level, slope or
+    memory; row), and `total` is the sum of all terms.
+    """
 
     free: Array
-    proposals: Proposals
     events: EventState
-    regressions: tuple[RegressionState, RegressionState]
+    regression: RegressionState
+    shocks: Array
+    paths: Array
+    total: Array
 
 
-@jit
-def _factor(terms: Terms, point: Point, which: Any) -> Array:
-    """Over (term, row): the shapes, or for a `which` of 1, one plus the growths."""
-    model, state = terms.regressions[which], point.regressions[which]
-    return regression_sweep.sums(model, state, float(which), terms.term_count)
+class Room(NamedTuple):
+    """A chain's proposals, and its room to work in. `zeros` has an entry more than there are rows."""
+
+    proposals: Proposals
+    tuning: RegressionTuning
+    scales: Array
+    model: Filter
+    residuals: Array
+    zeros: Array
 
 
-@jit
-def _explicit(
-    terms: Terms, point: Point, shapes: Array, gains: Array, response: Array
-) -> tuple[Array, Array]:
-    """The terms that the filter does not integrate out, over (term, row); and the rest."""
-    values, rest, events = np.empty(shapes.shape), response.copy(), event_sweep.total(point.events)
-    for k in range(terms.term_count):
-        for t in range(len(rest)):
-            values[k, t] = events[t] if k == terms.events_term else shapes[k, t] * gains[k, t]
-            rest[t] -= values[k, t]
-    return values, rest
+class Plan(NamedTuple):
+    """What a sweep does.
+
+    It makes so many `passes`, each with so many steps of the filter's numbers, and tunes at this
+    `rate`. With no pass it only runs the filter. `events` and `searching` are those of a `Phase`.
+    """
+
+    passes: int
+    filter_steps: int
+    rate: float
+    events: bool
+    searching: bool
 
 
-@jit
+@vectorised
 def sweep(
     terms: Terms,
     point: Point,
+    room: Room,
     rows: Rows,
     response: Array,
-    passes: int,
-    rate: float,
-    events: bool,
-    searching: bool,
+    plan: Plan,
     rng: np.random.Generator,
-) -> tuple[Array, Filter, Array]:
-    """Make so many passes, which may be none, and tune at this `rate`.
+) -> float:
+    """Move the point. Returns its log likelihood, with the filter's state integrated out.
 
-    Returns the explicit terms over (term, row), the filter, and the whitened rest of the response.
+    The room is left with that filter and its residuals.
     """
-    shapes, gains = _factor(terms, point, np.int64(0)), _factor(terms, point, np.int64(1))
-    backwards = False
-    # Turn -1 only runs the filter, which later turns keep up to date.
-    for turn in range(-1, 4 * passes):
-        if turn % 4 == 0:
+    numbers, events, columns, prior, blocks = terms
+    proposals, tuning, scales, model, residuals, zeros = room
+    state, rate, residual, whitened = point.regression, plan.rate, residuals[0], residuals[1]
+    for t in range(len(response)):
+        residual[t] = response[t]
+    for shape in range(0, len(state.factors), 2):
+        add_product(residual, -1.0, state.factors[shape], state.factors[shape + 1])
+    subtract_events(point.events, 1.0, residual, zeros)
+
+    stages, backwards, log_likelihood = _FIRST_BLOCK + len(blocks.cuts) - 1, False, 0.0
+    # The first and the last turn only run the filter. The others are the stages of the passes.
+    for turn in range(-1, plan.passes * stages + (plan.passes > 0)):
+        is_in_a_pass = 0 <= turn < plan.passes * stages
+        if turn % stages == 0:
             backwards = rng.random() < 0.5
-        stage = _SCALES if turn < 0 else 3 - turn % 4 if backwards else turn % 4
-        if stage == _SCALES:
-            rest = _explicit(terms, point, shapes, gains, response)[1]
-            steps = 0 if turn < 0 else point.proposals.steps
-            model, residual = filter_scales.move(
-                terms.numbers, point.free, rows, rest, point.proposals, steps, rate, rng
-            )
+        stage = stages - 1 - turn % stages if backwards else turn % stages
+        if stage == _FILTER or not is_in_a_pass:
+            log_likelihood = filter_scales.move(
+                numbers, point.free, proposals, rows, residual, (scales, model, whitened),
+                plan.filter_steps * is_in_a_pass, rate, rng,
+            )  # fmt: skip
         elif stage == _EVENTS:
-            if events and terms.events_term >= 0:
+            if plan.events:
                 event_sweep.move(
-                    terms.events,
-                    point.events,
-                    model,
-                    residual,
-                    backwards,
-                    searching and turn < 4,
-                    rng,
-                )
-        elif len(terms.regressions[stage - _SHAPES].entry):
-            which, other = stage - _SHAPES, gains if stage == _SHAPES else shapes
-            regression_sweep.move(
-                terms.regressions[which], point.regressions[which], model, residual, other,
+                    model, events, point.events, columns, state, tuning.information, residual,
+                    backwards, plan.searching and turn < stages, rng,
+                )  # fmt: skip
+        elif stage == _WIDE_SCALES:
+            regression_scales.move_across_blocks(
+                model, columns, prior, blocks.home, state, tuning, residuals, backwards, rate, rng
+            )
+        elif stage == _PRIORS:
+            regression_scales.draw_idle_directions(prior, state, rng)
+            regression_blocks.draw_sparsities(blocks, state, rng)
+        else:
+            regression_blocks.move_block(
+                model, columns, prior, blocks, stage - _FIRST_BLOCK, state, tuning, residual,
                 backwards, rate, rng,
             )  # fmt: skip
-            moved = _factor(terms, point, which)
-            shapes, gains = (moved, gains) if stage == _SHAPES else (shapes, moved)
-    return _explicit(terms, point, shapes, gains, response)[0], model, residual
+    if plan.passes:
+        paths = point.paths
+        draw_states(rows, scales, model, whitened, point.shocks, paths, rng)
+        for t in range(len(response)):
+            point.total[t] = response[t] - residual[t] + paths[LEVEL, t] + paths[MEMORY, t]
+    return log_likelihood

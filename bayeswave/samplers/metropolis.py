@@ -1,8 +1,7 @@
-"""Priors of single numbers, and random-walk Metropolis steps among a few such numbers."""
+"""Priors of single numbers, and the parts of a random-walk Metropolis step."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +9,9 @@ import numpy as np
 from scipy.special import expit
 
 from bayeswave.core.jit import in_place
-from bayeswave.core.typing import Array, State
 
 #: The share of one-dimensional Metropolis proposals that should be accepted.
 ACCEPTANCE = 0.4
-# The directions are learned again after every so many sweeps of tuning.
-_WINDOW = 20
-# A call makes so many steps for each number.
-_STEPS_EACH = 2
 # Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
 # posterior that is far wider at one end than at the other.
 WIDTH_SPREAD = 0.7
@@ -128,78 +122,25 @@ class Beta(Prior):
 
 
 @in_place
+def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+    """Whether a Metropolis proposal passes. One whose ratio is NaN does not."""
+    return log_ratio > math.log(rng.random())
+
+
+@in_place
+def random_step(width: float, rng: np.random.Generator) -> float:
+    """A symmetric step whose sd is about `width`."""
+    return width * math.exp(WIDTH_SPREAD * rng.standard_normal()) * rng.standard_normal()
+
+
+@in_place
+def adapted(width: float, accepted: float, rate: float) -> float:
+    """The width of a step, after Robbins and Monro's move towards the right `ACCEPTANCE`."""
+    return width * math.exp(rate * (accepted - ACCEPTANCE))
+
+
+@in_place
 def draw_share(alpha: float, beta: float, rng: np.random.Generator) -> float:
     """A draw from a Beta distribution. It is kept off 0 and 1, where its log odds would be lost."""
     first, second = rng.standard_gamma(alpha), rng.standard_gamma(beta)
     return min(first / (first + second + 1e-300) + 1e-30, 1 - 1e-12)
-
-
-class Metropolis:
-    """Random-walk steps among some named numbers, each in a direction chosen at random.
-
-    Half of the directions move one number. The others are learned while tuning, and follow the
-    posterior's ridges. Since every step is chosen alike, a whole call is a reversible move.
-    """
-
-    def __init__(self, priors: Mapping[str, Prior]) -> None:
-        self.names, self.priors = list(priors), list(priors.values())
-        self.steps = _STEPS_EACH * len(self.names)
-        self.directions = np.vstack([np.eye(len(self.names))] * 2)
-        self.widths = np.ones(len(self.directions))
-        self._history: list[Any] = []
-
-    def move(
-        self,
-        state: State,
-        log_likelihood: Callable[[State], float],
-        rate: float,
-        rng: np.random.Generator,
-    ) -> None:
-        """Move the numbers in `state`, and tune at this `rate`."""
-        free = self.free(state)
-        current = log_likelihood(state)
-        picked = rng.integers(len(self.directions), size=self.steps) if self.steps else ()
-        lengths = rng.standard_normal(self.steps) * rng.lognormal(0, WIDTH_SPREAD, self.steps)
-        for k, length, luck in zip(picked, lengths, rng.exponential(size=self.steps), strict=True):
-            trial, moved = free + self.widths[k] * length * self.directions[k], dict(state)
-            allowed = current - luck
-            for i in np.flatnonzero(self.directions[k]).tolist():
-                prior = self.priors[i]
-                moved[self.names[i]] = prior.from_free(trial[i])
-                allowed += prior.log_density(free[i]) - prior.log_density(trial[i])
-            proposed = log_likelihood(moved) if allowed < np.inf else -np.inf
-            if accepted := proposed > allowed:
-                state.update(moved)
-                free, current = trial, proposed
-            if rate:
-                self.widths[k] *= math.exp(rate * (accepted - ACCEPTANCE))
-        if rate:
-            self.learn_directions(free)
-
-    def free(self, state: State) -> Array:
-        """The numbers on their free scales."""
-        pairs = zip(self.names, self.priors, strict=True)
-        return np.array([prior.to_free(state[name]) for name, prior in pairs], dtype=float)
-
-    def learn_directions(self, free: Array) -> None:
-        """Note one more draw. Now and then, take the principal axes of the later half so far."""
-        self._history.append(free)
-        if len(free) > 1 and len(self._history) % _WINDOW == 0 and len(self._history) > _WINDOW:
-            self._follow_axes(np.cov(self._history[len(self._history) // 2 :], rowvar=False))
-
-    def learn_from(self, draws: Mapping[str, Array]) -> None:
-        """Take the steps' directions and sizes from draws of a similar posterior."""
-        if self.names:
-            free = self.free(dict(draws))
-            covariance = np.atleast_2d(np.cov(free))
-            self.widths[: len(free)] = 2 * np.sqrt(np.diag(covariance)) + 1e-3
-            self._follow_axes(covariance)
-
-    def _follow_axes(self, covariance: Array) -> None:
-        count = len(covariance)
-        # A number that has not moved keeps a share of its own step.
-        covariance = covariance + np.diag((self.widths[:count] / 10) ** 2)
-        sd = np.sqrt(np.diag(covariance))
-        variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-        self.directions[count:] = (sd[:, None] * axes * np.sqrt(variances)).T
-        self.widths[count:] = 2.4

@@ -1,13 +1,15 @@
-"""The Kalman filter and smoother of a local linear trend plus an autoregression, seen in noise.
+"""The Kalman filter of a local linear trend plus an autoregression, seen in noise.
 
     level[t] = level[t - 1] + span[t] * slope[t - 1] + level shock
-    slope[t] = exp(-span[t] / fading) * slope[t - 1] + slope shock
+    slope[t] = exp(-1 / fading) * slope[t - 1] + slope shock
     memory[t] = the sum over k of lags[k] * memory[t - 1 - k] + memory shock
     z[t] = level[t] + memory[t] + noise
 
 The state is the level, the slope, and as many values of the memory as it has lags. It starts from
-zero, so the first row's shocks are its first values. The recursions are those of Durbin and Koopman
-(2012), sections 4.3 to 4.5.
+zero, so the first row's shocks are its first values. Over a span of zero, the level and the slope
+stay as they are. The recursions are those of Durbin and Koopman
+(2012), section 4.3. For speed the level and the slope are plain numbers, and only the memory's
+values are an array: the latest first, and one spare entry at the end.
 
 Other terms are sampled with this state integrated out. They need only `whiten`, which turns a
 series with this model's covariance into independent standard normals.
@@ -18,20 +20,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, inlined, jit
+from bayeswave.core.jit import in_place, inlined, vectorised
 from bayeswave.core.typing import Array
+from bayeswave.samplers.stack_arrays import on_stack
 
-#: The entries of the state. Earlier values of the memory follow its latest.
+#: The parts of the state, in the order of every array over them.
 LEVEL, SLOPE, MEMORY = 0, 1, 2
 #: The entries of the vector of scales. All but `fading` are standard deviations. Those of the
 #: level and the slope are for a span of one. The first row's shocks have their own, and so has the
-#: memory's at the second row.
-#: `rounding` is noise that `volatility` leaves alone.
+#: memory's at the second row. `rounding` is noise that `volatility` leaves alone.
 SCALES = (
     "first_level", "first_slope", "first_memory", "level", "slope", "memory", "noise", "rounding",
     "fading", "second_memory",
 )  # fmt: skip
-_LEVEL_SD, _SLOPE_SD, _MEMORY_SD, _NOISE_SD, _ROUNDING_SD, _FADING, _SECOND_MEMORY_SD = range(3, 10)
+LEVEL_SD, SLOPE_SD, MEMORY_SD, NOISE_SD, ROUNDING_SD, FADING, SECOND_MEMORY_SD = range(3, 10)
+#: The columns of `Filter.steps`: the time to the next row, and the share of the slope that is kept
+#: until then; one over the sd of the innovation, or zero at a gap; and the Kalman gains.
+SPAN, KEPT, ROOT, LEVEL_GAIN, SLOPE_GAIN, MEMORY_GAIN = range(6)
 
 
 class Rows(NamedTuple):
@@ -49,318 +54,161 @@ class Rows(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """The part of a Kalman filter that does not depend on the data.
+    """The part of a Kalman filter that does not depend on the data. `steps` has a row for each."""
 
-    `kept` is the share of the slope that reaches each row, `gains` is over (row, state), and `root`
-    is one over the sd of each row's innovation, or zero at a gap.
-    """
-
-    span: Array
-    kept: Array
+    steps: Array
     lags: Array
-    gains: Array
-    root: Array
+
+    @classmethod
+    def empty(cls, rows: int, lags: int) -> "Filter":
+        """Room for `run_filter`, which needs the `lags` filled in."""
+        return cls(np.zeros((rows, MEMORY_GAIN + lags)), np.zeros(lags))
 
 
 @inlined
-def advance(model: Filter, t: int, state: Array) -> None:
-    """Take a state from row t - 1 to row t, without shocks."""
-    state[LEVEL] += model.span[t] * state[SLOPE]
-    state[SLOPE] *= model.kept[t]
-    latest = 0.0
-    for k in range(len(model.lags) - 1, -1, -1):
-        latest += model.lags[k] * state[MEMORY + k]
-        state[MEMORY + k] = state[MEMORY + k - 1] if k else latest
+def step_forward(
+    model: Filter, t: int, level: float, slope: float, memory: Array, z: float
+) -> tuple[float, float, float]:
+    """Correct the predicted state by the value `z` at row t, and predict that of the next row.
+
+    Returns the new level and slope, and the innovation. `memory` changes in place.
+    """
+    step, lags = model.steps[t], model.lags
+    innovation, predicted = z - memory[0] - level, 0.0
+    for k in range(len(lags) - 1, -1, -1):
+        memory[k + 1] = corrected = memory[k] + step[MEMORY_GAIN + k] * innovation
+        predicted += lags[k] * corrected
+    memory[0] = predicted
+    slope += step[SLOPE_GAIN] * innovation
+    level += step[LEVEL_GAIN] * innovation + step[SPAN] * slope
+    return level, step[KEPT] * slope, innovation
 
 
 @inlined
-def retreat(model: Filter, t: int, gradient: Array) -> None:
-    """The transpose of `advance`: take a gradient in the state from row t to row t - 1."""
-    gradient[SLOPE] = model.kept[t] * gradient[SLOPE] + model.span[t] * gradient[LEVEL]
-    count = len(model.lags)
-    latest = gradient[MEMORY] if count else 0.0
-    for k in range(count):
-        older = gradient[MEMORY + k + 1] if k + 1 < count else 0.0
-        gradient[MEMORY + k] = model.lags[k] * latest + older
-
-
-@inlined
-def observed(state: Array) -> float:
-    """The part of a state that a row shows."""
-    return state[LEVEL] + state[MEMORY] if len(state) > MEMORY else state[LEVEL]
-
-
-@inlined
-def carry_error(model: Filter, t: int, error: Array) -> None:
-    """Take an error in the predicted state from row t - 1 to row t. The filter corrects a part."""
-    seen = observed(error)
-    for i in range(len(error)):
-        error[i] -= model.gains[t - 1, i] * seen
-    advance(model, t, error)
-
-
-@inlined
-def carry_gradient(model: Filter, t: int, gradient: Array, own: float) -> None:
-    """The transpose of `carry_error`, from row t + 1 to row t, plus that row's `own` gradient."""
-    if t + 1 < len(model.span):
-        retreat(model, t + 1, gradient)
-    for i in range(len(gradient)):
-        own -= model.gains[t, i] * gradient[i]
-    gradient[LEVEL] += own
-    if len(gradient) > MEMORY:
-        gradient[MEMORY] += own
-
-
-@inlined
-def _shock_sds(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
-    """The sds of the shocks to the level, the slope and the memory at row t."""
-    factor = rows.volatility[t]
-    factor /= 1.0 if rows.shock_weight[t] == 1 else math.sqrt(rows.shock_weight[t])
+def shock_variances(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
+    """The variances of the shocks to the level, the slope and the memory at row t."""
+    factor = rows.volatility[t] ** 2 / rows.shock_weight[t]
     if t == 0:
-        return scales[LEVEL], scales[SLOPE], scales[MEMORY] * factor
-    root = 1.0 if rows.span[t] == 1 else math.sqrt(rows.span[t])
-    memory = scales[_SECOND_MEMORY_SD if t == 1 else _MEMORY_SD] * factor
-    return root * scales[_LEVEL_SD], root * scales[_SLOPE_SD], memory
+        return scales[LEVEL] ** 2, scales[SLOPE] ** 2, factor * scales[MEMORY] ** 2
+    span, memory_sd = rows.span[t], scales[SECOND_MEMORY_SD if t == 1 else MEMORY_SD]
+    return span * scales[LEVEL_SD] ** 2, span * scales[SLOPE_SD] ** 2, factor * memory_sd**2
 
 
 @inlined
-def _noise_variance(rows: Rows, scales: Array, t: int) -> float:
-    own = (scales[_NOISE_SD] * rows.volatility[t]) ** 2
-    return (own + scales[_ROUNDING_SD] ** 2) / rows.weight[t]
+def noise_variance(rows: Rows, scales: Array, t: int) -> float:
+    """The variance of the noise at a row that has a value."""
+    own = (scales[NOISE_SD] * rows.volatility[t]) ** 2
+    return (own + scales[ROUNDING_SD] ** 2) / rows.weight[t]
 
 
 @inlined
-def _advance_covariance(model: Filter, t: int, covariance: Array, latest: Array) -> None:
-    """`advance`, applied to both sides of a symmetric matrix. `latest` is room to work in."""
-    size, count = len(covariance), len(model.lags)
-    span, kept = model.span[t], model.kept[t]
-    if count:
-        for j in range(size):
-            total = 0.0
-            for k in range(count):
-                total += model.lags[k] * covariance[j, MEMORY + k]
-            latest[j] = total
-        total = 0.0
-        for k in range(count):
-            total += model.lags[k] * latest[MEMORY + k]
-        for i in range(size - 1, MEMORY, -1):
-            for j in range(size - 1, MEMORY, -1):
-                covariance[i, j] = covariance[i - 1, j - 1]
-            covariance[i, LEVEL] = covariance[i - 1, LEVEL]
-            covariance[i, SLOPE] = covariance[i - 1, SLOPE]
-            covariance[i, MEMORY] = latest[i - 1]
-        covariance[MEMORY, MEMORY] = total
-        covariance[MEMORY, LEVEL], covariance[MEMORY, SLOPE] = latest[LEVEL], latest[SLOPE]
-        for i in range(MEMORY, size):
-            covariance[i, LEVEL] += span * covariance[i, SLOPE]
-            covariance[i, SLOPE] *= kept
-            covariance[MEMORY, i] = covariance[i, MEMORY]
-            covariance[LEVEL, i], covariance[SLOPE, i] = covariance[i, LEVEL], covariance[i, SLOPE]
-    between, slope = covariance[LEVEL, SLOPE], covariance[SLOPE, SLOPE]
-    covariance[LEVEL, LEVEL] += span * (2 * between + span * slope)
-    covariance[LEVEL, SLOPE] = covariance[SLOPE, LEVEL] = kept * (between + span * slope)
-    covariance[SLOPE, SLOPE] = kept * kept * slope
+def _step_memory_covariances(
+    model: Filter, t: int, covariances: Array, with_value: Array, precision: float
+) -> None:
+    """Correct by row t, and predict for the next row, the covariances that involve the memory.
 
-
-@jit
-def run_filter(rows: Rows, scales: Array, lags: Array, z: Array) -> tuple[float, Filter, Array]:
-    """The log likelihood of `z` but for a constant, the filter, and the whitened `z`."""
-    count, size = len(z), MEMORY + len(lags)
-    model = Filter(rows.span, np.empty(count), lags, np.zeros((count, size)), np.zeros(count))
-    whitened = np.zeros(count)
-    return _filter(rows, scales, model, z, whitened, np.zeros((size + 2, size))), model, whitened
+    `covariances` is over (entry of the state, value of the memory). `with_value` holds each entry's
+    covariance with the row's value, whose variance is one over `precision`.
+    """
+    step, lags = model.steps[t], model.lags
+    with_level = with_slope = variance = 0.0
+    for i in range(len(lags) - 1, -1, -1):
+        step[MEMORY_GAIN + i] = gain = with_value[MEMORY + i] * precision
+        slope = covariances[SLOPE, i] - gain * with_value[SLOPE]
+        level = covariances[LEVEL, i] - gain * with_value[LEVEL] + step[SPAN] * slope
+        covariances[LEVEL, i + 1], covariances[SLOPE, i + 1] = level, step[KEPT] * slope
+        with_level += lags[i] * level
+        with_slope += lags[i] * step[KEPT] * slope
+        source, target, with_next = covariances[MEMORY + i], covariances[MEMORY + i + 1], 0.0
+        for j in range(len(lags)):
+            target[j + 1] = corrected = source[j] - gain * with_value[MEMORY + j]
+            with_next += lags[j] * corrected
+        target[0] = with_next
+        variance += lags[i] * with_next
+    covariances[LEVEL, 0], covariances[SLOPE, 0] = with_level, with_slope
+    covariances[MEMORY, 0] = variance
+    for j in range(1, len(lags)):
+        covariances[MEMORY, j] = covariances[MEMORY + j, 0]
 
 
 @in_place
-def _filter(
-    rows: Rows, scales: Array, model: Filter, z: Array, whitened: Array, work: Array
-) -> float:
-    lags, size, total, product = model.lags, work.shape[1], 0.0, 1.0
-    state, shared, covariance = work[size], work[size + 1], work[:size]
-    usual = math.exp(-1 / scales[_FADING])
+def run_filter(rows: Rows, scales: Array, model: Filter, z: Array, whitened: Array) -> float:
+    """Fill in the filter and the `whitened` z. Returns z's log likelihood, but for a constant."""
+    count = len(model.lags)
+    memory, with_value = on_stack(count + 1), on_stack(MEMORY + count + 1)
+    covariances = on_stack((MEMORY + count + 1, count + 1))
+    level = slope = level_variance = slope_variance = between = 0.0
+    kept_by_a_step, total, product = math.exp(-1 / scales[FADING]), 0.0, 1.0
     for t in range(len(z)):
-        model.kept[t] = usual if rows.span[t] == 1 else usual ** rows.span[t]
-        advance(model, t, state)
-        _advance_covariance(model, t, covariance, shared)
-        level, slope, memory = _shock_sds(rows, scales, t)
-        covariance[LEVEL, LEVEL] += level * level
-        covariance[SLOPE, SLOPE] += slope * slope
-        if len(lags):
-            covariance[MEMORY, MEMORY] += memory * memory
-        if rows.weight[t] == 0:
-            continue
-        for i in range(size):
-            shared[i] = covariance[LEVEL, i] + (covariance[MEMORY, i] if len(lags) else 0.0)
-        precision = 1 / (max(observed(shared), 0.0) + _noise_variance(rows, scales, t))
-        error = z[t] - observed(state)
-        for i in range(size):
-            gain = shared[i] * precision
-            model.gains[t, i] = gain
-            state[i] += gain * error
-            for j in range(size):
-                covariance[i, j] -= gain * shared[j]
-        model.root[t] = math.sqrt(precision)
-        whitened[t] = error * model.root[t]
-        total -= 0.5 * whitened[t] ** 2
-        product *= model.root[t]
+        shocks = shock_variances(rows, scales, t)
+        level_variance += shocks[LEVEL]
+        slope_variance += shocks[SLOPE]
+        with_level, with_slope, with_memory = level_variance, between, 0.0
+        if count:
+            covariances[MEMORY, 0] += shocks[MEMORY]
+            with_value[LEVEL] = with_level = level_variance + covariances[LEVEL, 0]
+            with_value[SLOPE] = with_slope = between + covariances[SLOPE, 0]
+            for k in range(count):
+                with_value[MEMORY + k] = covariances[LEVEL, k] + covariances[MEMORY, k]
+            with_memory = with_value[MEMORY]
+        precision = 0.0
+        if rows.weight[t] > 0:
+            precision = 1 / (abs(with_level + with_memory) + noise_variance(rows, scales, t))
+
+        step, span = model.steps[t], rows.span[t + 1] if t + 1 < len(z) else 1.0
+        kept = kept_by_a_step if span else 1.0
+        step[SPAN], step[KEPT], step[ROOT] = span, kept, math.sqrt(precision)
+        step[LEVEL_GAIN], step[SLOPE_GAIN] = with_level * precision, with_slope * precision
+        level_variance -= with_level * with_level * precision
+        between -= with_level * with_slope * precision
+        slope_variance -= with_slope * with_slope * precision
+        level_variance += span * (2 * between + span * slope_variance)
+        between = kept * (between + span * slope_variance)
+        slope_variance *= kept * kept
+        if count:
+            _step_memory_covariances(model, t, covariances, with_value, precision)
+
+        level, slope, innovation = step_forward(model, t, level, slope, memory, z[t])
+        whitened[t] = innovation * step[ROOT]
+        total -= 0.5 * innovation * innovation * precision
+        product *= step[ROOT] if precision else 1.0
         if not 1e-100 < product < 1e100:  # one logarithm serves many rows
             total, product = total + math.log(product), 1.0
     return total + math.log(product)
 
 
-@jit
+@in_place
 def whiten(model: Filter, series: Array) -> None:
     """Replace a series by its innovations over their sds."""
-    _whiten(model, series, np.zeros(model.gains.shape[1]))
+    level, slope, memory = 0.0, 0.0, on_stack(len(model.lags) + 1)
+    for t in range(len(model.steps)):
+        level, slope, innovation = step_forward(model, t, level, slope, memory, series[t])
+        series[t] = innovation * model.steps[t, ROOT]
 
 
-@in_place
-def _whiten(model: Filter, series: Array, state: Array) -> None:
-    for t in range(len(series)):
-        advance(model, t, state)
-        error = series[t] - observed(state)
-        for i in range(len(state)):
-            state[i] += model.gains[t, i] * error
-        series[t] = error * model.root[t]
+@vectorised
+def whiten_columns(model: Filter, first: int, table: Array, state: Array) -> None:
+    """`whiten` for each column of a table over (row, column), which begins at the row `first`.
 
-
-@jit
-def whiten_columns(model: Filter, columns: Array) -> None:
-    """`whiten` for each column of a table over (row, column), all at once."""
-    width, count = columns.shape[1], len(model.lags)
-    level, slope, error = np.zeros(width), np.zeros(width), np.empty(width)
-    # Past values of the memory stay where they are, and `newest` moves round them.
-    memory, latest, newest = np.zeros((max(count, 1), width)), np.zeros(width), 0
-    for t in range(len(columns)):
-        span, kept, root = model.span[t], model.kept[t], model.root[t]
-        level_gain, slope_gain = model.gains[t, LEVEL], model.gains[t, SLOPE]
-        for j in range(width):
-            expected = level[j] + span * slope[j]
-            error[j] = columns[t, j] - expected - latest[j]
-            level[j] = expected + level_gain * error[j]
-            slope[j] = kept * slope[j] + slope_gain * error[j]
-            columns[t, j] = root * error[j]
-        if count:
-            newest = (newest + count - 1) % count
-            for j in range(width):
-                memory[newest, j], latest[j] = latest[j], 0.0
-            for k in range(count):
-                place, gain, lag = (newest + k) % count, model.gains[t, MEMORY + k], model.lags[k]
-                for j in range(width):
-                    memory[place, j] += gain * error[j]
-                    latest[j] += lag * memory[place, j]
-
-
-@jit
-def shock_scores(model: Filter, whitened: Array) -> Array:
-    """The log likelihood's gradient in each row's shocks, over (level, slope or memory; row).
-
-    It has one row more than the series, in which a shock changes nothing.
+    `state` is over (2 + lags + 2, column). It starts as zeros, and leads on to the next rows.
     """
-    gradient, scores = np.zeros(model.gains.shape[1]), np.zeros((3, len(whitened) + 1))
-    _scores(model, whitened, gradient, scores)
-    return scores
-
-
-@in_place
-def _scores(model: Filter, whitened: Array, gradient: Array, scores: Array) -> None:
-    for t in range(len(whitened) - 1, -1, -1):
-        carry_gradient(model, t, gradient, model.root[t] * whitened[t])
-        for i in range(min(3, len(gradient))):
-            scores[i, t] = gradient[i]
-
-
-@jit
-def level_curvatures(model: Filter) -> Array:
-    """Over (row, state): minus the log likelihood's second derivative in the level and each entry.
-
-    This is the first column of Durbin and Koopman's N. It too has one row more than the series.
-    """
-    count, size = model.gains.shape
-    out = np.zeros((count + 1, size))
-    _curvatures(model, np.zeros((size, size)), out)
-    return out
-
-
-@in_place
-def _curvatures(model: Filter, curvature: Array, out: Array) -> None:
-    count, size = model.gains.shape
-    for t in range(count - 1, -1, -1):
-        for side in range(2):
-            for i in range(size):
-                shown = side == 1 and (i == LEVEL or i == MEMORY)  # noqa: SIM109
-                carry_gradient(model, t, curvature[i], model.root[t] ** 2 if shown else 0.0)
-            for i in range(size):
-                for j in range(i):
-                    curvature[i, j], curvature[j, i] = curvature[j, i], curvature[i, j]
-        for i in range(size):
-            out[t, i] = curvature[LEVEL, i]
-
-
-@in_place
-def _follow(model: Filter, shocks: Array, state: Array, paths: Array) -> None:
-    """Write the level and the memory under these shocks into `paths`."""
-    for t in range(shocks.shape[1]):
-        advance(model, t, state)
-        for i in range(min(3, len(state))):
-            state[i] += shocks[i, t]
-        paths[0, t] = state[LEVEL]
-        paths[1, t] = state[MEMORY] if len(model.lags) else 0.0
-
-
-@in_place
-def _smooth(
-    rows: Rows,
-    scales: Array,
-    model: Filter,
-    whitened: Array,
-    draw: Array,
-    work: Array,
-    states: Array,
-) -> None:
-    """Turn standard normals in the first four rows of `draw` into shocks and then paths."""
-    shocks, errors, paths = draw[:3], draw[3], draw[4:]
-    for t in range(len(whitened)):
-        sds = _shock_sds(rows, scales, t)
-        for i in range(3):
-            shocks[i, t] *= sds[i]
-    _follow(model, shocks, states[0], paths)
-    for t in range(len(whitened)):
-        noise = math.sqrt(_noise_variance(rows, scales, t)) if rows.weight[t] > 0 else 0.0
-        errors[t] = paths[0, t] + paths[1, t] + noise * errors[t]
-    _whiten(model, errors, states[1])
-    for t in range(len(whitened)):
-        errors[t] = whitened[t] - errors[t]
-    _scores(model, errors, states[2], work)
-    for t in range(len(whitened)):
-        sds = _shock_sds(rows, scales, t)
-        for i in range(3):
-            shocks[i, t] += sds[i] ** 2 * work[i, t]
-    _follow(model, shocks, states[3], paths)
-
-
-def draw_shocks(
-    rows: Rows, scales: Array, model: Filter, whitened: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The simulation smoother of Durbin and Koopman (2002).
-
-    Returns the shocks over (level, slope or memory; row), and the level's and memory's paths.
-    """
-    draw, states = np.empty((6, len(whitened))), np.zeros((4, model.gains.shape[1]))
-    rng.standard_normal(out=draw[:4])
-    _smooth(rows, scales, model, whitened, draw, np.zeros((3, len(whitened))), states)
-    return draw[:3], draw[4:]
-
-
-@jit
-def autoregress(lags: Array, shocks: Array) -> Array:
-    """x[t] = the sum over k of lags[k] * x[t - 1 - k] + shocks[t], from zero, for each draw.
-
-    `lags` is over (draw, lag), and `shocks` over (draw, row).
-    """
-    x = shocks.copy()
-    for draw in range(len(x)):
-        for t in range(1, x.shape[1]):
-            for k in range(min(t, lags.shape[1])):
-                x[draw, t] += lags[draw, k] * x[draw, t - 1 - k]
-    return x
+    level, slope, predicted = state[LEVEL], state[SLOPE], state[len(state) - 1]
+    for t in range(len(table)):
+        step, row, latest = model.steps[first + t], table[t], state[MEMORY]
+        span, kept, root = step[SPAN], step[KEPT], step[ROOT]
+        level_gain, slope_gain = step[LEVEL_GAIN], step[SLOPE_GAIN]
+        if len(model.lags):
+            for j in range(len(row)):
+                row[j] -= predicted[j]
+                latest[j], predicted[j] = predicted[j], 0.0
+            for k in range(len(model.lags) - 1, -1, -1):
+                source, target = state[MEMORY + k], state[MEMORY + k + 1]
+                gain, lag = step[MEMORY_GAIN + k], model.lags[k]
+                for j in range(len(row)):
+                    target[j] = corrected = source[j] + gain * (row[j] - level[j])
+                    predicted[j] += lag * corrected
+        for j in range(len(row)):
+            innovation = row[j] - level[j]
+            corrected = slope[j] + slope_gain * innovation
+            level[j] += level_gain * innovation + span * corrected
+            slope[j], row[j] = kept * corrected, root * innovation

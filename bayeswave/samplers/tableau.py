@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import inlined, jit
+from bayeswave.core.jit import inlined, jit, vectorised
 from bayeswave.core.typing import Array
+from bayeswave.samplers.stack_arrays import on_stack
 
 
 class Tableau(NamedTuple):
@@ -49,12 +50,12 @@ def _pivot(table: Tableau, j: int, variance: float) -> float:
     return max(table.diagonal[j], 1e-13 * table.scale * table.gram[j, j]) + 1 / variance
 
 
-@jit
+@vectorised
 def flip(table: Tableau, size: int, j: int, variance: float) -> int:
     """Add column j with this prior variance, or take it out. Returns the model's new size."""
     rows, slot, active, diagonal, score = table[2:]
     pivot, mean, leaving = _pivot(table, j, variance), score[j], slot[j] >= 0
-    own, sign = np.empty(len(slot)), -1.0 if leaving else 1.0
+    own, sign = on_stack(len(slot)), -1.0 if leaving else 1.0
     if leaving:
         size -= 1
         hole, last, row = slot[j], rows[size], rows[slot[j]]

@@ -1,7 +1,7 @@
 """The members of a shrinkage, their weights, and their pooled draws."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
 from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.engines import sample
-from bayeswave.inference.rows import SHAPES, RowErrors
-from bayeswave.samplers.row_noise import fine_knots
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.samplers.volatility import sd_between
+from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.kernel import ShrinkageKernel
+from bayeswave.shrinkage.preset import RowNoise, noise_alone
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.settings import ShrinkageSettings
@@ -52,7 +52,7 @@ class Digest(NamedTuple):
     """What is kept of a member.
 
     Over the places: the signal's `mean` and its `deviations` by draw. Over the observed rows: its
-    `variance`, and each row's `precision`. `noise` holds draws of the sd at knots, and of `SHAPES`.
+    `variance`, and each row's `precision`. `noise` holds its kernel's `noise_draws`.
     """
 
     mean: Array
@@ -79,7 +79,12 @@ class Members:
             return SplineKernel(rows)
         if rows.family == "normal" and self.regular:
             return ShrinkageKernel(rows.y, rows.kind, rows.priors, wavelet, shift, dwt, rows.index)
-        return WaveletRowKernel(rows, wavelet, shift)
+        return WaveletRowKernel(rows, self._noise, wavelet, shift)
+
+    @cached_property
+    def _noise(self) -> RowNoise | None:
+        """The noise that all the wavelets among rows share."""
+        return None if self.rows.family == "poisson" else noise_alone(self.rows)
 
     def settings(self, spline: bool = True, shifts: int = _SHIFTS) -> list[dict[str, Any]]:
         """Each member's. The spline joins the default wavelets, for noise without memory."""
@@ -127,19 +132,15 @@ class Members:
     def _digest(self, total: int, shifts: int, kernel: Any, posterior: xr.Dataset) -> Digest:
         count = total if isinstance(kernel, SplineKernel) else -(-total // shifts)
         mean, deviations = kernel.mean_and_deviations(posterior, count)
-        return self.digest(kernel, mean, deviations, posterior)
+        return self.digest(mean, deviations, kernel.noise_draws(posterior))
 
-    def digest(self, kernel: Any, mean: Array, deviations: Array, posterior: xr.Dataset) -> Digest:
-        """Of one member. Only the noise's variables are read from its posterior."""
+    def digest(self, mean: Array, deviations: Array, noise: dict[str, Array]) -> Digest:
+        """What is kept of one member, given its signal and the draws of its `noise`."""
         rows, count = self.rows, len(deviations)
         variance = np.einsum("dt,dt->t", deviations, deviations).astype(float)[rows.cells] / count
         deviations = deviations.astype(self.precision, copy=False)
         if rows.family == "poisson":
             return Digest(mean, deviations, variance, 1 / (mean[rows.cells] + _LEAST_RATE), {})
-        noise = {name: posterior[name].to_numpy() for name in SHAPES if name in kernel.dims}
-        noise["sd"] = sd_at_knots(posterior)
-        if rows.kind == "changing":
-            noise["sd"] = sd_between(noise["sd"], np.linspace(0, 1, fine_knots(len(rows.seen))))
         typical = {name: np.median(draws, axis=(0, 1)) for name, draws in noise.items()}
         precision = np.full(len(variance), typical["sd"][0] ** -2)
         if rows.kind != "correlated":
@@ -147,7 +148,7 @@ class Members:
                 sd_between(typical["sd"], rows.sites.share[rows.seen]),
                 rows.values - mean[rows.cells],
             )
-            precision = RowErrors(rows.noise(1), errors, sd, typical).precision()
+            precision = RowErrors(errors, sd, typical.get("freedom")).precision()
         kept = {name: mixture.thinned(draws, count) for name, draws in noise.items()}
         return Digest(mean, deviations, variance, precision, kept)
 

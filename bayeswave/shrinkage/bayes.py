@@ -29,10 +29,10 @@ from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
-from bayeswave.inference.rows import RowErrors
 from bayeswave.samplers.volatility import sd_between
 from bayeswave.shrinkage.averaging import SCREEN, Members, pool
 from bayeswave.shrinkage.checks import check_counts, check_residuals, correlated_noise
+from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
@@ -55,7 +55,7 @@ _KINDS = {
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
+class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
     """A `Shrinkage` fitted by `bayes`. The signal's draws are held as deviations from its mean."""
 
     priors: dict[str, float]
@@ -159,6 +159,8 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
         else:
             shapes = {name: values.ravel()[chosen] for name, values in self.noise_shapes.items()}
             found = self._row_errors(fitted, sd, shapes)
+            if self._has_a_memory_term:  # the rows are independent only given its draws
+                signal, found = self._given_the_memory(draws)
             density, predictive = found.log_likelihood(), found.replicate(rows.values, rng)
         signal = signal[:, rows.sites.distinct].reshape(*draws.shape, -1)
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
@@ -177,7 +179,22 @@ class BayesianShrinkageFit(ShrinkageFit, mixture.MixtureFit):
     def _row_errors(self, fitted: Array, sd: Array, shapes: dict[str, Any]) -> RowErrors:
         rows = self._members.rows
         sd = sd_between(sd, rows.sites.share[rows.seen])
-        return RowErrors(rows.noise(1), rows.values - fitted, sd, shapes)
+        sd /= np.sqrt(1 - np.asarray(shapes.get("autocorrelation", 0))[..., None] ** 2)
+        return RowErrors(rows.values - fitted, sd, shapes.get("freedom"))
+
+    @property
+    def _has_a_memory_term(self) -> bool:
+        """Whether the spline is the one member, with a memory among its terms."""
+        return "autocorrelation" in self.noise_shapes
+
+    def _given_the_memory(self, draws: Array) -> tuple[Array, RowErrors]:
+        """That member's signal over (draw, place), and its errors, at these pooled draws."""
+        chain, draw = (xr.Variable(("a", "b"), own) for own in divmod(draws, self.sampling.draws))
+        chosen = self._posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
+        chosen = chosen.rename(a="chain", b="draw")
+        signal = self._kernel.signal(chosen)
+        errors = self._kernel.noise.errors(chosen, signal[..., self._members.rows.cells])
+        return signal.reshape(draws.size, -1), errors
 
     @property
     def _scores(self) -> Array:
@@ -266,7 +283,7 @@ def sample_shrinkage(
     sampling: Sampling,
     edit: Edit | None,
     longest: int = LONGEST_ORDINARY,
-) -> BayesianShrinkageFit:
+) -> ShrinkageAverageFit:
     """Sample every member, or the edited one, and pool their draws."""
     rows, total = members.rows, sampling.total
     as_long = len(y) > longest and edit is None and sampling.engine == "direct"
@@ -283,7 +300,7 @@ def sample_shrinkage(
         name: mixture.gather([digest.noise[name] for digest in digests], drawn)
         for name in digests[0].noise
     }
-    return BayesianShrinkageFit(
+    return ShrinkageAverageFit(
         estimator=members.estimator, sampling=sampling, y=y, estimate=estimate, mixture=average,
         sites=None if members.regular else rows.sites, priors=rows.priors, deviations=deviations,
         noise_draws=noise.pop("sd", np.zeros((*sampling.shape, 0))), noise_shapes=noise,
@@ -291,6 +308,6 @@ def sample_shrinkage(
     )  # fmt: skip
 
 
-def fit_bayes(members: Members, y: Series, sampling: Sampling, model: Any) -> BayesianShrinkageFit:
+def fit_bayes(members: Members, y: Series, sampling: Sampling, model: Any) -> ShrinkageAverageFit:
     """The fit, with its warnings."""
     return with_warnings(sample_shrinkage(members, y, sampling, job_of(members, y).edit(model)))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
+from bayeswave.additive.specification import resolution_of
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
 from bayeswave.samplers.tree_prior import Tree
@@ -111,11 +113,18 @@ def some_rows(rows: Array) -> Array:
     return rows[np.linspace(0, len(rows) - 1, 14)[1:-1].astype(int)]
 
 
+def without_outliers(values: Array, family: str) -> Array:
+    """Values without gaps on the model's scale, less what the family cannot take for signal."""
+    if family == "poisson":
+        return np.asarray(root_of(values + 3 / 8))
+    return ndimage.median_filter(values, 5, mode="mirror") if family == "student" else values
+
+
 def default_priors(y: Array, kind: str, family: str = "normal") -> dict[str, float]:
     """Priors in the data's own units. Those of counts are on the root of the rate."""
     seen = y[~np.isnan(y)]
     if family == "poisson":
-        roots = root_of(seen + 3 / 8)
+        roots = without_outliers(seen, family)
         shared = default_priors(roots, kind)
         return shared | {"mean_sd": max(float(roots.std()), 1.0), "noise_scale": 0.5}
     spread = float(seen.std()) if np.ptp(seen) > 0 else 1e-9 * (abs(float(seen[0])) or 1.0)
@@ -126,10 +135,13 @@ def default_priors(y: Array, kind: str, family: str = "normal") -> dict[str, flo
         if not 0.3 < np.mean(wiggles == 0) < 0.8
         else float(np.sqrt(np.mean(wiggles**2)))
     )
+    noise, steps = max(noise, 1e-4 * spread), np.diff(without_outliers(seen, family))
     return {
         "mean": float(seen.mean()),
         "mean_sd": spread,
-        "noise_scale": max(noise, 1e-4 * spread),
+        "noise_scale": noise,
+        "typical_step": max(float(np.sqrt(np.mean(steps**2))), noise),
+        "resolution": resolution_of(seen, spread),
         # Where the finest level is full of signal, only this prior tells signal from noise.
         "noise_rows": len(seen) / 4 if kind != "changing" and family == "normal" else 1.0,
         "spline_noise_rows": 1.0,

@@ -15,8 +15,9 @@ from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
 from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
 from bayeswave.inference.mixture import thinned
-from bayeswave.samplers.volatility import sd_at_knots
+from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.features import Coefficients, some_rows
+from bayeswave.shrinkage.preset import NOISE_TIMES
 from bayeswave.shrinkage.sweep import Draws, Gaps, Sparse, run
 from bayeswave.wavelets.filters import WaveletLike
 
@@ -107,6 +108,11 @@ class ShrinkageKernel(Kernel):
         mean = theta.mean(axis=(0, 1))
         deviations = self.basis.inverse((thinned(theta, count) - mean).T).T
         return self.priors["mean"] + self.basis.inverse(mean), deviations
+
+    def noise_draws(self, posterior: xr.Dataset) -> dict[str, Array]:
+        """The `sd` over (chain, draw, ...): one, one for each level, or one at each of `NOISE_TIMES`."""
+        sd = sd_at_knots(posterior)
+        return {"sd": sd_between(sd, NOISE_TIMES) if self.noise == "changing" else sd}
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         theta = self.coefficients(posterior)

@@ -10,9 +10,8 @@ import xarray as xr
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference.diagnostics import Convergence, measure
-from bayeswave.inference.long_series import watched_chain
+from bayeswave.inference.long_series import joined, watched_chain
 from bayeswave.inference.mixture import Mixture, purpose_of, with_progress
-from bayeswave.inference.rows import SHAPES
 from bayeswave.shrinkage.averaging import Digest, Members, group_numbers
 
 #: Beyond so many rows, a thousand draws of the model's variables would not fit in 2 GB.
@@ -26,7 +25,6 @@ _LEAST_WEIGHT = 0.15
 _SWEEPS, _LEAST_DRAWS = 200, 4
 # Each member at work holds about 300 bytes a row.
 _MOST_THREADS = 2
-_NOISE = ("noise_variance", "noise_steps", *SHAPES)
 
 
 def sample_long(members: Members, sampling: Sampling) -> tuple[Mixture, list[Digest]]:
@@ -73,7 +71,7 @@ def _run(
     kernel, count, places = members.kernel_of(**member), lengths[2], len(members.rows.sites.places)
     deviations: Array = np.empty((count, places), members.precision)
     first = np.empty(places)
-    noise: list[xr.Dataset] = []
+    noise: list[dict[str, Array]] = []
     last: list[xr.Dataset] = []
 
     def keep(draw: int, posterior: xr.Dataset) -> None:
@@ -81,12 +79,12 @@ def _run(
         if draw == 0:
             first[:] = signal
         deviations[draw], last[:] = signal - first, [posterior]
-        noise.append(posterior[[name for name in _NOISE if name in kernel.dims] or ["mean"]])
+        noise.append(kernel.noise_draws(posterior))
 
     checks = measure(watched_chain(kernel, rng, lengths, keep))
     offset = deviations.mean(axis=0, dtype=float)
     deviations -= offset.astype(deviations.dtype)
     if members.rows.family != "poisson":  # about their own mean, a few draws scatter too little
         deviations *= math.sqrt(count / (count - 1))
-    digest = members.digest(kernel, first + offset, deviations, xr.concat(noise, "draw"))
+    digest = members.digest(first + offset, deviations, joined(noise, axis=1))
     return digest, checks, last[0]

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from bayeswave.additive import presets
+from bayeswave.additive.model import declare_variables, observe, renamed
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.ops import idwt, interval_inverse
-from bayeswave.blocks.structural import observe, trend_values
+from bayeswave.blocks.predictors import TENSORS
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt, sparse_dot
-from bayeswave.samplers.row_noise import RowNoise
 from bayeswave.samplers.tree_prior import Tree
-from bayeswave.samplers.trend import Trend
 from bayeswave.shrinkage.features import Coefficients
 from bayeswave.shrinkage.row_sweep import rate_of
 from bayeswave.shrinkage.rows import Rows
@@ -57,12 +57,14 @@ def wavelet_row_model(
     rows: Rows,
     basis: IntervalBasis,
     tree: Tree,
-    noise: RowNoise,
+    noise: Any,
     coords: Mapping[str, Any],
     distributions: Mapping[str, Any],
 ) -> Any:
     """The same signal, seen through uneven rows, Student-t noise or counts."""
     priors = rows.priors
+    if noise is not None and "noise_steps" not in noise.dims:
+        distributions = {presets.NOISE_KEYS.get(k, k): own for k, own in distributions.items()}
     with new_model(coords, distributions) as model:
         mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
         details = tree_coefficients(
@@ -74,24 +76,24 @@ def wavelet_row_model(
             signal = rate_of(signal)
             pm.Poisson("y", signal[rows.cells], observed=rows.values, dims="row")
         else:
-            observe(noise, signal[rows.cells], rows.values)
+            noise.observe(signal[rows.cells])
         pm.Deterministic("signal", signal[rows.sites.distinct], dims="time")
     return model
 
 
 def spline_model(
-    rows: Rows,
-    trend: Trend,
-    noise: RowNoise,
-    coords: Mapping[str, Any],
-    distributions: Mapping[str, Any],
+    rows: Rows, composition: Any, coords: Mapping[str, Any], distributions: Mapping[str, Any]
 ) -> Any:
-    """y = a smooth trend with rare jumps + noise."""
-    with new_model(coords, distributions) as model:
-        values = trend_values(trend)
-        signal = pm.Deterministic("signal", values[rows.sites.distinct], dims="time")
-        pm.Deterministic("mean", signal.mean())
-        observe(noise, values[rows.cells], rows.values)
+    """y = a smoothing spline + rare jumps + noise."""
+    with new_model(coords, renamed(composition, distributions)) as model:
+        variables, volatility = declare_variables(composition)
+        values, seen = composition.mean.values(variables, ops=TENSORS), composition.seen
+        signal = variables["intercept"] + values["spline"] + values["events"]
+        at_times = signal[composition.first_rows[rows.sites.distinct]]
+        pm.Deterministic("mean", pm.Deterministic("signal", at_times, dims="time").mean())
+        predictor = composition.mean.total(variables, values)[seen]
+        volatility = volatility[seen] if volatility.ndim else volatility
+        observe(composition, variables, predictor, volatility, "row")
     return model
 
 

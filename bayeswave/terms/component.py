@@ -6,9 +6,9 @@ from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers import state_space
 from bayeswave.samplers.metropolis import LogNormal, Prior
 from bayeswave.terms.context import Context, Frame
 
@@ -24,7 +24,11 @@ def _add_at(values: Array, places: Array, size: int) -> Array:
 
 
 def _autoregress(lags: Array, shocks: Array) -> Array:
-    return state_space.autoregress(*(np.ascontiguousarray(a, float) for a in (lags, shocks)))
+    """x[t] = the sum over k of lags[k] * x[t - 1 - k] + shocks[t], from zero, for each draw."""
+    series = np.empty(shocks.shape)
+    for draw, polynomial in enumerate(np.insert(-lags, 0, 1.0, axis=1)):
+        series[draw] = lfilter([1.0], polynomial, shocks[draw])
+    return series
 
 
 #: The operations along the last axis with which a component computes its values. `blocks` has the
@@ -90,7 +94,7 @@ class Component:
         The dimensions of every variable that is more than one number, and their labels.
     filtered
         The numbers among `priors` that the Kalman filter depends on, each with its slot in
-        `samplers.filter_scales`.
+        `samplers.filter_numbers`.
     columns
         The covariates that it reads.
     """
@@ -149,6 +153,11 @@ class Component:
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         """The component at the fit's rows, over (..., row)."""
         return self.regression(variables, frame, frame.past)
+
+    def values_in(self, state: State) -> Array:
+        """Its `values` in one draw."""
+        own = {name: np.asarray(state[name])[None] for name in state if name.startswith(self.name)}
+        return np.asarray(self.values(own, self.frame)[0])
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
@@ -222,9 +231,11 @@ class Component:
         """Values of some scales under which it cannot bend to what events should explain."""
         return {}
 
-    def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array | None:
-        """Read its variables from a draw of the state space model. Returns its values there."""
-        return None
+    def take_shocks(self, state: State, shocks: Array) -> None:
+        """Set its variables from the state space model's `shocks`, over (part, row)."""
+
+    def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
+        """The inverse of `take_shocks`. Its values are added to the `paths` of the same parts."""
 
     def responses(self, variables: Variables) -> dict[str, Array]:
         """For each of its covariates: its change for one unit of that, over (draw, lag)."""

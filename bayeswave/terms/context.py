@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,30 @@ from bayeswave.samplers.metropolis import Beta, LogNormal, Prior
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Consecutive time stamps and their covariates. The first `rows` are those of the fit."""
+    """Consecutive time stamps and their covariates. The first `rows` are those of the fit.
+
+    Rows that are not evenly spaced have `times`, which may repeat. Such a frame has no future.
+    """
 
     index: pd.Index
     x: Mapping[str, Array]
     rows: int
+    times: Array | None = None
+
+    @cached_property
+    def spans(self) -> Array:
+        """The time since the row before, at each of the fit's rows. The first has a span of one."""
+        return np.ones(self.rows) if self.times is None else np.r_[1.0, np.diff(self.times)]
+
+    @cached_property
+    def places(self) -> Array:
+        """For each of the fit's rows, how many distinct times lie before its own."""
+        return np.cumsum(self.spans > 0) - 1
+
+    def progress(self, rows: slice) -> Array:
+        """How far along some rows lie, from 0 to 1 over the fit's. Each distinct time is a step."""
+        places = np.arange(rows.start, rows.stop) if self.times is None else self.places[rows]
+        return (places + 0.5) / (self.places[-1] + 1)
 
     @property
     def past(self) -> slice:

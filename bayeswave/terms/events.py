@@ -11,8 +11,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_births import length_classes
-from bayeswave.samplers.event_scan import KINDS, RELATIVE_SD
-from bayeswave.samplers.event_sweep import EventModel, EventState
+from bayeswave.samplers.event_prior import KINDS, RELATIVE_SD, EventModel, EventState
 from bayeswave.samplers.metropolis import Beta, LogNormal
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
@@ -95,7 +94,10 @@ class EventsComponent(Component):
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
         dims, rising = self.dims[self.effect], variables[self.rising]
-        included = pm.Bernoulli(f"{self.name}_included", variables[self.rate][:, None], dims=dims)
+        chance = variables[self.rate][:, None]
+        if self.frame.times is not None:  # of rows with the same time, only the first can start one
+            chance = chance * (self.frame.spans > 0)
+        included = pm.Bernoulli(f"{self.name}_included", chance, dims=dims)
         shares = pm.math.stack([rising, 1 - rising], axis=-1)[:, None]
         size = variables[self.size][:, None]
         slab = pm.NormalMixture(
@@ -176,7 +178,7 @@ class EventsComponent(Component):
         rates = np.ones((3, 2))
         rates[self.places] = np.column_stack(np.broadcast_arrays(*rate))
         return EventModel(
-            np.isin(KINDS, self.kinds),
+            np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0),
             rates,
             np.array(size, dtype=float),
             self.length_chances,
@@ -197,6 +199,13 @@ class EventsComponent(Component):
         if "episode" in self.kinds:
             state[self.length] = moved.lengths
 
+    def total(self, events: EventState) -> Array:
+        """Its values at the sampler's state."""
+        (outliers, shifts, episodes), rows = events.sizes, self.frame.rows
+        starts = np.flatnonzero(episodes)
+        ends = np.bincount(starts + events.lengths[starts], episodes[starts], rows)[:rows]
+        return outliers + np.cumsum(shifts + episodes - ends)
+
     def _by_kind(self, events: EventState) -> dict[str, Array]:
         names = self.effect, self.rate, self.rising, self.size
         return dict(
@@ -204,10 +213,10 @@ class EventsComponent(Component):
         )
 
 
-#: The sampler's model of the events, where there can be none.
-NO_EVENTS = EventModel(
-    np.zeros(3, bool), np.ones((3, 2)), np.ones(2), np.ones(3), np.ones(2, int), np.ones(1)
-)
+def no_event_model(rows: int) -> EventModel:
+    """The sampler's model of the events, where there can be none."""
+    nowhere, flat = np.zeros((3, rows), bool), np.ones((3, 2))
+    return EventModel(nowhere, flat, np.ones(2), np.ones(3), np.ones(2, int), np.ones(1))
 
 
 def no_events(rows: int) -> EventState:

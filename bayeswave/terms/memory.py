@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayeswave.core.checks import check_count, check_number
+from bayeswave.core.jit import uncompiled
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.filter_scales import FIRST_SHARE, opening_variances
+from bayeswave.samplers.filter_numbers import FIRST_SHARE, opening_variances
 from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import MEMORY, SCALES
 from bayeswave.terms.component import ARRAYS, Component, Variables
@@ -80,9 +80,10 @@ def _expansion(levels: int) -> tuple[Array, Array]:
     product of its shares adds to the coefficients of the autoregression.
     """
     impulse = np.eye(2**levels + 1)[1]
-    smooths = [modwt(impulse, "haar", j, "causal")["smooth"] for j in range(1, levels - 1)]
+    with uncompiled():
+        smooths = [modwt(impulse, "haar", j, "causal")["smooth"] for j in range(1, levels - 1)]
     windows = [np.trim_zeros(np.asarray(own), "b") for own in (impulse, impulse, *smooths)]
-    subsets, rows = np.array(list(product((False, True), repeat=levels))[1:]), []
+    subsets, rows = (np.arange(2**levels)[:, None] >> np.arange(levels)) % 2 == 1, []
     for subset in subsets:
         polynomial = np.ones(1)
         for window, chosen in zip(windows, subset, strict=False):
@@ -149,6 +150,9 @@ class MemoryComponent(Component):
         shocks = ARRAYS.join(variables[self.shocks], fresh)
         return ARRAYS.autoregress(self._lags(variables, ARRAYS), shocks)[:, frame.future]
 
-    def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
+    def take_shocks(self, state: State, shocks: Array) -> None:
         state[self.shocks] = shocks[MEMORY]
-        return paths[1]
+
+    def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
+        shocks[MEMORY] = state[self.shocks]
+        paths[MEMORY] += self.values_in(state)

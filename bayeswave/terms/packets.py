@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayeswave.core.checks import check_count, check_number
+from bayeswave.core.jit import uncompiled
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -77,7 +78,8 @@ class Packets(ColumnTerm):
 def _filters(levels: int) -> tuple[list[str], Array]:
     """Each feature's label, and its weights over (feature, lag): its response to an impulse."""
     reach = 2**levels
-    packets = nwpt(np.eye(reach + 1)[1], "haar", levels, "causal")
+    with uncompiled():
+        packets = nwpt(np.eye(reach + 1)[1], "haar", levels, "causal")
     lags = min(_FIRST_LAGS, reach)
     labels = [f"lag {lag}" for lag in range(lags)]
     labels += [f"level {level}, band {band}" for level, band in packets.indexes["packet"]]

@@ -1,20 +1,17 @@
-"""The coefficients of several components as one regression, for `samplers.regression_sweep`."""
+"""The coefficients of several components as one regression, for `samplers.regression`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.regression import Columns
-from bayeswave.samplers.regression_sweep import RegressionModel, RegressionState
+from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
+from bayeswave.samplers.regression_blocks import Blocks
 from bayeswave.terms.component import Coefficients, Component
-
-#: A component's number and itself, some of its coefficients, and their columns.
-Part = tuple[int, Component, Coefficients, Array]
-# How often a pass tries each scale that acts in several blocks.
-_SHARED_TRIES = 2
+from bayeswave.terms.context import Frame
 
 
 class _Vector:
@@ -25,7 +22,7 @@ class _Vector:
         self.places = {name: slice(*pair) for name, pair in zip(sizes, pairwise(ends), strict=True)}
         self.size, self.arrays = ends[-1], arrays
 
-    def gather(self, values: State) -> Array:
+    def gather(self, values: Mapping[str, Any]) -> Array:
         vector = np.empty(self.size)
         for name, place in self.places.items():
             vector[place] = values[name]
@@ -38,62 +35,86 @@ class _Vector:
 class RegressionLayout:
     """Lays the coefficients end to end; and likewise their scales, and their sparsities."""
 
-    def __init__(self, parts: Sequence[Part], rows: int) -> None:
-        sets = [own for _, _, own, _ in parts]
-        priors: dict[str, Any] = {k: v for _, own, _, _ in parts for k, v in own.priors.items()}
-        arrays = {name for _, component, _, _ in parts for name in component.dims}
+    def __init__(self, components: Sequence[Component], frame: Frame) -> None:
+        sets = [own for component in components for own in component.all_coefficients]
+        self._priors: dict[str, Any] = {k: v for c in components for k, v in c.priors.items()}
+        arrays = {name for component in components for name in component.dims}
         sparse = {own.sparsity[0]: own.sparsity[1].max() + 1 for own in sets if own.sparsity}
         self.coefficients = _Vector({own.name: len(own.sd) for own in sets}, arrays)
         self.scales = _Vector({k: len(v) for own in sets for k, v in own.scales.items()}, arrays)
         self.sparsities = _Vector(sparse, arrays)
-        logged = {name: type(priors[name]).__name__ == "LogNormal" for name in self.scales.places}
-        self.is_logged = self.scales.gather(logged) > 0
+        logged = {name: isinstance(self._priors[name], LogNormal) for name in self.scales.places}
+        self._is_logged, self._factors = self.scales.gather(logged) > 0, 2 * len(components)
+        self.columns = self._columns(components, frame)
+        self.scale_prior = self._scale_prior(sets)
+        self.blocks = self._blocks(sets)
 
+    def _columns(self, components: Sequence[Component], frame: Frame) -> Columns:
         size = self.coefficients.size
-        values, loadings = np.empty((size, rows)), np.zeros((self.scales.size, size))
-        term, block, entry = np.zeros(size, int), np.zeros(size, int), np.full(size, -1)
-        for k, _, own, columns in parts:
-            place = self.coefficients.places[own.name]
-            values[place], term[place], block[place] = columns.T, k, own.blocks
+        values, factor = np.empty((size, frame.rows)), np.zeros(size, int)
+        for k, component in enumerate(components):
+            tables = component.design(frame, frame.past)
+            if component.growth is not None:
+                tables.append(component.growth_design(frame, frame.past))
+            for own, table in zip(component.all_coefficients, tables, strict=True):
+                place = self.coefficients.places[own.name]
+                values[place], factor[place] = table.T, 2 * k + (own is component.growth)
+        return Columns(values, factor)
+
+    def _parameter(self, vector: _Vector, field: str) -> Array:
+        return vector.gather({name: getattr(self._priors[name], field) for name in vector.places})
+
+    def _scale_prior(self, sets: Sequence[Coefficients]) -> ScalePrior:
+        loadings = np.zeros((self.scales.size, self.coefficients.size))
+        for own in sets:
             for name, own_loadings in own.scales.items():
-                loadings[self.scales.places[name], place] = own_loadings
-            if own.sparsity is not None:
-                entry[place] = self.sparsities.places[own.sparsity[0]].start + own.sparsity[1]
-        keys = np.where(block == 0, 0, block + term * (block.max(initial=0) + 1))
+                loadings[self.scales.places[name], self.coefficients.places[own.name]] = (
+                    own_loadings
+                )
+        mean, sd = self._parameter(self.scales, "mu"), self._parameter(self.scales, "sigma")
+        base_sd = self.coefficients.gather({own.name: own.sd for own in sets})
+        return ScalePrior(base_sd, loadings, mean, sd, _idle_directions(loadings * sd[:, None]))
+
+    def _blocks(self, sets: Sequence[Coefficients]) -> Blocks:
+        """Block 0 of all shapes is one block, and so are all growths."""
+        number = self.coefficients.gather({own.name: own.blocks for own in sets}).astype(int)
+        factor, entry = self.columns.factor, np.full(len(number), -1)
+        keys = np.where(number == 0, -(factor % 2), number + factor * (number.max(initial=0) + 1))
         block = np.unique(keys, return_inverse=True)[1]
-        homes = [np.unique(block[row != 0]) for row in loadings]
-        # A scale that no coefficient depends on may as well live in the first block.
-        home = np.array([-1 if len(own) > 1 else own.max(initial=0) for own in homes], dtype=int)
-
-        def parameter(vector: _Vector, field: str) -> Array:
-            return vector.gather({name: getattr(priors[name], field) for name in vector.places})
-
-        mean, sd = parameter(self.scales, "mu"), parameter(self.scales, "sigma")
-        cuts = np.r_[0, np.cumsum(np.bincount(block))].astype(int)
-        members = np.argsort(block, kind="stable")
-        self.model = RegressionModel(
-            Columns(values, term, members, cuts, loadings, mean, sd, home),
-            base_sd=self.coefficients.gather({own.name: own.sd for own in sets}),
-            shared=np.tile(np.flatnonzero(home < 0), _SHARED_TRIES),
-            idle=_idle_directions(loadings * sd[:, None]),
+        for own in sets:
+            if own.sparsity is not None:
+                first = self.sparsities.places[own.sparsity[0]].start
+                entry[self.coefficients.places[own.name]] = first + own.sparsity[1]
+        homes = [np.unique(block[row != 0]) for row in self.scale_prior.loadings]
+        return Blocks(
+            members=np.lexsort((entry >= 0, block)),
+            cuts=np.r_[0, np.cumsum(np.bincount(block))].astype(int),
+            # A scale that no coefficient depends on may as well live in the first block.
+            home=np.array([-1 if len(own) > 1 else own.max(initial=0) for own in homes], dtype=int),
             entry=entry,
-            sparsity=np.column_stack([parameter(self.sparsities, p) for p in ("alpha", "beta")]),
+            sparsity=np.column_stack(
+                [self._parameter(self.sparsities, field) for field in ("alpha", "beta")]
+            ),
         )
 
-    def new_tuning(self) -> tuple[Array, Array]:
-        """The widths and the information at which tuning begins."""
-        return self.model.columns.prior_sd / 2, np.zeros(self.coefficients.size)
+    def new_tuning(self) -> RegressionTuning:
+        """Where tuning begins."""
+        return RegressionTuning(self.scale_prior.sd / 2, *np.zeros((4, self.coefficients.size)))
 
-    def read(self, state: State, tuning: tuple[Array, Array]) -> RegressionState:
+    def read(self, state: State) -> RegressionState:
         """A copy of its part of a state."""
-        scales = self.scales.gather(state)
-        np.log(scales, out=scales, where=self.is_logged)
-        coefficients, sparsities = self.coefficients.gather(state), self.sparsities.gather(state)
-        return RegressionState(coefficients, scales, sparsities, *tuning)
+        coefficients, scales = self.coefficients.gather(state), self.scales.gather(state)
+        np.log(scales, out=scales, where=self._is_logged)
+        sd = self.scale_prior.base_sd * np.exp(scales @ self.scale_prior.loadings)
+        numbers = np.arange(self._factors)[:, None]
+        factors = (
+            numbers % 2 + (coefficients * (self.columns.factor == numbers)) @ self.columns.values
+        )
+        return RegressionState(coefficients, scales, self.sparsities.gather(state), sd, factors)
 
     def write(self, moved: RegressionState, state: State) -> None:
         """The inverse of `read`."""
-        scales = np.exp(moved.log_scales, out=moved.log_scales.copy(), where=self.is_logged)
+        scales = np.exp(moved.log_scales, out=moved.log_scales.copy(), where=self._is_logged)
         state.update(self.coefficients.scatter(moved.coefficients))
         state.update(self.scales.scatter(scales) | self.sparsities.scatter(moved.sparsity))
 

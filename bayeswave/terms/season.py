@@ -35,8 +35,9 @@ _ROUGHNESS = Normal(0.0, 1.0)
 _NO_CHANGE = 1e-5
 # Near 0 the season follows the clock, and near 1 the sun.
 _SOLAR_SHARE = LogNormal.about(0.3, 1.5)
-# The sampler draws harmonics together until they have about so many columns.
-_BLOCK_COLUMNS = 32
+# The sampler draws harmonics together until their table has about so many entries. That puts all of
+# a short series' harmonics, which overlap most, in one block. A block has at least so many columns.
+_BLOCK_ENTRIES, _BLOCK_COLUMNS = 40_000, 32
 _WAVES = ("cos", "sin")
 
 
@@ -181,13 +182,13 @@ class SeasonComponent(Component):
     def _blocks(self) -> Array:
         """Each harmonic's block. Harmonics are nearly orthogonal, so they can be drawn apart.
 
-        A covariate or a wavelet function can stand in for the first, which joins the common block;
-        and so do the next two if they have few columns.
+        A covariate or a wavelet function can stand in for the first ones, so the first block is
+        the one that is common to all terms.
         """
         rank = np.arange(len(self.numbers))
         columns = 2 * (1 + len(self.degrees) * (rank < self.changing) + (rank < self.solar))
-        common = (rank == 0) | (np.cumsum(columns) <= _BLOCK_COLUMNS) & (rank < 3)
-        return np.where(common, 0, 1 + (np.cumsum(columns * ~common) - 1) // _BLOCK_COLUMNS)
+        width = max(_BLOCK_ENTRIES // self.frame.rows, _BLOCK_COLUMNS)
+        return np.where(rank == 0, 0, (np.cumsum(columns) - 1) // width)
 
     def _waves(self, phase: Array, harmonics: int) -> Array:
         """Over (row, harmonic and wave)."""
@@ -196,7 +197,7 @@ class SeasonComponent(Component):
 
     def _polynomials(self, rows: slice) -> Array:
         """Over (row, degree), each with a mean square of a half. Past the end they stay level."""
-        time = np.minimum(np.arange(rows.start, rows.stop) + 0.5, self.frame.rows) / self.frame.rows
+        time = np.minimum(self.frame.progress(rows), 1)
         legendre = np.polynomial.legendre.legvander(1 - 2 * time, len(self.degrees))[:, 1:]
         return np.asarray(legendre * np.sqrt(self.degrees + 0.5))
 
@@ -212,7 +213,7 @@ class SeasonComponent(Component):
 
     def growth_design(self, frame: Frame, rows: slice) -> Array:
         """Past the end the line goes on ever more slowly, and rises by as much again in all."""
-        time = (np.arange(rows.start, rows.stop) + 0.5) / self.frame.rows
+        time = self.frame.progress(rows)
         line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
         return np.column_stack([line, self._polynomials(rows)])
 

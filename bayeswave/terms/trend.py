@@ -26,6 +26,7 @@ _FADING_LOG_SD = 2.0
 # Where the sd of the slope's steps has a limit, this is the prior of its share of that. A spline's
 # degrees of freedom then have a density that falls as their square root.
 _CURVATURE = Beta(0.25, 1.0)
+_PARTS = {"level": LEVEL, "slope": SLOPE}
 
 
 @storable
@@ -70,11 +71,17 @@ class Trend(Term):
 
 
 class TrendComponent(Component):
-    """It is zero at the first row. Its shocks are held as standard normals."""
+    """It is zero at the first row. Its shocks are held as standard normals, one for each step.
+
+    A step leads from one distinct time to the next. Its shocks grow as the root of its span.
+    """
 
     def __init__(self, name: str, context: Context, smooth: bool) -> None:
         super().__init__(name, context)
-        rows, spread = context.frame.rows, context.spread
+        #: The rows at which a step ends, and their spans.
+        self.steps = np.flatnonzero(context.frame.spans)[1:]
+        self.spans = context.frame.spans[self.steps]
+        rows, spread = len(self.steps) + 1, context.spread
         usual = _FIRST_SLOPE * spread / rows
         self.first_slope_sd = context.numbers.get(f"{name}_first_slope_sd", usual)
         self.fading = self.add_prior("fading", LogNormal.about(rows, _FADING_LOG_SD))
@@ -105,36 +112,47 @@ class TrendComponent(Component):
         return variables[self.sds[part]] * limit if limit else variables[self.sds[part]]
 
     def _paths(
-        self, variables: Variables, first_slope: Any, shocks: Variables, ops: Any
+        self, variables: Variables, first_slope: Any, shocks: Variables, spans: Array, ops: Any
     ) -> tuple[Any, Any]:
-        """The level from zero and the slope, at one row more than there are standard `shocks`."""
-        steps = {part: self._sd(variables, part)[..., None] * shocks[part] for part in self.sds}
+        """The level from zero and the slope, at one time more than there are standard `shocks`."""
+        steps = {
+            part: self._sd(variables, part)[..., None] * np.sqrt(spans) * shocks[part]
+            for part in self.sds
+        }
         kept = ops.exp(-1 / variables[self.fading][..., None])
         slope = ops.autoregress(kept, ops.join(first_slope, steps["slope"]))
-        climbs = slope[..., :-1] + steps.get("level", 0)
+        climbs = spans * slope[..., :-1] + steps.get("level", 0)
         return ops.cumsum(ops.join(0 * first_slope, climbs)), slope
 
     def _past(self, variables: Variables, ops: Any) -> tuple[Any, Any]:
         shocks = {part: variables[variable] for part, variable in self.shocks.items()}
-        return self._paths(variables, variables[self.first_slope][..., None], shocks, ops)
+        first_slope = variables[self.first_slope][..., None]
+        return self._paths(variables, first_slope, shocks, self.spans, ops)
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
-        return self._past(variables, ops)[0]
+        level = self._past(variables, ops)[0]
+        return level if self.frame.times is None else level[..., self.frame.places]
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
         level, slope = self._past(variables, ARRAYS)
         shocks = {part: rng.standard_normal((len(level), frame.horizon)) for part in self.sds}
-        return level[:, -1:] + self._paths(variables, slope[:, -1:], shocks, ARRAYS)[0][:, 1:]
+        further = self._paths(variables, slope[:, -1:], shocks, np.ones(frame.horizon), ARRAYS)[0]
+        return level[:, -1:] + further[:, 1:]
 
     def start(self, rng: np.random.Generator) -> State:
         return super().start(rng) | {self.first_slope: 0.0}
 
-    def take_shocks(self, state: State, shocks: Array, paths: Array) -> Array:
+    def take_shocks(self, state: State, shocks: Array) -> None:
         state[self.first_slope] = shocks[SLOPE, 0]
         for part, variable in self.shocks.items():
-            state[variable] = shocks[SLOPE if part == "slope" else LEVEL, 1:] / self._sd(
-                state, part
-            )
-        return paths[0] - paths[0, 0]
+            sd = self._sd(state, part) * np.sqrt(self.spans)
+            state[variable] = shocks[_PARTS[part], self.steps] / sd
+
+    def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
+        shocks[SLOPE, 0] = state[self.first_slope]
+        for part, variable in self.shocks.items():
+            sd = self._sd(state, part) * np.sqrt(self.spans)
+            shocks[_PARTS[part], self.steps] = state[variable] * sd
+        paths[LEVEL] += self.values_in(state)

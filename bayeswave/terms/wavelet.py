@@ -103,7 +103,8 @@ class WaveletComponent(Component):
         places = [np.arange(-self.overhang, 2**j + self.overhang) for j in range(self.levels)]
         self.level = np.concatenate([np.full(len(own), j) for j, own in enumerate(places)])
         self.place = np.concatenate(places)
-        self.means = self._wavelets(self.level, self.place, context.frame.past).mean(axis=0)
+        times = context.frame.progress(context.frame.past)
+        self.means = self._wavelets(self.level, self.place, times).mean(axis=0)
 
     def add_functions(self, labels: list[str], spreads: Array) -> None:
         """Add the details of one function for each label, which varies by about its spread."""
@@ -132,14 +133,17 @@ class WaveletComponent(Component):
         )
         self.add_coefficients(self.details)
 
-    def _wavelets(self, level: Array, place: Array, rows: slice) -> Array:
-        """Over (row, wavelet)."""
-        time = (np.arange(rows.start, rows.stop) + 0.5) / self.frame.rows
-        return np.interp(np.outer(time, 2.0**level) - place - 0.5, *_mother(self.wavelet), 0, 0)
+    def _wavelets(self, level: Array, place: Array, times: Array) -> Array:
+        """The wavelets over (time, wavelet), at times that run from 0 to 1 over the fit's rows."""
+        return np.interp(np.outer(times, 2.0**level) - place - 0.5, *_mother(self.wavelet), 0, 0)
+
+    def basis_at(self, times: Array) -> Array:
+        """The wavelets that reach into the fit's rows, each less its mean there."""
+        return self._wavelets(self.level, self.place, times) - self.means
 
     def basis(self, rows: slice) -> Array:
-        """The wavelets that reach into the fit's rows, each less its mean there."""
-        return self._wavelets(self.level, self.place, rows) - self.means
+        """`basis_at` the times of some rows."""
+        return self.basis_at(self.frame.progress(rows))
 
     def carriers(self, frame: Frame, rows: slice) -> Array:
         """What each function multiplies, over (function, row)."""
@@ -162,7 +166,9 @@ class WaveletComponent(Component):
         for j in range(self.levels):
             last = int(2**j * len(frame.index) / frame.rows) + 2 * self.overhang
             places, one = np.arange(2**j + self.overhang, last + 1), np.argmax(self.level == j)
-            wavelets = self._wavelets(np.full(len(places), j), places, frame.future)
+            wavelets = self._wavelets(
+                np.full(len(places), j), places, self.frame.progress(frame.future)
+            )
             for f, carrier in enumerate(carriers):
                 used = rng.random((len(values), len(places))) < chance[:, f, [one]]
                 fresh = used * sd[:, f, [one]] * rng.standard_normal(used.shape)

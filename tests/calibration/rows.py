@@ -1,17 +1,17 @@
 """The models that observe rows: wavelets or a spline at uneven times."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayeswave.inference.kernel import labelled_draws
+from bayeswave.shrinkage.preset import noise_alone
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.sites import Sites
 from tests.calibration.ranking import Problem
-from tests.calibration.simulation import FIXED, noise_sd, prior_draws, tree_quantities
+from tests.calibration.simulation import FIXED, prior_draws, tree_quantities
 
 #: They repeat, and leave a hole.
 TIMES = pd.Index(np.r_[0, 0, 1.5, 2:12, 11, 12.2, 18:30, 29.0])
@@ -23,22 +23,19 @@ PRIORS = {
     "spline_noise_rows": 10,
     "noise_drift": 0.4,
     "slab_scale": 2,
+    "typical_step": 0.5,
+    "resolution": 1e-4,
 }
-
-
-class PinnedRows(Rows):
-    """The spline's limits usually come from the data."""
-
-    def trend(self):
-        return replace(super().trend(), slope_sd=0.5, most_curvature=1.0, jump_size=4.0)
 
 
 def build_kernel(kind, y, prior_error=1.0):
     scaled = "slab_scale" if kind == "poisson" else "noise_scale"
     priors = PRIORS | {scaled: PRIORS[scaled] * prior_error}
     family, noise = ("poisson", "white") if kind == "poisson" else ("student", "changing")
-    rows = PinnedRows(y, TIMES, Sites.of(TIMES), family, noise, priors)
-    return SplineKernel(rows) if kind == "spline" else WaveletRowKernel(rows, "db2", 1)
+    rows = Rows(y, TIMES, Sites.of(TIMES), family, noise, priors)
+    if kind == "spline":
+        return SplineKernel(rows)
+    return WaveletRowKernel(rows, None if kind == "poisson" else noise_alone(rows), "db2", 1)
 
 
 def signal_of(kernel, variables):
@@ -55,10 +52,15 @@ def problems(kind, rng, prior_error):
         if kind == "poisson":
             y = rng.poisson(y).astype(float)
         else:
-            y += noise_sd(template.noise, truth) * rng.standard_t(truth["freedom"], len(y))
+            one_draw = {name: np.asarray(truth[name])[None, None] for name in template.dims}
+            errors = template.noise.errors(
+                labelled_draws(template, one_draw, one_draw), y[None, None]
+            )
+            y += errors.sd[0, 0] * rng.standard_t(truth["freedom"], len(y))
         kernel = build_kernel(kind, y, prior_error)
         yield Problem(truth, kernel, partial(derive, kernel))
 
 
 def derive(kernel, variables):
-    return tree_quantities(variables) | {"signal": signal_of(kernel, variables)}
+    of_wavelets = tree_quantities(variables) if "slab" in variables else {}
+    return of_wavelets | {"signal": signal_of(kernel, variables)}

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayeswave.samplers import state_space
-from bayeswave.samplers.state_space import LEVEL, SCALES, Rows
+from bayeswave.samplers import smoother, state_space
+from bayeswave.samplers.state_space import LEVEL, SCALES, Filter, Rows
 from tests.helpers import assert_within, limit_for_largest
 
 COUNT = 14
@@ -19,7 +19,7 @@ def loadings(rows, scales, lags):
     for t, (span, volatility) in enumerate(zip(rows.span, rows.volatility, strict=True)):
         if t:
             level[t] = level[t - 1] + span * slope[t - 1]
-            slope[t] = np.exp(-span / named["fading"]) * slope[t - 1]
+            slope[t] = np.exp(-1.0 * (span > 0) / named["fading"]) * slope[t - 1]
             memory[t] = lags[:t] @ memory[:t][::-1][: len(lags)]
         for k, (part, name) in enumerate(((level, "level"), (slope, "slope"))):
             part[t, 3 * t + k] = named[name] * np.sqrt(span) if t else named[f"first_{name}"]
@@ -31,7 +31,7 @@ def loadings(rows, scales, lags):
 @pytest.fixture(params=[[], [0.6], [1.1, -0.5, 0.1, 0.1]], ids=str)
 def problem(request, rng):
     rows = Rows(*rng.uniform(0.5, 2, (4, COUNT)))
-    rows.weight[[0, 6]] = 0
+    rows.weight[[0, 6]] = rows.span[9] = 0
     scales, lags, z = (
         rng.uniform(0.3, 2, len(SCALES)),
         np.array(request.param),
@@ -44,28 +44,37 @@ def problem(request, rng):
     return rows, scales, lags, z, seen, covariance, level @ both.T, level @ level.T
 
 
+def filtered(rows, scales, lags, z):
+    model, whitened = Filter.empty(COUNT, len(lags))._replace(lags=lags), np.empty(COUNT)
+    return state_space.run_filter(rows, scales, model, z, whitened), model, whitened
+
+
 def test_the_likelihood_and_the_evidence_for_steps(problem):
     rows, scales, lags, z, seen, covariance, *_ = problem
-    found, model, whitened = state_space.run_filter(rows, scales, lags, z)
+    found, model, whitened = filtered(rows, scales, lags, z)
     expected = stats.multivariate_normal.logpdf(z[seen], cov=covariance)
     assert found - seen.sum() / 2 * np.log(2 * np.pi) == pytest.approx(expected)
     steps = np.tri(COUNT)[seen]
     weighted = np.linalg.solve(covariance, steps)
-    assert_allclose(
-        state_space.shock_scores(model, whitened)[LEVEL, :-1], z[seen] @ weighted, atol=1e-9
-    )
-    assert_allclose(
-        state_space.level_curvatures(model)[:-1, LEVEL], np.sum(steps * weighted, axis=0)
-    )
-    state_space.whiten_columns(model, table := np.tri(COUNT))
+    smoother.step_scores(model, whitened)
+    assert_allclose(whitened, z[seen] @ weighted, atol=1e-9)
+    smoother.step_curvatures(model, curvatures := np.zeros((COUNT + 1, 2 + len(lags))))
+    assert_allclose(curvatures[:-1, LEVEL], np.sum(steps * weighted, axis=0))
+    table, state = np.tri(COUNT), np.zeros((len(lags) + 4, COUNT))
+    for first in (0, 7):
+        state_space.whiten_columns(model, first, table[first : first + 7], state)
     assert_allclose(table.T @ table, steps.T @ weighted, atol=1e-9)
+    smoother.step_scores_of_columns(model, table, 0 * state)
+    assert_allclose(table, steps.T @ weighted, atol=1e-9)
 
 
 def test_the_draws_of_the_level(problem, rng):
     rows, scales, lags, z, seen, covariance, shared, prior = problem
-    _, model, whitened = state_space.run_filter(rows, scales, lags, z)
-    draws = [state_space.draw_shocks(rows, scales, model, whitened, rng)[1][0] for _ in range(2000)]
+    _, model, whitened = filtered(rows, scales, lags, z)
+    paths, shocks = np.empty((2000, 3, COUNT)), np.empty((3, COUNT))
+    for own in paths:
+        smoother.draw_states(rows, scales, model, whitened, shocks, own, rng)
     gain = np.linalg.solve(covariance, shared.T).T
-    scores = (draws - gain @ z[seen]) / np.sqrt(np.diag(prior - gain @ shared.T))
+    scores = (paths[:, LEVEL] - gain @ z[seen]) / np.sqrt(np.diag(prior - gain @ shared.T))
     assert_within(scores.mean(axis=0), 0, 2000**-0.5, limit_for_largest(COUNT))
     assert_within(scores.var(axis=0), 1, 1000**-0.5, limit_for_largest(COUNT))

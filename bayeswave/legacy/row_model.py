@@ -1,0 +1,39 @@
+"""The PyMC models of the noise and of the spline that releases up to 36d1cc2 saved."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayeswave.blocks.models import new_model
+from bayeswave.blocks.structural import trend_values
+from bayeswave.core.stack import pm, pt
+from bayeswave.core.typing import Array
+from bayeswave.samplers.spline_prior import SplinePrior
+
+# The Gamma (shape, rate) prior on the degrees of freedom, and the Beta prior on the autocorrelation.
+_FREEDOM, _AUTOCORRELATION = (2.0, 0.1), (1.0, 2.0)
+
+
+def observe(noise: Any, signal: Any, y: Array) -> None:
+    """Add the prior of a `WalkingNoise` to the current model, and `y` as signal plus noise."""
+    sd = pm.InverseGamma("noise_variance", *noise.variance_prior) ** 0.5
+    if noise.knots.steps:
+        drift = pm.HalfNormal("noise_drift", noise.drift)
+        sd *= pt.exp(noise.knots.log_sd(pm.Normal("noise_steps", 0, drift, dims="noise_step")))
+    if noise.lags is not None:
+        carry, factor = noise.memory(pm.Beta("autocorrelation", *_AUTOCORRELATION))
+        signal, sd = signal + carry * pt.roll(y - signal, 1), sd * factor**0.5
+    if noise.heavy_tails:
+        freedom = pm.Gamma("freedom", *_FREEDOM)
+        pm.StudentT("y", freedom, mu=signal, sigma=sd, observed=y, dims="row")
+    else:
+        pm.Normal("y", signal, sd, observed=y, dims="row")
+
+
+def spline_model(kernel: Any, prior: SplinePrior, distributions: Mapping[str, Any]) -> Any:
+    """y = a smooth trend with rare jumps + noise."""
+    with new_model(kernel.coords, distributions) as model:
+        values = trend_values(prior)
+        signal = pm.Deterministic("signal", values[kernel.rows.sites.distinct], dims="time")
+        pm.Deterministic("mean", signal.mean())
+        kernel.noise.observe(values[kernel.rows.cells])
+    return model
