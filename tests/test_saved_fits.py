@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -136,6 +137,16 @@ def shrinkages():
         ),
         "shrinkage-uneven": Case(
             fitting(bw.Shrinkage(shifts=1), pd.Series(smooth, times)), signal | between
+        ),
+        "shrinkage-of-terms": Case(
+            fitting(bw.Shrinkage(shifts=1, noise="changing"), pd.Series(smooth, times)),
+            signal | between,
+        ),
+        "shrinkage-of-terms-student": Case(
+            fitting(one_basis(family="student", noise="changing"), y), signal
+        ),
+        "shrinkage-of-terms-with-memory": Case(
+            fitting(bw.Shrinkage(family="student", noise="correlated"), smooth), signal
         ),
         "shrinkage-long": Case(as_long_series(fitting(one_basis(), y)), signal),
     }
@@ -277,6 +288,15 @@ def test_the_fit_answers_as_it_did(name):
         assert_allclose(
             np.array(found[quantity], dtype=float), expected, 1e-5, rounding, err_msg=quantity
         )
+
+
+def test_a_released_member_without_stored_draws_is_sampled_under_the_present_model():
+    fit = bw.load(FOLDER / "shrinkage-student.nc")
+    other = {"wavelet": "haar", "shift": 0}
+    mixture = replace(fit.mixture, settings=[*fit.mixture.settings, other], thins=[1, 1])
+    fit = replace(fit, mixture=replace(mixture, weights=np.array([0.7, 0.3])))
+    for member in fit.members:
+        assert {v.name for v in member.pymc_model.free_RVs} <= set(member.idata["posterior"])
 
 
 def test_every_storable_class_is_in_some_fixture():

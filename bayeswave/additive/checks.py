@@ -1,5 +1,7 @@
 """The predictive checks of an additive model. Each remedy names the term or the family to add."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bayeswave.additive.composition import Composition
@@ -10,31 +12,34 @@ from bayeswave.inference import checks
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.memory import MemoryComponent
 
+# Events are rare while there are no more than so many, or than one in twenty rows.
+_MOST_EVENTS, _MOST_EVENT_SHARE = 15, 0.05
+
 
 def check_scores(
-    composition: Composition, residuals: Residuals, freedom: Array | None
+    composition: Composition, residuals: Residuals, variables: Mapping[str, Array]
 ) -> list[checks.Check]:
-    """Look for what the residuals still hold.
-
-    `freedom` holds the draws of a Student-t's degrees of freedom.
-    """
+    """Look for what the residuals still hold, and for tails or events that take up too much."""
     scores, raw, predictor = residuals
     mean, family, index = composition.mean, composition.family.NAME, composition.frame.index
     memory = "Add Memory()." if mean.find(MemoryComponent) is None else "Raise Memory's levels."
     wider = "Use family='negative_binomial'." if family == "poisson" else "Add Memory()."
     if composition.has_noise:
         wider = "Use family='student'."
-    outliers = "Add Events()." if mean.find(EventsComponent) is None else wider
+    events = mean.find(EventsComponent)
+    outliers = "Add Events()." if events is None else wider
     found = [
         checks.memory(scores, memory),
         checks.season(raw, calendar_periods(index), "Add Season({period})."),
         checks.outliers(scores, index, outliers),
         checks.coverage(scores, wider),
     ]
+    if events is not None:
+        found.append(_rare_events(variables[events.effect]))
     if not composition.has_noise:
         return found
-    if freedom is not None:
-        found.append(_tails(freedom))
+    if "freedom" in variables:
+        found.append(checks.tails(variables["freedom"]))
     can_log = not composition.log and np.nanmin(composition.y) > 0
     over_time = "Give scale=Wavelet(), or add to the scale's terms."
     by_level = "Use log=True." if can_log else "Give scale the terms that set the level."
@@ -45,10 +50,12 @@ def check_scores(
     ]
 
 
-def _tails(freedom: Array) -> checks.Check:
-    """Below one degree of freedom the noise has no mean. Many tied values bring that about."""
+def _rare_events(effect: Array) -> checks.Check:
+    """From the events' sizes over (draw, kind, row)."""
+    count = float(np.count_nonzero(effect) / len(effect))
     fault = (
-        f"The noise has {np.median(freedom):.2f} degrees of freedom: the fit follows the quiet "
-        "rows alone, and misses effects that show only in the others."
+        f"There are about {count:.0f} events, which is too many to be rare. They stand in for a "
+        "changing variance or a missing term, and can take up the effect of a covariate."
     )
-    return checks.at_least("tails", np.quantile(freedom, 0.95), 1.0, fault, "Use family='normal'.")
+    limit = max(_MOST_EVENTS, _MOST_EVENT_SHARE * effect.shape[2])
+    return checks.at_most("events", count, limit, fault, "Leave out Events(), or give a scale.")

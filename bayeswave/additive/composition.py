@@ -11,7 +11,7 @@ from bayeswave.additive.specification import Specification, frame_of
 from bayeswave.core.series import Series
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import mean_of
-from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
+from bayeswave.samplers.metropolis import InverseGamma, LogNormal, Normal, RootInverseGamma
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.predictor import INTERCEPT, Predictor
@@ -27,12 +27,15 @@ _QUANTILES = 50
 # A short series hardly tells its terms apart, so they mix slowly. But its passes are cheap, and a
 # sweep makes as many as cover about so many rows. Each costs as much as so many rows more.
 _ROWS_A_SWEEP, _ROWS_OF_OVERHEAD = 800, 100
+# A pass without any regression costs about this share of one with.
+_COST_WITHOUT_COLUMNS, _MOST_PASSES = 0.5, 4
 
 
 class Alias(NamedTuple):
     """The name under which a preset's ``pm.Model`` holds a variable, raised to a `power`.
 
-    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior.
+    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior, except for the
+    square of a `RootInverseGamma`.
     """
 
     name: str
@@ -50,10 +53,12 @@ class Alias(NamedTuple):
             return value
         return value ** (1 / self.power) if self.power else ops.exp(value)
 
-    def prior(self, own: Any) -> Prior:
+    def prior(self, own: Any) -> Any:
         """The model's prior, from the term's."""
         if self.power == 1:
             return own
+        if isinstance(own, RootInverseGamma):
+            return InverseGamma(own.alpha, own.beta)
         if self.power == 0:
             return Normal(own.mu, own.sigma)
         return LogNormal(self.power * own.mu, self.power * own.sigma)
@@ -62,8 +67,8 @@ class Alias(NamedTuple):
 class Composition:
     """The predictor of the mean, that of the log of the noise's sd, and the family.
 
-    Rows that are not evenly spaced have `times`. Without any terms there is no intercept either, and
-    the composition is only a noise.
+    Rows that are not evenly spaced have `times`. Without any terms there is no intercept either,
+    and the composition is only a noise.
 
     Attributes
     ----------
@@ -74,6 +79,11 @@ class Composition:
     aliases, prior_keys
         For a preset: the variables that its ``pm.Model`` holds in another form; and the variables
         that further keys of its `priors` stand for.
+    starting_values
+        For a preset that has no term for outliers: values without them, which a chain fits while
+        its noise cannot yet have heavy tails.
+    passes
+        Those of the compiled sampler in a sweep.
     rounding
         The sd of the error that rounding the values adds. With it the likelihood is bounded,
         however exactly the terms fit a stretch, such as one in which a price is held.
@@ -103,10 +113,15 @@ class Composition:
         of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
         self.scale = Predictor(specification.scale, of_scale, None)
         defaults = self.family.priors(self.y[self.seen], numbers["step"])
+        if "sigma_rows" in numbers:  # a preset says how many rows its prior is worth
+            defaults["sigma"] = RootInverseGamma.worth(numbers["sigma_rows"], numbers["step"])
         self.priors = {name: context.prior(name, prior) for name, prior in defaults.items()}
         self.aliases: dict[str, Alias] = {}
+        self.starting_values: Array | None = None
         self.prior_keys: Mapping[str, str] = {}
-        self.passes = max(round(_ROWS_A_SWEEP / (self.frame.rows + _ROWS_OF_OVERHEAD)), 1)
+        has_columns = any(own.coefficients for own in self.mean.components)
+        cost = (self.frame.rows + _ROWS_OF_OVERHEAD) * (1 if has_columns else _COST_WITHOUT_COLUMNS)
+        self.passes = min(max(round(_ROWS_A_SWEEP / cost), 1), _MOST_PASSES)
         self.components = [*self.mean.components, *self.scale.components]
         self.dims, self.coords = (
             self.mean.dims | self.scale.dims,

@@ -74,13 +74,18 @@ class Findings:
         frame = self.composition.frame
         if isinstance(component, TrendComponent):
             change = component.values(self.variables, frame)[:, -1]
-            amount = self._with_interval(change)
-            sentence = f"From the first row to the last, the trend changes by {amount}."
+            opening, jumps = (
+                "From the first row to the last,",
+                self.composition.mean.find(EventsComponent),
+            )
+            if jumps is None:
+                yield f"{opening} the trend changes by {self._with_interval(change)}."
+                return
+            # The trend and the jumps can each be doubtful where their sum is sure.
+            both = self._with_interval(change + jumps.lasting_change(self.variables))
+            sentence = f"{opening} the level changes by {both}, with any jumps."
             if any(events["kind"] == "shift"):
-                jumps = self.composition.mean.find(EventsComponent)
-                assert jumps is not None
-                both = self._with_interval(change + jumps.lasting_change(self.variables))
-                sentence += f" With the level's jumps, the change is {both}."
+                sentence += f" The trend alone changes by {self._with_interval(change)}."
             yield sentence
         elif isinstance(component, SeasonComponent):
             yield self.season(component)
@@ -123,6 +128,8 @@ class Findings:
         )
         # A change of one can be far more or far less than the column ever makes.
         unit = 10.0 ** np.floor(np.log10(frame.standardising(column)[1]))
+        if len(levels := np.unique(frame.x[column])) == 2:  # such as a dummy of 0 and 1
+            unit = levels[1] - levels[0]
         draws, opening = unit * draws, "At the last row, a" if varies else "A"
         start = f"{opening} rise of {unit:g} in {column!r} has an effect of"
         if draws.shape[1] == 1:

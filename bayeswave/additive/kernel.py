@@ -82,7 +82,7 @@ class AdditiveKernel(Kernel):
         return self._tuned(_PILOT_SWEEPS, np.random.default_rng(0))
 
     def state_with(self, chain: Chain, rng: np.random.Generator) -> State:
-        """The model's variables where a chain is. The state also holds the chain, for its tuning."""
+        """The model's variables where a chain is, and the chain itself, which has the tuning."""
         one_draw = self.draws_from([self.snapshot(chain)], rng)
         return {name: draws[0] for name, draws in one_draw.items()} | {_CHAIN: chain}
 

@@ -1,6 +1,7 @@
 """The moves of normal or Student-t noise: its size, its tails, and the terms of its scale."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,8 @@ class NoiseSampler:
         self.composition, self.mean, self.scale = composition, mean, scale
         self.observed = ~np.isnan(composition.y)
         self._even = mean.plain_rows._replace(weight=1.0 * self.observed)
-        tails = composition.priors.get("freedom")
-        self._freedom_prior = (
-            (0.0, 0.0) if tails is None else tuple(map(float, vars(tails).values()))
-        )
+        tails: Any = composition.priors.get("freedom")
+        self._freedom_prior = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
 
     def plain_rows(self, chain: Chain) -> Rows:
         """With the chain's volatility, and without any weights but the zeros at gaps."""
@@ -51,7 +50,7 @@ class NoiseSampler:
         return np.asarray(rows.weight / self.shapes(chain, rows.volatility)["sd"] ** 2)[seen]
 
     def move_tails(self, chain: Chain, errors: Array, rng: np.random.Generator) -> Rows:
-        """Move the sds and the degrees of freedom. Returns the rows with a draw of their weights."""
+        """Move the sds and the degrees of freedom. Returns the rows, with their weights drawn."""
         rows, shocks = self.plain_rows(chain), chain.mean.shocks[MEMORY]
         weights = np.array([rows.weight, rows.shock_weight])
         freedom = heavy_tails.move_tails(
@@ -71,15 +70,15 @@ class NoiseSampler:
         self, chain: Chain, errors: Array, phase: Phase, rng: np.random.Generator
     ) -> None:
         """Move the terms of the scale, given the noise and any memory's shocks."""
-        family, memory = self.composition.family, self.mean.memory
+        family, memory, zero = self.composition.family, self.mean.memory, np.zeros(1)
         if memory is not None:
             shocks = chain.mean.shocks[MEMORY] / memory.shock_sd(self.mean.numbers_of(chain.mean))
 
         def log_likelihood(logs: Array) -> Array:
             volatility = np.exp(logs)
-            found = self.observed * family.kernel(errors, 0, self.shapes(chain, volatility))
+            found = self.observed * family.kernel(errors, zero, self.shapes(chain, volatility))
             if memory is not None:
-                found += family.kernel(shocks, 0, chain.shapes | {"sd": volatility})
+                found += family.kernel(shocks, zero, chain.shapes | {"sd": volatility})
             return np.asarray(found)
 
         self.scale.move_under(chain.scale, log_likelihood, chain.scale_tuning, phase, rng)

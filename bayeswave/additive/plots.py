@@ -12,30 +12,53 @@ from bayeswave.core import plotting
 from bayeswave.core.series import Series
 
 _MOST_CHANNELS = 4
+# More cycles than this would fill a panel with ink, so it shows only the last few.
+_MOST_CYCLES, _LAST_CYCLES = 60, 4
+# So many of the largest events have their size written beside them.
+_MOST_LABELS = 10
 _EVENT_COLOURS = {"outlier": plotting.RED, "shift": plotting.GREEN, "episode": plotting.PALETTE[3]}
 
 
 def components(
-    expected: xr.Dataset, parts: xr.Dataset, noise: xr.Dataset | None, y: Series, link: str, ax: Any
+    expected: xr.Dataset,
+    parts: xr.Dataset,
+    noise: xr.Dataset | None,
+    y: Series,
+    periods: dict[str, float],
+    link: str,
+    ax: Any,
 ) -> Figure:
-    """The data with their expected values, and then each component on the scale of the `link`."""
+    """The data with their expected values, and then each component on the scale of the `link`.
+
+    `periods` holds each season's length in rows. Of one with many cycles, only the last are shown.
+    """
     names = [name for name in parts["component"].to_numpy() if name != "intercept"]
-    figure, axes = plotting.panels(ax, 1 + len(names) + (noise is not None), height=1.8)
+    shown = {
+        name: slice(-round(_LAST_CYCLES * rows) - 1, None)
+        for name, rows in periods.items()
+        if len(y) > _MOST_CYCLES * rows
+    }
+    count = 1 + len(names) + (noise is not None)
+    figure, axes = plotting.panels(ax, count, height=2.1 if shown else 1.8, sharex=not shown)
     plotting.observations(axes[0], y.index, y.column)
     plotting.band(axes[0], expected, "fitted")
     axes[0].set_ylabel(plotting.plain(y.label))
     for one, name in zip(axes[1:], names, strict=False):
-        plotting.band(one, parts.sel(component=name), None)
-        one.set_ylabel(plotting.plain(name if link == "identity" else f"{name}\n({link} scale)"))
+        plotting.band(one, parts.sel(component=name).isel(time=shown.get(name, slice(None))), None)
+        label = f"{name}, last {_LAST_CYCLES} cycles" if name in shown else name
+        one.set_ylabel(plotting.plain(label if link == "identity" else f"{label}\n({link} scale)"))
     if noise is not None:
         plotting.band(axes[-1], noise, None, plotting.RED)
         axes[-1].set(ylabel="noise sd", ylim=(0, None))
+    for one in axes[:-1] if shown else []:
+        plotting.label_time(one, y.index)
+        one.set_xlabel("")
     plotting.label_time(axes[-1], y.index)
     plotting.legend(axes[0])
     return figure
 
 
-def events(table: pd.DataFrame, expected: xr.Dataset, y: Series, ax: Any) -> Figure:
+def events(table: pd.DataFrame, expected: xr.Dataset, y: Series, link: str, ax: Any) -> Figure:
     """The data, with a ring on each outlier, a line at each shift and a shade on each episode."""
     figure, (axes,) = plotting.panels(ax)
     plotting.observations(axes, y.index, y.column)
@@ -53,6 +76,18 @@ def events(table: pd.DataFrame, expected: xr.Dataset, y: Series, ax: Any) -> Fig
                 axes.axvline(start, ls="--", lw=1.2, **style)
             else:
                 axes.axvspan(start, end, alpha=0.3, **style)
+    largest = table.iloc[np.sort(np.argsort(-table["estimate"].abs().to_numpy())[:_MOST_LABELS])]
+    for k, event in enumerate(largest.itertuples()):
+        size = f"{np.expm1(event.estimate):+.0%}" if link == "log" else f"{event.estimate:+.3g}"
+        axes.annotate(
+            size + (" log odds" if link == "logit" else ""),
+            (times[y.index.get_loc(event.start)], 0.97 - 0.07 * (k % 3)),  # neighbours take turns
+            xycoords=("data", "axes fraction"),
+            xytext=(5, 0),
+            textcoords="offset points",
+            va="top",
+            color=_EVENT_COLOURS[event.kind],
+        )
     axes.set_ylabel(plotting.plain(y.label))
     plotting.label_time(axes, y.index)
     plotting.legend(axes)

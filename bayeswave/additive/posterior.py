@@ -127,7 +127,7 @@ class AdditivePosterior(BayesianFit):
         )
 
     def _run_checks(self) -> list[Check]:
-        return check_scores(self._composition, self._residuals(), self._variables.get("freedom"))
+        return check_scores(self._composition, self._residuals(), self._variables)
 
     def _residuals(self) -> Residuals:
         """The residuals about the last draw."""

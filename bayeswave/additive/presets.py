@@ -6,9 +6,9 @@ Their ``pm.Model`` holds some variables under the names and in the forms of thei
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
 from bayeswave.additive.composition import Alias
+from bayeswave.core.typing import Array
 from bayeswave.terms import Memory, Trend, Wavelet
 from bayeswave.terms.term import Sum
 
@@ -16,6 +16,8 @@ from bayeswave.terms.term import Sum
 SPLINE = Trend(smooth=True, name="spline")
 #: The memory of a correlated noise.
 MEMORY = Memory(levels=1)
+#: Its typical persistence. Near 1 it would be a second trend, and would take up the jumps.
+PERSISTENCE = 1 / 3
 #: A slope that lasts for so many times the record leaves a plain smoothing spline.
 LASTING = 1000
 #: The sd of the log of an event's typical size. It may be a thousand times the noise, as a code for
@@ -47,8 +49,13 @@ def changing_scale(rows: int) -> Sum:
 
 def noise_numbers(priors: Mapping[str, float]) -> dict[str, float]:
     """The terms' numbers, from any of `noise_scale`, `noise_drift` and `noise_rows`."""
-    keys = {"noise_scale": "sigma", "noise_drift": "scale_wavelet_size"}
-    numbers = {theirs: priors[ours] for ours, theirs in keys.items() if ours in priors}
-    if "noise_rows" in priors:  # so many rows tell the log of an sd this closely
-        numbers["sigma_log_sd"] = float(np.sqrt(special.polygamma(1, priors["noise_rows"] / 2)) / 2)
-    return numbers
+    keys = {"noise_scale": "sigma", "noise_drift": "scale_wavelet_size", "noise_rows": "sigma_rows"}
+    return {theirs: priors[ours] for ours, theirs in keys.items() if ours in priors}
+
+
+def as_one_ar1(variables: Mapping[str, Array], white_sd: Array) -> tuple[Array, Array]:
+    """The sd of a white noise plus `MEMORY`, and their autocorrelation at lag one, by draw."""
+    persistence = variables["memory_persistence"]
+    of_memory = variables["memory_sd"] ** 2 / (1 - persistence**2)
+    variance = of_memory + white_sd**2
+    return np.sqrt(variance), persistence * of_memory / variance

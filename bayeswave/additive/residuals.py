@@ -38,10 +38,8 @@ def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Re
             rows = sweeper.noise.move_tails(chain, y - predictor, rng)
         scores = _innovations(sweeper, chain, y, rows)
     else:
-        scores, raw = (
-            normal_scores(*sweeper.family.probabilities(sweeper.y, own, state), rng)
-            for own in (predictor, predictor - outliers)
-        )
+        scores = _quantile_residuals(sweeper, predictor, state, rng)
+        raw = _quantile_residuals(sweeper, predictor - outliers, state, rng)
     gaps = np.where(sweeper.observed, 0.0, np.nan)
     return Residuals(scores + gaps, raw + gaps, predictor)
 
@@ -49,3 +47,11 @@ def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Re
 def _innovations(sweeper: Sweeper, chain: Chain, y: Array, rows: Rows) -> Array:
     sweeper.mean.filter(chain.mean, y, rows, chain.mean_tuning)
     return chain.mean_tuning.room.residuals[WHITENED].copy()
+
+
+def _quantile_residuals(
+    sweeper: Sweeper, predictor: Array, state: State, rng: np.random.Generator
+) -> Array:
+    """The randomised quantile residuals of Dunn and Smyth (1996)."""
+    below, up_to = sweeper.family.probabilities(sweeper.y, predictor, state)
+    return normal_scores(below, up_to, rng)

@@ -75,7 +75,7 @@ class Sweeper:
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
         held: State = {}
-        for component in [] if phase.noise else self.composition.mean.components:
+        for component in [] if phase.changing else self.composition.mean.components:
             held |= component.stiffened()
         if held:
             state = self.mean.state_of(chain.mean)
@@ -129,6 +129,8 @@ class Sweeper:
     def _sweep_with_noise(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """For a family that is normal, given each row's weight and each censored row's value."""
         noise, y = self.noise, self.completed(chain, rng)
+        if not phase.noise and self.composition.starting_values is not None:
+            y = self.composition.starting_values
         errors, has_scale = y - chain.mean.total, phase.noise and bool(self.scale.components)
         # With a memory, each of the two moves of the scale does what the other is slow at.
         by_filter = has_scale and self.mean.memory is not None and rng.random() < 0.5

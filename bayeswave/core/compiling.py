@@ -27,9 +27,11 @@ class _Library(JITCodeLibrary):
     _final_module: Any
     #: LLVM's attributes for the function.
     attributes: tuple[str, ...] = ()
-    #: The code that a caller must link beside this one's.
-    helpers: Sequence[Any] = ()
+    #: For a function that is left to its callers: its own code, and the libraries that it needs.
+    own_code: Any = None
+    needed: Sequence[Any] = ()
     _linking_libraries: list[Any]
+    _shared_module: Any
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
@@ -52,17 +54,27 @@ class _Library(JITCodeLibrary):
         manager, builder = self._codegen._module_pass_manager()
         manager.run(self._final_module, builder)
 
+    def _get_module_for_linking(self) -> Any:
+        """A caller that another compiler makes, such as PyTensor's, needs the helpers linked in."""
+        if self.own_code is not None and self._shared_module is None:
+            self._shared_module = self.own_code.clone()
+            _link(self._shared_module, self.needed)
+        return super()._get_module_for_linking()
+
     def finalize(self) -> None:
         module = self._final_module
         environments = [v.name for v in module.global_variables if v.name.startswith(_ENVIRONMENT)]
         # A caller comes before all that it calls, since LLVM links only what is needed so far.
-        needed = [one for own in self._linking_libraries for one in (own, *_helpers_of(own))]
-        self._linking_libraries = list(dict.fromkeys(reversed(needed)))[::-1]
+        calls = [
+            one for own in self._linking_libraries for one in (own, *getattr(own, "needed", ()))
+        ]
+        needed, self._linking_libraries = list(dict.fromkeys(reversed(calls)))[::-1], []
         if not environments or any(f.name.startswith(_ENTRIES) for f in module.functions):
+            _link(module, needed)
             super().finalize()
             return
-        self._finalized, self.helpers = True, self._linking_libraries
-        self._get_module_for_linking()
+        self._finalized, self.needed = True, needed
+        self.own_code, self._shared_module = super()._get_module_for_linking(), None
         # numba writes to a function's environment once it is compiled, so that much must exist.
         lines = (f'@"{name}" = common global i8* null' for name in environments)
         self._final_module = binding.parse_assembly("\n".join(lines))
@@ -73,8 +85,10 @@ class _Library(JITCodeLibrary):
         self._finalize_final_module()
 
 
-def _helpers_of(library: Any) -> Sequence[Any]:
-    return library.helpers if isinstance(library, _Library) else ()
+def _link(module: Any, libraries: Sequence[Any]) -> None:
+    for library in libraries:
+        own_code = getattr(library, "own_code", None)
+        module.link_in(own_code or library._get_module_for_linking(), preserve=True)
 
 
 class QuickCompiler(Compiler):

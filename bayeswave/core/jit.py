@@ -37,6 +37,11 @@ def uncompiled() -> Iterator[None]:
         _uncompiled.reset(token)
 
 
+def _is_uncompiled() -> bool:
+    """A kernel asks through this function, since it may be pickled and the variable cannot be."""
+    return _uncompiled.get()
+
+
 def _was_interrupted(error: BaseException | None) -> bool:
     while isinstance(error, SystemError):
         error = error.__cause__
@@ -68,7 +73,7 @@ def _cached(function: F, cache: type[KernelCache], compiler: type, **changes: An
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if _uncompiled.get():
+        if _is_uncompiled():
             return function(*arguments, **keywords)
         try:
             return kernel(*arguments, **keywords)

@@ -50,6 +50,7 @@ def specify(
     given, numbers = numbers_in(estimator.priors), dict(specification.numbers)
     numbers["spline_fading"] = float(presets.LASTING * len(y))
     numbers["spline_most_slope_sd"] = _most_slope_sd(y.column, periods[-1], numbers["step"])
+    numbers["memory_persistence"] = presets.PERSISTENCE
     numbers["events_rate_rows"] = float(_RECORDS_AN_EVENT * len(y))
     numbers["events_shift_rate_rows"] = len(y) / 2
     numbers["events_size_log_sd"] = presets.EVENT_SIZE_LOG_SD

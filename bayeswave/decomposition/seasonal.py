@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.additive import presets
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.findings import Findings
 from bayeswave.additive.kernel import AdditiveKernel
@@ -87,6 +88,7 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         """The noise over (draw, row) where it is an outlier, and else zero.
 
         The heavy tails can take an outlier in an event's place, and it then counts all the same.
+        As in Chaloner and Brant (1988), it is then a noise of over so many sds.
         """
         composition, variables = self._composition, self._variables
         noise = np.nan_to_num(composition.y + self._offset - self._parts[0] - self._parts[1])
@@ -160,10 +162,13 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         return float(np.median(self._composition.innovation_sd(self._variables)))
 
     def _method_facts(self) -> dict[str, Any]:
-        shapes = {"noise freedom": "freedom", "noise autocorrelation": "memory_persistence"}
-        facts = {
-            k: float(self.posterior[v].median()) for k, v in shapes.items() if v in self.posterior
-        }
+        variables = self._variables
+        facts = {"noise freedom": float(np.median(variables["freedom"]))}
+        if "memory_sd" in variables:
+            white = self._composition.noise_sd(variables["sigma"], 1.0)
+            facts["noise autocorrelation"] = float(
+                np.median(presets.as_one_ar1(variables, white)[1])
+            )
         return {"noise sd": self._noise_sd} | facts | self._sampling_facts()
 
 
@@ -201,6 +206,8 @@ def fit_seasonal(
         reading=Reading((), (), 0), lengths=periods, specification=kernel.composition.specification,
         edit=edit, **sample(kernel, sampling, edit)._asdict(),
     )  # fmt: skip
-    del kernel  # the sampler's tables can be larger than the draws
+    vars(fit)["_kernel"] = kernel  # the checks need its sampler, which is dear to set up again
     energy = energies(fit._pyramids(), len(y), padding_of(fit.estimator)).mean(axis=0)
-    return replace(fit, reading=read(fit.estimator, y, energy, fit._noise_sd, periods))
+    fit = replace(fit, reading=read(fit.estimator, y, energy, fit._noise_sd, periods))
+    vars(fit)["_kernel"] = kernel
+    return fit

@@ -232,3 +232,12 @@ def _suggested_periods(centred: Array) -> list[tuple[float, int]]:
     if abs(1 / round(sine) - 1 / sine) * rows < 0.2:  # closer than these rows can tell
         sine = round(sine)
     return [(float(sine), 1), (2.0 + np.argmax(standing), _HARMONICS)]
+
+
+def tails(freedom: Array) -> Check:
+    """Below one degree of freedom a Student-t has no mean. Many tied values bring that about."""
+    fault = (
+        f"The noise has {np.median(freedom):.2f} degrees of freedom: the fit follows the quiet "
+        "rows alone, and misses what shows only in the others."
+    )
+    return at_least("tails", np.quantile(freedom, 0.95), 1.0, fault, "Use family='normal'.")

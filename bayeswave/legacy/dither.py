@@ -1,4 +1,4 @@
-"""The fixed errors that releases up to 36d1cc2 added to stretches without noise, such as held prices.
+"""The fixed errors that releases up to 36d1cc2 added to stretches without noise.
 
 A model can fit such rows exactly. If its noise may change or has heavy tails, the likelihood then
 grows without limit as the noise there shrinks, and there is no posterior to sample.

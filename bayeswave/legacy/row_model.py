@@ -9,7 +9,7 @@ from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.samplers.spline_prior import SplinePrior
 
-# The Gamma (shape, rate) prior on the degrees of freedom, and the Beta prior on the autocorrelation.
+# The Gamma (shape, rate) prior on the degrees of freedom; the Beta prior on the autocorrelation.
 _FREEDOM, _AUTOCORRELATION = (2.0, 0.1), (1.0, 2.0)
 
 

@@ -58,6 +58,9 @@ class _Noise:
         self.values, self.dims = rows.values, self.prior.dims
         self.coords = {"noise_step": np.arange(self.prior.knots.steps)}
 
+    def effects(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        return {}
+
     def errors(self, posterior: xr.Dataset, signal: Array) -> RowErrors:
         return self.prior.errors_in(self.values - signal, posterior)
 

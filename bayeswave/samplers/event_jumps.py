@@ -123,7 +123,7 @@ def _compare(
 def _replace(
     state: EventState, listed: Array, count: int, spans: Array, sizes: Array, steps: Array
 ) -> int:
-    """Put the new events in place of the old, and add the change to `steps`. Returns their count."""
+    """Put the new events in place of the old, and add that to `steps`. Returns the count."""
     for i in range(4):
         start, end = spans[i, 0], spans[i, 1]
         if start == end:

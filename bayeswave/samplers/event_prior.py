@@ -31,6 +31,7 @@ class EventModel(NamedTuple):
         The Beta prior of each kind's rate; and the mean and the sd of a log typical size.
     lengths, edges, classes
         The probability of each length of an episode; and those of `event_births.length_classes`.
+        Without episodes there are no classes.
     """
 
     possible: Array

@@ -171,6 +171,8 @@ def propose(
     for event in range(4):
         _put(spans, event, 0, 0)
     if choice < _BIRTH:
+        if len(births.running) == 1:  # there can be no episodes
+            return -np.inf
         start, length = draw_birth(births, rows, rng)
         _put(spans, 2, start, start + length)
         return -math.log(birth_chance(births, rows, start, length) * (count + 1))

@@ -55,7 +55,7 @@ def _draw_size(
 
 @in_place
 def _carry(steps: Steps, t: int, carried: Array, backwards: bool) -> float:
-    """Carry the effect of the pass's changes over row t. Returns what they take from the next score.
+    """Carry the effect of earlier changes over row t. Returns what it takes from the next score.
 
     Going forwards that effect is an error in the predicted state. Going backwards it is a gradient.
     """

@@ -1,15 +1,10 @@
-"""All moves of the events, with a state space model and part of a regression integrated out.
-
-A season with few cycles, a wavelet or a holiday can explain what an event does. Neither would give
-way while the other was held. So the coefficients that the data say most about are integrated out,
-and are drawn again afterwards.
-"""
+"""All moves of the events, with a state space model and part of a regression integrated out."""
 
 import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers import event_births, event_jumps, event_prior, event_scan, regression
+from bayeswave.samplers import event_births, event_jumps, event_prior, event_scan, informed
 from bayeswave.samplers.blas import divide_by_triangle
 from bayeswave.samplers.event_births import Births
 from bayeswave.samplers.event_evidence import Steps, fill_information, score, subtract_steps
@@ -21,26 +16,6 @@ from bayeswave.samplers.state_space import MEMORY, Filter
 
 # While a chain starts, a step that stands out by so many sds sets the typical size.
 _STANDING_OUT = 5.0
-# At most so many coefficients are integrated out, since the cost grows as their square. One whose
-# information is less than this share of its prior's precision could not give way by much.
-_MOST_INTEGRATED, _LEAST_INFORMATION = 40, 0.25
-
-
-@in_place
-def _best_informed(
-    columns: Columns, state: RegressionState, information: Array, chosen: Array
-) -> int:
-    """Choose among the coefficients of the terms' shapes that are in use. Returns their count."""
-    least = _LEAST_INFORMATION
-    while True:
-        count = 0
-        for j in range(len(state.sd)):
-            chosen[min(count, _MOST_INTEGRATED)] = j
-            is_candidate = state.coefficients[j] != 0 and columns.factor[j] % 2 == 0
-            count += is_candidate and least < information[j] * state.sd[j] ** 2
-        if count <= _MOST_INTEGRATED:
-            return count
-        least *= 1.5
 
 
 @in_place
@@ -102,23 +77,18 @@ def move(
     state: EventState,
     columns: Columns,
     fitted: RegressionState,
-    information: Array,
+    chosen: Array,
     residual: Array,
     backwards: bool,
     searching: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Move the events, and draw the `fitted` coefficients that have the most `information`."""
-    chosen, rows = on_stack(_MOST_INTEGRATED + 1, np.int64), len(residual)
-    count = _best_informed(columns, fitted, information, chosen)
-    system, table = regression.cross_products(
-        model, columns, fitted.factors, chosen[:count], residual, True
-    )
-    changes, scores = on_stack(count), on_stack(count)
-    for i in range(count):  # the system is that of the coefficients' changes
-        system[i, count] -= fitted.coefficients[chosen[i]] / fitted.sd[chosen[i]] ** 2
-        regression.integrate_out(system, i, fitted.sd[chosen[i]])
-        changes[i], scores[i] = 1.0, system[i, count]
+    """Move the events, and draw the `chosen` of the `fitted` coefficients."""
+    rows, count = len(residual), len(chosen)
+    _, system, table = informed.integrate_out(model, columns, fitted, chosen, residual, True)
+    scores = on_stack(count)
+    for i in range(count):
+        scores[i] = system[i, count]
     step_scores_of_columns(model, table, np.zeros((len(model.lags) + 4, count + 1)))
     divide_by_triangle(table, system, count)
 
@@ -134,7 +104,4 @@ def move(
 
     for i in range(count):
         system[i, count] = scores[i]
-    regression.draw_integrated(system, changes, rng)
-    for i in range(count):
-        fitted.coefficients[chosen[i]] += changes[i]
-        regression.change_coefficient(columns, fitted, chosen[i], changes[i], residual)
+    informed.draw_again(system, columns, fitted, chosen, residual, rng)

@@ -1,7 +1,7 @@
 """The numbers that set a Kalman filter, on the free scale on which they are sampled.
 
 A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta prior it is
-the log odds of that share, or of the scale's share of its limit. With a normal prior it is the log
+the log odds of that share, or of the scale's share of its limit. With any other prior it is the log
 of the scale, or the inverse tanh of the share.
 """
 
@@ -15,17 +15,19 @@ from bayeswave.samplers.state_space import MEMORY, MEMORY_SD, SCALES, SECOND_MEM
 
 #: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
 FIRST_SHARE = len(SCALES)
+#: The kinds of prior, as in `metropolis`: a normal on the free scale, and two others.
+NORMAL, BETA, ROOT_INVERSE_GAMMA = range(3)
 
 
 class FilterNumbers(NamedTuple):
-    """Each number's slot, and its prior with its two parameters; and the fixed `SCALES` or limits.
+    """Each number's slot, kind of prior and two parameters; and the fixed `SCALES` or limits.
 
     A memory's lags are a sum over the subsets of its shares. Row s of `expansion` is multiplied by
     the product of the shares that the binary digits of s flag, with the first share last.
     """
 
     slots: Array
-    is_beta: Array
+    kinds: Array
     priors: Array
     fixed: Array
     expansion: Array
@@ -52,11 +54,12 @@ def set_system(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) 
         scales[slot] = numbers.fixed[slot]
     for i in range(len(free)):
         slot, exponential = numbers.slots[i], math.exp(free[i])
-        share = 1 / (1 + 1 / exponential) if numbers.is_beta[i] else 1 - 2 / (exponential**2 + 1)
+        is_beta = numbers.kinds[i] == BETA
+        share = 1 / (1 + 1 / exponential) if is_beta else 1 - 2 / (exponential**2 + 1)
         if slot >= FIRST_SHARE:
             shares[slot - FIRST_SHARE] = share
         else:
-            scales[slot] = scales[slot] * share if numbers.is_beta[i] else exponential
+            scales[slot] = scales[slot] * share if is_beta else exponential
     first, second = _opening_variances(shares[0], shares[1])
     scales[MEMORY] = scales[MEMORY_SD] * math.sqrt(first)
     scales[SECOND_MEMORY_SD] = scales[MEMORY_SD] * math.sqrt(second)
@@ -75,6 +78,8 @@ def set_system(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) 
 def log_prior(numbers: FilterNumbers, i: int, free: float) -> float:
     """The log density of number i on its free scale, but for a constant."""
     first, second = numbers.priors[i, 0], numbers.priors[i, 1]
-    if numbers.is_beta[i]:
+    if numbers.kinds[i] == ROOT_INVERSE_GAMMA:
+        return -2 * first * free - second * math.exp(-2 * free)
+    if numbers.kinds[i] == BETA:
         return first * free - (first + second) * math.log1p(math.exp(free))
     return -0.5 * ((free - first) / second) ** 2

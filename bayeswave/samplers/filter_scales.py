@@ -10,10 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, inlined
+from bayeswave.core.jit import in_place, inlined, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_numbers import FIRST_SHARE, FilterNumbers, log_prior, set_system
+from bayeswave.samplers import informed
+from bayeswave.samplers.filter_numbers import (
+    BETA,
+    FIRST_SHARE,
+    NORMAL,
+    FilterNumbers,
+    log_prior,
+    set_system,
+)
 from bayeswave.samplers.metropolis import accepts, adapted, random_step
+from bayeswave.samplers.regression import Columns, RegressionState
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import (
     FADING,
@@ -33,8 +42,9 @@ SPECIAL_STEPS = 2
 # So many of the steps draw one number from its prior. A scale that may be nil has a posterior that
 # is as flat as that over a long way, which a random walk is slow to cross.
 _FROM_PRIOR = 0.25
-# The share of the other steps that trade, if there is both a noise and a memory.
-_TRADING = 0.2
+# If the noise's sd is among the numbers, this share of the steps change all sds by one factor.
+# With a memory too, as many trade.
+_EACH_SPECIAL = 0.2
 # The spectrum at so many frequencies gives the innovations' sd to a few percent.
 _COSINES = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
 _SLOTS = len(SCALES)
@@ -58,7 +68,7 @@ def _place_of(numbers: FilterNumbers, slot: int) -> int:
 
 @inlined
 def _is_log_sd(numbers: FilterNumbers, i: int) -> bool:
-    return numbers.slots[i] <= NOISE_SD and not numbers.is_beta[i]
+    return numbers.slots[i] <= NOISE_SD and numbers.kinds[i] != BETA
 
 
 @in_place
@@ -126,9 +136,9 @@ def _propose(
 ) -> tuple[int, float]:
     """Fill in a `trial`. Returns its entry in the widths or -1, and the proposals' log ratio."""
     directions, has_noise = len(proposals.directions), _place_of(numbers, NOISE_SD) >= 0
-    k = int(rng.random() * (directions + has_noise))
-    if has_noise and len(lags) and rng.random() < _TRADING:
-        k = directions + 1
+    k, choice = int(rng.random() * directions), rng.random()
+    if has_noise and choice < _EACH_SPECIAL * (2 if len(lags) else 1):
+        k = directions + (choice > _EACH_SPECIAL)
     length = random_step(proposals.widths[k], rng)
     for i in range(len(free)):
         along = proposals.directions[k, i] if k < directions else 1.0 * _is_log_sd(numbers, i)
@@ -137,7 +147,7 @@ def _propose(
         return k, _trade(numbers, trial, length) if k > directions else 0.0
 
     one = k % len(free)
-    if rng.random() < _FROM_PRIOR and not numbers.is_beta[one]:
+    if rng.random() < _FROM_PRIOR and numbers.kinds[one] == NORMAL:
         for i in range(len(free)):
             trial[i] = free[i]
         trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
@@ -154,13 +164,14 @@ def _propose(
     return k, log_prior(numbers, one, drawn_back) - log_prior(numbers, one, drawn)
 
 
-@in_place
+@jit
 def move(
     numbers: FilterNumbers,
     free: Array,
     proposals: Proposals,
     rows: Rows,
-    z: Array,
+    residual: Array,
+    fitted: tuple[Columns, RegressionState, Array],
     out: tuple[Array, Filter, Array],
     steps: int,
     rate: float,
@@ -168,28 +179,36 @@ def move(
 ) -> float:
     """So many steps of `free`, each chosen alike, which makes the whole call a reversible move.
 
-    The widths adapt at this `rate`. Returns the log likelihood of `z` at the last values, and fills
-    `out` with their scales, their filter and the whitened `z`.
+    `fitted` is a regression, and those of its coefficients that are integrated out and drawn again.
+    The widths adapt at this `rate`. Returns the log likelihood at the last values, and fills `out`
+    with their scales and their filter; and without such coefficients, with the whitened `residual`.
     """
-    (scales, model, whitened), trial = out, on_stack(len(free))
-    set_system(numbers, free, scales, model.lags)
-    current, accepted = run_filter(rows, scales, model, z, whitened), True
-    for _ in range(steps):
-        k, log_ratio = _propose(numbers, free, proposals, trial, model.lags, rng)
-        for i in range(len(free)):
-            log_ratio += log_prior(numbers, i, trial[i]) - log_prior(numbers, i, free[i])
+    (scales, model, whitened), (columns, state, chosen) = out, fitted
+    trial, k, log_ratio, current, accepted = free.copy(), -1, 0.0, -np.inf, True
+    system = trial_system = np.zeros((0, 0))
+    for step in range(steps + 1):
+        if step:
+            k, log_ratio = _propose(numbers, free, proposals, trial, model.lags, rng)
+            for i in range(len(free)):
+                log_ratio += log_prior(numbers, i, trial[i]) - log_prior(numbers, i, free[i])
         proposed = -np.inf
         if log_ratio > -np.inf:
             set_system(numbers, trial, scales, model.lags)
-            proposed = run_filter(rows, scales, model, z, whitened)
-        accepted = accepts(log_ratio + proposed - current, rng)
+            proposed = run_filter(rows, scales, model, residual, whitened)
+            if len(chosen):
+                gain, trial_system, _ = informed.integrate_out(
+                    model, columns, state, chosen, residual, False
+                )
+                proposed += gain
+        accepted = step == 0 or accepts(log_ratio + proposed - current, rng)
         if accepted:
-            current = proposed
+            current, system = proposed, trial_system
             for i in range(len(free)):
                 free[i] = trial[i]
         if k >= 0:
             proposals.widths[k] = adapted(proposals.widths[k], 1.0 * accepted, rate)
     if not accepted:
         set_system(numbers, free, scales, model.lags)
-        run_filter(rows, scales, model, z, whitened)
+        run_filter(rows, scales, model, residual, whitened)
+    informed.draw_again(system, columns, state, chosen, residual, rng)
     return current

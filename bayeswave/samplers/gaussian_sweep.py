@@ -18,6 +18,7 @@ from bayeswave.samplers import event_sweep, filter_scales, regression_blocks, re
 from bayeswave.samplers.event_prior import EventModel, EventState, subtract_events
 from bayeswave.samplers.filter_numbers import FilterNumbers
 from bayeswave.samplers.filter_scales import Proposals
+from bayeswave.samplers.informed import MOST_INFORMED, choose_informed
 from bayeswave.samplers.regression import (
     Columns,
     RegressionState,
@@ -27,13 +28,14 @@ from bayeswave.samplers.regression import (
 )
 from bayeswave.samplers.regression_blocks import Blocks
 from bayeswave.samplers.smoother import draw_states
+from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows
 
-#: The rows of `Room.residuals`: the response less the terms that the filter does not integrate out,
-#: and that whitened.
-PLAIN, WHITENED = 0, 1
+#: The first row of `Room.residuals` is the response less the terms that the filter does not
+#: integrate out. This row holds that whitened, and two more are spare.
+WHITENED = 1
 # The stages of a pass that come before those of the regression's blocks.
-_FILTER, _EVENTS, _WIDE_SCALES, _PRIORS, _FIRST_BLOCK = range(5)
+_FILTER, _FILTER_AND_INFORMED, _EVENTS, _WIDE_SCALES, _PRIORS, _FIRST_BLOCK = range(6)
 
 
 class Terms(NamedTuple):
@@ -62,7 +64,7 @@ class Point(NamedTuple):
 
 
 class Room(NamedTuple):
-    """A chain's proposals, and its room to work in. `zeros` has an entry more than there are rows."""
+    """A chain's proposals, and its room to work in. `zeros` is one longer than the series."""
 
     proposals: Proposals
     tuning: RegressionTuning
@@ -75,12 +77,14 @@ class Room(NamedTuple):
 class Plan(NamedTuple):
     """What a sweep does.
 
-    It makes so many `passes`, each with so many steps of the filter's numbers, and tunes at this
-    `rate`. With no pass it only runs the filter. `events` and `searching` are those of a `Phase`.
+    It makes so many `passes`, and tunes at this `rate`. With no pass it only runs the filter.
+    A pass makes `filter_steps` of the filter's numbers, and `informed_steps` more with the
+    best-informed coefficients integrated out too. `events` and `searching` are a `Phase`'s.
     """
 
     passes: int
     filter_steps: int
+    informed_steps: int
     rate: float
     events: bool
     searching: bool
@@ -102,7 +106,7 @@ def sweep(
     """
     numbers, events, columns, prior, blocks = terms
     proposals, tuning, scales, model, residuals, zeros = room
-    state, rate, residual, whitened = point.regression, plan.rate, residuals[0], residuals[1]
+    state, rate, residual, whitened = point.regression, plan.rate, residuals[0], residuals[WHITENED]
     for t in range(len(response)):
         residual[t] = response[t]
     for shape in range(0, len(state.factors), 2):
@@ -110,23 +114,27 @@ def sweep(
     subtract_events(point.events, 1.0, residual, zeros)
 
     stages, backwards, log_likelihood = _FIRST_BLOCK + len(blocks.cuts) - 1, False, 0.0
+    chosen = on_stack(MOST_INFORMED + 1, np.int64)
     # The first and the last turn only run the filter. The others are the stages of the passes.
     for turn in range(-1, plan.passes * stages + (plan.passes > 0)):
-        is_in_a_pass = 0 <= turn < plan.passes * stages
-        if turn % stages == 0:
-            backwards = rng.random() < 0.5
-        stage = stages - 1 - turn % stages if backwards else turn % stages
-        if stage == _FILTER or not is_in_a_pass:
+        stage, steps, informed = _FILTER, 0, 0
+        if 0 <= turn < plan.passes * stages:
+            backwards = rng.random() < 0.5 if turn % stages == 0 else backwards
+            stage = stages - 1 - turn % stages if backwards else turn % stages
+            steps = plan.filter_steps if stage == _FILTER else plan.informed_steps
+        if stage == _FILTER_AND_INFORMED or stage == _EVENTS:  # noqa: SIM109
+            informed = choose_informed(columns, state, tuning.information, chosen)
+
+        if stage == _FILTER or (stage == _FILTER_AND_INFORMED and informed and steps):
+            fitted, out = (columns, state, chosen[:informed]), (scales, model, whitened)
             log_likelihood = filter_scales.move(
-                numbers, point.free, proposals, rows, residual, (scales, model, whitened),
-                plan.filter_steps * is_in_a_pass, rate, rng,
+                numbers, point.free, proposals, rows, residual, fitted, out, steps, rate, rng
+            )
+        elif stage == _EVENTS and plan.events:
+            event_sweep.move(
+                model, events, point.events, columns, state, chosen[:informed], residual,
+                backwards, plan.searching and turn < stages, rng,
             )  # fmt: skip
-        elif stage == _EVENTS:
-            if plan.events:
-                event_sweep.move(
-                    model, events, point.events, columns, state, tuning.information, residual,
-                    backwards, plan.searching and turn < stages, rng,
-                )  # fmt: skip
         elif stage == _WIDE_SCALES:
             regression_scales.move_across_blocks(
                 model, columns, prior, blocks.home, state, tuning, residuals, backwards, rate, rng
@@ -134,7 +142,7 @@ def sweep(
         elif stage == _PRIORS:
             regression_scales.draw_idle_directions(prior, state, rng)
             regression_blocks.draw_sparsities(blocks, state, rng)
-        else:
+        elif stage >= _FIRST_BLOCK:
             regression_blocks.move_block(
                 model, columns, prior, blocks, stage - _FIRST_BLOCK, state, tuning, residual,
                 backwards, rate, rng,

@@ -98,6 +98,33 @@ class Gamma(Prior):
 
 
 @dataclass(frozen=True, eq=False)
+class RootInverseGamma(Gamma):
+    """An sd whose square is inverse-gamma. Unlike a lognormal one, it keeps well away from zero."""
+
+    @classmethod
+    def worth(cls, rows: float, sd: float) -> "RootInverseGamma":
+        """The prior that says as much as so many rows with this sd."""
+        return cls(rows / 2, rows / 2 * sd**2)
+
+    def log_density(self, free: float) -> float:
+        return super().log_density(-2 * free)
+
+    def centred_on(self, value: float) -> "Prior":
+        return self.worth(2 * self.alpha, value)
+
+    def start(self, rng: np.random.Generator) -> Any:
+        return super().start(rng) ** -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class InverseGamma:
+    """The prior of the square of a `RootInverseGamma`, under PyMC's name."""
+
+    alpha: float
+    beta: float
+
+
+@dataclass(frozen=True, eq=False)
 class Beta(Prior):
     """A share. Its parameters may be arrays."""
 

@@ -52,7 +52,7 @@ class ScalePrior(NamedTuple):
 
 
 class RegressionState(NamedTuple):
-    """What the moves change. The prior `sd` and the `factors` over (factor, row) follow the rest."""
+    """What the moves change. The prior `sd`, and the `factors` over (factor, row), follow."""
 
     coefficients: Array
     log_scales: Array

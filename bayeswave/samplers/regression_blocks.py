@@ -4,14 +4,14 @@ Columns that can stand in for each other belong in one block. Once a block's cro
 known, its moves take no time that grows with the rows. So a long series gets more of them.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers import regression, regression_scales, tableau
+from bayeswave.samplers import regression, regression_scales
+from bayeswave.samplers.exchanges import exchange_columns
 from bayeswave.samplers.metropolis import draw_share
 from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.stack_arrays import on_stack
@@ -90,61 +90,6 @@ def _choose_candidates(
 
 
 @in_place
-def _exchange(
-    table: tableau.Tableau, size: int, odds: Array, variances: Array, rng: np.random.Generator
-) -> int:
-    """At even odds take a column out. Then put one in, or none, by its posterior.
-
-    The weights allow for the chance of undoing the first step, which makes the whole a Gibbs step.
-    Returns the new `size`, which is the number of columns in use.
-    """
-    if size and rng.random() < 0.5:
-        j = table.active[int(rng.random() * size)]
-        size = tableau.flip(table, size, j, variances[j])
-    weights, gains, best = on_stack(len(odds)), on_stack(len(odds)), 0.0
-    for j in range(len(odds)):
-        if table.slot[j] < 0:
-            kept = 1 / (1 + variances[j] * max(table.diagonal[j], 0.0))
-            weights[j] = odds[j] * math.sqrt(kept)
-            gains[j] = kept * variances[j] * table.score[j] ** 2 / 2
-            best = max(best, gains[j])
-    total = (size + 1 if size else 2) * math.exp(-best)
-    for j in range(len(odds)):
-        weights[j] *= math.exp(gains[j] - best)
-        total += weights[j]
-    total *= rng.random()
-    for j in range(len(odds)):
-        total -= weights[j]
-        if total < 0:
-            return tableau.flip(table, size, j, variances[j])
-    return size
-
-
-@jit
-def _choose_sparse(
-    system: Array, sd: Array, odds: Array, used: Array, exchanges: int, rng: np.random.Generator
-) -> None:
-    """Exchange the last columns of a `system` from which the others are integrated out.
-
-    `used` flags those in use, and follows.
-    """
-    count, first = len(used), len(system) - 1 - len(used)
-    gram, moment, variances = np.zeros((count, count)), np.zeros(count), np.zeros(count)
-    for i in range(count):
-        moment[i], variances[i] = system[first + i, first + count], sd[i] ** 2
-        for j in range(i, count):
-            gram[i, j] = gram[j, i] = system[first + i, first + j]
-    table, size = tableau.empty_model(gram, moment, 1.0), 0
-    for j in range(count):
-        if used[j]:
-            size = tableau.flip(table, size, j, variances[j])
-    for _ in range(exchanges):
-        size = _exchange(table, size, odds, variances, rng)
-    for j in range(count):
-        used[j] = table.slot[j] >= 0
-
-
-@in_place
 def _draw(
     state: RegressionState,
     chosen: Array,
@@ -170,7 +115,7 @@ def _draw(
         system[i, count] = scores[i] + regression.dot(before, products[i])
     for i in range(count):
         if i == dense:
-            _choose_sparse(system, sd[dense:], odds[dense:], drawn[dense:], exchanges, rng)
+            exchange_columns(system, sd[dense:], odds[dense:], drawn[dense:], exchanges, rng)
         if drawn[i]:
             regression.integrate_out(system, i, sd[i])
     regression.draw_integrated(system, drawn, rng)

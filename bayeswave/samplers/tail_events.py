@@ -1,7 +1,7 @@
 """Jumps between an event and a wild Student-t error that explains the same row.
 
 An outlier looks like a wild noise, and a shift like a wild shock to a long memory. Given the weight
-of that error neither can give way to the other. So a jump changes the event and the weight together.
+of that error neither can give way to the other. So a jump changes both together.
 """
 
 import math
@@ -12,7 +12,7 @@ from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_prior import OUTLIER, SHIFT, EventState, log_odds
 from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
-from bayeswave.samplers.gaussian_sweep import Room
+from bayeswave.samplers.gaussian_sweep import WHITENED, Room
 from bayeswave.samplers.heavy_tails import draw_weight, log_student_height
 from bayeswave.samplers.metropolis import accepts
 from bayeswave.samplers.state_space import (
@@ -53,9 +53,9 @@ def _log_normal(error: float, variance: float) -> float:
 def _weigh_rows(
     state: EventState, possible: Array, freedom: float, room: Room, chances: Array
 ) -> None:
-    """Over (kind, row): roughly the chance that an event, and no wild error, made the innovation."""
+    """Over (kind, row): roughly the chance that an event made the innovation."""
     for t in range(chances.shape[1]):
-        whitened, root = room.residuals[1, t], room.model.steps[t, ROOT]
+        whitened, root = room.residuals[WHITENED, t], room.model.steps[t, ROOT]
         for kind in range(2):
             if possible[kind, t] and abs(whitened) > _ORDINARY:
                 odds = log_odds(state, kind, whitened / root)
@@ -98,7 +98,7 @@ def exchange(
     Rows are chosen by their innovations without those events and under the `plain_rows`, which no
     jump changes. The `residual` follows. `work` is zeros over (4, row).
     """
-    scales, model, whitened = room.scales, room.model, room.residuals[1]
+    scales, model, whitened = room.scales, room.model, room.residuals[WHITENED]
     chances, innovations, variances, level = work[:2], work[2], work[3], 0.0
     set_system(numbers, free, scales, model.lags)
     for t in range(len(residual)):

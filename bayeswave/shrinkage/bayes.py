@@ -218,6 +218,8 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         found = check_residuals(self._scores, index, kind, cycle)
         if self.estimator.noise in ("white", "changing") and self.sites is None:
             found.append(correlated_noise(rows.y))
+        if "freedom" in self.noise_shapes:
+            found.append(checks.tails(self.noise_shapes["freedom"]))
         return found
 
     def _findings(self) -> list[str]:

@@ -110,7 +110,7 @@ class ShrinkageKernel(Kernel):
         return self.priors["mean"] + self.basis.inverse(mean), deviations
 
     def noise_draws(self, posterior: xr.Dataset) -> dict[str, Array]:
-        """The `sd` over (chain, draw, ...): one, one for each level, or one at each of `NOISE_TIMES`."""
+        """The `sd` over (chain, draw, ...): one, or one for each level or of `NOISE_TIMES`."""
         sd = sd_at_knots(posterior)
         return {"sd": sd_between(sd, NOISE_TIMES) if self.noise == "changing" else sd}
 

@@ -19,9 +19,9 @@ from bayeswave.terms import Events
 from bayeswave.terms.term import Sum
 from bayeswave.terms.wavelet import WaveletComponent
 
-#: A changing noise's sd is kept at so many evenly spaced times: four for each of its finest wavelets.
+#: A changing noise's sd is kept at these times: four for each of its finest wavelets.
 NOISE_TIMES = np.linspace(0, 1, 65)
-# The spline may bend by so many of the series' typical steps at once, and typically jumps by so many.
+# In the series' typical steps: the most that the spline may bend at once, and a typical jump.
 _MOST_BEND, _JUMP = 2.0, 4.0
 # Its slope typically fades in so many rows. The sd of the log reaches from a random walk, whose
 # slope fades at once, to a plain smoothing spline.
@@ -53,6 +53,8 @@ class RowComposition(Composition):
         )
         is_even = np.all(np.diff(times) == 1)
         super().__init__(specification, as_series(y, "y"), None, None if is_even else times)
+        self.starting_values = np.full(len(y), priors["mean"])
+        self.starting_values[self.seen] = rows.without_outliers()
         self.aliases = presets.ALIASES
         self.prior_keys = presets.NOISE_KEYS | (presets.EVENT_KEYS if terms else {})
 
@@ -90,6 +92,11 @@ class RowNoise:
         """The terms' variables over (draw, ...)."""
         return pooled(self.kernel.with_effects(posterior))
 
+    def effects(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        """The products of indicators and slabs, which the ``pm.Model`` records."""
+        variables = self.kernel.with_effects(posterior)
+        return {name: variables[name] for name in self.kernel.products}
+
     def draws(self, posterior: xr.Dataset) -> dict[str, Array]:
         """Over (chain, draw, ...): the `sd`, and any `freedom` and `autocorrelation`.
 
@@ -101,16 +108,13 @@ class RowNoise:
         if "freedom" in variables:
             found["freedom"] = variables["freedom"]
         if "memory_sd" in variables:
-            persistence = variables["memory_persistence"]
-            of_memory = variables["memory_sd"] ** 2 / (1 - persistence**2)
-            variance = of_memory + found["sd"][:, 0] ** 2
-            found["autocorrelation"] = autocorrelation = persistence * of_memory / variance
-            found["sd"] = np.sqrt(variance * (1 - autocorrelation**2))[:, None]
+            sd, found["autocorrelation"] = presets.as_one_ar1(variables, found["sd"][:, 0])
+            found["sd"] = (sd * np.sqrt(1 - found["autocorrelation"] ** 2))[:, None]
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         return {name: own.reshape(*shape, *own.shape[1:]) for name, own in found.items()}
 
     def errors(self, posterior: xr.Dataset, signal: Array) -> RowErrors:
-        """What the `signal` and any memory leave of the values, over (chain, draw, observed row)."""
+        """What the `signal` and any memory leave, over (chain, draw, observed row)."""
         rows, variables = self.rows, self.variables(posterior)
         errors = rows.values - signal
         if memory := self.composition.one("memory", variables):
@@ -149,6 +153,7 @@ def noise_about_a_spline(rows: Rows) -> RowNoise:
     }
     if rows.kind == "correlated":  # a slope that fades could not be told from the memory
         terms += presets.MEMORY
+        del numbers["sigma_rows"]  # the memory may be all of the noise
         numbers |= {"spline_fading": presets.LASTING * places, "spline_fading_log_sd": 1.0}
-        numbers["memory_sd"] = priors["noise_scale"]
+        numbers |= {"memory_sd": priors["noise_scale"], "memory_persistence": presets.PERSISTENCE}
     return RowNoise(rows, terms, numbers)

@@ -132,7 +132,7 @@ class WaveletRowKernel(RowKernel):
         first = kernel.composition.start(rng) | {"sigma": self.unit * rng.lognormal(0, 0.2)}
         chain = kernel.sweeper.chain_at(first, is_settled=True)
         for phase in tuning_phases(_STARTING_SWEEPS * (rows.kind == "changing"), is_settled=False):
-            self._sweep(state, chain, phase, rng)
+            self._sweep(state, chain, phase._replace(noise=phase.changing), rng)
         return state | kernel.state_with(chain, rng)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
@@ -170,6 +170,10 @@ class WaveletRowKernel(RowKernel):
                 *shared, pull, np.bincount(rows.cells, precision, len(theta)), rng
             )
         state["mean"] = centre + theta[0] / gain
+
+    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        found = super().recorded(posterior)
+        return found if self.noise is None else found | self.noise.effects(posterior)
 
     def signal(self, posterior: xr.Dataset) -> Array:
         details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
@@ -221,4 +225,5 @@ class SplineKernel(RowKernel):
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         found = super().recorded(posterior)
+        found |= self.noise.effects(posterior)
         return found | {"mean": found["signal"].mean("time")}

@@ -177,12 +177,14 @@ class EventsComponent(Component):
         rate, size = (list(vars(self.priors[name]).values()) for name in (self.rate, self.size))
         rates = np.ones((3, 2))
         rates[self.places] = np.column_stack(np.broadcast_arrays(*rate))
+        edges, classes = length_classes(self.length_chances)
         return EventModel(
             np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0),
             rates,
             np.array(size, dtype=float),
             self.length_chances,
-            *length_classes(self.length_chances),
+            edges,
+            classes if "episode" in self.kinds else classes[:0],
         )
 
     def read(self, state: State) -> EventState:

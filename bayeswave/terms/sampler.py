@@ -7,10 +7,10 @@ import numpy as np
 
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import gaussian_sweep
-from bayeswave.samplers.filter_numbers import FilterNumbers
+from bayeswave.samplers.filter_numbers import BETA, NORMAL, ROOT_INVERSE_GAMMA, FilterNumbers
 from bayeswave.samplers.filter_scales import SPECIAL_STEPS, Proposals
 from bayeswave.samplers.gaussian_sweep import Plan, Point, Room, Terms
-from bayeswave.samplers.metropolis import Beta, Prior
+from bayeswave.samplers.metropolis import Beta, Prior, RootInverseGamma
 from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
 from bayeswave.terms.events import EventsComponent, no_event_model, no_events
@@ -21,6 +21,13 @@ from bayeswave.terms.tuning import Phase, Tuning
 
 # The share of a surrogate's proposals that should pass.
 _ACCEPTANCE = 0.8
+# A step with coefficients integrated out is dear, so a pass makes only those of so many numbers.
+_INFORMED_NUMBERS = 2
+_KINDS: dict[type, int] = {Beta: BETA, RootInverseGamma: ROOT_INVERSE_GAMMA}
+# The kernel takes a generator even when it only filters.
+_NEVER_USED = np.random.default_rng(0)
+# No sound proposal lowers the log likelihood by this much for each row.
+_IMPOSSIBLE_FALL = 100.0
 
 
 class Sampler:
@@ -67,7 +74,9 @@ class Sampler:
         parameters = [list(vars(prior).values()) for prior in self.priors.values()]
         return FilterNumbers(
             np.array([slots[name] for name in self.priors], dtype=int),
-            np.array([isinstance(prior, Beta) for prior in self.priors.values()], dtype=bool),
+            np.array(
+                [_KINDS.get(type(prior), NORMAL) for prior in self.priors.values()], dtype=int
+            ),
             np.array(parameters, dtype=float).reshape(-1, 2),
             np.array(list(fixed.values()), dtype=float),
             np.zeros((1, 0)) if self.memory is None else self.memory.expansion,
@@ -144,7 +153,7 @@ class Sampler:
 
         The tuning's room is left with the filter, and with the whitened residuals.
         """
-        plan, rest = Plan(0, 0, 0.0, False, False), response - self.centre
+        plan, rest = Plan(0, 0, 0, 0.0, False, False), response - self.centre
         return gaussian_sweep.sweep(self.terms, point, tuning.room, rows, rest, plan, _NEVER_USED)
 
     def move(
@@ -158,9 +167,11 @@ class Sampler:
     ) -> None:
         """One reversible sweep, if the `response` is the predictor plus normal noise."""
         passes = min(self.passes, phase.most_passes)
-        steps = math.ceil(phase.steps_each * len(self.priors))
+        # The noise's sd is a part of every answer, and counts as four numbers.
+        steps = math.ceil(phase.steps_each * (len(self.priors) + 3 * ("sigma" in self.priors)))
+        informed = math.ceil(phase.steps_each * _INFORMED_NUMBERS) if steps else 0
         has_events = phase.events and self.events is not None
-        plan = Plan(passes, steps, phase.rate, has_events, phase.searching)
+        plan = Plan(passes, steps, informed, phase.rate, has_events, phase.searching)
         gaussian_sweep.sweep(
             self.terms, point, tuning.room, rows, response - self.centre, plan, rng
         )
@@ -197,6 +208,8 @@ class Sampler:
         true = log_likelihood(both).sum(axis=1) if exact is None else [exact(own) for own in both]
         excess = true - surrogate.log_likelihood(both)
         accepted = excess[1] - excess[0] > -rng.standard_exponential()
+        # Under absurd scales the filter's arithmetic fails, and proposes what no likelihood allows.
+        accepted &= true[1] - true[0] > -_IMPOSSIBLE_FALL * self.rows
         if not (is_taken := accepted or (phase.climbing and true[1] > true[0])):
             for own, before in zip(arrays, saved, strict=True):
                 own[...] = before
@@ -206,7 +219,3 @@ class Sampler:
             tuning.anchor = tuning.anchor.moved(log_likelihood, seen, phase.averaging)
             offset = tuning.offset - phase.rate * (accepted - _ACCEPTANCE) * (not phase.climbing)
             tuning.offset = min(max(offset, LEAST_OFFSET), MOST_OFFSET)
-
-
-# The kernel takes a generator even when it only filters.
-_NEVER_USED = np.random.default_rng(0)

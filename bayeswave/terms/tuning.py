@@ -11,8 +11,9 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point, Room
 from bayeswave.samplers.working_response import Anchor
 
-# The sweeps of tuning before events move, and in which a chain climbs to the posterior.
-_WITHOUT_EVENTS, _CLIMBING = 6, 16
+# The sweeps of tuning before events move, before the noise's tails and scale do, and in which a
+# chain climbs to the posterior.
+_WITHOUT_EVENTS, _WITH_PLAIN_NOISE, _CLIMBING = 6, 24, 16
 # The sweeps after that at which the largest step sets the size of events.
 _SEARCHING = (0, 3, 6, 10, 15, 25)
 # The directions of the filter's steps are learned again after every so many sweeps.
@@ -33,9 +34,9 @@ class Phase(NamedTuple):
     events, searching
         Whether events move, which they should not before the other terms have found their places;
         and whether the largest step sets their typical size.
-    noise
-        Whether the noise's tails and scale move, and seasons change. At first those would take up
-        what a steady season or an event should explain.
+    changing, noise
+        Whether seasons change; and whether the noise's tails and scale move. At first those would
+        take up what a steady season or an event should explain.
     most_passes
         A limit on the kernel's passes in this sweep.
     steps_each
@@ -47,6 +48,7 @@ class Phase(NamedTuple):
     climbing: bool = False
     events: bool = True
     searching: bool = False
+    changing: bool = True
     noise: bool = True
     most_passes: int = 8
     steps_each: float = 2.0
@@ -55,15 +57,17 @@ class Phase(NamedTuple):
 def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
     """Each sweep of tuning. A chain that `is_settled` has already found the posterior."""
     quiet = 0 if is_settled else min(_WITHOUT_EVENTS, sweeps // 4)
+    plain = 0 if is_settled else min(_WITH_PLAIN_NOISE, sweeps // 2)
     climbing = min(3 if is_settled else _CLIMBING, sweeps // 3)
     for sweep in range(sweeps):
         yield Phase(
             rate=0.6 / math.sqrt(1 + sweep / 8),
             averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
             climbing=sweep < climbing,
-            most_passes=1,
+            most_passes=1 if sweep < quiet else 2,
             events=sweep >= quiet,
-            noise=sweep > quiet or not quiet,
+            changing=sweep > quiet or not quiet,
+            noise=sweep >= plain,
             searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
         )
 

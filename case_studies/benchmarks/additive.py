@@ -156,13 +156,17 @@ def long() -> None:
 
 
 def first() -> None:
-    code = "import additive as a; a.quiet_fit(a.MODEL, *a.simulated(400, 0)[:2])"
+    code = (
+        "import additive as a; data = a.simulated(400, 0)[:2];"
+        "print(a.timed(lambda: a.quiet_fit(a.MODEL, *data))[0])"
+    )
     with tempfile.TemporaryDirectory() as cache:
-        options = {"cwd": os.path.dirname(os.path.abspath(__file__)), "check": True}
-        options["env"] = os.environ | {"NUMBA_CACHE_DIR": cache}
+        folder, variables = os.path.dirname(os.path.abspath(__file__)), {"NUMBA_CACHE_DIR": cache}
         for name in ("an empty cache", "the cache filled"):
-            seconds, _ = timed(lambda: subprocess.run([sys.executable, "-c", code], **options))
-            report(f"A new process fits five terms to 400 rows, with {name}", f"{seconds:.0f} s")
+            printed = subprocess.check_output(
+                [sys.executable, "-c", code], cwd=folder, env=os.environ | variables
+            )
+            report(f"A first fit of five terms to 400 rows, with {name}", f"{float(printed):.0f} s")
 
 
 if __name__ == "__main__":

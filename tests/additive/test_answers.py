@@ -1,5 +1,7 @@
 """The answers of an additive model, against simulated truth."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -284,3 +286,41 @@ def test_the_summary_gives_each_holidays_effect_in_percent(rng):
     table = fit(bw.terms.Holidays(calendar), y, log=True).summary().tables["Effects of holidays"]
     assert list(table.index) == ["feast"]
     assert_within(float(table["effect"].iloc[0].split("%")[0]), -50, 50 * 0.01 / np.sqrt(2))
+
+
+def test_a_shift_and_a_wavelet_that_explain_one_jump_take_turns(rng):
+    """With either held, the other could never give way, and the first to come would seem sure."""
+    y = 6.0 * (np.arange(128) >= 64) + 0.1 * rng.normal(size=128)
+    priors = {"step": 1.0, "events_rate": 0.02, "events_rate_rows": 1e4, "wavelet_size": 0.5}
+    found = fit(
+        Wavelet(wavelet="haar", levels=1) + Events(kinds=["shift"]), y, draws=300, priors=priors
+    )
+    is_a_shift = found.posterior["events_effect"].to_numpy()[:, :, 0, 64] != 0
+    assert np.diff(is_a_shift).any(axis=1).all()
+
+
+def test_plots_show_the_last_of_many_cycles_and_the_sizes_of_events(rng):
+    y = daily(100 * np.exp(WEEK[np.arange(500) % 7] / 10 + 0.01 * rng.normal(size=500)))
+    y.iloc[300:] *= 1.5
+    found = fit(Season("week") + Events(), y, log=True, draws=30)
+    assert len(found.plot().axes[1].lines[0].get_xdata()) == 4 * 7 + 1
+    assert [text.get_text() for text in found.plot_events().axes[0].texts] == ["+50%"]
+
+
+def test_events_that_are_not_rare_fail_a_check(rng):
+    y = rng.normal(size=300) * np.where(rng.random(300) < 0.3, 20, 1)
+    assert not fit(Events(), y).check().loc["events", "ok"]
+    assert fit(Events(), np.where(np.arange(300) == 9, 20, rng.normal(size=300))).check().ok.all()
+
+
+def test_the_summary_counts_doubtful_jumps_and_gives_a_dummys_whole_effect(rng):
+    x = pd.DataFrame({"offer": 1.0 * (rng.random(100) < 0.3)})
+    y = 3 * (np.arange(100) > 50) + 2 * x.offer + rng.normal(size=100)
+    change, *_, offer = (
+        line
+        for line in fit(Trend() + Events() + Linear(), y, x).summary().findings
+        if "90%" in line
+    )
+    assert "with any jumps" in change and "A rise of 1 in 'offer'" in offer
+    lower, upper = map(float, re.search(r"interval (\S+) to (\S+)\)", change).groups())
+    assert 0 < lower < upper

@@ -1,6 +1,8 @@
 """What every term promises, and what each one finds."""
 
 import pickle
+import subprocess
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -247,3 +249,22 @@ def test_terms_add_and_take_names_of_their_own():
 def test_bad_terms_are_refused(make, cause):
     with pytest.raises(bw.InputError, match=cause):
         make()
+
+
+LOADED_KERNELS = """
+import sys, numpy as np, bayeswave as bw
+from bayeswave.terms import *
+y, x = np.random.default_rng(0).normal(size=(2, 60))
+many = Trend() + Season(7) + Wavelet() + Packets() + Varying() + Events() + Memory()
+for terms in (Linear(), many):
+    bw.AdditiveModel(terms).fit(y, x, draws=5, tune=5).forecast(x=[0.0])
+    ours = [module for name, module in list(sys.modules.items()) if name.startswith("bayeswave.")]
+    found = [getattr(one, "kernel", None) for module in ours for one in vars(module).values()]
+    print(sum(len(kernel.overloads) for kernel in {k for k in found if hasattr(k, "overloads")}))
+print("pytensor" in sys.modules)
+"""
+
+
+def test_a_new_combination_of_terms_needs_no_new_kernel_and_no_pytensor():
+    printed = subprocess.check_output([sys.executable, "-W", "ignore", "-c", LOADED_KERNELS])
+    assert printed.split() == [b"1", b"1", b"False"]

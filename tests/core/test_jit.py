@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
 
 import bayeswave as bw
@@ -126,8 +128,22 @@ def test_ctrl_c_while_a_result_is_boxed_is_still_ctrl_c(monkeypatch):
 
     kernel.py_func = kernel
     monkeypatch.setattr("numba.njit", lambda **_: lambda function: kernel)
+    monkeypatch.setattr("bayeswave.core.jit._for_other_kernels", lambda *_: None)
     call = jit(kernel)
     with pytest.raises(KeyboardInterrupt):
         call(KeyboardInterrupt())
     with pytest.raises(SystemError):
         call(ValueError())
+
+
+def test_another_compilers_function_can_call_a_kernel_and_its_helpers():
+    @jit
+    def ones(count):
+        return np.full(count, 1.0)
+
+    @jit
+    def total(count):
+        return ones(count).sum()
+
+    assert total(2) == 2
+    assert numba.njit(lambda count: total(count) + np.full(count, 1.0)[0])(3) == 4

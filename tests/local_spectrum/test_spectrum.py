@@ -186,7 +186,7 @@ def test_neighbouring_levels_are_tied_unless_the_priors_say_otherwise():
 def test_a_volatility_that_all_levels_share_is_not_put_down_to_one(rng):
     sd = np.exp(0.6 * np.sin(np.linspace(0, 6 * np.pi, 1024)))
     x = sd[:, None] * rng.multivariate_normal(np.zeros(3), 0.3 * np.eye(3) + 0.7, 1024)
-    fit = bw.LocalSpectrum().fit(x, chains=1, **RUN)
+    fit = bw.LocalSpectrum().fit(x, **RUN)
     power = np.einsum("jtpp->jt", fit.spectrum().estimate[:4]) / 3
     white = sd**2 / 2.0 ** np.arange(1, 5)[:, None]
     # A spectrum that missed the volatility would be off by the sd of log(sd^2), which is 0.85.

@@ -9,8 +9,9 @@ from scipy.interpolate import make_smoothing_spline
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.core.stack import posterior_of
+from bayeswave.core.stack import pm, posterior_of
 from bayeswave.shrinkage.noise_kind import find_noise
+from bayeswave.shrinkage.row_kernels import SplineKernel
 from bayeswave.shrinkage.row_sweep import rate_of, root_of
 from tests.helpers import FALSE_ALARM, interpreted, model_values, short_chains
 
@@ -134,3 +135,41 @@ def test_each_model_gives_the_signal_and_likelihood_that_the_fit_stores(rng, set
     signal, density = function(model_values(model, posterior))
     assert_allclose(signal, posterior["signal"])
     assert_allclose(density, found.idata["log_likelihood"]["y"][0, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("wavelet", [None, "db2"])
+def test_a_held_price_is_taken_as_rounded_and_is_not_changed(rng, wavelet):
+    y = 13 + np.r_[np.repeat(np.arange(5), 12) / 10, 1 + rng.normal(size=60).cumsum().round(1)]
+    found = fit(y, family="student", noise="changing", wavelet=wavelet)
+    rounding = min(0.1, y.std() / 100) / np.sqrt(12)
+    assert rounding <= found.noise().lower.min() < found.noise().estimate[:40].max() < 0.1
+    assert_allclose(found.to_arviz()["observed_data"]["y"], y, rtol=0)
+
+
+def test_rows_at_one_time_share_their_signal_though_it_jumps_there(rng):
+    times = np.repeat(np.arange(20.0), 4) ** 1.1
+    y = 8 * (np.arange(80) >= 42) + 0.1 * rng.normal(size=80)
+    spline = SplineKernel(fit(pd.Series(y, times))._members.rows)
+    state = spline.start(rng)
+    jumps = spline.run(state, rng, 50, 1)["events_included"][:, 0]
+    assert jumps.any() and not jumps[:, spline.composition.frame.spans == 0].any()
+
+
+def test_with_memory_the_whole_answer_is_that_of_the_one_member(rng):
+    y = lfilter([1], [1, -0.8], rng.standard_t(4, 150))
+    found = fit(y, family="student", noise="correlated")
+    whole = found.to_arviz()
+    assert_allclose(whole["log_likelihood"]["y"], found.idata["log_likelihood"]["y"])
+    assert_allclose(whole["posterior"]["signal"].mean(("chain", "draw")), found.signal().estimate)
+
+
+@pytest.mark.parametrize("noise", ["changing", "correlated"])
+def test_the_released_keys_of_priors_reach_the_models_of_rows(rng, noise):
+    y, keys = (
+        rng.normal(size=40),
+        ["noise_variance", "freedom", "sparsity", "slab_variance", "slab"],
+    )
+    for key in keys + ["noise_steps", "noise_drift", "mean"] * (noise == "changing"):
+        settings = {"family": "student", "noise": noise, "wavelet": "haar", "shifts": 1}
+        model = bw.Shrinkage(priors={key: pm.Kumaraswamy.dist(2, 2)}, **settings).build(y)
+        assert sum("kumaraswamy" in str(v.owner.op).lower() for v in model.free_RVs) == 1, key
