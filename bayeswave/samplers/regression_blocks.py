@@ -129,8 +129,9 @@ def _note(tuning: RegressionTuning, j: int, value: float, score: float, informat
     """Add one sweep to column j's running means, in which the first sweeps soon fade."""
     share = _FORGETTING / (tuning.seen[j] + _FORGETTING)
     tuning.information[j] += share * (information - tuning.information[j])
-    if information > 0:
-        tuning.estimates[j] += share * (value + score / information - tuning.estimates[j])
+    if information > 0:  # each sweep's estimate is weighted by its information
+        pull = score + information * (value - tuning.estimates[j])
+        tuning.estimates[j] += share * pull / tuning.information[j]
     tuning.seen[j] += 1
 
 
