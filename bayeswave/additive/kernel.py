@@ -23,7 +23,8 @@ _STARTING_SWEEPS = 50
 _PILOT_SWEEPS = 150
 # A sweep costs as much as so many of a shrinkage among coefficients, with at least so many rows.
 _COST, _SHORT = 10, 400
-_CHAIN = "tuned chain"
+#: The entry of a state that holds its chain.
+CHAIN = "tuned chain"
 
 
 class AdditiveKernel(Kernel):
@@ -84,12 +85,12 @@ class AdditiveKernel(Kernel):
     def state_with(self, chain: Chain, rng: np.random.Generator) -> State:
         """The model's variables where a chain is, and the chain itself, which has the tuning."""
         one_draw = self.draws_from([self.snapshot(chain)], rng)
-        return {name: draws[0] for name, draws in one_draw.items()} | {_CHAIN: chain}
+        return {name: draws[0] for name, draws in one_draw.items()} | {CHAIN: chain}
 
     def chain_in(self, state: State) -> Chain:
         """The inverse of `state_with`. A state that holds no chain gets the pilot's tuning."""
         own = {name: np.asarray(value)[()] for name, value in self.with_effects(state).items()}
-        return self.sweeper.moved_to(state.get(_CHAIN) or self._pilot, own)
+        return self.sweeper.moved_to(state.get(CHAIN) or self._pilot, own)
 
     def snapshot(self, chain: Chain) -> State:
         """A copy of the sampler's variables."""

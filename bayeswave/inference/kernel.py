@@ -25,7 +25,8 @@ _ROWS_AT_ONCE = 200_000
 class Kernel(ABC):
     """A Markov transition that leaves the posterior of a job's PyMC model unchanged.
 
-    A kernel holds the data and never changes, so chains can share one and nothing needs tuning.
+    A kernel holds the data and never changes, so chains can share one. Whatever a chain tunes, it
+    tunes in `start` and keeps in its state.
 
     Attributes
     ----------

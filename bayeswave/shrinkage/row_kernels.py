@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from bayeswave.additive.chain import Chain
+from bayeswave.additive.kernel import CHAIN
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, over_draws
@@ -135,11 +137,18 @@ class WaveletRowKernel(RowKernel):
             self._sweep(state, chain, phase._replace(noise=phase.changing), rng)
         return state | kernel.state_with(chain, rng)
 
+    @cached_property
+    def _pilot(self) -> State:
+        """A state that comes from PyMC holds no tuning of the noise, and gets this one's."""
+        return self.start(np.random.default_rng(0))
+
     def step(self, state: State, rng: np.random.Generator) -> None:
         self.run(state, rng, 1, 1)
 
     def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
-        chain = None if self.noise is None else self.noise.kernel.chain_in(state)
+        chain = None
+        if self.noise is not None:
+            chain = self.noise.kernel.chain_in(state if CHAIN in state else self._pilot | state)
         own, of_noise = [], []
         for _ in range(draws):
             for _ in range(thin):

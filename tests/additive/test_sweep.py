@@ -10,7 +10,7 @@ import pytest
 
 import bayeswave as bw
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.kernel import AdditiveKernel
+from bayeswave.additive.kernel import CHAIN, AdditiveKernel
 from bayeswave.additive.specification import Specification
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.stack import pm, pytensor
@@ -64,7 +64,7 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng, m
     y, x = estimator._read(rng.uniform(1, 2, ROWS), X if has_columns else None)
     specification = Specification.of(estimator, y, x)
     kernel = AdditiveKernel(Composition(specification, y, x))
-    model, tuned = kernel.model({}), kernel.start(rng)["tuned chain"]
+    model, tuned = kernel.model({}), kernel.start(rng)[CHAIN]
     variables = [*model.free_RVs, model["y"]]
     with interpreted():
         drawn = pm.draw(variables, REPLICATES, random_seed=rng, mode=pytensor.config.mode)
