@@ -45,6 +45,9 @@ _FROM_PRIOR = 0.25
 # If the noise's sd is among the numbers, this share of the steps change all sds by one factor.
 # With a memory too, as many trade.
 _EACH_SPECIAL = 0.2
+# A longer step on the free scale is refused. It could reach scales at which the filter's arithmetic
+# fails, and gives any likelihood at all.
+_LONGEST_STEP = 6.0
 # The spectrum at so many frequencies gives the innovations' sd to a few percent.
 _COSINES = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
 _SLOTS = len(SCALES)
@@ -143,6 +146,8 @@ def _propose(
     for i in range(len(free)):
         along = proposals.directions[k, i] if k < directions else 1.0 * _is_log_sd(numbers, i)
         trial[i] = free[i] + (length * along if k <= directions else 0.0)
+    if abs(length) > _LONGEST_STEP and k >= directions:
+        return k, -np.inf
     if k >= directions:
         return k, _trade(numbers, trial, length) if k > directions else 0.0
 
@@ -152,6 +157,9 @@ def _propose(
             trial[i] = free[i]
         trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
         k = -1
+    for i in range(len(free)):
+        if abs(trial[i] - free[i]) > _LONGEST_STEP:
+            return k, -np.inf
     drawn, offset, scales = trial[one], 0.0, on_stack(_SLOTS)
     if has_noise:  # then all sds change by the factor that keeps the innovations' sd
         offset = _log_innovation_sd(numbers, free, scales, lags)
@@ -200,7 +208,7 @@ def move(
                     model, columns, state, chosen, residual, False
                 )
                 proposed += gain
-        accepted = step == 0 or accepts(log_ratio + proposed - current, rng)
+        accepted = step == 0 or (proposed < np.inf and accepts(log_ratio + proposed - current, rng))
         if accepted:
             current, system = proposed, trial_system
             for i in range(len(free)):

@@ -80,12 +80,13 @@ def _propose(
     for n in range(count * (step != 0)):
         j, factor = chosen[places[n]], math.exp(step * affected[n, 0])
         kept, new_kept = 1 / (1 + affected[n, 1]), 1 / (1 + affected[n, 1] * factor**2)
-        estimate, error = tuning.estimates[j], state.coefficients[j] - tuning.estimates[j]
-        moved = (error + kept * estimate) * factor * math.sqrt(
-            new_kept / kept
-        ) - new_kept * estimate
-        changes[places[n]] = moved - error
-        gain += tuning.information[j] * (error**2 - moved**2) / 2
+        # A column with hardly any information has a huge estimate, so only their product is used.
+        value, pull = state.coefficients[j], tuning.estimates[j] * tuning.information[j]
+        shift = state.sd[j] ** 2 * pull
+        moved = (value - kept * shift) * factor * math.sqrt(new_kept / kept)
+        moved += new_kept * factor**2 * shift
+        changes[places[n]] = moved - value
+        gain += (moved - value) * (pull - tuning.information[j] * (moved + value) / 2)
     return step, gain, passed / _STEPS
 
 

@@ -30,7 +30,14 @@ from bayeswave.terms import (
 )
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.memory import _expansion
-from tests.helpers import STANDARD_ERRORS, interpreted, model_values, short_chains
+from bayeswave.terms.tuning import Phase
+from tests.helpers import (
+    STANDARD_ERRORS,
+    assert_mean_close,
+    interpreted,
+    model_values,
+    short_chains,
+)
 
 ROWS, HORIZON = 200, 10
 TIME, DAYS = np.arange(ROWS), pd.date_range("2024-01-01", periods=ROWS + HORIZON)
@@ -268,3 +275,22 @@ print("pytensor" in sys.modules)
 def test_a_new_combination_of_terms_needs_no_new_kernel_and_no_pytensor():
     printed = subprocess.check_output([sys.executable, "-W", "ignore", "-c", LOADED_KERNELS])
     assert printed.split() == [b"1", b"1", b"False"]
+
+
+def test_a_column_that_is_zero_but_for_rounding_keeps_its_prior(rng):
+    """The sine at half the period is such a column, and its least-squares estimate is huge."""
+    found = fit(Season(4), np.tile([1.0, -1, 2, -2], ROWS // 4) + rng.normal(size=ROWS), 300)
+    season, variables = found._composition.mean.components[0], found._variables
+    sd = season.coefficient_sd(season.coefficients[0], variables)
+    scores = (variables["season_mean_effect"] / sd)[None, :, 3]
+    assert_mean_close(scores**2, 1)
+
+
+def test_a_step_too_long_for_the_filters_arithmetic_is_refused(rng):
+    found = fit(Trend() + Season(4) + Memory(), TIME % 4 + rng.normal(size=ROWS), 5)
+    sweeper = found._kernel.sweeper
+    chain = found._kernel.chain_in(found._kernel.start(rng))
+    chain.mean_tuning.room.proposals.widths[:] = 60
+    for _ in range(300):
+        sweeper.sweep(chain, Phase(), rng)
+        assert np.abs(chain.mean.free).max() < 25 and np.isfinite(chain.mean.total).all()

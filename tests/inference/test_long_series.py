@@ -59,6 +59,7 @@ def test_a_long_shrinkage_finds_its_wavelet_whatever_the_cores(rng, settings):
     assert (one.noise().estimate > 0).all()
 
 
+@pytest.mark.long
 def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
     time = np.arange(1600)
     y = time / 300 + 2 * np.sin(2 * np.pi * time / 8) + rng.normal(size=1600)
