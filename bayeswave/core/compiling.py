@@ -48,11 +48,12 @@ class _Library(JITCodeLibrary):
 
         Once is enough for a kernel that counts none in its loops.
         """
-        if not self.attributes:
+        passes = self._codegen._module_pass_manager() if self.attributes else None
+        if isinstance(passes, tuple):  # before numba 0.62 it is a manager of another kind
+            manager, builder = passes
+            manager.run(self._final_module, builder)
+        else:
             super()._optimize_final_module()
-            return
-        manager, builder = self._codegen._module_pass_manager()
-        manager.run(self._final_module, builder)
 
     def _get_module_for_linking(self) -> Any:
         """A caller that another compiler makes, such as PyTensor's, needs the helpers linked in."""
