@@ -16,7 +16,7 @@ from bayeswave.terms.tuning import Phase
 
 
 class NoiseSampler:
-    """Given the samplers of the `mean` and of the `scale`. Chains can share one."""
+    """Moves the noise, given the samplers of the `mean` and the `scale`. Chains can share one."""
 
     def __init__(self, composition: Composition, mean: Sampler, scale: Sampler) -> None:
         self.composition, self.mean, self.scale = composition, mean, scale

@@ -52,7 +52,7 @@ class SplinePrior:
 
     @cached_property
     def basis(self) -> IntervalBasis:
-        """That of the bends."""
+        """The wavelet basis of the bends."""
         return interval_basis(len(self.spans), get_wavelet("sym4"))
 
     @cached_property

@@ -64,7 +64,7 @@ class Digest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Those of one fit. Given the `layout` of the user's coefficients, their basis is the one."""
+    """The members of one fit. A `layout` of the user's coefficients makes theirs the one basis."""
 
     estimator: ShrinkageSettings
     rows: Rows

@@ -148,3 +148,9 @@ def test_the_released_variables_and_keys_of_priors_remain(rng):
         assert sum("kumaraswamy" in str(v.owner.op).lower() for v in model.free_RVs) == 1, key
     tight = fit(y, period=4, noise="white", priors={"noise_scale": 5, "noise_rows": 1e6})
     assert_allclose(posterior_of(tight.idata)["noise_variance"], 25, rtol=0.02)
+
+
+def test_without_a_period_the_noise_of_a_held_price_stays_near_its_rounding(rng):
+    y = 13 + np.r_[np.repeat(np.arange(10), 12) / 10, 1 + rng.normal(size=120).cumsum().round(1)]
+    y[180] += 30  # an outlier, which calls for heavy tails
+    assert fit(y, period=1, noise="changing").shrinkage.noise_draws.min() > 1e-4
