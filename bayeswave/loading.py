@@ -9,6 +9,7 @@ import bayeswave.classification
 import bayeswave.decomposition
 import bayeswave.forecasting
 import bayeswave.imputation
+import bayeswave.legacy.forecaster.fit
 import bayeswave.legacy.seasonal_fit
 import bayeswave.legacy.shrinkage_fit
 import bayeswave.local_spectrum

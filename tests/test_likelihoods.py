@@ -31,7 +31,11 @@ def of_the_model(fit):
 def test_a_log_forecaster_scores_y_and_not_its_logarithm():
     y = noisy_cycles(100)["y"]
     fit = bw.Forecaster(log=True, period=12).fit(y, **RUN)
-    assert_allclose(stored(fit)[0, 0], of_the_model(fit) - np.log(y[1:]))
+    scale, predicted = fit.preset.scale, fit._one_step(fit._variables)
+    mean, sd = (own[0] * scale.unit / scale.centre for own in predicted[:2])
+    assert_allclose(
+        stored(fit)[0, 0], stats.lognorm.logpdf(y, sd, scale=scale.centre * np.exp(mean))
+    )
 
 
 def test_a_log_decomposition_scores_y_and_not_its_logarithm():

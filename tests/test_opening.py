@@ -138,9 +138,14 @@ def test_a_number_keeps_that_many_draws_as_one_chain(case):
 def test_a_distribution_replaces_a_prior_and_reaches_the_answers(name, tmp_path):
     variable, low, high = EDITS[name.split("-")[0]]
     case = CASES[name].with_settings(priors={variable: pm.Uniform.dist(low, high)})
+    if name == "Forecaster-bayes":  # PyMC's own steps take minutes over all three kinds of event
+        case = case.with_settings(period=1, terms=bw.terms.Events(kinds=["outlier"]))
     arguments = case.arguments(64, stamped)
     with short_chains():
-        fit, plain = (one.fit(arguments, draws=100, chains=1) for one in (case, CASES[name]))
+        fit, plain = (
+            one.fit(arguments, draws=100, chains=1)
+            for one in (case, case.with_settings(priors=CASES[name].estimator.priors))
+        )
     draws = posterior_of(fit.idata)[variable]
     assert low <= draws.min() < draws.max() <= high
     answer = case.ask(fit, arguments)

@@ -59,7 +59,11 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
     model = fit.pymc_model
     draws = model_values(model, posterior_of(fit.idata))
     with interpreted():
-        logp = model.compile_logp()
+        factors = model.compile_logp(sum=False)
+
+    def logp(point):  # uncompiled, PyTensor can add no more than 32 factors at once
+        return sum(factor.sum() for factor in factors(point))
+
     kept = list(product(range(2), range(0, FULL["draws"], 4)))
     points = [{name: values[at] for name, values in draws.items()} for at in kept]
     before = np.array([logp(point) for point in points])

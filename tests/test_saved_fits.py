@@ -88,6 +88,10 @@ def as_long_series(make):
     return made
 
 
+def event_sizes(fit):
+    return xr.DataArray(np.r_[1.0, fit.events()["estimate"]])
+
+
 def forecasts():
     time = np.arange(480)
     level = 100 + noise(80)
@@ -100,6 +104,8 @@ def forecasts():
     sparse = (noise(60) > 0.6) * np.exp(noise(60, 1) + 1)
     uneven_spread = 50 + (noise(96) * np.tile([0.2, 0.2, 3, 3], 24)).cumsum()
     ahead = {"forecast": lambda fit: fit.forecast(12), **WHOLE}
+    parts = {"components": lambda fit: fit.components(), "events": event_sizes}
+    with_terms = bw.Forecaster(log=True, bounds=(None, 104), terms=bw.terms.Memory(levels=1))
     plans = {
         "outlier-and-shift": (bw.Forecaster(period=1), shocked),
         "doubted-last-row": (bw.Forecaster(period=1), changed(level, -1, 160)),
@@ -113,6 +119,12 @@ def forecasts():
     }
     return {
         **{f"forecast-{name}": Case(fitting(*plan), ahead) for name, plan in plans.items()},
+        "forecast-terms": Case(
+            fitting(with_terms, np.minimum(dated(level[:64] + 4 * x[:64]), 104), dated(x[:64])),
+            {"forecast": lambda fit: fit.forecast(x=x[64:]), **parts, **WHOLE},
+        ),
+        "forecast-learned-power": Case(fitting(bw.Forecaster(period=4), shocked), ahead | parts),
+        "forecast-zeros": Case(fitting(bw.Forecaster(period=4), np.ceil(sparse)), ahead | parts),
         "forecast-covariates": Case(
             fitting(bw.Forecaster(period=1), changed(level[:64] + 4 * x[:64], 9, np.nan), x[:64]),
             {"forecast": lambda fit: fit.forecast(x=x[64:]), **WHOLE},

@@ -31,12 +31,12 @@ def cases():
     noise_priors = {"mean": 30, "noise_scale": 1.5, "noise_rows": 4}
     return {
         "forecast-log-scale": (
-            bw.Forecaster(period=12, log=True, priors={"scale": 2.0}),
+            bw.Forecaster(period=12, log=True, damping=0.99, priors={"scale": 2.0}),
             {"y": y},
             lambda fit: fit.forecast(5),
         ),
         "forecast-both-scales": (
-            bw.Forecaster(period=12, priors={"scale": 0.5, "drift": 0.1}),
+            bw.Forecaster(period=12, damping=0.99, priors={"scale": 0.5, "drift": 0.1}),
             {"y": with_gaps(y), "x": mast["x"]},
             lambda fit: fit.forecast(x=mast["x"][:5]),
         ),

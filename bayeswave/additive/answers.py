@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,11 @@ from bayeswave.core.align import rows_after
 from bayeswave.core.checks import check_count, check_flag, check_prob
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import KeepDraws, summarize, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.events import EventsComponent
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -316,12 +313,9 @@ class AdditiveAnswers(AdditivePosterior):
         units: str | None,
     ) -> xr.Dataset:
         """Several quantities over (`dim`, time), of which only one is in memory at a time."""
-        shape, time, parts = (*self.sampling.shape, len(self.y)), {"time": self._kernel.time}, []
-        for name in names:
-            draws = np.broadcast_to(draws_of(name).reshape(*shape[:2], -1), shape)
-            parts.append(summarize(draws, ["time"], time, prob, keep_draws, units))
-        stacked = xr.concat(parts, pd.Index(names, name=dim, dtype=object), data_vars="all")
-        return stacked.transpose(..., dim, "time")
+        parts = ((name, draws_of(name)) for name in names)
+        time = self._kernel.time
+        return summarize_each(dim, parts, self.sampling.shape, time, prob, keep_draws, units)
 
 
 # A path this many times as large as 19 in 20 are is far beyond any family's noise.

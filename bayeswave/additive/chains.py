@@ -96,7 +96,7 @@ def labelled(composition: Composition, draws: Mapping[str, Array]) -> xr.Dataset
     return xr.Dataset({k: (("chain", "draw", *dims.get(k, ())), v) for k, v in draws.items()})
 
 
-class _Record:
+class Record:
     """Room for the chains' draws, and for the components at the rows that are watched."""
 
     def __init__(self, sweeper: Sweeper, chain: Chain, sampling: Sampling) -> None:
@@ -113,7 +113,24 @@ class _Record:
         self.watched_numbers = np.empty((*shape, len(self.numbers)))
         self.watched_values = np.empty((*shape, len(self.composition.components), len(self.rows)))
 
-    def note(self, chain: Chain, number: int, place: int) -> None:
+    def fill(
+        self,
+        chain: Chain,
+        number: int,
+        first: int,
+        thin: int,
+        rng: np.random.Generator,
+        advance: Callable[[int], Any],
+    ) -> None:
+        """Run the chain of this number with `thin` sweeps for a draw, from the place `first` on."""
+        for place in range(first, self.watched_values.shape[1]):
+            for _ in range(thin // self.watched_a_draw):
+                check_stopped()
+                self.sweeper.sweep(chain, Phase(), rng)
+                advance(1)
+            self._note(chain, number, place)
+
+    def _note(self, chain: Chain, number: int, place: int) -> None:
         """Write down where the chain of this number is, at a place among its watched sweeps."""
         sweeper, state = self.sweeper, self.sweeper.state_of(chain)
         values = sweeper.mean.values(chain.mean, self.rows)
@@ -132,22 +149,27 @@ class _Record:
             own[:, : own.shape[1] // 2] = own[:, 1::2]
         return self.watched_values.shape[1] // 2
 
-    def run(self, sampling: Sampling) -> Run:
-        """The draws, and their convergence."""
-        composition = self.composition
-        for name, values in self.draws.items():
-            require_finite(values, f"The sampler's draws of {name}")
-        names = [component.name for component in composition.components]
-        quantities = composition.identified(
+    def _identified(self) -> dict[str, Array]:
+        """The quantities that convergence is judged on, over (chain, watched sweep, ...)."""
+        names = [component.name for component in self.composition.components]
+        return self.composition.identified(
             dict(zip(self.numbers, np.moveaxis(self.watched_numbers, 2, 0), strict=True)),
             dict(zip(names, np.moveaxis(self.watched_values, 2, 0), strict=True)),
         )
-        convergence = measure(quantities, tolerance(composition))
-        return Run(labelled(composition, self.draws), sampling, convergence)
+
+    def _tolerance(self) -> float:
+        return tolerance(self.composition)
+
+    def run(self, sampling: Sampling) -> Run:
+        """The draws, and their convergence."""
+        for name, values in self.draws.items():
+            require_finite(values, f"The sampler's draws of {name}")
+        convergence = measure(self._identified(), self._tolerance())
+        return Run(labelled(self.composition, self.draws), sampling, convergence)
 
 
 def _draw(
-    record: _Record,
+    record: Record,
     first: int,
     chains: list[Chain],
     sampling: Sampling,
@@ -157,18 +179,18 @@ def _draw(
     """Fill the record, from the place `first` on."""
 
     def run(number: int) -> None:
-        for place in range(first, record.watched_values.shape[1]):
-            for _ in range(sampling.thin // record.watched_a_draw):
-                check_stopped()
-                record.sweeper.sweep(chains[number], Phase(), streams[number])
-                advance(1)
-            record.note(chains[number], number, place)
+        record.fill(chains[number], number, first, sampling.thin, streams[number], advance)
 
     in_threads(run, range(sampling.chains), sampling.cores)
     return record.run(sampling)
 
 
-def run_chains(sweeper: Sweeper, sampling: Sampling, starts: list[State] | None = None) -> Run:
+def run_chains(
+    sweeper: Sweeper,
+    sampling: Sampling,
+    starts: list[State] | None = None,
+    kind: type[Record] = Record,
+) -> Run:
     """Tune and draw. While the chains fail their checks, they go on with more sweeps for a draw.
 
     Chains that nearly pass keep every second draw. Others may not have settled, and keep none.
@@ -179,7 +201,7 @@ def run_chains(sweeper: Sweeper, sampling: Sampling, starts: list[State] | None 
     total = sampling.chains * sampling.tune + sampling.total * sampling.thin
     with progress_bar(total, "Sampling", sampling.progress) as bar:
         chains = tuned_chains(sweeper, sampling, streams, starts, bar.update)
-        record = _Record(sweeper, chains[0], sampling)
+        record = kind(sweeper, chains[0], sampling)
         run = _draw(record, 0, chains, sampling, streams, bar.update)
     most_thin = int(np.clip(_MOST_WORK / (rows * sampling.total), 1, _MOST_THIN))
     while fault_in(table := tabulate(run.convergence)) and (

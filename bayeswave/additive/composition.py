@@ -105,9 +105,10 @@ class Composition:
         intercept = Normal(
             numbers["mean"], numbers.get("intercept_sd", _INTERCEPT_SD * self.spread)
         )
+        heavy_tails = "freedom" in self.family.VARIABLES
         self.mean = Predictor(
             specification.terms,
-            replace(context, heavy_tails="freedom" in self.family.VARIABLES),
+            replace(context, heavy_tails=heavy_tails, without_outliers=self._without_outliers()),
             intercept if specification.terms else None,
         )
         of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
@@ -127,6 +128,10 @@ class Composition:
             self.mean.dims | self.scale.dims,
             self.mean.coords | self.scale.coords,
         )
+
+    def _without_outliers(self) -> Array | bool:
+        """Whether each row is one at which no outlier can be. A preset may name some."""
+        return False
 
     def start(self, rng: np.random.Generator) -> State:
         """A random state, in which every component is zero."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.additive.composition import Composition
 from bayeswave.core.align import future_inputs, like_training, positions_from
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
@@ -16,6 +17,7 @@ from bayeswave.core.tables import as_pandas, with_time_index
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.context import Frame
+from bayeswave.terms.holidays import HolidaysComponent
 
 # A covariate is far outside its past once it has left its range by this share of that range. One
 # that drifts leaves it by a little in most forecasts, which only widens the band.
@@ -124,3 +126,18 @@ def warn_of_constants(frame: Frame, columns: Collection[str]) -> None:
             f"{', '.join(map(repr, constant))} never varied in the fit's rows, so its effect is "
             "known only from its prior."
         )
+
+
+def warn_of_new_holidays(composition: Composition, frame: Frame) -> None:
+    """Name each holiday in the frame's future on which no value of the fit's was observed."""
+    for own in composition.mean.components:
+        if not isinstance(own, HolidaysComponent):
+            continue
+        columns = own.design(frame, slice(0, len(frame.index)))[1] != 0
+        if (new := columns[frame.future] & ~columns[composition.seen].any(axis=0)).any():
+            names = ", ".join(np.array(list(own.calendar))[new.any(axis=0)])
+            days = describe_rows(frame.index[frame.future], new.any(axis=1))
+            warn(
+                f"The history has no value on these holidays, so their own effects are unknown: "
+                f"{names}, at {days}. They get the usual effect of a holiday, with a wider band."
+            )

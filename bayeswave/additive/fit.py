@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeswave.additive import covariates, updating
+from bayeswave.additive import updating
 from bayeswave.additive.answers import AdditiveAnswers
 from bayeswave.additive.chains import LONGEST_ORDINARY, Run
 from bayeswave.additive.findings import Findings
@@ -24,7 +24,6 @@ from bayeswave.inference.diagnostics import fault_in
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.long_series import default_draws
-from bayeswave.terms.season import SeasonComponent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,11 +56,7 @@ class AdditiveFit(AdditiveAnswers):
         AdditiveFit
             This fit is left as it is.
         """
-        new = rows_after(y_new, "y_new", self.y)
-        future = covariates.future_covariates(x_new, self.x, self.y.index, len(new), True)
-        index = self.y.index.append(new.index)
-        y = replace(self.y, values=np.vstack([self.y.values, new.values]), index=index)
-        x = self.x and replace(self.x, values=np.vstack([self.x.values, future]), index=index)
+        y, x = updating.with_new_rows(self.y, self.x, y_new, x_new)
         asked = self.requested
         draws = min(asked.draws, default_draws(None, asked.chains, len(y), LONGEST_ORDINARY))
         sampling = replace(
@@ -77,10 +72,7 @@ class AdditiveFit(AdditiveAnswers):
         elif self.edit is None:
             run = updating.continued(self._composition, self.posterior, kernel.sweeper, sampling)
         else:
-            raise InputError(
-                "This fit's model was edited, and the edit does not reach the new rows. Build the "
-                "model on all the rows, edit it again, and give it to fit."
-            )
+            raise InputError(updating.EDIT_DOES_NOT_REACH)
         return _as_fit(self.estimator, (y, x), specification, sampling, run, edit, kernel)
 
     def summary(self) -> Summary:
@@ -120,8 +112,7 @@ class AdditiveFit(AdditiveAnswers):
 
         fitted, parts = self.fitted(prob=prob), self.components(prob=prob)
         noise = self.noise(prob=prob) if self._composition.scale.components else None
-        terms = self._composition.mean.components
-        periods = {own.name: own.cycle.rows for own in terms if isinstance(own, SeasonComponent)}
+        periods = self._composition.mean.season_rows()
         return plots.components(fitted, parts, noise, self.y, periods, self._link, ax)
 
     def plot_forecast(

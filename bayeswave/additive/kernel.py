@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import over_draws
-from bayeswave.inference.kernel import Kernel, sweeps_within
+from bayeswave.inference.kernel import Kernel, labelled_draws, sweeps_within
 from bayeswave.terms.tuning import Phase, tuning_phases
 
 # A kernel never changes, so each chain tunes its proposals as it starts, in so many sweeps.
@@ -30,6 +30,9 @@ CHAIN = "tuned chain"
 class AdditiveKernel(Kernel):
     """The model has an indicator and a slab where the sampler has only their product, an effect."""
 
+    #: How its own chains are run and judged.
+    RECORD: ClassVar[type[chains.Record]] = chains.Record
+
     def __init__(self, composition: Composition) -> None:
         self.composition, self.time = composition, time_coordinate(composition.frame.index)
         rng = np.random.default_rng(0)
@@ -43,6 +46,8 @@ class AdditiveKernel(Kernel):
         self.dims = {self.aliases[name].name: composition.dims.get(name, ()) for name in free}
         self.dims |= {name: dims for name, (dims, _) in hidden.items()}
         self.has_gaps = len(composition.seen) < len(self.time)
+        #: The dimension of the observed values.
+        self.observed_dim = "row" if self.has_gaps else "time"
         self.coords = composition.coords | {"time": self.time}
         self.coords |= {"row": composition.seen} if self.has_gaps else {}
         self.tolerance = chains.tolerance(composition)
@@ -66,6 +71,14 @@ class AdditiveKernel(Kernel):
         """The sampler's variables, from the model's."""
         found = {name: alias.undone(draws[alias.name]) for name, alias in self.aliases.items()}
         return found | {name: draws[a] * draws[b] for name, (a, b) in self.products.items()}
+
+    def labelled(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """`with_factors` for labelled draws."""
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        found = self.with_factors(pooled(posterior), rng)
+        draws = {name: own.reshape(*shape, *own.shape[1:]) for name, own in found.items()}
+        like = {name: 0.0 if v.dtype.kind == "f" else v.flat[0] for name, v in draws.items()}
+        return labelled_draws(self, draws, like)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.additive.model import additive_model
@@ -148,3 +161,8 @@ def pooled(posterior: Mapping[Any, xr.DataArray]) -> dict[str, Array]:
     return {
         name: draws.to_numpy().reshape(-1, *draws.shape[2:]) for name, draws in posterior.items()
     }
+
+
+def in_double_precision(variables: Mapping[str, Array]) -> dict[str, Array]:
+    """Stored draws, as the sampler takes them."""
+    return {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in variables.items()}

@@ -18,9 +18,15 @@ from bayeswave.terms.predictor import INTERCEPT
 
 
 def additive_model(
-    composition: Composition, coords: Mapping[str, Any], distributions: Mapping[str, Any]
+    composition: Composition,
+    coords: Mapping[str, Any],
+    distributions: Mapping[str, Any],
+    observer: Callable[..., None] | None = None,
 ) -> Any:
-    """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd."""
+    """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd.
+
+    A preset's own `observer` takes the place of `observe`.
+    """
     with new_model(coords, renamed(composition, distributions)) as model:
         variables = declare_variables(composition)[0]
         values = composition.values(variables, ops=TENSORS)
@@ -41,7 +47,7 @@ def additive_model(
             rows, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
             predictor = predictor[rows]
             volatility = volatility[rows] if volatility.ndim else volatility
-        observe(composition, variables, predictor, volatility, dim)
+        (observer or observe)(composition, variables, predictor, volatility, dim)
     return model
 
 

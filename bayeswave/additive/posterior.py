@@ -11,7 +11,7 @@ import xarray as xr
 from bayeswave.additive import chains
 from bayeswave.additive.checks import check_scores
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.additive.kernel import AdditiveKernel, in_double_precision, pooled
 from bayeswave.additive.residuals import Residuals, residuals_at
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
@@ -25,7 +25,7 @@ from bayeswave.inference.checks import Check
 from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
 from bayeswave.inference.fit import BayesianFit
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
-from bayeswave.inference.kernel import Edit, labelled_draws
+from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 
 
@@ -39,7 +39,7 @@ def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> cha
     rows, terms = kernel.composition.frame.rows, len(kernel.composition.components)
     check_memory((5 + terms) * rows * sampling.total, "The draws", "Lower draws or chains")
     if edit is None and sampling.engine == "direct":
-        return chains.run_chains(kernel.sweeper, sampling)
+        return chains.run_chains(kernel.sweeper, sampling, kind=kernel.RECORD)
     posterior = engines.sample(kernel, sampling, "Sampling", edit=edit)
     convergence = measure(kernel.identified(posterior), kernel.tolerance)
     table = tabulate(convergence)
@@ -82,10 +82,7 @@ class AdditivePosterior(BayesianFit):
     def _posterior(self) -> xr.Dataset:
         if self.edit is not None:
             return self.posterior
-        found = self._kernel.with_factors(self._variables, self.sampling.rng("unused slabs"))
-        draws = {k: v.reshape(*self.sampling.shape, *v.shape[1:]) for k, v in found.items()}
-        like = {name: 0.0 if v.dtype.kind == "f" else v.flat[0] for name, v in draws.items()}
-        return labelled_draws(self._kernel, draws, like)
+        return self._kernel.labelled(self.posterior, self.sampling.rng("unused slabs"))
 
     def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
         """Of each observed value in its own units, over (draw, observed row)."""
@@ -99,9 +96,7 @@ class AdditivePosterior(BayesianFit):
     def _data_groups(self, kernel: AdditiveKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         variables, seen = self._variables, self._composition.seen
         density = self._log_likelihood(variables, self._composition.values(variables))
-        observed = xr.DataArray(
-            self._composition.series.column[seen], dims="row" if kernel.has_gaps else "time"
-        )
+        observed = xr.DataArray(self._composition.series.column[seen], dims=kernel.observed_dim)
         return data_groups("y", observed, density.reshape(*self.sampling.shape, -1))
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
@@ -131,8 +126,7 @@ class AdditivePosterior(BayesianFit):
 
     def _residuals(self) -> Residuals:
         """The residuals about the last draw."""
-        last = {name: own[-1] for name, own in self._variables.items()}
-        state = {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in last.items()}
+        state = in_double_precision({name: own[-1] for name, own in self._variables.items()})
         residuals = residuals_at(self._kernel.sweeper, state, self.sampling.rng("checks"))
         del self._kernel.sweeper  # its tables can be larger than the draws
         return residuals

@@ -33,7 +33,7 @@ class Sweeper:
         self.mean = Sampler(composition.mean, sigma, rounding, composition.passes)
         self.scale = Sampler(composition.scale, passes=_SCALE_PASSES)
         self.noise = NoiseSampler(composition, self.mean, self.scale)
-        self.observed = ~np.isnan(composition.y)
+        self.observed = self.noise.observed
         # A gap gets a value that every family allows, and no weight.
         self.y = np.where(self.observed, composition.y, composition.y[composition.seen[0]])
         self.low = np.flatnonzero(composition.y <= self.family.lower)
@@ -145,11 +145,15 @@ class Sweeper:
             rows = noise.move_scale_with_filter(chain, y, rows, phase, rng)
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
 
+    def values_for(self, chain: Chain) -> Array:
+        """The values that a chain fits. A preset may let them depend on its variables."""
+        return self.y
+
     def completed(self, chain: Chain, rng: np.random.Generator) -> Array:
         """The values, with each censored one drawn from beyond its bound."""
         if not len(self.censored):
-            return self.y
-        y, predictor = self.y.copy(), chain.mean.total
+            return self.values_for(chain)
+        y, predictor = self.values_for(chain).copy(), chain.mean.total
         shapes = self.noise.shapes(chain, np.exp(chain.scale.total))
         for rows, sign in ((self.low, 1), (self.high, -1)):
             sd = sign * shapes["sd"][rows]

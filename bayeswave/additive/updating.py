@@ -15,11 +15,14 @@ import xarray as xr
 
 from bayeswave.additive import chains
 from bayeswave.additive.composition import Composition
+from bayeswave.additive.covariates import future_covariates
 from bayeswave.additive.kernel import pooled
 from bayeswave.additive.sweep import Sweeper
+from bayeswave.core.align import rows_after
 from bayeswave.core.sampling import Sampling
+from bayeswave.core.series import Series
 from bayeswave.core.threads import check_stopped, in_threads
-from bayeswave.core.typing import Array, State
+from bayeswave.core.typing import Array, SeriesLike, State
 from bayeswave.inference.checks import chance_limit
 from bayeswave.inference.diagnostics import fault_in, measure, tabulate
 from bayeswave.terms.tuning import Phase, tuning_phases
@@ -34,6 +37,24 @@ _TUNING = 4
 _NEGLIGIBLE_DRIFT = 0.1
 # The carried draws of the scales need not mix, but only show whether they drift.
 _LIGHT = Phase(most_passes=1, steps_each=0.5)
+#: Why a fit whose model was edited cannot be updated.
+EDIT_DOES_NOT_REACH = (
+    "This fit's model was edited, and the edit does not reach the new rows. Build the model on all "
+    "the rows, edit it again, and give it to fit."
+)
+
+
+def with_new_rows(
+    y: Series, x: Series | None, y_new: SeriesLike, x_new: SeriesLike | None
+) -> tuple[Series, Series | None]:
+    """A fit's series and covariates, followed by new rows."""
+    new = rows_after(y_new, "y_new", y)
+    future = future_covariates(x_new, x, y.index, len(new), allow_gaps=True)
+    index = y.index.append(new.index)
+    return (
+        replace(y, values=np.vstack([y.values, new.values]), index=index),
+        x and replace(x, values=np.vstack([x.values, future]), index=index),
+    )
 
 
 def _carried(old: Composition, new: Composition, draw: State, fresh: State) -> State:

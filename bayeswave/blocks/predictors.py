@@ -7,7 +7,7 @@ from typing import Any
 from bayeswave.blocks.autoregression import autoregress
 from bayeswave.blocks.spike_and_slab import spike_and_slab
 from bayeswave.core.stack import pm, pt
-from bayeswave.samplers.metropolis import Prior
+from bayeswave.samplers.metropolis import Normal, Prior
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
 #: The operations of `terms.component.ARRAYS`, on vector tensors.
@@ -41,7 +41,7 @@ def declare(
         for own in component.all_coefficients:
             sd = component.coefficient_sd(own, variables, pt.exp)
             if own.sparsity is None:
-                variables[own.name] = pm.Normal(own.name, 0.0, sd, dims=own.dim)
+                variables[own.name] = add(own.name, Normal(0.0, sd), (own.dim,))
             else:
                 inclusion = component.inclusion(own, variables)
                 variables[own.name] = spike_and_slab(own.prefix, inclusion, sd, own.dim)

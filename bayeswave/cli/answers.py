@@ -9,10 +9,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import bayeswave as bw
-from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import describe_stamp
-
 
 @dataclass(frozen=True)
 class Section:
@@ -29,7 +25,8 @@ class Answer:
     """A fit, its answer as a table, the functions that draw it, and more to say about it.
 
     `sections` holds a job's own answer, trust and detail, in place of its findings and plots.
-    `files` are further files by name, each with the function that writes it.
+    `files` are further files by name, each with the function that writes it. `title` heads the
+    report, in place of the summary's.
     """
 
     fit: Any
@@ -39,6 +36,7 @@ class Answer:
     warnings: Sequence[str] = ()
     sections: tuple[Sequence[Section], Sequence[Section], Sequence[Section]] | None = None
     files: Mapping[str, Callable[[Path], Any]] = field(default_factory=dict)
+    title: str | None = None
 
 
 def as_table(answer: xr.Dataset, across: str | None = None) -> pd.DataFrame:
@@ -65,22 +63,3 @@ def classified(fit: Any, x: pd.DataFrame | None) -> Answer:
         f"of {segments['confidence'].mean():.0%}."
     )
     return Answer(fit, table, [partial(fit.plot, x)], [note])
-
-
-def forecasted(fit: Any, horizon: int | None, x: pd.DataFrame | None, prob: float) -> Answer:
-    """The forecast of a forecaster or a transfer function."""
-    found = fit.forecast(horizon, x, prob=prob)
-    table = as_table(found, "channel" if "channel" in found.dims else None)
-    plot = (
-        partial(fit.plot, horizon, x, prob=prob)
-        if isinstance(fit.estimator, bw.Forecaster)
-        else fit.plot
-    )
-    last = found.isel(time=-1, channel=0, missing_dims="ignore")
-    note = (
-        f"For {describe_stamp(table.index[-1])} the forecast is "
-        f"{number(last.estimate.item())}, with a "
-        f"{prob:.0%} chance of lying between {number(last.lower.item())} "
-        f"and {number(last.upper.item())}."
-    )
-    return Answer(fit, table, [plot], [note])

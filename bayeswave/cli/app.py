@@ -231,14 +231,20 @@ def forecast(
     inputs: Inputs = None,
     period: Annotated[list[float] | None, Option(help="A season's length in rows.")] = None,
     method: Method = "bayes",
+    family: Annotated[str, Option(help="auto, continuous or counts.")] = "auto",
+    holidays: Annotated[
+        str | None, Option(help="A file of dates and names, or a country such as US or DE-BY.")
+    ] = None,
+    lower: Annotated[float | None, Option(help="The least value that the series can take.")] = None,
+    upper: Annotated[float | None, Option(help="The greatest value that it can take.")] = None,
     *,
     reading: Reading,
     running: Running,
 ) -> None:
     """Forecast a series. Rows after its end give the future of any inputs."""
-    _jobs().forecast(
-        file, column, inputs, horizon, reading, running, method=method, period=period or None
-    )
+    bounds = None if lower is None and upper is None else (lower, upper)
+    settings = {"method": method, "period": period or None, "family": family, "bounds": bounds}
+    _jobs().forecast(file, column, inputs, horizon, holidays, reading, running, **settings)
 
 
 @_command
@@ -259,7 +265,7 @@ def predict(
     reading: Reading,
     running: Running,
 ) -> None:
-    """Apply a saved fit to new data."""
+    """Apply a saved fit to new data. A forecaster first learns from any newer values."""
     saved = import_module("bayeswave.loading").load(fit)
     files = file or []
     if hasattr(saved, "long_term_mean") and not running.by:

@@ -1,5 +1,6 @@
 """Applying a saved fit to new data."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,8 @@ import pandas as pd
 
 import bayeswave as bw
 from bayeswave.cli import output
-from bayeswave.cli.answers import classified, forecasted
+from bayeswave.cli.answers import classified
+from bayeswave.cli.forecasts import forecasted, newer_values
 from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.tables import read, several
 from bayeswave.core.errors import InputError
@@ -43,9 +45,15 @@ def apply_fit(
         answer = classified(fit, inputs(fit.training.signals[0], columns))
     elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):
         x = inputs(getattr(fit, "terms", fit).x, columns)
+        if isinstance(estimator, bw.Forecaster) and file is not None:
+            newer = newer_values(fit, read(file, reading), [] if x is None else list(x))
+            if newer is not None:
+                _update(fit, newer, x, horizon, running)
+                return
         if x is None and file is not None:
             raise InputError(
-                "This fit has no inputs, so it takes no new data. Give only --horizon."
+                f"This fit has no inputs, and {file} has no newer values for it to learn from. "
+                "Give only --horizon."
             )
         answer = forecasted(fit, horizon or (12 if x is None else None), x, running.prob)
     else:
@@ -54,3 +62,27 @@ def apply_fit(
             "own data. Fit the new data instead."
         )
     output.write({None: answer}, {}, running, with_fit=False)
+
+
+def _update(
+    fit: Any, newer: pd.Series, x: pd.DataFrame | None, horizon: int | None, running: Running
+) -> None:
+    """Fit the old and the `newer` values, and write that fit with its forecast."""
+    output.check_destination(running)
+    beside = ahead = x
+    if x is not None and isinstance(x.index, pd.RangeIndex):  # rows are counted, so split by place
+        first = len(fit.y) if x[: len(fit.y)].equals(_as_frame(fit.x, x)) else 0
+        beside, ahead = (
+            own.reset_index(drop=True)
+            for own in (x[first : first + len(newer)], x[first + len(newer) :])
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        updated = fit.update(newer, beside, seed=running.seed)
+        answer = forecasted(updated, horizon or (12 if x is None else None), ahead, running.prob)
+    output.write(
+        {None: output.with_warnings(answer, [str(w.message) for w in caught])}, {}, running
+    )
+
+
+def _as_frame(trained: Any, like: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(trained.values, columns=like.columns)

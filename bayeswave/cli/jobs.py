@@ -8,9 +8,10 @@ import pandas as pd
 
 import bayeswave as bw
 from bayeswave.cli import output
-from bayeswave.cli.answers import Answer, as_table, classified, forecasted
+from bayeswave.cli.answers import Answer, as_table, classified
 from bayeswave.cli.applying import apply_fit
 from bayeswave.cli.following import follow
+from bayeswave.cli.forecasts import forecasted, holidays_from
 from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.tables import one, read, several
 from bayeswave.core.errors import InputError
@@ -149,6 +150,7 @@ def forecast(
     column: str | None,
     inputs: list[str] | None,
     horizon: int,
+    holidays: str | None,
     reading: Reading,
     running: Running,
     **settings: Any,
@@ -161,7 +163,8 @@ def forecast(
         return forecasted(fit, horizon, several(table, inputs) if inputs else None, running.prob)
 
     table = _read(file, reading, running, column, *(inputs or []))
-    output.run(bw.Forecaster(**settings), table, arguments, answer, running)
+    estimator = bw.Forecaster(holidays=holidays_from(holidays, reading), **settings)
+    output.run(estimator, table, arguments, answer, running)
 
 
 def _read(file: Path, reading: Reading, running: Running, *needed: str | None) -> pd.DataFrame:

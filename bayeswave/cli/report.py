@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayeswave.cli.answers import Answer, Section
+from bayeswave.core.errors import DataWarning
 from bayeswave.core.summary import Summary, number
 from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS, fault_in
 
@@ -32,7 +33,8 @@ def render(
     answers: dict[Any, Answer], errors: dict[Any, BaseException], table: pd.DataFrame
 ) -> str:
     """The page. Every piece of users' text is escaped, and the page may load nothing."""
-    title = escape(next(iter(answers.values())).fit.summary().title)
+    first = next(iter(answers.values()))
+    title = escape(first.title or first.fit.summary().title)
     parts = [_warning(f"{name} was left out. {error}") for name, error in errors.items()]
     for i, (name, answer) in enumerate(answers.items()):
         heading = "" if name is None else f"{name}: "
@@ -131,8 +133,10 @@ def _table(table: pd.DataFrame) -> str:
 def _image(draw: Any) -> str:
     import matplotlib.pyplot as plt
 
-    figure, image = draw(), io.BytesIO()
+    image = io.BytesIO()
     with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=DataWarning)  # the answer itself gave these
+        figure = draw()
         warnings.filterwarnings("ignore", "Glyph")  # the page's own text shows any script
         figure.savefig(image, format="png", dpi=110)
     plt.close(figure)

@@ -189,7 +189,7 @@ def fiscal_year(cell: str) -> int | None:
 
 
 def month_and_day(cell: str) -> tuple[int, int] | None:
-    """Those of a date that has no year, such as Jan 10 or 10-Jan."""
+    """The month and the day of a date that has no year, such as Jan 10 or 10-Jan."""
     text = _WEEKDAY.sub("", split_stamp(cell)[0].lower().strip())
     m = re.fullmatch(r"(?P<m>[^\W\d]+)\W*(?P<d>\d\d?)", text) or re.fullmatch(
         r"(?P<d>\d\d?)\W*(?P<m>[^\W\d]+)\.?", text

@@ -1,6 +1,6 @@
 """The one shape that every estimated quantity has."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -140,3 +140,24 @@ def summarize(
     kept = None if chosen is None else pooled[chosen]
     spread = sd, lower, upper
     return result(dims, coords, mean, spread, prob=prob, draws=kept, units=units, gaps=gaps)
+
+
+def summarize_each(
+    dim: str,
+    parts: Iterable[tuple[str, Array]],
+    shape: tuple[int, int],
+    time: Any,
+    prob: float,
+    keep_draws: KeepDraws,
+    units: str | None,
+) -> xr.Dataset:
+    """Named quantities as one result over (`dim`, time). `shape` is (chains, draws).
+
+    Each has pooled draws over (draw, time or 1), and only one is in memory at a time.
+    """
+    found = {}
+    for name, pooled in parts:
+        draws = np.broadcast_to(pooled.reshape(*shape, -1), (*shape, len(time)))
+        found[name] = summarize(draws, ["time"], {"time": time}, prob, keep_draws, units)
+    names = pd.Index(list(found), name=dim, dtype=object)
+    return xr.concat(found.values(), names, data_vars="all").transpose(..., dim, "time")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import (
@@ -23,7 +23,7 @@ from bayeswave.core.results import (
 )
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_span
+from bayeswave.core.timeaxis import describe_rows, describe_span
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
@@ -160,6 +160,13 @@ class DecompositionFit(Fit):
         """
         (trend, both), y = self._trend_and_signal(), self.y.column
         adjusted = y * trend / both if self.estimator.log else y - (both - trend)
+        below_zero = np.mean(adjusted.reshape(-1, len(y)), axis=0) < 0
+        if below_zero.any() and np.nanmin(y) >= 0:
+            warn(
+                f"y is never negative, but less its season it is at "
+                f"{describe_rows(self.y.index, below_zero)}. Its season seems to be a share of its "
+                "level. Use log=True, with any zeros set to NaN."
+            )
         coords = {"time": time_coordinate(self.y.index)}
         return self._wrap(adjusted, ["time"], coords, prob, keep_draws, self.y.units, np.isnan(y))
 

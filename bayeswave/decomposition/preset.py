@@ -5,13 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from bayeswave.additive import AdditiveModel, presets
 from bayeswave.additive.composition import Alias, Composition
 from bayeswave.additive.specification import Specification
-from bayeswave.core.errors import InputError
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array
@@ -20,7 +18,7 @@ from bayeswave.spectra.periods import Lines
 from bayeswave.terms import Events, Season
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Frame
-from bayeswave.terms.cycles import CALENDAR, Cycle
+from bayeswave.terms.cycles import by_calendar
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.season import SeasonComponent
 from bayeswave.wavelets.thresholds import robust_sd
@@ -41,7 +39,7 @@ def specify(
     """The additive model of `y`, which is after any logarithm."""
     terms = presets.SPLINE + Events()
     for number, period in enumerate(periods, 1):
-        terms += Season(_by_calendar(period, y.index), name=f"season{number if number > 1 else ''}")
+        terms += Season(by_calendar(period, y.index), name=f"season{number if number > 1 else ''}")
     if estimator.noise in ("auto", "correlated"):
         terms += presets.MEMORY
     scale = presets.changing_scale(len(y)) if estimator.noise in ("auto", "changing") else None
@@ -60,17 +58,6 @@ def specify(
     if "slab_scale" in given:
         numbers["events_size"] = given["slab_scale"] * numbers["step"]
     return replace(specification, numbers=numbers | presets.noise_numbers(given))
-
-
-def _by_calendar(period: float, index: pd.Index) -> float | str:
-    """The calendar's day, week or year, if it has this many rows."""
-    for name in CALENDAR.keys() - {"month"}:
-        try:
-            if np.isclose(Cycle(name, index).rows, period, rtol=1e-5):
-                return name
-        except InputError:  # there are no dates, or they are too far apart
-            continue
-    return period
 
 
 def _most_slope_sd(values: Array, period: float, step: float) -> float:

@@ -20,7 +20,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.forecasting.estimator import Forecaster
-from bayeswave.forecasting.features import choose_periods
+from bayeswave.forecasting.seasons import choose_periods
 from bayeswave.forecasting.settings import MIN_ROWS
 from bayeswave.inference.checks import unchecked
 from bayeswave.terms.cycles import Cycle

@@ -1,80 +1,156 @@
-"""What a forecaster most often gets wrong: a season, and the row that it starts from."""
+"""The predictive checks of a forecaster: one step ahead, and over a whole season ahead."""
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from bayeswave.core.timeaxis import describe_stamp
-from bayeswave.core.typing import Array
-from bayeswave.forecasting.features import Design
-from bayeswave.forecasting.sweep import FREEDOM
+from bayeswave.additive.kernel import in_double_precision
+from bayeswave.additive.residuals import residuals_at
+from bayeswave.core.summary import number
+from bayeswave.core.timeaxis import calendar_periods, describe_stamp
+from bayeswave.core.typing import Array, State
+from bayeswave.forecasting.composition import SizeComposition
+from bayeswave.forecasting.innovations import hindcasts
+from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.inference import checks
+from bayeswave.terms.component import Variables
+from bayeswave.terms.events import EventsComponent
 
-# The model's errors may be this many times those of the best trivial forecast.
-_MOST_ERROR_RATIO = 1.25
 # Fewer rows show no fault that chance would not.
 _LEAST_ROWS = 8
+# Scores with a smaller sd are those of a series that the terms draw exactly, to its rounding.
+_EXACT = 0.5
+# The model's errors may be this many times those of the seasonal naive forecast.
+_MOST_ERROR_RATIO = 1.25
+# Below this share, a season ahead, the bands are too narrow to plan by.
+_LEAST_COVERAGE = 0.7
+# Without a season, the checks look so many steps ahead. They start from at most so many origins.
+_USUAL_STEPS, _MOST_ORIGINS = 12, 24
+# A series has reached a limit if so many of its last rows lie exactly on it. Values that merely
+# round to it are fewer than those on the next level.
+_RECENT_ROWS, _LEAST_ON_A_LIMIT = 30, 3
+# An event has just begun if it did in so many last rows, and it is a leap at so many typical steps.
+_LAST_ROWS, _LEAST_LEAP = 2, 3.0
+_RECENT = "Lower history, to learn from the recent rows alone."
 
 
 def check_forecast(
-    design: Design,
-    errors: Array,
-    sd: Array,
-    index: pd.Index,
-    calendar: tuple[float, ...],
-    doubted: bool,
+    sweeper: ForecastSweeper,
+    variables: Variables,
+    periods: tuple[float, ...],
+    rng: np.random.Generator,
 ) -> list[checks.Check]:
-    """The checks, from the one-step errors at the posterior's mean and their scale.
-
-    `doubted` says that some paths take the last row for an outlier.
-    """
-    if len(errors) < _LEAST_ROWS:
+    """The checks. Most look at the last draw."""
+    composition = sweeper.composition
+    if len(composition.seen) < _LEAST_ROWS:
         return []
-    scores, rows = np.full(len(index), np.nan), design.coords["row"]
-    scores[rows] = -np.sign(errors) * special.ndtri(
-        special.stdtr(FREEDOM, -np.abs(errors / sd)).clip(1e-300)
-    )
-    known = "".join(f"{period:g}, " for period in design.periods)
+    state = in_double_precision({name: own[-1] for name, own in variables.items()})
+    scores, raw, _ = residuals_at(sweeper, state, rng)
+    if np.nanstd(scores) < _EXACT:
+        scores = raw = 0 * scores
+    calendar = calendar_periods(composition.frame.index)
+    known = "".join(f"{period:g}, " for period in periods)
     add_period = f"Use period=[{known}{{period}}]." if known else "Use period={period}."
-    recent = "Lower history, to learn from the recent rows alone."
     return [
-        checks.memory(scores, "Give the length of any cycle as period.", signed=True),
-        checks.season(scores, calendar, add_period),
-        checks.changing_variance(scores, recent),
-        checks.coverage(scores, recent),
-        checks.at_most(
-            "last row",
-            abs(scores[rows[-1]]),
-            0.0 if doubted else checks.chance_limit(),
-            f"The forecast starts from {describe_stamp(index[rows[-1]])}, which lies far from "
-            "what its past foretold."
-            + " The band allows for an outlier and for a new level."
-            * doubted,
-            "If that value is a fault or incomplete, set it to NaN.",
-        ),
-        _skill(design, errors),
+        checks.memory(scores, "Give terms=bw.terms.Memory(levels=5).", signed=True),
+        _season(raw, calendar, periods, add_period),
+        checks.changing_variance(scores, _RECENT),
+        checks.coverage(scores, _RECENT),
+        _last_row(composition, variables),
+        _limit(composition),
+        *_season_ahead(sweeper, state, periods, calendar, add_period, rng),
     ]
 
 
-def _skill(design: Design, errors: Array) -> checks.Check:
-    """The mean absolute error, over that of the last value, the median or the last season."""
-    values = np.log(design.y) if design.log else design.y
-    own = np.full(len(values), np.nan)
-    own[design.coords["row"]] = np.abs(errors)
-    trivial = {"median": np.abs(values - np.nanmedian(values))}
-    for lag in (1, *(round(p) for p in design.periods if 2 * p <= len(values))):
-        trivial[f"value {lag} rows before"] = np.r_[
-            np.full(lag, np.nan), np.abs(values[lag:] - values[:-lag])
-        ]
-    found = []
-    for name, other in trivial.items():
-        if (both := ~np.isnan(own + other)).any():
-            # An exact repeat is not to make rounding errors look large.
-            ratio = own[both].mean() / max(other[both].mean(), 0.1 * design.unit)
-            by_chance = np.exp(checks.chance_limit() / np.sqrt(both.sum()))
-            fault = f"The errors are {ratio:.3g} times those of repeating the {name}."
-            remedy = "Use that as the forecast, or compare methods with bw.backtest."
-            found.append(
-                checks.at_most("skill", ratio, max(_MOST_ERROR_RATIO, by_chance), fault, remedy)
-            )
+def _season(
+    residuals: Array, calendar: tuple[float, ...], periods: tuple[float, ...], add_period: str
+) -> checks.Check:
+    """A cycle that the model already has is no reason to add its period."""
+    untried = tuple(period for period in calendar if not np.isclose(period, periods).any())
+    check = checks.season(residuals, untried, add_period)
+    if any(check.remedy == add_period.format(period=f"{period:.6g}") for period in periods):
+        return check._replace(remedy=_RECENT)
+    return check
+
+
+def _last_row(composition: SizeComposition, variables: Variables) -> checks.Check:
+    """The chance that an event has just begun and is still under way, so that its kind is open."""
+    events, rows = composition.mean.find(EventsComponent), composition.seen[-_LAST_ROWS:]
+    assert events is not None
+    effect = variables[events.effect]
+    is_recent = np.arange(effect.shape[2]) >= rows[0]
+    recent = events.values({**variables, events.effect: effect * is_recent}, composition.frame)
+    chance = np.mean(np.abs(recent[:, rows[-1]]) > _LEAST_LEAP)
+    fault = (
+        f"The forecast starts from {describe_stamp(composition.frame.index[rows[-1]])}, which lies "
+        "far from what its past foretold. The band allows for an outlier and for a new level."
+    )
+    remedy = "If the last values are faults or incomplete, set them to NaN."
+    return checks.at_most("last row", chance, 0.5, fault, remedy)
+
+
+def _limit(composition: SizeComposition) -> checks.Check:
+    """How many recent rows lie on the series' largest or least value, if no bound is there."""
+    sizes, found = composition.sizes[composition.seen], []
+    levels, counts = np.unique(sizes, return_counts=True)
+    for place, side in ((0, "lower"), (-1, "upper")):
+        end, count, limit = levels[place], 0, _LEAST_ON_A_LIMIT - 1
+        # A count's least size is its commonest, and a series of few levels has no limits to find.
+        if end not in (*composition.limits, 1) and len(levels) > _LEAST_ROWS:
+            count = int(np.sum(sizes[-_RECENT_ROWS:] == end))
+            limit = max(limit, 2 * counts[-2 if place else 1])
+        bounds = f"({end:g}, None)" if side == "lower" else f"(None, {end:g})"
+        fault = (
+            f"The series stops at {number(end)} in {count} of its last rows, but its paths do not."
+        )
+        remedy = f"If that is its {side} limit, give bounds={bounds}."
+        found.append(checks.at_most("limit", count, limit, fault, remedy))
     return checks.worst(found)
+
+
+def _season_ahead(
+    sweeper: ForecastSweeper,
+    state: State,
+    periods: tuple[float, ...],
+    calendar: tuple[float, ...],
+    add_period: str,
+    rng: np.random.Generator,
+) -> list[checks.Check]:
+    """Skill and coverage over a whole season, from origins in the history, and apart from events.
+
+    The seasons and effects are those fitted to all rows, so the model has an advantage. A failure
+    is the surer for that.
+    """
+    rows = sweeper.composition.frame.rows
+    season = max((p for p in (*periods, *calendar) if p <= rows / 4), default=1)
+    lag, steps = round(season), round(season) if season > 1 else min(_USUAL_STEPS, rows // 4)
+    first = max(lag, rows // 4)
+    origins = np.unique(np.linspace(first, rows - steps, _MOST_ORIGINS).astype(int))
+    values, paths = hindcasts(sweeper, state, origins, steps, rng)
+    truth = values[origins[:, None] + np.arange(steps)]
+    naive = np.abs(truth - values[origins[:, None] - lag + np.arange(steps) % lag])
+    if not (both := ~np.isnan(naive)).any():
+        return []
+    lower, median, upper = np.quantile(paths, [0.05, 0.5, 0.95], axis=1)
+    # An exact repeat is not to make rounding errors look large. The typical step is one.
+    ratio = np.abs(truth - median)[both].mean() / max(naive[both].mean(), 0.1)
+    share = ((lower <= truth) & (truth <= upper))[both].mean()
+    # The errors from one origin go together, and count as about two.
+    error = checks.chance_limit() / np.sqrt(2 * (rows - first) / steps)
+    lacks_season = season > 1 and not np.isclose(season, periods).any()
+    remedy = add_period.format(period=f"{season:.6g}") if lacks_season else _RECENT
+    ahead, rival = f"Up to {steps} steps ahead", "last season" if season > 1 else "last value"
+    return [
+        checks.at_most(
+            "skill",
+            ratio,
+            max(_MOST_ERROR_RATIO, np.exp(error / 2)),
+            f"{ahead}, the errors are {ratio:.3g} times those of repeating the {rival}.",
+            remedy,
+        ),
+        checks.at_least(
+            "coverage ahead",
+            share,
+            min(_LEAST_COVERAGE, 0.9 - 0.3 * error),
+            f"{ahead}, 90% intervals cover {share:.0%} of the rows.",
+            remedy,
+        ),
+    ]

@@ -11,20 +11,18 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.features import choose_periods, recent_rows
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent
 from bayeswave.forecasting.intermittent_kernel import IntermittentKernel
+from bayeswave.forecasting.seasons import choose_periods, recent_rows
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference import checks, mixture
-from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
-from bayeswave.spectra.phases import daylight, whole_period
+from bayeswave.spectra.phases import whole_period
 
-# With this share of zeros, noise about a level no longer describes a series.
-_OFTEN_ZERO = 0.3
-_MEMBER = {"scale": "counts"}
+#: The settings that mark this model among the members of a fit.
+MEMBER = {"scale": "counts"}
 
 
 @storable
@@ -36,7 +34,7 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
 
     @property
     def _job(self) -> Job:
-        return _job(self.estimator, self.y, self.periods)
+        return job_of(self.estimator, self.y, self.periods)
 
     @property
     def _draws(self) -> dict[str, Array]:
@@ -102,51 +100,51 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         return facts | self._sampling_facts()
 
 
-def suits_counts(estimator: ForecastSettings, y: Series, x: Series | None) -> bool:
-    """Whether this is the model that the settings or the data call for."""
-    with_inputs = x is not None or estimator.holidays is not None
-    if estimator.family == "counts":
-        wrong = (y.values < 0) | (np.nan_to_num(y.values) % 1 != 0)
-        y.refuse(wrong, "is negative or not whole", "family='counts' is for counts.")
-        if with_inputs or estimator.log:
-            raise InputError(
-                "family='counts' takes no x, holidays or log. Use family='continuous'."
-            )
-        return True
-    seen = y.column[recent_rows(estimator.history, y, ())]
-    seen = seen[~np.isnan(seen)]
-    if estimator.family != "auto" or with_inputs or estimator.log is not None or estimator.priors:
-        return False
-    if seen.min() < 0 or not _OFTEN_ZERO <= np.mean(seen == 0) < 1:
-        return False
-    day = whole_period(choose_periods(estimator.period, y))
-    return not np.any(seen % 1) or len(daylight(y.column, day)) == 1
+def require_counts(estimator: ForecastSettings, y: Series, x: Series | None) -> None:
+    """Refuse what ``family="counts"`` cannot take."""
+    wrong = (y.values < 0) | (np.nan_to_num(y.values) % 1 != 0)
+    y.refuse(wrong, "is negative or not whole", "family='counts' is for counts.")
+    if x is not None or estimator.log or _has_terms_or_bounds(estimator):
+        raise InputError(
+            "family='counts' takes no x, holidays, terms, bounds or log. Use family='continuous'."
+        )
 
 
-def _job(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> Job:
+def may_be_counts(estimator: ForecastSettings, x: Series | None) -> bool:
+    """Whether this model is a rival for a series with zeros: nothing that it lacks was asked."""
+    is_plain = x is None and estimator.log is None and not estimator.priors
+    return estimator.family == "auto" and is_plain and not _has_terms_or_bounds(estimator)
+
+
+def _has_terms_or_bounds(estimator: ForecastSettings) -> bool:
+    return any(own is not None for own in (estimator.holidays, estimator.terms, estimator.bounds))
+
+
+def job_of(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> Job:
+    """What `build` and `fit` share."""
+
     def kernel_of(scale: str) -> IntermittentKernel:
         own = y.rows(recent_rows(estimator.history, y, periods))
         whole = not np.any(np.nan_to_num(own.column) % 1)
         return IntermittentKernel(Intermittent(own.column, whole, whole_period(periods)), own.index)
 
-    return Job(estimator, [y, None], kernel_of, _MEMBER.copy)
+    return Job(estimator, [y, None], kernel_of, MEMBER.copy)
 
 
 def build_counts(estimator: ForecastSettings, y: Series) -> Any:
     """The unsampled ``pm.Model``."""
-    return _job(estimator, y, choose_periods(estimator.period, y)).model()
+    return job_of(estimator, y, choose_periods(estimator.period, y)).model()
 
 
 def fit_counts(
     estimator: ForecastSettings, y: Series, sampling: Sampling, model: Any
-) -> ForecastFit:
+) -> CountForecastFit:
     """Sample the one member."""
     periods = choose_periods(estimator.period, y)
-    job = _job(estimator, y, periods)
+    job = job_of(estimator, y, periods)
     edit = job.edit(model)
-    alone = mixture.Average([_MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
-    fit = CountForecastFit(
+    alone = mixture.Average([MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
+    return CountForecastFit(
         estimator=estimator, sampling=sampling, y=y, x=None, periods=periods, edit=edit,
         mixture=alone.sample(sampling, edit)[0],
     )  # fmt: skip
-    return with_warnings(fit)

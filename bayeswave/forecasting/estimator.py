@@ -11,7 +11,6 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
 from bayeswave.forecasting.bayes import build_model, fit_bayes
-from bayeswave.forecasting.counts import build_counts, fit_counts, suits_counts
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.lsw import fit_lsw
 from bayeswave.forecasting.networks import fit_networks
@@ -41,16 +40,27 @@ class Forecaster(ForecastSettings):
     history
         How many recent values to learn from. By default ``bayes`` takes 1,000 or six periods,
         whichever is more, and the paper's methods 2,000.
-    log, damping, priors
-        (``bayes``) The scale, by default both, weighed; the factor by which the drift fades at each
-        step; and numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd`,
-        `noise_drift`, `slope_change` and `season_change`, or a PyMC distribution for any variable.
+    log
+        (``bayes``) Whether the terms add up on the log scale or the raw one. By default a positive
+        series learns a Box-Cox power between the two.
+    damping
+        (``bayes``) The factor by which the drift fades at each step ahead. By default it is 0.99
+        for months, and nearer 1 for finer rows.
+    priors
+        (``bayes``) Numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd`, `noise_drift`,
+        `slope_change` and `season_change`; or a PyMC distribution for a variable.
     family
-        (``bayes``) ``"continuous"``; ``"counts"``, whose paths are whole numbers; or ``"auto"``,
-        which takes the model of counts for a series that is often exactly zero.
+        (``bayes``) ``"continuous"`` is the additive model, and ``"counts"`` the model of
+        intermittent counts. With ``"auto"``, a series that has zeros gets both, weighed.
     holidays
         (``bayes``) Days that move from year to year: a list of dates, a dict of such lists by name,
         or a calendar of the `holidays` package. Each name has its own effect.
+    bounds
+        (``bayes``) (lower, upper), with None for no limit. Forecasts keep within them, and a value
+        on one stands for that value or any beyond it.
+    terms
+        (``bayes``) Further `bw.terms`. One takes the place of the preset's term of the same kind,
+        period or columns.
     levels, max_lags, max_units
         (Networks) The Haar depth, by default 4; and the limits of the search.
     order
@@ -99,21 +109,20 @@ class Forecaster(ForecastSettings):
         Returns
         -------
         ForecastFit
-            With `forecast`.
+            With `forecast` and `update`; and for ``bayes``, `components` and `events`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
             return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
         self._require_bayes("model")
         series, covariates = self._read(y, x)
-        if suits_counts(self, series, covariates):
-            return fit_counts(self, series, sampling, model)
         return fit_bayes(self, series, covariates, sampling, model)
 
     def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        Of an average, it is the member that short chains favour.
+        For a series with zeros it is the model of its other values, or else the model of counts if
+        short chains favour that.
 
         Parameters
         ----------
@@ -132,8 +141,6 @@ class Forecaster(ForecastSettings):
         """
         self._require_bayes("build")
         series, covariates = self._read(y, x)
-        if suits_counts(self, series, covariates):
-            return build_counts(self, series)
         return build_model(self, series, covariates)
 
     def _read(self, y: SeriesLike, x: SeriesLike | None = None) -> tuple[Series, Series | None]:

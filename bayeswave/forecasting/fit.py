@@ -1,19 +1,24 @@
 """The answers of a forecaster, whichever method it uses."""
 
+import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.additive.updating import EDIT_DOES_NOT_REACH, with_new_rows
 from bayeswave.core.align import future_inputs
 from bayeswave.core.checks import check_count, check_prob
+from bayeswave.core.errors import InputError, SettingWarning
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
+from bayeswave.core.priors import distributions_in
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.results import KeepDraws, summarize, time_coordinate
+from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
@@ -57,6 +62,23 @@ class ForecastFit(Fit):
     def _findings(self) -> list[str]:
         """The method's own sentences in the summary."""
         return []
+
+    def _components(self) -> Iterable[tuple[str, Array]]:
+        """Each component's name, and its draws over (draw, row of `_history_index`)."""
+        raise self._without_terms("components")
+
+    def _history_index(self) -> pd.Index:
+        """The stamps of the rows that the fit learned from."""
+        return self.y.index
+
+    def _events(self, prob: float) -> pd.DataFrame:
+        raise self._without_terms("events")
+
+    def _without_terms(self, what: str) -> InputError:
+        return InputError(
+            f"This fit's model has no {what}. Fit its data again with method='bayes', and with "
+            "family='auto' or 'continuous'."
+        )
 
     def forecast(
         self,
@@ -104,6 +126,79 @@ class ForecastFit(Fit):
             answer["estimate"] = answer["estimate"].copy(data=self._bounded(point))
         answer["median"] = answer["estimate"].copy(data=np.median(draws, axis=(0, 1)))
         return answer.isel(channel=0, drop=True) if len(y.channels) == 1 else answer
+
+    def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
+        """The trend, the seasons and each other term, in the series' own units.
+
+        They add up to the series without its white noise. The terms add up on a learned scale, so
+        each is given as what it adds to those before it. If some rows are zero, a last component
+        called ``"zeros"`` is what the chance of a zero takes away.
+
+        Parameters
+        ----------
+        prob, keep_draws
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, over (component, time), at the rows that the fit
+            learned from.
+
+        Raises
+        ------
+        InputError
+            If the model has no terms: for the papers' methods, and for ``family="counts"``.
+        """
+        parts, time = self._components(), time_coordinate(self._history_index())
+        return summarize_each(
+            "component", parts, self.sampling.shape, time, prob, keep_draws, self.y.units
+        )
+
+    def events(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """The outliers, shifts and episodes that are likelier than not.
+
+        Parameters
+        ----------
+        prob
+
+        Returns
+        -------
+        pandas.DataFrame
+            By date: each one's `kind`, its `start` and its last row `end`, its `probability`, and
+            what it adds to the series at its start, as `estimate`, `lower` and `upper`.
+
+        Raises
+        ------
+        InputError
+            If the model has no terms: for the papers' methods, and for ``family="counts"``.
+        """
+        return self._events(prob)
+
+    def update(
+        self, y_new: SeriesLike, x_new: SeriesLike | None = None, *, seed: Seed = None
+    ) -> "ForecastFit":
+        """A new fit of the old rows and the new, with the same settings.
+
+        Parameters
+        ----------
+        y_new, x_new
+            The series and any covariates, at rows that follow the fit's.
+        seed
+            By default it follows from the fit's.
+
+        Returns
+        -------
+        ForecastFit
+            This fit is left as it is.
+        """
+        if getattr(self, "edit", None) is not None and not distributions_in(self.estimator.priors):
+            raise InputError(EDIT_DOES_NOT_REACH)
+        y, x = with_new_rows(self.y, self.x, y_new, x_new)
+        options = asdict(self.sampling) | {"seed": self.sampling.rng("update", seed)}
+        del options["thin"]
+        estimator: Any = self.estimator
+        with warnings.catch_warnings(action="ignore", category=SettingWarning):  # said before
+            return estimator.fit(y, x, **options)
 
     def checks(self) -> pd.DataFrame:
         """The paper's tests on the first channel: ADF for a unit root, and BDS for nonlinearity.

@@ -1,13 +1,15 @@
-"""The PyMC models of the forecaster: on one scale, and of counts."""
+"""The PyMC models of the forecaster: the additive one, and that of counts."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from bayeswave.additive.model import additive_model
 from bayeswave.blocks.models import new_model
 from bayeswave.core.stack import pm, pt
-from bayeswave.forecasting.features import NOISE_PRIOR, Design
+from bayeswave.forecasting import smoothing
+from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.intermittent import (
     ANCHOR_PRIOR,
     DISCOUNTS,
@@ -15,35 +17,90 @@ from bayeswave.forecasting.intermittent import (
     SIZE_SD,
     Intermittent,
 )
-from bayeswave.forecasting.sweep import FREEDOM, Data
+
+# Neighbouring smoothing constants differ by about this much in the log of their ratio of sds.
+_SMOOTHING_LOG_SD = 0.5
 
 
-def forecast_model(design: Design, distributions: Mapping[str, Any]) -> Any:
-    """y = a changing slope and seasons + covariates + z, which steps by its past's Haar details."""
-    data, rows = design.data, design.coords["row"] - 1
-    with new_model(design.coords, distributions) as model:
-        variance = pm.InverseGamma(
-            "effect_variance", data.group_shape, data.group_rate, dims="group"
-        )
-        effect_sd = data.relative * variance[data.group] ** 0.5
-        fixed = pm.Normal("effects", 0, effect_sd, dims="effect") @ data.columns
-        centre = pt.constant(data.centres)[pm.Categorical("smoothing", np.exp(data.log_odds))]
-        taps = pm.Normal("weights", centre, data.weight_sd, dims="feature") @ data.taps
-        steps = pm.Normal("noise_steps", 0, design.noise_prior[2], dims="noise_step")
-        sd = pm.InverseGamma("noise_variance", *NOISE_PRIOR) ** 0.5 * data.spread
-        sd *= pt.exp(design.knots.log_sd(steps))
+def forecast_model(
+    composition: SizeComposition, coords: Mapping[str, Any], distributions: Mapping[str, Any]
+) -> Any:
+    """The additive model of the sizes, observed through their scale."""
 
-        filled = _gap_values(data, fixed, taps, sd) if len(data.gaps) else np.zeros(0)
-        mean = design.origin + design.unit * _expected(data, filled, fixed, taps)[rows]
-        pm.StudentT(
-            design.observed_name,
-            FREEDOM,
-            mu=mean,
-            sigma=design.unit * sd[rows],
-            observed=design.observed,
-            dims="row",
-        )
-    return model
+    def observer(own: SizeComposition, variables: Mapping[str, Any], *others: Any) -> None:
+        _observe(own, variables, *others)
+        if "memory_sd" in variables:
+            _add_smoothing(variables, "smoothing" in distributions)
+
+    return additive_model(composition, coords, distributions, observer)
+
+
+def _add_smoothing(variables: Mapping[str, Any], has_prior: bool) -> None:
+    """Record the nearest smoothing constant. With a prior of the user's, it draws the sds to it."""
+    log_ratio = pt.log(variables["memory_sd"] / variables["sigma"])
+    if not has_prior:
+        pm.Deterministic("smoothing", smoothing.nearest(log_ratio))
+        return
+    number = pm.Categorical(
+        "smoothing", np.full(len(smoothing.CONSTANTS), 1 / len(smoothing.CONSTANTS))
+    )
+    near = pm.Normal.dist(pt.constant(smoothing.LOG_RATIOS)[number], _SMOOTHING_LOG_SD)
+    pm.Potential("near_smoothing", pm.logp(near, log_ratio))
+
+
+def _observe(
+    composition: SizeComposition,
+    variables: Mapping[str, Any],
+    predictor: Any,
+    volatility: Any,
+    dim: str,
+) -> None:
+    """Add the observed sizes. On the log scale they are `log_y`, and otherwise `y`."""
+    scale, sizes = composition.power_scale, composition.sizes[composition.seen]
+    sd = composition.noise_sd(variables["sigma"], volatility)
+    bounds = [end if np.isfinite(z) else None for end, z in composition.censoring()]
+    if scale.power is None:
+        arguments = predictor, sd, variables["power"]
+        functions = {"logp": _log_density(composition, bounds), "random": _sampler(composition)}
+        pm.CustomDist("y", *arguments, **functions, observed=sizes, dims=dim)
+        return
+    name, origin, unit = "y", scale.centre, scale.unit
+    if scale.power == 0:
+        name, origin, unit = "log_y", np.log(scale.centre), scale.unit / scale.centre
+        sizes, bounds = np.log(sizes), [end and np.log(end) for end in bounds]
+    law = {"mu": origin + unit * predictor, "sigma": unit * sd}
+    if bounds == [None, None]:
+        pm.Normal(name, **law, observed=sizes, dims=dim)
+    else:
+        pm.Censored(name, pm.Normal.dist(**law), *bounds, observed=sizes, dims=dim)
+
+
+def _log_density(composition: SizeComposition, bounds: list[float | None]) -> Any:
+    """The log density of y under a learned power."""
+    scale = composition.power_scale
+
+    def logp(y: Any, predictor: Any, sd: Any, power: Any) -> Any:
+        logs, law = pt.log((y + scale.offset) / scale.centre), pm.Normal.dist(sigma=sd)
+        errors = scale.centre / scale.unit * pt.expm1(power * logs) / power - predictor
+        density = pm.logp(law, errors) + (power - 1) * logs - np.log(scale.unit)
+        for end, sign in zip(bounds, (1, -1), strict=True):
+            if end is not None:
+                density = pt.where(sign * y <= sign * end, pm.logcdf(law, sign * errors), density)
+        return density
+
+    return logp
+
+
+def _sampler(composition: SizeComposition) -> Any:
+    """What draws y under a learned power."""
+    scale, limits = composition.power_scale, composition.limits
+
+    def random(*arguments: Any, rng: Any = None, size: Any = None) -> Any:
+        predictor, sd, power = arguments
+        z = predictor + sd * rng.standard_normal(size or np.shape(predictor))
+        return np.clip(scale.inverse(z, power), *limits)
+
+    return random
 
 
 def intermittent_model(data: Intermittent, distributions: Mapping[str, Any]) -> Any:
@@ -76,28 +133,3 @@ def intermittent_model(data: Intermittent, distributions: Mapping[str, Any]) -> 
             "y", chance, size, shape, logp=logp, random=random, observed=observed, dims="row"
         )
     return model
-
-
-def _expected(data: Data, filled: Any, fixed: Any, taps: Any) -> Any:
-    """Each row from the second on, given its past. Lags before the start read the first row."""
-    before = np.maximum(np.arange(1, len(data.values))[:, None] - data.lags, 0)
-    z = pt.constant(data.values)[data.gaps].set(filled) - fixed
-    return fixed[1:] + z[:-1] + z[before] @ taps
-
-
-def _gap_values(data: Data, fixed: Any, taps: Any, sd: Any) -> Any:
-    """The missing rows. Their past may hold other missing rows, so their density reads itself."""
-
-    def step(filled: Any, fixed: Any, taps: Any, sd: Any, size: Any = None) -> Any:
-        mean = _expected(data, filled, fixed, taps)[data.gaps - 1]
-        return pm.StudentT.dist(FREEDOM, mu=mean, sigma=sd[data.gaps - 1], size=size)
-
-    return pm.CustomDist(
-        "gap_values",
-        fixed,
-        taps,
-        sd,
-        dist=lambda fixed, taps, sd, size: step(data.values[data.gaps], fixed, taps, sd, size),
-        logp=lambda filled, fixed, taps, sd: pm.logp(step(filled, fixed, taps, sd), filled),
-        dims="gap",
-    )

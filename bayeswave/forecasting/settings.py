@@ -11,6 +11,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.holidays import as_holidays
 from bayeswave.core.priors import Priors, as_priors
+from bayeswave.terms.term import Sum
 
 METHODS = ("bayes", "wavelet_ann", "tdnn", "arima", "lsw")
 FAMILIES = ("auto", "continuous", "counts")
@@ -48,7 +49,7 @@ class ForecastSettings(Estimator):
     period: float | Sequence[float] | None = None
     history: int | None = None
     log: bool | None = None
-    damping: float = 0.99
+    damping: float | None = None
     priors: Priors | None = None
     levels: int | None = None
     max_lags: int = 7
@@ -57,11 +58,14 @@ class ForecastSettings(Estimator):
     memory: int = 4
     family: str = "auto"
     holidays: Any = None
+    bounds: Any = None
+    terms: Any = None
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "period": ("bayes", "lsw"),
         "history": ("bayes", "wavelet_ann", "tdnn", "arima"),
         **dict.fromkeys(["log", "damping", "priors", "family", "holidays"], ("bayes",)),
+        **dict.fromkeys(["bounds", "terms"], ("bayes",)),
         "levels": ("wavelet_ann",),
         **dict.fromkeys(["max_lags", "max_units"], ("wavelet_ann", "tdnn")),
         "order": ("arima",),
@@ -73,9 +77,11 @@ class ForecastSettings(Estimator):
         self._keep("period", checks.as_period(self.period))
         checks.check_choice("family", self.family, FAMILIES)
         self._keep("holidays", as_holidays(self.holidays))
+        self._keep("bounds", None if self.bounds is None else checks.as_bounds(self.bounds))
+        self._keep("terms", None if self.terms is None else Sum.of(self.terms))
         checks.check_count("history", self.history, MIN_ROWS, optional=True)
         checks.check_flag("log", False if self.log is None else self.log)
-        checks.check_number("damping", self.damping, at_least=0, at_most=1)
+        checks.check_number("damping", self.damping, at_least=0, at_most=1, optional=True)
         self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
         checks.check_count("levels", self.levels, optional=True)
         for name, least in (("max_lags", 1), ("max_units", 2), ("memory", 1)):

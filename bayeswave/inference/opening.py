@@ -71,6 +71,12 @@ class Job:
         return storage.digest([self.estimator, self.data])
 
 
+def member_of(model: Any) -> dict[str, Any] | None:
+    """The settings of the member that a model was built as, if an estimator built it."""
+    marks = getattr(model, "coords", {}).get(_ORIGIN)
+    return None if marks is None else json.loads(marks[0])["member"]
+
+
 def _keeps_likelihood(model: Any, original: Any) -> bool:
     """Whether the data are still observed as they were. If they are not, this warns."""
     from bayeswave.core.stack import present_value

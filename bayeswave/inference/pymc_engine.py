@@ -196,7 +196,7 @@ def _require_same(name: str, rebuilt: Array, sampled: Array) -> None:
 
 
 def _statistics(stats: Mapping[Any, xr.DataArray]) -> dict[str, Any]:
-    """Those with one number for each draw. Divergences draw a warning."""
+    """The statistics with one number for each draw. Divergences draw a warning."""
     kept = {
         str(name): (values.dims, values.to_numpy())
         for name, values in stats.items()

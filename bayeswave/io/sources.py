@@ -28,7 +28,7 @@ _DEEPEST_PACKING = 3
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `read_series` that say how to find the cells."""
+    """The options of `read_series` that say how to find the cells."""
 
     sheet: str | int | None
     encoding: str | None

@@ -90,7 +90,7 @@ def _log_weight(
         if first:
             sizes[i] = mean + rng.standard_normal() / math.sqrt(precision)
         total += 0.5 * (precision * (sizes[i] - mean) ** 2 - math.log(precision / (2 * math.pi)))
-        total += log_odds(state, kind_of(spans[i, 0], spans[i, 1]), sizes[i])
+        total += log_odds(state, kind_of(spans[i, 0], spans[i, 1]), spans[i, 0], sizes[i])
         total += sizes[i] * (scores[i] - information[i, i] * sizes[i] / 2)
     return total - information[a, b] * sizes[a] * sizes[b]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place
+from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import accepts, draw_share
 from bayeswave.samplers.stack_arrays import on_stack
@@ -16,6 +16,8 @@ OUTLIER, SHIFT, EPISODE = range(3)
 #: An event's size is normal about the typical size of its kind and sign, with this relative sd.
 #: One in forty then has the other sign, and few are too small to be seen.
 RELATIVE_SD = 0.5
+#: The chance of each kind of event at a row that is disturbed: about one row in three has some.
+DISTURBED_RATE = 0.12
 # The Metropolis steps of each typical size in a sweep.
 _SIZE_STEPS = 8
 
@@ -32,6 +34,8 @@ class EventModel(NamedTuple):
     lengths, edges, classes
         The probability of each length of an episode; and those of `event_births.length_classes`.
         Without episodes there are no classes.
+    switching
+        The chances that a disturbance starts and that it ends. Without any, both are zero.
     """
 
     possible: Array
@@ -40,12 +44,14 @@ class EventModel(NamedTuple):
     lengths: Array
     edges: Array
     classes: Array
+    switching: tuple[float, float] = (0.0, 0.0)
 
 
 class EventState(NamedTuple):
     """The `sizes` over (kind, start), and the `lengths` of the episodes by their start.
 
-    `rate` and `rising` are over the kinds, and `typical` is over (kind, up or down).
+    `rate` and `rising` are over the kinds, and `typical` is over (kind, up or down). The rates
+    hold at the rows that are not `disturbed`.
     """
 
     sizes: Array
@@ -53,6 +59,7 @@ class EventState(NamedTuple):
     rate: Array
     rising: Array
     typical: Array
+    disturbed: Array
 
 
 @in_place
@@ -77,21 +84,27 @@ def subtract_events(state: EventState, factor: float, series: Array, zeros: Arra
     zeros[len(series)] = 0.0
 
 
+@inlined
+def rate_at(state: EventState, kind: int, t: int) -> float:
+    """The chance that an event of this kind starts at row t."""
+    return DISTURBED_RATE if state.disturbed[t] else state.rate[kind]
+
+
 @in_place
-def odds_and_mean(state: EventState, kind: int, sign: int) -> tuple[float, float]:
+def odds_and_mean(state: EventState, kind: int, t: int, sign: int) -> tuple[float, float]:
     """The prior odds of an event of this kind that rises (0) or falls (1), and its mean size."""
-    odds = state.rate[kind] / (1 - state.rate[kind])
+    odds = rate_at(state, kind, t) / (1 - rate_at(state, kind, t))
     if sign:
         return odds * (1 - state.rising[kind]), -state.typical[kind, 1]
     return odds * state.rising[kind], state.typical[kind, 0]
 
 
 @in_place
-def log_odds(state: EventState, kind: int, size: float) -> float:
-    """The log prior odds of an event at a row, as a density in its size."""
+def log_odds(state: EventState, kind: int, t: int, size: float) -> float:
+    """The log prior odds of an event at row t, as a density in its size."""
     total = 1e-300
     for sign in range(2):
-        odds, mean = odds_and_mean(state, kind, sign)
+        odds, mean = odds_and_mean(state, kind, t, sign)
         misfit = (size / mean - 1) / RELATIVE_SD
         total += odds * math.exp(-0.5 * misfit * misfit) / (RELATIVE_SD * abs(mean))
     return math.log(total / math.sqrt(2 * math.pi))
@@ -119,10 +132,12 @@ def move_prior(events: EventModel, state: EventState, rng: np.random.Generator) 
     """Draw which way each event points; then each kind's rate, share of rises and typical sizes."""
     sums = on_stack((6, 3))
     for kind in range(3):
-        rises, falls, places = sums[2 * kind], sums[2 * kind + 1], 0
+        rises, falls, places, count = sums[2 * kind], sums[2 * kind + 1], 0, 0
         up, down, rising = state.typical[kind, 0], state.typical[kind, 1], state.rising[kind]
         for t in range(len(state.lengths)):
-            size, places = state.sizes[kind, t], places + events.possible[kind, t]
+            size, is_calm = state.sizes[kind, t], state.disturbed[t] == 0
+            places += is_calm and events.possible[kind, t]
+            count += is_calm and size != 0
             if size != 0:
                 misfit = ((size / up - 1) ** 2 - (size / down + 1) ** 2) / RELATIVE_SD**2 / 2
                 odds = rising / (1 - rising) * down / up * math.exp(-misfit)
@@ -133,7 +148,7 @@ def move_prior(events: EventModel, state: EventState, rng: np.random.Generator) 
                     own[1] + (1 - 2 * sign) * size,
                     own[2] + size**2,
                 )
-        count, alpha, beta = rises[0] + falls[0], events.rate[kind, 0], events.rate[kind, 1]
+        alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
         state.rate[kind] = draw_share(alpha + count, beta + places - count, rng)
         state.rising[kind] = draw_share(1 + rises[0], 1 + falls[0], rng)
         state.typical[kind, 0] = _moved_typical_size(up, rises, events.size, rng)

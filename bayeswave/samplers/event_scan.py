@@ -11,7 +11,14 @@ import numpy as np
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_evidence import Steps, score, subtract_steps
-from bayeswave.samplers.event_prior import OUTLIER, RELATIVE_SD, SHIFT, EventState, odds_and_mean
+from bayeswave.samplers.event_prior import (
+    OUTLIER,
+    RELATIVE_SD,
+    SHIFT,
+    EventState,
+    odds_and_mean,
+    rate_at,
+)
 from bayeswave.samplers.regression import add_multiple, dot
 from bayeswave.samplers.smoother import step_back
 from bayeswave.samplers.stack_arrays import on_stack
@@ -32,6 +39,7 @@ def _is_out_of_reach(rate: float, slope: float, information: float, uniform: flo
 def _draw_size(
     state: EventState,
     kind: int,
+    t: int,
     slope: float,
     information: float,
     uniform: float,
@@ -41,7 +49,7 @@ def _draw_size(
     slope, logs, sizes = slope if information > 0 else 0.0, on_stack(2), on_stack(2)
     normal = rng.standard_normal()
     for sign in range(2):
-        odds, mean = odds_and_mean(state, kind, sign)
+        odds, mean = odds_and_mean(state, kind, t, sign)
         variance = (RELATIVE_SD * mean) ** 2
         kept = 1 / (1 + variance * information)
         fit = kept * (mean * slope + (variance * slope**2 - information * mean**2) / 2)
@@ -101,8 +109,8 @@ def scan(
                 slope = at_start - (kind == OUTLIER) * at_end - shared * changes[1 - kind]
                 slope += own * old
                 state.sizes[kind, t] = 0.0
-                if not _is_out_of_reach(state.rate[kind], slope, own, uniform):
-                    state.sizes[kind, t] = _draw_size(state, kind, slope, own, uniform, rng)
+                if not _is_out_of_reach(rate_at(state, kind, t), slope, own, uniform):
+                    state.sizes[kind, t] = _draw_size(state, kind, t, slope, own, uniform, rng)
                 changes[kind] = state.sizes[kind, t] - old
         behind = ahead
         if changes[OUTLIER] == 0 and changes[SHIFT] == 0:

@@ -6,8 +6,10 @@ from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import event_births, event_jumps, event_prior, event_scan, informed
 from bayeswave.samplers.blas import divide_by_triangle
+from bayeswave.samplers.disturbances import move_disturbances
 from bayeswave.samplers.event_births import Births
 from bayeswave.samplers.event_evidence import Steps, fill_information, score, subtract_steps
+from bayeswave.samplers.event_kinds import absorb_outliers, change_kinds
 from bayeswave.samplers.event_prior import OUTLIER, SHIFT, EventModel, EventState
 from bayeswave.samplers.regression import Columns, RegressionState
 from bayeswave.samplers.smoother import step_scores_of_columns
@@ -44,7 +46,7 @@ def _move_events(
     searching: bool,
     rng: np.random.Generator,
 ) -> None:
-    """The scan, the jumps and the prior, or all that `backwards`.
+    """The scan, the jumps, the changes of kind, any disturbances and the prior; or `backwards`.
 
     An event far larger than is typical of its kind is never proposed, and its kind's size cannot
     grow without it. So while a chain is `searching`, the largest step sets the sizes.
@@ -54,8 +56,8 @@ def _move_events(
     fill_information(steps, information[OUTLIER], information[SHIFT])
     if searching:
         _match_largest(steps, information, state.typical)
-    for turn in range(3):
-        stage = 2 - turn if backwards and not searching else turn
+    for turn in range(6):
+        stage = 5 - turn if backwards and not searching else turn
         if stage == 0:
             event_scan.scan(steps, information, events.possible, state, zeros, backwards, rng)
         elif stage == 1:
@@ -66,7 +68,13 @@ def _move_events(
                 subtract_steps(steps, zeros)
             event_births.weigh_births(steps, bare_scores, information, events.classes, births)
             event_jumps.jump(steps, births, events, state, listed, zeros, rng)
-        else:
+        elif stage == 2:
+            change_kinds(events, state, rng)
+        elif stage == 3:
+            absorb_outliers(events, state, backwards, rng)
+        elif stage == 4 and events.switching[0]:
+            move_disturbances(events, state, bare_scores[:-1], rng)
+        elif stage == 5:
             event_prior.move_prior(events, state, rng)
 
 

@@ -1,8 +1,8 @@
 """The numbers that set a Kalman filter, on the free scale on which they are sampled.
 
-A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta prior it is
-the log odds of that share, or of the scale's share of its limit. With any other prior it is the log
-of the scale, or the inverse tanh of the share.
+A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta or a
+logit-normal prior it is the log odds of that share, or of the scale's share of its limit. With any
+other prior it is the log of the scale, or the inverse tanh of the share.
 """
 
 import math
@@ -15,8 +15,8 @@ from bayeswave.samplers.state_space import MEMORY, MEMORY_SD, SCALES, SECOND_MEM
 
 #: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
 FIRST_SHARE = len(SCALES)
-#: The kinds of prior, as in `metropolis`: a normal on the free scale, and two others.
-NORMAL, BETA, ROOT_INVERSE_GAMMA = range(3)
+#: The kinds of prior, as in `metropolis`. The first and the last are normal on the free scale.
+NORMAL, BETA, ROOT_INVERSE_GAMMA, LOGIT_NORMAL = range(4)
 
 
 class FilterNumbers(NamedTuple):
@@ -54,12 +54,12 @@ def set_system(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) 
         scales[slot] = numbers.fixed[slot]
     for i in range(len(free)):
         slot, exponential = numbers.slots[i], math.exp(free[i])
-        is_beta = numbers.kinds[i] == BETA
-        share = 1 / (1 + 1 / exponential) if is_beta else 1 - 2 / (exponential**2 + 1)
+        is_odds = numbers.kinds[i] == BETA or numbers.kinds[i] == LOGIT_NORMAL
+        share = 1 / (1 + 1 / exponential) if is_odds else 1 - 2 / (exponential**2 + 1)
         if slot >= FIRST_SHARE:
             shares[slot - FIRST_SHARE] = share
         else:
-            scales[slot] = scales[slot] * share if is_beta else exponential
+            scales[slot] = scales[slot] * share if is_odds else exponential
     first, second = _opening_variances(shares[0], shares[1])
     scales[MEMORY] = scales[MEMORY_SD] * math.sqrt(first)
     scales[SECOND_MEMORY_SD] = scales[MEMORY_SD] * math.sqrt(second)

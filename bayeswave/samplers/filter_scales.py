@@ -16,6 +16,7 @@ from bayeswave.samplers import informed
 from bayeswave.samplers.filter_numbers import (
     BETA,
     FIRST_SHARE,
+    LOGIT_NORMAL,
     NORMAL,
     FilterNumbers,
     log_prior,
@@ -152,7 +153,8 @@ def _propose(
         return k, _trade(numbers, trial, length) if k > directions else 0.0
 
     one = k % len(free)
-    if rng.random() < _FROM_PRIOR and numbers.kinds[one] == NORMAL:
+    is_normal = numbers.kinds[one] == NORMAL or numbers.kinds[one] == LOGIT_NORMAL
+    if rng.random() < _FROM_PRIOR and is_normal:
         for i in range(len(free)):
             trial[i] = free[i]
         trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()

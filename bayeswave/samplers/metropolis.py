@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from bayeswave.core.jit import in_place
 
@@ -72,6 +72,22 @@ class LogNormal(Normal):
 
     def from_free(self, free: Any) -> Any:
         return np.exp(free)
+
+
+@dataclass(frozen=True, eq=False)
+class LogitNormal(Normal):
+    """A share whose log odds are normal."""
+
+    @classmethod
+    def about(cls, median: float, log_odds_sd: float) -> "LogitNormal":
+        """With this median."""
+        return cls(logit(median), log_odds_sd)
+
+    def to_free(self, value: Any) -> Any:
+        return logit(value)
+
+    def from_free(self, free: Any) -> Any:
+        return expit(free)
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,3 +145,18 @@ def draw_states(
             latest += lags[k] * paths[MEMORY, t - 1 - k]
         paths[LEVEL, t], paths[SLOPE, t], paths[MEMORY, t] = level, slope, latest
         level, slope = level + model.steps[t, SPAN] * slope, model.steps[t, KEPT] * slope
+
+
+@in_place
+def draw_many_states(
+    rows: Rows,
+    scales: Array,
+    model: Filter,
+    whitened: Array,
+    shocks: Array,
+    paths: Array,
+    rng: np.random.Generator,
+) -> None:
+    """`draw_states` for each entry of `shocks`, over (draw, part, row). `paths` is room to work."""
+    for draw in range(len(shocks)):
+        draw_states(rows, scales, model, whitened, shocks[draw], paths, rng)

@@ -58,7 +58,7 @@ def _weigh_rows(
         whitened, root = room.residuals[WHITENED, t], room.model.steps[t, ROOT]
         for kind in range(2):
             if possible[kind, t] and abs(whitened) > _ORDINARY:
-                odds = log_odds(state, kind, whitened / root)
+                odds = log_odds(state, kind, t, whitened / root)
                 odds -= _log_student(whitened / root, 1 / root**2, freedom)
                 chances[kind, t] = 1 / (1 + math.exp(-odds))
 
@@ -128,7 +128,9 @@ def exchange(
         else:
             weight = draw_weight(innovation**2 / variance, freedom, rng)
         # The log ratio of a birth, but for the likelihood. The wild weight is the one without it.
-        log_ratio = log_odds(state, kind, size) + math.log(all_chances / chances[kind, t] / events)
+        log_ratio = log_odds(state, kind, t, size) + math.log(
+            all_chances / chances[kind, t] / events
+        )
         log_ratio -= _log_normal(size - innovation, _SIZE_SD**2 * variances[t])
         log_ratio += _log_normal(innovation, variance / (old_weight if is_birth else weight))
         log_ratio -= _log_student(innovation, variance, freedom)

@@ -44,6 +44,9 @@ _HUBER = 1.5
 _LEAST_SHARE = 0.5
 # Folds share their training rows, so on this few rows a standard error is about half too small.
 _FEW_ROWS = 100
+# Beyond so many rows the best share is known well, and the preference for the spline fades. Hidden
+# rows flatter the spline, since a gap costs a wavelet more.
+_ENOUGH_ROWS = 200
 # A count's weight is one over its rate, but an empty stretch must not outweigh all the rest.
 _LEAST_RATE = 0.25
 
@@ -215,7 +218,8 @@ def _spline_share(wavelets: Array, spline: Array) -> float:
     best = int(np.argmin(losses.sum(axis=1)))
     # The simpler fit is taken whole if it is within a standard error of the best.
     excess = losses[-1] - losses[best]
-    if excess.mean() <= (1 + _FEW_ROWS / len(excess)) * excess.std() / np.sqrt(len(excess)):
+    errors = (1 + _FEW_ROWS / len(excess)) * min(_ENOUGH_ROWS / len(excess), 1)
+    if excess.mean() <= errors * excess.std() / np.sqrt(len(excess)):
         return 1.0
     return 0.0 if best / 10 < _LEAST_SHARE else best / 10
 

@@ -16,6 +16,8 @@ from bayeswave.terms.context import Context, Frame
 Variables: TypeAlias = Mapping[str, Any]
 # Beyond a covariate's past range, its effect may be anything from nil to twice what it was within.
 _EXTRAPOLATION_SD = 0.5
+# Where it levels off is known to within a factor of about four either way.
+_REACH_LOG_SD = 0.7
 
 
 def _add_at(values: Array, places: Array, size: int) -> Array:
@@ -25,10 +27,15 @@ def _add_at(values: Array, places: Array, size: int) -> Array:
 
 def _autoregress(lags: Array, shocks: Array) -> Array:
     """x[t] = the sum over k of lags[k] * x[t - 1 - k] + shocks[t], from zero, for each draw."""
-    series = np.empty(shocks.shape)
-    for draw, polynomial in enumerate(np.insert(-lags, 0, 1.0, axis=1)):
-        series[draw] = lfilter([1.0], polynomial, shocks[draw])
-    return series
+    if shocks.shape[1] > len(shocks):  # loop over the draws or the rows, whichever are fewer
+        polynomials = np.insert(-lags, 0, 1.0, axis=1)
+        pairs = zip(polynomials, np.asarray(shocks, dtype=float), strict=True)
+        return np.array([lfilter([1.0], polynomial, own) for polynomial, own in pairs])
+    by_row, by_lag = np.array(shocks.T, dtype=float, order="C"), np.ascontiguousarray(lags.T)
+    for row in range(1, len(by_row)):
+        for lag, coefficients in enumerate(by_lag[:row], 1):
+            by_row[row] += coefficients * by_row[row - lag]
+    return by_row.T
 
 
 #: The operations along the last axis with which a component computes its values. `blocks` has the
@@ -171,14 +178,21 @@ class Component:
         """What its continuation may be off by where covariates leave the range of the fit's rows.
 
         Nothing shows that an effect stays linear out there. So the part of it that lies beyond
-        that range has a random factor of its own in each draw.
+        that range has a random factor of its own in each draw. With the number ``"reach"`` it also
+        levels off, typically at so many times the range of the effect within the fit's rows.
         """
         within = frame.clipped()
         if all(np.array_equal(frame.x[column], within.x[column]) for column in self.columns):
             return 0.0
         beyond = self.regression(variables, frame, frame.future)
         beyond -= self.regression(variables, within, frame.future)
-        return beyond * rng.normal(0, _EXTRAPOLATION_SD, (len(beyond), 1))
+        error = beyond * rng.normal(0, _EXTRAPOLATION_SD, (len(beyond), 1))
+        if "reach" not in self.context.numbers:
+            return error
+        seen = np.ptp(self.values(variables, self.frame), axis=1, keepdims=True)
+        limit = self.context.numbers["reach"] * np.maximum(seen, self.context.spread)
+        limit *= rng.lognormal(0, _REACH_LOG_SD, limit.shape)
+        return limit * np.tanh((beyond + error) / limit) - beyond
 
     def coefficient_sd(self, own: Coefficients, variables: Variables, exp: Any = np.exp) -> Any:
         """The prior sd of some coefficients, over (..., coefficient)."""
@@ -232,7 +246,7 @@ class Component:
         return {}
 
     def take_shocks(self, state: State, shocks: Array) -> None:
-        """Set its variables from the state space model's `shocks`, over (part, row)."""
+        """Set its variables from the state space model's `shocks`, over (..., part, row)."""
 
     def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
         """The inverse of `take_shocks`. Its values are added to the `paths` of the same parts."""

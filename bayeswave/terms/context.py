@@ -10,7 +10,7 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.timeaxis import extend
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogNormal, Prior
+from bayeswave.samplers.metropolis import Beta, LogitNormal, Normal, Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,8 @@ class Context:
         The length in rows of every season in the sum.
     heavy_tails
         Whether the noise is Student-t, with the variable `freedom`.
+    without_outliers
+        For a preset: whether each row is one at which no outlier can be.
     """
 
     frame: Frame
@@ -102,16 +104,25 @@ class Context:
     numbers: Mapping[str, float] = field(default_factory=dict)
     periods: tuple[float, ...] = ()
     heavy_tails: bool = False
+    without_outliers: Array | bool = False
+
+    @property
+    def effect(self) -> float:
+        """The unit of the priors of covariates' effects: the `spread`, times any ``"effect"``."""
+        return self.spread * self.numbers.get("effect", 1.0)
 
     def prior(self, key: str, default: Prior) -> Prior:
         """The default prior, moved to the user's typical value if there is one.
 
-        A preset may also set the width of a lognormal one, as ``{key}_log_sd``.
+        A preset may also set the sd of its log, as ``{key}_log_sd``. For a share that is the sd of
+        the log odds, and for a number of either sign it is its own sd.
         """
-        if f"{key}_log_sd" in self.numbers and isinstance(default, LogNormal):
-            default = replace(default, sigma=self.numbers[f"{key}_log_sd"])
+        if (width := self.numbers.get(f"{key}_log_sd")) and isinstance(default, Normal):
+            default = replace(default, sigma=width)
+        elif width and isinstance(default, Beta):
+            default = LogitNormal(np.log(default.alpha / default.beta), width)
         if key not in self.numbers:
             return default
-        if isinstance(default, Beta) and self.numbers[key] >= 1:
+        if isinstance(default, Beta | LogitNormal) and self.numbers[key] >= 1:
             raise InputError(f"priors[{key!r}] is a share, so it must be below 1.")
         return default.centred_on(self.numbers[key])

@@ -13,7 +13,7 @@ from bayeswave.core.typing import Array
 _DAY = 86400.0
 #: The mean length of each cycle of the calendar, in seconds.
 CALENDAR = {"day": _DAY, "week": 7 * _DAY, "month": 365.25 / 12 * _DAY, "year": 365.25 * _DAY}
-_LONGEST_MONTH, _LONGEST_YEAR, _SHORTEST_MONTH = 31, 366, 28
+_LONGEST_MONTH, _LONGEST_YEAR, _SHORTEST_MONTH, _WEEKS = 31, 366, 28, 52
 
 
 def _dates(index: pd.Index) -> pd.DatetimeIndex:
@@ -105,6 +105,17 @@ class Cycle:
         skipped = (_LONGEST_MONTH - np.asarray(dates.days_in_month)) * (day >= _SHORTEST_MONTH)
         return (day - 1 + skipped + seconds / _DAY) / _LONGEST_MONTH
 
+    def stepped(self, phase: Array) -> Array:
+        """For the year of weekly rows: the `phase` at the middle of each row's own week.
+
+        Weeks are counted back from the year's end. The week before Christmas then has one phase,
+        whichever date it ends on, and a season can draw it exactly.
+        """
+        if self.period != "year" or abs(self._step / CALENDAR["week"] - 1) > 0.01:
+            return phase
+        days_left = np.round(_LONGEST_YEAR * (1 - phase) - 1 + 0.49)
+        return 1 - (np.minimum(days_left // 7, _WEEKS - 1) + 0.5) / _WEEKS
+
     @cached_property
     def has_clock_changes(self) -> bool:
         """Whether the sun could tell another time than the clock, in the fit or a year on."""
@@ -124,3 +135,14 @@ class Cycle:
         """How far the clock is ahead of where it mostly stood in the fit, as a share of a cycle."""
         offsets, counts = np.unique(_utc_offsets(self.index), return_counts=True)
         return (_utc_offsets(index[rows]) - offsets[np.argmax(counts)]) / self._length
+
+
+def by_calendar(period: float, index: pd.Index, tolerance: float = 1e-5) -> float | str:
+    """The calendar's day, week or year, if it has this many rows to a relative `tolerance`."""
+    for name in ("year", "week", "day"):
+        try:
+            if np.isclose(Cycle(name, index).rows, period, rtol=tolerance):
+                return name
+        except InputError:  # there are no dates, or they are too far apart
+            break
+    return period

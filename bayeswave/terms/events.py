@@ -11,7 +11,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_births import length_classes
-from bayeswave.samplers.event_prior import KINDS, RELATIVE_SD, EventModel, EventState
+from bayeswave.samplers.event_prior import KINDS, OUTLIER, RELATIVE_SD, EventModel, EventState
 from bayeswave.samplers.metropolis import Beta, LogNormal
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
@@ -78,7 +78,8 @@ class EventsComponent(Component):
             size = LogNormal.about(min(_SIZE * context.step, _LARGEST_EXPONENT), _EXPONENT_LOG_SD)
         worth = context.numbers.get(f"{name}_rate_rows", _RATE.beta)
         rows_by_kind = [context.numbers.get(f"{name}_{kind}_rate_rows", worth) for kind in kinds]
-        rate = Beta(_RATE.alpha, np.array(rows_by_kind, dtype=float))
+        counts = [context.numbers.get(f"{name}_{kind}_rate_count", _RATE.alpha) for kind in kinds]
+        rate = Beta(np.array(counts, dtype=float), np.array(rows_by_kind, dtype=float))
         self.rate = self.add_prior("rate", rate, "kind", self.kinds)
         self.rising = self.add_prior("rising", Beta(1.0, 1.0), "kind", self.kinds)
         self.size = self.add_prior("size", size, "kind", self.kinds)
@@ -89,14 +90,27 @@ class EventsComponent(Component):
         self.add_dimension(self.effect, "row", rows)
         if "episode" in kinds:
             self.add_dimension(self.length, "row", rows)
-        weights = np.r_[0, 0, 1 / np.arange(2, max(len(rows) // 2, 4) + 1)]
+        weights = np.r_[0, 0, 1 / np.arange(2, max(self._longest_episode(), 4) + 1)]
         self.length_chances = weights / weights.sum()
+
+    def _longest_episode(self) -> int:
+        return self.frame.rows // 2
+
+    def _possible(self) -> Array:
+        """Where an event can start, over (kind, row). Of rows with one time, only the first."""
+        possible = np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0)
+        possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
+        return possible
+
+    def _chance(self, pm: Any, variables: dict[str, Any]) -> Any:
+        """In the current ``pm.Model``: the chance of an event, over (kind, row or 1)."""
+        return variables[self.rate][:, None]
 
     def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
         dims, rising = self.dims[self.effect], variables[self.rising]
-        chance = variables[self.rate][:, None]
-        if self.frame.times is not None:  # of rows with the same time, only the first can start one
-            chance = chance * (self.frame.spans > 0)
+        chance = self._chance(pm, variables)
+        if not (possible := self._possible()[self.places]).all():
+            chance = chance * possible
         included = pm.Bernoulli(f"{self.name}_included", chance, dims=dims)
         shares = pm.math.stack([rising, 1 - rising], axis=-1)[:, None]
         size = variables[self.size][:, None]
@@ -136,14 +150,18 @@ class EventsComponent(Component):
         typical = np.where(up, size[..., :1], -size[..., 1:])
         return typical * (1 + RELATIVE_SD * rng.standard_normal(up.shape))
 
+    def _fresh_events(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
+        """The sizes of the events that start in so many more rows, over (draw, kind, row)."""
+        fresh = self._fresh_sizes(variables, rows, rng)
+        return np.asarray(fresh * (rng.random(fresh.shape) < variables[self.rate][..., None]))
+
     def _fresh_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         return rng.choice(len(self.length_chances), shape, p=self.length_chances)
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
-        fresh = self._fresh_sizes(variables, frame.horizon, rng)
-        fresh *= rng.random(fresh.shape) < variables[self.rate][..., None]
+        fresh = self._fresh_events(variables, frame.horizon, rng)
         effect, length = ARRAYS.join(variables[self.effect], fresh), None
         if "episode" in self.kinds:
             length = ARRAYS.join(
@@ -179,7 +197,7 @@ class EventsComponent(Component):
         rates[self.places] = np.column_stack(np.broadcast_arrays(*rate))
         edges, classes = length_classes(self.length_chances)
         return EventModel(
-            np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0),
+            self._possible(),
             rates,
             np.array(size, dtype=float),
             self.length_chances,
@@ -223,7 +241,5 @@ def no_event_model(rows: int) -> EventModel:
 
 def no_events(rows: int) -> EventState:
     """The sampler's state without any."""
-    halves = np.full(3, 0.5)
-    return EventState(
-        np.zeros((3, rows)), np.zeros(rows, int), halves, halves.copy(), np.ones((3, 2))
-    )
+    halves, zeros = np.full(3, 0.5), np.zeros(rows, int)
+    return EventState(np.zeros((3, rows)), zeros, halves, halves.copy(), np.ones((3, 2)), 0 * zeros)

@@ -57,7 +57,7 @@ def plain_effects(name: str, context: Context, columns: Sequence[str]) -> Coeffi
     frame = context.frame
     varied = np.array([np.ptp(frame.x[column][frame.past]) > 0 for column in columns])
     units = np.array([frame.standardising(column)[1] for column in columns])
-    sd = np.where(varied, _EFFECT, _UNSEEN_EFFECT) * context.spread / units
+    sd = np.where(varied, _EFFECT, _UNSEEN_EFFECT) * context.effect / units
     return Coefficients(name, list(columns), 0 * sd + context.numbers.get(f"{name}_sd", sd))
 
 

@@ -151,7 +151,7 @@ class MemoryComponent(Component):
         return ARRAYS.autoregress(self._lags(variables, ARRAYS), shocks)[:, frame.future]
 
     def take_shocks(self, state: State, shocks: Array) -> None:
-        state[self.shocks] = shocks[MEMORY]
+        state[self.shocks] = shocks[..., MEMORY, :]
 
     def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
         shocks[MEMORY] = state[self.shocks]

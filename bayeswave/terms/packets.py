@@ -104,7 +104,7 @@ class PacketsComponent(Component):
             least = frame.standardising(column)[1] * np.linalg.norm(filters, axis=1)
             units = np.maximum(seen, least * (0.1 if seen.any() else 1))
             self.filters[column] = filters / units[:, None]
-        typical = np.full(len(columns), _EFFECT * context.spread)
+        typical = np.full(len(columns), _EFFECT * context.effect)
         sd = self.add_prior("sd", LogNormal.about(typical, _EFFECT_LOG_SD), "input", list(columns))
         share = Beta(1.0, np.full(len(columns), count / _EXPECTED))
         sparsity = self.add_prior("sparsity", share, "input", list(columns))

@@ -11,7 +11,7 @@ from bayeswave.samplers.metropolis import Normal
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import Cycle
-from bayeswave.terms.season import Season
+from bayeswave.terms.season import Season, SeasonComponent
 from bayeswave.terms.term import Sum
 from bayeswave.terms.trend import TrendComponent
 
@@ -35,6 +35,11 @@ class Predictor:
     def find(self, kind: type[C]) -> C | None:
         """Its component of a kind that it can have only one of."""
         return next((own for own in self.components if isinstance(own, kind)), None)
+
+    def season_rows(self) -> dict[str, float]:
+        """The length in rows of each season, by its name."""
+        seasons = [own for own in self.components if isinstance(own, SeasonComponent)]
+        return {own.name: own.cycle.rows for own in seasons}
 
     def start(self, rng: np.random.Generator) -> State:
         """A random state, in which every component is zero."""

@@ -6,11 +6,17 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers import gaussian_sweep
-from bayeswave.samplers.filter_numbers import BETA, NORMAL, ROOT_INVERSE_GAMMA, FilterNumbers
+from bayeswave.samplers import gaussian_sweep, smoother
+from bayeswave.samplers.filter_numbers import (
+    BETA,
+    LOGIT_NORMAL,
+    NORMAL,
+    ROOT_INVERSE_GAMMA,
+    FilterNumbers,
+)
 from bayeswave.samplers.filter_scales import SPECIAL_STEPS, Proposals
-from bayeswave.samplers.gaussian_sweep import Plan, Point, Room, Terms
-from bayeswave.samplers.metropolis import Beta, Prior, RootInverseGamma
+from bayeswave.samplers.gaussian_sweep import WHITENED, Plan, Point, Room, Terms
+from bayeswave.samplers.metropolis import Beta, LogitNormal, Prior, RootInverseGamma
 from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
 from bayeswave.terms.events import EventsComponent, no_event_model, no_events
@@ -23,7 +29,11 @@ from bayeswave.terms.tuning import Phase, Tuning
 _ACCEPTANCE = 0.8
 # A step with coefficients integrated out is dear, so a pass makes only those of so many numbers.
 _INFORMED_NUMBERS = 2
-_KINDS: dict[type, int] = {Beta: BETA, RootInverseGamma: ROOT_INVERSE_GAMMA}
+_KINDS: dict[type, int] = {
+    Beta: BETA,
+    RootInverseGamma: ROOT_INVERSE_GAMMA,
+    LogitNormal: LOGIT_NORMAL,
+}
 # The kernel takes a generator even when it only filters.
 _NEVER_USED = np.random.default_rng(0)
 # No sound proposal lowers the log likelihood by this much for each row.
@@ -129,11 +139,14 @@ class Sampler:
         self.layout.write(point.regression, state)
         if self.events is not None:
             self.events.write(point.events, state)
-        for component in self.in_filter:
-            component.take_shocks(state, point.shocks)
-        if self.predictor.intercept is not None:
-            state[INTERCEPT] = self.centre + point.shocks[LEVEL, 0]
+        self._take_shocks(state, point.shocks)
         return state
+
+    def _take_shocks(self, state: State, shocks: Array) -> None:
+        for component in self.in_filter:
+            component.take_shocks(state, shocks)
+        if self.predictor.intercept is not None:
+            state[INTERCEPT] = self.centre + shocks[..., LEVEL, 0]
 
     def values(self, point: Point, rows: Array | slice = slice(None)) -> Array:
         """The components over (component, row)."""
@@ -178,6 +191,21 @@ class Sampler:
         np.add(point.total, self.centre, out=point.total)
         if phase.rate:
             tuning.note(point, phase.averaging)
+
+    def further_states(
+        self, point: Point, rows: Rows, tuning: Tuning, count: int, rng: np.random.Generator
+    ) -> State:
+        """After `move` on these `rows`: so many more draws of the filter's state, given the rest.
+
+        Returns the variables that hold that state, over (draw, ...).
+        """
+        room, shocks = tuning.room, np.empty((count, 3, self.rows))
+        whitened, paths = room.residuals[WHITENED], np.empty((3, self.rows))
+        smoother.draw_many_states(rows, room.scales, room.model, whitened, shocks, paths, rng)
+        numbers = self.numbers_of(point)
+        state = dict(numbers)
+        self._take_shocks(state, shocks)
+        return {name: draws for name, draws in state.items() if name not in numbers}
 
     def move_under(
         self,

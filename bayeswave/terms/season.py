@@ -38,6 +38,8 @@ _SOLAR_SHARE = LogNormal.about(0.3, 1.5)
 # The sampler draws harmonics together until their table has about so many entries. That puts all of
 # a short series' harmonics, which overlap most, in one block. A block has at least so many columns.
 _BLOCK_ENTRIES, _BLOCK_COLUMNS = 40_000, 32
+# So many harmonics follow the exact date of a weekly row. The others follow its week of the year.
+_SMOOTH = 2
 _WAVES = ("cos", "sin")
 
 
@@ -126,7 +128,8 @@ class SeasonComponent(Component):
         super().__init__(name, context)
         self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle.rows, context)
         cycles = context.frame.rows / cycle.rows
-        self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, _MOST_DEGREES)) + 1)
+        most_degrees = context.numbers.get(f"{name}_degrees", _MOST_DEGREES)
+        self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, most_degrees)) + 1)
         count = len(self.numbers)
         self.changing = min(count, _CHANGING)
         self.solar = min(count, _SOLAR) * cycle.has_clock_changes
@@ -192,7 +195,8 @@ class SeasonComponent(Component):
 
     def _waves(self, phase: Array, harmonics: int) -> Array:
         """Over (row, harmonic and wave)."""
-        angles = 2 * np.pi * np.outer(phase, self.numbers[:harmonics])
+        numbers, stepped = self.numbers[:harmonics], self.cycle.stepped(phase)
+        angles = 2 * np.pi * numbers * np.where(numbers > _SMOOTH, stepped[:, None], phase[:, None])
         return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(phase), -1)
 
     def _polynomials(self, rows: slice) -> Array:

@@ -142,7 +142,7 @@ class Sum:
         """Each term with a name of its own. A default name that is taken gets a number."""
         taken, named = [term.name for term in self if term.name], []
         for term in self:
-            if term.SINGLE and sum(type(other) is type(term) for other in self) > 1:
+            if term.SINGLE and sum(isinstance(other, type(term)) for other in self) > 1:
                 raise InputError(f"The terms hold {type(term).__name__} twice. Leave one out.")
             name = term.name
             if name is None:

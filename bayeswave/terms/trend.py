@@ -145,10 +145,10 @@ class TrendComponent(Component):
         return super().start(rng) | {self.first_slope: 0.0}
 
     def take_shocks(self, state: State, shocks: Array) -> None:
-        state[self.first_slope] = shocks[SLOPE, 0]
+        state[self.first_slope] = shocks[..., SLOPE, 0]
         for part, variable in self.shocks.items():
             sd = self._sd(state, part) * np.sqrt(self.spans)
-            state[variable] = shocks[_PARTS[part], self.steps] / sd
+            state[variable] = shocks[..., _PARTS[part], self.steps] / sd
 
     def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
         shocks[SLOPE, 0] = state[self.first_slope]

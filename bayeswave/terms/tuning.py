@@ -37,6 +37,9 @@ class Phase(NamedTuple):
     changing, noise
         Whether seasons change; and whether the noise's tails and scale move. At first those would
         take up what a steady season or an event should explain.
+    bending
+        Whether a forecaster's level moves freely. Before the events have settled, it would bend
+        to follow a shock.
     most_passes
         A limit on the kernel's passes in this sweep.
     steps_each
@@ -50,6 +53,7 @@ class Phase(NamedTuple):
     searching: bool = False
     changing: bool = True
     noise: bool = True
+    bending: bool = True
     most_passes: int = 8
     steps_each: float = 2.0
 
@@ -68,6 +72,7 @@ def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
             events=sweep >= quiet,
             changing=sweep > quiet or not quiet,
             noise=sweep >= plain,
+            bending=sweep >= plain,
             searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
         )
 

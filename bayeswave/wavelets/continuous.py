@@ -120,7 +120,7 @@ def cwt_array(centred: Array, mother: Mother, scales: Array) -> Array:
 
 
 def inverse_weights(mother: Mother, scales: Array) -> Array:
-    """Those of the real parts in the sum that gives the series back (equation 11).
+    """The weights of the real parts in the sum that gives the series back (equation 11).
 
     The constant is the integral that their C_delta approximates. If the scales reach the shortest
     period there is, those of the first octave also stand for the ones below it.

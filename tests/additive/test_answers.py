@@ -99,6 +99,7 @@ def test_the_impact_of_a_change_at_a_known_date(rng):
 
 
 @pytest.mark.parametrize(("jump", "is_carried"), [(0, True), (30, False)])
+@pytest.mark.long
 def test_an_update_is_a_fit_of_all_the_rows(rng, jump, is_carried):
     """New rows that change the noise's scale make the carried draws drift, and whole chains run."""
     y = daily(0.3 * rng.normal(size=306).cumsum() + WEEK[np.arange(306) % 7] + rng.normal(size=306))

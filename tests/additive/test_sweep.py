@@ -79,8 +79,12 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng, m
         for _ in range(SWEEPS):
             sweeper.sweep(chain, Phase(), rng)
         changes.append(pd.Series(features(sweeper.state_of(chain))) - pd.Series(features(state)))
+    assert_no_change_on_average(changes, state)
+
+
+def assert_no_change_on_average(changes, state):
     changes = pd.DataFrame(changes)
     moved = changes.loc[:, changes.std() > 0]
-    assert all(f"{variable} 0, size" in moved for variable in state)
+    assert all(f"{variable} 0, signed" in moved for variable in state)
     scores = (moved.mean() / moved.sem()).sort_values(key=abs)
     assert_within(scores, 0, 1, limit_for_largest(len(scores)))

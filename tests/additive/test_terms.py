@@ -18,6 +18,8 @@ import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of, pytensor
 from bayeswave.families import FAMILIES
 from bayeswave.terms import (
+    ClusteredEvents,
+    Drift,
     Events,
     Holidays,
     Linear,
@@ -53,6 +55,8 @@ class Planted(NamedTuple):
 FEASTS = [20, 75, 130, 190]
 TERMS = {
     "Trend": Planted(Trend(), np.sin(TIME / 40)),
+    "Drift": Planted(Drift(), TIME / 60),
+    "ClusteredEvents": Planted(ClusteredEvents(), 2.0 * (TIME >= 150) - 3.0 * (TIME // 4 == 10)),
     "Season": Planted(Season("week"), np.array([1, 0, 0, 0.5, 1, -1, -1.5])[TIME % 7]),
     "Wavelet": Planted(Wavelet(), 2 * np.exp(-(((TIME - 120) / 12) ** 2))),
     "Linear": Planted(Linear("price"), -PRICE),
@@ -167,7 +171,7 @@ def test_a_number_in_priors_reaches_the_model(name, rng):
 
     usual = first_draws(None)
     for key in set(term.PRIORS) - {"solar_sd"}:  # only a day under a changing clock has that
-        stem = "week" if name == "Season" else name.lower()
+        stem = term._default_name()
         assert not first_draws({f"{stem}_{key}": 0.0123}).equals(usual), key
 
 

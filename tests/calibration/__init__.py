@@ -15,7 +15,6 @@ from tests.calibration import (
     additive,
     classifier,
     counts,
-    forecaster,
     imputer,
     packets,
     rows,
@@ -38,8 +37,6 @@ CASES = {
     "transfer-changing": Case(partial(transfer.problems, "changing", "sym4"), thin=4),
     "spectrum": Case(spectrum.problems, thin=3),
     "classifier": Case(classifier.problems, thin=5),
-    "forecaster-raw": Case(partial(forecaster.problems, "raw", ()), thin=10),
-    "forecaster-log": Case(partial(forecaster.problems, "log", (4.0,)), thin=10),
     "forecaster-counts": Case(partial(counts.problems, True), thin=20, bug_factor=6.0),
     "forecaster-amounts": Case(partial(counts.problems, False), thin=20, bug_factor=6.0),
     # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.

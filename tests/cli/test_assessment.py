@@ -7,6 +7,7 @@ from bayeswave.cli.app import app
 from tests.packet_regression.sites import YEAR, site
 
 
+@pytest.mark.long
 def test_a_mast_with_end_stamps_in_local_time_against_two_nodes_of_components(
     tmp_path, monkeypatch
 ):

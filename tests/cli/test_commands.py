@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.cli.app import app, main
@@ -170,3 +171,37 @@ def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="2"):
         main()
     assert "ended too early" in capsys.readouterr().err
+
+
+def test_a_forecast_keeps_its_bounds_and_its_report_opens_with_the_whole_horizon(tmp_path):
+    days = pd.date_range("2024-01-01", periods=100, name="day")
+    shut = days.isin(pd.to_datetime(["2024-01-17", "2024-02-13", "2024-03-21"]))
+    level = np.minimum(95 + np.random.default_rng(0).normal(0, 4, 100) - 50 * shut, 100)
+    pd.Series(level, days, name="<b>use").to_csv("use.csv")
+    (tmp_path / "shut.csv").write_text(
+        "date;name\n17.01.2024;Fair\n13.02.2024;Fair\n21.03.2024;Fair\n12.04.2024;Fair\n"
+    )
+    run("forecast use.csv --horizon 5 --upper 100 --holidays shut.csv --family continuous")
+    answer = pd.read_csv("result/answer.csv")
+    assert answer["upper"].max() == 100 and answer["estimate"][2] == pytest.approx(45, abs=8)
+    report = (tmp_path / "result/report.html").read_text()
+    assert "<h1>Forecast of &lt;b&gt;use</h1>" in report
+    places = [report.index(words) for words in ("add up to", "peak", "made of", "be trusted</h2>")]
+    assert places == sorted(places)
+    with pytest.raises(bw.InputError, match="neither a file of dates nor a country"):
+        run("forecast use.csv --holidays Atlantis --out other")
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize("first", [0, 40])
+def test_predict_learns_from_newer_rows(dated, first):
+    x = np.random.default_rng(0).uniform(-1, 1, 53)
+    table = pd.DataFrame({"y": 10 + 3 * x + 8 * (np.arange(53) >= 40), "x": x})
+    table["y"] += np.random.default_rng(1).normal(0, 0.1, 53)
+    table.index = pd.date_range("2024", periods=53, name="day")
+    table.assign(y=table["y"][:40])[:42].to_csv("old.csv", index=dated)
+    table.assign(y=table["y"][:50])[first:].to_csv("newer.csv", index=dated)
+    run("forecast old.csv --column y --input x --horizon 2 --period 1")
+    run("predict result/fit.nc newer.csv --out again")
+    assert len(bw.load("again/fit.nc").y) == 50
+    assert_allclose(pd.read_csv("again/answer.csv")["median"], table["y"][50:], atol=0.5)

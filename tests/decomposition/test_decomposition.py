@@ -62,6 +62,7 @@ def test_coefficients_are_placed_at_their_centres(name):
 
 
 @methods
+@pytest.mark.long
 def test_one_peak_and_three_peaks(rng, method):
     time, noise = np.arange(1024), 0.1 * rng.normal(size=1024)
     slow, middle, fast = (np.sin(2 * np.pi * time / period) for period in (342, 43, 5.3))

@@ -96,6 +96,7 @@ def test_a_period_needs_two_cycles_and_the_calendars_is_dropped(rng, method):
     assert fit(y, method=method).periods == ()
 
 
+@pytest.mark.long
 def test_without_a_period_outliers_still_go_to_the_noise(rng):
     y = np.sin(np.arange(150) / 20) + 0.2 * rng.normal(size=150)
     y[60] += 5
@@ -150,6 +151,7 @@ def test_the_released_variables_and_keys_of_priors_remain(rng):
     assert_allclose(posterior_of(tight.idata)["noise_variance"], 25, rtol=0.02)
 
 
+@pytest.mark.long
 def test_without_a_period_the_noise_of_a_held_price_stays_near_its_rounding(rng):
     y = 13 + np.r_[np.repeat(np.arange(10), 12) / 10, 1 + rng.normal(size=120).cumsum().round(1)]
     y[180] += 30  # an outlier, which calls for heavy tails

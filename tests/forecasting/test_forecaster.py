@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import bayeswave as bw
+from bayeswave.core.stack import posterior_of
 from bayeswave.forecasting.fit import _REACH
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.multiresolution import modwt_array
@@ -68,8 +69,8 @@ def test_no_path_of_a_steady_series_reaches_the_bounds(rng, method):
 def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng, method):
     wild = np.exp(rng.standard_t(2, 24).cumsum() + np.arange(24) / 3)
     ahead = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True)
-    if method == "bayes":  # it has no ceiling, and follows steady growth
-        assert ahead.draws.min() >= 0 and (ahead.estimate < 30 * ahead["median"].max()).all()
+    if method == "bayes":  # it has no ceiling, but its scale goes on as a line above the data
+        assert ahead.draws.min() >= 0 and (ahead.estimate < _REACH * wild.max()).all()
         return
     ceiling = wild.max() + _REACH * np.ptp(wild) * 60 / 24
     assert ahead.draws.min() >= 0 and ahead.draws.max() <= ceiling * (1 + 1e-12)
@@ -80,6 +81,8 @@ def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng,
     ("method", "series", "parameters", "rows", "noise_rows"),
     [
         ("arima", 1, 5, 1500, 1500),
+        # It learns from 1,000 rows, and the last eighth or so of them set the noise.
+        ("bayes", 4, 8, 1000, 125),
         # The noise is measured on the last fifth.
         ("tdnn", 8, 16, 1500, 300),
         # The spectrum is smoothed over 2 sqrt(n) rows, and the noise measured on twice as many.
@@ -116,17 +119,8 @@ def test_wavelet_networks_forecast_an_autoregression_as_a_line_for_each_level_do
     assert_within(ahead.sd / residuals.std(), 1, sd_error(300))
 
 
-def test_bayes_forecasts_an_autoregression_better_than_its_last_value(rng):
-    """The model has no fixed level and has heavy tails, so it only approaches the closed form."""
-    ys = np.array([autoregression(rng) for _ in range(8)])
-    ahead = xr.concat([forecaster().fit(y, **RUN).forecast(1) for y in ys], "series")
-    best = 0.8 * ys[:, -1]
-    assert bw.metrics.rmse(best, ahead.estimate[:, 0]) < bw.metrics.rmse(best, ys[:, -1])
-    nearest = stats.t(*stats.t.fit(rng.normal(size=50_000), f0=6, floc=0))
-    # The last of four knots sets the noise; a t with 6 degrees has 2.5 times the variance in x^2.
-    assert_rms_within(ahead.sd / nearest.std(), 1, sd_error(250, 800 / 2.5))
-
-
+@pytest.mark.filterwarnings("ignore:.*The forecast starts from")
+@pytest.mark.long
 def test_bayes_gives_the_quantiles_of_a_geometric_walk_with_heavy_tails(rng):
     walks = rng.standard_t(6, (8, 1000)).cumsum(axis=1)
     fits = [forecaster().fit(np.exp(0.01 * walk), **RUN) for walk in walks]
@@ -144,7 +138,8 @@ def test_bayes_finds_the_log_scale_the_season_and_the_calendar(rng):
     y = (truth * np.exp(0.03 * rng.normal(size=132)))[:120]
     y.iloc[[0, 40, 41, 42, 119]] = np.nan
     fit = bw.Forecaster().fit(y, **RUN)
-    assert fit.members[int(fit.weights.argmax())].settings == {"scale": "log"}
+    assert fit.members[0].settings == {"scale": "learned"}
+    assert posterior_of(fit.idata)["power"].median() < 0.2
     assert fit.forecast(12).indexes["time"].equals(index[120:])
     assert_allclose(fit.forecast(12).estimate, truth[120:], rtol=0.12)
 
@@ -194,6 +189,7 @@ def test_metrics_recompute_the_papers_table(rng):
 
 
 @pytest.mark.parametrize("method", ["lsw", "arima", "bayes"])
+@pytest.mark.long
 def test_a_random_walk_is_not_pulled_back_to_its_mean(method):
     walks = np.random.default_rng(0).normal(size=(12, 412)).cumsum(axis=1)
     forecaster = with_settings_it_uses(bw.Forecaster, method, order=(0, 1, 0))

@@ -10,7 +10,6 @@ from scipy import stats
 
 import bayeswave as bw
 from bayeswave.core.stack import posterior_of
-from bayeswave.forecasting.changes import Swings
 from tests.helpers import interpreted, model_values, short_chains
 
 RUN = {"seed": 0, "engine": "direct", "draws": 200}
@@ -29,7 +28,8 @@ def test_a_sharp_peak_in_a_long_season(rng, period):
     )
     ahead = found.forecast(period).estimate
     assert_allclose(ahead[-3:], [100, 300, 100], atol=15)
-    assert "sharp peaks" in found.summary()
+    season = found.components().sel(component="season").estimate
+    assert season.to_numpy().argmax() % period == period - 2 and found.events().empty
 
 
 def test_the_week_before_christmas(rng):
@@ -75,15 +75,18 @@ def test_the_band_holds_both_readings_of_a_last_row_that_leaps(rng):
         found = bw.Forecaster(period=12).fit(y, **RUN | {"draws": 400})
     ahead = found.forecast(6)
     assert (ahead.lower < level).all() and (ahead.upper > 2.5 * level).all()
-    assert "at 71, may be an outlier" in found.summary()
-    assert found.to_arviz(keep_draws=4)["log_likelihood"].sizes["time"] == 71
+    assert found.events()["start"].tolist() == [71]
+    assert found.to_arviz(keep_draws=4)["log_likelihood"].sizes["time"] == 72
 
 
 def test_an_earlier_outlier_is_told_from_a_shift(rng):
     y = 100 + rng.normal(size=80) + 30 * (np.arange(80) >= 40)
     y[77] += 40
     found = fit(y, period=1)
-    assert "Outliers at row 77 " in found.summary() and "shifts at row 40" in found.summary()
+    events = found.events()
+    assert events[["kind", "start"]].to_numpy().tolist() == [["shift", 40], ["outlier", 77]]
+    assert_allclose(events["estimate"], [30, 40], atol=4)
+    assert "outlier of" in found.summary() and "level shifts by" in found.summary()
     assert_allclose(found.forecast(3).estimate, 130, atol=3)
 
 
@@ -146,11 +149,3 @@ def test_a_horizon_that_cannot_be_held(rng, horizon, cause):
     found = fit(pd.Series(rng.normal(size=20), pd.date_range("2000", periods=20, freq="YS")))
     with pytest.raises(bw.InputError, match=cause):
         found.forecast(horizon)
-
-
-def test_swings_go_on_as_the_stationary_process_that_they_are(rng):
-    swings = Swings(80)
-    slopes = np.diff(swings.columns(np.arange(79, 140)))
-    fresh = np.diff(swings.fresh(4000, 60, rng), prepend=0)
-    # A variance from 2,000 independent draws has a relative error of 1 / sqrt(1,000).
-    assert_allclose(np.sum(slopes**2, axis=0) + fresh.var(axis=0), 1, atol=4 / np.sqrt(1000))

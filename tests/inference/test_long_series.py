@@ -50,6 +50,7 @@ def test_a_long_shrinkage_is_as_good_as_an_ordinary_one(rng, request, tmp_path):
 
 @pytest.mark.usefixtures("long_shrinkage")
 @pytest.mark.parametrize("settings", [{}, {"family": "poisson"}, {"noise": "changing"}])
+@pytest.mark.long
 def test_a_long_shrinkage_finds_its_wavelet_whatever_the_cores(rng, settings):
     y = rng.poisson(np.repeat([20.0, 60.0, 30.0, 90.0], 64))
     with short_chains():

@@ -47,6 +47,7 @@ def test_a_random_walk_and_a_cycle_are_signal(rng):
     assert find_noise(3 * np.sin(np.arange(600) / 2) + noise, True) == "white"
 
 
+@pytest.mark.long
 def test_a_short_smooth_series_is_fitted_as_well_as_by_a_spline(rng):
     time, ours, splines = np.linspace(0, 1, 60), [], []
     for truth in 4 * (np.sin(5 * time), 2 * time**2, np.exp(-20 * (time - 0.4) ** 2), 0 * time):

@@ -1,60 +1,34 @@
 """The Bayesian forecaster's seasonal harmonics and causal Haar features."""
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import Series, interpolate
-from bayeswave.core.timeaxis import calendar_periods, periods_in
+from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.changes import Swings, season_ramps
-from bayeswave.forecasting.sweep import GROUP_SHAPE, SWING_SHAPE, Data
+from bayeswave.forecasting.smoothing import CONSTANTS as SMOOTHING
+from bayeswave.legacy.forecaster.changes import Swings, season_ramps
+from bayeswave.legacy.forecaster.sweep import GROUP_SHAPE, SWING_SHAPE, Data
 from bayeswave.samplers.volatility import Knots
-from bayeswave.spectra.periods import Lines
 from bayeswave.wavelets.transforms import waveform
 
-#: Smoothing constants, from a long mean to a random walk; each one's pull back to the mean of the
-#: whole window; and their prior weights.
-SMOOTHING = np.array(
-    [0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1, 1, 1, 1, 0.6, 1, 1]
-)
+#: For each of the smoothing constants: its pull back to the mean of the whole window, and its prior
+#: weight.
 REVERSION = np.r_[np.zeros(10), 0.08, 0.17, 0.3, 0.5, 0.15, 0.75, 1]
 SMOOTHING_PRIOR = np.r_[np.ones(9), 1.5, np.full(7, 0.1)]
 # Fits saved without a changing slope have the first so many.
 _SAVED_CONSTANTS = 15
 #: The most harmonics that a season has, and how many of them change over time.
 HARMONICS, _CHANGING_HARMONICS = 14, 6
-_LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
-# Fewer rows than this cannot show a season of their own.
-_ROWS_FOR_A_SEARCH = 24
 _LEVELS = 5
-_LONGEST_PERIOD = 2100
 #: The inverse-gamma prior on the noise's variance: worth one row, at a tenth of a typical step.
 NOISE_PRIOR = 0.5, 0.5 * 0.1**2
 #: The noise's log sd is linear between so many knots.
 KNOTS = 4
 #: Each coarser level's weight has this share of the prior sd of the one before.
 WEIGHT_DECAY = 0.5
-
-
-def choose_periods(period: float | Sequence[float] | None, y: Series) -> tuple[float, ...]:
-    """The periods given; or the calendar's that `y` covers 1.5 times; or, if it has none, y's."""
-    if period is not None:
-        return periods_in(period)
-    if calendar := calendar_periods(y.index):
-        return tuple(p for p in calendar if p <= min(len(y) / 1.5, _LONGEST_PERIOD))
-    values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
-    enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
-    return Lines(values).periods() if enough else ()
-
-
-def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:
-    """The rows to learn from, beginning with an observed one."""
-    rows = history or max(_LEAST_HISTORY, int(_PERIODS_OF_HISTORY * max(periods, default=0)))
-    return slice(int(np.flatnonzero(~np.isnan(y.column))[-rows:][0]), None)
 
 
 def typical_step(values: Array) -> float:
@@ -185,7 +159,6 @@ class Design:
             group=np.array(group, dtype=np.int64),
             relative=np.array(relative),
             group_rate=np.array(shapes) * np.array(sizes, dtype=float) ** 2,
-            leaping=self.swings is not None,
             group_shape=np.array(shapes),
             spread=self.spread_at(time[1:]),
             lags=lags,

@@ -1,4 +1,4 @@
-"""The fast sampler of the forecaster's model, on one scale."""
+"""The model on one scale: its variables, its errors and its likelihood."""
 
 import math
 from collections.abc import Mapping
@@ -8,27 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.typing import Array, State
-from bayeswave.forecasting import sweep
-from bayeswave.forecasting.features import KNOTS, Design
-from bayeswave.forecasting.sweep import FREEDOM
+from bayeswave.core.typing import Array
 from bayeswave.inference.groups import data_groups
-from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
+from bayeswave.legacy.forecaster import sweep
+from bayeswave.legacy.forecaster.features import Design
+from bayeswave.legacy.forecaster.sweep import FREEDOM
+from bayeswave.legacy.retired import RetiredKernel
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 
-_NAMES = (
-    "effects",
-    "effect_variance",
-    "weights",
-    "smoothing",
-    "noise_variance",
-    "noise_steps",
-    "gap_values",
-)
 
-
-class ForecastKernel(Kernel):
-    """Gibbs sampling, in units of the series' typical step."""
+class ForecastKernel(RetiredKernel):
+    """Its variables are in units of the series' typical step."""
 
     def __init__(
         self,
@@ -52,10 +42,9 @@ class ForecastKernel(Kernel):
         }
         if len(self.data.gaps):
             self.dims["gap_values"] = ("gap",)
-        self.sweeps_at_once = sweeps_within(self.data.columns.size // 16 + 1)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
-        from bayeswave.forecasting.model import forecast_model
+        from bayeswave.legacy.forecaster.model import forecast_model
 
         return forecast_model(self.design, distributions)
 
@@ -72,35 +61,6 @@ class ForecastKernel(Kernel):
             "time": ("row", self.index[self.coords["row"]]),
             "gap_time": ("gap", self.index[self.data.gaps]),
         }
-
-    def start(self, rng: np.random.Generator) -> State:
-        data = self.data
-        choice = rng.integers(len(data.centres))
-        effects, variances = np.zeros(len(data.group)), np.ones(len(data.group_rate))
-        if data.leaping:  # least squares on the steps, so that no peak begins as an outlier
-            variances[self.coords["group"].index("slope change") :] = 0.1**2
-            steps, ridge = np.diff(data.columns), np.diag(1 / variances[data.group])
-            effects = np.linalg.solve(steps @ steps.T + ridge, steps @ np.diff(data.values))
-        values = (
-            effects,
-            variances,
-            data.centres[choice].copy(),
-            choice,
-            rng.uniform(0.3, 1.5),
-            np.zeros(KNOTS - 1),
-            data.values[data.gaps],
-        )
-        return dict(zip(_NAMES, values, strict=True))
-
-    def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
-        out = starting_from(state, _NAMES, draws)
-        arrays: Any = tuple(out.values())
-        sweep.run(self.data, self.design.knots, self.design.noise_prior, arrays, thin, rng)
-        state.update({name: kept[-1] for name, kept in out.items()})
-        return out
-
-    def step(self, state: State, rng: np.random.Generator) -> None:
-        self.run(state, rng, 1, 1)
 
     def deviations(self, posterior: Any, rows: slice = slice(None)) -> Array:
         """z over (..., row)."""
@@ -133,17 +93,6 @@ class ForecastKernel(Kernel):
         )
         density = constant - np.log(sd) - (FREEDOM + 1) / 2 * np.log1p((errors / sd) ** 2 / FREEDOM)
         return density - self.design.observed if self.design.log else density
-
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        z = self.deviations(posterior, slice(max(0, len(self.y) - self.data.lags[-1]), None))
-        features = z[..., np.maximum(z.shape[2] - self.data.lags[1:], 0)] @ self.data.taps[:, 1:].T
-        pull = np.sum(features * posterior["weights"].to_numpy(), axis=2)
-        drift = posterior["effects"].to_numpy()[..., 0]
-        return {
-            "level, drift and noise": np.stack(
-                [pull, drift, sd_at_knots(posterior)[..., -1]], axis=2
-            )
-        }
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         """The observed variable, and the log likelihood."""

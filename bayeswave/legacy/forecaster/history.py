@@ -10,15 +10,11 @@ from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series, interpolate
 from bayeswave.core.timeaxis import describe_rows, extend
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.features import choose_periods, recent_rows, typical_step
-from bayeswave.forecasting.kernel import ForecastKernel
-from bayeswave.forecasting.peaks import peak_columns
-from bayeswave.forecasting.plan import Plan
+from bayeswave.forecasting.seasons import recent_rows
 from bayeswave.forecasting.settings import PRIORS, ForecastSettings
-
-# Series change in more ways than the model allows. So half of the paths come from so many recent
-# cycles, or rows, or the last third, if the whole history is this many times as long.
-_SHORT_CYCLES, _SHORT_ROWS, _LONGER = 7, 24, 1.3
+from bayeswave.legacy.forecaster.features import typical_step
+from bayeswave.legacy.forecaster.kernel import ForecastKernel
+from bayeswave.legacy.forecaster.plan import Plan, peak_columns
 
 
 class History:
@@ -38,18 +34,6 @@ class History:
         self.estimator, self.periods, self.plan, self.y = estimator, periods, plan, y.rows(rows)
         self.x = (np.zeros((len(y), 0)) if x is None else x.interpolated())[rows]
         self.scale_in_units, self.holidays_share_days = scale_in_units, holidays_share_days
-
-    @classmethod
-    def settled(cls, estimator: ForecastSettings, y: Series, x: Series | None) -> "History":
-        """With the periods and the plan that these data call for."""
-        if estimator.log:
-            y.refuse(
-                y.values <= 0, "is not positive", "log=True needs positive values: leave it out."
-            )
-        history = cls(estimator, y, x, choose_periods(estimator.period, y), None)
-        known = np.hstack([history.x, history.known_columns()])
-        history.plan = Plan.of(history.y.column, known, history.periods)
-        return history
 
     def known_columns(self, steps: int = 0) -> Array:
         """The covariates that need no future values from the user: holidays and sharp peaks."""
@@ -97,7 +81,7 @@ class History:
     def kernel_of(
         self, scale: str, drop_last: bool = False, rows: int | None = None
     ) -> ForecastKernel:
-        """That of one member, which may learn from its last `rows` alone."""
+        """The kernel of one member, which may learn from its last `rows` alone."""
         plan, x = self.plan, np.hstack([self.x, self.known_columns()])
         y = self.y.column if plan is None else plan.modelled(self.y.column, drop_last)
         priors: dict[str, Any] = PRIORS | numbers_in(self.estimator.priors)
@@ -112,17 +96,6 @@ class History:
         spread = None if spread is None else np.roll(spread, -start)
         index = self.y.index[lit][start:]
         return ForecastKernel(y[start:], x[lit][start:], periods, priors, scale, index, spread)
-
-    @property
-    def short_rows(self) -> int | None:
-        """How many rows the members of short memory learn from, if there are any such."""
-        rows = max(int(_SHORT_CYCLES * max(self.periods, default=0)), _SHORT_ROWS, len(self.y) // 3)
-        # Holidays, covariates and shifts that recur need all the rows that show them.
-        plain = not self.x.shape[1] and self.estimator.holidays is None
-        plain &= self.plan is None or len(self.plan.shifts) < 3
-        complete = np.isnan(self.y.column[-rows:]).mean() < 0.2
-        free = self.estimator.history is None and self.lit(np.arange(len(self.y))).all()
-        return rows if plain and complete and free and len(self.y) >= _LONGER * rows else None
 
 
 def _log_step_per_unit(y: Array) -> float:

@@ -1,0 +1,75 @@
+"""A forecaster's components and events, in the series' own units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayeswave.additive.event_table import event_table
+from bayeswave.core.summary import number
+from bayeswave.core.timeaxis import describe_stamp
+from bayeswave.core.typing import Array
+from bayeswave.forecasting.composition import SizeComposition
+from bayeswave.terms.component import Variables
+from bayeswave.terms.drift import DriftComponent
+from bayeswave.terms.events import EventsComponent
+from bayeswave.terms.memory import MemoryComponent
+from bayeswave.terms.predictor import INTERCEPT
+
+# A summary names at most so many events, the largest first.
+_MOST_NAMED = 4
+
+
+def components_of(
+    composition: SizeComposition, variables: Variables, chance: Array | None
+) -> Iterator[tuple[str, Array]]:
+    """Each component's name and its draws over (draw, row), one at a time.
+
+    The terms add up on the scale. So in the series' own units, each is what it adds to those before
+    it, and those that set the level come first. Given the `chance` of a value above zero, a last
+    one is what the zeros take away.
+    """
+    mean = composition.mean
+    first = [own for own in (mean.trend, mean.find(DriftComponent)) if own is not None]
+    levels = [own for own in (mean.find(EventsComponent), mean.find(MemoryComponent)) if own]
+    total = variables[INTERCEPT][:, None] + sum(own.values(variables, mean.frame) for own in first)
+    level = composition.power_scale.inverse(total, composition.power(variables))
+    yield first[0].name, level
+    for own in [*levels, *(own for own in mean.components if own not in (*first, *levels))]:
+        total, before = total + own.values(variables, mean.frame), level
+        level = composition.power_scale.inverse(total, composition.power(variables))
+        yield own.name, level - before
+    if chance is not None:
+        yield "zeros", (chance - 1) * level
+
+
+def events_of(composition: SizeComposition, variables: Variables, prob: float) -> pd.DataFrame:
+    """The table of events. Each one's size is what it adds to the series at its start."""
+    events, scale = composition.mean.find(EventsComponent), composition.power_scale
+    assert events is not None
+    predictor = composition.mean.total(variables, composition.mean.values(variables))
+    effect = np.array(variables[events.effect], dtype=float)
+    draw, _, row = places = np.nonzero(effect)
+    power = np.broadcast_to(composition.power(variables), (len(effect), 1))[draw, 0]
+    with_it = predictor[draw, row]
+    change = scale.inverse(with_it, power) - scale.inverse(with_it - effect[places], power)
+    # An event keeps its sign and its place in the table, even where the scale has run out.
+    effect[places] = np.where(change != 0, change, 1e-300 * effect[places])
+    return event_table(events, {**variables, events.effect: effect}, composition.frame.index, prob)
+
+
+def event_findings(table: pd.DataFrame) -> list[str]:
+    """A sentence on each of the largest events."""
+    found = []
+    largest = np.sort(np.argsort(-table["estimate"].abs().to_numpy())[:_MOST_NAMED])
+    for event in table.iloc[largest].itertuples():
+        size, start = number(event.estimate), describe_stamp(event.start)
+        if event.kind == "episode":
+            found.append(f"An episode of {size} lasts from {start} to {describe_stamp(event.end)}.")
+        elif event.kind == "shift":
+            found.append(f"The level shifts by {size} at {start}.")
+        else:
+            found.append(f"There is an outlier of {size} at {start}.")
+    if len(table) > _MOST_NAMED:
+        found.append(f"events() lists {len(table) - _MOST_NAMED} smaller ones too.")
+    return found
