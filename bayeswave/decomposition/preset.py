@@ -29,6 +29,9 @@ _SHORTEST_TREND = 1.5
 # The prior of the rates of outliers and episodes is worth so many records. It leaves moderate ones
 # to the noise's heavy tails. That of shifts is worth half a record, which expects half a shift.
 _RECORDS_AN_EVENT = 10
+# The sd of the log odds of the memory's persistence. A long memory could take the business cycle
+# from the trend. This leaves it 0.1 to 0.7, and more only on strong evidence.
+_PERSISTENCE_LOG_ODDS_SD = 0.6
 #: Keys of `priors` that are numbers, each with the key of the terms' that it sets.
 _NUMBERS = {"mean": "mean", "mean_sd": "intercept_sd"}
 
@@ -49,6 +52,7 @@ def specify(
     numbers["spline_fading"] = float(presets.LASTING * len(y))
     numbers["spline_most_slope_sd"] = _most_slope_sd(y.column, periods[-1], numbers["step"])
     numbers["memory_persistence"] = presets.PERSISTENCE
+    numbers["memory_persistence_log_sd"] = _PERSISTENCE_LOG_ODDS_SD
     numbers["events_rate_rows"] = float(_RECORDS_AN_EVENT * len(y))
     numbers["events_shift_rate_rows"] = len(y) / 2
     numbers["events_size_log_sd"] = presets.EVENT_SIZE_LOG_SD

@@ -9,6 +9,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of
@@ -167,11 +168,18 @@ def test_a_missing_season_fails_a_season_ahead_and_its_remedy_works(rng):
     assert fit(y, period=12).check()["ok"].all()
 
 
-def test_noise_that_comes_and_goes_fails_and_a_shorter_history_mends_it(rng):
-    y = 100 + np.repeat([1, 5, 1, 5, 1, 1], 80) * rng.normal(size=480)
+def test_a_sensor_that_was_once_stuck_fails_and_a_shorter_history_mends_it(rng):
+    y = 100 + np.repeat([1, 0.05, 1, 1, 1, 1], 80) * rng.normal(size=480)
     table = fit(y, period=12).check()
     assert table.loc[~table["ok"], "remedy"].str.startswith("Lower history").any()
-    assert fit(y, period=12, history=150).check()["ok"].all()
+    assert fit(y, period=12, history=140).check()["ok"].all()
+
+
+def test_a_series_that_alternates_fails_and_a_longer_memory_mends_it(rng):
+    y = 50 + lfilter([1], [1, 0.7], rng.normal(size=280))
+    memory = fit(y, period=1).check().loc["memory"]
+    assert not memory["ok"] and memory["remedy"] == "Give terms=bw.terms.Memory(levels=5)."
+    assert fit(y, period=1, terms=bw.terms.Memory(levels=5)).check()["ok"].all()
 
 
 def test_terms_join_the_preset_or_take_the_place_of_its_own(rng):
