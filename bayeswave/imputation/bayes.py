@@ -83,7 +83,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        """Those of the two models together, where both supply draws."""
+        """The diagnostics of the two models together, where both supply draws."""
         kernel, steady = self._kernel, self.steady_values
         own = measure(kernel.identified(self.posterior))
         if steady is None:

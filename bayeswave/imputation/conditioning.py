@@ -15,7 +15,7 @@ _DEPTH_SWEEPS = 3
 
 @jit
 def _errors(x: Array, taps: Array, constants: Array, stops: Array) -> Array:
-    """Those of `draw_gaps`, over (time, equation): each is one product with a stretch of x."""
+    """The errors of `draw_gaps`, over (time, equation): each is a product with a stretch of x."""
     lags, n = taps.shape[1:3]
     padded, errors = np.empty((lags - 1 + len(x)) * n), np.zeros(x.shape)
     for t in range(lags - 1 + len(x)):

@@ -128,7 +128,7 @@ def find_link(x: Array, low: float, high: float, period: int) -> Link:
 
 
 def log_likelihood(latent: Array, log_slope: Array, counted: Array, period: int) -> float:
-    """That of the `counted` rows, under an AR(2) about the mean of each phase."""
+    """The log likelihood of the `counted` rows, under an AR(2) about the mean of each phase."""
     left = latent - phase_means(latent, period)[np.arange(len(latent)) % period]
     table = np.column_stack([left[2:], left[1:-1], left[:-2], np.ones(len(left) - 2)])
     rows = counted[2:] & ~np.isnan(table).any(axis=1)

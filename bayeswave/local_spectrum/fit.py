@@ -295,7 +295,7 @@ class SpectrumFit(Fit):
         )
 
     def _changes(self, most: int) -> xr.Dataset:
-        """Those of the first channels."""
+        """The changes of the first channels."""
         found, usable = self._details.transpose(2, 0, 1)[:most], ~self._edge
         links = np.zeros((len(found), len(found)))
         for p, q in combinations(range(len(found)), 2):

@@ -49,7 +49,7 @@ def agreement_checks(x: Series, y: Series, speeds: Array, wind: bool) -> list[Da
 
 
 def steadiness_checks(x: Series, speeds: Array) -> list[DataCheck]:
-    """Those of a long reference by itself."""
+    """The checks of a long reference by itself."""
     channels = np.flatnonzero(speeds).tolist() if is_dated(x.index) else []
     return [*filter(None, (_steady(x, k) for k in channels))]
 

@@ -59,7 +59,7 @@ def _size_changes(y: Array) -> bool:
 
 
 def autocorrelation(y: Array) -> float:
-    """That of the noise, or zero if a random walk in white noise explains the series as well.
+    """The noise's autocorrelation, or zero if a random walk in white noise fits as well.
 
     Both sit on a smooth trend, and are fitted by Whittle's likelihood to the quiet steps.
     """

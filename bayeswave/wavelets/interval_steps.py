@@ -22,12 +22,12 @@ class Block(NamedTuple):
 
     @property
     def rows(self) -> slice:
-        """Those of the matrix that it fills."""
+        """The rows of the matrix that it fills."""
         return slice(self.row, self.row + self.values.shape[0])
 
     @property
     def columns(self) -> slice:
-        """Those of the matrix that it fills."""
+        """The columns of the matrix that it fills."""
         return slice(self.column, self.column + self.values.shape[1])
 
 
