@@ -119,6 +119,13 @@ def test_wavelet_networks_forecast_an_autoregression_as_a_line_for_each_level_do
     assert_within(ahead.sd / residuals.std(), 1, sd_error(300))
 
 
+def test_bayes_forecasts_an_autoregression_better_than_its_last_value(rng):
+    ys = np.array([autoregression(rng) for _ in range(8)])
+    ahead = xr.concat([forecaster().fit(y, **RUN).forecast(1) for y in ys], "series")
+    best = 0.8 * ys[:, -1]
+    assert bw.metrics.rmse(best, ahead.estimate[:, 0]) < bw.metrics.rmse(best, ys[:, -1])
+
+
 @pytest.mark.filterwarnings("ignore:.*The forecast starts from")
 @pytest.mark.long
 def test_bayes_gives_the_quantiles_of_a_geometric_walk_with_heavy_tails(rng):
