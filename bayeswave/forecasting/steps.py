@@ -12,6 +12,8 @@ _TRIMMED_SIZE = 0.56
 _LEAST_STEP = 0.02
 # Seasonal changes are shrunk towards the plain steps, which count as so many of them.
 _PRIOR_CHANGES = 4
+# Over fewer rows, noise would hide a level's wandering. Over more, one shock would spoil too many.
+_WANDER_ROWS = 4
 
 
 def typical_step(values: Array, periods: tuple[float, ...]) -> float:
@@ -27,6 +29,16 @@ def typical_step(values: Array, periods: tuple[float, ...]) -> float:
             prior = min(plain, _PRIOR_CHANGES * seasonal + plain / count)
             sizes.append((count * seasonal + _PRIOR_CHANGES * prior) / (count + _PRIOR_CHANGES))
     return min(sizes)
+
+
+def ordinary_wander(values: Array) -> float:
+    """A robust sd of the level's steps, if the values are a random walk seen in noise.
+
+    Changes over k rows then have the variance k * level_sd^2 + 2 * noise_sd^2.
+    """
+    over_one = _typical_size(np.diff(values))
+    over_several = _typical_size(values[_WANDER_ROWS:] - values[:-_WANDER_ROWS])
+    return float(np.sqrt(max(over_several**2 - over_one**2, 0) / (_WANDER_ROWS - 1)))
 
 
 def _typical_size(steps: Array) -> float:

@@ -9,6 +9,7 @@ from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
+from bayeswave.forecasting.steps import ordinary_wander
 from bayeswave.samplers import observation_scale
 from bayeswave.terms.drift import DriftComponent
 from bayeswave.terms.tuning import Phase
@@ -18,6 +19,8 @@ _STEPS_EACH = 1.0
 # A season with so many cycles cannot bend to one outlier. So it changes from the first sweep,
 # before events can take its new peaks for their own.
 _MANY_CYCLES = 7
+# A season with fewer cycles could bend to a whole shock. So it is held for as long as the level is.
+_FEW_CYCLES = 3
 
 
 class ForecastSweeper(Sweeper):
@@ -33,15 +36,15 @@ class ForecastSweeper(Sweeper):
         widths = 2.4 / np.sqrt(noise.scale_prior.base_sd**-2 + information)
         self._noise_size = observation_scale.NoiseSize(noise.columns, widths)
         self._power = self._compiled_power()
-        # At first the level is kept from wandering, so that events get to explain a shock.
-        wanders = [*getattr(composition.mean.trend, "sds", {}).values(), "memory_sd"]
-        priors: dict[str, Any] = self.mean.priors
-        self._stiff = np.array([own.mu if k in wanders else np.inf for k, own in priors.items()])
-        longest = max(composition.mean.season_rows().values(), default=0)
-        self._has_many_cycles = composition.frame.rows >= _MANY_CYCLES * longest
+        longest = max(composition.mean.season_rows().values(), default=1)
+        self._cycles = composition.frame.rows / longest
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
-        super().sweep(chain, phase._replace(changing=phase.changing or self._has_many_cycles), rng)
+        if self._cycles >= _MANY_CYCLES:
+            phase = phase._replace(changing=True)
+        elif self._cycles < _FEW_CYCLES:
+            phase = phase._replace(changing=phase.bending)
+        super().sweep(chain, phase, rng)
 
     def _compiled_power(self) -> observation_scale.Power:
         """A season's growth and the drift can stand in for the power."""
@@ -79,4 +82,22 @@ class ForecastSweeper(Sweeper):
         phase = phase._replace(steps_each=_STEPS_EACH)
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
         if not phase.bending:
-            np.minimum(chain.mean.free, self._stiff, out=chain.mean.free)
+            self._stiffen(chain, y)
+
+    def _stiffen(self, chain: Chain, y: Array) -> None:
+        """While a chain starts, keep its level from bending to a shock that events should explain.
+
+        The trend's sds are held to the medians of their priors. The memory may wander as fast as
+        the series ordinarily does. Held any tighter, it would leave that wandering to dozens of
+        false events, which a chain takes hundreds of sweeps to shed.
+        """
+        priors: dict[str, Any] = self.mean.priors
+        trend_sds = getattr(self.composition.mean.trend, "sds", {}).values()
+        limits = {name: priors[name].mu for name in trend_sds}
+        if "memory_sd" in priors:
+            factors = chain.mean.regression.factors
+            unexplained = (y - np.sum(factors[0::2] * factors[1::2], axis=0))[self.observed]
+            wander = max(ordinary_wander(unexplained), np.exp(priors["memory_sd"].mu))
+            limits["memory_sd"] = np.log(wander)
+        most = [limits.get(name, np.inf) for name in priors]
+        np.minimum(chain.mean.free, most, out=chain.mean.free)
