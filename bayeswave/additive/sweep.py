@@ -74,19 +74,11 @@ class Sweeper:
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
-        held: State = {}
-        for component in [] if phase.changing else self.composition.mean.components:
-            held |= component.stiffened()
-        if held:
-            state = self.mean.state_of(chain.mean)
-            chain.mean, held = self.mean.point_at(state | held), {k: state[k] for k in held}
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
             if self.composition.has_noise:
                 self._sweep_with_noise(chain, phase, rng)
             else:
                 self._sweep_with_link(chain, phase, rng)
-        if held:
-            chain.mean = self.mean.point_at(self.mean.state_of(chain.mean) | held)
 
     def _log_likelihood(self, predictor: Array, shapes: State) -> Array:
         """Over (..., row). It lacks the family's `constant`, except at censored rows."""

@@ -75,6 +75,13 @@ class RegressionLayout:
         base_sd = self.coefficients.gather({own.name: own.sd for own in sets})
         return ScalePrior(base_sd, loadings, mean, sd, _idle_directions(loadings * sd[:, None]))
 
+    def prior_centred_on(self, medians: Mapping[str, Any]) -> ScalePrior:
+        """`scale_prior`, with other medians for some lognormal scales."""
+        mean = self.scale_prior.mean.copy()
+        for name, median in medians.items():
+            mean[self.scales.places[name]] = np.log(median)
+        return self.scale_prior._replace(mean=mean)
+
     def _blocks(self, sets: Sequence[Coefficients]) -> Blocks:
         """Block 0 of all shapes is one block, and so are all growths."""
         number = self.coefficients.gather({own.name: own.blocks for own in sets}).astype(int)

@@ -71,6 +71,8 @@ class Sampler:
             layout.scale_prior,
             layout.blocks,
         )
+        stiff = {name: sd for own in self.components for name, sd in own.stiffened().items()}
+        self._stiff_terms = self.terms._replace(scale_prior=layout.prior_centred_on(stiff))
 
     def _filter_numbers(self, rounding: float) -> FilterNumbers:
         predictor = self.predictor
@@ -185,12 +187,25 @@ class Sampler:
         informed = math.ceil(phase.steps_each * _INFORMED_NUMBERS) if steps else 0
         has_events = phase.events and self.events is not None
         plan = Plan(passes, steps, informed, phase.rate, has_events, phase.searching)
-        gaussian_sweep.sweep(
-            self.terms, point, tuning.room, rows, response - self.centre, plan, rng
-        )
+        terms = self._enter(phase, point, tuning)
+        gaussian_sweep.sweep(terms, point, tuning.room, rows, response - self.centre, plan, rng)
         np.add(point.total, self.centre, out=point.total)
         if phase.rate:
             tuning.note(point, phase.averaging)
+
+    def _enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
+        """The terms of this phase. Until seasons may change, the scales of their change are tiny.
+
+        When that begins or ends, those scales go to the medians of their new priors.
+        """
+        terms = self.terms if phase.changing else self._stiff_terms
+        if tuning.changing != phase.changing:
+            tuning.changing = phase.changing
+            prior, state = terms.scale_prior, point.regression
+            which = self._stiff_terms.scale_prior.mean != self.terms.scale_prior.mean
+            state.log_scales[which] = prior.mean[which]
+            state.sd[:] = prior.base_sd * np.exp(state.log_scales @ prior.loadings)
+        return terms
 
     def further_states(
         self, point: Point, rows: Rows, tuning: Tuning, count: int, rng: np.random.Generator
@@ -220,6 +235,7 @@ class Sampler:
 
         If that is only an approximation, `exact` gives the true log likelihood of a predictor.
         """
+        self._enter(phase, point, tuning)
         arrays = (
             point.free,
             *point.events,

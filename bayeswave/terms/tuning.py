@@ -79,11 +79,15 @@ def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
 
 @dataclass
 class Tuning:
-    """What one chain learns about one predictor. `anchor` and `offset` are its surrogate's."""
+    """What one chain learns about one predictor.
+
+    `anchor` and `offset` are its surrogate's. `changing` is that of its last sweep's `Phase`.
+    """
 
     room: Room
     anchor: Anchor
     offset: float = 2.0
+    changing: bool = True
     _history: list[Array] = field(default_factory=list)
 
     def note(self, point: Point, averaging: float) -> None:
