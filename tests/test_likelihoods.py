@@ -38,6 +38,16 @@ def test_a_log_forecaster_scores_y_and_not_its_logarithm():
     )
 
 
+def test_a_log_forecasters_density_given_its_terms_is_that_of_its_model():
+    y = noisy_cycles(100)["y"]
+    fit = bw.Forecaster(log=True, period=12).fit(y, **RUN)
+    composition, variables = fit._composition, fit._variables
+    values = composition.values(variables)
+    sd = composition.shapes(variables, composition.volatility(values))["sd"]
+    density = composition.log_likelihood(variables, composition.mean.total(variables, values), sd)
+    assert_allclose(density[0], of_the_model(fit) - np.log(y), atol=1e-4)  # shocks are float32
+
+
 def test_a_log_decomposition_scores_y_and_not_its_logarithm():
     case = CASES["Decomposition-bayes"]
     fit = case.fit(case.arguments())

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit
 
 from bayeswave.additive import covariates
 from bayeswave.additive.composition import Composition
@@ -211,7 +210,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         density[:, composition.seen] = composition.log_likelihood(variables, mean, sd)
         if self._occurrence is not None and self.zeros is not None:
             zeros = _at(pooled(self.zeros), draws.ravel())
-            chance = expit(self._occurrence.mean.total(zeros, self._occurrence.values(zeros)))
+            chance = self._occurrence.fitted(zeros)
             predictive = self._with_zeros(predictive, rng.random(chance.shape) < chance)
             fitted = fitted * chance
             density[:, rows] += weighing.occurrence_densities(self._occurrence, zeros)

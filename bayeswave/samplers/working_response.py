@@ -8,8 +8,8 @@ which is a scale mixture of normals (Polson, Scott and Windle, 2013). Given its 
 row is a normal observation of the predictor. Moves that are reversible under those normals make
 one proposal, which is accepted on the ratio of the true likelihood to this surrogate.
 
-For a Bernoulli or a negative binomial row the surrogate is the likelihood itself, so nearly every
-proposal passes, however long the series.
+For a Bernoulli or a negative binomial row the surrogate is close to the likelihood itself, so most
+proposals pass, however long the series.
 """
 
 import math
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place
+from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 
 # A Polya-Gamma variable of any size is dear to draw. So log cosh(psi / 2) is replaced by
@@ -87,6 +87,15 @@ def _draw(
         out[1, t] = mixing * rate * rate
 
 
+@inlined
+def _log_cosh_derivatives(psi: float) -> tuple[float, float]:
+    """The first two derivatives of what stands for log cosh(psi / 2)."""
+    near, far = _C * _C + psi * psi, _G * _G + psi * psi
+    first = psi * (2 * _A / near + _D / math.sqrt(far))
+    second = 2 * _A * (2 * _C * _C - near) / near**2 + _D * _G * _G / (far * math.sqrt(far))
+    return first, second
+
+
 @in_place
 def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
     """Fill in the surrogate from the log likelihood at the `_STEPS` about its anchor."""
@@ -101,11 +110,15 @@ def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
         rate = max(abs(skew), 1.0)
         tanh = min(max(skew / rate, -limit), limit)
         offset = math.log((1 + tanh) / (1 - tanh))
-        # The first two derivatives of what stands for log cosh(psi / 2).
-        near, far = _C * _C + offset * offset, _G * _G + offset * offset
-        first = offset * (2 * _A / near + _D / math.sqrt(far))
-        second = 2 * _A * (2 * _C * _C - near) / near**2 + _D * _G * _G / (far * math.sqrt(far))
+        first, second = _log_cosh_derivatives(offset)
         size = information / rate**2 / second
+        # With a tilt of over half its size, a surrogate would rise without end, and draw every
+        # proposal after it. That happens at a surprising row, such as a rare zero. Such a row gets
+        # the surrogate that levels off where a logistic with its slope and information would.
+        if slope * offset < 0 and abs(slope) / rate > size * (0.5 + abs(first)):
+            offset = math.copysign(math.log(abs(slope) * rate / information), offset)
+            first, _ = _log_cosh_derivatives(offset)
+            size = abs(slope) / rate / (0.5 + abs(first))
         surrogate.rate[t], surrogate.offset[t] = rate, offset
         surrogate.size[t], surrogate.tilt[t] = size, slope / rate + size * first
 

@@ -35,7 +35,7 @@ LIKELIHOOD = 0.15
 # No step is longer than this many of a prior's sds.
 LONGEST_STEP = 0.6
 # A dated series gives so many origins. A short series keeps so many rows to learn from.
-ORIGINS, LEAST_ROWS = 3, 11
+ORIGINS, LEAST_ROWS = 8, 11
 
 
 class Case(NamedTuple):

@@ -71,6 +71,7 @@ def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng,
     ahead = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True)
     if method == "bayes":  # it has no ceiling, but its scale goes on as a line above the data
         assert ahead.draws.min() >= 0 and (ahead.estimate < _REACH * wild.max()).all()
+        assert (ahead.estimate < ahead.upper).all()  # no few paths rule the mean
         return
     ceiling = wild.max() + _REACH * np.ptp(wild) * 60 / 24
     assert ahead.draws.min() >= 0 and ahead.draws.max() <= ceiling * (1 + 1e-12)

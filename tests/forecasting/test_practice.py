@@ -123,6 +123,29 @@ def test_a_series_returns_to_its_mean_and_a_calm_ends():
     assert np.mean(paths(ahead)[:, -1] == 0) < 0.12
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_two_rare_zeros_at_the_end_are_no_closure(seed):
+    """Zeros have come in pairs before, and every pair has ended."""
+    y = 20 + np.random.default_rng(seed).normal(size=700)
+    y[np.add.outer([90, 260, 330, 520, 698], [0, 1])] = 0
+    forecaster = bw.Forecaster(period=1, family="continuous")
+    with short_chains():
+        ahead = forecaster.fit(y, seed=seed, draws=392).forecast(24, keep_draws=True)
+    assert (paths(ahead)[:, -1] == 0).mean() < 0.3
+
+
+def test_a_smooth_wander_is_not_taken_for_events(rng):
+    wander = lfilter([1], [1, -1.5, 0.56], rng.normal(size=600))
+    assert fit(dated(100 + wander, "h")).events().empty
+
+
+def test_a_year_that_was_hardly_seen_twice_does_not_take_up_a_shock(rng):
+    y = dated(200 + rng.normal(0, 5, 470), "D")
+    y.iloc[380:420] *= np.linspace(0.1, 0.95, 40)
+    year = fit(y).components().estimate.sel(component="year")
+    assert np.abs(year).max() < 10  # the shock is 180 deep
+
+
 @pytest.mark.parametrize("zeros", [1, 19, 60])
 @pytest.mark.long
 def test_zeros_before_a_launch_change_nothing(rng, zeros):
