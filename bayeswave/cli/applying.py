@@ -1,6 +1,7 @@
 """Applying a saved fit to new data."""
 
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +30,16 @@ def apply_fit(
     if running.by:
         raise InputError("A saved fit applies to one series, so leave out --by.")
 
+    @cache
+    def table() -> pd.DataFrame:
+        if file is None:
+            raise InputError("This fit needs new data. Give its file after the fit's.")
+        return read(file, reading)
+
     def inputs(trained: Any, names: list[str] | None) -> pd.DataFrame | None:
         if trained is None:
             return None
-        if file is None:
-            raise InputError("This fit needs new data. Give its file after the fit's.")
-        chosen = several(read(file, reading), names or (trained.names if trained.named else None))
+        chosen = several(table(), names or (trained.names if trained.named else None))
         return (
             chosen.set_axis(trained.channels, axis=1)
             if chosen.shape[1] == len(trained.channels)
@@ -46,7 +51,7 @@ def apply_fit(
     elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):
         x = inputs(getattr(fit, "terms", fit).x, columns)
         if isinstance(estimator, bw.Forecaster) and file is not None:
-            newer = newer_values(fit, read(file, reading), [] if x is None else list(x))
+            newer = newer_values(fit, table(), [] if x is None else list(x))
             if newer is not None:
                 _update(fit, newer, x, horizon, running)
                 return
