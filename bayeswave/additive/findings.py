@@ -1,8 +1,7 @@
 """The sentences in which a summary describes each term, in the series' own units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +23,19 @@ _NINETY = (0.05, 0.95)
 _NO_HOLIDAY = "No holiday falls on the fit's rows, so their effect is known only from its prior."
 
 
+def effect_tables(
+    composition: Composition, variables: Variables, written: Callable[[Array], str]
+) -> dict[str, pd.DataFrame]:
+    """A table for each `Holidays`, with the draws of each effect as they are `written`."""
+    tables = {}
+    for component in composition.mean.components:
+        if isinstance(component, HolidaysComponent):
+            shown = {k: written(own) for k, own in component.seen_effects(variables).items()}
+            if shown:
+                tables[f"Effects of {component.name}"] = pd.DataFrame({"effect": shown})
+    return tables
+
+
 @dataclass(frozen=True)
 class Findings:
     """Writes about the `variables` over (draw, ...). Logarithms are told `in_percent`."""
@@ -43,16 +55,7 @@ class Findings:
 
     def holidays(self) -> dict[str, pd.DataFrame]:
         """A table for each `Holidays`, of the effects of those that the fit's rows hold."""
-        tables, frame = {}, self.composition.frame
-        for component in self.composition.mean.components:
-            if isinstance(component, HolidaysComponent):
-                effects: Any = sum(self.variables[own.name] for own in component.coefficients)
-                seen = np.flatnonzero(component.design(frame, frame.past)[1].any(axis=0))
-                names = [list(component.calendar)[k] for k in seen]
-                if names:
-                    shown = [self._with_interval(effects[:, k]) for k in seen]
-                    tables[f"Effects of {component.name}"] = pd.DataFrame({"effect": shown}, names)
-        return tables
+        return effect_tables(self.composition, self.variables, self._with_interval)
 
     def _amount(self, size: float, sign: str = "+") -> str:
         """A change in the predictor: as it is, or as a percentage of the series or of its odds."""

@@ -13,6 +13,7 @@ from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES, Family
 from bayeswave.spectra.periods import Lines
 from bayeswave.terms.context import Frame
+from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
 from bayeswave.wavelets.thresholds import robust_sd
 
@@ -62,7 +63,7 @@ class Specification:
             settings.family,
             bounds,
             settings.log,
-            _units(family, values) | numbers_in(settings.priors),
+            _units(family, values) | WHOLE_MONTH | numbers_in(settings.priors),
         )
 
     def bounded_family(self) -> Family:

@@ -83,7 +83,8 @@ def _whole_horizon(found: xr.Dataset, index: pd.Index, prob: float) -> list[str]
         return [end]
     paths = found["draws"].to_numpy().reshape(-1, len(index))
     totals, peaks = paths.sum(axis=1), paths.max(axis=1)
-    chances = np.bincount(paths.argmax(axis=1)) / len(paths)
+    is_peak = paths == peaks[:, None]  # rows that tie, as at a bound, share their path
+    chances = (is_peak / is_peak.sum(axis=1, keepdims=True)).mean(axis=0)
     return [
         f"The {len(index):,} steps from {describe_stamp(index[0])} add up to "
         f"{number(found.estimate.sum().item())}, {between(*np.quantile(totals, tails(prob)))}.",

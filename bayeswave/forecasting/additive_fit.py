@@ -16,7 +16,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import answers, counts, weighing
-from bayeswave.forecasting.checks import check_forecast
+from bayeswave.forecasting.checks import check_forecast, check_limit
 from bayeswave.forecasting.composition import SizeComposition, occurrence_of, paths_of
 from bayeswave.forecasting.counts import CountForecastFit
 from bayeswave.forecasting.fit import ForecastFit
@@ -225,12 +225,15 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
 
     def _run_checks(self) -> list[Check]:
         if self._heavier_counts is not None:
-            return self._heavier_counts._run_checks()
+            return [*self._heavier_counts._run_checks(), check_limit(self._composition)]
         sweeper, rng = self._sizes_kernel.sweeper, self.sampling.rng("checks")
         return check_forecast(sweeper, self._variables, self.periods, rng)
 
     def _findings(self) -> list[str]:
         return answers.event_findings(self.events())
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return answers.holiday_tables(self._composition, self._variables)
 
     def _method_facts(self) -> dict[str, Any]:
         scale = self.preset.scale.name

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.additive.event_table import event_table
+from bayeswave.additive.findings import effect_tables
 from bayeswave.core.summary import number
 from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
@@ -56,6 +57,18 @@ def events_of(composition: SizeComposition, variables: Variables, prob: float) -
     # An event keeps its sign and its place in the table, even where the scale has run out.
     effect[places] = np.where(change != 0, change, 1e-300 * effect[places])
     return event_table(events, {**variables, events.effect: effect}, composition.frame.index, prob)
+
+
+def holiday_tables(composition: SizeComposition, variables: Variables) -> dict[str, pd.DataFrame]:
+    """What each holiday adds to a row of the series' typical size, with a 90% interval."""
+    scale, power = composition.power_scale, composition.power(variables)
+
+    def written(effect: Array) -> str:
+        change = scale.inverse(effect[:, None], power) - scale.inverse(0 * effect[:, None], power)
+        middle, lower, upper = map(number, np.quantile(change, [0.5, 0.05, 0.95]))
+        return f"{middle} ({lower} to {upper})"
+
+    return effect_tables(composition, variables, written)
 
 
 def event_findings(table: pd.DataFrame) -> list[str]:

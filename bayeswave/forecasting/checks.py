@@ -24,9 +24,10 @@ _MOST_ERROR_RATIO = 1.25
 _LEAST_COVERAGE = 0.7
 # Without a season, the checks look so many steps ahead. They start from at most so many origins.
 _USUAL_STEPS, _MOST_ORIGINS = 12, 24
-# A series has reached a limit if so many of its last rows lie exactly on it. Values that merely
-# round to it are fewer than those on the next level.
-_RECENT_ROWS, _LEAST_ON_A_LIMIT = 30, 3
+# A series is at a limit if so many of its last rows lie exactly on it, and it has enough levels.
+_RECENT_ROWS, _LEAST_ON_A_LIMIT, _LEAST_LEVELS = 30, 3, 5
+# It must hold twice the rows of the next level, or more by so many sds of a Poisson difference.
+_PILE_SDS = 2.0
 # An event has just begun if it did in so many last rows, and it is a leap at so many typical steps.
 _LAST_ROWS, _LEAST_LEAP = 2, 3.0
 _RECENT = "Lower history, to learn from the recent rows alone."
@@ -55,7 +56,7 @@ def check_forecast(
         checks.changing_variance(scores, _RECENT),
         checks.coverage(scores, _RECENT),
         _last_row(composition, variables),
-        _limit(composition),
+        check_limit(composition),
         *_season_ahead(sweeper, state, periods, calendar, add_period, rng),
     ]
 
@@ -87,22 +88,26 @@ def _last_row(composition: SizeComposition, variables: Variables) -> checks.Chec
     return checks.at_most("last row", chance, 0.5, fault, remedy)
 
 
-def _limit(composition: SizeComposition) -> checks.Check:
-    """How many recent rows lie on the series' largest or least value, if no bound is there."""
+def check_limit(composition: SizeComposition) -> checks.Check:
+    """How many rows lie on the series' largest or least value, if it does now and has no bound.
+
+    Where values are merely rounded, fewer of them lie on an end than on the level next to it.
+    """
     sizes, found = composition.sizes[composition.seen], []
     levels, counts = np.unique(sizes, return_counts=True)
+    has_zeros = np.nanmin(composition.history.column) == 0
     for place, side in ((0, "lower"), (-1, "upper")):
-        end, count, limit = levels[place], 0, _LEAST_ON_A_LIMIT - 1
-        # A count's least size is its commonest, and a series of few levels has no limits to find.
-        if end not in (*composition.limits, 1) and len(levels) > _LEAST_ROWS:
-            count = int(np.sum(sizes[-_RECENT_ROWS:] == end))
-            limit = max(limit, 2 * counts[-2 if place else 1])
+        end, count, most = levels[place], 0, float(_LEAST_ON_A_LIMIT - 1)
+        # The least size of a count or of rain is its commonest. Few levels have no limit to find.
+        is_natural = end in composition.limits or (side == "lower" and (has_zeros or end == 1))
+        is_recent = np.sum(sizes[-_RECENT_ROWS:] == end) >= _LEAST_ON_A_LIMIT
+        if is_recent and not is_natural and len(levels) > _LEAST_LEVELS:
+            count, beside = int(counts[place]), counts[-2 if place else 1]
+            most = max(most, beside + min(beside, _PILE_SDS * np.sqrt(2 * beside)))
         bounds = f"({end:g}, None)" if side == "lower" else f"(None, {end:g})"
-        fault = (
-            f"The series stops at {number(end)} in {count} of its last rows, but its paths do not."
-        )
+        fault = f"The series stops at {number(end)} in {count} of its rows, but its paths do not."
         remedy = f"If that is its {side} limit, give bounds={bounds}."
-        found.append(checks.at_most("limit", count, limit, fault, remedy))
+        found.append(checks.at_most("limit", count, most, fault, remedy))
     return checks.worst(found)
 
 

@@ -63,6 +63,10 @@ class ForecastFit(Fit):
         """The method's own sentences in the summary."""
         return []
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The method's own tables in the summary."""
+        return {}
+
     def _components(self) -> Iterable[tuple[str, Array]]:
         """Each component's name, and its draws over (draw, row of `_history_index`)."""
         raise self._without_terms("components")
@@ -242,7 +246,7 @@ class ForecastFit(Fit):
             )
         if chance.get("BDS, differences", 1) < 0.05:
             findings.append("Its changes are not independent of each other (BDS).")
-        tables = {"Checks": checks} if len(checks) else {}
+        tables = self._tables() | ({"Checks": checks} if len(checks) else {})
         return self._summary_of(self.y.facts(), findings, tables)
 
     def plot(

@@ -13,7 +13,14 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting import priors
 from bayeswave.forecasting.noise_profile import NoiseProfile
 from bayeswave.forecasting.power import PowerScale
-from bayeswave.forecasting.seasons import choose_periods, recent_rows, rows_a_year, seasons_of
+from bayeswave.forecasting.seasons import (
+    WEEKLY,
+    choose_periods,
+    recent_rows,
+    rows_a_year,
+    seasons_of,
+    unseen_year,
+)
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.steps import typical_step
 from bayeswave.forecasting.user_terms import known_causes, with_users_terms
@@ -28,6 +35,7 @@ from bayeswave.terms import (
 )
 from bayeswave.terms.context import Frame
 from bayeswave.terms.cycles import Cycle
+from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
 
 # A constant has no scale of its own, and gets this share of its value.
@@ -37,8 +45,6 @@ _CYCLES_FOR_NOISE = 12
 # A season changes as a polynomial in time, with a degree for every four cycles, from 3 up to 6.
 # More would follow the last cycles' noise.
 _CYCLES_A_DEGREE, _DEGREES = 4, (3, 6)
-# With so many rows a year, the memory reaches four rows back and not two.
-_WEEKLY = 50
 # Few series follow the day of the month, so its prior has this share of another season's size.
 _MONTH = 0.2
 # A season wanders no further after so many cycles. A week keeps its shape for years.
@@ -58,6 +64,14 @@ _RATE_ROWS = 30.0
 # The sd of the log of an event's typical size. With more, a kind that the history never had would
 # now and then give one huge path, which would rule a forecast's sd.
 _EVENT_LOG_SD = 0.5
+# An event's typical size is at most so many times the series' centre, on its scale. That is a
+# factor of six at the midway power.
+_LARGEST_EVENT = 3.0
+# A climb within one year may be part of the year's wave, with an amplitude of about the series' sd.
+_YEARS_WAVE = 1.0
+# Sizes fall with this power of a harmonic's number; and with this one in a year that was seen once
+# at most, which leaves its first harmonic alone.
+_DECAY, _UNSEEN_DECAY = -1.0, -7.0
 
 
 @storable
@@ -98,6 +112,8 @@ class Preset:
             values = np.where(values > 0, values, np.nan)
         scale = _scale(estimator, values, periods)
         frequency = rows_a_year(y.index, periods, estimator.period is not None)
+        if estimator.period is None:
+            seasons = seasons + unseen_year(periods, y.index)
         sizes = _sizes(estimator, frame, values, scale, seasons, frequency)
         return cls(periods, rows.start, scale, sizes, occurrence)
 
@@ -144,6 +160,7 @@ def _sizes(
     )
     numbers = _numbers(numbers_in(estimator.priors), z, frequency)
     numbers["resolution"] = _resolution(values, scale, numbers["spread"])
+    numbers["events_size"] = _typical_event(numbers["events_size"], scale)
     shared = dict(numbers)
     for season in (term for term in terms if isinstance(term, Season)):
         numbers |= _season_numbers(season, frame, shared, estimator.period is not None)
@@ -162,7 +179,7 @@ def _terms(
     damping = priors.damping_for(frequency) if estimator.damping is None else estimator.damping
     reach = frame.rows // _HISTORIES_A_REACH
     packets = Packets(levels=int(np.clip(reach.bit_length() - 1, 1, _MOST_PACKET_LEVELS)))
-    memory = Memory(levels=2 if frequency < _WEEKLY else 3)
+    memory = Memory(levels=2 if frequency < WEEKLY else 3)  # two rows back, or four
     preset = [Trend(), Drift(damping=damping), *known_causes(estimator, seasons), packets]
     return with_users_terms([*preset, ClusteredEvents(), memory], estimator, frame)
 
@@ -171,7 +188,7 @@ def _numbers(given: Mapping[str, float], z: Array, frequency: float) -> dict[str
     """The numbers of the terms' priors, for values `z` whose typical step is one."""
     seen = z[~np.isnan(z)]
     spread = max(float(seen.std()), 1.0)
-    numbers = priors.numbers_for(frequency, given)
+    numbers = priors.numbers_for(frequency, given) | WHOLE_MONTH
     numbers |= {"mean": float(seen.mean()), "spread": spread, "step": 1.0, "reach": _REACH}
     numbers |= {"events_rate_rows": _RATE_ROWS, "events_size_log_sd": _EVENT_LOG_SD}
     numbers["events_calm_rows"] += len(z)  # at most about one disturbance in a history
@@ -197,6 +214,14 @@ def _typical_drift(fitted: float, z: Array, spread: float) -> float:
     return float(np.linalg.norm([fitted, _CLIMB * spread / len(z), plain]))
 
 
+def _typical_event(fitted: float, scale: PowerScale) -> float:
+    """The `fitted` size in steps, softly limited where one step is a large factor, as for rain."""
+    if scale.power == 1:
+        return fitted
+    most = _LARGEST_EVENT * scale.centre / scale.unit
+    return float((fitted**-4 + most**-4) ** -0.25)  # a smooth minimum
+
+
 def _resolution(values: Array, scale: PowerScale, spread: float) -> float:
     """The step to which the values were rounded, on their scale. For whole numbers it is one."""
     seen = values[~np.isnan(values)]
@@ -210,15 +235,21 @@ def _season_numbers(
     """A season changes as a random walk over its cycles.
 
     A season of the calendar comes in gradually, as the history grows from one cycle to one and a
-    half. So no one row brings it in at once.
+    half. So no one row brings it in at once. Until then the year has a steady first harmonic, which
+    competes with the drift: a rise from winter to summer need not go on.
     """
     cycles = frame.rows / Cycle(season.period, frame.index).rows
-    share = 1.0 if is_given else float(np.clip(2 * (cycles - 1), 0.01, 1)) ** 2
-    share *= _MONTH if season.period == "month" else 1
-    walk = min(cycles, _MOST_CYCLES) ** 0.5
-    factors = {"size": share, "change": walk, "growth_sd": walk}
-    found = {f"{season.name}_degrees": float(np.clip(cycles // _CYCLES_A_DEGREE, *_DEGREES))}
-    for part, factor in factors.items():
-        found[f"{season.name}_{part}"] = factor * numbers[f"season_{part}"]
-        found[f"{season.name}_{part}_log_sd"] = numbers[f"season_{part}_log_sd"]
-    return found
+    seen = float(np.clip(2 * (cycles - 1), 0.01, 1))
+    size, walk = numbers["season_size"], min(cycles, _MOST_CYCLES) ** 0.5
+    found = {"degrees": np.clip(cycles // _CYCLES_A_DEGREE, *_DEGREES)}
+    if season.period == "year":
+        size = np.hypot(size, (1 - seen) * _YEARS_WAVE * numbers["spread"])
+        walk *= seen**2
+        found["decay"] = _DECAY if is_given else seen * _DECAY + (1 - seen) * _UNSEEN_DECAY
+    elif not is_given:
+        size *= seen**2
+    found["size"] = size * (_MONTH if season.period == "month" else 1)
+    found |= {part: walk * numbers[f"season_{part}"] for part in ("change", "growth_sd")}
+    for part in ("size", "change", "growth_sd"):
+        found[f"{part}_log_sd"] = numbers[f"season_{part}_log_sd"]
+    return {f"{season.name}_{part}": float(value) for part, value in found.items()}

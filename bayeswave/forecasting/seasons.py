@@ -20,6 +20,8 @@ _ROWS_FOR_A_SEARCH = 24
 _CALENDAR_TOLERANCE = 0.03
 # Rows have the days of a month from a week of five to one of seven, give or take holidays.
 _DAILY_ROWS_A_YEAR = 200, 400
+#: Weekly rows, and finer ones, are over so many a year.
+WEEKLY = 50
 # By convention these periods are a week or a day: in days, in hours or in their usual parts.
 _WEEKS, _DAYS = (5, 7, 168, 336), (24, 48, 96, 144, 288, 1440)
 # Without dates or a period, a record is taken to span at most so many years.
@@ -51,6 +53,14 @@ def seasons_of(periods: tuple[float, ...], index: pd.Index, are_given: bool) -> 
     if is_daily and not are_given and any(season.period == "week" for season in seasons):
         seasons.insert(1, Season("month"))
     return seasons
+
+
+def unseen_year(periods: tuple[float, ...], index: pd.Index) -> list[Season]:
+    """The year's first harmonic, for days or weeks that are too few to have it among `periods`."""
+    rows = steps_per_year(index) or 0
+    has_year = max(periods, default=0) > rows / 2
+    is_wanted = WEEKLY < rows < _DAILY_ROWS_A_YEAR[1] and not has_year
+    return [Season("year", harmonics=1)] if is_wanted else []
 
 
 def rows_a_year(index: pd.Index, periods: tuple[float, ...], are_given: bool) -> float:

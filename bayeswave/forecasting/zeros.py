@@ -22,6 +22,7 @@ from bayeswave.terms import (
     Trend,
 )
 from bayeswave.terms.context import Frame
+from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
 from bayeswave.terms.tuning import Phase
 
@@ -51,7 +52,7 @@ def occurrence_model(
     numbers = {"mean": mean, "spread": spread, "step": spread, "resolution": spread}
     numbers |= {"events_size": _EVENT, "events_rate_rows": float(frame.rows)}
     numbers |= {"intercept_sd": _INTERCEPT_SD, "events_shift_rate_count": _SHIFTS}
-    numbers |= {"memory_sd": _SHOCK}
+    numbers |= {"memory_sd": _SHOCK} | WHOLE_MONTH
     for name in (term.name for term in terms if isinstance(term, Season)):
         numbers |= {f"{name}_{key}": value for key, value in _SEASON.items()}
     return Specification(terms, Sum(()), "bernoulli", (None, None), False, numbers)

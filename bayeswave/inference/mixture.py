@@ -216,7 +216,8 @@ def pooled(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
     rows = {}
     for name in dict.fromkeys(name for own in checks for name in own):
         r_hat, ess = np.array([own.get(name, (1, np.inf)) for own in checks]).T
-        together = 1 / np.sum(weights**2 / np.maximum(ess, 1e-9))
+        with np.errstate(divide="ignore"):  # no member that has any weight need be in doubt
+            together = 1 / np.sum(weights**2 / np.maximum(ess, 1e-9))
         rows[name] = [np.sqrt(weights @ r_hat**2), together, r_hat.max()]
     return tabulate(rows, ("r_hat", "ess", "member_r_hat"))
 

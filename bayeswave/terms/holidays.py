@@ -11,7 +11,7 @@ from bayeswave.core.holidays import as_holidays, holiday_columns
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import LogNormal
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.terms.component import Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
@@ -77,3 +77,9 @@ class HolidaysComponent(Component):
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         columns = holiday_columns(self.calendar, frame.index)[rows]
         return [columns.sum(axis=1, keepdims=True), columns]
+
+    def seen_effects(self, variables: Variables) -> dict[str, Array]:
+        """For each holiday that the fit's rows hold: the draws of its effect."""
+        effects: Any = sum(variables[own.name] for own in self.coefficients)
+        is_seen = self.design(self.frame, self.frame.past)[1].any(axis=0)
+        return {name: effects[:, k] for k, name in enumerate(self.calendar) if is_seen[k]}

@@ -41,6 +41,9 @@ _BLOCK_ENTRIES, _BLOCK_COLUMNS = 40_000, 32
 # So many harmonics follow the exact date of a weekly row. The others follow its week of the year.
 _SMOOTH = 2
 _WAVES = ("cos", "sin")
+#: Among a model's numbers, this gives a month all its harmonics. A fit that was saved without it
+#: has fewer coefficients.
+WHOLE_MONTH = {"whole_month": 1.0}
 
 
 @storable
@@ -108,9 +111,14 @@ class Season(Term):
         return SeasonComponent(str(self.name), context, cycle, int(self.harmonics or 1))
 
 
-def _own_harmonics(highest: int, period: float, context: Context) -> Array:
-    """The harmonics that the record can tell from every harmonic of a shorter season."""
-    numbers = np.arange(1, highest + 1)
+def _own_harmonics(highest: int, cycle: Cycle, context: Context) -> Array:
+    """The harmonics that the record can tell from every harmonic of a shorter season.
+
+    Months differ in length, so none of their harmonics keeps step with the week's.
+    """
+    numbers, period = np.arange(1, highest + 1), cycle.rows
+    if cycle.period == "month" and WHOLE_MONTH.items() <= context.numbers.items():
+        return numbers
     resolution = min(0.5, period / context.frame.rows)
     for other in (other for other in context.periods if other < period):
         nearest = np.maximum(np.round(numbers * other / period), 1) * period / other
@@ -126,7 +134,7 @@ class SeasonComponent(Component):
 
     def __init__(self, name: str, context: Context, cycle: Cycle, highest: int) -> None:
         super().__init__(name, context)
-        self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle.rows, context)
+        self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle, context)
         cycles = context.frame.rows / cycle.rows
         most_degrees = context.numbers.get(f"{name}_degrees", _MOST_DEGREES)
         self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, most_degrees)) + 1)

@@ -46,6 +46,12 @@ def data_file(name: str) -> pd.DataFrame:
     return pd.read_csv(Path(sys.argv[sys.argv.index("--data") + 1]) / name, index_col=0)
 
 
+def car_parts() -> Collection:
+    """The monthly sales of those of expsmooth's car parts that have no gaps."""
+    table = data_file("counts_car_parts_monthly.csv").dropna(axis=1).to_numpy(float).T
+    return Collection([(y[:-12], y[-12:]) for y in table], 12, 12)
+
+
 def _dated(values: pd.Series, start: str, step: str) -> pd.Series:
     index = pd.date_range(start, periods=len(values), freq=step)
     return pd.Series(np.asarray(values, float), index)

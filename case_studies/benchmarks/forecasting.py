@@ -27,6 +27,7 @@ TIREX = {
     "M3 quarterly": (1.154, 0.0699),
     "M3 yearly": (2.710, 0.1264),
     "Tourism quarterly": (1.606, 0.0592),
+    "Car parts": (0.839, 0.992),
 }
 DECILES = np.arange(1, 10) / 10
 # The peers of the rolling origins see as many rows as we do by default: 1,000, or six seasons.
@@ -66,9 +67,10 @@ def reported(name: str, jobs: list[tuple[Any, ...]]) -> tuple[float, float]:
 
 
 def competitions() -> None:
+    collections = real.competitions() | {"Car parts": real.car_parts()}
     ratios = [
         np.divide(reported(name, [(*own, period) for own in series]), TIREX[name])
-        for name, (series, period, _) in real.competitions().items()
+        for name, (series, period, _) in collections.items()
         if "--only" not in sys.argv or sys.argv[sys.argv.index("--only") + 1] in name
     ]
     report("Geometric mean over TiRex: MASE, WQL", "{:.3f}, {:.3f}".format(*gmean(ratios)))
@@ -76,9 +78,9 @@ def competitions() -> None:
 
 def parts() -> None:
     """Intermittent demand a year ahead: the default, and each of its two models alone."""
-    table = real.data_file("counts_car_parts_monthly.csv").dropna(axis=1).to_numpy(float).T
+    series, period, _ = real.car_parts()
     for family in ("auto", "counts", "continuous"):
-        reported(f"Car parts, {family}", [(y[:-12], y[-12:], 12, family) for y in table])
+        reported(f"Car parts, {family}", [(*own, period, family) for own in series])
 
 
 def peer(series: list[np.ndarray], period: Any, horizon: int, model: str = "AutoETS") -> list:

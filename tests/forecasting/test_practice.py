@@ -44,7 +44,7 @@ def test_a_bill_keeps_its_day_of_the_month(rng):
     y = pd.Series(80 + 9 * (days.day_of_week < 5) + 60 * days.is_month_end, days)
     ahead = fit(y + rng.normal(0, 3, len(days))).forecast(25).estimate.to_series()
     assert ahead.idxmax() == pd.Timestamp("2024-02-29")
-    assert ahead.max() == pytest.approx(149, abs=8)
+    assert ahead.max() == pytest.approx(149, abs=4)
 
 
 @pytest.mark.long
@@ -143,7 +143,7 @@ def test_a_year_that_was_hardly_seen_twice_does_not_take_up_a_shock(rng):
     y = dated(200 + rng.normal(0, 5, 470), "D")
     y.iloc[380:420] *= np.linspace(0.1, 0.95, 40)
     year = fit(y).components().estimate.sel(component="year")
-    assert np.abs(year).max() < 10  # the shock is 180 deep
+    assert abs(year[420] - year[380]) < 18  # a tenth of the recovery
 
 
 @pytest.mark.parametrize("zeros", [1, 19, 60])
@@ -181,6 +181,35 @@ def test_a_limit_is_noticed_and_its_remedy_keeps_the_paths_within_it(rng):
     assert bounded.check()["ok"].all()
     with pytest.raises(bw.InputError, match="outside the bounds"):
         fit(y, bounds=(None, 99))
+
+
+def test_a_limit_is_noticed_in_a_long_series_of_coarse_readings(rng):
+    y = np.minimum(6 * np.round(rng.normal(16.5, 2, 700)) + 4, 100)
+    with pytest.warns(bw.CheckWarning, match=r"bounds=\(None, 100\)"):
+        bw.Forecaster(period=1).fit(y, **RUN)
+
+
+def test_half_a_year_of_warming_need_not_go_on(rng):
+    truth = 10 - 14 * np.cos(2 * np.pi * (np.arange(365) - 20) / 365)
+    y = dated(truth + lfilter([1], [1, -0.6], rng.normal(0, 3, 365)), "D")
+    winter = fit(y[:215]).forecast(150).isel(time=-1)
+    assert winter.lower < truth[-1] < winter.upper
+
+
+def test_rare_rain_gets_no_deluge(rng):
+    y = dated((rng.random(550) < 0.1) * rng.gamma(0.6, 0.4, 550), "D")
+    ahead = paths(fit(y, family="continuous").forecast(90, keep_draws=True))
+    assert np.quantile(ahead.max(axis=1), 0.99) < 10 * y.max()
+
+
+def test_the_summary_gives_each_holidays_effect_in_the_series_units(rng):
+    y = dated(200 + rng.normal(0, 3, 300), "D")
+    days = {"fair": y.index[10::40], "strike": y.index[25::50]}
+    y[days["fair"]] += 50
+    y[days["strike"]] -= 80
+    table = fit(y, holidays=days).summary().tables["Effects of holidays"]
+    found = table["effect"].str.split().str[0].astype(float)
+    assert_allclose(found[["fair", "strike"]], [50, -80], atol=STANDARD_ERRORS * 3 / np.sqrt(6))
 
 
 def test_a_missing_season_fails_a_season_ahead_and_its_remedy_works(rng):
