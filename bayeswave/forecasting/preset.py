@@ -235,14 +235,15 @@ def _season_numbers(
     """A season changes as a random walk over its cycles.
 
     A season of the calendar comes in gradually, as the history grows from one cycle to one and a
-    half. So no one row brings it in at once. Until then the year has a steady first harmonic, which
-    competes with the drift: a rise from winter to summer need not go on.
+    half. So no one row brings it in at once. Until then a year of days or weeks has a steady first
+    harmonic, which competes with the drift: a rise from winter to summer need not go on.
     """
-    cycles = frame.rows / Cycle(season.period, frame.index).rows
+    length = Cycle(season.period, frame.index).rows
+    cycles = frame.rows / length
     seen = float(np.clip(2 * (cycles - 1), 0.01, 1))
     size, walk = numbers["season_size"], min(cycles, _MOST_CYCLES) ** 0.5
     found = {"degrees": np.clip(cycles // _CYCLES_A_DEGREE, *_DEGREES)}
-    if season.period == "year":
+    if season.period == "year" and length > WEEKLY:
         size = np.hypot(size, (1 - seen) * _YEARS_WAVE * numbers["spread"])
         walk *= seen**2
         found["decay"] = _DECAY if is_given else seen * _DECAY + (1 - seen) * _UNSEEN_DECAY

@@ -36,8 +36,8 @@ def _judged_steps(composition: Composition) -> Array:
 
     The sizes are never seen at night, say, and no forecast shows them there.
     """
-    lag = round(min(composition.mean.season_rows().values(), default=1))
-    rows = composition.frame.rows
+    rows, seasons = composition.frame.rows, composition.mean.season_rows().values()
+    lag = round(min((length for length in seasons if length <= rows), default=1))
     ahead = np.arange(_JUDGED_STEPS[-1] * lag)
     return ahead[np.isin((rows + ahead) % lag, composition.seen % lag)][_JUDGED_STEPS - 1]
 
