@@ -38,6 +38,9 @@ _SHOCK = 0.7
 _SEASON = {"degrees": 1.0, "change": 0.1, "growth_sd": 0.03}
 # The steps of a sweep that stretch the log odds of a zero, and the sd of the log of their factor.
 _STRETCHES, _STRETCH_SD = 2, 0.2
+# A surrogate anchored within these log odds is the logistic likelihood itself, and so fits wherever
+# the stretches go. One anchored farther out fits only there, and can refuse every later proposal.
+_FARTHEST_ANCHOR = 3.0
 
 
 def occurrence_model(
@@ -73,6 +76,9 @@ class OccurrenceSweeper(Sweeper):
         self._follows_size = self._is_size @ layout.scale_prior.loadings > 0
 
     def _sweep_with_link(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+        tuning = chain.mean_tuning
+        tuning.offset, place = _FARTHEST_ANCHOR, tuning.anchor.place
+        np.clip(place, -_FARTHEST_ANCHOR, _FARTHEST_ANCHOR, out=place)
         super()._sweep_with_link(chain, phase, rng)
         for _ in range(_STRETCHES):
             self._stretch(chain.mean, _STRETCH_SD * rng.lognormal() * rng.standard_normal(), rng)
