@@ -19,6 +19,7 @@ from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_co
 from bayeswave.core.sampling import Seed
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.terms.covariates import warn_of_extrapolation
 from bayeswave.terms.events import EventsComponent
 
 
@@ -289,7 +290,7 @@ class AdditiveAnswers(AdditivePosterior):
         future = covariates.future_covariates(x, self.x, self.y.index, horizon)
         check_memory(floats * len(future), "The paths", "Lower horizon")
         frame, rng = composition.frame.extended(future), self.sampling.rng("forecast", seed)
-        covariates.warn_of_extrapolation(frame)
+        warn_of_extrapolation(frame)
         values = composition.ahead(variables, frame, rng)
         index, paths = frame.index[frame.future], composition.simulate(variables, values, rng)
         if self._link == "log":

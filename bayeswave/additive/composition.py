@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from bayeswave.additive.specification import Specification, frame_of
+from bayeswave.additive.specification import Specification
 from bayeswave.core.series import Series
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import mean_of
-from bayeswave.samplers.metropolis import InverseGamma, LogNormal, Normal, RootInverseGamma
+from bayeswave.samplers.metropolis import Normal, RootInverseGamma
+from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Context, Frame
-from bayeswave.terms.predictor import INTERCEPT, Predictor
+from bayeswave.terms.covariates import frame_of
+from bayeswave.terms.predictor import Predictor
 
 # The intercept is the predictor at the first row, which can lie so many sds from the mean.
 _INTERCEPT_SD = 4.0
@@ -29,39 +31,6 @@ _QUANTILES = 50
 _ROWS_A_SWEEP, _ROWS_OF_OVERHEAD = 800, 100
 # A pass without any regression costs about this share of one with.
 _COST_WITHOUT_COLUMNS, _MOST_PASSES = 0.5, 4
-
-
-class Alias(NamedTuple):
-    """The name under which a preset's ``pm.Model`` holds a variable, raised to a `power`.
-
-    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior, except for the
-    square of a `RootInverseGamma`.
-    """
-
-    name: str
-    power: float = 1
-
-    def of(self, value: Any) -> Any:
-        """The model's value, from the term's."""
-        if self.power == 1:
-            return value
-        return value**self.power if self.power else np.log(value)
-
-    def undone(self, value: Any, ops: Any = ARRAYS) -> Any:
-        """The term's value, from the model's."""
-        if self.power == 1:
-            return value
-        return value ** (1 / self.power) if self.power else ops.exp(value)
-
-    def prior(self, own: Any) -> Any:
-        """The model's prior, from the term's."""
-        if self.power == 1:
-            return own
-        if isinstance(own, RootInverseGamma):
-            return InverseGamma(own.alpha, own.beta)
-        if self.power == 0:
-            return Normal(own.mu, own.sigma)
-        return LogNormal(self.power * own.mu, self.power * own.sigma)
 
 
 class Composition:
@@ -241,14 +210,15 @@ class Composition:
 
     def component_names(self) -> list[str]:
         """The names of the mean's components. The intercept is one, unless there is a trend."""
-        names = [component.name for component in self.mean.components]
-        return names if self.mean.trend else [INTERCEPT, *names]
+        return self.mean.component_names()
+
+    def recorded_names(self) -> list[str]:
+        """Those of `component_names`, and of all other `values`."""
+        return [*self.component_names(), *self.scale.component_names()]
 
     def component(self, name: str, variables: Variables, values: Mapping[str, Any]) -> Any:
         """One of `component_names` over (draw, row), from the `values` of the terms."""
-        with_intercept = name == (self.mean.trend.name if self.mean.trend else INTERCEPT)
-        own = values.get(name, 0.0)
-        return own + variables[INTERCEPT][..., None] if with_intercept else own
+        return self.mean.component(name, variables, values)
 
     def log_jacobian(self) -> Array:
         """What turns the density of each observed value's logarithm into its own."""

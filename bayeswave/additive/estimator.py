@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from bayeswave.additive.chains import LONGEST_ORDINARY
-from bayeswave.additive.covariates import with_columns
 from bayeswave.additive.fit import AdditiveFit, fit_additive
 from bayeswave.additive.posterior import job_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms
@@ -19,7 +18,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
-from bayeswave.terms.term import ColumnTerm
+from bayeswave.terms.covariates import columns_read
 
 # Fewer values say nothing about their own scale, from which all default priors follow.
 _MIN_ROWS = 4
@@ -128,14 +127,7 @@ class AdditiveModel(AdditiveSettings):
         return job_of(self, series, covariates, Specification.of(self, series, covariates)).model()
 
     def _read(self, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
-        readers = [t for terms in named_terms(self) for t in terms if isinstance(t, ColumnTerm)]
-        if x is not None and not readers:
-            raise InputError(
-                "x was given, but no term reads it. Add Linear(), Packets() or Varying() to the "
-                "terms, or leave x out."
-            )
-        if x is not None and all(term.columns for term in readers):
-            x = with_columns(x, [column for term in readers for column in term.columns])
+        x = columns_read([term for terms in named_terms(self) for term in terms], x)
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or len(series.channels) > 1:
             raise InputError("y must be one series. Choose a column, or use bw.fit_many.")

@@ -9,12 +9,13 @@ import xarray as xr
 
 from bayeswave.additive import chains
 from bayeswave.additive.chain import Chain
-from bayeswave.additive.composition import Alias, Composition
+from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import over_draws
 from bayeswave.inference.kernel import Kernel, labelled_draws, sweeps_within
+from bayeswave.terms.alias import Alias
 from bayeswave.terms.tuning import Phase, tuning_phases
 
 # A kernel never changes, so each chain tunes its proposals as it starts, in so many sweeps.

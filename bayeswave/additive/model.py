@@ -1,20 +1,46 @@
 """The PyMC model of an `AdditiveModel`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.additive.composition import Alias, Composition
-from bayeswave.additive.covariates import frame_at, warn_of_extrapolation
-from bayeswave.blocks.continuation import futures, redirect
+from bayeswave.additive.composition import Composition
+from bayeswave.blocks.graphs import term_nodes
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.predictors import TENSORS, declare, declare_prior
+from bayeswave.blocks.predictors import TENSORS, Declaration
+from bayeswave.blocks.sums import values_of
+from bayeswave.blocks.term_values import DeclaredTerms, table_of
+from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt
-from bayeswave.samplers.metropolis import Prior
-from bayeswave.terms.predictor import INTERCEPT
+from bayeswave.core.typing import Array
+from bayeswave.terms.alias import Alias
+from bayeswave.terms.component import ARRAYS, Variables
+from bayeswave.terms.context import Frame
+from bayeswave.terms.covariates import frame_at, warn_of_extrapolation
+from bayeswave.terms.memory import MemoryComponent
+from bayeswave.terms.predictor import INTERCEPT, Predictor
+
+
+@dataclass(eq=False)
+class _DeclaredComposition(DeclaredTerms):
+    """The terms of a composition's mean, and those of its scale."""
+
+    composition: Composition = field(kw_only=True)
+
+    def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> dict[str, Any]:
+        if INTERCEPT not in variables:  # only the scale is asked for
+            return self.composition.scale.values(variables, frame, ops)
+        return self.composition.values(variables, frame, ops)
+
+    def ahead(self, variables: Variables, frame: Frame, rng: Any) -> dict[str, Array]:
+        return self.composition.ahead(variables, frame, rng)
+
+    def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
+        found, scale = super().predictors(places, table), self.composition.scale
+        return [*found, scale] if found and scale.components else found
 
 
 def additive_model(
@@ -28,25 +54,24 @@ def additive_model(
     A preset's own `observer` takes the place of `observe`.
     """
     with new_model(coords, renamed(composition, distributions)) as model:
-        variables = declare_variables(composition)[0]
-        values = composition.values(variables, ops=TENSORS)
-
-        timeline = pm.Data("timeline", np.arange(composition.frame.rows), dims="time")
+        frame, table = composition.frame, table_of(composition.frame)
+        timeline = pm.Data("timeline", np.arange(frame.rows), dims="time")
         timeline.tag.bayeswave_follower = _Follower(composition)
+        table = pm.Data("covariates", table) if frame.x else table
+        variables, values = declare_terms(composition, timeline, table)
         recorded = {
-            name: pm.Deterministic(name, tensor[timeline], dims="time")
-            for name, tensor in _with_intercept(composition, variables, values).items()
+            name: tensor if name == INTERCEPT else pm.Deterministic(name, tensor, dims="time")
+            for name, tensor in values.items()
         }
-        terms = [recorded[own.name] for own in composition.mean.components]
-        without_trend = [] if composition.mean.trend else [variables[INTERCEPT]]
-        predictor = pm.Deterministic("predictor", sum(terms + without_trend), dims="time")
+        total = pt.add(*(recorded[name] for name in composition.component_names()))
+        predictor = pm.Deterministic("predictor", total, dims="time")
         for name, tensor in composition.summaries(recorded | {"predictor": predictor}).items():
             pm.Deterministic(name, tensor, dims="time" if tensor.ndim else None)
         volatility, dim = composition.volatility(recorded, TENSORS), "time"
         if len(composition.seen) < composition.frame.rows:
-            rows, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
-            predictor = predictor[rows]
-            volatility = volatility[rows] if volatility.ndim else volatility
+            seen, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
+            predictor = predictor[seen]
+            volatility = volatility[seen] if volatility.ndim else volatility
         (observer or observe)(composition, variables, predictor, volatility, dim)
     return model
 
@@ -56,31 +81,38 @@ def renamed(composition: Composition, distributions: Mapping[str, Any]) -> dict[
     return {composition.prior_keys.get(key, key): own for key, own in distributions.items()}
 
 
-def declare_variables(composition: Composition) -> tuple[dict[str, Any], Any]:
+def declare_terms(
+    composition: Composition, places: Any = None, table: Any = None
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Add the family's and the terms' variables to the current model.
 
-    Returns them by the terms' own names, and the factor on the noise's sd at the fit's rows.
+    Returns them by the terms' own names, and the values of `Composition.recorded_names`. By default
+    those are at the fit's rows. `places` and `table` are those of `TermValues`.
     """
+    declaration = Declaration(lambda name: composition.aliases.get(name, Alias(name)))
+    variables, frame = declaration.variables, composition.frame
+    terms = _DeclaredComposition(composition.mean, declaration.aliases, composition=composition)
+    for name, prior in composition.priors.items():
+        declaration.add_prior(name, prior)
+    declaration.add_predictor(composition.scale)
+    declaration.add_predictor(composition.mean, _volatility_of_shocks(terms, variables))
+    where = (np.arange(frame.rows), table_of(frame)) if places is None else (places, table)
+    names = composition.recorded_names()
+    return variables, values_of(terms, names, variables, 0.0, *where) if names else {}
 
-    def add(name: str, prior: Prior, dims: tuple[str, ...] | None = None) -> Any:
-        alias = composition.aliases.get(name, Alias(name))
-        return alias.undone(declare_prior(alias.name, alias.prior(prior), dims), TENSORS)
 
-    variables = {name: add(name, prior) for name, prior in composition.priors.items()}
-    declare(composition.scale, variables, 1.0, add)
+def _volatility_of_shocks(terms: _DeclaredComposition, variables: Mapping[str, Any]) -> Any:
+    """The factor on the sd of a memory's shocks. It stays at the fit's rows under `set_time`."""
+    composition = terms.composition
+    scale, frame = composition.scale, composition.frame
+    if not scale.components or composition.mean.find(MemoryComponent) is None:
+        return 1.0
     # PyMC 5 draws a variable afresh if its prior rests on a deterministic that is asked for.
-    deterministics = pm.modelcontext(None).deterministics
-    unnamed = {k: v.owner.inputs[0] for k, v in variables.items() if v in deterministics}
-    of_scale = composition.scale.values(variables | unnamed, ops=TENSORS)
-    volatility = composition.volatility(of_scale, TENSORS)
-    declare(composition.mean, variables, volatility, add)
-    return variables, volatility
-
-
-def _with_intercept(
-    composition: Composition, variables: Mapping[str, Any], values: Mapping[str, Any]
-) -> dict[str, Any]:
-    return {name: composition.component(name, variables, values) for name in values}
+    named = pm.modelcontext(None).deterministics
+    own = {name: variables[name] for name in scale.variable_names()}
+    own = {name: v.owner.inputs[0] if v in named else v for name, v in own.items()}
+    where = 0.0, np.arange(frame.rows), table_of(frame)
+    return composition.volatility(values_of(terms, scale.component_names(), own, *where), TENSORS)
 
 
 def observe(
@@ -123,26 +155,32 @@ class _Follower:
 
     composition: Composition
 
+    @property
+    def takes_x(self) -> bool:
+        """Whether its terms read covariates."""
+        return self.composition.covariates is not None
+
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
         """Check the new stamps and covariates. Returns the function that moves the model there."""
         composition = self.composition
-        frame, positions = frame_at(
-            composition.frame, composition.series, composition.covariates, index, x
-        )
+        training = composition.frame, composition.series, composition.covariates
+        frame, positions = frame_at(*training, index, x if self.takes_x else None)
         warn_of_extrapolation(frame)
-        aliases = {k: composition.aliases.get(k, Alias(k)) for k in composition.variable_names()}
-        variables = {k: alias.undone(model[alias.name], TENSORS) for k, alias in aliases.items()}
-        values = composition.values(variables, frame, TENSORS)
-        if frame.horizon:
-            ahead = futures(
-                lambda draw, rng: composition.ahead(draw, frame, rng), variables, list(values)
-            )
-            values = {name: pt.concatenate([values[name], ahead[name]]) for name in values}
+        for own in composition.components:
+            if model[own.name] not in model.deterministics:
+                raise InputError(
+                    f"{own.name!r} was replaced by an edit, so it cannot follow set_time."
+                )
 
         def change() -> None:
             model.set_data("timeline", positions)
-            for name, tensor in _with_intercept(composition, variables, values).items():
-                redirect(model, name, tensor, positions)
+            if self.takes_x:
+                model.set_data("covariates", table_of(frame))
+            # A random seed would keep the model from having a density, so only the future has one.
+            for node in term_nodes([model["predictor"]], model.basic_RVs):
+                node.inputs[0] = (
+                    pm.Normal.dist() if frame.horizon else pt.constant(0.0, dtype=float)
+                )
             if "observed_rows" in model.named_vars:
                 is_training = np.array_equal(positions, np.arange(frame.rows))
                 rows = composition.seen if is_training else np.arange(len(index))

@@ -11,19 +11,26 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers import heavy_tails, tail_events
 from bayeswave.samplers.gaussian_sweep import WHITENED
 from bayeswave.samplers.state_space import LEVEL, MEMORY, ROOT, Rows
+from bayeswave.samplers.tabulated import Table, Tables
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 
 
 class NoiseSampler:
-    """Moves the noise, given the samplers of the `mean` and the `scale`. Chains can share one."""
+    """Moves the noise, given the samplers of the `mean` and the `scale`. Chains can share one.
 
-    def __init__(self, composition: Composition, mean: Sampler, scale: Sampler) -> None:
+    A table may take the place of the prior of the degrees of freedom.
+    """
+
+    def __init__(
+        self, composition: Composition, mean: Sampler, scale: Sampler, freedom_table: Table | None
+    ) -> None:
         self.composition, self.mean, self.scale = composition, mean, scale
         self.observed = ~np.isnan(composition.y)
         self._even = mean.plain_rows._replace(weight=1.0 * self.observed)
         tails: Any = composition.priors.get("freedom")
-        self._freedom_prior = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
+        gamma = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
+        self._freedom_prior = *gamma, Tables.none(1).with_table(0, freedom_table)
 
     def plain_rows(self, chain: Chain) -> Rows:
         """With the chain's volatility, and without any weights but the zeros at gaps."""

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayeswave.additive.composition import Alias
 from bayeswave.core.typing import Array
 from bayeswave.terms import Memory, Trend, Wavelet
+from bayeswave.terms.alias import Alias
 from bayeswave.terms.term import Sum
 
 #: A smoothing spline, whose `curvature` is its share of the limit ``spline_most_slope_sd``.

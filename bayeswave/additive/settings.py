@@ -17,7 +17,7 @@ UNITS = ("mean", "spread", "step", "resolution")
 #: The names that the model itself gives to variables and dimensions.
 _RESERVED = (
     "y", "time", "row", "chain", "draw", "component", "intercept", "predictor", "timeline",
-    "observed_rows", "sigma", "freedom", "shape",
+    "observed_rows", "covariates", "sigma", "freedom", "shape",
 )  # fmt: skip
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bayeswave.additive.settings import AdditiveSettings, named_terms
 from bayeswave.core.priors import numbers_in
@@ -12,7 +11,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES, Family
 from bayeswave.spectra.periods import Lines
-from bayeswave.terms.context import Frame
+from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
 from bayeswave.wavelets.thresholds import robust_sd
@@ -78,12 +77,6 @@ class Specification:
 
 def _as_numbers(bounds: tuple[float | None, float | None]) -> tuple[float, float]:
     return -np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
-
-
-def frame_of(index: pd.Index, x: Series | None) -> Frame:
-    """The fit's rows. Gaps in the covariates are bridged by straight lines."""
-    columns = {} if x is None else dict(zip(x.names, x.interpolated().T, strict=True))
-    return Frame(index, columns, len(index))
 
 
 def resolution_of(values: Array, spread: float) -> float:

@@ -13,6 +13,8 @@ from bayeswave.additive.noise import NoiseSampler
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
+from bayeswave.samplers.tabulated import Table
+from bayeswave.terms.changed_priors import Change, change_prior, start_under, tables_of
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 
@@ -23,16 +25,24 @@ _SCALE_PASSES = 2
 
 
 class Sweeper:
-    """Moves chains of one model. It holds what never changes, so that they can share it."""
+    """Moves chains of one model. It holds what never changes, so that they can share it.
 
-    def __init__(self, composition: Composition) -> None:
-        self.composition = composition
+    Some variables may have `changes` in place of their own priors.
+    """
+
+    def __init__(self, composition: Composition, changes: Mapping[str, Change] = {}) -> None:
+        self.composition, self.changes = composition, changes
         self.family: Any = composition.family
         rounding = composition.rounding if composition.has_noise else 1.0
         sigma = composition.priors.get("sigma")
         self.mean = Sampler(composition.mean, sigma, rounding, composition.passes)
         self.scale = Sampler(composition.scale, passes=_SCALE_PASSES)
-        self.noise = NoiseSampler(composition, self.mean, self.scale)
+        for name, change in changes.items():
+            if name == "sigma" or name not in composition.priors:
+                of_scale = name in composition.scale.variable_names()
+                change_prior(self.scale if of_scale else self.mean, name, change)
+        self.noise = NoiseSampler(composition, self.mean, self.scale, self._table_of("freedom"))
+        self._shape_table = self._table_of("shape")
         self.observed = self.noise.observed
         # A gap gets a value that every family allows, and no weight.
         self.y = np.where(self.observed, composition.y, composition.y[composition.seen[0]])
@@ -42,12 +52,23 @@ class Sweeper:
         exact = self.y[np.setdiff1d(composition.seen, self.censored)]
         self.distinct, self.counts = np.unique(exact, return_counts=True)
 
+    def _table_of(self, name: str) -> Table | None:
+        """Any changed prior of one of the family's variables."""
+        if name not in self.changes:
+            return None
+        tables = tables_of(self.changes[name], self.composition.priors[name])
+        assert tables is not None
+        return tables[0]
+
     def chain_at(self, state: State, is_settled: bool) -> Chain:
         """A chain without tuning. Unless the state `is_settled`, the data anchor its surrogate."""
         composition = self.composition
         if composition.has_noise and not is_settled:
             # Under a small noise, the first terms to move would overfit.
             state = state | {"sigma": composition.spread}
+        priors = composition.priors | composition.mean.priors | composition.scale.priors
+        for name, change in self.changes.items():
+            state = state | {name: start_under(change, priors.get(name), state[name])}
         mean, scale, shapes = self._parts(state)
         anchor = mean.total if is_settled else interpolate(self.family.on_link(composition.y))
         tunings = self.mean.new_tuning(anchor.copy()), self.scale.new_tuning(scale.total.copy())
@@ -105,7 +126,7 @@ class Sweeper:
         def log_posterior(log_shape: float) -> float:
             shapes = {"shape": np.exp(log_shape)}
             constant = np.sum(self.counts * self.family.constant(self.distinct, shapes))
-            prior = self.composition.priors["shape"].log_density(log_shape)
+            prior = (self._shape_table or self.composition.priors["shape"]).log_density(log_shape)
             return float(self._log_likelihood(chain.mean.total, shapes).sum() + constant + prior)
 
         log_shape = math.log(chain.shapes["shape"])

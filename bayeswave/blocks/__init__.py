@@ -9,10 +9,12 @@ from bayeswave.blocks.regression import effects, regression, set_coefficients
 from bayeswave.blocks.spike_and_slab import spike_and_slab
 from bayeswave.blocks.stated_steps import selection_step, wavelet_function_step
 from bayeswave.blocks.structural import seasonal, trend
+from bayeswave.blocks.sums import additive
 from bayeswave.blocks.timeline import set_time
 
 __all__ = [
     "KernelStep",
+    "additive",
     "class_probabilities",
     "dwt",
     "effects",

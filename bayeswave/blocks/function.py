@@ -1,28 +1,43 @@
 """A function of time with a sparse wavelet prior, as a term of any PyMC model."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.blocks.marks import claim
-from bayeswave.blocks.models import own_dimension
-from bayeswave.blocks.places import Places
-from bayeswave.blocks.timeline import share_dimension, time_of
-from bayeswave.blocks.tree import tree_coefficients
+from bayeswave.blocks.predictors import Declaration
+from bayeswave.blocks.sums import add_terms, predictor_on
+from bayeswave.blocks.term_values import at_places
+from bayeswave.blocks.timeline import Stamps
 from bayeswave.core.checks import check_choice, check_count, check_number
-from bayeswave.core.clock import Clock, read_index
+from bayeswave.core.clock import Clock
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import pm, present_value, pt, pytensor
-from bayeswave.samplers.varying import Functions
+from bayeswave.core.stack import pm, pt, pytensor
+from bayeswave.core.typing import Array
+from bayeswave.samplers.metropolis import Normal
+from bayeswave.terms.alias import Alias
+from bayeswave.terms.predictor import INTERCEPT
+from bayeswave.terms.term import Sum
+from bayeswave.terms.wavelet import MOST_LEVELS, Wavelet, WaveletComponent
 from bayeswave.wavelets.filters import WaveletLike
 
-_DEFAULT_RESOLUTION, _FINEST = 5, 10
+_DEFAULT_RESOLUTION = 5
+# The sd of the log of the details' size about `scale`, which the user has stated or is learning.
+_SIZE_LOG_SD = 0.4
 # The horseshoe's scale for a level, as a share of the slab's: it has no spike to absorb noise.
 _HORSESHOE_SHARE = 0.5
+# The degrees of freedom of its local scales, whose mean square is then 3.
+_LOCAL_FREEDOM = 3
+#: What follows the function's name in the model, where that is not the end of the term's own.
+_NAMES = {
+    INTERCEPT: "constant",
+    "term_size": "detail_size",
+    "term_deviation": "level_deviation",
+    "term_detail_column": "coefficient",
+}
 
 
 def wavelet_function(
@@ -38,9 +53,9 @@ def wavelet_function(
 ) -> Any:
     """A function of time: a normal constant plus sparse wavelet details. Its ends are not tied.
 
-    On the dimension `time` it follows `set_time` and `set_coefficients` to other stamps. Past an
-    end it stays at its last value on average, and strays from it by as much as it changed over
-    stretches of the same length.
+    This is `additive` with ``Wavelet()``. On the dimension `time` it follows `set_time` and
+    `set_coefficients` to other stamps. Past an end each level's details are drawn afresh, so it
+    returns to its mean, and a passing peak fades.
 
     Parameters
     ----------
@@ -51,7 +66,8 @@ def wavelet_function(
     wavelet
         Haar gives steps; other wavelets give curves.
     resolution
-        The function has 2^resolution coefficients. By default 5, or as many as the rows allow.
+        The function has so many levels, and about 2^resolution coefficients. By default 5, or as
+        many as the rows allow.
     scale
         The typical size of its variation: a number, or a random variable. With groups there may be
         one for each.
@@ -82,107 +98,100 @@ def wavelet_function(
     >>> model.named_vars_to_dims["rate"]
     ('site', 'time')
     """
-    model = pm.modelcontext(None)
     check_choice("prior", prior, ("spike_and_slab", "horseshoe"))
     check_number("constant_sd", constant_sd, at_least=0)
-    dims, clock, index = _time_axis(model, name, length, dims)
-    groups = _group_shape(model, dims[:-1])
-    count, rows = int(np.prod(groups)), len(clock.grid)
-    finest = min(_FINEST, rows.bit_length() - 1)
+    stamps = Stamps.of(name, length, dims)
+    finest = min(MOST_LEVELS, len(stamps.grid).bit_length() - 1)
     resolution = min(_DEFAULT_RESOLUTION, finest) if resolution is None else resolution
     check_count("resolution", resolution)
     check_number("resolution", resolution, at_most=finest)
-    functions = Functions(rows, resolution, wavelet, 0, np.ones(count))
+    terms = Sum.of(Wavelet(wavelet=wavelet, levels=resolution, name="term"))
+    constant = Normal(0.0, constant_sd) if constant_sd else None
+    numbers = {"term_size": scale} if isinstance(scale, Real) else {}
+    typical = _scale_of_each(scale, stamps.groups)
+    predictor = predictor_on(stamps, terms, 1.0, constant, numbers)
+    component = predictor.find(WaveletComponent)
+    assert component is not None
+    for priors in (predictor.priors, component.priors):
+        priors["term_size"] = replace(priors["term_size"], sigma=_SIZE_LOG_SD)
 
-    normals = []
-    if constant_sd > 0:
-        normals.append(pm.Normal(f"{name}_constant", 0, constant_sd, dims=dims[:-1] or None))
-    constants = normals[0].ravel() if normals else pt.zeros(count)
-    details = _details(name, functions, _scale_of_each(scale, groups), prior)
-    grid = grid_values(functions, constants, details)
-    places = Places(clock, 2**resolution, functions.smooth)
-    if dims[-1:] == ("time",):
-        model.add_coord("end", ["first", "last"])
-        normals.append(pm.Normal(f"{name}_beyond", dims=(*dims[:-1], "end")))
-        values = places.following_time(name, grid, normals[-1].reshape((count, 2)), index)
-    else:
-        values = places.fixed(grid, index)
-    if prior == "spike_and_slab":
-        claim(*normals)
-    values = values.reshape((*groups, values.shape[1])) if groups else values[0]
-    function = pm.Deterministic(name, values, dims=dims or None)
-    if isinstance(scale, Real) and constant_sd > 0 and not groups and clock.grid.equals(index):
+    def alias_of(own: str) -> Alias:
+        usual = own.removeprefix("term_").removeprefix("detail_")
+        return Alias(f"{name}_{_NAMES.get(own, usual)}")
+
+    declaration = Declaration(alias_of, predictor.coords, stamps.dims[:-1])
+    if prior == "horseshoe":
+        values = _horseshoe(name, component, stamps, declaration, typical)
+        if constant is not None:
+            declaration.add_prior(INTERCEPT, constant)
+            values += declaration.variables[INTERCEPT][..., None]
+        return pm.Deterministic(name, values, dims=stamps.dims or None)
+    declaration.typical = {} if numbers else {"term_size": typical}
+    components = add_terms(name, predictor, stamps, declaration)
+    size, deviation = (declaration.variables[f"term_{part}"] for part in ("size", "deviation"))
+    variance = (size[..., 0, None] * pt.exp(deviation)) ** 2 / 2.0 ** np.arange(resolution)
+    declaration.add(pm.Deterministic, "term_slab_variance", ("term_level",), variance)
+    function = pm.Deterministic(name, pt.add(*components.values()), dims=stamps.dims or None)
+    if numbers and constant and not stamps.groups and stamps.clock.grid.equals(stamps.index):
         # The plain form is the one that `wavelet_function_step` can sample.
-        function.tag.wavelet_prior = replace(functions, scales=np.array([scale])), constant_sd
+        function.tag.wavelet_prior = predictor, dict(declaration.aliases)
     return function
 
 
-def grid_values(functions: Functions, constants: Any, details: Any | None) -> Any:
-    """The functions' values on their grid, as a tensor over (function, cell)."""
-    values = constants[:, None] * functions.matrix[:, 0]
-    if details is None:
-        return values
-    shape = len(functions.scales), len(functions.matrix) - 1
-    return values + details.reshape(shape) @ functions.matrix[:, 1:].T
-
-
-def _time_axis(
-    model: Any, name: str, length: Any, dims: str | Sequence[str] | None
-) -> tuple[tuple[str, ...], Clock, pd.Index]:
-    """The function's dimensions, its clock, and the stamps at which it is wanted."""
-    named = (dims,) if isinstance(dims, str) else tuple(dims or ())
-    if np.ndim(length):
-        index, named = read_index(length, "length"), named or ("time",)
-        share_dimension(model, named[-1], length, name)
-    else:
-        check_count("length", length, 2)
-        index = pd.RangeIndex(length)
-        if named and named[-1] in model.coords:
-            if (rows := int(present_value(model.dim_lengths[named[-1]]))) != length:
-                raise InputError(
-                    f"{name!r} has {length} rows, but the model's {named[-1]!r} has {rows}."
-                )
-            stamps = time_of(model) if named[-1] == "time" else None
-            index = index if stamps is None else stamps
-        elif named:
-            model.add_coord(named[-1], index)
-    clock = Clock.of(index)
-    if len(clock.grid) < 2:
-        raise InputError(f"{name!r} needs at least two different time stamps.")
-    return named, clock, index
-
-
-def _group_shape(model: Any, dims: Sequence[str]) -> tuple[int, ...]:
-    if absent := [dim for dim in dims if dim not in model.coords]:
-        raise InputError(
-            f"dims names {absent[0]!r}, which the model lacks. Give its labels in "
-            "pm.Model(coords=...), and put the time dimension last."
-        )
-    return tuple(int(present_value(model.dim_lengths[dim])) for dim in dims)
-
-
 def _scale_of_each(scale: Any, groups: tuple[int, ...]) -> Any:
-    """A tensor over the functions."""
+    """A tensor over the groups."""
     if not isinstance(scale, pytensor.graph.basic.Variable):
         for size in np.ravel(scale).tolist():
             check_number("scale", size, above=0)
     scale = pt.as_tensor(scale).astype("float64")
     if scale.ndim > len(groups):
         raise InputError("scale must be one value, or one for each group.")
-    return (scale * np.ones(groups)).ravel()
+    return scale
 
 
-def _details(name: str, functions: Functions, scales: Any, prior: str) -> Any:
-    """All the functions' coefficients but their constants, one function after another."""
-    tree, count, levels = functions.tree, len(functions.scales), len(functions.tree.rate)
-    dims = (
-        own_dimension(f"{name}_coefficient", range(len(tree.level))),
-        own_dimension(f"{name}_level", range(1, levels + 1)),
-    )
-    scale = scales[np.repeat(np.arange(count), levels // count)]
-    if prior == "spike_and_slab":
-        return tree_coefficients(f"{name}_", tree, dims, scale=scale, functions=count)
-    typical = _HORSESHOE_SHARE * np.sqrt(tree.rate) * scale
-    by_level = pm.HalfNormal(f"{name}_level_scale", typical, dims=dims[1])
-    local = pm.HalfStudentT(f"{name}_local_scale", 3, sigma=1, dims=dims[0])
-    return by_level[tree.level] * local * pm.Normal(f"{name}_unit", dims=dims[0])
+def _horseshoe(
+    name: str, component: WaveletComponent, stamps: Stamps, declaration: Declaration, scale: Any
+) -> Any:
+    """The details under a continuous prior, as a plain graph that any NUTS can sample.
+
+    Beyond the ends, one normal for each level stands for all its fresh wavelets.
+    """
+    add, by_level, by_wavelet = declaration.add, ("term_level",), (component.details.dim,)
+    typical = _HORSESHOE_SHARE * scale[..., None] / 2 ** np.arange(component.levels)
+    level_scale = add(pm.HalfNormal, "level_scale", by_level, typical)
+    local_scale = add(pm.HalfStudentT, "local_scale", by_wavelet, _LOCAL_FREEDOM, sigma=1)
+    details = level_scale[..., component.level] * local_scale * add(pm.Normal, "unit", by_wavelet)
+    if stamps.dims[-1:] != ("time",):
+        return details @ _columns(component, stamps.places)[: len(component.level)]
+    fresh = np.sqrt(_LOCAL_FREEDOM) * level_scale * add(pm.Normal, "beyond", by_level)
+    columns = pm.Data(f"{name}_design", _columns(component, stamps.places))
+    columns.tag.bayeswave_follower = _Follower(component, stamps.clock, columns.name)
+    return pt.concatenate([details, fresh], axis=-1) @ columns
+
+
+def _columns(component: WaveletComponent, places: Array) -> Array:
+    """Over (column, place): the wavelets, and the root sum of squares of each level's fresh ones."""
+    rows = component.frame.rows
+    first, last = min(int(np.floor(places.min())), 0), max(int(np.ceil(places.max())) + 1, rows)
+    fresh = np.zeros((component.levels, last - first))
+    for level, own in enumerate(fresh):
+        for side in (slice(first, 0), slice(rows, last)):
+            wavelets = component.fresh_wavelets(level, side)
+            own[side.start - first : side.stop - first] = np.linalg.norm(wavelets, axis=1)
+    columns = np.vstack([component.basis(slice(first, last)).T, fresh])
+    return np.asarray(at_places(columns, places - first, last - first))
+
+
+@dataclass(frozen=True, eq=False)
+class _Follower:
+    """What `set_time` calls for a function with the horseshoe."""
+
+    component: WaveletComponent
+    clock: Clock
+    data_name: str
+    takes_x = False
+
+    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
+        """The function that moves the model to these stamps."""
+        columns = _columns(self.component, self.clock.positions(index))
+        return lambda: model.set_data(self.data_name, columns)

@@ -3,6 +3,7 @@
 They are tags that hold names and arrays, so they survive ``pm.do`` and pickling.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +40,22 @@ def claim(*variables: Any) -> None:
 def is_claimed(variable: Any) -> bool:
     """Whether `claim` marked a variable."""
     return getattr(variable.tag, "bayeswave_claimed", False)
+
+
+def mark_as_terms(variables: Iterable[Any]) -> None:
+    """Have ``pm.sample`` give these variables of `bw.terms` to our step, whatever their priors."""
+    for variable in variables:
+        variable.tag.bayeswave_of_terms = True
+
+
+def is_of_terms(variable: Any) -> bool:
+    """Whether `mark_as_terms` marked a variable."""
+    return hasattr(variable.tag, "bayeswave_of_terms")
+
+
+def has_own_prior(variable: Any) -> bool:
+    """Whether a variable of `bw.terms` still has the prior that its term gave it."""
+    return is_of_terms(variable) and not hasattr(variable.tag, "bayeswave_replaced")
 
 
 def terms_of(model: Any) -> list[Term]:

@@ -16,7 +16,15 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
     """
     filled = {dim: labels for dim, labels in coords.items() if len(labels)}
     model = pm.Model(coords=filled, model=None)
-    register, waiting = model.register_rv, dict(distributions)
+    with COMPILING, model, replacing_priors(distributions):
+        yield model
+
+
+@contextmanager
+def replacing_priors(distributions: Mapping[str, Any]) -> Iterator[None]:
+    """Within, a variable of the current model that is named in `distributions` gets that prior."""
+    model = pm.modelcontext(None)
+    register, waiting, before = model.register_rv, dict(distributions), len(model.free_RVs)
 
     def register_replacement(variable: Any, name: str, **options: Any) -> Any:
         if name in waiting and options.get("observed") is None:
@@ -25,12 +33,11 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
 
     model.register_rv = register_replacement
     try:
-        with COMPILING, model:
-            yield model
+        yield
     finally:
         del model.register_rv
     if waiting:
-        names = ", ".join(variable.name for variable in model.free_RVs)
+        names = ", ".join(variable.name for variable in model.free_RVs[before:])
         raise InputError(
             f"priors has a distribution for {next(iter(waiting))!r}, but with these settings and "
             f"data the model's variables are: {names}."

@@ -301,3 +301,9 @@ def interval_inverse(basis: IntervalBasis, theta: Any) -> Any:
     for step in reversed(basis.steps):
         theta = pt.concatenate([sparse_dot(step.matrix.T, theta[: step.size]), theta[step.size :]])
     return theta
+
+
+def between_cells(grid: Any, places: tuple[Array, Array, Array]) -> Any:
+    """Values over (function, cell) at the places that `on_grid` gives, over (function, row)."""
+    left, right, share = places
+    return grid[:, left] * (1 - share) + grid[:, right] * share

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.blocks.models import own_dimension
-from bayeswave.blocks.spike_and_slab import sparse_product, spike_and_slab
+from bayeswave.blocks.sparse_regression import LEARNED_SD, sparse_regression
 from bayeswave.blocks.timeline import set_time, share_dimension
 from bayeswave.blocks.traces import draws_of, full_name, group_of
 from bayeswave.core.checks import check_choice, check_number
@@ -17,10 +17,6 @@ from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.columns import ColumnLabels, read_columns, refuse_gaps
 from bayeswave.wavelets.layout import packet_coordinates
-
-# The sd that is learned by default has a log-normal prior. Its median suits a log or logit link,
-# and its spread lets the data carry it to a target in ordinary units, a thousand times larger.
-_TYPICAL_SD, _LOG_SD_SPREAD = 0.5, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +78,7 @@ def regression(
     >>> model.free_RVs
     [load_included, load_slab]
     """
-    check_choice("prior", prior, _PRIORS)
+    check_choice("prior", prior, ("spike_and_slab", *_CONTINUOUS))
     check_number("expected_size", expected_size, above=0)
     if not isinstance(sd, pytensor.graph.basic.Variable):
         check_number("sd", sd, above=0, optional=True)
@@ -95,11 +91,13 @@ def regression(
     dim = _add_labels(name, labels)
     design = pm.Data(f"{name}_design", training.standardised(values), dims=(dim, "time"))
     design.tag.bayeswave_training = training
+    pm.Data(f"{name}_column_sd", training.scale, dims=dim)
+    share = min(expected_size / len(labels), 0.5)
+    if prior == "spike_and_slab":
+        return pm.Deterministic(name, sparse_regression(name, design, dim, share, sd), dims="time")
     if sd is None:
-        sd = pm.LogNormal(f"{name}_sd", np.log(_TYPICAL_SD), _LOG_SD_SPREAD)
-    effect = _PRIORS[prior](name, min(expected_size / len(labels), 0.5), sd, dim)
-    term = sparse_product(effect, design) if prior == "spike_and_slab" else effect @ design
-    return pm.Deterministic(name, term, dims="time")
+        sd = pm.LogNormal(f"{name}_sd", **vars(LEARNED_SD))
+    return pm.Deterministic(name, _CONTINUOUS[prior](name, share, sd, dim) @ design, dims="time")
 
 
 def _horseshoe(name: str, share: float, sd: Any, dim: str) -> Any:
@@ -119,7 +117,7 @@ def _normal(name: str, share: float, sd: Any, dim: str) -> Any:
     return pm.Deterministic(f"{name}_effect", sd * np.sqrt(share) * unit, dims=dim)
 
 
-_PRIORS = {"spike_and_slab": spike_and_slab, "horseshoe": _horseshoe, "normal": _normal}
+_CONTINUOUS = {"horseshoe": _horseshoe, "normal": _normal}
 
 
 def _add_labels(name: str, labels: ColumnLabels) -> str:
@@ -142,7 +140,7 @@ def set_coefficients(
 ) -> None:
     """Give a `regression` new rows, as ``pm.set_data`` does. They are scaled as the training was.
 
-    The model's `time` becomes theirs, and every `wavelet_function` on it follows. With several
+    The model's `time` becomes theirs, and every other term on it follows. With several
     regressions, call this for each.
 
     Parameters

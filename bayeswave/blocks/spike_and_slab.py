@@ -46,7 +46,8 @@ def spike_and_slab(name: str, inclusion: Any, sd: Any, dims: str) -> Any:
 
 
 @jit
-def _sum_of_columns(effect: Array, columns: Array) -> Array:
+def sum_of_columns(effect: Array, columns: Array) -> Array:
+    """``effect @ columns``, over the effects that are not zero."""
     if len(effect) != len(columns):
         raise ValueError("The design does not have one column for each coefficient.")
     out = np.zeros(columns.shape[1])
@@ -69,7 +70,7 @@ class SparseProduct(PortableOp):
         return pytensor.graph.basic.Apply(self, [effect, columns], [out])
 
     def perform(self, node: Any, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = _sum_of_columns(*inputs)
+        outputs[0][0] = sum_of_columns(*inputs)
 
     def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
         return [(input_shapes[1][1],)]
@@ -82,7 +83,7 @@ class SparseProduct(PortableOp):
 @numba_form(SparseProduct)
 def _to_numba(op: SparseProduct) -> Callable[[Array, Array], Array]:
     def product(effect: Array, columns: Array) -> Array:
-        return _sum_of_columns(effect, columns)
+        return sum_of_columns(effect, columns)
 
     return product
 

@@ -15,10 +15,12 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.stack import UNCOMPILED, pm, present_shape
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.families import BERNOULLI, FAMILIES, GAMMA, NORMAL, eta_terms
+from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.selection import Selector, moment_precision
-from bayeswave.samplers.varying import Functions, fitted
+from bayeswave.terms.sampler import Sampler
+from bayeswave.terms.tuning import Phase, Tuning, tuning_phases
 
-_FUNCTION_KEYS = ["constant", "included", "slab", "sparsity", "slab_variance"]
+_PILOT_SWEEPS = 50
 _STATED_FAMILIES = ("gamma", "normal", "bernoulli")
 # The two likelihoods are compared at so many random points, this far from the model's start.
 _POINTS, _JITTER = 3, 0.2
@@ -241,34 +243,47 @@ def wavelet_function_step(
             f"The model has no spike-and-slab wavelet_function named {name!r} with a constant, a "
             "number for its scale, even rows and no groups. Leave out the step."
         )
-    functions, constant_sd = model[name].tag.wavelet_prior
-    y = np.array(observed, dtype=float)
-    if y.shape != (functions.rows,):
-        raise InputError(f"observed has the shape {y.shape}, but {name} has {functions.rows} rows.")
+    (predictor, aliases), y = model[name].tag.wavelet_prior, np.array(observed, dtype=float)
+    if y.shape != (rows := predictor.frame.rows,):
+        raise InputError(f"observed has the shape {y.shape}, but {name} has {rows} rows.")
+    free = {key: model.root[alias.name] for key, alias in aliases.items()}
+    free = {key: variable for key, variable in free.items() if variable in model.root.free_RVs}
     return _StatedStep(
-        [model[f"{name}_{key}"] for key in _FUNCTION_KEYS],
-        kernel=_FunctionKernel(functions, y, np.array([float(constant_sd)])),
-        keys=_FUNCTION_KEYS,
+        list(free.values()),
+        kernel=_FunctionKernel(Sampler(predictor), y),
+        keys=list(free),
         given={"sigma": sigma, "regressor": regressor, "offset": offset},
     ).verify(model)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _FunctionKernel:
-    functions: Functions
+    """Its first step tunes the sampler on a chain of its own."""
+
+    sampler: Sampler
     y: Array
-    constant_sd: Array
+    tuning: Tuning | None = None
+
+    def _point(self, state: State) -> Point:
+        effect = state["term_detail_included"] * state["term_detail_slab"]
+        return self.sampler.point_at(state | {"term_detail_effect": effect})
 
     def log_likelihood(self, state: State) -> float:
-        grid = self.functions.values(state["constant"][None], state["included"] * state["slab"])
-        places, ones = self.functions.places(np.arange(len(self.y))), np.ones((1, len(self.y)))
-        mean = state["offset"] + fitted(grid, *places, state["regressor"] * ones)
+        mean = state["offset"] + state["regressor"] * self._point(state).total
         return float(-np.nansum(((self.y - mean) / state["sigma"]) ** 2) / 2)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        rows, ones = np.flatnonzero(~np.isnan(self.y)), np.ones(len(self.y))
-        regressor = (state["regressor"] * ones)[None, rows]
-        weights = (ones / state["sigma"] ** 2)[rows]
-        moments = self.functions.moments(rows, regressor, (self.y - state["offset"])[rows], weights)
-        self.functions.update(state, (*moments, 1.0), self.constant_sd, rng)
-        state["constant"] = state["constant"][0]
+        sampler, regressor = self.sampler, state["regressor"] + np.zeros(len(self.y))
+        is_seen = ~np.isnan(self.y) & (regressor != 0)
+        response = np.where(is_seen, self.y - state["offset"], 0) / np.where(is_seen, regressor, 1)
+        rows = sampler.plain_rows._replace(weight=is_seen * (regressor / state["sigma"]) ** 2)
+        if self.tuning is None:
+            pilot, self.tuning = self._point(state), sampler.new_tuning(response)
+            own = np.random.default_rng(0)
+            for phase in tuning_phases(_PILOT_SWEEPS, is_settled=False):
+                sampler.move(pilot, response, rows, self.tuning, phase, own)
+        sampler.move(point := self._point(state), response, rows, self.tuning, Phase(), rng)
+        state.update(moved := sampler.state_of(point))
+        one_draw = {name: np.asarray(value)[None] for name, value in moved.items()}
+        hidden = sampler.components[0].hidden(one_draw, rng)
+        state.update({name: draws[0] for name, (_, draws) in hidden.items()})

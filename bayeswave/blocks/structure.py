@@ -39,8 +39,13 @@ class Group:
         return [model[name] for name in names] + self.normals
 
 
-def groups_of(model: Any, assigned: Collection[Any], sizes: dict[str, int]) -> list[Group]:
-    """The terms whose slabs are among the variables `assigned`, in as few groups as is exact."""
+def groups_of(
+    model: Any, assigned: Collection[Any], sizes: dict[str, int], taken: Collection[Any]
+) -> list[Group]:
+    """The terms whose slabs are among the variables `assigned`, in as few groups as is exact.
+
+    No variable that is `taken` by another of our steps joins them.
+    """
     terms = [term for term in terms_of(model) if model[term.slab] in assigned]
     terms = [term for term in terms if _enters_by_its_effect(model, term)]
     own = {model[name] for term in terms for name in (term.included, term.slab)}
@@ -55,10 +60,10 @@ def groups_of(model: Any, assigned: Collection[Any], sizes: dict[str, int]) -> l
         else:
             shared.terms.append(term)
     groups = [shared, *groups] if shared.terms else groups
-    free = [variable for variable in assigned if _is_plain_normal(model, variable)]
+    free = [v for v in assigned if is_claimed(v) and _is_plain_normal(model, v)]
     for group in groups:
         added = [] if group.diagonal else _added_to(model, group.terms, sizes)
-        for normal in dict.fromkeys(free + added):
+        for normal in (own for own in dict.fromkeys(free + added) if own not in taken):
             members = group.coefficients(model)
             is_parent = normal in _parents(model, members)
             if not is_parent and _parents(model, [normal]).isdisjoint(members):

@@ -6,16 +6,20 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayeswave.blocks.density import GroupDensity
+from bayeswave.blocks.graphs import ModelGraph
 from bayeswave.blocks.kernel_step import TRANSFORMS, transform_of
-from bayeswave.blocks.marks import Term, is_claimed
+from bayeswave.blocks.marks import Term, is_claimed, is_of_terms
 from bayeswave.blocks.structure import Group, groups_of
-from bayeswave.core.stack import pm
+from bayeswave.blocks.sum_step import MOST_LINES, SumStep, blocks_of
+from bayeswave.core.stack import call_of_sample, pm, pytensor
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import tree_prior
 from bayeswave.samplers.sparse_coefficients import Chain, Prior, TreeBlock
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, Tree
 from bayeswave.samplers.tuning import CLIMBING_STEPS, Tuning
 
+# Slices cost a few evaluations for each number. For more than so many, NUTS does better.
+_MOST_WITHOUT_NUTS = 12
 # A Beta prior worth so many coefficients holds a sparsity at its value.
 _CERTAIN = 1e9
 # The sd of each Metropolis move of a slab's scale, on its log. They suit from one active slab to
@@ -176,21 +180,26 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
 class TermStep(pm.step_methods.compound.BlockedStep):
     """Claims the variables of our terms, and builds the steps that move them.
 
-    PyMC hands one class all the variables that it claims. They may need several surrogates, or
-    PyMC's own steps, so the object made is a `SurrogateStep` or a compound of steps.
+    PyMC hands one class all the variables that it claims. They may need several of our steps, or
+    PyMC's own, so the object made is one step or a compound of steps. Beside the terms of
+    `bw.terms` it also claims the model's other continuous variables. For a few of those, slices of
+    the density that is already compiled cost far less than NUTS.
     """
 
-    name = "bayeswave_terms"
+    #: Under this name it is given ``target_accept`` and the like. With any, NUTS does get to run.
+    name = "nuts"
 
     @staticmethod
     def competence(var: Any, has_grad: bool = True) -> Any:
-        """Ideal for a term's variables, if the density has a gradient in the continuous ones."""
-        usable = is_claimed(var) and (has_grad or not var.dtype.startswith("float"))
-        return (
-            pm.step_methods.compound.Competence.IDEAL
-            if usable
-            else pm.step_methods.compound.Competence.INCOMPATIBLE
-        )
+        """Ideal for those variables, unless a sampler outside PyMC was asked for."""
+        call, is_continuous = call_of_sample(), var.dtype.startswith("float")
+        model = call.get("model") or pm.Model.get_context(error_if_none=False)
+        beside_terms = model is not None and any(map(is_of_terms, model.free_RVs))
+        usable = is_of_terms(var) or (is_continuous and beside_terms)
+        usable |= is_claimed(var) and (has_grad or not is_continuous)
+        grades = pm.step_methods.compound.Competence
+        is_wanted = call.get("nuts_sampler") in (None, "pymc") or not is_continuous
+        return grades.IDEAL if usable and is_wanted else grades.INCOMPATIBLE
 
     def __new__(
         cls,
@@ -199,26 +208,73 @@ class TermStep(pm.step_methods.compound.BlockedStep):
         model: Any = None,
         initial_point: State | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
+        **for_nuts: Any,
     ) -> Any:
-        model = pm.modelcontext(model)
+        model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
         point = initial_point or model.initial_point()
         values = pm.util.get_value_vars_from_user_vars(vars, model)
         left = [model.values_to_rvs[value] for value in values]
         shapes = {v.name: np.shape(point[model.rvs_to_values[v].name]) for v in model.free_RVs}
         sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
-        steps = []
-        for group in groups_of(model, left, sizes):
+        graph, blocks = blocks_of(model, set(left))
+        of_blocks = {variable for block in blocks for variable in block.priors.free.values()}
+        left, steps = [variable for variable in left if variable not in of_blocks], []
+        for group in groups_of(model, left, sizes, of_blocks):
             moved = {*group.coefficients(model), *group.conjugate}
             own = [model.rvs_to_values[variable] for variable in left if variable in moved]
             left = [variable for variable in left if variable not in moved]
-            density = GroupDensity(model, group, shapes, compile_kwargs or {})
+            density = GroupDensity(model, group, shapes, compile_kwargs)
             steps.append(SurrogateStep(own, group=group, density=density, model=model))
+
+        continuous = [variable for variable in left if variable.dtype.startswith("float")]
+        discrete = [variable for variable in left if variable not in continuous]
+        if blocks:
+            sliced, suffice = _sliced(continuous, sizes, graph)
+            suffice &= not for_nuts
+            own = [model.rvs_to_values[v] for v in (*of_blocks, *(sliced if suffice else ()))]
+            steps.insert(0, SumStep(own, graph, blocks, sliced, point, compile_kwargs))
+            continuous = [] if suffice else continuous
         options = {"model": model, "initial_point": point, "compile_kwargs": compile_kwargs}
-        if continuous := [variable for variable in left if variable.dtype.startswith("float")]:
-            steps.append(pm.NUTS(continuous, **options))
-        if indicators := [variable for variable in left if variable not in continuous]:
-            steps.append(pm.BinaryGibbsMetropolis(indicators, **options))
+        if continuous and _have_gradient(model, continuous):
+            steps.append(pm.NUTS(continuous, **options, **for_nuts))
+        elif continuous:
+            steps.append(pm.Slice(continuous, blocked=True, **options))
+        for kind, variables in _by_step_of_pymc(discrete).items():
+            steps.append(kind(variables, **options))
         return steps[0] if len(steps) == 1 else pm.step_methods.compound.CompoundStep(steps)
+
+
+def _sliced(
+    continuous: Sequence[Any], sizes: Mapping[str, int], graph: ModelGraph
+) -> tuple[list[Any], bool]:
+    """The variables for slice moves, and whether those leave nothing for NUTS.
+
+    Beside NUTS they serve the smallest variables, which may compete with a term's intercept.
+    """
+    if sum(sizes[variable.name] for variable in continuous) <= _MOST_WITHOUT_NUTS:
+        return list(continuous), True
+    ordered = sorted(continuous, key=lambda variable: sizes[variable.name])
+    return ordered[
+        : np.searchsorted(np.cumsum([sizes[v.name] for v in ordered]), MOST_LINES + 1)
+    ], False
+
+
+def _have_gradient(model: Any, variables: Sequence[Any]) -> bool:
+    try:
+        model.dlogp(variables)
+    except (NotImplementedError, pytensor.gradient.NullTypeGradError):
+        return False
+    return True
+
+
+def _by_step_of_pymc(discrete: Sequence[Any]) -> dict[Any, list[Any]]:
+    """The variables for each of PyMC's own steps. Our terms' indicators are all zeros and ones."""
+    found: dict[Any, list[Any]] = {}
+    for variable in discrete:
+        is_length = isinstance(variable.owner.op, pm.Categorical)
+        kind = pm.CategoricalGibbsMetropolis if is_length else pm.BinaryGibbsMetropolis
+        found.setdefault(kind, []).append(variable)
+    return found
 
 
 # PyMC's own step for Bernoulli variables is ideal too, and a tie goes to the first in the list.

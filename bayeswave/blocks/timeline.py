@@ -1,13 +1,21 @@
 """A model's `time` dimension: terms share it, and move with it to new time stamps."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayeswave.core.clock import as_given, read_index
+from bayeswave.core.checks import check_count
+from bayeswave.core.clock import Clock, as_given, read_index
 from bayeswave.core.errors import InputError
+from bayeswave.core.series import Series
 from bayeswave.core.stack import pm, present_value
+from bayeswave.core.tables import as_pandas
 from bayeswave.core.timeaxis import describe_stamp
+from bayeswave.core.typing import Array
 
 
 class _PeriodLabel(str):
@@ -44,7 +52,7 @@ def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
         model.add_coord(dim, _as_labels(index))
         return
     labels = model.coords[dim]
-    length = int(present_value(model.dim_lengths[dim])) if labels is None else len(labels)
+    length = _length(model, dim) if labels is None else len(labels)
     own = index if labels is None else _as_stamps(labels)
     if length != len(index) or not all(a == b for a, b in zip(own, index, strict=True)):
         theirs = f"{length} rows" if labels is None else _extent(own)
@@ -58,21 +66,118 @@ def _extent(index: pd.Index) -> str:
     return f"{len(index)} rows from {describe_stamp(index[0])} to {describe_stamp(index[-1])}"
 
 
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """Where a term is wanted: its time stamps, their clock, its `dims` and the shape of its groups.
+
+    The term itself lives on the evenly spaced rows of the `grid`.
+    """
+
+    index: pd.Index
+    clock: Clock
+    dims: tuple[str, ...]
+    groups: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, name: str, stamps: Any, dims: str | Sequence[str] | None = None, least: int = 2
+    ) -> "Stamps":
+        """For a term of the current model, from a time index or a number of rows."""
+        model, named = (
+            pm.modelcontext(None),
+            (dims,) if isinstance(dims, str) else tuple(dims or ()),
+        )
+        if absent := [dim for dim in named[:-1] if dim not in model.coords]:
+            raise InputError(
+                f"dims names {absent[0]!r}, which the model lacks. Give its labels in "
+                "pm.Model(coords=...), and put the time dimension last."
+            )
+        if np.ndim(stamps):
+            index, named = read_index(stamps, "index"), named or ("time",)
+        else:
+            index = _numbered_rows(model, name, stamps, named[-1] if named else None)
+        if len((clock := Clock.of(index)).grid) < least:
+            raise InputError(f"{name!r} needs at least {least} different time stamps.")
+        if np.ndim(stamps):
+            share_dimension(model, named[-1], stamps, name)
+        return cls(index, clock, named, tuple(_length(model, dim) for dim in named[:-1]))
+
+    @cached_property
+    def places(self) -> Array:
+        """Each stamp's row on the grid. One that is on no calendar may lie between two."""
+        return self.clock.positions(self.index).clip(0, len(self.clock.grid) - 1)
+
+    @property
+    def are_on_calendar(self) -> bool:
+        """Whether each stamp is a row of the grid."""
+        return np.allclose(self.places, self.places.round())
+
+    @property
+    def grid(self) -> pd.Index:
+        """The stamps' calendar. Without one, as many numbered rows span the same time."""
+        return self.clock.grid if self.clock.regular else pd.RangeIndex(len(self.clock.grid))
+
+    def as_series(self) -> Series:
+        """A series of zeros on the grid, with which covariates can be aligned."""
+        return Series(np.zeros((len(self.grid), 1)), self.grid, (None,), "index", True, False, True)
+
+    def dated(self, x: Any, index: pd.Index | None = None) -> Any:
+        """Covariates with one row for each time. Those that have no stamps take these, or `index`."""
+        index, table = self.index if index is None else index, as_pandas(x)
+        if isinstance(table, np.ndarray | list):
+            table = pd.DataFrame(table) if np.ndim(table) > 1 else pd.Series(table)
+        if not isinstance(table, pd.DataFrame | pd.Series):
+            return x
+        is_numbered = table.index.dtype.kind == "i" and index.dtype.kind not in "if"
+        if is_numbered or table.index.equals(pd.RangeIndex(len(index))):
+            if len(table) != len(index):
+                raise InputError(
+                    f"x has {len(table):,} rows and index {len(index):,}. Give both as many, or "
+                    "give x time stamps."
+                )
+            table = table.set_axis(index)
+        if not table.index.is_unique:
+            rows = pd.DataFrame(table).groupby(level=0)
+            if (rows.nunique() > 1).any(axis=None):
+                raise InputError(
+                    "x has different values at one time stamp, but a term has one value at each. "
+                    "Multiply such a covariate by a coefficient of your own, or by a term."
+                )
+            table = table.groupby(level=0).first()
+        return table.sort_index()
+
+
+def _length(model: Any, dim: str) -> int:
+    return int(present_value(model.dim_lengths[dim]))
+
+
+def _numbered_rows(model: Any, name: str, length: Any, dim: str | None) -> pd.Index:
+    """So many rows along any dimension. They take the stamps of the model's `time`."""
+    check_count("length", length, 2)
+    index = pd.RangeIndex(length)
+    if dim is not None and dim not in model.coords:
+        model.add_coord(dim, index)
+    elif dim is not None and (rows := _length(model, dim)) != length:
+        raise InputError(f"{name!r} has {length} rows, but the model's {dim!r} has {rows}.")
+    stamps = time_of(model) if dim == "time" else None
+    return index if stamps is None else stamps
+
+
 def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
-    """Move the model's `time` to other stamps. Every `wavelet_function` on it follows.
+    """Move the model's `time` to other stamps. Every term on it follows.
 
-    So does the model of an `AdditiveModel`, with its observations `y`.
-
-    `set_coefficients` does this for you. Call it yourself in a model without a `regression`. Any
-    ``pm.Data`` of your own over time needs its ``pm.set_data`` too.
+    So does the model of an `AdditiveModel`, with its observations `y`. A `regression` needs new
+    rows: give them with `set_coefficients`, which calls this for you. Any ``pm.Data`` of your own
+    over time needs its ``pm.set_data`` too.
 
     Parameters
     ----------
     index
-        The new stamps, any number: within the training's span, before it or after it. An
-        `AdditiveModel` takes those of its own time step, from its first row on.
+        The new stamps, any number: within the training's span, or after it. A `wavelet_function`
+        also takes earlier ones.
     x
-        The covariates at those stamps, for an `AdditiveModel` that has any.
+        The covariates of any terms that read some: at those stamps, and at all rows between the
+        training and them.
     model
         By default the model of the enclosing ``with`` block.
 
@@ -92,16 +197,13 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
     """
     model, index = pm.modelcontext(model).root, read_index(index, "index")
     if "time" not in model.coords:
-        raise InputError("The model has no `time`. Give wavelet_function a time index.")
-    followers = [data for data in model.data_vars if hasattr(data.tag, "bayeswave_places")]
-    values = [data.tag.bayeswave_places.at(index) for data in followers]
-    others = [data for data in model.data_vars if hasattr(data.tag, "bayeswave_follower")]
-    if x is not None and not others:
+        raise InputError("The model has no `time`. Give its terms a time index.")
+    tags = [data.tag for data in model.data_vars]
+    followers = [tag.bayeswave_follower for tag in tags if hasattr(tag, "bayeswave_follower")]
+    if x is not None and not any(follower.takes_x for follower in followers):
         raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
     # All checks come first, so that a refusal leaves the model as it was.
-    changes = [data.tag.bayeswave_follower.prepare(model, index, x) for data in others]
+    changes = [follower.prepare(model, index, x) for follower in followers]
     model.set_dim("time", len(index), _as_labels(index))
     for change in changes:
         change()
-    for data, places in zip(followers, values, strict=True):
-        model.set_data(data.name, places)

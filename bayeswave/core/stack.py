@@ -3,21 +3,24 @@
 Other modules take `pm` and `pt` from here, so that both stacks are imported quietly.
 """
 
+import hashlib
 import inspect
 import logging
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
+import numba
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
 
 from bayeswave.core.fingerprint import fingerprint
-from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.typing import Array
 
 with warnings.catch_warnings():
@@ -30,11 +33,12 @@ with warnings.catch_warnings():
     import pytensor.tensor as pt
 
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import (
-    generate_fallback_impl,
-    numba_funcify,
+    get_numba_type,
     numba_njit,
+    register_funcify_and_cache_key,
     register_funcify_default_op_cache_key,
 )
 
@@ -77,13 +81,15 @@ def posterior_of(idata: Any) -> xr.Dataset:
     return as_dataset(idata["posterior"])
 
 
-def log_factors(model: Any) -> dict[Any, Any]:
-    """The log density of each variable and potential, entry by entry, as a plain tensor.
+def log_factors(
+    model: Any, variables: Sequence[Any] | None = None, jacobian: bool = True
+) -> dict[Any, Any]:
+    """The log density of some variables and potentials, or of all, entry by entry as a tensor.
 
     Those of ``pymc.dims`` come with named dimensions, which PyTensor cannot differentiate.
     """
-    variables = [*model.basic_RVs, *model.potentials]
-    factors = model.logp(variables, sum=False)
+    variables = [*model.basic_RVs, *model.potentials] if variables is None else variables
+    factors = model.logp(variables, jacobian=jacobian, sum=False) if variables else []
     return {
         variable: factor if isinstance(factor, pt.TensorVariable) else factor.values
         for variable, factor in zip(variables, factors, strict=True)
@@ -172,12 +178,59 @@ def numba_form(op_type: type[Op]) -> Callable[[Callable[[Any], Callable[..., Any
     return register
 
 
-def in_python(op_type: type[Op]) -> Any:
-    """Have numba call an op's `perform`, without warning the user of what they cannot change."""
+#: The nodes that compiled graphs run in Python, by the number that those graphs know them by.
+_NODES_IN_PYTHON: dict[int, weakref.WeakSet[Any]] = {}
 
-    @numba_funcify.register(op_type)
-    def funcify(op: Any, node: Any, **_: Any) -> Any:
-        with caught_warnings():
-            return generate_fallback_impl(op, node)
+
+def _perform(number: int, inputs: Sequence[Any]) -> Any:
+    node = next(iter(_NODES_IN_PYTHON[number]))
+    outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, outputs)
+    return outputs[0][0] if len(outputs) == 1 else tuple(output[0] for output in outputs)
+
+
+def in_python(op_type: type[Op]) -> Any:
+    """Have numba call an op's `perform`, without a warning, and so that PyTensor can cache that.
+
+    ``pm.sample`` compiles what it records once for each chain, and only the first then takes time.
+    """
+
+    @register_funcify_and_cache_key(op_type)
+    def funcify(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
+        content = cloudpickle.dumps((op, [own.type for own in (*node.inputs, *node.outputs)]))
+        key = hashlib.sha256(content).hexdigest()
+        number, types = int(key[:15], 16), [get_numba_type(own.type) for own in node.outputs]
+        _NODES_IN_PYTHON.setdefault(number, weakref.WeakSet()).add(node)
+        result_type = types[0] if len(types) == 1 else numba.types.Tuple(types)
+
+        def perform(*inputs: Any) -> Any:
+            with numba.objmode(result=result_type):
+                result = _perform(number, inputs)
+            return result
+
+        return numba_njit(perform), key
 
     return op_type
+
+
+def inlined_for_jax(op_type: type[Op]) -> Any:
+    """Under JAX, which cannot call Python, an op gives way to its ``plain_graph(inputs)``."""
+
+    @node_rewriter([op_type])
+    def inline(_: Any, node: Any) -> list[Any]:
+        return list(node.op.plain_graph(node.inputs))
+
+    name = f"bayeswave_inline_{op_type.__name__}"
+    pytensor.compile.optdb.register(name, in2out(inline), "jax", position=-1)
+    return op_type
+
+
+def call_of_sample() -> Mapping[str, Any]:
+    """The arguments of the ``pm.sample`` that is choosing its steps, if one is.
+
+    PyMC tells a step method neither the model nor the sampler that was asked for.
+    """
+    frame, code = inspect.currentframe(), inspect.unwrap(pm.sample).__code__
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bayeswave.additive import AdditiveModel, presets
-from bayeswave.additive.composition import Alias, Composition
+from bayeswave.additive.composition import Composition
 from bayeswave.additive.specification import Specification
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series, interpolate
@@ -16,6 +16,7 @@ from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.spectra.periods import Lines
 from bayeswave.terms import Events, Season
+from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, Variables
 from bayeswave.terms.context import Frame
 from bayeswave.terms.cycles import by_calendar
@@ -97,6 +98,9 @@ class SeasonalComposition(Composition):
     ) -> dict[str, Any]:
         found = super().values(variables, frame, ops)
         return found | {"outliers": variables[self.events.effect][..., 0, :]}
+
+    def recorded_names(self) -> list[str]:
+        return [*super().recorded_names(), "outliers"]
 
     def ahead(
         self, variables: Variables, frame: Frame, rng: np.random.Generator

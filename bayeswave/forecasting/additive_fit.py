@@ -28,6 +28,7 @@ from bayeswave.inference import mixture
 from bayeswave.inference.checks import Check
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
+from bayeswave.terms.covariates import warn_of_extrapolation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -146,7 +147,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         floats = (8 + len(composition.components)) * self.sampling.total * len(future)
         check_memory(floats, "The paths", "Lower horizon")
         frame = composition.frame.extended(future)
-        covariates.warn_of_extrapolation(frame)
+        warn_of_extrapolation(frame)
         covariates.warn_of_new_holidays(composition, frame)
         paths = paths_of(composition, self._variables, frame, rng)
         if self._occurrence is not None and self.zeros is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.additive.composition import Alias, Composition
+from bayeswave.additive.composition import Composition
 from bayeswave.core.holidays import holiday_columns
 from bayeswave.core.series import Series
 from bayeswave.core.timeaxis import step_seconds
@@ -15,6 +15,7 @@ from bayeswave.families import FAMILIES
 from bayeswave.forecasting.preset import Preset
 from bayeswave.samplers.metropolis import LogitNormal
 from bayeswave.terms import Holidays
+from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Variables
 from bayeswave.terms.context import Frame
 

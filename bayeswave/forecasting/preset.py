@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeswave.additive.specification import Specification, frame_of, resolution_of
+from bayeswave.additive.specification import Specification, resolution_of
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -34,6 +34,7 @@ from bayeswave.terms import (
     Trend,
 )
 from bayeswave.terms.context import Frame
+from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum

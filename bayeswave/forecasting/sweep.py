@@ -1,5 +1,6 @@
 """The sweep of a forecaster's sizes: that of any additive model, and steps of its scale."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.steps import ordinary_wander
 from bayeswave.samplers import observation_scale
+from bayeswave.samplers.tabulated import Tables
+from bayeswave.terms.changed_priors import Change
 from bayeswave.terms.drift import DriftComponent
 from bayeswave.terms.tuning import Phase
 
@@ -28,8 +31,8 @@ class ForecastSweeper(Sweeper):
 
     composition: SizeComposition
 
-    def __init__(self, composition: SizeComposition) -> None:
-        super().__init__(composition)
+    def __init__(self, composition: SizeComposition, changes: Mapping[str, Change] = {}) -> None:
+        super().__init__(composition, changes)
         noise = self.scale.layout
         information = np.square(noise.columns.values) @ self.observed
         # A step of 2.4 posterior sds is best, and a log sd has an information of about one a row.
@@ -49,8 +52,10 @@ class ForecastSweeper(Sweeper):
     def _compiled_power(self) -> observation_scale.Power:
         """A season's growth and the drift can stand in for the power."""
         scale, layout = self.composition.power_scale, self.mean.layout
+        table = Tables.none(1).with_table(0, self._table_of("power"))
         if scale.power is not None:
-            return observation_scale.Power(np.zeros(0), 0.0, 1.0, 0.0, 1.0, np.zeros(0, int))
+            none = np.zeros(0, int)
+            return observation_scale.Power(np.zeros(0), 0.0, 1.0, 0.0, 1.0, table, none)
         is_chosen = layout.columns.factor % 2 == 1
         if (drift := self.composition.mean.find(DriftComponent)) is not None:
             is_chosen[layout.coefficients.places[drift.coefficients[0].name]] = True
@@ -59,7 +64,7 @@ class ForecastSweeper(Sweeper):
         unit, chosen = scale.centre / scale.unit, np.flatnonzero(is_chosen)
         log_sum = float(logs[self.observed].sum() - logs[self.censored].sum())
         return observation_scale.Power(
-            logs, log_sum, unit, float(prior.mu), float(prior.sigma), chosen
+            logs, log_sum, unit, float(prior.mu), float(prior.sigma), table, chosen
         )
 
     def values_for(self, chain: Chain) -> Array:
@@ -99,5 +104,5 @@ class ForecastSweeper(Sweeper):
             unexplained = (y - np.sum(factors[0::2] * factors[1::2], axis=0))[self.observed]
             wander = max(ordinary_wander(unexplained), np.exp(priors["memory_sd"].mu))
             limits["memory_sd"] = np.log(wander)
-        most = [limits.get(name, np.inf) for name in priors]
+        most = [np.inf if name in self.changes else limits.get(name, np.inf) for name in priors]
         np.minimum(chain.mean.free, most, out=chain.mean.free)

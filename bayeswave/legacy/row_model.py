@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.structural import trend_values
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
-from bayeswave.samplers.spline_prior import SplinePrior
+from bayeswave.legacy.spline_prior import SplinePrior
+from bayeswave.legacy.structural_model import trend_values
 
 # The Gamma (shape, rate) prior on the degrees of freedom; the Beta prior on the autocorrelation.
 _FREEDOM, _AUTOCORRELATION = (2.0, 0.1), (1.0, 2.0)

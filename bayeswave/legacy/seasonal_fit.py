@@ -20,7 +20,7 @@ from bayeswave.legacy import seasonal_findings as findings
 from bayeswave.legacy.row_noise import SHAPES, errors_of
 from bayeswave.legacy.seasonal_kernel import SeasonalKernel
 from bayeswave.legacy.seasonal_structure import Structure
-from bayeswave.samplers.seasons import Season
+from bayeswave.legacy.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.errors import RowErrors
 

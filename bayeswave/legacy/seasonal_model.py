@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.structural import season_values, trend_values
 from bayeswave.core.stack import pm
 from bayeswave.legacy.row_model import observe
 from bayeswave.legacy.seasonal_structure import Structure
+from bayeswave.legacy.structural_model import season_values, trend_values
 
 
 def seasonal_model(

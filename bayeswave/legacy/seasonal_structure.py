@@ -7,8 +7,8 @@ import numpy as np
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.legacy.row_noise import WalkingNoise, fine_knots
-from bayeswave.samplers.seasons import Season
-from bayeswave.samplers.spline_prior import SplinePrior
+from bayeswave.legacy.seasons import Season
+from bayeswave.legacy.spline_prior import SplinePrior
 from bayeswave.samplers.volatility import Knots
 
 

@@ -19,7 +19,7 @@ from bayeswave.legacy.dither import dithered
 from bayeswave.legacy.retired import RetiredKernel
 from bayeswave.legacy.row_noise import WalkingNoise, errors_of, fine_knots
 from bayeswave.legacy.spline import spline_values
-from bayeswave.samplers.spline_prior import SplinePrior
+from bayeswave.legacy.spline_prior import SplinePrior
 from bayeswave.samplers.volatility import Knots, sd_between
 from bayeswave.shrinkage.averaging import SPLINE, Members
 from bayeswave.shrinkage.bayes import ShrinkageAverageFit

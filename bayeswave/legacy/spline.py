@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.spline_prior import SplinePrior
+from bayeswave.legacy.spline_prior import SplinePrior
 
 
 def spline_values(prior: SplinePrior, variables: Mapping[Any, Any]) -> Array:

@@ -12,6 +12,7 @@ from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import MEMORY, MEMORY_SD, SCALES, SECOND_MEMORY_SD
+from bayeswave.samplers.tabulated import Tables, log_density_or
 
 #: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
 FIRST_SHARE = len(SCALES)
@@ -23,7 +24,8 @@ class FilterNumbers(NamedTuple):
     """Each number's slot, kind of prior and two parameters; and the fixed `SCALES` or limits.
 
     A memory's lags are a sum over the subsets of its shares. Row s of `expansion` is multiplied by
-    the product of the shares that the binary digits of s flag, with the first share last.
+    the product of the shares that the binary digits of s flag, with the first share last. A number with
+    one of the `tables` has that for its prior, and its kind only sets its free scale.
     """
 
     slots: Array
@@ -31,6 +33,7 @@ class FilterNumbers(NamedTuple):
     priors: Array
     fixed: Array
     expansion: Array
+    tables: Tables
 
 
 def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
@@ -75,11 +78,17 @@ def set_system(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) 
 
 
 @in_place
-def log_prior(numbers: FilterNumbers, i: int, free: float) -> float:
-    """The log density of number i on its free scale, but for a constant."""
+def log_density_of_kind(numbers: FilterNumbers, i: int, free: float) -> float:
+    """The log density that number i has by its kind and parameters, but for a constant."""
     first, second = numbers.priors[i, 0], numbers.priors[i, 1]
     if numbers.kinds[i] == ROOT_INVERSE_GAMMA:
         return -2 * first * free - second * math.exp(-2 * free)
     if numbers.kinds[i] == BETA:
         return first * free - (first + second) * math.log1p(math.exp(free))
     return -0.5 * ((free - first) / second) ** 2
+
+
+@in_place
+def log_prior(numbers: FilterNumbers, i: int, free: float) -> float:
+    """The log density of number i on its free scale, but for a constant."""
+    return log_density_or(log_density_of_kind(numbers, i, free), numbers.tables, i, free)

@@ -19,6 +19,7 @@ from bayeswave.samplers.filter_numbers import (
     LOGIT_NORMAL,
     NORMAL,
     FilterNumbers,
+    log_density_of_kind,
     log_prior,
     set_system,
 )
@@ -36,6 +37,7 @@ from bayeswave.samplers.state_space import (
     Rows,
     run_filter,
 )
+from bayeswave.samplers.tabulated import is_held
 
 #: How many kinds of step there are beside those along the directions: one that changes all sds by
 #: one factor, and one that trades the noise's variance against the memory's.
@@ -63,16 +65,17 @@ class Proposals(NamedTuple):
 
 @inlined
 def _place_of(numbers: FilterNumbers, slot: int) -> int:
-    """Which number sets this slot, or else -1."""
+    """Which number sets this slot and can move, or else -1."""
     place = len(numbers.slots) - 1
-    while place >= 0 and numbers.slots[place] != slot:
+    while place >= 0 and (numbers.slots[place] != slot or is_held(numbers.tables, place)):
         place -= 1
     return place
 
 
 @inlined
 def _is_log_sd(numbers: FilterNumbers, i: int) -> bool:
-    return numbers.slots[i] <= NOISE_SD and numbers.kinds[i] != BETA
+    is_sd = numbers.slots[i] <= NOISE_SD and numbers.kinds[i] != BETA
+    return is_sd and not is_held(numbers.tables, i)
 
 
 @in_place
@@ -108,6 +111,8 @@ def _trade(numbers: FilterNumbers, trial: Array, step: float) -> float:
     """
     at_noise, at_sd = _place_of(numbers, NOISE_SD), _place_of(numbers, MEMORY_SD)
     at_first, at_second = _place_of(numbers, FIRST_SHARE), _place_of(numbers, FIRST_SHARE + 1)
+    if min(at_sd, at_first) < 0:
+        return -np.inf
     first = 1 / (1 + math.exp(-trial[at_first]))
     second = math.tanh(trial[at_second]) if at_second >= 0 else 0.0
     noise_share = math.exp(2 * (trial[at_noise] - trial[at_sd])) * (1 - first**2) * (1 - second**2)
@@ -143,10 +148,13 @@ def _propose(
     k, choice = int(rng.random() * directions), rng.random()
     if has_noise and choice < _EACH_SPECIAL * (2 if len(lags) else 1):
         k = directions + (choice > _EACH_SPECIAL)
+    if k < len(free) and is_held(numbers.tables, k):
+        return -1, -np.inf
     length = random_step(proposals.widths[k], rng)
     for i in range(len(free)):
         along = proposals.directions[k, i] if k < directions else 1.0 * _is_log_sd(numbers, i)
-        trial[i] = free[i] + (length * along if k <= directions else 0.0)
+        is_moved = k <= directions and not is_held(numbers.tables, i)
+        trial[i] = free[i] + (length * along if is_moved else 0.0)
     if abs(length) > _LONGEST_STEP and k >= directions:
         return k, -np.inf
     if k >= directions:
@@ -171,7 +179,8 @@ def _propose(
     if k >= 0:
         return k, 0.0
     drawn_back = free[one] + trial[one] - drawn
-    return k, log_prior(numbers, one, drawn_back) - log_prior(numbers, one, drawn)
+    forth = log_density_of_kind(numbers, one, drawn)
+    return k, log_density_of_kind(numbers, one, drawn_back) - forth
 
 
 @jit

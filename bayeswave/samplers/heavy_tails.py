@@ -23,6 +23,7 @@ from bayeswave.samplers.state_space import (
     noise_variance,
     shock_variances,
 )
+from bayeswave.samplers.tabulated import Tables, is_held, log_density_or
 
 # The Metropolis steps of a call. They go in turn to the tails and to the size.
 _STEPS = 6
@@ -83,7 +84,7 @@ def move_tails(
     numbers: FilterNumbers,
     free: Array,
     freedom: float,
-    freedom_prior: tuple[float, float],
+    freedom_prior: tuple[float, float, Tables],
     errors: Errors,
     weights: Array,
     rng: np.random.Generator,
@@ -91,7 +92,8 @@ def move_tails(
     """Move the sds of the noise and of the shocks, and the degrees of freedom, which are returned.
 
     The data fix an sd times exp(1 / freedom) far better than either, so a step of the tails keeps
-    it. Last, the `weights` over (noise or shock, row) are drawn. `freedom_prior` is a Gamma's.
+    it. Last, the `weights` over (noise or shock, row) are drawn. `freedom_prior` holds a Gamma's
+    parameters, and any table that takes its place.
     """
     trial, scales, lags = on_stack(len(free)), on_stack(len(numbers.fixed)), on_stack(0)
     rows, root, current = errors.rows, math.sqrt(len(errors.noise)), -np.inf
@@ -106,14 +108,14 @@ def move_tails(
         proposed = 0.0
         for i in range(len(free)):
             is_moved = numbers.slots[i] == NOISE_SD or numbers.slots[i] == MEMORY_SD
-            trial[i] = free[i] + change * is_moved
+            trial[i] = free[i] + change * (is_moved and not is_held(numbers.tables, i))
             proposed += log_prior(numbers, i, trial[i])
         set_system(numbers, trial, scales, lags)
         proposed += _log_likelihood(errors, scales, trial_freedom)
         if math.isfinite(freedom):
-            proposed += (
-                freedom_prior[0] * math.log(trial_freedom) - freedom_prior[1] * trial_freedom
-            )
+            (shape, rate, table), log_freedom = freedom_prior, math.log(trial_freedom)
+            own = shape * log_freedom - rate * trial_freedom
+            proposed += log_density_or(own, table, 0, log_freedom)
         if accepts(proposed - current, rng):
             current, freedom = proposed, trial_freedom
             for i in range(len(free)):

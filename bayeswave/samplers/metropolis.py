@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, log_expit, logit
 
 from bayeswave.core.jit import in_place
 
@@ -39,6 +39,10 @@ class Prior(ABC):
     def from_free(self, free: Any) -> Any:
         """The inverse of `to_free`."""
         return free
+
+    def log_slope(self, free: Any) -> Any:
+        """The log of the derivative of `from_free`."""
+        return 0 * free
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +77,9 @@ class LogNormal(Normal):
     def from_free(self, free: Any) -> Any:
         return np.exp(free)
 
+    def log_slope(self, free: Any) -> Any:
+        return free
+
 
 @dataclass(frozen=True, eq=False)
 class LogitNormal(Normal):
@@ -88,6 +95,9 @@ class LogitNormal(Normal):
 
     def from_free(self, free: Any) -> Any:
         return expit(free)
+
+    def log_slope(self, free: Any) -> Any:
+        return log_expit(free) + log_expit(-free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +121,9 @@ class Gamma(Prior):
 
     def from_free(self, free: Any) -> Any:
         return np.exp(free)
+
+    def log_slope(self, free: Any) -> Any:
+        return free
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +175,9 @@ class Beta(Prior):
 
     def from_free(self, free: Any) -> Any:
         return expit(free)
+
+    def log_slope(self, free: Any) -> Any:
+        return log_expit(free) + log_expit(-free)
 
 
 @in_place

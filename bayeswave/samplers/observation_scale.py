@@ -19,6 +19,7 @@ from bayeswave.samplers.gaussian_sweep import WHITENED, Point, Room, Terms
 from bayeswave.samplers.metropolis import accepts, adapted, random_step
 from bayeswave.samplers.regression import Columns, RegressionState, add_multiple
 from bayeswave.samplers.state_space import LEVEL, MEMORY, Rows, run_filter
+from bayeswave.samplers.tabulated import Tables, log_density_or
 
 # The steps of the power in a call.
 _POWER_STEPS = 2
@@ -31,7 +32,8 @@ class Power(NamedTuple):
 
     The log of its Jacobian grows with the power times `log_sum`: the sum of the `logs` at the rows
     that are neither gaps nor censored. The power's log odds have a normal prior with this `mean`
-    and `sd`. The coefficients that are `chosen` can stand in for it, and are integrated out.
+    and `sd`, or else that of a `table`. The coefficients that are `chosen` can stand in for it,
+    and are integrated out.
     """
 
     logs: Array
@@ -39,6 +41,7 @@ class Power(NamedTuple):
     unit: float
     mean: float
     sd: float
+    table: Tables
     chosen: Array
 
 
@@ -120,6 +123,11 @@ def _change_power(
     return log_ratio
 
 
+@in_place
+def _log_prior(power: Power, odds: float) -> float:
+    return log_density_or(-(((odds - power.mean) / power.sd) ** 2) / 2, power.table, 0, odds)
+
+
 @jit
 def _move_power(
     power: Power,
@@ -139,7 +147,7 @@ def _move_power(
             odds = math.log(value / (1 - value))
             change = random_step(width, rng)
             trial = min(max(1 / (1 + math.exp(-odds - change)), 1e-9), 1 - 1e-9)
-            log_ratio = -change * (odds - power.mean + change / 2) / power.sd**2
+            log_ratio = _log_prior(power, odds + change) - _log_prior(power, odds)
             log_ratio += (trial - value) * power.log_sum
             log_ratio += _change_power(power, value, trial, point.events, residual, room.zeros)
         gain, trial_system, _ = informed.integrate_out(

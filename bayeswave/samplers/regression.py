@@ -16,6 +16,7 @@ from bayeswave.core.jit import in_place, jit, vectorised
 from bayeswave.core.typing import Array
 from bayeswave.samplers.blas import add_cross_products
 from bayeswave.samplers.state_space import Filter, whiten_columns
+from bayeswave.samplers.tabulated import Tables
 
 # Columns are whitened in stretches of so many rows, which stay in the processor's cache.
 _ROWS_IN_CACHE = 128
@@ -42,6 +43,8 @@ class ScalePrior(NamedTuple):
         The normal prior of each log scale.
     idle
         Over (direction, scale): the directions of the standardised log scales that change no sd.
+    tables
+        The priors that take the place of the normal one, for any scales.
     """
 
     base_sd: Array
@@ -49,6 +52,7 @@ class ScalePrior(NamedTuple):
     mean: Array
     sd: Array
     idle: Array
+    tables: Tables
 
 
 class RegressionState(NamedTuple):

@@ -24,6 +24,7 @@ from bayeswave.samplers.regression import (
 )
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import Filter, whiten
+from bayeswave.samplers.tabulated import log_density_or
 
 # The steps under the surrogate that make one proposal.
 _STEPS = 5
@@ -38,7 +39,8 @@ def _log_marginal(
     `affected` has a row for each coefficient: its loading, its prior variance times its
     information, and its squared estimate times that information.
     """
-    total, product = ((log_scale + step - prior.mean[k]) / prior.sd[k]) ** 2, 1.0
+    normal = -(((log_scale + step - prior.mean[k]) / prior.sd[k]) ** 2) / 2
+    total, product = -2 * log_density_or(normal, prior.tables, k, log_scale + step), 1.0
     loading, growth = 0.0, 1.0
     for i in range(len(affected)):
         if affected[i, 0] != loading:

@@ -34,6 +34,11 @@ _STEP = 0.02
 _STEPS = _STEP * np.arange(-2.0, 3)[:, None]
 # A row with less information is given this much, so that it still has a working response.
 _LEAST_INFORMATION = 1e-4
+# Where the predictor's unit is unknown, the least is this share of a typical row's information.
+_LEAST_SHARE = 1e-6
+# A row that has a slope and no bend would let its surrogate rise without end. It gets the bend, up
+# to a typical row's, with which the surrogate rises by at most this.
+_MOST_RISE = 8.0
 # The farthest that an anchor moves in one sweep of tuning.
 _MOST_MOVE = 1.5
 
@@ -56,11 +61,23 @@ class Surrogate(NamedTuple):
         _match(log_likelihood(anchor + _STEPS), math.tanh(most_offset / 2), surrogate)
         return surrogate
 
+    @classmethod
+    def through(
+        cls, anchor: Array, slopes: Array, steps: Array, shape: Array, most_offset: float
+    ) -> tuple["Surrogate", Array]:
+        """The surrogate that has these two `slopes`, at the anchor less and plus the `steps`.
+
+        `shape` holds each row's skew and rate: see `_match_row`. Also returns each row's
+        information, averaged with that of a typical row.
+        """
+        surrogate, information = cls(anchor, *np.empty((4, len(anchor)))), np.empty(len(anchor))
+        _match_slopes(slopes, steps, shape, math.tanh(most_offset / 2), surrogate, information)
+        return surrogate, information
+
     def log_likelihood(self, predictor: Array) -> Array:
-        """The sum over the rows, but for a constant, at predictors over (..., row)."""
-        psi = self.rate * (predictor - self.anchor) + self.offset
-        log_cosh = _A * np.log1p((psi / _C) ** 2) + _D * np.sqrt(_G**2 + psi**2)
-        return psi @ self.tilt - log_cosh @ self.size
+        """The sum over the rows, but for a constant, at predictors over (predictor, row)."""
+        _log_likelihoods(self, predictor, out := np.empty(len(predictor)))
+        return out
 
     def draw(self, predictor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each row's working response and its precision, given the present predictor."""
@@ -96,6 +113,35 @@ def _log_cosh_derivatives(psi: float) -> tuple[float, float]:
     return first, second
 
 
+@inlined
+def _match_row(
+    surrogate: Surrogate,
+    t: int,
+    slope: float,
+    information: float,
+    skew: float,
+    rate: float,
+    limit: float,
+) -> None:
+    """Fill in row t. `skew` is the third derivative over the information, and at most the `rate`.
+
+    A logistic's skew is its rate times tanh(psi / 2), and that tanh is kept within the `limit`.
+    """
+    tanh = min(max(skew / rate, -limit), limit)
+    offset = math.log((1 + tanh) / (1 - tanh))
+    first, second = _log_cosh_derivatives(offset)
+    size = information / rate**2 / second
+    # With a tilt of over half its size, a surrogate would rise without end, and draw every
+    # proposal after it. That happens at a surprising row, such as a rare zero. Such a row gets
+    # the surrogate that levels off where a logistic with its slope and information would.
+    if slope * offset < 0 and abs(slope) / rate > size * (0.5 + abs(first)):
+        offset = math.copysign(math.log(abs(slope) * rate / information), offset)
+        first, _ = _log_cosh_derivatives(offset)
+        size = abs(slope) / rate / (0.5 + abs(first))
+    surrogate.rate[t], surrogate.offset[t] = rate, offset
+    surrogate.size[t], surrogate.tilt[t] = size, slope / rate + size * first
+
+
 @in_place
 def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
     """Fill in the surrogate from the log likelihood at the `_STEPS` about its anchor."""
@@ -105,22 +151,45 @@ def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
         slope = rise / (2 * _STEP) - third * _STEP**2 / 6
         bend = 2 * nearby[2, t] - nearby[1, t] - nearby[3, t]
         information = max(bend / _STEP**2, _LEAST_INFORMATION)
-        # A logistic's third derivative over its second is -tanh(psi / 2), which stays within one.
         skew = min(max(third / information, -2.0), 2.0)
-        rate = max(abs(skew), 1.0)
+        _match_row(surrogate, t, slope, information, skew, max(abs(skew), 1.0), limit)
+
+
+@in_place
+def _match_slopes(
+    slopes: Array, steps: Array, shape: Array, limit: float, surrogate: Surrogate, out: Array
+) -> None:
+    """See `Surrogate.through`. Given the rate and the offset, a slope is linear in all else."""
+    by_bends = by_slopes = by_steps = 0.0
+    for t in range(len(steps)):
+        by_bends += max(slopes[0, t] - slopes[1, t], 0.0) / (2 * steps[t])
+        by_slopes += slopes[0, t] ** 2
+        by_steps += _LEAST_SHARE / steps[t] ** 2
+    # Far from a kink, only the squared slope tells the information.
+    typical = (by_bends or by_slopes or by_steps) / len(steps)
+    for t in range(len(steps)):
+        skew, rate = shape[0, t], shape[1, t]
         tanh = min(max(skew / rate, -limit), limit)
         offset = math.log((1 + tanh) / (1 - tanh))
+        below, _ = _log_cosh_derivatives(offset - rate * steps[t])
+        above, _ = _log_cosh_derivatives(offset + rate * steps[t])
         first, second = _log_cosh_derivatives(offset)
-        size = information / rate**2 / second
-        # With a tilt of over half its size, a surrogate would rise without end, and draw every
-        # proposal after it. That happens at a surprising row, such as a rare zero. Such a row gets
-        # the surrogate that levels off where a logistic with its slope and information would.
-        if slope * offset < 0 and abs(slope) / rate > size * (0.5 + abs(first)):
-            offset = math.copysign(math.log(abs(slope) * rate / information), offset)
-            first, _ = _log_cosh_derivatives(offset)
-            size = abs(slope) / rate / (0.5 + abs(first))
-        surrogate.rate[t], surrogate.offset[t] = rate, offset
-        surrogate.size[t], surrogate.tilt[t] = size, slope / rate + size * first
+        size = max(slopes[0, t] - slopes[1, t], 0.0) / (rate * (above - below))
+        slope = (slopes[0, t] + slopes[1, t] + rate * size * (below + above - 2 * first)) / 2
+        least = max(min(slope**2 / (2 * _MOST_RISE), typical), _LEAST_SHARE * typical)
+        information = max(size * rate**2 * second, least)
+        _match_row(surrogate, t, slope, information, skew, rate, limit)
+        out[t] = (information + typical) / 2
+
+
+@in_place
+def _log_likelihoods(surrogate: Surrogate, predictors: Array, out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = 0.0
+        for t in range(predictors.shape[1]):
+            psi = surrogate.rate[t] * (predictors[k, t] - surrogate.anchor[t]) + surrogate.offset[t]
+            log_cosh = _A * math.log1p((psi / _C) ** 2) + _D * math.sqrt(_G * _G + psi * psi)
+            out[k] += psi * surrogate.tilt[t] - (log_cosh - _D * _G) * surrogate.size[t]
 
 
 class Anchor(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from bayeswave.additive import presets
-from bayeswave.additive.model import declare_variables, observe, renamed
+from bayeswave.additive.model import declare_terms, observe, renamed
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.ops import idwt, interval_inverse
@@ -86,12 +86,12 @@ def spline_model(
 ) -> Any:
     """y = a smoothing spline + rare jumps + noise."""
     with new_model(coords, renamed(composition, distributions)) as model:
-        variables, volatility = declare_variables(composition)
-        values, seen = composition.mean.values(variables, ops=TENSORS), composition.seen
-        signal = variables["intercept"] + values["spline"] + values["events"]
+        (variables, values), seen = declare_terms(composition), composition.seen
+        signal = values["spline"] + values["events"]
         at_times = signal[composition.first_rows[rows.sites.distinct]]
         pm.Deterministic("mean", pm.Deterministic("signal", at_times, dims="time").mean())
-        predictor = composition.mean.total(variables, values)[seen]
+        predictor = pt.add(*(values[name] for name in composition.component_names()))[seen]
+        volatility = composition.volatility(values, TENSORS)
         volatility = volatility[seen] if volatility.ndim else volatility
         observe(composition, variables, predictor, volatility, "row")
     return model

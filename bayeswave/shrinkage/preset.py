@@ -124,10 +124,12 @@ class RowNoise:
 
     def observe(self, signal: Any) -> None:
         """Add its variables to the current ``pm.Model``, and `y` about a signal at the rows."""
-        from bayeswave.additive.model import declare_variables, observe
+        from bayeswave.additive.model import declare_terms, observe
+        from bayeswave.blocks.predictors import TENSORS
 
         composition = self.composition
-        variables, volatility = declare_variables(composition)
+        variables, values = declare_terms(composition)
+        volatility = composition.volatility(values, TENSORS)
         volatility = volatility[composition.seen] if volatility.ndim else volatility
         observe(composition, variables, signal, volatility, "row")
 

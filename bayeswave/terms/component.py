@@ -1,6 +1,6 @@
 """A term on particular rows: its variables, its values, and its part in the sampler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, TypeAlias
@@ -14,6 +14,8 @@ from bayeswave.terms.context import Context, Frame
 
 #: The variables by name: arrays over (draw, ...), or the tensors of a ``pm.Model``.
 Variables: TypeAlias = Mapping[str, Any]
+#: Adds a variable to a ``pm.Model``: add(distribution, name, its own dims, *parameters, **others).
+Declare: TypeAlias = Callable[..., Any]
 # Beyond a covariate's past range, its effect may be anything from nil to twice what it was within.
 _EXTRAPOLATION_SD = 0.5
 # Where it levels off is known to within a factor of about four either way.
@@ -154,7 +156,7 @@ class Component:
 
     def regression(self, variables: Variables, frame: Frame, rows: slice) -> Any:
         """The sum of the columns times their coefficients, over (..., row)."""
-        tables = zip(self.coefficients, self.design(frame, rows), strict=True)
+        tables = zip(self.coefficients, frame.kept(self.design, rows), strict=True)
         return sum(variables[own.name] @ columns.T for own, columns in tables)
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
@@ -172,6 +174,10 @@ class Component:
         """Its continuation over (draw, future row), where the noise's sd has this factor."""
         return np.asarray(self.regression(variables, frame, frame.future))
 
+    def before(self, variables: Variables, count: int, rng: np.random.Generator) -> Array:
+        """Its values at so many rows before the first, over (draw, row)."""
+        raise TypeError(f"{self.name} has no values before its first row.")
+
     def extrapolation_error(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
     ) -> Any:
@@ -181,7 +187,7 @@ class Component:
         that range has a random factor of its own in each draw. With the number ``"reach"`` it also
         levels off, typically at so many times the range of the effect within the fit's rows.
         """
-        within = frame.clipped()
+        within = frame.clipped
         if all(np.array_equal(frame.x[column], within.x[column]) for column in self.columns):
             return 0.0
         beyond = self.regression(variables, frame, frame.future)
@@ -212,10 +218,10 @@ class Component:
         chance = variables[variable] if variable in self.dims else variables[variable][..., None]
         return chance[..., entries]
 
-    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+    def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         """Add to the current ``pm.Model`` its variables over the rows, such as shocks.
 
-        They go into `variables`, which holds the others.
+        They go into `variables`, which holds the others. `volatility` multiplies the noise's sd.
         """
 
     def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:

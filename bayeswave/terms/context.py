@@ -1,8 +1,9 @@
 """What a term is told about the data: the rows, the covariates, and the units of its priors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,14 @@ class Frame:
     """Consecutive time stamps and their covariates. The first `rows` are those of the fit.
 
     Rows that are not evenly spaced have `times`, which may repeat. Such a frame has no future.
+    A frame that serves many draws, one at a time, has `designs`, in which components keep theirs.
     """
 
     index: pd.Index
     x: Mapping[str, Array]
     rows: int
     times: Array | None = None
+    designs: dict[Any, Any] | None = None
 
     @cached_property
     def spans(self) -> Array:
@@ -55,15 +58,28 @@ class Frame:
         """How many rows lie in the future."""
         return len(self.index) - self.rows
 
+    def keeping_designs(self) -> "Frame":
+        """With `designs`."""
+        return replace(self, designs={})
+
+    def kept(self, design: Callable[["Frame", slice], Any], rows: slice) -> Any:
+        """A `design` at some of these rows. With `designs` it is computed only once."""
+        if self.designs is None:
+            return design(self, rows)
+        if (key := (design, rows.start, rows.stop)) not in self.designs:
+            self.designs[key] = design(self, rows)
+        return self.designs[key]
+
     def extended(self, future: Array) -> "Frame":
         """With more rows, whose covariates are over (row, column)."""
         x = {name: np.r_[self.x[name], own] for name, own in zip(self.x, future.T, strict=True)}
         return Frame(self.index.append(extend(self.index, len(future))), x, self.rows)
 
+    @cached_property
     def clipped(self) -> "Frame":
         """With each covariate held within the range that it has in the fit's rows."""
         x = {k: np.clip(v, v[self.past].min(), v[self.past].max()) for k, v in self.x.items()}
-        return Frame(self.index, x, self.rows)
+        return replace(self, x=x, designs=None if self.designs is None else {})
 
     def standardising(self, column: str) -> tuple[float, float]:
         """A covariate's mean and sd in the fit's rows.

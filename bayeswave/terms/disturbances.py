@@ -9,7 +9,7 @@ import numpy as np
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_prior import DISTURBED_RATE, RELATIVE_SD, EventModel, EventState
-from bayeswave.terms.component import Component, Variables
+from bayeswave.terms.component import Component, Declare, Variables
 from bayeswave.terms.context import Context
 from bayeswave.terms.events import Events, EventsComponent
 
@@ -78,20 +78,21 @@ class ClusteredEventsComponent(EventsComponent):
             chance = self._next(found[..., row])
         return found
 
-    def _chance(self, pm: Any, variables: dict[str, Any]) -> Any:
+    def _chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
         first = self.entering / (self.entering + self.leaving)
 
         def logp(disturbed: Any) -> Any:
-            chances = pm.math.concatenate([[first], self._next(disturbed[:-1].clip(0, 1))])
+            later = self._next(disturbed[..., :-1].clip(0, 1))
+            chances = pm.math.concatenate([0 * later[..., :1] + first, later], axis=-1)
             return pm.logp(pm.Bernoulli.dist(chances), disturbed)
 
         def random(rng: Any = None, size: Any = None) -> Array:
             return self._walk(first, tuple(size), rng)
 
-        variables[self.disturbed] = disturbed = pm.CustomDist(
-            self.disturbed, logp=logp, random=random, dtype="int64", dims=self.dims[self.disturbed]
-        )
-        return pm.math.where(disturbed > 0, DISTURBED_RATE, super()._chance(pm, variables))
+        law, dims = {"logp": logp, "random": random, "dtype": "int64"}, self.dims[self.disturbed]
+        variables[self.disturbed] = disturbed = add(pm.CustomDist, self.disturbed, dims, **law)
+        calm = super()._chance(pm, variables, add)
+        return pm.math.where(disturbed[..., None, :] > 0, DISTURBED_RATE, calm)
 
     def _fresh_events(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
         """In a disturbance an event is as likely to rise as to fall."""

@@ -13,7 +13,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_births import length_classes
 from bayeswave.samplers.event_prior import KINDS, OUTLIER, RELATIVE_SD, EventModel, EventState
 from bayeswave.samplers.metropolis import Beta, LogNormal
-from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
@@ -102,24 +102,23 @@ class EventsComponent(Component):
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 
-    def _chance(self, pm: Any, variables: dict[str, Any]) -> Any:
-        """In the current ``pm.Model``: the chance of an event, over (kind, row or 1)."""
-        return variables[self.rate][:, None]
+    def _chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
+        """In the current ``pm.Model``: the chance of an event, over (..., kind, row or 1)."""
+        return variables[self.rate][..., None]
 
-    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+    def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         dims, rising = self.dims[self.effect], variables[self.rising]
-        chance = self._chance(pm, variables)
+        chance = self._chance(pm, variables, add)
         if not (possible := self._possible()[self.places]).all():
             chance = chance * possible
-        included = pm.Bernoulli(f"{self.name}_included", chance, dims=dims)
-        shares = pm.math.stack([rising, 1 - rising], axis=-1)[:, None]
-        size = variables[self.size][:, None]
-        slab = pm.NormalMixture(
-            f"{self.name}_slab", shares, _SIGNS * size, RELATIVE_SD * size, dims=dims
-        )
-        variables[self.effect] = pm.Deterministic(self.effect, included * slab, dims=dims)
+        included = add(pm.Bernoulli, f"{self.name}_included", dims, chance)
+        shares = pm.math.stack([rising, 1 - rising], axis=-1)[..., None, :]
+        size = variables[self.size][..., None, :]
+        mixture = shares, _SIGNS * size, RELATIVE_SD * size
+        slab = add(pm.NormalMixture, f"{self.name}_slab", dims, *mixture)
+        variables[self.effect] = add(pm.Deterministic, self.effect, dims, included * slab)
         if "episode" in self.kinds:
-            variables[self.length] = pm.Categorical(self.length, self.length_chances, dims=dims[1:])
+            variables[self.length] = add(pm.Categorical, self.length, dims[1:], self.length_chances)
 
     def _sum(self, effect: Any, length: Any, rows: int, ops: Any) -> Any:
         """The events' sum at each of so many rows."""

@@ -13,7 +13,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers.filter_numbers import FIRST_SHARE, opening_variances
 from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import MEMORY, SCALES
-from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 from bayeswave.wavelets.transforms import modwt
@@ -113,20 +113,18 @@ class MemoryComponent(Component):
         self.subsets, self.expansion = _expansion(levels)
 
     def shock_sd(self, variables: Variables, ops: Any = ARRAYS) -> Any:
-        """Over the rows, for one draw and before any volatility."""
-        first = variables[self.persistence]
-        second = ops.tanh(variables[self.coarse[0]]) if self.coarse else 0.0
+        """Over (..., row), before any volatility."""
+        first, row = variables[self.persistence][..., None], np.arange(self.frame.rows)
+        second = ops.tanh(variables[self.coarse[0]][..., None]) if self.coarse else 0.0
         at_first, at_second = opening_variances(first, second)
-        row = np.arange(self.frame.rows)
-        return (
-            variables[self.sd] * ((row == 0) * at_first + (row == 1) * at_second + (row > 1)) ** 0.5
-        )
+        variance = (row == 0) * at_first + (row == 1) * at_second + (row > 1)
+        return variables[self.sd][..., None] * variance**0.5
 
-    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+    def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         sd = self.shock_sd(variables, pm.math) * volatility
         tails = {"nu": variables["freedom"]} if self.context.heavy_tails else {}
         kind, dims = pm.StudentT if tails else pm.Normal, self.dims[self.shocks]
-        variables[self.shocks] = kind(self.shocks, mu=0, sigma=sd, **tails, dims=dims)
+        variables[self.shocks] = add(kind, self.shocks, dims, mu=0, sigma=sd, **tails)
 
     def _lags(self, variables: Variables, ops: Any) -> Any:
         shares = [variables[self.persistence], *(ops.tanh(variables[v]) for v in self.coarse)]

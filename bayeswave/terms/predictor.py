@@ -1,6 +1,7 @@
 """A sum of components: the predictor of a series, or of the log of its noise's sd."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -26,11 +27,42 @@ class Predictor:
         index = context.frame.index[context.frame.past]
         periods = [Cycle(term.period, index).rows for term in terms if isinstance(term, Season)]
         context = replace(context, periods=tuple(periods))
-        self.frame, self.intercept = context.frame, intercept
-        self.components = [term._component(context) for term in terms]
+        self.frame = context.frame
+        self._hold([term._component(context) for term in terms], intercept)
+
+    def _hold(self, components: Sequence[Component], intercept: Normal | None) -> None:
+        self.components, self.intercept = list(components), intercept
         self.trend = self.find(TrendComponent)
         self.dims = {k: v for own in self.components for k, v in own.dims.items()}
         self.coords = {k: v for own in self.components for k, v in own.coords.items()}
+        self.priors = {k: v for own in self.components for k, v in own.priors.items()}
+
+    def part(self, names: Collection[str]) -> "Predictor":
+        """The predictor that has only these of its `component_names`."""
+        part, components = copy(self), [own for own in self.components if own.name in names]
+        part._hold(components, self.intercept if self.holder_of_intercept in names else None)
+        return part
+
+    @property
+    def holder_of_intercept(self) -> str:
+        """The intercept goes with the trend. Without one it is a component of its own."""
+        return INTERCEPT if self.trend is None else self.trend.name
+
+    def component_names(self) -> list[str]:
+        """The names of the components that add up to the predictor."""
+        names = [component.name for component in self.components]
+        return names if self.trend or self.intercept is None else [INTERCEPT, *names]
+
+    def component(self, name: str, variables: Variables, values: Mapping[str, Any]) -> Any:
+        """One of `component_names` over (..., row), from the `values` of the terms."""
+        own = values.get(name, 0.0)
+        if self.intercept is None or name != self.holder_of_intercept:
+            return own
+        return own + variables[INTERCEPT][..., None]
+
+    def variable_names(self) -> list[str]:
+        """The names of the sampler's variables."""
+        return list(self.start(np.random.default_rng(0)))
 
     def find(self, kind: type[C]) -> C | None:
         """Its component of a kind that it can have only one of."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_blocks import Blocks
+from bayeswave.samplers.tabulated import Table, Tables
 from bayeswave.terms.component import Coefficients, Component
-from bayeswave.terms.context import Frame
 
 
 class _Vector:
@@ -35,24 +35,27 @@ class _Vector:
 class RegressionLayout:
     """Lays the coefficients end to end; and likewise their scales, and their sparsities."""
 
-    def __init__(self, components: Sequence[Component], frame: Frame) -> None:
+    def __init__(self, components: Sequence[Component], rows: int) -> None:
         sets = [own for component in components for own in component.all_coefficients]
-        self._priors: dict[str, Any] = {k: v for c in components for k, v in c.priors.items()}
+        self.priors: dict[str, Any] = {k: v for c in components for k, v in c.priors.items()}
         arrays = {name for component in components for name in component.dims}
         sparse = {own.sparsity[0]: own.sparsity[1].max() + 1 for own in sets if own.sparsity}
         self.coefficients = _Vector({own.name: len(own.sd) for own in sets}, arrays)
         self.scales = _Vector({k: len(v) for own in sets for k, v in own.scales.items()}, arrays)
         self.sparsities = _Vector(sparse, arrays)
-        logged = {name: isinstance(self._priors[name], LogNormal) for name in self.scales.places}
+        logged = {name: isinstance(self.priors[name], LogNormal) for name in self.scales.places}
         self._is_logged, self._factors = self.scales.gather(logged) > 0, 2 * len(components)
-        self.columns = self._columns(components, frame)
+        self.columns = self._columns(components, rows)
         self.scale_prior = self._scale_prior(sets)
         self.blocks = self._blocks(sets)
+        #: The coefficients' prior means. The kernel sees each coefficient less its own.
+        self.means = np.zeros(self.coefficients.size)
 
-    def _columns(self, components: Sequence[Component], frame: Frame) -> Columns:
+    def _columns(self, components: Sequence[Component], rows: int) -> Columns:
         size = self.coefficients.size
-        values, factor = np.empty((size, frame.rows)), np.zeros(size, int)
+        values, factor = np.empty((size, rows)), np.zeros(size, int)
         for k, component in enumerate(components):
+            frame = component.frame
             tables = component.design(frame, frame.past)
             if component.growth is not None:
                 tables.append(component.growth_design(frame, frame.past))
@@ -62,7 +65,7 @@ class RegressionLayout:
         return Columns(values, factor)
 
     def _parameter(self, vector: _Vector, field: str) -> Array:
-        return vector.gather({name: getattr(self._priors[name], field) for name in vector.places})
+        return vector.gather({name: getattr(self.priors[name], field) for name in vector.places})
 
     def _scale_prior(self, sets: Sequence[Coefficients]) -> ScalePrior:
         loadings = np.zeros((self.scales.size, self.coefficients.size))
@@ -73,7 +76,33 @@ class RegressionLayout:
                 )
         mean, sd = self._parameter(self.scales, "mu"), self._parameter(self.scales, "sigma")
         base_sd = self.coefficients.gather({own.name: own.sd for own in sets})
-        return ScalePrior(base_sd, loadings, mean, sd, _idle_directions(loadings * sd[:, None]))
+        tables = Tables.none(len(mean))
+        idle = _idle_directions(loadings, sd, tables)
+        return ScalePrior(base_sd, loadings, mean, sd, idle, tables)
+
+    def change_scale(self, name: str, normal: Any, tables: Sequence[Table] | None) -> None:
+        """Give a scale these `tables` for its prior; or without any, this `normal` of its log."""
+        prior, place = self.scale_prior, self.scales.places[name]
+        if tables is None:
+            is_as_before = np.all(prior.sd[place] == normal.sigma)
+            prior.mean[place], prior.sd[place] = normal.mu, normal.sigma
+        else:
+            is_as_before = prior.tables.cuts[place.stop] > prior.tables.cuts[place.start]
+            for k, table in enumerate(tables, place.start):
+                prior = prior._replace(tables=prior.tables.with_table(k, table))
+        if not is_as_before:
+            prior = prior._replace(idle=_idle_directions(prior.loadings, prior.sd, prior.tables))
+        self.scale_prior = prior
+
+    def change_coefficients(self, name: str, normal: Normal) -> None:
+        """Give some coefficients this prior, in which no scale has a part."""
+        prior, place = self.scale_prior, self.coefficients.places[name]
+        self.means[place], prior.base_sd[place] = normal.mu, normal.sigma
+        if prior.loadings[:, place].any():
+            prior.loadings[:, place] = 0
+            self.blocks.home[~prior.loadings.any(axis=1)] = 0
+            idle = _idle_directions(prior.loadings, prior.sd, prior.tables)
+            self.scale_prior = prior._replace(idle=idle)
 
     def prior_centred_on(self, medians: Mapping[str, Any]) -> ScalePrior:
         """`scale_prior`, with other medians for some lognormal scales."""
@@ -117,16 +146,25 @@ class RegressionLayout:
         factors = (
             numbers % 2 + (coefficients * (self.columns.factor == numbers)) @ self.columns.values
         )
-        return RegressionState(coefficients, scales, self.sparsities.gather(state), sd, factors)
+        sparsities = self.sparsities.gather(state)
+        return RegressionState(coefficients - self.means, scales, sparsities, sd, factors)
 
     def write(self, moved: RegressionState, state: State) -> None:
         """The inverse of `read`."""
         scales = np.exp(moved.log_scales, out=moved.log_scales.copy(), where=self._is_logged)
-        state.update(self.coefficients.scatter(moved.coefficients))
+        state.update(self.coefficients.scatter(moved.coefficients + self.means))
         state.update(self.scales.scatter(scales) | self.sparsities.scatter(moved.sparsity))
 
 
-def _idle_directions(loadings: Array) -> Array:
-    """Over (direction, scale): the unit vectors along which the scales change no sd."""
-    sizes, directions = np.linalg.eigh(loadings @ loadings.T)
-    return np.array(directions[:, sizes < 1e-10 * sizes.max(initial=0)].T, order="C")
+def _idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:
+    """Over (direction, scale): the unit vectors along which standardised scales change no sd.
+
+    Only scales with a normal prior take part.
+    """
+    is_normal = np.diff(tables.cuts) == 0
+    standardised = (loadings * sd[:, None])[is_normal]
+    sizes, directions = np.linalg.eigh(standardised @ standardised.T)
+    is_idle = sizes <= 1e-10 * sizes.max(initial=0)
+    found = np.zeros((is_idle.sum(), len(sd)))
+    found[:, is_normal] = directions[:, is_idle].T
+    return found

@@ -1,7 +1,7 @@
 """The sampler of a predictor: between its named variables and `samplers.gaussian_sweep`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bayeswave.samplers.filter_scales import SPECIAL_STEPS, Proposals
 from bayeswave.samplers.gaussian_sweep import WHITENED, Plan, Point, Room, Terms
 from bayeswave.samplers.metropolis import Beta, LogitNormal, Prior, RootInverseGamma
 from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
+from bayeswave.samplers.tabulated import Tables
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
 from bayeswave.terms.events import EventsComponent, no_event_model, no_events
 from bayeswave.terms.memory import MemoryComponent
@@ -36,8 +37,19 @@ _KINDS: dict[type, int] = {
 }
 # The kernel takes a generator even when it only filters.
 _NEVER_USED = np.random.default_rng(0)
-# No sound proposal lowers the log likelihood by this much for each row.
-_IMPOSSIBLE_FALL = 100.0
+#: No sound proposal lowers the log likelihood by this much for each row.
+IMPOSSIBLE_FALL = 100.0
+
+
+def arrays_of(point: Point) -> tuple[Array, ...]:
+    """All the arrays of a point. Its `total` comes last."""
+    return point.free, *point.events, *point.regression, point.shocks, point.paths, point.total
+
+
+def restore(point: Point, saved: Sequence[Array]) -> None:
+    """Put copies of its `arrays_of` back into a point."""
+    for own, before in zip(arrays_of(point), saved, strict=True):
+        own[...] = before
 
 
 class Sampler:
@@ -63,7 +75,7 @@ class Sampler:
         self.priors = {name: own.priors[name] for own in self.in_filter for name in own.filtered}
         self.priors |= {} if sigma is None else {"sigma": sigma}
         self.centre = 0.0 if predictor.intercept is None else predictor.intercept.mu
-        self.layout = layout = RegressionLayout(self.components, predictor.frame)
+        self.layout = layout = RegressionLayout(self.components, self.rows)
         self.terms = Terms(
             self._filter_numbers(rounding),
             no_event_model(self.rows) if self.events is None else self.events.compiled_model(),
@@ -71,8 +83,16 @@ class Sampler:
             layout.scale_prior,
             layout.blocks,
         )
-        stiff = {name: sd for own in self.components for name, sd in own.stiffened().items()}
-        self._stiff_terms = self.terms._replace(scale_prior=layout.prior_centred_on(stiff))
+        #: The variables that have been given other priors, by `changed_priors.change_prior`.
+        self.changed: set[str] = set()
+        self._stiff = {name: sd for own in self.components for name, sd in own.stiffened().items()}
+        self.gather_priors()
+
+    def gather_priors(self) -> None:
+        """Bring the kernel's arguments up to date with the layout's priors."""
+        self.terms = self.terms._replace(scale_prior=self.layout.scale_prior)
+        stiff = {name: sd for name, sd in self._stiff.items() if name not in self.changed}
+        self._stiff_terms = self.terms._replace(scale_prior=self.layout.prior_centred_on(stiff))
 
     def _filter_numbers(self, rounding: float) -> FilterNumbers:
         predictor = self.predictor
@@ -92,7 +112,16 @@ class Sampler:
             np.array(parameters, dtype=float).reshape(-1, 2),
             np.array(list(fixed.values()), dtype=float),
             np.zeros((1, 0)) if self.memory is None else self.memory.expansion,
+            Tables.none(len(self.priors)),
         )
+
+    def prior_sd(self, name: str) -> Array:
+        """That of the intercept or of some coefficients, where their scales are at their medians."""
+        if name == INTERCEPT:
+            return np.array(self.terms.numbers.fixed[LEVEL])
+        prior = self.layout.scale_prior
+        sd = prior.base_sd * np.exp(prior.mean @ prior.loadings)
+        return np.asarray(sd[self.layout.coefficients.places[name]])
 
     def new_tuning(self, anchor: Array) -> Tuning:
         """Where tuning begins, with a first guess at the predictor."""
@@ -187,13 +216,13 @@ class Sampler:
         informed = math.ceil(phase.steps_each * _INFORMED_NUMBERS) if steps else 0
         has_events = phase.events and self.events is not None
         plan = Plan(passes, steps, informed, phase.rate, has_events, phase.searching)
-        terms = self._enter(phase, point, tuning)
+        terms = self.enter(phase, point, tuning)
         gaussian_sweep.sweep(terms, point, tuning.room, rows, response - self.centre, plan, rng)
         np.add(point.total, self.centre, out=point.total)
         if phase.rate:
             tuning.note(point, phase.averaging)
 
-    def _enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
+    def enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
         """The terms of this phase. Until seasons may change, the scales of their change are tiny.
 
         When that begins or ends, those scales go to the medians of their new priors.
@@ -235,16 +264,8 @@ class Sampler:
 
         If that is only an approximation, `exact` gives the true log likelihood of a predictor.
         """
-        self._enter(phase, point, tuning)
-        arrays = (
-            point.free,
-            *point.events,
-            *point.regression,
-            point.shocks,
-            point.paths,
-            point.total,
-        )
-        saved = [own.copy() for own in arrays]
+        self.enter(phase, point, tuning)
+        saved = [own.copy() for own in arrays_of(point)]
         surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(point.total, rng)
         self.move(point, response, self.plain_rows._replace(weight=precision), tuning, phase, rng)
@@ -253,10 +274,9 @@ class Sampler:
         excess = true - surrogate.log_likelihood(both)
         accepted = excess[1] - excess[0] > -rng.standard_exponential()
         # Under absurd scales the filter's arithmetic fails, and proposes what no likelihood allows.
-        accepted &= true[1] - true[0] > -_IMPOSSIBLE_FALL * self.rows
+        accepted &= true[1] - true[0] > -IMPOSSIBLE_FALL * self.rows
         if not (is_taken := accepted or (phase.climbing and true[1] > true[0])):
-            for own, before in zip(arrays, saved, strict=True):
-                own[...] = before
+            restore(point, saved)
         if phase.rate:
             # Where a proposal was refused, the surrogate should learn of that place too.
             seen = both[1] if is_taken else both.mean(axis=0)

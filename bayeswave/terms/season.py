@@ -235,7 +235,7 @@ class SeasonComponent(Component):
 
     def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
         assert self.growth is not None
-        return 1 + variables[self.growth.name] @ self.growth_design(frame, rows).T
+        return 1 + variables[self.growth.name] @ frame.kept(self.growth_design, rows).T
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         shape = self.regression(variables, frame, frame.past)

@@ -10,7 +10,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import LEVEL, SCALES, SLOPE
-from bayeswave.terms.component import ARRAYS, Component, Variables
+from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
@@ -102,9 +102,9 @@ class TrendComponent(Component):
         for variable in self.shocks.values():
             self.add_dimension(variable, "step", range(1, rows))
 
-    def declare(self, pm: Any, variables: dict[str, Any], volatility: Any) -> None:
+    def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         for variable in self.shocks.values():
-            variables[variable] = pm.Normal(variable, dims=self.dims[variable])
+            variables[variable] = add(pm.Normal, variable, self.dims[variable])
 
     def _sd(self, variables: Variables, part: str) -> Any:
         """The sd of the level's or the slope's step. With a limit, the variable is its share."""

@@ -58,23 +58,27 @@ class Phase(NamedTuple):
     steps_each: float = 2.0
 
 
-def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
-    """Each sweep of tuning. A chain that `is_settled` has already found the posterior."""
+def tuning_phase(sweep: int, sweeps: int, is_settled: bool, climbing: int = _CLIMBING) -> Phase:
+    """One of so many sweeps of tuning. A chain that `is_settled` has already found the posterior."""
     quiet = 0 if is_settled else min(_WITHOUT_EVENTS, sweeps // 4)
     plain = 0 if is_settled else min(_WITH_PLAIN_NOISE, sweeps // 2)
-    climbing = min(3 if is_settled else _CLIMBING, sweeps // 3)
-    for sweep in range(sweeps):
-        yield Phase(
-            rate=0.6 / math.sqrt(1 + sweep / 8),
-            averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
-            climbing=sweep < climbing,
-            most_passes=1 if sweep < quiet else 2,
-            events=sweep >= quiet,
-            changing=sweep > quiet or not quiet,
-            noise=sweep >= plain,
-            bending=sweep >= plain,
-            searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
-        )
+    climbing = min(3 if is_settled else climbing, sweeps // 3)
+    return Phase(
+        rate=0.6 / math.sqrt(1 + sweep / 8),
+        averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
+        climbing=sweep < climbing,
+        most_passes=1 if sweep < quiet else 2,
+        events=sweep >= quiet,
+        changing=sweep > quiet or not quiet,
+        noise=sweep >= plain,
+        bending=sweep >= plain,
+        searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
+    )
+
+
+def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
+    """Each `tuning_phase` in turn."""
+    return (tuning_phase(sweep, sweeps, is_settled) for sweep in range(sweeps))
 
 
 @dataclass

@@ -156,21 +156,39 @@ class WaveletComponent(Component):
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
-        values, carriers = (
-            self.regression(variables, frame, frame.future),
-            self.carriers(frame, frame.future),
-        )
-        shape = len(values), len(carriers), len(self.level)
+        values = self.regression(variables, frame, frame.future)
+        return np.asarray(values + self._fresh(variables, frame, frame.future, rng))
+
+    def before(self, variables: Variables, count: int, rng: np.random.Generator) -> Array:
+        values = self.regression(variables, self.frame, rows := slice(-count, 0))
+        return np.asarray(values + self._fresh(variables, self.frame, rows, rng))
+
+    def fresh_wavelets(self, level: int, rows: slice) -> Array:
+        """A level's wavelets that lie beyond the fit's, at rows on one side: over (row, place)."""
+        edge, times = 2 * self.overhang, self.frame.progress(rows)
+        if rows.start < 0:
+            places = np.arange(2**level * rows.start // self.frame.rows - edge, -self.overhang)
+        else:
+            last = 2**level * rows.stop // self.frame.rows + edge
+            places = np.arange(2**level + self.overhang, last + 1)
+        return self._wavelets(np.full(len(places), level), places, times)
+
+    def _fresh(
+        self, variables: Variables, frame: Frame, rows: slice, rng: np.random.Generator
+    ) -> Array:
+        """What the `fresh_wavelets` add over (draw, row), with effects from their prior."""
+        carriers, draws = self.carriers(frame, rows), len(variables[self.details.name])
+        shape = draws, len(carriers), len(self.level)
         sd = self.coefficient_sd(self.details, variables).reshape(shape)
         chance = self.inclusion(self.details, variables).reshape(shape)
-        for j in range(self.levels):
-            last = int(2**j * len(frame.index) / frame.rows) + 2 * self.overhang
-            places, one = np.arange(2**j + self.overhang, last + 1), np.argmax(self.level == j)
-            wavelets = self._wavelets(
-                np.full(len(places), j), places, self.frame.progress(frame.future)
-            )
+        values = np.zeros((draws, rows.stop - rows.start))
+        for j, wavelets in enumerate(frame.kept(self._fresh_levels, rows)):
+            one = np.argmax(self.level == j)
             for f, carrier in enumerate(carriers):
-                used = rng.random((len(values), len(places))) < chance[:, f, [one]]
+                used = rng.random((draws, wavelets.shape[1])) < chance[:, f, [one]]
                 fresh = used * sd[:, f, [one]] * rng.standard_normal(used.shape)
                 values += carrier * (fresh @ wavelets.T)
-        return np.asarray(values)
+        return values
+
+    def _fresh_levels(self, frame: Frame, rows: slice) -> list[Array]:
+        return [self.fresh_wavelets(level, rows) for level in range(self.levels)]

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bayeswave.blocks.function import grid_values
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.places import between_cells
+from bayeswave.blocks.ops import between_cells
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt
+from bayeswave.samplers.varying import Functions
 from bayeswave.transfer.features import Design
 
 
@@ -21,7 +21,7 @@ def transfer_model(design: Design, distributions: Mapping[str, Any]) -> Any:
         if functions.resolution:
             dims = "coefficient", "term_level"
             details = tree_coefficients("", functions.tree, dims, functions=len(design.sd))
-        values = between_cells(grid_values(functions, constants, details), design.places)
+        values = between_cells(_grid_values(functions, constants, details), design.places)
         if data.intercept:  # that of the series as given, from that of the centred ones
             values = pt.inc_subtensor(values[-1], data.level - data.means @ values)
         coefficients = pm.Deterministic("coefficients", values, dims=("term", "time"))
@@ -33,3 +33,12 @@ def transfer_model(design: Design, distributions: Mapping[str, Any]) -> Any:
             sd *= pt.exp(design.knots.log_sd(steps))
         pm.Normal("y", mean, sd, observed=data.level + data.y, dims="row")
     return model
+
+
+def _grid_values(functions: Functions, constants: Any, details: Any | None) -> Any:
+    """The functions' values on their grid, as a tensor over (function, cell)."""
+    values = constants[:, None] * functions.matrix[:, 0]
+    if details is None:
+        return values
+    shape = len(functions.scales), len(functions.matrix) - 1
+    return values + details.reshape(shape) @ functions.matrix[:, 1:].T

@@ -1,0 +1,179 @@
+"""The moves of one predictor in a model, and what they need to hear from the rest of it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayeswave.blocks.compiled_density import CompiledDensity
+from bayeswave.blocks.noise_move import Noise, NoiseMove, noise_about
+from bayeswave.blocks.scale_mixtures import student_weights
+from bayeswave.blocks.term_move import TermMove, Wiring
+from bayeswave.blocks.wiring import Block, CutModel
+from bayeswave.core.typing import Array
+from bayeswave.samplers.gaussian_sweep import Point
+from bayeswave.samplers.state_space import MEMORY, Rows
+from bayeswave.terms.changed_priors import Held, change_prior
+from bayeswave.terms.predictor import INTERCEPT, Predictor
+from bayeswave.terms.sampler import Sampler
+
+# A short series hardly tells its terms apart, and its passes cost less than PyMC's work for a draw.
+# So a proposal makes as many as cover about so many rows, or so many sparse columns, up to a limit.
+_ROWS_A_PROPOSAL, _COLUMNS_A_PASS, _MOST_PASSES = 1000, 200, 6
+
+
+class BlockMoves:
+    """One move of all a block's terms. If the density tells some apart, each set has one too.
+
+    Only such a move of their own sees what a potential says of those terms alone. One of the
+    `sliced` variables may be the sd of a noise about the terms. `scale` holds the moves of any
+    terms that set the size of a memory's shocks.
+    """
+
+    def __init__(
+        self, block: Block, cut: CutModel, density: CompiledDensity, sliced: Sequence[Any]
+    ) -> None:
+        self.predictor, self.state, self.density = block.predictor, block.state, density
+        self.scale: BlockMoves | None = None
+        self._terms, priors = block.terms, block.priors
+
+        def places(key: Any) -> Array:
+            return np.arange(len(density.x))[density.places[key]].reshape(block.state.count, -1)
+
+        self._totals = {names: places((block, names)) for names in block.totals}
+        self._extras = {name: places((block, name)) for name in block.extras}
+        self._variables = {k: places(v) for k, v in priors.free.items() if v in density.places}
+        self._freedom = density.given_places.get((block, "freedom"))
+        self._following = {
+            name: (kind, [density.given_places[block, name, k] for k in range(len(parameters))])
+            for name, (kind, parameters) in priors.following.items()
+        }
+        self._frame = self.predictor.frame.keeping_designs()
+
+        wiring = self._wiring(block, cut, self.predictor)
+        if noise := noise_about(block, cut, density, wiring, sliced):
+            whole = NoiseMove(
+                self._sampler(self.predictor, noise), self.state, density, wiring, noise
+            )
+        else:
+            whole = TermMove(self._sampler(self.predictor), self.state, density, wiring)
+        parts = [self.predictor.part(names) for names in block.totals if len(block.totals) > 1]
+        self.moves: list[TermMove] = [whole] + [
+            TermMove(self._sampler(part), self.state, density, self._wiring(block, cut, part))
+            for part in parts
+            if part.components
+        ]
+        for move in self.moves:
+            move.shares_state = len(self.moves) > 1
+
+    def _sampler(self, predictor: Predictor, noise: Noise | None = None) -> Sampler:
+        columns = [len(own.sd) for c in predictor.components for own in c.coefficients]
+        passes = max(
+            _ROWS_A_PROPOSAL // predictor.frame.rows, 1 + max(columns, default=0) // _COLUMNS_A_PASS
+        )
+        of_noise = () if noise is None else (noise.proposal, 0.0)
+        sampler = Sampler(predictor, *of_noise, passes=min(passes, _MOST_PASSES))
+        if noise is not None:
+            change_prior(sampler, "sigma", [noise.prior])
+        for name in predictor.variable_names():
+            if name in self.state.changes:
+                change_prior(sampler, name, self.state.change_of(name, 0))
+        return sampler
+
+    def _wiring(self, block: Block, cut: CutModel, predictor: Predictor) -> Wiring:
+        """That of a move of the block's predictor, or of a part of it."""
+        names, variables = predictor.component_names(), predictor.variable_names()
+        totals = [own for own in block.totals if own[0] in names]
+        published = [*self._extras.values(), *self._variables.values()]
+        return Wiring(
+            [(self._totals[own], np.isin(names, own)) for own in totals],
+            self.density.given_places.get((block, totals[0])) if totals else None,
+            {name: self._variables[name] for name in block.priors.fitted if name in variables},
+            self._publish if published else None,
+            np.hstack([np.zeros((self.state.count, 0), dtype=int), *published]),
+            *cut.judges_of(block),
+            _Preparation(self, variables),
+            self._rows,
+        )
+
+    def _publish(self, group: int) -> None:
+        x = self.density.x
+        for name, places in self._variables.items():
+            x[places[group]] = np.ravel(self.state.in_model(name, group))
+        if self._extras:
+            others = {} if self.scale is None else self.scale.state.stacked()
+            values = self._terms.values(self.state.stacked() | others, self._frame)
+            for name, places in self._extras.items():
+                x[places[group]] = values[name][group]
+
+    def following(self, name: str, group: int) -> Any:
+        """The present prior of a variable that follows others. One that is held takes its value."""
+        (kind, places), state = self._following[name], self.state
+        shape = state.count, *state.shape_of(name)
+        parameters = [self.density.current[own].reshape(shape)[group] for own in places]
+        if kind is not Held:
+            return state.aliases[name].term_prior(kind, parameters)
+        state.hold(name, held := Held(parameters[0]), group)
+        return held
+
+    def follow(self) -> None:
+        """Give the variables that are held at others' values the present ones."""
+        for name in (name for name, (kind, _) in self._following.items() if kind is Held):
+            for group in range(self.state.count):
+                self.following(name, group)
+
+    def _rows(self, sampler: Sampler, point: Point, rng: np.random.Generator) -> Rows:
+        """An estimator's memory has shocks that follow its noise: in size, and in their tails."""
+        rows = sampler.plain_rows
+        if sampler.memory is None:
+            return rows
+        if self.scale is not None:
+            rows = rows._replace(volatility=np.exp(self.scale.total()))
+        if self._freedom is not None:
+            freedom = self.density.current[self._freedom]
+            sd = sampler.memory.shock_sd(sampler.numbers_of(point)) * rows.volatility
+            squares = (point.shocks[MEMORY] / sd) ** 2
+            rows = rows._replace(shock_weight=student_weights(squares, freedom, rng))
+        return rows
+
+    def total(self) -> Array:
+        """The sum of its terms, where it has no groups."""
+        return np.sum([self.density.x[places[0]] for places in self._totals.values()], axis=0)
+
+    def intercept_lines(self) -> Array:
+        """For each group whose intercept is free: how the density's `x` changes with that."""
+        lines = np.zeros((self.state.count, len(self.density.x)))
+        if INTERCEPT not in self._variables:
+            return lines[:0]
+        holder = self.predictor.holder_of_intercept
+        for places in (
+            *(at for own, at in self._totals.items() if holder in own),
+            self._variables[INTERCEPT],
+        ):
+            np.put_along_axis(lines, places, 1.0, axis=1)
+        return lines
+
+    def shift_intercepts(self, distances: Array) -> None:
+        """Follow a move along the `intercept_lines`."""
+        for group, distance in enumerate(distances):
+            self.state.states[group][INTERCEPT] = self.state.states[group][INTERCEPT] + distance
+            self.moves[0].shift_intercept(group, distance)
+
+
+class _Preparation:
+    """Brings a sampler's priors up to date for a group, as `Wiring.prepare`."""
+
+    def __init__(self, moves: BlockMoves, variables: list[str]) -> None:
+        self.moves, state = moves, moves.state
+        self.following = [name for name in moves._following if name in variables]
+        self.by_group = [name for name in state.changes if name in variables and state.count > 1]
+        is_held = any(moves._following[name][0] is Held for name in self.following)
+        scales = moves.predictor.priors
+        self.stales = is_held or any(k not in scales for k in (*self.following, *self.by_group))
+
+    def __call__(self, sampler: Sampler, group: int) -> bool:
+        for name in self.by_group:
+            change_prior(sampler, name, self.moves.state.change_of(name, group))
+        for name in self.following:
+            change_prior(sampler, name, self.moves.following(name, group))
+        return self.stales

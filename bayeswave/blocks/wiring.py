@@ -1,0 +1,244 @@
+"""Cutting a model's density where its terms end, and joining their moves to what is left."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayeswave.blocks.compiled_density import CompiledDensity
+from bayeswave.blocks.graphs import ModelGraph, outputs_of, term_nodes
+from bayeswave.blocks.scale_mixtures import ScaleMixture
+from bayeswave.blocks.term_priors import TermPriors, log_density_of
+from bayeswave.blocks.term_state import TermState
+from bayeswave.blocks.term_values import DeclaredTerms, at_places
+from bayeswave.core.stack import ancestors, log_factors, present_shape, present_value, pt, pytensor
+from bayeswave.core.typing import Array
+from bayeswave.terms.memory import MemoryComponent
+from bayeswave.terms.predictor import INTERCEPT, Predictor
+
+
+@dataclass(eq=False)
+class Block:
+    """A predictor in a model.
+
+    Attributes
+    ----------
+    totals
+        The sets of its components of which the density reads only the sum. The purest comes first.
+    extras
+        Further values that the density reads, which are no components.
+    """
+
+    terms: DeclaredTerms
+    predictor: Predictor
+    priors: TermPriors
+    state: TermState
+    totals: Sequence[tuple[str, ...]] = ()
+    extras: Sequence[str] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a component."""
+        return *self.terms.groups, self.predictor.frame.rows
+
+    def outputs(self) -> set[Any]:
+        """What the density may read of its values."""
+        return {(self.terms, name) for name in (*self.predictor.component_names(), *self.extras)}
+
+
+class CutModel:
+    """The factors of a model that the samplers of some `blocks` do not stand for.
+
+    The density's inputs have these keys: (block, names) for a sum of components, (block, name) for
+    an extra value, the variable itself for one of the model's, and its factor's number for the
+    weights of one of the `mixtures`. With `shifting`, the priors of
+    the intercepts are among the factors, so that other moves can change those too.
+    """
+
+    def __init__(self, graph: ModelGraph, blocks: Sequence[Block], shifting: bool) -> None:
+        self.graph, self.model, self.blocks = graph, graph.model, blocks
+        dropped = set()
+        for block in blocks:
+            own, known = set(block.priors.free.values()), block.priors.known
+            dropped |= {factor for factor in known if graph.reads[factor] <= own}
+            dropped -= {block.priors.free.get(INTERCEPT)} if shifting else set()
+        self.factors = [factor for factor in graph.factors if factor not in dropped]
+        sums = graph.sums_with(self.factors)
+        for block in blocks:
+            self._find_totals(block, sums)
+        found = map(ScaleMixture.of, self.model.observed_RVs)
+        #: The observed variables that the terms see as normal, by their numbers among the factors.
+        self.mixtures = {
+            self.factors.index(own.variable): own for own in found if own and self._gains(own)
+        }
+
+    def _gains(self, mixture: ScaleMixture) -> bool:
+        """Whether weights serve better than a surrogate: at a kink, or about terms that are rough."""
+        reads = self.graph.read_by([mixture.location])
+        components = [c for b in self.blocks if reads & b.outputs() for c in b.predictor.components]
+        return any(mixture.freedom is None or not own.coefficients for own in components)
+
+    def judges_of(self, block: Block) -> tuple[Array, Array]:
+        """Flags for the factors that a block's sampler does not know, and that its moves change.
+
+        The first are for those that read its values, and the second for the others. A factor with
+        an alternative passes its flag to that.
+        """
+        reads, own = self.graph.reads, set(block.priors.free.values())
+        flags = np.zeros((2, len(self.factors) + len(self.mixtures)), dtype=bool)
+        for k, factor in enumerate(self.factors):
+            place = len(self.factors) + list(self.mixtures).index(k) if k in self.mixtures else k
+            if reads[factor] & block.outputs():
+                flags[0, place] = True
+            elif factor not in block.priors.known and (factor in own or reads[factor] & own):
+                flags[1, place] = True
+        return flags[0], flags[1]
+
+    def _find_totals(self, block: Block, sums: Mapping[Any, Any]) -> None:
+        alike: dict[Any, list[str]] = {}
+        for name in block.predictor.component_names():
+            if (block.terms, name) in sums:
+                alike.setdefault(sums[block.terms, name], []).append(name)
+        block.totals = [tuple(alike[own]) for own in sorted(alike, key=len)]
+        siblings = [own.predictor for own in self.blocks if own.terms is block.terms]
+        components = {name for predictor in siblings for name in predictor.component_names()}
+        if block.predictor is siblings[0]:
+            block.extras = sorted(k for t, k in sums if t is block.terms and k not in components)
+
+    def _log_factors(self) -> list[Any]:
+        """The samplers move the terms' variables on their own scales, so those have no Jacobian."""
+        model = self.model
+        ours = {v: (b, name) for b in self.blocks for name, v in b.priors.free.items()}
+        found = log_factors(model, [own for own in self.factors if own not in ours])
+        found |= log_factors(model, [own for own in self.factors if own in ours], jacobian=False)
+        for variable in (own for own in self.factors if own in ours):
+            block, name = ours[variable]
+            if name in block.priors.stand_ins:
+                (value,) = model.replace_rvs_by_values([variable])
+                stand_in, alias = block.priors.stand_ins[name], block.terms.aliases[name]
+                found[variable] -= log_density_of(stand_in, alias, value)
+            if name.endswith("_slab"):  # one that is not in use is integrated out
+                included = model.rvs_to_values[block.priors.free[name[:-4] + "included"]]
+                found[variable] = pt.where(included, found[variable], 0.0)
+        return [found[factor] for factor in self.factors]
+
+    def _givens(self) -> dict[Any, Any]:
+        """What the samplers need to know of other variables."""
+        tensors, shapes = {}, {}
+        for block in self.blocks:
+            for name, (_, parameters) in block.priors.following.items():
+                for k, own in enumerate(parameters):
+                    tensors[block, name, k] = pt.as_tensor(own)
+                    shapes[block, name, k] = block.terms.groups + block.state.shape_of(name)
+            memory = block.predictor.find(MemoryComponent)
+            if memory is not None and memory.context.heavy_tails:
+                shocks = block.priors.free[memory.shocks].owner
+                tensors[block, "freedom"] = shocks.op.dist_params(shocks)[0].max()
+        graphs = zip(tensors, self.model.replace_rvs_by_values(list(tensors.values())), strict=True)
+        return {key: _shaped(graph, shapes.get(key, ())) for key, graph in graphs}
+
+    def _wholes(self) -> dict[Any, Any]:
+        """For each sum of components to which the model adds other variables: that whole sum."""
+        found = {}
+        for block in self.blocks:
+            for names in block.totals:
+                whole = self.graph.whole_sum((block.terms, names[0]), self.factors)
+                own = {(block.terms, name) for name in names}
+                if whole is not None and self.graph.read_by([whole]) - own:
+                    found[block, names] = whole
+        return found
+
+    def compile(
+        self, point: Mapping[str, Array], also: Sequence[Any], compile_kwargs: Mapping[str, Any]
+    ) -> CompiledDensity:
+        """The density, whose inputs `also` hold these variables."""
+        model, inputs = self.model, {}
+        shapes = {v: np.shape(point[model.rvs_to_values[v].name]) for v in model.free_RVs}
+        for block in self.blocks:
+            inputs |= {(block, names): _input(block.shape) for names in block.totals}
+            fitted = [block.priors.free[name] for name in block.priors.fitted]
+            inputs |= {variable: _input(shapes[variable]) for variable in fitted}
+        sloped = len(inputs)
+        inputs |= {(b, name): _input(b.shape) for b in self.blocks for name in b.extras}
+
+        factors, givens, alternatives, weights = self._log_factors(), self._givens(), {}, {}
+        for k, mixture in self.mixtures.items():
+            weights[k] = _input(shape := present_shape(model.rvs_to_values[mixture.variable]))
+            alternatives[k], squares, freedom = mixture.tensors(model, factors[k], weights[k])
+            givens |= {
+                (k, "squares"): _shaped(squares, shape),
+                (k, "freedom"): _shaped(freedom, shape),
+            }
+        wholes = self._wholes()
+        wholes = dict(zip(wholes, model.replace_rvs_by_values(list(wholes.values())), strict=True))
+        parts = [dict(enumerate(own.sum() for own in factors)), alternatives, givens, wholes]
+        sizes = {key: int(np.prod(own.type.shape)) for key, own in givens.items()}
+        parts = _replaced(parts, self._cuts(_tensors_in(parts), inputs))
+        for key, whole in parts.pop().items():
+            parts[2][key] = _mean_by_row(whole, inputs[key])
+            sizes[key] = int(np.prod(key[0].shape))
+
+        read = set(ancestors(_tensors_in(parts)))
+        for variable in model.free_RVs:
+            if model.rvs_to_values[variable] in read or variable in also:
+                inputs.setdefault(variable, _input(shapes[variable]))
+        own, alternatives, givens = _replaced(parts, self._values(inputs))
+        givens = {key: (tensor, sizes[key]) for key, tensor in givens.items()}
+        outputs = list(own.values()), alternatives, givens
+        return CompiledDensity(inputs | weights, sloped, *outputs, compile_kwargs)
+
+    def _values(self, inputs: Mapping[Any, Any]) -> dict[Any, Any]:
+        """What takes the place of each value variable. Those of the terms come untransformed."""
+        model, found = self.model, {}
+        ours = {variable for block in self.blocks for variable in block.priors.free.values()}
+        for variable in (own for own in model.free_RVs if own in inputs):
+            value, transform = model.rvs_to_values[variable], model.rvs_to_transforms[variable]
+            own = inputs[variable].astype(value.dtype)
+            if variable in ours and transform is not None:
+                own = transform.forward(own, *variable.owner.inputs)
+            found[value] = value.type.filter_variable(own)
+        return found
+
+    def _cuts(self, tensors: Sequence[Any], inputs: Mapping[Any, Any]) -> dict[Any, Any]:
+        """What takes the place of each component. Of a set, the first gets the sum and others 0."""
+        taken = {}
+        for key, tensor in inputs.items():
+            if isinstance(key, tuple):
+                names = key[1] if isinstance(key[1], tuple) else (key[1],)
+                taken |= {(key[0].terms, name): (tensor, name == names[0]) for name in names}
+        found = {}
+        for output, (terms, name) in outputs_of(term_nodes(tensors)).items():
+            if (terms, name) in taken:
+                total, is_first = taken[terms, name]
+                places, rows = present_value(output.owner.inputs[1]), total.type.shape[-1]
+                if not np.array_equal(places := terms.rows_read(places), np.arange(rows)):
+                    total = at_places(total, places, rows)
+                found[output] = total if is_first else pt.zeros((*terms.groups, len(places)))
+        return found
+
+
+def _mean_by_row(whole: Any, rows: Any) -> Any:
+    """For each of some rows, the mean of those entries of a sum that it is a part of."""
+    total, count = (
+        pytensor.grad(None, rows, known_grads={whole: own}) for own in (whole, pt.ones_like(whole))
+    )
+    return pt.where(count > 0, total / count, rows)
+
+
+def _input(shape: tuple[int, ...]) -> Any:
+    return pt.tensor(dtype="float64", shape=shape)
+
+
+def _shaped(tensor: Any, shape: tuple[int, ...]) -> Any:
+    return pt.specify_shape(pt.broadcast_to(tensor, shape), shape) if shape else tensor
+
+
+def _tensors_in(parts: Sequence[Mapping[Any, Any]]) -> list[Any]:
+    return [tensor for part in parts for tensor in part.values()]
+
+
+def _replaced(parts: Sequence[Mapping[Any, Any]], new: Mapping[Any, Any]) -> list[dict[Any, Any]]:
+    """The same tensors, computed from `new` ones in place of some of their ancestors."""
+    found = iter(pytensor.graph.replace.graph_replace(_tensors_in(parts), new, strict=False))
+    return [{key: next(found) for key in part} for part in parts]
