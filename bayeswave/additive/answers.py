@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeswave.additive import covariates
 from bayeswave.additive.event_table import event_table
-from bayeswave.additive.posterior import AdditivePosterior
+from bayeswave.additive.posterior import AdditivePosterior, simulated
 from bayeswave.core.align import rows_after
 from bayeswave.core.checks import check_count, check_flag, check_prob
 from bayeswave.core.errors import InputError, warn
@@ -115,7 +115,9 @@ class AdditiveAnswers(AdditivePosterior):
         composition, variables, gaps = self._composition, self._variables, np.isnan(self.y.column)
         values = {name: own[:, gaps] for name, own in composition.values(variables).items()}
         draws = np.tile(self.y.column, (self.sampling.total, 1))
-        draws[:, gaps] = composition.simulate(variables, values, self.sampling.rng("imputed", seed))
+        if gaps.any():
+            rng = self.sampling.rng("imputed", seed)
+            draws[:, gaps] = simulated(self.edit, composition, variables, values, rng)
         answer = self._over_time(draws, self.y.index, prob, keep_draws)
         # The mean of many copies of a value can differ from it in the last digit.
         answer["estimate"].data[~gaps], answer["sd"].data[~gaps] = self.y.column[~gaps], 0.0
@@ -136,6 +138,8 @@ class AdditiveAnswers(AdditivePosterior):
             `estimate`, `sd`, `lower` and `upper`. They are over `time` if the model has a `scale`,
             or a family whose sd follows its mean; and otherwise single numbers.
         """
+        if self.edit is not None:
+            self.edit.refuse_noise("noise()")
         composition, variables = self._composition, self._variables
         volatility = composition.volatility(composition.scale.values(variables))
         shapes = composition.shapes(variables, volatility)
@@ -284,6 +288,8 @@ class AdditiveAnswers(AdditivePosterior):
     ) -> tuple[pd.Index, Array]:
         """The future's stamps, and one path for each draw."""
         check_count("horizon", horizon, optional=x is not None)
+        if self.edit is not None:
+            self.edit.require_future()
         composition, variables = self._composition, self._variables
         floats = (8 + len(composition.components)) * self.sampling.total
         check_memory(floats * (horizon or 0), "The paths", "Lower horizon")
@@ -292,7 +298,8 @@ class AdditiveAnswers(AdditivePosterior):
         frame, rng = composition.frame.extended(future), self.sampling.rng("forecast", seed)
         warn_of_extrapolation(frame)
         values = composition.ahead(variables, frame, rng)
-        index, paths = frame.index[frame.future], composition.simulate(variables, values, rng)
+        index = frame.index[frame.future]
+        paths = simulated(self.edit, composition, variables, values, rng)
         if self._link == "log":
             _warn_of_wild_paths(paths, index)
         return index, paths

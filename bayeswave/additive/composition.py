@@ -220,6 +220,10 @@ class Composition:
         """One of `component_names` over (draw, row), from the `values` of the terms."""
         return self.mean.component(name, variables, values)
 
+    def observed_values(self) -> Array:
+        """Those of the series at the rows that are `seen`, in its own units."""
+        return np.asarray(self.series.column[self.seen])
+
     def log_jacobian(self) -> Array:
         """What turns the density of each observed value's logarithm into its own."""
         y = self.y[self.seen]

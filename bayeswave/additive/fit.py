@@ -86,7 +86,9 @@ class AdditiveFit(AdditiveAnswers):
         composition, variables = self._composition, self._variables
         facts = self.y.facts() | {"terms": repr(self.estimator.terms)}
         facts["family"] = self.estimator.family + (", of the logarithm" if composition.log else "")
-        for name in composition.priors:
+        if not self._has_own_likelihood:
+            facts["family"] = "replaced by an edit"
+        for name in composition.priors if self._has_own_likelihood else ():
             facts[_FAMILY_FACTS[name]] = float(np.median(variables[name]))
         findings = Findings(composition, variables, self._link != "identity")
         sentences = findings.all(self._events(0.9))
@@ -111,7 +113,8 @@ class AdditiveFit(AdditiveAnswers):
         from bayeswave.additive import plots
 
         fitted, parts = self.fitted(prob=prob), self.components(prob=prob)
-        noise = self.noise(prob=prob) if self._composition.scale.components else None
+        has_scale = self._composition.scale.components and self._has_own_likelihood
+        noise = self.noise(prob=prob) if has_scale else None
         periods = self._composition.mean.season_rows()
         return plots.components(fitted, parts, noise, self.y, periods, self._link, ax)
 

@@ -33,6 +33,8 @@ class AdditiveKernel(Kernel):
 
     #: How its own chains are run and judged.
     RECORD: ClassVar[type[chains.Record]] = chains.Record
+    #: What moves them.
+    SWEEPER: ClassVar[type[Sweeper]] = Sweeper
 
     def __init__(self, composition: Composition) -> None:
         self.composition, self.time = composition, time_coordinate(composition.frame.index)
@@ -55,9 +57,9 @@ class AdditiveKernel(Kernel):
         self.sweeps_at_once = sweeps_within(_COST * max(len(self.time), _SHORT))
 
     @cached_property
-    def sweeper(self) -> Sweeper:
+    def sweeper(self) -> Any:
         """The sampler itself."""
-        return Sweeper(self.composition)
+        return self.SWEEPER(self.composition)
 
     def _hidden(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Any]:
         components = self.composition.components

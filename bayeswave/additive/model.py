@@ -38,6 +38,9 @@ class _DeclaredComposition(DeclaredTerms):
     def ahead(self, variables: Variables, frame: Frame, rng: Any) -> dict[str, Array]:
         return self.composition.ahead(variables, frame, rng)
 
+    def drawn_afresh(self) -> list[str]:
+        return [name for own in self.composition.components for name in own.drawn_afresh()]
+
     def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
         found, scale = super().predictors(places, table), self.composition.scale
         return [*found, scale] if found and scale.components else found
@@ -159,6 +162,10 @@ class _Follower:
     def takes_x(self) -> bool:
         """Whether its terms read covariates."""
         return self.composition.covariates is not None
+
+    def goes_beyond(self, index: pd.Index) -> bool:
+        """Whether any of these stamps lies after the training."""
+        return not index.isin(self.composition.frame.index).all()
 
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
         """Check the new stamps and covariates. Returns the function that moves the model there."""

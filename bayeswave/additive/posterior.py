@@ -1,5 +1,6 @@
 """What an additive fit holds, and how it is sampled, checked and shown to ArviZ."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from bayeswave.additive.kernel import AdditiveKernel, in_double_precision, poole
 from bayeswave.additive.residuals import Residuals, residuals_at
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
+from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
@@ -27,11 +29,17 @@ from bayeswave.inference.fit import BayesianFit
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
+from bayeswave.terms.changed_priors import Change, Held, Included
 
 
 def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Specification) -> Job:
     """What `build` and `fit` share."""
-    return Job(estimator, [y, x], lambda: AdditiveKernel(Composition(specification, y, x)))
+    return Job(
+        estimator,
+        [y, x],
+        lambda: AdditiveKernel(Composition(specification, y, x)),
+        follows_likelihood=True,
+    )
 
 
 def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> chains.Run:
@@ -40,6 +48,11 @@ def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> cha
     check_memory((5 + terms) * rows * sampling.total, "The draws", "Lower draws or chains")
     if edit is None and sampling.engine == "direct":
         return chains.run_chains(kernel.sweeper, sampling, kind=kernel.RECORD)
+    if edit is not None and sampling.engine == "direct":
+        from bayeswave.additive.edits import prior_changes
+
+        if (changes := prior_changes(kernel.composition, edit)) is not None:
+            return _sample_under(kernel, sampling, changes)
     posterior = engines.sample(kernel, sampling, "Sampling", edit=edit)
     convergence = measure(kernel.identified(posterior), kernel.tolerance)
     table = tabulate(convergence)
@@ -48,6 +61,42 @@ def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> cha
     effects = xr.Dataset(kernel.with_effects(posterior))
     # An edit may have changed the priors of unused slabs, so these cannot be drawn again later.
     return chains.Run(effects if edit is None else posterior.assign(effects), sampling, convergence)
+
+
+def _sample_under(
+    kernel: AdditiveKernel, sampling: Sampling, changes: Mapping[str, Change]
+) -> chains.Run:
+    """By the sampler itself, under changed priors."""
+    sweeper = kernel.SWEEPER(kernel.composition, changes)
+    run = chains.run_chains(sweeper, sampling, kind=kernel.RECORD)
+    posterior = run.posterior.map(lambda own: own.astype(float) if own.dtype.kind == "f" else own)
+    for name, change in changes.items():
+        if isinstance(change, Held):
+            posterior[name].data[...] = change.value
+        elif isinstance(change, Included):
+            posterior[name].data[...] *= change.flags
+    free = kernel.labelled(posterior, sampling.rng("unused slabs"))
+    return run._replace(posterior=free.assign(posterior))
+
+
+def simulated(
+    edit: Edit | None,
+    composition: Composition,
+    variables: Mapping[str, Array],
+    values: Mapping[str, Array],
+    rng: np.random.Generator,
+) -> Array:
+    """`Composition.simulate`, but under any likelihood that an edit put in the family's place."""
+    if edit is None or edit.keeps_likelihood:
+        return composition.simulate(variables, values, rng)
+    if edit.model is None:
+        raise InputError(
+            "This fit's likelihood was replaced by an edit, which is not stored with it. So it has "
+            "its components, but cannot draw values of the series. Ask for those before saving."
+        )
+    from bayeswave.additive import edited_likelihood
+
+    return edited_likelihood.simulate(edit.model, composition, variables, values, rng)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -5,7 +5,8 @@ from bayeswave.blocks.classes import class_probabilities, markov_classes
 from bayeswave.blocks.function import wavelet_function
 from bayeswave.blocks.kernel_step import KernelStep
 from bayeswave.blocks.ops import dwt, idwt, modwt
-from bayeswave.blocks.regression import effects, regression, set_coefficients
+from bayeswave.blocks.regression import regression, set_coefficients
+from bayeswave.blocks.regression_answers import effects, response
 from bayeswave.blocks.spike_and_slab import spike_and_slab
 from bayeswave.blocks.stated_steps import selection_step, wavelet_function_step
 from bayeswave.blocks.structural import seasonal, trend
@@ -22,6 +23,7 @@ __all__ = [
     "markov_classes",
     "modwt",
     "regression",
+    "response",
     "seasonal",
     "selection_step",
     "set_coefficients",

@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.compiled_density import CompiledDensity
-from bayeswave.blocks.noise_move import Noise, NoiseMove, noise_about
+from bayeswave.blocks.noise_move import NoiseMove, lognormal_like, noise_about
 from bayeswave.blocks.scale_mixtures import student_weights
 from bayeswave.blocks.term_move import TermMove, Wiring
 from bayeswave.blocks.wiring import Block, CutModel
+from bayeswave.core.errors import warn
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.state_space import MEMORY, Rows
+from bayeswave.samplers.tabulated import Table
 from bayeswave.terms.changed_priors import Held, change_prior
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.sampler import Sampler
 
 # A short series hardly tells its terms apart, and its passes cost less than PyMC's work for a draw.
-# So a proposal makes as many as cover about so many rows, or so many sparse columns, up to a limit.
-_ROWS_A_PROPOSAL, _COLUMNS_A_PASS, _MOST_PASSES = 1000, 200, 6
+# So a proposal makes as many as cover about so many rows, each at the cost of so many more. A pass
+# looks at only some sparse columns, so there is also one for every so many of those.
+_ROWS_A_PROPOSAL, _ROWS_OF_OVERHEAD, _COLUMNS_A_PASS, _MOST_PASSES = 1000, 100, 200, 6
+# A level so many sds from the mean of its prior is in other units than that prior was made for.
+_FAR_SDS = 6.0
 
 
 class BlockMoves:
@@ -48,17 +53,20 @@ class BlockMoves:
             name: (kind, [density.given_places[block, name, k] for k in range(len(parameters))])
             for name, (kind, parameters) in priors.following.items()
         }
+        self._known = {name for name, variable in priors.free.items() if variable in priors.known}
+        self._known -= set(priors.following)
         self._frame = self.predictor.frame.keeping_designs()
 
         wiring = self._wiring(block, cut, self.predictor)
-        if noise := noise_about(block, cut, density, wiring, sliced):
-            whole = NoiseMove(
-                self._sampler(self.predictor, noise), self.state, density, wiring, noise
-            )
-        else:
-            whole = TermMove(self._sampler(self.predictor), self.state, density, wiring)
+        self.moves: list[TermMove] = []
+        noise, table = noise_about(block, cut, density, wiring, sliced) or (None, None)
+        if noise is not None:
+            sampler = self._sampler(self.predictor, table)
+            self.moves.append(NoiseMove(sampler, self.state, density, wiring, noise))
         parts = [self.predictor.part(names) for names in block.totals if len(block.totals) > 1]
-        self.moves: list[TermMove] = [whole] + [
+        if noise is None or not (noise.is_alone or parts):
+            parts.insert(0, self.predictor)
+        self.moves += [
             TermMove(self._sampler(part), self.state, density, self._wiring(block, cut, part))
             for part in parts
             if part.components
@@ -66,15 +74,16 @@ class BlockMoves:
         for move in self.moves:
             move.shares_state = len(self.moves) > 1
 
-    def _sampler(self, predictor: Predictor, noise: Noise | None = None) -> Sampler:
+    def _sampler(self, predictor: Predictor, noise: Table | None = None) -> Sampler:
         columns = [len(own.sd) for c in predictor.components for own in c.coefficients]
         passes = max(
-            _ROWS_A_PROPOSAL // predictor.frame.rows, 1 + max(columns, default=0) // _COLUMNS_A_PASS
+            _ROWS_A_PROPOSAL // (predictor.frame.rows + _ROWS_OF_OVERHEAD),
+            1 + max(columns, default=0) // _COLUMNS_A_PASS,
         )
-        of_noise = () if noise is None else (noise.proposal, 0.0)
+        of_noise = () if noise is None else (lognormal_like(noise), 0.0)
         sampler = Sampler(predictor, *of_noise, passes=min(passes, _MOST_PASSES))
         if noise is not None:
-            change_prior(sampler, "sigma", [noise.prior])
+            change_prior(sampler, "sigma", [noise])
         for name in predictor.variable_names():
             if name in self.state.changes:
                 change_prior(sampler, name, self.state.change_of(name, 0))
@@ -139,6 +148,21 @@ class BlockMoves:
     def total(self) -> Array:
         """The sum of its terms, where it has no groups."""
         return np.sum([self.density.x[places[0]] for places in self._totals.values()], axis=0)
+
+    def warn_of_other_units(self) -> None:
+        """Warn if the likelihood asks for a level that the intercept's own prior all but rules out."""
+        prior, aliases = self.predictor.intercept, self.state.aliases
+        if prior is None or INTERCEPT not in self._known or INTERCEPT in self.state.changes:
+            return
+        levels, information = self.moves[0].wanted_levels()
+        distances = np.abs(levels - prior.mu) / np.sqrt(prior.sigma**2 + 1 / information)
+        if (is_far := (information > 0) & (distances > _FAR_SDS)).any():
+            warn(
+                f"The data put the terms near {levels[is_far][0]:.3g}, but the prior of "
+                f"{aliases[INTERCEPT].name} has a mean of {prior.mu:.3g} and an sd of "
+                f"{prior.sigma:.3g}. So the fit is likely wrong. Standardise the data, or give the "
+                "terms their units: for bw.blocks.additive, priors={'mean': ..., 'spread': ...}."
+            )
 
     def intercept_lines(self) -> Array:
         """For each group whose intercept is free: how the density's `x` changes with that."""

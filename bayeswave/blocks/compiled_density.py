@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.stack import COMPILING, ancestors, pm, pt, pytensor
+from bayeswave.core.stack import COMPILING, ancestors, pm, pt, pytensor, without_raising
 from bayeswave.core.typing import Array
 from bayeswave.samplers import model_density
 from bayeswave.samplers.model_density import SIGNATURE, Density
@@ -62,7 +62,7 @@ class CompiledDensity:
         joined = pt.concatenate([part.ravel() for part in parts]).astype("float64")
         joined = pytensor.graph.replace.graph_replace(joined, pieces, strict=False)
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-        self._function = pm.pytensorf.compile([vector], joined, **options)
+        self._function = pm.pytensorf.compile([vector], without_raising(joined), **options)
         self._error: BaseException | None = None
 
     def __getstate__(self) -> dict[str, Any]:

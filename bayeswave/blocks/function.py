@@ -191,6 +191,10 @@ class _Follower:
     data_name: str
     takes_x = False
 
+    def goes_beyond(self, index: pd.Index) -> bool:
+        """Whether any of these stamps lies after the training."""
+        return bool(index.max() > self.clock.grid[-1])
+
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
         """The function that moves the model to these stamps."""
         columns = _columns(self.component, self.clock.positions(index))

@@ -1,8 +1,10 @@
 """Reading from a model's graph where its terms are, and what each factor of its density reads."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from bayeswave.blocks.term_values import DeclaredTerms, TermValues
 from bayeswave.core.stack import ancestors, pt, pytensor
@@ -106,12 +108,39 @@ class ModelGraph:
         return found
 
 
+def formula_of(model: Any, variable: Any) -> Hashable:
+    """How a variable follows from the model's other named ones. Copies of a model agree on this."""
+    names = {_uncopied(model.named_vars[name]): name for name in sorted(model.named_vars)}
+    names.pop(_uncopied(variable))
+    found: dict[Any, Hashable] = {}
+
+    def of(tensor: Any) -> Hashable:
+        if (tensor := _uncopied(tensor)) in names:
+            return names[tensor]
+        if tensor.owner is None:
+            data = getattr(tensor, "data", None)
+            return None if data is None else hash(np.asarray(data).tobytes())
+        if tensor not in found:
+            op, parts = tensor.owner.op, tuple(map(of, tensor.owner.inputs))
+            step = type(op).__name__, str(getattr(op, "scalar_op", "")), tensor.index
+            found[tensor] = hash((step, parts))
+        return found[tensor]
+
+    return of(variable)
+
+
+def _uncopied(tensor: Any) -> Any:
+    while tensor.owner is not None and _is_copy(tensor.owner.op):
+        tensor = tensor.owner.inputs[0]
+    return tensor
+
+
 def _only_adds(op: Any) -> bool:
     """Whether an op gives the sum of its inputs, or a copy of its only one."""
-    return is_copy(op) or isinstance(getattr(op, "scalar_op", None), pytensor.scalar.Add)
+    return _is_copy(op) or isinstance(getattr(op, "scalar_op", None), pytensor.scalar.Add)
 
 
-def is_copy(op: Any) -> bool:
+def _is_copy(op: Any) -> bool:
     """Whether an op only gives its input a name, as that of a ``pm.Deterministic`` does."""
     is_identity = isinstance(getattr(op, "scalar_op", None), pytensor.scalar.Identity)
     return is_identity or isinstance(op, pytensor.compile.ops.ViewOp)

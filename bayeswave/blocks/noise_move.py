@@ -29,6 +29,8 @@ _POWERS = (1.0, 0.5, -0.5)
 # The rows count as normal if that predicts the effect of such a change in the log sd to within such
 # a log density. Whatever is left, the proposal's acceptance corrects.
 _TRIAL_STEP, _TOLERANCE = 0.2, 0.2
+# With a log sd so much larger, the noise has no gradient left.
+_DROWNING = 20.0
 
 
 class NormalRows(NamedTuple):
@@ -51,23 +53,48 @@ class NormalRows(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The log sd of a noise is the `power` times an `entry` of the density's x, with this `prior`."""
+    """The log sd of a noise is the `power` times an `entry` of the density's x.
+
+    It `is_alone` if no other factor, such as a potential, reads the terms.
+    """
 
     entry: int
     power: float
-    prior: Table
+    is_alone: bool
 
-    @property
-    def proposal(self) -> LogNormal:
-        """A lognormal like the prior, from which the sampler draws some of its proposals."""
-        low, middle, high = self.prior.quantiles(special.ndtr([-1.0, 0.0, 1.0]))
-        return LogNormal(middle, (high - low) / 2)
+    def slopes(self, density: CompiledDensity, centre: Array, steps: Array, nodes: Array) -> Array:
+        """The gradient of this noise's own density, as `model_density.probe` gives it."""
+        found, of_others = np.zeros((2, len(nodes), len(steps)))
+        if not self.is_alone:
+            drowned = centre.copy()
+            drowned[self.entry] += _DROWNING / self.power
+            model_density.probe(density.for_kernels, drowned, steps, nodes, of_others)
+        model_density.probe(density.for_kernels, centre, steps, nodes, found)
+        return np.asarray(found - of_others)
+
+    def is_normal(self, density: CompiledDensity, rows: Array, factors: Array) -> bool:
+        """Whether some of the density's `factors` are this noise, about the `rows` of its x."""
+        start, steps, rng = (
+            density.x.copy(),
+            np.zeros(density.sloped_size),
+            np.random.default_rng(0),
+        )
+        steps[rows], errors = 1.0, []
+        slopes = self.slopes(density, start.copy(), steps, NODES)[:, rows]
+        normal = NormalRows.through(start[rows], slopes, NODES[1], 0.0)
+        sd = np.where(normal.weight > 0, normal.weight, np.inf) ** -0.5
+        for log_sd in (0.0, _TRIAL_STEP, -_TRIAL_STEP):
+            density.x[rows] = trial = normal.response + sd * rng.standard_normal(len(sd))
+            density.x[self.entry] = start[self.entry] + log_sd / self.power
+            errors.append(density.evaluate()[factors].sum() - normal.log_likelihood(trial, log_sd))
+        density.x[:] = start
+        return bool(normal.weight.any() and np.ptp(errors) < _TOLERANCE)
 
 
 def noise_about(
     block: Block, cut: CutModel, density: CompiledDensity, wiring: Wiring, sliced: Sequence[Any]
-) -> Noise | None:
-    """The sd of a normal noise about a trend or a memory, if that is among the `sliced`."""
+) -> tuple[Noise, Table] | None:
+    """Any of the `sliced` that sets a normal noise about a trend or a memory, and its prior."""
     graph, is_filtered = cut.graph, any(own.filtered for own in block.predictor.components)
     if block.terms.groups or not (is_filtered and wiring.totals):
         return None
@@ -75,56 +102,30 @@ def noise_about(
         place, transform = density.places[variable], cut.model.rvs_to_transforms[variable]
         is_log = place.stop - place.start == 1 and getattr(transform, "name", None) == "log"
         potentials = graph.potentials_on(variable)
-        readers = [
-            own for own in cut.factors if variable in graph.reads[own] and own not in potentials
-        ]
-        if (
-            not is_log
-            or graph.reads[variable]
-            or not all(graph.reads[f] & block.outputs() for f in readers)
-        ):
+        readers = cut.flags(
+            lambda own, v=variable: v in graph.reads[own] and graph.reads[own] != {v}
+        )
+        if not is_log or graph.reads[variable] or (readers & ~wiring.of_rows).any():
             continue
-        if power := _power_of_noise(density, wiring.totals[0][0][0], place.start, wiring.of_rows):
-            alias = Alias(variable.name, 1 / power)
-            return Noise(
-                place.start, power, *tables_of(variable, potentials, LogNormal(0, 1), alias)
-            )
+        if any(graph.reads[own] == {variable} for own in cut.model.basic_RVs):
+            continue
+        for power in _POWERS:
+            noise = Noise(place.start, power, bool((readers == wiring.of_rows).all()))
+            with np.errstate(all="ignore"):
+                if noise.is_normal(density, wiring.totals[0][0][0], readers):
+                    alias = Alias(variable.name, 1 / power)
+                    return noise, tables_of(variable, potentials, LogNormal(0, 1), alias)[0]
     return None
 
 
-def _power_of_noise(
-    density: CompiledDensity, rows: Array, entry: int, judges: Array
-) -> float | None:
-    """The factor that makes an `entry` of the density's `x` the log sd of a noise, if any does.
-
-    The noise is about the `rows` of `x`, and the `judges` among the factors are its likelihood.
-    """
-    start, steps = density.x.copy(), np.zeros(density.sloped_size)
-    steps[rows], slopes = 1.0, np.empty((2, len(steps)))
-    model_density.probe(density.for_kernels, start.copy(), steps, NODES, slopes)
-    normal, rng = (
-        NormalRows.through(start[rows], slopes[:, rows], NODES[1], 0.0),
-        np.random.default_rng(0),
-    )
-    sd = np.where(normal.weight > 0, normal.weight, np.inf) ** -0.5
-    try:
-        for power in _POWERS if normal.weight.any() else ():
-            errors = []
-            for log_sd in (0.0, _TRIAL_STEP, -_TRIAL_STEP):
-                density.x[rows] = trial = normal.response + sd * rng.standard_normal(len(sd))
-                density.x[entry] = start[entry] + log_sd / power
-                errors.append(
-                    density.evaluate()[judges].sum() - normal.log_likelihood(trial, log_sd)
-                )
-            if np.ptp(errors) < _TOLERANCE:
-                return power
-        return None
-    finally:
-        density.x[:] = start
+def lognormal_like(prior: Table) -> LogNormal:
+    """From this, the sampler draws some of its proposals of the sd."""
+    low, middle, high = prior.quantiles(special.ndtr([-1.0, 0.0, 1.0]))
+    return LogNormal(middle, (high - low) / 2)
 
 
 class NoiseMove(TermMove):
-    """Its sampler's `sigma` is the `noise`. There is one group, whose surrogate is the likelihood."""
+    """Its sampler's `sigma` is the `noise`. There is one group, whose surrogate is that noise."""
 
     def __init__(
         self,
@@ -135,30 +136,36 @@ class NoiseMove(TermMove):
         noise: Noise,
     ) -> None:
         super().__init__(sampler, state, density, wiring)
-        self.entry, self.power = noise.entry, noise.power
+        self.noise = noise
+
+    def _log_sd(self, x: Array) -> float:
+        return float(self.noise.power * x[self.noise.entry])
 
     def _point_at(self, group: int) -> Point:
-        sigma = np.exp(self.power * self.density.x[self.entry])
+        sigma = np.exp(self._log_sd(self.density.x))
         return self.sampler.point_at(self.state.states[group] | {"sigma": sigma})
 
-    def _centre(self) -> Array:
-        centre = super()._centre()
-        centre[self.entry] = self.learned.inputs.mean[self.entry]
-        return centre
+    def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
+        centre[self.noise.entry] = self.learned.inputs.mean[self.noise.entry]
+        slopes = self.noise.slopes(self.density, centre.copy(), steps, nodes)
+        if self.wiring.fitted and not self.noise.is_alone:  # those need the whole gradient
+            rows, whole = self.wiring.totals[0][0][0], super()._probe(centre, steps, nodes)
+            whole[:, rows] = slopes[:, rows]
+            return whole
+        return slopes
 
     def _surrogate(self, group: int, anchor: Array, slopes: Array, steps: Array) -> NormalRows:
-        log_sd = self.power * self.learned.inputs.mean[self.entry]
-        return NormalRows.through(anchor, slopes, steps, log_sd)
+        return NormalRows.through(anchor, slopes, steps, self._log_sd(self.learned.inputs.mean))
 
     def _working_rows(
         self, surrogate: NormalRows, group: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        self.points[group].free[-1] = self.power * self.density.x[self.entry]
+        self.points[group].free[-1] = self._log_sd(self.density.x)
         return surrogate
 
     def _publish(self, group: int) -> None:
         super()._publish(group)
-        self.density.x[self.entry] = self.points[group].free[-1] / self.power
+        self.density.x[self.noise.entry] = self.points[group].free[-1] / self.noise.power
 
     def _gain(self, surrogate: NormalRows, saved: list[Array], point: Point) -> float:
         after = surrogate.log_likelihood(point.total, point.free[-1])

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import COMPILING, UNCOMPILED, pm, present_shape, pt, pytensor
+from bayeswave.core.stack import (
+    COMPILING,
+    UNCOMPILED,
+    pm,
+    present_shape,
+    pt,
+    pytensor,
+    without_raising,
+)
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Beta, LogNormal, Normal, Prior
 from bayeswave.samplers.tabulated import Table
@@ -76,10 +84,7 @@ def _vectorised_density(variable: Any, potentials: Sequence[Any]) -> Any:
         density = pm.logp(variable, one)
         for potential in potentials:
             density += graphs.graph_replace(potential, {variable: one}).sum()
-        rewrite = pm.logprob.utils.local_check_parameter_to_ninf_switch
-        graph = pytensor.graph.FunctionGraph(outputs=[density], clone=True, copy_inputs=False)
-        pytensor.graph.rewriting.basic.in2out(rewrite).rewrite(graph)
-        density = graphs.vectorize_graph(graph.outputs[0], {one: many})
+        density = graphs.vectorize_graph(without_raising(density), {one: many})
         shaped = pt.broadcast_to(density, many.shape)
         return pytensor.function([many], shaped, mode=UNCOMPILED)
 

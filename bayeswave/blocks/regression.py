@@ -9,14 +9,12 @@ import xarray as xr
 from bayeswave.blocks.models import own_dimension
 from bayeswave.blocks.sparse_regression import LEARNED_SD, sparse_regression
 from bayeswave.blocks.timeline import set_time, share_dimension
-from bayeswave.blocks.traces import draws_of, full_name, group_of
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError
-from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.columns import ColumnLabels, read_columns, refuse_gaps
-from bayeswave.wavelets.layout import packet_coordinates
+from bayeswave.wavelets.filters import get_wavelet
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ def regression(
     """A sum of wavelet coefficients times their effects, of which most are zero or near it.
 
     Each column is centred and scaled, so add an intercept of your own. The model gains the `time`
-    coordinate if it lacks one. `effects` reads the result, and `set_coefficients` predicts.
+    coordinate if it lacks one. `effects` and `response` read the result, and `set_coefficients` predicts.
 
     Parameters
     ----------
@@ -92,6 +90,8 @@ def regression(
     design = pm.Data(f"{name}_design", training.standardised(values), dims=(dim, "time"))
     design.tag.bayeswave_training = training
     pm.Data(f"{name}_column_sd", training.scale, dims=dim)
+    pm.Data(f"{name}_wavelet_taps", np.array(get_wavelet(labels.wavelet).taps))
+    pm.Data(f"{name}_is_aligned", int(labels.align))
     share = min(expected_size / len(labels), 0.5)
     if prior == "spike_and_slab":
         return pm.Deterministic(name, sparse_regression(name, design, dim, share, sd), dims="time")
@@ -176,61 +176,3 @@ def set_coefficients(
     refuse_gaps(values, index, "coefficients")
     set_time(index, model=model)
     model.set_data(design.name, training.standardised(values))
-
-
-def effects(
-    trace: Any, name: str, *, prob: float = 0.9, keep_draws: KeepDraws = False
-) -> xr.Dataset:
-    """The effects of a `regression`, under the labels of its coefficients.
-
-    Parameters
-    ----------
-    trace
-        What ``pm.sample`` returned. The model is not needed.
-    name
-        The term's name.
-    prob
-        The probability of the equal-tailed interval.
-    keep_draws
-        Whether to add `draws`, or how many.
-
-    Returns
-    -------
-    xarray.Dataset
-        Over `packet`, labelled by `level`, `band` and `period`, and over `channel` if there are
-        several. A `modwt`'s details have band 1, and its smooth band 0. `estimate`, `sd`, `lower`
-        and `upper` are for one sd of the column, and count the zeros too. `probability` is that of
-        being in the model. Under a continuous prior it is the chance of the likelier sign less
-        that of the other, which also runs from 0 to 1.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> packets = bw.nwpt(np.sin(np.arange(100.0) ** 2), levels=3, boundary="causal")
-    >>> with pm.Model():  # doctest: +SKIP
-    ...     y = pm.Normal("y", bw.blocks.regression("load", packets), 0.1, observed=packets[5])
-    ...     trace = pm.sample()
-    >>> bw.blocks.effects(trace, "load").probability.sel(level=2, band=3).item()  # doctest: +SKIP
-    1.0
-    """
-    name = full_name(trace, name, "_effect")
-    draws, known = draws_of(trace, f"{name}_effect").to_numpy(), group_of(trace, "constant_data")
-    if f"{name}_level" not in known or f"{name}_band" not in known:
-        raise InputError(f"The trace's constant_data has no labels for a regression {name!r}.")
-    sources = known.get(f"{name}_sources")
-    channels = None if sources is None else sources.indexes[sources.dims[0]]
-    count = draws.shape[2] // (1 if channels is None else len(channels))
-    level, band = (known[f"{name}_{label}"].to_numpy()[:count] for label in ("level", "band"))
-    dims, coords = ["packet"], {}
-    if channels is not None:
-        draws = draws.reshape(*draws.shape[:2], -1, count).swapaxes(2, 3)
-        dims, coords = ["packet", "channel"], {"channel": channels.to_numpy()}
-    if (draws == 0).any() or f"{name}_included" in group_of(trace, "posterior"):
-        probability = np.mean(draws != 0, axis=(0, 1))
-    else:
-        probability = np.abs(np.sign(draws).mean(axis=(0, 1)))
-    answer = summarize(draws, dims, coords, prob, keep_draws).assign(
-        probability=(dims, probability)
-    )
-    nodes = tuple(zip(level.astype(int).tolist(), band.astype(int).tolist(), strict=True))
-    return answer.assign_coords(packet_coordinates(nodes))

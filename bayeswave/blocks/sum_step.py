@@ -19,8 +19,8 @@ from bayeswave.core.typing import Array, State
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.tuning import Phase, tuning_phase
 
-# A chain that is given fewer steps of tuning makes up the rest before its first draw.
-_LEAST_TUNING = 100
+#: A chain that is given fewer steps of tuning makes up the rest before its first draw.
+LEAST_TUNING = 100
 # The terms start at zero, which may be far from the data. So they climb for so many sweeps.
 _CLIMBING = 30
 #: Slice moves take turns over at most so many numbers of the user's, and as many intercepts.
@@ -29,7 +29,7 @@ MOST_LINES = 24
 
 def _phase(sweep: int) -> Phase:
     """PyMC 5 does not tell a step how long its tuning is."""
-    return tuning_phase(sweep, max(sweep + 1, _LEAST_TUNING), False, _CLIMBING)
+    return tuning_phase(sweep, max(sweep + 1, LEAST_TUNING), False, _CLIMBING)
 
 
 def blocks_of(model: Any, movable: Collection[Any]) -> tuple[ModelGraph, list[Block]]:
@@ -146,7 +146,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
             self._read(point)
             if not self.tune:
-                for sweep in range(self._sweeps, _LEAST_TUNING):
+                for sweep in range(self._sweeps, LEAST_TUNING):
                     self._sweep(_phase(sweep))
             acceptance = self._sweep(_phase(self._sweeps) if self.tune else Phase())
             self._last = {}
@@ -213,4 +213,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
             density.keep()
         passed = [[move.move(phase, self.rng) for move in own.moves] for own in self.blocks]
         self._sweeps += phase.rate > 0
+        if phase.rate and self._sweeps == LEAST_TUNING:
+            for moves in self.blocks:
+                moves.warn_of_other_units()
         return sum(own[0] for own in passed) / len(passed)

@@ -227,6 +227,10 @@ class _Follower:
         """Whether its terms read covariates."""
         return self.covariates is not None
 
+    def goes_beyond(self, index: pd.Index) -> bool:
+        """Whether any of these stamps lies after the training."""
+        return bool(index.max() > self.stamps.clock.grid[-1])
+
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
         """Check the new stamps and covariates. Returns the function that moves the model there."""
         places = self.stamps.clock.positions(index)

@@ -26,6 +26,8 @@ from bayeswave.terms.tuning import Phase
 
 # After the first sweeps of tuning, the surrogates' shapes are measured in every so many.
 _FIRST_SWEEPS, _SWEEPS_APART = 60, 10
+# The weight of each such measurement in a running mean of the coupling.
+_COUPLING_AVERAGING = 0.1
 # Until a row's posterior sd is known, it is taken as this share of the terms' spread.
 _FIRST_SD = 0.03
 # A fitted coefficient always stays near a copy with this share of its own posterior precision.
@@ -84,11 +86,13 @@ class _Learned:
 
     `inputs` are the density's, and `totals` are the sampler's total plus what is added to it.
     `shapes` is over (group, skew or rate, row), and `cautions` over (rows or coefficients, group).
+    `coupling` is the information that each row has only together with others.
     """
 
     inputs: Moments
     totals: Moments
     shapes: Array
+    coupling: Array
     cautions: Array
     sweeps: int = 0
 
@@ -131,6 +135,7 @@ class TermMove:
             Moments(self.density.x.copy(), inputs),
             Moments(totals + self._added(), np.full(totals.shape, sd)),
             np.ones((len(totals), 2, totals.shape[1])),
+            np.zeros(totals.shape),
             np.full((2, len(totals)), LEAST_OFFSET),
         )
 
@@ -160,34 +165,47 @@ class TermMove:
         if wiring.publish is not None:
             wiring.publish(group)
 
-    def _centre(self) -> Array:
-        """The density's `x`, with all that this move changes at its running mean."""
-        centre = self.density.x.copy()
-        centre[self._places] = self.learned.inputs.mean[self._places]
-        return centre
+    def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
+        slopes = np.empty((len(nodes), len(steps)))
+        model_density.probe(self.density.for_kernels, centre, steps, nodes, slopes)
+        return slopes
 
-    def _slopes(self, nodes: Array, anchors: Array) -> tuple[Array, Array]:
+    def _slopes(self, nodes: Array, anchors: Array, signs: Any = 1.0) -> tuple[Array, Array]:
         """The density's gradient over (node, entry); and that in the rows over (group, node, row)."""
         learned, density, totals = self.learned, self.density, self.wiring.totals
-        centre, steps = self._centre(), np.zeros(density.sloped_size)
+        centre, steps = density.x.copy(), np.zeros(density.sloped_size)
+        centre[self._places] = learned.inputs.mean[self._places]
         if totals:
             others = sum(centre[places] for places, _ in totals[1:])
-            centre[totals[0][0]], steps[totals[0][0]] = anchors - others, learned.totals.sd
+            centre[totals[0][0]], steps[totals[0][0]] = anchors - others, signs * learned.totals.sd
         for places in self.wiring.fitted.values():
             steps[places] = learned.inputs.sd[places]
-        slopes = np.empty((len(nodes), len(steps)))
-        model_density.probe(density.for_kernels, centre, steps, nodes, slopes)
+        slopes = self._probe(centre, steps, nodes)
         of_rows = slopes[:, totals[0][0]] if totals else np.zeros((len(nodes), *anchors.shape))
         return slopes, np.ascontiguousarray(of_rows.swapaxes(0, 1))
+
+    def _learn_shapes(self, anchors: Array, of_rows: Array, rng: np.random.Generator) -> None:
+        """Each row's higher derivatives, and how far its gradient depends on other rows.
+
+        For rows that are independent, steps with random signs give the gradients `of_rows` again.
+        """
+        learned, sd = self.learned, self.learned.totals.sd
+        near = self._slopes(NEAR_NODES, anchors)[1].swapaxes(0, 1)
+        learned.shapes = np.stack(logistic_shape(near, sd), axis=1)
+        signs = rng.choice([-1.0, 1.0], sd.shape)
+        mixed, alike = (
+            np.diff(own, axis=1)[:, 0] for own in (self._slopes(NODES, anchors, signs)[1], of_rows)
+        )
+        coupling = np.abs(signs * mixed - alike) / (np.ptp(NODES) * sd)
+        learned.coupling += _COUPLING_AVERAGING * (coupling - learned.coupling)
 
     def move(self, phase: Phase, rng: np.random.Generator) -> float:
         """One or more proposals for each group. Returns the share that passed."""
         learned, added = self.learned, self._added()
         anchors, sd = learned.totals.mean - added, learned.totals.sd
-        if phase.rate and (learned.sweeps < _FIRST_SWEEPS or learned.sweeps % _SWEEPS_APART == 0):
-            near = self._slopes(NEAR_NODES, anchors)[1].swapaxes(0, 1)
-            learned.shapes = np.stack(logistic_shape(near, sd), axis=1)
         (slopes, of_rows), passed = self._slopes(NODES, anchors), []
+        if phase.rate and (learned.sweeps < _FIRST_SWEEPS or learned.sweeps % _SWEEPS_APART == 0):
+            self._learn_shapes(anchors, of_rows, rng)
         for group in range(self.state.count):
             surrogate = self._surrogate(group, anchors[group], of_rows[group], NODES[1] * sd[group])
             # Where proposals often fail, each pass is judged by itself.
@@ -236,7 +254,7 @@ class TermMove:
         total, information = self.points[group].total, surrogate[1]
         response, precision = surrogate[0].draw(total, rng)
         if shortening := _shortening(self.learned.cautions[0, group], rng):
-            nearness = shortening * information
+            nearness = shortening * (information + self.learned.coupling[group])
             copy = total + rng.standard_normal(len(nearness)) / np.sqrt(nearness)
             precision += nearness
             response += (copy - response) * nearness / precision
@@ -258,7 +276,11 @@ class TermMove:
         point, tuning, state = self.points[group], self.tunings[group], self.state.states[group]
         sampler.enter(phase, point, tuning)
         response, precision = self._working_rows(surrogate, group, rng)
-        rows = wiring.rows(sampler, point, rng)._replace(weight=precision)
+        rows = wiring.rows(sampler, point, rng)
+        # The filter would multiply its sigma by the volatility, which the precision holds already.
+        rows = rows._replace(
+            weight=precision * rows.volatility ** (2 * ("sigma" in sampler.priors))
+        )
         saved, x = [own.copy() for own in arrays_of(point)], density.x.copy()
         sampler.move(point, response, rows, tuning, phase, rng)
         self.state.states[group] = state | sampler.state_of(point)
@@ -292,6 +314,14 @@ class TermMove:
             wanted = np.where(cautions > _SHORTENING_FROM, _SHORT_ACCEPTANCE, _ACCEPTANCE)
             cautions -= 2 * phase.rate * (passed - wanted)
         np.clip(cautions, LEAST_OFFSET, _MOST_CAUTION, out=cautions)
+
+    def wanted_levels(self) -> tuple[Array, Array]:
+        """For each group: the mean of its terms that the likelihood asks for, and its precision."""
+        learned = self.learned
+        anchors, steps = learned.totals.mean - self._added(), NODES[1] * learned.totals.sd
+        below, above = self._slopes(NODES, anchors)[1].swapaxes(0, 1)
+        information = np.sum((below - above) / (2 * steps), axis=1)
+        return anchors.mean(axis=1) + np.sum(below + above, axis=1) / 2 / information, information
 
     def shift_intercept(self, group: int, distance: float) -> None:
         """Follow a change that was made to the intercept in the density's `x`."""

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks import prior_tables
-from bayeswave.blocks.graphs import ModelGraph
+from bayeswave.blocks.graphs import ModelGraph, term_nodes
 from bayeswave.blocks.marks import has_own_prior
 from bayeswave.core.stack import pm, present_shape, present_value
 from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.changed_priors import Change, Held
+from bayeswave.terms.changed_priors import Change, Held, Included
 from bayeswave.terms.component import Coefficients
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
@@ -89,7 +89,8 @@ class PriorReader:
         read |= {name for component in predictor.components for name in component.state_priors}
         for name in (name for name in names if name not in read):
             is_effect = events is not None and name == events.effect
-            self._read_unchanged(name, _factors_of(name) if is_effect else [name])
+            if not (is_effect and self._read_inclusion(name, may_have_any=False)):
+                self._read_unchanged(name, _factors_of(name) if is_effect else [name])
         return self.priors
 
     def _variable(self, name: str) -> Any:
@@ -132,9 +133,18 @@ class PriorReader:
         return True
 
     def read_scale(
-        self, name: str, own: Prior, takes_tables: bool = True, may_follow: bool = False
+        self,
+        name: str,
+        own: Prior,
+        takes_tables: bool = True,
+        may_follow: bool = False,
+        keeps_family: bool = True,
     ) -> None:
-        """A variable that shapes others. One that `may_follow` sets no value of the terms itself."""
+        """A variable that shapes others.
+
+        One that `may_follow` others sets no value of the terms itself. Unless the sampler
+        `keeps_family`, it cannot take other parameters for the prior of its `own`.
+        """
         priors, variable = self.priors, self._variable(name)
         if variable is None:
             if may_follow and self.graph.read_by([self.inputs[name]]):
@@ -146,7 +156,7 @@ class PriorReader:
         alias, can_tabulate = self.aliases[name], takes_tables and not self.graph.reads[variable]
         is_single = np.prod(present_shape(variable)) == 1
         potentials = self.graph.potentials_on(variable) if can_tabulate and is_single else []
-        if not potentials and self._read_parameters(name, variable, own):
+        if keeps_family and not potentials and self._read_parameters(name, variable, own):
             return
         if has_own_prior(variable) and not potentials:
             priors.known.add(variable)
@@ -206,6 +216,8 @@ class PriorReader:
             may_be_fitted = not own.scales or len(own.sd) <= _MOST_LEAVING_SCALES
             self._read_normal(own.name, None, may_be_fitted)
             return
+        if self._read_inclusion(own.name, may_have_any=True):
+            return
         included, slab = _factors_of(own.name)
         variable = self._variable(slab)
         if variable is None or has_own_prior(variable) or self.graph.reads[variable]:
@@ -213,6 +225,19 @@ class PriorReader:
             return
         self._read_unchanged(own.name, [included], also_from=[variable])
         self.priors.changes[own.name] = self.priors.stand_ins[slab] = _centred_normal(variable)
+
+    def _read_inclusion(self, effect: str, may_have_any: bool) -> bool:
+        """Whether an effect's indicators are fixed, in a way that the sampler can follow."""
+        included, slab = _factors_of(effect)
+        fixed = self.graph.model.named_vars.get(self.aliases[included].name)
+        if fixed is None or fixed in self.graph.model.basic_RVs or self.graph.read_by([fixed]):
+            return False
+        flags = present_value(fixed)
+        if not np.isin(flags, (0, int(may_have_any))).all():
+            return False
+        self._read_unchanged(effect, [slab])
+        self.priors.changes[effect] = Included(flags != 0)
+        return True
 
     def _read_unchanged(self, name: str, parts: list[str], also_from: Collection[Any] = ()) -> None:
         """A variable of the sampler's, whose `parts` in the model must have their own priors."""
@@ -222,6 +247,16 @@ class PriorReader:
                 raise UnsupportedEditError(self.aliases[part].name)
         self._check_input(name, [*variables, *also_from])
         self.priors.known.update(variables)
+
+
+def changed_future(model: Any) -> str:
+    """The name of any variable that goes on past the end, and no longer has its term's prior."""
+    for terms in (node.op.terms for node in term_nodes([*model.basic_RVs, *model.deterministics])):
+        for name in terms.drawn_afresh():
+            variable = model.named_vars.get(terms.aliases[name].name)
+            if variable not in model.free_RVs or not has_own_prior(variable):
+                return terms.aliases[name].name
+    return ""
 
 
 def _factors_of(effect: str) -> list[str]:

@@ -10,7 +10,7 @@ from bayeswave.blocks.term_priors import TermPriors, UnsupportedEditError
 from bayeswave.blocks.term_values import DeclaredTerms
 from bayeswave.core.stack import UNCOMPILED, pm, pytensor
 from bayeswave.core.typing import Array, State
-from bayeswave.terms.changed_priors import Held, start_under
+from bayeswave.terms.changed_priors import Held, Included, start_under
 from bayeswave.terms.predictor import Predictor
 
 
@@ -29,6 +29,13 @@ class TermState:
         self.changes, self.kept = priors.changes, {*priors.stand_ins, *priors.fitted}
         slabs = [name for name in priors.stand_ins if name.endswith("_slab")]
         self._slab_priors = {name: _Prior(priors.free[name]) for name in slabs}
+        self._fixed = {
+            name: np.broadcast_to(own.flags, self.groups + self.shape_of(name)).reshape(
+                self.count, *self.shape_of(name)
+            )
+            for name, own in priors.changes.items()
+            if isinstance(own, Included)
+        }
         self.states: list[State] = []
 
     def of_group(self, value: Any, own_shape: tuple[int, ...], group: int) -> Any:
@@ -60,7 +67,9 @@ class TermState:
             value = alias.undone(self.transforms[name][1](point[self.keys[name][0]]))
             found[name] = np.array(value).reshape(self.count, *value.shape[len(self.groups) :])
         for stem in (name.removesuffix("slab") for name in list(found) if name.endswith("_slab")):
-            found[stem + "effect"] = found.pop(stem + "included") * found.pop(stem + "slab")
+            found[stem + "effect"] = found.pop(stem + "slab") * found.pop(
+                stem + "included", self._fixed.get(stem + "effect")
+            )
         edited = self.kept | set(self.changes)
         effects = [k for k in found if k.endswith(("_effect", "_shocks")) and k not in edited]
         starts = may_start and not any(found[name].any() for name in effects)
@@ -91,6 +100,7 @@ class TermState:
     def as_point(self, rng: np.random.Generator) -> State:
         """The model's value variables. What the sampler does without is drawn from its prior."""
         variables, point = self.stacked(), {}
+        variables |= {name: variables[name] * flags for name, flags in self._fixed.items()}
         for component in self.predictor.components:
             variables |= {k: draws for k, (_, draws) in component.hidden(variables, rng).items()}
         for name, prior in self._slab_priors.items():

@@ -61,6 +61,10 @@ class DeclaredTerms:
         is_within = places.min() >= 0 and places.max() <= frame.rows - 1
         return [self.mean] if is_within and np.array_equal(table, table_of(frame)) else None
 
+    def drawn_afresh(self) -> list[str]:
+        """The variables of which a continuation draws more, from their terms' own priors."""
+        return [name for own in self.mean.components for name in own.drawn_afresh()]
+
     def rows_read(self, places: Array) -> Array:
         """Where those `predictors` are read."""
         return places

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.blocks.term_priors import changed_future
 from bayeswave.core.checks import check_count
 from bayeswave.core.clock import Clock, as_given, read_index
 from bayeswave.core.errors import InputError
@@ -204,6 +205,11 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
         raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
     # All checks come first, so that a refusal leaves the model as it was.
     changes = [follower.prepare(model, index, x) for follower in followers]
+    if (name := changed_future(model)) and any(own.goes_beyond(index) for own in followers):
+        raise InputError(
+            f"The prior of {name} was changed at the training's rows, which says nothing of later "
+            "ones. So its term cannot go past the end. Change its scale or its rate instead."
+        )
     model.set_dim("time", len(index), _as_labels(index))
     for change in changes:
         change()

@@ -1,6 +1,6 @@
 """Cutting a model's density where its terms end, and joining their moves to what is left."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,21 +79,21 @@ class CutModel:
         components = [c for b in self.blocks if reads & b.outputs() for c in b.predictor.components]
         return any(mixture.freedom is None or not own.coefficients for own in components)
 
-    def judges_of(self, block: Block) -> tuple[Array, Array]:
-        """Flags for the factors that a block's sampler does not know, and that its moves change.
+    def flags(self, holds: Callable[[Any], Any]) -> Array:
+        """Whether something `holds` of each factor. One with an alternative passes its flag on."""
+        own = [bool(holds(factor)) for factor in self.factors]
+        kept = [flag and k not in self.mixtures for k, flag in enumerate(own)]
+        return np.array(kept + [own[k] for k in self.mixtures], dtype=bool)
 
-        The first are for those that read its values, and the second for the others. A factor with
-        an alternative passes its flag to that.
+    def judges_of(self, block: Block) -> tuple[Array, Array]:
+        """`flags` for the factors that a block's moves change, and its sampler does not know.
+
+        The first are for those that read its values, and the second for the others.
         """
-        reads, own = self.graph.reads, set(block.priors.free.values())
-        flags = np.zeros((2, len(self.factors) + len(self.mixtures)), dtype=bool)
-        for k, factor in enumerate(self.factors):
-            place = len(self.factors) + list(self.mixtures).index(k) if k in self.mixtures else k
-            if reads[factor] & block.outputs():
-                flags[0, place] = True
-            elif factor not in block.priors.known and (factor in own or reads[factor] & own):
-                flags[1, place] = True
-        return flags[0], flags[1]
+        reads, own, known = self.graph.reads, set(block.priors.free.values()), block.priors.known
+        of_rows = self.flags(lambda factor: reads[factor] & block.outputs())
+        others = self.flags(lambda factor: factor not in known and ({factor} | reads[factor]) & own)
+        return of_rows, others & ~of_rows
 
     def _find_totals(self, block: Block, sums: Mapping[Any, Any]) -> None:
         alike: dict[Any, list[str]] = {}
@@ -103,7 +103,7 @@ class CutModel:
         block.totals = [tuple(alike[own]) for own in sorted(alike, key=len)]
         siblings = [own.predictor for own in self.blocks if own.terms is block.terms]
         components = {name for predictor in siblings for name in predictor.component_names()}
-        if block.predictor is siblings[0]:
+        if block.predictor is block.terms.mean:
             block.extras = sorted(k for t, k in sums if t is block.terms and k not in components)
 
     def _log_factors(self) -> list[Any]:
@@ -119,7 +119,8 @@ class CutModel:
                 stand_in, alias = block.priors.stand_ins[name], block.terms.aliases[name]
                 found[variable] -= log_density_of(stand_in, alias, value)
             if name.endswith("_slab"):  # one that is not in use is integrated out
-                included = model.rvs_to_values[block.priors.free[name[:-4] + "included"]]
+                included = model.named_vars[block.terms.aliases[name[:-4] + "included"].name]
+                (included,) = model.replace_rvs_by_values([included])
                 found[variable] = pt.where(included, found[variable], 0.0)
         return [found[factor] for factor in self.factors]
 

@@ -96,6 +96,13 @@ def log_factors(
     }
 
 
+def without_raising(tensor: Any) -> Any:
+    """A log density that is minus infinity where a parameter is invalid, in any mode."""
+    graph = pytensor.graph.FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False)
+    in2out(pm.logprob.utils.local_check_parameter_to_ninf_switch).rewrite(graph)
+    return graph.outputs[0]
+
+
 def sparse_dot(matrix: Any, vector: Any) -> Any:
     """A constant sparse matrix times a vector tensor."""
     constant = pytensor.sparse.as_sparse(scipy.sparse.csr_matrix(matrix))

@@ -30,6 +30,7 @@ from bayeswave.inference import checks
 from bayeswave.inference.groups import WholeAnswer
 from bayeswave.inference.mixture import Member, Mixture
 from bayeswave.inference.opening import Job
+from bayeswave.wavelets.thresholds import robust_sd
 
 # The settings by which the one member is known.
 _MEMBER = {"wavelet": "spline", "shift": 0}
@@ -92,6 +93,8 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         """
         composition, variables = self._composition, self._variables
         noise = np.nan_to_num(composition.y + self._offset - self._parts[0] - self._parts[1])
+        if not self._has_own_likelihood:
+            return np.asarray(noise * is_event)
         innovations, carry = noise.copy(), variables.get("memory_persistence", np.zeros(1))
         innovations[:, 1:] -= carry[:, None] * noise[:, :-1]
         volatility = composition.volatility(composition.scale.values(variables))
@@ -159,9 +162,16 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
     @property
     def _noise_sd(self) -> float:
         """The typical size of what neither the terms nor the rows before explain."""
+        if not self._has_own_likelihood:
+            signal = np.mean(self._parts[0] + self._parts[1], axis=0)
+            return float(
+                robust_sd((self._composition.y + self._offset - signal)[self._composition.seen])
+            )
         return float(np.median(self._composition.innovation_sd(self._variables)))
 
     def _method_facts(self) -> dict[str, Any]:
+        if not self._has_own_likelihood:
+            return {"noise sd": self._noise_sd} | self._sampling_facts()
         variables = self._variables
         facts = {"noise freedom": float(np.median(variables["freedom"]))}
         if "memory_sd" in variables:
@@ -189,7 +199,12 @@ def job_of(
 ) -> Job:
     """What `build` and `fit` share."""
     working = modelled(estimator, y, polynomial)
-    return Job(estimator, y, lambda: AdditiveKernel(SeasonalComposition(specification, working)))
+    return Job(
+        estimator,
+        y,
+        lambda: AdditiveKernel(SeasonalComposition(specification, working)),
+        follows_likelihood=True,
+    )
 
 
 def fit_seasonal(

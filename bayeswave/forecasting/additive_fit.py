@@ -11,6 +11,7 @@ import xarray as xr
 from bayeswave.additive import covariates
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import in_double_precision, pooled
+from bayeswave.additive.posterior import simulated
 from bayeswave.core.limits import check_memory
 from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
@@ -47,7 +48,9 @@ def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Pre
             return counts.job_of(estimator, y, preset.periods).kernel_of(scale)
         return ForecastKernel(SizeComposition(preset, y, x, limits_of(estimator)))
 
-    return Job(estimator, [y, x], kernel_of, lambda: member_of_preset(preset))
+    return Job(
+        estimator, [y, x], kernel_of, lambda: member_of_preset(preset), follows_likelihood=True
+    )
 
 
 @storable
@@ -149,7 +152,10 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         frame = composition.frame.extended(future)
         warn_of_extrapolation(frame)
         covariates.warn_of_new_holidays(composition, frame)
-        paths = paths_of(composition, self._variables, frame, rng)
+        if self.edit is not None:
+            self.edit.require_future()
+        values = composition.ahead(variables := self._variables, frame, rng)
+        paths = simulated(self.edit, composition, variables, values, rng)
         if self._occurrence is not None and self.zeros is not None:
             paths = self._with_zeros(
                 paths, paths_of(self._occurrence, pooled(self.zeros), frame, rng)

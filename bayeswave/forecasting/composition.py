@@ -65,6 +65,9 @@ class SizeComposition(Composition):
                     excluded |= holiday_columns(term.calendar, index).any(axis=1)
         return excluded
 
+    def observed_values(self) -> Array:
+        return np.asarray(self.sizes[self.seen])
+
     def censoring(self) -> list[tuple[float, float]]:
         """The lower and the upper limit, each also on the scale, where it may be infinite."""
         return list(zip(self.limits, (self.family.lower, self.family.upper), strict=True))

@@ -45,6 +45,8 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         return [{name: values[d] for name, values in pooled.items()} for d in draws.ravel()]
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
+        if self.edit is not None:
+            self.edit.refuse_noise("a forecast of counts")
         return self._kernel.data.paths(self._draws, len(future), rng)[..., None]
 
     def _bounded(self, values: Array) -> Array:
@@ -128,7 +130,7 @@ def job_of(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -
         whole = not np.any(np.nan_to_num(own.column) % 1)
         return IntermittentKernel(Intermittent(own.column, whole, whole_period(periods)), own.index)
 
-    return Job(estimator, [y, None], kernel_of, MEMBER.copy)
+    return Job(estimator, [y, None], kernel_of, MEMBER.copy, follows_likelihood=True)
 
 
 def build_counts(estimator: ForecastSettings, y: Series) -> Any:

@@ -6,7 +6,6 @@ trend and memory. The chains are judged on the paths that they give.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ class ForecastRecord(chains.Record):
 class ForecastKernel(AdditiveKernel):
     """The kernel of a `SizeComposition`."""
 
-    RECORD = ForecastRecord
+    RECORD, SWEEPER = ForecastRecord, ForecastSweeper
     composition: SizeComposition
 
     def __init__(self, composition: SizeComposition) -> None:
@@ -99,11 +98,6 @@ class ForecastKernel(AdditiveKernel):
         # Programs size their edits of `noise_steps` and `effects` by these two dimensions.
         steps = self.coords["noise_wander_column"]
         self.coords = {**self.coords, "noise_step": steps, "effect": np.arange(1)}
-
-    @cached_property
-    def sweeper(self) -> ForecastSweeper:
-        """The sampler itself."""
-        return ForecastSweeper(self.composition)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.forecasting.model import forecast_model

@@ -126,7 +126,13 @@ class BayesianFit(Fit):
         >>> bool(fit.check()["ok"].all())
         True
         """
+        if self.edit is not None and self._job.follows_likelihood:
+            self.edit.refuse_noise("check()")
         return as_table(self._checks)
+
+    @property
+    def _has_own_likelihood(self) -> bool:
+        return self.edit is None or self.edit.keeps_likelihood
 
     @property
     def _member(self) -> dict[str, Any]:
@@ -143,7 +149,11 @@ class BayesianFit(Fit):
 
     @cached_property
     def _checks(self) -> list[Check]:
-        return self._run_checks()
+        return (
+            self._run_checks()
+            if self._has_own_likelihood or not self._job.follows_likelihood
+            else []
+        )
 
     @property
     def _thin(self) -> int:
@@ -166,7 +176,7 @@ class BayesianFit(Fit):
 
     def _true_to_the_edit(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """Without the groups that rest on the estimator's likelihood, if an edit replaced it."""
-        if self.edit is None or self.edit.keeps_likelihood:
+        if self._has_own_likelihood:
             return groups
         dropped = "log_likelihood", "posterior_predictive"
         return {name: group for name, group in groups.items() if name not in dropped}
@@ -198,8 +208,7 @@ def with_warnings(fit: F) -> F:
             "tune; fit.diagnostics() has the details.",
             ConvergenceWarning,
         )
-    own_likelihood = fit.edit is None or fit.edit.keeps_likelihood
-    if checks_wanted() and own_likelihood and (cautions := fit._cautions()):
+    if checks_wanted() and fit._has_own_likelihood and (cautions := fit._cautions()):
         warn(f"The model misses its data. {' '.join(cautions)} See fit.check().", CheckWarning)
     return fit
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array, State
@@ -128,24 +129,45 @@ def _in_words(parts: dict[str, Any]) -> Any:
 @storable
 @dataclass(frozen=True, eq=False)
 class Edit:
-    """That a fit's model was edited. The model itself is never saved or pickled."""
+    """That a fit's model was edited. The model itself is never saved or pickled.
+
+    `without_future` names any variable whose prior was changed for the fit's rows, while a
+    forecast would draw more of it from the estimator's. `original` is the model as it was built,
+    unless only `priors` changed it.
+    """
 
     member: dict[str, Any]
     keeps_likelihood: bool
+    without_future: str = ""
 
     model: ClassVar[Any] = None
+    original: ClassVar[Any] = None
     #: A step on an edited model is dear, so its chains are made longer only once.
     MOST_THIN: ClassVar[int] = 4
 
-    @classmethod
-    def of(cls, model: Any, member: dict[str, Any], keeps_likelihood: bool) -> "Edit":
-        """The record, with its model."""
-        edit = cls(member, keeps_likelihood)
-        object.__setattr__(edit, "model", model)
-        return edit
+    def with_models(self, model: Any, original: Any) -> "Edit":
+        """The record, once it holds these."""
+        vars(self).update(model=model, original=original)
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Edit, (self.member, self.keeps_likelihood)
+        return Edit, (self.member, self.keeps_likelihood, self.without_future)
+
+    def require_future(self) -> None:
+        """Raise if a forecast would ignore the edit."""
+        if self.without_future:
+            raise InputError(
+                f"The edit changed the prior of {self.without_future} at the fit's rows, and says "
+                "nothing of later ones. So there is no forecast. Change its scale or its rate instead."
+            )
+
+    def refuse_noise(self, answer: str) -> None:
+        """Raise if this `answer` rests on the estimator's likelihood, which was replaced."""
+        if not self.keeps_likelihood:
+            raise InputError(
+                f"The edit replaced the likelihood, which {answer} rests on. The variables of the new "
+                "one are in fit.idata, for pm.sample_posterior_predictive on the edited model."
+            )
 
 
 def sweeps_within(rows: int) -> int:

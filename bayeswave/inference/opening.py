@@ -27,12 +27,15 @@ class Job:
         The kernel of a member, from that member's settings.
     best_member
         The settings of the member that `build` gives. A fit that is no average has none.
+    follows_likelihood
+        Whether the fit's answers follow a replaced likelihood, or else refuse. If not, it warns.
     """
 
     estimator: Estimator
     data: Any
     kernel_of: Callable[..., Any]
     best_member: Callable[[], dict[str, Any]] = dict
+    follows_likelihood: bool = False
 
     def model(self, member: dict[str, Any] | None = None) -> Any:
         """A member's ``pm.Model``, marked with what it was built from."""
@@ -47,7 +50,7 @@ class Job:
 
     def edit(self, model: Any) -> Edit | None:
         """The model to sample in place of the kernel's, if `model` or the priors call for one."""
-        if model is None:
+        if by_priors := model is None:
             if not distributions_in(self.estimator.settings["priors"]):
                 return None
             model = self.model()
@@ -65,7 +68,19 @@ class Job:
             )
         # JSON has turned the tuples into lists.
         member = {k: tuple(v) if isinstance(v, list) else v for k, v in origin["member"].items()}
-        return Edit.of(model, member, _keeps_likelihood(model, self.kernel_of(**member).model({})))
+        from bayeswave.blocks.term_priors import changed_future
+
+        original = None if by_priors else self.kernel_of(**member).model({})
+        replaced = None if by_priors else _replaced_likelihood(model, original)
+        if replaced and not self.follows_likelihood:
+            warn(
+                f"The edit replaced the likelihood of {replaced}. The draws follow the new "
+                "one, but predictions and check() still take the noise to be the estimator's, and "
+                "no log likelihood is stored. For the new noise, use "
+                "pm.sample_posterior_predictive(fit.idata, fit.pymc_model).",
+                UserWarning,
+            )
+        return Edit(member, not replaced, changed_future(model)).with_models(model, original)
 
     def _source(self) -> str:
         return storage.digest([self.estimator, self.data])
@@ -77,28 +92,21 @@ def member_of(model: Any) -> dict[str, Any] | None:
     return None if marks is None else json.loads(marks[0])["member"]
 
 
-def _keeps_likelihood(model: Any, original: Any) -> bool:
-    """Whether the data are still observed as they were. If they are not, this warns."""
+def _replaced_likelihood(model: Any, original: Any) -> str | None:
+    """The name of any data that are no longer observed as they were."""
+    from bayeswave.blocks.graphs import formula_of
     from bayeswave.core.stack import present_value
 
     for variable in original.observed_RVs:
         edited = model.named_vars.get(variable.name)
-        if (
-            edited not in model.observed_RVs
-            or type(edited.owner.op).__name__ != type(variable.owner.op).__name__
-        ):
-            warn(
-                f"The edit replaced the likelihood of {variable.name}. The draws follow the new "
-                "one, but predictions and check() still take the noise to be the estimator's, and "
-                "no log likelihood is stored. For the new noise, use "
-                "pm.sample_posterior_predictive(fit.idata, fit.pymc_model).",
-                UserWarning,
-            )
-            return False
+        if edited not in model.observed_RVs:
+            return str(variable.name)
+        if formula_of(model, edited) != formula_of(original, variable):
+            return str(variable.name)
         now, then = model.rvs_to_values[edited], original.rvs_to_values[variable]
         if not np.array_equal(present_value(now), present_value(then)):
             raise InputError(
                 f"The edit changed the observed values of {variable.name}, which the answers "
                 "read. Give the new data to build and fit."
             )
-    return True
+    return None

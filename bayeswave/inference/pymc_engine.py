@@ -1,5 +1,8 @@
 """Sampling through ``pm.sample``: a kernel's own model, or one that the user edited."""
 
+import multiprocessing
+import sys
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -8,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.blocks.kernel_step import KernelStep
-from bayeswave.blocks.marks import is_claimed
+from bayeswave.blocks.marks import is_claimed, is_of_terms
 from bayeswave.blocks.scalar_step import ScalarStep
+from bayeswave.blocks.sum_step import LEAST_TUNING
 from bayeswave.core.errors import ConvergenceWarning, InputError, warn
 from bayeswave.core.floats import require_finite
 from bayeswave.core.process_settings import one_blas_thread
@@ -84,7 +88,9 @@ def sample_edited(
             [_initial_values(model, start) for start in starts],
             _scalar_step(model, kernel),
         )
-    tune, draws = max(sampling.tune, _LEAST_TUNE), sampling.draws * sampling.thin
+    others = [v for v in model.free_RVs if not is_of_terms(v) and v.ndim]
+    tune = max(sampling.tune, _LEAST_TUNE if others else LEAST_TUNING)
+    draws = sampling.draws * sampling.thin
     with progress_bar(sampling.chains * (tune + draws), label, sampling.progress) as bar:
         seed = int(streams[0].integers(2**31))
         idata = _sample(
@@ -115,6 +121,8 @@ def sample_edited(
 
 def _scalar_step(model: Any, kernel: Kernel) -> ScalarStep | None:
     """The step for the estimator's own scales, if the terms' steps would leave NUTS no more."""
+    if any(map(is_of_terms, model.free_RVs)):  # the step of those has slices of its own
+        return None
     left = [v for v in model.free_RVs if v.dtype.startswith("float") and not is_claimed(v)]
     if left and all(kernel.dims.get(variable.name) == () for variable in left):
         return ScalarStep(left, model=model)
@@ -136,7 +144,7 @@ def _sample(model: Any, sampling: Sampling, advance: Callable[[int], Any], **opt
         setting_up.enter_context(COMPILING)
         idata = pm.sample(
             chains=sampling.chains,
-            cores=sampling.cores if sampling.engine == "pymc" else 1,
+            **_processes(sampling),
             progressbar=False,
             compute_convergence_checks=False,
             callback=count,
@@ -146,6 +154,25 @@ def _sample(model: Any, sampling: Sampling, advance: Callable[[int], Any], **opt
     if done < total:
         raise KeyboardInterrupt
     return idata
+
+
+def _processes(sampling: Sampling) -> dict[str, Any]:
+    """The arguments with which ``pm.sample`` honours `cores`, wherever that cannot fail.
+
+    A process that is not forked runs a script again unless that has a main guard. Only a user who
+    chose PyMC's engine has been told so. A worker of a pool can start no processes at all.
+    """
+    if sampling.engine == "pymc":
+        return {"cores": sampling.cores}
+    if (
+        multiprocessing.current_process().daemon
+        or threading.current_thread() is not threading.main_thread()
+    ):
+        return {"cores": 1}
+    if sys.platform == "linux":
+        return {"cores": sampling.cores, "mp_ctx": "fork"}
+    is_script = hasattr(sys.modules["__main__"], "__file__")
+    return {"cores": 1 if is_script else sampling.cores}
 
 
 def _initial_values(model: Any, start: State) -> State:

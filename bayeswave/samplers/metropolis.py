@@ -15,6 +15,8 @@ ACCEPTANCE = 0.4
 # Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
 # posterior that is far wider at one end than at the other.
 WIDTH_SPREAD = 0.7
+#: The log of a scale that is as good as zero; and the log odds of a share that is as good as one.
+LOG_OF_NIL, _LOG_ODDS_OF_ALL = -115.0, 27.0
 
 
 class Prior(ABC):
@@ -39,6 +41,12 @@ class Prior(ABC):
     def from_free(self, free: Any) -> Any:
         """The inverse of `to_free`."""
         return free
+
+    def to_finite_free(self, value: Any) -> Any:
+        """`to_free`, also for a value at the end of the support, where an edit may have put it."""
+        with np.errstate(divide="ignore"):
+            free = self.to_free(np.asarray(value, dtype=float))
+        return np.nan_to_num(free, nan=np.nan, neginf=LOG_OF_NIL, posinf=_LOG_ODDS_OF_ALL)
 
     def log_slope(self, free: Any) -> Any:
         """The log of the derivative of `from_free`."""

@@ -1,7 +1,7 @@
 """Giving a sampler other priors than those of its terms.
 
 A change is a prior of the variable's own family with other parameters; a `Table` for each entry of
-a scale; or `Held`. Coefficients and the intercept take a normal with any mean.
+a scale; `Held`; or `Included`. Coefficients and the intercept take a normal with any mean.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,6 @@ from bayeswave.terms.sampler import Sampler
 
 # A normal with this sd, or a Beta worth so many trials, holds a variable at its mean.
 _NO_SD, _CERTAIN = 1e-50, 1e18
-# A scale that is held at zero, or a share at zero or one, is held this close on its free scale.
-_FARTHEST_FREE = -115.0, 27.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,37 +26,33 @@ class Held:
 
     value: Any
 
-    def as_free(self, own: Prior) -> Array:
-        """The value on the free scale of the variable's `own` prior."""
-        with np.errstate(divide="ignore"):
-            free = np.asarray(own.to_free(np.asarray(self.value, dtype=float)))
-        return np.nan_to_num(free, neginf=_FARTHEST_FREE[0], posinf=_FARTHEST_FREE[1])
+
+@dataclass(frozen=True, eq=False)
+class Included:
+    """That it is fixed which entries of a sparse effect are in use. Of events, none can be."""
+
+    flags: Any
 
 
-Change: TypeAlias = Prior | Held | list[Table]
+Change: TypeAlias = Prior | Held | Included | list[Table]
 
 
 def tables_of(change: Change | None, own: Prior) -> list[Table] | None:
     """A table for each entry, unless the change is none or only one of parameters."""
     if isinstance(change, Held):
-        return [Table.held_at(free) for free in change.as_free(own).ravel()]
+        return [Table.held_at(free) for free in np.ravel(own.to_finite_free(change.value))]
     return change if isinstance(change, list) else None
 
 
 def start_under(change: Change, own: Prior | None, start: Any) -> Any:
     """A first value that a changed prior allows, near the `start` under the variable's `own`."""
     if isinstance(change, Held):
-        return change.value if own is None else own.from_free(change.as_free(own))[()]
+        return change.value if own is None else own.from_free(own.to_finite_free(change.value))
     if isinstance(change, list) and own is not None:
         pairs = zip(change, np.ravel(own.to_free(start)), strict=True)
         free = [table.nearest_usual(value) for table, value in pairs]
         return own.from_free(np.reshape(free, np.shape(start)))[()]
     return start
-
-
-def takes_tables(sampler: Sampler, name: str) -> bool:
-    """Whether Metropolis steps move this variable, which can then have any prior."""
-    return name in sampler.priors or name in sampler.layout.scales.places
 
 
 def change_prior(sampler: Sampler, name: str, change: Change) -> None:
@@ -72,6 +66,8 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
         _change_filter_number(sampler, name, change)
     elif name in layout.scales.places:
         layout.change_scale(name, change, tables_of(change, layout.priors[name]))
+    elif name in layout.coefficients.places and isinstance(change, Included):
+        layout.fix_inclusion(name, change.flags, _NO_SD)
     elif name in layout.coefficients.places:
         layout.change_coefficients(name, _as_normal(change))
     elif name in layout.sparsities.places:
@@ -83,7 +79,9 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
         terms.numbers.fixed[SLOPE] = _as_normal(change).sigma
     else:
         assert sampler.events is not None
-        if name == sampler.events.rate:
+        if isinstance(change, Included):
+            terms.events.possible[:] = False
+        elif name == sampler.events.rate:
             terms.events.rate[sampler.events.places] = _as_beta(change)
         else:
             assert isinstance(change, Normal)

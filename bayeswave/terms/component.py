@@ -174,6 +174,10 @@ class Component:
         """Its continuation over (draw, future row), where the noise's sd has this factor."""
         return np.asarray(self.regression(variables, frame, frame.future))
 
+    def drawn_afresh(self) -> list[str]:
+        """The model's variables of which `ahead` draws more, from their priors."""
+        return []
+
     def before(self, variables: Variables, count: int, rng: np.random.Generator) -> Array:
         """Its values at so many rows before the first, over (draw, row)."""
         raise TypeError(f"{self.name} has no values before its first row.")

@@ -157,6 +157,11 @@ class EventsComponent(Component):
     def _fresh_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         return rng.choice(len(self.length_chances), shape, p=self.length_chances)
 
+    def drawn_afresh(self) -> list[str]:
+        return [f"{self.name}_included", f"{self.name}_slab"] + [self.length] * (
+            "episode" in self.kinds
+        )
+
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:

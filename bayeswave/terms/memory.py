@@ -136,6 +136,9 @@ class MemoryComponent(Component):
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         return ops.autoregress(self._lags(variables, ops), variables[self.shocks])
 
+    def drawn_afresh(self) -> list[str]:
+        return [self.shocks]
+
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:

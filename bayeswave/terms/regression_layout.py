@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LogNormal, Normal
+from bayeswave.samplers.metropolis import LOG_OF_NIL, LogNormal, Normal
 from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_blocks import Blocks
 from bayeswave.samplers.tabulated import Table, Tables
@@ -48,6 +48,7 @@ class RegressionLayout:
         self.columns = self._columns(components, rows)
         self.scale_prior = self._scale_prior(sets)
         self.blocks = self._blocks(sets)
+        self._own_sd = self.scale_prior.base_sd.copy()
         #: The coefficients' prior means. The kernel sees each coefficient less its own.
         self.means = np.zeros(self.coefficients.size)
 
@@ -93,6 +94,15 @@ class RegressionLayout:
         if not is_as_before:
             prior = prior._replace(idle=_idle_directions(prior.loadings, prior.sd, prior.tables))
         self.scale_prior = prior
+
+    def fix_inclusion(self, name: str, flags: Array, no_sd: float) -> None:
+        """Make some sparse coefficients dense. Those that are not flagged get `no_sd`."""
+        blocks, place = self.blocks, self.coefficients.places[name]
+        self.scale_prior.base_sd[place] = np.where(flags, self._own_sd[place], no_sd)
+        blocks.entry[place] = -1
+        for start, end in pairwise(blocks.cuts):
+            members = blocks.members[start:end]
+            members[:] = members[np.argsort(blocks.entry[members] >= 0, kind="stable")]
 
     def change_coefficients(self, name: str, normal: Normal) -> None:
         """Give some coefficients this prior, in which no scale has a part."""
@@ -140,7 +150,7 @@ class RegressionLayout:
     def read(self, state: State) -> RegressionState:
         """A copy of its part of a state."""
         coefficients, scales = self.coefficients.gather(state), self.scales.gather(state)
-        np.log(scales, out=scales, where=self._is_logged)
+        np.log(np.maximum(scales, np.exp(LOG_OF_NIL)), out=scales, where=self._is_logged)
         sd = self.scale_prior.base_sd * np.exp(scales @ self.scale_prior.loadings)
         numbers = np.arange(self._factors)[:, None]
         factors = (

@@ -143,7 +143,9 @@ class Sampler:
             tuning.learn_from(self._free(draws).T)
 
     def _free(self, state: Mapping[str, Array]) -> Array:
-        return np.array([prior.to_free(state[name]) for name, prior in self.priors.items()], float)
+        return np.array(
+            [prior.to_finite_free(state[name]) for name, prior in self.priors.items()], float
+        )
 
     def point_at(self, state: State) -> Point:
         """A copy of its part of a state, as the kernel takes it."""

@@ -133,6 +133,9 @@ class TrendComponent(Component):
         level = self._past(variables, ops)[0]
         return level if self.frame.times is None else level[..., self.frame.places]
 
+    def drawn_afresh(self) -> list[str]:
+        return list(self.shocks.values())
+
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:

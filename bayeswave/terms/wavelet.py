@@ -153,6 +153,9 @@ class WaveletComponent(Component):
         basis = self.basis(rows)
         return [np.hstack([own[:, None] * basis for own in self.carriers(frame, rows)])]
 
+    def drawn_afresh(self) -> list[str]:
+        return [f"{self.details.prefix}_included", f"{self.details.prefix}_slab"]
+
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:

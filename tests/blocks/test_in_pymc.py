@@ -72,7 +72,7 @@ def test_terms_of_one_name_in_two_submodels_keep_their_own_labels():
     for size, (name, table) in enumerate(tables.items(), 2):
         assert list(bw.blocks.effects(trace, f"{name}::load").channel) == list(table)
         assert bw.blocks.class_probabilities(trace, f"{name}::state").sizes["label"] == size
-        assert model[f"{name}::f_slab"].eval().shape == (2**size - 1,)
+        assert model[f"{name}::f_sparsity"].eval().shape == (size,)
 
 
 def test_the_prefix_of_a_named_model_may_be_left_out():
@@ -106,7 +106,7 @@ def test_without_transforms_a_step_moves_the_variables_on_their_own_scales():
         step.rng = np.random.default_rng(0)
         points.append(step.step(one.initial_point(0))[0])
     usual, plain = points
-    assert np.allclose(plain["f_slab_variance"], np.exp(usual["f_slab_variance_log__"]))
+    assert np.allclose(plain["f_detail_size"], np.exp(usual["f_detail_size_log__"]))
     assert np.allclose(plain["f_sparsity"], 1 / (1 + np.exp(-usual["f_sparsity_logodds__"])))
 
 

@@ -63,8 +63,9 @@ def test_terms_add_up_keep_their_labels_and_follow_new_rows():
     # The noise's sd bounds the error of a term fitted to 128 rows, with much to spare.
     assert_allclose(new["load"].mean(("chain", "draw")), EFFECT[128:], atol=0.2)
     assert_allclose(posterior_of(trace)["trend"].mean(("chain", "draw")), TREND, atol=0.2)
-    assert_mean_close(new["trend"][..., -1] - posterior_of(trace)["trend"][..., -1].to_numpy(), 0)
-    assert new["trend"][..., -1].std() > 2 * new["trend"][..., 0].std()
+    # Past the end, Haar details are all drawn afresh about the constant.
+    assert_mean_close(new["trend"][..., -1] - posterior_of(trace)["trend_constant"].to_numpy(), 0)
+    assert new["trend"][..., -1].std() > 2 * posterior_of(trace)["trend"][..., -1].std()
 
 
 def test_terms_survive_do_and_draw_from_their_prior():
