@@ -29,8 +29,8 @@ class NoiseSampler:
         self.observed = ~np.isnan(composition.y)
         self._even = mean.plain_rows._replace(weight=1.0 * self.observed)
         tails: Any = composition.priors.get("freedom")
-        gamma = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
-        self._freedom_prior = *gamma, Tables.none(1).with_table(0, freedom_table)
+        shape, rate = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
+        self._freedom_prior = shape, rate, Tables.none(1).with_table(0, freedom_table)
 
     def plain_rows(self, chain: Chain) -> Rows:
         """With the chain's volatility, and without any weights but the zeros at gaps."""

@@ -80,8 +80,8 @@ class BlockMoves:
             _ROWS_A_PROPOSAL // (predictor.frame.rows + _ROWS_OF_OVERHEAD),
             1 + max(columns, default=0) // _COLUMNS_A_PASS,
         )
-        of_noise = () if noise is None else (lognormal_like(noise), 0.0)
-        sampler = Sampler(predictor, *of_noise, passes=min(passes, _MOST_PASSES))
+        sigma, rounding = (None, 1.0) if noise is None else (lognormal_like(noise), 0.0)
+        sampler = Sampler(predictor, sigma, rounding, min(passes, _MOST_PASSES))
         if noise is not None:
             change_prior(sampler, "sigma", [noise])
         for name in predictor.variable_names():
@@ -150,7 +150,7 @@ class BlockMoves:
         return np.sum([self.density.x[places[0]] for places in self._totals.values()], axis=0)
 
     def warn_of_other_units(self) -> None:
-        """Warn if the likelihood asks for a level that the intercept's own prior all but rules out."""
+        """Warn if the likelihood asks for a level that the intercept's prior all but rules out."""
         prior, aliases = self.predictor.intercept, self.state.aliases
         if prior is None or INTERCEPT not in self._known or INTERCEPT in self.state.changes:
             return

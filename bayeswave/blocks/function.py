@@ -1,7 +1,7 @@
 """A function of time with a sparse wavelet prior, as a term of any PyMC model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from bayeswave.core.clock import Clock
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum
@@ -107,13 +107,13 @@ def wavelet_function(
     check_number("resolution", resolution, at_most=finest)
     terms = Sum.of(Wavelet(wavelet=wavelet, levels=resolution, name="term"))
     constant = Normal(0.0, constant_sd) if constant_sd else None
-    numbers = {"term_size": scale} if isinstance(scale, Real) else {}
+    numbers = {"term_size": float(scale)} if isinstance(scale, Real) else {}
     typical = _scale_of_each(scale, stamps.groups)
-    predictor = predictor_on(stamps, terms, 1.0, constant, numbers)
+    predictor = predictor_on(stamps, terms, 1.0, constant, {})
     component = predictor.find(WaveletComponent)
     assert component is not None
-    for priors in (predictor.priors, component.priors):
-        priors["term_size"] = replace(priors["term_size"], sigma=_SIZE_LOG_SD)
+    size = LogNormal.about(np.full(1, numbers.get("term_size", 1.0)), _SIZE_LOG_SD)
+    predictor.priors["term_size"] = component.priors["term_size"] = size
 
     def alias_of(own: str) -> Alias:
         usual = own.removeprefix("term_").removeprefix("detail_")
@@ -170,7 +170,7 @@ def _horseshoe(
 
 
 def _columns(component: WaveletComponent, places: Array) -> Array:
-    """Over (column, place): the wavelets, and the root sum of squares of each level's fresh ones."""
+    """Over (column, place): the wavelets, and the norm of each level's fresh ones."""
     rows = component.frame.rows
     first, last = min(int(np.floor(places.min())), 0), max(int(np.ceil(places.max())) + 1, rows)
     fresh = np.zeros((component.levels, last - first))

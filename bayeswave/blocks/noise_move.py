@@ -102,12 +102,9 @@ def noise_about(
         place, transform = density.places[variable], cut.model.rvs_to_transforms[variable]
         is_log = place.stop - place.start == 1 and getattr(transform, "name", None) == "log"
         potentials = graph.potentials_on(variable)
-        readers = cut.flags(
-            lambda own, v=variable: v in graph.reads[own] and graph.reads[own] != {v}
-        )
+        others = {own for own in cut.factors if variable in graph.reads[own]} - set(potentials)
+        readers = cut.flags(others.__contains__)
         if not is_log or graph.reads[variable] or (readers & ~wiring.of_rows).any():
-            continue
-        if any(graph.reads[own] == {variable} for own in cut.model.basic_RVs):
             continue
         for power in _POWERS:
             noise = Noise(place.start, power, bool((readers == wiring.of_rows).all()))

@@ -1,6 +1,7 @@
 """The prior that a variable has in a PyMC model, in the forms that the compiled samplers take."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,14 @@ def tables_of(variable: Any, potentials: Sequence[Any], own: Prior, alias: Alias
     """
     shape, function = present_shape(variable), _vectorised_density(variable, potentials)
 
-    def log_densities(free: Array) -> Array:
-        """Over (value, entry)."""
+    def log_densities(free: Array, entry: Any = slice(None)) -> Array:
+        """Over (value, entry), or for one entry."""
         with np.errstate(all="ignore"):
             values = own.from_free(free)
             found = function(np.multiply.outer(alias.of(values), np.ones(shape)))
             found = found.reshape(len(free), -1)
             found = found + (own.log_slope(free) + alias.log_slope(values))[:, None]
-        return np.where(found < np.inf, found, -np.inf)
+        return np.where(found < np.inf, found, -np.inf)[:, entry]
 
     with np.errstate(all="ignore"):
         try:
@@ -65,8 +66,7 @@ def tables_of(variable: Any, potentials: Sequence[Any], own: Prior, alias: Alias
     told = log_densities(np.r_[_FIRST_KNOTS[::_KNOTS_APART], np.nan_to_num(drawn[0])])
     _, firsts, kinds = np.unique(told, axis=1, return_index=True, return_inverse=True)
     tables = [
-        Table.of(lambda free, k=k: log_densities(free)[:, k], np.r_[_FIRST_KNOTS, drawn[:, k]])
-        for k in firsts
+        Table.of(partial(log_densities, entry=k), np.r_[_FIRST_KNOTS, drawn[:, k]]) for k in firsts
     ]
     if not all(np.isfinite(table.log_densities).sum() > 1 for table in tables):
         raise InputError(

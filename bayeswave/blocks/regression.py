@@ -40,7 +40,8 @@ def regression(
     """A sum of wavelet coefficients times their effects, of which most are zero or near it.
 
     Each column is centred and scaled, so add an intercept of your own. The model gains the `time`
-    coordinate if it lacks one. `effects` and `response` read the result, and `set_coefficients` predicts.
+    coordinate if it lacks one. `effects` and `response` read the result, and `set_coefficients`
+    predicts.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ class _Effects(NamedTuple):
         )
 
     def labelled(self, values: Array, dim: str) -> tuple[Array, list[str], dict[str, Any]]:
-        """Values over (chain, draw, channel, dim) as answers hold them, with their dims and labels."""
+        """Values over (chain, draw, channel, dim) in an answer's order, with dims and labels."""
         if self.channels is None:
             return values[:, :, 0], [dim], {}
         return values.swapaxes(2, 3), [dim, "channel"], {"channel": self.channels}
@@ -109,8 +109,8 @@ def response(
 ) -> xr.Dataset:
     """The change in a `regression` for one unit of its input, by lag.
 
-    Each packet is a weighted sum of the input's lags. So their effects add up to one weight for each
-    lag, in the input's own units.
+    Each packet is a weighted sum of the input's lags. So their effects add up to one weight for
+    each lag, in the input's own units.
 
     Parameters
     ----------

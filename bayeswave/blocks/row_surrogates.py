@@ -44,7 +44,8 @@ def logistic_shape(slopes: Array, sd: Array) -> tuple[Array, Array]:
     """The skew and the rate of the logistic that has each row's second to fourth derivatives.
 
     `slopes` are the gradients at the `NEAR_NODES`. A logistic's third derivative over its second is
-    its rate times a tanh, and its fourth over its second is the rate squared times (3 tanh^2 - 1) / 2.
+    its rate times a tanh, and its fourth over its second is the rate squared times
+    (3 tanh^2 - 1) / 2.
     """
     second, third, fourth = np.tensordot(_DERIVATIVES, slopes, 1)
     information = np.where(second < 0, -second, np.inf)

@@ -68,7 +68,7 @@ def seasonal(
 ) -> Any:
     """A season of any shape, which changes slowly.
 
-    This is `additive` with ``Season(period)`` and no intercept, and follows `set_time` as that does.
+    This is `additive` with ``Season(period)`` and no intercept. It follows `set_time`.
 
     Parameters
     ----------

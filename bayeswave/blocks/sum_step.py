@@ -46,8 +46,8 @@ def blocks_of(model: Any, movable: Collection[Any]) -> tuple[ModelGraph, list[Bl
                 blocks += _blocks_at(graph, node, movable)
             except UnsupportedEditError as error:
                 warn(
-                    f"The compiled sampler cannot follow the change to {error}, so PyMC's own steps "
-                    "sample its terms, far more slowly.",
+                    f"The compiled sampler cannot follow the change to {error}, so PyMC's own "
+                    "steps sample its terms, far more slowly.",
                     UserWarning,
                 )
                 del fullest[terms]
@@ -139,7 +139,8 @@ class SumStep(pm.step_methods.compound.BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
-        self._sweeps, self._last = 0, {}
+        self._sweeps = 0
+        self._last: State = {}
 
     def step(self, point: State) -> tuple[State, list[dict[str, Any]]]:
         """One sweep."""

@@ -177,7 +177,9 @@ def predictor_on(
             )
     frame, step = frame_of(stamps.grid, covariates), numbers.get("step", _STEP * spread)
     settled = Sum(tuple(term._settled(frame, None) for term in terms))
-    return Predictor(settled, Context(frame, spread, step, False, WHOLE_MONTH | numbers), intercept)
+    return Predictor(
+        settled, Context(frame, spread, step, False, {**WHOLE_MONTH, **numbers}), intercept
+    )
 
 
 def add_terms(
@@ -190,7 +192,8 @@ def add_terms(
     """Add a predictor's variables to the current model. Returns its components by name."""
     declaration.add_predictor(predictor)
     seed: Any = 0.0
-    places, table = stamps.places, table_of(predictor.frame)
+    places: Any = stamps.places
+    table: Any = table_of(predictor.frame)
     if stamps.dims[-1:] == ("time",):
         seed = pm.Normal(f"{name}_beyond")
         places = pm.Data(f"{name}_place", places, dims="time")

@@ -171,7 +171,7 @@ class TermMove:
         return slopes
 
     def _slopes(self, nodes: Array, anchors: Array, signs: Any = 1.0) -> tuple[Array, Array]:
-        """The density's gradient over (node, entry); and that in the rows over (group, node, row)."""
+        """The gradient over (node, entry); and that in the rows over (group, node, row)."""
         learned, density, totals = self.learned, self.density, self.wiring.totals
         centre, steps = density.x.copy(), np.zeros(density.sloped_size)
         centre[self._places] = learned.inputs.mean[self._places]
@@ -221,7 +221,7 @@ class TermMove:
         return sum(passed) / len(passed)
 
     def _fit_priors(self, group: int, slopes: Array, rng: np.random.Generator) -> list[Any]:
-        """Give each fitted coefficient a normal prior. Returns their places, slopes and the like."""
+        """Give each fitted coefficient a normal prior. Returns the surrogates in those."""
         found, moments = [], self.learned.inputs
         shortening = _shortening(self.learned.cautions[1, group], rng) + _LEAST_SHORTENING
         for name, places in self.wiring.fitted.items():

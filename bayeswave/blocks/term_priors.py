@@ -168,7 +168,7 @@ class PriorReader:
             priors.changes[name] = priors.stand_ins[name] = stand_in
 
     def _read_of_events(self, events: EventsComponent, name: str, own: Prior) -> None:
-        """The sampler has one prior for all typical sizes, and a flat one for the share of rises."""
+        """The sampler has one prior for all typical sizes, and a flat one for `rising`."""
         priors = self.priors
         if name == events.rate:
             self.read_scale(name, own, takes_tables=False)

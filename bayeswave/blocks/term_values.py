@@ -56,7 +56,7 @@ class DeclaredTerms:
         return self.mean.ahead(variables, frame, np.ones(1), rng)
 
     def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
-        """Those to sample, with any of a noise's scale last. None if the rows are not training's."""
+        """Those to sample, or None if the model has left the training's rows."""
         frame = self.mean.frame
         is_within = places.min() >= 0 and places.max() <= frame.rows - 1
         return [self.mean] if is_within and np.array_equal(table, table_of(frame)) else None

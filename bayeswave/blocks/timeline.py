@@ -123,7 +123,7 @@ class Stamps:
         return Series(np.zeros((len(self.grid), 1)), self.grid, (None,), "index", True, False, True)
 
     def dated(self, x: Any, index: pd.Index | None = None) -> Any:
-        """Covariates with one row for each time. Those that have no stamps take these, or `index`."""
+        """Covariates with one row for each time. Without stamps they take these, or `index`."""
         index, table = self.index if index is None else index, as_pandas(x)
         if isinstance(table, np.ndarray | list):
             table = pd.DataFrame(table) if np.ndim(table) > 1 else pd.Series(table)

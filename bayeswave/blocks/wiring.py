@@ -74,7 +74,7 @@ class CutModel:
         }
 
     def _gains(self, mixture: ScaleMixture) -> bool:
-        """Whether weights serve better than a surrogate: at a kink, or about terms that are rough."""
+        """Whether weights serve better than a surrogate: at a kink, or about rough terms."""
         reads = self.graph.read_by([mixture.location])
         components = [c for b in self.blocks if reads & b.outputs() for c in b.predictor.components]
         return any(mixture.freedom is None or not own.coefficients for own in components)
@@ -126,7 +126,8 @@ class CutModel:
 
     def _givens(self) -> dict[Any, Any]:
         """What the samplers need to know of other variables."""
-        tensors, shapes = {}, {}
+        tensors: dict[Any, Any] = {}
+        shapes = {}
         for block in self.blocks:
             for name, (_, parameters) in block.priors.following.items():
                 for k, own in enumerate(parameters):
@@ -154,7 +155,8 @@ class CutModel:
         self, point: Mapping[str, Array], also: Sequence[Any], compile_kwargs: Mapping[str, Any]
     ) -> CompiledDensity:
         """The density, whose inputs `also` hold these variables."""
-        model, inputs = self.model, {}
+        model = self.model
+        inputs: dict[Any, Any] = {}
         shapes = {v: np.shape(point[model.rvs_to_values[v].name]) for v in model.free_RVs}
         for block in self.blocks:
             inputs |= {(block, names): _input(block.shape) for names in block.totals}
@@ -203,7 +205,7 @@ class CutModel:
 
     def _cuts(self, tensors: Sequence[Any], inputs: Mapping[Any, Any]) -> dict[Any, Any]:
         """What takes the place of each component. Of a set, the first gets the sum and others 0."""
-        taken = {}
+        taken: dict[Any, Any] = {}
         for key, tensor in inputs.items():
             if isinstance(key, tuple):
                 names = key[1] if isinstance(key[1], tuple) else (key[1],)

@@ -158,15 +158,16 @@ class Edit:
         if self.without_future:
             raise InputError(
                 f"The edit changed the prior of {self.without_future} at the fit's rows, and says "
-                "nothing of later ones. So there is no forecast. Change its scale or its rate instead."
+                "nothing of later ones. So there is no forecast. Change its scale or its rate "
+                "instead."
             )
 
     def refuse_noise(self, answer: str) -> None:
         """Raise if this `answer` rests on the estimator's likelihood, which was replaced."""
         if not self.keeps_likelihood:
             raise InputError(
-                f"The edit replaced the likelihood, which {answer} rests on. The variables of the new "
-                "one are in fit.idata, for pm.sample_posterior_predictive on the edited model."
+                f"The edit replaced the likelihood, which {answer} rests on. The new one's "
+                "variables are in fit.idata, for pm.sample_posterior_predictive."
             )
 
 

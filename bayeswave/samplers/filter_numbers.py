@@ -24,8 +24,8 @@ class FilterNumbers(NamedTuple):
     """Each number's slot, kind of prior and two parameters; and the fixed `SCALES` or limits.
 
     A memory's lags are a sum over the subsets of its shares. Row s of `expansion` is multiplied by
-    the product of the shares that the binary digits of s flag, with the first share last. A number with
-    one of the `tables` has that for its prior, and its kind only sets its free scale.
+    the product of the shares that the binary digits of s flag, with the first share last.
+    A number with one of the `tables` has that for its prior, and its kind only sets its free scale.
     """
 
     slots: Array

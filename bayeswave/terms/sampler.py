@@ -116,7 +116,7 @@ class Sampler:
         )
 
     def prior_sd(self, name: str) -> Array:
-        """That of the intercept or of some coefficients, where their scales are at their medians."""
+        """The prior sd of the intercept or of some coefficients, at their scales' medians."""
         if name == INTERCEPT:
             return np.array(self.terms.numbers.fixed[LEVEL])
         prior = self.layout.scale_prior

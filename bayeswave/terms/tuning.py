@@ -59,7 +59,7 @@ class Phase(NamedTuple):
 
 
 def tuning_phase(sweep: int, sweeps: int, is_settled: bool, climbing: int = _CLIMBING) -> Phase:
-    """One of so many sweeps of tuning. A chain that `is_settled` has already found the posterior."""
+    """One of so many sweeps of tuning. A chain that `is_settled` has found the posterior."""
     quiet = 0 if is_settled else min(_WITHOUT_EVENTS, sweeps // 4)
     plain = 0 if is_settled else min(_WITH_PLAIN_NOISE, sweeps // 2)
     climbing = min(3 if is_settled else climbing, sweeps // 3)

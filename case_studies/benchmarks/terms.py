@@ -33,7 +33,8 @@ def sampled(ours: bool) -> tuple[Any, float, float]:
     if ours:
         trace = pm.sample(
             draws, tune=draws, chains=2, cores=1, random_seed=0, progressbar=False,
-            compute_convergence_checks=False, callback=lambda **_: times.append(time.process_time()),
+            compute_convergence_checks=False,
+            callback=lambda **_: times.append(time.process_time()),
         )  # fmt: skip
         return trace, times[0], times[-1]
     import nutpie
@@ -44,7 +45,7 @@ def sampled(ours: bool) -> tuple[Any, float, float]:
 
 
 def one_model(name: str, ours: bool) -> np.ndarray:
-    """Over the splits: CPU seconds to the first draw and after it, R-hat, effective draws, score."""
+    """For each split: CPU seconds to the first draw and after it, R-hat, ESS and score."""
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     found = []
@@ -80,7 +81,8 @@ def peers() -> None:
         for tool, own in zip(("ours", "HSGP"), figures, strict=True):
             first, (seconds, r_hat, effective) = own[0, 0], np.median(own[:, 1:4], axis=0)
             rates.append(effective / np.array([first + seconds, seconds]))
-            shown = f"{first:.1f} s; {seconds:.1f} s; {r_hat:.3f}; {effective:.0f}; {own[:, 4].round(1)}"
+            shown = f"{first:.1f} s; {seconds:.1f} s; {r_hat:.3f}; {effective:.0f}; "
+            shown += str(own[:, 4].round(1))
             report(
                 f"{name}, {tool}: to the first draw; after it; R-hat; effective draws; scores",
                 shown,

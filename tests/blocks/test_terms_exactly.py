@@ -12,7 +12,7 @@ from scipy import special, stats
 import bayeswave as bw
 from bayeswave.blocks.noise_move import NoiseMove
 from bayeswave.blocks.term_step import TermStep
-from bayeswave.core.stack import pm, posterior_of
+from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
 from bayeswave.terms import (
     ClusteredEvents,
     Drift,
@@ -27,10 +27,10 @@ from bayeswave.terms import (
     Wavelet,
 )
 from bayeswave.terms.term import Sum
-from tests.helpers import assert_mean_close, interpreted, limit_for_largest
+from tests.helpers import assert_mean_close, limit_for_largest
 
-pytestmark = pytest.mark.long
-ROWS, COPIES, SWEEPS = 12, 40_000, 2500
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:.*BLAS:")]
+ROWS, COPIES, SWEEPS = 12, 60_000, 2500
 DAYS = pd.date_range("2024", periods=ROWS)
 X = pd.DataFrame({"x": np.random.default_rng(1).normal(size=ROWS)}, DAYS)
 Y = np.array([0.3, -0.9, 0.2, 0.4, 2.4, 0.1, 1.2, 0.7, 1.9, 0.6, 1.5, 2.2])
@@ -57,17 +57,12 @@ TERMS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def without_compiling():
-    with interpreted():
-        yield
-
-
 def from_the_prior(build, names):
     """`build` makes the model with further leading dims. Many copies of it take one draw."""
     with pm.Model(coords={"copy": range(COPIES), "site": ["a", "b"]}) as model:
         build(("copy",))
-    return dict(zip(names, pm.draw([model[name] for name in names], random_seed=0), strict=True))
+    draws = pm.draw([model[name] for name in names], random_seed=0, mode=UNCOMPILED)
+    return dict(zip(names, draws, strict=True))
 
 
 def compare(build, observe, names, log_weight, fixed=None):
