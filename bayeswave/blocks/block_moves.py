@@ -96,7 +96,7 @@ class BlockMoves:
         published = [*self._extras.values(), *self._variables.values()]
         return Wiring(
             [(self._totals[own], np.isin(names, own)) for own in totals],
-            self.density.given_places.get((block, totals[0])) if totals else None,
+            self.density.given_places.get((block, tuple(totals))),
             {name: self._variables[name] for name in block.priors.fitted if name in variables},
             self._publish if published else None,
             np.hstack([np.zeros((self.state.count, 0), dtype=int), *published]),

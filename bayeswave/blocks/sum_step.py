@@ -14,6 +14,7 @@ from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
 from bayeswave.blocks.term_state import TermState
 from bayeswave.blocks.wiring import Block, CutModel
 from bayeswave.core.errors import InputError, warn
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.stack import pm, present_value
 from bayeswave.core.typing import Array, State
 from bayeswave.terms.predictor import INTERCEPT
@@ -38,7 +39,12 @@ def blocks_of(model: Any, movable: Collection[Any]) -> tuple[ModelGraph, list[Bl
     Any others stay a part of the density, and their variables are left to PyMC's steps.
     """
     nodes = term_nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
-    fullest = {node.op.terms: node for node in sorted(nodes, key=lambda own: len(own.inputs))}
+    names = {variable.name for variable in movable}
+    fullest = {
+        node.op.terms: node
+        for node in sorted(nodes, key=lambda own: len(own.inputs))
+        if any(alias.name in names for alias in node.op.terms.aliases.values())
+    }
     while True:
         graph, blocks = ModelGraph(model, [own for own in nodes if own.op.terms in fullest]), []
         for terms, node in fullest.items():
@@ -144,7 +150,8 @@ class SumStep(pm.step_methods.compound.BlockedStep):
 
     def step(self, point: State) -> tuple[State, list[dict[str, Any]]]:
         """One sweep."""
-        with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
+        # A proposal may overflow, and is then refused.
+        with np.errstate(all="ignore"), one_blas_thread:
             self._read(point)
             if not self.tune:
                 for sweep in range(self._sweeps, LEAST_TUNING):

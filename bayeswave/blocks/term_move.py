@@ -54,8 +54,8 @@ class Wiring:
     totals
         For each sum of components that the density reads: its places, and whether each of the
         predictor's `component_names` is in it. The surrogate is that of the first.
-    whole
-        The places among the givens of that first sum plus whatever the model adds to it, if any.
+    added
+        The places among the givens of whatever the model adds to those sums, if anything.
     fitted
         The places of the coefficients that have a surrogate for their prior.
     publish
@@ -70,7 +70,7 @@ class Wiring:
     """
 
     totals: list[tuple[Array, Array]]
-    whole: slice | None
+    added: slice | None
     fitted: Mapping[str, Array]
     publish: Callable[[int], None] | None
     published: Array
@@ -144,10 +144,9 @@ class TermMove:
 
     def _added(self) -> Any:
         """What the model adds to the terms, such as a user's intercept. Their anchors follow it."""
-        if self.wiring.whole is None:
+        if self.wiring.added is None:
             return 0.0
-        own = self.density.x[self.wiring.totals[0][0]]
-        return self.density.current[self.wiring.whole].reshape(own.shape) - own
+        return self.density.current[self.wiring.added].reshape(self.state.count, -1).copy()
 
     def _publish(self, group: int) -> None:
         point, x, wiring = self.points[group], self.density.x, self.wiring
@@ -226,13 +225,9 @@ class TermMove:
         shortening = _shortening(self.learned.cautions[1, group], rng) + _LEAST_SHORTENING
         for name, places in self.wiring.fitted.items():
             own = places[group]
-            (below, above), anchor, variance = (
-                slopes[:, own],
-                moments.mean[own],
-                moments.sd[own] ** 2,
-            )
-            information = np.maximum((below - above) / (2 * NODES[1] * np.sqrt(variance)), 0)
-            slope, nearness = (below + above) / 2, shortening / variance
+            (below, above), anchor, sd = slopes[:, own], moments.mean[own], moments.sd[own]
+            information = np.maximum((below - above) / (2 * NODES[1] * sd), 0)
+            slope, nearness = (below + above) / 2, shortening / sd**2
             copy = self.density.x[own] + rng.standard_normal(len(own)) / np.sqrt(nearness)
             precision = information + nearness
             mean = anchor + (slope + nearness * (copy - anchor)) / precision

@@ -67,9 +67,8 @@ class TermState:
             value = alias.undone(self.transforms[name][1](point[self.keys[name][0]]))
             found[name] = np.array(value).reshape(self.count, *value.shape[len(self.groups) :])
         for stem in (name.removesuffix("slab") for name in list(found) if name.endswith("_slab")):
-            found[stem + "effect"] = found.pop(stem + "slab") * found.pop(
-                stem + "included", self._fixed.get(stem + "effect")
-            )
+            included = found.pop(stem + "included", self._fixed.get(stem + "effect"))
+            found[stem + "effect"] = included * found.pop(stem + "slab")
         edited = self.kept | set(self.changes)
         effects = [k for k in found if k.endswith(("_effect", "_shocks")) and k not in edited]
         starts = may_start and not any(found[name].any() for name in effects)

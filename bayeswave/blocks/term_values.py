@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.predictors import TENSORS
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.stack import PortableOp, in_python, inlined_for_jax, pt, pytensor
 from bayeswave.core.typing import Array
 from bayeswave.terms.alias import Alias
@@ -149,7 +150,7 @@ class TermValues(PortableOp):
             name: np.asarray(value).reshape(count, *np.shape(value)[len(groups) :])
             for name, value in zip(self.variables, values, strict=True)
         }
-        with np.errstate(all="ignore"):  # NUTS may try absurd scales
+        with np.errstate(all="ignore"), one_blas_thread:  # NUTS may try absurd scales
             found = self.terms.evaluate(self.names, variables, seed, places, table)
         for output, own in zip(outputs, found, strict=True):
             output[0] = np.ascontiguousarray(own.reshape(*groups, -1))

@@ -141,14 +141,19 @@ class CutModel:
         return {key: _shaped(graph, shapes.get(key, ())) for key, graph in graphs}
 
     def _wholes(self) -> dict[Any, Any]:
-        """For each sum of components to which the model adds other variables: that whole sum."""
+        """For each move of terms to which the model adds something else: that whole sum.
+
+        The keys are (block, the totals that the move changes).
+        """
         found = {}
-        for block in self.blocks:
-            for names in block.totals:
-                whole = self.graph.whole_sum((block.terms, names[0]), self.factors)
-                own = {(block.terms, name) for name in names}
-                if whole is not None and self.graph.read_by([whole]) - own:
-                    found[block, names] = whole
+        for block in (own for own in self.blocks if own.totals):
+            of_state = {*block.priors.free.values(), *((block.terms, k) for k in block.extras)}
+            for moved in dict.fromkeys([tuple(block.totals), *((own,) for own in block.totals)]):
+                whole = self.graph.whole_sum((block.terms, moved[0][0]), self.factors)
+                reads = set() if whole is None else self.graph.read_by([whole])
+                own = {(block.terms, name) for names in moved for name in names}
+                if reads - own and reads.isdisjoint(of_state):
+                    found[block, moved] = whole
         return found
 
     def compile(
@@ -178,9 +183,9 @@ class CutModel:
         parts = [dict(enumerate(own.sum() for own in factors)), alternatives, givens, wholes]
         sizes = {key: int(np.prod(own.type.shape)) for key, own in givens.items()}
         parts = _replaced(parts, self._cuts(_tensors_in(parts), inputs))
-        for key, whole in parts.pop().items():
-            parts[2][key] = _mean_by_row(whole, inputs[key])
-            sizes[key] = int(np.prod(key[0].shape))
+        for (block, moved), whole in parts.pop().items():
+            parts[2][block, moved] = _added_to([inputs[block, names] for names in moved], whole)
+            sizes[block, moved] = int(np.prod(block.shape))
 
         read = set(ancestors(_tensors_in(parts)))
         for variable in model.free_RVs:
@@ -221,12 +226,18 @@ class CutModel:
         return found
 
 
-def _mean_by_row(whole: Any, rows: Any) -> Any:
-    """For each of some rows, the mean of those entries of a sum that it is a part of."""
+def _added_to(totals: Sequence[Any], whole: Any) -> Any:
+    """For each row of the first of some totals: the mean of what a sum adds to it.
+
+    The totals themselves are set to zero, so that no anchor can depend on them.
+    """
     total, count = (
-        pytensor.grad(None, rows, known_grads={whole: own}) for own in (whole, pt.ones_like(whole))
+        pytensor.grad(None, totals[0], known_grads={whole: own})
+        for own in (whole, pt.ones_like(whole))
     )
-    return pt.where(count > 0, total / count, rows)
+    zeros = {own: pt.constant(np.zeros(own.type.shape)) for own in totals}
+    added = pytensor.graph.replace.graph_replace(total / count, zeros, strict=False)
+    return pt.where(pt.abs(added) < np.inf, added, 0.0)
 
 
 def _input(shape: tuple[int, ...]) -> Any:
