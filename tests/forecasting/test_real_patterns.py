@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayeswave as bw
 from bayeswave.core.stack import posterior_of
-from tests.helpers import interpreted, model_values, short_chains
+from tests.helpers import assert_within, interpreted, model_values, short_chains
 
 RUN = {"seed": 0, "engine": "direct", "draws": 200}
 
@@ -91,11 +91,13 @@ def test_an_earlier_outlier_is_told_from_a_shift(rng):
 
 
 def test_nights_are_dark_and_noons_uncertain(rng):
-    time = np.arange(1008)
-    y = np.maximum(0, -np.cos(2 * np.pi * time / 24)) * np.repeat(rng.uniform(100, 600, 42), 24)
+    time, noons = np.arange(1008), rng.uniform(100, 600, 42)
+    y = np.maximum(0, -np.cos(2 * np.pi * time / 24)) * np.repeat(noons, 24)
     found = fit(y * rng.uniform(0.95, 1.05, 1008), period=24)
     ahead = found.forecast(48)
-    assert ahead.upper[24] == 0 and ahead.lower[36] < 200 and ahead.upper[36] > 500
+    assert ahead.upper[24] == 0 and ahead.lower[36] < 200
+    # The 95% quantile of a normal has an error of 2.1 sds over the root of the sweeps, here 100.
+    assert_within(ahead.upper[36], np.quantile(noons, 0.95), 2.1 * noons.std() / np.sqrt(100))
     assert found.forecast(2).upper.max() == 0
 
 
