@@ -6,6 +6,7 @@
 import os
 import re
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -39,18 +40,23 @@ def tidied(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
     return notebook
 
 
+def run(path: Path, quick: bool) -> None:
+    print(path.name, flush=True)
+    notebook = nbformat.read(path, 4)
+    NotebookClient(
+        shortened(notebook) if quick else notebook,
+        timeout=900,
+        record_timing=False,
+        resources={"metadata": {"path": FOLDER}},
+    ).execute()
+    if not quick:
+        nbformat.write(tidied(notebook), path)
+
+
 if __name__ == "__main__":
     quick, names = "--quick" in sys.argv, [name for name in sys.argv[1:] if name != "--quick"]
     os.environ.pop("MPLBACKEND", None)
-    for path in sorted(FOLDER.glob("*.ipynb")):
-        if not names or path.stem in names:
-            print(path.name, flush=True)
-            notebook = nbformat.read(path, 4)
-            NotebookClient(
-                shortened(notebook) if quick else notebook,
-                timeout=900,
-                record_timing=False,
-                resources={"metadata": {"path": FOLDER}},
-            ).execute()
-            if not quick:
-                nbformat.write(tidied(notebook), path)
+    paths = [path for path in sorted(FOLDER.glob("*.ipynb")) if not names or path.stem in names]
+    # A notebook keeps to about one core. Those that store their output may time themselves.
+    with ProcessPoolExecutor(2 if quick else 1) as pool:
+        list(pool.map(run, paths, [quick] * len(paths)))

@@ -9,8 +9,8 @@ from scipy import signal, special
 import bayeswave as bw
 
 weeks, rng = np.arange(240), np.random.default_rng(0)
-truth = 10 * special.expit((weeks - 110) / 25)
-y = truth + signal.lfilter([1], [1, -0.7], rng.normal(0, 0.15, 240))
+curve = 10 * special.expit((weeks - 110) / 25)
+y = curve + signal.lfilter([1], [1, -0.7], rng.normal(0, 0.15, 240))
 past, future = weeks[:160], weeks[160:]
 
 with pm.Model():
@@ -29,7 +29,7 @@ with pm.Model():
 
 low, middle, high = ahead.predictions["y"].quantile([0.05, 0.5, 0.95], ("chain", "draw"))
 answer = pd.DataFrame(
-    {"truth": truth[future], "estimate": middle, "lower": low, "upper": high}, future
+    {"truth": y[future], "estimate": middle, "lower": low, "upper": high}, future
 )
 print(f"The ceiling: {trace.posterior['ceiling'].mean():.2f}, and truly 10")
 print("The forecast by week, with its 90% interval:", answer[::16].round(2), sep="\n")

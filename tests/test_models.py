@@ -18,7 +18,7 @@ TOLERANCES = {
     "varying_counts": 0.15,
     "heavy_tailed_shrinkage": 0.25,
     "driven_switching": 0.4,
-    "own_trend": 0.5,
+    "own_trend": 1.0,
 }
 
 

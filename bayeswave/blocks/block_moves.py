@@ -7,6 +7,7 @@ import numpy as np
 
 from bayeswave.blocks.compiled_density import CompiledDensity
 from bayeswave.blocks.noise_move import NoiseMove, lognormal_like, noise_about
+from bayeswave.blocks.path_moves import PathMoves
 from bayeswave.blocks.scale_mixtures import student_weights
 from bayeswave.blocks.term_move import TermMove, Wiring
 from bayeswave.blocks.wiring import Block, CutModel
@@ -73,6 +74,27 @@ class BlockMoves:
         ]
         for move in self.moves:
             move.shares_state = len(self.moves) > 1
+        self.paths = self._path_moves(block, cut, sliced)
+
+    def _path_moves(self, block: Block, cut: CutModel, sliced: Sequence[Any]) -> PathMoves | None:
+        """For the `sliced` variables that are added to a trend or a memory with fixed priors."""
+        graph, priors, predictor = cut.graph, block.priors, self.predictor
+        if block.terms.groups or not (
+            block.totals and any(c.filtered for c in predictor.components)
+        ):
+            return None
+        own = set(priors.free.values())
+        if priors.fitted or not all(graph.reads[factor] <= own for factor in priors.known):
+            return None
+        whole = graph.whole_sum((block.terms, block.totals[0][0]), cut.factors)
+        rivals = set() if whole is None else graph.read_by([whole])
+        # The weights of Student-t rows are held meanwhile, and their prior is not in the density.
+        rivals -= graph.read_by([m.freedom for m in cut.mixtures.values() if m.freedom is not None])
+        entries = [i for v in sliced if v in rivals for i in np.r_[self.density.places[v]]]
+        if isinstance(move := self.moves[0], NoiseMove):
+            entries = [i for i in entries if i != move.noise.entry]
+        judges = cut.flags(lambda factor: factor not in priors.known)
+        return PathMoves(move, np.array(entries), judges) if entries else None
 
     def _sampler(self, predictor: Predictor, noise: Table | None = None) -> Sampler:
         columns = [len(own.sd) for c in predictor.components for own in c.coefficients]

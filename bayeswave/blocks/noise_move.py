@@ -12,7 +12,7 @@ from scipy import special
 
 from bayeswave.blocks.compiled_density import CompiledDensity
 from bayeswave.blocks.prior_tables import tables_of
-from bayeswave.blocks.row_surrogates import NODES
+from bayeswave.blocks.row_surrogates import NODES, NormalRows
 from bayeswave.blocks.term_move import TermMove, Wiring
 from bayeswave.blocks.term_state import TermState
 from bayeswave.blocks.wiring import Block, CutModel
@@ -31,25 +31,6 @@ _POWERS = (1.0, 0.5, -0.5)
 _TRIAL_STEP, _TOLERANCE = 0.2, 0.2
 # With a log sd so much larger, the noise has no gradient left.
 _DROWNING = 20.0
-
-
-class NormalRows(NamedTuple):
-    """Each row's `response` is normal, with a variance of sd^2 over its `weight`."""
-
-    response: Array
-    weight: Array
-
-    @classmethod
-    def through(cls, anchor: Array, slopes: Array, steps: Array, log_sd: float) -> "NormalRows":
-        """From the gradient at the anchor less and plus the `steps`, under this log sd."""
-        information = np.maximum((slopes[0] - slopes[1]) / (2 * steps), 0)
-        pull = (slopes[0] + slopes[1]) / 2 / np.where(information > 0, information, np.inf)
-        return cls(anchor + pull, information * np.exp(2 * log_sd))
-
-    def log_likelihood(self, predictor: Array, log_sd: float) -> float:
-        """But for a constant."""
-        squares = self.weight @ (predictor - self.response) ** 2
-        return float(-squares / np.exp(2 * log_sd) / 2 - np.count_nonzero(self.weight) * log_sd)
 
 
 class Noise(NamedTuple):
@@ -138,7 +119,7 @@ class NoiseMove(TermMove):
     def _log_sd(self, x: Array) -> float:
         return float(self.noise.power * x[self.noise.entry])
 
-    def _point_at(self, group: int) -> Point:
+    def point_at(self, group: int) -> Point:
         sigma = np.exp(self._log_sd(self.density.x))
         return self.sampler.point_at(self.state.states[group] | {"sigma": sigma})
 
@@ -150,6 +131,10 @@ class NoiseMove(TermMove):
             whole[:, rows] = slopes[:, rows]
             return whole
         return slopes
+
+    def normal_rows(self) -> tuple[NormalRows, float]:
+        rows, log_sd = super().normal_rows()[0], self._log_sd(self.learned.inputs.mean)
+        return rows._replace(weight=rows.weight * np.exp(2 * log_sd)), self._log_sd(self.density.x)
 
     def _surrogate(self, group: int, anchor: Array, slopes: Array, steps: Array) -> NormalRows:
         return NormalRows.through(anchor, slopes, steps, self._log_sd(self.learned.inputs.mean))

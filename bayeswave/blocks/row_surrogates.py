@@ -5,6 +5,7 @@ tuning, so a surrogate never depends on where its terms are. It does follow all 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,25 @@ class Moments:
         change, share = values - self.mean, max(phase.averaging, _LEAST_AVERAGING)
         self.mean += phase.averaging * change
         self.sd = np.sqrt((1 - share) * self.sd**2 + share * change**2)
+
+
+class NormalRows(NamedTuple):
+    """Each row's `response` is normal, with a variance of sd^2 over its `weight`."""
+
+    response: Array
+    weight: Array
+
+    @classmethod
+    def through(cls, anchor: Array, slopes: Array, steps: Array, log_sd: float) -> "NormalRows":
+        """From the gradient at the anchor less and plus the `steps`, under this log sd."""
+        information = np.maximum((slopes[0] - slopes[1]) / (2 * steps), 0)
+        pull = (slopes[0] + slopes[1]) / 2 / np.where(information > 0, information, np.inf)
+        return cls(anchor + pull, information * np.exp(2 * log_sd))
+
+    def log_likelihood(self, predictor: Array, log_sd: float) -> float:
+        """But for a constant."""
+        squares = self.weight @ (predictor - self.response) ** 2
+        return float(-squares / np.exp(2 * log_sd) / 2 - np.count_nonzero(self.weight) * log_sd)
 
 
 def logistic_shape(slopes: Array, sd: Array) -> tuple[Array, Array]:

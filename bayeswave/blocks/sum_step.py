@@ -205,6 +205,8 @@ class SumStep(pm.step_methods.compound.BlockedStep):
             for moves in self.blocks:
                 for move in moves.moves:
                     move.forget()
+                if moves.paths is not None:
+                    moves.paths.forget()
 
     def _sweep(self, phase: Phase) -> float:
         """Returns the share of the proposals of whole blocks that passed."""
@@ -219,6 +221,8 @@ class SumStep(pm.step_methods.compound.BlockedStep):
                 density.x[density.places[k]] = draw(squares, freedom, self.rng)
             density.evaluate()
             density.keep()
+        for paths in filter(None, (own.paths for own in self.blocks)):
+            paths.step(phase, self.rng)
         passed = [[move.move(phase, self.rng) for move in own.moves] for own in self.blocks]
         self._sweeps += phase.rate > 0
         if phase.rate and self._sweeps == LEAST_TUNING:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.compiled_density import CompiledDensity
-from bayeswave.blocks.row_surrogates import NEAR_NODES, NODES, Moments, logistic_shape
+from bayeswave.blocks.row_surrogates import NEAR_NODES, NODES, Moments, NormalRows, logistic_shape
 from bayeswave.blocks.term_state import TermState
 from bayeswave.core.typing import Array
 from bayeswave.samplers import model_density
@@ -117,10 +117,11 @@ class TermMove:
         self.points = []
         for group in range(self.state.count):
             self.wiring.prepare(self.sampler, group)
-            self.points.append(self._point_at(group))
+            self.points.append(self.point_at(group))
             self._publish(group)
 
-    def _point_at(self, group: int) -> Point:
+    def point_at(self, group: int) -> Point:
+        """A group's state, as the sampler takes it."""
         return self.sampler.point_at(self.state.states[group])
 
     def forget(self) -> None:
@@ -163,6 +164,20 @@ class TermMove:
                 x[places[group]] = values[is_in].sum(axis=0)
         if wiring.publish is not None:
             wiring.publish(group)
+
+    def report(self, group: int) -> None:
+        """Tell the state and the density that a group's point has moved."""
+        self.state.states[group] = self.state.states[group] | self.sampler.state_of(
+            self.points[group]
+        )
+        self._publish(group)
+
+    def normal_rows(self) -> tuple[NormalRows, float]:
+        """A normal surrogate of the first group's rows, and the log of the sd that it has now."""
+        anchors, steps = self.learned.totals.mean - self._added(), NODES[1] * self.learned.totals.sd
+        return NormalRows.through(
+            anchors[0], self._slopes(NODES, anchors)[1][0], steps[0], 0.0
+        ), 0.0
 
     def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
         slopes = np.empty((len(nodes), len(steps)))
@@ -267,7 +282,7 @@ class TermMove:
         sampler, density, wiring = self.sampler, self.density, self.wiring
         is_stale, fitted = wiring.prepare(sampler, group), self._fit_priors(group, slopes, rng)
         if is_stale or fitted or self.shares_state:
-            self.points[group] = self._point_at(group)
+            self.points[group] = self.point_at(group)
         point, tuning, state = self.points[group], self.tunings[group], self.state.states[group]
         sampler.enter(phase, point, tuning)
         response, precision = self._working_rows(surrogate, group, rng)
@@ -278,8 +293,7 @@ class TermMove:
         )
         saved, x = [own.copy() for own in arrays_of(point)], density.x.copy()
         sampler.move(point, response, rows, tuning, phase, rng)
-        self.state.states[group] = state | sampler.state_of(point)
-        self._publish(group)
+        self.report(group)
 
         gains = density.evaluate() - density.current[: density.count]
         true = np.array([gains[wiring.of_rows].sum(), gains[wiring.of_variables].sum()])

@@ -202,6 +202,16 @@ class Sampler:
         plan, rest = Plan(0, 0, 0, 0.0, False, False), response - self.centre
         return gaussian_sweep.sweep(self.terms, point, tuning.room, rows, rest, plan, _NEVER_USED)
 
+    def draw_paths(
+        self, point: Point, rows: Rows, tuning: Tuning, rng: np.random.Generator
+    ) -> None:
+        """After `filter` on these `rows`: draw the point's intercept, trend and memory afresh."""
+        room, paths = tuning.room, point.paths
+        point.total[:] -= paths[LEVEL] + paths[MEMORY]
+        whitened = room.residuals[WHITENED]
+        smoother.draw_states(rows, room.scales, room.model, whitened, point.shocks, paths, rng)
+        point.total[:] += paths[LEVEL] + paths[MEMORY]
+
     def move(
         self,
         point: Point,

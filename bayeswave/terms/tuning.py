@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeswave.core.typing import Array
+from bayeswave.samplers.filter_scales import Proposals
 from bayeswave.samplers.gaussian_sweep import Point, Room
 from bayeswave.samplers.working_response import Anchor
 
@@ -99,20 +100,26 @@ class Tuning:
         usage, history = self.room.tuning.usage, self._history
         usage += averaging / 2 * ((point.regression.coefficients != 0) - usage)
         history.append(point.free.copy())
-        if len(point.free) > 1 and len(history) % _WINDOW == 0 and len(history) > _WINDOW:
-            self._follow_axes(np.cov(history[len(history) // 2 :], rowvar=False))
+        learn_axes(self.room.proposals, history)
 
     def learn_from(self, free: Array) -> None:
         """Learn from a similar posterior of the filter's numbers, over (draw, number)."""
         self.room.proposals.widths[: free.shape[1]] = 2 * free.std(axis=0) + 1e-3
-        self._follow_axes(np.atleast_2d(np.cov(free, rowvar=False)))
+        _follow_axes(self.room.proposals, np.atleast_2d(np.cov(free, rowvar=False)))
 
-    def _follow_axes(self, covariance: Array) -> None:
-        """Half of the filter's steps move one number. Turn the others to the principal axes."""
-        count, (directions, widths) = len(covariance), self.room.proposals
-        # A number that has not moved keeps a share of its own step.
-        covariance = covariance + np.diag((widths[:count] / 10) ** 2)
-        sd = np.sqrt(np.diag(covariance))
-        variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-        directions[count:] = (sd[:, None] * axes * np.sqrt(variances)).T
-        widths[count : 2 * count] = 2.4  # the best for a normal posterior of unit variance
+
+def learn_axes(proposals: Proposals, history: list[Array]) -> None:
+    """Now and then, turn some steps to the axes of the later half of a chain's `history`."""
+    if len(history[-1]) > 1 and len(history) % _WINDOW == 0 and len(history) > _WINDOW:
+        _follow_axes(proposals, np.cov(history[len(history) // 2 :], rowvar=False))
+
+
+def _follow_axes(proposals: Proposals, covariance: Array) -> None:
+    """Half of the steps move one number. Turn the others to the principal axes."""
+    count, (directions, widths) = len(covariance), proposals
+    # A number that has not moved keeps a share of its own step.
+    covariance = covariance + np.diag((widths[:count] / 10) ** 2)
+    sd = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+    directions[count:] = (sd[:, None] * axes * np.sqrt(variances)).T
+    widths[count : 2 * count] = 2.4  # the best for a normal posterior of unit variance

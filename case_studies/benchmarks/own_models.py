@@ -59,7 +59,7 @@ def deaths(ours: bool, split: int) -> Built:
     y, rows = table["deaths"].to_numpy(), int(np.sum(table.index.year < table.index.year[-1]))
     level = np.log(y[:rows].mean())
     if ours:
-        terms = Trend() + Season("year", harmonics=3) + Packets("temperature_f")
+        terms = Wavelet() + Season("year", harmonics=3) + Packets("temperature_f")
         units = {"mean": level, "spread": 0.15}
         eta = bw.blocks.additive("eta", terms, table.index[:rows], table, priors=units)
     else:

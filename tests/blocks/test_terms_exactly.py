@@ -163,6 +163,24 @@ def test_terms_that_set_a_scale_and_multiply_a_covariate_beside_an_intercept():
     compare(build, observe, ["slope", "log_sd", "level", "own", "size"], log_weight)
 
 
+@pytest.mark.parametrize("name", ["normal", "student", "censored laplace"])
+def test_a_curve_of_the_users_beside_a_memory(name):
+    (observe, density), ramp = NOISES[name], np.linspace(0.1, 1, ROWS)
+
+    def build(dims):
+        additive("eta", Memory(levels=1), {"memory_sd": 0.4}, dims)
+        pm.Gamma("sd", 8, 8, dims=dims or None)
+        pm.LogNormal("power", 0, 1, dims=dims or None)
+
+    step = compare(
+        build,
+        lambda model: observe(model["eta"] + 2 * ramp ** model["power"], model["sd"]),
+        ["eta", "sd", "power"],
+        lambda v: density(Y, v["eta"] + 2 * ramp ** v["power"][:, None], v["sd"][:, None]).sum(1),
+    )
+    assert step.blocks[0].paths is not None
+
+
 def test_replaced_priors_and_potentials_on_every_kind_of_variable():
     priors = {
         "trend_level_sd": pm.Uniform.dist(0.1, 0.3),
