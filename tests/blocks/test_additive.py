@@ -179,11 +179,11 @@ def test_under_jax_the_terms_are_a_plain_graph():
     with pm.Model() as model:
         blocks.seasonal("week", PAST, 7)
     values = model.replace_rvs_by_values([model["week"]])
-    plain = pytensor.graph.rewrite_graph(
-        values, include=["bayeswave_inline_TermValues"], clone=True
-    )
+    copy = pytensor.graph.replace.clone_replace(values)
+    plain = pytensor.graph.rewrite_graph(copy, include=["bayeswave_inline_TermValues"])
     assert "TermValues" not in pytensor.dprint(plain, file="str")
     point = {name: own + 0.1 for name, own in model.initial_point().items()}
+    assert "TermValues" in pytensor.dprint(values, file="str")
     both = model.compile_fn([*values, *plain], inputs=model.value_vars, on_unused_input="ignore")
     assert_allclose(*both(point))
 
@@ -208,7 +208,7 @@ def test_a_sampler_outside_pymc_gets_the_continuous_terms(monkeypatch):
 
 
 def test_a_likelihood_without_a_gradient_is_sampled_with_short_steps():
-    @pytensor.wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
+    @pytensor.compile.ops.wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
     def black_box(eta):
         return np.array(-((eta.mean() - 3) ** 2) / 2 / 0.1**2)
 
