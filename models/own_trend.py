@@ -28,9 +28,7 @@ with pm.Model():
     ahead = pm.sample_posterior_predictive(trace, predictions=True, random_seed=0)
 
 low, middle, high = ahead.predictions["y"].quantile([0.05, 0.5, 0.95], ("chain", "draw"))
-answer = pd.DataFrame(
-    {"truth": y[future], "estimate": middle, "lower": low, "upper": high}, future
-)
+answer = pd.DataFrame({"truth": y[future], "estimate": middle, "lower": low, "upper": high}, future)
 print(f"The ceiling: {trace.posterior['ceiling'].mean():.2f}, and truly 10")
 print("The forecast by week, with its 90% interval:", answer[::16].round(2), sep="\n")
 
