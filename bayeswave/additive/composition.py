@@ -213,7 +213,7 @@ class Composition:
         return self.mean.component_names()
 
     def recorded_names(self) -> list[str]:
-        """Those of `component_names`, and of all other `values`."""
+        """The `component_names`, and the names of all other `values`."""
         return [*self.component_names(), *self.scale.component_names()]
 
     def component(self, name: str, variables: Variables, values: Mapping[str, Any]) -> Any:
@@ -221,7 +221,7 @@ class Composition:
         return self.mean.component(name, variables, values)
 
     def observed_values(self) -> Array:
-        """Those of the series at the rows that are `seen`, in its own units."""
+        """The series at the rows that are `seen`, in its own units."""
         return np.asarray(self.series.column[self.seen])
 
     def log_jacobian(self) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.additive.composition import Composition
-from bayeswave.blocks.graphs import ModelGraph, formula_of, term_nodes
+from bayeswave.blocks.graphs import ModelGraph, all_term_nodes, formula_of
 from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
 from bayeswave.core.stack import COMPILING, present_value
 from bayeswave.inference.kernel import Edit
@@ -22,7 +22,7 @@ def prior_changes(composition: Composition, edit: Edit) -> dict[str, Change] | N
     with COMPILING:
         if not (edit.keeps_likelihood and _keeps_the_rest(model, edit.original)):
             return None
-        nodes = term_nodes([*model.basic_RVs, *model.deterministics])
+        nodes = all_term_nodes(model)
         node = max(nodes, key=lambda own: len(own.inputs))
         reader = PriorReader(ModelGraph(model, nodes), node, set(model.free_RVs))
         try:

@@ -14,7 +14,7 @@ from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
 from bayeswave.samplers.tabulated import Table
-from bayeswave.terms.changed_priors import Change, change_prior, start_under, tables_of
+from bayeswave.terms.changed_priors import Change, as_tables, change_prior, start_under
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 
@@ -56,7 +56,7 @@ class Sweeper:
         """Any changed prior of one of the family's variables."""
         if name not in self.changes:
             return None
-        tables = tables_of(self.changes[name], self.composition.priors[name])
+        tables = as_tables(self.changes[name], self.composition.priors[name])
         assert tables is not None
         return tables[0]
 

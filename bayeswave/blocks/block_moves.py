@@ -112,7 +112,7 @@ class BlockMoves:
         return sampler
 
     def _wiring(self, block: Block, cut: CutModel, predictor: Predictor) -> Wiring:
-        """That of a move of the block's predictor, or of a part of it."""
+        """The wiring of a move of the block's predictor, or of a part of it."""
         names, variables = predictor.component_names(), predictor.variable_names()
         totals = [own for own in block.totals if own[0] in names]
         published = [*self._extras.values(), *self._variables.values()]

@@ -147,7 +147,7 @@ def _with_present_data(tensors: Sequence[Any]) -> list[Any]:
 
 
 def _gradient(factors: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    """Of the factors' sum. Without one, zeros leave the moves exact, though with short steps."""
+    """The gradient of the factors' sum. Zeros stand for a missing one, and keep moves exact."""
     if not inputs:
         return []
     total = pm.pytensorf.rewrite_pregrad(pt.add(*factors))

@@ -24,6 +24,11 @@ def term_nodes(tensors: Iterable[Any], blockers: Collection[Any] = ()) -> list[A
     return list(dict.fromkeys(own for own in owners if own and isinstance(own.op, TermValues)))
 
 
+def all_term_nodes(model: Any) -> list[Any]:
+    """Every node of `TermValues` in a model."""
+    return term_nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
+
+
 def outputs_of(nodes: Iterable[Any]) -> dict[Any, Output]:
     """The component that each output of these nodes is."""
     return {

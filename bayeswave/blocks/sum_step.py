@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayeswave.blocks.block_moves import BlockMoves
-from bayeswave.blocks.graphs import ModelGraph, term_nodes
+from bayeswave.blocks.graphs import ModelGraph, all_term_nodes
 from bayeswave.blocks.line_moves import LineMoves
 from bayeswave.blocks.scale_mixtures import laplace_weights, student_weights
 from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
@@ -38,7 +38,7 @@ def blocks_of(model: Any, movable: Collection[Any]) -> tuple[ModelGraph, list[Bl
 
     Any others stay a part of the density, and their variables are left to PyMC's steps.
     """
-    nodes = term_nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
+    nodes = all_term_nodes(model)
     names = {variable.name for variable in movable}
     fullest = {
         node.op.terms: node

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks import prior_tables
-from bayeswave.blocks.graphs import ModelGraph, term_nodes
+from bayeswave.blocks.graphs import ModelGraph, all_term_nodes
 from bayeswave.blocks.marks import has_own_prior
 from bayeswave.core.stack import pm, present_shape, present_value
 from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
@@ -68,7 +68,7 @@ class PriorReader:
         self.priors = TermPriors()
 
     def read(self, predictor: Predictor) -> TermPriors:
-        """Those of a predictor's variables. Raises `UnsupportedEditError`."""
+        """The priors of a predictor's variables. Raises `UnsupportedEditError`."""
         events = predictor.find(EventsComponent)
         names = predictor.variable_names()
         if predictor.intercept is not None:
@@ -251,7 +251,7 @@ class PriorReader:
 
 def changed_future(model: Any) -> str:
     """The name of any variable that goes on past the end, and no longer has its term's prior."""
-    for terms in (node.op.terms for node in term_nodes([*model.basic_RVs, *model.deterministics])):
+    for terms in (node.op.terms for node in all_term_nodes(model)):
         for name in terms.drawn_afresh():
             variable = model.named_vars.get(terms.aliases[name].name)
             if variable not in model.free_RVs or not has_own_prior(variable):

@@ -52,7 +52,7 @@ class TermState:
         return type(change)(*(self.of_group(own, shape, group) for own in vars(change).values()))
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        """That of one group's variable."""
+        """The shape of one group's variable."""
         dims = self.predictor.dims.get(name, ())
         return tuple(len(self.predictor.coords[dim]) for dim in dims)
 

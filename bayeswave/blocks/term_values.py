@@ -57,7 +57,7 @@ class DeclaredTerms:
         return self.mean.ahead(variables, frame, np.ones(1), rng)
 
     def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
-        """Those to sample, or None if the model has left the training's rows."""
+        """The predictors to sample, or None if the model has left the training's rows."""
         frame = self.mean.frame
         is_within = places.min() >= 0 and places.max() <= frame.rows - 1
         return [self.mean] if is_within and np.array_equal(table, table_of(frame)) else None

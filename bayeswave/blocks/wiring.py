@@ -39,7 +39,7 @@ class Block:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of a component."""
+        """The shape of a component."""
         return *self.terms.groups, self.predictor.frame.rows
 
     def outputs(self) -> set[Any]:

@@ -22,14 +22,14 @@ _NO_SD, _CERTAIN = 1e-50, 1e18
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """That a variable is fixed at a value."""
+    """A variable that is fixed at a value."""
 
     value: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Included:
-    """That it is fixed which entries of a sparse effect are in use. Of events, none can be."""
+    """Fixed indicators of a sparse effect. For events they must all be off."""
 
     flags: Any
 
@@ -37,7 +37,7 @@ class Included:
 Change: TypeAlias = Prior | Held | Included | list[Table]
 
 
-def tables_of(change: Change | None, own: Prior) -> list[Table] | None:
+def as_tables(change: Change | None, own: Prior) -> list[Table] | None:
     """A table for each entry, unless the change is none or only one of parameters."""
     if isinstance(change, Held):
         return [Table.held_at(free) for free in np.ravel(own.to_finite_free(change.value))]
@@ -65,7 +65,7 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
     if name in sampler.priors:
         _change_filter_number(sampler, name, change)
     elif name in layout.scales.places:
-        layout.change_scale(name, change, tables_of(change, layout.priors[name]))
+        layout.change_scale(name, change, as_tables(change, layout.priors[name]))
     elif name in layout.coefficients.places and isinstance(change, Included):
         layout.fix_inclusion(name, change.flags, _NO_SD)
     elif name in layout.coefficients.places:
@@ -92,7 +92,7 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
 
 def _change_filter_number(sampler: Sampler, name: str, change: Change) -> None:
     numbers, i = sampler.terms.numbers, list(sampler.priors).index(name)
-    if (tables := tables_of(change, sampler.priors[name])) is None:
+    if (tables := as_tables(change, sampler.priors[name])) is None:
         numbers.priors[i] = list(vars(change).values())
         return
     numbers = numbers._replace(tables=numbers.tables.with_table(i, tables[0]))
