@@ -23,7 +23,7 @@ from bayeswave.terms.sampler import Sampler
 # A short series hardly tells its terms apart, and its passes cost less than PyMC's work for a draw.
 # So a proposal makes as many as cover about so many rows, each at the cost of so many more. A pass
 # looks at only some sparse columns, so there is also one for every so many of those.
-_ROWS_A_PROPOSAL, _ROWS_OF_OVERHEAD, _COLUMNS_A_PASS, _MOST_PASSES = 1000, 100, 200, 6
+_ROWS_A_PROPOSAL, _ROWS_OF_OVERHEAD, _COLUMNS_A_PASS, _MOST_PASSES = 2000, 100, 200, 6
 # A level so many sds from the mean of its prior is in other units than that prior was made for.
 _FAR_SDS = 6.0
 
@@ -75,19 +75,17 @@ class BlockMoves:
         for move in self.moves:
             move.shares_state = len(self.moves) > 1
         self.paths = self._path_moves(block, cut, sliced)
+        #: Whether the density reads only the sum of its terms, whose coefficients are normal.
+        self.has_plain_sum = len(block.totals) == 1 and bool(self.moves) and not priors.fitted
 
     def _path_moves(self, block: Block, cut: CutModel, sliced: Sequence[Any]) -> PathMoves | None:
-        """For the `sliced` variables that are added to a trend or a memory with fixed priors."""
-        graph, priors, predictor = cut.graph, block.priors, self.predictor
-        if block.terms.groups or not (
-            block.totals and any(c.filtered for c in predictor.components)
-        ):
+        """For the `sliced` variables of a likelihood that reads a trend or a memory."""
+        graph, priors = cut.graph, block.priors
+        if priors.fitted or not block.has_paths:
             return None
-        own = set(priors.free.values())
-        if priors.fitted or not all(graph.reads[factor] <= own for factor in priors.known):
-            return None
-        whole = graph.whole_sum((block.terms, block.totals[0][0]), cut.factors)
-        rivals = set() if whole is None else graph.read_by([whole])
+        readers = [own for own in cut.factors if graph.reads[own] & block.outputs()]
+        rivals = {variable for factor in readers for variable in graph.reads[factor]}
+        rivals -= {variable for factor in priors.known for variable in graph.reads[factor]}
         # The weights of Student-t rows are held meanwhile, and their prior is not in the density.
         rivals -= graph.read_by([m.freedom for m in cut.mixtures.values() if m.freedom is not None])
         entries = [i for v in sliced if v in rivals for i in np.r_[self.density.places[v]]]

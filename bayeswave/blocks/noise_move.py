@@ -76,8 +76,8 @@ def noise_about(
     block: Block, cut: CutModel, density: CompiledDensity, wiring: Wiring, sliced: Sequence[Any]
 ) -> tuple[Noise, Table] | None:
     """Any of the `sliced` that sets a normal noise about a trend or a memory, and its prior."""
-    graph, is_filtered = cut.graph, any(own.filtered for own in block.predictor.components)
-    if block.terms.groups or not (is_filtered and wiring.totals):
+    graph = cut.graph
+    if block.terms.groups or not block.has_paths:
         return None
     for variable in sliced:
         place, transform = density.places[variable], cut.model.rvs_to_transforms[variable]
@@ -123,6 +123,11 @@ class NoiseMove(TermMove):
         sigma = np.exp(self._log_sd(self.density.x))
         return self.sampler.point_at(self.state.states[group] | {"sigma": sigma})
 
+    def prepare(self, group: int) -> Point:
+        point = super().prepare(group)
+        point.free[-1] = self._log_sd(self.density.x)
+        return point
+
     def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
         centre[self.noise.entry] = self.learned.inputs.mean[self.noise.entry]
         slopes = self.noise.slopes(self.density, centre.copy(), steps, nodes)
@@ -132,9 +137,10 @@ class NoiseMove(TermMove):
             return whole
         return slopes
 
-    def normal_rows(self) -> tuple[NormalRows, float]:
-        rows, log_sd = super().normal_rows()[0], self._log_sd(self.learned.inputs.mean)
-        return rows._replace(weight=rows.weight * np.exp(2 * log_sd)), self._log_sd(self.density.x)
+    def normal_rows(self) -> tuple[list[NormalRows], float]:
+        (rows,), log_sd = super().normal_rows()[0], self._log_sd(self.learned.inputs.mean)
+        weight = rows.weight * np.exp(2 * log_sd)
+        return [rows._replace(weight=weight)], self._log_sd(self.density.x)
 
     def _surrogate(self, group: int, anchor: Array, slopes: Array, steps: Array) -> NormalRows:
         return NormalRows.through(anchor, slopes, steps, self._log_sd(self.learned.inputs.mean))
@@ -142,7 +148,6 @@ class NoiseMove(TermMove):
     def _working_rows(
         self, surrogate: NormalRows, group: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        self.points[group].free[-1] = self._log_sd(self.density.x)
         return surrogate
 
     def _publish(self, group: int) -> None:

@@ -1,18 +1,18 @@
 """Metropolis steps of a user's numbers, with the paths of a trend or a memory integrated out.
 
-Such a path can stand in for a curve or a coefficient of the user's. Given the path, those numbers
-could hardly move. So each step draws the path afresh, under a normal surrogate of the rows, and is
-accepted on the surrogate's marginal likelihood times the true density's ratio to the surrogate
-(Knorr-Held and Rue, 2002).
+Such a path can stand in for a curve or a coefficient of the user's, and for part of a noise. Given
+the path, those numbers could hardly move. So each step draws the path afresh, under a normal
+surrogate of the rows, and is accepted on the surrogate's marginal likelihood times the true
+density's ratio to the surrogate (Knorr-Held and Rue, 2002).
 """
 
 import numpy as np
 
-from bayeswave.blocks.term_move import TermMove
+from bayeswave.blocks.term_move import TermMove, Undo
 from bayeswave.core.typing import Array
 from bayeswave.samplers.filter_scales import Proposals
 from bayeswave.samplers.metropolis import WIDTH_SPREAD
-from bayeswave.terms.sampler import arrays_of, restore
+from bayeswave.samplers.state_space import Rows
 from bayeswave.terms.tuning import Phase, learn_axes
 
 # A sweep makes so many steps for each number, and so many at most.
@@ -22,7 +22,7 @@ _ACCEPTANCE, _FIRST_WIDTH = 0.3, 0.1
 
 
 class PathMoves:
-    """Moves some `entries` of the density's x, and the paths of a `move` that has one group.
+    """Moves some `entries` of the density's x, and the paths of each group of a `move`.
 
     `judges` flags all factors but the priors that its sampler knows.
     """
@@ -39,39 +39,41 @@ class PathMoves:
         self.proposals = Proposals(np.vstack([np.eye(count)] * 2), widths)
         self._history: list[Array] = []
 
-    def _log_weight(self, rng: np.random.Generator | None) -> float:
+    def _log_weight(self, plain: list[Rows], rng: np.random.Generator | None) -> float:
         """The log of the density over the paths' proposal. With `rng` they are drawn first."""
-        move, density = self.move, self.move.density
-        (normal, log_sd), point, tuning = move.normal_rows(), move.points[0], move.tunings[0]
-        rows = move.sampler.plain_rows._replace(weight=normal.weight)
-        marginal = move.sampler.filter(point, normal.response, rows, tuning)
-        marginal -= np.log(normal.weight[normal.weight > 0]).sum() / 2
+        move, density, sampler = self.move, self.move.density, self.move.sampler
+        (surrogates, log_sd), log_weight = move.normal_rows(), 0.0
+        for group, normal in enumerate(surrogates):
+            point, tuning = move.prepare(group), move.tunings[group]
+            rows = move.weighted(plain[group], normal.weight)
+            log_weight += sampler.filter(point, normal.response, rows, tuning)
+            log_weight -= np.log(normal.weight[normal.weight > 0]).sum() / 2
+            if rng is not None:
+                sampler.draw_paths(point, rows, tuning, rng)
+                move.report(group)
+            log_weight -= normal.log_likelihood(point.total, log_sd)
         if rng is not None:
-            move.sampler.draw_paths(point, rows, tuning, rng)
-            move.report(0)
             density.evaluate()
             density.keep()
-        true = density.current[: density.count][self.judges].sum()
-        return float(marginal + true - normal.log_likelihood(point.total, log_sd))
+        return float(log_weight + density.current[: density.count][self.judges].sum())
 
     def step(self, phase: Phase, rng: np.random.Generator) -> None:
         """A few steps, each along a direction that is chosen at random."""
         move, density, (directions, widths) = self.move, self.move.density, self.proposals
-        point = move.points[0] = move.point_at(0)
-        current = self._log_weight(None)
+        groups = range(move.state.count)
+        plain = [move.wiring.rows(move.sampler, move.prepare(group), rng) for group in groups]
+        current = self._log_weight(plain, None)
         for _ in range(min(_STEPS_EACH * len(self.entries), _MOST_STEPS)):
-            saved, state = [own.copy() for own in arrays_of(point)], move.state.states[0]
-            x, known, k = density.x.copy(), density.current.copy(), rng.integers(len(widths))
+            undo, k = Undo(move), rng.integers(len(widths))
             length = widths[k] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
             density.x[self.entries] += length * directions[k]
             density.evaluate()
             density.keep()
-            proposed = self._log_weight(rng)
+            proposed = self._log_weight(plain, rng)
             if accepted := -rng.standard_exponential() < proposed - current < np.inf:
                 current = proposed
             else:
-                restore(point, saved)
-                move.state.states[0], density.x[:], density.current[:] = state, x, known
+                undo.restore()
             widths[k] *= np.exp(phase.rate * (accepted - _ACCEPTANCE))
         if phase.rate:
             self._history.append(density.x[self.entries])

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayeswave.blocks.block_moves import BlockMoves
 from bayeswave.blocks.graphs import ModelGraph, all_term_nodes
+from bayeswave.blocks.joint_moves import JointMove, possible_joint_moves
 from bayeswave.blocks.line_moves import LineMoves
 from bayeswave.blocks.scale_mixtures import laplace_weights, student_weights
 from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
@@ -138,6 +139,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
         shifts = [moves.intercept_lines()[: None if shifting else 0] for moves in self.blocks]
         self._line_cuts = np.cumsum([len(lines), *map(len, shifts)])[:-1]
         self.lines = LineMoves(density, np.vstack([lines, *shifts]), len(lines))
+        self.joint_moves: list[JointMove] = []
         self._names = [factor.name for factor in cut.factors]
         self.rng, self.tune = np.random.default_rng(), True
         self.reset_tuning()
@@ -202,6 +204,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
                 )
         if self._sweeps == 0:
             self.lines.forget()
+            self.joint_moves = [own for own in possible_joint_moves(self.blocks) if own.is_of_use()]
             for moves in self.blocks:
                 for move in moves.moves:
                     move.forget()
@@ -223,6 +226,8 @@ class SumStep(pm.step_methods.compound.BlockedStep):
             density.keep()
         for paths in filter(None, (own.paths for own in self.blocks)):
             paths.step(phase, self.rng)
+        for joint in self.joint_moves:
+            joint.step(phase, self.rng)
         passed = [[move.move(phase, self.rng) for move in own.moves] for own in self.blocks]
         self._sweeps += phase.rate > 0
         if phase.rate and self._sweeps == LEAST_TUNING:

@@ -22,6 +22,7 @@ from bayeswave.samplers.state_space import LEVEL, Rows
 from bayeswave.samplers.working_response import LEAST_OFFSET, Surrogate
 from bayeswave.terms.changed_priors import change_prior
 from bayeswave.terms.sampler import IMPOSSIBLE_FALL, Sampler, arrays_of, restore
+from bayeswave.terms.shared_move import Filtered
 from bayeswave.terms.tuning import Phase
 
 # After the first sweeps of tuning, the surrogates' shapes are measured in every so many.
@@ -79,6 +80,11 @@ class Wiring:
     prepare: Callable[[Sampler, int], bool]
     rows: Callable[[Sampler, Point, np.random.Generator], Rows]
 
+    @property
+    def judges(self) -> Array:
+        """All factors that judge a proposal."""
+        return np.asarray(self.of_rows | self.of_variables)
+
 
 @dataclass(eq=False)
 class _Learned:
@@ -123,6 +129,28 @@ class TermMove:
     def point_at(self, group: int) -> Point:
         """A group's state, as the sampler takes it."""
         return self.sampler.point_at(self.state.states[group])
+
+    def prepare(self, group: int) -> Point:
+        """Bring the sampler's priors up to date for a group. Returns that group's point."""
+        if self.wiring.prepare(self.sampler, group) or self.shares_state:
+            self.points[group] = self.point_at(group)
+        return self.points[group]
+
+    def filtered(
+        self, group: int, response: Array, precision: Array, rng: np.random.Generator
+    ) -> Filtered:
+        """Run a group's filter on a normal response."""
+        point, tuning = self.prepare(group), self.tunings[group]
+        sigma = np.exp(point.free[-1]) if "sigma" in self.sampler.priors else 1.0
+        rows = self.weighted(self.wiring.rows(self.sampler, point, rng), precision * sigma**2)
+        self.sampler.filter(point, response, rows, tuning)
+        return Filtered(self.sampler, point, rows, tuning)
+
+    def weighted(self, rows: Rows, weight: Array) -> Rows:
+        """The `rows` of `Wiring.rows`, with the precisions of a response at a sigma of one."""
+        # The filter would multiply its sigma by the volatility, which the weight holds already.
+        has_sigma = "sigma" in self.sampler.priors
+        return rows._replace(weight=weight * rows.volatility**2 if has_sigma else weight)
 
     def forget(self) -> None:
         """Begin a new chain's tuning, at the loaded points."""
@@ -172,12 +200,11 @@ class TermMove:
         )
         self._publish(group)
 
-    def normal_rows(self) -> tuple[NormalRows, float]:
-        """A normal surrogate of the first group's rows, and the log of the sd that it has now."""
+    def normal_rows(self) -> tuple[list[NormalRows], float]:
+        """A normal surrogate of each group's rows, and the log of the sd that they have now."""
         anchors, steps = self.learned.totals.mean - self._added(), NODES[1] * self.learned.totals.sd
-        return NormalRows.through(
-            anchors[0], self._slopes(NODES, anchors)[1][0], steps[0], 0.0
-        ), 0.0
+        groups = zip(anchors, self._slopes(NODES, anchors)[1], steps, strict=True)
+        return [NormalRows.through(*own, log_sd=0.0) for own in groups], 0.0
 
     def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
         slopes = np.empty((len(nodes), len(steps)))
@@ -280,17 +307,13 @@ class TermMove:
     ) -> bool:
         """Make one sweep of a group, and take it back unless the model's density accepts it."""
         sampler, density, wiring = self.sampler, self.density, self.wiring
-        is_stale, fitted = wiring.prepare(sampler, group), self._fit_priors(group, slopes, rng)
-        if is_stale or fitted or self.shares_state:
-            self.points[group] = self.point_at(group)
-        point, tuning, state = self.points[group], self.tunings[group], self.state.states[group]
+        point, fitted = self.prepare(group), self._fit_priors(group, slopes, rng)
+        if fitted:
+            point = self.points[group] = self.point_at(group)
+        tuning, state = self.tunings[group], self.state.states[group]
         sampler.enter(phase, point, tuning)
         response, precision = self._working_rows(surrogate, group, rng)
-        rows = wiring.rows(sampler, point, rng)
-        # The filter would multiply its sigma by the volatility, which the precision holds already.
-        rows = rows._replace(
-            weight=precision * rows.volatility ** (2 * ("sigma" in sampler.priors))
-        )
+        rows = self.weighted(wiring.rows(sampler, point, rng), precision)
         saved, x = [own.copy() for own in arrays_of(point)], density.x.copy()
         sampler.move(point, response, rows, tuning, phase, rng)
         self.report(group)
@@ -338,6 +361,27 @@ class TermMove:
         point.shocks[LEVEL, 0] += distance
         point.paths[LEVEL] += distance
         point.total[:] += distance
+
+
+class Undo:
+    """Where all groups of some moves are now, and their density."""
+
+    def __init__(self, *moves: TermMove) -> None:
+        self.density = density = moves[0].density
+        self.x, self.current = density.x.copy(), density.current.copy()
+        self.lists = [
+            (own, own.copy()) for move in moves for own in (move.state.states, move.points)
+        ]
+        points = (point for move in moves for point in move.points)
+        self.points = [(point, [own.copy() for own in arrays_of(point)]) for point in points]
+
+    def restore(self) -> None:
+        """Take back whatever has moved since."""
+        self.density.x[:], self.density.current[:] = self.x, self.current
+        for own, before in self.lists:
+            own[:] = before
+        for point, saved in self.points:
+            restore(point, saved)
 
 
 def _shortening(caution: float, rng: np.random.Generator) -> float:

@@ -42,6 +42,11 @@ class Block:
         """The shape of a component."""
         return *self.terms.groups, self.predictor.frame.rows
 
+    @property
+    def has_paths(self) -> bool:
+        """Whether the density reads a trend or a memory, whose paths a filter can integrate out."""
+        return bool(self.totals) and any(own.filtered for own in self.predictor.components)
+
     def outputs(self) -> set[Any]:
         """What the density may read of its values."""
         return {(self.terms, name) for name in (*self.predictor.component_names(), *self.extras)}

@@ -21,9 +21,10 @@ from bayeswave.samplers.event_prior import EPISODE, OUTLIER, SHIFT, EventState
 
 #: The end of a shift.
 NEVER = 1 << 40
-# The running shares of the proposals that add an episode, remove one, merge, split, exchange, and
-# absorb. The rest move one event. Opposite kinds have equal shares.
-_BIRTH, _DEATH, _MERGE, _SPLIT, _EXCHANGE, _ABSORB = 0.25, 0.5, 0.575, 0.65, 0.75, 0.8
+# The running shares of the proposals that add an episode, remove one, merge, split, exchange,
+# absorb, and regroup shifts. The rest move one event. Opposite kinds have equal shares.
+_BIRTH, _DEATH, _MERGE, _SPLIT, _EXCHANGE, _ABSORB = 0.22, 0.44, 0.51, 0.58, 0.67, 0.72
+_REGROUP = 0.82
 # A split is proposed at most so many rows from one of the event's ends, or else beyond it.
 _NEAR, _MARGIN = 2, 8
 
@@ -154,6 +155,73 @@ def _absorb(
     return math.log(count / (count + 1) / lengths[length])
 
 
+@inlined
+def _distance_chance(distance: int, rows: int) -> float:
+    """The chance that `_draw_distance` gives this distance."""
+    return math.log1p(1 / distance) / math.log(rows + 1)
+
+
+@inlined
+def _draw_distance(rows: int, rng: np.random.Generator) -> int:
+    """A distance between two shifts, whose logarithm is uniform."""
+    return int((rows + 1) ** rng.random())
+
+
+@in_place
+def _to_next_shift(listed: Array, row: int, side: int) -> int:
+    """The distance from a row to the nearest shift after it (1) or before it (-1), or `NEVER`."""
+    nearest = NEVER
+    for i in range(len(listed)):
+        if listed[i, 1] == NEVER and side * (listed[i, 0] - row) > 0:
+            nearest = min(nearest, side * (listed[i, 0] - row))
+    return nearest
+
+
+@in_place
+def _regroup(spans: Array, listed: Array, rows: int, rng: np.random.Generator) -> float:
+    """Give a shift a neighbour, take its neighbour away, or only draw both their sizes.
+
+    A shift alone can hardly change its size, which would move every later row.
+    """
+    start, count, choice = spans[0, 0], len(listed), int(3 * rng.random())
+    side = 1 if rng.random() < 0.5 else -1
+    gap = _to_next_shift(listed, start, side)
+    if spans[0, 1] != NEVER or (choice > 0 and gap == NEVER):
+        return -np.inf
+    _put(spans, 2, start, NEVER)
+    if choice == 0:
+        distance = _draw_distance(rows, rng)
+        _put(spans, 3, start + side * distance, NEVER)
+        chance = _distance_chance(distance, rows)
+        return math.log(count / (count + 1) / chance) if distance < gap else -np.inf
+    _put(spans, 1, start + side * gap, NEVER)
+    if choice == 1:
+        return math.log(_distance_chance(gap, rows) * count / (count - 1))
+    _put(spans, 3, start + side * gap, NEVER)
+    return 0.0
+
+
+@in_place
+def _add_two_shifts(spans: Array, listed: Array, rows: int, rng: np.random.Generator) -> float:
+    """Where there can be no episodes, two neighbouring shifts do the work of one."""
+    start, distance = int(rng.random() * rows), _draw_distance(rows, rng)
+    if distance >= _to_next_shift(listed, start, 1):
+        return -np.inf
+    _put(spans, 2, start, NEVER)
+    _put(spans, 3, start + distance, NEVER)
+    return math.log(rows / _distance_chance(distance, rows) / (len(listed) + 2))
+
+
+@in_place
+def _remove_two_shifts(spans: Array, listed: Array, rows: int) -> float:
+    """The opposite of `_add_two_shifts`."""
+    distance = _to_next_shift(listed, spans[0, 0], 1)
+    if spans[0, 1] != NEVER or distance == NEVER:
+        return -np.inf
+    _put(spans, 1, spans[0, 0] + distance, NEVER)
+    return math.log(_distance_chance(distance, rows) * len(listed) / rows)
+
+
 @in_place
 def propose(
     spans: Array,
@@ -170,9 +238,10 @@ def propose(
     choice, count, rows = rng.random(), len(listed), len(state.lengths)
     for event in range(4):
         _put(spans, event, 0, 0)
+    has_episodes = len(births.running) > 1
     if choice < _BIRTH:
-        if len(births.running) == 1:  # there can be no episodes
-            return -np.inf
+        if not has_episodes:
+            return _add_two_shifts(spans, listed, rows, rng)
         start, length = draw_birth(births, rows, rng)
         _put(spans, 2, start, start + length)
         return -math.log(birth_chance(births, rows, start, length) * (count + 1))
@@ -182,6 +251,8 @@ def propose(
     start, end = listed[picked, 0], listed[picked, 1]
     _put(spans, 0, start, end)
     if choice < _DEATH:
+        if not has_episodes:
+            return _remove_two_shifts(spans, listed, rows)
         if kind_of(start, end) != EPISODE:
             return -np.inf
         return math.log(birth_chance(births, rows, start, end - start) * count)
@@ -191,4 +262,6 @@ def propose(
         return _merge(spans, listed, rows, choice >= _SPLIT, rng)
     if choice < _ABSORB:
         return _absorb(spans, state, lengths, count, rng)
+    if choice < _REGROUP:
+        return _regroup(spans, listed, rows, rng)
     return _move(spans, lengths, rows, rng)

@@ -2,7 +2,7 @@
 
 The data tell the variance of the filter's innovations far better than how it is split among the
 noise, the memory and the trend. So the posterior is a thin and bent ridge, which steps in straight
-lines could only creep along. Two kinds of step follow it.
+lines could only creep along. Two kinds of step follow it. A third leaps between a trend's modes.
 """
 
 import math
@@ -48,6 +48,10 @@ _FROM_PRIOR = 0.25
 # If the noise's sd is among the numbers, this share of the steps change all sds by one factor.
 # With a memory too, as many trade.
 _EACH_SPECIAL = 0.2
+# This share of a trend's steps try its other mode, and blur the log sd that they hand over so much.
+_HANDING_OVER, _BLUR = 0.05, 0.1
+# The mean and the sd with which they propose the log fading time of a slope that makes the steps.
+_QUICK_FADING = np.array([0.0, 0.7])
 # A longer step on the free scale is refused. It could reach scales at which the filter's arithmetic
 # fails, and gives any likelihood at all.
 _LONGEST_STEP = 6.0
@@ -135,6 +139,60 @@ def _trade(numbers: FilterNumbers, trial: Array, step: float) -> float:
 
 
 @in_place
+def _log_normal(value: float, law: Array) -> float:
+    """The log density of a normal with this mean and sd, but for the log of 2 pi."""
+    return float(-0.5 * ((value - law[0]) / law[1]) ** 2 - math.log(law[1]))
+
+
+@in_place
+def _draw_normal(law: Array, rng: np.random.Generator) -> float:
+    return float(law[0] + law[1] * rng.standard_normal())
+
+
+@inlined
+def _log_shock_share(log_fading: float) -> float:
+    """The log of the sd of a slope's shocks over the sd of the slope itself."""
+    return math.log(-math.expm1(-2 * math.exp(-log_fading))) / 2
+
+
+@in_place
+def _hand_over(numbers: FilterNumbers, trial: Array, rng: np.random.Generator) -> float:
+    """Hand a trend's steps from its level to a slope that fades within a few rows, or back.
+
+    Either makes a random walk, and few posteriors have a way between the two. The numbers that
+    are left idle come from their priors. Returns the proposals' log ratio.
+    """
+    level, slope = _place_of(numbers, LEVEL_SD), _place_of(numbers, SLOPE_SD)
+    fading, priors = _place_of(numbers, FADING), numbers.priors
+    by_level = _log_normal(trial[slope], priors[slope]) + _log_normal(trial[fading], priors[fading])
+    by_slope = _log_normal(trial[level], priors[level]) + _log_normal(trial[fading], _QUICK_FADING)
+    blur = _BLUR * rng.standard_normal()
+    if rng.random() < 0.5:
+        trial[fading] = _draw_normal(_QUICK_FADING, rng)
+        trial[slope] = trial[level] + _log_shock_share(trial[fading]) + blur
+        trial[level] = _draw_normal(priors[level], rng)
+        drawn = _log_normal(trial[level], priors[level]) + _log_normal(trial[fading], _QUICK_FADING)
+        return by_level - drawn
+    trial[level] = trial[slope] - _log_shock_share(trial[fading]) + blur
+    trial[fading], trial[slope] = (
+        _draw_normal(priors[fading], rng),
+        _draw_normal(priors[slope], rng),
+    )
+    drawn = _log_normal(trial[slope], priors[slope]) + _log_normal(trial[fading], priors[fading])
+    return by_slope - drawn
+
+
+@inlined
+def _has_two_modes(numbers: FilterNumbers) -> bool:
+    """Whether all three numbers of a trend move, and are normal on their free scale."""
+    count = 0
+    for slot in (LEVEL_SD, SLOPE_SD, FADING):
+        place = _place_of(numbers, slot)
+        count += place >= 0 and numbers.kinds[place] == NORMAL
+    return count == 3
+
+
+@in_place
 def _propose(
     numbers: FilterNumbers,
     free: Array,
@@ -144,6 +202,10 @@ def _propose(
     rng: np.random.Generator,
 ) -> tuple[int, float]:
     """Fill in a `trial`. Returns its entry in the widths or -1, and the proposals' log ratio."""
+    if _has_two_modes(numbers) and rng.random() < _HANDING_OVER:
+        for i in range(len(free)):
+            trial[i] = free[i]
+        return -1, _hand_over(numbers, trial, rng)
     directions, has_noise = len(proposals.directions), _place_of(numbers, NOISE_SD) >= 0
     k, choice = int(rng.random() * directions), rng.random()
     if has_noise and choice < _EACH_SPECIAL * (2 if len(lags) else 1):
@@ -165,7 +227,7 @@ def _propose(
     if rng.random() < _FROM_PRIOR and is_normal:
         for i in range(len(free)):
             trial[i] = free[i]
-        trial[one] = numbers.priors[one, 0] + numbers.priors[one, 1] * rng.standard_normal()
+        trial[one] = _draw_normal(numbers.priors[one], rng)
         k = -1
     for i in range(len(free)):
         if abs(trial[i] - free[i]) > _LONGEST_STEP:

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, inlined, vectorised
+from bayeswave.core.jit import in_place, inlined, jit, vectorised
 from bayeswave.core.typing import Array
+from bayeswave.samplers.regression import add_multiple
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import (
     KEPT,
@@ -118,11 +119,10 @@ def draw_states(
     differences = paths[LEVEL]  # from the innovations of a series simulated from the prior
     # Here the state is the filter's prediction of that series' state, less the state itself.
     level, slope, memory = 0.0, 0.0, on_stack(len(lags) + 1)
+    fill_shock_sds(rows, scales, model, shocks)
     for t in range(count):
-        variances = shock_variances(rows, scales, t)
         for part in range(3):
-            sd = math.sqrt(variances[part]) if part != MEMORY or len(lags) else 0.0
-            shocks[part, t] = sd * rng.standard_normal() if sd else 0.0
+            shocks[part, t] *= rng.standard_normal() if shocks[part, t] else 0.0
         level, slope = level - shocks[LEVEL, t], slope - shocks[SLOPE, t]
         memory[0] -= shocks[MEMORY, t]
         noise = math.sqrt(noise_variance(rows, scales, t)) if rows.weight[t] > 0 else 0.0
@@ -137,14 +137,40 @@ def draw_states(
         shocks[LEVEL, t] += variances[LEVEL] * level
         shocks[SLOPE, t] += variances[SLOPE] * slope
         shocks[MEMORY, t] += variances[MEMORY] * memory[0] * (len(lags) > 0)
+    fill_paths(model, shocks, paths)
 
-    level = slope = 0.0
-    for t in range(count):
+
+@in_place
+def fill_paths(model: Filter, shocks: Array, paths: Array) -> None:
+    """The level, the slope and the memory that these shocks make. Both are over (part, row)."""
+    level, slope, lags = 0.0, 0.0, model.lags
+    for t in range(len(model.steps)):
         level, slope, latest = level + shocks[LEVEL, t], slope + shocks[SLOPE, t], shocks[MEMORY, t]
         for k in range(min(t, len(lags))):
             latest += lags[k] * paths[MEMORY, t - 1 - k]
         paths[LEVEL, t], paths[SLOPE, t], paths[MEMORY, t] = level, slope, latest
         level, slope = level + model.steps[t, SPAN] * slope, model.steps[t, KEPT] * slope
+
+
+@in_place
+def fill_shock_sds(rows: Rows, scales: Array, model: Filter, out: Array) -> None:
+    """The prior sds of the shocks, over (part, row)."""
+    for t in range(len(model.steps)):
+        variances = shock_variances(rows, scales, t)
+        for part in range(3):
+            out[part, t] = math.sqrt(variances[part]) if part != MEMORY or len(model.lags) else 0.0
+
+
+@jit
+def respond(model: Filter, parts: Array, shocks: Array, out: Array) -> None:
+    """The level plus the memory that each series of `shocks` makes, in its one of the `parts`."""
+    paths = np.empty((3, len(model.steps)))
+    for k in range(len(parts)):
+        every = np.zeros(paths.shape)
+        add_multiple(every[parts[k]], 1.0, shocks[k])
+        fill_paths(model, every, paths)
+        for t in range(len(model.steps)):
+            out[k, t] = paths[LEVEL, t] + paths[MEMORY, t]
 
 
 @in_place

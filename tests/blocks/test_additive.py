@@ -149,6 +149,21 @@ def test_groups_have_their_own_terms_and_may_share_a_typical_scale(rng):
     assert_within(draws.mean(("chain", "draw")), truth, draws.std(("chain", "draw")))
 
 
+def test_a_shared_trend_trades_freely_with_those_of_the_groups(rng):
+    """Only their sums are seen. Under equal priors, the shared one takes 2/3 of a common rise."""
+    rise, times = np.linspace(0, 1, 60), np.arange(60)
+    narrow = {"trend_level_sd": pm.Uniform.dist(0.05, 0.0501), "trend_first_slope_sd": 1e-6}
+    narrow["trend_slope_sd"] = 1e-9
+    with pm.Model(coords={"site": ["a", "b"]}):
+        shared = blocks.additive("shared", Trend(), times, priors=narrow)
+        own = blocks.additive("own", Trend(), times, dims=("site", "time"), priors=narrow)
+        pm.Normal("y", shared + own, 0.01, observed=[rise, rise])
+        found = posterior_of(pm.sample(200, **RUN))["shared"].to_numpy()
+    climb = found[..., -1] - found[..., 0]
+    assert_mean_close(climb, 2 / 3)
+    assert np.corrcoef(climb[0, 1:], climb[0, :-1])[0, 1] < 4 / np.sqrt(200)
+
+
 def test_other_units_need_their_priors_and_say_so():
     def fitted(priors):
         with pm.Model():

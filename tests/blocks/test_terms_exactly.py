@@ -230,6 +230,27 @@ def test_groups_with_a_shared_term_a_pooled_scale_and_a_fixed_variable():
     )
 
 
+def test_shared_and_own_terms_of_one_kind_beside_a_noise_of_a_learned_size():
+    table, small = np.array([Y, Y + 0.5]), {"memory_sd": 0.15, "linear_sd": 0.2}
+
+    def build(dims):
+        additive("own", Memory(levels=1) + Linear(), small, (*dims, "site"))
+        additive("shared", Memory(levels=1) + Linear(), small, dims)
+        pm.Gamma("sd", 8, 5, dims=dims or None)
+
+    def log_weight(v):
+        mean = v["own"] + v["shared"][:, None]
+        return stats.norm.logpdf(table, mean, v["sd"][:, None, None]).sum((1, 2))
+
+    step = compare(
+        build,
+        lambda model: pm.Normal("y", model["own"] + model["shared"], model["sd"], observed=table),
+        ["own", "shared", "shared_memory", "shared_linear_effect", "sd"],
+        log_weight,
+    )
+    assert len(step.joint_moves) == 1 and step.blocks[0].paths is not None
+
+
 def test_a_regression_with_fixed_indicators_and_an_sd_of_the_users():
     packets = bw.nwpt(X["x"], levels=1)
     column = stats.zscore(packets.to_numpy()[1])
