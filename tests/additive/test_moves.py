@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 
 from bayeswave.core.series import as_series
+from bayeswave.samplers.event_births import Births
+from bayeswave.samplers.event_proposals import NEVER, propose
 from bayeswave.samplers.metropolis import Normal
 from bayeswave.terms import Events, Linear, Memory, Trend
 from bayeswave.terms.context import Context
@@ -15,7 +17,7 @@ from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.shared_move import Filtered, move_together
 from bayeswave.terms.term import Sum
 from bayeswave.terms.tuning import Phase
-from tests.helpers import assert_mean_close, limit_for_largest
+from tests.helpers import assert_mean_close, assert_within, limit_for_largest
 
 ROWS, LEVEL = 9, 0.5
 X = as_series(pd.DataFrame({"x": np.random.default_rng(0).normal(size=ROWS)}), "x")
@@ -60,6 +62,33 @@ def test_shifts_that_come_and_go_in_pairs_keep_their_prior(rng):
     neighbours = (used[:, 1:] & used[:, :-1]).mean(axis=1)
     truth = np.r_[np.full(used.shape[1] + 1, 0.2), 0.2**2]
     assert_means(np.column_stack([used, used.mean(axis=1), neighbours]), truth)
+
+
+def proposed_from(shifts, rng, count=40_000):
+    """For each set of shifts: the ratio of each proposal that gives it, or zero for any other."""
+    sampler, point, _ = started(Events(kinds=["shift"]), rng)
+    events, spans, found = sampler.terms.events, np.zeros((4, 2), np.int64), {}
+    listed, births = np.array([[row, NEVER] for row in shifts]), Births(events.edges, np.zeros(1))
+    for k in range(count):
+        log_ratio = propose(spans, listed, point.events, events.lengths, births, rng)
+        old, new = (
+            {a for a, b in own if a != b} for own in (spans[:2].tolist(), spans[2:].tolist())
+        )
+        if log_ratio > -np.inf and all(end in (start, NEVER) for start, end in spans.tolist()):
+            after = tuple(sorted([*set(shifts) - old, *new]))
+            if after not in found:
+                found[after] = np.zeros(count)
+            found[after][k] = np.exp(log_ratio)
+    return found
+
+
+def test_the_ratio_of_a_proposal_of_shifts_is_that_of_the_way_back(rng):
+    start = (3, 5)
+    forth = proposed_from(start, rng)
+    for end in (3,), (2, 3, 5), (3, 5, 6, 7):
+        back = proposed_from(end, rng)[start]
+        for one, other in ((forth[end], back > 0), (back, forth[end] > 0)):
+            assert_within(one.mean(), other.mean(), np.hypot(stats.sem(one), stats.sem(other)))
 
 
 def prior_covariance(sampler, point):

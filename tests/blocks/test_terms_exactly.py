@@ -231,12 +231,12 @@ def test_groups_with_a_shared_term_a_pooled_scale_and_a_fixed_variable():
 
 
 def test_shared_and_own_terms_of_one_kind_beside_a_noise_of_a_learned_size():
-    table, small = np.array([Y, Y + 0.5]), {"memory_sd": 0.15, "linear_sd": 0.2}
+    table, small = np.array([Y, Y[::-1] + 0.3]), {"memory_sd": 0.15, "linear_sd": 0.2}
 
     def build(dims):
         additive("own", Memory(levels=1) + Linear(), small, (*dims, "site"))
         additive("shared", Memory(levels=1) + Linear(), small, dims)
-        pm.Gamma("sd", 8, 5, dims=dims or None)
+        pm.Gamma("sd", 16, 14, dims=dims or None)
 
     def log_weight(v):
         mean = v["own"] + v["shared"][:, None]
