@@ -4,7 +4,7 @@ import hashlib
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +19,7 @@ from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.tables import series_by_name
+from bayeswave.core.tables import series_by_name, tables_by_name
 from bayeswave.core.threads import one_thread
 from bayeswave.transfer import TimeVaryingTransfer
 
@@ -60,6 +60,14 @@ class ManyFits:
         return xr.concat(
             parts, names, data_vars="all", coords="different", compat="equals", join="outer"
         )
+
+    def __len__(self) -> int:
+        """The number of results."""
+        return len(self.results)
+
+    def __bool__(self) -> bool:
+        """True even without any results, as for any object."""
+        return True
 
     def __repr__(self) -> str:
         return f"ManyFits({len(self.results):,} results, {len(self.errors):,} errors)"
@@ -106,7 +114,8 @@ def fit_many(
     client: Any = None,
     seed: Seed = 0,
     *,
-    by: Hashable | None = None,
+    by: Hashable | Sequence[Hashable] | None = None,
+    pool: Hashable | Sequence[Hashable] | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -121,8 +130,11 @@ def fit_many(
         By name: a series, or a dict of ``fit``'s arguments. A wide table gives its columns, and
         a long one its groups. It may be from pandas, polars or Arrow, with its dates in a column.
     by
-        The column that names the series of a long table. By default, the one within whose values
-        no time stamp repeats.
+        The column that names the series of a long table; or several, whose values then make a tuple
+        for each name. By default, those within whose values no time stamp repeats.
+    pool
+        For an `AdditiveModel` or a `Forecaster`: a further column of a long table, or several. The
+        series that they name within each group of `by` are fitted in one model.
     then
         What to keep of each fit, run on the worker. By default the whole fit, which can be large.
     client, workers
@@ -150,6 +162,8 @@ def fit_many(
     import loky
 
     check_count("workers", workers, optional=True)
+    if pool is not None:
+        series = tables_by_name(series, by, pool)
     items: Batch = list(
         (series if isinstance(series, Mapping) else series_by_name(series, by)).items()
     )

@@ -229,11 +229,7 @@ class AdditiveAnswers(AdditivePosterior):
         """
         check_flag("cumulative", cumulative)
         responses, column = self._composition.responses(self._variables), str(column)
-        if column not in responses:
-            raise InputError(
-                f"No term of the predictor reads the column {column!r}. "
-                + (f"Use one of {list(responses)}." if responses else "Add Linear() or Packets().")
-            )
+        covariates.require_read(column, list(responses))
         covariates.warn_of_constants(self._composition.frame, [column])
         draws = responses[column].cumsum(axis=1) if cumulative else responses[column]
         lags = {"lag": np.arange(draws.shape[1])}
@@ -301,7 +297,7 @@ class AdditiveAnswers(AdditivePosterior):
         index = frame.index[frame.future]
         paths = simulated(self.edit, composition, variables, values, rng)
         if self._link == "log":
-            _warn_of_wild_paths(paths, index)
+            warn_of_wild_paths(paths, index)
         return index, paths
 
     def _over_time(
@@ -330,7 +326,7 @@ class AdditiveAnswers(AdditivePosterior):
 _WILD = 1000
 
 
-def _warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
+def warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
     """The exponential of a very uncertain predictor has a mean that no sample can tell."""
     usual = np.quantile(paths, 0.95, axis=0)
     if (wild := (paths.max(axis=0) > _WILD * usual) & (usual > 0)).any():

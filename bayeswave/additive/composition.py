@@ -13,7 +13,7 @@ from bayeswave.core.typing import Array, State
 from bayeswave.families.family import mean_of
 from bayeswave.samplers.metropolis import Normal, RootInverseGamma
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.component import ARRAYS, Variables
+from bayeswave.terms.component import ARRAYS, POOLED, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.predictor import Predictor
@@ -36,8 +36,8 @@ _COST_WITHOUT_COLUMNS, _MOST_PASSES = 0.5, 4
 class Composition:
     """The predictor of the mean, that of the log of the noise's sd, and the family.
 
-    Rows that are not evenly spaced have `times`. Without any terms there is no intercept either,
-    and the composition is only a noise.
+    Rows that are not evenly spaced have `times`. A single series without any terms has no
+    intercept either, and its composition is only a noise.
 
     Attributes
     ----------
@@ -78,7 +78,7 @@ class Composition:
         self.mean = Predictor(
             specification.terms,
             replace(context, heavy_tails=heavy_tails, without_outliers=self._without_outliers()),
-            intercept if specification.terms else None,
+            intercept if specification.terms or POOLED.items() <= numbers.items() else None,
         )
         of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
         self.scale = Predictor(specification.scale, of_scale, None)
@@ -177,7 +177,7 @@ class Composition:
         for component in self.mean.components:
             for column, draws in component.responses(variables).items():
                 parts.setdefault(column, []).append(draws)
-        return {column: _padded_sum(own) for column, own in parts.items()}
+        return {column: padded_sum(own) for column, own in parts.items()}
 
     def ahead(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
@@ -224,13 +224,18 @@ class Composition:
         """The series at the rows that are `seen`, in its own units."""
         return np.asarray(self.series.column[self.seen])
 
-    def log_jacobian(self) -> Array:
-        """What turns the density of each observed value's logarithm into its own."""
-        y = self.y[self.seen]
-        return -y * (self.log & (self.family.lower < y) & (y < self.family.upper))
+    def log_density(self, variables: Variables, values: Mapping[str, Array]) -> Array:
+        """The log density of each observed value in its own units, over (draw, observed row)."""
+        y, at_seen = self.y[self.seen], {name: own[:, self.seen] for name, own in values.items()}
+        shapes = self.shapes(variables, self.volatility(at_seen))
+        predictor = self.mean.total(variables, values)[:, self.seen]
+        # This turns the density of a value's logarithm into its own.
+        log_jacobian = -y * (self.log & (self.family.lower < y) & (y < self.family.upper))
+        return np.asarray(self.family.log_likelihood(y, predictor, shapes) + log_jacobian)
 
 
-def _padded_sum(responses: list[Array]) -> Array:
+def padded_sum(responses: list[Array]) -> Array:
+    """The sum of responses over (draw, lag) that reach back unequally far."""
     total = np.zeros((len(responses[0]), max(own.shape[1] for own in responses)))
     for own in responses:
         total[:, : own.shape[1]] += own

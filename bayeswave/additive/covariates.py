@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeswave.additive.composition import Composition
 from bayeswave.core.align import future_inputs
-from bayeswave.core.errors import warn
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.series import Series
 from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
@@ -26,6 +26,15 @@ def future_covariates(
     """The covariates at the rows that follow `index`, over (row, column)."""
     x = columns_like(x, training)
     return future_inputs(x, training, index, horizon, allow_gaps=allow_gaps, allow_spare=False)[1]
+
+
+def require_read(column: str, read: list[str]) -> None:
+    """Refuse a column that is not among those which the predictor's terms `read`."""
+    if column not in read:
+        raise InputError(
+            f"No term of the predictor reads the column {column!r}. "
+            + (f"Use one of {read}." if read else "Add Linear() or Packets().")
+        )
 
 
 def warn_of_constants(frame: Frame, columns: Collection[str]) -> None:

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayeswave.additive.chains import LONGEST_ORDINARY
-from bayeswave.additive.fit import AdditiveFit, fit_additive
+from bayeswave.additive.fit import fit_additive
+from bayeswave.additive.panel.fitting import build_panel, fit_panel
+from bayeswave.additive.panel.posterior import require_unedited
+from bayeswave.additive.panel.tables import read_each, several_series
 from bayeswave.additive.posterior import job_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms
 from bayeswave.additive.specification import Specification
@@ -83,23 +86,30 @@ class AdditiveModel(AdditiveSettings):
         cores: int | None = None,
         engine: str = "direct",
         progress: bool | None = None,
-    ) -> AdditiveFit:
+    ) -> Any:
         """Learn every term from `y`.
 
         Parameters
         ----------
         y
-            One series of at least 4 values. It may have gaps.
+            One series of at least 4 values, which may have gaps. Or a table of several, wide or
+            long, to be fitted in one model.
         x
-            The covariates that the terms name, on the same clock. Other columns are ignored.
+            The covariates that the terms name, on the same clock. Other columns are ignored. For
+            each series' own, give a long table, or a dict of tables by the series' names.
         model
         seed, draws, tune, chains, cores, engine, progress
 
         Returns
         -------
-        AdditiveFit
+        AdditiveFit, or AdditivePanelFit for several series
             With `components`, `forecast`, `events`, `response`, `impact` and more.
         """
+        if (table := several_series(y)) is not None:
+            asked = default_draws(draws, chains, len(table), LONGEST_ORDINARY)
+            sampling = Sampling.of(seed, asked, tune, chains, cores, engine, progress)
+            require_unedited(self, model, sampling)
+            return fit_panel(self, table, read_each(self._read, table, x), sampling, draws is None)
         series, covariates = self._read(y, x)
         draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
@@ -123,6 +133,8 @@ class AdditiveModel(AdditiveSettings):
         >>> bw.AdditiveModel(bw.terms.Trend()).build(y).deterministics
         [trend, predictor]
         """
+        if (table := several_series(y)) is not None:
+            return build_panel(self, table, read_each(self._read, table, x))
         series, covariates = self._read(y, x)
         return job_of(self, series, covariates, Specification.of(self, series, covariates)).model()
 

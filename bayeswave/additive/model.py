@@ -85,14 +85,17 @@ def renamed(composition: Composition, distributions: Mapping[str, Any]) -> dict[
 
 
 def declare_terms(
-    composition: Composition, places: Any = None, table: Any = None
+    composition: Composition, places: Any = None, table: Any = None, pooled: Mapping[str, Any] = {}
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Add the family's and the terms' variables to the current model.
 
     Returns them by the terms' own names, and the values of `Composition.recorded_names`. By default
-    those are at the fit's rows. `places` and `table` are those of `TermValues`.
+    those are at the fit's rows. `places` and `table` are those of `TermValues`, and `pooled` is
+    that of a `Declaration`.
     """
-    declaration = Declaration(lambda name: composition.aliases.get(name, Alias(name)))
+    declaration = Declaration(
+        lambda name: composition.aliases.get(name, Alias(name)), pooled=pooled
+    )
     variables, frame = declaration.variables, composition.frame
     terms = _DeclaredComposition(composition.mean, declaration.aliases, composition=composition)
     for name, prior in composition.priors.items():
@@ -123,7 +126,7 @@ def observe(
     variables: Mapping[str, Any],
     predictor: Any,
     volatility: Any,
-    dim: str,
+    dim: str | None,
 ) -> None:
     """Add `y` in its own units, from the predictor and the volatility at the observed rows."""
     family, y = composition.family, composition.series.column[composition.seen]

@@ -1,5 +1,8 @@
 """Pictures of an additive model's answers."""
 
+import textwrap
+from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -132,22 +135,70 @@ def impact(
     return figure
 
 
+def usual_horizon(rows: int) -> int:
+    """How far a plot looks ahead by default: a tenth of the series."""
+    return int(np.clip(rows // 10, 4, 96))
+
+
+def fan_probabilities(prob: float) -> tuple[float, float]:
+    """Those of a fan's wide band and of its narrow one."""
+    return prob, min(0.5, prob / 1.5)
+
+
 def fan_of(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figure:
-    """A fit's forecast: by default a tenth of its series ahead, with its covariates held."""
+    """A fit's forecast, by default with its covariates held."""
     is_held = x is None and fit.x is not None
     if x is None:
-        horizon = int(np.clip(len(fit.y) // 10, 4, 96)) if horizon is None else horizon
+        horizon = usual_horizon(len(fit.y)) if horizon is None else horizon
         x = None if fit.x is None else np.tile(fit.x.interpolated()[-1], (horizon, 1))
-    outer, inner = (fit.forecast(horizon, x, prob=p) for p in (prob, min(0.5, prob / 1.5)))
-    return _fan(outer, inner, fit.y, "forecast, with x held" if is_held else "forecast", ax)
-
-
-def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, name: str, ax: Any) -> Figure:
-    """The recent past, then the forecast within a wide and a narrow band."""
-    past = y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
-    figure, axes = plotting.panels(
-        ax, min(len(past.channels), _MOST_CHANNELS), height=3.6 if past.flat else 2.4
+    outer, inner = (fit.forecast(horizon, x, prob=own) for own in fan_probabilities(prob))
+    shown = replace(
+        fit.y, values=fit.y.values[:, :_MOST_CHANNELS], channels=fit.y.channels[:_MOST_CHANNELS]
     )
+    return fan(outer, inner, shown, "forecast, with x held" if is_held else "forecast", ax)
+
+
+def _height(y: Series) -> float:
+    """That of each channel's panel, in inches."""
+    return 3.6 if y.flat else 2.4 if len(y.channels) <= _MOST_CHANNELS else 1.7
+
+
+def _label(y: Series, channel: int) -> str:
+    return plotting.plain(y.label if len(y.channels) == 1 else textwrap.fill(y.names[channel], 18))
+
+
+def each_fitted(expected: xr.Dataset, y: Series, ax: Any) -> Figure:
+    """A panel for each channel, with its data and their expected values."""
+    figure, axes = plotting.panels(ax, len(y.channels), height=_height(y))
+    for channel, one in enumerate(axes):
+        plotting.observations(one, y.index, y.values[:, channel])
+        plotting.band(one, expected.isel(channel=channel), "fitted")
+        one.set_ylabel(_label(y, channel))
+    plotting.label_time(axes[-1], y.index)
+    plotting.legend(axes[0])
+    return figure
+
+
+def each_response(answer: xr.Dataset, named: list[Any], label: str, step: str, ax: Any) -> Figure:
+    """Every channel's response by lag in grey, and the `named` ones in colour with their bands."""
+    figure, (axes,) = plotting.panels(ax)
+    axes.axhline(0, color=plotting.GREY, lw=0.8)
+    axes.plot(answer.lag, answer.estimate, ".-", color=plotting.GREY, ms=2, lw=0.5, alpha=0.3)
+    for k, (name, colour) in enumerate(zip(named, cycle(plotting.PALETTE))):
+        own = answer.sel(channel=name)
+        at = own.lag + 0.4 * (k + 0.5 - len(named) / 2) / len(named)  # the bands stand side by side
+        axes.vlines(at, own.lower, own.upper, colour, lw=2, alpha=0.4)
+        axes.plot(at, own.estimate, "o-", color=colour, ms=3, lw=1, label=plotting.plain(name))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(xlabel=f"lag, in steps of {step}", ylabel=plotting.plain(label))
+    plotting.legend(axes)
+    return figure
+
+
+def fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, name: str, ax: Any) -> Figure:
+    """For each channel: the recent past, then the forecast within a wide and a narrow band."""
+    past = y.rows(slice(-max(5 * outer.sizes["time"], 48), None))
+    figure, axes = plotting.panels(ax, len(y.channels), height=_height(y))
     for p, one in enumerate(axes):
         wide, narrow = (answer.isel(channel=p, missing_dims="ignore") for answer in (outer, inner))
         one.plot(
@@ -162,7 +213,7 @@ def _fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, name: str, ax: Any) ->
         one.fill_between(
             at, narrow.lower, narrow.upper, color=plotting.BLUE, alpha=0.4, lw=0, label=label
         )
-        one.set_ylabel(plotting.plain(past.label if len(axes) == 1 else past.names[p]))
+        one.set_ylabel(_label(y, p))
     plotting.label_time(axes[-1], past.index)
     plotting.legend(axes[0])
     return figure

@@ -134,13 +134,8 @@ class AdditivePosterior(BayesianFit):
         return self._kernel.labelled(self.posterior, self.sampling.rng("unused slabs"))
 
     def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
-        """Of each observed value in its own units, over (draw, observed row)."""
-        composition, seen = self._composition, self._composition.seen
-        at_seen = {name: own[:, seen] for name, own in values.items()}
-        shapes = composition.shapes(variables, composition.volatility(at_seen))
-        predictor = composition.mean.total(variables, at_seen)
-        density = composition.family.log_likelihood(composition.y[seen], predictor, shapes)
-        return density + composition.log_jacobian()
+        """A preset may add the Jacobian of a transformation of its own."""
+        return self._composition.log_density(variables, values)
 
     def _data_groups(self, kernel: AdditiveKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         variables, seen = self._variables, self._composition.seen

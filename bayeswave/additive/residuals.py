@@ -29,13 +29,13 @@ class Residuals(NamedTuple):
 def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Residuals:
     """With a family of noise they are the filter's innovations, which a trend cannot absorb."""
     chain = sweeper.chain_at(state, is_settled=True)
-    predictor, outliers = chain.mean.total, chain.mean.events.sizes[OUTLIER]
+    predictor, outliers = chain.mean.total + chain.offset, chain.mean.events.sizes[OUTLIER]
     if sweeper.composition.has_noise:
         y, rows = sweeper.completed(chain, rng), sweeper.noise.plain_rows(chain)
         raw = _innovations(sweeper, chain, y + outliers, rows)
         raw /= max(robust_sd(raw[sweeper.observed]), 1.0)
         if "freedom" in state:
-            rows = sweeper.noise.move_tails(chain, y - predictor, rng)
+            rows = sweeper.noise.move_tails(chain, y - chain.mean.total, rng)
         scores = _innovations(sweeper, chain, y, rows)
     else:
         scores = _quantile_residuals(sweeper, predictor, state, rng)

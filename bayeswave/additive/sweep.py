@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
 from bayeswave.samplers.tabulated import Table
+from bayeswave.samplers.working_response import Surrogate
 from bayeswave.terms.changed_priors import Change, as_tables, change_prior, start_under
+from bayeswave.terms.predictor import OFFSET
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 
@@ -42,6 +45,8 @@ class Sweeper:
                 of_scale = name in composition.scale.variable_names()
                 change_prior(self.scale if of_scale else self.mean, name, change)
         self.noise = NoiseSampler(composition, self.mean, self.scale, self._table_of("freedom"))
+        #: The priors of the family's variables but its sigma. Pooling among series changes them.
+        self.shape_priors = {k: v for k, v in composition.priors.items() if k != "sigma"}
         self._shape_table = self._table_of("shape")
         self.observed = self.noise.observed
         # A gap gets a value that every family allows, and no weight.
@@ -72,10 +77,10 @@ class Sweeper:
         mean, scale, shapes = self._parts(state)
         anchor = mean.total if is_settled else interpolate(self.family.on_link(composition.y))
         tunings = self.mean.new_tuning(anchor.copy()), self.scale.new_tuning(scale.total.copy())
-        return Chain(mean, scale, shapes, *tunings)
+        return Chain(mean, scale, shapes, *tunings, offset=state.get(OFFSET, 0.0))
 
     def _parts(self, state: State) -> tuple[Any, Any, dict[str, float]]:
-        shapes = {name: float(state[name]) for name in self.composition.priors if name != "sigma"}
+        shapes = {name: float(state[name]) for name in self.shape_priors}
         return self.mean.point_at(state), self.scale.point_at(state), shapes
 
     def moved_to(self, chain: Chain, state: State) -> Chain:
@@ -101,7 +106,7 @@ class Sweeper:
             else:
                 self._sweep_with_link(chain, phase, rng)
 
-    def _log_likelihood(self, predictor: Array, shapes: State) -> Array:
+    def log_likelihood(self, predictor: Array, shapes: State) -> Array:
         """Over (..., row). It lacks the family's `constant`, except at censored rows."""
         found = self.family.kernel(self.y, predictor, shapes)
         if len(rows := self.censored):
@@ -110,11 +115,16 @@ class Sweeper:
             )
         return np.where(self.observed, found, 0.0)
 
+    def surrogate(self, chain: Chain) -> Surrogate:
+        """Under a link: the chain's surrogate for the likelihood of its terms plus its offset."""
+        of_predictor, tuning = partial(self.log_likelihood, shapes=chain.shapes), chain.mean_tuning
+        return Surrogate.of(of_predictor, tuning.anchor.place + chain.offset, tuning.offset)
+
     def _sweep_with_link(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         """For a family whose likelihood the sampler knows through a surrogate."""
 
         def of_predictor(predictor: Array) -> Array:
-            return self._log_likelihood(predictor, chain.shapes)
+            return self.log_likelihood(predictor + chain.offset, chain.shapes)
 
         self.mean.move_under(chain.mean, of_predictor, chain.mean_tuning, phase, rng)
         if phase.events and chain.shapes:
@@ -126,10 +136,10 @@ class Sweeper:
         def log_posterior(log_shape: float) -> float:
             shapes = {"shape": np.exp(log_shape)}
             constant = np.sum(self.counts * self.family.constant(self.distinct, shapes))
-            prior = (self._shape_table or self.composition.priors["shape"]).log_density(log_shape)
-            return float(self._log_likelihood(chain.mean.total, shapes).sum() + constant + prior)
+            prior = (self._shape_table or self.shape_priors["shape"]).log_density(log_shape)
+            return float(self.log_likelihood(predictor, shapes).sum() + constant + prior)
 
-        log_shape = math.log(chain.shapes["shape"])
+        predictor, log_shape = chain.mean.total + chain.offset, math.log(chain.shapes["shape"])
         current = log_posterior(log_shape)
         for _ in range(_SHAPE_STEPS):
             trial = rng.normal(log_shape, chain.shape_width * rng.lognormal(0, WIDTH_SPREAD))
@@ -157,19 +167,20 @@ class Sweeper:
         if by_filter:
             rows = noise.move_scale_with_filter(chain, y, rows, phase, rng)
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
+        chain.working = y + chain.offset, rows
 
     def values_for(self, chain: Chain) -> Array:
         """The values that a chain fits. A preset may let them depend on its variables."""
         return self.y
 
     def completed(self, chain: Chain, rng: np.random.Generator) -> Array:
-        """The values, with each censored one drawn from beyond its bound."""
+        """The values less the chain's offset. A censored one is drawn from beyond its bound."""
+        y, predictor = self.values_for(chain) - chain.offset, chain.mean.total
         if not len(self.censored):
-            return self.values_for(chain)
-        y, predictor = self.values_for(chain).copy(), chain.mean.total
+            return np.asarray(y)
         shapes = self.noise.shapes(chain, np.exp(chain.scale.total))
         for rows, sign in ((self.low, 1), (self.high, -1)):
             sd = sign * shapes["sd"][rows]
             beyond = self.family.draw_below((y[rows] - predictor[rows]) / sd, shapes, rng)
             y[rows] = predictor[rows] + sd * beyond
-        return y
+        return np.asarray(y)

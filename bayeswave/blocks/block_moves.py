@@ -11,7 +11,7 @@ from bayeswave.blocks.path_moves import PathMoves
 from bayeswave.blocks.scale_mixtures import student_weights
 from bayeswave.blocks.term_move import TermMove, Wiring
 from bayeswave.blocks.wiring import Block, CutModel
-from bayeswave.core.errors import warn
+from bayeswave.core.errors import ConvergenceWarning, warn
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.state_space import MEMORY, Rows
@@ -26,6 +26,15 @@ from bayeswave.terms.sampler import Sampler
 _ROWS_A_PROPOSAL, _ROWS_OF_OVERHEAD, _COLUMNS_A_PASS, _MOST_PASSES = 2000, 100, 200, 6
 # A level so many sds from the mean of its prior is in other units than that prior was made for.
 _FAR_SDS = 6.0
+# So are terms whose sd is so many times their priors' spread.
+_MOST_SPREADS = 20.0
+_OTHER_UNITS = (
+    "So the fit is likely wrong. Standardise the data, or give the terms their units: for "
+    "bw.blocks.additive, priors={'mean': ..., 'spread': ...}. A likelihood that replaces an "
+    "estimator's must read the predictor on the estimator's own scale."
+)
+# A noise with under this share of that spread has variances that the filter's arithmetic loses.
+_LEAST_NOISE = 1e-7
 
 
 class BlockMoves:
@@ -170,19 +179,29 @@ class BlockMoves:
         return np.sum([self.density.x[places[0]] for places in self._totals.values()], axis=0)
 
     def warn_of_other_units(self) -> None:
-        """Warn if the likelihood asks for a level that the intercept's prior all but rules out."""
-        prior, aliases = self.predictor.intercept, self.state.aliases
+        """Warn if the likelihood asks for a level or a spread that the priors all but rule out."""
+        prior, move = self.predictor.intercept, self.moves[0]
+        spread = self.predictor.components[0].context.spread
+        if isinstance(move, NoiseMove) and move.sd < _LEAST_NOISE * spread:
+            warn(
+                "The terms fit the data exactly, so the noise's sd falls without end, and the "
+                "draws are lost in rounding. Give that sd a lower limit.",
+                ConvergenceWarning,
+            )
         if prior is None or INTERCEPT not in self._known or INTERCEPT in self.state.changes:
             return
-        levels, information = self.moves[0].wanted_levels()
+        levels, information = move.wanted_levels()
         distances = np.abs(levels - prior.mu) / np.sqrt(prior.sigma**2 + 1 / information)
+        varies = max(float(point.total.std()) for point in move.points)
         if (is_far := (information > 0) & (distances > _FAR_SDS)).any():
             warn(
                 f"The data put the terms near {levels[is_far][0]:.3g}, but the prior of "
-                f"{aliases[INTERCEPT].name} has a mean of {prior.mu:.3g} and an sd of "
-                f"{prior.sigma:.3g}. So the fit is likely wrong. Standardise the data, or give the "
-                "terms their units: for bw.blocks.additive, priors={'mean': ..., 'spread': ...}."
+                f"{self.state.aliases[INTERCEPT].name} has a mean of {prior.mu:.3g} and an sd of "
+                f"{prior.sigma:.3g}. {_OTHER_UNITS}"
             )
+        elif varies > _MOST_SPREADS * spread:
+            expected = f"their priors expect {spread:.3g}"
+            warn(f"The terms vary by {varies:.3g}, but {expected}. {_OTHER_UNITS}")
 
     def intercept_lines(self) -> Array:
         """For each group whose intercept is free: how the density's `x` changes with that."""

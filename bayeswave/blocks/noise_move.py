@@ -116,12 +116,16 @@ class NoiseMove(TermMove):
         super().__init__(sampler, state, density, wiring)
         self.noise = noise
 
+    @property
+    def sd(self) -> float:
+        """The noise's present sd."""
+        return float(np.exp(self._log_sd(self.density.x)))
+
     def _log_sd(self, x: Array) -> float:
         return float(self.noise.power * x[self.noise.entry])
 
     def point_at(self, group: int) -> Point:
-        sigma = np.exp(self._log_sd(self.density.x))
-        return self.sampler.point_at(self.state.states[group] | {"sigma": sigma})
+        return self.sampler.point_at(self.state.states[group] | {"sigma": self.sd})
 
     def prepare(self, group: int) -> Point:
         point = super().prepare(group)

@@ -38,6 +38,9 @@ class Declaration:
         The model's dimensions that come before every variable's own.
     typical
         For any lognormal scales: the tensors that are the medians of their priors.
+    pooled
+        For any variables whose prior is normal on the free scale: the tensors of a shift and a
+        share, as `additive.panel.pooling` describes them.
     variables, aliases
         What has been added, and how the model holds it. A variable that is given from the start is
         not added.
@@ -47,6 +50,7 @@ class Declaration:
     coords: Mapping[str, Any] = field(default_factory=dict)
     group_dims: tuple[str, ...] = ()
     typical: Mapping[str, Any] = field(default_factory=dict)
+    pooled: Mapping[str, Any] = field(default_factory=dict)
     variables: dict[str, Any] = field(default_factory=dict)
     aliases: dict[str, Alias] = field(default_factory=dict)
 
@@ -68,6 +72,11 @@ class Declaration:
         if name in self.typical:
             assert isinstance(prior, LogNormal)
             prior = replace(prior, mu=pt.shape_padright(pt.log(self.typical[name]), len(dims)))
+        if name in self.pooled:
+            assert isinstance(prior, Normal)
+            shift, share = self.pooled[name]
+            sd = prior.sigma * pt.sqrt(1 - share)
+            prior = replace(prior, mu=prior.mu + prior.sigma * shift, sigma=sd)
         alias = self.alias_of(name)
         law = alias.prior(prior)
         variable = self.add(getattr(pm, type(law).__name__), name, dims, **vars(law))

@@ -1,9 +1,11 @@
 """A regression on labelled wavelet coefficients, as a term of any PyMC model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeswave.blocks.models import own_dimension
@@ -27,6 +29,29 @@ class _Training:
 
     def standardised(self, values: Array) -> Array:
         return (values - self.centre[:, None]) / self.scale[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Follower:
+    """What `set_time` calls. At other stamps than those of its `rows`, a design is unknown."""
+
+    data_name: str
+    index: pd.Index
+    rows: Array
+    takes_x = False
+
+    def goes_beyond(self, index: pd.Index) -> bool:
+        """A regression draws nothing afresh."""
+        return False
+
+    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
+        """The function that moves the model to these stamps."""
+        rows = np.full((len(self.rows), len(index)), np.nan)
+        if index.equals(self.index):
+            rows = self.rows
+        elif self.index.is_unique and index.isin(self.index).all():
+            rows = self.rows[:, self.index.get_indexer(index)]
+        return lambda: model.set_data(self.data_name, rows)
 
 
 def regression(
@@ -90,6 +115,11 @@ def regression(
     dim = _add_labels(name, labels)
     design = pm.Data(f"{name}_design", training.standardised(values), dims=(dim, "time"))
     design.tag.bayeswave_training = training
+    design.tag.bayeswave_follower = _Follower(design.name, index, design.get_value())
+    lacks_rows = f"{name!r} has no rows at the model's time. Call bw.blocks.set_coefficients."
+    design = pytensor.raise_op.CheckAndRaise(InputError, lacks_rows)(
+        design, ~pt.isnan(design[0, 0])
+    )
     pm.Data(f"{name}_column_sd", training.scale, dims=dim)
     pm.Data(f"{name}_wavelet_taps", np.array(get_wavelet(labels.wavelet).taps))
     pm.Data(f"{name}_is_aligned", int(labels.align))
@@ -176,4 +206,5 @@ def set_coefficients(
     values, index, _ = read_columns(coefficients, "coefficients", training.labels)
     refuse_gaps(values, index, "coefficients")
     set_time(index, model=model)
-    model.set_data(design.name, training.standardised(values))
+    model.set_data(design.name, rows := training.standardised(values))
+    design.tag.bayeswave_follower = _Follower(design.name, index, rows)

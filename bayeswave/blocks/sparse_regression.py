@@ -11,7 +11,7 @@ from bayeswave.blocks.predictors import Declaration
 from bayeswave.blocks.spike_and_slab import sparse_product, sum_of_columns
 from bayeswave.blocks.sums import values_of
 from bayeswave.blocks.term_values import DeclaredTerms
-from bayeswave.core.stack import pm, pt
+from bayeswave.core.stack import pm, present_value, pt
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Beta, LogNormal
 from bayeswave.terms.alias import Alias
@@ -33,7 +33,10 @@ def sparse_regression(name: str, design: Any, dim: str, share: float, sd: Any) -
 
     given = {"term_sparsity": share} | ({} if sd is None else {"term_sd": sd})
     variables = {key: pt.as_tensor(value).astype("float64") for key, value in given.items()}
-    coords, predictor = {"term_column": pm.modelcontext(None).coords[dim]}, _on(design.get_value())
+    coords, predictor = (
+        {"term_column": pm.modelcontext(None).coords[dim]},
+        _on(present_value(design)),
+    )
     declaration = Declaration(alias_of, coords, variables=variables)
     declaration.add_predictor(predictor)
     terms = _DeclaredRegression(predictor, declaration.aliases)

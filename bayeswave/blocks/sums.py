@@ -22,10 +22,12 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.terms import Holidays, Season
 from bayeswave.terms.alias import Alias
+from bayeswave.terms.component import Component
 from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import columns_read, frame_at, frame_of, warn_of_extrapolation
+from bayeswave.terms.holidays import HolidaysComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
-from bayeswave.terms.season import WHOLE_MONTH
+from bayeswave.terms.season import WHOLE_MONTH, SeasonComponent
 from bayeswave.terms.term import ColumnTerm, Sum
 from bayeswave.terms.wavelet import WaveletComponent
 
@@ -215,6 +217,10 @@ def values_of(
     return dict(zip(names, op(*where, *variables.values(), return_list=True), strict=True))
 
 
+def _needs_calendar(component: Component) -> bool:
+    return bool(component.columns) or isinstance(component, SeasonComponent | HolidaysComponent)
+
+
 @dataclass(frozen=True, eq=False)
 class _Follower:
     """What `set_time` calls. It is kept in a tag, where it survives ``pm.do`` and pickling."""
@@ -245,6 +251,14 @@ class _Follower:
                 f"index has {describe_stamp(index.min())}, but the terms begin at "
                 f"{describe_stamp(self.stamps.clock.grid[0])}. Build the model from that earlier "
                 "time on, and observe only the rows that have values."
+            )
+        if any(map(_needs_calendar, self.predictor.components)) and not np.allclose(
+            places, places.round()
+        ):
+            astray = describe_stamp(index[np.argmax(np.abs(places - places.round()))])
+            raise InputError(
+                f"index has {astray}, which lies between two rows of the terms' calendar. The last "
+                f"of the training's is {describe_stamp(self.stamps.grid[-1])}. Give stamps like it."
             )
         is_there = np.array_equal(places, model.named_vars[self.places_name].get_value())
         if self.takes_x and not (is_there and x is None):

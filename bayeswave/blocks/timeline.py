@@ -11,7 +11,7 @@ import pandas as pd
 from bayeswave.blocks.term_priors import changed_future
 from bayeswave.core.checks import check_count
 from bayeswave.core.clock import Clock, as_given, read_index
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.series import Series
 from bayeswave.core.stack import pm, present_value
 from bayeswave.core.tables import as_pandas
@@ -63,6 +63,17 @@ def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
         )
 
 
+def _read_stamps(stamps: Any) -> pd.Index:
+    """The argument `index`. Any numbers can be stamps, but a series of them over dates is data."""
+    is_dated = isinstance(getattr(stamps, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated and getattr(stamps, "ndim", 0) == 1 and stamps.dtype.kind in "fiu":
+        raise InputError(
+            "index is a series of numbers over dates. Give its .index; or if those numbers are "
+            "the times, its .to_numpy()."
+        )
+    return read_index(stamps, "index")
+
+
 def _extent(index: pd.Index) -> str:
     return f"{len(index)} rows from {describe_stamp(index[0])} to {describe_stamp(index[-1])}"
 
@@ -88,13 +99,15 @@ class Stamps:
             pm.modelcontext(None),
             (dims,) if isinstance(dims, str) else tuple(dims or ()),
         )
+        if "time" in named[:-1]:
+            raise InputError(f"dims is {named}, but must have the time dimension last.")
         if absent := [dim for dim in named[:-1] if dim not in model.coords]:
             raise InputError(
                 f"dims names {absent[0]!r}, which the model lacks. Give its labels in "
                 "pm.Model(coords=...), and put the time dimension last."
             )
         if np.ndim(stamps):
-            index, named = read_index(stamps, "index"), named or ("time",)
+            index, named = _read_stamps(stamps), named or ("time",)
         else:
             index = _numbered_rows(model, name, stamps, named[-1] if named else None)
         if len((clock := Clock.of(index)).grid) < least:
@@ -196,7 +209,7 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
     >>> len(model.coords["time"])
     7
     """
-    model, index = pm.modelcontext(model).root, read_index(index, "index")
+    model, index = pm.modelcontext(model).root, _read_stamps(index)
     if "time" not in model.coords:
         raise InputError("The model has no `time`. Give its terms a time index.")
     tags = [data.tag for data in model.data_vars]
@@ -210,6 +223,17 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
             f"The prior of {name} was changed at the training's rows, which says nothing of later "
             "ones. So its term cannot go past the end. Change its scale or its rate instead."
         )
+    _warn_of_imputed_variables(model)
     model.set_dim("time", len(index), _as_labels(index))
     for change in changes:
         change()
+
+
+def _warn_of_imputed_variables(model: Any) -> None:
+    """PyMC splits a variable that was observed with NaN in two, and neither part can be resized."""
+    for name, dims in model.named_vars_to_dims.items():
+        if "time" in dims and f"{name}_unobserved" in model.named_vars:
+            warn(
+                f"{name} was observed with gaps, and PyMC cannot draw it at other times: it may "
+                "even crash. Observe only the rows that have values, and predict a second variable."
+            )

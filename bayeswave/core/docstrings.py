@@ -35,6 +35,10 @@ _MEANINGS = {
     "seed": "Gives other random paths. By default they follow from the fit's seed.",
     "name": "What the term is called in the answers, and how the names of its variables begin.",
     "shared": "Whether the term is one for all series of a table. One series ignores it.",
+    "groups": 'Gives sums of series as the channels: ``"total"``; a dict of each group\'s series; '
+    "or a dict or a function that gives each series' group.",
+    "channels": 'The names of the series to show, which may include ``"total"``. By default the '
+    "total and the five largest.",
     "ax": "Matplotlib axes to draw on, one for each panel. By default a new figure is made.",
 }
 

@@ -1,6 +1,6 @@
 """Tables whose time is in their columns: pandas, polars and Arrow; one series or many."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -45,8 +45,13 @@ def with_time_index(data: Any, argument: str, single: bool = False) -> Any:
     return rest.drop(columns=[name for name in labels if rest[name].nunique() == 1])
 
 
-def series_by_name(data: Any, by: Hashable | None) -> dict[Hashable, Any]:
-    """The columns of a wide table, or the groups of a long one."""
+def name_of(key: Hashable) -> Hashable:
+    """The one name of a series that has several keys, such as ``"XA / index"``."""
+    return " / ".join(map(str, key)) if isinstance(key, tuple) else key
+
+
+def series_by_name(data: Any, by: Hashable | Sequence[Hashable] | None) -> dict[Hashable, Any]:
+    """The columns of a wide table, or the groups of a long one. Several keys make a tuple."""
     table = as_pandas(data)
     if isinstance(table, pd.Series) and isinstance(table.index, pd.MultiIndex):
         table = table.to_frame(table.name or "y")
@@ -57,30 +62,78 @@ def series_by_name(data: Any, by: Hashable | None) -> dict[Hashable, Any]:
         raise InputError(f"series has two columns named {twice!r}. Rename one.")
     if isinstance(table.index, pd.MultiIndex):
         table = table.reset_index()
-    if by is not None and by not in table:
-        raise InputError(f"by={by!r} is not one of the columns, which are {list(table)}.")
-    long = by is not None or any(name in table for name in _USUAL_IDS[:1])
-    reading = (
-        _time_in(table.drop(columns=[] if by is None else [by]), "series", long)
-        if len(table)
-        else None
-    )
+    keys = _as_keys(by, table, "by")
+    long = bool(keys) or any(name in table for name in _USUAL_IDS[:1])
+    reading = _time_in(table.drop(columns=keys), "series", long) if len(table) else None
     if reading is not None:
         table = table.drop(columns=[name for name in table if str(name) in reading.columns])
         table = table.set_axis(reading.index.rename("time"))
-    if by is None and (long or not table.index.is_unique):
-        by = id_column(table)
-    if by is None:
+    if not keys and (long or not table.index.is_unique):
+        keys = _id_columns(table)
+    if not keys:
         return dict(table.items())
-    if table[by].isna().any():
-        raise InputError(f"The column {by!r} has empty cells. Name every row's series.")
+    for key in keys:
+        if table[key].isna().any():
+            raise InputError(f"The column {key!r} has empty cells. Name every row's series.")
     counted = reading is None and table.index.is_unique and table.index.dtype.kind == "i"
     groups = {}
-    for name, group in table.groupby(by, sort=False, observed=True):
-        values = group.drop(columns=by)
+    for name, group in table.groupby(keys if len(keys) > 1 else keys[0], sort=False, observed=True):
+        values = group.drop(columns=keys)
         values = values.reset_index(drop=True) if counted else values
         groups[name] = values.iloc[:, 0] if values.shape[1] == 1 else values
     return groups
+
+
+def tables_by_name(data: Any, by: Any, within: Any) -> dict[Hashable, dict[str, Any]]:
+    """For each group of a long table: its series by the keys `within`, as the `y` of a fit."""
+    table = as_pandas(data)
+    if not isinstance(table, pd.DataFrame) or by is None:
+        raise InputError(
+            "pool needs a long table, and by to name its groups. For one model of all the series, "
+            "give the table to the estimator's fit."
+        )
+    table = table.reset_index() if isinstance(table.index, pd.MultiIndex) else table
+    outer, inner = _as_keys(by, table, "by"), _as_keys(within, table, "pool")
+    inner, found = [key for key in inner if key not in outer], dict[Hashable, Any]()
+    if not inner:
+        raise InputError("pool must name a column that by does not. It tells the series apart.")
+    for keys, values in series_by_name(table, [*outer, *inner]).items():
+        assert isinstance(keys, tuple)
+        group = keys[: len(outer)] if len(outer) > 1 else keys[0]
+        found.setdefault(group, {})[name_of(keys[len(outer) :])] = only_numbers(values, "series")
+    return {group: {"y": columns} for group, columns in found.items()}
+
+
+def only_numbers(group: Any, argument: str) -> pd.Series:
+    """The one column of numbers in a group of a long table."""
+    if not isinstance(group, pd.DataFrame):
+        return group
+    if (numbers := group.select_dtypes(["number", "bool"])).shape[1] != 1:
+        raise InputError(
+            f"{argument} is a long table with the columns of numbers {list(numbers)}. Keep one "
+            "beside the keys and the dates, and give any covariates as x."
+        )
+    return numbers.iloc[:, 0]
+
+
+def _as_keys(given: Any, table: pd.DataFrame, argument: str) -> list[Hashable]:
+    """None, one or several of a table's columns, as a list."""
+    is_one = not isinstance(given, list | tuple) or (isinstance(given, tuple) and given in table)
+    keys = [] if given is None else [given] if is_one else list(dict.fromkeys(given))
+    if absent := [key for key in keys if key not in table]:
+        raise InputError(
+            f"{argument}={absent[0]!r} is not one of the columns, which are {list(table)}."
+        )
+    return keys
+
+
+def _id_columns(table: pd.DataFrame) -> list[Hashable]:
+    """The `id_column`; or else all columns of varied words, if no stamp repeats within those."""
+    if (key := id_column(table)) is not None:
+        return [key]
+    words = [name for name in table if not _is_numeric(table[name]) and table[name].nunique() > 1]
+    is_unique = pd.MultiIndex.from_arrays([table.index, *(table[k] for k in words)]).is_unique
+    return words if is_unique and len(words) < table.shape[1] else []
 
 
 def _is_numeric(column: pd.Series) -> bool:

@@ -143,10 +143,13 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
 
     def _run_checks(self) -> list[checks.Check]:
         (scores, raw, _), noise = self._residuals(), self.estimator.noise
-        known = "".join(f"{period:g}, " for period in self.periods)
+        expected, stiff = (
+            calendar_periods(self.y.index),
+            "Leave priors at their defaults, or use log=True.",
+        )
         default = "Leave noise at its default."
         found = [
-            checks.season(raw, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."),
+            checks.further_season(raw, expected, self.periods, stiff),
             checks.changing_variance(
                 scores, "Use log=True." if noise in ("auto", "changing") else default
             ),

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayeswave.additive import covariates
 from bayeswave.additive.composition import Composition
+from bayeswave.additive.event_table import event_table
 from bayeswave.additive.kernel import in_double_precision, pooled
 from bayeswave.additive.posterior import simulated
 from bayeswave.core.limits import check_memory
@@ -30,6 +31,7 @@ from bayeswave.inference.checks import Check
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.terms.covariates import warn_of_extrapolation
+from bayeswave.terms.events import EventsComponent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,14 +139,6 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
             return None
         return self._occurrence.fitted(pooled(self.zeros))
 
-    @property
-    def _are_counts(self) -> bool:
-        """Whether the series is of whole numbers with zeros. Its paths are whole too."""
-        return self.zeros is not None and not np.any(np.nan_to_num(self._composition.sizes) % 1)
-
-    def _with_zeros(self, sizes: Array, occurs: Array) -> Array:
-        return occurs * (np.maximum(sizes.round(), 1) if self._are_counts else sizes)
-
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         composition = self._composition
         floats = (8 + len(composition.components)) * self.sampling.total * len(future)
@@ -157,7 +151,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         values = composition.ahead(variables := self._variables, frame, rng)
         paths = simulated(self.edit, composition, variables, values, rng)
         if self._occurrence is not None and self.zeros is not None:
-            paths = self._with_zeros(
+            paths = composition.with_zeros(
                 paths, paths_of(self._occurrence, pooled(self.zeros), frame, rng)
             )
         if self.counts is not None:
@@ -169,12 +163,23 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         return values
 
     def _components(self) -> Any:
-        return answers.components_of(self._composition, self._variables, self._chance())
+        """Another likelihood reads the predictor as it likes, so they then add up to that."""
+        composition, variables = self._composition, self._variables
+        if not self._has_own_likelihood:
+            names = composition.component_names()
+            return (
+                (k, composition.component(k, variables, composition.one(k, variables)))
+                for k in names
+            )
+        return answers.components_of(composition, variables, self._chance())
 
     def _history_index(self) -> pd.Index:
         return self._composition.frame.index
 
     def _events(self, prob: float) -> pd.DataFrame:
+        if not self._has_own_likelihood:
+            events = self._composition.mean.find(EventsComponent)
+            return event_table(events, self._variables, self._history_index(), prob)
         return answers.events_of(self._composition, self._variables, prob)
 
     def _one_step(self, variables: dict[str, Array]) -> OneStep:
@@ -186,7 +191,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         sizes, zeros = (_at(pooled(own), draws) for own in (self.mixture.posterior, self.zeros))
         return (
             weighing.size_densities(
-                self._composition, sizes, self._one_step(sizes), self._are_counts
+                self._composition, sizes, self._one_step(sizes), self._composition.are_counts
             ),
             weighing.occurrence_densities(self._occurrence, zeros),
         )
@@ -218,7 +223,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         if self._occurrence is not None and self.zeros is not None:
             zeros = _at(pooled(self.zeros), draws.ravel())
             chance = self._occurrence.fitted(zeros)
-            predictive = self._with_zeros(predictive, rng.random(chance.shape) < chance)
+            predictive = composition.with_zeros(predictive, rng.random(chance.shape) < chance)
             fitted = fitted * chance
             density[:, rows] += weighing.occurrence_densities(self._occurrence, zeros)
         y = over_time(composition.history.column[rows], composition.frame.index[rows])
@@ -240,6 +245,8 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         return answers.event_findings(self.events())
 
     def _tables(self) -> dict[str, pd.DataFrame]:
+        if not self._has_own_likelihood:
+            return {}
         return answers.holiday_tables(self._composition, self._variables)
 
     def _method_facts(self) -> dict[str, Any]:

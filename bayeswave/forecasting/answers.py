@@ -1,6 +1,7 @@
 """A forecaster's components and events, in the series' own units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,24 +23,32 @@ _MOST_NAMED = 4
 
 
 def components_of(
-    composition: SizeComposition, variables: Variables, chance: Array | None
+    composition: SizeComposition,
+    variables: Variables,
+    chance: Array | None,
+    common: Mapping[str, Array] = {},
 ) -> Iterator[tuple[str, Array]]:
     """Each component's name and its draws over (draw, row), one at a time.
 
     The terms add up on the scale. So in the series' own units, each is what it adds to those before
     it, and those that set the level come first. Given the `chance` of a value above zero, a last
-    one is what the zeros take away.
+    one is what the zeros take away. For one of several series, `common` adds to the terms by name.
     """
     mean = composition.mean
-    first = [own for own in (mean.trend, mean.find(DriftComponent)) if own is not None]
-    levels = [own for own in (mean.find(EventsComponent), mean.find(MemoryComponent)) if own]
-    total = variables[INTERCEPT][:, None] + sum(own.values(variables, mean.frame) for own in first)
+
+    def values(name: str) -> Any:
+        return composition.one(name, variables).get(name, 0.0) + common.get(name, 0.0)
+
+    first = [own.name for own in (mean.trend, mean.find(DriftComponent)) if own is not None]
+    levels = [own.name for own in (mean.find(EventsComponent), mean.find(MemoryComponent)) if own]
+    total = variables[INTERCEPT][:, None] + sum(map(values, first))
     level = composition.power_scale.inverse(total, composition.power(variables))
-    yield first[0].name, level
-    for own in [*levels, *(own for own in mean.components if own not in (*first, *levels))]:
-        total, before = total + own.values(variables, mean.frame), level
+    yield first[0], level
+    names = dict.fromkeys([*levels, *(own.name for own in mean.components), *common])
+    for name in (name for name in names if name not in first):
+        total, before = total + values(name), level
         level = composition.power_scale.inverse(total, composition.power(variables))
-        yield own.name, level - before
+        yield name, level - before
     if chance is not None:
         yield "zeros", (chance - 1) * level
 

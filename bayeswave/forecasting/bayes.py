@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.additive import chains
 from bayeswave.additive.posterior import sample
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.series import Series
@@ -14,9 +13,8 @@ from bayeswave.forecasting.additive_fit import AdditiveForecastFit, job_of, memb
 from bayeswave.forecasting.composition import occurrence_of
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.preset import Preset
-from bayeswave.forecasting.sampling import ForecastRecord
+from bayeswave.forecasting.sampling import sample_zeros
 from bayeswave.forecasting.settings import ForecastSettings
-from bayeswave.forecasting.zeros import OccurrenceSweeper
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.mixture import Mixture
 from bayeswave.inference.opening import member_of
@@ -72,8 +70,7 @@ def _additive(
     run, zeros = sample(kernel, sampling, edit), None
     convergence = run.convergence
     if (occurrence := occurrence_of(preset, y, x)) is not None:
-        of_its_own = replace(sampling, seed=int(sampling.rng("zeros").integers(2**63)))
-        found = chains.run_chains(OccurrenceSweeper(occurrence), of_its_own, kind=ForecastRecord)
+        found = sample_zeros(occurrence, sampling, "zeros")
         zeros, convergence = found.posterior, convergence | found.convergence
     mixture = Mixture(
         [member_of_preset(preset)], np.ones(1), [convergence], [run.sampling.thin], run.posterior

@@ -6,7 +6,7 @@ from bayeswave.additive.kernel import in_double_precision
 from bayeswave.additive.residuals import residuals_at
 from bayeswave.core.summary import number
 from bayeswave.core.timeaxis import calendar_periods, describe_stamp
-from bayeswave.core.typing import Array, State
+from bayeswave.core.typing import State
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.innovations import hindcasts
 from bayeswave.forecasting.sweep import ForecastSweeper
@@ -40,36 +40,39 @@ def check_forecast(
     rng: np.random.Generator,
 ) -> list[checks.Check]:
     """The checks. Most look at the last draw."""
+    if not (found := check_one_step(sweeper, variables, periods, rng)):
+        return []
+    calendar = calendar_periods(sweeper.composition.frame.index)
+    state, add_period = _last_draw(variables), checks.advice_to_add_a_period(periods)
+    return found + _season_ahead(sweeper, state, periods, calendar, add_period, rng)
+
+
+def check_one_step(
+    sweeper: ForecastSweeper,
+    variables: Variables,
+    periods: tuple[float, ...],
+    rng: np.random.Generator,
+) -> list[checks.Check]:
+    """The checks that look no further ahead than one step."""
     composition = sweeper.composition
     if len(composition.seen) < _LEAST_ROWS:
         return []
-    state = in_double_precision({name: own[-1] for name, own in variables.items()})
-    scores, raw, _ = residuals_at(sweeper, state, rng)
+    scores, raw, _ = residuals_at(sweeper, _last_draw(variables), rng)
     if np.nanstd(scores) < _EXACT:
         scores = raw = 0 * scores
     calendar = calendar_periods(composition.frame.index)
-    known = "".join(f"{period:g}, " for period in periods)
-    add_period = f"Use period=[{known}{{period}}]." if known else "Use period={period}."
     return [
         checks.memory(scores, "Give terms=bw.terms.Memory(levels=5).", signed=True),
-        _season(raw, calendar, periods, add_period),
+        checks.further_season(raw, calendar, periods, _RECENT),
         checks.changing_variance(scores, _RECENT),
         checks.coverage(scores, _RECENT),
         _last_row(composition, variables),
         check_limit(composition),
-        *_season_ahead(sweeper, state, periods, calendar, add_period, rng),
     ]
 
 
-def _season(
-    residuals: Array, calendar: tuple[float, ...], periods: tuple[float, ...], add_period: str
-) -> checks.Check:
-    """A cycle that the model already has is no reason to add its period."""
-    untried = tuple(period for period in calendar if not np.isclose(period, periods).any())
-    check = checks.season(residuals, untried, add_period)
-    if any(check.remedy == add_period.format(period=f"{period:.6g}") for period in periods):
-        return check._replace(remedy=_RECENT)
-    return check
+def _last_draw(variables: Variables) -> State:
+    return in_double_precision({name: own[-1] for name, own in variables.items()})
 
 
 def _last_row(composition: SizeComposition, variables: Variables) -> checks.Check:

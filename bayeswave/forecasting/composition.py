@@ -45,8 +45,8 @@ class SizeComposition(Composition):
         self.history, self.power_scale = y.rows(rows), preset.scale
         #: The user's bounds. A series that was never negative stays so.
         self.limits = max(limits[0], 0.0 if np.nanmin(y.values) >= 0 else -np.inf), limits[1]
-        self.sizes = self.history.column
-        if preset.occurrence is not None:
+        self.sizes, self._has_zeros = self.history.column, preset.occurrence is not None
+        if self._has_zeros:
             self.sizes = np.where(self.sizes > 0, self.sizes, np.nan)
         z = preset.scale.forward(self.sizes, preset.scale.usual_power)
         series = replace(self.history, values=z[:, None])
@@ -87,6 +87,19 @@ class SizeComposition(Composition):
         shapes = self.shapes(variables, self.volatility(values))
         z = FAMILIES["normal"]().simulate(self.mean.total(variables, values), shapes, rng)
         return self.in_own_units(z, variables)
+
+    @property
+    def are_counts(self) -> bool:
+        """Whether the series is of whole numbers with zeros. Its paths are whole too."""
+        return self._has_zeros and not np.any(np.nan_to_num(self.sizes) % 1)
+
+    def with_zeros(self, sizes: Array, occurs: Array) -> Array:
+        """Values of the series, from their sizes and whether each is above zero."""
+        return np.asarray(occurs * (np.maximum(sizes.round(), 1) if self.are_counts else sizes))
+
+    def log_density(self, variables: Variables, values: Mapping[str, Array]) -> Array:
+        sd = self.shapes(variables, self.volatility(values))["sd"]
+        return self.log_likelihood(variables, self.mean.total(variables, values), sd)
 
     def log_likelihood(self, variables: Variables, mean: Array, sd: Array) -> Array:
         """Of each size in its own units, over (draw, observed row).

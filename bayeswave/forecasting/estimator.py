@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from bayeswave.additive.panel.posterior import require_unedited
+from bayeswave.additive.panel.tables import read_each, several_series
 from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling, Seed
@@ -11,9 +13,9 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
 from bayeswave.forecasting.bayes import build_model, fit_bayes
-from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.lsw import fit_lsw
 from bayeswave.forecasting.networks import fit_networks
+from bayeswave.forecasting.panel import build_panel, fit_panel
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, MIN_ROWS, ForecastSettings
 
 _PAPER_METHODS = {
@@ -95,26 +97,30 @@ class Forecaster(ForecastSettings):
         cores: int | None = None,
         engine: str = "direct",
         progress: bool | None = None,
-    ) -> ForecastFit:
+    ) -> Any:
         """Learn from `y`, and from covariates `x` (``bayes``, ``arima``).
 
         Parameters
         ----------
         y, x
             The series, and any covariates on the same clock. ``bayes`` needs 4 values, and the
-            other methods 12.
+            other methods 12. ``bayes`` also takes a table of several series, wide or long, and
+            fits them in one model. For each one's own covariates, give a long table or a dict.
         model
         seed, draws, tune, chains, cores, engine, progress
 
         Returns
         -------
-        ForecastFit
+        ForecastFit, or ForecastPanelFit for several series
             With `forecast` and `update`; and for ``bayes``, `components` and `events`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
             return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
         self._require_bayes("model")
+        if (table := several_series(y)) is not None:
+            require_unedited(self, model, sampling)
+            return fit_panel(self, table, read_each(self._read, table, x), sampling)
         series, covariates = self._read(y, x)
         return fit_bayes(self, series, covariates, sampling, model)
 
@@ -140,13 +146,17 @@ class Forecaster(ForecastSettings):
         [y]
         """
         self._require_bayes("build")
+        if (table := several_series(y)) is not None:
+            return build_panel(self, table, read_each(self._read, table, x))
         series, covariates = self._read(y, x)
         return build_model(self, series, covariates)
 
     def _read(self, y: SeriesLike, x: SeriesLike | None = None) -> tuple[Series, Series | None]:
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or (len(series.channels) > 1 and self.method != "lsw"):
-            raise InputError("y must be one series. Choose a column, or use method='lsw'.")
+            raise InputError(
+                "y must be one series. Choose a column, or use method='bayes' or 'lsw'."
+            )
         least = MIN_BAYES_ROWS if self.method == "bayes" else MIN_ROWS
         series.require_rows(least, "a forecast")
         series.require_squarable()

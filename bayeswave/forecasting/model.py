@@ -28,7 +28,7 @@ def forecast_model(
     """The additive model of the sizes, observed through their scale."""
 
     def observer(own: SizeComposition, variables: Mapping[str, Any], *others: Any) -> None:
-        _observe(own, variables, *others)
+        observe_sizes(own, variables, *others)
         if "memory_sd" in variables:
             _add_smoothing(variables, "smoothing" in distributions)
 
@@ -48,12 +48,12 @@ def _add_smoothing(variables: Mapping[str, Any], has_prior: bool) -> None:
     pm.Potential("near_smoothing", pm.logp(near, log_ratio))
 
 
-def _observe(
+def observe_sizes(
     composition: SizeComposition,
     variables: Mapping[str, Any],
     predictor: Any,
     volatility: Any,
-    dim: str,
+    dim: str | None,
 ) -> None:
     """Add the observed sizes. On the log scale they are `log_y`, and otherwise `y`."""
     scale, sizes = composition.power_scale, composition.sizes[composition.seen]

@@ -100,9 +100,24 @@ class Preset:
     @classmethod
     def of(cls, estimator: ForecastSettings, y: Series, x: Series | None) -> "Preset":
         """For these data, which it checks."""
-        _check_values(estimator, y)
         periods = choose_periods(estimator.period, y)
-        rows = recent_rows(estimator.history, y, periods)
+        return cls.on_rows(
+            estimator, y, x, periods, recent_rows(estimator.history, y, periods).start
+        )
+
+    @classmethod
+    def on_rows(
+        cls,
+        estimator: ForecastSettings,
+        y: Series,
+        x: Series | None,
+        periods: tuple[float, ...],
+        first_row: int,
+        step: float | None = None,
+    ) -> "Preset":
+        """With these periods, from this row on. Any typical `step` replaces the series' own."""
+        _check_values(estimator, y)
+        rows = slice(first_row, None)
         y, x = y.rows(rows), x and x.rows(rows)
         frame, values = frame_of(y.index, x), y.column
         seasons = seasons_of(periods, y.index, estimator.period is not None)
@@ -112,6 +127,7 @@ class Preset:
             occurrence = occurrence_model(estimator, frame, occurs, seasons)
             values = np.where(values > 0, values, np.nan)
         scale = _scale(estimator, values, periods)
+        scale = scale if step is None else scale.in_units_of(step)
         frequency = rows_a_year(y.index, periods, estimator.period is not None)
         if estimator.period is None:
             seasons = seasons + unseen_year(periods, y.index)
@@ -228,6 +244,24 @@ def _resolution(values: Array, scale: PowerScale, spread: float) -> float:
     seen = values[~np.isnan(values)]
     by_gaps = resolution_of(seen / scale.unit, spread)
     return by_gaps if np.any(seen % 1) else max(by_gaps, min(1.0, float(seen.std())) / scale.unit)
+
+
+def numbers_for_shared(
+    estimator: ForecastSettings,
+    terms: Sum,
+    frame: Frame,
+    periods: tuple[float, ...],
+    numbers: Mapping[str, float],
+) -> dict[str, float]:
+    """A typical series' `numbers`, for terms that several share. Their seasons come in at once."""
+    frequency = rows_a_year(frame.index, periods, estimator.period is not None)
+    found, plain = (
+        dict(numbers),
+        {**numbers, **priors.numbers_for(frequency, numbers_in(estimator.priors))},
+    )
+    for season in (term for term in terms if isinstance(term, Season)):
+        found |= _season_numbers(season, frame, plain, is_given=True)
+    return found
 
 
 def _season_numbers(

@@ -6,6 +6,7 @@ trend and memory. The chains are judged on the paths that they give.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from bayeswave.additive import chains
 from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import smoothing
 from bayeswave.forecasting.composition import SizeComposition, paths_of
 from bayeswave.forecasting.sweep import ForecastSweeper
+from bayeswave.forecasting.zeros import OccurrenceSweeper
+from bayeswave.terms.context import Frame
 from bayeswave.terms.tuning import Phase
 
 # A sweep gives at most so many draws, and fewer if a chain would then have under so many sweeps.
@@ -41,13 +45,19 @@ def _judged_steps(composition: Composition) -> Array:
     return ahead[np.isin((rows + ahead) % lag, composition.seen % lag)][_JUDGED_STEPS - 1]
 
 
+def judged_future(composition: Composition, horizon: int = 0) -> tuple[Frame, Array]:
+    """The frame with at least so many future rows and its covariates held; and the judged steps."""
+    frame, steps = composition.frame, _judged_steps(composition)
+    held = np.tile([values[-1] for values in frame.x.values()], (max(steps[-1] + 1, horizon), 1))
+    return frame.extended(held), steps
+
+
 def judged(
     composition: Composition, variables: Mapping[str, Array], count: int
 ) -> dict[str, Array]:
     """Paths at a few steps ahead over (chain, draw, step), from `count` chains' pooled draws."""
-    frame, steps = composition.frame, _judged_steps(composition)
-    held = np.tile([values[-1] for values in frame.x.values()], (steps[-1] + 1, 1))
-    paths = paths_of(composition, variables, frame.extended(held), np.random.default_rng(0))
+    frame, steps = judged_future(composition)
+    paths = paths_of(composition, variables, frame, np.random.default_rng(0))
     paths = paths[:, steps].reshape(count, -1, len(steps))
     if not isinstance(composition, SizeComposition):
         return {"zeros ahead": paths}
@@ -85,6 +95,12 @@ class ForecastRecord(chains.Record):
 
     def _tolerance(self) -> float:
         return super()._tolerance() if self.composition.has_noise else _RARE_ZEROS_SD
+
+
+def sample_zeros(occurrence: Composition, sampling: Sampling, purpose: str) -> chains.Run:
+    """The posterior of a model of the zeros, from the random numbers of this purpose."""
+    of_its_own = replace(sampling, seed=int(sampling.rng(purpose).integers(2**63)))
+    return chains.run_chains(OccurrenceSweeper(occurrence), of_its_own, kind=ForecastRecord)
 
 
 class ForecastKernel(AdditiveKernel):

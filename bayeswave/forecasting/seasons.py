@@ -28,12 +28,17 @@ _WEEKS, _DAYS = (5, 7, 168, 336), (24, 48, 96, 144, 288, 1440)
 _USUAL_YEARS = 25
 
 
-def choose_periods(period: float | Sequence[float] | None, y: Series) -> tuple[float, ...]:
-    """The periods given; or the calendar's that `y` is longer than; or, if it has none, y's."""
+def choose_periods(
+    period: float | Sequence[float] | None, y: Series, longest: int | None = None
+) -> tuple[float, ...]:
+    """The periods given; or the calendar's under the `longest`; or, without a calendar, y's own.
+
+    By default the longest is y's length.
+    """
     if period is not None:
         return periods_in(period)
     if calendar := calendar_periods(y.index):
-        return tuple(p for p in calendar if p < len(y) and p <= _LONGEST_PERIOD)
+        return tuple(p for p in calendar if p < (longest or len(y)) and p <= _LONGEST_PERIOD)
     values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
     enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
     return Lines(values).periods() if enough else ()

@@ -1,7 +1,7 @@
 """The sweep of a forecaster's sizes: that of any additive model, and steps of its scale."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.steps import ordinary_wander
 from bayeswave.samplers import observation_scale
+from bayeswave.samplers.metropolis import Normal
 from bayeswave.samplers.tabulated import Tables
 from bayeswave.terms.changed_priors import Change
 from bayeswave.terms.drift import DriftComponent
@@ -76,8 +77,11 @@ class ForecastSweeper(Sweeper):
     def _sweep_with_noise(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
         y, rows = self.completed(chain, rng), self.noise.plain_rows(chain)
         if phase.noise:
+            of_power, prior = self._power, cast(Normal, self.shape_priors.get("power"))
+            if prior is not None:
+                of_power = of_power._replace(mean=float(prior.mu), sd=float(prior.sigma))
             power, chain.shape_width = observation_scale.move(
-                self._noise_size, self._power, chain.shapes.get("power", 1.0), chain.shape_width,
+                self._noise_size, of_power, chain.shapes.get("power", 1.0), chain.shape_width,
                 self.mean.terms, chain.mean, chain.scale.regression, chain.mean_tuning.room, rows,
                 y, phase.rate, rng,
             )  # fmt: skip
@@ -86,6 +90,7 @@ class ForecastSweeper(Sweeper):
             chain.scale.total[:] = chain.scale.regression.factors[0]
         phase = phase._replace(steps_each=_STEPS_EACH)
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
+        chain.working = y + chain.offset, rows
         if not phase.bending:
             self._stiffen(chain, y)
 

@@ -92,7 +92,7 @@ class OccurrenceSweeper(Sweeper):
         first: Any = self.composition.mean.intercept
         intercept = first.mu + point.shocks[LEVEL, 0]
         change = (factor - 1) * (intercept + np.sum(state.factors[0::2] * state.factors[1::2], 0))
-        before, after = self._log_likelihood(point.total + np.outer([0, 1], change), {}).sum(axis=1)
+        before, after = self.log_likelihood(point.total + np.outer([0, 1], change), {}).sum(axis=1)
         alone = (state.coefficients / state.sd)[self._is_shape & ~self._follows_size]
         sizes = ((state.log_scales - prior.mean + step / 2) / prior.sd**2) @ self._is_size
         log_ratio = after - before + step * (1 + np.count_nonzero(alone) - sizes)

@@ -154,6 +154,23 @@ def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
     return worst(expected or checks)
 
 
+def advice_to_add_a_period(periods: Sequence[float]) -> str:
+    """For an estimator that has these `periods`. It has a blank for one more."""
+    known = "".join(f"{period:g}, " for period in periods)
+    return f"Use period=[{known}{{period}}]." if known else "Use period={period}."
+
+
+def further_season(
+    scores: Array, expected: Sequence[float], periods: Sequence[float], otherwise: str
+) -> Check:
+    """`season` for an estimator with these `periods`. For one of them the remedy is `otherwise`."""
+    advice = advice_to_add_a_period(periods)
+    check = season(scores, [own for own in expected if not np.isclose(own, periods).any()], advice)
+    if any(check.remedy == advice.format(period=f"{period:.6g}") for period in periods):
+        return check._replace(remedy=otherwise)
+    return check
+
+
 def _cycle_share(values: Array, period: float, harmonics: int, tests: int) -> tuple[float, float]:
     """A cycle's share of centred `values` with gaps, and the most that chance gives in `tests`."""
     seen = np.flatnonzero(~np.isnan(values))

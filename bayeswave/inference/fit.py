@@ -23,24 +23,13 @@ from bayeswave.inference.opening import Job
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class BayesianFit(Fit):
-    """A fit that holds draws from the posterior of a PyMC model."""
-
-    edit: Edit | None = None
+class SampledFit(Fit):
+    """A fit that holds draws, and can say whether to trust them."""
 
     @property
     @abstractmethod
-    def _job(self) -> Job:
-        """The estimator and the data, from which the kernel and the model are rebuilt."""
-
-    @property
-    @abstractmethod
-    def _posterior(self) -> xr.Dataset:
-        """The draws of the kernel's variables."""
-
-    @abstractmethod
-    def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        """The `observed_data` and, where it has a meaning, the `log_likelihood` of a member."""
+    def _diagnostics(self) -> pd.DataFrame:
+        """The table of `diagnostics`."""
 
     @abstractmethod
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
@@ -49,23 +38,6 @@ class BayesianFit(Fit):
     @abstractmethod
     def _run_checks(self) -> list[Check]:
         """Compare the fit with its data."""
-
-    @cached_property
-    def pymc_model(self) -> Any:
-        """The ``pm.Model`` whose posterior was sampled. An edited one is not saved with the fit."""
-        if self.edit is None:
-            return self._job.model(self._member)
-        if self.edit.model is None:
-            raise InputError(
-                "This fit's model was edited, and an edited model is not stored with its fit. "
-                "Build and edit it again; the answers and idata do not need it."
-            )
-        return self.edit.model
-
-    @cached_property
-    def idata(self) -> Any:
-        """The trace of `pymc_model`, in the installed ArviZ's own container."""
-        return self._trace(self._kernel, self._posterior)
 
     def to_arviz(self, *, keep_draws: KeepDraws = True, seed: Seed = None) -> Any:
         """The whole answer for ArviZ: all members together, on the data's own time axis.
@@ -126,9 +98,87 @@ class BayesianFit(Fit):
         >>> bool(fit.check()["ok"].all())
         True
         """
+        self._require_own_noise()
+        return as_table(self._checks)
+
+    @cached_property
+    def _checks(self) -> list[Check]:
+        return self._run_checks()
+
+    @property
+    def _has_own_likelihood(self) -> bool:
+        return True
+
+    def _require_own_noise(self) -> None:
+        """Refuse to check a fit whose noise an edit has replaced."""
+
+    def _true_to_the_edit(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """Without the groups that rest on the estimator's likelihood, if an edit replaced it."""
+        dropped = () if self._has_own_likelihood else ("log_likelihood", "posterior_predictive")
+        return {name: group for name, group in groups.items() if name not in dropped}
+
+    @property
+    def _thin(self) -> int:
+        return self.sampling.thin
+
+    def _cautions(self) -> list[str]:
+        return [f"{check.fault} {check.remedy}" for check in self._checks if not check.ok]
+
+    def _sampling_facts(self) -> dict[str, Any]:
+        table = self._diagnostics
+        facts: dict[str, Any] = {"draws": f"{self.sampling.chains} x {self.sampling.draws:,}"}
+        if self._thin > 1:
+            facts["most sweeps for a draw"] = self._thin
+        if not table.empty:
+            facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
+            facts["fewest effective draws"] = int(table["ess"].min())
+        passed = sum(check.ok for check in self._checks)
+        return facts | {"checks passed": f"{passed} of {len(self._checks)}"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianFit(SampledFit):
+    """A fit that holds draws from the posterior of a PyMC model, which the user may have edited."""
+
+    edit: Edit | None = None
+
+    @property
+    @abstractmethod
+    def _job(self) -> Job:
+        """The estimator and the data, from which the kernel and the model are rebuilt."""
+
+    @property
+    @abstractmethod
+    def _posterior(self) -> xr.Dataset:
+        """The draws of the kernel's variables."""
+
+    @abstractmethod
+    def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        """The `observed_data` and, where it has a meaning, the `log_likelihood` of a member."""
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The ``pm.Model`` whose posterior was sampled. An edited one is not saved with the fit."""
+        if self.edit is None:
+            return self._job.model(self._member)
+        if self.edit.model is None:
+            raise InputError(
+                "This fit's model was edited, and an edited model is not stored with its fit. "
+                "Build and edit it again; the answers and idata do not need it."
+            )
+        return self.edit.model
+
+    @cached_property
+    def idata(self) -> Any:
+        """The trace of `pymc_model`, in the installed ArviZ's own container."""
+        return self._trace(self._kernel, self._posterior)
+
+    def _require_own_noise(self) -> None:
         if self.edit is not None and self._job.follows_likelihood:
             self.edit.refuse_noise("check()")
-        return as_table(self._checks)
+
+    def _sampling_facts(self) -> dict[str, Any]:
+        return ({} if self.edit is None else {"model": "edited"}) | super()._sampling_facts()
 
     @property
     def _has_own_likelihood(self) -> bool:
@@ -155,10 +205,6 @@ class BayesianFit(Fit):
             else []
         )
 
-    @property
-    def _thin(self) -> int:
-        return self.sampling.thin
-
     def _trace(self, kernel: Kernel, posterior: xr.Dataset) -> Any:
         from bayeswave.core.stack import as_idata
 
@@ -174,33 +220,12 @@ class BayesianFit(Fit):
             groups[name] = group.assign_coords(own)
         return as_idata(self._true_to_the_edit(groups))
 
-    def _true_to_the_edit(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-        """Without the groups that rest on the estimator's likelihood, if an edit replaced it."""
-        if self._has_own_likelihood:
-            return groups
-        dropped = "log_likelihood", "posterior_predictive"
-        return {name: group for name, group in groups.items() if name not in dropped}
-
-    def _cautions(self) -> list[str]:
-        return [f"{check.fault} {check.remedy}" for check in self._checks if not check.ok]
-
-    def _sampling_facts(self) -> dict[str, Any]:
-        table = self._diagnostics
-        facts: dict[str, Any] = {} if self.edit is None else {"model": "edited"}
-        facts["draws"] = f"{self.sampling.chains} x {self.sampling.draws:,}"
-        if self._thin > 1:
-            facts["most sweeps for a draw"] = self._thin
-        if not table.empty:
-            facts["largest R-hat"] = f"{table['r_hat'].max():.3f}"
-            facts["fewest effective draws"] = int(table["ess"].min())
-        passed = sum(check.ok for check in self._checks)
-        return facts | {"checks passed": f"{passed} of {len(self._checks)}"}
-
 
 F = TypeVar("F", bound=BayesianFit)
+S = TypeVar("S", bound=SampledFit)
 
 
-def with_warnings(fit: F) -> F:
+def with_warnings(fit: S) -> S:
     """The fit, after a warning if its chains cannot be trusted, and one if it misses its data."""
     if fault := fault_in(fit.diagnostics()):
         warn(

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from bayeswave.core.jit import in_place
+from bayeswave.core.typing import Array
 
 #: The share of one-dimensional Metropolis proposals that should be accepted.
 ACCEPTANCE = 0.4
 # Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
 # posterior that is far wider at one end than at the other.
 WIDTH_SPREAD = 0.7
+# They read the same backwards, which makes `move_each` reversible.
+_UNTUNED_WIDTHS = (2.0, 0.5, 0.12, 0.03, 0.12, 0.5, 2.0)
 #: The log of a scale that is as good as zero; and the log odds of a share that is as good as one.
 LOG_OF_NIL, _LOG_ODDS_OF_ALL = -115.0, 27.0
 
@@ -23,7 +27,7 @@ class Prior(ABC):
     """A distribution with the name and the parameters of PyMC's. Steps move it on a free scale."""
 
     @abstractmethod
-    def log_density(self, free: float) -> float:
+    def log_density(self, free: Any) -> Any:
         """On the free scale, but for a constant."""
 
     @abstractmethod
@@ -60,8 +64,8 @@ class Normal(Prior):
     mu: Any
     sigma: Any
 
-    def log_density(self, free: float) -> float:
-        return float(-0.5 * ((free - self.mu) / self.sigma) ** 2)
+    def log_density(self, free: Any) -> Any:
+        return -0.5 * ((free - self.mu) / self.sigma) ** 2
 
     def centred_on(self, value: float) -> "Prior":
         return replace(self, mu=self.to_free(value) + 0 * self.mu)
@@ -115,7 +119,7 @@ class Gamma(Prior):
     alpha: float
     beta: float
 
-    def log_density(self, free: float) -> float:
+    def log_density(self, free: Any) -> Any:
         return self.alpha * free - self.beta * math.exp(min(free, 700))
 
     def centred_on(self, value: float) -> "Prior":
@@ -143,7 +147,7 @@ class RootInverseGamma(Gamma):
         """The prior that says as much as so many rows with this sd."""
         return cls(rows / 2, rows / 2 * sd**2)
 
-    def log_density(self, free: float) -> float:
+    def log_density(self, free: Any) -> Any:
         return super().log_density(-2 * free)
 
     def centred_on(self, value: float) -> "Prior":
@@ -168,8 +172,8 @@ class Beta(Prior):
     alpha: Any
     beta: Any
 
-    def log_density(self, free: float) -> float:
-        return float(self.alpha * free - (self.alpha + self.beta) * np.logaddexp(0, free))
+    def log_density(self, free: Any) -> Any:
+        return self.alpha * free - (self.alpha + self.beta) * np.logaddexp(0, free)
 
     def centred_on(self, value: float) -> "Prior":
         total = self.alpha + self.beta
@@ -186,6 +190,22 @@ class Beta(Prior):
 
     def log_slope(self, free: Any) -> Any:
         return log_expit(free) + log_expit(-free)
+
+
+def move_each(
+    log_density: Callable[[Array], Array], values: Array, rng: np.random.Generator
+) -> Array:
+    """Untuned Metropolis steps of some independent numbers, on their free scale.
+
+    `log_density` gives that of each. The steps' sds vary from about a thirtieth to two.
+    """
+    current = log_density(values)
+    for width in _UNTUNED_WIDTHS:
+        trial = values + width * rng.standard_normal(np.shape(values))
+        proposed = log_density(trial)
+        passes = proposed - current > -rng.standard_exponential(np.shape(values))
+        values, current = np.where(passes, trial, values), np.where(passes, proposed, current)
+    return values
 
 
 @in_place

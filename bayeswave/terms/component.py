@@ -1,7 +1,7 @@
 """A term on particular rows: its variables, its values, and its part in the sampler."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
@@ -12,6 +12,10 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Prior
 from bayeswave.terms.context import Context, Frame
 
+#: Among a model's numbers, this says that the series is one of several.
+POOLED = {"pooled": 1.0}
+# Such series typically differ in an effect by this share of its prior sd.
+_DIFFERENCE = LogNormal.about(0.1, 1.5)
 #: The variables by name: arrays over (draw, ...), or the tensors of a ``pm.Model``.
 Variables: TypeAlias = Mapping[str, Any]
 #: Adds a variable to a ``pm.Model``: add(distribution, name, its own dims, *parameters, **others).
@@ -140,6 +144,16 @@ class Component:
             self.growth = coefficients
         else:
             self.coefficients.append(coefficients)
+
+    def as_differences(self, effects: Coefficients) -> Coefficients:
+        """Some effects whose prior has no scale. Among several series it gets one for each.
+
+        They are then this series' differences from the mean effects, whose size is to be learned.
+        """
+        if not POOLED.items() <= self.context.numbers.items():
+            return effects
+        share = self.add_prior("difference", _DIFFERENCE, "compared", effects.labels)
+        return replace(effects, scales={share: np.eye(len(effects.sd))})
 
     @property
     def all_coefficients(self) -> list[Coefficients]:

@@ -11,7 +11,14 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_births import length_classes
-from bayeswave.samplers.event_prior import KINDS, OUTLIER, RELATIVE_SD, EventModel, EventState
+from bayeswave.samplers.event_prior import (
+    KINDS,
+    OUTLIER,
+    RELATIVE_SD,
+    SHIFT,
+    EventModel,
+    EventState,
+)
 from bayeswave.samplers.metropolis import Beta, LogNormal
 from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame
@@ -99,6 +106,7 @@ class EventsComponent(Component):
     def _possible(self) -> Array:
         """Where an event can start, over (kind, row). Of rows with one time, only the first."""
         possible = np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0)
+        possible[SHIFT, 0] = False  # that would be a second intercept
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 

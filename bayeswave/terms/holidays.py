@@ -71,7 +71,8 @@ class HolidaysComponent(Component):
         usual = context.numbers.get(f"{name}_usual_sd", _USUAL * context.spread)
         sd = self.add_prior("sd", LogNormal.about(_DIFFERENCE * context.spread, _DIFFERENCE_LOG_SD))
         ones = np.ones(len(calendar))
-        self.add_coefficients(Coefficients(f"{name}_usual", ["any holiday"], np.array([usual])))
+        of_any = Coefficients(f"{name}_usual", ["any holiday"], np.array([usual]))
+        self.add_coefficients(self.as_differences(of_any))
         self.add_coefficients(Coefficients(name, list(calendar), ones, {sd: ones[None]}))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:

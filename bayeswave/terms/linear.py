@@ -72,7 +72,7 @@ class LinearComponent(Component):
     def __init__(self, name: str, context: Context, columns: Sequence[str]) -> None:
         super().__init__(name, context)
         self.columns = columns
-        self.add_coefficients(plain_effects(name, context, columns))
+        self.add_coefficients(self.as_differences(plain_effects(name, context, columns)))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         return [centred(self.frame, frame, self.columns, rows)]

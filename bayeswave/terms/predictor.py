@@ -18,12 +18,15 @@ from bayeswave.terms.trend import TrendComponent
 
 C = TypeVar("C", bound=Component)
 INTERCEPT = "intercept"
+#: For one of several series, this entry of its variables holds what the common terms add to it.
+OFFSET = "offset"
 
 
 class Predictor:
     """Named and settled `terms` on the rows of a context, and the prior of any `intercept`."""
 
     def __init__(self, terms: Sum, context: Context, intercept: Normal | None) -> None:
+        terms._require_no_kind_twice()
         index = context.frame.index[context.frame.past]
         periods = [Cycle(term.period, index).rows for term in terms if isinstance(term, Season)]
         context = replace(context, periods=tuple(periods))
@@ -99,6 +102,8 @@ class Predictor:
         }
 
     def total(self, variables: Variables, values: Mapping[str, Any]) -> Any:
-        """The intercept plus its own components among these `values`."""
+        """The intercept and any offset, plus its own components among these `values`."""
         first = 0.0 if self.intercept is None else variables[INTERCEPT][..., None]
+        if OFFSET in variables:
+            first = first + variables[OFFSET]
         return sum((values[own.name] for own in self.components), first)

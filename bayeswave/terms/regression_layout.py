@@ -78,7 +78,7 @@ class RegressionLayout:
         mean, sd = self._parameter(self.scales, "mu"), self._parameter(self.scales, "sigma")
         base_sd = self.coefficients.gather({own.name: own.sd for own in sets})
         tables = Tables.none(len(mean))
-        idle = _idle_directions(loadings, sd, tables)
+        idle = idle_directions(loadings, sd, tables)
         return ScalePrior(base_sd, loadings, mean, sd, idle, tables)
 
     def change_scale(self, name: str, normal: Any, tables: Sequence[Table] | None) -> None:
@@ -92,7 +92,7 @@ class RegressionLayout:
             for k, table in enumerate(tables, place.start):
                 prior = prior._replace(tables=prior.tables.with_table(k, table))
         if not is_as_before:
-            prior = prior._replace(idle=_idle_directions(prior.loadings, prior.sd, prior.tables))
+            prior = prior._replace(idle=idle_directions(prior.loadings, prior.sd, prior.tables))
         self.scale_prior = prior
 
     def fix_inclusion(self, name: str, flags: Array, no_sd: float) -> None:
@@ -111,7 +111,7 @@ class RegressionLayout:
         if prior.loadings[:, place].any():
             prior.loadings[:, place] = 0
             self.blocks.home[~prior.loadings.any(axis=1)] = 0
-            idle = _idle_directions(prior.loadings, prior.sd, prior.tables)
+            idle = idle_directions(prior.loadings, prior.sd, prior.tables)
             self.scale_prior = prior._replace(idle=idle)
 
     def prior_centred_on(self, medians: Mapping[str, Any]) -> ScalePrior:
@@ -166,7 +166,7 @@ class RegressionLayout:
         state.update(self.scales.scatter(scales) | self.sparsities.scatter(moved.sparsity))
 
 
-def _idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:
+def idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:
     """Over (direction, scale): the unit vectors along which standardised scales change no sd.
 
     Only scales with a normal prior take part.

@@ -6,7 +6,8 @@ series' paths and best-informed coefficients integrated out, and those are then 
 directions are the best-informed shared coefficients, and cosines in the shocks of the shared paths.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -21,6 +22,9 @@ from bayeswave.terms.tuning import Tuning
 
 # Slow waves compete most, so every move has the slowest so many. It picks so many more at random.
 _SLOWEST_WAVES, _FURTHER_WAVES = 8, 10
+# The information of each shared coefficient is blurred by a factor with this log sd, so that those
+# which are not among the best-informed have their turns too.
+_CHOICE_LOG_SD = 2.0
 
 
 class Filtered(NamedTuple):
@@ -32,37 +36,51 @@ class Filtered(NamedTuple):
     tuning: Tuning
 
 
-class _Coefficients:
-    """The best-informed coefficients of a point, each in units of its prior sd."""
+class Directions(Protocol):
+    """Directions in some variables, along which their prior is standard normal.
 
-    def __init__(self, own: Filtered) -> None:
-        self.state, columns = own.point.regression, own.sampler.terms.columns
+    `columns` is what each adds to a predictor over (direction, row). `values` is where they are.
+    """
+
+    columns: Array
+    values: Array
+
+    def change(self, changes: Array) -> None:
+        """Move the variables so far along the directions."""
+
+
+class CoefficientDirections:
+    """The best-informed coefficients of a point. With `rng`, the choice among them varies."""
+
+    def __init__(self, own: Filtered, rng: np.random.Generator | None = None) -> None:
+        self.point, self.state = own.point, own.point.regression
+        columns, information = own.sampler.terms.columns, own.tuning.room.tuning.information
+        if rng is not None:
+            information = information * rng.lognormal(0, _CHOICE_LOG_SD, len(information))
         room = np.empty(MOST_INFORMED + 1, dtype=np.int64)
-        count = choose_informed(columns, self.state, own.tuning.room.tuning.information, room)
+        count = choose_informed(columns, self.state, information, room)
         self.chosen = room[:count]
         self.sd, self.shape = self.state.sd[self.chosen], columns.factor[self.chosen]
         self.plain_columns = self.sd[:, None] * columns.values[self.chosen]
-        #: What each adds to the predictor over (coefficient, row), and its present value.
         self.columns = self.plain_columns * self.state.factors[self.shape + 1]
         self.values = self.state.coefficients[self.chosen] / self.sd
 
-    def change(self, changes: Array) -> Array:
-        """Returns the change in the predictor."""
+    def change(self, changes: Array) -> None:
         self.state.coefficients[self.chosen] += self.sd * changes
         of_shape = self.shape == np.arange(len(self.state.factors))[:, None]
         self.state.factors[:] += (of_shape * changes) @ self.plain_columns
-        return np.asarray(changes @ self.columns)
+        self.point.total[:] += changes @ self.columns
 
 
-class _Shocks:
+class ShockDirections:
     """Some orthonormal directions in the standardised shocks of a point's paths."""
 
     def __init__(self, own: Filtered, rng: np.random.Generator) -> None:
         self.point, self.model = own.point, own.tuning.room.model
         self.sd = np.empty(own.point.shocks.shape)
         smoother.fill_shock_sds(own.rows, own.tuning.room.scales, self.model, self.sd)
-        waves = _waves(own.sampler.rows, rng)
-        self.parts, picked = np.nonzero(self.sd @ np.abs(waves.T))
+        waves = slow_waves(own.sampler.rows, rng)
+        self.parts, picked = np.ascontiguousarray(np.nonzero(self.sd @ np.abs(waves.T)))
         self.waves = waves[picked]
         self.columns = np.empty(self.waves.shape)
         smoother.respond(self.model, self.parts, self.waves * self.sd[self.parts], self.columns)
@@ -71,15 +89,14 @@ class _Shocks:
         np.divide(own.point.shocks, self.sd, out=standard, where=self.sd > 0)
         self.values = np.sum(self.waves * standard[self.parts], axis=1)
 
-    def change(self, changes: Array) -> Array:
-        """Returns the change in the predictor."""
+    def change(self, changes: Array) -> None:
         of_part = self.parts == np.arange(len(self.sd))[:, None]
         self.point.shocks[:] += self.sd * ((of_part * changes) @ self.waves)
         smoother.fill_paths(self.model, self.point.shocks, self.point.paths)
-        return np.asarray(changes @ self.columns)
+        self.point.total[:] += changes @ self.columns
 
 
-def _waves(rows: int, rng: np.random.Generator) -> Array:
+def slow_waves(rows: int, rng: np.random.Generator) -> Array:
     """Orthonormal vectors over (wave, row): the first row alone, and cosines over the others."""
     steps = rows - 1
     further = _SLOWEST_WAVES * (steps / _SLOWEST_WAVES) ** rng.random(_FURTHER_WAVES)
@@ -91,32 +108,42 @@ def _waves(rows: int, rng: np.random.Generator) -> Array:
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
 
 
-class _Series:
-    """One series' normal equations in its own coefficients and in the shared `columns`.
+class NormalEquations:
+    """One series' equations in its own coefficients, and in a `basis` over (column, row).
 
-    `evidence` is what is left with the former integrated out: the information matrix of the
-    shared directions, bordered by their scores.
+    `evidence` is what is left with the former integrated out: the information matrix of the basis,
+    bordered by its scores. `whitened` is the series' whitened residual, which follows any change.
     """
 
-    def __init__(self, own: Filtered, columns: Array) -> None:
-        self.own, self.coefficients, room = own, _Coefficients(own), own.tuning.room
-        count, residual = len(self.coefficients.values), room.residuals[0]
-        self.table = np.vstack([self.coefficients.columns, columns, residual]).T.copy()
-        state = np.zeros((len(room.model.lags) + 4, self.table.shape[1]))
-        whiten_columns(room.model, 0, self.table, state)
+    def __init__(self, own: Filtered, basis: Array, whitened: Array) -> None:
+        self.coefficients, self.whitened = CoefficientDirections(own), whitened
+        count, model = len(self.coefficients.values), own.tuning.room.model
+        self.table = np.vstack([self.coefficients.columns, basis, whitened]).T.copy()
+        whiten_columns(model, 0, self.table, np.zeros((len(model.lags) + 4, self.table.shape[1])))
+        self.table[:, -1] = whitened
         products = self.table.T @ self.table
         products[:count, -1] -= self.coefficients.values
         self.root = _root(products[:count, :count])
         self.reduced = _solve(self.root, products[:count, count:])
         self.evidence = products[count:, count:] - self.reduced.T @ self.reduced
 
-    def draw(self, shared_changes: Array, rng: np.random.Generator) -> None:
-        """Draw its coefficients and its paths, given the changes in the shared directions."""
-        sampler, point, rows, tuning = self.own
-        changes = _draw(self.root, self.reduced @ np.r_[-shared_changes, 1.0], rng)
-        point.total[:] += self.coefficients.change(changes)
-        tuning.room.residuals[WHITENED] = self.table @ np.r_[-changes, -shared_changes, 1.0]
-        sampler.draw_paths(point, rows, tuning, rng)
+    def follow(self, in_basis: Array, rng: np.random.Generator) -> None:
+        """Draw its coefficients, given that the shared terms have gained so much of each column."""
+        known = np.append(-in_basis, 1.0)
+        changes = _draw(self.root, self.reduced @ known, rng)
+        self.coefficients.change(changes)
+        self.whitened[:] = self.table @ np.concatenate([-changes, known])
+
+
+class Source(NamedTuple):
+    """Some shared `directions`, which each series sees times its entry of `loadings`.
+
+    `coordinates` are those of their columns in the series' basis, over (direction, column).
+    """
+
+    directions: Directions
+    loadings: Array
+    coordinates: Array
 
 
 def _root(information: Array) -> Array:
@@ -134,25 +161,50 @@ def _draw(root: Array, whitened_score: Array, rng: np.random.Generator) -> Array
     return _solve(root, whitened_score + rng.standard_normal(len(root)), transposed=True)
 
 
-def move_together(shared: Filtered, own: list[Filtered], rng: np.random.Generator) -> None:
-    """One reversible move of all the points.
-
-    Each of `own` was filtered on its series less the shared terms. The response that `shared` was
-    filtered on does not matter.
+def draw_sources(
+    sources: Sequence[Source], series: Sequence[NormalEquations], rng: np.random.Generator
+) -> None:
+    """Draw the shared directions, and then each series' coefficients. The paths are left stale.
 
     Raises
     ------
     numpy.linalg.LinAlgError
         If the arithmetic fails, as under absurd scales. Nothing has moved then.
     """
-    shocks, coefficients = _Shocks(shared, rng), _Coefficients(shared)
-    columns = np.vstack([shocks.columns, coefficients.columns])
-    series = [_Series(one, columns) for one in own]
-    evidence = np.sum([one.evidence for one in series], axis=0)
-    root, scores = _root(evidence[:-1, :-1]), evidence[:-1, -1]
-    changes = _draw(root, _solve(root, scores - np.r_[shocks.values, coefficients.values]), rng)
+    evidence, loadings = np.array([own.evidence for own in series]), [s.loadings for s in sources]
+    pairs = np.einsum("ag,bg->abg", loadings, loadings)
+    by_pair = np.tensordot(pairs, evidence, 1)[..., :-1, :-1]
+    information = [
+        [one.coordinates @ by_pair[a, b] @ other.coordinates.T for b, other in enumerate(sources)]
+        for a, one in enumerate(sources)
+    ]
+    scores = [
+        one.coordinates @ (one.loadings @ evidence[:, :-1, -1]) - one.directions.values
+        for one in sources
+    ]
+    root = _root(np.block(information))
+    changes = _draw(root, _solve(root, np.concatenate(scores)), rng)
 
-    of_shocks, of_coefficients = np.split(changes, [len(shocks.values)])
-    shared.point.total[:] += shocks.change(of_shocks) + coefficients.change(of_coefficients)
-    for one in series:
-        one.draw(changes, rng)
+    in_basis = np.zeros((len(series), evidence.shape[1] - 1))
+    cuts = np.cumsum([len(own) for own in scores])[:-1]
+    for one, own in zip(sources, np.split(changes, cuts), strict=True):
+        one.directions.change(own)
+        in_basis += np.outer(one.loadings, own @ one.coordinates)
+    for equations, own in zip(series, in_basis, strict=True):
+        equations.follow(own, rng)
+
+
+def move_together(shared: Filtered, own: Sequence[Filtered], rng: np.random.Generator) -> None:
+    """One reversible move of all the points, where every series sees the shared terms alike.
+
+    Each of `own` was filtered on its series less the shared terms. The response that `shared` was
+    filtered on does not matter. It may raise as `draw_sources` does.
+    """
+    parts: list[Directions] = [ShockDirections(shared, rng), CoefficientDirections(shared, rng)]
+    basis, ones = np.vstack([part.columns for part in parts]), np.ones(len(own))
+    coordinates = np.split(np.eye(len(basis)), [len(parts[0].values)])
+    series = [NormalEquations(one, basis, one.tuning.room.residuals[WHITENED]) for one in own]
+    sources = [Source(part, ones, at) for part, at in zip(parts, coordinates, strict=True)]
+    draw_sources(sources, series, rng)
+    for sampler, point, rows, tuning in own:
+        sampler.draw_paths(point, rows, tuning, rng)

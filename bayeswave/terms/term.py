@@ -138,12 +138,21 @@ class Sum:
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms)) or "[]"
 
-    def _named(self, prefix: str = "") -> "Sum":
-        """Each term with a name of its own. A default name that is taken gets a number."""
-        taken, named = [term.name for term in self if term.name], []
+    def _own_and_shared(self) -> tuple["Sum", "Sum"]:
+        own = tuple(term for term in self if not term.shared)
+        return Sum(own), Sum(tuple(term for term in self if term.shared))
+
+    def _require_no_kind_twice(self) -> None:
         for term in self:
             if term.SINGLE and sum(isinstance(other, type(term)) for other in self) > 1:
                 raise InputError(f"The terms hold {type(term).__name__} twice. Leave one out.")
+
+    def _named(self, prefix: str = "") -> "Sum":
+        """Each term with a name of its own. A default name that is taken gets a number."""
+        for part in self._own_and_shared():
+            part._require_no_kind_twice()
+        taken, named = [term.name for term in self if term.name], []
+        for term in self:
             name = term.name
             if name is None:
                 stem = prefix + term._default_name()

@@ -69,7 +69,7 @@ class VaryingComponent(WaveletComponent):
         self.columns = term.columns
         sizes = np.hypot(*np.transpose([self.frame.standardising(c) for c in self.columns]))
         self.add_functions(list(self.columns), context.spread / sizes)
-        self.constants = plain_effects(name, context, self.columns)
+        self.constants = self.as_differences(plain_effects(name, context, self.columns))
         self.add_coefficients(self.constants)
 
     def carriers(self, frame: Frame, rows: slice) -> Array:

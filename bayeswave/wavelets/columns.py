@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.core.storage import storable
 from bayeswave.core.timeaxis import describe_rows
@@ -126,6 +126,8 @@ def _in_order(values: Array, new: ColumnLabels, old: ColumnLabels, argument: str
         raise refuse("the wavelet", repr(new.wavelet), repr(old.wavelet))
     if new.align != old.align:
         raise refuse("align", new.align, old.align)
+    if new.boundary != old.boundary:
+        warn(str(refuse("the boundary", repr(new.boundary), repr(old.boundary))))
     if set(new.nodes) != set(old.nodes):
         levels = [sorted({level for level, _ in labels.nodes}) for labels in (new, old)]
         if levels[0] != levels[1]:

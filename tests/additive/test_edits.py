@@ -202,6 +202,8 @@ def test_presets_follow_a_potential_and_another_likelihood(name):
     assert "edited" in fit.summary()
     if name == "Forecaster":  # the new noise alone has an sd of 28
         assert fit.forecast(12).sd.mean() > 24
+        predictor = posterior_of(fit.idata)["predictor"].mean(("chain", "draw"))
+        assert_allclose(fit.components().estimate.sum("component"), predictor, atol=1e-6)
 
 
 @pytest.mark.spawn

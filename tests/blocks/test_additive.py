@@ -294,3 +294,50 @@ def test_bad_input_is_refused_with_its_cause(use, cause):
         with pytest.raises(bw.InputError, match=cause):
             use()
     assert len(model.coords["time"]) == len(PAST)
+
+
+def test_a_regression_has_values_only_at_the_rows_that_it_was_given():
+    packets = bw.nwpt(X["rain"], levels=2, boundary="causal")
+    with pm.Model():
+        term = blocks.regression("load", packets.sel(time=PAST))
+        blocks.set_coefficients("load", packets.sel(time=FUTURE[:15]))
+        given = draw(term)
+        blocks.set_time(FUTURE[15:])
+        with pytest.raises(bw.InputError, match="set_coefficients"):
+            draw(term)
+        blocks.set_time(FUTURE[5:15])
+        assert_allclose(draw(term), given[5:])
+        with pytest.warns(bw.DataWarning, match="boundary"):
+            blocks.set_coefficients("load", bw.nwpt(X["rain"][:128], levels=2))
+
+
+def test_stamps_that_are_data_or_lie_between_a_seasons_rows_are_refused():
+    quarters = pd.date_range("2020", periods=12, freq="QS")
+    with pm.Model():
+        with pytest.raises(bw.InputError, match=r"Give its \.index"):
+            blocks.additive("eta", Trend(), X["rain"])
+        eta = blocks.additive("eta", Season("year"), quarters)
+        with pytest.raises(bw.InputError, match="between two rows"):
+            blocks.set_time(pd.date_range("2023", periods=4, freq="QE"))
+        with pytest.warns(pm.ImputationWarning):
+            pm.Normal("y", eta, observed=np.r_[np.nan, np.zeros(11)], dims="time")
+        with pytest.warns(bw.DataWarning, match="observed with gaps"):
+            blocks.set_time(quarters[:4])
+
+
+def test_a_level_far_from_zero_is_no_jump_in_the_first_row(rng):
+    with pm.Model():
+        level = blocks.trend("level", PAST)
+        pm.Normal("y", level, 0.05, observed=rng.normal(4.5, 0.05, 120))
+        found = posterior_of(pm.sample(100, **RUN))
+    assert_allclose(found["level_first_level"].mean(), 4.5, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("y", "cause"),
+    [(np.linspace(0, 1, 120), "exactly"), (300 * (TRUTH - TRUTH.mean())[:120], "vary by")],
+)
+def test_data_that_the_priors_were_not_made_for_draw_a_warning(y, cause):
+    with pm.Model(), pytest.warns(UserWarning, match=cause):
+        pm.Normal("y", blocks.additive("eta", Trend(), PAST), pm.HalfNormal("sd", 100), observed=y)
+        pm.sample(5, **RUN)

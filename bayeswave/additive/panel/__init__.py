@@ -1,0 +1,1 @@
+"""Several series in one additive model: what they have in common, its sampler and its answers."""
