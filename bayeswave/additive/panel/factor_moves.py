@@ -16,6 +16,8 @@ from bayeswave.samplers.several_filters import Filters
 # Conjugate gradients stop at this relative residual, which is under a hundredth of a posterior sd
 # in all. They usually take ten to forty steps. After so many the factors are left where they were.
 _TOLERANCE, _MOST_STEPS = 1e-4, 500
+# With a denominator of one term, lfilter would loop over the rows in Python.
+_UNIT = (1.0, 0.0)
 
 
 class FactorDirections:
@@ -23,10 +25,10 @@ class FactorDirections:
 
     def __init__(self, factors: Factors, state: FactorState, k: int, basis: Array) -> None:
         self.path = state.path[k]
-        polynomial = np.r_[1.0, -factors.lags(state.persistence)[k]] / state.scale[k]
-        waves = np.linalg.qr(signal.lfilter(polynomial, 1.0, basis).T)[0].T
+        polynomial = np.r_[1.0, -factors.lags[k]] / state.scale[k]
+        waves = np.linalg.qr(signal.lfilter(polynomial, _UNIT, basis).T)[0].T
         self.columns = signal.lfilter([1.0], polynomial, waves)
-        self.values = waves @ signal.lfilter(polynomial, 1.0, self.path)
+        self.values = waves @ signal.lfilter(polynomial, _UNIT, self.path)
 
     def change(self, changes: Array) -> None:
         """Move the factor so far along the directions."""
@@ -48,7 +50,7 @@ def draw_paths(
     loadings, scale, shape = factors.units * state.loading, state.scale[:, None], state.path.shape
     frequencies = np.pi * (np.arange(factors.rows) + 0.5) / factors.rows
     turns = np.exp(-1j * np.outer([1, 2], frequencies))
-    of_prior = np.abs((1 - factors.lags(state.persistence) @ turns) / scale) ** 2
+    of_prior = np.abs((1 - factors.lags @ turns) / scale) ** 2
     pairs = loadings[:, :, None] * loadings[:, None, :]
     precision = np.tensordot(filters.information(frequencies).T, pairs, 1)
     root = np.linalg.inv(np.linalg.cholesky(precision + of_prior.T[..., None] * np.eye(shape[0])))
@@ -60,16 +62,16 @@ def draw_paths(
 
     def gradient(of_series: Array, of_shocks: Array) -> Array:
         """In the preconditioned variables, from whitened residuals and standardised shocks."""
-        in_paths = factors.shocks(of_shocks[:, ::-1] / scale, state.persistence)[:, ::-1]
+        in_paths = factors.shocks(of_shocks[:, ::-1] / scale)[:, ::-1]
         in_paths += loadings.T @ filters.scores(of_series)
         return np.einsum("fjk,kf->jf", root, fft.dct(in_paths, norm="ortho")).ravel()
 
     def times_precision(standard: Array) -> Array:
         paths = as_paths(standard)
-        shocks = factors.shocks(paths, state.persistence) / scale
+        shocks = factors.shocks(paths) / scale
         return gradient(filters.whiten(loadings @ paths), shocks)
 
-    shocks = factors.shocks(state.path, state.persistence) / scale
+    shocks = factors.shocks(state.path) / scale
     right = gradient(whitened + rng.standard_normal(whitened.shape), rng.normal(-shocks))
     operator = LinearOperator((len(right), len(right)), times_precision, dtype=float)
     solution, has_failed = cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_STEPS)

@@ -15,24 +15,26 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from bayeswave.additive.composition import Composition
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import Beta, LogNormal, move_each
+from bayeswave.samplers.metropolis import Beta, LogNormal
 from bayeswave.terms.component import ARRAYS
 from bayeswave.terms.memory import MemoryComponent
 
 #: The name of what the factors of the noise add. It is no component, and no term can have it.
 NOISE = "/noise"
 # The most factors of each kind. More would cost time, and a few hold most of a correlation matrix.
-_MOST = {"noise": 3, "memory": 2, "level": 2, "slope": 1}
+_MOST = {"noise": 3, "short memory": 1, "long memory": 1, "level": 2, "slope": 1}
 # The median scale of the first factor of a kind, and that of the others.
 _FIRST_SCALE, _LATER_SCALE = 0.5, 0.25
 # Under a link, the common noise has this share of the series' step for its unit, and this log sd.
 _LINK_NOISE, _LINK_NOISE_LOG_SD = 0.3, 1.5
-#: The priors of a first factor's agreement, and of the persistence of a factor of the memory.
-AGREEMENT, PERSISTENCE = Beta(1.0, 1.0), Beta(3.0, 1.0)
+# The persistences of a memory's factors. Mixtures of these two and of noise come close to most
+# memories. A learned one would let a factor pass for another kind, which gives the posterior modes.
+_PERSISTENCES = {"short memory": 0.6, "long memory": 0.92}
+#: The prior of a first factor's agreement.
+AGREEMENT = Beta(1.0, 1.0)
 
 
 class _Kind(NamedTuple):
@@ -56,7 +58,8 @@ def _kinds(compositions: Sequence[Composition]) -> dict[str, _Kind]:
     ]
     kinds = {"noise": _Kind(NOISE, of_noise)}
     if (memory := first.find(MemoryComponent)) is not None:
-        kinds["memory"] = _Kind(memory.name, priors(memory.sd))
+        for kind, persistence in _PERSISTENCES.items():
+            kinds[kind] = _Kind(memory.name, priors(memory.sd), (persistence, 0.0))
     if (trend := first.trend) is not None:
         kept = float(np.exp(-np.exp(-priors(trend.fading)[0].mu)))
         for part, lags in (("level", (1.0, 0.0)), ("slope", (1 + kept, -kept))):
@@ -69,18 +72,17 @@ def _kinds(compositions: Sequence[Composition]) -> dict[str, _Kind]:
 class FactorState:
     """The `path` over (factor, row), the `loading` over (series, factor), and numbers by factor.
 
-    Only the first factor of a kind has an `agreement`, and only one of the memory a `persistence`.
+    Only the first factor of a kind has an `agreement`.
     """
 
     path: Array
     loading: Array
     scale: Array
     agreement: Array
-    persistence: Array
 
 
 class Factors:
-    """The factors that suit the terms of these series, and the moves of their priors' numbers."""
+    """The factors that suit the terms of these series."""
 
     def __init__(self, compositions: Sequence[Composition]) -> None:
         kinds, self.rows = _kinds(compositions), compositions[0].frame.rows
@@ -90,19 +92,18 @@ class Factors:
         self.labels = [f"{kind} {k + 1}" for kind, k in numbered]
         self.components = np.array([kind.component for kind in own], dtype=object)
         self.is_first = np.array([k == 0 for _, k in numbered])
-        self.is_memory = np.array([kind == "memory" for kind, _ in numbered])
         #: Over (series, factor).
         self.units = np.exp([[prior.mu for prior in kind.priors] for kind in own]).T
         medians = np.where(self.is_first, _FIRST_SCALE, _LATER_SCALE)
         self.scale_prior = LogNormal.about(medians, np.array([k.priors[0].sigma for k in own]))
-        self._fixed_lags = np.array([kind.lags for kind in own])
+        #: The coefficients of the autoregressions, over (factor, lag).
+        self.lags = np.array([kind.lags for kind in own])
         #: The dimensions of the variables of `state_of`.
         self.dims = {
             "factor_path": ("factor", "time"),
             "factor_loading": ("channel", "factor"),
             "factor_scale": ("factor",),
             "factor_agreement": ("first_factor",),
-            "factor_persistence": ("memory_factor",),
         }
 
     def start(self, rng: np.random.Generator) -> FactorState:
@@ -110,11 +111,8 @@ class Factors:
         agreement = rng.uniform(0.5, 0.9, self.is_first.sum())
         mean, variance = self.loading_prior(agreement)
         loading = rng.normal(mean, np.sqrt(variance), self.units.shape)
-        path, persistence = (
-            np.zeros((len(self.labels), self.rows)),
-            np.full(self.is_memory.sum(), 0.8),
-        )
-        return FactorState(path, loading, self.scale_prior.start(rng), agreement, persistence)
+        path = np.zeros((len(self.labels), self.rows))
+        return FactorState(path, loading, self.scale_prior.start(rng), agreement)
 
     @staticmethod
     def state_of(state: FactorState) -> State:
@@ -126,65 +124,20 @@ class Factors:
         of_each = agreement @ np.eye(len(self.labels))[self.is_first]
         return (of_each + ~self.is_first) ** 0.5 * self.is_first, 1 - of_each
 
-    def lags(self, persistence: Any) -> Any:
-        """The coefficients of the autoregressions over (..., factor, lag), as arrays or tensors."""
-        of_each = persistence @ np.eye(len(self.labels))[self.is_memory]
-        return self._fixed_lags + of_each[..., None] * np.array([1.0, 0.0])
-
-    def shocks(self, paths: Array, persistence: Array) -> Array:
+    def shocks(self, paths: Array) -> Array:
         """The shocks that make some paths over (..., factor, row)."""
-        lags, found = self.lags(persistence), np.array(paths, dtype=float)
-        found[..., 1:] -= lags[..., :1] * paths[..., :-1]
-        found[..., 2:] -= lags[..., 1:] * paths[..., :-2]
+        found = np.array(paths, dtype=float)
+        found[..., 1:] -= self.lags[:, :1] * paths[..., :-1]
+        found[..., 2:] -= self.lags[:, 1:] * paths[..., :-2]
         return found
-
-    def move_priors(self, state: FactorState, rng: np.random.Generator) -> None:
-        """Move the numbers of the priors. What the factors add to the series stays as it is."""
-        prior, first = self.scale_prior, self.is_first
-        squares = np.sum(self.shocks(state.path, state.persistence) ** 2, axis=1)
-
-        def of_scale(logs: Array) -> Array:
-            density = -self.rows * logs - squares / np.exp(2 * logs) / 2
-            return np.asarray(density + prior.log_density(logs))
-
-        state.scale = np.exp(move_each(of_scale, np.log(state.scale), rng))
-        self._trade_scales_with_loadings(state, rng)
-
-        def of_agreement(odds: Array) -> Array:
-            misfit = np.sum((state.loading[:, first] - np.sqrt(expit(odds))) ** 2, axis=0)
-            density = -(misfit / expit(-odds) + len(state.loading) * np.log(expit(-odds))) / 2
-            return np.asarray(density + AGREEMENT.log_density(odds))
-
-        state.agreement = expit(move_each(of_agreement, logit(state.agreement), rng))
-        paths = state.path[self.is_memory] / state.scale[self.is_memory, None]
-        alike, before = np.sum(paths[:, 1:] * paths[:, :-1], 1), np.sum(paths[:, :-1] ** 2, 1)
-
-        def of_persistence(odds: Array) -> Array:
-            density = expit(odds) * (alike - expit(odds) * before / 2)
-            return np.asarray(density + PERSISTENCE.log_density(odds))
-
-        state.persistence = expit(move_each(of_persistence, logit(state.persistence), rng))
-
-    def _trade_scales_with_loadings(self, state: FactorState, rng: np.random.Generator) -> None:
-        """Multiply each factor and its scale by a number, and divide its loadings by the same."""
-        prior, (mean, variance) = self.scale_prior, self.loading_prior(state.agreement)
-
-        def log_density(steps: Array) -> Array:
-            misfit = np.sum((state.loading / np.exp(steps) - mean) ** 2, axis=0) / variance
-            of_scale = prior.log_density(np.log(state.scale) + steps)
-            return np.asarray(of_scale - misfit / 2 - len(state.loading) * steps)
-
-        growth = np.exp(move_each(log_density, np.zeros(len(mean)), rng))
-        state.scale, state.loading = state.scale * growth, state.loading / growth
-        state.path = state.path * growth[:, None]
 
     def ahead(self, draws: Mapping[str, Array], horizon: int, rng: np.random.Generator) -> Array:
         """The factors' continuation over (draw, factor, future row)."""
-        past, persistence = draws["factor_path"], draws["factor_persistence"]
+        past = draws["factor_path"]
         fresh = draws["factor_scale"][..., None] * rng.standard_normal((*past.shape[:2], horizon))
         # The last two rows hold all that the autoregressions remember.
-        shocks = ARRAYS.join(self.shocks(past[..., -2:], persistence), fresh)
-        paths = ARRAYS.autoregress(self.lags(persistence).reshape(-1, 2), np.vstack(shocks))
+        shocks = ARRAYS.join(self.shocks(past[..., -2:]), fresh)
+        paths = ARRAYS.autoregress(np.tile(self.lags, (len(past), 1)), np.vstack(shocks))
         return np.asarray(paths.reshape(shocks.shape)[..., 2:])
 
     def parts(self, series: int, draws: Mapping[str, Array], paths: Array) -> dict[str, Array]:

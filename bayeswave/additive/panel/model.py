@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayeswave.additive.kernel import AdditiveKernel
 from bayeswave.additive.model import declare_terms, observe
-from bayeswave.additive.panel.factors import AGREEMENT, PERSISTENCE, Factors
+from bayeswave.additive.panel.factors import AGREEMENT, Factors
 from bayeswave.additive.panel.members import Members
 from bayeswave.additive.panel.pooling import SHARE
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
@@ -26,7 +26,7 @@ def _coords(panel: Panel, y: Series) -> dict[str, Any]:
     factors, labels = panel.factors, np.array(panel.factors.labels)
     coords = panel.compositions[0].coords | {SHARED + k: v for k, v in panel.shared.coords.items()}
     coords |= {"channel": list(y.channels), "row": np.arange(panel.rows), "factor": labels}
-    coords |= {"first_factor": labels[factors.is_first], "memory_factor": labels[factors.is_memory]}
+    coords |= {"first_factor": labels[factors.is_first]}
     return coords | {"pooled": panel.pooling.labels, "effect": panel.effects.labels}
 
 
@@ -80,14 +80,10 @@ def _factors(factors: Factors) -> Any:
     """What the factors add, over (series, row)."""
     scale = pm.LogNormal("factor_scale", **vars(factors.scale_prior), dims="factor")
     agreement = pm.Beta("factor_agreement", **vars(AGREEMENT), dims="first_factor")
-    persistence: Any = np.zeros(0)
-    if factors.is_memory.any():
-        persistence = pm.Beta("factor_persistence", **vars(PERSISTENCE), dims="memory_factor")
     mean, variance = factors.loading_prior(agreement)
     loadings = pm.Normal("factor_loading", mean, variance**0.5, dims=("channel", "factor"))
     shocks = pm.Normal("factor_shocks", 0, scale[:, None], dims=("factor", "row"))
-    lags = factors.lags(persistence)
-    paths = pt.stack([autoregress(lags[k], shocks[k]) for k in range(len(factors.labels))])
+    paths = pt.stack([autoregress(lags, shocks[k]) for k, lags in enumerate(factors.lags)])
     return (factors.units * loadings) @ paths
 
 
@@ -97,9 +93,7 @@ def draws_of_model(
     """The free variables of `panel_model`, from pooled draws of so many chains and draws."""
     panel, draws = members.panel, dict(members.draws)
     dims: dict[str, tuple[str, ...]] = panel.dims | {"factor_shocks": ("factor", "row")}
-    draws["factor_shocks"] = panel.factors.shocks(
-        draws.pop("factor_path"), draws["factor_persistence"]
-    )
+    draws["factor_shocks"] = panel.factors.shocks(draws.pop("factor_path"))
     for component in panel.shared.components:
         for name, (own_dims, values) in component.hidden(members[0].common.shared, rng).items():
             draws[SHARED + name], dims[SHARED + name] = values, tuple(SHARED + d for d in own_dims)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeswave.additive.chain import Chain
-from bayeswave.additive.panel import factor_moves
+from bayeswave.additive.panel import factor_moves, factor_priors
 from bayeswave.additive.panel.effects import EffectDirections
 from bayeswave.additive.panel.factor_moves import FactorDirections
 from bayeswave.additive.panel.factors import FactorState
@@ -305,7 +305,7 @@ class PanelSweeper:
         """Move the numbers that only shape the priors of others."""
         values = [pooled.values(own) for pooled, own in zip(self.pooled, chain.own, strict=True)]
         self.panel.pooling.move(chain.pooling, np.array(values), rng)
-        self.panel.factors.move_priors(chain.factors, rng)
+        factor_priors.move(self.panel.factors, chain.factors, rng)
         if not self.panel.sharing.learns_loadings:
             return
         squares, shape = (chain.loading - 1) ** 2 / LOADING_FREEDOM, (LOADING_FREEDOM + 1) / 2
