@@ -91,7 +91,9 @@ class Composition:
         self.prior_keys: Mapping[str, str] = {}
         has_columns = any(own.coefficients for own in self.mean.components)
         cost = (self.frame.rows + _ROWS_OF_OVERHEAD) * (1 if has_columns else _COST_WITHOUT_COLUMNS)
-        self.passes = min(max(round(_ROWS_A_SWEEP / cost), 1), _MOST_PASSES)
+        # One of several series mixes no faster than what they have in common, which moves once.
+        most_passes = 1 if POOLED.items() <= numbers.items() else _MOST_PASSES
+        self.passes = min(max(round(_ROWS_A_SWEEP / cost), 1), most_passes)
         self.components = [*self.mean.components, *self.scale.components]
         self.dims, self.coords = (
             self.mean.dims | self.scale.dims,

@@ -7,16 +7,20 @@ import numpy as np
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
+from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
 from bayeswave.samplers.smoother import step_scores
 from bayeswave.samplers.state_space import (
     FADING,
     LEVEL_SD,
+    MEMORY_GAIN,
     MEMORY_SD,
     NOISE_SD,
     ROUNDING_SD,
+    SCALES,
     SLOPE_SD,
     Filter,
     Rows,
+    run_filter,
     whiten,
 )
 
@@ -36,6 +40,33 @@ def _score_each(steps: Array, lags: Array, table: Array) -> None:
             row[t] -= row[t + 1]
 
 
+@in_place
+def _run_each(
+    numbers: FilterNumbers,
+    free: Array,
+    fixed: Array,
+    rows: Rows,
+    residuals: Array,
+    out: "Filters",
+    whitened: Array,
+) -> float:
+    total = 0.0
+    for k in range(len(free)):
+        own = FilterNumbers(
+            numbers.slots,
+            numbers.kinds,
+            numbers.priors,
+            fixed[k],
+            numbers.expansion,
+            numbers.tables,
+        )
+        set_system(own, free[k], out.scales[k], out.lags[k])
+        at = Rows(rows.span[k], rows.volatility[k], rows.weight[k], rows.shock_weight[k])
+        model = Filter(out.steps[k], out.lags[k])
+        total += run_filter(at, out.scales[k], model, residuals[k], whitened[k])
+    return total
+
+
 def noise_precision(rows: Rows, scales: Array) -> Array:
     """One over the variance of each row's noise, or zero at a gap."""
     variance = (scales[NOISE_SD] * rows.volatility) ** 2 + scales[ROUNDING_SD] ** 2
@@ -43,22 +74,37 @@ def noise_precision(rows: Rows, scales: Array) -> Array:
 
 
 class Filters(NamedTuple):
-    """Each series' `Filter`, its `scales` and its `noise_precision`, along a first axis."""
+    """Each series' `Filter`, its `scales` and its `Rows`, along a first axis."""
 
     steps: Array
     lags: Array
     scales: Array
-    precision: Array
+    rows: Rows
 
     @classmethod
-    def of(cls, each: Sequence[tuple[Filter, Array, Rows]]) -> "Filters":
-        """From each series' filter, scales and rows."""
-        parts = [(*model, scales, noise_precision(rows, scales)) for model, scales, rows in each]
-        return cls(*map(np.array, zip(*parts, strict=True)))
+    def on(cls, rows: Sequence[Rows], lags: int) -> "Filters":
+        """Room for `run`."""
+        stacked = Rows(*map(np.array, zip(*rows, strict=True)))
+        count, length = stacked.weight.shape
+        steps, scales = (
+            np.zeros((count, length, MEMORY_GAIN + lags)),
+            np.zeros((count, len(SCALES))),
+        )
+        return cls(steps, np.zeros((count, lags)), scales, stacked)
+
+    def run(
+        self, numbers: Sequence[FilterNumbers], free: Array, residuals: Array, whitened: Array
+    ) -> float:
+        """Fill in the filters and the `whitened` residuals. Returns the sum of the log likelihoods.
+
+        The series' `numbers` differ only in what is fixed. `free` is over (series, number).
+        """
+        fixed = np.array([own.fixed for own in numbers])
+        return _run_each(numbers[0], free, fixed, self.rows, residuals, self, whitened)
 
     def whiten(self, table: Array) -> Array:
         """The whitened copy of a table over (series, row), or of one row for all the series."""
-        found = np.array(np.broadcast_to(table, self.precision.shape), order="C")
+        found = np.array(np.broadcast_to(table, self.rows.weight.shape), order="C")
         _whiten_each(self.steps, self.lags, found)
         return found
 
@@ -78,5 +124,6 @@ class Filters(NamedTuple):
         slope = np.abs(sds[SLOPE_SD] / (1 - np.exp(-1 / sds[FADING]) * turn)) ** 2
         spectrum = (sds[LEVEL_SD] ** 2 + slope) / np.abs(1 - turn) ** 2
         spectrum += np.abs(sds[MEMORY_SD] / (1 - self.lags @ lagged)) ** 2
-        share = np.mean(self.precision > 0, axis=1, keepdims=True)
-        return np.asarray(share / (spectrum + share / self.precision.mean(axis=1, keepdims=True)))
+        precision = noise_precision(self.rows, sds)
+        share = np.mean(precision > 0, axis=1, keepdims=True)
+        return np.asarray(share / (spectrum + share / precision.mean(axis=1, keepdims=True)))

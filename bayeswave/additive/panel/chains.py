@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.additive.chains import stored_type
+from bayeswave.additive.panel.chain import PanelChain
 from bayeswave.additive.panel.structure import Panel
-from bayeswave.additive.panel.sweep import PanelChain, PanelSweeper
+from bayeswave.additive.panel.sweep import PanelSweeper
 from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar

@@ -1,74 +1,31 @@
 """One sweep of the sampler of several series: each one's own terms, and then all that is common."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
 
 import numpy as np
 
 from bayeswave.additive.chain import Chain
-from bayeswave.additive.panel import factor_moves, factor_priors
-from bayeswave.additive.panel.effects import EffectDirections
-from bayeswave.additive.panel.factor_moves import FactorDirections
-from bayeswave.additive.panel.factors import FactorState
-from bayeswave.additive.panel.pooling import PooledSweeper, PoolingState
+from bayeswave.additive.panel import factor_priors
+from bayeswave.additive.panel.chain import PanelChain
+from bayeswave.additive.panel.joint_move import JointMove
+from bayeswave.additive.panel.pooling import PooledSweeper
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.gaussian_sweep import WHITENED, Point
 from bayeswave.samplers.metropolis import move_each
-from bayeswave.samplers.several_filters import Filters, noise_precision
+from bayeswave.samplers.several_filters import noise_precision
 from bayeswave.samplers.state_space import Rows
 from bayeswave.samplers.working_response import Surrogate
 from bayeswave.terms.sampler import Sampler, arrays_of, restore
-from bayeswave.terms.shared_move import (
-    CoefficientDirections,
-    Directions,
-    Filtered,
-    NormalEquations,
-    ShockDirections,
-    Source,
-    draw_sources,
-    slow_waves,
-)
-from bayeswave.terms.tuning import Phase, Tuning, tuning_phases
+from bayeswave.terms.tuning import Phase, tuning_phases
 
 # The shared terms make so many sweeps on the series' mean before any own term moves.
 _HEAD_START = 12
-# The factors move with the series' own coefficients in so many slow waves, as with a drift.
-_FACTOR_WAVES = 6
 # Under a link, so many of the joint proposals should pass. Their copies start with this share of a
 # row's information, for each series.
 _ACCEPTANCE, _FIRST_NEARNESS = 0.6, 0.02
-
-
-@dataclass
-class PanelChain:
-    """Where one chain is.
-
-    Attributes
-    ----------
-    own, streams
-        Each series' chain, and its random numbers.
-    loading, loading_sd, loading_weights
-        The loadings on the shared terms over the series' sizes, and the parts of their prior.
-    nearness
-        Under a link: the precision of a row's noisy copy, over the row's own information.
-    """
-
-    own: list[Chain]
-    streams: list[np.random.Generator]
-    shared: Point
-    shared_tuning: Tuning
-    factors: FactorState
-    effects: Array
-    pooling: PoolingState
-    loading: Array
-    loading_sd: float
-    loading_weights: Array
-    nearness: float
 
 
 class PanelSweeper:
@@ -99,6 +56,7 @@ class PanelSweeper:
             loading_sd=float(LOADING_SD.start(rng)),
             loading_weights=np.ones(count),
             nearness=_FIRST_NEARNESS * count,
+            shift_widths=np.full(len(panel.pooling.labels), count**-0.5),
         )
         if panel.shared.components:
             errors = [own.mean_tuning.anchor.place - own.mean.total for own in chain.own]
@@ -136,7 +94,7 @@ class PanelSweeper:
                 self._move_shared(chain, phase, rng)
             if self.has_noise:
                 working = [_working_rows(own) for own in chain.own]
-                self._move_jointly(chain, working, rng)
+                self._move_jointly(chain, working, phase, rng)
             elif not phase.climbing:
                 self._propose_jointly(chain, phase, rng)
             if phase.noise:
@@ -203,7 +161,7 @@ class PanelSweeper:
         saved = [[array.copy() for array in arrays_of(point)] for point in points]
         common = deepcopy((chain.factors, chain.effects, chain.loading))
 
-        self._move_jointly(chain, working, rng)
+        self._move_jointly(chain, working, phase, rng)
         both = np.stack([before, self._predictors(chain)], axis=1)
         excess = np.sum(list(self._excesses(chain, surrogates, both)), axis=0)
         if not (accepted := -rng.standard_exponential() < excess[1] - excess[0] < np.inf):
@@ -223,83 +181,17 @@ class PanelSweeper:
             yield sweeper.log_likelihood(at, own.shapes).sum(axis=1) - surrogate.log_likelihood(at)
 
     def _move_jointly(
-        self, chain: PanelChain, working: list[tuple[Array, Rows]], rng: np.random.Generator
+        self,
+        chain: PanelChain,
+        working: list[tuple[Array, Rows]],
+        phase: Phase,
+        rng: np.random.Generator,
     ) -> None:
-        """A reversible move of all that is common, with the series' own paths integrated out.
-
-        Each series' predictor is seen in its `working` response, with normal noise.
-        """
-        series = []
-        for sweeper, own, (response, rows) in zip(self.sweepers, chain.own, working, strict=True):
-            sweeper.mean.filter(own.mean, response - own.offset, rows, own.mean_tuning)
-            series.append(Filtered(sweeper.mean, own.mean, rows, own.mean_tuning))
-        rooms = [own.tuning.room for own in series]
-        filters = Filters.of(
-            [(r.model, r.scales, s.rows) for r, s in zip(rooms, series, strict=True)]
-        )
-        whitened = np.array([room.residuals[WHITENED] for room in rooms])
-        of_factors = self.panel.factors, chain.factors, filters, whitened, rng
-        moves = [
-            lambda: self._draw_directions(chain, series, whitened, rng),
-            lambda: factor_moves.draw_paths(*of_factors),
-            lambda: factor_moves.stretch(*of_factors),
-            lambda: self._draw_loadings(chain, filters, whitened, rng),
-        ]
-        for move in moves[:: rng.choice([1, -1])]:
-            with suppress(np.linalg.LinAlgError):  # under absurd scales, which other moves leave
-                move()
-        for (sampler, point, rows, tuning), own in zip(series, whitened, strict=True):
-            tuning.room.residuals[WHITENED] = own
-            sampler.draw_paths(point, rows, tuning, rng)
+        """Under a link this is a proposal, which has to be reversible and so makes no shifts."""
+        samplers = [own.mean for own in self.sweepers]
+        move = JointMove(self.panel, self.shared, samplers, self.effect_columns, chain, working)
+        move.make(phase.rate, self.has_noise and bool(chain.pooling.share.all()), rng)
         self.follow(chain)
-
-    def _draw_directions(
-        self, chain: PanelChain, series: list[Filtered], whitened: Array, rng: np.random.Generator
-    ) -> None:
-        """Draw the shared terms, the mean effects and the series' own coefficients together.
-
-        The first factor of each kind can stand in for any of the shared terms, and so moves too.
-        """
-        panel, factors, rows = self.panel, self.panel.factors, self.shared.plain_rows
-        self.shared.filter(chain.shared, chain.shared.total, rows, chain.shared_tuning)
-        shared = Filtered(self.shared, chain.shared, rows, chain.shared_tuning)
-        parts: list[Directions] = [ShockDirections(shared, rng), CoefficientDirections(shared, rng)]
-        loadings = [panel.sizes * chain.loading] * len(parts)
-        spanned = [*(own.columns for own in parts), slow_waves(panel.rows, rng)[:_FACTOR_WAVES]]
-        basis = np.linalg.qr(np.vstack(spanned).T)[0].T
-        for k in np.flatnonzero(factors.is_first):
-            parts.append(FactorDirections(factors, chain.factors, k, basis))
-            loadings.append(factors.units[:, k] * chain.factors.loading[:, k])
-
-        of_basis, of_effects = np.split(np.eye(len(basis) + len(chain.effects)), [len(basis)])
-        sources = [
-            Source(own, at, own.columns @ basis.T @ of_basis)
-            for own, at in zip(parts, loadings, strict=True)
-        ]
-        sources.append(Source(EffectDirections(chain.effects), panel.sizes, of_effects))
-        equations = [
-            NormalEquations(own, np.vstack([basis, columns]), residual)
-            for own, columns, residual in zip(series, self.effect_columns, whitened, strict=True)
-        ]
-        draw_sources([own for own in sources if len(own.coordinates)], equations, rng)
-
-    def _draw_loadings(
-        self, chain: PanelChain, filters: Filters, whitened: Array, rng: np.random.Generator
-    ) -> None:
-        panel, state, count = self.panel, chain.factors, len(chain.factors.scale)
-        paths, units, loadings = state.path, panel.factors.units, state.loading
-        mean, variance = np.broadcast_arrays(*panel.factors.loading_prior(state.agreement), units)[
-            :2
-        ]
-        if panel.sharing.learns_loadings:
-            paths, units = np.vstack([paths, chain.shared.total]), np.c_[units, panel.sizes]
-            loadings, mean = np.c_[loadings, chain.loading], np.c_[mean, np.ones(len(units))]
-            variance = np.c_[variance, chain.loading_sd**2 / chain.loading_weights]
-        columns = np.stack([filters.whiten(path) for path in paths], axis=1) * units[..., None]
-        drawn = factor_moves.draw_loadings(columns, loadings, (mean, variance), whitened, rng)
-        state.loading = drawn[:, :count]
-        if panel.sharing.learns_loadings:
-            chain.loading = drawn[:, count]
 
     def _move_priors(self, chain: PanelChain, rng: np.random.Generator) -> None:
         """Move the numbers that only shape the priors of others."""
