@@ -28,6 +28,7 @@ nav:
   - Jobs:
       - additive.md
       - terms.md
+      - several-series.md
       - packet-regression.md
       - wind.md
       - shrinkage.md

@@ -1,7 +1,7 @@
 """Any sum of the terms of `bw.terms`, as a tensor of a user's own PyMC model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Component
 from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import columns_read, frame_at, frame_of, warn_of_extrapolation
+from bayeswave.terms.events import NO_FIRST_SHIFT
 from bayeswave.terms.holidays import HolidaysComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.season import WHOLE_MONTH, SeasonComponent
@@ -70,7 +71,7 @@ def additive(
         The covariates that the terms name, with time stamps or with a row for each of `index`.
     dims
         By default `time`. A tuple that ends in it gives each group terms of its own, such as
-        ``("site", "time")``.
+        ``("site", "time")``. A term with ``shared=True`` is then one for all the groups.
     priors
         By the keys of `AdditiveModel`: a number for a typical value, or a ``.dist()`` to replace a
         prior. A scale may also have a variable of the model for its typical value, which can pool
@@ -102,21 +103,44 @@ def additive(
     covariates = _on_grid(columns_read(list(named), x), stamps)
     spread = numbers.get("spread", 1.0)
     intercept = Normal(numbers.get("mean", 0.0), _INTERCEPT_SD * spread)
-    predictor = predictor_on(stamps, named, spread, intercept, numbers, covariates)
-    if strange := [k for k in typical if not isinstance(predictor.priors.get(k), LogNormal)]:
+    own, shared = named._own_and_shared() if stamps.groups else (named, Sum(()))
+    parts = [(name, stamps, own, intercept)] if own else []
+    if shared:
+        parts.append(
+            (f"{name}_shared", replace(stamps, dims=stamps.dims[-1:], groups=()), shared, None)
+        )
+    predictors = [
+        predictor_on(at, some, spread, first, numbers, covariates) for _, at, some, first in parts
+    ]
+    _check_typical(typical, predictors)
+
+    summands = []
+    with replacing_priors({f"{name}_{key}": value for key, value in distributions.items()}):
+        if not own:
+            law = vars(intercept)
+            summands.append(
+                pm.Normal(f"{name}_{INTERCEPT}", **law, dims=stamps.dims[:-1])[..., None]
+            )
+        for (prefix, at, _, _), predictor in zip(parts, predictors, strict=True):
+            declaration = Declaration(
+                lambda key: Alias(f"{name}_{key}"), predictor.coords, at.dims[:-1], typical
+            )
+            components = add_terms(prefix, predictor, at, declaration, covariates)
+            for term in (component.name for component in predictor.components):
+                components[term] = pm.Deterministic(
+                    f"{name}_{term}", components[term], dims=at.dims
+                )
+            summands.append(pt.add(*components.values()))
+    return pm.Deterministic(name, pt.add(*summands), dims=stamps.dims)
+
+
+def _check_typical(typical: Mapping[str, Any], predictors: Sequence[Predictor]) -> None:
+    priors = {name: prior for own in predictors for name, prior in own.priors.items()}
+    if strange := [key for key in typical if not isinstance(priors.get(key), LogNormal)]:
         raise InputError(
             f"priors[{strange[0]!r}] is a variable of the model, which only a term's scale can "
             "have for its typical value. Give a number, or a .dist()."
         )
-    declaration = Declaration(
-        lambda own: Alias(f"{name}_{own}"), predictor.coords, stamps.dims[:-1], typical
-    )
-    with replacing_priors({f"{name}_{key}": own for key, own in distributions.items()}):
-        components = add_terms(name, predictor, stamps, declaration, covariates)
-    for own in predictor.components:
-        recorded = f"{name}_{own.name}"
-        components[own.name] = pm.Deterministic(recorded, components[own.name], dims=stamps.dims)
-    return pm.Deterministic(name, pt.add(*components.values()), dims=stamps.dims)
 
 
 def _check_names(terms: Sum) -> None:
@@ -180,7 +204,9 @@ def predictor_on(
     frame, step = frame_of(stamps.grid, covariates), numbers.get("step", _STEP * spread)
     settled = Sum(tuple(term._settled(frame, None) for term in terms))
     return Predictor(
-        settled, Context(frame, spread, step, False, {**WHOLE_MONTH, **numbers}), intercept
+        settled,
+        Context(frame, spread, step, False, {**WHOLE_MONTH, **NO_FIRST_SHIFT, **numbers}),
+        intercept,
     )
 
 

@@ -369,7 +369,7 @@ class Undo:
     def __init__(self, *moves: TermMove) -> None:
         self.density = density = moves[0].density
         self.x, self.current = density.x.copy(), density.current.copy()
-        self.lists = [
+        self.lists: list[tuple[Any, Any]] = [
             (own, own.copy()) for move in moves for own in (move.state.states, move.points)
         ]
         points = (point for move in moves for point in move.points)

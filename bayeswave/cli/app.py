@@ -237,6 +237,9 @@ def forecast(
     ] = None,
     lower: Annotated[float | None, Option(help="The least value that the series can take.")] = None,
     upper: Annotated[float | None, Option(help="The greatest value that it can take.")] = None,
+    pool: Annotated[
+        bool, Option("--pool", help="Fit the series of --by in one model, and add their total.")
+    ] = False,
     *,
     reading: Reading,
     running: Running,
@@ -244,7 +247,7 @@ def forecast(
     """Forecast a series. Rows after its end give the future of any inputs."""
     bounds = None if lower is None and upper is None else (lower, upper)
     settings = {"method": method, "period": period or None, "family": family, "bounds": bounds}
-    _jobs().forecast(file, column, inputs, horizon, holidays, reading, running, **settings)
+    _jobs().forecast(file, column, inputs, horizon, holidays, pool, reading, running, **settings)
 
 
 @_command

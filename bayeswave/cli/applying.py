@@ -10,10 +10,11 @@ import pandas as pd
 import bayeswave as bw
 from bayeswave.cli import output
 from bayeswave.cli.answers import classified
-from bayeswave.cli.forecasts import forecasted, newer_values
+from bayeswave.cli.forecasts import forecasted, forecasted_together, newer_values
 from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.tables import read, several
 from bayeswave.core.errors import InputError
+from bayeswave.forecasting.panel import ForecastPanelFit
 
 
 def apply_fit(
@@ -48,6 +49,13 @@ def apply_fit(
 
     if isinstance(estimator, bw.DynamicClassifier):
         answer = classified(fit, inputs(fit.training.signals[0], columns))
+    elif isinstance(fit, ForecastPanelFit):
+        if file is not None or fit.x:
+            raise InputError(
+                "A fit of several series takes no new rows or inputs here. Run forecast --pool on "
+                "all the rows."
+            )
+        answer = forecasted_together(fit, horizon or 12, None, running.prob)
     elif isinstance(estimator, bw.Forecaster | bw.TimeVaryingTransfer):
         x = inputs(getattr(fit, "terms", fit).x, columns)
         if isinstance(estimator, bw.Forecaster) and file is not None:

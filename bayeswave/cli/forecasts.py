@@ -68,6 +68,23 @@ def forecasted(fit: Any, horizon: int | None, x: pd.DataFrame | None, prob: floa
     return Answer(fit, table, plots, notes, sections=sections, title=title)
 
 
+def forecasted_together(fit: Any, horizon: int | None, x: Any, prob: float) -> Answer:
+    """The forecast of each of several series, and then that of their total."""
+    each = fit.forecast(horizon, x, prob=prob)
+    total = fit.forecast(horizon, x, groups="total", prob=prob, keep_draws=True).isel(
+        channel=0, drop=True
+    )
+    tables = {str(k): as_table(each.sel(channel=k, drop=True)) for k in each.indexes["channel"]}
+    of_total = as_table(total.drop_dims(["chain", "draw"]))
+    tables["total of all" if "total" in tables else "total"] = of_total
+    notes = [f"The series' total: {' '.join(_whole_horizon(total, of_total.index, prob))}"]
+    plots, title = (
+        [partial(fit.plot, horizon, x, prob=prob)],
+        f"Forecast of {each.sizes['channel']:,} series",
+    )
+    return Answer(fit, pd.concat(tables, names=["series"]), plots, notes, title=title)
+
+
 def _whole_horizon(found: xr.Dataset, index: pd.Index, prob: float) -> list[str]:
     """A sentence each on the total, the peak and the end. The first two need whole paths."""
 

@@ -1,5 +1,6 @@
 """What each command reads, fits, answers and draws."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from bayeswave.cli import output
 from bayeswave.cli.answers import Answer, as_table, classified
 from bayeswave.cli.applying import apply_fit
 from bayeswave.cli.following import follow
-from bayeswave.cli.forecasts import forecasted, holidays_from
+from bayeswave.cli.forecasts import forecasted, forecasted_together, holidays_from
 from bayeswave.cli.options import Reading, Running
 from bayeswave.cli.tables import one, read, several
 from bayeswave.core.errors import InputError
@@ -151,6 +152,7 @@ def forecast(
     inputs: list[str] | None,
     horizon: int,
     holidays: str | None,
+    pool: bool,
     reading: Reading,
     running: Running,
     **settings: Any,
@@ -162,14 +164,33 @@ def forecast(
     def answer(fit: Any, table: pd.DataFrame) -> Answer:
         return forecasted(fit, horizon, several(table, inputs) if inputs else None, running.prob)
 
-    table = _read(file, reading, running, column, *(inputs or []))
+    def of_all(table: pd.DataFrame) -> dict[str, Any]:
+        each = {k: arguments(own) for k, own in output.groups_of(table, running.by or ()).items()}
+        if len(each) < 2:
+            raise InputError("--pool needs at least two series, but --by gives one.")
+        x = {name: own["x"] for name, own in each.items()} if inputs else None
+        return {"y": {name: own["y"] for name, own in each.items()}, "x": x}
+
+    def answer_of_all(fit: Any, table: pd.DataFrame) -> Answer:
+        return forecasted_together(fit, horizon, of_all(table)["x"], running.prob)
+
+    if pool and (running.scheduler or not running.by or settings["method"] != "bayes"):
+        raise InputError(
+            "--pool fits the series of --by in one Bayesian model. Give --by, and leave out "
+            "--scheduler and --method."
+        )
+    as_one = replace(running, by=None) if pool else running
+    output.check_destination(as_one)
+    table = read(file, reading, [column, *(inputs or []), *(running.by or ())])
     estimator = bw.Forecaster(holidays=holidays_from(holidays, reading), **settings)
-    output.run(estimator, table, arguments, answer, running)
+    output.run(
+        estimator, table, *((of_all, answer_of_all) if pool else (arguments, answer)), as_one
+    )
 
 
 def _read(file: Path, reading: Reading, running: Running, *needed: str | None) -> pd.DataFrame:
     output.check_destination(running)
-    return read(file, reading, [*needed, *filter(None, [running.by])] if needed else None)
+    return read(file, reading, [*needed, *(running.by or ())] if needed else None)
 
 
 def _saved_fit(file: Path) -> Any:

@@ -61,9 +61,10 @@ class Running:
     prob: Annotated[float, _option("The probability of each interval.", _RUN)] = 0.9
     seed: Annotated[int, _option("Fixes every result.", _RUN, min=0)] = 0
     draws: Annotated[int | None, _option("Draws in each chain.", _RUN)] = None
-    by: Annotated[str | None, _option("Fit each value of this column as its own series.", _RUN)] = (
-        None
-    )
+    by: Annotated[
+        list[str] | None,
+        _option("Fit each value of this column as its own series; repeat for more keys.", _RUN),
+    ] = None
     scheduler: Annotated[str | None, _option("A Dask scheduler's address, for --by.", _RUN)] = None
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayeswave.cli.answers import Answer
@@ -20,6 +21,7 @@ from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_prob
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
+from bayeswave.core.tables import name_of
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
 
@@ -70,6 +72,22 @@ def with_warnings(answer: Answer, messages: list[str]) -> Answer:
     return replace(answer, warnings=distinct)
 
 
+def groups_of(table: pd.DataFrame, by: Sequence[str]) -> dict[Any, pd.DataFrame]:
+    """The rows of each series, without its keys. Several keys are joined into one name."""
+    keys = list(dict.fromkeys(find_column(table, name) for name in by))
+    for key in keys:
+        if (is_empty := table[key].isna()).any():
+            raise InputError(
+                f"The column {key!r} is empty at {is_empty.idxmax()}. Name every row's series."
+            )
+    texts = table[keys].map(lambda name: f"{name:.15g}" if isinstance(name, float) else str(name))
+    names = np.array([name_of(own) for own in texts.itertuples(index=False, name=None)])
+    groups = {str(k): own for k, own in table.drop(columns=keys).groupby(names, sort=False)}
+    if isinstance(table.index, pd.RangeIndex):
+        return {name: group.reset_index(drop=True) for name, group in groups.items()}
+    return groups
+
+
 def run(
     estimator: Any,
     table: pd.DataFrame,
@@ -78,20 +96,12 @@ def run(
     running: Running,
 ) -> None:
     """Fit the table, or each of its series, and write the results."""
-    if running.by is None:
+    if not running.by:
         with warnings.catch_warnings(record=True) as caught:
             found = answer(estimator.fit(**arguments(table), **fit_options(running)), table)
         write({None: with_warnings(found, [str(item.message) for item in caught])}, {}, running)
         return
-    key = find_column(table, running.by)
-    if table[key].isna().any():
-        raise InputError(
-            f"The column {key!r} is empty at {table[key].isna().idxmax()}. Name every row's series."
-        )
-    names = table[key].map(lambda name: f"{name:.15g}" if isinstance(name, float) else str(name))
-    groups = dict(iter(table.drop(columns=key).groupby(names.to_numpy(), sort=False)))
-    if isinstance(table.index, pd.RangeIndex):
-        groups = {name: group.reset_index(drop=True) for name, group in groups.items()}
+    groups = groups_of(table, running.by)
     series, answers, errors = {}, {}, dict[Any, BaseException]()
     for name, group in groups.items():
         try:

@@ -67,7 +67,7 @@ def regress(
             )
         return assessed(fit, fit.records.inputs, running.prob, site, curve, vane)
 
-    needed = [column, *filter(None, [site.site_direction, running.by])]
+    needed = [column, *filter(None, [site.site_direction]), *(running.by or ())]
     table = read(file, reading, needed if nodes else None)
     estimator: Any
     if method in _BY_SECTOR:

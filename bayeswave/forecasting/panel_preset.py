@@ -5,6 +5,7 @@ and the scales of both copies are learned. So the series share them as far as th
 factors of `additive.panel` do the same for the movements of their levels.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,15 +32,15 @@ def panel_presets(
     given, shared = Sum.of(estimator.terms or ())._own_and_shared()
     settings, history = replace(estimator, terms=given or None), y.rows(slice(first_row, None))
 
-    def presets(steps: list[float] | None) -> list[Preset]:
+    def presets(steps: Sequence[float | None]) -> list[Preset]:
         return for_each(
             y.channels,
             lambda k: Preset.on_rows(
-                settings, one_of(y, k), covariates_of(x, k), periods, first_row, steps and steps[k]
+                settings, one_of(y, k), covariates_of(x, k), periods, first_row, steps[k]
             ),
         )
 
-    each = presets(None)
+    each = presets([None] * len(y.channels))
     steps, counts = (
         np.array([p.scale.unit for p in each]),
         np.sum(~np.isnan(history.values), axis=0),

@@ -79,7 +79,7 @@ class LogNormal(Normal):
     """A scale whose logarithm is normal."""
 
     @classmethod
-    def about(cls, median: Any, log_sd: float) -> "LogNormal":
+    def about(cls, median: Any, log_sd: Any) -> "LogNormal":
         """With this median."""
         return cls(np.log(median), log_sd)
 

@@ -32,6 +32,9 @@ _SIZE, _SIZE_LOG_SD = 6.0, 1.0
 # On a log scale that could be a factor of a thousand, and would rule every forecast's mean.
 _LARGEST_EXPONENT, _EXPONENT_LOG_SD = 0.5, 0.6
 _SIGNS = np.array([1.0, -1.0])
+#: Among a model's numbers, this rules out a shift at the first row. That is a second intercept, and
+#: would take up the level wherever the first one's prior was not made from the data.
+NO_FIRST_SHIFT = {"no_first_shift": 1.0}
 
 
 @storable
@@ -106,7 +109,7 @@ class EventsComponent(Component):
     def _possible(self) -> Array:
         """Where an event can start, over (kind, row). Of rows with one time, only the first."""
         possible = np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0)
-        possible[SHIFT, 0] = False  # that would be a second intercept
+        possible[SHIFT, 0] &= not NO_FIRST_SHIFT.items() <= self.context.numbers.items()
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 

@@ -341,3 +341,16 @@ def test_data_that_the_priors_were_not_made_for_draw_a_warning(y, cause):
     with pm.Model(), pytest.warns(UserWarning, match=cause):
         pm.Normal("y", blocks.additive("eta", Trend(), PAST), pm.HalfNormal("sd", 100), observed=y)
         pm.sample(5, **RUN)
+
+
+@pytest.mark.parametrize("own", [[], [Trend()]])
+def test_a_shared_term_is_one_for_all_groups_and_follows_set_time(own):
+    with pm.Model(coords={"site": ["a", "b"]}) as model:
+        eta = blocks.additive(
+            "eta", [*own, Season("week", shared=True)], PAST, dims=("site", "time")
+        )
+        blocks.set_time(FUTURE)
+    rest = model["eta_trend"] if own else model["eta_intercept"][:, None]
+    whole, week, rest = draw([eta, model["eta_week"], rest])
+    assert week.shape == (30,)
+    assert_allclose(whole, week + rest)

@@ -83,6 +83,20 @@ def test_a_long_table_is_fitted_by_series():
     assert bw.load("result/fits/1-a_b.nc").forecast(2).sizes["time"] == 2
 
 
+def test_the_series_of_several_keys_can_be_pooled():
+    y = pd.read_csv("prices.csv", index_col=0)
+    parts = [(k * y).assign(geo=geo, unit="kg") for k, geo in ((1, "XA"), (100, "XB"))]
+    pd.concat([parts[0], parts[1][20:]]).to_csv("long.csv")
+    run("forecast long.csv --by geo --by unit --pool --horizon 2")
+    answer = pd.read_csv("result/answer.csv").groupby("series", sort=False)["estimate"].sum()
+    assert list(answer.index) == ["XA / kg", "XB / kg", "total"]
+    assert_allclose(answer.iloc[:2].sum(), answer["total"], rtol=1e-5)
+    run("predict result/fit.nc --horizon 2 --out again")
+    assert pd.read_csv("again/answer.csv").equals(pd.read_csv("result/answer.csv"))
+    with pytest.raises(bw.InputError, match="Give --by"):
+        run("forecast long.csv --pool --force")
+
+
 def test_output_is_kept_without_force_and_through_an_interrupt(tmp_path, monkeypatch):
     run("forecast prices.csv")
     before = {path: path.read_bytes() for path in (tmp_path / "result").iterdir()}

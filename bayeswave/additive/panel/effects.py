@@ -30,7 +30,8 @@ class MeanEffects:
     """The coefficients of some `terms`, all normal. Their variable holds them in prior sds."""
 
     def __init__(self, terms: Sum, context: Context) -> None:
-        self.predictor, self.labels, self._places = Predictor(terms, context, None), [], {}
+        self.predictor, self._places = Predictor(terms, context, None), {}
+        self.labels: list[str] = []
         sds = [np.zeros(0)]
         for component in self.predictor.components:
             usual = {name: _usual(prior) for name, prior in component.priors.items()}

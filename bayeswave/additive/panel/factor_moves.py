@@ -113,7 +113,7 @@ def stretch(
     for k in rng.permutation(len(state.scale)):
         added = filters.whiten(np.outer(factors.units[:, k] * state.loading[:, k], state.path[k]))
         of_step = Normal(prior.mu[k] - np.log(state.scale[k]), prior.sigma[k])
-        growth = _growth(np.vdot(added, whitened), np.vdot(added, added), of_step, rng)
+        growth = _growth(np.sum(added * whitened), np.sum(added**2), of_step, rng)
         state.scale[k] *= growth
         state.path[k] *= growth
         whitened -= (growth - 1) * added

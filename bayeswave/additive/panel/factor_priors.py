@@ -52,7 +52,7 @@ def _trade_scales_with_loadings(
 
 
 def _rotate(
-    factors: Factors, state: FactorState, pair: list[int], rng: np.random.Generator
+    factors: Factors, state: FactorState, pair: list[Any], rng: np.random.Generator
 ) -> None:
     """Mix two factors of one kind. Only the prior of their loadings tells them apart."""
     mean, variance = (own[pair] for own in factors.loading_prior(state.agreement))
@@ -69,7 +69,7 @@ def _rotate(
     state.path[pair] = scale[:, None] * (rotation.T @ (state.path[pair] / scale[:, None]))
 
 
-def _swap(factors: Factors, state: FactorState, pair: list[int], rng: np.random.Generator) -> None:
+def _swap(factors: Factors, state: FactorState, pair: list[Any], rng: np.random.Generator) -> None:
     """Let the first factors of two kinds take each other's places.
 
     A pattern among the series that has gone to the wrong kind could hardly leave it bit by bit.

@@ -24,8 +24,8 @@ from bayeswave.terms.memory import MemoryComponent
 
 #: The name of what the factors of the noise add. It is no component, and no term can have it.
 NOISE = "/noise"
-# The most factors of each kind. More would cost time, and a few hold most of a correlation matrix.
-_MOST = {"noise": 3, "short memory": 1, "long memory": 1, "level": 2, "slope": 1}
+#: The most factors of each kind. More would cost time, and a few hold most of a correlation matrix.
+MOST_FACTORS = {"noise": 3, "short memory": 1, "long memory": 1, "level": 2, "slope": 1}
 # The median scale of the first factor of a kind, and that of the others.
 _FIRST_SCALE, _LATER_SCALE = 0.5, 0.25
 # Under a link, the common noise has this share of the series' step for its unit, and this log sd.
@@ -82,11 +82,11 @@ class FactorState:
 
 
 class Factors:
-    """The factors that suit the terms of these series."""
+    """The factors that suit the terms of these series, up to the `most` of each kind."""
 
-    def __init__(self, compositions: Sequence[Composition]) -> None:
+    def __init__(self, compositions: Sequence[Composition], most: Mapping[str, int]) -> None:
         kinds, self.rows = _kinds(compositions), compositions[0].frame.rows
-        counts = {kind: min(_MOST[kind], len(compositions) - 1) for kind in kinds}
+        counts = {kind: min(most[kind], len(compositions) - 1) for kind in kinds}
         numbered = [(kind, k) for kind, count in counts.items() for k in range(count)]
         own = [kinds[kind] for kind, _ in numbered]
         self.labels = [f"{kind} {k + 1}" for kind, k in numbered]

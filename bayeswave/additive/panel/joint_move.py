@@ -136,7 +136,7 @@ class JointMove:
         loadings = [panel.sizes * chain.loading] * len(parts)
         spanned = [*(own.columns for own in parts), slow_waves(panel.rows, rng)[:_FACTOR_WAVES]]
         basis = np.linalg.qr(np.vstack(spanned).T)[0].T
-        for k in np.flatnonzero(factors.is_first):
+        for k in np.flatnonzero(factors.is_first).tolist():
             parts.append(factor_moves.FactorDirections(factors, chain.factors, k, basis))
             loadings.append(factors.units[:, k] * chain.factors.loading[:, k])
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayeswave.additive.panel.factors import MOST_FACTORS
 from bayeswave.additive.specification import Specification
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
@@ -42,6 +43,8 @@ class Sharing:
         For each series, on its link's scale. They are the typical values of the loadings.
     learns_loadings
         Whether a loading may differ from its size. Under a logarithm it need not.
+    most_factors
+        The limit on the factors of each kind.
     """
 
     shared: Sum
@@ -49,6 +52,7 @@ class Sharing:
     numbers: dict[str, float]
     sizes: Array
     learns_loadings: bool
+    most_factors: dict[str, int]
 
     @classmethod
     def of(
@@ -73,7 +77,8 @@ class Sharing:
         shared = Sum(tuple(term for term in terms[1] if term not in by_own_x))
         effects = Sum((*filter(None, map(_mean_effect, terms[0])), *by_own_x))
         numbers = {key: value for key, value in numbers.items() if key not in POOLED} | units
-        return cls(shared, effects, numbers, relative, sizes is not None and bool(shared))
+        learns = sizes is not None and bool(shared)
+        return cls(shared, effects, numbers, relative, learns, dict(MOST_FACTORS))
 
 
 def _typical(own: Sequence[Specification], unit: str, sizes: Array) -> float:

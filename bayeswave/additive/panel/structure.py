@@ -37,7 +37,10 @@ class Panel:
         context = Context(frame, numbers["spread"], numbers["step"], exponential, numbers)
         self.shared = Predictor(sharing.shared, context, None)
         self.effects = MeanEffects(sharing.effects, context)
-        self.factors, self.pooling = Factors(compositions), Pooling(compositions)
+        self.factors, self.pooling = (
+            Factors(compositions, sharing.most_factors),
+            Pooling(compositions),
+        )
         #: The dimensions of the common variables.
         self.dims = {
             SHARED + name: tuple(SHARED + dim for dim in self.shared.dims.get(name, ()))

@@ -59,14 +59,32 @@ class PanelSweeper:
             shift_widths=np.full(len(panel.pooling.labels), count**-0.5),
         )
         if panel.shared.components:
-            errors = [own.mean_tuning.anchor.place - own.mean.total for own in chain.own]
-            precision = [own.observed / own.composition.spread**2 for own in self.sweepers]
-            response, rows = self._seen_by_shared(chain, np.array(errors), np.array(precision))
-            for phase in tuning_phases(_HEAD_START, is_settled=False):
-                early = phase._replace(changing=False, events=False)
-                self.shared.move(chain.shared, response, rows, chain.shared_tuning, early, rng)
+            self._give_head_start(chain, rng)
         self.follow(chain)
         return chain
+
+    def _give_head_start(self, chain: PanelChain, rng: np.random.Generator) -> None:
+        """Fit the shared terms to the series' mean, and then each loading to its series.
+
+        One series that lacks them would otherwise hold them at zero for good.
+        """
+        sizes, shared = self.panel.sizes, chain.shared
+        seen = np.array([own.observed for own in self.sweepers])
+        errors = np.array([own.mean_tuning.anchor.place - own.mean.total for own in chain.own])
+        precision = seen / (sizes[:, None] * self.panel.sharing.numbers["spread"]) ** 2
+        spreads = np.array([own.spread for own in self.panel.compositions])
+        precision = np.minimum(precision, 1 / spreads[:, None] ** 2)
+        response, rows = self._seen_by_shared(chain, errors, precision)
+        for phase in tuning_phases(_HEAD_START, is_settled=False):
+            early = phase._replace(changing=False, events=False)
+            self.shared.move(shared, response, rows, chain.shared_tuning, early, rng)
+        if self.panel.sharing.learns_loadings:
+            centred = shared.total - (seen @ shared.total / seen.sum(axis=1))[:, None]
+            columns = seen * centred * (sizes / spreads)[:, None]
+            # This is least squares, under a prior with a mean and an sd of one.
+            scores = np.sum(columns * errors / spreads[:, None], axis=1)
+            chain.loading = (scores + 1) / (np.sum(columns**2, axis=1) + 1)
+            _move_prior_of_loadings(chain, rng)
 
     def common_state(self, chain: PanelChain) -> State:
         """The variables of `Panel.dims`."""
@@ -198,17 +216,21 @@ class PanelSweeper:
         values = [pooled.values(own) for pooled, own in zip(self.pooled, chain.own, strict=True)]
         self.panel.pooling.move(chain.pooling, np.array(values), rng)
         factor_priors.move(self.panel.factors, chain.factors, rng)
-        if not self.panel.sharing.learns_loadings:
-            return
-        squares, shape = (chain.loading - 1) ** 2 / LOADING_FREEDOM, (LOADING_FREEDOM + 1) / 2
+        if self.panel.sharing.learns_loadings:
+            _move_prior_of_loadings(chain, rng)
 
-        def log_density(log_sd: Array) -> Array:
-            misfit = np.sum(log_sd + shape * np.log1p(squares / np.exp(2 * log_sd)))
-            return np.asarray(LOADING_SD.log_density(log_sd) - misfit)
 
-        chain.loading_sd = float(np.exp(move_each(log_density, np.log(chain.loading_sd), rng)))
-        rates = LOADING_FREEDOM * (1 + squares / chain.loading_sd**2) / 2
-        chain.loading_weights = rng.gamma(shape, 1 / rates)
+def _move_prior_of_loadings(chain: PanelChain, rng: np.random.Generator) -> None:
+    """Move their scale, and draw the weights under which they are normal."""
+    squares, shape = (chain.loading - 1) ** 2 / LOADING_FREEDOM, (LOADING_FREEDOM + 1) / 2
+
+    def log_density(log_sd: Array) -> Array:
+        misfit = np.sum(log_sd + shape * np.log1p(squares / np.exp(2 * log_sd)))
+        return np.asarray(LOADING_SD.log_density(log_sd) - misfit)
+
+    chain.loading_sd = float(np.exp(move_each(log_density, np.log(chain.loading_sd), rng)))
+    rates = LOADING_FREEDOM * (1 + squares / chain.loading_sd**2) / 2
+    chain.loading_weights = rng.gamma(shape, 1 / rates)
 
 
 def _working_rows(chain: Chain) -> tuple[Array, Rows]:

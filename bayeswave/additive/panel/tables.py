@@ -164,6 +164,7 @@ def covariates_by_series(x: Any, y: Series, are_own: bool | None = None) -> list
     x, names = as_pandas(x), [str(name) for name in y.channels]
     if x is None or are_own is False:
         return None
+    parts: Mapping[Any, Any] | None
     if isinstance(x, xr.DataArray | xr.Dataset) and "channel" in x.dims:
         parts = {name: x.sel(channel=name, drop=True) for name in x.indexes["channel"]}
     else:
