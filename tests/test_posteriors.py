@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
 
@@ -58,7 +59,8 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
     fit = case.fit(case.arguments(), **FULL)
     model = fit.pymc_model
     draws = model_values(model, posterior_of(fit.idata))
-    with interpreted():
+    # A sum of terms has so many variables that its density is worth compiling.
+    with nullcontext() if len(model.free_RVs) > 15 else interpreted():
         factors = model.compile_logp(sum=False)
 
     def logp(point):  # uncompiled, PyTensor can add no more than 32 factors at once

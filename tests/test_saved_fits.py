@@ -196,6 +196,20 @@ def additive_models():
     }
 
 
+def panels():
+    t, price = bw.terms, dated(noise(40, 1), "MS").rename("price")
+    y = dated(np.round(np.exp([2, 4, 0] + 0.3 * noise((36, 3))) - [0, 0, 0.4]), "MS")
+    y = y.set_axis(["new", "large", "rare"], axis=1).mask(
+        np.outer(np.arange(36) < 20, [1, 0, 0]) > 0
+    )
+    terms = t.Trend() + t.Season("year", shared=True) + t.Linear() + t.Memory(levels=1)
+    asked = asking("components") | {"forecast": lambda fit: fit.forecast(4, price)}
+    return {
+        "additive-several": Case(fitting(bw.AdditiveModel(terms), y, price), asked),
+        "forecast-several": Case(fitting(bw.Forecaster(), y, price), asked),
+    }
+
+
 def regressions():
     mast = wind(600)
     x, y, direction = (dated(mast[name], "h") for name in ("x", "y", "direction"))
@@ -264,6 +278,7 @@ def tables():
 
 
 CASES = forecasts() | shrinkages() | decompositions() | additive_models() | regressions() | tables()
+CASES |= panels()
 
 
 def answers(fit, case):
