@@ -153,7 +153,7 @@ def fit_many(
 
     Examples
     --------
-    >>> north, south = 50 + np.random.default_rng(0).normal(size=(2, 30)).cumsum(axis=1)
+    >>> north, south = 50 + np.random.default_rng(0).normal(size=(2, 40)).cumsum(axis=1)
     >>> sales = {"north": north, "south": south}
     >>> many = bw.fit_many(bw.Forecaster(), sales, lambda fit: fit.forecast(3), workers=1)
     >>> many.to_dataset().estimate.shape, list(many.errors)

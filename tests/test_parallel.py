@@ -53,6 +53,7 @@ def test_results_depend_on_the_name_alone_and_survive_a_dead_process(tmp_path):
     xr.testing.assert_equal(found.to_dataset().sel(series=list(SERIES)), expected)
 
 
+@pytest.mark.filterwarnings("ignore::bayeswave.CheckWarning")  # five draws may fail a check too
 def test_warnings_keep_their_kind_and_name_their_series():
     with pytest.warns(bw.ConvergenceWarning, match="12 series gave warnings"):
         found = bw.fit_many(bw.Forecaster(), SERIES, workers=1, draws=5)

@@ -33,7 +33,10 @@ class _Training:
 
 @dataclass(frozen=True, eq=False)
 class _Follower:
-    """What `set_time` calls. At other stamps than those of its `rows`, a design is unknown."""
+    """What `set_time` calls. At other stamps than those of its `rows`, a design is infinite.
+
+    That marks it as unknown, and the term then refuses to be computed.
+    """
 
     data_name: str
     index: pd.Index
@@ -46,7 +49,7 @@ class _Follower:
 
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
         """The function that moves the model to these stamps."""
-        rows = np.full((len(self.rows), len(index)), np.nan)
+        rows = np.full((len(self.rows), len(index)), np.inf)  # PyMC would mask a NaN
         if index.equals(self.index):
             rows = self.rows
         elif self.index.is_unique and index.isin(self.index).all():
@@ -118,7 +121,7 @@ def regression(
     design.tag.bayeswave_follower = _Follower(design.name, index, design.get_value())
     lacks_rows = f"{name!r} has no rows at the model's time. Call bw.blocks.set_coefficients."
     design = pytensor.raise_op.CheckAndRaise(InputError, lacks_rows)(
-        design, ~pt.isnan(design[0, 0])
+        design, ~pt.isinf(design[0, 0])
     )
     pm.Data(f"{name}_column_sd", training.scale, dims=dim)
     pm.Data(f"{name}_wavelet_taps", np.array(get_wavelet(labels.wavelet).taps))

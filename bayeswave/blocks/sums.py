@@ -34,6 +34,8 @@ from bayeswave.terms.wavelet import WaveletComponent
 
 # No y tells the level here. So many spreads reach the log of any count that is met with.
 _INTERCEPT_SD = 10.0
+# A larger mean is no logarithm, and so is unlikely to go with the default spread.
+_LARGEST_PLAIN_MEAN = 30.0
 # A change from one row to the next is typically this share of the spread.
 _STEP = 0.25
 #: The names that follow a sum's own in the model, and that no term may have.
@@ -102,6 +104,11 @@ def additive(
     stamps = Stamps.of(name, index, dims)
     covariates = _on_grid(columns_read(list(named), x), stamps)
     spread = numbers.get("spread", 1.0)
+    if "spread" not in numbers and abs(numbers.get("mean", 0.0)) > _LARGEST_PLAIN_MEAN:
+        warn(
+            f"priors has a mean of {numbers['mean']:g} but no spread, so the terms are expected to "
+            "vary by about 1. If they vary by more, give 'spread' too."
+        )
     intercept = Normal(numbers.get("mean", 0.0), _INTERCEPT_SD * spread)
     own, shared = named._own_and_shared() if stamps.groups else (named, Sum(()))
     parts = [(name, stamps, own, intercept)] if own else []

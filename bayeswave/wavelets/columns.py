@@ -126,13 +126,13 @@ def _in_order(values: Array, new: ColumnLabels, old: ColumnLabels, argument: str
         raise refuse("the wavelet", repr(new.wavelet), repr(old.wavelet))
     if new.align != old.align:
         raise refuse("align", new.align, old.align)
-    if new.boundary != old.boundary:
-        warn(str(refuse("the boundary", repr(new.boundary), repr(old.boundary))))
     if set(new.nodes) != set(old.nodes):
         levels = [sorted({level for level, _ in labels.nodes}) for labels in (new, old)]
         if levels[0] != levels[1]:
             raise refuse("the levels", *levels)
         raise refuse("the (level, band) pairs", sorted(new.nodes), sorted(old.nodes))
+    if new.boundary != old.boundary:
+        warn(str(refuse("the boundary", repr(new.boundary), repr(old.boundary))))
     values = values[:, [new.nodes.index(node) for node in old.nodes]]
     if len(new.channels) == len(old.channels) == 1:
         return values

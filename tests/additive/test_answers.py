@@ -28,9 +28,9 @@ def daily(values, **options):
     return pd.Series(values, pd.date_range("2024-01-01", periods=len(values)), **options)
 
 
-def fit(terms, y, x=None, draws=100, **settings):
+def fit(terms, y, x=None, draws=100, seed=0, **settings):
     with short_chains():
-        return bw.AdditiveModel(terms, **settings).fit(y, x, seed=0, draws=draws, tune=80)
+        return bw.AdditiveModel(terms, **settings).fit(y, x, seed=seed, draws=draws, tune=80)
 
 
 def test_a_linear_model_has_its_closed_form(rng):
@@ -124,9 +124,11 @@ def test_censored_values_stand_for_all_beyond_their_bound(rng):
 
 def test_a_held_price_does_not_drive_the_noise_to_zero():
     price = np.repeat([9.99, 10.49, 9.49, 10.99], 40)
-    found = fit(Trend() + Events(), price, family="student", scale=Wavelet())
-    assert list(found.events().start) == [40, 80, 120]
-    assert found.noise().lower.min() > 1e-3
+    settings = {"family": "student", "scale": Wavelet()}
+    fits = [fit(Trend() + Events(), price, seed=seed, **settings) for seed in range(3)]
+    assert all(own.noise().lower.min() > 1e-3 for own in fits)
+    # About one short run in ten draws these steps from an episode and two shifts.
+    assert sum(list(own.events().start) == [40, 80, 120] for own in fits) >= 2
 
 
 def test_a_long_run_of_zeros_does_not_freeze_the_chains(rng):

@@ -319,7 +319,7 @@ def test_stamps_that_are_data_or_lie_between_a_seasons_rows_are_refused():
         eta = blocks.additive("eta", Season("year"), quarters)
         with pytest.raises(bw.InputError, match="between two rows"):
             blocks.set_time(pd.date_range("2023", periods=4, freq="QE"))
-        with pytest.warns(pm.ImputationWarning):
+        with pytest.warns(pm.exceptions.ImputationWarning):
             pm.Normal("y", eta, observed=np.r_[np.nan, np.zeros(11)], dims="time")
         with pytest.warns(bw.DataWarning, match="observed with gaps"):
             blocks.set_time(quarters[:4])
@@ -335,7 +335,7 @@ def test_a_level_far_from_zero_is_no_jump_in_the_first_row(rng):
 
 @pytest.mark.parametrize(
     ("y", "cause"),
-    [(np.linspace(0, 1, 120), "exactly"), (300 * (TRUTH - TRUTH.mean())[:120], "vary by")],
+    [(np.linspace(0, 1, 120), "exactly"), (300 * np.sin(np.arange(120) / 10) + Y, "vary by")],
 )
 def test_data_that_the_priors_were_not_made_for_draw_a_warning(y, cause):
     with pm.Model(), pytest.warns(UserWarning, match=cause):
@@ -354,3 +354,8 @@ def test_a_shared_term_is_one_for_all_groups_and_follows_set_time(own):
     whole, week, rest = draw([eta, model["eta_week"], rest])
     assert week.shape == (30,)
     assert_allclose(whole, week + rest)
+
+
+def test_a_large_mean_without_a_spread_draws_a_warning():
+    with pm.Model(), pytest.warns(bw.DataWarning, match="no spread"):
+        blocks.additive("eta", Trend(), PAST, priors={"mean": 900})
