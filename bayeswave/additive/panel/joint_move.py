@@ -37,7 +37,7 @@ _FACTOR_WAVES = 6
 _SHIFTS_EACH, _LONGEST_SHIFT = 2, 2.0
 
 
-class JointMove:
+class CommonMove:
     """One such move of a chain. Each series' predictor is seen in its `working` response.
 
     `samplers` are those of the series' own terms, and `effect_columns` are over (series, effect,
@@ -53,12 +53,8 @@ class JointMove:
         chain: PanelChain,
         working: Sequence[tuple[Array, Rows]],
     ) -> None:
-        self.panel, self.shared, self.effect_columns, self.chain = (
-            panel,
-            shared,
-            effect_columns,
-            chain,
-        )
+        self.panel, self.shared, self.chain = panel, shared, chain
+        self.effect_columns = effect_columns
         self.series = [
             Filtered(sampler, own.mean, rows, own.mean_tuning)
             for sampler, own, (_, rows) in zip(samplers, chain.own, working, strict=True)
@@ -86,42 +82,43 @@ class JointMove:
             sampler.draw_paths(point, rows, tuning, rng)
 
     def _run_filters(self, rate: float, may_shift: bool, rng: np.random.Generator) -> None:
-        """Run every filter. First shift some pooled numbers, in all the series at once.
-
-        Where each series says little about a scale, its shift and the series' scales could only
-        creep along in turn.
-        """
-        chain, pooling = self.chain, self.panel.pooling
-        rests = [
-            c.offset + c.mean.total - c.mean.paths[LEVEL] - c.mean.paths[MEMORY] for c in chain.own
-        ]
-        residuals, free = self.responses - rests, np.array([own.mean.free for own in chain.own])
-        names = list(self.series[0].sampler.priors)
-        pooled = [k for k, name in enumerate(names) if name in pooling.places] * may_shift
-        current = self.filters.run(self.numbers, free, residuals, self.whitened)
-        for k in rng.permutation(pooled * _SHIFTS_EACH):
-            place, trial, shift = pooling.places[names[k]][0], free.copy(), chain.pooling.shift
-            step = (
-                chain.shift_widths[place] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
-            )
-            trial[:, k] += step * pooling.sds[:, place]
-            proposed = self.filters.run(self.numbers, trial, residuals, self.whitened)
-            gain = (
-                proposed - current - step * (shift[place] + step / 2) / chain.pooling.share[place]
-            )
-            if (
-                accepted := abs(step) < _LONGEST_SHIFT
-                and -rng.standard_exponential() < gain < np.inf
-            ):
-                free, current = trial, proposed
-                shift[place] += step
-            chain.shift_widths[place] *= np.exp(rate * (accepted - ACCEPTANCE))
-        if pooled:
-            self.filters.run(self.numbers, free, residuals, self.whitened)
+        """Run every filter, after any shifts, and leave each in its series' room."""
+        points = [own.point for own in self.series]
+        paths = np.array([point.paths[LEVEL] + point.paths[MEMORY] for point in points])
+        predictors = np.array([own.mean.total + own.offset for own in self.chain.own])
+        residuals, free = self.responses - predictors + paths, np.array([p.free for p in points])
+        if may_shift:
+            free = self._shifted(free, residuals, rate, rng)
+        self.filters.run(self.numbers, free, residuals, self.whitened)
         for k, (_, point, _, tuning) in enumerate(self.series):
             point.free[:], tuning.room.scales[:] = free[k], self.filters.scales[k]
             tuning.room.model.steps[:] = self.filters.steps[k]
             tuning.room.model.lags[:] = self.filters.lags[k]
+
+    def _shifted(
+        self, free: Array, residuals: Array, rate: float, rng: np.random.Generator
+    ) -> Array:
+        """The filters' numbers, after steps that shift a pooled one in all the series at once.
+
+        Where each series says little about a scale, its shift and the series' scales could only
+        creep along in turn.
+        """
+        pooling, state, widths = self.panel.pooling, self.chain.pooling, self.chain.shift_widths
+        names = list(self.series[0].sampler.priors)
+        pooled = [k for k, name in enumerate(names) if name in pooling.places]
+        current = self.filters.run(self.numbers, free, residuals, self.whitened)
+        for k in rng.permutation(pooled * _SHIFTS_EACH):
+            place, trial = pooling.places[names[k]][0], free.copy()
+            step = widths[place] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
+            trial[:, k] += step * pooling.sds[:, place]
+            proposed = self.filters.run(self.numbers, trial, residuals, self.whitened)
+            gain = proposed - current - step * (state.shift[place] + step / 2) / state.share[place]
+            accepted = abs(step) < _LONGEST_SHIFT and -rng.standard_exponential() < gain < np.inf
+            if accepted:
+                free, current = trial, proposed
+                state.shift[place] += step
+            widths[place] *= np.exp(rate * (accepted - ACCEPTANCE))
+        return free
 
     def _draw_directions(self, rng: np.random.Generator) -> None:
         """Draw the shared terms, the mean effects and the series' own coefficients together.
@@ -156,9 +153,8 @@ class JointMove:
         chain, filters, whitened = self.chain, self.filters, self.whitened
         panel, state, count = self.panel, chain.factors, len(chain.factors.scale)
         paths, units, loadings = state.path, panel.factors.units, state.loading
-        mean, variance = np.broadcast_arrays(*panel.factors.loading_prior(state.agreement), units)[
-            :2
-        ]
+        prior = panel.factors.loading_prior(state.agreement)
+        mean, variance = (np.broadcast_to(own, units.shape) for own in prior)
         if panel.sharing.learns_loadings:
             paths, units = np.vstack([paths, chain.shared.total]), np.c_[units, panel.sizes]
             loadings, mean = np.c_[loadings, chain.loading], np.c_[mean, np.ones(len(units))]

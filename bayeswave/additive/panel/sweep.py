@@ -8,7 +8,7 @@ import numpy as np
 from bayeswave.additive.chain import Chain
 from bayeswave.additive.panel import factor_priors
 from bayeswave.additive.panel.chain import PanelChain
-from bayeswave.additive.panel.joint_move import JointMove
+from bayeswave.additive.panel.joint_move import CommonMove
 from bayeswave.additive.panel.pooling import PooledSweeper
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
 from bayeswave.additive.sweep import Sweeper
@@ -98,9 +98,8 @@ class PanelSweeper:
         """Give each series' chain what the common terms now add to it."""
         panel, factors = self.panel, chain.factors
         offsets = np.outer(chain.loading, chain.shared.total) + chain.effects @ self.effect_columns
-        offsets = (
-            panel.sizes[:, None] * offsets + panel.factors.units * factors.loading @ factors.path
-        )
+        offsets *= panel.sizes[:, None]
+        offsets += (panel.factors.units * factors.loading) @ factors.path
         for own, offset in zip(chain.own, offsets, strict=True):
             own.change_offset(offset)
 
@@ -207,7 +206,7 @@ class PanelSweeper:
     ) -> None:
         """Under a link this is a proposal, which has to be reversible and so makes no shifts."""
         samplers = [own.mean for own in self.sweepers]
-        move = JointMove(self.panel, self.shared, samplers, self.effect_columns, chain, working)
+        move = CommonMove(self.panel, self.shared, samplers, self.effect_columns, chain, working)
         move.make(phase.rate, self.has_noise and bool(chain.pooling.share.all()), rng)
         self.follow(chain)
 
