@@ -12,6 +12,7 @@ from bayeswave.additive.panel.joint_move import CommonMove
 from bayeswave.additive.panel.pooling import PooledSweeper
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
 from bayeswave.additive.sweep import Sweeper
+from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import move_each
@@ -105,7 +106,8 @@ class PanelSweeper:
 
     def sweep(self, chain: PanelChain, phase: Phase, rng: np.random.Generator) -> None:
         """Move every variable."""
-        with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
+        # A proposal may overflow, and is then refused. BLAS's threads only slow such small tables.
+        with np.errstate(all="ignore"), one_blas_thread:
             self._sweep_each(chain, phase)
             if self.panel.shared.components:
                 self._move_shared(chain, phase, rng)
