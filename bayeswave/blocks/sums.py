@@ -111,7 +111,7 @@ def additive(
         )
     intercept = Normal(numbers.get("mean", 0.0), _INTERCEPT_SD * spread)
     own, shared = named._own_and_shared() if stamps.groups else (named, Sum(()))
-    parts = [(name, stamps, own, intercept)] if own else []
+    parts: list[tuple[str, Stamps, Sum, Any]] = [(name, stamps, own, intercept)] if own else []
     if shared:
         parts.append(
             (f"{name}_shared", replace(stamps, dims=stamps.dims[-1:], groups=()), shared, None)
