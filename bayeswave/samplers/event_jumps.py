@@ -164,7 +164,9 @@ def jump(
                 listed[count, 0], listed[count, 1], count = t, end, count + 1
     spans, sizes = on_stack((4, 2), np.int64), on_stack(4)
     for _ in range(min(_LEAST_PROPOSALS + rows // _ROWS_A_PROPOSAL, _MOST_PROPOSALS)):
-        log_ratio = propose(spans, listed[:count], state, events.lengths, births, rng)
+        log_ratio = propose(
+            spans, listed[:count], state, events.lengths, births, events.in_pairs, rng
+        )
         if log_ratio == -np.inf or not _have_room(events, state, spans):
             continue
         if accepts(log_ratio + _compare(steps, events.lengths, state, spans, sizes, rng), rng):

@@ -36,6 +36,8 @@ class EventModel(NamedTuple):
         Without episodes there are no classes.
     switching
         The chances that a disturbance starts and that it ends. Without any, both are zero.
+    in_pairs
+        Whether shifts are also added, removed and resized two at a time.
     """
 
     possible: Array
@@ -45,6 +47,7 @@ class EventModel(NamedTuple):
     edges: Array
     classes: Array
     switching: tuple[float, float] = (0.0, 0.0)
+    in_pairs: bool = True
 
 
 class EventState(NamedTuple):

@@ -23,8 +23,9 @@ from bayeswave.samplers.event_prior import EPISODE, OUTLIER, SHIFT, EventState
 NEVER = 1 << 40
 # The running shares of the proposals that add an episode, remove one, merge, split, exchange,
 # absorb, and regroup shifts. The rest move one event. Opposite kinds have equal shares.
-_BIRTH, _DEATH, _MERGE, _SPLIT, _EXCHANGE, _ABSORB = 0.22, 0.44, 0.51, 0.58, 0.67, 0.72
-_REGROUP = 0.82
+_SHARES = (0.22, 0.44, 0.51, 0.58, 0.67, 0.72, 0.82)
+# The same where shifts never move in pairs.
+_SHARES_WITHOUT_PAIRS = (0.25, 0.5, 0.575, 0.65, 0.75, 0.8, 0.8)
 # A split is proposed at most so many rows from one of the event's ends, or else beyond it.
 _NEAR, _MARGIN = 2, 8
 
@@ -229,19 +230,23 @@ def propose(
     state: EventState,
     lengths: Array,
     births: Births,
+    in_pairs: bool,
     rng: np.random.Generator,
 ) -> float:
     """A proposal of a random sort.
 
     `listed` holds the span of each present event, and `lengths` the prior of an episode's length.
+    `in_pairs` is that of an `EventModel`.
     """
+    shares = _SHARES if in_pairs else _SHARES_WITHOUT_PAIRS
+    birth, death, merge, split, exchange, absorb, regroup = shares
     choice, count, rows = rng.random(), len(listed), len(state.lengths)
     for event in range(4):
         _put(spans, event, 0, 0)
     has_episodes = len(births.running) > 1
-    if choice < _BIRTH:
+    if choice < birth:
         if not has_episodes:
-            return _add_two_shifts(spans, listed, rows, rng)
+            return _add_two_shifts(spans, listed, rows, rng) if in_pairs else -np.inf
         start, length = draw_birth(births, rows, rng)
         _put(spans, 2, start, start + length)
         return -math.log(birth_chance(births, rows, start, length) * (count + 1))
@@ -250,18 +255,18 @@ def propose(
     picked = int(rng.random() * count)
     start, end = listed[picked, 0], listed[picked, 1]
     _put(spans, 0, start, end)
-    if choice < _DEATH:
-        if not has_episodes:
+    if choice < death:
+        if in_pairs and not has_episodes:
             return _remove_two_shifts(spans, listed, rows)
         if kind_of(start, end) != EPISODE:
             return -np.inf
         return math.log(birth_chance(births, rows, start, end - start) * count)
-    if _MERGE <= choice < _SPLIT:
+    if merge <= choice < split:
         return _split(spans, listed, rows, rng)
-    if choice < _EXCHANGE:
-        return _merge(spans, listed, rows, choice >= _SPLIT, rng)
-    if choice < _ABSORB:
+    if choice < exchange:
+        return _merge(spans, listed, rows, choice >= split, rng)
+    if choice < absorb:
         return _absorb(spans, state, lengths, count, rng)
-    if choice < _REGROUP:
+    if choice < regroup:
         return _regroup(spans, listed, rows, rng)
     return _move(spans, lengths, rows, rng)

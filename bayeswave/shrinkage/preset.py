@@ -16,6 +16,7 @@ from bayeswave.core.typing import Array
 from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.terms import Events
+from bayeswave.terms.events import SINGLE_SHIFTS
 from bayeswave.terms.term import Sum
 from bayeswave.terms.wavelet import WaveletComponent
 
@@ -153,6 +154,7 @@ def noise_about_a_spline(rows: Rows) -> RowNoise:
         "events_size_log_sd": presets.EVENT_SIZE_LOG_SD,
         "events_rate_rows": places / 2,  # which expects half a jump
     }
+    numbers |= SINGLE_SHIFTS
     if rows.kind == "correlated":  # a slope that fades could not be told from the memory
         terms += presets.MEMORY
         del numbers["sigma_rows"]  # the memory may be all of the noise

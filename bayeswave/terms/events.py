@@ -35,6 +35,9 @@ _SIGNS = np.array([1.0, -1.0])
 #: Among a model's numbers, this rules out a shift at the first row. That is a second intercept, and
 #: would take up the level wherever the first one's prior was not made from the data.
 NO_FIRST_SHIFT = {"no_first_shift": 1.0}
+#: Among a model's numbers, this keeps its sampler from moving shifts in pairs. A staircase can
+#: stand in for a whole spline, and pairs would help a chain into that mode.
+SINGLE_SHIFTS = {"single_shifts": 1.0}
 
 
 @storable
@@ -218,6 +221,7 @@ class EventsComponent(Component):
             self.length_chances,
             edges,
             classes if "episode" in self.kinds else classes[:0],
+            in_pairs=not SINGLE_SHIFTS.items() <= self.context.numbers.items(),
         )
 
     def read(self, state: State) -> EventState:

@@ -70,7 +70,7 @@ def proposed_from(shifts, rng, count=40_000):
     events, spans, found = sampler.terms.events, np.zeros((4, 2), np.int64), {}
     listed, births = np.array([[row, NEVER] for row in shifts]), Births(events.edges, np.zeros(1))
     for k in range(count):
-        log_ratio = propose(spans, listed, point.events, events.lengths, births, rng)
+        log_ratio = propose(spans, listed, point.events, events.lengths, births, True, rng)
         old, new = (
             {a for a, b in own if a != b} for own in (spans[:2].tolist(), spans[2:].tolist())
         )
