@@ -141,7 +141,7 @@ def usual_horizon(rows: int) -> int:
 
 
 def fan_probabilities(prob: float) -> tuple[float, float]:
-    """Those of a fan's wide band and of its narrow one."""
+    """The probabilities of a fan's wide band and of its narrow one."""
     return prob, min(0.5, prob / 1.5)
 
 
@@ -159,7 +159,7 @@ def fan_of(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figur
 
 
 def _height(y: Series) -> float:
-    """That of each channel's panel, in inches."""
+    """The height of each channel's panel, in inches."""
     return 3.6 if y.flat else 2.4 if len(y.channels) <= _MOST_CHANNELS else 1.7
 
 

@@ -62,9 +62,10 @@ def panel_presets(
 
 
 def _periods_and_first_row(estimator: ForecastSettings, y: Series) -> tuple[tuple[float, ...], int]:
-    """Those of the series' standardised mean. Together they can show a season in its first cycle.
+    """The seasonal periods of the series' standardised mean, and the first row of the history.
 
-    The history reaches back far enough for every series to have a few values in it.
+    Together the series can show a season in its first cycle. The history reaches back far enough
+    for every series to have a few values in it.
     """
     seen = ~np.isnan(y.values)
     counts = np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)

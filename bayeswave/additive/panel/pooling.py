@@ -114,7 +114,10 @@ class PooledSweeper:
         return found
 
     def set_priors(self, state: PoolingState, idle: dict[Any, Array]) -> None:
-        """Those under this state. Series that have the same sds share their `idle` directions."""
+        """Set the series' priors to the ones under this state of the pooling.
+
+        Series that have the same sds share their `idle` directions.
+        """
         means, sds = self.means + self.sds * state.shift, self.sds * np.sqrt(1 - state.share)
         sweeper = self.sweeper
         for sampler, (is_pooled, numbers, scales) in zip(

@@ -38,7 +38,7 @@ class Sharing:
     effects
         The terms whose coefficients are one for all, on each series' own covariates.
     numbers
-        Those of both kinds' priors, for a series of size one.
+        The numbers in the priors of both kinds of term, for a series of size one.
     sizes
         For each series, on its link's scale. They are the typical values of the loadings.
     learns_loadings

@@ -65,7 +65,7 @@ def several_series(y: SeriesLike) -> Series | None:
 
 
 def _columns(data: Any, argument: str) -> Any:
-    """The series of a table by name, each with its own stamps; or a `Series` without any stamps.
+    """The series of a table by name, each with its own stamps; or a `Series` on one time axis.
 
     It is None for what is plainly one series.
     """
