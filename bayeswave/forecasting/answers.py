@@ -53,12 +53,17 @@ def components_of(
         yield "zeros", (chance - 1) * level
 
 
-def events_of(composition: SizeComposition, variables: Variables, prob: float) -> pd.DataFrame:
-    """The table of events. Each one's size is what it adds to the series at its start."""
+def events_of(
+    composition: SizeComposition, variables: Variables, prob: float, common: Any = 0.0
+) -> pd.DataFrame:
+    """The table of events. Each one's size is what it adds to the series at its start.
+
+    For one of several series, `common` holds the sizes of the events that strike them all.
+    """
     events, scale = composition.mean.find(EventsComponent), composition.power_scale
     assert events is not None
     predictor = composition.mean.total(variables, composition.mean.values(variables))
-    effect = np.array(variables[events.effect], dtype=float)
+    effect = np.array(variables[events.effect], dtype=float) + common
     draw, _, row = places = np.nonzero(effect)
     power = np.broadcast_to(composition.power(variables), (len(effect), 1))[draw, 0]
     with_it = predictor[draw, row]

@@ -37,6 +37,7 @@ from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.inference.checks import Check
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
+from bayeswave.terms.events import EventsComponent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,7 +134,10 @@ class ForecastPanelFit(PanelFit):
         return answers.components_of(_sizes_of(member), member.own, chance, common)
 
     def _events_of(self, member: Member, prob: float) -> pd.DataFrame:
-        return answers.events_of(_sizes_of(member), member.variables, prob)
+        events = member.composition.mean.find(EventsComponent)
+        assert events is not None
+        common = member.common.events(member.series, events.kinds)
+        return answers.events_of(_sizes_of(member), member.variables, prob, common)
 
     def _checks_of(self, member: Member) -> list[Check]:
         sweeper, rng = ForecastSweeper(_sizes_of(member)), self.sampling.rng("checks")

@@ -12,13 +12,18 @@ import numpy as np
 
 from bayeswave.additive.panel.chains import require_room_for
 from bayeswave.additive.panel.posterior import covariates_of
-from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
+from bayeswave.additive.panel.sharing import (
+    Sharing,
+    alike,
+    drawn_together,
+    sizes_of,
+    with_shared_copies,
+)
 from bayeswave.additive.panel.tables import for_each, one_of
 from bayeswave.core.series import Series
 from bayeswave.forecasting.preset import Preset, numbers_for_shared
 from bayeswave.forecasting.seasons import choose_periods, recent_rows
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, ForecastSettings
-from bayeswave.terms import Drift, Season
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.term import Sum
 
@@ -52,9 +57,8 @@ def panel_presets(
 
     covariates = covariates_of(x, 0)
     frame = frame_of(history.index, covariates and covariates.rows(slice(first_row, None)))
-    users = [term._settled(frame, None) for term in shared._named()]
-    copies = [term for term in own[0].terms if isinstance(term, Season | Drift)]
-    terms = Sum((*(term for term in copies if term.name not in {t.name for t in users}), *users))
+    users = Sum(tuple(term._settled(frame, None) for term in shared._named()))
+    terms = with_shared_copies(own[0].terms, users)
     typical = own[int(np.argsort(sizes)[len(sizes) // 2])].numbers
     numbers = numbers_for_shared(estimator, terms, frame, periods, typical)
     sharing = Sharing.of((own[0].terms, terms), numbers, own, sizes, len(x) > 1)

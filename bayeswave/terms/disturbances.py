@@ -78,7 +78,7 @@ class ClusteredEventsComponent(EventsComponent):
             chance = self._next(found[..., row])
         return found
 
-    def _chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
+    def declare_chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
         first = self.entering / (self.entering + self.leaving)
 
         def logp(disturbed: Any) -> Any:
@@ -91,17 +91,29 @@ class ClusteredEventsComponent(EventsComponent):
 
         law, dims = {"logp": logp, "random": random, "dtype": "int64"}, self.dims[self.disturbed]
         variables[self.disturbed] = disturbed = add(pm.CustomDist, self.disturbed, dims, **law)
-        calm = super()._chance(pm, variables, add)
+        calm = super().declare_chance(pm, variables, add)
         return pm.math.where(disturbed[..., None, :] > 0, DISTURBED_RATE, calm)
+
+    def chances_ahead(
+        self, variables: Variables, rows: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return self._future(variables, rows, rng)[:2]
+
+    def _future(
+        self, variables: Variables, rows: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """What `chances_ahead` returns, and whether each (draw, future row) is disturbed at all."""
+        last = variables[self.disturbed][:, -1]
+        disturbed = self._walk(self._next(last), (len(last), rows), rng)
+        chance = np.where(disturbed[:, None], DISTURBED_RATE, variables[self.rate][..., None])
+        goes_on = last[:, None] * disturbed.cumprod(axis=1)
+        return chance, disturbed > goes_on, disturbed > 0
 
     def _fresh_events(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
         """In a disturbance an event is as likely to rise as to fall."""
-        last, prior = variables[self.disturbed][:, -1], self.priors[self.size]
-        disturbed = self._walk(self._next(last), (len(last), rows), rng)
-        chance = np.where(disturbed[:, None], DISTURBED_RATE, variables[self.rate][..., None])
+        chance, new, disturbed = self._future(variables, rows, rng)
         draw, kind, row = places = np.nonzero(rng.random(chance.shape) < chance)
-        is_disturbed = disturbed[draw, row] > 0
-        is_new = is_disturbed & ((last[:, None] * disturbed.cumprod(axis=1))[draw, row] == 0)
+        is_disturbed, is_new, prior = disturbed[draw, row], new[draw, row], self.priors[self.size]
         falls = rng.random(len(draw)) > variables[self.rising][draw, kind]
         typical = np.where(
             is_new, np.exp(vars(prior)["mu"]), variables[self.size][draw, kind, 1 * falls]

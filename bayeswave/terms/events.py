@@ -116,13 +116,13 @@ class EventsComponent(Component):
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 
-    def _chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
+    def declare_chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
         """In the current ``pm.Model``: the chance of an event, over (..., kind, row or 1)."""
         return variables[self.rate][..., None]
 
     def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         dims, rising = self.dims[self.effect], variables[self.rising]
-        chance = self._chance(pm, variables, add)
+        chance = self.declare_chance(pm, variables, add)
         if not (possible := self._possible()[self.places]).all():
             chance = chance * possible
         included = add(pm.Bernoulli, f"{self.name}_included", dims, chance)
@@ -162,6 +162,16 @@ class EventsComponent(Component):
         up = rng.random((*size.shape[:2], rows)) < variables[self.rising][..., None]
         typical = np.where(up, size[..., :1], -size[..., 1:])
         return typical * (1 + RELATIVE_SD * rng.standard_normal(up.shape))
+
+    def chances_ahead(
+        self, variables: Variables, rows: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The chance of an event over (draw, kind, future row).
+
+        Also whether each (draw, future row) lies in a disturbance that has yet to begin.
+        """
+        rate = variables[self.rate]
+        return np.repeat(rate[..., None], rows, axis=-1), np.zeros((len(rate), rows), bool)
 
     def _fresh_events(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
         """The sizes of the events that start in so many more rows, over (draw, kind, row)."""

@@ -30,7 +30,7 @@ class Predictor:
         index = context.frame.index[context.frame.past]
         periods = [Cycle(term.period, index).rows for term in terms if isinstance(term, Season)]
         context = replace(context, periods=tuple(periods))
-        self.frame = context.frame
+        self.context, self.frame = context, context.frame
         self._hold([term._component(context) for term in terms], intercept)
 
     def _hold(self, components: Sequence[Component], intercept: Normal | None) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from bayeswave.core.typing import Array
 from bayeswave.samplers import smoother
@@ -147,14 +147,18 @@ class Source(NamedTuple):
 
 
 def _root(information: Array) -> Array:
-    """The lower Cholesky factor of the precision, under a standard normal prior."""
-    return np.asarray(np.linalg.cholesky(information + np.eye(len(information))))
+    """The lower Cholesky factor of the precision, under a standard normal prior.
+
+    LAPACK is called directly here, since SciPy's checks take longer than such small factors.
+    """
+    root, has_failed = dpotrf(information + np.eye(len(information)), lower=True)
+    if has_failed:
+        raise np.linalg.LinAlgError("The precision is not positive definite.")
+    return np.asarray(root)
 
 
 def _solve(root: Array, right: Array, transposed: bool = False) -> Array:
-    if not len(root):
-        return right
-    return np.asarray(solve_triangular(root, right, int(transposed), True, check_finite=False))
+    return np.asarray(dtrtrs(root, right, lower=True, trans=transposed)[0]) if len(root) else right
 
 
 def _draw(root: Array, whitened_score: Array, rng: np.random.Generator) -> Array:
@@ -174,15 +178,18 @@ def draw_sources(
     evidence, loadings = np.array([own.evidence for own in series]), [s.loadings for s in sources]
     pairs = np.einsum("ag,bg->abg", loadings, loadings)
     by_pair = np.tensordot(pairs, evidence, 1)[..., :-1, :-1]
-    information = [
-        [one.coordinates @ by_pair[a, b] @ other.coordinates.T for b, other in enumerate(sources)]
-        for a, one in enumerate(sources)
-    ]
+    transposes = [own.coordinates.T for own in sources]
+    information = np.vstack(
+        [
+            one.coordinates @ np.hstack(list(map(np.matmul, row, transposes)))
+            for row, one in zip(by_pair, sources, strict=True)
+        ]
+    )
     scores = [
         one.coordinates @ (one.loadings @ evidence[:, :-1, -1]) - one.directions.values
         for one in sources
     ]
-    root = _root(np.block(information))
+    root = _root(information)
     changes = _draw(root, _solve(root, np.concatenate(scores)), rng)
 
     in_basis = np.zeros((len(series), evidence.shape[1] - 1))

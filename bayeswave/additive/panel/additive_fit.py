@@ -351,13 +351,14 @@ class AdditivePanelFit(PanelFit):
         )
         if own is None and shared is None:
             raise InputError("This model has no events. Add Events() to its terms.")
-        tables = [event_table(own, member.own, self.y.index, prob)]
+        common, tables = member.common, []
+        if own is not None:
+            effect = member.own[own.effect] + common.events(member.series, own.kinds)
+            tables.append(event_table(own, member.own | {own.effect: effect}, self.y.index, prob))
         if shared is not None:
-            draws, loading = (
-                member.common.shared,
-                np.atleast_3d(member.common.loading(member.series)),
-            )
-            scaled = draws | {shared.effect: loading * draws[shared.effect]}
+            effect = np.atleast_3d(common.loading(member.series)) * common.shared[shared.effect]
+            effect += common.events(member.series, shared.kinds) if own is None else 0.0
+            scaled = common.shared | {shared.effect: effect}
             tables.append(event_table(shared, scaled, self.y.index, prob))
         return pd.concat([table for table in tables if len(table)] or tables[:1]).sort_index()
 

@@ -26,6 +26,8 @@ class PanelChain:
         Under a link: the precision of a row's noisy copy, over the row's own information.
     shift_widths
         The sds of the steps that shift each pooled number.
+    typical_steps
+        Those of `jump_moves`, which say where common events are sought.
     """
 
     own: list[Chain]
@@ -40,3 +42,4 @@ class PanelChain:
     loading_weights: Array
     nearness: float
     shift_widths: Array
+    typical_steps: Array

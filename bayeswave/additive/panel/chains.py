@@ -64,7 +64,7 @@ class _Record:
     """Room for so many draws of each chain. A variable that a series lacks stays NaN."""
 
     def __init__(self, sweeper: PanelSweeper, chain: PanelChain, shape: tuple[int, int]) -> None:
-        self.sweeper, count = sweeper, len(chain.own)
+        self.sweeper, self.kept, count = sweeper, shape[1], len(chain.own)
         self.own: dict[str, Array] = {}
         for one, own in zip(sweeper.sweepers, chain.own, strict=True):
             for name, value in one.state_of(own).items():
@@ -84,6 +84,12 @@ class _Record:
                 self.own[name][number, place, series] = value
         for name, value in self.sweeper.common_state(chain).items():
             self.common[name][number, place] = value
+
+    def halve(self) -> int:
+        """Keep every second draw, at the front. Returns how many that leaves of each chain."""
+        for own in (*self.own.values(), *self.common.values()):
+            own[:, : own.shape[1] // 2] = own[:, 1::2]
+        return self.kept // 2
 
     def draws(self) -> PanelDraws:
         panel, first = self.sweeper.panel, ("chain", "draw")
@@ -120,26 +126,30 @@ def run_chains(
                 sweeper.sweep(chain, phase, rng)
                 bar.update(1)
         record = _Record(sweeper, chains[0], (sampling.chains, kept))
-        _fill(record, chains, streams, sampling.thin, bar.update)
+        _fill(record, 0, chains, streams, sampling.thin, bar.update)
     most_thin = int(
         np.clip(_MOST_WORK / (panel.rows * count * sampling.chains * kept), 1, _MOST_THIN)
     )
     while again := _longer(sampling, judgement := judge(record.draws()), most_thin):
-        sampling, total = again, sampling.chains * kept * again.thin
+        # As for one series, chains that nearly pass keep every second draw.
+        done = record.halve() if again.thin == 2 * sampling.thin else 0
+        sampling, total = again, sampling.chains * (kept - done) * again.thin
         with progress_bar(total, "Sampling further", sampling.progress) as bar:
-            _fill(record, chains, streams, sampling.thin, bar.update)
+            _fill(record, done, chains, streams, sampling.thin, bar.update)
     return record.draws(), sampling, judgement
 
 
 def _fill(
     record: _Record,
+    first: int,
     chains: Sequence[PanelChain],
     streams: Sequence[np.random.Generator],
     thin: int,
     advance: Callable[[int], Any],
 ) -> None:
+    """Run each chain with `thin` sweeps for a draw, from the place `first` on."""
     for number, (chain, rng) in enumerate(zip(chains, streams, strict=True)):
-        for place in range(record.common["factor_scale"].shape[1]):
+        for place in range(first, record.kept):
             for _ in range(thin):
                 record.sweeper.sweep(chain, Phase(), rng)
                 advance(1)

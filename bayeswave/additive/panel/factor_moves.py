@@ -25,10 +25,10 @@ class FactorDirections:
 
     def __init__(self, factors: Factors, state: FactorState, k: int, basis: Array) -> None:
         self.path = state.path[k]
-        polynomial = np.r_[1.0, -factors.lags[k]] / state.scale[k]
-        waves = np.linalg.qr(signal.lfilter(polynomial, _UNIT, basis).T)[0].T
-        self.columns = signal.lfilter([1.0], polynomial, waves)
-        self.values = waves @ signal.lfilter(polynomial, _UNIT, self.path)
+        polynomial, sd = np.r_[1.0, -factors.lags[k]], factors.shock_sds(state)[k]
+        waves = np.linalg.qr((signal.lfilter(polynomial, _UNIT, basis) / sd).T)[0].T
+        self.columns = signal.lfilter([1.0], polynomial, waves * sd)
+        self.values = waves @ (signal.lfilter(polynomial, _UNIT, self.path) / sd)
 
     def change(self, changes: Array) -> None:
         """Move the factor so far along the directions."""
@@ -44,10 +44,11 @@ def draw_paths(
 ) -> None:
     """Draw all factors at once, by solving their perturbed normal equations.
 
-    That is the method of Papandreou and Yuille (2010). Away from ends and gaps the equations are
-    nearly diagonal among cosines, which gives conjugate gradients their preconditioner.
+    That is the method of Papandreou and Yuille (2010). Away from ends, gaps and jumps the
+    equations are nearly diagonal among cosines, which preconditions conjugate gradients.
     """
     loadings, scale, shape = factors.units * state.loading, state.scale[:, None], state.path.shape
+    sds = factors.shock_sds(state)
     frequencies = np.pi * (np.arange(factors.rows) + 0.5) / factors.rows
     turns = np.exp(-1j * np.outer([1, 2], frequencies))
     of_prior = np.abs((1 - factors.lags @ turns) / scale) ** 2
@@ -62,16 +63,16 @@ def draw_paths(
 
     def gradient(of_series: Array, of_shocks: Array) -> Array:
         """In the preconditioned variables, from whitened residuals and standardised shocks."""
-        in_paths = factors.shocks(of_shocks[:, ::-1] / scale)[:, ::-1]
+        in_paths = factors.shocks((of_shocks / sds)[:, ::-1])[:, ::-1]
         in_paths += loadings.T @ filters.scores(of_series)
         return np.einsum("fjk,kf->jf", root, fft.dct(in_paths, norm="ortho")).ravel()
 
     def times_precision(standard: Array) -> Array:
         paths = as_paths(standard)
-        shocks = factors.shocks(paths) / scale
+        shocks = factors.shocks(paths) / sds
         return gradient(filters.whiten(loadings @ paths), shocks)
 
-    shocks = factors.shocks(state.path) / scale
+    shocks = factors.shocks(state.path) / sds
     right = gradient(whitened + rng.standard_normal(whitened.shape), rng.normal(-shocks))
     operator = LinearOperator((len(right), len(right)), times_precision, dtype=float)
     solution, has_failed = cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_STEPS)
@@ -108,14 +109,18 @@ def stretch(
     whitened: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Multiply each factor and its scale by one number. A small factor could not grow otherwise."""
+    """Multiply each factor's scale and its ordinary shocks by one number.
+
+    A small factor could not grow otherwise.
+    """
     prior = factors.scale_prior
+    ordinary = factors.paths(factors.shocks(state.path) * ~factors.jumping(state.jumps))
     for k in rng.permutation(len(state.scale)):
-        added = filters.whiten(np.outer(factors.units[:, k] * state.loading[:, k], state.path[k]))
+        added = filters.whiten(np.outer(factors.units[:, k] * state.loading[:, k], ordinary[k]))
         of_step = Normal(prior.mu[k] - np.log(state.scale[k]), prior.sigma[k])
         growth = _growth(np.sum(added * whitened), np.sum(added**2), of_step, rng)
         state.scale[k] *= growth
-        state.path[k] *= growth
+        state.path[k] += (growth - 1) * ordinary[k]
         whitened -= (growth - 1) * added
 
 

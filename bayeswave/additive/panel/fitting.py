@@ -10,7 +10,13 @@ from bayeswave.additive.panel import chains
 from bayeswave.additive.panel.additive_fit import AdditivePanelFit, panel_of
 from bayeswave.additive.panel.members import Members
 from bayeswave.additive.panel.posterior import covariates_of, require_unedited
-from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
+from bayeswave.additive.panel.sharing import (
+    Sharing,
+    alike,
+    drawn_together,
+    sizes_of,
+    with_shared_copies,
+)
 from bayeswave.additive.panel.structure import Panel
 from bayeswave.additive.panel.tables import for_each, one_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms
@@ -25,7 +31,6 @@ from bayeswave.families import FAMILIES
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
 from bayeswave.terms.season import WHOLE_MONTH
-from bayeswave.terms.term import Sum
 
 
 def settled(
@@ -51,8 +56,9 @@ def settled(
         each = [replace(s, numbers=s.numbers | {key: u}) for s, u in zip(each, units, strict=True)]
     sizes = sizes_of(magnitudes, _unit(each, "spread")) if is_plain else None
     whole = alike(each, sizes)
-    terms: tuple[Sum, Sum] = whole[0].terms._own_and_shared()
-    own = tuple(replace(one, terms=terms[0]) for one in whole)
+    own_terms, shared = whole[0].terms._own_and_shared()
+    terms = own_terms, with_shared_copies(own_terms, shared)
+    own = tuple(replace(one, terms=own_terms) for one in whole)
     return own, Sharing.of(terms, WHOLE_MONTH | given, own, sizes, len(x) > 1)
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from bayeswave.additive.panel import factor_moves
+from bayeswave.additive.panel import factor_moves, jump_moves
 from bayeswave.additive.panel.chain import PanelChain
 from bayeswave.additive.panel.effects import EffectDirections
 from bayeswave.additive.panel.structure import Panel
@@ -29,6 +29,7 @@ from bayeswave.terms.shared_move import (
     draw_sources,
     slow_waves,
 )
+from bayeswave.terms.tuning import Phase
 
 # The factors move with the series' own coefficients in so many slow waves, as with a drift.
 _FACTOR_WAVES = 6
@@ -64,8 +65,11 @@ class CommonMove:
         self.responses = np.array([response for response, _ in working])
         self.whitened = np.empty(self.responses.shape)
 
-    def make(self, rate: float, may_shift: bool, rng: np.random.Generator) -> None:
-        """Its steps adapt at this `rate`. With `may_shift`, the pooled scales move too."""
+    def make(self, phase: Phase, may_shift: bool, rng: np.random.Generator) -> None:
+        """With `may_shift`, the pooled scales move too.
+
+        At first the common events stay where they started, while the loadings find their places.
+        """
         of_factors = self.panel.factors, self.chain.factors, self.filters, self.whitened, rng
         moves = [
             lambda: self._draw_directions(rng),
@@ -73,7 +77,10 @@ class CommonMove:
             lambda: factor_moves.stretch(*of_factors),
             lambda: self._draw_loadings(rng),
         ]
-        self._run_filters(rate, may_shift, rng)
+        if self.panel.factors.jumps is not None and phase.noise:
+            first = jump_moves.pick_two_rows(self.chain.typical_steps, rng)
+            moves.append(lambda: jump_moves.draw_at_rows(*of_factors, first))
+        self._run_filters(phase.rate, may_shift, rng)
         for move in moves[:: rng.choice([1, -1])]:
             with suppress(np.linalg.LinAlgError):  # under absurd scales, which other moves leave
                 move()

@@ -9,6 +9,7 @@ import xarray as xr
 from bayeswave.additive.kernel import AdditiveKernel
 from bayeswave.additive.model import declare_terms, observe
 from bayeswave.additive.panel.factors import AGREEMENT, Factors
+from bayeswave.additive.panel.jumps import Jumps
 from bayeswave.additive.panel.members import Members
 from bayeswave.additive.panel.pooling import SHARE
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
@@ -27,6 +28,7 @@ def _coords(panel: Panel, y: Series) -> dict[str, Any]:
     coords = panel.compositions[0].coords | {SHARED + k: v for k, v in panel.shared.coords.items()}
     coords |= {"channel": list(y.channels), "row": np.arange(panel.rows), "factor": labels}
     coords |= {"first_factor": labels[factors.is_first]}
+    coords |= {} if factors.jumps is None else {"jump_kind": factors.jumps.timing.kinds}
     return coords | {"pooled": panel.pooling.labels, "effect": panel.effects.labels}
 
 
@@ -82,9 +84,27 @@ def _factors(factors: Factors) -> Any:
     agreement = pm.Beta("factor_agreement", **vars(AGREEMENT), dims="first_factor")
     mean, variance = factors.loading_prior(agreement)
     loadings = pm.Normal("factor_loading", mean, variance**0.5, dims=("channel", "factor"))
-    shocks = pm.Normal("factor_shocks", 0, scale[:, None], dims=("factor", "row"))
+    sds = scale[:, None]
+    if factors.jumps is not None:
+        sds = factors.jumps.shock_sds(scale, _jumps(factors.jumps))
+    shocks = pm.Normal("factor_shocks", 0, sds, dims=("factor", "row"))
     paths = pt.stack([autoregress(lags, shocks[k]) for k, lags in enumerate(factors.lags)])
     return (factors.units * loadings) @ paths
+
+
+def _jumps(jumps: Jumps) -> dict[str, Any]:
+    """The variables that say where the factors jump, and how far."""
+    timing = jumps.timing
+    rate = pm.Beta("jump_rate", **vars(timing.priors[timing.rate]), dims="jump_kind")
+
+    def add_disturbances(kind: Any, name: str, dims: Any, **law: Any) -> Any:
+        return kind("jump_disturbed", **law, dims="row")
+
+    chance = timing.declare_chance(pm, {timing.rate: rate}, add_disturbances) * jumps.possible
+    return {
+        "jump_included": pm.Bernoulli("jump_included", chance, dims=("jump_kind", "row")),
+        "jump_scale": pm.LogNormal("jump_scale", **vars(jumps.scale_prior), dims="factor"),
+    }
 
 
 def draws_of_model(

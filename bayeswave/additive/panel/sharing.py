@@ -10,7 +10,7 @@ from bayeswave.additive.specification import Specification
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.terms import Holidays, Linear, Packets, Season, Varying
+from bayeswave.terms import Drift, Events, Holidays, Linear, Packets, Season, Varying, Wavelet
 from bayeswave.terms.component import POOLED
 from bayeswave.terms.term import ColumnTerm, Sum, Term
 
@@ -45,6 +45,8 @@ class Sharing:
         Whether a loading may differ from its size. Under a logarithm it need not.
     most_factors
         The limit on the factors of each kind.
+    events
+        The term that says which events can strike all the series at once, and how often.
     """
 
     shared: Sum
@@ -53,6 +55,7 @@ class Sharing:
     sizes: Array
     learns_loadings: bool
     most_factors: dict[str, int]
+    events: Events | None = None
 
     @classmethod
     def of(
@@ -78,7 +81,30 @@ class Sharing:
         effects = Sum((*filter(None, map(_mean_effect, terms[0])), *by_own_x))
         numbers = {key: value for key, value in numbers.items() if key not in POOLED} | units
         learns = sizes is not None and bool(shared)
-        return cls(shared, effects, numbers, relative, learns, dict(MOST_FACTORS))
+        events = _common_events(terms[0] + terms[1], own[0].family)
+        return cls(shared, effects, numbers, relative, learns, dict(MOST_FACTORS), events)
+
+
+def with_shared_copies(own: Sum, shared: Sum) -> Sum:
+    """The `shared` terms, and a copy of each own function of time that has no like among them.
+
+    The copy is the mean over the series. Without it, a factor would pass for their common season.
+    """
+
+    def kind_of(term: Term) -> tuple[type, object]:
+        return type(term), getattr(term, "period", None)
+
+    kinds, names = set(map(kind_of, shared)), {term.name for term in shared}
+    functions = (term for term in own if isinstance(term, Season | Drift | Wavelet))
+    copies = [term for term in functions if kind_of(term) not in kinds and term.name not in names]
+    return Sum((*copies, *shared))
+
+
+def _common_events(terms: Sum, family: str) -> Events | None:
+    """Student-t noise is robust to outliers, and so must the noise's factors be."""
+    if found := [term for term in terms if isinstance(term, Events)]:
+        return found[0]
+    return Events(kinds=["outlier"], name="common_outliers") if family == "student" else None
 
 
 def _typical(own: Sequence[Specification], unit: str, sizes: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.panel.effects import MeanEffects, typical_frame
-from bayeswave.additive.panel.factors import Factors
+from bayeswave.additive.panel.factors import NOISE, Factors
 from bayeswave.additive.panel.pooling import Pooling
 from bayeswave.additive.panel.sharing import Sharing
 from bayeswave.core.typing import Array
@@ -37,10 +37,8 @@ class Panel:
         context = Context(frame, numbers["spread"], numbers["step"], exponential, numbers)
         self.shared = Predictor(sharing.shared, context, None)
         self.effects = MeanEffects(sharing.effects, context)
-        self.factors, self.pooling = (
-            Factors(compositions, sharing.most_factors),
-            Pooling(compositions),
-        )
+        self.factors = Factors(compositions, sharing.most_factors, sharing.events)
+        self.pooling = Pooling(compositions)
         #: The dimensions of the common variables.
         self.dims = {
             SHARED + name: tuple(SHARED + dim for dim in self.shared.dims.get(name, ()))
@@ -79,8 +77,14 @@ class Common:
         self.panel, self.draws, self._rng = panel, draws, future and future[1]
         self.shared = {k.removeprefix(SHARED): v for k, v in draws.items() if k.startswith(SHARED)}
         self.effects = panel.effects.variables(draws["mean_effect"])
+        #: The factors' shocks that are jumps, and their paths, over (draw, factor, row).
+        self._jumps: tuple[Array, Array] | None = None
         if future is None:
             self.values, self._paths = panel.shared.values(self.shared), draws["factor_path"]
+            if panel.factors.jumps is not None:
+                shocks = panel.factors.shocks(self._paths) * panel.factors.jumping(draws)
+                self._jumps = shocks, panel.factors.paths(shocks)
+                self._paths = self._paths - self._jumps[1]
         else:
             frame, rng = future
             self.values = panel.shared.ahead(self.shared, frame, np.ones(1), rng)
@@ -92,10 +96,24 @@ class Common:
         relative = self.draws["loading"][:, [series]] if "loading" in self.draws else 1.0
         return self.panel.sizes[series] * relative
 
+    def events(self, series: int, kinds: Sequence[str]) -> Any:
+        """The sizes of the factors' jumps in a series, over (draw, one of these kinds, row)."""
+        if (jumps := self.panel.factors.jumps) is None or self._jumps is None:
+            return 0.0
+        of_kind = jumps.of_kind @ np.equal.outer(jumps.timing.kinds, kinds)
+        return (self.panel.factors.loadings(series, self.draws)[:, None] * of_kind.T) @ self._jumps[
+            0
+        ]
+
     def parts(self, series: int, frame: Frame) -> dict[str, Array]:
         """By the name of a component, over (draw, row). `frame` is the series' own."""
         panel, effects = self.panel, self.panel.effects.predictor
         found = panel.factors.parts(series, self.draws, self._paths)
+        if panel.factors.jumps is not None and self._jumps is not None:
+            name = panel.factors.jumps.timing.name
+            name = name if name in panel.component_names() else NOISE
+            added = (panel.factors.loadings(series, self.draws)[:, None] @ self._jumps[1])[:, 0]
+            found[name] = found.get(name, 0.0) + added
         frame = panel.effects.as_seen_in(frame)
         if self._rng is None:
             of_effects = effects.values(self.effects, frame)

@@ -6,7 +6,7 @@ from copy import deepcopy
 import numpy as np
 
 from bayeswave.additive.chain import Chain
-from bayeswave.additive.panel import factor_priors
+from bayeswave.additive.panel import factor_priors, jump_moves
 from bayeswave.additive.panel.chain import PanelChain
 from bayeswave.additive.panel.joint_move import CommonMove
 from bayeswave.additive.panel.pooling import PooledSweeper
@@ -58,20 +58,28 @@ class PanelSweeper:
             loading_weights=np.ones(count),
             nearness=_FIRST_NEARNESS * count,
             shift_widths=np.full(len(panel.pooling.labels), count**-0.5),
+            typical_steps=np.zeros(panel.rows),
         )
+        seen = np.array([own.observed for own in self.sweepers])
+        errors = np.array([own.mean_tuning.anchor.place - own.mean.total for own in chain.own])
         if panel.shared.components:
-            self._give_head_start(chain, rng)
+            self._give_head_start(chain, errors, seen, rng)
+            errors -= np.outer(panel.sizes * chain.loading, chain.shared.total)
+        if panel.factors.jumps is not None:
+            chain.typical_steps = jump_moves.start_at_largest_steps(
+                panel.factors.jumps, chain.factors, errors, seen
+            )
         self.follow(chain)
         return chain
 
-    def _give_head_start(self, chain: PanelChain, rng: np.random.Generator) -> None:
+    def _give_head_start(
+        self, chain: PanelChain, errors: Array, seen: Array, rng: np.random.Generator
+    ) -> None:
         """Fit the shared terms to the series' mean, and then each loading to its series.
 
         One series that lacks them would otherwise hold them at zero for good.
         """
         sizes, shared = self.panel.sizes, chain.shared
-        seen = np.array([own.observed for own in self.sweepers])
-        errors = np.array([own.mean_tuning.anchor.place - own.mean.total for own in chain.own])
         precision = seen / (sizes[:, None] * self.panel.sharing.numbers["spread"]) ** 2
         spreads = np.array([own.spread for own in self.panel.compositions])
         precision = np.minimum(precision, 1 / spreads[:, None] ** 2)
@@ -209,7 +217,7 @@ class PanelSweeper:
         """Under a link this is a proposal, which has to be reversible and so makes no shifts."""
         samplers = [own.mean for own in self.sweepers]
         move = CommonMove(self.panel, self.shared, samplers, self.effect_columns, chain, working)
-        move.make(phase.rate, self.has_noise and bool(chain.pooling.share.all()), rng)
+        move.make(phase, self.has_noise and bool(chain.pooling.share.all()), rng)
         self.follow(chain)
 
     def _move_priors(self, chain: PanelChain, rng: np.random.Generator) -> None:

@@ -57,11 +57,9 @@ def several_series(y: SeriesLike) -> Series | None:
     if isinstance(y, Series):
         return y if len(y.channels) > 1 else None
     columns = _columns(y, "y")
-    if columns is None or len(columns) < 2:
-        return None
-    if isinstance(columns, Series):
+    if columns is None or isinstance(columns, Series):
         return columns
-    return _on_one_axis(columns)
+    return _on_one_axis(columns) if len(columns) > 1 else None
 
 
 def _columns(data: Any, argument: str) -> Any:
@@ -116,7 +114,7 @@ def _on_one_axis(columns: Mapping[Any, pd.Series]) -> Series:
         if own.empty:
             raise InputError(f"The series {name!r} has no observed value. Leave it out.")
     fullest = max(observed.values(), key=len)
-    reference = replace(as_series(fullest, "y"), flat=False)
+    reference = as_series(fullest, "y")
 
     def joined(some: Sequence[pd.Series]) -> Series | None:
         with suppress(InputError, TypeError, ValueError):

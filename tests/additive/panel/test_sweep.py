@@ -18,7 +18,7 @@ from bayeswave.additive.panel.structure import LOADING_FREEDOM, SHARED
 from bayeswave.additive.panel.sweep import PanelSweeper
 from bayeswave.additive.panel.tables import read_each, several_series
 from bayeswave.core.stack import pm, pytensor
-from bayeswave.terms import Linear, Memory, Season, Trend
+from bayeswave.terms import ClusteredEvents, Events, Linear, Memory, Season, Trend
 from bayeswave.terms.tuning import Phase, tuning_phases
 from tests.additive.test_sweep import assert_no_change_on_average, features
 from tests.helpers import interpreted
@@ -29,6 +29,12 @@ MODELS = {
     "normal": bw.AdditiveModel(
         Trend() + Linear() + Season(4, shared=True) + Memory(levels=1, shared=True),
         priors=PRIORS,
+    ),
+    "events": bw.AdditiveModel(
+        Trend() + Events(kinds=["outlier", "shift"]), priors=PRIORS | {"events_rate": 0.1}
+    ),
+    "clusters": bw.AdditiveModel(
+        ClusteredEvents(kinds=["outlier", "shift"]), priors=PRIORS | {"events_calm_rows": 10.0}
     ),
     "gamma": bw.AdditiveModel(
         Memory(levels=1) + Season(3, shared=True), family="gamma", priors=PRIORS | {"shape": 20.0}
@@ -49,7 +55,8 @@ def chain_at(sweeper, tuned, kernels, drawn, rng):
         lfilter([1], [1, *-a], e) for a, e in zip(factors.lags, drawn["factor_shocks"], strict=True)
     ]
     numbers = (drawn[f"factor_{name}"].copy() for name in ("loading", "scale", "agreement"))
-    chain.factors, chain.effects = FactorState(np.array(path), *numbers), np.zeros(0)
+    jumps = {name: drawn.get(name, own).copy() for name, own in tuned.factors.jumps.items()}
+    chain.factors, chain.effects = FactorState(np.array(path), *numbers, jumps), np.zeros(0)
     chain.pooling = PoolingState(drawn["pooled_shift"].copy(), drawn["pooled_share"].copy())
     if "mean_effect" in drawn:
         chain.effects = drawn["mean_effect"].copy()
