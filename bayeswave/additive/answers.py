@@ -329,7 +329,8 @@ _WILD = 1000
 def warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
     """The exponential of a very uncertain predictor has a mean that no sample can tell."""
     usual = np.quantile(paths, 0.95, axis=0)
-    if (wild := (paths.max(axis=0) > _WILD * usual) & (usual > 0)).any():
+    wild = ((paths.max(axis=0) > _WILD * usual) | (paths.mean(axis=0) > usual)) & (usual > 0)
+    if wild.any():
         warn(
             f"A few paths grow so large at {describe_rows(index, wild)} that they rule `estimate` "
             "and `sd`. Use `median`, `lower` and `upper` there, or give bounds."

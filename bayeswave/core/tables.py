@@ -13,6 +13,10 @@ from bayeswave.core.time_columns import TimeColumns
 _USUAL_IDS = ("unique_id", "id", "item_id", "series", "series_id")
 
 
+class PooledSeries(dict[Hashable, pd.Series]):
+    """Series by name for one model. Its answers have `channel`, even if there is only one."""
+
+
 def as_pandas(data: Any) -> Any:
     """A polars or Arrow table as a pandas one. Anything else stays."""
     if type(data).__name__ == "LazyFrame":
@@ -50,8 +54,13 @@ def name_of(key: Hashable) -> Hashable:
     return " / ".join(map(str, key)) if isinstance(key, tuple) else key
 
 
-def series_by_name(data: Any, by: Hashable | Sequence[Hashable] | None) -> dict[Hashable, Any]:
-    """The columns of a wide table, or the groups of a long one. Several keys make a tuple."""
+def series_by_name(
+    data: Any, by: Hashable | Sequence[Hashable] | None, is_long: bool = False
+) -> dict[Hashable, Any]:
+    """The columns of a wide table, or the groups of a long one. Several keys make a tuple.
+
+    If the table `is_long`, or has keys, a column of plain years may be its time.
+    """
     table = as_pandas(data)
     if isinstance(table, pd.Series) and isinstance(table.index, pd.MultiIndex):
         table = table.to_frame(table.name or "y")
@@ -63,7 +72,7 @@ def series_by_name(data: Any, by: Hashable | Sequence[Hashable] | None) -> dict[
     if isinstance(table.index, pd.MultiIndex):
         table = table.reset_index()
     keys = _as_keys(by, table, "by")
-    long = bool(keys) or any(name in table for name in _USUAL_IDS[:1])
+    long = is_long or bool(keys) or any(name in table for name in _USUAL_IDS[:1])
     reading = _time_in(table.drop(columns=keys), "series", long) if len(table) else None
     if reading is not None:
         table = table.drop(columns=[name for name in table if str(name) in reading.columns])
@@ -100,7 +109,8 @@ def tables_by_name(data: Any, by: Any, within: Any) -> dict[Hashable, dict[str, 
     for keys, values in series_by_name(table, [*outer, *inner]).items():
         assert isinstance(keys, tuple)
         group = keys[: len(outer)] if len(outer) > 1 else keys[0]
-        found.setdefault(group, {})[name_of(keys[len(outer) :])] = only_numbers(values, "series")
+        members = found.setdefault(group, PooledSeries())
+        members[name_of(keys[len(outer) :])] = only_numbers(values, "series")
     return {group: {"y": columns} for group, columns in found.items()}
 
 

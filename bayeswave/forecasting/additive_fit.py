@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive import covariates
+from bayeswave.additive.answers import warn_of_wild_paths
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.kernel import in_double_precision, pooled
@@ -157,6 +158,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         if self.counts is not None:
             of_counts = mixture.assign_members(self.weights, self.sampling).reshape(-1, 1) == 1
             paths = np.where(of_counts, self.counts._paths(future, rng)[..., 0], paths)
+        warn_of_wild_paths(paths, frame.index[frame.future])
         return paths[..., None]
 
     def _bounded(self, values: Array) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive import chains as single_chains
+from bayeswave.additive.answers import warn_of_wild_paths
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.covariates import warn_of_new_holidays
 from bayeswave.additive.kernel import pooled
@@ -118,10 +119,11 @@ class ForecastPanelFit(PanelFit):
 
     def _paths_of(self, member: Member, rng: np.random.Generator) -> Array:
         warn_of_new_holidays(member.composition, member.frame)
-        sizes = member.simulate(rng)
-        if (zeros := self._zeros_of(member.series)) is None:
-            return sizes
-        return _sizes_of(member).with_zeros(sizes, paths_of(*zeros, member.frame, rng))
+        paths, frame = member.simulate(rng), member.frame
+        if (zeros := self._zeros_of(member.series)) is not None:
+            paths = _sizes_of(member).with_zeros(paths, paths_of(*zeros, frame, rng))
+        warn_of_wild_paths(paths, frame.index[frame.future])
+        return paths
 
     def _components_of(self, member: Member) -> Iterator[tuple[str, Array]]:
         chance, draws = None, len(member.own["intercept"])

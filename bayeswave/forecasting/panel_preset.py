@@ -17,7 +17,6 @@ from bayeswave.additive.panel.sharing import (
     alike,
     drawn_together,
     sizes_of,
-    with_shared_copies,
 )
 from bayeswave.additive.panel.tables import for_each, one_of
 from bayeswave.core.series import Series
@@ -25,6 +24,7 @@ from bayeswave.forecasting.preset import Preset, numbers_for_shared
 from bayeswave.forecasting.seasons import choose_periods, recent_rows
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, ForecastSettings
 from bayeswave.terms.covariates import frame_of
+from bayeswave.terms.pooling import lacking_a_mean
 from bayeswave.terms.term import Sum
 
 
@@ -58,7 +58,7 @@ def panel_presets(
     covariates = covariates_of(x, 0)
     frame = frame_of(history.index, covariates and covariates.rows(slice(first_row, None)))
     users = Sum(tuple(term._settled(frame, None) for term in shared._named()))
-    terms = with_shared_copies(own[0].terms, users)
+    terms = lacking_a_mean(own[0].terms, users) + users
     typical = own[int(np.argsort(sizes)[len(sizes) // 2])].numbers
     numbers = numbers_for_shared(estimator, terms, frame, periods, typical)
     sharing = Sharing.of((own[0].terms, terms), numbers, own, sizes, len(x) > 1)

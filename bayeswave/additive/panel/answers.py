@@ -15,7 +15,7 @@ from bayeswave.additive.panel.groups import by_group
 from bayeswave.additive.panel.members import Member
 from bayeswave.additive.panel.posterior import PanelPosterior
 from bayeswave.additive.panel.structure import Common
-from bayeswave.additive.panel.tables import covariates_by_series, for_each, table_after
+from bayeswave.additive.panel.tables import as_pooled, covariates_by_series, for_each, table_after
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.errors import InputError, SettingWarning
 from bayeswave.core.limits import check_memory
@@ -147,7 +147,7 @@ class PanelAnswers(PanelPosterior):
         del options["thin"]
         estimator: Any = self.estimator
         with warnings.catch_warnings(action="ignore", category=SettingWarning):  # said before
-            return estimator.fit(y, x or None, **options)
+            return estimator.fit(as_pooled(y), x or None, **options)
 
     def _future_x(self, x: Any, horizon: int | None, allow_gaps: bool = False) -> list[Array]:
         """The covariates over (future row, column): once for all series, or for each."""

@@ -101,7 +101,7 @@ class Factors:
         self, compositions: Sequence[Composition], most: Mapping[str, int], events: Events | None
     ) -> None:
         kinds, self.rows = _kinds(compositions, events), compositions[0].frame.rows
-        counts = {kind: min(most[kind], len(compositions) - 1) for kind in kinds}
+        counts = {kind: min(most[kind], max(len(compositions) - 1, 1)) for kind in kinds}
         numbered = [(kind, k) for kind, count in counts.items() for k in range(count)]
         own = [kinds[kind] for kind, _ in numbered]
         self.labels = [f"{kind} {k + 1}" for kind, k in numbered]

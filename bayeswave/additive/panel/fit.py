@@ -173,8 +173,15 @@ class PanelFit(PanelAnswers):
         return Series(values, table.index, tuple(members), "y", False, True, True, table.units)
 
     def _titled(self, figure: "Figure", channels: Any, ax: Any) -> "Figure":
-        if channels is None and ax is None and (count := len(self.y.channels)) > _MOST_PANELS:
-            figure.suptitle(f"The total of {count:,} series, and the {_MOST_PANELS} largest")
+        if channels is not None or ax is not None:
+            return figure
+        count, lines = len(self.y.channels), []
+        if count > _MOST_PANELS:
+            lines.append(f"The total of {count:,} series, and the {_MOST_PANELS} largest")
+        if np.isnan(self.y.values).any():
+            lines.append("The observed total has a gap wherever a series has")
+        if lines:
+            figure.suptitle("\n".join(lines))
         return figure
 
     def _method_facts(self) -> dict[str, Any]:

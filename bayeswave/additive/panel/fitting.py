@@ -15,7 +15,6 @@ from bayeswave.additive.panel.sharing import (
     alike,
     drawn_together,
     sizes_of,
-    with_shared_copies,
 )
 from bayeswave.additive.panel.structure import Panel
 from bayeswave.additive.panel.tables import for_each, one_of
@@ -30,6 +29,7 @@ from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
+from bayeswave.terms.pooling import lacking_a_mean
 from bayeswave.terms.season import WHOLE_MONTH
 
 
@@ -57,7 +57,8 @@ def settled(
     sizes = sizes_of(magnitudes, _unit(each, "spread")) if is_plain else None
     whole = alike(each, sizes)
     own_terms, shared = whole[0].terms._own_and_shared()
-    terms = own_terms, with_shared_copies(own_terms, shared)
+    # Without the seasons' mean among the shared terms, a factor would pass for it.
+    terms = own_terms, lacking_a_mean(own_terms, shared) + shared
     own = tuple(replace(one, terms=own_terms) for one in whole)
     return own, Sharing.of(terms, WHOLE_MONTH | given, own, sizes, len(x) > 1)
 

@@ -20,12 +20,9 @@ from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, Normal, move_each
-from bayeswave.terms.events import EventsComponent
+from bayeswave.samplers.metropolis import Normal, move_each
+from bayeswave.terms.pooling import SHARE, poolable_priors
 from bayeswave.terms.regression_layout import idle_directions
-
-#: The prior of each share.
-SHARE = Beta(1.0, 1.0)
 
 
 @dataclass
@@ -37,11 +34,9 @@ class PoolingState:
 
 
 def _pooled_priors(composition: Composition) -> dict[str, Normal]:
-    """The priors that can be pooled. The sampler of events has one prior for all their sizes."""
-    priors = dict(composition.priors)
-    for own in composition.components:
-        priors |= {} if isinstance(own, EventsComponent) else own.priors
-    return {name: prior for name, prior in priors.items() if isinstance(prior, Normal)}
+    """Those of the family and of the terms."""
+    of_family = {k: own for k, own in composition.priors.items() if isinstance(own, Normal)}
+    return of_family | poolable_priors(composition.components)
 
 
 class Pooling:

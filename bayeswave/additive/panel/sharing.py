@@ -10,7 +10,7 @@ from bayeswave.additive.specification import Specification
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.terms import Drift, Events, Holidays, Linear, Packets, Season, Varying, Wavelet
+from bayeswave.terms import Events, Holidays, Linear, Packets, Season, Varying
 from bayeswave.terms.component import POOLED
 from bayeswave.terms.term import ColumnTerm, Sum, Term
 
@@ -83,21 +83,6 @@ class Sharing:
         learns = sizes is not None and bool(shared)
         events = _common_events(terms[0] + terms[1], own[0].family)
         return cls(shared, effects, numbers, relative, learns, dict(MOST_FACTORS), events)
-
-
-def with_shared_copies(own: Sum, shared: Sum) -> Sum:
-    """The `shared` terms, and a copy of each own function of time that has no like among them.
-
-    The copy is the mean over the series. Without it, a factor would pass for their common season.
-    """
-
-    def kind_of(term: Term) -> tuple[type, object]:
-        return type(term), getattr(term, "period", None)
-
-    kinds, names = set(map(kind_of, shared)), {term.name for term in shared}
-    functions = (term for term in own if isinstance(term, Season | Drift | Wavelet))
-    copies = [term for term in functions if kind_of(term) not in kinds and term.name not in names]
-    return Sum((*copies, *shared))
 
 
 def _common_events(terms: Sum, family: str) -> Events | None:

@@ -14,7 +14,7 @@ from bayeswave.core.align import like_training, onto, read_together, rows_after
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.series import Series, as_series
-from bayeswave.core.tables import as_pandas, name_of, only_numbers, series_by_name
+from bayeswave.core.tables import PooledSeries, as_pandas, name_of, only_numbers, series_by_name
 from bayeswave.core.timeaxis import describe_span, extend
 from bayeswave.core.typing import SeriesLike
 
@@ -56,10 +56,19 @@ def several_series(y: SeriesLike) -> Series | None:
     """`y` over (time, channel), if it holds more than one series."""
     if isinstance(y, Series):
         return y if len(y.channels) > 1 else None
+    if isinstance(y, PooledSeries):
+        return _on_one_axis(y)
     columns = _columns(y, "y")
     if columns is None or isinstance(columns, Series):
         return columns
     return _on_one_axis(columns) if len(columns) > 1 else None
+
+
+def as_pooled(y: Series) -> Any:
+    """The argument from which `several_series` gets this table, even with only one series."""
+    if len(y.channels) > 1:
+        return y
+    return PooledSeries({y.channels[0]: pd.Series(y.column, y.index)})
 
 
 def _columns(data: Any, argument: str) -> Any:
@@ -99,7 +108,7 @@ def _has_dates(data: Any) -> bool:
 def _groups(table: Any, argument: str) -> dict[Any, pd.Series] | None:
     """The series of a table that is long, or whose stamps lie on no one calendar."""
     try:
-        groups = series_by_name(table, None)
+        groups = series_by_name(table, None, is_long=True)
     except InputError:
         return None
     found = {name_of(name): only_numbers(own, argument) for name, own in groups.items()}
@@ -189,7 +198,9 @@ def _parts_of(x: Any, names: set[str]) -> Mapping[Any, Any] | None:
     if isinstance(x, pd.DataFrame) and isinstance(x.columns, pd.RangeIndex):
         return None
     with caught_warnings(), suppress(InputError):
-        if are_names(groups := series_by_name(x, None)):
+        if are_names(groups := series_by_name(x, None)) or are_names(
+            groups := series_by_name(x, None, is_long=True)
+        ):
             is_wide = isinstance(x, pd.DataFrame) and are_names(x.columns)
             return {name: own.rename("x") if is_wide else own for name, own in groups.items()}
     return None
