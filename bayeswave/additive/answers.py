@@ -322,15 +322,16 @@ class AdditiveAnswers(AdditivePosterior):
         return summarize_each(dim, parts, self.sampling.shape, time, prob, keep_draws, units)
 
 
-# A path this many times as large as 19 in 20 are is far beyond any family's noise.
-_WILD = 1000
+# A path this many times as large as 19 in 20 are is far beyond any family's noise. Nor can
+# noise lift the paths' mean to the second of these times that.
+_WILD, _WILD_MEAN = 1000, 1.1
 
 
 def warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
     """The exponential of a very uncertain predictor has a mean that no sample can tell."""
     usual = np.quantile(paths, 0.95, axis=0)
-    wild = ((paths.max(axis=0) > _WILD * usual) | (paths.mean(axis=0) > usual)) & (usual > 0)
-    if wild.any():
+    is_wild = (paths.max(axis=0) > _WILD * usual) | (paths.mean(axis=0) > _WILD_MEAN * usual)
+    if (wild := is_wild & (usual > 0) & (paths.min(axis=0) >= 0)).any():
         warn(
             f"A few paths grow so large at {describe_rows(index, wild)} that they rule `estimate` "
             "and `sd`. Use `median`, `lower` and `upper` there, or give bounds."

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeswave.blocks import pooling
 from bayeswave.blocks.marks import mark_as_terms
 from bayeswave.blocks.models import replacing_priors
 from bayeswave.blocks.predictors import Declaration
 from bayeswave.blocks.term_values import DeclaredTerms, TermValues, table_of
 from bayeswave.blocks.timeline import Stamps
 from bayeswave.core.align import onto
+from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.priors import as_priors, distributions_in, numbers_in
 from bayeswave.core.series import Series, as_series
@@ -22,7 +24,7 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.terms import Holidays, Season
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.component import Component
+from bayeswave.terms.component import POOLED, Component
 from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import columns_read, frame_at, frame_of, warn_of_extrapolation
 from bayeswave.terms.events import NO_FIRST_SHIFT
@@ -50,6 +52,7 @@ def additive(
     dims: str | Sequence[str] | None = None,
     *,
     priors: Mapping[str, Any] | None = None,
+    pooled: bool = True,
 ) -> Any:
     """An intercept plus any terms of `bw.terms`, for any likelihood.
 
@@ -77,7 +80,10 @@ def additive(
     priors
         By the keys of `AdditiveModel`: a number for a typical value, or a ``.dist()`` to replace a
         prior. A scale may also have a variable of the model for its typical value, which can pool
-        it over groups.
+        it over groups in your own way.
+    pooled
+        Whether groups learn from each other. Their scales are then partially pooled, and their
+        effects and seasons are a mean over the groups plus each one's difference.
 
     Returns
     -------
@@ -98,6 +104,7 @@ def additive(
     >>> model.deterministics
     [eta_trend, eta_week, eta]
     """
+    check_flag("pooled", pooled)
     named = Sum.of(terms)._named()
     _check_names(named)
     numbers, distributions, typical = _read_priors(named, priors)
@@ -111,34 +118,50 @@ def additive(
         )
     intercept = Normal(numbers.get("mean", 0.0), _INTERCEPT_SD * spread)
     own, shared = named._own_and_shared() if stamps.groups else (named, Sum(()))
-    parts: list[tuple[str, Stamps, Sum, Any]] = [(name, stamps, own, intercept)] if own else []
-    if shared:
-        parts.append(
-            (f"{name}_shared", replace(stamps, dims=stamps.dims[-1:], groups=()), shared, None)
-        )
-    predictors = [
-        predictor_on(at, some, spread, first, numbers, covariates) for _, at, some, first in parts
-    ]
-    _check_typical(typical, predictors)
+    pooled, given = pooled and bool(stamps.groups), [*distributions, *typical]
+    means = pooling.means_of(own, shared, given) if pooled else Sum(())
+    numbers |= {pooling.MEAN + key: value for key, value in numbers.items()}
+    of_all = replace(stamps, dims=stamps.dims[-1:], groups=())
+    of_each = predictor_on(
+        stamps, own, spread, intercept, numbers | (POOLED if pooled else {}), covariates
+    )
+    common = predictor_on(of_all, means + shared, spread, None, numbers, covariates)
+    _check_typical(typical, [of_each, common])
 
-    summands = []
+    differences = pooling.differences_in(of_each, means)
+
+    def alias_of(key: str) -> Alias:
+        return Alias(f"{name}_own_{key}" if key in differences else f"{name}_{key}")
+
+    for_all = Declaration(alias_of, common.coords, (), typical)
+    for_each = Declaration(alias_of, of_each.coords, stamps.dims[:-1], typical)
     with replacing_priors({f"{name}_{key}": value for key, value in distributions.items()}):
-        if not own:
-            law = vars(intercept)
-            summands.append(
-                pm.Normal(f"{name}_{INTERCEPT}", **law, dims=stamps.dims[:-1])[..., None]
-            )
-        for (prefix, at, _, _), predictor in zip(parts, predictors, strict=True):
-            declaration = Declaration(
-                lambda key: Alias(f"{name}_{key}"), predictor.coords, at.dims[:-1], typical
-            )
-            components = add_terms(prefix, predictor, at, declaration, covariates)
-            for term in (component.name for component in predictor.components):
-                components[term] = pm.Deterministic(
-                    f"{name}_{term}", components[term], dims=at.dims
-                )
-            summands.append(pt.add(*components.values()))
-    return pm.Deterministic(name, pt.add(*summands), dims=stamps.dims)
+        # Terms move in this order. So a new chain gives the shared ones what all groups have.
+        shared_values = {}
+        if common.components:
+            shared_values = add_terms(f"{name}_shared", common, of_all, for_all, covariates)
+        if pooled:
+            for_each.pooled = pooling.pooled_scales(name, of_each, given)
+        if own:
+            own_values = add_terms(name, of_each, stamps, for_each, covariates)
+        else:
+            level = pm.Normal(f"{name}_{INTERCEPT}", **vars(intercept), dims=stamps.dims[:-1])
+            own_values = {INTERCEPT: level[..., None]}
+
+    model = pm.modelcontext(None)
+    for key in differences:
+        whole = for_each.variables[key] + for_all.variables[pooling.MEAN + key]
+        own_dims = model.named_vars_to_dims[for_each.aliases[key].name]
+        pm.Deterministic(f"{name}_{key}", whole, dims=own_dims)
+    for terms_of, values, at in ((own, own_values, stamps), (shared, shared_values, of_all)):
+        for term in (str(term.name) for term in terms_of):
+            if (mean := shared_values.get(pooling.MEAN + term)) is None:
+                values[term] = pm.Deterministic(f"{name}_{term}", values[term], dims=at.dims)
+            else:
+                pm.Deterministic(f"{name}_{term}", values[term] + mean, dims=at.dims)
+    # The step moves two sums jointly only if each is added up by itself first.
+    sums = [pt.add(*values.values()) for values in (own_values, shared_values) if values]
+    return pm.Deterministic(name, pt.add(*sums), dims=stamps.dims)
 
 
 def _check_typical(typical: Mapping[str, Any], predictors: Sequence[Predictor]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bayeswave.samplers.metropolis import Beta, Normal
+from bayeswave.samplers.metropolis import Normal
 from bayeswave.terms.component import Component
 from bayeswave.terms.drift import Drift
 from bayeswave.terms.events import EventsComponent
@@ -10,8 +10,6 @@ from bayeswave.terms.season import Season
 from bayeswave.terms.term import Sum, Term
 from bayeswave.terms.wavelet import Wavelet
 
-#: The prior of the share of a pooled scale's variance that all the series have in common.
-SHARE = Beta(1.0, 1.0)
 #: The terms that are functions of time, with coefficients that can have a mean over the series.
 FUNCTIONS = (Season, Drift, Wavelet)
 

@@ -115,7 +115,7 @@ def stations(ours: bool, split: int) -> Built:
         terms, units = Trend() + Season("year"), {"spread": 0.1}
         shared = bw.blocks.additive("shared", terms, table.index, priors=units)
         own = bw.blocks.additive(
-            "own", Trend(), table.index, None, ("station", "time"), priors=units
+            "own", Trend(), table.index, None, ("station", "time"), priors=units, pooled=False
         )
     else:
         shared = process("shared", len(months), 0.2, 60) + waves("year", len(months), 12, 6, 0.1)

@@ -156,7 +156,9 @@ def test_a_shared_trend_trades_freely_with_those_of_the_groups(rng):
     narrow["trend_slope_sd"] = 1e-9
     with pm.Model(coords={"site": ["a", "b"]}):
         shared = blocks.additive("shared", Trend(), times, priors=narrow)
-        own = blocks.additive("own", Trend(), times, dims=("site", "time"), priors=narrow)
+        own = blocks.additive(
+            "own", Trend(), times, dims=("site", "time"), priors=narrow, pooled=False
+        )
         pm.Normal("y", shared + own, 0.01, observed=[rise, rise])
         found = posterior_of(pm.sample(200, **RUN))["shared"].to_numpy()
     climb = found[..., -1] - found[..., 0]
@@ -179,7 +181,9 @@ def test_other_units_need_their_priors_and_say_so():
 def test_the_gradient_is_that_of_the_values(rng):
     with pm.Model(coords={"site": ["a", "b"]}) as model:
         terms = Trend() + Season(7) + Memory() + Wavelet(levels=2)
-        eta = blocks.additive("eta", terms, DAYS[[0, 3, 3, 9, 15, 16]], dims=("site", "time"))
+        eta = blocks.additive(
+            "eta", terms, DAYS[[0, 3, 3, 9, 15, 16]], dims=("site", "time"), pooled=False
+        )
         pm.NegativeBinomial("y", pm.math.exp(eta), 3, observed=np.ones((2, 6), dtype=int))
     point, moved = model.initial_point(0), {}
     for value in model.continuous_value_vars:
@@ -354,6 +358,27 @@ def test_a_shared_term_is_one_for_all_groups_and_follows_set_time(own):
     whole, week, rest = draw([eta, model["eta_week"], rest])
     assert week.shape == (30,)
     assert_allclose(whole, week + rest)
+
+
+def test_a_new_site_borrows_the_others_effect_and_season(rng):
+    offers = pd.DataFrame({"offer": 1.0 * (rng.random(60) < 0.3) * (np.arange(60) < 57)}, DAYS[:60])
+    week = np.sin(np.arange(60) * 2 * np.pi / 7)
+    y = (
+        np.arange(8)[:, None]
+        + week
+        + 0.5 * offers["offer"].to_numpy()
+        + rng.normal(0, 0.1, (8, 60))
+    )
+    seen = np.arange(60) >= np.array([57] + [0] * 7)[:, None]
+    with pm.Model(coords={"site": list("abcdefgh")}):
+        eta = blocks.additive("eta", Season("week") + Linear(), DAYS[:60], offers, ("site", "time"))
+        pm.Normal("y", eta[seen], 0.1, observed=y[seen])
+        new = posterior_of(pm.sample(60, **RUN)).sel(site="a")
+    # By itself the new site would have the priors' sds, of about 4 and 0.5.
+    for name, truth in ("eta_linear_effect", 0.5), ("eta_week", week):
+        mean, sd = new[name].mean(("chain", "draw")), new[name].std(("chain", "draw"))
+        assert_within(mean, truth, sd)
+        assert (sd < 0.25).all()
 
 
 def test_a_large_mean_without_a_spread_draws_a_warning():

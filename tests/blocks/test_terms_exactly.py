@@ -92,7 +92,8 @@ def compare(build, observe, names, log_weight, fixed=None):
 
 def additive(name, terms, priors, dims):
     x = X if any(hasattr(term, "columns") for term in Sum.of(terms)) else None
-    return bw.blocks.additive(name, terms, DAYS, x, (*dims, "time"), priors=NEAR | priors)
+    options = {"priors": NEAR | priors, "pooled": False}  # the copies must be independent
+    return bw.blocks.additive(name, terms, DAYS, x, (*dims, "time"), **options)
 
 
 @pytest.mark.parametrize("name", TERMS)

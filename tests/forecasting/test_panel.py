@@ -51,7 +51,10 @@ def test_a_saved_fit_forecasts_alike_and_has_the_models_variables(fit, tmp_path)
     xr.testing.assert_identical(bw.load(tmp_path / "fit.nc").forecast(3), fit.forecast(3))
     assert set(posterior_of(fit.idata)) == {variable.name for variable in fit.pymc_model.free_RVs}
     assert np.isfinite(fit.to_arviz().log_likelihood["y"]).all()
-    assert fit.plot().get_suptitle() == "The total of 7 series, and the 5 largest"
+    assert fit.plot().get_suptitle().splitlines() == [
+        "The total of 7 series, and the 5 largest",
+        "The observed total has a gap wherever a series has",
+    ]
 
 
 def test_fit_many_takes_several_keys_and_pools_within_groups(rng):
@@ -66,3 +69,26 @@ def test_fit_many_takes_several_keys_and_pools_within_groups(rng):
     pooled = bw.fit_many(bw.Forecaster(), table, by="geo", pool="unit", **options).to_dataset()
     assert pooled.sizes == {"series": 2, "time": 1, "channel": 2}
     assert_allclose(pooled["median"].sel(series="XA"), 50, atol=3)
+
+
+def test_the_only_series_of_a_pooled_group_keeps_its_name(rng):
+    table = pd.concat(
+        pd.DataFrame(
+            {"area": area, "shop": shop, "sales": level + rng.normal(size=24)}, MONTHS[:24]
+        )
+        for area, shop, level in (("east", "a", 20), ("west", "b", 50), ("west", "c", 90))
+    )
+    many = bw.fit_many(bw.Forecaster(), table, by="area", pool="shop", workers=1, draws=20, tune=20)
+    alone = many.results["east"]
+    assert_allclose(alone.forecast(1)["median"].sel(channel="a"), 20, atol=3)
+    later = alone.update(pd.DataFrame({"a": [20.0]}, MONTHS[24:25]))
+    assert list(later.forecast(1).channel) == ["a"]
+
+
+def test_a_lockdown_that_has_ended_leaves_the_bands_narrow(rng):
+    y = TRUTH[:48] * rng.lognormal(0, 0.02, (48, 4))
+    y.iloc[26:32] *= [0.3, 0.4, 0.5, 0.2]
+    ahead = bw.Forecaster().fit(y, **SHORT).forecast(3)
+    assert_allclose(ahead["median"], TRUTH[48:51], rtol=0.05)
+    # Two steps of 1 in the log, taken for normal among 48, would make the bands about 0.7 wide.
+    assert ((ahead.upper - ahead.lower) / ahead["median"] < 0.35).all()

@@ -11,6 +11,7 @@ from bayeswave.additive.model import declare_terms, observe
 from bayeswave.additive.panel.factors import AGREEMENT, Factors
 from bayeswave.additive.panel.jumps import Jumps
 from bayeswave.additive.panel.members import Members
+from bayeswave.additive.panel.pooling import SHARE
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
 from bayeswave.blocks.autoregression import autoregress
 from bayeswave.blocks.models import new_model
@@ -20,7 +21,6 @@ from bayeswave.blocks.term_values import DeclaredTerms, table_of
 from bayeswave.core.series import Series
 from bayeswave.core.stack import pm, pt
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.pooling import SHARE
 
 
 def _coords(panel: Panel, y: Series) -> dict[str, Any]:

@@ -20,9 +20,12 @@ from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Normal, move_each
-from bayeswave.terms.pooling import SHARE, poolable_priors
+from bayeswave.samplers.metropolis import Beta, Normal, move_each
+from bayeswave.terms.pooling import poolable_priors
 from bayeswave.terms.regression_layout import idle_directions
+
+#: The prior of each share.
+SHARE = Beta(1.0, 1.0)
 
 
 @dataclass

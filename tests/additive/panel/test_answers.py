@@ -153,6 +153,50 @@ def test_the_total_of_series_that_move_together_has_the_right_band(kind, rng):
     assert_within(np.log(found), 0, np.sqrt(1 / 400 + 1 / 240))
 
 
+def noise_with_a_common_part(rng):
+    """Of sd one, for 60 months of eight series."""
+    return 0.6 * rng.normal(size=(60, 1)) + 0.8 * rng.normal(size=(60, 8))
+
+
+@pytest.mark.parametrize(
+    ("terms", "change", "events"),
+    [
+        (Trend() + Events(), -30.0 * (np.arange(60) == 20), [("outlier", 20)]),
+        (Trend() + Events(), -30.0 * (np.arange(60) // 10 == 3), [("shift", 30), ("shift", 40)]),
+        (Events(), 20.0 * (np.arange(60) >= 25), [("shift", 25)]),
+    ],
+)
+def test_an_event_that_strikes_all_series_is_listed_and_is_no_noise(terms, change, events, rng):
+    strengths = np.linspace(0.7, 1.3, 8)
+    y = pd.DataFrame(100 + np.outer(change, strengths) + noise_with_a_common_part(rng), MONTHS)
+    with unchecked():
+        fit = bw.AdditiveModel(terms).fit(y, **SHORT)
+    found = fit.events().query("abs(estimate) > 10")
+    assert list(zip(found.kind, found.start, strict=True)) == [
+        (kind, MONTHS[row]) for kind, row in events for _ in strengths
+    ]
+    assert_covers(fit.noise(), 1.0)
+    assert_covers(fit.fitted(), 100 + np.outer(change, strengths))
+    assert (fit.noise().sd < 0.2).all()
+
+
+def test_a_common_leap_in_the_last_row_may_last_or_not(rng):
+    y = 100 + noise_with_a_common_part(rng)
+    y[-1] -= 30
+    with unchecked():
+        fit = bw.AdditiveModel(Trend() + Events()).fit(y, **SHORT | {"draws": 150})
+    ahead = fit.forecast(1)
+    assert (ahead.lower < 75).all() and (ahead.upper > 98).all()
+
+
+def test_a_function_that_all_series_have_is_no_common_noise(rng):
+    wave = 8 * np.sin(np.arange(60) / 5)[:, None]
+    with unchecked():
+        fit = bw.AdditiveModel(Wavelet()).fit(100 + wave + noise_with_a_common_part(rng), **SHORT)
+    assert_covers(fit.noise(), 1.0)
+    assert np.sqrt(np.mean((fit.fitted().estimate - 100 - wave) ** 2)) < 0.6
+
+
 def test_a_gap_is_filled_from_the_others_memory(rng):
     common = lfilter([1], [1, -0.95], rng.normal(size=150))
     y = 10 + common[:, None] + rng.normal(0, 0.3, (150, 3))

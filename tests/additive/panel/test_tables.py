@@ -45,6 +45,14 @@ def test_one_series_in_a_table_is_no_panel():
         assert several_series(one) is None
 
 
+@pytest.mark.parametrize("names", [["a", "b", "c"], [1, 3, 4]])
+def test_plain_years_are_the_time_of_a_long_table(names):
+    wide = WIDE[:12].set_axis(pd.Index(range(2000, 2012), name="year")).set_axis(names, axis=1)
+    found = several_series(wide.reset_index().melt("year", var_name="state"))
+    assert list(found.channels) == names and list(found.index.year) == list(wide.index)
+    assert_array_equal(found.values, wide)
+
+
 def test_several_keys_make_one_name():
     table = pd.concat([long(WIDE).assign(unit="kg"), long(WIDE + 1).assign(unit="l")])
     found = several_series(table)
