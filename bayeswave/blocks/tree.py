@@ -51,10 +51,14 @@ def tree_coefficients(
         return pm.logp(pm.Bernoulli.dist(chance(included, if_out, if_in)), included)
 
     def draw(if_out: Any, if_in: Any, size: Any) -> Any:
-        uniform, included = pm.Uniform.dist(shape=len(tree.level)), pt.as_tensor(0 * tree.level)
-        for _ in range(_generations(tree)):  # each pass settles one more generation
-            included = (uniform < chance(included, if_out, if_in)).astype("int64")
-        return included
+        """Each indicator follows from an ancestor's. Every pass doubles the distance to that."""
+        count = len(tree.level)
+        uniform, ancestor = pm.Uniform.dist(shape=count), np.r_[tree.parent, -2, -1]
+        under = [pt.concatenate([uniform < own, [False, True]]) for own in (if_out, if_in)]
+        while (ancestor >= 0).any():
+            under = [pt.where(own[ancestor], under[1], under[0]) for own in under]
+            ancestor = ancestor[ancestor]
+        return pt.where(ancestor == -1, under[1], under[0])[:count].astype("int64")
 
     included = pm.CustomDist(
         f"{prefix}included",
@@ -72,11 +76,3 @@ def tree_coefficients(
         included.name, slab.name, tree, sparsity.name, variance.name, functions, orthogonal
     )
     return included * slab
-
-
-def _generations(tree: Tree) -> int:
-    count, ancestors = 0, np.arange(len(tree.parent))
-    while len(ancestors):
-        count, ancestors = count + 1, np.unique(tree.parent[ancestors])
-        ancestors = ancestors[ancestors >= 0]
-    return count

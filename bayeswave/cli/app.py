@@ -74,7 +74,8 @@ def denoise(
     wavelet: Wavelet = None,
     noise: Annotated[str, Option(help="auto, white, correlated or changing.")] = "auto",
     threshold: Annotated[float | None, Option(help="For --method fixed.")] = None,
-    family: Annotated[str, Option(help="normal, student or poisson.")] = "normal",
+    family: Annotated[str, Option(help="auto, normal, student or poisson.")] = "auto",
+    causal: Annotated[bool, Option("--causal", help="Let no value use a later row.")] = False,
     *,
     reading: Reading,
     running: Running,
@@ -89,6 +90,7 @@ def denoise(
         wavelet=wavelet,
         noise=noise,
         family=family,
+        causal=causal,
         threshold=threshold,
     )
 

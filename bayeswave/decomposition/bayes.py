@@ -16,7 +16,7 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition import seasonal
-from bayeswave.decomposition.features import has_outliers, prepare, read
+from bayeswave.decomposition.features import prepare, read
 from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
 from bayeswave.decomposition.periods import choose_periods
 from bayeswave.decomposition.preset import specify
@@ -28,9 +28,10 @@ from bayeswave.inference.groups import (
 )
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
-from bayeswave.shrinkage.bayes import ShrinkageAverageFit, members_of, sample_shrinkage
+from bayeswave.shrinkage.bayes import ShrinkageAverageFit, sample_shrinkage
 from bayeswave.shrinkage.bayes import job_of as shrinkage_job
 from bayeswave.shrinkage.checks import check_residuals
+from bayeswave.shrinkage.noise_models import noise_models
 
 
 @storable
@@ -122,9 +123,10 @@ class Plan:
             specification = specify(estimator, working, self.periods)
             self.job = seasonal.job_of(estimator, y, self.polynomial, specification)
         else:
-            family = "student" if has_outliers(self.rest.column) else "normal"
-            self.members = members_of(denoiser(estimator, family), self.rest)
-            self.job = replace(shrinkage_job(self.members, self.rest), estimator=estimator, data=y)
+            # A spike is no part of any trend or cycle, whichever way it points.
+            self.models = noise_models(denoiser(estimator), self.rest, peak_odds=0.0)
+            job = shrinkage_job(self.models[0].members, self.rest)
+            self.job = replace(job, estimator=estimator, data=y)
 
     def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
         """Sample, and read the posterior mean of the signal's scalogram."""
@@ -137,7 +139,7 @@ class Plan:
                 seasonal.fit_seasonal(self.job, self.periods, polynomial, sampling, model)
             )
         edit = self.job.edit(model)
-        shrinkage = sample_shrinkage(self.members, self.rest, sampling, edit, LONGEST_ORDINARY)
+        shrinkage = sample_shrinkage(self.models, self.rest, sampling, edit, LONGEST_ORDINARY)
         energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator))
         reading = read(estimator, y, energy.mean(axis=0), float(shrinkage.noise_draws.mean()))
         fit = BayesianDecompositionFit(

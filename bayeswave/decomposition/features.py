@@ -8,13 +8,8 @@ from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading, read_scalogram
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.wavelets.thresholds import robust_sd
 
 _WORTHWHILE = 0.7
-# Normal noise steps out and back by so many sds of a step about once in 100,000 rows.
-_OUTLYING = 3.7
-# For a long series the limit rises, so that it is passed in at most one series in so many.
-_SERIES_AN_ALARM = 5
 
 
 def prepare(y: Series, log: bool, degree: int | None) -> tuple[Array, int, Array]:
@@ -42,14 +37,6 @@ def prepare(y: Series, log: bool, degree: int | None) -> tuple[Array, int, Array
                 else degree
             )
     return values, degree, fits[degree]
-
-
-def has_outliers(values: Array) -> bool:
-    """Whether some row lies far from both its neighbours, on the same side."""
-    steps = np.diff(values[~np.isnan(values)])
-    apart = np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
-    limit = _OUTLYING * np.sqrt(max(np.log(_SERIES_AN_ALARM * len(steps)) / np.log(100_000), 1))
-    return bool(apart.max() > limit * robust_sd(steps) > 0)
 
 
 def read(

@@ -83,8 +83,6 @@ def padding_of(estimator: DecompositionSettings) -> str:
     return estimator.padding or ("reflect" if estimator.method == "bayes" else "zero")
 
 
-def denoiser(estimator: DecompositionSettings, family: str) -> Shrinkage:
+def denoiser(estimator: DecompositionSettings) -> Shrinkage:
     """The estimator that removes the noise from a series without a period."""
-    return Shrinkage(
-        noise=estimator.noise, family=family, shifts=estimator.shifts, priors=estimator.priors
-    )
+    return Shrinkage(noise=estimator.noise, shifts=estimator.shifts, priors=estimator.priors)

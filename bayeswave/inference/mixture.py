@@ -266,11 +266,11 @@ def stack(residuals: Array, penalties: Array) -> Array:
     return weights / weights.sum()
 
 
-def assign_members(weights: Array, sampling: Sampling) -> Array:
+def assign_members(weights: Array, sampling: Sampling, purpose: str = "members") -> Array:
     """The member that supplies each (chain, draw) of the mixture, in proportion to the weights."""
     total = sampling.total
     members = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(total) + 0.5) / total)
-    return sampling.rng("members").permutation(members).reshape(sampling.shape)
+    return sampling.rng(purpose).permutation(members).reshape(sampling.shape)
 
 
 def thinned(draws: Array, count: int) -> Array:

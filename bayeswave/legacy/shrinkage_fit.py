@@ -114,7 +114,7 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
 
     @cached_property
     def _members(self) -> Members:
-        y, family, kind = self.y, self.estimator.family, self.noise_kind
+        y, family, kind = self.y, self.family, self.noise_kind
         rows = _DitheredRows(y.column, y.index, self._sites, family, kind, self.priors)
         return Members(self.estimator, rows, self.sites is None)
 

@@ -1,5 +1,6 @@
 """The members of a shrinkage, their weights, and their pooled draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -16,7 +17,9 @@ from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.engines import sample
 from bayeswave.samplers.volatility import sd_between
 from bayeswave.shrinkage.errors import RowErrors
+from bayeswave.shrinkage.features import priors_for
 from bayeswave.shrinkage.kernel import ShrinkageKernel
+from bayeswave.shrinkage.packets import PACKETS, packet_edges
 from bayeswave.shrinkage.preset import RowNoise, noise_alone
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows
@@ -31,6 +34,8 @@ SPLINE = "spline"
 #: The (draws, tune) of the short chain from which a member's weight comes.
 SCREEN = (125, 40)
 _SHIFTS = 8
+# With more rows times gaps than this, a fit of packets would take over ten seconds.
+_MOST_PACKET_ENTRIES = 1e6
 # A sweep over rows is dear, so such chains go on for half as long as others.
 _MOST_ROW_THIN = 8
 # Cross-validation hides one row in so many, in as many folds as it takes to hide enough of them.
@@ -75,14 +80,37 @@ class Members:
     layout: Layout | None = None
     cores: int = 1
 
-    def kernel_of(self, wavelet: Any, shift: int, dwt: tuple[int, str] | None = None) -> Any:
-        """Normal rows on a calendar are sampled among their coefficients, which is fastest."""
+    def kernel_of(
+        self,
+        wavelet: Any,
+        shift: int,
+        dwt: tuple[int, str] | None = None,
+        edges: Sequence[int] | None = None,
+        **noise: str,
+    ) -> Any:
+        """Normal rows on a calendar are sampled among their coefficients, which is fastest.
+
+        A member under another noise than that of these rows names its `family` and its `noise`.
+        """
         rows = self.rows
+        if noise:
+            family, kind = noise["family"], noise["noise"]
+            priors = priors_for(rows.y, family, kind, self.regular, self.estimator.priors)
+            other = replace(self, rows=replace(rows, family=family, kind=kind, priors=priors))
+            return other.kernel_of(wavelet, shift, dwt, edges)
         if wavelet == SPLINE:
             return SplineKernel(rows)
         if rows.family == "normal" and self.regular:
-            return ShrinkageKernel(rows.y, rows.kind, rows.priors, wavelet, shift, dwt, rows.index)
+            basis = wavelet, shift, dwt, rows.index, edges
+            return ShrinkageKernel(rows.y, rows.kind, rows.priors, *basis)
         return WaveletRowKernel(rows, self._noise, wavelet, shift)
+
+    def takes_packets(self, more_gaps: int = 0) -> bool:
+        """Packets are sampled only among their coefficients, each of which every gap touches."""
+        rows, count = self.rows, len(self.rows.y)
+        is_affordable = count * (count - len(rows.seen) + more_gaps) <= _MOST_PACKET_ENTRIES
+        is_open = self.estimator.wavelet is None and self.layout is None
+        return is_open and rows.family == "normal" and self.regular and is_affordable
 
     @cached_property
     def _noise(self) -> RowNoise | None:
@@ -90,7 +118,7 @@ class Members:
         return None if self.rows.family == "poisson" else noise_alone(self.rows)
 
     def settings(self, spline: bool = True, shifts: int = _SHIFTS) -> list[dict[str, Any]]:
-        """Each member's. The spline joins the default wavelets, for noise without memory."""
+        """Each member's. Packets join the default wavelets, and so does the spline if it can."""
         if (layout := self.layout) is not None:
             return [
                 {
@@ -109,6 +137,9 @@ class Members:
             for wavelet in (WAVELETS if named is None else [named])
             for shift in spread
         ]
+        for shift in spread if self.takes_packets() else ():
+            edges = packet_edges(self.rows.y, self.rows.priors["noise_scale"], shift)
+            found.append({"wavelet": PACKETS, "shift": shift, "edges": edges})
         joins = spline and named is None and family != "poisson" and kind != "correlated"
         return [*found, smooth] if joins else found
 
@@ -164,22 +195,31 @@ class Members:
         rows, smooth = self.rows, settings[-1]["wavelet"] == SPLINE
         count = len(digests) - smooth
         groups, digests = group_numbers(settings[:count]), digests[:count]
-        precision = np.mean([d.precision for d in digests], axis=0)
+        # A wavelet that misses some of the signal counts that as noise. So the least noise serves.
+        precisions = _by_group(groups, [d.precision for d in digests])
+        precision = precisions[np.argmax(np.log(precisions).mean(axis=1))]
         errors = _by_group(groups, [rows.values - d.mean[rows.cells] for d in digests])
         # By Stein's lemma, the optimism of a posterior mean is twice its posterior variance.
-        optimism = 2 * _by_group(groups, [d.variance for d in digests]) @ precision
+        # A best basis has also chosen each of its bands to suit the noise.
+        bands = [len(member.get("edges", ())) for member in settings]
+        freedoms = [d.variance @ d.precision + own for d, own in zip(digests, bands, strict=False)]
+        optimism = 2 * _by_group(groups, freedoms)
         by_wavelet = mixture.stack(errors * np.sqrt(precision), optimism)
         weights = (by_wavelet / np.bincount(groups))[groups]
         if not smooth:
             return weights
         names = [settings[first]["wavelet"] for first in np.unique(groups, return_index=True)[1]]
-        used = np.flatnonzero(by_wavelet)
+        # Packets that cannot afford the hidden rows keep their weight.
+        has_room = self.takes_packets(min(len(rows.seen) // _FOLDS, _ENOUGH_HIDDEN))
+        rivals = by_wavelet * [has_room or name != PACKETS for name in names]
+        if not len(used := np.flatnonzero(rivals)):
+            return np.r_[weights, 0.0]
         hidden, errors = self._cross_validate([*(names[i] for i in used), SPLINE])
-        errors = np.vstack([by_wavelet[used] @ errors[: len(used)], errors[len(used) :]])
+        errors = np.vstack([rivals[used] @ errors[: len(used)] / rivals.sum(), errors[len(used) :]])
         if rows.kind == "changing":
             errors *= np.sqrt(precision[hidden])
-        share = _spline_share(*errors)
-        return np.r_[(1 - share) * weights, share]
+        taken = _spline_share(*errors) * weights * (rivals[groups] > 0)
+        return np.r_[weights - taken, taken.sum()]
 
     def _cross_validate(self, wavelets: list[str]) -> tuple[Array, Array]:
         """Some of the observed rows, and each wavelet's errors there in fits made without them."""

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import (
     KeepDraws,
     chosen_draws,
@@ -30,17 +28,20 @@ from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.samplers.volatility import sd_between
-from bayeswave.shrinkage.averaging import SCREEN, Members, pool
-from bayeswave.shrinkage.checks import check_counts, check_residuals, correlated_noise
+from bayeswave.shrinkage.averaging import SCREEN, WAVELETS, Members, pool
+from bayeswave.shrinkage.checks import (
+    check_counts,
+    check_oscillations,
+    check_residuals,
+    correlated_noise,
+)
 from bayeswave.shrinkage.errors import RowErrors
-from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
-from bayeswave.shrinkage.noise_kind import find_noise
+from bayeswave.shrinkage.noise_models import NoiseModel, joined
 from bayeswave.shrinkage.rows import Rows
-from bayeswave.shrinkage.settings import ShrinkageSettings
-from bayeswave.shrinkage.sites import Sites, between_places, positions_of
-from bayeswave.wavelets.layout import Layout, level_coordinates
+from bayeswave.shrinkage.sites import between_places, positions_of
+from bayeswave.wavelets.layout import level_coordinates
 
 # What is removed from a series without noise is below this share of its sd, and has any pattern.
 _NO_NOISE = 1e-3
@@ -63,11 +64,18 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
     noise_draws: Array
     noise_found: str | None = None
     noise_shapes: dict[str, Array] = field(default_factory=dict)
+    family_found: str | None = None
 
     @property
     def noise_kind(self) -> str:
-        """``"white"``, ``"correlated"`` or ``"changing"``: as found in the data, or as set."""
+        """``"white"``, ``"correlated"`` or ``"changing"``: the likeliest, or the one set."""
         return self.noise_found or self.estimator.noise
+
+    @property
+    def family(self) -> str:
+        """``"normal"``, ``"student"`` or ``"poisson"``: the likeliest, or the one set."""
+        given = self.estimator.family
+        return self.family_found or ("normal" if given == "auto" else given)
 
     def signal(
         self, at: Any = None, *, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -94,7 +102,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         )  # fmt: skip
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd; for Student-t noise, its scale.
+        """The noise's sd, under the likeliest `noise_kind`; for Student-t noise, its scale.
 
         Parameters
         ----------
@@ -109,7 +117,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         draws, sites = self.noise_draws, self._sites
         dims: list[str] = ["time"]
         coords: dict[str, Any] = {"time": time_coordinate(self.y.index.unique())}
-        if self.estimator.family == "poisson" or self.noise_kind == "changing":
+        if self.family == "poisson" or self.noise_kind == "changing":
             places, shape = sites.distinct, self.sampling.shape
             return summarize_in_stretches(
                 lambda rows: self._sd_at(places[rows]).reshape(self.sampling.total, -1),
@@ -123,18 +131,25 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         return summarize(draws, dims, coords, prob, keep_draws, self.y.units)
 
     def _sd_at(self, places: Array) -> Array:
-        if self.estimator.family == "poisson":
+        if self.family == "poisson":
             return np.sqrt(self.estimate[places] + self.deviations[..., places])
         return sd_between(self.noise_draws, places / (len(self.estimate) - 1))
 
     @property
     def _noise_by_level(self) -> bool:
-        return self.noise_kind == "correlated" and self.estimator.family == "normal"
+        return self.noise_kind == "correlated" and self.family == "normal"
+
+    @property
+    def _kernel_by_level(self) -> Any:
+        """The heaviest member's, if that is of wavelets under this noise."""
+        is_plain = self._member.keys().isdisjoint(["edges", "noise"])
+        return self._kernel if is_plain else self._members.kernel_of(WAVELETS[-1], 0)
 
     @cached_property
     def _members(self) -> Members:
-        family = self.estimator.family
-        rows = Rows(self.y.column, self.y.index, self._sites, family, self.noise_kind, self.priors)
+        rows = Rows(
+            self.y.column, self.y.index, self._sites, self.family, self.noise_kind, self.priors
+        )
         return Members(self.estimator, rows, self.sites is None)
 
     @property
@@ -152,7 +167,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         if rows.family == "poisson":
             density, predictive = stats.poisson.logpmf(rows.values, fitted), rng.poisson(fitted)
         elif self._noise_by_level:
-            kernel, errors = self._kernel, np.nan_to_num(rows.y - signal)
+            kernel, errors = self._kernel_by_level, np.nan_to_num(rows.y - signal)
             density = kernel.conditional_log_likelihood(kernel.basis.forward(errors.T).T, sd)
             noise = kernel.basis.inverse(rng.normal(0, kernel.coefficient_sd(sd)).T).T
             predictive = fitted + noise[:, rows.seen]
@@ -218,21 +233,32 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         found = check_residuals(self._scores, index, kind, cycle)
         if self.estimator.noise in ("white", "changing") and self.sites is None:
             found.append(correlated_noise(rows.y))
+        if self.sites is None and not self._members.takes_packets():
+            found.append(check_oscillations(rows.values, self.priors["noise_scale"]))
         if "freedom" in self.noise_shapes:
             found.append(checks.tails(self.noise_shapes["freedom"]))
         return found
 
     def _findings(self) -> list[str]:
-        if self.noise_found is None or self.estimator.family == "poisson":
-            return []
-        return [f"The noise was found to be {_KINDS[self.noise_found]}."]
+        found, others = [], dict[str, float]()
+        if self.noise_found is not None and self.family != "poisson":
+            found.append(f"The noise was found to be {_KINDS[self.noise_found]}.")
+        if self.family_found == "student":
+            found.append("It has outliers. If the spikes are signal, use family='normal'.")
+        for member in (own for own in self.members if "noise" in own.settings):
+            name = "{noise} and {family}".format(**member.settings)
+            others[name] = others.get(name, 0.0) + member.weight
+        return found + [
+            f"A noise that is {name} has {weight:.0%} of the weight."
+            for name, weight in others.items()
+        ]
 
     def _method_facts(self) -> dict[str, Any]:
         return self._noise_facts() | self._sampling_facts()
 
     def _noise_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"noise": "Poisson"}
-        if self.estimator.family != "poisson":
+        if self.family != "poisson":
             sd = self.noise_draws.mean(axis=(0, 1))
             shown = (
                 sd[0] if len(sd) == 1 else f"{sd.min():.3g} to {sd.max():.3g}, {self.noise_kind}"
@@ -240,28 +266,6 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
             facts = {"noise": self.noise_kind, "noise sd": shown}
         facts |= {f"noise {name}": float(np.median(v)) for name, v in self.noise_shapes.items()}
         return facts | {"wavelets": self._weights_by("wavelet")}
-
-
-def members_of(
-    estimator: ShrinkageSettings,
-    y: Series,
-    sites: Sites | None = None,
-    layout: Layout | None = None,
-) -> Members:
-    """The members for these data, once the kind of noise and the priors are settled."""
-    y.require_squarable()
-    family, kind, given = estimator.family, estimator.noise, numbers_in(estimator.priors)
-    if kind == "auto":
-        kind = "white" if family == "poisson" else find_noise(y.column, sites is None)
-    if kind == "correlated" and sites is not None:
-        raise InputError(
-            "noise='correlated' needs times on a regular calendar, without repeats. Round and "
-            "average them, or leave noise at its default."
-        )
-    priors = default_priors(y.column, kind, family) | given
-    priors["spline_noise_rows"] = given.get("noise_rows", priors["spline_noise_rows"])
-    rows = Rows(y.column, y.index, sites or Sites.regular(len(y)), family, kind, priors)
-    return Members(estimator, rows, sites is None, layout)
 
 
 def job_of(members: Members, y: Series) -> Job:
@@ -280,36 +284,64 @@ def require_room(rows: int, draws: int, as_long: bool) -> None:
 
 
 def sample_shrinkage(
-    members: Members,
+    models: list[NoiseModel],
     y: Series,
     sampling: Sampling,
     edit: Edit | None,
     longest: int = LONGEST_ORDINARY,
 ) -> ShrinkageAverageFit:
-    """Sample every member, or the edited one, and pool their draws."""
-    rows, total = members.rows, sampling.total
+    """Sample every member under each noise, or else the edited member, and pool their draws."""
     as_long = len(y) > longest and edit is None and sampling.engine == "direct"
-    require_room(len(y), total, as_long)
+    require_room(len(y), sampling.total, as_long)
+    models = models if edit is None else [models[0]._replace(weight=1.0)]
+    parts = [_sample_under(own.members, sampling, edit, as_long) for own in models]
+    estimate, deviations = parts[0].estimate, parts[0].deviations
+    if len(parts) > 1:
+        weights = np.array([own.weight for own in models])
+        estimate = np.average([own.estimate for own in parts], axis=0, weights=weights)
+        drawn = mixture.assign_members(weights, sampling, "noise models")
+        for number, own in enumerate(parts):
+            chosen = drawn == number
+            deviations[chosen] = own.deviations[chosen] + (own.estimate - estimate)
+    members, noise = models[0].members, parts[0].noise
+    estimator, rows = members.estimator, members.rows
+    return ShrinkageAverageFit(
+        estimator=estimator, sampling=sampling, y=y, estimate=estimate, deviations=deviations,
+        mixture=joined(models, [own.average for own in parts]), edit=edit,
+        sites=None if members.regular else rows.sites, priors=rows.priors,
+        noise_draws=noise.pop("sd", np.zeros((*sampling.shape, 0))), noise_shapes=noise,
+        noise_found=rows.kind if estimator.noise == "auto" else None,
+        family_found=rows.family if estimator.family == "auto" else None,
+    )  # fmt: skip
+
+
+class _Part(NamedTuple):
+    """The average under one noise: its members, the signal, and the draws of that noise."""
+
+    average: mixture.Mixture
+    estimate: Array
+    deviations: Array
+    noise: dict[str, Array]
+
+
+def _sample_under(members: Members, sampling: Sampling, edit: Edit | None, as_long: bool) -> _Part:
     if as_long:
         average, digests = sample_long(members, sampling)
     else:
         settings = members.settings() if edit is None else [edit.member]
-        plan = replace(members, cores=sampling.cores).average(settings, total)
+        plan = replace(members, cores=sampling.cores).average(settings, sampling.total)
         average, digests = plan.sample(sampling, edit)
     drawn = mixture.assign_members(average.weights, sampling)
-    estimate, deviations = pool(average, digests, drawn, rows.family == "poisson")
     noise = {
         name: mixture.gather([digest.noise[name] for digest in digests], drawn)
         for name in digests[0].noise
     }
-    return ShrinkageAverageFit(
-        estimator=members.estimator, sampling=sampling, y=y, estimate=estimate, mixture=average,
-        sites=None if members.regular else rows.sites, priors=rows.priors, deviations=deviations,
-        noise_draws=noise.pop("sd", np.zeros((*sampling.shape, 0))), noise_shapes=noise,
-        noise_found=rows.kind if members.estimator.noise == "auto" else None, edit=edit,
-    )  # fmt: skip
+    return _Part(average, *pool(average, digests, drawn, members.rows.family == "poisson"), noise)
 
 
-def fit_bayes(members: Members, y: Series, sampling: Sampling, model: Any) -> ShrinkageAverageFit:
+def fit_bayes(
+    models: list[NoiseModel], y: Series, sampling: Sampling, model: Any
+) -> ShrinkageAverageFit:
     """The fit, with its warnings."""
-    return with_warnings(sample_shrinkage(members, y, sampling, job_of(members, y).edit(model)))
+    edit = job_of(models[0].members, y).edit(model)
+    return with_warnings(sample_shrinkage(models, y, sampling, edit))

@@ -7,6 +7,8 @@ from scipy import special
 from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
+from bayeswave.shrinkage.noise_tails import wavelet_cost
+from bayeswave.shrinkage.packets import packet_cost
 from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt
 
@@ -21,6 +23,8 @@ _LEAST_ROWS = 64
 _MOST_DISPERSION, _LEAST_RATE = 2.0, 1.0
 # Noise with memory is about as large in the fourth level as in the third, or larger.
 _LEAST_FALL = 0.75
+# A tone as large as the noise makes each row about so much likelier among packets, in logs.
+_MOST_GAIN_BY_PACKETS = 0.25
 
 
 def check_residuals(
@@ -54,6 +58,20 @@ def check_counts(counts: Array, rate: Array) -> list[checks.Check]:
             "Fit their square roots with family='normal'.",
         )
     ]
+
+
+def check_oscillations(values: Array, noise_sd: float) -> checks.Check:
+    """For a fit without packets: by how much a row would be likelier among them, in logs."""
+    gain = 0.0
+    if len(values) >= _LEAST_ROWS:
+        gain = (wavelet_cost(values, noise_sd) - packet_cost(values, noise_sd)) / len(values)
+    return checks.at_most(
+        "oscillations",
+        gain,
+        _MOST_GAIN_BY_PACKETS,
+        "The series has tones or chirps, which wavelets take for noise. This fit has no packets.",
+        "Use family='normal' and name no wavelet. With many gaps, fit the stretches between them.",
+    )
 
 
 def correlated_noise(y: Array) -> checks.Check:

@@ -12,10 +12,11 @@ from bayeswave.core.series import Series, as_series, as_uneven_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
-from bayeswave.shrinkage.averaging import Members
-from bayeswave.shrinkage.bayes import fit_bayes, job_of, members_of, require_room
+from bayeswave.shrinkage.bayes import fit_bayes, job_of, require_room
+from bayeswave.shrinkage.causal import fit_causal
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY
+from bayeswave.shrinkage.noise_models import NoiseModel, noise_models
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
@@ -41,17 +42,20 @@ class Shrinkage(ShrinkageSettings):
         ``"bayes"``; the closed-form Bayes rules ``"ebayes"`` and ``"bayesthresh"``; or the
         thresholds ``"universal"``, ``"sure"``, ``"cv"`` and ``"fixed"``.
     wavelet
-        By default ``bayes`` weighs haar, db2, sym4, sym8 and a smoothing spline with jumps. The
-        other methods use sym8.
+        By default ``bayes`` weighs haar, db2, sym4, sym8, a best basis of packets, and a
+        smoothing spline with jumps. The other methods use sym8.
     shifts
         How many shifts to average over: by default 8 for ``bayes``, and 1 for the others.
     noise
         ``"white"``; ``"correlated"``, with an sd for each level; or, for ``bayes``,
-        ``"changing"`` over time. With ``"auto"``, ``bayes`` finds out which, and the other methods
-        take it to be white.
+        ``"changing"`` over time. With ``"auto"``, ``bayes`` weighs the three, and the other
+        methods take it to be white.
     family
         (``bayes``) ``"normal"``; ``"student"``, which takes outliers for noise; or ``"poisson"``,
-        for counts.
+        for counts. ``"auto"`` weighs the first two.
+    causal
+        (``bayes``) Let the value at each time use no later row, as a backtest must. The signal is
+        then that of a bank of filters for a level with jumps, a slope and a cycle.
     priors
         (``bayes``) Numbers for `mean`, `mean_sd`, `noise_scale`, `noise_rows`, `noise_drift` and
         `slab_scale`; or a PyMC distribution for any variable of the model.
@@ -121,11 +125,13 @@ class Shrinkage(ShrinkageSettings):
         series, sites, layout = self._read(y)
         draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
+        if self.causal and model is None:
+            return fit_causal(self, series, sampling)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
             # Finding the kind of noise already takes many times the series' own size.
             require_room(len(series), sampling.total, len(series) > LONGEST_ORDINARY)
-            return fit_bayes(self._members(series, sites, layout), series, sampling, model)
+            return fit_bayes(self._models(series, sites, layout), series, sampling, model)
         if layout is not None:
             return fit_point_labelled(self, y, series, sampling)
         return fit_point(self, series, sampling)
@@ -152,29 +158,38 @@ class Shrinkage(ShrinkageSettings):
         """
         self._require_bayes("build")
         series, sites, layout = self._read(y)
-        return job_of(self._members(series, sites, layout), series).model()
+        return job_of(self._models(series, sites, layout)[0].members, series).model()
 
-    def _members(self, series: Series, sites: Sites | None, layout: Layout | None) -> Members:
-        members = members_of(self, series, sites, layout)
-        if members.rows.kind == "white" and "noise_drift" in (self.priors or {}):
+    def _models(
+        self, series: Series, sites: Sites | None, layout: Layout | None
+    ) -> list[NoiseModel]:
+        if self.causal:
+            raise InputError("causal=True runs filters, and has no PyMC model. Leave it out.")
+        models = noise_models(self, series, sites, layout)
+        is_white = all(own.members.rows.kind == "white" for own in models)
+        if is_white and "noise_drift" in (self.priors or {}):
             warn("priors['noise_drift'] has no effect with white noise.", SettingWarning)
-        return members
+        return models
 
     def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:
         """The series; its places if they are uneven; and the layout of any coefficients given."""
         layout = Layout.of(y) if is_labelled(y) else None
+        if layout is not None and self.causal:
+            raise InputError("causal=True needs the series itself, not its coefficients.")
         if layout is not None and self.method == "bayes" and layout.kind != "dwt":
             raise InputError(
                 f"y holds the output of {layout.kind}, whose coefficients share their noise. Give "
                 "method='bayes' the series or its dwt, or use method='ebayes'."
             )
-        if layout is not None and self.method == "bayes" and self.family != "normal":
+        if layout is not None and self.method == "bayes" and self.family not in ("auto", "normal"):
             raise InputError(f"family={self.family!r} is about rows. Give the series, not its dwt.")
         try:
             series, sites = as_series(y if layout is None else inverse(y), "y", single=True), None
         except UnevenTimesError as error:
             if self.method != "bayes":
                 raise InputError(f"{error} Or use method='bayes', which takes any times.") from None
+            if self.causal:
+                raise InputError(f"{error} Or leave out causal=True.") from None
             series = as_uneven_series(y, "y")
             if (count := series.index[~np.isnan(series.column)].nunique()) < _MIN_TIMES:
                 raise InputError(
@@ -186,6 +201,10 @@ class Shrinkage(ShrinkageSettings):
             wrong = (series.values < 0) | (np.nan_to_num(series.values) % 1 != 0)
             series.refuse(wrong, "is negative or not whole", "family='poisson' is for counts.")
         unused = {} if layout is None else dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED)
+        if self.method != "bayes" and self.family != "normal":
+            unused["family"] = f"with method={self.method!r}: it is for bayes"
+        if self.causal:
+            unused |= dict.fromkeys(["wavelet", "shifts", "priors"], "with causal=True")
         self._warn_of_unused(unused)
         return series, sites, layout
 

@@ -1,5 +1,6 @@
 """A series' coefficients in one basis, with their labels and the shape of their prior."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,20 @@ import pandas as pd
 from scipy import ndimage
 
 from bayeswave.additive.specification import resolution_of
+from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
 from bayeswave.samplers.tree_prior import Tree
 from bayeswave.samplers.volatility import Knots, knots_for
+from bayeswave.shrinkage.packets import PACKETS, largest_noise_sd, packet_edges
 from bayeswave.shrinkage.row_sweep import root_of
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.given import GivenBasis
 from bayeswave.wavelets.interval import IntervalBasis, interval_basis
+from bayeswave.wavelets.smooth_packets import PacketBasis
 from bayeswave.wavelets.thresholds import robust_sd
+
+Basis = IntervalBasis | GivenBasis | PacketBasis
 
 #: Beta priors on the chance of inclusion, under a parent that is out and one that is in.
 SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
@@ -23,13 +29,18 @@ SPARSITY_PRIOR = ((0.5, 4.0), (1.0, 1.0))
 _FINEST_LEFT_OUT = 1 / 16
 # A level needs about 2^this coefficients to have a noise sd of its own.
 _LOG_COUNT_FOR_AN_SD = 4
+# The noise's scale is at least this share of the series' sd.
+_LEAST_NOISE = 1e-4
+# Among packets, the noise's prior is worth half the rows if there are so many, and then nearly all.
+_ROWS_FOR_HALF_TRUST = 512
 
 
 class Coefficients:
-    """The data in the interval basis of a wavelet and shift, or in that of a given `dwt`.
+    """The data in the interval basis of a wavelet and shift, in packets, or in a given `dwt`.
 
     `known` holds the coefficients about the prior mean, with zeros in the gaps, so that a large
     offset costs no precision. `dwt` is the (levels, boundary) of the user's own transform.
+    `edges` are those of the packets' bands, which by default are the best basis.
     """
 
     def __init__(
@@ -41,11 +52,14 @@ class Coefficients:
         shift: int,
         dwt: tuple[int, str] | None,
         index: pd.Index | None,
+        edges: Sequence[int] | None = None,
     ) -> None:
         self.y, self.noise, self.priors, rows = y, noise, priors, len(y)
         self.time = time_coordinate(pd.RangeIndex(rows) if index is None else index)
-        self.basis: IntervalBasis | GivenBasis
-        if dwt is None:
+        self.basis: Basis
+        if wavelet == PACKETS:
+            self.basis = PacketBasis(rows, edges or packet_edges(y, priors["noise_scale"], shift))
+        elif dwt is None:
             self.basis = interval_basis(rows, get_wavelet(wavelet), shift)
         else:
             self.basis = GivenBasis(rows, get_wavelet(wavelet), *dwt)
@@ -67,12 +81,13 @@ class Coefficients:
     @property
     def independent_rows(self) -> bool:
         """Whether the model observes the rows. Otherwise it observes the coefficients."""
-        return self.noise == "white" and isinstance(self.basis, IntervalBasis)
+        return self.noise == "white" and not isinstance(self.basis, GivenBasis)
 
     @property
     def noise_prior(self) -> tuple[float, float]:
         """The inverse-gamma (shape, rate) of the noise's variance."""
-        shape = float(self.priors["noise_rows"]) / 2
+        key = "packet_noise_rows" if isinstance(self.basis, PacketBasis) else "noise_rows"
+        shape = float(self.priors[key]) / 2
         return shape, shape * self.priors["noise_scale"] ** 2
 
     def labels(self) -> dict[str, tuple[str, Any]]:
@@ -92,7 +107,10 @@ class Coefficients:
     def _knots(self) -> Knots:
         level, rows = self.basis.level, len(self.y)
         if self.noise == "correlated":
-            count = max(2, min(len(self.tree.rate), rows.bit_length() - 1 - _LOG_COUNT_FOR_AN_SD))
+            most = rows.bit_length() - 1 - _LOG_COUNT_FOR_AN_SD
+            if isinstance(self.basis, PacketBasis):
+                return Knots.at(np.clip(self.basis.octave - 1, 0, max(2, most) - 1), max(2, most))
+            count = max(2, min(len(self.tree.rate), most))
             return Knots.at(np.minimum(level, count) - 1.0, count)
         if self.noise == "changing":
             count = knots_for(rows)
@@ -100,11 +118,12 @@ class Coefficients:
         return Knots.at(np.zeros(len(level)), 1)
 
 
-def detail_tree(basis: IntervalBasis | GivenBasis, priors: dict[str, float]) -> Tree:
+def detail_tree(basis: Basis, priors: dict[str, float]) -> Tree:
     """The prior of all the coefficients but the mean."""
     beta = np.tile(SPARSITY_PRIOR, (basis.level[1], 1, 1))
-    beta[0, :, 1] += _FINEST_LEFT_OUT * len(basis.level)
-    parent = np.maximum(basis.parent[1:] - 1, -1)
+    if not isinstance(basis, PacketBasis):
+        beta[0, :, 1] += _FINEST_LEFT_OUT * len(basis.level)
+    parent = np.where(basis.parent[1:] < 0, basis.parent[1:], basis.parent[1:] - 1)
     return Tree.of(basis.level[1:] - 1, parent, beta, priors["slab_scale"])
 
 
@@ -118,6 +137,23 @@ def without_outliers(values: Array, family: str) -> Array:
     if family == "poisson":
         return np.asarray(root_of(values + 3 / 8))
     return ndimage.median_filter(values, 5, mode="mirror") if family == "student" else values
+
+
+def priors_for(y: Array, family: str, kind: str, regular: bool, given: Any) -> dict[str, float]:
+    """The `default_priors`, and in their place any numbers among the user's `given` priors.
+
+    On a `regular` calendar the packets limit the noise's scale. They tell it better the more rows
+    there are, and so the members of packets lean on it more.
+    """
+    priors, seen, numbers = default_priors(y, kind, family), y[~np.isnan(y)], numbers_in(given)
+    if regular and family != "poisson":
+        least = _LEAST_NOISE * priors["mean_sd"]
+        priors["noise_scale"] = min(priors["noise_scale"], max(largest_noise_sd(seen), least))
+    trusted = len(seen) ** 2 / (len(seen) + _ROWS_FOR_HALF_TRUST) * (kind != "changing")
+    priors["packet_noise_rows"] = max(priors["noise_rows"], trusted)
+    if "noise_rows" in numbers:
+        numbers |= dict.fromkeys(("spline_noise_rows", "packet_noise_rows"), numbers["noise_rows"])
+    return priors | numbers
 
 
 def default_priors(y: Array, kind: str, family: str = "normal") -> dict[str, float]:
@@ -135,7 +171,7 @@ def default_priors(y: Array, kind: str, family: str = "normal") -> dict[str, flo
         if not 0.3 < np.mean(wiggles == 0) < 0.8
         else float(np.sqrt(np.mean(wiggles**2)))
     )
-    noise, steps = max(noise, 1e-4 * spread), np.diff(without_outliers(seen, family))
+    noise, steps = max(noise, _LEAST_NOISE * spread), np.diff(without_outliers(seen, family))
     return {
         "mean": float(seen.mean()),
         "mean_sd": spread,

@@ -1,6 +1,6 @@
 """The fast sampler of the shrinkage's model, in one basis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -37,8 +37,9 @@ class ShrinkageKernel(Kernel):
         shift: int,
         dwt: tuple[int, str] | None = None,
         index: pd.Index | None = None,
+        edges: Sequence[int] | None = None,
     ) -> None:
-        self.data = data = Coefficients(y, noise, priors, wavelet, shift, dwt, index)
+        self.data = data = Coefficients(y, noise, priors, wavelet, shift, dwt, index, edges)
         self.y, self.noise, self.priors, self.coords = y, noise, priors, data.coords
         self.basis, self.tree, self.knots = data.basis, data.tree, data.knots
         self.seen, self.missing, self.known = data.seen, data.missing, data.known

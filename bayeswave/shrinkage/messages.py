@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
 
@@ -46,36 +46,49 @@ def upward(
         evidence[k, 0], evidence[k, 1] = out, first * share
         evidence[k, 2], evidence[k, 3] = second * share, inside
         if_in = (1 - sparsity[j, 1]) * out + sparsity[j, 1] * inside
+        if_out = (1 - sparsity[j, 0]) * out + sparsity[j, 0] * inside
         if tree.parent[k] < 0:
-            product *= if_in
+            product *= if_in if tree.parent[k] == -1 else if_out
         else:
-            evidence[tree.parent[k], 0] *= (1 - sparsity[j, 0]) * out + sparsity[j, 0] * inside
+            evidence[tree.parent[k], 0] *= if_out
             evidence[tree.parent[k], 3] *= if_in
         if not _TINY < product < 1 / _TINY:
             total, product = total + math.log(product), 1.0
     return total + math.log(product), evidence
 
 
+@inlined
+def _state_above(tree: Tree, component: Array, k: int) -> int:
+    """One if the parent of coefficient k counts as included, and otherwise zero."""
+    return tree.parent[k] + 2 if tree.parent[k] < 0 else int(component[tree.parent[k]] >= 0)
+
+
 @jit
 def downward(tree: Tree, evidence: Array, sparsity: Array, rng: np.random.Generator) -> Array:
-    """Each coefficient's normal of the slab, or -1. A level's sparsity moves before it is drawn."""
+    """Each coefficient's normal of the slab, or -1.
+
+    A level's sparsity moves before the level is drawn, unless it holds parents of its own.
+    """
     component, start = np.empty(len(evidence), dtype=np.int64), 0
-    above, chances = np.empty(len(evidence), dtype=np.int64), np.empty((2, len(evidence)))
+    chances = np.empty((2, len(evidence)))
     while start < len(evidence):
         j, stop, counts = tree.level[start], start, np.zeros(2, dtype=np.int64)
+        is_chain = False
         while stop < len(evidence) and tree.level[stop] == j:
-            state = above[stop] = tree.parent[stop] < 0 or component[tree.parent[stop]] >= 0
-            chances[int(state), counts[int(state)]] = evidence[stop, 3]
-            counts[int(state)] += 1
+            is_chain |= tree.parent[stop] >= start
+            if not is_chain:
+                state = _state_above(tree, component, stop)
+                chances[state, counts[state]] = evidence[stop, 3]
+                counts[state] += 1
             stop += 1
         for group in range(2):
-            if counts[group] > 8:
+            if counts[group] > 8 and not is_chain:
                 own = chances[group, : counts[group]]
                 sparsity[j, group] = _move_sparsity(
                     sparsity[j, group], own, tree.beta[j, group], rng
                 )
         for k in range(start, stop):
-            p = sparsity[j, above[k]]
+            p = sparsity[j, _state_above(tree, component, k)]
             target = rng.random() * (evidence[k, 0] * (1 - p) / p + evidence[k, 3])
             place = int(target >= evidence[k, 1]) + int(target >= evidence[k, 2])
             component[k] = place if target < evidence[k, 3] else -1

@@ -15,11 +15,12 @@ from bayeswave.blocks.predictors import TENSORS
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt, sparse_dot
 from bayeswave.samplers.tree_prior import Tree
-from bayeswave.shrinkage.features import Coefficients
+from bayeswave.shrinkage.features import Basis, Coefficients
 from bayeswave.shrinkage.row_sweep import rate_of
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.wavelets.given import GivenBasis
 from bayeswave.wavelets.interval import IntervalBasis
+from bayeswave.wavelets.smooth_packets import PacketBasis
 
 
 def shrinkage_model(data: Coefficients, distributions: Mapping[str, Any]) -> Any:
@@ -97,8 +98,10 @@ def spline_model(
     return model
 
 
-def _inverse(basis: IntervalBasis | GivenBasis, theta: Any) -> Any:
+def _inverse(basis: Basis, theta: Any) -> Any:
     """``basis.inverse`` of a tensor."""
+    if isinstance(basis, PacketBasis):
+        return theta @ basis.columns(np.arange(len(basis.level))).toarray()
     if isinstance(basis, GivenBasis):
         smooth = fft.idct(np.eye(basis.smooth), axis=0, norm="ortho") @ theta[: basis.smooth]
         own = pt.concatenate([smooth, theta[basis.smooth :]])[np.argsort(basis.order)]

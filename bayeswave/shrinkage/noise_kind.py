@@ -1,71 +1,90 @@
-"""Whether a series' noise is white, correlated or changing, told before any fit.
+"""How likely a series' noise is to be white, correlated or changing, told before any fit.
 
 A rough signal in white noise and a smooth one in correlated noise can look alike. The noise is
-called correlated only if its memory is seen to die out: a random walk, or a cycle, is signal.
+correlated only so far as its memory is seen to die out: a random walk, or a cycle, is signal.
 """
 
+import math
+
 import numpy as np
-from scipy import ndimage, optimize, stats
+from scipy import ndimage, optimize, special, stats
 
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
-from bayeswave.spectra.periods import Lines
+from bayeswave.shrinkage.packets import without_oscillations
 from bayeswave.wavelets.inversion import inverse
 from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt
 
-# How often white noise is called changing, which costs little.
-_FALSE_ALARM = 0.01
-# Stretches whose sds differ by less gain nothing from a changing noise.
-_LEAST_SD_RATIO = 1.6
-_ROWS_IN_A_STRETCH, _STRETCHES = 12, (3, 8)
-# Neighbouring second differences share rows, which inflates a test of their sizes by this factor.
+# The prior log odds of a changing noise; and those of a correlated one, which include the price of
+# its fitted autocorrelation.
+_CHANGING_LOG_ODDS, _CORRELATED_LOG_ODDS = -2.0, -2.7
+# An oscillation is never removed whole. What each packet leaves can pass for so much evidence.
+_LEFT_BY_A_PACKET = 0.05
+# The noise's size is measured in at most so many stretches, of at least so many rows.
+_MOST_STRETCHES, _ROWS_IN_A_STRETCH = 16, 8
+# Over the whole record, a changing log sd wanders by one of these amounts.
+_WANDERS = (0.4, 0.8, 1.6)
+# Neighbouring second differences share rows, which inflates a variance of their sizes by this.
 _OVERLAP = 1.9
+# A stretch's mean Savage score rises by about so much with the log of a normal noise's sd.
+_SCORE_PER_LOG_SD = 1.4
 # The autocorrelations that count as noise. Above them a series is hardly told from a random walk.
 _MEMORY = (0.2, 0.93)
-# The log likelihood ratio that memory needs: a chance of one in a hundred.
-_LEAST_EVIDENCE = 2.7
+# Fewer rows could not show a memory dying out.
 _LEAST_ROWS = 64
 # A step or a coefficient of so many sds belongs to the signal, in the levels that hold the noise.
 _JUMP, _LEVELS = 3.5, 6
 _BANDS = 64
 
 
-def find_noise(y: Array, regular: bool) -> str:
-    """The kind of noise in values with gaps, in order of time."""
-    if regular and autocorrelation(y) > 0:
-        return "correlated"
-    return "changing" if _size_changes(y[~np.isnan(y)]) else "white"
+def weigh_kinds(y: Array, regular: bool) -> dict[str, float]:
+    """The probability of each kind of noise in values with gaps, in order of time.
 
-
-def _size_changes(y: Array) -> bool:
-    """A rank test among stretches of second differences, which a few spikes cannot sway.
-
-    Savage's scores suit a test of scale. Few stretches see a slow change, and many a short one.
+    A chirp looks like a changing noise, and a tone like a memory. So each kind has only the
+    evidence that is left if oscillations count as signal. A noise that is both is correlated.
     """
-    sizes = np.abs(np.diff(y, 2))
-    if np.ptp(sizes) <= 1e-9 * np.ptp(y):
-        return False
+    rest, removed = without_oscillations(y) if regular else (y, 0.0)
+    of_change = _evidence_of_change(rest) - _LEFT_BY_A_PACKET * removed
+    of_memory = _evidence_of_memory(rest) - _LEFT_BY_A_PACKET * removed if regular else -math.inf
+    changing = float(special.expit(_CHANGING_LOG_ODDS + of_change))
+    correlated = float(special.expit(_CORRELATED_LOG_ODDS + of_memory))
+    white = (1 - correlated) * (1 - changing)
+    return {"white": white, "correlated": correlated, "changing": (1 - correlated) * changing}
+
+
+def _evidence_of_change(y: Array) -> float:
+    """The log Bayes factor of a log sd that walks from stretch to stretch, over a constant one.
+
+    It is told from the ranks of the second differences' sizes, which a few spikes cannot sway.
+    Savage's scores of the ranks suit a question of scale.
+    """
+    sizes = np.abs(np.diff(y[~np.isnan(y)], 2))
+    count = min(len(sizes) // _ROWS_IN_A_STRETCH, _MOST_STRETCHES)
+    if count < 2 or np.ptp(sizes) <= 1e-9 * (np.nanmax(y) - np.nanmin(y)):
+        return -math.inf
     scores = -np.log1p(-stats.rankdata(sizes) / (len(sizes) + 1))
-    scores = (scores - scores.mean()) / scores.std()
-    for count in _STRETCHES:
-        if len(sizes) >= count * _ROWS_IN_A_STRETCH:
-            statistic = sum(own.sum() ** 2 / len(own) for own in np.array_split(scores, count))
-            medians = [np.median(own) for own in np.array_split(sizes, count)]
-            differ = max(medians) > _LEAST_SD_RATIO * min(medians) > 0
-            if differ and stats.chi2.sf(statistic / _OVERLAP, count - 1) < _FALSE_ALARM:
-                return True
-    return False
+    stretches = np.array_split(scores / scores.std() / _SCORE_PER_LOG_SD, count)
+    steps = np.diff([own.mean() for own in stretches])
+    differences = np.diff(np.eye(count), axis=0)
+    error = differences @ differences.T * _OVERLAP * count / len(sizes) / _SCORE_PER_LOG_SD**2
+
+    def log_likelihood(wander: float) -> float:
+        covariance = error + np.eye(count - 1) * wander**2 / (count - 1)
+        return float(stats.multivariate_normal.logpdf(steps, cov=covariance))
+
+    walking = special.logsumexp(list(map(log_likelihood, _WANDERS)), b=1 / len(_WANDERS))
+    return float(walking - log_likelihood(0.0))
 
 
-def autocorrelation(y: Array) -> float:
-    """The noise's autocorrelation, or zero if a random walk in white noise fits as well.
+def _evidence_of_memory(y: Array) -> float:
+    """The log likelihood ratio of an AR(1) noise, over a random walk in white noise.
 
     Both sit on a smooth trend, and are fitted by Whittle's likelihood to the quiet steps.
     """
     steps = _quiet_steps(y)
-    if np.count_nonzero(steps) < _LEAST_ROWS or steps[1:] @ steps[:-1] > _by_chance(steps):
-        return 0.0
+    if np.count_nonzero(steps) < _LEAST_ROWS:
+        return -math.inf
     power = np.abs(np.fft.rfft(steps / steps.std())[1:]) ** 2 / len(steps)
     edges = np.unique(np.geomspace(1, len(power) + 1, 2 * _BANDS).astype(int)) - 1
     counts = np.diff(edges)
@@ -90,18 +109,13 @@ def autocorrelation(y: Array) -> float:
         )
         for model, middle, bounds in (
             (with_walk, -1, [(-20, 3), (-20, 3), (-40, 3)]),
-            (with_memory, 0.5, [(-20, 3), (0, 0.999), (-40, 3)]),
+            (with_memory, 0.5, [(-20, 3), _MEMORY, (-40, 3)]),
         )
     )
-    evidence = (walk.fun - memory.fun) * np.mean(steps != 0)
-    if evidence < _LEAST_EVIDENCE or not _MEMORY[0] < memory.x[1] < _MEMORY[1]:
-        return 0.0
-    return 0.0 if Lines(steps).periods() else float(memory.x[1])
-
-
-def _by_chance(steps: Array) -> float:
-    """An autoregression's steps have a negative lag-one product, up to this error."""
-    return float(steps @ steps / np.sqrt(len(steps)))
+    # The steps of both have a negative lag-one product. If it is positive, a smooth signal has the
+    # better claim than either.
+    product = steps[1:] @ steps[:-1] / (steps @ steps) * math.sqrt(len(steps))
+    return float((walk.fun - memory.fun) * np.mean(steps != 0) + special.log_ndtr(1 - product))
 
 
 def _quiet_steps(y: Array) -> Array:

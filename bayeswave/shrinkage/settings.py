@@ -22,7 +22,7 @@ RULES = {
 }
 METHODS = tuple(RULES)
 NOISES = ("auto", "white", "correlated", "changing")
-FAMILIES = ("normal", "student", "poisson")
+FAMILIES = ("auto", "normal", "student", "poisson")
 #: What `priors` may give a number for, and a distribution.
 PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
 VARIABLES = (
@@ -45,7 +45,8 @@ class ShrinkageSettings(Estimator):
     wavelet: WaveletLike | None = None
     shifts: int | None = None
     noise: str = "auto"
-    family: str = "normal"
+    family: str = "auto"
+    causal: bool = False
     priors: Priors | None = None
     rule: str | None = None
     levels: int | None = None
@@ -59,7 +60,7 @@ class ShrinkageSettings(Estimator):
     c2: float | None = None
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["priors", "family"], ("bayes",)),
+        "priors": ("bayes",),
         "boundary": ("ebayes", "bayesthresh", "universal", "sure", "cv", "fixed"),
         "rate": ("ebayes",),
         **dict.fromkeys(["alpha", "beta", "c1", "c2"], ("bayesthresh",)),
@@ -73,6 +74,13 @@ class ShrinkageSettings(Estimator):
         checks.check_choice("family", self.family, FAMILIES)
         if self.family == "poisson":
             checks.check_choice("With family='poisson', noise", self.noise, NOISES[:2])
+        checks.check_flag("causal", self.causal)
+        if self.causal:
+            checks.check_choice("With causal=True, method", self.method, ["bayes"])
+            checks.check_choice("With causal=True, family", self.family, FAMILIES[:3])
+            checks.check_choice(
+                "With causal=True, noise", self.noise, ["auto", "white", "changing"]
+            )
         checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
         for name in ("shifts", "levels"):
             checks.check_count(name, getattr(self, name), optional=True)

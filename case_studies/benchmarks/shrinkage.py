@@ -1,4 +1,7 @@
-"""Shrinkage. Parts: accuracy, counts, hidden, cost. Options: --replicates (20), --splits (3)."""
+"""Shrinkage. Parts: accuracy, demos, causal, counts, hidden, cost.
+
+Options: --replicates (20), --splits (3).
+"""
 
 import warnings
 
@@ -42,15 +45,16 @@ REAL = [
 
 
 def noisy(name: str, sd: float, seed: int, rows: int = 1024) -> tuple[np.ndarray, np.ndarray]:
-    truth = pywt.data.demo_signal(name, rows)
+    """Two of the signals have a length of their own. One of those is complex."""
+    truth = pywt.data.demo_signal(name, None if name in ("Gabor", "sineoneoverx") else rows).real
     truth = truth * sd / truth.std()
-    return truth, truth + np.random.default_rng(seed).normal(size=rows)
+    return truth, truth + np.random.default_rng(seed).normal(size=len(truth))
 
 
-def score(name: str, sd: float, seed: int) -> tuple[float, ...]:
+def score(name: str, sd: float, seed: int, causal: bool = False) -> tuple[float, ...]:
     truth, y = noisy(name, sd, seed)
     with warnings.catch_warnings(record=True) as caught:
-        signal = bw.Shrinkage().fit(y, seed=seed, engine="direct").signal()
+        signal = bw.Shrinkage(causal=causal).fit(y, seed=seed, engine="direct").signal()
     covered = (signal.lower <= truth) & (truth <= signal.upper)
     return float(((signal.estimate - truth) ** 2).mean()), float(covered.mean()), len(caught)
 
@@ -67,6 +71,16 @@ def accuracy() -> None:
     report("MSE over the peer's, geometric mean", f"{np.exp(np.log(ratios).mean()):.2f}")
     report("90% bands cover", f"{cover.mean():.3f}")
     report("Fits with a convergence warning", f"{warned.mean():.0%}")
+
+
+def demos(causal: bool = False) -> None:
+    """All of PyWavelets' demo signals. The noise's variance is one."""
+    replicates = option("replicates", 20)
+    cases = [(name, sd) for name in pywt.data.demo_signal("list") for sd in (3, 7)]
+    scores = in_parallel(score, [(*c, seed, causal) for c in cases for seed in range(replicates)])
+    means = np.reshape(scores, (len(cases), replicates, 3)).mean(axis=1)
+    for (name, sd), row in zip(cases, means, strict=True):
+        report(f"{name}, sd {sd}: MSE, cover, warnings", "{:.3f}, {:.2f}, {:.1f}".format(*row))
 
 
 def count_errors(name: str, peak: float, seed: int) -> tuple[float, ...]:
@@ -135,4 +149,13 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run({"accuracy": accuracy, "counts": counts, "hidden": hidden, "cost": cost})
+    run(
+        {
+            "accuracy": accuracy,
+            "demos": demos,
+            "causal": lambda: demos(True),
+            "counts": counts,
+            "hidden": hidden,
+            "cost": cost,
+        }
+    )

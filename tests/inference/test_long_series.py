@@ -11,9 +11,9 @@ import bayeswave as bw
 from bayeswave.additive import chains
 from bayeswave.core.results import describe_draws
 from bayeswave.core.stack import posterior_of
-from bayeswave.decomposition.features import has_outliers
 from bayeswave.inference.long_series import default_draws
 from bayeswave.shrinkage import bayes
+from bayeswave.shrinkage.noise_tails import chance_of_student
 from bayeswave.wavelets import interval, interval_steps
 from bayeswave.wavelets.filters import get_wavelet
 from tests.helpers import short_chains
@@ -74,11 +74,10 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
 
 
 def test_normal_noise_of_any_length_has_no_outliers(rng):
-    noise = rng.normal(size=(20, 200_000))
-    # At most one series in five is meant to raise an alarm. Ten in twenty has a chance of 0.003.
-    assert sum(map(has_outliers, noise)) < 10
-    noise[0, 1000] = 12
-    assert has_outliers(noise[0])
+    noise = rng.normal(size=200_000)
+    assert chance_of_student(noise, 1.0, peak_odds=0.0) < 0.1
+    noise[1000] = 20
+    assert chance_of_student(noise, 1.0, peak_odds=0.0) > 0.9
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "sym8"])

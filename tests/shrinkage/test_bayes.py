@@ -33,14 +33,16 @@ def test_the_interval_basis_is_orthonormal_and_blind_to_lines(rows, wavelet, shi
     assert_allclose((matrix @ line)[basis.level < len(basis.steps)], 0, atol=1e-8)
 
 
-@pytest.mark.parametrize(("name", "wavelet"), [("Blocks", "spline"), ("Doppler", "sym")])
+@pytest.mark.parametrize(
+    ("name", "wavelet"), [("Blocks", "spline"), ("Doppler", ("sym", "packets"))]
+)
 def test_the_default_finds_its_wavelet_and_matches_the_closed_form(rng, name, wavelet):
     truth = pywt.data.demo_signal(name, 601)
     truth *= 5 / truth.std()
     y = truth + rng.normal(size=601)
     fit = bw.Shrinkage().fit(y, **RUN)
     signal = fit.signal()
-    assert sum(m.weight for m in fit.members if wavelet in m.settings["wavelet"]) > 0.6
+    assert sum(m.weight for m in fit.members if m.settings["wavelet"].startswith(wavelet)) > 0.6
     assert fit.weights.sum() == pytest.approx(1)
     assert rmse(fit, truth) < 1.05 * rmse(bw.Shrinkage(method="ebayes", shifts=8).fit(y), truth)
     # Neighbouring rows miss together: there are only as many trials as effective parameters,
