@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from bayeswave.core.checks import check_count, check_prob
+from bayeswave.core.checks import check_count, check_flag, check_prob
 from bayeswave.core.errors import InputError
 from bayeswave.core.floats import as_floats
 from bayeswave.core.typing import Array
@@ -41,13 +41,16 @@ def share_correct(actual: Any, predicted: Any) -> float:
     return float(np.mean(np.equal(*_known(actual, predicted, read=_as_labels))))
 
 
-def v_measure(actual: Any, predicted: Any) -> float:
+def v_measure(actual: Any, predicted: Any, *, segments: bool = False) -> float:
     """The harmonic mean of homogeneity and completeness (Rosenberg and Hirschberg, 2007).
 
     Parameters
     ----------
     actual, predicted
         The true labels, and the estimated ones in the same order.
+    segments
+        Count each run of one label as a cluster of its own. That scores where the changes lie,
+        whatever the classes are, and is the figure that Wilson's thesis gives.
 
     Returns
     -------
@@ -57,8 +60,14 @@ def v_measure(actual: Any, predicted: Any) -> float:
     --------
     >>> bw.metrics.v_measure([1, 1, 2, 2], ["b", "b", "a", "a"])
     1.0
+    >>> bw.metrics.v_measure([1, 1, 2, 2, 1, 1], [1, 1, 2, 2, 3, 3], segments=True)
+    1.0
     """
-    joint = pd.crosstab(*_known(actual, predicted, read=_as_labels), normalize=True).to_numpy()
+    check_flag("segments", segments)
+    clusters = list(_known(actual, predicted, read=_as_labels))
+    if segments:
+        clusters = [np.cumsum(np.r_[False, own[1:] != own[:-1]]) for own in clusters]
+    joint = pd.crosstab(*clusters, normalize=True).to_numpy()
     apart = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
     return float(2 * (apart - entr(joint).sum()) / apart) if apart > 0 else 1.0
 

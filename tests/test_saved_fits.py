@@ -137,6 +137,7 @@ def shrinkages():
     smooth = np.sin(np.arange(64) / 12) + 0.3 * noise(64)
     counts = np.random.default_rng(0).poisson(np.repeat([2.0, 12.0], 32))
     times = np.sort(np.random.default_rng(0).uniform(0, 10, 64).round(1))
+    tone = 9 * np.sin(2.2 * np.arange(64)) + noise(64)
     one_basis = partial(bw.Shrinkage, wavelet="db2", shifts=1)
     signal = asking("signal", "noise") | WHOLE
     between = {"between": lambda fit: fit.signal(at=[0.05, 4.44, 9.5])}
@@ -160,6 +161,8 @@ def shrinkages():
         "shrinkage-of-terms-with-memory": Case(
             fitting(bw.Shrinkage(family="student", noise="correlated"), smooth), signal
         ),
+        "shrinkage-packets": Case(fitting(bw.Shrinkage(shifts=1), tone), signal),
+        "shrinkage-causal": Case(fitting(bw.Shrinkage(causal=True), y), asking("signal", "noise")),
         "shrinkage-long": Case(as_long_series(fitting(one_basis(), y)), signal),
     }
 
@@ -202,11 +205,15 @@ def panels():
     y = y.set_axis(["new", "large", "rare"], axis=1).mask(
         np.outer(np.arange(36) < 20, [1, 0, 0]) > 0
     )
+    shocked = dated(100 + noise((36, 3)) - 40 * (np.arange(36)[:, None] >= 20), "MS")
     terms = t.Trend() + t.Season("year", shared=True) + t.Linear() + t.Memory(levels=1)
     asked = asking("components") | {"forecast": lambda fit: fit.forecast(4, price)}
     return {
         "additive-several": Case(fitting(bw.AdditiveModel(terms), y, price), asked),
         "forecast-several": Case(fitting(bw.Forecaster(), y, price), asked),
+        "forecast-several-with-a-shock": Case(
+            fitting(bw.Forecaster(), shocked, price), asked | {"events": event_sizes}
+        ),
     }
 
 
@@ -298,7 +305,8 @@ def answers(fit, case):
 
 def has_its_model(name):
     """An edited model is not saved, nor are the draws of a long shrinkage's variables."""
-    return not name.startswith("stream") and name not in ("packets-edited", "shrinkage-long")
+    without = "packets-edited", "shrinkage-long", "shrinkage-causal"
+    return not name.startswith("stream") and name not in without
 
 
 @pytest.mark.parametrize("name", CASES)

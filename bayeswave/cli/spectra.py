@@ -18,6 +18,10 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.summary import Summary, number
 
+_OF_POWER = [
+    "power", "significant", "red_noise", "threshold",
+    "rectified_power", "global_power", "global_significant",
+]  # fmt: skip
 _BY_CHANCE = (
     "Each point is tested by itself at 5% against red noise, so a twentieth of the map is outlined "
     "by chance. The pale region, which an end or a gap reaches, is not tested."
@@ -81,7 +85,7 @@ def _power(table: pd.DataFrame, wavelet: dict[str, Any], running: Running) -> An
             f"{name} stands out most from red noise at periods of about {_period(one, excess)}. "
             f"{float(one['significant'].where(~one['edge']).mean()):.0%} of its map is significant."
         )
-    rows = found.drop_vars("scale").to_dataframe(["time", "period", "channel"])
+    rows = found[_OF_POWER].drop_vars("scale").to_dataframe(["time", "period", "channel"])
     return _answer("Wavelet power", [*findings, _BY_CHANCE], rows, partial(bw.plot_power, found))
 
 

@@ -12,8 +12,8 @@ from bayeswave.families.family import Law
 from bayeswave.families.normal import Normal
 from bayeswave.samplers.metropolis import Gamma, Prior
 
-# The prior on the degrees of freedom of Juarez and Steel (2010).
-_FREEDOM = Gamma(2.0, 0.1)
+#: The prior on the degrees of freedom of Juarez and Steel (2010).
+FREEDOM = Gamma(2.0, 0.1)
 
 
 class Student(Normal):
@@ -23,7 +23,7 @@ class Student(Normal):
     VARIABLES: ClassVar[tuple[str, ...]] = ("sigma", "freedom")
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        return super().priors(y, step) | {"freedom": _FREEDOM}
+        return super().priors(y, step) | {"freedom": FREEDOM}
 
     def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
         return Law(stats.t, (shapes["freedom"], predictor, shapes["sd"]))

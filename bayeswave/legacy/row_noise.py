@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.volatility import Knots, sd_at_knots, sd_between
-from bayeswave.shrinkage.errors import RowErrors
 
 #: The variables that give the noise its shape, where it has them.
 SHAPES = ("freedom", "autocorrelation")

@@ -16,13 +16,13 @@ from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
 from bayeswave.inference.opening import Job
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.legacy import seasonal_findings as findings
 from bayeswave.legacy.row_noise import SHAPES, errors_of
 from bayeswave.legacy.seasonal_kernel import SeasonalKernel
 from bayeswave.legacy.seasonal_structure import Structure
 from bayeswave.legacy.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
-from bayeswave.shrinkage.errors import RowErrors
 
 _MEMBER = {"wavelet": "spline", "shift": 0}
 

@@ -15,6 +15,7 @@ import xarray as xr
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference.opening import Job
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.legacy.dither import dithered
 from bayeswave.legacy.retired import RetiredKernel
 from bayeswave.legacy.row_noise import WalkingNoise, errors_of, fine_knots
@@ -23,7 +24,6 @@ from bayeswave.legacy.spline_prior import SplinePrior
 from bayeswave.samplers.volatility import Knots, sd_between
 from bayeswave.shrinkage.averaging import SPLINE, Members
 from bayeswave.shrinkage.bayes import ShrinkageAverageFit
-from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.row_kernels import RowKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows

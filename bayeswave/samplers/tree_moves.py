@@ -15,6 +15,9 @@ from bayeswave.samplers import tableau, tree_prior
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, Tree
 
 _MOST_FLIPS = 24
+# Adding or removing two details at once is dear, and seldom passes among the many fine ones. Beyond
+# a function's first so many, it is tried in only this share of the sweeps.
+_COARSE_DETAILS, _JOINT_SHARE = 15, 0.1
 _SINGLE, _RELATIVE, _TWIN, _BRANCH = range(4)
 
 
@@ -98,6 +101,10 @@ def move_indicators(
                 sites[1] = twin
             elif kind == _BRANCH:
                 count = _differing(tree, k, twin - k, included, sites, queue)
+            # Both ways, such a move joins two details in the same state. So it stays reversible.
+            is_joint = kind != _BRANCH and count == 2 and included[sites[0]] == included[sites[1]]
+            if is_joint and k % details >= _COARSE_DETAILS and rng.random() > _JOINT_SHARE:
+                continue
             free = count > 0
             for i in range(count):
                 free &= movable[sites[i]]

@@ -15,8 +15,8 @@ from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
 from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.engines import sample
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.volatility import sd_between
-from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.features import priors_for
 from bayeswave.shrinkage.kernel import ShrinkageKernel
 from bayeswave.shrinkage.packets import PACKETS, packet_edges

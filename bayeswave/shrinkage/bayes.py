@@ -27,6 +27,7 @@ from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.volatility import sd_between
 from bayeswave.shrinkage.averaging import SCREEN, WAVELETS, Members, pool
 from bayeswave.shrinkage.checks import (
@@ -35,7 +36,6 @@ from bayeswave.shrinkage.checks import (
     check_residuals,
     correlated_noise,
 )
-from bayeswave.shrinkage.errors import RowErrors
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
 from bayeswave.shrinkage.noise_models import NoiseModel, joined

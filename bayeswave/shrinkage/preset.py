@@ -13,7 +13,7 @@ from bayeswave.additive.kernel import AdditiveKernel, pooled
 from bayeswave.additive.specification import Specification
 from bayeswave.core.series import as_series
 from bayeswave.core.typing import Array
-from bayeswave.shrinkage.errors import RowErrors
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.terms import Events
 from bayeswave.terms.events import SINGLE_SHIFTS

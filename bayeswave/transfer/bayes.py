@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayeswave.core.errors import warn
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
@@ -18,11 +19,11 @@ from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import (
     WholeAnswer,
-    normal_log_likelihood,
     over_draws,
     over_time,
 )
 from bayeswave.inference.opening import Job
+from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.varying import on_grid
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.transfer.checks import check_transfer
@@ -49,6 +50,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
 
     `grid` holds pooled draws over (draw, term, cell), and `smooth` whether each is linear between
     its cells. `left_out` is each fitted row's log density when predicted without it.
+    With Student-t noise, `freedom` holds the draws of its degrees of freedom.
     """
 
     grid: Array
@@ -56,6 +58,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
     noise_draws: Array
     varying: Array
     left_out: Array
+    freedom: Array | None = None
 
     def varies(self) -> xr.DataArray:
         return xr.DataArray(self.varying.copy(), {"term": self.terms.names}, name="varies")
@@ -67,7 +70,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         }
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd over time.
+        """The noise's sd over time; for Student-t noise, its scale.
 
         Parameters
         ----------
@@ -98,11 +101,17 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
 
     def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
         count, knots = self.noise_draws.shape
+        if self.freedom is not None and np.median(self.freedom) <= 2:
+            warn(
+                "The noise has such heavy tails that it has no variance, and a few paths rule "
+                "`estimate` and `sd`. Use `median`, `lower` and `upper`."
+            )
         size = np.sqrt(
             np.sum(np.diff(np.log(self.noise_draws)) ** 2, axis=1) * (knots > 1) / len(self.terms.y)
         )
         walk = size[:, None] * np.cumsum(rng.standard_normal((count, rows)), axis=1)
-        return self.noise_draws[:, -1:] * np.exp(walk) * rng.standard_normal((count, rows))
+        sd, zeros = self.noise_draws[:, -1:] * np.exp(walk), np.zeros((count, rows))
+        return RowErrors(zeros, sd, self.freedom).replicate(zeros, rng)
 
     @property
     def _job(self) -> Job:
@@ -129,15 +138,20 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
             "noise": over_draws(sd, ("time",), {"time": time}),
         }
         y, sd = terms.y.column[rows], sd[..., rows]
-        density = normal_log_likelihood(y - mean, sd)
-        return WholeAnswer(posterior, over_time(y, time[rows]), rng.normal(mean, sd), density)
+        errors = RowErrors(y - mean, sd, None if self.freedom is None else self.freedom[draws])
+        predictive, density = errors.replicate(y, rng), errors.log_likelihood()
+        return WholeAnswer(posterior, over_time(y, time[rows]), predictive, density)
 
     def _run_checks(self) -> list[checks.Check]:
         sd = sd_between(self.noise_draws.mean(axis=0), np.linspace(0, 1, len(self.terms.y)))
-        return check_transfer(self.residuals().to_numpy() / sd, self.terms, self.estimator.noise)
+        freedom = None if self.freedom is None else np.median(self.freedom)
+        scores = RowErrors(self.residuals().to_numpy(), sd, freedom).scores()
+        found = check_transfer(scores, self.terms, self.estimator.noise, self.estimator.family)
+        return found if self.freedom is None else [*found, checks.tails(self.freedom)]
 
     def _method_facts(self) -> dict[str, Any]:
         facts = {"noise sd": float(self.noise_draws.mean()), "resolution": self.resolution}
+        facts |= {} if self.freedom is None else {"noise freedom": float(np.median(self.freedom))}
         return facts | {"wavelets": self._weights_by("wavelet")} | self._sampling_facts()
 
 
@@ -150,6 +164,7 @@ class _Digest(NamedTuple):
     variance: Array
     left_out: Array
     sd: Array
+    freedom: Array | None
 
 
 def _between(grid: Array, times: Array, smooth: bool) -> Array:
@@ -161,14 +176,25 @@ def _digest(kernel: TransferKernel, posterior: xr.Dataset) -> _Digest:
     values, noise = kernel.values(posterior), sd_at_knots(posterior)
     values, noise = values.reshape(-1, *values.shape[2:]), noise.reshape(-1, noise.shape[2])
     errors, sd = kernel.errors(values.mean(axis=0)), sd_between(noise.mean(axis=0), kernel.times)
-    leverage = kernel.errors(mixture.thinned(values[None], _SCORED_DRAWS)).var(axis=0) / sd**2
+    freedom = posterior["freedom"].to_numpy().ravel() if kernel.has_heavy_tails else None
+    typical = None if freedom is None else np.median(freedom)
+    precision = RowErrors(errors, sd, typical).precision()
+    variance = kernel.errors(mixture.thinned(values[None], _SCORED_DRAWS)).var(axis=0)
     # In a linear model, leaving a row out inflates its error by 1 / (1 - leverage).
-    rest = np.maximum(1 - leverage, 0.05)
-    left_out = normal_log_likelihood(errors / rest, sd / np.sqrt(rest))
+    rest = np.maximum(1 - variance * precision, 0.05)
+    left_out = RowErrors(errors / rest, sd / np.sqrt(rest), typical).log_likelihood()
     varying = np.mean(np.ptp(values, axis=2) > 1e-9 * np.abs(values).max(axis=2), axis=0)
     grid = kernel.data.restore(values)
     return _Digest(
-        grid, kernel.functions.smooth, noise, varying, errors, leverage * sd**2, left_out, sd
+        grid,
+        kernel.functions.smooth,
+        noise,
+        varying,
+        errors,
+        variance,
+        left_out,
+        precision**-0.5,
+        freedom,
     )
 
 
@@ -190,7 +216,8 @@ def _resolution(terms: Terms) -> int:
 
 
 def _kernel_of(estimator: TransferSettings, terms: Terms, resolution: int) -> Any:
-    return partial(TransferKernel, terms, resolution, estimator.noise, numbers_in(estimator.priors))
+    given = terms, resolution, estimator.noise, numbers_in(estimator.priors)
+    return partial(TransferKernel, *given, family=estimator.family)
 
 
 def _average(estimator: TransferSettings, terms: Terms) -> tuple[mixture.Average[_Digest], int]:
@@ -224,6 +251,7 @@ def fit_bayes(
     members, weights = mixture.assign_members(average.weights, sampling).ravel(), average.weights
     times = (np.arange(rows) + 0.5) / rows
     means = [_between(d.grid.mean(axis=0), times, d.smooth) for d in digests]
+    tails = [d.freedom for d in digests if d.freedom is not None]
     fit = BayesianTransferFit(
         estimator=estimator, sampling=sampling, terms=terms, mixture=average, resolution=resolution,
         estimate=np.tensordot(weights, means, 1), edit=edit,
@@ -232,5 +260,6 @@ def fit_bayes(
         noise_draws=mixture.gather([d.noise for d in digests], members),
         varying=weights @ [d.varying for d in digests],
         left_out=logsumexp([d.left_out for d in digests], 0, weights[:, None]),
+        freedom=mixture.gather(tails, members) if tails else None,
     )  # fmt: skip
     return with_warnings(fit)

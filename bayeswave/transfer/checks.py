@@ -11,17 +11,18 @@ from bayeswave.transfer.terms import Terms
 _FURTHER_LAGS, _MOST_CORRELATION = 12, 0.1**0.5
 
 
-def check_transfer(scores: Array, terms: Terms, noise: str) -> list[checks.Check]:
+def check_transfer(scores: Array, terms: Terms, noise: str, family: str) -> list[checks.Check]:
     """The checks, from the one-step errors in units of their sd."""
     changing = "Raise priors['noise_drift']." if noise == "changing" else "Use noise='changing'."
     cycle = "Add the sine and the cosine of a cycle of {period} rows to x, as further columns."
+    wilder = "Use family='student'." if family == "normal" else changing
     found = [
         checks.memory(
             scores, f"Raise ar to {terms.ar + 1} or more; compare() ranks the orders.", signed=True
         ),
         checks.season(scores, calendar_periods(terms.y.index), cycle),
         checks.changing_variance(scores, changing),
-        checks.outliers(scores, terms.y.index, "Set those rows of y to NaN."),
+        checks.outliers(scores, terms.y.index, wilder),
         checks.coverage(scores, changing),
     ]
     return found if terms.x is None else [*found, _missed_lag(scores, terms)]

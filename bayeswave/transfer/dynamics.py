@@ -41,3 +41,8 @@ def unstable(coefficients: Array, order: int) -> Array:
         last = np.where(found, 0, ar[:, -1])[:, None]
         ar = (ar[:, :-1] + last * ar[:, :-1][:, ::-1]) / (1 - last**2)
     return found
+
+
+def largest_root(ar: Array) -> float:
+    """The factor by which an autoregression's slowest response grows at each step."""
+    return float(np.abs(np.roots(np.r_[1.0, -ar])).max(initial=0.0))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.align import onto, read_together
-from bayeswave.core.errors import InputError
+from bayeswave.core.errors import InputError, SettingWarning, warn
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
@@ -41,7 +41,8 @@ class TimeVaryingTransfer(TransferSettings):
     lags
         The longest lag of each input, or a list of the lags to use.
     intercept
-        By default there is one if y or an input has a mean of over half its sd.
+        By default there is one if y or an input has a mean of over half its sd. The paper has
+        none, so its methods warn when they add one.
     wavelet
         By default ``bayes`` weighs sym4 against haar, and the other methods use db4.
     resolution
@@ -52,6 +53,9 @@ class TimeVaryingTransfer(TransferSettings):
         (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and
         numbers for `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and
         `noise_drift`, or a PyMC distribution for any variable of the model.
+    family
+        (``bayes``) ``"normal"``; or ``"student"``, under which a few large errors, such as a
+        river's floods, do not bend the coefficients.
     rule, bootstrap
         (The paper's methods) ``"hard"`` or ``"soft"``, and the number of replicates.
 
@@ -99,6 +103,12 @@ class TimeVaryingTransfer(TransferSettings):
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         terms = self._terms(x, y)
         self._warn_of_unused(self._unused(terms))
+        if self.method != "bayes" and self.intercept is None and terms.intercept:
+            warn(
+                "An intercept was added, since y or an input is far from zero on average. The "
+                "paper's model has none. Give intercept=False for that, or True to keep it.",
+                SettingWarning,
+            )
         if model is None:
             return _METHODS[self.method](self, terms, sampling)
         self._require_bayes("model")

@@ -1,7 +1,7 @@
 """The answers of a transfer function, whichever method estimated it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -28,9 +28,9 @@ from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.transfer import dynamics
 from bayeswave.transfer.changes import Change, find_changes
+from bayeswave.transfer.future import FutureCoefficients, root_limit
 from bayeswave.transfer.settings import TransferSettings
-from bayeswave.transfer.terms import Terms, recurse
-from bayeswave.wavelets.packets import mirrored
+from bayeswave.transfer.terms import Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -218,8 +218,8 @@ class TransferFit(Fit):
     ) -> xr.Dataset:
         """The output after the end, given future inputs `x`; by default for as long as they last.
 
-        In each path the coefficients drift on, by the changes that they made over a random
-        stretch of their past, with a random sign.
+        In each path a passing change in the coefficients fades, new ones come as they did before,
+        and the slowest drift on. The process stays stable, unless the recent data are explosive.
 
         Parameters
         ----------
@@ -232,7 +232,7 @@ class TransferFit(Fit):
         Returns
         -------
         xarray.Dataset
-            `estimate`, `sd`, `lower` and `upper`, over `time`.
+            `estimate`, `median`, `sd`, `lower` and `upper`, over `time`.
         """
         terms, rng = self.terms, self.sampling.rng("forecast", seed)
         index, future = future_inputs(x, terms.x, terms.y.index, horizon)
@@ -244,21 +244,18 @@ class TransferFit(Fit):
         y = np.concatenate([terms.y.column, np.full(steps, np.nan)])
         regressors = terms.regressors_of(y, np.vstack([past, future]))[terms.ar :, first:]
         y, shocks = y[first:], self._shocks(known + steps - first, rng)
-        wanted, paths = np.flatnonzero(np.isnan(y)), np.empty((count, steps))
-        for draw in range(count):
-            walk = rng.integers(max(1, known - steps)) + np.arange(steps + 1)
-            walk = mirrored(walk, known)
-            values = self._draws(np.r_[first:known, walk], slice(draw, draw + 1))[0]
-            tail, drift = values[:, : known - first], values[:, known - first :]
-            ahead = tail[:, -1:] + (-1) ** draw * (drift[:, 1:] - drift[:, :1])
-            values, path = np.hstack([tail, ahead]), y.copy()
-            drive = np.sum(values[terms.ar :] * regressors, axis=0) + shocks[draw]
-            recurse(path, np.ascontiguousarray(values[: terms.ar]), drive, wanted)
-            paths[draw] = path[-steps:]
+        paths = np.tile(y, (count, 1))
+        for row, values in enumerate(self._coefficients_from(first, steps, rng)):
+            if np.isnan(y[row]):
+                before = paths[:, np.maximum(row - np.arange(1, terms.ar + 1), 0)]
+                paths[:, row] = np.sum(values[:, : terms.ar] * before, axis=1) + shocks[:, row]
+                paths[:, row] += values[:, terms.ar :] @ regressors[:, row]
+        paths = paths[:, -steps:]
         coords = {"time": time_coordinate(index)}
-        return summarize(
+        answer = summarize(
             paths.reshape(*self._shape, -1), ["time"], coords, prob, keep_draws, terms.y.units
         )
+        return answer.assign(median=answer["estimate"].copy(data=np.median(paths, axis=0)))
 
     def summary(self) -> Summary:
         """Each coefficient's range and changes, and where the process is unstable.
@@ -302,6 +299,19 @@ class TransferFit(Fit):
         return plots.coefficients(
             self.coefficients(centred=True, prob=prob), self.instability(), ax
         )
+
+    def _coefficients_from(
+        self, first: int, steps: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """Over (draw, term) for each row from `first` on, and for so many steps after the end."""
+        rows, order = len(self.terms.y), self.terms.ar
+        for row in range(first, rows):
+            yield self._draws(np.array([row]))[..., 0]
+        cells = np.linspace(rows - 1, 0, 2**self.resolution)[::-1].round().astype(int)
+        limit = root_limit(self.estimate, order)
+        future = FutureCoefficients(self._draws(cells), rows, order, limit, rng)
+        for _ in range(steps):
+            yield future.step()
 
     @cached_property
     def _instability(self) -> Array:

@@ -117,16 +117,17 @@ def fit_least_squares(estimator: TransferSettings, terms: Terms, sampling: Sampl
 
     def estimate(y: Array, regressors: Array) -> Array:
         gram, moment = _normal_equations(near, heights, 2**resolution, regressors.T[rows], y[rows])
-        weights = _solve(gram, moment).reshape(len(regressors), -1)
+        linear = _solve(gram, moment).reshape(len(regressors), -1)
         if estimator.method == "least_squares" or resolution == 0:
-            return weights
-        coefficients = dwt_array(weights, wavelet, resolution)
+            return linear
+        coefficients = dwt_array(linear, wavelet, resolution)
         for details in coefficients[:, :-1]:
             threshold = robust_sd(details, centred=False) * np.sqrt(2 * np.log(2**resolution))
             details[:] = cut(details, threshold, estimator.rule)
         return idwt_array(coefficients, wavelet, 2**resolution, resolution)
 
-    values = np.ascontiguousarray((functions @ estimate(terms.y.column, terms.regressors).T).T)
+    weights = estimate(terms.y.column, terms.regressors)
+    values = np.ascontiguousarray((functions @ weights.T).T)
     residuals = (terms.y.column - np.sum(values * terms.regressors, axis=0))[rows]
     driven = np.sum((values * terms.regressors)[terms.ar :], axis=0)
     rng, replicates = sampling.rng("bootstrap"), []
@@ -143,9 +144,11 @@ def fit_least_squares(estimator: TransferSettings, terms: Terms, sampling: Sampl
                 fixed = drive + np.sum((values * terms.regressors)[: terms.ar], axis=0)
                 replicates.append(estimate(fixed, terms.regressors))
             bar.update(1)
+    # Estimating again repeats the estimator's bias, which would carry the band off the estimate.
+    centred = np.array(replicates) - np.mean(replicates, axis=0) + weights
     return LeastSquaresTransferFit(
         estimator=estimator, sampling=sampling, terms=terms, estimate=values,
-        resolution=resolution, replicates=np.array(replicates),
+        resolution=resolution, replicates=centred,
     )  # fmt: skip
 
 

@@ -8,11 +8,12 @@ from bayeswave.blocks.models import new_model
 from bayeswave.blocks.ops import between_cells
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt
+from bayeswave.families.student import FREEDOM
 from bayeswave.samplers.varying import Functions
 from bayeswave.transfer.features import Design
 
 
-def transfer_model(design: Design, distributions: Mapping[str, Any]) -> Any:
+def transfer_model(design: Design, has_heavy_tails: bool, distributions: Mapping[str, Any]) -> Any:
     """y = the sum over terms of a function of time times the term's regressor, plus noise."""
     data, functions, details = design.data, design.functions, None
     with new_model(design.coords, distributions) as model:
@@ -31,7 +32,11 @@ def transfer_model(design: Design, distributions: Mapping[str, Any]) -> Any:
         if design.knots.steps:
             steps = pm.Normal("noise_steps", 0, design.noise_prior[2], dims="noise_step")
             sd *= pt.exp(design.knots.log_sd(steps))
-        pm.Normal("y", mean, sd, observed=data.level + data.y, dims="row")
+        observed = {"observed": data.level + data.y, "dims": "row"}
+        if has_heavy_tails:
+            pm.StudentT("y", pm.Gamma("freedom", **vars(FREEDOM)), mu=mean, sigma=sd, **observed)
+        else:
+            pm.Normal("y", mean, sd, **observed)
     return model
 
 

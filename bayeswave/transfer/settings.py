@@ -22,6 +22,7 @@ VARIABLES = (
     "slab",
     "noise_variance",
     "noise_steps",
+    "freedom",
 )
 
 
@@ -35,13 +36,14 @@ class TransferSettings(Estimator):
     wavelet: WaveletLike | None = None
     resolution: int | None = None
     noise: str = "white"
+    family: str = "normal"
     shifts: int | None = None
     priors: Priors | None = None
     rule: str = "hard"
     bootstrap: int = 300
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["shifts", "priors"], ("bayes",)),
+        **dict.fromkeys(["family", "shifts", "priors"], ("bayes",)),
         "rule": ("threshold",),
         "bootstrap": ("least_squares", "threshold"),
     }
@@ -57,6 +59,7 @@ class TransferSettings(Estimator):
         checks.check_count("resolution", self.resolution, 0, optional=True)
         noises = ("white", "changing") if self.method == "bayes" else ("white",)
         checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
+        checks.check_choice("family", self.family, ("normal", "student"))
         checks.check_count("shifts", self.shifts, optional=True)
         checks.check_choice("rule", self.rule, ("hard", "soft"))
         checks.check_count("bootstrap", self.bootstrap)

@@ -1,4 +1,4 @@
-"""Classification. Parts: accuracy, motions, real, streaming, spectra.
+"""Classification. Parts: accuracy, segments, motions, real, streaming, spectra.
 
 Options: --replicates; ``--data FOLDER``, with the files that labelled_sets.py names.
 """
@@ -42,6 +42,27 @@ def accuracy() -> None:
         for i, name in enumerate(("`coherence`", "`bayes`", "`bayes`, causal")):
             report(f"{process}: {name}", ", ".join(f"{cell[i].mean():.3f}" for cell in cells))
     report("`bayes`: largest calibration error of a cell", f"{worst:.4f}")
+
+
+def segment_scores(process: str, seed: int) -> list[float]:
+    """Of `coherence` in scenario 1: the V-measure of its classes and its segments; its changes."""
+    fit = bw.DynamicClassifier(method="coherence").fit(
+        *bw.simulate.class_training(process, seed=seed)
+    )
+    x, truth = bw.simulate.class_scenario(process, 1, seed=10_000 + seed)
+    found = fit.predict(x).estimate
+    each = (metrics.v_measure(truth, found, segments=own) for own in (False, True))
+    return [*each, metrics.changes(found)]
+
+
+def segments() -> None:
+    for process in THESIS:
+        runs = [(process, seed) for seed in range(option("replicates", 100))]
+        means = np.mean(in_parallel(segment_scores, runs), axis=0)
+        report(
+            f"{process}: V-measure of classes, of segments; changes",
+            "{:.2f}, {:.2f}; {:.1f}".format(*means),
+        )
 
 
 def spliced_motions(split: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +187,7 @@ if __name__ == "__main__":
     run(
         {
             "accuracy": accuracy,
+            "segments": segments,
             "motions": motions,
             "real": real,
             "streaming": streaming,

@@ -7,6 +7,7 @@ from scipy import ndimage, special
 from scipy.signal import lfilter
 
 import bayeswave as bw
+from bayeswave.spectra import power as power_module
 from tests.helpers import assert_mean_close
 
 MOTHERS = {
@@ -83,6 +84,29 @@ def test_red_noise_is_significant_one_time_in_twenty(rng):
         maps.append(bw.wavelet_coherence(x, y, 100, seed, periods=periods))
         shares.append([float(one.significant.where(~one.edge).mean()) for one in maps])
     assert_mean_close(np.array([shares]), np.full(4, 0.05))
+
+
+def test_the_global_power_of_a_known_red_noise_is_significant_one_time_in_twenty(rng, monkeypatch):
+    exact = power_module._in_red_noise
+    variance = red(400_000, 0.7, rng).var()
+    monkeypatch.setattr(
+        power_module, "_in_red_noise", lambda _, __, *rest: exact(variance, 0.7, *rest)
+    )
+    periods, shares = np.geomspace(8, 100, 6), []
+    for _ in range(60):
+        x = np.column_stack([red(600, 0.7, rng) for _ in range(3)])
+        maps = [bw.wavelet_power(x, name, periods) for name in MOTHERS]
+        shares.append([float(one.global_significant.mean()) for one in maps])
+    assert_mean_close(np.array([shares]), np.full(3, 0.05))
+
+
+def test_sines_of_one_amplitude_have_one_rectified_power():
+    x = sum(np.sin(2 * np.pi * np.arange(2000) / period) for period in (8, 64))
+    found = bw.wavelet_power(x, periods=[8, 64, 1900])
+    assert_allclose(found.global_power[1], 8 * found.global_power[0], rtol=0.02)
+    assert_allclose(*found.global_rectified_power[:2], rtol=0.02)
+    assert_allclose(*found.rectified_power[:2, 1000], rtol=0.02)
+    assert np.isnan(found.global_power[2]) and found.global_significant.values.tolist() == [1, 1, 0]
 
 
 def test_coherence_is_the_smoothed_ratio_and_its_phase_the_lag(rng):

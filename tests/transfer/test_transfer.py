@@ -137,7 +137,7 @@ def test_hard_designs_are_regularised_or_refused(rng, kind):
         fit = bw.TimeVaryingTransfer(shifts=1).fit(x, y, **{**RUN, "draws": 150, "tune": 80})
     assert np.isfinite(fit.coefficients().upper).all()
     with pytest.raises(bw.InputError, match="Lower resolution"):
-        bw.TimeVaryingTransfer(method="least_squares").fit(x, y)
+        bw.TimeVaryingTransfer(method="least_squares", intercept=kind == "constant").fit(x, y)
 
 
 def test_the_prior_is_a_block_for_any_model(rng):
@@ -171,7 +171,9 @@ def test_a_step_in_the_level_is_dated_sized_and_shown(rng, method):
     x = pd.Series(6 + rng.normal(size=256) / 5, months)
     y = x / 2 - 0.4 * (np.arange(256) >= 192) + rng.normal(size=256) / 20
     with short_chains():
-        fit = bw.TimeVaryingTransfer(method=method, ar=0, wavelet="haar").fit(x, y, **RUN)
+        fit = bw.TimeVaryingTransfer(method=method, ar=0, wavelet="haar", intercept=True).fit(
+            x, y, **RUN
+        )
     level = fit.coefficients(centred=True).sel(term="intercept")
     assert_allclose(fit.plot().axes[-1].lines[0].get_ydata(), level.estimate)
     if method == "bayes":
