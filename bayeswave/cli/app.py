@@ -215,14 +215,17 @@ def impute(
     max_gap: Annotated[int | None, Option(help="Leave longer gaps unfilled.")] = None,
     lower: Annotated[float | None, Option(help="The least value to fill in.")] = None,
     upper: Annotated[float | None, Option(help="The greatest value to fill in.")] = None,
+    circular: Annotated[
+        list[str] | None, Option(help="A column of directions in degrees; repeat for more.")
+    ] = None,
     *,
     reading: Reading,
     running: Running,
 ) -> None:
     """Fill the gaps."""
-    _jobs().impute(
-        file, column, reading, running, method=method, max_gap=max_gap, bounds=(lower, upper)
-    )
+    bounds = None if lower is None and upper is None else (lower, upper)
+    settings = {"max_gap": max_gap, "bounds": bounds, "circular": circular or None}
+    _jobs().impute(file, column, reading, running, method=method, **settings)
 
 
 @_command

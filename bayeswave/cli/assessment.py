@@ -37,10 +37,10 @@ def assessed(
 ) -> Answer:
     """The long-term answer, the grounds for trusting it, and the detail."""
     x, direction, target = inputs.x, inputs.direction, fit.records.y
-    gamma = getattr(fit.estimator, "family", "gamma") == "gamma"
+    is_wind = getattr(fit.estimator, "family", "gamma") == "gamma" and fit.records.is_wind
     year = Year(x.index, ~np.isnan(x.values).all(axis=1))
     climate = is_dated(x.index) and 12 - len(year.absent) >= LEAST_MONTHS
-    hours = gamma and climate and (step_seconds(x.index) or 0) < SHORTEST_DAY
+    hours = is_wind and climate and (step_seconds(x.index) or 0) < SHORTEST_DAY
     resource = None
     if curve is not None or vane is not None or (hours and direction is not None):
         resource = fit.wind_resource(x, direction, site_direction=vane, sectors=site.sectors)
@@ -58,11 +58,11 @@ def assessed(
         f"It is the mean from {span}"
         + (", with every month given its due weight." if climate else ", which is not a climate.")
         + ("" if units else " The file gives no units; --units names them."),
-        _LEFT_OUT if gamma else _LEFT_OUT.partition(" It leaves")[0],
+        _LEFT_OUT if is_wind else _LEFT_OUT.partition(" It leaves")[0],
     ]
     answer = [Section("", sentences, {f"Mean of {target.label}": means})]
     files: dict[str, Callable[[Path], Any]] = {}
-    if gamma:
+    if getattr(fit.estimator, "family", "gamma") == "gamma":
         record = fit.long_term_series(x, direction).to_dataframe()
         record = record.rename(columns={"series": target.names[0]})
         if direction is not None:
@@ -73,7 +73,7 @@ def assessed(
             "measurements spliced in. The estimates in answer.csv are means for each row: they "
             "vary too little, and understate energy."
         )
-        answer.append(Section("", [note]))
+        answer += [Section("", [note])] if is_wind else []
     shown = () if inputs is fit.records.inputs else (x, direction)
     detail = [Section("", plots=[partial(fit.plot, *shown, prob=prob)])]
     if hasattr(fit, "packets"):

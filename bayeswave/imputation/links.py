@@ -83,7 +83,7 @@ def _along(at: Array, knots: Array, heights: Array) -> Array:
 
 
 def find_bounds(x: Array) -> tuple[float, float]:
-    """An extreme at which many rows pile up; zero, if none is negative; and a largest of 100."""
+    """An extreme at which many rows pile up; or zero, if none is negative."""
     seen = x[~np.isnan(x)]
     if len(seen) < _ROWS_THAT_SHOW_A_FLOOR or np.ptp(seen) == 0:
         return -np.inf, np.inf
@@ -94,9 +94,8 @@ def find_bounds(x: Array) -> tuple[float, float]:
         counts[end] >= max(enough, counts[inner] * (len(values) > 2))
         for end, inner in ((0, 1), (-1, -2))
     )
-    percent = values[0] >= 0 and values[-1] == 100
     floor = 0.0 if values[0] >= 0 else -np.inf
-    return float(values[0] if low else floor), float(values[-1] if high or percent else np.inf)
+    return float(values[0] if low else floor), float(values[-1] if high else np.inf)
 
 
 def find_link(x: Array, low: float, high: float, period: int) -> Link:

@@ -18,6 +18,12 @@ _WIDER = {
     "normal": "Use family='student'.",
     "poisson": "Use family='negative_binomial'.",
 }
+_BY_LEVEL = {
+    "normal": "Use family='gamma' or 'negative_binomial', or fit log(y) with family='normal'.",
+    "gamma": "Fit log(y) with family='student'; or use AdditiveModel, with terms for its scale.",
+    "poisson": "Use family='negative_binomial'.",
+    "negative_binomial": "Fit the square root of y in an AdditiveModel, with terms for its scale.",
+}
 
 
 def check_regression(
@@ -35,7 +41,7 @@ def check_regression(
     scores[rows - rows[0]] = checks.normal_scores(*response.chances(y, eta, precision), rng)
     level[rows - rows[0]] = eta
     wider = _WIDER.get(setup.family, "Replace faulty readings with NaN.")
-    by_level = "Use family='gamma' or 'negative_binomial', or fit log(y) with family='normal'."
+    by_level = _BY_LEVEL.get(setup.family, _BY_LEVEL["normal"])
     return [
         checks.memory(
             scores,

@@ -31,6 +31,7 @@ class PacketRegression(PacketSettings):
         Use only packets that look back.
     wavelet, levels
         The packets. By default 5 levels for ``bayes`` and 9 for ``stepwise``, if the data allow.
+        Outside wind, ``bayes`` takes up to 8 for a target with a long memory.
     speeds
         Whether the inputs are speeds, or the names of those that are. A speed cannot be negative,
         and enters ``bayes`` as a logarithm. By default those with a direction are, and for a Gamma

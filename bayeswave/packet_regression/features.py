@@ -11,6 +11,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.climate import is_dated, year_fractions
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.packet_regression.streams import bridge, memory, packets_at
 from bayeswave.packet_regression.terms import Calendar, Surface, harmonics_of, running_mean
@@ -78,12 +79,16 @@ def training_columns(design: Columns, records: Records) -> Array:
 
 @dataclass(frozen=True)
 class Packets:
-    """Which packets a method takes of its sources, unless the inputs are coefficients already."""
+    """Which packets a method takes of its sources, unless the inputs are coefficients already.
+
+    `fading` is as in `packets_at`.
+    """
 
     wavelet: WaveletLike
     levels: int
     causal: bool
     phases: tuple[str, ...]
+    fading: Array | None = None
 
     def table(self, inputs: Inputs, sources: list[str]) -> pd.DataFrame:
         """Their labels, in the order of `in_stretches`."""
@@ -104,7 +109,9 @@ class Packets:
             if given or each == 0:
                 yield stretch, sources[:, None, stretch][:, :each]
             else:
-                found = packets_at(sources, stretch, wavelet, self.levels, self.phases, self.causal)
+                found = packets_at(
+                    sources, stretch, wavelet, self.levels, self.phases, self.causal, self.fading
+                )
                 yield stretch, found.reshape(len(sources), each, -1)
 
 
@@ -122,7 +129,9 @@ class Design:
     A speed enters as log(1 + speed / offset); other inputs have NaN for an offset and enter as they
     are. With a direction, that log speed also gives an east and a north component. The smooth
     terms take the direction of the wind's running mean over `smoothing` rows. `speed_sd` is that of
-    the first input, if it is a speed.
+    the first input, if it is a speed. With `seasonal`, each input times the year's cosine and its
+    sine has packets too, so that its effects can follow the season. With `fades_before_start`,
+    a causal packet that reaches before the first row sees the inputs' AR(1) expectations there.
     """
 
     wavelet: WaveletLike
@@ -137,6 +146,8 @@ class Design:
     surface: Surface | None = None
     calendar: Calendar | None = None
     speed_sd: float | None = None
+    seasonal: bool = False
+    fades_before_start: bool = False
 
     def trained(self, records: Records) -> "Design":
         """Learn how to fill gaps and standardise from the training rows, and from no others."""
@@ -157,7 +168,11 @@ class Design:
     def packets(self) -> Packets:
         """Those that end at the row they predict and, unless causal, those centred on it."""
         phases = ("trailing",) if self.causal else ("centred", "trailing")
-        return Packets(self.wavelet, self.levels, self.causal, phases)
+        fading = None
+        if self.fades_before_start and self.memory is not None:
+            plain = self.memory[:, : len(self.offsets)]
+            fading = np.hstack([plain, *[plain * [[0], [1]]] * (2 * self.seasonal)])
+        return Packets(self.wavelet, self.levels, self.causal, phases, fading)
 
     def smooth_terms(self, inputs: Inputs) -> dict[str, list[str]]:
         """The names of the terms in each group that has any. A group shares one prior variance."""
@@ -180,7 +195,8 @@ class Design:
         names = inputs.x.names
         pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
         vectors = [f"{name}.{part}" for name in names[:pairs] for part in ("east", "north")]
-        return self.packets.table(inputs, names + vectors)
+        seasons = [f"{name}*{wave}" for wave in self._year(inputs.x.index[:1]) for name in names]
+        return self.packets.table(inputs, names + vectors + seasons)
 
     def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
         assert self.memory is not None
@@ -204,12 +220,21 @@ class Design:
         ]
         turning = shares[count : len(sources)].sum(axis=0) / max(len(sources) - count, 1)
         unknown = np.array([shares[:count].mean(axis=0), turning])
+        centred = sources[:count] - self.memory[0, :count, None]
+        sources = np.vstack([sources, *(centred * w for w in self._year(inputs.x.index).values())])
         for stretch, packets in self.packets.in_stretches(inputs, sources, rows, len(plain)):
             block = np.vstack([*(column[stretch] for column in plain), *packets])
             if self.centre is not None and self.scale is not None:
                 block -= self.centre[:, None]
                 block /= self.scale[:, None]
             yield stretch, block, unknown[:, stretch]
+
+    def _year(self, index: pd.Index) -> dict[str, Array]:
+        """The waves that effects may follow. Rows without dates get their mean, zero."""
+        if not self.seasonal:
+            return {}
+        waves = harmonics_of(2 * np.pi * year_fractions(index), 1, "year")
+        return {name: wave * is_dated(index) for name, wave in waves.items()}
 
     def _calendar_terms(self, index: pd.Index, speed: Array, waves: Array) -> dict[str, Array]:
         if self.calendar is None:

@@ -159,6 +159,12 @@ def which_are_speeds(
     return flags
 
 
+def follows_a_speed(x: Series, y: Series, speeds: Array) -> bool:
+    """Whether a target on the index of its reference follows that as a neighbour's wind does."""
+    ranks = (pd.Series(own.column).rank() for own in (x, y))  # so that no one storm decides
+    return bool(speeds[0]) and _correlation(*ranks) > _ALIKE
+
+
 def _starts(dates: pd.DatetimeIndex, step: str, zone: object = None) -> pd.DatetimeIndex:
     """The start of each stamp's day or month by its own clock, put in `zone`."""
     starts = dates.tz_localize(None).to_period("D" if step == "day" else "M").to_timestamp()

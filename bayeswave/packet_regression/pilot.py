@@ -20,7 +20,7 @@ from bayeswave.packet_regression.response import (
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.setup import PacketSetup
 from bayeswave.packet_regression.stepwise import screen
-from bayeswave.packet_regression.streams import lag_one, successive
+from bayeswave.packet_regression.streams import lag_one, memory_in_rows, successive
 from bayeswave.packet_regression.terms import Calendar, Surface
 from bayeswave.samplers.families import (
     FAMILIES,
@@ -33,7 +33,11 @@ from bayeswave.samplers.families import (
 )
 from bayeswave.samplers.selection import moment_precision
 
-_DEFAULT_LEVELS = 5
+_DEFAULT_LEVELS, _MOST_LEVELS = 5, 8
+# Outside wind, packets reach back so many times as far as the target remembers.
+_MEMORIES_A_REACH = 2
+# With more candidates, or more of them times rows, a fit would take minutes.
+_MOST_CANDIDATES, _MOST_ENTRIES = 2000, 1e7
 # The shifts that are tried, and the least offset, as shares of a series' mean.
 _SHIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LEAST_OFFSET = 0.3
@@ -51,12 +55,33 @@ def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Respons
     """All that is fixed before sampling. It is the same at every call."""
     with one_blas_thread:
         design, response = _choose_scales(estimator, records)
-        levels = choose_depth(
-            estimator.levels, estimator.wavelet, records, _DEFAULT_LEVELS, spare=2
-        )
-        design = replace(_with_smooth_terms(estimator, records, design, response), levels=levels)
+        design, usual = _with_smooth_terms(estimator, records, design, response), _DEFAULT_LEVELS
+        if not records.is_wind and records.inputs.labels is None:
+            design, usual = _for_long_responses(estimator, records, design, response)
+        levels = choose_depth(estimator.levels, estimator.wavelet, records, usual, spare=2)
+        design = replace(design, levels=levels)
         design = design.trained(records)
         return design, response, _pilot(estimator, records, design, response)
+
+
+def _for_long_responses(
+    estimator: PacketSettings, records: Records, design: Design, response: Response
+) -> tuple[Design, int]:
+    """Outside wind: effects that may follow the year; and as many levels as the target remembers.
+
+    A river answers to the rain of months. Each level doubles the candidates and the seasons treble
+    them, so both are held to what a fit can afford.
+    """
+    linked = np.full(len(records.y), np.nan)
+    linked[records.rows] = response.link(records.y.column[records.rows])
+    wanted = np.ceil(np.log2(_MEMORIES_A_REACH * memory_in_rows(linked, 2**_MOST_LEVELS)))
+    each = len(records.inputs.x.channels) * len(design.packets.phases)
+    afforded = min(_MOST_CANDIDATES, _MOST_ENTRIES / len(records.rows)) / each
+    least = 2 ** ((estimator.levels or _DEFAULT_LEVELS) + 1)
+    seasonal = bool(design.calendar and design.calendar.yearly and 3 * least <= afforded)
+    deepest = min(np.floor(np.log2(afforded / (3 if seasonal else 1))) - 1, _MOST_LEVELS)
+    design = replace(design, seasonal=seasonal, fades_before_start=True)
+    return design, int(max(min(wanted, deepest), _DEFAULT_LEVELS))
 
 
 def _with_smooth_terms(

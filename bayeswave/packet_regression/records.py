@@ -66,11 +66,13 @@ class Preparation:
     """What was done to the reference in training, and so is done to any other.
 
     `components` names its pairs of u and v. `step` is the day or month it was averaged into.
+    Unless the target `is_wind`, no anemometer's faults are sought, and the model differs.
     """
 
     components: tuple[tuple[str, str], ...]
     step: str | None
     keep_suspect: bool
+    is_wind: bool = True
 
 
 @storable
@@ -92,6 +94,11 @@ class Records:
     def speeds(self) -> Array:
         """Which inputs are speeds."""
         return ~np.isnan(self.ceilings)
+
+    @property
+    def is_wind(self) -> bool:
+        """Whether the target is taken for a wind speed."""
+        return self.preparation is None or self.preparation.is_wind
 
     @property
     def rows(self) -> Array:
@@ -164,7 +171,7 @@ class Records:
             degrees = _directions(like_training(degrees, trained), series)
         if prepared and not prepared.keep_suspect:
             series, degrees, found = sensors.screened_reference(series, degrees, self.speeds, False)
-            found += steadiness_checks(series, self.speeds)
+            found += steadiness_checks(series, self.speeds & self.is_wind)
             warn_of([check for check in found if check not in self.checks])
         return Inputs(series, degrees, labels)
 
@@ -215,17 +222,20 @@ def read_records(
         series, degrees = _averaged(series, degrees, step)
         target = pairing.at_starts(target, step, series)
     target = _check_target(pairing.target_on(target, series), family)
-    ceilings = np.where(flags, _ceilings(series), np.nan)
+    is_declared = degrees is not None or bool(speeds)
+    is_wind = is_declared or (family == "gamma" and pairing.follows_a_speed(series, target, flags))
+    # A cloudburst is no faulty reading, as an absurd wind is.
+    ceilings = np.where(flags, _ceilings(series) if is_wind else np.inf, np.nan)
     series = _without_absurd(series, ceilings)
     if family == "gamma" and not np.isnan(target.values).all():
         target = _without_absurd(target, _ceilings(target)) if wind else target
-        target, found = sensors.screened_target(target, series, wind, keep_suspect)
+        target, found = sensors.screened_target(target, series, wind, keep_suspect, is_wind)
         checks = [*found, *checks]
-    preparation = Preparation(components, step, keep_suspect)
+    preparation = Preparation(components, step, keep_suspect, is_wind)
     records = Records(Inputs(series, degrees, labels), target, ceilings, preparation)
     warn_of(checks)
     _require_overlap(records, least)
-    found = agreement_checks(series, target, flags, wind) if family == "gamma" else []
+    found = agreement_checks(series, target, flags, wind) if family == "gamma" and is_wind else []
     warn_of(found)
     return replace(records, checks=(*checks, *found))
 

@@ -64,12 +64,16 @@ def iced(speed: Array, reference: Array) -> Array:
     return flagged
 
 
-def screened_target(y: Series, x: Series, wind: bool, keep: bool) -> tuple[Series, list[DataCheck]]:
-    """The target without its codes and its frozen stretches, unless they are to be kept."""
-    coded = codes(y.column, wind)
+def screened_target(
+    y: Series, x: Series, has_direction: bool, keep: bool, is_wind: bool
+) -> tuple[Series, list[DataCheck]]:
+    """The target without its codes and a wind's frozen stretches, unless they are to be kept."""
+    coded = codes(y.column, has_direction)
     rest = np.where(coded, np.nan, y.column)
+    if not is_wind:
+        return y if keep else y.with_values(rest), [_code_check(y, 0, coded, keep)]
     stuck = frozen(rest, x.column)
-    if wind and (step_seconds(y.index) or 0) < 86400:
+    if has_direction and (step_seconds(y.index) or 0) < 86400:
         stuck |= iced(np.where(stuck, np.nan, rest), x.column)
     checks = [_code_check(y, 0, coded, keep), _frozen_check(y, 0, stuck, keep)]
     return y if keep else y.with_values(np.where(coded | stuck, np.nan, y.column)), checks

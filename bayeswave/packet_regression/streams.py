@@ -29,6 +29,16 @@ def lag_one(values: Array) -> float:
     return float(np.nanmean(products) / np.nanvar(values))
 
 
+def memory_in_rows(values: Array, longest: int) -> int:
+    """The first lag, up to the `longest`, at which the autocorrelation is under 1 / e."""
+    centred = values - np.nanmean(values)
+    for lag in range(1, min(longest, len(values))):
+        products = centred[lag:] * centred[:-lag]
+        if not np.isnan(products).all() and np.nanmean(products) <= np.nanvar(values) / np.e:
+            return lag
+    return longest
+
+
 def spacing(values: Array) -> float:
     """The mean number of rows from one measurement to the next, without the rare outages."""
     steps = np.diff(np.flatnonzero(~np.isnan(values)))
@@ -66,14 +76,19 @@ def packets_at(
     levels: int,
     phases: Sequence[str],
     causal: bool,
+    fading: Array | None = None,
 ) -> Array:
     """(stream, phase, node, row) for a stretch of rows, from that stretch and its margins alone.
 
-    A "trailing" packet ends at its row, and a "centred" one is centred on it.
+    A "trailing" packet ends at its row, and a "centred" one is centred on it. Before the start a
+    causal stream holds its first value; or that fades to the mean, given each stream's `memory`.
     """
     reach, length, nodes = wavelet.reach(levels), streams.shape[1], whole_tree(levels)
     at = np.arange(rows.start - reach, rows.stop + reach)
     padded = streams[:, np.clip(at, 0, length - 1) if causal else mirrored(at, length)]
+    if causal and fading is not None:
+        mean, kept = fading[..., None]
+        padded[:, at < 0] = mean + (streams[:, :1] - mean) * kept ** -at[at < 0]
     packets = nwpt(padded.T, wavelet.spec, levels).transpose("channel", ...).to_numpy()
     shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, nodes)}
     count = rows.stop - rows.start

@@ -41,6 +41,8 @@ def shell(line, **options):
     ("line", "column"),
     [
         ("denoise prices.csv", "lower"),
+        ("denoise prices.csv --causal", "lower"),
+        ("impute wind.csv --column LGA_direction --circular LGA_direction", "LGA_direction_filled"),
         ("decompose prices.csv --log", "seasonal_upper"),
         (
             "regress wind.csv --column EWR_speed --reference LGA_speed --direction LGA_direction",

@@ -112,3 +112,10 @@ def test_a_link_gives_back_the_values_and_keeps_its_bounds(seed, floor, power):
     link = find_link(x, *find_bounds(x), 1)
     assert_allclose(link.value(link.latent(x), rows), x, atol=1e-7 * x.max())
     assert link.value(np.full(200, -1e3), rows).min() >= 0 or not x.any()
+
+
+def test_an_index_that_touches_100_once_is_not_capped(rng):
+    y = np.linspace(70, 100, 40) + rng.normal(0, 0.2, 40)
+    with short_chains():
+        fit = bw.Imputer().fit(np.r_[y / y[-1] * 100, np.full(10, np.nan)], seed=0, draws=50)
+    assert fit.imputed().estimate[-1] > 104
