@@ -234,7 +234,11 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         if self.estimator.noise in ("white", "changing") and self.sites is None:
             found.append(correlated_noise(rows.y))
         if self.sites is None and not self._members.takes_packets():
-            found.append(check_oscillations(rows.values, self.priors["noise_scale"]))
+            found.append(
+                check_oscillations(
+                    rows.values - self.estimate[rows.cells], self.priors["noise_scale"]
+                )
+            )
         if "freedom" in self.noise_shapes:
             found.append(checks.tails(self.noise_shapes["freedom"]))
         return found

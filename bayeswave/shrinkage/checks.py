@@ -61,7 +61,7 @@ def check_counts(counts: Array, rate: Array) -> list[checks.Check]:
 
 
 def check_oscillations(values: Array, noise_sd: float) -> checks.Check:
-    """For a fit without packets: by how much a row would be likelier among them, in logs."""
+    """By how much a row of what a fit left would be likelier among packets, in logs."""
     gain = 0.0
     if len(values) >= _LEAST_ROWS:
         gain = (wavelet_cost(values, noise_sd) - packet_cost(values, noise_sd)) / len(values)
@@ -69,7 +69,7 @@ def check_oscillations(values: Array, noise_sd: float) -> checks.Check:
         "oscillations",
         gain,
         _MOST_GAIN_BY_PACKETS,
-        "The series has tones or chirps, which wavelets take for noise. This fit has no packets.",
+        "Tones or chirps were taken for noise, since this fit has no packets.",
         "Use family='normal' and name no wavelet. With many gaps, fit the stretches between them.",
     )
 

@@ -166,9 +166,9 @@ class Shrinkage(ShrinkageSettings):
         if self.causal:
             raise InputError("causal=True runs filters, and has no PyMC model. Leave it out.")
         models = noise_models(self, series, sites, layout)
-        is_white = all(own.members.rows.kind == "white" for own in models)
-        if is_white and "noise_drift" in (self.priors or {}):
-            warn("priors['noise_drift'] has no effect with white noise.", SettingWarning)
+        if models[0].members.rows.kind == "white" and "noise_drift" in (self.priors or {}):
+            which = ", which is the likeliest here" * (len(models) > 1)
+            warn(f"priors['noise_drift'] has no effect with white noise{which}.", SettingWarning)
         return models
 
     def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:

@@ -360,6 +360,7 @@ def test_a_shared_term_is_one_for_all_groups_and_follows_set_time(own):
     assert_allclose(whole, week + rest)
 
 
+@pytest.mark.long
 def test_a_new_site_borrows_the_others_effect_and_season(rng):
     offers = pd.DataFrame({"offer": 1.0 * (rng.random(60) < 0.3) * (np.arange(60) < 57)}, DAYS[:60])
     week = np.sin(np.arange(60) * 2 * np.pi / 7)

@@ -83,10 +83,11 @@ def test_the_model_of_packets_gives_the_stored_signal_and_draws_its_chains(rng):
         assert_within(own.mean(), chance, np.sqrt(chance * (1 - chance) / len(own)))
 
 
-def test_a_fit_without_packets_warns_of_a_tone(rng):
-    y = demo("HiSine") + rng.normal(size=512)
+def test_a_fit_without_packets_warns_of_the_tones_that_it_left(rng):
+    y = demo("MishMash") + rng.normal(size=512)
+    estimator = bw.Shrinkage(wavelet="sym8", shifts=1, family="student")
     with short_chains():
-        assert not bw.Shrinkage(wavelet="sym8", shifts=1).fit(y, **RUN).check().ok["oscillations"]
+        assert not estimator.fit(y, **RUN).check().ok["oscillations"]
 
 
 def test_a_chirp_is_no_changing_noise_and_a_tone_no_memory(rng):
