@@ -12,6 +12,7 @@ from scipy import ndimage, optimize, special, stats
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.packets import without_oscillations
+from bayeswave.spectra.periods import Lines
 from bayeswave.wavelets.inversion import inverse
 from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt
@@ -21,6 +22,9 @@ from bayeswave.wavelets.transforms import modwt
 _CHANGING_LOG_ODDS, _CORRELATED_LOG_ODDS = -2.0, -2.7
 # An oscillation is never removed whole. What each packet leaves can pass for so much evidence.
 _LEFT_BY_A_PACKET = 0.05
+# A line is removed whole if noise would show one so strong in the first of these shares of all
+# series, and not at all if in the second. So many lines are tried.
+_CHANCES_OF_A_LINE, _MOST_LINES = (0.01, 0.3), 12
 # The noise's size is measured in at most so many stretches, of at least so many rows.
 _MOST_STRETCHES, _ROWS_IN_A_STRETCH = 16, 8
 # Over the whole record, a changing log sd wanders by one of these amounts.
@@ -44,13 +48,32 @@ def weigh_kinds(y: Array, regular: bool) -> dict[str, float]:
     A chirp looks like a changing noise, and a tone like a memory. So each kind has only the
     evidence that is left if oscillations count as signal. A noise that is both is correlated.
     """
-    rest, removed = without_oscillations(y) if regular else (y, 0.0)
+    rest, removed = without_oscillations(_without_lines(y)) if regular else (y, 0.0)
     of_change = _evidence_of_change(rest) - _LEFT_BY_A_PACKET * removed
     of_memory = _evidence_of_memory(rest) - _LEFT_BY_A_PACKET * removed if regular else -math.inf
     changing = float(special.expit(_CHANGING_LOG_ODDS + of_change))
     correlated = float(special.expit(_CORRELATED_LOG_ODDS + of_memory))
     white = (1 - correlated) * (1 - changing)
     return {"white": white, "correlated": correlated, "changing": (1 - correlated) * changing}
+
+
+def _without_lines(y: Array) -> Array:
+    """Values with gaps, less their steady sines. Each goes as far as it is unlikely by chance.
+
+    A slow season has too few packets to stand out among them.
+    """
+    if len(y) < _LEAST_ROWS or np.nanmin(y) == np.nanmax(y):
+        return y
+    lines = Lines(y)
+    chances = np.maximum(lines.chance(peaks := lines.peaks()) * len(y), 1e-300)
+    chosen = np.argsort(chances)[:_MOST_LINES]
+    shares = np.interp(np.log(chances[chosen]), np.log(_CHANCES_OF_A_LINE), (1.0, 0.0))
+    angles = 2 * np.pi * np.outer(np.arange(len(y)), peaks[chosen][shares > 0])
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
+    # They are fitted to the steps, in which a trend hardly shows.
+    steps = np.diff(interpolate(y))
+    sizes = np.linalg.lstsq(np.diff(waves, axis=0), steps - steps.mean(), rcond=1e-6)[0]
+    return np.asarray(y - waves @ (sizes * np.tile(shares[shares > 0], 2)))
 
 
 def _evidence_of_change(y: Array) -> float:

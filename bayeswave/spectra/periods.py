@@ -96,11 +96,15 @@ class Lines:
             lines = lines[~self._explains(period, lines)]
         return tuple(sorted(found))
 
-    def _significant(self) -> Array:
-        """The frequencies of the lines, the strongest first."""
+    def peaks(self) -> Array:
+        """The frequencies of the power's peaks, if they repeat often enough for a line."""
         frequencies = np.arange(len(self.power)) / (_PADDING * self.rows)
         top = self.power == ndimage.maximum_filter1d(self.power, 4 * _PADDING + 1)
-        tried = frequencies[top & (frequencies * self.rows >= _LEAST_CYCLES - 0.5)]
+        return np.asarray(frequencies[top & (frequencies * self.rows >= _LEAST_CYCLES - 0.5)])
+
+    def _significant(self) -> Array:
+        """The frequencies of the lines, the strongest first."""
+        tried = self.peaks()
         lines = tried[self.chance(tried) < _FALSE_ALARM / self.rows]
         # By power in the series itself, where a season's low harmonics are the largest.
         power = self.ratio(lines) * [self.background(line) for line in lines]

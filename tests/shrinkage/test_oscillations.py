@@ -95,6 +95,14 @@ def test_a_chirp_is_no_changing_noise_and_a_tone_no_memory(rng):
         assert weigh_kinds(demo(name, 1024) + rng.normal(size=1024), True)["white"] > 0.8
 
 
+@pytest.mark.parametrize("rows", [128, 300])
+def test_a_slow_season_is_no_memory(rows, rng):
+    time = np.arange(rows)
+    signal = 6 * np.sin(time / 20) + 3 * np.sin(np.pi * time / 6)
+    chances = [weigh_kinds(signal + rng.normal(size=rows), True)["correlated"] for _ in range(10)]
+    assert np.mean(chances) < 0.15
+
+
 def test_the_weights_of_the_noises_move_by_degrees(rng):
     noise, weights = rng.normal(size=200), []
     for ratio in np.geomspace(1, 8, 60):
