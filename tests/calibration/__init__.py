@@ -35,6 +35,7 @@ CASES = {
     "spline": Case(partial(rows.problems, "spline"), thin=2),
     "transfer-white": Case(partial(transfer.problems, "white", "haar"), thin=4),
     "transfer-changing": Case(partial(transfer.problems, "changing", "sym4"), thin=4),
+    "transfer-student": Case(partial(transfer.problems, "student", "haar"), thin=4),
     "spectrum": Case(spectrum.problems, thin=3),
     "classifier": Case(classifier.problems, thin=5),
     "forecaster-counts": Case(partial(counts.problems, True), thin=20, bug_factor=6.0),

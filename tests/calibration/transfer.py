@@ -27,9 +27,13 @@ PRIORS = {"ar_sd": 0.4, "input_sd": 1, "variation": 0.3, "noise_scale": 0.5}
 
 
 def build_kernel(y, noise, wavelet, prior_error=1.0):
+    """The noise may also be ``"student"``."""
+    noise, family = ("white", noise) if noise == "student" else (noise, "normal")
     priors = PRIORS | {"variation": PRIORS["variation"] * prior_error}
     terms = bw.TimeVaryingTransfer(ar=1, intercept=False)._terms(X, y)
-    return TransferKernel(terms, resolution=3, noise=noise, priors=priors, wavelet=wavelet, shift=1)
+    return TransferKernel(
+        terms, resolution=3, noise=noise, priors=priors, wavelet=wavelet, shift=1, family=family
+    )
 
 
 def problems(noise, wavelet, rng, prior_error):
@@ -38,7 +42,9 @@ def problems(noise, wavelet, rng, prior_error):
     template = build_kernel(blank, noise, wavelet)
     for truth in prior_draws(template, rng, observed=False):
         y = blank.copy()
-        shocks = noise_sd(template, truth) * rng.standard_normal(len(template.rows))
+        count, freedom = len(template.rows), truth.get("freedom")
+        shocks = rng.standard_normal(count) if freedom is None else rng.standard_t(freedom, count)
+        shocks *= noise_sd(template, truth)
         functions = coefficient_functions(template, truth)
         for t, coefficients, shock in zip(template.rows, functions.T, shocks, strict=True):
             y[t] = coefficients[0] * y[t - 1] + coefficients[1:] @ X[t] + shock
