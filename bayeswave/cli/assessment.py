@@ -37,7 +37,8 @@ def assessed(
 ) -> Answer:
     """The long-term answer, the grounds for trusting it, and the detail."""
     x, direction, target = inputs.x, inputs.direction, fit.records.y
-    is_wind = getattr(fit.estimator, "family", "gamma") == "gamma" and fit.records.is_wind
+    is_gamma = getattr(fit.estimator, "family", "gamma") == "gamma"
+    is_wind = is_gamma and fit.records.is_wind
     year = Year(x.index, ~np.isnan(x.values).all(axis=1))
     climate = is_dated(x.index) and 12 - len(year.absent) >= LEAST_MONTHS
     hours = is_wind and climate and (step_seconds(x.index) or 0) < SHORTEST_DAY
@@ -62,7 +63,7 @@ def assessed(
     ]
     answer = [Section("", sentences, {f"Mean of {target.label}": means})]
     files: dict[str, Callable[[Path], Any]] = {}
-    if getattr(fit.estimator, "family", "gamma") == "gamma":
+    if is_gamma:
         record = fit.long_term_series(x, direction).to_dataframe()
         record = record.rename(columns={"series": target.names[0]})
         if direction is not None:

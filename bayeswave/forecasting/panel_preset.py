@@ -12,12 +12,7 @@ import numpy as np
 
 from bayeswave.additive.panel.chains import require_room_for
 from bayeswave.additive.panel.posterior import covariates_of
-from bayeswave.additive.panel.sharing import (
-    Sharing,
-    alike,
-    drawn_together,
-    sizes_of,
-)
+from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
 from bayeswave.additive.panel.tables import for_each, one_of
 from bayeswave.core.series import Series
 from bayeswave.forecasting.preset import Preset, numbers_for_shared

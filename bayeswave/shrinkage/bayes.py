@@ -141,7 +141,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
 
     @property
     def _kernel_by_level(self) -> Any:
-        """The heaviest member's, if that is of wavelets under this noise."""
+        """A kernel of wavelets under this noise: the heaviest member's, if that is one."""
         is_plain = self._member.keys().isdisjoint(["edges", "noise"])
         return self._kernel if is_plain else self._members.kernel_of(WAVELETS[-1], 0)
 
@@ -234,11 +234,8 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         if self.estimator.noise in ("white", "changing") and self.sites is None:
             found.append(correlated_noise(rows.y))
         if self.sites is None and not self._members.takes_packets():
-            found.append(
-                check_oscillations(
-                    rows.values - self.estimate[rows.cells], self.priors["noise_scale"]
-                )
-            )
+            residuals = rows.values - self.estimate[rows.cells]
+            found.append(check_oscillations(residuals, self.priors["noise_scale"]))
         if "freedom" in self.noise_shapes:
             found.append(checks.tails(self.noise_shapes["freedom"]))
         return found

@@ -94,7 +94,8 @@ class CausalShrinkageFit(ShrinkageFit):
         freedom = self._known_freedom
         ends = (self.noise_sd * np.sqrt(freedom / stats.chi2.isf(p, freedom)) for p in tails(prob))
         spread = (self.noise_sd / np.sqrt(2 * freedom), *ends)
-        return self._answer(self.y.index, self.noise_sd + 0 * freedom, spread, prob)
+        estimate = np.where(np.isnan(freedom), np.nan, self.noise_sd)
+        return self._answer(self.y.index, estimate, spread, prob)
 
     @property
     def _known_freedom(self) -> Array:

@@ -36,7 +36,7 @@ def noise_models(
     layout: Layout | None = None,
     peak_odds: float = PEAK_ODDS,
 ) -> list[NoiseModel]:
-    """Those that the settings leave open and that are worth a fit, the likeliest first."""
+    """The noise models that the settings leave open and that are worth a fit, likeliest first."""
     y.require_squarable()
     if estimator.noise == "correlated" and sites is not None:
         raise InputError(

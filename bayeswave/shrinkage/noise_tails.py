@@ -43,7 +43,10 @@ def wavelet_cost(values: Array, sd: Array | float) -> float:
 
 
 def chance_of_student(values: Array, noise_sd: float, peak_odds: float = PEAK_ODDS) -> float:
-    """For values without gaps, in order of time, whose noise typically has this sd."""
+    """The probability of Student-t noise in values without gaps, in order of time.
+
+    `noise_sd` is the typical sd of their noise.
+    """
     excess = values - ndimage.median_filter(values, _NEIGHBOURS, mode="mirror")
     bends = np.abs(np.diff(np.pad(values, 1, "reflect"), 2)) / math.sqrt(6) / special.ndtri(0.75)
     sd = np.maximum(ndimage.median_filter(bends, _ROWS_FOR_AN_SD, mode="mirror"), noise_sd)

@@ -15,7 +15,7 @@ FUNCTIONS = (Season, Drift, Wavelet)
 
 
 def poolable_priors(components: Iterable[Component]) -> dict[str, Normal]:
-    """Those that are normal on their free scale. The sampler of events cannot pool their sizes."""
+    """The priors that are normal on their free scale. The sampler of events cannot pool its own."""
     return {
         name: prior
         for component in components

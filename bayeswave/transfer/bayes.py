@@ -17,11 +17,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
-from bayeswave.inference.groups import (
-    WholeAnswer,
-    over_draws,
-    over_time,
-)
+from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.varying import on_grid

@@ -27,7 +27,7 @@ class PanelChain:
     shift_widths
         The sds of the steps that shift each pooled number.
     typical_steps
-        Those of `jump_moves`, which say where common events are sought.
+        Each row's typical step over the series, which says where common events are sought.
     """
 
     own: list[Chain]

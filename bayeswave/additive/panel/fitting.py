@@ -10,12 +10,7 @@ from bayeswave.additive.panel import chains
 from bayeswave.additive.panel.additive_fit import AdditivePanelFit, panel_of
 from bayeswave.additive.panel.members import Members
 from bayeswave.additive.panel.posterior import covariates_of, require_unedited
-from bayeswave.additive.panel.sharing import (
-    Sharing,
-    alike,
-    drawn_together,
-    sizes_of,
-)
+from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
 from bayeswave.additive.panel.structure import Panel
 from bayeswave.additive.panel.tables import for_each, one_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms

@@ -37,7 +37,7 @@ class PoolingState:
 
 
 def _pooled_priors(composition: Composition) -> dict[str, Normal]:
-    """Those of the family and of the terms."""
+    """The priors that can be pooled, of the family and of the terms."""
     of_family = {k: own for k, own in composition.priors.items() if isinstance(own, Normal)}
     return of_family | poolable_priors(composition.components)
 

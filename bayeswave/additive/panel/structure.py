@@ -101,9 +101,8 @@ class Common:
         if (jumps := self.panel.factors.jumps) is None or self._jumps is None:
             return 0.0
         of_kind = jumps.of_kind @ np.equal.outer(jumps.timing.kinds, kinds)
-        return (self.panel.factors.loadings(series, self.draws)[:, None] * of_kind.T) @ self._jumps[
-            0
-        ]
+        loadings = self.panel.factors.loadings(series, self.draws)
+        return (loadings[:, None] * of_kind.T) @ self._jumps[0]
 
     def parts(self, series: int, frame: Frame) -> dict[str, Array]:
         """By the name of a component, over (draw, row). `frame` is the series' own."""
