@@ -10,6 +10,7 @@ import bayeswave.decomposition
 import bayeswave.forecasting
 import bayeswave.imputation
 import bayeswave.legacy.forecaster.fit
+import bayeswave.legacy.imputer.fit
 import bayeswave.legacy.seasonal_fit
 import bayeswave.legacy.shrinkage_fit
 import bayeswave.local_spectrum

@@ -1,10 +1,11 @@
-"""Drawing what was not seen: all gaps together, by their banded precision; and censored cells."""
+"""Drawing what was not seen: the gaps, the depths of censored cells, and the truth under faults."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import jit
+from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 
 #: The prior sd of a missing value in the first row, which has no equation.
@@ -13,9 +14,22 @@ FIRST_SD = 2.0
 _DEPTH_SWEEPS = 3
 
 
+class Equations(NamedTuple):
+    """An autoregression whose coefficients change from one segment of rows to the next.
+
+    In segment s, which ends before row ``stops[s]``, the errors ``constants[s] + sum over lag of
+    x[t - lag] @ taps[s, lag]`` are standard normal. Lags before the start read the first row.
+    """
+
+    taps: Array
+    constants: Array
+    stops: Array
+
+
 @jit
-def _errors(x: Array, taps: Array, constants: Array, stops: Array) -> Array:
-    """The errors of `draw_gaps`, over (time, equation): each is a product with a stretch of x."""
+def errors_of(x: Array, equations: Equations) -> Array:
+    """The errors over (time, equation). The first row has no equation, and its errors are zero."""
+    taps, constants, stops = equations
     lags, n = taps.shape[1:3]
     padded, errors = np.empty((lags - 1 + len(x)) * n), np.zeros(x.shape)
     for t in range(lags - 1 + len(x)):
@@ -37,14 +51,12 @@ def _errors(x: Array, taps: Array, constants: Array, stops: Array) -> Array:
 
 
 @jit
-def draw_gaps(
-    x: Array, gaps: Array, taps: Array, constants: Array, stops: Array, normals: Array
-) -> Array:
+def draw_gaps(x: Array, gaps: Array, equations: Equations, normals: Array) -> Array:
     """New values for the flat positions `gaps` of x (time, channel), which holds the present ones.
 
-    In segment s, which ends before row ``stops[s]``, the errors ``constants[s] + sum over lag of
-    x[t - lag] @ taps[s, lag]`` are standard normal. Lags before the start read the first row.
+    All are drawn together, by the Cholesky factor of their banded precision.
     """
+    taps, _, stops = equations
     lags, n = taps.shape[1:3]
     first, offset = np.empty(len(gaps), np.int64), np.empty(len(gaps), np.int64)
     rows, low, size = np.empty(len(gaps), np.int64), 0, 0
@@ -55,7 +67,7 @@ def draw_gaps(
         first[i], offset[i] = low, size - low
         size += i - low + 1
     band, score = np.zeros(size), np.zeros(len(gaps))
-    errors, columns = _errors(x, taps, constants, stops), np.empty((lags * n, n))
+    errors, columns = errors_of(x, equations), np.empty((lags * n, n))
     low = high = s = 0
     for t in range(1, len(x)):
         s += t >= stops[s]
@@ -104,43 +116,84 @@ def draw_gaps(
     return score
 
 
+@in_place
+def _conditional(
+    equations: Equations, errors: Array, cell: int, slopes: Array
+) -> tuple[float, float]:
+    """Given all other cells: how far one cell's mean lies above its value, and its sd.
+
+    `slopes` is left with the errors' derivatives by that cell, over (later row, equation).
+    """
+    taps, _, stops = equations
+    lags, n = taps.shape[1:3]
+    row, channel = divmod(cell, n)
+    segment, precision, score = np.searchsorted(stops, row, side="right"), 0.0, 0.0
+    for t in range(row, min(row + lags, len(errors))):
+        segment += t >= stops[segment]
+        for p in range(n):
+            slopes[t - row, p] = slope = taps[segment, t - row, channel, p]
+            precision += slope * slope
+            score -= slope * errors[t, p]
+    return score / precision, precision**-0.5
+
+
+@in_place
+def _change_cell(x: Array, errors: Array, cell: int, slopes: Array, change: float) -> None:
+    """After `_conditional`: add a `change` to the cell, and bring the errors up to date."""
+    row, channel = divmod(cell, x.shape[1])
+    x[row, channel] += change
+    for t in range(row, min(row + len(slopes), len(x))):
+        for p in range(x.shape[1]):
+            errors[t, p] += change * slopes[t - row, p]
+
+
 @jit
 def draw_depths(
     x: Array,
     cells: Array,
     sides: Array,
     depths: Array,
-    model: tuple[Array, Array, Array],
+    equations: Equations,
     rng: np.random.Generator,
 ) -> None:
-    """Move in place how far each censored cell lies beyond its bound, one cell at a time.
+    """Draw how far each censored cell lies beyond its bound, one at a time. `x` follows.
 
-    `x` holds the present values. `model` is the taps, constants and stops of `draw_gaps`.
+    The `cells` are flat positions past the first row.
     """
-    taps, constants, stops = model
-    lags, n = taps.shape[1:3]
-    errors, segment = _errors(x, taps, constants, stops), np.zeros(len(x), np.int64)
-    for t in range(1, len(x)):
-        segment[t] = segment[t - 1] + (t >= stops[segment[t - 1]])
-    columns = np.zeros((lags, n))
+    errors, slopes = errors_of(x, equations), np.zeros(equations.taps.shape[1:3])
     for i in range(_DEPTH_SWEEPS * len(cells)):
         k = i % len(cells)
-        row, q = divmod(cells[k], n)
-        precision, score = (FIRST_SD**-2, -depths[k] * FIRST_SD**-2) if row == 0 else (0.0, 0.0)
-        for t in range(max(row, 1), min(row + lags, len(x))):
-            for p in range(n):
-                total = taps[segment[t], t - row, q, p]
-                for lag in range(t + 1, lags if row == 0 else 0):
-                    total += taps[segment[t], lag, q, p]
-                columns[t - row, p] = total * sides[k]
-                precision += total * total
-                score -= total * sides[k] * errors[t, p]
-        root = math.sqrt(precision)
-        change = _excess_over(-(depths[k] + score / precision) * root, rng) / root - depths[k]
-        depths[k] += change
-        for t in range(max(row, 1), min(row + lags, len(x))):
-            for p in range(n):
-                errors[t, p] += change * columns[t - row, p]
+        shift, sd = _conditional(equations, errors, cells[k], slopes)
+        depth = sd * _excess_over(-(depths[k] + sides[k] * shift) / sd, rng)
+        _change_cell(x, errors, cells[k], slopes, sides[k] * (depth - depths[k]))
+        depths[k] = depth
+
+
+@jit
+def draw_faults(
+    x: Array,
+    cells: Array,
+    readings: Array,
+    log_odds: Array,
+    equations: Equations,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw whether each of some `readings` is a fault. `x` gets the reading, or else a true value.
+
+    The `cells` are flat positions past the first row. `log_odds` is the log of a fault's prior odds
+    times the density that a fault gives to the reading.
+    """
+    errors, slopes = errors_of(x, equations), np.zeros(equations.taps.shape[1:3])
+    faults = np.zeros(len(cells), np.int8)
+    for k in range(len(cells)):
+        present = x[cells[k] // x.shape[1], cells[k] % x.shape[1]]
+        shift, sd = _conditional(equations, errors, cells[k], slopes)
+        score = (readings[k] - present - shift) / sd
+        if_sound = -score * score / 2 - math.log(sd * math.sqrt(2 * math.pi))
+        faults[k] = log_odds[k] - if_sound > rng.logistic()
+        change = shift + sd * rng.standard_normal() if faults[k] else readings[k] - present
+        _change_cell(x, errors, cells[k], slopes, change)
+    return faults
 
 
 @jit

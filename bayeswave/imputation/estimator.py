@@ -30,13 +30,15 @@ class Imputer(ImputerSettings):
     bounds
         (lower, upper) for the filled values, with None for no limit; or a dict of such by channel.
         By default ``bayes`` finds them: zero under a channel that is never negative, and any
-        extreme at which rows pile up.
+        extreme at which rows pile up. It also fills a channel that never falls as a meter.
+        ``(None, None)`` turns all of that off.
     circular
         (``bayes``) The names of the channels that are directions in degrees, or True for all.
     period
         The length in rows of a steady cycle, or several. By default they are found. 1 means none.
     memory
-        How many past rows predict the next. By default ``bayes`` chooses, and ``mvlsw`` uses 2.
+        How many past rows predict the next. By default ``bayes`` has up to 32, and learns which
+        matter; ``mvlsw`` uses 2.
     priors
         (``bayes``) Numbers for `scale` and `segment_rows`; or a PyMC distribution for
         `change_rate`, `change` or `prior_rows`.
@@ -107,8 +109,8 @@ class Imputer(ImputerSettings):
         --------
         >>> x = np.random.default_rng(0).normal(size=100)
         >>> x[50] = np.nan
-        >>> bw.Imputer().build(x).free_RVs
-        [change_rate, change, prior_rows, gap_values]
+        >>> bw.Imputer().build(x).free_RVs[:3]
+        [change_rate, change, prior_rows]
         """
         self._require_bayes("build")
         return build_model(self, self._read(x))

@@ -35,12 +35,10 @@ class ImputerFit(Fit):
 
     estimator: ImputerSettings
     x: Series
-    baseline: Baseline
 
-    @property
     @abstractmethod
-    def _gap_values(self) -> Array:
-        """Standardised values over (draw, gap), with gaps in row order."""
+    def _in_units(self, gaps: Array) -> Array:
+        """The fills of some gaps over (draw, gap), in x's units. Gaps are numbered in row order."""
 
     @property
     def _shape(self) -> tuple[int, int] | None:
@@ -234,15 +232,15 @@ class ImputerFit(Fit):
         """The method's own sentences in the summary."""
         return []
 
-    def _in_units(self, gaps: Array) -> Array:
-        """Some `gaps` over (draw, gap), in x's units. This model has no bounds, only a clip."""
+    def _about(self, baseline: Baseline, standardised: Array, gaps: Array) -> Array:
+        """`_in_units`, from every gap's distance to a fixed baseline. It is clipped to `bounds`."""
         rows, p = (at[gaps] for at in self._gap_cells)
         given = bounds_by_channel(self.estimator.bounds, self.x)
         low, high = np.transpose(
             [given.get(c, (-np.inf, np.inf)) for c in range(len(self.x.channels))]
         )
-        centre = self.baseline.at(rows)[np.arange(len(rows)), p] if len(rows) else 0.0
-        return np.clip(centre + self.baseline.scale[p] * self._gap_values[:, gaps], low[p], high[p])
+        centre = baseline.at(rows)[np.arange(len(rows)), p] if len(rows) else 0.0
+        return np.clip(centre + baseline.scale[p] * standardised[:, gaps], low[p], high[p])
 
     @cached_property
     def _gap_cells(self) -> tuple[Array, ...]:

@@ -1,153 +1,172 @@
-"""How a channel's values follow from a latent normal series: its skew, its bounds and its hours.
+"""How a channel's values follow from a latent normal series: its skew and its bounds.
 
-    value = amplitude[phase] * curve(latent), held within the bounds
+    curve(value) = centre + scale * latent, with the value held within the bounds
 
 A value at a bound says only that the latent series lay at or beyond it, as in Tobin (1958).
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special, stats
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.spectra.phases import daylight, phase_means
+from bayeswave.imputation.censored_regression import censored_regression
 
-# So many values without a negative one show that a channel cannot have any.
-_ROWS_THAT_SHOW_A_FLOOR = 30
-# An extreme that this share of the rows have, and at least so many, is a bound.
-_SHARE_AT_A_BOUND, _ROWS_AT_A_BOUND = 0.03, 10
-# With more of the rows at a bound, the curve is the one that makes the rest normal.
-_MOSTLY_AT_A_BOUND = 0.2
-# A logarithm is left out, since the mean of its inverse can be far beyond any reading.
-_POWERS = (1 / 2, 1 / 4)
-#: A transform must gain this much log likelihood a row, and this much in all.
-LEAST_GAIN = (0.02, 10.0)
-_KNOTS = 100
+# The prior odds that a channel's extreme is a limit of its sensor or of its nature.
+_ODDS_OF_A_BOUND = 1 / 20
+# So many distinct values next to an extreme show how many ties mere rounding makes.
+_NEIGHBOURS = 5
+# The statistics that set a link's units see the values held within these quantiles.
+_TAIL = 0.002
+# A curve has so many knots, evenly spaced in normal scores. More would follow the ranks' noise.
+_KNOTS = 14
+# The shifted logarithms that are weighed: each is this many times steeper at the floor than at the
+# mean of the values above it. The last is as good as a plain logarithm.
+_STEEPNESS = (1.5, 3.0, 30.0)
 
 
 @storable
 @dataclass(frozen=True, eq=False)
-class Link:
-    """The curve is straight between its knots, and beyond them has its mean slope."""
+class Bound:
+    """A limit of a channel's values, and the `chance` that it is one."""
 
-    values: Array
-    latents: Array
-    low: float
-    high: float
-    amplitude: Array
+    at: float
+    chance: float = 1.0
 
-    @classmethod
-    def plain(cls, low: float = -np.inf, high: float = np.inf) -> "Link":
-        """The identity, within bounds."""
-        return cls(np.arange(2.0), np.arange(2.0), low, high, np.ones(1))
+    def in_each(self, draws: int) -> Array:
+        """Whether it holds in each of so many draws. It does in their share, evenly spread."""
+        return np.diff(np.round(self.chance * np.arange(draws + 1))) > 0
 
-    @property
-    def curved(self) -> bool:
-        """Whether it is more than the identity."""
-        return len(self.values) > 2 or not np.array_equal(self.values, self.latents)
+    def censors(self, x: Array) -> Array:
+        """Whether each value is on it. A doubtful bound has few, which count as exact."""
+        return (x == self.at) & (self.chance > 1 / 2)
 
-    def size(self, rows: Array) -> Array:
-        """The amplitude at these rows. Where it is zero, so is the value."""
-        return self.amplitude[rows % len(self.amplitude)]
+
+@storable
+@dataclass(frozen=True, eq=False)
+class ChannelLink:
+    """A rising curve, which gives a latent series with a mean near zero and an sd near one.
+
+    It is straight between its `knots`, where it has these `heights`. Beyond them it goes on with
+    its mean slope: nothing shows how it bends there, and a heavy-tailed draw could become absurd.
+    """
+
+    low: Bound
+    high: Bound
+    knots: Array = field(default_factory=lambda: np.arange(2.0))
+    heights: Array = field(default_factory=lambda: np.arange(2.0))
+    centre: float = 0.0
+    scale: float = 1.0
 
     def latent(self, x: Array) -> Array:
-        """For a whole channel. It is NaN where the amplitude is zero."""
-        size = self.size(np.arange(len(x)))
-        return _along(x / np.where(size > 0, size, np.nan), self.values, self.latents)
+        """The latent values. Those of a constant channel are zero."""
+        return (_along(x, self.knots, self.heights) - self.centre) / (self.scale or 1.0)
 
-    def value(self, latent: Array, rows: Array) -> Array:
-        """For latent values over (..., row)."""
-        return np.clip(
-            self.size(rows) * _along(latent, self.latents, self.values), self.low, self.high
-        )
+    def value(self, latent: Array) -> Array:
+        """The channel's values, from latent ones over (draw, row)."""
+        values = _along(self.centre + self.scale * latent, self.heights, self.knots)
+        low = np.where(self.low.in_each(len(latent)), self.low.at, -np.inf)
+        high = np.where(self.high.in_each(len(latent)), self.high.at, np.inf)
+        return np.clip(values, low[:, None], high[:, None])
 
     def side(self, x: Array) -> Array:
         """-1 or 1 where the latent series lies below or above `latent`, and else 0."""
-        return 1 * (x == self.high) - 1 * (x == self.low)
+        return (1 * self.high.censors(x) - 1 * self.low.censors(x)) * (self.scale > 0)
 
     def log_slope(self, x: Array) -> Array:
-        """The log Jacobian of `latent`."""
-        size = self.size(np.arange(len(x)))
-        size = np.where(size > 0, size, 1.0)
-        piece = np.clip(np.searchsorted(self.values, x / size) - 1, 0, len(self.values) - 2)
-        return np.log((np.diff(self.latents) / np.diff(self.values))[piece] / size)
+        """The log of the derivative of `latent`."""
+        slopes = np.diff(self.heights) / np.diff(self.knots)
+        piece = np.clip(np.searchsorted(self.knots, x) - 1, 0, len(slopes) - 1)
+        return np.asarray(np.log(slopes[piece] / (self.scale or 1.0)))
+
+    def fitted_to(self, x: Array) -> "ChannelLink":
+        """With the centre and the scale of these values."""
+        seen = without_tails(x[~np.isnan(x)])
+        if np.ptp(seen) == 0:
+            return replace(self, centre=float(seen[0]), scale=0.0)
+        curved = _along(seen, self.knots, self.heights)
+        mean, sd = curved.mean(), curved.std()
+        fit = censored_regression(np.ones((len(seen), 1)), (curved - mean) / sd, self.side(seen))
+        return replace(
+            self, centre=float(mean + sd * fit.coefficients[0]), scale=float(sd * fit.sd)
+        )
+
+    def bent(self, x: Array) -> list["ChannelLink"]:
+        """The curves to weigh against this straight one, all with the same knots.
+
+        They are the values' normal scores and, above a floor, some shifted logarithms.
+        """
+        seen = np.sort(without_tails(x[~np.isnan(x)]))
+        knots, scores = _normal_scores(seen, self.side(seen))
+        if len(knots) < 3:
+            return []
+        curves, above = [scores], seen - self.low.at
+        if self.low.chance > 1 / 2 and 0 <= above[0] < np.inf:
+            relative = (knots - self.low.at) / above[above > 0].mean()
+            curves += [np.log1p((steepness - 1) * relative) for steepness in _STEEPNESS]
+        return [replace(self, knots=knots, heights=own).fitted_to(x) for own in curves]
 
 
 def _along(at: Array, knots: Array, heights: Array) -> Array:
-    if len(knots) == 2 and np.array_equal(knots, heights):
+    """A line through some points, which goes on with its mean slope."""
+    if np.array_equal(knots, heights):
         return at
     beyond = at - np.clip(at, knots[0], knots[-1])
-    return np.interp(at, knots, heights) + beyond * np.ptp(heights) / np.ptp(knots)
+    return np.asarray(np.interp(at, knots, heights) + beyond * np.ptp(heights) / np.ptp(knots))
 
 
-def find_bounds(x: Array) -> tuple[float, float]:
-    """An extreme at which many rows pile up; or zero, if none is negative."""
-    seen = x[~np.isnan(x)]
-    if len(seen) < _ROWS_THAT_SHOW_A_FLOOR or np.ptp(seen) == 0:
-        return -np.inf, np.inf
-    values, counts = np.unique(seen, return_counts=True)
-    enough = max(_SHARE_AT_A_BOUND * len(seen), _ROWS_AT_A_BOUND)
-    # Coarse rounding also piles rows on an extreme, but no more than on the value next to it.
-    low, high = (
-        counts[end] >= max(enough, counts[inner] * (len(values) > 2))
-        for end, inner in ((0, 1), (-1, -2))
-    )
-    floor = 0.0 if values[0] >= 0 else -np.inf
-    return float(values[0] if low else floor), float(values[-1] if high else np.inf)
-
-
-def find_link(x: Array, low: float, high: float, period: int) -> Link:
-    """The link under which the channel is most like a normal autoregression.
-
-    `period` is that of the time of day, in whole rows, or 1.
-    """
-    amplitude = daylight(x, period) if low == 0 else np.ones(1)
-    plain = Link(np.arange(2.0), np.arange(2.0), low, high, amplitude)
-    scaled, side = plain.latent(x), plain.side(x)
-    seen = ~np.isnan(scaled)
-    if len(np.unique(scaled[seen])) < 2 or seen.sum() < _ROWS_THAT_SHOW_A_FLOOR:
-        return Link.plain(low, high)
-    if np.mean(side[seen] != 0) > _MOSTLY_AT_A_BOUND:
-        return Link(*_normal_scores(scaled[seen], side[seen]), low, high, amplitude)
-    if not -np.inf < low <= scaled[seen].min():
-        return plain
-    top, start = scaled[seen].max() - low, np.quantile(scaled[seen & (side == 0)] - low, 0.02)
-    knots = np.geomspace(start, start + top, _KNOTS)
-    links = [Link(knots - start + low, knots**power, low, high, amplitude) for power in _POWERS]
-    counted = seen & (side == 0)
-    scores = [
-        log_likelihood(link.latent(x), link.log_slope(x), counted, period)
-        for link in [plain, *links]
-    ]
-    gains = np.array(scores[1:]) - scores[0]
-    worthwhile = gains.max() > max(LEAST_GAIN[0] * counted.sum(), LEAST_GAIN[1])
-    return links[int(np.argmax(gains))] if worthwhile else plain
-
-
-def log_likelihood(latent: Array, log_slope: Array, counted: Array, period: int) -> float:
-    """The log likelihood of the `counted` rows, under an AR(2) about the mean of each phase."""
-    left = latent - phase_means(latent, period)[np.arange(len(latent)) % period]
-    table = np.column_stack([left[2:], left[1:-1], left[:-2], np.ones(len(left) - 2)])
-    rows = counted[2:] & ~np.isnan(table).any(axis=1)
-    if rows.sum() < _ROWS_THAT_SHOW_A_FLOOR:
-        return 0.0
-    target, past = table[rows, 0], table[rows, 1:]
-    errors = target - past @ np.linalg.lstsq(past, target)[0]
-    return float(log_slope[2:][rows].sum() - rows.sum() / 2 * np.log(np.mean(errors**2) + 1e-300))
-
-
-def _normal_scores(x: Array, side: Array) -> tuple[Array, Array]:
-    """Knots at which each value has its normal quantile. A bound has that of its inner edge."""
+def _normal_scores(x: Array, sides: Array) -> tuple[Array, Array]:
+    """Some of the sorted values, and their normal quantiles. A bound has that of its inner edge."""
     shares = (stats.rankdata(x) - 0.5) / len(x)
-    shares[side < 0], shares[side > 0] = np.mean(side < 0), 1 - np.mean(side > 0)
-    values, first = np.unique(x, return_index=True)
-    latents = np.maximum.accumulate(special.ndtri(shares[first]))
-    # A dozen knots, evenly spaced in the latent, smooth the ranks' noise away.
-    kept = np.unique(
-        np.r_[
-            np.searchsorted(latents, np.linspace(latents[0], latents[-1], 12)[:-1]), len(values) - 1
-        ]
-    )
-    return values[kept], latents[kept] + 1e-6 * np.arange(len(kept))
+    shares[sides < 0], shares[sides > 0] = np.mean(sides < 0), 1 - np.mean(sides > 0)
+    scores, first = np.unique(special.ndtri(shares), return_index=True)
+    kept = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _KNOTS)))
+    return x[first[kept]], scores[kept]
+
+
+def mean_link(links: Sequence[ChannelLink], weights: Array, x: Array) -> ChannelLink:
+    """The weighted mean of a straight link and its `bent` ones."""
+    if np.isclose(weights[0], 1, rtol=0, atol=1e-6):
+        return links[0]
+    knots = links[-1].knots
+    heights = weights @ [link.latent(knots) for link in links]
+    return replace(links[0], knots=knots, heights=heights).fitted_to(x)
+
+
+def without_tails(x: Array) -> Array:
+    """Winsorised values, for statistics that one fault would spoil. They never become constant."""
+    low = np.nanquantile(x, _TAIL, method="higher")
+    high = np.nanquantile(x, 1 - _TAIL, method="lower")
+    return np.clip(x, low, high) if high > low else x
+
+
+def find_bounds(x: Array) -> tuple[Bound, Bound]:
+    """A channel's extremes, each with its chance of being a bound.
+
+    Zero is the floor of a channel that is never negative, unless it has a likelier one.
+    """
+    values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+    low = Bound(float(values[0]), _chance_of_a_bound(counts))
+    high = Bound(float(values[-1]), _chance_of_a_bound(counts[::-1]))
+    if low.chance <= 1 / 2:
+        low = Bound(0.0) if low.at >= 0 else low
+    return (Bound(0.0) if low.at == 0 else low), high
+
+
+def _chance_of_a_bound(counts: Array) -> float:
+    """From how often each distinct value occurs, beginning with the extreme one.
+
+    Without a bound, the extreme's repeats are Poisson, at the rate that rounding gives to the next
+    values. With one, it occurs k times or more with the chance 1 / k.
+    """
+    repeats, neighbours = counts[0] - 1, counts[1:-1][:_NEIGHBOURS] - 1
+    if repeats == 0 or len(counts) == 1:
+        return 0.0
+    # The rate has a gamma prior with the shape 1/2 and the rate 1.
+    exposure = 1 + len(neighbours)
+    by_rounding = stats.nbinom.sf(repeats - 1, neighbours.sum() + 0.5, exposure / (exposure + 1))
+    by_a_bound = _ODDS_OF_A_BOUND / counts[0]
+    return float(by_a_bound / (by_a_bound + by_rounding))

@@ -12,7 +12,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.settings import ImputerSettings
-from bayeswave.spectra.baseline import fit_baseline
+from bayeswave.spectra.baseline import Baseline, fit_baseline
 from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
 
 _ORDER = 2
@@ -23,11 +23,11 @@ _ORDER = 2
 class SpectralImputerFit(ImputerFit):
     """An `Imputer` fitted by `mvlsw`."""
 
+    baseline: Baseline
     gap_values: Array
 
-    @property
-    def _gap_values(self) -> Array:
-        return self.gap_values[None]
+    def _in_units(self, gaps: Array) -> Array:
+        return self._about(self.baseline, self.gap_values[None], gaps)
 
     def _method_facts(self) -> dict[str, Any]:
         return {"memory": self.estimator.memory or _ORDER, "iterations": self.estimator.iterations}

@@ -28,6 +28,8 @@ _LAGS = 3
 # A season that explains less of the residuals widens the bands by under a tenth.
 _MOST_SEASONAL_SHARE = 0.15
 _HARMONICS, _LEAST_CYCLES = 12, 3
+# Chance moves the peaks of a clear cycle's autocorrelation by less than a tenth.
+_AS_HIGH = 0.9
 # A cycle that repeats so often lies well above the frequencies at which memory piles up.
 _MANY_CYCLES = 15
 # With twice the sd in one stretch as in another, a 90% band covers about 80% of the first.
@@ -248,7 +250,9 @@ def _suggested_periods(centred: Array) -> list[tuple[float, int]]:
     sine = size / (slowest + int(np.argmax(power[slowest:])))
     if abs(1 / round(sine) - 1 / sine) * rows < 0.2:  # closer than these rows can tell
         sine = round(sine)
-    return [(float(sine), 1), (2.0 + np.argmax(standing), _HARMONICS)]
+    # Every multiple of a period stands about as high, so the shortest such lag is taken.
+    lag = 2.0 + np.argmax(standing >= _AS_HIGH * standing.max())
+    return [(float(sine), 1), (lag, _HARMONICS)]
 
 
 def tails(freedom: Array) -> Check:

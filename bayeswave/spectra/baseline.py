@@ -31,10 +31,6 @@ class Baseline:
         """The baseline over (row, channel)."""
         return _columns(rows, self.frequencies) @ self.weights
 
-    def waves(self, rows: Array) -> Array:
-        """Over (row, column): each frequency's cosine and sine."""
-        return _columns(rows, self.frequencies)[:, 2:]
-
     def remove(self, x: Series) -> Array:
         """What is left of `x`, with unit variance."""
         return (x.values - self.at(np.arange(len(x)))) / np.where(

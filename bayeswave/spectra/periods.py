@@ -86,9 +86,11 @@ class Lines:
         )
         return numbers[: _USUAL_HARMONICS + int(np.argmax(np.r_[0, gains]))]
 
-    def periods(self) -> tuple[float, ...]:
-        """The periods whose harmonics explain the significant lines, shortest first."""
+    def periods(self, known: Sequence[float] = ()) -> tuple[float, ...]:
+        """The periods that explain the significant lines, but for `known` ones; shortest first."""
         lines = self._significant()
+        for period in known:
+            lines = lines[~self._explains(period, lines)]
         found: list[float] = []
         while len(lines) and len(found) < _MOST_PERIODS:
             period = self._fundamental(lines)

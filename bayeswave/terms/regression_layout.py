@@ -147,10 +147,18 @@ class RegressionLayout:
         """Where tuning begins."""
         return RegressionTuning(self.scale_prior.sd / 2, *np.zeros((4, self.coefficients.size)))
 
+    def log_scales(self, state: State) -> Array:
+        """The scales of a state, end to end, each on the scale on which its prior is normal."""
+        scales = self.scales.gather(state)
+        return np.log(np.maximum(scales, np.exp(LOG_OF_NIL)), out=scales, where=self._is_logged)
+
+    def scales_at(self, log_scales: Array) -> State:
+        """The inverse of `log_scales`."""
+        return self.scales.scatter(np.exp(log_scales, out=log_scales.copy(), where=self._is_logged))
+
     def read(self, state: State) -> RegressionState:
         """A copy of its part of a state."""
-        coefficients, scales = self.coefficients.gather(state), self.scales.gather(state)
-        np.log(np.maximum(scales, np.exp(LOG_OF_NIL)), out=scales, where=self._is_logged)
+        coefficients, scales = self.coefficients.gather(state), self.log_scales(state)
         sd = self.scale_prior.base_sd * np.exp(scales @ self.scale_prior.loadings)
         numbers = np.arange(self._factors)[:, None]
         factors = (
@@ -161,9 +169,8 @@ class RegressionLayout:
 
     def write(self, moved: RegressionState, state: State) -> None:
         """The inverse of `read`."""
-        scales = np.exp(moved.log_scales, out=moved.log_scales.copy(), where=self._is_logged)
         state.update(self.coefficients.scatter(moved.coefficients + self.means))
-        state.update(self.scales.scatter(scales) | self.sparsities.scatter(moved.sparsity))
+        state.update(self.scales_at(moved.log_scales) | self.sparsities.scatter(moved.sparsity))
 
 
 def idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:

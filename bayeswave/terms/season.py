@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeswave.core.checks import check_choice, check_count, check_number
+from bayeswave.core.checks import check_choice, check_count, check_flag, check_number
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
@@ -68,6 +68,8 @@ class Season(Term):
     harmonics
         The number of the highest harmonic. By default there are enough for any shape; but a period
         of over 64 rows gets 12, and as many more as the spectrum shows.
+    steady
+        Keep the same shape and size in every cycle.
     name, shared
 
     Examples
@@ -79,6 +81,7 @@ class Season(Term):
     period: float | str
     _: KW_ONLY
     harmonics: int | None = None
+    steady: bool = False
 
     PRIORS: ClassVar[tuple[str, ...]] = ("size", "change", "growth_sd", "solar_sd")
 
@@ -89,6 +92,7 @@ class Season(Term):
         else:
             check_number("period", self.period, at_least=2)
         check_count("harmonics", self.harmonics, optional=True)
+        check_flag("steady", self.steady)
 
     def _positional(self) -> Sequence[Any]:
         return [self.period]
@@ -108,7 +112,7 @@ class Season(Term):
 
     def _component(self, context: Context) -> Component:
         cycle = Cycle(self.period, context.frame.index[context.frame.past])
-        return SeasonComponent(str(self.name), context, cycle, int(self.harmonics or 1))
+        return SeasonComponent(str(self.name), context, cycle, self.harmonics or 1, self.steady)
 
 
 def _own_harmonics(highest: int, cycle: Cycle, context: Context) -> Array:
@@ -132,14 +136,16 @@ class SeasonComponent(Component):
     Where the clocks change, further columns hold each harmonic by the sun less itself by the clock.
     """
 
-    def __init__(self, name: str, context: Context, cycle: Cycle, highest: int) -> None:
+    def __init__(
+        self, name: str, context: Context, cycle: Cycle, highest: int, steady: bool
+    ) -> None:
         super().__init__(name, context)
         self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle, context)
         cycles = context.frame.rows / cycle.rows
         most_degrees = context.numbers.get(f"{name}_degrees", _MOST_DEGREES)
         self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, most_degrees)) + 1)
         count = len(self.numbers)
-        self.changing = min(count, _CHANGING)
+        self.changing = 0 if steady else min(count, _CHANGING)
         self.solar = min(count, _SOLAR) * cycle.has_clock_changes
         columns = 2 * (count + self.changing * len(self.degrees) + self.solar)
         check_memory(
@@ -149,9 +155,10 @@ class SeasonComponent(Component):
         size = self.add_prior("size", LogNormal.about(_SIZE * context.spread, _SIZE_LOG_SD))
         decay = self.add_prior("decay", _DECAY)
         deviation = self.add_prior("deviation", Normal(0.0, 1.0), "harmonic", self.numbers)
-        self.change = self.add_prior("change", _CHANGE)
-        roughness = self.add_prior("roughness", _ROUGHNESS, "degree", self.degrees)
-        self.growth_sd = self.add_prior("growth_sd", _GROWTH)
+        if not steady:
+            self.change = self.add_prior("change", _CHANGE)
+            roughness = self.add_prior("roughness", _ROUGHNESS, "degree", self.degrees)
+            self.growth_sd = self.add_prior("growth_sd", _GROWTH)
         blocks = self._blocks()
 
         def add(part: str, harmonics: int, sd: Array, extra: str | None) -> None:
@@ -178,10 +185,13 @@ class SeasonComponent(Component):
             )
 
         add("mean", count, np.ones(1), None)
-        # These are about the sds of a random walk whose steps add up to a variance of one.
-        add("drift", self.changing, np.sqrt(2) / (np.pi * self.degrees), self.change)
+        if not steady:
+            # These are about the sds of a random walk whose steps add up to a variance of one.
+            add("drift", self.changing, np.sqrt(2) / (np.pi * self.degrees), self.change)
         if self.solar:
             add("solar", self.solar, np.ones(1), self.add_prior("solar_sd", _SOLAR_SHARE))
+        if steady:
+            return
         growth = Coefficients(
             f"{name}_growth",
             ["line", *(f"degree {k}" for k in self.degrees)],
@@ -216,8 +226,10 @@ class SeasonComponent(Component):
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         phase = self.cycle.phase(frame.index, rows)
         waves = self._waves(phase, len(self.numbers))
-        drifting = waves[:, : 2 * self.changing, None] * self._polynomials(rows)[:, None]
-        tables = [waves, drifting.reshape(len(waves), -1)]
+        tables = [waves]
+        if self.changing:
+            drifting = waves[:, : 2 * self.changing, None] * self._polynomials(rows)[:, None]
+            tables.append(drifting.reshape(len(waves), -1))
         if self.solar:
             by_sun = self._waves(phase - self.cycle.clock_lead(frame.index, rows), self.solar)
             tables.append(by_sun - waves[:, : 2 * self.solar])
@@ -231,7 +243,7 @@ class SeasonComponent(Component):
 
     def stiffened(self) -> State:
         """With few cycles, a changing season could pass through every row, an outlier's too."""
-        return dict.fromkeys((self.change, self.growth_sd), _NO_CHANGE)
+        return dict.fromkeys((self.change, self.growth_sd), _NO_CHANGE) if self.changing else {}
 
     def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
         assert self.growth is not None
@@ -239,7 +251,7 @@ class SeasonComponent(Component):
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         shape = self.regression(variables, frame, frame.past)
-        return shape * self._gain(variables, frame, frame.past)
+        return shape * self._gain(variables, frame, frame.past) if self.changing else shape
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
@@ -250,6 +262,8 @@ class SeasonComponent(Component):
             return sd[:, None] * steps.cumsum(axis=1)
 
         shape = self.regression(variables, frame, frame.future)
+        if not self.changing:
+            return np.asarray(shape)
         sizes = self.coefficient_sd(self.coefficients[0], variables)
         waves = self._waves(self.cycle.phase(frame.index, frame.future), self.changing)
         for size, wave in zip(sizes.T, waves.T, strict=False):

@@ -101,28 +101,29 @@ def real() -> None:
             )
 
 
-def table_scores(name: str, pattern: str) -> tuple[float, float]:
-    """The RMSE, with each channel in its sds, over the better rival's; and the coverage."""
+def table_scores(name: str, pattern: str, seed: int) -> list[float]:
+    """The MSEs of the fit, of straight lines and of the smoother, in sds; and the coverage."""
     x = real_tables.TABLES[name]()
-    hidden = real_tables.hide(x.shape, pattern, 0) & x.notna().to_numpy()
+    hidden = real_tables.hide(x.shape, pattern, seed) & x.notna().to_numpy()
     holed, truth = x.mask(hidden), x.where(hidden)
     with warnings.catch_warnings(action="ignore"):
-        found = bw.Imputer().fit(holed, seed=0, **RUN).imputed()
+        found = bw.Imputer().fit(holed, seed=0, cores=1, progress=False).imputed()
     fills = found.estimate, holed.interpolate(limit_direction="both"), real_tables.smoother(holed)
-    ours, *rivals = (
-        metrics.rmse(truth / x.std(), np.asarray(v) / x.std().to_numpy()) for v in fills
-    )
-    return ours / min(rivals), metrics.coverage(truth, found.lower, found.upper)
+    errors = [metrics.rmse(truth / x.std(), np.asarray(v) / x.std().to_numpy()) for v in fills]
+    return [*np.square(errors), metrics.coverage(truth, found.lower, found.upper)]
 
 
 def tables() -> None:
-    patterns = "scattered", "blocks", "outages"
-    scores = in_parallel(table_scores, [(name, p) for name in real_tables.TABLES for p in patterns])
-    ratios, cover = np.reshape(scores, (-1, len(patterns), 2)).transpose(2, 0, 1)
+    """Each pattern of gaps is drawn `--patterns` times, and the errors are pooled."""
+    patterns, seeds = ("scattered", "blocks", "outages"), range(option("patterns", 3))
+    cases = [(name, p, seed) for name in real_tables.TABLES for p in patterns for seed in seeds]
+    scores = np.reshape(in_parallel(table_scores, cases), (-1, len(patterns), len(seeds), 4))
+    ours, lines, smoothed, cover = scores.mean(axis=2).transpose(2, 0, 1)
+    ratios = np.sqrt(ours / np.minimum(lines, smoothed))
     for name, own, share in zip(real_tables.TABLES, ratios, cover.mean(axis=1), strict=True):
         shown = ", ".join(f"{ratio:.2f}" for ratio in own)
         report(f"{name}: {', '.join(patterns)}; cover", f"{shown}; {share:.2f}")
-    report("RMSE over the better rival's: mean, worst", f"{ratios.mean():.2f}, {ratios.max():.2f}")
+    report("RMSE over the better rival's: mean, worst", f"{ratios.mean():.3f}, {ratios.max():.2f}")
 
 
 def measure_cost(method: str, channels: int, rows: int) -> tuple[float, float]:

@@ -49,6 +49,10 @@ TABLES = {
     "Stock indices": _of("datasets", "EuStockMarkets", ["DAX", "SMI", "CAC", "FTSE"], "D"),
     "Air quality": _of("datasets", "airquality", ["Ozone", "Solar.R", "Wind", "Temp"], "D"),
     "Exchange rates": _of("Ecdat", "Garch", ["dm", "bp", "cd", "dy", "sf"], "D"),
+    "Train stations": _of("modeldata", "Chicago", ["ridership", "Austin", "Belmont", "Polk"], "D"),
+    "US economy": _of("ggplot2", "economics", ["pce", "psavert", "uempmed", "unemploy"], "MS"),
+    "Arrivals": _of("fpp2", "arrivals", ["Japan", "NZ", "UK", "US"], "QS"),
+    "Industry returns": _of("Ecdat", "Capm", ["rfood", "rdur", "rcon", "rmrf"], "MS"),
 }
 
 

@@ -41,6 +41,6 @@ CASES = {
     "forecaster-counts": Case(partial(counts.problems, True), thin=20, bug_factor=6.0),
     "forecaster-amounts": Case(partial(counts.problems, False), thin=20, bug_factor=6.0),
     # The bug reaches the ranks through one wide prior, on the rate of change, so it is larger.
-    "imputer": Case(imputer.problems, thin=4, bug_factor=3.0),
+    "imputer": Case(imputer.problems, thin=10, bug_factor=3.0),
     **additive.CASES,
 }

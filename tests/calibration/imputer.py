@@ -1,71 +1,91 @@
-"""The imputer on two channels, with change points, dyadic lags and a whitened regression."""
+"""The imputer on two channels, with baselines, change points, dyadic lags and a varying spread."""
 
 from functools import partial
 
 import numpy as np
-from scipy import signal, stats
+import pandas as pd
+from scipy import signal
 
+from bayeswave.imputation.baseline import Baselines
 from bayeswave.imputation.conditioning import FIRST_SD
-from bayeswave.imputation.features import Centring
+from bayeswave.imputation.design import Design
+from bayeswave.imputation.features import Coordinates
 from bayeswave.imputation.kernel import ImputationKernel
-from bayeswave.imputation.segments import total_evidence
+from bayeswave.imputation.segments import evidences
+from bayeswave.terms import Drift, Season
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, explodes, prior_draws, with_gaps
 
-#: Five blocks of eight rows follow the first row, so there are four places for a change.
-ROWS, CHANNELS = 41, 2
+#: Four blocks of sixteen rows follow the first row, so there are three places for a change.
+ROWS, CHANNELS = 65, 2
 #: The shortest memory at which lags are pooled.
 MEMORY = 9
-SEGMENT_ROWS = 16
+SEGMENT_ROWS = 32
 #: Flat positions: in the first row, a whole row and the next, across a boundary, in the last row.
-GAPS = [1, 10, 11, 13, 32, 34, 80]
-#: An autoregression on which the prior is centred, in place of the data.
+GAPS = [1, 10, 11, 13, 32, 34, 128]
+INDEX = pd.RangeIndex(ROWS)
+#: An autoregression that sets the priors' coordinates, in place of the data.
 PILOT = signal.lfilter([1], [1, -0.5], FIXED.reshape(CHANNELS, -1)).T
+COORDINATES = Coordinates.of(PILOT, MEMORY)
+BASELINES = Baselines((Drift() + Season(5, steady=True))._named(), INDEX, ["a", "b"])
+SPREAD = np.exp(np.outer(np.cos(2 * np.pi * np.arange(ROWS) / 5), [0.4, 0]))
 
 
-def build_kernel(x, prior_error=1.0):
-    return ImputationKernel(x, Centring.of(PILOT, MEMORY), SEGMENT_ROWS * prior_error)
+def build_kernel(table, prior_error=1.0, sides=None, suspects=()):
+    sides = np.zeros(table.shape) if sides is None else sides
+    suspects, segment_rows = np.array(suspects, int), SEGMENT_ROWS * prior_error
+    design = Design(table, sides, SPREAD, suspects, BASELINES, COORDINATES, segment_rows)
+    return ImputationKernel(design, INDEX)
 
 
 def problems(rng, prior_error):
     template = build_kernel(PILOT[:ROWS])
     for truth in prior_draws(template, rng, observed=False):
-        x = simulate(template, truth, rng)
-        observed = with_gaps(x, GAPS)
+        deviations = simulate(template.design, truth, rng)
+        observed = with_gaps(template.design.baseline(truth) + SPREAD * deviations, GAPS)
         if not explodes(observed):
             kernel = build_kernel(observed, prior_error)
-            yield Problem(truth | {"gap_values": x.flat[GAPS]}, kernel, partial(derive, kernel))
+            truth["gap_values"] = deviations.flat[GAPS]
+            yield Problem(truth, kernel, partial(derive, kernel))
 
 
-def simulate(kernel, truth, rng):
+def simulate(design, truth, rng):
     """The model integrates each segment's regression out, so the regressions are drawn here."""
-    slope_rows, noise_rows = truth["prior_rows"]
-    whitener, lag_weights = kernel.centring.whitener, kernel.spread[:-1]
-    starts = [1, *kernel.coords["boundary"][truth["change"] == 1]]
+    (slope_rows, noise_rows), own = truth["prior_rows"], design.coordinates
+    features = design.size - CHANNELS
+    common = np.split(truth["slopes"], [features])
+    starts = [1, *design.coords["boundary"][truth["change"] == 1]]
     x = np.zeros((ROWS, CHANNELS))
     x[0] = rng.normal(0, FIRST_SD, CHANNELS)
     for t in range(1, ROWS):
         if t in starts:
-            covariance = stats.invwishart.rvs(
-                noise_rows + CHANNELS + 1, noise_rows * np.eye(CHANNELS), random_state=rng
-            )
-            root = np.linalg.cholesky(covariance)
-            slopes = root @ rng.normal(0, slope_rows**-0.5, (CHANNELS, len(whitener) - CHANNELS))
-        features = lag_weights @ x[np.maximum(t - np.arange(MEMORY + 1), 0)]
-        whitened = whitener[:, :-CHANNELS] @ np.r_[1, features.ravel()]
-        target = slopes @ whitened[:-CHANNELS] + root @ rng.standard_normal(CHANNELS)
-        x[t] = np.linalg.solve(whitener[-CHANNELS:, -CHANNELS:], target - whitened[-CHANNELS:])
+            sd = np.sqrt(noise_rows * truth["noise"] / rng.chisquare(noise_rows, CHANNELS))
+            departures = sd[:, None] * rng.normal(size=(CHANNELS, design.size))
+            departures /= np.sqrt(slope_rows * design.stiffness)
+        for p in range(CHANNELS):
+            # The value itself is still zero in these summaries.
+            row = np.r_[1, (design.weights @ x[np.maximum(t - np.arange(MEMORY + 1), 0)]).ravel()]
+            details, white, j = own.details @ row, own.whitener @ row, features + p
+            error = departures[p, :j] @ white[:j] + sd[p] * rng.standard_normal()
+            detail = common[p] @ details[:j] + error / own.to_white[j, j]
+            x[t, p] = (detail - details[j]) / own.details[j, j]
+        if explodes(1e-6 * x[t]):  # it will be skipped, and must not overflow first
+            break
     return x
 
 
+def log_evidence(design, state):
+    blocks = design.blocks(state, design.whitened(design.deviations(state)))
+    return evidences(blocks, design.segment_prior(state)).sum()
+
+
 def derive(kernel, variables):
-    completed = np.array([kernel.design.completed(values) for values in variables["gap_values"]])
-    changes = variables["change"].astype("i1")
-    evidence = [
-        total_evidence(kernel.sums(x), kernel.ends, change, CHANNELS, prior_rows)
-        for x, change, prior_rows in zip(completed, changes, variables["prior_rows"], strict=True)
+    design = kernel.design
+    states = [
+        dict(zip(variables, draw, strict=True)) for draw in zip(*variables.values(), strict=True)
     ]
+    completed = np.array([design.deviations(state) for state in states])
     return {
         "squared steps": np.sum(np.diff(completed, axis=1) ** 2, axis=(1, 2)),
-        "log likelihood": np.array(evidence),
+        "log likelihood": np.array([log_evidence(design, state) for state in states]),
     }

@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 import bayeswave as bw
-from bayeswave.imputation.conditioning import FIRST_SD, draw_gaps
 from bayeswave.imputation.mvlsw import one_pass
 from tests.helpers import assert_within, reference
 
@@ -18,28 +17,6 @@ def test_the_predictor_matches_mvlswimpute(name):
     spectrum[:, data["spectrum_rows"]] = np.transpose(data["spectrum"], (2, 3, 0, 1))
     found = one_pass(np.array(data["x"], float), spectrum, 2, name != "forward", "own")
     assert_allclose(found[data["missing_rows"]], data[name], atol=1e-8)
-
-
-def test_banded_conditioning_equals_the_dense_one(rng):
-    x = rng.normal(size=(12, 2))
-    taps = rng.normal(size=(2, 3, 2, 2))
-    constants = rng.normal(size=(2, 2))
-    gaps, normals = np.array([0, 3, 4, 5, 6, 15, 23]), rng.normal(size=7)
-
-    def errors(values):
-        full = x.copy()
-        full.ravel()[gaps] = values
-        rows = [
-            constants[int(t >= 7)]
-            + sum(full[max(t - k, 0)] @ taps[int(t >= 7), k] for k in range(3))
-            for t in range(1, 12)
-        ]
-        return np.r_[np.ravel(rows), values[0] / FIRST_SD]
-
-    design = np.array([errors(unit) - errors(0 * unit) for unit in np.eye(7)]).T
-    mean = -np.linalg.lstsq(design, errors(np.zeros(7)))[0]
-    expected = mean + np.linalg.solve(np.linalg.cholesky(design.T @ design).T, normals)
-    assert_allclose(draw_gaps(x, gaps, taps, constants, np.array([7, 12]), normals), expected)
 
 
 def test_bayes_finds_the_changes_and_beats_the_thesis_method():

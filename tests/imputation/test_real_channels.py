@@ -3,16 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from numpy.testing import assert_allclose
-from scipy import stats
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.imputation.conditioning import draw_depths
-from bayeswave.imputation.links import find_bounds, find_link
-from tests.helpers import assert_mean_close, short_chains
+from tests.helpers import assert_within, short_chains
 
 
 def fit(x, **settings):
@@ -79,11 +73,14 @@ def test_directions_pass_through_north(rng):
         assert found.self_check().rmse.item() < 2 * 5.7
 
 
-def test_the_baselines_error_matters_in_long_gaps_alone(rng):
-    x = 5 * np.sin(2 * np.pi * np.arange(150) / 24) + ar1(rng, 150)
-    x[20], x[60:100] = np.nan, np.nan
-    effects = np.sqrt(np.sum(fit(x, period=24).baseline_effects ** 2, axis=0))
-    assert effects[20] > 10 * effects[0] > 0
+def test_the_baselines_error_widens_the_band(rng):
+    """White noise about twelve free means, each known from two values: 1 + 1/2 of its variance."""
+    x = np.tile(rng.normal(0, 20, 12), 60).reshape(60, 12) + rng.normal(size=(60, 12))
+    x[2:, 5] = np.nan
+    answer = fit(x.ravel(), period=12, memory=1).imputed()
+    # The noise's sd comes from 660 values, and each fill's from 160 draws.
+    found = rms(answer.sd.values[answer.filled.values])
+    assert_within(found, np.sqrt(1.5), np.sqrt(1.5 / 2 * (1 / 660 + 1 / 9 / 160 + 1 / 160 / 58)))
 
 
 def test_the_score_prefers_the_right_period(rng):
@@ -93,25 +90,44 @@ def test_the_score_prefers_the_right_period(rng):
         assert fit(x, period=10, memory=1).score() < fit(x, period=1, memory=1).score() / 2
 
 
-def test_a_censored_value_has_its_truncated_normal(rng):
-    """The errors x[t] - x[t - 1] / 2 are standard normal, and the middle row lies below zero."""
-    model = np.array([1, -0.5]).reshape(1, 2, 1, 1), np.zeros((1, 1)), np.array([3])
-    depths, draws = np.ones(1), []
-    for _ in range(2000):
-        x = np.array([[1.0], [-depths[0]], [2.0]])
-        draw_depths(x, np.array([1]), np.array([-1.0]), depths, model, rng)
-        draws.append(-depths[0])
-    mean, sd = 1.5 / 1.25, 1.25**-0.5
-    assert_mean_close(np.array([draws]), stats.truncnorm.mean(-np.inf, -mean / sd, mean, sd))
+def test_a_total_gives_its_missing_part(rng):
+    """The parts are skewed, but a bend in any of them would spoil their sum."""
+    parts = np.exp(0.6 * np.column_stack([ar1(rng, 800), ar1(rng, 800)]))
+    table = np.column_stack([parts, parts.sum(axis=1) + rng.normal(0, 0.01, 800)])
+    gaps = np.abs(np.arange(800) % 200 - 124) < 24
+    table[gaps, 0] = np.nan
+    assert rms(fit(table).imputed().estimate[gaps, 0] - parts[gaps, 0]) < 0.02
 
 
-@given(st.integers(0, 10_000), st.floats(-3, 1.5), st.sampled_from([1, 2, 4]))
-def test_a_link_gives_back_the_values_and_keeps_its_bounds(seed, floor, power):
-    rng, rows = np.random.default_rng(seed), np.arange(200)
-    x = np.maximum(ar1(rng, 200) - floor, 0) ** power
-    link = find_link(x, *find_bounds(x), 1)
-    assert_allclose(link.value(link.latent(x), rows), x, atol=1e-7 * x.max())
-    assert link.value(np.full(200, -1e3), rows).min() >= 0 or not x.any()
+def test_fills_follow_the_local_clock(rng):
+    hours = pd.date_range("2024-03-03", "2024-04-01 23:00", freq="h", tz="Europe/Berlin")
+    truth = pd.Series(rng.normal(100, 2, len(hours)) * (abs(hours.hour - 12) < 5), hours)
+    holed = truth.copy()
+    holed.iloc[-40:-30] = np.nan
+    assert rms((fit(holed).imputed().estimate[:, 0] - truth.to_numpy())[-40:-30]) < 5
+
+
+def test_a_constant_channel_tells_nothing_and_stays_constant():
+    table = pd.DataFrame({"a": np.random.default_rng(0).normal(size=300), "b": 1.0})
+    table.iloc[200:212, 0] = table.iloc[[0, 50, 205], 1] = np.nan
+    answer = fit(table).imputed(keep_draws=True)
+    assert answer.sd[200:212, 0].mean() > 0.7 and (answer.draws[..., 1] == 1).all()
+
+
+def test_a_meter_never_runs_backwards_and_keeps_its_daily_cycle(rng):
+    use = rng.gamma(20, 1 / 20, 600) * (1.1 + np.sin(2 * np.pi * np.arange(600) / 24))
+    truth = pd.Series(5000 + use.cumsum(), pd.date_range("2024", periods=600, freq="h"))
+    holed = truth.copy()
+    holed.iloc[np.r_[:3, 100:130, 300, 302, 400:420, -6:0]] = np.nan
+    found = fit(holed)
+    answer = found.imputed(keep_draws=True).isel(channel=0)
+    assert (answer.draws.diff("time") >= 0).all() and "never falls" in found.summary()
+    lines = holed.interpolate(limit_direction="both")
+    assert rms(answer.estimate - truth.to_numpy()) < rms(lines - truth) / 3
+    predicted = found.to_arviz(keep_draws=20)["posterior_predictive"]["y"]
+    assert abs(predicted - answer.estimate).max() < 3
+    free = fit(holed, bounds=(None, None))
+    assert "never falls" not in free.summary()
 
 
 def test_an_index_that_touches_100_once_is_not_capped(rng):

@@ -1,0 +1,1 @@
+"""The imputer whose baseline and prior centre were fitted before it sampled."""
