@@ -98,14 +98,16 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         return WholeAnswer(posterior, y, self.response.draw(eta, precision, rng), density)
 
     def _log_likelihood(self, draws: Array) -> Array:
-        """Untempered, over (chain, draw, row)."""
-        x, family, draws_at = self._kernel.x, FAMILIES[self.setup.family], draws.ravel()
+        """Untempered, over (chain, draw, row). With a memory, each row is given those before it."""
+        x, family, draws_at = self._kernel.innovations, FAMILIES[self.setup.family], draws.ravel()
         check_memory(draws.size * len(x.y), "The log likelihood", "Lower draws")
         observations, values = self.response.observations(x.y), self._pooled[draws_at] @ x.columns
+        if self.setup.memory is not None:
+            values += self.setup.priors["intercept_mean"] * (1 - x.columns[0])
         freedoms = freedom_of(self.posterior) * np.ones(self.sampling.shape)
         noises = zip(self._precision.ravel()[draws_at], freedoms.ravel()[draws_at], strict=True)
         for eta, noise in zip(values, noises, strict=True):
-            eta[:] = pointwise(family, *observations, eta, *noise)
+            eta[:] = pointwise(family, *observations, eta, *noise) - np.log(x.sd)
         return values.reshape(*draws.shape, -1)
 
     def _run_checks(self) -> list[Check]:
@@ -119,6 +121,8 @@ class BayesianPacketFit(PacketFit, BayesianFit):
             "packets in the model": f"{size:.1f} of {self.posterior.sizes['packet']:,}",
             "likelihood weight": self.setup.weight,
         }
+        if self.setup.memory is not None:
+            facts["residuals' memory"] = "modelled"
         if isinstance(self.response, GammaResponse):
             facts |= {"shift": self.response.shift, "calm below": self.response.calm}
         if isinstance(self.response, StudentResponse):

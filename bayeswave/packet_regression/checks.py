@@ -42,9 +42,14 @@ def check_regression(
     level[rows - rows[0]] = eta
     wider = _WIDER.get(setup.family, "Replace faulty readings with NaN.")
     by_level = _BY_LEVEL.get(setup.family, _BY_LEVEL["normal"])
+    innovations, independent = scores.copy(), setup.weight * len(y)
+    if setup.memory is not None:
+        whitened, _ = setup.memory.whitened(np.array([y - eta, np.ones(len(y))]), rows)
+        innovations[rows - rows[0]] = whitened[0] * np.sqrt(precision)
+        independent = min(whitened[1] @ whitened[1], len(y))
     return [
         checks.memory(
-            scores,
+            innovations,
             "Leave likelihood_weight at its default, which allows for memory.",
             handled=(1 - setup.weight) / (1 + setup.weight),
         ),
@@ -57,19 +62,19 @@ def check_regression(
         checks.changing_variance(scores, by_level, level),
         checks.outliers(scores, index, wider),
         checks.coverage(scores, wider),
-        _skill(y, response.moment(eta, precision), setup),
+        _skill(y, response.moment(eta, precision), setup, independent),
     ]
 
 
-def _skill(y: Array, fitted: Array, setup: PacketSetup) -> checks.Check:
-    """The share of the variance about the training mean that the inputs explain."""
+def _skill(y: Array, fitted: Array, setup: PacketSetup, independent: float) -> checks.Check:
+    """The share of the variance that x explains, in rows worth so many `independent` ones."""
     if setup.family == "student":
         y, fitted = np.clip([y, fitted], *np.quantile(y, [0.02, 0.98]))
     share = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else 1.0
     return checks.at_least(
         "skill",
         share,
-        min(_LEAST_SKILL, _ROWS_OF_SKILL / (setup.weight * len(y))),
+        min(_LEAST_SKILL, _ROWS_OF_SKILL / independent),
         f"x explains {max(share, 0):.1%} of the variance of y, so it is no better than y's mean.",
         "Check that x and y share one clock, or choose another x.",
     )

@@ -54,8 +54,9 @@ class PacketRegression(PacketSettings):
         (``bayes``) What is added to a speed before its logarithm is taken, and to a Gamma target.
         Both are chosen from the data; ``shift=0`` gives a plain Gamma.
     likelihood_weight
-        (``bayes``) The power on the likelihood. By default the share of rows that are effectively
-        independent; 1 turns the tempering off.
+        (``bayes``) The power on the likelihood. By default it is the share of rows that are
+        effectively independent; but with ``family="normal"`` it is one, and the residuals have a
+        `Memory`. A number replaces either, and 1 takes the rows as independent.
     priors
         (``bayes``) Numbers for `intercept_mean`, `intercept_sd`, `input_sd`, `direction_scale`,
         `surface_scale`, `calendar_scale`, `packet_scale`, `shape` and `sigma`, on the scale of the

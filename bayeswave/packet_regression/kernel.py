@@ -35,6 +35,7 @@ class PacketKernel(Kernel):
     ) -> None:
         self.x = Regressors(records, design, setup.expected_model_size)
         self.response, self.setup, self.coords = response, setup, self.x.coords
+        self.innovations = self.x.innovations(setup)
         dims: dict[str, tuple[str, ...]] = {"intercept": ()}
         for group in self.x.smooth:
             dims |= {f"{group}_variance": (), f"{group}_effect": (SMOOTH_DIMS[group],)}
@@ -55,11 +56,11 @@ class PacketKernel(Kernel):
     @cached_property
     def selector(self) -> Selector:
         """The surrogate, about the anchor of the setup."""
-        setup, observations = self.setup, self.response.observations(self.x.y)
+        setup, observations = self.setup, self.response.observations(self.innovations.y)
         return Selector.around(
             FAMILIES[setup.family],
             *observations,
-            columns=self.x.columns,
+            columns=self.innovations.columns,
             inclusion=self.x.inclusion,
             anchor=setup.anchor,
             precision=setup.precision,

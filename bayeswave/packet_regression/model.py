@@ -37,21 +37,24 @@ def packet_model(
     x: Regressors, response: Response, setup: PacketSetup, distributions: Mapping[str, Any]
 ) -> Any:
     """eta = intercept + direction, surface and calendar terms + some inputs + a few packets."""
-    priors = setup.priors
+    priors, innovations = setup.priors, x.innovations(setup)
     with new_model(x.coords, distributions) as model:
         eta = pm.Normal("intercept", priors["intercept_mean"], priors["intercept_sd"])
         claim(eta)
+        if setup.memory is not None:
+            mean = priors["intercept_mean"]
+            eta = mean + (eta - mean) * innovations.columns[0]
         for group, columns in x.smooth.items():
             variance = pm.InverseGamma(f"{group}_variance", *setup.variance_prior(group))
             effect = pm.Normal(f"{group}_effect", 0, variance**0.5, dims=SMOOTH_DIMS[group])
             claim(effect)
-            eta += sparse_product(effect, x.columns[columns])
+            eta += sparse_product(effect, innovations.columns[columns])
         if x.coords["input"]:
             inputs = spike_and_slab("input", INPUT_INCLUSION, priors["input_sd"], "input")
-            eta += sparse_product(inputs, x.columns[x.inputs])
+            eta += sparse_product(inputs, innovations.columns[x.inputs])
         variance = pm.InverseGamma("packet_variance", *setup.variance_prior("packet"))
         packets = spike_and_slab("packet", x.inclusion[x.packets], variance**0.5, "packet")
-        eta += sparse_product(packets, x.columns[x.packets])
+        eta += sparse_product(packets, innovations.columns[x.packets])
 
         noise = []
         if DISPERSION.get(setup.family) == "shape":
@@ -60,6 +63,9 @@ def packet_model(
             noise.append(pm.LogNormal("sigma", np.log(priors["sigma"]), LOG_PRECISION_SD / 2))
         if setup.family == "student":
             noise.append(2 + pm.Gamma("freedom_above_2", *FREEDOM_PRIOR))
+        if setup.memory is not None:  # each row's mean and sd, given the rows before it
+            eta = x.y - innovations.sd * (innovations.y - eta)
+            noise = [noise[0] * innovations.sd]
         _observe(x.y, [eta, *noise], response, setup)
     return model
 

@@ -10,6 +10,7 @@ from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.features import Design, choose_depth, training_columns
 from bayeswave.packet_regression.kernel import PacketKernel
+from bayeswave.packet_regression.memory import ResidualMemory
 from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.response import (
     GammaResponse,
@@ -26,12 +27,13 @@ from bayeswave.samplers.families import (
     FAMILIES,
     GAMMA,
     NEGATIVE_BINOMIAL,
+    NORMAL,
     POISSON,
     STUDENT,
     pointwise,
     slopes,
 )
-from bayeswave.samplers.selection import moment_precision
+from bayeswave.samplers.selection import Selector, moment_precision
 
 _DEFAULT_LEVELS, _MOST_LEVELS = 5, 8
 # Outside wind, packets reach back so many times as far as the target remembers.
@@ -49,6 +51,8 @@ _PROFILED_PACKETS = 6
 _SMOOTHING_HOURS = 1.5
 # The surface has 45 terms, which fewer rows cannot inform.
 _ROWS_FOR_A_SURFACE = 500
+# Packets fit a part of the residuals' memory until it is modelled, so it is estimated repeatedly.
+_MEMORY_ROUNDS = 3
 
 
 def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Response, PacketSetup]:
@@ -56,7 +60,8 @@ def settle(estimator: PacketSettings, records: Records) -> tuple[Design, Respons
     with one_blas_thread:
         design, response = _choose_scales(estimator, records)
         design, usual = _with_smooth_terms(estimator, records, design, response), _DEFAULT_LEVELS
-        if not records.is_wind and records.inputs.labels is None:
+        is_declared_wind = records.inputs.direction is not None or bool(estimator.speeds)
+        if not is_declared_wind and records.inputs.labels is None:
             design, usual = _for_long_responses(estimator, records, design, response)
         levels = choose_depth(estimator.levels, estimator.wavelet, records, usual, spare=2)
         design = replace(design, levels=levels)
@@ -185,6 +190,8 @@ def _pilot(
     # Wide slabs let the pilot reach effects far larger than the prior expects.
     sd = np.maximum(kernel.prior_sd(), 0.5 * spread)
     selector, precision, size = kernel.selector.settled(sd, precision, priors["intercept_mean"])
+    if estimator.likelihood_weight is None and family == NORMAL:
+        return _with_memory(kernel, selector, sd, precision)
     if estimator.likelihood_weight is None:
         residuals = np.full(len(records.y), np.nan)
         residuals[records.rows] = selector.data.score
@@ -196,3 +203,22 @@ def _pilot(
     return replace(
         setup, weight=weight, anchor=selector.data.anchor, precision=precision, typical_size=size
     )
+
+
+def _with_memory(
+    kernel: PacketKernel, selector: Selector, sd: Array, precision: float
+) -> PacketSetup:
+    """The setup after some rounds of Cochrane and Orcutt: the memory, and then the regression."""
+    x, setup, mean = kernel.x, kernel.setup, kernel.setup.priors["intercept_mean"]
+    for _ in range(_MEMORY_ROUNDS):
+        coefficients, size = selector.mean_coefficients(sd, precision, mean)
+        residuals = x.y - mean - coefficients @ x.columns
+        memory = ResidualMemory.of(residuals, x.coords["row"])
+        precision = moment_precision(NORMAL, x.y, x.y - residuals)
+        setup = replace(setup, memory=memory, precision=precision, typical_size=size)
+        y, columns, _ = x.innovations(setup)
+        observations = kernel.response.observations(y)
+        selector = Selector.around(
+            NORMAL, *observations, columns, x.inclusion, setup.anchor, precision, typical_size=size
+        )
+    return setup

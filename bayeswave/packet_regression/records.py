@@ -66,7 +66,7 @@ class Preparation:
     """What was done to the reference in training, and so is done to any other.
 
     `components` names its pairs of u and v. `step` is the day or month it was averaged into.
-    Unless the target `is_wind`, no anemometer's faults are sought, and the model differs.
+    Unless the target `is_wind`, no anemometer's faults are sought.
     """
 
     components: tuple[tuple[str, str], ...]

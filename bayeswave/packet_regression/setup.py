@@ -1,13 +1,14 @@
 """What the Bayesian regression is made of: its labelled columns, and its settled priors."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.features import Design, training_columns
+from bayeswave.packet_regression.memory import ResidualMemory
 from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.reporting import packet_names
 
@@ -27,7 +28,10 @@ DISPERSION = {"gamma": "shape", "negative_binomial": "shape", "normal": "sigma",
 @storable
 @dataclass(frozen=True, eq=False)
 class PacketSetup:
-    """What was settled before sampling: the priors, and where the surrogate is anchored."""
+    """What was settled before sampling: the priors, and where the surrogate is anchored.
+
+    The residuals' serial correlation is allowed for by a `memory`, or else by the `weight`.
+    """
 
     family: str
     priors: dict[str, float]
@@ -36,10 +40,22 @@ class PacketSetup:
     anchor: Array
     precision: float
     typical_size: float
+    memory: ResidualMemory | None = None
 
     def variance_prior(self, name: str) -> tuple[float, float]:
         """The inverse-gamma (shape, rate) of the variance of the packets, or of a smooth group."""
         return VARIANCE_SHAPE, VARIANCE_SHAPE * self.priors[f"{name}_scale"] ** 2
+
+
+class Innovations(NamedTuple):
+    """The regression whose errors are independent, and each row's `sd` given the rows before it.
+
+    With a memory, `y` and the `columns` are whitened, and y keeps the intercept's prior mean.
+    """
+
+    y: Array
+    columns: Array
+    sd: Array
 
 
 class Regressors:
@@ -63,3 +79,13 @@ class Regressors:
         self.inclusion = np.ones(len(self.columns))
         self.inclusion[self.inputs] = INPUT_INCLUSION
         self.inclusion[self.packets] = np.minimum(expected_model_size * share / share.sum(), 0.5)
+
+    def innovations(self, setup: PacketSetup) -> Innovations:
+        """Without a memory, they are the rows as they stand."""
+        if setup.memory is None:
+            return Innovations(self.y, self.columns, np.ones(len(self.y)))
+        mean = setup.priors["intercept_mean"]
+        both, sd = setup.memory.whitened(
+            np.vstack([self.y - mean, self.columns]), self.coords["row"]
+        )
+        return Innovations(both[0] + mean, both[1:], sd)

@@ -31,6 +31,8 @@ from bayeswave.samplers.families import (
 )
 
 _ROUNDS = 3
+# The sweeps of a pilot's short chain.
+_SHORT_TUNE, _SHORT_DRAWS = 10, 20
 _MIN_MOVES, _MAX_MOVES = 8, 40
 #: From a quarter to a thousand, in steps fine enough for a surrogate.
 _SHAPE_FACTORS = 2.0 ** np.arange(-2, 10.5, 0.5)
@@ -130,10 +132,10 @@ class Selector:
         for _ in range(3 if family in (GAMMA, NORMAL) else 6):
             path = [
                 selector.step(included, coefficients, sd, precision, rng, offset, exact=False)
-                for _ in range(30)
+                for _ in range(_SHORT_TUNE + _SHORT_DRAWS)
             ]
             anchor = selector.data.anchor
-            change = np.mean(path[10:], axis=0) - anchor
+            change = np.mean(path[_SHORT_TUNE:], axis=0) - anchor
             anchor = anchor + (change if family in (NORMAL, STUDENT) else np.clip(change, -2, 2))
             precision = moment_precision(family, y, anchor)
             if censored.any():
@@ -143,6 +145,15 @@ class Selector:
                 family, y, censored, columns, self.inclusion, anchor, precision, self.weight, size
             )
         return selector, precision, size
+
+    def mean_coefficients(self, sd: Array, precision: float, offset: float) -> tuple[Array, int]:
+        """About the posterior mean under the surrogate, from a short chain; and a model size."""
+        rng, total = np.random.default_rng(0), np.zeros(len(sd))
+        included, coefficients = self.inclusion == 1, np.zeros(len(sd))
+        for sweep in range(_SHORT_TUNE + _SHORT_DRAWS):
+            self.step(included, coefficients, sd, precision, rng, offset, exact=False)
+            total += coefficients * included * (sweep >= _SHORT_TUNE)
+        return total / _SHORT_DRAWS, int(included[self.inclusion < 1].sum())
 
     def weighted(self, weight: float) -> "Selector":
         """The same with another power on the likelihood."""

@@ -20,6 +20,9 @@ _NEIGHBOURS, _ROWS_FOR_AN_SD = 5, 65
 # for heavy tails, as with four degrees of freedom, which have this share of spikes. The second is
 # for a few gross outliers in a noise that is otherwise normal.
 _TAIL_SDS, _TAIL_RATE, _GROSS_SDS = (3.0, 5.0), 0.02, (6.0, 10.0)
+# A series typically has one gross outlier, but a long one has this share. A spike of the signal
+# costs no more in a longer series, so neither should an outlier.
+_LEAST_GROSS_RATE = 1e-3
 # By chance, packets can make a row of noise seem likelier by nearly so much, in logs.
 _GAIN_BY_CHANCE = 0.05
 # The prior log odds of Student-t noise.
@@ -66,5 +69,6 @@ def chance_of_student(values: Array, noise_sd: float, peak_odds: float = PEAK_OD
         as_peaks = special.logsumexp(one_way, b=peak_odds / 2) if peak_odds else -math.inf
         return float(-np.logaddexp(as_peaks, -(_LOG_ODDS + evidence)))
 
-    either = log_odds(_TAIL_SDS, _TAIL_RATE), log_odds(_GROSS_SDS, 1 / len(values))
+    gross_rate = max(1 / len(values), _LEAST_GROSS_RATE)
+    either = log_odds(_TAIL_SDS, _TAIL_RATE), log_odds(_GROSS_SDS, gross_rate)
     return float(special.expit(max(either)))

@@ -41,8 +41,9 @@ class TimeVaryingTransfer(TransferSettings):
     lags
         The longest lag of each input, or a list of the lags to use.
     intercept
-        By default there is one if y or an input has a mean of over half its sd. The paper has
-        none, so its methods warn when they add one.
+        By default there is one if y or an input has a mean of over half its sd; and for ``bayes``
+        also if the errors without one have a mean that chance cannot explain. The paper has none,
+        so its methods warn when they add one.
     wavelet
         By default ``bayes`` weighs sym4 against haar, and the other methods use db4.
     resolution
@@ -230,6 +231,8 @@ class TimeVaryingTransfer(TransferSettings):
         # Bayesian fits of any order share their rows, so that ArviZ can compare them.
         usable = np.arange(len(output)) >= (1 if self.method == "bayes" else longest)
         terms = Terms(output, given[1] if each else None, self.ar, each, intercept, usable)
+        if self.intercept is None and self.method == "bayes" and terms.lacks_an_intercept():
+            terms = replace(terms, intercept=True)
         if len(terms.rows) < _MIN_ROWS - 1:
             raise InputError(
                 f"There are too few rows with y and all its regressors: {len(terms.rows)}. "

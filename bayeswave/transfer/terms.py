@@ -10,6 +10,9 @@ from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 
+# Chance gives an intercept of so many standard errors once in 16,000 series.
+_SHOWN = 4.0
+
 
 @storable
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,20 @@ class Terms:
     def rows(self) -> Array:
         """The rows that are fitted: those with a value and all its regressors."""
         return np.flatnonzero(self.usable & ~np.isnan(self.y.column + self.regressors.sum(axis=0)))
+
+    def lacks_an_intercept(self) -> bool:
+        """Whether a regression with constant coefficients shows one, by White's standard error.
+
+        An intercept that it does not show is too small to matter, and is left out to save time.
+        """
+        if self.intercept or len(self.rows) <= 2 * len(self.names) + 2:
+            return False
+        columns = np.vstack([self.regressors[:, self.rows], np.ones(len(self.rows))]).T
+        columns /= np.sqrt(np.mean(columns**2, axis=0)) + 1e-300
+        solver, y = np.linalg.pinv(columns), self.y.column[self.rows]
+        errors = y - columns @ (solver @ y)
+        rounding = 1e-9 * np.std(y)
+        return bool(abs(solver[-1] @ y) > _SHOWN * np.linalg.norm(solver[-1] * errors) + rounding)
 
 
 @jit

@@ -76,8 +76,8 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
 def test_normal_noise_of_any_length_has_no_outliers(rng):
     noise = rng.normal(size=(20, 200_000))
     assert max(chance_of_student(own, 1.0, peak_odds=0.0) for own in noise) < 0.1
-    noise[0, 1000] = 12
-    assert chance_of_student(noise[0], 1.0, peak_odds=0.0) > 0.5
+    noise[:, 1000] = 12
+    assert min(chance_of_student(own, 1.0, peak_odds=0.0) for own in noise) > 0.5
     noise[0, 1000] = 20
     assert chance_of_student(noise[0], 1.0, peak_odds=0.0) > 0.9
 

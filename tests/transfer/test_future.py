@@ -75,3 +75,11 @@ def test_the_papers_estimate_lies_in_its_band_and_an_intercept_is_said(rng):
         fit = bw.TimeVaryingTransfer(method="least_squares", ar=2).fit(x, y, seed=0)
     found = fit.coefficients(prob=0.95)
     assert ((found.lower <= found.estimate) & (found.estimate <= found.upper)).all()
+
+
+def test_a_small_but_clear_intercept_is_fitted(rng):
+    x = rng.normal(size=400)
+    y = 0.3 + x + 0.1 * rng.normal(size=400)
+    with short_chains():
+        fit = bw.TimeVaryingTransfer(ar=0, resolution=0).fit(x, y, **RUN)
+    assert_allclose(fit.coefficients().estimate.sel(term="intercept"), 0.3, atol=4 * 0.1 / 20)
