@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayeswave as bw
+from bayeswave.inference.checks import unchecked
 from tests.contract import BAYESIAN, CASES, stamped
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -167,7 +168,8 @@ def test_the_pymc_engine_gives_the_same_variables(case):
 
 @bayesian_cases
 def test_short_chains_warn_and_unknown_priors_are_refused(case):
-    with pytest.warns(bw.ConvergenceWarning, match="more draws"):
+    # Ten untuned draws may also fail a check, by chance.
+    with unchecked(), pytest.warns(bw.ConvergenceWarning, match="more draws"):
         case.fit(case.arguments(), draws=10, tune=0)
     with pytest.raises(bw.InputError, match="unknown key 'nonsense'"):
         replace(case.estimator, priors={"nonsense": 1})

@@ -242,6 +242,9 @@ def regressions():
             fitting(bw.PacketRegression(family="normal"), packets, short["y"]),
             {"predict": lambda fit: fit.predict(packets)},
         ),
+        "packets-memory": Case(
+            fitting(regression(family="normal"), short["x"], short["y"]), predicted
+        ),
         "packets-edited": Case(fitting(edited, short["x"], short["y"]), predicted),
     }
 
@@ -252,6 +255,7 @@ def tables():
     table["direction"] = (40 * noise(240, 2).cumsum()) % 360
     table = table.mask(noise(table.shape, 3) > 1.8)
     labels = np.tile(np.repeat([0, 1], 32), 4)
+    with_a_meter = table.assign(meter=changed(np.cumsum(noise(len(table)) ** 2), [9, 10], np.nan))
     signals = channels(256)["x"] * (1 + labels[:, None]) + labels[:, None]
     classified = {
         "predict": lambda fit: fit.predict(signals[:80]),
@@ -267,6 +271,9 @@ def tables():
     return {
         "imputer-links": Case(
             fitting(bw.Imputer(circular=["direction"]), table), asking("imputed")
+        ),
+        "imputer-baselines": Case(
+            fitting(bw.Imputer(circular=["direction"], period=24), with_a_meter), asking("imputed")
         ),
         "classifier-all-evidence": Case(
             fitting(bw.DynamicClassifier(levels=2), signals, labels), classified

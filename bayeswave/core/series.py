@@ -189,6 +189,15 @@ def interpolate(values: Array) -> Array:
     return out
 
 
+def gap_lengths(values: Array) -> Array:
+    """Over (time, channel): the length of the gap that each cell lies in, or 0."""
+    missing = np.isnan(values)
+    runs = np.cumsum(~missing, axis=0)
+    return np.column_stack(
+        [np.bincount(r, m)[r] * m for r, m in zip(runs.T, missing.T, strict=True)]
+    ).astype(int)
+
+
 def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Series:
     """Check an input and take a private copy of it. With `single`, allow one channel only."""
     series = view_series(with_time_index(data, argument, True) if single else data, argument)

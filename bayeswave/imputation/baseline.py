@@ -9,7 +9,7 @@ import pandas as pd
 from bayeswave.core.jit import jit, vectorised
 from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array, State
-from bayeswave.imputation.conditioning import FIRST_SD, Equations, errors_of
+from bayeswave.imputation.conditioning import Equations, errors_of
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
@@ -168,10 +168,10 @@ def normal_equations(
 
     Given the other channels, that one has a banded precision, which is found first.
     """
-    taps, _, stops = equations
+    taps, _, stops, restraint = equations
     errors, rows = errors_of(table, equations), len(table)
-    band, pull, start = np.zeros((rows, taps.shape[1])), np.zeros(rows), 1
-    band[0, 0], pull[0] = FIRST_SD**-2, table[0, p] / FIRST_SD**2
+    band, pull, start = np.zeros((rows, taps.shape[1])), restraint[:, p] * table[:, p], 1
+    band[:, 0] = restraint[:, p]
     for s in range(len(stops)):
         own = np.ascontiguousarray(taps[s, :, p])
         _add_precision(own, own @ own.T, errors, (start, min(stops[s], rows)), band, pull)

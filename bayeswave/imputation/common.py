@@ -25,6 +25,8 @@ from bayeswave.samplers.small_matrices import backward, cholesky, forward
 #: The lognormal prior of `prior_rows`, for the slopes and for the noise. It reaches from segments
 #: that share next to nothing to a series that is as good as steady.
 ROWS_MEDIANS, ROWS_LOG_SD = (100.0, 10.0), 2.0
+#: Slopes that are worth more rows than this are as good as steady, and would be lost in rounding.
+MOST_ROWS = 1e6
 #: The sd of the log of an equation's usual variance, whose median is that of the whitened table.
 NOISE_LOG_SD = 1.5
 #: The slopes' degrees of freedom: a few may be large where most are nil.
@@ -32,6 +34,8 @@ FREEDOM = 3.0
 #: A group's scale is this number over the size of a standard normal, so it has no upper limit.
 #: The first is for slopes on a channel's own past, and the second for those on other channels.
 LEAST_SCALES = (0.05, 0.02)
+# The noise's rows lie over nine prior sds below this, beyond which the density cannot be computed.
+_LOST_IN_ROUNDING = 1e9
 # Each sweep makes so many steps in the noise's numbers, which need no factorisation.
 _NOISE_STEPS = 3
 # With one segment the data say little of the rows, and a step in their log is about this wide.
@@ -168,9 +172,8 @@ def slope_rows_factor(
     """
     width = _WIDEST_STEP / math.sqrt(1 + blocks.change.sum())
     factor = math.exp(random_step(width, rng))
-    trial = SegmentPrior(
-        prior.centre, prior.ridge * factor, prior.noise, prior.noise_rows, prior.floor
-    )
+    ridge = prior.ridge * (min(rows * factor, MOST_ROWS) / min(rows, MOST_ROWS))
+    trial = SegmentPrior(prior.centre, ridge, prior.noise, prior.noise_rows, prior.floor)
     gain = evidences(blocks, trial).sum() - current
     gain += _log_prior_of_rows(rows * factor, 0) - _log_prior_of_rows(rows, 0)
     return factor if accepts(gain, rng) else 1.0
@@ -202,6 +205,8 @@ def move_noise(
             if accepts(density - current[p], rng):
                 noise[p], current[p] = trial, density
         trial = noise_rows * math.exp(random_step(3 / math.sqrt(count * len(noise)), rng))
+        if trial > _LOST_IN_ROUNDING:
+            continue
         for p in range(len(noise)):
             proposed[p] = _log_density_of_noise(segments, p, noise[p], trial)
         gain = _log_prior_of_rows(trial, 1) - _log_prior_of_rows(noise_rows, 1)

@@ -19,17 +19,19 @@ class Equations(NamedTuple):
 
     In segment s, which ends before row ``stops[s]``, the errors ``constants[s] + sum over lag of
     x[t - lag] @ taps[s, lag]`` are standard normal. Lags before the start read the first row.
+    Each cell also has a normal factor about zero, with its entry of `restraint` as the precision.
     """
 
     taps: Array
     constants: Array
     stops: Array
+    restraint: Array
 
 
 @jit
 def errors_of(x: Array, equations: Equations) -> Array:
     """The errors over (time, equation). The first row has no equation, and its errors are zero."""
-    taps, constants, stops = equations
+    taps, constants, stops, _ = equations
     lags, n = taps.shape[1:3]
     padded, errors = np.empty((lags - 1 + len(x)) * n), np.zeros(x.shape)
     for t in range(lags - 1 + len(x)):
@@ -56,7 +58,7 @@ def draw_gaps(x: Array, gaps: Array, equations: Equations, normals: Array) -> Ar
 
     All are drawn together, by the Cholesky factor of their banded precision.
     """
-    taps, _, stops = equations
+    taps, _, stops, restraint = equations
     lags, n = taps.shape[1:3]
     first, offset = np.empty(len(gaps), np.int64), np.empty(len(gaps), np.int64)
     rows, low, size = np.empty(len(gaps), np.int64), 0, 0
@@ -91,9 +93,9 @@ def draw_gaps(x: Array, gaps: Array, equations: Equations, normals: Array) -> Ar
     flat = x.reshape(-1)
     for i in range(len(gaps)):
         own = band[offset[i] + first[i] : offset[i] + i + 1]
-        if gaps[i] < n:
-            own[-1] += FIRST_SD**-2
-            score[i] -= flat[gaps[i]] / FIRST_SD**2
+        precision = restraint[rows[i], gaps[i] - rows[i] * n]
+        own[-1] += precision
+        score[i] -= precision * flat[gaps[i]]
         for k in range(len(own)):
             j = first[i] + k
             other, total = band[offset[j] + first[i] : offset[j] + j + 1], own[k]
@@ -124,7 +126,7 @@ def _conditional(
 
     `slopes` is left with the errors' derivatives by that cell, over (later row, equation).
     """
-    taps, _, stops = equations
+    taps, _, stops, _ = equations
     lags, n = taps.shape[1:3]
     row, channel = divmod(cell, n)
     segment, precision, score = np.searchsorted(stops, row, side="right"), 0.0, 0.0
@@ -158,7 +160,7 @@ def draw_depths(
 ) -> None:
     """Draw how far each censored cell lies beyond its bound, one at a time. `x` follows.
 
-    The `cells` are flat positions past the first row.
+    The `cells` are flat positions that have no restraint.
     """
     errors, slopes = errors_of(x, equations), np.zeros(equations.taps.shape[1:3])
     for i in range(_DEPTH_SWEEPS * len(cells)):
@@ -180,8 +182,8 @@ def draw_faults(
 ) -> Array:
     """Draw whether each of some `readings` is a fault. `x` gets the reading, or else a true value.
 
-    The `cells` are flat positions past the first row. `log_odds` is the log of a fault's prior odds
-    times the density that a fault gives to the reading.
+    The `cells` are flat positions that have no restraint. `log_odds` is the log of a fault's prior
+    odds times the density that a fault gives to the reading.
     """
     errors, slopes = errors_of(x, equations), np.zeros(equations.taps.shape[1:3])
     faults = np.zeros(len(cells), np.int8)

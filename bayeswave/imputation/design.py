@@ -9,12 +9,13 @@ import numpy as np
 from scipy import ndimage, stats
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import interpolate
+from bayeswave.core.series import gap_lengths, interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import common, segments
 from bayeswave.imputation.baseline import Baselines
-from bayeswave.imputation.conditioning import Equations
+from bayeswave.imputation.conditioning import FIRST_SD, Equations
 from bayeswave.imputation.features import Coordinates, feature_weights, summaries
+from bayeswave.imputation.links import is_far_out
 
 #: The prior chance that a reading is a fault.
 FAULT_RATE = 1e-4
@@ -28,6 +29,10 @@ _MEDIAN_ROWS = 7
 # A block has at least so many rows, and so many for each channel. Shorter segments would mostly
 # follow bursts of variance, and learn their slopes poorly.
 _LEAST_BLOCK, _BLOCK_ROWS_A_CHANNEL = 16, 4
+# Where nothing is seen, a segment's slopes can explode. So the mean square of a gap's deviations
+# has an exponential factor, which allows about so many of their usual sds. A gap counts as at
+# least so many rows long, so that the factor does nothing in a short one.
+_GAP_SDS, _LEAST_GAP_ROWS = 3.0, 32
 # The prior variance of a segment's own slope on the k-th feature falls as this power of k.
 _DECAY = 3
 
@@ -35,15 +40,17 @@ _DECAY = 3
 def find_suspects(table: Array, sides: Array) -> Array:
     """The flat positions of the readings that lie farthest from their channel's running median.
 
-    Only these get a variable for being a fault. That saves time and memory: the others plainly
-    need none.
+    Any that are `is_far_out` join them. Only these get a variable for being a fault. That saves
+    time and memory: the others plainly need none.
     """
     usual = ndimage.median_filter(interpolate(table), (_MEDIAN_ROWS, 1), mode="mirror")
-    distance = np.where(np.isnan(table) | (sides != 0), 0, np.abs(table - usual))
-    distance[0] = 0
+    is_exact = ~np.isnan(table) & (sides == 0)
+    is_exact[0] = False
+    distance = np.where(is_exact, np.abs(table - usual), 0)
     count, n = _LEAST_SUSPECTS + len(table) // _ROWS_A_SUSPECT, table.shape[1]
     cells = (np.argsort(-distance, axis=0, kind="stable")[:count] * n + np.arange(n)).ravel()
-    return np.sort(cells[distance.ravel()[cells] > 0])
+    far_out = is_exact & np.column_stack([is_far_out(own) for own in table.T])
+    return np.union1d(cells[distance.ravel()[cells] > 0], np.flatnonzero(far_out))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +67,8 @@ class Design:
         The flat positions of the readings that may be faults.
     segment_rows
         The prior's expected length of a segment.
+    is_restrained
+        Whether long gaps have the factor that keeps their values from exploding.
     """
 
     table: Array
@@ -69,6 +78,7 @@ class Design:
     baselines: Baselines
     coordinates: Coordinates
     segment_rows: float
+    is_restrained: bool
 
     @property
     def channels(self) -> int:
@@ -106,13 +116,26 @@ class Design:
 
     @cached_property
     def ends(self) -> Array:
-        """Where the blocks end among the rows with an equation. Changes come between blocks."""
+        """Where the blocks end among the rows with an equation. Changes come between blocks.
+
+        Blocks hold equal numbers of rows that have a value, so no segment lies wholly in a gap.
+        """
         rows = len(self.table) - 1
-        count = max(2, rows // self._block_rows)
+        seen = np.flatnonzero(~np.isnan(self.table[1:]).all(axis=1))
+        seen = seen if len(seen) > 1 else np.arange(rows)
+        count = max(2, len(seen) // self._block_rows)
         check_memory(
             3 * self.size * (count * self.size + rows), "The regressions", "Split the series"
         )
-        return np.linspace(0, rows, count + 1).astype(np.int64)
+        return np.r_[0, seen[len(seen) * np.arange(1, count) // count], rows].astype(np.int64)
+
+    @cached_property
+    def restraint(self) -> Array:
+        """That of `Equations`: the first row's prior, and the factor on the gaps."""
+        lengths = gap_lengths(self.table) * self.is_restrained
+        found = (lengths > 0) / (_GAP_SDS**2 * np.maximum(lengths, _LEAST_GAP_ROWS))
+        found[0] = FIRST_SD**-2
+        return np.ascontiguousarray(found)
 
     @property
     def rate_prior(self) -> tuple[float, float]:
@@ -206,7 +229,7 @@ class Design:
         """What the segments share in this state."""
         own, (slope_rows, noise_rows) = self.coordinates, state["prior_rows"]
         centre = common.centre_of(state["slopes"], own.to_white, own.from_white, self.channels)
-        ridge = slope_rows * self.stiffness
+        ridge = min(slope_rows, common.MOST_ROWS) * self.stiffness
         return segments.SegmentPrior(centre, ridge, state["noise"], noise_rows, self.floor)
 
     def equations(self, on_white: Array, blocks: segments.Blocks) -> Equations:
@@ -220,6 +243,7 @@ class Design:
             np.ascontiguousarray(by_lag.transpose(0, 3, 2, 1)),
             on_summaries[..., 0].copy(),
             blocks.ends[segments.boundaries(blocks.change)[1:]] + 1,
+            self.restraint,
         )
 
     def one_step(self, state: State, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayeswave.core.errors import InputError
+import numpy as np
+import pandas as pd
+
+from bayeswave.core.errors import InputError, warn
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
@@ -12,6 +15,7 @@ from bayeswave.imputation.bayes import build_model, fit_bayes
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.mvlsw import fit_mvlsw
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
+from bayeswave.io.codes import suspected_codes
 
 _MIN_ROWS = 4
 
@@ -122,6 +126,13 @@ class Imputer(ImputerSettings):
         bounds_by_channel(self.bounds, series)
         if (self.memory or 0) >= len(series):
             raise InputError(f"memory={self.memory} is too long for {len(series)} rows. Lower it.")
+        for p, values in enumerate(series.values.T):
+            for code in suspected_codes(pd.Series(values)):
+                if np.sum(values == code) > 1:
+                    warn(
+                        f"{series.describe(p)} often holds {code:g}, which looks like a code for "
+                        "missing. If so, replace it with NaN, and it is filled too."
+                    )
         pinned = self.method == "bayes" and "scale" in (self.priors or {})
         self._warn_of_unused(
             {"period": "with priors['scale'], which drops the baseline"} if pinned else {}

@@ -15,7 +15,7 @@ from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, result, time_coordinate
 from bayeswave.core.sampling import Seed
-from bayeswave.core.series import Series
+from bayeswave.core.series import Series, gap_lengths
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
@@ -192,7 +192,7 @@ class ImputerFit(Fit):
         columns = {
             "missing": np.isnan(x.values).sum(0),
             "filled": self._filled.sum(0),
-            "longest gap": gap_lengths(x).max(0),
+            "longest gap": gap_lengths(x.values).max(0),
         }
         findings = [
             f"{filled:,} of {x.values.size:,} values were filled."
@@ -248,7 +248,7 @@ class ImputerFit(Fit):
 
     @cached_property
     def _filled(self) -> Array:
-        lengths = gap_lengths(self.x)
+        lengths = gap_lengths(self.x.values)
         return (lengths > 0) & (
             lengths <= (len(self.x) if self.estimator.max_gap is None else self.estimator.max_gap)
         )
@@ -258,12 +258,3 @@ def _about_their_mean(degrees: Array) -> Array:
     """Directions over (draw, ...), each within half a turn of their circular mean."""
     mean = np.angle(np.exp(1j * np.radians(degrees)).sum(axis=0), deg=True)
     return mean + (degrees - mean + 180) % 360 - 180
-
-
-def gap_lengths(x: Series) -> Array:
-    """The length of the gap that each cell lies in, or 0."""
-    missing = np.isnan(x.values)
-    runs = np.cumsum(~missing, axis=0)
-    return np.column_stack(
-        [np.bincount(r, m)[r] * m for r, m in zip(runs.T, missing.T, strict=True)]
-    ).astype(int)

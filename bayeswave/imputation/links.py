@@ -21,6 +21,8 @@ _ODDS_OF_A_BOUND = 1 / 20
 _NEIGHBOURS = 5
 # The statistics that set a link's units see the values held within these quantiles.
 _TAIL = 0.002
+# A value is far out if it lies beyond the middle nine tenths by so many times their range.
+_FAR_OUT, _OUTER_SHARE = 5.0, 0.05
 # A curve has so many knots, evenly spaced in normal scores. More would follow the ranks' noise.
 _KNOTS = 14
 # The shifted logarithms that are weighed: each is this many times steeper at the floor than at the
@@ -136,19 +138,30 @@ def mean_link(links: Sequence[ChannelLink], weights: Array, x: Array) -> Channel
     return replace(links[0], knots=knots, heights=heights).fitted_to(x)
 
 
+def is_far_out(x: Array) -> Array:
+    """Whether each value could be a code such as -9999. Ties do not narrow the usual range."""
+    shares = _OUTER_SHARE, 1 - _OUTER_SHARE
+    low, high = np.nanquantile(x, shares, method="nearest")
+    distinct = np.quantile(np.unique(x[~np.isnan(x)]), shares, method="nearest")
+    reach = _FAR_OUT * max(high - low, np.ptp(distinct))
+    return np.asarray((x < low - reach) | (x > high + reach))
+
+
 def without_tails(x: Array) -> Array:
-    """Winsorised values, for statistics that one fault would spoil. They never become constant."""
-    low = np.nanquantile(x, _TAIL, method="higher")
-    high = np.nanquantile(x, 1 - _TAIL, method="lower")
+    """Winsorised values, for statistics that faults would spoil. They never become constant."""
+    usual = x[~np.isnan(x) & ~is_far_out(x)]
+    low = np.quantile(usual, _TAIL, method="higher")
+    high = np.quantile(usual, 1 - _TAIL, method="lower")
     return np.clip(x, low, high) if high > low else x
 
 
 def find_bounds(x: Array) -> tuple[Bound, Bound]:
     """A channel's extremes, each with its chance of being a bound.
 
-    Zero is the floor of a channel that is never negative, unless it has a likelier one.
+    Zero is the floor of a channel that is never negative, unless it has a likelier one. Values that
+    are far out are left to the model's faults.
     """
-    values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+    values, counts = np.unique(x[~np.isnan(x) & ~(is_far_out(x) & (x != 0))], return_counts=True)
     low = Bound(float(values[0]), _chance_of_a_bound(counts))
     high = Bound(float(values[-1]), _chance_of_a_bound(counts[::-1]))
     if low.chance <= 1 / 2:

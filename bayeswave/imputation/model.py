@@ -96,6 +96,7 @@ def _log_density(design: Design, observed: Any, given: Mapping[str, Any]) -> Any
 
     total = _log_evidence(design, deviations, given) + pm.logp(normal, deviations[0]).sum()
     total += (fault * (design.fault_log_density - pm.logp(normal, given["true_values"]))).sum()
+    total -= (design.restraint * deviations**2)[1:].sum() / 2
     total -= pm.logp(normal, given["gap_values"]).sum()
     total -= pm.logp(pm.HalfNormal.dist(FIRST_SD), given["depths"]).sum()
     return total - np.log(np.delete(spread, np.r_[design.gaps, design.censored])).sum()
@@ -130,7 +131,8 @@ def _log_evidence(design: Design, x: Any, given: Mapping[str, Any]) -> Any:
     n, size = design.channels, design.size
     slope_rows, noise_rows = given["prior_rows"][0], given["prior_rows"][1]
     sums, rows = _segment_sums(design, x, given["change"])
-    ridge, centre = slope_rows * design.stiffness, _centre(design, given["slopes"])
+    ridge = pt.minimum(slope_rows, common.MOST_ROWS) * design.stiffness
+    centre = _centre(design, given["slopes"])
     factor = pt.linalg.cholesky(sums + pt.diag(ridge))
     diagonal, before_own = pt.diagonal(factor, 0, 1, 2), np.tri(size, k=-1)[-n:]
 

@@ -90,6 +90,7 @@ def design_of(estimator: ImputerSettings, x: Series, plan: ImputationPlan) -> De
         baselines,
         plan.coordinates,
         numbers.get("segment_rows", _SEGMENT_ROWS),
+        is_restrained="scale" not in numbers,
     )
 
 

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.errors import warn
 from bayeswave.core.typing import Array
 
 _CODES = (
@@ -31,9 +30,10 @@ def codes(values: Array, wind: bool) -> Array:
     return values >= lowest
 
 
-def warn_of_codes(values: pd.Series) -> None:
-    """A usual code, or a round number that recurs, at an extreme far from all other values."""
-    for code in {values.min(), values.max()}:
+def suspected_codes(values: pd.Series) -> list[float]:
+    """Any usual code, or round number that recurs, at an extreme far from all other values."""
+    found = []
+    for code in sorted({values.min(), values.max()}):
         round_number = abs(code) >= 100 and re.fullmatch(r"-?(\d0+|(\d)\2+)", f"{code:.12g}")
         if code not in _CODES and not round_number:
             continue
@@ -47,7 +47,5 @@ def warn_of_codes(values: pd.Series) -> None:
         if (gap > 0.5 * (rest.max() - rest.min()) or alone_below_zero) and (
             code in _CODES or code < 0 or gap > 5 * np.ptp(rest)
         ):
-            warn(
-                f"Column {values.name!r} holds {code:g}, which looks like a code for "
-                f"missing. If so, set missing={code:g} (--missing)."
-            )
+            found.append(float(code))
+    return found

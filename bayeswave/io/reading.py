@@ -12,7 +12,7 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.io import reshaping, times
 from bayeswave.io.cells import convert
-from bayeswave.io.codes import warn_of_codes
+from bayeswave.io.codes import suspected_codes
 from bayeswave.io.sources import Options, Source, open_source
 from bayeswave.io.tables import Table, body_of
 
@@ -109,7 +109,11 @@ def read_series(
     table = pd.DataFrame({name: converted(name) for name in kept})
     for name in table.select_dtypes("number"):
         table[name] = table[name].mask(table[name].isin(numbers)) if numbers else table[name]
-        warn_of_codes(table[name])
+        for code in suspected_codes(table[name]):
+            warn(
+                f"Column {name!r} holds {code:g}, which looks like a code for "
+                f"missing. If so, set missing={code:g} (--missing)."
+            )
     table = times.in_order(table.set_axis(index), frame.index, timezone)
     notes = notes | {
         "first row": str(frame.index[0]),

@@ -12,6 +12,8 @@ from bayeswave.packet_regression.setup import PacketSetup
 # The best of many packets explains by chance as much of the variance as ten rows hold. The inputs
 # must explain that much; in a short series this share will do.
 _LEAST_SKILL, _ROWS_OF_SKILL = 0.05, 10
+# Useless inputs explain about nothing. A share below this is worse than that.
+_OVERSHOOT, _LOG_LINKS = -0.2, ("gamma", "poisson", "negative_binomial")
 
 _WIDER = {
     "gamma": "Replace faulty readings with NaN, or fit log(y) with family='student'.",
@@ -71,10 +73,12 @@ def _skill(y: Array, fitted: Array, setup: PacketSetup, independent: float) -> c
     if setup.family == "student":
         y, fitted = np.clip([y, fitted], *np.quantile(y, [0.02, 0.98]))
     share = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else 1.0
-    return checks.at_least(
-        "skill",
-        share,
-        min(_LEAST_SKILL, _ROWS_OF_SKILL / independent),
-        f"x explains {max(share, 0):.1%} of the variance of y, so it is no better than y's mean.",
-        "Check that x and y share one clock, or choose another x.",
+    fault = (
+        f"x explains {max(share, 0):.1%} of the variance of y, so it is no better than y's mean."
     )
+    remedy = "Check that x and y share one clock, or choose another x."
+    if share < _OVERSHOOT and setup.family in _LOG_LINKS:
+        fault = "The fit overshoots y, since the log link makes the effect of a large x explode."
+        remedy = "Give the logarithm of x, or fit y or its root with family='normal'."
+    least = min(_LEAST_SKILL, _ROWS_OF_SKILL / independent)
+    return checks.at_least("skill", share, least, fault, remedy)

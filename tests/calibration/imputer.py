@@ -16,13 +16,13 @@ from bayeswave.terms import Drift, Season
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, explodes, prior_draws, with_gaps
 
-#: Four blocks of sixteen rows follow the first row, so there are three places for a change.
+#: Three blocks follow the first row, so there are two places for a change.
 ROWS, CHANNELS = 65, 2
 #: The shortest memory at which lags are pooled.
 MEMORY = 9
 SEGMENT_ROWS = 32
 #: Flat positions: in the first row, a whole row and the next, across a boundary, in the last row.
-GAPS = [1, 10, 11, 13, 32, 34, 128]
+GAPS = [1, 10, 11, 13, 44, 46, 128]
 INDEX = pd.RangeIndex(ROWS)
 #: An autoregression that sets the priors' coordinates, in place of the data.
 PILOT = signal.lfilter([1], [1, -0.5], FIXED.reshape(CHANNELS, -1)).T
@@ -31,15 +31,17 @@ BASELINES = Baselines((Drift() + Season(5, steady=True))._named(), INDEX, ["a", 
 SPREAD = np.exp(np.outer(np.cos(2 * np.pi * np.arange(ROWS) / 5), [0.4, 0]))
 
 
-def build_kernel(table, prior_error=1.0, sides=None, suspects=()):
+def build_kernel(table, prior_error=1.0, sides=None, suspects=(), is_restrained=False):
     sides = np.zeros(table.shape) if sides is None else sides
     suspects, segment_rows = np.array(suspects, int), SEGMENT_ROWS * prior_error
-    design = Design(table, sides, SPREAD, suspects, BASELINES, COORDINATES, segment_rows)
+    design = Design(
+        table, sides, SPREAD, suspects, BASELINES, COORDINATES, segment_rows, is_restrained
+    )
     return ImputationKernel(design, INDEX)
 
 
 def problems(rng, prior_error):
-    template = build_kernel(PILOT[:ROWS])
+    template = build_kernel(with_gaps(PILOT[:ROWS], GAPS))
     for truth in prior_draws(template, rng, observed=False):
         deviations = simulate(template.design, truth, rng)
         observed = with_gaps(template.design.baseline(truth) + SPREAD * deviations, GAPS)

@@ -24,24 +24,31 @@ from tests.calibration import imputer
 from tests.helpers import assert_mean_close, interpreted, model_values
 
 #: The errors x[t] - x[t - 1] / 2 of three rows are standard normal.
-HALVING = Equations(np.array([1, -0.5]).reshape(1, 2, 1, 1), np.zeros((1, 1)), np.array([3]))
+HALVING = Equations(
+    np.array([1, -0.5]).reshape(1, 2, 1, 1), np.zeros((1, 1)), np.array([3]), np.zeros((3, 1))
+)
 #: The middle row's distribution between the values 1 and 2.
 MIDDLE = stats.norm(1.5 / 1.25, 1.25**-0.5)
 
 
 @pytest.fixture
 def equations(rng):
-    return Equations(rng.normal(size=(2, 3, 2, 2)), rng.normal(size=(2, 2)), np.array([7, 12]))
+    return Equations(
+        rng.normal(size=(2, 3, 2, 2)),
+        rng.normal(size=(2, 2)),
+        np.array([7, 12]),
+        rng.random((12, 2)),
+    )
 
 
 def slow_errors(x, equations):
-    """Every standard normal of the model, the first row's too."""
-    taps, constants, _ = equations
+    """Every standard normal of the model, those of the restraint too."""
+    taps, constants, _, restraint = equations
     rows = [
         constants[int(t >= 7)] + sum(x[max(t - k, 0)] @ taps[int(t >= 7), k] for k in range(3))
         for t in range(1, 12)
     ]
-    return np.r_[np.ravel(rows), x[0] / FIRST_SD]
+    return np.r_[np.ravel(rows), np.ravel(x * np.sqrt(restraint))]
 
 
 def test_banded_conditioning_equals_the_dense_one(rng, equations):
@@ -88,10 +95,10 @@ def test_a_segments_evidence_is_a_multivariate_t(rng):
 def test_the_pymc_model_has_the_kernels_density(rng):
     table, sides = imputer.PILOT[: imputer.ROWS].copy(), np.zeros((imputer.ROWS, 2))
     table.flat[imputer.GAPS], table[20, 0], sides[[30, 31], 1] = np.nan, 40.0, -1
-    kernel = imputer.build_kernel(table, sides=sides, suspects=[40, 51])
+    kernel = imputer.build_kernel(table, sides=sides, suspects=[40, 51], is_restrained=True)
     design, state = kernel.design, kernel.start(rng)
     kernel.step(state, rng)
-    state["change"][:] = 1, 0, 1
+    state["change"][:] = 1, 0
     assert state["fault"].tolist() == [1, 0]
 
     model = kernel.model({})
@@ -109,6 +116,7 @@ def test_the_pymc_model_has_the_kernels_density(rng):
     expected += (imputer.ROWS - 1) * np.log(np.diag(design.coordinates.whitener)[-2:]).sum()
     without_equation = np.r_[design.deviations(state)[0], state["true_values"][1]]
     expected += stats.norm.logpdf(without_equation, 0, FIRST_SD).sum() + design.fault_log_density[0]
+    expected -= np.sum(state["gap_values"][1:] ** 2) / (2 * 3**2 * 32)
     assert found == pytest.approx(expected)
 
 

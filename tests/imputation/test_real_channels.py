@@ -135,3 +135,22 @@ def test_an_index_that_touches_100_once_is_not_capped(rng):
     with short_chains():
         fit = bw.Imputer().fit(np.r_[y / y[-1] * 100, np.full(10, np.nan)], seed=0, draws=50)
     assert fit.imputed().estimate[-1] > 104
+
+
+def test_repeated_codes_are_faults_and_no_floor(rng):
+    x = 900 + 150 * ar1(rng, 100, 0.5)
+    x[45:50], x[[20, 21, 60, 80]] = np.nan, -9999
+    with pytest.warns(bw.DataWarning, match="code for missing"):
+        found = fit(x)
+    answer = found.imputed().isel(time=slice(45, 50))
+    assert answer.lower.min() > 400 and answer.upper.max() < 1400 and "wild" in found.summary()
+
+
+@pytest.mark.parametrize("gap", [slice(500, 800), slice(900, None)])
+def test_draws_in_a_long_gap_do_not_explode(rng, gap):
+    """A smooth series whose variance comes in bursts leaves each segment's slopes loose."""
+    bursts = np.exp(np.repeat(rng.normal(size=50), 24))
+    x = lfilter([1], [1, -1.8, 0.81], bursts * rng.standard_t(3, 1200))
+    x[gap] = np.nan
+    draws = fit(x).imputed(keep_draws=True).draws
+    assert abs(draws).max() < 10 * np.nanmax(abs(x))
