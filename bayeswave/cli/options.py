@@ -48,6 +48,14 @@ class Reading:
     date_format: Annotated[
         str | None, _option("Such as '%d.%m.%Y %H%M'; or excel, s, ms, us or ns.", _FILE)
     ] = None
+    skip: Annotated[int, _option("How many lines to leave out at the top.", _FILE, min=0)] = 0
+    last: Annotated[int | None, _option("The last line to read.", _FILE, min=1)] = None
+    value: Annotated[
+        list[str] | None, _option("The number that a word stands for, such as Calm=0.", _FILE)
+    ] = None
+    censored: Annotated[
+        str | None, _option("What a value such as <31 becomes: limit, half or zero.", _FILE)
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,9 @@ def read(file: Path, reading: Reading, needed: Sequence[str | None] | None = Non
     """The file's table. If `needed` names every column to be used, faults in others do no harm."""
     columns = list(dict.fromkeys(map(str, needed))) if needed and None not in needed else None
     counted: dict[str, Any] = {"time": False} if reading.time == ["none"] else {}
-    return read_series(file, columns=columns, **asdict(reading) | counted)
+    options = asdict(reading) | counted
+    values = dict(pair.rpartition("=")[::2] for pair in options.pop("value") or ())
+    return read_series(file, columns=columns, values=values, **options)
 
 
 def several(

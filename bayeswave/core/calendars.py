@@ -14,6 +14,8 @@ _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 # As shares of the step: how far any stamp may jitter; and how far a few may, as when a holiday
 # moves a weekly figure by up to three days, while `_MOSTLY` are in their place.
 _JITTER, _MOVED, _IN_PLACE, _MOSTLY = 0.2, 0.45, 0.02, 0.7
+# A time of day is rare if it has less than this share of the stamps of a usual one.
+_RARE = 0.5
 # Fewer stamps at random would too often pass for a grid.
 _LEAST_TO_SNAP = 8
 _ROUND_STEPS = ("7D", "1D", "1h", "1min", "1s", "100ms", "10ms", "1ms", "1us")
@@ -47,7 +49,10 @@ def find_calendar(index: pd.Index) -> Calendar | None:
     if isinstance(index, pd.DatetimeIndex):
         found = _months(index) or _days(index) or _durations(index)
         if found is None or (_is_even(found.step) and found.rows[-1] >= len(index)):
-            found = _by_timetable(index, found) or found
+            timetable = _by_timetable(index, found)
+            if found is None and timetable is not None and _has_rare_times(index):
+                timetable = _snapped(index) or timetable
+            found = timetable or found
         return found or _snapped(index)
     if isinstance(index, pd.TimedeltaIndex):
         return _durations(index) or _snapped(index)
@@ -160,6 +165,13 @@ def _is_even(step: Any) -> bool:
     if isinstance(step, pd.offsets.Day):
         return step.n == 1
     return isinstance(step, pd.Timedelta) and step <= DAY
+
+
+def _has_rare_times(index: pd.DatetimeIndex) -> bool:
+    """Whether some time of day is so rare that its stamps may only have come late."""
+    wall = index.tz_localize(None)
+    counts = (wall - wall.normalize()).value_counts()
+    return bool(counts.min() < _RARE * counts.median())
 
 
 def _by_timetable(index: pd.DatetimeIndex, even: Calendar | None) -> Calendar | None:

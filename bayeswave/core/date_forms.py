@@ -19,6 +19,8 @@ from bayeswave.core.typing import Array
 _JUDGED_ROWS = 3000
 #: An order of day and month wins if it fills this many times as much of its calendar.
 _CLEARLY_FULLER = 1.5
+# Irregular stamps have no calendar to fill. An order then wins if they are this much denser.
+_FAR_DENSER = 5.0
 _EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _COMPACT = {4: ("%Y", "year"), 6: ("%Y%m", "month"), 8: ("%Y%m%d", "day"), 10: ("%Y%m%d%H", "hour"),
             12: ("%Y%m%d%H%M", "minute"), 14: ("%Y%m%d%H%M%S", "second")}  # fmt: skip
@@ -58,11 +60,25 @@ class Reading:
         return filled_share(self.index.dropna().unique()[:_JUDGED_ROWS])
 
     @cached_property
+    def _steps(self) -> Array:
+        steps = np.diff(np.asarray(getattr(self.index, "asi8", self.index)))
+        return steps[steps != 0]
+
+    @cached_property
+    def density(self) -> float:
+        """For stamps on no calendar: the share of their span that their usual step would fill."""
+        sizes = np.abs(self._steps).astype(float)
+        return float(np.median(sizes) / sizes.mean()) if len(sizes) else 1.0
+
+    @cached_property
+    def reversals(self) -> int:
+        """How often time steps against its usual direction."""
+        return int(min(np.sum(self._steps < 0), np.sum(self._steps > 0)))
+
+    @property
     def ordered(self) -> bool:
         """Whether time runs one way, but for a few new starts."""
-        numbers = getattr(self.index, "asi8", self.index)
-        steps = np.diff(np.asarray(numbers))
-        return bool(min(np.sum(steps < 0), np.sum(steps > 0)) <= 0.05 * np.sum(steps != 0))
+        return self.reversals <= 0.05 * len(self._steps)
 
     def __str__(self) -> str:
         return (
@@ -157,6 +173,8 @@ def best_order(readings: Sequence[Reading], cells: pd.Series) -> Reading:
     fitting = [reading for reading in readings if reading.ordered] or list(readings)
     top = max(reading.filled for reading in fitting)
     fitting = [reading for reading in fitting if _CLEARLY_FULLER * reading.filled >= top]
+    densest = max(reading.density for reading in fitting) if top == 0 and len(fitting) > 1 else 0.0
+    fitting = [own for own in fitting if not densest or _FAR_DENSER * own.density >= densest]
     # A year comes last, and dates with dots have the day first, unless the calendar says not.
     fitting = [reading for reading in fitting if "year first" not in reading.form] or fitting
     if len(fitting) == 1 or "dots" in fitting[0].form:

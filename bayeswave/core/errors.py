@@ -2,8 +2,12 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class InputError(ValueError):
@@ -34,10 +38,24 @@ class CheckWarning(DataWarning):
     """The fitted model misses its own data grossly. ``fit.check()`` has the details."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Within, `warn` adds each `DataWarning` to the list that this gives, and does not issue it."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     import inspect
 
+    if category is DataWarning and (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1

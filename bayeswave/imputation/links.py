@@ -99,13 +99,14 @@ class ChannelLink:
     def bent(self, x: Array) -> list["ChannelLink"]:
         """The curves to weigh against this straight one, all with the same knots.
 
-        They are the values' normal scores and, above a floor, some shifted logarithms.
+        Above a floor they are some shifted logarithms. If values lie on a bound, their normal
+        scores join them. Elsewhere those would mostly follow a trend or a season.
         """
         seen = np.sort(without_tails(x[~np.isnan(x)]))
         knots, scores = _normal_scores(seen, self.side(seen))
         if len(knots) < 3:
             return []
-        curves, above = [scores], seen - self.low.at
+        curves, above = [scores] if self.side(seen).any() else [], seen - self.low.at
         if self.low.chance > 1 / 2 and 0 <= above[0] < np.inf:
             relative = (knots - self.low.at) / above[above > 0].mean()
             curves += [np.log1p((steepness - 1) * relative) for steepness in _STEEPNESS]

@@ -3,7 +3,8 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.stamps import as_time_index
 from bayeswave.io.cells import as_text
 from bayeswave.io.layout import Grid
-from bayeswave.io.tables import Table, from_grid
+from bayeswave.io.pages import Document, of_sheets
 
 # More empty rows than this between two filled ones are no gap in a series.
 _MOST_EMPTY_ROWS = 1000
@@ -25,30 +26,29 @@ def check_size(size: float, what: str) -> None:
     check_memory(size / 2, f"Reading {what} ({size / 1e6:,.0f} MB)", "Split the file")
 
 
-def read_workbook(file: IO[bytes], sheet: str | int | None, header: int | None) -> Table:
-    """The sheet named, or else the first that holds a table."""
+def read_workbook(file: IO[bytes], name: str, sheet: str | int | None) -> Document:
+    """The sheet named, or else all. Each is read when it is first needed."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
         names, rows_of = _open_workbook(file)
-    wanted = [
-        n
-        for i, n in enumerate(names)
-        if sheet is None or sheet == i or str(sheet).strip().lower() == n.strip().lower()
-    ]
-    if not wanted:
-        raise InputError(f"The workbook has no sheet {sheet!r}. Use one of {names}.")
-    tables, faults = [], []
-    for name in wanted:
-        with warnings.catch_warnings(action="ignore"):
-            grid, lines = _filled_rows(rows_of(name))
-        try:
-            tables.append(from_grid(grid, lines, None, {"sheet": name}, header))
-        except InputError as error:
-            faults.append(error)
-        if tables and len(tables[-1].cells) >= 10:  # a cover sheet may hold a few numbers
-            break
-    if not tables:
-        raise faults[0]
-    return max(tables, key=lambda table: len(table.cells))
+
+    def cells_of(sheet_name: str) -> tuple[Grid, list[int]]:
+        with unless_damaged(name), warnings.catch_warnings(action="ignore"):
+            return _filled_rows(rows_of(sheet_name))
+
+    return of_sheets(names, cells_of, sheet)
+
+
+@contextmanager
+def unless_damaged(name: str) -> Iterator[None]:
+    """Each library has errors of its own for a broken file. Within, they become an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is damaged, encrypted, or of a kind that is not read ({error})."
+        ) from error
 
 
 def _open_workbook(file: IO[bytes]) -> tuple[list[str], Callable[[str], Iterable[Sequence[Any]]]]:

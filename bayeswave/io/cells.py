@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,14 @@ MISSING = frozenset({
     ".", "..", "...", "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":",
     "**", "***", "****", "*****", "******", "///", "(na)", "<blank>",
 })  # fmt: skip
+#: By the option `censored`: the share of its limit that a value such as <31 gets.
+CENSORED = {"limit": 1.0, "half": 0.5, "zero": 0.0}
+_IS_CENSORED = (
+    "is known only by a limit. To make such values numbers, set censored='limit' (--censored "
+    "limit); or 'half' or 'zero', for those below a limit."
+)
+# So few distinct cells with one and the same flag may as well be labels.
+_FEW_LABELS = 3
 _SYMBOLS = "[\\s'\u2019%$\u20ac\u00a3\u00a5]"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _NUMBER = re.compile(
@@ -78,16 +87,47 @@ def shown_marks(cells: Iterable[str]) -> set[str]:
     }
 
 
-def convert(
-    cells: pd.Series, missing: Collection[str], decimal: str | None, forced: bool
-) -> pd.Series:
-    """A column as numbers, or as text if most of it is. Its index holds line numbers.
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes its numbers.
 
-    `decimal` is the mark to assume where the column itself does not tell, or always if `forced`.
+    Attributes
+    ----------
+    missing, values
+        In lower case: further marks for a gap, and the number that each of some words stands for.
+    censored
+        A key of `CENSORED`, if cells such as <31 are to become numbers.
+    decimal, is_forced
+        The mark to assume where a column itself does not tell; or always, if it is forced.
     """
+
+    missing: Collection[str]
+    values: Mapping[str, float]
+    censored: str | None
+    decimal: str | None
+    is_forced: bool
+
+    def plain(self, cell: str) -> tuple[str, float]:
+        """The cell as it would be written without a word or a limit's sign, and a factor on it."""
+        if cell.lower() in self.values:
+            return as_text(float(self.values[cell.lower()])), 1.0
+        if self.censored is not None and (limit := _limit(cell)) is not None:
+            return limit, CENSORED[self.censored] if cell[0] in "<\u2264" else 1.0
+        return cell, 1.0
+
+
+def _limit(cell: str) -> str | None:
+    """The number in a censored value, such as <31."""
+    signed = re.fullmatch("[<>\u2264\u2265]=?\\s*(.+)", cell)
+    return signed[1] if signed and is_number(signed[1]) else None
+
+
+def convert(cells: pd.Series, spelling: Spelling) -> pd.Series:
+    """A column as numbers, or as text if most of it is. Its index holds line numbers."""
     codes, distinct = pd.factorize(cells.fillna("").to_numpy(object))
-    texts = [str(cell).strip() for cell in distinct]
-    absent = np.array([is_missing(text) or text.lower() in missing for text in texts], dtype=bool)
+    written = [str(cell).strip() for cell in distinct]
+    texts, factors = zip(*map(spelling.plain, written), strict=True)
+    absent = np.array([is_missing(t) or t.lower() in spelling.missing for t in texts], dtype=bool)
     numeric = np.array([is_number(text) for text in texts], dtype=bool) & ~absent
     words = ~numeric & ~absent
 
@@ -97,18 +137,28 @@ def convert(
             f"Line {cells.index[row]}, column {cells.name!r}: {texts[codes[row]]!r} {fault}"
         )
 
+    limits = words & np.array([_limit(text) is not None for text in texts], dtype=bool)
     if words[codes].sum() > numeric[codes].sum():
+        if limits.any() and (limits == words).all():
+            warn(f"{refuse(limits, _IS_CENSORED)} Until then the column stays text.")
         # "None" is a common class label, and only an empty cell or NA is clearly a missing one.
         keep = ~absent | np.array([text.lower() in ("none", "nil") for text in texts])
-        return pd.Series(np.array(texts, dtype=object)[codes], cells.index).where(keep[codes])
+        return pd.Series(np.array(written, dtype=object)[codes], cells.index).where(keep[codes])
+    if limits.any():
+        raise refuse(limits, _IS_CENSORED)
     if words.any():
-        raise refuse(words, "is not a number. If it marks a gap, list it in missing= (--missing).")
+        word = texts[codes[int(np.argmax(words[codes]))]]
+        raise refuse(
+            words,
+            "is not a number. If it marks a gap, list it in missing= (--missing). If it stands for "
+            f"a number, such as 0, set values={{{word!r}: 0}} (--value '{word}=0').",
+        )
     flagged = numeric & np.array([unflagged(text) != text for text in texts], dtype=bool)
     if flagged.any():
-        if flagged.sum() == numeric.sum() and not any(re.search("[.,]", text) for text in texts):
-            return pd.Series(np.array(texts, dtype=object)[codes], cells.index).where(
-                ~absent[codes]
-            )  # labels such as 1 b
+        if flagged.sum() == numeric.sum() and _are_labels(np.array(texts)[numeric]):
+            return pd.Series(np.array(written, dtype=object)[codes], cells.index).mask(
+                absent[codes]
+            )
         warn(
             f"{refuse(flagged, 'has a flag')}. "
             f"The flags are dropped: {flagged[codes].sum():,} in all."
@@ -118,7 +168,7 @@ def convert(
     ]
     marks = np.array([decimal_mark(text) or "" for text in numbers])
     own = next((mark for mark in marks[codes] if mark), None) if (marks != "").any() else None
-    mark = decimal if forced else own or decimal
+    mark = spelling.decimal if spelling.is_forced else own or spelling.decimal
     if mark and (other := (marks != "") & (marks != mark)).any():
         raise refuse(other, f"does not use the decimal mark {mark!r}. Correct the cell.")
     either = np.array([_EITHER.fullmatch(text) is not None for text in numbers], dtype=bool)
@@ -131,4 +181,12 @@ def convert(
         )
         for t in numbers
     ]
-    return pd.Series(np.array(values)[codes], cells.index)
+    return pd.Series((np.array(values) * factors)[codes], cells.index)
+
+
+def _are_labels(flagged: Collection[str]) -> bool:
+    """Whether cells such as "1 b" and "2 c" name classes: small whole numbers and letters."""
+    numbers = [unflagged(text) for text in flagged]
+    flags = {text.removeprefix(number) for text, number in zip(flagged, numbers, strict=True)}
+    are_small = all(re.fullmatch(r"\d\d?", number) for number in numbers)
+    return are_small and (len(flags) > 1 or len(numbers) <= _FEW_LABELS)

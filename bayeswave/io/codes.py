@@ -1,10 +1,12 @@
 """Numbers that stand for a missing value."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
+from bayeswave.core.errors import warn
 from bayeswave.core.typing import Array
 
 _CODES = (
@@ -38,9 +40,10 @@ def suspected_codes(values: pd.Series) -> list[float]:
         if code not in _CODES and not round_number:
             continue
         rest = values[values != code].dropna()
-        if rest.empty or not (
-            code in _CODES or (len(values) - len(rest) > 1 and rest.head(1000).nunique() > 5)
-        ):
+        if rest.empty:  # a sensor that was never there; but 99.9 could be a share
+            found += [float(code)] if code in _CODES and not 0 < code < 100 else []
+            continue
+        if not (code in _CODES or (len(values) - len(rest) > 1 and rest.head(1000).nunique() > 5)):
             continue
         gap = abs(code - (rest.min() if code < rest.min() else rest.max()))
         alone_below_zero = code < 0 and rest.min() > code / 4
@@ -49,3 +52,25 @@ def suspected_codes(values: pd.Series) -> list[float]:
         ):
             found.append(float(code))
     return found
+
+
+def without_codes(table: pd.DataFrame, missing: Collection[str]) -> pd.DataFrame:
+    """The table with NaN for the numbers among `missing`. One warning names any suspected codes."""
+    numbers = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", word)]
+    found: dict[float, list[str]] = {}
+    for name in table.select_dtypes("number"):
+        if numbers:
+            table[name] = table[name].mask(table[name].isin(numbers))
+        for code in suspected_codes(table[name]):
+            found.setdefault(code, []).append(name)
+    if found:
+        holding = [
+            f"{names[0]!r} holds {code:g}" + f", as do {len(names) - 1} more" * (len(names) > 1)
+            for code, names in found.items()
+        ]
+        listed = ", ".join(f"{code:g}" for code in found)
+        warn(
+            f"Column {'; and '.join(holding)}, which looks like a code for missing. If so, set "
+            f"missing={listed if len(found) == 1 else f'[{listed}]'} (--missing)."
+        )
+    return table

@@ -3,7 +3,7 @@
 import re
 
 from bayeswave.core.date_parts import TIME_WORDS
-from bayeswave.core.dates import is_date
+from bayeswave.core.dates import is_clock, is_date
 from bayeswave.io.cells import is_number
 
 _UNIT = re.compile(
@@ -23,6 +23,11 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
     if above and above[0][0] == "TOA5":
         return 1
     values = [j for j in used if j != key] or [key]
+    if len(settings := [i for i, row in enumerate(above) if _is_setting(row, values)]) > 1:
+        # Beside an instrument's settings, a line with few cells is another setting.
+        is_full = [2 * sum(bool(row[j]) for j in values) > len(values) for row in above]
+        kept = [full and i not in settings for i, full in enumerate(is_full)]
+        above = [row if keep else [""] * len(row) for row, keep in zip(above, kept, strict=True)]
     counts = [sum(bool(row[j]) for j in values) for row in above]
     # A sentence that was split at its spaces runs on past the table, as a header does not.
     fitting = [
@@ -46,6 +51,13 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
             return (named or timed)[-1]
     titled = [i for i in plain if _NAME_ROWS.fullmatch(above[i][key])]
     return next((i for i in [*titled, *plain] if i in titled or not above[i][key]), plain[-1])
+
+
+def _is_setting(row: list[str], values: list[int]) -> bool:
+    """Whether a row gives several channels one and the same number, date or time of day."""
+    cells = {row[j] for j in values}
+    is_figure = any(is_number(cell) or is_date(cell) or is_clock(cell) for cell in cells)
+    return len(values) > 1 and len(cells) == 1 and is_figure
 
 
 def column_names(above: Rows, header: int, used: list[int], key: int) -> list[str]:

@@ -16,6 +16,10 @@ _FIRST_YEAR = 1500
 Grid = list[list[str]]
 
 
+class NoTableError(InputError):
+    """These cells hold no table. Another sheet or separator may."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """`start` is the grid's first row of data, and `dates` its first column of dates, if any.
@@ -45,7 +49,7 @@ class _Columns:
         rows = [row for row in grid if any(is_number(c) or is_date(c) for c in row)]
         rows = [row for row in rows if not row[0].startswith("#")]
         if not rows:
-            raise InputError(
+            raise NoTableError(
                 "The file holds no rows of numbers. Check that it is the right file or sheet."
             )
         counts = [sum(map(is_date, column)) for column in zip(*rows, strict=True)]
@@ -101,6 +105,8 @@ def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layou
         if given
         else None
     )
+    if given is None and header is not None and _is_a_record(grid[header:start], columns):
+        header = None
     if header is not None and _dashes_for_units(grid[header], grid[start], columns):
         start += 1
 
@@ -122,7 +128,8 @@ def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layou
     if header is not None and names[0] and not names[last]:
         if fields[header] == last and _has_row_labels(names, columns):
             names = ["", *names[:-1]]
-        elif given is None and 2 * fields[header] <= last:  # a title, such as a record of the site
+        elif given is None and (2 * fields[header] <= last or _is_among_comments(grid, header)):
+            # A title, such as a record of the site; or a sentence.
             names, header = [""] * width, None
         elif last != columns.dates and not _holds_remarks(columns):
             at = next(
@@ -142,6 +149,22 @@ def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layou
     return Layout(names, units, start, columns.dates, header, columns.numeric)
 
 
+def _is_a_record(above: Grid, columns: _Columns) -> bool:
+    """Whether the first of the rows `above` the data is a record of a preamble, and no header.
+
+    Such a record holds numbers, is not as wide as the table, and has records of other widths below.
+    """
+    widths = [max((j for j, cell in enumerate(row) if cell), default=-1) for row in above]
+    others = [width for width in widths[1:] if width > 0]
+    is_ragged = widths[0] != columns.used[-1] and any(width != widths[0] for width in others)
+    numbers = sum(is_number(cell) or is_date(cell) for cell in above[0])
+    return is_ragged and numbers > 0 and not TIME_WORDS.fullmatch(above[0][columns.key])
+
+
+def _is_among_comments(grid: Grid, row: int) -> bool:
+    return row > 0 and all(own[0].startswith("#") for own in grid[row - 1 : row + 1])
+
+
 def _mostly_numbers(cells: Sequence[str]) -> bool:
     return 2 * sum(map(is_number, cells)) > sum(not is_missing(cell) for cell in cells)
 
@@ -149,7 +172,9 @@ def _mostly_numbers(cells: Sequence[str]) -> bool:
 def _first_row(grid: Grid, columns: _Columns) -> int:
     rows = [i for i, row in enumerate(grid) if columns.is_data(row)]
     if not rows:
-        raise InputError("No row of the file looks like data. Check its separators and its dates.")
+        raise NoTableError(
+            "No row of the file looks like data. Check its separators and its dates."
+        )
 
     def is_title(i: int) -> bool:
         return sum(map(bool, grid[i])) == 1 and len(columns.used) > 1 and i + 1 not in rows

@@ -1,6 +1,7 @@
 """Tables whose time does not simply run down the rows."""
 
 import re
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ _YEAR = re.compile(r"(1[5-9]|2[01])\d\d")
 # As the World Bank's databank writes a year.
 _DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?: \[YR\d{4}\])?")
 _MONTH_OR_13 = r"(M|19\d\d|20\d\d)(0[1-9]|1[0-3])"
+_WEEK = r"\d{4}-?W\d\d"
 _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 
 
@@ -23,13 +25,19 @@ def turned(grid: Grid) -> Grid | None:
     """The grid transposed, if time runs across its columns."""
     for i, row in enumerate(grid[:50]):
         if times := _times_in(row):
-            first, below = min(times), [r + [""] * (len(row) - len(r)) for r in grid[i + 1 :]]
+            odd = _like_times(row, times)
+            first, below = (
+                min(*times, *odd),
+                [r + [""] * (len(row) - len(r)) for r in grid[i + 1 :]],
+            )
             below = [r for r in below if any(is_number(r[j]) for j in times)]
             labelled = not any(dates.is_date(r[0]) for r in below) and (
                 not any(is_number(r[0]) for r in below)
                 or any(map(str.isalpha, "".join(below[0][1:first])))
             )
             if below and labelled:
+                if lost := [row[j] for j in odd if any(is_number(r[j]) for r in below)]:
+                    warn(f"The column {lost[0]!r} is no real date. It is left out.")
                 names = [" ".join(filter(None, r[:first])) for r in below]
                 return [
                     ["time", *names],
@@ -38,6 +46,13 @@ def turned(grid: Grid) -> Grid | None:
         if row and dates.is_date(row[0]) and any(row[1:]):
             return None
     return None
+
+
+def _like_times(row: list[str], times: Collection[int]) -> list[int]:
+    """The columns that are written as the `times` are, but are none, such as a week 99."""
+    form = re.sub(r"\d", "0", row[min(times)])
+    alike = (j for j, cell in enumerate(row) if j and re.sub(r"\d", "0", cell) == form)
+    return [j for j in alike if j not in times and not form.isdecimal()]
 
 
 def _times_in(row: list[str]) -> dict[int, str]:
@@ -58,6 +73,7 @@ def _times_in(row: list[str]) -> dict[int, str]:
     if len(found) < 4:
         return {}
     between = sum(map(bool, row[min(found) : max(found) + 1]))
+    between -= sum(min(found) < j < max(found) for j in _like_times(row, found))
     after = [cell for cell in row[max(found) + 1 :] if cell]
     return found if len(found) >= 0.9 * between and not any(map(is_number, after)) else {}
 
@@ -124,8 +140,16 @@ def _month_columns(names: list[str]) -> dict[int, str]:
 
 
 def without_totals(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without the rows of a thirteenth month, M13 or YYYY13, in which agencies give the year."""
+    """Without the rows of a thirteenth month, M13 or YYYY13, in which agencies give the year.
+
+    A week 99, in which they give what has no known week, goes too.
+    """
     for name in frame:
+        if re.fullmatch(_WEEK, str(frame[name].iloc[0]).strip()):
+            undated = frame[name].astype(str).str.strip().str.endswith("W99").to_numpy()
+            if undated.any() and not undated.all():
+                warn(f"Column {name!r} has a week 99, which is no week. Those rows are left out.")
+                return frame[~undated]
         if re.fullmatch(_MONTH_OR_13, str(frame[name].iloc[0]).strip().removesuffix(".0")):
             if not re.fullmatch(_MONTH_OR_13, str(frame[name].iloc[-1]).strip().removesuffix(".0")):
                 continue

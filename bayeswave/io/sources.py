@@ -9,17 +9,21 @@ import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.io import binary
 from bayeswave.io.json_records import read_json
+from bayeswave.io.markup import is_markup, read_markup
+from bayeswave.io.pages import Document
 from bayeswave.io.tables import Table
-from bayeswave.io.text import decode, read_text
+from bayeswave.io.text import decode, text_document
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+#: Cells in which the table has yet to be found; a table of cells; or one of typed columns.
+Contents: TypeAlias = Document | Table | pd.DataFrame
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _CHUNK = 1 << 24
@@ -33,11 +37,10 @@ class Options:
     sheet: str | int | None
     encoding: str | None
     decimal: str | None
-    header: int | None
 
 
-def open_source(source: Source, options: Options) -> tuple[Table | pd.DataFrame, str]:
-    """The file's table, and its name for messages."""
+def open_source(source: Source, options: Options) -> tuple[Contents, str]:
+    """The file's contents, and its name for messages."""
     if hasattr(source, "read"):
         name, content = Path(str(getattr(source, "name", "the file"))).name, source.read()
         binary.check_size(len(content), name)
@@ -54,35 +57,31 @@ def open_source(source: Source, options: Options) -> tuple[Table | pd.DataFrame,
         return _by_kind(file, path.name, options), path.name
 
 
-def _by_kind(file: IO[bytes], name: str, options: Options, depth: int = 0) -> Table | pd.DataFrame:
+def _by_kind(file: IO[bytes], name: str, options: Options, depth: int = 0) -> Contents:
     """A file's first bytes tell its kind better than its name does."""
     start = file.read(8)
     file.seek(0)
-    try:
+    with binary.unless_damaged(name):
         packed = _packed(file, start, name, options) if depth < _DEEPEST_PACKING else None
         if packed is not None:
             return _by_kind(_whole(packed, name), name, options, depth + 1)
         file.seek(0)
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return binary.read_workbook(file, options.sheet, options.header)
+            return binary.read_workbook(io.BytesIO(file.read()), name, options.sheet)
         if start.startswith(b"PAR1"):
             return binary.read_parquet(file)
         if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
             return binary.read_netcdf(file, not start.startswith(b"\x89HDF"))
-    except InputError:
-        raise
-    except Exception as error:  # each library has errors of its own for a broken file
-        raise InputError(
-            f"{name} is damaged, encrypted, or of a kind that is not read ({error})."
-        ) from error
     return _from_text(*decode(file.read(), options.encoding), options)
 
 
-def _from_text(text: str, encoding: str, options: Options) -> Table:
+def _from_text(text: str, encoding: str, options: Options) -> Contents:
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     if re.match(r"(\s*(//|#).*\n)*\s*(\{\s*\"|\[\s*[{\[])", text):
         return read_json(text)
-    return read_text(text, encoding, options.decimal, options.header)
+    if is_markup(text):
+        return read_markup(text, options.sheet)
+    return text_document(text, encoding, options.decimal)
 
 
 def _packed(file: IO[bytes], start: bytes, name: str, options: Options) -> IO[bytes] | None:

@@ -111,11 +111,15 @@ def body_of(table: Table) -> pd.DataFrame:
         )
         keep[:last] = True
     if not pd.api.types.is_numeric_dtype(cells[key]):
-        comment = cells[0].to_numpy(object).astype("U1") == "#"
-        comment &= ~cells[0].isin(["#N/A", "#NV", "#VALUE!", "#DIV/0!"]).to_numpy()
-        keep = keep & ~comment & (cells[key] != names[key])
+        first = cells[0].to_numpy(object)
+        comment = first.astype("U1") == "#"
+        comment[comment] = ~np.isin(first[comment], ["#N/A", "#NV", "#VALUE!", "#DIV/0!"])
+        keep = keep & ~comment & (cells[key].to_numpy(object) != names[key])
+    beside = _settings_beside(names, filled)
+    if beside:
+        warn(f"The first {len(beside)} columns hold settings beside the table, and are not read.")
     for j, name in enumerate(names[: cells.shape[1]]):
-        if not name and (extra := filled[j] & keep).any():
+        if not name and j not in beside and (extra := filled[j] & keep).any():
             if j - 1 in table.layout.numeric and cells[j][extra].astype(str).str.isalpha().all():
                 names[j] = f"column{j + 1}"  # remarks, such as "Provisional"
                 continue
@@ -124,6 +128,13 @@ def body_of(table: Table) -> pd.DataFrame:
                 "decimal commas, or remove them."
             )
     return cells.loc[keep, [j for j in cells if names[j]]].rename(columns=names.__getitem__)
+
+
+def _settings_beside(names: list[str], filled: pd.DataFrame) -> range:
+    """Columns without names to the left of an empty one, as an oscilloscope saves its settings."""
+    first = next(j for j, name in enumerate(names) if name)
+    is_apart = first > 1 and not filled[first - 1].any()
+    return range(first - 1 if is_apart and filled.iloc[:, :first].any(axis=None) else 0)
 
 
 def _is_data(row: pd.Series, key: int, dated: bool) -> bool:

@@ -5,7 +5,10 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
@@ -14,10 +17,13 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.io.aligned import realigned
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.layout import Grid
+from bayeswave.io.pages import Document, Page, Place
+from bayeswave.io.runs import SEARCHED_ROWS
 from bayeswave.io.tables import SAMPLE_ROWS, Table, from_grid
 
 # The longest preamble, in lines, that is searched for the data below it.
 _LONGEST_PREAMBLE = 20_000
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _CODE_PAGES = "cp1251 cp1252 cp1250 cp1253 cp932 gb18030 cp949 big5 cp1256 cp850"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -72,6 +78,15 @@ def _code_page(data: bytes) -> str:
     return "cp1252" if best is None else best.encoding
 
 
+def _first_lines(text: str, count: int) -> str:
+    """So many lines of the text, without a copy of the rest."""
+    end = 0
+    for _ in range(count):
+        if not (end := text.find("\n", end) + 1):
+            return text
+    return text[:end]
+
+
 def _rows(text: str, separator: str, limit: int | None, skipped: int = 0) -> tuple[Grid, list[int]]:
     """The cells and the line of each row, after so many empty lines."""
     reader = csv.reader(io.StringIO(text[skipped:]), delimiter=separator, skipinitialspace=True)
@@ -97,13 +112,14 @@ def _spaced(text: str) -> str:
 def _separator(head: str) -> str:
     """The separator under which most rows have the same fields, and those are numbers or dates."""
     best, score = "\t", 0.0
-    for separator in "\t;|, ":
+    for separator in _SEPARATORS:
         text = _spaced(head) if separator == " " else head
         grid = _rows(text, separator.replace(" ", "\t"), SAMPLE_ROWS)[0]
         if separator in ", " and _one_column(grid, head):
             continue
-        readable = sum(len(r) > 1 and any(is_number(c) or is_date(c) for c in r) for r in grid)
-        if readable > max(1.5 * score, sum(map(any, grid)) / 5):
+        rows = [row for row in grid if any(row) and not row[0].startswith("#")]
+        readable = sum(len(r) > 1 and any(is_number(c) or is_date(c) for c in r) for r in rows)
+        if readable > max(1.5 * score, len(rows) / 5):
             best, score = separator, readable
     return best
 
@@ -147,25 +163,49 @@ def _shape(line: str) -> tuple[str, tuple[int, ...]]:
     return start[:4], tuple(line.count(mark) for mark in "\t;,|")
 
 
-def read_text(text: str, encoding: str, decimal: str | None, header: int | None) -> Table:
+def text_document(text: str, encoding: str, decimal: str | None) -> Document:
+    """Its pages are the text split by each separator."""
+
+    def pages() -> Iterator[Page]:
+        head = _first_lines(text, SEARCHED_ROWS)
+        for separator, name in _SEPARATORS.items():
+            split = (_spaced(head), "\t") if separator == " " else (head, separator)
+            with suppress(csv.Error):
+                grid = _rows(*split, None)[0]
+                # A decimal comma, or the space in a date, separates no columns.
+                if separator in head and not (separator in ", " and _one_column(grid, head)):
+                    read = partial(read_text, text, encoding, decimal, separator=separator)
+                    yield Page(f"{name} as separators", partial(_rows, *split, None), read)
+
+    return Document(partial(read_text, text, encoding, decimal), pages)
+
+
+def read_text(
+    text: str, encoding: str, decimal: str | None, place: Place, separator: str | None = None
+) -> Table:
     """Study the first rows of the table, then let pandas read the rest."""
+    header = place.header
+    if place.last is not None:
+        text = _first_lines(text, place.last)
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     head = text[:4_000_000].split("\n", _LONGEST_PREAMBLE)[:_LONGEST_PREAMBLE]
     # A long preamble is emptied down to the lines that could be the header, which keeps the count.
-    skipped = header - 1 if header else max(_first_line_of_data(head) - 8, 0)
+    skipped = header - 1 if header else place.skip or max(_first_line_of_data(head) - 8, 0)
     if skipped:
         text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
     try:
         sample = "\n".join(text[skipped : skipped + 2_000_000].split("\n")[:SAMPLE_ROWS])
-        separator = declared[1] if declared else _separator(sample)
+        separator = declared[1] if declared else separator or _separator(sample)
         notes = {
             "encoding": encoding,
             "separator": {"\t": "tab", " ": "spaces"}.get(separator, separator),
         }
         if separator == " ":
             text, separator = _spaced(realigned(text)), "\t"
-        grid, lines = _rows(text[:20_000_000], separator, SAMPLE_ROWS, skipped)
+        grid, lines = _rows(
+            _first_lines(text, skipped + 4 * SAMPLE_ROWS), separator, SAMPLE_ROWS, skipped
+        )
         usual = "," if decimal == "," else None if separator == ";" else "."
         # Quoted "1,234" in a file of commas is the usual way to write thousands; elsewhere, ask.
         if separator != "," and any(
@@ -194,10 +234,10 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
         or j == sample.layout.dates
         or not sample.cells[j].fillna("").str.fullmatch(r"[-+\d.eE]*|NaN|NA").all()
     }
-    body = text.split("\n", first - 1)[-1]
+    body = text.encode()[len(_first_lines(text, first - 1).encode()) :]
     try:
         cells = pd.read_csv(
-            io.BytesIO(body.encode()),
+            io.BytesIO(body),
             sep=separator,
             header=None,
             names=range(width),
@@ -210,7 +250,7 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
         )
     except pd.errors.ParserError:
         return None
-    if len(cells) != body.count("\n") + (not body.endswith("\n")):
+    if len(cells) != body.count(b"\n") + (not body.endswith(b"\n")):
         return None
     # A word among the numbers may head a second table, which only the slow way tells apart.
     for j in [j for j in sample.layout.numeric if cells[j].dtype.kind not in "fiu"][:1]:

@@ -14,6 +14,7 @@ from bayeswave.core.tables import id_column
 from bayeswave.core.time_columns import TimeColumns
 from bayeswave.core.timeaxis import too_sparse
 from bayeswave.core.typing import Array
+from bayeswave.io import doubts
 
 
 def time_index(
@@ -51,7 +52,21 @@ def time_index(
             pd.RangeIndex(len(frame)),
             doubt or "no column holds dates, or is named like a time",
         )
-    best = readings[0]
+    best = doubts.unscrambled(readings[0]) if dayfirst is None else readings[0]
+    if doubts.is_typical_year(best.index):
+        why = (
+            f"The dates in {list(best.columns)} are a typical year, of months from different years."
+        )
+        warn(
+            f"{why} Rows are counted, in the order of the file. Set time=False (--time none) to "
+            "confirm."
+        )
+        return [], pd.RangeIndex(len(frame)), why
+    if "first" in best.form and best.reversals and best.distinct == 1:
+        warn(
+            f"Read as {best.form}, the rows are out of order {best.reversals:,} times, and "
+            "have been sorted. If the file was in order, check its days and months."
+        )
     if (
         best.distinct < 0.5
         and id_column(frame.drop(columns=list(best.columns)).set_axis(best.index)) is None
@@ -72,7 +87,7 @@ def time_index(
             f"By their values, the columns {list(best.columns)} are read as {best.form}. If that "
             "is wrong, name the time in time= (--time)."
         )
-    return list(best.columns), best.index, "; rather than ".join(map(str, readings[:4]))
+    return list(best.columns), best.index, "; rather than ".join(map(str, [best, *readings[1:4]]))
 
 
 def _columns_in_format(frame: pd.DataFrame, date_format: str) -> list[str]:

@@ -26,7 +26,7 @@ from bayeswave.wavelets.layout import Layout
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
-_MIN_ROWS, _MIN_TIMES = 8, 4
+_MIN_ROWS, _MIN_TIMES = 4, 4
 _OF_THE_TRANSFORM = ("wavelet", "shifts", "levels", "boundary")
 _ALREADY_TRANSFORMED = "on coefficients that are already transformed"
 
