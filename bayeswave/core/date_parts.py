@@ -129,6 +129,16 @@ def _days_on(index: pd.Index, days: Array | None, within: str) -> pd.Index | Non
     return stamps
 
 
+def _again(field: str) -> Callable[[pd.Index, pd.Series], pd.Index | None]:
+    """A column that repeats the month or the day, which a day of the year has already told."""
+
+    def added(index: pd.Index, cells: pd.Series) -> pd.Index | None:
+        numbers = _whole(cells, 1, 31)
+        return index if numbers is not None and (numbers == getattr(index, field)).all() else None
+
+    return added
+
+
 def _month_and_day(index: pd.Index, cells: pd.Series) -> pd.Index | None:
     def read(cell: str) -> int | None:
         found = dates.month_and_day(cell)
@@ -220,7 +230,8 @@ _TIME = r"time|zeit|uhrzeit|hora|heure|tijd|tid|klo|時刻|時間|时间|hhmm|hr
 _HOUR = r"(hour|hr)s?( ending| beginning| of day)?|hh|h|he|stunde|hora|heure|uur|ora|時|时|" + _TIME
 _MONTH = r"month|mo|mon|mm|mn|m|monat|mes|mois|maand|mese|period|月|월|月份"
 _QUARTER = r"quarter|qtr|q|quartal|trimestre|kwartaal|kvartal|period|季度"
-_YEAR, _DAY = ("year",), ("day",)
+_NO_NAME = "(?!)"
+_YEAR, _DAY = ("year",), ("day", "day of year")
 #: In the order in which they are preferred.
 PARTS = (
     Part("month", _MONTH, _YEAR, "month", _month),
@@ -232,9 +243,11 @@ PARTS = (
         "day of year",
         r"doy|day of (the )?year|yday|j(ulian)? ?day|ddd|day|dy",
         _YEAR,
-        "day",
+        "day of year",
         lambda index, cells: _days_on(index, _whole(cells, 1, 366), "year"),
     ),
+    Part("month again", _NO_NAME, ("day of year",), "month again", _again("month")),
+    Part("day again", _NO_NAME, ("month again",), "day", _again("day")),
     Part("month and day", r".*", _YEAR, "day", _month_and_day),
     Part(
         "day",

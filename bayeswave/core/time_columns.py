@@ -103,7 +103,9 @@ class TimeColumns:
         def merit(reading: Reading) -> tuple[float, ...]:
             # A part that is only guessed must be needed.
             parts = -len(reading.columns) if reading.guessed else len(reading.columns)
-            return reading.distinct, reading.filled >= 0.5, not reading.guessed, parts
+            # On 1 January, a day of the year could pass for the month, and minutes for seconds.
+            is_again = "again" in reading.form
+            return reading.distinct, reading.filled >= 0.5, not reading.guessed, parts, is_again
 
         return max(credible, key=merit)
 

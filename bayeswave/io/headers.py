@@ -24,6 +24,8 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
         return 1
     values = [j for j in used if j != key] or [key]
     if len(settings := [i for i, row in enumerate(above) if _is_setting(row, values)]) > 1:
+        if _are_names(above[-1], values):
+            return len(above) - 1
         # Beside an instrument's settings, a line with few cells is another setting.
         is_full = [2 * sum(bool(row[j]) for j in values) > len(values) for row in above]
         kept = [full and i not in settings for i, full in enumerate(is_full)]
@@ -39,7 +41,7 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
         return max(
             (i for i, row in enumerate(above) if TIME_WORDS.fullmatch(row[key])), default=None
         )
-    wordy = [i for i in fullest if not any(is_number(c) or is_date(c) for c in above[i])] or fullest
+    wordy = [i for i in fullest if not any(map(_is_figure, above[i]))] or fullest
     plain = [
         i for i in wordy if not (i - 1 in wordy and _describes(above[i], above[i - 1], values, key))
     ]
@@ -53,11 +55,21 @@ def find_header(above: Rows, used: list[int], key: int) -> int | None:
     return next((i for i in [*titled, *plain] if i in titled or not above[i][key]), plain[-1])
 
 
+def _are_names(row: list[str], values: list[int]) -> bool:
+    """Whether a row has a word of its own for each column, and those are not units."""
+    words = {row[j] for j in values if row[j] and not _is_figure(row[j])}
+    return len(words) == len(values) and _unit_share(row, values) < 1 / 2
+
+
+def _is_figure(cell: str) -> bool:
+    """Whether a cell is a number, a date or a moment. A clock without seconds may name a column."""
+    return is_number(cell) or is_date(cell) or (cell.count(":") == 2 and is_clock(cell))
+
+
 def _is_setting(row: list[str], values: list[int]) -> bool:
     """Whether a row gives several channels one and the same number, date or time of day."""
     cells = {row[j] for j in values}
-    is_figure = any(is_number(cell) or is_date(cell) or is_clock(cell) for cell in cells)
-    return len(values) > 1 and len(cells) == 1 and is_figure
+    return len(values) > 1 and len(cells) == 1 and _is_figure(cells.pop())
 
 
 def column_names(above: Rows, header: int, used: list[int], key: int) -> list[str]:

@@ -120,12 +120,17 @@ def body_of(table: Table) -> pd.DataFrame:
         warn(f"The first {len(beside)} columns hold settings beside the table, and are not read.")
     for j, name in enumerate(names[: cells.shape[1]]):
         if not name and j not in beside and (extra := filled[j] & keep).any():
-            if j - 1 in table.layout.numeric and cells[j][extra].astype(str).str.isalpha().all():
-                names[j] = f"column{j + 1}"  # remarks, such as "Provisional"
+            is_remark = (
+                j - 1 in table.layout.numeric and cells[j][extra].astype(str).str.isalpha().all()
+            )
+            # A split cell shifts the rest to the right, so it shows past the last name.
+            if is_remark or any(table.layout.names[j + 1 :]):
+                names[j] = f"column{j + 1}"
                 continue
             raise InputError(
-                f"Line {extra.idxmax()} has more fields than the header. Quote "
-                "decimal commas, or remove them."
+                f"Line {extra.idxmax()} has more fields than the header: "
+                f"{str(cells[j][extra].iloc[0])!r} lies past the last name. Quote any cell that "
+                "holds the separator, such as a decimal comma; or name that column."
             )
     return cells.loc[keep, [j for j in cells if names[j]]].rename(columns=names.__getitem__)
 

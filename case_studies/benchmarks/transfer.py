@@ -20,7 +20,10 @@ def scores(method: str, named: bool, seed: int) -> np.ndarray:
     for example, (wavelet, ar) in EXAMPLES.items():
         x, y, truth = bw.simulate.transfer(example, seed=seed)
         estimator = bw.TimeVaryingTransfer(
-            method=method, ar=ar, wavelet=wavelet if named else None, bootstrap=1
+            method=method,
+            ar=ar,
+            wavelet=wavelet if named else None,
+            **({} if method == "bayes" else {"bootstrap": 1}),
         )
         answer = estimator.fit(x, y, seed=seed, **RUN).coefficients(prob=0.95)
         true = truth.to_numpy().T

@@ -208,3 +208,26 @@ def test_many_doubtful_columns_give_a_handful_of_warnings():
     )
     _, said = quietly(f"date,{names}\n" + "".join(rows))
     assert len(said) == 2 and "missing=[-9999, -999]" in " ".join(said)
+
+
+@pytest.mark.parametrize("day", ["2016-01-01", "2019-03-01"])
+def test_a_day_of_the_year_beside_its_month_and_day(day):
+    minutes = span(day, "min", 200)
+    assert read(lines(minutes, "%Y %j %m %d %H %M V")).index.equals(minutes)
+
+
+@pytest.mark.parametrize("count", [6, 900])
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("has_times", [False, True])
+@pytest.mark.parametrize("mark", ".,")
+def test_names_stand_below_a_block_of_channel_settings(count, channels, has_times, mark):
+    def each(key, cell):
+        return "\t".join([key, *(cell.replace("K", str(k)) for k in range(channels)), ""])
+
+    top = ["Bench log\t", "Version\t2", "Date\t2020/06/15", "Time\t10:20:30.5", "End\t", "\t"]
+    block = [f"Channels\t{channels}\t", each("Samples", str(count)), each("Date", "2020/06/15")]
+    block += [each("Time", "10:20:31.2K"), each("Unit", "Volts"), each("Axis", "Time")]
+    block += [each("Start", "0.0E+0"), each("Step", "0.001"), each("End", "")]
+    rows = [each(f"{k / 1000:.6f}" * has_times, f"{k % 9}.25").rstrip() for k in range(count)]
+    text = "\n".join([*top, *block, each("X", "gaugeK") + "Comment", *rows]).replace(".", mark)
+    assert_array_equal(quietly(text)[0]["gauge0"], np.arange(count) % 9 + 0.25)
