@@ -88,7 +88,7 @@ def test_the_only_series_of_a_pooled_group_keeps_its_name(rng):
 def test_a_lockdown_that_has_ended_leaves_the_bands_narrow(rng):
     y = TRUTH[:48] * rng.lognormal(0, 0.02, (48, 4))
     y.iloc[26:32] *= [0.3, 0.4, 0.5, 0.2]
-    ahead = bw.Forecaster().fit(y, **SHORT).forecast(3)
+    ahead = bw.Forecaster().fit(y, **SHORT | {"draws": 200, "tune": 200}).forecast(3)
     assert_allclose(ahead["median"], TRUTH[48:51], rtol=0.05)
     # Two steps of 1 in the log, taken for normal among 48, would make the bands about 0.7 wide.
     assert ((ahead.upper - ahead.lower) / ahead["median"] < 0.35).all()

@@ -72,7 +72,7 @@ def test_the_band_holds_both_readings_of_a_last_row_that_leaps(rng):
     y = 100 + rng.normal(0, 2, 72).cumsum()
     level, y[-1] = y[-2], 3 * y[-1]
     with pytest.warns(bw.DataWarning, match="outlier and for a new level"):
-        found = bw.Forecaster(period=12).fit(y, **RUN | {"draws": 400})
+        found = bw.Forecaster(period=12).fit(y, **RUN | {"draws": 1200})
     ahead = found.forecast(6)
     assert (ahead.lower < level).all() and (ahead.upper > 2.5 * level).all()
     assert found.events()["start"].tolist() == [71]

@@ -31,7 +31,8 @@ def test_rain_and_sunshine(rng, tmp_path):
     }
     truth = pd.DataFrame(table, pd.date_range("2024-05", periods=1000, freq="h"))
     gaps = rng.random(truth.shape) < 0.1
-    fit(truth.mask(gaps)).save(tmp_path / "fit.nc")
+    with short_chains():  # the mean of heavy-tailed draws needs the usual number of them
+        bw.Imputer().fit(truth.mask(gaps), seed=0).save(tmp_path / "fit.nc")
     found = bw.load(tmp_path / "fit.nc")
     answer, lines = (
         found.imputed(keep_draws=True),
