@@ -16,6 +16,9 @@ _SINGLE_LAGS = 8
 _FLOOR_OF_A_STEP, _FLOOR_OF_THE_SD = 1e-3, 1e-6
 # The metric's ridge is worth so many rows.
 _RIDGE_ROWS = 2
+# With as many columns as rows, least squares leaves no error, and the prior of the noise would be
+# centred on nil. So its centre gains a share of a step, which falls by this power of their ratio.
+_OVERFITTING_POWER = 4
 
 
 def lag_weights(memory: int) -> Array:
@@ -95,7 +98,8 @@ class Coordinates:
         steps = np.mean(np.diff(x, axis=0) ** 2, axis=0)
         floor = _FLOOR_OF_A_STEP**2 * steps + _FLOOR_OF_THE_SD**2
         of_features = np.tile(_RIDGE_ROWS * steps / len(table) + floor, (size - 1) // n - 1)
-        products += np.diag(np.r_[0, of_features, floor])
+        overfitted = min(size / len(table), 1.0) ** _OVERFITTING_POWER * steps
+        products += np.diag(np.r_[0, of_features, floor + overfitted])
 
         details, last_row = np.eye(size), np.arange(1, n + 1)
         later, present = np.arange(n + 1, size - n), np.arange(size - n, size)

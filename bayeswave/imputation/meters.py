@@ -11,9 +11,9 @@ from bayeswave.core.typing import Array
 
 
 def is_meter(readings: Array) -> bool:
-    """Whether the readings never fall, and are seen to rise from one row to the next."""
-    never_falls = np.all(np.diff(readings[~np.isnan(readings)]) >= 0)
-    return bool(never_falls and np.any(np.diff(readings) > 0))
+    """Whether the readings never fall, and are seen to rise from row to row by varied amounts."""
+    never_falls, rises = np.all(np.diff(readings[~np.isnan(readings)]) >= 0), np.diff(readings)
+    return bool(never_falls and len(np.unique(rises[~np.isnan(rises)])) > 1)
 
 
 def increments_of(readings: Array) -> Array:

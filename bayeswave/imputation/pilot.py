@@ -23,7 +23,7 @@ from bayeswave.imputation.design import Design, find_suspects
 from bayeswave.imputation.features import Coordinates, feature_weights
 from bayeswave.imputation.kernel import ImputationKernel, first_guess
 from bayeswave.imputation.latent import LatentColumns
-from bayeswave.imputation.links import ChannelLink, mean_link, without_tails
+from bayeswave.imputation.links import ChannelLink, is_far_out, mean_link, without_tails
 from bayeswave.imputation.settings import ImputerSettings, circular_channels
 from bayeswave.terms.term import Sum
 
@@ -79,8 +79,10 @@ def design_of(estimator: ImputerSettings, x: Series, plan: ImputationPlan) -> De
     """The plan, laid out for these data."""
     columns, numbers = plan.columns, numbers_in(estimator.priors)
     table, sides = columns.each(ChannelLink.latent, x), columns.each(ChannelLink.side, x)
-    # The first row has no equation to draw a depth from, so a bound there counts as a gap.
-    table[0, sides[0] != 0], sides[0] = np.nan, 0
+    # The first row has no equation to draw a depth or a true value from. So a bound there counts as
+    # a gap, and so does a reading that could be a fault.
+    could_be_faults = np.array([is_far_out(own)[0] for own in table.T]) & ("scale" not in numbers)
+    table[0, (sides[0] != 0) | could_be_faults], sides[0] = np.nan, 0
     baselines = Baselines(plan.terms, x.index, columns.names(x))
     return Design(
         table,

@@ -155,3 +155,15 @@ def test_draws_in_a_long_gap_do_not_explode(rng, gap):
     x[gap] = np.nan
     draws = fit(x).imputed(keep_draws=True).draws
     assert abs(draws).max() < 10 * np.nanmax(abs(x))
+
+
+def test_a_code_in_the_first_row_spoils_nothing(rng):
+    answer = fit(np.r_[-9999, np.nan, rng.normal(5, 1, 80)]).imputed()
+    assert answer.estimate[0] == -9999 and answer.lower[1] < 5 < answer.upper[1] < 10
+
+
+def test_more_channels_than_rows_are_not_taken_for_exact_relations(rng):
+    truth, gaps = rng.normal(size=(12, 20)), rng.random((12, 20)) < 0.15
+    answer = fit(np.where(gaps, np.nan, truth)).imputed()
+    covered = bw.metrics.coverage(np.where(gaps, truth, np.nan), answer.lower, answer.upper)
+    assert_within(covered, 0.9, np.sqrt(0.9 * 0.1 / gaps.sum()))
