@@ -56,7 +56,7 @@ def from_number_column(
 
 def require_filled(cells: pd.Series) -> None:
     """Refuse a time column with an empty cell. Its index holds line numbers."""
-    if (empty := cells.isna() | cells.isin([""])).any():
+    if (empty := cells.isna() | (cells == "")).any():
         raise InputError(
             f"Line {empty.idxmax()} has no time in column {cells.name!r}. Fill or remove it. "
             "To count rows instead, set time=False (--time none)."

@@ -180,7 +180,7 @@ def test_an_order_that_the_user_forces_does_not_scramble_in_silence():
 @pytest.mark.parametrize("form", ["%m.%d.%y", "%d.%m.%y"])
 def test_one_midnight_tells_the_order_of_irregular_stamps(form):
     stamps = span("2022-06-03 20:00", "15min", 40).append(pd.DatetimeIndex(["2022-06-04 05:52:11"]))
-    assert read("time,v\n" + lines(stamps, f"{form} %H:%M:%S,V")).index.equals(stamps)
+    assert read("time,v\n" + lines(stamps, f"{form} %H:%M:%S,V")).index.tolist() == list(stamps)
 
 
 def test_a_typical_year_keeps_its_order():
