@@ -7,17 +7,13 @@ import pandas as pd
 
 from bayeswave.core.series import Series
 from bayeswave.core.timeaxis import calendar_periods, periods_in, steps_per_year
-from bayeswave.spectra.periods import Lines
+from bayeswave.spectra.periods import ROWS_FOR_A_SEARCH, Lines
 from bayeswave.terms import Season
-from bayeswave.terms.cycles import by_calendar
+from bayeswave.terms.cycles import CALENDAR_TOLERANCE, by_calendar
 
 _LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
 # A longer season of the calendar would need over 12,600 rows, which are too dear for a default.
 _LONGEST_PERIOD = 2100
-# Fewer rows than this cannot show a season of their own.
-_ROWS_FOR_A_SEARCH = 24
-# A calendar that skips days gives a year's length in rows only to a few percent.
-_CALENDAR_TOLERANCE = 0.03
 # Rows have the days of a month from a week of five to one of seven, give or take holidays.
 _DAILY_ROWS_A_YEAR = 200, 400
 #: Weekly rows, and finer ones, are over so many a year.
@@ -40,7 +36,7 @@ def choose_periods(
     if calendar := calendar_periods(y.index):
         return tuple(p for p in calendar if p < (longest or len(y)) and p <= _LONGEST_PERIOD)
     values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
-    enough = np.sum(~np.isnan(values)) >= _ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
+    enough = np.sum(~np.isnan(values)) >= ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
     return Lines(values).periods() if enough else ()
 
 
@@ -52,7 +48,7 @@ def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> s
 
 def seasons_of(periods: tuple[float, ...], index: pd.Index, are_given: bool) -> list[Season]:
     """A term for each period, by the calendar where it can be. Daily rows also get the month."""
-    tolerance = {} if are_given else {"tolerance": _CALENDAR_TOLERANCE}
+    tolerance = {} if are_given else {"tolerance": CALENDAR_TOLERANCE}
     seasons = [Season(by_calendar(period, index, **tolerance)) for period in periods]
     is_daily = _DAILY_ROWS_A_YEAR[0] < (steps_per_year(index) or 0) < _DAILY_ROWS_A_YEAR[1]
     if is_daily and not are_given and any(season.period == "week" for season in seasons):

@@ -13,18 +13,16 @@ from bayeswave.imputation.conditioning import Equations, errors_of
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
-from bayeswave.spectra.periods import Lines
+from bayeswave.spectra.periods import ROWS_FOR_A_SEARCH, Lines
 from bayeswave.terms import Drift, Season
 from bayeswave.terms.context import Context, Frame
-from bayeswave.terms.cycles import Cycle, by_calendar
+from bayeswave.terms.cycles import CALENDAR_TOLERANCE, Cycle, by_calendar
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.regression_layout import RegressionLayout
 from bayeswave.terms.term import Sum
 
-# A calendar that skips days gives a year's length in rows only to a few percent.
-_CALENDAR_TOLERANCE = 0.03
-# Fewer rows than this cannot show a cycle of their own. At most so many such cycles are taken.
-_ROWS_FOR_A_SEARCH, _MOST_FOUND = 24, 2
+# At most so many cycles are taken from the periodogram.
+_MOST_FOUND = 2
 #: The dimension along which each of the terms' variables has a value for every column.
 CHANNEL = "column"
 
@@ -49,7 +47,7 @@ def baseline_terms(period: float | Sequence[float] | None, table: Array, index: 
 
 def _periods_shown(columns: Sequence[Array], index: pd.Index) -> list[float | str]:
     rows = len(index)
-    spectra = [Lines(column) for column in columns] if rows >= _ROWS_FOR_A_SEARCH else []
+    spectra = [Lines(column) for column in columns] if rows >= ROWS_FOR_A_SEARCH else []
     calendar: list[float] = []
     for period in calendar_periods(index):
         if rows >= 2 * period and any(lines.shows(period, calendar) for lines in spectra):
@@ -57,7 +55,7 @@ def _periods_shown(columns: Sequence[Array], index: pd.Index) -> list[float | st
     found: list[float] = []
     for lines in spectra:
         found += lines.periods(calendar + found) if len(found) < _MOST_FOUND else ()
-    named = [by_calendar(period, index, _CALENDAR_TOLERANCE) for period in calendar]
+    named = [by_calendar(period, index, CALENDAR_TOLERANCE) for period in calendar]
     return [*named, *found[:_MOST_FOUND]]
 
 
@@ -84,7 +82,7 @@ class Baselines:
         self.coords: dict[str, Any] = {CHANNEL: list(names), **self.predictor.coords}
 
     def cycle(self) -> Cycle | None:
-        """That of the shortest season, such as the time of day."""
+        """The cycle of the shortest season, such as the time of day."""
         cycles = [own.cycle for own in self.predictor.components if hasattr(own, "cycle")]
         return min(cycles, key=lambda cycle: cycle.rows, default=None)
 

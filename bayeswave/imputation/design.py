@@ -131,7 +131,7 @@ class Design:
 
     @cached_property
     def restraint(self) -> Array:
-        """That of `Equations`: the first row's prior, and the factor on the gaps."""
+        """Each cell's `Equations.restraint`: the first row's prior, and the gaps' factor."""
         lengths = gap_lengths(self.table) * self.is_restrained
         found = (lengths > 0) / (_GAP_SDS**2 * np.maximum(lengths, _LEAST_GAP_ROWS))
         found[0] = FIRST_SD**-2

@@ -102,12 +102,14 @@ def _log_density(design: Design, observed: Any, given: Mapping[str, Any]) -> Any
     return total - np.log(np.delete(spread, np.r_[design.gaps, design.censored])).sum()
 
 
-def _segment_sums(design: Design, x: Any, change: Any) -> tuple[Any, Any]:
-    """Each segment's cross-products of `Design.whitened`, and its number of rows."""
-    whitener, ends, time = design.coordinates.whitener, design.ends, np.arange(1, len(design.table))
+def segment_sums(
+    x: Any, change: Any, features: Array, whitener: Array, ends: Array
+) -> tuple[Any, Any]:
+    """Each segment's cross-products of the whitened `summaries` of x, and its number of rows."""
+    time = np.arange(1, ends[-1] + 1)
     parts = [
         sum(weights[lag] * x[np.maximum(time - lag, 0)] for lag in np.flatnonzero(weights))
-        for weights in design.weights
+        for weights in features
     ]
     table = pt.concatenate([pt.ones((len(time), 1)), *parts], axis=1) @ whitener.T
     rows = ends[:-1, None] + np.arange(np.diff(ends).max())
@@ -130,7 +132,9 @@ def _log_evidence(design: Design, x: Any, given: Mapping[str, Any]) -> Any:
     """The sum of `segments.evidences` as a tensor, with the Jacobian of the whitening."""
     n, size = design.channels, design.size
     slope_rows, noise_rows = given["prior_rows"][0], given["prior_rows"][1]
-    sums, rows = _segment_sums(design, x, given["change"])
+    sums, rows = segment_sums(
+        x, given["change"], design.weights, design.coordinates.whitener, design.ends
+    )
     ridge = pt.minimum(slope_rows, common.MOST_ROWS) * design.stiffness
     centre = _centre(design, given["slopes"])
     factor = pt.linalg.cholesky(sums + pt.diag(ridge))

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import pandas as pd
 
@@ -171,11 +171,12 @@ def text_document(text: str, encoding: str, decimal: str | None) -> Document:
         for separator, name in _SEPARATORS.items():
             split = (_spaced(head), "\t") if separator == " " else (head, separator)
             with suppress(csv.Error):
-                grid = _rows(*split, None)[0]
+                cells = cache(partial(_rows, *split, None))
+                grid = cells()[0]
                 # A decimal comma, or the space in a date, separates no columns.
                 if separator in head and not (separator in ", " and _one_column(grid, head)):
                     read = partial(read_text, text, encoding, decimal, separator=separator)
-                    yield Page(f"{name} as separators", partial(_rows, *split, None), read)
+                    yield Page(f"{name} as separators", cells, read)
 
     return Document(partial(read_text, text, encoding, decimal), pages)
 

@@ -211,14 +211,21 @@ def _with_memory(
     """The setup after some rounds of Cochrane and Orcutt: the memory, and then the regression."""
     x, setup, mean = kernel.x, kernel.setup, kernel.setup.priors["intercept_mean"]
     for _ in range(_MEMORY_ROUNDS):
+        if setup.memory is not None:
+            y, columns, _ = x.innovations(setup)
+            observations, size = kernel.response.observations(y), setup.typical_size
+            selector = Selector.around(
+                NORMAL,
+                *observations,
+                columns,
+                x.inclusion,
+                setup.anchor,
+                precision,
+                typical_size=size,
+            )
         coefficients, size = selector.mean_coefficients(sd, precision, mean)
         residuals = x.y - mean - coefficients @ x.columns
         memory = ResidualMemory.of(residuals, x.coords["row"])
         precision = moment_precision(NORMAL, x.y, x.y - residuals)
         setup = replace(setup, memory=memory, precision=precision, typical_size=size)
-        y, columns, _ = x.innovations(setup)
-        observations = kernel.response.observations(y)
-        selector = Selector.around(
-            NORMAL, *observations, columns, x.inclusion, setup.anchor, precision, typical_size=size
-        )
     return setup

@@ -12,6 +12,8 @@ from scipy import ndimage, optimize, special, stats
 from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 
+#: Fewer rows than this cannot show a season of their own.
+ROWS_FOR_A_SEARCH = 24
 # The chance that a series without a season is given one, from the data and from its calendar.
 _FALSE_ALARM, _CALENDAR_LEVEL = 0.005, 0.05
 # A line found in the data must repeat this often. A slower wave is part of the trend.

@@ -13,6 +13,8 @@ from bayeswave.core.typing import Array
 _DAY = 86400.0
 #: The mean length of each cycle of the calendar, in seconds.
 CALENDAR = {"day": _DAY, "week": 7 * _DAY, "month": 365.25 / 12 * _DAY, "year": 365.25 * _DAY}
+#: A calendar that skips days gives a year's length in rows only to a few percent.
+CALENDAR_TOLERANCE = 0.03
 _LONGEST_MONTH, _LONGEST_YEAR, _SHORTEST_MONTH, _WEEKS = 31, 366, 28, 52
 
 

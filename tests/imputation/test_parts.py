@@ -153,11 +153,11 @@ def test_censored_regression_finds_tobins_estimate(rng):
     assert_allclose([*found.coefficients, found.sd], [*best[:2], np.exp(best[2])], atol=0.01)
 
 
-@given(st.integers(0, 10_000), st.floats(-3, 1.5), st.integers(0, 3))
+@given(st.integers(0, 10_000), st.floats(-3, 1.5), st.integers(0, 4))
 def test_a_link_gives_back_the_values_and_keeps_its_floor(seed, floor, which):
     x = np.maximum(np.random.default_rng(seed).normal(size=200) - floor, 0) ** 2
     link = ChannelLink(*find_bounds(x)).fitted_to(x)
-    link = link.bent(x)[-which]
+    link = [link, *link.bent(x)][-which]
     assert_allclose(link.value(link.latent(x)[None])[0], x, atol=1e-7 * x.max())
     assert link.value(np.full((1, 1), -1e3)).item() == 0
     within = np.random.default_rng(seed).uniform(link.knots[0], link.knots[-1], 5)

@@ -9,6 +9,7 @@ from bayeswave.blocks.models import new_model
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.imputation.conditioning import FIRST_SD
+from bayeswave.imputation.model import segment_sums
 from bayeswave.legacy.imputer.features import Design
 from bayeswave.legacy.imputer.segments import WEIGHT_MEDIANS, WEIGHT_SD
 
@@ -55,25 +56,11 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
     return model
 
 
-def _segment_sums(design: Design, x: Any, change: Any) -> tuple[Any, Any]:
-    """Each segment's cross-products of the whitened `summaries`, and its number of rows."""
-    whitener, ends, time = design.centring.whitener, design.ends, np.arange(1, len(design.x))
-    parts = [
-        sum(w[lag] * x[np.maximum(time - lag, 0)] for lag in np.flatnonzero(w))
-        for w in design.spread
-    ]
-    table = pt.concatenate([pt.ones((len(time), 1)), *parts], axis=1) @ whitener.T
-    rows = ends[:-1, None] + np.arange(np.diff(ends).max())
-    blocks = table[np.minimum(rows, len(time) - 1)] * (rows < ends[1:, None])[..., None]
-    segment = pt.concatenate([[0], pt.cumsum(change)])
-    sums = pt.zeros((segment[-1] + 1, *whitener.shape))[segment].inc(blocks.swapaxes(1, 2) @ blocks)
-    return sums, pt.zeros((segment[-1] + 1,))[segment].inc(np.diff(ends))
-
-
 def _log_evidence(design: Design, x: Any, change: Any, prior: Any) -> Any:
     """The sum of `segments.evidence` as a tensor, with the Jacobian of the whitening."""
     (rows, n), whitener = design.x.shape, design.centring.whitener
-    (sums, count), features = _segment_sums(design, x, change), len(whitener) - n
+    sums, count = segment_sums(x, change, design.spread, whitener, design.ends)
+    features = len(whitener) - n
     ridge = pt.diag(prior[np.repeat([0, 1], [features, n])])
     logs = pt.log(pt.diagonal(pt.linalg.cholesky(sums + ridge), 0, 1, 2))
     freedom = prior[1] + n + 1
