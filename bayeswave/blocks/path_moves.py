@@ -19,6 +19,10 @@ from bayeswave.terms.tuning import Phase, learn_axes
 _STEPS_EACH, _MOST_STEPS = 2, 8
 # The share of the steps that should pass, and the length that they start from.
 _ACCEPTANCE, _FIRST_WIDTH = 0.3, 0.1
+# The surrogate's log likelihood cancels from the acceptance ratio, but only to its rounding error.
+# Beyond this size the error could decide a step, so the step is refused. That happens where a
+# proposal makes a likelihood with an exponential tail, such as the Gumbel, absurdly narrow.
+_LARGEST_LOG_LIKELIHOOD = 1e10
 
 
 class PathMoves:
@@ -45,6 +49,8 @@ class PathMoves:
         (surrogates, log_sd), log_weight = move.normal_rows(), 0.0
         for group, normal in enumerate(surrogates):
             point, tuning = move.prepare(group), move.tunings[group]
+            if not normal.log_likelihood(point.total, log_sd) > -_LARGEST_LOG_LIKELIHOOD:
+                return -np.inf
             rows = move.weighted(plain[group], normal.weight)
             log_weight += sampler.filter(point, normal.response, rows, tuning)
             log_weight -= np.log(normal.weight[normal.weight > 0]).sum() / 2

@@ -110,6 +110,15 @@ def test_each_term_under_gumbel_noise_of_a_learned_size(name):
     )
 
 
+def test_rounding_never_lets_a_gumbel_noise_collapse():
+    """At a size of 0.002 the surrogate's weights are 1e75. The prior puts 1e-13 below 0.1."""
+    with pm.Model() as model:
+        eta = additive("eta", Trend(), {}, ())
+        pm.Gumbel("y", eta, pm.Gamma("b", 20, 20), observed=Y)
+        trace = pm.sample(200, step=TermStep(model.free_RVs), **RUN | {"chains": 6, "cores": 1})
+    assert posterior_of(trace)["b"].min() > 0.1
+
+
 NOISES = {
     "normal": (lambda eta, s: pm.Normal("y", eta, s, observed=Y), stats.norm.logpdf),
     "student": (
