@@ -107,6 +107,11 @@ class CompiledDensity:
             raise error
         return self._out[self.sloped_size :]
 
+    @property
+    def gradient(self) -> Array:
+        """The gradient in the first entries of `x`, at the last evaluation."""
+        return self._out[: self.sloped_size]
+
     def evaluate(self) -> Array:
         """The factors at `x`."""
         model_density.evaluate(self.for_kernels)

@@ -151,8 +151,8 @@ class NoiseMove(TermMove):
 
     def _working_rows(
         self, surrogate: NormalRows, group: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        return surrogate
+    ) -> tuple[Array, Array, None]:
+        return surrogate.response, surrogate.weight, None
 
     def _publish(self, group: int) -> None:
         super()._publish(group)

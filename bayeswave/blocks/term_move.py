@@ -1,8 +1,7 @@
 """A sweep of the compiled sampler as one proposal, accepted on a model's own density.
 
 The sweep sees each row through a `working_response.Surrogate`, as `row_surrogates` describes.
-Where a surrogate fits badly, each row also gets a noisy copy of its present value to stay close to
-(Titsias and Papaspiliopoulos, 2018). That shortens the steps until enough of them pass.
+Where a surrogate fits badly, `noisy_copies` shorten the steps until enough of them pass.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.compiled_density import CompiledDensity
+from bayeswave.blocks.noisy_copies import NoisyCopies
 from bayeswave.blocks.row_surrogates import NEAR_NODES, NODES, Moments, NormalRows, logistic_shape
 from bayeswave.blocks.term_state import TermState
 from bayeswave.core.typing import Array
@@ -286,16 +286,25 @@ class TermMove:
 
     def _working_rows(
         self, surrogate: Any, group: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """The normal response that the sweep sees, and its precision."""
+    ) -> tuple[Array, Array, NoisyCopies | None]:
+        """The normal response that the sweep sees, its precision, and any copies that it holds."""
         total, information = self.points[group].total, surrogate[1]
         response, precision = surrogate[0].draw(total, rng)
-        if shortening := _shortening(self.learned.cautions[0, group], rng):
-            nearness = shortening * (information + self.learned.coupling[group])
-            copy = total + rng.standard_normal(len(nearness)) / np.sqrt(nearness)
-            precision += nearness
-            response += (copy - response) * nearness / precision
-        return response, precision
+        shortening = _shortening(self.learned.cautions[0, group], rng)
+        if not shortening:
+            return response, precision, None
+        self.density.evaluate()
+        nearness = shortening * (information + self.learned.coupling[group])
+        copies = NoisyCopies.draw(total, self._gradient_error(surrogate, group), nearness, rng)
+        return *copies.combined_with(response, precision), copies
+
+    def _gradient_error(self, surrogate: Any, group: int) -> Array:
+        """The gradient in the rows at the density's last evaluation, less the surrogate's."""
+        total = self.points[group].total
+        if not self.wiring.totals:
+            return np.zeros(len(total))
+        error = self.density.gradient[self.wiring.totals[0][0][group]] - surrogate[0].slopes(total)
+        return np.where(np.isfinite(error), error, 0.0)
 
     def _gain(self, surrogate: Any, saved: list[Array], point: Point) -> float:
         """What the surrogate's log likelihood gains, from the `saved` arrays to the point."""
@@ -312,7 +321,7 @@ class TermMove:
             point = self.points[group] = self.point_at(group)
         tuning, state = self.tunings[group], self.state.states[group]
         sampler.enter(phase, point, tuning)
-        response, precision = self._working_rows(surrogate, group, rng)
+        response, precision, copies = self._working_rows(surrogate, group, rng)
         rows = self.weighted(wiring.rows(sampler, point, rng), precision)
         saved, x = [own.copy() for own in arrays_of(point)], density.x.copy()
         sampler.move(point, response, rows, tuning, phase, rng)
@@ -326,6 +335,9 @@ class TermMove:
             expected[1] += (density.x[own] - x[own]) @ (slope - bend * middle)
         # Under absurd scales the filter's arithmetic fails, and proposes what no likelihood allows.
         excess = np.where(true > -IMPOSSIBLE_FALL * len(response), true - expected, -np.inf)
+        if copies is not None:
+            error = self._gradient_error(surrogate, group)
+            excess[0] += copies.log_ratio(point.total, error) - copies.present_log_ratio
         threshold = -rng.standard_exponential()
         climbs = phase.climbing and max(_TRUSTED_SHARE * expected.sum(), 0) < true.sum() < np.inf
         if accepted := climbs or threshold < excess.sum() < np.inf:

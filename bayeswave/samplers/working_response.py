@@ -79,6 +79,11 @@ class Surrogate(NamedTuple):
         _log_likelihoods(self, predictor, out := np.empty(len(predictor)))
         return out
 
+    def slopes(self, predictor: Array) -> Array:
+        """The derivative of each row's log likelihood, at this predictor."""
+        _slopes(self, predictor, out := np.empty(len(predictor)))
+        return out
+
     def draw(self, predictor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each row's working response and its precision, given the present predictor."""
         gammas, out = rng.standard_gamma(_A * self.size), np.empty((2, len(predictor)))
@@ -190,6 +195,14 @@ def _log_likelihoods(surrogate: Surrogate, predictors: Array, out: Array) -> Non
             psi = surrogate.rate[t] * (predictors[k, t] - surrogate.anchor[t]) + surrogate.offset[t]
             log_cosh = _A * math.log1p((psi / _C) ** 2) + _D * math.sqrt(_G * _G + psi * psi)
             out[k] += psi * surrogate.tilt[t] - (log_cosh - _D * _G) * surrogate.size[t]
+
+
+@in_place
+def _slopes(surrogate: Surrogate, predictor: Array, out: Array) -> None:
+    for t in range(len(out)):
+        psi = surrogate.rate[t] * (predictor[t] - surrogate.anchor[t]) + surrogate.offset[t]
+        first, _ = _log_cosh_derivatives(psi)
+        out[t] = surrogate.rate[t] * (surrogate.tilt[t] - surrogate.size[t] * first)
 
 
 class Anchor(NamedTuple):
