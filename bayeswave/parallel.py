@@ -19,8 +19,8 @@ from bayeswave.core.limits import current_limit, memory_limit
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.tables import series_by_name, tables_by_name
 from bayeswave.core.threads import one_thread
+from bayeswave.time.tables import series_by_name, tables_by_name
 from bayeswave.transfer import TimeVaryingTransfer
 
 _ONE_THREAD = dict.fromkeys(

@@ -11,16 +11,16 @@ import xarray as xr
 from bayeswave.additive import covariates
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.posterior import AdditivePosterior, simulated
-from bayeswave.core.align import rows_after
 from bayeswave.core.checks import check_count, check_flag, check_prob
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_coordinate
 from bayeswave.core.sampling import Seed
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.covariates import warn_of_extrapolation
 from bayeswave.terms.events import EventsComponent
+from bayeswave.time.align import rows_after
+from bayeswave.time.axis import describe_rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

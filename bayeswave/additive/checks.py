@@ -6,11 +6,11 @@ import numpy as np
 
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.residuals import Residuals
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.memory import MemoryComponent
+from bayeswave.time.axis import calendar_periods
 
 # Events are rare while there are no more than so many, or than one in twenty rows.
 _MOST_EVENTS, _MOST_EVENT_SHARE = 15, 0.05

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import expit
 
 from bayeswave.additive.specification import Specification
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import mean_of
 from bayeswave.samplers.metropolis import Normal, RootInverseGamma
@@ -17,6 +16,7 @@ from bayeswave.terms.component import ARRAYS, POOLED, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.predictor import Predictor
+from bayeswave.time.series import Series
 
 # The intercept is the predictor at the first row, which can lie so many sds from the mean.
 _INTERCEPT_SD = 4.0

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.additive.composition import Composition
-from bayeswave.core.align import future_inputs
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.context import Frame
 from bayeswave.terms.covariates import columns_like
 from bayeswave.terms.holidays import HolidaysComponent
+from bayeswave.time.align import future_inputs
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series
 
 
 def future_covariates(

@@ -13,15 +13,15 @@ from bayeswave.additive.panel.tables import read_each, several_series
 from bayeswave.additive.posterior import job_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms
 from bayeswave.additive.specification import Specification
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
 from bayeswave.terms.covariates import columns_read
+from bayeswave.time.align import onto, read_together
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series
 
 # Fewer values say nothing about their own scale, from which all default priors follow.
 _MIN_ROWS = 4

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayeswave.additive.composition import Composition
 from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import describe_span, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.terms.component import Component, Variables
 from bayeswave.terms.events import EventsComponent
@@ -17,6 +16,7 @@ from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.season import SeasonComponent
 from bayeswave.terms.trend import TrendComponent
 from bayeswave.terms.wavelet import WaveletComponent
+from bayeswave.time.axis import describe_span, describe_stamp
 
 _MOST_EVENTS = 5
 _NINETY = (0.05, 0.95)

@@ -12,18 +12,18 @@ from bayeswave.additive.findings import Findings
 from bayeswave.additive.posterior import job_of, sample
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
-from bayeswave.core.align import rows_after
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling, Seed, resolve_seed
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.diagnostics import fault_in
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.long_series import default_draws
+from bayeswave.time.align import rows_after
+from bayeswave.time.axis import describe_span
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
+from bayeswave import plotting
+from bayeswave.time.series import Series
 
 _MOST_CHANNELS = 4
 # More cycles than this would fill a panel with ink, so it shows only the last few.

@@ -20,7 +20,6 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.inference import engines
 from bayeswave.inference.checks import Check
@@ -30,6 +29,7 @@ from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, ove
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.terms.changed_priors import Change, Held, Included
+from bayeswave.time.series import Series
 
 
 def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Specification) -> Job:

@@ -6,14 +6,14 @@ import numpy as np
 
 from bayeswave.additive.settings import AdditiveSettings, named_terms
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES, Family
-from bayeswave.spectra.periods import Lines
+from bayeswave.seasonality.spectral_lines import Lines
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
+from bayeswave.time.series import Series
 from bayeswave.wavelets.thresholds import robust_sd
 
 # The least gap between two values tells how they were rounded, unless they take only a few levels

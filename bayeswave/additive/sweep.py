@@ -11,7 +11,6 @@ import numpy as np
 from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.noise import NoiseSampler
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
 from bayeswave.samplers.tabulated import Table
@@ -20,6 +19,7 @@ from bayeswave.terms.changed_priors import Change, as_tables, change_prior, star
 from bayeswave.terms.predictor import OFFSET
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
+from bayeswave.time.series import interpolate
 
 # The Metropolis steps of a family's shape in a sweep.
 _SHAPE_STEPS = 3

@@ -18,14 +18,14 @@ from bayeswave.additive.composition import Composition
 from bayeswave.additive.covariates import future_covariates
 from bayeswave.additive.kernel import pooled
 from bayeswave.additive.sweep import Sweeper
-from bayeswave.core.align import rows_after
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, SeriesLike, State
 from bayeswave.inference.checks import chance_limit
 from bayeswave.inference.diagnostics import fault_in, measure, tabulate
 from bayeswave.terms.tuning import Phase, tuning_phases
+from bayeswave.time.align import rows_after
+from bayeswave.time.series import Series
 
 # So many draws are carried over. With fewer, their effective number is often estimated below 100.
 _DRAWS = 360

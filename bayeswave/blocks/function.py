@@ -13,7 +13,6 @@ from bayeswave.blocks.sums import add_terms, predictor_on
 from bayeswave.blocks.term_values import at_places
 from bayeswave.blocks.timeline import Stamps
 from bayeswave.core.checks import check_choice, check_count, check_number
-from bayeswave.core.clock import Clock
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.core.typing import Array
@@ -22,6 +21,7 @@ from bayeswave.terms.alias import Alias
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum
 from bayeswave.terms.wavelet import MOST_LEVELS, Wavelet, WaveletComponent
+from bayeswave.time.clock import Clock
 from bayeswave.wavelets.filters import WaveletLike
 
 _DEFAULT_RESOLUTION = 5

@@ -10,9 +10,9 @@ import xarray as xr
 from bayeswave.core.checks import check_choice, check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.jit import jit
-from bayeswave.core.series import as_series
 from bayeswave.core.stack import PortableOp, numba_form, pt, pytensor, sparse_dot
 from bayeswave.core.typing import Array
+from bayeswave.time.series import as_series
 from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.decimated import BOUNDARIES, PERIODIC, analyse, synthesise
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet

@@ -13,13 +13,10 @@ from bayeswave.blocks.models import replacing_priors
 from bayeswave.blocks.predictors import Declaration
 from bayeswave.blocks.term_values import DeclaredTerms, TermValues, table_of
 from bayeswave.blocks.timeline import Stamps
-from bayeswave.core.align import onto
 from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.priors import as_priors, distributions_in, numbers_in
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.stack import pm, pt, pytensor
-from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.terms import Holidays, Season
@@ -33,6 +30,9 @@ from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.season import WHOLE_MONTH, SeasonComponent
 from bayeswave.terms.term import ColumnTerm, Sum
 from bayeswave.terms.wavelet import WaveletComponent
+from bayeswave.time.align import onto
+from bayeswave.time.axis import describe_rows, describe_stamp
+from bayeswave.time.series import Series, as_series
 
 # No y tells the level here. So many spreads reach the log of any count that is met with.
 _INTERCEPT_SD = 10.0

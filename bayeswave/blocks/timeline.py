@@ -10,13 +10,13 @@ import pandas as pd
 
 from bayeswave.blocks.term_priors import changed_future
 from bayeswave.core.checks import check_count
-from bayeswave.core.clock import Clock, as_given, read_index
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.series import Series
 from bayeswave.core.stack import pm, present_value
-from bayeswave.core.tables import as_pandas
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_stamp
+from bayeswave.time.clock import Clock, as_given, read_index
+from bayeswave.time.series import Series
+from bayeswave.time.tables import as_pandas
 
 
 class _PeriodLabel(str):

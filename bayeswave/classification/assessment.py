@@ -6,7 +6,7 @@ import pandas as pd
 from bayeswave.classification.filtering import Predictive
 from bayeswave.classification.training import Training
 from bayeswave.classification.validation import HeldOut
-from bayeswave.core.timeaxis import describe_span
+from bayeswave.time.axis import describe_span
 from bayeswave.wavelets.packets import period_of
 
 _NAMED, _ENOUGH_BOUTS = 3, 3

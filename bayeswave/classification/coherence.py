@@ -16,11 +16,11 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.spectra.periodogram import coefficients, default_smoothing
 from bayeswave.spectra.theory import inner_products
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 
 

@@ -11,14 +11,14 @@ import xarray as xr
 from bayeswave.classification.settings import ClassifierSettings
 from bayeswave.classification.stream import Stream
 from bayeswave.classification.training import Training, codes_at
-from bayeswave.core.align import like_training
 from bayeswave.core.checks import check_flag
 from bayeswave.core.fit import Fit
 from bayeswave.core.floats import require_finite
 from bayeswave.core.results import time_coordinate
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.align import like_training
+from bayeswave.time.series import Series, as_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
+from bayeswave import plotting
 from bayeswave.core.typing import Array
+from bayeswave.time.series import Series
 
 _SHOWN = 8
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.align import like_training, onto, read_together
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.time.align import like_training, onto, read_together
+from bayeswave.time.series import Series
 
 _MIN_ROWS = 16
 _MAX_CLASSES = 100

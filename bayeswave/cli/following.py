@@ -7,10 +7,10 @@ from typing import Any
 
 from bayeswave.cli.options import Reading
 from bayeswave.cli.tables import inert
-from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.io.cells import is_missing, is_number
+from bayeswave.time.parsing.dates import is_date
 
 
 def follow(fit: Any, delay: int, reading: Reading) -> None:

@@ -12,15 +12,15 @@ import bayeswave as bw
 from bayeswave.cli.answers import Answer, Section, as_table
 from bayeswave.cli.options import Reading
 from bayeswave.cli.tables import one
-from bayeswave.core.align import positions_from
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.results import tails
-from bayeswave.core.series import as_series
 from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.forecasting.additive_fit import AdditiveForecastFit
 from bayeswave.io.date_lists import read_dates
+from bayeswave.time.align import positions_from
+from bayeswave.time.axis import describe_rows, describe_stamp
+from bayeswave.time.series import as_series
 
 
 def holidays_from(given: str | None, reading: Reading) -> Any:

@@ -21,9 +21,9 @@ from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_prob
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.tables import name_of
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import fit_many
+from bayeswave.time.tables import name_of
 
 # The files of one series under `fits`: its number, its name, and what a command writes for it.
 _FILE_OF_A_SERIES = re.compile(r"\d+-.*(\.nc|-long_term\.csv|-frequencies\.(csv|tab))")

@@ -1,1 +1,1 @@
-"""What every job shares: input, time axes, results, fits and their storage."""
+"""What every part shares: errors, results, storage, threads and the compiler's cache."""

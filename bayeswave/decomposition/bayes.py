@@ -12,7 +12,6 @@ import xarray as xr
 from bayeswave.additive.chains import LONGEST_ORDINARY
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition import seasonal
@@ -32,6 +31,7 @@ from bayeswave.shrinkage.bayes import ShrinkageAverageFit, sample_shrinkage
 from bayeswave.shrinkage.bayes import job_of as shrinkage_job
 from bayeswave.shrinkage.checks import check_residuals
 from bayeswave.shrinkage.noise_models import noise_models
+from bayeswave.time.series import Series
 
 
 @storable

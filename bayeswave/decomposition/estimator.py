@@ -5,7 +5,6 @@ from typing import Any
 
 from bayeswave.additive.chains import LONGEST_ORDINARY
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.decomposition.bayes import Plan
@@ -13,6 +12,7 @@ from bayeswave.decomposition.fit import DecompositionFit
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.decomposition.threshold import fit_threshold
 from bayeswave.inference.long_series import default_draws
+from bayeswave.time.series import Series, as_series
 
 _MIN_ROWS = 16
 

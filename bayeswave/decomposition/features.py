@@ -3,11 +3,11 @@
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading, read_scalogram
 from bayeswave.decomposition.settings import DecompositionSettings
+from bayeswave.time.axis import steps_per_year
+from bayeswave.time.series import Series
 
 _WORTHWHILE = 0.7
 

@@ -21,13 +21,13 @@ from bayeswave.core.results import (
     summarize_in_stretches,
     time_coordinate,
 )
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_rows, describe_span
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import between, centres, padded, pyramid
+from bayeswave.time.axis import describe_rows, describe_span
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.interval import spread_shifts
 from bayeswave.wavelets.layout import level_coordinates

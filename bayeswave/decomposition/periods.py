@@ -3,11 +3,11 @@
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.spectra.periods import Lines, own_harmonics
+from bayeswave.seasonality.spectral_lines import Lines, own_harmonics
+from bayeswave.time.axis import calendar_periods, periods_in
+from bayeswave.time.series import Series
 
 # A series that is smoother than this share of its sd has no noise to speak of.
 _LEAST_NOISE = 0.003

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import describe_span
+from bayeswave import plotting
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
+from bayeswave.time.axis import describe_span
+from bayeswave.time.series import Series
 
 
 def components(parts: xr.Dataset, y: Series, ax: Any) -> Figure:

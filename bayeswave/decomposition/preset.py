@@ -11,10 +11,9 @@ from bayeswave.additive import AdditiveModel, presets
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.specification import Specification
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.spectra.periods import Lines
+from bayeswave.seasonality.spectral_lines import Lines
 from bayeswave.terms import Events, Season
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, Variables
@@ -22,6 +21,7 @@ from bayeswave.terms.context import Frame
 from bayeswave.terms.cycles import by_calendar
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.season import SeasonComponent
+from bayeswave.time.series import Series, interpolate
 from bayeswave.wavelets.thresholds import robust_sd
 
 # The trend may hold all the power at cycles of so many periods, and ever less at shorter ones.

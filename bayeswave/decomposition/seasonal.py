@@ -17,9 +17,7 @@ from bayeswave.additive.posterior import AdditivePosterior, sample
 from bayeswave.additive.specification import Specification
 from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.features import read
 from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
@@ -30,6 +28,8 @@ from bayeswave.inference import checks
 from bayeswave.inference.groups import WholeAnswer
 from bayeswave.inference.mixture import Member, Mixture
 from bayeswave.inference.opening import Job
+from bayeswave.time.axis import calendar_periods
+from bayeswave.time.series import Series
 from bayeswave.wavelets.thresholds import robust_sd
 
 # The settings by which the one member is known.

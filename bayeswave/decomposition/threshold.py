@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.features import prepare, read
@@ -16,9 +15,10 @@ from bayeswave.decomposition.fit import DecompositionFit, energies
 from bayeswave.decomposition.periods import given_periods
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import padded, pyramid
+from bayeswave.seasonality.spectral_lines import Lines
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
-from bayeswave.spectra.periods import Lines
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special, stats
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.families.family import Family, Law
+from bayeswave.time.series import Series
 
 
 class Bernoulli(Family):

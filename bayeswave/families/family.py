@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Prior
+from bayeswave.time.series import Series
 
 
 class Law(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import stats
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.families.family import Family, Law
 from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.time.series import Series
 
 
 class Gamma(Family):

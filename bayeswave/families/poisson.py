@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import stats
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.families.family import Family, Law, mean_of
+from bayeswave.time.series import Series
 
 
 class Poisson(Family):

@@ -15,7 +15,6 @@ from bayeswave.additive.event_table import event_table
 from bayeswave.additive.kernel import in_double_precision, pooled
 from bayeswave.additive.posterior import simulated
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import answers, counts, weighing
@@ -33,6 +32,7 @@ from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, ove
 from bayeswave.inference.opening import Job
 from bayeswave.terms.covariates import warn_of_extrapolation
 from bayeswave.terms.events import EventsComponent
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

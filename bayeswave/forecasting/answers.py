@@ -9,7 +9,6 @@ import pandas as pd
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.findings import effect_tables
 from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.terms.component import Variables
@@ -17,6 +16,7 @@ from bayeswave.terms.drift import DriftComponent
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.predictor import INTERCEPT
+from bayeswave.time.axis import describe_stamp
 
 # A summary names at most so many events, the largest first.
 _MOST_NAMED = 4

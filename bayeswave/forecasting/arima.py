@@ -10,11 +10,11 @@ from scipy.signal import lfilter
 from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.time.series import Series
 
 _HISTORY = 2000
 

@@ -10,13 +10,11 @@ import xarray as xr
 
 from bayeswave import metrics
 from bayeswave.additive import AdditiveModel
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.checks import check_count
 from bayeswave.core.docstrings import with_shared_arguments
 from bayeswave.core.errors import InputError
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.forecasting.estimator import Forecaster
@@ -25,6 +23,8 @@ from bayeswave.forecasting.settings import MIN_ROWS
 from bayeswave.inference.checks import unchecked
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.season import Season
+from bayeswave.time.align import onto, read_together
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,6 @@ import numpy as np
 
 from bayeswave.additive.posterior import sample
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.forecasting import counts, weighing
 from bayeswave.forecasting.additive_fit import AdditiveForecastFit, job_of, member_of_preset
 from bayeswave.forecasting.composition import occurrence_of
@@ -18,6 +17,7 @@ from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.mixture import Mixture
 from bayeswave.inference.opening import member_of
+from bayeswave.time.series import Series
 
 # The chains from which `build` tells which of the two models is the heavier.
 _SHORT_CHAIN = Sampling(

@@ -5,7 +5,6 @@ import numpy as np
 from bayeswave.additive.kernel import in_double_precision
 from bayeswave.additive.residuals import residuals_at
 from bayeswave.core.summary import number
-from bayeswave.core.timeaxis import calendar_periods, describe_stamp
 from bayeswave.core.typing import State
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.innovations import hindcasts
@@ -13,6 +12,7 @@ from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.inference import checks
 from bayeswave.terms.component import Variables
 from bayeswave.terms.events import EventsComponent
+from bayeswave.time.axis import calendar_periods, describe_stamp
 
 # Fewer rows show no fault that chance would not.
 _LEAST_ROWS = 8

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayeswave.additive.composition import Composition
-from bayeswave.core.holidays import holiday_columns
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
 from bayeswave.forecasting.preset import Preset
@@ -18,6 +15,9 @@ from bayeswave.terms import Holidays
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Variables
 from bayeswave.terms.context import Frame
+from bayeswave.time.axis import step_seconds
+from bayeswave.time.holidays import holiday_columns
+from bayeswave.time.series import Series
 
 # Rows that lie under so many seconds apart, on average, are days or parts of days.
 _LONGEST_DAY = 2 * 86400

@@ -8,7 +8,6 @@ import xarray as xr
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
@@ -19,7 +18,8 @@ from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
-from bayeswave.spectra.phases import whole_period
+from bayeswave.seasonality.phases import whole_period
+from bayeswave.time.series import Series
 
 #: The settings that mark this model among the members of a fit.
 MEMBER = {"scale": "counts"}

@@ -5,10 +5,8 @@ from typing import Any
 
 from bayeswave.additive.panel.posterior import require_unedited
 from bayeswave.additive.panel.tables import read_each, several_series
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.forecasting.arima import fit_arima
@@ -17,6 +15,8 @@ from bayeswave.forecasting.lsw import fit_lsw
 from bayeswave.forecasting.networks import fit_networks
 from bayeswave.forecasting.panel import build_panel, fit_panel
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, MIN_ROWS, ForecastSettings
+from bayeswave.time.align import onto, read_together
+from bayeswave.time.series import Series
 
 _PAPER_METHODS = {
     "wavelet_ann": fit_networks,

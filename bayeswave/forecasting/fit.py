@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive.updating import EDIT_DOES_NOT_REACH, with_new_rows
-from bayeswave.core.align import future_inputs
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.errors import InputError, SettingWarning
 from bayeswave.core.fit import Fit
@@ -20,10 +19,11 @@ from bayeswave.core.priors import distributions_in
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_coordinate
 from bayeswave.core.sampling import Seed
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.time.align import future_inputs
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

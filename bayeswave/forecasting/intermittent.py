@@ -12,7 +12,7 @@ import numpy as np
 from scipy import signal, special
 
 from bayeswave.core.typing import Array
-from bayeswave.spectra.phases import phase_means
+from bayeswave.seasonality.phases import phase_means
 
 #: The share of its weight that the past keeps at each row.
 DISCOUNTS = np.array([0.5, 0.7, 0.8, 0.87, 0.92, 0.96, 0.99])

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.settings import ForecastSettings
-from bayeswave.spectra.baseline import Baseline, fit_baseline
+from bayeswave.seasonality.baseline import Baseline, fit_baseline
 from bayeswave.spectra.prediction import fill_forward, predictors, spectrum_despite_gaps, wanders
+from bayeswave.time.series import Series
 
 
 @storable

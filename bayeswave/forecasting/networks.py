@@ -11,11 +11,11 @@ from scipy.special import expit
 from bayeswave.core.jit import jit
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
 from bayeswave.wavelets.multiresolution import modwt_array

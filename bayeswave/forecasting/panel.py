@@ -24,7 +24,6 @@ from bayeswave.additive.panel.structure import Common, Panel
 from bayeswave.additive.panel.tables import one_of
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import answers
@@ -39,6 +38,7 @@ from bayeswave.inference.checks import Check
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
 from bayeswave.terms.events import EventsComponent
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,13 +14,13 @@ from bayeswave.additive.panel.chains import require_room_for
 from bayeswave.additive.panel.posterior import covariates_of
 from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
 from bayeswave.additive.panel.tables import for_each, one_of
-from bayeswave.core.series import Series
 from bayeswave.forecasting.preset import Preset, numbers_for_shared
 from bayeswave.forecasting.seasons import choose_periods, recent_rows
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, ForecastSettings
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.pooling import lacking_a_mean
 from bayeswave.terms.term import Sum
+from bayeswave.time.series import Series
 
 
 def panel_presets(

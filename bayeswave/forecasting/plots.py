@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayeswave.core import plotting
+from bayeswave import plotting
 
 
 def errors(scores: pd.DataFrame, quantity: str, ax: Any) -> Figure:

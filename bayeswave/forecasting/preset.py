@@ -7,7 +7,6 @@ import numpy as np
 
 from bayeswave.additive.specification import Specification, resolution_of
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import priors
@@ -38,6 +37,7 @@ from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
+from bayeswave.time.series import Series
 
 # A constant has no scale of its own, and gets this share of its value.
 _NO_STEP = 1e-9

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import calendar_periods, periods_in, steps_per_year
-from bayeswave.spectra.periods import ROWS_FOR_A_SEARCH, Lines
+from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, Lines
 from bayeswave.terms import Season
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, by_calendar
+from bayeswave.time.axis import calendar_periods, periods_in, steps_per_year
+from bayeswave.time.series import Series
 
 _LEAST_HISTORY, _PERIODS_OF_HISTORY = 1000, 6
 # A longer season of the calendar would need over 12,600 rows, which are too dear for a default.

@@ -9,9 +9,9 @@ import numpy as np
 from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
-from bayeswave.core.holidays import as_holidays
 from bayeswave.core.priors import Priors, as_priors
 from bayeswave.terms.term import Sum
+from bayeswave.time.holidays import as_holidays
 
 METHODS = ("bayes", "wavelet_ann", "tdnn", "arima", "lsw")
 FAMILIES = ("auto", "continuous", "counts")

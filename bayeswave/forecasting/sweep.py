@@ -7,7 +7,6 @@ import numpy as np
 
 from bayeswave.additive.chain import Chain
 from bayeswave.additive.sweep import Sweeper
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.steps import ordinary_wander
@@ -17,6 +16,7 @@ from bayeswave.samplers.tabulated import Tables
 from bayeswave.terms.changed_priors import Change
 from bayeswave.terms.drift import DriftComponent
 from bayeswave.terms.tuning import Phase
+from bayeswave.time.series import interpolate
 
 # The Metropolis steps of a sweep, for each of the filter's numbers.
 _STEPS_EACH = 1.0

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.jit import jit, vectorised
-from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation.conditioning import Equations, errors_of
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
-from bayeswave.spectra.periods import ROWS_FOR_A_SEARCH, Lines
+from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, Lines
 from bayeswave.terms import Drift, Season
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, Cycle, by_calendar
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.regression_layout import RegressionLayout
 from bayeswave.terms.term import Sum
+from bayeswave.time.axis import calendar_periods, periods_in
 
 # At most so many cycles are taken from the periodogram.
 _MOST_FOUND = 2

@@ -12,9 +12,7 @@ from scipy import special
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import meters
 from bayeswave.imputation.checks import check_imputation
@@ -29,6 +27,8 @@ from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
 from bayeswave.inference.groups import WholeAnswer, data_groups, normal_log_likelihood, over_time
 from bayeswave.inference.opening import Job
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series
 
 # Long gaps can hold the change points around them in place, which far longer runs do not mend.
 _MOST_THIN = 4

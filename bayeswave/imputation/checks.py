@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
+from bayeswave.time.axis import calendar_periods
+from bayeswave.time.series import Series
 
 # With more of the draws below zero, the lower end of the typical 90% interval is negative.
 _MOST_NEGATIVE = 0.05

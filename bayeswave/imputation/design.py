@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage, stats
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import gap_lengths, interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import common, segments
 from bayeswave.imputation.baseline import Baselines
 from bayeswave.imputation.conditioning import FIRST_SD, Equations
 from bayeswave.imputation.features import Coordinates, feature_weights, summaries
 from bayeswave.imputation.links import is_far_out
+from bayeswave.time.series import gap_lengths, interpolate
 
 #: The prior chance that a reading is a fault.
 FAULT_RATE = 1e-4

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.imputation.bayes import build_model, fit_bayes
@@ -16,6 +15,7 @@ from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.mvlsw import fit_mvlsw
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
 from bayeswave.io.codes import suspected_codes
+from bayeswave.time.series import Series, as_series
 
 _MIN_ROWS = 4
 

@@ -15,12 +15,12 @@ from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, result, time_coordinate
 from bayeswave.core.sampling import Seed
-from bayeswave.core.series import Series, gap_lengths
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
 from bayeswave.inference.checks import unchecked
-from bayeswave.spectra.baseline import Baseline
+from bayeswave.seasonality.baseline import Baseline
+from bayeswave.time.series import Series, gap_lengths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import common, segments
 from bayeswave.imputation.baseline import CHANNEL
@@ -21,6 +20,7 @@ from bayeswave.imputation.conditioning import (
 from bayeswave.imputation.design import FAULT_RATE, Design
 from bayeswave.imputation.links import without_tails
 from bayeswave.inference.kernel import Kernel
+from bayeswave.time.series import interpolate
 
 # The gaps depend little on any one change point. So a sweep tries this share of the changes, and
 # down to a third of it among the other boundaries; but about so many, if there are few.

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation import meters
 from bayeswave.imputation.links import Bound, ChannelLink, find_bounds
 from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel, circular_channels
+from bayeswave.time.series import Series
 
 _NO_LIMITS = (-np.inf, np.inf)
 # A summary calls a channel skewed if its link is this much steeper at one end of its readings.

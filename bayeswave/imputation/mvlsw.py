@@ -7,13 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.settings import ImputerSettings
-from bayeswave.spectra.baseline import Baseline, fit_baseline
+from bayeswave.seasonality.baseline import Baseline, fit_baseline
 from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
+from bayeswave.time.series import Series
 
 _ORDER = 2
 

@@ -14,7 +14,6 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory, current_limit
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.process_settings import one_blas_thread
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation.baseline import Baselines, baseline_terms
@@ -26,6 +25,7 @@ from bayeswave.imputation.latent import LatentColumns
 from bayeswave.imputation.links import ChannelLink, is_far_out, mean_link, without_tails
 from bayeswave.imputation.settings import ImputerSettings, circular_channels
 from bayeswave.terms.term import Sum
+from bayeswave.time.series import Series
 
 # The memory is the longest of these that has at most so many features, with enough rows for each.
 # The prior turns off those that the data do not need, so the limit only saves time.

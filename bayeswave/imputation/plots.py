@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
+from bayeswave import plotting
+from bayeswave.time.series import Series
 
 
 def filled(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: Any) -> Figure:

@@ -10,7 +10,7 @@ from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
-from bayeswave.core.series import Series
+from bayeswave.time.series import Series
 
 METHODS = ("bayes", "mvlsw")
 #: What `priors` may give a number for, and a distribution.

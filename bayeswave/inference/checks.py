@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_rows
 
 #: How often one check fails by chance. A fit has up to about eight.
 FALSE_ALARM = 0.002

@@ -12,10 +12,10 @@ import xarray as xr
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.core.stamps import as_time_index
 from bayeswave.io.cells import as_text
 from bayeswave.io.layout import Grid
 from bayeswave.io.pages import Document, of_sheets
+from bayeswave.time.stamps import as_time_index
 
 # More empty rows than this between two filled ones are no gap in a series.
 _MOST_EMPTY_ROWS = 1000

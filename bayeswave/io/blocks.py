@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass
 
-from bayeswave.core.date_parts import TIME_WORDS
-from bayeswave.core.dates import is_date
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.layout import Grid
+from bayeswave.time.parsing.date_parts import TIME_WORDS
+from bayeswave.time.parsing.dates import is_date
 
 # Fewer rows than this are a note on a table, such as the site's position, and no table.
 _LEAST_ROWS = 3

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.date_forms import Reading
+from bayeswave.time.parsing.date_forms import Reading
 
 _MONTHS = 12
 # Swapping must do away with all but this share of the steps back in time. Several series keep some.

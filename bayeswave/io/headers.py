@@ -2,9 +2,9 @@
 
 import re
 
-from bayeswave.core.date_parts import TIME_WORDS
-from bayeswave.core.dates import is_clock, is_date
 from bayeswave.io.cells import is_number
+from bayeswave.time.parsing.date_parts import TIME_WORDS
+from bayeswave.time.parsing.dates import is_clock, is_date
 
 _UNIT = re.compile(
     r"[(\[].*|.*[/%°].*|deg.*|[a-zA-Z]{1,2}|k?wh?|hpa|mph|kts?|knots|volts|units?|eur|usd|-|sec|nmi|ppm",

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError, warn
 from bayeswave.io.cells import as_text
 from bayeswave.io.tables import Table, from_grid
+from bayeswave.time.parsing.dates import is_date
 
 
 def read_json(text: str) -> Table:

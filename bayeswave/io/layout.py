@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from bayeswave.core.date_parts import TIME_WORDS
-from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.headers import LABEL_ROWS, column_names, find_header
+from bayeswave.time.parsing.date_parts import TIME_WORDS
+from bayeswave.time.parsing.dates import is_date
 
 _FIRST_YEAR = 1500
 

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
-from bayeswave.core.timeaxis import describe_rows, too_sparse
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.io.codes import codes
+from bayeswave.time.align import onto, read_together
+from bayeswave.time.axis import describe_rows, too_sparse
 
 Directions = str | Sequence[str] | Mapping[str, str] | Literal[False] | None
 

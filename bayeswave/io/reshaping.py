@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.date_parts import YEAR_NAMES
 from bayeswave.core.errors import warn
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.layout import Grid
+from bayeswave.time.parsing import dates
+from bayeswave.time.parsing.date_parts import YEAR_NAMES
 
 _YEAR = re.compile(r"(1[5-9]|2[01])\d\d")
 # As the World Bank's databank writes a year.

@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby
 
-from bayeswave.core.dates import is_date
 from bayeswave.io.cells import is_missing, is_number
 from bayeswave.io.layout import Grid
+from bayeswave.time.parsing.dates import is_date
 
 #: Runs are looked for in so many rows of a page.
 SEARCHED_ROWS = 2000

@@ -11,12 +11,12 @@ from functools import partial
 
 import pandas as pd
 
-from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError, held_warnings
 from bayeswave.io.layout import NoTableError
 from bayeswave.io.pages import Document, Page, Place
 from bayeswave.io.runs import SEARCHED_ROWS, Run, header_line, runs_of_like_rows
 from bayeswave.io.tables import Table
+from bayeswave.time.parsing.dates import is_date
 
 # Pages come in order of preference. The first is taken that has this share of the most like rows.
 _ENOUGH = 0.5

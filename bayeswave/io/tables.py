@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
 from bayeswave.core.errors import InputError, warn
 from bayeswave.io.blocks import main_block
 from bayeswave.io.cells import is_missing, is_number, shown_marks
 from bayeswave.io.layout import Grid, Layout, find_layout
 from bayeswave.io.reshaping import turned
+from bayeswave.time.parsing import dates
 
 #: So many rows are studied to find the layout.
 SAMPLE_ROWS = 400

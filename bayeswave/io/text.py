@@ -12,7 +12,6 @@ from functools import cache, partial
 
 import pandas as pd
 
-from bayeswave.core.dates import is_date
 from bayeswave.core.errors import InputError, warn
 from bayeswave.io.aligned import realigned
 from bayeswave.io.cells import is_missing, is_number
@@ -20,6 +19,7 @@ from bayeswave.io.layout import Grid
 from bayeswave.io.pages import Document, Page, Place
 from bayeswave.io.runs import SEARCHED_ROWS
 from bayeswave.io.tables import SAMPLE_ROWS, Table, from_grid
+from bayeswave.time.parsing.dates import is_date
 
 # The longest preamble, in lines, that is searched for the data below it.
 _LONGEST_PREAMBLE = 20_000

@@ -6,15 +6,15 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.calendars import filled_share
-from bayeswave.core.date_forms import from_format
-from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.tables import id_column
-from bayeswave.core.time_columns import TimeColumns
-from bayeswave.core.timeaxis import too_sparse
 from bayeswave.core.typing import Array
 from bayeswave.io import doubts
+from bayeswave.time.axis import too_sparse
+from bayeswave.time.calendars import filled_share
+from bayeswave.time.parsing.date_forms import from_format
+from bayeswave.time.parsing.date_parts import TIME_WORDS
+from bayeswave.time.parsing.time_columns import TimeColumns
+from bayeswave.time.tables import id_column
 
 
 def time_index(

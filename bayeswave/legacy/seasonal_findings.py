@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bayeswave.core.timeaxis import describe_rows, describe_span, describe_stamp
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_rows, describe_span, describe_stamp
 
 # A normal noise strays so far once in 150,000 rows.
 _OUTLYING = 4.5

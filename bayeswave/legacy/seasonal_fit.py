@@ -10,7 +10,6 @@ import xarray as xr
 
 from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
 from bayeswave.inference import checks, mixture
@@ -23,6 +22,7 @@ from bayeswave.legacy.seasonal_kernel import SeasonalKernel
 from bayeswave.legacy.seasonal_structure import Structure
 from bayeswave.legacy.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.time.axis import calendar_periods
 
 _MEMBER = {"wavelet": "spline", "shift": 0}
 

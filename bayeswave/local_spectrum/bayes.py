@@ -12,7 +12,6 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coordinate
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
@@ -33,6 +32,7 @@ from bayeswave.local_spectrum.kernel import SpectrumKernel, pilot
 from bayeswave.local_spectrum.likelihood import Blocks
 from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.local_spectrum.wavelet_choice import best_wavelet
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.layout import choose_levels, level_coordinates
 from bayeswave.wavelets.packets import impulse_responses

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
 from bayeswave.local_spectrum.likelihood import Blocks
+from bayeswave.time.series import Series
 
 # A level's power may be missed by this factor, which is a factor of 1.4 in amplitude.
 _MOST_POWER_RATIO = 2.0

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.local_spectrum.bayes import build_model, fit_bayes
 from bayeswave.local_spectrum.fit import SpectrumFit
 from bayeswave.local_spectrum.periodogram import fit_periodogram
 from bayeswave.local_spectrum.settings import SpectrumSettings
+from bayeswave.time.series import Series, as_series
 
 _MIN_ROWS = 16
 

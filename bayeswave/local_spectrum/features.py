@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.likelihood import Blocks
 from bayeswave.local_spectrum.settings import PRIORS, SpectrumSettings
 from bayeswave.spectra.theory import inner_products
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.transforms import modwt
 

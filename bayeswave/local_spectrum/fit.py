@@ -15,9 +15,7 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_period
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum import changes
 from bayeswave.local_spectrum.features import details, within_reach
@@ -25,6 +23,8 @@ from bayeswave.local_spectrum.lags import best_lags
 from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.local_spectrum.wavelet_choice import peak_period
 from bayeswave.spectra import theory
+from bayeswave.time.axis import describe_period
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import level_coordinates, timed_levels
 from bayeswave.wavelets.packets import period_of

@@ -10,12 +10,12 @@ import xarray as xr
 from bayeswave.core.checks import check_choice
 from bayeswave.core.results import KeepDraws, result, time_coordinate
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.fit import SpectrumFit, check_size
 from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.spectra import periodogram as steps
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
 

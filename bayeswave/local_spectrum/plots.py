@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
+from bayeswave import plotting
+from bayeswave.time.series import Series
 
 # A map is hatched where the interval spans this factor of power, or this much coherence.
 _UNSURE_RATIO, _UNSURE_WIDTH = 10, 1.0

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, signal
 
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.features import details
 from bayeswave.spectra.theory import inner_products
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.packets import impulse_responses, modwt_nodes
 

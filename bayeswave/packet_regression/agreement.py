@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import describe_span, describe_stamp, step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.climate import Year, is_dated
 from bayeswave.packet_regression.data_checks import DataCheck, from_to
 from bayeswave.packet_regression.streams import lag_one
+from bayeswave.time.axis import describe_span, describe_stamp, step_seconds
+from bayeswave.time.series import Series
 
 # The widest difference from UTC.
 _MOST_HOURS = 14

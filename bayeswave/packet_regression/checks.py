@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
 from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.response import Response
 from bayeswave.packet_regression.setup import PacketSetup
+from bayeswave.time.axis import calendar_periods
 
 # The best of many packets explains by chance as much of the variance as ten rows hold. The inputs
 # must explain that much; in a short series this share will do.

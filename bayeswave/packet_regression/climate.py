@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.timeaxis import steps_per_year
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import steps_per_year
 
 HOURS_A_YEAR = 8766.0
 _DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])

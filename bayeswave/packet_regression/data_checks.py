@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayeswave.core.errors import warn
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_stamp
 
 _STRETCHES_NAMED = 4
 

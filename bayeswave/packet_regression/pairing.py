@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.align import onto
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import Series, as_series
-from bayeswave.core.timeaxis import describe_span, step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.io.resampling import speed_and_direction, to_means
 from bayeswave.packet_regression.climate import as_dates, is_dated
 from bayeswave.packet_regression.data_checks import DataCheck, from_to
+from bayeswave.time.align import onto
+from bayeswave.time.axis import describe_span, step_seconds
+from bayeswave.time.series import Series, as_series
 
 _DAY, _SHORTEST_MONTH = 86400, 28 * 86400
 _EASTWARD = r"(?i)(?<![a-z])u(?=$|[^a-z]|wnd|wind|grd|as$)|eastward"

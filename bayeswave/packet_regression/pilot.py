@@ -6,7 +6,6 @@ import numpy as np
 
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.process_settings import one_blas_thread
-from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.features import Design, choose_depth, training_columns
 from bayeswave.packet_regression.kernel import PacketKernel
@@ -34,6 +33,7 @@ from bayeswave.samplers.families import (
     slopes,
 )
 from bayeswave.samplers.selection import Selector, moment_precision
+from bayeswave.time.axis import step_seconds
 
 _DEFAULT_LEVELS, _MOST_LEVELS = 5, 8
 # Outside wind, packets reach back so many times as far as the target remembers.

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import describe_span, time_unit
+from bayeswave import plotting
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_span, time_unit
+from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import WaveletLike
 from bayeswave.wavelets.transforms import waveform
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.align import like_training, onto, read_together
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import pairing, sensors
 from bayeswave.packet_regression.agreement import agreement_checks, steadiness_checks
 from bayeswave.packet_regression.data_checks import DataCheck, warn_of
+from bayeswave.time.align import like_training, onto, read_together
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series
 from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
 
 _MIN_ROWS = 24

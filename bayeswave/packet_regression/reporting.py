@@ -8,9 +8,9 @@ import xarray as xr
 
 from bayeswave.core.errors import warn
 from bayeswave.core.results import KeepDraws, summarize
-from bayeswave.core.timeaxis import describe_span, describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Records
+from bayeswave.time.axis import describe_span, describe_stamp
 
 _NEAR_IDENTICAL = 0.9
 _NEGLIGIBLE = 0.02

@@ -14,12 +14,12 @@ from bayeswave.core.docstrings import with_shared_arguments
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.campaign import long_term_result
 from bayeswave.packet_regression.climate import HOURS_A_YEAR
 from bayeswave.packet_regression.distribution import Distribution
 from bayeswave.packet_regression.long_term import LongTerm
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,6 @@ from bayeswave.core.results import KeepDraws, chosen_draws, result, tails, time_
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign
 from bayeswave.packet_regression.climate import SHORTEST_DAY
@@ -25,6 +24,7 @@ from bayeswave.packet_regression.persistence import Noise, Persistence
 from bayeswave.packet_regression.records import Inputs, Records, read_records
 from bayeswave.packet_regression.reporting import data_facts, warn_of_unseen
 from bayeswave.packet_regression.wind import WindFit
+from bayeswave.time.axis import step_seconds
 
 
 @storable

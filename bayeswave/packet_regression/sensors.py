@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.io.codes import codes
 from bayeswave.packet_regression.data_checks import DataCheck, describe_stretches, stretches_of
+from bayeswave.time.axis import step_seconds
+from bayeswave.time.series import Series
 
 # Fewer runs than this tell nothing of how long one may be.
 _LEAST_RUNS = 20

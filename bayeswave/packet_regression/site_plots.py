@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
+from bayeswave import plotting
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 

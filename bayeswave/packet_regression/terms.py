@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import step_seconds
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.climate import Year, as_dates, is_dated, year_fractions
+from bayeswave.time.axis import step_seconds
 
 # With fewer days, a daily cycle is that of one spell of weather.
 _LEAST_DAYS = 14

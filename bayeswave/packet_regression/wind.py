@@ -10,7 +10,6 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, chosen_draws, time_coordinate
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.timeaxis import describe_span, step_seconds
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import campaign, synthesis
 from bayeswave.packet_regression.climate import SHORTEST_DAY
@@ -21,6 +20,7 @@ from bayeswave.packet_regression.records import Inputs
 from bayeswave.packet_regression.resource import WindResource
 from bayeswave.packet_regression.site import SiteFit
 from bayeswave.packet_regression.streams import sector_of
+from bayeswave.time.axis import describe_span, step_seconds
 
 # So many simulated values know a share of time of 1% to a hundredth of itself.
 _SIMULATED_VALUES = 1_000_000

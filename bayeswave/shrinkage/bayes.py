@@ -19,7 +19,6 @@ from bayeswave.core.results import (
     time_coordinate,
 )
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
@@ -41,6 +40,7 @@ from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
 from bayeswave.shrinkage.noise_models import NoiseModel, joined
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.sites import between_places, positions_of
+from bayeswave.time.series import Series
 from bayeswave.wavelets.layout import level_coordinates
 
 # What is removed from a series without noise is below this share of its sd, and has any pattern.

@@ -11,7 +11,6 @@ from scipy import stats
 from bayeswave.core.errors import CheckWarning, InputError, warn
 from bayeswave.core.results import KeepDraws, result, tails, time_coordinate
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.causal_filter import CYCLE, LEVEL, PARTNER, SLOPE, Bank, Filtered, run_bank
@@ -20,6 +19,7 @@ from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.packets import largest_noise_sd
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import positions_of
+from bayeswave.time.series import Series
 
 # The variances of a step, in units of the noise's. The filters then remember from one row to all.
 _LEVEL_VARIANCES = (0.0, 0.1, 1.0, 10.0)

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
 from bayeswave.shrinkage.noise_tails import wavelet_cost
 from bayeswave.shrinkage.packets import packet_cost
+from bayeswave.time.axis import calendar_periods
 from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt
 

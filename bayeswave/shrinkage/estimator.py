@@ -8,7 +8,6 @@ import xarray as xr
 
 from bayeswave.core.errors import InputError, SettingWarning, UnevenTimesError, warn
 from bayeswave.core.sampling import Sampling, Seed
-from bayeswave.core.series import Series, as_series, as_uneven_series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
@@ -20,6 +19,7 @@ from bayeswave.shrinkage.noise_models import NoiseModel, noise_models
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
+from bayeswave.time.series import Series, as_series, as_uneven_series
 from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.inversion import inverse
 from bayeswave.wavelets.layout import Layout

@@ -9,11 +9,11 @@ import xarray as xr
 
 from bayeswave.core.fit import Fit
 from bayeswave.core.results import KeepDraws, result, time_coordinate
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites, between_places, positions_of
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,6 @@ import xarray as xr
 from scipy import sparse
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
 from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
@@ -19,6 +18,7 @@ from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.features import Coefficients, some_rows
 from bayeswave.shrinkage.preset import NOISE_TIMES
 from bayeswave.shrinkage.sweep import Draws, Gaps, Sparse, run
+from bayeswave.time.series import interpolate
 from bayeswave.wavelets.filters import WaveletLike
 
 # A coefficient with more of its energy in gaps is moved together with them.

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy import ndimage, optimize, special, stats
 
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
+from bayeswave.seasonality.spectral_lines import Lines
 from bayeswave.shrinkage.packets import without_oscillations
-from bayeswave.spectra.periods import Lines
+from bayeswave.time.series import interpolate
 from bayeswave.wavelets.inversion import inverse
 from bayeswave.wavelets.thresholds import robust_sd
 from bayeswave.wavelets.transforms import modwt

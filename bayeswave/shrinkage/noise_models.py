@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import Series
 from bayeswave.inference.mixture import Mixture
 from bayeswave.shrinkage.averaging import Members
 from bayeswave.shrinkage.features import priors_for
@@ -15,6 +14,7 @@ from bayeswave.shrinkage.noise_tails import PEAK_ODDS, chance_of_student
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
+from bayeswave.time.series import Series
 from bayeswave.wavelets.layout import Layout
 
 # Each model costs a fit. So this share of the likeliest one's probability is taken from each, and

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import ndimage, special
 
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
+from bayeswave.time.series import interpolate
 from bayeswave.wavelets.smooth_packets import PacketBasis, best_edges, even_edges
 
 #: What stands for the wavelet in the settings of such a member.

@@ -5,8 +5,8 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
-from bayeswave.core.series import Series
+from bayeswave import plotting
+from bayeswave.time.series import Series
 
 
 def signal(answer: xr.Dataset, y: Series, ax: Any) -> Figure:

@@ -10,12 +10,12 @@ import xarray as xr
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, result
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.rules import shrink_levels
 from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
+from bayeswave.time.series import Series
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
 from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.interval import spread_shifts

@@ -11,7 +11,6 @@ from bayeswave.additive import presets
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import AdditiveKernel, pooled
 from bayeswave.additive.specification import Specification
-from bayeswave.core.series import as_series
 from bayeswave.core.typing import Array
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.shrinkage.rows import Rows
@@ -19,6 +18,7 @@ from bayeswave.terms import Events
 from bayeswave.terms.events import SINGLE_SHIFTS
 from bayeswave.terms.term import Sum
 from bayeswave.terms.wavelet import WaveletComponent
+from bayeswave.time.series import as_series
 
 #: A changing noise's sd is kept at these times: four for each of its finest wavelets.
 NOISE_TIMES = np.linspace(0, 1, 65)

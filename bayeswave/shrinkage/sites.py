@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
-from bayeswave.core.clock import Clock, read_index
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_stamp
+from bayeswave.time.clock import Clock, read_index
 
 
 @storable

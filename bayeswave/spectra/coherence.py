@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy import fft, ndimage
 
-from bayeswave.core.align import read_pair
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.series import Series, interpolate
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.red_noise import lag_one_memory, red_spectrum
+from bayeswave.time.align import read_pair
+from bayeswave.time.series import Series, interpolate
 from bayeswave.wavelets.continuous import MORLET, cone, cwt_array, padded_size
 from bayeswave.wavelets.cwt import choose_periods, period_coordinates
 

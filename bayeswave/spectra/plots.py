@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from bayeswave.core import plotting
+from bayeswave import plotting
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 

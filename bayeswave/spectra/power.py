@@ -8,9 +8,9 @@ from scipy import fft, special
 
 from bayeswave.core.checks import check_prob
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import as_series
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.red_noise import lag_one_memory, red_spectrum
+from bayeswave.time.series import as_series
 from bayeswave.wavelets.continuous import Mother, get_mother
 from bayeswave.wavelets.cwt import cwt
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.spectra import periodogram
 from bayeswave.spectra.theory import autocorrelations_at
+from bayeswave.time.series import interpolate
 from bayeswave.wavelets.filters import get_wavelet
 
 _HAAR = get_wavelet("haar")

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy import fft, special
 
-from bayeswave.core.align import read_pair
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import result, tails
-from bayeswave.core.series import Series, as_series, interpolate
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.theory import autocorrelations
+from bayeswave.time.align import read_pair
+from bayeswave.time.series import Series, as_series, interpolate
 from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
 from bayeswave.wavelets.layout import choose_levels, timed_levels
 from bayeswave.wavelets.multiresolution import modwt_array

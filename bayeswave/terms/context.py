@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.timeaxis import extend
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Beta, LogitNormal, Normal, Prior
+from bayeswave.time.axis import extend
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.align import like_training, positions_from
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.series import Series, as_series
 from bayeswave.core.summary import number
-from bayeswave.core.tables import as_pandas, with_time_index
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.context import Frame
 from bayeswave.terms.term import ColumnTerm, Term
+from bayeswave.time.align import like_training, positions_from
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series, as_series
+from bayeswave.time.tables import as_pandas, with_time_index
 
 # A covariate is far outside its past once it has left its range by this share of that range. One
 # that drifts leaves it by a little in most forecasts, which only widens the band.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.timeaxis import describe_span, extend, step_seconds
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_span, extend, step_seconds
 
 _DAY = 86400.0
 #: The mean length of each cycle of the calendar, in seconds.

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.holidays import as_holidays, holiday_columns
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import LogNormal
 from bayeswave.terms.component import Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
+from bayeswave.time.holidays import as_holidays, holiday_columns
 
 # A holiday is a rare day, so its effect may be several sds of the series; and so may the difference
 # between two holidays.

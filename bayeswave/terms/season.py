@@ -11,7 +11,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Normal
-from bayeswave.spectra.periods import Lines
+from bayeswave.seasonality.spectral_lines import Lines
 from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR, Cycle

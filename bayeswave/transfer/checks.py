@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
+from bayeswave.time.axis import calendar_periods
 from bayeswave.transfer.terms import Terms
 
 # Lags are tried so far beyond the longest one. One that explains a tenth of the rest matters.

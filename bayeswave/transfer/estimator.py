@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.align import onto, read_together
 from bayeswave.core.errors import InputError, SettingWarning, warn
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.checks import unchecked
+from bayeswave.time.align import onto, read_together
 from bayeswave.transfer.bayes import fit_bayes, job_of
 from bayeswave.transfer.fit import TransferFit
 from bayeswave.transfer.least_squares import fit_least_squares

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.align import future_inputs
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
@@ -24,8 +23,9 @@ from bayeswave.core.results import (
 )
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
-from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.align import future_inputs
+from bayeswave.time.axis import describe_rows, describe_stamp
 from bayeswave.transfer import dynamics
 from bayeswave.transfer.changes import Change, find_changes
 from bayeswave.transfer.future import FutureCoefficients, root_limit

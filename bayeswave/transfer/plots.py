@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayeswave.core import plotting
+from bayeswave import plotting
 
 
 def coefficients(answer: xr.Dataset, instability: xr.DataArray, ax: Any) -> Figure:

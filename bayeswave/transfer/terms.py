@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bayeswave.core.jit import jit
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.time.series import Series
 
 # Chance gives an intercept of so many standard errors once in 16,000 series.
 _SHOWN = 4.0

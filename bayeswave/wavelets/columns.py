@@ -10,8 +10,8 @@ import xarray as xr
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_rows
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.inversion import packet_dim, packet_nodes
 from bayeswave.wavelets.layout import Layout

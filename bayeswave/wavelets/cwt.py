@@ -12,9 +12,9 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.index_codec import encode_index
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import time_coordinate
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import own_unit
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.axis import own_unit
+from bayeswave.time.series import Series
 from bayeswave.wavelets.continuous import VOICES, cone, cwt_array, get_mother, inverse_weights
 from bayeswave.wavelets.layout import PERIOD_ATTRS
 from bayeswave.wavelets.lazy import lazy_over_channels

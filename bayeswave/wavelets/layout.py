@@ -12,9 +12,9 @@ import xarray as xr
 from bayeswave.core.checks import check_choice, check_count, check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.index_codec import decode_index, encode_index
-from bayeswave.core.series import Series
-from bayeswave.core.timeaxis import own_unit
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import own_unit
+from bayeswave.time.series import Series
 from bayeswave.wavelets.decimated import BOUNDARIES, level_sizes
 from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
 from bayeswave.wavelets.packets import Node, delays, period_of

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.series import time_first
+from bayeswave.time.series import time_first
 
 F = TypeVar("F", bound=Callable[..., Any])
 

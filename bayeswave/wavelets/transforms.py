@@ -10,8 +10,8 @@ from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import time_coordinate
-from bayeswave.core.series import Series, view_series
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.series import Series, view_series
 from bayeswave.wavelets import packets as tree
 from bayeswave.wavelets.decimated import dwt_array
 from bayeswave.wavelets.edges import cut_edge

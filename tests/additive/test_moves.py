@@ -5,7 +5,6 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from bayeswave.core.series import as_series
 from bayeswave.samplers.event_births import Births
 from bayeswave.samplers.event_proposals import NEVER, propose
 from bayeswave.samplers.metropolis import Normal
@@ -17,6 +16,7 @@ from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.shared_move import Filtered, move_together
 from bayeswave.terms.term import Sum
 from bayeswave.terms.tuning import Phase
+from bayeswave.time.series import as_series
 from tests.helpers import assert_mean_close, assert_within, limit_for_largest
 
 ROWS, LEVEL = 9, 0.5

@@ -9,7 +9,6 @@ import pytest
 import bayeswave as bw
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import CHAIN, AdditiveKernel
-from bayeswave.core.series import as_series
 from bayeswave.core.stack import pm, pytensor
 from bayeswave.forecasting.composition import SizeComposition, occurrence_of
 from bayeswave.forecasting.power import PowerScale
@@ -18,6 +17,7 @@ from bayeswave.forecasting.sampling import ForecastKernel
 from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.forecasting.zeros import OccurrenceSweeper
 from bayeswave.terms.tuning import Phase
+from bayeswave.time.series import as_series
 from tests.additive.test_sweep import assert_no_change_on_average, features
 from tests.helpers import interpreted
 

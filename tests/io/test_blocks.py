@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayeswave as bw
-from bayeswave.core.series import as_series
+from bayeswave.time.series import as_series
 from tests.io.test_forms import lines, read, span, values_for
 
 DAYS = span("2021-06-10", "D", 40)

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.core.series import as_series
 from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
 from bayeswave.shrinkage.noise_kind import weigh_kinds
 from bayeswave.shrinkage.noise_models import noise_models
 from bayeswave.shrinkage.noise_tails import chance_of_student
 from bayeswave.shrinkage.packets import largest_noise_sd
+from bayeswave.time.series import as_series
 from bayeswave.wavelets.smooth_packets import PacketBasis, best_edges, even_edges
 from tests.helpers import assert_within, interpreted, model_values, short_chains
 

@@ -31,13 +31,13 @@ from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.sampling import Seed, resolve_seed
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_span
 from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.predictor import OFFSET
+from bayeswave.time.axis import describe_span
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,9 @@ import xarray as xr
 
 from bayeswave.additive.panel.answers import PanelAnswers
 from bayeswave.additive.panel.groups import TOTAL, members_of
-from bayeswave.core.series import Series
 from bayeswave.core.summary import Summary, number
 from bayeswave.inference.diagnostics import fault_in
+from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

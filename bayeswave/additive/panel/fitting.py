@@ -19,13 +19,13 @@ from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.errors import InputError
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
 from bayeswave.terms.pooling import lacking_a_mean
 from bayeswave.terms.season import WHOLE_MONTH
+from bayeswave.time.series import Series
 
 
 def settled(

@@ -18,9 +18,9 @@ from bayeswave.blocks.models import new_model
 from bayeswave.blocks.predictors import TENSORS, Declaration
 from bayeswave.blocks.sums import values_of
 from bayeswave.blocks.term_values import DeclaredTerms, table_of
-from bayeswave.core.series import Series
 from bayeswave.core.stack import pm, pt
 from bayeswave.terms.alias import Alias
+from bayeswave.time.series import Series
 
 
 def _coords(panel: Panel, y: Series) -> dict[str, Any]:

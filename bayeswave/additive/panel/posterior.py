@@ -18,12 +18,12 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import distributions_in
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.series import Series
 from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check
 from bayeswave.inference.diagnostics import Convergence, tabulate
 from bayeswave.inference.fit import SampledFit
 from bayeswave.inference.groups import WholeAnswer, over_draws, trace_groups
+from bayeswave.time.series import Series
 
 
 def require_unedited(estimator: Any, model: Any = None, sampling: Sampling | None = None) -> None:

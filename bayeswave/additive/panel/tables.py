@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.align import like_training, onto, read_together, rows_after
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.series import Series, as_series
-from bayeswave.core.tables import PooledSeries, as_pandas, name_of, only_numbers, series_by_name
-from bayeswave.core.timeaxis import describe_span, extend
 from bayeswave.core.typing import SeriesLike
+from bayeswave.time.align import like_training, onto, read_together, rows_after
+from bayeswave.time.axis import describe_span, extend
+from bayeswave.time.series import Series, as_series
+from bayeswave.time.tables import PooledSeries, as_pandas, name_of, only_numbers, series_by_name
 
 T = TypeVar("T")
 # Fewer values may lie a regular distance apart by chance, and so tell no step of their own.

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeswave.core.timeaxis import describe_stamp
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks
 from bayeswave.legacy.forecaster.features import Design
 from bayeswave.legacy.forecaster.sweep import FREEDOM
+from bayeswave.time.axis import describe_stamp
 
 # The model's errors may be this many times those of the best trivial forecast.
 _MOST_ERROR_RATIO = 1.25

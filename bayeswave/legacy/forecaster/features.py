@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.smoothing import CONSTANTS as SMOOTHING
 from bayeswave.legacy.forecaster.changes import Swings, season_ramps
 from bayeswave.legacy.forecaster.sweep import GROUP_SHAPE, SWING_SHAPE, Data
 from bayeswave.samplers.volatility import Knots
+from bayeswave.time.series import interpolate
 from bayeswave.wavelets.transforms import waveform
 
 #: For each of the smoothing constants: its pull back to the mean of the whole window, and its prior

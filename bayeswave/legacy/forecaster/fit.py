@@ -9,7 +9,6 @@ import xarray as xr
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.inference import checks, mixture
@@ -25,6 +24,7 @@ from bayeswave.legacy.forecaster.kernel import ForecastKernel, one_draw
 from bayeswave.legacy.forecaster.paths import future_paths
 from bayeswave.legacy.forecaster.plan import Plan
 from bayeswave.legacy.forecaster.sweep import FREEDOM
+from bayeswave.time.axis import calendar_periods
 
 
 @storable

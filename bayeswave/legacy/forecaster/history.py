@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.errors import warn
-from bayeswave.core.holidays import holiday_columns
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series, interpolate
-from bayeswave.core.timeaxis import describe_rows, extend
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.seasons import recent_rows
 from bayeswave.forecasting.settings import PRIORS, ForecastSettings
 from bayeswave.legacy.forecaster.features import typical_step
 from bayeswave.legacy.forecaster.kernel import ForecastKernel
 from bayeswave.legacy.forecaster.plan import Plan, peak_columns
+from bayeswave.time.axis import describe_rows, extend
+from bayeswave.time.holidays import holiday_columns
+from bayeswave.time.series import Series, interpolate
 
 
 class History:

@@ -7,7 +7,7 @@ import numpy as np
 from bayeswave.core.typing import Array
 from bayeswave.legacy.forecaster import sweep
 from bayeswave.legacy.forecaster.kernel import ForecastKernel, one_draw
-from bayeswave.spectra.phases import phase_means
+from bayeswave.seasonality.phases import phase_means
 
 # A shock is cut off at so many of its scales, which one in 5,000 passes.
 _MOST_SDS = 8.0

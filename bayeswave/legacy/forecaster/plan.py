@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows, describe_stamp
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_rows, describe_stamp
+from bayeswave.time.series import Series
 
 # A phase below this share of the brightest is mostly rounding error, and tells nothing of the day.
 _TWILIGHT = 0.05

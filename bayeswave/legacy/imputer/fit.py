@@ -11,7 +11,6 @@ from scipy import special
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import bayes
@@ -23,7 +22,8 @@ from bayeswave.inference.opening import Job
 from bayeswave.legacy.imputer.features import Centring, Design
 from bayeswave.legacy.imputer.latent import Latent, describe
 from bayeswave.legacy.retired import RetiredKernel
-from bayeswave.spectra.baseline import Baseline
+from bayeswave.seasonality.baseline import Baseline
+from bayeswave.time.series import Series
 
 _SEGMENT_ROWS = 200.0
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import describe_rows
 from bayeswave.core.typing import Array
 from bayeswave.legacy.imputer.links import Link
-from bayeswave.spectra.baseline import Baseline
+from bayeswave.seasonality.baseline import Baseline
+from bayeswave.time.axis import describe_rows
+from bayeswave.time.series import Series
 
 
 @storable

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import bayeswave as bw
 from bayeswave.additive.panel.tables import covariates_by_series, several_series
-from bayeswave.core.tables import tables_by_name
+from bayeswave.time.tables import tables_by_name
 
 DAYS = pd.date_range("2024", periods=90, name="date")
 WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 3)), DAYS, ["a", "b", "c"])

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from bayeswave.core.series import Series
 from bayeswave.core.storage import storable
-from bayeswave.core.timeaxis import calendar_periods, periods_in
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import calendar_periods, periods_in
+from bayeswave.time.series import Series
 
 _HARMONICS = 6
 _HIDDEN_CYCLES = 2

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import bayeswave as bw
-from bayeswave.core.align import like_training, onto, read_together
 from bayeswave.core.index_codec import decode_index, encode_index
-from bayeswave.core.series import as_series
-from bayeswave.core.timeaxis import describe_span, extend
+from bayeswave.time.align import like_training, onto, read_together
+from bayeswave.time.axis import describe_span, extend
+from bayeswave.time.series import as_series
 
 CALENDARS = {
     "hours across a clock change": pd.date_range("2021-10-30", periods=60, freq="h", tz="CET"),

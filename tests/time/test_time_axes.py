@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import bayeswave as bw
-from bayeswave.core.align import read_together
-from bayeswave.core.series import as_series
-from bayeswave.core.timeaxis import calendar_periods, extend
+from bayeswave.time.align import read_together
+from bayeswave.time.axis import calendar_periods, extend
+from bayeswave.time.series import as_series
 from tests.contract import CASES
 
 MONTHS = pd.date_range("2015", periods=72, freq="MS", unit="us")

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayeswave.core.date_forms import Reading
-from bayeswave.core.date_parts import TIME_WORDS
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.time_columns import TimeColumns
+from bayeswave.time.parsing.date_forms import Reading
+from bayeswave.time.parsing.date_parts import TIME_WORDS
+from bayeswave.time.parsing.time_columns import TimeColumns
 
 _USUAL_IDS = ("unique_id", "id", "item_id", "series", "series_id")
 

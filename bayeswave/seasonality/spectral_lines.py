@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, optimize, special, stats
 
-from bayeswave.core.series import interpolate
 from bayeswave.core.typing import Array
+from bayeswave.time.series import interpolate
 
 #: Fewer rows than this cannot show a season of their own.
 ROWS_FOR_A_SEARCH = 24

@@ -9,16 +9,16 @@ import pandas as pd
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.core.series import Series, as_series
-from bayeswave.core.tables import as_pandas, with_time_index
-from bayeswave.core.timeaxis import (
+from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.axis import (
     describe_span,
     describe_stamp,
     extend,
     step_seconds,
     timetable_of,
 )
-from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.series import Series, as_series
+from bayeswave.time.tables import as_pandas, with_time_index
 
 
 def read_together(*inputs: tuple[str, SeriesLike | None]) -> list[Series | None]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.timetables import Timetable, find_timetable
 from bayeswave.core.typing import Array
+from bayeswave.time.timetables import Timetable, find_timetable
 
 DAY = pd.Timedelta(days=1)
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])

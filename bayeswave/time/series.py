@@ -10,11 +10,11 @@ import xarray as xr
 from bayeswave.core.errors import InputError, UnevenTimesError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.core.limits import check_memory
-from bayeswave.core.stamps import as_time_index
 from bayeswave.core.storage import storable
-from bayeswave.core.tables import with_time_index
-from bayeswave.core.timeaxis import complete, describe_rows, describe_stamp
 from bayeswave.core.typing import Array, SeriesLike
+from bayeswave.time.axis import complete, describe_rows, describe_stamp
+from bayeswave.time.stamps import as_time_index
+from bayeswave.time.tables import with_time_index
 
 # The root of the largest float, with room for a sum of many squares.
 _LARGEST = 1e145

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.date_forms import Reading, number_reading, year_dot_month
-from bayeswave.core.date_parts import IDENTIFIERS, PARTS, TIME_WORDS, YEAR_NAMES
 from bayeswave.core.errors import InputError
+from bayeswave.time.parsing import dates
+from bayeswave.time.parsing.date_forms import Reading, number_reading, year_dot_month
+from bayeswave.time.parsing.date_parts import IDENTIFIERS, PARTS, TIME_WORDS, YEAR_NAMES
 
 #: So many rows show what a column holds.
 HEAD = 50

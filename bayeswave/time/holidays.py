@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.timeaxis import extend
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import extend
 
 # A calendar of the `holidays` package fills itself in by year. These years are kept with a fit.
 _YEARS = range(1950, 2101)

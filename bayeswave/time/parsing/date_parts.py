@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.date_forms import in_zone, week_starts
 from bayeswave.core.typing import Array
+from bayeswave.time.parsing import dates
+from bayeswave.time.parsing.date_forms import in_zone, week_starts
 
 TIME_WORDS = re.compile(
     r"(date|time|datetime|timestamp|stamp|day|month|quarter|year|period|week|hour|t|ds|ts|index|utc|"

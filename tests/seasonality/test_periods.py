@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bayeswave.spectra.periods import Lines, own_harmonics
+from bayeswave.seasonality.spectral_lines import Lines, own_harmonics
 from tests.helpers import FALSE_ALARM
 
 

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.calendars import filled_share
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
+from bayeswave.time.calendars import filled_share
+from bayeswave.time.parsing import dates
 
 #: So many stamps show a calendar.
 _JUDGED_ROWS = 3000

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.core.holidays import as_holidays, holiday_columns
+from bayeswave.time.holidays import as_holidays, holiday_columns
 from tests.helpers import short_chains
 
 

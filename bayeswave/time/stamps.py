@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.date_forms import number_reading, year_dot_month
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.time_columns import TimeColumns
-from bayeswave.core.timetables import model_day_of_year
+from bayeswave.time.parsing import dates
+from bayeswave.time.parsing.date_forms import number_reading, year_dot_month
+from bayeswave.time.parsing.time_columns import TimeColumns
+from bayeswave.time.timetables import model_day_of_year
 
 #: One zone for each common pair of offsets, to find the clock behind stamps kept in UTC.
 _ZONES = (

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.timeaxis import describe_period
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_period
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeswave.core import dates
-from bayeswave.core.date_forms import (
+from bayeswave.core.errors import InputError
+from bayeswave.time.parsing import dates
+from bayeswave.time.parsing.date_forms import (
     Reading,
     best_order,
     exact,
     text_readings,
 )
-from bayeswave.core.date_parts import IDENTIFIERS, PARTS, TIME_WORDS, Part
-from bayeswave.core.errors import InputError
-from bayeswave.core.number_columns import HEAD, from_number_column, require_filled
+from bayeswave.time.parsing.date_parts import IDENTIFIERS, PARTS, TIME_WORDS, Part
+from bayeswave.time.parsing.number_columns import HEAD, from_number_column, require_filled
 
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\d\d){0,3}"
 # Where only the values suggest a time, they must fill so much of a calendar.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.calendars import DAY, Calendar, find_calendar, run_from
 from bayeswave.core.errors import InputError, UnevenTimesError, warn
-from bayeswave.core.timetables import Timetable
 from bayeswave.core.typing import Array
+from bayeswave.time.calendars import DAY, Calendar, find_calendar, run_from
+from bayeswave.time.timetables import Timetable
 
 _YEAR_SECONDS = 365.25 * 86400
 _SPARSE_SLOTS, _SPARSE_RATIO = 10_000, 20

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.calendars import find_calendar
 from bayeswave.core.errors import InputError
-from bayeswave.core.stamps import as_time_index
-from bayeswave.core.timeaxis import complete, extend
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import complete, extend
+from bayeswave.time.calendars import find_calendar
+from bayeswave.time.stamps import as_time_index
 
 
 @dataclass(frozen=True, eq=False)
