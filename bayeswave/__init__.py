@@ -34,8 +34,7 @@ if TYPE_CHECKING:
     from bayeswave.io.resampling import to_means as to_means
     from bayeswave.loading import load as load
     from bayeswave.local_spectrum import LocalSpectrum as LocalSpectrum
-    from bayeswave.packet_regression import PacketRegression as PacketRegression
-    from bayeswave.packet_regression import SectorRegression as SectorRegression
+    from bayeswave.packet_regression.estimator import PacketRegression as PacketRegression
     from bayeswave.parallel import fit_many as fit_many
     from bayeswave.shrinkage import Shrinkage as Shrinkage
     from bayeswave.shrinkage import shrink as shrink
@@ -56,6 +55,7 @@ if TYPE_CHECKING:
     from bayeswave.wavelets.transforms import mra as mra
     from bayeswave.wavelets.transforms import nwpt as nwpt
     from bayeswave.wavelets.transforms import waveform as waveform
+    from bayeswave.wind.sector_regression import SectorRegression as SectorRegression
 
 _MODULES = ("metrics", "simulate", "blocks", "datasets", "terms")
 _NAMES = {
@@ -81,7 +81,8 @@ _NAMES = {
     "transfer": ("TimeVaryingTransfer",),
     "decomposition": ("Decomposition",),
     "shrinkage": ("Shrinkage", "shrink"),
-    "packet_regression": ("PacketRegression", "SectorRegression"),
+    "packet_regression.estimator": ("PacketRegression",),
+    "wind.sector_regression": ("SectorRegression",),
     "wavelets.cwt": ("cwt",),
     "spectra.power": ("wavelet_power",),
     "spectra.coherence": ("wavelet_coherence",),

@@ -14,9 +14,10 @@ import bayeswave.legacy.imputer.fit
 import bayeswave.legacy.seasonal_fit
 import bayeswave.legacy.shrinkage_fit
 import bayeswave.local_spectrum
-import bayeswave.packet_regression
+import bayeswave.packet_regression.estimator
 import bayeswave.shrinkage
-import bayeswave.transfer  # noqa: F401
+import bayeswave.transfer
+import bayeswave.wind.sector_regression  # noqa: F401
 from bayeswave.core import storage
 
 

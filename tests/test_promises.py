@@ -6,6 +6,7 @@ replaces or removes what is already recorded.
 
 import inspect
 import json
+import pkgutil
 import warnings
 from pathlib import Path
 
@@ -19,8 +20,8 @@ from bayeswave.core.stack import posterior_of
 from bayeswave.core.summary import Summary
 from bayeswave.forecasting.backtesting import Backtest
 from bayeswave.inference.mixture import Member
-from bayeswave.packet_regression.resource import WindResource
 from bayeswave.parallel import ManyFits
+from bayeswave.wind.resource import WindResource
 from tests.contract import CASES, stamped
 from tests.helpers import interpreted, model_values
 
@@ -81,6 +82,22 @@ def test_recorded_names_and_arguments_still_exist():
             f"{name} gained a required argument"
         )
     assert set(now) == set(json.loads(API.read_text())), "Record the new names"
+
+
+def test_every_import_path_of_a_released_manual_still_works():
+    for path in (FOLDER / "import-paths.txt").read_text().split():
+        assert inspect.isclass(pkgutil.resolve_name(path)), path
+
+
+@pytest.mark.parametrize("name", ["PacketRegression-bayes", "SectorRegression-ols"])
+def test_a_regression_is_an_instance_of_its_released_base_classes(name):
+    from bayeswave.packet_regression import SectorRegression
+    from bayeswave.packet_regression.site import SiteFit
+    from bayeswave.packet_regression.wind import WindFit
+
+    fit = bw.load(SAVED / f"{name}.nc")
+    assert isinstance(fit, SiteFit) and isinstance(fit, WindFit)
+    assert SectorRegression is bw.SectorRegression
 
 
 def answer(name, fit):

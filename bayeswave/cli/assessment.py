@@ -12,10 +12,10 @@ from bayeswave.cli.answers import Answer, Section, as_table
 from bayeswave.cli.options import Site
 from bayeswave.cli.tables import as_csv
 from bayeswave.core.errors import InputError, warn
-from bayeswave.packet_regression.climate import SHORTEST_DAY, Year, is_dated
-from bayeswave.packet_regression.long_term import LEAST_MONTHS
 from bayeswave.packet_regression.records import Inputs
-from bayeswave.time.axis import describe_stamp, step_seconds
+from bayeswave.time.axis import SHORTEST_DAY, describe_stamp, is_dated, step_seconds
+from bayeswave.time.years import Year
+from bayeswave.wind.long_term import LEAST_MONTHS
 
 #: What a wind assessment writes beside the files of every command.
 FILES = ("long_term.csv", "frequencies.csv", "frequencies.tab")

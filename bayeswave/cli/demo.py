@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from bayeswave.core.atomic import replacing
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.datasets import nyc_wind
-from bayeswave.packet_regression import PacketRegression, SectorRegression
+from bayeswave.packet_regression.estimator import PacketRegression
+from bayeswave.wind.sector_regression import SectorRegression
 
 _TRAINING_HOURS = 90 * 24
 

@@ -15,8 +15,8 @@ from bayeswave.cli.options import Pairing, Reading, Running, Site
 from bayeswave.cli.tables import one, read, several
 from bayeswave.core.checks import check_choice
 from bayeswave.core.errors import InputError
-from bayeswave.packet_regression.resource import read_power_curve
 from bayeswave.time.axis import step_of
+from bayeswave.wind.resource import read_power_curve
 
 _BY_SECTOR = ("ols", "robust", "variance_ratio")
 _SPEED_UNITS = r"(?i)(?<![a-z])(m/s|km/h|mph|knots)(?![a-z])"

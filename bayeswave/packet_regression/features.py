@@ -11,10 +11,11 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.climate import is_dated, year_fractions
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.packet_regression.streams import bridge, memory, packets_at
 from bayeswave.packet_regression.terms import Calendar, Surface, harmonics_of, running_mean
+from bayeswave.time.axis import is_dated
+from bayeswave.time.years import year_fractions
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.packets import period_of, whole_tree
 

@@ -16,15 +16,16 @@ from bayeswave.core.results import KeepDraws, chosen_draws, result, time_coordin
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.packet_regression import campaign, reporting
+from bayeswave.packet_regression import reporting
 from bayeswave.packet_regression.averaging import EtaHistogram
 from bayeswave.packet_regression.features import Columns, training_columns
 from bayeswave.packet_regression.persistence import Noise, Persistence
 from bayeswave.packet_regression.records import Inputs
+from bayeswave.packet_regression.regression_fit import RegressionFit
 from bayeswave.packet_regression.response import NormalResponse, Response, expected
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.streams import lag_one
-from bayeswave.packet_regression.wind import WindFit
+from bayeswave.wind import campaign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +36,7 @@ _SAMPLED_ROWS = 15_000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PacketFit(WindFit):
+class PacketFit(RegressionFit):
     """A fitted `PacketRegression`."""
 
     estimator: PacketSettings
@@ -216,7 +217,7 @@ class PacketFit(WindFit):
         facts = {
             "family": self.estimator.family,
             **reporting.data_facts(self.records),
-            **self._long_term_facts(),
+            **self._assessment.summary_facts(),
         }
         findings = reporting.in_words(self.packets(), self.records.inputs.x.index)
         return self._summary_of(facts, [*self._data_cautions(), *findings])
@@ -235,7 +236,7 @@ class PacketFit(WindFit):
         return self._pooled.mean(axis=0), (vectors[:, kept] * np.sqrt(values[kept])).T
 
     @cached_property
-    def _training(self) -> tuple[Array, campaign.Campaign]:
+    def _training(self) -> tuple[Array, Array]:
         """The variance of eta that the inputs and the direction explain, and the residuals."""
         columns, mean = training_columns(self.design, self.records), self._moments[0]
         eta, rows = mean @ columns, self.records.rows
@@ -244,10 +245,10 @@ class PacketFit(WindFit):
         residuals = np.full(len(self.records.y), np.nan)
         fitted = self.response.moment(eta, float(self._precision.mean()))
         residuals[rows] = self.records.y.column[rows] - fitted
-        return explained, campaign.Campaign(residuals, self.records.y.index)
+        return explained, residuals
 
     @property
-    def _campaign(self) -> campaign.Campaign:
+    def _residuals(self) -> Array:
         return self._training[1]
 
     @property
@@ -256,9 +257,13 @@ class PacketFit(WindFit):
             return -np.inf, np.inf
         return 0.0, 1.0 if self.estimator.family == "bernoulli" else np.inf
 
+    @property
+    def _is_continuous(self) -> bool:
+        return self.estimator.family in ("gamma", "normal", "student")
+
     @cached_property
     def _persistence(self) -> Persistence:
-        residuals = self._campaign.residuals
+        residuals = self._residuals
         if self.records.preparation is None:  # fits of the first release have one AR(1)
             return Persistence(np.clip([lag_one(residuals)], 0, 0.99), np.ones(1))
         return Persistence.of(residuals)

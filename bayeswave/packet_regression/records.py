@@ -9,13 +9,20 @@ import pandas as pd
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.packet_regression import pairing, sensors
-from bayeswave.packet_regression.agreement import agreement_checks, steadiness_checks
-from bayeswave.packet_regression.data_checks import DataCheck, warn_of
+from bayeswave.packet_regression import pairing
 from bayeswave.time.align import like_training, onto, read_together
 from bayeswave.time.axis import describe_rows
+from bayeswave.time.data_checks import DataCheck, warn_of
 from bayeswave.time.series import Series
 from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
+from bayeswave.wind import sensors
+from bayeswave.wind.agreement import agreement_checks, steadiness_checks
+from bayeswave.wind.speeds import (
+    component_pairs,
+    follows_a_speed,
+    from_components,
+    which_are_speeds,
+)
 
 _MIN_ROWS = 24
 # A campaign of a year, with some months lost, has only so many monthly means.
@@ -154,7 +161,7 @@ class Records:
         if series is None:
             raise InputError("x is None. Give the reference series to predict from.")
         if prepared and prepared.components and degrees is None:
-            series, degrees = pairing.from_components(series, prepared.components)
+            series, degrees = from_components(series, prepared.components)
         if (degrees is None) != (trained is None):
             raise InputError(
                 "direction was given, but the fit was trained without one. Leave it out."
@@ -207,13 +214,11 @@ def read_records(
         degrees.require_rows(1, "a regression")
         degrees = _directions(degrees, series)
     elif family == "gamma" and speeds in (None, True):
-        components = pairing.component_pairs(series)
+        components = component_pairs(series)
         if components:
-            series, degrees = pairing.from_components(series, components)
+            series, degrees = from_components(series, components)
     wind = degrees is not None and family == "gamma"
-    flags = pairing.which_are_speeds(
-        series, len(degrees.channels) if degrees else 0, family, speeds
-    )
+    flags = which_are_speeds(series, len(degrees.channels) if degrees else 0, family, speeds)
     _refuse_negative(series, flags)
     series, degrees, checks = sensors.screened_reference(series, degrees, flags, keep_suspect)
     step = None if labels else pairing.step_of_means(series, target)
@@ -223,7 +228,7 @@ def read_records(
         target = pairing.at_starts(target, step, series)
     target = _check_target(pairing.target_on(target, series), family)
     is_declared = degrees is not None or bool(speeds)
-    is_wind = is_declared or (family == "gamma" and pairing.follows_a_speed(series, target, flags))
+    is_wind = is_declared or (family == "gamma" and follows_a_speed(series, target, flags))
     # A cloudburst is no faulty reading, as an absurd wind is.
     ceilings = np.where(flags, _ceilings(series) if is_wind else np.inf, np.nan)
     series = _without_absurd(series, ceilings)

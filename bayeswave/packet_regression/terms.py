@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.climate import Year, as_dates, is_dated, year_fractions
-from bayeswave.time.axis import step_seconds
+from bayeswave.time.axis import as_dates, is_dated, step_seconds
+from bayeswave.time.years import Year, year_fractions
 
 # With fewer days, a daily cycle is that of one spell of weather.
 _LEAST_DAYS = 14

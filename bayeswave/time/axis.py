@@ -14,6 +14,8 @@ from bayeswave.time.timetables import Timetable
 
 _YEAR_SECONDS = 365.25 * 86400
 _SPARSE_SLOTS, _SPARSE_RATIO = 10_000, 20
+#: Seconds in the day on which summer time starts. Rows farther apart are daily or longer means.
+SHORTEST_DAY = 23 * 3600
 
 
 def complete(index: pd.Index, argument: str) -> tuple[pd.Index, Array | None]:
@@ -206,3 +208,13 @@ def _calendar(index: pd.Index, argument: str) -> Calendar:
             "Round the time stamps, or resample to a regular step."
         )
     return found
+
+
+def is_dated(index: pd.Index) -> bool:
+    """Whether the rows have a place in the calendar."""
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def as_dates(index: pd.Index) -> pd.Index:
+    """Periods as the dates at which they start. Any other index stays."""
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

@@ -4,7 +4,7 @@ import pytest
 
 import bayeswave as bw
 from bayeswave.cli.app import app
-from tests.packet_regression.sites import YEAR, site
+from tests.wind.sites import YEAR, site
 
 
 @pytest.mark.long

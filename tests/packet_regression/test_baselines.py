@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.packet_regression.campaign import Campaign
+from bayeswave.wind.campaign import Campaign
 from tests.contract import wind
 
 

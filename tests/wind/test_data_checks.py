@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from tests.packet_regression.sites import BRIEF, YEAR, ar1, site
+from tests.wind.sites import BRIEF, YEAR, ar1, site
 
 X, DIRECTION, Y = site(2)
 brief_chains = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.climate import Year, is_dated
-from bayeswave.packet_regression.data_checks import DataCheck, from_to
 from bayeswave.packet_regression.streams import lag_one
-from bayeswave.time.axis import describe_span, describe_stamp, step_seconds
+from bayeswave.time.axis import describe_span, describe_stamp, is_dated, step_seconds
+from bayeswave.time.data_checks import DataCheck, from_to
 from bayeswave.time.series import Series
+from bayeswave.time.years import Year
 
 # The widest difference from UTC.
 _MOST_HOURS = 14

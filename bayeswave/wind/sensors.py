@@ -4,8 +4,8 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.io.codes import codes
-from bayeswave.packet_regression.data_checks import DataCheck, describe_stretches, stretches_of
 from bayeswave.time.axis import step_seconds
+from bayeswave.time.data_checks import DataCheck, describe_stretches, stretches_of
 from bayeswave.time.series import Series
 
 # Fewer runs than this tell nothing of how long one may be.

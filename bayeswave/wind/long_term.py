@@ -6,7 +6,9 @@ import numpy as np
 
 from bayeswave.core.errors import warn
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.climate import Year, is_dated
+from bayeswave.time.axis import is_dated
+from bayeswave.time.years import Year
+from bayeswave.wind.climate import future_departures, shift_by_absent_months
 
 # A reference is uneven if a month has this much more or less than its due, or if balancing moves
 # the mean by this share of the sd of single rows: for wind, 1% of the mean.
@@ -48,11 +50,11 @@ class LongTerm:
     def as_climate(self, years: float | None, rng: np.random.Generator) -> Array:
         """Balanced draws, with the months that are absent; and as the mean of future `years`."""
         shape = self.draws.shape
-        mean, sd = self.year.shift_by_absent_months(self.expected, self.spread)
+        mean, sd = shift_by_absent_months(self.year, self.expected, self.spread)
         shift = mean + sd * rng.standard_normal(shape)
         if years is not None:
-            shift += self.year.future_departures(
-                self.expected, self.spread, self.yearly_scatter, years, rng, shape
+            shift += future_departures(
+                self.year, self.expected, self.spread, self.yearly_scatter, years, rng, shape
             )
         return np.clip(self.draws + shift, *self.limits)
 

@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.climate import Year, is_dated, year_fractions
 from bayeswave.packet_regression.streams import spacing
+from bayeswave.time.axis import is_dated
+from bayeswave.time.years import Year, year_fractions
 
 #: The prior sd of the residuals' yearly cycle, as a share of the residual sd.
 SEASONAL_BIAS = 0.15

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayeswave as bw
-from bayeswave.packet_regression.distribution import Distribution, histogram
 from bayeswave.packet_regression.persistence import Persistence
-from tests.packet_regression.sites import BRIEF, YEAR, ar1, site
+from bayeswave.wind.distribution import Distribution, histogram
+from tests.wind.sites import BRIEF, YEAR, ar1, site
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 X, DIRECTION, Y = site(5)

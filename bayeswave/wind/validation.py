@@ -8,8 +8,8 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.lines import classes_of, fit_lines, on_lines
 from bayeswave.packet_regression.records import Records
+from bayeswave.wind.sector_lines import classes_of, fit_lines, on_lines
 
 _SECTORS = 12
 _LEAST_TRAINING = 6
