@@ -9,7 +9,7 @@ from bayeswave.core.priors import numbers_in
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES, Family
-from bayeswave.seasonality.spectral_lines import Lines
+from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.terms.term import Sum
@@ -93,7 +93,7 @@ def _units(family: Family, values: Array) -> dict[str, float]:
         spread = 1e-6 * (abs(centre) or 1.0)
     resolution = resolution_of(seen, spread) if family.LINK == "identity" else _FINEST * spread
     # Outliers raise the spectrum's background, and a season raises the differences.
-    by_spectrum = Lines((family.on_link(values) - centre) / spread).innovation_sd * spread
+    by_spectrum = SpectralLines((family.on_link(values) - centre) / spread).innovation_sd * spread
     by_differences = robust_sd(np.diff(family.on_link(seen))) / np.sqrt(2)
     step = min(by_spectrum, by_differences) if by_differences > 0 else by_spectrum
     step = max(step, resolution if family.LINK == "identity" else spread / 10)

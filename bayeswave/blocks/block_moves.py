@@ -8,11 +8,11 @@ import numpy as np
 from bayeswave.blocks.compiled_density import CompiledDensity
 from bayeswave.blocks.noise_move import NoiseMove, lognormal_like, noise_about
 from bayeswave.blocks.path_moves import PathMoves
-from bayeswave.blocks.scale_mixtures import student_weights
 from bayeswave.blocks.term_move import TermMove, Wiring
 from bayeswave.blocks.wiring import Block, CutModel
 from bayeswave.core.errors import ConvergenceWarning, warn
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.state_space import MEMORY, Rows
 from bayeswave.samplers.tabulated import Table
@@ -171,7 +171,7 @@ class BlockMoves:
             freedom = self.density.current[self._freedom]
             sd = sampler.memory.shock_sd(sampler.numbers_of(point)) * rows.volatility
             squares = (point.shocks[MEMORY] / sd) ** 2
-            rows = rows._replace(shock_weight=student_weights(squares, freedom, rng))
+            rows = rows._replace(shock_weight=student.draw_weights(squares, freedom, rng))
         return rows
 
     def total(self) -> Array:

@@ -13,7 +13,7 @@ from bayeswave.blocks.traces import draws_of, full_name
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import PortableOp, numba_form, pm, present_shape, pt, pytensor
 from bayeswave.core.typing import Array
-from bayeswave.samplers.forward_backward import forward_backward
+from bayeswave.samplers.markov_chain import forward_backward
 
 
 class ForwardBackward(PortableOp):

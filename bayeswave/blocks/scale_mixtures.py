@@ -60,12 +60,6 @@ class ScaleMixture:
         return normal.sum(), squares, freedom
 
 
-def student_weights(squares: Array, freedom: Array, rng: np.random.Generator) -> Array:
-    """From their posterior, given the squares of the standardised errors."""
-    shape = (freedom + 1) / 2
-    return np.asarray(2 * rng.standard_gamma(shape, len(squares)) / (freedom + squares))
-
-
 def laplace_weights(squares: Array, _: Array, rng: np.random.Generator) -> Array:
     """From their posterior, which is inverse Gaussian (Park and Casella, 2008)."""
     return rng.wald(np.maximum(squares, _LEAST_SQUARE) ** -0.5, 1.0)

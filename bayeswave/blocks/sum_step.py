@@ -10,7 +10,7 @@ from bayeswave.blocks.block_moves import BlockMoves
 from bayeswave.blocks.graphs import ModelGraph, all_term_nodes
 from bayeswave.blocks.joint_moves import JointMove, possible_joint_moves
 from bayeswave.blocks.line_moves import LineMoves
-from bayeswave.blocks.scale_mixtures import laplace_weights, student_weights
+from bayeswave.blocks.scale_mixtures import laplace_weights
 from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
 from bayeswave.blocks.term_state import TermState
 from bayeswave.blocks.wiring import Block, CutModel
@@ -18,6 +18,7 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.stack import pm, present_value
 from bayeswave.core.typing import Array, State
+from bayeswave.samplers import student
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.tuning import Phase, tuning_phase
 
@@ -120,7 +121,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
         self._others = {keys[v]: density.places[v] for v in keys if v in density.places}
         self._sliced = [keys[variable] for variable in sliced]
         self._weighers = {
-            k: laplace_weights if own.freedom is None else student_weights
+            k: laplace_weights if own.freedom is None else student.draw_weights
             for k, own in cut.mixtures.items()
         }
         for k in self._weighers:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.classification import filtering
 from bayeswave.classification.assessment import assessment
 from bayeswave.classification.features import labelled_rows
 from bayeswave.classification.filtering import Predictive
@@ -37,6 +36,7 @@ from bayeswave.inference.groups import (
     over_time,
 )
 from bayeswave.inference.opening import Job
+from bayeswave.samplers import markov_chain
 
 _LEVELS = 3
 
@@ -87,7 +87,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         )
         rows = (series.values - self.training.centre) / self.training.scale
         filtered, _, errors = model.advance(model.begin(), np.ascontiguousarray(rows), whiten=True)
-        probability = filtering.smooth(
+        probability = markov_chain.smooth(
             filtered, model.transition, 0 if causal else len(rows), len(rows)
         )
         score = misfit(errors, probability, causal) / self.usual_misfit
@@ -146,10 +146,11 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
             density[at] = kernel.cell_log_densities(state)
             parts = np.split(model.weight * densities + others, np.flatnonzero(np.diff(signal)) + 1)
             filtered = [
-                filtering.filter_densities(np.ascontiguousarray(part), transition) for part in parts
+                markov_chain.filter_densities(np.ascontiguousarray(part), transition)
+                for part in parts
             ]
             probability[at] = np.concatenate(
-                [filtering.smooth(part, transition, len(part), len(part)) for part in filtered]
+                [markov_chain.smooth(part, transition, len(part), len(part)) for part in filtered]
             )
             predictive[at] = kernel.draw_rows(state, rng)
         y = over_time(

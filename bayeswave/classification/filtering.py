@@ -9,6 +9,8 @@ from bayeswave.classification.looks import Looks
 from bayeswave.core.jit import jit
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
+from bayeswave.samplers.markov_chain import forward_step, scale_likelihoods
 from bayeswave.samplers.small_matrices import cholesky, forward
 
 
@@ -117,6 +119,7 @@ def _filter(
     features, scale, factor = np.ones(count), np.empty((n, n)), np.empty((n, n))
     order, error, reach = np.empty(n, np.int64), np.empty(n), np.empty(n)
     filled, spread = np.empty((classes, n)), np.empty((classes, n))
+    likelihoods = np.empty(classes)
     for t in range(len(rows)):
         for f in range(len(haar)):
             for p in range(n):
@@ -169,29 +172,17 @@ def _filter(
                 half -= math.log(factor[p, p])
                 spread[c, order[p]] = np.sum(factor[p, seen : p + 1] ** 2)
                 filled[c, order[p]] += np.sum(factor[p, :seen] * error[:seen])
-            constant = (
-                math.lgamma((nu + seen) / 2)
-                - math.lgamma(nu / 2)
-                - seen / 2 * math.log(nu * math.pi)
-            )
-            densities[t, c] = (
-                constant - half - (nu + seen) / 2 * math.log1p(min(distance, 1e300) / nu)
-            )
+            densities[t, c] = student.log_density(min(distance, 1e300), nu, float(seen)) - half
             for p in range(n if whiten else 0):
                 errors[t, c, p] = (
                     error[p] * math.sqrt((nu + n + 2) / (nu + distance)) if seen == n else np.nan
                 )
-        top, total = -np.inf, 0.0
         for c in range(classes):
-            top = max(top, weight * densities[t, c] + others[t, c])
+            likelihoods[c] = weight * densities[t, c] + others[t, c]
+        scale_likelihoods(likelihoods, likelihoods)
+        forward_step(belief, transition, likelihoods, out[t])
         for c in range(classes):
-            prior = 0.0
-            for b in range(classes):
-                prior += belief[b] * transition[b, c]
-            out[t, c] = prior * math.exp(weight * densities[t, c] + others[t, c] - top)
-            total += out[t, c]
-        for c in range(classes):
-            belief[c] = out[t, c] = out[t, c] / total
+            belief[c] = out[t, c]
         for p in range(n):
             for lag in range(len(past) - 1, 0, -1):
                 past[lag, p], past_variance[lag, p] = past[lag - 1, p], past_variance[lag - 1, p]
@@ -201,48 +192,3 @@ def _filter(
                 variance = np.sum(belief * (spread[:, p] + (filled[:, p] - mean) ** 2))
                 past[0, p], past_variance[0, p] = min(max(mean, -10.0), 10.0), min(variance, 2.0)
     return out, densities, errors
-
-
-@jit
-def filter_densities(densities: Array, transition: Array) -> Array:
-    """The filtered probabilities, given each row's log density under each class."""
-    out, belief = np.empty_like(densities), np.ones(len(transition))
-    for t in range(len(out)):
-        top, total = densities[t].max(), 0.0
-        for c in range(len(belief)):
-            prior = 0.0
-            for b in range(len(belief)):
-                prior += belief[b] * transition[b, c]
-            out[t, c] = prior * math.exp(densities[t, c] - top)
-            total += out[t, c]
-        for c in range(len(belief)):
-            belief[c] = out[t, c] = out[t, c] / total
-    return out
-
-
-@jit
-def smooth(filtered: Array, transition: Array, delay: int, count: int) -> Array:
-    """The first `count` rows' probabilities given `delay` further rows, or as many as there are."""
-    classes = len(transition)
-    out, now, ratio = np.empty((count, classes)), np.empty(classes), np.empty(classes)
-    first = 0
-    while first < count:
-        end = min(first + delay, len(filtered) - 1)
-        # Rows that all see to the end share one backward pass.
-        stop = count if end == len(filtered) - 1 else first + 1
-        now[:] = filtered[end]
-        for t in range(end, first - 1, -1):
-            for c in range(classes if t < end else 0):
-                prior = 0.0
-                for b in range(classes):
-                    prior += filtered[t, b] * transition[b, c]
-                ratio[c] = now[c] / prior
-            for b in range(classes if t < end else 0):
-                total = 0.0
-                for c in range(classes):
-                    total += transition[b, c] * ratio[c]
-                now[b] = filtered[t, b] * total
-            if t < stop:
-                out[t] = now
-        first = stop
-    return out

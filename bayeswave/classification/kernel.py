@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, special
+from scipy import linalg
 
 from bayeswave.classification.features import FREEDOM_PRIOR, LabelledRows
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.kernel import Kernel
+from bayeswave.samplers import student
+from bayeswave.samplers.metropolis import move_positive
 
 
 class ClassKernel(Kernel):
@@ -18,6 +20,8 @@ class ClassKernel(Kernel):
 
     The noise's precision is R R' with R lower triangular: Bartlett's form of a Wishart prior.
     """
+
+    numbered_dims = ("feature", "channel")
 
     def __init__(self, data: LabelledRows, priors: dict[str, float]) -> None:
         self.data, self.priors, self.coords = data, priors, data.coords
@@ -60,7 +64,10 @@ class ClassKernel(Kernel):
         errors = self.rows - self.data.features @ np.asarray(state["slopes"])
         roots, nu = self.roots(state), np.asarray(state["freedom"])[:, None]
         half = np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1, keepdims=True)
-        return (half + log_density(np.sum((errors @ roots) ** 2, axis=2), nu, self.rows.shape[1])).T
+        return (
+            half
+            + student.log_densities(np.sum((errors @ roots) ** 2, axis=2), nu, self.rows.shape[1])
+        ).T
 
     def cell_log_densities(self, state: Any) -> Array:
         """Over (row, channel): each value given its row's class and the channels before it."""
@@ -70,7 +77,9 @@ class ClassKernel(Kernel):
             scores = np.linalg.solve(root, (rows - features @ state["slopes"][c]).T).T
             # The first k channels are Student-t too, with the same degrees of freedom.
             counts = np.arange(1, rows.shape[1] + 1)
-            leading = log_density(np.cumsum(scores**2, axis=1), state["freedom"][c], counts)
+            leading = student.log_densities(
+                np.cumsum(scores**2, axis=1), state["freedom"][c], counts
+            )
             out[self.data.codes == c] = np.diff(leading, prepend=0) - np.log(np.diag(root))
         return out
 
@@ -97,7 +106,7 @@ class ClassKernel(Kernel):
         for c, (features, rows) in enumerate(self.parts):
             distance = np.sum(((rows - features @ state["slopes"][c]) @ roots[c]) ** 2, axis=1)
             nu = state["freedom"][c] = _update_freedom(state["freedom"][c], distance, n, rng)
-            weights = rng.gamma((nu + n) / 2, size=len(rows)) * 2 / (nu + distance)
+            weights = student.draw_weights(distance, nu, rng, n)
             weighted, precision = features * weights[:, None], roots[c] @ roots[c].T
             # In the eigenvectors of both the design and the noise, the slopes are independent.
             sizes, left = np.linalg.eigh(weighted.T @ features * np.outer(self.sd, self.sd))
@@ -156,20 +165,9 @@ def transition_of(variables: Mapping[Any, Any]) -> Array:
     return matrix
 
 
-def log_density(distance: Array, nu: Any, n: Any) -> Array:
-    """A unit Student-t's log density at these squared distances."""
-    constant = special.gammaln((nu + n) / 2) - special.gammaln(nu / 2) - n / 2 * np.log(nu * np.pi)
-    return constant - (nu + n) / 2 * np.log1p(distance / nu)
-
-
 def _update_freedom(nu: float, distance: Array, n: int, rng: np.random.Generator) -> float:
     def target(value: float) -> float:
         prior = FREEDOM_PRIOR[0] * math.log(value) - FREEDOM_PRIOR[1] * value
-        return float(log_density(distance, value, n).sum()) + prior
+        return float(student.log_densities(distance, value, n).sum()) + prior
 
-    current = target(nu)
-    for width in (0.6, min(0.3, 3 / math.sqrt(len(distance)))):
-        proposal = nu * math.exp(width * rng.standard_normal())
-        if math.log(rng.random()) < (proposed := target(proposal)) - current:
-            nu, current = proposal, proposed
-    return nu
+    return move_positive(target, nu, (0.6, min(0.3, 3 / math.sqrt(len(distance)))), rng)

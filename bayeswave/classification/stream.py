@@ -15,6 +15,7 @@ from bayeswave.core import storage
 from bayeswave.core.errors import InputError
 from bayeswave.core.floats import as_floats, require_finite
 from bayeswave.core.typing import Array
+from bayeswave.samplers import markov_chain
 
 # Far beyond any reading, and small enough for its square to be summed.
 _LARGEST = 1e100
@@ -149,7 +150,7 @@ class MarkovStream(Stream):
         return self._release(len(self.waiting))
 
     def _release(self, count: int) -> Array:
-        out = filtering.smooth(self.waiting, self.model.transition, self.delay, count)
+        out = markov_chain.smooth(self.waiting, self.model.transition, self.delay, count)
         self.waiting = self.waiting[count:].copy()
         return self.model.calibrated(out)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.classification.filtering import filter_densities, smooth
 from bayeswave.core.typing import Array
+from bayeswave.samplers.markov_chain import filter_densities, smooth
 
 # One channel's density, widened for bouts yet unseen, can be too modest. The dynamics' cannot.
 _WEIGHTS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])

@@ -5,7 +5,7 @@ import numpy as np
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.seasonality.spectral_lines import Lines, own_harmonics
+from bayeswave.seasonality.spectral_lines import SpectralLines, own_harmonics, periods_shown
 from bayeswave.time.axis import calendar_periods, periods_in
 from bayeswave.time.series import Series
 
@@ -38,11 +38,8 @@ def choose_periods(estimator: DecompositionSettings, y: Series, values: Array) -
     if by_scalogram or not y.spread[0]:
         return ()
     calendar = [period for period in calendar_periods(y.index) if _span(y) >= 2 * period]
-    lines = Lines(values)
-    shown: list[float] = []
-    for period in calendar:
-        if lines.shows(period, shown):
-            shown.append(period)
+    lines = SpectralLines(values)
+    shown = periods_shown(calendar, [lines])
     if not calendar and lines.innovation_sd < _LEAST_NOISE * np.nanstd(values):
         return ()  # there is no noise for a season to be lost in, and the scalogram splits it well
     return tuple(shown) or lines.periods() or tuple(calendar[:1])

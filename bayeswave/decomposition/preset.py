@@ -13,7 +13,7 @@ from bayeswave.additive.specification import Specification
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.seasonality.spectral_lines import Lines
+from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.terms import Events, Season
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, Variables
@@ -71,7 +71,7 @@ def _most_slope_sd(values: Array, period: float, step: float) -> float:
     A series without noise has no background. There the bends of its moving average set the limit.
     """
     frequency, lag = 1 / (_SHORTEST_TREND * period), round(period)
-    by_spectrum = np.sqrt(max(Lines(values).background(frequency), step**2))
+    by_spectrum = np.sqrt(max(SpectralLines(values).background(frequency), step**2))
     smooth = ndimage.uniform_filter1d(interpolate(values), lag, mode="reflect")
     bends = (smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[lag // 2 : -lag // 2]
     by_bends = robust_sd(bends) / np.sqrt(2 / 3 * lag**3) if len(bends) else 0.0

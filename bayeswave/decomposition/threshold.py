@@ -15,7 +15,7 @@ from bayeswave.decomposition.fit import DecompositionFit, energies
 from bayeswave.decomposition.periods import given_periods
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import padded, pyramid
-from bayeswave.seasonality.spectral_lines import Lines
+from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.shrinkage.estimator import Shrinkage
 from bayeswave.shrinkage.point import cross_validate
 from bayeswave.time.series import Series
@@ -84,6 +84,6 @@ def _noise_sd(finest: Array, values: Array) -> float:
 
     A season fills few of that level's frequencies, so the spectrum between them shows the noise.
     """
-    sd, lines = robust_sd(finest), Lines(values)
+    sd, lines = robust_sd(finest), SpectralLines(values)
     between = float(np.sqrt(np.mean([lines.background(f) for f in (0.3, 0.375, 0.45)])))
     return between if sd > _FILLED * between else sd

@@ -1,6 +1,5 @@
 """y = predictor + Student-t noise."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -11,6 +10,7 @@ from bayeswave.core.typing import Array
 from bayeswave.families.family import Law
 from bayeswave.families.normal import Normal
 from bayeswave.samplers.metropolis import Gamma, Prior
+from bayeswave.samplers.student import log_normaliser
 
 #: The prior on the degrees of freedom of Juarez and Steel (2010).
 FREEDOM = Gamma(2.0, 0.1)
@@ -33,8 +33,7 @@ class Student(Normal):
         return -(freedom + 1) / 2 * np.log1p(squares / freedom) - np.log(shapes["sd"])
 
     def constant(self, y: Array, shapes: Mapping[str, Any]) -> Any:
-        freedom = shapes["freedom"]
-        return math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - math.log(freedom) / 2
+        return log_normaliser(float(shapes["freedom"]), 1.0)
 
     def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
         return pm.StudentT, {"nu": shapes["freedom"], "mu": predictor, "sigma": shapes["sd"]}

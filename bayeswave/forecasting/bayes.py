@@ -17,6 +17,7 @@ from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.mixture import Mixture
 from bayeswave.inference.opening import member_of
+from bayeswave.inference.weighing import leave_one_out
 from bayeswave.time.series import Series
 
 # The chains from which `build` tells which of the two models is the heavier.
@@ -88,8 +89,8 @@ def _with_counts(fit: AdditiveForecastFit) -> AdditiveForecastFit:
     rival = counts.fit_counts(fit.estimator, fit.y, fit.sampling, None)
     some = np.linspace(0, fit.sampling.total - 1, weighing.SCORED_DRAWS).astype(int)
     weight = weighing.weight_of_counts(
-        weighing.leave_one_out(rival._log_likelihood(some)),
-        sum(map(weighing.leave_one_out, fit._one_step_densities(some))),
+        leave_one_out(rival._log_likelihood(some)),
+        sum(map(leave_one_out, fit._one_step_densities(some))),
         fit._composition.history.column,
     )
     if weight < _LEAST_WEIGHT:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.seasonality.harmonics import cosines_then_sines
 from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import Cycle
@@ -56,6 +57,5 @@ class NoiseProfileComponent(Component):
             (ramps - (1 - starts - lengths / 2)) * fading
         ]  # with means of zero in the history
         if self.cycle is not None:
-            angles = 2 * np.pi * np.outer(self.cycle.phase(frame.index, rows), self.numbers)
-            tables.append(np.hstack([np.cos(angles), np.sin(angles)]))
+            tables.append(cosines_then_sines(self.cycle.phase(frame.index, rows), self.numbers))
         return tables

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, Lines
+from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, SpectralLines
 from bayeswave.terms import Season
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, by_calendar
 from bayeswave.time.axis import calendar_periods, periods_in, steps_per_year
@@ -37,7 +37,7 @@ def choose_periods(
         return tuple(p for p in calendar if p < (longest or len(y)) and p <= _LONGEST_PERIOD)
     values = y.column[-_PERIODS_OF_HISTORY * _LONGEST_PERIOD :]
     enough = np.sum(~np.isnan(values)) >= ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
-    return Lines(values).periods() if enough else ()
+    return SpectralLines(values).periods() if enough else ()
 
 
 def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:

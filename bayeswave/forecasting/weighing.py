@@ -7,6 +7,7 @@ from bayeswave.additive.composition import Composition
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.innovations import OneStep
+from bayeswave.inference.weighing import score_weights
 from bayeswave.terms.component import Variables
 
 #: Scores are taken at so many evenly spaced draws.
@@ -16,11 +17,6 @@ SCORED_DRAWS = 12
 _TEMPERING = 0.5
 # An outlier's size is not foreseen. So this share of the rows is scored with so many times the sd.
 _WILD, _WILD_SDS = 0.03, 6.0
-
-
-def leave_one_out(log_densities: Array) -> float:
-    """The log predictive score from log densities over (draw, row), by importance sampling."""
-    return float(np.sum(np.log(len(log_densities)) - special.logsumexp(-log_densities, axis=0)))
 
 
 def occurrence_densities(composition: Composition, variables: Variables) -> Array:
@@ -67,5 +63,5 @@ def weight_of_counts(of_counts: float, of_additive: float, values: Array) -> flo
 
     So the model of counts comes in gradually with the first zeros.
     """
-    prior_odds = np.sum(values == 0) / np.sum(values > 0)
-    return float(special.expit(np.log(prior_odds) + _TEMPERING * (of_counts - of_additive)))
+    prior = np.array([np.sum(values == 0), np.sum(values > 0)])
+    return float(score_weights(np.array([of_counts, of_additive]), prior, _TEMPERING)[0])

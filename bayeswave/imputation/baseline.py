@@ -12,7 +12,7 @@ from bayeswave.imputation.conditioning import Equations, errors_of
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
-from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, Lines
+from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, SpectralLines, periods_shown
 from bayeswave.terms import Drift, Season
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, Cycle, by_calendar
@@ -37,7 +37,7 @@ def baseline_terms(period: float | Sequence[float] | None, table: Array, index: 
     if period is not None:
         periods = [by_calendar(own, index) for own in periods_in(period)]
     else:
-        periods = _periods_shown(varying, index)
+        periods = _periods_in_table(varying, index)
     seasons = []
     for own in periods:
         settled = [Season(own, steady=True)._settled(frame, column) for column in varying]
@@ -45,13 +45,10 @@ def baseline_terms(period: float | Sequence[float] | None, table: Array, index: 
     return Sum.of([Drift(), *seasons])._named()
 
 
-def _periods_shown(columns: Sequence[Array], index: pd.Index) -> list[float | str]:
+def _periods_in_table(columns: Sequence[Array], index: pd.Index) -> list[float | str]:
     rows = len(index)
-    spectra = [Lines(column) for column in columns] if rows >= ROWS_FOR_A_SEARCH else []
-    calendar: list[float] = []
-    for period in calendar_periods(index):
-        if rows >= 2 * period and any(lines.shows(period, calendar) for lines in spectra):
-            calendar.append(period)
+    spectra = [SpectralLines(column) for column in columns] if rows >= ROWS_FOR_A_SEARCH else []
+    calendar = periods_shown([own for own in calendar_periods(index) if rows >= 2 * own], spectra)
     found: list[float] = []
     for lines in spectra:
         found += lines.periods(calendar + found) if len(found) < _MOST_FOUND else ()

@@ -88,6 +88,8 @@ class ImputationKernel(Kernel):
     integrated out.
     """
 
+    numbered_dims = ("gap", "boundary")
+
     def __init__(self, design: Design, index: pd.Index, answered: Array | None = None) -> None:
         """`answered` marks the cells whose fills reach the answer. By default all gaps do."""
         self.design, self.index, self.coords, self.x = design, index, design.coords, design.table

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory, current_limit
@@ -24,6 +23,8 @@ from bayeswave.imputation.kernel import ImputationKernel, first_guess
 from bayeswave.imputation.latent import LatentColumns
 from bayeswave.imputation.links import ChannelLink, is_far_out, mean_link, without_tails
 from bayeswave.imputation.settings import ImputerSettings, circular_channels
+from bayeswave.inference.weighing import score_weights
+from bayeswave.seasonality.harmonics import cosines_then_sines
 from bayeswave.terms.term import Sum
 from bayeswave.time.series import Series
 
@@ -70,8 +71,7 @@ def _waves(baselines: Baselines, x: Series) -> Array:
     waves[:, 0] = 1
     if (cycle := baselines.cycle()) is not None:
         phase = cycle.phase(x.index, slice(0, len(x)))
-        angles = 2 * np.pi * np.outer(phase, np.arange(1, _SPREAD_HARMONICS + 1))
-        waves[:, 1:] = np.hstack([np.cos(angles), np.sin(angles)])
+        waves[:, 1:] = cosines_then_sines(phase, np.arange(1, _SPREAD_HARMONICS + 1))
     return waves
 
 
@@ -180,7 +180,7 @@ def _weights(
         scores.append(fit.log_density + log_slope[rows][sides == 0].sum())
     # Only the residual degrees of freedom tell the transforms apart.
     share = 1 - (fixed.shape[1] + 2) / len(rows)
-    return np.asarray(special.softmax(share * np.array(scores) + np.log(prior)))
+    return score_weights(np.array(scores), prior, share)
 
 
 def _with_curves(columns: LatentColumns, x: Series, design: Design, state: State) -> LatentColumns:

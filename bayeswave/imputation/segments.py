@@ -15,6 +15,7 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, jit, vectorised
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 from bayeswave.samplers.small_matrices import backward, cholesky, forward
 
 
@@ -103,10 +104,9 @@ def squared_errors(factor: Array, prior: SegmentPrior, p: int, rows: int, mean: 
 @in_place
 def log_student(squares: float, rows: float, noise: float, noise_rows: float) -> float:
     """The log density of so many normal errors, with their variance integrated out."""
-    prior_squares, count = noise_rows * noise, noise_rows + rows
-    total = math.lgamma(count / 2) - math.lgamma(noise_rows / 2)
-    total -= count / 2 * math.log1p(squares / prior_squares)
-    return total - rows / 2 * math.log(math.pi * prior_squares)
+    return student.log_density(squares / noise, noise_rows, float(rows)) - rows / 2 * math.log(
+        noise
+    )
 
 
 @jit

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayeswave.core.typing import Array
+from bayeswave.seasonality.harmonics import cosines_then_sines
 from bayeswave.time.axis import describe_rows
 
 #: How often one check fails by chance. A fit has up to about eight.
@@ -176,8 +177,7 @@ def further_season(
 def _cycle_share(values: Array, period: float, harmonics: int, tests: int) -> tuple[float, float]:
     """A cycle's share of centred `values` with gaps, and the most that chance gives in `tests`."""
     seen = np.flatnonzero(~np.isnan(values))
-    angles = np.outer(seen, np.arange(1, min(int(period / 2), harmonics) + 1)) / period
-    waves = np.hstack([np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)])
+    waves = cosines_then_sines(seen / period, np.arange(1, min(int(period / 2), harmonics) + 1))
     products = values[seen] @ waves
     weights, _, count, _ = np.linalg.lstsq(waves.T @ waves, products, rcond=1e-9)
     spare = max(_independent_rows(values) - count - 1, 1e-3)
@@ -237,7 +237,11 @@ def _independent_rows(values: Array) -> float:
 
 
 def _suggested_periods(centred: Array) -> list[tuple[float, int]]:
-    """The periodogram's peak as a sine, and the autocorrelation's as a cycle of any shape."""
+    """The periodogram's peak as a sine, and the autocorrelation's as a cycle of any shape.
+
+    A check must not use `seasonality.spectral_lines`, which chose the model's periods. It would
+    then miss in the residuals whatever season was missed in the data.
+    """
     rows = len(centred)
     if rows < 4 * _LEAST_CYCLES:
         return []

@@ -1,7 +1,7 @@
 """What a job's kernel is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple
@@ -15,10 +15,8 @@ from bayeswave.core.storage import storable
 from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array, State
 
-# The dimensions whose entries a kernel only numbers, and the labels that need their name said.
-_NUMBERED = ("coefficient", "gap", "boundary", "feature", "effect", "channel")
+# Labels that are bare numbers, and so are written with their name, as in "level 3".
 _COUNTS = ("level", "band", "position")
-_WHOLE = {"included": "i1", "smoothing": "i8"}
 # These take some hundredths of a second, beside which a call into compiled code costs nothing.
 _ROWS_AT_ONCE = 200_000
 
@@ -35,6 +33,8 @@ class Kernel(ABC):
         The model's free variables, with their dimensions.
     coords
         The labels of those dimensions.
+    numbered_dims
+        The dimensions whose entries it only numbers. Users see those entries' `labels` instead.
     sweeps_at_once
         The most that one call of `run` is asked for. Ctrl-C is heard between calls.
     tolerance
@@ -43,6 +43,7 @@ class Kernel(ABC):
 
     dims: Mapping[str, tuple[str, ...]]
     coords: Mapping[str, Any]
+    numbered_dims: tuple[str, ...] = ("coefficient",)
     sweeps_at_once: int = 1
     tolerance: float = 0.0
 
@@ -97,7 +98,7 @@ class Kernel(ABC):
         """
         parts: dict[str, dict[str, Any]] = {}
         for name, (dim, values) in self.labels.items():
-            if dim in _NUMBERED and len(values):
+            if dim in self.numbered_dims and len(values):
                 parts.setdefault(dim, {})[name.removeprefix(f"{dim}_")] = values
         zoned = {dim: own for dim, own in self.coords.items() if _has_no_numpy_type(own)}
         told = zoned | {dim: _in_words(own) for dim, own in parts.items()}
@@ -172,18 +173,8 @@ class Edit:
 
 
 def sweeps_within(rows: int) -> int:
-    """A kernel's `sweeps_at_once`, if a sweep costs as much as so many rows of a shrinkage."""
+    """A kernel's `sweeps_at_once`, if a sweep costs about as much as a pass over so many `rows`."""
     return max(_ROWS_AT_ONCE // rows, 1)
-
-
-def starting_from(state: State, names: Sequence[str], draws: int) -> State:
-    """Room for draws of each variable, with the state in the first. One that it lacks is empty."""
-    out = {}
-    for name in names:
-        value = np.asarray(state.get(name, ()))
-        out[name] = np.empty((draws, *value.shape), _WHOLE.get(name, float))
-        out[name][0] = value
-    return out
 
 
 def advance(kernel: Kernel, state: State, rng: np.random.Generator, sweeps: int) -> None:

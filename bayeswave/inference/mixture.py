@@ -8,7 +8,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import optimize
 
 from bayeswave.core.floats import require_finite
 from bayeswave.core.progress import progress_bar
@@ -78,9 +77,9 @@ class Average(Generic[T]):
         The (draws, tune) of the one short chain from which weights come, if that saves much.
     most_thin
         The most sweeps for each draw that a failing member is given.
-    trial_shifts
-        If given, so many members of each wavelet are screened first, and a wavelet whose members
-        get no weight among these is dropped.
+    first_round
+        If given, a setting and a number. That many members are screened first for each value of
+        the setting, and a value whose members get no weight among these is dropped.
     """
 
     settings: Sequence[dict[str, Any]]
@@ -90,7 +89,7 @@ class Average(Generic[T]):
     label: str
     screen: tuple[int, int] | None = None
     most_thin: int = MOST_THIN
-    trial_shifts: int | None = None
+    first_round: tuple[str, int] | None = None
 
     def heaviest(self) -> dict[str, Any]:
         """The settings of the member that short chains favour. They need no seed from the user."""
@@ -160,16 +159,16 @@ class Average(Generic[T]):
     def _weighed(self, how: Sampling, sampling: Sampling) -> tuple[Array, dict[int, _Run]]:
         if len(self.settings) == 1:
             return np.ones(1), {}
-        wavelets = [str(member.get("wavelet")) for member in self.settings]
-        most = self.trial_shifts or len(wavelets)
-        wanted = [i for i, own in enumerate(wavelets) if wavelets[:i].count(own) < most]
+        setting, most = self.first_round or ("", len(self.settings))
+        groups = [str(member.get(setting)) for member in self.settings]
+        wanted = [i for i, own in enumerate(groups) if groups[:i].count(own) < most]
         runs: dict[int, _Run] = {}
-        weights = np.zeros(len(wavelets))
+        weights = np.zeros(len(groups))
         while wanted:
             runs |= self._run_all(dict.fromkeys(wanted, how), sampling)
             weights[sorted(runs)] = self.weigh([runs[i].digest for i in sorted(runs)])
-            left = {wavelets[i] for i in np.flatnonzero(weights)}
-            wanted = [i for i, own in enumerate(wavelets) if own in left and i not in runs]
+            left = {groups[i] for i in np.flatnonzero(weights)}
+            wanted = [i for i, own in enumerate(groups) if own in left and i not in runs]
         require_finite(weights, "The weights of the average")
         return weights, runs
 
@@ -245,25 +244,6 @@ def with_progress(
             return found
 
         return in_threads(counted, indices, sampling.cores)
-
-
-def stack(residuals: Array, penalties: Array) -> Array:
-    """Weights w on the simplex that minimise ``|w @ residuals|^2 + w @ penalties``."""
-    count, products = len(residuals), residuals @ residuals.T
-    require_finite(np.diag(products) + penalties, "The errors that weigh the average")
-    size = np.min(np.diag(products) + penalties) or 1.0
-    found = optimize.minimize(
-        lambda w: (w @ products @ w + w @ penalties) / size,
-        np.full(count, 1 / count),
-        jac=lambda w: (2 * products @ w + penalties) / size,
-        bounds=[(0, 1)] * count,
-        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
-        options={"ftol": 1e-12},
-    ).x
-    if not (np.isfinite(found).all() and abs(found.sum() - 1) < 1e-3):
-        found = np.eye(count)[np.argmin(np.diag(products) + penalties)]
-    weights = np.where(found < 0.02, 0, found.round(4))
-    return weights / weights.sum()
 
 
 def assign_members(weights: Array, sampling: Sampling, purpose: str = "members") -> Array:

@@ -20,7 +20,8 @@ from bayeswave.packet_regression.setup import (
     PacketSetup,
     Regressors,
 )
-from bayeswave.samplers.families import FAMILIES, pointwise, update_positive, update_precision
+from bayeswave.samplers.families import FAMILIES, pointwise, update_precision
+from bayeswave.samplers.metropolis import move_positive
 from bayeswave.samplers.selection import SURROGATE_FREEDOM, Selector
 
 # Convergence is judged on the linear predictor at so many rows.
@@ -152,9 +153,9 @@ class PacketKernel(Kernel):
 
         # About 2.4 posterior sds of the log precision, as suits a random walk.
         width = 4 / np.sqrt(setup.weight * len(eta) + 1)
-        precision = update_positive(of_precision, precision, width, rng)
+        precision = move_positive(of_precision, precision, _widths_from(width), rng)
         if setup.family == "student":
-            freedom = 2 + update_positive(of_freedom, freedom - 2, 4 * width, rng)
+            freedom = 2 + move_positive(of_freedom, freedom - 2, _widths_from(4 * width), rng)
         return precision, freedom
 
     def _write(
@@ -167,6 +168,15 @@ class PacketKernel(Kernel):
             state[f"{name}_slab"] = values[part]
         noise = {"shape": precision, "sigma": precision**-0.5, "freedom_above_2": freedom - 2}
         state.update({name: value for name, value in noise.items() if name in self.dims})
+
+
+def _widths_from(width: float) -> tuple[float, ...]:
+    """The sds of a few Metropolis steps, the first of which suits informative data.
+
+    A shape or degrees of freedom may be so large that the data hardly bound them, and the wider
+    steps are for that.
+    """
+    return width, 3 * width, 1.5
 
 
 def coefficients_of(posterior: xr.Dataset) -> Array:

@@ -12,12 +12,15 @@ import numpy as np
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_prior import DISTURBED_RATE, EventModel, EventState
+from bayeswave.samplers.markov_chain import forward_step
 from bayeswave.samplers.metropolis import accepts
 from bayeswave.samplers.stack_arrays import on_stack
 
 # The Metropolis steps of the calm rates in a call, and the sd of a step in a rate's log. Steps are
 # long, since a rate that holds a cluster is hundreds of times one that leaves it to a disturbance.
 _STEPS, _STEP_SD = 4, 4.0
+# The two states of the chain.
+_CALM, _DISTURBED = 0, 1
 
 
 @in_place
@@ -27,19 +30,26 @@ def _forward(events: EventModel, state: EventState, rates: Array, chances: Array
     `chances` is left with the chance that each row is disturbed, given the rows up to it.
     """
     entering, leaving = events.switching
-    chance, total, product = entering / (entering + leaving), 0.0, 1.0
+    transition = on_stack((2, 2))
+    transition[_CALM, _CALM], transition[_CALM, _DISTURBED] = 1 - entering, entering
+    transition[_DISTURBED, _CALM], transition[_DISTURBED, _DISTURBED] = leaving, 1 - leaving
+    previous, likelihoods, filtered = on_stack(2), on_stack(2), on_stack(2)
+    # The chain starts from its stationary distribution.
+    previous[_CALM] = leaving / (entering + leaving)
+    previous[_DISTURBED] = entering / (entering + leaving)
+    total, product = 0.0, 1.0
     for t in range(len(chances)):
-        if_calm, if_disturbed = 1 - chance, chance
+        likelihoods[_CALM] = likelihoods[_DISTURBED] = 1.0
         for kind in range(3):
             if events.possible[kind, t]:
                 has_event = state.sizes[kind, t] != 0
-                if_calm *= rates[kind] if has_event else 1 - rates[kind]
-                if_disturbed *= DISTURBED_RATE if has_event else 1 - DISTURBED_RATE
-        product *= if_calm + if_disturbed
+                likelihoods[_CALM] *= rates[kind] if has_event else 1 - rates[kind]
+                likelihoods[_DISTURBED] *= DISTURBED_RATE if has_event else 1 - DISTURBED_RATE
+        product *= forward_step(previous, transition, likelihoods, filtered)
         if product < 1e-100:  # one logarithm serves many rows
             total, product = total + math.log(product), 1.0
-        chances[t] = if_disturbed / (if_calm + if_disturbed)
-        chance = chances[t] * (1 - leaving) + (1 - chances[t]) * entering
+        previous[_CALM], previous[_DISTURBED] = filtered[_CALM], filtered[_DISTURBED]
+        chances[t] = filtered[_DISTURBED]
     return total + math.log(product)
 
 

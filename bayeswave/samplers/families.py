@@ -6,12 +6,12 @@ only known to lie below y.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 
 GAMMA, NORMAL, BERNOULLI, POISSON, NEGATIVE_BINOMIAL, STUDENT = range(6)
 FAMILIES = {
@@ -85,8 +85,7 @@ def pointwise(
     elif family == NORMAL:
         constant = 0.5 * math.log(precision / (2 * math.pi))
     elif family == STUDENT:
-        constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
-        constant += 0.5 * math.log(precision / (freedom * math.pi))
+        constant = student.log_normaliser(freedom, 1.0) + 0.5 * math.log(precision)
     elif family == NEGATIVE_BINOMIAL:
         constant = -math.lgamma(precision)
     for t in range(len(y)):
@@ -175,19 +174,3 @@ def update_precision(
         if math.log(rng.random()) < density - best:
             current, best = proposal, density
     return math.exp(current)
-
-
-def update_positive(
-    log_density: Callable[[float], float], value: float, width: float, rng: np.random.Generator
-) -> float:
-    """Metropolis steps on the log of a parameter. `log_density` is that of its log.
-
-    `width` suits data that are informative. A shape or degrees of freedom may be so large that the
-    data hardly bound them, and the wider steps are for that.
-    """
-    current = log_density(value)
-    for size in (width, 3 * width, 1.5):
-        proposal = value * math.exp(size * rng.standard_normal())
-        if (proposed := log_density(proposal)) - current > -rng.standard_exponential():
-            value, current = proposal, proposed
-    return value

@@ -1,8 +1,7 @@
-"""Student-t noise and shocks: each is normal, given a weight on its precision.
+"""The degrees of freedom and the sds of Student-t noise in a state space model.
 
-    weight ~ Gamma(freedom / 2, freedom / 2)
-
-The noise and the memory's shocks have the same degrees of freedom, and a weight each.
+The noise and the memory's shocks share their degrees of freedom, and have a weight each. This is
+compiled because it also moves the Kalman filter's scales, in every sweep of an additive model.
 """
 
 import math
@@ -12,6 +11,7 @@ import numpy as np
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 from bayeswave.samplers.filter_numbers import FilterNumbers, log_prior, set_system
 from bayeswave.samplers.metropolis import accepts, random_step
 from bayeswave.samplers.stack_arrays import on_stack
@@ -41,19 +41,6 @@ class Errors(NamedTuple):
 
 
 @in_place
-def log_student_height(freedom: float) -> float:
-    """The log density of a standard Student-t at zero."""
-    ratio = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
-    return ratio - math.log(freedom * math.pi) / 2
-
-
-@in_place
-def draw_weight(square: float, freedom: float, rng: np.random.Generator) -> float:
-    """A weight from its posterior, given the square of the standardised error."""
-    return 2 * rng.standard_gamma((freedom + 1) / 2) / (freedom + square)
-
-
-@in_place
 def _log_likelihood(errors: Errors, scales: Array, freedom: float) -> float:
     """With the weights integrated out. Infinite `freedom` stands for normal errors."""
     rows, is_normal, total, count = errors.rows, math.isinf(freedom), 0.0, 0
@@ -76,7 +63,9 @@ def _log_likelihood(errors: Errors, scales: Array, freedom: float) -> float:
     total -= math.log(variances) / 2 + count * math.log(scales[NOISE_SD])
     if is_normal:
         return total
-    return total + count * log_student_height(freedom) - (freedom + 1) / 2 * math.log(tails)
+    return (
+        total + count * student.log_normaliser(freedom, 1.0) - (freedom + 1) / 2 * math.log(tails)
+    )
 
 
 @in_place
@@ -124,8 +113,8 @@ def move_tails(
     for t in range(len(errors.noise) * math.isfinite(freedom)):
         if rows.weight[t] > 0:
             square = errors.noise[t] ** 2 / noise_variance(rows, scales, t)
-            weights[0, t] = draw_weight(square, freedom, rng)
+            weights[0, t] = student.draw_weight(square, freedom, rng)
         if len(errors.shocks):
             square = errors.shocks[t] ** 2 / shock_variances(rows, scales, t)[MEMORY]
-            weights[1, t] = draw_weight(square, freedom, rng)
+            weights[1, t] = student.draw_weight(square, freedom, rng)
     return freedom

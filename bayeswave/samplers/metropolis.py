@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -193,19 +193,40 @@ class Beta(Prior):
 
 
 def move_each(
-    log_density: Callable[[Array], Array], values: Array, rng: np.random.Generator
+    log_density: Callable[[Array], Array],
+    values: Array,
+    rng: np.random.Generator,
+    widths: Sequence[float] = _UNTUNED_WIDTHS,
 ) -> Array:
-    """Untuned Metropolis steps of some independent numbers, on their free scale.
+    """Random-walk Metropolis steps of some independent numbers, on their unconstrained scale.
 
-    `log_density` gives that of each. The steps' sds vary from about a thirtieth to two.
+    `log_density` gives the log density of each number. One step is made for each of the `widths`,
+    which are the proposals' sds.
     """
     current = log_density(values)
-    for width in _UNTUNED_WIDTHS:
+    for width in widths:
         trial = values + width * rng.standard_normal(np.shape(values))
         proposed = log_density(trial)
         passes = proposed - current > -rng.standard_exponential(np.shape(values))
         values, current = np.where(passes, trial, values), np.where(passes, proposed, current)
     return values
+
+
+def move_positive(
+    log_density: Callable[[float], float],
+    value: float,
+    widths: Sequence[float],
+    rng: np.random.Generator,
+) -> float:
+    """`move_each` for the log of one positive number, such as a Student-t's degrees of freedom.
+
+    `log_density` takes the number itself, and must include the Jacobian of the log.
+    """
+
+    def of_log(log_value: Array) -> Array:
+        return np.asarray(log_density(math.exp(log_value)))
+
+    return math.exp(move_each(of_log, np.asarray(math.log(value)), rng, widths))
 
 
 @in_place

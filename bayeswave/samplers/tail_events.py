@@ -10,10 +10,10 @@ import numpy as np
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 from bayeswave.samplers.event_prior import OUTLIER, SHIFT, EventState, log_odds
 from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
 from bayeswave.samplers.gaussian_sweep import WHITENED, Room
-from bayeswave.samplers.heavy_tails import draw_weight, log_student_height
 from bayeswave.samplers.metropolis import accepts
 from bayeswave.samplers.state_space import (
     MEMORY,
@@ -40,8 +40,7 @@ def _add_event(series: Array, kind: int, start: int, size: float) -> None:
 
 @in_place
 def _log_student(error: float, variance: float, freedom: float) -> float:
-    tail = (freedom + 1) / 2 * math.log1p(error * error / variance / freedom)
-    return log_student_height(freedom) - math.log(variance) / 2 - tail
+    return student.log_density(error * error / variance, freedom, 1.0) - math.log(variance) / 2
 
 
 @in_place
@@ -126,7 +125,7 @@ def exchange(
             size = innovation + _SIZE_SD * math.sqrt(variances[t]) * rng.standard_normal()
             weight = 2 * rng.standard_gamma(freedom / 2) / freedom
         else:
-            weight = draw_weight(innovation**2 / variance, freedom, rng)
+            weight = student.draw_weight(innovation**2 / variance, freedom, rng)
         # The log ratio of a birth, but for the likelihood. The wild weight is the one without it.
         log_ratio = log_odds(state, kind, t, size) + math.log(
             all_chances / chances[kind, t] / events

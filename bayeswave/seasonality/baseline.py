@@ -1,4 +1,10 @@
-"""The fixed part of a raw series: its level, a straight trend, and steady cycles."""
+"""The fixed part of a raw series: its level, a straight trend, and steady cycles.
+
+The thesis's methods, `lsw` and `mvlsw`, assume a series whose mean is zero, so this is taken out
+first. They are point methods that run no sampler, and so cannot use `Trend` and `Season`. They
+also look for cycles in their own way, on the observed pairs of rows alone: `spectral_lines`
+interpolates across gaps, and these methods exist to fill those gaps better than that.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +14,7 @@ from scipy.ndimage import median_filter
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.seasonality.harmonics import paired_waves
 from bayeswave.time.axis import calendar_periods, periods_in
 from bayeswave.time.series import Series
 
@@ -63,8 +70,7 @@ def fit_baseline(x: Series, period: float | Sequence[float] | None) -> Baseline:
 
 
 def _columns(rows: Array, frequencies: Array) -> Array:
-    angles = 2 * np.pi * np.outer(rows, frequencies)
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(rows), -1)
+    waves = paired_waves(2 * np.pi * np.outer(rows, frequencies))
     return np.column_stack([np.ones(len(rows)), rows, waves])
 
 

@@ -4,7 +4,7 @@ The background is the running median of the periodogram, so neither a trend nor 
 passes for a season.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import ndimage, optimize, special, stats
@@ -32,7 +32,7 @@ _WORTHWHILE = 2.0
 _WHOLE_SHARE = 0.9
 
 
-class Lines:
+class SpectralLines:
     """The periodogram of a series with gaps, over its background. Frequencies are per row."""
 
     def __init__(self, values: Array) -> None:
@@ -149,6 +149,15 @@ class Lines:
         whole = max(round(1 / best), 2)
         as_good = evidence(1 / whole) > _WHOLE_SHARE * evidence(best) - 3
         return float(whole if as_good or best > 0.5 else 1 / best)
+
+
+def periods_shown(candidates: Iterable[float], spectra: Sequence[SpectralLines]) -> list[float]:
+    """The `candidates`, shortest first, that some series shows beyond the shorter ones."""
+    shown: list[float] = []
+    for period in candidates:
+        if any(lines.shows(period, shown) for lines in spectra):
+            shown.append(period)
+    return shown
 
 
 def own_harmonics(period: float, shorter: Sequence[float] = ()) -> Array:

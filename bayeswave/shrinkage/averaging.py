@@ -16,6 +16,7 @@ from bayeswave.inference import mixture
 from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.engines import sample
 from bayeswave.inference.row_errors import RowErrors
+from bayeswave.inference.weighing import stein_weights
 from bayeswave.samplers.volatility import sd_between
 from bayeswave.shrinkage.features import priors_for
 from bayeswave.shrinkage.kernel import ShrinkageKernel
@@ -199,12 +200,11 @@ class Members:
         precisions = _by_group(groups, [d.precision for d in digests])
         precision = precisions[np.argmax(np.log(precisions).mean(axis=1))]
         errors = _by_group(groups, [rows.values - d.mean[rows.cells] for d in digests])
-        # By Stein's lemma, the optimism of a posterior mean is twice its posterior variance.
-        # A best basis has also chosen each of its bands to suit the noise.
+        # A best basis has chosen each of its bands to suit the noise, which costs a degree of
+        # freedom beyond those of its posterior.
         bands = [len(member.get("edges", ())) for member in settings]
         freedoms = [d.variance @ d.precision + own for d, own in zip(digests, bands, strict=False)]
-        optimism = 2 * _by_group(groups, freedoms)
-        by_wavelet = mixture.stack(errors * np.sqrt(precision), optimism)
+        by_wavelet = stein_weights(errors * np.sqrt(precision), _by_group(groups, freedoms))
         weights = (by_wavelet / np.bincount(groups))[groups]
         if not smooth:
             return weights

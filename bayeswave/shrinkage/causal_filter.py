@@ -12,6 +12,7 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
+from bayeswave.samplers import student
 
 #: The state. The signal is the level plus the cycle, whose partner is a quarter of a turn behind.
 LEVEL, SLOPE, CYCLE, PARTNER = range(4)
@@ -74,13 +75,13 @@ def _weigh(
 ) -> tuple[float, float]:
     """Turn the prior `shares` of three kinds of row into their posterior, given their variances.
 
-    Returns the error's Student-t log density but for a constant, and the noise's new variance.
+    Returns the error's Student-t log density, and the noise's new variance.
     """
     squares = np.log1p(error**2 / (totals * noise * freedom))
     logs = np.log(shares / np.sqrt(totals)) - (freedom + 1) / 2 * squares
     shares[:] = np.exp(logs - logs.max())
-    density = logs.max() + math.log(shares.sum()) - math.log(noise * freedom) / 2
-    density += math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
+    density = logs.max() + math.log(shares.sum()) - math.log(noise) / 2
+    density += student.log_normaliser(freedom, 1.0)
     shares /= shares.sum()
     return density, noise * freedom / (freedom + 1) * math.exp(np.sum(shares * squares))
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
-from bayeswave.inference.kernel import Kernel, starting_from, sweeps_within
+from bayeswave.inference.kernel import Kernel, sweeps_within
 from bayeswave.inference.mixture import thinned
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.shrinkage.features import Coefficients, some_rows
@@ -27,6 +27,8 @@ _HIDDEN_SHARE = 0.3
 
 class ShrinkageKernel(Kernel):
     """Gibbs sampling among the coefficients of one wavelet at one shift."""
+
+    numbered_dims = ("coefficient", "gap")
 
     def __init__(
         self,
@@ -84,7 +86,7 @@ class ShrinkageKernel(Kernel):
 
     def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
         centre, gain = self.priors["mean"], self.basis.gain
-        out = starting_from(state, Draws._fields, draws)
+        out = _room_for_draws(state, draws)
         out["gap_values"][0] -= centre
         fixed = (
             *self.data.noise_prior,
@@ -200,3 +202,13 @@ class ShrinkageKernel(Kernel):
 
 def _columns(matrix: Any) -> Sparse:
     return Sparse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+
+
+def _room_for_draws(state: State, draws: int) -> State:
+    """Room for draws of each variable, with the state in the first. One that it lacks is empty."""
+    room = {}
+    for name in Draws._fields:
+        value = np.asarray(state.get(name, ()))
+        room[name] = np.empty((draws, *value.shape), "i1" if name == "included" else float)
+        room[name][0] = value
+    return room

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import ndimage, optimize, special, stats
 
 from bayeswave.core.typing import Array
-from bayeswave.seasonality.spectral_lines import Lines
+from bayeswave.seasonality.harmonics import cosines_then_sines
+from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.shrinkage.packets import without_oscillations
 from bayeswave.time.series import interpolate
 from bayeswave.wavelets.inversion import inverse
@@ -64,12 +65,11 @@ def _without_lines(y: Array) -> Array:
     """
     if len(y) < _LEAST_ROWS or np.nanmin(y) == np.nanmax(y):
         return y
-    lines = Lines(y)
+    lines = SpectralLines(y)
     chances = np.maximum(lines.chance(peaks := lines.peaks()) * len(y), 1e-300)
     chosen = np.argsort(chances)[:_MOST_LINES]
     shares = np.interp(np.log(chances[chosen]), np.log(_CHANCES_OF_A_LINE), (1.0, 0.0))
-    angles = 2 * np.pi * np.outer(np.arange(len(y)), peaks[chosen][shares > 0])
-    waves = np.hstack([np.cos(angles), np.sin(angles)])
+    waves = cosines_then_sines(np.arange(len(y)), peaks[chosen][shares > 0])
     # They are fitted to the steps, in which a trend hardly shows.
     steps = np.diff(interpolate(y))
     sizes = np.linalg.lstsq(np.diff(waves, axis=0), steps - steps.mean(), rcond=1e-6)[0]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import describe_span, extend, step_seconds
+from bayeswave.time.axis import as_dates, describe_span, extend, step_seconds
 
 _DAY = 86400.0
 #: The mean length of each cycle of the calendar, in seconds.
@@ -16,10 +16,6 @@ CALENDAR = {"day": _DAY, "week": 7 * _DAY, "month": 365.25 / 12 * _DAY, "year": 
 #: A calendar that skips days gives a year's length in rows only to a few percent.
 CALENDAR_TOLERANCE = 0.03
 _LONGEST_MONTH, _LONGEST_YEAR, _SHORTEST_MONTH, _WEEKS = 31, 366, 28, 52
-
-
-def _dates(index: pd.Index) -> pd.DatetimeIndex:
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
 def _utc_offsets(dates: pd.DatetimeIndex) -> Array:
@@ -59,7 +55,7 @@ class Cycle:
     def _times(self) -> Array:
         """The times of the day or of the week that the calendar has, such as its trading hours."""
         whole_cycle = int(2 * CALENDAR[str(self.period)] / self._step) + 1
-        dates = _dates(self.index.append(extend(self.index, whole_cycle)))
+        dates = as_dates(self.index.append(extend(self.index, whole_cycle)))
         return np.unique(self._seconds_into_cycle(dates))
 
     @cached_property
@@ -91,7 +87,7 @@ class Cycle:
         """From 0 to 1, at some rows of an index that begins with the fit's. Clocks are local."""
         if not isinstance(self.period, str):
             return np.arange(rows.start, rows.stop) % self.period / self.period
-        dates = _dates(index[rows])
+        dates = as_dates(index[rows])
         seconds = self._seconds_into_cycle(dates)
         if self.period in ("day", "week"):
             # Hours and days that the calendar skips take up no part of the cycle.

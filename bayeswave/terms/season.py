@@ -11,7 +11,8 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Normal
-from bayeswave.seasonality.spectral_lines import Lines
+from bayeswave.seasonality.harmonics import paired_waves
+from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR, Cycle
@@ -105,7 +106,9 @@ class Season(Term):
         count = self.harmonics or cycle.most_harmonics
         if self.harmonics is None and count > _ALL_HARMONICS:
             shown = (
-                _USUAL_HARMONICS if working is None else Lines(working).harmonics(cycle.rows)[-1]
+                _USUAL_HARMONICS
+                if working is None
+                else SpectralLines(working).harmonics(cycle.rows)[-1]
             )
             count = int(shown)
         return replace(self, harmonics=min(count, cycle.most_harmonics))
@@ -215,7 +218,7 @@ class SeasonComponent(Component):
         """Over (row, harmonic and wave)."""
         numbers, stepped = self.numbers[:harmonics], self.cycle.stepped(phase)
         angles = 2 * np.pi * numbers * np.where(numbers > _SMOOTH, stepped[:, None], phase[:, None])
-        return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(phase), -1)
+        return paired_waves(angles)
 
     def _polynomials(self, rows: slice) -> Array:
         """Over (row, degree), each with a mean square of a half. Past the end they stay level."""

@@ -20,6 +20,7 @@ from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
+from bayeswave.inference.weighing import stein_weights
 from bayeswave.samplers.varying import on_grid
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.transfer.checks import check_transfer
@@ -197,8 +198,8 @@ def _digest(kernel: TransferKernel, posterior: xr.Dataset) -> _Digest:
 def _weigh(digests: list[_Digest]) -> Array:
     """Minimise Stein's estimate of the average's error, with each row in units of its noise."""
     sd = np.mean([d.sd for d in digests], axis=0)
-    penalties = np.array([2 * np.sum(d.variance / sd**2) for d in digests])
-    return mixture.stack(np.array([d.errors / sd for d in digests]), penalties)
+    freedoms = np.array([np.sum(d.variance / sd**2) for d in digests])
+    return stein_weights(np.array([d.errors / sd for d in digests]), freedoms)
 
 
 def _resolution(terms: Terms) -> int:
@@ -226,7 +227,13 @@ def _average(estimator: TransferSettings, terms: Terms) -> tuple[mixture.Average
         settings = settings[:1]
     kernel_of = _kernel_of(estimator, terms, resolution)
     average = mixture.Average(
-        settings, kernel_of, _digest, _weigh, "Sampling", _SCREEN, trial_shifts=_TRIAL_SHIFTS
+        settings,
+        kernel_of,
+        _digest,
+        _weigh,
+        "Sampling",
+        _SCREEN,
+        first_round=("wavelet", _TRIAL_SHIFTS),
     )
     return average, resolution
 

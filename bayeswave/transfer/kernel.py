@@ -12,7 +12,7 @@ from bayeswave.families.student import FREEDOM
 from bayeswave.inference.groups import data_groups, over_draws
 from bayeswave.inference.kernel import Kernel
 from bayeswave.inference.row_errors import RowErrors
-from bayeswave.samplers.heavy_tails import log_student_height
+from bayeswave.samplers import student
 from bayeswave.samplers.metropolis import move_each
 from bayeswave.samplers.varying import fitted
 from bayeswave.samplers.volatility import (
@@ -109,15 +109,15 @@ class TransferKernel(Kernel):
         def log_density(log_freedom: Array) -> Array:
             freedom = np.exp(log_freedom)
             log_variance = size - 2 / freedom
-            tails = np.log1p(squares / (np.exp(log_variance) * freedom)).sum() * (freedom + 1) / 2
-            heights = len(squares) * (log_student_height(float(freedom)) - log_variance / 2)
+            densities = student.log_densities(squares / np.exp(log_variance), freedom)
+            likelihood = densities.sum() - len(squares) * log_variance / 2
             of_variance = -shape * log_variance - rate * np.exp(-log_variance)
-            return np.asarray(heights - tails + of_variance + FREEDOM.log_density(log_freedom))
+            return np.asarray(likelihood + of_variance + FREEDOM.log_density(log_freedom))
 
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
             freedom = float(np.exp(move_each(log_density, np.log(state["freedom"]), rng)))
         state["freedom"], state["noise_variance"] = freedom, np.exp(size - 2 / freedom)
-        return rng.gamma((freedom + 1) / 2, 2 / (freedom + squares / state["noise_variance"]))
+        return student.draw_weights(squares / state["noise_variance"], freedom, rng)
 
     def values(self, posterior: xr.Dataset) -> Array:
         """The centred model's grid values, over (chain, draw, term, cell)."""

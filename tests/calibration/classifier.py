@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from bayeswave.classification.features import LabelledRows
-from bayeswave.classification.kernel import ClassKernel, log_density
+from bayeswave.classification.kernel import ClassKernel
+from bayeswave.samplers import student
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws
 
@@ -31,7 +32,7 @@ def derive(kernel, x, variables):
     fitted = np.einsum("rf,drfc->drc", FEATURES, variables["slopes"][:, CLASSES])
     roots = kernel.roots(variables)[:, CLASSES]
     distance = np.sum(np.einsum("drc,drck->drk", x - fitted, roots) ** 2, axis=2)
-    density = log_density(distance, variables["freedom"][:, CLASSES], x.shape[1])
+    density = student.log_densities(distance, variables["freedom"][:, CLASSES], x.shape[1])
     return {
         "lag slopes": variables["slopes"][:, :, :-1],
         "fitted values": fitted,

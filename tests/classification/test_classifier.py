@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.classification import filtering
+from bayeswave.samplers import markov_chain
 from bayeswave.spectra.periodogram import coefficients
 from bayeswave.wavelets.filters import get_wavelet
 from tests.helpers import assert_within, with_settings_it_uses
@@ -93,7 +93,9 @@ def test_smoothing_equals_the_sum_over_all_paths(rng):
     for path in map(np.array, np.ndindex(*[3] * 5)):
         mass = transition[:, path[0]].sum() * transition[path[:-1], path[1:]].prod()
         expected[range(5), path] += mass * np.exp(densities[range(5), path].sum())
-    found = filtering.smooth(filtering.filter_densities(densities, transition), transition, 5, 5)
+    found = markov_chain.smooth(
+        markov_chain.filter_densities(densities, transition), transition, 5, 5
+    )
     assert_allclose(found, expected / expected.sum(1, keepdims=True))
 
 

@@ -103,7 +103,9 @@ def test_a_wavelet_without_weight_in_the_trial_is_dropped():
     def weigh(rhos):
         return np.equal(rhos, 0) / rhos.count(0)
 
-    plan = Average(settings, kernel_of, lambda kernel, _: kernel.rho, weigh, "", trial_shifts=1)
+    plan = Average(
+        settings, kernel_of, lambda kernel, _: kernel.rho, weigh, "", first_round=("wavelet", 1)
+    )
     assert plan.sample(SAMPLING)[0].settings == settings[:3]
     assert screened.count("bad") == 1
 

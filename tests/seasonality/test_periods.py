@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bayeswave.seasonality.spectral_lines import Lines, own_harmonics
+from bayeswave.seasonality.spectral_lines import SpectralLines, own_harmonics
 from tests.helpers import FALSE_ALARM
 
 
@@ -11,18 +11,21 @@ def test_a_season_of_any_shape_is_found_on_a_trend(rng, period):
     time = np.arange(600)
     y = 6 * (time / period % 1 < 0.3) + rng.normal(size=600).cumsum() / 4 + rng.normal(size=600)
     y[rng.integers(600, size=20)] = np.nan
-    assert Lines(y).periods() == (pytest.approx(period, rel=2e-3),)
+    assert SpectralLines(y).periods() == (pytest.approx(period, rel=2e-3),)
 
 
 def test_two_seasons_are_found(rng):
     time = np.arange(3000)
     y = np.sin(2 * np.pi * time / 24) + (time % 168 > 120) / 2 + rng.normal(size=3000) / 2
-    assert Lines(y).periods() == (24, 168)
+    assert SpectralLines(y).periods() == (24, 168)
 
 
 @pytest.mark.parametrize("memory", [[1], [1, -0.8], [1, -1]])
 def test_noise_has_no_season(rng, memory):
-    found = [Lines(signal.lfilter([1], memory, rng.normal(size=200))).periods() for _ in range(100)]
+    found = [
+        SpectralLines(signal.lfilter([1], memory, rng.normal(size=200))).periods()
+        for _ in range(100)
+    ]
     assert sum(map(bool, found)) <= stats.binom.isf(FALSE_ALARM, 100, 0.005)
 
 
