@@ -20,6 +20,8 @@ from bayeswave.samplers.volatility import sd_at_knots, sd_between
 class ForecastKernel(RetiredKernel):
     """Its variables are in units of the series' typical step."""
 
+    numbered_dims = ("effect", "gap")
+
     def __init__(
         self,
         y: Array,

@@ -31,6 +31,8 @@ _SEGMENT_ROWS = 200.0
 class _Kernel(RetiredKernel):
     """The variables of the model of a standardised `table`."""
 
+    numbered_dims = ("gap", "boundary")
+
     def __init__(self, design: Design, table: Series, watched: Array) -> None:
         self.design, self.table, self.watched = design, table, watched
         self.x, self.gaps, self.coords = design.x, design.gaps, design.coords
