@@ -1,27 +1,33 @@
-"""A `Forecaster` of several series: its preset, its sampling and its fit."""
+"""A `Forecaster` of several series: its sampling and its fit.
+
+The series form one panel (`additive.panel`), with the terms that `panel_preset.py` chooses. A
+series that is never negative but sometimes zero has two parts, as it would alone. Its positive
+values, or "sizes", are in the panel. Whether it is above zero has a model of its own, not pooled.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.additive import chains as single_chains
 from bayeswave.additive.answers import warn_of_wild_paths
+from bayeswave.additive.chains import tolerance
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.covariates import warn_of_new_holidays
 from bayeswave.additive.kernel import pooled
-from bayeswave.additive.panel import chains
+from bayeswave.additive.panel.chains import PanelConvergence, PanelDraws, run_chains
+from bayeswave.additive.panel.common_parts import CommonParts, Future
+from bayeswave.additive.panel.each_series import covariates_of, single_series
 from bayeswave.additive.panel.factors import NOISE
 from bayeswave.additive.panel.fit import PanelFit
-from bayeswave.additive.panel.members import Member, Members
-from bayeswave.additive.panel.posterior import covariates_of, kept_for_each, require_unedited
+from bayeswave.additive.panel.posterior import require_unedited, stored_draw_numbers
+from bayeswave.additive.panel.series_draws import DrawsBySeries, SeriesDraws
 from bayeswave.additive.panel.sharing import Sharing
-from bayeswave.additive.panel.structure import Common, Panel
-from bayeswave.additive.panel.tables import one_of
+from bayeswave.additive.panel.structure import Panel
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
@@ -43,9 +49,10 @@ from bayeswave.time.series import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Most of a forecast's doubt is the noise to come. So a sweep serves for so many paths, and for
-# fewer if a chain would then keep under so many sweeps.
-_PATHS_A_SWEEP, _LEAST_SWEEPS = 5, 80
+# Most of a forecast's uncertainty is the future noise, so one stored draw starts this many paths.
+_PATHS_PER_DRAW = 5
+# A chain stores at least this many draws, unless fewer paths are asked for.
+_LEAST_STORED = 80
 
 
 def _panel_of(
@@ -55,9 +62,13 @@ def _panel_of(
     y: Series,
     x: tuple[Series, ...],
 ) -> Panel:
-    limits, each = limits_of(estimator), enumerate(presets)
-    sizes = [SizeComposition(own, one_of(y, k), covariates_of(x, k), limits) for k, own in each]
-    return Panel(sizes, sharing)
+    """Assemble the model of the series' sizes on these data."""
+    limits = limits_of(estimator)
+    compositions = [
+        SizeComposition(preset, single_series(y, series), covariates_of(x, series), limits)
+        for series, preset in enumerate(presets)
+    ]
+    return Panel(compositions, sharing)
 
 
 @storable
@@ -65,7 +76,13 @@ def _panel_of(
 class ForecastPanelFit(PanelFit):
     """A `Forecaster` that was fitted to several series. Every answer has `channel`.
 
-    For each series that has any zeros, `zeros` holds the draws of its own model of those.
+    Attributes
+    ----------
+    presets
+        Each series' own terms, scale and priors.
+    zeros
+        For each series, the draws of its model of whether a value is above zero. An entry is None
+        if the series has no such model.
     """
 
     estimator: ForecastSettings
@@ -86,7 +103,7 @@ class ForecastPanelFit(PanelFit):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """The fan charts of `plot_forecast`.
+        """Plot the forecasts as fan charts, as `plot_forecast` does.
 
         Parameters
         ----------
@@ -108,50 +125,66 @@ class ForecastPanelFit(PanelFit):
         return _model_of(self._panel, self.y)
 
     def _zeros_of(self, series: int) -> tuple[Composition, dict[str, Array]] | None:
-        """A series' model of its zeros and the draws of that, if it has any."""
-        if (draws := self.zeros[series]) is None:
+        """A series' model of its zeros with its draws over (draw, ...), or None if it has none."""
+        posterior = self.zeros[series]
+        if posterior is None:
             return None
         occurrence = occurrence_of(
-            self.presets[series], self._one(series), self._covariates(series)
+            self.presets[series], single_series(self.y, series), covariates_of(self.x, series)
         )
         assert occurrence is not None
-        return occurrence, pooled(draws)
+        return occurrence, pooled(posterior)
 
-    def _paths_of(self, member: Member, rng: np.random.Generator) -> Array:
-        warn_of_new_holidays(member.composition, member.frame)
-        paths, frame = member.simulate(rng), member.frame
-        if (zeros := self._zeros_of(member.series)) is not None:
-            paths = _sizes_of(member).with_zeros(paths, paths_of(*zeros, frame, rng))
+    def _paths_of(self, draws: SeriesDraws, rng: np.random.Generator) -> Array:
+        frame = draws.frame
+        warn_of_new_holidays(draws.composition, frame)
+        paths = draws.simulate(rng)
+        if (zeros := self._zeros_of(draws.series)) is not None:
+            occurrence, variables = zeros
+            is_positive = paths_of(occurrence, variables, frame, rng)
+            paths = _size_composition(draws).with_zeros(paths, is_positive)
         warn_of_wild_paths(paths, frame.index[frame.future])
         return paths
 
-    def _components_of(self, member: Member) -> Iterator[tuple[str, Array]]:
-        chance, draws = None, len(member.own["intercept"])
-        if (zeros := self._zeros_of(member.series)) is not None:
-            some = np.linspace(0, self.sampling.total - 1, draws).astype(int)
-            chance = zeros[0].fitted({name: own[some] for name, own in zeros[1].items()})
-        elif any(own is not None for own in self.zeros):
-            chance = np.ones(1)
-        common = {name: own for name, own in member.parts.items() if name != NOISE}
-        return answers.components_of(_sizes_of(member), member.own, chance, common)
+    def _components_of(self, draws: SeriesDraws) -> Iterator[tuple[str, Array]]:
+        chance = self._chance_above_zero(draws)
+        common = {name: values for name, values in draws.common_parts.items() if name != NOISE}
+        return answers.components_of(_size_composition(draws), draws.own, chance, common)
 
-    def _events_of(self, member: Member, prob: float) -> pd.DataFrame:
-        events = member.composition.mean.find(EventsComponent)
+    def _chance_above_zero(self, draws: SeriesDraws) -> Array | None:
+        """The chance of a positive value over (draw, row), or None if no series models its zeros.
+
+        If only other series do, the chance is one, so that all series have the same components.
+        """
+        zeros = self._zeros_of(draws.series)
+        if zeros is None:
+            any_has_zeros = any(posterior is not None for posterior in self.zeros)
+            return np.ones(1) if any_has_zeros else None
+        occurrence, variables = zeros
+        # The model of the zeros may have more stored draws than the panel, and is thinned to match.
+        count = len(draws.own["intercept"])
+        chosen = np.linspace(0, self.sampling.total - 1, count).astype(int)
+        return occurrence.fitted({name: values[chosen] for name, values in variables.items()})
+
+    def _events_of(self, draws: SeriesDraws, prob: float) -> pd.DataFrame:
+        events = draws.composition.mean.find(EventsComponent)
         assert events is not None
-        common = member.common.events(member.series, events.kinds)
-        return answers.events_of(_sizes_of(member), member.variables, prob, common)
+        common_sizes = draws.common.event_sizes(draws.series, events.kinds)
+        return answers.events_of(_size_composition(draws), draws.variables, prob, common_sizes)
 
-    def _checks_of(self, member: Member) -> list[Check]:
-        sweeper, rng = ForecastSweeper(_sizes_of(member)), self.sampling.rng("checks")
-        return check_one_step(sweeper, member.variables, self.periods, rng)
+    def _checks_of(self, draws: SeriesDraws) -> list[Check]:
+        sweeper = ForecastSweeper(_size_composition(draws))
+        return check_one_step(sweeper, draws.variables, self.periods, self.sampling.rng("checks"))
 
 
-def _sizes_of(member: Member) -> SizeComposition:
-    assert isinstance(member.composition, SizeComposition)
-    return member.composition
+def _size_composition(draws: SeriesDraws) -> SizeComposition:
+    """A series' composition, with the type that it has in a forecaster's panel."""
+    assert isinstance(draws.composition, SizeComposition)
+    return draws.composition
 
 
 def _model_of(panel: Panel, y: Series) -> Any:
+    """The ``pm.Model`` of a panel, with the forecaster's likelihood."""
     from bayeswave.additive.panel.model import panel_model
     from bayeswave.forecasting.model import observe_sizes
 
@@ -159,6 +192,7 @@ def _model_of(panel: Panel, y: Series) -> Any:
 
 
 def _require_additive(estimator: ForecastSettings) -> None:
+    """Refuse the model of intermittent counts, which is not built from additive terms."""
     if estimator.family == "counts":
         raise InputError(
             "family='counts' takes one series. Use family='auto' to pool several, or bw.fit_many "
@@ -170,46 +204,65 @@ def build_panel(estimator: ForecastSettings, y: Series, x: tuple[Series, ...]) -
     """The unsampled ``pm.Model`` of the series' values other than zeros."""
     require_unedited(estimator)
     _require_additive(estimator)
-    return _model_of(_panel_of(estimator, *panel_presets(estimator, y, x), y, x), y)
+    presets, sharing = panel_presets(estimator, y, x)
+    return _model_of(_panel_of(estimator, presets, sharing, y, x), y)
 
 
 def fit_panel(
     estimator: ForecastSettings, y: Series, x: tuple[Series, ...], sampling: Sampling
 ) -> ForecastPanelFit:
-    """Sample the sizes of all series together, and each one's zeros by themselves."""
+    """Sample the sizes of all series jointly, and then each series' model of its zeros."""
     _require_additive(estimator)
     presets, sharing = panel_presets(estimator, y, x)
     panel = _panel_of(estimator, presets, sharing, y, x)
-    kept = min(max(sampling.draws // _PATHS_A_SWEEP, _LEAST_SWEEPS), sampling.draws)
-    (own, common), longer, (each, of_all) = chains.run_chains(
-        panel, ForecastSweeper, sampling, kept, lambda draws: _judge(panel, draws, sampling)
-    )
+    stored = min(max(sampling.draws // _PATHS_PER_DRAW, _LEAST_STORED), sampling.draws)
+    run = run_chains(panel, ForecastSweeper, sampling, stored, partial(_diagnose, panel, sampling))
+
+    convergence = list(run.convergence.by_series)
     zeros: list[xr.Dataset | None] = [None] * len(presets)
+    without_bar = replace(sampling, progress=False)
     for series, preset in enumerate(presets):
-        occurrence = occurrence_of(preset, one_of(y, series), covariates_of(x, series))
+        occurrence = occurrence_of(preset, single_series(y, series), covariates_of(x, series))
         if occurrence is not None:
-            run = sample_zeros(occurrence, replace(sampling, progress=False), f"zeros {series}")
-            zeros[series], each[series] = run.posterior, each[series] | run.convergence
+            zeros_run = sample_zeros(occurrence, without_bar, f"zeros {series}")
+            zeros[series] = zeros_run.posterior
+            convergence[series] = convergence[series] | zeros_run.convergence
+
     fit = ForecastPanelFit(
-        estimator=estimator, sampling=longer, y=y, x=x, presets=presets, sharing=sharing,
-        posterior=own, common=common, zeros=tuple(zeros), convergence=[*each, of_all],
-    )  # fmt: skip
-    vars(fit)["_panel"] = panel
+        estimator=estimator,
+        sampling=run.sampling,
+        y=y,
+        x=x,
+        presets=presets,
+        sharing=sharing,
+        posterior=run.draws.own,
+        common=run.draws.common,
+        zeros=tuple(zeros),
+        convergence=[*convergence, run.convergence.common],
+    )
+    vars(fit)["_panel"] = panel  # fills the cache, so that the model is not set up again
     return with_warnings(fit)
 
 
-def _judge(panel: Panel, draws: chains.PanelDraws, sampling: Sampling) -> chains.Judgement:
-    """The chains are judged on the paths that they give: each series', and their total's."""
-    members = Members(panel, draws, kept_for_each(sampling, draws.common.sizes["draw"]))
-    futures = [judged_future(own) for own in panel.compositions]
-    longest, rng = max(futures, key=lambda own: own[0].horizon)[0], np.random.default_rng(0)
-    common, each, total = Common(panel, members.draws, (longest, rng)), [], np.zeros(1)
+def _diagnose(panel: Panel, sampling: Sampling, draws: PanelDraws) -> PanelConvergence:
+    """The convergence of simulated paths at a few steps ahead: each series', and their total."""
+    chosen = stored_draw_numbers(sampling, draws.common.sizes["draw"])
+    by_series = DrawsBySeries(panel, draws, chosen)
+    futures = [judged_future(composition) for composition in panel.compositions]
+    # The common part is simulated once, so every series must look as far ahead as any does.
+    longest = max((frame for frame, _ in futures), key=lambda frame: frame.horizon)
+    rng = np.random.default_rng(0)
+    common = CommonParts(panel, by_series.common_draws, Future(longest, rng))
+
+    convergence = []
+    total = np.zeros(1)
     for series, (frame, steps) in enumerate(futures):
         if frame.horizon < longest.horizon:
-            frame = judged_future(panel.compositions[series], longest.horizon)[0]
-        member = members.ahead(series, frame, common)
-        paths = member.simulate(rng)[:, steps].reshape(*sampling.shape, -1)
-        tolerance = single_chains.tolerance(member.composition) * _sizes_of(member).power_scale.unit
-        each.append(measure({"forecast": paths}, tolerance))
+            frame, _ = judged_future(panel.compositions[series], longest.horizon)
+        series_draws = by_series.on_frame(series, frame, common)
+        paths = series_draws.simulate(rng)[:, steps].reshape(*sampling.shape, -1)
+        composition = _size_composition(series_draws)
+        in_own_units = tolerance(composition) * composition.power_scale.unit
+        convergence.append(measure({"forecast": paths}, in_own_units))
         total = total + paths
-    return chains.Judgement(each, measure({"forecast of the total": total}))
+    return PanelConvergence(convergence, measure({"forecast of the total": total}))

@@ -1,6 +1,6 @@
-"""An `AdditiveModel` of several series: its settling, its fit, and its own answers."""
+"""The fit of an `AdditiveModel` to several series, with the answers that only it has."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,22 +11,15 @@ import xarray as xr
 
 from bayeswave.additive import covariates
 from bayeswave.additive.answers import warn_of_wild_paths
-from bayeswave.additive.checks import check_scores
-from bayeswave.additive.composition import Composition
-from bayeswave.additive.event_table import event_table
-from bayeswave.additive.kernel import in_double_precision
-from bayeswave.additive.panel.factors import NOISE
-from bayeswave.additive.panel.fit import PanelFit
-from bayeswave.additive.panel.groups import by_group, members_of
-from bayeswave.additive.panel.members import Member
-from bayeswave.additive.panel.posterior import covariates_of
-from bayeswave.additive.panel.sharing import Sharing
+from bayeswave.additive.panel import additive_answers
+from bayeswave.additive.panel.additive_specification import panel_of
+from bayeswave.additive.panel.fit import PanelFit, SeriesParts
+from bayeswave.additive.panel.groups import series_in_groups, summarise_groups
+from bayeswave.additive.panel.series_draws import SeriesDraws
 from bayeswave.additive.panel.structure import Panel
-from bayeswave.additive.panel.tables import one_of, table_after
-from bayeswave.additive.residuals import residuals_at
+from bayeswave.additive.panel.tables import table_after
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
-from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
@@ -34,27 +27,22 @@ from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check
-from bayeswave.terms.events import EventsComponent
-from bayeswave.terms.predictor import OFFSET
 from bayeswave.time.axis import describe_span
-from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def panel_of(
-    specifications: Sequence[Specification], sharing: Sharing, y: Series, x: tuple[Series, ...]
-) -> Panel:
-    """The model of these series."""
-    each = enumerate(specifications)
-    return Panel([Composition(own, one_of(y, k), covariates_of(x, k)) for k, own in each], sharing)
-
-
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AdditivePanelFit(PanelFit):
-    """An `AdditiveModel` that was fitted to several series. Every answer has `channel`."""
+    """An `AdditiveModel` that was fitted to several series. Every answer has `channel`.
+
+    Attributes
+    ----------
+    specifications
+        Each series' own terms and family, with the units of its priors.
+    """
 
     estimator: AdditiveSettings
     specifications: tuple[Specification, ...]
@@ -73,8 +61,12 @@ class AdditivePanelFit(PanelFit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (time, channel). They leave out the noise.
         """
-        members = self._members()
-        return self._at_the_rows(lambda k: _fitted(members[k]), groups, prob, keep_draws)
+        by_series = self._by_series()
+
+        def draws_of(series: int) -> Array:
+            return additive_answers.fitted_values(by_series[series])
+
+        return self._answer_over_time(draws_of, self.y.index, groups, prob, keep_draws)
 
     def imputed(
         self,
@@ -84,7 +76,7 @@ class AdditivePanelFit(PanelFit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """The series with their gaps filled, from their own values and from the others'.
+        """The series with their gaps filled, given their own values and those of the others.
 
         Parameters
         ----------
@@ -95,22 +87,26 @@ class AdditivePanelFit(PanelFit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (time, channel); and `filled`, true at gaps.
         """
-        members, root = self._members(), resolve_seed(self.sampling.rng("imputed", seed))
+        by_series = self._by_series()
+        root_seed = resolve_seed(self.sampling.rng("imputed", seed))
 
         def draws_of(series: int) -> Array:
-            drawn, y = members[series].simulate(np.random.default_rng([root, series])), self.y
-            return np.where(np.isnan(y.values[:, series]), drawn, y.values[:, series])
+            simulated = by_series[series].simulate(np.random.default_rng([root_seed, series]))
+            values = self.y.values[:, series]
+            return np.where(np.isnan(values), simulated, values)
 
-        answer, observed = self._at_the_rows(draws_of, groups, prob, keep_draws), self._sums(groups)
+        answer = self._answer_over_time(draws_of, self.y.index, groups, prob, keep_draws)
         # The mean of many copies of a value can differ from it in the last digit.
-        seen = ~np.isnan(observed.values)
-        answer["estimate"].data[seen], answer["sd"].data[seen] = observed.values[seen], 0.0
-        return answer.assign(filled=(("time", "channel"), ~seen))
+        observed = self._observed_sums(groups).values
+        is_gap = np.isnan(observed)
+        answer["estimate"].data[~is_gap] = observed[~is_gap]
+        answer["sd"].data[~is_gap] = 0.0
+        return answer.assign(filled=(("time", "channel"), is_gap))
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The sd of each series' values about its components, after any logarithm.
 
-        With normal or Student-t noise it includes what the series have in common.
+        With normal or Student-t noise it includes the noise that the series have in common.
 
         Parameters
         ----------
@@ -120,28 +116,24 @@ class AdditivePanelFit(PanelFit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over `channel`. They are over `time` too if the
-            model has a `scale`, or a family whose sd follows its mean.
+            model has a `scale`, or a family whose sd depends on its mean.
         """
-        members, first = self._members(), self._panel.compositions[0]
+        by_series = self._by_series()
+        first = self._panel.compositions[0]
         units = None if first.log else self.y.units
+        is_constant = first.has_noise and not first.scale.components
 
         def draws_of(series: int) -> Array:
-            if first.has_noise:
-                return members[series].noise_sd()
-            composition, variables = self._panel.compositions[series], members[series].variables
-            predictor = composition.mean.total(variables, composition.mean.values(variables))
-            return np.asarray(
-                composition.family.law(predictor, composition.shapes(variables, 1))("std")
-            )
+            return additive_answers.observation_sd(by_series[series])
 
         def summarise(draws: Array) -> xr.Dataset:
-            if first.has_noise and not first.scale.components:
-                return summarize(self._in_full(draws[:, 0]), [], {}, prob, keep_draws, units)
-            time = {"time": self.y.index.rename("time")}
-            return summarize(self._in_full(draws), ["time"], time, prob, keep_draws, units)
+            if is_constant:
+                return summarize(self._by_chain(draws[:, 0]), [], {}, prob, keep_draws, units)
+            coords = {"time": self.y.index.rename("time")}
+            return summarize(self._by_chain(draws), ["time"], coords, prob, keep_draws, units)
 
-        self._require_room(keep_draws, len(self.y))
-        return by_group(None, self.y.channels, draws_of, summarise)
+        self._require_memory(keep_draws, len(self.y))
+        return summarise_groups(None, self.y.channels, draws_of, summarise)
 
     def coefficients(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The change in each series' predictor for one unit of a column of `Linear` or `Varying`.
@@ -155,14 +147,15 @@ class AdditivePanelFit(PanelFit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (term, time, channel).
         """
-        if not (effects := self._members()[0].summed("effects")):
+        effects = self._by_series()[0].effects()
+        if not effects:
             raise InputError(
                 "This model has no coefficients. Add Linear() or Varying() to its terms. For "
                 "Packets, use response(column)."
             )
         covariates.warn_of_constants(self._panel.shared.frame, effects)
-        return self._stacked(
-            "term", lambda m: m.summed("effects").items(), None, prob, keep_draws, None
+        return self._summarise_parts(
+            "term", lambda draws: draws.effects().items(), None, prob, keep_draws, units=None
         )
 
     def response(
@@ -173,7 +166,7 @@ class AdditivePanelFit(PanelFit):
         prob: float = 0.9,
         keep_draws: KeepDraws = False,
     ) -> xr.Dataset:
-        """The change in each series' predictor, so many rows after one more unit of a covariate.
+        """The change in each series' predictor, at each lag after one more unit of a covariate.
 
         Parameters
         ----------
@@ -189,16 +182,20 @@ class AdditivePanelFit(PanelFit):
             `estimate`, `sd`, `lower` and `upper`, over (lag, channel).
         """
         check_flag("cumulative", cumulative)
-        members, column = self._members(), str(column)
-        covariates.require_read(column, list(members[0].summed("responses")))
+        by_series = self._by_series()
+        column = str(column)
+        covariates.require_read(column, list(by_series[0].responses()))
         covariates.warn_of_constants(self._panel.shared.frame, [column])
 
-        def summarise(draws: Array) -> xr.Dataset:
-            draws = self._in_full(draws.cumsum(axis=1) if cumulative else draws)
-            return summarize(draws, ["lag"], {"lag": np.arange(draws.shape[2])}, prob, keep_draws)
+        def draws_of(series: int) -> Array:
+            responses = by_series[series].responses()[column]
+            return responses.cumsum(axis=1) if cumulative else responses
 
-        channels = self.y.channels
-        return by_group(None, channels, lambda k: members[k].summed("responses")[column], summarise)
+        def summarise(draws: Array) -> xr.Dataset:
+            coords = {"lag": np.arange(draws.shape[1])}
+            return summarize(self._by_chain(draws), ["lag"], coords, prob, keep_draws)
+
+        return summarise_groups(None, self.y.channels, draws_of, summarise)
 
     def impact(
         self,
@@ -211,10 +208,10 @@ class AdditivePanelFit(PanelFit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """What happened after the fit's rows, less what the fit forecast.
+        """The values that were observed after the fit's rows, minus the fit's forecast of them.
 
-        The forecast does not see any series' later values. To compare one series with others that
-        were left alone, fit all the rows with that one's later values as gaps, and use `imputed`.
+        The forecast uses no series' later values. To compare a treated series with untreated
+        controls, fit all the rows with that series' later values as gaps, and use `imputed`.
 
         Parameters
         ----------
@@ -232,19 +229,16 @@ class AdditivePanelFit(PanelFit):
         """
         check_flag("cumulative", cumulative)
         after = table_after(y_after, "y_after", self.y)
-        index, paths_of = self._future(len(after), x_after, seed)
-        self._require_room(keep_draws, len(index), groups)
+        index, paths_of = self._simulate_future(len(after), x_after, seed)
 
         def draws_of(series: int) -> Array:
             differences = after.values[:, series] - paths_of(series)
             return np.asarray(np.nancumsum(differences, axis=1) if cumulative else differences)
 
-        return by_group(
-            groups, self.y.channels, draws_of, lambda d: self._over_time(d, index, prob, keep_draws)
-        )
+        return self._answer_over_time(draws_of, index, groups, prob, keep_draws)
 
     def plot(self, *, channels: Any = None, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Some series with their `fitted` values. `plot_components` shows the terms of one.
+        """Plot some series with their `fitted` values. `plot_components` shows one's terms.
 
         Parameters
         ----------
@@ -256,14 +250,15 @@ class AdditivePanelFit(PanelFit):
         """
         from bayeswave.additive import plots
 
-        groups = self._shown(channels)
-        figure = plots.each_fitted(self.fitted(groups=groups, prob=prob), self._sums(groups), ax)
-        return self._titled(figure, channels, ax)
+        groups = self._plotted_groups(channels)
+        fitted = self.fitted(groups=groups, prob=prob)
+        figure = plots.each_fitted(fitted, self._observed_sums(groups), ax)
+        return self._with_title(figure, channels, ax)
 
     def plot_response(
         self, column: Any, cumulative: bool = False, *, channels: Any = None, ax: Any = None
     ) -> "Figure":
-        """Every series' `response` by lag as a thin line, with some of them named.
+        """Plot every series' `response` by lag as a thin line, with some of them named.
 
         Parameters
         ----------
@@ -279,11 +274,14 @@ class AdditivePanelFit(PanelFit):
         """
         from bayeswave.additive import plots
 
-        groups = {k: own for k, own in self._shown(channels).items() if own == [k]}
-        named = list(members_of(groups, self.y.channels))
-        label = f"{'y' if self._link == 'identity' else self._link + ' y'} per {column}"
-        answer, step = self.response(column, cumulative), describe_span(self.y.index, 1)
-        return plots.each_response(answer, named, label, step, ax)
+        # The total has no line, so only single series are named.
+        groups = self._plotted_groups(channels)
+        singles = {name: group for name, group in groups.items() if group == [name]}
+        named = list(series_in_groups(singles, self.y.channels))
+        predictor = "y" if self._link == "identity" else f"{self._link} y"
+        answer = self.response(column, cumulative)
+        step = describe_span(self.y.index, 1)
+        return plots.each_response(answer, named, f"{predictor} per {column}", step, ax)
 
     def plot_impact(
         self,
@@ -294,7 +292,7 @@ class AdditivePanelFit(PanelFit):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """What happened beside the forecast; the `impact` at each row; and its running sum.
+        """Plot the later values beside their forecast, the `impact` by row, and its running sum.
 
         Parameters
         ----------
@@ -310,14 +308,17 @@ class AdditivePanelFit(PanelFit):
         """
         from bayeswave.additive import plots
 
-        after, options = table_after(y_after, "y_after", self.y), dict[str, Any](prob=prob)
-        options["groups"] = groups = self._shown([channel])
-        answers = [self.forecast(len(after), x_after, **options)]
-        answers += [self.impact(y_after, x_after, summed, **options) for summed in (False, True)]
-        forecast, each, total = (own.isel(channel=0, drop=True) for own in answers)
-        return plots.impact(
-            forecast, each, total, self._sums(groups), self._sums(groups, after), ax
+        after = table_after(y_after, "y_after", self.y)
+        groups = self._plotted_groups([channel])
+        answers = (
+            self.forecast(len(after), x_after, groups=groups, prob=prob),
+            self.impact(y_after, x_after, groups=groups, prob=prob),
+            self.impact(y_after, x_after, cumulative=True, groups=groups, prob=prob),
         )
+        forecast, by_row, running_sum = (answer.isel(channel=0, drop=True) for answer in answers)
+        observed_before = self._observed_sums(groups)
+        observed_after = self._observed_sums(groups, after)
+        return plots.impact(forecast, by_row, running_sum, observed_before, observed_after, ax)
 
     @cached_property
     def _panel(self) -> Panel:
@@ -337,55 +338,39 @@ class AdditivePanelFit(PanelFit):
     def _units_of_components(self) -> str | None:
         return self.y.units if self._link == "identity" else None
 
-    def _components_of(self, member: Member) -> Iterator[tuple[str, Array]]:
-        return ((name, member.component(name)) for name in self._panel.component_names())
+    def _components_of(self, draws: SeriesDraws) -> Iterator[tuple[str, Array]]:
+        return ((name, draws.component(name)) for name in self._panel.component_names())
 
-    def _parts_of(self, channel: Any, prob: float) -> tuple[xr.Dataset, xr.Dataset, Series]:
-        _, parts, y = super()._parts_of(channel, prob)
-        return self.fitted(groups={channel: [channel]}, prob=prob).isel(channel=0), parts, y
+    def _parts_of(self, channel: Any, prob: float) -> SeriesParts:
+        """The components add up on the link's scale, so `fitted` takes the place of their sum."""
+        parts = super()._parts_of(channel, prob)
+        fitted = self.fitted(groups={channel: [channel]}, prob=prob).isel(channel=0)
+        return parts._replace(fitted=fitted)
 
-    def _events_of(self, member: Member, prob: float) -> pd.DataFrame:
-        own, shared = (
-            member.composition.mean.find(EventsComponent),
-            self._panel.shared.find(EventsComponent),
-        )
-        if own is None and shared is None:
-            raise InputError("This model has no events. Add Events() to its terms.")
-        common, tables = member.common, []
-        if own is not None:
-            effect = member.own[own.effect] + common.events(member.series, own.kinds)
-            tables.append(event_table(own, member.own | {own.effect: effect}, self.y.index, prob))
-        if shared is not None:
-            effect = np.atleast_3d(common.loading(member.series)) * common.shared[shared.effect]
-            effect += common.events(member.series, shared.kinds) if own is None else 0.0
-            scaled = common.shared | {shared.effect: effect}
-            tables.append(event_table(shared, scaled, self.y.index, prob))
-        return pd.concat([table for table in tables if len(table)] or tables[:1]).sort_index()
+    def _events_of(self, draws: SeriesDraws, prob: float) -> pd.DataFrame:
+        return additive_answers.events_of(draws, self.y.index, prob)
 
-    def _paths_of(self, member: Member, rng: np.random.Generator) -> Array:
-        paths = member.simulate(rng)
+    def _paths_of(self, draws: SeriesDraws, rng: np.random.Generator) -> Array:
+        paths = draws.simulate(rng)
         if self._link == "log":
-            warn_of_wild_paths(paths, member.frame.index[member.frame.future])
+            warn_of_wild_paths(paths, draws.frame.index[draws.frame.future])
         return paths
 
-    def _checks_of(self, member: Member) -> list[Check]:
-        state = in_double_precision({name: own[-1] for name, own in member.variables.items()})
-        residuals = residuals_at(Sweeper(member.composition), state, self.sampling.rng("checks"))
-        return check_scores(member.composition, residuals, member.own)
+    def _checks_of(self, draws: SeriesDraws) -> list[Check]:
+        return additive_answers.residual_checks(draws, self.sampling.rng("checks"))
 
-    def _at_the_rows(
-        self, draws_of: Any, groups: Any, prob: float, keep_draws: KeepDraws
+    def _answer_over_time(
+        self,
+        draws_of: Callable[[int], Array],
+        index: pd.Index,
+        groups: Any,
+        prob: float,
+        keep_draws: KeepDraws,
     ) -> xr.Dataset:
-        self._require_room(keep_draws, len(self.y), groups)
-        return by_group(
-            groups,
-            self.y.channels,
-            draws_of,
-            lambda d: self._over_time(d, self.y.index, prob, keep_draws),
-        )
+        """Summarise each group's sum over (time, channel), from each series' draws at `index`."""
+        self._require_memory(keep_draws, len(index), groups)
 
+        def summarise(draws: Array) -> xr.Dataset:
+            return self._summarise_over_time(draws, index, prob, keep_draws)
 
-def _fitted(member: Member) -> Array:
-    """Without the noise that the series have in common."""
-    variables = member.variables
-    return member.composition.fitted(variables | {OFFSET: variables[OFFSET] - member.parts[NOISE]})
+        return summarise_groups(groups, self.y.channels, draws_of, summarise)

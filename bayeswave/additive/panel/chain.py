@@ -1,4 +1,4 @@
-"""Where one chain of several series is, and what it has learned."""
+"""The state of one Markov chain of several series."""
 
 from dataclasses import dataclass
 
@@ -14,20 +14,31 @@ from bayeswave.terms.tuning import Tuning
 
 @dataclass
 class PanelChain:
-    """The variables, and the tunings of their moves.
+    """The current values of all variables, and the tuning of their proposals.
 
     Attributes
     ----------
-    own, streams
-        Each series' chain, and its random numbers.
-    loading, loading_sd, loading_weights
-        The loadings on the shared terms over the series' sizes, and the parts of their prior.
-    nearness
-        Under a link: the precision of a row's noisy copy, over the row's own information.
+    own
+        The chain of each series' own variables.
+    streams
+        A generator for each series, so that the draws do not depend on the number of threads.
+    shared, shared_tuning
+        The variables of the shared terms, and the tuning of their sampler.
+    factors, effects, pooling
+        The factors' variables, the standardised mean effects, and the pooling's shifts and shares.
+    loading, loading_sd
+        Each series' loading on the shared terms, and the scale of their Student-t prior.
+    loading_weights
+        That prior's mixing weights. Given its weight, a loading is normal about one with the
+        variance ``loading_sd**2 / weight``.
+    copy_precision
+        For a family with a link: the precision of the noisy copy of a predictor, relative to the
+        row's own information. A larger value makes the joint proposals shorter.
     shift_widths
-        The sds of the steps that shift each pooled number.
+        For each pooled parameter, the typical sd of a proposal that shifts it in all series.
     typical_steps
-        Each row's typical step over the series, which says where common events are sought.
+        How far the median series changes at each row, in its own median changes. Common events are
+        proposed most often where this is large.
     """
 
     own: list[Chain]
@@ -40,6 +51,10 @@ class PanelChain:
     loading: Array
     loading_sd: float
     loading_weights: Array
-    nearness: float
+    copy_precision: float
     shift_widths: Array
     typical_steps: Array
+
+    def predictors(self) -> Array:
+        """Each series' whole predictor, over (series, row)."""
+        return np.array([own.mean.total + own.offset for own in self.own])

@@ -1,4 +1,7 @@
-"""Running the chains of several series, and keeping their draws."""
+"""Running the chains of several series, and storing their draws.
+
+Chains that have not converged run on with more thinning, so the number of stored draws is fixed.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +13,7 @@ from bayeswave.additive.chains import stored_type
 from bayeswave.additive.panel.chain import PanelChain
 from bayeswave.additive.panel.structure import Panel
 from bayeswave.additive.panel.sweep import PanelSweeper
+from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.floats import require_finite
 from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
@@ -18,14 +22,21 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.diagnostics import Convergence, fault_in, longer, tabulate
 from bayeswave.terms.tuning import Phase, tuning_phases
 
-# The draws get so many bytes by default, and a chain keeps at least so many.
-_USUAL_BYTES, _LEAST_DRAWS = 6e8, 100
-# The sampler works on about so many numbers for each row of each series, beside its columns.
+# By default the stored draws of the series' own variables take at most this many bytes.
+_DEFAULT_BYTES = 6e8
+# That budget never leaves a chain with fewer draws than this.
+_LEAST_DRAWS = 100
+# The sampler needs about this many floats for each row of each series, beside its regressors.
 _WORKING_FLOATS = 250
-# Chains go on if what is common fails its checks, or over this share of the series do. They go on
-# for at most so many times as long, and for at most so many cells times sweeps.
-_MOST_FAILING, _MOST_THIN, _MOST_WORK = 0.2, 4, 2e7
-_SPLIT = "Fit the series in groups, as with bw.fit_many(estimator, table, by=..., pool=...)"
+# In that estimate, each mean effect counts as this many regressors of every series.
+_COLUMNS_PER_EFFECT = 3
+# The chains run on if more than this share of the series fail their convergence checks.
+_MOST_FAILING = 0.2
+# They then make at most this many sweeps for each stored draw.
+_MOST_THIN = 4
+# The thinning is also limited, so that rows times series times sweeps stays within this number.
+_MOST_WORK = 2e7
+_MEMORY_REMEDY = "Fit the series in groups, as with bw.fit_many(estimator, table, by=..., pool=...)"
 
 
 class PanelDraws(NamedTuple):
@@ -35,133 +46,184 @@ class PanelDraws(NamedTuple):
     common: xr.Dataset
 
 
-class Judgement(NamedTuple):
-    """The convergence of each series' quantities, and of those that they have in common."""
+class PanelConvergence(NamedTuple):
+    """The convergence diagnostics of each series' quantities, and of the common quantities."""
 
-    each: list[Convergence]
+    by_series: list[Convergence]
     common: Convergence
 
 
-def _bytes_of_a_draw(panel: Panel) -> int:
+class PanelRun(NamedTuple):
+    """The stored draws, the settings with the thinning that was reached, and the diagnostics."""
+
+    draws: PanelDraws
+    sampling: Sampling
+    convergence: PanelConvergence
+
+
+def _bytes_per_draw(panel: Panel) -> int:
+    """The storage for one draw of all series' own variables, estimated from the first series."""
     first = panel.compositions[0]
-    state = first.start(np.random.default_rng(0)).items()
-    sizes = (np.size(own) * np.dtype(stored_type(first, k, own)).itemsize for k, own in state)
-    return len(panel.compositions) * sum(sizes)
+    one_series = 0
+    for name, value in first.start(np.random.default_rng(0)).items():
+        one_series += np.size(value) * np.dtype(stored_type(first, name, value)).itemsize
+    return len(panel.compositions) * one_series
 
 
-def affordable_draws(panel: Panel, usual: int, chains: int) -> int:
-    """The `usual` draws of a chain, or as many fewer as the memory of a large panel calls for."""
-    return min(usual, max(int(_USUAL_BYTES / chains / _bytes_of_a_draw(panel)), _LEAST_DRAWS))
+def affordable_draws(panel: Panel, default: int, chains: int) -> int:
+    """The draws for each chain: the `default`, or fewer if those would take too much memory."""
+    within_budget = int(_DEFAULT_BYTES / chains / _bytes_per_draw(panel))
+    return min(default, max(within_budget, _LEAST_DRAWS))
 
 
-def require_room_for(rows: int, series: int, columns: int = 0, drawn_bytes: float = 0) -> None:
-    """Refuse a panel whose sampler and draws would not fit in memory."""
-    floats = rows * series * (_WORKING_FLOATS + columns) + drawn_bytes / 8
-    check_memory(floats, f"One model of {series:,} series of {rows:,} rows", _SPLIT)
+def require_memory(rows: int, series: int, columns: int = 0, draw_bytes: float = 0) -> None:
+    """Refuse a panel of so many rows and series if its sampler and draws would not fit in memory.
+
+    `columns` counts one series' regressors, and `draw_bytes` is the size of all stored draws.
+    """
+    floats = rows * series * (_WORKING_FLOATS + columns) + draw_bytes / 8
+    check_memory(floats, f"One model of {series:,} series of {rows:,} rows", _MEMORY_REMEDY)
 
 
-class _Record:
-    """Room for so many draws of each chain. A variable that a series lacks stays NaN."""
+def _column_count(panel: Panel) -> int:
+    """The number of regressors that the sampler holds for one series."""
+    own_columns = sum(
+        len(coefficients.sd)
+        for component in panel.compositions[0].components
+        for coefficients in component.all_coefficients
+    )
+    return own_columns + _COLUMNS_PER_EFFECT * len(panel.effects.labels)
 
-    def __init__(self, sweeper: PanelSweeper, chain: PanelChain, shape: tuple[int, int]) -> None:
-        self.sweeper, self.kept, count = sweeper, shape[1], len(chain.own)
+
+class _DrawStore:
+    """Arrays that hold `stored` draws of each of some `chains`, and the loop that fills them.
+
+    A real-valued variable stays NaN in any series that lacks it.
+    """
+
+    def __init__(self, sweeper: PanelSweeper, chains: Sequence[PanelChain], stored: int) -> None:
+        self.sweeper = sweeper
+        self.stored = stored
+        example = chains[0]
+        shape = len(chains), stored
         self.own: dict[str, Array] = {}
-        for one, own in zip(sweeper.sweepers, chain.own, strict=True):
-            for name, value in one.state_of(own).items():
+        for series_sweeper, own in zip(sweeper.sweepers, example.own, strict=True):
+            for name, value in series_sweeper.state_of(own).items():
                 if name not in self.own:
-                    kind = stored_type(one.composition, name, value)
-                    empty = 0 if kind is np.int32 else np.nan
-                    self.own[name] = np.full((*shape, count, *np.shape(value)), empty, kind)
+                    dtype = stored_type(series_sweeper.composition, name, value)
+                    blank = 0 if dtype is np.int32 else np.nan
+                    full_shape = (*shape, len(example.own), *np.shape(value))
+                    self.own[name] = np.full(full_shape, blank, dtype)
         self.common = {
             name: np.empty(shape + np.shape(value), np.asarray(value).dtype)
-            for name, value in sweeper.common_state(chain).items()
+            for name, value in sweeper.common_state(example).items()
         }
 
-    def note(self, chain: PanelChain, number: int, place: int) -> None:
-        for series, (one, own) in enumerate(zip(self.sweeper.sweepers, chain.own, strict=True)):
+    def fill(
+        self,
+        chains: Sequence[PanelChain],
+        streams: Sequence[np.random.Generator],
+        first_draw: int,
+        thin: int,
+        advance: Callable[[int], Any],
+    ) -> None:
+        """Run each chain with `thin` sweeps for a draw, and store its draws from `first_draw` on.
+
+        `advance` is told of every sweep, for the progress bar.
+        """
+        for number, (chain, rng) in enumerate(zip(chains, streams, strict=True)):
+            for draw in range(first_draw, self.stored):
+                for _ in range(thin):
+                    self.sweeper.sweep(chain, Phase(), rng)
+                    advance(1)
+                self._store(chain, number, draw)
+
+    def _store(self, chain: PanelChain, number: int, draw: int) -> None:
+        """Store a chain's current state, as a draw of the chain with this number."""
+        for series, own in enumerate(chain.own):
             require_finite(own.mean.total, f"The sampler's draws for series number {series + 1}")
-            for name, value in one.state_of(own).items():
-                self.own[name][number, place, series] = value
+            for name, value in self.sweeper.sweepers[series].state_of(own).items():
+                self.own[name][number, draw, series] = value
         for name, value in self.sweeper.common_state(chain).items():
-            self.common[name][number, place] = value
+            self.common[name][number, draw] = value
 
     def halve(self) -> int:
-        """Keep every second draw, at the front. Returns how many that leaves of each chain."""
-        for own in (*self.own.values(), *self.common.values()):
-            own[:, : own.shape[1] // 2] = own[:, 1::2]
-        return self.kept // 2
+        """Move every second draw to the front, and return how many that keeps of each chain."""
+        kept = self.stored // 2
+        for draws in (*self.own.values(), *self.common.values()):
+            draws[:, :kept] = draws[:, 1::2]
+        return kept
 
-    def draws(self) -> PanelDraws:
-        panel, first = self.sweeper.panel, ("chain", "draw")
-        dims = panel.compositions[0].dims
-        own = {k: ((*first, "channel", *dims.get(k, ())), v) for k, v in self.own.items()}
-        common = {k: ((*first, *panel.dims[k]), v) for k, v in self.common.items()}
+    def labelled(self) -> PanelDraws:
+        """The draws with the names of their dimensions."""
+        panel = self.sweeper.panel
+        own_dims = panel.compositions[0].dims
+        own = {
+            name: (("chain", "draw", "channel", *own_dims.get(name, ())), draws)
+            for name, draws in self.own.items()
+        }
+        common = {
+            name: (("chain", "draw", *panel.dims[name]), draws)
+            for name, draws in self.common.items()
+        }
         return PanelDraws(xr.Dataset(own), xr.Dataset(common))
 
 
 def run_chains(
     panel: Panel,
-    kind: Any,
+    sweeper_class: type[Sweeper],
     sampling: Sampling,
-    kept: int,
-    judge: Callable[[PanelDraws], Judgement],
-) -> tuple[PanelDraws, Sampling, Judgement]:
-    """Tune, and keep so many draws of each chain. Chains that fail go on, with more sweeps.
+    stored: int,
+    diagnose: Callable[[PanelDraws], PanelConvergence],
+) -> PanelRun:
+    """Warm the chains up and store `stored` draws of each, running longer if they fail to converge.
 
-    `kind` is the class that sweeps one series.
+    `sweeper_class` samples one series. `diagnose` measures the convergence of the quantities that
+    matter to the caller.
     """
-    count, first = len(panel.compositions), panel.compositions[0]
-    columns = sum(len(c.sd) for own in first.components for c in own.all_coefficients)
-    columns += 3 * len(panel.effects.labels)
-    require_room_for(panel.rows, count, columns, _bytes_of_a_draw(panel) * sampling.chains * kept)
-    sweeper = PanelSweeper(panel, kind, sampling.cores)
+    count = len(panel.compositions)
+    draw_bytes = _bytes_per_draw(panel) * sampling.chains * stored
+    require_memory(panel.rows, count, _column_count(panel), draw_bytes)
+    sweeper = PanelSweeper(panel, sweeper_class, sampling.cores)
     streams = sampling.rng("chains").spawn(sampling.chains)
 
-    with progress_bar(
-        sampling.chains * (sampling.tune + kept), "Sampling", sampling.progress
-    ) as bar:
+    sweeps = sampling.chains * (sampling.tune + stored)
+    with progress_bar(sweeps, "Sampling", sampling.progress) as bar:
         chains = [sweeper.start(rng) for rng in streams]
         for chain, rng in zip(chains, streams, strict=True):
             for phase in tuning_phases(sampling.tune, is_settled=False):
                 sweeper.sweep(chain, phase, rng)
                 bar.update(1)
-        record = _Record(sweeper, chains[0], (sampling.chains, kept))
-        _fill(record, 0, chains, streams, sampling.thin, bar.update)
-    most_thin = int(
-        np.clip(_MOST_WORK / (panel.rows * count * sampling.chains * kept), 1, _MOST_THIN)
-    )
-    while again := _longer(sampling, judgement := judge(record.draws()), most_thin):
-        # As for one series, chains that nearly pass keep every second draw.
-        done = record.halve() if again.thin == 2 * sampling.thin else 0
-        sampling, total = again, sampling.chains * (kept - done) * again.thin
-        with progress_bar(total, "Sampling further", sampling.progress) as bar:
-            _fill(record, done, chains, streams, sampling.thin, bar.update)
-    return record.draws(), sampling, judgement
+        store = _DrawStore(sweeper, chains, stored)
+        store.fill(chains, streams, 0, sampling.thin, bar.update)
+
+    unthinned_work = panel.rows * count * sampling.chains * stored
+    most_thin = int(np.clip(_MOST_WORK / unthinned_work, 1, _MOST_THIN))
+    while True:
+        convergence = diagnose(store.labelled())
+        longer_run = _longer_run(sampling, convergence, most_thin)
+        if longer_run is None:
+            return PanelRun(store.labelled(), sampling, convergence)
+        # If the thinning only doubles, every second draw so far is reused. Otherwise none is.
+        kept = store.halve() if longer_run.thin == 2 * sampling.thin else 0
+        sampling = longer_run
+        sweeps = sampling.chains * (stored - kept) * sampling.thin
+        with progress_bar(sweeps, "Sampling further", sampling.progress) as bar:
+            store.fill(chains, streams, kept, sampling.thin, bar.update)
 
 
-def _fill(
-    record: _Record,
-    first: int,
-    chains: Sequence[PanelChain],
-    streams: Sequence[np.random.Generator],
-    thin: int,
-    advance: Callable[[int], Any],
-) -> None:
-    """Run each chain with `thin` sweeps for a draw, from the place `first` on."""
-    for number, (chain, rng) in enumerate(zip(chains, streams, strict=True)):
-        for place in range(first, record.kept):
-            for _ in range(thin):
-                record.sweeper.sweep(chain, Phase(), rng)
-                advance(1)
-            record.note(chain, number, place)
+def _longer_run(
+    sampling: Sampling, convergence: PanelConvergence, most_thin: int
+) -> Sampling | None:
+    """The settings under which the chains run on, or None if they should stop.
 
-
-def _longer(sampling: Sampling, judgement: Judgement, most_thin: int) -> Sampling | None:
-    """How the chains go on, if they should."""
-    failing = [table for own in judgement.each if fault_in(table := tabulate(own))]
-    worst = tabulate(judgement.common)
-    if not fault_in(worst):
-        if len(failing) <= _MOST_FAILING * len(judgement.each):
-            return None
-        worst = failing[0]
-    return longer(sampling, worst, most_thin)
+    They run on, within `most_thin`, if the common quantities fail their checks or too many series
+    do. The common table, or else the first failing series', decides how much the thinning grows.
+    """
+    common = tabulate(convergence.common)
+    if fault_in(common):
+        return longer(sampling, common, most_thin)
+    failing = [table for table in map(tabulate, convergence.by_series) if fault_in(table)]
+    if len(failing) > _MOST_FAILING * len(convergence.by_series):
+        return longer(sampling, failing[0], most_thin)
+    return None

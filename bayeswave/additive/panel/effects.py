@@ -1,7 +1,11 @@
-"""The effects of covariates and holidays that several series have on average.
+"""The effects of covariates and holidays, averaged over the series.
 
-Each series' own terms hold its differences from these. An effect is for one unit of a column, in
-whichever series, and in proportion to that series' size.
+A series' whole coefficient of a column is
+
+    size[g] * the mean effect + the coefficient of the series' own term.
+
+So a series that says little about an effect borrows it from the others. A mean effect is per unit
+of its column, whichever series the column belongs to.
 """
 
 from collections.abc import Sequence
@@ -17,63 +21,94 @@ from bayeswave.terms.term import Sum
 
 
 def typical_frame(frames: Sequence[Frame]) -> Frame:
-    """With each covariate as it is in the series where its sd is the median of those that vary."""
+    """One frame that stands for all series, on which the priors of the common terms are scaled.
+
+    Each covariate is taken from the series in which its sd is the median. Series in which it is
+    constant are left out, unless it is constant in all.
+    """
     x = {}
     for column in frames[0].x:
-        ordered = sorted((own.x[column] for own in frames), key=np.std)
-        varying = [own for own in ordered if np.ptp(own) > 0] or ordered
-        x[column] = varying[len(varying) // 2]
+        by_sd = sorted((frame.x[column] for frame in frames), key=np.std)
+        candidates = [values for values in by_sd if np.ptp(values) > 0] or by_sd
+        x[column] = candidates[len(candidates) // 2]
     return replace(frames[0], x=x)
 
 
 class MeanEffects:
-    """The coefficients of some `terms`, all normal. Their variable holds them in prior sds."""
+    """The mean effects of some `terms`, as one vector with a standard normal prior.
+
+    A coefficient is its entry of that vector times a fixed sd. That is the prior sd which its term
+    gives it when the term's scales and inclusion probabilities take their typical values.
+
+    Attributes
+    ----------
+    predictor
+        The terms on the typical frame.
+    labels
+        The name of each entry of the vector.
+    """
 
     def __init__(self, terms: Sum, context: Context) -> None:
-        self.predictor, self._places = Predictor(terms, context, None), {}
+        self.predictor = Predictor(terms, context, None)
         self.labels: list[str] = []
+        self._slices: dict[str, slice] = {}
         sds = [np.zeros(0)]
         for component in self.predictor.components:
-            usual = {name: _usual(prior) for name, prior in component.priors.items()}
-            for own in component.coefficients:
-                sd = component.coefficient_sd(own, usual)
-                # A sparse effect gets the variance that it has over its zeros too.
-                sds.append(sd * np.sqrt(component.inclusion(own, usual) if own.sparsity else 1))
-                self._places[own.name] = slice(len(self.labels), len(self.labels) + len(sd))
-                self.labels += [f"{own.prefix}: {label}" for label in own.labels]
+            typical = {name: _typical_value(prior) for name, prior in component.priors.items()}
+            for coefficients in component.coefficients:
+                sd = component.coefficient_sd(coefficients, typical)
+                if coefficients.sparsity:
+                    # A spike-and-slab prior is replaced by a normal one of the same variance.
+                    sd = sd * np.sqrt(component.inclusion(coefficients, typical))
+                sds.append(sd)
+                start = len(self.labels)
+                self._slices[coefficients.name] = slice(start, start + len(sd))
+                self.labels += [f"{coefficients.prefix}: {label}" for label in coefficients.labels]
         self._sd = np.concatenate(sds)
 
-    def variables(self, standard: Any) -> dict[str, Any]:
-        """The terms' own variables, from the effects over (..., effect): arrays or tensors."""
-        return {name: (self._sd * standard)[..., at] for name, at in self._places.items()}
+    def variables(self, standardised: Any) -> dict[str, Any]:
+        """The terms' coefficients by name, from the vector over (..., effect)."""
+        coefficients = self._sd * standardised
+        return {name: coefficients[..., entries] for name, entries in self._slices.items()}
 
-    def as_seen_in(self, frame: Frame) -> Frame:
-        """A series' frame, with each covariate moved to the mean that the terms measure from."""
-        own = self.predictor.frame
-        x = {k: v - frame.standardising(k)[0] + own.standardising(k)[0] for k, v in frame.x.items()}
+    def recentred(self, frame: Frame) -> Frame:
+        """A series' frame, with each covariate shifted to have the mean of the typical frame's.
+
+        The terms subtract that mean, so each series' covariates end up centred on their own means.
+        """
+        x = {}
+        for column, values in frame.x.items():
+            own_mean, _ = frame.standardising(column)
+            typical_mean, _ = self.predictor.frame.standardising(column)
+            x[column] = values - own_mean + typical_mean
         return replace(frame, x=x)
 
     def columns(self, frame: Frame) -> Array:
-        """What each effect adds to a series of size one, over (effect, row)."""
-        moved, tables = self.as_seen_in(frame), [np.zeros((frame.rows, 0))]
-        tables += [t for own in self.predictor.components for t in own.design(moved, moved.past)]
-        return np.ascontiguousarray((np.hstack(tables) * self._sd).T)
+        """What one unit of each entry adds to a series of size one, over (effect, row)."""
+        recentred = self.recentred(frame)
+        designs = [np.zeros((frame.rows, 0))]
+        for component in self.predictor.components:
+            designs.extend(component.design(recentred, recentred.past))
+        return np.ascontiguousarray((np.hstack(designs) * self._sd).T)
 
 
-def _usual(prior: Any) -> Array:
-    """The median of a scale, or the mean of a share."""
-    is_share = hasattr(prior, "alpha")
-    return np.asarray(
-        prior.alpha / (prior.alpha + prior.beta) if is_share else prior.from_free(prior.mu)
-    )
+def _typical_value(prior: Any) -> Array:
+    """The prior mean of a probability, or the prior median of a scale."""
+    if hasattr(prior, "alpha"):
+        return np.asarray(prior.alpha / (prior.alpha + prior.beta))
+    return np.asarray(prior.from_free(prior.mu))
 
 
 class EffectDirections:
-    """All the effects of a chain, as `shared_move.Directions`. Each series has its own columns."""
+    """A chain's vector of mean effects, as the `Directions` of `terms.shared_move`.
+
+    `columns` is empty, because the effects' columns differ from series to series.
+    """
 
     def __init__(self, values: Array) -> None:
-        self.values, self.columns = values, np.zeros(0)
+        self.values = values
+        self.columns = np.zeros(0)
 
     def change(self, changes: Array) -> None:
-        """Move the effects so far."""
+        """Add these changes to the chain's effects, in place."""
         self.values += changes

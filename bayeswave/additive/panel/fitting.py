@@ -1,73 +1,37 @@
-"""Settling and sampling an `AdditiveModel` of several series."""
+"""The `fit` and the `build` of an `AdditiveModel`, for a table of several series."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from bayeswave.additive.chains import tolerance, watched_rows
-from bayeswave.additive.panel import chains
-from bayeswave.additive.panel.additive_fit import AdditivePanelFit, panel_of
-from bayeswave.additive.panel.members import Members
-from bayeswave.additive.panel.posterior import covariates_of, require_unedited
-from bayeswave.additive.panel.sharing import Sharing, alike, drawn_together, sizes_of
+from bayeswave.additive.panel.additive_fit import AdditivePanelFit
+from bayeswave.additive.panel.additive_specification import panel_of, specify_panel
+from bayeswave.additive.panel.chains import (
+    PanelConvergence,
+    PanelDraws,
+    affordable_draws,
+    run_chains,
+)
+from bayeswave.additive.panel.posterior import require_unedited
+from bayeswave.additive.panel.series_draws import DrawsBySeries
 from bayeswave.additive.panel.structure import Panel
-from bayeswave.additive.panel.tables import for_each, one_of
-from bayeswave.additive.settings import AdditiveSettings, named_terms
-from bayeswave.additive.specification import Specification
+from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.sweep import Sweeper
-from bayeswave.core.errors import InputError
-from bayeswave.core.priors import numbers_in
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.families import FAMILIES
 from bayeswave.inference.diagnostics import measure
 from bayeswave.inference.fit import with_warnings
-from bayeswave.terms.pooling import lacking_a_mean
-from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.time.series import Series
 
 
-def settled(
-    settings: AdditiveSettings, y: Series, x: tuple[Series, ...]
-) -> tuple[tuple[Specification, ...], Sharing]:
-    """Each series' own part of the model, and the common part."""
-    chains.require_room_for(len(y), len(y.channels))
-    if shared_scale := named_terms(settings)[1]._own_and_shared()[1]:
-        raise InputError(
-            f"scale holds {shared_scale!r}, but each series' noise has a size of its own. Leave "
-            "out shared=True there."
-        )
-    each = for_each(
-        y.channels, lambda k: Specification.of(settings, one_of(y, k), covariates_of(x, k))
-    )
-    is_plain = FAMILIES[settings.family].LINK == "identity" and not settings.log
-    magnitudes = np.ones(len(each))
-    if is_plain:
-        magnitudes = np.maximum(np.sqrt(np.nanmean(y.values**2, axis=0)), _unit(each, "spread"))
-    given, counts = numbers_in(settings.priors), np.sum(~np.isnan(y.values), axis=0)
-    for key in (key for key in ("spread", "step") if key not in given):
-        units = drawn_together(_unit(each, key), magnitudes, counts).tolist()
-        each = [replace(s, numbers=s.numbers | {key: u}) for s, u in zip(each, units, strict=True)]
-    sizes = sizes_of(magnitudes, _unit(each, "spread")) if is_plain else None
-    whole = alike(each, sizes)
-    own_terms, shared = whole[0].terms._own_and_shared()
-    # Without the seasons' mean among the shared terms, a factor would pass for it.
-    terms = own_terms, lacking_a_mean(own_terms, shared) + shared
-    own = tuple(replace(one, terms=own_terms) for one in whole)
-    return own, Sharing.of(terms, WHOLE_MONTH | given, own, sizes, len(x) > 1)
-
-
-def _unit(specifications: list[Specification], key: str) -> Array:
-    return np.array([own.numbers[key] for own in specifications])
-
-
 def build_panel(settings: AdditiveSettings, y: Series, x: tuple[Series, ...]) -> Any:
-    """The unsampled ``pm.Model``."""
+    """The unsampled ``pm.Model`` of these series."""
     from bayeswave.additive.panel.model import panel_model
 
     require_unedited(settings)
-    return panel_model(panel_of(*settled(settings, y, x), y, x), y)
+    specifications, sharing = specify_panel(settings, y, x)
+    return panel_model(panel_of(specifications, sharing, y, x), y)
 
 
 def fit_panel(
@@ -77,37 +41,54 @@ def fit_panel(
     sampling: Sampling,
     may_keep_fewer: bool,
 ) -> AdditivePanelFit:
-    """Sample the model, and check the result."""
-    specifications, sharing = settled(settings, y, x)
+    """Sample the posterior, and warn of any failed checks.
+
+    With `may_keep_fewer`, a large panel gets fewer draws than `sampling` asks for, to save memory.
+    """
+    specifications, sharing = specify_panel(settings, y, x)
     panel = panel_of(specifications, sharing, y, x)
     if may_keep_fewer:
-        draws = chains.affordable_draws(panel, sampling.draws, sampling.chains)
-        sampling = replace(sampling, draws=draws)
-    (own, common), sampling, (each, of_all) = chains.run_chains(
-        panel, Sweeper, sampling, sampling.draws, lambda draws: _judge(panel, draws)
-    )
+        sampling = replace(sampling, draws=affordable_draws(panel, sampling.draws, sampling.chains))
+    run = run_chains(panel, Sweeper, sampling, sampling.draws, partial(_diagnose, panel))
     fit = AdditivePanelFit(
-        estimator=settings, sampling=sampling, y=y, x=x, specifications=specifications,
-        sharing=sharing, posterior=own, common=common, convergence=[*each, of_all],
-    )  # fmt: skip
-    vars(fit)["_panel"] = panel
+        estimator=settings,
+        sampling=run.sampling,
+        y=y,
+        x=x,
+        specifications=specifications,
+        sharing=sharing,
+        posterior=run.draws.own,
+        common=run.draws.common,
+        convergence=[*run.convergence.by_series, run.convergence.common],
+    )
+    vars(fit)["_panel"] = panel  # fills the cache, so that the model is not set up again
     return with_warnings(fit)
 
 
-def _judge(panel: Panel, draws: chains.PanelDraws) -> chains.Judgement:
-    """Each series is judged on its components at some rows, and on its noise."""
-    members, rows = Members(panel, draws), watched_rows(panel.rows)
-    shape, each = (*draws.common["factor_scale"].shape[:2], -1), []
+def _diagnose(panel: Panel, draws: PanelDraws) -> PanelConvergence:
+    """The convergence of each series' components and noise sd, and of the shared terms.
+
+    Those are measured at some evenly spaced rows. A component includes what the common part adds to
+    it, since the data identify that sum far better than its parts.
+    """
+    by_series = DrawsBySeries(panel, draws)
+    rows = watched_rows(panel.rows)
+    shape = draws.common.sizes["chain"], draws.common.sizes["draw"], -1
+
+    def by_chain(quantities: dict[str, Array]) -> dict[str, Array]:
+        return {name: values.reshape(shape) for name, values in quantities.items()}
+
+    convergence = []
     for series, composition in enumerate(panel.compositions):
-        member = members[series]
-        found = {name: member.component(name)[:, rows] for name in panel.component_names()}
+        series_draws = by_series[series]
+        quantities = {
+            name: series_draws.component(name)[:, rows] for name in panel.component_names()
+        }
         if composition.has_noise:
-            sd = member.noise_sd()
-            found["noise"] = sd if sd.shape[1] == 1 else sd[:, rows]
-        each.append(
-            measure({k: v.reshape(shape) for k, v in found.items()}, tolerance(composition))
-        )
-    shared = {k: v[:, rows].reshape(shape) for k, v in members[0].common.values.items()}
-    return chains.Judgement(
-        each, measure(shared, tolerance(panel.compositions[0]) / panel.sizes[0])
-    )
+            sd = series_draws.noise_sd()
+            quantities["noise"] = sd if sd.shape[1] == 1 else sd[:, rows]
+        convergence.append(measure(by_chain(quantities), tolerance(composition)))
+
+    shared = {name: values[:, rows] for name, values in by_series.common.shared_values.items()}
+    shared_tolerance = tolerance(panel.compositions[0]) / panel.sizes[0]  # for a size of one
+    return PanelConvergence(convergence, measure(by_chain(shared), shared_tolerance))

@@ -1,4 +1,8 @@
-"""Answers over `channel`: for each series, or for sums of them."""
+"""Answers over `channel`, where a channel is one series or the sum of a group of series.
+
+A group's draws are added before they are summarised, so its interval reflects the correlation
+between its series.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,18 +11,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.additive.panel.tables import for_each
+from bayeswave.additive.panel.each_series import for_each_series
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 
 #: The name of the sum of all series.
 TOTAL = "total"
+# An error message lists at most this many of the fit's series.
+_MOST_LISTED = 5
 
 
-def members_of(groups: Any, channels: Sequence[Any]) -> dict[Any, list[int]]:
-    """The numbers of each group's series. Without `groups`, each series is one."""
+def series_in_groups(groups: Any, channels: Sequence[Any]) -> dict[Any, list[int]]:
+    """Read the user's argument `groups`, as the numbers of each group's series.
+
+    It may be `TOTAL`, a dict from groups to lists of series, or a dict or a function from series to
+    groups. If it is None, each series is a group by itself.
+    """
     if groups is None:
-        return {name: [k] for k, name in enumerate(channels)}
+        return {name: [series] for series, name in enumerate(channels)}
     if isinstance(groups, str) and groups == TOTAL:
         return {TOTAL: list(range(len(channels)))}
     if callable(groups):
@@ -28,51 +38,62 @@ def members_of(groups: Any, channels: Sequence[Any]) -> dict[Any, list[int]]:
             f"groups must be {TOTAL!r}, a dict of each group's series, or a dict or a function "
             f"that gives each series' group; not {groups!r}."
         )
-    found: dict[Any, list[Any]] = {}
+
+    names_in: dict[Any, list[Any]] = {}
     for key, value in groups.items():
-        if pd.api.types.is_list_like(value):
-            found[key] = list(value)
-        else:
-            found.setdefault(value, []).append(key)
-    for group, names in found.items():
+        if pd.api.types.is_list_like(value):  # a group and its series
+            names_in[key] = list(value)
+        else:  # a series and its group
+            names_in.setdefault(value, []).append(key)
+    for group, names in names_in.items():
         if absent := [name for name in names if name not in channels]:
-            shown = ", ".join(map(repr, channels[:5])) + ", ..." * (len(channels) > 5)
-            raise InputError(f"There is no series {absent[0]!r}. The fit has {shown}.")
+            listed = ", ".join(map(repr, channels[:_MOST_LISTED]))
+            if len(channels) > _MOST_LISTED:
+                listed += ", ..."
+            raise InputError(f"There is no series {absent[0]!r}. The fit has {listed}.")
         if not names or len(set(names)) < len(names):
             raise InputError(f"The group {group!r} must name at least one series, and each once.")
-    return {group: [channels.index(name) for name in names] for group, names in found.items()}
+    return {group: [channels.index(name) for name in names] for group, names in names_in.items()}
 
 
-def by_group(
+def summarise_groups(
     groups: Any,
     channels: Sequence[Any],
     draws_of: Callable[[int], Array],
     summarise: Callable[[Array], xr.Dataset],
 ) -> xr.Dataset:
-    """The summary of each group's sum of draws. A sum is let go as soon as it is complete."""
-    members = members_of(groups, channels)
-    within: dict[int, list[Any]] = {}
-    for group, own in members.items():
-        for series in own:
-            within.setdefault(series, []).append(group)
-    needed, sums, found = sorted(within), dict[Any, Any](), {}
+    """Add up the draws of each group's series, and summarise each sum as one channel.
 
-    def add(place: int) -> None:
-        draws = draws_of(series := needed[place])
-        for group in within[series]:
+    `draws_of` gives the draws of a series by its number, and is called once for each that is in any
+    group. To save memory, a sum is summarised and discarded as soon as it is complete.
+    """
+    series_in = series_in_groups(groups, channels)
+    groups_of: dict[int, list[Any]] = {}
+    for group, numbers in series_in.items():
+        for series in numbers:
+            groups_of.setdefault(series, []).append(group)
+    needed = sorted(groups_of)
+    sums: dict[Any, Any] = {}
+    summaries: dict[Any, xr.Dataset] = {}
+
+    def add_series(position: int) -> None:
+        series = needed[position]
+        draws = draws_of(series)
+        for group in groups_of[series]:
             sums[group] = sums.get(group, 0.0) + draws
-            if series == max(members[group]):
-                found[group] = summarise(sums.pop(group))
+            if series == max(series_in[group]):
+                summaries[group] = summarise(sums.pop(group))
 
-    for_each([channels[series] for series in needed], add)
-    return side_by_side({group: found[group] for group in members})
+    for_each_series([channels[series] for series in needed], add_series)
+    return _stack_channels({group: summaries[group] for group in series_in})
 
 
-def side_by_side(answers: Mapping[Any, xr.Dataset]) -> xr.Dataset:
-    """Answers of one shape, with `channel` as their last dimension."""
-    first, variables = next(iter(answers.values())), {}
-    for name, own in first.data_vars.items():
+def _stack_channels(answers: Mapping[Any, xr.Dataset]) -> xr.Dataset:
+    """Stack answers of one shape along a last dimension `channel`, labelled by their keys."""
+    first = next(iter(answers.values()))
+    variables = {}
+    for name, variable in first.data_vars.items():
         stacked = np.stack([answer.variables[name].values for answer in answers.values()], axis=-1)
-        variables[name] = (*own.dims, "channel"), stacked, own.attrs
+        variables[name] = (*variable.dims, "channel"), stacked, variable.attrs
     labels = pd.Index(list(answers), name="channel", tupleize_cols=False)
     return xr.Dataset(variables, dict(first.coords) | {"channel": labels}, first.attrs)

@@ -1,11 +1,16 @@
-"""A reversible move of all that several series have in common, with their own paths integrated out.
+"""An update of the whole common part, with the series' own trends and memories integrated out.
 
-Each series' trend and memory can stand in for nearly anything that is common, and would hold it in
-place. So each series is whitened by its own Kalman filter, and its paths are drawn again last.
+A series' own trend and memory can mimic nearly anything that is common. The two are thus strongly
+confounded, and updating each given the other would mix very slowly. So each series' Kalman filter
+integrates its own paths out: it turns the series' residuals into whitened ones, which are
+independent and standard normal. The common variables are drawn by regression on those, and the own
+paths are drawn afresh at the end.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,18 +36,37 @@ from bayeswave.terms.shared_move import (
 )
 from bayeswave.terms.tuning import Phase
 
-# The factors move with the series' own coefficients in so many slow waves, as with a drift.
+# The factors are drawn jointly with the series' own coefficients along this many of the slowest
+# waves, in which a factor is confounded with a term such as a drift.
 _FACTOR_WAVES = 6
-# So many Metropolis steps shift each pooled number of the filters. No step is longer than the
-# second of these, in sds of its prior: farther out, the filter's arithmetic could fail.
-_SHIFTS_EACH, _LONGEST_SHIFT = 2, 2.0
+# The number of Metropolis steps that shift each pooled parameter of the Kalman filters.
+_SHIFTS_EACH = 2
+# A longer shift, in prior sds, is refused. Farther out, the filter's arithmetic could fail.
+_LONGEST_SHIFT = 2.0
+
+
+class WorkingData(NamedTuple):
+    """Normal observations of a predictor: their values, and the `rows` that give their weights."""
+
+    response: Array
+    rows: Rows
 
 
 class CommonMove:
-    """One such move of a chain. Each series' predictor is seen in its `working` response.
+    """One such update of a chain, given each series' `working` data.
 
-    `samplers` are those of the series' own terms, and `effect_columns` are over (series, effect,
-    row). The chain's offsets are left stale.
+    `shared` is the sampler of the shared terms, and `samplers` are those of the series' own terms.
+    `effect_columns` is over (series, effect, row). The caller must update the chain's offsets
+    afterwards.
+
+    Attributes
+    ----------
+    series
+        Each series' sampler, variables, rows and tuning.
+    filters
+        All the series' Kalman filters.
+    whitened
+        The whitened residuals over (series, row). Every step keeps them up to date.
     """
 
     def __init__(
@@ -52,122 +76,174 @@ class CommonMove:
         samplers: Sequence[Sampler],
         effect_columns: Array,
         chain: PanelChain,
-        working: Sequence[tuple[Array, Rows]],
+        working: Sequence[WorkingData],
     ) -> None:
-        self.panel, self.shared, self.chain = panel, shared, chain
+        self.panel = panel
+        self.shared = shared
+        self.chain = chain
         self.effect_columns = effect_columns
         self.series = [
-            Filtered(sampler, own.mean, rows, own.mean_tuning)
-            for sampler, own, (_, rows) in zip(samplers, chain.own, working, strict=True)
+            Filtered(sampler, own.mean, data.rows, own.mean_tuning)
+            for sampler, own, data in zip(samplers, chain.own, working, strict=True)
         ]
-        self.numbers = [sampler.terms.numbers for sampler in samplers]
-        self.filters = Filters.on([rows for _, rows in working], self.numbers[0].expansion.shape[1])
-        self.responses = np.array([response for response, _ in working])
+        self.filter_numbers = [sampler.terms.numbers for sampler in samplers]
+        memory_lags = self.filter_numbers[0].expansion.shape[1]
+        self.filters = Filters.on([data.rows for data in working], memory_lags)
+        self.responses = np.array([data.response for data in working])
         self.whitened = np.empty(self.responses.shape)
 
-    def make(self, phase: Phase, may_shift: bool, rng: np.random.Generator) -> None:
-        """With `may_shift`, the pooled scales move too.
+    def make(self, phase: Phase, shift_scales: bool, rng: np.random.Generator) -> None:
+        """Update the chain in place.
 
-        At first the common events stay where they started, while the loadings find their places.
+        With `shift_scales` the filters' pooled parameters move first. Without that, the whole
+        update is reversible, and can serve as a proposal.
         """
-        of_factors = self.panel.factors, self.chain.factors, self.filters, self.whitened, rng
-        moves = [
-            lambda: self._draw_directions(rng),
-            lambda: factor_moves.draw_paths(*of_factors),
-            lambda: factor_moves.stretch(*of_factors),
-            lambda: self._draw_loadings(rng),
+        arguments = self.panel.factors, self.chain.factors, self.filters, self.whitened, rng
+        steps = [
+            partial(self._draw_directions, rng),
+            partial(factor_moves.draw_paths, *arguments),
+            partial(factor_moves.rescale_factors, *arguments),
+            partial(self._draw_loadings, rng),
         ]
+        # Early in the warm-up the common events stay where they started, while the loadings adapt.
         if self.panel.factors.jumps is not None and phase.noise:
-            first = jump_moves.pick_two_rows(self.chain.typical_steps, rng)
-            moves.append(lambda: jump_moves.draw_at_rows(*of_factors, first))
-        self._run_filters(phase.rate, may_shift, rng)
-        for move in moves[:: rng.choice([1, -1])]:
-            with suppress(np.linalg.LinAlgError):  # under absurd scales, which other moves leave
-                move()
-        for (sampler, point, rows, tuning), own in zip(self.series, self.whitened, strict=True):
-            tuning.room.residuals[WHITENED] = own
-            sampler.draw_paths(point, rows, tuning, rng)
+            first_row = jump_moves.pick_adjacent_rows(self.chain.typical_steps, rng)
+            steps.append(partial(jump_moves.draw_at_rows, *arguments, first_row))
+        self._run_filters(phase.rate, shift_scales, rng)
 
-    def _run_filters(self, rate: float, may_shift: bool, rng: np.random.Generator) -> None:
-        """Run every filter, after any shifts, and leave each in its series' room."""
-        points = [own.point for own in self.series]
-        paths = np.array([point.paths[LEVEL] + point.paths[MEMORY] for point in points])
-        predictors = np.array([own.mean.total + own.offset for own in self.chain.own])
-        residuals, free = self.responses - predictors + paths, np.array([p.free for p in points])
-        if may_shift:
-            free = self._shifted(free, residuals, rate, rng)
-        self.filters.run(self.numbers, free, residuals, self.whitened)
-        for k, (_, point, _, tuning) in enumerate(self.series):
-            point.free[:], tuning.room.scales[:] = free[k], self.filters.scales[k]
-            tuning.room.model.steps[:] = self.filters.steps[k]
-            tuning.room.model.lags[:] = self.filters.lags[k]
+        # Reversible steps make a reversible whole if they are as likely to run in either order.
+        if rng.choice([1, -1]) == -1:
+            steps.reverse()
+        for step in steps:
+            # A factorisation can fail under extreme scales, which the other updates then leave.
+            with suppress(np.linalg.LinAlgError):
+                step()
 
-    def _shifted(
-        self, free: Array, residuals: Array, rate: float, rng: np.random.Generator
+        for series, whitened in zip(self.series, self.whitened, strict=True):
+            series.tuning.room.residuals[WHITENED] = whitened
+            series.sampler.draw_paths(series.point, series.rows, series.tuning, rng)
+
+    def _run_filters(
+        self, adaptation_rate: float, shift_scales: bool, rng: np.random.Generator
+    ) -> None:
+        """Fill in `filters` and `whitened`, and copy each filter to its series' workspace."""
+        points = [series.point for series in self.series]
+        own_paths = np.array([point.paths[LEVEL] + point.paths[MEMORY] for point in points])
+        # The own paths are added back, because the filters integrate them out.
+        residuals = self.responses - self.chain.predictors() + own_paths
+        parameters = np.array([point.free for point in points])
+        if shift_scales:
+            parameters = self._shift_pooled_scales(parameters, residuals, adaptation_rate, rng)
+        self._filter(parameters, residuals)
+        for k, series in enumerate(self.series):
+            series.point.free[:] = parameters[k]
+            workspace = series.tuning.room
+            workspace.scales[:] = self.filters.scales[k]
+            workspace.model.steps[:] = self.filters.steps[k]
+            workspace.model.lags[:] = self.filters.lags[k]
+
+    def _filter(self, parameters: Array, residuals: Array) -> float:
+        """Run every series' Kalman filter, and return the sum of their log likelihoods."""
+        return self.filters.run(self.filter_numbers, parameters, residuals, self.whitened)
+
+    def _shift_pooled_scales(
+        self, parameters: Array, residuals: Array, adaptation_rate: float, rng: np.random.Generator
     ) -> Array:
-        """The filters' numbers, after steps that shift a pooled one in all the series at once.
+        """Non-centred Metropolis updates of the pooling's shifts of the filters' parameters.
 
-        Where each series says little about a scale, its shift and the series' scales could only
-        creep along in turn.
+        A step moves one shift, and that parameter in every series by as many prior sds. If each
+        series says little about a scale, updating the shift and the scales in turn would be slow.
+        `parameters` and the result are over (series, parameter), on the unconstrained scale.
         """
-        pooling, state, widths = self.panel.pooling, self.chain.pooling, self.chain.shift_widths
+        pooling = self.panel.pooling
+        state = self.chain.pooling
+        widths = self.chain.shift_widths
         names = list(self.series[0].sampler.priors)
-        pooled = [k for k, name in enumerate(names) if name in pooling.places]
-        current = self.filters.run(self.numbers, free, residuals, self.whitened)
+        pooled = [k for k, name in enumerate(names) if name in pooling.positions]
+        log_likelihood = self._filter(parameters, residuals)
         for k in rng.permutation(pooled * _SHIFTS_EACH):
-            place, trial = pooling.places[names[k]][0], free.copy()
-            step = widths[place] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
-            trial[:, k] += step * pooling.sds[:, place]
-            proposed = self.filters.run(self.numbers, trial, residuals, self.whitened)
-            gain = proposed - current - step * (state.shift[place] + step / 2) / state.share[place]
-            accepted = abs(step) < _LONGEST_SHIFT and -rng.standard_exponential() < gain < np.inf
+            position = pooling.positions[names[k]][0]
+            step = widths[position] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
+            proposal = parameters.copy()
+            proposal[:, k] += step * pooling.sds[:, position]
+            proposed_log_likelihood = self._filter(proposal, residuals)
+            # The series' deviations from the shift stay as they are, so only its own prior changes.
+            log_prior_ratio = -step * (state.shift[position] + step / 2) / state.share[position]
+            log_ratio = proposed_log_likelihood - log_likelihood + log_prior_ratio
+            accepted = (
+                abs(step) < _LONGEST_SHIFT and -rng.standard_exponential() < log_ratio < np.inf
+            )
             if accepted:
-                free, current = trial, proposed
-                state.shift[place] += step
-            widths[place] *= np.exp(rate * (accepted - ACCEPTANCE))
-        return free
+                parameters = proposal
+                log_likelihood = proposed_log_likelihood
+                state.shift[position] += step
+            widths[position] *= np.exp(adaptation_rate * (accepted - ACCEPTANCE))
+        return parameters
 
     def _draw_directions(self, rng: np.random.Generator) -> None:
-        """Draw the shared terms, the mean effects and the series' own coefficients together.
+        """Draw the mean effects, and some directions of the other terms, in one normal block.
 
-        The first factor of each kind can stand in for any of the shared terms, and so moves too.
+        The block has the directions of the shared terms and the series' own coefficients that
+        `terms.shared_move` picks. The first factor of each kind can mimic any shared term, so it
+        joins the block within the span of those shared directions and of some slow waves.
         """
-        chain, series, whitened = self.chain, self.series, self.whitened
-        panel, factors, rows = self.panel, self.panel.factors, self.shared.plain_rows
-        self.shared.filter(chain.shared, chain.shared.total, rows, chain.shared_tuning)
-        shared = Filtered(self.shared, chain.shared, rows, chain.shared_tuning)
-        parts: list[Directions] = [ShockDirections(shared, rng), CoefficientDirections(shared, rng)]
-        loadings = [panel.sizes * chain.loading] * len(parts)
-        spanned = [*(own.columns for own in parts), slow_waves(panel.rows, rng)[:_FACTOR_WAVES]]
-        basis = np.linalg.qr(np.vstack(spanned).T)[0].T
-        for k in np.flatnonzero(factors.is_first).tolist():
-            parts.append(factor_moves.FactorDirections(factors, chain.factors, k, basis))
-            loadings.append(factors.units[:, k] * chain.factors.loading[:, k])
+        panel = self.panel
+        chain = self.chain
+        directions = self._shared_directions(rng)
+        multipliers = [panel.sizes * chain.loading] * len(directions)
 
-        of_basis, of_effects = np.split(np.eye(len(basis) + len(chain.effects)), [len(basis)])
+        shared_columns = [part.columns for part in directions]
+        waves = slow_waves(panel.rows, rng)[:_FACTOR_WAVES]
+        basis = factor_moves.orthonormalised(np.vstack([*shared_columns, waves]))
+        for k in np.flatnonzero(panel.factors.is_first).tolist():
+            directions.append(factor_moves.FactorDirections(panel.factors, chain.factors, k, basis))
+            multipliers.append(panel.factors.units[:, k] * chain.factors.loading[:, k])
+
+        # Each series is regressed on the basis, followed by its own columns of the mean effects.
+        regressors = np.eye(len(basis) + len(chain.effects))
+        basis_coordinates, effect_coordinates = np.split(regressors, [len(basis)])
         sources = [
-            Source(own, at, own.columns @ basis.T @ of_basis)
-            for own, at in zip(parts, loadings, strict=True)
+            Source(part, multiplier, part.columns @ basis.T @ basis_coordinates)
+            for part, multiplier in zip(directions, multipliers, strict=True)
         ]
-        sources.append(Source(EffectDirections(chain.effects), panel.sizes, of_effects))
+        sources.append(Source(EffectDirections(chain.effects), panel.sizes, effect_coordinates))
         equations = [
-            NormalEquations(own, np.vstack([basis, columns]), residual)
-            for own, columns, residual in zip(series, self.effect_columns, whitened, strict=True)
+            NormalEquations(series, np.vstack([basis, self.effect_columns[k]]), self.whitened[k])
+            for k, series in enumerate(self.series)
         ]
-        draw_sources([own for own in sources if len(own.coordinates)], equations, rng)
+        draw_sources([source for source in sources if len(source.coordinates)], equations, rng)
+
+    def _shared_directions(self, rng: np.random.Generator) -> list[Directions]:
+        """Pick some directions in the shocks and in the coefficients of the shared terms."""
+        point = self.chain.shared
+        tuning = self.chain.shared_tuning
+        rows = self.shared.plain_rows
+        # This only sets up the shared terms' state-space model, so the response does not matter.
+        self.shared.filter(point, point.total, rows, tuning)
+        filtered = Filtered(self.shared, point, rows, tuning)
+        return [ShockDirections(filtered, rng), CoefficientDirections(filtered, rng)]
 
     def _draw_loadings(self, rng: np.random.Generator) -> None:
-        chain, filters, whitened = self.chain, self.filters, self.whitened
-        panel, state, count = self.panel, chain.factors, len(chain.factors.scale)
-        paths, units, loadings = state.path, panel.factors.units, state.loading
-        prior = panel.factors.loading_prior(state.agreement)
-        mean, variance = (np.broadcast_to(own, units.shape) for own in prior)
+        """Draw each series' loadings on the factors, together with that on the shared terms."""
+        panel = self.panel
+        chain = self.chain
+        paths = chain.factors.path
+        units = panel.factors.units
+        loadings = chain.factors.loading
+        mean, variance = panel.factors.loading_prior(chain.factors.agreement)
+        mean = np.broadcast_to(mean, units.shape)
+        variance = np.broadcast_to(variance, units.shape)
         if panel.sharing.learns_loadings:
-            paths, units = np.vstack([paths, chain.shared.total]), np.c_[units, panel.sizes]
-            loadings, mean = np.c_[loadings, chain.loading], np.c_[mean, np.ones(len(units))]
+            # The sum of the shared terms is treated as one more factor.
+            paths = np.vstack([paths, chain.shared.total])
+            units = np.c_[units, panel.sizes]
+            loadings = np.c_[loadings, chain.loading]
+            mean = np.c_[mean, np.ones(len(units))]
             variance = np.c_[variance, chain.loading_sd**2 / chain.loading_weights]
-        columns = np.stack([filters.whiten(path) for path in paths], axis=1) * units[..., None]
-        drawn = factor_moves.draw_loadings(columns, loadings, (mean, variance), whitened, rng)
-        state.loading = drawn[:, :count]
+
+        columns = np.stack([self.filters.whiten(path) for path in paths], axis=1) * units[..., None]
+        drawn = factor_moves.draw_loadings(columns, loadings, mean, variance, self.whitened, rng)
+        factor_count = len(chain.factors.scale)
+        chain.factors.loading = drawn[:, :factor_count]
         if panel.sharing.learns_loadings:
-            chain.loading = drawn[:, count]
+            chain.loading = drawn[:, factor_count]

@@ -1,4 +1,7 @@
-"""The moves of the factors' jumps: where they are, how large, and how frequent."""
+"""Updates of the factors' jumps: where they are, how large, and how frequent.
+
+`jumps.py` gives their model.
+"""
 
 from itertools import product
 
@@ -15,66 +18,87 @@ from bayeswave.samplers.metropolis import draw_share
 from bayeswave.samplers.several_filters import Filters
 from bayeswave.terms.events import no_events
 
-# A chain starts with events wherever the typical series steps by so many times its usual step.
+# A chain starts with an event wherever the median series changes by this many of its median steps.
 _STARTING_STEP = 5.0
-# A row is picked in proportion to this power of its typical step, which is counted up to a limit.
-_PICKING_POWER, _LARGEST_STEP = 4, 6.0
+# A row is picked with a weight of one plus its typical step, raised to this power.
+_PICKING_POWER = 4
+# Larger typical steps count as this one, which bounds the ratio of two rows' weights.
+_LARGEST_STEP = 6.0
 
 
-def start_at_largest_steps(jumps: Jumps, state: FactorState, errors: Array, seen: Array) -> Array:
-    """Put events where most series leap, before any factor's scale can grow to suit the leaps.
+def start_at_largest_steps(
+    jumps: Jumps, state: FactorState, residuals: Array, observed: Array
+) -> Array:
+    """Start a chain with events at the rows where most series change abruptly.
 
-    `errors` and `seen` are over (series, row). A running median tells outliers from shifts.
-    Returns each row's typical step: the median over the series, in each one's median steps.
+    Otherwise a factor's scale could grow to explain those changes before any event is found.
+    `residuals` and `observed` are over (series, row). Returns each row's typical step: the median
+    over the series of the absolute change, measured in each series' median absolute change.
     """
-    smooth, unseen = (
-        median_filter(errors, (1, 3), mode="mirror"),
-        ~(seen & np.roll(seen, 1, axis=1)),
-    )
+    lacks_step = ~(observed & np.roll(observed, 1, axis=1))
 
     def steps_of(values: Array) -> Array:
         return np.diff(values, prepend=values[:, :1])
 
-    usual = np.ma.median(np.ma.array(np.abs(steps_of(errors)), mask=unseen), axis=1, keepdims=True)
+    def magnitudes(values: Array) -> Array:
+        return np.ma.array(np.abs(values), mask=lacks_step)
 
-    def typical(sizes: Array) -> Array:
-        return np.ma.filled(np.ma.median(np.ma.array(np.abs(sizes), mask=unseen) / usual, 0), 0.0)
+    median_step = np.ma.median(magnitudes(steps_of(residuals)), axis=1, keepdims=True)
 
-    sizes = np.array([typical(errors - smooth), typical(steps_of(smooth))])[jumps.timing.places]
+    def typical_size(changes: Array) -> Array:
+        return np.ma.filled(np.ma.median(magnitudes(changes) / median_step, axis=0), 0.0)
+
+    # A running median of three rows removes an outlier and keeps a shift.
+    smooth = median_filter(residuals, (1, 3), mode="mirror")
+    outlier_sizes = typical_size(residuals - smooth)
+    shift_sizes = typical_size(steps_of(smooth))
+    sizes = np.array([outlier_sizes, shift_sizes])[jumps.timing.places]
     state.jumps["jump_included"][:] = jumps.possible & (sizes > _STARTING_STEP)
-    return typical(steps_of(errors))
+    return typical_size(steps_of(residuals))
 
 
-def pick_two_rows(steps: Array, rng: np.random.Generator) -> int:
-    """The first of two rows for `draw_at_rows`. Rows with large typical `steps` come up often."""
-    weights = (1 + np.minimum(steps, _LARGEST_STEP)) ** _PICKING_POWER
-    weights = weights[1:] + weights[:-1]
-    return int(rng.choice(len(weights), p=weights / weights.sum()))
+def pick_adjacent_rows(typical_steps: Array, rng: np.random.Generator) -> int:
+    """Pick two adjacent rows at random, favouring large typical steps, and return the first."""
+    row_weights = (1 + np.minimum(typical_steps, _LARGEST_STEP)) ** _PICKING_POWER
+    pair_weights = row_weights[1:] + row_weights[:-1]
+    return int(rng.choice(len(pair_weights), p=pair_weights / pair_weights.sum()))
 
 
-def _log_odds(jumps: Jumps, state: State) -> Array:
-    """The prior log odds of an event, over (kind, row)."""
-    chance = np.where(state["jump_disturbed"] > 0, DISTURBED_RATE, state["jump_rate"][:, None])
+def _prior_log_odds(jumps: Jumps, variables: State) -> Array:
+    """The log odds of an event given the rates and any disturbances, over (kind, row)."""
+    is_disturbed = variables["jump_disturbed"] > 0
+    chance = np.where(is_disturbed, DISTURBED_RATE, variables["jump_rate"][:, None])
     return np.where(jumps.possible, logit(chance), -np.inf)
 
 
 def move_timing(jumps: Jumps, state: FactorState, shocks: Array, rng: np.random.Generator) -> None:
-    """Given the `shocks`, draw which of them are jumps. Then move the rates and disturbances."""
-    ordinary, of_jump, own = state.scale[:, None], state.jumps["jump_scale"][:, None], state.jumps
-    gain = np.log(ordinary / of_jump) + shocks**2 * (ordinary**-2 - of_jump**-2) / 2
-    chance = expit(_log_odds(jumps, own) + jumps.of_kind.T @ gain)
-    own["jump_included"][:] = included = rng.random(chance.shape) < chance
+    """Draw which of the `shocks` are jumps, and then update the rates and any disturbances."""
+    variables = state.jumps
+    ordinary_sd = state.scale[:, None]
+    jump_sd = variables["jump_scale"][:, None]
+    # Each shock's log likelihood ratio, as a jump against an ordinary shock.
+    log_ratio = np.log(ordinary_sd / jump_sd) + shocks**2 * (ordinary_sd**-2 - jump_sd**-2) / 2
+    chance = expit(_prior_log_odds(jumps, variables) + jumps.factor_by_kind.T @ log_ratio)
+    included = rng.random(chance.shape) < chance
+    variables["jump_included"][:] = included
 
-    places, rows = jumps.timing.places, included.shape[1]
+    kinds = jumps.timing.places  # the jumps' kinds, among all kinds of event
     if jumps.is_clustered:
+        # The sampler of one series' disturbances serves, with events of size one.
+        rows = included.shape[1]
         events = no_events(rows)
-        events.sizes[places], events.rate[places] = included, own["jump_rate"]
-        move_disturbances(jumps.model, events, np.empty(rows), rng)
-        own["jump_rate"], own["jump_disturbed"][:] = events.rate[places], events.disturbed
+        events.sizes[kinds] = included
+        events.rate[kinds] = variables["jump_rate"]
+        move_disturbances(jumps.event_model, events, np.empty(rows), rng)
+        variables["jump_rate"] = events.rate[kinds]
+        variables["jump_disturbed"][:] = events.disturbed
     else:
-        counts = np.column_stack([included.sum(axis=1), (jumps.possible & ~included).sum(axis=1)])
-        posteriors = jumps.model.rate[places] + counts
-        own["jump_rate"] = np.array([draw_share(alpha, beta, rng) for alpha, beta in posteriors])
+        # Each rate has a conjugate Beta prior.
+        excluded = jumps.possible & ~included
+        counts = np.column_stack([included.sum(axis=1), excluded.sum(axis=1)])
+        posteriors = jumps.event_model.rate[kinds] + counts
+        rates = [draw_share(alpha, beta, rng) for alpha, beta in posteriors]
+        variables["jump_rate"] = np.array(rates)
 
 
 def draw_at_rows(
@@ -83,41 +107,57 @@ def draw_at_rows(
     filters: Filters,
     whitened: Array,
     rng: np.random.Generator,
-    first: int,
+    first_row: int,
 ) -> None:
-    """Draw the events of two rows in a row with their shocks integrated out, and then those.
+    """Draw the events of two adjacent rows with their shocks integrated out; then those shocks.
 
-    Given their shocks, two shifts could not turn into the outlier that they add up to.
+    Every configuration of events in the two rows is enumerated. Conditional on their shocks, two
+    opposite shifts could never turn into the one outlier that they add up to. The `whitened`
+    residuals, over (series, row), are updated in place.
     """
     jumps = factors.jumps
     assert jumps is not None
-    which, rows = np.flatnonzero(jumps.of_kind.any(axis=1)), slice(first, first + 2)
-    impulses = np.zeros((2, *state.path.shape))
-    impulses[0, :, first] = impulses[1, :, first + 1] = 1.0
-    responses, loadings = (
-        factors.paths(impulses)[:, which],
-        (factors.units * state.loading).T[which],
-    )
-    added = loadings[:, :, None] * responses[:, :, None, :]
-    # One column for each (row, factor), over all the cells.
-    columns = np.array([filters.whiten(own).ravel() for pair in added for own in pair])
-    information, before = columns @ columns.T, factors.shocks(state.path)[which, rows].T.ravel()
-    scores = columns @ whitened.ravel() + information @ before
+    jumping = np.flatnonzero(jumps.factor_by_kind.any(axis=1))  # the factors that can jump
+    rows = slice(first_row, first_row + 2)
 
-    # For each choice over (row, kind): the posterior of the standardised shocks, and its evidence.
+    # The unknowns are the shocks over (the two rows, jumping factor), flattened in that order.
+    responses = _impulse_responses(factors, first_row)[:, jumping]
+    loadings = (factors.units * state.loading).T[jumping]
+    added = loadings[:, :, None] * responses[:, :, None, :]
+    tables = added.reshape(-1, *whitened.shape)  # what each unknown adds, over (series, row)
+    columns = np.array([filters.whiten(table).ravel() for table in tables])
+    information = columns @ columns.T
+    current_shocks = factors.shocks(state.path)[jumping, rows].T.ravel()
+    scores = columns @ whitened.ravel() + information @ current_shocks  # at shocks of zero
+
+    # A configuration says whether there is an event, over (the two rows, kind).
     kinds = len(jumps.possible)
-    choices = np.reshape(list(product([0, 1], repeat=2 * kinds)), (-1, 2, kinds))
-    jumping = choices @ jumps.of_kind[which].T > 0
-    sds = np.where(jumping, state.jumps["jump_scale"][which], state.scale[which])
-    sds = sds.reshape(len(choices), -1)
-    roots = np.linalg.cholesky(sds[:, :, None] * information * sds[:, None] + np.eye(len(before)))
-    reduced = np.linalg.solve(roots, (sds * scores)[..., None])[..., 0]
-    evidence = np.sum(reduced**2 / 2 - np.log(np.einsum("cii->ci", roots)), axis=1)
-    evidence += np.where(choices, _log_odds(jumps, state.jumps)[:, rows].T, 0.0).sum(axis=(1, 2))
-    if not np.isfinite(evidence.max()):  # under absurd scales, which other moves leave
+    configurations = np.reshape(list(product([0, 1], repeat=2 * kinds)), (-1, 2, kinds))
+    is_jump = configurations @ jumps.factor_by_kind[jumping].T > 0
+    sds = np.where(is_jump, state.jumps["jump_scale"][jumping], state.scale[jumping])
+    sds = sds.reshape(len(configurations), -1)
+
+    # Each has a normal posterior of the standardised shocks, and so a marginal likelihood.
+    precisions = sds[:, :, None] * information * sds[:, None] + np.eye(len(current_shocks))
+    roots = np.linalg.cholesky(precisions)
+    whitened_scores = np.linalg.solve(roots, (sds * scores)[..., None])[..., 0]
+    log_evidence = np.sum(whitened_scores**2 / 2 - np.log(np.einsum("cii->ci", roots)), axis=1)
+    log_odds = _prior_log_odds(jumps, state.jumps)[:, rows].T
+    log_posterior = log_evidence + np.where(configurations, log_odds, 0.0).sum(axis=(1, 2))
+    if not np.isfinite(log_posterior.max()):  # under extreme scales, which other updates leave
         return
-    chosen = rng.choice(len(choices), p=softmax(evidence))
-    changes = sds[chosen] * np.linalg.solve(roots[chosen].T, rng.normal(reduced[chosen])) - before
-    state.jumps["jump_included"][:, rows] = choices[chosen].T
-    state.path[which] += np.sum(changes.reshape(2, -1, 1) * responses, axis=0)
+
+    chosen = rng.choice(len(configurations), p=softmax(log_posterior))
+    standardised = np.linalg.solve(roots[chosen].T, rng.normal(whitened_scores[chosen]))
+    changes = sds[chosen] * standardised - current_shocks
+    state.jumps["jump_included"][:, rows] = configurations[chosen].T
+    state.path[jumping] += np.sum(changes.reshape(2, -1, 1) * responses, axis=0)
     whitened -= (changes @ columns).reshape(whitened.shape)
+
+
+def _impulse_responses(factors: Factors, first_row: int) -> Array:
+    """Each factor's path after a unit shock at this row, or at the next, over (2, factor, row)."""
+    impulses = np.zeros((2, len(factors.labels), factors.rows))
+    impulses[0, :, first_row] = 1.0
+    impulses[1, :, first_row + 1] = 1.0
+    return factors.paths(impulses)

@@ -1,4 +1,7 @@
-"""The PyMC model of several series, and the draws of its variables."""
+"""The ``pm.Model`` of several series, and the sampler's draws as that model's variables.
+
+The package's docstring gives the model as a formula.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import AdditiveKernel
 from bayeswave.additive.model import declare_terms, observe
 from bayeswave.additive.panel.factors import AGREEMENT, Factors
 from bayeswave.additive.panel.jumps import Jumps
-from bayeswave.additive.panel.members import Members
-from bayeswave.additive.panel.pooling import SHARE
+from bayeswave.additive.panel.pooling import SHARE, Pooling
+from bayeswave.additive.panel.series_draws import DrawsBySeries
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHARED, Panel
 from bayeswave.blocks.autoregression import autoregress
 from bayeswave.blocks.models import new_model
@@ -23,82 +27,113 @@ from bayeswave.terms.alias import Alias
 from bayeswave.time.series import Series
 
 
-def _coords(panel: Panel, y: Series) -> dict[str, Any]:
-    factors, labels = panel.factors, np.array(panel.factors.labels)
-    coords = panel.compositions[0].coords | {SHARED + k: v for k, v in panel.shared.coords.items()}
-    coords |= {"channel": list(y.channels), "row": np.arange(panel.rows), "factor": labels}
-    coords |= {"first_factor": labels[factors.is_first]}
-    coords |= {} if factors.jumps is None else {"jump_kind": factors.jumps.timing.kinds}
-    return coords | {"pooled": panel.pooling.labels, "effect": panel.effects.labels}
+def panel_model(panel: Panel, y: Series, add_likelihood: Callable[..., None] = observe) -> Any:
+    """The ``pm.Model`` of a panel.
 
-
-def panel_model(panel: Panel, y: Series, observer: Callable[..., None] = observe) -> Any:
-    """Each series is the submodel `series0`, `series1` and so on, with its `predictor` and `y`."""
+    The series are the submodels `series0`, `series1` and so on, each with its `predictor` and its
+    `y`. `add_likelihood` declares that `y`, and takes the arguments of `additive.model.observe`.
+    """
     with new_model(_coords(panel, y), {}) as model:
         share = pm.Beta("pooled_share", **vars(SHARE), dims="pooled")
         shift = pm.Normal("pooled_shift", 0, pt.sqrt(share), dims="pooled")
-        offsets = _factors(panel.factors) + panel.sizes[:, None] * _shared(panel)
+        offsets = _declare_factors(panel.factors) + panel.sizes[:, None] * _declare_shared(panel)
         effects = pm.Normal("mean_effect", dims="effect") if panel.effects.labels else None
 
         for series, composition in enumerate(panel.compositions):
-            pooled = {}
-            for name in panel.pooling.priors[series]:
-                place = panel.pooling.places[name][slice(None) if name in composition.dims else 0]
-                pooled[name] = shift[place], share[place]
+            pooled = _shifts_and_shares(panel.pooling, series, composition, shift, share)
             with pm.Model(f"series{series}"):
                 variables, values = declare_terms(composition, pooled=pooled)
-                total = pt.add(offsets[series], *(values[k] for k in composition.component_names()))
+                own_terms = [values[name] for name in composition.component_names()]
+                total = pt.add(offsets[series], *own_terms)
                 if effects is not None:
-                    total += (
-                        panel.sizes[series] * effects @ panel.effects.columns(composition.frame)
-                    )
-                predictor, seen = pm.Deterministic("predictor", total, dims="row"), composition.seen
+                    columns = panel.effects.columns(composition.frame)
+                    total += panel.sizes[series] * effects @ columns
+                predictor = pm.Deterministic("predictor", total, dims="row")
+
                 volatility = composition.volatility(values, TENSORS)
-                volatility = volatility[seen] if volatility.ndim else volatility
-                observer(composition, variables, predictor[seen], volatility, None)
+                if volatility.ndim:
+                    volatility = volatility[composition.seen]
+                add_likelihood(
+                    composition, variables, predictor[composition.seen], volatility, None
+                )
     return model
 
 
-def _shared(panel: Panel) -> Any:
-    """The shared terms times each series' loading, over (series, row)."""
-    predictor, frame = panel.shared, panel.shared.frame
+def _coords(panel: Panel, y: Series) -> dict[str, Any]:
+    """The labels of all the model's dimensions."""
+    factors = panel.factors
+    factor_labels = np.array(factors.labels)
+    coords = dict(panel.compositions[0].coords)
+    coords |= {SHARED + dim: labels for dim, labels in panel.shared.coords.items()}
+    coords["channel"] = list(y.channels)
+    coords["row"] = np.arange(panel.rows)
+    coords["factor"] = factor_labels
+    coords["first_factor"] = factor_labels[factors.is_first]
+    if factors.jumps is not None:
+        coords["jump_kind"] = factors.jumps.timing.kinds
+    coords["pooled"] = panel.pooling.labels
+    coords["effect"] = panel.effects.labels
+    return coords
+
+
+def _shifts_and_shares(
+    pooling: Pooling, series: int, composition: Composition, shift: Any, share: Any
+) -> dict[str, tuple[Any, Any]]:
+    """For each pooled variable of a series, its entries of the tensors `shift` and `share`."""
+    pooled = {}
+    for name in pooling.priors[series]:
+        positions = pooling.positions[name]
+        if name not in composition.dims:  # a scalar variable
+            positions = positions[0]
+        pooled[name] = shift[positions], share[positions]
+    return pooled
+
+
+def _declare_shared(panel: Panel) -> Any:
+    """Declare the shared terms, and return their sum times each loading, over (series, row).
+
+    If all loadings are one, the first axis has length one. Without shared terms the result is 0.0.
+    """
+    predictor = panel.shared
     if not predictor.components:
         return 0.0
     declaration = Declaration(lambda name: Alias(SHARED + name), predictor.coords)
     declaration.add_predictor(predictor)
-    terms, where = (
-        DeclaredTerms(predictor, declaration.aliases),
-        (np.arange(frame.rows), table_of(frame)),
-    )
-    values = values_of(terms, predictor.component_names(), declaration.variables, 0.0, *where)
+    terms = DeclaredTerms(predictor, declaration.aliases)
+    rows = np.arange(predictor.frame.rows)
+    covariates = table_of(predictor.frame)
+    names = predictor.component_names()
+    values = values_of(terms, names, declaration.variables, 0.0, rows, covariates)
     total = pm.Deterministic("shared", pt.add(*values.values()), dims="row")
     if not panel.sharing.learns_loadings:
         return total[None]
     sd = pm.LogNormal("loading_sd", **vars(LOADING_SD))
-    return pm.StudentT("loading", LOADING_FREEDOM, mu=1, sigma=sd, dims="channel")[:, None] * total
+    loading = pm.StudentT("loading", LOADING_FREEDOM, mu=1, sigma=sd, dims="channel")
+    return loading[:, None] * total
 
 
-def _factors(factors: Factors) -> Any:
-    """What the factors add, over (series, row)."""
+def _declare_factors(factors: Factors) -> Any:
+    """Declare the factors, and return what they add to the predictors, over (series, row)."""
     scale = pm.LogNormal("factor_scale", **vars(factors.scale_prior), dims="factor")
     agreement = pm.Beta("factor_agreement", **vars(AGREEMENT), dims="first_factor")
     mean, variance = factors.loading_prior(agreement)
     loadings = pm.Normal("factor_loading", mean, variance**0.5, dims=("channel", "factor"))
     sds = scale[:, None]
     if factors.jumps is not None:
-        sds = factors.jumps.shock_sds(scale, _jumps(factors.jumps))
+        sds = factors.jumps.shock_sds(scale, _declare_jumps(factors.jumps))
     shocks = pm.Normal("factor_shocks", 0, sds, dims=("factor", "row"))
     paths = pt.stack([autoregress(lags, shocks[k]) for k, lags in enumerate(factors.lags)])
     return (factors.units * loadings) @ paths
 
 
-def _jumps(jumps: Jumps) -> dict[str, Any]:
-    """The variables that say where the factors jump, and how far."""
+def _declare_jumps(jumps: Jumps) -> dict[str, Any]:
+    """Declare the jumps, and return the variables that say where they are and how large."""
     timing = jumps.timing
     rate = pm.Beta("jump_rate", **vars(timing.priors[timing.rate]), dims="jump_kind")
 
-    def add_disturbances(kind: Any, name: str, dims: Any, **law: Any) -> Any:
-        return kind("jump_disturbed", **law, dims="row")
+    def add_disturbances(distribution: Any, name: str, dims: Any, **parameters: Any) -> Any:
+        """Declare the disturbances under the panel's name and dimension, in place of the term's."""
+        return distribution("jump_disturbed", **parameters, dims="row")
 
     chance = timing.declare_chance(pm, {timing.rate: rate}, add_disturbances) * jumps.possible
     return {
@@ -108,24 +143,32 @@ def _jumps(jumps: Jumps) -> dict[str, Any]:
 
 
 def draws_of_model(
-    members: Members, y: Series, shape: tuple[int, ...], rng: np.random.Generator
+    by_series: DrawsBySeries, y: Series, shape: tuple[int, ...], rng: np.random.Generator
 ) -> xr.Dataset:
-    """The free variables of `panel_model`, from pooled draws of so many chains and draws."""
-    panel, draws = members.panel, dict(members.draws)
-    dims: dict[str, tuple[str, ...]] = panel.dims | {"factor_shocks": ("factor", "row")}
+    """The sampler's draws as the free variables of `panel_model`, over (chain, draw, ...).
+
+    `shape` gives the numbers of chains and of draws in each. The model has the factors' shocks
+    where the sampler has their paths. It also splits each sparse coefficient into an indicator and
+    a slab, and `rng` draws the slabs of the excluded coefficients from their prior.
+    """
+    panel = by_series.panel
+    draws = dict(by_series.common_draws)
+    dims = panel.dims | {"factor_shocks": ("factor", "row")}
     draws["factor_shocks"] = panel.factors.shocks(draws.pop("factor_path"))
+
     for component in panel.shared.components:
-        for name, (own_dims, values) in component.hidden(members[0].common.shared, rng).items():
-            draws[SHARED + name], dims[SHARED + name] = values, tuple(SHARED + d for d in own_dims)
+        hidden = component.hidden(by_series.common.shared_variables, rng)
+        for name, (variable_dims, values) in hidden.items():
+            draws[SHARED + name] = values
+            dims[SHARED + name] = tuple(SHARED + dim for dim in variable_dims)
             if name.endswith("_slab"):
                 del draws[SHARED + name.removesuffix("slab") + "effect"]
+
     for series, composition in enumerate(panel.compositions):
         kernel = AdditiveKernel(composition)
-        for name, values in kernel.with_factors(members.own(series), rng).items():
-            draws[f"series{series}::{name}"], dims[f"series{series}::{name}"] = (
-                values,
-                kernel.dims[name],
-            )
+        for name, values in kernel.with_factors(by_series.own_draws(series), rng).items():
+            draws[f"series{series}::{name}"] = values
+            dims[f"series{series}::{name}"] = kernel.dims[name]
     return _labelled(draws, dims, shape, _coords(panel, y))
 
 
@@ -135,7 +178,8 @@ def _labelled(
     shape: tuple[int, ...],
     coords: dict[str, Any],
 ) -> xr.Dataset:
-    found = xr.Dataset(
+    """Split draws over (draw, ...) into chains and label them, leaving out empty variables."""
+    dataset = xr.Dataset(
         {
             name: (("chain", "draw", *dims[name]), values.reshape(*shape, *values.shape[1:]))
             for name, values in draws.items()
@@ -143,4 +187,4 @@ def _labelled(
         }
     )
     coords = coords | {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    return found.assign_coords({dim: coords[str(dim)] for dim in found.dims})
+    return dataset.assign_coords({dim: coords[str(dim)] for dim in dataset.dims})

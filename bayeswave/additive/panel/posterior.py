@@ -1,4 +1,4 @@
-"""What a fit of several series holds, and how it is checked and shown to ArviZ."""
+"""The base of every fit of several series: its stored draws, its checks and its ArviZ groups."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive.panel.chains import PanelDraws
-from bayeswave.additive.panel.members import Member, Members
+from bayeswave.additive.panel.series_draws import DrawsBySeries, SeriesDraws
 from bayeswave.additive.panel.sharing import Sharing
 from bayeswave.additive.panel.structure import Panel
-from bayeswave.additive.panel.tables import one_of
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import distributions_in
@@ -25,26 +24,54 @@ from bayeswave.inference.fit import SampledFit
 from bayeswave.inference.groups import WholeAnswer, over_draws, trace_groups
 from bayeswave.time.series import Series
 
+# ArviZ's groups need about this many floats for each draw of each value: three arrays, each of
+# which is copied once as the series are joined.
+_ARVIZ_FLOATS = 6
+
 
 def require_unedited(estimator: Any, model: Any = None, sampling: Sampling | None = None) -> None:
-    """Refuse what only a single series' fit can follow."""
+    """Refuse what only a single series supports: an edited model or prior, or the PyMC engine."""
     if model is not None or distributions_in(estimator.priors):
-        what = "an edited model" if model is not None else "a distribution in priors"
+        edit = "an edited model" if model is not None else "a distribution in priors"
         raise InputError(
-            f"A fit of several series cannot follow {what}. Give priors numbers, or write the "
+            f"A fit of several series cannot follow {edit}. Give priors numbers, or write the "
             "model with bw.blocks.additive(..., dims=('site', 'time')) and use pm.sample()."
         )
     if sampling is not None and sampling.engine != "direct":
         raise InputError("engine='pymc' takes one series. Leave it out for several.")
 
 
+def stored_draw_numbers(sampling: Sampling, stored: int) -> Array:
+    """For each draw that `sampling` asks for, the number of the stored draw that stands for it.
+
+    Each chain has `stored` draws, which are repeated as evenly as possible if they are fewer. Both
+    kinds of draw are numbered with the chains end to end.
+    """
+    within_chain = np.arange(sampling.draws) * stored // sampling.draws
+    chain_starts = stored * np.arange(sampling.chains)
+    return (chain_starts[:, None] + within_chain).ravel()
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PanelPosterior(SampledFit):
-    """The draws of several series.
+    """The data and the posterior draws of several series.
 
-    `x` holds no covariates, those common to all, or each series' own. `posterior` holds the
-    series' own variables, and `common` the others. If they hold fewer draws than `sampling` says,
-    each serves for several. `convergence` has an entry for each series, and then one for all.
+    The fit may store fewer draws than `sampling` says. Each is then used several times.
+
+    Attributes
+    ----------
+    y
+        The series, over (time, channel).
+    x
+        The covariates: none, one table that is common to all series, or one table for each.
+    sharing
+        The specification of the common part of the model.
+    posterior
+        The draws of the series' own variables, over (chain, draw, channel, ...).
+    common
+        The draws of the common variables, over (chain, draw, ...).
+    convergence
+        The diagnostics of each series, followed by those of the common quantities.
     """
 
     y: Series
@@ -57,15 +84,15 @@ class PanelPosterior(SampledFit):
     @property
     @abstractmethod
     def _panel(self) -> Panel:
-        """The model, which is dear to set up and so is cached."""
+        """The model on the fit's data. It is slow to set up, so subclasses cache it."""
 
     @abstractmethod
     def _model(self) -> Any:
-        """Its ``pm.Model``."""
+        """Build the ``pm.Model`` of the panel."""
 
     @abstractmethod
-    def _checks_of(self, member: Member) -> list[Check]:
-        """The checks of one series."""
+    def _checks_of(self, draws: SeriesDraws) -> list[Check]:
+        """The predictive checks of one series."""
 
     @cached_property
     def pymc_model(self) -> Any:
@@ -78,80 +105,89 @@ class PanelPosterior(SampledFit):
         from bayeswave.additive.panel.model import draws_of_model
         from bayeswave.core.stack import as_idata
 
-        shape, rng = self.common["factor_scale"].shape[:2], self.sampling.rng("unused slabs")
-        return as_idata(trace_groups(draws_of_model(self._members(), self.y, shape, rng)))
+        shape = self.common.sizes["chain"], self.common.sizes["draw"]
+        rng = self.sampling.rng("unused slabs")
+        return as_idata(trace_groups(draws_of_model(self._by_series(), self.y, shape, rng)))
 
-    def _members(self, which: Array | None = None) -> Members:
-        return Members(self._panel, PanelDraws(self.posterior, self.common), which)
+    def _by_series(self, chosen: Array | None = None) -> DrawsBySeries:
+        """All the stored draws, or those with the `chosen` numbers, for one series at a time."""
+        return DrawsBySeries(self._panel, PanelDraws(self.posterior, self.common), chosen)
 
     @property
-    def _kept_for_each(self) -> Array:
-        """For each of the `sampling`'s pooled draws, the number of the kept one behind it."""
-        return kept_for_each(self.sampling, self.common.sizes["draw"])
-
-    def _covariates(self, series: int) -> Series | None:
-        return covariates_of(self.x, series)
-
-    def _one(self, series: int) -> Series:
-        return one_of(self.y, series)
+    def _stored_draw_numbers(self) -> Array:
+        return stored_draw_numbers(self.sampling, self.common.sizes["draw"])
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        *each, rows = self.convergence
-        for channel, own in zip(self.y.channels, each, strict=True):
-            rows = rows | {f"{channel}: {name}": figures for name, figures in own.items()}
+        """One table of the common quantities, and then of each series' under its name."""
+        *by_series, common = self.convergence
+        rows = dict(common)
+        for channel, convergence in zip(self.y.channels, by_series, strict=True):
+            rows |= {f"{channel}: {name}": figures for name, figures in convergence.items()}
         return tabulate(rows)
 
     def _run_checks(self) -> list[Check]:
-        members, found = self._members(), []
-        for series, name in enumerate(self.y.channels):
-            for own in self._checks_of(members[series]):
-                found.append(own._replace(name=f"{name}: {own.name}", fault=f"{name}: {own.fault}"))
-        return found
+        """The checks of all series, each prefixed with its series' name."""
+        by_series = self._by_series()
+        checks = []
+        for series, channel in enumerate(self.y.channels):
+            for check in self._checks_of(by_series[series]):
+                name = f"{channel}: {check.name}"
+                checks.append(check._replace(name=name, fault=f"{channel}: {check.fault}"))
+        return checks
 
     def _cautions(self) -> list[str]:
-        """One for each kind of fault, with the first series that has it."""
-        by_kind: dict[str, list[Check]] = {}
-        for check in (own for own in self._checks if not own.ok):
-            by_kind.setdefault(check.name.rpartition(": ")[2], []).append(check)
-        return [
-            f"{first.fault}{f' So do {len(others):,} more series.' * bool(others)} {first.remedy}"
-            for first, *others in by_kind.values()
-        ]
+        """One caution for each kind of failed check, which names the first series to fail it."""
+        failed: dict[str, list[Check]] = {}
+        for check in self._checks:
+            if not check.ok:
+                _, _, kind = check.name.rpartition(": ")
+                failed.setdefault(kind, []).append(check)
+        cautions = []
+        for first, *others in failed.values():
+            more = f" So do {len(others):,} more series." if others else ""
+            cautions.append(f"{first.fault}{more} {first.remedy}")
+        return cautions
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`y` is over the observed cells, series after series."""
-        panel, members = self._panel, self._members(self._kept_for_each[draws.ravel()])
-        cells = len(self.y.channels) * panel.rows
-        check_memory(6 * draws.size * cells, "The whole answer", "Give keep_draws a number")
-        predictors, predictive, density = [], [], []
+        """The predictors, predictive draws and log likelihood, at the draws with these numbers.
+
+        `draws` is over (chain, draw). The observations lie along one dimension, `cell`, which runs
+        through the observed rows of each series in turn.
+        """
+        panel = self._panel
+        by_series = self._by_series(self._stored_draw_numbers[draws.ravel()])
+        floats = _ARVIZ_FLOATS * draws.size * len(self.y.channels) * panel.rows
+        check_memory(floats, "The whole answer", "Give keep_draws a number")
+        predictors = []
+        predictive = []
+        log_likelihood = []
         for series, composition in enumerate(panel.compositions):
-            variables = (member := members[series]).variables
-            values = composition.values(variables)
-            predictors.append(composition.mean.total(variables, values))
-            predictive.append(member.simulate(rng)[:, composition.seen])
-            density.append(composition.log_density(variables, values))
-        index, seen = panel.compositions[0].frame.index, [own.seen for own in panel.compositions]
+            series_draws = by_series[series]
+            variables = series_draws.variables
+            term_values = composition.values(variables)
+            predictors.append(composition.mean.total(variables, term_values))
+            predictive.append(series_draws.simulate(rng)[:, composition.seen])
+            log_likelihood.append(composition.log_density(variables, term_values))
+
+        index = panel.compositions[0].frame.index
         coords = {"time": index.rename("time"), "channel": list(self.y.channels)}
         predictor = np.stack(predictors, axis=-1).reshape(*draws.shape, len(index), -1)
-        labels = {
-            "cell_time": ("cell", index[np.concatenate(seen)]),
-            "cell_channel": ("cell", np.repeat(coords["channel"], list(map(len, seen)))),
-        }
-        observed = np.concatenate([own.observed_values() for own in panel.compositions])
         return WholeAnswer(
             {"predictor": over_draws(predictor, ("time", "channel"), coords)},
-            xr.DataArray(observed, labels | {"cell": np.arange(len(observed))}, "cell"),
-            *(np.hstack(own).reshape(*draws.shape, -1) for own in (predictive, density)),
+            self._observed_cells(),
+            np.hstack(predictive).reshape(*draws.shape, -1),
+            np.hstack(log_likelihood).reshape(*draws.shape, -1),
         )
 
-
-def covariates_of(x: tuple[Series, ...], series: int) -> Series | None:
-    """One series' covariates, among none, common ones, or each one's own."""
-    return x[series % len(x)] if x else None
-
-
-def kept_for_each(sampling: Sampling, kept: int) -> Array:
-    """The numbers among a chain's so many `kept` draws, pooled, for each of the `sampling`'s."""
-    within = np.arange(sampling.draws) * kept // sampling.draws
-    return (kept * np.arange(sampling.chains)[:, None] + within).ravel()
+    def _observed_cells(self) -> xr.DataArray:
+        """All observed values, series after series, each labelled with its time and its channel."""
+        compositions = self._panel.compositions
+        values = np.concatenate([composition.observed_values() for composition in compositions])
+        rows = [composition.seen for composition in compositions]
+        coords = {
+            "cell_time": ("cell", compositions[0].frame.index[np.concatenate(rows)]),
+            "cell_channel": ("cell", np.repeat(list(self.y.channels), list(map(len, rows)))),
+            "cell": np.arange(len(values)),
+        }
+        return xr.DataArray(values, coords, "cell")

@@ -9,9 +9,8 @@ from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.additive.kernel import AdditiveKernel
-from bayeswave.additive.panel.additive_fit import panel_of
+from bayeswave.additive.panel.additive_specification import panel_of, specify_panel
 from bayeswave.additive.panel.factors import FactorState
-from bayeswave.additive.panel.fitting import settled
 from bayeswave.additive.panel.model import panel_model
 from bayeswave.additive.panel.pooling import PoolingState
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, SHARED
@@ -64,7 +63,7 @@ def chain_at(sweeper, tuned, kernels, drawn, rng):
         chain.loading, chain.loading_sd = drawn["loading"], float(drawn["loading_sd"])
         rates = (LOADING_FREEDOM + ((chain.loading - 1) / chain.loading_sd) ** 2) / 2
         chain.loading_weights = rng.gamma((LOADING_FREEDOM + 1) / 2, 1 / rates)
-    sweeper.follow(chain)
+    sweeper.update_offsets(chain)
     return chain
 
 
@@ -83,7 +82,7 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng):
     y = several_series(pd.DataFrame(values, columns=list("abc")))
     given = {k: rng.normal(size=ROWS) for k in "abc"} if name == "normal" else None
     x = read_each(MODELS[name]._read, y, given)
-    specifications, sharing = settled(MODELS[name], y, x)
+    specifications, sharing = specify_panel(MODELS[name], y, x)
     panel = panel_of(specifications, sharing, y, x)
     model, kernels = panel_model(panel, y), list(map(AdditiveKernel, panel.compositions))
     tuned = (first := PanelSweeper(panel)).start(rng)
