@@ -7,9 +7,9 @@ import xarray as xr
 
 import bayeswave as bw
 from bayeswave.core.sampling import Sampling
+from bayeswave.inference.averaging import Average
 from bayeswave.inference.engines import sample
 from bayeswave.inference.kernel import Kernel
-from bayeswave.inference.mixture import Average
 from tests.contract import BAYESIAN, CASES
 
 GAPS = slice(20, 150, 13)

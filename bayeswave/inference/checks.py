@@ -1,7 +1,11 @@
-"""Predictive checks: does a fit describe its own data?
+"""Predictive checks: does a fit describe the data that it was fitted to?
 
-A check fails only if the fault is both large enough to matter and too large for chance. Most take
-residuals over time as normal scores, with NaN where there is none.
+A check fails only if the fault is both large enough to matter and too large for chance. So its
+limit is the more lenient of a fixed effect size and the critical value of a significance test.
+
+Most checks take `scores`, the residuals over time as normal scores, with NaN where a row has none.
+Under the model those are independent and standard normal. `remedy` is the advice that the user
+gets if the check fails.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,52 +18,73 @@ import pandas as pd
 from scipy import special
 
 from bayeswave.core.typing import Array
-from bayeswave.seasonality.harmonics import cosines_then_sines
+from bayeswave.inference.residual_statistics import (
+    MAX_HARMONICS,
+    MIN_CYCLES,
+    TINY,
+    CandidateCycle,
+    correlation,
+    cycle_share,
+    effective_rows,
+    prewhitened,
+    suggested_cycles,
+)
 from bayeswave.time.axis import describe_rows
 
-#: How often one check fails by chance. A fit has up to about eight.
+#: The probability that one check fails by chance. A fit has up to about eight checks.
 FALSE_ALARM = 0.002
-# Scores are cut off here before anything but outliers is looked for, so that one fault shows once.
+# Scores beyond this are clipped, so that an outlier fails the check for outliers and no other.
 _CLIP = 4.0
 # Scores with a smaller sd are the rounding errors of an exact fit, whose pattern is no fault.
-_NEGLIGIBLE = 0.05
-# A lag-one correlation of a third halves the number of independent rows.
-_MOST_MEMORY = 1 / 3
-_LAGS = 3
-# A season that explains less of the residuals widens the bands by under a tenth.
-_MOST_SEASONAL_SHARE = 0.15
-_HARMONICS, _LEAST_CYCLES = 12, 3
-# Chance moves the peaks of a clear cycle's autocorrelation by less than a tenth.
-_AS_HIGH = 0.9
-# A cycle that repeats so often lies well above the frequencies at which memory piles up.
+_NEGLIGIBLE_SD = 0.05
+# A lag-one correlation of a third halves the effective number of rows.
+_MAX_AUTOCORRELATION = 1 / 3
+# The autocorrelation is checked at the lags from 1 to this.
+_MAX_LAG = 3
+# A season that explains less of the residuals' variance widens the bands by under a tenth.
+_MAX_SEASONAL_SHARE = 0.15
+# A cycle that repeats this often lies well above the low frequencies, at which autocorrelated
+# noise has most of its power.
 _MANY_CYCLES = 15
-# With twice the sd in one stretch as in another, a 90% band covers about 80% of the first.
-_MOST_SD_RATIO = 2.0
-_ROWS_IN_A_STRETCH, _MOST_STRETCHES = 30, 6
+# With twice the sd in one bin of rows as in another, a 90% band covers about 80% of the first.
+_MAX_SD_RATIO = 2.0
+# The variance is compared between bins of at least this many rows, if the series has two such.
+_MIN_BIN_ROWS = 30
+# More bins would show briefer changes of the variance, but each bin's estimate would be noisier.
+_MAX_BINS = 6
+# The coefficient of variation of the absolute value of a normal variable with mean zero.
+_HALF_NORMAL_CV = np.sqrt(np.pi / 2 - 1)
 # Outliers that hold more of the squared error widen every band by over a twentieth.
-_MOST_OUTLYING_SHARE = 0.1
-_LEAST_COVERAGE = 0.8
+_MAX_OUTLIER_SHARE = 0.1
+# A 90% interval that covers at least this share of the rows passes, however many rows there are.
+_MIN_COVERAGE = 0.8
 
-_WANTED: ContextVar[bool] = ContextVar("checks_wanted", default=True)
+_CHECKS_WANTED: ContextVar[bool] = ContextVar("checks_wanted", default=True)
 
 
 @contextmanager
 def unchecked() -> Iterator[None]:
-    """Fits made within give no `CheckWarning`: for rivals and refits that are scored anyway."""
-    token = _WANTED.set(False)
+    """Suppress the `CheckWarning` of every fit that is made inside this context.
+
+    It is for fits that are made only to be scored, as in a backtest or a comparison of models.
+    """
+    token = _CHECKS_WANTED.set(False)
     try:
         yield
     finally:
-        _WANTED.reset(token)
+        _CHECKS_WANTED.reset(token)
 
 
 def checks_wanted() -> bool:
-    """Whether a fit is to be checked as it is made."""
-    return _WANTED.get()
+    """Whether a new fit should run its checks, which it does everywhere but inside `unchecked`."""
+    return _CHECKS_WANTED.get()
 
 
 class Check(NamedTuple):
-    """One comparison. `fault` is the sentence that says what a failure means."""
+    """The result of one check: a statistic's `value`, its `limit`, and whether it passed.
+
+    `fault` is the sentence that says what a failure means, and `remedy` says what to do about it.
+    """
 
     name: str
     value: float
@@ -70,199 +95,194 @@ class Check(NamedTuple):
 
 
 def at_most(name: str, value: float, limit: float, fault: str, remedy: str) -> Check:
-    """A check that a value does not pass its limit."""
+    """A check that passes if ``value <= limit``."""
     return Check(name, float(value), float(limit), bool(value <= limit), fault, remedy)
 
 
 def at_least(name: str, value: float, limit: float, fault: str, remedy: str) -> Check:
-    """A check that a value reaches its limit."""
+    """A check that passes if ``value >= limit``."""
     return Check(name, float(value), float(limit), bool(value >= limit), fault, remedy)
 
 
 def worst(checks: Iterable[Check]) -> Check:
-    """Of several checks of the kind `at_most`, the one that uses most of its limit."""
+    """The check with the largest ratio of value to limit, among several made by `at_most`."""
     return max(checks, key=lambda check: check.value / check.limit)
 
 
-def as_table(checks: Sequence[Check]) -> pd.DataFrame:
-    """The table that users see."""
+def checks_table(checks: Sequence[Check]) -> pd.DataFrame:
+    """The table that ``fit.check()`` returns, with a row for each check."""
     table = pd.DataFrame(checks, columns=Check._fields).set_index("name").rename_axis("check")
     return table[["value", "limit", "ok", "remedy"]]
 
 
 def chance_limit(tests: int = 1) -> float:
-    """The standard errors that the largest of so many tests passes only as a false alarm."""
+    """The two-sided critical z value at the level `FALSE_ALARM`, with Bonferroni's correction."""
     return float(-special.ndtri(FALSE_ALARM / 2 / tests))
 
 
 def normal_scores(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
-    """Randomised quantile residuals (Dunn and Smyth, 1996), from P(Y < y) and P(Y <= y)."""
-    return special.ndtri(
-        np.clip(below + (up_to - below) * rng.random(below.shape), 1e-15, 1 - 1e-15)
-    )
+    """Randomised quantile residuals (Dunn and Smyth, 1996).
 
-
-def correlation(a: Array, b: Array) -> float:
-    """Over the rows where both are known; zero if either is constant."""
-    both = ~np.isnan(a + b)
-    if both.sum() < 3:
-        return 0.0
-    a, b = a[both] - a[both].mean(), b[both] - b[both].mean()
-    size = np.sqrt((a @ a) * (b @ b))
-    return float(a @ b / size) if size > 0 else 0.0
+    `below` is P(Y < y), and `up_to` is P(Y <= y). The residual is the normal quantile of a uniform
+    draw between the two.
+    """
+    uniform = below + (up_to - below) * rng.random(below.shape)
+    return special.ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
 
 
 def memory(scores: Array, remedy: str, handled: float = 0.0, signed: bool = False) -> Check:
-    """The largest autocorrelation at short lags, beyond what the model has `handled`.
+    """Check the largest autocorrelation of the residuals at short lags.
 
-    Negative memory only widens bands, so it counts only if `signed`.
+    `handled` is the autocorrelation that the fit already allows for, which raises the limit.
+    Negative autocorrelation only makes the bands too wide, so it counts only if `signed` is true.
     """
-    clipped, rows = _clipped(scores), np.count_nonzero(~np.isnan(scores))
-    found = np.array([correlation(clipped[lag:], clipped[:-lag]) for lag in range(1, _LAGS + 1)])
-    value = np.abs(found).max() if signed else found.max()
-    # Correlations add on Fisher's scale, where each step of this size halves the independent rows.
-    excess = max(np.arctanh(_MOST_MEMORY), chance_limit(_LAGS) / np.sqrt(rows))
-    fault = f"The residuals have memory: their autocorrelation is {value:.2f}."
-    return at_most("memory", value, np.tanh(np.arctanh(handled) + excess), fault, remedy)
+    clipped = _clipped(scores)
+    rows = np.count_nonzero(~np.isnan(scores))
+    by_lag = np.array(
+        [correlation(clipped[lag:], clipped[:-lag]) for lag in range(1, _MAX_LAG + 1)]
+    )
+    largest = np.abs(by_lag).max() if signed else by_lag.max()
+    # The allowance is added on Fisher's z scale. There each step of arctanh(1 / 3) halves the
+    # effective number of rows, and the standard error is about 1 / sqrt(rows).
+    allowance = max(np.arctanh(_MAX_AUTOCORRELATION), chance_limit(_MAX_LAG) / np.sqrt(rows))
+    limit = np.tanh(np.arctanh(handled) + allowance)
+    fault = f"The residuals have memory: their autocorrelation is {largest:.2f}."
+    return at_most("memory", largest, limit, fault, remedy)
 
 
 def season(scores: Array, periods: Sequence[float], remedy: str) -> Check:
-    """The share of the residuals' variance that a cycle explains.
+    """Check the share of the residuals' variance that a cycle explains.
 
-    It tries the `periods` that are expected, and the two that the residuals suggest themselves.
-    `remedy` may name the ``{period}``.
+    It tests the expected `periods`, in rows, and the two that the residuals themselves suggest.
+    It reports the worst. `remedy` may hold the placeholder ``{period}``.
     """
-    clipped, rows = _clipped(scores), len(scores)
+    clipped = _clipped(scores)
     residuals = clipped - np.nanmean(clipped)
-    centred = np.nan_to_num(residuals)
-    carried = centred[1:] @ centred[:-1] / max(float(centred @ centred), 1e-300)
-    innovations = residuals - carried * np.r_[0, centred[:-1]]
-    tried = [(p, _HARMONICS, len(periods)) for p in periods if 2 <= p <= rows / _LEAST_CYCLES]
-    tried += [(period, harmonics, rows) for period, harmonics in _suggested_periods(centred)]
+    cycles = [
+        CandidateCycle(period, MAX_HARMONICS, tests=len(periods))
+        for period in periods
+        if 2 <= period <= len(scores) / MIN_CYCLES
+    ]
+    cycles += suggested_cycles(residuals)
+
+    # This first check passes, and is the result if there is no cycle to test.
     checks = [at_most("season", 0.0, 1.0, "", remedy.format(period="the period"))]
-    expected = []
-    for period, harmonics, tests in tried:
-        share, by_chance = _cycle_share(residuals, period, harmonics, tests)
-        if period in periods and period <= rows / _MANY_CYCLES:
-            # Memory puts power at long periods, so it is no reason to doubt a short cycle.
-            whitened, chance = _cycle_share(innovations, period, harmonics, tests)
-            if whitened > chance:
-                by_chance = min(by_chance, share * chance / whitened)
-        fault = f"A cycle of {period:.4g} rows explains {share:.0%} of the residuals."
-        advice = remedy.format(period=f"{period:.6g}")
-        checks.append(at_most("season", share, max(_MOST_SEASONAL_SHARE, by_chance), fault, advice))
-        if period in periods and not checks[-1].ok:
-            expected.append(checks[-1])
-    # Any multiple of an expected period explains a little more than that period itself.
-    return worst(expected or checks)
+    expected_failures = []
+    for cycle in cycles:
+        is_expected = cycle.period in periods
+        check = _check_cycle(residuals, cycle, is_expected, remedy)
+        checks.append(check)
+        if is_expected and not check.ok:
+            expected_failures.append(check)
+    # Any multiple of an expected period explains a little more than that period itself. So an
+    # expected period that fails is reported ahead of any suggested one.
+    return worst(expected_failures or checks)
+
+
+def _check_cycle(residuals: Array, cycle: CandidateCycle, is_expected: bool, remedy: str) -> Check:
+    """Check the share of the centred residuals' variance that one cycle explains."""
+    share, critical_share = cycle_share(residuals, cycle, FALSE_ALARM)
+    if is_expected and cycle.period <= len(residuals) / _MANY_CYCLES:
+        # Autocorrelation raises the critical value at all periods, but adds power only at long
+        # ones. So a short cycle also counts as significant if it is so after prewhitening.
+        white_share, white_critical = cycle_share(prewhitened(residuals), cycle, FALSE_ALARM)
+        if white_share > white_critical:
+            critical_share = min(critical_share, share * white_critical / white_share)
+    limit = max(_MAX_SEASONAL_SHARE, critical_share)
+    fault = f"A cycle of {cycle.period:.4g} rows explains {share:.0%} of the residuals."
+    return at_most("season", share, limit, fault, _with_period(remedy, cycle.period))
+
+
+def _with_period(remedy: str, period: float) -> str:
+    return remedy.format(period=f"{period:.6g}")
 
 
 def advice_to_add_a_period(periods: Sequence[float]) -> str:
-    """For an estimator that has these `periods`. It has a blank for one more."""
-    known = "".join(f"{period:g}, " for period in periods)
-    return f"Use period=[{known}{{period}}]." if known else "Use period={period}."
+    """The `remedy` of `season` that tells the user to add one more period to these `periods`."""
+    listed = "".join(f"{period:g}, " for period in periods)
+    return f"Use period=[{listed}{{period}}]." if listed else "Use period={period}."
 
 
 def further_season(
     scores: Array, expected: Sequence[float], periods: Sequence[float], otherwise: str
 ) -> Check:
-    """`season` for an estimator with these `periods`. For one of them the remedy is `otherwise`."""
+    """Run the `season` check for a model that already has seasons of these `periods`.
+
+    The `expected` periods that the model lacks are tested, and the remedy is to add the period
+    that is found. If the model has that period already, the remedy is `otherwise`.
+    """
     advice = advice_to_add_a_period(periods)
-    check = season(scores, [own for own in expected if not np.isclose(own, periods).any()], advice)
-    if any(check.remedy == advice.format(period=f"{period:.6g}") for period in periods):
+    lacking = [period for period in expected if not np.isclose(period, periods).any()]
+    check = season(scores, lacking, advice)
+    if any(check.remedy == _with_period(advice, period) for period in periods):
         return check._replace(remedy=otherwise)
     return check
 
 
-def _cycle_share(values: Array, period: float, harmonics: int, tests: int) -> tuple[float, float]:
-    """A cycle's share of centred `values` with gaps, and the most that chance gives in `tests`."""
-    seen = np.flatnonzero(~np.isnan(values))
-    waves = cosines_then_sines(seen / period, np.arange(1, min(int(period / 2), harmonics) + 1))
-    products = values[seen] @ waves
-    weights, _, count, _ = np.linalg.lstsq(waves.T @ waves, products, rcond=1e-9)
-    spare = max(_independent_rows(values) - count - 1, 1e-3)
-    share = weights @ products / max(values[seen] @ values[seen], 1e-300)
-    return share, special.betainccinv(count / 2, spare / 2, FALSE_ALARM / tests)
-
-
 def changing_variance(scores: Array, remedy: str, level: Array | None = None) -> Check:
-    """The largest over the least size of the residuals, among stretches of time or of `level`."""
-    seen = ~np.isnan(scores)
-    order = slice(None) if level is None else np.argsort(level[seen], kind="stable")
-    sizes = np.maximum(np.abs(_clipped(scores)), _NEGLIGIBLE)[seen][order]
-    count = int(np.clip(len(sizes) // _ROWS_IN_A_STRETCH, 2, _MOST_STRETCHES))
-    parts = np.array_split(sizes, count)
-    means = np.array([part.mean() for part in parts])
-    # Even with one variance, the sizes of rows with memory or heavy tails scatter widely.
-    relative = np.concatenate([part / part.mean() for part in parts])
-    error = max(relative.std(), np.sqrt(np.pi / 2 - 1)) * np.sqrt(
-        count / _independent_rows(relative)
-    )
-    by_chance = np.exp(chance_limit(count * (count - 1) // 2) * np.sqrt(2) * error)
+    """Check the ratio of the largest to the smallest mean absolute residual, among bins of rows.
+
+    The rows are binned by time, or by their fitted `level` if that is given.
+    """
+    known = ~np.isnan(scores)
+    sizes = np.maximum(np.abs(_clipped(scores)), _NEGLIGIBLE_SD)[known]
+    if level is None:
+        name, direction = "changing variance", "over time"
+    else:
+        name, direction = "variance by level", "with the fitted level"
+        sizes = sizes[np.argsort(level[known], kind="stable")]
+    bin_count = int(np.clip(len(sizes) // _MIN_BIN_ROWS, 2, _MAX_BINS))
+    bins = np.array_split(sizes, bin_count)
+    means = np.array([bin_sizes.mean() for bin_sizes in bins])
     ratio = means.max() / means.min()
-    name, where = ("changing variance", "over time")
-    if level is not None:
-        name, where = "variance by level", "with the fitted level"
-    fault = f"The residuals' size changes {where}, by a factor of {ratio:.3g}."
-    return at_most(name, ratio, max(_MOST_SD_RATIO, by_chance), fault, remedy)
+    fault = f"The residuals' size changes {direction}, by a factor of {ratio:.3g}."
+    return at_most(name, ratio, max(_MAX_SD_RATIO, _critical_ratio(bins)), fault, remedy)
+
+
+def _critical_ratio(bins: Sequence[Array]) -> float:
+    """The critical value of the largest ratio between two bins' mean absolute residuals.
+
+    Even under a constant variance, those means scatter widely if the residuals are autocorrelated
+    or have heavy tails. So the standard error of a log mean is estimated within the bins.
+    """
+    relative_sizes = np.concatenate([sizes / sizes.mean() for sizes in bins])
+    variation = max(relative_sizes.std(), _HALF_NORMAL_CV)
+    standard_error = variation * np.sqrt(len(bins) / effective_rows(relative_sizes))
+    pairs = len(bins) * (len(bins) - 1) // 2
+    return float(np.exp(chance_limit(pairs) * np.sqrt(2) * standard_error))
 
 
 def outliers(scores: Array, index: pd.Index, remedy: str) -> Check:
-    """The share of the squared error that lies in rows too far out for chance."""
+    """Check the share of the squared error that lies in rows too extreme for chance."""
     squares = np.nan_to_num(scores) ** 2
-    far = squares > max(_CLIP, chance_limit(len(scores))) ** 2
-    share = squares[far].sum() / max(squares.sum(), 1e-300)
-    fault = f"Outliers at {describe_rows(index, far)} hold {share:.0%} of the squared error."
-    return at_most("outliers", share, _MOST_OUTLYING_SHARE, fault, remedy)
+    is_outlier = squares > max(_CLIP, chance_limit(len(scores))) ** 2
+    share = squares[is_outlier].sum() / max(squares.sum(), TINY)
+    fault = f"Outliers at {describe_rows(index, is_outlier)} hold {share:.0%} of the squared error."
+    return at_most("outliers", share, _MAX_OUTLIER_SHARE, fault, remedy)
 
 
 def coverage(scores: Array, remedy: str) -> Check:
-    """The share of the rows that lie within their 90% interval."""
+    """Check the share of the rows that lie within their 90% predictive interval."""
     share = np.mean(np.abs(scores[~np.isnan(scores)]) < special.ndtri(0.95))
-    error = np.sqrt(0.9 * 0.1 / _independent_rows(_clipped(scores)))
-    limit = min(_LEAST_COVERAGE, 0.9 - chance_limit() * error)
-    return at_least(
-        "coverage", share, limit, f"90% intervals cover {share:.0%} of the rows.", remedy
-    )
-
-
-def _clipped(scores: Array) -> Array:
-    clipped = np.clip(scores, -_CLIP, _CLIP)
-    return clipped if np.nanstd(clipped) > _NEGLIGIBLE else 0 * clipped
-
-
-def _independent_rows(values: Array) -> float:
-    lag_one = np.clip(correlation(values[1:], values[:-1]), 0, 0.99)
-    return float(np.count_nonzero(~np.isnan(values)) * (1 - lag_one) / (1 + lag_one))
-
-
-def _suggested_periods(centred: Array) -> list[tuple[float, int]]:
-    """The periodogram's peak as a sine, and the autocorrelation's as a cycle of any shape.
-
-    A check must not use `seasonality.spectral_lines`, which chose the model's periods. It would
-    then miss in the residuals whatever season was missed in the data.
-    """
-    rows = len(centred)
-    if rows < 4 * _LEAST_CYCLES:
-        return []
-    size = 1 << (4 * rows).bit_length()  # padding places the peak within a small part of a cycle
-    power = np.abs(np.fft.rfft(centred, size)) ** 2
-    slowest = int(np.ceil(_LEAST_CYCLES * size / rows))
-    covariance = np.fft.irfft(power)[: rows // _LEAST_CYCLES + 2]
-    # A lag counts by how far it stands above its neighbours, as plain memory never does.
-    standing = covariance[2:-1] - (covariance[1:-2] + covariance[3:]) / 2
-    sine = size / (slowest + int(np.argmax(power[slowest:])))
-    if abs(1 / round(sine) - 1 / sine) * rows < 0.2:  # closer than these rows can tell
-        sine = round(sine)
-    # Every multiple of a period stands about as high, so the shortest such lag is taken.
-    lag = 2.0 + np.argmax(standing >= _AS_HIGH * standing.max())
-    return [(float(sine), 1), (lag, _HARMONICS)]
+    standard_error = np.sqrt(0.9 * 0.1 / effective_rows(_clipped(scores)))
+    limit = min(_MIN_COVERAGE, 0.9 - chance_limit() * standard_error)
+    fault = f"90% intervals cover {share:.0%} of the rows."
+    return at_least("coverage", share, limit, fault, remedy)
 
 
 def tails(freedom: Array) -> Check:
-    """Below one degree of freedom a Student-t has no mean. Many tied values bring that about."""
+    """Check that the 95% quantile of the draws of a Student-t's degrees of freedom is at least 1.
+
+    With fewer the distribution has no mean. Many tied values in the data bring that about.
+    """
     fault = (
         f"The noise has {np.median(freedom):.2f} degrees of freedom: the fit follows the quiet "
         "rows alone, and misses what shows only in the others."
     )
     return at_least("tails", np.quantile(freedom, 0.95), 1.0, fault, "Use family='normal'.")
+
+
+def _clipped(scores: Array) -> Array:
+    """The scores with outliers clipped, or zeros if they are mere rounding errors. NaN is kept."""
+    clipped = np.clip(scores, -_CLIP, _CLIP)
+    return clipped if np.nanstd(clipped) > _NEGLIGIBLE_SD else 0 * clipped

@@ -1,4 +1,8 @@
-"""Sampling a posterior: by the kernel directly, or through PyMC."""
+"""Sampling a kernel's posterior, with either of two engines.
+
+The direct engine runs the kernel in threads, and never imports PyMC. The other engine runs the
+same kernel inside ``pm.sample``, and is in `pymc_engine`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +17,10 @@ from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array, State
-from bayeswave.inference.kernel import Edit, Kernel, labelled_draws, stretches
+from bayeswave.inference.kernel import Edit, Kernel, draw_in_batches, labelled_draws
+
+# `check_memory` counts in numbers of double precision.
+_BYTES_PER_FLOAT = 8
 
 
 def sample(
@@ -24,37 +31,59 @@ def sample(
     edit: Edit | None = None,
     after: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """The posterior over (chain, draw), from the engine that `sampling` names.
+    """Draw the kernel's variables over (chain, draw, ...), with the engine that `sampling` names.
 
-    A kernel never evaluates its model, so an edited one goes to PyMC whatever the engine. Chains
-    that go on `after` the `last_draws` of an earlier run of this kernel need no tuning.
+    Parameters
+    ----------
+    label
+        The text of the progress bar.
+    purpose
+        The name of the random stream.
+    edit
+        The user's edit of the model, if any. A kernel never evaluates its model and so cannot see
+        an edit. An edited model therefore goes to PyMC whatever the engine.
+    after
+        The `last_draws` of an earlier run of this kernel, from which the chains continue without
+        tuning. It is ignored for an edited model, or if the number of chains has changed.
     """
-    going_on = after is not None and edit is None and after.sizes["chain"] == sampling.chains
-    if going_on:
+    if after is not None and (edit is not None or after.sizes["chain"] != sampling.chains):
+        after = None
+    if after is not None:
+        # A continued run must not repeat the random numbers of the earlier one.
         purpose += f" again, {sampling.draws} draws of {sampling.thin} sweeps"
-    streams = sampling.rng(purpose).spawn(sampling.chains)
-    starts = [kernel.start(rng) for rng in streams]
-    if going_on and after is not None:
         sampling = replace(sampling, tune=0)
-        for chain, start in enumerate(starts):
-            start.update({name: after[name].to_numpy()[chain].copy() for name in kernel.dims})
-    for name in kernel.dims:
-        require_finite(starts[0][name], f"The sampler's starting value of {name}")
-    size = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims) / 8
-    check_memory(size * sampling.total, "The draws", "Lower draws or chains")
-    run = run_directly
+    streams = sampling.rng(purpose).spawn(sampling.chains)
+    starts = _starting_states(kernel, streams, after)
+    bytes_per_draw = sum(np.asarray(starts[0][name]).nbytes for name in kernel.dims)
+    floats = bytes_per_draw / _BYTES_PER_FLOAT * sampling.total
+    check_memory(floats, "The draws", "Lower draws or chains")
+
+    run_chains = run_directly
     if edit is not None or sampling.engine == "pymc":
         from bayeswave.inference import pymc_engine
 
         if edit is not None:
             return pymc_engine.sample_edited(edit.model, kernel, starts, streams, sampling, label)
-        run = pymc_engine.run_kernel
-    total = sampling.chains * (sampling.tune + sampling.draws)
-    with progress_bar(total, label, sampling.progress) as bar:
-        draws = run(kernel, starts, streams, sampling, bar.update)
+        run_chains = pymc_engine.run_kernel
+    iterations = sampling.chains * (sampling.tune + sampling.draws)
+    with progress_bar(iterations, label, sampling.progress) as bar:
+        draws = run_chains(kernel, starts, streams, sampling, bar.update)
     for name, values in draws.items():
         require_finite(values, f"The sampler's draws of {name}")
     return labelled_draws(kernel, draws, starts[0])
+
+
+def _starting_states(
+    kernel: Kernel, streams: list[np.random.Generator], after: xr.Dataset | None
+) -> list[State]:
+    """A random state for each chain. With `after`, the model's variables are taken from that."""
+    starts = [kernel.start(rng) for rng in streams]
+    if after is not None:
+        for chain, start in enumerate(starts):
+            start.update({name: after[name].to_numpy()[chain].copy() for name in kernel.dims})
+    for name in kernel.dims:
+        require_finite(starts[0][name], f"The sampler's starting value of {name}")
+    return starts
 
 
 def run_directly(
@@ -64,20 +93,24 @@ def run_directly(
     sampling: Sampling,
     advance: Callable[[int], Any],
 ) -> dict[str, Array]:
-    """Run the chains without a graph, in threads, which numba's kernels let run side by side."""
-    first = {name: np.asarray(starts[0][name]) for name in kernel.dims}
-    draws = {
-        name: np.empty(sampling.shape + value.shape, value.dtype) for name, value in first.items()
-    }
+    """Run the chains without PyMC, and return each variable's draws over (chain, draw, ...).
 
-    def run(chain: int) -> None:
+    The chains are threads, which run in parallel because compiled kernels release the GIL.
+    `advance` is called with each number of iterations completed, for a progress bar.
+    """
+    draws = {}
+    for name in kernel.dims:
+        value = np.asarray(starts[0][name])
+        draws[name] = np.empty(sampling.shape + value.shape, value.dtype)
+
+    def run_chain(chain: int) -> None:
         state, rng = starts[chain], streams[chain]
-        for place, _ in stretches(kernel, state, rng, sampling.tune, sampling.thin):
-            advance(place.stop - place.start)
-        for place, found in stretches(kernel, state, rng, sampling.draws, sampling.thin):
-            for name, kept in draws.items():
-                kept[chain, place] = found[name]
-            advance(place.stop - place.start)
+        for span, _ in draw_in_batches(kernel, state, rng, sampling.tune, sampling.thin):
+            advance(span.stop - span.start)
+        for span, batch in draw_in_batches(kernel, state, rng, sampling.draws, sampling.thin):
+            for name, values in draws.items():
+                values[chain, span] = batch[name]
+            advance(span.stop - span.start)
 
-    in_threads(run, range(sampling.chains), sampling.cores)
+    in_threads(run_chain, range(sampling.chains), sampling.cores)
     return draws

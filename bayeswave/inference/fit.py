@@ -1,4 +1,8 @@
-"""What every Bayesian fit adds to a fit."""
+"""The base classes of Bayesian fits, with their diagnostics, their checks and their ArviZ output.
+
+`SampledFit` is any fit that holds draws. `BayesianFit` adds the PyMC model whose posterior they
+come from.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -15,45 +19,50 @@ from bayeswave.core.fit import Fit
 from bayeswave.core.results import KeepDraws, chosen_draws
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.typing import Array
-from bayeswave.inference.checks import Check, as_table, checks_wanted
+from bayeswave.inference.checks import Check, checks_table, checks_wanted
 from bayeswave.inference.diagnostics import MOST_THIN, diagnose, fault_in, longer
 from bayeswave.inference.groups import WholeAnswer, trace_groups
-from bayeswave.inference.kernel import Edit, Kernel, last_draws, portable
+from bayeswave.inference.kernel import Edit, Kernel, last_draws, portable_labels
 from bayeswave.inference.opening import Job
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SampledFit(Fit):
-    """A fit that holds draws, and can say whether to trust them."""
+    """A fit that holds posterior draws, with convergence diagnostics and predictive checks."""
 
     @property
     @abstractmethod
     def _diagnostics(self) -> pd.DataFrame:
-        """The table of `diagnostics`."""
+        """The table that `diagnostics` returns a copy of."""
 
     @abstractmethod
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """The answer at these pooled draws, which are given over (chain, draw)."""
+        """What `to_arviz` exports.
+
+        `draws` holds indices into the pooled draws of all chains. It is laid out over (chain,
+        draw), as the result is to be.
+        """
 
     @abstractmethod
     def _run_checks(self) -> list[Check]:
-        """Compare the fit with its data."""
+        """Run the predictive checks that suit this kind of fit."""
 
     def to_arviz(self, *, keep_draws: KeepDraws = True, seed: Seed = None) -> Any:
-        """The whole answer for ArviZ: all members together, on the data's own time axis.
+        """Export the fit to ArviZ, with all members together and on the data's own time axis.
 
         Parameters
         ----------
         keep_draws
             True for all draws, or how many to keep as one chain.
         seed
-            For the posterior predictive draws. By default it follows from the fit's.
+            The seed of the posterior predictive draws. By default it is derived from the fit's.
 
         Returns
         -------
         DataTree, or InferenceData with ArviZ 0.23
-            `posterior` holds what the fit answers. `observed_data`, `posterior_predictive` and
-            `log_likelihood` hold `y` in its own units, at the rows that were fitted.
+            `posterior` holds the quantities that the fit reports. `observed_data`,
+            `posterior_predictive` and `log_likelihood` are those of `y`, in its own units and at
+            the rows that were fitted.
 
         Examples
         --------
@@ -68,23 +77,24 @@ class SampledFit(Fit):
         if draws is None:
             raise InputError("keep_draws must be True, or a number of at least 1.")
         groups = self._whole_answer(draws, self.sampling.rng("to_arviz", seed)).groups()
-        return as_idata(self._true_to_the_edit(groups))
+        return as_idata(self._drop_invalid_groups(groups))
 
     def diagnostics(self) -> pd.DataFrame:
-        """Whether the chains agree.
+        """The convergence diagnostics of the chains.
 
         Returns
         -------
         pandas.DataFrame
-            The worst `r_hat` and bulk effective sample size `ess` of each identified quantity.
+            For each identified quantity, the largest `r_hat` and the smallest bulk effective sample
+            size `ess` among its entries.
         """
         return self._diagnostics.copy()
 
     def check(self) -> pd.DataFrame:
-        """Whether the model describes its data: predictive checks of what it most often gets wrong.
+        """Predictive checks of the ways in which this model most often fails to describe its data.
 
         A check fails if the fault is both large enough to matter and too large for chance. `fit`
-        has then given one ``CheckWarning``, and the summary repeats it.
+        gives one ``CheckWarning`` for all failed checks, and the summary repeats them.
 
         Returns
         -------
@@ -98,8 +108,8 @@ class SampledFit(Fit):
         >>> bool(fit.check()["ok"].all())
         True
         """
-        self._require_own_noise()
-        return as_table(self._checks)
+        self._require_checkable()
+        return checks_table(self._checks)
 
     @cached_property
     def _checks(self) -> list[Check]:
@@ -107,24 +117,29 @@ class SampledFit(Fit):
 
     @property
     def _has_own_likelihood(self) -> bool:
+        """Whether the data have the estimator's likelihood, which an edit may have replaced."""
         return True
 
-    def _require_own_noise(self) -> None:
-        """Refuse to check a fit whose noise an edit has replaced."""
+    def _require_checkable(self) -> None:
+        """Raise `InputError` if an edit has made the predictive checks meaningless."""
 
-    def _true_to_the_edit(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-        """Without the groups that rest on the estimator's likelihood, if an edit replaced it."""
-        dropped = () if self._has_own_likelihood else ("log_likelihood", "posterior_predictive")
-        return {name: group for name, group in groups.items() if name not in dropped}
+    def _drop_invalid_groups(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """Drop the groups that assume the estimator's likelihood, if an edit has replaced that."""
+        if self._has_own_likelihood:
+            return groups
+        invalid = ("log_likelihood", "posterior_predictive")
+        return {name: group for name, group in groups.items() if name not in invalid}
 
     @property
     def _thin(self) -> int:
+        """The largest number of sweeps that any chain made for one draw."""
         return self.sampling.thin
 
     def _cautions(self) -> list[str]:
         return [f"{check.fault} {check.remedy}" for check in self._checks if not check.ok]
 
     def _sampling_facts(self) -> dict[str, Any]:
+        """The lines of the summary that describe the sampling and the checks."""
         table = self._diagnostics
         facts: dict[str, Any] = {"draws": f"{self.sampling.chains} x {self.sampling.draws:,}"}
         if self._thin > 1:
@@ -154,7 +169,7 @@ class BayesianFit(SampledFit):
 
     @abstractmethod
     def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        """The `observed_data` and, where it has a meaning, the `log_likelihood` of a member."""
+        """A member's group `observed_data`, and its `log_likelihood` where that is defined."""
 
     @cached_property
     def pymc_model(self) -> Any:
@@ -173,12 +188,13 @@ class BayesianFit(SampledFit):
         """The trace of `pymc_model`, in the installed ArviZ's own container."""
         return self._trace(self._kernel, self._posterior)
 
-    def _require_own_noise(self) -> None:
+    def _require_checkable(self) -> None:
         if self.edit is not None and self._job.follows_likelihood:
             self.edit.refuse_noise("check()")
 
     def _sampling_facts(self) -> dict[str, Any]:
-        return ({} if self.edit is None else {"model": "edited"}) | super()._sampling_facts()
+        facts = super()._sampling_facts()
+        return facts if self.edit is None else {"model": "edited"} | facts
 
     @property
     def _has_own_likelihood(self) -> bool:
@@ -186,7 +202,7 @@ class BayesianFit(SampledFit):
 
     @property
     def _member(self) -> dict[str, Any]:
-        """The settings of the member whose draws are held."""
+        """The settings of the member whose draws are held. They are empty without an average."""
         return {}
 
     @cached_property
@@ -199,26 +215,29 @@ class BayesianFit(SampledFit):
 
     @cached_property
     def _checks(self) -> list[Check]:
-        return (
-            self._run_checks()
-            if self._has_own_likelihood or not self._job.follows_likelihood
-            else []
-        )
+        if not self._has_own_likelihood and self._job.follows_likelihood:
+            return []
+        return self._run_checks()
 
     def _trace(self, kernel: Kernel, posterior: xr.Dataset) -> Any:
+        """Put one member's draws into ArviZ's container, much as ``pm.sample`` would."""
         from bayeswave.core.stack import as_idata
 
-        whole = posterior.assign(kernel.recorded(posterior))
-        groups = trace_groups(whole) | self._data_groups(kernel, posterior)
-        coords = {**kernel.coords, **kernel.telling_coords()}
-        labels = {name: (dim, portable(values)) for name, (dim, values) in kernel.labels.items()}
-        groups["constant_data"] = xr.Dataset({k: v for k, v in labels.items() if len(v[1])})
+        with_deterministics = posterior.assign(kernel.recorded(posterior))
+        groups = trace_groups(with_deterministics) | self._data_groups(kernel, posterior)
+        labels = {
+            name: (dim, portable_labels(values)) for name, (dim, values) in kernel.labels.items()
+        }
+        groups["constant_data"] = xr.Dataset(
+            {name: (dim, values) for name, (dim, values) in labels.items() if len(values)}
+        )
+        coords = {**kernel.coords, **kernel.display_coords()}
         for name, group in groups.items():
-            own = {dim: coords[dim] for dim in coords if dim in group.dims}
+            group_coords = {dim: coords[dim] for dim in coords if dim in group.dims}
             if name == "log_likelihood" and "time" in labels:
-                own["time"] = labels["time"]
-            groups[name] = group.assign_coords(own)
-        return as_idata(self._true_to_the_edit(groups))
+                group_coords["time"] = labels["time"]
+            groups[name] = group.assign_coords(group_coords)
+        return as_idata(self._drop_invalid_groups(groups))
 
 
 F = TypeVar("F", bound=BayesianFit)
@@ -226,15 +245,17 @@ S = TypeVar("S", bound=SampledFit)
 
 
 def with_warnings(fit: S) -> S:
-    """The fit, after a warning if its chains cannot be trusted, and one if it misses its data."""
+    """Warn if the fit's chains have not converged, or if it fails a check. Then return the fit."""
     if fault := fault_in(fit.diagnostics()):
         warn(
             f"The chains may not have converged: {fault}. Fit again with more draws and "
             "tune; fit.diagnostics() has the details.",
             ConvergenceWarning,
         )
-    if checks_wanted() and fit._has_own_likelihood and (cautions := fit._cautions()):
-        warn(f"The model misses its data. {' '.join(cautions)} See fit.check().", CheckWarning)
+    if checks_wanted() and fit._has_own_likelihood:
+        cautions = fit._cautions()
+        if cautions:
+            warn(f"The model misses its data. {' '.join(cautions)} See fit.check().", CheckWarning)
     return fit
 
 
@@ -243,12 +264,18 @@ def until_converged(
     sampling: Sampling,
     most_thin: int = MOST_THIN,
 ) -> F:
-    """The fit from `attempt`, whose chains go on with more sweeps for each draw while they fail.
+    """Fit, and continue the chains with more sweeps for each draw while they have not converged.
 
-    Its second argument is the `after` of `engines.sample`.
+    ``attempt(sampling, after)`` makes one fit, and should pass `after` to `engines.sample`. The
+    sweeps for each draw rise up to `most_thin`. The last fit is returned, with any warnings.
     """
     fit = attempt(sampling, None)
-    most_thin = most_thin if fit.edit is None else Edit.MOST_THIN
-    while fault_in(table := fit.diagnostics()) and (again := longer(sampling, table, most_thin)):
-        fit, sampling = attempt(again, last_draws(fit._posterior)), again
+    if fit.edit is not None:
+        most_thin = Edit.MOST_THIN
+    while fault_in(table := fit.diagnostics()):
+        extended = longer(sampling, table, most_thin)
+        if extended is None:
+            break
+        sampling = extended
+        fit = attempt(sampling, last_draws(fit._posterior))
     return with_warnings(fit)

@@ -1,9 +1,11 @@
-"""What a job's kernel is."""
+"""The interface of a job's sampler, `Kernel`, and the functions that run one chain of it.
+
+`Edit` is the record that the user changed a model, so that its kernel no longer applies.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,30 +17,31 @@ from bayeswave.core.storage import storable
 from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array, State
 
-# Labels that are bare numbers, and so are written with their name, as in "level 3".
-_COUNTS = ("level", "band", "position")
-# These take some hundredths of a second, beside which a call into compiled code costs nothing.
-_ROWS_AT_ONCE = 200_000
+# These labels are bare numbers, so they are written with their name, as in "level 3".
+_NUMERIC_LABELS = ("level", "band", "position")
+# A pass over this many rows takes some hundredths of a second. That is long enough to hide the cost
+# of a call into compiled code, and short enough for Ctrl-C to act promptly.
+_ROWS_PER_CALL = 200_000
 
 
 class Kernel(ABC):
-    """A Markov transition that leaves the posterior of a job's PyMC model unchanged.
+    """A Markov transition that leaves the posterior of a job's PyMC model invariant.
 
-    A kernel holds the data and never changes, so chains can share one. Whatever a chain tunes, it
-    tunes in `start` and keeps in its state.
+    A kernel holds the data and never changes, so chains can share one. Any tuning is done in
+    `start`, and its result is kept in the chain's state.
 
     Attributes
     ----------
     dims
-        The model's free variables, with their dimensions.
+        The dimensions of each of the model's free variables, by the variable's name.
     coords
-        The labels of those dimensions.
+        The coordinates of those dimensions.
     numbered_dims
-        The dimensions whose entries it only numbers. Users see those entries' `labels` instead.
+        The dimensions whose coordinates are mere positions. Users see their `labels` instead.
     sweeps_at_once
-        The most that one call of `run` is asked for. Ctrl-C is heard between calls.
+        The most sweeps that one call of `run` is asked for. Ctrl-C acts only between calls.
     tolerance
-        Chains may disagree about an `identified` quantity whose sd is smaller than this.
+        An `identified` quantity whose sd is smaller than this need not pass the convergence limits.
     """
 
     dims: Mapping[str, tuple[str, ...]]
@@ -49,64 +52,62 @@ class Kernel(ABC):
 
     @abstractmethod
     def model(self, distributions: Mapping[str, Any]) -> Any:
-        """The ``pm.Model``. The kernel samples it if no `distributions` replace its priors."""
+        """Build the ``pm.Model``, with `distributions` as the priors of the variables they name.
+
+        The kernel samples the model that has no such replacements.
+        """
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
-        """A random state to begin a chain with."""
+        """Draw a state with which to begin a chain."""
 
     @abstractmethod
     def step(self, state: State, rng: np.random.Generator) -> Any:
-        """Move `state` on by one sweep."""
+        """Update `state` in place by one sweep."""
 
     def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
-        """Move `state` on by `thin` sweeps for each draw. Returns the variables over (draw, ...).
+        """Update `state` by `thin` sweeps for each draw, and return the variables over (draw, ...).
 
-        A kernel whose sweeps are short does better to make them all in one compiled call.
+        A kernel with fast sweeps should override this, and make them all in one compiled call.
         """
-        found = [
-            {name: np.array(own[name]) for name in self.dims}
-            for own in islice(self.walk(state, rng, thin), draws)
-        ]
-        return {name: np.array([draw[name] for draw in found]) for name in self.dims}
-
-    def walk(self, state: State, rng: np.random.Generator, thin: int) -> Iterator[State]:
-        """`state` after every `thin` sweeps. A kernel may carry work over from one to the next."""
-        while True:
+        snapshots = []
+        for _ in range(draws):
             for _ in range(thin):
                 self.step(state, rng)
-            yield state
+            snapshots.append({name: np.array(state[name]) for name in self.dims})
+        return {name: np.array([snapshot[name] for snapshot in snapshots]) for name in self.dims}
 
     @abstractmethod
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        """Draws over (chain, draw, ...) of the quantities that convergence is judged on."""
+        """The draws over (chain, draw, ...) of the quantities whose convergence is diagnosed."""
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        """The model's deterministic variables, from the draws of its free ones."""
+        """The model's deterministic variables, computed from the draws of its free ones."""
         return {}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
-        """What each entry of a dimension is, such as its level or date: (dimension, values)."""
+        """Descriptions of the entries of dimensions, such as dates: (dimension, values) by name."""
         return {}
 
-    def telling_coords(self) -> dict[str, Any]:
-        """`coords` for users' eyes: dates, or all of an entry's `labels` in words.
+    def display_coords(self) -> dict[str, Any]:
+        """The coordinates that replace some of `coords` in what the user sees.
 
-        They replace bare numbers. Further coordinates would serve better, but ArviZ 1 cannot
-        summarise variables of which only some have one.
+        A numbered dimension gets its `labels`, joined into one text for each entry if there are
+        several. Non-index coordinates would serve better, but ArviZ 1 cannot summarise variables
+        of which only some have one. Periods and stamps with a time zone become text.
         """
-        parts: dict[str, dict[str, Any]] = {}
+        labels_by_dim: dict[str, dict[str, Any]] = {}
         for name, (dim, values) in self.labels.items():
             if dim in self.numbered_dims and len(values):
-                parts.setdefault(dim, {})[name.removeprefix(f"{dim}_")] = values
-        zoned = {dim: own for dim, own in self.coords.items() if _has_no_numpy_type(own)}
-        told = zoned | {dim: _in_words(own) for dim, own in parts.items()}
-        return {dim: portable(labels) for dim, labels in told.items()}
+                labels_by_dim.setdefault(dim, {})[name.removeprefix(f"{dim}_")] = values
+        coords = {dim: values for dim, values in self.coords.items() if _has_no_numpy_type(values)}
+        coords |= {dim: _join_labels(labels) for dim, labels in labels_by_dim.items()}
+        return {dim: portable_labels(values) for dim, values in coords.items()}
 
 
-def portable(labels: Any) -> Any:
-    """Labels that ArviZ can summarise and save: periods and stamps with a zone become text."""
+def portable_labels(labels: Any) -> Any:
+    """Convert periods and stamps with a time zone to text, which ArviZ can summarise and save."""
     return np.array(list(map(str, labels))) if _has_no_numpy_type(labels) else labels
 
 
@@ -114,40 +115,50 @@ def _has_no_numpy_type(labels: Any) -> bool:
     return isinstance(getattr(labels, "dtype", None), pd.DatetimeTZDtype | pd.PeriodDtype)
 
 
-def _in_words(parts: dict[str, Any]) -> Any:
-    if len(parts) == 1:
-        return pd.Index(*parts.values()).rename(None)
-    columns = [
-        [
-            f"{name} {value}" if name in _COUNTS else str(value)
-            for value in pd.Index(values).astype(str)
-        ]
-        for name, values in parts.items()
-    ]
+def _join_labels(labels: dict[str, Any]) -> Any:
+    """Merge the labels of one dimension into one coordinate, such as "level 3, position 5"."""
+    if len(labels) == 1:
+        (values,) = labels.values()
+        return pd.Index(values).rename(None)
+    columns = []
+    for name, values in labels.items():
+        prefix = f"{name} " if name in _NUMERIC_LABELS else ""
+        columns.append([f"{prefix}{value}" for value in pd.Index(values).astype(str)])
     return [", ".join(words) for words in zip(*columns, strict=True)]
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Edit:
-    """That a fit's model was edited. The model itself is never saved or pickled.
+    """The record that a fit's model was edited. The models themselves are never saved or pickled.
 
-    `without_future` names any variable whose prior was changed for the fit's rows, while a
-    forecast would draw more of it from the estimator's. `original` is the model as it was built,
-    unless only `priors` changed it.
+    Attributes
+    ----------
+    member
+        The settings of the member that the model was built as.
+    keeps_likelihood
+        Whether the data still have the estimator's own likelihood.
+    without_future
+        The name of a variable that rules out forecasts, or "". The edit changed its prior at the
+        fit's rows, but a forecast would draw its later values from the estimator's prior.
+    model
+        The edited ``pm.Model``.
+    original
+        The model before the edit. It is None if the only edit came from the setting `priors`.
     """
 
     member: dict[str, Any]
     keeps_likelihood: bool
     without_future: str = ""
 
+    # These two are declared as class variables so that they are no fields, and so are not stored.
     model: ClassVar[Any] = None
     original: ClassVar[Any] = None
-    #: A step on an edited model is dear, so its chains are made longer only once.
+    #: The most sweeps for each draw of an edited model. It is low because PyMC's steps are slow.
     MOST_THIN: ClassVar[int] = 4
 
     def with_models(self, model: Any, original: Any) -> "Edit":
-        """The record, once it holds these."""
+        """Attach the two models to this record, in place, and return it."""
         vars(self).update(model=model, original=original)
         return self
 
@@ -155,7 +166,7 @@ class Edit:
         return Edit, (self.member, self.keeps_likelihood, self.without_future)
 
     def require_future(self) -> None:
-        """Raise if a forecast would ignore the edit."""
+        """Raise `InputError` if a forecast would ignore the edit."""
         if self.without_future:
             raise InputError(
                 f"The edit changed the prior of {self.without_future} at the fit's rows, and says "
@@ -164,7 +175,7 @@ class Edit:
             )
 
     def refuse_noise(self, answer: str) -> None:
-        """Raise if this `answer` rests on the estimator's likelihood, which was replaced."""
+        """Raise `InputError` if the edit replaced the likelihood, which the named answer needs."""
         if not self.keeps_likelihood:
             raise InputError(
                 f"The edit replaced the likelihood, which {answer} rests on. The new one's "
@@ -173,57 +184,65 @@ class Edit:
 
 
 def sweeps_within(rows: int) -> int:
-    """A kernel's `sweeps_at_once`, if a sweep costs about as much as a pass over so many `rows`."""
-    return max(_ROWS_AT_ONCE // rows, 1)
+    """The `sweeps_at_once` of a kernel whose sweep costs about as much as one pass over `rows`."""
+    return max(_ROWS_PER_CALL // rows, 1)
 
 
-def advance(kernel: Kernel, state: State, rng: np.random.Generator, sweeps: int) -> None:
-    """Move `state` on by so many sweeps."""
+def run_sweeps(kernel: Kernel, state: State, rng: np.random.Generator, sweeps: int) -> None:
+    """Update `state` by this many sweeps, keeping no draws. The run can be interrupted."""
     for done in range(0, sweeps, kernel.sweeps_at_once):
         check_stopped()
         kernel.run(state, rng, 1, min(kernel.sweeps_at_once, sweeps - done))
 
 
-def stretches(
+def draw_in_batches(
     kernel: Kernel, state: State, rng: np.random.Generator, draws: int, thin: int
 ) -> Iterator[tuple[slice, State]]:
-    """The draws of one chain, a few at a time, and where each stretch of them belongs."""
-    size, last = max(kernel.sweeps_at_once // thin, 1), min(thin, kernel.sweeps_at_once)
-    for first in range(0, draws, size):
+    """Make the draws of one chain in batches, between which the run can be interrupted.
+
+    It yields each batch's slice of the chain, and its variables over (draw, ...).
+    """
+    batch_size = max(kernel.sweeps_at_once // thin, 1)
+    # If a draw takes more sweeps than one call may make, the excess is run before each call.
+    thin_in_call = min(thin, kernel.sweeps_at_once)
+    for first in range(0, draws, batch_size):
         check_stopped()
-        advance(kernel, state, rng, thin - last)
-        count = min(size, draws - first)
-        yield slice(first, first + count), kernel.run(state, rng, count, last)
+        run_sweeps(kernel, state, rng, thin - thin_in_call)
+        count = min(batch_size, draws - first)
+        yield slice(first, first + count), kernel.run(state, rng, count, thin_in_call)
 
 
-class _Thinned(NamedTuple):
+class _ThinnedKernel(NamedTuple):
+    """A transition whose one step is `thin` sweeps of `kernel`."""
+
     kernel: Kernel
     thin: int
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        advance(self.kernel, state, rng, self.thin)
+        run_sweeps(self.kernel, state, rng, self.thin)
 
 
 def thinned_kernel(kernel: Kernel, thin: int) -> Any:
-    """For a `KernelStep`: the kernel whose step is `thin` sweeps."""
-    return kernel if thin == 1 else _Thinned(kernel, thin)
+    """An object whose `step` makes `thin` sweeps of the kernel, for use in a `KernelStep`."""
+    return kernel if thin == 1 else _ThinnedKernel(kernel, thin)
 
 
 def last_draws(posterior: xr.Dataset) -> xr.Dataset:
-    """A copy of where each chain stopped, from which `engines.sample` can go on."""
+    """A copy of each chain's last draw, from which `engines.sample` can continue."""
     return posterior.isel(draw=-1, missing_dims="ignore").copy(deep=True)
 
 
 def labelled_draws(kernel: Kernel, draws: Mapping[str, Array], like: State) -> xr.Dataset:
-    """The kernel's variables over (chain, draw), in the types that a state gives them."""
-    variables = {
-        name: (
-            ("chain", "draw", *dims),
-            draws[name].astype(np.asarray(like[name]).dtype, copy=False),
-        )
-        for name, dims in kernel.dims.items()
-    }
-    chains, count = next(iter(draws.values())).shape[:2]
-    used = {dim for dims in kernel.dims.values() for dim in dims}
-    coords = {dim: labels for dim, labels in kernel.coords.items() if dim in used}
-    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(count)} | coords)
+    """Label draws over (chain, draw, ...) with the kernel's dimensions and coordinates.
+
+    Each variable is cast to the dtype that it has in the state `like`.
+    """
+    variables = {}
+    for name, dims in kernel.dims.items():
+        values = draws[name].astype(np.asarray(like[name]).dtype, copy=False)
+        variables[name] = (("chain", "draw", *dims), values)
+    chains, draws_per_chain = next(iter(draws.values())).shape[:2]
+    numbering = {"chain": np.arange(chains), "draw": np.arange(draws_per_chain)}
+    used_dims = {dim for dims in kernel.dims.values() for dim in dims}
+    coords = {dim: labels for dim, labels in kernel.coords.items() if dim in used_dims}
+    return xr.Dataset(variables, numbering | coords)

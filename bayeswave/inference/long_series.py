@@ -1,5 +1,10 @@
-"""Series so long that few draws fit in memory. Convergence is judged on every sweep."""
+"""Sampling for series so long that only a few draws fit in memory.
 
+So few draws cannot show whether a chain has converged. The kernel's `identified` quantities are
+therefore recorded at every sweep, and the diagnostics are computed from those.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,21 +13,29 @@ import xarray as xr
 from bayeswave.core.checks import check_count
 from bayeswave.core.floats import require_finite
 from bayeswave.core.typing import Array
-from bayeswave.inference.kernel import Kernel, advance, labelled_draws, stretches
+from bayeswave.inference.kernel import Kernel, draw_in_batches, labelled_draws, run_sweeps
 
-#: The default number of draws in a chain, while a series is not long.
-USUAL_DRAWS = 500
-# Between the quantiles of so many draws, a 90% band holds 88% of the posterior.
-_LEAST_TOTAL = 100
+# The default number of draws in each chain, for a series of ordinary length.
+_USUAL_DRAWS = 500
+# The memory for the draws of a long series is that of this many chains of ordinary ones.
+_USUAL_CHAINS = 2
+# The fewest draws over all chains. A 90% band from their quantiles holds 88% of the posterior.
+_MIN_TOTAL_DRAWS = 100
 
 
 def default_draws(draws: int | None, chains: int, rows: int, longest: int) -> int:
-    """`draws` if given. Beyond the `longest` ordinary series, those that take the same memory."""
+    """The number of draws in each chain: the user's `draws` if given, and otherwise a default.
+
+    A series with more than `longest` rows gets fewer than usual, so that its draws take about as
+    much memory as those of a series with `longest` rows.
+    """
     check_count("chains", chains)
-    if draws is not None or rows <= longest:
-        return USUAL_DRAWS if draws is None else draws
-    total = max(2 * USUAL_DRAWS * longest // rows, _LEAST_TOTAL)
-    return min(-(-total // chains), USUAL_DRAWS)
+    if draws is not None:
+        return draws
+    if rows <= longest:
+        return _USUAL_DRAWS
+    total = max(_USUAL_CHAINS * _USUAL_DRAWS * longest // rows, _MIN_TOTAL_DRAWS)
+    return min(math.ceil(total / chains), _USUAL_DRAWS)
 
 
 def watched_chain(
@@ -31,25 +44,35 @@ def watched_chain(
     lengths: tuple[int, int, int],
     keep: Callable[[int, xr.Dataset], None],
 ) -> dict[str, Array]:
-    """The identified quantities at every sweep of one chain, over (1, sweep, ...).
+    """Run one chain, and return its `identified` quantities at every sweep, over (1, sweep, ...).
 
-    `lengths` holds the sweeps of tuning, the least number after that, and how many of those go to
-    `keep`: evenly spaced, each with its number, as a posterior of one draw.
+    Parameters
+    ----------
+    lengths
+        The number of warm-up sweeps, the least number of sweeps after those, and the number of
+        draws to keep.
+    keep
+        It is called for each of those evenly spaced draws, with the draw's number and a posterior
+        that holds only that draw.
     """
-    tune, least, draws = lengths
-    state, thin, watched = kernel.start(rng), -(-least // draws), []
-    advance(kernel, state, rng, tune)
-    for place, found in stretches(kernel, state, rng, draws * thin, 1):
-        stretch = labelled_draws(kernel, {name: found[name][None] for name in kernel.dims}, state)
-        watched.append(kernel.identified(stretch))
-        for name, values in watched[-1].items():
+    warm_up, min_sweeps, draws = lengths
+    thin = math.ceil(min_sweeps / draws)
+    state = kernel.start(rng)
+    run_sweeps(kernel, state, rng, warm_up)
+    identified_batches = []
+    for span, batch in draw_in_batches(kernel, state, rng, draws * thin, thin=1):
+        as_one_chain = {name: batch[name][None] for name in kernel.dims}
+        posterior = labelled_draws(kernel, as_one_chain, state)
+        identified = kernel.identified(posterior)
+        for name, values in identified.items():
             require_finite(values, f"The sampler's draws of {name}")
-        for sweep in range(place.start, place.stop):
+        identified_batches.append(identified)
+        for sweep in range(span.start, span.stop):
             if (sweep + 1) % thin == 0:
-                keep(sweep // thin, stretch.isel(draw=[sweep - place.start]))
-    return joined(watched, axis=1)
+                keep(sweep // thin, posterior.isel(draw=[sweep - span.start]))
+    return joined(identified_batches, axis=1)
 
 
 def joined(parts: Sequence[dict[str, Array]], axis: int) -> dict[str, Array]:
-    """Quantities over (chain, draw, ...), one after another along an axis."""
+    """Concatenate the arrays of the same name in several dicts, along an axis."""
     return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}

@@ -1,4 +1,8 @@
-"""Opening an estimator's model to the user, and taking back the one that they changed."""
+"""Handing an estimator's PyMC model to the user, and accepting an edited one for a fit.
+
+``build`` returns a model that is marked with a digest of the data and the settings. ``fit`` checks
+that mark, and finds out what the edit changed that the fit's answers depend on.
+"""
 
 import json
 from collections.abc import Callable
@@ -13,22 +17,24 @@ from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import distributions_in
 from bayeswave.inference.kernel import Edit
 
-# A coordinate that no variable uses. Unlike an attribute, it survives pm.do and model.copy().
+# The mark is kept in a coordinate that no variable uses. Unlike an attribute, that survives pm.do
+# and model.copy().
 _ORIGIN = "bayeswave_origin"
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """An estimator and its checked data: all that `build` and `fit` have in common.
+    """An estimator together with its checked data, from which `build` and `fit` both start.
 
     Attributes
     ----------
     kernel_of
-        The kernel of a member, from that member's settings.
+        It builds a member's kernel, from the member's settings as keyword arguments.
     best_member
-        The settings of the member that `build` gives. A fit that is no average has none.
+        It returns the settings of the member that `build` gives. They are empty without an average.
     follows_likelihood
-        Whether the fit's answers follow a replaced likelihood, or else refuse. If not, it warns.
+        Whether the fit allows for an edit that replaces the likelihood: each answer is then either
+        right under the new one, or raises an error. If this is false, such an edit gets a warning.
     """
 
     estimator: Estimator
@@ -38,40 +44,35 @@ class Job:
     follows_likelihood: bool = False
 
     def model(self, member: dict[str, Any] | None = None) -> Any:
-        """A member's ``pm.Model``, marked with what it was built from."""
+        """Build a member's ``pm.Model``, by default the best one's, and mark it with its origin."""
         member = self.best_member() if member is None else member
         distributions = distributions_in(self.estimator.settings["priors"])
         kernel = self.kernel_of(**member)
         model = kernel.model(distributions)
-        for dim, labels in kernel.telling_coords().items():
+        for dim, labels in kernel.display_coords().items():
             model.set_dim(dim, len(labels), labels)
-        model.add_coord(_ORIGIN, [json.dumps({"member": member, "source": self._source()})])
+        model.add_coord(_ORIGIN, [json.dumps({"member": member, "source": self._source_digest()})])
         return model
 
     def edit(self, model: Any) -> Edit | None:
-        """The model to sample in place of the kernel's, if `model` or the priors call for one."""
-        if by_priors := model is None:
+        """The record of how the model to be sampled differs from the kernel's, or None if not.
+
+        `model` is what the user gave to `fit`, or None. Distributions in the setting `priors` also
+        count as an edit, since the kernel cannot sample under them.
+        """
+        only_priors_changed = model is None
+        if only_priors_changed:
             if not distributions_in(self.estimator.settings["priors"]):
                 return None
             model = self.model()
-        coords = getattr(model, "coords", {})
-        if _ORIGIN not in coords:
-            raise InputError(
-                "model must be a pm.Model that began as this estimator's build(...), since the "
-                "answers read its variables. Sample a model of your own with pm.sample()."
-            )
-        origin = json.loads(coords[_ORIGIN][0])
-        if origin["source"] != self._source():
-            raise InputError(
-                "model was built from other data or settings than this fit has. Give build and fit "
-                "the same data, on the same estimator."
-            )
-        # JSON has turned the tuples into lists.
-        member = {k: tuple(v) if isinstance(v, list) else v for k, v in origin["member"].items()}
+        member = self._checked_member(model)
         from bayeswave.blocks.term_priors import changed_future
 
-        original = None if by_priors else self.kernel_of(**member).model({})
-        replaced = None if by_priors else _replaced_likelihood(model, original)
+        original = None
+        replaced = None
+        if not only_priors_changed:
+            original = self.kernel_of(**member).model({})
+            replaced = _replaced_likelihood(model, original)
         if replaced and not self.follows_likelihood:
             warn(
                 f"The edit replaced the likelihood of {replaced}. The draws follow the new "
@@ -80,20 +81,49 @@ class Job:
                 "pm.sample_posterior_predictive(fit.idata, fit.pymc_model).",
                 UserWarning,
             )
-        return Edit(member, not replaced, changed_future(model)).with_models(model, original)
+        edit = Edit(member, keeps_likelihood=not replaced, without_future=changed_future(model))
+        return edit.with_models(model, original)
 
-    def _source(self) -> str:
+    def _checked_member(self, model: Any) -> dict[str, Any]:
+        """The settings of the member that a model was built as. It must come from this job."""
+        origin = _origin_of(model)
+        if origin is None:
+            raise InputError(
+                "model must be a pm.Model that began as this estimator's build(...), since the "
+                "answers read its variables. Sample a model of your own with pm.sample()."
+            )
+        if origin["source"] != self._source_digest():
+            raise InputError(
+                "model was built from other data or settings than this fit has. Give build and fit "
+                "the same data, on the same estimator."
+            )
+        # JSON has turned the tuples into lists.
+        return {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in origin["member"].items()
+        }
+
+    def _source_digest(self) -> str:
         return storage.digest([self.estimator, self.data])
 
 
 def member_of(model: Any) -> dict[str, Any] | None:
-    """The settings of the member that a model was built as, if an estimator built it."""
+    """The settings of the member that a model was built as, or None if no estimator built it."""
+    origin = _origin_of(model)
+    return None if origin is None else origin["member"]
+
+
+def _origin_of(model: Any) -> dict[str, Any] | None:
+    """The mark that `Job.model` left on a model, or None if it has none."""
     marks = getattr(model, "coords", {}).get(_ORIGIN)
-    return None if marks is None else json.loads(marks[0])["member"]
+    return None if marks is None else json.loads(marks[0])
 
 
 def _replaced_likelihood(model: Any, original: Any) -> str | None:
-    """The name of any data that are no longer observed as they were."""
+    """The name of the first observed variable whose likelihood the edit changed, or None.
+
+    An edit that changed the observed values themselves raises `InputError`.
+    """
     from bayeswave.blocks.graphs import formula_of
     from bayeswave.core.stack import present_value
 
@@ -103,8 +133,9 @@ def _replaced_likelihood(model: Any, original: Any) -> str | None:
             return str(variable.name)
         if formula_of(model, edited) != formula_of(original, variable):
             return str(variable.name)
-        now, then = model.rvs_to_values[edited], original.rvs_to_values[variable]
-        if not np.array_equal(present_value(now), present_value(then)):
+        edited_values = present_value(model.rvs_to_values[edited])
+        original_values = present_value(original.rvs_to_values[variable])
+        if not np.array_equal(edited_values, original_values):
             raise InputError(
                 f"The edit changed the observed values of {variable.name}, which the answers "
                 "read. Give the new data to build and fit."

@@ -9,10 +9,10 @@ import xarray as xr
 import bayeswave as bw
 from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
-from bayeswave.inference import mixture as mixtures
-from bayeswave.inference.diagnostics import fault_in, longer, tabulate
+from bayeswave.inference import averaging
+from bayeswave.inference.averaging import Average
+from bayeswave.inference.diagnostics import fault_in, longer, pooled, tabulate
 from bayeswave.inference.kernel import Kernel
-from bayeswave.inference.mixture import Average, pooled
 
 SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
 
@@ -54,8 +54,8 @@ def test_a_stuck_member_is_given_up_on():
 def scripted(monkeypatch, r_hats):
     """Average two members whose R-hat at each number of sweeps a draw is given."""
     monkeypatch.setattr(Autoregression, "identified", lambda self, thin: (self.rho, thin.a.item()))
-    monkeypatch.setattr(mixtures, "sample", lambda _, how, *__: xr.Dataset({"a": how.thin}))
-    monkeypatch.setattr(mixtures, "measure", lambda at, _: {"a": [r_hats[at[0]][at[1]], 500]})
+    monkeypatch.setattr(averaging, "sample", lambda _, how, *__: xr.Dataset({"a": how.thin}))
+    monkeypatch.setattr(averaging, "measure", lambda at, _: {"a": [r_hats[at[0]][at[1]], 500]})
     return average([0, 1])[0]
 
 
