@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeswave as bw
-from bayeswave.blocks.ops import WaveletOp
+from bayeswave.blocks.wavelet_op import WaveletOp
 from bayeswave.core.stack import UNCOMPILED, pm, pt, pytensor
 from tests.helpers import interpreted
 
