@@ -1,4 +1,8 @@
-"""A Markov chain of classes, as a term of any PyMC model."""
+"""A hidden Markov chain of classes, as a term of any PyMC model.
+
+The unknown classes are summed out by the forward-backward algorithm. The model is left with no
+discrete variables, so NUTS can sample it.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,9 +19,16 @@ from bayeswave.core.stack import PortableOp, numba_form, pm, present_shape, pt, 
 from bayeswave.core.typing import Array
 from bayeswave.samplers.markov_chain import forward_backward
 
+# The code of a row whose class is not known. Users may give it as a label too.
+_UNLABELLED = -1
+
 
 class ForwardBackward(PortableOp):
-    """`forward_backward`. Its other two outputs are the gradients of its first."""
+    """`samplers.markov_chain.forward_backward` as an op.
+
+    The first output is the log likelihood. The other two are its gradients in the two inputs, and
+    the gradient in the log densities is also each row's posterior class probabilities.
+    """
 
     __props__ = ()
 
@@ -34,19 +45,23 @@ class ForwardBackward(PortableOp):
         return [(), *input_shapes]
 
     def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        gradient = pytensor.gradient
-        if not all(isinstance(c.type, gradient.DisconnectedType) for c in cotangents[1:]):
-            return [gradient.grad_not_implemented(self, i, part) for i, part in enumerate(inputs)]
-        return [cotangents[0] * slopes for slopes in outputs[1:]]
+        """Only the log likelihood can be differentiated."""
+        disconnected = pytensor.gradient.DisconnectedType
+        total_cotangent, *other_cotangents = cotangents
+        if not all(isinstance(cotangent.type, disconnected) for cotangent in other_cotangents):
+            not_implemented = pytensor.gradient.grad_not_implemented
+            return [not_implemented(self, i, tensor) for i, tensor in enumerate(inputs)]
+        _, *gradients = outputs
+        return [total_cotangent * gradient for gradient in gradients]
 
 
 @numba_form(ForwardBackward)
 def _to_numba(op: ForwardBackward) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
-    def summed(log_densities: Array, transitions: Array) -> tuple[Array, Array, Array]:
-        total, probabilities, slopes = forward_backward(log_densities, transitions)
-        return np.asarray(total), probabilities, slopes
+    def compiled(log_densities: Array, transitions: Array) -> tuple[Array, Array, Array]:
+        total, probabilities, transition_gradient = forward_backward(log_densities, transitions)
+        return np.asarray(total), probabilities, transition_gradient
 
-    return summed
+    return compiled
 
 
 def markov_classes(
@@ -58,7 +73,7 @@ def markov_classes(
     classes: Sequence[Any] | None = None,
     initial: Any = None,
 ) -> Any:
-    """The likelihood of a chain of classes, summed over the rows that have no label.
+    """The likelihood of a Markov chain of classes, with the classes of unlabelled rows summed out.
 
     It has gradients, so NUTS samples the model. `class_probabilities` reads the result.
 
@@ -67,13 +82,14 @@ def markov_classes(
     name
         The name of the potential. The probabilities are recorded as ``{name}_probability``.
     log_densities
-        Over (time, class): each row's log density if it is of that class.
+        The log density of each row under each class, over (time, class).
     transition
-        Over (from, to), with rows that add up to 1. To change over time, over (time, from, to):
-        entry t leads into row t, or out of row t if there is one entry fewer than rows.
+        The transition probabilities over (from, to), with rows that add up to 1. Probabilities
+        that change are over (time, from, to). Entry t then leads into row t, or out of row t if
+        there is one entry fewer than there are rows.
     labels
-        Each row's class, with None, NaN or -1 where it is not known. An index gives the model its
-        `time` if it has none.
+        Each row's class, with None, NaN or -1 where it is not known. If the labels have an index,
+        it becomes the `time` of a model that has none.
     classes
         The classes in the order of the columns. By default 0, 1, ..., or text labels in
         alphabetical order.
@@ -101,70 +117,90 @@ def markov_classes(
     >>> model.coords["state_label"]
     ('off', 'on')
     """
-    model, log_densities = pm.modelcontext(None), pt.as_tensor(log_densities)
+    model = pm.modelcontext(None)
+    log_densities = pt.as_tensor(log_densities)
     if log_densities.ndim != 2:
         raise InputError("log_densities must have two dimensions: (time, class).")
-    rows, count = present_shape(log_densities)
-    transitions = _steps(pt.as_tensor(transition), rows, count)
-    stamps = getattr(labels, "indexes", {}).get("time", getattr(labels, "index", None))
-    if not isinstance(stamps, pd.Index) or ("time" in model.coords and _counts_rows(stamps)):
-        stamps = model.coords.get("time") or pd.RangeIndex(rows)
-    codes, classes = _read_labels(labels, classes, rows, count)
+    rows, class_count = present_shape(log_densities)
+    transitions = _read_transitions(pt.as_tensor(transition), rows, class_count)
+    stamps = _time_stamps(model, labels, rows)
+    codes, classes = _read_labels(labels, classes, rows, class_count)
     if len(stamps) != rows:
         raise InputError(f"log_densities has {rows} rows, but the model's time has {len(stamps)}.")
     share_dimension(model, "time", stamps, name)
     label_dim = own_dimension(f"{name}_label", classes)
-    if codes.max() >= 0:
-        possible = (codes[:, None] < 0) | (codes[:, None] == np.arange(count))
+
+    if (codes != _UNLABELLED).any():
+        # A label rules out every other class at its row.
+        possible = (codes[:, None] == _UNLABELLED) | (codes[:, None] == np.arange(class_count))
         log_densities = pt.where(possible, log_densities, -np.inf)
-    start = np.full(count, -np.log(count)) if initial is None else pt.log(initial)
-    total, probabilities, _ = ForwardBackward()(log_densities[0].inc(start), transitions)
+    log_initial = np.full(class_count, -np.log(class_count)) if initial is None else pt.log(initial)
+    # The op expects the log initial probabilities to be included in the first row.
+    total, probabilities, _ = ForwardBackward()(log_densities[0].inc(log_initial), transitions)
     pm.Deterministic(f"{name}_probability", probabilities, dims=("time", label_dim))
     return pm.Potential(name, total)
 
 
-def _counts_rows(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))
+def _time_stamps(model: Any, labels: Any, rows: int) -> Any:
+    """The rows' time stamps: the labels' index, or else the model's `time`, or else row numbers.
+
+    An index that only numbers the rows does not override the model's `time`.
+    """
+    pandas_index = getattr(labels, "index", None)
+    index = getattr(labels, "indexes", {}).get("time", pandas_index)
+    if isinstance(index, pd.Index):
+        only_numbers_rows = index.equals(pd.RangeIndex(len(index)))
+        if not (only_numbers_rows and "time" in model.coords):
+            return index
+    return model.coords.get("time") or pd.RangeIndex(rows)
 
 
-def _steps(transition: Any, rows: int, count: int) -> Any:
-    """The transitions as `forward_backward` takes them."""
+def _read_transitions(transition: Any, rows: int, class_count: int) -> Any:
+    """Check `transition`, and return it over (step, from, to), with one step or ``rows - 1``."""
     shape = present_shape(transition)
-    if shape not in [(*steps, count, count) for steps in ((), (rows,), (rows - 1,))]:
+    square = (class_count, class_count)
+    if shape not in (square, (rows, *square), (rows - 1, *square)):
         raise InputError(
-            f"transition has the shape {shape}. For {rows} rows of {count} classes it must be "
-            f"({count}, {count}), or ({rows}, {count}, {count}) to change over time."
+            f"transition has the shape {shape}. For {rows} rows of {class_count} classes it must "
+            f"be {square}, or {(rows, *square)} to change over time."
         )
-    fixed = transition.data if isinstance(transition, pt.TensorConstant) else np.eye(count)
-    if fixed.min() < 0 or not np.allclose(fixed.sum(axis=-1), 1):
-        raise InputError("Each row of transition must hold probabilities that add up to 1.")
-    if len(shape) == 2:
+    # Only a constant has values that can be checked before sampling.
+    if isinstance(transition, pt.TensorConstant):
+        values = transition.data
+        if values.min() < 0 or not np.allclose(values.sum(axis=-1), 1):
+            raise InputError("Each row of transition must hold probabilities that add up to 1.")
+    if shape == square:
         return transition[None]
+    # No transition leads into the first row.
     return transition[1:] if shape[0] == rows else transition
 
 
 def _read_labels(
-    labels: Any, classes: Sequence[Any] | None, rows: int, count: int
+    labels: Any, classes: Sequence[Any] | None, rows: int, class_count: int
 ) -> tuple[Array, list[Any]]:
-    """Each row's column, or -1; and the classes."""
+    """Check the labels, and return each row's code and the list of classes.
+
+    A code is the position of the row's class in that list, or `_UNLABELLED`.
+    """
     values = np.full(rows, None) if labels is None else np.asarray(labels, dtype=object)
     if values.shape != (rows,):
         raise InputError(f"labels has the shape {values.shape}, but there are {rows} rows.")
     known = pd.notna(values)
-    text = any(isinstance(value, str) for value in values[known])
     if classes is None:
-        classes = sorted(set(values[known]), key=str) if text else range(count)
+        has_text = any(isinstance(value, str) for value in values[known])
+        classes = sorted(set(values[known]), key=str) if has_text else range(class_count)
     classes = list(classes)
-    if len(classes) != count:
+    if len(classes) != class_count:
         raise InputError(
-            f"log_densities has {count} columns, but the classes are {classes}. Name one for each "
-            "column with classes=."
+            f"log_densities has {class_count} columns, but the classes are {classes}. Name one for "
+            "each column with classes=."
         )
-    columns = {-1: -1} | {label: column for column, label in enumerate(classes)}
-    if strange := [value for value in values[known] if value not in columns]:
-        raise InputError(f"labels holds {strange[0]!r}, but the classes are {classes}.")
-    codes = np.full(rows, -1)
-    codes[known] = [columns[value] for value in values[known]]
+    code_of = {_UNLABELLED: _UNLABELLED} | {label: code for code, label in enumerate(classes)}
+    for value in values[known]:
+        if value not in code_of:
+            raise InputError(f"labels holds {value!r}, but the classes are {classes}.")
+    codes = np.full(rows, _UNLABELLED)
+    codes[known] = [code_of[value] for value in values[known]]
     return codes, classes
 
 
@@ -187,5 +223,6 @@ def class_probabilities(trace: Any, name: str) -> xr.DataArray:
     --------
     >>> bw.blocks.class_probabilities(trace, "state").sel(label="on")  # doctest: +SKIP
     """
-    draws = draws_of(trace, f"{full_name(trace, name, '_probability')}_probability")
+    name = full_name(trace, name, "_probability")
+    draws = draws_of(trace, f"{name}_probability")
     return draws.mean(("chain", "draw")).rename({draws.dims[-1]: "label"}).rename("probability")

@@ -1,6 +1,11 @@
-"""A function of time with a sparse wavelet prior, as a term of any PyMC model."""
+"""A function of time with a sparse wavelet prior, as a term of any PyMC model.
 
-from collections.abc import Callable, Sequence
+    f(t) = constant + the sum over levels j and positions k of detail[j, k] * wavelet[j, k](t)
+
+The details have either the spike-and-slab prior of `bw.terms.Wavelet`, or a horseshoe prior.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.blocks.predictors import Declaration
-from bayeswave.blocks.sums import add_terms, predictor_on
+from bayeswave.blocks.sums import add_terms, place_terms
 from bayeswave.blocks.term_values import at_places
-from bayeswave.blocks.timeline import Stamps
+from bayeswave.blocks.timeline import Stamps, TimeUpdater
 from bayeswave.core.checks import check_choice, check_count, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
@@ -21,18 +26,21 @@ from bayeswave.terms.alias import Alias
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum
 from bayeswave.terms.wavelet import MOST_LEVELS, Wavelet, WaveletComponent
-from bayeswave.time.clock import Clock
 from bayeswave.wavelets.filters import WaveletLike
 
+# The number of levels, unless the user gives one or the rows allow fewer.
 _DEFAULT_RESOLUTION = 5
-# The sd of the log of the details' size about `scale`, which the user has stated or is learning.
+# The prior sd of the log of the details' size, whose median is the user's `scale`.
 _SIZE_LOG_SD = 0.4
-# The horseshoe's scale for a level, as a share of the slab's: it has no spike to absorb noise.
+# The horseshoe's prior scale at the coarsest level, as a share of `scale`. It is smaller than the
+# slab's, since the horseshoe has no spike to absorb noise.
 _HORSESHOE_SHARE = 0.5
-# The degrees of freedom of its local scales, whose mean square is then 3.
+# The degrees of freedom of the horseshoe's local scales, which are half Student-t.
 _LOCAL_FREEDOM = 3
-#: What follows the function's name in the model, where that is not the end of the term's own.
-_NAMES = {
+_LOCAL_MEAN_SQUARE = _LOCAL_FREEDOM / (_LOCAL_FREEDOM - 2)
+# The model calls a variable of the term "{function}_{suffix}". These are the suffixes that are not
+# simply the end of the term's own name for the variable.
+_SUFFIXES = {
     INTERCEPT: "constant",
     "term_size": "detail_size",
     "term_deviation": "level_deviation",
@@ -51,11 +59,12 @@ def wavelet_function(
     prior: str = "spike_and_slab",
     dims: str | Sequence[str] | None = None,
 ) -> Any:
-    """A function of time: a normal constant plus sparse wavelet details. Its ends are not tied.
+    """A function of time: a constant with a normal prior, plus sparse wavelet details.
 
-    This is `additive` with ``Wavelet()``. On the dimension `time` it follows `set_time` and
-    `set_coefficients` to other stamps. Past an end each level's details are drawn afresh, so it
-    returns to its mean, and a passing peak fades.
+    This is `additive` with ``Wavelet()``. The function is not periodic, so its two ends may differ.
+    On the dimension `time`, `set_time` and `set_coefficients` move it to other stamps. Beyond
+    either end, new details are drawn from each level's prior. So the function returns to its mean
+    there, and a passing peak fades.
 
     Parameters
     ----------
@@ -66,8 +75,8 @@ def wavelet_function(
     wavelet
         Haar gives steps; other wavelets give curves.
     resolution
-        The function has so many levels, and about 2^resolution coefficients. By default 5, or as
-        many as the rows allow.
+        The number of levels, which gives about 2^resolution coefficients. By default it is 5, or
+        as many as the rows allow.
     scale
         The typical size of its variation: a number, or a random variable. With groups there may be
         one for each.
@@ -101,101 +110,126 @@ def wavelet_function(
     check_choice("prior", prior, ("spike_and_slab", "horseshoe"))
     check_number("constant_sd", constant_sd, at_least=0)
     stamps = Stamps.of(name, length, dims)
-    finest = min(MOST_LEVELS, len(stamps.grid).bit_length() - 1)
-    resolution = min(_DEFAULT_RESOLUTION, finest) if resolution is None else resolution
+    max_resolution = min(MOST_LEVELS, len(stamps.grid).bit_length() - 1)
+    if resolution is None:
+        resolution = min(_DEFAULT_RESOLUTION, max_resolution)
     check_count("resolution", resolution)
-    check_number("resolution", resolution, at_most=finest)
+    check_number("resolution", resolution, at_most=max_resolution)
     terms = Sum.of(Wavelet(wavelet=wavelet, levels=resolution, name="term"))
-    constant = Normal(0.0, constant_sd) if constant_sd else None
-    numbers = {"term_size": float(scale)} if isinstance(scale, Real) else {}
-    typical = _scale_of_each(scale, stamps.groups)
-    predictor = predictor_on(stamps, terms, 1.0, constant, {})
+    constant_prior = Normal(0.0, constant_sd) if constant_sd else None
+    scale_tensor = _scale_tensor(scale, stamps.groups)
+    placed = place_terms(terms, stamps, spread=1.0, intercept=constant_prior, numbers={})
+    predictor = placed.predictor
     component = predictor.find(WaveletComponent)
     assert component is not None
-    size = LogNormal.about(np.full(1, numbers.get("term_size", 1.0)), _SIZE_LOG_SD)
-    predictor.priors["term_size"] = component.priors["term_size"] = size
 
-    def alias_of(own: str) -> Alias:
-        usual = own.removeprefix("term_").removeprefix("detail_")
-        return Alias(f"{name}_{_NAMES.get(own, usual)}")
+    def alias_of(key: str) -> Alias:
+        usual_suffix = key.removeprefix("term_").removeprefix("detail_")
+        return Alias(f"{name}_{_SUFFIXES.get(key, usual_suffix)}")
 
-    declaration = Declaration(alias_of, predictor.coords, stamps.dims[:-1])
+    declaration = Declaration(alias_of, predictor.coords, group_dims=stamps.dims[:-1])
     if prior == "horseshoe":
-        values = _horseshoe(name, component, stamps, declaration, typical)
-        if constant is not None:
-            declaration.add_prior(INTERCEPT, constant)
+        values = _add_horseshoe(name, component, stamps, declaration, scale_tensor)
+        if constant_prior is not None:
+            declaration.add_prior(INTERCEPT, constant_prior)
             values += declaration.variables[INTERCEPT][..., None]
         return pm.Deterministic(name, values, dims=stamps.dims or None)
-    declaration.typical = {} if numbers else {"term_size": typical}
-    components = add_terms(name, predictor, stamps, declaration)
-    size, deviation = (declaration.variables[f"term_{part}"] for part in ("size", "deviation"))
-    variance = (size[..., 0, None] * pt.exp(deviation)) ** 2 / 2.0 ** np.arange(resolution)
-    declaration.add(pm.Deterministic, "term_slab_variance", ("term_level",), variance)
+
+    # A number goes into the term's own prior. Any other scale replaces its median in the model.
+    has_fixed_scale = isinstance(scale, Real)
+    median_size = float(scale) if has_fixed_scale else 1.0
+    size_prior = LogNormal.about(np.full(1, median_size), _SIZE_LOG_SD)
+    predictor.priors["term_size"] = component.priors["term_size"] = size_prior
+    if not has_fixed_scale:
+        declaration.medians = {"term_size": scale_tensor}
+    components = add_terms(name, placed, declaration)
+    _record_slab_variance(declaration, resolution)
     function = pm.Deterministic(name, pt.add(*components.values()), dims=stamps.dims or None)
-    if numbers and constant and not stamps.groups and stamps.clock.grid.equals(stamps.index):
-        # The plain form is the one that `wavelet_function_step` can sample.
-        function.tag.wavelet_prior = predictor, dict(declaration.aliases)
+    has_every_row_once = stamps.clock.grid.equals(stamps.index)
+    if has_fixed_scale and constant_prior is not None and not stamps.groups and has_every_row_once:
+        # `wavelet_function_step` reads this tag, and can sample only such a function.
+        function.tag.wavelet_prior = (predictor, dict(declaration.aliases))
     return function
 
 
-def _scale_of_each(scale: Any, groups: tuple[int, ...]) -> Any:
-    """A tensor over the groups."""
+def _scale_tensor(scale: Any, groups: tuple[int, ...]) -> Any:
+    """Check the argument `scale`, and return it as a tensor that broadcasts over the groups."""
     if not isinstance(scale, pytensor.graph.basic.Variable):
-        for size in np.ravel(scale).tolist():
-            check_number("scale", size, above=0)
+        for value in np.ravel(scale).tolist():
+            check_number("scale", value, above=0)
     scale = pt.as_tensor(scale).astype("float64")
     if scale.ndim > len(groups):
         raise InputError("scale must be one value, or one for each group.")
     return scale
 
 
-def _horseshoe(
+def _record_slab_variance(declaration: Declaration, levels: int) -> None:
+    """Record the slab's variance at each level j, which is (size * exp(deviation[j]))^2 / 2^j."""
+    size = declaration.variables["term_size"]
+    deviation = declaration.variables["term_deviation"]
+    variance = (size[..., 0, None] * pt.exp(deviation)) ** 2 / 2.0 ** np.arange(levels)
+    declaration.add(pm.Deterministic, "term_slab_variance", ("term_level",), variance)
+
+
+def _add_horseshoe(
     name: str, component: WaveletComponent, stamps: Stamps, declaration: Declaration, scale: Any
 ) -> Any:
-    """The details under a continuous prior, as a plain graph that any NUTS can sample.
+    """Add details with a horseshoe prior, and return the sum of their wavelets at the stamps.
 
-    Beyond the ends, one normal for each level stands for all its fresh wavelets.
+        detail[j, k] = level_scale[j] * local_scale[j, k] * unit[j, k],    unit ~ Normal(0, 1)
+
+    The graph has only PyTensor's own ops, so any implementation of NUTS can sample it. Beyond the
+    ends, one normal variable for each level stands in for all the new wavelets of that level, and
+    has the variance of their sum.
     """
-    add, by_level, by_wavelet = declaration.add, ("term_level",), (component.details.dim,)
-    typical = _HORSESHOE_SHARE * scale[..., None] / 2 ** np.arange(component.levels)
-    level_scale = add(pm.HalfNormal, "level_scale", by_level, typical)
-    local_scale = add(pm.HalfStudentT, "local_scale", by_wavelet, _LOCAL_FREEDOM, sigma=1)
-    details = level_scale[..., component.level] * local_scale * add(pm.Normal, "unit", by_wavelet)
-    if stamps.dims[-1:] != ("time",):
-        return details @ _columns(component, stamps.places)[: len(component.level)]
-    fresh = np.sqrt(_LOCAL_FREEDOM) * level_scale * add(pm.Normal, "beyond", by_level)
-    columns = pm.Data(f"{name}_design", _columns(component, stamps.places))
-    columns.tag.bayeswave_follower = _Follower(component, stamps.clock, columns.name)
-    return pt.concatenate([details, fresh], axis=-1) @ columns
+    by_level = ("term_level",)
+    by_wavelet = (component.details.dim,)
+    prior_scale = _HORSESHOE_SHARE * scale[..., None] / 2 ** np.arange(component.levels)
+    level_scale = declaration.add(pm.HalfNormal, "level_scale", by_level, prior_scale)
+    local_scale = declaration.add(
+        pm.HalfStudentT, "local_scale", by_wavelet, _LOCAL_FREEDOM, sigma=1
+    )
+    unit = declaration.add(pm.Normal, "unit", by_wavelet)
+    details = level_scale[..., component.level] * local_scale * unit
+    design = _horseshoe_design(component, stamps.places)
+    if not stamps.are_model_time:  # `set_time` cannot move it, so it never goes beyond the ends
+        return details @ design[: len(component.level)]
+    beyond_sd = np.sqrt(_LOCAL_MEAN_SQUARE) * level_scale
+    beyond = beyond_sd * declaration.add(pm.Normal, "beyond", by_level)
+    design_data = pm.Data(f"{name}_design", design)
+    _HorseshoeDesignUpdater(component, stamps, design_data.name).attach_to(design_data)
+    return pt.concatenate([details, beyond], axis=-1) @ design_data
 
 
-def _columns(component: WaveletComponent, places: Array) -> Array:
-    """Over (column, place): the wavelets, and the norm of each level's fresh ones."""
+def _horseshoe_design(component: WaveletComponent, places: Array) -> Array:
+    """The design over (column, place), with a column for each wavelet and then for each level.
+
+    A level's column is the root sum of squares of its new wavelets beyond the ends. It is zero at
+    the training's rows.
+    """
     rows = component.frame.rows
-    first, last = min(int(np.floor(places.min())), 0), max(int(np.ceil(places.max())) + 1, rows)
-    fresh = np.zeros((component.levels, last - first))
-    for level, own in enumerate(fresh):
-        for side in (slice(first, 0), slice(rows, last)):
+    first = min(int(np.floor(places.min())), 0)
+    stop = max(int(np.ceil(places.max())) + 1, rows)
+    norms = np.zeros((component.levels, stop - first))
+    for level in range(component.levels):
+        for side in (slice(first, 0), slice(rows, stop)):
             wavelets = component.fresh_wavelets(level, side)
-            own[side.start - first : side.stop - first] = np.linalg.norm(wavelets, axis=1)
-    columns = np.vstack([component.basis(slice(first, last)).T, fresh])
-    return np.asarray(at_places(columns, places - first, last - first))
+            norms[level, side.start - first : side.stop - first] = np.linalg.norm(wavelets, axis=1)
+    by_row = np.vstack([component.basis(slice(first, stop)).T, norms])
+    return np.asarray(at_places(by_row, places - first, stop - first))
 
 
 @dataclass(frozen=True, eq=False)
-class _Follower:
-    """What `set_time` calls for a function with the horseshoe."""
+class _HorseshoeDesignUpdater(TimeUpdater):
+    """Moves the design of a function with the horseshoe prior, the ``pm.Data`` `design_name`."""
 
     component: WaveletComponent
-    clock: Clock
-    data_name: str
-    takes_x = False
+    stamps: Stamps
+    design_name: str
 
     def goes_beyond(self, index: pd.Index) -> bool:
-        """Whether any of these stamps lies after the training."""
-        return bool(index.max() > self.clock.grid[-1])
+        return self.stamps.end_before(index)
 
-    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
-        """The function that moves the model to these stamps."""
-        columns = _columns(self.component, self.clock.positions(index))
-        return lambda: model.set_data(self.data_name, columns)
+    def new_data(self, model: Any, index: pd.Index, x: Any) -> dict[str, Array]:
+        places = self.stamps.clock.positions(index)
+        return {self.design_name: _horseshoe_design(self.component, places)}

@@ -1,4 +1,4 @@
-"""The ``pm.Model`` of an estimator, in which the user may have replaced some priors."""
+"""Building a ``pm.Model`` in which the user may have replaced some priors."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,41 +14,48 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
 
     The model has no parent, so that a fit inside a user's ``with pm.Model()`` adds nothing to it.
     """
-    filled = {dim: labels for dim, labels in coords.items() if len(labels)}
-    model = pm.Model(coords=filled, model=None)
+    nonempty_coords = {dim: labels for dim, labels in coords.items() if len(labels)}
+    model = pm.Model(coords=nonempty_coords, model=None)
     with COMPILING, model, replacing_priors(distributions):
         yield model
 
 
 @contextmanager
 def replacing_priors(distributions: Mapping[str, Any]) -> Iterator[None]:
-    """Within, a variable of the current model that is named in `distributions` gets that prior."""
+    """Give each new variable that `distributions` names that distribution as its prior.
+
+    It applies to the unobserved variables that the current model gains inside this context. If one
+    of the names has not been used by the end, it raises `InputError`.
+    """
     model = pm.modelcontext(None)
-    register, waiting, before = model.register_rv, dict(distributions), len(model.free_RVs)
+    register_rv = model.register_rv
+    unused = dict(distributions)
+    earlier_count = len(model.free_RVs)
 
     def register_replacement(variable: Any, name: str, **options: Any) -> Any:
-        if name in waiting and options.get("observed") is None:
-            variable = _like(variable, waiting.pop(name), name)
-        return register(variable, name, **options)
+        if name in unused and options.get("observed") is None:
+            variable = _replacement_for(variable, unused.pop(name), name)
+        return register_rv(variable, name, **options)
 
+    # PyMC adds every random variable through this method, which an instance attribute shadows.
     model.register_rv = register_replacement
     try:
         yield
     finally:
         del model.register_rv
-    if waiting:
-        names = ", ".join(variable.name for variable in model.free_RVs[before:])
+    if unused:
+        names = ", ".join(variable.name for variable in model.free_RVs[earlier_count:])
         raise InputError(
-            f"priors has a distribution for {next(iter(waiting))!r}, but with these settings and "
+            f"priors has a distribution for {next(iter(unused))!r}, but with these settings and "
             f"data the model's variables are: {names}."
         )
 
 
 def own_dimension(dim: str, labels: Any) -> str:
-    """Add a dimension of one term to the current model, and return its name.
+    """Add a dimension that belongs to one term to the current model, and return its name.
 
-    Submodels share their coordinates. So where a term of the same name has taken the dimension for
-    other labels, it gets the submodel's prefix, as a variable does.
+    Nested models share their coordinates. So if a term of the same name already uses `dim` for
+    other labels, the new dimension gets the nested model's prefix, as a variable does.
     """
     model = pm.modelcontext(None)
     if dim in model.coords and list(model.coords[dim] or ()) != list(labels):
@@ -57,15 +64,17 @@ def own_dimension(dim: str, labels: Any) -> str:
     return dim
 
 
-def _like(variable: Any, distribution: Any, name: str) -> Any:
-    """A fresh copy of the distribution, repeated to the variable's shape."""
-    support = distribution.owner.op.ndim_supp
-    if distribution.ndim > variable.ndim or distribution.dtype[0] != variable.dtype[0]:
+def _replacement_for(variable: Any, distribution: Any, name: str) -> Any:
+    """A copy of `distribution` in the shape of `variable`, tagged as a replaced prior."""
+    support_ndim = distribution.owner.op.ndim_supp
+    # The first letter of a dtype tells floats from integers, whatever their widths.
+    is_same_kind = distribution.dtype[0] == variable.dtype[0]
+    if distribution.ndim > variable.ndim or not is_same_kind:
         raise InputError(
             f"priors[{name!r}] gives {distribution.dtype} values with {distribution.ndim} "
             f"dimensions, but {name} holds {variable.dtype} values with {variable.ndim}."
         )
-    size = present_shape(variable)[: variable.ndim - support]
+    size = present_shape(variable)[: variable.ndim - support_ndim]
     copy = pm.distributions.shape_utils.change_dist_size(distribution, size)
     copy.tag.bayeswave_replaced = True
     return copy

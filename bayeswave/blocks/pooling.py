@@ -1,7 +1,13 @@
-"""The partial pooling of a sum's terms over groups, in a user's own model.
+"""Partial pooling of a sum's terms over groups, in a user's own model.
 
-It follows `additive.panel.pooling`, but the share of a scale's variance that the groups have in
-common is fixed. A learned one would need that sampler's joint moves, or else stick near one.
+Effects and seasons are a mean over the groups, plus each group's difference from it. A scale has a
+lognormal prior. In sds of that prior, its logarithm in group g is
+
+    score[g] = shift + Normal(0, sqrt(1 - share)),    shift ~ Normal(0, sqrt(share)),
+
+so that each group alone keeps the usual prior. This is the model of `additive.panel.pooling`,
+except that the share is fixed. Without that sampler's joint moves, a learned one would get stuck
+near 1.
 """
 
 from collections.abc import Collection
@@ -15,33 +21,51 @@ from bayeswave.terms.pooling import FUNCTIONS, lacking_a_mean, poolable_priors
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.term import ColumnTerm, Sum
 
-#: The shared copy of a term that is its mean over the groups has this before the term's name.
-MEAN = "mean_"
-# With this share in common, groups differ in a log scale by half of its usual prior sd.
-_SHARE = 0.75
+#: A term's mean over the groups is a shared copy of the term, whose name has this prefix.
+MEAN_PREFIX = "mean_"
+# The share of a log scale's prior variance that all groups have in common. The groups then scatter
+# about their common value by half of the prior's sd.
+_COMMON_SHARE = 0.75
 
 
-def means_of(own: Sum, shared: Sum, given: Collection[str]) -> Sum:
-    """The shared copies of the `own` terms with effects, unless a prior of those is `given`."""
-    terms = lacking_a_mean(own, shared, (*FUNCTIONS, ColumnTerm, Holidays))
-    return Sum(
-        tuple(
-            replace(term, name=f"{MEAN}{term.name}")
-            for term in terms
-            if not any(key.startswith(f"{term.name}_") and key.endswith("effect") for key in given)
-        )
-    )
+def mean_terms(group_terms: Sum, shared_terms: Sum, replaced: Collection[str]) -> Sum:
+    """The shared copies of the groups' terms that serve as their means over the groups.
+
+    A term gets none if one of `shared_terms` already plays that part, or if the prior of its
+    effects is among the keys that the user `replaced`.
+    """
+
+    def has_replaced_effects(name: str | None) -> bool:
+        return any(key.startswith(f"{name}_") and key.endswith("effect") for key in replaced)
+
+    terms = lacking_a_mean(group_terms, shared_terms, (*FUNCTIONS, ColumnTerm, Holidays))
+    means = [
+        replace(term, name=f"{MEAN_PREFIX}{term.name}")
+        for term in terms
+        if not has_replaced_effects(term.name)
+    ]
+    return Sum(tuple(means))
 
 
-def pooled_scales(name: str, predictor: Predictor, given: Collection[str]) -> dict[str, Any]:
-    """Add a shift for each scale whose prior is not `given`. Returns `Declaration.pooled`."""
-    priors = poolable_priors(predictor.components)
-    scales = [key for key in priors if isinstance(priors[key], LogNormal) and key not in given]
-    return {key: (pm.Normal(f"{name}_{key}_shift", 0, _SHARE**0.5), _SHARE) for key in scales}
+def add_scale_shifts(name: str, predictor: Predictor, replaced: Collection[str]) -> dict[str, Any]:
+    """Add to the current model a common shift for each scale whose prior was not `replaced`.
+
+    It returns the (shift, share) of each scale, as `Declaration.pooled` takes them.
+    """
+    shifts = {}
+    for key, prior in poolable_priors(predictor.components).items():
+        if isinstance(prior, LogNormal) and key not in replaced:
+            shift = pm.Normal(f"{name}_{key}_shift", 0, _COMMON_SHARE**0.5)
+            shifts[key] = (shift, _COMMON_SHARE)
+    return shifts
 
 
-def differences_in(predictor: Predictor, means: Sum) -> list[str]:
-    """The names of the coefficients that are a group's differences from these `means`."""
-    names = {term.name for term in means}
-    components = (own for own in predictor.components if MEAN + own.name in names)
-    return [own.name for component in components for own in component.coefficients]
+def difference_names(predictor: Predictor, means: Sum) -> list[str]:
+    """The names of the predictor's coefficients that are a group's differences from `means`."""
+    mean_names = {term.name for term in means}
+    return [
+        coefficients.name
+        for component in predictor.components
+        if MEAN_PREFIX + component.name in mean_names
+        for coefficients in component.coefficients
+    ]

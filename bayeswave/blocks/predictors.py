@@ -1,4 +1,4 @@
-"""The variables of the terms of `bw.terms`, in a ``pm.Model``."""
+"""Declaring the variables of a predictor of `bw.terms`, with their priors, in a ``pm.Model``."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,8 @@ from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
-#: The operations of `terms.component.ARRAYS`, on vector tensors.
+#: The operations of `terms.component.ARRAYS`, for vector tensors. With these, the formula that
+#: computes a term from arrays of draws also builds its graph.
 TENSORS = SimpleNamespace(
     exp=pt.exp,
     tanh=pt.tanh,
@@ -26,79 +27,98 @@ TENSORS = SimpleNamespace(
 
 @dataclass(eq=False)
 class Declaration:
-    """Adds variables to the current model, and keeps them under the terms' own names.
+    """Adds the variables of terms to the current model, and keeps track of them.
+
+    A variable has one name in its term, and may have another name and form in the model. Every
+    `name` and every key here is the term's.
 
     Attributes
     ----------
     alias_of
-        How the model is to hold a variable of the terms. It also names their dimensions.
+        It gives the model's name and form of a variable, or the model's name of a dimension.
     coords
-        The labels of those dimensions that the model does not have yet.
+        The labels of the terms' dimensions that are still to be added to the model.
     group_dims
-        The model's dimensions that come before every variable's own.
-    typical
-        For any lognormal scales: the tensors that are the medians of their priors.
+        The model's dimensions of groups, which come first in every variable.
+    medians
+        Tensors that replace the medians of the lognormal priors of some scales.
     pooled
-        For any variables whose prior is normal on the free scale: the tensors of a shift and a
-        share, as `additive.panel.pooling` describes them.
-    variables, aliases
-        What has been added, and how the model holds it. A variable that is given from the start is
-        not added.
+        The (shift, share) of each variable that is partially pooled, as `additive.panel.pooling`
+        describes them. Its prior must be normal on the unconstrained scale.
+    variables
+        The tensor of each variable, in the term's form. One that is here from the start is taken
+        as given, and is not added to the model.
+    aliases
+        The model's full name and form of each variable that has been added.
     """
 
     alias_of: Callable[[str], Alias]
     coords: Mapping[str, Any] = field(default_factory=dict)
     group_dims: tuple[str, ...] = ()
-    typical: Mapping[str, Any] = field(default_factory=dict)
+    medians: Mapping[str, Any] = field(default_factory=dict)
     pooled: Mapping[str, Any] = field(default_factory=dict)
     variables: dict[str, Any] = field(default_factory=dict)
     aliases: dict[str, Alias] = field(default_factory=dict)
 
-    def add(self, kind: Any, name: str, dims: tuple[str, ...], *given: Any, **named: Any) -> Any:
-        """Add a variable with this distribution, or a ``pm.Deterministic``."""
-        own = [
-            own_dimension(self.alias_of(dim).name, self.coords[dim]) if dim in self.coords else dim
-            for dim in dims
-        ]
+    def add(
+        self, distribution: Any, name: str, dims: tuple[str, ...], *arguments: Any, **options: Any
+    ) -> Any:
+        """Add a variable over the groups and `dims`, and return it.
+
+        `distribution` is one of PyMC's, or ``pm.Deterministic``. It gets the remaining arguments.
+        """
+        model_dims = (*self.group_dims, *map(self._model_dimension, dims))
         alias = self.alias_of(name)
-        variable = kind(alias.name, *given, **named, dims=(*self.group_dims, *own) or None)
+        variable = distribution(alias.name, *arguments, **options, dims=model_dims or None)
+        # A nested model has put its prefix before the name.
         self.aliases[name] = alias._replace(name=variable.name)
         return variable
 
+    def _model_dimension(self, dim: str) -> str:
+        """The model's name for a term's dimension, which is added if it is among `coords`."""
+        if dim not in self.coords:
+            return dim
+        return own_dimension(self.alias_of(dim).name, self.coords[dim])
+
     def add_prior(self, name: str, prior: Prior, dims: tuple[str, ...] = ()) -> None:
-        """Add a variable with one of the samplers' priors."""
+        """Add a variable with a prior of `samplers.metropolis`, and put it into `variables`."""
         if name in self.variables:
             return
-        if name in self.typical:
+        if name in self.medians:
             assert isinstance(prior, LogNormal)
-            prior = replace(prior, mu=pt.shape_padright(pt.log(self.typical[name]), len(dims)))
+            prior = replace(prior, mu=pt.shape_padright(pt.log(self.medians[name]), len(dims)))
         if name in self.pooled:
             assert isinstance(prior, Normal)
             shift, share = self.pooled[name]
             sd = prior.sigma * pt.sqrt(1 - share)
             prior = replace(prior, mu=prior.mu + prior.sigma * shift, sigma=sd)
         alias = self.alias_of(name)
-        law = alias.prior(prior)
-        variable = self.add(getattr(pm, type(law).__name__), name, dims, **vars(law))
+        model_prior = alias.prior(prior)
+        # The samplers' priors and their parameters have the same names as PyMC's.
+        distribution = getattr(pm, type(model_prior).__name__)
+        variable = self.add(distribution, name, dims, **vars(model_prior))
         self.variables[name] = alias.undone(variable, TENSORS)
 
     def add_predictor(self, predictor: Predictor, volatility: Any = 1.0) -> None:
-        """Add all its variables. `volatility` is the factor on the noise's sd."""
+        """Add all variables of a predictor. `volatility` is the factor on the noise's sd."""
         if predictor.intercept is not None:
             self.add_prior(INTERCEPT, predictor.intercept)
         for component in predictor.components:
             for name, prior in (component.priors | component.state_priors).items():
                 self.add_prior(name, prior, component.dims.get(name, ()))
-            for own in component.all_coefficients:
-                self._add_coefficients(component, own)
+            for coefficients in component.all_coefficients:
+                self._add_coefficients(component, coefficients)
             component.declare(pm, self.variables, self.add, volatility)
 
-    def _add_coefficients(self, component: Component, own: Coefficients) -> None:
-        sd, dims = component.coefficient_sd(own, self.variables, pt.exp), (own.dim,)
-        if own.sparsity is None:
-            self.add_prior(own.name, Normal(0.0, sd), dims)
+    def _add_coefficients(self, component: Component, coefficients: Coefficients) -> None:
+        """Add normal coefficients, or for sparse ones the product of an indicator and a slab."""
+        name = coefficients.name
+        dims = (coefficients.dim,)
+        sd = component.coefficient_sd(coefficients, self.variables, pt.exp)
+        if coefficients.sparsity is None:
+            self.add_prior(name, Normal(0.0, sd), dims)
             return
-        inclusion = component.inclusion(own, self.variables)
-        included = self.add(pm.Bernoulli, f"{own.prefix}_included", dims, inclusion)
-        slab = self.add(pm.Normal, f"{own.prefix}_slab", dims, 0.0, sd)
-        self.variables[own.name] = self.add(pm.Deterministic, own.name, dims, included * slab)
+        inclusion = component.inclusion(coefficients, self.variables)
+        included = self.add(pm.Bernoulli, f"{coefficients.prefix}_included", dims, inclusion)
+        slab = self.add(pm.Normal, f"{coefficients.prefix}_slab", dims, 0.0, sd)
+        self.variables[name] = self.add(pm.Deterministic, name, dims, included * slab)

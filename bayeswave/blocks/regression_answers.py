@@ -10,13 +10,25 @@ from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.filters import get_wavelet
+from bayeswave.wavelets.filters import Wavelet, get_wavelet
 from bayeswave.wavelets.layout import packet_coordinates
 from bayeswave.wavelets.packets import Node, delays, impulse_responses
 
 
-class _Effects(NamedTuple):
-    """A term's full `name`; its `draws` over (chain, draw, channel, packet); and their labels."""
+class _RegressionDraws(NamedTuple):
+    """The draws of a regression's effects, with the labels of its columns.
+
+    Attributes
+    ----------
+    name
+        The term's name, with the prefix of any nested model.
+    draws
+        The effects over (chain, draw, channel, packet).
+    nodes
+        The (level, band) of each packet.
+    channels
+        The channels' labels. They are None if the input was a single series, with one channel.
+    """
 
     name: str
     draws: Array
@@ -24,29 +36,28 @@ class _Effects(NamedTuple):
     channels: Any
 
     @classmethod
-    def of(cls, trace: Any, name: str) -> "_Effects":
+    def of(cls, trace: Any, name: str) -> "_RegressionDraws":
+        """Read them from what ``pm.sample`` returned."""
         name = full_name(trace, name, "_effect")
-        draws, known = (
-            draws_of(trace, f"{name}_effect").to_numpy(),
-            group_of(trace, "constant_data"),
-        )
-        if f"{name}_level" not in known or f"{name}_band" not in known:
+        draws = draws_of(trace, f"{name}_effect").to_numpy()
+        constants = group_of(trace, "constant_data")
+        if f"{name}_level" not in constants or f"{name}_band" not in constants:
             raise InputError(f"The trace's constant_data has no labels for a regression {name!r}.")
-        sources = known.get(f"{name}_sources")
+        sources = constants.get(f"{name}_sources")
         channels = None if sources is None else sources.indexes[sources.dims[0]].to_numpy()
-        draws = draws.reshape(*draws.shape[:2], 1 if channels is None else len(channels), -1)
-        labels = (
-            known[f"{name}_{label}"][: draws.shape[3]].astype(int) for label in ("level", "band")
-        )
-        return cls(
-            name,
-            draws,
-            tuple(zip(*(own.to_numpy().tolist() for own in labels), strict=True)),
-            channels,
-        )
+        channel_count = 1 if channels is None else len(channels)
+        draws = draws.reshape(*draws.shape[:2], channel_count, -1)
+        # Every channel has the same packets, so the first channel's labels serve for all.
+        packet_count = draws.shape[3]
+        levels = constants[f"{name}_level"].to_numpy()[:packet_count].astype(int).tolist()
+        bands = constants[f"{name}_band"].to_numpy()[:packet_count].astype(int).tolist()
+        return cls(name, draws, tuple(zip(levels, bands, strict=True)), channels)
 
-    def labelled(self, values: Array, dim: str) -> tuple[Array, list[str], dict[str, Any]]:
-        """Values over (chain, draw, channel, dim) in an answer's order, with dims and labels."""
+    def arrange(self, values: Array, dim: str) -> tuple[Array, list[str], dict[str, Any]]:
+        """Put the channel last in values over (chain, draw, channel, `dim`), or drop a sole one.
+
+        It returns the values, their dimensions after (chain, draw), and the channels' coordinate.
+        """
         if self.channels is None:
             return values[:, :, 0], [dim], {}
         return values.swapaxes(2, 3), [dim, "channel"], {"channel": self.channels}
@@ -73,9 +84,9 @@ def effects(
     xarray.Dataset
         Over `packet`, labelled by `level`, `band` and `period`, and over `channel` if there are
         several. A `modwt`'s details have band 1, and its smooth band 0. `estimate`, `sd`, `lower`
-        and `upper` are for one sd of the column, and count the zeros too. `probability` is that of
-        being in the model. Under a continuous prior it is the chance of the likelier sign less
-        that of the other, which also runs from 0 to 1.
+        and `upper` describe the effect of one sd of the column, including the draws in which it is
+        zero. `probability` is the posterior probability of inclusion. Under a continuous prior it
+        is ``|P(effect > 0) - P(effect < 0)|``, which also runs from 0 to 1.
 
     Examples
     --------
@@ -87,16 +98,16 @@ def effects(
     >>> bw.blocks.effects(trace, "load").probability.sel(level=2, band=3).item()  # doctest: +SKIP
     1.0
     """
-    found = _Effects.of(trace, name)
-    draws, dims, coords = found.labelled(found.draws, "packet")
-    if (draws == 0).any() or f"{found.name}_included" in group_of(trace, "posterior"):
+    term = _RegressionDraws.of(trace, name)
+    draws, dims, coords = term.arrange(term.draws, "packet")
+    has_spike = (draws == 0).any() or f"{term.name}_included" in group_of(trace, "posterior")
+    if has_spike:
         probability = np.mean(draws != 0, axis=(0, 1))
     else:
         probability = np.abs(np.sign(draws).mean(axis=(0, 1)))
     answer = summarize(draws, dims, coords, prob, keep_draws)
-    return answer.assign(probability=(dims, probability)).assign_coords(
-        packet_coordinates(found.nodes)
-    )
+    answer = answer.assign(probability=(dims, probability))
+    return answer.assign_coords(packet_coordinates(term.nodes))
 
 
 def response(
@@ -119,7 +130,7 @@ def response(
     name
         The term's name.
     cumulative
-        Sum over the lags, which gives the response to a change that lasts.
+        Whether to accumulate over the lags, which gives the response to a lasting change.
     prob
         The probability of the equal-tailed interval.
     keep_draws
@@ -144,20 +155,34 @@ def response(
     2.0
     """
     check_flag("cumulative", cumulative)
-    found, known = _Effects.of(trace, name), group_of(trace, "constant_data")
-    if f"{found.name}_wavelet_taps" not in known:
+    term = _RegressionDraws.of(trace, name)
+    constants = group_of(trace, "constant_data")
+    if f"{term.name}_wavelet_taps" not in constants:
         raise InputError(f"The trace does not hold the wavelet of {name!r}. Sample it again.")
-    wavelet = get_wavelet(known[f"{found.name}_wavelet_taps"].to_numpy().tolist())
-    weights = impulse_responses(wavelet, found.nodes)
-    leads = delays(wavelet, found.nodes) * int(known[f"{found.name}_is_aligned"].item())
-    aligned = np.array(
+    wavelet = get_wavelet(constants[f"{term.name}_wavelet_taps"].to_numpy().tolist())
+    is_aligned = bool(constants[f"{term.name}_is_aligned"].item())
+    lags, weights = _weights_by_lag(wavelet, term.nodes, is_aligned)
+    column_sds = constants[f"{term.name}_column_sd"].to_numpy().reshape(term.draws.shape[2:])
+    by_lag = (term.draws / column_sds) @ weights
+    if cumulative:
+        by_lag = by_lag.cumsum(axis=3)
+    draws, dims, coords = term.arrange(by_lag, "lag")
+    return summarize(draws, dims, coords | {"lag": lags}, prob, keep_draws)
+
+
+def _weights_by_lag(
+    wavelet: Wavelet, nodes: tuple[Node, ...], is_aligned: bool
+) -> tuple[Array, Array]:
+    """The lags, and each packet's weights on the input at those lags, over (packet, lag).
+
+    Alignment shifts each packet earlier by its filter's delay, so that it also has negative lags.
+    """
+    filters = impulse_responses(wavelet, nodes)
+    shifts = delays(wavelet, nodes) if is_aligned else np.zeros(len(nodes), dtype=np.int64)
+    weights = np.array(
         [
-            np.pad(own, (leads.max() - lead, lead - leads.min()))
-            for own, lead in zip(weights, leads, strict=True)
+            np.pad(taps, (shifts.max() - shift, shift - shifts.min()))
+            for taps, shift in zip(filters, shifts, strict=True)
         ]
     )
-    sds = known[f"{found.name}_column_sd"].to_numpy().reshape(found.draws.shape[2:])
-    by_lag = found.draws / sds @ aligned
-    draws, dims, coords = found.labelled(by_lag.cumsum(axis=3) if cumulative else by_lag, "lag")
-    lags = np.arange(aligned.shape[1]) - leads.max()
-    return summarize(draws, dims, coords | {"lag": lags}, prob, keep_draws)
+    return np.arange(weights.shape[1]) - shifts.max(), weights

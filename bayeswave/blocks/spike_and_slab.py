@@ -1,4 +1,7 @@
-"""The spike-and-slab prior on regression coefficients, and their product with a design."""
+"""The spike-and-slab prior on regression coefficients, and their product with a design.
+
+included[k] ~ Bernoulli(inclusion),    slab[k] ~ Normal(0, sd),    effect = included * slab
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,7 +24,7 @@ def spike_and_slab(name: str, inclusion: Any, sd: Any, dims: str) -> Any:
     inclusion
         The prior probability that a coefficient is not zero: one for all, or one for each.
     sd
-        The sd of a coefficient that is not zero. Both may be random variables.
+        The prior sd of a coefficient that is not zero. It and `inclusion` may be random variables.
     dims
         The model's dimension along which the coefficients lie.
 
@@ -47,7 +50,7 @@ def spike_and_slab(name: str, inclusion: Any, sd: Any, dims: str) -> Any:
 
 @jit
 def sum_of_columns(effect: Array, columns: Array) -> Array:
-    """``effect @ columns``, over the effects that are not zero."""
+    """``effect @ columns`` for `columns` over (column, row), skipping the effects that are zero."""
     if len(effect) != len(columns):
         raise ValueError("The design does not have one column for each coefficient.")
     out = np.zeros(columns.shape[1])
@@ -59,7 +62,7 @@ def sum_of_columns(effect: Array, columns: Array) -> Array:
 
 
 class SparseProduct(PortableOp):
-    """``effect @ columns``, at the cost of the effects that are not zero alone."""
+    """`sum_of_columns` as an op. Its cost grows only with the number of nonzero effects."""
 
     __props__ = ()
     gufunc_signature = "(k),(k,t)->(t)"
@@ -73,7 +76,8 @@ class SparseProduct(PortableOp):
         outputs[0][0] = sum_of_columns(*inputs)
 
     def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
-        return [(input_shapes[1][1],)]
+        _, (_, rows) = input_shapes
+        return [(rows,)]
 
     def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         effect, columns = inputs

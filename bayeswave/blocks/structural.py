@@ -3,7 +3,7 @@
 from typing import Any
 
 from bayeswave.blocks.predictors import Declaration
-from bayeswave.blocks.sums import add_terms, predictor_on
+from bayeswave.blocks.sums import PlacedTerms, add_terms, place_terms
 from bayeswave.blocks.timeline import Stamps
 from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.errors import InputError
@@ -11,19 +11,21 @@ from bayeswave.core.stack import pm, pt
 from bayeswave.samplers.metropolis import Normal
 from bayeswave.terms import Events, Season, Trend
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.predictor import INTERCEPT, Predictor
+from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum
 
-# Beforehand, the rate of jumps is worth this share of the record, which expects half a jump.
-_RECORDS_A_JUMP = 0.5
-_MOST_HARMONICS = 12
+# The Beta prior of the rate of jumps carries as much information as this share of the record's
+# rows. It then expects half a jump in the whole record.
+_JUMP_PRIOR_ROW_SHARE = 0.5
+# A season has at most this many harmonics, unless the user asks for more.
+_DEFAULT_HARMONICS = 12
 
 
 def trend(name: str, index: Any, *, scale: float = 1.0, shortest: float = 12.0) -> Any:
     """A smoothing spline with rare jumps, over the model's `time`. It includes the intercept.
 
-    This is `additive` with ``Trend(smooth=True) + Events(kinds=["shift"])``, and follows `set_time`
-    as that does.
+    This is `additive` with ``Trend(smooth=True) + Events(kinds=["shift"])``. `set_time` moves it
+    to other stamps.
 
     Parameters
     ----------
@@ -52,15 +54,17 @@ def trend(name: str, index: Any, *, scale: float = 1.0, shortest: float = 12.0) 
     """
     check_number("scale", scale, above=0)
     check_number("shortest", shortest, at_least=1)
-    stamps = Stamps.of(name, index, least=3)
+    stamps = Stamps.of(name, index, min_rows=3)
     terms = Trend(smooth=True, name="term") + Events(kinds=["shift"], name="jump")
     numbers = {
         "term_first_slope_sd": scale / shortest,
+        # Over n steps, an integrated random walk moves by about n^1.5 times its shocks' sd.
         "term_most_slope_sd": scale / shortest**1.5,
         "jump_size": scale,
-        "jump_rate_rows": _RECORDS_A_JUMP * len(stamps.grid),
+        "jump_rate_rows": _JUMP_PRIOR_ROW_SHARE * len(stamps.grid),
     }
-    return _record(name, predictor_on(stamps, terms, scale, Normal(0.0, scale), numbers), stamps)
+    placed = place_terms(terms, stamps, spread=scale, intercept=Normal(0.0, scale), numbers=numbers)
+    return _add_total(name, placed)
 
 
 def seasonal(
@@ -68,7 +72,8 @@ def seasonal(
 ) -> Any:
     """A season of any shape, which changes slowly.
 
-    This is `additive` with ``Season(period)`` and no intercept. It follows `set_time`.
+    This is `additive` with ``Season(period)`` and no intercept. `set_time` moves it to other
+    stamps.
 
     Parameters
     ----------
@@ -104,19 +109,24 @@ def seasonal(
     check_number("period", period, at_least=2)
     check_number("scale", scale, above=0)
     check_count("harmonics", harmonics, optional=True)
-    stamps = Stamps.of(name, index, least=3)
-    terms = Sum.of(Season(period, harmonics=harmonics or _MOST_HARMONICS, name="term"))
-    predictor = predictor_on(stamps, terms, scale, None, {"term_size": scale})
-    if (length := len(stamps.grid)) < 2 * period:
-        raise InputError(f"{length} steps cover period={period:g} less than twice. Give more rows.")
-    return _record(name, predictor, stamps)
+    stamps = Stamps.of(name, index, min_rows=3)
+    terms = Sum.of(Season(period, harmonics=harmonics or _DEFAULT_HARMONICS, name="term"))
+    placed = place_terms(terms, stamps, spread=scale, intercept=None, numbers={"term_size": scale})
+    rows = len(stamps.grid)
+    if rows < 2 * period:
+        raise InputError(f"{rows} steps cover period={period:g} less than twice. Give more rows.")
+    return _add_total(name, placed)
 
 
-def _record(name: str, predictor: Predictor, stamps: Stamps) -> Any:
-    """Add the predictor, whose main term is called "term", with `name` in its place."""
+def _add_total(name: str, placed: PlacedTerms) -> Any:
+    """Add the terms to the current model, and record and return their sum as `name`.
 
-    def alias_of(own: str) -> Alias:
-        return Alias(f"{name}_{'first_level' if own == INTERCEPT else own.removeprefix('term_')}")
+    The main term must be called "term". In the names of its variables, `name` replaces that word.
+    """
 
-    components = add_terms(name, predictor, stamps, Declaration(alias_of, predictor.coords))
-    return pm.Deterministic(name, pt.add(*components.values()), dims=stamps.dims)
+    def alias_of(key: str) -> Alias:
+        suffix = "first_level" if key == INTERCEPT else key.removeprefix("term_")
+        return Alias(f"{name}_{suffix}")
+
+    components = add_terms(name, placed, Declaration(alias_of, placed.predictor.coords))
+    return pm.Deterministic(name, pt.add(*components.values()), dims=placed.stamps.dims)

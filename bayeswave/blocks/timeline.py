@@ -1,6 +1,11 @@
-"""A model's `time` dimension: terms share it, and move with it to new time stamps."""
+"""The `time` dimension that the terms of a model share, and `set_time`, which moves it.
 
-from collections.abc import Sequence
+A term that depends on time keeps that dependence in ``pm.Data``, and attaches a `TimeUpdater` to
+it. `set_time` asks each updater for its data at the new stamps.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,13 +25,13 @@ from bayeswave.time.tables import as_pandas
 
 
 class _PeriodLabel(str):
-    """A period as text, which is the only form in which nutpie takes it."""
+    """A period as text, the only form in which nutpie accepts one. It remembers the `period`."""
 
     period: pd.Period
 
 
 def _as_labels(index: pd.Index) -> Any:
-    """An index as a model's coordinate."""
+    """Convert an index to a model's coordinate, in which periods must be text."""
     if not isinstance(index, pd.PeriodIndex):
         return index
     labels = [_PeriodLabel(period) for period in index]
@@ -40,31 +45,40 @@ def _as_stamps(labels: Any) -> pd.Index:
     return pd.Index([getattr(label, "period", label) for label in labels])
 
 
-def time_of(model: Any) -> pd.Index | None:
-    """The model's time stamps, if it has any."""
-    labels = model.coords.get("time")
-    return None if labels is None else read_index(_as_stamps(labels), "The model's time")
-
-
 def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
-    """Give the model this dimension, or check that its own agrees."""
+    """Add `dim` to the model with these stamps, or check that the model's `dim` has the same ones.
+
+    `name` is the term's name, for the error message.
+    """
+    # A tuple is a coordinate that was read from a model.
     index = _as_stamps(stamps) if isinstance(stamps, tuple) else as_given(stamps)
     if dim not in model.coords:
         model.add_coord(dim, _as_labels(index))
         return
-    labels = model.coords[dim]
-    length = _length(model, dim) if labels is None else len(labels)
-    own = index if labels is None else _as_stamps(labels)
-    if length != len(index) or not all(a == b for a, b in zip(own, index, strict=True)):
-        theirs = f"{length} rows" if labels is None else _extent(own)
-        raise InputError(
-            f"{name!r} has {_extent(index)}, but the model's {dim!r} has {theirs}. Give every term "
-            f"the same {dim} axis, for example with .sel({dim}=...)."
-        )
+    if model.coords[dim] is None:  # the dimension has a length, but no labels
+        length = _dim_length(model, dim)
+        if length == len(index):
+            return
+        existing_extent = f"{length} rows"
+    else:
+        existing = _as_stamps(model.coords[dim])
+        if len(existing) == len(index) and all(
+            a == b for a, b in zip(existing, index, strict=True)
+        ):
+            return
+        existing_extent = _describe_extent(existing)
+    raise InputError(
+        f"{name!r} has {_describe_extent(index)}, but the model's {dim!r} has {existing_extent}. "
+        f"Give every term the same {dim} axis, for example with .sel({dim}=...)."
+    )
 
 
 def _read_stamps(stamps: Any) -> pd.Index:
-    """The argument `index`. Any numbers can be stamps, but a series of them over dates is data."""
+    """Check the argument `index`.
+
+    Numbers can be time stamps. But a series of numbers over dates is more likely the user's data,
+    given by mistake, and is refused.
+    """
     is_dated = isinstance(getattr(stamps, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
     if is_dated and getattr(stamps, "ndim", 0) == 1 and stamps.dtype.kind in "fiu":
         raise InputError(
@@ -74,15 +88,32 @@ def _read_stamps(stamps: Any) -> pd.Index:
     return read_index(stamps, "index")
 
 
-def _extent(index: pd.Index) -> str:
+def _describe_extent(index: pd.Index) -> str:
     return f"{len(index)} rows from {describe_stamp(index[0])} to {describe_stamp(index[-1])}"
+
+
+def are_whole_rows(places: Array) -> bool:
+    """Whether each of these places is a row of the grid, so that none lies between two rows."""
+    return np.allclose(places, places.round())
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """Where a term is wanted: its time stamps, their clock, its `dims` and the shape of its groups.
+    """The time stamps at which a model uses a term.
 
-    The term itself lives on the evenly spaced rows of the `grid`.
+    The term itself is defined on the evenly spaced rows of `grid`, and is read at `places`.
+
+    Attributes
+    ----------
+    index
+        The stamps in the user's order. They may repeat, or be unevenly spaced.
+    clock
+        It converts any stamps to positions on the grid.
+    dims
+        The term's dimensions in the model: those of any groups, and then that of time. They are
+        empty for a term that was given a number of rows and no dimension.
+    groups
+        The lengths of the groups' dimensions.
     """
 
     index: pd.Index
@@ -92,58 +123,87 @@ class Stamps:
 
     @classmethod
     def of(
-        cls, name: str, stamps: Any, dims: str | Sequence[str] | None = None, least: int = 2
+        cls, name: str, stamps: Any, dims: str | Sequence[str] | None = None, min_rows: int = 2
     ) -> "Stamps":
-        """For a term of the current model, from a time index or a number of rows."""
-        model, named = (
-            pm.modelcontext(None),
-            (dims,) if isinstance(dims, str) else tuple(dims or ()),
-        )
-        if "time" in named[:-1]:
-            raise InputError(f"dims is {named}, but must have the time dimension last.")
-        if absent := [dim for dim in named[:-1] if dim not in model.coords]:
-            raise InputError(
-                f"dims names {absent[0]!r}, which the model lacks. Give its labels in "
-                "pm.Model(coords=...), and put the time dimension last."
-            )
-        if np.ndim(stamps):
-            index, named = _read_stamps(stamps), named or ("time",)
+        """Read the stamps of the term `name`, from a time index or a number of rows.
+
+        The time dimension is added to the current model, or is checked against the model's.
+        """
+        model = pm.modelcontext(None)
+        dims = (dims,) if isinstance(dims, str) else tuple(dims or ())
+        group_dims = dims[:-1]
+        if "time" in group_dims:
+            raise InputError(f"dims is {dims}, but must have the time dimension last.")
+        for dim in group_dims:
+            if dim not in model.coords:
+                raise InputError(
+                    f"dims names {dim!r}, which the model lacks. Give its labels in "
+                    "pm.Model(coords=...), and put the time dimension last."
+                )
+        is_index = np.ndim(stamps) > 0
+        if is_index:
+            index = _read_stamps(stamps)
+            dims = dims or ("time",)
         else:
-            index = _numbered_rows(model, name, stamps, named[-1] if named else None)
-        if len((clock := Clock.of(index)).grid) < least:
-            raise InputError(f"{name!r} needs at least {least} different time stamps.")
-        if np.ndim(stamps):
-            share_dimension(model, named[-1], stamps, name)
-        return cls(index, clock, named, tuple(_length(model, dim) for dim in named[:-1]))
+            index = _index_of_length(model, name, stamps, dims[-1] if dims else None)
+        clock = Clock.of(index)
+        if len(clock.grid) < min_rows:
+            raise InputError(f"{name!r} needs at least {min_rows} different time stamps.")
+        if is_index:
+            share_dimension(model, dims[-1], stamps, name)
+        return cls(index, clock, dims, tuple(_dim_length(model, dim) for dim in group_dims))
 
     @cached_property
     def places(self) -> Array:
-        """Each stamp's row on the grid. One that is on no calendar may lie between two."""
+        """Each stamp's position on the grid, in rows. Without a calendar it may be fractional."""
         return self.clock.positions(self.index).clip(0, len(self.clock.grid) - 1)
 
     @property
-    def are_on_calendar(self) -> bool:
-        """Whether each stamp is a row of the grid."""
-        return np.allclose(self.places, self.places.round())
+    def grid(self) -> pd.Index:
+        """The stamps' calendar, with any absent stamps put back.
+
+        Stamps on no calendar get one numbered row for each distinct stamp. Those rows span the same
+        time, but evenly.
+        """
+        return self.clock.grid if self.clock.regular else pd.RangeIndex(len(self.clock.grid))
 
     @property
-    def grid(self) -> pd.Index:
-        """The stamps' calendar. Without one, as many numbered rows span the same time."""
-        return self.clock.grid if self.clock.regular else pd.RangeIndex(len(self.clock.grid))
+    def are_model_time(self) -> bool:
+        """Whether the stamps are the model's dimension `time`, which `set_time` can move."""
+        return self.dims[-1:] == ("time",)
+
+    def end_before(self, index: pd.Index) -> bool:
+        """Whether the last of these stamps is earlier than some stamp of `index`."""
+        return bool(index.max() > self.clock.grid[-1])
 
     def as_series(self) -> Series:
         """A series of zeros on the grid, with which covariates can be aligned."""
-        return Series(np.zeros((len(self.grid), 1)), self.grid, (None,), "index", True, False, True)
+        return Series(
+            values=np.zeros((len(self.grid), 1)),
+            index=self.grid,
+            channels=(None,),
+            argument="index",
+            flat=True,
+            named=False,
+            stamped=True,
+        )
 
-    def dated(self, x: Any, index: pd.Index | None = None) -> Any:
-        """Covariates with one row for each time. Without stamps they take these, or `index`."""
-        index, table = self.index if index is None else index, as_pandas(x)
+    def index_covariates(self, x: Any, index: pd.Index | None = None) -> Any:
+        """The covariates `x`, sorted by time and with one row for each distinct stamp.
+
+        If `x` has no stamps of its own, its rows get those of `index`, by default the training's.
+        Anything that cannot be read as a pandas table is returned as it is.
+        """
+        if index is None:
+            index = self.index
+        table = as_pandas(x)
         if isinstance(table, np.ndarray | list):
             table = pd.DataFrame(table) if np.ndim(table) > 1 else pd.Series(table)
         if not isinstance(table, pd.DataFrame | pd.Series):
             return x
-        is_numbered = table.index.dtype.kind == "i" and index.dtype.kind not in "if"
-        if is_numbered or table.index.equals(pd.RangeIndex(len(index))):
+        # An integer index cannot hold the stamps if those are not numbers.
+        has_row_numbers = table.index.dtype.kind == "i" and index.dtype.kind not in "if"
+        if has_row_numbers or table.index.equals(pd.RangeIndex(len(index))):
             if len(table) != len(index):
                 raise InputError(
                     f"x has {len(table):,} rows and index {len(index):,}. Give both as many, or "
@@ -151,8 +211,8 @@ class Stamps:
                 )
             table = table.set_axis(index)
         if not table.index.is_unique:
-            rows = pd.DataFrame(table).groupby(level=0)
-            if (rows.nunique() > 1).any(axis=None):
+            distinct_values = pd.DataFrame(table).groupby(level=0).nunique()
+            if (distinct_values > 1).any(axis=None):
                 raise InputError(
                     "x has different values at one time stamp, but a term has one value at each. "
                     "Multiply such a covariate by a coefficient of your own, or by a term."
@@ -161,28 +221,69 @@ class Stamps:
         return table.sort_index()
 
 
-def _length(model: Any, dim: str) -> int:
+def _dim_length(model: Any, dim: str) -> int:
     return int(present_value(model.dim_lengths[dim]))
 
 
-def _numbered_rows(model: Any, name: str, length: Any, dim: str | None) -> pd.Index:
-    """So many rows along any dimension. They take the stamps of the model's `time`."""
+def _index_of_length(model: Any, name: str, length: Any, dim: str | None) -> pd.Index:
+    """The stamps of a term that was given only its `length`, and perhaps a dimension.
+
+    They are the model's own if `dim` is "time" and has labels, and otherwise row numbers. The
+    dimension is added to the model, or is checked against the model's.
+    """
     check_count("length", length, 2)
-    index = pd.RangeIndex(length)
-    if dim is not None and dim not in model.coords:
-        model.add_coord(dim, index)
-    elif dim is not None and (rows := _length(model, dim)) != length:
+    row_numbers = pd.RangeIndex(length)
+    if dim is None:
+        return row_numbers
+    if dim not in model.coords:
+        model.add_coord(dim, row_numbers)
+    elif (rows := _dim_length(model, dim)) != length:
         raise InputError(f"{name!r} has {length} rows, but the model's {dim!r} has {rows}.")
-    stamps = time_of(model) if dim == "time" else None
-    return index if stamps is None else stamps
+    if dim == "time" and model.coords[dim] is not None:
+        return read_index(_as_stamps(model.coords[dim]), "The model's time")
+    return row_numbers
+
+
+class TimeUpdater(ABC):
+    """Computes a term's ``pm.Data`` at new time stamps, for `set_time`.
+
+    It is kept in the tag of one of those data, where it survives ``pm.do`` and pickling.
+    """
+
+    def attach_to(self, data: Any) -> None:
+        """Store the updater on a ``pm.Data``, in place of any earlier one."""
+        data.tag.bayeswave_follower = self
+
+    @property
+    def takes_x(self) -> bool:
+        """Whether the term reads covariates."""
+        return False
+
+    @abstractmethod
+    def goes_beyond(self, index: pd.Index) -> bool:
+        """Whether the term must be simulated past the end of the training to reach these stamps."""
+
+    @abstractmethod
+    def new_data(self, model: Any, index: pd.Index, x: Any) -> dict[str, Array]:
+        """Check the new stamps and covariates, and return each ``pm.Data``'s values by name."""
+
+    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
+        """Compute the new data without changing the model, and return a function that sets them."""
+        data = self.new_data(model, index, x)
+
+        def set_data() -> None:
+            for name, values in data.items():
+                model.set_data(name, values)
+
+        return set_data
 
 
 def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
-    """Move the model's `time` to other stamps. Every term on it follows.
+    """Move the model's `time` to other stamps, together with every term on that dimension.
 
-    So does the model of an `AdditiveModel`, with its observations `y`. A `regression` needs new
-    rows: give them with `set_coefficients`, which calls this for you. Any ``pm.Data`` of your own
-    over time needs its ``pm.set_data`` too.
+    It also moves the model of an `AdditiveModel`, with its observations `y`. A `regression` needs
+    new rows: give them with `set_coefficients`, which calls this for you. Any ``pm.Data`` of your
+    own over time needs its ``pm.set_data`` too.
 
     Parameters
     ----------
@@ -190,8 +291,8 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
         The new stamps, any number: within the training's span, or after it. A `wavelet_function`
         also takes earlier ones.
     x
-        The covariates of any terms that read some: at those stamps, and at all rows between the
-        training and them.
+        The covariates, if any term reads some. They must cover the new stamps, and all rows
+        between the training and those.
     model
         By default the model of the enclosing ``with`` block.
 
@@ -209,16 +310,18 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
     >>> len(model.coords["time"])
     7
     """
-    model, index = pm.modelcontext(model).root, _read_stamps(index)
+    model = pm.modelcontext(model).root
+    index = _read_stamps(index)
     if "time" not in model.coords:
         raise InputError("The model has no `time`. Give its terms a time index.")
     tags = [data.tag for data in model.data_vars]
-    followers = [tag.bayeswave_follower for tag in tags if hasattr(tag, "bayeswave_follower")]
-    if x is not None and not any(follower.takes_x for follower in followers):
+    updaters = [tag.bayeswave_follower for tag in tags if hasattr(tag, "bayeswave_follower")]
+    if x is not None and not any(updater.takes_x for updater in updaters):
         raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
     # All checks come first, so that a refusal leaves the model as it was.
-    changes = [follower.prepare(model, index, x) for follower in followers]
-    if (name := changed_future(model)) and any(own.goes_beyond(index) for own in followers):
+    changes = [updater.prepare(model, index, x) for updater in updaters]
+    name = changed_future(model)
+    if name and any(updater.goes_beyond(index) for updater in updaters):
         raise InputError(
             f"The prior of {name} was changed at the training's rows, which says nothing of later "
             "ones. So its term cannot go past the end. Change its scale or its rate instead."
@@ -230,7 +333,10 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
 
 
 def _warn_of_imputed_variables(model: Any) -> None:
-    """PyMC splits a variable that was observed with NaN in two, and neither part can be resized."""
+    """Warn of each variable over time that was observed with NaN.
+
+    PyMC splits such a variable into an observed and an unobserved part, and can resize neither.
+    """
     for name, dims in model.named_vars_to_dims.items():
         if "time" in dims and f"{name}_unobserved" in model.named_vars:
             warn(

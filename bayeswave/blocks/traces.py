@@ -9,7 +9,7 @@ from bayeswave.core.stack import as_dataset
 
 
 def group_of(trace: Any, group: str) -> xr.Dataset:
-    """One group of what ``pm.sample`` returned."""
+    """One group of what ``pm.sample`` returned, such as "posterior", as a Dataset."""
     try:
         return as_dataset(trace[group])
     except (KeyError, TypeError):
@@ -17,17 +17,20 @@ def group_of(trace: Any, group: str) -> xr.Dataset:
 
 
 def full_name(trace: Any, name: str, suffix: str) -> str:
-    """A term's name with the prefix of its model, which may be left out if only one term fits.
+    """A term's name as the trace has it, with the prefix of any nested model.
 
-    The term's variable ``name + suffix`` is looked for.
+    The term is recognised by its variable ``name + suffix``. The user may leave the prefix out if
+    only one term matches. In any other case `name` is returned as it is.
     """
     variables = [str(variable) for variable in group_of(trace, "posterior")]
-    fitting = [v.removesuffix(suffix) for v in variables if v.endswith(f"::{name}{suffix}")]
-    return fitting[0] if len(fitting) == 1 and name + suffix not in variables else name
+    if name + suffix in variables:
+        return name
+    matches = [variable for variable in variables if variable.endswith(f"::{name}{suffix}")]
+    return matches[0].removesuffix(suffix) if len(matches) == 1 else name
 
 
 def draws_of(trace: Any, variable: str) -> xr.DataArray:
-    """A variable of the posterior."""
+    """The posterior draws of a variable. If it is missing, the error lists those that are there."""
     posterior = group_of(trace, "posterior")
     if variable not in posterior:
         raise InputError(

@@ -1,4 +1,14 @@
-"""The tree prior of `samplers.tree_prior` in a ``pm.Model``."""
+"""The tree prior of `samplers.tree_prior`, in a ``pm.Model``.
+
+It is a spike-and-slab prior on wavelet coefficients, in which a coefficient's chance of being
+included depends on whether its parent is:
+
+    included[k] ~ Bernoulli(sparsity[level[k], included[parent[k]]])
+    slab[k] ~ a mixture of normals with variances unit[k]^2 * slab_variance[level[k]] * SLAB_RATIOS
+    coefficient[k] = included[k] * slab[k]
+
+A coefficient without a parent has one of two virtual ones: -1 is always included, and -2 never.
+"""
 
 from typing import Any
 
@@ -24,17 +34,19 @@ def tree_coefficients(
     Parameters
     ----------
     prefix
-        What the variables' names begin with.
+        The beginning of the variables' names.
     dims
-        The dimensions of the coefficients, and of the levels.
+        The dimension of the coefficients, and that of the levels.
     scale
-        A factor on each level's typical slab.
+        A factor on the typical slab sd of each level. It enters the prior of `slab_variance`.
     unit
-        A factor on each coefficient's slab.
-    functions, orthogonal
-        As in `Term`.
+        A factor on the slab sd of each coefficient.
+    functions
+        The number of functions, of equal size, that the coefficients belong to.
+    orthogonal
+        Whether the coefficients belong to an orthogonal basis of the whole series.
     """
-    dim, level_dim = dims
+    coefficient_dim, level_dim = dims
     pm.modelcontext(None).add_coord("parent", ["out", "in"])
     sparsity = pm.Beta(
         f"{prefix}sparsity", tree.beta[..., 0], tree.beta[..., 1], dims=(level_dim, "parent")
@@ -42,26 +54,33 @@ def tree_coefficients(
     variance = pm.InverseGamma(
         f"{prefix}slab_variance", SLAB_SHAPE, tree.rate * scale**2, dims=level_dim
     )
+    included = _add_indicators(f"{prefix}included", tree, sparsity, coefficient_dim)
+    sd = (unit * pt.sqrt(variance[tree.level]))[:, None] * np.sqrt(SLAB_RATIOS)
+    slab = pm.NormalMixture(f"{prefix}slab", np.array(SLAB_WEIGHTS), 0, sd, dims=coefficient_dim)
+    claim(sparsity, variance, included, slab)
+    slab.tag.bayeswave_term = Term(
+        included.name, slab.name, tree, sparsity.name, variance.name, functions, orthogonal
+    )
+    return included * slab
 
-    def chance(included: Any, if_out: Any, if_in: Any) -> Any:
-        parent_included = pt.concatenate([included, [0, 1]])[tree.parent]
-        return pt.where(parent_included, if_in, if_out)
+
+def _add_indicators(name: str, tree: Tree, sparsity: Any, dim: str) -> Any:
+    """Add the indicators of inclusion, which form a Markov chain down the tree.
+
+    The distribution's two parameters are each coefficient's probability of inclusion if its parent
+    is out, and if its parent is in.
+    """
 
     def logp(included: Any, if_out: Any, if_in: Any) -> Any:
-        return pm.logp(pm.Bernoulli.dist(chance(included, if_out, if_in)), included)
+        # The two appended entries are the virtual parents -2 and -1.
+        parent_included = pt.concatenate([included, [0, 1]])[tree.parent]
+        return pm.logp(pm.Bernoulli.dist(pt.where(parent_included, if_in, if_out)), included)
 
     def draw(if_out: Any, if_in: Any, size: Any) -> Any:
-        """Each indicator follows from an ancestor's. Every pass doubles the distance to that."""
-        count = len(tree.level)
-        uniform, ancestor = pm.Uniform.dist(shape=count), np.r_[tree.parent, -2, -1]
-        under = [pt.concatenate([uniform < own, [False, True]]) for own in (if_out, if_in)]
-        while (ancestor >= 0).any():
-            under = [pt.where(own[ancestor], under[1], under[0]) for own in under]
-            ancestor = ancestor[ancestor]
-        return pt.where(ancestor == -1, under[1], under[0])[:count].astype("int64")
+        return _draw_indicators(tree, if_out, if_in)
 
-    included = pm.CustomDist(
-        f"{prefix}included",
+    return pm.CustomDist(
+        name,
         sparsity[tree.level, 0],
         sparsity[tree.level, 1],
         dist=draw,
@@ -69,10 +88,25 @@ def tree_coefficients(
         support_point=lambda included, *_: pt.zeros(len(tree.level), "int64"),
         dims=dim,
     )
-    sd = (unit * pt.sqrt(variance[tree.level]))[:, None] * np.sqrt(SLAB_RATIOS)
-    slab = pm.NormalMixture(f"{prefix}slab", np.array(SLAB_WEIGHTS), 0, sd, dims=dim)
-    claim(sparsity, variance, included, slab)
-    slab.tag.bayeswave_term = Term(
-        included.name, slab.name, tree, sparsity.name, variance.name, functions, orthogonal
-    )
-    return included * slab
+
+
+def _draw_indicators(tree: Tree, if_out: Any, if_in: Any) -> Any:
+    """Draw the indicators from their prior, by pointer jumping.
+
+    Given one uniform number each, an indicator is a function of any of its ancestors' indicators.
+    `when_out` and `when_in` hold that function's two values, at first for the parent. Each pass
+    composes it with the ancestor's own function, which doubles the distance to the ancestor, until
+    all ancestors are virtual. So the graph grows only with the logarithm of the tree's depth.
+    """
+    count = len(tree.level)
+    uniform = pm.Uniform.dist(shape=count)
+    # The two appended entries are the virtual parents, each of which is its own ancestor.
+    ancestor = np.r_[tree.parent, -2, -1]
+    when_out = pt.concatenate([uniform < if_out, [False, True]])
+    when_in = pt.concatenate([uniform < if_in, [False, True]])
+    while (ancestor >= 0).any():
+        next_when_out = pt.where(when_out[ancestor], when_in, when_out)
+        when_in = pt.where(when_in[ancestor], when_in, when_out)
+        when_out = next_when_out
+        ancestor = ancestor[ancestor]
+    return pt.where(ancestor == -1, when_in, when_out)[:count].astype("int64")
