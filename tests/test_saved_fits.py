@@ -346,6 +346,7 @@ def test_every_storable_class_is_in_some_fixture():
     for path in FIXTURES.glob("*/*.nc"):
         with h5netcdf.File(path) as file:
             saved.update(re.findall(r'"class": "(\w+)"', file["manifest"][...].tobytes().decode()))
+    saved = {storage._RENAMED_CLASSES.get(name, name) for name in saved}
     assert set(storage._CLASSES) - saved == set()
 
 

@@ -1,4 +1,8 @@
-"""The `coherence` method: normal models of the Fisher-z coherence that best tells classes apart."""
+"""The `coherence` method, from chapter 3 of Wilson's thesis.
+
+Training picks the levels and pairs of channels whose wavelet coherence separates the classes best,
+and fits a normal to Fisher's z of each in each class. windows.py classifies new rows with them.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -11,7 +15,7 @@ from bayeswave.classification.fit import ClassifierFit
 from bayeswave.classification.settings import ClassifierSettings
 from bayeswave.classification.stream import Stream, WindowStream
 from bayeswave.classification.training import Training
-from bayeswave.classification.windows import Discriminant, fisher_z
+from bayeswave.classification.windows import Discriminant, WindowState, fisher_z
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
@@ -23,11 +27,22 @@ from bayeswave.spectra.theory import inner_products
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 
+# Without a window, the depth and the smoothing are chosen as for a window of at most this length.
+_NOMINAL_WINDOW = 256
+# This is added to each variance of z, which is zero for copied or constant channels.
+_VARIANCE_FLOOR = 1e-4
+
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class CoherenceClassifierFit(ClassifierFit):
-    """A `DynamicClassifier` fitted by `coherence`."""
+    """A `DynamicClassifier` fitted by `coherence`.
+
+    Attributes
+    ----------
+    model
+        The coherences in use, and each class's normal model of their Fisher z.
+    """
 
     model: Discriminant
 
@@ -48,36 +63,36 @@ class CoherenceClassifierFit(ClassifierFit):
 
     def stream(self, delay: int = 0) -> Stream:
         check_count("delay", delay, 0)
-        size = self.estimator.window
-        levels = len(self.model.mixing)
-        channels = len(self.training.scale)
+        size, combine = self.estimator.window, self.estimator.combine
         if size is None:
             raise InputError(
                 "window=None sees the whole signal, so it is not causal. Set a window."
             )
-        slots = size if self.estimator.combine == "median" else 1
-        check_memory(size * slots * len(self.labels), "The median over windows", "Lower window")
+        levels = len(self.model.mixing)
+        channels = len(self.training.scale)
+        classes = len(self.labels)
+        kept_votes = size if combine == "median" else 1
+        check_memory(size * kept_votes * classes, "The median over windows", "Lower window")
+        state = WindowState(
+            smooths=np.zeros((levels + 1, size, channels)),
+            details=np.zeros((levels, size, channels)),
+            votes=np.zeros((size, kept_votes, classes)),
+            counts=np.zeros(size, dtype=np.int64),
+        )
         triangle = 1.0 + np.minimum(np.arange(size), np.arange(size)[::-1])
-        state = [
-            np.zeros((levels + 1, size, channels)),
-            np.zeros((levels, size, channels)),
-            np.zeros((size, slots, len(self.labels))),
-            np.zeros(size, dtype=np.int64),
-        ]
-        weights = triangle if self.estimator.combine == "centre" else np.ones(size)
         return WindowStream(
             **self._stream_fields(min(delay, size - 1)),
             model=self.model,
-            state=state,
-            weights=weights,
+            state=list(state),
+            weights=triangle if combine == "centre" else np.ones(size),
         )
 
     def _probabilities(self, x: Series, causal: bool) -> Array:
         x.require_complete()
         if self.estimator.window is not None or causal:
             return super()._probabilities(x, causal)
-        values = (x.values - self.training.centre) / self.training.scale
-        return self.model.probabilities(_details(values, len(self.model.mixing)))
+        values = self.training.standardise(x.values)
+        return self.model.probabilities(_haar_details(values, len(self.model.mixing)))
 
     def _method_facts(self) -> dict[str, Any]:
         return {
@@ -86,53 +101,66 @@ class CoherenceClassifierFit(ClassifierFit):
         }
 
 
-def _details(values: Array, levels: int) -> Array:
-    check_memory(
-        2 * levels * values.size * values.shape[1], "The coherence", "Choose fewer channels"
-    )
-    return coefficients(values, get_wavelet("haar"), levels)
-
-
 def fit_coherence(
     estimator: ClassifierSettings, training: Training, sampling: Sampling
 ) -> ClassifierFit:
-    """Rank every level and pair by its discrepancy (equation 2.4.7), and keep the best."""
+    """Rank the coherence of every level and pair by its discrepancy, and keep the best."""
     for signal in training.signals:
         signal.require_complete()
-    if len(training.scale) < 2:
+    channels = len(training.scale)
+    if channels < 2:
         raise InputError("Coherence needs two channels, and signals has one. Use method='bayes'.")
     codes = np.concatenate(training.codes)
     training.require_rows(codes)
-    size = estimator.window or min(256, max(map(len, training.signals)))
+
+    size = estimator.window or min(_NOMINAL_WINDOW, max(map(len, training.signals)))
     levels = min(estimator.levels or size, size.bit_length() - 1)
-    mixing = (
-        np.linalg.inv(inner_products(get_wavelet("haar"), levels))
-        if estimator.correct_bias
-        else np.eye(levels)
-    )
-    half = (
+    smoothing = (
         default_smoothing(size) if estimator.smoothing is None else min(estimator.smoothing, size)
     )
-    indices = np.array(
-        [(j, *pair) for j in range(levels) for pair in combinations(range(len(training.scale)), 2)]
-    )
-    z = np.hstack(
-        [fisher_z(_details(v, levels), indices, mixing, half, 0) for v in training.standardised()]
-    )
-    means = np.array([z[:, codes == c].mean(axis=1) for c in range(len(training.labels))])
-    variances = np.array([z[:, codes == c].var(axis=1) for c in range(len(training.labels))]) + 1e-4
-    pairs = list(combinations(range(len(means)), 2))
-    discrepancy = np.sum(
-        [np.abs(means[c] - means[g]) / np.sqrt(variances[c] + variances[g]) for c, g in pairs], 0
-    )
-    best = np.argsort(-discrepancy, kind="stable")[
-        : max(1, round(estimator.proportion * len(indices)))
+    if estimator.correct_bias:
+        mixing = np.linalg.inv(inner_products(get_wavelet("haar"), levels))
+    else:
+        mixing = np.eye(levels)
+
+    pairs = list(combinations(range(channels), 2))
+    indices = np.array([(j, p, q) for j in range(levels) for p, q in pairs])
+    z_by_signal = [
+        fisher_z(_haar_details(values, levels), indices, mixing, smoothing, 0)
+        for values in training.standardised()
     ]
-    if not estimator.correct_bias:  # levels beyond those in use need not be kept up
+    z = np.hstack(z_by_signal)
+    classes = range(len(training.labels))
+    means = np.array([z[:, codes == c].mean(axis=1) for c in classes])
+    variances = np.array([z[:, codes == c].var(axis=1) for c in classes]) + _VARIANCE_FLOOR
+
+    kept = max(1, round(estimator.proportion * len(indices)))
+    best = np.argsort(-_discrepancy(means, variances), kind="stable")[:kept]
+    if not estimator.correct_bias:
+        # Levels are then not mixed, so those deeper than any in use need not be computed.
         mixing = np.eye(indices[best, 0].max() + 1)
     model = Discriminant(
-        indices[best], means[:, best].copy(), variances[:, best].copy(), mixing, half
+        indices[best], means[:, best].copy(), variances[:, best].copy(), mixing, smoothing
     )
     return CoherenceClassifierFit(
         estimator=estimator, sampling=sampling, training=training, model=model
     )
+
+
+def _discrepancy(means: Array, variances: Array) -> Array:
+    """Each index's standardised distance between two classes, summed over all pairs of classes.
+
+    It is equation 2.4.7 of the thesis. The moments are over (class, index).
+    """
+    distances = [
+        np.abs(means[first] - means[second]) / np.sqrt(variances[first] + variances[second])
+        for first, second in combinations(range(len(means)), 2)
+    ]
+    return np.sum(distances, axis=0)
+
+
+def _haar_details(values: Array, levels: int) -> Array:
+    """A whole signal's details over (level, row, channel), if its spectrum will fit in memory."""
+    floats = 2 * levels * values.size * values.shape[1]
+    check_memory(floats, "The coherence", "Choose fewer channels")
+    return coefficients(values, get_wavelet("haar"), levels)

@@ -22,22 +22,31 @@ class DynamicClassifier(ClassifierSettings):
     method
         ``"bayes"``, or ``"coherence"`` for the method of Wilson's thesis.
     levels
-        The depth of the Haar transform. By default ``bayes`` has 3 for the dynamics and chooses
-        that of the spectrum, and ``coherence`` uses all.
+        The depth of the Haar transform. By default ``bayes`` uses 3 levels for the dynamics and
+        chooses the spectrum's by cross-validation, and ``coherence`` uses all that fit its window.
     evidence
-        (``bayes``) What a class may be known by: ``"dynamics"``, ``"level"`` and ``"spectrum"``.
-        How far to trust each is learned from held-out bouts.
+        (``bayes``) What may tell the classes apart: one or more of ``"dynamics"``, ``"level"`` and
+        ``"spectrum"``. The weight of each is learned from held-out bouts, which are unbroken
+        stretches of one class.
     likelihood_weight
-        (``bayes``) The power on each row's evidence from the dynamics, in place of the learned one.
+        (``bayes``) The power to which each row's likelihood under the dynamics is raised. By
+        default it is learned.
     priors
         (``bayes``) Numbers for `slope_sd`, `intercept_sd` and `noise_scale`, for standardised
         channels; or a PyMC distribution for any variable of the model.
-    window, combine
-        (``coherence``) The moving window's length, or None to take the whole signal at once; and
-        how a row's windows are combined: ``"mean"``, ``"median"`` or ``"centre"``.
-    proportion, smoothing, correct_bias
-        (``coherence``) The share of levels and pairs to use; the running mean's half-width, by
-        default the square root of the window; and whether to correct the periodogram.
+    window
+        (``coherence``) The moving window's length, or None to take the whole signal at once.
+    combine
+        (``coherence``) How to combine the probabilities from the windows that hold a row: by their
+        ``"mean"``, their ``"median"``, or a mean that favours windows with the row near their
+        ``"centre"``.
+    proportion
+        (``coherence``) The share of all levels and pairs of channels to use.
+    smoothing
+        (``coherence``) The half-width of the periodogram's running mean. By default it is the
+        square root of the window's length.
+    correct_bias
+        (``coherence``) Whether to correct the periodogram for leakage between levels.
 
     References
     ----------
@@ -90,7 +99,7 @@ class DynamicClassifier(ClassifierSettings):
         return fit_bayes(self, self._read(signals, labels), sampling, model)
 
     def build(self, signals: Any, labels: Any) -> Any:
-        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+        """Build the unsampled ``pm.Model`` for these data, which you can edit and give to `fit`.
 
         Parameters
         ----------

@@ -1,194 +1,307 @@
-"""The class probabilities of the Bayesian model, row by row."""
+"""The compiled forward filter of the Bayesian classifier.
+
+For each row it computes the predictive density under each class's autoregression (see
+predictive.py), and updates the class probabilities by one step of the forward algorithm.
+
+A missing value is integrated out of its own row's density. Later rows need it as a regressor, so it
+is imputed by its conditional mean, and its conditional variance widens their predictions. The
+errors of different imputed values are treated as independent.
+"""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.classification.looks import Looks
-from bayeswave.core.jit import jit
-from bayeswave.core.storage import storable
+from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
 from bayeswave.samplers.markov_chain import forward_step, scale_likelihoods
 from bayeswave.samplers.small_matrices import cholesky, forward
 
+# Squared distances are capped, so that a log density is finite even for an absurd reading.
+_MAX_DISTANCE = 1e300
+# A standardised reading is clipped to this size before it serves as a regressor.
+_MAX_REGRESSOR = 1e6
+# Imputed values feed back into the autoregression, so over a long gap they could diverge.
+_MAX_IMPUTED_MEAN = 10.0
+# So could their variances. A standardised channel has a variance of 1.
+_MAX_IMPUTED_VARIANCE = 2.0
 
-def haar_weights(levels: int) -> Array:
-    """(feature, lag): the causal Haar details of each level, then the smooth, at the last row."""
-    lag, half = np.arange(2**levels), 2 ** np.arange(levels)[:, None]
-    details = np.where(lag < half, 1, -1) * (lag < 2 * half) / (2 * half)
-    return np.vstack([details, np.full(len(lag), 1 / len(lag))])
 
+class ClassDynamics(NamedTuple):
+    """Each class's autoregression, in a form that compiled code can read.
 
-@storable
-@dataclass(frozen=True, eq=False)
-class Predictive:
-    """Each class's Student-t for the next row, and the chain between classes.
-
-    The mean is ``features @ slopes``, and the scale ``noise * (1 + features @ C @ features)``,
-    where C is the `slope_covariance` in units of the noise. Features are the Haar coefficients by
-    level and channel, then a constant.
-
-    That density has the power `weight`, and each kind of evidence from `looks` its own in `trust`.
-    Probabilities are mixed with an even guess by the share `guess`.
+    `haar` is over (Haar coefficient, lag), and turns a channel's past into its features. The other
+    fields are those of `Predictive`.
     """
 
-    levels: int
+    haar: Array
     slopes: Array
     slope_covariance: Array
     noise: Array
     freedom: Array
-    transition: Array
-    weight: float
-    looks: Looks | None = None
-    trust: Array | None = None
-    guess: float = 0.0
-
-    def begin(self) -> list[Array]:
-        """The state before any row: the past, its variance, the probabilities, the profiler's."""
-        classes, channels = self.noise.shape[:2]
-        shape = 2**self.levels, channels
-        own = [np.zeros(shape), np.ones(shape), np.full(classes, 1 / classes)]
-        return own if self.looks is None else own + self.looks.profiler.begin()
-
-    def advance(
-        self, state: list[Array], rows: Array, whiten: bool = False
-    ) -> tuple[Array, Array, Array]:
-        """Filter more rows: their probabilities, log densities and, if asked, whitened errors."""
-        model = self.slopes, self.slope_covariance, self.noise, self.freedom, self.transition
-        others = self.other_evidence(state, rows)
-        return _filter(
-            model,
-            _HAAR[self.levels],
-            self.weight,
-            state[0],
-            state[1],
-            state[2],
-            rows,
-            others,
-            whiten,
-        )
-
-    def other_evidence(self, state: list[Array], rows: Array) -> Array:
-        """The weighted sum over (row, class) of all but the dynamics. It moves the profiler on."""
-        total = np.zeros((len(rows), len(self.freedom)))
-        if self.looks is not None and self.trust is not None and self.trust.any():
-            for start in range(0, len(rows), _BLOCK):
-                own = rows[start : start + _BLOCK]
-                kinds = self.looks.evidence(own, self.looks.profiler.advance(state[3:], own))
-                _add_weighted(self.trust, kinds, total[start : start + _BLOCK])
-        return total
-
-    def calibrated(self, probability: Array) -> Array:
-        """Allow for the whole bouts that held-out rows showed to be confidently wrong."""
-        return (1 - self.guess) * probability + self.guess / len(self.freedom)
 
 
-@jit
-def _add_weighted(weights: Array, kinds: Array, total: Array) -> None:
-    """In an order that does not depend on how a stream's rows are grouped."""
-    for k in range(len(weights)):
-        for t in range(len(total)):
-            for c in range(total.shape[1]):
-                total[t, c] += weights[k] * kinds[k, t, c]
+class ClassFilterState(NamedTuple):
+    """What the filter carries from one row to the next. It is updated in place.
+
+    Attributes
+    ----------
+    past
+        The latest rows over (lag, channel), newest first, with missing values imputed.
+    past_variance
+        The variance of each entry of `past`, which is zero if it was observed.
+    probabilities
+        The filtered class probabilities at the latest row.
+    """
+
+    past: Array
+    past_variance: Array
+    probabilities: Array
 
 
-MAX_LEVELS = 10
-# Evidence is found for so many rows at a time, which bounds its memory.
-_BLOCK = 4096
-_HAAR = {levels: haar_weights(levels) for levels in range(1, MAX_LEVELS + 1)}
+class _RowWorkspace(NamedTuple):
+    """Scratch arrays for one row.
+
+    Attributes
+    ----------
+    features
+        The row's regressors.
+    order
+        The channels, with the observed ones first.
+    means, variances
+        Over (class, channel). A mean is first the prediction from the past. For a missing channel,
+        both are then conditioned on the row's observed channels.
+    scale
+        The scale matrix of the current class's prediction.
+    factor, error
+        The Cholesky factor of `scale`, and the whitened error, with the channels in `order`.
+    sensitivity
+        The derivative of each channel's prediction with respect to one past value.
+    likelihoods
+        The row's likelihood under each class.
+    """
+
+    features: Array
+    order: Array
+    means: Array
+    variances: Array
+    scale: Array
+    factor: Array
+    error: Array
+    sensitivity: Array
+    likelihoods: Array
 
 
 @jit
-def _filter(
-    model: tuple[Array, Array, Array, Array, Array],
-    haar: Array,
+def filter_rows(
+    dynamics: ClassDynamics,
+    transition: Array,
     weight: float,
-    past: Array,
-    past_variance: Array,
-    belief: Array,
+    state: ClassFilterState,
     rows: Array,
-    others: Array,
+    marginal_evidence: Array,
     whiten: bool,
 ) -> tuple[Array, Array, Array]:
-    slopes, slope_covariance, noise, freedom, transition = model
-    classes, count, n = slopes.shape
-    out, densities = np.empty((len(rows), classes)), np.empty((len(rows), classes))
-    errors = np.zeros((len(rows) if whiten else 0, classes, n))
-    features, scale, factor = np.ones(count), np.empty((n, n)), np.empty((n, n))
-    order, error, reach = np.empty(n, np.int64), np.empty(n), np.empty(n)
-    filled, spread = np.empty((classes, n)), np.empty((classes, n))
-    likelihoods = np.empty(classes)
+    """Filter standardised `rows`, and return the fields of a `FilteredClasses`.
+
+    A class's log likelihood is `weight` times the log density of its dynamics, plus its entry in
+    `marginal_evidence`, which is over (row, class).
+    """
+    classes, _, channels = dynamics.slopes.shape
+    probabilities = np.empty((len(rows), classes))
+    log_densities = np.empty((len(rows), classes))
+    errors = np.zeros((len(rows) if whiten else 0, classes, channels))
+    workspace = _new_workspace(dynamics)
+    likelihoods = workspace.likelihoods
     for t in range(len(rows)):
-        for f in range(len(haar)):
-            for p in range(n):
-                total = 0.0
-                for lag in range(len(past)):
-                    total += haar[f, lag] * past[lag, p]
-                features[f * n + p] = total
-        seen, last = 0, n
-        for p in range(n):  # observed channels first, so one factor also conditions the rest
-            if math.isnan(rows[t, p]):
-                last -= 1
-                order[last] = p
-            else:
-                order[seen] = p
-                seen += 1
+        row = rows[t]
+        _fill_features(dynamics.haar, state.past, workspace.features)
+        observed = _order_channels(row, workspace.order)
         for c in range(classes):
-            growth = 1.0
-            for f in range(count):
-                total = 0.0
-                for g in range(count):
-                    total += slope_covariance[c, f, g] * features[g]
-                growth += total * features[f]
-            for p in range(n):
-                total = 0.0
-                for f in range(count):
-                    total += features[f] * slopes[c, f, p]
-                filled[c, p] = total
-                for q in range(n):
-                    scale[p, q] = growth * noise[c, p, q]
-            for lag in range(len(past)):  # values that were filled in add their own variance
-                for k in range(n):
-                    if past_variance[lag, k] > 0:
-                        for p in range(n):
-                            reach[p] = 0.0
-                            for f in range(len(haar)):
-                                reach[p] += haar[f, lag] * slopes[c, f * n + k, p]
-                        for p in range(n):
-                            for q in range(n):
-                                scale[p, q] += past_variance[lag, k] * reach[p] * reach[q]
-            for p in range(n):
-                error[p] = rows[t, order[p]] - filled[c, order[p]]
-                for q in range(p + 1):
-                    factor[p, q] = scale[order[p], order[q]]
-            half = cholesky(factor, n)
-            forward(factor, error, seen)
-            distance, nu = 0.0, freedom[c]
-            for p in range(seen):
-                distance += error[p] ** 2
-            for p in range(seen, n):
-                half -= math.log(factor[p, p])
-                spread[c, order[p]] = np.sum(factor[p, seen : p + 1] ** 2)
-                filled[c, order[p]] += np.sum(factor[p, :seen] * error[:seen])
-            densities[t, c] = student.log_density(min(distance, 1e300), nu, float(seen)) - half
-            for p in range(n if whiten else 0):
-                errors[t, c, p] = (
-                    error[p] * math.sqrt((nu + n + 2) / (nu + distance)) if seen == n else np.nan
-                )
-        for c in range(classes):
-            likelihoods[c] = weight * densities[t, c] + others[t, c]
+            freedom = dynamics.freedom[c]
+            _predict_row(dynamics, c, workspace)
+            _add_imputation_variance(dynamics, c, state.past_variance, workspace)
+            distance, half_log_det = _whiten_error(row, c, observed, workspace)
+            _condition_missing_channels(c, observed, workspace)
+            standard = student.log_density(min(distance, _MAX_DISTANCE), freedom, float(observed))
+            log_densities[t, c] = standard - half_log_det
+            likelihoods[c] = weight * log_densities[t, c] + marginal_evidence[t, c]
+            if whiten:
+                _shrink_error(workspace.error, distance, freedom, observed, errors[t, c])
         scale_likelihoods(likelihoods, likelihoods)
-        forward_step(belief, transition, likelihoods, out[t])
+        forward_step(state.probabilities, transition, likelihoods, probabilities[t])
         for c in range(classes):
-            belief[c] = out[t, c]
-        for p in range(n):
-            for lag in range(len(past) - 1, 0, -1):
-                past[lag, p], past_variance[lag, p] = past[lag - 1, p], past_variance[lag - 1, p]
-            past[0, p], past_variance[0, p] = min(max(rows[t, p], -1e6), 1e6), 0.0
-            if math.isnan(rows[t, p]):  # bounded, since a long gap could let either run away
-                mean = np.sum(belief * filled[:, p])
-                variance = np.sum(belief * (spread[:, p] + (filled[:, p] - mean) ** 2))
-                past[0, p], past_variance[0, p] = min(max(mean, -10.0), 10.0), min(variance, 2.0)
-    return out, densities, errors
+            state.probabilities[c] = probabilities[t, c]
+        _append_to_past(row, state, workspace)
+    return probabilities, log_densities, errors
+
+
+@jit
+def _new_workspace(dynamics: ClassDynamics) -> _RowWorkspace:
+    classes, features, channels = dynamics.slopes.shape
+    return _RowWorkspace(
+        features=np.ones(features),  # the last stays 1, for the intercept
+        order=np.empty(channels, np.int64),
+        means=np.empty((classes, channels)),
+        variances=np.empty((classes, channels)),
+        scale=np.empty((channels, channels)),
+        factor=np.empty((channels, channels)),
+        error=np.empty(channels),
+        sensitivity=np.empty(channels),
+        likelihoods=np.empty(classes),
+    )
+
+
+@inlined
+def _fill_features(haar: Array, past: Array, features: Array) -> None:
+    """Write the Haar coefficients of the past into `features`, by coefficient and then channel."""
+    lags, channels = past.shape
+    for j in range(len(haar)):
+        for p in range(channels):
+            total = 0.0
+            for lag in range(lags):
+                total += haar[j, lag] * past[lag, p]
+            features[j * channels + p] = total
+
+
+@inlined
+def _order_channels(row: Array, order: Array) -> int:
+    """List the observed channels before the missing ones, and return how many are observed.
+
+    In this order, one Cholesky factor gives both the marginal distribution of the observed channels
+    and the conditional distribution of the missing ones.
+    """
+    observed = 0
+    first_missing = len(row)
+    for p in range(len(row)):
+        if math.isnan(row[p]):
+            first_missing -= 1
+            order[first_missing] = p
+        else:
+            order[observed] = p
+            observed += 1
+    return observed
+
+
+@inlined
+def _predict_row(dynamics: ClassDynamics, c: int, workspace: _RowWorkspace) -> None:
+    """Set class c's mean, f' slopes, and its scale, (1 + f' C f) noise, for the features f."""
+    features = workspace.features
+    channels = len(workspace.scale)
+    inflation = 1.0
+    for f in range(len(features)):
+        total = 0.0
+        for g in range(len(features)):
+            total += dynamics.slope_covariance[c, f, g] * features[g]
+        inflation += total * features[f]
+    for p in range(channels):
+        total = 0.0
+        for f in range(len(features)):
+            total += features[f] * dynamics.slopes[c, f, p]
+        workspace.means[c, p] = total
+        for q in range(channels):
+            workspace.scale[p, q] = inflation * dynamics.noise[c, p, q]
+
+
+@inlined
+def _add_imputation_variance(
+    dynamics: ClassDynamics, c: int, past_variance: Array, workspace: _RowWorkspace
+) -> None:
+    """Widen the scale by v s s' for each imputed past value, of variance v and sensitivity s."""
+    lags, channels = past_variance.shape
+    sensitivity = workspace.sensitivity
+    for lag in range(lags):
+        for source in range(channels):
+            variance = past_variance[lag, source]
+            if variance > 0:
+                for p in range(channels):
+                    sensitivity[p] = 0.0
+                    for j in range(len(dynamics.haar)):
+                        slope = dynamics.slopes[c, j * channels + source, p]
+                        sensitivity[p] += dynamics.haar[j, lag] * slope
+                for p in range(channels):
+                    for q in range(channels):
+                        workspace.scale[p, q] += variance * sensitivity[p] * sensitivity[q]
+
+
+@inlined
+def _whiten_error(
+    row: Array, c: int, observed: int, workspace: _RowWorkspace
+) -> tuple[float, float]:
+    """Factor the scale, and whiten the observed channels' errors under class c.
+
+    Returns their squared Mahalanobis distance, and half the log determinant of their scale.
+    """
+    order, factor, error = workspace.order, workspace.factor, workspace.error
+    channels = len(row)
+    for p in range(channels):
+        error[p] = row[order[p]] - workspace.means[c, order[p]]
+        for q in range(p + 1):
+            factor[p, q] = workspace.scale[order[p], order[q]]
+    half_log_det = cholesky(factor, channels)
+    for p in range(observed, channels):
+        half_log_det -= math.log(factor[p, p])
+    forward(factor, error, observed)
+    distance = 0.0
+    for p in range(observed):
+        distance += error[p] ** 2
+    return distance, half_log_det
+
+
+@inlined
+def _condition_missing_channels(c: int, observed: int, workspace: _RowWorkspace) -> None:
+    """Set each missing channel's mean and variance given the observed ones, as for a normal."""
+    order, factor = workspace.order, workspace.factor
+    for p in range(observed, len(order)):
+        shift = 0.0
+        for q in range(observed):
+            shift += factor[p, q] * workspace.error[q]
+        variance = 0.0
+        for q in range(observed, p + 1):
+            variance += factor[p, q] ** 2
+        workspace.means[c, order[p]] += shift
+        workspace.variances[c, order[p]] = variance
+
+
+@inlined
+def _shrink_error(error: Array, distance: float, freedom: float, observed: int, out: Array) -> None:
+    """Write the whitened error with its Student-t tails pulled in, or NaN for an incomplete row.
+
+    The result is bounded, so a single outlier does not make a whole stretch look novel.
+    """
+    channels = len(error)
+    shrinkage = math.sqrt((freedom + channels + 2) / (freedom + distance))
+    for p in range(channels):
+        out[p] = error[p] * shrinkage if observed == channels else np.nan
+
+
+@inlined
+def _append_to_past(row: Array, state: ClassFilterState, workspace: _RowWorkspace) -> None:
+    """Shift the past by one lag and put `row` first, with its missing values imputed."""
+    past, past_variance = state.past, state.past_variance
+    for p in range(len(row)):
+        for lag in range(len(past) - 1, 0, -1):
+            past[lag, p] = past[lag - 1, p]
+            past_variance[lag, p] = past_variance[lag - 1, p]
+        if math.isnan(row[p]):
+            mean, variance = _mixture_moments(state.probabilities, p, workspace)
+            past[0, p] = min(max(mean, -_MAX_IMPUTED_MEAN), _MAX_IMPUTED_MEAN)
+            past_variance[0, p] = min(variance, _MAX_IMPUTED_VARIANCE)
+        else:
+            past[0, p] = min(max(row[p], -_MAX_REGRESSOR), _MAX_REGRESSOR)
+            past_variance[0, p] = 0.0
+
+
+@inlined
+def _mixture_moments(probabilities: Array, p: int, workspace: _RowWorkspace) -> tuple[float, float]:
+    """The mean and the variance of the missing channel p, with the class summed out."""
+    mean = 0.0
+    for c in range(len(probabilities)):
+        mean += probabilities[c] * workspace.means[c, p]
+    variance = 0.0
+    for c in range(len(probabilities)):
+        deviation = workspace.means[c, p] - mean
+        variance += probabilities[c] * (workspace.variances[c, p] + deviation**2)
+    return mean, variance

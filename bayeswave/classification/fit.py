@@ -26,7 +26,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ClassifierFit(Fit):
-    """A fitted `DynamicClassifier`."""
+    """A fitted `DynamicClassifier`.
+
+    Attributes
+    ----------
+    training
+        The training signals, their classes, and the centre and scale of each channel.
+    """
 
     estimator: ClassifierSettings
     training: Training
@@ -38,12 +44,13 @@ class ClassifierFit(Fit):
 
     @abstractmethod
     def stream(self, delay: int = 0) -> Stream:
-        """A fresh stream, which classifies rows as they arrive.
+        """Start a stream, which classifies rows as they arrive.
 
         Parameters
         ----------
         delay
-            How many later rows each row waits for. More give a surer answer.
+            How many later rows must arrive before a row is classified. A longer delay gives a
+            surer answer.
 
         Returns
         -------
@@ -59,7 +66,7 @@ class ClassifierFit(Fit):
         x
             A series over (time, channel), with the channels of the training signals.
         causal
-            Whether each row is judged from itself and its past alone.
+            Whether to classify each row without using any later row.
 
         Returns
         -------
@@ -77,14 +84,14 @@ class ClassifierFit(Fit):
         return xr.Dataset(variables, {"time": time_coordinate(series.index), "label": self.labels})
 
     def segments(self, x: SeriesLike, causal: bool = False) -> pd.DataFrame:
-        """The runs of one label.
+        """Divide `x` into runs of rows that have the same likeliest label.
 
         Parameters
         ----------
         x
             A series over (time, channel), with the channels of the training signals.
         causal
-            Whether each row is judged from itself and its past alone.
+            Whether to classify each row without using any later row.
 
         Returns
         -------
@@ -92,45 +99,48 @@ class ClassifierFit(Fit):
             A row for each run: `start`, `end` (inclusive), `label` and mean `confidence`.
         """
         answer = self.predict(x, causal)
-        labels, index = answer["estimate"].to_numpy(), answer.indexes["time"]
+        labels = answer["estimate"].to_numpy()
+        confidence = answer["probability"].to_numpy().max(axis=1)
+        index = answer.indexes["time"]
         starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
         lengths = np.diff(starts, append=len(labels))
-        confidence = np.add.reduceat(answer["probability"].to_numpy().max(axis=1), starts) / lengths
         columns = {
             "start": index[starts],
             "end": index[starts + lengths - 1],
             "label": labels[starts],
+            "confidence": np.add.reduceat(confidence, starts) / lengths,
         }
-        return pd.DataFrame(columns | {"confidence": confidence})
+        return pd.DataFrame(columns)
 
     def summary(self) -> Summary:
-        """The classes, how well they are told apart, and by what.
+        """Summarise the classes, how well they are told apart, and which features separate them.
 
         Returns
         -------
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        training, codes = self.training, np.concatenate(self.training.codes)
-        found = np.concatenate(
-            [self._probabilities(s, False).argmax(axis=1) for s in training.signals]
+        signals = self.training.signals
+        codes = np.concatenate(self.training.codes)
+        predicted = np.concatenate(
+            [self._probabilities(signal, causal=False).argmax(axis=1) for signal in signals]
         )
-        rows = {
+        is_correct = predicted == codes
+        by_class = {
             str(label): {
                 "rows": int(np.sum(codes == c)),
-                "share correct": np.mean(found[codes == c] == c),
+                "share correct": np.mean(is_correct[codes == c]),
             }
             for c, label in enumerate(self.labels)
         }
-        share = np.mean(found[codes >= 0] == codes[codes >= 0])
-        findings = [
-            f"{share:.1%} of the training rows are classified correctly; "
+        in_sample_finding = (
+            f"{np.mean(is_correct[codes >= 0]):.1%} of the training rows are classified correctly; "
             "new data will do less well."
-        ]
-        facts = {"signals": len(training.signals), "channels": ", ".join(training.signals[0].names)}
-        table = pd.DataFrame.from_dict(rows, "index")
-        held_out, tables = self._assessment()
-        return self._summary_of(facts, held_out + findings, {"Classes": table} | tables)
+        )
+        held_out_findings, held_out_tables = self._assessment()
+        facts = {"signals": len(signals), "channels": ", ".join(signals[0].names)}
+        tables = {"Classes": pd.DataFrame.from_dict(by_class, "index")} | held_out_tables
+        return self._summary_of(facts, [*held_out_findings, in_sample_finding], tables)
 
     def plot(
         self,
@@ -140,12 +150,13 @@ class ClassifierFit(Fit):
         causal: bool = False,
         ax: Any = None,
     ) -> "Figure":
-        """The channels, shaded by the class found, over the probabilities.
+        """Plot the channels, shaded by the likeliest class, above the class probabilities.
 
         Parameters
         ----------
         x
-            By default the training signal with the most classes, with its labels.
+            The series to classify. By default it is the training signal with the most classes,
+            which is shown with its labels.
         labels
             The true label of each row of x, shown as a strip above the channels.
         causal
@@ -159,9 +170,13 @@ class ClassifierFit(Fit):
         """
         from bayeswave.classification import plots
 
-        richest = int(np.argmax([len(set(codes)) for codes in self.training.codes]))
-        series = self.training.signals[richest] if x is None else self._read(x)
-        truth = self.training.codes[richest] if x is None else None
+        if x is None:
+            most_varied = int(np.argmax([len(set(codes)) for codes in self.training.codes]))
+            series = self.training.signals[most_varied]
+            truth = self.training.codes[most_varied]
+        else:
+            series = self._read(x)
+            truth = None
         if labels is not None:
             truth = codes_at(labels, self.labels, series)
         return plots.classes(self.predict(series, causal), series, truth, ax)
@@ -171,13 +186,22 @@ class ClassifierFit(Fit):
         return [], {}
 
     def _read(self, x: SeriesLike) -> Series:
+        """Read a new series, and match its channels to those of the training signals."""
         return like_training(as_series(x, "x"), self.training.signals[0])
 
     def _probabilities(self, x: Series, causal: bool) -> Array:
+        """The class probabilities over (row, class), from streaming all of x."""
         stream = self.stream(0 if causal else len(x))
         return np.concatenate([stream.update(x.values), stream.flush()])
 
     def _stream_fields(self, delay: int) -> dict[str, Any]:
-        training, first = self.training, self.training.signals[0]
-        names = {"labels": self.labels, "channels": list(first.channels), "named": first.named}
-        return names | {"centre": training.centre, "scale": training.scale, "delay": int(delay)}
+        """The arguments that the stream of every method takes."""
+        signal = self.training.signals[0]
+        return {
+            "labels": self.labels,
+            "channels": list(signal.channels),
+            "named": signal.named,
+            "centre": self.training.centre,
+            "scale": self.training.scale,
+            "delay": int(delay),
+        }

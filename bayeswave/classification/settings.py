@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from bayeswave.classification.filtering import MAX_LEVELS
 from bayeswave.classification.windows import COMBINATIONS
 from bayeswave.core import checks
 from bayeswave.core.errors import InputError
@@ -12,11 +11,14 @@ from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
 
 METHODS = ("bayes", "coherence")
-#: What `priors` may give a number for, with the defaults; and a distribution.
+#: The keys of `priors` that take a number, with their defaults.
 PRIORS = {"slope_sd": 1.0, "intercept_sd": 10.0, "noise_scale": 0.03}
+#: The model's variables, for which `priors` takes a PyMC distribution.
 VARIABLES = ("slopes", "root_squares", "root_below", "freedom", "leaving", "following")
-#: What a class can be known by.
+#: The sources of evidence about a row's class.
 EVIDENCE = ("dynamics", "level", "spectrum")
+# The filter keeps the last 2^levels rows and reads them all at every row, so the depth is limited.
+_MAX_LEVELS = 10
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -43,7 +45,7 @@ class ClassifierSettings(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         checks.check_count("levels", self.levels, optional=True)
-        checks.check_number("levels", self.levels, at_most=MAX_LEVELS, optional=True)
+        checks.check_number("levels", self.levels, at_most=_MAX_LEVELS, optional=True)
         checks.check_number(
             "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
         )

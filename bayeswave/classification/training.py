@@ -1,4 +1,4 @@
-"""Labelled signals, checked."""
+"""Reading and checking the labelled signals that a classifier learns from."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,14 +13,30 @@ from bayeswave.core.typing import Array
 from bayeswave.time.align import like_training, onto, read_together
 from bayeswave.time.series import Series
 
+#: The code of a row that has no class. Classes are coded from 0.
+UNLABELLED = -1
+# A class with fewer usable rows than this is refused.
 _MIN_ROWS = 16
+# Labels with more distinct values than this are refused.
 _MAX_CLASSES = 100
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Signals, and each row's class as a position in `labels`, or -1 if it has none."""
+    """The training signals and their classes.
+
+    Attributes
+    ----------
+    signals
+        The series, which all have the same channels.
+    codes
+        For each signal, each row's class as a position in `labels`, or -1 if it has none.
+    labels
+        The distinct classes, sorted.
+    centre, scale
+        Each channel's mean and sd over all signals. A constant channel has the scale 1.
+    """
 
     signals: list[Series]
     codes: list[Array]
@@ -28,12 +44,16 @@ class Training:
     centre: Array
     scale: Array
 
+    def standardise(self, values: Array) -> Array:
+        """Put values over (row, channel) on the scale that the classifier works on."""
+        return (values - self.centre) / self.scale
+
     def standardised(self) -> list[Array]:
-        """Each signal on the common scale."""
-        return [(signal.values - self.centre) / self.scale for signal in self.signals]
+        """The standardised values of each training signal."""
+        return [self.standardise(signal.values) for signal in self.signals]
 
     def require_rows(self, codes: Array) -> None:
-        """Refuse a class with too few of these usable rows."""
+        """Raise if a class is too rare among `codes`, the classes of the rows that are usable."""
         counts = np.bincount(codes[codes >= 0], minlength=len(self.labels))
         if counts.min() < _MIN_ROWS:
             raise InputError(
@@ -43,78 +63,119 @@ class Training:
 
 
 def read_training(signals: Any, labels: Any) -> Training:
-    """One signal with its labels, or a list of each. A lone label covers a whole signal."""
-    if not _is_list(signals, labels):
+    """Read one signal with its labels, or a list of each. A lone label covers a whole signal."""
+    if not _holds_several_signals(signals, labels):
         signals, labels = [signals], [labels]
     if not hasattr(labels, "__len__") or isinstance(labels, str) or len(labels) != len(signals):
         raise InputError(f"There are {len(signals)} signals, so labels must have as many entries.")
     labels = [item.to_pandas() if isinstance(item, xr.DataArray) else item for item in labels]
-    given = [np.asarray(item, dtype=object).ravel() for item in labels]
-    classes = _classes(np.concatenate(given))
-    read: list[Series] = []
+    classes = _distinct_classes(np.concatenate([_flattened(item) for item in labels]))
+
+    all_series: list[Series] = []
     codes = []
-    for signal, item, values in zip(signals, labels, given, strict=True):
-        text = isinstance(classes[0], str)
-        found = pd.Index(classes).get_indexer(
-            [str(v) if text and pd.notna(v) else v for v in values]
-        )
-        marks = (
-            pd.Series(found, item.index) if isinstance(item, pd.Series | pd.DataFrame) else found
-        )
-        series, marked = read_together(
-            ("signals", signal), ("labels", None if np.ndim(item) == 0 else marks)
-        )
-        if series is None:
-            raise InputError("signals is None. Give the series to learn from.")
-        counted = marked is not None and (
-            not marked.stamped or marked.index.equals(pd.RangeIndex(len(marked)))
-        )
-        if counted and len(values) != len(series):
-            raise InputError(
-                f"There are {len(values)} labels for {len(series)} rows. Give one per row."
-            )
-        read.append(like_training(series, read[0]) if read else series)
-        column = np.full(len(series), found[0]) if marked is None else onto(marked, series).column
-        codes.append(np.nan_to_num(column, nan=-1).astype(np.int64))
-    values = np.vstack([series.values for series in read])
-    whole = replace(read[0], values=values, index=pd.RangeIndex(len(values)))
-    whole.require_rows(2 * _MIN_ROWS, "a classifier")
-    whole.require_squarable()
+    for signal, signal_labels in zip(signals, labels, strict=True):
+        series, code_series = _read_labelled_signal(signal, signal_labels, classes)
+        all_series.append(like_training(series, all_series[0]) if all_series else series)
+        if code_series is None:
+            row_codes = np.repeat(_encode(signal_labels, classes), len(series))
+        else:
+            row_codes = onto(code_series, series).column
+        codes.append(np.nan_to_num(row_codes, nan=UNLABELLED).astype(np.int64))
+
+    values = np.vstack([series.values for series in all_series])
+    joined = replace(all_series[0], values=values, index=pd.RangeIndex(len(values)))
+    joined.require_rows(2 * _MIN_ROWS, "a classifier")
+    joined.require_squarable()
     if len(classes) < 2:
         raise InputError(f"labels holds only the class {classes[0]!r}. Give at least two.")
-    scale = np.where(whole.spread > 0, whole.spread, 1.0)
-    return Training(read, codes, classes, np.nanmean(values, axis=0), scale)
+    scale = np.where(joined.spread > 0, joined.spread, 1.0)
+    return Training(all_series, codes, classes, np.nanmean(values, axis=0), scale)
 
 
 def codes_at(labels: Any, classes: list[Any], x: Series) -> Array:
-    """Each row's position in `classes`, or -1. Labels with time stamps are matched by them."""
-    labels = labels.to_pandas() if isinstance(labels, xr.DataArray) else labels
+    """The code of each row of x. Labels with time stamps are matched to the rows by them."""
+    if isinstance(labels, xr.DataArray):
+        labels = labels.to_pandas()
     if isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex):
         labels = labels.reindex(x.index)
-    values = np.asarray(labels, dtype=object).ravel()
-    if len(values) != len(x):
-        raise InputError(f"There are {len(values)} labels for {len(x)} rows. Give one per row.")
-    text = isinstance(classes[0], str)
-    return pd.Index(classes).get_indexer([str(v) if text and pd.notna(v) else v for v in values])
+    codes = _encode(labels, classes)
+    _require_one_per_row(codes, x)
+    return codes
 
 
-def _is_list(signals: Any, labels: Any) -> bool:
+def bout_classes(codes: Array) -> Array:
+    """The class of each bout of one signal. A bout is an unbroken stretch of one class."""
+    starts_bout = np.diff(codes, prepend=UNLABELLED) != 0
+    return codes[starts_bout & (codes >= 0)]
+
+
+def _read_labelled_signal(
+    signal: Any, labels: Any, classes: list[Any]
+) -> tuple[Series, Series | None]:
+    """Read a signal, and its labels as a series of codes. That is None for a lone label."""
+    codes = _encode(labels, classes)
+    if np.ndim(labels) == 0:
+        indexed_codes = None
+    elif isinstance(labels, pd.Series | pd.DataFrame):
+        indexed_codes = pd.Series(codes, labels.index)
+    else:
+        indexed_codes = codes
+    series, code_series = read_together(("signals", signal), ("labels", indexed_codes))
+    if series is None:
+        raise InputError("signals is None. Give the series to learn from.")
+    if code_series is not None:
+        is_numbered = code_series.index.equals(pd.RangeIndex(len(code_series)))
+        if is_numbered or not code_series.stamped:  # so labels can be matched only by position
+            _require_one_per_row(codes, series)
+    return series, code_series
+
+
+def _require_one_per_row(codes: Array, x: Series) -> None:
+    if len(codes) != len(x):
+        raise InputError(f"There are {len(codes)} labels for {len(x)} rows. Give one per row.")
+
+
+def _flattened(labels: Any) -> Array:
+    return np.asarray(labels, dtype=object).ravel()
+
+
+def _encode(labels: Any, classes: list[Any]) -> Array:
+    """Each label's position in `classes`, or -1 if it is missing or unknown."""
+    values = list(_flattened(labels))
+    if isinstance(classes[0], str):
+        values = [str(value) if pd.notna(value) else value for value in values]
+    return pd.Index(classes).get_indexer(values)
+
+
+def _holds_several_signals(signals: Any, labels: Any) -> bool:
+    """Whether `signals` is a collection of signals, rather than the rows of a single one."""
     if isinstance(signals, np.ndarray):
         return signals.ndim == 3
     if not isinstance(signals, list | tuple) or not signals:
         return False
-    nested = isinstance(labels, list | tuple) and len(labels) > 0 and np.ndim(labels[0]) > 0
-    long = np.ndim(signals[0]) == 1 and len(signals[0]) > len(signals)
-    return np.ndim(signals[0]) == 2 or nested or long or isinstance(signals[0], pd.Series)
+    first = signals[0]
+    labels_are_nested = (
+        isinstance(labels, list | tuple) and len(labels) > 0 and np.ndim(labels[0]) > 0
+    )
+    # Read as rows, such items would give a signal more channels than times.
+    too_long_for_a_row = np.ndim(first) == 1 and len(first) > len(signals)
+    is_table_or_series = np.ndim(first) == 2 or isinstance(first, pd.Series)
+    return is_table_or_series or labels_are_nested or too_long_for_a_row
 
 
-def _classes(values: Array) -> list[Any]:
-    """The distinct labels in order, as plain strings or numbers."""
-    found = [
-        v.item() if isinstance(v, np.generic) else v for v in pd.unique(values[pd.notna(values)])
+def _distinct_classes(labels: Array) -> list[Any]:
+    """The distinct labels, sorted. They are plain numbers if all are numbers, and else strings."""
+    distinct = [
+        label.item() if isinstance(label, np.generic) else label
+        for label in pd.unique(labels[pd.notna(labels)])
     ]
-    if not 0 < len(found) <= _MAX_CLASSES:
-        raise InputError(f"labels holds {len(found):,} classes. Give between 2 and {_MAX_CLASSES}.")
-    if not all(isinstance(v, int | float) for v in found):
-        return sorted({str(v) for v in found})
-    return sorted(int(v) if isinstance(v, float) and v.is_integer() else v for v in found)
+    if not 0 < len(distinct) <= _MAX_CLASSES:
+        raise InputError(
+            f"labels holds {len(distinct):,} classes. Give between 2 and {_MAX_CLASSES}."
+        )
+    if not all(isinstance(label, int | float) for label in distinct):
+        return sorted({str(label) for label in distinct})
+    return sorted(
+        int(label) if isinstance(label, float) and label.is_integer() else label
+        for label in distinct
+    )

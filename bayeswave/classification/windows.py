@@ -1,7 +1,14 @@
-"""The thesis's classifier within one window, and the moving of that window (sections 3.2, 3.6)."""
+"""The coherence classifier within one window, and the moving of that window.
+
+It follows sections 3.2 and 3.6 of Wilson's thesis, whose equations are cited by number. Within a
+window, the Haar periodogram is smoothed over time and gives the coherence rho of each pair of
+channels at each level. Under each class, the values z = arctanh(rho) are independent normals. The
+window moves one row at a time, so a row lies in many windows, whose probabilities are combined.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +17,38 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.spectra.periodogram import FLOOR, floor_eigenvalues
 
+#: The ways to combine the probabilities that a row gets from its windows.
 COMBINATIONS = ("mean", "median", "centre")
-_MOST_COHERENT = 0.9999
+# Coherences are clipped to this size, so that Fisher's z is finite for copied channels.
+_MAX_COHERENCE = 0.9999
+
+
+class DiscriminantFields(NamedTuple):
+    """The fields of a `Discriminant`, in a form that compiled code can read."""
+
+    indices: Array
+    means: Array
+    variances: Array
+    mixing: Array
+    smoothing: int
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Discriminant:
-    """The discriminative (level, channel, channel2), and each class's normal for their z.
+    """The coherences that separate the classes best, and each class's normal model of their z.
 
-    `mixing` turns the smoothed periodogram into the spectrum: the identity, or the inverse of A.
+    Attributes
+    ----------
+    indices
+        Over (index, 3): the level and the two channels of each coherence, all counted from 0.
+    means, variances
+        The moments of Fisher's z, over (class, index).
+    mixing
+        The matrix over (level, level) that turns the smoothed periodogram into the spectrum. It is
+        the identity, or the inverse of the autocorrelation wavelets' inner products.
+    smoothing
+        The half-width of the periodogram's running mean.
     """
 
     indices: Array
@@ -29,134 +58,213 @@ class Discriminant:
     smoothing: int
 
     def probabilities(self, details: Array) -> Array:
-        """(row, class) for one window's details over (level, row, channel)."""
-        return _probabilities(
-            fisher_z(details, self.indices, self.mixing, self.smoothing, 0),
-            self.means,
-            self.variances,
+        """Probabilities over (row, class), from a window's details over (level, row, channel)."""
+        z = fisher_z(details, self.indices, self.mixing, self.smoothing, 0)
+        return _class_probabilities(z, self.means, self.variances)
+
+    def as_tuple(self) -> DiscriminantFields:
+        """The argument that `run_windows` takes."""
+        return DiscriminantFields(
+            self.indices, self.means, self.variances, self.mixing, self.smoothing
         )
 
 
+class WindowState(NamedTuple):
+    """What the moving window carries from one row to the next. It is updated in place.
+
+    Attributes
+    ----------
+    smooths, details
+        The window's Haar transform over (level, row, channel). `smooths[0]` holds the rows.
+    votes
+        Over (slot, window, class): the probabilities that each row has had from its windows. Row t
+        has the slot t modulo the window's length. Only a median needs each window's vote, and
+        otherwise the second axis has one entry, their weighted sum.
+    counts
+        The number of windows that have voted in each slot.
+    """
+
+    smooths: Array
+    details: Array
+    votes: Array
+    counts: Array
+
+
 @jit
-def fisher_z(details: Array, indices: Array, mixing: Array, half: int, start: int) -> Array:
-    """The transformed coherence (equation 2.4.6) over (index, row), for the rows from `start`."""
-    levels, size, n = details.shape
-    rows, wanted = size - start, np.zeros(levels, dtype=np.bool_)
-    spectrum, running = np.zeros((levels, rows, n, n)), np.zeros(rows + 2 * half + 1)
+def fisher_z(details: Array, indices: Array, mixing: Array, smoothing: int, start: int) -> Array:
+    """Fisher's z of the coherence (equation 2.4.6) over (index, row), for the rows from `start`.
+
+    `details` is over (level, row, channel). `Discriminant` describes the next three arguments.
+    """
+    levels = len(details)
+    wanted = np.zeros(levels, dtype=np.bool_)
     for i in range(len(indices)):
         wanted[indices[i, 0]] = True
-    mirror = np.arange(start - half, size + half)
-    for i in range(len(mirror)):
-        while not 0 <= mirror[i] < size:
-            mirror[i] = -mirror[i] if mirror[i] < 0 else max(2 * size - 2, 1) - mirror[i]
-    for j in range(levels):
-        needed = False
-        for k in range(levels):
-            needed |= wanted[k] and mixing[k, j] != 0
-        for p in range(n if needed else 0):
-            for q in range(p + 1):
-                total = 0.0
-                for i in range(len(mirror)):
-                    total += details[j, mirror[i], p] * details[j, mirror[i], q]
-                    running[i + 1] = total
-                for k in range(levels):
-                    weight = mixing[k, j] / (2 * half + 1)
-                    for t in range(rows if wanted[k] and weight != 0 else 0):
-                        spectrum[k, t, p, q] += weight * (running[t + 2 * half + 1] - running[t])
-                        spectrum[k, t, q, p] = spectrum[k, t, p, q]
-    if np.count_nonzero(mixing) > levels:
+    spectrum = _smoothed_spectrum(details, wanted, mixing, smoothing, start)
+    is_corrected = np.count_nonzero(mixing) > levels
+    if is_corrected:  # the correction can leave a matrix that is not positive definite
         for level in np.flatnonzero(wanted):
             floor_eigenvalues(spectrum[level], FLOOR)
+
+    rows = spectrum.shape[1]
     z = np.empty((len(indices), rows))
     for i in range(len(indices)):
         j, p, q = indices[i]
         for t in range(rows):
-            rho = spectrum[j, t, p, q] / math.sqrt(
-                max(spectrum[j, t, p, p] * spectrum[j, t, q, q], FLOOR**2)
-            )
-            rho = min(max(rho, -_MOST_COHERENT), _MOST_COHERENT)
+            variance_product = max(spectrum[j, t, p, p] * spectrum[j, t, q, q], FLOOR**2)
+            rho = spectrum[j, t, p, q] / math.sqrt(variance_product)
+            rho = min(max(rho, -_MAX_COHERENCE), _MAX_COHERENCE)
             z[i, t] = 0.5 * math.log((1 + rho) / (1 - rho))
     return z
 
 
 @jit
-def _probabilities(z: Array, means: Array, variances: Array) -> Array:
-    """Bayes' rule with equal priors (equation 2.4.8)."""
-    out = np.zeros((z.shape[1], len(means)))
-    for c in range(len(means)):
-        for i in range(len(z)):
-            constant, weight = 0.5 * math.log(variances[c, i]), 0.5 / variances[c, i]
-            for t in range(z.shape[1]):
-                out[t, c] -= constant + weight * (z[i, t] - means[c, i]) ** 2
-    for t in range(len(out)):
-        top, total = -np.inf, 0.0
-        for c in range(len(means)):
-            top = max(top, out[t, c])
-        for c in range(len(means)):
-            out[t, c] = math.exp(out[t, c] - top)
+def _smoothed_spectrum(
+    details: Array, wanted: Array, mixing: Array, smoothing: int, start: int
+) -> Array:
+    """`mixing` times the periodogram's running mean, over (level, row, channel, channel).
+
+    It covers the rows from `start`, and is left at zero for levels that are not `wanted`.
+    """
+    levels, size, channels = details.shape
+    rows = size - start
+    width = 2 * smoothing + 1
+    spectrum = np.zeros((levels, rows, channels, channels))
+    cumulative = np.zeros(rows + width)
+    mirrored = _mirrored_rows(start - smoothing, size + smoothing, size)
+    for source in range(levels):
+        is_needed = False
+        for level in range(levels):
+            is_needed |= wanted[level] and mixing[level, source] != 0
+        if not is_needed:
+            continue
+        for p in range(channels):
+            for q in range(p + 1):
+                total = 0.0
+                for i in range(len(mirrored)):
+                    total += details[source, mirrored[i], p] * details[source, mirrored[i], q]
+                    cumulative[i + 1] = total
+                for level in range(levels):
+                    weight = mixing[level, source] / width
+                    if not wanted[level] or weight == 0:
+                        continue
+                    for t in range(rows):
+                        spectrum[level, t, p, q] += weight * (cumulative[t + width] - cumulative[t])
+                        spectrum[level, t, q, p] = spectrum[level, t, p, q]
+    return spectrum
+
+
+@jit
+def _mirrored_rows(start: int, stop: int, size: int) -> Array:
+    """The rows from `start` to `stop`, reflected at both ends into a window of `size` rows."""
+    rows = np.arange(start, stop)
+    period = max(2 * size - 2, 1)
+    for i in range(len(rows)):
+        while not 0 <= rows[i] < size:
+            rows[i] = -rows[i] if rows[i] < 0 else period - rows[i]
+    return rows
+
+
+@jit
+def _class_probabilities(z: Array, means: Array, variances: Array) -> Array:
+    """Bayes' rule with equal priors (equation 2.4.8), over (row, class)."""
+    indices, rows = z.shape
+    classes = len(means)
+    out = np.zeros((rows, classes))  # it holds the log likelihoods first
+    for c in range(classes):
+        for i in range(indices):
+            log_sd = 0.5 * math.log(variances[c, i])
+            half_precision = 0.5 / variances[c, i]
+            for t in range(rows):
+                out[t, c] -= log_sd + half_precision * (z[i, t] - means[c, i]) ** 2
+    for t in range(rows):
+        largest = -np.inf
+        for c in range(classes):
+            largest = max(largest, out[t, c])
+        total = 0.0
+        for c in range(classes):
+            out[t, c] = math.exp(out[t, c] - largest)
             total += out[t, c]
-        for c in range(len(means)):
+        for c in range(classes):
             out[t, c] /= total
     return out
 
 
 @jit
-def slide(smooths: Array, details: Array, row: Array) -> None:
-    """Move a window's periodic Haar transform on by a row, recomputing only what it touches."""
-    levels, size, n = details.shape
+def _slide(smooths: Array, details: Array, row: Array) -> None:
+    """Move a window's periodic Haar transform on by one row.
+
+    The filters look forward. So the coefficients only shift, except for the last 2^level of each
+    level, which reach the new row or wrap round to the window's start.
+    """
+    levels, size, channels = details.shape
     for values in (smooths.reshape(-1), details.reshape(-1)):
-        for i in range(len(values) - n):
-            values[i] = values[i + n]
+        for i in range(len(values) - channels):
+            values[i] = values[i + channels]
     smooths[0, -1] = row
     for j in range(levels):
-        for t in range(max(0, size - (2 << j)), size):
-            later = t + (1 << j) - (size if t + (1 << j) >= size else 0)
-            for p in range(n):
-                a, b = smooths[j, t, p] * 0.5**0.5, smooths[j, later, p] * 0.5**0.5
-                smooths[j + 1, t, p], details[j, t, p] = a + b, a - b
+        step = 1 << j
+        for t in range(max(0, size - 2 * step), size):
+            later = t + step - size if t + step >= size else t + step
+            for p in range(channels):
+                first = smooths[j, t, p] * 0.5**0.5
+                second = smooths[j, later, p] * 0.5**0.5
+                smooths[j + 1, t, p] = first + second
+                details[j, t, p] = first - second
 
 
 @jit
-def combined(votes: Array, count: int) -> Array:
-    """One row's probabilities from its windows: their sum in one slot, or their median."""
+def combine_votes(votes: Array, count: int) -> Array:
+    """One row's class probabilities, from its slot of `WindowState.votes` and `counts`."""
     out = votes[0].copy()
-    for c in range(len(out) if len(votes) > 1 else 0):
-        out[c] = np.median(votes[:count, c]) + 1e-300
+    takes_median = len(votes) > 1
+    if takes_median:
+        for c in range(len(out)):
+            out[c] = np.median(votes[:count, c]) + 1e-300  # every class's median could be zero
     return out / out.sum()
 
 
 @jit
 def run_windows(
     rows: Array,
-    seen: int,
-    first: int,
+    received: int,
+    returned: int,
     delay: int,
-    state: tuple[Array, Array, Array, Array],
-    model: tuple[Array, Array, Array, Array, int],
+    state: WindowState,
+    model: DiscriminantFields,
     weights: Array,
 ) -> Array:
-    """Take in rows after `seen` others. Returns those from `first` on that are `delay` old."""
-    smooths, details, votes, counts = state
-    indices, means, variances, mixing, half = model
+    """Move the window over further rows, and return the probabilities of those that become final.
+
+    The stream has `received` and `returned` these numbers of rows before. A row is final once
+    `delay` later rows have come. `weights` holds the weight of a vote by the row's place in the
+    window.
+    """
+    votes, counts = state.votes, state.counts
     size = len(weights)
-    out = np.empty((max(0, seen + len(rows) - delay - first), len(means)))
-    for newest in range(seen, seen + len(rows)):
-        slide(smooths, details, rows[newest - seen])
-        z = fisher_z(details, indices, mixing, half, size - 1 - delay)
-        found = _probabilities(z, means, variances)
-        for t in range(max(newest - delay, first), newest + 1):
-            place, slot = size - 1 - (newest - t), t % size
-            # Windows padded with zeros serve only until the first full one comes.
-            if t == newest or newest == size - 1:
+    classes = len(model.means)
+    takes_median = votes.shape[1] > 1
+    out = np.empty((max(0, received + len(rows) - delay - returned), classes))
+    for newest in range(received, received + len(rows)):
+        _slide(state.smooths, state.details, rows[newest - received])
+        # Only the window's last delay + 1 rows can still take a vote.
+        oldest = newest - delay
+        z = fisher_z(state.details, model.indices, model.mixing, model.smoothing, size - 1 - delay)
+        probabilities = _class_probabilities(z, model.means, model.variances)
+        # The first windows are padded with zeros. Their votes are dropped once a full one comes.
+        is_first_full_window = newest == size - 1
+        for t in range(max(oldest, returned), newest + 1):
+            slot = t % size
+            place = size - 1 - (newest - t)
+            if t == newest or is_first_full_window:
                 counts[slot] = 0
                 votes[slot, 0] = 0.0
-            for c in range(len(means)):
-                if votes.shape[1] > 1:
-                    votes[slot, counts[slot], c] = found[delay - newest + t, c]
+            for c in range(classes):
+                if takes_median:
+                    votes[slot, counts[slot], c] = probabilities[t - oldest, c]
                 else:
-                    votes[slot, 0, c] += weights[place] * found[delay - newest + t, c]
+                    votes[slot, 0, c] += weights[place] * probabilities[t - oldest, c]
             counts[slot] += 1
-        final = newest - delay
-        if final >= first:
-            out[final - first] = combined(votes[final % size], counts[final % size])
+        if oldest >= returned:
+            out[oldest - returned] = combine_votes(votes[oldest % size], counts[oldest % size])
     return out

@@ -28,9 +28,19 @@ _CLASSES: dict[str, type] = {}
 #: Values that cannot be saved, by their test, and what is saved in their place.
 _STAND_INS: dict[Callable[[Any], bool], Any] = {}
 #: The present name of each class that older files call otherwise.
-_RENAMED_CLASSES: dict[str, str] = {}
+_RENAMED_CLASSES: dict[str, str] = {
+    "Clouds": "ClassDensities",
+    "Looks": "MarginalDensities",
+    "Profiler": "RunningSpectrum",
+}
 #: The present name of each field that older files call otherwise, by its class's present name.
-_RENAMED_FIELDS = {("Predictive", "doubt"): "slope_covariance"}
+_RENAMED_FIELDS = {
+    ("MarginalDensities", "profiler"): "running_spectrum",
+    ("Predictive", "doubt"): "slope_covariance",
+    ("Predictive", "guess"): "uniform_share",
+    ("Predictive", "looks"): "marginals",
+    ("Predictive", "trust"): "marginal_weights",
+}
 
 
 def storable(cls: T) -> T:

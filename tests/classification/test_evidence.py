@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.classification.looks import Clouds
-from bayeswave.classification.profiles import Profiler
-from bayeswave.classification.trust import learn_trust
+from bayeswave.classification.marginals import ClassDensities
+from bayeswave.classification.running_spectrum import RunningSpectrum
+from bayeswave.classification.weighting import learn_weights
 from tests.helpers import short_chains
 
 
@@ -71,7 +71,7 @@ def test_gaits_are_known_by_their_spectrum_and_the_summary_says_so(rng):
 
 
 def test_evidence_can_be_chosen(rng):
-    assert not fit(*levels(rng), evidence="dynamics").predictive.trust.any()
+    assert not fit(*levels(rng), evidence="dynamics").predictive.marginal_weights.any()
     with pytest.raises(bw.InputError, match="evidence"):
         bw.DynamicClassifier(evidence=["colour"])
 
@@ -81,17 +81,19 @@ def test_weights_do_not_collapse_when_many_bouts_are_confidently_wrong(rng):
     seeming = np.where(np.repeat(rng.random(40) < 0.5, 100), (truth + 2) % 4, truth)
     evidence = 30 * np.eye(4)[seeming][None] + rng.normal(size=(1, 4000, 4))
     transition = np.where(np.eye(4), 0.99, 0.01 / 3)
-    assert learn_trust(evidence, truth, transition, np.array([np.nan])).weights[0] > 0.03
+    assert learn_weights(evidence, truth, transition, np.array([np.nan])).weights[0] > 0.03
 
 
 def test_the_densities_are_students_with_missing_features_left_out(rng):
     roots = rng.normal(size=(2, 3, 3))
-    clouds = Clouds(rng.normal(size=(2, 3)), roots @ roots.swapaxes(1, 2), np.array([0, 0, 1]))
+    densities = ClassDensities(
+        rng.normal(size=(2, 3)), roots @ roots.swapaxes(1, 2), np.array([0, 0, 1])
+    )
     x = rng.normal(size=(2, 3))
     x[1, 1] = np.nan
-    for row, found in zip(x, clouds.evidence(x).swapaxes(0, 1), strict=True):
+    for row, found in zip(x, densities.evidence(x).swapaxes(0, 1), strict=True):
         seen, expected = ~np.isnan(row), []
-        for centre, scale in zip(clouds.centres, clouds.scales, strict=True):
+        for centre, scale in zip(densities.centres, densities.scales, strict=True):
             each = stats.t.logpdf(row, 5, centre, np.sqrt(np.diag(scale)))
             joint = stats.multivariate_t.logpdf(row[seen], centre[seen], scale[seen][:, seen], 5)
             expected.append([joint, np.nansum(each[:2]), each[2]])
@@ -100,16 +102,16 @@ def test_the_densities_are_students_with_missing_features_left_out(rng):
 
 @given(st.integers(1, 5), st.integers(0, 80))
 def test_profiles_do_not_depend_on_how_rows_are_grouped(depth, cut):
-    rng, profiler = np.random.default_rng(cut), Profiler(2, depth)
+    rng, spectrum = np.random.default_rng(cut), RunningSpectrum(2, depth)
     x = np.where(rng.random((80, 2)) < 0.1, np.nan, rng.normal(size=(80, 2)))
-    state = profiler.begin()
-    parts = [profiler.advance(state, part) for part in np.split(x, [cut])]
-    assert_allclose(np.vstack(parts), profiler.of(x), rtol=0)
+    state = spectrum.initial_state()
+    parts = [spectrum.advance(state, part) for part in np.split(x, [cut])]
+    assert_allclose(np.vstack(parts), spectrum.features_of(x), rtol=0)
 
 
 def test_a_sine_has_its_haar_energy_and_full_coherence():
     wave = np.sin(np.pi / 2 * np.arange(400))
-    features = Profiler(2, 2).of(np.c_[wave, -wave])[-1]
+    features = RunningSpectrum(2, 2).features_of(np.c_[wave, -wave])[-1]
     # At a period of four rows, each of the two finest Haar levels passes half of the variance.
     assert_allclose(np.exp(features[:4]), 0.25, rtol=1e-5)
     assert features[4] == pytest.approx(-1, abs=1e-5)
