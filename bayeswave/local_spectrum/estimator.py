@@ -12,6 +12,7 @@ from bayeswave.local_spectrum.periodogram import fit_periodogram
 from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.time.series import Series, as_series
 
+# A series with fewer rows than this is refused.
 _MIN_ROWS = 16
 
 
@@ -28,9 +29,12 @@ class LocalSpectrum(SpectrumSettings):
         By default ``bayes`` takes the best of Haar, sym4 and sym8, and ``periodogram`` Haar.
     levels
         By default ``periodogram`` uses every level, and ``bayes`` up to 8.
-    smoothing, align
-        (``periodogram``) The running mean's half-width, by default the square root of the length;
-        and whether to centre each level in time, instead of using wavethresh's phase.
+    smoothing
+        (``periodogram``) The half-width of the running mean. By default it is the square root of
+        the series' length.
+    align
+        (``periodogram``) Whether to centre each level in time. Otherwise its coefficients look
+        forward, as in the R package wavethresh.
     priors
         (``bayes``) Numbers for `scale`, `log_sd`, `coherence_sd`, `roughness` and
         `level_correlation`; or a PyMC distribution for any variable of the model.
@@ -85,7 +89,7 @@ class LocalSpectrum(SpectrumSettings):
         return fit_bayes(self, self._read(x), sampling, model)
 
     def build(self, x: SeriesLike) -> Any:
-        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+        """Build the unsampled ``pm.Model`` for these data, which you can edit and give to `fit`.
 
         Parameters
         ----------

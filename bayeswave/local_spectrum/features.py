@@ -1,4 +1,4 @@
-"""Block averages of the wavelet periodogram, and the shape of the prior on their spectra."""
+"""From a series to its wavelet details, and to the block means of their periodogram."""
 
 from itertools import pairwise
 from typing import Any
@@ -7,157 +7,139 @@ import numpy as np
 
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.typing import Array
-from bayeswave.local_spectrum.likelihood import Blocks
+from bayeswave.local_spectrum.likelihood import BlockPeriodogram
 from bayeswave.local_spectrum.settings import PRIORS, SpectrumSettings
 from bayeswave.spectra.theory import inner_products
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.transforms import modwt
 
-_ROWS_PER_BLOCK, MAX_BLOCKS = 16, 64
+#: The most blocks that a series is cut into. More would resolve faster changes, at a higher cost.
+MAX_BLOCKS = 64
+# A series too short for so many has one block for every this many rows.
+_ROWS_PER_BLOCK = 16
+# Each channel gets about this share of independent variance, so that copies are not singular.
 _NUGGET = 1e-3
-_MOST_MISSING = 0.2
-#: The prior sd of the log of a roughness.
-ROUGHNESS_SD = 1.0
-#: The Beta prior of a tie that is learned: flat.
-TIE_PRIOR = (1.0, 1.0)
-#: The tie of the constants, unless one is given; and of all terms in fits of the first release.
-#: Untied, one level can stand in for its neighbours.
-USUAL_TIE = 0.7
+# A coefficient is left out if at least this share of its span is in gaps or beyond an end.
+_MAX_MISSING_SHARE = 0.2
 
 
-class SpectrumPrior:
-    """The entries of the spectral matrices' roots as cosine series in time, tied across levels.
-
-    `kind` is 1 for an entry below the diagonal. A tie is the correlation of neighbouring levels:
-    the constants have `constant_tie`, and the other terms `fixed_tie`, or one that is learned.
-    """
-
-    def __init__(self, data: Blocks, priors: dict[str, Any]) -> None:
-        self.roughness = priors["roughness"]
-        levels, blocks, channels = data.means.shape[:3]
-        rows, columns = np.tril_indices(channels)
-        self.kind = (rows != columns).astype(int)
-        self.constant_sd = np.where(self.kind, priors["coherence_sd"], priors["log_sd"])
-        self.apart = np.abs(np.arange(levels)[:, None] - np.arange(levels))
-        self.fixed_tie = priors["level_correlation"]
-        self.constant_tie = USUAL_TIE if self.fixed_tie is None else self.fixed_tie
-        self.order = np.arange(len(data.cosines))
-        self.coords: dict[str, Any] = {
-            "level": np.arange(1, levels + 1),
-            "block": np.arange(blocks),
-            "entry": [f"{p},{q}" for p, q in zip(rows, columns, strict=True)],
-            "term": self.order,
-            "kind": ["variance", "coherence"][:channels],
-            "row": np.arange(channels),
-            "column": np.arange(channels),
-        }
-
-    def sd(self, roughness: Any) -> Any:
-        """Terms that fall as 1 / order make each entry a Brownian motion in time."""
-        varying = roughness[self.kind, None] * ((self.order > 0) / np.maximum(self.order, 1))
-        sd = varying + self.constant_sd[:, None] * (self.order == 0)
-        return sd * np.ones((len(self.apart), 1, 1))
-
-    def ties(self, learned: Any) -> Any:
-        """Each term's tie over (entry, term), from that of each kind."""
-        return learned[self.kind, None] * (self.order > 0) + self.constant_tie * (self.order == 0)
-
-    def root(self, sd: Array, tie: Array) -> Array:
-        """A root of one cosine's covariance over (level and entry), from the entries' scales."""
-        first, later = (
-            np.ones((1, len(tie))),
-            np.tile(np.sqrt(1 - tie**2), (len(self.apart) - 1, 1)),
-        )
-        chain = (
-            np.tri(len(self.apart))[..., None]
-            * tie ** self.apart[..., None]
-            * np.vstack([first, later])
-        )
-        size = len(self.apart) * len(tie)
-        return np.einsum("jle,ef->jelf", chain, np.diag(sd)).reshape(size, size)
+def filled_values(x: Series) -> Array:
+    """The standardised values over (time, channel), interpolated across gaps."""
+    return x.with_values(x.standardised()).interpolated()
 
 
 def details(x: Series, wavelet: Wavelet, levels: int) -> Array:
-    """Unit-norm, centred details of the standardised series, over (level, time, channel).
+    """The standardised series' details over (level, time, channel), for unit-norm wavelets.
 
-    The transform runs backward in time, as in the papers' notation.
+    They are centred in time, and the series is reflected at its ends. The transform runs backward
+    in time, as in the papers' notation.
     """
-    margin, filled = wavelet.reach(levels), x.with_values(x.standardised()).interpolated()
-    padded = np.pad(filled, ((margin, margin), (0, 0)), "symmetric")
-    detail = modwt(padded[::-1], wavelet.spec, levels, align=True)["detail"]
-    return (detail * 2 ** (detail["level"] / 2)).to_numpy()[:, ::-1][:, margin:-margin]
+    margin = wavelet.reach(levels)
+    padded = np.pad(filled_values(x), ((margin, margin), (0, 0)), "symmetric")
+    backward = modwt(padded[::-1], wavelet.spec, levels, align=True)["detail"]
+    unit_norm = (backward * 2 ** (backward["level"] / 2)).to_numpy()
+    return unit_norm[:, ::-1][:, margin:-margin]
+
+
+def midpoints(count: int) -> Array:
+    """The middles of `count` equal parts of the time from 0 to 1."""
+    return (np.arange(count) + 0.5) / count
 
 
 def cosines(count: int, times: Array) -> Array:
-    """(term, time), each of unit mean square."""
+    """The first `count` cosines over (term, time), each of unit mean square from time 0 to 1."""
     order = np.arange(count)[:, None]
     return np.cos(np.pi * order * times) * np.where(order > 0, np.sqrt(2), 1)
 
 
-def within_reach(x: Series, wavelet: Wavelet, levels: int) -> Array:
-    """True over (level, time) where a fifth of a coefficient's span is in gaps or past an end."""
-    margin, out = wavelet.reach(levels), np.empty((levels, len(x)), dtype=bool)
-    absent = np.cumsum(
-        np.pad(np.isnan(x.values).any(axis=1), (margin + 1, margin), constant_values=True)
-    )
+def near_edge(x: Series, wavelet: Wavelet, levels: int) -> Array:
+    """True over (level, time) where a fifth of a coefficient's span is in gaps or beyond an end."""
+    margin = wavelet.reach(levels)
+    is_missing = np.pad(np.isnan(x.values).any(axis=1), (margin + 1, margin), constant_values=True)
+    missing_so_far = np.cumsum(is_missing)
     time = margin + np.arange(len(x))
+    out = np.empty((levels, len(x)), dtype=bool)
     for j in range(levels):
-        half = (2 ** (j + 1) + wavelet.width - 2) // 2
-        spanned = (
-            absent[np.minimum(time + half, len(absent) - 1)] - absent[np.maximum(time - half, 0)]
-        )
-        out[j] = spanned >= _MOST_MISSING * 2 * half
+        half_span = (2 ** (j + 1) + wavelet.width - 2) // 2
+        start = np.maximum(time - half_span, 0)
+        stop = np.minimum(time + half_span, len(missing_so_far) - 1)
+        missing = missing_so_far[stop] - missing_so_far[start]
+        out[j] = missing >= _MAX_MISSING_SHARE * 2 * half_span
     return out
-
-
-def block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
-    """The periodogram's mean in each block, and the number of independent coefficients behind it.
-
-    A coefficient `within_reach` of an end or a gap is left out.
-    """
-    rows, found, usable = len(x), details(x, wavelet, levels), ~within_reach(x, wavelet, levels)
-    count = int(np.clip(rows // _ROWS_PER_BLOCK, 2, MAX_BLOCKS))
-    edges = np.linspace(0, rows, count + 1).round().astype(int)
-    means, freedom = np.zeros((levels, count, *2 * [len(x.channels)])), np.zeros((levels, count))
-    for j in range(levels):
-        for b, (start, stop) in enumerate(pairwise(edges)):
-            inside = found[j, start:stop][usable[j, start:stop]]
-            means[j, b] = inside.T @ inside / max(len(inside), 1)
-            freedom[j, b] = len(inside) / 2 ** (j + 1)
-    return means, freedom
 
 
 def prepare(
     estimator: SpectrumSettings, x: Series, wavelet: Wavelet, levels: int, sharp: bool
-) -> tuple[Blocks, dict[str, Any]]:
-    """The block means with all that their likelihood needs, and the priors' numbers.
+) -> tuple[BlockPeriodogram, dict[str, Any]]:
+    """The model's data, and the numbers of its priors with the defaults filled in.
 
     With `sharp` bands no level leaks into another, so the spectrum is the wavelet variance.
     """
-    channels = len(x.channels)
     priors: dict[str, Any] = PRIORS | numbers_in(estimator.priors)
-    means, freedom = block_means(x, wavelet, levels)
-    power = (
-        np.einsum("jb,jbpp->jp", freedom, means) / np.maximum(freedom.sum(axis=1), 1e-9)[:, None]
-    )
-    power = np.where(power > 1e-12, power, 1.0)
+    means, counts = _block_means(x, wavelet, levels)
+    power = _mean_power(means, counts)
     constant = np.flatnonzero(x.spread == 0)
-    means[:, :, constant, constant] = 1.0  # its answers are zero, whatever stands in for it here
-    # A little noise of its own in each channel keeps copies and constants from being singular.
-    means += (
-        _NUGGET
-        * np.minimum(power[:, None], np.einsum("jbpp->jbp", means) + _NUGGET * power[:, None])[
-            ..., None
-        ]
-        * np.eye(channels)
-    )
+    # A constant channel's answers are multiplied by zero, so any positive stand-in will do.
+    means[:, :, constant, constant] = 1.0
+    means += _nugget(means, power)
     if priors["scale"] is not None:
-        power = np.ones((levels, 1)) * (priors["scale"] / np.where(x.spread > 0, x.spread, 1)) ** 2
-    centre = np.zeros((levels, channels * (channels + 1) // 2))
-    centre[:, np.equal(*np.tril_indices(channels))] = (
-        np.log(power / 2.0 ** np.arange(1, levels + 1)[:, None]) / 2
-    )
-    basis = cosines(max(2, means.shape[1] // 2), (np.arange(means.shape[1]) + 0.5) / means.shape[1])
+        # White noise has the same periodogram at every level, which is its variance.
+        standardised_scale = priors["scale"] / np.where(x.spread > 0, x.spread, 1)
+        power = np.ones((levels, 1)) * standardised_scale**2
+
+    blocks = means.shape[1]
+    basis = cosines(max(2, blocks // 2), midpoints(blocks))
     mixing = np.diag(2.0 ** np.arange(1, levels + 1)) if sharp else inner_products(wavelet, levels)
-    return Blocks(means, freedom, mixing, basis, centre), priors
+    return BlockPeriodogram(means, counts, mixing, basis, _prior_centre(power)), priors
+
+
+def _block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
+    """The `means` and the `effective_counts` of a `BlockPeriodogram`.
+
+    Coefficients `near_edge` are left out. At level j, m coefficients count as m / 2^j independent
+    ones, which is how many a decimated transform would have.
+    """
+    coefficients = details(x, wavelet, levels)
+    usable = ~near_edge(x, wavelet, levels)
+    channels = len(x.channels)
+    blocks = int(np.clip(len(x) // _ROWS_PER_BLOCK, 2, MAX_BLOCKS))
+    boundaries = np.linspace(0, len(x), blocks + 1).round().astype(int)
+    means = np.zeros((levels, blocks, channels, channels))
+    counts = np.zeros((levels, blocks))
+    for j in range(levels):
+        for b, (start, stop) in enumerate(pairwise(boundaries)):
+            inside = coefficients[j, start:stop][usable[j, start:stop]]
+            means[j, b] = inside.T @ inside / max(len(inside), 1)
+            counts[j, b] = len(inside) / 2 ** (j + 1)
+    return means, counts
+
+
+def _mean_power(means: Array, counts: Array) -> Array:
+    """The periodogram's mean over all time, over (level, channel). It is 1 where there is none."""
+    totals = np.einsum("jb,jbpp->jp", counts, means)
+    power = totals / np.maximum(counts.sum(axis=1), 1e-9)[:, None]
+    return np.where(power > 1e-12, power, 1.0)
+
+
+def _nugget(means: Array, power: Array) -> Array:
+    """The diagonal matrices to add to the block means, so that none is singular.
+
+    Each is a share of the block's power or of the mean power, whichever is less. So it does not
+    drown a quiet stretch.
+    """
+    mean_power = power[:, None]
+    block_power = np.einsum("jbpp->jbp", means) + _NUGGET * mean_power
+    return _NUGGET * np.minimum(mean_power, block_power)[..., None] * np.eye(means.shape[-1])
+
+
+def _prior_centre(power: Array) -> Array:
+    """The entries over (level, entry) of unrelated channels with this periodogram.
+
+    The spectrum of level j is taken to be its periodogram over 2^j, as it is for white noise.
+    """
+    levels, channels = power.shape
+    rows, columns = np.tril_indices(channels)
+    centre = np.zeros((levels, len(rows)))
+    centre[:, rows == columns] = np.log(power / 2.0 ** np.arange(1, levels + 1)[:, None]) / 2
+    return centre

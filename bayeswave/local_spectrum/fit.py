@@ -17,30 +17,39 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.results import KeepDraws
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
-from bayeswave.local_spectrum import changes
-from bayeswave.local_spectrum.features import details, within_reach
+from bayeswave.local_spectrum import changes, findings
+from bayeswave.local_spectrum.features import details, near_edge
 from bayeswave.local_spectrum.lags import best_lags
 from bayeswave.local_spectrum.settings import SpectrumSettings
-from bayeswave.local_spectrum.wavelet_choice import peak_period
 from bayeswave.spectra import theory
 from bayeswave.time.axis import describe_period
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import level_coordinates, timed_levels
 from bayeswave.wavelets.packets import period_of
-from bayeswave.wavelets.transforms import modwt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# A summary describes so many channels.
-_DESCRIBED = 6
+# A summary describes the peaks, changes and lags of only this many channels, to stay short.
+_DESCRIBED_CHANNELS = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SpectrumFit(Fit):
-    """A fitted `LocalSpectrum`. Inside, each channel is divided by its entry in `scales`."""
+    """A fitted `LocalSpectrum`.
+
+    Attributes
+    ----------
+    x
+        The series that was fitted.
+    wavelet, levels
+        The wavelet and the number of levels that were used.
+    scales
+        Each channel's sd. The spectrum is estimated for standardised channels, and answers are
+        scaled back by these.
+    """
 
     estimator: SpectrumSettings
     x: Series
@@ -57,11 +66,15 @@ class SpectrumFit(Fit):
         prob: float,
         keep_draws: KeepDraws,
     ) -> xr.Dataset:
-        """A function of spectra over (..., level, time, channel, channel), with `dim` for level."""
+        """Estimate a function of the standardised spectrum, with whatever uncertainty is known.
+
+        `function` takes spectra over (..., level, time, channel, channel). In its result, the
+        dimension `dim` with the coordinates `coords` takes the place of the level.
+        """
 
     @abstractmethod
-    def _typical(self) -> Array:
-        """The estimated spectrum, at some evenly spread times."""
+    def _point_estimate(self) -> Array:
+        """The standardised spectrum over (level, time, channel, channel), at equal time steps."""
 
     def spectrum(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The spectral matrix: each level's part of the local covariance.
@@ -92,7 +105,8 @@ class SpectrumFit(Fit):
         Returns
         -------
         xarray.Dataset
-            Over (level, time, channel, channel2). `edge` is True where an end or a gap reaches.
+            Over (level, time, channel, channel2). `edge` is True where a coefficient is affected
+            by a gap or by an end of the series.
         """
         return self._by_level(theory.coherence, prob, keep_draws)
 
@@ -128,9 +142,11 @@ class SpectrumFit(Fit):
             `estimate`, `sd`, `lower` and `upper`, over (lag, time, channel, channel2).
             A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
+        is_single = np.ndim(lags) == 0
+        # An empty list is checked as None, and so refused.
         for lag in np.ravel(lags).tolist() or [None]:
-            check_count("lags", lag, 0 if np.ndim(lags) == 0 else -len(self.x))
-        wanted = np.array(lags) if np.ndim(lags) else np.arange(int(np.max(lags)) + 1)
+            check_count("lags", lag, 0 if is_single else -len(self.x))
+        wanted = np.arange(int(np.max(lags)) + 1) if is_single else np.array(lags)
         psi = theory.autocorrelations_at(get_wavelet(self.wavelet), self.levels, wanted)
         units = np.outer(self.scales, self.scales)
 
@@ -163,7 +179,8 @@ class SpectrumFit(Fit):
         -------
         xarray.Dataset
             Over (level, channel, channel2). `lag` is the number of rows by which `channel` leads
-            `channel2`; 0 unless another is clearly better. `correlation` is that at this lag.
+            `channel2`. It is 0 unless another lag is clearly better. `correlation` is the
+            correlation of their wavelet coefficients at that lag.
         """
         lags, correlation = best_lags(self._details, ~self._edge)
         dims = "level", "channel", "channel2"
@@ -184,33 +201,38 @@ class SpectrumFit(Fit):
         return self._changes(len(self.x.channels))
 
     def summary(self) -> Summary:
-        """Each channel's share of variance by level, the strongest coherence, lags and changes.
+        """Summarise each channel's variance by level, the strongest coherence, lags and changes.
 
         Returns
         -------
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        typical, names, index = self._typical(), self.x.names, self.x.index
-        power = np.diagonal(typical.mean(axis=1), axis1=1, axis2=2)
-        spans = [describe_period(index, float(period_of(j))) for j in range(1, self.levels + 1)]
-        table = pd.DataFrame(power / power.sum(axis=0), pd.Index(spans, name="period"), names)
-        chances, findings = self._changes(_DESCRIBED), []
-        for p, chance in enumerate(chances["spectrum"].to_numpy()):
-            level = int(np.argmax(power[:, p])) + 1
-            findings.append(
-                f"{self._peak_in_words(p, level, table.iloc[level - 1, p])} The probability that "
-                f"its spectrum changes over time is {chance:.2f}."
-            )
-        if len(names) > 1:
-            findings += self._links_in_words(
-                theory.coherence(typical.mean(axis=1)), chances["coherence"].to_numpy()
-            )
-        facts = self.x.facts() | {"wavelet": self.wavelet}
-        return self._summary_of(facts, findings, {"Share of variance": table})
+        x = self.x
+        mean_spectrum = self._point_estimate().mean(axis=1)
+        power = np.diagonal(mean_spectrum, axis1=1, axis2=2)
+        change_probability = self._changes(_DESCRIBED_CHANNELS)
+
+        sentences = [
+            f"{findings.describe_peak(x, p, power[:, p], self.wavelet)} The probability that "
+            f"its spectrum changes over time is {probability:.2f}."
+            for p, probability in enumerate(change_probability["spectrum"].to_numpy())
+        ]
+        if len(x.channels) > 1:
+            coherence = theory.coherence(mean_spectrum)
+            by_pair = change_probability["coherence"].to_numpy()
+            sentences.append(findings.describe_strongest_coherence(x, coherence, by_pair))
+            lags, correlations = best_lags(self._details[..., :_DESCRIBED_CHANNELS], ~self._edge)
+            sentences += findings.describe_lags(x, lags, correlations)
+
+        periods = [describe_period(x.index, float(period_of(j + 1))) for j in range(self.levels)]
+        shares = power / power.sum(axis=0)
+        table = pd.DataFrame(shares, index=pd.Index(periods, name="period"), columns=x.names)
+        facts = x.facts() | {"wavelet": self.wavelet}
+        return self._summary_of(facts, sentences, {"Share of variance": table})
 
     def plot(self, channels: Sequence[Any] | None = None, *, ax: Any = None) -> "Figure":
-        """A map of each channel's spectrum over time and level.
+        """Plot a map of each channel's spectrum over time and level.
 
         Parameters
         ----------
@@ -233,7 +255,7 @@ class SpectrumFit(Fit):
         partial: bool = False,
         ax: Any = None,
     ) -> "Figure":
-        """A map of each pair's coherence over time and level.
+        """Plot a map of each pair's coherence over time and level.
 
         Parameters
         ----------
@@ -256,86 +278,38 @@ class SpectrumFit(Fit):
     def _by_level(
         self, function: Callable[[Array], Array], prob: float, keep_draws: KeepDraws
     ) -> xr.Dataset:
+        """The `_answer` of a function that keeps the levels, with the coordinate `edge`."""
         answer = self._answer(function, "level", self._level_coordinates(), prob, keep_draws)
         return answer.assign_coords(edge=(("level", "time"), self._edge.copy()))
 
     @cached_property
     def _edge(self) -> Array:
-        return within_reach(self.x, get_wavelet(self.wavelet), self.levels)
+        """True over (level, time) where a gap or an end affects the coefficient."""
+        return near_edge(self.x, get_wavelet(self.wavelet), self.levels)
 
     @cached_property
     def _details(self) -> Array:
+        """The standardised series' wavelet coefficients, over (level, time, channel)."""
         return details(self.x, get_wavelet(self.wavelet), self.levels)
 
     def _level_coordinates(self) -> dict[str, Any]:
         return timed_levels(self.levels, self.x.index)
 
-    def _band(self, level: int) -> str:
-        shortest, longest = (describe_period(self.x.index, 2.0**j) for j in (level, level + 1))
-        return f"from {shortest} to {longest}"
-
-    def _peak_in_words(self, channel: int, level: int, share: float) -> str:
-        """Where a channel varies most, given its top level and that one's share of the levels."""
-        name, values = (
-            self.x.names[channel],
-            self.x.with_values(self.x.standardised()).interpolated()[:, channel],
-        )
-        slower = float(
-            modwt(values, self.wavelet, self.levels, "reflect", align=True)["smooth"].var()
-        )
-        period = describe_period(self.x.index, peak_period(self.x, channel, level))
-        peak = f"at periods of about {period}, in the band {self._band(level)}."
-        if slower < share * (1 - slower):
-            return f"{name} varies most {peak}"
-        longest = describe_period(self.x.index, 2.0 ** (self.levels + 1))
-        within = "" if level == self.levels else f" Within the spectrum it varies most {peak}"
-        return (
-            f"{slower:.0%} of the variance of {name} is a trend or slower than {longest}, and is "
-            f"not in the spectrum or its shares.{within}"
-        )
-
-    def _changes(self, most: int) -> xr.Dataset:
-        """The changes of the first channels."""
-        found, usable = self._details.transpose(2, 0, 1)[:most], ~self._edge
-        links = np.zeros((len(found), len(found)))
-        for p, q in combinations(range(len(found)), 2):
-            links[p, q] = links[q, p] = changes.coherence_changes(found[p], found[q], usable)
+    def _changes(self, max_channels: int) -> xr.Dataset:
+        """The result of `changes`, for the first `max_channels` channels only."""
+        by_channel = self._details.transpose(2, 0, 1)[:max_channels]
+        usable = ~self._edge
+        spectrum = [changes.spectrum_changes(channel, usable) for channel in by_channel]
+        coherence = np.zeros((len(by_channel), len(by_channel)))
+        for p, q in combinations(range(len(by_channel)), 2):
+            coherence[p, q] = changes.coherence_changes(by_channel[p], by_channel[q], usable)
+            coherence[q, p] = coherence[p, q]
         variables = {
-            "spectrum": ("channel", [changes.spectrum_changes(one, usable) for one in found]),
-            "coherence": (("channel", "channel2"), links),
+            "spectrum": ("channel", spectrum),
+            "coherence": (("channel", "channel2"), coherence),
         }
-        return xr.Dataset(
-            variables, {dim: labels[:most] for dim, labels in self._channel_coordinates().items()}
-        )
-
-    def _links_in_words(self, coherence: Array, chances: Array) -> list[str]:
-        """The strongest coherence, and each pair of which one leads."""
-        names, links = self.x.names, np.triu(coherence, 1)
-        j, p, q = map(int, np.unravel_index(np.argmax(np.abs(links)), links.shape))
-        q = max(q, 1)
-        changing = (
-            f" The probability that theirs changes over time is {chances[p, q]:.2f}."
-            if q < len(chances)
-            else ""
-        )
-        sentences = [
-            f"The strongest coherence overall is {links[j, p, q]:.2f}, between {names[p]} and "
-            f"{names[q]} at periods {self._band(j + 1)}.{changing} Coherence here is the "
-            "correlation at no lag: negative where two channels are opposed."
-        ]
-        lags, strengths = best_lags(self._details[..., :_DESCRIBED], ~self._edge)
-        for p, q in combinations(range(lags.shape[1]), 2):
-            if lags[:, p, q].any():
-                j = int(np.argmax(np.abs(strengths[:, p, q]) * (lags[:, p, q] != 0)))
-                lag, (leader, follower) = lags[j, p, q], (p, q) if lags[j, p, q] > 0 else (q, p)
-                sentences.append(
-                    f"{names[leader]} leads {names[follower]} by "
-                    f"{describe_period(self.x.index, abs(lag))} "
-                    f"at periods {self._band(j + 1)}, with a correlation of "
-                    f"{strengths[j, p, q]:.2f} at that lag. Their signed coherence then says "
-                    "little of the link: see lags(), and bw.wavelet_coherence for the phase."
-                )
-        return sentences
+        coords = {dim: labels[:max_channels] for dim, labels in self._channel_coordinates().items()}
+        return xr.Dataset(variables, coords)
 
     def _channel_coordinates(self) -> dict[str, Any]:
         return {"channel": list(self.x.channels), "channel2": list(self.x.channels)}

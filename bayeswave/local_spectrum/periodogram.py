@@ -1,4 +1,8 @@
-"""The `periodogram` method."""
+"""The `periodogram` method: the classical estimate of the spectrum, which has no intervals.
+
+The raw wavelet periodogram is smoothed by a running mean, and corrected for leakage between levels.
+Each matrix is then repaired, by raising its eigenvalues to a small positive floor.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,12 +29,18 @@ _STAGES = ("raw", "smoothed", "corrected")
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PeriodogramSpectrumFit(SpectrumFit):
-    """A `LocalSpectrum` fitted by `periodogram`."""
+    """A `LocalSpectrum` fitted by `periodogram`.
+
+    Attributes
+    ----------
+    smoothing
+        The half-width of the periodogram's running mean, in rows.
+    """
 
     smoothing: int
 
     def periodogram(self, stage: str = "corrected") -> xr.Dataset:
-        """The wavelet periodogram, before any repair.
+        """The wavelet periodogram, before its matrices are made positive definite.
 
         Parameters
         ----------
@@ -44,21 +54,26 @@ class PeriodogramSpectrumFit(SpectrumFit):
         """
         check_choice("stage", stage, _STAGES)
         values = self._stage(stage) * self.scales * self.scales[:, None]
-        return self._by_level(lambda _: values, 0.9, False)
+        return self._by_level(lambda _: values, prob=0.9, keep_draws=False)
 
     def _stage(self, stage: str) -> Array:
-        wavelet, x = get_wavelet(self.wavelet), self.x.standardised()
-        values = steps.raw_periodogram(
-            steps.coefficients(x, wavelet, self.levels, self.estimator.align)
-        )
-        values = values if stage == "raw" else steps.smooth(values, self.smoothing)
-        return steps.correct(values, wavelet) if stage == "corrected" else values
+        """The standardised periodogram at one stage, over (level, time, channel, channel)."""
+        wavelet = get_wavelet(self.wavelet)
+        values = self.x.standardised()
+        details = steps.coefficients(values, wavelet, self.levels, self.estimator.align)
+        periodogram = steps.raw_periodogram(details)
+        if stage != "raw":
+            periodogram = steps.smooth(periodogram, self.smoothing)
+        if stage == "corrected":
+            periodogram = steps.correct(periodogram, wavelet)
+        return periodogram
 
     @cached_property
     def _spectrum(self) -> Array:
+        """The standardised spectrum: the corrected periodogram, made positive definite."""
         return steps.repair(self._stage("corrected"))
 
-    def _typical(self) -> Array:
+    def _point_estimate(self) -> Array:
         return self._spectrum
 
     def _answer(
@@ -79,7 +94,7 @@ class PeriodogramSpectrumFit(SpectrumFit):
 
 
 def fit_periodogram(estimator: SpectrumSettings, x: Series, sampling: Sampling) -> SpectrumFit:
-    """Settle the depth and the smoothing. The rest is quick, and done when it is asked for."""
+    """Choose the levels and the smoothing. The periodogram is computed when an answer needs it."""
     x.require_complete()
     wavelet = get_wavelet(estimator.wavelet or "haar")
     levels = choose_levels(estimator.levels or len(x).bit_length() - 1, wavelet, x)

@@ -10,66 +10,69 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from bayeswave import plotting
+from bayeswave.core.typing import Array
 from bayeswave.time.series import Series
 
-# A map is hatched where the interval spans this factor of power, or this much coherence.
-_UNSURE_RATIO, _UNSURE_WIDTH = 10, 1.0
+# A spectrum's map is hatched where the interval's upper end exceeds its lower end by this factor.
+_UNSURE_POWER_RATIO = 10
+# A coherence's map is hatched where the interval is wider than this, half of the possible range.
+_UNSURE_COHERENCE_WIDTH = 1.0
+# Unless channels are named, this many are drawn.
+_DEFAULT_CHANNELS = 4
+# Unless pairs are named, this many are drawn.
+_DEFAULT_PAIRS = 3
 
 
 def spectrum(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: Any) -> Figure:
-    """A panel for each channel, on a square-root scale."""
-    chosen, values = x.positions(channels, 4), answer["estimate"].to_numpy()
+    """Draw a panel for each channel's spectrum, with colours on a square-root scale."""
+    chosen = x.positions(channels, _DEFAULT_CHANNELS)
+    unsure = None
+    if "lower" in answer:
+        unsure = (answer["upper"] > _UNSURE_POWER_RATIO * answer["lower"]).to_numpy()
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
-    for p, one in zip(chosen, axes, strict=True):
-        unsure = (
-            (answer["upper"] > _UNSURE_RATIO * answer["lower"]).to_numpy()[:, :, p, p]
-            if "lower" in answer
-            else None
-        )
-        plotting.level_map(
-            one,
-            x.index,
-            values[:, :, p, p],
-            "power",
-            answer["edge"].to_numpy(),
-            unsure,
-            norm=PowerNorm(0.5),
-        )
-        one.set_title(plotting.plain(x.names[p]), loc="left")
-    return _time_once(figure, axes)
+    for p, panel in zip(chosen, axes, strict=True):
+        _draw_map(panel, answer, x, (p, p), unsure, "power", norm=PowerNorm(0.5))
+        panel.set_title(plotting.plain(x.names[p]), loc="left")
+    _label_panels(axes)
+    return figure
 
 
 def coherence(
     answer: xr.Dataset, x: Series, pairs: Sequence[tuple[Any, Any]] | None, label: str, ax: Any
 ) -> Figure:
-    """A panel for each pair of channels."""
-    usual = list(islice(combinations(x.channels, 2), 3)) or [2 * x.channels]
-    chosen = [x.positions(pair, 2) for pair in pairs or usual]
-    values = answer["estimate"].to_numpy()
+    """Draw a panel for each pair's coherence. A lone channel is paired with itself."""
+    default_pairs = list(islice(combinations(x.channels, 2), _DEFAULT_PAIRS))
+    if not default_pairs:
+        default_pairs = [(x.channels[0], x.channels[0])]
+    chosen = [x.positions(pair, 2) for pair in pairs or default_pairs]
+    unsure = None
+    if "lower" in answer:
+        unsure = (answer["upper"] - answer["lower"] > _UNSURE_COHERENCE_WIDTH).to_numpy()
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
-    for (p, q), one in zip(chosen, axes, strict=True):
-        unsure = (
-            (answer["upper"] - answer["lower"] > _UNSURE_WIDTH).to_numpy()[:, :, p, q]
-            if "lower" in answer
-            else None
-        )
-        plotting.level_map(
-            one,
-            x.index,
-            values[:, :, p, q],
-            label,
-            answer["edge"].to_numpy(),
-            unsure,
-            cmap="RdBu_r",
-            vmin=-1,
-            vmax=1,
-        )
-        one.set_title(plotting.plain(f"{x.names[p]} with {x.names[q]}"), loc="left")
-    return _time_once(figure, axes)
-
-
-def _time_once(figure: Figure, axes: list[Axes]) -> Figure:
-    for one in axes[:-1]:
-        one.set_xlabel("")
-    axes[0].set_title("hatched: unsure; pale: an end or a gap reaches", loc="right", size="small")
+    for (p, q), panel in zip(chosen, axes, strict=True):
+        _draw_map(panel, answer, x, (p, q), unsure, label, cmap="RdBu_r", vmin=-1, vmax=1)
+        panel.set_title(plotting.plain(f"{x.names[p]} with {x.names[q]}"), loc="left")
+    _label_panels(axes)
     return figure
+
+
+def _draw_map(
+    panel: Axes,
+    answer: xr.Dataset,
+    x: Series,
+    pair: tuple[int, int],
+    unsure: Array | None,
+    label: str,
+    **style: Any,
+) -> None:
+    """Map the estimate for one pair of channels. `unsure` has the whole estimate's shape."""
+    values = answer["estimate"].to_numpy()[:, :, *pair]
+    hatched = None if unsure is None else unsure[:, :, *pair]
+    plotting.level_map(panel, x.index, values, label, answer["edge"].to_numpy(), hatched, **style)
+
+
+def _label_panels(axes: list[Axes]) -> None:
+    """Keep the label of time on the last panel only, and explain the shading on the first."""
+    for panel in axes[:-1]:
+        panel.set_xlabel("")
+    axes[0].set_title("hatched: unsure; pale: an end or a gap reaches", loc="right", size="small")

@@ -10,7 +10,7 @@ from bayeswave.core.priors import Priors, as_priors, numbers_in
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "periodogram")
-#: What `priors` may give a number for, with the defaults; and a distribution.
+#: The keys of `priors` that take a number, with their defaults. None leaves it to the data.
 PRIORS = {
     "scale": None,
     "log_sd": 1.0,
@@ -18,6 +18,7 @@ PRIORS = {
     "roughness": 0.15,
     "level_correlation": None,
 }
+#: The model's variables, for which `priors` takes a PyMC distribution.
 VARIABLES = ("roughness", "level_correlation", "terms")
 
 
@@ -44,6 +45,6 @@ class SpectrumSettings(Estimator):
         self._keep(
             "priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["level_correlation"])
         )
-        tie = numbers_in(self.priors).get("level_correlation", 0)
-        checks.check_number("priors['level_correlation']", tie, at_least=0, below=1)
+        correlation = numbers_in(self.priors).get("level_correlation", 0)
+        checks.check_number("priors['level_correlation']", correlation, at_least=0, below=1)
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)

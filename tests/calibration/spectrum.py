@@ -28,11 +28,11 @@ def template():
 def build_kernel(periodogram=None, prior_error=1.0):
     """The template's kernel, with its tuning, on another periodogram."""
     tuned = template()._kernel
-    freedom = FREEDOM * np.ones_like(tuned.data.freedom)
+    freedom = FREEDOM * np.ones_like(tuned.data.effective_counts)
     freedom[:, EMPTY_BLOCK] = 0
     means = tuned.data.means if periodogram is None else periodogram
     priors = tuned.priors | {"roughness": tuned.priors["roughness"] * prior_error}
-    data = tuned.data._replace(means=means, freedom=freedom)
+    data = tuned.data._replace(means=means, effective_counts=freedom)
     return SpectrumKernel(data, priors, tuned.information, tuned.step_size)
 
 
