@@ -1,8 +1,12 @@
-"""Gaussian stand-ins for a log density of coefficients, and the proposals that they give.
+"""Gaussian surrogates of a log density of coefficients, and spike-and-slab proposals from them.
 
-A surrogate's log density is ``moment @ b - b @ curvature @ b / 2``. Each coefficient that is in
-the model has a zero-mean normal prior. Every proposal is reversible under prior times surrogate,
-so it is accepted on the ratio of the true density to the surrogate's, whatever the truth is.
+    log surrogate(b) = moment @ b - b @ curvature @ b / 2
+
+A coefficient has a zero-mean normal prior if it is in the model, and is zero if not. Every proposal
+is reversible under the prior times the surrogate. So whatever the true density is, a proposal is
+accepted on the ratio of that density to the surrogate.
+
+`samplers.tuning` fits the surrogates, and `samplers.sparse_coefficients` makes the steps.
 """
 
 import math
@@ -16,22 +20,34 @@ from scipy import linalg, special
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import evidence, tableau, tree_moves
-from bayeswave.samplers.evidence import Gaussian
+from bayeswave.samplers.evidence import GaussianRegression
+from bayeswave.samplers.tree_moves import DetailLayout
 from bayeswave.samplers.tree_prior import Tree
 
-Gradient: TypeAlias = Callable[[Array], Array]
-
-# A prior precision so large that a column which is no candidate has no evidence at all.
-_EXCLUDED = 1e200
-# How often a coefficient of a diagonal surrogate is tried in a proposal, on average. Parents and
-# children hold each other in place, so once is too few.
-_TRIES = 4
+# The prior precision of a column that may not move. It is so large that its Bayes factor is one.
+_HELD_PRECISION = 1e200
+# A proposal from a diagonal surrogate updates each of a tree's indicators this often, on average.
+# Those of parents and children are strongly dependent, so one update would be too few.
+_UPDATES_PER_INDICATOR = 4
+# The diagonal of a Gram matrix grows by this share, since duplicated columns make it singular.
+_JITTER = 1e-10
+# A slice step keeps the current values once its bracket of angles is narrower than this.
+_NARROWEST_BRACKET = 1e-9
 
 
 class Move(NamedTuple):
-    """What a proposal may change. The rest of the coefficients are held at their values.
+    """The coefficients that a proposal may change. It is conditional on all the others.
 
-    `candidates` may go in or out. Those marked `kept` stay in, and get new values.
+    Attributes
+    ----------
+    candidates
+        Flags of the coefficients that may enter or leave the model.
+    kept
+        Flags of those that stay in the model, and get new values.
+    included, values
+        The current indicators and values of all coefficients.
+    variances
+        Each coefficient's prior variance if it is in the model.
     """
 
     candidates: Array
@@ -41,189 +57,213 @@ class Move(NamedTuple):
     variances: Array
 
     @property
-    def held(self) -> Array:
-        """The values of the coefficients that do not move, and zero for the others."""
-        return np.where(self.candidates | self.kept, 0.0, self.values)
+    def moving(self) -> Array:
+        """Flags of the coefficients that the proposal may change."""
+        return self.candidates | self.kept
+
+
+class Proposal(NamedTuple):
+    """Proposed indicators and values. From a surrogate, only those of moving coefficients count."""
+
+    included: Array
+    values: Array
+
+
+class Ellipse(NamedTuple):
+    """The mean of a normal distribution, and a draw from that distribution less its mean."""
+
+    mean: Array
+    deviation: Array
 
 
 @dataclass(frozen=True, eq=False)
 class DenseSurrogate:
-    """A surrogate with a full curvature matrix, ``scale * gram``."""
+    """A surrogate whose curvature is the full matrix ``scale * gram``."""
 
     gram: Array
     scale: float
     moment: Array
 
     def log_density(self, values: Array) -> float:
-        """At these values, up to a constant."""
+        """Return the log of the surrogate at these values of the coefficients."""
         return float(values @ (self.moment - self.scale / 2 * _times_sparse(self.gram, values)))
 
     def propose_independent(
-        self, move: Move, odds: Array, moves: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """New indicators and values of the moving coefficients, given each one's prior odds."""
-        precision = np.where(move.candidates | move.kept, 1 / move.variances, _EXCLUDED)
-        odds = np.where(move.candidates, odds, 0.0)
-        model = Gaussian(self.gram, self._given(move), self.scale, precision, odds)
-        return _replace_some(model, move.kept, move.included & move.candidates, moves, rng)
+        self, move: Move, odds: Array, replacements: int, rng: np.random.Generator
+    ) -> Proposal:
+        """Propose for candidates whose indicators are independent, with these prior `odds`.
+
+        The indicators take `replacements` Gibbs steps, and the values are then drawn given them.
+        """
+        model = GaussianRegression(
+            gram=self.gram,
+            moment=self._conditional_moment(move),
+            scale=self.scale,
+            prior_precision=np.where(move.moving, 1 / move.variances, _HELD_PRECISION),
+            prior_odds=np.where(move.candidates, odds, 0.0),
+        )
+        selected = move.included & move.candidates
+        return Proposal(*_replace_and_draw(model, move.kept, selected, replacements, rng))
 
     def propose_tree(
         self, move: Move, tree: Tree, columns: Array, functions: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """The same for candidates among `columns`, whose indicators follow a tree prior."""
-        inside = move.kept | (move.included & move.candidates)
-        table = tableau.empty_model(self.gram, self._given(move), self.scale)
-        size = _enter(table, np.flatnonzero(inside), move.variances)
-        included, backwards = move.included[columns].astype("i1"), rng.random() < 0.5
-        layout = columns, move.candidates[columns], functions
+    ) -> Proposal:
+        """Propose for candidates among `columns`, whose indicators have the prior `tree`.
+
+        Those columns belong to a number of `functions` of equal size, one after another.
+        """
+        included = move.kept | (move.included & move.candidates)
+        table = tableau.empty_model(self.gram, self._conditional_moment(move), self.scale)
+        size = tableau.add_columns(table, included, move.variances)
+        indicators = move.included[columns].astype("i1")
+        layout = DetailLayout(columns, move.candidates[columns], functions)
+        backwards = rng.random() < 0.5  # a random direction makes the scan reversible
         size = tree_moves.move_indicators(
-            tree, table, size, included, layout, move.variances, backwards, rng
+            tree, table, size, indicators, layout, move.variances, backwards, rng
         )
-        inside[columns] = included
-        return inside, tableau.draw_coefficients(table, size, rng)
+        included[columns] = indicators
+        return Proposal(included, tableau.draw_coefficients(table, size, rng))
 
-    def posterior(self, move: Move, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The mean of the `kept` coefficients, and a random deviation from it."""
+    def draw_ellipse(self, move: Move, rng: np.random.Generator) -> Ellipse:
+        """Draw from the posterior of the move's `kept` coefficients under the surrogate."""
         kept = np.flatnonzero(move.kept)
-        precision = self.scale * self.gram[kept][:, kept]
-        precision[np.diag_indices(len(kept))] *= 1 + 1e-10  # or copies of a column are singular
-        factor = np.linalg.cholesky(precision + np.diag(1 / move.variances[kept]))
-        moment = self.scale * self._given(move)[kept]
-        halfway = linalg.solve_triangular(factor, moment, lower=True, check_finite=False)
-        both = np.column_stack([halfway, rng.standard_normal(len(kept))])
-        mean, deviation = linalg.solve_triangular(factor.T, both, check_finite=False).T
-        return mean, deviation
+        information = self.scale * self.gram[kept][:, kept]
+        information[np.diag_indices(len(kept))] *= 1 + _JITTER
+        factor = np.linalg.cholesky(information + np.diag(1 / move.variances[kept]))
+        moment = self.scale * self._conditional_moment(move)[kept]
+        whitened_moment = linalg.solve_triangular(factor, moment, lower=True, check_finite=False)
+        right_sides = np.column_stack([whitened_moment, rng.standard_normal(len(kept))])
+        mean, deviation = linalg.solve_triangular(factor.T, right_sides, check_finite=False).T
+        return Ellipse(mean, deviation)
 
-    def _given(self, move: Move) -> Array:
-        """The moment, over the scale, once the held coefficients have taken their share."""
-        return self.moment / self.scale - _times_sparse(self.gram, move.held)
+    def _conditional_moment(self, move: Move) -> Array:
+        """Return the moment given the coefficients that do not move, divided by the scale."""
+        held_values = np.where(move.moving, 0.0, move.values)
+        return self.moment / self.scale - _times_sparse(self.gram, held_values)
 
 
 @dataclass(frozen=True, eq=False)
 class DiagonalSurrogate:
-    """A surrogate in which coefficients do not interact, for an orthogonal basis of any size."""
+    """A surrogate whose curvature is diagonal, which suits an orthogonal basis of any size.
+
+    Its methods take the same arguments as those of `DenseSurrogate`.
+    """
 
     curvature: Array
     moment: Array
 
     def log_density(self, values: Array) -> float:
-        """At these values, up to a constant."""
+        """Return the log of the surrogate at these values of the coefficients."""
         return float(values @ (self.moment - self.curvature * values / 2))
 
     def propose_independent(
-        self, move: Move, odds: Array, moves: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """As for `DenseSurrogate`. The draw is exact, so it needs no `moves`."""
-        chance = special.expit(np.log(np.maximum(odds, 1e-300)) + self._log_evidence(move))
-        inside = move.kept | (move.candidates & (rng.random(len(odds)) < chance))
-        return inside, self._draw(move, inside, rng)
+        self, move: Move, odds: Array, replacements: int, rng: np.random.Generator
+    ) -> Proposal:
+        """Draw independent indicators and their values exactly, which needs no `replacements`."""
+        log_prior_odds = np.log(np.maximum(odds, 1e-300))
+        probability = special.expit(log_prior_odds + self._log_bayes_factors(move))
+        is_drawn = rng.random(len(odds)) < probability
+        included = move.kept | (move.candidates & is_drawn)
+        return Proposal(included, self._draw_values(move, included, rng))
 
     def propose_tree(
         self, move: Move, tree: Tree, columns: Array, functions: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """As for `DenseSurrogate`."""
-        included, movable = move.included[columns].astype("i1"), move.candidates[columns]
-        sites = rng.choice(np.flatnonzero(movable), _TRIES * int(movable.sum()))
-        tree_moves.flip_singly(tree, included, self._log_evidence(move)[columns], sites, rng)
-        inside = move.kept.copy()
-        inside[columns] = included
-        return inside, self._draw(move, inside, rng)
+    ) -> Proposal:
+        """Propose a tree's indicators by a random-scan Gibbs sampler, and then draw the values."""
+        indicators = move.included[columns].astype("i1")
+        movable = np.flatnonzero(move.candidates[columns])
+        sites = rng.choice(movable, _UPDATES_PER_INDICATOR * len(movable))
+        tree_moves.flip_singly(tree, indicators, self._log_bayes_factors(move)[columns], sites, rng)
+        included = move.kept.copy()
+        included[columns] = indicators
+        return Proposal(included, self._draw_values(move, included, rng))
 
-    def posterior(self, move: Move, rng: np.random.Generator) -> tuple[Array, Array]:
-        """As for `DenseSurrogate`."""
+    def draw_ellipse(self, move: Move, rng: np.random.Generator) -> Ellipse:
+        """Draw from the posterior of the move's `kept` coefficients under the surrogate."""
         precision = (self.curvature + 1 / move.variances)[move.kept]
         deviation = rng.standard_normal(len(precision)) / np.sqrt(precision)
-        return self.moment[move.kept] / precision, deviation
+        return Ellipse(self.moment[move.kept] / precision, deviation)
 
-    def _log_evidence(self, move: Move) -> Array:
-        """The log Bayes factor for each coefficient being in."""
+    def _log_bayes_factors(self, move: Move) -> Array:
+        """Return each coefficient's log Bayes factor for being in the model."""
         precision = self.curvature + 1 / move.variances
         return (self.moment**2 / precision - np.log(precision * move.variances)) / 2
 
-    def _draw(self, move: Move, inside: Array, rng: np.random.Generator) -> Array:
-        values = np.zeros(len(inside))
-        mean, deviation = self.posterior(move._replace(kept=inside), rng)
-        values[inside] = mean + deviation
+    def _draw_values(self, move: Move, included: Array, rng: np.random.Generator) -> Array:
+        """Draw the `included` coefficients from their posterior. The others are zero."""
+        values = np.zeros(len(included))
+        mean, deviation = self.draw_ellipse(move._replace(kept=included), rng)
+        values[included] = mean + deviation
         return values
 
 
-Surrogate: TypeAlias = DenseSurrogate | DiagonalSurrogate
+GaussianSurrogate: TypeAlias = DenseSurrogate | DiagonalSurrogate
 
 
-def curvature_matrix(gradient: Gradient, at: Array, steps: Array) -> Array:
-    """Minus the Hessian, by central differences, with any negative eigenvalue turned round."""
-    matrix = np.empty((len(at), len(at)))
-    for k, step in enumerate(steps):
-        offset = np.where(np.arange(len(at)) == k, step, 0.0)
-        matrix[k] = (gradient(at - offset) - gradient(at + offset)) / (2 * step)
-    # In units of the steps, rounding treats coefficients of all sizes alike.
-    units = np.outer(steps, steps)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * units)
-    return (vectors * np.abs(values)) @ vectors.T / units
+def elliptical_slice(
+    log_ratio: Callable[[Array], float],
+    start: Array,
+    start_log_ratio: float,
+    ellipse: Ellipse,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Make one elliptical slice step (Murray, Adams and MacKay, 2010).
 
-
-def curvature_diagonal(gradient: Gradient, at: Array, slope: Array, probes: Array) -> Array:
-    """Minus the Hessian's diagonal, from `probes` of random signs (Hutchinson's estimate).
-
-    One probe is exact if the Hessian is diagonal. `slope` is the gradient at `at`.
+    The target is the normal distribution of the `ellipse` times ``exp(log_ratio(values))``. Returns
+    the new values and their log ratio.
     """
-    return np.abs(np.mean([(slope - gradient(at + probe)) / probe for probe in probes], axis=0))
+    mean, deviation = ellipse
+    threshold = start_log_ratio - rng.standard_exponential()
+    angle = 2 * math.pi * rng.random()
+    low, high = angle - 2 * math.pi, angle
+    while high - low > _NARROWEST_BRACKET:
+        values = mean + math.cos(angle) * (start - mean) + math.sin(angle) * deviation
+        new_log_ratio = log_ratio(values)
+        if new_log_ratio > threshold:
+            return values, new_log_ratio
+        if angle < 0:
+            low = angle
+        else:
+            high = angle
+        angle = rng.uniform(low, high)
+    return start, start_log_ratio
 
 
 @jit
 def _times_sparse(matrix: Array, vector: Array) -> Array:
-    """A symmetric matrix times a vector that is mostly zeros."""
-    out = np.zeros(len(vector))
+    """Multiply a symmetric matrix by a vector that is mostly zeros."""
+    product = np.zeros(len(vector))
     for k in range(len(vector)):
         if vector[k] != 0:
-            for j in range(len(out)):
-                out[j] += vector[k] * matrix[k, j]
-    return out
+            for j in range(len(product)):
+                product[j] += vector[k] * matrix[k, j]
+    return product
 
 
 @jit
-def _enter(table: tableau.Tableau, columns: Array, variances: Array) -> int:
-    size = 0
-    for j in columns:
-        size = tableau.flip(table, size, j, variances[j])
-    return size
-
-
-@jit
-def _replace_some(
-    model: Gaussian, kept: Array, selected: Array, moves: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    count = len(kept)
-    factor = evidence.new_factor(min(count, kept.sum() + selected.sum() + moves), count)
-    fixed, left = evidence.load_fixed(model, factor, kept)
-    size = evidence.load(model, factor, fixed, selected)
-    for _ in range(moves):
-        size = evidence.replace_one(model, factor, fixed, size, left, rng)
-    drawn = evidence.back_solve(factor, size, factor.solved[:size] + rng.standard_normal(size))
-    included, values = np.zeros(count, dtype=np.bool_), np.zeros(count)
-    for i in range(size):
-        included[factor.order[i]], values[factor.order[i]] = True, drawn[i]
-    return included, values
-
-
-def elliptical_slice(
-    excess: Callable[[Array], float],
-    start: Array,
-    current: float,
-    gaussian: tuple[Array, Array],
+def _replace_and_draw(
+    model: GaussianRegression,
+    kept: Array,
+    selected: Array,
+    replacements: int,
     rng: np.random.Generator,
-) -> tuple[Array, float]:
-    """One step of Murray, Adams and MacKay (2010): the new values, and their `excess`.
+) -> tuple[Array, Array]:
+    """Replace columns at random, then draw the coefficients. Returns the indicators and values.
 
-    The target is a normal, given by its mean and a deviation drawn from it, times exp(excess).
+    The model starts with the `kept` and the `selected` columns, and only the latter may leave it.
     """
-    mean, deviation = gaussian
-    level, angle = current - rng.standard_exponential(), 2 * math.pi * rng.random()
-    low, high = angle - 2 * math.pi, angle
-    while high - low > 1e-9:
-        values = mean + math.cos(angle) * (start - mean) + math.sin(angle) * deviation
-        if (found := excess(values)) > level:
-            return values, found
-        low, high = (angle, high) if angle < 0 else (low, angle)
-        angle = rng.uniform(low, high)
-    return start, current
+    count = len(kept)
+    capacity = min(count, kept.sum() + selected.sum() + replacements)
+    factor = evidence.new_factor(capacity, count)
+    fixed = evidence.load_fixed(model, factor, kept)
+    size = evidence.load(model, factor, fixed.size, selected)
+    for _ in range(replacements):
+        size = evidence.replace_one(model, factor, fixed, size, rng)
+
+    drawn = evidence.draw_coefficients(factor, size, rng)
+    included = np.zeros(count, dtype=np.bool_)
+    values = np.zeros(count)
+    for i in range(size):
+        included[factor.order[i]] = True
+        values[factor.order[i]] = drawn[i]
+    return included, values

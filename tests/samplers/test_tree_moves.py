@@ -28,7 +28,9 @@ def test_any_flips_change_the_evidence_as_dense_algebra_says(moves):
     variances = rng.gamma(2, size=8)
     table, size, inside = tableau.empty_model(gram, moment, 3.0), 0, np.zeros(8, bool)
     for chosen in map(np.array, moves):
-        gain = tableau.log_gain(table, size, chosen, len(chosen), variances, np.empty((9, 8)))
+        gain = tableau.log_bayes_factor(
+            table, size, chosen, len(chosen), variances, np.empty((9, 8))
+        )
         before = log_evidence(3 * gram, 3 * moment, variances, inside)
         inside[chosen] ^= True
         after = log_evidence(3 * gram, 3 * moment, variances, inside)
@@ -44,7 +46,7 @@ def test_indicators_follow_their_enumerated_posterior(rng):
     design = np.tile(rng.normal(size=(20, 4)), 2) + 0.3 * rng.normal(size=(20, 8))
     gram, moment = design.T @ design, design.T @ (design[:, 1:3].sum(1) / 2 + rng.normal(size=20))
     columns, variances = np.array([1, 2, 3, 5, 6, 7]), np.full(8, 0.5)
-    layout = columns, np.ones(6, bool), 2
+    layout = tree_moves.DetailLayout(columns, np.ones(6, bool), 2)
     states, logs = np.array(list(product([0, 1], repeat=6)), "i1"), []
     for state in states:
         counts, inside = tree_prior.count_states(tree, state), np.zeros(8, bool)
