@@ -1,4 +1,8 @@
-"""Priors of single numbers, and the parts of a random-walk Metropolis step."""
+"""Priors of scalar parameters, and the parts of a random-walk Metropolis step.
+
+A step moves a parameter on its free scale, on which it is unconstrained. That is the log of a
+positive number, the log odds of a probability, and otherwise the number itself.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,49 +16,72 @@ from scipy.special import expit, log_expit, logit
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 
-#: The share of one-dimensional Metropolis proposals that should be accepted.
+#: The acceptance rate to which one-dimensional Metropolis steps are tuned.
 ACCEPTANCE = 0.4
-# Each step's sd is multiplied by a lognormal factor with this sd. A scale that may be nil has a
-# posterior that is far wider at one end than at the other.
+#: Each step's sd is multiplied by a lognormal factor, whose log has this sd. A scale that may be
+#: near zero has a posterior that is far wider at one end than at the other, so no one sd suits it.
 WIDTH_SPREAD = 0.7
-# They read the same backwards, which makes `move_each` reversible.
+# The sds of untuned steps. They read the same backwards, which makes `move_each` reversible.
 _UNTUNED_WIDTHS = (2.0, 0.5, 0.12, 0.03, 0.12, 0.5, 2.0)
-#: The log of a scale that is as good as zero; and the log odds of a share that is as good as one.
-LOG_OF_NIL, _LOG_ODDS_OF_ALL = -115.0, 27.0
+#: The finite number that stands for the log of zero. Its exponential is about 1e-50.
+LOG_OF_NIL = -115.0
+# The finite number that stands for the log odds of a probability of one. It is 2e-12 short of one.
+_LOG_ODDS_OF_ONE = 27.0
+# An argument of `math.exp` is capped at this, since it overflows a little above.
+_MAX_EXPONENT = 700
 
 
 class Prior(ABC):
-    """A distribution with the name and the parameters of PyMC's. Steps move it on a free scale."""
+    """The prior of a parameter, and the map to its free scale.
+
+    Where PyMC has the distribution, a subclass has the same name and parameters as PyMC's.
+    """
 
     @abstractmethod
     def log_density(self, free: Any) -> Any:
-        """On the free scale, but for a constant."""
+        """Return the log density on the free scale, with its Jacobian, up to a constant."""
 
     @abstractmethod
     def centred_on(self, value: float) -> "Prior":
-        """The same spread about another typical value."""
+        """Return a prior of the same kind and concentration, whose typical value is `value`."""
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Any:
-        """A random value near the typical one."""
+        """Draw a chain's starting value, on the original scale, near the typical value."""
 
     def to_free(self, value: Any) -> Any:
-        """A value on the whole real line."""
+        """Map a value to the free scale."""
         return value
 
     def from_free(self, free: Any) -> Any:
-        """The inverse of `to_free`."""
+        """Map a value from the free scale back to the original one."""
         return free
 
     def to_finite_free(self, value: Any) -> Any:
-        """`to_free`, also for a value at the end of the support, where an edit may have put it."""
+        """Map a value to the free scale, with a finite result even at an end of the support.
+
+        A user's edit of the model may fix a scale at zero, or a probability at zero or one.
+        """
         with np.errstate(divide="ignore"):
             free = self.to_free(np.asarray(value, dtype=float))
-        return np.nan_to_num(free, nan=np.nan, neginf=LOG_OF_NIL, posinf=_LOG_ODDS_OF_ALL)
+        return np.nan_to_num(free, nan=np.nan, neginf=LOG_OF_NIL, posinf=_LOG_ODDS_OF_ONE)
 
     def log_slope(self, free: Any) -> Any:
-        """The log of the derivative of `from_free`."""
+        """Return the log Jacobian of `from_free`, which is the log of its derivative."""
         return 0 * free
+
+
+class _PositivePrior(Prior):
+    """The prior of a positive number, whose free scale is its log."""
+
+    def to_free(self, value: Any) -> Any:
+        return np.log(value)
+
+    def from_free(self, free: Any) -> Any:
+        return np.exp(free)
+
+    def log_slope(self, free: Any) -> Any:
+        return free
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,31 +102,22 @@ class Normal(Prior):
 
 
 @dataclass(frozen=True, eq=False)
-class LogNormal(Normal):
-    """A scale whose logarithm is normal."""
+class LogNormal(_PositivePrior, Normal):
+    """The distribution of a positive number whose log is normal."""
 
     @classmethod
     def about(cls, median: Any, log_sd: Any) -> "LogNormal":
-        """With this median."""
+        """Return the lognormal with this median, whose log has the sd `log_sd`."""
         return cls(np.log(median), log_sd)
-
-    def to_free(self, value: Any) -> Any:
-        return np.log(value)
-
-    def from_free(self, free: Any) -> Any:
-        return np.exp(free)
-
-    def log_slope(self, free: Any) -> Any:
-        return free
 
 
 @dataclass(frozen=True, eq=False)
 class LogitNormal(Normal):
-    """A share whose log odds are normal."""
+    """The distribution of a probability whose log odds are normal."""
 
     @classmethod
     def about(cls, median: float, log_odds_sd: float) -> "LogitNormal":
-        """With this median."""
+        """Return the logit-normal with this median, whose log odds have the sd `log_odds_sd`."""
         return cls(logit(median), log_odds_sd)
 
     def to_free(self, value: Any) -> Any:
@@ -113,14 +131,14 @@ class LogitNormal(Normal):
 
 
 @dataclass(frozen=True, eq=False)
-class Gamma(Prior):
-    """With the shape `alpha` and the rate `beta`."""
+class Gamma(_PositivePrior):
+    """The Gamma distribution with the shape `alpha` and the rate `beta`."""
 
     alpha: float
     beta: float
 
     def log_density(self, free: Any) -> Any:
-        return self.alpha * free - self.beta * math.exp(min(free, 700))
+        return self.alpha * free - self.beta * math.exp(min(free, _MAX_EXPONENT))
 
     def centred_on(self, value: float) -> "Prior":
         return Gamma(self.alpha, self.alpha / value)
@@ -128,27 +146,22 @@ class Gamma(Prior):
     def start(self, rng: np.random.Generator) -> Any:
         return self.alpha / self.beta * rng.uniform(0.3, 1)
 
-    def to_free(self, value: Any) -> Any:
-        return np.log(value)
-
-    def from_free(self, free: Any) -> Any:
-        return np.exp(free)
-
-    def log_slope(self, free: Any) -> Any:
-        return free
-
 
 @dataclass(frozen=True, eq=False)
 class RootInverseGamma(Gamma):
-    """An sd whose square is inverse-gamma. Unlike a lognormal one, it keeps well away from zero."""
+    """The distribution of an sd whose square is InverseGamma(alpha, beta).
+
+    It has far less mass near zero than a lognormal has.
+    """
 
     @classmethod
     def worth(cls, rows: float, sd: float) -> "RootInverseGamma":
-        """The prior that says as much as so many rows with this sd."""
+        """Return the conjugate prior that is equivalent to observing `rows` errors with this sd."""
         return cls(rows / 2, rows / 2 * sd**2)
 
     def log_density(self, free: Any) -> Any:
-        return super().log_density(-2 * free)
+        log_precision = -2 * free
+        return super().log_density(log_precision)
 
     def centred_on(self, value: float) -> "Prior":
         return self.worth(2 * self.alpha, value)
@@ -159,7 +172,10 @@ class RootInverseGamma(Gamma):
 
 @dataclass(frozen=True, eq=False)
 class InverseGamma:
-    """The prior of the square of a `RootInverseGamma`, under PyMC's name."""
+    """The parameters of the square of a `RootInverseGamma`, under PyMC's name for its distribution.
+
+    No step moves a variance under it, so it is not a `Prior`.
+    """
 
     alpha: float
     beta: float
@@ -167,7 +183,7 @@ class InverseGamma:
 
 @dataclass(frozen=True, eq=False)
 class Beta(Prior):
-    """A share. Its parameters may be arrays."""
+    """The Beta distribution of a probability. Its parameters may be arrays."""
 
     alpha: Any
     beta: Any
@@ -198,17 +214,18 @@ def move_each(
     rng: np.random.Generator,
     widths: Sequence[float] = _UNTUNED_WIDTHS,
 ) -> Array:
-    """Random-walk Metropolis steps of some independent numbers, on their unconstrained scale.
+    """Return independent `values` after random-walk Metropolis steps on their free scale.
 
-    `log_density` gives the log density of each number. One step is made for each of the `widths`,
-    which are the proposals' sds.
+    `log_density` gives the log density of each value, and each is accepted or rejected separately.
+    One step is made for each of the `widths`, which are the proposals' sds.
     """
     current = log_density(values)
     for width in widths:
         trial = values + width * rng.standard_normal(np.shape(values))
         proposed = log_density(trial)
-        passes = proposed - current > -rng.standard_exponential(np.shape(values))
-        values, current = np.where(passes, trial, values), np.where(passes, proposed, current)
+        is_accepted = proposed - current > -rng.standard_exponential(np.shape(values))
+        values = np.where(is_accepted, trial, values)
+        current = np.where(is_accepted, proposed, current)
     return values
 
 
@@ -218,37 +235,42 @@ def move_positive(
     widths: Sequence[float],
     rng: np.random.Generator,
 ) -> float:
-    """`move_each` for the log of one positive number, such as a Student-t's degrees of freedom.
+    """Return a positive number after random-walk Metropolis steps on its log, as in `move_each`.
 
     `log_density` takes the number itself, and must include the Jacobian of the log.
     """
 
-    def of_log(log_value: Array) -> Array:
+    def density_of_log(log_value: Array) -> Array:
         return np.asarray(log_density(math.exp(log_value)))
 
-    return math.exp(move_each(of_log, np.asarray(math.log(value)), rng, widths))
+    return math.exp(move_each(density_of_log, np.asarray(math.log(value)), rng, widths))
 
 
 @in_place
 def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
-    """Whether a Metropolis proposal passes. One whose ratio is NaN does not."""
+    """Decide whether to accept a proposal, given its log acceptance ratio. NaN is rejected."""
     return log_ratio > math.log(rng.random())
 
 
 @in_place
 def random_step(width: float, rng: np.random.Generator) -> float:
-    """A symmetric step whose sd is about `width`."""
+    """Draw a symmetric step: a normal whose sd is `width` times a random lognormal factor."""
     return width * math.exp(WIDTH_SPREAD * rng.standard_normal()) * rng.standard_normal()
 
 
 @in_place
 def adapted(width: float, accepted: float, rate: float) -> float:
-    """The width of a step, after Robbins and Monro's move towards the right `ACCEPTANCE`."""
+    """Return a step's width after a Robbins-Monro update of its log towards the target acceptance.
+
+    `accepted` is 1 if the last proposal was accepted and 0 if not. `rate` is the learning rate.
+    """
     return width * math.exp(rate * (accepted - ACCEPTANCE))
 
 
 @in_place
 def draw_share(alpha: float, beta: float, rng: np.random.Generator) -> float:
-    """A draw from a Beta distribution. It is kept off 0 and 1, where its log odds would be lost."""
-    first, second = rng.standard_gamma(alpha), rng.standard_gamma(beta)
+    """Draw from a Beta distribution, keeping clear of 0 and 1 so that the log odds are finite."""
+    first = rng.standard_gamma(alpha)
+    second = rng.standard_gamma(beta)
+    # At tiny shapes both draws can underflow to zero.
     return min(first / (first + second + 1e-300) + 1e-30, 1 - 1e-12)

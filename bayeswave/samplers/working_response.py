@@ -1,4 +1,4 @@
-"""A working response for any smooth likelihood of a predictor.
+"""A normal working response for any smooth likelihood of a predictor.
 
 Near an anchor, each row's log likelihood is matched to the third order by that of a logistic model,
 
@@ -9,7 +9,18 @@ row is a normal observation of the predictor. Moves that are reversible under th
 one proposal, which is accepted on the ratio of the true likelihood to this surrogate.
 
 For a Bernoulli or a negative binomial row the surrogate is close to the likelihood itself, so most
-proposals pass, however long the series.
+proposals are accepted, however long the series.
+
+The exact mixing precision is a Polya-Gamma variable, which is slow to draw for a general size. So
+log cosh(psi / 2) is replaced throughout by
+
+    A * log(1 + psi^2 / C^2) + D * (sqrt(G^2 + psi^2) - G).
+
+The mixing precision is then a Gamma plus an inverse Gaussian variable. The surrogate is exactly
+their mixture, so the replacement does not bias the posterior.
+
+A row's `slope` is the first derivative of its log likelihood at the anchor, and its `information`
+is minus the second. Its `skew` is the third derivative over the information.
 """
 
 import math
@@ -21,30 +32,43 @@ import numpy as np
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 
-# A Polya-Gamma variable of any size is dear to draw. So log cosh(psi / 2) is replaced by
-#     a log(1 + psi^2 / c^2) + d (sqrt(g^2 + psi^2) - g),
-# which these least-squares values keep within 0.06 of it up to a psi of 60. The mixing precision is
-# then a Gamma plus an inverse Gaussian variable, and the surrogate is exactly their mixture.
-_A, _C, _D, _G = 1.2067, 3.388, 0.46408, 13.276
-#: The range of the limit on the offset. A larger offset follows a skewed likelihood more closely,
-#: but its normal rows are surer than the likelihood, by 1.1 times at 0.7 and 7 times at 4.
-LEAST_OFFSET, MOST_OFFSET = 0.7, 4.0
-# The step of the finite differences. A predictor on a log or logit link bends over about one unit.
+# The constants of the replacement for log cosh(psi / 2). These least-squares values keep it within
+# 0.06 of that function up to a psi of 60.
+_A = 1.2067
+_C = 3.388
+_D = 0.46408
+_G = 13.276
+
+#: The lowest value to which the limit on the offset is tuned. A larger offset matches a skewed
+#: likelihood more closely, but makes the normal rows more precise than the likelihood, which
+#: shortens the moves. Here they are 1.1 times as precise.
+LEAST_OFFSET = 0.7
+#: The highest value to which that limit is tuned. The normal rows are then 7 times as precise.
+MOST_OFFSET = 4.0
+
+# The step of the finite differences. On a log or logit link, the curvature changes over about one
+# unit of the predictor.
 _STEP = 0.02
-_STEPS = _STEP * np.arange(-2.0, 3)[:, None]
+# The five points of the finite differences about the anchor, over (point, 1).
+_STENCIL = _STEP * np.arange(-2.0, 3)[:, None]
+# A skew from finite differences is clipped to this size, which also caps the rate.
+_MAX_SKEW = 2.0
 # A row with less information is given this much, so that it still has a working response.
-_LEAST_INFORMATION = 1e-4
-# Where the predictor's unit is unknown, the least is this share of a typical row's information.
-_LEAST_SHARE = 1e-6
-# A row that has a slope and no bend would let its surrogate rise without end. It gets the bend, up
-# to a typical row's, with which the surrogate rises by at most this.
-_MOST_RISE = 8.0
-# The farthest that an anchor moves in one sweep of tuning.
-_MOST_MOVE = 1.5
+_MIN_INFORMATION = 1e-4
+# If the predictor's unit is unknown, that floor is this share of a typical row's information.
+_MIN_INFORMATION_SHARE = 1e-6
+# With a slope and no information, a row's surrogate would have no maximum. Such a row is given
+# enough information, up to a typical row's, for a quadratic to rise by at most this.
+_MAX_RISE = 8.0
+# Gamma draws with a tiny shape underflow. This floor on the mixing precision is far below that of
+# any row that matters.
+_MIN_MIXING_PRECISION = 1e-10
+# An anchor moves by at most this in one sweep of the warm-up.
+_MAX_ANCHOR_STEP = 1.5
 
 
 class Surrogate(NamedTuple):
-    """The surrogate of each row, in the terms of this module's formula."""
+    """Each row's logistic surrogate. The fields are the terms of the module's formula."""
 
     anchor: Array
     rate: Array
@@ -56,175 +80,245 @@ class Surrogate(NamedTuple):
     def of(
         cls, log_likelihood: Callable[[Array], Array], anchor: Array, most_offset: float
     ) -> "Surrogate":
-        """From a function that gives each row's log likelihood at predictors over (..., row)."""
+        """Match a log likelihood at the `anchor`, by finite differences of its values.
+
+        `log_likelihood` gives each row's value at predictors over (..., row). `most_offset` limits
+        the size of the offset with which a row's skew is matched.
+        """
         surrogate = cls(anchor, *np.empty((4, len(anchor))))
-        _match(log_likelihood(anchor + _STEPS), math.tanh(most_offset / 2), surrogate)
+        _match_values(log_likelihood(anchor + _STENCIL), math.tanh(most_offset / 2), surrogate)
         return surrogate
 
     @classmethod
     def through(
         cls, anchor: Array, slopes: Array, steps: Array, shape: Array, most_offset: float
     ) -> tuple["Surrogate", Array]:
-        """The surrogate that has these two `slopes`, at the anchor less and plus the `steps`.
+        """Match a log likelihood that is known only by its derivative at two points of each row.
 
-        `shape` holds each row's skew and rate: see `_match_row`. Also returns each row's
-        information, averaged with that of a typical row.
+        Parameters
+        ----------
+        slopes
+            The derivatives at ``anchor - steps`` and at ``anchor + steps``, over (2, row).
+        shape
+            Each row's skew and rate, over (2, row), which two derivatives cannot determine.
+        most_offset
+            As in `of`.
+
+        Returns
+        -------
+        surrogate, information
+            The second is the average of each row's information and that of a typical row.
         """
-        surrogate, information = cls(anchor, *np.empty((4, len(anchor)))), np.empty(len(anchor))
+        surrogate = cls(anchor, *np.empty((4, len(anchor))))
+        information = np.empty(len(anchor))
         _match_slopes(slopes, steps, shape, math.tanh(most_offset / 2), surrogate, information)
         return surrogate, information
 
     def log_likelihood(self, predictor: Array) -> Array:
-        """The sum over the rows, but for a constant, at predictors over (predictor, row)."""
-        _log_likelihoods(self, predictor, out := np.empty(len(predictor)))
-        return out
+        """Return the sum over the rows, up to a constant, at predictors over (predictor, row)."""
+        totals = np.empty(len(predictor))
+        _fill_log_likelihoods(self, predictor, totals)
+        return totals
 
     def slopes(self, predictor: Array) -> Array:
-        """The derivative of each row's log likelihood, at this predictor."""
-        _slopes(self, predictor, out := np.empty(len(predictor)))
-        return out
+        """Return the derivative of each row's surrogate log likelihood at this predictor."""
+        slopes = np.empty(len(predictor))
+        _fill_slopes(self, predictor, slopes)
+        return slopes
 
     def draw(self, predictor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each row's working response and its precision, given the present predictor."""
-        gammas, out = rng.standard_gamma(_A * self.size), np.empty((2, len(predictor)))
-        _draw(self, predictor, gammas, out, rng)
-        return out[0], out[1]
+        """Draw each row's working response and its precision, given the current predictor."""
+        gammas = rng.standard_gamma(_A * self.size)
+        response, precision = np.empty((2, len(predictor)))
+        _draw_rows(self, predictor, gammas, response, precision, rng)
+        return response, precision
 
 
 @in_place
-def _draw(
-    surrogate: Surrogate, predictor: Array, gammas: Array, out: Array, rng: np.random.Generator
+def _draw_rows(
+    surrogate: Surrogate,
+    predictor: Array,
+    gammas: Array,
+    response: Array,
+    precision: Array,
+    rng: np.random.Generator,
 ) -> None:
-    """The inverse Gaussian is drawn as Michael, Schucany and Haas (1976) do."""
+    """Draw each row's mixing precision, and fill in the `response` and `precision` that it implies.
+
+    `gammas` holds standard Gamma draws with the shapes ``A * size``. The inverse Gaussian part is
+    drawn by the method of Michael, Schucany and Haas (1976).
+    """
     for t in range(len(predictor)):
         anchor, rate, offset = surrogate.anchor[t], surrogate.rate[t], surrogate.offset[t]
-        psi, weight = rate * (predictor[t] - anchor) + offset, _D * surrogate.size[t]
+        psi = rate * (predictor[t] - anchor) + offset
+
+        # The inverse Gaussian has the mean weight / root and the shape weight^2. A chi-square draw
+        # gives two candidates, which are that mean multiplied and divided by one factor.
+        weight = _D * surrogate.size[t]
         root = math.sqrt(_G * _G + psi * psi)
         square = rng.standard_normal() ** 2 / (weight * root)
         factor = 1 + square / 2 + math.sqrt(square + square * square / 4)
-        factor = factor if rng.random() * (1 + factor) < 1 else 1 / factor
-        # Draws of a tiny size underflow. The floor is far below any row that matters.
-        mixing = max(2 * gammas[t] / (_C * _C + psi * psi) + factor * weight / root, 1e-10)
-        out[0, t] = anchor + (surrogate.tilt[t] / mixing - offset) / rate
-        out[1, t] = mixing * rate * rate
+        takes_larger = rng.random() * (1 + factor) < 1
+        if not takes_larger:
+            factor = 1 / factor
+
+        gamma_part = 2 * gammas[t] / (_C * _C + psi * psi)
+        mixing_precision = max(gamma_part + factor * weight / root, _MIN_MIXING_PRECISION)
+        response[t] = anchor + (surrogate.tilt[t] / mixing_precision - offset) / rate
+        precision[t] = mixing_precision * rate * rate
 
 
 @inlined
 def _log_cosh_derivatives(psi: float) -> tuple[float, float]:
-    """The first two derivatives of what stands for log cosh(psi / 2)."""
-    near, far = _C * _C + psi * psi, _G * _G + psi * psi
-    first = psi * (2 * _A / near + _D / math.sqrt(far))
-    second = 2 * _A * (2 * _C * _C - near) / near**2 + _D * _G * _G / (far * math.sqrt(far))
+    """Return the first two derivatives of the replacement for log cosh(psi / 2)."""
+    c_sum = _C * _C + psi * psi
+    g_sum = _G * _G + psi * psi
+    first = psi * (2 * _A / c_sum + _D / math.sqrt(g_sum))
+    second = 2 * _A * (2 * _C * _C - c_sum) / c_sum**2 + _D * _G * _G / (g_sum * math.sqrt(g_sum))
     return first, second
 
 
 @inlined
-def _match_row(
-    surrogate: Surrogate,
-    t: int,
-    slope: float,
-    information: float,
-    skew: float,
-    rate: float,
-    limit: float,
-) -> None:
-    """Fill in row t. `skew` is the third derivative over the information, and at most the `rate`.
+def _offset_for(skew: float, rate: float, max_tanh: float) -> float:
+    """Solve ``skew = rate * tanh(offset / 2)`` for the offset, with the tanh within `max_tanh`."""
+    tanh = min(max(skew / rate, -max_tanh), max_tanh)
+    return math.log((1 + tanh) / (1 - tanh))
 
-    A logistic's skew is its rate times tanh(psi / 2), and that tanh is kept within the `limit`.
-    """
-    tanh = min(max(skew / rate, -limit), limit)
-    offset = math.log((1 + tanh) / (1 - tanh))
+
+@inlined
+def _match_row(
+    surrogate: Surrogate, t: int, slope: float, information: float, rate: float, offset: float
+) -> None:
+    """Fill in row t with the size and the tilt that match its slope and its information."""
     first, second = _log_cosh_derivatives(offset)
     size = information / rate**2 / second
-    # With a tilt of over half its size, a surrogate would rise without end, and draw every
-    # proposal after it. That happens at a surprising row, such as a rare zero. Such a row gets
-    # the surrogate that levels off where a logistic with its slope and information would.
+    # With a tilt of over half its size, a surrogate would have no maximum, and would attract every
+    # proposal. That happens at a surprising row, such as a rare zero. Such a row gets the surrogate
+    # that levels off where a logistic with its slope and information would.
     if slope * offset < 0 and abs(slope) / rate > size * (0.5 + abs(first)):
         offset = math.copysign(math.log(abs(slope) * rate / information), offset)
         first, _ = _log_cosh_derivatives(offset)
         size = abs(slope) / rate / (0.5 + abs(first))
-    surrogate.rate[t], surrogate.offset[t] = rate, offset
-    surrogate.size[t], surrogate.tilt[t] = size, slope / rate + size * first
+    surrogate.rate[t] = rate
+    surrogate.offset[t] = offset
+    surrogate.size[t] = size
+    surrogate.tilt[t] = slope / rate + size * first
 
 
 @in_place
-def _match(nearby: Array, limit: float, surrogate: Surrogate) -> None:
-    """Fill in the surrogate from the log likelihood at the `_STEPS` about its anchor."""
-    for t in range(nearby.shape[1]):
-        rise = nearby[3, t] - nearby[1, t]
-        third = (nearby[4, t] - nearby[0, t] - 2 * rise) / (2 * _STEP**3)
-        slope = rise / (2 * _STEP) - third * _STEP**2 / 6
-        bend = 2 * nearby[2, t] - nearby[1, t] - nearby[3, t]
-        information = max(bend / _STEP**2, _LEAST_INFORMATION)
-        skew = min(max(third / information, -2.0), 2.0)
-        _match_row(surrogate, t, slope, information, skew, max(abs(skew), 1.0), limit)
+def _match_values(values: Array, max_tanh: float, surrogate: Surrogate) -> None:
+    """Fill in the surrogate from the log likelihood's `values` over (point of `_STENCIL`, row)."""
+    for t in range(values.shape[1]):
+        rise = values[3, t] - values[1, t]
+        third_derivative = (values[4, t] - values[0, t] - 2 * rise) / (2 * _STEP**3)
+        slope = rise / (2 * _STEP) - third_derivative * _STEP**2 / 6
+        second_difference = 2 * values[2, t] - values[1, t] - values[3, t]
+        information = max(second_difference / _STEP**2, _MIN_INFORMATION)
+        skew = min(max(third_derivative / information, -_MAX_SKEW), _MAX_SKEW)
+        # A logistic's skew cannot exceed its rate.
+        rate = max(abs(skew), 1.0)
+        _match_row(surrogate, t, slope, information, rate, _offset_for(skew, rate, max_tanh))
 
 
 @in_place
 def _match_slopes(
-    slopes: Array, steps: Array, shape: Array, limit: float, surrogate: Surrogate, out: Array
+    slopes: Array,
+    steps: Array,
+    shape: Array,
+    max_tanh: float,
+    surrogate: Surrogate,
+    averaged_information: Array,
 ) -> None:
-    """See `Surrogate.through`. Given the rate and the offset, a slope is linear in all else."""
-    by_bends = by_slopes = by_steps = 0.0
-    for t in range(len(steps)):
-        by_bends += max(slopes[0, t] - slopes[1, t], 0.0) / (2 * steps[t])
-        by_slopes += slopes[0, t] ** 2
-        by_steps += _LEAST_SHARE / steps[t] ** 2
-    # Far from a kink, only the squared slope tells the information.
-    typical = (by_bends or by_slopes or by_steps) / len(steps)
+    """Fill in the two results of `Surrogate.through`.
+
+    Given the rate and the offset, the surrogate's derivative is linear in the size and the tilt. So
+    the two `slopes` of a row determine both, and with them its slope and information at the anchor.
+    """
+    typical = _typical_information(slopes, steps)
     for t in range(len(steps)):
         skew, rate = shape[0, t], shape[1, t]
-        tanh = min(max(skew / rate, -limit), limit)
-        offset = math.log((1 + tanh) / (1 - tanh))
+        offset = _offset_for(skew, rate, max_tanh)
         below, _ = _log_cosh_derivatives(offset - rate * steps[t])
         above, _ = _log_cosh_derivatives(offset + rate * steps[t])
         first, second = _log_cosh_derivatives(offset)
         size = max(slopes[0, t] - slopes[1, t], 0.0) / (rate * (above - below))
         slope = (slopes[0, t] + slopes[1, t] + rate * size * (below + above - 2 * first)) / 2
-        least = max(min(slope**2 / (2 * _MOST_RISE), typical), _LEAST_SHARE * typical)
-        information = max(size * rate**2 * second, least)
-        _match_row(surrogate, t, slope, information, skew, rate, limit)
-        out[t] = (information + typical) / 2
+
+        to_bound_rise = min(slope**2 / (2 * _MAX_RISE), typical)
+        floor = max(to_bound_rise, _MIN_INFORMATION_SHARE * typical)
+        information = max(size * rate**2 * second, floor)
+        _match_row(surrogate, t, slope, information, rate, offset)
+        averaged_information[t] = (information + typical) / 2
+
+
+@inlined
+def _typical_information(slopes: Array, steps: Array) -> float:
+    """Estimate the rows' mean information from the `slopes` and `steps` of `Surrogate.through`.
+
+    The estimate is the mean curvature. Where that is zero, as it is far from the kink of a Laplace
+    density, it is the mean squared slope. If that is zero too, it is a small floor.
+    """
+    curvatures = 0.0
+    squared_slopes = 0.0
+    floors = 0.0
+    for t in range(len(steps)):
+        curvatures += max(slopes[0, t] - slopes[1, t], 0.0) / (2 * steps[t])
+        squared_slopes += slopes[0, t] ** 2
+        floors += _MIN_INFORMATION_SHARE / steps[t] ** 2
+    return (curvatures or squared_slopes or floors) / len(steps)
 
 
 @in_place
-def _log_likelihoods(surrogate: Surrogate, predictors: Array, out: Array) -> None:
-    for k in range(len(out)):
-        out[k] = 0.0
+def _fill_log_likelihoods(surrogate: Surrogate, predictors: Array, totals: Array) -> None:
+    """Fill in the result of `Surrogate.log_likelihood`."""
+    for k in range(len(totals)):
+        totals[k] = 0.0
         for t in range(predictors.shape[1]):
             psi = surrogate.rate[t] * (predictors[k, t] - surrogate.anchor[t]) + surrogate.offset[t]
             log_cosh = _A * math.log1p((psi / _C) ** 2) + _D * math.sqrt(_G * _G + psi * psi)
-            out[k] += psi * surrogate.tilt[t] - (log_cosh - _D * _G) * surrogate.size[t]
+            totals[k] += psi * surrogate.tilt[t] - (log_cosh - _D * _G) * surrogate.size[t]
 
 
 @in_place
-def _slopes(surrogate: Surrogate, predictor: Array, out: Array) -> None:
-    for t in range(len(out)):
+def _fill_slopes(surrogate: Surrogate, predictor: Array, slopes: Array) -> None:
+    """Fill in the result of `Surrogate.slopes`."""
+    for t in range(len(slopes)):
         psi = surrogate.rate[t] * (predictor[t] - surrogate.anchor[t]) + surrogate.offset[t]
         first, _ = _log_cosh_derivatives(psi)
-        out[t] = surrogate.rate[t] * (surrogate.tilt[t] - surrogate.size[t] * first)
+        slopes[t] = surrogate.rate[t] * (surrogate.tilt[t] - surrogate.size[t] * first)
 
 
 class Anchor(NamedTuple):
     """A running mean of each row's predictor, weighted by the row's information there.
 
     Where the posterior is wide, as in a long run of zeros, the plain mean lies where the likelihood
-    is flat. A surrogate made there would not know where the likelihood falls.
+    is flat. A surrogate matched there would miss where the likelihood falls.
+
+    Attributes
+    ----------
+    place
+        The weighted running mean, at which the surrogate is matched.
+    weight
+        The running mean of the information. It is zero before the first update.
     """
 
     place: Array
     weight: Array
 
     def moved(
-        self, log_likelihood: Callable[[Array], Array], seen: Array, share: float
+        self, log_likelihood: Callable[[Array], Array], predictor: Array, share: float
     ) -> "Anchor":
-        """After one more value of the predictor, which has this share of the running mean."""
-        seen = np.where(np.isfinite(seen), seen, self.place)
-        below, at, above = log_likelihood(seen + _STEPS[1:4])
-        information = np.fmax((2 * at - below - above) / _STEP**2, _LEAST_INFORMATION)
-        # One wild proposal must not outweigh all the past, or move the anchor far.
-        limit = np.where(self.weight > 0, np.exp(_MOST_MOVE) * self.weight, np.inf)
-        own = share * np.minimum(information, limit)
-        weight = (1 - share) * self.weight + own
-        step = np.clip(own / weight * (seen - self.place), -_MOST_MOVE, _MOST_MOVE)
-        return Anchor(self.place + step, weight)
+        """Return the anchor after one more value of the predictor.
+
+        The new value gets this `share` of the running mean, before the weighting by information.
+        """
+        predictor = np.where(np.isfinite(predictor), predictor, self.place)
+        below, centre, above = log_likelihood(predictor + _STENCIL[1:4])
+        information = np.fmax((2 * centre - below - above) / _STEP**2, _MIN_INFORMATION)
+
+        # One extreme proposal must neither outweigh all earlier values nor move the anchor far.
+        max_information = np.where(self.weight > 0, np.exp(_MAX_ANCHOR_STEP) * self.weight, np.inf)
+        added_weight = share * np.minimum(information, max_information)
+        weight = (1 - share) * self.weight + added_weight
+        step = added_weight / weight * (predictor - self.place)
+        return Anchor(self.place + np.clip(step, -_MAX_ANCHOR_STEP, _MAX_ANCHOR_STEP), weight)
