@@ -1,4 +1,8 @@
-"""Filtering and smoothing in a hidden Markov chain, by the scaled forward-backward recursion."""
+"""Filtering and smoothing in a hidden Markov chain, by the scaled forward-backward recursion.
+
+``transition[b, c]`` is the probability of moving from state b to state c. ``log_densities[t, c]``
+is the log density of the data in row t, given that the state is c.
+"""
 
 import math
 
@@ -10,7 +14,10 @@ from bayeswave.core.typing import Array
 
 @inlined
 def scale_likelihoods(log_densities: Array, likelihoods: Array) -> float:
-    """Fill in one row's densities over the largest of them. Returns the log of that largest."""
+    """Fill `likelihoods` with one row's densities divided by the largest, and return its log.
+
+    The division keeps them from all underflowing.
+    """
     largest = -np.inf
     for c in range(len(log_densities)):
         largest = max(largest, log_densities[c])
@@ -41,9 +48,13 @@ def forward_step(previous: Array, transition: Array, likelihoods: Array, filtere
 
 @jit
 def filter_densities(log_densities: Array, transition: Array) -> Array:
-    """The filtered probabilities over (row, state), from equal ones before the first row."""
+    """Return the states' probabilities given the data up to each row, over (row, state).
+
+    Before the first row, all states are equally likely.
+    """
     filtered = np.empty_like(log_densities)
-    previous, likelihoods = np.ones(len(transition)), np.empty(len(transition))
+    previous = np.ones(len(transition))
+    likelihoods = np.empty(len(transition))
     for t in range(len(filtered)):
         scale_likelihoods(log_densities[t], likelihoods)
         forward_step(previous, transition, likelihoods, filtered[t])
@@ -53,66 +64,107 @@ def filter_densities(log_densities: Array, transition: Array) -> Array:
 
 @jit
 def forward_backward(log_densities: Array, transitions: Array) -> tuple[float, Array, Array]:
-    """The log likelihood, each row's class probabilities, and the gradient in `transitions`.
+    """Compute the log likelihood, the smoothed probabilities, and the likelihood's gradient.
 
-    `log_densities` is over (row, class), and its first row includes the log initial probabilities.
-    `transitions` is over (step, from, to): one step for all, or one between each pair of rows. The
-    probabilities are also the gradient in `log_densities`.
+    Parameters
+    ----------
+    log_densities
+        Over (row, state). The first row must include the log initial probabilities.
+    transitions
+        Over (step, from, to), with one step for all rows or one between each pair of rows.
+
+    Returns
+    -------
+    log_likelihood
+        It is minus infinity if the data are impossible, and the probabilities are then NaN.
+    probabilities
+        The states' probabilities given all the data, over (row, state). They are also the gradient
+        of the log likelihood in `log_densities`.
+    gradient
+        The gradient of the log likelihood in `transitions`.
     """
-    rows, classes = log_densities.shape
-    if len(transitions) not in (1, rows - 1) or transitions.shape[1:] != (classes, classes):
+    rows, states = log_densities.shape
+    if len(transitions) not in (1, rows - 1) or transitions.shape[1:] != (states, states):
         raise ValueError("transition does not suit the rows and classes of log_densities.")
-    probabilities, slopes = np.zeros((rows, classes)), np.zeros(transitions.shape)
-    # Each row's densities, over its density given the rows before.
-    ratios, total = np.empty((rows, classes)), 0.0
-    # The first row follows a single state, from which every class is reached with weight one.
-    previous, transition = np.ones(1), np.ones((1, classes))
+    probabilities = np.zeros((rows, states))
+    gradient = np.zeros(transitions.shape)
+    # Each row's density in each state, over its density given the rows before.
+    ratios = np.empty((rows, states))
+
+    # The forward pass leaves the filtered probabilities. The first row follows a single dummy
+    # state, from which every state is reached with a weight of one.
+    log_likelihood = 0.0
+    previous = np.ones(1)
+    transition = np.ones((1, states))
     for t in range(rows):
         if t > 0:
-            previous, transition = probabilities[t - 1], transitions[min(t, len(transitions)) - 1]
+            previous = probabilities[t - 1]
+            transition = transitions[min(t, len(transitions)) - 1]
         log_scale = scale_likelihoods(log_densities[t], ratios[t])
-        mass = forward_step(previous, transition, ratios[t], probabilities[t])
-        if not mass > 0:
-            return -np.inf, np.full((rows, classes), np.nan), slopes
-        total += log_scale + math.log(mass)
-        for c in range(classes):
-            ratios[t, c] /= mass
-    later, earlier = np.ones(classes), np.empty(classes)
+        predictive = forward_step(previous, transition, ratios[t], probabilities[t])
+        if not predictive > 0:
+            return -np.inf, np.full((rows, states), np.nan), gradient
+        log_likelihood += log_scale + math.log(predictive)
+        for c in range(states):
+            ratios[t, c] /= predictive
+
+    # The backward pass multiplies them by the scaled backward variables. Those of row t are
+    # `later`, and those of row t - 1 are `earlier`.
+    later = np.ones(states)
+    earlier = np.empty(states)
     for t in range(rows - 1, 0, -1):
         step = min(t, len(transitions)) - 1
-        for b in range(classes):
+        for b in range(states):
             earlier[b] = 0.0
-            for c in range(classes):
+            for c in range(states):
                 earlier[b] += transitions[step, b, c] * ratios[t, c] * later[c]
-                slopes[step, b, c] += probabilities[t - 1, b] * ratios[t, c] * later[c]
+                gradient[step, b, c] += probabilities[t - 1, b] * ratios[t, c] * later[c]
             probabilities[t - 1, b] *= earlier[b]
         later, earlier = earlier, later
-    return total, probabilities, slopes
+    return log_likelihood, probabilities, gradient
 
 
 @jit
 def smooth(filtered: Array, transition: Array, delay: int, count: int) -> Array:
-    """The first `count` rows' probabilities given `delay` further rows, or as many as there are."""
-    classes = len(transition)
-    out, now, ratio = np.empty((count, classes)), np.empty(classes), np.empty(classes)
+    """Return the fixed-lag smoothed probabilities of the first `count` rows, over (row, state).
+
+    Each row's are conditional on the data up to `delay` rows later, or up to the last row of the
+    `filtered` probabilities if that comes first.
+    """
+    states = len(transition)
+    last_row = len(filtered) - 1
+    smoothed = np.empty((count, states))
+    current = np.empty(states)
+    workspace = np.empty(states)
     first = 0
     while first < count:
-        end = min(first + delay, len(filtered) - 1)
-        # Rows that all see to the end share one backward pass.
-        stop = count if end == len(filtered) - 1 else first + 1
-        now[:] = filtered[end]
+        end = min(first + delay, last_row)
+        # The rows whose delay reaches the last row share one backward pass.
+        stop = count if end == last_row else first + 1
+        current[:] = filtered[end]
         for t in range(end, first - 1, -1):
-            for c in range(classes if t < end else 0):
-                prior = 0.0
-                for b in range(classes):
-                    prior += filtered[t, b] * transition[b, c]
-                ratio[c] = now[c] / prior
-            for b in range(classes if t < end else 0):
-                total = 0.0
-                for c in range(classes):
-                    total += transition[b, c] * ratio[c]
-                now[b] = filtered[t, b] * total
+            if t < end:
+                _backward_step(filtered[t], transition, current, workspace)
             if t < stop:
-                out[t] = now
+                smoothed[t] = current
         first = stop
-    return out
+    return smoothed
+
+
+@inlined
+def _backward_step(filtered: Array, transition: Array, smoothed: Array, workspace: Array) -> None:
+    """Turn the next row's `smoothed` probabilities into this row's, in place.
+
+    The recursion is ``new[b] = filtered[b] * sum_c transition[b, c] * smoothed[c] / predicted[c]``.
+    """
+    states = len(transition)
+    for c in range(states):
+        predicted = 0.0
+        for b in range(states):
+            predicted += filtered[b] * transition[b, c]
+        workspace[c] = smoothed[c] / predicted
+    for b in range(states):
+        total = 0.0
+        for c in range(states):
+            total += transition[b, c] * workspace[c]
+        smoothed[b] = filtered[b] * total

@@ -19,15 +19,23 @@ from bayeswave.samplers.stack_arrays import on_stack
 
 #: The density's type, for ctypes.
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-# A slice that has shrunk so many times is narrower than the rounding of its start.
-_MOST_SHRINKS = 100
+# An interval that has shrunk this many times is narrower than the rounding error of its start.
+_MAX_SHRINKS = 100
 
 
 class Density(NamedTuple):
-    """The function's `address`, its argument and its result.
+    """A compiled log density, with the arrays that it reads and writes.
 
-    `out` begins with the gradient in the first entries of `x`. `factors` is that part of `out`
-    which holds the log density, factor by factor.
+    Attributes
+    ----------
+    address
+        The address of the C function.
+    x
+        Its argument, which holds the model's variables.
+    out
+        Its result, which begins with the gradient in the first entries of `x`.
+    factors
+        A view of the part of `out` that holds the log density of each of the model's factors.
     """
 
     address: int
@@ -37,26 +45,31 @@ class Density(NamedTuple):
 
 
 def _call(address: int, x: Array, out: Array) -> None:
+    """Call the C function at an address. In a kernel, the next two functions take its place."""
     SIGNATURE(address)(x.ctypes.data, out.ctypes.data)
 
 
 @type_callable(_call)
 def _type_of_call(_: Any) -> Any:
+    """Tell numba that `_call` returns nothing."""
     return lambda address, x, out: types.none
 
 
 @lower_builtin(_call, types.Integer, types.Array, types.Array)
 def _code_of_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    arrays = zip(signature.args[1:], arguments[1:], strict=True)
-    pointers = [context.make_array(kind)(context, builder, own).data for kind, own in arrays]
-    function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-    builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
+    """Emit the LLVM code that casts the address to a function, and calls it on the arrays' data."""
+    pointers = [
+        context.make_array(array_type)(context, builder, array).data
+        for array_type, array in zip(signature.args[1:], arguments[1:], strict=True)
+    ]
+    function_type = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    builder.call(builder.inttoptr(arguments[0], function_type.as_pointer()), pointers)
     return context.get_dummy_value()
 
 
 @in_place
 def evaluate(density: Density) -> float:
-    """Fill in `out`, and return the whole log density. It is NaN if the function fails."""
+    """Evaluate the function at `x`, and return the whole log density, or NaN if the call fails."""
     for k in range(len(density.factors)):
         density.factors[k] = np.nan
     _call(density.address, density.x, density.out)
@@ -68,24 +81,30 @@ def evaluate(density: Density) -> float:
 
 @in_place
 def probe(density: Density, centre: Array, steps: Array, nodes: Array, slopes: Array) -> None:
-    """The gradient over (node, entry), at the `centre` plus each node times the `steps`.
+    """Fill `slopes`, over (node, entry), with the gradient at each ``centre + node * steps``.
 
-    The density's own `x` is left as it is. Where the gradient is not finite, it counts as zero.
+    `centre` is a whole argument of the density, and `steps` covers its first entries. It is used as
+    a workspace, and ends at the last node, whereas the density's `x` is left unchanged. An entry of
+    the gradient that is not finite counts as zero.
     """
     for k in range(len(nodes)):
+        previous_node = nodes[k - 1] if k > 0 else 0.0
         for i in range(len(steps)):
-            centre[i] += (nodes[k] - (nodes[k - 1] if k else 0.0)) * steps[i]
+            centre[i] += (nodes[k] - previous_node) * steps[i]
         _call(density.address, centre, density.out)
         for i in range(len(steps)):
             slopes[k, i] = density.out[i] if np.isfinite(density.out[i]) else 0.0
 
 
 @in_place
-def _along(density: Density, direction: Array, place: Array, distance: float) -> float:
-    """The log density at a distance along a line, on which `x` is now at the distance `place`."""
+def _evaluate_along(density: Density, direction: Array, position: Array, distance: float) -> float:
+    """Move `x` to a `distance` along a line, and return the log density there.
+
+    ``position[0]`` is the distance at which `x` stands, and is kept up to date.
+    """
     for i in range(len(direction)):
-        density.x[i] += (distance - place[0]) * direction[i]
-    place[0] = distance
+        density.x[i] += (distance - position[0]) * direction[i]
+    position[0] = distance
     return evaluate(density)
 
 
@@ -99,31 +118,49 @@ def slice_along(
     distances: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Neal's (2003) slice move of `x` along each direction, from the log density `current`.
+    """Move the density's `x` by a slice step along each of the `directions` in turn (Neal, 2003).
 
-    The interval grows by so many widths at most, shared at random between its two ends. Fills in
-    the `distances` moved, and leaves `out` as it is at the last place.
+    Afterwards, the density's `out` holds its values at the new `x`.
+
+    Parameters
+    ----------
+    current
+        The log density at the start.
+    widths
+        The width of each direction's first interval, and of each step out.
+    most_steps_out
+        The limit on the steps out, which is split at random between the interval's two ends.
+    distances
+        This receives the distance moved along each direction.
     """
-    place = on_stack(1)
+    position = on_stack(1)
     for k in range(len(directions)):
-        direction, width, level = directions[k], widths[k], current + math.log(rng.random())
-        place[0], low = 0.0, -width * rng.random()
-        high, to_the_left = low + width, int(rng.random() * (most_steps_out + 1))
-        for _ in range(to_the_left):
-            if not _along(density, direction, place, low) > level:
+        direction = directions[k]
+        width = widths[k]
+        threshold = current + math.log(rng.random())
+        position[0] = 0.0
+
+        # Place an interval at random about the start, and step its ends out of the slice.
+        low = -width * rng.random()
+        high = low + width
+        steps_down = int(rng.random() * (most_steps_out + 1))
+        for _ in range(steps_down):
+            if not _evaluate_along(density, direction, position, low) > threshold:
                 break
             low -= width
-        for _ in range(most_steps_out - to_the_left):
-            if not _along(density, direction, place, high) > level:
+        for _ in range(most_steps_out - steps_down):
+            if not _evaluate_along(density, direction, position, high) > threshold:
                 break
             high += width
-        for shrinks in range(_MOST_SHRINKS + 1):
-            trial = low + (high - low) * rng.random() if shrinks < _MOST_SHRINKS else 0.0
-            current = _along(density, direction, place, trial)
-            if current > level:
+
+        # Shrink it until a trial falls in the slice. The last resort is to return to the start.
+        for shrinks in range(_MAX_SHRINKS + 1):
+            trial = low + (high - low) * rng.random() if shrinks < _MAX_SHRINKS else 0.0
+            current = _evaluate_along(density, direction, position, trial)
+            if current > threshold:
                 break
             if trial < 0:
                 low = trial
             else:
                 high = trial
-        distances[k] = place[0]
+        distances[k] = position[0]
