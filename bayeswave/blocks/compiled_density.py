@@ -1,4 +1,13 @@
-"""Some factors of a model's log density, compiled as a function of one vector."""
+"""Some factors of a model's log density and their gradient, as a C function of one vector.
+
+Compiled kernels call the function by its address (see `samplers.model_density`), so slice moves and
+the probing of gradients run without Python. The function reads the vector ``x`` and writes
+
+    [gradient | the model's factors | conditional factors | auxiliary values].
+
+A *conditional factor* is the normal log density of a Student-t or Laplace likelihood given its
+mixing weights (see `scale_mixtures`). The moves of terms use it in place of the model's factor.
+"""
 
 import ctypes
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,70 +25,107 @@ from bayeswave.samplers.model_density import SIGNATURE, Density
 
 
 class CompiledDensity:
-    """The `factors` and some further tensors, the `givens`, at the vector `x`.
+    """The compiled function, with its argument and its results at the chain's current state.
 
-    `inputs` are what they are computed from: tensors without owners, whose shapes are static. They
-    lie end to end in `x`. The gradient is known in the first `sloped` of them.
+    A move writes its proposal into `x` and calls `evaluate`. Then it either calls `accept`, or puts
+    the old values back into `x`.
 
-    Some factors may have `alternatives`, by their numbers. Those follow the factors in all results.
-    The gradient is theirs, but the density as a whole is without them.
+    Parameters
+    ----------
+    inputs
+        The tensors that all others are computed from, by any keys. They have no owners, and their
+        shapes are static.
+    differentiated
+        The number of inputs, counted from the first, in which the gradient is needed.
+    factors
+        The model's factors, each a scalar log density.
+    conditionals
+        The conditional factors, by the number of the factor that each replaces in the gradient.
+    auxiliaries, auxiliary_sizes
+        Further tensors to compute, and the number of entries of each, by any keys.
 
     Attributes
     ----------
-    places
-        Where each input lies in `x`, by its key.
+    x
+        The inputs, flattened and concatenated.
     current
-        The factors and then the givens, as they are at the chain's place.
+        The factors and the auxiliary values at the chain's current state.
+    input_slices, auxiliary_slices
+        The position of each input in `x`, and of each auxiliary value in `current`, by its key.
+    gradient_size
+        The number of entries at the start of `x` that the gradient covers.
+    model_factor_count, factor_count
+        The number of factors without the conditional ones, and with them.
     """
 
     def __init__(
         self,
         inputs: Mapping[Hashable, Any],
-        sloped: int,
+        differentiated: int,
         factors: Sequence[Any],
-        alternatives: Mapping[int, Any],
-        givens: Mapping[Hashable, tuple[Any, int]],
+        conditionals: Mapping[int, Any],
+        auxiliaries: Mapping[Hashable, Any],
+        auxiliary_sizes: Mapping[Hashable, int],
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        sizes = [int(np.prod(own.type.shape)) for own in inputs.values()]
-        self.places, self.sloped_size = _end_to_end(inputs, sizes), sum(sizes[:sloped])
-        self.own_count, self.count = len(factors), len(factors) + len(alternatives)
-        self.given_places = _end_to_end(givens, [size for _, size in givens.values()], self.count)
-        self.x = np.zeros(sum(sizes))
-        self.current = np.zeros(self.count + sum(size for _, size in givens.values()))
-        self._out = np.zeros(self.sloped_size + len(self.current))
-
-        tensors = [*factors, *alternatives.values(), *(tensor for tensor, _ in givens.values())]
-        outputs = _with_present_data(tensors)
-        seen = [own for k, own in enumerate(outputs[: self.count]) if k not in alternatives]
-        slopes = _gradient(seen, list(inputs.values())[:sloped])
-        parts = [*slopes, pt.stack(outputs[: self.count]), *outputs[self.count :]]
-        vector = pt.vector("x", shape=self.x.shape, dtype="float64")
-        pieces = {
-            own: vector[at].reshape(own.type.shape) if own.ndim else vector[at.start]
-            for own, at in zip(inputs.values(), self.places.values(), strict=True)
-        }
-        joined = pt.concatenate([part.ravel() for part in parts]).astype("float64")
-        joined = pytensor.graph.replace.graph_replace(joined, pieces, strict=False)
-        options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-        self._function = pm.pytensorf.compile([vector], without_raising(joined), **options)
+        input_sizes = {key: int(np.prod(tensor.type.shape)) for key, tensor in inputs.items()}
+        self.input_slices = consecutive_slices(input_sizes)
+        self.gradient_size = sum(list(input_sizes.values())[:differentiated])
+        self.model_factor_count = len(factors)
+        self.factor_count = len(factors) + len(conditionals)
+        self.auxiliary_slices = consecutive_slices(
+            {key: auxiliary_sizes[key] for key in auxiliaries}, start=self.factor_count
+        )
+        self.x = np.zeros(sum(input_sizes.values()))
+        self.current = np.zeros(self.factor_count + sum(auxiliary_sizes.values()))
+        self._out = np.zeros(self.gradient_size + len(self.current))
         self._error: BaseException | None = None
 
+        tensors = _with_constant_data([*factors, *conditionals.values(), *auxiliaries.values()])
+        all_factors = tensors[: self.factor_count]
+        unreplaced = [factor for k, factor in enumerate(all_factors) if k not in conditionals]
+        gradients = _gradients(unreplaced, list(inputs.values())[:differentiated])
+        outputs = [*gradients, pt.stack(all_factors), *tensors[self.factor_count :]]
+        self._function = self._compile(inputs, outputs, compile_kwargs)
+
+    def _compile(
+        self,
+        inputs: Mapping[Hashable, Any],
+        outputs: Sequence[Any],
+        compile_kwargs: Mapping[str, Any],
+    ) -> Any:
+        """PyTensor's function from the concatenated inputs to the concatenated outputs."""
+        x = pt.vector("x", shape=self.x.shape, dtype="float64")
+        from_x = {}
+        for key, tensor in inputs.items():
+            entries = self.input_slices[key]
+            if tensor.ndim:
+                from_x[tensor] = x[entries].reshape(tensor.type.shape)
+            else:
+                from_x[tensor] = x[entries.start]
+        out = pt.concatenate([output.ravel() for output in outputs]).astype("float64")
+        out = pytensor.graph.replace.graph_replace(out, from_x, strict=False)
+        options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
+        return pm.pytensorf.compile([x], without_raising(out), **options)
+
     def __getstate__(self) -> dict[str, Any]:
-        """An address means nothing in another process."""
+        """Leave out the C function, since its address means nothing in another process."""
         return {k: v for k, v in vars(self).items() if k not in ("for_kernels", "_c_function")}
 
     @cached_property
     def _c_function(self) -> Any:
-        """Compiled by numba if PyTensor's function is. Any other is called back in Python."""
-        size, length = len(self.x), len(self._out)
+        """The function as ``void (double *x, double *out)``.
+
+        If PyTensor compiled it with numba, no Python runs in a call. Otherwise it is a callback.
+        """
+        x_size, out_size = len(self.x), len(self._out)
         if isinstance(self._function.maker.mode.linker, pytensor.link.numba.NumbaLinker):
             compiled = self._function.vm.jit_fn  # internal to PyTensor, and what nutpie calls too
 
             def in_numba(x: Any, out: Any) -> None:
-                found = compiled(numba.carray(x, size, np.float64))[0]
-                for i in range(length):
-                    out[i] = found[i]
+                result = compiled(numba.carray(x, x_size, np.float64))[0]
+                for i in range(out_size):
+                    out[i] = result[i]
 
             with COMPILING, caught_warnings():
                 return numba.cfunc("void(CPointer(float64), CPointer(float64))")(in_numba).ctypes
@@ -87,7 +133,7 @@ class CompiledDensity:
         def in_python(x: int, out: int) -> None:
             try:
                 if self._error is None:
-                    _array_at(out, length)[:] = self._function(_array_at(x, size))
+                    _array_at(out, out_size)[:] = self._function(_array_at(x, x_size))
             except BaseException as error:  # ctypes would print it and go on, even after Ctrl-C
                 self._error = error
 
@@ -95,68 +141,107 @@ class CompiledDensity:
 
     @cached_property
     def for_kernels(self) -> Density:
-        """The density as compiled kernels take it."""
+        """The density as compiled kernels take it. It shares this object's arrays."""
         address = ctypes.cast(self._c_function, ctypes.c_void_p).value
-        return Density(int(address or 0), self.x, self._out, self.latest[: self.own_count])
+        model_factors = self._latest()[: self.model_factor_count]
+        return Density(int(address or 0), self.x, self._out, model_factors)
 
-    @property
-    def latest(self) -> Array:
-        """The factors and the givens of the last evaluation."""
-        if (error := self._error) is not None:
-            self._error = None
+    def _latest(self) -> Array:
+        """The factors and auxiliary values of the last call. Raises any error that it caught."""
+        if self._error is not None:
+            error, self._error = self._error, None
             raise error
-        return self._out[self.sloped_size :]
+        return self._out[self.gradient_size :]
 
     @property
     def gradient(self) -> Array:
-        """The gradient in the first entries of `x`, at the last evaluation."""
-        return self._out[: self.sloped_size]
+        """The gradient in the first `gradient_size` entries of `x`, at the last evaluation."""
+        return self._out[: self.gradient_size]
+
+    @property
+    def current_factors(self) -> Array:
+        """All factors at the chain's current state."""
+        return self.current[: self.factor_count]
 
     def evaluate(self) -> Array:
-        """The factors at `x`."""
+        """Compute all factors at `x`. The next evaluation overwrites the array that is returned."""
         model_density.evaluate(self.for_kernels)
-        return self.latest[: self.count]
+        return self._latest()[: self.factor_count]
 
-    def keep(self) -> None:
-        """Note that the chain has moved to where the density was last evaluated."""
-        self.current[:] = self.latest
+    def factor_changes(self) -> Array:
+        """Evaluate at `x`, and return each factor's change from the chain's current state."""
+        return self.evaluate() - self.current_factors
 
-    def total(self) -> float:
-        """The log density at the chain's place."""
-        return float(self.current[: self.own_count].sum())
+    def probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
+        """The gradient at ``centre + node * steps``, over (node, entry). `x` is left as it is.
 
-    def given(self, key: Hashable) -> Array:
-        """One of the givens at the chain's place, as a vector."""
-        return self.current[self.given_places[key]]
+        `steps` covers the first `gradient_size` entries. What is not finite is given as zero.
+        """
+        gradients = np.empty((len(nodes), len(steps)))
+        model_density.probe(self.for_kernels, centre.copy(), steps, nodes, gradients)
+        return gradients
+
+    def accept(self) -> None:
+        """Record that the chain has moved to where the density was last evaluated."""
+        self.current[:] = self._latest()
+
+    def refresh(self) -> None:
+        """Evaluate at `x`, and make that the chain's current state."""
+        self.evaluate()
+        self.accept()
+
+    def log_density(self) -> float:
+        """The sum of the model's factors at the chain's current state."""
+        return float(self.current[: self.model_factor_count].sum())
+
+    def auxiliary(self, key: Hashable) -> Array:
+        """An auxiliary value at the chain's current state, as a vector."""
+        return self.current[self.auxiliary_slices[key]]
+
+    def input_indices(self, key: Hashable) -> Array:
+        """The indices of an input's entries in `x`."""
+        return np.arange(len(self.x))[self.input_slices[key]]
+
+
+def consecutive_slices(sizes: Mapping[Any, int], start: int = 0) -> dict[Any, slice]:
+    """The position of each of some vectors, when they are concatenated from the index `start`."""
+    slices = {}
+    for key, size in sizes.items():
+        slices[key] = slice(start, start + size)
+        start += size
+    return slices
 
 
 def _array_at(address: int, size: int) -> Array:
+    """A view of the doubles at an address in memory."""
     doubles = ctypes.c_double * size
     return np.ctypeslib.as_array(doubles.from_address(address))
 
 
-def _end_to_end(keys: Any, sizes: Sequence[int], first: int = 0) -> dict[Hashable, slice]:
-    ends = np.cumsum([first, *sizes]).tolist()
-    return dict(zip(keys, map(slice, ends, ends[1:]), strict=True))
+def _with_constant_data(tensors: Sequence[Any]) -> list[Any]:
+    """The tensors with each ``pm.Data`` replaced by a constant of its present value.
 
-
-def _with_present_data(tensors: Sequence[Any]) -> list[Any]:
-    """With each ``pm.Data`` as a constant. A step is made anew for each ``pm.sample``."""
-    shared = pytensor.compile.SharedVariable
-    data = {
-        own: own.type.make_constant(own.get_value())
-        for own in ancestors(tensors)
-        if isinstance(own, shared)
+    That is safe because each call of ``pm.sample`` makes its steps anew.
+    """
+    constants = {
+        tensor: tensor.type.make_constant(tensor.get_value())
+        for tensor in ancestors(tensors)
+        if isinstance(tensor, pytensor.compile.SharedVariable)
     }
-    return list(pytensor.graph.replace.graph_replace(list(tensors), data) if data else tensors)
+    if not constants:
+        return list(tensors)
+    return list(pytensor.graph.replace.graph_replace(list(tensors), constants))
 
 
-def _gradient(factors: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    """The gradient of the factors' sum. Zeros stand for a missing one, and keep moves exact."""
+def _gradients(factors: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """The gradient of the factors' sum in each input, or zeros if PyTensor cannot derive it.
+
+    The gradient only shapes proposals, so the moves stay exact without it.
+    """
     if not inputs:
         return []
     total = pm.pytensorf.rewrite_pregrad(pt.add(*factors))
     try:
         return list(pytensor.grad(total, list(inputs), disconnected_inputs="ignore"))
     except (NotImplementedError, pytensor.gradient.NullTypeGradError):
-        return [pt.zeros_like(own) for own in inputs]
+        return [pt.zeros_like(tensor) for tensor in inputs]

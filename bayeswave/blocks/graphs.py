@@ -1,7 +1,11 @@
-"""Reading from a model's graph where its terms are, and what each factor of its density reads."""
+"""Reading from a model's graph where its terms are, and what each factor of its density depends on.
+
+A *factor* is one summand of the model's log density: that of a free variable, of an observed
+variable or of a potential. It is identified by that variable or potential.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +13,10 @@ import numpy as np
 from bayeswave.blocks.term_values import DeclaredTerms, TermValues
 from bayeswave.core.stack import ancestors, pt, pytensor
 
-#: A component of some terms: the terms, and its name.
-Output = tuple[DeclaredTerms, str]
-_REARRANGING = (
+#: Identifies a component in a model: the terms that it belongs to, and its name.
+ComponentKey = tuple[DeclaredTerms, str]
+# Ops that only select, repeat or reorder the entries of their first input.
+_REARRANGING_OPS = (
     pt.elemwise.DimShuffle,
     pt.subtensor.Subtensor,
     pt.subtensor.AdvancedSubtensor,
@@ -19,18 +24,18 @@ _REARRANGING = (
 
 
 def term_nodes(tensors: Iterable[Any], blockers: Collection[Any] = ()) -> list[Any]:
-    """The nodes of `TermValues` that these tensors are computed from, short of any `blockers`."""
-    owners = (tensor.owner for tensor in ancestors(list(tensors), blockers=blockers))
-    return list(dict.fromkeys(own for own in owners if own and isinstance(own.op, TermValues)))
+    """The `TermValues` nodes that these tensors are computed from, not looking past `blockers`."""
+    nodes = (tensor.owner for tensor in ancestors(list(tensors), blockers=blockers))
+    return list(dict.fromkeys(node for node in nodes if node and isinstance(node.op, TermValues)))
 
 
 def all_term_nodes(model: Any) -> list[Any]:
-    """Every node of `TermValues` in a model."""
+    """Every `TermValues` node in a model."""
     return term_nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
 
 
-def outputs_of(nodes: Iterable[Any]) -> dict[Any, Output]:
-    """The component that each output of these nodes is."""
+def outputs_of(nodes: Iterable[Any]) -> dict[Any, ComponentKey]:
+    """Map each output tensor of these `TermValues` nodes to the component that it holds."""
     return {
         tensor: (node.op.terms, name)
         for node in nodes
@@ -38,110 +43,144 @@ def outputs_of(nodes: Iterable[Any]) -> dict[Any, Output]:
     }
 
 
-def inputs_of(model: Any, factor: Any) -> list[Any]:
-    """The parameters of a variable's distribution; or a potential itself."""
-    return [factor] if factor in model.potentials else list(factor.owner.inputs)
-
-
 class ModelGraph:
-    """A model, cut where the terms of some `nodes` give their values.
+    """A model as a directed graph, in which the components that some `nodes` output are vertices.
+
+    The search for a factor's parents stops at those components. So a likelihood of a trend has the
+    trend as its parent, and not the shocks that the trend is computed from.
 
     Attributes
     ----------
+    components
+        The component that each output tensor of the nodes holds.
     factors
-        Its variables and potentials.
-    reads
-        For each of those, the free variables and the components that its parameters read.
+        The model's variables and potentials.
+    parents
+        For each factor, the set of free variables and of `ComponentKey` that it depends on. A
+        variable is not among its own parents.
     """
 
     def __init__(self, model: Any, nodes: Iterable[Any]) -> None:
-        self.model, self.outputs = model, outputs_of(nodes)
-        self.free, self._ends = set(model.free_RVs), {*model.basic_RVs, *self.outputs}
+        self.model = model
+        self.components = outputs_of(nodes)
+        self.free_variables = set(model.free_RVs)
+        self._vertices = {*model.basic_RVs, *self.components}
         self.factors = [*model.basic_RVs, *model.potentials]
-        self.reads = {factor: self.read_by(inputs_of(model, factor)) for factor in self.factors}
+        self.parents = {
+            factor: self.parents_of(self._inputs_of([factor])) for factor in self.factors
+        }
 
-    def read_by(self, tensors: Sequence[Any]) -> set[Any]:
+    def parents_of(self, tensors: Sequence[Any]) -> set[Any]:
         """The free variables and the components that these tensors are computed from."""
-        found = set(ancestors(tensors, blockers=self._ends))
-        return (found & self.free) | {self.outputs[own] for own in found & set(self.outputs)}
+        reached = set(ancestors(tensors, blockers=self._vertices))
+        components = {self.components[tensor] for tensor in reached & set(self.components)}
+        return (reached & self.free_variables) | components
 
     def potentials_on(self, variable: Any) -> list[Any]:
-        """The potentials that read this variable and nothing else."""
-        return [own for own in self.model.potentials if self.reads[own] == {variable}]
+        """The potentials that depend on this variable and on nothing else."""
+        return [
+            potential
+            for potential in self.model.potentials
+            if self.parents[potential] == {variable}
+        ]
 
-    def sums_with(self, factors: Sequence[Any]) -> dict[Output, frozenset[Any]]:
-        """For each component that these factors read: the sums through which they read it.
+    def sums_containing(self, factors: Sequence[Any]) -> dict[ComponentKey, frozenset[Any]]:
+        """For each component that these factors depend on, the sums through which they do so.
 
-        They cannot tell apart components that have the same sums, and see only their total.
+        Each set holds pairs of a tensor and the number of times that the component is added into
+        it. Only tensors that go into something other than an addition count, and the component's
+        own tensor may be one. If two components have equal sets, the factors depend on them only
+        through their total.
         """
-        inputs = [own for factor in factors for own in inputs_of(self.model, factor)]
-        within = list(ancestors(inputs, blockers=self._ends))
+        inputs = self._inputs_of(factors)
         added_into: dict[Any, list[Any]] = {}
-        used_whole = set(inputs)
-        for tensor in within:
-            if tensor.owner is not None and tensor not in self._ends:
-                for own in tensor.owner.inputs:
-                    if _only_adds(tensor.owner.op):
-                        added_into.setdefault(own, []).append(tensor)
-                    else:
-                        used_whole.add(own)
+        final_sums = set(inputs)
+        for tensor in self._intermediates(inputs):
+            for argument in tensor.owner.inputs:
+                if _is_sum_or_copy(tensor.owner.op):
+                    added_into.setdefault(argument, []).append(tensor)
+                else:
+                    final_sums.add(argument)
 
-        def sums(tensor: Any) -> Counter[Any]:
-            own = Counter([tensor] if tensor in used_whole else [])
-            return sum(map(sums, added_into.get(tensor, ())), own)
+        def count_sums(tensor: Any) -> Counter[Any]:
+            itself = Counter([tensor] if tensor in final_sums else [])
+            return sum(map(count_sums, added_into.get(tensor, ())), itself)
 
-        found: dict[Output, Counter[Any]] = {}
-        for tensor in set(within) & set(self.outputs):
-            found.setdefault(self.outputs[tensor], Counter()).update(sums(tensor))
-        return {output: frozenset(counts.items()) for output, counts in found.items()}
+        counts: dict[ComponentKey, Counter[Any]] = {}
+        for tensor in set(ancestors(inputs, blockers=self._vertices)) & set(self.components):
+            counts.setdefault(self.components[tensor], Counter()).update(count_sums(tensor))
+        return {component: frozenset(count.items()) for component, count in counts.items()}
 
-    def whole_sum(self, output: Output, factors: Sequence[Any]) -> Any:
-        """The last sum that a component is a part of, through any picking or repeating of rows."""
-        inputs = [own for factor in factors for own in inputs_of(self.model, factor)]
-        users: dict[Any, Any] = {}
-        for tensor in ancestors(inputs, blockers=self._ends):
-            if tensor.owner is not None and tensor not in self._ends:
-                if _only_adds(tensor.owner.op):
-                    users |= dict.fromkeys(tensor.owner.inputs, tensor)
-                elif isinstance(tensor.owner.op, _REARRANGING):
-                    users.setdefault(tensor.owner.inputs[0], tensor)
-        found = None
-        for tensor in (own for own, which in self.outputs.items() if which == output):
-            while tensor in users:
-                tensor = users[tensor]
-                found = tensor if _only_adds(tensor.owner.op) else found
-        return found
+    def outermost_sum(self, component: ComponentKey, factors: Sequence[Any]) -> Any:
+        """The last sum that a component is added into on its way to these factors, or None.
+
+        Rows may be selected or repeated on the way.
+        """
+        successor: dict[Any, Any] = {}
+        for tensor in self._intermediates(self._inputs_of(factors)):
+            if _is_sum_or_copy(tensor.owner.op):
+                successor |= dict.fromkeys(tensor.owner.inputs, tensor)
+            elif isinstance(tensor.owner.op, _REARRANGING_OPS):
+                successor.setdefault(tensor.owner.inputs[0], tensor)
+
+        outermost = None
+        starts = [tensor for tensor, key in self.components.items() if key == component]
+        for tensor in starts:
+            while tensor in successor:
+                tensor = successor[tensor]
+                if _is_sum_or_copy(tensor.owner.op):
+                    outermost = tensor
+        return outermost
+
+    def _inputs_of(self, factors: Sequence[Any]) -> list[Any]:
+        """The parameters of the variables among these factors, and the potentials themselves."""
+        inputs = []
+        for factor in factors:
+            inputs += [factor] if factor in self.model.potentials else list(factor.owner.inputs)
+        return inputs
+
+    def _intermediates(self, tensors: Sequence[Any]) -> Iterator[Any]:
+        """The results of all ops that lead from variables and components to these tensors."""
+        for tensor in ancestors(tensors, blockers=self._vertices):
+            if tensor.owner is not None and tensor not in self._vertices:
+                yield tensor
 
 
 def formula_of(model: Any, variable: Any) -> Hashable:
-    """How a variable follows from the model's other named ones. Copies of a model agree on this."""
-    names = {_uncopied(model.named_vars[name]): name for name in sorted(model.named_vars)}
-    names.pop(_uncopied(variable))
-    found: dict[Any, Hashable] = {}
+    """A hash of the expression that gives a variable in terms of the model's other named ones.
 
-    def of(tensor: Any) -> Hashable:
-        if (tensor := _uncopied(tensor)) in names:
+    Copies of a model agree on it, so comparing two shows whether an edit changed the variable.
+    """
+    names = {_skip_copies(model.named_vars[name]): name for name in sorted(model.named_vars)}
+    names.pop(_skip_copies(variable))
+    hashes: dict[Any, Hashable] = {}
+
+    def hash_of(tensor: Any) -> Hashable:
+        tensor = _skip_copies(tensor)
+        if tensor in names:
             return names[tensor]
         if tensor.owner is None:
             data = getattr(tensor, "data", None)
             return None if data is None else hash(np.asarray(data).tobytes())
-        if tensor not in found:
-            op, parts = tensor.owner.op, tuple(map(of, tensor.owner.inputs))
-            step = type(op).__name__, str(getattr(op, "scalar_op", "")), tensor.index
-            found[tensor] = hash((step, parts))
-        return found[tensor]
+        if tensor not in hashes:
+            op = tensor.owner.op
+            operation = type(op).__name__, str(getattr(op, "scalar_op", "")), tensor.index
+            arguments = tuple(map(hash_of, tensor.owner.inputs))
+            hashes[tensor] = hash((operation, arguments))
+        return hashes[tensor]
 
-    return of(variable)
+    return hash_of(variable)
 
 
-def _uncopied(tensor: Any) -> Any:
+def _skip_copies(tensor: Any) -> Any:
+    """The tensor that this one is a copy of, through any number of copies; or else itself."""
     while tensor.owner is not None and _is_copy(tensor.owner.op):
         tensor = tensor.owner.inputs[0]
     return tensor
 
 
-def _only_adds(op: Any) -> bool:
-    """Whether an op gives the sum of its inputs, or a copy of its only one."""
+def _is_sum_or_copy(op: Any) -> bool:
+    """Whether an op gives the sum of its inputs, or a copy of its only input."""
     return _is_copy(op) or isinstance(getattr(op, "scalar_op", None), pytensor.scalar.Add)
 
 

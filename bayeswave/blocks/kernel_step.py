@@ -1,34 +1,45 @@
-"""A kernel as a PyMC step method."""
+"""An adapter that makes any Markov kernel into a PyMC step method.
+
+A kernel works on the variables' own scales, and PyMC's points are on an unconstrained scale. The
+step transforms between the two.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, softmax
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import (
-    pm,
-    pt,
-)
+from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array, State
 
 
+class NumpyTransform(NamedTuple):
+    """The functions that take an array to PyMC's unconstrained scale, and back."""
+
+    forward: Callable[..., Any]
+    backward: Callable[..., Any]
+
+
 def _from_simplex(value: Array) -> Array:
+    """The centred logs of some probabilities, without the last, which the others determine."""
     logs = np.log(value)
     return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
 
 
 def _to_simplex(value: Array) -> Array:
+    """The inverse of `_from_simplex`."""
     return softmax(np.concatenate([value, -value.sum(axis=-1, keepdims=True)], axis=-1), axis=-1)
 
 
-#: PyMC's transforms, to its unconstrained scale and back, in NumPy so that nothing is compiled.
-TRANSFORMS: dict[str | None, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    None: (np.asarray, np.array),
-    "log": (np.log, np.exp),
-    "logodds": (logit, expit),
-    "simplex": (_from_simplex, _to_simplex),
+#: PyMC's usual transforms by their names, in NumPy so that nothing needs compiling. Each
+#: `backward` returns a new array, which a kernel may change in place.
+TRANSFORMS: dict[str | None, NumpyTransform] = {
+    None: NumpyTransform(np.asarray, np.array),
+    "log": NumpyTransform(np.log, np.exp),
+    "logodds": NumpyTransform(logit, expit),
+    "simplex": NumpyTransform(_from_simplex, _to_simplex),
 }
 
 
@@ -44,14 +55,15 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         An object with ``step(state, rng)``, where `state` is a dict of arrays on the variables'
         own scales. It changes `state` in place.
     keys
-        The kernel's name for each variable; by default the model's.
+        The key of each variable in `state`. By default it is the variable's name in the model.
     given
-        Further entries of the state: numbers, or expressions in the model's other variables.
+        Further entries of `state`, which the kernel conditions on. Each is a number, or an
+        expression in the model's other variables.
     model, rng, initial_point, compile_kwargs
-        As for PyMC's own steps.
+        These mean what they do for PyMC's own steps.
     blocked
         With False, each variable gets a step of its own. Each still runs the whole kernel, since
-        a part of a joint move need not keep the posterior.
+        a part of a joint move need not leave the posterior invariant.
 
     Examples
     --------
@@ -71,9 +83,11 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
     _state_class = pm.step_methods.compound.StepMethodState
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        # With blocked=False PyMC makes a step for each variable, and each must know of them all.
         if options.get("blocked") is False and "_together" not in options:
-            whole = arguments[0] if arguments else options.get("vars")
-            options["_together"] = _value_variables(whole, pm.modelcontext(options.get("model")))
+            variables = arguments[0] if arguments else options.get("vars")
+            model = pm.modelcontext(options.get("model"))
+            options["_together"] = _value_variables(variables, model)
         return super().__new__(cls, *arguments, **options)
 
     def __init__(
@@ -91,7 +105,9 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         _together: Sequence[Any] | None = None,
     ) -> None:
         model = pm.modelcontext(model).root
-        self.kernel, self.blocked, self.tune = kernel, blocked, True
+        self.kernel = kernel
+        self.blocked = blocked
+        self.tune = True
         self.rng = pm.util.get_random_generator(rng)
         self.vars = _value_variables(vars, model)
         values = _together or self.vars
@@ -99,7 +115,8 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         keys = list(keys or [variable.name for variable in variables])
         if len(keys) != len(values):
             raise InputError(f"keys has {len(keys)} names for {len(values)} variables.")
-        transforms = [transform_of(variable, model) for variable in variables]
+        transforms = [transform_name(variable, model) for variable in variables]
+        #: For each variable: its key in the state, its value variable, and its transform's name.
         self.slots = list(zip(keys, values, transforms, strict=True))
         self.given = list(given or {})
         if given:
@@ -109,7 +126,7 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
             )
 
     def step(self, point: Mapping[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        """One sweep of the kernel.
+        """Make one sweep of the kernel.
 
         Parameters
         ----------
@@ -124,27 +141,32 @@ class KernelStep(pm.step_methods.compound.BlockedStep):
         state = self._state(point)
         self.kernel.step(state, self.rng)
         moved = {
-            value.name: np.asarray(TRANSFORMS[how][0](state[key]), dtype=value.dtype)
-            for key, value, how in self.slots
+            value.name: np.asarray(TRANSFORMS[transform].forward(state[key]), dtype=value.dtype)
+            for key, value, transform in self.slots
         }
         changed = any((moved[name] != point[name]).any() for name in moved)
         return {**point, **moved}, [{"moved": changed}]
 
     def _state(self, point: Mapping[str, Array]) -> State:
-        state = {key: TRANSFORMS[how][1](point[value.name]) for key, value, how in self.slots}
+        """The kernel's state at a point: its variables on their own scales, and the `given`."""
+        state = {
+            key: TRANSFORMS[transform].backward(point[value.name])
+            for key, value, transform in self.slots
+        }
         if self.given:
             state.update(zip(self.given, self.evaluate(point), strict=True))
         return state
 
 
 def _value_variables(variables: Any, model: Any) -> list[Any]:
+    """The value variables of some variables, or of all the model's if `variables` is None."""
     if variables is None:
         return list(model.value_vars)
     return pm.util.get_value_vars_from_user_vars(variables, model)
 
 
-def transform_of(variable: Any, model: Any) -> str | None:
-    """The variable's key in `TRANSFORMS`."""
+def transform_name(variable: Any, model: Any) -> str | None:
+    """The name of a variable's transform. Raises `InputError` unless it is in `TRANSFORMS`."""
     name = getattr(model.rvs_to_transforms[variable], "name", None)
     if name not in TRANSFORMS:
         raise InputError(

@@ -1,6 +1,10 @@
-"""The marks that a term leaves on its variables, from which its step method is built.
+"""Tags on the variables of a ``pm.Model``, by which ``pm.sample`` finds our step methods.
 
-They are tags that hold names and arrays, so they survive ``pm.do`` and pickling.
+There are two kinds. `claim` marks the variables of a spike-and-slab prior, which `SurrogateStep`
+samples. `mark_as_terms` marks the variables of `bw.terms`, which `SumStep` samples. A third tag,
+``bayeswave_replaced``, is set by `blocks.models` on a variable whose prior the user replaced.
+
+The tags hold only names and arrays, so they survive ``pm.do`` and pickling.
 """
 
 from collections.abc import Iterable
@@ -12,12 +16,18 @@ from bayeswave.samplers.tree_prior import Tree
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A spike-and-slab prior, by the names of its variables.
+    """The mark of a spike-and-slab prior, ``effect = included * slab``. The slab's tag holds it.
 
     Attributes
     ----------
-    tree, sparsity, slab_variance, functions
-        The tree prior, if it has one, over so many functions of equal size.
+    included, slab
+        The names of the indicators and of the slab in the model.
+    tree
+        The tree prior of the indicators, or None if they are independent.
+    sparsity, slab_variance
+        With a tree: the names of each level's inclusion probabilities and slab variance.
+    functions
+        With a tree: the number of functions, of equal size, that the coefficients belong to.
     orthogonal
         Whether the coefficients belong to an orthogonal basis of the whole series.
     """
@@ -32,7 +42,7 @@ class Term:
 
 
 def claim(*variables: Any) -> None:
-    """Have ``pm.sample`` give these variables to our step, unless their prior was replaced."""
+    """Have ``pm.sample`` give these variables to `TermStep`, unless their prior was replaced."""
     for variable in variables:
         variable.tag.bayeswave_claimed = not getattr(variable.tag, "bayeswave_replaced", False)
 
@@ -43,23 +53,23 @@ def is_claimed(variable: Any) -> bool:
 
 
 def mark_as_terms(variables: Iterable[Any]) -> None:
-    """Have ``pm.sample`` give these variables of `bw.terms` to our step, whatever their priors."""
+    """Have ``pm.sample`` give these variables of `bw.terms` to `TermStep`, under any priors."""
     for variable in variables:
         variable.tag.bayeswave_of_terms = True
 
 
 def is_of_terms(variable: Any) -> bool:
-    """Whether `mark_as_terms` marked a variable."""
+    """Whether a variable belongs to `bw.terms`, that is, whether `mark_as_terms` marked it."""
     return hasattr(variable.tag, "bayeswave_of_terms")
 
 
-def has_own_prior(variable: Any) -> bool:
+def has_original_prior(variable: Any) -> bool:
     """Whether a variable of `bw.terms` still has the prior that its term gave it."""
     return is_of_terms(variable) and not hasattr(variable.tag, "bayeswave_replaced")
 
 
-def terms_of(model: Any) -> list[Term]:
-    """The terms whose indicators and slabs are both still free, with their own priors."""
+def spike_and_slab_terms(model: Any) -> list[Term]:
+    """The marks of the priors whose indicators and slab are both free, and were not replaced."""
     claimed = {variable.name for variable in model.free_RVs if is_claimed(variable)}
     terms = [getattr(variable.tag, "bayeswave_term", None) for variable in model.free_RVs]
     return [term for term in terms if term and {term.included, term.slab} <= claimed]

@@ -1,7 +1,10 @@
 """A move of some terms together with the sd of a normal noise about them.
 
-A trend or a memory can stand in for part of the noise. Moved in turn, they and the noise's sd would
-hold each other in place. So the sampler moves that sd too, with their paths integrated out.
+A trend or a memory can explain part of the noise, so its path is confounded with the noise's sd,
+and updating the two in turn mixes slowly. If a variable of the model is such an sd, the compiled
+sampler moves it too, with the paths integrated out by the Kalman filter.
+
+The noise is recognised from values of the density, so it does not matter how the model writes it.
 """
 
 from collections.abc import Sequence
@@ -10,154 +13,196 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayeswave.blocks.attached_sampler import DensityInterface
 from bayeswave.blocks.compiled_density import CompiledDensity
-from bayeswave.blocks.prior_tables import tables_of
-from bayeswave.blocks.row_surrogates import NODES, NormalRows
-from bayeswave.blocks.term_move import TermMove, Wiring
+from bayeswave.blocks.cut_model import CutModel, PredictorBlock
+from bayeswave.blocks.prior_tables import prior_tables
+from bayeswave.blocks.row_surrogates import NODES, PROBE_SDS, NormalRows
+from bayeswave.blocks.term_move import TermMove
 from bayeswave.blocks.term_state import TermState
-from bayeswave.blocks.wiring import Block, CutModel
 from bayeswave.core.typing import Array
-from bayeswave.samplers import model_density
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.metropolis import LogNormal
 from bayeswave.samplers.tabulated import Table
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.sampler import Sampler
 
-# A variable may be the log of an sd, of a variance, or of a precision.
+# The powers that turn a variable into an sd, if it is an sd, a variance or a precision.
 _POWERS = (1.0, 0.5, -0.5)
-# The rows count as normal if that predicts the effect of such a change in the log sd to within such
-# a log density. Whatever is left, the proposal's acceptance corrects.
-_TRIAL_STEP, _TOLERANCE = 0.2, 0.2
-# With a log sd so much larger, the noise has no gradient left.
-_DROWNING = 20.0
+# The test for a normal noise changes the log sd by this much, up and down.
+_TRIAL_STEP = 0.2
+# The test passes if a normal likelihood predicts the changes in the log density to within this.
+# The acceptance ratio corrects for whatever error remains.
+_TOLERANCE = 0.2
+# With its log sd larger by this much, a noise adds next to nothing to the gradient.
+_FLATTENING_LOG_SD = 20.0
 
 
-class Noise(NamedTuple):
-    """The log sd of a noise is the `power` times an `entry` of the density's x.
+class NormalNoise(NamedTuple):
+    """A normal noise whose log sd is ``power * x[entry]``, where ``x`` is the density's argument.
 
-    It `is_alone` if no other factor, such as a potential, reads the terms.
+    `is_only_factor` says that no other factor, such as a potential, depends on the terms' values.
     """
 
     entry: int
     power: float
-    is_alone: bool
+    is_only_factor: bool
 
-    def slopes(self, density: CompiledDensity, centre: Array, steps: Array, nodes: Array) -> Array:
-        """The gradient of this noise's own density, as `model_density.probe` gives it."""
-        found, of_others = np.zeros((2, len(nodes), len(steps)))
-        if not self.is_alone:
-            drowned = centre.copy()
-            drowned[self.entry] += _DROWNING / self.power
-            model_density.probe(density.for_kernels, drowned, steps, nodes, of_others)
-        model_density.probe(density.for_kernels, centre, steps, nodes, found)
-        return np.asarray(found - of_others)
+    def probe(self, density: CompiledDensity, centre: Array, steps: Array, nodes: Array) -> Array:
+        """The noise's part of the gradient that `CompiledDensity.probe` gives.
 
-    def is_normal(self, density: CompiledDensity, rows: Array, factors: Array) -> bool:
-        """Whether some of the density's `factors` are this noise, about the `rows` of its x."""
-        start, steps, rng = (
-            density.x.copy(),
-            np.zeros(density.sloped_size),
-            np.random.default_rng(0),
-        )
-        steps[rows], errors = 1.0, []
-        slopes = self.slopes(density, start.copy(), steps, NODES)[:, rows]
-        normal = NormalRows.through(start[rows], slopes, NODES[1], 0.0)
+        The part of the other factors is what remains when the noise's sd is huge.
+        """
+        if self.is_only_factor:
+            return density.probe(centre, steps, nodes)
+        flattened = centre.copy()
+        flattened[self.entry] += _FLATTENING_LOG_SD / self.power
+        of_others = density.probe(flattened, steps, nodes)
+        return np.asarray(density.probe(centre, steps, nodes) - of_others)
+
+    def describes(self, density: CompiledDensity, rows: Array, factors: Array) -> bool:
+        """Test whether the `factors`, a mask, are this noise about the entries `rows` of ``x``.
+
+        A normal likelihood is fitted to the gradient. It must then predict the factors, up to a
+        constant, at random values of the rows under three values of the sd.
+        """
+        start = density.x.copy()
+        steps = np.zeros(density.gradient_size)
+        steps[rows] = 1.0
+        gradients = self.probe(density, start, steps, NODES)[:, rows]
+        normal = NormalRows.from_gradients(start[rows], gradients, PROBE_SDS, log_sd=0.0)
         sd = np.where(normal.weight > 0, normal.weight, np.inf) ** -0.5
+
+        rng = np.random.default_rng(0)
+        errors = []
         for log_sd in (0.0, _TRIAL_STEP, -_TRIAL_STEP):
-            density.x[rows] = trial = normal.response + sd * rng.standard_normal(len(sd))
+            trial = normal.response + sd * rng.standard_normal(len(sd))
+            density.x[rows] = trial
             density.x[self.entry] = start[self.entry] + log_sd / self.power
             errors.append(density.evaluate()[factors].sum() - normal.log_likelihood(trial, log_sd))
         density.x[:] = start
         return bool(normal.weight.any() and np.ptp(errors) < _TOLERANCE)
 
 
-def noise_about(
-    block: Block, cut: CutModel, density: CompiledDensity, wiring: Wiring, sliced: Sequence[Any]
-) -> tuple[Noise, Table] | None:
-    """Any of the `sliced` that sets a normal noise about a trend or a memory, and its prior."""
+def find_normal_noise(
+    block: PredictorBlock,
+    cut: CutModel,
+    density: CompiledDensity,
+    interface: DensityInterface,
+    sliced: Sequence[Any],
+) -> tuple[NormalNoise, Table] | None:
+    """Find a `sliced` variable that sets the sd of a normal noise about a block, if there is one.
+
+    Returns the noise, and the prior of its log sd. The block must have a trend or a memory, and no
+    groups. The variable must be a log-transformed scalar with no parents. Apart from potentials on
+    it alone, every factor that depends on it must depend on the block's values too.
+    """
     graph = cut.graph
     if block.terms.groups or not block.has_paths:
         return None
     for variable in sliced:
-        place, transform = density.places[variable], cut.model.rvs_to_transforms[variable]
-        is_log = place.stop - place.start == 1 and getattr(transform, "name", None) == "log"
-        potentials = graph.potentials_on(variable)
-        others = {own for own in cut.factors if variable in graph.reads[own]} - set(potentials)
-        readers = cut.flags(others.__contains__)
-        if not is_log or graph.reads[variable] or (readers & ~wiring.of_rows).any():
+        indices = density.input_indices(variable)
+        transform = getattr(cut.model.rvs_to_transforms[variable], "name", None)
+        if len(indices) != 1 or transform != "log" or graph.parents[variable]:
             continue
+        potentials = graph.potentials_on(variable)
+        children = {f for f in cut.factors if variable in graph.parents[f]} - set(potentials)
+        noise_factors = cut.factor_mask(children.__contains__)
+        if (noise_factors & ~interface.row_factors).any():
+            continue
+        is_only_factor = bool((noise_factors == interface.row_factors).all())
         for power in _POWERS:
-            noise = Noise(place.start, power, bool((readers == wiring.of_rows).all()))
+            noise = NormalNoise(int(indices[0]), power, is_only_factor)
             with np.errstate(all="ignore"):
-                if noise.is_normal(density, wiring.totals[0][0][0], readers):
+                if noise.describes(density, interface.row_indices[0], noise_factors):
                     alias = Alias(variable.name, 1 / power)
-                    return noise, tables_of(variable, potentials, LogNormal(0, 1), alias)[0]
+                    (prior,) = prior_tables(variable, potentials, LogNormal(0, 1), alias)
+                    return noise, prior
     return None
 
 
 def lognormal_like(prior: Table) -> LogNormal:
-    """From this, the sampler draws some of its proposals of the sd."""
-    low, middle, high = prior.quantiles(special.ndtr([-1.0, 0.0, 1.0]))
-    return LogNormal(middle, (high - low) / 2)
+    """A lognormal with the median of a prior of an sd, and the width of its central 68% in logs.
+
+    The sampler draws some of its proposals for the sd from it.
+    """
+    low, median, high = prior.quantiles(special.ndtr([-1.0, 0.0, 1.0]))
+    return LogNormal(median, (high - low) / 2)
 
 
 class NoiseMove(TermMove):
-    """Its sampler's `sigma` is the `noise`. There is one group, whose surrogate is that noise."""
+    """A `TermMove` of a single group, whose sampler also moves the sd of a `noise`, as "sigma".
+
+    Its surrogate is that normal noise itself, so it needs no noisy copies. The log of the sd is the
+    last of a point's `free` numbers.
+    """
 
     def __init__(
         self,
         sampler: Sampler,
         state: TermState,
         density: CompiledDensity,
-        wiring: Wiring,
-        noise: Noise,
+        interface: DensityInterface,
+        noise: NormalNoise,
     ) -> None:
-        super().__init__(sampler, state, density, wiring)
+        super().__init__(sampler, state, density, interface)
         self.noise = noise
 
     @property
     def sd(self) -> float:
-        """The noise's present sd."""
+        """The noise's current sd."""
         return float(np.exp(self._log_sd(self.density.x)))
 
-    def _log_sd(self, x: Array) -> float:
-        return float(self.noise.power * x[self.noise.entry])
-
-    def point_at(self, group: int) -> Point:
-        return self.sampler.point_at(self.state.states[group] | {"sigma": self.sd})
-
     def prepare(self, group: int) -> Point:
+        """Also give the point the current sd, which other moves may have changed."""
         point = super().prepare(group)
         point.free[-1] = self._log_sd(self.density.x)
         return point
 
-    def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
-        centre[self.noise.entry] = self.learned.inputs.mean[self.noise.entry]
-        slopes = self.noise.slopes(self.density, centre.copy(), steps, nodes)
-        if self.wiring.fitted and not self.noise.is_alone:  # those need the whole gradient
-            rows, whole = self.wiring.totals[0][0][0], super()._probe(centre, steps, nodes)
-            whole[:, rows] = slopes[:, rows]
-            return whole
-        return slopes
-
     def normal_rows(self) -> tuple[list[NormalRows], float]:
-        (rows,), log_sd = super().normal_rows()[0], self._log_sd(self.learned.inputs.mean)
-        weight = rows.weight * np.exp(2 * log_sd)
+        """The surrogate with its weights for an sd of one, and the noise's current log sd."""
+        (rows,), _ = super().normal_rows()
+        weight = rows.weight * np.exp(2 * self._probing_log_sd())
         return [rows._replace(weight=weight)], self._log_sd(self.density.x)
 
-    def _surrogate(self, group: int, anchor: Array, slopes: Array, steps: Array) -> NormalRows:
-        return NormalRows.through(anchor, slopes, steps, self._log_sd(self.learned.inputs.mean))
+    def _log_sd(self, x: Array) -> float:
+        return float(self.noise.power * x[self.noise.entry])
 
-    def _working_rows(
+    def _probing_log_sd(self) -> float:
+        """The log sd at which gradients are taken. The current one would break reversibility."""
+        return self._log_sd(self.estimates.inputs.mean)
+
+    def _build_point(self, group: int) -> Point:
+        return self.sampler.point_at(self.state.states[group] | {"sigma": self.sd})
+
+    def _write_inputs(self, group: int) -> None:
+        super()._write_inputs(group)
+        self.density.x[self.noise.entry] = self.points[group].free[-1] / self.noise.power
+
+    def _probe(self, centre: Array, steps: Array, nodes: Array) -> Array:
+        """The gradient at the mean log sd. For the rows it is that of the noise alone."""
+        centre[self.noise.entry] = self.estimates.inputs.mean[self.noise.entry]
+        of_noise = self.noise.probe(self.density, centre, steps, nodes)
+        if self.noise.is_only_factor or not self.interface.approximated:
+            return of_noise
+        # Approximated coefficients need the gradient of all the factors.
+        gradients = super()._probe(centre, steps, nodes)
+        rows = self.interface.row_indices[0]
+        gradients[:, rows] = of_noise[:, rows]
+        return gradients
+
+    def _surrogate(self, group: int, anchor: Array, gradients: Array, steps: Array) -> NormalRows:
+        return NormalRows.from_gradients(anchor, gradients, steps, self._probing_log_sd())
+
+    def _working_response(
         self, surrogate: NormalRows, group: int, rng: np.random.Generator
     ) -> tuple[Array, Array, None]:
         return surrogate.response, surrogate.weight, None
 
-    def _publish(self, group: int) -> None:
-        super()._publish(group)
-        self.density.x[self.noise.entry] = self.points[group].free[-1] / self.noise.power
-
-    def _gain(self, surrogate: NormalRows, saved: list[Array], point: Point) -> float:
+    def _surrogate_change(
+        self, surrogate: NormalRows, old_arrays: list[Array], point: Point
+    ) -> float:
+        old_numbers, *_, old_predictor = old_arrays
         after = surrogate.log_likelihood(point.total, point.free[-1])
-        return after - surrogate.log_likelihood(saved[-1], saved[0][-1])
+        before = surrogate.log_likelihood(old_predictor, old_numbers[-1])
+        return after - before

@@ -18,27 +18,31 @@ from bayeswave.core.typing import Array
 
 
 class NoisyCopies(NamedTuple):
-    """The copies of all rows, their precisions, and `log_ratio` at the chain's present place."""
+    """The copies of all rows, their precisions, and `log_ratio` at the chain's current state."""
 
     values: Array
     precision: Array
-    present_log_ratio: float
+    current_log_ratio: float
 
     @classmethod
     def draw(
         cls, predictor: Array, gradient_error: Array, precision: Array, rng: np.random.Generator
     ) -> "NoisyCopies":
-        """Draw the copies, given the present predictor and ``r`` there."""
+        """Draw the copies, given the current predictor and its `gradient_error`, which is ``r``."""
         noise = rng.standard_normal(len(predictor)) / np.sqrt(precision)
         copies = cls(predictor + gradient_error / precision + noise, precision, 0.0)
-        return copies._replace(present_log_ratio=copies.log_ratio(predictor, gradient_error))
+        return copies._replace(current_log_ratio=copies.log_ratio(predictor, gradient_error))
 
     def log_ratio(self, predictor: Array, gradient_error: Array) -> float:
-        """The copies' log density with the shift, less that without it, which the proposal uses."""
+        """The log of the copies' true density over the unshifted one that the proposal assumes.
+
+        Its change between two values of the predictor enters the log acceptance ratio.
+        """
         half_shift = gradient_error / self.precision / 2
         return float(gradient_error @ (self.values - predictor - half_shift))
 
     def combined_with(self, response: Array, precision: Array) -> tuple[Array, Array]:
         """The precision-weighted mean of a working response and the copies, and its precision."""
-        combined = precision + self.precision
-        return response + (self.values - response) * self.precision / combined, combined
+        total_precision = precision + self.precision
+        mean = response + (self.values - response) * self.precision / total_precision
+        return mean, total_precision

@@ -1,86 +1,111 @@
-"""Metropolis steps of a user's numbers, with the paths of a trend or a memory integrated out.
+"""Metropolis steps of a user's parameters, with the paths of a trend or a memory integrated out.
 
-Such a path can stand in for a curve or a coefficient of the user's, and for part of a noise. Given
-the path, those numbers could hardly move. So each step draws the path afresh, under a normal
-surrogate of the rows, and is accepted on the surrogate's marginal likelihood times the true
-density's ratio to the surrogate (Knorr-Held and Rue, 2002).
+Such a path is confounded with a curve or a coefficient of the user's, and with the size of a noise.
+Conditional on the path, those parameters could hardly move. So each step proposes new parameters,
+and then draws the path from its posterior under a normal surrogate of the rows. The pair is
+accepted or rejected as one (Knorr-Held and Rue, 2002), on the ratio of the new to the old
+
+    weight = the surrogate's marginal likelihood * the model's density / the surrogate's likelihood,
+
+where the model's density leaves out the priors that the sampler knows.
 """
 
 import numpy as np
 
-from bayeswave.blocks.term_move import TermMove, Undo
+from bayeswave.blocks.attached_sampler import Checkpoint
+from bayeswave.blocks.term_move import TermMove
 from bayeswave.core.typing import Array
 from bayeswave.samplers.filter_scales import Proposals
 from bayeswave.samplers.metropolis import WIDTH_SPREAD
 from bayeswave.samplers.state_space import Rows
 from bayeswave.terms.tuning import Phase, learn_axes
 
-# A sweep makes so many steps for each number, and so many at most.
-_STEPS_EACH, _MOST_STEPS = 2, 8
-# The share of the steps that should pass, and the length that they start from.
-_ACCEPTANCE, _FIRST_WIDTH = 0.3, 0.1
+# The Metropolis steps in a sweep, for each parameter.
+_STEPS_PER_PARAMETER = 2
+# The most steps in a sweep. Each costs a run of the Kalman filter for every group.
+_MOST_STEPS = 8
+# The acceptance rate that warm-up aims at.
+_TARGET_ACCEPTANCE = 0.3
+# The sd of a step at the start of warm-up, on PyMC's unconstrained scale.
+_FIRST_WIDTH = 0.1
 # The surrogate's log likelihood cancels from the acceptance ratio, but only to its rounding error.
-# Beyond this size the error could decide a step, so the step is refused. That happens where a
+# Beyond this size the error could decide a step, so the step is rejected. That happens where a
 # proposal makes a likelihood with an exponential tail, such as the Gumbel, absurdly narrow.
 _LARGEST_LOG_LIKELIHOOD = 1e10
 
 
 class PathMoves:
-    """Moves some `entries` of the density's x, and the paths of each group of a `move`.
+    """Update some parameters together with the paths of every group of a `move`.
 
-    `judges` flags all factors but the priors that its sampler knows.
+    Parameters
+    ----------
+    indices
+        The indices of the parameters in the density's ``x``.
+    ratio_factors
+        A mask for all the density's factors except the priors that the move's sampler knows.
     """
 
-    def __init__(self, move: TermMove, entries: Array, judges: Array) -> None:
-        self.move, self.entries, self.judges = move, entries, judges
-        self.forget()
+    def __init__(self, move: TermMove, indices: Array, ratio_factors: Array) -> None:
+        self.move = move
+        self.indices = indices
+        self.ratio_factors = ratio_factors
+        self.reset_tuning()
 
-    def forget(self) -> None:
-        """Begin a new chain's tuning."""
-        count = len(self.entries)
-        # Half of the directions are single numbers. The others become the principal axes.
-        widths = np.full(2 * count, _FIRST_WIDTH)
-        self.proposals = Proposals(np.vstack([np.eye(count)] * 2), widths)
+    def reset_tuning(self) -> None:
+        """Begin a new chain's warm-up."""
+        count = len(self.indices)
+        # Half of the directions stay along single parameters. The others become principal axes.
+        directions = np.vstack([np.eye(count), np.eye(count)])
+        self.proposals = Proposals(directions, np.full(2 * count, _FIRST_WIDTH))
         self._history: list[Array] = []
 
-    def _log_weight(self, plain: list[Rows], rng: np.random.Generator | None) -> float:
-        """The log of the density over the paths' proposal. With `rng` they are drawn first."""
-        move, density, sampler = self.move, self.move.density, self.move.sampler
-        (surrogates, log_sd), log_weight = move.normal_rows(), 0.0
-        for group, normal in enumerate(surrogates):
-            point, tuning = move.prepare(group), move.tunings[group]
-            if not normal.log_likelihood(point.total, log_sd) > -_LARGEST_LOG_LIKELIHOOD:
-                return -np.inf
-            rows = move.weighted(plain[group], normal.weight)
-            log_weight += sampler.filter(point, normal.response, rows, tuning)
-            log_weight -= np.log(normal.weight[normal.weight > 0]).sum() / 2
-            if rng is not None:
-                sampler.draw_paths(point, rows, tuning, rng)
-                move.report(group)
-            log_weight -= normal.log_likelihood(point.total, log_sd)
-        if rng is not None:
-            density.evaluate()
-            density.keep()
-        return float(log_weight + density.current[: density.count][self.judges].sum())
-
     def step(self, phase: Phase, rng: np.random.Generator) -> None:
-        """A few steps, each along a direction that is chosen at random."""
-        move, density, (directions, widths) = self.move, self.move.density, self.proposals
-        groups = range(move.state.count)
-        plain = [move.wiring.rows(move.sampler, move.prepare(group), rng) for group in groups]
-        current = self._log_weight(plain, None)
-        for _ in range(min(_STEPS_EACH * len(self.entries), _MOST_STEPS)):
-            undo, k = Undo(move), rng.integers(len(widths))
-            length = widths[k] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
-            density.x[self.entries] += length * directions[k]
-            density.evaluate()
-            density.keep()
-            proposed = self._log_weight(plain, rng)
-            if accepted := -rng.standard_exponential() < proposed - current < np.inf:
+        """Make a few Metropolis steps, each along a direction that is chosen at random."""
+        move, density = self.move, self.move.density
+        directions, widths = self.proposals
+        filter_rows = [
+            move.interface.filter_rows(move.sampler, move.prepare(group), rng)
+            for group in range(move.state.group_count)
+        ]
+        current = self._log_weight(filter_rows, rng=None)
+        for _ in range(min(_STEPS_PER_PARAMETER * len(self.indices), _MOST_STEPS)):
+            checkpoint = Checkpoint(move)
+            k = rng.integers(len(widths))
+            distance = widths[k] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
+            density.x[self.indices] += distance * directions[k]
+            density.refresh()
+            proposed = self._log_weight(filter_rows, rng)
+            is_accepted = -rng.standard_exponential() < proposed - current < np.inf
+            if is_accepted:
                 current = proposed
             else:
-                undo.restore()
-            widths[k] *= np.exp(phase.rate * (accepted - _ACCEPTANCE))
+                checkpoint.restore()
+            widths[k] *= np.exp(phase.rate * (float(is_accepted) - _TARGET_ACCEPTANCE))
         if phase.rate:
-            self._history.append(density.x[self.entries])
+            self._history.append(density.x[self.indices])
             learn_axes(self.proposals, self._history)
+
+    def _log_weight(self, filter_rows: list[Rows], rng: np.random.Generator | None) -> float:
+        """The log of the weight in this module's formula, at the parameters that are in ``x``.
+
+        With `rng` the paths are first drawn anew. Without, the weight is that of the current paths.
+        """
+        move, density, sampler = self.move, self.move.density, self.move.sampler
+        surrogates, log_sd = move.normal_rows()
+        log_weight = 0.0
+        for group, surrogate in enumerate(surrogates):
+            point = move.prepare(group)
+            tuning = move.tunings[group]
+            if not surrogate.log_likelihood(point.total, log_sd) > -_LARGEST_LOG_LIKELIHOOD:
+                return -np.inf
+            rows = move.with_weights(filter_rows[group], surrogate.weight)
+            log_weight += sampler.filter(point, surrogate.response, rows, tuning)
+            # The filter's likelihood includes this normalising term, and the surrogate's does not.
+            log_weight -= np.log(surrogate.weight[surrogate.weight > 0]).sum() / 2
+            if rng is not None:
+                sampler.draw_paths(point, rows, tuning, rng)
+                move.store(group)
+            log_weight -= surrogate.log_likelihood(point.total, log_sd)
+        if rng is not None:
+            density.refresh()
+        return float(log_weight + density.current_factors[self.ratio_factors].sum())

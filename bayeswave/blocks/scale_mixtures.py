@@ -1,26 +1,52 @@
-"""Student-t and Laplace observations as normal ones, given a weight on each one's precision.
+"""Student-t and Laplace likelihoods as scale mixtures of normals.
 
-No smooth surrogate fits a kink, or thousands of heavy tails at once. Given the weights, the terms
-see a normal likelihood. All other moves see the model's own, with the weights integrated out.
+    y | weight ~ Normal(location, variance = scale^2 / weight)
+
+No smooth surrogate fits the kink of a Laplace density, or thousands of heavy-tailed rows at once.
+So each sweep draws the weights, and the terms are moved under the normal likelihood given them.
+The slice moves of other variables use the model's own likelihood, with the weights integrated out.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 
-# A Laplace error is taken to be at least this far from zero, where its weight would be infinite.
+# The floor on a squared standardised Laplace error. At zero its weight would have an infinite mean.
 _LEAST_SQUARE = 1e-20
+
+
+class MixtureTensors(NamedTuple):
+    """What a compiled density computes for a `ScaleMixture`.
+
+    Attributes
+    ----------
+    conditional_log_density
+        The log likelihood given the weights, summed over the rows.
+    squares
+        Each row's squared standardised error, ``((y - location) / scale)^2``.
+    freedom
+        The degrees of freedom. They are zero for a Laplace variable, which has none.
+    """
+
+    conditional_log_density: Any
+    squares: Any
+    freedom: Any
 
 
 @dataclass(frozen=True, eq=False)
 class ScaleMixture:
-    """An observed variable, with its parameters. A Laplace one has no degrees of `freedom`.
+    """An observed Student-t or Laplace variable, with its parameters as tensors.
 
-    Values on or beyond any `bounds` are censored, and keep their own likelihood.
+    Attributes
+    ----------
+    freedom
+        The degrees of freedom, or None for a Laplace variable.
+    bounds
+        The lower and the upper bound of a censored variable; otherwise empty.
     """
 
     variable: Any
@@ -31,10 +57,13 @@ class ScaleMixture:
 
     @classmethod
     def of(cls, variable: Any) -> "ScaleMixture | None":
-        """For a variable that has one of these distributions, or a censored one."""
-        node, bounds = variable.owner, ()
+        """Recognise a Student-t or Laplace variable, censored or not. Any other gives None."""
+        node = variable.owner
+        bounds: tuple[Any, ...] = ()
         if isinstance(node.op, pm.Censored):
-            node, bounds = node.inputs[0].owner, tuple(node.inputs[1:3])
+            uncensored, lower, upper = node.inputs[:3]
+            node = uncensored.owner
+            bounds = lower, upper
         if isinstance(node.op, pm.StudentT):
             freedom, location, scale = node.op.dist_params(node)
             return cls(variable, location, scale, freedom, bounds)
@@ -43,23 +72,28 @@ class ScaleMixture:
             return cls(variable, location, scale, None, bounds)
         return None
 
-    def tensors(self, model: Any, own: Any, weights: Any) -> tuple[Any, Any, Any]:
-        """From its `own` log density: that given the `weights`; the squared errors; any freedom."""
-        given = [
-            self.location,
-            self.scale,
-            pt.constant(0.0) if self.freedom is None else self.freedom,
-            *self.bounds,
-        ]
-        location, scale, freedom, *bounds = model.replace_rvs_by_values(given)
-        value = model.rvs_to_values[self.variable]
-        squares = ((value - location) / scale) ** 2
-        normal = -weights * squares / 2 - pt.log(scale)
+    def tensors(self, model: Any, log_density: Any, weights: Any) -> MixtureTensors:
+        """Build the likelihood given the `weights`, and what is needed to draw those.
+
+        A value on or beyond a bound is censored, and keeps its `log_density` in the model.
+        """
+        freedom = pt.constant(0.0) if self.freedom is None else self.freedom
+        parameters = [self.location, self.scale, freedom, *self.bounds]
+        location, scale, freedom, *bounds = model.replace_rvs_by_values(parameters)
+        observed = model.rvs_to_values[self.variable]
+        squares = ((observed - location) / scale) ** 2
+        conditional = -weights * squares / 2 - pt.log(scale)
         if bounds:
-            normal = pt.where((bounds[0] < value) & (value < bounds[1]), normal, own)
-        return normal.sum(), squares, freedom
+            lower, upper = bounds
+            is_uncensored = (lower < observed) & (observed < upper)
+            conditional = pt.where(is_uncensored, conditional, log_density)
+        return MixtureTensors(conditional.sum(), squares, freedom)
 
 
-def laplace_weights(squares: Array, _: Array, rng: np.random.Generator) -> Array:
-    """From their posterior, which is inverse Gaussian (Park and Casella, 2008)."""
+def draw_laplace_weights(squares: Array, _freedom: Array, rng: np.random.Generator) -> Array:
+    """Draw the weights of Laplace errors from their posterior, given their standardised squares.
+
+    That posterior is inverse Gaussian (Park and Casella, 2008). The arguments are those of
+    `student.draw_weights`, so that either function can be called in the same way.
+    """
     return rng.wald(np.maximum(squares, _LEAST_SQUARE) ** -0.5, 1.0)

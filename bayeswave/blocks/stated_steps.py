@@ -1,6 +1,7 @@
-"""Step methods that are told their likelihood, and check it against the model.
+"""Step methods whose likelihood the user states, in place of having it read from the model.
 
-They spare the compiled gradient that the step chosen by a plain ``pm.sample()`` needs.
+They avoid compiling the gradient that the step of a plain ``pm.sample()`` needs. A wrong statement
+would give a wrong posterior, so each step checks its likelihood against the model's density.
 """
 
 from collections.abc import Mapping
@@ -20,82 +21,98 @@ from bayeswave.samplers.selection import Selector, moment_precision
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase, Tuning, tuning_phases
 
-_PILOT_SWEEPS = 50
 _STATED_FAMILIES = ("gamma", "normal", "bernoulli")
-# The two likelihoods are compared at so many random points, this far from the model's start.
-_POINTS, _JITTER = 3, 0.2
+# The sweeps of the pilot chain that tunes the sampler of a wavelet function.
+_PILOT_SWEEPS = 50
+# The prior of a pilot regression expects this many columns to be included, or half if that is less.
+_PILOT_MODEL_SIZE = 5
+# In that prior the intercept counts as a column of this size, which makes its prior wide.
+_PILOT_INTERCEPT_SIZE = 0.1
+# The stated likelihood is compared with the model's on this many random moves.
+_CHECKED_MOVES = 3
+# The sd of those moves, and of their starts about the model's initial point.
+_JITTER_SD = 0.2
 
 
 class _StatedStep(KernelStep):
-    """A kernel with a ``log_likelihood(state)`` that must change as the model's density does."""
+    """A step whose kernel has a ``log_likelihood(state)``, which is checked against the model."""
 
     def verify(self, model: Any) -> "_StatedStep":
-        """Check now, and again at any step before which the model's factors or data changed."""
-        self._model, self._factors = model.root, 0
-        self._data: list[Array] = []
-        self._verify()
+        """Check the likelihood now, and again whenever the model's factors or data have changed."""
+        self._model = model.root
+        self._checked_factor_count = 0
+        self._checked_data: list[Array] = []
+        self._verify_if_changed()
         return self
 
     def step(self, point: Mapping[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        self._verify()
+        self._verify_if_changed()
         return super().step(point)
 
-    def _verify(self) -> None:
+    def _verify_if_changed(self) -> None:
+        """Compare with the model, unless it has no likelihood yet or is as it was last checked."""
         model = self._model
-        factors = len(model.observed_RVs) + len(model.potentials)
-        # pm.set_data puts a new array in place of the old one.
-        data = [v.get_value(borrow=True) for v in model.data_vars]
-        same_data = list(map(id, data)) == list(map(id, self._data))
-        if factors == 0 or (factors == self._factors and same_data):
+        factor_count = len(model.observed_RVs) + len(model.potentials)
+        # pm.set_data puts a new array in place of the old one, so identity shows a change.
+        data = [variable.get_value(borrow=True) for variable in model.data_vars]
+        has_same_data = list(map(id, data)) == list(map(id, self._checked_data))
+        if factor_count == 0 or (factor_count == self._checked_factor_count and has_same_data):
             return
         try:
             self._compare_with(model)
-        except ValueError as error:  # other data of another length do not even broadcast
-            if self._factors == 0 or same_data:
+        except ValueError as error:  # an InputError, or new data whose length does not broadcast
+            if self._checked_factor_count == 0 or has_same_data:
                 raise
             raise InputError(
                 "The model's data have changed, and this step still holds those that were stated "
                 "to it. Make the step again with the new data; or leave it out, and pm.sample() "
                 "reads the likelihood from the model."
             ) from error
-        self._factors, self._data = factors, data
+        self._checked_factor_count = factor_count
+        self._checked_data = data
 
     def _compare_with(self, model: Any) -> None:
-        own = {model.values_to_rvs[value] for value in self.vars}
-        rest = model.logp([v for v in (*model.basic_RVs, *model.potentials) if v not in own])
+        """Raise `InputError` unless random moves change both log likelihoods by the same amount.
+
+        The model's log likelihood is its log density without the priors of this step's variables.
+        """
+        moved = {model.values_to_rvs[value] for value in self.vars}
+        other_factors = [v for v in (*model.basic_RVs, *model.potentials) if v not in moved]
         options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": UNCOMPILED}
-        density, rng = model.compile_fn(rest, **options), np.random.default_rng(0)
-        start = model.initial_point(0)
-        for _ in range(_POINTS):
-            one = _jittered(start, model.continuous_value_vars, rng)
-            other = _jittered(one, self.vars, rng)
-            actual = float(density(other) - density(one))
-            stated = [self.kernel.log_likelihood(self._state(point)) for point in (one, other)]
-            tolerance = 1e-6 + 1e-9 * np.abs(stated).max()  # rounding, in sums of many rows
-            if not np.isclose(stated[1] - stated[0], actual, 1e-5, tolerance):
+        model_log_likelihood = model.compile_fn(model.logp(other_factors), **options)
+        rng = np.random.default_rng(0)
+        initial_point = model.initial_point(0)
+        for _ in range(_CHECKED_MOVES):
+            start = _jittered(initial_point, model.continuous_value_vars, rng)
+            end = _jittered(start, self.vars, rng)
+            model_change = float(model_log_likelihood(end) - model_log_likelihood(start))
+            stated = [self.kernel.log_likelihood(self._state(point)) for point in (start, end)]
+            stated_change = stated[1] - stated[0]
+            rounding = 1e-6 + 1e-9 * np.abs(stated).max()  # it grows in sums of many rows
+            if not np.isclose(stated_change, model_change, rtol=1e-5, atol=rounding):
                 raise InputError(
                     "The likelihood stated to this step disagrees with the model's: a move that "
-                    f"changes it by {stated[1] - stated[0]:.6g} changes the model's by "
-                    f"{actual:.6g}. Check the data, the offset and the noise; or leave out the "
-                    "step, and pm.sample() reads the likelihood from the model."
+                    f"changes it by {stated_change:.6g} changes the model's by "
+                    f"{model_change:.6g}. Check the data, the offset and the noise; or leave out "
+                    "the step, and pm.sample() reads the likelihood from the model."
                 )
 
 
-def _lacks(model: Any, variable: str) -> bool:
-    return model.name_for(variable) not in model.named_vars
+def _has_variable(model: Any, name: str) -> bool:
+    return model.name_for(name) in model.named_vars
 
 
 def _jittered(point: State, values: list[Any], rng: np.random.Generator) -> State:
-    """The point with these variables moved a little. Those that are whole are indicators."""
-    moved = dict(point)
+    """A copy of the point with noise added to these value variables. Indicators are redrawn."""
+    jittered = dict(point)
     for value in values:
-        now = point[value.name]
+        old = point[value.name]
         if value.dtype.startswith("float"):
-            new = now + _JITTER * rng.standard_normal(now.shape)
+            new = old + _JITTER_SD * rng.standard_normal(old.shape)
         else:
-            new = rng.random(now.shape) < 0.5
-        moved[value.name] = np.asarray(new, value.dtype)
-    return moved
+            new = rng.random(old.shape) < 0.5
+        jittered[value.name] = np.asarray(new, value.dtype)
+    return jittered
 
 
 def selection_step(
@@ -108,10 +125,11 @@ def selection_step(
     dispersion: Any = 1.0,
     weight: float = 1.0,
 ) -> KernelStep:
-    """The informed step method for a `spike_and_slab` block, to pass to ``pm.sample(step=...)``.
+    """A step method for a `spike_and_slab` block in a generalised linear model that you state.
 
-    A plain ``pm.sample()`` needs no step. For this one the effect must enter the model only through
-    the linear predictor ``offset + design @ effect`` of `observed`.
+    It is optional, since a plain ``pm.sample()`` samples the block too. To use it, pass it to
+    ``pm.sample(step=...)``. The effect must enter the model only through the linear predictor
+    ``offset + design @ effect`` of `observed`.
 
     Parameters
     ----------
@@ -133,7 +151,7 @@ def selection_step(
     Returns
     -------
     KernelStep
-        It moves the block, and PyMC gives the other variables to NUTS.
+        The step samples the block, and PyMC gives the other variables to NUTS.
 
     Raises
     ------
@@ -142,18 +160,19 @@ def selection_step(
     """
     check_choice("family", family, _STATED_FAMILIES)
     check_number("weight", weight, above=0)
-    model, code = pm.modelcontext(None), FAMILIES[family]
-    if _lacks(model, f"{name}_slab"):
+    model = pm.modelcontext(None)
+    family_code = FAMILIES[family]
+    if not _has_variable(model, f"{name}_slab"):
         raise InputError(f"The model has no spike_and_slab block named {name!r}. Add it first.")
     included, slab = model[f"{name}_included"], model[f"{name}_slab"]
-    y, columns = np.array(observed, dtype=float), np.array(np.transpose(design), float, order="C")
+    y = np.array(observed, dtype=float)
+    columns = np.array(np.transpose(design), dtype=float, order="C")
     if y.ndim != 1 or columns.shape != (*present_shape(slab), len(y)):
         raise InputError(
             "design must have a row for each observed value and a column for each coefficient."
         )
-    if not (np.isfinite(y).all() and np.isfinite(columns).all()) or (
-        code == GAMMA and y.min() <= 0
-    ):
+    are_finite = np.isfinite(y).all() and np.isfinite(columns).all()
+    if not are_finite or (family_code == GAMMA and y.min() <= 0):
         raise InputError("design and observed must be finite, and a Gamma's values positive.")
     given = {
         "inclusion": included.owner.op.dist_params(included.owner)[0],
@@ -161,51 +180,74 @@ def selection_step(
         "offset": offset,
         "dispersion": dispersion,
     }
-    kernel = _SelectionKernel(_pilot(code, y, columns, weight))
+    kernel = _SelectionKernel(_pilot_selector(family_code, y, columns, weight))
     step = _StatedStep([included, slab], kernel=kernel, keys=["included", "slab"], given=given)
     return step.verify(model)
 
 
-def _pilot(family: int, y: Array, columns: Array, weight: float) -> Selector:
-    """A selector anchored at a rough fit with an intercept, as the real offset is not yet known."""
-    mean = np.clip(y.mean(), 0.01, 0.99) if family == BERNOULLI else y.mean()
-    centre = (
-        mean if family == NORMAL else np.log(mean / (1 - mean) if family == BERNOULLI else mean)
-    )
-    anchor, censored = np.full(len(y), centre), np.zeros(len(y), dtype=bool)
-    sizes = np.where(columns.any(axis=1), np.sqrt(np.mean(columns**2, axis=1)), 1.0)
-    sd = (y.std() if family == NORMAL else 1.0) / np.r_[0.1, sizes]
-    inclusion = np.r_[1.0, np.full(len(columns), min(0.5, 5 / len(columns)))]
+def _pilot_selector(family: int, y: Array, columns: Array, weight: float) -> Selector:
+    """A selector whose surrogate is expanded about a pilot estimate of the linear predictor.
+
+    The offset and the prior may be random variables, which are not known yet. So the pilot
+    regression has an intercept and a rough prior of its own. `columns` is over (column, row).
+    """
+    intercept = _link_of_mean(family, y)
+    anchor = np.full(len(y), intercept)
+    censored = np.zeros(len(y), dtype=bool)
     precision = moment_precision(family, y, anchor)
-    wider = np.vstack([np.ones(len(y)), columns])
-    rough = Selector.around(family, y, censored, wider, inclusion, anchor, precision, weight)
-    rough, precision, _ = rough.settled(sd, precision, float(centre))
-    anchor = rough.data.anchor
-    return Selector.around(family, y, censored, columns, inclusion[1:], anchor, precision, weight)
+
+    column_sizes = np.where(columns.any(axis=1), np.sqrt(np.mean(columns**2, axis=1)), 1.0)
+    unit = y.std() if family == NORMAL else 1.0
+    sd = unit / np.r_[_PILOT_INTERCEPT_SIZE, column_sizes]
+    inclusion = np.full(len(columns), min(0.5, _PILOT_MODEL_SIZE / len(columns)))
+
+    with_intercept = np.vstack([np.ones(len(y)), columns])
+    pilot = Selector.around(
+        family, y, censored, with_intercept, np.r_[1.0, inclusion], anchor, precision, weight
+    )
+    pilot, precision, _ = pilot.settled(sd, precision, float(intercept))
+    anchor = pilot.data.anchor
+    return Selector.around(family, y, censored, columns, inclusion, anchor, precision, weight)
+
+
+def _link_of_mean(family: int, y: Array) -> Any:
+    """The family's link function at the mean of the response."""
+    if family == NORMAL:
+        return y.mean()
+    if family == BERNOULLI:
+        mean = np.clip(y.mean(), 0.01, 0.99)
+        return np.log(mean / (1 - mean))
+    return np.log(y.mean())
 
 
 @dataclass(frozen=True, eq=False)
 class _SelectionKernel:
+    """The kernel of `selection_step`."""
+
     selector: Selector
 
     def log_likelihood(self, state: State) -> float:
+        """The stated log likelihood, up to terms that do not depend on the coefficients."""
         data = self.selector.data
         eta = state["offset"] + (state["included"] * state["slab"]) @ data.columns
         value = eta_terms(data.family, data.y, data.censored, eta, self._precision(state))
         return self.selector.weight * value
 
     def _precision(self, state: State) -> float:
+        """The dispersion as the selector takes it: a Gamma's shape, or a normal's precision."""
         dispersion = float(state["dispersion"])
-        return {GAMMA: dispersion, NORMAL: dispersion**-2, BERNOULLI: 1.0}[
-            self.selector.data.family
-        ]
+        by_family = {GAMMA: dispersion, NORMAL: dispersion**-2, BERNOULLI: 1.0}
+        return by_family[self.selector.data.family]
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        y, slab, precision = self.selector.data.y, state["slab"], self._precision(state)
-        inclusion, sd = (state[key] + np.zeros(len(slab)) for key in ("inclusion", "sd"))
+        """Update the indicators and the coefficients, and draw excluded slabs from their prior."""
+        slab = state["slab"]
+        inclusion = state["inclusion"] + np.zeros(len(slab))
+        sd = state["sd"] + np.zeros(len(slab))
+        offset = state["offset"] + np.zeros(len(self.selector.data.y))
         included = (state["included"] != 0) | (inclusion == 1)
         selector = replace(self.selector, inclusion=inclusion)
-        selector.step(included, slab, sd, precision, rng, state["offset"] + np.zeros(len(y)))
+        selector.step(included, slab, sd, self._precision(state), rng, offset)
         state["included"] = included
         state["slab"] = np.where(included, slab, sd * rng.standard_normal(len(slab)))
 
@@ -213,9 +255,10 @@ class _SelectionKernel:
 def wavelet_function_step(
     name: str, observed: Any, *, sigma: Any, regressor: Any = 1.0, offset: Any = 0.0
 ) -> KernelStep:
-    """The step method for a `wavelet_function` that enters a normal likelihood.
+    """A step method for a `wavelet_function` in a normal likelihood that you state.
 
-    A plain ``pm.sample()`` needs no step. For this one the model must be
+    It is optional, since a plain ``pm.sample()`` samples the function too. To use it, pass it to
+    ``pm.sample(step=...)``. The model must be
     ``observed ~ Normal(offset + regressor * function, sigma)``.
 
     Parameters
@@ -230,7 +273,7 @@ def wavelet_function_step(
     Returns
     -------
     KernelStep
-        It moves the block, and PyMC gives the other variables to NUTS.
+        The step samples the block, and PyMC gives the other variables to NUTS.
 
     Raises
     ------
@@ -238,52 +281,72 @@ def wavelet_function_step(
         If what is stated here disagrees with the model.
     """
     model = pm.modelcontext(None)
-    if _lacks(model, f"{name}_slab") or not hasattr(model[name].tag, "wavelet_prior"):
+    if not _has_variable(model, f"{name}_slab") or not hasattr(model[name].tag, "wavelet_prior"):
         raise InputError(
             f"The model has no spike-and-slab wavelet_function named {name!r} with a constant, a "
             "number for its scale, even rows and no groups. Leave out the step."
         )
-    (predictor, aliases), y = model[name].tag.wavelet_prior, np.array(observed, dtype=float)
-    if y.shape != (rows := predictor.frame.rows,):
+    predictor, aliases = model[name].tag.wavelet_prior
+    y = np.array(observed, dtype=float)
+    rows = predictor.frame.rows
+    if y.shape != (rows,):
         raise InputError(f"observed has the shape {y.shape}, but {name} has {rows} rows.")
-    free = {key: model.root[alias.name] for key, alias in aliases.items()}
-    free = {key: variable for key, variable in free.items() if variable in model.root.free_RVs}
-    return _StatedStep(
+    variables = {key: model.root[alias.name] for key, alias in aliases.items()}
+    free = {key: variable for key, variable in variables.items() if variable in model.root.free_RVs}
+    step = _StatedStep(
         list(free.values()),
         kernel=_FunctionKernel(Sampler(predictor), y),
         keys=list(free),
         given={"sigma": sigma, "regressor": regressor, "offset": offset},
-    ).verify(model)
+    )
+    return step.verify(model)
 
 
 @dataclass(eq=False)
 class _FunctionKernel:
-    """Its first step tunes the sampler on a chain of its own."""
+    """The kernel of `wavelet_function_step`. Its first step tunes the sampler on a pilot chain."""
 
     sampler: Sampler
     y: Array
     tuning: Tuning | None = None
 
     def _point(self, state: State) -> Point:
+        """The sampler's point, which holds the product of the indicators and the slab."""
         effect = state["term_detail_included"] * state["term_detail_slab"]
         return self.sampler.point_at(state | {"term_detail_effect": effect})
 
     def log_likelihood(self, state: State) -> float:
+        """The stated log likelihood, up to terms that do not depend on the function."""
         mean = state["offset"] + state["regressor"] * self._point(state).total
         return float(-np.nansum(((self.y - mean) / state["sigma"]) ** 2) / 2)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        sampler, regressor = self.sampler, state["regressor"] + np.zeros(len(self.y))
-        is_seen = ~np.isnan(self.y) & (regressor != 0)
-        response = np.where(is_seen, self.y - state["offset"], 0) / np.where(is_seen, regressor, 1)
-        rows = sampler.plain_rows._replace(weight=is_seen * (regressor / state["sigma"]) ** 2)
+        """Make one sweep of the function's variables.
+
+        The sampler observes the function as ``(y - offset) / regressor``, with the precision
+        ``(regressor / sigma)^2``.
+        """
+        sampler = self.sampler
+        regressor = state["regressor"] + np.zeros(len(self.y))
+        is_informative = ~np.isnan(self.y) & (regressor != 0)
+        residual = np.where(is_informative, self.y - state["offset"], 0)
+        response = residual / np.where(is_informative, regressor, 1)
+        precision = is_informative * (regressor / state["sigma"]) ** 2
+        rows = sampler.plain_rows._replace(weight=precision)
+
         if self.tuning is None:
-            pilot, self.tuning = self._point(state), sampler.new_tuning(response)
-            own = np.random.default_rng(0)
+            pilot = self._point(state)
+            pilot_rng = np.random.default_rng(0)
+            self.tuning = sampler.new_tuning(response)
             for phase in tuning_phases(_PILOT_SWEEPS, is_settled=False):
-                sampler.move(pilot, response, rows, self.tuning, phase, own)
-        sampler.move(point := self._point(state), response, rows, self.tuning, Phase(), rng)
-        state.update(moved := sampler.state_of(point))
-        one_draw = {name: np.asarray(value)[None] for name, value in moved.items()}
-        hidden = sampler.components[0].hidden(one_draw, rng)
+                sampler.move(pilot, response, rows, self.tuning, phase, pilot_rng)
+
+        point = self._point(state)
+        sampler.move(point, response, rows, self.tuning, Phase(), rng)
+        moved = sampler.state_of(point)
+        state.update(moved)
+
+        # The model also has indicators and slabs, where the sampler has only their product.
+        as_one_draw = {name: np.asarray(value)[None] for name, value in moved.items()}
+        hidden = sampler.components[0].hidden(as_one_draw, rng)
         state.update({name: draws[0] for name, (_, draws) in hidden.items()})

@@ -1,275 +1,368 @@
-"""What a model says of the variables of some terms, and how the compiled sampler can follow it.
+"""Reading the priors of some terms' variables from a model, for the compiled sampler.
 
-The sampler proposes under priors of its own. Wherever it can, it is given the model's. Elsewhere it
-gets a stand-in, and the ratio of the two priors joins the factors on which a proposal is accepted.
+A user may have replaced a prior, fixed a variable with ``pm.do``, or added a potential. The sampler
+proposes under priors of its own, so each variable is handled in one of these ways:
+
+1. The sampler is given the model's prior exactly: as other parameters, a fixed value or a table.
+2. The sampler uses a *stand-in* prior. The ratio of the model's prior to the stand-in then enters
+   the acceptance ratio.
+3. The prior of some coefficients is *approximated* from its gradient, as the likelihood is, and the
+   acceptance ratio corrects for that too.
+
+An edit that fits none of these raises `UnsupportedEditError`. Throughout, `name` is the terms' own
+name for a variable, and `term_prior` is the prior that its term gave it.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeswave.blocks import prior_tables
 from bayeswave.blocks.graphs import ModelGraph, all_term_nodes
-from bayeswave.blocks.marks import has_own_prior
-from bayeswave.core.stack import pm, present_shape, present_value
+from bayeswave.blocks.marks import has_original_prior
+from bayeswave.blocks.prior_tables import (
+    centred_normal_prior,
+    moment_matched_prior,
+    parameters_in_family,
+    prior_tables,
+)
+from bayeswave.core.stack import present_shape, present_value
 from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
-from bayeswave.terms.alias import Alias
 from bayeswave.terms.changed_priors import Change, Held, Included
-from bayeswave.terms.component import Coefficients
+from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
-# A potential on more coefficients than this leaves them under their scales, which they need more.
-_MOST_LEAVING_SCALES = 3
-# A typical size of events is held by a lognormal prior with this sd.
-_HELD_LOG_SD = 1e-9
+# Approximating the prior of some coefficients hides from the sampler how it depends on their
+# scales. With more coefficients than this, that dependence matters more than a potential on them.
+_MOST_APPROXIMATED_WITH_SCALES = 3
+# A lognormal prior with this sd fixes the typical size of events.
+_FIXING_LOG_SD = 1e-9
 
 
 class UnsupportedEditError(Exception):
-    """The compiled sampler cannot follow what was done to the variable that this names."""
+    """The compiled sampler cannot take an edit. The message names what was edited."""
+
+
+class DependentPrior(NamedTuple):
+    """A prior whose `parameters` are tensors that depend on other variables of the model.
+
+    `family` is a class of prior, or `Held` for a variable that is a function of the others.
+    """
+
+    family: type
+    parameters: list[Any]
 
 
 @dataclass(eq=False)
 class TermPriors:
-    """The priors of one predictor's variables, by the terms' names.
+    """How the sampler handles the prior of each variable of one predictor, by the terms' names.
 
     Attributes
     ----------
-    free
-        The model's free variables.
+    variables
+        The model's free variable for each name.
     changes
-        Those priors that are fixed, and that the sampler's own must give way to.
+        The constant priors that replace the sampler's own.
     following
-        For priors that follow other variables: the kind of change, and its parameters as tensors.
+        The priors that depend on other variables, and are set anew before each move.
     stand_ins
-        The sampler's priors that are not the model's, as changes or as its own.
-    fitted
-        The coefficients whose priors the sampler sees as it sees the likelihood: by a surrogate.
+        The priors that the sampler uses although the model has others. Each is either among the
+        `changes` or the term's own.
+    approximated
+        The names of the coefficients, and perhaps the intercept, whose prior is approximated.
     known
-        The factors of the model that the sampler's priors stand for exactly.
+        The set of the model's factors that the sampler's priors represent exactly.
     """
 
-    free: dict[str, Any] = field(default_factory=dict)
+    variables: dict[str, Any] = field(default_factory=dict)
     changes: dict[str, Change] = field(default_factory=dict)
-    following: dict[str, tuple[type, list[Any]]] = field(default_factory=dict)
+    following: dict[str, DependentPrior] = field(default_factory=dict)
     stand_ins: dict[str, Prior] = field(default_factory=dict)
-    fitted: list[str] = field(default_factory=list)
+    approximated: list[str] = field(default_factory=list)
     known: set[Any] = field(default_factory=set)
 
 
 class PriorReader:
-    """Reads `TermPriors`. The node of `TermValues` tells what each variable has become."""
+    """Reads priors from a model's graph, and collects them in one `TermPriors`.
+
+    Parameters
+    ----------
+    node
+        The terms' `TermValues` node. Its inputs show what an edit has made of each variable.
+    movable
+        The free variables that the step may move.
+    """
 
     def __init__(self, graph: ModelGraph, node: Any, movable: Collection[Any]) -> None:
-        self.graph, self.movable, self.aliases = graph, movable, node.op.terms.aliases
-        self.inputs = dict(zip(node.op.variables, node.inputs[3:], strict=True))
+        self.graph = graph
+        self.movable = movable
+        self.aliases = node.op.terms.aliases
+        _seed, _places, _covariates, *tensors = node.inputs
+        self.inputs = dict(zip(node.op.variables, tensors, strict=True))
         self.priors = TermPriors()
 
     def read(self, predictor: Predictor) -> TermPriors:
-        """The priors of a predictor's variables. Raises `UnsupportedEditError`."""
+        """Add the priors of all a predictor's variables, and return all that have been read."""
         events = predictor.find(EventsComponent)
-        names = predictor.variable_names()
+        handled = {INTERCEPT}
         if predictor.intercept is not None:
-            self._read_normal(INTERCEPT, predictor.intercept, may_be_fitted=True)
+            self._read_normal(INTERCEPT, predictor.intercept, may_approximate=True)
         for component in predictor.components:
-            shares = {own.sparsity[0] for own in component.coefficients if own.sparsity}
-            for name, own in component.priors.items():
-                if component is events:
-                    self._read_of_events(events, name, own)
-                else:
-                    self.read_scale(name, own, name not in shares, name not in component.filtered)
-            for name, own in component.state_priors.items():
-                self._read_first_slope(name, own)
+            if component is events:
+                for name, term_prior in events.priors.items():
+                    self._read_event_parameter(events, name, term_prior)
+            else:
+                self._read_scales(component)
+            for name in component.state_priors:
+                self._read_first_slope(name)
             for coefficients in component.all_coefficients:
                 self._read_coefficients(coefficients)
-        read = {INTERCEPT, *predictor.priors}
-        read |= {own.name for c in predictor.components for own in c.all_coefficients}
-        read |= {name for component in predictor.components for name in component.state_priors}
-        for name in (name for name in names if name not in read):
-            is_effect = events is not None and name == events.effect
-            if not (is_effect and self._read_inclusion(name, may_have_any=False)):
-                self._read_unchanged(name, _factors_of(name) if is_effect else [name])
+                handled.add(coefficients.name)
+            handled |= {*component.priors, *component.state_priors}
+
+        # The rest are variables over the rows, such as shocks and events.
+        for name in predictor.variable_names():
+            if name in handled:
+                continue
+            if events is None or name != events.effect:
+                self._read_unedited(name, [name])
+            elif not self._read_fixed_indicators(name, allowed_values=(0,)):
+                self._read_unedited(name, _indicator_and_slab_names(name))
         return self.priors
 
-    def _variable(self, name: str) -> Any:
-        """The model's free variable, if it has one that the step may move."""
-        alias = self.aliases.get(name)
-        variable = alias and self.graph.model.named_vars.get(alias.name)
-        if variable not in self.graph.free:
-            return None
-        if variable not in self.movable:
-            raise UnsupportedEditError(variable.name)
-        self.priors.free[name] = variable
-        return variable
-
-    def _check_input(self, name: str, variables: Collection[Any]) -> None:
-        """The values of the terms must follow from these variables, as the sampler takes it."""
-        if name in self.inputs and self.graph.read_by([self.inputs[name]]) != set(variables):
-            raise UnsupportedEditError(self.aliases[name].name)
-
-    def _held(self, name: str) -> Held:
-        self._check_input(name, [])
-        return Held(present_value(self.inputs[name]))
-
-    def _read_parameters(self, name: str, variable: Any, own: Prior) -> bool:
-        """Take the parameters of a prior of the sampler's own family. Returns whether it is one."""
-        alias = self.aliases[name]
-        if (parameters := prior_tables.parameters_of(variable, own, alias)) is None:
-            return False
-        if parents := self.graph.reads[variable]:
-            if any(
-                self.graph.model.named_vars.get(a.name) in parents for a in self.aliases.values()
-            ):
-                return False
-            self.priors.following[name] = type(own), list(parameters)
-        else:
-            changed = alias.term_prior(type(own), [present_value(one) for one in parameters])
-            pairs = zip(vars(changed).values(), vars(own).values(), strict=True)
-            if not all(np.allclose(new, old, rtol=1e-12, atol=0) for new, old in pairs):
-                self.priors.changes[name] = changed
-        self.priors.known.add(variable)
-        return True
+    def _read_scales(self, component: Component) -> None:
+        """Read the hyperparameters of a component. The sampler takes no table for a sparsity."""
+        sparsities = {c.sparsity[0] for c in component.coefficients if c.sparsity}
+        for name, term_prior in component.priors.items():
+            self.read_scale(
+                name,
+                term_prior,
+                takes_tables=name not in sparsities,
+                may_be_derived=name not in component.filtered,
+            )
 
     def read_scale(
         self,
         name: str,
-        own: Prior,
+        term_prior: Prior,
         takes_tables: bool = True,
-        may_follow: bool = False,
+        may_be_derived: bool = False,
         keeps_family: bool = True,
     ) -> None:
-        """A variable that shapes others.
+        """Read the prior of a hyperparameter, such as a scale or an inclusion probability.
 
-        One that `may_follow` others sets no value of the terms itself. Unless the sampler
-        `keeps_family`, it cannot take other parameters for the prior of its `own`.
+        Parameters
+        ----------
+        takes_tables
+            Whether the sampler can take a tabulated prior for it.
+        may_be_derived
+            Whether it may be a function of other variables. That is possible only if it affects
+            the values of the terms through other variables' priors alone.
+        keeps_family
+            Whether the sampler can take other parameters in the family of `term_prior`.
         """
-        priors, variable = self.priors, self._variable(name)
+        priors = self.priors
+        variable = self._take_variable(name)
         if variable is None:
-            if may_follow and self.graph.read_by([self.inputs[name]]):
-                priors.following[name] = Held, [self.inputs[name]]
+            if may_be_derived and self.graph.parents_of([self.inputs[name]]):
+                priors.following[name] = DependentPrior(Held, [self.inputs[name]])
             else:
-                priors.changes[name] = self._held(name)
+                priors.changes[name] = self._fixed_value(name)
             return
-        self._check_input(name, [variable])
-        alias, can_tabulate = self.aliases[name], takes_tables and not self.graph.reads[variable]
-        is_single = np.prod(present_shape(variable)) == 1
-        potentials = self.graph.potentials_on(variable) if can_tabulate and is_single else []
-        if keeps_family and not potentials and self._read_parameters(name, variable, own):
+
+        self._require_input_from(name, [variable])
+        alias = self.aliases[name]
+        can_tabulate = takes_tables and not self.graph.parents[variable]
+        is_scalar = np.prod(present_shape(variable)) == 1
+        potentials = self.graph.potentials_on(variable) if can_tabulate and is_scalar else []
+        if keeps_family and not potentials and self._read_parameters(name, variable, term_prior):
             return
-        if has_own_prior(variable) and not potentials:
+        if has_original_prior(variable) and not potentials:
             priors.known.add(variable)
         elif can_tabulate:
-            priors.changes[name] = prior_tables.tables_of(variable, potentials, own, alias)
+            priors.changes[name] = prior_tables(variable, potentials, term_prior, alias)
             priors.known |= {variable, *potentials}
+        elif takes_tables:
+            self._use_stand_in(name, term_prior)
         else:
-            stand_in = own if takes_tables else prior_tables.stand_in_for(variable, own, alias)
-            priors.changes[name] = priors.stand_ins[name] = stand_in
+            self._use_stand_in(name, moment_matched_prior(variable, term_prior, alias))
 
-    def _read_of_events(self, events: EventsComponent, name: str, own: Prior) -> None:
-        """The sampler has one prior for all typical sizes, and a flat one for `rising`."""
-        priors = self.priors
+    def _read_event_parameter(self, events: EventsComponent, name: str, term_prior: Prior) -> None:
+        """Read the prior of the events' rate, their typical size, or their share that rise.
+
+        The sampler has a single prior for all typical sizes, and a uniform one for that share.
+        """
         if name == events.rate:
-            self.read_scale(name, own, takes_tables=False)
-        elif (variable := self._variable(name)) is None:
-            value = self._held(name).value
+            self.read_scale(name, term_prior, takes_tables=False)
+            return
+        variable = self._take_variable(name)
+        if variable is None:
+            value = self._fixed_value(name).value
             if name == events.rising or np.ptp(value):
                 raise UnsupportedEditError(self.aliases[name].name)
-            priors.changes[name] = LogNormal.about(value.flat[0], _HELD_LOG_SD)
-        elif has_own_prior(variable) and not self.graph.reads[variable]:
-            priors.known.add(variable)
+            self.priors.changes[name] = LogNormal.about(value.flat[0], _FIXING_LOG_SD)
+        elif has_original_prior(variable) and not self.graph.parents[variable]:
+            self.priors.known.add(variable)
         elif name == events.rising:
-            priors.stand_ins[name] = own
+            self.priors.stand_ins[name] = term_prior
         else:
-            stand_in = prior_tables.stand_in_for(variable, own, self.aliases[name])
-            priors.changes[name] = priors.stand_ins[name] = stand_in
+            self._use_stand_in(name, moment_matched_prior(variable, term_prior, self.aliases[name]))
 
-    def _read_normal(self, name: str, own: Normal | None, may_be_fitted: bool) -> None:
-        """The intercept or some dense coefficients. Those have no prior of their `own` here."""
-        priors, variable = self.priors, self._variable(name)
+    def _read_normal(self, name: str, term_prior: Normal | None, may_approximate: bool) -> None:
+        """Read the prior of the intercept, or of dense coefficients, which have no `term_prior`.
+
+        If another factor, such as a potential, depends on the variable, approximating lets the
+        proposals take that factor into account. Without `may_approximate`, a variable that has its
+        original prior keeps it even then.
+        """
+        priors = self.priors
+        variable = self._take_variable(name)
         if variable is None:
-            priors.changes[name] = self._held(name)
+            priors.changes[name] = self._fixed_value(name)
             return
-        self._check_input(name, [variable])
-        is_read = any(variable in reads for reads in self.graph.reads.values())
-        if is_read and (may_be_fitted or not has_own_prior(variable)):
-            priors.fitted.append(name)
-        elif has_own_prior(variable):
+        self._require_input_from(name, [variable])
+        has_children = any(variable in parents for parents in self.graph.parents.values())
+        if has_children and (may_approximate or not has_original_prior(variable)):
+            priors.approximated.append(name)
+        elif has_original_prior(variable):
             priors.known.add(variable)
-        elif not self._read_parameters(name, variable, own or Normal(np.nan, np.nan)):
-            priors.fitted.append(name)
+        # No parameters equal NaN, so any normal prior of dense coefficients counts as a change.
+        elif not self._read_parameters(name, variable, term_prior or Normal(np.nan, np.nan)):
+            priors.approximated.append(name)
 
-    def _read_first_slope(self, name: str, own: Prior) -> None:
-        """The filter's first slope has a mean of zero."""
-        if (variable := self._variable(name)) is None:
-            self.priors.changes[name] = held = self._held(name)
-            if held.value.any():
+    def _read_first_slope(self, name: str) -> None:
+        """Read the prior of a trend's first slope. The filter needs it normal with mean zero."""
+        variable = self._take_variable(name)
+        if variable is None:
+            fixed = self._fixed_value(name)
+            if fixed.value.any():
                 raise UnsupportedEditError(self.aliases[name].name)
-        elif has_own_prior(variable):
+            self.priors.changes[name] = fixed
+        elif has_original_prior(variable):
             self.priors.known.add(variable)
         else:
-            self.priors.changes[name] = self.priors.stand_ins[name] = _centred_normal(variable)
+            self._use_stand_in(name, centred_normal_prior(variable))
 
-    def _read_coefficients(self, own: Coefficients) -> None:
-        if own.sparsity is None:
-            may_be_fitted = not own.scales or len(own.sd) <= _MOST_LEAVING_SCALES
-            self._read_normal(own.name, None, may_be_fitted)
+    def _read_coefficients(self, coefficients: Coefficients) -> None:
+        """Read the prior of dense coefficients, or the indicators and the slab of sparse ones."""
+        effect = coefficients.name
+        if coefficients.sparsity is None:
+            are_few = len(coefficients.sd) <= _MOST_APPROXIMATED_WITH_SCALES
+            self._read_normal(effect, None, may_approximate=not coefficients.scales or are_few)
             return
-        if self._read_inclusion(own.name, may_have_any=True):
+        if self._read_fixed_indicators(effect, allowed_values=(0, 1)):
             return
-        included, slab = _factors_of(own.name)
-        variable = self._variable(slab)
-        if variable is None or has_own_prior(variable) or self.graph.reads[variable]:
-            self._read_unchanged(own.name, [included, slab])
+        included, slab = _indicator_and_slab_names(effect)
+        variable = self._take_variable(slab)
+        if variable is None or has_original_prior(variable) or self.graph.parents[variable]:
+            self._read_unedited(effect, [included, slab])
             return
-        self._read_unchanged(own.name, [included], also_from=[variable])
-        self.priors.changes[own.name] = self.priors.stand_ins[slab] = _centred_normal(variable)
+        self._read_unedited(effect, [included], other_inputs=[variable])
+        # The sampler has the prior under the effect's name, and the model under the slab's.
+        stand_in = centred_normal_prior(variable)
+        self.priors.changes[effect] = stand_in
+        self.priors.stand_ins[slab] = stand_in
 
-    def _read_inclusion(self, effect: str, may_have_any: bool) -> bool:
-        """Whether an effect's indicators are fixed, in a way that the sampler can follow."""
-        included, slab = _factors_of(effect)
-        fixed = self.graph.model.named_vars.get(self.aliases[included].name)
-        if fixed is None or fixed in self.graph.model.basic_RVs or self.graph.read_by([fixed]):
+    def _read_fixed_indicators(self, effect: str, allowed_values: tuple[int, ...]) -> bool:
+        """If an effect's indicators are constants with allowed values, read it and return True."""
+        included, slab = _indicator_and_slab_names(effect)
+        model = self.graph.model
+        tensor = model.named_vars.get(self.aliases[included].name)
+        if tensor is None or tensor in model.basic_RVs or self.graph.parents_of([tensor]):
             return False
-        flags = present_value(fixed)
-        if not np.isin(flags, (0, int(may_have_any))).all():
+        indicators = present_value(tensor)
+        if not np.isin(indicators, allowed_values).all():
             return False
-        self._read_unchanged(effect, [slab])
-        self.priors.changes[effect] = Included(flags != 0)
+        self._read_unedited(effect, [slab])
+        self.priors.changes[effect] = Included(indicators != 0)
         return True
 
-    def _read_unchanged(self, name: str, parts: list[str], also_from: Collection[Any] = ()) -> None:
-        """A variable of the sampler's, whose `parts` in the model must have their own priors."""
-        variables = [self._variable(part) for part in parts]
+    def _read_unedited(
+        self, name: str, parts: list[str], other_inputs: Collection[Any] = ()
+    ) -> None:
+        """Read a variable of the sampler's whose `parts` in the model must keep their priors.
+
+        It must be computed from just those parts and any `other_inputs`.
+        """
+        variables = [self._take_variable(part) for part in parts]
         for part, variable in zip(parts, variables, strict=True):
-            if variable is None or not has_own_prior(variable):
+            if variable is None or not has_original_prior(variable):
                 raise UnsupportedEditError(self.aliases[part].name)
-        self._check_input(name, [*variables, *also_from])
+        self._require_input_from(name, [*variables, *other_inputs])
         self.priors.known.update(variables)
+
+    def _read_parameters(self, name: str, variable: Any, term_prior: Prior) -> bool:
+        """If a variable's prior has the family of `term_prior`, read it and return True.
+
+        Its parameters may not depend on the same terms' variables, which change during a sweep.
+        """
+        alias = self.aliases[name]
+        parameters = parameters_in_family(variable, term_prior, alias)
+        if parameters is None:
+            return False
+        parents = self.graph.parents[variable]
+        if parents:
+            named_variables = self.graph.model.named_vars
+            if any(named_variables.get(other.name) in parents for other in self.aliases.values()):
+                return False
+            self.priors.following[name] = DependentPrior(type(term_prior), list(parameters))
+        else:
+            values = [present_value(parameter) for parameter in parameters]
+            prior = alias.term_prior(type(term_prior), values)
+            pairs = zip(vars(prior).values(), vars(term_prior).values(), strict=True)
+            if not all(np.allclose(new, old, rtol=1e-12, atol=0) for new, old in pairs):
+                self.priors.changes[name] = prior
+        self.priors.known.add(variable)
+        return True
+
+    def _use_stand_in(self, name: str, stand_in: Prior) -> None:
+        self.priors.changes[name] = stand_in
+        self.priors.stand_ins[name] = stand_in
+
+    def _take_variable(self, name: str) -> Any:
+        """Record and return the model's free variable for a name, or None if it has none.
+
+        A free variable that belongs to another step is an unsupported edit.
+        """
+        alias = self.aliases.get(name)
+        if alias is None:
+            return None
+        variable = self.graph.model.named_vars.get(alias.name)
+        if variable not in self.graph.free_variables:
+            return None
+        if variable not in self.movable:
+            raise UnsupportedEditError(variable.name)
+        self.priors.variables[name] = variable
+        return variable
+
+    def _require_input_from(self, name: str, variables: Collection[Any]) -> None:
+        """Raise unless the node's input of this name is computed from just these free variables."""
+        if name in self.inputs and self.graph.parents_of([self.inputs[name]]) != set(variables):
+            raise UnsupportedEditError(self.aliases[name].name)
+
+    def _fixed_value(self, name: str) -> Held:
+        """The value of a variable that is not free, and must therefore be a constant."""
+        self._require_input_from(name, [])
+        return Held(present_value(self.inputs[name]))
 
 
 def changed_future(model: Any) -> str:
-    """The name of any variable that goes on past the end, and no longer has its term's prior."""
-    for terms in (node.op.terms for node in all_term_nodes(model)):
+    """The name of an edited variable that forecasts would draw from its original prior, or "".
+
+    A forecast draws new shocks and events from the term's own prior, so it would ignore the edit.
+    """
+    for node in all_term_nodes(model):
+        terms = node.op.terms
         for name in terms.drawn_afresh():
             variable = model.named_vars.get(terms.aliases[name].name)
-            if variable not in model.free_RVs or not has_own_prior(variable):
+            if variable not in model.free_RVs or not has_original_prior(variable):
                 return terms.aliases[name].name
     return ""
 
 
-def _factors_of(effect: str) -> list[str]:
+def _indicator_and_slab_names(effect: str) -> list[str]:
     """The names of the indicators and of the slab whose product is an effect."""
-    return [effect.removesuffix("effect") + part for part in ("included", "slab")]
-
-
-def _centred_normal(variable: Any) -> Normal:
-    """The normal about zero with the mean square of a variable's prior."""
-    return Normal(0.0, float(np.sqrt(np.mean(prior_tables.draws_of(variable) ** 2))))
-
-
-def log_density_of(stand_in: Prior, alias: Alias, value: Any) -> Any:
-    """Of a stand-in, at the tensor of the model's variable."""
-    law = alias.prior(stand_in)
-    return pm.logp(getattr(pm, type(law).__name__).dist(**vars(law)), value)
+    prefix = effect.removesuffix("effect")
+    return [prefix + "included", prefix + "slab"]

@@ -1,145 +1,193 @@
-"""The variables of a predictor in a PyMC model: between PyMC's point and the sampler's states."""
+"""Converting a predictor's variables between PyMC's point and the compiled sampler's states.
 
-from collections.abc import Callable, Mapping
+The two differ in four ways. A point is on PyMC's unconstrained scale. It may hold a power or the
+log of a variable (see `Alias`). It has the groups as leading dimensions, where the sampler has a
+state for each group. And it has indicators and a slab, where the sampler has only their product.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from bayeswave.blocks.kernel_step import TRANSFORMS
+from bayeswave.blocks.kernel_step import TRANSFORMS, NumpyTransform
 from bayeswave.blocks.term_priors import TermPriors, UnsupportedEditError
 from bayeswave.blocks.term_values import DeclaredTerms
-from bayeswave.core.stack import UNCOMPILED, pm, pytensor
+from bayeswave.core.stack import UNCOMPILED, ancestors, pm, pytensor
 from bayeswave.core.typing import Array, State
 from bayeswave.terms.changed_priors import Held, Included, start_under
 from bayeswave.terms.predictor import Predictor
 
 
 class TermState:
-    """One state for each group, by the terms' own names. The model has indicators and slabs too."""
+    """The current values of one predictor's variables, by the terms' own names.
+
+    Attributes
+    ----------
+    states
+        One state for each group, as the sampler takes it.
+    group_shape, group_count
+        The leading shape of every variable in the model, and its product. Terms without groups
+        count as one group.
+    changes
+        The constant priors that replace the sampler's own, as in `TermPriors`.
+    """
 
     def __init__(
         self, model: Any, terms: DeclaredTerms, predictor: Predictor, priors: TermPriors
     ) -> None:
-        self.predictor, self.groups = predictor, terms.groups
-        self.count = int(np.prod(terms.groups))
-        self.aliases = {name: terms.aliases[name] for name in priors.free}
-        values = {name: model.rvs_to_values[variable] for name, variable in priors.free.items()}
-        self.keys = {name: (value.name, value.dtype) for name, value in values.items()}
-        self.transforms = {name: _transform(model, own) for name, own in priors.free.items()}
-        self.changes, self.kept = priors.changes, {*priors.stand_ins, *priors.fitted}
-        slabs = [name for name in priors.stand_ins if name.endswith("_slab")]
-        self._slab_priors = {name: _Prior(priors.free[name]) for name in slabs}
-        self._fixed = {
-            name: np.broadcast_to(own.flags, self.groups + self.shape_of(name)).reshape(
-                self.count, *self.shape_of(name)
-            )
-            for name, own in priors.changes.items()
-            if isinstance(own, Included)
-        }
+        self.predictor = predictor
+        self.group_shape = terms.groups
+        self.group_count = int(np.prod(terms.groups))
+        self.changes = priors.changes
         self.states: list[State] = []
 
-    def of_group(self, value: Any, own_shape: tuple[int, ...], group: int) -> Any:
-        """One group's part of a value that broadcasts to (*groups, *own_shape)."""
-        whole = np.broadcast_to(value, self.groups + own_shape)
-        return whole.reshape(self.count, *own_shape)[group]
+        variables = priors.variables
+        self.aliases = {name: terms.aliases[name] for name in variables}
+        values = {name: model.rvs_to_values[variable] for name, variable in variables.items()}
+        self._value_names = {name: value.name for name, value in values.items()}
+        self._dtypes = {name: value.dtype for name, value in values.items()}
+        self._transforms = {name: _numpy_transform(model, v) for name, v in variables.items()}
 
-    def change_of(self, name: str, group: int) -> Any:
-        """One group's part of a changed prior."""
-        change, shape = self.changes[name], self.shape_of(name)
-        if isinstance(change, list):
-            size = len(change) // self.count
-            return change[group * size : (group + 1) * size]
-        return type(change)(*(self.of_group(own, shape, group) for own in vars(change).values()))
+        # The sampler does not know these variables' priors, so it cannot choose a start for them.
+        self._unknown_priors = {*priors.stand_ins, *priors.approximated}
+        self._replaced_slabs = {
+            name: _PriorDrawer(variables[name])
+            for name in priors.stand_ins
+            if name.endswith("_slab")
+        }
+        self._fixed_indicators = {
+            name: self._by_group(change.flags, name)
+            for name, change in priors.changes.items()
+            if isinstance(change, Included)
+        }
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        """The shape of one group's variable."""
+        """The shape of a variable within one group."""
         dims = self.predictor.dims.get(name, ())
         return tuple(len(self.predictor.coords[dim]) for dim in dims)
 
-    def read(self, point: Mapping[str, Array], rng: np.random.Generator, may_start: bool) -> None:
-        """Take the states from a point.
+    def _by_group(self, value: Any, name: str) -> Array:
+        """Broadcast a value to a variable's shape in the model, and give it over (group, ...)."""
+        shape = self.shape_of(name)
+        return np.broadcast_to(value, self.group_shape + shape).reshape(self.group_count, *shape)
 
-        With `may_start`, terms that are all zero get a random start, as an estimator's chains do.
-        PyMC starts each scale at the mean of its prior, which for these is far above the median.
+    def change_of(self, name: str, group: int) -> Any:
+        """One group's part of a variable's entry in `changes`."""
+        change = self.changes[name]
+        if isinstance(change, list):  # a table for each entry
+            size = len(change) // self.group_count
+            return change[group * size : (group + 1) * size]
+        parameters = [self._by_group(value, name)[group] for value in vars(change).values()]
+        return type(change)(*parameters)
+
+    def read(self, point: Mapping[str, Array], rng: np.random.Generator, may_start: bool) -> None:
+        """Set the states from PyMC's point.
+
+        If `may_start`, and the terms are all zero as in PyMC's initial point, the scales get the
+        random start of an estimator's chains. PyMC would start each scale at the mean of its
+        prior, which for these priors is far above the median.
         """
-        found = {}
-        for name, alias in self.aliases.items():
-            value = alias.undone(self.transforms[name][1](point[self.keys[name][0]]))
-            found[name] = np.array(value).reshape(self.count, *value.shape[len(self.groups) :])
-        for stem in (name.removesuffix("slab") for name in list(found) if name.endswith("_slab")):
-            included = found.pop(stem + "included", self._fixed.get(stem + "effect"))
-            found[stem + "effect"] = included * found.pop(stem + "slab")
-        edited = self.kept | set(self.changes)
-        effects = [k for k in found if k.endswith(("_effect", "_shocks")) and k not in edited]
-        starts = may_start and not any(found[name].any() for name in effects)
+        values = self._values_in(point)
+        edited = self._unknown_priors | set(self.changes)
+        effects = [k for k in values if k.endswith(("_effect", "_shocks")) and k not in edited]
+        restarts_scales = may_start and not any(values[name].any() for name in effects)
+
         self.states = []
-        for group in range(self.count):
+        for group in range(self.group_count):
             state = self.predictor.start(rng)
             for name in state:
-                is_scale = name in self.predictor.priors and name not in self.kept
-                if name in found and not (starts and is_scale):
-                    state[name] = found[name][group]
+                is_scale = name in self.predictor.priors and name not in self._unknown_priors
+                if name in values and not (restarts_scales and is_scale):
+                    state[name] = values[name][group]
                 elif name in self.changes:
-                    own = self.predictor.priors.get(name)
-                    state[name] = start_under(self.change_of(name, group), own, state[name])
+                    term_prior = self.predictor.priors.get(name)
+                    state[name] = start_under(self.change_of(name, group), term_prior, state[name])
             self.states.append(state)
 
-    def in_model(self, name: str, group: int) -> Any:
-        """The value of one of the model's variables. A slab that is not in use counts as zero."""
+    def _values_in(self, point: Mapping[str, Array]) -> State:
+        """Those of the sampler's variables that PyMC's point determines, over (group, ...)."""
+        values = {}
+        for name, alias in self.aliases.items():
+            value = alias.undone(self._transforms[name].backward(point[self._value_names[name]]))
+            shape = value.shape[len(self.group_shape) :]
+            values[name] = np.array(value).reshape(self.group_count, *shape)
+        prefixes = [name.removesuffix("slab") for name in values if name.endswith("_slab")]
+        for prefix in prefixes:
+            effect = prefix + "effect"
+            included = values.pop(prefix + "included", self._fixed_indicators.get(effect))
+            values[effect] = included * values.pop(prefix + "slab")
+        return values
+
+    def model_value(self, name: str, group: int) -> Any:
+        """One group's value of a variable of the model, untransformed. Excluded slabs are zero."""
         state = self.states[group]
-        if name.endswith(("_included", "_slab")):
-            effect = state[name.rpartition("_")[0] + "_effect"]
-            return effect if name.endswith("_slab") else effect != 0
+        if name.endswith("_slab"):
+            return state[name.removesuffix("slab") + "effect"]
+        if name.endswith("_included"):
+            return state[name.removesuffix("included") + "effect"] != 0
         return self.aliases[name].of(state[name])
 
     def stacked(self) -> State:
-        """The variables over (group, ...)."""
-        return {name: np.array([own[name] for own in self.states]) for name in self.states[0]}
+        """The sampler's variables over (group, ...)."""
+        return {name: np.array([state[name] for state in self.states]) for name in self.states[0]}
 
     def as_point(self, rng: np.random.Generator) -> State:
-        """The model's value variables. What the sampler does without is drawn from its prior."""
-        variables, point = self.stacked(), {}
-        variables |= {name: variables[name] * flags for name, flags in self._fixed.items()}
+        """The predictor's part of PyMC's point.
+
+        What the sampler integrates out, such as an excluded slab, is drawn from its prior.
+        """
+        variables = self.stacked()
+        for name, indicators in self._fixed_indicators.items():
+            variables[name] = variables[name] * indicators
         for component in self.predictor.components:
-            variables |= {k: draws for k, (_, draws) in component.hidden(variables, rng).items()}
-        for name, prior in self._slab_priors.items():
+            hidden = component.hidden(variables, rng)
+            variables |= {name: draws for name, (_, draws) in hidden.items()}
+        for name, prior in self._replaced_slabs.items():
             included = variables[name.removesuffix("slab") + "included"]
-            variables[name] = np.where(
-                included, variables[name], prior.draw(rng).reshape(included.shape)
-            )
-        for name, (key, dtype) in self.keys.items():
-            value = self.aliases[name].of(variables[name])
-            value = value.reshape(self.groups + value.shape[1:])
-            point[key] = np.asarray(self.transforms[name][0](value), dtype)
+            from_prior = prior.draw(rng).reshape(included.shape)
+            variables[name] = np.where(included, variables[name], from_prior)
+
+        point = {}
+        for name, alias in self.aliases.items():
+            value = alias.of(variables[name])
+            value = value.reshape(self.group_shape + value.shape[1:])
+            unconstrained = self._transforms[name].forward(value)
+            point[self._value_names[name]] = np.asarray(unconstrained, self._dtypes[name])
         return point
 
-    def hold(self, name: str, held: Held, group: int) -> None:
-        """Give a variable that follows others its present value."""
-        own = self.predictor.priors[name]
-        self.states[group][name] = start_under(held, own, None)
+    def set_derived(self, name: str, held: Held, group: int) -> None:
+        """Set one group's value of a hyperparameter that is a function of other variables."""
+        self.states[group][name] = start_under(held, self.predictor.priors[name], None)
 
 
-def _transform(model: Any, variable: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The functions that take a variable to PyMC's unconstrained scale, and back."""
+def _numpy_transform(model: Any, variable: Any) -> NumpyTransform:
+    """A variable's transform as functions of arrays. It may not depend on free variables."""
     transform = model.rvs_to_transforms[variable]
-    if (name := getattr(transform, "name", None)) in TRANSFORMS:
+    name = getattr(transform, "name", None)
+    if name in TRANSFORMS:
         return TRANSFORMS[name]
     value = variable.type()
-    graphs = [way(value, *variable.owner.inputs) for way in (transform.forward, transform.backward)]
-    if not set(pytensor.graph.traversal.ancestors(graphs)).isdisjoint(model.free_RVs):
+    forward = transform.forward(value, *variable.owner.inputs)
+    backward = transform.backward(value, *variable.owner.inputs)
+    if not set(ancestors([forward, backward])).isdisjoint(model.free_RVs):
         raise UnsupportedEditError(variable.name)
-    forward, backward = (pytensor.function([value], own, mode=UNCOMPILED) for own in graphs)
-    return forward, backward
+    return NumpyTransform(
+        pytensor.function([value], forward, mode=UNCOMPILED),
+        pytensor.function([value], backward, mode=UNCOMPILED),
+    )
 
 
-class _Prior:
+class _PriorDrawer:
     """Draws from the prior of a variable that has no random parents."""
 
     def __init__(self, variable: Any) -> None:
-        (own,) = pm.pytensorf.replace_rng_nodes([variable.owner.clone().default_output()])
-        self._function = pm.pytensorf.compile([], own, mode=UNCOMPILED)
-        self._generators = pm.pytensorf.find_rng_nodes([own])
+        # The copy has generators of its own, so reseeding them leaves the model's alone.
+        (copy,) = pm.pytensorf.replace_rng_nodes([variable.owner.clone().default_output()])
+        self._function = pm.pytensorf.compile([], copy, mode=UNCOMPILED)
+        self._generators = pm.pytensorf.find_rng_nodes([copy])
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """One draw, seeded from `rng`."""
         pm.pytensorf.reseed_rngs(self._generators, rng.integers(2**63))
         return np.asarray(self._function())

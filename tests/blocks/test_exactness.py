@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import bayeswave as bw
 from bayeswave.blocks.scalar_step import slice_move
-from bayeswave.blocks.term_step import SurrogateStep
+from bayeswave.blocks.surrogate_step import SurrogateStep
 from bayeswave.core.stack import pm, posterior_of
 from tests.helpers import assert_mean_close, interpreted
 

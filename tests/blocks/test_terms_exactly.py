@@ -149,7 +149,7 @@ def test_a_noise_whose_sd_moves_with_the_memory(name):
         ["eta", "variance", "eta_memory_sd"],
         lambda v: density(Y, v["eta"], np.sqrt(v["variance"])[:, None]).sum(1),
     )
-    assert isinstance(step.blocks[0].moves[0], NoiseMove) == (name != "censored laplace")
+    assert isinstance(step.block_moves[0].moves[0], NoiseMove) == (name != "censored laplace")
 
 
 def test_terms_that_set_a_scale_and_multiply_a_covariate_beside_an_intercept():
@@ -188,7 +188,7 @@ def test_a_curve_of_the_users_beside_a_memory(name):
         ["eta", "sd", "power"],
         lambda v: density(Y, v["eta"] + 2 * ramp ** v["power"][:, None], v["sd"][:, None]).sum(1),
     )
-    assert step.blocks[0].paths is not None
+    assert step.block_moves[0].path_moves is not None
 
 
 def test_replaced_priors_and_potentials_on_every_kind_of_variable():
@@ -258,7 +258,7 @@ def test_shared_and_own_terms_of_one_kind_beside_a_noise_of_a_learned_size():
         ["own", "shared", "shared_memory", "shared_linear_effect", "sd"],
         log_weight,
     )
-    assert len(step.joint_moves) == 1 and step.blocks[0].paths is not None
+    assert len(step.joint_moves) == 1 and step.block_moves[0].path_moves is not None
 
 
 def test_a_regression_with_fixed_indicators_and_an_sd_of_the_users():
