@@ -1,4 +1,9 @@
-"""The terms of an additive model. They add with ``+``, and `AdditiveModel` fits their sum."""
+"""The terms of an additive model. They add with ``+``, and `AdditiveModel` fits their sum.
+
+Default priors are multiples of two units, both on the scale of the link: `spread`, the sd of the
+series, and `step`, the sd of its change from row to row that no cycle explains. The module of each
+term states the term's model and default priors.
+"""
 
 from bayeswave.terms.disturbances import ClusteredEvents
 from bayeswave.terms.drift import Drift

@@ -1,4 +1,8 @@
-"""The name and the form in which a ``pm.Model`` holds a variable of a term."""
+"""Renaming and reparametrising a term's variable in a ``pm.Model``.
+
+A model may expose a variable under another name, and as a power or a logarithm: for example, as a
+variance where the term has an sd.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,43 +13,49 @@ from bayeswave.terms.component import ARRAYS
 
 
 class Alias(NamedTuple):
-    """The name under which a ``pm.Model`` holds a variable, raised to a `power`.
+    """The model's variable `name`, which equals a term's variable raised to a `power`.
 
-    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior, except for the
-    square of a `RootInverseGamma`.
+    A power of 0 stands for the logarithm. Any power but 1 needs a lognormal prior, or a power of 2
+    and a `RootInverseGamma` prior, so that the transformed prior is a standard distribution.
     """
 
     name: str
     power: float = 1
 
     def of(self, value: Any) -> Any:
-        """The model's value, from the term's."""
+        """Transform the term's value to the model's."""
         if self.power == 1:
             return value
-        return value**self.power if self.power else np.log(value)
+        if self.power == 0:
+            return np.log(value)
+        return value**self.power
 
     def undone(self, value: Any, ops: Any = ARRAYS) -> Any:
-        """The term's value, from the model's."""
+        """Transform the model's value to the term's. `ops` is for arrays or for tensors."""
         if self.power == 1:
             return value
-        return value ** (1 / self.power) if self.power else ops.exp(value)
+        if self.power == 0:
+            return ops.exp(value)
+        return value ** (1 / self.power)
 
     def log_slope(self, value: Any) -> Any:
-        """The log of the derivative of `of`, but for a constant."""
-        return 0 * value if self.power == 1 else (self.power - 1) * np.log(value)
-
-    def prior(self, own: Any) -> Any:
-        """The model's prior, from the term's."""
+        """Return the log Jacobian of `of` at the term's value, up to a constant."""
         if self.power == 1:
-            return own
-        if isinstance(own, RootInverseGamma):
-            return InverseGamma(own.alpha, own.beta)
+            return 0 * value
+        return (self.power - 1) * np.log(value)
+
+    def prior(self, term_prior: Any) -> Any:
+        """Return the prior of the model's variable that the term's prior implies."""
+        if self.power == 1:
+            return term_prior
+        if isinstance(term_prior, RootInverseGamma):
+            return InverseGamma(term_prior.alpha, term_prior.beta)
         if self.power == 0:
-            return Normal(own.mu, own.sigma)
-        return LogNormal(self.power * own.mu, self.power * own.sigma)
+            return Normal(term_prior.mu, term_prior.sigma)
+        return LogNormal(self.power * term_prior.mu, self.power * term_prior.sigma)
 
     def term_prior(self, kind: type, parameters: Any) -> Any:
-        """The inverse of `prior`: the term's, of this `kind`, from the model's two parameters."""
-        if kind is LogNormal and self.power:
+        """Invert `prior`: build the term's prior, of class `kind`, from the model's parameters."""
+        if kind is LogNormal and self.power != 0:
             return LogNormal(*(value / self.power for value in parameters))
         return kind(*parameters)

@@ -1,7 +1,12 @@
-"""Giving a sampler other priors than those of its terms.
+"""Replacing priors in a `Sampler`, so that it can sample a model that the user has edited.
 
-A change is a prior of the variable's own family with other parameters; a `Table` for each entry of
-a scale; `Held`; or `Included`. Coefficients and the intercept take a normal with any mean.
+A `Change` is one of:
+
+- a prior of the variable's default family with other parameters, which for coefficients and for the
+  intercept is a normal with any mean;
+- a list with a `Table` of the log density for each entry of a scale;
+- `Held`, which fixes the variable;
+- `Included`, which fixes the indicators of a spike-and-slab prior.
 """
 
 from dataclasses import dataclass
@@ -13,23 +18,25 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Beta, Normal, Prior
 from bayeswave.samplers.state_space import LEVEL, SLOPE
 from bayeswave.samplers.tabulated import Table
+from bayeswave.terms.component import prior_parameters
 from bayeswave.terms.predictor import INTERCEPT
+from bayeswave.terms.regression_layout import NEGLIGIBLE_SD
 from bayeswave.terms.sampler import Sampler
 
-# A normal with this sd, or a Beta worth so many trials, holds a variable at its mean.
-_NO_SD, _CERTAIN = 1e-50, 1e18
+# A Beta prior worth this many trials fixes a probability at its mean.
+_OVERWHELMING_TRIALS = 1e18
 
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """A variable that is fixed at a value."""
+    """A change that fixes a variable at a value."""
 
     value: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Included:
-    """Fixed indicators of a sparse effect. For events they must all be off."""
+    """A change that fixes the indicators of sparse effects. Those of events must all be zero."""
 
     flags: Any
 
@@ -37,78 +44,101 @@ class Included:
 Change: TypeAlias = Prior | Held | Included | list[Table]
 
 
-def as_tables(change: Change | None, own: Prior) -> list[Table] | None:
-    """A table for each entry, unless the change is none or only one of parameters."""
+def as_tables(change: Change | None, default: Prior) -> list[Table] | None:
+    """Return a table for each entry of the variable, or None if the change needs no tables.
+
+    The tables are on the unconstrained scale of the variable's `default` prior.
+    """
     if isinstance(change, Held):
-        return [Table.held_at(free) for free in np.ravel(own.to_finite_free(change.value))]
+        return [Table.held_at(value) for value in np.ravel(default.to_finite_free(change.value))]
     return change if isinstance(change, list) else None
 
 
-def start_under(change: Change, own: Prior | None, start: Any) -> Any:
-    """A first value that a changed prior allows, near the `start` under the variable's `own`."""
+def start_under(change: Change, default: Prior | None, start: Any) -> Any:
+    """Move an initial value, chosen under the `default` prior, to one that the change allows."""
     if isinstance(change, Held):
-        return change.value if own is None else own.from_free(own.to_finite_free(change.value))
-    if isinstance(change, list) and own is not None:
-        pairs = zip(change, np.ravel(own.to_free(start)), strict=True)
-        free = [table.nearest_usual(value) for table, value in pairs]
-        return own.from_free(np.reshape(free, np.shape(start)))[()]
+        if default is None:
+            return change.value
+        # The round trip moves a value on the edge of the support just inside it.
+        return default.from_free(default.to_finite_free(change.value))
+    if isinstance(change, list) and default is not None:
+        pairs = zip(change, np.ravel(default.to_free(start)), strict=True)
+        unconstrained = [table.nearest_usual(value) for table, value in pairs]
+        return default.from_free(np.reshape(unconstrained, np.shape(start)))[()]
     return start
 
 
 def change_prior(sampler: Sampler, name: str, change: Change) -> None:
-    """Change the prior of one of the sampler's variables.
+    """Change the prior of one of the sampler's variables, in place.
 
-    After a change to that of the intercept or of coefficients, a point must be read again from its
-    state, since it holds them less their prior means.
+    A point holds the intercept and the coefficients minus their prior means. So after a change to
+    one of those priors, any point must be made again from its state.
     """
-    layout, terms, trend = sampler.layout, sampler.terms, sampler.predictor.trend
+    layout = sampler.layout
+    terms = sampler.terms
+    trend = sampler.predictor.trend
     if name in sampler.priors:
-        _change_filter_number(sampler, name, change)
+        _change_filter_parameter(sampler, name, change)
     elif name in layout.scales.places:
         layout.change_scale(name, change, as_tables(change, layout.priors[name]))
     elif name in layout.coefficients.places and isinstance(change, Included):
-        layout.fix_inclusion(name, change.flags, _NO_SD)
+        layout.fix_inclusion(name, change.flags)
     elif name in layout.coefficients.places:
         layout.change_coefficients(name, _as_normal(change))
     elif name in layout.sparsities.places:
-        terms.blocks.sparsity[layout.sparsities.places[name]] = _as_beta(change)
+        terms.blocks.sparsity[layout.sparsities.places[name]] = _beta_parameters(change)
     elif name == INTERCEPT:
         normal = _as_normal(change)
-        sampler.centre, terms.numbers.fixed[LEVEL] = float(normal.mu), normal.sigma
+        sampler.centre = float(normal.mu)
+        terms.numbers.fixed[LEVEL] = normal.sigma
     elif trend is not None and name == trend.first_slope:
+        # The filter's initial slope has a mean of zero, so only the sd can change.
         terms.numbers.fixed[SLOPE] = _as_normal(change).sigma
     else:
-        assert sampler.events is not None
-        if isinstance(change, Included):
-            terms.events.possible[:] = False
-        elif name == sampler.events.rate:
-            terms.events.rate[sampler.events.places] = _as_beta(change)
-        else:
-            assert isinstance(change, Normal)
-            terms.events.size[:] = np.ravel(change.mu)[0], np.ravel(change.sigma)[0]
-    sampler.changed.add(name)
-    sampler.gather_priors()
+        _change_event_prior(sampler, name, change)
+    sampler.changed_variables.add(name)
+    sampler.refresh_scale_priors()
 
 
-def _change_filter_number(sampler: Sampler, name: str, change: Change) -> None:
-    numbers, i = sampler.terms.numbers, list(sampler.priors).index(name)
-    if (tables := as_tables(change, sampler.priors[name])) is None:
-        numbers.priors[i] = list(vars(change).values())
+def _change_filter_parameter(sampler: Sampler, name: str, change: Change) -> None:
+    """Give one of the Kalman filter's parameters new prior parameters, or a table."""
+    numbers = sampler.terms.numbers
+    position = list(sampler.priors).index(name)
+    tables = as_tables(change, sampler.priors[name])
+    if tables is None:
+        numbers.priors[position] = prior_parameters(change)
         return
-    numbers = numbers._replace(tables=numbers.tables.with_table(i, tables[0]))
+    numbers = numbers._replace(tables=numbers.tables.with_table(position, tables[0]))
     sampler.terms = sampler.terms._replace(numbers=numbers)
 
 
+def _change_event_prior(sampler: Sampler, name: str, change: Change) -> None:
+    """Rule out all events, or change the prior of their rates or of their typical sizes."""
+    assert sampler.events is not None
+    event_model = sampler.terms.events
+    if isinstance(change, Included):
+        event_model.possible[:] = False
+    elif name == sampler.events.rate:
+        event_model.rate[sampler.events.places] = _beta_parameters(change)
+    else:
+        # The compiled sampler has one prior for the sizes of all kinds and signs.
+        assert isinstance(change, Normal)
+        event_model.size[:] = np.ravel(change.mu)[0], np.ravel(change.sigma)[0]
+
+
 def _as_normal(change: Change) -> Normal:
+    """Return the change as a normal prior. A fixed value becomes a very narrow one."""
     if isinstance(change, Held):
-        return Normal(change.value, _NO_SD)
+        return Normal(change.value, NEGLIGIBLE_SD)
     assert isinstance(change, Normal)
     return change
 
 
-def _as_beta(change: Change) -> Array:
-    """The two parameters, over (entry, 2)."""
+def _beta_parameters(change: Change) -> Array:
+    """Return alpha and beta over (entry, 2). A fixed value becomes a very narrow Beta prior."""
     if isinstance(change, Held):
-        change = Beta(1 + _CERTAIN * change.value, 1 + _CERTAIN * (1 - change.value))
+        alpha = 1 + _OVERWHELMING_TRIALS * change.value
+        beta = 1 + _OVERWHELMING_TRIALS * (1 - change.value)
+        change = Beta(alpha, beta)
     assert isinstance(change, Beta)
     return np.column_stack(np.broadcast_arrays(change.alpha, change.beta))

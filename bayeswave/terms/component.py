@@ -1,4 +1,16 @@
-"""A term on particular rows: its variables, its values, and its part in the sampler."""
+"""The base class of components. A component is a term applied to particular training rows.
+
+It names the term's variables and their priors, computes the term's values from them, and simulates
+its future. The same code evaluates NumPy arrays of draws and the tensors of a ``pm.Model``.
+
+Most components are regressions with hierarchical normal or spike-and-slab priors:
+
+    values[t] = sum over j of coefficient[j] * design[t, j]
+    coefficient[j] ~ Normal(0, sd[j] * exp(sum over k of log_scale[k] * loadings[k, j]))
+
+Each log_scale[k] has a normal prior. A sparse coefficient follows this normal, its slab, with some
+inclusion probability, and is otherwise zero.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,74 +18,71 @@ from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.signal import lfilter
 
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.terms import array_ops
 from bayeswave.terms.context import Context, Frame
 
-#: Among a model's numbers, this says that the series is one of several.
+#: A flag (see `Context.has_flag`): the series is one of several that are fitted together. Its
+#: linear effects and its mean holiday effect are then deviations from their means over the series.
 POOLED = {"pooled": 1.0}
-# Such series typically differ in an effect by this share of its prior sd.
-_DIFFERENCE = LogNormal.about(0.1, 1.5)
+# The prior of the sd of such a deviation, as a fraction of the effect's prior sd for one series.
+_DEVIATION_SCALE_PRIOR = LogNormal.about(0.1, 1.5)
+# The sd of the relative error of an effect outside its covariate's training range. Two sds allow
+# anything from no further effect to twice the fitted one.
+_EXTRAPOLATION_SD = 0.5
+# The log sd of the bound at which an extrapolated effect saturates. Two sds are a factor of four.
+_SATURATION_LOG_SD = 0.7
+
 #: The variables by name: arrays over (draw, ...), or the tensors of a ``pm.Model``.
 Variables: TypeAlias = Mapping[str, Any]
-#: Adds a variable to a ``pm.Model``: add(distribution, name, its own dims, *parameters, **others).
+#: A function that adds a variable to the current ``pm.Model`` and returns it. It is called as
+#: ``add(distribution, name, dims, *parameters, **named_parameters)``.
 Declare: TypeAlias = Callable[..., Any]
-# Beyond a covariate's past range, its effect may be anything from nil to twice what it was within.
-_EXTRAPOLATION_SD = 0.5
-# Where it levels off is known to within a factor of about four either way.
-_REACH_LOG_SD = 0.7
 
-
-def _add_at(values: Array, places: Array, size: int) -> Array:
-    flat = (places + size * np.arange(len(values))[:, None]).ravel()
-    return np.bincount(flat, values.ravel(), len(values) * size).reshape(-1, size)
-
-
-def _autoregress(lags: Array, shocks: Array) -> Array:
-    """x[t] = the sum over k of lags[k] * x[t - 1 - k] + shocks[t], from zero, for each draw."""
-    if shocks.shape[1] > len(shocks):  # loop over the draws or the rows, whichever are fewer
-        polynomials = np.insert(-lags, 0, 1.0, axis=1)
-        pairs = zip(polynomials, np.asarray(shocks, dtype=float), strict=True)
-        return np.array([lfilter([1.0], polynomial, own) for polynomial, own in pairs])
-    by_row, by_lag = np.array(shocks.T, dtype=float, order="C"), np.ascontiguousarray(lags.T)
-    for row in range(1, len(by_row)):
-        for lag, coefficients in enumerate(by_lag[:row], 1):
-            by_row[row] += coefficients * by_row[row - lag]
-    return by_row.T
-
-
-#: The operations along the last axis with which a component computes its values. `blocks` has the
-#: same for tensors, so that one formula serves both the draws and the ``pm.Model``.
+#: The operations with which a component computes its values, each along the last axis. `blocks`
+#: defines them for tensors. An argument `ops` is one of these two namespaces.
 ARRAYS = SimpleNamespace(
     exp=np.exp,
     tanh=np.tanh,
     cumsum=lambda values: np.cumsum(values, axis=-1, dtype=float),
     join=lambda *parts: np.concatenate(parts, axis=-1),
-    add_at=_add_at,
-    autoregress=_autoregress,
+    add_at=array_ops.add_at,
+    autoregress=array_ops.autoregress,
 )
+
+
+def prior_parameters(prior: Any) -> list[Any]:
+    """Return the two parameters of a prior, in the order of its fields."""
+    return list(vars(prior).values())
+
+
+def indicator_loadings(entries: Array, count: int) -> Array:
+    """Return loadings over (entry, coefficient) by which entry entries[j] scales coefficient j."""
+    return (entries == np.arange(count)[:, None]).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """Normal coefficients with mean zero, which multiply columns.
+    """A group of regression coefficients and their prior, which is this module's formula.
 
     Attributes
     ----------
     prefix
         Their variable is ``{prefix}_effect``, over the dimension ``{prefix}_column``.
     labels, sd
-        Each one's label, and its prior sd before the `scales` multiply it.
+        Each coefficient's label, and its prior sd before the `scales` multiply it.
     scales
-        For each variable that the sds depend on, its loadings over (entry, coefficient). A
-        lognormal variable is raised to these powers, and a normal one is first exponentiated.
+        The loadings of each variable that scales the sds, over (entry of the variable,
+        coefficient). A lognormal variable v contributes the factor v^loading, and a normal one
+        the factor exp(v * loading).
     blocks
-        The sampler draws coefficients with the same number together. Block 0 is common to all
-        terms, and is for columns that another term could stand in for.
+        Each coefficient's block in the Gibbs sampler, which draws a block jointly. Block 0 is
+        common to all terms, and is for columns that may be confounded with another term's.
     sparsity
-        If most are zero: the variable that is their chance not to be, and each one's entry in it.
+        For a spike-and-slab prior: the name of the variable that holds the inclusion
+        probabilities, and each coefficient's entry in it.
     """
 
     prefix: str
@@ -95,25 +104,31 @@ class Coefficients:
 
 
 class Component:
-    """By default a regression on the columns of `design`, times one plus any `growth`.
+    """A term's variables, priors and values. The defaults are those of a regression on `design`.
 
     Attributes
     ----------
     priors
-        Those of the variables that shape the others, such as scales, by name.
+        The priors of the hyperparameters, such as scales and rates, by variable.
     state_priors
-        Those of single numbers that the filter draws, such as a first slope.
+        The priors of scalars in the state of the Kalman filter, such as an initial slope.
     dims, coords
-        The dimensions of every variable that is more than one number, and their labels.
+        The dimensions of every variable that is not a scalar, and the labels of each dimension.
     filtered
-        The numbers among `priors` that the Kalman filter depends on, each with its slot in
-        `samplers.filter_numbers`.
+        The hyperparameters that the Kalman filter depends on, each with its slot in
+        `samplers.filter_numbers`. It is empty unless the component is a state space model.
     columns
-        The covariates that it reads.
+        The names of the covariates that the component uses.
+    coefficients
+        The groups of coefficients, one for each matrix of `design`.
+    growth
+        The coefficients of `growth_design`, if the regression is multiplied by 1 + growth[t].
     """
 
     def __init__(self, name: str, context: Context) -> None:
-        self.name, self.context, self.frame = name, context, context.frame
+        self.name = name
+        self.context = context
+        self.frame = context.frame
         self.priors: dict[str, Prior] = {}
         self.state_priors: dict[str, Prior] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
@@ -123,21 +138,24 @@ class Component:
         self.coefficients: list[Coefficients] = []
         self.growth: Coefficients | None = None
 
-    def add_prior(self, part: str, default: Prior, dim: str = "", labels: Any = None) -> str:
-        """Add the variable ``{name}_{part}``, over any dimension of its own. Returns its name."""
-        variable = f"{self.name}_{part}"
+    def add_prior(self, suffix: str, default: Prior, dim: str = "", labels: Any = None) -> str:
+        """Add the hyperparameter ``{name}_{suffix}``, and return that name.
+
+        It is a scalar unless it has a `dim`. The context may move the `default` prior.
+        """
+        variable = f"{self.name}_{suffix}"
         self.priors[variable] = self.context.prior(variable, default)
         if dim:
             self.add_dimension(variable, dim, labels)
         return variable
 
     def add_dimension(self, variable: str, dim: str, labels: Any) -> None:
-        """Give a variable one more dimension, ``{name}_{dim}``."""
+        """Append the dimension ``{name}_{dim}`` to those of a variable."""
         self.dims[variable] = (*self.dims.get(variable, ()), f"{self.name}_{dim}")
         self.coords[f"{self.name}_{dim}"] = labels
 
     def add_coefficients(self, coefficients: Coefficients, as_growth: bool = False) -> None:
-        """Add coefficients for the next table of `design`, or for `growth_design`."""
+        """Add the coefficients of the next matrix of `design`, or those of `growth_design`."""
         self.dims[coefficients.name] = (coefficients.dim,)
         self.coords[coefficients.dim] = coefficients.labels
         if as_growth:
@@ -145,140 +163,163 @@ class Component:
         else:
             self.coefficients.append(coefficients)
 
-    def as_differences(self, effects: Coefficients) -> Coefficients:
-        """Some effects whose prior has no scale. Among several series it gets one for each.
+    def shrunk_if_pooled(self, group: Coefficients) -> Coefficients:
+        """Give each coefficient of a group with fixed prior sds a scale, if the series is `POOLED`.
 
-        They are then this series' differences from the mean effects, whose size is to be learned.
+        The coefficients are then deviations from the mean over the series, and the new variable
+        ``{name}_difference`` learns how large these are. Otherwise the group is returned unchanged.
         """
-        if not POOLED.items() <= self.context.numbers.items():
-            return effects
-        share = self.add_prior("difference", _DIFFERENCE, "compared", effects.labels)
-        return replace(effects, scales={share: np.eye(len(effects.sd))})
+        if not self.context.has_flag(POOLED):
+            return group
+        scale = self.add_prior("difference", _DEVIATION_SCALE_PRIOR, "compared", group.labels)
+        return replace(group, scales={scale: np.eye(len(group.sd))})
 
     @property
     def all_coefficients(self) -> list[Coefficients]:
-        """The component's coefficients, including those of any growth."""
-        return [*self.coefficients, *filter(None, [self.growth])]
+        """The groups of coefficients, followed by those of any growth."""
+        if self.growth is None:
+            return list(self.coefficients)
+        return [*self.coefficients, self.growth]
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
-        """For each of `coefficients`, its columns over (row, column)."""
+        """Return the design matrix of each group of `coefficients`, over (row, column)."""
         return []
 
     def growth_design(self, frame: Frame, rows: slice) -> Array:
-        """The columns of `growth`."""
+        """Return the design matrix of `growth`, over (row, column)."""
         raise TypeError(f"{self.name} has no growth.")
 
     def regression(self, variables: Variables, frame: Frame, rows: slice) -> Any:
-        """The sum of the columns times their coefficients, over (..., row)."""
-        tables = zip(self.coefficients, frame.kept(self.design, rows), strict=True)
-        return sum(variables[own.name] @ columns.T for own, columns in tables)
+        """Return the sum of the design matrices times their coefficients, over (..., row)."""
+        pairs = zip(self.coefficients, frame.cached_design(self.design, rows), strict=True)
+        return sum(variables[group.name] @ design.T for group, design in pairs)
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
-        """The component at the fit's rows, over (..., row)."""
+        """Return the component's values at the training rows, over (..., row)."""
         return self.regression(variables, frame, frame.past)
 
     def values_in(self, state: State) -> Array:
-        """Its `values` in one draw."""
-        own = {name: np.asarray(state[name])[None] for name in state if name.startswith(self.name)}
-        return np.asarray(self.values(own, self.frame)[0])
+        """Return the component's values in a single draw, over the training rows."""
+        one_draw = {
+            name: np.asarray(state[name])[None] for name in state if name.startswith(self.name)
+        }
+        return np.asarray(self.values(one_draw, self.frame)[0])
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
-        """Its continuation over (draw, future row), where the noise's sd has this factor."""
+        """Simulate the component's future, over (draw, future row).
+
+        `volatility` is the factor on the noise's sd at those rows.
+        """
         return np.asarray(self.regression(variables, frame, frame.future))
 
     def drawn_afresh(self) -> list[str]:
-        """The model's variables of which `ahead` draws more, from their priors."""
+        """Name the model's variables for which `ahead` draws new entries from the prior."""
         return []
 
     def before(self, variables: Variables, count: int, rng: np.random.Generator) -> Array:
-        """Its values at so many rows before the first, over (draw, row)."""
+        """Simulate the `count` rows before the first training row, over (draw, row)."""
         raise TypeError(f"{self.name} has no values before its first row.")
 
     def extrapolation_error(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
     ) -> Any:
-        """What its continuation may be off by where covariates leave the range of the fit's rows.
+        """Draw the error to add to `ahead` where covariates leave their training range.
 
-        Nothing shows that an effect stays linear out there. So the part of it that lies beyond
-        that range has a random factor of its own in each draw. With the number ``"reach"`` it also
-        levels off, typically at so many times the range of the effect within the fit's rows.
+        The data cannot show that an effect stays linear there. Let `excess` be the effect minus
+        the effect of the clipped covariates. Each draw replaces it by excess * (1 + e), with a
+        normal e. If the context has the number "reach", that result also saturates, as
+        limit * tanh(result / limit). The limit is lognormal, and its median is "reach" times the
+        range of the effect in the training rows, or times `spread` if that is larger.
         """
-        within = frame.clipped
-        if all(np.array_equal(frame.x[column], within.x[column]) for column in self.columns):
+        clipped = frame.clipped
+        if all(np.array_equal(frame.x[column], clipped.x[column]) for column in self.columns):
             return 0.0
-        beyond = self.regression(variables, frame, frame.future)
-        beyond -= self.regression(variables, within, frame.future)
-        error = beyond * rng.normal(0, _EXTRAPOLATION_SD, (len(beyond), 1))
+        excess = self.regression(variables, frame, frame.future)
+        excess -= self.regression(variables, clipped, frame.future)
+        error = excess * rng.normal(0, _EXTRAPOLATION_SD, (len(excess), 1))
         if "reach" not in self.context.numbers:
             return error
-        seen = np.ptp(self.values(variables, self.frame), axis=1, keepdims=True)
-        limit = self.context.numbers["reach"] * np.maximum(seen, self.context.spread)
-        limit *= rng.lognormal(0, _REACH_LOG_SD, limit.shape)
-        return limit * np.tanh((beyond + error) / limit) - beyond
+        training_range = np.ptp(self.values(variables, self.frame), axis=1, keepdims=True)
+        limit = self.context.numbers["reach"] * np.maximum(training_range, self.context.spread)
+        limit *= rng.lognormal(0, _SATURATION_LOG_SD, limit.shape)
+        return limit * np.tanh((excess + error) / limit) - excess
 
-    def coefficient_sd(self, own: Coefficients, variables: Variables, exp: Any = np.exp) -> Any:
-        """The prior sd of some coefficients, over (..., coefficient)."""
-        sd = own.sd
-        for variable, loadings in own.scales.items():
-            value = variables[variable] if variable in self.dims else variables[variable][..., None]
-            if isinstance(self.priors[variable], LogNormal):
-                sd = sd * (value[..., :, None] ** loadings).prod(axis=-2)
+    def _entries_of(self, name: str, variables: Variables) -> Any:
+        """Return a hyperparameter over (..., entry). A scalar gets an axis of length one."""
+        return variables[name] if name in self.dims else variables[name][..., None]
+
+    def coefficient_sd(self, group: Coefficients, variables: Variables, exp: Any = np.exp) -> Any:
+        """Return a group's prior sds given its scales, over (..., coefficient)."""
+        sd = group.sd
+        for name, loadings in group.scales.items():
+            scale = self._entries_of(name, variables)
+            if isinstance(self.priors[name], LogNormal):
+                sd = sd * (scale[..., :, None] ** loadings).prod(axis=-2)
             else:
-                sd = sd * exp(value @ loadings)
+                sd = sd * exp(scale @ loadings)
         return sd
 
-    def inclusion(self, own: Coefficients, variables: Variables) -> Any:
-        """The chance that each of some sparse coefficients is not zero, over (..., coefficient)."""
-        assert own.sparsity is not None
-        variable, entries = own.sparsity
-        chance = variables[variable] if variable in self.dims else variables[variable][..., None]
-        return chance[..., entries]
+    def inclusion(self, group: Coefficients, variables: Variables) -> Any:
+        """Return a sparse group's prior inclusion probabilities, over (..., coefficient)."""
+        assert group.sparsity is not None
+        name, entries = group.sparsity
+        return self._entries_of(name, variables)[..., entries]
 
     def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
-        """Add to the current ``pm.Model`` its variables over the rows, such as shocks.
+        """Add any variables over the rows, such as shocks, to the current ``pm.Model``.
 
-        They go into `variables`, which holds the others. `volatility` multiplies the noise's sd.
+        They are also put into `variables`, which already holds the hyperparameters and the
+        coefficients. `volatility` is the factor on the noise's sd.
         """
 
     def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:
-        """The model's variables that the sampler does without, as (dims, draws).
+        """Reconstruct the ``pm.Model``'s variables that the sampler omits, as (dims, draws).
 
-        These are the indicators of sparse coefficients, and their slabs. A slab that is not in use
-        is drawn from its prior.
+        The model writes a sparse coefficient as indicator * slab, and the sampler keeps only the
+        product. Where the indicator is zero, the slab's conditional posterior is its prior.
         """
-        found = {}
-        for own in self.coefficients:
-            if own.sparsity is not None:
-                effect = variables[own.name]
-                unused = self.coefficient_sd(own, variables) * rng.standard_normal(effect.shape)
-                found[f"{own.prefix}_included"] = (own.dim,), (effect != 0).astype("i1")
-                found[f"{own.prefix}_slab"] = (own.dim,), np.where(effect != 0, effect, unused)
-        return found
+        reconstructed = {}
+        for group in self.coefficients:
+            if group.sparsity is None:
+                continue
+            effect = variables[group.name]
+            is_included = effect != 0
+            prior_draws = self.coefficient_sd(group, variables) * rng.standard_normal(effect.shape)
+            slab = np.where(is_included, effect, prior_draws)
+            reconstructed[f"{group.prefix}_included"] = (group.dim,), is_included.astype("i1")
+            reconstructed[f"{group.prefix}_slab"] = (group.dim,), slab
+        return reconstructed
 
     def start(self, rng: np.random.Generator) -> State:
-        """A random state, in which the component is zero."""
+        """Return an initial state with random hyperparameters, in which the component is zero."""
         state = {variable: prior.start(rng) for variable, prior in self.priors.items()}
         for variable, dims in self.dims.items():
             shape = [len(self.coords[dim]) for dim in dims]
             state[variable] = state.get(variable, 0.0) + np.zeros(shape)
         return state
 
-    def stiffened(self) -> State:
-        """Values of some scales under which it cannot bend to what events should explain."""
+    def warm_up_medians(self) -> State:
+        """Return smaller prior medians for some lognormal scales, for the start of warm-up.
+
+        They keep the component from absorbing what the events should explain.
+        """
         return {}
 
-    def take_shocks(self, state: State, shocks: Array) -> None:
-        """Set its variables from the state space model's `shocks`, over (..., part, row)."""
+    def read_shocks(self, state: State, shocks: Array) -> None:
+        """Set the component's variables in `state` from the state space model's `shocks`.
 
-    def give_shocks(self, state: State, shocks: Array, paths: Array) -> None:
-        """The inverse of `take_shocks`. Its values are added to the `paths` of the same parts."""
+        These are over (..., part, row), where the parts are the level, the slope and the memory.
+        """
+
+    def write_shocks(self, state: State, shocks: Array, paths: Array) -> None:
+        """Invert `read_shocks`, and add the component's values to `paths`, over (part, row)."""
 
     def responses(self, variables: Variables) -> dict[str, Array]:
-        """For each of its covariates: its change for one unit of that, over (draw, lag)."""
+        """Return the response to a unit impulse in each covariate, over (draw, lag)."""
         return {}
 
     def effects(self, variables: Variables) -> dict[str, Array]:
-        """For each covariate that has one plain effect: that effect over (draw, row or 1)."""
+        """Return the coefficient of each covariate that has no lags, over (draw, row or 1)."""
         return {}

@@ -1,4 +1,4 @@
-"""Reading the covariates of terms, and warning where they leave what the fit has seen."""
+"""Selecting the covariates that terms use, aligning them in a `Frame`, and checking their range."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,45 +18,57 @@ from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series, as_series
 from bayeswave.time.tables import as_pandas, with_time_index
 
-# A covariate is far outside its past once it has left its range by this share of that range. One
-# that drifts leaves it by a little in most forecasts, which only widens the band.
-_FAR = 0.5
+# A forecast warns when a covariate exceeds its training range by this fraction of that range. A
+# trending covariate exceeds it slightly in most forecasts, which only widens the intervals.
+_WARNING_EXCESS = 0.5
 
 
 def columns_read(terms: Sequence[Term], x: SeriesLike | None) -> SeriesLike | None:
-    """The part of `x` that these terms read. Some term must, if there is one."""
-    readers = [term for term in terms if isinstance(term, ColumnTerm)]
-    if x is not None and not readers:
+    """Return the columns of `x` that these terms use. Raise an InputError if none uses `x`."""
+    if x is None:
+        return None
+    column_terms = [term for term in terms if isinstance(term, ColumnTerm)]
+    if not column_terms:
         raise InputError(
             "x was given, but no term reads it. Add Linear(), Packets() or Varying() to the "
             "terms, or leave x out."
         )
-    if x is not None and all(term.columns for term in readers):
-        return with_columns(x, [column for term in readers for column in term.columns])
-    return x
+    if any(not term.columns for term in column_terms):  # such a term uses every column
+        return x
+    return _select_columns(x, [column for term in column_terms for column in term.columns])
 
 
-def with_columns(x: SeriesLike, wanted: Sequence[str]) -> SeriesLike:
-    """`x` without the named columns that no term reads, which may hold text or nothing at all."""
+def _select_columns(x: SeriesLike, wanted: Sequence[str]) -> SeriesLike:
+    """Keep the `wanted` columns of `x`, and any that hold its time stamps.
+
+    A DataFrame's other columns are dropped before it is validated, since they may hold text or be
+    empty.
+    """
     table = as_pandas(x)
     if not isinstance(table, pd.DataFrame) or isinstance(table.columns, pd.RangeIndex):
-        series = as_series(x, "x")
-        if not series.named:
-            return x
-        _require_columns(series.names, wanted)
-        kept = [k for k, name in enumerate(series.names) if name in wanted]
-        if len(kept) == len(series.names):
-            return x
-        channels = tuple(series.channels[k] for k in kept)
-        return replace(series, values=series.values[:, kept], channels=channels)
+        return _select_channels(x, wanted)
     _require_columns(list(map(str, table.columns)), wanted)
-    with caught_warnings():  # any that concern the columns which are kept come again
-        not_dates = with_time_index(table, "x").columns
-    return table.drop(columns=[name for name in not_dates if str(name) not in wanted])
+    with caught_warnings():  # warnings about the kept columns are raised again when they are read
+        value_columns = with_time_index(table, "x").columns
+    return table.drop(columns=[name for name in value_columns if str(name) not in wanted])
+
+
+def _select_channels(x: SeriesLike, wanted: Sequence[str]) -> SeriesLike:
+    """Keep the `wanted` channels of any other input. One without names is returned whole."""
+    series = as_series(x, "x")
+    if not series.named:
+        return x
+    _require_columns(series.names, wanted)
+    kept = [k for k, name in enumerate(series.names) if name in wanted]
+    if len(kept) == len(series.names):
+        return x
+    channels = tuple(series.channels[k] for k in kept)
+    return replace(series, values=series.values[:, kept], channels=channels)
 
 
 def _require_columns(present: Sequence[str], wanted: Sequence[str]) -> None:
-    if absent := [name for name in wanted if name not in present]:
+    absent = [name for name in wanted if name not in present]
+    if absent:
         raise InputError(
             f"The terms need the column {absent[0]!r}, which x lacks. It has {list(present)}. "
             "Correct the name, or add the column."
@@ -64,13 +76,14 @@ def _require_columns(present: Sequence[str], wanted: Sequence[str]) -> None:
 
 
 def columns_like(x: SeriesLike | None, training: Series | None) -> SeriesLike | None:
-    """`x` without the named columns that the `training` did not have."""
-    named = x is not None and training is not None and training.named
-    return with_columns(x, training.names) if named and training is not None else x
+    """Keep the columns of `x` that the `training` covariates had, if those were named."""
+    if x is None or training is None or not training.named:
+        return x
+    return _select_columns(x, training.names)
 
 
 def frame_of(index: pd.Index, x: Series | None) -> Frame:
-    """The fit's rows. Gaps in the covariates are bridged by straight lines."""
+    """Return the frame of the training rows. Missing covariates are interpolated linearly."""
     columns = {} if x is None else dict(zip(x.names, x.interpolated().T, strict=True))
     return Frame(index, columns, len(index))
 
@@ -78,7 +91,14 @@ def frame_of(index: pd.Index, x: Series | None) -> Frame:
 def frame_at(
     frame: Frame, y: Series, training: Series | None, index: pd.Index, x: Any
 ) -> tuple[Frame, Array]:
-    """The fit's `frame`, grown to hold any stamps and with `x` in it; and the stamps' positions."""
+    """Extend the training `frame` to cover the time stamps of `index`, and put `x` into it.
+
+    `y` and `training` are the series and the covariates of the fit. The new covariates `x` are
+    aligned by their own time stamps, or else row by row with `index`. They replace any training
+    values that they overlap, and must cover every future row.
+
+    Returns the new frame, and the row of each stamp of `index` in it.
+    """
     stamps = replace(y, values=np.zeros((len(index), 1)), index=index, argument="index")
     positions = positions_from(stamps, y)
     horizon = max(int(positions.max()) + 1 - frame.rows, 0)
@@ -95,23 +115,26 @@ def frame_at(
             raise InputError(f"x has {len(given)} rows, and index {len(index)}. Give as many.")
         rows = positions_from(given, y) if given.stamped else positions
         inside = (rows >= 0) & (rows < len(table))
-        known = given.values[inside]
-        table[rows[inside]] = np.where(np.isnan(known), table[rows[inside]], known)
+        new_values = given.values[inside]
+        table[rows[inside]] = np.where(np.isnan(new_values), table[rows[inside]], new_values)
     replace(training, values=table, index=frame.index).refuse(
         np.isnan(table), "has no future value", "Give x at every row after those of the fit."
     )
-    return Frame(frame.index, dict(zip(frame.x, table.T, strict=True)), frame.rows), positions
+    columns = dict(zip(frame.x, table.T, strict=True))
+    return Frame(frame.index, columns, frame.rows), positions
 
 
 def warn_of_extrapolation(frame: Frame) -> None:
-    """Name each covariate whose future lies far outside its range in the fit's rows."""
+    """Warn of each covariate whose future values lie far outside its training range."""
     sentences = []
     for column, values in frame.x.items():
         low, high = values[frame.past].min(), values[frame.past].max()
-        beyond = np.maximum(values - high, low - values)
-        if not (far := beyond > _FAR * (high - low)).any():
+        excess = np.maximum(values - high, low - values)
+        is_far = excess > _WARNING_EXCESS * (high - low)
+        if not is_far.any():
             continue
-        where, farthest = describe_rows(frame.index, far), number(values[np.argmax(beyond)])
+        where = describe_rows(frame.index, is_far)
+        farthest = number(values[np.argmax(excess)])
         if low == high:
             sentences.append(
                 f"{column!r} never varied in the fit's rows, but changes at {where}. Its effect is "

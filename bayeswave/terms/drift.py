@@ -1,4 +1,13 @@
-"""A steady climb."""
+"""A linear trend that is damped in forecasts.
+
+    drift[t] = effect * (t - (n + 1) / 2)                for the training rows t = 1, ..., n
+    drift[n + h] = drift[n + h - 1] + effect * damping^h    for h = 1, 2, ...
+
+    effect ~ Normal(0, sd)
+    sd ~ LogNormal(median=spread / n, log_sd=1.5)
+
+Here `effect` is the change per row, and `spread` is the sd of the series.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,23 +22,25 @@ from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
-# Over the whole record a drift typically climbs by one sd of the series. A straight line climbs by
-# three and a half, and most series that are steady climb by far less.
-_CLIMB, _CLIMB_LOG_SD = 1.0, 1.5
+# The typical change over the whole record, in sds of the series. A straight line changes by 3.5 of
+# its sds, and a series without a clear trend by far less.
+_TOTAL_CHANGE = 1.0
+# The log sd of that prior. A larger value shrinks weak drifts more, and strong ones less.
+_TOTAL_CHANGE_LOG_SD = 1.5
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Drift(Term):
-    """The same climb at every row, which fades past the end.
+    """A constant change per row, which is damped in forecasts.
 
-    Beside it, the slope of a `Trend` swings about the series' long-run growth, and not about zero.
-    The climb has a heavy-tailed prior, so a weak one is shrunk and a clear one is kept.
+    With a drift, the slope of a `Trend` reverts to the series' long-run growth, and not to zero.
+    The drift has a heavy-tailed prior, so a weak one is shrunk and a clear one is kept.
 
     Parameters
     ----------
     damping
-        Past the end, each row's climb is this share of the one before.
+        In a forecast, each row's change is this fraction of the one before.
     name, shared
 
     Examples
@@ -52,15 +63,17 @@ class Drift(Term):
 
 
 class DriftComponent(Component):
-    """A regression on the rows' numbers, counted from the middle of the fit's rows."""
+    """A regression on the row number, centred on the middle of the training rows."""
 
     def __init__(self, name: str, context: Context, damping: float) -> None:
         super().__init__(name, context)
         self.damping = damping
-        usual = LogNormal.about(_CLIMB * context.spread / context.frame.rows, _CLIMB_LOG_SD)
-        scales = {self.add_prior("sd", usual): np.ones((1, 1))}
-        self.add_coefficients(Coefficients(name, ["climb"], np.ones(1), scales))
+        median = _TOTAL_CHANGE * context.spread / context.frame.rows
+        sd = self.add_prior("sd", LogNormal.about(median, _TOTAL_CHANGE_LOG_SD))
+        self.add_coefficients(Coefficients(name, ["climb"], np.ones(1), {sd: np.ones((1, 1))}))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
-        climbs = np.r_[np.ones(frame.rows), self.damping ** np.arange(1.0, frame.horizon + 1)]
-        return [(np.cumsum(climbs) - (frame.rows + 1) / 2)[rows, None]]
+        damped = self.damping ** np.arange(1.0, frame.horizon + 1)
+        increments = np.r_[np.ones(frame.rows), damped]
+        centred_time = np.cumsum(increments) - (frame.rows + 1) / 2
+        return [centred_time[rows, None]]

@@ -1,4 +1,23 @@
-"""Rare outliers, lasting shifts, and episodes that end."""
+"""Rare outliers, level shifts and temporary episodes, with spike-and-slab priors.
+
+    events[t] = effect[outlier, t] + sum over s <= t of effect[shift, s]
+                + sum over s <= t < s + length[s] of effect[episode, s]
+
+An event of kind k starts at row s with probability rate[k]. Where none does, effect[k, s] is zero.
+Where one does,
+
+    effect[k, s] ~ Normal(size[k, up], 0.5 * size[k, up])         with probability rising[k]
+                   Normal(-size[k, down], 0.5 * size[k, down])    otherwise
+    P(length[s] = l) is proportional to 1 / l,    for l = 2, ..., max(n / 2, 4)
+
+    rate[k] ~ Beta(0.25, 50)
+    rising[k] ~ Beta(1, 1)
+    size[k, sign] ~ LogNormal(median=6 * step, log_sd=1)
+
+Here n is the number of training rows, and `step` is the sd of the series' change from row to row. A
+normal is written with its mean and its sd. On a log or logit scale, the median size is at most 0.5,
+and its log sd is 0.6.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,35 +39,47 @@ from bayeswave.samplers.event_prior import (
     EventState,
 )
 from bayeswave.samplers.metropolis import Beta, LogNormal
-from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
+from bayeswave.terms.component import ARRAYS, Component, Declare, Variables, prior_parameters
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
-# Beforehand, a kind's rate is worth a quarter of an event in 50 rows. A record without events then
-# makes them unlikely ahead, and one with many has its own rate.
-_RATE = Beta(0.25, 50.0)
-# An event is typically six of the series' steps: less would be hard to tell from its noise.
-_SIZE, _SIZE_LOG_SD = 6.0, 1.0
-# On a log scale that could be a factor of a thousand, and would rule every forecast's mean.
-_LARGEST_EXPONENT, _EXPONENT_LOG_SD = 0.5, 0.6
-_SIGNS = np.array([1.0, -1.0])
-#: Among a model's numbers, this rules out a shift at the first row. That is a second intercept, and
-#: would take up the level wherever the first one's prior was not made from the data.
+#: A flag (see `Context.has_flag`): no shift can start at the first row. Such a shift is a second
+#: intercept, and would absorb the level wherever the intercept's prior is not centred on the data.
 NO_FIRST_SHIFT = {"no_first_shift": 1.0}
-#: Among a model's numbers, this keeps its sampler from moving shifts in pairs. A staircase can
-#: stand in for a whole spline, and pairs would help a chain into that mode.
+#: A flag (see `Context.has_flag`): the sampler does not add, remove or resize shifts in pairs. The
+#: model is unchanged. A staircase of shifts can mimic a whole spline, and moves of pairs would help
+#: a chain into that mode.
 SINGLE_SHIFTS = {"single_shifts": 1.0}
+
+# The prior of each rate is worth a quarter of an event in 50 rows. It is weak, so a record without
+# events forecasts few, and one with many sets its own rate.
+_RATE_PRIOR = Beta(0.25, 50.0)
+# The prior median of an event's size, in steps. Smaller events are hard to tell from noise.
+_SIZE_IN_STEPS = 6.0
+# The log sd of that prior. A larger value lets a few events move the size further.
+_SIZE_LOG_SD = 1.0
+# On a log scale the median is capped. Six steps could be a factor of a thousand, which would
+# dominate the mean of every forecast.
+_LARGEST_EXPONENT = 0.5
+# The prior is also narrower there, for the same reason.
+_EXPONENT_LOG_SD = 0.6
+# An episode of one row would be an outlier.
+_SHORTEST_EPISODE = 2
+# However short the record, episodes may last this many rows.
+_LEAST_LONGEST_EPISODE = 4
+# The signs of the entries "up" and "down".
+_SIGNS = np.array([1.0, -1.0])
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Events(Term):
-    """Rare outliers, lasting shifts, and episodes that end.
+    """Rare outliers, level shifts, and temporary episodes.
 
-    An outlier moves one row. A shift moves all rows from its start on. An episode moves from two
+    An outlier moves one row. A shift moves all rows from its start on. An episode lasts from two
     rows up to half the record, and is as likely to last 2 to 4 rows as 20 to 40. Each kind has its
-    own learned rate, and its own typical sizes up and down. Past the end, new events come at those
-    rates and sizes, and an episode that is under way ends in its time.
+    own learned rate, and its own typical sizes up and down. Forecasts simulate new events with
+    those rates and sizes, and end an episode that is under way when its length is up.
 
     Parameters
     ----------
@@ -80,195 +111,257 @@ class Events(Term):
         return EventsComponent(str(self.name), context, self.kinds)
 
 
+def _size_prior(context: Context) -> LogNormal:
+    median = _SIZE_IN_STEPS * context.step
+    if context.exponential:
+        return LogNormal.about(min(median, _LARGEST_EXPONENT), _EXPONENT_LOG_SD)
+    return LogNormal.about(median, _SIZE_LOG_SD)
+
+
+def _rate_prior(name: str, context: Context, kinds: Sequence[str]) -> Beta:
+    """Return Beta(count, rows) for each kind, where the context's numbers may set either."""
+    numbers = context.numbers
+    default_rows = numbers.get(f"{name}_rate_rows", _RATE_PRIOR.beta)
+    rows = [numbers.get(f"{name}_{kind}_rate_rows", default_rows) for kind in kinds]
+    counts = [numbers.get(f"{name}_{kind}_rate_count", _RATE_PRIOR.alpha) for kind in kinds]
+    return Beta(np.array(counts, dtype=float), np.array(rows, dtype=float))
+
+
 class EventsComponent(Component):
-    """`effect` holds the events' sizes over (kind, start), and `length` each episode's length."""
+    """The events' variables, and their conversion to and from the compiled sampler's arrays.
+
+    Attributes
+    ----------
+    kinds, places
+        The kinds that can happen, and their positions in `KINDS`. The variables have only these
+        kinds, while the sampler's arrays have all three.
+    rate, rising, size, effect, length
+        The names of those variables. `effect` is over (kind, starting row). `length` is over the
+        starting row, and exists only if there are episodes.
+    length_probabilities
+        The prior probability of each length of an episode, from 0 rows up.
+    """
 
     def __init__(self, name: str, context: Context, kinds: Sequence[str]) -> None:
         super().__init__(name, context)
-        self.kinds, self.places = list(kinds), [KINDS.index(kind) for kind in kinds]
-        size = LogNormal.about(_SIZE * context.step, _SIZE_LOG_SD)
-        if context.exponential:
-            size = LogNormal.about(min(_SIZE * context.step, _LARGEST_EXPONENT), _EXPONENT_LOG_SD)
-        worth = context.numbers.get(f"{name}_rate_rows", _RATE.beta)
-        rows_by_kind = [context.numbers.get(f"{name}_{kind}_rate_rows", worth) for kind in kinds]
-        counts = [context.numbers.get(f"{name}_{kind}_rate_count", _RATE.alpha) for kind in kinds]
-        rate = Beta(np.array(counts, dtype=float), np.array(rows_by_kind, dtype=float))
-        self.rate = self.add_prior("rate", rate, "kind", self.kinds)
+        self.kinds = list(kinds)
+        self.places = [KINDS.index(kind) for kind in kinds]
+        self.has_episodes = "episode" in kinds
+        self.rate = self.add_prior("rate", _rate_prior(name, context, kinds), "kind", self.kinds)
         self.rising = self.add_prior("rising", Beta(1.0, 1.0), "kind", self.kinds)
-        self.size = self.add_prior("size", size, "kind", self.kinds)
+        self.size = self.add_prior("size", _size_prior(context), "kind", self.kinds)
         self.add_dimension(self.size, "sign", ["up", "down"])
-        self.effect, self.length = f"{name}_effect", f"{name}_length"
+        self.effect = f"{name}_effect"
+        self.length = f"{name}_length"
         rows = range(context.frame.rows)
         self.add_dimension(self.effect, "kind", self.kinds)
         self.add_dimension(self.effect, "row", rows)
-        if "episode" in kinds:
+        if self.has_episodes:
             self.add_dimension(self.length, "row", rows)
-        weights = np.r_[0, 0, 1 / np.arange(2, max(self._longest_episode(), 4) + 1)]
-        self.length_chances = weights / weights.sum()
+        longest = max(self._longest_episode(), _LEAST_LONGEST_EPISODE)
+        weights = np.r_[np.zeros(_SHORTEST_EPISODE), 1 / np.arange(_SHORTEST_EPISODE, longest + 1)]
+        self.length_probabilities = weights / weights.sum()
 
     def _longest_episode(self) -> int:
         return self.frame.rows // 2
 
-    def _possible(self) -> Array:
-        """Where an event can start, over (kind, row). Of rows with one time, only the first."""
+    def _possible_starts(self) -> Array:
+        """Return whether an event can start, over (all kinds, row).
+
+        Of several rows with the same time, only the first can start one.
+        """
         possible = np.outer(np.isin(KINDS, self.kinds), self.frame.spans > 0)
-        possible[SHIFT, 0] &= not NO_FIRST_SHIFT.items() <= self.context.numbers.items()
+        if self.context.has_flag(NO_FIRST_SHIFT):
+            possible[SHIFT, 0] = False
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 
     def declare_chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
-        """In the current ``pm.Model``: the chance of an event, over (..., kind, row or 1)."""
+        """Return the probability that an event starts, as a tensor over (..., kind, row or 1).
+
+        A subclass adds to the current ``pm.Model`` any variables that this depends on.
+        """
         return variables[self.rate][..., None]
 
     def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
-        dims, rising = self.dims[self.effect], variables[self.rising]
-        chance = self.declare_chance(pm, variables, add)
-        if not (possible := self._possible()[self.places]).all():
-            chance = chance * possible
-        included = add(pm.Bernoulli, f"{self.name}_included", dims, chance)
-        shares = pm.math.stack([rising, 1 - rising], axis=-1)[..., None, :]
-        size = variables[self.size][..., None, :]
-        mixture = shares, _SIGNS * size, RELATIVE_SD * size
-        slab = add(pm.NormalMixture, f"{self.name}_slab", dims, *mixture)
-        variables[self.effect] = add(pm.Deterministic, self.effect, dims, included * slab)
-        if "episode" in self.kinds:
-            variables[self.length] = add(pm.Categorical, self.length, dims[1:], self.length_chances)
+        dims = self.dims[self.effect]
+        probability = self.declare_chance(pm, variables, add)
+        possible = self._possible_starts()[self.places]
+        if not possible.all():
+            probability = probability * possible
+        included = add(pm.Bernoulli, f"{self.name}_included", dims, probability)
 
-    def _sum(self, effect: Any, length: Any, rows: int, ops: Any) -> Any:
-        """The events' sum at each of so many rows."""
-        total, starts = 0, np.arange(rows)
+        rising = variables[self.rising]
+        weights = pm.math.stack([rising, 1 - rising], axis=-1)[..., None, :]
+        size = variables[self.size][..., None, :]
+        means = _SIGNS * size
+        slab = add(pm.NormalMixture, f"{self.name}_slab", dims, weights, means, RELATIVE_SD * size)
+        variables[self.effect] = add(pm.Deterministic, self.effect, dims, included * slab)
+        if self.has_episodes:
+            variables[self.length] = add(
+                pm.Categorical, self.length, self.dims[self.length], self.length_probabilities
+            )
+
+    def _sum_of_events(self, effect: Any, length: Any, rows: int, ops: Any) -> Any:
+        """Return events[t] over (..., row), from the effects and the lengths by starting row."""
+        total = 0
         for k, kind in enumerate(self.kinds):
-            sizes = effect[..., k, :]
-            if kind == "episode":
-                sizes = (
-                    sizes - ops.add_at(sizes, (starts + length).clip(0, rows), rows + 1)[..., :-1]
-                )
-            total = total + (sizes if kind == "outlier" else ops.cumsum(sizes))
+            at_starts = effect[..., k, :]
+            if kind == "outlier":
+                total = total + at_starts
+            elif kind == "shift":
+                total = total + ops.cumsum(at_starts)
+            else:
+                # An extra bin collects the episodes that outlast the rows, and is dropped.
+                ends = (np.arange(rows) + length).clip(0, rows)
+                at_ends = ops.add_at(at_starts, ends, rows + 1)[..., :-1]
+                total = total + ops.cumsum(at_starts - at_ends)
         return total
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
-        return self._sum(variables[self.effect], variables.get(self.length), frame.rows, ops)
+        length = variables.get(self.length)
+        return self._sum_of_events(variables[self.effect], length, frame.rows, ops)
 
     def lasting_change(self, variables: Variables) -> Array:
-        """For each draw: what shifts and episodes add to the last row, less what to the first."""
+        """Return each draw's change from the first row to the last due to shifts and episodes."""
         values = self.values(variables, self.frame)
         if "outlier" in self.kinds:
-            values = values - variables[self.effect][:, 0]
+            values = values - variables[self.effect][:, self.kinds.index("outlier")]
         return np.asarray(values[:, -1] - values[:, 0])
 
-    def _fresh_sizes(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
-        """Sizes from their prior, over (draw, kind, row)."""
+    def _draw_slabs(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
+        """Draw from the prior the effect that an event would have, over (draw, kind, row)."""
         size = variables[self.size]
-        up = rng.random((*size.shape[:2], rows)) < variables[self.rising][..., None]
-        typical = np.where(up, size[..., :1], -size[..., 1:])
-        return typical * (1 + RELATIVE_SD * rng.standard_normal(up.shape))
+        rises = rng.random((*size.shape[:2], rows)) < variables[self.rising][..., None]
+        mean = np.where(rises, size[..., :1], -size[..., 1:])
+        return mean * (1 + RELATIVE_SD * rng.standard_normal(rises.shape))
+
+    def _draw_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return rng.choice(len(self.length_probabilities), shape, p=self.length_probabilities)
 
     def chances_ahead(
         self, variables: Variables, rows: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The chance of an event over (draw, kind, future row).
+        """Return the probability that an event starts, over (draw, kind, future row).
 
-        Also whether each (draw, future row) lies in a disturbance that has yet to begin.
+        Also return whether each (draw, future row) lies in a disturbance that begins after the
+        training rows. Only clustered events have any.
         """
         rate = variables[self.rate]
         return np.repeat(rate[..., None], rows, axis=-1), np.zeros((len(rate), rows), bool)
 
-    def _fresh_events(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
-        """The sizes of the events that start in so many more rows, over (draw, kind, row)."""
-        fresh = self._fresh_sizes(variables, rows, rng)
-        return np.asarray(fresh * (rng.random(fresh.shape) < variables[self.rate][..., None]))
-
-    def _fresh_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        return rng.choice(len(self.length_chances), shape, p=self.length_chances)
+    def _future_effects(self, variables: Variables, rows: int, rng: np.random.Generator) -> Array:
+        """Draw the effects of the events that start in the future, over (draw, kind, row)."""
+        slabs = self._draw_slabs(variables, rows, rng)
+        is_included = rng.random(slabs.shape) < variables[self.rate][..., None]
+        return np.asarray(slabs * is_included)
 
     def drawn_afresh(self) -> list[str]:
-        return [f"{self.name}_included", f"{self.name}_slab"] + [self.length] * (
-            "episode" in self.kinds
-        )
+        names = [f"{self.name}_included", f"{self.name}_slab"]
+        return [*names, self.length] if self.has_episodes else names
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
-        fresh = self._fresh_events(variables, frame.horizon, rng)
-        effect, length = ARRAYS.join(variables[self.effect], fresh), None
-        if "episode" in self.kinds:
-            length = ARRAYS.join(
-                variables[self.length], self._fresh_lengths(fresh[:, 0].shape, rng)
-            )
-        return self._sum(effect, length, len(frame.index), ARRAYS)[:, frame.future]
+        future_effects = self._future_effects(variables, frame.horizon, rng)
+        effect = ARRAYS.join(variables[self.effect], future_effects)
+        length = None
+        if self.has_episodes:
+            future_lengths = self._draw_lengths((len(effect), frame.horizon), rng)
+            length = ARRAYS.join(variables[self.length], future_lengths)
+        return self._sum_of_events(effect, length, len(frame.index), ARRAYS)[:, frame.future]
 
     def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:
-        effect, dims = variables[self.effect], self.dims[self.effect]
-        unused = self._fresh_sizes(variables, self.frame.rows, rng)
-        found = {
-            f"{self.name}_included": (dims, (effect != 0).astype("i1")),
-            f"{self.name}_slab": (dims, np.where(effect != 0, effect, unused)),
+        """Reconstruct the indicators and slabs, and draw the lengths where no episode starts."""
+        effect = variables[self.effect]
+        dims = self.dims[self.effect]
+        is_included = effect != 0
+        prior_slabs = self._draw_slabs(variables, self.frame.rows, rng)
+        reconstructed = {
+            f"{self.name}_included": (dims, is_included.astype("i1")),
+            f"{self.name}_slab": (dims, np.where(is_included, effect, prior_slabs)),
         }
-        if "episode" in self.kinds:
-            unused = self._fresh_lengths(effect[:, -1].shape, rng)
-            found[self.length] = (
-                dims[1:],
-                np.where(effect[:, -1] != 0, variables[self.length], unused),
-            )
-        return found
+        if self.has_episodes:
+            starts_episode = is_included[:, self.kinds.index("episode")]
+            prior_lengths = self._draw_lengths(starts_episode.shape, rng)
+            lengths = np.where(starts_episode, variables[self.length], prior_lengths)
+            reconstructed[self.length] = (self.dims[self.length], lengths)
+        return reconstructed
 
     def start(self, rng: np.random.Generator) -> State:
         state = super().start(rng)
-        if "episode" in self.kinds:
-            state[self.length] = np.full(self.frame.rows, 2)
+        if self.has_episodes:
+            state[self.length] = np.full(self.frame.rows, _SHORTEST_EPISODE)
         return state
 
     def compiled_model(self) -> EventModel:
-        """Its prior, as the sampler takes it."""
-        rate, size = (list(vars(self.priors[name]).values()) for name in (self.rate, self.size))
-        rates = np.ones((3, 2))
-        rates[self.places] = np.column_stack(np.broadcast_arrays(*rate))
-        edges, classes = length_classes(self.length_chances)
+        """Return the events' prior in the form that the compiled sampler takes."""
+        rate_parameters = np.ones((len(KINDS), 2))
+        alpha, beta = prior_parameters(self.priors[self.rate])
+        rate_parameters[self.places] = np.column_stack(np.broadcast_arrays(alpha, beta))
+        size_parameters = np.array(prior_parameters(self.priors[self.size]), dtype=float)
+        edges, classes = length_classes(self.length_probabilities)
         return EventModel(
-            self._possible(),
-            rates,
-            np.array(size, dtype=float),
-            self.length_chances,
+            self._possible_starts(),
+            rate_parameters,
+            size_parameters,
+            self.length_probabilities,
             edges,
-            classes if "episode" in self.kinds else classes[:0],
-            in_pairs=not SINGLE_SHIFTS.items() <= self.context.numbers.items(),
+            classes if self.has_episodes else classes[:0],
+            in_pairs=not self.context.has_flag(SINGLE_SHIFTS),
         )
 
     def read(self, state: State) -> EventState:
-        """A copy of its part of a state, over all three kinds."""
-        found = no_events(self.frame.rows)
-        found.lengths[:] = state.get(self.length, 0)
-        for name, values in self._by_kind(found).items():
+        """Copy the events' variables from a state into new arrays of the compiled sampler."""
+        events = no_events(self.frame.rows)
+        events.lengths[:] = state.get(self.length, 0)
+        for name, values in self._arrays_over_kinds(events).items():
             values[self.places] = state[name]
-        return found
+        return events
 
-    def write(self, moved: EventState, state: State) -> None:
-        """The inverse of `read`."""
-        state.update({name: values[self.places] for name, values in self._by_kind(moved).items()})
-        if "episode" in self.kinds:
-            state[self.length] = moved.lengths
+    def write(self, events: EventState, state: State) -> None:
+        """Invert `read`: put the compiled sampler's arrays into the `state`."""
+        for name, values in self._arrays_over_kinds(events).items():
+            state[name] = values[self.places]
+        if self.has_episodes:
+            state[self.length] = events.lengths
+
+    def _arrays_over_kinds(self, events: EventState) -> dict[str, Array]:
+        """Return the sampler's arrays whose first axis is the kind, by their variables' names."""
+        return {
+            self.effect: events.sizes,
+            self.rate: events.rate,
+            self.rising: events.rising,
+            self.size: events.typical,
+        }
 
     def total(self, events: EventState) -> Array:
-        """Its values at the sampler's state."""
-        (outliers, shifts, episodes), rows = events.sizes, self.frame.rows
+        """Return events[t] at the training rows, from the compiled sampler's arrays."""
+        rows = self.frame.rows
+        outliers, shifts, episodes = events.sizes
         starts = np.flatnonzero(episodes)
-        ends = np.bincount(starts + events.lengths[starts], episodes[starts], rows)[:rows]
-        return outliers + np.cumsum(shifts + episodes - ends)
-
-    def _by_kind(self, events: EventState) -> dict[str, Array]:
-        names = self.effect, self.rate, self.rising, self.size
-        return dict(
-            zip(names, (events.sizes, events.rate, events.rising, events.typical), strict=True)
-        )
+        at_ends = np.bincount(starts + events.lengths[starts], episodes[starts], rows)[:rows]
+        return outliers + np.cumsum(shifts + episodes - at_ends)
 
 
 def no_event_model(rows: int) -> EventModel:
-    """The sampler's model of the events, where there can be none."""
-    nowhere, flat = np.zeros((3, rows), bool), np.ones((3, 2))
-    return EventModel(nowhere, flat, np.ones(2), np.ones(3), np.ones(2, int), np.ones(1))
+    """Return the compiled sampler's prior for a predictor without events.
+
+    No start is possible, and the other fields are placeholders of the right types.
+    """
+    possible = np.zeros((len(KINDS), rows), bool)
+    rate_parameters = np.ones((len(KINDS), 2))
+    return EventModel(
+        possible, rate_parameters, np.ones(2), np.ones(3), np.ones(2, int), np.ones(1)
+    )
 
 
 def no_events(rows: int) -> EventState:
-    """The sampler's state without any."""
-    halves, zeros = np.full(3, 0.5), np.zeros(rows, int)
-    return EventState(np.zeros((3, rows)), zeros, halves, halves.copy(), np.ones((3, 2)), 0 * zeros)
+    """Return a state of the compiled sampler without any event."""
+    sizes = np.zeros((len(KINDS), rows))
+    lengths = np.zeros(rows, int)
+    rate = np.full(len(KINDS), 0.5)
+    rising = np.full(len(KINDS), 0.5)
+    typical = np.ones((len(KINDS), 2))
+    disturbed = np.zeros(rows, int)
+    return EventState(sizes, lengths, rate, rising, typical, disturbed)

@@ -1,4 +1,15 @@
-"""Days that move from year to year."""
+"""Holiday effects, partially pooled towards a common mean.
+
+    holidays[t] = sum over j of (usual_effect + effect[j]) * days[t, j]
+
+    usual_effect ~ Normal(0, 3 * spread)
+    effect[j] ~ Normal(0, sd)
+    sd ~ LogNormal(median=0.5 * spread, log_sd=1.2)
+
+Here days[t, j] counts the days of holiday j in row t, and `spread` is the sd of the series.
+Holidays that fall on the same day each count as an equal fraction of it. A normal is written with
+its mean and its sd.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,18 +26,23 @@ from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 from bayeswave.time.holidays import as_holidays, holiday_columns
 
-# A holiday is a rare day, so its effect may be several sds of the series; and so may the difference
-# between two holidays.
-_USUAL, _DIFFERENCE, _DIFFERENCE_LOG_SD = 3.0, 0.5, 1.2
+# The prior sd of the mean effect, in sds of the series. Holidays are rare, so they can have large
+# effects and add little to the series' sd.
+_MEAN_EFFECT_SD = 3.0
+# The prior median of the sd between holidays, in sds of the series.
+_BETWEEN_SD = 0.5
+# The log sd of that prior, wide enough for holidays to differ by several sds of the series.
+_BETWEEN_LOG_SD = 1.2
 
 
 @storable
 @dataclass(frozen=True, repr=False)
 class Holidays(Term):
-    """An effect for each holiday, about a usual effect that they share.
+    """An effect for each holiday, shrunk towards the mean effect of all holidays.
 
-    A holiday that the fit never saw gets the usual effect, with the doubt of how much holidays
-    differ. Holidays that fall on one day share it. A row of a week or a month counts its days.
+    A holiday that is not in the training data gets the mean effect, with the added uncertainty of
+    how much holidays differ. Holidays that fall on the same day each count as a fraction of it. A
+    weekly or monthly row counts the holidays within it.
 
     Parameters
     ----------
@@ -63,16 +79,16 @@ class Holidays(Term):
 
 
 class HolidaysComponent(Component):
-    """The usual effect multiplies the sum of all the holidays' columns."""
+    """A regression with two groups of coefficients: the mean effect, then deviations from it."""
 
     def __init__(self, name: str, context: Context, calendar: Any) -> None:
         super().__init__(name, context)
         self.calendar = calendar
-        usual = context.numbers.get(f"{name}_usual_sd", _USUAL * context.spread)
-        sd = self.add_prior("sd", LogNormal.about(_DIFFERENCE * context.spread, _DIFFERENCE_LOG_SD))
+        sd = self.add_prior("sd", LogNormal.about(_BETWEEN_SD * context.spread, _BETWEEN_LOG_SD))
+        mean_effect_sd = context.numbers.get(f"{name}_usual_sd", _MEAN_EFFECT_SD * context.spread)
+        mean_effect = Coefficients(f"{name}_usual", ["any holiday"], np.array([mean_effect_sd]))
+        self.add_coefficients(self.shrunk_if_pooled(mean_effect))
         ones = np.ones(len(calendar))
-        of_any = Coefficients(f"{name}_usual", ["any holiday"], np.array([usual]))
-        self.add_coefficients(self.as_differences(of_any))
         self.add_coefficients(Coefficients(name, list(calendar), ones, {sd: ones[None]}))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
@@ -80,7 +96,8 @@ class HolidaysComponent(Component):
         return [columns.sum(axis=1, keepdims=True), columns]
 
     def seen_effects(self, variables: Variables) -> dict[str, Array]:
-        """For each holiday that the fit's rows hold: the draws of its effect."""
-        effects: Any = sum(variables[own.name] for own in self.coefficients)
-        is_seen = self.design(self.frame, self.frame.past)[1].any(axis=0)
+        """Return the draws of the total effect of each holiday that occurs in the training rows."""
+        effects: Any = sum(variables[group.name] for group in self.coefficients)
+        _, days = self.design(self.frame, self.frame.past)
+        is_seen = days.any(axis=0)
         return {name: effects[:, k] for k, name in enumerate(self.calendar) if is_seen[k]}

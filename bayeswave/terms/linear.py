@@ -1,4 +1,12 @@
-"""Plain effects of covariates."""
+"""Linear regression on covariates.
+
+    linear[t] = sum over j of effect[j] * (x[t, j] - mean[j])
+    effect[j] ~ Normal(0, 2.5 * spread / sd[j])
+
+Here mean[j] and sd[j] are those of covariate j in the training rows, and `spread` is the sd of the
+series. A covariate that was constant there has the factor 1 in place of 2.5. A normal is written
+with its mean and its sd.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,23 +20,25 @@ from bayeswave.terms.component import Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import ColumnTerm
 
-# One sd of a covariate may move the series by more than the series' own sd, if others offset it.
-_EFFECT = 2.5
-# A covariate that never varied has its prior for an answer, so that must be a plausible effect.
-_UNSEEN_EFFECT = 1.0
+# The prior sd of a standardised effect. It exceeds 1, since correlated covariates can offset each
+# other.
+_EFFECT_SD = 2.5
+# The prior sd for a covariate that never varied. Its posterior is its prior, so the prior must hold
+# only plausible effects.
+_CONSTANT_COLUMN_EFFECT_SD = 1.0
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, init=False)
 class Linear(ColumnTerm):
-    """Plain effects of columns of `x`. Each is measured from the column's mean.
+    """Linear effects of columns of `x`. Each column is centred on its mean.
 
     Parameters
     ----------
     *names
-        The columns. By default all.
+        The names of the columns. By default all are used.
     columns
-        The same, as a list.
+        The names as a list, in place of `names`.
     name, shared
 
     Examples
@@ -52,18 +62,24 @@ class Linear(ColumnTerm):
         return LinearComponent(str(self.name), context, self.columns)
 
 
-def plain_effects(name: str, context: Context, columns: Sequence[str]) -> Coefficients:
-    """One coefficient for each column, for one of the column's own units."""
+def linear_coefficients(name: str, context: Context, columns: Sequence[str]) -> Coefficients:
+    """Return one coefficient for each column: the effect of one unit of that covariate.
+
+    The prior key ``{name}_sd`` replaces the default prior sd of them all.
+    """
     frame = context.frame
-    varied = np.array([np.ptp(frame.x[column][frame.past]) > 0 for column in columns])
-    units = np.array([frame.standardising(column)[1] for column in columns])
-    sd = np.where(varied, _EFFECT, _UNSEEN_EFFECT) * context.effect / units
-    return Coefficients(name, list(columns), 0 * sd + context.numbers.get(f"{name}_sd", sd))
+    has_varied = np.array([np.ptp(frame.x[column][frame.past]) > 0 for column in columns])
+    _, column_sds = frame.means_and_sds(columns)
+    standardised_sd = np.where(has_varied, _EFFECT_SD, _CONSTANT_COLUMN_EFFECT_SD)
+    default_sd = standardised_sd * context.effect / column_sds
+    sd = np.full(len(columns), context.numbers.get(f"{name}_sd", default_sd), dtype=float)
+    return Coefficients(name, list(columns), sd)
 
 
-def centred(training: Frame, frame: Frame, columns: Sequence[str], rows: slice) -> Array:
-    """Some rows of `frame`, less each column's mean in the `training`, over (row, column)."""
-    return np.column_stack([frame.x[c][rows] - training.standardising(c)[0] for c in columns])
+def centred_columns(training: Frame, frame: Frame, columns: Sequence[str], rows: slice) -> Array:
+    """Return some covariates of `frame` minus their `training` means, over (row, column)."""
+    means, _ = training.means_and_sds(columns)
+    return np.column_stack([frame.x[column][rows] for column in columns]) - means
 
 
 class LinearComponent(Component):
@@ -72,10 +88,11 @@ class LinearComponent(Component):
     def __init__(self, name: str, context: Context, columns: Sequence[str]) -> None:
         super().__init__(name, context)
         self.columns = columns
-        self.add_coefficients(self.as_differences(plain_effects(name, context, columns)))
+        coefficients = linear_coefficients(name, context, columns)
+        self.add_coefficients(self.shrunk_if_pooled(coefficients))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
-        return [centred(self.frame, frame, self.columns, rows)]
+        return [centred_columns(self.frame, frame, self.columns, rows)]
 
     def effects(self, variables: Variables) -> dict[str, Array]:
         draws = variables[self.coefficients[0].name]

@@ -1,4 +1,15 @@
-"""Effects of covariates that are spread over time."""
+"""A distributed-lag regression that is sparse in a dictionary of wavelet packets.
+
+    packets[t] = sum over j and f of effect[j, f] * feature[t, j, f]
+
+    effect[j, f] ~ Normal(0, sd[j]) with probability sparsity[j], and otherwise 0
+    sd[j] ~ LogNormal(median=0.2 * spread, log_sd=1.2)
+    sparsity[j] ~ Beta(1, F / 3)
+
+Covariate j has F features: its values at lags 0 to 3, and its causal Haar packets at every level.
+Each is a linear filter of the centred covariate, scaled to an sd of one in the training rows.
+`spread` is the sd of the series.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,38 +25,44 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Beta, LogNormal
-from bayeswave.terms.component import Coefficients, Component, Variables
+from bayeswave.terms.component import Coefficients, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import ColumnTerm
 from bayeswave.wavelets.transforms import nwpt
 
 # Nine levels have 1,022 packets, which reach back 512 rows.
 _MOST_LEVELS = 9
-# A single lag takes many packets to build, so the first few are features of their own.
-_FIRST_LAGS = 4
-# About so many of a column's features are expected to matter.
-_EXPECTED = 3
-# One sd of such a feature typically moves the series by a fifth of its sd.
-_EFFECT, _EFFECT_LOG_SD = 0.2, 1.2
+# It takes many packets to represent a single lag, so this many lags are features themselves.
+_SINGLE_LAGS = 4
+# About this many of a covariate's features are expected to have an effect.
+_EXPECTED_FEATURES = 3
+# The prior median of the slab's sd: the effect of one sd of a feature, in sds of the series.
+_SLAB_SD = 0.2
+# The log sd of that prior. A larger value lets the data move the slab's sd further.
+_SLAB_LOG_SD = 1.2
+# A feature's sd counts as at least this fraction of what it would be for a white-noise covariate.
+# Otherwise a feature that hardly varied would turn any later change into a huge effect.
+_LEAST_RELATIVE_SD = 0.1
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, init=False)
 class Packets(ColumnTerm):
-    """Effects of the recent past of columns of `x`, of any shape over the lags.
+    """Lagged effects of columns of `x`, with an impulse response of any shape.
 
-    A column's features are its causal Haar packets, from `nwpt`, and its first four lags. Few of
-    them have an effect, and the data choose which. So a smooth response needs few coefficients,
-    and a sharp one is still found. Before the first row, a column is taken to be at its mean.
+    A column's features are its causal Haar packets, from `nwpt`, and its first four lags. A
+    spike-and-slab prior selects the few that have an effect. So a smooth response needs few
+    coefficients, and a sharp one is still found. Before the first row, a column is taken to be at
+    its mean.
 
     Parameters
     ----------
     *names
-        The columns. By default all.
+        The names of the columns. By default all are used.
     columns
-        The same, as a list.
+        The names as a list, in place of `names`.
     levels
-        The response reaches back 2^levels rows.
+        The number of levels of packets. The response covers 2^levels lags.
     name, shared
 
     Examples
@@ -75,62 +92,74 @@ class Packets(ColumnTerm):
 
 
 @cache
-def _filters(levels: int) -> tuple[list[str], Array]:
-    """Each feature's label, and its weights over (feature, lag): its response to an impulse."""
-    reach = 2**levels
+def _feature_filters(levels: int) -> tuple[list[str], Array]:
+    """Return the features' labels, and their filters' weights over (feature, lag)."""
+    lags = 2**levels
+    impulse = np.eye(lags + 1)[1]
     with uncompiled():
-        packets = nwpt(np.eye(reach + 1)[1], "haar", levels, "causal")
-    lags = min(_FIRST_LAGS, reach)
-    labels = [f"lag {lag}" for lag in range(lags)]
+        packets = nwpt(impulse, "haar", levels, "causal")
+    single_lags = min(_SINGLE_LAGS, lags)
+    labels = [f"lag {lag}" for lag in range(single_lags)]
     labels += [f"level {level}, band {band}" for level, band in packets.indexes["packet"]]
-    return labels, np.vstack([np.eye(reach)[:lags], packets.to_numpy()[:, 1:]])
+    return labels, np.vstack([np.eye(lags)[:single_lags], packets.to_numpy()[:, 1:]])
 
 
 class PacketsComponent(Component):
-    """A spike-and-slab regression on the features, each scaled to an sd of one."""
+    """A spike-and-slab regression on the standardised features.
+
+    `filters` holds each covariate's standardised filters, over (feature, lag).
+    """
 
     def __init__(self, name: str, context: Context, columns: Sequence[str], levels: int) -> None:
         super().__init__(name, context)
-        (labels, filters), frame = _filters(levels), context.frame
-        count = len(labels)
-        check_memory(
-            3 * count * len(columns) * frame.rows, f"The term {name!r}", "Lower its levels"
-        )
+        feature_labels, filters = _feature_filters(levels)
+        features = len(feature_labels)
+        design_size = features * len(columns) * self.frame.rows
+        check_memory(3 * design_size, f"The term {name!r}", "Lower its levels")
         self.columns = columns
-        self.filters: dict[str, Array] = {}
-        for column in columns:
-            seen = (self._lagged(frame, column, frame.past, 2**levels) @ filters.T).std(axis=0)
-            # A feature that hardly varied would get a huge effect for any later change in it.
-            least = frame.standardising(column)[1] * np.linalg.norm(filters, axis=1)
-            units = np.maximum(seen, least * (0.1 if seen.any() else 1))
-            self.filters[column] = filters / units[:, None]
-        typical = np.full(len(columns), _EFFECT * context.effect)
-        sd = self.add_prior("sd", LogNormal.about(typical, _EFFECT_LOG_SD), "input", list(columns))
-        share = Beta(1.0, np.full(len(columns), count / _EXPECTED))
-        sparsity = self.add_prior("sparsity", share, "input", list(columns))
-        source = np.repeat(np.arange(len(columns)), count)
+        self.filters = {column: self._standardised(filters, column) for column in columns}
+
+        sd_prior = LogNormal.about(np.full(len(columns), _SLAB_SD * context.effect), _SLAB_LOG_SD)
+        sd = self.add_prior("sd", sd_prior, "input", list(columns))
+        sparsity_prior = Beta(1.0, np.full(len(columns), features / _EXPECTED_FEATURES))
+        sparsity = self.add_prior("sparsity", sparsity_prior, "input", list(columns))
+        covariate_of_feature = np.repeat(np.arange(len(columns)), features)
         self.add_coefficients(
             Coefficients(
                 name,
-                [f"{column}, {label}" for column in columns for label in labels],
-                np.ones(len(source)),
-                {sd: 1.0 * (source == np.arange(len(columns))[:, None])},
-                sparsity=(sparsity, source),
+                labels=[f"{column}, {label}" for column in columns for label in feature_labels],
+                sd=np.ones(len(covariate_of_feature)),
+                scales={sd: indicator_loadings(covariate_of_feature, len(columns))},
+                sparsity=(sparsity, covariate_of_feature),
             )
         )
 
-    def _lagged(self, frame: Frame, column: str, rows: slice, reach: int) -> Array:
-        """A centred column over (row, lag)."""
-        values = np.r_[np.zeros(reach - 1), frame.x[column] - self.frame.standardising(column)[0]]
-        return sliding_window_view(values, reach)[rows, ::-1]
+    def _standardised(self, filters: Array, column: str) -> Array:
+        """Divide each filter by the sd of its output for this covariate in the training rows."""
+        lagged = self._lagged(self.frame, column, self.frame.past, filters.shape[1])
+        feature_sds = (lagged @ filters.T).std(axis=0)
+        _, column_sd = self.frame.standardising(column)
+        white_noise_sds = column_sd * np.linalg.norm(filters, axis=1)
+        if not feature_sds.any():  # the covariate is constant
+            return filters / white_noise_sds[:, None]
+        return filters / np.maximum(feature_sds, white_noise_sds * _LEAST_RELATIVE_SD)[:, None]
+
+    def _lagged(self, frame: Frame, column: str, rows: slice, lags: int) -> Array:
+        """Return a centred covariate over (row, lag). It is zero before the first row."""
+        mean, _ = self.frame.standardising(column)
+        padded = np.r_[np.zeros(lags - 1), frame.x[column] - mean]
+        return sliding_window_view(padded, lags)[rows, ::-1]
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
-        tables = [
+        features = [
             self._lagged(frame, column, rows, filters.shape[1]) @ filters.T
             for column, filters in self.filters.items()
         ]
-        return [np.hstack(tables)]
+        return [np.hstack(features)]
 
     def responses(self, variables: Variables) -> dict[str, Array]:
-        effects = np.split(variables[self.coefficients[0].name], len(self.filters), axis=1)
-        return {c: own @ self.filters[c] for c, own in zip(self.filters, effects, strict=True)}
+        by_covariate = np.split(variables[self.coefficients[0].name], len(self.filters), axis=1)
+        return {
+            column: effects @ self.filters[column]
+            for column, effects in zip(self.filters, by_covariate, strict=True)
+        }

@@ -1,4 +1,4 @@
-"""What the terms of several series learn from each other."""
+"""Which priors and terms can be pooled when several series are fitted together."""
 
 from collections.abc import Iterable
 
@@ -10,12 +10,15 @@ from bayeswave.terms.season import Season
 from bayeswave.terms.term import Sum, Term
 from bayeswave.terms.wavelet import Wavelet
 
-#: The terms that are functions of time, with coefficients that can have a mean over the series.
+#: The terms that are regressions on functions of time, so they can have a mean over the series.
 FUNCTIONS = (Season, Drift, Wavelet)
 
 
 def poolable_priors(components: Iterable[Component]) -> dict[str, Normal]:
-    """The priors that are normal on their free scale. The sampler of events cannot pool its own."""
+    """Return, by variable, the priors that are normal on the unconstrained scale.
+
+    The priors of events are left out, because their sampler cannot pool them.
+    """
     return {
         name: prior
         for component in components
@@ -24,15 +27,23 @@ def poolable_priors(components: Iterable[Component]) -> dict[str, Normal]:
     }
 
 
-def lacking_a_mean(own: Sum, shared: Sum, kinds: tuple[type[Term], ...] = FUNCTIONS) -> Sum:
-    """The `own` terms of these kinds that have no like among the `shared` ones.
+def lacking_a_mean(separate: Sum, shared: Sum, kinds: tuple[type[Term], ...] = FUNCTIONS) -> Sum:
+    """Return the per-series terms of these kinds that have no counterpart among the shared terms.
 
-    A shared copy of such a term is its mean over the series, and each one's own is its difference.
+    Each series has its own copy of the `separate` terms. A counterpart has the same name, or the
+    same class, period and columns. A shared copy of a term that is returned can serve as its mean
+    over the series, and each series' copy is then its deviation from that mean.
     """
+    shared_signatures = {_signature(term) for term in shared}
+    shared_names = {term.name for term in shared}
+    lacking = []
+    for term in separate:
+        has_counterpart = _signature(term) in shared_signatures or term.name in shared_names
+        if isinstance(term, kinds) and not has_counterpart:
+            lacking.append(term)
+    return Sum(tuple(lacking))
 
-    def kind_of(term: Term) -> tuple[object, ...]:
-        return type(term), getattr(term, "period", None), getattr(term, "columns", None)
 
-    taken = {*map(kind_of, shared), *(term.name for term in shared)}
-    candidates = (term for term in own if isinstance(term, kinds))
-    return Sum(tuple(term for term in candidates if not {kind_of(term), term.name} & taken))
+def _signature(term: Term) -> tuple[object, ...]:
+    """Return the class, period and columns. Terms that agree in these model the same thing."""
+    return type(term), getattr(term, "period", None), getattr(term, "columns", None)

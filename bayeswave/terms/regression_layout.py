@@ -1,4 +1,10 @@
-"""The coefficients of several components as one regression, for `samplers.regression`."""
+"""Packing the regressions of several components into the flat arrays of `samplers.regression`.
+
+There are three vectors: the coefficients, the scales of their prior sds, and the sparsities, which
+are inclusion probabilities. The compiled sampler writes component k as the product of two factors,
+each linear in its coefficients. Factor 2 k is the regression, and factor 2 k + 1 is one plus any
+growth.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -13,175 +19,261 @@ from bayeswave.samplers.regression_blocks import Blocks
 from bayeswave.samplers.tabulated import Table, Tables
 from bayeswave.terms.component import Coefficients, Component
 
+#: A normal prior with this sd fixes a variable at its mean.
+NEGLIGIBLE_SD = 1e-50
+# In `Blocks.entry`, this marks a coefficient that is not sparse.
+_DENSE = -1
+# In `Blocks.home`, this marks a scale that acts in several blocks.
+_SEVERAL_BLOCKS = -1
+# An eigenvalue below this fraction of the largest counts as zero.
+_RANK_TOLERANCE = 1e-10
 
-class _Vector:
-    """Named variables laid end to end. One whose name is not among the `arrays` is one number."""
 
-    def __init__(self, sizes: dict[str, int], arrays: set[str]) -> None:
+class _VectorLayout:
+    """The positions of named variables in one flat vector.
+
+    `places` holds each variable's slice. A variable that is not in `array_names` is a scalar.
+    """
+
+    def __init__(self, sizes: dict[str, int], array_names: set[str]) -> None:
         ends = np.cumsum([0, *sizes.values()]).tolist()
         self.places = {name: slice(*pair) for name, pair in zip(sizes, pairwise(ends), strict=True)}
-        self.size, self.arrays = ends[-1], arrays
+        self.size = ends[-1]
+        self.array_names = array_names
 
     def gather(self, values: Mapping[str, Any]) -> Array:
+        """Pack the variables into a new vector. A scalar value fills its variable's slice."""
         vector = np.empty(self.size)
         for name, place in self.places.items():
             vector[place] = values[name]
         return vector
 
     def scatter(self, vector: Array) -> State:
-        return {k: vector[at if k in self.arrays else at.start] for k, at in self.places.items()}
+        """Unpack a vector into the variables. Arrays are views of it."""
+        return {
+            name: vector[place] if name in self.array_names else vector[place.start]
+            for name, place in self.places.items()
+        }
 
 
 class RegressionLayout:
-    """Lays the coefficients end to end; and likewise their scales, and their sparsities."""
+    """The compiled sampler's design and priors, and conversions between its vectors and a state.
+
+    Attributes
+    ----------
+    coefficients, scales, sparsities
+        The positions of the variables in each of the three vectors.
+    columns, scale_prior, blocks
+        The design matrix, the prior of the coefficients' sds, and the blocks of the Gibbs sampler.
+    prior_means
+        The coefficients' prior means, which are zero unless `change_coefficients` sets them. The
+        compiled sampler works with each coefficient minus its prior mean.
+    """
 
     def __init__(self, components: Sequence[Component], rows: int) -> None:
-        sets = [own for component in components for own in component.all_coefficients]
-        self.priors: dict[str, Any] = {k: v for c in components for k, v in c.priors.items()}
-        arrays = {name for component in components for name in component.dims}
-        sparse = {own.sparsity[0]: own.sparsity[1].max() + 1 for own in sets if own.sparsity}
-        self.coefficients = _Vector({own.name: len(own.sd) for own in sets}, arrays)
-        self.scales = _Vector({k: len(v) for own in sets for k, v in own.scales.items()}, arrays)
-        self.sparsities = _Vector(sparse, arrays)
-        logged = {name: isinstance(self.priors[name], LogNormal) for name in self.scales.places}
-        self._is_logged, self._factors = self.scales.gather(logged) > 0, 2 * len(components)
-        self.columns = self._columns(components, rows)
-        self.scale_prior = self._scale_prior(sets)
-        self.blocks = self._blocks(sets)
-        self._own_sd = self.scale_prior.base_sd.copy()
-        #: The coefficients' prior means. The kernel sees each coefficient less its own.
-        self.means = np.zeros(self.coefficients.size)
+        groups = [group for component in components for group in component.all_coefficients]
+        self.priors: dict[str, Any] = {}
+        for component in components:
+            self.priors |= component.priors
 
-    def _columns(self, components: Sequence[Component], rows: int) -> Columns:
-        size = self.coefficients.size
-        values, factor = np.empty((size, rows)), np.zeros(size, int)
+        scale_sizes: dict[str, int] = {}
+        sparsity_sizes = {}
+        for group in groups:
+            scale_sizes |= {name: len(loadings) for name, loadings in group.scales.items()}
+            if group.sparsity is not None:
+                name, entries = group.sparsity
+                sparsity_sizes[name] = entries.max() + 1
+        coefficient_sizes = {group.name: len(group.sd) for group in groups}
+        array_names = {name for component in components for name in component.dims}
+        self.coefficients = _VectorLayout(coefficient_sizes, array_names)
+        self.scales = _VectorLayout(scale_sizes, array_names)
+        self.sparsities = _VectorLayout(sparsity_sizes, array_names)
+
+        is_lognormal = {name: isinstance(self.priors[name], LogNormal) for name in scale_sizes}
+        self._is_lognormal = self.scales.gather(is_lognormal) > 0
+        self._factor_count = 2 * len(components)
+        self.columns = self._build_columns(components, rows)
+        self.scale_prior = self._build_scale_prior(groups)
+        self.blocks = self._build_blocks(groups)
+        self._original_base_sd = self.scale_prior.base_sd.copy()
+        self.prior_means = np.zeros(self.coefficients.size)
+
+    def _build_columns(self, components: Sequence[Component], rows: int) -> Columns:
+        """Stack all design matrices over (coefficient, row), and note each column's factor."""
+        values = np.empty((self.coefficients.size, rows))
+        factor = np.zeros(self.coefficients.size, int)
         for k, component in enumerate(components):
             frame = component.frame
-            tables = component.design(frame, frame.past)
+            designs = component.design(frame, frame.past)
             if component.growth is not None:
-                tables.append(component.growth_design(frame, frame.past))
-            for own, table in zip(component.all_coefficients, tables, strict=True):
-                place = self.coefficients.places[own.name]
-                values[place], factor[place] = table.T, 2 * k + (own is component.growth)
+                designs.append(component.growth_design(frame, frame.past))
+            for group, design in zip(component.all_coefficients, designs, strict=True):
+                place = self.coefficients.places[group.name]
+                values[place] = design.T
+                factor[place] = 2 * k + 1 if group is component.growth else 2 * k
         return Columns(values, factor)
 
-    def _parameter(self, vector: _Vector, field: str) -> Array:
-        return vector.gather({name: getattr(self.priors[name], field) for name in vector.places})
+    def _prior_parameter(self, vector: _VectorLayout, parameter: str) -> Array:
+        """Gather one parameter, such as "mu", of the priors of all of a vector's variables."""
+        values = {name: getattr(self.priors[name], parameter) for name in vector.places}
+        return vector.gather(values)
 
-    def _scale_prior(self, sets: Sequence[Coefficients]) -> ScalePrior:
+    def _build_scale_prior(self, groups: Sequence[Coefficients]) -> ScalePrior:
+        """Join the groups' loadings into one matrix, with the normal priors of the log scales."""
         loadings = np.zeros((self.scales.size, self.coefficients.size))
-        for own in sets:
-            for name, own_loadings in own.scales.items():
-                loadings[self.scales.places[name], self.coefficients.places[own.name]] = (
-                    own_loadings
-                )
-        mean, sd = self._parameter(self.scales, "mu"), self._parameter(self.scales, "sigma")
-        base_sd = self.coefficients.gather({own.name: own.sd for own in sets})
+        for group in groups:
+            place = self.coefficients.places[group.name]
+            for name, group_loadings in group.scales.items():
+                loadings[self.scales.places[name], place] = group_loadings
+        mean = self._prior_parameter(self.scales, "mu")
+        sd = self._prior_parameter(self.scales, "sigma")
+        base_sd = self.coefficients.gather({group.name: group.sd for group in groups})
         tables = Tables.none(len(mean))
         idle = idle_directions(loadings, sd, tables)
         return ScalePrior(base_sd, loadings, mean, sd, idle, tables)
 
+    def _block_of_coefficients(self, groups: Sequence[Coefficients]) -> Array:
+        """Number the blocks consecutively across all components, and return each coefficient's.
+
+        The blocks 0 of all regressions merge into one, and those of all growths into another. A
+        component's two factors never share a block, since it is not linear in both at once.
+        """
+        local = self.coefficients.gather({group.name: group.blocks for group in groups}).astype(int)
+        factor = self.columns.factor
+        common_key = np.where(factor % 2 == 1, -1, 0)
+        separate_key = local + factor * (local.max(initial=0) + 1)
+        _, block = np.unique(np.where(local == 0, common_key, separate_key), return_inverse=True)
+        return block
+
+    def _build_blocks(self, groups: Sequence[Coefficients]) -> Blocks:
+        """Group the coefficients into blocks, with the sparse ones last in each."""
+        block = self._block_of_coefficients(groups)
+        sparsity_entry = np.full(len(block), _DENSE)
+        for group in groups:
+            if group.sparsity is not None:
+                name, entries = group.sparsity
+                first_entry = self.sparsities.places[name].start
+                sparsity_entry[self.coefficients.places[group.name]] = first_entry + entries
+        block_of_scale = np.zeros(self.scales.size, dtype=int)
+        for k, loadings in enumerate(self.scale_prior.loadings):
+            affected = np.unique(block[loadings != 0])
+            # A scale that no coefficient depends on is assigned to the first block.
+            block_of_scale[k] = _SEVERAL_BLOCKS if len(affected) > 1 else affected.max(initial=0)
+        alpha = self._prior_parameter(self.sparsities, "alpha")
+        beta = self._prior_parameter(self.sparsities, "beta")
+        return Blocks(
+            members=np.lexsort((sparsity_entry != _DENSE, block)),
+            cuts=np.r_[0, np.cumsum(np.bincount(block))].astype(int),
+            home=block_of_scale,
+            entry=sparsity_entry,
+            sparsity=np.column_stack([alpha, beta]),
+        )
+
     def change_scale(self, name: str, normal: Any, tables: Sequence[Table] | None) -> None:
-        """Give a scale these `tables` for its prior; or without any, this `normal` of its log."""
-        prior, place = self.scale_prior, self.scales.places[name]
+        """Replace a scale's prior by one of the `tables` for each entry, or else by `normal`.
+
+        Both describe the scale's entries of `log_scales`.
+        """
+        prior = self.scale_prior
+        place = self.scales.places[name]
+        # The idle directions depend on the priors' sds and on which scales are tabulated.
         if tables is None:
-            is_as_before = np.all(prior.sd[place] == normal.sigma)
-            prior.mean[place], prior.sd[place] = normal.mu, normal.sigma
+            idle_is_current = np.all(prior.sd[place] == normal.sigma)
+            prior.mean[place] = normal.mu
+            prior.sd[place] = normal.sigma
         else:
-            is_as_before = prior.tables.cuts[place.stop] > prior.tables.cuts[place.start]
+            idle_is_current = prior.tables.cuts[place.stop] > prior.tables.cuts[place.start]
             for k, table in enumerate(tables, place.start):
                 prior = prior._replace(tables=prior.tables.with_table(k, table))
-        if not is_as_before:
-            prior = prior._replace(idle=idle_directions(prior.loadings, prior.sd, prior.tables))
-        self.scale_prior = prior
+        self.scale_prior = prior if idle_is_current else _with_new_idle_directions(prior)
 
-    def fix_inclusion(self, name: str, flags: Array, no_sd: float) -> None:
-        """Make some sparse coefficients dense. Those that are not flagged get `no_sd`."""
-        blocks, place = self.blocks, self.coefficients.places[name]
-        self.scale_prior.base_sd[place] = np.where(flags, self._own_sd[place], no_sd)
-        blocks.entry[place] = -1
+    def fix_inclusion(self, name: str, flags: Array) -> None:
+        """Fix the indicators of a sparse group at these `flags`.
+
+        The group becomes dense, and its excluded coefficients get a negligible prior sd.
+        """
+        blocks = self.blocks
+        place = self.coefficients.places[name]
+        included_sd = self._original_base_sd[place]
+        self.scale_prior.base_sd[place] = np.where(flags, included_sd, NEGLIGIBLE_SD)
+        blocks.entry[place] = _DENSE
+        # The remaining sparse coefficients must again come last in their blocks.
         for start, end in pairwise(blocks.cuts):
-            members = blocks.members[start:end]
-            members[:] = members[np.argsort(blocks.entry[members] >= 0, kind="stable")]
+            in_block = blocks.members[start:end]
+            in_block[:] = in_block[np.argsort(blocks.entry[in_block] != _DENSE, kind="stable")]
 
     def change_coefficients(self, name: str, normal: Normal) -> None:
-        """Give some coefficients this prior, in which no scale has a part."""
-        prior, place = self.scale_prior, self.coefficients.places[name]
-        self.means[place], prior.base_sd[place] = normal.mu, normal.sigma
+        """Give a group of coefficients this fixed prior, which no scale affects."""
+        prior = self.scale_prior
+        place = self.coefficients.places[name]
+        self.prior_means[place] = normal.mu
+        prior.base_sd[place] = normal.sigma
         if prior.loadings[:, place].any():
             prior.loadings[:, place] = 0
-            self.blocks.home[~prior.loadings.any(axis=1)] = 0
-            idle = idle_directions(prior.loadings, prior.sd, prior.tables)
-            self.scale_prior = prior._replace(idle=idle)
+            is_unused = ~prior.loadings.any(axis=1)
+            self.blocks.home[is_unused] = 0
+            self.scale_prior = _with_new_idle_directions(prior)
 
     def prior_centred_on(self, medians: Mapping[str, Any]) -> ScalePrior:
-        """`scale_prior`, with other medians for some lognormal scales."""
+        """Return `scale_prior` with other medians for some lognormal scales."""
         mean = self.scale_prior.mean.copy()
         for name, median in medians.items():
             mean[self.scales.places[name]] = np.log(median)
         return self.scale_prior._replace(mean=mean)
 
-    def _blocks(self, sets: Sequence[Coefficients]) -> Blocks:
-        """Block 0 of all shapes is one block, and so are all growths."""
-        number = self.coefficients.gather({own.name: own.blocks for own in sets}).astype(int)
-        factor, entry = self.columns.factor, np.full(len(number), -1)
-        keys = np.where(number == 0, -(factor % 2), number + factor * (number.max(initial=0) + 1))
-        block = np.unique(keys, return_inverse=True)[1]
-        for own in sets:
-            if own.sparsity is not None:
-                first = self.sparsities.places[own.sparsity[0]].start
-                entry[self.coefficients.places[own.name]] = first + own.sparsity[1]
-        homes = [np.unique(block[row != 0]) for row in self.scale_prior.loadings]
-        return Blocks(
-            members=np.lexsort((entry >= 0, block)),
-            cuts=np.r_[0, np.cumsum(np.bincount(block))].astype(int),
-            # A scale that no coefficient depends on may as well live in the first block.
-            home=np.array([-1 if len(own) > 1 else own.max(initial=0) for own in homes], dtype=int),
-            entry=entry,
-            sparsity=np.column_stack(
-                [self._parameter(self.sparsities, field) for field in ("alpha", "beta")]
-            ),
-        )
-
     def new_tuning(self) -> RegressionTuning:
-        """Where tuning begins."""
+        """Return the initial tuning: proposals of half a prior sd, and running means of zero."""
         return RegressionTuning(self.scale_prior.sd / 2, *np.zeros((4, self.coefficients.size)))
 
     def log_scales(self, state: State) -> Array:
-        """The scales of a state, end to end, each on the scale on which its prior is normal."""
+        """Pack a state's scales into a vector: the logs of lognormal ones, and others unchanged."""
         scales = self.scales.gather(state)
-        return np.log(np.maximum(scales, np.exp(LOG_OF_NIL)), out=scales, where=self._is_logged)
+        positive = np.maximum(scales, np.exp(LOG_OF_NIL))
+        return np.log(positive, out=scales, where=self._is_lognormal)
 
     def scales_at(self, log_scales: Array) -> State:
-        """The inverse of `log_scales`."""
-        return self.scales.scatter(np.exp(log_scales, out=log_scales.copy(), where=self._is_logged))
+        """Invert `log_scales`."""
+        scales = np.exp(log_scales, out=log_scales.copy(), where=self._is_lognormal)
+        return self.scales.scatter(scales)
 
     def read(self, state: State) -> RegressionState:
-        """A copy of its part of a state."""
-        coefficients, scales = self.coefficients.gather(state), self.log_scales(state)
-        sd = self.scale_prior.base_sd * np.exp(scales @ self.scale_prior.loadings)
-        numbers = np.arange(self._factors)[:, None]
-        factors = (
-            numbers % 2 + (coefficients * (self.columns.factor == numbers)) @ self.columns.values
-        )
+        """Copy the regression's variables from a state into new arrays of the compiled sampler."""
+        coefficients = self.coefficients.gather(state)
+        log_scales = self.log_scales(state)
+        sd = prior_sds(self.scale_prior, log_scales)
+        is_in_factor = self.columns.factor == np.arange(self._factor_count)[:, None]
+        factors = (coefficients * is_in_factor) @ self.columns.values
+        factors[1::2] += 1  # these factors are one plus a growth
         sparsities = self.sparsities.gather(state)
-        return RegressionState(coefficients - self.means, scales, sparsities, sd, factors)
+        return RegressionState(coefficients - self.prior_means, log_scales, sparsities, sd, factors)
 
-    def write(self, moved: RegressionState, state: State) -> None:
-        """The inverse of `read`."""
-        state.update(self.coefficients.scatter(moved.coefficients + self.means))
-        state.update(self.scales_at(moved.log_scales) | self.sparsities.scatter(moved.sparsity))
+    def write(self, regression: RegressionState, state: State) -> None:
+        """Invert `read`: put the compiled sampler's arrays into the `state`."""
+        state.update(self.coefficients.scatter(regression.coefficients + self.prior_means))
+        state.update(self.scales_at(regression.log_scales))
+        state.update(self.sparsities.scatter(regression.sparsity))
+
+
+def prior_sds(prior: ScalePrior, log_scales: Array) -> Array:
+    """Return every coefficient's prior sd, given the log scales."""
+    return np.asarray(prior.base_sd * np.exp(log_scales @ prior.loadings))
+
+
+def _with_new_idle_directions(prior: ScalePrior) -> ScalePrior:
+    return prior._replace(idle=idle_directions(prior.loadings, prior.sd, prior.tables))
 
 
 def idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:
-    """Over (direction, scale): the unit vectors along which standardised scales change no sd.
+    """Return the directions of the standardised log scales that change no coefficient's sd.
 
-    Only scales with a normal prior take part.
+    They are an orthonormal basis of a null space, over (direction, scale). The data say nothing
+    about them, so the sampler draws them from the prior. `sd` holds the log scales' prior sds.
+    Scales whose priors are `tables` take no part.
     """
     is_normal = np.diff(tables.cuts) == 0
     standardised = (loadings * sd[:, None])[is_normal]
-    sizes, directions = np.linalg.eigh(standardised @ standardised.T)
-    is_idle = sizes <= 1e-10 * sizes.max(initial=0)
-    found = np.zeros((is_idle.sum(), len(sd)))
-    found[:, is_normal] = directions[:, is_idle].T
-    return found
+    eigenvalues, eigenvectors = np.linalg.eigh(standardised @ standardised.T)
+    is_null = eigenvalues <= _RANK_TOLERANCE * eigenvalues.max(initial=0)
+    directions = np.zeros((is_null.sum(), len(sd)))
+    directions[:, is_normal] = eigenvectors[:, is_null].T
+    return directions

@@ -1,4 +1,10 @@
-"""The sampler of a predictor: between its named variables and `samplers.gaussian_sweep`."""
+"""The sampler of a predictor, which drives the compiled `samplers.gaussian_sweep`.
+
+That sampler needs a response that is the predictor plus normal noise. It integrates the intercept,
+the trend and the memory out by a Kalman filter while it updates everything else, and draws their
+paths last. This module converts between a state of named variables and its arrays, a `Point`. It
+also handles other likelihoods, by using a sweep as a Metropolis-Hastings proposal.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -20,43 +26,68 @@ from bayeswave.samplers.metropolis import Beta, LogitNormal, Prior, RootInverseG
 from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
 from bayeswave.samplers.tabulated import Tables
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
+from bayeswave.terms.component import prior_parameters
 from bayeswave.terms.events import EventsComponent, no_event_model, no_events
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
-from bayeswave.terms.regression_layout import RegressionLayout
+from bayeswave.terms.regression_layout import RegressionLayout, prior_sds
 from bayeswave.terms.tuning import Phase, Tuning
 
-# The share of a surrogate's proposals that should pass.
-_ACCEPTANCE = 0.8
-# A step with coefficients integrated out is dear, so a pass makes only those of so many numbers.
-_INFORMED_NUMBERS = 2
-_KINDS: dict[type, int] = {
+#: A proposal that lowers the log likelihood by this much per row is a numerical failure.
+IMPOSSIBLE_FALL = 100.0
+# The acceptance rate at which warm-up aims, for proposals made under a surrogate likelihood.
+_TARGET_ACCEPTANCE = 0.8
+# The noise's sd affects every answer, so it gets the Metropolis steps of this many more parameters.
+_EXTRA_WEIGHT_OF_SIGMA = 3
+# Steps with coefficients also integrated out are costly, so a pass makes only as many as it would
+# for this many parameters.
+_COLLAPSED_PARAMETERS = 2
+# The filter's state has three parts: the level, the slope and the memory.
+_STATE_PARTS = 3
+# The compiled sampler's code for each class of prior. Any other class is `NORMAL`.
+_PRIOR_CODES: dict[type, int] = {
     Beta: BETA,
     RootInverseGamma: ROOT_INVERSE_GAMMA,
     LogitNormal: LOGIT_NORMAL,
 }
-# The kernel takes a generator even when it only filters.
-_NEVER_USED = np.random.default_rng(0)
-#: No sound proposal lowers the log likelihood by this much for each row.
-IMPOSSIBLE_FALL = 100.0
+# A sweep without passes only runs the Kalman filter.
+_FILTER_ONLY = Plan(0, 0, 0, 0.0, False, False)
+# Such a sweep draws nothing, but the compiled function still takes a generator.
+_UNUSED_RNG = np.random.default_rng(0)
 
 
 def arrays_of(point: Point) -> tuple[Array, ...]:
-    """All the arrays of a point. Its `total` comes last."""
+    """Return all the arrays of a point, with its `total` last."""
     return point.free, *point.events, *point.regression, point.shocks, point.paths, point.total
 
 
 def restore(point: Point, saved: Sequence[Array]) -> None:
-    """Put copies of its `arrays_of` back into a point."""
-    for own, before in zip(arrays_of(point), saved, strict=True):
-        own[...] = before
+    """Overwrite a point with saved copies of its `arrays_of`."""
+    for array, saved_array in zip(arrays_of(point), saved, strict=True):
+        array[...] = saved_array
 
 
 class Sampler:
-    """Holds what never changes, so chains can share one. A chain's variables are a `Point`.
+    """The fixed inputs of the compiled sampler for one predictor. Chains can share one.
 
-    The noise about the predictor has the sd `rounding` at a row of weight one. If there is a prior
-    of `sigma`, a noise with that variable as its sd adds to it. A sweep makes so many `passes`.
+    A chain keeps its variables in a `Point` and its proposals in a `Tuning`. At a row with a weight
+    and a volatility of one, the noise's variance is sigma^2 + rounding^2. The variable `sigma`
+    exists only if it is given a prior. A sweep makes up to `passes` passes over all its updates.
+
+    Attributes
+    ----------
+    plain_rows
+        The training rows, all with a weight and a volatility of one.
+    in_filter
+        The components that are part of the state space model.
+    priors
+        The priors of the Kalman filter's parameters, in the order of `Point.free`.
+    centre
+        The intercept's prior mean. The compiled sampler works with the response minus this.
+    terms
+        The design and the priors, as the compiled sampler takes them.
+    changed_variables
+        The variables whose priors `changed_priors.change_prior` has replaced.
     """
 
     def __init__(
@@ -66,49 +97,62 @@ class Sampler:
         rounding: float = 1.0,
         passes: int = 1,
     ) -> None:
-        self.predictor, self.components, self.passes = predictor, predictor.components, passes
-        self.events, self.memory = predictor.find(EventsComponent), predictor.find(MemoryComponent)
-        self.rows, ones = predictor.frame.rows, np.ones(predictor.frame.rows)
+        self.predictor = predictor
+        self.components = predictor.components
+        self.passes = passes
+        self.events = predictor.find(EventsComponent)
+        self.memory = predictor.find(MemoryComponent)
+        self.rows = predictor.frame.rows
+        ones = np.ones(self.rows)
         self.plain_rows = Rows(predictor.frame.spans, ones, ones, ones)
-        self.in_filter = [own for own in self.components if own.filtered]
-        #: Those of the filter's numbers.
-        self.priors = {name: own.priors[name] for own in self.in_filter for name in own.filtered}
-        self.priors |= {} if sigma is None else {"sigma": sigma}
+        self.in_filter = [component for component in self.components if component.filtered]
+        self.priors: dict[str, Prior] = {}
+        for component in self.in_filter:
+            self.priors |= {name: component.priors[name] for name in component.filtered}
+        if sigma is not None:
+            self.priors["sigma"] = sigma
         self.centre = 0.0 if predictor.intercept is None else predictor.intercept.mu
-        self.layout = layout = RegressionLayout(self.components, self.rows)
+        self.layout = RegressionLayout(self.components, self.rows)
         self.terms = Terms(
             self._filter_numbers(rounding),
             no_event_model(self.rows) if self.events is None else self.events.compiled_model(),
-            layout.columns,
-            layout.scale_prior,
-            layout.blocks,
+            self.layout.columns,
+            self.layout.scale_prior,
+            self.layout.blocks,
         )
-        #: The variables that have been given other priors, by `changed_priors.change_prior`.
-        self.changed: set[str] = set()
-        self._stiff = {name: sd for own in self.components for name, sd in own.stiffened().items()}
-        self.gather_priors()
+        self.changed_variables: set[str] = set()
+        self._warm_up_medians: State = {}
+        for component in self.components:
+            self._warm_up_medians |= component.warm_up_medians()
+        self.refresh_scale_priors()
 
-    def gather_priors(self) -> None:
-        """Bring the kernel's arguments up to date with the layout's priors."""
+    def refresh_scale_priors(self) -> None:
+        """Copy the layout's prior of the scales into `terms`, and into their form for warm-up."""
         self.terms = self.terms._replace(scale_prior=self.layout.scale_prior)
-        stiff = {name: sd for name, sd in self._stiff.items() if name not in self.changed}
-        self._stiff_terms = self.terms._replace(scale_prior=self.layout.prior_centred_on(stiff))
+        medians = {
+            name: median
+            for name, median in self._warm_up_medians.items()
+            if name not in self.changed_variables
+        }
+        self._warm_up_terms = self.terms._replace(scale_prior=self.layout.prior_centred_on(medians))
 
     def _filter_numbers(self, rounding: float) -> FilterNumbers:
-        predictor = self.predictor
+        """Describe the Kalman filter's parameters and fixed scales for the compiled sampler."""
+        intercept, trend = self.predictor.intercept, self.predictor.trend
         fixed = dict.fromkeys(SCALES, 0.0) | {"fading": np.inf, "rounding": rounding}
-        fixed["first_level"] = 0.0 if predictor.intercept is None else predictor.intercept.sigma
-        if predictor.trend is not None:
-            fixed["first_slope"] = predictor.trend.first_slope_sd
-            fixed["slope"] = predictor.trend.most_slope_sd or 0.0
-        slots = {name: slot for own in self.in_filter for name, slot in own.filtered.items()}
-        slots["sigma"] = NOISE_SD
-        parameters = [list(vars(prior).values()) for prior in self.priors.values()]
+        if intercept is not None:
+            fixed["first_level"] = intercept.sigma
+        if trend is not None:
+            fixed["first_slope"] = trend.first_slope_sd
+            fixed["slope"] = trend.most_slope_sd or 0.0
+        slot_of = {"sigma": NOISE_SD}
+        for component in self.in_filter:
+            slot_of |= component.filtered
+        codes = [_PRIOR_CODES.get(type(prior), NORMAL) for prior in self.priors.values()]
+        parameters = [prior_parameters(prior) for prior in self.priors.values()]
         return FilterNumbers(
-            np.array([slots[name] for name in self.priors], dtype=int),
-            np.array(
-                [_KINDS.get(type(prior), NORMAL) for prior in self.priors.values()], dtype=int
-            ),
+            np.array([slot_of[name] for name in self.priors], dtype=int),
+            np.array(codes, dtype=int),
             np.array(parameters, dtype=float).reshape(-1, 2),
             np.array(list(fixed.values()), dtype=float),
             np.zeros((1, 0)) if self.memory is None else self.memory.expansion,
@@ -116,75 +160,79 @@ class Sampler:
         )
 
     def prior_sd(self, name: str) -> Array:
-        """The prior sd of the intercept or of some coefficients, at their scales' medians."""
+        """Return the prior sd of the intercept, or of coefficients at their scales' medians."""
         if name == INTERCEPT:
             return np.array(self.terms.numbers.fixed[LEVEL])
         prior = self.layout.scale_prior
-        sd = prior.base_sd * np.exp(prior.mean @ prior.loadings)
-        return np.asarray(sd[self.layout.coefficients.places[name]])
+        return prior_sds(prior, prior.mean)[self.layout.coefficients.places[name]]
 
     def new_tuning(self, anchor: Array) -> Tuning:
-        """Where tuning begins, with a first guess at the predictor."""
+        """Return a chain's initial tuning. `anchor` is a first guess at the predictor."""
         count = len(self.priors)
+        # The first set of directions stays on the coordinates. Warm-up rotates the second.
+        directions = np.vstack([np.eye(count), np.eye(count)])
         widths = np.r_[np.ones(2 * count), np.full(SPECIAL_STEPS, 2 / np.sqrt(self.rows))]
-        room = Room(
-            Proposals(np.vstack([np.eye(count)] * 2), widths),
-            self.layout.new_tuning(),
-            np.zeros(len(SCALES)),
-            Filter.empty(self.rows, self.terms.numbers.expansion.shape[1]),
-            np.zeros((4, self.rows)),
-            np.zeros(self.rows + 1),
+        scales = np.zeros(len(SCALES))
+        kalman_filter = Filter.empty(self.rows, self.terms.numbers.expansion.shape[1])
+        residuals = np.zeros((4, self.rows))
+        zeros = np.zeros(self.rows + 1)
+        proposals = Proposals(directions, widths)
+        workspace = Room(
+            proposals, self.layout.new_tuning(), scales, kalman_filter, residuals, zeros
         )
-        return Tuning(room, Anchor(anchor, np.zeros(self.rows)))
+        return Tuning(workspace, Anchor(anchor, np.zeros(self.rows)))
 
     def learn_from(self, tuning: Tuning, draws: Mapping[str, Array]) -> None:
-        """Tune the steps of the filter's numbers to the `draws` of a similar model."""
+        """Tune the proposals of the filter's parameters to the `draws` of a similar model."""
         if self.priors:
-            tuning.learn_from(self._free(draws).T)
+            tuning.learn_from(self._unconstrained(draws).T)
 
-    def _free(self, state: Mapping[str, Array]) -> Array:
-        return np.array(
-            [prior.to_finite_free(state[name]) for name, prior in self.priors.items()], float
-        )
+    def _unconstrained(self, state: Mapping[str, Array]) -> Array:
+        """Return the filter's parameters on their unconstrained scales, over (parameter, ...)."""
+        values = [prior.to_finite_free(state[name]) for name, prior in self.priors.items()]
+        return np.array(values, float)
 
     def point_at(self, state: State) -> Point:
-        """A copy of its part of a state, as the kernel takes it."""
+        """Copy the predictor's variables from a state into a new point."""
         events = no_events(self.rows) if self.events is None else self.events.read(state)
-        shocks, paths = np.zeros((2, 3, self.rows))
-        point = Point(
-            self._free(state), events, self.layout.read(state), shocks, paths, np.zeros(self.rows)
-        )
+        regression = self.layout.read(state)
+        shocks, paths = np.zeros((2, _STATE_PARTS, self.rows))
         if self.predictor.intercept is not None:
+            # The filter treats the intercept as the level's first shock.
             shocks[LEVEL, 0] = paths[LEVEL] = state[INTERCEPT] - self.centre
         for component in self.in_filter:
-            component.give_shocks(state, shocks, paths)
-        point.total[:] = self.centre + paths[LEVEL, 0] + self.values(point).sum(axis=0)
+            component.write_shocks(state, shocks, paths)
+        total = np.zeros(self.rows)
+        point = Point(self._unconstrained(state), events, regression, shocks, paths, total)
+        total[:] = self.centre + paths[LEVEL, 0] + self.values(point).sum(axis=0)
         return point
 
     def numbers_of(self, point: Point) -> State:
-        """The filter's numbers by name."""
+        """Return the filter's parameters by name, on their natural scales."""
         pairs = zip(self.priors.items(), point.free.tolist(), strict=True)
-        return {name: prior.from_free(free) for (name, prior), free in pairs}
+        return {name: prior.from_free(value) for (name, prior), value in pairs}
 
     def state_of(self, point: Point) -> State:
-        """The inverse of `point_at`. Its arrays may be the point's own."""
+        """Invert `point_at`. The state's arrays may be views of the point's."""
         state = self.numbers_of(point)
         self.layout.write(point.regression, state)
         if self.events is not None:
             self.events.write(point.events, state)
-        self._take_shocks(state, point.shocks)
+        self._read_shocks(state, point.shocks)
         return state
 
-    def _take_shocks(self, state: State, shocks: Array) -> None:
+    def _read_shocks(self, state: State, shocks: Array) -> None:
+        """Set the intercept and the components' shocks in `state` from the filter's `shocks`."""
         for component in self.in_filter:
-            component.take_shocks(state, shocks)
+            component.read_shocks(state, shocks)
         if self.predictor.intercept is not None:
             state[INTERCEPT] = self.centre + shocks[..., LEVEL, 0]
 
     def values(self, point: Point, rows: Array | slice = slice(None)) -> Array:
-        """The components over (component, row)."""
-        factors, paths = point.regression.factors[:, rows], point.paths[:, rows]
-        values = factors[0::2] * factors[1::2]
+        """Return the components at a point, without the intercept, over (component, row)."""
+        factors = point.regression.factors[:, rows]
+        paths = point.paths[:, rows]
+        values = factors[0::2] * factors[1::2]  # each regression, times one plus its growth
         for k, component in enumerate(self.components):
             if component is self.events:
                 values[k] = self.events.total(point.events)[rows]
@@ -195,21 +243,26 @@ class Sampler:
         return values
 
     def filter(self, point: Point, response: Array, rows: Rows, tuning: Tuning) -> float:
-        """The log likelihood with the filter's state integrated out.
+        """Run the Kalman filter, and return the log likelihood with its state integrated out.
 
-        The tuning's room is left with the filter, and with the whitened residuals.
+        The filter and the whitened residuals are left in the tuning's workspace.
         """
-        plan, rest = Plan(0, 0, 0, 0.0, False, False), response - self.centre
-        return gaussian_sweep.sweep(self.terms, point, tuning.room, rows, rest, plan, _NEVER_USED)
+        centred = response - self.centre
+        return gaussian_sweep.sweep(
+            self.terms, point, tuning.room, rows, centred, _FILTER_ONLY, _UNUSED_RNG
+        )
 
     def draw_paths(
         self, point: Point, rows: Rows, tuning: Tuning, rng: np.random.Generator
     ) -> None:
-        """After `filter` on these `rows`: draw the point's intercept, trend and memory afresh."""
-        room, paths = tuning.room, point.paths
+        """Draw the intercept, trend and memory given the rest, after `filter` on these `rows`."""
+        workspace = tuning.room
+        paths = point.paths
         point.total[:] -= paths[LEVEL] + paths[MEMORY]
-        whitened = room.residuals[WHITENED]
-        smoother.draw_states(rows, room.scales, room.model, whitened, point.shocks, paths, rng)
+        whitened = workspace.residuals[WHITENED]
+        smoother.draw_states(
+            rows, workspace.scales, workspace.model, whitened, point.shocks, paths, rng
+        )
         point.total[:] += paths[LEVEL] + paths[MEMORY]
 
     def move(
@@ -221,47 +274,57 @@ class Sampler:
         phase: Phase,
         rng: np.random.Generator,
     ) -> None:
-        """One reversible sweep, if the `response` is the predictor plus normal noise."""
-        passes = min(self.passes, phase.most_passes)
-        # The noise's sd is a part of every answer, and counts as four numbers.
-        steps = math.ceil(phase.steps_each * (len(self.priors) + 3 * ("sigma" in self.priors)))
-        informed = math.ceil(phase.steps_each * _INFORMED_NUMBERS) if steps else 0
-        has_events = phase.events and self.events is not None
-        plan = Plan(passes, steps, informed, phase.rate, has_events, phase.searching)
+        """Make one reversible sweep, for a `response` that is the predictor plus normal noise."""
         terms = self.enter(phase, point, tuning)
-        gaussian_sweep.sweep(terms, point, tuning.room, rows, response - self.centre, plan, rng)
-        np.add(point.total, self.centre, out=point.total)
+        centred = response - self.centre
+        gaussian_sweep.sweep(terms, point, tuning.room, rows, centred, self._plan(phase), rng)
+        point.total[:] += self.centre
         if phase.rate:
             tuning.note(point, phase.averaging)
 
-    def enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
-        """The terms of this phase. Until seasons may change, the scales of their change are tiny.
+    def _plan(self, phase: Phase) -> Plan:
+        """Return the numbers of passes and of Metropolis steps for a sweep in this phase."""
+        passes = min(self.passes, phase.most_passes)
+        parameters = len(self.priors)
+        if "sigma" in self.priors:
+            parameters += _EXTRA_WEIGHT_OF_SIGMA
+        steps = math.ceil(phase.steps_each * parameters)
+        collapsed_steps = math.ceil(phase.steps_each * _COLLAPSED_PARAMETERS) if steps else 0
+        samples_events = phase.events and self.events is not None
+        return Plan(passes, steps, collapsed_steps, phase.rate, samples_events, phase.sizing_events)
 
-        When that begins or ends, those scales go to the medians of their new priors.
+    def enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
+        """Return the `terms` for this phase, and adjust the point if their priors have switched.
+
+        While seasons may not change, the scales of their change have tiny prior medians. Whenever
+        that begins or ends, those scales are reset to the medians of their new priors.
         """
-        terms = self.terms if phase.changing else self._stiff_terms
-        if tuning.changing != phase.changing:
-            tuning.changing = phase.changing
-            prior, state = terms.scale_prior, point.regression
-            which = self._stiff_terms.scale_prior.mean != self.terms.scale_prior.mean
-            state.log_scales[which] = prior.mean[which]
-            state.sd[:] = prior.base_sd * np.exp(state.log_scales @ prior.loadings)
+        terms = self.terms if phase.changing else self._warm_up_terms
+        if tuning.seasons_change != phase.changing:
+            tuning.seasons_change = phase.changing
+            regression = point.regression
+            is_switched = self._warm_up_terms.scale_prior.mean != self.terms.scale_prior.mean
+            regression.log_scales[is_switched] = terms.scale_prior.mean[is_switched]
+            regression.sd[:] = prior_sds(terms.scale_prior, regression.log_scales)
         return terms
 
     def further_states(
         self, point: Point, rows: Rows, tuning: Tuning, count: int, rng: np.random.Generator
     ) -> State:
-        """After `move` on these `rows`: so many more draws of the filter's state, given the rest.
+        """Draw the filter's state `count` more times given the rest, after `move` on these `rows`.
 
         Returns the variables that hold that state, over (draw, ...).
         """
-        room, shocks = tuning.room, np.empty((count, 3, self.rows))
-        whitened, paths = room.residuals[WHITENED], np.empty((3, self.rows))
-        smoother.draw_many_states(rows, room.scales, room.model, whitened, shocks, paths, rng)
-        numbers = self.numbers_of(point)
-        state = dict(numbers)
-        self._take_shocks(state, shocks)
-        return {name: draws for name, draws in state.items() if name not in numbers}
+        workspace = tuning.room
+        shocks = np.empty((count, _STATE_PARTS, self.rows))
+        paths = np.empty((_STATE_PARTS, self.rows))
+        whitened = workspace.residuals[WHITENED]
+        smoother.draw_many_states(
+            rows, workspace.scales, workspace.model, whitened, shocks, paths, rng
+        )
+        state = self.numbers_of(point)
+        self._read_shocks(state, shocks)
+        return {name: draws for name, draws in state.items() if name not in self.priors}
 
     def move_under(
         self,
@@ -272,26 +335,48 @@ class Sampler:
         rng: np.random.Generator,
         exact: Callable[[Array], float] | None = None,
     ) -> None:
-        """`move` under any smooth likelihood, which is given row by row.
+        """Make one Metropolis-Hastings update under any smooth likelihood.
 
-        If that is only an approximation, `exact` gives the true log likelihood of a predictor.
+        The proposal is a `move` under a surrogate likelihood that is conditionally normal. Since it
+        is reversible, the acceptance ratio is (true / surrogate) at the proposal over the same at
+        the current point.
+
+        `log_likelihood` maps predictors over (..., row) to each row's log likelihood. If it is only
+        an approximation, `exact` gives the true total for one predictor.
         """
         self.enter(phase, point, tuning)
-        saved = [own.copy() for own in arrays_of(point)]
+        saved = [array.copy() for array in arrays_of(point)]
+        current_total = saved[-1]
         surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(point.total, rng)
         self.move(point, response, self.plain_rows._replace(weight=precision), tuning, phase, rng)
-        both = np.array([saved[-1], point.total])
-        true = log_likelihood(both).sum(axis=1) if exact is None else [exact(own) for own in both]
-        excess = true - surrogate.log_likelihood(both)
-        accepted = excess[1] - excess[0] > -rng.standard_exponential()
-        # Under absurd scales the filter's arithmetic fails, and proposes what no likelihood allows.
-        accepted &= true[1] - true[0] > -IMPOSSIBLE_FALL * self.rows
-        if not (is_taken := accepted or (phase.climbing and true[1] > true[0])):
+
+        totals = np.array([current_total, point.total])
+        if exact is None:
+            true = log_likelihood(totals).sum(axis=1)
+        else:
+            true = np.array([exact(total) for total in totals])
+        current, proposed = true
+        current_excess, proposed_excess = true - surrogate.log_likelihood(totals)
+        accepted = proposed_excess - current_excess > -rng.standard_exponential()
+        # At extreme scales the filter's arithmetic fails, and its proposals are nonsense.
+        accepted &= proposed - current > -IMPOSSIBLE_FALL * self.rows
+        is_kept = accepted or (phase.climbing and proposed > current)
+        if not is_kept:
             restore(point, saved)
         if phase.rate:
-            # Where a proposal was refused, the surrogate should learn of that place too.
-            seen = both[1] if is_taken else both.mean(axis=0)
-            tuning.anchor = tuning.anchor.moved(log_likelihood, seen, phase.averaging)
-            offset = tuning.offset - phase.rate * (accepted - _ACCEPTANCE) * (not phase.climbing)
-            tuning.offset = min(max(offset, LEAST_OFFSET), MOST_OFFSET)
+            # A rejected proposal shows where the surrogate is poor, so it counts for half.
+            visited = totals[1] if is_kept else totals.mean(axis=0)
+            tuning.anchor = tuning.anchor.moved(log_likelihood, visited, phase.averaging)
+            _adapt_offset(tuning, phase, bool(accepted))
+
+
+def _adapt_offset(tuning: Tuning, phase: Phase, accepted: bool) -> None:
+    """Move the limit on the surrogate's offset towards the target acceptance rate.
+
+    A larger limit follows a skewed likelihood more closely, but makes shorter moves.
+    """
+    offset = tuning.offset
+    if not phase.climbing:
+        offset -= phase.rate * (float(accepted) - _TARGET_ACCEPTANCE)
+    tuning.offset = min(max(offset, LEAST_OFFSET), MOST_OFFSET)

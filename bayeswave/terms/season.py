@@ -1,4 +1,29 @@
-"""A season of any shape, which changes slowly."""
+"""A Fourier series whose amplitudes and overall size change slowly.
+
+    season[t] = (1 + growth(u)) * sum over waves w of amplitude[w](u) * wave[w, t]
+    amplitude[w](u) = mean[w] + sum over k of drift[w, k] * P[k](u)
+    growth(u) = g[0] * (u - 0.5) + sum over k of g[k] * P[k](u)
+
+The waves are cos(2 pi h phase[t]) and sin(2 pi h phase[t]) for each harmonic h. u is the time of
+row t, rescaled to run from 0 to 1 over the training rows. P[k] is the Legendre polynomial of degree
+k >= 1 on that interval, with a mean square of a half. For a wave of harmonic h the priors are
+
+    mean[w] ~ Normal(0, sd[h]),    sd[h] = size * (h / lowest h)^decay * exp(deviation[h])
+    drift[w, k] ~ Normal(0, sd[h] * change * exp(roughness[k]) * sqrt(2) / (pi * k))
+    g[0] ~ Normal(0, 3 * growth_sd),    g[k] ~ Normal(0, growth_sd * k^-1.5)
+
+    size ~ LogNormal(median=spread / 3, log_sd=2)
+    change ~ LogNormal(median=0.3, log_sd=1.3)
+    growth_sd ~ LogNormal(median=0.1, log_sd=1.2)
+    decay ~ Normal(-1, 1),    deviation[h] ~ Normal(0, 1),    roughness[k] ~ Normal(0, 1)
+
+where `spread` is the sd of the series, and a normal is written with its mean and its sd. A steady
+season has no drift and no growth. Where clocks change, the sum has a further part, which lets the
+season follow solar time:
+
+    solar[w] * (wave[w, t] without the clock's change - wave[w, t])
+    solar[w] ~ Normal(0, sd[h] * solar_sd),    solar_sd ~ LogNormal(median=0.3, log_sd=1.5)
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -13,64 +38,83 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import LogNormal, Normal
 from bayeswave.seasonality.harmonics import paired_waves
 from bayeswave.seasonality.spectral_lines import SpectralLines
-from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables
+from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR, Cycle
 from bayeswave.terms.term import Term
 
-# A season with no more harmonics than this gets them all. A longer one gets the first dozen, and
-# as many more as the spectrum shows, since each costs time.
-_ALL_HARMONICS, _USUAL_HARMONICS = 32, 12
-# So many harmonics change by themselves, and so many may follow the sun. All share in the growth.
-_CHANGING, _SOLAR = 12, 48
-# An amplitude has a degree for every cycle and a half, which keeps the harmonics apart; up to 8.
-_CYCLES_A_DEGREE, _MOST_DEGREES = 1.5, 8
-# The first harmonic is typically a third of the series' sd. Sizes then fall with a power of the
-# harmonic's number: -1 for a season with steps, -2 for one with corners, and 0 for a spike.
-_SIZE, _SIZE_LOG_SD, _DECAY = 1 / 3, 2.0, Normal(-1.0, 1.0)
-# Over the whole record: the relative change of each amplitude, and that of the season's size.
-_CHANGE, _GROWTH = LogNormal.about(0.3, 1.3), LogNormal.about(0.1, 1.2)
-# The log of a further factor on the change at each degree, which all harmonics share.
-_ROUGHNESS = Normal(0.0, 1.0)
-# While a chain starts, the change is held at a size that shows in no series.
-_NO_CHANGE = 1e-5
-# Near 0 the season follows the clock, and near 1 the sun.
-_SOLAR_SHARE = LogNormal.about(0.3, 1.5)
-# The sampler draws harmonics together until their table has about so many entries. That puts all of
-# a short series' harmonics, which overlap most, in one block. A block has at least so many columns.
-_BLOCK_ENTRIES, _BLOCK_COLUMNS = 40_000, 32
-# So many harmonics follow the exact date of a weekly row. The others follow its week of the year.
-_SMOOTH = 2
-_WAVES = ("cos", "sin")
-#: Among a model's numbers, this gives a month all its harmonics. A fit that was saved without it
-#: has fewer coefficients.
+#: A flag (see `Context.has_flag`): a monthly season keeps the harmonics that lie close to those of
+#: a shorter season. New fits set it. A fit that was saved without it has fewer coefficients.
 WHOLE_MONTH = {"whole_month": 1.0}
+
+# A season with at most this many harmonics gets them all. Others are screened, as each costs time.
+_MOST_UNSCREENED_HARMONICS = 32
+# A longer season gets this many if there is no spectrum by which to screen them.
+_DEFAULT_HARMONICS = 12
+# The amplitudes of at most this many harmonics drift. The growth multiplies all of them.
+_MOST_DRIFTING_HARMONICS = 12
+# At most this many harmonics may follow solar time.
+_MOST_SOLAR_HARMONICS = 48
+# For weekly rows, harmonics up to this one follow the exact date. Higher ones follow the week.
+_HIGHEST_DATED_HARMONIC = 2
+# Each polynomial degree needs this many cycles, or a drifting harmonic could mimic its neighbours.
+_CYCLES_PER_DEGREE = 1.5
+# The highest degree, unless the number ``{name}_degrees`` sets it. More allow faster change.
+_MOST_DEGREES = 8
+
+# The prior median of the first harmonic's sd, in sds of the series.
+_SIZE = 1 / 3
+# The log sd of that prior. A larger value makes it easier for a season to vanish.
+_SIZE_LOG_SD = 2.0
+# The exponent is -1 for a shape with steps, -2 for one with corners, and 0 for a spike.
+_DECAY_PRIOR = Normal(-1.0, 1.0)
+# The log of each harmonic's own factor on that power law.
+_DEVIATION_PRIOR = Normal(0.0, 1.0)
+# The relative change of each amplitude over the whole record.
+_CHANGE_PRIOR = LogNormal.about(0.3, 1.3)
+# The log of a further factor on the drift of each degree, which all harmonics share.
+_ROUGHNESS_PRIOR = Normal(0.0, 1.0)
+# The relative change of the whole season over the record.
+_GROWTH_PRIOR = LogNormal.about(0.1, 1.2)
+# The prior sd of the growth's linear part, as a multiple of `growth_sd`.
+_LINEAR_GROWTH_SD = 3.0
+# Near 0 the season follows the clock, and near 1 it can follow the sun.
+_SOLAR_PRIOR = LogNormal.about(0.3, 1.5)
+# The prior median of `change` and `growth_sd` at the start of warm-up: too small to have an effect.
+_NEGLIGIBLE_CHANGE = 1e-5
+
+# Harmonics share a block of the sampler until its design matrix has about this many entries. So a
+# short series, whose harmonics are the most correlated, has them all in one block.
+_BLOCK_ENTRIES = 40_000
+# A block has about this many columns even if the series is so long that they exceed those entries.
+_BLOCK_COLUMNS = 32
 
 
 @storable
 @dataclass(frozen=True, repr=False)
 class Season(Term):
-    """A cycle of any shape, which changes slowly, and goes on changing past the end.
+    """A seasonal cycle of any shape, which changes slowly, also in forecasts.
 
-    The amplitudes a and b of each harmonic are like random walks, but the data say how much they
-    change at each pace. The growth is a smooth curve::
+    The amplitudes a and b of each harmonic resemble random walks, but how much they vary on each
+    time scale is learned. The growth is a smooth curve::
 
         season[t] = (1 + growth[t]) * sum over h of a[h, t] cos(2 pi h phase[t]) + b[h, t] sin(...)
 
-    Each harmonic's size is learned, so those that the data do not need vanish. A longer season
-    leaves to a shorter one the harmonics that they share.
+    Each harmonic's size is learned, so those that the data do not need are shrunk to zero. A
+    harmonic that two seasons have in common belongs to the shorter one.
 
     Parameters
     ----------
     period
-        A number of rows, whole or not. Or ``"day"``, ``"week"``, ``"month"`` or ``"year"``, by the
-        calendar: the first and the last of a month keep their places, and so does a date in a leap
-        year. Where clocks change, a day follows the local clock or the sun, as the data say.
+        A number of rows, whole or not. Or ``"day"``, ``"week"``, ``"month"`` or ``"year"``, which
+        follow the calendar: the first and the last day have the same phase in every month, and so
+        has a date in every year. Where clocks change, the data decide whether a daily pattern
+        follows the local clock or the sun.
     harmonics
         The number of the highest harmonic. By default there are enough for any shape; but a period
         of over 64 rows gets 12, and as many more as the spectrum shows.
     steady
-        Keep the same shape and size in every cycle.
+        Whether to keep the same shape and size in every cycle.
     name, shared
 
     Examples
@@ -103,174 +147,227 @@ class Season(Term):
 
     def _settled(self, frame: Frame, working: Any) -> Term:
         cycle = Cycle(self.period, frame.index[frame.past])
-        count = self.harmonics or cycle.most_harmonics
-        if self.harmonics is None and count > _ALL_HARMONICS:
-            shown = (
-                _USUAL_HARMONICS
-                if working is None
-                else SpectralLines(working).harmonics(cycle.rows)[-1]
-            )
-            count = int(shown)
-        return replace(self, harmonics=min(count, cycle.most_harmonics))
+        if self.harmonics is not None:
+            highest = self.harmonics
+        elif cycle.most_harmonics <= _MOST_UNSCREENED_HARMONICS:
+            highest = cycle.most_harmonics
+        elif working is None:
+            highest = _DEFAULT_HARMONICS
+        else:
+            highest = int(SpectralLines(working).harmonics(cycle.rows)[-1])
+        return replace(self, harmonics=min(highest, cycle.most_harmonics))
 
     def _component(self, context: Context) -> Component:
         cycle = Cycle(self.period, context.frame.index[context.frame.past])
         return SeasonComponent(str(self.name), context, cycle, self.harmonics or 1, self.steady)
 
 
-def _own_harmonics(highest: int, cycle: Cycle, context: Context) -> Array:
-    """The harmonics that the record can tell from every harmonic of a shorter season.
+def _identifiable_harmonics(highest: int, cycle: Cycle, context: Context) -> Array:
+    """Return the harmonics up to `highest` that can be told from all those of shorter seasons.
 
-    Months differ in length, so none of their harmonics keeps step with the week's.
+    If there are none, the first is kept.
     """
-    numbers, period = np.arange(1, highest + 1), cycle.rows
-    if cycle.period == "month" and WHOLE_MONTH.items() <= context.numbers.items():
-        return numbers
+    harmonics = np.arange(1, highest + 1)
+    # Months differ in length, so none of their harmonics stays in phase with one of the week's.
+    if cycle.period == "month" and context.has_flag(WHOLE_MONTH):
+        return harmonics
+    # Frequencies are in cycles per period of this season. Two can be told apart if they differ by
+    # more than one cycle over the record.
+    period = cycle.rows
     resolution = min(0.5, period / context.frame.rows)
-    for other in (other for other in context.periods if other < period):
-        nearest = np.maximum(np.round(numbers * other / period), 1) * period / other
-        numbers = numbers[np.abs(numbers - nearest) > resolution]
-    return numbers if len(numbers) else np.ones(1, int)
+    for other_period in context.periods:
+        if other_period < period:
+            nearest_harmonic = np.maximum(np.round(harmonics * other_period / period), 1)
+            nearest_frequency = nearest_harmonic * period / other_period
+            harmonics = harmonics[np.abs(harmonics - nearest_frequency) > resolution]
+    return harmonics if len(harmonics) else np.ones(1, int)
 
 
 class SeasonComponent(Component):
-    """An amplitude's change is held as the coefficients of its series of Legendre polynomials.
+    """A regression with the groups "mean", "drift" and "solar", times one plus the growth.
 
-    Where the clocks change, further columns hold each harmonic by the sun less itself by the clock.
+    Attributes
+    ----------
+    harmonics, degrees
+        The harmonics h and the polynomial degrees k that the season has.
+    drifting_count, solar_count
+        How many of the first harmonics have drift coefficients, and how many have solar ones.
+    size, decay, deviation, change, roughness, growth_sd
+        The names of those variables. A steady season lacks the last three.
     """
 
     def __init__(
         self, name: str, context: Context, cycle: Cycle, highest: int, steady: bool
     ) -> None:
         super().__init__(name, context)
-        self.cycle, self.numbers = cycle, _own_harmonics(highest, cycle, context)
+        self.cycle = cycle
+        self.steady = steady
+        self.harmonics = _identifiable_harmonics(highest, cycle, context)
         cycles = context.frame.rows / cycle.rows
         most_degrees = context.numbers.get(f"{name}_degrees", _MOST_DEGREES)
-        self.degrees = np.arange(1, int(np.clip(cycles / _CYCLES_A_DEGREE, 1, most_degrees)) + 1)
-        count = len(self.numbers)
-        self.changing = 0 if steady else min(count, _CHANGING)
-        self.solar = min(count, _SOLAR) * cycle.has_clock_changes
-        columns = 2 * (count + self.changing * len(self.degrees) + self.solar)
-        check_memory(
-            3 * columns * context.frame.rows, f"The season {name!r}", "Lower its harmonics"
-        )
+        highest_degree = int(np.clip(cycles / _CYCLES_PER_DEGREE, 1, most_degrees))
+        self.degrees = np.arange(1, highest_degree + 1)
+        count = len(self.harmonics)
+        self.drifting_count = 0 if steady else min(count, _MOST_DRIFTING_HARMONICS)
+        self.solar_count = min(count, _MOST_SOLAR_HARMONICS) if cycle.has_clock_changes else 0
+        design_size = int(self._columns_per_harmonic().sum()) * context.frame.rows
+        check_memory(3 * design_size, f"The season {name!r}", "Lower its harmonics")
 
-        size = self.add_prior("size", LogNormal.about(_SIZE * context.spread, _SIZE_LOG_SD))
-        decay = self.add_prior("decay", _DECAY)
-        deviation = self.add_prior("deviation", Normal(0.0, 1.0), "harmonic", self.numbers)
+        self.size = self.add_prior("size", LogNormal.about(_SIZE * context.spread, _SIZE_LOG_SD))
+        self.decay = self.add_prior("decay", _DECAY_PRIOR)
+        self.deviation = self.add_prior("deviation", _DEVIATION_PRIOR, "harmonic", self.harmonics)
         if not steady:
-            self.change = self.add_prior("change", _CHANGE)
-            roughness = self.add_prior("roughness", _ROUGHNESS, "degree", self.degrees)
-            self.growth_sd = self.add_prior("growth_sd", _GROWTH)
-        blocks = self._blocks()
+            self.change = self.add_prior("change", _CHANGE_PRIOR)
+            self.roughness = self.add_prior("roughness", _ROUGHNESS_PRIOR, "degree", self.degrees)
+            self.growth_sd = self.add_prior("growth_sd", _GROWTH_PRIOR)
 
-        def add(part: str, harmonics: int, sd: Array, extra: str | None) -> None:
-            """Coefficients for both waves of the first harmonics, with these sds for each wave."""
-            which = np.repeat(np.arange(harmonics), 2 * len(sd))
-            ones = np.ones((1, len(which)))
-            scales = {
-                size: ones,
-                decay: np.log(self.numbers[which] / self.numbers[0])[None],
-                deviation: 1.0 * (which == np.arange(count)[:, None]),
-            }
-            labels = [
-                f"{wave} {number}" + (f", degree {k + 1}" if part == "drift" else "")
-                for number in self.numbers[:harmonics]
-                for wave in _WAVES
-                for k in range(len(sd))
-            ]
-            scales |= {extra: ones} if extra else {}
-            if part == "drift":
-                scales[roughness] = np.tile(np.eye(len(self.degrees)), 2 * harmonics)
-            sds = np.tile(sd, 2 * harmonics)
+        self.add_coefficients(self._wave_coefficients("mean", count))
+        if not steady:
+            self.add_coefficients(self._drift_coefficients())
+        if self.solar_count:
             self.add_coefficients(
-                Coefficients(f"{name}_{part}", labels, sds, scales, blocks[which])
+                self._solar_coefficients(self.add_prior("solar_sd", _SOLAR_PRIOR))
             )
-
-        add("mean", count, np.ones(1), None)
         if not steady:
-            # These are about the sds of a random walk whose steps add up to a variance of one.
-            add("drift", self.changing, np.sqrt(2) / (np.pi * self.degrees), self.change)
-        if self.solar:
-            add("solar", self.solar, np.ones(1), self.add_prior("solar_sd", _SOLAR_SHARE))
-        if steady:
-            return
-        growth = Coefficients(
-            f"{name}_growth",
-            ["line", *(f"degree {k}" for k in self.degrees)],
-            np.r_[3.0, self.degrees**-1.5],
-            {self.growth_sd: np.ones((1, 1 + len(self.degrees)))},
-        )
-        self.add_coefficients(growth, as_growth=True)
+            self.add_coefficients(self._growth_coefficients(), as_growth=True)
 
-    def _blocks(self) -> Array:
-        """Each harmonic's block. Harmonics are nearly orthogonal, so they can be drawn apart.
+    def _wave_coefficients(
+        self, group: str, count: int, label_suffixes: Sequence[str] = ("",)
+    ) -> Coefficients:
+        """Return coefficients with the prior sd[h] for the waves of the first `count` harmonics.
 
-        A covariate or a wavelet function can stand in for the first ones, so the first block is
-        the one that is common to all terms.
+        Each wave has one coefficient for each of the `label_suffixes`.
         """
-        rank = np.arange(len(self.numbers))
-        columns = 2 * (1 + len(self.degrees) * (rank < self.changing) + (rank < self.solar))
-        width = max(_BLOCK_ENTRIES // self.frame.rows, _BLOCK_COLUMNS)
-        return np.where(rank == 0, 0, (np.cumsum(columns) - 1) // width)
+        labels = [
+            f"{wave} {harmonic}{suffix}"
+            for harmonic in self.harmonics[:count]
+            for wave in ("cos", "sin")
+            for suffix in label_suffixes
+        ]
+        # The position in `harmonics` of each coefficient's harmonic.
+        ranks = np.repeat(np.arange(count), 2 * len(label_suffixes))
+        scales = {
+            self.size: np.ones((1, len(ranks))),
+            self.decay: np.log(self.harmonics[ranks] / self.harmonics[0])[None],
+            self.deviation: indicator_loadings(ranks, len(self.harmonics)),
+        }
+        blocks = self._harmonic_blocks()[ranks]
+        return Coefficients(f"{self.name}_{group}", labels, np.ones(len(ranks)), scales, blocks)
 
-    def _waves(self, phase: Array, harmonics: int) -> Array:
-        """Over (row, harmonic and wave)."""
-        numbers, stepped = self.numbers[:harmonics], self.cycle.stepped(phase)
-        angles = 2 * np.pi * numbers * np.where(numbers > _SMOOTH, stepped[:, None], phase[:, None])
-        return paired_waves(angles)
+    def _drift_coefficients(self) -> Coefficients:
+        """Return the coefficients drift[w, k], with the degree k varying fastest."""
+        suffixes = [f", degree {k}" for k in self.degrees]
+        group = self._wave_coefficients("drift", self.drifting_count, suffixes)
+        waves = 2 * self.drifting_count
+        # These are about the sds of the coefficients of a random walk with a final variance of one.
+        sd_by_degree = np.sqrt(2) / (np.pi * self.degrees)
+        scales = {
+            **group.scales,
+            self.change: np.ones((1, len(group.sd))),
+            self.roughness: np.tile(np.eye(len(self.degrees)), waves),
+        }
+        return replace(group, sd=np.tile(sd_by_degree, waves), scales=scales)
+
+    def _solar_coefficients(self, solar_sd: str) -> Coefficients:
+        """Return the coefficients solar[w], given the name of their scale."""
+        group = self._wave_coefficients("solar", self.solar_count)
+        return replace(group, scales={**group.scales, solar_sd: np.ones((1, len(group.sd)))})
+
+    def _growth_coefficients(self) -> Coefficients:
+        """Return the coefficients g[0], g[1], and so on."""
+        return Coefficients(
+            f"{self.name}_growth",
+            labels=["line", *(f"degree {k}" for k in self.degrees)],
+            sd=np.r_[_LINEAR_GROWTH_SD, self.degrees**-1.5],
+            scales={self.growth_sd: np.ones((1, 1 + len(self.degrees)))},
+        )
+
+    def _columns_per_harmonic(self) -> Array:
+        """Count each harmonic's columns in the design matrices."""
+        per_wave = np.ones(len(self.harmonics), dtype=int)
+        per_wave[: self.drifting_count] += len(self.degrees)
+        per_wave[: self.solar_count] += 1
+        return 2 * per_wave
+
+    def _harmonic_blocks(self) -> Array:
+        """Assign each harmonic to a block of the Gibbs sampler.
+
+        Harmonics are nearly orthogonal, so they can be drawn separately. The lowest may be
+        confounded with a covariate or a wavelet function, so they go into the common block 0.
+        """
+        block_width = max(_BLOCK_ENTRIES // self.frame.rows, _BLOCK_COLUMNS)
+        blocks = (np.cumsum(self._columns_per_harmonic()) - 1) // block_width
+        blocks[0] = 0
+        return blocks
+
+    def _waves(self, phase: Array, count: int) -> Array:
+        """Return the cosine and the sine of the first `count` harmonics, over (row, wave)."""
+        harmonics = self.harmonics[:count]
+        rounded = self.cycle.rounded_to_week(phase)
+        phases = np.where(harmonics > _HIGHEST_DATED_HARMONIC, rounded[:, None], phase[:, None])
+        return paired_waves(2 * np.pi * harmonics * phases)
 
     def _polynomials(self, rows: slice) -> Array:
-        """Over (row, degree), each with a mean square of a half. Past the end they stay level."""
+        """Return P[k](u) over (row, degree). In the future they keep their final values."""
         time = np.minimum(self.frame.progress(rows), 1)
         legendre = np.polynomial.legendre.legvander(1 - 2 * time, len(self.degrees))[:, 1:]
         return np.asarray(legendre * np.sqrt(self.degrees + 0.5))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         phase = self.cycle.phase(frame.index, rows)
-        waves = self._waves(phase, len(self.numbers))
-        tables = [waves]
-        if self.changing:
-            drifting = waves[:, : 2 * self.changing, None] * self._polynomials(rows)[:, None]
-            tables.append(drifting.reshape(len(waves), -1))
-        if self.solar:
-            by_sun = self._waves(phase - self.cycle.clock_lead(frame.index, rows), self.solar)
-            tables.append(by_sun - waves[:, : 2 * self.solar])
-        return tables
+        waves = self._waves(phase, len(self.harmonics))
+        designs = [waves]
+        if not self.steady:
+            drifting = waves[:, : 2 * self.drifting_count, None] * self._polynomials(rows)[:, None]
+            designs.append(drifting.reshape(len(waves), -1))
+        if self.solar_count:
+            solar_phase = phase - self.cycle.clock_lead(frame.index, rows)
+            solar_waves = self._waves(solar_phase, self.solar_count)
+            designs.append(solar_waves - waves[:, : 2 * self.solar_count])
+        return designs
 
     def growth_design(self, frame: Frame, rows: slice) -> Array:
-        """Past the end the line goes on ever more slowly, and rises by as much again in all."""
+        """Return the line and the polynomials, over (row, column).
+
+        In the future the line is damped, so that it rises by at most as much again.
+        """
         time = self.frame.progress(rows)
         line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
         return np.column_stack([line, self._polynomials(rows)])
 
-    def stiffened(self) -> State:
-        """With few cycles, a changing season could pass through every row, an outlier's too."""
-        return dict.fromkeys((self.change, self.growth_sd), _NO_CHANGE) if self.changing else {}
+    def warm_up_medians(self) -> State:
+        """Start as a steady season. With few cycles, a changing one could fit even an outlier."""
+        if self.steady:
+            return {}
+        return {self.change: _NEGLIGIBLE_CHANGE, self.growth_sd: _NEGLIGIBLE_CHANGE}
 
-    def _gain(self, variables: Variables, frame: Frame, rows: slice) -> Any:
+    def _growth_factor(self, variables: Variables, frame: Frame, rows: slice) -> Any:
+        """Return 1 + growth(u), over (..., row)."""
         assert self.growth is not None
-        return 1 + variables[self.growth.name] @ frame.kept(self.growth_design, rows).T
+        return 1 + variables[self.growth.name] @ frame.cached_design(self.growth_design, rows).T
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
-        shape = self.regression(variables, frame, frame.past)
-        return shape * self._gain(variables, frame, frame.past) if self.changing else shape
+        pattern = self.regression(variables, frame, frame.past)
+        if self.steady:
+            return pattern
+        return pattern * self._growth_factor(variables, frame, frame.past)
 
     def ahead(
         self, variables: Variables, frame: Frame, volatility: Array, rng: np.random.Generator
     ) -> Array:
-        def walk(sd: Array) -> Array:
-            """A random walk that changes by `sd` over as many rows as the fit had."""
-            steps = rng.standard_normal((len(sd), frame.horizon)) / np.sqrt(frame.rows)
-            return sd[:, None] * steps.cumsum(axis=1)
+        """Continue the season, adding random walks to the drifting amplitudes and the growth."""
+        pattern = self.regression(variables, frame, frame.future)
+        if self.steady:
+            return np.asarray(pattern)
+        wave_sds = self.coefficient_sd(self.coefficients[0], variables)
+        waves = self._waves(self.cycle.phase(frame.index, frame.future), self.drifting_count)
+        for w, wave in enumerate(waves.T):
+            pattern += _future_walk(wave_sds[:, w] * variables[self.change], frame, rng) * wave
+        growth_factor = self._growth_factor(variables, frame, frame.future)
+        return pattern * (growth_factor + _future_walk(variables[self.growth_sd], frame, rng))
 
-        shape = self.regression(variables, frame, frame.future)
-        if not self.changing:
-            return np.asarray(shape)
-        sizes = self.coefficient_sd(self.coefficients[0], variables)
-        waves = self._waves(self.cycle.phase(frame.index, frame.future), self.changing)
-        for size, wave in zip(sizes.T, waves.T, strict=False):
-            shape += walk(size * variables[self.change]) * wave
-        return shape * (
-            self._gain(variables, frame, frame.future) + walk(variables[self.growth_sd])
-        )
+
+def _future_walk(sd: Array, frame: Frame, rng: np.random.Generator) -> Array:
+    """Draw random walks over (draw, future row), with this `sd` after `frame.rows` steps."""
+    steps = rng.standard_normal((len(sd), frame.horizon)) / np.sqrt(frame.rows)
+    return sd[:, None] * steps.cumsum(axis=1)

@@ -1,9 +1,17 @@
-"""A joint draw of terms that several series share, and of each series' own terms.
+"""A collapsed Gibbs update of terms that several series share, jointly with each series' own terms.
 
-Only the sum of the two is seen. So a shared trend or season could hardly move while the series' own
-were held, nor those while it was. Here some directions of the shared terms are drawn with every
-series' paths and best-informed coefficients integrated out, and those are then drawn again. The
+The data identify only the sum of a shared term and a series' own, so each could hardly move
+conditional on the other. This update draws the shared terms along some directions, with every
+series' paths and best-informed coefficients integrated out, and then draws those again. The
 directions are the best-informed shared coefficients, and cosines in the shocks of the shared paths.
+
+After whitening by its own Kalman filter, the residual of series i is a linear model:
+
+    residual[i] = X[i] @ change in b[i] + sum over s of loadings[s, i] * D[s] @ change in z[s] + e
+
+Here b[i] are the series' standardised coefficients, and z[s] are the coordinates along the shared
+directions of source s. X[i] and D[s] are their whitened columns. The priors of b and z, and the
+errors e, are standard normal.
 """
 
 from collections.abc import Sequence
@@ -20,10 +28,12 @@ from bayeswave.samplers.state_space import Rows, whiten_columns
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Tuning
 
-# Slow waves compete most, so every move has the slowest so many. It picks so many more at random.
-_SLOWEST_WAVES, _FURTHER_WAVES = 8, 10
-# The information of each shared coefficient is blurred by a factor with this log sd, so that those
-# which are not among the best-informed have their turns too.
+# Low frequencies are the most confounded, so every update includes this many of the lowest.
+_LOWEST_FREQUENCIES = 8
+# It also includes up to this many higher frequencies, drawn log-uniformly.
+_RANDOM_FREQUENCIES = 10
+# Each shared coefficient's information is multiplied by a random factor with this log sd, so that
+# those which are not among the best-informed are sometimes chosen too.
 _CHOICE_LOG_SD = 2.0
 
 
@@ -37,70 +47,97 @@ class Filtered(NamedTuple):
 
 
 class Directions(Protocol):
-    """Directions in some variables, along which their prior is standard normal.
+    """Directions in the space of some variables, along which their prior is standard normal.
 
-    `columns` is what each adds to a predictor over (direction, row). `values` is where they are.
+    Attributes
+    ----------
+    columns
+        What a unit step along each direction adds to the predictor, over (direction, row).
+    values
+        The variables' current coordinate along each direction.
     """
 
     columns: Array
     values: Array
 
     def change(self, changes: Array) -> None:
-        """Move the variables so far along the directions."""
+        """Add these `changes` to the coordinates, by updating the variables in place."""
 
 
 class CoefficientDirections:
-    """The best-informed coefficients of a point. With `rng`, the choice among them varies."""
+    """The `Directions` of a point's best-informed coefficients, each in units of its prior sd.
 
-    def __init__(self, own: Filtered, rng: np.random.Generator | None = None) -> None:
-        self.point, self.state = own.point, own.point.regression
-        columns, information = own.sampler.terms.columns, own.tuning.room.tuning.information
+    With `rng`, the choice of coefficients is randomised.
+    """
+
+    def __init__(self, filtered: Filtered, rng: np.random.Generator | None = None) -> None:
+        self.point = filtered.point
+        regression = self.point.regression
+        design = filtered.sampler.terms.columns
+        information = filtered.tuning.room.tuning.information
         if rng is not None:
             information = information * rng.lognormal(0, _CHOICE_LOG_SD, len(information))
-        room = np.empty(MOST_INFORMED + 1, dtype=np.int64)
-        count = choose_informed(columns, self.state, information, room)
-        self.chosen = room[:count]
-        self.sd, self.shape = self.state.sd[self.chosen], columns.factor[self.chosen]
-        self.plain_columns = self.sd[:, None] * columns.values[self.chosen]
-        self.columns = self.plain_columns * self.state.factors[self.shape + 1]
-        self.values = self.state.coefficients[self.chosen] / self.sd
+        workspace = np.empty(MOST_INFORMED + 1, dtype=np.int64)
+        count = choose_informed(design, regression, information, workspace)
+        self.chosen = workspace[:count]
+        self.sd = regression.sd[self.chosen]
+        # Each coefficient adds to one factor of its component. The next factor is 1 + the growth.
+        self.factor = design.factor[self.chosen]
+        self.columns_without_growth = self.sd[:, None] * design.values[self.chosen]
+        self.columns = self.columns_without_growth * regression.factors[self.factor + 1]
+        self.values = regression.coefficients[self.chosen] / self.sd
 
     def change(self, changes: Array) -> None:
-        self.state.coefficients[self.chosen] += self.sd * changes
-        of_shape = self.shape == np.arange(len(self.state.factors))[:, None]
-        self.state.factors[:] += (of_shape * changes) @ self.plain_columns
+        regression = self.point.regression
+        regression.coefficients[self.chosen] += self.sd * changes
+        is_in_factor = self.factor == np.arange(len(regression.factors))[:, None]
+        regression.factors[:] += (is_in_factor * changes) @ self.columns_without_growth
         self.point.total[:] += changes @ self.columns
 
 
 class ShockDirections:
-    """Some orthonormal directions in the standardised shocks of a point's paths."""
+    """Orthonormal `Directions` in the standardised shocks of a point's level, slope and memory.
 
-    def __init__(self, own: Filtered, rng: np.random.Generator) -> None:
-        self.point, self.model = own.point, own.tuning.room.model
-        self.sd = np.empty(own.point.shocks.shape)
-        smoother.fill_shock_sds(own.rows, own.tuning.room.scales, self.model, self.sd)
-        waves = slow_waves(own.sampler.rows, rng)
-        self.parts, picked = np.ascontiguousarray(np.nonzero(self.sd @ np.abs(waves.T)))
-        self.waves = waves[picked]
+    Each direction is one of the `slow_waves` in the shocks of one of those three parts.
+    """
+
+    def __init__(self, filtered: Filtered, rng: np.random.Generator) -> None:
+        self.point = filtered.point
+        workspace = filtered.tuning.room
+        self.kalman_filter = workspace.model
+        self.sd = np.empty(self.point.shocks.shape)
+        smoother.fill_shock_sds(filtered.rows, workspace.scales, self.kalman_filter, self.sd)
+
+        # A pair of a part and a wave is a direction only if the part has shocks where the wave is.
+        waves = slow_waves(filtered.sampler.rows, rng)
+        self.parts, wave_numbers = np.ascontiguousarray(np.nonzero(self.sd @ np.abs(waves.T)))
+        self.waves = waves[wave_numbers]
         self.columns = np.empty(self.waves.shape)
-        smoother.respond(self.model, self.parts, self.waves * self.sd[self.parts], self.columns)
-        # A shock without any variance is zero, and its standardised value is as its prior says.
-        standard = rng.standard_normal(self.sd.shape)
-        np.divide(own.point.shocks, self.sd, out=standard, where=self.sd > 0)
-        self.values = np.sum(self.waves * standard[self.parts], axis=1)
+        unit_shocks = self.waves * self.sd[self.parts]
+        smoother.respond(self.kalman_filter, self.parts, unit_shocks, self.columns)
+
+        # A shock without variance says nothing of its standardised value, which is drawn instead.
+        standardised = rng.standard_normal(self.sd.shape)
+        np.divide(self.point.shocks, self.sd, out=standardised, where=self.sd > 0)
+        self.values = np.sum(self.waves * standardised[self.parts], axis=1)
 
     def change(self, changes: Array) -> None:
-        of_part = self.parts == np.arange(len(self.sd))[:, None]
-        self.point.shocks[:] += self.sd * ((of_part * changes) @ self.waves)
-        smoother.fill_paths(self.model, self.point.shocks, self.point.paths)
+        is_in_part = self.parts == np.arange(len(self.sd))[:, None]
+        self.point.shocks[:] += self.sd * ((is_in_part * changes) @ self.waves)
+        smoother.fill_paths(self.kalman_filter, self.point.shocks, self.point.paths)
         self.point.total[:] += changes @ self.columns
 
 
 def slow_waves(rows: int, rng: np.random.Generator) -> Array:
-    """Orthonormal vectors over (wave, row): the first row alone, and cosines over the others."""
+    """Return orthonormal vectors over (wave, row), in order of frequency.
+
+    The first is the indicator of the first row, whose shock is the initial state. The others are
+    DCT-II cosines over the later rows, at the lowest frequencies and at some random higher ones.
+    """
     steps = rows - 1
-    further = _SLOWEST_WAVES * (steps / _SLOWEST_WAVES) ** rng.random(_FURTHER_WAVES)
-    frequencies = np.union1d(np.arange(_SLOWEST_WAVES), further.astype(int))
+    exponents = rng.random(_RANDOM_FREQUENCIES)
+    higher = _LOWEST_FREQUENCIES * (steps / _LOWEST_FREQUENCIES) ** exponents
+    frequencies = np.union1d(np.arange(_LOWEST_FREQUENCIES), higher.astype(int))
     frequencies = frequencies[frequencies < steps]
     waves = np.zeros((len(frequencies) + 1, rows))
     waves[0, 0] = 1.0
@@ -109,36 +146,51 @@ def slow_waves(rows: int, rng: np.random.Generator) -> Array:
 
 
 class NormalEquations:
-    """One series' equations in its own coefficients, and in a `basis` over (column, row).
+    """One series' normal equations in its best-informed coefficients and in a shared `basis`.
 
-    `evidence` is what is left with the former integrated out: the information matrix of the basis,
-    bordered by its scores. `whitened` is the series' whitened residual, which follows any change.
+    The basis is over (column, row), and spans all that the shared directions add to the series.
+
+    Attributes
+    ----------
+    evidence
+        The equations of the basis with the coefficients integrated out: its information matrix,
+        with the scores as one more row and column.
+    whitened
+        The series' whitened residual, which `draw_coefficients` updates in place.
     """
 
-    def __init__(self, own: Filtered, basis: Array, whitened: Array) -> None:
-        self.coefficients, self.whitened = CoefficientDirections(own), whitened
-        count, model = len(self.coefficients.values), own.tuning.room.model
-        self.table = np.vstack([self.coefficients.columns, basis, whitened]).T.copy()
-        whiten_columns(model, 0, self.table, np.zeros((len(model.lags) + 4, self.table.shape[1])))
-        self.table[:, -1] = whitened
-        products = self.table.T @ self.table
-        products[:count, -1] -= self.coefficients.values
-        self.root = _root(products[:count, :count])
-        self.reduced = _solve(self.root, products[:count, count:])
-        self.evidence = products[count:, count:] - self.reduced.T @ self.reduced
+    def __init__(self, filtered: Filtered, basis: Array, whitened: Array) -> None:
+        self.coefficients = CoefficientDirections(filtered)
+        self.whitened = whitened
+        count = len(self.coefficients.values)
+        kalman_filter = filtered.tuning.room.model
 
-    def follow(self, in_basis: Array, rng: np.random.Generator) -> None:
-        """Draw its coefficients, given that the shared terms have gained so much of each column."""
-        known = np.append(-in_basis, 1.0)
-        changes = _draw(self.root, self.reduced @ known, rng)
+        # The table is over (row, column): the coefficients' columns, the basis, and the residual.
+        self.table = np.vstack([self.coefficients.columns, basis, whitened]).T.copy()
+        filter_state = np.zeros((len(kalman_filter.lags) + 4, self.table.shape[1]))
+        whiten_columns(kalman_filter, 0, self.table, filter_state)
+        self.table[:, -1] = whitened  # the residual was whitened already
+
+        products = self.table.T @ self.table
+        products[:count, -1] -= self.coefficients.values  # the score of their prior
+        self.cholesky = _precision_cholesky(products[:count, :count])
+        self.solved_products = _solve_triangular(self.cholesky, products[:count, count:])
+        # Integrating the coefficients out leaves the Schur complement.
+        self.evidence = products[count:, count:] - self.solved_products.T @ self.solved_products
+
+    def draw_coefficients(self, basis_changes: Array, rng: np.random.Generator) -> None:
+        """Draw the coefficients, given that the shared terms changed by basis_changes @ basis."""
+        # These weights on the basis and on the old residual give the new residual.
+        weights = np.append(-basis_changes, 1.0)
+        changes = _draw_normal(self.cholesky, self.solved_products @ weights, rng)
         self.coefficients.change(changes)
-        self.whitened[:] = self.table @ np.concatenate([-changes, known])
+        self.whitened[:] = self.table @ np.concatenate([-changes, weights])
 
 
 class Source(NamedTuple):
-    """Some shared `directions`, which each series sees times its entry of `loadings`.
+    """Shared `directions`, which enter each series multiplied by its entry of `loadings`.
 
-    `coordinates` are those of their columns in the series' basis, over (direction, column).
+    `coordinates` expresses their columns in the series' basis, over (direction, basis column).
     """
 
     directions: Directions
@@ -146,72 +198,96 @@ class Source(NamedTuple):
     coordinates: Array
 
 
-def _root(information: Array) -> Array:
-    """The lower Cholesky factor of the precision, under a standard normal prior.
+def _precision_cholesky(information: Array) -> Array:
+    """Return the lower Cholesky factor of information + I, the precision under a N(0, I) prior.
 
-    LAPACK is called directly here, since SciPy's checks take longer than such small factors.
+    LAPACK is called directly, since SciPy's checks take longer than such small factorisations.
     """
-    root, has_failed = dpotrf(information + np.eye(len(information)), lower=True)
+    cholesky, has_failed = dpotrf(information + np.eye(len(information)), lower=True)
     if has_failed:
         raise np.linalg.LinAlgError("The precision is not positive definite.")
-    return np.asarray(root)
+    return np.asarray(cholesky)
 
 
-def _solve(root: Array, right: Array, transposed: bool = False) -> Array:
-    return np.asarray(dtrtrs(root, right, lower=True, trans=transposed)[0]) if len(root) else right
+def _solve_triangular(cholesky: Array, right: Array, transposed: bool = False) -> Array:
+    """Solve L x = right, or L' x = right if `transposed`, for a lower triangular L."""
+    if len(cholesky) == 0:
+        return right
+    solution, _ = dtrtrs(cholesky, right, lower=True, trans=transposed)
+    return np.asarray(solution)
 
 
-def _draw(root: Array, whitened_score: Array, rng: np.random.Generator) -> Array:
-    return _solve(root, whitened_score + rng.standard_normal(len(root)), transposed=True)
+def _draw_normal(cholesky: Array, whitened_score: Array, rng: np.random.Generator) -> Array:
+    """Draw from the normal with precision P = L L' and mean P^-1 score, given L and L^-1 score."""
+    noise = rng.standard_normal(len(cholesky))
+    return _solve_triangular(cholesky, whitened_score + noise, transposed=True)
+
+
+def _joint_information(sources: Sequence[Source], evidence: Array) -> Array:
+    """Return the information matrix of all the sources' directions, summed over the series.
+
+    Its block (a, b) is C[a] @ (sum over i of loadings[a, i] * loadings[b, i] * A[i]) @ C[b].T,
+    where C are the sources' coordinates, and A[i] is the information matrix in evidence[i].
+    """
+    loadings = [source.loadings for source in sources]
+    loading_products = np.einsum("ai,bi->abi", loadings, loadings)
+    in_basis = np.tensordot(loading_products, evidence, 1)[..., :-1, :-1]
+    block_rows = []
+    for a, source in enumerate(sources):
+        blocks = [in_basis[a, b] @ other.coordinates.T for b, other in enumerate(sources)]
+        block_rows.append(source.coordinates @ np.hstack(blocks))
+    return np.vstack(block_rows)
 
 
 def draw_sources(
     sources: Sequence[Source], series: Sequence[NormalEquations], rng: np.random.Generator
 ) -> None:
-    """Draw the shared directions, and then each series' coefficients. The paths are left stale.
+    """Draw the shared directions, and then each series' coefficients given them.
+
+    The caller must then draw each series' paths, which were integrated out.
 
     Raises
     ------
     numpy.linalg.LinAlgError
-        If the arithmetic fails, as under absurd scales. Nothing has moved then.
+        If the factorisation fails, as it can at extreme scales. Nothing has changed then.
     """
-    evidence, loadings = np.array([own.evidence for own in series]), [s.loadings for s in sources]
-    pairs = np.einsum("ag,bg->abg", loadings, loadings)
-    by_pair = np.tensordot(pairs, evidence, 1)[..., :-1, :-1]
-    transposes = [own.coordinates.T for own in sources]
-    information = np.vstack(
-        [
-            one.coordinates @ np.hstack(list(map(np.matmul, row, transposes)))
-            for row, one in zip(by_pair, sources, strict=True)
-        ]
-    )
+    evidence = np.array([equations.evidence for equations in series])
+    basis_scores = evidence[:, :-1, -1]
     scores = [
-        one.coordinates @ (one.loadings @ evidence[:, :-1, -1]) - one.directions.values
-        for one in sources
+        source.coordinates @ (source.loadings @ basis_scores) - source.directions.values
+        for source in sources
     ]
-    root = _root(information)
-    changes = _draw(root, _solve(root, np.concatenate(scores)), rng)
+    cholesky = _precision_cholesky(_joint_information(sources, evidence))
+    all_changes = _draw_normal(cholesky, _solve_triangular(cholesky, np.concatenate(scores)), rng)
 
-    in_basis = np.zeros((len(series), evidence.shape[1] - 1))
-    cuts = np.cumsum([len(own) for own in scores])[:-1]
-    for one, own in zip(sources, np.split(changes, cuts), strict=True):
-        one.directions.change(own)
-        in_basis += np.outer(one.loadings, own @ one.coordinates)
-    for equations, own in zip(series, in_basis, strict=True):
-        equations.follow(own, rng)
+    basis_changes = np.zeros(basis_scores.shape)
+    cuts = np.cumsum([len(score) for score in scores])[:-1]
+    for source, changes in zip(sources, np.split(all_changes, cuts), strict=True):
+        source.directions.change(changes)
+        basis_changes += np.outer(source.loadings, changes @ source.coordinates)
+    for equations, changes in zip(series, basis_changes, strict=True):
+        equations.draw_coefficients(changes, rng)
 
 
-def move_together(shared: Filtered, own: Sequence[Filtered], rng: np.random.Generator) -> None:
-    """One reversible move of all the points, where every series sees the shared terms alike.
+def move_together(shared: Filtered, series: Sequence[Filtered], rng: np.random.Generator) -> None:
+    """Make one reversible update of all the points, where every series has a loading of one.
 
-    Each of `own` was filtered on its series less the shared terms. The response that `shared` was
-    filtered on does not matter. It may raise as `draw_sources` does.
+    Each of the `series` must have been filtered on its response minus the shared terms. The
+    response on which `shared` was filtered does not matter. It may raise as `draw_sources` does.
     """
-    parts: list[Directions] = [ShockDirections(shared, rng), CoefficientDirections(shared, rng)]
-    basis, ones = np.vstack([part.columns for part in parts]), np.ones(len(own))
-    coordinates = np.split(np.eye(len(basis)), [len(parts[0].values)])
-    series = [NormalEquations(one, basis, one.tuning.room.residuals[WHITENED]) for one in own]
-    sources = [Source(part, ones, at) for part, at in zip(parts, coordinates, strict=True)]
-    draw_sources(sources, series, rng)
-    for sampler, point, rows, tuning in own:
-        sampler.draw_paths(point, rows, tuning, rng)
+    shocks = ShockDirections(shared, rng)
+    coefficients = CoefficientDirections(shared, rng)
+    basis = np.vstack([shocks.columns, coefficients.columns])
+    shock_coordinates, coefficient_coordinates = np.split(np.eye(len(basis)), [len(shocks.values)])
+    loadings = np.ones(len(series))
+    sources = [
+        Source(shocks, loadings, shock_coordinates),
+        Source(coefficients, loadings, coefficient_coordinates),
+    ]
+    equations = [
+        NormalEquations(filtered, basis, filtered.tuning.room.residuals[WHITENED])
+        for filtered in series
+    ]
+    draw_sources(sources, equations, rng)
+    for filtered in series:
+        filtered.sampler.draw_paths(filtered.point, filtered.rows, filtered.tuning, rng)

@@ -1,4 +1,8 @@
-"""How a chain tunes its proposals: the phases that it goes through, and what it learns."""
+"""The schedule of a chain's warm-up, and the proposals that it adapts.
+
+The parts of a model compete to explain the data. So warm-up starts with a restricted model, and
+frees the events, the change of the seasons and the noise's tails in turn.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,46 +16,70 @@ from bayeswave.samplers.filter_scales import Proposals
 from bayeswave.samplers.gaussian_sweep import Point, Room
 from bayeswave.samplers.working_response import Anchor
 
-# The sweeps of tuning before events move, before the noise's tails and scale do, and in which a
-# chain climbs to the posterior.
-_WITHOUT_EVENTS, _WITH_PLAIN_NOISE, _CLIMBING = 6, 24, 16
-# The sweeps after that at which the largest step sets the size of events.
-_SEARCHING = (0, 3, 6, 10, 15, 25)
-# The directions of the filter's steps are learned again after every so many sweeps.
-_WINDOW = 20
+# Events are not sampled in this many first sweeps, while the other terms find their rough values.
+_SWEEPS_WITHOUT_EVENTS = 6
+# The noise's tails and scale are not sampled in this many, so that events get to explain outliers.
+_SWEEPS_WITH_PLAIN_NOISE = 24
+# In this many first sweeps, any proposal that raises the likelihood is accepted.
+_GREEDY_SWEEPS = 16
+# A chain that starts in the posterior has only this many such sweeps.
+_GREEDY_SWEEPS_IF_CONVERGED = 3
+# The sweeps that have `Phase.sizing_events`, counted from the first in which events are sampled.
+_SIZING_SWEEPS = (0, 3, 6, 10, 15, 25)
+# The Robbins-Monro gain of the first sweep. A larger value adapts the proposals faster.
+_FIRST_GAIN = 0.6
+# The gain decays as 1 / sqrt(1 + sweep / this).
+_GAIN_DECAY_SWEEPS = 8
+# A greedy sweep's weight in the running means. It is large, as the chain is still moving fast.
+_GREEDY_WEIGHT = 0.7
+# The next sweep has a weight of one over this, and the divisor then grows by one each sweep.
+_FIRST_AVERAGE_COUNT = 4
+# No weight is below this, so the running means forget the start of a long warm-up.
+_LEAST_WEIGHT = 0.02
+# The principal axes of the proposals are estimated again after every this many sweeps.
+_AXES_INTERVAL = 20
+# The best sd of a one-dimensional random-walk proposal for a standard normal target.
+_OPTIMAL_WIDTH = 2.4
+# This is added to widths that are taken from draws, so that none is zero.
+_LEAST_WIDTH = 1e-3
 
 
 class Phase(NamedTuple):
-    """Where a chain is in its tuning. Once that is over, every field has its default.
+    """The settings of one sweep. The defaults are those after warm-up.
 
     Attributes
     ----------
     rate
-        How fast proposals adapt.
+        The gain with which proposals adapt. At zero nothing is tuned.
     averaging
-        The weight of this sweep in a running mean.
+        The weight of this sweep in the running means.
     climbing
-        Whether every proposal passes that raises the likelihood, as in Newton's method.
-    events, searching
-        Whether events move, which they should not before the other terms have found their places;
-        and whether the largest step sets their typical size.
-    changing, noise
-        Whether seasons change; and whether the noise's tails and scale move. At first those would
-        take up what a steady season or an event should explain.
+        Whether the sweep is greedy: it accepts any proposal that raises the likelihood, as in
+        Newton's method.
+    events
+        Whether the events are sampled.
+    sizing_events
+        Whether the events' typical sizes are raised to that of the most evident jump in the
+        residuals. An event far larger than its typical size would never be proposed.
+    changing
+        Whether seasons may change over time. At first that would absorb events.
+    noise
+        Whether the noise's tails and scale are sampled. At first they would absorb what a steady
+        season or an event should explain.
     bending
-        Whether a forecaster's level moves freely. Before the events have settled, it would bend
-        to follow a shock.
+        Whether the sds of a forecaster's trend and memory are free of caps. Before the events are
+        found, those terms would absorb a shock.
     most_passes
-        A limit on the kernel's passes in this sweep.
+        A limit on the compiled sampler's passes in this sweep.
     steps_each
-        The Metropolis steps of a pass, for each of the filter's numbers.
+        The number of Metropolis steps in a pass, per parameter of the Kalman filter.
     """
 
     rate: float = 0.0
     averaging: float = 0.0
     climbing: bool = False
     events: bool = True
-    searching: bool = False
+    sizing_events: bool = False
     changing: bool = True
     noise: bool = True
     bending: bool = True
@@ -59,67 +87,104 @@ class Phase(NamedTuple):
     steps_each: float = 2.0
 
 
-def tuning_phase(sweep: int, sweeps: int, is_settled: bool, climbing: int = _CLIMBING) -> Phase:
-    """One of so many sweeps of tuning. A chain that `is_settled` has found the posterior."""
-    quiet = 0 if is_settled else min(_WITHOUT_EVENTS, sweeps // 4)
-    plain = 0 if is_settled else min(_WITH_PLAIN_NOISE, sweeps // 2)
-    climbing = min(3 if is_settled else climbing, sweeps // 3)
+def tuning_phase(
+    sweep: int, sweeps: int, is_settled: bool, greedy_sweeps: int = _GREEDY_SWEEPS
+) -> Phase:
+    """Return the settings of sweep number `sweep`, from 0, in a warm-up of `sweeps`.
+
+    `is_settled` says that the chain starts in the posterior, so no part of the model is held back.
+    """
+    if is_settled:
+        without_events = 0
+        with_plain_noise = 0
+        greedy_sweeps = _GREEDY_SWEEPS_IF_CONVERGED
+    else:
+        without_events = min(_SWEEPS_WITHOUT_EVENTS, sweeps // 4)
+        with_plain_noise = min(_SWEEPS_WITH_PLAIN_NOISE, sweeps // 2)
+    greedy_sweeps = min(greedy_sweeps, sweeps // 3)
+    is_greedy = sweep < greedy_sweeps
+    if is_greedy:
+        weight = _GREEDY_WEIGHT
+    else:
+        weight = max(1 / (sweep - greedy_sweeps + _FIRST_AVERAGE_COUNT), _LEAST_WEIGHT)
     return Phase(
-        rate=0.6 / math.sqrt(1 + sweep / 8),
-        averaging=0.7 if sweep < climbing else max(1 / (sweep - climbing + 4), 0.02),
-        climbing=sweep < climbing,
-        most_passes=1 if sweep < quiet else 2,
-        events=sweep >= quiet,
-        changing=sweep > quiet or not quiet,
-        noise=sweep >= plain,
-        bending=sweep >= plain,
-        searching=sweep - quiet in _SEARCHING and sweep < sweeps / 2,
+        rate=_FIRST_GAIN / math.sqrt(1 + sweep / _GAIN_DECAY_SWEEPS),
+        averaging=weight,
+        climbing=is_greedy,
+        events=sweep >= without_events,
+        sizing_events=sweep - without_events in _SIZING_SWEEPS and sweep < sweeps / 2,
+        # The events get one sweep before the seasons may change.
+        changing=sweep > without_events or without_events == 0,
+        noise=sweep >= with_plain_noise,
+        bending=sweep >= with_plain_noise,
+        most_passes=1 if sweep < without_events else 2,
     )
 
 
 def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
-    """Each `tuning_phase` in turn."""
+    """Yield the `tuning_phase` of each sweep of a warm-up."""
     return (tuning_phase(sweep, sweeps, is_settled) for sweep in range(sweeps))
 
 
 @dataclass
 class Tuning:
-    """What one chain learns about one predictor.
+    """One chain's adapted proposals and workspace for one predictor.
 
-    `anchor` and `offset` are its surrogate's. `changing` is that of its last sweep's `Phase`.
+    Attributes
+    ----------
+    room
+        The compiled sampler's proposals and workspace.
+    anchor, offset
+        Where the surrogate likelihood is expanded, and the limit on its offset. See
+        `samplers.working_response`.
+    seasons_change
+        `Phase.changing` of the previous sweep.
     """
 
     room: Room
     anchor: Anchor
     offset: float = 2.0
-    changing: bool = True
+    seasons_change: bool = True
     _history: list[Array] = field(default_factory=list)
 
     def note(self, point: Point, averaging: float) -> None:
-        """Learn from one more sweep, which has this weight in a running mean."""
-        usage, history = self.room.tuning.usage, self._history
-        usage += averaging / 2 * ((point.regression.coefficients != 0) - usage)
-        history.append(point.free.copy())
-        learn_axes(self.room.proposals, history)
+        """Update the inclusion frequencies and the proposals' axes after a sweep of warm-up.
 
-    def learn_from(self, free: Array) -> None:
-        """Learn from a similar posterior of the filter's numbers, over (draw, number)."""
-        self.room.proposals.widths[: free.shape[1]] = 2 * free.std(axis=0) + 1e-3
-        _follow_axes(self.room.proposals, np.atleast_2d(np.cov(free, rowvar=False)))
+        `averaging` is that of the sweep's `Phase`.
+        """
+        inclusion_frequency = self.room.tuning.usage
+        is_included = point.regression.coefficients != 0
+        inclusion_frequency += averaging / 2 * (is_included - inclusion_frequency)
+        self._history.append(point.free.copy())
+        learn_axes(self.room.proposals, self._history)
+
+    def learn_from(self, draws: Array) -> None:
+        """Set the proposals of the Kalman filter's parameters from a similar posterior.
+
+        Its `draws` are unconstrained, and over (draw, parameter).
+        """
+        proposals = self.room.proposals
+        proposals.widths[: draws.shape[1]] = 2 * draws.std(axis=0) + _LEAST_WIDTH
+        _set_principal_axes(proposals, np.atleast_2d(np.cov(draws, rowvar=False)))
 
 
 def learn_axes(proposals: Proposals, history: list[Array]) -> None:
-    """Now and then, turn some steps to the axes of the later half of a chain's `history`."""
-    if len(history[-1]) > 1 and len(history) % _WINDOW == 0 and len(history) > _WINDOW:
-        _follow_axes(proposals, np.cov(history[len(history) // 2 :], rowvar=False))
+    """At intervals, set the proposals' axes from the later half of a chain's `history`."""
+    sweeps = len(history)
+    is_due = sweeps % _AXES_INTERVAL == 0 and sweeps > _AXES_INTERVAL
+    if is_due and len(history[-1]) > 1:
+        _set_principal_axes(proposals, np.cov(history[sweeps // 2 :], rowvar=False))
 
 
-def _follow_axes(proposals: Proposals, covariance: Array) -> None:
-    """Half of the steps move one number. Turn the others to the principal axes."""
-    count, (directions, widths) = len(covariance), proposals
-    # A number that has not moved keeps a share of its own step.
-    covariance = covariance + np.diag((widths[:count] / 10) ** 2)
+def _set_principal_axes(proposals: Proposals, covariance: Array) -> None:
+    """Point the second half of the proposals along the principal axes of the correlation matrix.
+
+    Each is scaled to one posterior sd. The first half go on moving one parameter each.
+    """
+    count = len(covariance)
+    # A tenth of each parameter's own width is added, in case the parameter has not moved.
+    covariance = covariance + np.diag((proposals.widths[:count] / 10) ** 2)
     sd = np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-    directions[count:] = (sd[:, None] * axes * np.sqrt(variances)).T
-    widths[count : 2 * count] = 2.4  # the best for a normal posterior of unit variance
+    proposals.directions[count:] = (sd[:, None] * axes * np.sqrt(variances)).T
+    proposals.widths[count : 2 * count] = _OPTIMAL_WIDTH
