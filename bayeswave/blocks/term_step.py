@@ -17,6 +17,7 @@ from bayeswave.blocks.marks import is_claimed, is_of_terms
 from bayeswave.blocks.structure import coefficient_sets
 from bayeswave.blocks.sum_step import MOST_SLICED, SumStep, find_blocks
 from bayeswave.blocks.surrogate_step import SurrogateStep
+from bayeswave.core.errors import InputError
 from bayeswave.core.stack import call_of_sample, pm, pytensor
 from bayeswave.core.typing import State
 
@@ -137,11 +138,17 @@ def _have_gradient(model: Any, variables: Sequence[Any]) -> bool:
 def _by_gibbs_step(discrete: Sequence[Any]) -> dict[Any, list[Any]]:
     """Sort the discrete variables of our terms by the class of PyMC's step that samples them.
 
-    The lengths of events are categorical, and all the others are indicators.
+    The lengths of events are categorical, and all the others are indicators. The step for
+    indicators would hold a length at 0 or 1, so a length with any other prior is refused.
     """
     by_step: dict[Any, list[Any]] = {}
     for variable in discrete:
         is_categorical = isinstance(variable.owner.op, pm.Categorical)
+        if variable.name.endswith("_length") and not is_categorical:
+            raise InputError(
+                f"The prior of {variable.name} must be a pm.Categorical over the lengths from 0 "
+                "rows up, since no step can sample another beside the events."
+            )
         step_class = pm.CategoricalGibbsMetropolis if is_categorical else pm.BinaryGibbsMetropolis
         by_step.setdefault(step_class, []).append(variable)
     return by_step
