@@ -1,4 +1,4 @@
-"""An additive model's future covariates, and warnings of effects that its rows say nothing of."""
+"""Reading an additive model's future covariates, and warning of effects that lack any data."""
 
 from collections.abc import Collection
 
@@ -23,23 +23,23 @@ def future_covariates(
     horizon: int | None,
     allow_gaps: bool = False,
 ) -> Array:
-    """The covariates at the rows that follow `index`, over (row, column)."""
+    """Read `x` at the rows that follow `index`, over (row, column of the `training` covariates)."""
     x = columns_like(x, training)
-    return future_inputs(x, training, index, horizon, allow_gaps=allow_gaps, allow_spare=False)[1]
+    _, values = future_inputs(x, training, index, horizon, allow_gaps=allow_gaps, allow_spare=False)
+    return values
 
 
-def require_read(column: str, read: list[str]) -> None:
-    """Refuse a column that is not among those which the predictor's terms `read`."""
-    if column not in read:
-        raise InputError(
-            f"No term of the predictor reads the column {column!r}. "
-            + (f"Use one of {read}." if read else "Add Linear() or Packets().")
-        )
+def require_read(column: str, columns_read: list[str]) -> None:
+    """Raise an `InputError` unless this column is among those that the mean's terms read."""
+    if column not in columns_read:
+        remedy = f"Use one of {columns_read}." if columns_read else "Add Linear() or Packets()."
+        raise InputError(f"No term of the predictor reads the column {column!r}. {remedy}")
 
 
 def warn_of_constants(frame: Frame, columns: Collection[str]) -> None:
-    """Name those of these covariates whose effect the fit's rows say nothing about."""
-    if constant := [name for name in columns if np.ptp(frame.x[name][frame.past]) == 0]:
+    """Warn if any of these covariates is constant in the fit's rows."""
+    constant = [name for name in columns if np.ptp(frame.x[name][frame.past]) == 0]
+    if constant:
         warn(
             f"{', '.join(map(repr, constant))} never varied in the fit's rows, so its effect is "
             "known only from its prior."
@@ -47,14 +47,17 @@ def warn_of_constants(frame: Frame, columns: Collection[str]) -> None:
 
 
 def warn_of_new_holidays(composition: Composition, frame: Frame) -> None:
-    """Name each holiday in the frame's future on which no value of the fit's was observed."""
-    for own in composition.mean.components:
-        if not isinstance(own, HolidaysComponent):
+    """Warn of holidays in the frame's future that fall on none of the fit's observed rows."""
+    for component in composition.mean.components:
+        if not isinstance(component, HolidaysComponent):
             continue
-        columns = own.design(frame, slice(0, len(frame.index)))[1] != 0
-        if (new := columns[frame.future] & ~columns[composition.seen].any(axis=0)).any():
-            names = ", ".join(np.array(list(own.calendar))[new.any(axis=0)])
-            days = describe_rows(frame.index[frame.future], new.any(axis=1))
+        _, holiday_columns = component.design(frame, slice(0, len(frame.index)))
+        is_holiday = holiday_columns != 0  # over (row, holiday)
+        was_observed = is_holiday[composition.seen].any(axis=0)
+        is_new = is_holiday[frame.future] & ~was_observed
+        if is_new.any():
+            names = ", ".join(np.array(list(component.calendar))[is_new.any(axis=0)])
+            days = describe_rows(frame.index[frame.future], is_new.any(axis=1))
             warn(
                 f"The history has no value on these holidays, so their own effects are unknown: "
                 f"{names}, at {days}. They get the usual effect of a holiday, with a wider band."

@@ -1,4 +1,4 @@
-"""Edits of an additive model that its own sampler can take: those that only change priors."""
+"""Recognising the edits that only change priors, which the additive model's own sampler can run."""
 
 from typing import Any
 
@@ -13,40 +13,51 @@ from bayeswave.terms.changed_priors import Change
 
 
 def prior_changes(composition: Composition, edit: Edit) -> dict[str, Change] | None:
-    """The changes under which the sampler has the edited model's posterior, if there are such.
+    """Express an edit as changes to the sampler's priors, or return None if that is impossible.
 
-    That holds for most replaced priors, for variables that ``pm.do`` has fixed, and for potentials
-    on a single scale.
+    It is possible for most replaced priors, for variables that ``pm.do`` has fixed, and for
+    potentials on a single scale parameter. The sampler then has exactly the edited posterior.
     """
     model = edit.model
     with COMPILING:
-        if not (edit.keeps_likelihood and _keeps_the_rest(model, edit.original)):
+        if not (edit.keeps_likelihood and _differs_only_in_priors(model, edit.original)):
             return None
         nodes = all_term_nodes(model)
-        node = max(nodes, key=lambda own: len(own.inputs))
-        reader = PriorReader(ModelGraph(model, nodes), node, set(model.free_RVs))
+        # The node with the most inputs is the one that reads the variables of all terms.
+        main_node = max(nodes, key=lambda node: len(node.inputs))
+        reader = PriorReader(ModelGraph(model, nodes), main_node, set(model.free_RVs))
         try:
-            for name, own in composition.priors.items():
-                reader.read_scale(name, own, keeps_family=name == "sigma")
+            for name, default in composition.priors.items():
+                # Of the family's parameters, all but sigma need a changed prior as a table.
+                reader.read_scale(name, default, keeps_family=name == "sigma")
             reader.read(composition.scale)
             priors = reader.read(composition.mean)
         except UnsupportedEditError:
             return None
-    if priors.following or not priors.known >= {*model.free_RVs, *model.potentials}:
+    has_hierarchical_priors = bool(priors.following)
+    covers_every_factor = priors.known >= {*model.free_RVs, *model.potentials}
+    if has_hierarchical_priors or not covers_every_factor:
         return None
     return priors.changes
 
 
-def _keeps_the_rest(model: Any, original: Any) -> bool:
-    """Whether the data and the recorded variables are the original's, and there are no more."""
+def _differs_only_in_priors(model: Any, original: Any) -> bool:
+    """Tell whether an edit left the data, the observed variables and the deterministics alone.
+
+    `original` is None if the edit came from the `priors` setting, which can change nothing else.
+    """
     if original is None:
         return True
-
-    def formulas(own: Any) -> dict[str, Any]:
-        return {v.name: formula_of(own, v) for v in (*own.observed_RVs, *own.deterministics)}
-
-    return formulas(model) == formulas(original) and all(
+    if _formulas(model) != _formulas(original):
+        return False
+    return all(
         data.name in model.named_vars
         and np.array_equal(present_value(data), present_value(model[data.name]))
         for data in original.data_vars
     )
+
+
+def _formulas(model: Any) -> dict[str, Any]:
+    """Return the formula of each observed variable and each deterministic, by name."""
+    variables = (*model.observed_RVs, *model.deterministics)
+    return {variable.name: formula_of(model, variable) for variable in variables}

@@ -1,4 +1,4 @@
-"""The estimator of an additive model."""
+"""`AdditiveModel`, which reads the data and then fits or builds the model of one series or many."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ from bayeswave.time.align import onto, read_together
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series
 
-# Fewer values say nothing about their own scale, from which all default priors follow.
+# The default priors are scaled to the data, and fewer values give no useful estimate of a scale.
 _MIN_ROWS = 4
 
 
@@ -32,15 +32,21 @@ _MIN_ROWS = 4
 class AdditiveModel(AdditiveSettings):
     """A series as an intercept plus any `terms`, observed through a `family`.
 
+    This is a Bayesian structural time series model::
+
+        predictor[t] = intercept + the sum of the terms at t
+        y[t] ~ family, with link(mean of y[t]) = predictor[t]
+
     Parameters
     ----------
     terms
         A sum of `bw.terms`, such as ``Trend() + Season("week")``.
     method
-        Only ``"bayes"``.
+        ``"bayes"`` is the only method.
     family
-        ``"normal"`` or ``"student"``; ``"gamma"``, ``"poisson"`` or ``"negative_binomial"``, which
-        have a log link; or ``"bernoulli"``, which has a logit link.
+        The distribution of the observations. ``"normal"`` and ``"student"`` have the identity link.
+        ``"gamma"``, ``"poisson"`` and ``"negative_binomial"`` have a log link, and ``"bernoulli"``
+        has a logit link.
     scale
         (``normal``, ``student``) Terms for the log of the noise's sd.
     bounds
@@ -49,8 +55,8 @@ class AdditiveModel(AdditiveSettings):
     log
         (``normal``, ``student``) Model the logarithm. Forecasts are still in the series' own units.
     priors
-        By the name of a variable, such as ``"trend_level_sd"`` or ``"sigma"``: a number for its
-        typical value, or a PyMC distribution.
+        A dict keyed by the names of variables, such as ``"trend_level_sd"`` or ``"sigma"``. A
+        number sets the typical value of the default prior, and a PyMC distribution replaces it.
 
     References
     ----------
@@ -87,7 +93,7 @@ class AdditiveModel(AdditiveSettings):
         engine: str = "direct",
         progress: bool | None = None,
     ) -> Any:
-        """Learn every term from `y`.
+        """Sample the joint posterior of all terms, given `y`.
 
         Parameters
         ----------
@@ -95,28 +101,31 @@ class AdditiveModel(AdditiveSettings):
             One series of at least 4 values, which may have gaps. Or a table of several, wide or
             long, to be fitted in one model.
         x
-            The covariates that the terms name, on the same clock. Other columns are ignored. For
-            each series' own, give a long table, or a dict of tables by the series' names.
+            The covariates that the terms name, at the times of `y`. Other columns are ignored. If
+            each series has its own, give a long table, or a dict of tables by the series' names.
         model
         seed, draws, tune, chains, cores, engine, progress
 
         Returns
         -------
         AdditiveFit, or AdditivePanelFit for several series
-            With `components`, `forecast`, `events`, `response`, `impact` and more.
+            The fit has `components`, `forecast`, `events`, `response`, `impact` and more.
         """
-        if (table := several_series(y)) is not None:
-            asked = default_draws(draws, chains, len(table), LONGEST_ORDINARY)
-            sampling = Sampling.of(seed, asked, tune, chains, cores, engine, progress)
+        table = several_series(y)
+        if table is not None:
+            has_default_draws = draws is None
+            draws = default_draws(draws, chains, len(table), LONGEST_ORDINARY)
+            sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
             require_unedited(self, model, sampling)
-            return fit_panel(self, table, read_each(self._read, table, x), sampling, draws is None)
+            data_by_series = read_each(self._read, table, x)
+            return fit_panel(self, table, data_by_series, sampling, has_default_draws)
         series, covariates = self._read(y, x)
         draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         return fit_additive(self, series, covariates, sampling, model)
 
     def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
-        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+        """Build the ``pm.Model`` for these data, unsampled. You can edit it and give it to `fit`.
 
         Parameters
         ----------
@@ -133,13 +142,17 @@ class AdditiveModel(AdditiveSettings):
         >>> bw.AdditiveModel(bw.terms.Trend()).build(y).deterministics
         [trend, predictor]
         """
-        if (table := several_series(y)) is not None:
+        table = several_series(y)
+        if table is not None:
             return build_panel(self, table, read_each(self._read, table, x))
         series, covariates = self._read(y, x)
-        return job_of(self, series, covariates, Specification.of(self, series, covariates)).model()
+        specification = Specification.of(self, series, covariates)
+        return job_of(self, series, covariates, specification).model()
 
     def _read(self, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
-        x = columns_read([term for terms in named_terms(self) for term in terms], x)
+        """Read and check one series, and the covariates that the terms use, on the series' rows."""
+        mean_terms, scale_terms = named_terms(self)
+        x = columns_read([*mean_terms, *scale_terms], x)
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or len(series.channels) > 1:
             raise InputError("y must be one series. Choose a column, or use bw.fit_many.")
@@ -155,18 +168,28 @@ class AdditiveModel(AdditiveSettings):
         covariates = onto(covariates, series)
         covariates.require_rows(1, "an additive model")
         covariates.require_squarable()
-        for column, values in enumerate(covariates.values.T):
-            if series.spread[0] and np.array_equal(values, series.column, equal_nan=True):
-                raise InputError(
-                    f"{covariates.describe(column)} is y itself. Leave it out of x, or name the "
-                    "other columns in the terms. For y's own past, use Memory()."
-                )
-        missing = np.isnan(covariates.values) & ~np.isnan(series.values)
-        if missing.any():
-            column = int(np.argmax(missing.sum(axis=0)))
-            warn(
-                f"{covariates.describe(column)} is missing at "
-                f"{describe_rows(series.index, missing[:, column])}, where y is not. Straight "
-                "lines bridge the gaps. To leave those rows out instead, set y to NaN there."
-            )
+        _require_y_not_in_x(series, covariates)
+        _warn_of_missing_covariates(series, covariates)
         return series, covariates
+
+
+def _require_y_not_in_x(series: Series, covariates: Series) -> None:
+    """Raise an `InputError` if a covariate is a copy of the series, unless that is constant."""
+    for column, values in enumerate(covariates.values.T):
+        if series.spread[0] and np.array_equal(values, series.column, equal_nan=True):
+            raise InputError(
+                f"{covariates.describe(column)} is y itself. Leave it out of x, or name the "
+                "other columns in the terms. For y's own past, use Memory()."
+            )
+
+
+def _warn_of_missing_covariates(series: Series, covariates: Series) -> None:
+    """Warn if covariates are missing at observed rows, and name the one with the most such gaps."""
+    missing = np.isnan(covariates.values) & ~np.isnan(series.values)
+    if missing.any():
+        column = int(np.argmax(missing.sum(axis=0)))
+        warn(
+            f"{covariates.describe(column)} is missing at "
+            f"{describe_rows(series.index, missing[:, column])}, where y is not. Straight "
+            "lines bridge the gaps. To leave those rows out instead, set y to NaN there."
+        )

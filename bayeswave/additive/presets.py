@@ -1,6 +1,8 @@
-"""What the presets of `Shrinkage` and `Decomposition` share: a spline, and a noise.
+"""The terms, priors and names that `Shrinkage` and `Decomposition` share.
 
-Their ``pm.Model`` holds some variables under the names and in the forms of their own `priors`.
+Both are presets: fixed choices of an additive model's terms. They have a smoothing spline, and a
+noise that may be autocorrelated or change in size. Their ``pm.Model`` holds some of the terms'
+variables under the names, and in the forms, that their own `priors` setting uses.
 """
 
 from collections.abc import Mapping
@@ -12,18 +14,19 @@ from bayeswave.terms import Memory, Trend, Wavelet
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.term import Sum
 
-#: A smoothing spline, whose `curvature` is its share of the limit ``spline_most_slope_sd``.
+#: A smoothing spline. The sd of its slope's steps is `curvature` times ``spline_most_slope_sd``.
 SPLINE = Trend(smooth=True, name="spline")
-#: The memory of a correlated noise.
+#: The AR(1) part of an autocorrelated noise.
 MEMORY = Memory(levels=1)
-#: Its typical persistence. Near 1 it would be a second trend, and would take up the jumps.
+#: The typical AR(1) coefficient. Near 1 the memory would be a second trend, and absorb the jumps.
 PERSISTENCE = 1 / 3
-#: A slope that lasts for so many times the record leaves a plain smoothing spline.
+#: The time over which the spline's slope decays, in lengths of the series. It is so long that the
+#: trend is a plain smoothing spline.
 LASTING = 1000
-#: The sd of the log of an event's typical size. It may be a thousand times the noise, as a code for
-#: a missing value is.
+#: The prior sd of the log of the events' typical size. It is wide because an event can be a
+#: thousand times the noise, as a code for a missing value is.
 EVENT_SIZE_LOG_SD = 1.7
-#: By the name of a term's variable, how the ``pm.Model`` holds it.
+#: The name and the power under which the ``pm.Model`` holds each of these variables of the sampler.
 ALIASES = {
     "intercept": Alias("first_level"),
     "spline_first_slope": Alias("first_slope"),
@@ -33,29 +36,46 @@ ALIASES = {
     "memory_persistence": Alias("autocorrelation"),
     "scale_wavelet_size": Alias("noise_drift"),
 }
-#: Further keys of `priors` that take a distribution, each with the variable that it stands for.
+#: A further key of `priors` that takes a distribution, with the variable of the noise it names.
 NOISE_KEYS = {"noise_steps": "scale_wavelet_detail_slab"}
+#: Further keys of `priors` that take a distribution, with the variables of the events they name.
 EVENT_KEYS = {"sparsity": "events_rate", "included": "events_included", "slab": "events_slab"}
-# The finest wavelets of the noise's size span a dozen rows, which tell an sd to within a fifth; or
-# else a sixteenth of the record.
-_ROWS_A_WAVELET, _SCALE_LEVELS = 12, 5
+
+# The keys of `priors` that take a number for the noise, with the additive model's key for each.
+_NOISE_NUMBER_KEYS = {
+    "noise_scale": "sigma",
+    "noise_drift": "scale_wavelet_size",
+    "noise_rows": "sigma_rows",
+}
+# A wavelet of the log volatility spans at least this many rows, which estimate an sd to a fifth.
+_MIN_ROWS_PER_WAVELET = 12
+# With this many levels, the finest wavelets of the log volatility span a sixteenth of the series.
+_MAX_SCALE_LEVELS = 5
 
 
 def changing_scale(rows: int) -> Sum:
-    """The `scale` of a noise whose size changes over so many rows."""
-    levels = np.clip((rows // _ROWS_A_WAVELET).bit_length(), 1, _SCALE_LEVELS)
+    """Return the `scale` terms for a noise whose sd changes over a series of this length."""
+    levels = np.clip((rows // _MIN_ROWS_PER_WAVELET).bit_length(), 1, _MAX_SCALE_LEVELS)
     return Sum.of(Wavelet(levels=int(levels)))
 
 
 def noise_numbers(priors: Mapping[str, float]) -> dict[str, float]:
-    """The terms' numbers, from any of `noise_scale`, `noise_drift` and `noise_rows`."""
-    keys = {"noise_scale": "sigma", "noise_drift": "scale_wavelet_size", "noise_rows": "sigma_rows"}
-    return {theirs: priors[ours] for ours, theirs in keys.items() if ours in priors}
+    """Translate a preset's numbers for the noise into the additive model's keys."""
+    return {
+        additive_key: priors[preset_key]
+        for preset_key, additive_key in _NOISE_NUMBER_KEYS.items()
+        if preset_key in priors
+    }
 
 
 def as_one_ar1(variables: Mapping[str, Array], white_sd: Array) -> tuple[Array, Array]:
-    """The sd of a white noise plus `MEMORY`, and their autocorrelation at lag one, by draw."""
+    """Return the stationary sd and the lag-one autocorrelation of white noise plus `MEMORY`.
+
+    Both are by draw. With the AR(1) coefficient phi, the memory has the variance
+    v = memory_sd^2 / (1 - phi^2). The sum has the variance v + white_sd^2, and the lag-one
+    autocovariance phi v.
+    """
     persistence = variables["memory_persistence"]
-    of_memory = variables["memory_sd"] ** 2 / (1 - persistence**2)
-    variance = of_memory + white_sd**2
-    return np.sqrt(variance), persistence * of_memory / variance
+    memory_variance = variables["memory_sd"] ** 2 / (1 - persistence**2)
+    variance = memory_variance + white_sd**2
+    return np.sqrt(variance), persistence * memory_variance / variance
