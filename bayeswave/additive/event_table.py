@@ -1,6 +1,12 @@
-"""From the events of every draw to a table in which each event stands once."""
+"""Summarising the events of all posterior draws in a table that lists each event once.
 
-from typing import Any, NamedTuple
+Draws disagree a little on when an event starts and ends, so no single row need have a high
+probability. Similar events of different draws are therefore clustered. A cluster has at most one
+event from each draw, and its probability is the share of the draws that it covers. The table lists
+the clusters with a probability above one half.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,16 +17,26 @@ from bayeswave.samplers.event_prior import EPISODE, KINDS, OUTLIER, SHIFT
 from bayeswave.terms.component import Variables
 from bayeswave.terms.events import EventsComponent
 
-_COLUMNS = ("kind", "start", "end", "probability", "estimate", "lower", "upper")
-# Two draws mean the same shift if they differ on its start by at most this share of the record, or
-# by so many rows.
-_SHIFT_SHARE, _SHIFT_ROWS = 0.02, 3
-# A smaller share of the draws would not tell a size and its interval.
-_LEAST_AGREEING = 0.05
+# The table's columns and their types, while `start` and `end` are still row numbers.
+_COLUMN_TYPES = {
+    "kind": str,
+    "start": int,
+    "end": int,
+    "probability": float,
+    "estimate": float,
+    "lower": float,
+    "upper": float,
+}
+# Events that start within this many rows of each other may describe the same change.
+_NEARBY_ROWS = 3
+# In a long series, the starts of one shift may differ between draws by this share of its rows.
+_SHIFT_TOLERANCE_SHARE = 0.02
+# A size and its interval are estimated from at least this share of the draws.
+_MIN_AGREEING_SHARE = 0.05
 
 
-class _Drawn(NamedTuple):
-    """Every event of every draw, in the order of their starts. `stop` is the first row after it."""
+class _DrawnEvents(NamedTuple):
+    """Every event of every draw, sorted by `start`. `stop` is the first row after the event."""
 
     draw: Array
     kind: Array
@@ -29,89 +45,128 @@ class _Drawn(NamedTuple):
     size: Array
 
 
-def _drawn(events: EventsComponent, variables: Variables) -> _Drawn:
-    effect, rows = variables[events.effect], events.frame.rows
-    start, draw, place = np.nonzero(effect.transpose(2, 0, 1))
-    kind = np.take(events.places, place)
+def event_table(
+    events: EventsComponent | None, variables: Variables, index: pd.Index, prob: float
+) -> pd.DataFrame:
+    """Tabulate the events that are likelier than not, as `AdditiveAnswers.events` describes.
+
+    An event's size and its interval are conditional on its having happened. A model without
+    `events` gets an empty table.
+    """
+    interval_ends = tails(prob)
+    records = []
+    if events is not None:
+        drawn = _drawn_events(events, variables)
+        draws = len(variables[events.effect])
+        clusters = _clusters(drawn, draws, len(index))
+        for cluster, agreeing in zip(clusters, _agreeing(drawn, clusters, draws), strict=True):
+            kind, start, end = _modal_event(drawn, cluster)
+            probability = len(cluster) / draws
+            sizes = drawn.size[agreeing].astype(float)
+            lower, upper = np.quantile(sizes, interval_ends)
+            records.append((KINDS[kind], start, end, probability, sizes.mean(), lower, upper))
+
+    table = pd.DataFrame(records, columns=list(_COLUMN_TYPES)).astype(_COLUMN_TYPES)
+    table = table.sort_values(["start", "end"], ignore_index=True)
+    starts = index[table["start"]]
+    ends = pd.Series(index[table["end"]])
+    table["start"] = starts
+    table["end"] = ends.where(table["kind"] != "shift")
+    return table.set_axis(starts.rename("time"))
+
+
+def largest_events(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Select up to `count` events of an `event_table` by absolute size, in the order of time."""
+    largest_first = np.argsort(-table["estimate"].abs().to_numpy())
+    return table.iloc[np.sort(largest_first[:count])]
+
+
+def _drawn_events(events: EventsComponent, variables: Variables) -> _DrawnEvents:
+    """List the nonzero entries of the events' sizes, which are over (draw, kind, row)."""
+    sizes = variables[events.effect]
+    rows = events.frame.rows
+    # With the rows as the first axis, the entries come out sorted by their start.
+    start, draw, kind_position = np.nonzero(sizes.transpose(2, 0, 1))
+    kind = np.take(events.places, kind_position)
     length = variables[events.length][draw, start] if "episode" in events.kinds else 0
     stop = np.select([kind == OUTLIER, kind == EPISODE], [start + 1, start + length], rows)
     # An episode that is still under way cannot yet be told from a shift.
     kind = np.where((kind == EPISODE) & (stop >= rows), SHIFT, kind)
-    return _Drawn(draw, kind, start, np.minimum(stop, rows), effect[draw, place, start])
+    size = sizes[draw, kind_position, start]
+    return _DrawnEvents(draw, kind, start, np.minimum(stop, rows), size)
 
 
-def _groups(drawn: _Drawn, draws: int, rows: int) -> list[Array]:
-    """The sets of drawn events that are one event, and that most draws have.
+def _clusters(drawn: _DrawnEvents, draws: int, rows: int) -> list[Array]:
+    """Cluster the events greedily. Returns each cluster's indices into `drawn`.
 
-    The commonest span goes first. From each draw it takes the nearest event of its sign, if their
-    ends differ by no more than half of its length in all.
+    Each distinct (start, stop, sign) is tried as a centre, the most frequent first. From each draw,
+    a centre takes the nearest unclaimed event of its sign within its radius, where the distance is
+    |difference of starts| + |difference of stops|. The cluster stands if it covers most draws.
     """
-    spans = np.column_stack([drawn.start, drawn.stop, drawn.size > 0])
-    _, firsts, counts = np.unique(spans, axis=0, return_index=True, return_counts=True)
-    free, groups = np.ones(len(spans), dtype=bool), []
-    for centre in firsts[np.argsort(-counts, kind="stable")]:
-        start, stop, is_rise = spans[centre].tolist()
-        reach = max((stop - start) // 2, 1)
-        if stop == rows:
-            reach = min(reach, max(int(_SHIFT_SHARE * rows), _SHIFT_ROWS))
-        near = np.arange(*np.searchsorted(drawn.start, [start - reach, start + reach + 1]))
-        if 2 * len(near) <= draws:
+    is_rise = drawn.size > 0
+    signed_spans = np.column_stack([drawn.start, drawn.stop, is_rise])
+    _, centres, counts = np.unique(signed_spans, axis=0, return_index=True, return_counts=True)
+    is_unclaimed = np.ones(len(signed_spans), dtype=bool)
+    clusters = []
+    for centre in centres[np.argsort(-counts, kind="stable")]:
+        start = int(drawn.start[centre])
+        stop = int(drawn.stop[centre])
+        radius = _radius(start, stop, rows)
+        nearby = np.arange(*np.searchsorted(drawn.start, [start - radius, start + radius + 1]))
+        if 2 * len(nearby) <= draws:
             continue
-        distance = np.abs(drawn.start[near] - start) + np.abs(drawn.stop[near] - stop)
-        fits = free[near] & (distance <= reach) & (spans[near, 2] == is_rise)
-        nearest_first = near[fits][np.argsort(distance[fits], kind="stable")]
-        members = nearest_first[np.unique(drawn.draw[nearest_first], return_index=True)[1]]
-        if 2 * len(members) > draws:
-            free[members] = False
-            groups.append(members)
-    return groups
+        distance = np.abs(drawn.start[nearby] - start) + np.abs(drawn.stop[nearby] - stop)
+        matches = is_unclaimed[nearby] & (distance <= radius) & (is_rise[nearby] == is_rise[centre])
+        nearest_first = nearby[matches][np.argsort(distance[matches], kind="stable")]
+        _, first_of_each_draw = np.unique(drawn.draw[nearest_first], return_index=True)
+        cluster = nearest_first[first_of_each_draw]
+        if 2 * len(cluster) > draws:
+            is_unclaimed[cluster] = False
+            clusters.append(cluster)
+    return clusters
 
 
-def _as_listed(drawn: _Drawn, groups: list[Array], draws: int) -> list[Array]:
-    """Of each group, the members whose draws have just the listed events in the rows around it.
+def _radius(start: int, stop: int, rows: int) -> int:
+    """Return a cluster's radius: half of its centre's length, or less if that lasts to the end."""
+    radius = max((stop - start) // 2, 1)
+    if stop == rows:
+        return min(radius, max(int(_SHIFT_TOLERANCE_SHARE * rows), _NEARBY_ROWS))
+    return radius
 
-    Draws can build one change from different events. Sizes taken from all of them would count it
-    more than once, or less. If hardly any draw agrees with the list, all members are kept.
+
+def _agreeing(drawn: _DrawnEvents, clusters: list[Array], draws: int) -> list[Array]:
+    """Restrict each cluster to the draws that have exactly the listed events near its start.
+
+    Draws can build the same change from different sets of events, so sizes averaged over all draws
+    would not add up to that change. A cluster is kept whole if too few draws agree with the list.
     """
-    label, found = np.full(len(drawn.draw), -1), []
-    for number, members in enumerate(groups):
-        label[members] = number
-    starts = np.array([_commonest(drawn.start[members]) for members in groups])
-    for start, members in zip(starts, groups, strict=True):
-        neighbours = np.flatnonzero(np.abs(starts - start) <= _SHIFT_ROWS)
-        listed = np.bincount(drawn.draw[np.isin(label, neighbours)], minlength=draws)
-        agrees = listed == len(neighbours)
-        agrees[drawn.draw[(label < 0) & (np.abs(drawn.start - start) <= _SHIFT_ROWS)]] = False
-        agreeing = members[agrees[drawn.draw[members]]]
-        found.append(agreeing if len(agreeing) >= _LEAST_AGREEING * draws else members)
-    return found
+    cluster_of = np.full(len(drawn.draw), -1)
+    for number, cluster in enumerate(clusters):
+        cluster_of[cluster] = number
+    is_unlisted = cluster_of < 0
+    starts = np.array([_mode(drawn.start[cluster]) for cluster in clusters])
+
+    restricted = []
+    for start, cluster in zip(starts, clusters, strict=True):
+        nearby_clusters = np.flatnonzero(np.abs(starts - start) <= _NEARBY_ROWS)
+        is_listed_nearby = np.isin(cluster_of, nearby_clusters)
+        listed_per_draw = np.bincount(drawn.draw[is_listed_nearby], minlength=draws)
+        draw_agrees = listed_per_draw == len(nearby_clusters)
+        is_unlisted_nearby = is_unlisted & (np.abs(drawn.start - start) <= _NEARBY_ROWS)
+        draw_agrees[drawn.draw[is_unlisted_nearby]] = False
+        agreeing = cluster[draw_agrees[drawn.draw[cluster]]]
+        restricted.append(agreeing if len(agreeing) >= _MIN_AGREEING_SHARE * draws else cluster)
+    return restricted
 
 
-def _commonest(values: Array) -> int:
+def _modal_event(drawn: _DrawnEvents, cluster: Array) -> tuple[int, int, int]:
+    """Return a cluster's modal kind, the modal start given that, and the last row given both."""
+    kind = _mode(drawn.kind[cluster])
+    same_kind = cluster[drawn.kind[cluster] == kind]
+    start = _mode(drawn.start[same_kind])
+    same_start = same_kind[drawn.start[same_kind] == start]
+    return kind, start, _mode(drawn.stop[same_start]) - 1
+
+
+def _mode(values: Array) -> int:
     return int(np.argmax(np.bincount(values)))
-
-
-def event_table(
-    events: EventsComponent | None, variables: Variables, index: pd.Index, prob: float
-) -> pd.DataFrame:
-    """The events that are likelier than not. Their sizes are from draws that have them."""
-    ends = tails(prob)
-    found: list[tuple[Any, ...]] = []
-    if events is not None:
-        drawn, draws = _drawn(events, variables), len(variables[events.effect])
-        groups = _groups(drawn, draws, len(index))
-        for members, agreeing in zip(groups, _as_listed(drawn, groups, draws), strict=True):
-            kind, sizes = _commonest(drawn.kind[members]), drawn.size[agreeing].astype(float)
-            typical = members[drawn.kind[members] == kind]
-            start = _commonest(drawn.start[typical])
-            last = _commonest(drawn.stop[typical][drawn.start[typical] == start]) - 1
-            chance = len(members) / draws
-            found.append(
-                (KINDS[kind], start, last, chance, sizes.mean(), *np.quantile(sizes, ends))
-            )
-    types = dict(zip(_COLUMNS, (str, int, int, float, float, float, float), strict=True))
-    table = pd.DataFrame(found, columns=_COLUMNS).astype(types)
-    table = table.sort_values(["start", "end"], ignore_index=True)
-    starts, lasts = index[table["start"]], pd.Series(index[table["end"]])
-    table["start"], table["end"] = starts, lasts.where(table["kind"] != "shift")
-    return table.set_axis(starts.rename("time"))
