@@ -1,4 +1,4 @@
-"""Where one chain of an additive model is, and what it has learned."""
+"""The current state of one Markov chain of an additive model, and the tuning of its proposals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +11,26 @@ from bayeswave.terms.tuning import Tuning
 
 @dataclass
 class Chain:
-    """The points and the tunings of the two predictors, and the family's other variables.
+    """All that changes as one chain runs. A `Sweeper` updates it in place.
 
-    The noise's sd is in the point of the `mean`, since its filter moves that. `shape_width` is the
-    sd of a step in the log of a family's shape. For one of several series, `offset` is what the
-    common terms add to its predictor. With a family of noise, `working` is what the last sweep
-    fitted: the completed values, and their rows.
+    Attributes
+    ----------
+    mean
+        The variables of the mean's predictor. The noise's `sigma` is among them, because it is
+        updated together with the other parameters of the Kalman filter.
+    scale
+        The variables of the predictor of the log of the noise's sd.
+    shapes
+        The family's parameters other than `sigma`, by name.
+    mean_tuning, scale_tuning
+        The adapted proposals and the workspace of each predictor's sampler.
+    shape_width
+        The sd of a random-walk proposal for the log of the family's shape.
+    offset
+        For one of several series: what their common terms add to its predictor, by row.
+    working
+        Under the identity link: the response that the last sweep conditioned on, with censored
+        values imputed and the offset included; and the weights and volatilities of its rows.
     """
 
     mean: Point
@@ -29,6 +43,9 @@ class Chain:
     working: tuple[Array, Rows] | None = None
 
     def change_offset(self, offset: Array) -> None:
-        """The surrogate's anchor follows, so that it stays where it was for the whole predictor."""
+        """Set a new offset, and move the anchor of the surrogate likelihood the opposite way.
+
+        The anchor plus the offset, which is where the likelihood is approximated, stays the same.
+        """
         self.mean_tuning.anchor.place[:] -= offset - self.offset
         self.offset = offset

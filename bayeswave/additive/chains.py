@@ -1,5 +1,10 @@
-"""Tuning and running the chains of an additive model, and keeping their draws."""
+"""Running the chains of an additive model: warm-up, storing draws, and checking convergence.
 
+Convergence is measured on quantities that the data identify, such as each component at a few rows,
+rather than on the sampler's own variables. Chains that fail are run for longer.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,22 +23,25 @@ from bayeswave.core.typing import Array, State
 from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
 from bayeswave.terms.tuning import Phase, tuning_phases
 
-#: Beyond so many rows, a thousand draws of the components would not fit in 2 GB.
+#: A series with more rows than this is long: a thousand draws of its components would exceed 2 GB.
 LONGEST_ORDINARY = 10_000
-# Such a series keeps few draws, but each chain makes so many sweeps, and all of them are judged.
-_LONG_SWEEPS = 500
-# Failing chains go on for at most so many times as long, and for at most so many rows times sweeps,
-# which take a minute or two.
-_MOST_THIN, _MOST_WORK = 8, 2e7
-# Convergence is judged on each component at so many evenly spaced rows.
-_WATCHED_ROWS = 20
-# Without noise the components are so sure that chains can differ by many posterior sds, yet by
-# nothing that shows. This share of the series' sd is less than a pixel of its plot.
-_NEGLIGIBLE = 0.002
+# A long series keeps few draws, but each chain still makes at least this many sweeps after warm-up.
+_LONG_SERIES_SWEEPS = 500
+# Chains that have not converged are run again with at most this many sweeps for each draw.
+_MAX_THIN = 8
+# The limit on rows times sweeps in such a further run. This much takes a minute or two.
+_MAX_ROW_SWEEPS = 2e7
+# Each component's convergence is monitored at this many evenly spaced rows.
+_MONITORED_ROWS = 20
+# With almost no noise, chains can differ by many posterior sds and yet by nothing visible. This
+# share of the series' sd is less than a pixel of its plot.
+_NEGLIGIBLE_SHARE = 0.002
+# Between these spreads of the series, single precision is in no danger of underflow or overflow.
+_SINGLE_PRECISION_SPREADS = (1e-12, 1e12)
 
 
 class Run(NamedTuple):
-    """The draws of the sampler's variables, how they were made, and whether they converged."""
+    """The draws of the sampler's variables, the settings that made them, and their convergence."""
 
     posterior: xr.Dataset
     sampling: Sampling
@@ -41,134 +49,164 @@ class Run(NamedTuple):
 
 
 def tolerance(composition: Composition) -> float:
-    """The posterior sd below which chains may disagree about a component."""
-    return _NEGLIGIBLE * composition.spread
+    """Return the posterior sd below which chains may disagree about a component."""
+    return _NEGLIGIBLE_SHARE * composition.spread
 
 
 def watched_rows(rows: int) -> Array:
-    """The rows at which convergence is judged."""
-    return np.unique(np.linspace(0, rows - 1, _WATCHED_ROWS).astype(int))
+    """Return the indices of the rows at which convergence is monitored."""
+    return np.unique(np.linspace(0, rows - 1, _MONITORED_ROWS).astype(int))
 
 
-def identified_in(
+def monitored_quantities(
     composition: Composition, variables: Mapping[str, Array], chains: int
 ) -> dict[str, Array]:
-    """`Composition.identified` over (chain, draw, ...), from the pooled draws of so many chains."""
+    """Compute `Composition.identified` at the monitored rows, over (chain, draw, ...).
+
+    `variables` holds the draws of the `chains`, end to end, over (draw, ...).
+    """
     rows = watched_rows(composition.frame.rows)
-    values = {c.name: c.values(variables, c.frame)[:, rows] for c in composition.components}
-    found = composition.identified(variables, values)
-    return {name: own.reshape(chains, -1, own.shape[-1]) for name, own in found.items()}
+    values = {
+        component.name: component.values(variables, component.frame)[:, rows]
+        for component in composition.components
+    }
+    quantities = composition.identified(variables, values)
+    return {name: draws.reshape(chains, -1, draws.shape[-1]) for name, draws in quantities.items()}
 
 
-def tuned_chains(
+def stored_type(composition: Composition, name: str, value: Any) -> Any:
+    """Choose the dtype in which a variable's draws are kept.
+
+    Variables with an entry for each row take most of the memory, so they get single precision.
+    """
+    if np.asarray(value).dtype.kind in "iu":
+        return np.int32
+    is_over_rows = any(dim.endswith(("_row", "_step")) for dim in composition.dims.get(name, ()))
+    smallest, largest = _SINGLE_PRECISION_SPREADS
+    return np.float32 if is_over_rows and smallest < composition.spread < largest else np.float64
+
+
+def as_posterior(composition: Composition, draws: Mapping[str, Array]) -> xr.Dataset:
+    """Name the dimensions of the sampler's variables, which are over (chain, draw, ...)."""
+    return xr.Dataset(
+        {
+            name: (("chain", "draw", *composition.dims.get(name, ())), values)
+            for name, values in draws.items()
+        }
+    )
+
+
+class Record:
+    """Storage for the draws of all chains, and for the traces on which convergence is measured.
+
+    The traces hold the scalar variables, and each component at a few rows. They usually have one
+    entry for each draw. A long series keeps too few draws for that, so every sweep is traced.
+
+    Attributes
+    ----------
+    draws
+        Each of the sampler's variables, over (chain, draw, ...).
+    traced_per_draw
+        The number of entries in a trace for each draw.
+    """
+
+    def __init__(self, sweeper: Sweeper, chain: Chain, sampling: Sampling) -> None:
+        self.sweeper = sweeper
+        self.composition = sweeper.composition
+        self.draws = {}
+        for name, value in sweeper.state_of(chain).items():
+            dtype = stored_type(self.composition, name, value)
+            self.draws[name] = np.empty(sampling.shape + np.shape(value), dtype)
+
+        self.traced_per_draw = sampling.thin if len(sweeper.y) > LONGEST_ORDINARY else 1
+        self._traced_rows = watched_rows(len(sweeper.y))
+        self._scalar_names = [name for name in self.draws if name not in self.composition.dims]
+        shape = sampling.chains, sampling.draws * self.traced_per_draw
+        self._scalar_trace = np.empty((*shape, len(self._scalar_names)))
+        self._component_trace = np.empty(
+            (*shape, len(self.composition.components), len(self._traced_rows))
+        )
+
+    def fill(
+        self,
+        chain: Chain,
+        chain_index: int,
+        first: int,
+        thin: int,
+        rng: np.random.Generator,
+        advance: Callable[[int], Any],
+    ) -> None:
+        """Run one chain with `thin` sweeps for each draw, and record it from entry `first` on.
+
+        `advance` moves the progress bar by a number of sweeps.
+        """
+        for entry in range(first, self._component_trace.shape[1]):
+            for _ in range(thin // self.traced_per_draw):
+                check_stopped()
+                self.sweeper.sweep(chain, Phase(), rng)
+                advance(1)
+            self._store(chain, chain_index, entry)
+
+    def _store(self, chain: Chain, chain_index: int, entry: int) -> None:
+        """Write the chain's state into an entry of the traces, and into any draw that is due."""
+        state = self.sweeper.state_of(chain)
+        mean_values = self.sweeper.mean.values(chain.mean, self._traced_rows)
+        scale_values = self.sweeper.scale.values(chain.scale, self._traced_rows)
+        self._component_trace[chain_index, entry, : len(mean_values)] = mean_values
+        self._component_trace[chain_index, entry, len(mean_values) :] = scale_values
+        self._scalar_trace[chain_index, entry] = [state[name] for name in self._scalar_names]
+        if (entry + 1) % self.traced_per_draw == 0:
+            for name, draws in self.draws.items():
+                draws[chain_index, entry // self.traced_per_draw] = state[name]
+
+    def halve(self) -> int:
+        """Move every second entry to the front half, and return the first entry that is free."""
+        for array in (*self.draws.values(), self._scalar_trace, self._component_trace):
+            array[:, : array.shape[1] // 2] = array[:, 1::2]
+        return self._component_trace.shape[1] // 2
+
+    def _identified(self) -> dict[str, Array]:
+        """Return the quantities on which convergence is measured, over (chain, entry, ...)."""
+        component_names = [component.name for component in self.composition.components]
+        scalars = zip(self._scalar_names, np.moveaxis(self._scalar_trace, 2, 0), strict=True)
+        components = zip(component_names, np.moveaxis(self._component_trace, 2, 0), strict=True)
+        return self.composition.identified(dict(scalars), dict(components))
+
+    def _tolerance(self) -> float:
+        return tolerance(self.composition)
+
+    def as_run(self, sampling: Sampling) -> Run:
+        """Check that the draws are finite, measure their convergence, and label them."""
+        for name, values in self.draws.items():
+            require_finite(values, f"The sampler's draws of {name}")
+        convergence = measure(self._identified(), self._tolerance())
+        return Run(as_posterior(self.composition, self.draws), sampling, convergence)
+
+
+def _warm_up(
     sweeper: Sweeper,
     sampling: Sampling,
     streams: list[np.random.Generator],
     starts: list[State] | None,
     advance: Callable[[int], Any],
 ) -> list[Chain]:
-    """Chains at the end of their tuning, from random states or from those of an earlier fit."""
+    """Start each chain, at random unless there are `starts`, and run its warm-up."""
+    is_warm_start = starts is not None
 
-    def tune(number: int) -> Chain:
-        rng, is_settled = streams[number], starts is not None
-        state = sweeper.composition.start(rng) if starts is None else starts[number]
-        chain = sweeper.chain_at(state, is_settled)
-        for phase in tuning_phases(sampling.tune, is_settled):
+    def warm_up_chain(chain_index: int) -> Chain:
+        rng = streams[chain_index]
+        state = sweeper.composition.start(rng) if starts is None else starts[chain_index]
+        chain = sweeper.chain_at(state, is_warm_start)
+        for phase in tuning_phases(sampling.tune, is_warm_start):
             check_stopped()
             sweeper.sweep(chain, phase, rng)
             advance(1)
         return chain
 
-    return in_threads(tune, range(sampling.chains), sampling.cores)
+    return in_threads(warm_up_chain, range(sampling.chains), sampling.cores)
 
 
-def stored_type(composition: Composition, name: str, value: Any) -> Any:
-    """Single precision halves a variable over the rows, where it can hold values of this size."""
-    if np.asarray(value).dtype.kind in "iu":
-        return np.int32
-    over_rows = any(dim.endswith(("_row", "_step")) for dim in composition.dims.get(name, ()))
-    return np.float32 if over_rows and 1e-12 < composition.spread < 1e12 else np.float64
-
-
-def labelled(composition: Composition, draws: Mapping[str, Array]) -> xr.Dataset:
-    """Draws of the sampler's variables over (chain, draw, ...), with their dimensions."""
-    dims = composition.dims
-    return xr.Dataset({k: (("chain", "draw", *dims.get(k, ())), v) for k, v in draws.items()})
-
-
-class Record:
-    """Room for the chains' draws, and for the components at the rows that are watched."""
-
-    def __init__(self, sweeper: Sweeper, chain: Chain, sampling: Sampling) -> None:
-        self.sweeper, self.composition = sweeper, sweeper.composition
-        self.rows = watched_rows(len(sweeper.y))
-        self.draws = {
-            name: np.empty(sampling.shape + np.shape(own), stored_type(self.composition, name, own))
-            for name, own in sweeper.state_of(chain).items()
-        }
-        self.numbers = [name for name in self.draws if name not in self.composition.dims]
-        #: How many sweeps are watched for each draw. A long series has all of them judged.
-        self.watched_a_draw = sampling.thin if len(sweeper.y) > LONGEST_ORDINARY else 1
-        shape = sampling.chains, sampling.draws * self.watched_a_draw
-        self.watched_numbers = np.empty((*shape, len(self.numbers)))
-        self.watched_values = np.empty((*shape, len(self.composition.components), len(self.rows)))
-
-    def fill(
-        self,
-        chain: Chain,
-        number: int,
-        first: int,
-        thin: int,
-        rng: np.random.Generator,
-        advance: Callable[[int], Any],
-    ) -> None:
-        """Run the chain of this number with `thin` sweeps for a draw, from the place `first` on."""
-        for place in range(first, self.watched_values.shape[1]):
-            for _ in range(thin // self.watched_a_draw):
-                check_stopped()
-                self.sweeper.sweep(chain, Phase(), rng)
-                advance(1)
-            self._note(chain, number, place)
-
-    def _note(self, chain: Chain, number: int, place: int) -> None:
-        """Write down where the chain of this number is, at a place among its watched sweeps."""
-        sweeper, state = self.sweeper, self.sweeper.state_of(chain)
-        values = sweeper.mean.values(chain.mean, self.rows)
-        self.watched_values[number, place, : len(values)] = values
-        self.watched_values[number, place, len(values) :] = sweeper.scale.values(
-            chain.scale, self.rows
-        )
-        self.watched_numbers[number, place] = [state[name] for name in self.numbers]
-        if (place + 1) % self.watched_a_draw == 0:
-            for name, draws in self.draws.items():
-                draws[number, place // self.watched_a_draw] = state[name]
-
-    def halve(self) -> int:
-        """Keep every second entry, at the front. Returns how many watched sweeps that leaves."""
-        for own in (*self.draws.values(), self.watched_numbers, self.watched_values):
-            own[:, : own.shape[1] // 2] = own[:, 1::2]
-        return self.watched_values.shape[1] // 2
-
-    def _identified(self) -> dict[str, Array]:
-        """The quantities that convergence is judged on, over (chain, watched sweep, ...)."""
-        names = [component.name for component in self.composition.components]
-        return self.composition.identified(
-            dict(zip(self.numbers, np.moveaxis(self.watched_numbers, 2, 0), strict=True)),
-            dict(zip(names, np.moveaxis(self.watched_values, 2, 0), strict=True)),
-        )
-
-    def _tolerance(self) -> float:
-        return tolerance(self.composition)
-
-    def run(self, sampling: Sampling) -> Run:
-        """The draws, and their convergence."""
-        for name, values in self.draws.items():
-            require_finite(values, f"The sampler's draws of {name}")
-        convergence = measure(self._identified(), self._tolerance())
-        return Run(labelled(self.composition, self.draws), sampling, convergence)
-
-
-def _draw(
+def _fill_record(
     record: Record,
     first: int,
     chains: list[Chain],
@@ -176,13 +214,19 @@ def _draw(
     streams: list[np.random.Generator],
     advance: Callable[[int], Any],
 ) -> Run:
-    """Fill the record, from the place `first` on."""
+    """Run all chains in threads until the record is full, keeping its entries before `first`."""
 
-    def run(number: int) -> None:
-        record.fill(chains[number], number, first, sampling.thin, streams[number], advance)
+    def fill(index: int) -> None:
+        record.fill(chains[index], index, first, sampling.thin, streams[index], advance)
 
-    in_threads(run, range(sampling.chains), sampling.cores)
-    return record.run(sampling)
+    in_threads(fill, range(sampling.chains), sampling.cores)
+    return record.as_run(sampling)
+
+
+def _further_sampling(run: Run, max_thin: int) -> Sampling | None:
+    """Return the settings of a longer run, or None if the chains converged or may not go on."""
+    diagnostics = tabulate(run.convergence)
+    return longer(run.sampling, diagnostics, max_thin) if fault_in(diagnostics) else None
 
 
 def run_chains(
@@ -191,24 +235,32 @@ def run_chains(
     starts: list[State] | None = None,
     kind: type[Record] = Record,
 ) -> Run:
-    """Tune and draw. While the chains fail their checks, they go on with more sweeps for a draw.
+    """Warm up the chains and draw from them. Until they converge, go on with more thinning.
 
-    Chains that nearly pass keep every second draw. Others may not have settled, and keep none.
+    `starts` holds a state for each chain that is already near the posterior, such as a draw of an
+    earlier fit. `kind` is the class that stores the draws.
+
+    Chains that nearly converged go on at twice the thinning, and keep every second draw. Others
+    may not have reached the posterior, so all their draws are replaced.
     """
-    rows, streams = len(sweeper.y), sampling.rng("chains").spawn(sampling.chains)
+    rows = len(sweeper.y)
+    streams = sampling.rng("chains").spawn(sampling.chains)
     if rows > LONGEST_ORDINARY and starts is None:
-        sampling = replace(sampling, thin=-(-_LONG_SWEEPS // sampling.draws))
-    total = sampling.chains * sampling.tune + sampling.total * sampling.thin
-    with progress_bar(total, "Sampling", sampling.progress) as bar:
-        chains = tuned_chains(sweeper, sampling, streams, starts, bar.update)
+        sampling = replace(sampling, thin=math.ceil(_LONG_SERIES_SWEEPS / sampling.draws))
+
+    sweeps = sampling.chains * sampling.tune + sampling.total * sampling.thin
+    with progress_bar(sweeps, "Sampling", sampling.progress) as bar:
+        chains = _warm_up(sweeper, sampling, streams, starts, bar.update)
         record = kind(sweeper, chains[0], sampling)
-        run = _draw(record, 0, chains, sampling, streams, bar.update)
-    most_thin = int(np.clip(_MOST_WORK / (rows * sampling.total), 1, _MOST_THIN))
-    while fault_in(table := tabulate(run.convergence)) and (
-        again := longer(run.sampling, table, most_thin if record.watched_a_draw == 1 else 1)
-    ):
-        first = record.halve() if again.thin == 2 * run.sampling.thin else 0
-        total = again.chains * (again.draws - first) * again.thin
-        with progress_bar(total, "Sampling further", again.progress) as bar:
-            run = _draw(record, first, chains, again, streams, bar.update)
+        run = _fill_record(record, 0, chains, sampling, streams, bar.update)
+
+    if record.traced_per_draw > 1:
+        max_thin = 1  # a record that traces every sweep has no space for more of them
+    else:
+        max_thin = int(np.clip(_MAX_ROW_SWEEPS / (rows * sampling.total), 1, _MAX_THIN))
+    while further := _further_sampling(run, max_thin):
+        first = record.halve() if further.thin == 2 * run.sampling.thin else 0
+        sweeps = further.chains * (further.draws - first) * further.thin
+        with progress_bar(sweeps, "Sampling further", further.progress) as bar:
+            run = _fill_record(record, first, chains, further, streams, bar.update)
     return run

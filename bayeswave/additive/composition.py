@@ -1,4 +1,15 @@
-"""Terms and a family on given data: the one source of the model, its sampler and its answers."""
+"""The additive model on given data, from which the ``pm.Model``, sampler and answers all derive.
+
+    eta[t] = intercept + the sum of the mean's terms at row t
+    y[t] ~ family(eta[t]), censored at any bounds
+
+The normal and Student-t families have the identity link, and their noise has the scale
+
+    sd[t] = sqrt((sigma volatility[t])^2 + rounding^2)
+    log volatility[t] = the sum of the scale's terms at row t
+
+With ``log=True`` the model describes log y.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,8 +20,8 @@ from scipy.special import expit
 
 from bayeswave.additive.specification import Specification
 from bayeswave.core.typing import Array, State
-from bayeswave.families.family import mean_of
-from bayeswave.samplers.metropolis import Normal, RootInverseGamma
+from bayeswave.families.family import inverse_log_link
+from bayeswave.samplers.metropolis import Normal, Prior, RootInverseGamma
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, POOLED, Variables
 from bayeswave.terms.context import Context, Frame
@@ -18,186 +29,250 @@ from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.predictor import Predictor
 from bayeswave.time.series import Series
 
-# The intercept is the predictor at the first row, which can lie so many sds from the mean.
+# The intercept's prior sd, in spreads. It is the level at the first row, which may be far from the
+# series' mean.
 _INTERCEPT_SD = 4.0
-# The log of the noise's sd typically varies by so much in all, and by so much from row to row.
-_SCALE_SPREAD, _SCALE_STEP = 0.6, 0.2
-# The square of a value with a larger logarithm would overflow.
+# The typical sd of the log volatility over a whole series. It is the `spread` of the scale's terms.
+_LOG_VOLATILITY_SPREAD = 0.6
+# The typical change of the log volatility from row to row. It is the `step` of the scale's terms.
+_LOG_VOLATILITY_STEP = 0.2
+# Logarithms are capped here before they are undone, so that the values' squares do not overflow.
 _LARGEST_LOG = 340.0
-# A censored mean is taken over so many quantiles of the noise, which is right to 0.003 of its sd.
-_QUANTILES = 50
-# A short series hardly tells its terms apart, so they mix slowly. But its passes are cheap, and a
-# sweep makes as many as cover about so many rows. Each costs as much as so many rows more.
-_ROWS_A_SWEEP, _ROWS_OF_OVERHEAD = 800, 100
-# A pass without any regression costs about this share of one with.
-_COST_WITHOUT_COLUMNS, _MOST_PASSES = 0.5, 4
+# The mean of a censored value averages this many quantiles, which is right to 0.003 noise sds.
+_CENSORED_MEAN_QUANTILES = 50
+# In a short series the terms are confounded and mix slowly, but a pass over them is cheap. So a
+# sweep makes as many passes as cost about the same as one pass over this many rows.
+_ROWS_PER_SWEEP = 800
+# The fixed cost of a pass, as a number of rows.
+_PASS_OVERHEAD_ROWS = 100
+# A pass without any regression columns costs about this share of a pass with them.
+_COST_WITHOUT_COLUMNS = 0.5
+# The limit on the passes in one sweep.
+_MAX_PASSES = 4
+
+_INVERSE_LINKS: dict[str, Any] = {"identity": np.array, "log": inverse_log_link, "logit": expit}
 
 
 class Composition:
-    """The predictor of the mean, that of the log of the noise's sd, and the family.
+    """A family and two predictors, of the mean and of the log volatility, on the rows of a series.
 
-    Rows that are not evenly spaced have `times`. A single series without any terms has no
-    intercept either, and its composition is only a noise.
+    Rows that are not evenly spaced have `times`. A single series without terms has no intercept
+    either, and its composition describes only a noise.
+
+    In the methods, `variables` holds the sampler's variables over (draw, ...), and `values` holds
+    each term's values over (draw, row), as `values` or `ahead` returns them. `ops` holds the array
+    operations, NumPy's or PyTensor's.
 
     Attributes
     ----------
-    y, seen
-        The values after any logarithm, with gaps; and the rows that have one.
-    priors
-        Those of the family's own variables.
-    aliases, prior_keys
-        For a preset: the variables that its ``pm.Model`` holds in another form; and the variables
-        that further keys of its `priors` stand for.
-    starting_values
-        For a preset that has no term for outliers: values without them, which a chain fits while
-        its noise cannot yet have heavy tails.
-    passes
-        Those of the compiled sampler in a sweep.
+    mean, scale
+        The predictors of the mean and of the log volatility.
+    y
+        The series' values after any logarithm, with NaN at gaps.
+    seen
+        The indices of the observed rows.
+    has_noise
+        Whether the family has the identity link, so that y is the predictor plus noise.
     rounding
-        The sd of the error that rounding the values adds. With it the likelihood is bounded,
-        however exactly the terms fit a stretch, such as one in which a price is held.
+        The sd of the error from rounding the values. It bounds the likelihood even where the terms
+        fit exactly, as in a stretch where a price is constant.
+    priors
+        The priors of the family's own parameters.
+    passes
+        The number of passes that the compiled sampler makes over the mean's terms in one sweep.
+    aliases
+        For a preset: the variables that its ``pm.Model`` holds under another name or form.
+    prior_keys
+        For a preset: further keys of its `priors` setting, each with the variable that it names.
+    starting_values
+        For a preset without a term for outliers: the values with their outliers removed. A chain
+        fits these early in its warm-up, while the noise cannot yet have heavy tails.
     """
 
     def __init__(
         self, specification: Specification, y: Series, x: Series | None, times: Array | None = None
     ) -> None:
-        self.specification, self.series, self.covariates = specification, y, x
-        numbers, self.log = specification.numbers, specification.log
-        self.family, self.frame = specification.bounded_family(), frame_of(y.index, x)
-        self.frame = replace(self.frame, times=times)
-        self.y = np.log(y.column) if self.log else y.column
-        self.seen, self.spread = np.flatnonzero(~np.isnan(self.y)), numbers["spread"]
+        numbers = specification.numbers
+        self.specification = specification
+        self.series = y
+        self.covariates = x
+        self.log = specification.log
+        self.family = specification.bounded_family()
         self.has_noise = self.family.LINK == "identity"
-        self.rounding = numbers["resolution"] / np.sqrt(12)
-        exponential = self.log or not self.has_noise
-        context = Context(self.frame, self.spread, numbers["step"], exponential, numbers)
-        intercept = Normal(
-            numbers["mean"], numbers.get("intercept_sd", _INTERCEPT_SD * self.spread)
+        self.frame = replace(frame_of(y.index, x), times=times)
+        self.y = np.log(y.column) if self.log else y.column
+        self.seen = np.flatnonzero(~np.isnan(self.y))
+        self.spread = numbers["spread"]
+        self.rounding = numbers["resolution"] / np.sqrt(12)  # the sd of a uniform error
+        self._is_one_of_several = POOLED.items() <= numbers.items()
+
+        is_exponential = self.log or not self.has_noise
+        context = Context(self.frame, self.spread, numbers["step"], is_exponential, numbers)
+        self.mean = self._mean_predictor(context)
+        scale_context = replace(
+            context, spread=_LOG_VOLATILITY_SPREAD, step=_LOG_VOLATILITY_STEP, exponential=True
         )
-        heavy_tails = "freedom" in self.family.VARIABLES
-        self.mean = Predictor(
-            specification.terms,
-            replace(context, heavy_tails=heavy_tails, without_outliers=self._without_outliers()),
-            intercept if specification.terms or POOLED.items() <= numbers.items() else None,
-        )
-        of_scale = replace(context, spread=_SCALE_SPREAD, step=_SCALE_STEP, exponential=True)
-        self.scale = Predictor(specification.scale, of_scale, None)
-        defaults = self.family.priors(self.y[self.seen], numbers["step"])
-        if "sigma_rows" in numbers:  # a preset says how many rows its prior is worth
-            defaults["sigma"] = RootInverseGamma.worth(numbers["sigma_rows"], numbers["step"])
-        self.priors = {name: context.prior(name, prior) for name, prior in defaults.items()}
-        self.aliases: dict[str, Alias] = {}
-        self.starting_values: Array | None = None
-        self.prior_keys: Mapping[str, str] = {}
-        has_columns = any(own.coefficients for own in self.mean.components)
-        cost = (self.frame.rows + _ROWS_OF_OVERHEAD) * (1 if has_columns else _COST_WITHOUT_COLUMNS)
-        # One of several series mixes no faster than what they have in common, which moves once.
-        most_passes = 1 if POOLED.items() <= numbers.items() else _MOST_PASSES
-        self.passes = min(max(round(_ROWS_A_SWEEP / cost), 1), most_passes)
+        self.scale = Predictor(specification.scale, scale_context, None)
+        self.priors = self._family_priors(context)
+        self.passes = self._passes_per_sweep()
+
         self.components = [*self.mean.components, *self.scale.components]
-        self.dims, self.coords = (
-            self.mean.dims | self.scale.dims,
-            self.mean.coords | self.scale.coords,
+        self.dims = self.mean.dims | self.scale.dims
+        self.coords = self.mean.coords | self.scale.coords
+
+        self.aliases: dict[str, Alias] = {}
+        self.prior_keys: Mapping[str, str] = {}
+        self.starting_values: Array | None = None
+
+    def _mean_predictor(self, context: Context) -> Predictor:
+        """Build the predictor of the mean, with a normal prior on any intercept."""
+        terms = self.specification.terms
+        numbers = self.specification.numbers
+        intercept_sd = numbers.get("intercept_sd", _INTERCEPT_SD * self.spread)
+        has_intercept = bool(terms) or self._is_one_of_several
+        intercept = Normal(numbers["mean"], intercept_sd) if has_intercept else None
+        context = replace(
+            context,
+            heavy_tails="freedom" in self.family.VARIABLES,
+            without_outliers=self._without_outliers(),
         )
+        return Predictor(terms, context, intercept)
+
+    def _family_priors(self, context: Context) -> dict[str, Prior]:
+        """Return the family's default priors, centred on any typical values that the user gave."""
+        numbers = self.specification.numbers
+        defaults = self.family.priors(self.y[self.seen], numbers["step"])
+        if "sigma_rows" in numbers:  # a preset asks for a conjugate prior of this prior sample size
+            defaults["sigma"] = RootInverseGamma.worth(numbers["sigma_rows"], numbers["step"])
+        return {name: context.prior(name, prior) for name, prior in defaults.items()}
+
+    def _passes_per_sweep(self) -> int:
+        """Choose the number of `passes`, which is larger the cheaper a pass is."""
+        if self._is_one_of_several:
+            # It mixes no faster than the terms common to all series, which move once in a sweep.
+            return 1
+        cost: float = self.frame.rows + _PASS_OVERHEAD_ROWS
+        if not any(component.coefficients for component in self.mean.components):
+            cost *= _COST_WITHOUT_COLUMNS
+        return min(max(round(_ROWS_PER_SWEEP / cost), 1), _MAX_PASSES)
 
     def _without_outliers(self) -> Array | bool:
-        """Whether each row is one at which no outlier can be. A preset may name some."""
+        """Mark the rows that cannot have an outlier. There are none, unless a preset names some."""
         return False
 
     def start(self, rng: np.random.Generator) -> State:
-        """A random state, in which every component is zero."""
-        own = {name: prior.start(rng) for name, prior in self.priors.items()}
-        return own | self.mean.start(rng) | self.scale.start(rng)
+        """Draw a random starting state, in which every term is zero."""
+        family_state = {name: prior.start(rng) for name, prior in self.priors.items()}
+        return family_state | self.mean.start(rng) | self.scale.start(rng)
 
     def noise_sd(self, sigma: Any, volatility: Any) -> Any:
-        """The noise's sd at each row, with the rounding of the values."""
+        """Return the noise's sd at each row, including the error from rounding."""
         return ((sigma * volatility) ** 2 + self.rounding**2) ** 0.5
 
     def shapes(self, variables: Variables, volatility: Any) -> dict[str, Any]:
-        """What the family needs beside the predictor, with a last axis for the rows."""
+        """Return the family's parameters and any noise's ``"sd"``, with a last axis for rows."""
         shapes = {name: variables[name][..., None] for name in self.priors}
         if self.has_noise:
             shapes["sd"] = self.noise_sd(shapes["sigma"], volatility)
         return shapes
 
+    def fitted_shapes(self, variables: Variables) -> dict[str, Any]:
+        """Return the `shapes` under the volatility at the fit's rows."""
+        return self.shapes(variables, self.volatility(self.scale.values(variables)))
+
     def volatility(self, values: Mapping[str, Any], ops: Any = ARRAYS) -> Any:
-        """The factor on the noise's sd, from the `values` of the scale's components."""
+        """Return the factor on sigma: the exponential of the sum of the scale's terms."""
         return ops.exp(self.scale.total({}, values))
 
     def values(
         self, variables: Variables, frame: Frame | None = None, ops: Any = ARRAYS
     ) -> dict[str, Any]:
-        """Every term at the fit's rows, over (draw, row)."""
+        """Evaluate every term of both predictors at the fit's rows, over (draw, row)."""
         return self.mean.values(variables, frame, ops) | self.scale.values(variables, frame, ops)
 
     def one(self, name: str, variables: Variables) -> dict[str, Array]:
-        """`values` for the term of this name alone."""
-        return {c.name: c.values(variables, self.frame) for c in self.components if c.name == name}
+        """Evaluate only the named term, as `values` would. Without such a term, this is empty."""
+        return {
+            component.name: component.values(variables, self.frame)
+            for component in self.components
+            if component.name == name
+        }
 
     def summaries(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
-        """Further quantities for the ``pm.Model`` to record, from its terms and its predictor."""
+        """Derive a preset's further deterministic variables from the terms and the predictor."""
         return {}
 
     def identified(self, variables: Variables, values: Mapping[str, Array]) -> dict[str, Array]:
-        """The quantities that convergence is judged on, from the terms' `values` at some rows."""
-        found = {name: self.component(name, variables, values) for name in self.component_names()}
+        """Return the quantities on which convergence is measured, at the rows of the `values`.
+
+        They are the mean's components, and the size of the noise or the log of the family's shape.
+        """
+        quantities = {
+            name: self.component(name, variables, values) for name in self.component_names()
+        }
         shapes = self.shapes(variables, self.volatility(values))
         if self.has_noise:
-            # The data fix the noise's typical size better than they do its scale or its tails.
-            found["noise"] = shapes["sd"] * np.exp(1 / shapes.get("freedom", np.inf))
+            # The data determine this product better than the scale or the degrees of freedom.
+            quantities["noise"] = shapes["sd"] * np.exp(1 / shapes.get("freedom", np.inf))
         elif "shape" in shapes:
-            found["log shape"] = np.log(shapes["shape"])
-        return found
+            quantities["log shape"] = np.log(shapes["shape"])
+        return quantities
 
     def fitted(self, variables: Variables) -> Array:
-        """The predictor in the series' own units, over (draw, row).
+        """Return the predictor in the series' own units, within the bounds, over (draw, row).
 
-        Noise that a bound cuts off raises or lowers the mean, so that is then taken over the noise.
+        With noise and bounds, this is the mean of the censored value, with any logarithm undone
+        afterwards. That mean is found by averaging over evenly spaced quantiles of the noise.
         """
-        values, family = self.values(variables), self.family
-        predictor = self.mean.total(variables, values)
-        level = {"identity": np.array, "log": mean_of, "logit": expit}[family.LINK](predictor)
+        family = self.family
+        values = self.values(variables)
+        level = _INVERSE_LINKS[family.LINK](self.mean.total(variables, values))
         if not self.has_noise or self.specification.bounds == (None, None):
             return self._unlogged(np.clip(level, family.lower, family.upper))
-        shapes, total = self.shapes(variables, self.volatility(values)), np.zeros(level.shape)
-        for tail in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
-            score = family.law(np.zeros(1), shapes | {"sd": 1.0})("ppf", tail)
-            total += np.clip(level + shapes["sd"] * score, family.lower, family.upper)
-        return self._unlogged(total / _QUANTILES)
+
+        shapes = self.shapes(variables, self.volatility(values))
+        standard_noise = family.law(np.zeros(1), shapes | {"sd": 1.0})
+        total = np.zeros(level.shape)
+        for probability in (np.arange(_CENSORED_MEAN_QUANTILES) + 0.5) / _CENSORED_MEAN_QUANTILES:
+            quantile = level + shapes["sd"] * standard_noise("ppf", probability)
+            total += np.clip(quantile, family.lower, family.upper)
+        return self._unlogged(total / _CENSORED_MEAN_QUANTILES)
 
     def effects(self, variables: Variables) -> dict[str, Array]:
-        """For each column of `Linear` and `Varying`, its effect over (draw, row or 1)."""
-        found: dict[str, Array] = {}
+        """Return the coefficients of `Linear` and `Varying` by column, over (draw, row or 1)."""
+        effects: dict[str, Array] = {}
         for component in self.mean.components:
             for column, draws in component.effects(variables).items():
-                found[column] = found.get(column, 0.0) + draws
-        return found
+                effects[column] = effects.get(column, 0.0) + draws
+        return effects
 
     def responses(self, variables: Variables) -> dict[str, Array]:
-        """For each column that the predictor reads, the sum of its effects over (draw, lag)."""
-        parts: dict[str, list[Array]] = {}
+        """Return each covariate's impulse response over (draw, lag), summed over the terms."""
+        by_column: dict[str, list[Array]] = {}
         for component in self.mean.components:
             for column, draws in component.responses(variables).items():
-                parts.setdefault(column, []).append(draws)
-        return {column: padded_sum(own) for column, own in parts.items()}
+                by_column.setdefault(column, []).append(draws)
+        return {column: padded_sum(responses) for column, responses in by_column.items()}
 
     def ahead(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Every component's continuation, over (draw, future row)."""
-        values = self.scale.ahead(variables, frame, np.ones(1), rng)
-        return self.mean.ahead(variables, frame, self.volatility(values), rng) | values
+        """Simulate every term at the frame's future rows, over (draw, future row)."""
+        # The scale goes first, since its volatility multiplies the shocks of a memory in the mean.
+        scale_values = self.scale.ahead(variables, frame, np.ones(1), rng)
+        mean_values = self.mean.ahead(variables, frame, self.volatility(scale_values), rng)
+        return mean_values | scale_values
 
     def simulate(
         self, variables: Variables, values: Mapping[str, Array], rng: np.random.Generator
     ) -> Array:
-        """Values of y in its own units over (draw, row), given the `values` of the terms."""
+        """Draw y in its own units over (draw, row), conditional on the terms' `values`."""
         shapes = self.shapes(variables, self.volatility(values))
         simulated = self.family.simulate(self.mean.total(variables, values), shapes, rng)
         return self._unlogged(simulated)
 
     def _unlogged(self, values: Array) -> Array:
-        """With any logarithm undone. A value on a bound stays on it to the last digit."""
+        """Undo any logarithm. A censored value equals its bound exactly, despite rounding."""
         if not self.log:
             return values
         unlogged = np.exp(np.minimum(values, _LARGEST_LOG))
@@ -207,38 +282,47 @@ class Composition:
         return unlogged
 
     def variable_names(self) -> list[str]:
-        """The names of the sampler's variables."""
+        """List the sampler's variables."""
         return list(self.start(np.random.default_rng(0)))
 
     def component_names(self) -> list[str]:
-        """The names of the mean's components. The intercept is one, unless there is a trend."""
+        """List the components that add up to the mean's predictor.
+
+        The intercept is part of the trend. Without a trend, it is a component of its own.
+        """
         return self.mean.component_names()
 
     def recorded_names(self) -> list[str]:
-        """The `component_names`, and the names of all other `values`."""
+        """List the components that the ``pm.Model`` records: the mean's, and then the scale's."""
         return [*self.component_names(), *self.scale.component_names()]
 
     def component(self, name: str, variables: Variables, values: Mapping[str, Any]) -> Any:
-        """One of `component_names` over (draw, row), from the `values` of the terms."""
+        """Return a term's `values` over (draw, row), plus the intercept if it belongs there."""
         return self.mean.component(name, variables, values)
 
     def observed_values(self) -> Array:
-        """The series at the rows that are `seen`, in its own units."""
+        """Return the series at its observed rows, in its own units."""
         return np.asarray(self.series.column[self.seen])
 
     def log_density(self, variables: Variables, values: Mapping[str, Array]) -> Array:
-        """The log density of each observed value in its own units, over (draw, observed row)."""
-        y, at_seen = self.y[self.seen], {name: own[:, self.seen] for name, own in values.items()}
-        shapes = self.shapes(variables, self.volatility(at_seen))
+        """Return each observed value's log density in its own units, over (draw, observed row)."""
+        y = self.y[self.seen]
+        at_observed_rows = {name: draws[:, self.seen] for name, draws in values.items()}
+        shapes = self.shapes(variables, self.volatility(at_observed_rows))
         predictor = self.mean.total(variables, values)[:, self.seen]
-        # This turns the density of a value's logarithm into its own.
-        log_jacobian = -y * (self.log & (self.family.lower < y) & (y < self.family.upper))
-        return np.asarray(self.family.log_likelihood(y, predictor, shapes) + log_jacobian)
+        log_density = self.family.log_likelihood(y, predictor, shapes)
+        if not self.log:
+            return log_density
+        # A censored value has a probability and not a density, so it needs no Jacobian.
+        is_uncensored = (self.family.lower < y) & (y < self.family.upper)
+        log_jacobian = np.where(is_uncensored, -y, 0.0)
+        return np.asarray(log_density + log_jacobian)
 
 
 def padded_sum(responses: list[Array]) -> Array:
-    """The sum of responses over (draw, lag) that reach back unequally far."""
-    total = np.zeros((len(responses[0]), max(own.shape[1] for own in responses)))
-    for own in responses:
-        total[:, : own.shape[1]] += own
+    """Add impulse responses over (draw, lag), padding the shorter ones with zeros."""
+    lags = max(response.shape[1] for response in responses)
+    total = np.zeros((len(responses[0]), lags))
+    for response in responses:
+        total[:, : response.shape[1]] += response
     return total

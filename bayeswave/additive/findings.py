@@ -1,12 +1,13 @@
 """The sentences in which a summary describes each term, in the series' own units."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayeswave.additive.composition import Composition
+from bayeswave.additive.event_table import largest_events
 from bayeswave.core.summary import number
 from bayeswave.core.typing import Array
 from bayeswave.terms.component import Component, Variables
@@ -18,155 +19,226 @@ from bayeswave.terms.trend import TrendComponent
 from bayeswave.terms.wavelet import WaveletComponent
 from bayeswave.time.axis import describe_span, describe_stamp
 
-_MOST_EVENTS = 5
-_NINETY = (0.05, 0.95)
+# A summary describes at most this many events, and counts the rest.
+_MAX_DESCRIBED_EVENTS = 5
+# The quantiles at the ends of a 90% interval.
+_INTERVAL_ENDS = (0.05, 0.95)
+# A rise by a larger factor than this is written as a factor, and not as a percentage.
+_LARGEST_FACTOR_IN_PERCENT = 10
+# The log of such a factor is capped here, so that its exponential does not overflow.
+_LARGEST_LOG_FACTOR = 700
 _NO_HOLIDAY = "No holiday falls on the fit's rows, so their effect is known only from its prior."
 
 
 def effect_tables(
-    composition: Composition, variables: Variables, written: Callable[[Array], str]
+    composition: Composition, variables: Variables, describe: Callable[[Array], str]
 ) -> dict[str, pd.DataFrame]:
-    """A table for each `Holidays`, with the draws of each effect as they are `written`."""
+    """Tabulate the effects of the holidays in the fit's rows, with a table for each `Holidays`.
+
+    `describe` turns the draws of one effect into text. The tables are keyed by their titles.
+    """
     tables = {}
     for component in composition.mean.components:
         if isinstance(component, HolidaysComponent):
-            shown = {k: written(own) for k, own in component.seen_effects(variables).items()}
-            if shown:
-                tables[f"Effects of {component.name}"] = pd.DataFrame({"effect": shown})
+            effects = component.seen_effects(variables)
+            texts = {holiday: describe(draws) for holiday, draws in effects.items()}
+            if texts:
+                tables[f"Effects of {component.name}"] = pd.DataFrame({"effect": texts})
     return tables
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Writes about the `variables` over (draw, ...). Logarithms are told `in_percent`."""
+    """The writer of a summary's sentences about the terms.
+
+    Attributes
+    ----------
+    variables
+        The sampler's variables over (draw, ...).
+    in_percent
+        Whether the predictor is a logarithm or a log odds, so that its changes are percentages.
+    """
 
     composition: Composition
     variables: Variables
     in_percent: bool
 
-    def all(self, events: pd.DataFrame) -> list[str]:
-        """One or a few sentences for each term."""
-        sentences = [
-            s for own in self.composition.mean.components for s in self._about(own, events)
-        ]
+    def sentences(self, events: pd.DataFrame) -> list[str]:
+        """Describe the terms, the covariates, the events of an `event_table`, and any scale."""
+        sentences = []
+        for component in self.composition.mean.components:
+            sentence = self._component(component, events)
+            if sentence is not None:
+                sentences.append(sentence)
         for column, draws in self.composition.responses(self.variables).items():
             sentences.append(self._response(column, draws))
-        return [*sentences, *self.events(events), *self._scale()]
+        sentences += self.events(events)
+        if self.composition.scale.components:
+            sentences.append(self._scale())
+        return sentences
 
-    def holidays(self) -> dict[str, pd.DataFrame]:
-        """A table for each `Holidays`, of the effects of those that the fit's rows hold."""
-        return effect_tables(self.composition, self.variables, self._with_interval)
+    def holiday_tables(self) -> dict[str, pd.DataFrame]:
+        """Return the `effect_tables`, with a mean and an interval for each holiday."""
+        return effect_tables(self.composition, self.variables, self._format_estimate)
 
-    def _amount(self, size: float, sign: str = "+") -> str:
-        """A change in the predictor: as it is, or as a percentage of the series or of its odds."""
+    def _format_size(self, size: float, *, signed: bool = True) -> str:
+        """Write a change in the predictor in the series' units, or as a percentage or a factor.
+
+        A `signed` rise has a plus sign.
+        """
         composition = self.composition
         if not self.in_percent:
+            plus = "+" if signed and size > 0 else ""
             units = f" {composition.series.units}" if composition.series.units else ""
-            return f"{'+' if sign and size > 0 else ''}{number(float(size))}{units}"
+            return f"{plus}{number(float(size))}{units}"
         odds = " in the odds" if composition.family.LINK == "logit" else ""
-        if size > np.log(10):
-            return f"a factor of {number(np.exp(min(size, 700)))}{odds}"
-        return f"{100 * np.expm1(size):{sign}.3g}%{odds}"
+        if size > np.log(_LARGEST_FACTOR_IN_PERCENT):
+            return f"a factor of {number(np.exp(min(size, _LARGEST_LOG_FACTOR)))}{odds}"
+        percent = format(100 * np.expm1(size), "+.3g" if signed else ".3g")
+        return f"{percent}%{odds}"
 
-    def _with_interval(self, draws: Array) -> str:
-        low, high = (self._amount(end) for end in np.quantile(draws, _NINETY))
-        ends = f"{low} to {high}".replace(" in the odds", "")
-        return f"{self._amount(float(draws.mean()))} (90% interval {ends})"
+    def _format_estimate(self, draws: Array) -> str:
+        """Write the posterior mean and the 90% interval of a change in the predictor."""
+        lower, upper = (self._format_size(end) for end in np.quantile(draws, _INTERVAL_ENDS))
+        interval = f"{lower} to {upper}".replace(" in the odds", "")
+        return f"{self._format_size(float(draws.mean()))} (90% interval {interval})"
 
-    def _about(self, component: Component, events: pd.DataFrame) -> Iterator[str]:
-        frame = self.composition.frame
+    def _component(self, component: Component, events: pd.DataFrame) -> str | None:
+        """Describe one term. Events and the terms of covariates are described elsewhere."""
         if isinstance(component, TrendComponent):
-            change = component.values(self.variables, frame)[:, -1]
-            opening, jumps = (
-                "From the first row to the last,",
-                self.composition.mean.find(EventsComponent),
-            )
-            if jumps is None:
-                yield f"{opening} the trend changes by {self._with_interval(change)}."
-                return
-            # The trend and the jumps can each be doubtful where their sum is sure.
-            both = self._with_interval(change + jumps.lasting_change(self.variables))
-            sentence = f"{opening} the level changes by {both}, with any jumps."
-            if any(events["kind"] == "shift"):
-                sentence += f" The trend alone changes by {self._with_interval(change)}."
-            yield sentence
-        elif isinstance(component, SeasonComponent):
-            yield self.season(component)
-        elif isinstance(component, HolidaysComponent):
-            usual = self._with_interval(self.variables[component.coefficients[0].name])
-            is_seen = component.design(frame, frame.past)[0].any()
-            yield f"The usual effect of a holiday is {usual}." if is_seen else _NO_HOLIDAY
-        elif isinstance(component, MemoryComponent):
-            share = float(self.variables[component.persistence].mean())
-            size = self._amount(component.values(self.variables, frame).std(axis=1).mean(), "")
-            yield f"The memory has an sd of {size}, and a persistence of {share:.2f}."
-        elif isinstance(component, WaveletComponent) and not component.columns:
-            mean = component.values(self.variables, frame).mean(axis=0)
-            low, high = (describe_stamp(frame.index[k]) for k in (mean.argmin(), mean.argmax()))
-            rise = self._amount(np.ptp(mean), "")
-            yield f"{component.name!r} is lowest at {low}, and higher by {rise} at {high}."
+            return self._trend(component, events)
+        if isinstance(component, SeasonComponent):
+            return self.season(component)
+        if isinstance(component, HolidaysComponent):
+            return self._holidays(component)
+        if isinstance(component, MemoryComponent):
+            return self._memory(component)
+        if isinstance(component, WaveletComponent) and not component.columns:
+            return self._wavelet(component)
+        return None
+
+    def _trend(self, component: TrendComponent, events: pd.DataFrame) -> str:
+        """Describe the change in level over the series, with and without any shifts."""
+        # The trend's values leave out the intercept, so they start from zero.
+        change = component.values(self.variables, self.composition.frame)[:, -1]
+        opening = "From the first row to the last,"
+        events_component = self.composition.mean.find(EventsComponent)
+        if events_component is None:
+            return f"{opening} the trend changes by {self._format_estimate(change)}."
+        # The trend and the shifts are confounded, so their sum is better determined than either.
+        total = self._format_estimate(change + events_component.lasting_change(self.variables))
+        sentence = f"{opening} the level changes by {total}, with any jumps."
+        if any(events["kind"] == "shift"):
+            sentence += f" The trend alone changes by {self._format_estimate(change)}."
+        return sentence
 
     def season(self, component: SeasonComponent) -> str:
-        """A season's swing in its first and its last cycle."""
-        frame, rows = self.composition.frame, int(np.ceil(component.cycle.rows))
+        """Describe a season's range in its first and its last cycle.
+
+        A season is called unclear if its posterior mean varies less over the rows than its draws
+        vary about that mean.
+        """
+        frame = self.composition.frame
+        name = f"season of {describe_span(frame.index, component.cycle.rows)}"
         draws = component.values(self.variables, frame)
-        mean, name = (
-            draws.mean(axis=0),
-            f"season of {describe_span(frame.index, component.cycle.rows)}",
-        )
+        mean = draws.mean(axis=0)
         if mean.var() < draws.var(axis=0).mean():
             return f"The data show no clear {name}."
-        first, last = (self._amount(np.ptp(cycle), "") for cycle in (mean[:rows], mean[-rows:]))
+        cycle_rows = int(np.ceil(component.cycle.rows))
+        first = self._format_size(np.ptp(mean[:cycle_rows]), signed=False)
+        last = self._format_size(np.ptp(mean[-cycle_rows:]), signed=False)
         return (
             f"The {name} rises by {first} from trough to peak at first, and by {last} at the end."
         )
 
+    def _holidays(self, component: HolidaysComponent) -> str:
+        """Describe the effect that all holidays have in common."""
+        frame = self.composition.frame
+        holidays_per_row, _ = component.design(frame, frame.past)
+        if not holidays_per_row.any():
+            return _NO_HOLIDAY
+        common_effect = self.variables[component.coefficients[0].name]
+        return f"The usual effect of a holiday is {self._format_estimate(common_effect)}."
+
+    def _memory(self, component: MemoryComponent) -> str:
+        """Describe the posterior means of a memory's sd over the rows and of its persistence."""
+        persistence = float(self.variables[component.persistence].mean())
+        draws = component.values(self.variables, self.composition.frame)
+        sd = self._format_size(draws.std(axis=1).mean(), signed=False)
+        return f"The memory has an sd of {sd}, and a persistence of {persistence:.2f}."
+
+    def _wavelet(self, component: WaveletComponent) -> str:
+        """Describe where the posterior mean of a function of time is lowest and highest."""
+        frame = self.composition.frame
+        mean = component.values(self.variables, frame).mean(axis=0)
+        lowest_at, highest_at = self._stamps_of_extremes(mean)
+        rise = self._format_size(np.ptp(mean), signed=False)
+        return f"{component.name!r} is lowest at {lowest_at}, and higher by {rise} at {highest_at}."
+
     def _response(self, column: str, draws: Array) -> str:
+        """Describe a covariate's effect, from its impulse response over (draw, lag)."""
         frame = self.composition.frame
         if np.ptp(frame.x[column]) == 0:
             return f"{column!r} never varied, so its effect is unknown."
-        varies = any(
-            isinstance(own, WaveletComponent) and column in own.columns
-            for own in self.composition.mean.components
+        varies_in_time = any(
+            isinstance(component, WaveletComponent) and column in component.columns
+            for component in self.composition.mean.components
         )
-        # A change of one can be far more or far less than the column ever makes.
-        unit = 10.0 ** np.floor(np.log10(frame.standardising(column)[1]))
-        if len(levels := np.unique(frame.x[column])) == 2:  # such as a dummy of 0 and 1
-            unit = levels[1] - levels[0]
-        draws, opening = unit * draws, "At the last row, a" if varies else "A"
-        start = f"{opening} rise of {unit:g} in {column!r} has an effect of"
-        if draws.shape[1] == 1:
-            return f"{start} {self._with_interval(draws)}."
-        lag = int(np.abs(draws.mean(axis=0)).argmax())
+        rise = self._typical_rise(column)
+        draws = rise * draws
+        article = "At the last row, a" if varies_in_time else "A"
+        opening = f"{article} rise of {rise:g} in {column!r} has an effect of"
+        lags = draws.shape[1]
+        if lags == 1:
+            return f"{opening} {self._format_estimate(draws)}."
+        peak_lag = int(np.abs(draws.mean(axis=0)).argmax())
         return (
-            f"{start} {self._with_interval(draws.sum(axis=1))} over "
-            f"{describe_span(frame.index, draws.shape[1])}. It is largest at lag {lag}: "
-            f"{self._with_interval(draws[:, lag])}."
+            f"{opening} {self._format_estimate(draws.sum(axis=1))} over "
+            f"{describe_span(frame.index, lags)}. It is largest at lag {peak_lag}: "
+            f"{self._format_estimate(draws[:, peak_lag])}."
         )
+
+    def _typical_rise(self, column: str) -> float:
+        """Choose the rise in a covariate for which its effect is reported.
+
+        A rise of 1 can be far more or far less than the covariate ever makes. So this is its sd,
+        rounded down to a power of ten; or, for a dummy, the gap between its two values.
+        """
+        frame = self.composition.frame
+        levels = np.unique(frame.x[column])
+        if len(levels) == 2:
+            return float(levels[1] - levels[0])
+        _, sd = frame.standardising(column)
+        return float(10.0 ** np.floor(np.log10(sd)))
 
     def events(self, table: pd.DataFrame) -> list[str]:
-        """The largest of the events in an `event_table`, in the order of time."""
-        largest = np.sort(np.argsort(-table["estimate"].abs().to_numpy())[:_MOST_EVENTS])
+        """Describe the largest events of an `event_table`, in the order of time."""
+        largest = largest_events(table, _MAX_DESCRIBED_EVENTS)
         sentences = []
-        for event in table.iloc[largest].itertuples():
-            size, start = self._amount(event.estimate), describe_stamp(event.start)
+        for event in largest.itertuples():
+            size = self._format_size(event.estimate)
+            start = describe_stamp(event.start)
             if event.kind == "episode":
-                what = f"An episode of {size} lasts from {start} to {describe_stamp(event.end)}"
+                clause = f"An episode of {size} lasts from {start} to {describe_stamp(event.end)}"
             elif event.kind == "shift":
-                what = f"The level jumps by {size} at {start}"
+                clause = f"The level jumps by {size} at {start}"
             else:
-                what = f"An outlier of {size} lies at {start}"
-            sentences.append(f"{what}, with probability {event.probability:.2f}.")
-        if more := len(table) - len(largest):
-            sentences.append(f"events() lists these, and {more} smaller.")
+                clause = f"An outlier of {size} lies at {start}"
+            sentences.append(f"{clause}, with probability {event.probability:.2f}.")
+        omitted = len(table) - len(largest)
+        if omitted:
+            sentences.append(f"events() lists these, and {omitted} smaller.")
         return sentences
 
-    def _scale(self) -> list[str]:
-        composition = self.composition
-        if not composition.scale.components:
-            return []
-        volatility = composition.volatility(composition.scale.values(self.variables))
-        sd = np.median(composition.shapes(self.variables, volatility)["sd"], axis=0)
-        low, high = (describe_stamp(composition.frame.index[k]) for k in (sd.argmin(), sd.argmax()))
-        least, most = (self._amount(value, "") for value in (sd.min(), sd.max()))
-        return [f"The noise's sd ranges from {least} at {low} to {most} at {high}."]
+    def _scale(self) -> str:
+        """Describe the range over time of the posterior median of the noise's sd."""
+        sd = np.median(self.composition.fitted_shapes(self.variables)["sd"], axis=0)
+        lowest_at, highest_at = self._stamps_of_extremes(sd)
+        lowest = self._format_size(sd.min(), signed=False)
+        highest = self._format_size(sd.max(), signed=False)
+        return f"The noise's sd ranges from {lowest} at {lowest_at} to {highest} at {highest_at}."
+
+    def _stamps_of_extremes(self, by_row: Array) -> tuple[str, str]:
+        """Write the time stamps of the smallest value and of the largest."""
+        index = self.composition.frame.index
+        return describe_stamp(index[by_row.argmin()]), describe_stamp(index[by_row.argmax()])

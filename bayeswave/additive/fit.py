@@ -1,4 +1,4 @@
-"""A fitted additive model: its answers, with their summary and plots, and its update."""
+"""`AdditiveFit`, which adds a summary, plots and `update` to the answers of an additive model."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -28,76 +28,89 @@ from bayeswave.time.series import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# What a summary calls each parameter of a family.
+_PARAMETER_LABELS = {"sigma": "noise sd", "freedom": "degrees of freedom", "shape": "shape"}
+
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AdditiveFit(AdditiveAnswers):
-    """A fitted `AdditiveModel`. `requested` is the sampling that was asked of the first fit."""
+    """A fitted `AdditiveModel`.
+
+    Attributes
+    ----------
+    requested
+        The sampling settings that were asked for, on which `update` bases its own. `sampling` holds
+        those that were used, which can have more thinning or fewer draws.
+    """
 
     requested: Sampling
 
     def update(
         self, y_new: SeriesLike, x_new: SeriesLike | None = None, *, seed: Seed = None
     ) -> "AdditiveFit":
-        """A new fit of all the rows, which goes on from this one's draws.
+        """Fit the old and the new rows together, starting from this fit's draws.
 
-        While the new rows are few and unsurprising, 360 of the old draws are carried over, which is
-        faster than a fit. Otherwise the chains go on for the length of a whole fit.
+        If the new rows are few and hardly change the posterior, 360 of the old draws are carried
+        over, which is faster than a fit. Otherwise the chains run for as long as in a whole fit.
 
         Parameters
         ----------
         y_new, x_new
             The series and any covariates, at rows that follow the fit's.
         seed
-            By default it follows from the fit's.
+            By default it is derived from this fit's seed.
 
         Returns
         -------
         AdditiveFit
-            This fit is left as it is.
+            A new fit. This one is unchanged.
         """
         y, x = updating.with_new_rows(self.y, self.x, y_new, x_new)
-        asked = self.requested
-        draws = min(asked.draws, default_draws(None, asked.chains, len(y), LONGEST_ORDINARY))
-        sampling = replace(
-            asked,
-            seed=resolve_seed(self.sampling.rng("update", seed)),
-            draws=draws if len(y) > LONGEST_ORDINARY else asked.draws,
-        )
+        sampling = replace(self.requested, seed=resolve_seed(self.sampling.rng("update", seed)))
+        if len(y) > LONGEST_ORDINARY:
+            affordable_draws = default_draws(None, sampling.chains, len(y), LONGEST_ORDINARY)
+            sampling = replace(sampling, draws=min(sampling.draws, affordable_draws))
         specification = Specification.of(self.estimator, y, x)
         job = job_of(self.estimator, y, x, specification)
-        kernel, edit = job.kernel_of(), job.edit(None)
+        kernel = job.kernel_of()
+        edit = job.edit(None)  # distributions in `priors` make an edit, which can be built again
         if edit is not None:
             run = sample(kernel, sampling, edit)
         elif self.edit is None:
-            run = updating.continued(self._composition, self.posterior, kernel.sweeper, sampling)
+            run = updating.updated_run(self._composition, self.posterior, kernel.sweeper, sampling)
         else:
             raise InputError(updating.EDIT_DOES_NOT_REACH)
-        return _as_fit(self.estimator, (y, x), specification, sampling, run, edit, kernel)
+        return _as_fit(self.estimator, y, x, specification, sampling, run, edit, kernel)
 
     def summary(self) -> Summary:
-        """What each term does to the series, in its own units.
+        """Describe what each term does to the series, in the series' own units.
 
         Returns
         -------
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        composition, variables = self._composition, self._variables
+        composition = self._composition
+        variables = self._variables
         facts = self.y.facts() | {"terms": repr(self.estimator.terms)}
-        facts["family"] = self.estimator.family + (", of the logarithm" if composition.log else "")
-        if not self._has_own_likelihood:
+        if self._has_own_likelihood:
+            suffix = ", of the logarithm" if composition.log else ""
+            facts["family"] = self.estimator.family + suffix
+            for name in composition.priors:
+                facts[_PARAMETER_LABELS[name]] = float(np.median(variables[name]))
+        else:
             facts["family"] = "replaced by an edit"
-        for name in composition.priors if self._has_own_likelihood else ():
-            facts[_FAMILY_FACTS[name]] = float(np.median(variables[name]))
-        findings = Findings(composition, variables, self._link != "identity")
-        sentences = findings.all(self._events(0.9))
-        if fault := fault_in(self._diagnostics):
+
+        findings = Findings(composition, variables, in_percent=self._link != "identity")
+        sentences = findings.sentences(self._events(prob=0.9))
+        fault = fault_in(self._diagnostics)
+        if fault:
             sentences.insert(0, f"Caution: the chains may not have converged: {fault}.")
-        return self._summary_of(facts, sentences, findings.holidays())
+        return self._summary_of(facts, sentences, findings.holiday_tables())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The data with their `fitted` values, and then each term in a panel of its own.
+        """Plot the data with their `fitted` values, and then each term in a panel of its own.
 
         With a `scale`, a last panel shows the `noise`. Of a season with over 60 cycles, only the
         last four are shown.
@@ -112,11 +125,12 @@ class AdditiveFit(AdditiveAnswers):
         """
         from bayeswave.additive import plots
 
-        fitted, parts = self.fitted(prob=prob), self.components(prob=prob)
+        fitted = self.fitted(prob=prob)
+        components = self.components(prob=prob)
         has_scale = self._composition.scale.components and self._has_own_likelihood
         noise = self.noise(prob=prob) if has_scale else None
         periods = self._composition.mean.season_rows()
-        return plots.components(fitted, parts, noise, self.y, periods, self._link, ax)
+        return plots.components(fitted, components, noise, self.y, periods, self._link, ax)
 
     def plot_forecast(
         self,
@@ -126,7 +140,9 @@ class AdditiveFit(AdditiveAnswers):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """A fan chart. By default it looks a tenth of the series ahead, with covariates held.
+        """Plot the `forecast` as a fan chart.
+
+        By default it looks a tenth of the series ahead, and any covariates keep their last values.
 
         Parameters
         ----------
@@ -143,7 +159,7 @@ class AdditiveFit(AdditiveAnswers):
         return plots.fan_of(self, horizon, x, prob, ax)
 
     def plot_events(self, *, ax: Any = None) -> "Figure":
-        """The data, with the `events` marked, and the sizes of the largest.
+        """Plot the data with the `events` marked, and label the largest with their sizes.
 
         Parameters
         ----------
@@ -160,7 +176,7 @@ class AdditiveFit(AdditiveAnswers):
     def plot_response(
         self, column: Any = None, cumulative: bool = False, *, prob: float = 0.9, ax: Any = None
     ) -> "Figure":
-        """The `response` by lag.
+        """Plot the `response` to a covariate against the lag.
 
         Parameters
         ----------
@@ -176,8 +192,9 @@ class AdditiveFit(AdditiveAnswers):
         """
         from bayeswave.additive import plots
 
-        every = list(self._composition.responses(self._variables))
-        columns = every if column is None and every else [column]
+        all_columns = list(self._composition.responses(self._variables))
+        # If the model has no covariates, asking `response` for None raises the error that says so.
+        columns = all_columns if column is None and all_columns else [column]
         answers = {str(name): self.response(name, cumulative, prob=prob) for name in columns}
         quantity = self.y.label if self._link == "identity" else f"{self._link} {self.y.label}"
         return plots.responses(answers, quantity, describe_span(self.y.index, 1), ax)
@@ -190,7 +207,7 @@ class AdditiveFit(AdditiveAnswers):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """What happened beside the forecast; the `impact` at each row; and its running sum.
+        """Plot the later values with their forecast, the `impact` by row, and its running sum.
 
         Parameters
         ----------
@@ -205,36 +222,39 @@ class AdditiveFit(AdditiveAnswers):
         from bayeswave.additive import plots
 
         after = rows_after(y_after, "y_after", self.y)
-        each, total = (self.impact(y_after, x_after, summed, prob=prob) for summed in (False, True))
+        pointwise = self.impact(y_after, x_after, cumulative=False, prob=prob)
+        cumulative = self.impact(y_after, x_after, cumulative=True, prob=prob)
         forecast = self.forecast(len(after), x_after, prob=prob)
-        return plots.impact(forecast, each, total, self.y, after, ax)
+        return plots.impact(forecast, pointwise, cumulative, self.y, after, ax)
 
     def _method_facts(self) -> dict[str, Any]:
         return self._sampling_facts()
 
 
-_FAMILY_FACTS = {"sigma": "noise sd", "freedom": "degrees of freedom", "shape": "shape"}
-
-
 def _as_fit(
     estimator: AdditiveSettings,
-    data: tuple[Series, Series | None],
+    y: Series,
+    x: Series | None,
     specification: Specification,
     requested: Sampling,
     run: Run,
     edit: Edit | None,
     kernel: Any,
 ) -> AdditiveFit:
+    """Make the fit of a finished run, and issue the warnings of its diagnostics and checks."""
     fit = AdditiveFit(
         estimator=estimator,
-        y=data[0],
-        x=data[1],
+        y=y,
+        x=x,
         specification=specification,
         requested=requested,
         edit=edit,
-        **run._asdict(),
+        posterior=run.posterior,
+        sampling=run.sampling,
+        convergence=run.convergence,
     )
-    vars(fit)["_kernel"] = kernel  # the checks need its sampler, which is dear to set up again
+    # Fill the cached property, since the checks need the kernel's sampler, which is slow to set up.
+    vars(fit)["_kernel"] = kernel
     return with_warnings(fit)
 
 
@@ -244,6 +264,7 @@ def fit_additive(
     """Sample the model, or the user's edit of it, and check the result."""
     specification = Specification.of(estimator, y, x)
     job = job_of(estimator, y, x, specification)
-    kernel, edit = job.kernel_of(), job.edit(model)
+    kernel = job.kernel_of()
+    edit = job.edit(model)
     run = sample(kernel, sampling, edit)
-    return _as_fit(estimator, (y, x), specification, sampling, run, edit, kernel)
+    return _as_fit(estimator, y, x, specification, sampling, run, edit, kernel)

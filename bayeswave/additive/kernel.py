@@ -1,4 +1,12 @@
-"""The additive model's sampler as a `Kernel`: on the very variables of its ``pm.Model``."""
+"""The additive model's sampler as a `Kernel`, which works on the variables of the ``pm.Model``.
+
+The sampler and the ``pm.Model`` parametrise the same posterior in two ways, and this module
+translates between them:
+
+- The model has an indicator and a slab for each sparse coefficient. The sampler keeps only their
+  product, effect = included * slab.
+- A preset's model may hold a variable under an `Alias`, such as a variance in place of an sd.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -18,77 +26,115 @@ from bayeswave.inference.kernel import Kernel, labelled_draws, sweeps_within
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.tuning import Phase, tuning_phases
 
-# A kernel never changes, so each chain tunes its proposals as it starts, in so many sweeps.
-_STARTING_SWEEPS = 50
-# A state that comes from PyMC holds no tuning. It gets that of a pilot chain of so many sweeps.
+# A kernel must not adapt once a chain is running, so `start` runs this many sweeps of warm-up.
+_WARM_UP_SWEEPS = 50
+# A state that comes from PyMC has no tuning. It gets that of a pilot chain of this many sweeps.
 _PILOT_SWEEPS = 150
-# A sweep costs as much as so many of a shrinkage among coefficients, with at least so many rows.
-_COST, _SHORT = 10, 400
-#: The entry of a state that holds its chain.
+# For each row, a sweep costs about this many times as much as one of plain wavelet shrinkage.
+_RELATIVE_SWEEP_COST = 10
+# However short the series, a sweep is taken to cost as much as for this many rows.
+_MIN_COSTED_ROWS = 400
+#: The key under which a state holds its `Chain`, and with it the tuning of its proposals.
 CHAIN = "tuned chain"
 
 
 class AdditiveKernel(Kernel):
-    """The model has an indicator and a slab where the sampler has only their product, an effect."""
+    """The Markov transition of a `Composition`, on the free variables of its ``pm.Model``.
 
-    #: How its own chains are run and judged.
+    Attributes
+    ----------
+    products
+        For each sparse effect of the sampler: the names of its indicator and its slab in the model.
+    aliases
+        For each of the sampler's other variables: its name and its form in the model.
+    observed_dim
+        The dimension of the observed values: ``"row"`` if the series has gaps, or else ``"time"``.
+    """
+
+    #: The class that stores the draws and measures convergence, when the sampler runs without PyMC.
     RECORD: ClassVar[type[chains.Record]] = chains.Record
-    #: What moves them.
+    #: The class that makes the sweeps.
     SWEEPER: ClassVar[type[Sweeper]] = Sweeper
 
     def __init__(self, composition: Composition) -> None:
-        self.composition, self.time = composition, time_coordinate(composition.frame.index)
+        self.composition = composition
+        self.time = time_coordinate(composition.frame.index)
+
+        # Any state shows which variables there are. Its values are not used.
         rng = np.random.default_rng(0)
-        one_draw = {name: np.asarray(v)[None] for name, v in composition.start(rng).items()}
-        hidden = self._hidden(one_draw, rng)
-        stems = [name.removesuffix("_slab") for name in hidden if name.endswith("_slab")]
-        #: Each effect, with the names of its two factors.
-        self.products = {f"{s}_effect": (f"{s}_included", f"{s}_slab") for s in stems}
-        free = [name for name in one_draw if name not in self.products]
-        self.aliases = {name: composition.aliases.get(name, Alias(name)) for name in free}
-        self.dims = {self.aliases[name].name: composition.dims.get(name, ()) for name in free}
-        self.dims |= {name: dims for name, (dims, _) in hidden.items()}
+        example = {name: np.asarray(value)[None] for name, value in composition.start(rng).items()}
+        factors = self._indicators_and_slabs(example, rng)
+        prefixes = [name.removesuffix("_slab") for name in factors if name.endswith("_slab")]
+        self.products = {
+            f"{prefix}_effect": (f"{prefix}_included", f"{prefix}_slab") for prefix in prefixes
+        }
+        self.aliases = {
+            name: composition.aliases.get(name, Alias(name))
+            for name in example
+            if name not in self.products
+        }
+        self.dims = {
+            alias.name: composition.dims.get(name, ()) for name, alias in self.aliases.items()
+        }
+        self.dims |= {name: dims for name, (dims, _) in factors.items()}
+
         self.has_gaps = len(composition.seen) < len(self.time)
-        #: The dimension of the observed values.
         self.observed_dim = "row" if self.has_gaps else "time"
         self.coords = composition.coords | {"time": self.time}
-        self.coords |= {"row": composition.seen} if self.has_gaps else {}
+        if self.has_gaps:
+            self.coords |= {"row": composition.seen}
+
         self.tolerance = chains.tolerance(composition)
-        self.sweeps_at_once = sweeps_within(_COST * max(len(self.time), _SHORT))
+        costed_rows = max(len(self.time), _MIN_COSTED_ROWS)
+        self.sweeps_at_once = sweeps_within(_RELATIVE_SWEEP_COST * costed_rows)
 
     @cached_property
     def sweeper(self) -> Any:
-        """The sampler itself."""
+        """The `Sweeper`. Its tables are large, so it is made only when it is needed."""
         return self.SWEEPER(self.composition)
 
-    def _hidden(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Any]:
-        components = self.composition.components
-        return {k: v for own in components for k, v in own.hidden(pooled, rng).items()}
+    def _indicators_and_slabs(
+        self, variables: Mapping[str, Array], rng: np.random.Generator
+    ) -> dict[str, Any]:
+        """Split each sparse effect into its indicator and its slab, each as (dims, draws)."""
+        factors = {}
+        for component in self.composition.components:
+            factors.update(component.hidden(variables, rng))
+        return factors
 
-    def with_factors(self, pooled: Mapping[str, Array], rng: np.random.Generator) -> State:
-        """The model's free variables, from the sampler's over (draw, ...)."""
-        found = {alias.name: alias.of(pooled[name]) for name, alias in self.aliases.items()}
-        return found | {name: draws for name, (_, draws) in self._hidden(pooled, rng).items()}
+    def with_factors(self, variables: Mapping[str, Array], rng: np.random.Generator) -> State:
+        """Translate the sampler's variables over (draw, ...) into the model's free variables.
+
+        The slab of an effect that is zero is drawn from its prior.
+        """
+        aliased = {alias.name: alias.of(variables[name]) for name, alias in self.aliases.items()}
+        factors = self._indicators_and_slabs(variables, rng)
+        return aliased | {name: draws for name, (_, draws) in factors.items()}
 
     def with_effects(self, draws: Mapping[Any, Any]) -> State:
-        """The sampler's variables, from the model's."""
-        found = {name: alias.undone(draws[alias.name]) for name, alias in self.aliases.items()}
-        return found | {name: draws[a] * draws[b] for name, (a, b) in self.products.items()}
+        """Translate the model's free variables into the sampler's. This inverts `with_factors`."""
+        variables = {name: alias.undone(draws[alias.name]) for name, alias in self.aliases.items()}
+        for name, (indicator, slab) in self.products.items():
+            variables[name] = draws[indicator] * draws[slab]
+        return variables
 
     def labelled(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        """`with_factors` for labelled draws."""
+        """Apply `with_factors` to labelled draws over (chain, draw, ...)."""
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        found = self.with_factors(pooled(posterior), rng)
-        draws = {name: own.reshape(*shape, *own.shape[1:]) for name, own in found.items()}
-        like = {name: 0.0 if v.dtype.kind == "f" else v.flat[0] for name, v in draws.items()}
-        return labelled_draws(self, draws, like)
+        draws, dtype_examples = {}, {}
+        for name, values in self.with_factors(pooled(posterior), rng).items():
+            draws[name] = values.reshape(*shape, *values.shape[1:])
+            # Floats go back to double precision, and integers keep their type.
+            dtype_examples[name] = 0.0 if values.dtype.kind == "f" else values.flat[0]
+        return labelled_draws(self, draws, dtype_examples)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.additive.model import additive_model
 
         return additive_model(self.composition, self.coords, distributions)
 
-    def _tuned(self, sweeps: int, rng: np.random.Generator) -> Chain:
+    def _warmed_up_chain(self, sweeps: int, rng: np.random.Generator) -> Chain:
+        """Start a chain at random, and tune it for a number of sweeps."""
         chain = self.sweeper.chain_at(self.composition.start(rng), is_settled=False)
         for phase in tuning_phases(sweeps, is_settled=False):
             self.sweeper.sweep(chain, phase, rng)
@@ -96,61 +142,70 @@ class AdditiveKernel(Kernel):
 
     @cached_property
     def _pilot(self) -> Chain:
-        return self._tuned(_PILOT_SWEEPS, np.random.default_rng(0))
+        """The chain that lends its tuning to states that have none."""
+        return self._warmed_up_chain(_PILOT_SWEEPS, np.random.default_rng(0))
 
     def state_with(self, chain: Chain, rng: np.random.Generator) -> State:
-        """The model's variables where a chain is, and the chain itself, which has the tuning."""
-        one_draw = self.draws_from([self.snapshot(chain)], rng)
-        return {name: draws[0] for name, draws in one_draw.items()} | {CHAIN: chain}
+        """Return the model's variables at the chain's state, with the chain itself as `CHAIN`."""
+        single_draw = self.draws_from([self.snapshot(chain)], rng)
+        return {name: draws[0] for name, draws in single_draw.items()} | {CHAIN: chain}
 
     def chain_in(self, state: State) -> Chain:
-        """The inverse of `state_with`. A state that holds no chain gets the pilot's tuning."""
-        own = {name: np.asarray(value)[()] for name, value in self.with_effects(state).items()}
-        return self.sweeper.moved_to(state.get(CHAIN) or self._pilot, own)
+        """Return a chain at this state of the model, tuned as the state's `CHAIN` or the pilot."""
+        # Indexing by () turns an array without dimensions into a scalar, and leaves others alone.
+        variables = {
+            name: np.asarray(value)[()] for name, value in self.with_effects(state).items()
+        }
+        return self.sweeper.moved_to(state.get(CHAIN) or self._pilot, variables)
 
     def snapshot(self, chain: Chain) -> State:
-        """A copy of the sampler's variables."""
+        """Copy the sampler's variables, so that later sweeps do not overwrite them."""
         return {name: np.array(value) for name, value in self.sweeper.state_of(chain).items()}
 
     def draws_from(self, snapshots: Sequence[State], rng: np.random.Generator) -> State:
-        """The model's free variables over (draw, ...)."""
-        stacked = {name: np.array([one[name] for one in snapshots]) for name in snapshots[0]}
+        """Stack some snapshots into the model's free variables, over (draw, ...)."""
+        stacked = {name: np.array([state[name] for state in snapshots]) for name in snapshots[0]}
         return self.with_factors(stacked, rng)
 
     def start(self, rng: np.random.Generator) -> State:
-        return self.state_with(self._tuned(_STARTING_SWEEPS, rng), rng)
+        return self.state_with(self._warmed_up_chain(_WARM_UP_SWEEPS, rng), rng)
 
     def step(self, state: State, rng: np.random.Generator) -> None:
         self.run(state, rng, 1, 1)
 
     def run(self, state: State, rng: np.random.Generator, draws: int, thin: int) -> State:
-        chain, snapshots = self.chain_in(state), []
+        chain = self.chain_in(state)
+        snapshots = []
         for _ in range(draws):
             for _ in range(thin):
                 self.sweeper.sweep(chain, Phase(), rng)
             snapshots.append(self.snapshot(chain))
-        found = self.draws_from(snapshots, rng)
-        state.update({name: values[-1].copy() for name, values in found.items()})
-        return found
+        model_draws = self.draws_from(snapshots, rng)
+        state.update({name: values[-1].copy() for name, values in model_draws.items()})
+        return model_draws
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         variables = pooled(self.with_effects(posterior))
-        return chains.identified_in(self.composition, variables, posterior.sizes["chain"])
+        return chains.monitored_quantities(self.composition, variables, posterior.sizes["chain"])
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        composition, effects = self.composition, self.with_effects(posterior)
-        variables, shape = pooled(effects), (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        composition = self.composition
+        sampler_posterior = self.with_effects(posterior)
+        variables = pooled(sampler_posterior)
         values = composition.values(variables)
-        found = {name: composition.component(name, variables, values) for name in values}
-        found["predictor"] = composition.mean.total(variables, values)
-        found |= composition.summaries(found)
-        labelled = {
-            name: over_draws(draws.reshape(shape), ("time",), {"time": self.time})
-            if draws.ndim > 1
-            else over_draws(draws.reshape(shape[:2]), (), {})
-            for name, draws in found.items()
-        }
-        return labelled | {name: effects[name] for name in self.products}
+        quantities = {name: composition.component(name, variables, values) for name in values}
+        quantities["predictor"] = composition.mean.total(variables, values)
+        quantities |= composition.summaries(quantities)
+
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        recorded = {}
+        for name, draws in quantities.items():
+            if draws.ndim > 1:
+                time = {"time": self.time}
+                recorded[name] = over_draws(draws.reshape(*shape, -1), ("time",), time)
+            else:
+                recorded[name] = over_draws(draws.reshape(shape), (), {})
+        return recorded | {name: sampler_posterior[name] for name in self.products}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
@@ -160,12 +215,15 @@ class AdditiveKernel(Kernel):
 
 
 def pooled(posterior: Mapping[Any, xr.DataArray]) -> dict[str, Array]:
-    """Each variable over (draw, ...), with the chains end to end."""
+    """Put the chains end to end, so that each variable is a plain array over (draw, ...)."""
     return {
         name: draws.to_numpy().reshape(-1, *draws.shape[2:]) for name, draws in posterior.items()
     }
 
 
 def in_double_precision(variables: Mapping[str, Array]) -> dict[str, Array]:
-    """Stored draws, as the sampler takes them."""
-    return {k: v if v.dtype.kind == "i" else v.astype(float) for k, v in variables.items()}
+    """Convert stored draws to the double precision that the sampler needs. Integers are kept."""
+    return {
+        name: draws if draws.dtype.kind == "i" else draws.astype(float)
+        for name, draws in variables.items()
+    }

@@ -1,4 +1,9 @@
-"""The PyMC model of an `AdditiveModel`."""
+"""The ``pm.Model`` of an `AdditiveModel`. `composition` gives its formula.
+
+The terms' values are the outputs of one op, `TermValues`. Its inputs are the terms' variables, the
+positions of the rows (the data `timeline`), the covariates, and a seed for simulating any future.
+`set_time` moves the model to other time stamps by changing the last three.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -23,15 +28,18 @@ from bayeswave.terms.covariates import frame_at, warn_of_extrapolation
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
+# The seed of `TermValues` while the model has no future rows to simulate.
+_UNUSED_SEED = 0.0
+
 
 @dataclass(eq=False)
 class _DeclaredComposition(DeclaredTerms):
-    """The terms of a composition's mean, and those of its scale."""
+    """What `TermValues` evaluates: the terms of a composition's scale as well as of its mean."""
 
     composition: Composition = field(kw_only=True)
 
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> dict[str, Any]:
-        if INTERCEPT not in variables:  # only the scale is asked for
+        if INTERCEPT not in variables:  # `_volatility_of_shocks` passes only the scale's variables
             return self.composition.scale.values(variables, frame, ops)
         return self.composition.values(variables, frame, ops)
 
@@ -39,11 +47,14 @@ class _DeclaredComposition(DeclaredTerms):
         return self.composition.ahead(variables, frame, rng)
 
     def drawn_afresh(self) -> list[str]:
-        return [name for own in self.composition.components for name in own.drawn_afresh()]
+        components = self.composition.components
+        return [name for component in components for name in component.drawn_afresh()]
 
     def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
-        found, scale = super().predictors(places, table), self.composition.scale
-        return [*found, scale] if found and scale.components else found
+        predictors = super().predictors(places, table)
+        if predictors and self.composition.scale.components:
+            return [*predictors, self.composition.scale]
+        return predictors
 
 
 def additive_model(
@@ -52,16 +63,21 @@ def additive_model(
     distributions: Mapping[str, Any],
     observer: Callable[..., None] | None = None,
 ) -> Any:
-    """y ~ the family, about an intercept plus the terms. The scale's terms set the noise's sd.
+    """Build the model in which y follows the family, given an intercept plus the terms.
 
-    A preset's own `observer` takes the place of `observe`.
+    `distributions` holds the user's PyMC priors, by their keys in `priors`. A preset may give an
+    `observer`, which adds the likelihood in place of `observe`.
     """
+    frame = composition.frame
     with new_model(coords, renamed(composition, distributions)) as model:
-        frame, table = composition.frame, table_of(composition.frame)
         timeline = pm.Data("timeline", np.arange(frame.rows), dims="time")
-        timeline.tag.bayeswave_follower = _Follower(composition)
-        table = pm.Data("covariates", table) if frame.x else table
-        variables, values = declare_terms(composition, timeline, table)
+        timeline.tag.bayeswave_follower = _AdditiveTimeSetter(composition)
+        covariates = table_of(frame)
+        if frame.x:
+            covariates = pm.Data("covariates", covariates)
+
+        variables, values = declare_terms(composition, timeline, covariates)
+        # A free variable already has the name of the intercept.
         recorded = {
             name: tensor if name == INTERCEPT else pm.Deterministic(name, tensor, dims="time")
             for name, tensor in values.items()
@@ -70,55 +86,83 @@ def additive_model(
         predictor = pm.Deterministic("predictor", total, dims="time")
         for name, tensor in composition.summaries(recorded | {"predictor": predictor}).items():
             pm.Deterministic(name, tensor, dims="time" if tensor.ndim else None)
-        volatility, dim = composition.volatility(recorded, TENSORS), "time"
-        if len(composition.seen) < composition.frame.rows:
-            seen, dim = pm.Data("observed_rows", composition.seen, dims="row"), "row"
-            predictor = predictor[seen]
-            volatility = volatility[seen] if volatility.ndim else volatility
-        (observer or observe)(composition, variables, predictor, volatility, dim)
+        volatility = composition.volatility(recorded, TENSORS)
+
+        has_gaps = len(composition.seen) < frame.rows
+        if has_gaps:
+            observed_rows = pm.Data("observed_rows", composition.seen, dims="row")
+            predictor = predictor[observed_rows]
+            if volatility.ndim:
+                volatility = volatility[observed_rows]
+        add_likelihood = observer or observe
+        add_likelihood(composition, variables, predictor, volatility, "row" if has_gaps else "time")
     return model
 
 
 def renamed(composition: Composition, distributions: Mapping[str, Any]) -> dict[str, Any]:
-    """The distributions of `priors`, by the names of the variables whose priors they replace."""
-    return {composition.prior_keys.get(key, key): own for key, own in distributions.items()}
+    """Key the user's `distributions` by the names of the variables whose priors they replace."""
+    return {
+        composition.prior_keys.get(key, key): distribution
+        for key, distribution in distributions.items()
+    }
 
 
 def declare_terms(
-    composition: Composition, places: Any = None, table: Any = None, pooled: Mapping[str, Any] = {}
+    composition: Composition,
+    positions: Any = None,
+    covariates: Any = None,
+    pooled: Mapping[str, Any] = {},
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Add the family's and the terms' variables to the current model.
+    """Add the variables of the family and of the terms to the current model.
 
-    Returns them by the terms' own names, and the values of `Composition.recorded_names`. By default
-    those are at the fit's rows. `places` and `table` are those of `TermValues`, and `pooled` is
-    that of a `Declaration`.
+    The terms are evaluated at the row `positions`, with `covariates` over (row, column). Both
+    default to the fit's. `pooled` holds priors shared among series, as `Declaration` describes.
+
+    Returns the variables by the sampler's names for them, and the tensor of each component in
+    `Composition.recorded_names`.
     """
     declaration = Declaration(
         lambda name: composition.aliases.get(name, Alias(name)), pooled=pooled
     )
-    variables, frame = declaration.variables, composition.frame
+    # The declaration fills `variables` and its `aliases` in place.
+    variables = declaration.variables
     terms = _DeclaredComposition(composition.mean, declaration.aliases, composition=composition)
     for name, prior in composition.priors.items():
         declaration.add_prior(name, prior)
     declaration.add_predictor(composition.scale)
     declaration.add_predictor(composition.mean, _volatility_of_shocks(terms, variables))
-    where = (np.arange(frame.rows), table_of(frame)) if places is None else (places, table)
+
     names = composition.recorded_names()
-    return variables, values_of(terms, names, variables, 0.0, *where) if names else {}
+    if not names:
+        return variables, {}
+    if positions is None:
+        positions = np.arange(composition.frame.rows)
+        covariates = table_of(composition.frame)
+    return variables, values_of(terms, names, variables, _UNUSED_SEED, positions, covariates)
 
 
 def _volatility_of_shocks(terms: _DeclaredComposition, variables: Mapping[str, Any]) -> Any:
-    """The factor on the sd of a memory's shocks. It stays at the fit's rows under `set_time`."""
+    """Return the volatility that multiplies the prior sd of a memory's shocks, or 1 without any.
+
+    The shocks belong to the fit's rows, so this tensor stays there under `set_time`.
+    """
     composition = terms.composition
-    scale, frame = composition.scale, composition.frame
+    scale = composition.scale
     if not scale.components or composition.mean.find(MemoryComponent) is None:
         return 1.0
-    # PyMC 5 draws a variable afresh if its prior rests on a deterministic that is asked for.
-    named = pm.modelcontext(None).deterministics
-    own = {name: variables[name] for name in scale.variable_names()}
-    own = {name: v.owner.inputs[0] if v in named else v for name, v in own.items()}
-    where = 0.0, np.arange(frame.rows), table_of(frame)
-    return composition.volatility(values_of(terms, scale.component_names(), own, *where), TENSORS)
+    # In posterior prediction, PyMC 5 redraws any variable whose prior depends on a requested
+    # deterministic. So the shocks' prior reads the expression inside each deterministic instead.
+    deterministics = pm.modelcontext(None).deterministics
+    scale_variables = {}
+    for name in scale.variable_names():
+        tensor = variables[name]
+        scale_variables[name] = tensor.owner.inputs[0] if tensor in deterministics else tensor
+    positions = np.arange(composition.frame.rows)
+    covariates = table_of(composition.frame)
+    values = values_of(
+        terms, scale.component_names(), scale_variables, _UNUSED_SEED, positions, covariates
+    )
+    return composition.volatility(values, TENSORS)
 
 
 def observe(
@@ -128,74 +172,99 @@ def observe(
     volatility: Any,
     dim: str | None,
 ) -> None:
-    """Add `y` in its own units, from the predictor and the volatility at the observed rows."""
-    family, y = composition.family, composition.series.column[composition.seen]
+    """Add the observed variable `y`, in the series' own units, to the current model.
+
+    `predictor` and `volatility` are at the observed rows, whose dimension is `dim`.
+    """
+    family = composition.family
+    y = composition.series.column[composition.seen]
     shapes = {name: variables[name] for name in composition.priors}
     if composition.has_noise:
         shapes["sd"] = composition.noise_sd(shapes["sigma"], volatility)
-    kind, arguments = family.in_pymc(pm, predictor, shapes)
+
+    distribution, keywords = family.pymc_distribution(pm, predictor, shapes)
     positional: tuple[Any, ...] = ()
     if composition.log:
-        kind, positional, arguments = pm.CustomDist, *_exponential_of(kind, arguments)
+        positional = tuple(keywords.values())
+        keywords = {"dist": _exponential_of(distribution, list(keywords))}
+        distribution = pm.CustomDist
+
     lower, upper = composition.specification.bounds
-    lower = lower if np.isfinite(family.lower) else None
+    if not np.isfinite(family.lower):  # on a log scale, a lower bound of zero censors nothing
+        lower = None
     if lower is None and upper is None:
-        kind("y", *positional, **arguments, observed=y, dims=dim)
+        distribution("y", *positional, **keywords, observed=y, dims=dim)
     else:
-        pm.Censored("y", kind.dist(*positional, **arguments), lower, upper, observed=y, dims=dim)
+        uncensored = distribution.dist(*positional, **keywords)
+        pm.Censored("y", uncensored, lower, upper, observed=y, dims=dim)
 
 
-def _exponential_of(kind: Any, arguments: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The arguments of the ``pm.CustomDist`` whose logarithm has this distribution."""
-    names = list(arguments)
+def _exponential_of(distribution: Any, parameter_names: list[str]) -> Callable[..., Any]:
+    """Return the `dist` function of a ``pm.CustomDist`` whose logarithm has this distribution."""
 
     def dist(*values: Any) -> Any:
-        return pt.exp(kind.dist(**dict(zip(names, values[:-1], strict=True)), size=values[-1]))
+        *parameters, size = values
+        keywords = dict(zip(parameter_names, parameters, strict=True))
+        return pt.exp(distribution.dist(**keywords, size=size))
 
-    return tuple(arguments.values()), {"dist": dist}
+    return dist
 
 
 @dataclass(frozen=True, eq=False)
-class _Follower:
-    """What `set_time` calls. It is kept in a tag, where it survives ``pm.do`` and pickling."""
+class _AdditiveTimeSetter:
+    """Moves an additive model to new time stamps and covariates, on behalf of `set_time`.
+
+    It is kept in a tag of the model's `timeline`, where it survives ``pm.do`` and pickling.
+    """
 
     composition: Composition
 
     @property
     def takes_x(self) -> bool:
-        """Whether its terms read covariates."""
+        """Whether the model's terms read covariates."""
         return self.composition.covariates is not None
 
     def goes_beyond(self, index: pd.Index) -> bool:
-        """Whether any of these stamps lies after the training."""
+        """Tell whether any of these stamps is not among the fit's rows."""
         return not index.isin(self.composition.frame.index).all()
 
     def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
-        """Check the new stamps and covariates. Returns the function that moves the model there."""
+        """Check the new stamps and covariates, and return the function that moves the model there.
+
+        `set_time` prepares every part of a model before it moves any, so an error changes nothing.
+        """
         composition = self.composition
-        training = composition.frame, composition.series, composition.covariates
-        frame, positions = frame_at(*training, index, x if self.takes_x else None)
+        frame, positions = frame_at(
+            composition.frame,
+            composition.series,
+            composition.covariates,
+            index,
+            x if self.takes_x else None,
+        )
         warn_of_extrapolation(frame)
-        for own in composition.components:
-            if model[own.name] not in model.deterministics:
+        for component in composition.components:
+            if model[component.name] not in model.deterministics:
                 raise InputError(
-                    f"{own.name!r} was replaced by an edit, so it cannot follow set_time."
+                    f"{component.name!r} was replaced by an edit, so it cannot follow set_time."
                 )
 
-        def change() -> None:
+        def move_model() -> None:
             model.set_data("timeline", positions)
             if self.takes_x:
                 model.set_data("covariates", table_of(frame))
-            # A random seed would keep the model from having a density, so only the future has one.
+            # The op's first input is its seed. A random seed leaves the model without a density, so
+            # it is random only while there are future rows to simulate.
             for node in term_nodes([model["predictor"]], model.basic_RVs):
-                node.inputs[0] = (
-                    pm.Normal.dist() if frame.horizon else pt.constant(0.0, dtype=float)
-                )
+                if frame.horizon:
+                    node.inputs[0] = pm.Normal.dist()
+                else:
+                    node.inputs[0] = pt.constant(_UNUSED_SEED, dtype=float)
             if "observed_rows" in model.named_vars:
+                # At the fit's own rows y skips the gaps. At any other stamps it covers every row.
                 is_training = np.array_equal(positions, np.arange(frame.rows))
                 rows = composition.seen if is_training else np.arange(len(index))
                 model.set_dim("row", len(rows), rows)
                 model.set_data("observed_rows", rows)
                 model.named_vars_to_dims["y"] = ("row" if is_training else "time",)
 
-        return change
+        return move_model

@@ -1,4 +1,12 @@
-"""The moves of normal or Student-t noise: its size, its tails, and the terms of its scale."""
+"""The updates of normal or Student-t noise: its sd, its degrees of freedom and its scale's terms.
+
+    y[t] = eta[t] + e[t],    e[t] | w[t] ~ Normal(0, variance sd[t]^2 / w[t])
+    sd[t]^2 = (sigma volatility[t])^2 + rounding^2
+
+The log of the volatility is the sum of the scale's terms. The weights w[t] are gamma variables for
+Student-t noise, and ones for normal noise. The shocks of a `Memory` have the same volatility and
+the same degrees of freedom as the noise, so they enter these updates too.
+"""
 
 import math
 from typing import Any
@@ -17,115 +25,155 @@ from bayeswave.terms.tuning import Phase
 
 
 class NoiseSampler:
-    """Moves the noise, given the samplers of the `mean` and the `scale`. Chains can share one.
+    """The sampler of the noise. It keeps no chain's state, so chains can share it.
 
-    A table may take the place of the prior of the degrees of freedom.
+    `mean` and `scale` are the samplers of the two predictors. A `freedom_table` replaces the gamma
+    prior of the degrees of freedom. In the methods, `errors` are y - eta.
     """
 
     def __init__(
         self, composition: Composition, mean: Sampler, scale: Sampler, freedom_table: Table | None
     ) -> None:
-        self.composition, self.mean, self.scale = composition, mean, scale
+        self.composition = composition
+        self.mean = mean
+        self.scale = scale
         self.observed = ~np.isnan(composition.y)
-        self._even = mean.plain_rows._replace(weight=1.0 * self.observed)
-        tails: Any = composition.priors.get("freedom")
-        shape, rate = (0.0, 0.0) if tails is None else (tails.alpha, tails.beta)
+        self._homoscedastic_rows = mean.plain_rows._replace(weight=self.observed.astype(float))
+        gamma: Any = composition.priors.get("freedom")
+        # Normal noise has no such prior, and the zeros are then never read.
+        shape, rate = (0.0, 0.0) if gamma is None else (gamma.alpha, gamma.beta)
         self._freedom_prior = shape, rate, Tables.none(1).with_table(0, freedom_table)
 
     def plain_rows(self, chain: Chain) -> Rows:
-        """With the chain's volatility, and without any weights but the zeros at gaps."""
+        """Return the rows with the chain's volatility, and with weights of one, or zero at gaps."""
         if not self.scale.components:
-            return self._even
-        return self._even._replace(volatility=np.exp(chain.scale.total))
+            return self._homoscedastic_rows
+        return self._homoscedastic_rows._replace(volatility=np.exp(chain.scale.total))
 
     def shapes(self, chain: Chain, volatility: Array) -> State:
-        """What the family needs beside the predictor."""
-        sigma = math.exp(chain.mean.free[-1])
-        return chain.shapes | {"sd": self.composition.noise_sd(sigma, volatility)}
+        """Return the family's parameters in this chain, with the noise's ``"sd"`` at each row."""
+        log_sigma = chain.mean.free[-1]  # sigma is the last parameter of the mean's Kalman filter
+        return chain.shapes | {"sd": self.composition.noise_sd(math.exp(log_sigma), volatility)}
 
     def move(self, chain: Chain, errors: Array, phase: Phase, rng: np.random.Generator) -> Array:
-        """Move a noise that is all of its model, given the `errors` at the observed rows.
+        """Update the noise of a composition without terms, whose mean is sampled elsewhere.
 
-        Returns the precisions under which those are normal.
+        `errors` holds only the observed rows. Returns their precisions w[t] / sd[t]^2, conditional
+        on which they are normal.
         """
-        seen, every = self.composition.seen, np.zeros(len(self.observed))
-        every[seen] = errors
+        observed_rows = self.composition.seen
+        all_errors = np.zeros(len(self.observed))
+        all_errors[observed_rows] = errors
         if phase.noise and self.scale.components:
-            with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
-                self.move_scale(chain, every, phase, rng)
-        rows = self.move_tails(chain, every, rng)
-        return np.asarray(rows.weight / self.shapes(chain, rows.volatility)["sd"] ** 2)[seen]
+            with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
+                self.move_scale(chain, all_errors, phase, rng)
+        rows = self.move_tails(chain, all_errors, rng)
+        sd = self.shapes(chain, rows.volatility)["sd"]
+        return np.asarray(rows.weight / sd**2)[observed_rows]
 
     def move_tails(self, chain: Chain, errors: Array, rng: np.random.Generator) -> Rows:
-        """Move the sds and the degrees of freedom. Returns the rows, with their weights drawn."""
-        rows, shocks = self.plain_rows(chain), chain.mean.shocks[MEMORY]
+        """Update sigma, any memory's sd and the degrees of freedom, and then draw the weights.
+
+        The Metropolis steps have the weights integrated out. Returns the rows with the new weights.
+        """
+        rows = self.plain_rows(chain)
+        shocks = np.zeros(0) if self.mean.memory is None else chain.mean.shocks[MEMORY]
         weights = np.array([rows.weight, rows.shock_weight])
         freedom = heavy_tails.move_tails(
             self.mean.terms.numbers,
             chain.mean.free,
             chain.shapes.get("freedom", np.inf),
             self._freedom_prior,
-            heavy_tails.Errors(errors, shocks[: 0 if self.mean.memory is None else None], rows),
+            heavy_tails.Errors(errors, shocks, rows),
             weights,
             rng,
         )
         if "freedom" in chain.shapes:
             chain.shapes["freedom"] = freedom
-        return Rows(rows.span, rows.volatility, *weights)
+        noise_weights, shock_weights = weights
+        return rows._replace(weight=noise_weights, shock_weight=shock_weights)
 
     def move_scale(
         self, chain: Chain, errors: Array, phase: Phase, rng: np.random.Generator
     ) -> None:
-        """Move the terms of the scale, given the noise and any memory's shocks."""
-        family, memory, zero = self.composition.family, self.mean.memory, np.zeros(1)
+        """Update the scale's terms, conditional on the errors and on any memory's shocks."""
+        family = self.composition.family
+        memory = self.mean.memory
+        zero_mean = np.zeros(1)
         if memory is not None:
-            shocks = chain.mean.shocks[MEMORY] / memory.shock_sd(self.mean.numbers_of(chain.mean))
+            shock_sd = memory.shock_sd(self.mean.numbers_of(chain.mean))
+            standardised_shocks = chain.mean.shocks[MEMORY] / shock_sd
 
-        def log_likelihood(logs: Array) -> Array:
-            volatility = np.exp(logs)
-            found = self.observed * family.kernel(errors, zero, self.shapes(chain, volatility))
+        def log_likelihood(log_volatility: Array) -> Array:
+            volatility = np.exp(log_volatility)
+            noise_shapes = self.shapes(chain, volatility)
+            by_row = self.observed * family.kernel(errors, zero_mean, noise_shapes)
             if memory is not None:
-                found += family.kernel(shocks, zero, chain.shapes | {"sd": volatility})
-            return np.asarray(found)
+                shock_shapes = chain.shapes | {"sd": volatility}
+                by_row += family.kernel(standardised_shocks, zero_mean, shock_shapes)
+            return np.asarray(by_row)
 
         self.scale.move_under(chain.scale, log_likelihood, chain.scale_tuning, phase, rng)
 
     def move_scale_with_filter(
         self, chain: Chain, y: Array, rows: Rows, phase: Phase, rng: np.random.Generator
     ) -> Rows:
-        """Move the scale with the memory integrated out. Its shocks would hold the scale in place.
+        """Update the scale's terms with the memory integrated out by the Kalman filter.
 
-        The proposal treats the innovations under the anchor's scale as rows of their own. A share
-        of each one's variance follows the scale, which a second run of the filter measures.
-        Returns the rows with their new volatility.
+        Conditional on the memory's shocks, as in `move_scale`, the scale can move only a little.
+
+        The proposal uses an approximate likelihood. The filter is run at the log volatility of the
+        surrogate's anchor, and its innovations are treated as independent normals with
+
+            log sd[t] = (log sd[t] at the anchor) + elasticity[t] (log volatility[t] - anchor[t]).
+
+        The elasticity is the relative growth of the innovation's variance when the squared
+        volatility doubles, which a second run of the filter measures. The proposal is accepted on
+        the filter's exact likelihood. Returns the rows with their new volatility.
         """
-        room, anchor = chain.mean_tuning.room, chain.scale_tuning.anchor.place
+        workspace = chain.mean_tuning.room
+        anchor = chain.scale_tuning.anchor.place
 
-        def exactly(logs: Array) -> float:
-            changed = Rows(rows.span, np.exp(logs), rows.weight, rows.shock_weight)
-            return self.mean.filter(chain.mean, y, changed, chain.mean_tuning)
+        def run_filter(log_volatility: Array) -> float:
+            """Return the exact log likelihood, and leave the filter's output in the workspace."""
+            trial_rows = rows._replace(volatility=np.exp(log_volatility))
+            return self.mean.filter(chain.mean, y, trial_rows, chain.mean_tuning)
 
-        exactly(anchor + math.log(2) / 2)
-        when_doubled = room.model.steps[:, ROOT].copy()
-        exactly(anchor)
-        growth = (room.model.steps[:, ROOT] / when_doubled) ** 2
-        share = np.where(self.observed, np.minimum(np.maximum(growth - 1, 0), 1), 0.0)
-        half_squares = room.residuals[WHITENED] ** 2 / 2
+        run_filter(anchor + math.log(2) / 2)
+        inverse_sd_when_doubled = workspace.model.steps[:, ROOT].copy()
+        run_filter(anchor)
+        variance_ratio = (workspace.model.steps[:, ROOT] / inverse_sd_when_doubled) ** 2
+        elasticity = np.where(self.observed, np.minimum(np.maximum(variance_ratio - 1, 0), 1), 0.0)
+        half_squares = workspace.residuals[WHITENED] ** 2 / 2
 
-        def roughly(logs: Array) -> Array:
-            # In this form the likelihood is concave, as a surrogate needs.
-            change = share * (anchor - logs)
-            return change - half_squares * np.exp(2 * change)
+        def approximate_log_likelihood(log_volatility: Array) -> Array:
+            # This is concave in the log volatility, as a surrogate needs.
+            fall_in_log_sd = elasticity * (anchor - log_volatility)
+            return fall_in_log_sd - half_squares * np.exp(2 * fall_in_log_sd)
 
-        untuned = phase._replace(rate=0.0)
-        self.scale.move_under(chain.scale, roughly, chain.scale_tuning, untuned, rng, exactly)
+        without_adaptation = phase._replace(rate=0.0)
+        self.scale.move_under(
+            chain.scale,
+            approximate_log_likelihood,
+            chain.scale_tuning,
+            without_adaptation,
+            rng,
+            run_filter,
+        )
         return rows._replace(volatility=np.exp(chain.scale.total))
 
     def exchange_events(
         self, chain: Chain, errors: Array, rows: Rows, rng: np.random.Generator
     ) -> None:
-        """Let events and wild errors take each other's places. The weights of `rows` follow."""
-        point, terms = chain.mean, self.mean.terms
+        """Propose to replace extreme Student-t errors by outliers or shifts, and the reverse.
+
+        These reversible jumps change the chain's events and the weights of `rows` in place.
+        """
+        point = chain.mean
+        terms = self.mean.terms
+        # The filter integrates out the level and the memory, so they go back into its response.
+        filter_response = errors + point.paths[LEVEL] + point.paths[MEMORY]
+        workspace = np.zeros((4, len(errors)))
         tail_events.exchange(
             terms.numbers,
             point.free,
@@ -134,8 +182,8 @@ class NoiseSampler:
             chain.shapes["freedom"],
             self.plain_rows(chain),
             rows,
-            errors + point.paths[LEVEL] + point.paths[MEMORY],
+            filter_response,
             chain.mean_tuning.room,
-            np.zeros((4, len(errors))),
+            workspace,
             rng,
         )

@@ -1,4 +1,8 @@
-"""What an additive fit holds, and how it is sampled, checked and shown to ArviZ."""
+"""Sampling an additive model's posterior, and the base class of the fits that hold it.
+
+The sampler runs directly unless another engine is asked for, or an edit changes more than priors.
+In those cases the posterior is sampled through PyMC.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,9 +35,12 @@ from bayeswave.inference.opening import Job
 from bayeswave.terms.changed_priors import Change, Held, Included
 from bayeswave.time.series import Series
 
+# The memory check counts an array over (draw, row) for each term, and this many more.
+_EXTRA_DRAW_ARRAYS = 5
+
 
 def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Specification) -> Job:
-    """What `build` and `fit` share."""
+    """Bundle an estimator with its data and its kernel, which both `build` and `fit` need."""
     return Job(
         estimator,
         [y, x],
@@ -43,40 +50,58 @@ def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Spe
 
 
 def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> chains.Run:
-    """The posterior, from the sampler itself or else through PyMC."""
-    rows, terms = kernel.composition.frame.rows, len(kernel.composition.components)
-    check_memory((5 + terms) * rows * sampling.total, "The draws", "Lower draws or chains")
-    if edit is None and sampling.engine == "direct":
-        return chains.run_chains(kernel.sweeper, sampling, kind=kernel.RECORD)
-    if edit is not None and sampling.engine == "direct":
+    """Sample the posterior of the kernel's model, or of the user's edit of it."""
+    composition = kernel.composition
+    arrays = _EXTRA_DRAW_ARRAYS + len(composition.components)
+    floats = arrays * composition.frame.rows * sampling.total
+    check_memory(floats, "The draws", "Lower draws or chains")
+    if sampling.engine == "direct":
+        if edit is None:
+            return chains.run_chains(kernel.sweeper, sampling, kind=kernel.RECORD)
         from bayeswave.additive.edits import prior_changes
 
-        if (changes := prior_changes(kernel.composition, edit)) is not None:
-            return _sample_under(kernel, sampling, changes)
+        changes = prior_changes(composition, edit)
+        if changes is not None:
+            return _sample_with_changed_priors(kernel, sampling, changes)
+    return _sample_through_pymc(kernel, sampling, edit)
+
+
+def _sample_through_pymc(
+    kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None
+) -> chains.Run:
+    """Sample with ``pm.sample``. If the chains do not converge, start again with more thinning."""
     posterior = engines.sample(kernel, sampling, "Sampling", edit=edit)
     convergence = measure(kernel.identified(posterior), kernel.tolerance)
-    table = tabulate(convergence)
-    if fault_in(table) and (again := longer(sampling, table, Edit.MOST_THIN)):
-        return sample(kernel, again, edit)
-    effects = xr.Dataset(kernel.with_effects(posterior))
-    # An edit may have changed the priors of unused slabs, so these cannot be drawn again later.
-    return chains.Run(effects if edit is None else posterior.assign(effects), sampling, convergence)
+    diagnostics = tabulate(convergence)
+    if fault_in(diagnostics):
+        further = longer(sampling, diagnostics, Edit.MOST_THIN)
+        if further is not None:
+            return _sample_through_pymc(kernel, further, edit)
+    sampler_variables = xr.Dataset(kernel.with_effects(posterior))
+    if edit is None:
+        return chains.Run(sampler_variables, sampling, convergence)
+    # The model's own variables are kept too. The edit may have changed the priors of the slabs, so
+    # those of excluded coefficients could not be drawn again later.
+    return chains.Run(posterior.assign(sampler_variables), sampling, convergence)
 
 
-def _sample_under(
+def _sample_with_changed_priors(
     kernel: AdditiveKernel, sampling: Sampling, changes: Mapping[str, Change]
 ) -> chains.Run:
-    """By the sampler itself, under changed priors."""
+    """Run the sampler directly under changed priors. The result also has the model's variables."""
     sweeper = kernel.SWEEPER(kernel.composition, changes)
     run = chains.run_chains(sweeper, sampling, kind=kernel.RECORD)
-    posterior = run.posterior.map(lambda own: own.astype(float) if own.dtype.kind == "f" else own)
+    posterior = run.posterior.map(
+        lambda draws: draws.astype(float) if draws.dtype.kind == "f" else draws
+    )
+    # The sampler fixes a variable only by a very narrow prior, so its draws are made exact here.
     for name, change in changes.items():
         if isinstance(change, Held):
             posterior[name].data[...] = change.value
         elif isinstance(change, Included):
             posterior[name].data[...] *= change.flags
-    free = kernel.labelled(posterior, sampling.rng("unused slabs"))
-    return run._replace(posterior=free.assign(posterior))
+    model_variables = kernel.labelled(posterior, sampling.rng("unused slabs"))
+    return run._replace(posterior=model_variables.assign(posterior))
 
 
 def simulated(
@@ -86,7 +111,7 @@ def simulated(
     values: Mapping[str, Array],
     rng: np.random.Generator,
 ) -> Array:
-    """`Composition.simulate`, but under any likelihood that an edit put in the family's place."""
+    """Draw y as `Composition.simulate` does, but under the edit's likelihood if it has its own."""
     if edit is None or edit.keeps_likelihood:
         return composition.simulate(variables, values, rng)
     if edit.model is None:
@@ -101,7 +126,20 @@ def simulated(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AdditivePosterior(BayesianFit):
-    """The draws of an additive model. `posterior` holds the variables of its sampler."""
+    """The draws of an additive model, with their diagnostics, checks and ArviZ groups.
+
+    Attributes
+    ----------
+    y, x
+        The series and any covariates.
+    specification
+        The estimator's settings, completed from the data.
+    posterior
+        The sampler's variables over (chain, draw, ...). If the model was edited, it also holds the
+        free variables of the ``pm.Model``.
+    convergence
+        The worst R-hat and effective sample size of each monitored quantity.
+    """
 
     estimator: AdditiveSettings
     y: Series
@@ -129,27 +167,37 @@ class AdditivePosterior(BayesianFit):
 
     @cached_property
     def _posterior(self) -> xr.Dataset:
+        """The draws of the free variables of the ``pm.Model``."""
         if self.edit is not None:
             return self.posterior
         return self._kernel.labelled(self.posterior, self.sampling.rng("unused slabs"))
 
     def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
-        """A preset may add the Jacobian of a transformation of its own."""
+        """Return the log likelihood over (draw, observed row). A preset may add a Jacobian."""
         return self._composition.log_density(variables, values)
 
     def _data_groups(self, kernel: AdditiveKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        variables, seen = self._variables, self._composition.seen
-        density = self._log_likelihood(variables, self._composition.values(variables))
-        observed = xr.DataArray(self._composition.series.column[seen], dims=kernel.observed_dim)
-        return data_groups("y", observed, density.reshape(*self.sampling.shape, -1))
+        """Return ArviZ's groups of the observed data and of their pointwise log likelihood."""
+        composition = self._composition
+        variables = self._variables
+        log_likelihood = self._log_likelihood(variables, composition.values(variables))
+        y = xr.DataArray(composition.series.column[composition.seen], dims=kernel.observed_dim)
+        return data_groups("y", y, log_likelihood.reshape(*self.sampling.shape, -1))
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        composition, seen, shape = self._composition, self._composition.seen, (*draws.shape, -1)
-        variables = {name: own[draws.ravel()] for name, own in self._variables.items()}
-        values, time = composition.values(variables), {"time": self._kernel.time}
+        """Gather the components, replicated data and log likelihood of some draws, for ArviZ.
+
+        `draws` holds indices into the pooled draws, over (chain, draw).
+        """
+        composition = self._composition
+        variables = {name: array[draws.ravel()] for name, array in self._variables.items()}
+        values = composition.values(variables)
+
         names = composition.component_names()
-        parts = np.broadcast_arrays(*(composition.component(n, variables, values) for n in names))
-        components = np.stack(parts, axis=1).reshape(*draws.shape, len(names), -1)
+        parts = [composition.component(name, variables, values) for name in names]
+        components = np.stack(np.broadcast_arrays(*parts), axis=1)
+        components = components.reshape(*draws.shape, len(names), -1)
+        time = {"time": self._kernel.time}
         answers: dict[str, Any] = {
             "components": over_draws(
                 components, ("component", "time"), {"component": names} | time
@@ -158,19 +206,22 @@ class AdditivePosterior(BayesianFit):
         }
         for name in composition.priors:
             answers[name] = over_draws(variables[name].reshape(draws.shape), (), {})
+
+        observed_rows = composition.seen
+        observed = over_time(self.y.column[observed_rows], self.y.index[observed_rows])
+        replicates = composition.simulate(variables, values, rng)[:, observed_rows]
+        log_likelihood = self._log_likelihood(variables, values)
+        shape = (*draws.shape, -1)
         return WholeAnswer(
-            answers,
-            over_time(self.y.column[seen], self.y.index[seen]),
-            composition.simulate(variables, values, rng)[:, seen].reshape(shape),
-            self._log_likelihood(variables, values).reshape(shape),
+            answers, observed, replicates.reshape(shape), log_likelihood.reshape(shape)
         )
 
     def _run_checks(self) -> list[Check]:
         return check_scores(self._composition, self._residuals(), self._variables)
 
     def _residuals(self) -> Residuals:
-        """The residuals about the last draw."""
-        state = in_double_precision({name: own[-1] for name, own in self._variables.items()})
+        """Compute the residuals of the last draw."""
+        state = in_double_precision({name: draws[-1] for name, draws in self._variables.items()})
         residuals = residuals_at(self._kernel.sweeper, state, self.sampling.rng("checks"))
-        del self._kernel.sweeper  # its tables can be larger than the draws
+        del self._kernel.sweeper  # free its cached tables, which can be larger than the draws
         return residuals

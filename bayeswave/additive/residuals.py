@@ -1,4 +1,4 @@
-"""The residuals about one draw of an additive model, which its checks look at."""
+"""The residuals that the checks of an additive model test, computed from one posterior draw."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,18 @@ from bayeswave.wavelets.thresholds import robust_sd
 
 
 class Residuals(NamedTuple):
-    """The residuals about one draw's `predictor`, with NaN at gaps.
+    """The residuals of one posterior draw, by row, with NaN at gaps.
 
-    The `scores` are independent standard normals if the model is right (Yuan and Johnson, 2012).
-    The `raw` ones keep what outliers and heavy tails have absorbed, such as a season's peaks.
+    Attributes
+    ----------
+    scores
+        Residuals that are independent standard normals if the model is right (Yuan and Johnson,
+        2012).
+    raw
+        Residuals with the outliers put back and without Student-t weights. They keep what those
+        would absorb, such as the peaks of a missing season.
+    predictor
+        The draw's predictor, which has values at the gaps too.
     """
 
     scores: Array
@@ -27,24 +35,31 @@ class Residuals(NamedTuple):
 
 
 def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Residuals:
-    """With a family of noise they are the filter's innovations, which a trend cannot absorb."""
+    """Compute the residuals of the draw in `state`.
+
+    Under the identity link they are the Kalman filter's standardised innovations, in which a
+    flexible trend cannot hide a misfit. Under other links they are randomised quantile residuals.
+    """
     chain = sweeper.chain_at(state, is_settled=True)
-    predictor, outliers = chain.mean.total + chain.offset, chain.mean.events.sizes[OUTLIER]
+    predictor = chain.mean.total + chain.offset
+    outliers = chain.mean.events.sizes[OUTLIER]
     if sweeper.composition.has_noise:
-        y, rows = sweeper.completed(chain, rng), sweeper.noise.plain_rows(chain)
+        y = sweeper.completed(chain, rng)
+        rows = sweeper.noise.plain_rows(chain)
         raw = _innovations(sweeper, chain, y + outliers, rows)
         raw /= max(robust_sd(raw[sweeper.observed]), 1.0)
-        if "freedom" in state:
+        if "freedom" in state:  # Student-t noise is normal only given its weights, so draw them
             rows = sweeper.noise.move_tails(chain, y - chain.mean.total, rng)
         scores = _innovations(sweeper, chain, y, rows)
     else:
         scores = _quantile_residuals(sweeper, predictor, state, rng)
         raw = _quantile_residuals(sweeper, predictor - outliers, state, rng)
-    gaps = np.where(sweeper.observed, 0.0, np.nan)
-    return Residuals(scores + gaps, raw + gaps, predictor)
+    nan_at_gaps = np.where(sweeper.observed, 0.0, np.nan)
+    return Residuals(scores + nan_at_gaps, raw + nan_at_gaps, predictor)
 
 
 def _innovations(sweeper: Sweeper, chain: Chain, y: Array, rows: Rows) -> Array:
+    """Run the Kalman filter on `y`, and return its one-step errors divided by their sds."""
     sweeper.mean.filter(chain.mean, y, rows, chain.mean_tuning)
     return chain.mean_tuning.room.residuals[WHITENED].copy()
 
@@ -52,6 +67,6 @@ def _innovations(sweeper: Sweeper, chain: Chain, y: Array, rows: Rows) -> Array:
 def _quantile_residuals(
     sweeper: Sweeper, predictor: Array, state: State, rng: np.random.Generator
 ) -> Array:
-    """The randomised quantile residuals of Dunn and Smyth (1996)."""
-    below, up_to = sweeper.family.probabilities(sweeper.y, predictor, state)
+    """Draw the randomised quantile residuals of Dunn and Smyth (1996)."""
+    below, up_to = sweeper.family.cdf_limits(sweeper.y, predictor, state)
     return normal_scores(below, up_to, rng)

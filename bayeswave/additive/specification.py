@@ -1,4 +1,12 @@
-"""All that is settled about an additive model before it is sampled."""
+"""An additive model's settings, completed from the data before any sampling.
+
+The data choose what the terms leave open, such as columns and harmonics. They also give the four
+numbers from which the default priors follow, all on the link's scale:
+
+- `mean` and `spread`: the centre and the sd of the whole series.
+- `step`: the sd of the part of a value that neither cycles nor the previous row predict.
+- `resolution`: the spacing to which the values were rounded.
+"""
 
 from dataclasses import dataclass
 
@@ -16,18 +24,36 @@ from bayeswave.terms.term import Sum
 from bayeswave.time.series import Series
 from bayeswave.wavelets.thresholds import robust_sd
 
-# The least gap between two values tells how they were rounded, unless they take only a few levels
-# far apart. So the resolution is taken to be at most this share of their sd. The least share keeps
-# the filter's arithmetic sound for a series that is computed, and has no noise at all.
-_COARSEST, _FINEST = 0.01, 3e-4
+# The resolution is at most this share of the spread. The smallest gap between values overstates
+# their rounding if they take only a few distant levels.
+_COARSEST_RESOLUTION = 0.01
+# The resolution is at least this share of the spread. That keeps the Kalman filter numerically
+# stable on a computed series, which has no noise at all.
+_FINEST_RESOLUTION = 3e-4
+# A series counts as constant if its sd is at most this share of its mean.
+_CONSTANT_TOLERANCE = 1e-12
+# A constant has no scale of its own, so its spread is set to this share of its size.
+_SPREAD_OF_CONSTANT = 1e-6
+# Under a log or logit link, the step is at least the spread divided by this.
+_MAX_STEPS_PER_SPREAD = 10
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """The model, with whatever its settings leave to the data filled in.
+    """An additive model with nothing left for the data to choose but its parameters.
 
-    The terms have their names, columns and harmonics. `numbers` holds the user's, and all `UNITS`.
+    Attributes
+    ----------
+    terms, scale
+        The terms of the mean and of the log volatility, with their names, columns and harmonics.
+    family, log
+        As for `AdditiveModel`.
+    bounds
+        (lower, upper), before any logarithm, with None for no limit.
+    numbers
+        The numbers that set the priors: `mean`, `spread`, `step` and `resolution`, and any that the
+        user or a preset gave.
     """
 
     terms: Sum
@@ -39,10 +65,10 @@ class Specification:
 
     @classmethod
     def of(cls, settings: AdditiveSettings, y: Series, x: Series | None) -> "Specification":
-        """For these data, which it checks."""
+        """Check the data against the settings, and complete the settings from the data."""
         terms, scale = named_terms(settings)
         bounds = settings.bounds or (None, None)
-        lower, upper = _as_numbers(bounds)
+        lower, upper = _with_infinities(bounds)
         y.refuse(
             (y.values < lower) | (y.values > upper),
             f"lies outside the bounds {bounds}",
@@ -54,47 +80,62 @@ class Specification:
             )
         family = FAMILIES[settings.family]()
         family.check(y)
-        values, frame = np.log(y.column) if settings.log else y.column, frame_of(y.index, x)
-        working = family.on_link(values)
+
+        values = np.log(y.column) if settings.log else y.column
+        frame = frame_of(y.index, x)
+        rough_predictor = family.on_link(values)
         return cls(
-            Sum(tuple(term._settled(frame, working) for term in terms)),
-            Sum(tuple(term._settled(frame, None) for term in scale)),
-            settings.family,
-            bounds,
-            settings.log,
-            _units(family, values) | WHOLE_MONTH | numbers_in(settings.priors),
+            terms=Sum(tuple(term._settled(frame, rough_predictor) for term in terms)),
+            scale=Sum(tuple(term._settled(frame, None) for term in scale)),
+            family=settings.family,
+            bounds=bounds,
+            log=settings.log,
+            numbers=_prior_units(family, values) | WHOLE_MONTH | numbers_in(settings.priors),
         )
 
     def bounded_family(self) -> Family:
-        """The family, with its bounds after any logarithm."""
-        lower, upper = _as_numbers(self.bounds)
-        if self.log:
-            lower, upper = np.log(lower) if lower > 0 else -np.inf, np.log(upper)
+        """Make the family, with its bounds after any logarithm."""
         family = FAMILIES[self.family]
-        # Under a log link, zero censors nothing.
-        return family((-np.inf if family.LINK != "identity" and lower <= 0 else lower, upper))
+        lower, upper = _with_infinities(self.bounds)
+        if self.log:
+            lower = np.log(lower) if lower > 0 else -np.inf
+            upper = np.log(upper)
+        if family.LINK != "identity" and lower <= 0:
+            lower = -np.inf  # these families have no negative values to censor
+        return family((lower, upper))
 
 
-def _as_numbers(bounds: tuple[float | None, float | None]) -> tuple[float, float]:
-    return -np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
+def _with_infinities(bounds: tuple[float | None, float | None]) -> tuple[float, float]:
+    """Replace a missing bound by an infinite one."""
+    lower, upper = bounds
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
 def resolution_of(values: Array, spread: float) -> float:
-    """The step to which values without gaps were rounded, given their sd."""
-    least_gap = np.diff(np.unique(values)).min(initial=np.inf)
-    return float(np.clip(least_gap, _FINEST * spread, _COARSEST * spread))
+    """Estimate the spacing to which values without NaN were rounded, from their smallest gap."""
+    smallest_gap = np.diff(np.unique(values)).min(initial=np.inf)
+    return float(np.clip(smallest_gap, _FINEST_RESOLUTION * spread, _COARSEST_RESOLUTION * spread))
 
 
-def _units(family: Family, values: Array) -> dict[str, float]:
-    """The `UNITS` of a series with gaps, on the link's scale."""
-    seen = values[~np.isnan(values)]
-    centre, spread = family.centre_and_spread(seen)
-    if not spread > 1e-12 * abs(centre):  # a constant has no scale of its own
-        spread = 1e-6 * (abs(centre) or 1.0)
-    resolution = resolution_of(seen, spread) if family.LINK == "identity" else _FINEST * spread
-    # Outliers raise the spectrum's background, and a season raises the differences.
-    by_spectrum = SpectralLines((family.on_link(values) - centre) / spread).innovation_sd * spread
-    by_differences = robust_sd(np.diff(family.on_link(seen))) / np.sqrt(2)
-    step = min(by_spectrum, by_differences) if by_differences > 0 else by_spectrum
-    step = max(step, resolution if family.LINK == "identity" else spread / 10)
+def _prior_units(family: Family, values: Array) -> dict[str, float]:
+    """Estimate the `mean`, `spread`, `step` and `resolution` of values that have NaN at gaps."""
+    observed = values[~np.isnan(values)]
+    centre, spread = family.centre_and_spread(observed)
+    if not spread > _CONSTANT_TOLERANCE * abs(centre):
+        spread = _SPREAD_OF_CONSTANT * (abs(centre) or 1.0)
+
+    if family.LINK == "identity":
+        resolution = resolution_of(observed, spread)
+        smallest_step = resolution
+    else:
+        resolution = _FINEST_RESOLUTION * spread
+        smallest_step = spread / _MAX_STEPS_PER_SPREAD
+
+    # Outliers inflate the estimate from the spectrum's background, and a season inflates the one
+    # from the differences. So the smaller is used, unless tied values make it zero.
+    standardised = (family.on_link(values) - centre) / spread
+    from_spectrum = SpectralLines(standardised).innovation_sd * spread
+    from_differences = robust_sd(np.diff(family.on_link(observed))) / np.sqrt(2)
+    step = min(from_spectrum, from_differences) if from_differences > 0 else from_spectrum
+    step = max(step, smallest_step)
     return {"mean": centre, "spread": spread, "step": float(step), "resolution": resolution}

@@ -1,4 +1,14 @@
-"""One sweep of the additive model's sampler: the family's variables, the scale, and the terms."""
+"""One sweep of the additive model's sampler, which updates every variable of a chain.
+
+The terms are updated by `terms.sampler.Sampler`, which needs a response with normal noise.
+
+Under the identity link, data augmentation provides that. A sweep imputes the censored values,
+updates the noise (the terms of its scale, its degrees of freedom and its Student-t weights), and
+then updates the terms of the mean conditional on those.
+
+Under a log or logit link, the terms are proposed under a surrogate likelihood that is a mixture of
+normals, and accepted by Metropolis-Hastings. The family's shape is then updated given the terms.
+"""
 
 import math
 from collections.abc import Mapping
@@ -21,44 +31,67 @@ from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 from bayeswave.time.series import interpolate
 
-# The Metropolis steps of a family's shape in a sweep.
+# The number of Metropolis steps for the family's shape in each sweep.
 _SHAPE_STEPS = 3
-# A pass over the terms of a scale costs less than its surrogate, so a sweep makes this many.
+# A pass over the scale's terms costs less than building their surrogate, so a sweep makes two.
 _SCALE_PASSES = 2
 
 
 class Sweeper:
-    """Moves chains of one model. It holds what never changes, so that they can share it.
+    """The sampler of one `Composition`. It keeps no chain's state, so chains can share it.
 
-    Some variables may have `changes` in place of their own priors.
+    `changes` replaces the priors of some variables, by name.
+
+    Attributes
+    ----------
+    mean, scale, noise
+        The samplers of the mean's terms, of the scale's terms, and of the noise.
+    shape_priors
+        The priors of the family's parameters other than `sigma`. A model of several series changes
+        them as it pools the series.
+    y, observed
+        The values after any logarithm, and whether each row has one. A gap in `y` holds a
+        placeholder that the family allows, and gets no weight.
+    censored
+        The indices of the rows whose values lie on a bound.
     """
 
     def __init__(self, composition: Composition, changes: Mapping[str, Change] = {}) -> None:
-        self.composition, self.changes = composition, changes
+        self.composition = composition
+        self.changes = changes
         self.family: Any = composition.family
+
+        # A surrogate's response has unit variance at unit weight, which a rounding sd of 1 gives.
         rounding = composition.rounding if composition.has_noise else 1.0
-        sigma = composition.priors.get("sigma")
-        self.mean = Sampler(composition.mean, sigma, rounding, composition.passes)
+        sigma_prior = composition.priors.get("sigma")
+        self.mean = Sampler(composition.mean, sigma_prior, rounding, composition.passes)
         self.scale = Sampler(composition.scale, passes=_SCALE_PASSES)
-        for name, change in changes.items():
-            if name == "sigma" or name not in composition.priors:
-                of_scale = name in composition.scale.variable_names()
-                change_prior(self.scale if of_scale else self.mean, name, change)
+        self._change_priors_of_samplers()
         self.noise = NoiseSampler(composition, self.mean, self.scale, self._table_of("freedom"))
-        #: The priors of the family's variables but its sigma. Pooling among series changes them.
-        self.shape_priors = {k: v for k, v in composition.priors.items() if k != "sigma"}
+        self.shape_priors = {
+            name: prior for name, prior in composition.priors.items() if name != "sigma"
+        }
         self._shape_table = self._table_of("shape")
+
         self.observed = self.noise.observed
-        # A gap gets a value that every family allows, and no weight.
-        self.y = np.where(self.observed, composition.y, composition.y[composition.seen[0]])
-        self.low = np.flatnonzero(composition.y <= self.family.lower)
-        self.high = np.flatnonzero(composition.y >= self.family.upper)
-        self.censored = np.r_[self.low, self.high]
-        exact = self.y[np.setdiff1d(composition.seen, self.censored)]
-        self.distinct, self.counts = np.unique(exact, return_counts=True)
+        placeholder = composition.y[composition.seen[0]]
+        self.y = np.where(self.observed, composition.y, placeholder)
+        self._left_censored = np.flatnonzero(composition.y <= self.family.lower)
+        self._right_censored = np.flatnonzero(composition.y >= self.family.upper)
+        self.censored = np.r_[self._left_censored, self._right_censored]
+        # The family's normaliser needs computing only once for each distinct value.
+        uncensored = self.y[np.setdiff1d(composition.seen, self.censored)]
+        self._distinct_values, self._value_counts = np.unique(uncensored, return_counts=True)
+
+    def _change_priors_of_samplers(self) -> None:
+        """Pass the changed priors of `sigma` and of the terms' variables to their samplers."""
+        for name, change in self.changes.items():
+            if name == "sigma" or name not in self.composition.priors:
+                is_in_scale = name in self.composition.scale.variable_names()
+                change_prior(self.scale if is_in_scale else self.mean, name, change)
 
     def _table_of(self, name: str) -> Table | None:
-        """Any changed prior of one of the family's variables."""
+        """Return the tabulated prior of one of the family's parameters, if it was changed."""
         if name not in self.changes:
             return None
         tables = as_tables(self.changes[name], self.composition.priors[name])
@@ -66,121 +99,156 @@ class Sweeper:
         return tables[0]
 
     def chain_at(self, state: State, is_settled: bool) -> Chain:
-        """A chain without tuning. Unless the state `is_settled`, the data anchor its surrogate."""
+        """Make an untuned chain at this state.
+
+        `is_settled` says that the state is already near the posterior. The surrogate likelihood is
+        then anchored at the state's predictor, and otherwise at the data on the link's scale.
+        """
         composition = self.composition
         if composition.has_noise and not is_settled:
-            # Under a small noise, the first terms to move would overfit.
+            # Under a small noise, the first terms to be updated would overfit.
             state = state | {"sigma": composition.spread}
         priors = composition.priors | composition.mean.priors | composition.scale.priors
         for name, change in self.changes.items():
             state = state | {name: start_under(change, priors.get(name), state[name])}
-        mean, scale, shapes = self._parts(state)
-        anchor = mean.total if is_settled else interpolate(self.family.on_link(composition.y))
-        tunings = self.mean.new_tuning(anchor.copy()), self.scale.new_tuning(scale.total.copy())
-        return Chain(mean, scale, shapes, *tunings, offset=state.get(OFFSET, 0.0))
 
-    def _parts(self, state: State) -> tuple[Any, Any, dict[str, float]]:
-        shapes = {name: float(state[name]) for name in self.shape_priors}
-        return self.mean.point_at(state), self.scale.point_at(state), shapes
+        shapes = self._shapes_in(state)
+        mean = self.mean.point_at(state)
+        scale = self.scale.point_at(state)
+        anchor = mean.total if is_settled else interpolate(self.family.on_link(composition.y))
+        mean_tuning = self.mean.new_tuning(anchor.copy())
+        scale_tuning = self.scale.new_tuning(scale.total.copy())
+        return Chain(mean, scale, shapes, mean_tuning, scale_tuning, offset=state.get(OFFSET, 0.0))
+
+    def _shapes_in(self, state: State) -> dict[str, float]:
+        return {name: float(state[name]) for name in self.shape_priors}
 
     def moved_to(self, chain: Chain, state: State) -> Chain:
-        """A chain with the tuning of another, at this state. The two must not move at once."""
-        mean, scale, shapes = self._parts(state)
-        return replace(chain, mean=mean, scale=scale, shapes=shapes)
+        """Make a chain at this state, with the tuning of another.
+
+        The two chains share a workspace, so they must not be swept at the same time.
+        """
+        return replace(
+            chain,
+            shapes=self._shapes_in(state),
+            mean=self.mean.point_at(state),
+            scale=self.scale.point_at(state),
+        )
 
     def state_of(self, chain: Chain) -> State:
-        """The chain's variables by name. Its next sweep may overwrite their arrays."""
-        of_scale = self.scale.state_of(chain.scale) if self.scale.components else {}
-        return chain.shapes | self.mean.state_of(chain.mean) | of_scale
+        """Return the chain's variables by name. Its next sweep may overwrite their arrays."""
+        scale_state = self.scale.state_of(chain.scale) if self.scale.components else {}
+        return chain.shapes | self.mean.state_of(chain.mean) | scale_state
 
     def learn_from(self, chain: Chain, draws: Mapping[str, Array]) -> None:
-        """Take the sizes and the directions of the filters' steps from draws of a similar model."""
+        """Tune the proposals for the Kalman filters' parameters to draws of a similar model."""
         self.mean.learn_from(chain.mean_tuning, draws)
         self.scale.learn_from(chain.scale_tuning, draws)
 
     def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
-        """Move every variable."""
-        with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
+        """Update the chain in place. During warm-up, the `phase` may hold some variables fixed."""
+        with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             if self.composition.has_noise:
                 self._sweep_with_noise(chain, phase, rng)
             else:
                 self._sweep_with_link(chain, phase, rng)
 
     def log_likelihood(self, predictor: Array, shapes: State) -> Array:
-        """Over (..., row). It lacks the family's `constant`, except at censored rows."""
-        found = self.family.kernel(self.y, predictor, shapes)
-        if len(rows := self.censored):
-            found[..., rows] = self.family.log_likelihood(
-                self.y[rows], predictor[..., rows], shapes
+        """Return each row's log likelihood over (..., row), which is zero at gaps.
+
+        It leaves out the family's `log_normaliser`, except at censored rows.
+        """
+        log_likelihood = self.family.kernel(self.y, predictor, shapes)
+        censored = self.censored
+        if len(censored):
+            log_likelihood[..., censored] = self.family.log_likelihood(
+                self.y[censored], predictor[..., censored], shapes
             )
-        return np.where(self.observed, found, 0.0)
+        return np.where(self.observed, log_likelihood, 0.0)
 
     def surrogate(self, chain: Chain) -> Surrogate:
-        """Under a link: the chain's surrogate for the likelihood of its terms plus its offset."""
-        of_predictor, tuning = partial(self.log_likelihood, shapes=chain.shapes), chain.mean_tuning
-        return Surrogate.of(of_predictor, tuning.anchor.place + chain.offset, tuning.offset)
+        """Build the chain's surrogate likelihood, as a function of its terms plus its offset."""
+        log_likelihood = partial(self.log_likelihood, shapes=chain.shapes)
+        tuning = chain.mean_tuning
+        return Surrogate.of(log_likelihood, tuning.anchor.place + chain.offset, tuning.offset)
 
     def _sweep_with_link(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
-        """For a family whose likelihood the sampler knows through a surrogate."""
+        """Make a sweep under a log or logit link: update the terms, and then any shape."""
 
-        def of_predictor(predictor: Array) -> Array:
+        def log_likelihood(predictor: Array) -> Array:
             return self.log_likelihood(predictor + chain.offset, chain.shapes)
 
-        self.mean.move_under(chain.mean, of_predictor, chain.mean_tuning, phase, rng)
+        self.mean.move_under(chain.mean, log_likelihood, chain.mean_tuning, phase, rng)
+        # Like the events, the shape stays fixed in the first sweeps of warm-up.
         if phase.events and chain.shapes:
             self._move_shape(chain, phase.rate, rng)
 
-    def _move_shape(self, chain: Chain, rate: float, rng: np.random.Generator) -> None:
-        """Metropolis steps in the log of the family's shape, given the predictor."""
+    def _move_shape(self, chain: Chain, adaptation_rate: float, rng: np.random.Generator) -> None:
+        """Update the log of the family's shape by random-walk Metropolis, given the predictor."""
+        predictor = chain.mean.total + chain.offset
+        prior = self._shape_table or self.shape_priors["shape"]
 
         def log_posterior(log_shape: float) -> float:
             shapes = {"shape": np.exp(log_shape)}
-            constant = np.sum(self.counts * self.family.constant(self.distinct, shapes))
-            prior = (self._shape_table or self.shape_priors["shape"]).log_density(log_shape)
-            return float(self.log_likelihood(predictor, shapes).sum() + constant + prior)
+            unnormalised = self.log_likelihood(predictor, shapes).sum()
+            log_normalisers = self.family.log_normaliser(self._distinct_values, shapes)
+            log_normaliser = np.sum(self._value_counts * log_normalisers)
+            return float(unnormalised + log_normaliser + prior.log_density(log_shape))
 
-        predictor, log_shape = chain.mean.total + chain.offset, math.log(chain.shapes["shape"])
+        log_shape = math.log(chain.shapes["shape"])
         current = log_posterior(log_shape)
         for _ in range(_SHAPE_STEPS):
-            trial = rng.normal(log_shape, chain.shape_width * rng.lognormal(0, WIDTH_SPREAD))
-            proposed = log_posterior(trial)
-            if accepted := proposed - current > -rng.standard_exponential():
-                log_shape, current = trial, proposed
-            chain.shape_width *= math.exp(rate * (accepted - ACCEPTANCE))
+            step_sd = chain.shape_width * rng.lognormal(0, WIDTH_SPREAD)
+            proposal = rng.normal(log_shape, step_sd)
+            proposed = log_posterior(proposal)
+            accepted = proposed - current > -rng.standard_exponential()
+            if accepted:
+                log_shape, current = proposal, proposed
+            chain.shape_width *= math.exp(adaptation_rate * (float(accepted) - ACCEPTANCE))
         chain.shapes["shape"] = math.exp(log_shape)
 
     def _sweep_with_noise(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
-        """For a family that is normal, given each row's weight and each censored row's value."""
-        noise, y = self.noise, self.completed(chain, rng)
+        """Make a sweep under the identity link: impute, update the noise, and update the terms."""
+        y = self.completed(chain, rng)
         if not phase.noise and self.composition.starting_values is not None:
             y = self.composition.starting_values
-        errors, has_scale = y - chain.mean.total, phase.noise and bool(self.scale.components)
-        # With a memory, each of the two moves of the scale does what the other is slow at.
-        by_filter = has_scale and self.mean.memory is not None and rng.random() < 0.5
-        if has_scale and not by_filter:
-            noise.move_scale(chain, errors, phase, rng)
+        errors = y - chain.mean.total
+
+        # With a memory the scale has two updates, and each mixes well where the other is slow. So
+        # one of them is chosen at random.
+        moves_scale = phase.noise and bool(self.scale.components)
+        integrates_memory = moves_scale and self.mean.memory is not None and rng.random() < 0.5
+        if moves_scale and not integrates_memory:
+            self.noise.move_scale(chain, errors, phase, rng)
         if phase.noise and "freedom" in chain.shapes:
-            rows = noise.move_tails(chain, errors, rng)
-            noise.exchange_events(chain, errors, rows, rng)
+            rows = self.noise.move_tails(chain, errors, rng)
+            self.noise.exchange_events(chain, errors, rows, rng)
         else:
-            rows = noise.plain_rows(chain)
-        if by_filter:
-            rows = noise.move_scale_with_filter(chain, y, rows, phase, rng)
+            rows = self.noise.plain_rows(chain)
+        if integrates_memory:
+            rows = self.noise.move_scale_with_filter(chain, y, rows, phase, rng)
+
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
         chain.working = y + chain.offset, rows
 
     def values_for(self, chain: Chain) -> Array:
-        """The values that a chain fits. A preset may let them depend on its variables."""
+        """Return the values that a chain fits. In a preset they may depend on the chain's state."""
         return self.y
 
     def completed(self, chain: Chain, rng: np.random.Generator) -> Array:
-        """The values less the chain's offset. A censored one is drawn from beyond its bound."""
-        y, predictor = self.values_for(chain) - chain.offset, chain.mean.total
+        """Return the values less the chain's offset, with the censored ones imputed.
+
+        Each is drawn from its conditional distribution, truncated to lie beyond its bound.
+        """
+        y = self.values_for(chain) - chain.offset
         if not len(self.censored):
             return np.asarray(y)
+        predictor = chain.mean.total
         shapes = self.noise.shapes(chain, np.exp(chain.scale.total))
-        for rows, sign in ((self.low, 1), (self.high, -1)):
-            sd = sign * shapes["sd"][rows]
-            beyond = self.family.draw_below((y[rows] - predictor[rows]) / sd, shapes, rng)
-            y[rows] = predictor[rows] + sd * beyond
+        # The noise is symmetric, so a negative sd turns a draw below a limit into one above it.
+        for rows, sign in ((self._left_censored, 1), (self._right_censored, -1)):
+            signed_sd = sign * shapes["sd"][rows]
+            limits = (y[rows] - predictor[rows]) / signed_sd
+            noise = self.family.draw_truncated_noise(limits, shapes, rng)
+            y[rows] = predictor[rows] + signed_sd * noise
         return np.asarray(y)

@@ -1,8 +1,9 @@
-"""Carrying a fit's draws over to the same model with more rows.
+"""Updating a fit for new rows, by carrying its draws over to the model of the longer series.
 
-A few more rows hardly change the posterior of what the chains were slow to learn, such as scales
-and past events. So evenly spaced old draws are each moved by a few sweeps, which draw the terms
-afresh. If the draws are seen to drift, the new rows did matter, and whole chains are run instead.
+A few more rows hardly change the posterior of the variables that mix slowly, such as scales and
+past events. So evenly spaced old draws are each extended to the new rows and given a few sweeps,
+which redraw the terms. If those sweeps shift any parameter systematically, or the draws fail the
+convergence checks, whole chains are run instead, starting from the last old draws.
 """
 
 import math
@@ -27,17 +28,20 @@ from bayeswave.terms.tuning import Phase, tuning_phases
 from bayeswave.time.align import rows_after
 from bayeswave.time.series import Series
 
-# So many draws are carried over. With fewer, their effective number is often estimated below 100.
-_DRAWS = 360
-# Each draw gets one sweep for every 2% of new rows.
-_SWEEPS_PER_SHARE = 50
-# The sweeps that tune the proposals. Those of the filter's scales come from the old draws.
-_TUNING = 4
-# A drift of less than this share of a posterior sd changes no answer that shows.
+# The draws carried over, in all chains. With fewer, the effective sample size is often below 100.
+_CARRIED_DRAWS = 360
+# Each draw gets this many sweeps times the series' relative growth: one for every 2% of new rows.
+_SWEEPS_PER_GROWTH = 50
+# The sweeps of warm-up if the likelihood is plain normal. Few are needed, since the proposals for
+# the Kalman filter's parameters are tuned to the old draws.
+_PLAIN_WARM_UP_SWEEPS = 4
+# The sweeps of warm-up under any other likelihood.
+_OTHER_WARM_UP_SWEEPS = 16
+# A drift of less than this share of a posterior sd makes no visible difference to an answer.
 _NEGLIGIBLE_DRIFT = 0.1
-# The carried draws of the scales need not mix, but only show whether they drift.
-_LIGHT = Phase(most_passes=1, steps_each=0.5)
-#: Why a fit whose model was edited cannot be updated.
+# A cheap kind of sweep. The carried scales need not mix, but only show whether they drift.
+_LIGHT_SWEEP = Phase(most_passes=1, steps_each=0.5)
+#: The error message for an attempt to update a fit whose model was edited.
 EDIT_DOES_NOT_REACH = (
     "This fit's model was edited, and the edit does not reach the new rows. Build the model on all "
     "the rows, edit it again, and give it to fit."
@@ -47,94 +51,146 @@ EDIT_DOES_NOT_REACH = (
 def with_new_rows(
     y: Series, x: Series | None, y_new: SeriesLike, x_new: SeriesLike | None
 ) -> tuple[Series, Series | None]:
-    """A fit's series and covariates, followed by new rows."""
-    new = rows_after(y_new, "y_new", y)
-    future = future_covariates(x_new, x, y.index, len(new), allow_gaps=True)
-    index = y.index.append(new.index)
+    """Check the new rows, and append them to a fit's series and covariates."""
+    new_rows = rows_after(y_new, "y_new", y)
+    new_covariates = future_covariates(x_new, x, y.index, len(new_rows), allow_gaps=True)
+    index = y.index.append(new_rows.index)
+    y = replace(y, values=np.vstack([y.values, new_rows.values]), index=index)
+    if x is not None:
+        x = replace(x, values=np.vstack([x.values, new_covariates]), index=index)
+    return y, x
+
+
+def updated_run(
+    old: Composition, posterior: xr.Dataset, sweeper: Sweeper, sampling: Sampling
+) -> chains.Run:
+    """Sample the longer model of the `sweeper`, starting from the `posterior` of the `old` one.
+
+    `sampling` holds the settings of a whole fit, which is run if carrying the draws over would
+    cost as much, or if it fails.
+    """
+    new = sweeper.composition
+    old_draws = _OldDraws(old, new, posterior, new.start(sampling.rng("new entries")))
+    carried_per_chain = min(math.ceil(_CARRIED_DRAWS / old_draws.chains), old_draws.per_chain)
+    kept = np.linspace(0, old_draws.per_chain - 1, carried_per_chain).round().astype(int)
+    sweeps = math.ceil(_SWEEPS_PER_GROWTH * (new.frame.rows / old.frame.rows - 1))
+    if not _is_plain_normal(sweeper):
+        sweeps += 1  # the first is conditional on the predictor at the new rows, which is a guess
+
+    if sweeps * len(kept) < sampling.draws + sampling.tune:
+        carried = _carry_over(old_draws, kept, sweeps, sweeper, sampling)
+        monitored = chains.monitored_quantities(new, pooled(carried), old_draws.chains)
+        convergence = measure(monitored, chains.tolerance(new))
+        has_drifted = _has_drifted(sweeper, pooled(posterior.isel(draw=kept)), pooled(carried))
+        if not has_drifted and not fault_in(tabulate(convergence)):
+            return chains.Run(carried, replace(sampling, draws=len(kept), thin=sweeps), convergence)
+    starts = [old_draws.last_state(chain_index) for chain_index in range(old_draws.chains)]
+    return chains.run_chains(sweeper, sampling, starts)
+
+
+class _OldDraws:
+    """The draws of the `old` model, read as states of the `new` one.
+
+    Entries that only the new model has, such as the shocks at the new rows, come from `filler`,
+    which is any state of the new model.
+    """
+
+    def __init__(
+        self, old: Composition, new: Composition, posterior: xr.Dataset, filler: State
+    ) -> None:
+        self.old = old
+        self.new = new
+        self.filler = filler
+        self.variables = pooled(posterior)
+        self.chains = posterior.sizes["chain"]
+        self.per_chain = posterior.sizes["draw"]
+
+    def state(self, chain_index: int, draw: int) -> State:
+        """Return one draw as a state of the new model, matching its entries by their labels."""
+        state = dict(self.filler)
+        for name in self.filler.keys() & self.variables.keys():
+            value = self.variables[name][chain_index * self.per_chain + draw]
+            if name not in self.new.dims:
+                state[name] = float(value)
+                continue
+            matches = [
+                _matching_positions(self.old.coords[dim], self.new.coords[dim])
+                for dim in self.new.dims[name]
+            ]
+            old_positions, new_positions = zip(*matches, strict=True)
+            state[name] = np.array(self.filler[name])
+            state[name][np.ix_(*new_positions)] = value[np.ix_(*old_positions)]
+        return state
+
+    def last_state(self, chain_index: int) -> State:
+        """Return the last draw of a chain as a state of the new model."""
+        return self.state(chain_index, self.per_chain - 1)
+
+
+def _matching_positions(old: list[str] | range, new: list[str] | range) -> tuple[Array, Array]:
+    """Locate the labels that two coordinates share, first in the `old` and then in the `new`."""
+    if isinstance(old, range) or np.array_equal(old, new):
+        return np.arange(len(old)), np.arange(len(old))
+    old_positions = pd.Index(old).get_indexer(new)
+    is_shared = old_positions >= 0
+    return old_positions[is_shared], np.flatnonzero(is_shared)
+
+
+def _is_plain_normal(sweeper: Sweeper) -> bool:
+    """Tell whether the noise is normal, with a constant sd and without censored values."""
+    composition = sweeper.composition
     return (
-        replace(y, values=np.vstack([y.values, new.values]), index=index),
-        x and replace(x, values=np.vstack([x.values, future]), index=index),
+        composition.family.NAME == "normal"
+        and not len(sweeper.censored)
+        and not composition.scale.components
     )
 
 
-def _carried(old: Composition, new: Composition, draw: State, fresh: State) -> State:
-    """A draw as a state of the new model. Entries that it lacks are taken from `fresh`."""
-    state = dict(fresh)
-    for name in fresh.keys() & draw.keys():
-        if name not in new.dims:
-            state[name] = float(draw[name])
-            continue
-        pairs = [_matching(old.coords[dim], new.coords[dim]) for dim in new.dims[name]]
-        sources, targets = (np.ix_(*own) for own in zip(*pairs, strict=True))
-        state[name] = np.array(fresh[name])
-        state[name][targets] = draw[name][sources]
-    return state
+def _carry_over(
+    old_draws: _OldDraws, kept: Array, sweeps: int, sweeper: Sweeper, sampling: Sampling
+) -> xr.Dataset:
+    """Give each of the `kept` draws of every chain some `sweeps` under the new model."""
+    new = sweeper.composition
+    streams = sampling.rng("update").spawn(old_draws.chains)
+    warm_up = _PLAIN_WARM_UP_SWEEPS if _is_plain_normal(sweeper) else _OTHER_WARM_UP_SWEEPS
 
+    def carry_chain(chain_index: int) -> list[State]:
+        rng = streams[chain_index]
+        chain = sweeper.chain_at(old_draws.last_state(chain_index), is_settled=True)
+        sweeper.learn_from(chain, old_draws.variables)
+        for phase in tuning_phases(warm_up, is_settled=True):
+            sweeper.sweep(chain, phase, rng)
+        states = []
+        for draw in kept:
+            check_stopped()
+            chain = sweeper.moved_to(chain, old_draws.state(chain_index, draw))
+            for _ in range(sweeps):
+                sweeper.sweep(chain, _LIGHT_SWEEP, rng)
+            stored = {
+                name: np.array(value, chains.stored_type(new, name, value))
+                for name, value in sweeper.state_of(chain).items()
+            }
+            states.append(stored)
+        return states
 
-def _matching(old: list[str] | range, new: list[str] | range) -> tuple[Array, Array]:
-    """The places, among the old labels and among the new, of those that both have."""
-    if isinstance(old, range) or np.array_equal(old, new):
-        return np.arange(len(old)), np.arange(len(old))
-    places = pd.Index(old).get_indexer(new)
-    return places[places >= 0], np.flatnonzero(places >= 0)
+    by_chain = in_threads(carry_chain, range(old_draws.chains), sampling.cores)
+    draws = {}
+    for name in old_draws.filler:
+        draws[name] = np.array([[state[name] for state in states] for states in by_chain])
+    return chains.as_posterior(new, draws)
 
 
 def _has_drifted(sweeper: Sweeper, before: Mapping[str, Array], after: Mapping[str, Array]) -> bool:
-    """Whether the sweeps moved any single number one way, by more than chance would."""
+    """Test whether the sweeps shifted any parameter of the family or of the Kalman filters.
+
+    Each gets a paired z-test on its unconstrained scale, with a Bonferroni correction. A shift that
+    is negligible beside the posterior sd does not count.
+    """
     priors = sweeper.composition.priors | sweeper.mean.priors | sweeper.scale.priors
     for name, prior in priors.items():
         old = prior.to_free(before[name])
-        steps = prior.to_free(after[name]) - old
-        by_chance = chance_limit(len(priors)) * steps.std() / math.sqrt(len(steps))
-        if abs(steps.mean()) > max(by_chance, _NEGLIGIBLE_DRIFT * old.std()):
+        changes = prior.to_free(after[name]) - old
+        critical_shift = chance_limit(len(priors)) * changes.std() / math.sqrt(len(changes))
+        if abs(changes.mean()) > max(critical_shift, _NEGLIGIBLE_DRIFT * old.std()):
             return True
     return False
-
-
-def continued(
-    old: Composition, posterior: xr.Dataset, sweeper: Sweeper, sampling: Sampling
-) -> chains.Run:
-    """The new model's draws. `sampling` is that of a whole fit."""
-    new, (count, length) = sweeper.composition, (posterior.sizes[d] for d in ("chain", "draw"))
-    variables, streams = pooled(posterior), sampling.rng("update").spawn(count)
-    fresh = new.start(sampling.rng("new entries"))
-
-    def state_at(chain: int, draw: int) -> State:
-        one = {name: draws[chain * length + draw] for name, draws in variables.items()}
-        return _carried(old, new, one, fresh)
-
-    kept = np.linspace(0, length - 1, min(-(-_DRAWS // count), length)).round().astype(int)
-    sweeps = math.ceil(_SWEEPS_PER_SHARE * (new.frame.rows / old.frame.rows - 1))
-    # Any other model's first sweep rests on the predictor at the new rows, which is a guess.
-    is_plain = (
-        new.family.NAME == "normal" and not len(sweeper.censored) and not new.scale.components
-    )
-    sweeps += not is_plain
-
-    def move(number: int) -> list[State]:
-        rng, states = streams[number], []
-        chain = sweeper.chain_at(state_at(number, length - 1), is_settled=True)
-        sweeper.learn_from(chain, variables)
-        for phase in tuning_phases(_TUNING if is_plain else 4 * _TUNING, is_settled=True):
-            sweeper.sweep(chain, phase, rng)
-        for draw in kept:
-            check_stopped()
-            chain = sweeper.moved_to(chain, state_at(number, draw))
-            for _ in range(sweeps):
-                sweeper.sweep(chain, _LIGHT, rng)
-            state = sweeper.state_of(chain)
-            states.append({k: np.array(v, chains.stored_type(new, k, v)) for k, v in state.items()})
-        return states
-
-    if sweeps * len(kept) < sampling.draws + sampling.tune:
-        found = in_threads(move, range(count), sampling.cores)
-        draws = {name: np.array([[s[name] for s in own] for own in found]) for name in fresh}
-        moved = chains.labelled(new, draws)
-        convergence = measure(
-            chains.identified_in(new, pooled(moved), count), chains.tolerance(new)
-        )
-        drifted = _has_drifted(sweeper, pooled(posterior.isel(draw=kept)), pooled(moved))
-        if not drifted and not fault_in(tabulate(convergence)):
-            return chains.Run(moved, replace(sampling, draws=len(kept), thin=sweeps), convergence)
-    starts = [state_at(chain, length - 1) for chain in range(count)]
-    return chains.run_chains(sweeper, sampling, starts)

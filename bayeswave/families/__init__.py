@@ -1,13 +1,25 @@
-"""How observations follow from a predictor: one file for each family of `AdditiveModel`."""
+"""The observation families of `AdditiveModel`, one to a file.
 
-from bayeswave.families.bernoulli import Bernoulli
+A family is the distribution of y[t] given the predictor eta[t], which is the sum of the terms.
+"""
+
+from bayeswave.families.bernoulli import BernoulliFamily
 from bayeswave.families.family import Family
-from bayeswave.families.gamma import Gamma
-from bayeswave.families.negative_binomial import NegativeBinomial
-from bayeswave.families.normal import Normal
-from bayeswave.families.poisson import Poisson
-from bayeswave.families.student import Student
+from bayeswave.families.gamma import GammaFamily
+from bayeswave.families.negative_binomial import NegativeBinomialFamily
+from bayeswave.families.normal import NormalFamily
+from bayeswave.families.poisson import PoissonFamily
+from bayeswave.families.student import StudentFamily
 
+#: Each family's class, by the name that the `family` setting takes.
 FAMILIES: dict[str, type[Family]] = {
-    family.NAME: family for family in (Normal, Student, Gamma, Poisson, NegativeBinomial, Bernoulli)
+    family.NAME: family
+    for family in (
+        NormalFamily,
+        StudentFamily,
+        GammaFamily,
+        PoissonFamily,
+        NegativeBinomialFamily,
+        BernoulliFamily,
+    )
 }

@@ -1,4 +1,13 @@
-"""What every family is: it scores observations given a predictor, and simulates them."""
+"""The base class of the families: densities, distribution functions and simulation.
+
+A family gives the distribution F of an uncensored value y*, given the predictor eta and the
+family's own parameters. With bounds, the observation is
+
+    y = min(max(y*, lower), upper),
+
+so its likelihood is P(y* <= lower) on the lower bound, P(y* >= upper) on the upper bound, and the
+density of F between them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,92 +19,118 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import Prior
 from bayeswave.time.series import Series
 
+# NumPy cannot draw a count of more than about 1e18, so a mean is capped at exp(36), or 4e15.
+_LARGEST_LOG_MEAN = 36.0
 
-class Law(NamedTuple):
-    """A distribution of SciPy's, with its arguments."""
 
-    kind: Any
+class SciPyDistribution(NamedTuple):
+    """A distribution of ``scipy.stats``, with its positional arguments."""
+
+    distribution: Any
     arguments: tuple[Any, ...]
 
     def __call__(self, method: str, *values: Any, **options: Any) -> Any:
-        """One of the distribution's methods, such as ``"cdf"``."""
-        return getattr(self.kind, method)(*values, *self.arguments, **options)
+        """Call the distribution's method of this name, such as ``"cdf"``."""
+        return getattr(self.distribution, method)(*values, *self.arguments, **options)
 
 
 class Family(ABC):
-    """A family with its `bounds`, at or beyond which a value is censored.
+    """The distribution of an observation given its predictor, censored at `bounds`.
 
-    Its methods take the `predictor` over (..., row), and `shapes`: the family's own variables,
-    which broadcast against it. For a family of noise, `shapes` also holds each row's `sd`.
+    The methods take the `predictor` over (..., row). They also take `shapes`, the family's own
+    parameters by name, which broadcast against the predictor. Under the identity link, `shapes`
+    also holds ``"sd"``, the scale of the noise at each row.
     """
 
+    #: The value of the `family` setting that selects this family.
     NAME: ClassVar[str]
+    #: The link function: ``"identity"``, ``"log"`` or ``"logit"``.
     LINK: ClassVar[str] = "log"
-    #: Whether its values are whole numbers.
-    WHOLE: ClassVar[bool] = False
-    #: The names of its own variables.
+    #: Whether the values are whole numbers.
+    DISCRETE: ClassVar[bool] = False
+    #: The names of the family's own parameters.
     VARIABLES: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, bounds: tuple[float, float] = (-np.inf, np.inf)) -> None:
         self.lower, self.upper = bounds
 
     def check(self, y: Series) -> None:  # noqa: B027
-        """Refuse values that the family cannot have."""
+        """Raise an `InputError` if any value lies outside the family's support."""
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        """The priors of the family's variables, given the observed values and their step."""
+        """Return the default priors of the family's parameters.
+
+        `y` holds the observed values. `step` is the typical size of their unpredictable change from
+        one row to the next, on the link's scale.
+        """
         return {}
 
     @abstractmethod
     def on_link(self, y: Array) -> Array:
-        """A rough predictor for each value."""
+        """Put the values on the link's scale, as a rough and finite estimate of the predictor."""
 
     def centre_and_spread(self, y: Array) -> tuple[float, float]:
-        """The predictor's typical value, and how far it may vary, given the observed values."""
-        return float(np.mean(self.on_link(y))), float(np.std(self.on_link(y)))
+        """Estimate the predictor's mean and sd over the series, from the observed values."""
+        rough_predictor = self.on_link(y)
+        return float(np.mean(rough_predictor)), float(np.std(rough_predictor))
 
     @abstractmethod
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
-        """The distribution of each value, before any censoring."""
+    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+        """Return the distribution of each value, before any censoring."""
 
     @abstractmethod
     def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
-        """The part of each value's log density that depends on the predictor."""
+        """Return each value's unnormalised log density, ignoring any censoring.
 
-    def constant(self, y: Array, shapes: Mapping[str, Any]) -> Any:
-        """The rest of the log density, as far as it depends on the `shapes`."""
+        It has every part of the log density that depends on the predictor or on ``shapes["sd"]``.
+        """
+
+    def log_normaliser(self, y: Array, shapes: Mapping[str, Any]) -> Any:
+        """Return the rest of the log density, up to a constant that is free of the `shapes`."""
         return 0.0
 
     @abstractmethod
-    def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
-        """PyMC's class of the distribution, and its arguments by name."""
+    def pymc_distribution(
+        self, pm: Any, predictor: Any, shapes: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return PyMC's class of the distribution, and its keyword arguments.
+
+        The caller passes the module `pm`, so that importing a family does not import PyMC.
+        """
 
     def log_likelihood(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
-        """The whole log density of each value, or the log probability of its being censored."""
-        law = self.law(predictor, shapes)
-        density = law("logpmf" if self.WHOLE else "logpdf", y)
+        """Return each value's normalised log density, or on a bound its log tail probability."""
+        distribution = self.law(predictor, shapes)
+        log_density = distribution("logpmf" if self.DISCRETE else "logpdf", y)
         if (y <= self.lower).any():
-            density = np.where(y <= self.lower, law("logcdf", self.lower), density)
+            lower_tail = distribution("logcdf", self.lower)
+            log_density = np.where(y <= self.lower, lower_tail, log_density)
         if (y >= self.upper).any():
-            density = np.where(y >= self.upper, law("logsf", self.upper - self.WHOLE), density)
-        return np.asarray(density)
+            upper_tail = distribution("logsf", self._just_below(self.upper))
+            log_density = np.where(y >= self.upper, upper_tail, log_density)
+        return np.asarray(log_density)
 
-    def probabilities(
+    def cdf_limits(
         self, y: Array, predictor: Array, shapes: Mapping[str, Any]
     ) -> tuple[Array, Array]:
-        """P(Y < y) and P(Y <= y)."""
-        law = self.law(predictor, shapes)
-        below = np.where(y <= self.lower, 0.0, law("cdf", y - self.WHOLE))
-        return below, np.where(y >= self.upper, 1.0, law("cdf", y))
+        """Return P(Y < y) and P(Y <= y), which differ for discrete and for censored values."""
+        distribution = self.law(predictor, shapes)
+        below = np.where(y <= self.lower, 0.0, distribution("cdf", self._just_below(y)))
+        up_to = np.where(y >= self.upper, 1.0, distribution("cdf", y))
+        return below, up_to
 
     def simulate(
         self, predictor: Array, shapes: Mapping[str, Any], rng: np.random.Generator
     ) -> Array:
-        """A value for each entry of the predictor."""
+        """Draw one value for each entry of the predictor, and censor it at the bounds."""
         values = self.law(predictor, shapes)("rvs", size=predictor.shape, random_state=rng)
         return np.clip(np.asarray(values, dtype=float), self.lower, self.upper)
 
+    def _just_below(self, y: Any) -> Any:
+        """Return the point at which the uncensored distribution function equals P(Y < y)."""
+        return y - 1 if self.DISCRETE else y
 
-def mean_of(predictor: Array) -> Array:
-    """The inverse of the log link. NumPy cannot draw a count of more than about 1e18."""
-    return np.exp(np.minimum(predictor, 36.0))
+
+def inverse_log_link(predictor: Array) -> Array:
+    """Return the mean exp(predictor), capped so that a count with that mean can be drawn."""
+    return np.exp(np.minimum(predictor, _LARGEST_LOG_MEAN))

@@ -1,4 +1,11 @@
-"""y ~ Gamma with the mean exp(predictor)."""
+"""The gamma family, with a log link to the predictor eta.
+
+    y[t] ~ Gamma(shape, rate = shape / mu[t]),    mu[t] = exp(eta[t])
+    E y = mu,    Var y = mu^2 / shape
+    log p(y) = shape (log(y / mu) - y / mu + log shape) - log Gamma(shape) - log y
+
+The prior of `shape` is lognormal.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,13 +15,16 @@ import numpy as np
 from scipy import stats
 
 from bayeswave.core.typing import Array
-from bayeswave.families.family import Family, Law
+from bayeswave.families.family import Family, SciPyDistribution
 from bayeswave.samplers.metropolis import LogNormal, Prior
 from bayeswave.time.series import Series
 
+# The prior sd of the log of the shape. A larger value makes the prior vaguer.
+_SHAPE_LOG_SD = 2.0
 
-class Gamma(Family):
-    """Positive amounts, whose sd is their mean over the root of the `shape`."""
+
+class GammaFamily(Family):
+    """Positive amounts with a constant coefficient of variation, 1 / sqrt(shape)."""
 
     NAME: ClassVar[str] = "gamma"
     VARIABLES: ClassVar[tuple[str, ...]] = ("shape",)
@@ -29,23 +39,28 @@ class Gamma(Family):
         )
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        """The log of a Gamma has an sd near one over the root of its shape."""
-        return {"shape": LogNormal.about(1 + step**-2, 2.0)}
+        """Centre the shape where the sd of log y, about 1 / sqrt(shape), is near the `step`."""
+        return {"shape": LogNormal.about(1 + step**-2, _SHAPE_LOG_SD)}
 
     def on_link(self, y: Array) -> Array:
         return np.log(y)
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
-        return Law(stats.gamma, (shapes["shape"], 0, np.exp(predictor) / shapes["shape"]))
+    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+        shape = shapes["shape"]
+        location = 0
+        scale = np.exp(predictor) / shape
+        return SciPyDistribution(stats.gamma, (shape, location, scale))
 
     def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
-        excess = np.log(y) - predictor
-        return shapes["shape"] * (excess - np.expm1(excess))
+        log_ratio = np.log(y) - predictor
+        return shapes["shape"] * (log_ratio - np.expm1(log_ratio))
 
-    def constant(self, y: Array, shapes: Mapping[str, Any]) -> Any:
+    def log_normaliser(self, y: Array, shapes: Mapping[str, Any]) -> Any:
         shape = shapes["shape"]
         return shape * (np.log(shape) - 1) - math.lgamma(shape)
 
-    def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
+    def pymc_distribution(
+        self, pm: Any, predictor: Any, shapes: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
         shape = shapes["shape"]
         return pm.Gamma, {"alpha": shape, "beta": shape * pm.math.exp(-predictor)}

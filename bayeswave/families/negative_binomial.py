@@ -1,4 +1,12 @@
-"""y ~ a negative binomial with the mean exp(predictor)."""
+"""The negative binomial family, with a log link to the predictor eta.
+
+    y[t] ~ NegativeBinomial(mu[t], shape),    mu[t] = exp(eta[t])
+    E y = mu,    Var y = mu + mu^2 / shape
+    log p(y) = y eta - (y + shape) log(1 + mu / shape)
+               + log Gamma(y + shape) - log Gamma(shape) - log y! - y log shape
+
+The prior of `shape` is lognormal. As the shape grows, the family tends to the Poisson.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -7,33 +15,39 @@ import numpy as np
 from scipy import special, stats
 
 from bayeswave.core.typing import Array
-from bayeswave.families.family import Law, mean_of
-from bayeswave.families.poisson import Poisson
+from bayeswave.families.family import SciPyDistribution, inverse_log_link
+from bayeswave.families.poisson import PoissonFamily
 from bayeswave.samplers.metropolis import LogNormal, Prior
 
+# The prior sd of the log of the shape. It is wide enough to allow counts that are nearly Poisson.
+_SHAPE_LOG_SD = 2.5
 
-class NegativeBinomial(Poisson):
-    """Counts whose variance is mean + mean^2 / `shape`."""
+
+class NegativeBinomialFamily(PoissonFamily):
+    """Overdispersed counts. The support and the starting estimates are those of the Poisson."""
 
     NAME: ClassVar[str] = "negative_binomial"
     VARIABLES: ClassVar[tuple[str, ...]] = ("shape",)
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        """A shape near the mean doubles the variance. The prior reaches to nearly Poisson's."""
-        return {"shape": LogNormal.about(2 + y.mean(), 2.5)}
+        """Centre the shape near the mean count, where the variance is twice the Poisson's."""
+        return {"shape": LogNormal.about(2 + y.mean(), _SHAPE_LOG_SD)}
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
+    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         shape = shapes["shape"]
-        return Law(stats.nbinom, (shape, shape / (shape + mean_of(predictor))))
+        success_probability = shape / (shape + inverse_log_link(predictor))
+        return SciPyDistribution(stats.nbinom, (shape, success_probability))
 
     def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
         shape = shapes["shape"]
         return y * predictor - (y + shape) * np.log1p(np.exp(predictor) / shape)
 
-    def constant(self, y: Array, shapes: Mapping[str, Any]) -> Any:
+    def log_normaliser(self, y: Array, shapes: Mapping[str, Any]) -> Any:
         shape = shapes["shape"]
         # A difference of log gamma functions would lose all precision at a large shape.
         return -special.betaln(shape, y + 1) - np.log(y + shape) - y * np.log(shape)
 
-    def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
+    def pymc_distribution(
+        self, pm: Any, predictor: Any, shapes: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
         return pm.NegativeBinomial, {"mu": pm.math.exp(predictor), "alpha": shapes["shape"]}

@@ -1,4 +1,11 @@
-"""y ~ Poisson(exp(predictor))."""
+"""The Poisson family, with a log link to the predictor eta.
+
+    y[t] ~ Poisson(mu[t]),    mu[t] = exp(eta[t])
+    E y = Var y = mu
+    log p(y) = y eta - exp(eta) - log y!
+
+The family has no parameter of its own.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -7,15 +14,15 @@ import numpy as np
 from scipy import stats
 
 from bayeswave.core.typing import Array
-from bayeswave.families.family import Family, Law, mean_of
+from bayeswave.families.family import Family, SciPyDistribution, inverse_log_link
 from bayeswave.time.series import Series
 
 
-class Poisson(Family):
-    """Counts whose variance is their mean."""
+class PoissonFamily(Family):
+    """Counts whose variance equals their mean."""
 
     NAME: ClassVar[str] = "poisson"
-    WHOLE: ClassVar[bool] = True
+    DISCRETE: ClassVar[bool] = True
 
     def check(self, y: Series) -> None:
         y.refuse(
@@ -25,18 +32,26 @@ class Poisson(Family):
         )
 
     def on_link(self, y: Array) -> Array:
+        """Return log(y + 1/2), which is finite at a count of zero."""
         return np.log(y + 0.5)
 
     def centre_and_spread(self, y: Array) -> tuple[float, float]:
-        """Counts that are mostly zero hardly vary, however much their rate does."""
-        mean = (y.sum() + 0.5) / len(y)
-        return float(np.log(mean)), float(np.sqrt(np.var(self.on_link(y)) + 1 / (1 + mean)))
+        """Return the log of the mean count, and an inflated sd of the log counts.
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> Law:
-        return Law(stats.poisson, (mean_of(predictor),))
+        Counts that are mostly zero hardly vary, however much their rate does. So 1 / (1 + mean) is
+        added to the variance of their logs.
+        """
+        mean = (y.sum() + 0.5) / len(y)
+        variance = np.var(self.on_link(y)) + 1 / (1 + mean)
+        return float(np.log(mean)), float(np.sqrt(variance))
+
+    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+        return SciPyDistribution(stats.poisson, (inverse_log_link(predictor),))
 
     def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
         return y * predictor - np.exp(predictor)
 
-    def in_pymc(self, pm: Any, predictor: Any, shapes: Mapping[str, Any]) -> tuple[Any, ...]:
+    def pymc_distribution(
+        self, pm: Any, predictor: Any, shapes: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
         return pm.Poisson, {"mu": pm.math.exp(predictor)}

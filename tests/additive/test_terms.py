@@ -108,7 +108,7 @@ def test_every_term_goes_with_every_family(name, family, rng):
     assert np.corrcoef(found.components().estimate.sum("component"), truth)[0, 1] > 0.3
     paths = found.forecast(HORIZON, covariates(term), keep_draws=True).draws
     assert paths.shape == (1, 20, HORIZON)
-    assert (paths % 1 == 0).all() == FAMILIES[family].WHOLE
+    assert (paths % 1 == 0).all() == FAMILIES[family].DISCRETE
     assert found.imputed().filled.sum() == 4
 
 
