@@ -71,16 +71,16 @@ class AdditiveFit(AdditiveAnswers):
         if len(y) > LONGEST_ORDINARY:
             affordable_draws = default_draws(None, sampling.chains, len(y), LONGEST_ORDINARY)
             sampling = replace(sampling, draws=min(sampling.draws, affordable_draws))
+        if self.edit is not None and not self.edit.only_priors:
+            raise InputError(updating.EDIT_DOES_NOT_REACH)
         specification = Specification.of(self.estimator, y, x)
         job = job_of(self.estimator, y, x, specification)
         kernel = job.kernel_of()
         edit = job.edit(None)  # distributions in `priors` make an edit, which can be built again
         if edit is not None:
             run = sample(kernel, sampling, edit)
-        elif self.edit is None:
-            run = updating.updated_run(self._composition, self.posterior, kernel.sweeper, sampling)
         else:
-            raise InputError(updating.EDIT_DOES_NOT_REACH)
+            run = updating.updated_run(self._composition, self.posterior, kernel.sweeper, sampling)
         return _as_fit(self.estimator, y, x, specification, sampling, run, edit, kernel)
 
     def summary(self) -> Summary:

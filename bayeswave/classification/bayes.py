@@ -26,7 +26,7 @@ from bayeswave.classification.stream import MarkovStream, Stream
 from bayeswave.classification.training import Training
 from bayeswave.classification.validation import HeldOut, score_dynamics, validate
 from bayeswave.classification.weighting import smoothed_probabilities
-from bayeswave.core.checks import check_count
+from bayeswave.core.checks import check_count, check_flag
 from bayeswave.core.limits import check_memory
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.results import time_coordinate
@@ -97,6 +97,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         series = self._read(x)
         model = self.predictive
         floats = series.values.size * (len(self.labels) + 2 * len(series.channels) + 6)
+        check_flag("causal", causal)
         check_memory(floats, "Novelty", "Split x")
         rows = np.ascontiguousarray(self.training.standardise(series.values))
         filtered = model.advance(model.initial_state(), rows, whiten=True)

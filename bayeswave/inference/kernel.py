@@ -141,6 +141,9 @@ class Edit:
     without_future
         The name of a variable that rules out forecasts, or "". The edit changed its prior at the
         fit's rows, but a forecast would draw its later values from the estimator's prior.
+    only_priors
+        Whether the whole edit is the distributions in the setting `priors`. Only such an edit can
+        be made again on other data.
     model
         The edited ``pm.Model``.
     original
@@ -150,6 +153,7 @@ class Edit:
     member: dict[str, Any]
     keeps_likelihood: bool
     without_future: str = ""
+    only_priors: bool = False
 
     # These two are declared as class variables so that they are no fields, and so are not stored.
     model: ClassVar[Any] = None
@@ -163,7 +167,7 @@ class Edit:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Edit, (self.member, self.keeps_likelihood, self.without_future)
+        return Edit, (self.member, self.keeps_likelihood, self.without_future, self.only_priors)
 
     def require_future(self) -> None:
         """Raise `InputError` if a forecast would ignore the edit."""

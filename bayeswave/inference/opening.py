@@ -81,7 +81,12 @@ class Job:
                 "pm.sample_posterior_predictive(fit.idata, fit.pymc_model).",
                 UserWarning,
             )
-        edit = Edit(member, keeps_likelihood=not replaced, without_future=changed_future(model))
+        edit = Edit(
+            member,
+            keeps_likelihood=not replaced,
+            without_future=changed_future(model),
+            only_priors=only_priors_changed,
+        )
         return edit.with_models(model, original)
 
     def _checked_member(self, model: Any) -> dict[str, Any]:

@@ -210,7 +210,7 @@ class Sampler:
     def numbers_of(self, point: Point) -> State:
         """Return the filter's parameters by name, on their natural scales."""
         pairs = zip(self.priors.items(), point.free.tolist(), strict=True)
-        return {name: prior.from_free(value) for (name, prior), value in pairs}
+        return {name: np.float64(prior.from_free(value)) for (name, prior), value in pairs}
 
     def state_of(self, point: Point) -> State:
         """Invert `point_at`. The state's arrays may be views of the point's."""

@@ -184,6 +184,17 @@ def test_fixed_indicators_give_no_forecast_that_would_ignore_them(no_pymc_steps)
         fit.forecast(3)
 
 
+@pytest.mark.parametrize("name", ["AdditiveModel", "Forecaster"])
+def test_an_update_repeats_a_prior_and_refuses_to_drop_a_further_edit(name):
+    estimator, noise = ESTIMATORS[name]
+    estimator = replace(estimator, log=False, priors={noise: pm.HalfNormal.dist(1)})
+    past, new = Y[:-2], Y[-2:]
+    assert len(fitted(estimator, past, draws=8).update(new).y) == len(Y)
+    fixed = pm.do(estimator.build(past), {noise: 0.5})
+    with pytest.raises(bw.InputError, match="edit"):
+        fitted(estimator, past, model=fixed, draws=8).update(new)
+
+
 @pytest.mark.gallery
 @pytest.mark.parametrize("name", ["Decomposition", "Forecaster"])
 def test_presets_follow_a_potential_and_another_likelihood(name):

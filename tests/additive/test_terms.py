@@ -112,6 +112,14 @@ def test_every_term_goes_with_every_family(name, family, rng):
     assert found.imputed().filled.sum() == 4
 
 
+def test_a_memory_of_several_levels_goes_with_a_scale(rng):
+    y = pd.Series(rng.normal(size=ROWS) * np.where(TIME < ROWS // 2, 1, 4), DAYS[:ROWS])
+    with short_chains():
+        found = bw.AdditiveModel(Memory(), scale=Wavelet()).fit(y, seed=0, draws=50, chains=1)
+    sd = found.noise().estimate.to_numpy()
+    assert 2 < sd[-50:].mean() / sd[:50].mean() < 8
+
+
 @every_term
 def test_every_term_can_set_the_scale(name, rng):
     term, truth = TERMS[name]

@@ -258,6 +258,16 @@ def test_an_edit_that_the_sampler_cannot_follow_goes_to_pymc_and_has_no_future()
             blocks.set_time(FUTURE)
 
 
+def test_a_prior_on_the_lengths_of_events_that_no_step_can_sample_is_refused():
+    with pm.Model() as model, interpreted():
+        priors = {"events_length": pm.DiscreteUniform.dist(0, 3)}
+        level = blocks.additive("f", bw.terms.Events(), PAST[:8], priors=priors)
+        pm.Normal("y", level, 1, observed=Y[:8])
+        refusal = pytest.raises(bw.InputError, match="f_events_length must be a pm.Categorical")
+        with pytest.warns(UserWarning, match="far more slowly"), refusal:
+            TermStep(model.free_RVs)
+
+
 @pytest.mark.parametrize("align", [False, True])
 @pytest.mark.parametrize("transform", [bw.nwpt, bw.modwt])
 def test_the_response_is_the_filter_that_gives_the_regression(transform, align, rng):

@@ -145,7 +145,7 @@ class PanelPosterior(SampledFit):
                 failed.setdefault(kind, []).append(check)
         cautions = []
         for first, *others in failed.values():
-            more = f" So do {len(others):,} more series." if others else ""
+            more = f" That also holds for {len(others):,} more series." if others else ""
             cautions.append(f"{first.fault}{more} {first.remedy}")
         return cautions
 

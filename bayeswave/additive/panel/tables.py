@@ -230,7 +230,7 @@ def read_each(
     series, or one for each, all with the same columns. `x` may itself be such a tuple.
     """
     count = len(y.channels)
-    is_already_read = isinstance(x, tuple) and isinstance(x[0], Series)
+    is_already_read = isinstance(x, tuple) and len(x) > 0 and isinstance(x[0], Series)
     parts = x if is_already_read else covariates_by_series(x, y)
     if parts is None:
         parts = [x]
