@@ -1,7 +1,10 @@
-"""Where new episodes are proposed: at the starts and lengths at which they would explain much.
+"""The proposal for a new episode, which favours the starts and lengths that would explain much.
 
-The evidence is that of the series without any events. It stays the same while events come and go,
-so one table serves every birth and death of a sweep.
+The lengths are grouped into classes. A pair of a class and a start is proposed with a weight that
+grows with the z-score of such an episode. The length is then uniform within the class.
+
+The z-scores are those of the residual with no events subtracted. That does not change as events
+come and go, so one table of weights serves all the births and deaths of a pass.
 """
 
 from typing import NamedTuple
@@ -10,75 +13,105 @@ import numpy as np
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
-from bayeswave.samplers.event_evidence import Steps, shared_information
-from bayeswave.samplers.event_prior import OUTLIER, SHIFT
+from bayeswave.samplers.event_evidence import StepEvidence, step_information
+from bayeswave.samplers.event_prior import OUTLIER, SHIFT, SHORTEST_EPISODE, TINY
 
-# The lengths are cut into classes, each so many times as long as the one before.
+# Each class of lengths begins at about this multiple of the first length of the class before.
 _CLASS_RATIO = 1.6
-# A start's weight stands in for exp(z^2 / 2), up to about z = 4. A surer episode is found anyway,
-# and would only draw the proposals away from the doubtful ones.
-_MOST_WEIGHT = 2000.0
+# The likelihood's part of a weight is capped here, a little above z = 4. A more certain episode is
+# found anyway, and would only draw proposals away from the doubtful ones.
+_LARGEST_WEIGHT = 2000.0
 
 
-class Births(NamedTuple):
-    """Class c has the lengths from ``edges[c]`` up to ``edges[c + 1]``, which are equally likely.
+class BirthTable(NamedTuple):
+    """The weights with which new episodes are proposed.
 
-    `running` is the running sum of the weights of (class, start), laid end to end from zero.
+    Attributes
+    ----------
+    edges
+        Class c has the lengths in ``range(edges[c], edges[c + 1])``.
+    cumulative
+        A zero, and then the cumulative sum of the weights over (class, start), flattened. A model
+        without episodes has only the zero.
     """
 
     edges: Array
-    running: Array
+    cumulative: Array
 
 
-def length_classes(lengths: Array) -> tuple[Array, Array]:
-    """The `edges` of the classes of these probabilities of the lengths, and each class's sum."""
-    edges = [2]
-    while edges[-1] < len(lengths):
-        edges.append(min(int(edges[-1] * _CLASS_RATIO), len(lengths)))
-    return np.array(edges), np.add.reduceat(lengths, edges[:-1])
+def length_classes(length_prior: Array) -> tuple[Array, Array]:
+    """Group the lengths of episodes into classes that widen geometrically.
 
-
-@in_place
-def weigh_births(
-    steps: Steps, scores: Array, information: Array, chances: Array, births: Births
-) -> None:
-    """Fill in the weights, from the `scores` of steps and the `chances` of the classes.
-
-    An episode's information is taken to be that of an outlier at each of its rows, times a factor
-    for its class. `information` is over (outlier or shift, row).
+    `length_prior` holds the probability of each length. Returns the edges of the classes, as in a
+    `BirthTable`, and the probability of each class.
     """
-    rows, total, of_rows = len(scores) - 1, 0.0, information[OUTLIER]
-    for c in range(len(chances)):
-        length = min((births.edges[c] + births.edges[c + 1] - 1) // 2, rows)
-        start, end, within, central = (rows - length) // 2, (rows + length) // 2, 0.0, 1e-300
-        for t in range(length):
-            within, central = within + of_rows[t], central + of_rows[start + t]
-        exact = information[SHIFT, start] + information[SHIFT, end]
-        factor = (exact - 2 * shared_information(steps, start, end)) / central
-        for t in range(rows):
-            end = min(t + length, rows)
-            square = (scores[t] - scores[end]) ** 2 / (abs(factor * within) + 1e-300)
-            total += chances[c] * min((1 + square / 12) ** 8, _MOST_WEIGHT)
-            births.running[c * rows + t + 1] = total
-            within += of_rows[end] - of_rows[t]
+    edges = [SHORTEST_EPISODE]
+    while edges[-1] < len(length_prior):
+        edges.append(min(int(edges[-1] * _CLASS_RATIO), len(length_prior)))
+    return np.array(edges), np.add.reduceat(length_prior, edges[:-1])
 
 
 @in_place
-def draw_birth(births: Births, rows: int, rng: np.random.Generator) -> tuple[int, int]:
-    """A start and a length."""
-    low, high, target = 0, len(births.running) - 1, rng.random() * births.running[-1]
+def fill_birth_table(
+    evidence: StepEvidence, scores: Array, information: Array, class_prior: Array, table: BirthTable
+) -> None:
+    """Weigh each class and start by the class's prior probability and the episode's z-score.
+
+    Each class is represented by its middle length. The information about an episode is
+    approximated by the sum of that about outliers at its rows, times a correction for its class.
+    The correction makes it exact for an episode in the middle of the series.
+
+    `scores` are those of steps, with no events subtracted. `information` is over (outlier or shift,
+    row). Both go on to one row past the end.
+    """
+    row_count = len(scores) - 1
+    of_outliers = information[OUTLIER]
+    total = 0.0
+    for c in range(len(class_prior)):
+        length = min((table.edges[c] + table.edges[c + 1] - 1) // 2, row_count)
+        middle_start = (row_count - length) // 2
+        middle_end = (row_count + length) // 2
+        window_sum = 0.0  # of the outliers' information over the episode that starts at row t
+        middle_sum = TINY
+        for t in range(length):
+            window_sum += of_outliers[t]
+            middle_sum += of_outliers[middle_start + t]
+        of_both_steps = information[SHIFT, middle_start] + information[SHIFT, middle_end]
+        exact = of_both_steps - 2 * step_information(evidence, middle_start, middle_end)
+        correction = exact / middle_sum
+
+        for t in range(row_count):
+            end = min(t + length, row_count)
+            squared_z = (scores[t] - scores[end]) ** 2 / (abs(correction * window_sum) + TINY)
+            # Up to the cap, this polynomial is a rough stand-in for exp(z^2 / 2).
+            total += class_prior[c] * min((1 + squared_z / 12) ** 8, _LARGEST_WEIGHT)
+            table.cumulative[c * row_count + t + 1] = total
+            window_sum += of_outliers[end] - of_outliers[t]
+
+
+@in_place
+def draw_birth(table: BirthTable, row_count: int, rng: np.random.Generator) -> tuple[int, int]:
+    """Draw the start and the length of a new episode, by bisection of the cumulative weights."""
+    target = rng.random() * table.cumulative[-1]
+    low, high = 0, len(table.cumulative) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if births.running[middle] <= target else (low, middle)
-    first, stop = births.edges[low // rows], births.edges[low // rows + 1]
-    return low % rows, first + int(rng.random() * (stop - first))
+        if table.cumulative[middle] <= target:
+            low = middle
+        else:
+            high = middle
+    c, start = low // row_count, low % row_count
+    class_width = table.edges[c + 1] - table.edges[c]
+    return start, table.edges[c] + int(rng.random() * class_width)
 
 
 @in_place
-def birth_chance(births: Births, rows: int, start: int, length: int) -> float:
-    """The chance that `draw_birth` gives this episode."""
+def birth_chance(table: BirthTable, row_count: int, start: int, length: int) -> float:
+    """Return the probability that `draw_birth` gives this episode."""
     c = 0
-    while births.edges[c + 1] <= length:
+    while table.edges[c + 1] <= length:
         c += 1
-    weight = births.running[c * rows + start + 1] - births.running[c * rows + start]
-    return weight / births.running[-1] / (births.edges[c + 1] - births.edges[c])
+    index = c * row_count + start
+    weight = table.cumulative[index + 1] - table.cumulative[index]
+    class_width = table.edges[c + 1] - table.edges[c]
+    return weight / table.cumulative[-1] / class_width

@@ -1,272 +1,304 @@
 """Proposals that move, merge and split events, and that add and remove episodes.
 
-An event spans the rows from its start up to its end. Its kind follows from its length: one row
-makes an outlier, and no end a shift. So moving an end can change the kind, and two events that
-share an end or a start can become one: two outliers in a row, or a shift and its undoing, make an
-episode.
+Events are spans of rows here, as in `event_spans`. So moving an end can change an event's kind.
+Two events that have a start or an end in common are said to touch, and can merge into the span
+between their other two ends. For example, two consecutive outliers merge into an episode, and so
+do two shifts.
 
-A proposal is four `spans`, over (event, start or end): two events to take away, and then two to put
-in their place. One that starts where it ends is absent. Each function here fills them in, and
-returns the log of the chance of the opposite proposal over that of its own.
+Except for a birth, a proposal begins by selecting one of the `present` events uniformly, which goes
+into the slot `FIRST_OLD` of `spans`. Each function here fills in the other slots. It returns the
+log Hastings ratio, which is the log probability of the reverse proposal minus that of this one, or
+minus infinity if there is no proposal to make. The sizes are left to `event_jumps`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
-from bayeswave.samplers.event_births import Births, birth_chance, draw_birth
-from bayeswave.samplers.event_prior import EPISODE, OUTLIER, SHIFT, EventState
+from bayeswave.samplers.event_births import BirthTable, birth_chance, draw_birth
+from bayeswave.samplers.event_prior import (
+    EPISODE,
+    KIND_COUNT,
+    SHIFT,
+    EventState,
+    draw_episode_length,
+)
+from bayeswave.samplers.event_shift_pairs import add_two_shifts, change_neighbour, remove_two_shifts
+from bayeswave.samplers.event_spans import (
+    END,
+    FIRST_NEW,
+    FIRST_OLD,
+    NEVER,
+    SECOND_NEW,
+    SECOND_OLD,
+    SLOT_COUNT,
+    START,
+    kind_of,
+    set_span,
+)
 
-#: The end of a shift.
-NEVER = 1 << 40
-# The running shares of the proposals that add an episode, remove one, merge, split, exchange,
-# absorb, and regroup shifts. The rest move one event. Opposite kinds have equal shares.
-_SHARES = (0.22, 0.44, 0.51, 0.58, 0.67, 0.72, 0.82)
-# The same where shifts never move in pairs.
-_SHARES_WITHOUT_PAIRS = (0.25, 0.5, 0.575, 0.65, 0.75, 0.8, 0.8)
-# A split is proposed at most so many rows from one of the event's ends, or else beyond it.
-_NEAR, _MARGIN = 2, 8
+
+class _ProposalMix(NamedTuple):
+    """The cumulative probabilities of the types of proposal. What remains goes to `_move`.
+
+    A birth must be as likely as a death, and a merge as a split, because the Hastings ratios leave
+    these probabilities out.
+    """
+
+    birth: float
+    death: float
+    merge: float
+    split: float
+    exchange: float
+    absorb: float
+    neighbour: float
 
 
-@inlined
-def kind_of(start: int, end: int) -> int:
-    """The kind of an event with this span."""
-    return SHIFT if end == NEVER else OUTLIER if end == start + 1 else EPISODE
+_MIX = _ProposalMix(
+    birth=0.22, death=0.44, merge=0.51, split=0.58, exchange=0.67, absorb=0.72, neighbour=0.82
+)
+_MIX_WITHOUT_PAIRS = _ProposalMix(
+    birth=0.25, death=0.5, merge=0.575, split=0.65, exchange=0.75, absorb=0.8, neighbour=0.8
+)
+
+# The cumulative probabilities of what `_move` changes. What remains changes only the size.
+_MOVE_START = 0.25
+_MOVE_END = 0.5
+_MOVE_BOTH_ENDS = 0.6
+_REDRAW_KIND = 0.85
+_TAKE_COMPLEMENT = 0.95
+# An end moves by fewer rows than this, and mostly by one or two.
+_OFFSET_LIMIT = 16
+# A split near one of an event's ends is at most this many rows from it.
+_NEAR_END = 2
+# A split anywhere in an event can also lie this many rows outside it.
+_SPLIT_MARGIN = 8
 
 
 @in_place
-def _put(spans: Array, event: int, one_end: int, other_end: int) -> None:
-    spans[event, 0], spans[event, 1] = min(one_end, other_end), max(one_end, other_end)
-
-
-@in_place
-def _draw_length(lengths: Array, rng: np.random.Generator) -> int:
-    left, length = rng.random() - lengths[2], 2
-    while left > 0 and length + 1 < len(lengths):
-        length += 1
-        left -= lengths[length]
-    return length
-
-
-@in_place
-def _move(spans: Array, lengths: Array, rows: int, rng: np.random.Generator) -> float:
-    """Another start, end or length for the first event, or only another size."""
-    start, end = spans[0, 0], spans[0, 1]
-    choice, ratio = rng.random(), 1.0
-    step = int(16 ** (rng.random() ** 2)) * (1 if rng.random() < 0.5 else -1)
-    if choice < 0.25:
-        start += step
-    elif choice < 0.5:
-        end += step * (end != NEVER)
-    elif choice < 0.6:
-        start, end = start + step, end + step * (end != NEVER)
-    elif choice < 0.85:
-        ratio = lengths[end - start] if kind_of(start, end) == EPISODE else 1.0
-        kind = int(3 * rng.random())
-        end = NEVER if kind == SHIFT else start + 1
+def _move(spans: Array, length_prior: Array, row_count: int, rng: np.random.Generator) -> float:
+    """Give the selected event another start, end or kind, or only another size."""
+    start, end = spans[FIRST_OLD, START], spans[FIRST_OLD, END]
+    choice = rng.random()
+    offset = int(_OFFSET_LIMIT ** (rng.random() ** 2))
+    offset *= 1 if rng.random() < 0.5 else -1
+    end_offset = 0 if end == NEVER else offset
+    ratio = 1.0
+    if choice < _MOVE_START:
+        start += offset
+    elif choice < _MOVE_END:
+        end += end_offset
+    elif choice < _MOVE_BOTH_ENDS:
+        start += offset
+        end += end_offset
+    elif choice < _REDRAW_KIND:
+        if kind_of(start, end) == EPISODE:
+            ratio = length_prior[end - start]
+        kind = int(KIND_COUNT * rng.random())
         if kind == EPISODE:
-            end = start + _draw_length(lengths, rng)
-            ratio /= lengths[end - start]
-    elif choice < 0.95:  # with the intercept free, a shift is the opposite of an opening episode
-        if start == 0 and end < rows:
+            end = start + draw_episode_length(length_prior, rng)
+            ratio /= length_prior[end - start]
+        elif kind == SHIFT:
+            end = NEVER
+        else:
+            end = start + 1
+    elif choice < _TAKE_COMPLEMENT:
+        # Up to the intercept, a shift equals the opposite event on all the rows before it.
+        if start == 0 and end < row_count:
             start, end = end, NEVER
         elif start > 0 and end == NEVER:
             start, end = 0, start
-    spans[2, 0], spans[2, 1] = start, end
+    spans[FIRST_NEW, START], spans[FIRST_NEW, END] = start, end
     return math.log(ratio) if start < end else -np.inf
 
 
+@inlined
+def _touches(present: Array, i: int, start: int, end: int) -> bool:
+    """Return whether event i has exactly one of its two ends in common with this span."""
+    has_start = present[i, START] == start or present[i, END] == start
+    has_end = present[i, START] == end or present[i, END] == end
+    return bool(has_start != has_end)
+
+
 @in_place
-def _touching(listed: Array, start: int, end: int, wanted: int) -> tuple[int, int]:
-    """How many events share just one of their ends with this one, and which is the `wanted` one."""
-    count = found = 0
-    for i in range(len(listed)):
-        first, last = listed[i, 0], listed[i, 1]
-        if (first == start) + (first == end) + (last == start) + (last == end) == 1:
-            found = i if count == wanted else found
+def _count_touching(present: Array, start: int, end: int) -> int:
+    """Return the number of events that touch this span."""
+    count = 0
+    for i in range(len(present)):
+        if _touches(present, i, start, end):
             count += 1
-    return count, found
+    return count
 
 
 @in_place
-def _split_chance(start: int, end: int, point: int, rows: int) -> float:
-    """The chance that an event is proposed to be split at this point."""
-    low, high = start - _MARGIN, min(end, rows) + _MARGIN
-    near = (abs(point - start) <= _NEAR) + (end != NEVER and abs(point - end) <= _NEAR)
-    return ((point == NEVER) + near / (2 * _NEAR + 1) + (low <= point < high) / (high - low)) / 4
+def _nth_touching(present: Array, start: int, end: int, n: int) -> int:
+    """Return the index of the event that is number n, from zero, of those that touch this span."""
+    for i in range(len(present)):
+        if _touches(present, i, start, end):
+            if n == 0:
+                return i
+            n -= 1
+    return -1
 
 
 @in_place
-def _merge(spans: Array, listed: Array, rows: int, keep: bool, rng: np.random.Generator) -> float:
-    """Pick an event that touches the first, and put one between their two other ends in its place.
+def _split_chance(start: int, end: int, cut: int, row_count: int) -> float:
+    """Return the probability that `_split` chooses this `cut` for an event with this span."""
+    chance = 1.0 if cut == NEVER else 0.0
+    if abs(cut - start) <= _NEAR_END:
+        chance += 1 / (2 * _NEAR_END + 1)
+    if end != NEVER and abs(cut - end) <= _NEAR_END:
+        chance += 1 / (2 * _NEAR_END + 1)
+    low = start - _SPLIT_MARGIN
+    high = min(end, row_count) + _SPLIT_MARGIN
+    if low <= cut < high:
+        chance += 1 / (high - low)
+    return chance / 4
 
-    Unless the first is to be kept, it goes too, and the two have merged. Otherwise either pair can
-    make the same steps at the same three rows, so the priors decide between them.
+
+@in_place
+def _split(spans: Array, present: Array, row_count: int, rng: np.random.Generator) -> float:
+    """Replace the selected event by the two spans from its ends to a new point, the cut.
+
+    With equal probabilities the cut is at `NEVER`, near the start, near the end, or anywhere in or
+    about the event. This is the reverse of `_merge`.
     """
-    start, end, count = spans[0, 0], spans[0, 1], len(listed)
-    touching = _touching(listed, start, end, 0)[0]
-    if not touching:
+    start, end = spans[FIRST_OLD, START], spans[FIRST_OLD, END]
+    choice = rng.random()
+    offset = int((2 * _NEAR_END + 1) * rng.random()) - _NEAR_END
+    extent = min(end, row_count) - start + 2 * _SPLIT_MARGIN
+    anywhere = start - _SPLIT_MARGIN + int(extent * rng.random())
+    if choice < 0.25:
+        cut = NEVER
+    elif choice < 0.5:
+        cut = start + offset
+    elif choice < 0.75:
+        if end == NEVER:
+            return -np.inf
+        cut = end + offset
+    else:
+        cut = anywhere
+    if start == cut or end == cut:
         return -np.inf
-    other = _touching(listed, start, end, int(rng.random() * touching))[1]
-    first, last = listed[other, 0], listed[other, 1]
-    point = start if start == first or start == last else end  # noqa: SIM109
-    _put(spans, 1, first, last)
-    _put(spans, 2, start + end - point, first + last - point)
-    if keep:
-        _put(spans, 3, start, end)
-        return 0.0
-    merging = (1 / touching + 1 / _touching(listed, first, last, 0)[0]) / count
-    return math.log(_split_chance(spans[2, 0], spans[2, 1], point, rows) / (count - 1) / merging)
+    set_span(spans, FIRST_NEW, start, cut)
+    set_span(spans, SECOND_NEW, end, cut)
+
+    # A merge can select either new event first, and must then pick the other among those that touch
+    # it. `present` lacks that other one, but has the old event in its place, which touches both.
+    partner_chances = 0.0
+    for slot in (FIRST_NEW, SECOND_NEW):
+        partner_chances += 1 / _count_touching(present, spans[slot, START], spans[slot, END])
+    count = len(present)
+    merge_chance = partner_chances / (count + 1)
+    return math.log(merge_chance * count / _split_chance(start, end, cut, row_count))
 
 
 @in_place
-def _split(spans: Array, listed: Array, rows: int, rng: np.random.Generator) -> float:
-    """Two events that meet at a new point, in place of the first."""
-    start, end, count = spans[0, 0], spans[0, 1], len(listed)
-    choice, near = rng.random(), int((2 * _NEAR + 1) * rng.random()) - _NEAR
-    point = start - _MARGIN + int((min(end, rows) - start + 2 * _MARGIN) * rng.random())
-    if choice < 0.75:
-        point = NEVER if choice < 0.25 else start + near if choice < 0.5 else end + near
-    if point == start or point == end or (0.5 <= choice < 0.75 and end == NEVER):  # noqa: SIM109
-        return -np.inf
-    merging = 0.0
-    for side in range(2):
-        _put(spans, 2 + side, spans[0, side], point)
-        # The old event touches each new one, and is counted in place of the other new one.
-        merging += 1 / _touching(listed, spans[2 + side, 0], spans[2 + side, 1], 0)[0]
-    return math.log(merging / (count + 1) * count / _split_chance(start, end, point, rows))
-
-
-@in_place
-def _absorb(
-    spans: Array, state: EventState, lengths: Array, count: int, rng: np.random.Generator
+def _merge(
+    spans: Array, present: Array, row_count: int, keep_selected: bool, rng: np.random.Generator
 ) -> float:
-    """Let a shift take over the episode that starts with it, or give up a part of itself to one."""
-    start = spans[0, 0]
-    if spans[0, 1] != NEVER:
-        return -np.inf
-    _put(spans, 2, start, NEVER)
-    if state.sizes[EPISODE, start] != 0:
-        _put(spans, 1, start, start + state.lengths[start])
-        return math.log(lengths[state.lengths[start]] * count / (count - 1))
-    length = _draw_length(lengths, rng)
-    _put(spans, 3, start, start + length)
-    return math.log(count / (count + 1) / lengths[length])
+    """Replace the selected event and one that touches it by the span between their other ends.
 
-
-@inlined
-def _distance_chance(distance: int, rows: int) -> float:
-    """The chance that `_draw_distance` gives this distance."""
-    return math.log1p(1 / distance) / math.log(rows + 1)
-
-
-@inlined
-def _draw_distance(rows: int, rng: np.random.Generator) -> int:
-    """A distance between two shifts, whose logarithm is uniform."""
-    return int((rows + 1) ** rng.random())
-
-
-@in_place
-def _to_next_shift(listed: Array, row: int, side: int) -> int:
-    """The distance from a row to the nearest shift after it (1) or before it (-1), or `NEVER`."""
-    nearest = NEVER
-    for i in range(len(listed)):
-        if listed[i, 1] == NEVER and side * (listed[i, 0] - row) > 0:
-            nearest = min(nearest, side * (listed[i, 0] - row))
-    return nearest
-
-
-@in_place
-def _regroup(spans: Array, listed: Array, rows: int, rng: np.random.Generator) -> float:
-    """Give a shift a neighbour, take its neighbour away, or only draw both their sizes.
-
-    A shift alone can hardly change its size, which would move every later row.
+    With `keep_selected`, the selected event stays and only its partner is replaced. That exchange
+    is its own reverse. The old pair and the new pair can make the same steps at the same three
+    rows, so it is the prior that decides between them.
     """
-    start, count, choice = spans[0, 0], len(listed), int(3 * rng.random())
-    side = 1 if rng.random() < 0.5 else -1
-    gap = _to_next_shift(listed, start, side)
-    if spans[0, 1] != NEVER or (choice > 0 and gap == NEVER):
+    start, end = spans[FIRST_OLD, START], spans[FIRST_OLD, END]
+    touching = _count_touching(present, start, end)
+    if touching == 0:
         return -np.inf
-    _put(spans, 2, start, NEVER)
-    if choice == 0:
-        distance = _draw_distance(rows, rng)
-        _put(spans, 3, start + side * distance, NEVER)
-        chance = _distance_chance(distance, rows)
-        return math.log(count / (count + 1) / chance) if distance < gap else -np.inf
-    _put(spans, 1, start + side * gap, NEVER)
-    if choice == 1:
-        return math.log(_distance_chance(gap, rows) * count / (count - 1))
-    _put(spans, 3, start + side * gap, NEVER)
-    return 0.0
+    partner = _nth_touching(present, start, end, int(rng.random() * touching))
+    partner_start, partner_end = present[partner, START], present[partner, END]
+    cut = start if partner_start == start or partner_end == start else end
+    other_end = end if cut == start else start
+    partner_other_end = partner_end if cut == partner_start else partner_start
+    set_span(spans, SECOND_OLD, partner_start, partner_end)
+    set_span(spans, FIRST_NEW, other_end, partner_other_end)
+    if keep_selected:
+        set_span(spans, SECOND_NEW, start, end)
+        return 0.0
+
+    # Either of the two could have been selected first.
+    count = len(present)
+    merge_chance = (1 / touching + 1 / _count_touching(present, partner_start, partner_end)) / count
+    cut_chance = _split_chance(spans[FIRST_NEW, START], spans[FIRST_NEW, END], cut, row_count)
+    return math.log(cut_chance / (count - 1) / merge_chance)
 
 
 @in_place
-def _add_two_shifts(spans: Array, listed: Array, rows: int, rng: np.random.Generator) -> float:
-    """Where there can be no episodes, two neighbouring shifts do the work of one."""
-    start, distance = int(rng.random() * rows), _draw_distance(rows, rng)
-    if distance >= _to_next_shift(listed, start, 1):
-        return -np.inf
-    _put(spans, 2, start, NEVER)
-    _put(spans, 3, start + distance, NEVER)
-    return math.log(rows / _distance_chance(distance, rows) / (len(listed) + 2))
+def _absorb_episode(
+    spans: Array, state: EventState, length_prior: Array, count: int, rng: np.random.Generator
+) -> float:
+    """Resize the selected shift, and remove the episode that starts at its row or else add one.
 
-
-@in_place
-def _remove_two_shifts(spans: Array, listed: Array, rows: int) -> float:
-    """The opposite of `_add_two_shifts`."""
-    distance = _to_next_shift(listed, spans[0, 0], 1)
-    if spans[0, 1] != NEVER or distance == NEVER:
+    `count` is the number of present events.
+    """
+    if spans[FIRST_OLD, END] != NEVER:
         return -np.inf
-    _put(spans, 1, spans[0, 0] + distance, NEVER)
-    return math.log(_distance_chance(distance, rows) * len(listed) / rows)
+    start = spans[FIRST_OLD, START]
+    set_span(spans, FIRST_NEW, start, NEVER)
+    if state.sizes[EPISODE, start] != 0:
+        length = state.lengths[start]
+        set_span(spans, SECOND_OLD, start, start + length)
+        return math.log(length_prior[length] * count / (count - 1))
+    length = draw_episode_length(length_prior, rng)
+    set_span(spans, SECOND_NEW, start, start + length)
+    return math.log(count / (count + 1) / length_prior[length])
 
 
 @in_place
 def propose(
     spans: Array,
-    listed: Array,
+    present: Array,
     state: EventState,
-    lengths: Array,
-    births: Births,
+    length_prior: Array,
+    births: BirthTable,
     in_pairs: bool,
     rng: np.random.Generator,
 ) -> float:
-    """A proposal of a random sort.
+    """Fill `spans` with a proposal of a random type, and return its log Hastings ratio.
 
-    `listed` holds the span of each present event, and `lengths` the prior of an episode's length.
-    `in_pairs` is that of an `EventModel`.
+    `length_prior` and `in_pairs` are the `lengths` and `in_pairs` of an `EventModel`. A birth adds
+    an episode and a death removes one. In a model without episodes they act on pairs of shifts, if
+    `in_pairs` allows that.
     """
-    shares = _SHARES if in_pairs else _SHARES_WITHOUT_PAIRS
-    birth, death, merge, split, exchange, absorb, regroup = shares
-    choice, count, rows = rng.random(), len(listed), len(state.lengths)
-    for event in range(4):
-        _put(spans, event, 0, 0)
-    has_episodes = len(births.running) > 1
-    if choice < birth:
+    mix = _MIX if in_pairs else _MIX_WITHOUT_PAIRS
+    count = len(present)
+    row_count = len(state.lengths)
+    has_episodes = len(births.cumulative) > 1
+    for slot in range(SLOT_COUNT):
+        set_span(spans, slot, 0, 0)
+
+    choice = rng.random()
+    if choice < mix.birth:
         if not has_episodes:
-            return _add_two_shifts(spans, listed, rows, rng) if in_pairs else -np.inf
-        start, length = draw_birth(births, rows, rng)
-        _put(spans, 2, start, start + length)
-        return -math.log(birth_chance(births, rows, start, length) * (count + 1))
-    if not count:
+            return add_two_shifts(spans, present, row_count, rng) if in_pairs else -np.inf
+        start, length = draw_birth(births, row_count, rng)
+        set_span(spans, FIRST_NEW, start, start + length)
+        return -math.log(birth_chance(births, row_count, start, length) * (count + 1))
+
+    if count == 0:
         return -np.inf
-    picked = int(rng.random() * count)
-    start, end = listed[picked, 0], listed[picked, 1]
-    _put(spans, 0, start, end)
-    if choice < death:
+    selected = int(rng.random() * count)
+    start, end = present[selected, START], present[selected, END]
+    set_span(spans, FIRST_OLD, start, end)
+    if choice < mix.death:
         if in_pairs and not has_episodes:
-            return _remove_two_shifts(spans, listed, rows)
+            return remove_two_shifts(spans, present, row_count)
         if kind_of(start, end) != EPISODE:
             return -np.inf
-        return math.log(birth_chance(births, rows, start, end - start) * count)
-    if merge <= choice < split:
-        return _split(spans, listed, rows, rng)
-    if choice < exchange:
-        return _merge(spans, listed, rows, choice >= split, rng)
-    if choice < absorb:
-        return _absorb(spans, state, lengths, count, rng)
-    if choice < regroup:
-        return _regroup(spans, listed, rows, rng)
-    return _move(spans, lengths, rows, rng)
+        return math.log(birth_chance(births, row_count, start, end - start) * count)
+    if choice < mix.merge:
+        return _merge(spans, present, row_count, False, rng)
+    if choice < mix.split:
+        return _split(spans, present, row_count, rng)
+    if choice < mix.exchange:
+        return _merge(spans, present, row_count, True, rng)
+    if choice < mix.absorb:
+        return _absorb_episode(spans, state, length_prior, count, rng)
+    if choice < mix.neighbour:
+        return change_neighbour(spans, present, row_count, rng)
+    return _move(spans, length_prior, row_count, rng)

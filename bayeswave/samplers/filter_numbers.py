@@ -1,8 +1,15 @@
-"""The numbers that set a Kalman filter, on the free scale on which they are sampled.
+"""The sampled parameters of a Kalman filter, their transforms and their priors.
 
-A number sets one of `state_space.SCALES`, or one of the shares of a memory. With a Beta or a
-logit-normal prior it is the log odds of that share, or of the scale's share of its limit. With any
-other prior it is the log of the scale, or the inverse tanh of the share.
+A parameter sets either one of `state_space.SCALES` or one share of the memory. The shares lie
+between -1 and 1 and determine the coefficients of the autoregression. The first two are its
+partial autocorrelations (see `terms.Memory`).
+
+Parameters are sampled on an unconstrained scale, where their values are called `free`. The kind of
+prior decides the transform:
+
+    kind of prior                 one of the scales         a share
+    BETA, LOGIT_NORMAL            limit * logistic(free)    logistic(free)
+    NORMAL, ROOT_INVERSE_GAMMA    exp(free)                 tanh(free)
 """
 
 import math
@@ -14,18 +21,41 @@ from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import MEMORY, MEMORY_SD, SCALES, SECOND_MEMORY_SD
 from bayeswave.samplers.tabulated import Tables, log_density_or
 
-#: The slot of a memory's first share. Its other shares follow, and `SCALES` come before.
+#: The slot of the memory's first share. `SCALES` take the slots before it, and the other shares
+#: those after it.
 FIRST_SHARE = len(SCALES)
-#: The kinds of prior, as in `metropolis`. The first and the last are normal on the free scale.
-NORMAL, BETA, ROOT_INVERSE_GAMMA, LOGIT_NORMAL = range(4)
+
+# The kinds of prior, which match the classes of `metropolis`. Each has two hyperparameters.
+NORMAL = 0  # the mean and the sd of the free value
+BETA = 1  # alpha and beta of the logistic of the free value
+ROOT_INVERSE_GAMMA = 2  # the shape and the scale of an inverse-gamma variance
+LOGIT_NORMAL = 3  # the mean and the sd of the free value
+
+# This keeps the stationary variance finite where a partial autocorrelation rounds to 1 or -1.
+_UNIT_ROOT_GUARD = 1e-12
 
 
 class FilterNumbers(NamedTuple):
-    """Each number's slot, kind of prior and two parameters; and the fixed `SCALES` or limits.
+    """The description of a filter's parameters. Their values are kept apart, in a vector `free`.
 
-    A memory's lags are a sum over the subsets of its shares. Row s of `expansion` is multiplied by
-    the product of the shares that the binary digits of s flag, with the first share last.
-    A number with one of the `tables` has that for its prior, and its kind only sets its free scale.
+    Attributes
+    ----------
+    slots
+        What each parameter sets: an index into `SCALES`, or `FIRST_SHARE` plus that of a share.
+    kinds
+        The kind of each parameter's prior.
+    priors
+        The hyperparameters, over (parameter, 2).
+    fixed
+        For each of `SCALES`: its value if no parameter sets it, or its upper limit if a parameter
+        sets it through the logistic function.
+    expansion
+        The coefficients of the autoregression as a polynomial in the shares, over (subset of the
+        shares, lag). Row s is multiplied by the product of every share k for which bit k of s is
+        set, and the rows are summed.
+    tables
+        Tabulated priors. A parameter that has one takes only its transform from its kind. A table
+        can also hold a parameter fixed.
     """
 
     slots: Array
@@ -37,58 +67,76 @@ class FilterNumbers(NamedTuple):
 
 
 def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
-    """The relative variances of the first two shocks, if an AR(2) is to start as stationary.
+    """Return the variances of an AR(2)'s first two shocks, relative to those of its later shocks.
 
-    `first` and `second` are its partial autocorrelations: numbers, or tensors.
+    The process starts from zero, so each of these shocks also has the variance that a stationary
+    past would add to its row. The correlation that this past would give them is left out. `first`
+    and `second` are the partial autocorrelations, as numbers, arrays or tensors.
     """
-    after_one = 1 / (1 - second * second + 1e-12)
-    whole = after_one / (1 - first * first + 1e-12)
-    return whole, after_one + (first * second) ** 2 * whole
+    given_one_lag = 1 / (1 - second * second + _UNIT_ROOT_GUARD)
+    stationary = given_one_lag / (1 - first * first + _UNIT_ROOT_GUARD)
+    return stationary, given_one_lag + (first * second) ** 2 * stationary
 
 
-_opening_variances = inlined(opening_variances)
+_compiled_opening_variances = inlined(opening_variances)
 
 
-@in_place
-def set_system(numbers: FilterNumbers, free: Array, scales: Array, lags: Array) -> None:
-    """Fill in the filter's `scales` and `lags` at these values of the numbers."""
-    shares, products = on_stack(len(free) + 2), on_stack(len(numbers.expansion))
-    for slot in range(len(scales)):
-        scales[slot] = numbers.fixed[slot]
-    for i in range(len(free)):
-        slot, exponential = numbers.slots[i], math.exp(free[i])
-        is_odds = numbers.kinds[i] == BETA or numbers.kinds[i] == LOGIT_NORMAL
-        share = 1 / (1 + 1 / exponential) if is_odds else 1 - 2 / (exponential**2 + 1)
-        if slot >= FIRST_SHARE:
-            shares[slot - FIRST_SHARE] = share
-        else:
-            scales[slot] = scales[slot] * share if is_odds else exponential
-    first, second = _opening_variances(shares[0], shares[1])
-    scales[MEMORY] = scales[MEMORY_SD] * math.sqrt(first)
-    scales[SECOND_MEMORY_SD] = scales[MEMORY_SD] * math.sqrt(second)
-    products[0], level = 1.0, 0
-    while 1 << level < len(products):
-        for subset in range(1 << level):
-            products[subset + (1 << level)] = products[subset] * shares[level]
-        level += 1
+@inlined
+def _fill_lags(expansion: Array, shares: Array, lags: Array) -> None:
+    """Compute the autoregression's coefficients from the shares, by `FilterNumbers.expansion`."""
+    products = on_stack(len(expansion))  # of the shares in each subset
+    products[0] = 1.0
+    k = 0
+    while 1 << k < len(products):
+        bit = 1 << k
+        for subset in range(bit):
+            products[subset + bit] = products[subset] * shares[k]
+        k += 1
     for lag in range(len(lags)):
         lags[lag] = 0.0
         for subset in range(len(products)):
-            lags[lag] += products[subset] * numbers.expansion[subset, lag]
+            lags[lag] += products[subset] * expansion[subset, lag]
 
 
 @in_place
-def log_density_of_kind(numbers: FilterNumbers, i: int, free: float) -> float:
-    """The log density that number i has by its kind and parameters, but for a constant."""
-    first, second = numbers.priors[i, 0], numbers.priors[i, 1]
-    if numbers.kinds[i] == ROOT_INVERSE_GAMMA:
+def set_system(parameters: FilterNumbers, free: Array, scales: Array, lags: Array) -> None:
+    """Fill in the filter's `scales` and `lags` from the free values of its parameters."""
+    shares = on_stack(len(free) + 2)  # the first two are read even if they stay zero
+    for slot in range(len(scales)):
+        scales[slot] = parameters.fixed[slot]
+    for i in range(len(free)):
+        slot = parameters.slots[i]
+        is_logit = parameters.kinds[i] == BETA or parameters.kinds[i] == LOGIT_NORMAL
+        exponential = math.exp(free[i])
+        # This is the logistic function, or else the tanh.
+        bounded = 1 / (1 + 1 / exponential) if is_logit else 1 - 2 / (exponential**2 + 1)
+        if slot >= FIRST_SHARE:
+            shares[slot - FIRST_SHARE] = bounded
+        elif is_logit:
+            scales[slot] *= bounded
+        else:
+            scales[slot] = exponential
+    at_first_row, at_second_row = _compiled_opening_variances(shares[0], shares[1])
+    scales[MEMORY] = scales[MEMORY_SD] * math.sqrt(at_first_row)
+    scales[SECOND_MEMORY_SD] = scales[MEMORY_SD] * math.sqrt(at_second_row)
+    _fill_lags(parameters.expansion, shares, lags)
+
+
+@in_place
+def parametric_log_prior(parameters: FilterNumbers, i: int, free: float) -> float:
+    """Return the log density of parameter i's free value under its kind of prior.
+
+    It includes the Jacobian of the transform, omits a constant, and ignores any table.
+    """
+    first, second = parameters.priors[i, 0], parameters.priors[i, 1]
+    if parameters.kinds[i] == ROOT_INVERSE_GAMMA:
         return -2 * first * free - second * math.exp(-2 * free)
-    if numbers.kinds[i] == BETA:
+    if parameters.kinds[i] == BETA:
         return first * free - (first + second) * math.log1p(math.exp(free))
     return -0.5 * ((free - first) / second) ** 2
 
 
 @in_place
-def log_prior(numbers: FilterNumbers, i: int, free: float) -> float:
-    """The log density of number i on its free scale, but for a constant."""
-    return log_density_or(log_density_of_kind(numbers, i, free), numbers.tables, i, free)
+def log_prior(parameters: FilterNumbers, i: int, free: float) -> float:
+    """Return the log prior density of parameter i's free value, up to a constant."""
+    return log_density_or(parametric_log_prior(parameters, i, free), parameters.tables, i, free)

@@ -1,24 +1,29 @@
-"""The compiled sampler of any sum of terms, seen in normal noise of a given precision.
+"""The compiled sampler of any sum of terms that is observed with normal noise.
 
-Terms compete: a trend, a memory, a slow season and an episode can all explain one bump. So the
-intercept, the trend and the memory are integrated out by a Kalman filter while everything else
-moves, and are drawn last. A pass runs through its moves forwards or backwards at random. That makes
-it reversible, so that it can serve as one proposal under a likelihood that is not normal.
+    response = level + memory + regression terms + events + noise
 
-A term that is absent has empty arrays, so one compiled kernel serves every combination.
+The terms are confounded: a trend, a memory, a slow season and an episode can all explain one bump.
+So the intercept, the trend and the memory are integrated out by a Kalman filter while everything
+else moves, and are drawn last.
+
+A sweep makes one or more passes through its stages. Each pass runs forwards or backwards at random.
+That makes the sweep reversible, so it can serve as a proposal under a likelihood that is not
+normal.
+
+An absent term has empty arrays, so one compiled kernel serves every combination of terms.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import vectorised
+from bayeswave.core.jit import in_place, vectorised
 from bayeswave.core.typing import Array
-from bayeswave.samplers import event_sweep, filter_scales, regression_blocks, regression_scales
 from bayeswave.samplers.event_prior import EventModel, EventState, subtract_events
-from bayeswave.samplers.filter_numbers import FilterNumbers
-from bayeswave.samplers.filter_scales import Proposals
-from bayeswave.samplers.informed import MOST_INFORMED, choose_informed
+from bayeswave.samplers.event_sweep import move_events
+from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
+from bayeswave.samplers.filter_scales import Proposals, move_filter_parameters
+from bayeswave.samplers.informed import MOST_INFORMED, InformedCoefficients, choose_informed
 from bayeswave.samplers.regression import (
     Columns,
     RegressionState,
@@ -26,20 +31,38 @@ from bayeswave.samplers.regression import (
     ScalePrior,
     add_product,
 )
-from bayeswave.samplers.regression_blocks import Blocks
+from bayeswave.samplers.regression_blocks import Blocks, draw_sparsities, move_block
+from bayeswave.samplers.regression_scales import draw_idle_directions, move_across_blocks
 from bayeswave.samplers.smoother import draw_states
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows
+from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows, run_filter
 
-#: The first row of `Room.residuals` is the response less the terms that the filter does not
-#: integrate out. This row holds that whitened, and two more are spare.
+#: The entry of `Room.residuals` that holds the response minus the regression terms and the events.
+RESIDUAL = 0
+#: The entry of `Room.residuals` that holds that residual after whitening.
 WHITENED = 1
-# The stages of a pass that come before those of the regression's blocks.
-_FILTER, _FILTER_AND_INFORMED, _EVENTS, _WIDE_SCALES, _PRIORS, _FIRST_BLOCK = range(6)
+
+# The stages of a pass, by what they update.
+_FILTER = 0  # the filter's parameters
+_FILTER_AND_INFORMED = 1  # the same, with the best-informed coefficients integrated out
+_EVENTS = 2  # the events, with those coefficients integrated out too
+_SCALES_ACROSS_BLOCKS = 3  # the regression's scales that act in several blocks
+_REGRESSION_PRIORS = 4  # its scales in their unidentified directions, and its sparsities
+_FIRST_BLOCK = 5  # its first block of coefficients; each further block is one more stage
 
 
 class Terms(NamedTuple):
-    """What is fixed."""
+    """The fixed description of the model.
+
+    Attributes
+    ----------
+    numbers
+        The parameters of the Kalman filter, with their priors.
+    events
+        The prior of the events.
+    columns, scale_prior, blocks
+        The design of the regression, its prior, and the blocks in which it is drawn.
+    """
 
     numbers: FilterNumbers
     events: EventModel
@@ -49,10 +72,18 @@ class Terms(NamedTuple):
 
 
 class Point(NamedTuple):
-    """What a sweep changes.
+    """The current values of a chain, which a sweep changes in place.
 
-    `free` holds the values of the filter's numbers. `shocks` and `paths` are over (level, slope or
-    memory; row), and `total` is the sum of all terms.
+    Attributes
+    ----------
+    free
+        The filter's parameters on their unconstrained scale.
+    events, regression
+        The variables of the events and of the regression.
+    shocks, paths
+        The shocks and the values of the level, the slope and the memory, over (part, row).
+    total
+        The sum of all terms at each row.
     """
 
     free: Array
@@ -64,7 +95,19 @@ class Point(NamedTuple):
 
 
 class Room(NamedTuple):
-    """A chain's proposals, and its room to work in. `zeros` is one longer than the series."""
+    """The tuning and the workspace of one chain.
+
+    Attributes
+    ----------
+    proposals, tuning
+        The tuning of the moves of the filter's parameters, and of the regression's moves.
+    scales, model
+        The values of `state_space.SCALES`, and the Kalman filter that was last run with them.
+    residuals
+        Over (4, row): the `RESIDUAL`, its `WHITENED` copy, and two more series of workspace.
+    zeros
+        A workspace that is one longer than the series. Every function leaves it as zeros.
+    """
 
     proposals: Proposals
     tuning: RegressionTuning
@@ -75,11 +118,23 @@ class Room(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What a sweep does.
+    """The settings of one sweep.
 
-    It makes so many `passes`, and tunes at this `rate`. With no pass it only runs the filter.
-    A pass makes `filter_steps` of the filter's numbers, and `informed_steps` more with the
-    best-informed coefficients integrated out too. `events` and `searching` are a `Phase`'s.
+    Attributes
+    ----------
+    passes
+        The number of passes through the stages. With none, the sweep only runs the filter.
+    filter_steps
+        The number of Metropolis updates of the filter's parameters in a pass.
+    informed_steps
+        The number of further such updates, with the best-informed coefficients integrated out.
+    rate
+        The rate at which proposals adapt. It is zero after warm-up.
+    events
+        Whether the events move.
+    searching
+        Whether the first pass raises the events' typical sizes to that of the most significant
+        outlier or shift. This does not preserve the posterior, so it is for warm-up only.
     """
 
     passes: int
@@ -90,66 +145,83 @@ class Plan(NamedTuple):
     searching: bool
 
 
+@in_place
+def _fill_residual(
+    response: Array, factors: Array, events: EventState, zeros: Array, residual: Array
+) -> None:
+    """Set `residual` to the response minus the regression terms and the events."""
+    for t in range(len(response)):
+        residual[t] = response[t]
+    for shape in range(0, len(factors), 2):
+        add_product(residual, -1.0, factors[shape], factors[shape + 1])
+    subtract_events(events, 1.0, residual, zeros)
+
+
 @vectorised
 def sweep(
     terms: Terms,
     point: Point,
-    room: Room,
+    workspace: Room,
     rows: Rows,
     response: Array,
     plan: Plan,
     rng: np.random.Generator,
 ) -> float:
-    """Move the point. Returns its log likelihood, with the filter's state integrated out.
+    """Update the `point` by one sweep.
 
-    The room is left with that filter and its residuals.
+    Returns the log likelihood of the new point, up to a constant, with the filter's state
+    integrated out. The workspace is left with that point's filter, residual and whitened residual.
     """
-    numbers, events, columns, prior, blocks = terms
-    proposals, tuning, scales, model, residuals, zeros = room
-    state, rate, residual, whitened = point.regression, plan.rate, residuals[0], residuals[WHITENED]
+    parameters, events, columns, prior, blocks = terms
+    proposals, tuning, scales, kalman, residuals, zeros = workspace
+    regression = point.regression
+    residual, whitened = residuals[RESIDUAL], residuals[WHITENED]
+    _fill_residual(response, regression.factors, point.events, zeros, residual)
+    set_system(parameters, point.free, scales, kalman.lags)
+    log_likelihood = run_filter(rows, scales, kalman, residual, whitened)
+    if plan.passes == 0:
+        return log_likelihood
+
+    stage_count = _FIRST_BLOCK + len(blocks.cuts) - 1
+    chosen = on_stack(MOST_INFORMED, np.int64)
+    for pass_index in range(plan.passes):
+        backwards = rng.random() < 0.5
+        for turn in range(stage_count):
+            stage = stage_count - 1 - turn if backwards else turn
+            count = 0
+            if stage == _FILTER_AND_INFORMED or stage == _EVENTS:  # noqa: SIM109
+                count = choose_informed(columns, regression, tuning.information, chosen)
+            informed = InformedCoefficients(columns, regression, chosen[:count])
+            updates = plan.filter_steps if stage == _FILTER else plan.informed_steps
+
+            if stage == _FILTER or (stage == _FILTER_AND_INFORMED and count and updates):
+                move_filter_parameters(
+                    parameters, point.free, proposals, rows, residual, informed, scales, kalman,
+                    whitened, updates, plan.rate, rng,
+                )  # fmt: skip
+            elif stage == _EVENTS and plan.events:
+                searching = plan.searching and pass_index == 0
+                move_events(
+                    kalman, events, point.events, informed, residual, backwards, searching, rng
+                )
+            elif stage == _SCALES_ACROSS_BLOCKS:
+                move_across_blocks(
+                    kalman, columns, prior, blocks.home, regression, tuning, residual,
+                    residuals[WHITENED:], backwards, plan.rate, rng,
+                )  # fmt: skip
+            elif stage == _REGRESSION_PRIORS:
+                draw_idle_directions(prior, regression, rng)
+                draw_sparsities(blocks, regression, rng)
+            elif stage >= _FIRST_BLOCK:
+                move_block(
+                    kalman, columns, prior, blocks, stage - _FIRST_BLOCK, regression, tuning,
+                    residual, backwards, plan.rate, rng,
+                )  # fmt: skip
+
+    # The stages keep the filter and the residual up to date, but not the whitened residual.
+    log_likelihood = run_filter(rows, scales, kalman, residual, whitened)
+    paths = point.paths
+    draw_states(rows, scales, kalman, whitened, point.shocks, paths, rng)
     for t in range(len(response)):
-        residual[t] = response[t]
-    for shape in range(0, len(state.factors), 2):
-        add_product(residual, -1.0, state.factors[shape], state.factors[shape + 1])
-    subtract_events(point.events, 1.0, residual, zeros)
-
-    stages, backwards, log_likelihood = _FIRST_BLOCK + len(blocks.cuts) - 1, False, 0.0
-    chosen = on_stack(MOST_INFORMED + 1, np.int64)
-    # The first and the last turn only run the filter. The others are the stages of the passes.
-    for turn in range(-1, plan.passes * stages + (plan.passes > 0)):
-        stage, steps, informed = _FILTER, 0, 0
-        if 0 <= turn < plan.passes * stages:
-            backwards = rng.random() < 0.5 if turn % stages == 0 else backwards
-            stage = stages - 1 - turn % stages if backwards else turn % stages
-            steps = plan.filter_steps if stage == _FILTER else plan.informed_steps
-        if stage == _FILTER_AND_INFORMED or stage == _EVENTS:  # noqa: SIM109
-            informed = choose_informed(columns, state, tuning.information, chosen)
-
-        if stage == _FILTER or (stage == _FILTER_AND_INFORMED and informed and steps):
-            fitted, out = (columns, state, chosen[:informed]), (scales, model, whitened)
-            log_likelihood = filter_scales.move(
-                numbers, point.free, proposals, rows, residual, fitted, out, steps, rate, rng
-            )
-        elif stage == _EVENTS and plan.events:
-            event_sweep.move(
-                model, events, point.events, columns, state, chosen[:informed], residual,
-                backwards, plan.searching and turn < stages, rng,
-            )  # fmt: skip
-        elif stage == _WIDE_SCALES:
-            regression_scales.move_across_blocks(
-                model, columns, prior, blocks.home, state, tuning, residuals, backwards, rate, rng
-            )
-        elif stage == _PRIORS:
-            regression_scales.draw_idle_directions(prior, state, rng)
-            regression_blocks.draw_sparsities(blocks, state, rng)
-        elif stage >= _FIRST_BLOCK:
-            regression_blocks.move_block(
-                model, columns, prior, blocks, stage - _FIRST_BLOCK, state, tuning, residual,
-                backwards, rate, rng,
-            )  # fmt: skip
-    if plan.passes:
-        paths = point.paths
-        draw_states(rows, scales, model, whitened, point.shocks, paths, rng)
-        for t in range(len(response)):
-            point.total[t] = response[t] - residual[t] + paths[LEVEL, t] + paths[MEMORY, t]
+        point.total[t] = response[t] - residual[t] + paths[LEVEL, t] + paths[MEMORY, t]
     return log_likelihood

@@ -1,4 +1,4 @@
-"""Simulating a series on from rows within it, by its Kalman filter."""
+"""Forecasts from origins within a series, simulated with its Kalman filter."""
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
@@ -7,25 +7,29 @@ from bayeswave.samplers.state_space import ROOT, Filter, step_forward
 
 
 @in_place
-def simulate_from_origins(model: Filter, z: Array, origins: Array, paths: Array) -> None:
-    """Simulate a series on from each of some rising rows, given only its values before that row.
+def simulate_from_origins(kalman: Filter, z: Array, origins: Array, paths: Array) -> None:
+    """Simulate paths of `z` from each origin on, conditional on its values before that origin.
 
-    `paths` is over (origin, path, step). It holds standardised innovations, which are replaced by
-    the values that they lead to. At a gap the value is the filter's prediction.
+    `origins` are rows in increasing order. `paths` is over (origin, path, rows ahead). It comes
+    filled with standardised innovations, which are replaced by the simulated values. At a gap the
+    value is the filter's prediction.
     """
-    level, slope, memory = 0.0, 0.0, on_stack(len(model.lags) + 1)
-    own_memory, first = on_stack(len(memory)), 0
-    for number, origin in enumerate(origins):
-        for t in range(first, origin):
-            level, slope, _ = step_forward(model, t, level, slope, memory, z[t])
-        first = origin
-        for path in paths[number]:
-            own_level, own_slope = level, slope
+    level = slope = 0.0
+    memory = on_stack(len(kalman.lags) + 1)
+    path_memory = on_stack(len(memory))
+    filtered_rows = 0
+    for i, origin in enumerate(origins):
+        for t in range(filtered_rows, origin):
+            level, slope, _ = step_forward(kalman, t, level, slope, memory, z[t])
+        filtered_rows = origin
+        for path in paths[i]:
+            path_level, path_slope = level, slope
             for k in range(len(memory)):
-                own_memory[k] = memory[k]
-            for step in range(len(path)):
-                root = model.steps[origin + step, ROOT]
-                path[step] = own_level + own_memory[0] + (path[step] / root if root else 0.0)
-                own_level, own_slope, _ = step_forward(
-                    model, origin + step, own_level, own_slope, own_memory, path[step]
+                path_memory[k] = memory[k]
+            for ahead in range(len(path)):
+                inverse_sd = kalman.steps[origin + ahead, ROOT]
+                innovation = path[ahead] / inverse_sd if inverse_sd else 0.0
+                path[ahead] = path_level + path_memory[0] + innovation
+                path_level, path_slope, _ = step_forward(
+                    kalman, origin + ahead, path_level, path_slope, path_memory, path[ahead]
                 )

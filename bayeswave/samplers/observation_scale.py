@@ -1,8 +1,8 @@
-"""Metropolis steps of how a series is observed: its Box-Cox power, and the size of its noise.
+"""Metropolis updates of how a series is observed: its Box-Cox power, and its noise's volatility.
 
-Both are made with the Kalman filter's state integrated out. The size of the noise has only a few
-coefficients here. For so few, plain steps take a fifth of the time of the surrogate with which
-`additive.noise` moves any terms.
+Both are made with the Kalman filter's state integrated out. The log volatility is a regression
+with only a few coefficients here. For so few, plain random-walk updates take a fifth of the time of
+the surrogate with which `additive.noise` moves arbitrary terms.
 """
 
 import math
@@ -12,28 +12,51 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers import informed
-from bayeswave.samplers.event_prior import OUTLIER, EventState, log_odds, subtract_events
+from bayeswave.samplers.event_prior import (
+    KIND_COUNT,
+    OUTLIER,
+    EventState,
+    log_odds,
+    subtract_events,
+)
 from bayeswave.samplers.filter_numbers import set_system
 from bayeswave.samplers.gaussian_sweep import WHITENED, Point, Room, Terms
+from bayeswave.samplers.informed import InformedCoefficients, draw_informed, integrate_out_informed
 from bayeswave.samplers.metropolis import accepts, adapted, random_step
 from bayeswave.samplers.regression import Columns, RegressionState, add_multiple
-from bayeswave.samplers.state_space import LEVEL, MEMORY, Rows, run_filter
+from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows, run_filter
 from bayeswave.samplers.tabulated import Tables, log_density_or
 
-# The steps of the power in a call.
-_POWER_STEPS = 2
-# Two values whose logs are closer than this have a chord as steep as the tangent.
-_LEAST_CHORD = 1e-4
+# The number of Metropolis updates of the power in a call.
+_POWER_UPDATES = 2
+# The power is kept this far from 0 and from 1, where its log odds are infinite.
+_POWER_MARGIN = 1e-9
+# A smaller difference between two logs is replaced by this one, to avoid dividing zero by zero.
+# Over so short a distance, the transform's chord is as steep as its tangent.
+_LEAST_RISE = 1e-4
 
 
 class Power(NamedTuple):
-    """The series is ``unit * (exp(power * logs) - 1) / power``.
+    """A Box-Cox transform whose power lies between 0 and 1, and the prior of that power.
 
-    The log of its Jacobian grows with the power times `log_sum`: the sum of the `logs` at the rows
-    that are neither gaps nor censored. The power's log odds have a normal prior with this `mean`
-    and `sd`, or else that of a `table`. The coefficients that are `chosen` can stand in for it,
-    and are integrated out.
+        response = unit * (exp(power * logs) - 1) / power
+
+    Attributes
+    ----------
+    logs
+        The logarithms of the series. They are empty if the power is fixed.
+    log_sum
+        The sum of `logs` over the rows that are neither gaps nor censored. The log Jacobian of the
+        transform is ``power * log_sum`` plus a constant.
+    unit
+        The constant factor in the formula.
+    mean, sd
+        The normal prior of the power's log odds.
+    table
+        Any tabulated prior that replaces the normal one.
+    chosen
+        The indices of the regression coefficients that are confounded with the power. They are
+        integrated out of its updates.
     """
 
     logs: Array
@@ -46,151 +69,208 @@ class Power(NamedTuple):
 
 
 class NoiseSize(NamedTuple):
-    """The `columns` of one term for the log volatility, and the sds of its coefficients' steps."""
+    """The regression for the log volatility, which is a single term.
+
+    Attributes
+    ----------
+    columns
+        Its design.
+    widths
+        The approximate sd of a step in each of its coefficients.
+    """
 
     columns: Columns
     widths: Array
 
 
 @in_place
+def _set_volatility(rows: Rows, log_volatility: Array) -> None:
+    for t in range(len(log_volatility)):
+        rows.volatility[t] = math.exp(log_volatility[t])
+
+
+@in_place
 def _move_volatility(
-    size: NoiseSize,
+    design: NoiseSize,
     state: RegressionState,
     rows: Rows,
     residual: Array,
-    room: Room,
+    scales: Array,
+    kalman: Filter,
+    whitened: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Step in each coefficient. The volatility of `rows` follows, and so does the room's filter."""
-    columns, widths = size
-    logs, whitened, current = state.factors[0], room.residuals[WHITENED], -np.inf
-    # The first and the last turn make no step.
-    for j in range(-1, len(widths) + 1):
-        is_step = 0 <= j < len(widths)
-        step = random_step(widths[j], rng) if is_step else 0.0
-        column = columns.values[j if is_step else 0]
-        for t in range(len(logs)):
-            rows.volatility[t] = math.exp(logs[t] + step * column[t])
-        proposed = run_filter(rows, room.scales, room.model, residual, whitened)
-        if not is_step:
-            current = proposed
-            continue
-        prior_change = -step * (state.coefficients[j] + step / 2) / state.sd[j] ** 2
-        if proposed < np.inf and accepts(proposed + prior_change - current, rng):
+    """Make a random-walk Metropolis update of each coefficient of the log volatility.
+
+    `rows.volatility`, `kalman` and `whitened` are left at the final coefficients.
+    """
+    log_volatility = state.factors[0]
+    _set_volatility(rows, log_volatility)
+    current = run_filter(rows, scales, kalman, residual, whitened)
+    for j in range(len(design.widths)):
+        step = random_step(design.widths[j], rng)
+        column = design.columns.values[j]
+        for t in range(len(log_volatility)):
+            rows.volatility[t] = math.exp(log_volatility[t] + step * column[t])
+        proposed = run_filter(rows, scales, kalman, residual, whitened)
+        log_prior_ratio = -step * (state.coefficients[j] + step / 2) / state.sd[j] ** 2
+        if proposed < np.inf and accepts(proposed + log_prior_ratio - current, rng):
             current = proposed
             state.coefficients[j] += step
-            add_multiple(logs, step, column)
+            add_multiple(log_volatility, step, column)
+    _set_volatility(rows, log_volatility)
+    run_filter(rows, scales, kalman, residual, whitened)
 
 
 @in_place
-def _rescale_events(events: EventState, logs: Array, old: float, new: float) -> float:
-    """Change each event as the power changes the series' step at its start.
+def _rescale_events(events: EventState, logs: Array, old_power: float, new_power: float) -> float:
+    """Multiply each event's size by the factor by which the new power stretches the series there.
 
-    Held at its size, a large event would pin the power. Returns the log of the prior's ratio times
-    the Jacobian.
+    The factor is that of the series' rise into the event's first row, from the last row that is no
+    outlier. If its size stayed the same, a large event would keep the power from moving.
+
+    Returns the log of the events' prior ratio times the Jacobian.
     """
-    total, before = 0.0, logs[0]
+    log_ratio = 0.0
+    baseline = logs[0]
     for t in range(len(logs)):
-        for kind in range(3):
+        for kind in range(KIND_COUNT):
             size = events.sizes[kind, t]
-            if size != 0:
-                rise = logs[t] - before if abs(logs[t] - before) > _LEAST_CHORD else _LEAST_CHORD
-                factor = math.exp((new - old) * before) * old / new
-                factor *= math.expm1(new * rise) / math.expm1(old * rise)
-                events.sizes[kind, t] = factor * size
-                total += log_odds(events, kind, t, factor * size) - log_odds(events, kind, t, size)
-                total += math.log(factor)
-        before = logs[t] if events.sizes[OUTLIER, t] == 0 else before
-    return total
-
-
-@in_place
-def _add_change(power: Power, old: float, new: float, series: Array) -> None:
-    """Add to a series what the values gain from one power to another."""
-    for t, log in enumerate(power.logs):
-        series[t] += power.unit * (math.expm1(new * log) / new - math.expm1(old * log) / old)
-
-
-@in_place
-def _change_power(
-    power: Power, old: float, new: float, events: EventState, residual: Array, zeros: Array
-) -> float:
-    """Bring the `residual` and the events from one power to another. See `_rescale_events`."""
-    subtract_events(events, -1.0, residual, zeros)
-    log_ratio = _rescale_events(events, power.logs, old, new)
-    subtract_events(events, 1.0, residual, zeros)
-    _add_change(power, old, new, residual)
+            if size == 0:
+                continue
+            rise = logs[t] - baseline if abs(logs[t] - baseline) > _LEAST_RISE else _LEAST_RISE
+            factor = math.exp((new_power - old_power) * baseline) * old_power / new_power
+            factor *= math.expm1(new_power * rise) / math.expm1(old_power * rise)
+            events.sizes[kind, t] = factor * size
+            log_ratio += log_odds(events, kind, t, factor * size) - log_odds(events, kind, t, size)
+            log_ratio += math.log(factor)
+        if events.sizes[OUTLIER, t] == 0:
+            baseline = logs[t]
     return log_ratio
 
 
 @in_place
-def _log_prior(power: Power, odds: float) -> float:
-    return log_density_or(-(((odds - power.mean) / power.sd) ** 2) / 2, power.table, 0, odds)
+def _add_change_of_response(
+    box_cox: Power, old_power: float, new_power: float, series: Array
+) -> None:
+    """Add to a series the response under the new power, minus the response under the old one."""
+    for t, log in enumerate(box_cox.logs):
+        new = math.expm1(new_power * log) / new_power
+        old = math.expm1(old_power * log) / old_power
+        series[t] += box_cox.unit * (new - old)
+
+
+@in_place
+def _change_power(
+    box_cox: Power,
+    old_power: float,
+    new_power: float,
+    events: EventState,
+    residual: Array,
+    zeros: Array,
+) -> float:
+    """Convert the events and the `residual` to a new power. Returns `_rescale_events`' ratio."""
+    subtract_events(events, -1.0, residual, zeros)
+    log_ratio = _rescale_events(events, box_cox.logs, old_power, new_power)
+    subtract_events(events, 1.0, residual, zeros)
+    _add_change_of_response(box_cox, old_power, new_power, residual)
+    return log_ratio
+
+
+@in_place
+def _log_prior(box_cox: Power, logit: float) -> float:
+    """Return the log prior density of the power's log odds, up to a constant."""
+    log_normal = -(((logit - box_cox.mean) / box_cox.sd) ** 2) / 2
+    return log_density_or(log_normal, box_cox.table, 0, logit)
 
 
 @jit
 def _move_power(
-    power: Power,
-    value: float,
+    box_cox: Power,
+    power: float,
     width: float,
-    terms: Terms,
-    point: Point,
-    room: Room,
+    kalman: Filter,
+    informed: InformedCoefficients,
+    events: EventState,
     residual: Array,
-    rate: float,
+    zeros: Array,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Steps in the power's log odds, under the room's filter. Returns the power and their width."""
-    current, system, trial, log_ratio = -np.inf, np.zeros((0, 0)), value, 0.0
-    for step in range(_POWER_STEPS + 1):
-        if step:
-            odds = math.log(value / (1 - value))
-            change = random_step(width, rng)
-            trial = min(max(1 / (1 + math.exp(-odds - change)), 1e-9), 1 - 1e-9)
-            log_ratio = _log_prior(power, odds + change) - _log_prior(power, odds)
-            log_ratio += (trial - value) * power.log_sum
-            log_ratio += _change_power(power, value, trial, point.events, residual, room.zeros)
-        gain, trial_system, _ = informed.integrate_out(
-            room.model, terms.columns, point.regression, power.chosen, residual, False
-        )
-        proposed = gain - trial_system[-1, -1] / 2
-        accepted = step == 0 or accepts(log_ratio + proposed - current, rng)
+    """Make random-walk Metropolis updates of the power's log odds, under a fixed filter.
+
+    The `informed` coefficients are integrated out and drawn afterwards. The `events` and the
+    `residual` change with the power. Returns the new power and the adapted `width` of its steps.
+    """
+    trial = power
+    log_ratio = 0.0
+    current = -np.inf
+    system = np.zeros((0, 0))
+    for update in range(_POWER_UPDATES + 1):  # update 0 only evaluates the starting point
+        if update > 0:
+            logit = math.log(power / (1 - power))
+            step = random_step(width, rng)
+            trial = 1 / (1 + math.exp(-logit - step))
+            trial = min(max(trial, _POWER_MARGIN), 1 - _POWER_MARGIN)
+            log_ratio = _log_prior(box_cox, logit + step) - _log_prior(box_cox, logit)
+            log_ratio += (trial - power) * box_cox.log_sum
+            log_ratio += _change_power(box_cox, power, trial, events, residual, zeros)
+        gain, trial_system, _ = integrate_out_informed(kalman, informed, residual, False)
+        sum_of_squares = trial_system[-1, -1]
+        proposed = gain - sum_of_squares / 2
+
+        accepted = update == 0 or accepts(log_ratio + proposed - current, rng)
         if accepted:
-            value, current, system = trial, proposed, trial_system
+            power = trial
+            current = proposed
+            system = trial_system
         else:
-            _change_power(power, trial, value, point.events, residual, room.zeros)
-        width = adapted(width, 1.0 * accepted, rate) if step else width
-    informed.draw_again(system, terms.columns, point.regression, power.chosen, residual, rng)
-    return value, width
+            _change_power(box_cox, trial, power, events, residual, zeros)
+        if update > 0:
+            width = adapted(width, 1.0 if accepted else 0.0, adaptation_rate)
+    draw_informed(system, informed, residual, rng)
+    return power, width
 
 
 @jit
 def move(
-    size: NoiseSize,
-    power: Power,
-    value: float,
+    volatility_design: NoiseSize,
+    box_cox: Power,
+    power: float,
     width: float,
     terms: Terms,
     point: Point,
-    of_size: RegressionState,
-    room: Room,
+    volatility_state: RegressionState,
+    workspace: Room,
     rows: Rows,
     response: Array,
-    rate: float,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Move the noise's size, and then any power. Returns the power and the width of its steps.
+    """Update the noise's volatility, and then the Box-Cox power unless it is fixed.
 
-    The `response` and the volatility of `rows` follow. The point's filtered state is left stale, so
-    `gaussian_sweep.sweep` must come next. A fixed power has no `logs`.
+    `terms`, `point` and `workspace` belong to the model of the mean. `rows.volatility` and the
+    `response` are kept up to date, but the point's paths and total are not. So
+    `gaussian_sweep.sweep` must come next.
+
+    Returns the new power and the adapted `width` of its steps.
     """
     residual = np.empty(len(response))
     for t in range(len(response)):
         residual[t] = response[t] - point.total[t] + point.paths[LEVEL, t] + point.paths[MEMORY, t]
-    set_system(terms.numbers, point.free, room.scales, room.model.lags)
-    _move_volatility(size, of_size, rows, residual, room, rng)
-    if not len(power.logs):
-        return value, width
-    new, width = _move_power(power, value, width, terms, point, room, residual, rate, rng)
-    _add_change(power, value, new, response)
-    return new, width
+    scales, kalman = workspace.scales, workspace.model
+    whitened = workspace.residuals[WHITENED]
+    set_system(terms.numbers, point.free, scales, kalman.lags)
+    _move_volatility(
+        volatility_design, volatility_state, rows, residual, scales, kalman, whitened, rng
+    )
+    if not len(box_cox.logs):
+        return power, width
+
+    informed = InformedCoefficients(terms.columns, point.regression, box_cox.chosen)
+    new_power, width = _move_power(
+        box_cox, power, width, kalman, informed, point.events, residual, workspace.zeros,
+        adaptation_rate, rng,
+    )  # fmt: skip
+    _add_change_of_response(box_cox, power, new_power, response)
+    return new_power, width

@@ -1,10 +1,18 @@
-"""A regression whose errors follow a state space model: its parts, and its normal equations.
+"""A regression whose errors follow a state space model: its data types and its normal equations.
 
-    coefficient[j] = 0, or with the chance sparsity[entry[j]] a normal with the sd
-    base_sd[j] * exp(the sum over k of log_scales[k] * loadings[k, j])
+The coefficients have normal priors, whose sds depend on some scales:
 
-A term is the product of two factors, each of which is a sum of columns times coefficients: its
-shape, and one plus its growth. Given either factor, the term is linear in the other.
+    coefficient[j] ~ Normal(0, sd[j])
+    sd[j] = base_sd[j] * exp(sum_k log_scales[k] * loadings[k, j])
+
+A sparse coefficient has a spike-and-slab prior instead. It follows that normal with a probability
+called its sparsity, and is zero otherwise.
+
+Each term is the product of two factors, each linear in its own coefficients: the term's shape, and
+one plus its growth. So conditional on either factor, the term is a linear regression.
+
+Throughout, X is the whitened columns and e the whitened residual. The information matrix of the
+coefficients is X'X, and their scores, the gradient of the log likelihood, are X'e.
 """
 
 import math
@@ -12,20 +20,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.core.jit import in_place, jit, vectorised
+from bayeswave.core.jit import in_place, inlined, jit, vectorised
 from bayeswave.core.typing import Array
 from bayeswave.samplers.blas import add_cross_products
-from bayeswave.samplers.state_space import Filter, whiten_columns
+from bayeswave.samplers.state_space import EXTRA_WORKSPACE_ROWS, Filter, whiten_columns
 from bayeswave.samplers.tabulated import Tables
 
-# Columns are whitened in stretches of so many rows, which stay in the processor's cache.
+# Columns are whitened in stretches of this many rows, which stay in the processor's cache.
 _ROWS_IN_CACHE = 128
 
 
 class Columns(NamedTuple):
-    """The `values` over (column, row), and the `factor` to which each column adds.
+    """The design matrix.
 
-    Term k has the shape 2 k and the growth 2 k + 1.
+    Attributes
+    ----------
+    values
+        Over (column, row).
+    factor
+        The index of the factor to which each column adds. Term k has the shape 2 k and the growth
+        2 k + 1.
     """
 
     values: Array
@@ -37,14 +51,17 @@ class ScalePrior(NamedTuple):
 
     Attributes
     ----------
-    base_sd, loadings
-        Over the coefficients, and over (scale, coefficient).
+    base_sd
+        The sd of each coefficient when all log scales are zero.
+    loadings
+        The power to which a scale is raised in a coefficient's sd, over (scale, coefficient).
     mean, sd
         The normal prior of each log scale.
     idle
-        Over (direction, scale): the directions of the standardised log scales that change no sd.
+        Orthonormal directions in which the standardised log scales can move without changing any
+        coefficient's sd, over (direction, scale). The data say nothing about these.
     tables
-        The priors that take the place of the normal one, for any scales.
+        Tabulated priors, which replace the normal prior of the scales that have one.
     """
 
     base_sd: Array
@@ -56,7 +73,19 @@ class ScalePrior(NamedTuple):
 
 
 class RegressionState(NamedTuple):
-    """What the moves change. The prior `sd`, and the `factors` over (factor, row), follow."""
+    """The regression's variables, and two derived arrays that every move keeps up to date.
+
+    Attributes
+    ----------
+    coefficients, log_scales
+        As in the module's formula.
+    sparsity
+        The probability of inclusion in each group of sparse coefficients.
+    sd
+        The prior sd of each coefficient at the current scales.
+    factors
+        The value of each shape and of one plus each growth, over (factor, row).
+    """
 
     coefficients: Array
     log_scales: Array
@@ -66,10 +95,20 @@ class RegressionState(NamedTuple):
 
 
 class RegressionTuning(NamedTuple):
-    """Each scale's proposal sd, and running means for each column.
+    """What a chain learns about a regression during warm-up.
 
-    Those are its information, its least-squares estimate given all the others, and whether it is in
-    use. `seen` counts the sweeps that went into the first two.
+    Attributes
+    ----------
+    widths
+        The approximate sd of a step in each log scale.
+    information
+        A running mean of each coefficient's information, the diagonal of X'X.
+    estimates
+        A running mean of each coefficient's least-squares estimate, conditional on all the others.
+    usage
+        A running mean of whether each coefficient is nonzero.
+    seen
+        The number of updates that each coefficient's `information` and `estimates` have had.
     """
 
     widths: Array
@@ -80,15 +119,15 @@ class RegressionTuning(NamedTuple):
 
 
 @vectorised
-def add_multiple(target: Array, factor: float, source: Array) -> None:
-    """``target += factor * source``, over the length of `target`."""
+def add_multiple(target: Array, multiplier: float, source: Array) -> None:
+    """Compute ``target += multiplier * source`` over the length of `target`."""
     for i in range(len(target)):
-        target[i] += factor * source[i]
+        target[i] += multiplier * source[i]
 
 
 @vectorised
 def dot(first: Array, second: Array) -> float:
-    """The inner product, over the length of `first`."""
+    """Return the inner product over the length of `first`."""
     total = 0.0
     for i in range(len(first)):
         total += first[i] * second[i]
@@ -96,54 +135,75 @@ def dot(first: Array, second: Array) -> float:
 
 
 @vectorised
-def add_product(target: Array, factor: float, first: Array, second: Array) -> None:
-    """``target += factor * first * second``."""
+def add_product(target: Array, multiplier: float, first: Array, second: Array) -> None:
+    """Compute ``target += multiplier * first * second`` over the length of `target`."""
     for i in range(len(target)):
-        target[i] += factor * first[i] * second[i]
+        target[i] += multiplier * first[i] * second[i]
+
+
+@inlined
+def other_factor(factor: int) -> int:
+    """Return the index of the same term's other factor: 2 k + 1 for 2 k, and the reverse."""
+    return factor ^ 1
 
 
 @in_place
-def change_coefficient(
+def apply_coefficient_change(
     columns: Columns, state: RegressionState, j: int, change: float, residual: Array
 ) -> None:
-    """Bring the factors and the `residual` up to date with a change in coefficient j."""
+    """Update the factors and the `residual` for a change that was made to coefficient j."""
     if change != 0:
         factor = columns.factor[j]
         add_multiple(state.factors[factor], change, columns.values[j])
-        add_product(residual, -change, columns.values[j], state.factors[factor ^ 1])
+        add_product(residual, -change, columns.values[j], state.factors[other_factor(factor)])
 
 
 @in_place
-def _gather(
-    columns: Columns, factors: Array, chosen: Array, residual: Array, first: int, out: Array
+def _fill_design(
+    columns: Columns, factors: Array, chosen: Array, residual: Array, first_row: int, out: Array
 ) -> None:
-    """From the row `first` on: the chosen columns times their other factors, and the residual."""
+    """Fill `out`, over (row, column), with a stretch of the design that begins at `first_row`.
+
+    Each chosen column is multiplied by its term's other factor. The residual is the last column.
+    """
     for i in range(len(chosen)):
-        column = columns.values[chosen[i], first:]
-        other = factors[columns.factor[chosen[i]] ^ 1, first:]
+        column = columns.values[chosen[i], first_row:]
+        multiplier = factors[other_factor(columns.factor[chosen[i]]), first_row:]
         for t in range(len(out)):
-            out[t, i] = column[t] * other[t]
+            out[t, i] = column[t] * multiplier[t]
     for t in range(len(out)):
-        out[t, len(chosen)] = residual[first + t]
+        out[t, len(chosen)] = residual[first_row + t]
 
 
 @jit
 def cross_products(
-    model: Filter, columns: Columns, factors: Array, chosen: Array, residual: Array, keep: bool
+    kalman: Filter,
+    columns: Columns,
+    factors: Array,
+    chosen: Array,
+    residual: Array,
+    keep_table: bool,
 ) -> tuple[Array, Array]:
-    """The inner products of the whitened columns, with the whitened residual as a last column.
+    """Whiten the `chosen` columns and the residual, and compute their inner products.
 
-    Also returns the whitened table over (row, column), with one more row of zeros. That is whole
-    only if it is to be kept.
+    Returns
+    -------
+    products
+        The symmetric matrix [X e]' [X e]. Its last row and its last column hold the scores.
+    table
+        If `keep_table`, this is [X e] with a row of zeros appended. Otherwise it is a workspace of
+        no further use.
     """
-    rows, width = len(residual), len(chosen) + 1
-    table = np.zeros((rows + 1 if keep else _ROWS_IN_CACHE, width))
-    products, filtered = np.zeros((width, width)), np.zeros((len(model.lags) + 4, width))
-    for first in range(0, rows, _ROWS_IN_CACHE):
-        start = first if keep else 0
-        stretch = table[start : start + min(_ROWS_IN_CACHE, rows - first)]
-        _gather(columns, factors, chosen, residual, first, stretch)
-        whiten_columns(model, first, stretch, filtered)
+    row_count = len(residual)
+    width = len(chosen) + 1
+    table = np.zeros((row_count + 1 if keep_table else _ROWS_IN_CACHE, width))
+    products = np.zeros((width, width))
+    workspace = np.zeros((len(kalman.lags) + EXTRA_WORKSPACE_ROWS, width))
+    for first_row in range(0, row_count, _ROWS_IN_CACHE):
+        start = first_row if keep_table else 0
+        stretch = table[start : start + min(_ROWS_IN_CACHE, row_count - first_row)]
+        _fill_design(columns, factors, chosen, residual, first_row, stretch)
+        whiten_columns(kalman, first_row, stretch, workspace)
         add_cross_products(stretch, products)
     for i in range(width):
         for j in range(i):
@@ -153,24 +213,32 @@ def cross_products(
 
 @in_place
 def integrate_out(system: Array, j: int, prior_sd: float) -> None:
-    """One step of Cholesky's method, which integrates coefficient j out of those after it.
+    """Integrate coefficient j out of the normal equations, by one step of Cholesky's method.
 
-    The upper triangle of `system` holds the information, and its last column the scores at zero.
+    The upper triangle of the square `system` holds the information matrix, and its last column
+    holds the scores at coefficients of zero. Row j becomes a row of the Cholesky factor of the
+    posterior precision, and the rows below it become the equations of the later coefficients with
+    this one integrated out. So calls must go in order of j. A coefficient that is skipped is
+    thereby fixed at zero.
     """
     row = system[j]
-    root = math.sqrt(max(row[j], 0.0) + 1 / prior_sd**2)
-    row[j] = root
+    pivot = math.sqrt(max(row[j], 0.0) + 1 / prior_sd**2)
+    row[j] = pivot
     for i in range(j + 1, len(row)):
-        row[i] /= root
+        row[i] /= pivot
     for i in range(j + 1, len(row) - 1):
         add_multiple(system[i, i:], -row[i], row[i:])
 
 
 @in_place
-def draw_integrated(system: Array, drawn: Array, rng: np.random.Generator) -> None:
-    """Draw the coefficients whose entry in `drawn` is not zero, once all are integrated out."""
-    count = len(drawn)
+def draw_integrated(system: Array, coefficients: Array, rng: np.random.Generator) -> None:
+    """Draw from the coefficients' joint posterior, by back-substitution in a factorised `system`.
+
+    On entry, `coefficients` is nonzero exactly for those that went through `integrate_out`. These
+    entries are replaced by the draw.
+    """
+    count = len(coefficients)
     for j in range(count - 1, -1, -1):
-        if drawn[j] != 0:
-            left = system[j, count] - dot(drawn[j + 1 :], system[j, j + 1 :])
-            drawn[j] = (left + rng.standard_normal()) / system[j, j]
+        if coefficients[j] != 0:
+            remainder = system[j, count] - dot(coefficients[j + 1 :], system[j, j + 1 :])
+            coefficients[j] = (remainder + rng.standard_normal()) / system[j, j]

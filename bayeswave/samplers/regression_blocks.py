@@ -1,7 +1,8 @@
-"""Drawing a regression's coefficients a block at a time, with a state space model integrated out.
+"""Blocked Gibbs updates of a regression's coefficients, with a state space model integrated out.
 
-Columns that can stand in for each other belong in one block. Once a block's cross products are
-known, its moves take no time that grows with the rows. So a long series gets more of them.
+Columns that are confounded with each other belong in one block. Computing a block's cross products
+takes time in proportion to the rows, but the moves that use them do not. So a longer series gets
+more of those moves for each computation.
 """
 
 from typing import NamedTuple
@@ -10,36 +11,57 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers import regression, regression_scales
 from bayeswave.samplers.exchanges import exchange_columns
 from bayeswave.samplers.metropolis import draw_share
-from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
+from bayeswave.samplers.regression import (
+    Columns,
+    RegressionState,
+    RegressionTuning,
+    ScalePrior,
+    add_multiple,
+    apply_coefficient_change,
+    cross_products,
+    dot,
+    draw_integrated,
+    integrate_out,
+)
+from bayeswave.samplers.regression_scales import move_in_block
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import Filter
 
-# A block looks at about so many of its unused columns at random. Its cost grows as their square.
-_CANDIDATES = 20
-# It always looks at one that was in use in this share of the sweeps of tuning.
-_OFTEN_USED = 0.1
-# A block with sparse columns is drawn once for every so many rows, up to so many times.
-_ROWS_A_ROUND, _MOST_ROUNDS = 300, 4
-# A round exchanges a sparse column once for every so many rows, within these limits.
-_ROWS_AN_EXCHANGE, _LEAST_EXCHANGES, _MOST_EXCHANGES = 20, 12, 60
-# In a running mean, the sweeps of tuning count as their number to this power, less one.
+# An update considers about this many of a block's excluded columns, chosen at random. Its cost
+# grows as the square of the columns that it considers.
+_RANDOM_CANDIDATES = 20
+# A column that was included in this fraction of the warm-up sweeps is always considered.
+_OFTEN_INCLUDED = 0.1
+# A block with sparse columns gets one round of moves, and one more for every this many rows.
+_ROWS_PER_ROUND = 300
+# No block gets more rounds than this.
+_MOST_ROUNDS = 4
+# A round makes at least this many moves that add, remove or swap a sparse column.
+_LEAST_EXCHANGES = 12
+# It makes one more for every this many rows.
+_ROWS_PER_EXCHANGE = 20
+# No round makes more of them than this.
+_MOST_EXCHANGES = 60
+# In a running mean, update n has a weight that grows as n ** (_FORGETTING - 1). So the first sweeps
+# of warm-up are soon forgotten.
 _FORGETTING = 4
 
 
 class Blocks(NamedTuple):
-    """How the columns are grouped, and which of them are sparse.
+    """The grouping of the columns into blocks, and the priors of the sparse ones.
 
     Attributes
     ----------
     members, cuts
         Block b has the columns ``members[cuts[b] : cuts[b + 1]]``, with any sparse ones last.
     home
-        The one block in which each scale acts, or -1 if it acts in several.
-    entry, sparsity
-        Each column's entry among the sparsities, or -1; and their Beta priors over (entry, 2).
+        For each scale, the block that holds all its coefficients, or -1 if they lie in several.
+    entry
+        For each column, its index into `RegressionState.sparsity`, or -1 if it is not sparse.
+    sparsity
+        The parameters of the Beta prior of each probability of inclusion, over (entry, 2).
     """
 
     members: Array
@@ -51,14 +73,20 @@ class Blocks(NamedTuple):
 
 @in_place
 def draw_sparsities(blocks: Blocks, state: RegressionState, rng: np.random.Generator) -> None:
-    """Draw each chance of inclusion from its Beta posterior."""
-    counts = on_stack((len(state.sparsity), 2))
+    """Draw each probability of inclusion from its Beta posterior."""
+    included = on_stack(len(state.sparsity))
+    excluded = on_stack(len(state.sparsity))
     for j in range(len(blocks.entry)):
-        if blocks.entry[j] >= 0:
-            counts[blocks.entry[j], 1 if state.coefficients[j] == 0 else 0] += 1
-    for entry in range(len(counts)):
+        entry = blocks.entry[j]
+        if entry < 0:
+            continue
+        if state.coefficients[j] == 0:
+            excluded[entry] += 1
+        else:
+            included[entry] += 1
+    for entry in range(len(state.sparsity)):
         alpha, beta = blocks.sparsity[entry, 0], blocks.sparsity[entry, 1]
-        state.sparsity[entry] = draw_share(alpha + counts[entry, 0], beta + counts[entry, 1], rng)
+        state.sparsity[entry] = draw_share(alpha + included[entry], beta + excluded[entry], rng)
 
 
 @in_place
@@ -71,73 +99,96 @@ def _choose_candidates(
     odds: Array,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
-    """Choose the columns in use and a random share of the others, and give their prior odds.
+    """Choose a block's dense columns, its included sparse ones, and a random subset of the rest.
 
-    Given that a column was chosen, its odds of being in use are higher by one over that share.
-    Returns how many of the chosen are not sparse, and how many there are in all.
+    Their indices go into `chosen`, and the sparse ones' prior odds of inclusion into `odds`. These
+    odds are conditional on the choice. An included column is always chosen, so they are divided by
+    the chance that an excluded one is.
+
+    Returns the number of dense columns, which come first, and the number chosen in all.
     """
-    members, dense, count = blocks.members[blocks.cuts[block] : blocks.cuts[block + 1]], 0, 0
-    for j in members:
-        chosen[count] = j
+    block_columns = blocks.members[blocks.cuts[block] : blocks.cuts[block + 1]]
+    dense_count = count = 0
+    for j in block_columns:
         if blocks.entry[j] < 0:
-            count = dense = dense + 1
+            chosen[count] = j
+            dense_count += 1
+            count += 1
             continue
-        share = min(_CANDIDATES / (len(members) - dense) + usage[j] / _OFTEN_USED, 1.0)
-        chance = state.sparsity[blocks.entry[j]]
-        odds[count] = chance / (1 - chance) / share
-        count += state.coefficients[j] != 0 or rng.random() < share
-    return dense, count
+        sparse_count = len(block_columns) - dense_count
+        chance_of_choice = min(_RANDOM_CANDIDATES / sparse_count + usage[j] / _OFTEN_INCLUDED, 1.0)
+        if state.coefficients[j] != 0 or rng.random() < chance_of_choice:
+            sparsity = state.sparsity[blocks.entry[j]]
+            chosen[count] = j
+            odds[count] = sparsity / (1 - sparsity) / chance_of_choice
+            count += 1
+    return dense_count, count
 
 
 @in_place
-def _draw(
+def _draw_coefficients(
     state: RegressionState,
     chosen: Array,
-    dense: int,
+    dense_count: int,
     odds: Array,
     products: Array,
     system: Array,
     exchanges: int,
     rng: np.random.Generator,
 ) -> None:
-    """Exchange sparse columns with all the block's coefficients integrated out; then draw those.
+    """Update which sparse columns are included, with the coefficients integrated out; draw those.
 
-    The scores in the last row of `products` follow. `system` is room for as many numbers.
+    `products` are the `cross_products` of the chosen columns, and the scores in their last row are
+    kept up to date. `system` is a workspace of the same shape. The factors and the residual are
+    left for the caller to update.
     """
     count = len(chosen)
-    before, drawn, sd, scores = on_stack(count), on_stack(count), on_stack(count), products[count]
+    scores = products[count]
+    before = on_stack(count)
+    sd = on_stack(count)
+    drawn = on_stack(count)  # it flags the included columns until it receives their coefficients
     for i in range(count):
-        before[i], sd[i] = state.coefficients[chosen[i]], state.sd[chosen[i]]
-        drawn[i] = i < dense or before[i] != 0
+        before[i] = state.coefficients[chosen[i]]
+        sd[i] = state.sd[chosen[i]]
+        if i < dense_count or before[i] != 0:
+            drawn[i] = 1.0
+
     for i in range(count):
         for j in range(i, count):
             system[i, j] = products[i, j]
-        system[i, count] = scores[i] + regression.dot(before, products[i])
+        system[i, count] = scores[i] + dot(before, products[i])  # the score at zero
     for i in range(count):
-        if i == dense:
-            exchange_columns(system, sd[dense:], odds[dense:], drawn[dense:], exchanges, rng)
+        if i == dense_count:  # all dense columns have been integrated out
+            exchange_columns(system, sd[i:], odds[i:], drawn[i:], exchanges, rng)
         if drawn[i]:
-            regression.integrate_out(system, i, sd[i])
-    regression.draw_integrated(system, drawn, rng)
+            integrate_out(system, i, sd[i])
+    draw_integrated(system, drawn, rng)
+
     for i in range(count):
         state.coefficients[chosen[i]] = drawn[i]
-        regression.add_multiple(scores[:count], before[i] - drawn[i], products[i])
+        add_multiple(scores[:count], before[i] - drawn[i], products[i])
 
 
 @in_place
-def _note(tuning: RegressionTuning, j: int, value: float, score: float, information: float) -> None:
-    """Add one sweep to column j's running means, in which the first sweeps soon fade."""
-    share = _FORGETTING / (tuning.seen[j] + _FORGETTING)
-    tuning.information[j] += share * (information - tuning.information[j])
-    if information > 0:  # each sweep's estimate is weighted by its information
-        pull = score + information * (value - tuning.estimates[j])
-        tuning.estimates[j] += share * pull / tuning.information[j]
+def _update_running_means(
+    tuning: RegressionTuning, j: int, coefficient: float, score: float, information: float
+) -> None:
+    """Update the running means of coefficient j's information and least-squares estimate.
+
+    The current estimate is ``coefficient + score / information``, and is weighted by its
+    information.
+    """
+    weight = _FORGETTING / (tuning.seen[j] + _FORGETTING)
+    tuning.information[j] += weight * (information - tuning.information[j])
+    if information > 0:
+        weighted_deviation = score + information * (coefficient - tuning.estimates[j])
+        tuning.estimates[j] += weight * weighted_deviation / tuning.information[j]
     tuning.seen[j] += 1
 
 
 @jit
 def move_block(
-    model: Filter,
+    kalman: Filter,
     columns: Columns,
     prior: ScalePrior,
     blocks: Blocks,
@@ -146,32 +197,44 @@ def move_block(
     tuning: RegressionTuning,
     residual: Array,
     backwards: bool,
-    rate: float,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> None:
-    """Draw a block's coefficients and then move its own scales, or do that `backwards`."""
-    most = blocks.cuts[block + 1] - blocks.cuts[block]
-    chosen, odds, before = on_stack(most, np.int64), on_stack(most), on_stack(most)
-    dense, count = _choose_candidates(blocks, block, state, tuning.usage, chosen, odds, rng)
-    chosen, odds, system = chosen[:count], odds[:count], np.zeros((count + 1, count + 1))
-    products, _ = regression.cross_products(model, columns, state.factors, chosen, residual, False)
-    own_scales, scale_count = on_stack(len(blocks.home) + 1, np.int64), 0
-    for k in range(len(blocks.home)):
-        own_scales[scale_count] = k
-        scale_count += blocks.home[k] == block
+    """Draw a block's coefficients, and then update the scales that act in this block alone.
+
+    A block with sparse columns gets several such rounds. With `backwards`, all the moves are made
+    in the reverse order. The factors and the `residual` are updated.
+    """
+    size = blocks.cuts[block + 1] - blocks.cuts[block]
+    chosen = on_stack(size, np.int64)
+    odds = on_stack(size)
+    dense_count, count = _choose_candidates(blocks, block, state, tuning.usage, chosen, odds, rng)
+    chosen, odds = chosen[:count], odds[:count]
+    system = np.zeros((count + 1, count + 1))
+    products, _ = cross_products(kalman, columns, state.factors, chosen, residual, False)
+
+    before = on_stack(count)
     for i in range(count):
-        before[i] = state.coefficients[chosen[i]]
-        if rate and (before[i] != 0 or not tuning.seen[chosen[i]]):
-            _note(tuning, chosen[i], before[i], products[count, i], products[i, i])
-    rounds = min(1 + len(residual) // _ROWS_A_ROUND, _MOST_ROUNDS) if dense < most else 1
-    exchanges = min(_LEAST_EXCHANGES + len(residual) // _ROWS_AN_EXCHANGE, _MOST_EXCHANGES)
+        j = chosen[i]
+        before[i] = state.coefficients[j]
+        if adaptation_rate and (before[i] != 0 or not tuning.seen[j]):
+            _update_running_means(tuning, j, before[i], products[count, i], products[i, i])
+
+    rounds = 1
+    if dense_count < size:
+        rounds = min(1 + len(residual) // _ROWS_PER_ROUND, _MOST_ROUNDS)
+    exchanges = min(_LEAST_EXCHANGES + len(residual) // _ROWS_PER_EXCHANGE, _MOST_EXCHANGES)
+    scale_count = len(blocks.home)
+    turn_of_coefficients = 1 if backwards else 0  # a round has two turns
     for turn in range(2 * rounds):
-        if turn % 2 == backwards:
-            _draw(state, chosen, dense, odds, products, system, exchanges, rng)
+        if turn % 2 == turn_of_coefficients:
+            _draw_coefficients(state, chosen, dense_count, odds, products, system, exchanges, rng)
             continue
         for n in range(scale_count):
-            k = own_scales[scale_count - 1 - n if backwards else n]
-            regression_scales.move_in_block(prior, state, tuning, k, chosen, products, rate, rng)
+            k = scale_count - 1 - n if backwards else n
+            if blocks.home[k] == block:
+                move_in_block(prior, state, tuning, k, chosen, products, adaptation_rate, rng)
+
     for i in range(count):
         change = state.coefficients[chosen[i]] - before[i]
-        regression.change_coefficient(columns, state, chosen[i], change, residual)
+        apply_coefficient_change(columns, state, chosen[i], change, residual)

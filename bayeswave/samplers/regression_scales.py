@@ -1,16 +1,21 @@
-"""Metropolis steps of the scales of a regression's coefficients.
+"""Joint Metropolis updates of a scale and of the regression coefficients whose sds it sets.
 
-With the coefficients held, a scale could hardly move. So the likelihood is replaced by a surrogate
-in which each column has only its own least-squares estimate, and the scale makes a few steps with
-the coefficients integrated out of that. Each coefficient keeps its standardised place in its
-posterior. The whole is one proposal, accepted on the ratio of the true likelihood to the surrogate.
+Conditional on its coefficients, a scale could hardly move. So a proposal is made under a surrogate
+likelihood, in which the coefficients are independent and can be integrated out:
+
+    estimate[j] ~ Normal(coefficient[j], variance=1 / information[j])
+
+The estimates and their information are those of a `RegressionTuning`. The log scale takes a few
+Metropolis steps on its marginal posterior under the surrogate. Each coefficient is then moved so
+that it keeps its z-score in its conditional posterior. This is reversible under the surrogate, so
+it is accepted on the ratio of the true likelihood to the surrogate.
 """
 
 import math
 
 import numpy as np
 
-from bayeswave.core.jit import in_place
+from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import accepts, adapted, random_step
 from bayeswave.samplers.regression import (
@@ -21,35 +26,71 @@ from bayeswave.samplers.regression import (
     add_multiple,
     add_product,
     dot,
+    other_factor,
 )
+from bayeswave.samplers.running_products import keep_in_range
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import Filter, whiten
 from bayeswave.samplers.tabulated import log_density_or
 
-# The steps under the surrogate that make one proposal.
-_STEPS = 5
+# The number of Metropolis steps under the surrogate that make up one proposal.
+_SURROGATE_STEPS = 5
+
+# The columns of the table `affected`, which has a row for each coefficient that a scale moves.
+_LOADING = 0  # the coefficient's loading on the scale
+_SIGNAL_TO_NOISE = 1  # its current prior variance times its information
+_SQUARED_Z = 2  # its squared estimate times its information
 
 
 @in_place
-def _log_marginal(
+def _log_marginal_posterior(
     prior: ScalePrior, k: int, log_scale: float, step: float, affected: Array
 ) -> float:
-    """The log posterior of scale k after a step, under the surrogate.
+    """Return the surrogate's log posterior of scale k at ``log_scale + step``, up to a constant.
 
-    `affected` has a row for each coefficient: its loading, its prior variance times its
-    information, and its squared estimate times that information.
+    With its coefficient integrated out, a standardised estimate is normal with mean zero and the
+    variance ``1 + signal_to_noise * exp(2 * step * loading)``.
     """
-    normal = -(((log_scale + step - prior.mean[k]) / prior.sd[k]) ** 2) / 2
-    total, product = -2 * log_density_or(normal, prior.tables, k, log_scale + step), 1.0
-    loading, growth = 0.0, 1.0
+    log_normal = -(((log_scale + step - prior.mean[k]) / prior.sd[k]) ** 2) / 2
+    deviance = -2 * log_density_or(log_normal, prior.tables, k, log_scale + step)
+    variances = 1.0  # a running product
+    loading = 0.0
+    variance_factor = 1.0
     for i in range(len(affected)):
-        if affected[i, 0] != loading:
-            loading, growth = affected[i, 0], math.exp(2 * step * affected[i, 0])
-        widening = 1 + growth * affected[i, 1]
-        total, product = total + affected[i, 2] / widening, product * widening
-        if product > 1e100:  # one logarithm serves many coefficients
-            total, product = total + math.log(product), 1.0
-    return -(total + math.log(product)) / 2
+        if affected[i, _LOADING] != loading:  # a run of equal loadings shares one exponential
+            loading = affected[i, _LOADING]
+            variance_factor = math.exp(2 * step * loading)
+        variance = 1 + variance_factor * affected[i, _SIGNAL_TO_NOISE]
+        deviance += affected[i, _SQUARED_Z] / variance
+        deviance, variances = keep_in_range(deviance, variances * variance)
+    return -(deviance + math.log(variances)) / 2
+
+
+@inlined
+def _walk_under_surrogate(
+    prior: ScalePrior,
+    k: int,
+    log_scale: float,
+    width: float,
+    affected: Array,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Run a short random-walk Metropolis chain on `_log_marginal_posterior`.
+
+    Returns the net change of the log scale, and the fraction of the steps that were accepted.
+    """
+    step = trial = 0.0
+    current = -np.inf
+    # The first iteration evaluates the starting point. It is accepted, but is not counted.
+    accepted_count = -1
+    for _ in range(1 + _SURROGATE_STEPS):
+        proposed = _log_marginal_posterior(prior, k, log_scale, trial, affected)
+        if accepts(proposed - current, rng):
+            step = trial
+            current = proposed
+            accepted_count += 1
+        trial = step + random_step(width, rng)
+    return step, accepted_count / _SURROGATE_STEPS
 
 
 @in_place
@@ -62,48 +103,60 @@ def _propose(
     changes: Array,
     rng: np.random.Generator,
 ) -> tuple[float, float, float]:
-    """A step in log scale k. The `changes` of the chosen coefficients are added to zeros.
+    """Propose a step in log scale k, with the matching `changes` of the `chosen` coefficients.
 
-    Also returns what the surrogate's log likelihood gains, and the share of its steps that passed.
+    `changes` must start as zeros. Returns the step, the change in the surrogate's log likelihood,
+    and the acceptance rate of the steps under the surrogate.
     """
-    affected, places, count = on_stack((len(chosen), 3)), on_stack(len(chosen), np.int64), 0
+    affected = on_stack((len(chosen), 3))
+    positions = on_stack(len(chosen), np.int64)  # of the affected coefficients among the chosen
+    count = 0
     for i in range(len(chosen)):
         j = chosen[i]
         if prior.loadings[k, j] != 0 and state.coefficients[j] != 0:
-            own, places[count], count = affected[count], i, count + 1
-            own[0], own[1] = prior.loadings[k, j], state.sd[j] ** 2 * tuning.information[j]
-            own[2] = tuning.estimates[j] ** 2 * tuning.information[j]
-    step, trial, current, passed, gain = 0.0, 0.0, -np.inf, -1, 0.0
-    for _ in range(1 + _STEPS):
-        proposed = _log_marginal(prior, k, state.log_scales[k], trial, affected[:count])
-        if accepts(proposed - current, rng):
-            step, current, passed = trial, proposed, passed + 1
-        trial = step + random_step(tuning.widths[k], rng)
-    for n in range(count * (step != 0)):
-        j, factor = chosen[places[n]], math.exp(step * affected[n, 0])
-        kept, new_kept = 1 / (1 + affected[n, 1]), 1 / (1 + affected[n, 1] * factor**2)
+            positions[count] = i
+            affected[count, _LOADING] = prior.loadings[k, j]
+            affected[count, _SIGNAL_TO_NOISE] = state.sd[j] ** 2 * tuning.information[j]
+            affected[count, _SQUARED_Z] = tuning.estimates[j] ** 2 * tuning.information[j]
+            count += 1
+    step, acceptance = _walk_under_surrogate(
+        prior, k, state.log_scales[k], tuning.widths[k], affected[:count], rng
+    )
+    surrogate_gain = 0.0
+    if step == 0:
+        return step, surrogate_gain, acceptance
+
+    # Under the surrogate, a coefficient's posterior has the variance `fraction * sd^2` and the mean
+    # `fraction * sd^2 * score`, where the score is taken at zero.
+    for n in range(count):
+        j = chosen[positions[n]]
+        sd_factor = math.exp(step * affected[n, _LOADING])
+        fraction = 1 / (1 + affected[n, _SIGNAL_TO_NOISE])
+        new_fraction = 1 / (1 + affected[n, _SIGNAL_TO_NOISE] * sd_factor**2)
         # A column with hardly any information has a huge estimate, so only their product is used.
-        value, pull = state.coefficients[j], tuning.estimates[j] * tuning.information[j]
-        shift = state.sd[j] ** 2 * pull
-        moved = (value - kept * shift) * factor * math.sqrt(new_kept / kept)
-        moved += new_kept * factor**2 * shift
-        changes[places[n]] = moved - value
-        gain += (moved - value) * (pull - tuning.information[j] * (moved + value) / 2)
-    return step, gain, passed / _STEPS
+        score = tuning.estimates[j] * tuning.information[j]
+        scaled_score = state.sd[j] ** 2 * score
+        old = state.coefficients[j]
+        new = (old - fraction * scaled_score) * sd_factor * math.sqrt(new_fraction / fraction)
+        new += new_fraction * sd_factor**2 * scaled_score
+        changes[positions[n]] = new - old
+        surrogate_gain += (new - old) * (score - tuning.information[j] * (new + old) / 2)
+    return step, surrogate_gain, acceptance
 
 
 @in_place
-def _take(
+def _apply_proposal(
     prior: ScalePrior, state: RegressionState, k: int, step: float, chosen: Array, changes: Array
 ) -> None:
-    """Make the step that `_propose` proposed."""
+    """Set log scale k, the chosen coefficients and the prior sds to what `_propose` proposed."""
     state.log_scales[k] += step
     for i in range(len(chosen)):
         state.coefficients[chosen[i]] += changes[i]
-    factor = math.exp(step)
+    scale_factor = math.exp(step)
     for j in range(len(state.sd)):
-        if prior.loadings[k, j] != 0:
-            state.sd[j] *= factor if prior.loadings[k, j] == 1 else factor ** prior.loadings[k, j]
+        loading = prior.loadings[k, j]
+        if loading != 0:
+            state.sd[j] *= scale_factor if loading == 1 else scale_factor**loading
 
 
 @in_place
@@ -114,97 +167,126 @@ def move_in_block(
     k: int,
     chosen: Array,
     products: Array,
-    rate: float,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> None:
-    """Step in a scale whose coefficients in use are all among the `chosen`.
+    """Update scale k, whose nonzero coefficients must all be among the `chosen`.
 
-    `products` are their `regression.cross_products`. The last row holds the scores, which follow.
+    The true likelihood comes from `products`, the `regression.cross_products` of those columns.
+    The scores in their last row are kept up to date. The factors and the residual are left for
+    the caller to update.
     """
-    changes, pull, scores = on_stack(len(chosen)), on_stack(len(chosen)), products[len(chosen)]
-    step, gain, passed = _propose(prior, state, tuning, k, chosen, changes, rng)
-    for i in range(len(chosen)):
+    count = len(chosen)
+    scores = products[count]
+    changes = on_stack(count)
+    step, surrogate_gain, acceptance = _propose(prior, state, tuning, k, chosen, changes, rng)
+    fall_in_scores = on_stack(count)  # the information matrix times the changes
+    for i in range(count):
         if changes[i] != 0:
-            add_multiple(pull, changes[i], products[i])
-    accepted = accepts(dot(changes, scores) - dot(changes, pull) / 2 - gain, rng)
-    tuning.widths[k] = adapted(tuning.widths[k], accepted * passed, rate)
+            add_multiple(fall_in_scores, changes[i], products[i])
+    true_gain = dot(changes, scores) - dot(changes, fall_in_scores) / 2
+    accepted = accepts(true_gain - surrogate_gain, rng)
+    tuning.widths[k] = adapted(tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate)
     if accepted:
-        _take(prior, state, k, step, chosen, changes)
-        add_multiple(scores[: len(chosen)], -1.0, pull)
+        _apply_proposal(prior, state, k, step, chosen, changes)
+        add_multiple(scores[:count], -1.0, fall_in_scores)
 
 
 @in_place
-def _move_by_rows(
-    model: Filter,
+def _move_by_whitening(
+    kalman: Filter,
     columns: Columns,
     prior: ScalePrior,
     state: RegressionState,
     tuning: RegressionTuning,
     k: int,
-    residuals: Array,
-    rate: float,
+    residual: Array,
+    whitened: Array,
+    workspace: Array,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> None:
-    """Step in a scale of one term's shape, and judge that on the rows themselves."""
-    chosen, count = on_stack(len(state.sd), np.int64), 0
-    for j in range(len(chosen)):
-        chosen[count] = j
-        count += prior.loadings[k, j] != 0
-    chosen, changes = chosen[:count], on_stack(count)
-    step, gain, passed = _propose(prior, state, tuning, k, chosen, changes, rng)
-    factor, in_shape, in_term = columns.factor[chosen[0]], residuals[2], residuals[3]
-    for t in range(len(in_shape)):
-        in_shape[t] = in_term[t] = 0.0
+    """Update scale k, with the true likelihood found by whitening the proposed change of its term.
+
+    All the scale's coefficients must belong to one factor. The factors, the `residual` and its
+    `whitened` copy are kept up to date. `workspace` is over (2, row).
+    """
+    chosen = on_stack(len(state.sd), np.int64)
+    count = 0
+    for j in range(len(state.sd)):
+        if prior.loadings[k, j] != 0:
+            chosen[count] = j
+            count += 1
+    chosen = chosen[:count]
+    changes = on_stack(count)
+    step, surrogate_gain, acceptance = _propose(prior, state, tuning, k, chosen, changes, rng)
+
+    factor = columns.factor[chosen[0]]
+    multiplier = state.factors[other_factor(factor)]
+    factor_change, term_change = workspace[0], workspace[1]
+    for t in range(len(residual)):
+        factor_change[t] = term_change[t] = 0.0
     for i in range(count):
-        add_multiple(in_shape, changes[i], columns.values[chosen[i]])
-    add_product(in_term, 1.0, in_shape, state.factors[factor ^ 1])
-    whiten(model, in_term)
-    accepted = accepts(dot(in_term, residuals[1]) - dot(in_term, in_term) / 2 - gain, rng)
-    tuning.widths[k] = adapted(tuning.widths[k], accepted * passed, rate)
+        add_multiple(factor_change, changes[i], columns.values[chosen[i]])
+    add_product(term_change, 1.0, factor_change, multiplier)
+    whiten(kalman, term_change)
+
+    true_gain = dot(term_change, whitened) - dot(term_change, term_change) / 2
+    accepted = accepts(true_gain - surrogate_gain, rng)
+    tuning.widths[k] = adapted(tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate)
     if accepted:
-        _take(prior, state, k, step, chosen, changes)
-        add_multiple(state.factors[factor], 1.0, in_shape)
-        add_product(residuals[0], -1.0, in_shape, state.factors[factor ^ 1])
-        add_multiple(residuals[1], -1.0, in_term)
+        _apply_proposal(prior, state, k, step, chosen, changes)
+        add_multiple(state.factors[factor], 1.0, factor_change)
+        add_product(residual, -1.0, factor_change, multiplier)
+        add_multiple(whitened, -1.0, term_change)
 
 
 @in_place
 def move_across_blocks(
-    model: Filter,
+    kalman: Filter,
     columns: Columns,
     prior: ScalePrior,
-    home: Array,
+    block_of_scale: Array,
     state: RegressionState,
     tuning: RegressionTuning,
-    residuals: Array,
+    residual: Array,
+    workspace: Array,
     backwards: bool,
-    rate: float,
+    adaptation_rate: float,
     rng: np.random.Generator,
 ) -> None:
-    """Step in each scale that has no `home` in one block.
+    """Update each scale whose coefficients lie in several blocks, as -1 in `block_of_scale` marks.
 
-    The first row of `residuals` is the residual, which follows. Three more are room to work in.
+    The factors and the `residual` are kept up to date. `workspace` is over (3, row).
     """
+    whitened = workspace[0]
     is_whitened = False
-    for turn in range(len(home)):
-        k = len(home) - 1 - turn if backwards else turn
-        if home[k] >= 0:
+    for turn in range(len(block_of_scale)):
+        k = len(block_of_scale) - 1 - turn if backwards else turn
+        if block_of_scale[k] >= 0:
             continue
-        if not is_whitened:
-            for t in range(residuals.shape[1]):
-                residuals[1, t] = residuals[0, t]
-            whiten(model, residuals[1])
+        if not is_whitened:  # a model without such a scale is spared this
+            for t in range(len(residual)):
+                whitened[t] = residual[t]
+            whiten(kalman, whitened)
             is_whitened = True
-        _move_by_rows(model, columns, prior, state, tuning, k, residuals, rate, rng)
+        _move_by_whitening(
+            kalman, columns, prior, state, tuning, k, residual, whitened, workspace[1:],
+            adaptation_rate, rng,
+        )  # fmt: skip
 
 
 @in_place
 def draw_idle_directions(
     prior: ScalePrior, state: RegressionState, rng: np.random.Generator
 ) -> None:
-    """Draw the log scales from their prior, in the directions that change no coefficient's sd."""
-    for direction in range(len(prior.idle)):
-        along, step = prior.idle[direction], rng.standard_normal()
-        for k in range(len(along)):
-            step -= along[k] * (state.log_scales[k] - prior.mean[k]) / prior.sd[k]
-        add_product(state.log_scales, step, along, prior.sd)
+    """Redraw the log scales from their prior along the directions that change no coefficient's sd.
+
+    Along such a direction the standardised log scales are standard normal, whatever the data.
+    """
+    for i in range(len(prior.idle)):
+        direction = prior.idle[i]
+        step = rng.standard_normal()  # the new coordinate, from which the old one is subtracted
+        for k in range(len(direction)):
+            step -= direction[k] * (state.log_scales[k] - prior.mean[k]) / prior.sd[k]
+        add_product(state.log_scales, step, direction, prior.sd)

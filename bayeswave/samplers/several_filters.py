@@ -1,4 +1,4 @@
-"""The Kalman filters of several series on the same rows, applied to a table in one call."""
+"""The Kalman filters of several series that share their rows, each applied to its own series."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,54 +27,69 @@ from bayeswave.samplers.state_space import (
 
 @in_place
 def _whiten_each(steps: Array, lags: Array, table: Array) -> None:
-    for series in range(len(table)):
-        whiten(Filter(steps[series], lags[series]), table[series])
+    """Whiten each series of a table over (series, row) in place."""
+    for k in range(len(table)):
+        whiten(Filter(steps[k], lags[k]), table[k])
 
 
 @in_place
 def _score_each(steps: Array, lags: Array, table: Array) -> None:
-    for series in range(len(table)):
-        row = table[series]
-        step_scores(Filter(steps[series], lags[series]), row)
-        for t in range(len(row) - 1):  # one row is a step less the next
-            row[t] -= row[t + 1]
+    """Apply the transpose of whitening to each series of a table over (series, row) in place."""
+    for k in range(len(table)):
+        series = table[k]
+        step_scores(Filter(steps[k], lags[k]), series)
+        # A change at row t alone is a step at row t minus a step at the next row.
+        for t in range(len(series) - 1):
+            series[t] -= series[t + 1]
 
 
 @in_place
 def _run_each(
-    numbers: FilterNumbers,
+    parameters: FilterNumbers,
     free: Array,
     fixed: Array,
-    rows: Rows,
     residuals: Array,
-    out: "Filters",
+    filters: "Filters",
     whitened: Array,
 ) -> float:
-    total = 0.0
+    """Do the work of `Filters.run`. Series k takes ``fixed[k]`` in place of `parameters.fixed`."""
+    rows = filters.rows
+    log_likelihood = 0.0
     for k in range(len(free)):
-        own = FilterNumbers(
-            numbers.slots,
-            numbers.kinds,
-            numbers.priors,
+        series_parameters = FilterNumbers(
+            parameters.slots,
+            parameters.kinds,
+            parameters.priors,
             fixed[k],
-            numbers.expansion,
-            numbers.tables,
+            parameters.expansion,
+            parameters.tables,
         )
-        set_system(own, free[k], out.scales[k], out.lags[k])
-        at = Rows(rows.span[k], rows.volatility[k], rows.weight[k], rows.shock_weight[k])
-        model = Filter(out.steps[k], out.lags[k])
-        total += run_filter(at, out.scales[k], model, residuals[k], whitened[k])
-    return total
+        series_rows = Rows(rows.span[k], rows.volatility[k], rows.weight[k], rows.shock_weight[k])
+        scales = filters.scales[k]
+        kalman = Filter(filters.steps[k], filters.lags[k])
+        set_system(series_parameters, free[k], scales, kalman.lags)
+        log_likelihood += run_filter(series_rows, scales, kalman, residuals[k], whitened[k])
+    return log_likelihood
 
 
 def noise_precision(rows: Rows, scales: Array) -> Array:
-    """One over the variance of each row's noise, or zero at a gap."""
+    """Return one over `state_space.noise_variance` at every row, with zeros at the gaps."""
     variance = (scales[NOISE_SD] * rows.volatility) ** 2 + scales[ROUNDING_SD] ** 2
     return np.asarray(rows.weight / variance)
 
 
 class Filters(NamedTuple):
-    """Each series' `Filter`, its `scales` and its `Rows`, along a first axis."""
+    """The Kalman filters of several series. Every array has the series along its first axis.
+
+    Attributes
+    ----------
+    steps, lags
+        The two arrays of each series' `Filter`.
+    scales
+        Each series' values of `state_space.SCALES`.
+    rows
+        The inputs that vary by row.
+    """
 
     steps: Array
     lags: Array
@@ -83,47 +98,59 @@ class Filters(NamedTuple):
 
     @classmethod
     def on(cls, rows: Sequence[Rows], lags: int) -> "Filters":
-        """Room for `run`."""
-        stacked = Rows(*map(np.array, zip(*rows, strict=True)))
-        count, length = stacked.weight.shape
-        steps, scales = (
-            np.zeros((count, length, MEMORY_GAIN + lags)),
-            np.zeros((count, len(SCALES))),
+        """Allocate the filters of series with these `rows` and this number of lags, for `run`."""
+        stacked = Rows(*(np.array(field) for field in zip(*rows, strict=True)))
+        series_count, row_count = stacked.weight.shape
+        return cls(
+            steps=np.zeros((series_count, row_count, MEMORY_GAIN + lags)),
+            lags=np.zeros((series_count, lags)),
+            scales=np.zeros((series_count, len(SCALES))),
+            rows=stacked,
         )
-        return cls(steps, np.zeros((count, lags)), scales, stacked)
 
     def run(
-        self, numbers: Sequence[FilterNumbers], free: Array, residuals: Array, whitened: Array
+        self, parameters: Sequence[FilterNumbers], free: Array, residuals: Array, whitened: Array
     ) -> float:
-        """Fill in the filters and the `whitened` residuals. Returns the sum of the log likelihoods.
+        """Run each series' filter over its residual, and return the sum of the log likelihoods.
 
-        The series' `numbers` differ only in what is fixed. `free` is over (series, number).
+        The series' `parameters` may differ only in their `fixed` scales, and `free` is over
+        (series, parameter). The filters are filled in, and so is `whitened`, which is over
+        (series, row) like the `residuals`.
         """
-        fixed = np.array([own.fixed for own in numbers])
-        return _run_each(numbers[0], free, fixed, self.rows, residuals, self, whitened)
+        fixed = np.array([of_series.fixed for of_series in parameters])
+        return _run_each(parameters[0], free, fixed, residuals, self, whitened)
 
     def whiten(self, table: Array) -> Array:
-        """The whitened copy of a table over (series, row), or of one row for all the series."""
-        found = np.array(np.broadcast_to(table, self.rows.weight.shape), order="C")
-        _whiten_each(self.steps, self.lags, found)
-        return found
+        """Return a whitened copy of a table over (series, row), or of anything that broadcasts."""
+        whitened = np.array(np.broadcast_to(table, self.rows.weight.shape), order="C")
+        _whiten_each(self.steps, self.lags, whitened)
+        return whitened
 
     def scores(self, whitened: Array) -> Array:
-        """The transpose of `whiten`. Of whitened residuals, it is the log likelihood's gradient."""
-        found = whitened.copy()
-        _score_each(self.steps, self.lags, found)
-        return found
+        """Apply the transpose of `whiten` to a table over (series, row).
+
+        For whitened residuals, the result is the gradient of the log likelihood with respect to
+        the mean of each series at each row.
+        """
+        scores = whitened.copy()
+        _score_each(self.steps, self.lags, scores)
+        return scores
 
     def information(self, frequencies: Array) -> Array:
-        """About what each series says of a wave of unit length, over (series, frequency).
+        """Approximate the information about the amplitude of a sinusoid with a norm of one.
 
-        That is one over its spectrum, times the share of its rows that have a value.
+        This is the fraction of a series' rows that are observed, divided by its spectrum. The
+        `frequencies` are in radians per row, and the result is over (series, frequency).
         """
-        turn, sds = np.exp(-1j * frequencies), self.scales.T[..., None]
-        lagged = turn ** np.arange(1, self.lags.shape[1] + 1)[:, None]
-        slope = np.abs(sds[SLOPE_SD] / (1 - np.exp(-1 / sds[FADING]) * turn)) ** 2
-        spectrum = (sds[LEVEL_SD] ** 2 + slope) / np.abs(1 - turn) ** 2
-        spectrum += np.abs(sds[MEMORY_SD] / (1 - self.lags @ lagged)) ** 2
-        precision = noise_precision(self.rows, sds)
-        share = np.mean(precision > 0, axis=1, keepdims=True)
-        return np.asarray(share / (spectrum + share / precision.mean(axis=1, keepdims=True)))
+        delay = np.exp(-1j * frequencies)  # the transfer function of a lag of one row
+        scales = self.scales.T[..., None]  # over (scale, series, 1)
+        delays = delay ** np.arange(1, self.lags.shape[1] + 1)[:, None]
+        damping = np.exp(-1 / scales[FADING])
+        slope_spectrum = np.abs(scales[SLOPE_SD] / (1 - damping * delay)) ** 2
+        trend_spectrum = (scales[LEVEL_SD] ** 2 + slope_spectrum) / np.abs(1 - delay) ** 2
+        memory_spectrum = np.abs(scales[MEMORY_SD] / (1 - self.lags @ delays)) ** 2
+
+        precision = noise_precision(self.rows, scales)
+        observed = np.mean(precision > 0, axis=1, keepdims=True)
+        noise_spectrum = observed / precision.mean(axis=1, keepdims=True)
+        return np.asarray(observed / (trend_spectrum + memory_spectrum + noise_spectrum))

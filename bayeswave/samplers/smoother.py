@@ -1,8 +1,15 @@
-"""The backward passes over a `state_space.Filter`: the evidence for steps, and draws of the state.
+"""The backward passes of a Kalman filter: the evidence for steps, and draws of the state.
 
-A step at row t adds one to that row and to all later ones, as a shock to the level does. Its score
-and its information are the first and minus the second derivative of the log likelihood in its size.
-They are entries of Durbin and Koopman's (2012, section 4.4) r and N.
+A step at row t adds one to that row and to all later rows, as a shock to the level does. Its score
+is the derivative of the log likelihood with respect to its size, and its information is minus the
+second derivative. They are the level's entries of r and N in the smoothing recursions of Durbin
+and Koopman (2012, section 4.4):
+
+    r[t - 1] = Z' v[t] / F[t] + L[t]' r[t]
+    N[t - 1] = Z' Z / F[t] + L[t]' N[t] L[t]
+
+Here v is the innovation and F its variance. Z picks the level plus the memory out of the state,
+and L[t] carries an error in the predicted state from row t to the next.
 """
 
 import math
@@ -14,11 +21,12 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers.regression import add_multiple
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import (
-    KEPT,
+    DAMPING,
     LEVEL,
     LEVEL_GAIN,
     MEMORY,
     MEMORY_GAIN,
+    PART_COUNT,
     ROOT,
     SLOPE,
     SLOPE_GAIN,
@@ -33,70 +41,94 @@ from bayeswave.samplers.state_space import (
 
 @inlined
 def step_back(
-    model: Filter, t: int, level: float, slope: float, memory: Array, own: float
+    kalman: Filter, t: int, level: float, slope: float, memory: Array, scaled_innovation: float
 ) -> tuple[float, float]:
-    """The transpose of `step_forward`: take a gradient in the state from row t + 1 to row t.
+    """Take r back over row t, which is the transpose of `step_forward`.
 
-    `own` is the gradient in that row's innovation. `memory` changes in place.
+    `level`, `slope` and `memory` are the entries of r, and `scaled_innovation` is v[t] / F[t].
+    Returns the new entries for the level and the slope. `memory` changes in place.
     """
-    step, lags, latest = model.steps[t], model.lags, memory[0]
-    slope = step[KEPT] * slope + step[SPAN] * level
-    own -= step[LEVEL_GAIN] * level + step[SLOPE_GAIN] * slope
+    entries = kalman.steps[t]
+    lags = kalman.lags
+    latest = memory[0]
+    slope = entries[DAMPING] * slope + entries[SPAN] * level
+    smoothing_error = scaled_innovation
+    smoothing_error -= entries[LEVEL_GAIN] * level + entries[SLOPE_GAIN] * slope
     for k in range(len(lags)):
-        memory[k] = earlier = lags[k] * latest + memory[k + 1]
-        own -= step[MEMORY_GAIN + k] * earlier
+        earlier = lags[k] * latest + memory[k + 1]
+        memory[k] = earlier
+        smoothing_error -= entries[MEMORY_GAIN + k] * earlier
     if len(lags):
-        memory[0] += own
-    return level + own, slope
+        memory[0] += smoothing_error
+    return level + smoothing_error, slope
 
 
 @in_place
-def step_scores(model: Filter, whitened: Array) -> None:
+def step_scores(kalman: Filter, whitened: Array) -> None:
     """Replace a whitened series by the score of a step at each row."""
-    level, slope, memory = 0.0, 0.0, on_stack(len(model.lags) + 1)
-    for t in range(len(model.steps) - 1, -1, -1):
-        level, slope = step_back(model, t, level, slope, memory, model.steps[t, ROOT] * whitened[t])
+    level = slope = 0.0
+    memory = on_stack(len(kalman.lags) + 1)
+    for t in range(len(kalman.steps) - 1, -1, -1):
+        scaled_innovation = kalman.steps[t, ROOT] * whitened[t]
+        level, slope = step_back(kalman, t, level, slope, memory, scaled_innovation)
         whitened[t] = level
 
 
 @vectorised
-def step_scores_of_columns(model: Filter, table: Array, state: Array) -> None:
-    """`step_scores` for each column of a table. `state` is zeros, as for `whiten_columns`."""
-    level, slope, latest = state[LEVEL], state[SLOPE], state[len(state) - 1]
-    for t in range(len(model.steps) - 1, -1, -1):
-        step, row = model.steps[t], table[t]
-        span, kept, root = step[SPAN], step[KEPT], step[ROOT]
-        level_gain, slope_gain = step[LEVEL_GAIN], step[SLOPE_GAIN]
+def step_scores_of_columns(kalman: Filter, table: Array, workspace: Array) -> None:
+    """Apply `step_scores` to each column of a table over (row, column).
+
+    `workspace` must be zeros, in the shape that `state_space.whiten_columns` takes. This is
+    `step_back` with the loop over the columns innermost, where it can be vectorised.
+    """
+    level, slope = workspace[LEVEL], workspace[SLOPE]
+    latest = workspace[len(workspace) - 1]
+    for t in range(len(kalman.steps) - 1, -1, -1):
+        entries = kalman.steps[t]
+        row = table[t]  # it holds the smoothing errors until the last loop
+        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[ROOT]
+        level_gain, slope_gain = entries[LEVEL_GAIN], entries[SLOPE_GAIN]
         for j in range(len(row)):
-            slope[j] = earlier = kept * slope[j] + span * level[j]
-            row[j] = root * row[j] - level_gain * level[j] - slope_gain * earlier
-        for k in range(len(model.lags)):
-            target, source = state[MEMORY + k], state[MEMORY + k + 1]
-            gain, lag = step[MEMORY_GAIN + k], model.lags[k]
+            earlier = damping * slope[j] + span * level[j]
+            slope[j] = earlier
+            row[j] = inverse_sd * row[j] - level_gain * level[j] - slope_gain * earlier
+        for k in range(len(kalman.lags)):
+            target, source = workspace[MEMORY + k], workspace[MEMORY + k + 1]
+            gain = entries[MEMORY_GAIN + k]
+            coefficient = kalman.lags[k]
             for j in range(len(row)):
-                target[j] = earlier = lag * latest[j] + source[j]
+                earlier = coefficient * latest[j] + source[j]
+                target[j] = earlier
                 row[j] -= gain * earlier
         for j in range(len(row)):
-            latest[j] = state[MEMORY, j] + row[j]
+            latest[j] = workspace[MEMORY, j] + row[j]
             level[j] = row[j] = level[j] + row[j]
 
 
 @in_place
-def step_curvatures(model: Filter, out: Array) -> None:
-    """Fill in the first column of N, over (row, state). Its first entry is a step's information."""
+def step_curvatures(kalman: Filter, out: Array) -> None:
+    """Fill `out`, over (row, entry of the state), with the level's column of N.
+
+    So ``out[t, LEVEL]`` is the information about a step at row t.
+    """
     size = out.shape[1]
-    curvature = on_stack((size, size + 1))
-    for t in range(len(model.steps) - 1, -1, -1):
+    curvature = on_stack((size, size + 1))  # N, with the memory's spare entry in each row
+    for t in range(len(kalman.steps) - 1, -1, -1):
+        # `step_back` on every row multiplies N by L from the right. Doing that twice, with a
+        # transposition in between, gives L' N L. The second time also adds Z' Z / F.
         for side in range(2):
             for i in range(size):
-                row, is_seen = curvature[i], side == 1 and (i == LEVEL or i == MEMORY)  # noqa: SIM109
-                own = model.steps[t, ROOT] ** 2 if is_seen else 0.0
+                row = curvature[i]
+                precision = 0.0
+                if side == 1 and (i == LEVEL or i == MEMORY):  # noqa: SIM109
+                    precision = kalman.steps[t, ROOT] ** 2
                 row[LEVEL], row[SLOPE] = step_back(
-                    model, t, row[LEVEL], row[SLOPE], row[MEMORY:], own
+                    kalman, t, row[LEVEL], row[SLOPE], row[MEMORY:], precision
                 )
-            for i in range(size * (side == 0)):
-                for j in range(i):
-                    curvature[i, j], curvature[j, i] = curvature[j, i], curvature[i, j]
+            if side == 0:
+                for i in range(size):
+                    for j in range(i):
+                        curvature[i, j], curvature[j, i] = curvature[j, i], curvature[i, j]
         for i in range(size):
             out[t, i] = curvature[LEVEL, i]
 
@@ -105,84 +137,111 @@ def step_curvatures(model: Filter, out: Array) -> None:
 def draw_states(
     rows: Rows,
     scales: Array,
-    model: Filter,
+    kalman: Filter,
     whitened: Array,
     shocks: Array,
     paths: Array,
     rng: np.random.Generator,
 ) -> None:
-    """The simulation smoother of Durbin and Koopman (2002).
+    """Draw the state from its posterior by the simulation smoother of Durbin and Koopman (2002).
 
-    It fills in the `shocks` and the `paths` of the level, the slope and the memory.
+    Shocks and a series are simulated from the prior. Adding the smoothed shocks of the difference
+    between the observed series and the simulated one makes them a draw from the posterior.
+
+    `kalman` and `whitened` come from `run_filter`. The draw goes into `shocks` and `paths`, which
+    are both over (part of the state, row).
     """
-    lags, count = model.lags, len(whitened)
-    differences = paths[LEVEL]  # from the innovations of a series simulated from the prior
-    # Here the state is the filter's prediction of that series' state, less the state itself.
-    level, slope, memory = 0.0, 0.0, on_stack(len(lags) + 1)
-    fill_shock_sds(rows, scales, model, shocks)
-    for t in range(count):
-        for part in range(3):
-            shocks[part, t] *= rng.standard_normal() if shocks[part, t] else 0.0
-        level, slope = level - shocks[LEVEL, t], slope - shocks[SLOPE, t]
-        memory[0] -= shocks[MEMORY, t]
-        noise = math.sqrt(noise_variance(rows, scales, t)) if rows.weight[t] > 0 else 0.0
-        noise *= rng.standard_normal()
-        level, slope, innovation = step_forward(model, t, level, slope, memory, noise)
-        differences[t] = whitened[t] - model.steps[t, ROOT] * innovation
+    order = len(kalman.lags)
+    differences = paths[LEVEL]  # a workspace until `fill_paths` overwrites it
 
-    level, slope, memory = 0.0, 0.0, on_stack(len(lags) + 1)
-    for t in range(count - 1, -1, -1):
-        own, variances = model.steps[t, ROOT] * differences[t], shock_variances(rows, scales, t)
-        level, slope = step_back(model, t, level, slope, memory, own)
+    # Simulate and filter in one pass. Only the filter's error is needed for that, so these three
+    # hold its prediction of the simulated state, minus that state.
+    level = slope = 0.0
+    memory = on_stack(order + 1)
+    fill_shock_sds(rows, scales, kalman, shocks)
+    for t in range(len(whitened)):
+        for part in range(PART_COUNT):
+            if shocks[part, t] != 0:
+                shocks[part, t] *= rng.standard_normal()
+        level -= shocks[LEVEL, t]
+        slope -= shocks[SLOPE, t]
+        memory[0] -= shocks[MEMORY, t]
+        noise_sd = math.sqrt(noise_variance(rows, scales, t)) if rows.weight[t] > 0 else 0.0
+        noise = noise_sd * rng.standard_normal()
+        level, slope, innovation = step_forward(kalman, t, level, slope, memory, noise)
+        differences[t] = whitened[t] - kalman.steps[t, ROOT] * innovation
+
+    # A smoothed shock is its prior variance times its entry of r, which these three hold next.
+    level = slope = 0.0
+    memory = on_stack(order + 1)
+    for t in range(len(whitened) - 1, -1, -1):
+        scaled_innovation = kalman.steps[t, ROOT] * differences[t]
+        variances = shock_variances(rows, scales, t)
+        level, slope = step_back(kalman, t, level, slope, memory, scaled_innovation)
         shocks[LEVEL, t] += variances[LEVEL] * level
         shocks[SLOPE, t] += variances[SLOPE] * slope
-        shocks[MEMORY, t] += variances[MEMORY] * memory[0] * (len(lags) > 0)
-    fill_paths(model, shocks, paths)
-
-
-@in_place
-def fill_paths(model: Filter, shocks: Array, paths: Array) -> None:
-    """The level, the slope and the memory that these shocks make. Both are over (part, row)."""
-    level, slope, lags = 0.0, 0.0, model.lags
-    for t in range(len(model.steps)):
-        level, slope, latest = level + shocks[LEVEL, t], slope + shocks[SLOPE, t], shocks[MEMORY, t]
-        for k in range(min(t, len(lags))):
-            latest += lags[k] * paths[MEMORY, t - 1 - k]
-        paths[LEVEL, t], paths[SLOPE, t], paths[MEMORY, t] = level, slope, latest
-        level, slope = level + model.steps[t, SPAN] * slope, model.steps[t, KEPT] * slope
-
-
-@in_place
-def fill_shock_sds(rows: Rows, scales: Array, model: Filter, out: Array) -> None:
-    """The prior sds of the shocks, over (part, row)."""
-    for t in range(len(model.steps)):
-        variances = shock_variances(rows, scales, t)
-        for part in range(3):
-            out[part, t] = math.sqrt(variances[part]) if part != MEMORY or len(model.lags) else 0.0
-
-
-@jit
-def respond(model: Filter, parts: Array, shocks: Array, out: Array) -> None:
-    """The level plus the memory that each series of `shocks` makes, in its one of the `parts`."""
-    paths = np.empty((3, len(model.steps)))
-    for k in range(len(parts)):
-        every = np.zeros(paths.shape)
-        add_multiple(every[parts[k]], 1.0, shocks[k])
-        fill_paths(model, every, paths)
-        for t in range(len(model.steps)):
-            out[k, t] = paths[LEVEL, t] + paths[MEMORY, t]
+        if order:
+            shocks[MEMORY, t] += variances[MEMORY] * memory[0]
+    fill_paths(kalman, shocks, paths)
 
 
 @in_place
 def draw_many_states(
     rows: Rows,
     scales: Array,
-    model: Filter,
+    kalman: Filter,
     whitened: Array,
     shocks: Array,
-    paths: Array,
+    workspace: Array,
     rng: np.random.Generator,
 ) -> None:
-    """`draw_states` for each entry of `shocks`, over (draw, part, row). `paths` is room to work."""
+    """Fill `shocks`, over (draw, part of the state, row), with independent posterior draws.
+
+    `workspace` has the shape of one draw. The other arguments are those of `draw_states`.
+    """
     for draw in range(len(shocks)):
-        draw_states(rows, scales, model, whitened, shocks[draw], paths, rng)
+        draw_states(rows, scales, kalman, whitened, shocks[draw], workspace, rng)
+
+
+@in_place
+def fill_paths(kalman: Filter, shocks: Array, paths: Array) -> None:
+    """Run the state equations from `shocks` to `paths`. Both are over (part of the state, row)."""
+    lags = kalman.lags
+    level = slope = 0.0
+    for t in range(len(kalman.steps)):
+        level += shocks[LEVEL, t]
+        slope += shocks[SLOPE, t]
+        memory = shocks[MEMORY, t]
+        for k in range(min(t, len(lags))):
+            memory += lags[k] * paths[MEMORY, t - 1 - k]
+        paths[LEVEL, t] = level
+        paths[SLOPE, t] = slope
+        paths[MEMORY, t] = memory
+        level += kalman.steps[t, SPAN] * slope
+        slope *= kalman.steps[t, DAMPING]
+
+
+@in_place
+def fill_shock_sds(rows: Rows, scales: Array, kalman: Filter, out: Array) -> None:
+    """Fill `out`, over (part of the state, row), with the prior sds of the shocks."""
+    has_memory = len(kalman.lags) > 0
+    for t in range(len(kalman.steps)):
+        variances = shock_variances(rows, scales, t)
+        for part in range(PART_COUNT):
+            out[part, t] = math.sqrt(variances[part]) if part != MEMORY or has_memory else 0.0
+
+
+@jit
+def respond(kalman: Filter, parts: Array, shocks: Array, out: Array) -> None:
+    """Compute the response of the level plus the memory to each of several series of shocks.
+
+    `shocks` and `out` are over (series, row). Series k acts on the part ``parts[k]`` of the state,
+    while the other parts get no shocks.
+    """
+    paths = np.empty((PART_COUNT, len(kalman.steps)))
+    for k in range(len(parts)):
+        shocks_by_part = np.zeros(paths.shape)
+        add_multiple(shocks_by_part[parts[k]], 1.0, shocks[k])
+        fill_paths(kalman, shocks_by_part, paths)
+        for t in range(len(kalman.steps)):
+            out[k, t] = paths[LEVEL, t] + paths[MEMORY, t]

@@ -1,15 +1,17 @@
-"""The Kalman filter of a local linear trend plus an autoregression, seen in noise.
+"""The Kalman filter of a damped local linear trend plus an autoregression, observed with noise.
 
     level[t] = level[t - 1] + span[t] * slope[t - 1] + level shock
     slope[t] = exp(-1 / fading) * slope[t - 1] + slope shock
-    memory[t] = the sum over k of lags[k] * memory[t - 1 - k] + memory shock
+    memory[t] = sum_k lags[k] * memory[t - 1 - k] + memory shock
     z[t] = level[t] + memory[t] + noise
 
-The state is the level, the slope, and as many values of the memory as it has lags. It starts from
-zero, so the first row's shocks are its first values. Over a span of zero, the level and the slope
-stay as they are. The recursions are those of Durbin and Koopman
-(2012), section 4.3. For speed the level and the slope are plain numbers, and only the memory's
-values are an array: the latest first, and one spare entry at the end.
+The autoregression is called the memory, and `lags` holds its coefficients. The state consists of
+the level, the slope, and one past value of the memory for each lag. It is zero before the first
+row, so that row's shocks are its initial values. Over a span of zero, the level and the slope do
+not change. The recursions are those of Durbin and Koopman (2012), section 4.3.
+
+For speed, the functions pass the level and the slope as plain numbers. Only the memory's values
+are an array. It has the latest value first, and one spare entry at the end to shift them into.
 
 Other terms are sampled with this state integrated out. They need only `whiten`, which turns a
 series with this model's covariance into independent standard normals.
@@ -22,29 +24,63 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, inlined, vectorised
 from bayeswave.core.typing import Array
+from bayeswave.samplers.running_products import keep_in_range
 from bayeswave.samplers.stack_arrays import on_stack
 
-#: The parts of the state, in the order of every array over them.
-LEVEL, SLOPE, MEMORY = 0, 1, 2
-#: The entries of the vector of scales. All but `fading` are standard deviations. Those of the
-#: level and the slope are for a span of one. The first row's shocks have their own, and so has the
-#: memory's at the second row. `rounding` is noise that `volatility` leaves alone.
+# The three parts of the state, in the order of every array over them.
+LEVEL = 0
+SLOPE = 1
+MEMORY = 2
+PART_COUNT = 3
+
+#: The entries of the vector `scales`. The first three are in the order of the parts of the state,
+#: so `LEVEL`, `SLOPE` and `MEMORY` index them.
 SCALES = (
-    "first_level", "first_slope", "first_memory", "level", "slope", "memory", "noise", "rounding",
-    "fading", "second_memory",
-)  # fmt: skip
-LEVEL_SD, SLOPE_SD, MEMORY_SD, NOISE_SD, ROUNDING_SD, FADING, SECOND_MEMORY_SD = range(3, 10)
-#: The columns of `Filter.steps`: the time to the next row, and the share of the slope that is kept
-#: until then; one over the sd of the innovation, or zero at a gap; and the Kalman gains.
-SPAN, KEPT, ROOT, LEVEL_GAIN, SLOPE_GAIN, MEMORY_GAIN = range(6)
+    "first_level",  # the sd of the level at the first row
+    "first_slope",  # the sd of the slope at the first row
+    "first_memory",  # the sd of the memory at the first row
+    "level",  # the sd of the level's shock over a span of one
+    "slope",  # the sd of the slope's shock over a span of one
+    "memory",  # the sd of the memory's shock from the third row on
+    "noise",  # the sd of the noise that `Rows.volatility` multiplies
+    "rounding",  # the sd of further noise, which the volatility does not multiply
+    "fading",  # the number of rows in which the slope decays by a factor of e
+    "second_memory",  # the sd of the memory's shock at the second row
+)
+LEVEL_SD = SCALES.index("level")
+SLOPE_SD = SCALES.index("slope")
+MEMORY_SD = SCALES.index("memory")
+NOISE_SD = SCALES.index("noise")
+ROUNDING_SD = SCALES.index("rounding")
+FADING = SCALES.index("fading")
+SECOND_MEMORY_SD = SCALES.index("second_memory")
+
+# The columns of `Filter.steps`.
+SPAN = 0  # the time from this row to the next
+DAMPING = 1  # the factor by which the slope decays from this row to the next
+ROOT = 2  # one over the sd of the innovation, or zero at a gap
+LEVEL_GAIN = 3  # the Kalman gain of the level
+SLOPE_GAIN = 4  # the Kalman gain of the slope
+MEMORY_GAIN = 5  # the Kalman gain of the memory's latest value; those of earlier values follow
+
+#: The workspace of `whiten_columns` has one row for each lag and this many more: for the level,
+#: the slope, the memory's spare entry and the memory's prediction.
+EXTRA_WORKSPACE_ROWS = 4
 
 
 class Rows(NamedTuple):
-    """What is given for each row.
+    """The inputs of the model that vary from row to row.
 
-    `span` is the time since the row before. `volatility` multiplies the sd of the noise and of the
-    memory's shock. `weight` multiplies the noise's precision, and is zero at a gap. `shock_weight`
-    multiplies that of the memory's shock.
+    Attributes
+    ----------
+    span
+        The time since the row before.
+    volatility
+        A factor on the sds of the noise and of the memory's shock.
+    weight
+        A factor on the precision of the noise. It is zero at a gap.
+    shock_weight
+        A factor on the precision of the memory's shock.
     """
 
     span: Array
@@ -54,161 +90,214 @@ class Rows(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """The part of a Kalman filter that does not depend on the data. `steps` has a row for each."""
+    """The part of a Kalman filter that does not depend on the observed values.
+
+    Attributes
+    ----------
+    steps
+        The transition, the innovation's inverse sd and the Kalman gains, over (row, column). The
+        columns are `SPAN` to `MEMORY_GAIN`.
+    lags
+        The coefficients of the memory's autoregression. Without a memory there are none.
+    """
 
     steps: Array
     lags: Array
 
     @classmethod
     def empty(cls, rows: int, lags: int) -> "Filter":
-        """Room for `run_filter`, which needs the `lags` filled in."""
+        """Allocate a filter. Its `lags` must be set before `run_filter` fills in the rest."""
         return cls(np.zeros((rows, MEMORY_GAIN + lags)), np.zeros(lags))
 
 
 @inlined
 def step_forward(
-    model: Filter, t: int, level: float, slope: float, memory: Array, z: float
+    kalman: Filter, t: int, level: float, slope: float, memory: Array, z: float
 ) -> tuple[float, float, float]:
-    """Correct the predicted state by the value `z` at row t, and predict that of the next row.
+    """Update the predicted state with the value `z` at row t, and predict the next row's state.
 
-    Returns the new level and slope, and the innovation. `memory` changes in place.
+    Returns the predicted level and slope, and the innovation at row t. `memory` changes in place.
     """
-    step, lags = model.steps[t], model.lags
-    innovation, predicted = z - memory[0] - level, 0.0
+    entries = kalman.steps[t]
+    lags = kalman.lags
+    innovation = z - memory[0] - level
+    predicted = 0.0
     for k in range(len(lags) - 1, -1, -1):
-        memory[k + 1] = corrected = memory[k] + step[MEMORY_GAIN + k] * innovation
-        predicted += lags[k] * corrected
+        updated = memory[k] + entries[MEMORY_GAIN + k] * innovation
+        memory[k + 1] = updated
+        predicted += lags[k] * updated
     memory[0] = predicted
-    slope += step[SLOPE_GAIN] * innovation
-    level += step[LEVEL_GAIN] * innovation + step[SPAN] * slope
-    return level, step[KEPT] * slope, innovation
+    slope += entries[SLOPE_GAIN] * innovation
+    level += entries[LEVEL_GAIN] * innovation + entries[SPAN] * slope
+    return level, entries[DAMPING] * slope, innovation
 
 
 @inlined
 def shock_variances(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
-    """The variances of the shocks to the level, the slope and the memory at row t."""
-    factor = rows.volatility[t] ** 2 / rows.shock_weight[t]
+    """Return the variances of the shocks to the level, the slope and the memory at row t."""
+    memory_factor = rows.volatility[t] ** 2 / rows.shock_weight[t]
     if t == 0:
-        return scales[LEVEL] ** 2, scales[SLOPE] ** 2, factor * scales[MEMORY] ** 2
-    span, memory_sd = rows.span[t], scales[SECOND_MEMORY_SD if t == 1 else MEMORY_SD]
-    return span * scales[LEVEL_SD] ** 2, span * scales[SLOPE_SD] ** 2, factor * memory_sd**2
+        return scales[LEVEL] ** 2, scales[SLOPE] ** 2, memory_factor * scales[MEMORY] ** 2
+    span = rows.span[t]
+    memory_sd = scales[SECOND_MEMORY_SD if t == 1 else MEMORY_SD]
+    return span * scales[LEVEL_SD] ** 2, span * scales[SLOPE_SD] ** 2, memory_factor * memory_sd**2
 
 
 @inlined
 def noise_variance(rows: Rows, scales: Array, t: int) -> float:
-    """The variance of the noise at a row that has a value."""
-    own = (scales[NOISE_SD] * rows.volatility[t]) ** 2
-    return (own + scales[ROUNDING_SD] ** 2) / rows.weight[t]
+    """Return the variance of the noise at row t, which must not be a gap."""
+    volatile_variance = (scales[NOISE_SD] * rows.volatility[t]) ** 2
+    return (volatile_variance + scales[ROUNDING_SD] ** 2) / rows.weight[t]
 
 
 @inlined
-def _step_memory_covariances(
-    model: Filter, t: int, covariances: Array, with_value: Array, precision: float
+def _advance_memory_covariances(
+    kalman: Filter, t: int, covariances: Array, with_z: Array, precision: float
 ) -> None:
-    """Correct by row t, and predict for the next row, the covariances that involve the memory.
+    """Update the covariances that involve the memory with row t, and predict them for the next row.
 
-    `covariances` is over (entry of the state, value of the memory). `with_value` holds each entry's
-    covariance with the row's value, whose variance is one over `precision`.
+    `covariances` is over (entry of the state, value of the memory). `with_z` holds the covariance
+    of each entry of the state with z[t], and `precision` is that of the innovation. The memory's
+    gains at row t are stored in the filter.
     """
-    step, lags = model.steps[t], model.lags
-    with_level = with_slope = variance = 0.0
+    entries = kalman.steps[t]
+    lags = kalman.lags
+    # The covariances of the memory's next value with the level and the slope, and its variance.
+    next_with_level = next_with_slope = next_variance = 0.0
     for i in range(len(lags) - 1, -1, -1):
-        step[MEMORY_GAIN + i] = gain = with_value[MEMORY + i] * precision
-        slope = covariances[SLOPE, i] - gain * with_value[SLOPE]
-        level = covariances[LEVEL, i] - gain * with_value[LEVEL] + step[SPAN] * slope
-        covariances[LEVEL, i + 1], covariances[SLOPE, i + 1] = level, step[KEPT] * slope
-        with_level += lags[i] * level
-        with_slope += lags[i] * step[KEPT] * slope
-        source, target, with_next = covariances[MEMORY + i], covariances[MEMORY + i + 1], 0.0
+        # Value i of the memory becomes value i + 1 at the next row.
+        gain = with_z[MEMORY + i] * precision
+        entries[MEMORY_GAIN + i] = gain
+        with_slope = covariances[SLOPE, i] - gain * with_z[SLOPE]
+        with_level = covariances[LEVEL, i] - gain * with_z[LEVEL] + entries[SPAN] * with_slope
+        damped = entries[DAMPING] * with_slope
+        covariances[LEVEL, i + 1] = with_level
+        covariances[SLOPE, i + 1] = damped
+        next_with_level += lags[i] * with_level
+        next_with_slope += lags[i] * entries[DAMPING] * with_slope
+
+        source, target = covariances[MEMORY + i], covariances[MEMORY + i + 1]
+        with_next = 0.0
         for j in range(len(lags)):
-            target[j + 1] = corrected = source[j] - gain * with_value[MEMORY + j]
-            with_next += lags[j] * corrected
+            updated = source[j] - gain * with_z[MEMORY + j]
+            target[j + 1] = updated
+            with_next += lags[j] * updated
         target[0] = with_next
-        variance += lags[i] * with_next
-    covariances[LEVEL, 0], covariances[SLOPE, 0] = with_level, with_slope
-    covariances[MEMORY, 0] = variance
+        next_variance += lags[i] * with_next
+    covariances[LEVEL, 0] = next_with_level
+    covariances[SLOPE, 0] = next_with_slope
+    covariances[MEMORY, 0] = next_variance
     for j in range(1, len(lags)):
         covariances[MEMORY, j] = covariances[MEMORY + j, 0]
 
 
 @in_place
-def run_filter(rows: Rows, scales: Array, model: Filter, z: Array, whitened: Array) -> float:
-    """Fill in the filter and the `whitened` z. Returns z's log likelihood, but for a constant."""
-    count = len(model.lags)
-    memory, with_value = on_stack(count + 1), on_stack(MEMORY + count + 1)
-    covariances = on_stack((MEMORY + count + 1, count + 1))
-    level = slope = level_variance = slope_variance = between = 0.0
-    kept_by_a_step, total, product = math.exp(-1 / scales[FADING]), 0.0, 1.0
+def run_filter(rows: Rows, scales: Array, kalman: Filter, z: Array, whitened: Array) -> float:
+    """Run the Kalman filter over `z`, and return the log likelihood up to a constant.
+
+    It fills `kalman.steps`, and fills `whitened` with the innovations divided by their sds.
+    """
+    order = len(kalman.lags)
+    # The predicted state, and its covariance. The trend's block of that is three plain numbers.
+    level = slope = 0.0
+    memory = on_stack(order + 1)
+    level_variance = slope_variance = level_with_slope = 0.0
+    with_z = on_stack(MEMORY + order + 1)
+    memory_covariances = on_stack((MEMORY + order + 1, order + 1))
+
+    usual_damping = math.exp(-1 / scales[FADING])
+    log_likelihood = 0.0
+    inverse_sds = 1.0  # a running product
     for t in range(len(z)):
-        shocks = shock_variances(rows, scales, t)
-        level_variance += shocks[LEVEL]
-        slope_variance += shocks[SLOPE]
-        with_level, with_slope, with_memory = level_variance, between, 0.0
-        if count:
-            covariances[MEMORY, 0] += shocks[MEMORY]
-            with_value[LEVEL] = with_level = level_variance + covariances[LEVEL, 0]
-            with_value[SLOPE] = with_slope = between + covariances[SLOPE, 0]
-            for k in range(count):
-                with_value[MEMORY + k] = covariances[LEVEL, k] + covariances[MEMORY, k]
-            with_memory = with_value[MEMORY]
-        precision = 0.0
+        # Add this row's shocks, and find the covariances of the state with z[t].
+        variances = shock_variances(rows, scales, t)
+        level_variance += variances[LEVEL]
+        slope_variance += variances[SLOPE]
+        level_with_z = level_variance
+        slope_with_z = level_with_slope
+        memory_with_z = 0.0
+        if order:
+            memory_covariances[MEMORY, 0] += variances[MEMORY]
+            with_z[LEVEL] = level_with_z = level_variance + memory_covariances[LEVEL, 0]
+            with_z[SLOPE] = slope_with_z = level_with_slope + memory_covariances[SLOPE, 0]
+            for k in range(order):
+                with_z[MEMORY + k] = memory_covariances[LEVEL, k] + memory_covariances[MEMORY, k]
+            memory_with_z = with_z[MEMORY]
+        precision = 0.0  # of the innovation
         if rows.weight[t] > 0:
-            precision = 1 / (abs(with_level + with_memory) + noise_variance(rows, scales, t))
+            # The sum is a variance, which only rounding can make negative.
+            precision = 1 / (abs(level_with_z + memory_with_z) + noise_variance(rows, scales, t))
 
-        step, span = model.steps[t], rows.span[t + 1] if t + 1 < len(z) else 1.0
-        kept = kept_by_a_step if span else 1.0
-        step[SPAN], step[KEPT], step[ROOT] = span, kept, math.sqrt(precision)
-        step[LEVEL_GAIN], step[SLOPE_GAIN] = with_level * precision, with_slope * precision
-        level_variance -= with_level * with_level * precision
-        between -= with_level * with_slope * precision
-        slope_variance -= with_slope * with_slope * precision
-        level_variance += span * (2 * between + span * slope_variance)
-        between = kept * (between + span * slope_variance)
-        slope_variance *= kept * kept
-        if count:
-            _step_memory_covariances(model, t, covariances, with_value, precision)
+        entries = kalman.steps[t]
+        span = rows.span[t + 1] if t + 1 < len(z) else 1.0
+        damping = usual_damping if span else 1.0
+        entries[SPAN] = span
+        entries[DAMPING] = damping
+        entries[ROOT] = math.sqrt(precision)
+        entries[LEVEL_GAIN] = level_with_z * precision
+        entries[SLOPE_GAIN] = slope_with_z * precision
 
-        level, slope, innovation = step_forward(model, t, level, slope, memory, z[t])
-        whitened[t] = innovation * step[ROOT]
-        total -= 0.5 * innovation * innovation * precision
-        product *= step[ROOT] if precision else 1.0
-        if not 1e-100 < product < 1e100:  # one logarithm serves many rows
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+        # Condition the covariance on z[t], and carry it to the next row.
+        level_variance -= level_with_z * level_with_z * precision
+        level_with_slope -= level_with_z * slope_with_z * precision
+        slope_variance -= slope_with_z * slope_with_z * precision
+        level_variance += span * (2 * level_with_slope + span * slope_variance)
+        level_with_slope = damping * (level_with_slope + span * slope_variance)
+        slope_variance *= damping * damping
+        if order:
+            _advance_memory_covariances(kalman, t, memory_covariances, with_z, precision)
+
+        level, slope, innovation = step_forward(kalman, t, level, slope, memory, z[t])
+        whitened[t] = innovation * entries[ROOT]
+        log_likelihood -= 0.5 * innovation * innovation * precision
+        inverse_sds *= entries[ROOT] if precision else 1.0
+        log_likelihood, inverse_sds = keep_in_range(log_likelihood, inverse_sds)
+    return log_likelihood + math.log(inverse_sds)
 
 
 @in_place
-def whiten(model: Filter, series: Array) -> None:
-    """Replace a series by its innovations over their sds."""
-    level, slope, memory = 0.0, 0.0, on_stack(len(model.lags) + 1)
-    for t in range(len(model.steps)):
-        level, slope, innovation = step_forward(model, t, level, slope, memory, series[t])
-        series[t] = innovation * model.steps[t, ROOT]
+def whiten(kalman: Filter, series: Array) -> None:
+    """Replace a series by its innovations divided by their sds. Gaps become zeros."""
+    level = slope = 0.0
+    memory = on_stack(len(kalman.lags) + 1)
+    for t in range(len(kalman.steps)):
+        level, slope, innovation = step_forward(kalman, t, level, slope, memory, series[t])
+        series[t] = innovation * kalman.steps[t, ROOT]
 
 
 @vectorised
-def whiten_columns(model: Filter, first: int, table: Array, state: Array) -> None:
-    """`whiten` for each column of a table over (row, column), which begins at the row `first`.
+def whiten_columns(kalman: Filter, first_row: int, table: Array, workspace: Array) -> None:
+    """Apply `whiten` to each column of a table over (row, column) that begins at `first_row`.
 
-    `state` is over (2 + lags + 2, column). It starts as zeros, and leads on to the next rows.
+    `workspace` is over (lags + `EXTRA_WORKSPACE_ROWS`, column), and must be zeros at row 0. It is
+    left with each column's predicted state, so a further call can go on with the next rows.
+
+    This is `step_forward` with the loop over the columns innermost, where it can be vectorised.
     """
-    level, slope, predicted = state[LEVEL], state[SLOPE], state[len(state) - 1]
+    level, slope = workspace[LEVEL], workspace[SLOPE]
+    predicted = workspace[len(workspace) - 1]
     for t in range(len(table)):
-        step, row, latest = model.steps[first + t], table[t], state[MEMORY]
-        span, kept, root = step[SPAN], step[KEPT], step[ROOT]
-        level_gain, slope_gain = step[LEVEL_GAIN], step[SLOPE_GAIN]
-        if len(model.lags):
+        entries = kalman.steps[first_row + t]
+        row = table[t]
+        latest = workspace[MEMORY]
+        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[ROOT]
+        level_gain, slope_gain = entries[LEVEL_GAIN], entries[SLOPE_GAIN]
+        if len(kalman.lags):
             for j in range(len(row)):
                 row[j] -= predicted[j]
-                latest[j], predicted[j] = predicted[j], 0.0
-            for k in range(len(model.lags) - 1, -1, -1):
-                source, target = state[MEMORY + k], state[MEMORY + k + 1]
-                gain, lag = step[MEMORY_GAIN + k], model.lags[k]
+                latest[j] = predicted[j]
+                predicted[j] = 0.0
+            for k in range(len(kalman.lags) - 1, -1, -1):
+                source, target = workspace[MEMORY + k], workspace[MEMORY + k + 1]
+                gain = entries[MEMORY_GAIN + k]
+                coefficient = kalman.lags[k]
                 for j in range(len(row)):
-                    target[j] = corrected = source[j] + gain * (row[j] - level[j])
-                    predicted[j] += lag * corrected
+                    updated = source[j] + gain * (row[j] - level[j])
+                    target[j] = updated
+                    predicted[j] += coefficient * updated
         for j in range(len(row)):
             innovation = row[j] - level[j]
-            corrected = slope[j] + slope_gain * innovation
-            level[j] += level_gain * innovation + span * corrected
-            slope[j], row[j] = kept * corrected, root * innovation
+            updated = slope[j] + slope_gain * innovation
+            level[j] += level_gain * innovation + span * updated
+            slope[j] = damping * updated
+            row[j] = inverse_sd * innovation

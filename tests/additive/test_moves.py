@@ -5,8 +5,9 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from bayeswave.samplers.event_births import Births
-from bayeswave.samplers.event_proposals import NEVER, propose
+from bayeswave.samplers.event_births import BirthTable
+from bayeswave.samplers.event_proposals import propose
+from bayeswave.samplers.event_spans import NEVER
 from bayeswave.samplers.metropolis import Normal
 from bayeswave.terms import Events, Linear, Memory, Trend
 from bayeswave.terms.context import Context
@@ -68,7 +69,8 @@ def proposed_from(shifts, rng, count=40_000):
     """For each set of shifts: the ratio of each proposal that gives it, or zero for any other."""
     sampler, point, _ = started(Events(kinds=["shift"]), rng)
     events, spans, found = sampler.terms.events, np.zeros((4, 2), np.int64), {}
-    listed, births = np.array([[row, NEVER] for row in shifts]), Births(events.edges, np.zeros(1))
+    listed = np.array([[row, NEVER] for row in shifts])
+    births = BirthTable(events.edges, np.zeros(1))
     for k in range(count):
         log_ratio = propose(spans, listed, point.events, events.lengths, births, True, rng)
         old, new = (
