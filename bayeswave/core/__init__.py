@@ -1,1 +1,1 @@
-"""What every part shares: errors, results, storage, threads and the compiler's cache."""
+"""What all other packages share: errors, results, storage, threads and compiled kernels."""

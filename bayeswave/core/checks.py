@@ -1,4 +1,8 @@
-"""Checks on scalar arguments."""
+"""Validation of scalar arguments.
+
+Each check raises an `InputError` whose message calls the argument `name`. With `optional`, None is
+accepted too.
+"""
 
 import math
 from collections.abc import Collection
@@ -43,7 +47,8 @@ def check_number(
     """Refuse anything but a finite number within the given limits."""
     if optional and value is None:
         return
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if is_real else math.nan
     if (
         math.isfinite(number)
         and (above is None or number > above)
@@ -53,8 +58,10 @@ def check_number(
     ):
         return
     limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
-    wanted = " and".join(f" {word} {at:g}" for word, at in limits.items() if at is not None)
-    raise InputError(f"{name} must be a finite number{wanted}, not {value!r}.")
+    requirement = " and".join(
+        f" {word} {limit:g}" for word, limit in limits.items() if limit is not None
+    )
+    raise InputError(f"{name} must be a finite number{requirement}, not {value!r}.")
 
 
 def check_prob(prob: Any) -> None:
@@ -63,17 +70,17 @@ def check_prob(prob: Any) -> None:
 
 
 def as_period(period: Any) -> float | tuple[float, ...] | None:
-    """A copy of the setting `period`: None, or a length in rows, or several."""
+    """Validate the setting `period`, in rows. Return None, one length, or a tuple of lengths."""
     if period is None:
         return None
     lengths = tuple(np.ravel(period).tolist())
     for length in lengths:
         check_number("period", length, at_least=1)
-    return lengths if np.ndim(period) else lengths[0]
+    return lengths[0] if np.ndim(period) == 0 else lengths
 
 
 def as_bounds(bounds: Any) -> tuple[float | None, float | None]:
-    """A checked copy of (lower, upper), with None for no limit."""
+    """Validate the setting `bounds`. Return (lower, upper), with None for an unbounded side."""
     if np.shape(bounds) != (2,):
         raise InputError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
     lower, upper = (None if end in (None, np.inf, -np.inf) else end for end in bounds)

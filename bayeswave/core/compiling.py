@@ -1,7 +1,9 @@
-"""Compiling a kernel quickly, mostly by optimising each of its helpers only once.
+"""Variants of numba's compiler that shorten the time to compile a kernel.
 
-numba turns every function that a kernel calls into machine code, then copies its LLVM code into the
-caller and does both again. Only the outermost copy ever runs.
+By default numba turns every function that a kernel calls (a helper) into machine code. It then
+copies the helper's LLVM code into the caller, and optimises and translates it again, although only
+the outermost copy ever runs. Here a helper is kept as unoptimised LLVM code, and is optimised as
+part of the kernel that Python calls. The decorators in jit.py choose among the compilers.
 """
 
 import gc
@@ -15,38 +17,46 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.targetconfig import ConfigStack
 
-# How the symbols of a function's environment, and of its ways in from Python and from C, begin.
-_ENVIRONMENT, _ENTRIES = "_ZN08NumbaEnv", ("_ZN7cpython", "cfunc.")
-# How the symbol of one of our functions begins.
-_OURS = "_ZN9bayeswave"
+# Prefixes of LLVM symbols: that of a function's environment (numba's record of the Python objects
+# that it uses), and those of the wrappers through which Python and C call it.
+_ENVIRONMENT_PREFIX, _WRAPPER_PREFIXES = "_ZN08NumbaEnv", ("_ZN7cpython", "cfunc.")
+# The prefix of the LLVM symbol of any function in this package.
+_PACKAGE_PREFIX = "_ZN9bayeswave"
 
 
-class _Library(JITCodeLibrary):
-    """The code of one function. If only compiled code can call it, it is left to its callers."""
+class _DeferredLibrary(JITCodeLibrary):
+    """The LLVM code of one function.
+
+    If only compiled code can call the function, its optimisation and its translation to machine
+    code are deferred to its callers.
+    """
 
     _final_module: Any
-    #: LLVM's attributes for the function.
+    #: The LLVM attributes to give the function, such as "noinline".
     attributes: tuple[str, ...] = ()
-    #: For a function that is left to its callers: its own code, and the libraries that it needs.
-    own_code: Any = None
-    needed: Sequence[Any] = ()
+    #: If the function is deferred: its LLVM module, without the functions that it calls.
+    deferred_module: Any = None
+    #: If the function is deferred: the libraries of all that it calls, directly or not.
+    dependencies: Sequence[Any] = ()
     _linking_libraries: list[Any]
     _shared_module: Any
 
     def add_ir_module(self, module: Any) -> None:
+        """Add LLVM code, after setting `attributes` on the functions of this package in it."""
         for function in module.functions:
-            if not function.is_declaration and function.name.startswith(_OURS):
+            if not function.is_declaration and function.name.startswith(_PACKAGE_PREFIX):
                 function.attributes.update(self.attributes)
         super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module repeat these, so only their set-up is kept."""
+        """Skip numba's passes over each function, since those over the module repeat them."""
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """numba optimises twice, and drops needless reference counts in between.
+        """Optimise the module in one round, if the function has `attributes`.
 
-        Once is enough for a kernel that counts none in its loops.
+        numba runs two rounds, and removes needless reference counting between them. The functions
+        that have attributes are compiled without reference counting, so one round is enough.
         """
         passes = self._codegen._module_pass_manager() if self.attributes else None
         if isinstance(passes, tuple):  # before numba 0.62 it is a manager of another kind
@@ -56,27 +66,41 @@ class _Library(JITCodeLibrary):
             super()._optimize_final_module()
 
     def _get_module_for_linking(self) -> Any:
-        """A caller that another compiler makes, such as PyTensor's, needs the helpers linked in."""
-        if self.own_code is not None and self._shared_module is None:
-            self._shared_module = self.own_code.clone()
-            _link(self._shared_module, self.needed)
+        """Return the module with all its dependencies linked in.
+
+        A caller from another compiler, such as PyTensor's, does not know about `dependencies`.
+        """
+        if self.deferred_module is not None and self._shared_module is None:
+            self._shared_module = self.deferred_module.clone()
+            _link_into(self._shared_module, self.dependencies)
         return super()._get_module_for_linking()
 
     def finalize(self) -> None:
+        """Compile the function if Python or C can call it, and otherwise defer it."""
         module = self._final_module
-        environments = [v.name for v in module.global_variables if v.name.startswith(_ENVIRONMENT)]
-        # A caller comes before all that it calls, since LLVM links only what is needed so far.
-        calls = [
-            one for own in self._linking_libraries for one in (own, *getattr(own, "needed", ()))
+        environments = [
+            variable.name
+            for variable in module.global_variables
+            if variable.name.startswith(_ENVIRONMENT_PREFIX)
         ]
-        needed, self._linking_libraries = list(dict.fromkeys(reversed(calls)))[::-1], []
-        if not environments or any(f.name.startswith(_ENTRIES) for f in module.functions):
-            _link(module, needed)
+        # Each library is listed once, after all its callers, since LLVM links only the functions
+        # that the code linked so far refers to.
+        callees = [
+            library
+            for callee in self._linking_libraries
+            for library in (callee, *getattr(callee, "dependencies", ()))
+        ]
+        dependencies, self._linking_libraries = list(dict.fromkeys(reversed(callees)))[::-1], []
+        if not environments or any(
+            function.name.startswith(_WRAPPER_PREFIXES) for function in module.functions
+        ):
+            _link_into(module, dependencies)
             super().finalize()
             return
-        self._finalized, self.needed = True, needed
-        self.own_code, self._shared_module = super()._get_module_for_linking(), None
-        # numba writes to a function's environment once it is compiled, so that much must exist.
+        self._finalized, self.dependencies = True, dependencies
+        self.deferred_module, self._shared_module = super()._get_module_for_linking(), None
+        # numba writes to a function's environment after compiling it. So a stub that defines only
+        # the environments is compiled in place of the function.
         lines = (f'@"{name}" = common global i8* null' for name in environments)
         self._final_module = binding.parse_assembly("\n".join(lines))
         self._final_module.triple, self._final_module.data_layout = (
@@ -86,78 +110,97 @@ class _Library(JITCodeLibrary):
         self._finalize_final_module()
 
 
-def _link(module: Any, libraries: Sequence[Any]) -> None:
+def _link_into(module: Any, libraries: Sequence[Any]) -> None:
+    """Copy the code of `libraries` into `module`, in their order."""
     for library in libraries:
-        own_code = getattr(library, "own_code", None)
-        module.link_in(own_code or library._get_module_for_linking(), preserve=True)
+        deferred_module = getattr(library, "deferred_module", None)
+        module.link_in(deferred_module or library._get_module_for_linking(), preserve=True)
 
 
 class QuickCompiler(Compiler):
-    """A ``pipeline_class`` for numba, under which all that a kernel calls is a `_Library`."""
+    """A ``pipeline_class`` for numba that defers the compilation of helpers to their callers."""
 
+    #: Whether LLVM may unroll loops.
     unrolls = True
+    #: The LLVM attributes to give the compiled function.
     attributes: tuple[str, ...] = ()
 
     def compile_extra(self, func: Any) -> Any:
+        """Compile `func`, and everything that it calls, into a `_DeferredLibrary` each."""
         codegen = self.state.targetctx.codegen()
-        with _quickly(codegen, self.unrolls):
+        with _patched_codegen(codegen, self.unrolls):
             self.state.library = library = codegen.create_library(func.__qualname__)
             library.attributes = self.attributes
             library.enable_object_caching()
             return super().compile_extra(func)
 
     def define_pipelines(self) -> Any:
-        """numba files a helper under its caller's flags. With a helper's own, it is made once."""
+        """Set the flags that a helper is compiled under to those of a function without a wrapper.
+
+        numba keeps one copy of a helper for each set of its callers' flags. With the same flags for
+        all callers, the helper is compiled once.
+        """
         ConfigStack().top().no_cpython_wrapper = True
         return super().define_pipelines()
 
 
 class SamplerCompiler(QuickCompiler):
-    """A sampler's many short loops compile half as fast when unrolled, and run no faster."""
+    """A compiler that does not unroll loops.
+
+    Unrolling a sampler's many short loops doubles the time to compile, and they run no faster.
+    """
 
     unrolls = False
 
 
 class VectorCompiler(SamplerCompiler):
-    """For a function that stays apart from its callers, so that it is optimised only once."""
+    """A compiler for a function that is never inlined, so that its loops are optimised once."""
 
     attributes: tuple[str, ...] = ("noinline",)
 
 
 class ScalarCompiler(SamplerCompiler):
-    """Short loops are slowed down by being vectorised, which LLVM leaves out to save space."""
+    """A compiler for a function that is neither inlined nor vectorised.
+
+    Vectorising slows short loops down. LLVM leaves it out when it optimises for size.
+    """
 
     attributes = ("noinline", "optsize")
 
 
 class InlineCompiler(SamplerCompiler):
-    """For a function that becomes a part of each caller."""
+    """A compiler for a function that is inlined into every caller."""
 
     attributes = ("alwaysinline",)
 
 
 @contextmanager
-def _quickly(codegen: Any, unrolls: bool) -> Iterator[None]:
-    """numba holds its compiler's lock meanwhile, so nobody else's code meets these settings."""
-    changes: dict[str, Any] = {"_library_class": _Library}
+def _patched_codegen(codegen: Any, unrolls: bool) -> Iterator[None]:
+    """Within the block, make numba's code generator use `_DeferredLibrary`.
+
+    Loop unrolling is turned off unless `unrolls`. numba holds its global compiler lock meanwhile,
+    so code that other threads compile is not affected. A nested block undoes only what it set.
+    """
+    overrides: dict[str, Any] = {"_library_class": _DeferredLibrary}
     if not unrolls:
-        changes["_pass_builder"] = partial(_passes_without_unrolling, codegen)
-    changes = {name: value for name, value in changes.items() if name not in vars(codegen)}
-    collecting = gc.isenabled()
-    vars(codegen).update(changes)
+        overrides["_pass_builder"] = partial(_passes_without_unrolling, codegen)
+    overrides = {name: value for name, value in overrides.items() if name not in vars(codegen)}
+    gc_was_enabled = gc.isenabled()
+    vars(codegen).update(overrides)
     gc.disable()  # the compiler's many small objects set off one full collection after another
     try:
         yield
     finally:
-        for name in changes:
+        for name in overrides:
             vars(codegen).pop(name, None)
-        if collecting:
+        if gc_was_enabled:
             gc.enable()
 
 
 def _passes_without_unrolling(
     codegen: Any, opt: int = 2, loop_vectorize: bool = True, **_: Any
 ) -> Any:
+    """Stand in for numba's ``_pass_builder``, with loop unrolling turned off."""
     options = binding.create_pipeline_tuning_options(speed_level=int(opt))
     options.loop_vectorization, options.loop_unrolling = loop_vectorize, False
     return binding.create_pass_builder(codegen._tm, options)

@@ -1,13 +1,14 @@
-"""The errors and warnings that users meet."""
+"""The package's errors and warnings, and the function that issues the warnings."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_held_messages: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class InputError(ValueError):
@@ -35,28 +36,32 @@ class DataWarning(UserWarning):
 
 
 class CheckWarning(DataWarning):
-    """The fitted model misses its own data grossly. ``fit.check()`` has the details."""
+    """The model fails a check against its own data badly. ``fit.check()`` has the details."""
 
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Within, `warn` adds each `DataWarning` to the list that this gives, and does not issue it."""
+    """Within the block, make `warn` collect the text of each `DataWarning` and not issue it.
+
+    The list of texts is yielded. Subclasses of `DataWarning` are issued as usual.
+    """
     messages: list[str] = []
-    token = _held.set(messages)
+    token = _held_messages.set(messages)
     try:
         yield messages
     finally:
-        _held.reset(token)
+        _held_messages.reset(token)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the user's own line, however deep in the package the cause was found."""
-    import inspect
-
-    if category is DataWarning and (held := _held.get()) is not None:
+    """Issue a warning that points to the user's own line, the first one outside the package."""
+    held = _held_messages.get()
+    if category is DataWarning and held is not None:
         held.append(message)
         return
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth)
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)

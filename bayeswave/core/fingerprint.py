@@ -1,4 +1,4 @@
-"""A digest of everything that a numba kernel is built from."""
+"""A hash of everything that a numba kernel is built from, which tells when a cache is stale."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -9,17 +9,20 @@ import numpy as np
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """Changes with the function's code, and with any kernel or constant that it uses, anywhere.
+    """Hash a kernel's code, with that of every kernel and constant that it uses, in any file.
 
-    numba copies called kernels and global constants into the machine code, but its cache watches
-    only the file that holds the function itself.
+    numba copies called kernels and global constants into the machine code, but its own cache
+    notices changes only in the file that holds the function itself.
     """
     parts = [np.__version__, *_describe(function, set())]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
 def _describe(value: Any, seen: set[FunctionType]) -> Iterator[str]:
-    """Text that stands for a value, and is the same in every process."""
+    """Yield text that identifies a value and is the same in every process.
+
+    `seen` collects the functions described so far, so that each is described once.
+    """
     if isinstance(value, FunctionType):
         value = getattr(value, "kernel", value)
     if hasattr(value, "py_func"):
@@ -42,26 +45,33 @@ def _describe(value: Any, seen: set[FunctionType]) -> Iterator[str]:
 
 
 def _describe_function(function: FunctionType, seen: set[FunctionType]) -> Iterator[str]:
+    """Yield text for a function's name, code and defaults, and for the globals that it reads."""
     yield function.__qualname__
     if function in seen:
         return
     seen.add(function)
     yield from _describe((function.__code__, function.__defaults__), seen)
     names = sorted(_names_in(function.__code__))
-    for value in _named(function.__globals__, names, set()):
+    for value in _look_up(function.__globals__, names, set()):
         yield from _describe(value, seen)
 
 
 def _names_in(code: CodeType) -> set[str]:
-    """The globals and attributes that a function reads, in its comprehensions too."""
-    inner = [_names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
-    return set(code.co_names).union(*inner)
+    """Collect the names of the globals and attributes that code reads, nested code included."""
+    nested = [_names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
+    return set(code.co_names).union(*nested)
 
 
-def _named(scope: dict[str, Any], names: list[str], opened: set[ModuleType]) -> Iterator[Any]:
-    """The values of `names` in a scope, and in the modules among them, as for ``module.name``."""
+def _look_up(
+    scope: dict[str, Any], names: list[str], visited_modules: set[ModuleType]
+) -> Iterator[Any]:
+    """Yield the values that `names` have in `scope`.
+
+    A value that is a module is searched for the same names in turn, which finds a constant that is
+    read as ``module.name``. NumPy is skipped, since the fingerprint includes its version.
+    """
     for value in (scope[name] for name in names if name in scope):
         if not isinstance(value, ModuleType):
             yield value
-        elif value not in opened and value.__name__.partition(".")[0] != "numpy":
-            yield from _named(vars(value), names, opened | {value})
+        elif value not in visited_modules and value.__name__.partition(".")[0] != "numpy":
+            yield from _look_up(vars(value), names, visited_modules | {value})

@@ -1,4 +1,4 @@
-"""What all estimators, and all fits, have in common."""
+"""The base classes of all estimators and of all fits."""
 
 import copy
 import dataclasses
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimator:
-    """Settings, checked when they are given. Fitting never changes them."""
+    """An estimator holds settings, which are checked when they are given.
+
+    Fitting never changes them: it returns a separate `Fit`.
+    """
 
     method: str = "bayes"
 
@@ -36,7 +39,7 @@ class Estimator:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings, as scikit-learn asks for them.
+        """Return the settings by name, as scikit-learn expects.
 
         Parameters
         ----------
@@ -60,11 +63,13 @@ class Estimator:
         Returns
         -------
         Estimator
-            This one.
+            The estimator itself.
         """
-        if unknown := [name for name in settings if name not in self.settings]:
+        unknown = [name for name in settings if name not in self.settings]
+        if unknown:
             raise InputError(f"There is no setting {unknown[0]!r}. Use: {list(self.settings)}.")
-        for name, value in dataclasses.replace(self, **settings).settings.items():
+        checked = dataclasses.replace(self, **settings)
+        for name, value in checked.settings.items():
             self._keep(name, value)
         return self
 
@@ -72,41 +77,46 @@ class Estimator:
         return copy.copy(self)
 
     def __repr__(self) -> str:
-        shown = {"method": self.method} | self._changed()
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+        shown = {"method": self.method} | self._non_default_settings()
+        arguments = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return f"{type(self).__name__}({arguments})"
 
-    def _changed(self) -> dict[str, Any]:
+    def _non_default_settings(self) -> dict[str, Any]:
         """The settings that differ from their defaults."""
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         return {name: value for name, value in self.settings.items() if value != defaults[name]}
 
     def _warn_of_unused(self, unused: Mapping[str, str] | None = None) -> None:
-        """Warn of given settings that the method ignores, or that are `unused` for another reason.
+        """Issue one `SettingWarning` for all settings that the user gave and the fit ignores.
 
-        `unused` maps a setting, or a key of `priors`, to the end of the sentence that says why.
+        A setting is ignored if `_USED_BY` lists it for other methods only, or if it is in `unused`.
+        `unused` maps a setting, or a key of `priors`, to the words that follow "has no effect".
         """
         reasons = dict(unused or {})
         for name, methods in self._USED_BY.items():
             if self.method not in methods:
                 reasons[name] = f"with method={self.method!r}: it is for {', '.join(methods)}"
-        changed = self._changed()
-        given = {name: name for name in changed}
+        changed = self._non_default_settings()
+        labels = {name: name for name in changed}
         if "priors" not in reasons:
-            given |= {key: f"priors[{key!r}]" for key in changed.get("priors", ())}
-        if ignored := [
-            f"{given[key]} has no effect {reasons[key]}." for key in given if key in reasons
-        ]:
-            warn(" ".join(ignored), SettingWarning)
+            labels |= {key: f"priors[{key!r}]" for key in changed.get("priors", ())}
+        sentences = [
+            f"{label} has no effect {reasons[key]}."
+            for key, label in labels.items()
+            if key in reasons
+        ]
+        if sentences:
+            warn(" ".join(sentences), SettingWarning)
 
     def _require_bayes(self, what: str) -> None:
-        """Refuse what needs a PyMC model, if the method has none."""
+        """Refuse the operation named `what`, which needs a PyMC model, for any other method."""
         if self.method != "bayes":
             raise InputError(
                 f"{what} needs method='bayes': method={self.method!r} has no PyMC model."
             )
 
     def _keep(self, name: str, value: Any) -> None:
-        """Replace a setting with its checked, private form."""
+        """Set an attribute of this frozen dataclass, such as a setting in its validated form."""
         object.__setattr__(self, name, value)
 
 
@@ -121,12 +131,12 @@ class Fit(ABC):
         with_shared_arguments(cls)
 
     def __post_init__(self) -> None:
-        # Its own copy, which `set_params` on the user's estimator does not reach.
+        # The fit keeps a copy, so that `set_params` on the user's estimator does not change it.
         object.__setattr__(self, "estimator", copy.copy(self.estimator))
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The main findings, as text that also shows as tables in a notebook.
+        """Summarise the main findings, as text that shows as tables in a notebook.
 
         Returns
         -------
@@ -136,7 +146,7 @@ class Fit(ABC):
 
     @abstractmethod
     def plot(self) -> "Figure":
-        """The main picture.
+        """Draw the main plot of the fit.
 
         Returns
         -------
@@ -161,7 +171,7 @@ class Fit(ABC):
         return f"{type(self.estimator).__name__} ({self.estimator.method})"
 
     def _cautions(self) -> list[str]:
-        """The summary's first findings: where the fit misses its data, and the remedies."""
+        """Describe where the model fits its data badly, and the remedies, for the summary."""
         return []
 
     def _summary_of(
@@ -170,14 +180,14 @@ class Fit(ABC):
         findings: Sequence[str] = (),
         tables: Mapping[str, Any] | None = None,
     ) -> Summary:
-        """The job's own parts, with the title, the method's facts and the cautions."""
+        """Build a summary from these parts, adding the title, the method's facts and cautions."""
         cautions = [f"Caution: {text}" for text in self._cautions()]
         return Summary(
             self._title, {**facts, **self._method_facts()}, [*cautions, *findings], tables
         )
 
     def _method_facts(self) -> dict[str, Any]:
-        """The method's own lines in the summary."""
+        """Return the facts that this fitting method adds to the summary, by name."""
         return {}
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Floating-point values on the way in, and on the way out."""
+"""Converting inputs to floats, and checking that outputs are finite."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from bayeswave.core.typing import Array
 
 
 def as_floats(values: Any) -> Array:
-    """A float64 copy in which every gap is NumPy's own NaN.
+    """Copy values to a C-ordered float64 array in which every NaN is NumPy's own quiet NaN.
 
-    R's NA is a signalling NaN. Arithmetic on it warns, and ``np.nanmin`` and its relatives forget
-    all that came before one.
+    R's NA is a signalling NaN. Arithmetic on it warns, and ``np.nanmin`` and its relatives ignore
+    all values that come before one.
     """
     with np.errstate(invalid="ignore"):
         floats = np.array(values, dtype=np.float64, order="C")
@@ -21,13 +21,16 @@ def as_floats(values: Any) -> Array:
 
 
 def require_finite(values: Any, what: str, gaps: Array | bool = False) -> None:
-    """Raise instead of passing on NaN or infinity. `gaps` marks where NaN is meant."""
-    wrong = ~(np.isfinite(values) | gaps)
-    if wrong.any():
+    """Raise a `NumericalError` if a value is NaN or infinite.
+
+    `what` names the values in the message. Entries where the mask `gaps` is true are exempt.
+    """
+    invalid = ~(np.isfinite(values) | gaps)
+    if invalid.any():
         kind = "infinite" if np.isinf(values).any() else "NaN"
         raise NumericalError(
-            f"{what} came out {kind} ({np.count_nonzero(wrong):,} of {wrong.size:,} values): the "
-            "computation overflowed. The usual causes are a code for missing or an extreme value "
-            "in the data, a prior far from their scale, and a process that explodes. Check the "
-            "data and any priors, or ask about a shorter horizon."
+            f"{what} came out {kind} ({np.count_nonzero(invalid):,} of {invalid.size:,} values): "
+            "the computation overflowed. The usual causes are a code for missing or an extreme "
+            "value in the data, a prior far from their scale, and a process that explodes. Check "
+            "the data and any priors, or ask about a shorter horizon."
         )

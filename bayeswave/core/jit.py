@@ -1,4 +1,8 @@
-"""How every numba kernel is compiled and cached.
+"""The decorators that compile a function with numba and cache it on disk.
+
+Use `jit` for a kernel that allocates or returns arrays, and `plain_jit` if it is only plain loops.
+`vectorised`, `in_place` and `inlined` are for kernels that do neither, and are quicker to compile
+and to run.
 
 kernel_cache.py and compiling.py extend internal classes of numba's, so its version is capped.
 """
@@ -16,20 +20,21 @@ from bayeswave.core.kernel_cache import KernelCache, PlainKernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Reordered sums let loops vectorise. Full fastmath would also assume away NaN, which marks gaps.
+# Allowing sums to be reordered lets loops vectorise. Full fastmath would also assume that no value
+# is NaN, but NaN marks missing values.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
-    "_nrt": True,  # or else a kernel takes its first caller's
+    "_nrt": True,  # count references; if unset, a kernel inherits this from its first caller
 }
 _uncompiled: ContextVar[bool] = ContextVar("uncompiled", default=False)
 
 
 @contextmanager
 def uncompiled() -> Iterator[None]:
-    """Within, kernels run as plain Python. For one tiny input that is quicker than compiling."""
+    """Run kernels as plain Python within the block. For a tiny input that beats compiling."""
     token = _uncompiled.set(True)
     try:
         yield
@@ -38,20 +43,26 @@ def uncompiled() -> Iterator[None]:
 
 
 def _is_uncompiled() -> bool:
-    """A kernel asks through this function, since it may be pickled and the variable cannot be."""
+    """Whether the caller is within `uncompiled`.
+
+    A kernel's wrapper asks through this function because the wrapper may be pickled, and a
+    ``ContextVar`` cannot be.
+    """
     return _uncompiled.get()
 
 
 def _was_interrupted(error: BaseException | None) -> bool:
+    """Whether Ctrl-C is the cause at the root of a chain of ``SystemError``."""
     while isinstance(error, SystemError):
         error = error.__cause__
     return isinstance(error, KeyboardInterrupt)
 
 
 def _for_other_kernels(function: Any, options: dict[str, Any]) -> Any:
-    """The numba type under which kernels call a copy of `function` that Python cannot call.
+    """Make the copy of `function` that other kernels call, and return its numba type.
 
-    That copy is compiled once for all its callers, and for all constants that they pass it.
+    The copy has no wrapper for Python. Literal arguments are widened to their plain types, so it is
+    compiled once for all its callers, whatever constants they pass.
     """
     helper = numba.njit(no_cpython_wrapper=True, **options)(function)
     template_for = helper.get_call_template
@@ -62,9 +73,16 @@ def _for_other_kernels(function: Any, options: dict[str, Any]) -> Any:
     return numba.typeof(helper)
 
 
-def _cached(function: F, cache: type[KernelCache], compiler: type, **changes: Any) -> F:
-    """Python calls the cached `kernel`."""
-    options = _OPTIONS | changes | {"pipeline_class": compiler}
+def _compile_and_cache(
+    function: F, cache: type[KernelCache], compiler: type, **overrides: Any
+) -> F:
+    """Wrap `function` so that both Python and other kernels can call it compiled.
+
+    A call from Python goes to numba's cached dispatcher, which the wrapper keeps as its attribute
+    `kernel`. A call from another kernel goes to the copy from `_for_other_kernels`. `overrides`
+    replace entries of `_OPTIONS`.
+    """
+    options = _OPTIONS | overrides | {"pipeline_class": compiler}
     kernel = numba.njit(**options)(function)
     if not hasattr(kernel, "py_func"):  # NUMBA_DISABLE_JIT leaves a plain function
         return kernel
@@ -78,7 +96,7 @@ def _cached(function: F, cache: type[KernelCache], compiler: type, **changes: An
         try:
             return kernel(*arguments, **keywords)
         except SystemError as error:
-            # numba calls into Python to box a result, and reports a Ctrl-C heard there as a fault.
+            # numba calls into Python to box a result, and turns a Ctrl-C there into this error.
             if _was_interrupted(error):
                 raise KeyboardInterrupt from None
             raise
@@ -89,27 +107,27 @@ def _cached(function: F, cache: type[KernelCache], compiler: type, **changes: An
 
 def jit(function: F) -> F:
     """Compile on first use, and cache on disk if any cache folder can be written."""
-    return _cached(function, KernelCache, compiling.SamplerCompiler)
+    return _compile_and_cache(function, KernelCache, compiling.SamplerCompiler)
 
 
 def plain_jit(function: F) -> F:
-    """`jit` for kernels of plain loops over arrays, which a new process then loads sooner."""
-    return _cached(function, PlainKernelCache, compiling.QuickCompiler)
+    """Like `jit`, for a kernel of plain loops over arrays. A new process loads it sooner."""
+    return _compile_and_cache(function, PlainKernelCache, compiling.QuickCompiler)
 
 
 def vectorised(function: F) -> F:
-    """`jit` for a kernel that neither makes nor returns an array.
+    """Like `jit`, for a kernel that neither allocates nor returns an array.
 
-    numba then counts no references, which can take nine tenths of the time of a loop over rows.
+    Reference counting is turned off, since it can take nine tenths of the time of a loop over rows.
     """
-    return _cached(function, KernelCache, compiling.VectorCompiler, _nrt=False)
+    return _compile_and_cache(function, KernelCache, compiling.VectorCompiler, _nrt=False)
 
 
 def in_place(function: F) -> F:
-    """`vectorised`, for a kernel whose loops are short or go one row after another."""
-    return _cached(function, KernelCache, compiling.ScalarCompiler, _nrt=False)
+    """Like `vectorised`, but without SIMD: for loops that are short, or are recursions."""
+    return _compile_and_cache(function, KernelCache, compiling.ScalarCompiler, _nrt=False)
 
 
 def inlined(function: F) -> F:
-    """`vectorised`, for a small helper of a hot loop. It becomes a part of each caller."""
-    return _cached(function, KernelCache, compiling.InlineCompiler, _nrt=False)
+    """Like `vectorised`, for a small helper of a hot loop. It is inlined into every caller."""
+    return _compile_and_cache(function, KernelCache, compiling.InlineCompiler, _nrt=False)

@@ -1,9 +1,10 @@
-"""The files in which compiled kernels wait for the next process.
+"""The disk cache of compiled kernels.
 
 numba's own cache has an index that points to numbered files of machine code, and writes the index
-first. If the second write fails, the index points to another kernel's code. Here each file stands
-alone, says what it was compiled from, and has a checksum. One that is stale, damaged or cannot be
-written only means compiling again.
+first. If the second write fails, the index points to another kernel's code. This cache has no
+index. Each file holds a SHA-256 checksum, and then a pickle of what the kernel was compiled from
+and of its machine code. If a file is stale, damaged or cannot be written, the kernel is compiled
+again.
 """
 
 import hashlib
@@ -25,7 +26,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 class KernelCache(FunctionCache):
-    """One file for each signature of a kernel, valid under the fingerprint of all that it uses."""
+    """A cache with one file for each signature (tuple of argument types) of a kernel."""
 
     def __init__(self, kernel: Any) -> None:
         super().__init__(kernel.py_func)
@@ -33,12 +34,14 @@ class KernelCache(FunctionCache):
         self._source_stamp = self._impl.locator.get_source_stamp()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        found = super().load_overload(sig, target_context)
-        if found is None:
+        """Load the kernel for a signature. If that fails, announce that it will be compiled."""
+        compiled = super().load_overload(sig, target_context)
+        if compiled is None:
             say_compiling()
-        return found
+        return compiled
 
     def _load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Read the kernel from its file, or return None if that is absent, damaged or stale."""
         codegen = target_context.codegen()
         try:
             content = self._file_for(sig, codegen).read_bytes()
@@ -48,46 +51,49 @@ class KernelCache(FunctionCache):
         if checksum != hashlib.sha256(pickled).digest():
             return None
         try:
-            origin, code = pickle.loads(pickled)
+            stored_key, code = pickle.loads(pickled)
         except (ImportError, AttributeError):  # it names a class that has since moved
             return None
-        if origin != self._origin(sig, codegen):
+        if stored_key != self._cache_key(sig, codegen):
             return None
         return self._impl.rebuild(target_context, code)
 
     def _save_overload(self, sig: Any, data: Any) -> None:
+        """Write the compiled kernel atomically. A failure to write is ignored."""
         if not self._impl.check_cachable(data):
             return
-        pickled = dumps((self._origin(sig, data.codegen), self._impl.reduce(data)))
+        pickled = dumps((self._cache_key(sig, data.codegen), self._impl.reduce(data)))
         file = self._file_for(sig, data.codegen)
-        scratch = file.with_name(f"{uuid.uuid4().hex}.part")
+        temporary = file.with_name(f"{uuid.uuid4().hex}.part")
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(hashlib.sha256(pickled).digest() + pickled)
-            scratch.replace(file)
-        except OSError:  # the disk is full, or the folder is not ours
+            temporary.write_bytes(hashlib.sha256(pickled).digest() + pickled)
+            temporary.replace(file)
+        except OSError:  # the disk is full, or the folder is not writable
             with suppress(OSError):
-                scratch.unlink()
+                temporary.unlink()
 
-    def _origin(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
-        """Everything that went into the machine code."""
+    def _cache_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        """Identify everything that went into the machine code. A file is valid if this matches."""
         return *self._index_key(sig, codegen), self._source_stamp, fingerprint(self._kernel)
 
     def _file_for(self, sig: Any, codegen: Any) -> Path:
+        """Name the file for this kernel, signature, processor and version of numba."""
         variant = repr((sig, codegen.magic_tuple(), numba.__version__))
         digest = hashlib.sha256(variant.encode()).hexdigest()[:12]
         return Path(self._cache_path, f"{self._impl.filename_base}.{digest}.nbc")
 
 
 class PlainKernelCache(KernelCache):
-    """Before its first load, numba imports its whole compiler and SciPy, which takes 0.3 s.
+    """A cache that loads a kernel without importing numba's compiler.
 
-    Machine code that only loops and allocates needs none of that, just the runtime.
+    Before its first load, numba imports its whole compiler and SciPy, which takes 0.3 s. Machine
+    code that only loops and allocates needs nothing but numba's runtime.
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             rtsys.initialize(target_context)
             return self._load_overload(sig, target_context)
-        except (AttributeError, TypeError):  # numba's own way is always right
+        except (AttributeError, TypeError):  # numba's internals differ: load in the usual way
             return super().load_overload(sig, target_context)

@@ -9,7 +9,7 @@ from bayeswave.core.checks import check_number
 from bayeswave.core.errors import InputError
 
 _DEFAULT_GB = 2.0
-_VARIABLE = "BAYESWAVE_MEMORY_GB"
+_ENVIRONMENT_VARIABLE = "BAYESWAVE_MEMORY_GB"
 _override: ContextVar[float | None] = ContextVar("memory_limit", default=None)
 
 
@@ -43,21 +43,29 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
 
 
 def current_limit() -> float:
-    """The limit in force, in gigabytes."""
-    if (limit := _override.get()) is not None:
+    """Return the limit in gigabytes: from `memory_limit`, the environment, or the default."""
+    limit = _override.get()
+    if limit is not None:
         return limit
-    text = os.environ.get(_VARIABLE) or str(_DEFAULT_GB)
+    text = os.environ.get(_ENVIRONMENT_VARIABLE) or str(_DEFAULT_GB)
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"{_VARIABLE} must be a number of gigabytes, not {text!r}.") from None
+        raise InputError(
+            f"{_ENVIRONMENT_VARIABLE} must be a number of gigabytes, not {text!r}."
+        ) from None
 
 
 def check_memory(floats: float, what: str, remedy: str) -> None:
-    """Refuse, before allocating, a request for more 8-byte numbers than the limit allows."""
-    needed, limit = 8 * floats / 1e9, current_limit()
+    """Refuse, before allocating, a request for `floats` 8-byte numbers if it exceeds the limit.
+
+    The message begins with `what`, the thing requested, and suggests the `remedy`.
+    """
+    needed = 8 * floats / 1e9
+    limit = current_limit()
     if needed > limit:
         raise InputError(
             f"{what} would take {needed:,.3g} GB, above the memory limit of {limit:g} GB. "
-            f"{remedy}, or raise the limit with bw.memory_limit(gigabytes) or {_VARIABLE}."
+            f"{remedy}, or raise the limit with bw.memory_limit(gigabytes) or "
+            f"{_ENVIRONMENT_VARIABLE}."
         )

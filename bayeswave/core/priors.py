@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from bayeswave.core.checks import check_number
 from bayeswave.core.errors import InputError
-from bayeswave.core.storage import stand_in, storable
+from bayeswave.core.storage import register_placeholder, storable
 
 Priors: TypeAlias = Mapping[str, Any]
 
@@ -14,16 +14,16 @@ Priors: TypeAlias = Mapping[str, Any]
 @storable
 @dataclass(frozen=True)
 class UnsavedDistribution:
-    """Stands in a saved fit for a distribution, since a file holds no code."""
+    """The placeholder that a saved fit has for a distribution, since a file holds no code."""
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether a value is a PyMC distribution, told without importing PyMC."""
+    """Whether a value is a PyMC distribution or its placeholder. PyMC is not imported."""
     op = getattr(getattr(value, "owner", None), "op", None)
     return hasattr(op, "ndim_supp") or isinstance(value, UnsavedDistribution)
 
 
-stand_in(is_distribution, UnsavedDistribution())
+register_placeholder(is_distribution, UnsavedDistribution())
 
 
 def as_priors(
@@ -32,13 +32,18 @@ def as_priors(
     variables: Collection[str],
     signed: Collection[str] = (),
 ) -> dict[str, Any] | None:
-    """A checked copy. Its `numbers` must be positive unless `signed`."""
+    """Validate the setting `priors`, and return a copy.
+
+    `numbers` are the keys that take a number, which must be positive unless the key is also in
+    `signed`. `variables` are the keys that take a distribution.
+    """
     if priors is None:
         return None
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a dict of numbers or distributions, not {priors!r}.")
     for key, value in priors.items():
-        if key not in (variables if is_distribution(value) else numbers):
+        allowed_keys = variables if is_distribution(value) else numbers
+        if key not in allowed_keys:
             raise InputError(
                 f"priors has the unknown key {key!r} for such a value. A number may be given for: "
                 f"{', '.join(numbers)}. A distribution, such as pm.HalfNormal.dist(1), may be "
@@ -54,17 +59,17 @@ def as_priors(
 
 
 def numbers_in(priors: Priors | None) -> dict[str, float]:
-    """The hyperparameters."""
+    """Select the entries of `priors` that are numbers, that is, the hyperparameters."""
     return {key: value for key, value in (priors or {}).items() if not is_distribution(value)}
 
 
 def distributions_in(priors: Priors | None) -> dict[str, Any]:
-    """The distributions, by the name of their variable."""
-    found = {key: value for key, value in (priors or {}).items() if is_distribution(value)}
-    for key, value in found.items():
+    """Select the entries of `priors` that are distributions. Refuse one lost in saving."""
+    distributions = {key: value for key, value in (priors or {}).items() if is_distribution(value)}
+    for key, value in distributions.items():
         if isinstance(value, UnsavedDistribution):
             raise InputError(
                 f"priors[{key!r}] was a distribution, which is not saved with a fit. Make the "
                 "estimator again with it."
             )
-    return found
+    return distributions

@@ -1,4 +1,4 @@
-"""The options that every `fit` takes, and the random streams that follow from its seed."""
+"""The options that every `fit` takes, and the random streams derived from its seed."""
 
 import zlib
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 def resolve_seed(seed: Seed) -> int:
-    """A whole number that stands for `seed`; a fresh one for None."""
+    """Return `seed` as an integer. One is drawn from a generator, or afresh for None."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**63))
     check_count("seed", seed, 0)
@@ -24,7 +24,25 @@ def resolve_seed(seed: Seed) -> int:
 @storable
 @dataclass(frozen=True)
 class Sampling:
-    """How a fit was run. `thin` is the number of sweeps for each draw."""
+    """The options with which a fit was sampled.
+
+    Attributes
+    ----------
+    seed
+        The root of all the fit's random streams.
+    draws, tune
+        The number of draws kept in each chain, and of warm-up draws discarded before them.
+    chains
+        The number of chains.
+    cores
+        How many chains, or members of a model average, run at once.
+    engine
+        ``"direct"`` to run the model's kernel itself, or ``"pymc"`` to go through ``pm.sample``.
+    progress
+        Whether to show a progress bar. None shows one in terminals and notebooks only.
+    thin
+        The number of sweeps for each draw.
+    """
 
     seed: int
     draws: int
@@ -46,7 +64,7 @@ class Sampling:
         engine: str,
         progress: bool | None,
     ) -> "Sampling":
-        """Check the arguments of `fit`."""
+        """Validate the arguments of `fit`, and fill in the seed and the cores if they are None."""
         check_count("draws", draws)
         check_count("tune", tune, 0)
         check_count("chains", chains)
@@ -54,14 +72,22 @@ class Sampling:
         check_choice("engine", engine, ("pymc", "direct"))
         if progress is not None:
             check_flag("progress", progress)
-        # PyMC's parallel chains are processes, for which a script would need a main guard.
-        usual = free_cores() if engine == "direct" else 1
-        counts = int(draws), int(tune), int(chains), int(cores or usual)
-        return cls(resolve_seed(seed), *counts, engine, progress)
+        if cores is None:
+            # PyMC's parallel chains are processes, for which a script would need a main guard.
+            cores = free_cores() if engine == "direct" else 1
+        return cls(
+            seed=resolve_seed(seed),
+            draws=int(draws),
+            tune=int(tune),
+            chains=int(chains),
+            cores=int(cores),
+            engine=engine,
+            progress=progress,
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(chains, draws)."""
+        """The leading dimensions of an array of draws: (chains, draws)."""
         return self.chains, self.draws
 
     @property
@@ -70,6 +96,9 @@ class Sampling:
         return self.chains * self.draws
 
     def rng(self, purpose: str, seed: Seed = None) -> np.random.Generator:
-        """A stream of its own for each purpose, so that one answer never changes another."""
+        """Start the random stream named `purpose`, from `seed` or else from the fit's seed.
+
+        Each purpose has an independent stream, so asking for one answer never changes another.
+        """
         root = self.seed if seed is None else resolve_seed(seed)
         return np.random.default_rng([root, zlib.crc32(purpose.encode())])

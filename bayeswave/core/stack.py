@@ -1,6 +1,7 @@
-"""Every difference between PyMC 6 with ArviZ 1, and PyMC 5 with ArviZ 0.23.
+"""The interface to PyMC, PyTensor and ArviZ, which hides the differences between their versions.
 
-Other modules take `pm` and `pt` from here, so that both stacks are imported quietly.
+Two stacks are supported: PyMC 6 with ArviZ 1, and PyMC 5 with ArviZ 0.23. Other modules take `pm`
+and `pt` from here, so that either stack is imported without warnings.
 """
 
 import hashlib
@@ -44,20 +45,22 @@ from pytensor.link.numba.dispatch.basic import (
 
 __all__ = ["ancestors", "az", "pm", "pt", "pytensor"]
 
+#: Whether PyMC 6 or later is installed.
 NEW_STACK = int(pm.__version__.split(".")[0]) >= 6
+# Whether an op's `infer_shape` is called without the function graph as its first argument.
 _SHAPES_WITHOUT_GRAPH = "fgraph" not in inspect.signature(pt.math.Dot.infer_shape).parameters
 
 
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The installed ArviZ's own container."""
+    """Put groups into the installed ArviZ's container: a DataTree, or an InferenceData."""
     groups = {name: _with_plain_stamps(group) for name, group in groups.items()}
     return xr.DataTree.from_dict(groups) if NEW_STACK else az.InferenceData(**groups)
 
 
 def _with_plain_stamps(group: xr.Dataset) -> xr.Dataset:
-    """ArviZ and netCDF have no type for periods or zoned stamps.
+    """Convert periods and time stamps with a zone to objects, as in PyMC's own traces.
 
-    They are held as objects, as in PyMC's own traces, and xarray is told to write their text.
+    ArviZ and netCDF have no type for them. xarray is told to write all such labels as text.
     """
     stamps = {
         dim: index.astype(object)
@@ -72,21 +75,22 @@ def _with_plain_stamps(group: xr.Dataset) -> xr.Dataset:
 
 
 def as_dataset(group: Any) -> xr.Dataset:
-    """A group of ArviZ's container as a plain Dataset."""
+    """Convert a group of ArviZ's container to a plain Dataset."""
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
-    """The posterior group as a plain Dataset."""
+    """Return the posterior group as a plain Dataset."""
     return as_dataset(idata["posterior"])
 
 
 def log_factors(
     model: Any, variables: Sequence[Any] | None = None, jacobian: bool = True
 ) -> dict[Any, Any]:
-    """The log density of some variables and potentials, or of all, entry by entry as a tensor.
+    """Map each variable or potential to the tensor of its elementwise log density.
 
-    Those of ``pymc.dims`` come with named dimensions, which PyTensor cannot differentiate.
+    By default all those of the model are included. The log densities of ``pymc.dims`` have named
+    dimensions, which PyTensor cannot differentiate, so they are converted to plain tensors.
     """
     variables = [*model.basic_RVs, *model.potentials] if variables is None else variables
     factors = model.logp(variables, jacobian=jacobian, sum=False) if variables else []
@@ -97,61 +101,70 @@ def log_factors(
 
 
 def without_raising(tensor: Any) -> Any:
-    """A log density that is minus infinity where a parameter is invalid, in any mode."""
+    """Rewrite a log density so that an invalid parameter gives minus infinity, not an error.
+
+    The result behaves so in whichever mode it is compiled.
+    """
     graph = pytensor.graph.FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False)
     in2out(pm.logprob.utils.local_check_parameter_to_ninf_switch).rewrite(graph)
     return graph.outputs[0]
 
 
 def sparse_dot(matrix: Any, vector: Any) -> Any:
-    """A constant sparse matrix times a vector tensor."""
+    """Multiply a constant sparse matrix by a vector tensor."""
     constant = pytensor.sparse.as_sparse(scipy.sparse.csr_matrix(matrix))
     return pytensor.sparse.structured_dot(constant, vector[:, None])[:, 0]
 
 
-#: PyTensor changes its global settings while it builds or compiles a graph, so threads take turns.
+#: The lock to hold while building or compiling a graph, since PyTensor changes its global settings
+#: meanwhile.
 COMPILING = threading.RLock()
-#: For graphs so small that compiling them would take longer than running them in Python.
+#: The mode for graphs so small that compiling them would take longer than running them in Python.
 UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
 
 
 @contextmanager
 def quiet_sampling() -> Iterator[None]:
-    """Drop what ``pm.sample`` logs from this thread, and leave other threads their messages."""
-    logger, thread = logging.getLogger("pymc.sampling.mcmc"), threading.get_ident()
+    """Suppress what ``pm.sample`` logs from this thread. Other threads log as usual."""
+    logger = logging.getLogger("pymc.sampling.mcmc")
+    thread = threading.get_ident()
 
-    def from_elsewhere(record: logging.LogRecord) -> bool:
+    def is_from_other_thread(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    logger.addFilter(from_elsewhere)
+    logger.addFilter(is_from_other_thread)
     try:
         yield
     finally:
-        logger.removeFilter(from_elsewhere)
+        logger.removeFilter(is_from_other_thread)
 
 
 def present_value(tensor: Any) -> Array:
-    """The value of a small tensor, such as a shape, without compiling."""
+    """Evaluate a small tensor, such as a shape, on the model's current data without compiling."""
     with COMPILING:
         return np.asarray(pytensor.function([], tensor, mode=UNCOMPILED)())
 
 
 def present_shape(tensor: Any) -> tuple[int, ...]:
-    """A tensor's shape with the present data, mostly without computing the tensor."""
+    """Evaluate a tensor's shape on the current data, if possible without computing the tensor."""
     with COMPILING:
         (shape,) = pm.pytensorf.constant_fold([tensor.shape], raise_not_constant=False)
     return tuple(present_value(pt.as_tensor(shape)).tolist())
 
 
 class PortableOp(Op):
-    """An op that states its gradient and its shapes once, for both versions of PyTensor."""
+    """A base for ops that work under both versions of PyTensor.
+
+    A subclass defines `backward` and `shapes`. They are exposed under the names and signatures that
+    the installed version expects.
+    """
 
     def backward(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        """The gradient in each input, given that in each output."""
+        """Return the gradient with respect to each input, given those for the outputs."""
         raise TypeError(f"{type(self).__name__} has no gradient.")
 
     def shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
-        """The shape of each output, without computing it."""
+        """Return the shape of each output, without computing the output."""
         raise TypeError(f"{type(self).__name__} cannot infer its shapes.")
 
     def _backward(self, *arguments: Any) -> list[Any]:
@@ -171,25 +184,30 @@ class PortableOp(Op):
 
 
 def numba_form(op_type: type[Op]) -> Callable[[Callable[[Any], Callable[..., Any]]], Any]:
-    """Register a function that gives, for an op, the plain function that numba compiles for it."""
+    """Make a decorator that registers the numba implementation of a type of op.
 
-    def register(make: Callable[[Any], Callable[..., Any]]) -> Any:
+    The decorated function takes an op, and returns the plain function that numba should compile.
+    """
+
+    def register(make_function: Callable[[Any], Callable[..., Any]]) -> Any:
         @register_funcify_default_op_cache_key(op_type)
         def funcify(op: Any, **_: Any) -> tuple[Any, int]:
-            kernel = numba_njit(make(op))
-            # PyTensor caches the compiled graph. The number keeps that from outliving the kernel.
+            kernel = numba_njit(make_function(op))
+            # The fingerprint enters PyTensor's cache key, so a changed kernel is compiled again.
             return kernel, int(fingerprint(kernel), 16)
 
-        return make
+        return make_function
 
     return register
 
 
-#: The nodes that compiled graphs run in Python, by the number that those graphs know them by.
+#: The nodes that compiled graphs run in Python. Compiled code refers to them by the integer key,
+#: which is a hash of the op and its types, so all nodes under one key are interchangeable.
 _NODES_IN_PYTHON: dict[int, weakref.WeakSet[Any]] = {}
 
 
 def _perform(number: int, inputs: Sequence[Any]) -> Any:
+    """Run the node registered under `number` in Python, and return its output or outputs."""
     node = next(iter(_NODES_IN_PYTHON[number]))
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, outputs)
@@ -197,16 +215,17 @@ def _perform(number: int, inputs: Sequence[Any]) -> Any:
 
 
 def in_python(op_type: type[Op]) -> Any:
-    """Have numba call an op's `perform`, without a warning, and so that PyTensor can cache that.
+    """Decorate an op's class so that graphs compiled by numba call its `perform` in Python.
 
-    ``pm.sample`` compiles what it records once for each chain, and only the first then takes time.
+    Unlike PyTensor's own fallback, this gives no warning and can be cached. ``pm.sample`` compiles
+    the variables that it records once for each chain, so only the first chain then waits for that.
     """
 
     @register_funcify_and_cache_key(op_type)
     def funcify(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
-        content = cloudpickle.dumps((op, [own.type for own in (*node.inputs, *node.outputs)]))
+        content = cloudpickle.dumps((op, [var.type for var in (*node.inputs, *node.outputs)]))
         key = hashlib.sha256(content).hexdigest()
-        number, types = int(key[:15], 16), [get_numba_type(own.type) for own in node.outputs]
+        number, types = int(key[:15], 16), [get_numba_type(var.type) for var in node.outputs]
         _NODES_IN_PYTHON.setdefault(number, weakref.WeakSet()).add(node)
         result_type = types[0] if len(types) == 1 else numba.types.Tuple(types)
 
@@ -221,7 +240,10 @@ def in_python(op_type: type[Op]) -> Any:
 
 
 def inlined_for_jax(op_type: type[Op]) -> Any:
-    """Under JAX, which cannot call Python, an op gives way to its ``plain_graph(inputs)``."""
+    """Decorate an op's class so that, under JAX, the op is replaced by ``plain_graph(inputs)``.
+
+    JAX cannot call the op's Python code.
+    """
 
     @node_rewriter([op_type])
     def inline(_: Any, node: Any) -> list[Any]:
@@ -233,11 +255,13 @@ def inlined_for_jax(op_type: type[Op]) -> Any:
 
 
 def call_of_sample() -> Mapping[str, Any]:
-    """The arguments of the ``pm.sample`` that is choosing its steps, if one is.
+    """Return the local variables of the ``pm.sample`` call on the stack, or {} if there is none.
 
-    PyMC tells a step method neither the model nor the sampler that was asked for.
+    They include its arguments. While PyMC assigns step methods, it tells them neither the model nor
+    the sampler that the user asked for.
     """
-    frame, code = inspect.currentframe(), inspect.unwrap(pm.sample).__code__
-    while frame is not None and frame.f_code is not code:
+    frame = inspect.currentframe()
+    sample_code = inspect.unwrap(pm.sample).__code__
+    while frame is not None and frame.f_code is not sample_code:
         frame = frame.f_back
     return {} if frame is None else frame.f_locals

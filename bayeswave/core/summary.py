@@ -1,4 +1,4 @@
-"""What a fit says about itself, as text and as HTML."""
+"""The summary of a fit, as text and as HTML."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -9,7 +9,11 @@ import pandas as pd
 
 
 def number(value: Any) -> str:
-    """A value as people write it."""
+    """Format a value for a summary.
+
+    Floats get three significant digits, except that those from a thousand to a billion are written
+    in full. Those and integers get thousands separators.
+    """
     if isinstance(value, float | np.floating):
         return f"{value:,.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.3g}"
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
@@ -23,11 +27,13 @@ class Summary(str):
     Attributes
     ----------
     title : str
+        The first line, which names what is summarised.
     facts : dict
         Single values by name.
     findings : list of str
         Conclusions in plain words.
     tables : dict of pandas.DataFrame
+        Tables by their headings.
     """
 
     title: str  # type: ignore[assignment]
@@ -42,7 +48,8 @@ class Summary(str):
         findings: Sequence[str] = (),
         tables: Mapping[str, pd.DataFrame] | None = None,
     ) -> "Summary":
-        facts, tables = dict(facts or {}), dict(tables or {})
+        facts = dict(facts or {})
+        tables = dict(tables or {})
         width = max(map(len, facts), default=0)
         lines = [title, *(f"  {name:<{width}}  {number(value)}" for name, value in facts.items())]
         if findings:
@@ -50,7 +57,10 @@ class Summary(str):
         for name, table in tables.items():
             lines += ["", name, table.to_string(float_format=number)]
         self = super().__new__(cls, "\n".join(lines))
-        self.title, self.facts, self.findings, self.tables = title, facts, list(findings), tables
+        self.title = title
+        self.facts = facts
+        self.findings = list(findings)
+        self.tables = tables
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:

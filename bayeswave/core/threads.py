@@ -1,4 +1,4 @@
-"""Sharing work among threads, which numba's kernels let run side by side."""
+"""Running work in threads, which are parallel because numba's kernels release the GIL."""
 
 import os
 import sys
@@ -14,58 +14,72 @@ from bayeswave.core.process_settings import one_blas_thread
 
 T = TypeVar("T")
 
-# Beyond this, threads wait for Python's lock more than they gain.
-_MOST_THREADS = 4
-_alone: ContextVar[bool] = ContextVar("alone", default=False)
-_stop: ContextVar[Event | None] = ContextVar("stop", default=None)
+# More threads than this lose more by waiting for the GIL than they gain.
+_MAX_THREADS = 4
+# True in work that is already one of several parallel tasks.
+_single_threaded: ContextVar[bool] = ContextVar("single_threaded", default=False)
+# In a thread of `in_threads`: the event that asks it to stop.
+_stop_event: ContextVar[Event | None] = ContextVar("stop", default=None)
 
 
 def free_cores() -> int:
-    """How many threads to use unasked: one in a worker, whose siblings have the other cores."""
+    """Return the default number of threads: one for each available core, up to `_MAX_THREADS`.
+
+    It is 1 in a parallel worker, since the other workers use the other cores, and if the
+    environment limits OpenMP or numba to one thread.
+    """
     limited = "1" in (os.environ.get("OMP_NUM_THREADS"), os.environ.get("NUMBA_NUM_THREADS"))
-    if limited or _alone.get() or _in_dask_worker():
+    if limited or _single_threaded.get() or _in_dask_worker():
         return 1
-    allowed = (
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
-    return min(len(allowed), _MOST_THREADS)
+    if hasattr(os, "sched_getaffinity"):
+        available = len(os.sched_getaffinity(0))
+    else:
+        available = os.cpu_count() or 1
+    return min(available, _MAX_THREADS)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Within, nothing starts further threads unasked."""
-    token = _alone.set(True)
+    """Within the block, make one thread the default, and limit BLAS to one thread."""
+    token = _single_threaded.set(True)
     try:
         with one_blas_thread:
             yield
     finally:
-        _alone.reset(token)
+        _single_threaded.reset(token)
 
 
 def check_stopped() -> None:
-    """In a long loop of a thread: end it, if its siblings' work was interrupted or failed."""
-    if (stop := _stop.get()) is not None and stop.is_set():
+    """End this thread's work if its `in_threads` call was interrupted or has failed.
+
+    Long loops call this regularly, since a thread cannot be stopped from outside.
+    """
+    stop = _stop_event.get()
+    if stop is not None and stop.is_set():
         raise KeyboardInterrupt
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], cores: int) -> list[T]:
-    """`work` of each item, in order. The threads inherit the caller's memory limit and warnings."""
+    """Apply `work` to each item on up to `cores` threads, and return the results in order.
+
+    The threads inherit the caller's memory limit and its handling of warnings.
+    """
     items = list(items)
     if cores == 1 or len(items) < 2:
         with one_blas_thread:
             return [work(item) for item in items]
     stop = Event()
 
-    def guarded(item: Any) -> T:
-        _alone.set(True)
-        _stop.set(stop)
+    def work_in_thread(item: Any) -> T:
+        _single_threaded.set(True)
+        _stop_event.set(stop)
         return work(item)
 
     with one_blas_thread:
         pool = ThreadPoolExecutor(cores)
         try:
-            jobs = [pool.submit(copy_context().run, guarded, item) for item in items]
-            return [job.result() for job in jobs]
+            futures = [pool.submit(copy_context().run, work_in_thread, item) for item in items]
+            return [future.result() for future in futures]
         finally:
             stop.set()
             # A thread that is compiling cannot be stopped, and Ctrl-C must not wait for it.
@@ -73,6 +87,7 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], cores: int) -> li
 
 
 def _in_dask_worker() -> bool:
+    """Whether this code runs in a task of Dask, under a distributed or a local scheduler."""
     worker = sys.modules.get("distributed.worker")
     if worker is not None and hasattr(worker.thread_state, "execution_state"):
         return True
