@@ -1,1 +1,1 @@
-"""Time: dates, calendars and clocks, and any input as a series on a regular time axis."""
+"""Dates and calendars, and the conversion of any input to a series on a regular time axis."""

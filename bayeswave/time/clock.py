@@ -8,17 +8,22 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import complete, extend
+from bayeswave.time.axis import as_dates, complete_index, extend
 from bayeswave.time.calendars import find_calendar
 from bayeswave.time.stamps import as_time_index
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Turns time stamps into positions, in steps from the first row of the training.
+    """Converts time stamps to positions, in steps from the first row of the training data.
 
-    `grid` is the training's calendar, with absent stamps put back. Stamps on no calendar are their
-    own grid, and are placed by the time that has passed.
+    Attributes
+    ----------
+    grid
+        The training data's regular index, with absent stamps filled in. If the stamps are
+        irregular, it is just those stamps, sorted and distinct.
+    regular
+        Whether `grid` is regular. If it is not, a position is the elapsed time over the mean step.
     """
 
     grid: pd.Index
@@ -26,46 +31,55 @@ class Clock:
 
     @classmethod
     def of(cls, index: pd.Index) -> "Clock":
-        """For stamps in any order, which may repeat."""
+        """Make the clock of training stamps, which may be in any order and may repeat."""
         if index.hasnans:
             raise InputError("The time index has a missing stamp. Drop or date that row.")
         distinct = index.unique().sort_values()
         try:
-            found = find_calendar(distinct) if len(distinct) > 1 else None
-            if found is None or found.first is None:  # stamps that jitter keep their own places
-                return cls(complete(distinct, "time")[0], True)
+            grid = find_calendar(distinct) if len(distinct) > 1 else None
+            # Stamps that only lie near a grid are not snapped to it, but count as irregular.
+            if grid is None or grid.snapped_start is None:
+                completed, _ = complete_index(distinct, "time")
+                return cls(completed, regular=True)
         except InputError:
             pass
-        return cls(distinct, False)
+        return cls(distinct, regular=False)
 
     def positions(self, index: pd.Index) -> Array:
-        """Of stamps within the training, before it or after it."""
+        """Return the positions of stamps, which may lie before, within or after the grid.
+
+        A stamp between two rows has a fractional position.
+        """
         if _kind(index) != _kind(self.grid):
             raise InputError(
                 f"The new time stamps are {_kind(index)}, but the model was built on "
                 f"{_kind(self.grid)}. Give the same kind."
             )
-        new, known = self.elapsed(index), self.elapsed(self.grid)
-        by_time = new * (len(known) - 1) / known[-1]
+        times = self._elapsed(index)
+        grid_times = self._elapsed(self.grid)
+        in_mean_steps = times * (len(grid_times) - 1) / grid_times[-1]
         if not self.regular:
-            return by_time
-        ahead = int(by_time.max()) - len(known) + 2
-        if ahead > 0:  # months and business days are steps of the calendar, whatever their length
-            known = self.elapsed(self.grid.append(extend(self.grid, 2 * ahead)))
-        return np.where(new < 0, by_time, np.interp(new, known, np.arange(len(known))))
+            return in_mean_steps
+        # Months and business days are one step each, whatever their length. So positions are
+        # interpolated on the grid, which is first extended well past the last stamp.
+        rows_beyond = int(in_mean_steps.max()) - len(grid_times) + 2
+        if rows_beyond > 0:
+            grid_times = self._elapsed(self.grid.append(extend(self.grid, 2 * rows_beyond)))
+        on_grid = np.interp(times, grid_times, np.arange(len(grid_times)))
+        return np.where(times < 0, in_mean_steps, on_grid)
 
-    def elapsed(self, index: pd.Index) -> Array:
-        """The time since the first stamp: in seconds, or in the units of a numeric index."""
-        first = self.grid[:1]
-        if isinstance(index, pd.PeriodIndex):
-            index, first = index.to_timestamp(), first.to_timestamp()
+    def _elapsed(self, index: pd.Index) -> Array:
+        """Return the time since the grid's start: in seconds, or in a numeric index's units."""
+        index = as_dates(index)
+        start = as_dates(self.grid[:1])
         if getattr(index, "tz", None) is not None:
-            index = index.tz_convert(first.tz)
-        passed = index - first[0]
-        return np.asarray(passed.total_seconds() if passed.dtype.kind == "m" else passed, float)
+            index = index.tz_convert(start.tz)
+        elapsed = index - start[0]
+        return np.asarray(elapsed.total_seconds() if elapsed.dtype.kind == "m" else elapsed, float)
 
 
 def _kind(index: pd.Index) -> str:
+    """Name the kind of an index. Only stamps of one kind can be compared."""
     if isinstance(index, pd.DatetimeIndex):
         return "dates" if index.tz is None else "dates with a time zone"
     if isinstance(index, pd.PeriodIndex):
@@ -74,12 +88,12 @@ def _kind(index: pd.Index) -> str:
 
 
 def read_index(stamps: Any, argument: str) -> pd.Index:
-    """Any list of time stamps as an index."""
+    """Validate a sequence of time stamps, and convert it to a time index."""
     if np.ndim(stamps) != 1 or len(stamps) == 0:
         raise InputError(f"{argument} must be a time index with at least one stamp.")
     return as_time_index(as_given(stamps), argument)
 
 
 def as_given(stamps: Any) -> pd.Index:
-    """Stamps as an index, whatever they hold."""
+    """Wrap a sequence or an xarray coordinate in an index, without interpreting its labels."""
     return stamps.to_index() if hasattr(stamps, "to_index") else pd.Index(stamps)

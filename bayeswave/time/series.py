@@ -1,4 +1,4 @@
-"""Any input as one kind of object: float64 values over (time, channel) on a regular index."""
+"""`Series`, the form to which every input is converted: floats over (time, channel)."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,33 +12,40 @@ from bayeswave.core.floats import as_floats
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.time.axis import complete, describe_rows, describe_stamp
+from bayeswave.time import containers
+from bayeswave.time.axis import complete_index, describe_rows, describe_stamp
 from bayeswave.time.stamps import as_time_index
 from bayeswave.time.tables import with_time_index
 
-# The root of the largest float, with room for a sum of many squares.
-_LARGEST = 1e145
+# Values up to this size can be squared, and many such squares summed, without overflow.
+_MAX_MAGNITUDE = 1e145
+# An sd of no more than this share of a channel's largest absolute value is rounding error.
+_NEGLIGIBLE_RELATIVE_SD = 1e-14
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A checked input.
+    """A validated input on a regular time axis.
 
     Attributes
     ----------
     values
-        (time, channel), with NaN at gaps.
+        Float64 values over (time, channel), with NaN at gaps.
     index
-        A regular time axis, with absent stamps put back.
+        The time axis, sorted and with absent stamps filled in.
     channels
         One label per column: a string or an integer.
     argument
-        The name of the argument it came from, for messages.
+        The name of the argument that it was given as, for messages.
     flat
         Whether the input had one dimension.
-    named, stamped
-        Whether the user gave the channel labels, and the index.
+    named
+        Whether the user gave the channel labels. If not, they are 0, 1, ...
+    stamped
+        Whether the input had an index. If not, `index` counts the rows from 0.
+    units
+        The input's attribute "units", if it had one.
     """
 
     values: Array
@@ -55,46 +62,53 @@ class Series:
 
     @property
     def column(self) -> Array:
-        """The first channel."""
+        """The values of the first channel, which for a single series is the only one."""
         return self.values[:, 0]
 
     @property
     def label(self) -> str:
-        """What to write on a plot's axis."""
+        """The label for a plot's axis, with the units if they are known."""
         name = str(self.channels[0]) if self.named and len(self.channels) == 1 else self.argument
         return f"{name} ({self.units})" if self.units else name
 
     @property
     def names(self) -> list[str]:
-        """What to call each channel in a term: its own name, or x, or x0, x1, ..."""
+        """The channels' names. If they have none: the argument's, such as x, or x0, x1, ..."""
         if self.named:
             return [str(channel) for channel in self.channels]
-        return [self.argument + (str(c) if len(self.channels) > 1 else "") for c in self.channels]
+        if len(self.channels) == 1:
+            return [self.argument]
+        return [f"{self.argument}{channel}" for channel in self.channels]
 
     def describe(self, channel: int) -> str:
-        """One channel, for a message."""
+        """Name the channel in this column, for a message."""
         if self.flat:
             return self.argument
         return f"{self.argument} (channel {self.channels[channel]!r})"
 
     def facts(self) -> dict[str, Any]:
-        """The lines of a summary that describe the series."""
+        """Describe the rows, channels and gaps as facts for a summary."""
         first, last = describe_stamp(self.index[0]), describe_stamp(self.index[-1])
         facts: dict[str, Any] = {"rows": f"{len(self):,}, from {first} to {last}"}
         if len(self.channels) > 1:
             facts["channels"] = len(self.channels)
         gaps = int(np.isnan(self.values).sum())
-        return facts | ({"missing values": gaps} if gaps else {})
+        if gaps:
+            facts["missing values"] = gaps
+        return facts
 
     def refuse(self, flagged: Array, fault: str, remedy: str) -> None:
-        """Raise an InputError that says where, if any cell of (time, channel) is flagged."""
+        """Raise an `InputError` if any cell of the mask `flagged`, over (time, channel), is true.
+
+        The message reads "<channel> <fault> at <rows>. <remedy>", for the first flagged channel.
+        """
         if flagged.any():
             channel = int(np.argmax(flagged.any(axis=0)))
             where = describe_rows(self.index, flagged[:, channel])
             raise InputError(f"{self.describe(channel)} {fault} at {where}. {remedy}")
 
     def require_rows(self, minimum: int, purpose: str) -> None:
-        """Refuse a channel with fewer than `minimum` observed values."""
+        """Refuse a channel with fewer than the `minimum` observed values that `purpose` needs."""
         counts = np.sum(~np.isnan(self.values), axis=0)
         channel = int(np.argmin(counts))
         if counts[channel] == 0:
@@ -109,17 +123,17 @@ class Series:
             )
 
     def require_squarable(self) -> None:
-        """Refuse values whose sums of squares would overflow, or vanish as if constant."""
+        """Refuse values so large that sums of squares overflow, or so small that they vanish."""
         self.refuse(
-            np.abs(self.values) > _LARGEST,
-            f"is above {_LARGEST:g} in size",
+            np.abs(self.values) > _MAX_MAGNITUDE,
+            f"is above {_MAX_MAGNITUDE:g} in size",
             "Replace codes for missing with NaN, or change the units.",
         )
         largest = np.abs(np.nan_to_num(self.values)).max(axis=0)
-        tiny = (largest > 0) & (largest < 1 / _LARGEST)
+        tiny = (largest > 0) & (largest < 1 / _MAX_MAGNITUDE)
         if tiny.any():
             raise InputError(
-                f"{self.describe(int(np.argmax(tiny)))} is below {1 / _LARGEST:g} in size "
+                f"{self.describe(int(np.argmax(tiny)))} is below {1 / _MAX_MAGNITUDE:g} in size "
                 "throughout. Change the units."
             )
 
@@ -133,7 +147,7 @@ class Series:
             )
 
     def require_complete(self) -> None:
-        """Refuse gaps."""
+        """Refuse a series with missing values."""
         self.refuse(
             np.isnan(self.values),
             "has missing values (NaN or absent time stamps)",
@@ -142,65 +156,76 @@ class Series:
 
     @property
     def spread(self) -> Array:
-        """Each channel's sd: exactly zero if it is constant."""
+        """The sd of each whole channel. It is exactly zero for a constant channel."""
         varies = np.nanmax(self.values, axis=0) > np.nanmin(self.values, axis=0)
         return np.nanstd(self.values, axis=0) * varies
 
     def standardised(self) -> Array:
-        """The values with zero mean and unit variance; a constant channel becomes zero."""
-        seen = ~np.isnan(self.values)
-        counts = np.maximum(seen.sum(axis=0), 1)
+        """Return the values with zero mean and unit variance. A constant channel becomes zero."""
+        observed = ~np.isnan(self.values)
+        counts = np.maximum(observed.sum(axis=0), 1)
         centred = self.values - np.nansum(self.values, axis=0) / counts
-        size = np.sqrt(np.nansum(centred**2, axis=0) / counts)
-        return centred / np.where(
-            size > 1e-14 * np.abs(np.nan_to_num(self.values)).max(0), size, np.inf
-        )
+        sd = np.sqrt(np.nansum(centred**2, axis=0) / counts)
+        largest = np.abs(np.nan_to_num(self.values)).max(axis=0)
+        varies = sd > _NEGLIGIBLE_RELATIVE_SD * largest
+        return centred / np.where(varies, sd, np.inf)
 
     def interpolated(self) -> Array:
-        """The values with straight lines across the gaps, and level beyond the ends."""
+        """Return the values with their gaps filled by `interpolate`."""
         return interpolate(self.values)
 
     def positions(self, channels: Any, most: int) -> list[int]:
-        """The columns of the named channels, or else the first `most`."""
+        """Return the column numbers of one or several channels, or for None the first `most`."""
         if channels is None:
             return list(range(min(most, len(self.channels))))
         wanted = [channels] if np.ndim(channels) == 0 else list(channels)
-        if absent := [name for name in wanted if name not in self.channels]:
+        absent = [name for name in wanted if name not in self.channels]
+        if absent:
             raise InputError(f"There is no channel {absent[0]!r}. Use: {list(self.channels)}.")
         return [self.channels.index(name) for name in wanted]
 
     def with_values(self, values: Array) -> "Series":
-        """The same labels on other values."""
+        """Return a series with the same index and labels, but other values."""
         return replace(self, values=values.reshape(len(self), -1))
 
     def rows(self, rows: slice) -> "Series":
-        """A stretch of the series."""
+        """Return a slice of the rows as a series."""
         return replace(self, values=self.values[rows], index=self.index[rows])
 
 
 def interpolate(values: Array) -> Array:
-    """Straight lines across the gaps of (time, ...), level beyond the ends; zeros if all is gap."""
-    out, time = np.zeros(values.shape), np.arange(len(values))
-    for column, target in zip(
-        values.reshape(len(time), -1).T, out.reshape(len(time), -1).T, strict=True
-    ):
-        if (seen := ~np.isnan(column)).any():
-            target[:] = np.interp(time, time[seen], column[seen])
-    return out
+    """Fill the gaps of values over (time, ...) by linear interpolation in time.
+
+    The first and last observed values are carried to the ends. A column with none becomes zero.
+    """
+    time = np.arange(len(values))
+    columns = values.reshape(len(time), -1)
+    filled = np.zeros(columns.shape)
+    for position, column in enumerate(columns.T):
+        observed = ~np.isnan(column)
+        if observed.any():
+            filled[:, position] = np.interp(time, time[observed], column[observed])
+    return filled.reshape(values.shape)
 
 
 def gap_lengths(values: Array) -> Array:
-    """Over (time, channel): the length of the gap that each cell lies in, or 0."""
-    missing = np.isnan(values)
-    runs = np.cumsum(~missing, axis=0)
-    return np.column_stack(
-        [np.bincount(r, m)[r] * m for r, m in zip(runs.T, missing.T, strict=True)]
-    ).astype(int)
+    """Return the length of the gap that each cell of (time, channel) lies in, or 0 if observed."""
+    lengths = []
+    for missing in np.isnan(values).T:
+        # The count of observed values so far is constant within a gap, so it identifies the gap.
+        gap = np.cumsum(~missing)
+        lengths.append(np.bincount(gap, weights=missing)[gap] * missing)
+    return np.column_stack(lengths).astype(int)
 
 
 def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Series:
-    """Check an input and take a private copy of it. With `single`, allow one channel only."""
-    series = view_series(with_time_index(data, argument, True) if single else data, argument)
+    """Validate any input, and copy it into a `Series`.
+
+    `argument` names the input in messages. With `single`, it must have exactly one channel.
+    """
+    if single:
+        data = with_time_index(data, argument, single=True)
+    series = view_series(data, argument)
     if single and len(series.channels) != 1:
         raise InputError(
             f"{argument} has {len(series.channels)} columns, but must be one series. "
@@ -211,140 +236,100 @@ def as_series(data: SeriesLike, argument: str, *, single: bool = False) -> Serie
 
 
 def as_uneven_series(data: SeriesLike, argument: str) -> Series:
-    """One series whose stamps may repeat or be on no calendar. Its rows are sorted by them."""
-    raw, stamps, labels, units = _unwrap(with_time_index(data, argument, True), argument)
-    index = as_time_index(stamps, argument)
+    """Read one series whose stamps may repeat or be irregular. Its index is only sorted."""
+    raw = _unwrap(with_time_index(data, argument, single=True), argument)
+    index = as_time_index(raw.stamps, argument)
     if index.dtype.kind == "f" and np.isinf(index).any():
         raise InputError(f"{argument} has an infinite time. Drop that row.")
-    table = pd.DataFrame(raw.reshape(len(raw), -1), columns=labels)
-    series, order = as_series(table, argument, single=True), index.argsort(kind="stable")
-    return replace(series, values=series.values[order], index=index[order], units=units)
+    undated = pd.DataFrame(raw.values.reshape(len(raw.values), -1), columns=raw.labels)
+    series = as_series(undated, argument, single=True)
+    order = index.argsort(kind="stable")
+    return replace(series, values=series.values[order], index=index[order], units=raw.units)
 
 
 def view_series(data: SeriesLike, argument: str) -> Series:
-    """Like `as_series`, but the values may be the caller's own memory, and are not inspected."""
+    """Like `as_series`, but without copying the values or checking them for infinities."""
     if isinstance(data, Series):
         return data
-    with np.errstate(invalid="ignore"):  # widening a signalling NaN
-        raw, index, labels, units = _unwrap(data, argument)
-    if raw.ndim not in (1, 2):
+    with np.errstate(invalid="ignore"):  # converting a signalling NaN to float64 would warn
+        raw = _unwrap(data, argument)
+    if raw.values.ndim not in (1, 2):
         raise InputError(
-            f"{argument} has {raw.ndim} dimensions. Give one (time) or two (time, channel)."
+            f"{argument} has {raw.values.ndim} dimensions. Give one (time) or two (time, channel)."
         )
-    if raw.size == 0:
+    if raw.values.size == 0:
         raise InputError(f"{argument} is empty. Give at least one row and one column.")
-    flat = raw.ndim == 1
-    raw = raw.reshape(len(raw), -1)
-    channels = tuple(range(raw.shape[1])) if labels is None else _labels(labels, argument)
-    values = _numbers(raw, argument, None if flat else channels)
-    if index is None:
-        grid, rows = pd.RangeIndex(len(values)), None
+    flat = raw.values.ndim == 1
+    cells = raw.values.reshape(len(raw.values), -1)
+    if raw.labels is None:
+        channels = tuple(range(cells.shape[1]))
     else:
-        values, grid, rows = _on_a_calendar(values, as_time_index(index, argument), argument)
-    if rows is not None:
-        check_memory(len(grid) * len(channels), f"{argument} with its gaps", "Split the series")
-        spread = np.full((len(grid), len(channels)), np.nan)
-        spread[rows] = values
-        values = spread
+        channels = containers.channel_labels(raw.labels, argument)
+    values = containers.as_numbers(cells, argument, None if flat else channels)
+    if raw.stamps is None:
+        index = pd.RangeIndex(len(values))
+    else:
+        values, index = _on_regular_index(values, as_time_index(raw.stamps, argument), argument)
     return Series(
-        values, grid, channels, argument, flat, labels is not None, index is not None, units
+        values,
+        index,
+        channels,
+        argument,
+        flat=flat,
+        named=raw.labels is not None,
+        stamped=raw.stamps is not None,
+        units=raw.units,
     )
 
 
-def _on_a_calendar(
-    values: Array, index: pd.Index, argument: str
+def _on_regular_index(values: Array, stamps: pd.Index, argument: str) -> tuple[Array, pd.Index]:
+    """Sort rows by their stamps and fill absent rows with NaN. Return the values and the index."""
+    values, index, rows = _place_rows(values, stamps, argument)
+    if rows is None:
+        return values, index
+    check_memory(len(index) * values.shape[1], f"{argument} with its gaps", "Split the series")
+    with_gaps = np.full((len(index), values.shape[1]), np.nan)
+    with_gaps[rows] = values
+    return with_gaps, index
+
+
+def _place_rows(
+    values: Array, stamps: pd.Index, argument: str
 ) -> tuple[Array, pd.Index, Array | None]:
-    """The values, their grid and their rows on it. Empty rows that spoil the grid are dropped."""
+    """Return the rows of `values` to keep, followed by the result of `complete_index` for them.
+
+    If the stamps are irregular, rows without any value are dropped, and the rest are tried again.
+    """
     try:
-        return values, *complete(index, argument)
+        return values, *complete_index(stamps, argument)
     except UnevenTimesError:
         empty = np.isnan(values).all(axis=1)
         if not empty.any() or empty.all():
             raise
-    grid, rows = complete(index[~empty], argument)
-    astray = empty & (~index.isin(grid) | index.duplicated(keep=False))
+    index, rows = complete_index(stamps[~empty], argument)
+    off_grid = empty & (~stamps.isin(index) | stamps.duplicated(keep=False))
     warn(
         f"{argument} has rows without values off its time step, as a logger's events are, at "
-        f"{describe_rows(index, astray)}. They are left out."
+        f"{describe_rows(stamps, off_grid)}. They are left out."
     )
-    return values[~empty], grid, rows
+    return values[~empty], index, rows
 
 
-def _unwrap(data: Any, argument: str) -> tuple[Array, pd.Index | None, Any, str | None]:
-    """The values, index, channel labels and units of any container."""
+def _unwrap(data: Any, argument: str) -> containers.RawInput:
+    """Take the values, index, channel labels and units out of any container."""
     if isinstance(data, xr.Dataset):
-        if not data.data_vars:
-            raise InputError(f"{argument} is empty. Give at least one variable.")
-        data = data.to_dataarray("channel").transpose(..., "channel")
+        data = containers.variables_as_channels(data, argument)
     if isinstance(data, xr.DataArray):
-        data = time_first(data)
-        indexes = [data.indexes.get(dim) for dim in data.dims] or [None]
-        name = None if data.name is None else [data.name]
-        labels = indexes[1] if data.ndim == 2 else name
-        return data.to_numpy(), indexes[0], labels, _units(data)
-    if isinstance(data, dict):
-        try:
-            data = pd.DataFrame(data)
-        except ValueError as error:
-            raise InputError(f"{argument} does not form a table: {error}.") from error
-    data = with_time_index(data, argument)
-    if isinstance(data, pd.DataFrame):
-        named = not isinstance(data.columns, pd.RangeIndex)
-        return data.to_numpy(), data.index, data.columns if named else None, _units(data)
-    if isinstance(data, pd.Series):
-        return data.to_numpy(), data.index, None if data.name is None else [data.name], _units(data)
-    if isinstance(data, np.ma.MaskedArray):
-        return np.ma.filled(data.astype(float), np.nan), None, None, None
-    if isinstance(data, list | tuple) and data and isinstance(data[0], pd.Series | xr.DataArray):
-        raise InputError(
-            f"{argument} is a list of series. Join them as the columns of one table, "
-            "for example with pandas.concat(series, axis=1)."
-        )
-    try:
-        return np.asarray(data), None, None, None
-    except ValueError as error:
-        raise InputError(f"{argument} has rows of different lengths. Pad them with NaN.") from error
+        return containers.unwrap_data_array(time_first(data))
+    return containers.unwrap_table(data, argument)
 
 
 def time_first(data: xr.DataArray) -> xr.DataArray:
-    """Put the time dimension first: the one named "time", or else the one that holds dates."""
-    dated = [
+    """Move the time dimension to the front: the first that is named "time" or holds dates."""
+    time_dims = [
         dim
         for dim in data.dims
         if dim == "time"
         or isinstance(data.indexes.get(dim), pd.DatetimeIndex | pd.PeriodIndex | xr.CFTimeIndex)
     ]
-    return data.transpose(dated[0], ...) if dated else data
-
-
-def _units(data: Any) -> str | None:
-    units = data.attrs.get("units")
-    return units if isinstance(units, str) else None
-
-
-def _labels(labels: Any, argument: str) -> tuple[Any, ...]:
-    whole = all(isinstance(label, int | np.integer) for label in labels)
-    channels = tuple(int(label) if whole else str(label) for label in labels)
-    if len(set(channels)) < len(channels):
-        twice = next(label for label in channels if channels.count(label) > 1)
-        raise InputError(f"{argument} has two columns named {twice!r}. Rename one.")
-    return channels
-
-
-def _numbers(raw: Array, argument: str, channels: tuple[Any, ...] | None) -> Array:
-    if raw.dtype.kind in "fiub":
-        return raw if raw.dtype == np.float64 else as_floats(raw)
-    if raw.dtype.kind not in "OUST":
-        raise InputError(f"{argument} holds {raw.dtype} values. Give real numbers.")
-    cells = np.where(pd.isna(raw), np.nan, raw.astype(object))
-    values = np.empty(raw.shape)
-    for (row, column), cell in np.ndenumerate(cells):
-        try:
-            values[row, column] = float(cell)
-        except (TypeError, ValueError):
-            where = argument if channels is None else f"{argument} (channel {channels[column]!r})"
-            raise InputError(
-                f"{where} holds text or other values that are not numbers: {str(cell)!r} in row "
-                f"{row}. Leave the column out, or make it the index if it holds the dates."
-            ) from None
-    return values
+    return data.transpose(time_dims[0], ...) if time_dims else data

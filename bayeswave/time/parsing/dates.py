@@ -1,4 +1,8 @@
-"""One cell of text as a date, a time of day and an offset from UTC."""
+"""Parsing one cell of text as a date, a time of day and an offset from UTC.
+
+`split_stamp` separates the three, and `date_parts` finds the numbers in the date. Whether 03/04
+has the day or the month first is left open, since only the whole column can tell.
+"""
 
 import datetime
 import re
@@ -6,9 +10,9 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-# English, German, Spanish, French, Italian, Dutch and Portuguese.
-# A month's name, whole or cut short, is the start of one of these.
-MONTHS = (
+# Each month's names, without accents, in English, German, Spanish, French, Italian, Dutch and
+# Portuguese. A cell may hold the start of any of them.
+_MONTH_NAMES = (
     "january januar enero janvier gennaio januari janeiro janner",
     "february februar febrero fevrier febbraio februari fevereiro",
     "march marz marzo mars maart marco mrz mrt",
@@ -22,189 +26,298 @@ MONTHS = (
     "november noviembre novembre novembro",
     "december dezember diciembre decembre dicembre dezembro",
 )
-_CLOCK = re.compile(
-    r"(?:^|[\sT,_]+(?:at |- )?)(\d{1,2})(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
-    r"\s*(?:([ap])\.?m\.?|uhr)?"
-    r"\s*\(?(z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?|cest|cet|bst|e[sd]t|p[sd]t|m[sd]t)?\)?$",
+# A time of day at the end of a cell, such as "18:30:05.2", "18h30" or "6 pm", and its zone.
+_TIME_OF_DAY = re.compile(
+    r"(?:^|[\sT,_]+(?:at |- )?)"
+    r"(?P<hour>\d{1,2})"
+    r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
+    r"\s*(?:(?P<am_pm>[ap])\.?m\.?|uhr)?"
+    r"\s*\(?"
+    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?|cest|cet|bst|e[sd]t|p[sd]t|m[sd]t)?"
+    r"\)?$",
     re.IGNORECASE,
 )
-ZONES = {
+#: The hours by which each abbreviated zone is ahead of UTC.
+ZONE_OFFSETS = {
     "z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "bst": 1,
     "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
 }  # fmt: skip
 _PLAIN_NUMBER = re.compile(r"\d{1,8}|[-+]?\d*[.,]\d*")
+# The name of a weekday before a date.
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+# Words around a day or a month that mean nothing here, as in "1st of May".
+_FILLER_WORDS = ("de", "of", "st", "nd", "rd", "th")
+# A longer cell is not taken for a date.
+_MAX_DATE_LENGTH = 70
 
-#: The year before the first of each era of Japan, and of the Republic of China.
+# Year 1 of an era of Japan, or of the Republic of China, is the year after the one given here.
 _ERAS = {"令和": 2018, "平成": 1988, "昭和": 1925, "民國": 1911, "R": 2018, "H": 1988, "S": 1925}
-# An interval is known by its start.
+# An interval such as "2020-01-01 to 2020-01-07", which is dated by its start (the first group).
 _INTERVAL = re.compile(
     r"^(.{5,}?\d\)?|.*[A-Z]\))(?:\s+(?:-|\u2013|to|bis)\s+|(?<=\d)/(?=\d{4}-))\d.{4,}$"
 )
-_CLOCK_INTERVAL = re.compile(r"^(\d\d?:\d\d)\s*[-\u2013]\s*\d\d?:\d\d$")
+# An interval between two times of day, such as "09:00-09:30".
+_TIME_INTERVAL = re.compile(r"^(\d\d?:\d\d)\s*[-\u2013]\s*\d\d?:\d\d$")
 
 
-class Parts(NamedTuple):
-    """`a` and `b` are the month and the day if `settled`, and otherwise in the order written.
+class DateFields(NamedTuple):
+    """The numbers in a date. They have not been checked to make a valid one.
 
-    `span` says what the date stands for: a day, a week, a month or a quarter.
+    Attributes
+    ----------
+    year
+        The year, with its century.
+    first, second
+        The month and the day. If `is_ambiguous`, the first two numbers in the order written.
+    is_ambiguous
+        Whether the notation leaves the order of the numbers open, as 03/04/05 does.
+    span
+        What the date stands for: "day", "week", "month", "quarter" or "half year". The fields are
+        those of its first day.
     """
 
     year: int
-    a: int
-    b: int
-    settled: bool = True
+    first: int
+    second: int
+    is_ambiguous: bool = False
     span: str = "day"
 
 
+class SplitStamp(NamedTuple):
+    """A cell as the text of its date, the seconds since midnight, and its seconds ahead of UTC."""
+
+    date: str
+    seconds: float = 0.0
+    utc_offset: float | None = None
+
+
+class MonthAndDay(NamedTuple):
+    """A date without a year."""
+
+    month: int
+    day: int
+
+
 def full_year(text: str) -> int:
-    """A year of two digits is taken to be at most ten years ahead."""
+    """Read a year. One of two digits is in the 2000s, unless that is over ten years from today."""
     year = int(text)
-    return (
-        year
-        if len(text) > 2
-        else year + (2000 if year <= datetime.date.today().year % 100 + 10 else 1900)
-    )
+    if len(text) > 2:
+        return year
+    latest = datetime.date.today().year % 100 + 10
+    return 2000 + year if year <= latest else 1900 + year
 
 
 def month_number(word: str) -> int | None:
-    """The month that a name, whole or cut to three letters, stands for."""
-    word = _ascii(word).strip(". ")
-    found = [
-        k for k, names in enumerate(MONTHS, 1) if any(n.startswith(word) for n in names.split())
+    """Return the month, from 1, whose name starts with `word`, if just one does."""
+    word = _lower_ascii(word).strip(". ")
+    if len(word) < 3:
+        return None
+    months = [
+        month
+        for month, names in enumerate(_MONTH_NAMES, start=1)
+        if any(name.startswith(word) for name in names.split())
     ]
-    return found[0] if len(found) == 1 and len(word) >= 3 else None
+    return months[0] if len(months) == 1 else None
 
 
-def _ascii(text: str) -> str:
+def _lower_ascii(text: str) -> str:
+    """Convert to lower case, and drop accents and all other characters that are not ASCII."""
     return unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
 
 
-def _western(cell: str) -> str:
-    """A Chinese, Japanese or Korean date, with its marks as separators and its era counted out."""
+def _from_east_asian(cell: str) -> str:
+    """Rewrite a Chinese, Japanese or Korean stamp in Western notation."""
+    # Full-width digits become plain ones, and the year of an era becomes a Western year.
     cell = unicodedata.normalize("NFKC", cell).replace("元年", "1年")
     cell = re.sub(r"^(令和|平成|昭和|民國)\s*(\d+)", lambda m: str(_ERAS[m[1]] + int(m[2])), cell)
+    # The weekday is dropped.
     cell = re.sub(r"[(\[][^\x00-\x7f]+[)\]]|星期.", "", cell)
+    # A quarter becomes Q1 to Q4, and a time of day becomes h:mm:ss.
     cell = re.sub(r"\s*年\s*第?([1-4])\s*(?:季度?|四半期)", r"Q\1", cell)
     cell = re.sub(
         r"(\d+)\s*[時时시点]\s*(?:(\d+)\s*[分분]\s*(?:(\d+)\s*[秒초])?)?",
         lambda m: f" {m[1]}:{int(m[2] or 0):02}:{int(m[3] or 0):02}",
         cell,
     )
+    # The marks of year, month and day become dashes between numbers, and are dropped at the end.
     cell = re.sub(r"\s*[年月년월]\s*(?=\d)", "-", cell)
     return re.sub(r"(?<=\d)\s*[年月日년월일号]", " ", cell).strip()
 
 
 @lru_cache(maxsize=4096)
-def date_parts(text: str) -> Parts | None:
-    """The numbers in a date without its time of day, or None."""
-    if m := re.fullmatch(r"([RHS])(\d\d?)\.(\d\d?)\.(\d\d?)", text):
-        return Parts(_ERAS[m[1]] + int(m[2]), int(m[3]), int(m[4]))
-    text = _WEEKDAY.sub("", _ascii(text).strip(" ,'"))
-    if m := re.fullmatch(
-        r"(\d{4})(?:[-/ ]|\. ?)(\d\d?)(?:[-/ ]|\. ?)(\d\d?)\.?|(\d{4})(\d\d)(\d\d)", text
+def date_parts(text: str) -> DateFields | None:
+    """Find the numbers in a date that has no time of day. Return None if it is in no known form."""
+    # R2.3.4, with the initial of a Japanese era
+    if match := re.fullmatch(r"([RHS])(\d\d?)\.(\d\d?)\.(\d\d?)", text):
+        era, year, month, day = match.groups()
+        return DateFields(_ERAS[era] + int(year), int(month), int(day))
+    text = _WEEKDAY.sub("", _lower_ascii(text).strip(" ,'"))
+    return _numeric_day(text) or _numbered_period(text) or _with_month_name(text)
+
+
+def _numeric_day(text: str) -> DateFields | None:
+    """Parse a day that is written in numbers alone."""
+    # 2020-03-04, 2020. 3. 4. or 20200304
+    separated = r"(\d{4})(?:[-/ ]|\. ?)(\d\d?)(?:[-/ ]|\. ?)(\d\d?)\.?"
+    if match := re.fullmatch(separated, text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+        year, month, day = map(int, match.groups())
+        return DateFields(year, month, day)
+    # 109/03/04, in years of the Republic of China
+    if match := re.fullmatch(r"(1[01]\d)/(\d\d)/(\d\d)", text):
+        year, month, day = map(int, match.groups())
+        return DateFields(_ERAS["民國"] + year, month, day)
+    # 03/04/2020 or 3.4.20
+    if match := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
+        first, _, second, last = match.groups()
+        return DateFields(full_year(last), int(first), int(second), is_ambiguous=True)
+    # 2020-064, with the day of the year
+    if match := re.fullmatch(r"(\d{4})-([0-3]\d\d)", text):
+        year, day = map(int, match.groups())
+        if 1 <= day <= 366:
+            date = datetime.date(year or 1, 1, 1) + datetime.timedelta(days=day - 1)
+            return DateFields(date.year, date.month, date.day)
+    return None
+
+
+def _numbered_period(text: str) -> DateFields | None:
+    """Parse a numbered month, quarter, half year or ISO week, in lower case, as its first day."""
+    # 2020-03, 2020m3 or 03/2020
+    year_first = re.fullmatch(r"(?P<year>\d{4})(?:[-/]|[- :]?m)(?P<month>\d\d?)", text)
+    if match := year_first or re.fullmatch(r"(?P<month>\d\d?)[-/](?P<year>\d{4})", text):
+        return DateFields(int(match["year"]), int(match["month"]), 1, span="month")
+    # 2020q1, q1 2020 or 1q20. Other languages write t or k for q.
+    for pattern in (
+        r"(?P<year>\d{4})[-/: ]?[qtk](?P<quarter>[1-4])",
+        r"[qt](?P<quarter>[1-4])[-/ ']*(?P<year>\d{4}|\d\d)",
+        r"(?P<quarter>[1-4])q[-/ ']*(?P<year>\d{4}|\d\d)",
     ):
-        year, month, day = (int(group) for group in m.groups() if group)
-        return Parts(year, month, day)
-    if m := re.fullmatch(r"(1[01]\d)/(\d\d)/(\d\d)", text):
-        return Parts(_ERAS["民國"] + int(m[1]), int(m[2]), int(m[3]))
-    if m := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
-        return Parts(full_year(m[4]), int(m[1]), int(m[3]), settled=False)
-    if m := re.fullmatch(r"(?P<y>\d{4})(?:[-/]|[- :]?m)(?P<m>\d\d?)", text) or re.fullmatch(
-        r"(?P<m>\d\d?)[-/](?P<y>\d{4})", text
-    ):
-        return Parts(int(m["y"]), int(m["m"]), 1, span="month")
-    if m := re.fullmatch(r"(?P<y>\d{4})[-/: ]?[qtk](?P<q>[1-4])", text) or re.fullmatch(
-        r"(?:[qt](?P<q>[1-4])|(?P<r>[1-4])q)[-/ ']*(?P<y>\d{4}|\d\d)", text
-    ):
-        return Parts(full_year(m["y"]), 3 * int(m["q"] or m["r"]) - 2, 1, span="quarter")
-    if m := re.fullmatch(r"(\d{4})[- ]?[sh]([12])", text):
-        return Parts(int(m[1]), 6 * int(m[2]) - 5, 1, span="half year")
-    if m := re.fullmatch(r"(\d{4})[- ]?w([0-4]\d|5[0-3]|\d)", text):
-        monday = datetime.date.fromisocalendar(int(m[1]), 1, 1)
-        monday += datetime.timedelta(weeks=int(m[2]) - 1)
-        return Parts(monday.year, monday.month, monday.day, span="week")
-    if m := re.fullmatch(r"(\d{4})-([0-3]\d\d)", text):
-        date = datetime.date(int(m[1]) or 1, 1, 1) + datetime.timedelta(max(int(m[2]), 1) - 1)
-        return Parts(date.year, date.month, date.day) if 1 <= int(m[2]) <= 366 else None
-    words = [
-        w for w in re.findall(r"[a-z]+", text) if w not in ("de", "of", "st", "nd", "rd", "th")
-    ]
+        if match := re.fullmatch(pattern, text):
+            month = 3 * int(match["quarter"]) - 2
+            return DateFields(full_year(match["year"]), month, 1, span="quarter")
+    # 2020h1 or 2020-s2
+    if match := re.fullmatch(r"(\d{4})[- ]?[sh]([12])", text):
+        year, half = map(int, match.groups())
+        return DateFields(year, 6 * half - 5, 1, span="half year")
+    # 2020-w10
+    if match := re.fullmatch(r"(\d{4})[- ]?w([0-4]\d|5[0-3]|\d)", text):
+        year, week = map(int, match.groups())
+        monday = datetime.date.fromisocalendar(year, 1, 1) + datetime.timedelta(weeks=week - 1)
+        return DateFields(monday.year, monday.month, monday.day, span="week")
+    return None
+
+
+def _with_month_name(text: str) -> DateFields | None:
+    """Parse a day or a month in which the month is named, such as "4 mar 2020" or "mar-20"."""
+    words = [word for word in re.findall(r"[a-z]+", text) if word not in _FILLER_WORDS]
     numbers = re.findall(r"\d+", text)
-    if len(words) != 1 or not 1 <= len(numbers) <= 2 or not (named := month_number(words[0])):
+    if len(words) != 1 or len(numbers) not in (1, 2):
         return None
-    year_text = numbers.pop(0 if len(numbers[0]) == 4 else -1)
-    if len(year_text) not in (2, 4):
+    month = month_number(words[0])
+    # The year is the last number, unless the first has four digits.
+    year = numbers.pop(0 if len(numbers[0]) == 4 else -1)
+    if month is None or len(year) not in (2, 4):
         return None
     if numbers:
-        return Parts(full_year(year_text), named, int(numbers[0]))
-    return Parts(full_year(year_text), named, 1, span="month")
+        return DateFields(full_year(year), month, int(numbers[0]))
+    return DateFields(full_year(year), month, 1, span="month")
 
 
-def split_stamp(cell: str) -> tuple[str, float, float | None]:
-    """The date's text, the seconds since midnight, and the offset from UTC in seconds."""
-    cell = cell if cell.isascii() else _western(cell.replace("\u2013", "-"))
-    if m := _INTERVAL.match(cell) or _CLOCK_INTERVAL.match(cell):
-        # A date, a dash and a time of day are one stamp.
-        cell = cell if ":" in cell and ":" not in m[1] else m[1]
+def split_stamp(cell: str) -> SplitStamp:
+    """Split a cell into its date, time of day and zone. Without a valid time, it is all date."""
+    cell = _normalised(cell)
+    match = _TIME_OF_DAY.search(cell)
+    if match is None:
+        return SplitStamp(cell)
+    hour = int(match["hour"])
+    if match["am_pm"] is not None:
+        hour %= 12
+        if match["am_pm"].lower() == "p":
+            hour += 12
+    minute = int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
+    seconds = 3600 * hour + 60 * minute + second
+    if seconds > 86400 or minute > 59:
+        return SplitStamp(cell)
+    utc_offset = None if match["zone"] is None else _utc_offset(match["zone"])
+    return SplitStamp(cell[: match.start()], seconds, utc_offset)
+
+
+def _normalised(cell: str) -> str:
+    """Rewrite a cell in Western notation, as a single stamp, with colons in its time of day."""
+    if not cell.isascii():
+        cell = _from_east_asian(cell.replace("\u2013", "-"))
+    if interval := _INTERVAL.match(cell) or _TIME_INTERVAL.match(cell):
+        start = interval[1]
+        # "2020-03-04 - 18:00" is a date and its time of day, and not an interval.
+        is_one_stamp = ":" in cell and ":" not in start
+        if not is_one_stamp:
+            cell = start
+    # 20200304T1830 or 20200304183000Z
     cell = re.sub(
         r"^(\d{8})[T:_ -]?(\d\d):?(\d\d)(\d\d)?(Z?)$",
         lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}{m[5]}",
         cell,
     )
-    cell = re.sub(r"(?<=\d[ T])(\d\d?)(?:\.(\d\d)(?:\.(\d\d))?)?$", _with_colons, cell)
-    if (m := _CLOCK.search(cell)) is None:
-        return cell, 0.0, None
-    hour = int(m[1]) if m[4] is None else int(m[1]) % 12 + 12 * (m[4].lower() == "p")
-    seconds = 3600 * hour + 60 * int(m[2] or 0) + float((m[3] or "0").replace(",", "."))
-    if seconds > 86400 or int(m[2] or 0) > 59:
-        return cell, 0.0, None
-    offset = None if m[5] is None else 3600.0 * ZONES.get(m[5].lower(), 0)
-    if m[5] and (z := re.search(r"([+-])(\d\d):?(\d\d)?", m[5])):
-        offset = (3600 * int(z[2]) + 60 * int(z[3] or 0)) * (1.0 if z[1] == "+" else -1.0)
-    return cell[: m.start()], seconds, offset
+    return re.sub(r"(?<=\d[ T])(\d\d?)(?:\.(\d\d)(?:\.(\d\d))?)?$", _with_colons, cell)
 
 
-def _with_colons(clock: re.Match[str]) -> str:
-    """A clock after a date, written 18.00.00, 18.00 or 18."""
-    date = date_parts(clock.string[: clock.start() - 1])
+def _with_colons(time: re.Match[str]) -> str:
+    """Rewrite 18.00.00, 18.00 or 18 as 18:00:00, provided that a whole day's date comes before."""
+    date = date_parts(time.string[: time.start() - 1])
     if date is None or date.span != "day":
-        return clock[0]
-    return f"{clock[1]}:{clock[2] or '00'}:{clock[3] or '00'}"
+        return time[0]
+    hour, minute, second = time.groups(default="00")
+    return f"{hour}:{minute}:{second}"
+
+
+def _utc_offset(zone: str) -> float:
+    """Return the seconds by which a zone, such as "CET" or "+05:30", is ahead of UTC."""
+    match = re.search(r"([+-])(\d\d):?(\d\d)?", zone)
+    if match is None:
+        return 3600.0 * ZONE_OFFSETS.get(zone.lower(), 0)
+    sign, hours, minutes = match.groups(default="00")
+    seconds = 3600.0 * int(hours) + 60 * int(minutes)
+    return seconds if sign == "+" else -seconds
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell is written like a date. Bare numbers are not."""
-    if len(cell) > 70 or _PLAIN_NUMBER.fullmatch(cell) or not re.search(r"\d", cell):
+    if len(cell) > _MAX_DATE_LENGTH or _PLAIN_NUMBER.fullmatch(cell) or not re.search(r"\d", cell):
         return False
-    return _valid(date_parts(split_stamp(cell)[0])) or fiscal_year(cell) is not None
+    return _is_plausible(date_parts(split_stamp(cell).date)) or fiscal_year(cell) is not None
+
+
+def _is_plausible(fields: DateFields | None) -> bool:
+    """Whether the fields are small enough to be a month and a day, in some order."""
+    if fields is None or fields.year < 1000:
+        return False
+    has_month = min(fields.first, fields.second) <= 12
+    # In an ambiguous date, a first number above 31 may still be a year of two digits.
+    return has_month and fields.second <= 31 and (fields.first <= 31 or fields.is_ambiguous)
 
 
 def fiscal_year(cell: str) -> int | None:
-    """The first year named in 2000-01, 2000/2001 or FY2000."""
-    if m := re.fullmatch(r"(?i)(?:fy ?)?([12]\d{3}) ?[-/\u2013] ?(\d\d|\d{4})", cell):
-        return int(m[1]) if (int(m[1]) + 1) % 10 ** len(m[2]) == int(m[2]) else None
-    m = re.fullmatch(r"(?i)fy ?(\d\d|\d{4})", cell)
-    return full_year(m[1]) if m else None
+    """Return the first year named in 2000-01, 2000/2001 or FY2000, or None for other text."""
+    if match := re.fullmatch(r"(?i)(?:fy ?)?([12]\d{3}) ?[-/\u2013] ?(\d\d|\d{4})", cell):
+        start, end = match.groups()
+        are_successive = (int(start) + 1) % 10 ** len(end) == int(end)
+        return int(start) if are_successive else None
+    match = re.fullmatch(r"(?i)fy ?(\d\d|\d{4})", cell)
+    return full_year(match[1]) if match else None
 
 
-def month_and_day(cell: str) -> tuple[int, int] | None:
-    """The month and the day of a date that has no year, such as Jan 10 or 10-Jan."""
-    text = _WEEKDAY.sub("", split_stamp(cell)[0].lower().strip())
-    m = re.fullmatch(r"(?P<m>[^\W\d]+)\W*(?P<d>\d\d?)", text) or re.fullmatch(
-        r"(?P<d>\d\d?)\W*(?P<m>[^\W\d]+)\.?", text
-    )
-    month = month_number(m["m"]) if m else None
-    return (month, int(m["d"])) if m and month and 1 <= int(m["d"]) <= 31 else None
+def month_and_day(cell: str) -> MonthAndDay | None:
+    """Parse a date that has no year, such as Jan 10 or 10-Jan. Return None for other text."""
+    text = _WEEKDAY.sub("", split_stamp(cell).date.lower().strip())
+    month_first = re.fullmatch(r"(?P<month>[^\W\d]+)\W*(?P<day>\d\d?)", text)
+    match = month_first or re.fullmatch(r"(?P<day>\d\d?)\W*(?P<month>[^\W\d]+)\.?", text)
+    if match is None:
+        return None
+    month = month_number(match["month"])
+    day = int(match["day"])
+    return MonthAndDay(month, day) if month is not None and 1 <= day <= 31 else None
 
 
 def is_clock(cell: str) -> bool:
     """Whether a cell is a time of day alone."""
-    return bool(cell) and split_stamp(cell)[0] == ""
-
-
-def _valid(parts: Parts | None) -> bool:
-    if parts is None or parts.year < 1000:
-        return False
-    # A first number above 31 may still be a year of two digits.
-    return min(parts.a, parts.b) <= 12 and parts.b <= 31 and (parts.a <= 31 or not parts.settled)
+    return bool(cell) and split_stamp(cell).date == ""
