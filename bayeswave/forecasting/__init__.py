@@ -1,4 +1,4 @@
-"""Forecasts that cannot see the future, and their backtests."""
+"""Probabilistic forecasts of a time series, and their evaluation by backtests."""
 
 from bayeswave.forecasting.backtesting import backtest
 from bayeswave.forecasting.estimator import Forecaster

@@ -1,5 +1,6 @@
-"""A `Forecaster` fitted by `bayes`: its paths, components and events, and what ArviZ sees of it."""
+"""The fit of a `Forecaster` by the `bayes` method: its paths, components, events and checks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from bayeswave.additive import covariates
 from bayeswave.additive.answers import warn_of_wild_paths
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.event_table import event_table
-from bayeswave.additive.kernel import in_double_precision, pooled
+from bayeswave.additive.kernel import pooled
 from bayeswave.additive.posterior import simulated
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
@@ -22,9 +23,10 @@ from bayeswave.forecasting.checks import check_forecast, check_limit
 from bayeswave.forecasting.composition import SizeComposition, occurrence_of, paths_of
 from bayeswave.forecasting.counts import CountForecastFit
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.forecasting.innovations import OneStep, one_step
+from bayeswave.forecasting.innovations import OneStepPrediction, predict_one_step, select_draws
 from bayeswave.forecasting.preset import Preset, limits_of
 from bayeswave.forecasting.sampling import ForecastKernel
+from bayeswave.forecasting.seasons import describe_periods
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference import mixture
 from bayeswave.inference.checks import Check
@@ -37,14 +39,23 @@ from bayeswave.time.series import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The place of the additive model among the members of a fit.
+_ADDITIVE = 0
+# The place of the model of counts, if it is a member.
+_COUNTS = 1
+# For the memory check of a forecast: the arrays over (draw, step) beside one for each component.
+_ARRAYS_FOR_PATHS = 8
+# For the memory check of the export to ArviZ: the arrays over (draw, row).
+_ARRAYS_FOR_ARVIZ = 12
 
-def member_of_preset(preset: Preset) -> dict[str, Any]:
-    """The settings that mark the additive model among the members of a fit."""
+
+def additive_member(preset: Preset) -> dict[str, Any]:
+    """The settings that identify the additive model among the members of a fit."""
     return {"scale": preset.scale.name}
 
 
 def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Preset) -> Job:
-    """What `build` and `fit` share."""
+    """The `Job` from which `build` and `fit` get the kernel and the model of either member."""
 
     def kernel_of(scale: str) -> Any:
         if {"scale": scale} == counts.MEMBER:
@@ -52,7 +63,7 @@ def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Pre
         return ForecastKernel(SizeComposition(preset, y, x, limits_of(estimator)))
 
     return Job(
-        estimator, [y, x], kernel_of, lambda: member_of_preset(preset), follows_likelihood=True
+        estimator, [y, x], kernel_of, lambda: additive_member(preset), follows_likelihood=True
     )
 
 
@@ -61,9 +72,17 @@ def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Pre
 class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
     """A `Forecaster` fitted by `bayes`.
 
-    The mixture's first member is the additive model, and its posterior holds the sampler's
-    variables for the sizes. `zeros` holds those for whether a row is above zero, if any row is
-    zero. The model of `counts` may then be a second member.
+    The first member of its model average is the additive model, and `mixture.posterior` holds that
+    model's draws. If the series has zeros, those draws describe only the values above zero.
+
+    Attributes
+    ----------
+    preset
+        The terms, the scale and the priors that were chosen for these data.
+    zeros
+        The draws of the Bernoulli model of whether a row is above zero, if the series has zeros.
+    counts
+        The fit of the model of intermittent counts, if that is a second member.
     """
 
     preset: Preset
@@ -76,9 +95,9 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         return self.preset.periods
 
     def plot_components(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The data with the sum of the `components`, and then each in a panel of its own.
+        """Plot the data with the sum of the `components`, then each component in its own panel.
 
-        Of a season with over 60 cycles, only the last four are shown.
+        A season with over 60 cycles is shown for its last four only.
 
         Parameters
         ----------
@@ -90,11 +109,11 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         """
         from bayeswave.additive import plots
 
-        parts = self.components(prob=prob)
-        total = parts[["estimate"]].sum("component", keep_attrs=True)
-        history = self.y.rows(slice(-parts.sizes["time"], None))
+        components = self.components(prob=prob)
+        total = components[["estimate"]].sum("component", keep_attrs=True)
+        history = self.y.rows(slice(-components.sizes["time"], None))
         seasons = self._composition.mean.season_rows()
-        return plots.components(total, parts, None, history, seasons, "identity", ax)
+        return plots.components(total, components, None, history, seasons, "identity", ax)
 
     @property
     def _job(self) -> Job:
@@ -102,15 +121,19 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
 
     @cached_property
     def _sizes_kernel(self) -> ForecastKernel:
-        return self._job.kernel_of(**self.mixture.settings[0])
+        """The kernel of the additive model, whichever member has more weight."""
+        return self._job.kernel_of(**self.mixture.settings[_ADDITIVE])
 
     @property
-    def _heavier_counts(self) -> CountForecastFit | None:
+    def _counts_if_dominant(self) -> CountForecastFit | None:
+        """The fit of the model of counts if it has more weight than the additive model."""
         return self.counts if self._member == counts.MEMBER else None
 
     @property
     def _kernel(self) -> Any:
-        return self._sizes_kernel if self._heavier_counts is None else self._heavier_counts._kernel
+        if self._counts_if_dominant is not None:
+            return self._counts_if_dominant._kernel
+        return self._sizes_kernel
 
     @property
     def _composition(self) -> SizeComposition:
@@ -122,126 +145,164 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
 
     @property
     def _variables(self) -> dict[str, Array]:
+        """The additive model's draws over (draw, ...), with the chains end to end."""
         return pooled(self.mixture.posterior)
 
     @cached_property
     def _posterior(self) -> xr.Dataset:
-        if self._heavier_counts is not None:
-            return self._heavier_counts._posterior
+        """The draws of the member with most weight, as the variables of its ``pm.Model``."""
+        if self._counts_if_dominant is not None:
+            return self._counts_if_dominant._posterior
         if self.edit is not None:
             return self.mixture.posterior
-        return self._sizes_kernel.labelled(
-            self.mixture.posterior, self.sampling.rng("unused slabs")
-        )
+        rng = self.sampling.rng("unused slabs")
+        return self._sizes_kernel.labelled(self.mixture.posterior, rng)
 
-    def _chance(self) -> Array | None:
-        """The chance of a value above zero, over (draw, row)."""
+    def _occurrence_probability(self) -> Array | None:
+        """The probability of a value above zero over (draw, row), if the series has zeros."""
         if self._occurrence is None or self.zeros is None:
             return None
         return self._occurrence.fitted(pooled(self.zeros))
 
+    def _is_count_draw(self) -> Array:
+        """Whether the model of counts supplies each of the model average's pooled draws."""
+        return mixture.assign_members(self.weights, self.sampling).ravel() == _COUNTS
+
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         composition = self._composition
-        floats = (8 + len(composition.components)) * self.sampling.total * len(future)
-        check_memory(floats, "The paths", "Lower horizon")
+        arrays = _ARRAYS_FOR_PATHS + len(composition.components)
+        check_memory(arrays * self.sampling.total * len(future), "The paths", "Lower horizon")
         frame = composition.frame.extended(future)
         warn_of_extrapolation(frame)
         covariates.warn_of_new_holidays(composition, frame)
         if self.edit is not None:
             self.edit.require_future()
-        values = composition.ahead(variables := self._variables, frame, rng)
-        paths = simulated(self.edit, composition, variables, values, rng)
+
+        variables = self._variables
+        term_values = composition.ahead(variables, frame, rng)
+        paths = simulated(self.edit, composition, variables, term_values, rng)
         if self._occurrence is not None and self.zeros is not None:
-            paths = composition.with_zeros(
-                paths, paths_of(self._occurrence, pooled(self.zeros), frame, rng)
-            )
+            occurs = paths_of(self._occurrence, pooled(self.zeros), frame, rng)
+            paths = composition.with_zeros(paths, occurs)
         if self.counts is not None:
-            of_counts = mixture.assign_members(self.weights, self.sampling).reshape(-1, 1) == 1
-            paths = np.where(of_counts, self.counts._paths(future, rng)[..., 0], paths)
+            count_paths = self.counts._paths(future, rng)[..., 0]
+            paths = np.where(self._is_count_draw()[:, None], count_paths, paths)
         warn_of_wild_paths(paths, frame.index[frame.future])
         return paths[..., None]
 
     def _bounded(self, values: Array) -> Array:
+        """Leave the paths as they are, so that they remain the model's posterior prediction."""
         return values
 
-    def _components(self) -> Any:
-        """Another likelihood reads the predictor as it likes, so they then add up to that."""
-        composition, variables = self._composition, self._variables
-        if not self._has_own_likelihood:
-            names = composition.component_names()
-            return (
-                (k, composition.component(k, variables, composition.one(k, variables)))
-                for k in names
-            )
-        return answers.components_of(composition, variables, self._chance())
+    def _components(self) -> Iterable[tuple[str, Array]]:
+        composition = self._composition
+        variables = self._variables
+        if self._has_own_likelihood:
+            return answers.components_of(composition, variables, self._occurrence_probability())
+        # A replaced likelihood may link the predictor to y in any way. The components then stay on
+        # the predictor's scale.
+        return (
+            (name, composition.component(name, variables, composition.one(name, variables)))
+            for name in composition.component_names()
+        )
 
     def _history_index(self) -> pd.Index:
         return self._composition.frame.index
 
     def _events(self, prob: float) -> pd.DataFrame:
-        if not self._has_own_likelihood:
-            events = self._composition.mean.find(EventsComponent)
-            return event_table(events, self._variables, self._history_index(), prob)
-        return answers.events_of(self._composition, self._variables, prob)
+        if self._has_own_likelihood:
+            return answers.events_of(self._composition, self._variables, prob)
+        events = self._composition.mean.find(EventsComponent)
+        return event_table(events, self._variables, self._history_index(), prob)
 
-    def _one_step(self, variables: dict[str, Array]) -> OneStep:
-        return one_step(self._sizes_kernel.sweeper, variables, self.sampling.rng("censored"))
+    def _one_step(self, variables: dict[str, Array]) -> OneStepPrediction:
+        """The one-step predictions of the sizes, for these draws of the additive model."""
+        rng = self.sampling.rng("censored")
+        return predict_one_step(self._sizes_kernel.sweeper, variables, rng)
 
-    def _one_step_densities(self, draws: Array) -> tuple[Array, Array]:
-        """At some pooled draws, over (draw, row): those of the sizes, and those of the zeros."""
+    def _log_densities(self, draws: Array) -> tuple[Array, Array]:
+        """The log densities that score the additive model, at the pooled draws with these indices.
+
+        Returns those of the sizes over (draw, row above zero), and those of whether a row is above
+        zero over (draw, observed row). The series must have zeros.
+        """
         assert self._occurrence is not None and self.zeros is not None
-        sizes, zeros = (_at(pooled(own), draws) for own in (self.mixture.posterior, self.zeros))
+        size_variables = select_draws(self._variables, draws)
+        occurrence_variables = select_draws(pooled(self.zeros), draws)
+        prediction = self._one_step(size_variables)
         return (
-            weighing.size_densities(
-                self._composition, sizes, self._one_step(sizes), self._composition.are_counts
-            ),
-            weighing.occurrence_densities(self._occurrence, zeros),
+            weighing.size_log_densities(self._composition, size_variables, prediction),
+            weighing.occurrence_log_densities(self._occurrence, occurrence_variables),
         )
 
     def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         if self.counts is not None and not isinstance(kernel, ForecastKernel):
             return self.counts._data_groups(kernel, posterior)
-        composition, variables = self._composition, pooled(kernel.with_effects(posterior))
-        density = composition.log_likelihood(variables, *self._one_step(variables)[:2])
-        sizes, is_log = composition.sizes[composition.seen], self.preset.scale.power == 0
-        observed = xr.DataArray(np.log(sizes) if is_log else sizes, dims=kernel.observed_dim)
-        density = density.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-        return data_groups("log_y" if is_log else "y", observed, density)
+        composition = self._composition
+        variables = pooled(kernel.with_effects(posterior))
+        prediction = self._one_step(variables)
+        log_density = composition.log_likelihood(variables, prediction.mean, prediction.sd)
+        log_density = log_density.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+
+        name = "y"
+        observed = composition.observed_values()
+        if self.preset.scale.power == 0:
+            name = "log_y"
+            observed = np.log(observed)
+        return data_groups(name, xr.DataArray(observed, dims=kernel.observed_dim), log_density)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`fitted` is each row's median given its past, and `y` is drawn about it.
-
-        With zeros it is that of a value above zero, times the chance of one.
-        """
-        composition, shape = self._composition, (*draws.shape, -1)
-        rows = np.flatnonzero(~np.isnan(composition.history.column))
-        check_memory(12 * draws.size * len(rows), "The whole answer", "Give keep_draws a number")
-        variables = _at(self._variables, draws.ravel())
-        mean, sd, _ = self._one_step(variables)
-        drawn = mean + sd * rng.standard_normal(mean.shape)
-        fitted, predictive = (composition.in_own_units(z, variables) for z in (mean, drawn))
-        density = np.zeros(fitted.shape)
-        density[:, composition.seen] = composition.log_likelihood(variables, mean, sd)
-        if self._occurrence is not None and self.zeros is not None:
-            zeros = _at(pooled(self.zeros), draws.ravel())
-            chance = self._occurrence.fitted(zeros)
-            predictive = composition.with_zeros(predictive, rng.random(chance.shape) < chance)
-            fitted = fitted * chance
-            density[:, rows] += weighing.occurrence_densities(self._occurrence, zeros)
-        y = over_time(composition.history.column[rows], composition.frame.index[rows])
-        parts = [own[:, rows].reshape(shape) for own in (fitted, predictive, density)]
+        """The model average's one-step predictions, at the pooled draws with these indices."""
+        history = self._composition.history
+        rows = np.flatnonzero(~np.isnan(history.column))
+        floats = _ARRAYS_FOR_ARVIZ * draws.size * len(rows)
+        check_memory(floats, "The whole answer", "Give keep_draws a number")
+        fitted, predictive, log_density = (
+            values[:, rows].reshape(*draws.shape, -1)
+            for values in self._predict_history(draws.ravel(), rows, rng)
+        )
         if self.counts is not None:
-            other = self.counts._whole_answer(draws, rng)
-            theirs = other.posterior["fitted"].to_numpy(), other.predictive, other.log_likelihood
-            members = mixture.assign_members(self.weights, self.sampling).ravel()[draws, None]
-            parts = [np.where(members == 1, *pair) for pair in zip(theirs, parts, strict=True)]
-        return WholeAnswer({"fitted": over_draws(parts[0], ("time",), y.coords)}, y, *parts[1:])
+            of_counts = self.counts._whole_answer(draws, rng)
+            is_count_draw = self._is_count_draw()[draws, None]
+            fitted = np.where(is_count_draw, of_counts.posterior["fitted"].to_numpy(), fitted)
+            predictive = np.where(is_count_draw, of_counts.predictive, predictive)
+            log_density = np.where(is_count_draw, of_counts.log_likelihood, log_density)
+        y = over_time(history.column[rows], self._history_index()[rows])
+        posterior = {"fitted": over_draws(fitted, ("time",), y.coords)}
+        return WholeAnswer(posterior, y, predictive, log_density)
+
+    def _predict_history(
+        self, draws: Array, observed_rows: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """The additive model's fitted values, predictive draws and log densities over (draw, row).
+
+        Each is conditional on the earlier rows. A fitted value is the predictive median. With zeros
+        it is the median of a value above zero, times the probability of such a value.
+        """
+        composition = self._composition
+        variables = select_draws(self._variables, draws)
+        mean, sd, _ = self._one_step(variables)
+        replicates = mean + sd * rng.standard_normal(mean.shape)
+        fitted = composition.to_data_units(mean, variables)
+        predictive = composition.to_data_units(replicates, variables)
+        log_density = np.zeros(fitted.shape)
+        log_density[:, composition.seen] = composition.log_likelihood(variables, mean, sd)
+        if self._occurrence is not None and self.zeros is not None:
+            occurrence_variables = select_draws(pooled(self.zeros), draws)
+            probability = self._occurrence.fitted(occurrence_variables)
+            occurs = rng.random(probability.shape) < probability
+            predictive = composition.with_zeros(predictive, occurs)
+            fitted = fitted * probability
+            log_density[:, observed_rows] += weighing.occurrence_log_densities(
+                self._occurrence, occurrence_variables
+            )
+        return fitted, predictive, log_density
 
     def _run_checks(self) -> list[Check]:
-        if self._heavier_counts is not None:
-            return [*self._heavier_counts._run_checks(), check_limit(self._composition)]
-        sweeper, rng = self._sizes_kernel.sweeper, self.sampling.rng("checks")
-        return check_forecast(sweeper, self._variables, self.periods, rng)
+        if self._counts_if_dominant is not None:
+            return [*self._counts_if_dominant._run_checks(), check_limit(self._composition)]
+        rng = self.sampling.rng("checks")
+        return check_forecast(self._sizes_kernel.sweeper, self._variables, self.periods, rng)
 
     def _findings(self) -> list[str]:
         return answers.event_findings(self.events())
@@ -257,15 +318,10 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
             scale = f"power {np.median(self._variables['power']):.2f} (0 is log, 1 is raw)"
         facts = {
             "rows used": self._composition.frame.rows,
-            "periods": ", ".join(f"{period:g}" for period in self.periods) or "none",
+            "periods": describe_periods(self.periods),
             "scale": scale,
-            "terms": ", ".join(own.name for own in self._composition.mean.components),
+            "terms": ", ".join(component.name for component in self._composition.mean.components),
         }
         if self.counts is not None:
-            facts["weight of the model of counts"] = f"{self.weights[1]:.2f}"
+            facts["weight of the model of counts"] = f"{self.weights[_COUNTS]:.2f}"
         return facts | self._sampling_facts()
-
-
-def _at(variables: dict[str, Array], draws: Array) -> dict[str, Array]:
-    """Some of the pooled draws, in double precision."""
-    return in_double_precision({name: own[draws] for name, own in variables.items()})

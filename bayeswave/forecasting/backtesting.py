@@ -1,4 +1,8 @@
-"""Rolling-origin evaluation."""
+"""Rolling-origin evaluation of a forecaster, against the seasonal naive forecast.
+
+At each origin the forecaster is fitted afresh to the rows up to that origin. Its forecasts of the
+following rows are scored, and the scores are averaged over the origins for each horizon.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,6 +33,9 @@ from bayeswave.time.series import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The number of draws from which the CRPS of the naive forecast is computed.
+_NAIVE_DRAWS = 1000
+
 
 @with_shared_arguments
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,9 +46,9 @@ class Backtest:
     ----------
     forecasts : xarray.Dataset
         `estimate`, `sd`, `lower`, `upper`, `actual`, `naive`, `crps` and `naive_crps`, over
-        (origin, horizon). An origin is the last time that its fit saw.
+        (origin, horizon). An origin is the last time stamp of the data that were fitted.
     scores : pandas.DataFrame
-        By horizon, beside those of the seasonal naive forecast.
+        The mean scores at each horizon, beside those of the seasonal naive forecast.
     """
 
     forecasts: xr.Dataset
@@ -69,7 +76,7 @@ class Backtest:
         return Summary("Backtest", facts, findings, {"Scores": self.scores})
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """The mean absolute error by horizon.
+        """Plot the mean absolute error by horizon.
 
         Parameters
         ----------
@@ -81,7 +88,7 @@ class Backtest:
         """
         from bayeswave.forecasting import plots
 
-        return plots.errors(self.scores, self.forecasts.attrs["label"], ax)
+        return plots.errors_by_horizon(self.scores, self.forecasts.attrs["label"], ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -112,7 +119,8 @@ def backtest(
     horizon
         How many rows ahead to forecast from each origin.
     origins, step
-        How many origins, `step` rows apart, ending `horizon` rows before the end; or their labels.
+        The number of origins, which lie `step` rows apart, with the last one `horizon` rows before
+        the end of `y`. `origins` may instead list their labels in the index of `y`.
     x
         Covariates, whose future values are taken as known.
     prob
@@ -139,33 +147,42 @@ def backtest(
     check_count("horizon", horizon)
     check_count("step", step)
     series, covariates = _read(forecaster, y, x)
-    ends = _ends(series, horizon, origins, step)
-    periods = _periods(forecaster, series.rows(slice(min(ends))))
-    period = min((int(p) for p in periods if p == int(p) and p < min(ends)), default=1)
-    options, root, rows = {"engine": "direct", **options, "progress": False}, resolve_seed(seed), []
-    with progress_bar(len(ends), "Backtest", progress) as bar, unchecked():
-        for end in ends:
-            past, ahead = series.rows(slice(end)), slice(end, end + horizon)
-            known = None if covariates is None else covariates.rows(slice(end))
-            future = None if covariates is None else covariates.values[ahead]
-            rng = np.random.default_rng([root, end])
-            fit = forecaster.fit(past, known, seed=rng, **options)
-            answer = fit.forecast(horizon, future, prob=prob, keep_draws=True)
-            rows.append(_outcome(answer, past, series.column[ahead], period, rng))
+    training_lengths = _training_lengths(series, horizon, origins, step)
+    period = _naive_period(forecaster, series.rows(slice(min(training_lengths))))
+    options = {"engine": "direct", **options, "progress": False}
+    root_seed = resolve_seed(seed)
+
+    outcomes = []
+    with progress_bar(len(training_lengths), "Backtest", progress) as bar, unchecked():
+        for length in training_lengths:
+            training_rows = slice(length)
+            test_rows = slice(length, length + horizon)
+            past = series.rows(training_rows)
+            past_x = None if covariates is None else covariates.rows(training_rows)
+            future_x = None if covariates is None else covariates.values[test_rows]
+            rng = np.random.default_rng([root_seed, length])
+            fit = forecaster.fit(past, past_x, seed=rng, **options)
+            forecast = fit.forecast(horizon, future_x, prob=prob, keep_draws=True)
+            outcomes.append(_outcome(forecast, past, series.column[test_rows], period, rng))
             bar.update(1)
+
     coords = {
-        "origin": series.index[np.subtract(ends, 1)].rename("origin"),
+        "origin": series.index[np.subtract(training_lengths, 1)].rename("origin"),
         "horizon": np.arange(1, horizon + 1),
     }
-    variables = {name: (tuple(coords), np.array([row[name] for row in rows])) for name in rows[0]}
+    variables = {
+        name: (("origin", "horizon"), np.array([outcome[name] for outcome in outcomes]))
+        for name in outcomes[0]
+    }
     attrs = {"prob": prob, "period": period, "label": series.label}
     forecasts = xr.Dataset(variables, coords, attrs)
     scores = {h: _scores(forecasts.sel(horizon=h), prob) for h in range(1, horizon + 1)}
     table = pd.DataFrame.from_dict(scores, "index").rename_axis("horizon")
-    return Backtest(forecasts.drop_vars("scale"), table)
+    return Backtest(forecasts.drop_vars("mase_scale"), table)
 
 
 def _read(forecaster: Any, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
+    """Read the series, and align any covariates to its rows."""
     if isinstance(forecaster, AdditiveModel):
         return forecaster._read(y, x)
     series, covariates = read_together(("y", y), ("x", x))
@@ -174,74 +191,98 @@ def _read(forecaster: Any, y: SeriesLike, x: SeriesLike | None) -> tuple[Series,
     return series, None if covariates is None else onto(covariates, series)
 
 
-def _periods(forecaster: Forecaster | AdditiveModel, y: Series) -> Sequence[float]:
-    """The lengths of the seasons that the naive forecast may repeat."""
+def _naive_period(forecaster: Forecaster | AdditiveModel, y: Series) -> int:
+    """The forecaster's shortest period that is a whole number of rows and shorter than `y`.
+
+    Without one it is 1, so that the naive forecast repeats the last value.
+    """
+    periods: Sequence[float]
     if isinstance(forecaster, Forecaster):
-        return choose_periods(forecaster.period, y)
-    seasons = [term for term in forecaster.terms if isinstance(term, Season)]
-    return [round(Cycle(season.period, y.index).rows) for season in seasons]
+        periods = choose_periods(forecaster.period, y)
+    else:
+        seasons = [term for term in forecaster.terms if isinstance(term, Season)]
+        periods = [round(Cycle(season.period, y.index).rows) for season in seasons]
+    usable = [int(period) for period in periods if period == int(period) and period < len(y)]
+    return min(usable, default=1)
 
 
-def _ends(y: Series, horizon: int, origins: int | Sequence[Any], step: int) -> list[int]:
-    """How many rows the fit at each origin sees."""
+def _training_lengths(
+    y: Series, horizon: int, origins: int | Sequence[Any], step: int
+) -> list[int]:
+    """The number of rows up to and including each origin."""
     if isinstance(origins, int | np.integer):
         check_count("origins", origins)
-        ends = len(y) - horizon - step * np.arange(min(origins, len(y)))[::-1]
+        lengths = len(y) - horizon - step * np.arange(min(origins, len(y)))[::-1]
     else:
-        ends = y.index.get_indexer(pd.Index(origins)) + 1
-    if not len(ends) or ends.min() < MIN_ROWS or ends.max() + horizon > len(y):
+        lengths = y.index.get_indexer(pd.Index(origins)) + 1
+    if not len(lengths) or lengths.min() < MIN_ROWS or lengths.max() + horizon > len(y):
         raise InputError(
             f"y has too few rows, {len(y)}: each origin must lie in it, with {MIN_ROWS} rows up "
             f"to it and {horizon} after. Lower origins, step or horizon."
         )
-    return ends.tolist()
+    return lengths.tolist()
 
 
 def _outcome(
-    answer: xr.Dataset, past: Series, actual: Array, period: int, rng: np.random.Generator
+    forecast: xr.Dataset, past: Series, actual: Array, period: int, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """One origin's forecast beside the truth and the naive forecast, by horizon."""
+    """One origin's forecast, the actual values and the naive forecast, each over the horizon.
 
-    def crps(draws: Array) -> Array:
-        steps = enumerate(actual)
-        return np.array(
-            [np.nan if np.isnan(v) else metrics.crps(v, draws[..., h]) for h, v in steps]
-        )
-
-    naive, naive_draws = _naive(past.interpolated()[:, 0], period, len(actual), rng)
+    ``"mase_scale"`` is the denominator of the mean absolute scaled error: the mean absolute change
+    of the past over one `period`. It is NaN if the past never changed.
+    """
+    naive, naive_draws = _seasonal_naive(past.interpolated()[:, 0], period, len(actual), rng)
     changes = np.abs(past.column[period:] - past.column[:-period])
+    mase_scale = np.nanmean(changes) if np.nansum(changes) else np.nan
     return {
-        **{name: answer[name].to_numpy() for name in ("estimate", "sd", "lower", "upper")},
+        **{name: forecast[name].to_numpy() for name in ("estimate", "sd", "lower", "upper")},
         "actual": actual,
         "naive": naive,
-        "crps": crps(answer["draws"].to_numpy()),
-        "naive_crps": crps(naive_draws),
-        "scale": np.full(len(actual), np.nanmean(changes) if np.nansum(changes) else np.nan),
+        "crps": _crps_by_step(actual, forecast["draws"].to_numpy()),
+        "naive_crps": _crps_by_step(actual, naive_draws),
+        "mase_scale": np.full(len(actual), mase_scale),
     }
 
 
-def _naive(past: Array, period: int, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The last season repeated, and normal draws about it that widen with each repeat."""
+def _crps_by_step(actual: Array, draws: Array) -> Array:
+    """The CRPS at each step of draws over (..., step), or NaN where the actual value is missing."""
+    crps = np.full(len(actual), np.nan)
+    for step in np.flatnonzero(~np.isnan(actual)):
+        crps[step] = metrics.crps(actual[step], draws[..., step])
+    return crps
+
+
+def _seasonal_naive(
+    past: Array, period: int, horizon: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The forecast of a seasonal random walk: its mean over the steps, and draws over (draw, step).
+
+    The mean repeats the last cycle. In the k-th cycle ahead, the sd is sqrt(k) times the root mean
+    square of the past's seasonal differences.
+    """
     steps = np.arange(horizon)
     mean = past[len(past) - period + steps % period]
     sd = np.sqrt(np.mean((past[period:] - past[:-period]) ** 2))
-    return mean, mean + sd * np.sqrt(steps // period + 1) * rng.standard_normal((1000, horizon))
+    cycles_ahead = steps // period + 1
+    draws = mean + sd * np.sqrt(cycles_ahead) * rng.standard_normal((_NAIVE_DRAWS, horizon))
+    return mean, draws
 
 
-def _scores(found: xr.Dataset, prob: float) -> dict[str, float]:
-    """The scores at one horizon, over the origins; NaN if its values were never observed."""
-    f = found.to_pandas()
+def _scores(forecasts: xr.Dataset, prob: float) -> dict[str, float]:
+    """The scores at one horizon, averaged over the origins, or NaN if no value was observed."""
+    table = forecasts.to_pandas()
+    actual = table["actual"]
 
     def score(metric: Callable[..., float], *arguments: Any) -> float:
-        return metric(f["actual"], *arguments) if f["actual"].notna().any() else np.nan
+        return metric(actual, *arguments) if actual.notna().any() else np.nan
 
     return {
-        "mae": score(metrics.mae, f["estimate"]),
-        "rmse": score(metrics.rmse, f["estimate"]),
-        "mase": (abs(f["actual"] - f["estimate"]) / f["scale"]).mean(),
-        "crps": f["crps"].mean(),
-        "coverage": score(metrics.coverage, f["lower"], f["upper"]),
-        "interval_score": score(metrics.interval_score, f["lower"], f["upper"], prob),
-        "naive_mae": score(metrics.mae, f["naive"]),
-        "naive_crps": f["naive_crps"].mean(),
+        "mae": score(metrics.mae, table["estimate"]),
+        "rmse": score(metrics.rmse, table["estimate"]),
+        "mase": (abs(actual - table["estimate"]) / table["mase_scale"]).mean(),
+        "crps": table["crps"].mean(),
+        "coverage": score(metrics.coverage, table["lower"], table["upper"]),
+        "interval_score": score(metrics.interval_score, table["lower"], table["upper"], prob),
+        "naive_mae": score(metrics.mae, table["naive"]),
+        "naive_crps": table["naive_crps"].mean(),
     }

@@ -1,4 +1,13 @@
-"""A forecaster's additive models on its data: that of the sizes, and that of the zeros."""
+"""A forecaster's two additive models, bound to its data.
+
+A series that is never negative but sometimes zero has a hurdle model::
+
+    y[t] = occurs[t] * size[t]
+    occurs[t] ~ Bernoulli(inverse logit of a sum of terms)
+    BoxCox(size[t]) = another sum of terms + normal noise
+
+For any other series the sizes are simply its values, and there is no model of their occurrence.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +19,7 @@ from bayeswave.additive.composition import Composition
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
 from bayeswave.forecasting.preset import Preset
+from bayeswave.forecasting.zeros import are_whole, occurrences, positive_values
 from bayeswave.samplers.metropolis import LogitNormal
 from bayeswave.terms import Holidays
 from bayeswave.terms.alias import Alias
@@ -19,9 +29,10 @@ from bayeswave.time.axis import step_seconds
 from bayeswave.time.holidays import holiday_columns
 from bayeswave.time.series import Series
 
-# Rows that lie under so many seconds apart, on average, are days or parts of days.
-_LONGEST_DAY = 2 * 86400
-#: By the name of a term's variable, how the ``pm.Model`` holds it.
+# Rows that are closer than two days on average are days, working days or parts of days.
+_MAX_DAILY_STEP_SECONDS = 2 * 86400
+# The documented name under which the ``pm.Model`` holds a variable of the terms. The exponent 2
+# means that it holds a variance in place of an sd.
 _ALIASES = {
     "sigma": Alias("noise_variance", 2),
     "drift_effect": Alias("effects"),
@@ -32,96 +43,134 @@ _ALIASES = {
 
 
 class SizeComposition(Composition):
-    """The values on their `scale`. If the zeros have a model of their own, they are gaps here.
+    """The additive model of the sizes, on their Box-Cox scale.
 
-    `y` holds the values at the scale's usual power, and `sizes` in their own units. A learned
-    power is one of the family's variables.
+    A learned Box-Cox power is one of the family's variables, under the name ``"power"``.
+
+    Attributes
+    ----------
+    history
+        The rows of the series that the fit learns from, including any zeros.
+    sizes
+        The history's values in the units of the data. If zeros have their own model, they are NaN.
+    y
+        The sizes on the Box-Cox scale, at its reference power.
+    power_scale
+        The transformation from `sizes` to `y`.
+    limits
+        The lower and upper limit of a forecast. They are the user's bounds, except that the lower
+        one is at least zero for a series that was never negative.
     """
 
     def __init__(
         self, preset: Preset, y: Series, x: Series | None, limits: tuple[float, float]
     ) -> None:
         rows = slice(preset.first_row, None)
-        self.history, self.power_scale = y.rows(rows), preset.scale
-        #: The user's bounds. A series that was never negative stays so.
-        self.limits = max(limits[0], 0.0 if np.nanmin(y.values) >= 0 else -np.inf), limits[1]
-        self.sizes, self._has_zeros = self.history.column, preset.occurrence is not None
+        self.history = y.rows(rows)
+        self.power_scale = preset.scale
+        lower, upper = limits
+        if np.nanmin(y.values) >= 0:
+            lower = max(lower, 0.0)
+        self.limits = lower, upper
+        self._has_zeros = preset.occurrence is not None
+        self.sizes = self.history.column
         if self._has_zeros:
-            self.sizes = np.where(self.sizes > 0, self.sizes, np.nan)
-        z = preset.scale.forward(self.sizes, preset.scale.usual_power)
-        series = replace(self.history, values=z[:, None])
-        super().__init__(preset.sizes, series, x and x.rows(rows))
-        self.passes, self.aliases = 1, _ALIASES
-        numbers = preset.sizes.numbers
+            self.sizes = positive_values(self.sizes)
+
+        z = preset.scale.forward(self.sizes, preset.scale.reference_power)
+        transformed = replace(self.history, values=z[:, None])
+        super().__init__(preset.sizes, transformed, None if x is None else x.rows(rows))
+        self.passes = 1
+        self.aliases = _ALIASES
         if preset.scale.power is None:
+            numbers = preset.sizes.numbers
             self.priors["power"] = LogitNormal.about(numbers["power"], numbers["power_log_sd"])
 
     def _without_outliers(self) -> Array:
-        """A gap has none. Nor has a day that was declared a holiday, whose effect it would take."""
-        index, excluded = self.frame.index, np.isnan(self.y)
-        if (step_seconds(index) or np.inf) < _LONGEST_DAY:
+        """Whether each row is barred from being an outlier.
+
+        Gaps are barred. In daily or finer rows so are the declared holidays, because an outlier
+        there would be confounded with the holiday's effect.
+        """
+        index = self.frame.index
+        is_barred = np.isnan(self.y)
+        if (step_seconds(index) or np.inf) < _MAX_DAILY_STEP_SECONDS:
             for term in self.specification.terms:
                 if isinstance(term, Holidays):
-                    excluded |= holiday_columns(term.calendar, index).any(axis=1)
-        return excluded
+                    is_barred |= holiday_columns(term.calendar, index).any(axis=1)
+        return is_barred
 
     def observed_values(self) -> Array:
         return np.asarray(self.sizes[self.seen])
 
-    def censoring(self) -> list[tuple[float, float]]:
-        """The lower and the upper limit, each also on the scale, where it may be infinite."""
-        return list(zip(self.limits, (self.family.lower, self.family.upper), strict=True))
+    def censoring_bounds(self) -> tuple[float | None, float | None]:
+        """The lower and upper bound that censor the sizes, in the units of the data, or None."""
+        lower, upper = self.limits
+        return (
+            lower if np.isfinite(self.family.lower) else None,
+            upper if np.isfinite(self.family.upper) else None,
+        )
 
     def power(self, variables: Variables) -> Any:
-        """The power, with a last axis for the rows."""
-        fixed = self.power_scale.power
-        return np.asarray(variables["power"])[..., None] if fixed is None else fixed
+        """The Box-Cox power: a number if it is fixed, and otherwise its draws over (draw, 1)."""
+        if self.power_scale.power is not None:
+            return self.power_scale.power
+        return np.asarray(variables["power"])[..., None]
 
-    def in_own_units(self, z: Array, variables: Variables) -> Array:
-        """Values on the scale over (draw, row), taken back and held within the limits."""
+    def to_data_units(self, z: Array, variables: Variables) -> Array:
+        """Back-transform Box-Cox values over (draw, row), and clip them to the limits."""
         return np.clip(self.power_scale.inverse(z, self.power(variables)), *self.limits)
 
     def simulate(
         self, variables: Variables, values: Mapping[str, Array], rng: np.random.Generator
     ) -> Array:
+        # The family's own bounds hold only at the reference power, so the noise is drawn without
+        # them, and the limits are applied after the back-transformation.
         shapes = self.shapes(variables, self.volatility(values))
         z = FAMILIES["normal"]().simulate(self.mean.total(variables, values), shapes, rng)
-        return self.in_own_units(z, variables)
+        return self.to_data_units(z, variables)
 
     @property
     def are_counts(self) -> bool:
-        """Whether the series is of whole numbers with zeros. Its paths are whole too."""
-        return self._has_zeros and not np.any(np.nan_to_num(self.sizes) % 1)
+        """Whether the series consists of whole numbers and has zeros. Its paths are then whole."""
+        return self._has_zeros and are_whole(self.sizes)
 
     def with_zeros(self, sizes: Array, occurs: Array) -> Array:
-        """Values of the series, from their sizes and whether each is above zero."""
-        return np.asarray(occurs * (np.maximum(sizes.round(), 1) if self.are_counts else sizes))
+        """Combine simulated sizes with indicators of a value above zero, as in the hurdle model."""
+        if self.are_counts:
+            sizes = np.maximum(sizes.round(), 1)
+        return np.asarray(occurs * sizes)
 
     def log_density(self, variables: Variables, values: Mapping[str, Array]) -> Array:
         sd = self.shapes(variables, self.volatility(values))["sd"]
         return self.log_likelihood(variables, self.mean.total(variables, values), sd)
 
     def log_likelihood(self, variables: Variables, mean: Array, sd: Array) -> Array:
-        """Of each size in its own units, over (draw, observed row).
+        """The log density of each size in the units of the data, over (draw, observed row).
 
-        On the scale, a size is normal with this `mean` and `sd`, which are over (draw, row).
+        On the Box-Cox scale the sizes are normal with this `mean` and `sd`, both over (draw, row).
+        A size on a bound is censored, and gets the log probability of the tail beyond the bound.
         """
-        scale, power, seen = self.power_scale, self.power(variables), self.seen
-        # The family knows its bounds at the usual power, so the errors are taken there.
-        errors, usual = scale.forward(self.sizes[seen], power) - mean[:, seen], self.y[seen]
-        is_exact = (self.family.lower < usual) & (usual < self.family.upper)
-        density = self.family.log_likelihood(usual, usual - errors, {"sd": sd[:, seen]})
-        return density + is_exact * scale.log_slope(self.sizes[seen], power)
+        scale = self.power_scale
+        power = self.power(variables)
+        sizes = self.sizes[self.seen]
+        errors = scale.forward(sizes, power) - mean[:, self.seen]
+        # The family recognises a censored row by its value at the reference power. So it is given
+        # those values, with means that leave the errors as they are at each draw's own power.
+        reference = self.y[self.seen]
+        shapes = {"sd": sd[:, self.seen]}
+        log_density = self.family.log_likelihood(reference, reference - errors, shapes)
+        is_uncensored = (self.family.lower < reference) & (reference < self.family.upper)
+        return log_density + np.where(is_uncensored, scale.log_jacobian(sizes, power), 0.0)
 
 
 def occurrence_of(preset: Preset, y: Series, x: Series | None) -> Composition | None:
-    """The model of whether the series is above zero, if the preset has one."""
+    """The Bernoulli model of whether each row is above zero, or None if the preset has none."""
     if preset.occurrence is None:
         return None
     rows = slice(preset.first_row, None)
-    values = y.values[rows]
-    occurs = replace(y.rows(rows), values=np.where(np.isnan(values), np.nan, values > 0))
-    composition = Composition(preset.occurrence, occurs, x and x.rows(rows))
+    occurs = replace(y.rows(rows), values=occurrences(y.values[rows]))
+    composition = Composition(preset.occurrence, occurs, None if x is None else x.rows(rows))
     composition.passes = 1
     return composition
 
@@ -129,5 +178,6 @@ def occurrence_of(preset: Preset, y: Series, x: Series | None) -> Composition | 
 def paths_of(
     composition: Composition, variables: Variables, frame: Frame, rng: np.random.Generator
 ) -> Array:
-    """One simulated future for each draw, over (draw, future row)."""
-    return composition.simulate(variables, composition.ahead(variables, frame, rng), rng)
+    """Simulate one future path for each draw, over (draw, future row of the frame)."""
+    term_values = composition.ahead(variables, frame, rng)
+    return composition.simulate(variables, term_values, rng)

@@ -1,4 +1,8 @@
-"""The `bayes` method for counts, and for amounts that are often exactly zero."""
+"""Fitting the model of intermittent counts or amounts, which `intermittent` defines.
+
+It is the only model under ``family="counts"``. Under ``family="auto"`` it is a candidate beside the
+additive model, for a series that has zeros.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,24 +15,34 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent
+from bayeswave.forecasting.intermittent import DISCOUNTS, IntermittentModel
 from bayeswave.forecasting.intermittent_kernel import IntermittentKernel
-from bayeswave.forecasting.seasons import choose_periods, recent_rows
+from bayeswave.forecasting.seasons import choose_periods, describe_periods, recent_rows
 from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.forecasting.zeros import are_whole
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.seasonality.phases import whole_period
 from bayeswave.time.series import Series
 
-#: The settings that mark this model among the members of a fit.
+#: The settings that identify this model among the members of a fit.
 MEMBER = {"scale": "counts"}
+# The checks rank each observation among this many predictive draws.
+_CHECK_DRAWS = 100
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class CountForecastFit(ForecastFit, mixture.MixtureFit):
-    """A `Forecaster` fitted by `bayes` to counts, or to amounts that are often zero."""
+    """A `Forecaster` fitted by `bayes` to counts, or to amounts that are often zero.
+
+    Attributes
+    ----------
+    periods
+        The seasons' lengths in rows. The model has a season for the shortest alone, and only if
+        that is a whole number.
+    """
 
     periods: tuple[float, ...]
 
@@ -37,116 +51,144 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         return job_of(self.estimator, self.y, self.periods)
 
     @property
-    def _draws(self) -> dict[str, Array]:
+    def _intermittent(self) -> IntermittentModel:
+        return self._kernel.data
+
+    @property
+    def _variables(self) -> dict[str, Array]:
+        """The draws of each variable, with the chains end to end."""
         return {name: self._posterior[name].to_numpy().ravel() for name in self._kernel.dims}
 
     def _states(self, draws: Array) -> list[dict[str, Any]]:
-        pooled = self._draws
-        return [{name: values[d] for name, values in pooled.items()} for d in draws.ravel()]
+        """The values of the variables at each of the pooled draws with these indices."""
+        variables = self._variables
+        return [
+            {name: values[draw] for name, values in variables.items()} for draw in draws.ravel()
+        ]
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         if self.edit is not None:
             self.edit.refuse_noise("a forecast of counts")
-        return self._kernel.data.paths(self._draws, len(future), rng)[..., None]
+        return self._intermittent.paths(self._variables, len(future), rng)[..., None]
 
     def _bounded(self, values: Array) -> Array:
+        """Leave the paths as they are, so that they remain the model's posterior prediction."""
         return values
 
     def _log_likelihood(self, draws: Array) -> Array:
-        values = [self._kernel.data.log_likelihood(state) for state in self._states(draws)]
+        """The log likelihood over (*draws.shape, observed row), given indices of pooled draws."""
+        values = [self._intermittent.log_likelihood(state) for state in self._states(draws)]
         return np.reshape(values, (*draws.shape, -1))
 
     def _data_groups(
         self, kernel: IntermittentKernel, posterior: xr.Dataset
     ) -> dict[str, xr.Dataset]:
-        data, every = kernel.data, np.arange(self.sampling.total).reshape(self.sampling.shape)
-        observed = xr.DataArray(data.y[data.seen], {"row": data.seen})
-        return data_groups("y", observed, self._log_likelihood(every))
+        model = kernel.data
+        all_draws = np.arange(self.sampling.total).reshape(self.sampling.shape)
+        observed = xr.DataArray(model.y[model.seen], {"row": model.seen})
+        return data_groups("y", observed, self._log_likelihood(all_draws))
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`fitted` is each row's mean given its past."""
-        data, shape = self._kernel.data, self._draws["shape"][draws][..., None]
-        expected = np.reshape(
-            [data.one_step(s) for s in self._states(draws)], (*draws.shape, 2, -1)
-        )
-        chance, size = np.moveaxis(expected, 2, 0)
-        y = over_time(data.y[data.seen], self._kernel.index[data.seen])
-        fitted = over_draws(chance * (size + data.whole), ("time",), y.coords)
-        return WholeAnswer(
-            {"fitted": fitted}, y, data.draw(chance, size, shape, rng), self._log_likelihood(draws)
-        )
+        """The one-step predictions. `fitted` is each row's mean given the earlier rows."""
+        model = self._intermittent
+        predictions = [model.predict_one_step(state) for state in self._states(draws)]
+        probability, mean_size = np.moveaxis(np.reshape(predictions, (*draws.shape, 2, -1)), 2, 0)
+        y = over_time(model.y[model.seen], self._kernel.index[model.seen])
+        fitted = over_draws(model.mean(probability, mean_size), ("time",), y.coords)
+        shape = self._variables["shape"][draws][..., None]
+        predictive = model.simulate(probability, mean_size, shape, rng)
+        return WholeAnswer({"fitted": fitted}, y, predictive, self._log_likelihood(draws))
+
+    def _residuals_from_ranks(self) -> Array:
+        """Randomised quantile residuals, from each value's rank among its predictive draws.
+
+        They are standard normal if the model is right, and NaN at gaps.
+        """
+        model = self._intermittent
+        rng = self.sampling.rng("check")
+        draws = np.linspace(0, self.sampling.total - 1, _CHECK_DRAWS).astype(int)
+        (predictive,) = self._whole_answer(draws[None], rng).predictive
+        observed = model.y[model.seen]
+        below = np.sum(predictive < observed, axis=0) / (_CHECK_DRAWS + 1)
+        up_to = (np.sum(predictive <= observed, axis=0) + 1) / (_CHECK_DRAWS + 1)
+        residuals = np.full(len(model.y), np.nan)
+        residuals[model.seen] = checks.normal_scores(below, up_to, rng)
+        return residuals
 
     def _run_checks(self) -> list[checks.Check]:
-        data, rng = self._kernel.data, self.sampling.rng("check")
-        some = np.linspace(0, self.sampling.total - 1, 100).astype(int)[None]
-        whole, scores = self._whole_answer(some, rng), np.full(len(data.y), np.nan)
-        below, up_to = (
-            np.sum(test(whole.predictive[0], data.y[data.seen]), axis=0)
-            for test in (np.less, np.less_equal)
-        )
-        scores[data.seen] = checks.normal_scores(
-            below / (some.size + 1), (up_to + 1) / (some.size + 1), rng
-        )
+        residuals = self._residuals_from_ranks()
         remedy = "Use family='continuous', which has a trend and several seasons."
         return [
-            checks.season(scores, self.periods, "Use period={period}, or family='continuous'."),
-            checks.coverage(scores, remedy),
+            checks.season(residuals, self.periods, "Use period={period}, or family='continuous'."),
+            checks.coverage(residuals, remedy),
         ]
 
     def _method_facts(self) -> dict[str, Any]:
         facts = {
-            "family": "counts" if self._kernel.data.whole else "amounts that are often zero",
-            "periods": ", ".join(f"{period:g}" for period in self.periods) or "none",
-            "discount": float(DISCOUNTS[self._draws["discount"]].mean()),
+            "family": "counts" if self._intermittent.are_counts else "amounts that are often zero",
+            "periods": describe_periods(self.periods),
+            "discount": float(DISCOUNTS[self._variables["discount"]].mean()),
         }
         return facts | self._sampling_facts()
 
 
 def require_counts(estimator: ForecastSettings, y: Series, x: Series | None) -> None:
-    """Refuse what ``family="counts"`` cannot take."""
-    wrong = (y.values < 0) | (np.nan_to_num(y.values) % 1 != 0)
-    y.refuse(wrong, "is negative or not whole", "family='counts' is for counts.")
+    """Raise `InputError` for data or settings that ``family="counts"`` cannot take."""
+    is_invalid = (y.values < 0) | (np.nan_to_num(y.values) % 1 != 0)
+    y.refuse(is_invalid, "is negative or not whole", "family='counts' is for counts.")
     if x is not None or estimator.log or _has_terms_or_bounds(estimator):
         raise InputError(
             "family='counts' takes no x, holidays, terms, bounds or log. Use family='continuous'."
         )
 
 
-def may_be_counts(estimator: ForecastSettings, x: Series | None) -> bool:
-    """Whether this model is a rival for a series with zeros: nothing that it lacks was asked."""
-    is_plain = x is None and estimator.log is None and not estimator.priors
-    return estimator.family == "auto" and is_plain and not _has_terms_or_bounds(estimator)
+def is_candidate(estimator: ForecastSettings, x: Series | None) -> bool:
+    """Whether the family is ``"auto"``, and the user asked for nothing that this model lacks."""
+    return (
+        estimator.family == "auto"
+        and x is None
+        and estimator.log is None
+        and not estimator.priors
+        and not _has_terms_or_bounds(estimator)
+    )
 
 
 def _has_terms_or_bounds(estimator: ForecastSettings) -> bool:
-    return any(own is not None for own in (estimator.holidays, estimator.terms, estimator.bounds))
+    settings = (estimator.holidays, estimator.terms, estimator.bounds)
+    return any(setting is not None for setting in settings)
 
 
 def job_of(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -> Job:
-    """What `build` and `fit` share."""
+    """The `Job` from which `build` and `fit` get this model's kernel and its ``pm.Model``."""
 
     def kernel_of(scale: str) -> IntermittentKernel:
-        own = y.rows(recent_rows(estimator.history, y, periods))
-        whole = not np.any(np.nan_to_num(own.column) % 1)
-        return IntermittentKernel(Intermittent(own.column, whole, whole_period(periods)), own.index)
+        history = y.rows(recent_rows(estimator.history, y, periods))
+        model = IntermittentModel(history.column, are_whole(history.column), whole_period(periods))
+        return IntermittentKernel(model, history.index)
 
     return Job(estimator, [y, None], kernel_of, MEMBER.copy, follows_likelihood=True)
 
 
 def build_counts(estimator: ForecastSettings, y: Series) -> Any:
-    """The unsampled ``pm.Model``."""
+    """The unsampled ``pm.Model`` of intermittent counts."""
     return job_of(estimator, y, choose_periods(estimator.period, y)).model()
 
 
 def fit_counts(
     estimator: ForecastSettings, y: Series, sampling: Sampling, model: Any
 ) -> CountForecastFit:
-    """Sample the one member."""
+    """Sample the model of counts, or the user's edited `model` of them."""
     periods = choose_periods(estimator.period, y)
     job = job_of(estimator, y, periods)
     edit = job.edit(model)
-    alone = mixture.Average([MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
+    # An average of one member needs no summary of its draws, and its weight is one.
+    average = mixture.Average([MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
     return CountForecastFit(
-        estimator=estimator, sampling=sampling, y=y, x=None, periods=periods, edit=edit,
-        mixture=alone.sample(sampling, edit)[0],
-    )  # fmt: skip
+        estimator=estimator,
+        sampling=sampling,
+        y=y,
+        x=None,
+        periods=periods,
+        edit=edit,
+        mixture=average.sample(sampling, edit)[0],
+    )

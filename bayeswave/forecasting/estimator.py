@@ -1,4 +1,4 @@
-"""The estimator of a forecaster."""
+"""The `Forecaster`, which reads the data and passes them to the chosen method."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,7 @@ from bayeswave.forecasting.settings import MIN_BAYES_ROWS, MIN_ROWS, ForecastSet
 from bayeswave.time.align import onto, read_together
 from bayeswave.time.series import Series
 
+# The function that fits each method other than `bayes`.
 _PAPER_METHODS = {
     "wavelet_ann": fit_networks,
     "tdnn": fit_networks,
@@ -37,34 +38,37 @@ class Forecaster(ForecastSettings):
         ``"bayes"``; ``"wavelet_ann"``, ``"tdnn"`` or ``"arima"`` (Anjoy et al.); or ``"lsw"``
         (Wilson), which also takes several channels.
     period
-        (``bayes``, ``lsw``) The season's length in rows, or several. By default the day, week and
-        year that the index implies; without dates, ``bayes`` looks in the data. 1 means no season.
+        (``bayes``, ``lsw``) The season's length in rows, or several lengths. By default they are
+        the day, week and year that the index implies; without dates, ``bayes`` looks for periods in
+        the data. 1 means no season.
     history
         How many recent values to learn from. By default ``bayes`` takes 1,000 or six periods,
         whichever is more, and the paper's methods 2,000.
     log
-        (``bayes``) Whether the terms add up on the log scale or the raw one. By default a positive
-        series learns a Box-Cox power between the two.
+        (``bayes``) Whether the terms add up on the log scale or the raw one. By default, for a
+        positive series, a Box-Cox power between the two is estimated.
     damping
-        (``bayes``) The factor by which the drift fades at each step ahead. By default it is 0.99
+        (``bayes``) The factor by which the drift shrinks at each step ahead. By default it is 0.99
         for months, and nearer 1 for finer rows.
     priors
         (``bayes``) Numbers for `scale`, `drift`, `season`, `covariate`, `weight_sd`, `noise_drift`,
         `slope_change` and `season_change`; or a PyMC distribution for a variable.
     family
         (``bayes``) ``"continuous"`` is the additive model, and ``"counts"`` the model of
-        intermittent counts. With ``"auto"``, a series that has zeros gets both, weighed.
+        intermittent counts. With ``"auto"``, a series that has zeros gets a weighted average of
+        both.
     holidays
         (``bayes``) Days that move from year to year: a list of dates, a dict of such lists by name,
         or a calendar of the `holidays` package. Each name has its own effect.
     bounds
-        (``bayes``) (lower, upper), with None for no limit. Forecasts keep within them, and a value
-        on one stands for that value or any beyond it.
+        (``bayes``) (lower, upper), with None for no limit. Forecasts stay within them. A value on a
+        bound is treated as censored.
     terms
-        (``bayes``) Further `bw.terms`. One takes the place of the preset's term of the same kind,
-        period or columns.
+        (``bayes``) Further `bw.terms`. Each replaces any default term of the same kind, period or
+        columns.
     levels, max_lags, max_units
-        (Networks) The Haar depth, by default 4; and the limits of the search.
+        (``wavelet_ann``, ``tdnn``) The number of Haar levels, by default 4; and the largest numbers
+        of lags and of hidden units that are tried for a network.
     order
         (``arima``) (p, d, q). By default d comes from the ADF test, and p and q from the AIC.
     memory
@@ -105,7 +109,7 @@ class Forecaster(ForecastSettings):
         y, x
             The series, and any covariates on the same clock. ``bayes`` needs 4 values, and the
             other methods 12. ``bayes`` also takes a table of several series, wide or long, and
-            fits them in one model. For each one's own covariates, give a long table or a dict.
+            fits them in one model. If each has its own covariates, give a long table or a dict.
         model
         seed, draws, tune, chains, cores, engine, progress
 
@@ -118,7 +122,8 @@ class Forecaster(ForecastSettings):
         if self.method != "bayes" and model is None:
             return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
         self._require_bayes("model")
-        if (table := several_series(y)) is not None:
+        table = several_series(y)
+        if table is not None:
             require_unedited(self, model, sampling)
             return fit_panel(self, table, read_each(self._read, table, x), sampling)
         series, covariates = self._read(y, x)
@@ -127,8 +132,8 @@ class Forecaster(ForecastSettings):
     def build(self, y: SeriesLike, x: SeriesLike | None = None) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        For a series with zeros it is the model of its other values, or else the model of counts if
-        short chains favour that.
+        For a series with zeros it is the additive model of the values above zero. If a short pilot
+        run gives the model of counts more weight, it is that model instead.
 
         Parameters
         ----------
@@ -146,19 +151,21 @@ class Forecaster(ForecastSettings):
         [y]
         """
         self._require_bayes("build")
-        if (table := several_series(y)) is not None:
+        table = several_series(y)
+        if table is not None:
             return build_panel(self, table, read_each(self._read, table, x))
         series, covariates = self._read(y, x)
         return build_model(self, series, covariates)
 
     def _read(self, y: SeriesLike, x: SeriesLike | None = None) -> tuple[Series, Series | None]:
+        """Read and check the series, and align any covariates to its rows."""
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or (len(series.channels) > 1 and self.method != "lsw"):
             raise InputError(
                 "y must be one series. Choose a column, or use method='bayes' or 'lsw'."
             )
-        least = MIN_BAYES_ROWS if self.method == "bayes" else MIN_ROWS
-        series.require_rows(least, "a forecast")
+        min_rows = MIN_BAYES_ROWS if self.method == "bayes" else MIN_ROWS
+        series.require_rows(min_rows, "a forecast")
         series.require_squarable()
         if covariates is not None:
             if self.method not in ("bayes", "arima"):
@@ -166,7 +173,7 @@ class Forecaster(ForecastSettings):
                     f"method={self.method!r} takes no covariates. Use 'bayes' or 'arima'."
                 )
             covariates = onto(covariates, series)
-            covariates.require_rows(least, "a forecast")
+            covariates.require_rows(min_rows, "a forecast")
             covariates.require_squarable()
         self._warn_of_unused({"covariate": "without x"} if x is None else {})
         return series, covariates

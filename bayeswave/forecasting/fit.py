@@ -1,4 +1,7 @@
-"""The answers of a forecaster, whichever method it uses."""
+"""The base class of a fitted forecaster, with the answers that all methods share.
+
+A method's subclass simulates paths. This class turns them into labelled forecasts and summaries.
+"""
 
 import warnings
 from abc import abstractmethod
@@ -28,9 +31,17 @@ from bayeswave.time.series import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# No path strays further from the data than this many times their range, per length of the series.
-_REACH = 10
-_BDS_ROWS = 1000
+#: The level of the ADF and BDS tests.
+SIGNIFICANCE = 0.05
+# The tests use at most this many last rows, since the cost of the BDS test grows with their square.
+_TEST_ROWS = 1000
+# Paths are clipped this many ranges of the data beyond the data's extremes.
+_MARGIN_IN_RANGES = 10
+# Covariates may leave their past range and take the series with them, so with covariates the margin
+# is this many times wider.
+_MARGIN_FACTOR_WITH_COVARIATES = 100
+# For the memory check of a forecast: the arrays over (draw, step, channel).
+_ARRAYS_FOR_FORECAST = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,44 +54,54 @@ class ForecastFit(Fit):
 
     @abstractmethod
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
-        """Paths over (draw, step, channel), given covariates over (step, covariate)."""
+        """Simulate paths over (draw, step, channel), given covariates over (step, covariate).
+
+        Without covariates, `future` has no columns, and its length still gives the horizon.
+        """
 
     def _point(self, future: Array) -> Array | None:
         """The method's own point forecast over (step, channel), if it is not the paths' mean."""
         return None
 
     def _bounded(self, values: Array) -> Array:
-        """Values over (..., step, channel), within reach of the data. A method may run away."""
-        y, steps = self.y, values.shape[-2]
-        low, high = np.nanmin(y.values, axis=0), np.nanmax(y.values, axis=0)
-        # Covariates may leave their own range, and take the series with them.
-        reach = _REACH * (high - low) * max(1, steps / len(y)) * (1 if self.x is None else 100)
-        return np.clip(
-            values, np.where(low >= 0, np.maximum(low - reach, 0), low - reach), high + reach
-        )
+        """Clip values over (..., step, channel) to a wide margin about the range of the data.
+
+        This guards against a fitted recursion that is explosive. The margin grows in proportion for
+        a horizon longer than the series. A channel that was never negative is also clipped at zero.
+        """
+        low = np.nanmin(self.y.values, axis=0)
+        high = np.nanmax(self.y.values, axis=0)
+        steps = values.shape[-2]
+        margin = _MARGIN_IN_RANGES * (high - low) * max(1, steps / len(self.y))
+        if self.x is not None:
+            margin = margin * _MARGIN_FACTOR_WITH_COVARIATES
+        floor = np.where(low >= 0, np.maximum(low - margin, 0), low - margin)
+        return np.clip(values, floor, high + margin)
 
     def _findings(self) -> list[str]:
-        """The method's own sentences in the summary."""
+        """The sentences that this method adds to the summary."""
         return []
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        """The method's own tables in the summary."""
+        """The tables that this method adds to the summary."""
         return {}
 
     def _components(self) -> Iterable[tuple[str, Array]]:
         """Each component's name, and its draws over (draw, row of `_history_index`)."""
-        raise self._without_terms("components")
+        raise self._no_terms_error("components")
 
     def _history_index(self) -> pd.Index:
-        """The stamps of the rows that the fit learned from."""
+        """The time stamps of the rows that the fit learned from."""
         return self.y.index
 
     def _events(self, prob: float) -> pd.DataFrame:
-        raise self._without_terms("events")
+        """The table that `events` returns."""
+        raise self._no_terms_error("events")
 
-    def _without_terms(self, what: str) -> InputError:
+    def _no_terms_error(self, answer: str) -> InputError:
+        """The error for an answer that only the additive model can give."""
         return InputError(
-            f"This fit's model has no {what}. Fit its data again with method='bayes', and with "
+            f"This fit's model has no {answer}. Fit its data again with method='bayes', and with "
             "family='auto' or 'continuous'."
         )
 
@@ -93,11 +114,11 @@ class ForecastFit(Fit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """The next `horizon` steps, given the covariates `x` there if the fit has any.
+        """Forecast the next `horizon` steps, given the future covariates `x` if the fit has any.
 
-        Beside the usual parts, the result has the paths' `median`, which suits absolute errors.
-        With `keep_draws`, each draw is a whole path, so totals and the chance of passing a limit
-        can be read from them. A series that was never negative stays so.
+        The result includes the `median` of the paths, which minimises the expected absolute error.
+        With `keep_draws`, each draw is a whole path, so totals and the probability of passing a
+        limit can be computed from them. A series that was never negative has no negative paths.
 
         Parameters
         ----------
@@ -115,16 +136,17 @@ class ForecastFit(Fit):
         """
         check_prob(prob)
         check_count("horizon", horizon, optional=x is not None)
-        y, shape = self.y, self.sampling.shape
-        floats = 6 * self.sampling.total * len(y.channels)
-        check_memory(floats * (horizon or 0), "The paths", "Lower horizon")
+        y = self.y
+        floats_per_step = _ARRAYS_FOR_FORECAST * self.sampling.total * len(y.channels)
+        # The first check comes before a huge horizon gets its index, the second once x has set it.
+        check_memory(floats_per_step * (horizon or 0), "The paths", "Lower horizon")
         index, future = future_inputs(x, self.x, y.index, horizon)
-        check_memory(floats * len(index), "The paths", "Lower horizon")
+        check_memory(floats_per_step * len(index), "The paths", "Lower horizon")
         with np.errstate(over="ignore"):
             paths = self._paths(future, self.sampling.rng("forecast", seed))
             point = self._point(future)
         coords = {"time": time_coordinate(index), "channel": list(y.channels)}
-        draws = self._bounded(paths).reshape(*shape, len(index), -1)
+        draws = self._bounded(paths).reshape(*self.sampling.shape, len(index), -1)
         answer = summarize(draws, ["time", "channel"], coords, prob, keep_draws, y.units)
         if point is not None:
             answer["estimate"] = answer["estimate"].copy(data=self._bounded(point))
@@ -134,9 +156,10 @@ class ForecastFit(Fit):
     def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The trend, the seasons and each other term, in the series' own units.
 
-        They add up to the series without its white noise. The terms add up on a learned scale, so
-        each is given as what it adds to those before it. If some rows are zero, a last component
-        called ``"zeros"`` is what the chance of a zero takes away.
+        They add up to the series without its white noise. The terms are additive on the Box-Cox
+        scale, so each component is the change in the back-transformed sum when its term is added to
+        those before it. If some rows are zero, a last component called ``"zeros"`` is the amount
+        by which the probability of a zero lowers that sum.
 
         Parameters
         ----------
@@ -153,13 +176,14 @@ class ForecastFit(Fit):
         InputError
             If the model has no terms: for the papers' methods, and for ``family="counts"``.
         """
-        parts, time = self._components(), time_coordinate(self._history_index())
+        components = self._components()
+        time = time_coordinate(self._history_index())
         return summarize_each(
-            "component", parts, self.sampling.shape, time, prob, keep_draws, self.y.units
+            "component", components, self.sampling.shape, time, prob, keep_draws, self.y.units
         )
 
     def events(self, *, prob: float = 0.9) -> pd.DataFrame:
-        """The outliers, shifts and episodes that are likelier than not.
+        """The outliers, shifts and episodes whose posterior probability is over a half.
 
         Parameters
         ----------
@@ -168,8 +192,9 @@ class ForecastFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            By date: each one's `kind`, its `start` and its last row `end`, its `probability`, and
-            what it adds to the series at its start, as `estimate`, `lower` and `upper`.
+            A row for each event, in order of date: its `kind`, its `start`, its last row `end` and
+            its `probability`. `estimate`, `lower` and `upper` give what it adds to the series at
+            its start.
 
         Raises
         ------
@@ -181,31 +206,37 @@ class ForecastFit(Fit):
     def update(
         self, y_new: SeriesLike, x_new: SeriesLike | None = None, *, seed: Seed = None
     ) -> "ForecastFit":
-        """A new fit of the old rows and the new, with the same settings.
+        """Fit the old rows and the new ones together, afresh and with the same settings.
 
         Parameters
         ----------
         y_new, x_new
             The series and any covariates, at rows that follow the fit's.
         seed
-            By default it follows from the fit's.
+            By default it is derived from this fit's seed.
 
         Returns
         -------
         ForecastFit
-            This fit is left as it is.
+            The new fit. This one is left as it is.
         """
-        if getattr(self, "edit", None) is not None and not distributions_in(self.estimator.priors):
+        # A new fit repeats an edit that came from `priors`, but not one that was given as `model`.
+        is_edited = getattr(self, "edit", None) is not None
+        if is_edited and not distributions_in(self.estimator.priors):
             raise InputError(EDIT_DOES_NOT_REACH)
         y, x = with_new_rows(self.y, self.x, y_new, x_new)
         options = asdict(self.sampling) | {"seed": self.sampling.rng("update", seed)}
         del options["thin"]
         estimator: Any = self.estimator
-        with warnings.catch_warnings(action="ignore", category=SettingWarning):  # said before
+        # The first fit has already given any warning about the settings.
+        with warnings.catch_warnings(action="ignore", category=SettingWarning):
             return estimator.fit(y, x, **options)
 
     def checks(self) -> pd.DataFrame:
-        """The paper's tests on the first channel: ADF for a unit root, and BDS for nonlinearity.
+        """Test the first channel for a unit root (ADF) and for nonlinearity (BDS).
+
+        These are the augmented Dickey-Fuller and Brock-Dechert-Scheinkman tests, as Anjoy et al.
+        use them. They are run on the last 1,000 rows.
 
         Returns
         -------
@@ -214,19 +245,20 @@ class ForecastFit(Fit):
         """
         from statsmodels.tsa.stattools import adfuller, bds
 
-        values, rows = self.y.interpolated()[-_BDS_ROWS:, 0], {}
+        values = self.y.interpolated()[-_TEST_ROWS:, 0]
         tests = {
             "ADF, levels": lambda: tuple(adfuller(values))[:2],
             "ADF, differences": lambda: tuple(adfuller(np.diff(values)))[:2],
             "BDS, differences": lambda: bds(np.diff(values)),
         }
+        results = {}
         for name, test in tests.items():
             try:
                 with caught_warnings():
-                    rows[name] = [float(value) for value in test()]
-            except (ValueError, np.linalg.LinAlgError):  # constant, or too short to test
+                    results[name] = [float(value) for value in test()]
+            except (ValueError, np.linalg.LinAlgError):  # The series is constant or too short.
                 continue
-        return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p-value"]).dropna()
+        return pd.DataFrame.from_dict(results, "index", columns=["statistic", "p-value"]).dropna()
 
     def summary(self) -> Summary:
         """What the method chose, and the ADF and BDS tests.
@@ -236,17 +268,18 @@ class ForecastFit(Fit):
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        checks, findings = self.checks(), self._findings()
-        chance = checks["p-value"]
-        if "ADF, levels" in chance:
-            steady = chance["ADF, levels"] < 0.05
-            findings.append(
-                f"The series {'returns' if steady else 'shows no clear return'} "
-                "to a fixed level (ADF)."
-            )
-        if chance.get("BDS, differences", 1) < 0.05:
+        tests = self.checks()
+        findings = self._findings()
+        p_values = tests["p-value"]
+        if "ADF, levels" in p_values:
+            is_stationary = p_values["ADF, levels"] < SIGNIFICANCE
+            verdict = "returns" if is_stationary else "shows no clear return"
+            findings.append(f"The series {verdict} to a fixed level (ADF).")
+        if p_values.get("BDS, differences", 1) < SIGNIFICANCE:
             findings.append("Its changes are not independent of each other (BDS).")
-        tables = self._tables() | ({"Checks": checks} if len(checks) else {})
+        tables = self._tables()
+        if len(tests):
+            tables = tables | {"Checks": tests}
         return self._summary_of(self.y.facts(), findings, tables)
 
     def plot(
@@ -257,7 +290,9 @@ class ForecastFit(Fit):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """A fan chart. By default it looks a tenth of the series ahead, with covariates held.
+        """Plot a fan chart of the forecast.
+
+        By default it runs a tenth of the series' length ahead, with covariates held constant.
 
         Parameters
         ----------

@@ -1,4 +1,9 @@
-"""What one draw of a forecaster's model would have forecast from within its own history."""
+"""Predictions of a forecaster's own history by the Kalman filter, given a draw of its model.
+
+The filter integrates out the trend and the memory, so its prediction of those uses only the earlier
+rows. The scales, the regression coefficients and the events are the draw's, and so rest on all
+rows. Everything here is on the Box-Cox scale.
+"""
 
 from typing import NamedTuple
 
@@ -14,22 +19,36 @@ from bayeswave.samplers.hindcasts import simulate_from_origins
 from bayeswave.samplers.state_space import ROOT
 from bayeswave.terms.component import Variables
 
-# So many paths tell a 90% interval well enough for an average over many rows.
-_PATHS = 60
+# This many paths give a 90% interval that is accurate enough for an average over many rows.
+_PATHS_PER_ORIGIN = 60
 
 
 class Hindcasts(NamedTuple):
-    """The `values` on their scale without any events, and `paths` over (origin, path, step)."""
+    """Forecasts from origins within the history, and the values to compare them with.
+
+    Attributes
+    ----------
+    values
+        The series minus its events, with NaN at gaps.
+    paths
+        The simulated continuations of those values, over (origin, path, step).
+    """
 
     values: Array
     paths: Array
 
 
-class OneStep(NamedTuple):
-    """Over (draw, row), on the scale: the prediction given the rows before, and its sd.
+class OneStepPrediction(NamedTuple):
+    """The normal distribution of each row given the earlier rows. Arrays are over (draw, row).
 
-    The prediction includes the `outliers`, which no past could foretell. At a gap it is the
-    predictor, with its neighbours' sd.
+    Attributes
+    ----------
+    mean
+        The predictive mean, including the `outliers`. At a gap it is the draw's predictor.
+    sd
+        The predictive sd. At a gap it is interpolated between the neighbouring rows.
+    outliers
+        The draw's outliers. Subtract them from `mean` for a prediction that does not know them.
     """
 
     mean: Array
@@ -37,46 +56,77 @@ class OneStep(NamedTuple):
     outliers: Array
 
 
-def _filtered(
+def select_draws(variables: Variables, draws: Array | int) -> State:
+    """Index the first axis of every variable, and convert the result to double precision."""
+    return in_double_precision({name: values[draws] for name, values in variables.items()})
+
+
+def _run_filter(
     sweeper: ForecastSweeper, state: State, rng: np.random.Generator
 ) -> tuple[Chain, Array]:
-    """A chain at this draw, whose room holds the filter of the values; and those values."""
+    """Run the Kalman filter at one draw.
+
+    Returns a chain whose workspace holds the filter's output, and the values that were filtered.
+    Among those, each censored value has been drawn from beyond its bound.
+    """
     chain = sweeper.chain_at(state, is_settled=True)
     z = sweeper.completed(chain, rng)
     sweeper.mean.filter(chain.mean, z, sweeper.noise.plain_rows(chain), chain.mean_tuning)
     return chain, z
 
 
-def one_step(sweeper: ForecastSweeper, variables: Variables, rng: np.random.Generator) -> OneStep:
-    """Draws of one sweep differ only in the filter's state, so they share one prediction."""
-    numbers = np.column_stack(
-        [own for name, own in variables.items() if name in sweeper.mean.priors]
+def predict_one_step(
+    sweeper: ForecastSweeper, variables: Variables, rng: np.random.Generator
+) -> OneStepPrediction:
+    """The one-step predictions of every row, for draws over (draw, ...).
+
+    Draws from one sweep differ only in the trend and the memory, which the filter integrates out.
+    So the filter runs once for each sweep.
+    """
+    seen = sweeper.composition.seen
+    starts_sweep = _starts_a_sweep(sweeper, variables)
+    by_sweep = []
+    for draw in np.flatnonzero(starts_sweep):
+        chain, z = _run_filter(sweeper, select_draws(variables, int(draw)), rng)
+        workspace = chain.mean_tuning.room
+        sd = np.interp(np.arange(len(z)), seen, 1 / workspace.model.steps[seen, ROOT])
+        innovations = workspace.residuals[WHITENED] * sd
+        mean = np.where(sweeper.observed, z - innovations, chain.mean.total)
+        by_sweep.append(OneStepPrediction(mean, sd, chain.mean.events.sizes[OUTLIER]))
+    sweep_of_draw = np.cumsum(starts_sweep) - 1
+    mean, sd, outliers = np.swapaxes(np.array(by_sweep)[sweep_of_draw], 0, 1)
+    return OneStepPrediction(mean, sd, outliers)
+
+
+def _starts_a_sweep(sweeper: ForecastSweeper, variables: Variables) -> Array:
+    """Whether each draw differs from the one before in the filter's parameters or in any effect."""
+    parameters = np.column_stack(
+        [draws for name, draws in variables.items() if name in sweeper.mean.priors]
     )
-    others = [
-        own.reshape(len(own), -1) for name, own in variables.items() if name.endswith("_effect")
+    effects = [
+        draws.reshape(len(draws), -1)
+        for name, draws in variables.items()
+        if name.endswith("_effect")
     ]
-    is_new = np.r_[True, np.diff(np.hstack([numbers, *others]), axis=0).any(axis=1)]
-    found = []
-    for draw in np.flatnonzero(is_new):
-        state = in_double_precision({name: own[draw] for name, own in variables.items()})
-        chain, z = _filtered(sweeper, state, rng)
-        room = chain.mean_tuning.room
-        seen = sweeper.composition.seen
-        sd = np.interp(np.arange(len(z)), seen, 1 / room.model.steps[seen, ROOT])
-        mean = np.where(sweeper.observed, z - room.residuals[WHITENED] * sd, chain.mean.total)
-        found.append((mean, sd, chain.mean.events.sizes[OUTLIER]))
-    return OneStep(*np.swapaxes(np.array(found)[np.cumsum(is_new) - 1], 0, 1))
+    changes = np.diff(np.hstack([parameters, *effects]), axis=0)
+    return np.r_[True, changes.any(axis=1)]
 
 
-def hindcasts(
+def simulate_hindcasts(
     sweeper: ForecastSweeper, state: State, origins: Array, steps: int, rng: np.random.Generator
 ) -> Hindcasts:
-    """Paths from some rising `origins`. Their trend and memory know only the rows before."""
-    chain, z = _filtered(sweeper, state, rng)
-    room = chain.mean_tuning.room
-    paths = rng.standard_normal((len(origins), _PATHS, steps))
-    simulate_from_origins(room.model, room.residuals[0], origins, paths)
+    """Simulate paths of `steps` rows from each origin, at one draw.
+
+    `origins` holds the first row of each forecast, in increasing order.
+    """
+    chain, z = _run_filter(sweeper, state, rng)
+    workspace = chain.mean_tuning.room
+    # The filter's input is the series minus its regression and its events.
+    filter_input = workspace.residuals[0]
+    paths = rng.standard_normal((len(origins), _PATHS_PER_ORIGIN, steps))
+    simulate_from_origins(workspace.model, filter_input, origins, paths)
+
     assert sweeper.mean.events is not None
     values = z - sweeper.mean.events.total(chain.mean.events)
-    known = (values - room.residuals[0])[origins[:, None] + np.arange(steps)]
-    return Hindcasts(np.where(sweeper.observed, values, np.nan), paths + known[:, None])
+    regression = (values - filter_input)[origins[:, None] + np.arange(steps)]
+    return Hindcasts(np.where(sweeper.observed, values, np.nan), paths + regression[:, None])

@@ -1,4 +1,10 @@
-"""How the size of a forecaster's noise changes: over the history, and within a cycle."""
+"""The term for the log of a forecaster's noise sd, which varies over time and within a cycle.
+
+    log sd[t] = log sigma + walk[t] + season[t]
+
+The walk is linear between five knots, and its values at the knots are a random walk. The season has
+at most two harmonics.
+"""
 
 from dataclasses import dataclass
 
@@ -12,20 +18,20 @@ from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.term import Term
 
-# The knots, as shares of the history. They halve towards its end, as the Haar wavelets do that
-# touch the last row, since a forecast rests on the recent past.
+# The knots, as fractions of the history. Their spacing halves toward the end, like the supports of
+# the Haar wavelets that touch the last row, because a forecast depends most on the recent past.
 _KNOTS = np.array([0, 1 / 2, 3 / 4, 7 / 8, 1])
 # Two harmonics can tell day from night, and a morning's rush from an evening's.
-_HARMONICS = 2
+_MAX_HARMONICS = 2
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NoiseProfile(Term):
-    """For the log of the noise's sd: a random walk through five knots, and a smooth season.
+    """A term for the log of the noise's sd: a random walk through five knots, and a smooth season.
 
-    Past the end the walk fades to its mean, in about the time between the last two knots.
-    Without a `period` there is no season.
+    Past the end the walk decays exponentially to its mean, with a time constant equal to the
+    distance between the last two knots. Without a `period` there is no season.
     """
 
     period: float | str | None = None
@@ -35,27 +41,32 @@ class NoiseProfile(Term):
 
 
 class NoiseProfileComponent(Component):
-    """The numbers ``{name}_wander`` and ``{name}_season`` are the sds of the two parts."""
+    """A `NoiseProfile` as a regression whose coefficients have fixed normal priors.
+
+    The hyperparameter ``{name}_wander`` is the sd of the walk's change over the whole history.
+    ``{name}_season`` is the sd of the first harmonic's coefficients. Harmonic h has 1 / h of that.
+    """
 
     def __init__(self, name: str, context: Context, period: float | str | None) -> None:
         super().__init__(name, context)
         self.cycle = None if period is None else Cycle(period, self.frame.index[self.frame.past])
-        steps = context.numbers[f"{name}_wander"] * np.sqrt(np.diff(_KNOTS))
-        self.add_coefficients(Coefficients(f"{name}_wander", np.arange(len(steps)), steps))
+        step_sds = context.numbers[f"{name}_wander"] * np.sqrt(np.diff(_KNOTS))
+        self.add_coefficients(Coefficients(f"{name}_wander", np.arange(len(step_sds)), step_sds))
         if self.cycle is not None:
-            self.numbers = np.arange(1, min(_HARMONICS, self.cycle.most_harmonics) + 1)
-            labels = [f"{wave} {number}" for wave in ("cos", "sin") for number in self.numbers]
-            sds = context.numbers[f"{name}_season"] / np.tile(self.numbers, 2)
+            self.harmonics = np.arange(1, min(_MAX_HARMONICS, self.cycle.most_harmonics) + 1)
+            labels = [f"cos {h}" for h in self.harmonics] + [f"sin {h}" for h in self.harmonics]
+            sds = context.numbers[f"{name}_season"] / np.tile(self.harmonics, 2)
             self.add_coefficients(Coefficients(f"{name}_season", labels, sds))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
-        starts, lengths = _KNOTS[:-1], np.diff(_KNOTS)
+        """The walk has a column for each pair of knots: a ramp from 0 to 1, less its mean."""
+        starts = _KNOTS[:-1]
+        lengths = np.diff(_KNOTS)
         progress = self.frame.progress(rows)[:, None]
         ramps = np.clip((progress - starts) / lengths, 0, 1)
-        fading = np.exp(-np.maximum(progress - 1, 0) / lengths[-1])
-        tables = [
-            (ramps - (1 - starts - lengths / 2)) * fading
-        ]  # with means of zero in the history
+        means_in_history = 1 - starts - lengths / 2
+        decay = np.exp(-np.maximum(progress - 1, 0) / lengths[-1])
+        designs = [(ramps - means_in_history) * decay]
         if self.cycle is not None:
-            tables.append(cosines_then_sines(self.cycle.phase(frame.index, rows), self.numbers))
-        return tables
+            designs.append(cosines_then_sines(self.cycle.phase(frame.index, rows), self.harmonics))
+        return designs

@@ -1,4 +1,4 @@
-"""The picture of a backtest."""
+"""The plot of a backtest."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from bayeswave import plotting
 
 
-def errors(scores: pd.DataFrame, quantity: str, ax: Any) -> Figure:
-    """The mean absolute error by horizon, beside the seasonal naive forecast's."""
+def errors_by_horizon(scores: pd.DataFrame, quantity: str, ax: Any) -> Figure:
+    """Plot the mean absolute error of the forecaster and of the seasonal naive forecast."""
     figure, (axes,) = plotting.panels(ax)
     axes.plot(scores["mae"], "o-", color=plotting.BLUE, ms=4, label="forecaster")
     axes.plot(scores["naive_mae"], "s--", color=plotting.RED, ms=4, label="seasonal naive")

@@ -1,6 +1,12 @@
-"""The default priors of the forecaster's terms, in units of the series' typical step and of time.
+"""The default priors of the forecaster's terms, as functions of the number of rows in a year.
 
-`case_studies/benchmarks/forecast_priors.py` fits `DEFAULTS`, on training parts alone.
+Sizes are in units of the series' typical step, and durations are in rows. Each prior's centre
+follows a power law::
+
+    centre = its value for monthly rows * (rows a year / 12)^exponent
+
+`case_studies/benchmarks/forecast_priors.py` estimates `DEFAULTS`, from the training parts of its
+series alone. `size_priors` adapts them to the series at hand.
 """
 
 from collections.abc import Mapping
@@ -10,27 +16,38 @@ import numpy as np
 
 from bayeswave.forecasting.settings import PRIORS
 
+#: The rows a year of a monthly series.
 MONTHLY = 12.0
-# The defaults were fitted from yearly to half-hourly series, and stay level beyond those.
-_FEWEST_ROWS_A_YEAR, _MOST_ROWS_A_YEAR = 1.0, 17532.0
+# The defaults were fitted to nothing coarser than yearly rows, and are not extrapolated.
+_MIN_ROWS_A_YEAR = 1.0
+# Nor were they fitted to anything finer than half-hourly rows.
+_MAX_ROWS_A_YEAR = 17532.0
 
 
 class Default(NamedTuple):
-    """A prior's typical value for monthly rows, and the sd of its log.
+    """The power law of one prior's centre. For a proportion, all three fields describe its odds.
 
-    For other rows that value is multiplied by (rows a year / 12) to the `exponent`. For a share,
-    all three describe its odds.
+    Attributes
+    ----------
+    monthly
+        The centre for monthly rows.
+    exponent
+        The exponent of the number of rows in a month.
+    log_sd
+        The prior sd of the log of the variable, or None if this table does not set one.
     """
 
     monthly: float
     exponent: float
     log_sd: float | None = None
 
-    def at(self, frequency: float) -> float:
-        """The typical value, for so many rows in a month."""
-        return float(self.monthly * frequency**self.exponent)
+    def centre(self, rows_a_year: float) -> float:
+        """The prior's centre for a series with this many rows a year."""
+        rows_a_month = float(np.clip(rows_a_year, _MIN_ROWS_A_YEAR, _MAX_ROWS_A_YEAR)) / MONTHLY
+        return float(self.monthly * rows_a_month**self.exponent)
 
 
+#: The fitted priors, by the key of the hyperparameter that each one sets.
 DEFAULTS = {
     "power": Default(0.787, -0.06, 1.36),
     "sigma": Default(0.386, 0.05, 0.85),
@@ -51,15 +68,18 @@ DEFAULTS = {
     "noise_season": Default(0.11, 0.16),
     "memory_share_sd": Default(0.244, 0.09),
 }
-# A disturbance starts about once in 70 years of monthly rows, or in 25 years of daily ones.
+# The mean time between disturbances, which are clusters of events: about 70 years for monthly rows,
+# and 25 years for daily ones.
 _CALM_ROWS = Default(800.0, 0.7)
-# It lasts for about 8 months, 4 years, 20 days or 50 hours.
+# The mean length of a disturbance: about 4 yearly, 8 monthly, 20 daily or 50 hourly rows.
 _DISTURBED_ROWS = Default(8.0, 0.28)
-# A drift fades in about 100 months, 37 years, 400 days or 1,400 hours.
-_DRIFT_ROWS = Default(100.0, 0.4)
-SHARES = ("power", "memory_persistence")
-#: The keys of the setting `priors`, each with the default that it multiplies by its own change.
-_SETTINGS = {
+# The time constant of the drift's decay: about 37 yearly, 100 monthly, 400 daily or 1,400 hourly
+# rows.
+_DRIFT_DECAY_ROWS = Default(100.0, 0.4)
+# These variables lie between 0 and 1, so their defaults are odds.
+_PROPORTIONS = ("power", "memory_persistence")
+# The hyperparameter that each key of the user's `priors` rescales.
+_RESCALED_BY_USER = {
     "drift": "drift_sd",
     "season": "season_size",
     "weight_sd": "memory_share_sd",
@@ -69,33 +89,28 @@ _SETTINGS = {
 }
 
 
-def relative(given: Mapping[str, float], key: str) -> float:
-    """One of the user's `priors` over its documented default."""
+def user_factor(user_priors: Mapping[str, float], key: str) -> float:
+    """The ratio of the user's number for this key to its documented default, or 1 if none."""
     default = PRIORS[key]
     assert default is not None
-    return given.get(key, default) / default
+    return user_priors.get(key, default) / default
 
 
-def _frequency(rows_a_year: float) -> float:
-    """The rows in a month."""
-    return float(np.clip(rows_a_year, _FEWEST_ROWS_A_YEAR, _MOST_ROWS_A_YEAR)) / MONTHLY
+def default_damping(rows_a_year: float) -> float:
+    """The factor by which the drift shrinks at each step ahead."""
+    return float(np.exp(-1 / _DRIFT_DECAY_ROWS.centre(rows_a_year)))
 
 
-def damping_for(rows_a_year: float) -> float:
-    """The share of the drift that each further row keeps."""
-    return float(np.exp(-1 / _DRIFT_ROWS.at(_frequency(rows_a_year))))
-
-
-def numbers_for(rows_a_year: float, given: Mapping[str, float]) -> dict[str, float]:
-    """The terms' numbers at this frequency, with the user's `priors`."""
-    frequency, numbers = _frequency(rows_a_year), {}
+def default_numbers(rows_a_year: float, user_priors: Mapping[str, float]) -> dict[str, float]:
+    """The terms' hyperparameters for this many rows a year, rescaled by the user's `priors`."""
+    numbers = {}
     for key, default in DEFAULTS.items():
-        value = default.at(frequency)
-        numbers[key] = value / (1 + value) if key in SHARES else value
+        centre = default.centre(rows_a_year)
+        numbers[key] = centre / (1 + centre) if key in _PROPORTIONS else centre
         if default.log_sd is not None:
             numbers[f"{key}_log_sd"] = default.log_sd
-    numbers["events_calm_rows"] = _CALM_ROWS.at(frequency)
-    numbers["events_disturbed_rows"] = _DISTURBED_ROWS.at(frequency)
-    for setting, key in _SETTINGS.items():
-        numbers[key] *= relative(given, setting)
+    numbers["events_calm_rows"] = _CALM_ROWS.centre(rows_a_year)
+    numbers["events_disturbed_rows"] = _DISTURBED_ROWS.centre(rows_a_year)
+    for user_key, key in _RESCALED_BY_USER.items():
+        numbers[key] *= user_factor(user_priors, user_key)
     return numbers

@@ -1,8 +1,9 @@
-"""Running the additive model's sampler for a forecast, which needs few of its sweeps.
+"""Running the additive model's sampler for a forecast, which needs few sweeps.
 
-Most of a forecast's doubt is the noise to come, and most of the rest is the state at the last row.
-So a sweep gives several draws. They share its scales, events and coefficients, and each has its own
-trend and memory. The chains are judged on the paths that they give.
+Most of a forecast's variance comes from future noise, and most of the rest from the trend and the
+memory at the last row. So one sweep supplies several draws. They share its scales, events and
+coefficients, and each has its own draw of the trend and the memory. Convergence is assessed on
+simulated forecasts, and not on the parameters.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,51 +22,69 @@ from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import smoothing
 from bayeswave.forecasting.composition import SizeComposition, paths_of
-from bayeswave.forecasting.sweep import ForecastSweeper
-from bayeswave.forecasting.zeros import OccurrenceSweeper
+from bayeswave.forecasting.sweep import ForecastSweeper, OccurrenceSweeper
 from bayeswave.terms.context import Frame
 from bayeswave.terms.tuning import Phase
 
-# A sweep gives at most so many draws, and fewer if a chain would then have under so many sweeps.
-_DRAWS_A_SWEEP, _LEAST_SWEEPS = 8, 50
-# Zeros with a smaller sd fill under 2% of the paths, or over 98%. They are too few to judge by.
-_RARE_ZEROS_SD = 0.14
-# Chains are judged on their paths at so many steps ahead.
-_JUDGED_STEPS = np.array([1, 3, 12])
+# One sweep supplies at most this many draws.
+_MAX_DRAWS_PER_SWEEP = 8
+# It supplies fewer if a chain would otherwise make fewer sweeps than this.
+_MIN_SWEEPS = 50
+# An indicator with a smaller sd is zero in under 2% of the paths, or in over 98%. Its rarer value
+# is then too rare for convergence to be assessed.
+_RARE_INDICATOR_SD = 0.14
+# Convergence is assessed on the forecasts this many steps ahead.
+_MONITORED_HORIZONS = np.array([1, 3, 12])
 
 
-def _judged_steps(composition: Composition) -> Array:
-    """`_JUDGED_STEPS` from 0, counting only those whose place in the shortest season was seen.
+def _monitored_steps(composition: Composition) -> Array:
+    """The positions, among the future rows, of the forecasts on which convergence is assessed.
 
-    The sizes are never seen at night, say, and no forecast shows them there.
+    The horizons count only those rows whose phase in the shortest season was ever observed. If a
+    series is zero every night, say, the data say nothing of its size at night, and no forecast
+    depends on that size.
     """
-    rows, seasons = composition.frame.rows, composition.mean.season_rows().values()
-    lag = round(min((length for length in seasons if length <= rows), default=1))
-    ahead = np.arange(_JUDGED_STEPS[-1] * lag)
-    return ahead[np.isin((rows + ahead) % lag, composition.seen % lag)][_JUDGED_STEPS - 1]
+    rows = composition.frame.rows
+    periods = composition.mean.season_rows().values()
+    period = round(min((length for length in periods if length <= rows), default=1))
+    steps = np.arange(_MONITORED_HORIZONS[-1] * period)
+    is_observed_phase = np.isin((rows + steps) % period, composition.seen % period)
+    return steps[is_observed_phase][_MONITORED_HORIZONS - 1]
 
 
 def judged_future(composition: Composition, horizon: int = 0) -> tuple[Frame, Array]:
-    """The frame with at least so many future rows and its covariates held; and the judged steps."""
-    frame, steps = composition.frame, _judged_steps(composition)
-    held = np.tile([values[-1] for values in frame.x.values()], (max(steps[-1] + 1, horizon), 1))
-    return frame.extended(held), steps
+    """The future over which forecasts are simulated to assess convergence.
+
+    Returns a frame with at least `horizon` future rows, in which the covariates keep their last
+    values, and the positions among those rows of the forecasts that are monitored.
+    """
+    steps = _monitored_steps(composition)
+    last_covariates = [values[-1] for values in composition.frame.x.values()]
+    future = np.tile(last_covariates, (max(steps[-1] + 1, horizon), 1))
+    return composition.frame.extended(future), steps
 
 
-def judged(
-    composition: Composition, variables: Mapping[str, Array], count: int
+def _monitored_forecasts(
+    composition: Composition, variables: Mapping[str, Array], chain_count: int
 ) -> dict[str, Array]:
-    """Paths at a few steps ahead over (chain, draw, step), from `count` chains' pooled draws."""
+    """The forecasts on which convergence is assessed, over (chain, draw, step).
+
+    `variables` holds the draws of all chains end to end.
+    """
     frame, steps = judged_future(composition)
     paths = paths_of(composition, variables, frame, np.random.default_rng(0))
-    paths = paths[:, steps].reshape(count, -1, len(steps))
-    if not isinstance(composition, SizeComposition):
-        return {"zeros ahead": paths}
-    return {"forecast": paths / composition.power_scale.unit}  # in the unit of the tolerance
+    paths = paths[:, steps].reshape(chain_count, -1, len(steps))
+    if isinstance(composition, SizeComposition):
+        # The tolerance of the convergence check is in typical steps.
+        return {"forecast": paths / composition.power_scale.unit}
+    return {"zeros ahead": paths}
 
 
 class ForecastRecord(chains.Record):
-    """A record in which a sweep fills several draws. A `thin` of 8 gives each its own sweep."""
+    """Storage for the chains' draws, in which one sweep fills several consecutive draws.
+
+    Thinning divides that number, so with a `thin` of 8 each draw has a sweep of its own.
+    """
 
     def fill(
         self,
@@ -76,42 +95,55 @@ class ForecastRecord(chains.Record):
         rng: np.random.Generator,
         advance: Callable[[int], Any],
     ) -> None:
-        sweeper, total = self.sweeper, self.draws["intercept"].shape[1]
-        stride = max(min(_DRAWS_A_SWEEP, total // _LEAST_SWEEPS) // thin, 1)
-        for start in range(first, total, stride):
+        """Run the chain with this `number`, and store its draws from position `first` on."""
+        sweeper = self.sweeper
+        total = self.draws["intercept"].shape[1]
+        draws_per_sweep = max(min(_MAX_DRAWS_PER_SWEEP, total // _MIN_SWEEPS) // thin, 1)
+        for start in range(first, total, draws_per_sweep):
             check_stopped()
             sweeper.sweep(chain, Phase(), rng)
-            state, count = sweeper.state_of(chain), min(stride, total - start)
+            state = sweeper.state_of(chain)
+            count = min(draws_per_sweep, total - start)
+            # Under the Bernoulli model the sweep's one state is simply repeated.
             if self.composition.has_noise:
-                rows, tuning = sweeper.noise.plain_rows(chain), chain.mean_tuning
+                rows = sweeper.noise.plain_rows(chain)
+                tuning = chain.mean_tuning
                 state |= sweeper.mean.further_states(chain.mean, rows, tuning, count, rng)
             for name, draws in self.draws.items():
                 draws[number, start : start + count] = state[name]
             advance(count * thin)
 
     def _identified(self) -> dict[str, Array]:
-        variables = {name: own.reshape(-1, *own.shape[2:]) for name, own in self.draws.items()}
-        return judged(self.composition, variables, len(self.draws["intercept"]))
+        chain_count = len(self.draws["intercept"])
+        variables = {
+            name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()
+        }
+        return _monitored_forecasts(self.composition, variables, chain_count)
 
     def _tolerance(self) -> float:
-        return super()._tolerance() if self.composition.has_noise else _RARE_ZEROS_SD
+        return super()._tolerance() if self.composition.has_noise else _RARE_INDICATOR_SD
 
 
-def sample_zeros(occurrence: Composition, sampling: Sampling, purpose: str) -> chains.Run:
-    """The posterior of a model of the zeros, from the random numbers of this purpose."""
-    of_its_own = replace(sampling, seed=int(sampling.rng(purpose).integers(2**63)))
-    return chains.run_chains(OccurrenceSweeper(occurrence), of_its_own, kind=ForecastRecord)
+def sample_zeros(occurrence: Composition, sampling: Sampling, stream: str) -> chains.Run:
+    """Sample the Bernoulli model of whether a row is above zero.
+
+    Its seed comes from the random stream of this name, so that its draws are independent of those
+    of the sizes.
+    """
+    reseeded = replace(sampling, seed=int(sampling.rng(stream).integers(2**63)))
+    return chains.run_chains(OccurrenceSweeper(occurrence), reseeded, kind=ForecastRecord)
 
 
 class ForecastKernel(AdditiveKernel):
-    """The kernel of a `SizeComposition`."""
+    """The additive model's kernel for the sizes, with the forecaster's sweep and ``pm.Model``."""
 
-    RECORD, SWEEPER = ForecastRecord, ForecastSweeper
+    RECORD = ForecastRecord
+    SWEEPER = ForecastSweeper
     composition: SizeComposition
 
     def __init__(self, composition: SizeComposition) -> None:
         super().__init__(composition)
-        # Programs size their edits of `noise_steps` and `effects` by these two dimensions.
+        # Users' edits of `noise_steps` and `effects` take their shapes from these two dimensions.
         steps = self.coords["noise_wander_column"]
         self.coords = {**self.coords, "noise_step": steps, "effect": np.arange(1)}
 
@@ -121,12 +153,13 @@ class ForecastKernel(AdditiveKernel):
         return forecast_model(self.composition, self.coords, distributions)
 
     def labelled(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        found = super().labelled(posterior, rng)
+        """The draws as the variables of the ``pm.Model``, including its `smoothing`."""
+        draws = super().labelled(posterior, rng)
         if "memory_sd" not in posterior:
-            return found
+            return draws
         log_ratio = np.log((posterior["memory_sd"] / posterior["sigma"]).to_numpy())
-        return found.assign(smoothing=(("chain", "draw"), smoothing.nearest(log_ratio)))
+        return draws.assign(smoothing=(("chain", "draw"), smoothing.nearest_index(log_ratio)))
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
         variables = pooled(self.with_effects(posterior))
-        return judged(self.composition, variables, posterior.sizes["chain"])
+        return _monitored_forecasts(self.composition, variables, posterior.sizes["chain"])

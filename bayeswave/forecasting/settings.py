@@ -15,9 +15,13 @@ from bayeswave.time.holidays import as_holidays
 
 METHODS = ("bayes", "wavelet_ann", "tdnn", "arima", "lsw")
 FAMILIES = ("auto", "continuous", "counts")
-#: The rows that the paper's methods need, and that `bayes` needs.
-MIN_ROWS, MIN_BAYES_ROWS = 12, 4
-#: What `priors` may give a number for, with the defaults; and a distribution.
+#: The fewest rows that the methods other than `bayes` accept.
+MIN_ROWS = 12
+#: The fewest rows that `bayes` accepts.
+MIN_BAYES_ROWS = 4
+#: The default `history` of `arima` and of the networks, in rows.
+PAPER_HISTORY = 2000
+#: The keys of `priors` that take a number, with their documented defaults.
 PRIORS = {
     "scale": None,
     "drift": 0.03,
@@ -28,6 +32,7 @@ PRIORS = {
     "slope_change": 0.02,
     "season_change": 0.006,
 }
+#: The keys of `priors` that take a PyMC distribution.
 VARIABLES = (
     "effect_variance",
     "effects",
@@ -61,13 +66,20 @@ class ForecastSettings(Estimator):
     bounds: Any = None
     terms: Any = None
 
+    # The methods that use each setting.
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "period": ("bayes", "lsw"),
         "history": ("bayes", "wavelet_ann", "tdnn", "arima"),
-        **dict.fromkeys(["log", "damping", "priors", "family", "holidays"], ("bayes",)),
-        **dict.fromkeys(["bounds", "terms"], ("bayes",)),
+        "log": ("bayes",),
+        "damping": ("bayes",),
+        "priors": ("bayes",),
+        "family": ("bayes",),
+        "holidays": ("bayes",),
+        "bounds": ("bayes",),
+        "terms": ("bayes",),
         "levels": ("wavelet_ann",),
-        **dict.fromkeys(["max_lags", "max_units"], ("wavelet_ann", "tdnn")),
+        "max_lags": ("wavelet_ann", "tdnn"),
+        "max_units": ("wavelet_ann", "tdnn"),
         "order": ("arima",),
         "memory": ("lsw",),
     }
@@ -84,8 +96,9 @@ class ForecastSettings(Estimator):
         checks.check_number("damping", self.damping, at_least=0, at_most=1, optional=True)
         self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
         checks.check_count("levels", self.levels, optional=True)
-        for name, least in (("max_lags", 1), ("max_units", 2), ("memory", 1)):
-            checks.check_count(name, getattr(self, name), least)
+        checks.check_count("max_lags", self.max_lags, 1)
+        checks.check_count("max_units", self.max_units, 2)
+        checks.check_count("memory", self.memory, 1)
         if self.order is not None:
             if np.shape(self.order) != (3,):
                 raise InputError(f"order must be (p, d, q), not {self.order!r}.")

@@ -1,53 +1,80 @@
-"""A series' typical step, which is the unit of a forecaster's priors."""
+"""Robust estimates of how much a series changes from row to row.
+
+The typical step is the unit in which a forecaster's priors are stated.
+"""
 
 import numpy as np
 
 from bayeswave.core.typing import Array
 
-# The typical step is the mean size of this share of the steps, which leaves out those of events.
-_ORDINARY_STEPS = 0.8
-# For normal steps, that mean is this share of their sd.
-_TRIMMED_SIZE = 0.56
-# Where most steps are nil, as in a price that is held, it is this share of the mean of them all.
-_LEAST_STEP = 0.02
-# Seasonal changes are shrunk towards the plain steps, which count as so many of them.
-_PRIOR_CHANGES = 4
-# Over fewer rows, noise would hide a level's wandering. Over more, one shock would spoil too many.
-_WANDER_ROWS = 4
+# The trimmed mean keeps this share of the smallest deviations, which leaves out those of events.
+_SHARE_KEPT = 0.8
+# For normal steps, that trimmed mean of the absolute deviations is this multiple of the sd.
+_TRIMMED_MEAN_OF_NORMAL = 0.56
+# Where most steps are zero, as in a price that is held, the trimmed mean vanishes. So the estimate
+# is at least this share of the untrimmed mean.
+_MIN_SHARE_OF_MEAN = 0.02
+# The estimate from seasonal differences is shrunk toward a prior value that counts as this many.
+_PRIOR_DIFFERENCES = 4
+# The lag from which a random walk's sd is estimated. At a shorter lag the noise would hide the
+# walk, and at a longer one a single shock would spoil too many differences.
+_RANDOM_WALK_LAG = 4
 
 
 def typical_step(values: Array, periods: tuple[float, ...]) -> float:
-    """About the sd of the change from row to row that neither a drift nor a season explains."""
-    steps, plain = np.diff(values), _typical_size(np.diff(values[~np.isnan(values)]))
-    sizes = [plain]
-    for lag in map(round, periods):
-        changes = (steps[lag:] - steps[:-lag]) / np.sqrt(2)
-        if count := np.count_nonzero(~np.isnan(changes)):
-            seasonal = _typical_size(changes[~np.isnan(changes)])
-            # A few changes can be small by chance. But under a strong season, the plain steps are
-            # so large that they would rule many changes too.
-            prior = min(plain, _PRIOR_CHANGES * seasonal + plain / count)
-            sizes.append((count * seasonal + _PRIOR_CHANGES * prior) / (count + _PRIOR_CHANGES))
-    return min(sizes)
+    """A robust sd of the change from row to row that neither a drift nor a season explains.
 
-
-def ordinary_wander(values: Array) -> float:
-    """A robust sd of the level's steps, if the values are a random walk seen in noise.
-
-    Changes over k rows then have the variance k * level_sd^2 + 2 * noise_sd^2.
+    It is the smallest of several estimates: one from the first differences, and for each period one
+    from the seasonal differences of the first differences. `values` may have gaps.
     """
-    over_one = _typical_size(np.diff(values))
-    over_several = _typical_size(values[_WANDER_ROWS:] - values[:-_WANDER_ROWS])
-    return float(np.sqrt(max(over_several**2 - over_one**2, 0) / (_WANDER_ROWS - 1)))
+    unadjusted_sd = _trimmed_sd(np.diff(values[~np.isnan(values)]))
+    estimates = [unadjusted_sd]
+    steps = np.diff(values)
+    for lag in map(round, periods):
+        differences = (steps[lag:] - steps[:-lag]) / np.sqrt(2)
+        differences = differences[~np.isnan(differences)]
+        if len(differences):
+            estimates.append(_shrunk_seasonal_sd(differences, unadjusted_sd))
+    return min(estimates)
 
 
-def _typical_size(steps: Array) -> float:
-    """A trimmed mean distance from the median. Unlike a median, it hardly changes with rounding."""
-    if not len(steps):
+def _shrunk_seasonal_sd(differences: Array, unadjusted_sd: float) -> float:
+    """The sd of seasonal differences, shrunk toward that of the steps before seasonal adjustment.
+
+    A few differences can be small by chance, hence the shrinkage. But under a strong season the
+    unadjusted sd is so large that it would outweigh even many differences. So the prior value is
+    capped, by a limit that falls toward a multiple of the seasonal estimate as their number grows.
+    """
+    count = len(differences)
+    seasonal_sd = _trimmed_sd(differences)
+    prior_sd = min(unadjusted_sd, _PRIOR_DIFFERENCES * seasonal_sd + unadjusted_sd / count)
+    return (count * seasonal_sd + _PRIOR_DIFFERENCES * prior_sd) / (count + _PRIOR_DIFFERENCES)
+
+
+def random_walk_sd(values: Array) -> float:
+    """A robust sd of the level's steps, if the values are a random walk observed in white noise.
+
+    Differences at lag k then have the variance k * level_sd^2 + 2 * noise_sd^2. Two lags give two
+    such equations, which are solved for level_sd.
+    """
+    lag = _RANDOM_WALK_LAG
+    sd_at_one = _trimmed_sd(np.diff(values))
+    sd_at_lag = _trimmed_sd(values[lag:] - values[:-lag])
+    return float(np.sqrt(max(sd_at_lag**2 - sd_at_one**2, 0) / (lag - 1)))
+
+
+def _trimmed_sd(steps: Array) -> float:
+    """Estimate an sd from the trimmed mean of the absolute deviations from the median.
+
+    Unlike the median absolute deviation, this hardly changes when the values are rounded.
+    """
+    count = len(steps)
+    if not count:
         return 0.0
-    # A few steps can be equal by chance, so each also counts a share of their common size.
-    middle = np.median(steps)
-    distances = np.sort(np.abs(steps - middle) + np.abs(middle) / len(steps))
-    weights = np.clip(_ORDINARY_STEPS * len(steps) - np.arange(len(steps)), 0, 1)
-    trimmed = weights @ distances / weights.sum() / _TRIMMED_SIZE
-    return float(max(trimmed, _LEAST_STEP * distances.mean()))
+    median = np.median(steps)
+    # A few steps can be equal by chance, so each deviation gains a share of their common size.
+    deviations = np.sort(np.abs(steps - median) + np.abs(median) / count)
+    # The deviation at the edge of the trimming gets a fractional weight.
+    weights = np.clip(_SHARE_KEPT * count - np.arange(count), 0, 1)
+    sd = weights @ deviations / weights.sum() / _TRIMMED_MEAN_OF_NORMAL
+    return float(max(sd, _MIN_SHARE_OF_MEAN * deviations.mean()))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from bayeswave.forecasting.intermittent import DISCOUNTS, Intermittent
+from bayeswave.forecasting.intermittent import DISCOUNTS, IntermittentModel
 from bayeswave.forecasting.intermittent_kernel import IntermittentKernel
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import prior_draws, with_gaps
@@ -18,10 +18,12 @@ SEASON = np.array([[0.8, 1.2], [1.3, 0.7]])
 
 def build_kernel(y, whole, prior_error=1.0):
     """The season and the typical size usually come from the data."""
-    data = Intermittent(y, whole, 2)
-    data.indices, data.typical_size = SEASON, TYPICAL_SIZE * prior_error
+    data = IntermittentModel(y, whole, 2)
+    data.seasonal_factors, data.typical_size = SEASON, TYPICAL_SIZE * prior_error
     increments = np.pad(data.increments(y, np.arange(ROWS)), ((0, 0), (1, 0)))
-    data.sums = np.array([signal.lfilter([1], [1, -keep], increments) for keep in DISCOUNTS])
+    data.discounted_sums = np.array(
+        [signal.lfilter([1], [1, -keep], increments) for keep in DISCOUNTS]
+    )
     return IntermittentKernel(data, pd.RangeIndex(ROWS))
 
 
@@ -34,7 +36,7 @@ def problems(whole, rng, prior_error):
         for t in range(ROWS):
             row = np.array([t])
             if t not in GAPS:
-                y[row] = data.draw(*data.expected(sums, row, truth), truth["shape"], rng)
+                y[row] = data.simulate(*data.predict(sums, row, truth), truth["shape"], rng)
             sums = DISCOUNTS[truth["discount"]] * sums + data.increments(y[row], row)
         kernel = build_kernel(y, whole, prior_error)
         yield Problem(truth, kernel, partial(derive, kernel))

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.core.stack import posterior_of
-from bayeswave.forecasting.fit import _REACH
+from bayeswave.forecasting.fit import _MARGIN_IN_RANGES
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.multiresolution import modwt_array
 from tests.helpers import assert_rms_within, assert_within, short_chains, with_settings_it_uses
@@ -62,7 +62,7 @@ def test_a_constant_forecasts_itself(method):
 def test_no_path_of_a_steady_series_reaches_the_bounds(rng, method):
     y = 30 + autoregression(rng)
     draws = forecaster(method).fit(y, **RUN).forecast(60, keep_draws=True).draws
-    assert draws.min() > 0 and draws.max() < y.max() + _REACH * np.ptp(y)
+    assert draws.min() > 0 and draws.max() < y.max() + _MARGIN_IN_RANGES * np.ptp(y)
 
 
 @methods
@@ -70,10 +70,10 @@ def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng,
     wild = np.exp(rng.standard_t(2, 24).cumsum() + np.arange(24) / 3)
     ahead = forecaster(method).fit(wild, **RUN).forecast(60, keep_draws=True)
     if method == "bayes":  # it has no ceiling, but its scale goes on as a line above the data
-        assert ahead.draws.min() >= 0 and (ahead.estimate < _REACH * wild.max()).all()
+        assert ahead.draws.min() >= 0 and (ahead.estimate < _MARGIN_IN_RANGES * wild.max()).all()
         assert (ahead.estimate < ahead.upper).all()  # no few paths rule the mean
         return
-    ceiling = wild.max() + _REACH * np.ptp(wild) * 60 / 24
+    ceiling = wild.max() + _MARGIN_IN_RANGES * np.ptp(wild) * 60 / 24
     assert ahead.draws.min() >= 0 and ahead.draws.max() <= ceiling * (1 + 1e-12)
     assert ahead.upper[:24].max() < 0.99 * ceiling
 

@@ -14,8 +14,7 @@ from bayeswave.forecasting.composition import SizeComposition, occurrence_of
 from bayeswave.forecasting.power import PowerScale
 from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.sampling import ForecastKernel
-from bayeswave.forecasting.sweep import ForecastSweeper
-from bayeswave.forecasting.zeros import OccurrenceSweeper
+from bayeswave.forecasting.sweep import ForecastSweeper, OccurrenceSweeper
 from bayeswave.terms.tuning import Phase
 from bayeswave.time.series import as_series
 from tests.additive.test_sweep import assert_no_change_on_average, features
@@ -55,7 +54,7 @@ def test_sweeps_of_the_sizes_keep_their_prior(rng):
     preset = Preset.of(bw.Forecaster(period=3, bounds=(None, 70)), y, None)
     scale = PowerScale(None, 0.0, 40.0, 1e9, 1.0)
     numbers = preset.sizes.numbers | FREQUENT | {"mean": 0.0, "spread": 1.5, "resolution": 0.01}
-    bounds = None, float(scale.forward(70.0, scale.usual_power))
+    bounds = None, float(scale.forward(70.0, scale.reference_power))
     sizes = replace(preset.sizes, numbers=numbers, bounds=bounds)
     preset = replace(preset, scale=scale, sizes=sizes)
 
