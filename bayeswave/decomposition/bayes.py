@@ -1,4 +1,8 @@
-"""The `bayes` method. Without a period, each draw of the signal goes through the paper's split."""
+"""The `bayes` method: the choice between its two models, and the fit without a period.
+
+With a period, the series gets the additive model of `seasonal`. Without one, `Shrinkage` gives
+posterior draws of the signal about the polynomial trend, and the paper's split is applied to each.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,16 +19,16 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition import seasonal
-from bayeswave.decomposition.features import prepare, read
-from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
-from bayeswave.decomposition.periods import choose_periods
-from bayeswave.decomposition.preset import specify
+from bayeswave.decomposition.features import fit_polynomial, working_values
+from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
+from bayeswave.decomposition.periods import periods_to_decompose
+from bayeswave.decomposition.preset import seasonal_specification
+from bayeswave.decomposition.scalogram import level_energies, peaks_and_split
 from bayeswave.decomposition.settings import DecompositionSettings, denoiser, padding_of
+from bayeswave.decomposition.splitting import ShiftedPyramid
 from bayeswave.inference import checks
 from bayeswave.inference.fit import BayesianFit, with_warnings
-from bayeswave.inference.groups import (
-    WholeAnswer,
-)
+from bayeswave.inference.groups import WholeAnswer
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
 from bayeswave.shrinkage.bayes import ShrinkageAverageFit, sample_shrinkage
@@ -33,11 +37,22 @@ from bayeswave.shrinkage.checks import check_residuals
 from bayeswave.shrinkage.noise_models import noise_models
 from bayeswave.time.series import Series
 
+# For the memory check: the arrays over (draw, row) that the components need.
+_ARRAYS_FOR_COMPONENTS = 12
+# The number of such arrays that is allowed for when the series is very long.
+_ARRAYS_FOR_LONG_SERIES = 7
+
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianDecompositionFit(DecompositionFit, BayesianFit):
-    """A `Decomposition` fitted by `bayes`. `shrinkage` is the fit to what the polynomial left."""
+    """A `Decomposition` fitted by `bayes`, without a period.
+
+    Attributes
+    ----------
+    shrinkage
+        The fit of `Shrinkage` to the residuals of the polynomial trend.
+    """
 
     shrinkage: ShrinkageAverageFit
 
@@ -77,73 +92,102 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
         return groups
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        inner, seen = self.shrinkage._whole_answer(draws, rng), ~np.isnan(self.y.column)
-        predictive = inner.predictive + self.polynomial[seen]
+        """The shrinkage's predictions, with the polynomial added back and any logarithm undone."""
+        of_residuals = self.shrinkage._whole_answer(draws, rng)
+        is_observed = ~np.isnan(self.y.column)
+        predictive = of_residuals.predictive + self.polynomial[is_observed]
         return WholeAnswer(
             self._components_for_arviz(draws),
-            inner.y.copy(data=self.y.column[seen]),
+            of_residuals.y.copy(data=self.y.column[is_observed]),
             self._unlogged(predictive),
-            inner.log_likelihood + self._log_jacobian,
+            of_residuals.log_likelihood + self._log_jacobian,
         )
 
     def _run_checks(self) -> list[checks.Check]:
-        inner = self.shrinkage
         return check_residuals(
-            inner._scores, self.y.index, inner.noise_kind, "Use period={period}."
+            self.shrinkage._scores, self.y.index, self.shrinkage.noise_kind, "Use period={period}."
         )
 
     @property
     def _shape(self) -> tuple[int, int]:
         return self.sampling.shape
 
-    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
-        return _pyramids(self.estimator, self.shrinkage)
+    def _pyramids(self) -> Iterator[ShiftedPyramid]:
+        return _signal_pyramids(self.estimator, self.shrinkage)
 
     def _method_facts(self) -> dict[str, Any]:
         return self.shrinkage._noise_facts() | self._sampling_facts()
 
 
-def _pyramids(
+def _signal_pyramids(
     estimator: DecompositionSettings, shrinkage: ShrinkageAverageFit
-) -> Iterator[tuple[list[Array], int]]:
+) -> Iterator[ShiftedPyramid]:
+    """The wavelet coefficients of the shrinkage's posterior draws of the signal, in batches."""
     deviations = shrinkage.deviations.reshape(-1, len(shrinkage.y))
     return shifted_pyramids(estimator, shrinkage.estimate, deviations)
 
 
-class Plan:
-    """What `build` and `fit` share: the seasonal model if there is a period, or a shrinkage."""
+class DecompositionPlan:
+    """The model that `bayes` chooses for a series, from which both `build` and `fit` start.
+
+    Attributes
+    ----------
+    polynomial, detrended
+        The polynomial trend, and the series of its residuals, both after any logarithm.
+    periods
+        The periods of the seasonal model, or none if the scalogram splits the series.
+    noise_models
+        Without periods, the candidate models of the noise that `Shrinkage` compares.
+    job
+        The source of the chosen model's kernel and ``pm.Model``.
+    """
 
     def __init__(self, estimator: DecompositionSettings, y: Series) -> None:
-        self.estimator, self.y = estimator, y
-        values, self.degree, self.polynomial = prepare(y, estimator.log, estimator.trend_degree)
-        self.rest = y.with_values(values - self.polynomial)
-        self.periods = choose_periods(estimator, y, values)
+        self.estimator = estimator
+        self.y = y
+        values = working_values(y, estimator.log)
+        self.polynomial = fit_polynomial(values, estimator.trend_degree)
+        self.detrended = y.with_values(values - self.polynomial.values)
+        self.periods = periods_to_decompose(estimator, y, values)
         if self.periods:
-            working = seasonal.modelled(estimator, y, self.polynomial)
-            specification = specify(estimator, working, self.periods)
-            self.job = seasonal.job_of(estimator, y, self.polynomial, specification)
+            modelled = seasonal.modelled_series(estimator, y, self.polynomial.values)
+            specification = seasonal_specification(estimator, modelled, self.periods)
+            self.job = seasonal.job_of(estimator, y, self.polynomial.values, specification)
         else:
-            # A spike is no part of any trend or cycle, whichever way it points.
-            self.models = noise_models(denoiser(estimator), self.rest, peak_odds=0.0)
-            job = shrinkage_job(self.models[0].members, self.rest)
+            # An isolated spike belongs to no trend or cycle, so it is never taken for signal.
+            self.noise_models = noise_models(denoiser(estimator), self.detrended, peak_odds=0.0)
+            job = shrinkage_job(self.noise_models[0].members, self.detrended)
             self.job = replace(job, estimator=estimator, data=y)
 
     def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
-        """Sample, and read the posterior mean of the signal's scalogram."""
-        estimator, y, remedy = self.estimator, self.y, "Lower draws, or use method='threshold'"
-        copies = 7 if len(y) > LONGEST_ORDINARY else 12
-        check_memory(copies * sampling.total * len(y), "The draws of the components", remedy)
+        """Sample the chosen model, or the user's edited `model`, and warn of any failed checks."""
+        rows = len(self.y)
+        arrays = _ARRAYS_FOR_LONG_SERIES if rows > LONGEST_ORDINARY else _ARRAYS_FOR_COMPONENTS
+        remedy = "Lower draws, or use method='threshold'"
+        check_memory(arrays * sampling.total * rows, "The draws of the components", remedy)
         if self.periods:
-            polynomial = self.degree, self.polynomial
             return with_warnings(
-                seasonal.fit_seasonal(self.job, self.periods, polynomial, sampling, model)
+                seasonal.fit_seasonal(self.job, self.periods, self.polynomial, sampling, model)
             )
+        return with_warnings(self._fit_without_period(sampling, model))
+
+    def _fit_without_period(self, sampling: Sampling, model: Any) -> BayesianDecompositionFit:
+        """Sample the shrinkage, and find the split in the posterior mean of the scalogram."""
+        estimator = self.estimator
         edit = self.job.edit(model)
-        shrinkage = sample_shrinkage(self.models, self.rest, sampling, edit, LONGEST_ORDINARY)
-        energy = energies(_pyramids(estimator, shrinkage), len(y), padding_of(estimator))
-        reading = read(estimator, y, energy.mean(axis=0), float(shrinkage.noise_draws.mean()))
-        fit = BayesianDecompositionFit(
-            estimator=estimator, sampling=sampling, y=y, degree=self.degree,
-            polynomial=self.polynomial, reading=reading, shrinkage=shrinkage, edit=edit,
-        )  # fmt: skip
-        return with_warnings(fit)
+        shrinkage = sample_shrinkage(
+            self.noise_models, self.detrended, sampling, edit, LONGEST_ORDINARY
+        )
+        pyramids = _signal_pyramids(estimator, shrinkage)
+        energy = level_energies(pyramids, len(self.y), padding_of(estimator)).mean(axis=0)
+        noise_sd = float(shrinkage.noise_draws.mean())
+        return BayesianDecompositionFit(
+            estimator=estimator,
+            sampling=sampling,
+            y=self.y,
+            degree=self.polynomial.degree,
+            polynomial=self.polynomial.values,
+            reading=peaks_and_split(estimator, self.y, energy, noise_sd),
+            shrinkage=shrinkage,
+            edit=edit,
+        )

@@ -1,4 +1,4 @@
-"""The estimator of a decomposition."""
+"""The `Decomposition`, which reads the data and passes them to the chosen method."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +7,14 @@ from bayeswave.additive.chains import LONGEST_ORDINARY
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
-from bayeswave.decomposition.bayes import Plan
+from bayeswave.decomposition.bayes import DecompositionPlan
 from bayeswave.decomposition.fit import DecompositionFit
 from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.decomposition.threshold import fit_threshold
 from bayeswave.inference.long_series import default_draws
 from bayeswave.time.series import Series, as_series
 
+# The fewest values that can be decomposed.
 _MIN_ROWS = 16
 
 
@@ -30,29 +31,31 @@ class Decomposition(DecompositionSettings):
     method
         ``"bayes"``, or ``"threshold"`` for the method of Arino, Morettin and Vidakovic.
     period
-        The season's length in rows, whole or not, or several lengths. By default those of the
-        calendar, else those found in the data. 1 means none, and so does giving only `peaks`,
-        `split` or the energy rule.
+        The season's length in rows, whole or not, or several lengths. By default they come from the
+        calendar, or else from the data's spectrum. 1 means no period. Giving `peaks`, `split` or
+        ``split_rule="energy"`` without a period means the same.
     log
         Work on logarithms. The components are still on the original scale.
     trend_degree
-        The degree of the polynomial taken out first. By default 0, 1 or 2, as the data call for.
+        The degree of the polynomial that is subtracted first. By default it is 0, 1 or 2, chosen by
+        the variance that each degree explains.
     wavelet
         The wavelet of the scalogram and the split.
     padding
-        How the length becomes a power of two: ``"zero"`` (the default of ``threshold``) or
-        ``"reflect"`` (that of ``bayes``).
+        How the series is lengthened to a power of two: ``"zero"`` (the default of ``threshold``)
+        or ``"reflect"`` (that of ``bayes``).
     peaks, split
         The levels of the scalogram's peaks, and the level shared between trend and season; 1 is
         the finest. By default both are found. ``split=0`` means no season.
     split_rule
-        ``"additive"``, or ``"energy"``, which leaves a remainder in the noise.
+        How trend and season share the coefficients at the split. With ``"additive"`` their shares
+        add up. With ``"energy"`` their energies add up, which leaves a remainder in the noise.
     threshold, rule
-        (``threshold``) A number on the working scale, or ``"sure"``, ``"universal"`` or ``"cv"``;
-        and ``"hard"`` or ``"soft"``.
+        (``threshold``) The threshold is a number, which applies after any logarithm, or ``"sure"``,
+        ``"universal"`` or ``"cv"``. The rule is ``"hard"`` or ``"soft"``.
     noise, shifts, priors
-        (``bayes``) As for `Shrinkage`. With a period there are no shifts, and the default noise may
-        both change and have memory.
+        (``bayes``) As for `Shrinkage`. With a period, `shifts` is not used, and the default noise
+        may both change in size and be autocorrelated.
 
     References
     ----------
@@ -100,13 +103,13 @@ class Decomposition(DecompositionSettings):
         if self.method == "threshold" and model is None:
             return fit_threshold(self, series, sampling)
         self._require_bayes("model")
-        return Plan(self, series).fit(sampling, model)
+        return DecompositionPlan(self, series).fit(sampling, model)
 
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        The model is of y after any logarithm. Without a period it is one member of the shrinkage of
-        what the polynomial leaves.
+        The model is of y after any logarithm. Without a period it describes the residuals of the
+        polynomial, and is one member of the model average that `Shrinkage` fits to them.
 
         Parameters
         ----------
@@ -124,9 +127,10 @@ class Decomposition(DecompositionSettings):
         noise_variance
         """
         self._require_bayes("build")
-        return Plan(self, self._read(y)).job.model()
+        return DecompositionPlan(self, self._read(y)).job.model()
 
     def _read(self, y: SeriesLike) -> Series:
+        """Read and check the series, and warn of settings that will have no effect."""
         series = as_series(y, "y", single=True)
         series.require_rows(_MIN_ROWS, "a decomposition")
         series.require_squarable()

@@ -1,4 +1,8 @@
-"""The answers of a decomposition, whichever method removed its noise."""
+"""The base class of a fitted decomposition, with the answers that all methods share.
+
+A method's subclass supplies the wavelet coefficients of the denoised signal, and this class splits
+them into components. Equation numbers are those of Arino, Morettin and Vidakovic.
+"""
 
 import math
 from abc import abstractmethod
@@ -24,11 +28,17 @@ from bayeswave.core.results import (
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.peaks import Reading
+from bayeswave.decomposition.scalogram import energy_map, level_energies
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
-from bayeswave.decomposition.splitting import between, centres, padded, pyramid
+from bayeswave.decomposition.splitting import (
+    ShiftedPyramid,
+    band_between,
+    pad_to_power_of_two,
+    pyramid,
+)
 from bayeswave.time.axis import describe_rows, describe_span
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
+from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.interval import spread_shifts
 from bayeswave.wavelets.layout import level_coordinates
 
@@ -36,12 +46,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COMPONENTS = ("trend", "seasonal", "noise")
-_BATCHES = 50
+# The draws are divided into at most this many batches, each transformed at another circular shift.
+_MAX_BATCHES = 50
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DecompositionFit(Fit):
-    """A fitted `Decomposition`. `polynomial` is the trend taken out first, after any logarithm."""
+    """A fitted `Decomposition`.
+
+    Attributes
+    ----------
+    degree, polynomial
+        The degree of the least-squares polynomial trend, and its values after any logarithm.
+    reading
+        The levels of the scalogram's peaks and troughs, and of the split.
+    """
 
     estimator: DecompositionSettings
     y: Series
@@ -61,7 +80,7 @@ class DecompositionFit(Fit):
 
     @property
     def periods(self) -> tuple[float, ...]:
-        """The seasons' periods in rows, or none if the split is the scalogram's."""
+        """The seasons' periods in rows, or none if the scalogram splits off the season."""
         return ()
 
     def components(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
@@ -75,24 +94,27 @@ class DecompositionFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (component, time). At a gap the noise is
-            NaN.
-            A method without uncertainty gives no `sd`, `lower` or `upper`.
+            NaN. A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
-        trend, both = self._trend_and_signal()
+        trend, signal = self._trend_and_signal()
         gaps = np.outer(np.array(COMPONENTS) == "noise", np.isnan(self.y.column))
+        dims = ["component", "time"]
         coords = {"component": list(COMPONENTS), "time": time_coordinate(self.y.index)}
+        units = self.y.units
 
-        def parts(rows: slice) -> Array:
-            own, signal = trend[:, rows], both[:, rows]
-            return np.stack([own, signal - own, self.y.column[rows] - signal], axis=1)
+        def draws_at(rows: slice) -> Array:
+            season = signal[:, rows] - trend[:, rows]
+            noise = self.y.column[rows] - signal[:, rows]
+            return np.stack([trend[:, rows], season, noise], axis=1)
 
-        answer = list(coords), coords, prob, keep_draws, self.y.units, gaps
         if self._shape is None:
-            return self._wrap(parts(slice(None)), *answer)
-        return summarize_in_stretches(parts, self._shape, *answer)
+            return self._answer(draws_at(slice(None)), dims, coords, prob, keep_draws, units, gaps)
+        return summarize_in_stretches(
+            draws_at, self._shape, dims, coords, prob, keep_draws, units, gaps
+        )
 
     def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """Each period's own season. Together they are the `seasonal` component.
+        """The season of each period. They add up to the `seasonal` component.
 
         Parameters
         ----------
@@ -113,9 +135,9 @@ class DecompositionFit(Fit):
         )
 
     def events(self, *, prob: float = 0.9) -> pd.DataFrame:
-        """The outliers, shifts and episodes that are likelier than not.
+        """The outliers, shifts and episodes whose posterior probability is over a half.
 
-        Shifts and episodes are part of the trend, and outliers of the noise.
+        Shifts and episodes are part of the trend, and outliers are part of the noise.
 
         Parameters
         ----------
@@ -124,8 +146,8 @@ class DecompositionFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            By date: each one's `kind`, `start`, `end` and `probability`, and its size after any
-            logarithm as `estimate`, `lower` and `upper`.
+            A row for each event, in order of date: its `kind`, `start`, `end` and `probability`.
+            `estimate`, `lower` and `upper` give its size, after any logarithm.
 
         Raises
         ------
@@ -140,7 +162,7 @@ class DecompositionFit(Fit):
     def seasonally_adjusted(
         self, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
-        """The series less its season; with ``log=True``, divided by it.
+        """The series minus its season, or with ``log=True`` divided by its seasonal factor.
 
         Parameters
         ----------
@@ -158,8 +180,9 @@ class DecompositionFit(Fit):
         >>> bool(adjusted.estimate.diff("time").std() < y.diff().std())
         True
         """
-        (trend, both), y = self._trend_and_signal(), self.y.column
-        adjusted = y * trend / both if self.estimator.log else y - (both - trend)
+        y = self.y.column
+        trend, signal = self._trend_and_signal()
+        adjusted = y * trend / signal if self.estimator.log else y - (signal - trend)
         below_zero = np.mean(adjusted.reshape(-1, len(y)), axis=0) < 0
         if below_zero.any() and np.nanmin(y) >= 0:
             warn(
@@ -168,12 +191,13 @@ class DecompositionFit(Fit):
                 "level. Use log=True, with any zeros set to NaN."
             )
         coords = {"time": time_coordinate(self.y.index)}
-        return self._wrap(adjusted, ["time"], coords, prob, keep_draws, self.y.units, np.isnan(y))
+        return self._answer(adjusted, ["time"], coords, prob, keep_draws, self.y.units, np.isnan(y))
 
     def cycles(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """One part for each stretch between the scalogram's troughs, over (cycle, time).
+        """Split the signal into one part for each band of levels between the scalogram's troughs.
 
-        They run from the coarsest, which holds the polynomial, and add up to trend plus season.
+        The first part is the coarsest, and includes the polynomial. The parts add up to the trend
+        plus the season.
 
         Parameters
         ----------
@@ -183,21 +207,23 @@ class DecompositionFit(Fit):
         -------
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (cycle, time). `finest_level` labels each
-            cycle.
-            A method without uncertainty gives no `sd`, `lower` or `upper`.
+            cycle. A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
-        cuts: list[Any] = [None, *reversed(self.reading.troughs), 0]
-        totals = self._accumulated(list(zip(cuts[1:], cuts[:-1], strict=True)))
+        fine_ends = [*reversed(self.reading.troughs), 0]
+        coarse_ends = [None, *fine_ends[:-1]]
+        totals = self._cumulative_bands(list(zip(fine_ends, coarse_ends, strict=True)))
         parts = np.diff(np.stack(totals, axis=1), axis=1, prepend=0)
         coords = {
             "cycle": np.arange(len(totals)),
-            "finest_level": ("cycle", np.maximum(cuts[1:], 1)),
+            "finest_level": ("cycle", np.maximum(fine_ends, 1)),
             "time": time_coordinate(self.y.index),
         }
-        return self._wrap(parts, ["cycle", "time"], coords, prob, keep_draws, self.y.units)
+        return self._answer(parts, ["cycle", "time"], coords, prob, keep_draws, self.y.units)
 
     def scalogram(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The energy of each level once noise and polynomial are out, after any logarithm.
+        """The energy of the signal at each level: the sum of its squared wavelet coefficients.
+
+        The signal is the series after any logarithm, without its noise and its polynomial trend.
 
         Parameters
         ----------
@@ -209,10 +235,9 @@ class DecompositionFit(Fit):
             `estimate`, `sd`, `lower` and `upper`, over `level`.
             A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
-        energy = energies(self._pyramids(), len(self.y), padding_of(self.estimator))
-        return self._wrap(
-            energy, ["level"], level_coordinates(energy.shape[1]), prob, keep_draws, None
-        )
+        energy = level_energies(self._pyramids(), len(self.y), padding_of(self.estimator))
+        coords = level_coordinates(energy.shape[1])
+        return self._answer(energy, ["level"], coords, prob, keep_draws, units=None)
 
     def summary(self) -> Summary:
         """What was chosen, the seasons in the series' own time units, and each component's size.
@@ -235,7 +260,7 @@ class DecompositionFit(Fit):
         return self._summary_of(facts, self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The three components, in three panels.
+        """Plot the three components, in three panels.
 
         Parameters
         ----------
@@ -250,7 +275,7 @@ class DecompositionFit(Fit):
         return plots.components(self.components(prob=prob), self.y, ax)
 
     def plot_scalogram(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """Energy by period, with the peaks and the split marked.
+        """Plot the energy by period, with the peaks and the split marked.
 
         Parameters
         ----------
@@ -265,7 +290,7 @@ class DecompositionFit(Fit):
         return plots.scalogram(self.scalogram(prob=prob), self.reading, self.y.index, ax)
 
     def plot_energy(self, *, ax: Any = None) -> "Figure":
-        """Where in time each level's energy lies.
+        """Plot the energy of each level over time.
 
         Parameters
         ----------
@@ -278,7 +303,7 @@ class DecompositionFit(Fit):
         from bayeswave.decomposition import plots
 
         energy = energy_map(self._pyramids(), get_wavelet(self.estimator.wavelet), len(self.y))
-        return plots.energy(energy, self.split, self.y.index, ax)
+        return plots.energy_over_time(energy, self.split, self.y.index, ax)
 
     @property
     def _shape(self) -> tuple[int, int] | None:
@@ -286,10 +311,11 @@ class DecompositionFit(Fit):
         return None
 
     @abstractmethod
-    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
-        """Batches of denoised coefficients over (draw, position), and how far each was rolled."""
+    def _pyramids(self) -> Iterator[ShiftedPyramid]:
+        """The wavelet coefficients of the signal minus the polynomial, in batches of draws."""
 
     def _findings(self) -> list[str]:
+        """The summary's sentences: the periods of each peak, and the component that it goes to."""
         span = partial(describe_span, self.y.index)
         findings = [
             f"The scalogram peaks at cycles of {span(2**peak)} to {span(2 ** (peak + 1))}, "
@@ -301,40 +327,53 @@ class DecompositionFit(Fit):
         return findings
 
     def _trend_and_signal(self) -> list[Array]:
-        """The trend, and its sum with the season, over (draw, time) on the original scale."""
-        return self._accumulated([(self.split, None), (0, self.split)])
+        """The trend, and the trend plus the season, over (draw, time) on the original scale."""
+        trend_band = (self.split, None)
+        season_band = (0, self.split)
+        return self._cumulative_bands([trend_band, season_band])
 
     def _unlogged(self, values: Array) -> Array:
+        """Values on the original scale, from values after any logarithm."""
         return np.exp(values) if self.estimator.log else values
 
     @property
     def _log_jacobian(self) -> Array:
-        """What turns each observed row's density on the working scale into that of y."""
-        seen = self.y.column[~np.isnan(self.y.column)]
-        return -np.log(seen) if self.estimator.log else np.zeros(len(seen))
+        """For each observed row, the term that turns a log density of log y into one of y.
+
+        Without a logarithm it is zero.
+        """
+        observed = self.y.column[~np.isnan(self.y.column)]
+        return -np.log(observed) if self.estimator.log else np.zeros(len(observed))
 
     def _components_for_arviz(self, draws: Array) -> dict[str, xr.DataArray]:
+        """The components and the signal for ArviZ, with as many draws as `draws` has indices."""
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         components = self.components(keep_draws=keep_draws)["draws"]
         signal = components.sel(component=["trend", "seasonal"]).sum("component")
         return {"components": components, "signal": signal}
 
-    def _accumulated(self, bounds: list[tuple[int, int | None]]) -> list[Array]:
-        """Running sums of the parts between troughs, on the original scale (equations 21 to 23)."""
-        wavelet = get_wavelet(self.estimator.wavelet)
-        rule = self.split if self.estimator.split_rule == "energy" else 0
-        totals: list[list[Array]] = [[] for _ in bounds]
-        floats = 3 * (len(bounds) + 1) * math.prod(self._shape or ()) * len(self.y)
+    def _cumulative_bands(self, bands: list[tuple[int, int | None]]) -> list[Array]:
+        """The polynomial plus the first band of levels, plus the first two, and so on.
+
+        Each band is given by its fine and its coarse trough, as for `band_between`. Each sum is
+        over (draw, time), with any logarithm undone (equations 21 to 23).
+        """
+        rows = len(self.y)
+        floats = 3 * (len(bands) + 1) * math.prod(self._shape or ()) * rows
         check_memory(floats, "The components", "Lower draws, or split the series")
+        wavelet = get_wavelet(self.estimator.wavelet)
+        energy_level = self.split if self.estimator.split_rule == "energy" else 0
+        batches_by_band: list[list[Array]] = [[] for _ in bands]
         for levels, shift in self._pyramids():
             total = self.polynomial
-            for (fine, coarse), batches in zip(bounds, totals, strict=True):
-                part = np.roll(between(levels, fine, coarse, rule, wavelet), -shift, axis=1)
-                total = total + part[:, -len(self.y) :]
+            for (fine, coarse), batches in zip(bands, batches_by_band, strict=True):
+                shifted_band = band_between(levels, fine, coarse, energy_level, wavelet)
+                # Undo the shift, and drop the padding from the front.
+                total = total + np.roll(shifted_band, -shift, axis=1)[:, -rows:]
                 batches.append(self._unlogged(total))
-        return [np.concatenate(batches) for batches in totals]
+        return [np.concatenate(batches) for batches in batches_by_band]
 
-    def _wrap(
+    def _answer(
         self,
         values: Array,
         dims: list[str],
@@ -344,6 +383,7 @@ class DecompositionFit(Fit):
         units: str | None,
         gaps: Array | bool = False,
     ) -> xr.Dataset:
+        """Summarise and label values over (draw, *dims). A point estimate has a single draw."""
         if self._shape is None:
             return result(dims, coords, values[0], prob=prob, units=units, gaps=gaps)
         draws = values.reshape(*self._shape, *values.shape[1:])
@@ -352,31 +392,15 @@ class DecompositionFit(Fit):
 
 def shifted_pyramids(
     estimator: DecompositionSettings, mean: Array, draws: Array
-) -> Iterator[tuple[list[Array], int]]:
-    """The draws, moved to this mean. Each batch has another shift, so no alignment shapes them."""
-    batches, offset = np.array_split(draws, min(_BATCHES, len(draws))), draws.mean(axis=0)
+) -> Iterator[ShiftedPyramid]:
+    """Recentre draws over (draw, time) on `mean`, and yield their wavelet transforms in batches.
+
+    The decimated transform depends on how the series is aligned with its dyadic grid. Each batch
+    has another circular shift, so the answers average over alignments, as in cycle spinning.
+    """
+    wavelet = get_wavelet(estimator.wavelet)
+    mean_of_draws = draws.mean(axis=0)
+    batches = np.array_split(draws, min(_MAX_BATCHES, len(draws)))
     for batch, shift in zip(batches, spread_shifts(len(batches), len(mean)), strict=True):
-        values = padded(mean + (batch - offset), padding_of(estimator))
-        yield pyramid(np.roll(values, shift, axis=1), get_wavelet(estimator.wavelet)), shift
-
-
-def energies(pyramids: Iterator[tuple[list[Array], int]], rows: int, padding: str) -> Array:
-    """The scalogram (equation 8) over (draw, level), without the energy that reflection adds."""
-    batches = []
-    for levels, _ in pyramids:
-        share = rows / (2 * levels[0].shape[1]) if padding == "reflect" else 1.0
-        batches.append(share * np.column_stack([np.sum(v**2, axis=1) for v in levels[:-1]]))
-    return np.concatenate(batches)
-
-
-def energy_map(pyramids: Iterator[tuple[list[Array], int]], wavelet: Wavelet, rows: int) -> Array:
-    """Over (level, time): the squared coefficients, each spread over the rows it stands for."""
-    maps = []
-    for levels, shift in pyramids:
-        size, image = 2 * levels[0].shape[1], []
-        for level, values in enumerate(levels[:-1], 1):
-            spread = np.repeat(np.mean(values**2, axis=0) / 2**level, 2**level)
-            start = centres(wavelet, level, size)[0] - 2 ** (level - 1) - shift
-            image.append(np.roll(spread, start)[-rows:])
-        maps.append(image)
-    return np.mean(maps, axis=0)
+        padded = pad_to_power_of_two(mean + (batch - mean_of_draws), padding_of(estimator))
+        yield pyramid(np.roll(padded, shift, axis=1), wavelet), shift

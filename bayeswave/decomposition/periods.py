@@ -1,4 +1,4 @@
-"""Which seasons a series is decomposed into."""
+"""Choosing the periods of the seasons into which a series is decomposed."""
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from bayeswave.seasonality.spectral_lines import SpectralLines, own_harmonics, p
 from bayeswave.time.axis import calendar_periods, periods_in
 from bayeswave.time.series import Series
 
-# A series that is smoother than this share of its sd has no noise to speak of.
-_LEAST_NOISE = 0.003
+# A series is practically free of noise if its innovations' sd is under this share of its own sd.
+_NEGLIGIBLE_NOISE_SHARE = 0.003
 
 
 def given_periods(estimator: DecompositionSettings, y: Series) -> tuple[float, ...]:
-    """The periods that the user gave, each of which the data must cover twice."""
-    periods = () if estimator.period is None else periods_in(estimator.period)
-    if periods and (span := _span(y)) < 2 * periods[-1]:
+    """The periods that the user gave, shortest first. The data must cover each of them twice."""
+    if estimator.period is None:
+        return ()
+    periods = periods_in(estimator.period)
+    span = _observed_span(y)
+    if periods and span < 2 * periods[-1]:
         raise InputError(
             f"period={periods[-1]:g} needs two whole cycles, but y covers {span} rows. Give a "
             "longer series, or leave that period out."
@@ -24,26 +27,38 @@ def given_periods(estimator: DecompositionSettings, y: Series) -> tuple[float, .
     return periods
 
 
-def choose_periods(estimator: DecompositionSettings, y: Series, values: Array) -> tuple[float, ...]:
-    """The setting's; or the calendar's that show in the data; or the data's own.
+def periods_to_decompose(
+    estimator: DecompositionSettings, y: Series, values: Array
+) -> tuple[float, ...]:
+    """The periods of the seasonal model. With none, the series is split by its scalogram instead.
 
-    Failing all three it is the calendar's shortest, whose season will be found to be small.
+    They come from the first of these that gives any:
+
+    1. The setting `period`, without any period whose harmonics all belong to shorter ones.
+    2. The calendar's periods that the data cover twice and that their spectrum shows.
+    3. Lines in the spectrum of `values`, which are those of `y` after any logarithm.
+    4. The calendar's shortest period that the data cover twice. Its season will prove small.
     """
     if estimator.period is not None:
         given = given_periods(estimator, y)
-        return tuple(p for i, p in enumerate(given) if len(own_harmonics(p, given[:i])))
-    by_scalogram = (
+        return tuple(
+            period for i, period in enumerate(given) if len(own_harmonics(period, given[:i]))
+        )
+    asks_for_scalogram = (
         estimator.split is not None or estimator.peaks or estimator.split_rule == "energy"
     )
-    if by_scalogram or not y.spread[0]:
+    is_constant = not y.spread[0]
+    if asks_for_scalogram or is_constant:
         return ()
-    calendar = [period for period in calendar_periods(y.index) if _span(y) >= 2 * period]
-    lines = SpectralLines(values)
-    shown = periods_shown(calendar, [lines])
-    if not calendar and lines.innovation_sd < _LEAST_NOISE * np.nanstd(values):
-        return ()  # there is no noise for a season to be lost in, and the scalogram splits it well
-    return tuple(shown) or lines.periods() or tuple(calendar[:1])
+
+    calendar = [period for period in calendar_periods(y.index) if _observed_span(y) >= 2 * period]
+    spectrum = SpectralLines(values)
+    if not calendar and spectrum.innovation_sd < _NEGLIGIBLE_NOISE_SHARE * np.nanstd(values):
+        # No noise can hide a season here, so the scalogram splits the series well.
+        return ()
+    return tuple(periods_shown(calendar, [spectrum])) or spectrum.periods() or tuple(calendar[:1])
 
 
-def _span(y: Series) -> int:
+def _observed_span(y: Series) -> int:
+    """The number of rows from the first observed value to the last."""
     return int(np.ptp(np.flatnonzero(~np.isnan(y.column)))) + 1

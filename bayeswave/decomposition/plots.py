@@ -1,4 +1,4 @@
-"""Pictures of a decomposition."""
+"""Plots of a decomposition."""
 
 from typing import Any
 
@@ -16,21 +16,23 @@ from bayeswave.time.series import Series
 
 
 def components(parts: xr.Dataset, y: Series, ax: Any) -> Figure:
-    """The trend over the data, then the season and the noise."""
+    """Plot the trend over the data, then the season and the noise, in three panels."""
     figure, axes = plotting.panels(ax, 3, height=2.2)
-    plotting.observations(axes[0], y.index, y.column)
-    plotting.band(axes[0], parts.sel(component="trend"), "trend")
-    plotting.band(axes[1], parts.sel(component="seasonal"), None, plotting.GREEN)
-    plotting.observations(axes[2], y.index, parts["estimate"].to_numpy()[2], None)
-    for one, label in zip(axes, (y.label, "seasonal", "noise"), strict=True):
-        one.set_ylabel(plotting.plain(label))
-    plotting.label_time(axes[2], y.index)
-    plotting.legend(axes[0])
+    trend_axes, season_axes, noise_axes = axes
+    plotting.observations(trend_axes, y.index, y.column)
+    plotting.band(trend_axes, parts.sel(component="trend"), "trend")
+    plotting.band(season_axes, parts.sel(component="seasonal"), None, plotting.GREEN)
+    noise = parts["estimate"].sel(component="noise").to_numpy()
+    plotting.observations(noise_axes, y.index, noise, None)
+    for panel, label in zip(axes, (y.label, "seasonal", "noise"), strict=True):
+        panel.set_ylabel(plotting.plain(label))
+    plotting.label_time(noise_axes, y.index)
+    plotting.legend(trend_axes)
     return figure
 
 
 def scalogram(energy: xr.Dataset, reading: Reading, index: pd.Index, ax: Any) -> Figure:
-    """Energy by period, on a square-root scale so that small peaks show."""
+    """Plot the energy by period, on a square-root scale so that small peaks show."""
     figure, (axes,) = plotting.panels(ax)
     if "lower" in energy:
         axes.fill_between(
@@ -43,9 +45,7 @@ def scalogram(energy: xr.Dataset, reading: Reading, index: pd.Index, ax: Any) ->
         axes.axvline(
             reading.split, color=plotting.GREY, ls="--", lw=1, label="split: season | trend"
         )
-    axes.set_yscale(
-        "function", functions=(lambda v: np.sign(v) * np.sqrt(abs(v)), lambda v: v * abs(v))
-    )
+    axes.set_yscale("function", functions=(_signed_root, _signed_square))
     spans = [describe_span(index, period).replace(" ", "\n") for period in energy.period.values]
     axes.set_xticks(energy.level, spans, fontsize="small")
     axes.set(xlabel="period", ylabel="energy", ylim=(0, None))
@@ -53,8 +53,16 @@ def scalogram(energy: xr.Dataset, reading: Reading, index: pd.Index, ax: Any) ->
     return figure
 
 
-def energy(values: Array, split: int, index: pd.Index, ax: Any) -> Figure:
-    """The energy over (level, time)."""
+def _signed_root(values: Array) -> Array:
+    return np.sign(values) * np.sqrt(abs(values))
+
+
+def _signed_square(values: Array) -> Array:
+    return values * abs(values)
+
+
+def energy_over_time(values: Array, split: int, index: pd.Index, ax: Any) -> Figure:
+    """Plot the energy over (level, time) as an image, with a line at the level of the split."""
     figure, (axes,) = plotting.panels(ax)
     plotting.level_map(axes, index, values, "energy per row", norm=PowerNorm(0.5))
     if split:

@@ -1,4 +1,8 @@
-"""The `bayes` method for a series with a period: an additive model of trend, seasons and noise."""
+"""The `bayes` method for a series with a period: the fit of the additive model of `preset`.
+
+Here the terms give the trend and the season. The scalogram of their sum serves only the answers
+that are defined by wavelet levels, such as `cycles` and `scalogram`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,29 +23,38 @@ from bayeswave.core.results import KeepDraws, summarize_in_stretches, time_coord
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.decomposition.features import read
-from bayeswave.decomposition.fit import DecompositionFit, energies, shifted_pyramids
+from bayeswave.decomposition.features import PolynomialTrend, working_values
+from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
 from bayeswave.decomposition.peaks import Reading
 from bayeswave.decomposition.preset import SeasonalComposition
+from bayeswave.decomposition.scalogram import level_energies, peaks_and_split
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
+from bayeswave.decomposition.splitting import ShiftedPyramid
 from bayeswave.inference import checks
 from bayeswave.inference.groups import WholeAnswer
 from bayeswave.inference.mixture import Member, Mixture
 from bayeswave.inference.opening import Job
+from bayeswave.samplers.event_prior import OUTLIER
 from bayeswave.time.axis import calendar_periods
 from bayeswave.time.series import Series
 from bayeswave.wavelets.thresholds import robust_sd
 
-# The settings by which the one member is known.
+# The settings that identify the fit's only member, in the form that `Shrinkage` uses.
 _MEMBER = {"wavelet": "spline", "shift": 0}
-# A normal noise strays by so many sds once in 150,000 rows.
-_OUTLYING = 4.5
+# Noise beyond this many sds counts as an outlier. Normal noise gets there once in 150,000 rows.
+_OUTLIER_SDS = 4.5
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
-    """A `Decomposition` fitted by `bayes`, with one period or several."""
+    """A `Decomposition` fitted by `bayes`, with one period or several.
+
+    Attributes
+    ----------
+    lengths
+        The seasons' periods in rows, shortest first.
+    """
 
     estimator: Any
     lengths: tuple[float, ...]
@@ -57,50 +70,58 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
 
     @property
     def members(self) -> tuple[Member, ...]:
-        """The one posterior."""
+        """The members of the model average, of which there is only one."""
         return (Member(self, 0),)
 
     @property
     def weights(self) -> Array:
-        """Its weight."""
+        """The weight of the only member."""
         return np.ones(1)
 
     def seasons(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         frame = self._composition.frame
-        each = [season.values(self._variables, frame) for season in self._composition.seasons]
+        trend, _ = self._trend_and_season
+        seasons = [season.values(self._variables, frame) for season in self._composition.seasons]
 
-        def parts(rows: slice) -> Array:
-            sums = np.stack([own[:, rows] for own in (self._parts[0], *each)], axis=1).cumsum(
-                axis=1
-            )
-            return np.diff(self._unlogged(sums), axis=1)
+        def draws_at(rows: slice) -> Array:
+            # After a logarithm the seasons multiply. On the original scale, each is therefore the
+            # change that it makes to the trend and the shorter seasons.
+            terms = np.stack([draws[:, rows] for draws in (trend, *seasons)], axis=1)
+            return np.diff(self._unlogged(terms.cumsum(axis=1)), axis=1)
 
         coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
-        answer = list(coords), coords, prob, keep_draws, self.y.units
-        return summarize_in_stretches(parts, self._shape, *answer)
+        return summarize_in_stretches(
+            draws_at, self._shape, ["period", "time"], coords, prob, keep_draws, self.y.units
+        )
 
     def events(self, *, prob: float = 0.9) -> pd.DataFrame:
-        events, variables = self._composition.events, self._variables
+        events = self._composition.events
+        variables = self._variables
         effect = np.array(variables[events.effect])
-        effect[:, 0] = self._outliers(effect[:, 0] != 0)
+        effect[:, OUTLIER] = self._outlier_sizes(is_event=effect[:, OUTLIER] != 0)
         return event_table(events, variables | {events.effect: effect}, self.y.index, prob)
 
-    def _outliers(self, is_event: Array) -> Array:
-        """The noise over (draw, row) where it is an outlier, and else zero.
+    def _outlier_sizes(self, is_event: Array) -> Array:
+        """The noise over (draw, row) where it is an outlier, and zero elsewhere.
 
-        The heavy tails can take an outlier in an event's place, and it then counts all the same.
-        As in Chaloner and Brant (1988), it is then a noise of over so many sds.
+        `is_event` marks the outliers of the term `Events`. But the Student-t's tails can explain an
+        outlier without any event. So, as in Chaloner and Brant (1988), a row is also an outlier in
+        a draw if its noise exceeds a number of sds.
         """
-        composition, variables = self._composition, self._variables
-        noise = np.nan_to_num(composition.y + self._offset - self._parts[0] - self._parts[1])
+        composition = self._composition
+        variables = self._variables
+        trend, season = self._trend_and_season
+        noise = np.nan_to_num(composition.y + self._offset - trend - season)
         if not self._has_own_likelihood:
-            return np.asarray(noise * is_event)
-        innovations, carry = noise.copy(), variables.get("memory_persistence", np.zeros(1))
-        innovations[:, 1:] -= carry[:, None] * noise[:, :-1]
+            return np.where(is_event, noise, 0.0)
+        persistence = variables.get("memory_persistence", np.zeros(1))
+        innovations = noise.copy()
+        innovations[:, 1:] -= persistence[:, None] * noise[:, :-1]
         volatility = composition.volatility(composition.scale.values(variables))
-        limit = _OUTLYING * composition.innovation_sd(variables)[:, None] * volatility
+        limit = _OUTLIER_SDS * composition.innovation_sd(variables)[:, None] * volatility
         # The row after an outlier has a large innovation too, but not a large noise.
-        return noise * (is_event | (np.minimum(np.abs(noise), np.abs(innovations)) > limit))
+        is_extreme = np.minimum(np.abs(noise), np.abs(innovations)) > limit
+        return np.where(is_event | is_extreme, noise, 0.0)
 
     @property
     def _composition(self) -> SeasonalComposition:
@@ -108,27 +129,27 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
 
     @property
     def _offset(self) -> Array:
-        return offset_of(self.estimator, self.polynomial)
+        return _offset_before_model(self.estimator, self.polynomial)
 
     @property
     def _job(self) -> Job:
         return job_of(self.estimator, self.y, self.polynomial, self.specification)
 
     @cached_property
-    def _parts(self) -> tuple[Array, Array]:
+    def _trend_and_season(self) -> tuple[Array, Array]:
         """The trend and the season over (draw, time), after any logarithm."""
         return self._composition.trend_and_season(self._variables, self._offset)
 
     def _trend_and_signal(self) -> list[Array]:
-        trend, season = self._parts
+        trend, season = self._trend_and_season
         return [self._unlogged(trend), self._unlogged(trend + season)]
 
     @property
     def _shape(self) -> tuple[int, int]:
         return self.sampling.shape
 
-    def _pyramids(self) -> Iterator[tuple[list[Array], int]]:
-        trend, season = self._parts
+    def _pyramids(self) -> Iterator[ShiftedPyramid]:
+        trend, season = self._trend_and_season
         signal = trend + season
         signal -= self.polynomial
         return shifted_pyramids(self.estimator, signal.mean(axis=0), signal)
@@ -137,26 +158,25 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         return super()._log_likelihood(variables, values) + self._log_jacobian
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        inner, offset = super()._whole_answer(draws, rng), self._offset[self._composition.seen]
-        predictive = self._unlogged(inner.predictive + offset)
-        return replace(inner, posterior=self._components_for_arviz(draws), predictive=predictive)
+        """The model's predictions, with any offset added back and any logarithm undone."""
+        of_model = super()._whole_answer(draws, rng)
+        predictive = self._unlogged(of_model.predictive + self._offset[self._composition.seen])
+        return replace(of_model, posterior=self._components_for_arviz(draws), predictive=predictive)
 
     def _run_checks(self) -> list[checks.Check]:
-        (scores, raw, _), noise = self._residuals(), self.estimator.noise
-        expected, stiff = (
-            calendar_periods(self.y.index),
-            "Leave priors at their defaults, or use log=True.",
-        )
-        default = "Leave noise at its default."
-        found = [
-            checks.further_season(raw, expected, self.periods, stiff),
-            checks.changing_variance(
-                scores, "Use log=True." if noise in ("auto", "changing") else default
-            ),
+        residuals, with_outliers, _ = self._residuals()
+        noise = self.estimator.noise
+        calendar = calendar_periods(self.y.index)
+        season_remedy = "Leave priors at their defaults, or use log=True."
+        use_default_noise = "Leave noise at its default."
+        variance_remedy = "Use log=True." if noise in ("auto", "changing") else use_default_noise
+        results = [
+            checks.further_season(with_outliers, calendar, self.periods, season_remedy),
+            checks.changing_variance(residuals, variance_remedy),
         ]
-        return (
-            found if noise in ("auto", "correlated") else [*found, checks.memory(scores, default)]
-        )
+        if noise not in ("auto", "correlated"):
+            results.append(checks.memory(residuals, use_default_noise))
+        return results
 
     def _findings(self) -> list[str]:
         findings = Findings(self._composition, self._variables, self.estimator.log)
@@ -164,48 +184,50 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
 
     @property
     def _noise_sd(self) -> float:
-        """The typical size of what neither the terms nor the rows before explain."""
-        if not self._has_own_likelihood:
-            signal = np.mean(self._parts[0] + self._parts[1], axis=0)
-            return float(
-                robust_sd((self._composition.y + self._offset - signal)[self._composition.seen])
-            )
-        return float(np.median(self._composition.innovation_sd(self._variables)))
+        """The posterior median of the sd of the noise's innovations.
+
+        If an edit replaced the likelihood, it is a robust sd of the residuals instead.
+        """
+        composition = self._composition
+        if self._has_own_likelihood:
+            return float(np.median(composition.innovation_sd(self._variables)))
+        trend, season = self._trend_and_season
+        residuals = composition.y + self._offset - np.mean(trend + season, axis=0)
+        return float(robust_sd(residuals[composition.seen]))
 
     def _method_facts(self) -> dict[str, Any]:
-        if not self._has_own_likelihood:
-            return {"noise sd": self._noise_sd} | self._sampling_facts()
-        variables = self._variables
-        facts = {"noise freedom": float(np.median(variables["freedom"]))}
-        if "memory_sd" in variables:
-            white = self._composition.noise_sd(variables["sigma"], 1.0)
-            facts["noise autocorrelation"] = float(
-                np.median(presets.as_one_ar1(variables, white)[1])
-            )
-        return {"noise sd": self._noise_sd} | facts | self._sampling_facts()
+        facts = {"noise sd": self._noise_sd}
+        if self._has_own_likelihood:
+            variables = self._variables
+            facts["noise freedom"] = float(np.median(variables["freedom"]))
+            if "memory_sd" in variables:
+                white_sd = self._composition.noise_sd(variables["sigma"], 1.0)
+                _, autocorrelation = presets.as_one_ar1(variables, white_sd)
+                facts["noise autocorrelation"] = float(np.median(autocorrelation))
+        return facts | self._sampling_facts()
 
 
-def offset_of(estimator: DecompositionSettings, polynomial: Array) -> Array:
-    """The polynomial, if the user asked for it to be taken out before the model."""
-    return polynomial * (estimator.trend_degree is not None)
+def _offset_before_model(estimator: DecompositionSettings, polynomial: Array) -> Array:
+    """What is subtracted before the terms are fitted: the polynomial if its degree was given."""
+    return np.zeros_like(polynomial) if estimator.trend_degree is None else polynomial
 
 
-def modelled(estimator: DecompositionSettings, y: Series, polynomial: Array) -> Series:
-    """What the terms describe: y after any logarithm, less any offset."""
-    values = np.log(y.column) if estimator.log else y.column
-    working = y.with_values(values - offset_of(estimator, polynomial))
-    return replace(working, units=None) if estimator.log else working
+def modelled_series(estimator: DecompositionSettings, y: Series, polynomial: Array) -> Series:
+    """The series that the terms describe: `y` after any logarithm, minus any offset."""
+    values = working_values(y, estimator.log) - _offset_before_model(estimator, polynomial)
+    modelled = y.with_values(values)
+    return replace(modelled, units=None) if estimator.log else modelled
 
 
 def job_of(
     estimator: DecompositionSettings, y: Series, polynomial: Array, specification: Specification
 ) -> Job:
-    """What `build` and `fit` share."""
-    working = modelled(estimator, y, polynomial)
+    """The `Job` from which `build` and `fit` get the seasonal model's kernel and ``pm.Model``."""
+    modelled = modelled_series(estimator, y, polynomial)
     return Job(
         estimator,
         y,
-        lambda: AdditiveKernel(SeasonalComposition(specification, working)),
+        lambda: AdditiveKernel(SeasonalComposition(specification, modelled)),
         follows_likelihood=True,
     )
 
@@ -213,19 +235,32 @@ def job_of(
 def fit_seasonal(
     job: Job,
     periods: tuple[float, ...],
-    polynomial: tuple[int, Array],
+    polynomial: PolynomialTrend,
     sampling: Sampling,
     model: Any,
 ) -> AdditiveDecompositionFit:
-    """Sample the model, and read the scalogram of its signal. `polynomial` has its degree first."""
-    kernel, edit, y = job.kernel_of(), job.edit(model), job.data
-    fit = AdditiveDecompositionFit(
-        estimator=job.estimator, y=y, x=None, degree=polynomial[0], polynomial=polynomial[1],
-        reading=Reading((), (), 0), lengths=periods, specification=kernel.composition.specification,
-        edit=edit, **sample(kernel, sampling, edit)._asdict(),
-    )  # fmt: skip
-    vars(fit)["_kernel"] = kernel  # the checks need its sampler, which is dear to set up again
-    energy = energies(fit._pyramids(), len(y), padding_of(fit.estimator)).mean(axis=0)
-    fit = replace(fit, reading=read(fit.estimator, y, energy, fit._noise_sd, periods))
+    """Sample the seasonal model or the user's edited `model`, and read its signal's scalogram."""
+    y = job.data
+    kernel = job.kernel_of()
+    edit = job.edit(model)
+    run = sample(kernel, sampling, edit)
+    # The scalogram is computed by a fit, so this first one has an empty reading.
+    unread = AdditiveDecompositionFit(
+        estimator=job.estimator,
+        y=y,
+        x=None,
+        degree=polynomial.degree,
+        polynomial=polynomial.values,
+        reading=Reading(peaks=(), troughs=(), split=0),
+        lengths=periods,
+        specification=kernel.composition.specification,
+        edit=edit,
+        **run._asdict(),
+    )
+    # Fill the cached property: the checks need this kernel's sampler, which is slow to set up.
+    vars(unread)["_kernel"] = kernel
+    estimator = unread.estimator
+    energy = level_energies(unread._pyramids(), len(y), padding_of(estimator)).mean(axis=0)
+    fit = replace(unread, reading=peaks_and_split(estimator, y, energy, unread._noise_sd, periods))
     vars(fit)["_kernel"] = kernel
     return fit

@@ -16,6 +16,7 @@ from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "threshold")
 THRESHOLDS = ("sure", "universal", "cv")
+# The keys of `priors` that take a distribution in the seasonal model, beside those of `Shrinkage`.
 _SEASONAL_VARIABLES = (
     "first_level",
     "first_slope",
@@ -45,9 +46,13 @@ class DecompositionSettings(Estimator):
     shifts: int | None = None
     priors: Priors | None = None
 
+    # The methods that use each setting. Both use the settings that are not listed.
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(["threshold", "rule"], ("threshold",)),
-        **dict.fromkeys(["noise", "shifts", "priors"], ("bayes",)),
+        "threshold": ("threshold",),
+        "rule": ("threshold",),
+        "noise": ("bayes",),
+        "shifts": ("bayes",),
+        "priors": ("bayes",),
     }
 
     def __post_init__(self) -> None:
@@ -68,9 +73,9 @@ class DecompositionSettings(Estimator):
                 checks.check_count("Each of peaks", peak)
         self._keep("wavelet", get_wavelet(self.wavelet).spec)
         if self.period is not None:
-            for length in np.ravel(self.period).tolist():
-                checks.check_number("period", length, at_least=1)
             lengths = tuple(np.ravel(self.period).tolist())
+            for length in lengths:
+                checks.check_number("period", length, at_least=1)
             self._keep("period", lengths if np.ndim(self.period) else lengths[0])
         checks.check_choice("noise", self.noise, NOISES)
         checks.check_count("shifts", self.shifts, optional=True)
@@ -79,7 +84,7 @@ class DecompositionSettings(Estimator):
 
 
 def padding_of(estimator: DecompositionSettings) -> str:
-    """The padding given, or the method's default."""
+    """The setting `padding`, or else the default of the estimator's method."""
     return estimator.padding or ("reflect" if estimator.method == "bayes" else "zero")
 
 

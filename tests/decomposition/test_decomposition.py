@@ -46,8 +46,8 @@ def test_the_split_follows_equations_11_to_16():
     levels = [np.array([v], float) for v in ([1, 3, 0, 0], [4, 2], [2], [0])]
     share = np.array([4 / (4 + 5), 1])
     for rule, power in ((0, 1), (2, 0.5)):
-        coarse = splitting.pyramid(splitting.between(levels, 2, None, rule, haar), haar)
-        fine = splitting.pyramid(splitting.between(levels, 0, 2, rule, haar), haar)
+        coarse = splitting.pyramid(splitting.band_between(levels, 2, None, rule, haar), haar)
+        fine = splitting.pyramid(splitting.band_between(levels, 0, 2, rule, haar), haar)
         assert_allclose(coarse[1][0], share**power * [4, 2])
         assert_allclose(fine[1][0], (1 - share) ** power * [4, 2], atol=1e-12)
     lonely = [0 * levels[0], levels[1], 0 * levels[2], levels[3]]
@@ -58,7 +58,7 @@ def test_the_split_follows_equations_11_to_16():
 def test_coefficients_are_placed_at_their_centres(name):
     wavelet = get_wavelet(name)
     energy = splitting.pyramid(np.eye(512), wavelet)[3][:, 16] ** 2
-    assert abs(splitting.centres(wavelet, 4, 512)[16] - energy @ np.arange(512)) <= 1
+    assert abs(splitting.detail_centres(wavelet, 4, 512)[16] - energy @ np.arange(512)) <= 1
 
 
 @methods
