@@ -13,8 +13,8 @@ from tests.calibration.ranking import DRAWS, SIGNIFICANCE, rank_of_first, simula
 REPLICATES = 100
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.long
 def test_ranks_of_the_truth_are_uniform(name):
     result = uniformity(simulate_ranks(CASES[name], REPLICATES))
     assert result.p_value > SIGNIFICANCE, result

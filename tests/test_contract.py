@@ -82,6 +82,7 @@ def test_the_seed_fixes_everything_and_nothing_else_changes(case):
         assert_array_equal(arguments[name], values)
 
 
+@pytest.mark.long
 def test_saved_fits_answer_alike_in_a_new_process(tmp_path):
     expected = {}
     for name, case in CASES.items():
@@ -153,6 +154,7 @@ def test_absent_stamps_are_gaps(case):
     assert_array_equal(answer(case, absent).estimate, answer(case, blank).estimate)
 
 
+@pytest.mark.long
 @bayesian_cases
 def test_the_pymc_engine_gives_the_same_variables(case):
     from bayeswave.core.stack import az, posterior_of

@@ -88,6 +88,7 @@ def other_settings():
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*saved.cases(), *other_settings()])
 def test_prior_predictive_sampling_works_for_every_setting(name):
     if name in saved.cases():

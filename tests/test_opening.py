@@ -45,6 +45,7 @@ def edited(estimator, data, model, draws=100):
         return estimator.fit(**data, model=model, seed=0, draws=draws, chains=1)
 
 
+@pytest.mark.long
 @bayesian
 def test_build_gives_the_model_that_a_fit_samples(name, tmp_path):
     case = CASES[name]
@@ -154,7 +155,7 @@ def test_a_distribution_replaces_a_prior_and_reaches_the_answers(name, tmp_path)
     xr.testing.assert_allclose(case.ask(bw.load(tmp_path / "fit.nc"), arguments), answer)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_a_potential_gives_the_posterior_that_reweighting_gives(tmp_path):
     with REGRESSION.build(**LINE) as model:
         pm.Potential("belief", pm.logp(pm.Normal.dist(0.5, 0.2), model["intercept"]))
@@ -181,6 +182,7 @@ def test_a_variable_fixed_by_do_reaches_the_answers():
     assert (fit.predict(X[0]).sd > 30).all()
 
 
+@pytest.mark.long
 def test_an_edit_that_the_answers_cannot_follow_is_refused():
     model = REGRESSION.build(**LINE)
     with pytest.raises(bw.InputError, match="input_effect"):

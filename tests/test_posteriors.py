@@ -52,8 +52,8 @@ def assert_same_classifier(fits, answers):
     assert_allclose(answers[0].probability, answers[1].probability, atol=0.05)
 
 
+@pytest.mark.proof
 @bayesian_cases
-@pytest.mark.long
 def test_draws_obey_steins_identity_under_the_models_density(case):
     """If draws follow p, stretching a variable about a point changes log p by minus its size."""
     fit = case.fit(case.arguments(), **FULL)
@@ -79,8 +79,8 @@ def test_draws_obey_steins_identity_under_the_models_density(case):
             assert_mean_close(slopes, -values[0, 0].size)
 
 
+@pytest.mark.proof
 @bayesian_cases
-@pytest.mark.long
 def test_both_engines_give_the_same_answer(case):
     arguments = case.arguments()
     # Each length brings four standard errors of a mean below a quarter of the posterior sd.

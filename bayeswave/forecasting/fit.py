@@ -18,7 +18,6 @@ from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.errors import InputError, SettingWarning
 from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
-from bayeswave.core.priors import distributions_in
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.results import KeepDraws, summarize, summarize_each, time_coordinate
 from bayeswave.core.sampling import Seed
@@ -221,8 +220,8 @@ class ForecastFit(Fit):
             The new fit. This one is left as it is.
         """
         # A new fit repeats an edit that came from `priors`, but not one that was given as `model`.
-        is_edited = getattr(self, "edit", None) is not None
-        if is_edited and not distributions_in(self.estimator.priors):
+        edit = getattr(self, "edit", None)
+        if edit is not None and not edit.only_priors:
             raise InputError(EDIT_DOES_NOT_REACH)
         y, x = with_new_rows(self.y, self.x, y_new, x_new)
         options = asdict(self.sampling) | {"seed": self.sampling.rng("update", seed)}

@@ -108,7 +108,7 @@ def assert_is_reweighted(fit, plain, log_ratio, names):
         assert_mean_close(new, mean, np.sqrt(slowness * weights**2 @ (old[0] - mean) ** 2))
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_replaced_priors_give_the_reweighted_posterior(plain, no_pymc_steps):
     new = {"sigma": (pm.HalfNormal.dist(0.4), stats.halfnorm(0, 0.4))}
     new["season_size"] = pm.Gamma.dist(4, 4), stats.gamma(4, scale=0.25)
@@ -123,7 +123,7 @@ def test_replaced_priors_give_the_reweighted_posterior(plain, no_pymc_steps):
     assert_is_reweighted(fit, plain, log_ratio, [*new, "trend"])
 
 
-@pytest.mark.long
+@pytest.mark.proof
 @pytest.mark.parametrize("name", ["trend", "predictor", "linear_effect"])
 def test_a_potential_on_a_term_gives_the_reweighted_posterior(plain, name):
     last = posterior_of(plain.idata)[name][..., -1]

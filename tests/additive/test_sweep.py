@@ -53,7 +53,7 @@ def features(state):
     return found
 
 
-@pytest.mark.long
+@pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
 def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng, monkeypatch):
     # Each harmonic gets a block of its own, as in a long series.

@@ -134,6 +134,7 @@ def test_stamps_may_repeat_be_absent_or_be_uneven(rng):
         assert_within(draws.mean(("chain", "draw")), np.sin(at / 20), draws.std(("chain", "draw")))
 
 
+@pytest.mark.long
 def test_groups_have_their_own_terms_and_may_share_a_typical_scale(rng):
     truth = np.outer([1, -1], np.sin(np.arange(120) / 15))
     with pm.Model(coords={"site": ["a", "b"]}) as model:
@@ -149,6 +150,7 @@ def test_groups_have_their_own_terms_and_may_share_a_typical_scale(rng):
     assert_within(draws.mean(("chain", "draw")), truth, draws.std(("chain", "draw")))
 
 
+@pytest.mark.long
 def test_a_shared_trend_trades_freely_with_those_of_the_groups(rng):
     """Only their sums are seen. Under equal priors, the shared one takes 2/3 of a common rise."""
     rise, times = np.linspace(0, 1, 60), np.arange(60)
@@ -178,6 +180,7 @@ def test_other_units_need_their_priors_and_say_so():
         fitted(None)
 
 
+@pytest.mark.long
 def test_the_gradient_is_that_of_the_values(rng):
     with pm.Model(coords={"site": ["a", "b"]}) as model:
         terms = Trend() + Season(7) + Memory() + Wavelet(levels=2)

@@ -76,8 +76,8 @@ def enumerated(log_density):
     return special.softmax(np.concatenate(logs)) @ np.vstack(found)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("name", LIKELIHOODS)
-@pytest.mark.long
 def test_the_step_matches_enumeration(name):
     observe, log_density = LIKELIHOODS[name]
     with interpreted(), pm.Model():

@@ -45,6 +45,7 @@ def test_values_and_gradients_match_the_matrix(rng, boundary, rows):
         assert_allclose(gradient, weights @ matrix, atol=1e-12)
 
 
+@pytest.mark.long
 def test_ops_compile_with_numba_without_object_mode(rng):
     """A fall back to object mode warns, and warnings fail the tests."""
     x, point = pt.matrix(shape=(37, 2)), rng.normal(size=(37, 2))

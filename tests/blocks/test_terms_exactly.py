@@ -29,7 +29,7 @@ from bayeswave.terms import (
 from bayeswave.terms.term import Sum
 from tests.helpers import assert_mean_close, limit_for_largest
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:.*BLAS:")]
+pytestmark = [pytest.mark.proof, pytest.mark.filterwarnings("ignore:.*BLAS:")]
 ROWS, COPIES, SWEEPS = 12, 60_000, 2500
 DAYS = pd.date_range("2024", periods=ROWS)
 X = pd.DataFrame({"x": np.random.default_rng(1).normal(size=ROWS)}, DAYS)

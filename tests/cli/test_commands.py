@@ -77,6 +77,7 @@ def test_each_command_writes_its_three_files(tmp_path, line, column):
         )
 
 
+@pytest.mark.long
 def test_a_long_table_is_fitted_by_series():
     y = pd.read_csv("prices.csv", index_col=0)
     pd.concat([y.assign(shop="a/b"), y[:3].assign(shop="short")]).to_csv("long.csv")
@@ -160,6 +161,7 @@ def test_a_browser_shows_names_as_text(tmp_path):
     assert "<title>Imputer (mvlsw)</title>" in dom and "=1+&lt;script&gt;" in dom and "<img" in dom
 
 
+@pytest.mark.long
 def test_force_replaces_the_last_runs_fits_and_keeps_other_files(tmp_path):
     prices = pd.read_csv("prices.csv")
     for shops in ("ab", "bc"):
@@ -208,6 +210,7 @@ def test_a_forecast_keeps_its_bounds_and_its_report_opens_with_the_whole_horizon
         run("forecast use.csv --holidays Atlantis --out other")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dated", [True, False])
 @pytest.mark.parametrize("first", [0, 40])
 def test_predict_learns_from_newer_rows(dated, first):

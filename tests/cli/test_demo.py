@@ -1,9 +1,12 @@
 import subprocess
 import sys
 
+import pytest
+
 import bayeswave as bw
 
 
+@pytest.mark.long
 def test_the_demo_runs_quietly_and_saves_its_results(tmp_path):
     command = [sys.executable, "-m", "bayeswave", "demo"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -31,6 +31,7 @@ for request in sys.argv[1:]:
 """
 
 
+@pytest.mark.long
 def test_oversized_requests_get_a_remedy_under_a_memory_cap():
     lines = subprocess.check_output([sys.executable, "-c", SCRIPT, *REQUESTS], text=True)
     for remedy, line in zip(REQUESTS.values(), lines.splitlines(), strict=True):

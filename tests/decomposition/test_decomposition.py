@@ -26,6 +26,7 @@ def test_the_papers_two_cycles_are_recovered_unaided(method):
         assert np.corrcoef(parts.sel(component=name), truth[name])[0, 1] > 0.99
 
 
+@pytest.mark.long
 @methods
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("split_rule", ["additive", "energy"])

@@ -120,6 +120,7 @@ def test_wavelet_networks_forecast_an_autoregression_as_a_line_for_each_level_do
     assert_within(ahead.sd / residuals.std(), 1, sd_error(300))
 
 
+@pytest.mark.long
 def test_bayes_forecasts_an_autoregression_better_than_its_last_value(rng):
     ys = np.array([autoregression(rng) for _ in range(8)])
     ahead = xr.concat([forecaster().fit(y, **RUN).forecast(1) for y in ys], "series")

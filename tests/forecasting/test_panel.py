@@ -85,6 +85,7 @@ def test_the_only_series_of_a_pooled_group_keeps_its_name(rng):
     assert list(later.forecast(1).channel) == ["a"]
 
 
+@pytest.mark.long
 def test_a_lockdown_that_has_ended_leaves_the_bands_narrow(rng):
     y = TRUTH[:48] * rng.lognormal(0, 0.02, (48, 4))
     y.iloc[26:32] *= [0.3, 0.4, 0.5, 0.2]

@@ -48,7 +48,7 @@ def assert_sweeps_keep_the_prior(kernel, sweeper_for, rng):
     assert_no_change_on_average(changes, state)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_sweeps_of_the_sizes_keep_their_prior(rng):
     y, limits = as_series(rng.uniform(30, 50, ROWS), "y"), (-np.inf, 70.0)
     preset = Preset.of(bw.Forecaster(period=3, bounds=(None, 70)), y, None)
@@ -67,7 +67,7 @@ def test_sweeps_of_the_sizes_keep_their_prior(rng):
     assert_sweeps_keep_the_prior(kernel, sweeper_for, rng)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_sweeps_of_the_zeros_keep_their_prior(rng):
     y, x = as_series(1.0 * rng.integers(0, 2, ROWS), "y"), as_series(rng.normal(size=ROWS), "x")
     preset = Preset.of(bw.Forecaster(period=4), y, x)

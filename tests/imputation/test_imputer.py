@@ -59,6 +59,7 @@ def test_bounds_max_gap_and_complete_data(rng, method):
     assert found.get("draws", found.estimate).isel(time=slice(20, 24)).min() >= 0.2
 
 
+@pytest.mark.long
 def test_the_self_check_beats_straight_lines_on_real_wind():
     speeds = bw.datasets.nyc_wind().filter(like="speed")[:900].copy()
     speeds.iloc[200:230, 0] = speeds.iloc[500:530, 0] = np.nan

@@ -22,6 +22,7 @@ def rms(errors):
     return float(np.sqrt(np.nanmean(np.square(np.asarray(errors)))))
 
 
+@pytest.mark.long
 def test_rain_and_sunshine(rng, tmp_path):
     hour, damp = np.arange(1000) % 24, ar1(rng, 1000)
     table = {

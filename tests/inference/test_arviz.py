@@ -28,6 +28,7 @@ def test_zoned_and_period_time_is_saved_as_text(rng, tmp_path, index):
         assert list(saved["time"].values) == [str(stamp) for stamp in index]
 
 
+@pytest.mark.long
 def test_an_edit_with_a_zoned_coordinate_is_saved(rng, tmp_path):
     x, noise = rng.normal(size=(2, 64))
     estimator = bw.PacketRegression(family="normal", levels=1, likelihood_weight=1)

@@ -73,6 +73,7 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
     assert np.sqrt(np.mean(((parts.estimate - ordinary.estimate) / ordinary.sd) ** 2)) < 0.2
 
 
+@pytest.mark.long
 def test_normal_noise_of_any_length_has_no_outliers(rng):
     noise = rng.normal(size=(20, 200_000))
     assert max(chance_of_student(own, 1.0, peak_odds=0.0) for own in noise) < 0.1

@@ -91,6 +91,7 @@ def test_the_closed_form_agrees_with_the_paths(airport):
     assert (fit.predict_mean(x[3000:3300], direction).sd < answer.sd).all()
 
 
+@pytest.mark.long
 def test_the_long_term_mean_narrows_as_the_campaign_covers_the_year(airport):
     fit, x, y, direction = airport
     short = fit.long_term_mean(x, direction)

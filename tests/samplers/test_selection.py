@@ -64,6 +64,7 @@ def enumerate_models(family, columns, y, censored, inclusion, weight, rng):
     return batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(20)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("weight", [1.0, 0.5])
 @pytest.mark.parametrize("family", ["gamma", "normal", "bernoulli"])
 def test_the_kernel_matches_enumeration_even_from_a_poor_anchor(rng, family, weight):
@@ -92,6 +93,7 @@ def test_the_gamma_distribution_function():
         assert log_gamma_cdf(shape, shape * ratio) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.proof
 def test_the_step_works_beside_another_in_a_users_model(rng):
     columns, y, censored = problem("normal", rng)
     inclusion = np.array([1, 0.3, 0.3, 0.4, 0.1])

@@ -143,6 +143,7 @@ def test_each_model_gives_the_signal_and_likelihood_that_the_fit_stores(rng, set
     assert_allclose(density, found.idata["log_likelihood"]["y"][0, 0], rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wavelet", [None, "db2"])
 def test_a_held_price_is_taken_as_rounded_and_is_not_changed(rng, wavelet):
     y = 13 + np.r_[np.repeat(np.arange(5), 12) / 10, 1 + rng.normal(size=60).cumsum().round(1)]

@@ -10,6 +10,7 @@ from sklearn.base import clone
 import bayeswave as bw
 from bayeswave.time.align import read_together
 from bayeswave.time.axis import calendar_periods, extend
+from bayeswave.time.parsing.dates import is_date
 from bayeswave.time.series import as_series
 from tests.contract import CASES
 
@@ -198,3 +199,8 @@ def test_set_params_checks_and_leaves_earlier_fits():
 def test_a_column_of_hours_with_gaps_is_data():
     table = pd.DataFrame({"hour": np.r_[np.nan, np.arange(71) % 24], "y": RISING})
     assert as_series(table, "x").channels == ("hour", "y")
+
+
+@pytest.mark.parametrize("code", ["0000-W01", "0001-W00", "9999-W53", "9999-366"])
+def test_a_code_at_the_ends_of_the_calendar_is_no_date(code):
+    assert not is_date(code)

@@ -140,6 +140,7 @@ def test_hard_designs_are_regularised_or_refused(rng, kind):
         bw.TimeVaryingTransfer(method="least_squares", intercept=kind == "constant").fit(x, y)
 
 
+@pytest.mark.long
 def test_the_prior_is_a_block_for_any_model(rng):
     truth, x = np.repeat([1.0, -1.0], 100), rng.normal(size=200)
     y = truth * x + 0.3 * rng.normal(size=200)

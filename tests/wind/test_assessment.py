@@ -112,6 +112,7 @@ def test_persistence_finds_two_time_scales(rng, every):
     assert_allclose(found.shares @ found.correlations[:, None] ** lags, truth, atol=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("every", [3, 24, "half"])
 def test_a_sparse_target_keeps_its_coverage(every):
     hits = []

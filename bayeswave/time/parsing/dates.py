@@ -173,8 +173,8 @@ def _numeric_day(text: str) -> DateFields | None:
     # 2020-064, with the day of the year
     if match := re.fullmatch(r"(\d{4})-([0-3]\d\d)", text):
         year, day = map(int, match.groups())
-        if 1 <= day <= 366:
-            date = datetime.date(year or 1, 1, 1) + datetime.timedelta(days=day - 1)
+        if 1 <= day <= 366 and datetime.MINYEAR < year < datetime.MAXYEAR:
+            date = datetime.date(year, 1, 1) + datetime.timedelta(days=day - 1)
             return DateFields(date.year, date.month, date.day)
     return None
 
@@ -201,6 +201,8 @@ def _numbered_period(text: str) -> DateFields | None:
     # 2020-w10
     if match := re.fullmatch(r"(\d{4})[- ]?w([0-4]\d|5[0-3]|\d)", text):
         year, week = map(int, match.groups())
+        if not datetime.MINYEAR < year < datetime.MAXYEAR:  # a code, such as 0000-W01
+            return None
         monday = datetime.date.fromisocalendar(year, 1, 1) + datetime.timedelta(weeks=week - 1)
         return DateFields(monday.year, monday.month, monday.day, span="week")
     return None

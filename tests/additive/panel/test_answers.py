@@ -143,6 +143,7 @@ def test_an_update_takes_the_new_rows_of_some_series(shops):
     assert later.forecast(1, offers).indexes["time"][0] == MONTHS[52]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["noise", "walk"])
 def test_the_total_of_series_that_move_together_has_the_right_band(kind, rng):
     shocks = np.sqrt(0.8) * rng.normal(size=(200, 1)) + np.sqrt(0.2) * rng.normal(size=(200, 5))
@@ -158,6 +159,7 @@ def noise_with_a_common_part(rng):
     return 0.6 * rng.normal(size=(60, 1)) + 0.8 * rng.normal(size=(60, 8))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("terms", "change", "events"),
     [
@@ -180,6 +182,7 @@ def test_an_event_that_strikes_all_series_is_listed_and_is_no_noise(terms, chang
     assert (fit.noise().sd < 0.2).all()
 
 
+@pytest.mark.long
 def test_a_common_leap_in_the_last_row_may_last_or_not(rng):
     y = 100 + noise_with_a_common_part(rng)
     y[-1] -= 30

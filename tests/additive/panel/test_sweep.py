@@ -74,7 +74,7 @@ def state_of(sweeper, chain):
     return {name: np.array(own) for name, own in state.items() if np.size(own)}
 
 
-@pytest.mark.long
+@pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
 def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng):
     values = rng.uniform(1, 2, (ROWS, SERIES)) * [1, 1.5, 0.7]
