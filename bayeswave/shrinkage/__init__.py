@@ -1,4 +1,4 @@
-"""Taking the noise out of a series by shrinking its wavelet coefficients."""
+"""Removing the noise from a series by shrinking its wavelet coefficients."""
 
 from bayeswave.shrinkage.estimator import Shrinkage, shrink
 

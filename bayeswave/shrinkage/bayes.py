@@ -1,8 +1,11 @@
-"""The `bayes` method: one posterior for each wavelet and shift, and a spline, averaged."""
+"""The `bayes` method: an average of posteriors over wavelets, shifts, a spline and noise models.
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+This file holds the fit and its answers. `pooling.py` does the sampling.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,26 +31,26 @@ from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers.volatility import sd_between
-from bayeswave.shrinkage.averaging import SCREEN, WAVELETS, Members, pool
+from bayeswave.shrinkage.averaging import WAVELETS, Members
 from bayeswave.shrinkage.checks import (
-    check_counts,
+    check_correlated_noise,
     check_oscillations,
+    check_overdispersion,
     check_residuals,
-    correlated_noise,
 )
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, sample_long
-from bayeswave.shrinkage.noise_models import NoiseModel, joined
+from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, check_fit_memory
+from bayeswave.shrinkage.noise_models import NoiseModel
+from bayeswave.shrinkage.pooling import pilot_average, sample_and_pool
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.sites import between_places, positions_of
 from bayeswave.time.series import Series
 from bayeswave.wavelets.layout import level_coordinates
 
-# What is removed from a series without noise is below this share of its sd, and has any pattern.
-_NO_NOISE = 1e-3
-# What the data, the digests and two members at work hold for each row of a long series.
-_FLOATS_AT_WORK = 100
-_KINDS = {
+# Residuals below this share of the series' sd mean that it has no noise. They can then show any
+# pattern, and are not checked.
+_NEGLIGIBLE_NOISE = 1e-3
+_KIND_DESCRIPTIONS = {
     "white": "white: of one size, and without memory",
     "correlated": "correlated, so slow swings of its own size were not taken for signal",
     "changing": "changing in size over time",
@@ -57,7 +60,24 @@ _KINDS = {
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
-    """A `Shrinkage` fitted by `bayes`. The signal's draws are held as deviations from its mean."""
+    """A `Shrinkage` fitted by `bayes`. Its priors and noise are those of the likeliest noise model.
+
+    Attributes
+    ----------
+    priors
+        The hyperparameters, with the defaults filled in.
+    deviations
+        The signal's draws minus `estimate`, over (chain, draw, place).
+    noise_draws
+        The noise sd over (chain, draw, k). The last axis runs over levels for correlated normal
+        noise, and over evenly spaced times for changing noise. For counts it is empty, and
+        otherwise it has one entry.
+    noise_shapes
+        Any draws of the noise's `freedom` and `autocorrelation`, over (chain, draw). With an
+        autocorrelation, `noise_draws` is the sd of the innovations.
+    noise_found, family_found
+        The likeliest kind of noise and family, or None where the user set them.
+    """
 
     priors: dict[str, float]
     deviations: Array
@@ -80,19 +100,14 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
     def signal(
         self, at: Any = None, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
-        sites, time = self._sites, self.y.index.unique()
         deviations = self.deviations.reshape(self.sampling.total, -1)
         if at is None:
-            own = slice(None) if self.sites is None else sites.distinct
-            estimate, deviations = self.estimate[own], deviations[:, own]
+            time = self.y.index.unique()
+            places = slice(None) if self.sites is None else self.sites.distinct
+            estimate, deviations = self.estimate[places], deviations[:, places]
         else:
             time, positions = positions_of(at, self.y.index, self.sites is None)
-            floats = len(deviations) * (8 * len(sites.places) + 3 * len(time))
-            check_memory(floats, "The signal at other times", "Ask for fewer, or lower draws")
-            centred = self.estimate - self.priors["mean"]
-            estimate = between_places(self.estimate, sites.places, positions)
-            deviations = between_places(centred + deviations, sites.places, positions)
-            deviations -= estimate - self.priors["mean"]
+            estimate, deviations = self._interpolate(deviations, positions)
         _, sd, lower, upper = describe_draws(deviations, prob)
         chosen = chosen_draws(keep_draws, self.sampling.shape)
         return result(
@@ -101,8 +116,19 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
             draws=None if chosen is None else estimate + deviations[chosen], units=self.y.units,
         )  # fmt: skip
 
+    def _interpolate(self, deviations: Array, positions: Array) -> tuple[Array, Array]:
+        """The estimate at `positions`, and the draws' deviations from it over (draw, position)."""
+        places, centre = self._sites.places, self.priors["mean"]
+        floats = len(deviations) * (8 * len(places) + 3 * len(positions))
+        check_memory(floats, "The signal at other times", "Ask for fewer, or lower draws")
+        estimate = between_places(self.estimate, places, positions)
+        # The interpolation is not linear in the values, so it is applied to whole draws.
+        draws = between_places(self.estimate - centre + deviations, places, positions)
+        draws -= estimate - centre
+        return estimate, draws
+
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
-        """The noise's sd, under the likeliest `noise_kind`; for Student-t noise, its scale.
+        """The noise's sd under the likeliest `noise_kind`, or for Student-t noise its scale.
 
         Parameters
         ----------
@@ -111,42 +137,44 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         Returns
         -------
         xarray.Dataset
-            One value; or over `level` for correlated normal noise; or over `time` if the noise is
-            changing, or is that of counts.
+            One value; or over `level` for correlated normal noise; or over `time` for changing
+            noise and for counts.
         """
-        draws, sites = self.noise_draws, self._sites
-        dims: list[str] = ["time"]
-        coords: dict[str, Any] = {"time": time_coordinate(self.y.index.unique())}
+        units = self.y.units
         if self.family == "poisson" or self.noise_kind == "changing":
-            places, shape = sites.distinct, self.sampling.shape
+            coords = {"time": time_coordinate(self.y.index.unique())}
+            sd_at = partial(self._noise_sd_at, self._sites.distinct)
             return summarize_in_stretches(
-                lambda rows: self._sd_at(places[rows]).reshape(self.sampling.total, -1),
-                shape, dims, coords, prob, keep_draws, self.y.units,
-            )  # fmt: skip
-        if self._noise_by_level:
-            dims, coords = ["level"], level_coordinates(draws.shape[2])
-        else:
-            memory = self.noise_shapes.get("autocorrelation", 0)
-            draws, dims, coords = draws[..., 0] / np.sqrt(1 - memory**2), [], {}
-        return summarize(draws, dims, coords, prob, keep_draws, self.y.units)
+                sd_at, self.sampling.shape, ["time"], coords, prob, keep_draws, units
+            )
+        if self._has_sd_by_level:
+            levels = level_coordinates(self.noise_draws.shape[2])
+            return summarize(self.noise_draws, ["level"], levels, prob, keep_draws, units)
+        autocorrelation = self.noise_shapes.get("autocorrelation", 0)
+        marginal_sd = self.noise_draws[..., 0] / np.sqrt(1 - autocorrelation**2)
+        return summarize(marginal_sd, [], {}, prob, keep_draws, units)
 
-    def _sd_at(self, places: Array) -> Array:
+    def _noise_sd_at(self, places: Array, stretch: slice) -> Array:
+        """The sd of counts or of a changing noise, over (draw, place) at ``places[stretch]``."""
+        places = places[stretch]
         if self.family == "poisson":
-            return np.sqrt(self.estimate[places] + self.deviations[..., places])
-        return sd_between(self.noise_draws, places / (len(self.estimate) - 1))
+            sd = np.sqrt(self.estimate[places] + self.deviations[..., places])
+        else:
+            sd = sd_between(self.noise_draws, places / (len(self.estimate) - 1))
+        return sd.reshape(self.sampling.total, -1)
 
     @property
-    def _noise_by_level(self) -> bool:
+    def _has_sd_by_level(self) -> bool:
         return self.noise_kind == "correlated" and self.family == "normal"
 
     @property
-    def _kernel_by_level(self) -> Any:
-        """A kernel of wavelets under this noise: the heaviest member's, if that is one."""
-        is_plain = self._member.keys().isdisjoint(["edges", "noise"])
-        return self._kernel if is_plain else self._members.kernel_of(WAVELETS[-1], 0)
+    def _has_a_memory_term(self) -> bool:
+        """Whether the noise is correlated Student-t, whose one member is a spline with `Memory`."""
+        return "autocorrelation" in self.noise_shapes
 
     @cached_property
     def _members(self) -> Members:
+        """The members under the likeliest noise, from which any member's kernel can be rebuilt."""
         rows = Rows(
             self.y.column, self.y.index, self._sites, self.family, self.noise_kind, self.priors
         )
@@ -160,24 +188,29 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         return kernel.data_groups(posterior)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+        """The signal, noise, replicated data and log likelihood, at these numbers of draws."""
         rows, chosen, total = self._members.rows, draws.ravel(), self.sampling.total
         check_memory(8 * draws.size * len(self.y), "The whole answer", "Give keep_draws a number")
         signal = self.estimate + self.deviations.reshape(total, -1)[chosen]
-        fitted, sd = signal[:, rows.cells], self.noise_draws.reshape(total, -1)[chosen]
+        fitted = signal[:, rows.cells]
+        sd = self.noise_draws.reshape(total, -1)[chosen]
         if rows.family == "poisson":
-            density, predictive = stats.poisson.logpmf(rows.values, fitted), rng.poisson(fitted)
-        elif self._noise_by_level:
-            kernel, errors = self._kernel_by_level, np.nan_to_num(rows.y - signal)
-            density = kernel.conditional_log_likelihood(kernel.basis.forward(errors.T).T, sd)
-            noise = kernel.basis.inverse(rng.normal(0, kernel.coefficient_sd(sd)).T).T
-            predictive = fitted + noise[:, rows.seen]
+            log_likelihood = stats.poisson.logpmf(rows.values, fitted)
+            predictive = rng.poisson(fitted)
+        elif self._has_sd_by_level:
+            log_likelihood, new_noise = self._score_and_simulate_by_level(signal, sd, rng)
+            predictive = fitted + new_noise
         else:
-            shapes = {name: values.ravel()[chosen] for name, values in self.noise_shapes.items()}
-            found = self._row_errors(fitted, sd, shapes)
-            if self._has_a_memory_term:  # the rows are independent only given its draws
-                signal, found = self._given_the_memory(draws)
-            density, predictive = found.log_likelihood(), found.replicate(rows.values, rng)
-        signal = signal[:, rows.sites.distinct].reshape(*draws.shape, -1)
+            if self._has_a_memory_term:  # the rows are independent only given that term's draws
+                signal, errors = self._signal_and_errors_given_memory(draws)
+            else:
+                shapes = {name: value.ravel()[chosen] for name, value in self.noise_shapes.items()}
+                errors = self._row_errors(fitted, sd, shapes)
+            log_likelihood = errors.log_likelihood()
+            predictive = errors.replicate(rows.values, rng)
+
+        shape = (*draws.shape, -1)
+        signal = signal[:, rows.sites.distinct].reshape(shape)
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {
             "signal": over_draws(signal, ("time",), {"time": rows.time}),
@@ -185,103 +218,114 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         }
         observed = over_time(rows.values, rows.index[rows.seen])
         return WholeAnswer(
-            posterior,
-            observed,
-            predictive.reshape(*draws.shape, -1),
-            density.reshape(*draws.shape, -1),
+            posterior, observed, predictive.reshape(shape), log_likelihood.reshape(shape)
         )
 
+    def _score_and_simulate_by_level(
+        self, signal: Array, sd: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Each row's log density given the others, and new noise, over (draw, observed row).
+
+        The noise is independent among the coefficients of a wavelet. That is the heaviest member's,
+        unless it has packets or another noise model. The residuals in gaps are taken to be zero.
+        """
+        rows = self._members.rows
+        is_suitable = "edges" not in self._member and "noise" not in self._member
+        kernel: Any = self._kernel if is_suitable else self._members.kernel_of(WAVELETS[-1], 0)
+        residuals = kernel.basis.forward(np.nan_to_num(rows.y - signal).T).T
+        log_likelihood = kernel.conditional_log_likelihood(residuals, sd)
+        new_noise = kernel.basis.inverse(rng.normal(0, kernel.coefficient_sd(sd)).T).T
+        return log_likelihood, new_noise[:, rows.seen]
+
     def _row_errors(self, fitted: Array, sd: Array, shapes: dict[str, Any]) -> RowErrors:
+        """The observed rows' errors about `fitted`, with the noise's marginal distribution.
+
+        `sd` and `shapes` are values of `noise_draws` and `noise_shapes`.
+        """
         rows = self._members.rows
         sd = sd_between(sd, rows.sites.share[rows.seen])
         sd /= np.sqrt(1 - np.asarray(shapes.get("autocorrelation", 0))[..., None] ** 2)
         return RowErrors(rows.values - fitted, sd, shapes.get("freedom"))
 
-    @property
-    def _has_a_memory_term(self) -> bool:
-        """Whether the spline is the one member, with a memory among its terms."""
-        return "autocorrelation" in self.noise_shapes
-
-    def _given_the_memory(self, draws: Array) -> tuple[Array, RowErrors]:
-        """That member's signal over (draw, place), and its errors, at these pooled draws."""
-        chain, draw = (xr.Variable(("a", "b"), own) for own in divmod(draws, self.sampling.draws))
-        chosen = self._posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
-        chosen = chosen.rename(a="chain", b="draw")
-        signal = self._kernel.signal(chosen)
-        errors = self._kernel.noise.errors(chosen, signal[..., self._members.rows.cells])
+    def _signal_and_errors_given_memory(self, draws: Array) -> tuple[Array, RowErrors]:
+        """The spline over (draw, place), and its errors net of the memory, at these `draws`."""
+        chain, draw = divmod(draws, self.sampling.draws)
+        dims = ("new_chain", "new_draw")
+        posterior = self._posterior.drop_vars(["chain", "draw"])
+        posterior = posterior.isel(chain=xr.Variable(dims, chain), draw=xr.Variable(dims, draw))
+        posterior = posterior.rename(new_chain="chain", new_draw="draw")
+        signal = self._kernel.signal(posterior)
+        errors = self._kernel.noise.errors(posterior, signal[..., self._members.rows.cells])
         return signal.reshape(draws.size, -1), errors
 
     @property
     def _scores(self) -> Array:
-        """What was removed as noise, as a normal score at each row."""
-        rows, sd = self._members.rows, self.noise_draws.mean(axis=(0, 1))
-        scores = rows.y - self.estimate[rows.sites.cell]
-        if np.nanstd(scores) < _NO_NOISE * self.y.spread[0]:
-            return 0 * scores
-        if self._noise_by_level:
-            return scores / max(np.nanstd(scores), sd[0])
+        """The residual of each row as a normal score, with NaN in the gaps."""
+        rows = self._members.rows
+        sd = self.noise_draws.mean(axis=(0, 1))
+        residuals = rows.y - self.estimate[rows.sites.cell]
+        if np.nanstd(residuals) < _NEGLIGIBLE_NOISE * self.y.spread[0]:
+            return 0 * residuals
+        if self._has_sd_by_level:
+            return residuals / max(np.nanstd(residuals), sd[0])
         shapes = {name: np.median(values) for name, values in self.noise_shapes.items()}
+        scores = np.full(len(residuals), np.nan)
         scores[rows.seen] = self._row_errors(self.estimate[rows.cells], sd, shapes).scores()
         return scores
 
     def _run_checks(self) -> list[checks.Check]:
-        rows, kind = self._members.rows, self.noise_kind
+        rows, regular = self._members.rows, self.sites is None
+        fitted = self.estimate[rows.cells]
         if rows.family == "poisson":
-            return check_counts(rows.values, self.estimate[rows.cells])
-        cycle = "Use Decomposition(period={period}), whose trend and season add up to the signal."
-        index = self.y.index if self.sites is None else None
-        found = check_residuals(self._scores, index, kind, cycle)
-        if self.estimator.noise in ("white", "changing") and self.sites is None:
-            found.append(correlated_noise(rows.y))
-        if self.sites is None and not self._members.takes_packets():
-            residuals = rows.values - self.estimate[rows.cells]
-            found.append(check_oscillations(residuals, self.priors["noise_scale"]))
+            return [check_overdispersion(rows.values, fitted)]
+        remedy = "Use Decomposition(period={period}), whose trend and season add up to the signal."
+        index = self.y.index if regular else None
+        results = check_residuals(self._scores, index, self.noise_kind, remedy)
+        if regular and self.estimator.noise in ("white", "changing"):
+            results.append(check_correlated_noise(rows.y))
+        if regular and not self._members.includes_packets():
+            results.append(check_oscillations(rows.values - fitted, self.priors["noise_scale"]))
         if "freedom" in self.noise_shapes:
-            found.append(checks.tails(self.noise_shapes["freedom"]))
-        return found
+            results.append(checks.tails(self.noise_shapes["freedom"]))
+        return results
 
     def _findings(self) -> list[str]:
-        found, others = [], dict[str, float]()
+        findings = []
         if self.noise_found is not None and self.family != "poisson":
-            found.append(f"The noise was found to be {_KINDS[self.noise_found]}.")
+            findings.append(f"The noise was found to be {_KIND_DESCRIPTIONS[self.noise_found]}.")
         if self.family_found == "student":
-            found.append("It has outliers. If the spikes are signal, use family='normal'.")
-        for member in (own for own in self.members if "noise" in own.settings):
-            name = "{noise} and {family}".format(**member.settings)
-            others[name] = others.get(name, 0.0) + member.weight
-        return found + [
-            f"A noise that is {name} has {weight:.0%} of the weight."
-            for name, weight in others.items()
-        ]
+            findings.append("It has outliers. If the spikes are signal, use family='normal'.")
+        for name, weight in self._other_noise_weights().items():
+            findings.append(f"A noise that is {name} has {weight:.0%} of the weight.")
+        return findings
+
+    def _other_noise_weights(self) -> dict[str, float]:
+        """The total weight of each noise model but the likeliest, by its description."""
+        totals: dict[str, float] = {}
+        for member in self.members:
+            if "noise" in member.settings:
+                name = "{noise} and {family}".format(**member.settings)
+                totals[name] = totals.get(name, 0.0) + member.weight
+        return totals
 
     def _method_facts(self) -> dict[str, Any]:
         return self._noise_facts() | self._sampling_facts()
 
     def _noise_facts(self) -> dict[str, Any]:
+        """The summary's entries for the noise and for the wavelets' weights."""
         facts: dict[str, Any] = {"noise": "Poisson"}
         if self.family != "poisson":
             sd = self.noise_draws.mean(axis=(0, 1))
-            shown = (
-                sd[0] if len(sd) == 1 else f"{sd.min():.3g} to {sd.max():.3g}, {self.noise_kind}"
-            )
-            facts = {"noise": self.noise_kind, "noise sd": shown}
-        facts |= {f"noise {name}": float(np.median(v)) for name, v in self.noise_shapes.items()}
+            sd_range = f"{sd.min():.3g} to {sd.max():.3g}, {self.noise_kind}"
+            facts = {"noise": self.noise_kind, "noise sd": sd[0] if len(sd) == 1 else sd_range}
+        for name, draws in self.noise_shapes.items():
+            facts[f"noise {name}"] = float(np.median(draws))
         return facts | {"wavelets": self._weights_by("wavelet")}
 
 
 def job_of(members: Members, y: Series) -> Job:
-    """What `build` and `fit` share. It builds a member of wavelets, which our steps sample best."""
-    average = members.average(members.settings(spline=False), SCREEN[0])
-    return Job(members.estimator, y, members.kernel_of, average.heaviest)
-
-
-def require_room(rows: int, draws: int, as_long: bool) -> None:
-    """Refuse a fit that would pass the memory limit. A long series keeps only its signals."""
-    check_memory(
-        (draws + _FLOATS_AT_WORK if as_long else 5 * draws) * rows,
-        f"{draws:,} draws of {rows:,} rows",
-        "Lower draws, or use method='ebayes'",
-    )
+    """The job that `build` and `fit` share. It prefers a wavelet, which our steps sample best."""
+    return Job(members.estimator, y, members.kernel_of, pilot_average(members).heaviest)
 
 
 def sample_shrinkage(
@@ -291,58 +335,37 @@ def sample_shrinkage(
     edit: Edit | None,
     longest: int = LONGEST_ORDINARY,
 ) -> ShrinkageAverageFit:
-    """Sample every member under each noise, or else the edited member, and pool their draws."""
-    as_long = len(y) > longest and edit is None and sampling.engine == "direct"
-    require_room(len(y), sampling.total, as_long)
-    models = models if edit is None else [models[0]._replace(weight=1.0)]
-    parts = [_sample_under(own.members, sampling, edit, as_long) for own in models]
-    estimate, deviations = parts[0].estimate, parts[0].deviations
-    if len(parts) > 1:
-        weights = np.array([own.weight for own in models])
-        estimate = np.average([own.estimate for own in parts], axis=0, weights=weights)
-        drawn = mixture.assign_members(weights, sampling, "noise models")
-        for number, own in enumerate(parts):
-            chosen = drawn == number
-            deviations[chosen] = own.deviations[chosen] + (own.estimate - estimate)
-    members, noise = models[0].members, parts[0].noise
+    """Sample the members under each noise model, or only the edited member, and pool their draws.
+
+    A series of more than `longest` rows is sampled as in `long_series.py`. No warnings are given.
+    """
+    is_long = len(y) > longest and edit is None and sampling.engine == "direct"
+    check_fit_memory(len(y), sampling.total, is_long)
+    if edit is not None:
+        models = [models[0]._replace(weight=1.0)]
+    pooled = sample_and_pool(models, sampling, edit, is_long)
+    members = models[0].members
     estimator, rows = members.estimator, members.rows
     return ShrinkageAverageFit(
-        estimator=estimator, sampling=sampling, y=y, estimate=estimate, deviations=deviations,
-        mixture=joined(models, [own.average for own in parts]), edit=edit,
-        sites=None if members.regular else rows.sites, priors=rows.priors,
-        noise_draws=noise.pop("sd", np.zeros((*sampling.shape, 0))), noise_shapes=noise,
+        estimator=estimator,
+        sampling=sampling,
+        y=y,
+        estimate=pooled.estimate,
+        deviations=pooled.deviations,
+        mixture=pooled.average,
+        edit=edit,
+        sites=None if members.regular else rows.sites,
+        priors=rows.priors,
+        noise_draws=pooled.noise.get("sd", np.zeros((*sampling.shape, 0))),
+        noise_shapes={name: draws for name, draws in pooled.noise.items() if name != "sd"},
         noise_found=rows.kind if estimator.noise == "auto" else None,
         family_found=rows.family if estimator.family == "auto" else None,
-    )  # fmt: skip
-
-
-class _Part(NamedTuple):
-    """The average under one noise: its members, the signal, and the draws of that noise."""
-
-    average: mixture.Mixture
-    estimate: Array
-    deviations: Array
-    noise: dict[str, Array]
-
-
-def _sample_under(members: Members, sampling: Sampling, edit: Edit | None, as_long: bool) -> _Part:
-    if as_long:
-        average, digests = sample_long(members, sampling)
-    else:
-        settings = members.settings() if edit is None else [edit.member]
-        plan = replace(members, cores=sampling.cores).average(settings, sampling.total)
-        average, digests = plan.sample(sampling, edit)
-    drawn = mixture.assign_members(average.weights, sampling)
-    noise = {
-        name: mixture.gather([digest.noise[name] for digest in digests], drawn)
-        for name in digests[0].noise
-    }
-    return _Part(average, *pool(average, digests, drawn, members.rows.family == "poisson"), noise)
+    )
 
 
 def fit_bayes(
     models: list[NoiseModel], y: Series, sampling: Sampling, model: Any
 ) -> ShrinkageAverageFit:
-    """The fit, with its warnings."""
+    """Fit the average, or the user's edited `model`, and warn of any check that fails."""
     edit = job_of(models[0].members, y).edit(model)
     return with_warnings(sample_shrinkage(models, y, sampling, edit))

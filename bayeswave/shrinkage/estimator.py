@@ -1,4 +1,4 @@
-"""The estimator of a shrinkage."""
+"""`Shrinkage`, which reads its input and passes it to a method, and the function `shrink`."""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,10 +11,10 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
-from bayeswave.shrinkage.bayes import fit_bayes, job_of, require_room
+from bayeswave.shrinkage.bayes import fit_bayes, job_of
 from bayeswave.shrinkage.causal import fit_causal
 from bayeswave.shrinkage.fit import ShrinkageFit
-from bayeswave.shrinkage.long_series import LONGEST_ORDINARY
+from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, check_fit_memory
 from bayeswave.shrinkage.noise_models import NoiseModel, noise_models
 from bayeswave.shrinkage.point import fit_point, fit_point_labelled, shrink_labelled
 from bayeswave.shrinkage.settings import ShrinkageSettings
@@ -26,8 +26,12 @@ from bayeswave.wavelets.layout import Layout
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
-_MIN_ROWS, _MIN_TIMES = 4, 4
-_OF_THE_TRANSFORM = ("wavelet", "shifts", "levels", "boundary")
+# The pilot estimate of the noise takes third differences, which need this many values.
+_MIN_ROWS = 4
+# Where times repeat, this many must be distinct.
+_MIN_TIMES = 4
+# The settings that have no effect on the user's own coefficients, and the words that say so.
+_TRANSFORM_SETTINGS = ("wavelet", "shifts", "levels", "boundary")
 _ALREADY_TRANSFORMED = "on coefficients that are already transformed"
 
 
@@ -42,20 +46,20 @@ class Shrinkage(ShrinkageSettings):
         ``"bayes"``; the closed-form Bayes rules ``"ebayes"`` and ``"bayesthresh"``; or the
         thresholds ``"universal"``, ``"sure"``, ``"cv"`` and ``"fixed"``.
     wavelet
-        By default ``bayes`` weighs haar, db2, sym4, sym8, a best basis of packets, and a
+        By default ``bayes`` averages haar, db2, sym4, sym8, a best basis of packets, and a
         smoothing spline with jumps. The other methods use sym8.
     shifts
         How many shifts to average over: by default 8 for ``bayes``, and 1 for the others.
     noise
         ``"white"``; ``"correlated"``, with an sd for each level; or, for ``bayes``,
-        ``"changing"`` over time. With ``"auto"``, ``bayes`` weighs the three, and the other
-        methods take it to be white.
+        ``"changing"`` over time. With ``"auto"``, ``bayes`` weighs the three by their
+        probabilities, and the other methods assume white noise.
     family
-        (``bayes``) ``"normal"``; ``"student"``, which takes outliers for noise; or ``"poisson"``,
-        for counts. ``"auto"`` weighs the first two.
+        (``bayes``) ``"normal"``; ``"student"``, which treats outliers as noise; or ``"poisson"``,
+        for counts. ``"auto"`` weighs the first two by their probabilities.
     causal
         (``bayes``) Let the value at each time use no later row, as a backtest must. The signal is
-        then that of a bank of filters for a level with jumps, a slope and a cycle.
+        then estimated by a bank of Kalman filters for a level with jumps, a slope and a cycle.
     priors
         (``bayes``) Numbers for `mean`, `mean_sd`, `noise_scale`, `noise_rows`, `noise_drift` and
         `slab_scale`; or a PyMC distribution for any variable of the model.
@@ -106,14 +110,14 @@ class Shrinkage(ShrinkageSettings):
         engine: str = "direct",
         progress: bool | None = None,
     ) -> ShrinkageFit:
-        """Separate `y`, one series of at least 8 values, into signal and noise.
+        """Separate `y`, one series of at least 4 values, into signal and noise.
 
         Parameters
         ----------
         y
-            The series. For ``bayes`` its times or positions may be uneven, and may repeat. Or its
-            coefficients, which are shrunk in their own basis: those of `dwt`,
-            and for a closed-form method those of `modwt` and `nwpt` too.
+            The series. For ``bayes`` its times or positions may be uneven, and may repeat. It may
+            also be the output of `dwt`, or for a closed-form method that of `modwt` or `nwpt`.
+            Those coefficients are shrunk in their own basis.
         model
         seed, draws, tune, chains, cores, engine, progress
 
@@ -129,9 +133,9 @@ class Shrinkage(ShrinkageSettings):
             return fit_causal(self, series, sampling)
         if self.method == "bayes" or model is not None:
             self._require_bayes("model")
-            # Finding the kind of noise already takes many times the series' own size.
-            require_room(len(series), sampling.total, len(series) > LONGEST_ORDINARY)
-            return fit_bayes(self._models(series, sites, layout), series, sampling, model)
+            # This comes first, since weighing the noise models takes many copies of the series.
+            check_fit_memory(len(series), sampling.total, len(series) > LONGEST_ORDINARY)
+            return fit_bayes(self._noise_models(series, sites, layout), series, sampling, model)
         if layout is not None:
             return fit_point_labelled(self, y, series, sampling)
         return fit_point(self, series, sampling)
@@ -139,7 +143,8 @@ class Shrinkage(ShrinkageSettings):
     def build(self, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        Of an average, it is the member of wavelets that short chains favour.
+        If the fit would average several members, this is the wavelet basis that gets the most
+        weight from short pilot chains.
 
         Parameters
         ----------
@@ -158,55 +163,78 @@ class Shrinkage(ShrinkageSettings):
         """
         self._require_bayes("build")
         series, sites, layout = self._read(y)
-        return job_of(self._models(series, sites, layout)[0].members, series).model()
+        likeliest = self._noise_models(series, sites, layout)[0]
+        return job_of(likeliest.members, series).model()
 
-    def _models(
+    def _noise_models(
         self, series: Series, sites: Sites | None, layout: Layout | None
     ) -> list[NoiseModel]:
+        """The noise models to fit, with a warning if the likeliest ignores a given prior."""
         if self.causal:
             raise InputError("causal=True runs filters, and has no PyMC model. Leave it out.")
         models = noise_models(self, series, sites, layout)
         if models[0].members.rows.kind == "white" and "noise_drift" in (self.priors or {}):
-            which = ", which is the likeliest here" * (len(models) > 1)
+            which = ", which is the likeliest here" if len(models) > 1 else ""
             warn(f"priors['noise_drift'] has no effect with white noise{which}.", SettingWarning)
         return models
 
     def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:
-        """The series; its places if they are uneven; and the layout of any coefficients given."""
-        layout = Layout.of(y) if is_labelled(y) else None
-        if layout is not None and self.causal:
-            raise InputError("causal=True needs the series itself, not its coefficients.")
-        if layout is not None and self.method == "bayes" and layout.kind != "dwt":
-            raise InputError(
-                f"y holds the output of {layout.kind}, whose coefficients share their noise. Give "
-                "method='bayes' the series or its dwt, or use method='ebayes'."
-            )
-        if layout is not None and self.method == "bayes" and self.family not in ("auto", "normal"):
-            raise InputError(f"family={self.family!r} is about rows. Give the series, not its dwt.")
+        """Check the input against the settings.
+
+        Returns the series; its grid, if its times are uneven; and the layout of `y`, if that holds
+        coefficients.
+        """
+        layout = None
+        if is_labelled(y):
+            layout = Layout.of(y)
+            self._check_coefficients(layout)
+        sites = None
         try:
-            series, sites = as_series(y if layout is None else inverse(y), "y", single=True), None
+            series = as_series(y if layout is None else inverse(y), "y", single=True)
         except UnevenTimesError as error:
-            if self.method != "bayes":
-                raise InputError(f"{error} Or use method='bayes', which takes any times.") from None
-            if self.causal:
-                raise InputError(f"{error} Or leave out causal=True.") from None
-            series = as_uneven_series(y, "y")
-            if (count := series.index[~np.isnan(series.column)].nunique()) < _MIN_TIMES:
-                raise InputError(
-                    f"y has values at {count} distinct times, and shrinkage needs {_MIN_TIMES}."
-                ) from None
+            series = self._read_uneven(y, error)
             sites = Sites.of(series.index)
         series.require_rows(_MIN_ROWS, "shrinkage")
         if self.method == "bayes" and self.family == "poisson":
             wrong = (series.values < 0) | (np.nan_to_num(series.values) % 1 != 0)
             series.refuse(wrong, "is negative or not whole", "family='poisson' is for counts.")
-        unused = {} if layout is None else dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED)
-        if self.method != "bayes" and self.family != "normal":
-            unused["family"] = f"with method={self.method!r}: it is for bayes"
-        if self.causal:
-            unused |= dict.fromkeys(["wavelet", "shifts", "priors"], "with causal=True")
-        self._warn_of_unused(unused)
+        self._warn_of_unused(self._ignored_settings(layout))
         return series, sites, layout
+
+    def _check_coefficients(self, layout: Layout) -> None:
+        """Refuse coefficients that these settings cannot shrink."""
+        if self.causal:
+            raise InputError("causal=True needs the series itself, not its coefficients.")
+        if self.method == "bayes" and layout.kind != "dwt":
+            raise InputError(
+                f"y holds the output of {layout.kind}, whose coefficients share their noise. Give "
+                "method='bayes' the series or its dwt, or use method='ebayes'."
+            )
+        if self.method == "bayes" and self.family not in ("auto", "normal"):
+            raise InputError(f"family={self.family!r} is about rows. Give the series, not its dwt.")
+
+    def _read_uneven(self, y: Any, error: UnevenTimesError) -> Series:
+        """Read a series with uneven times, or report the `error` if the settings forbid them."""
+        if self.method != "bayes":
+            raise InputError(f"{error} Or use method='bayes', which takes any times.") from None
+        if self.causal:
+            raise InputError(f"{error} Or leave out causal=True.") from None
+        series = as_uneven_series(y, "y")
+        count = series.index[~np.isnan(series.column)].nunique()
+        if count < _MIN_TIMES:
+            raise InputError(
+                f"y has values at {count} distinct times, and shrinkage needs {_MIN_TIMES}."
+            ) from None
+        return series
+
+    def _ignored_settings(self, layout: Layout | None) -> dict[str, str]:
+        """The settings that would have no effect on this fit, each with the reason why."""
+        ignored = {} if layout is None else dict.fromkeys(_TRANSFORM_SETTINGS, _ALREADY_TRANSFORMED)
+        if self.method != "bayes" and self.family != "normal":
+            ignored["family"] = f"with method={self.method!r}: it is for bayes"
+        if self.causal:
+            ignored |= dict.fromkeys(["wavelet", "shifts", "priors"], "with causal=True")
+        return ignored
 
 
 def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) -> Coefficients:
@@ -221,7 +249,7 @@ def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) 
     method
         Any method of `Shrinkage` but ``"bayes"``.
     **settings
-        Its other settings.
+        Any other settings of `Shrinkage`.
 
     Returns
     -------
@@ -235,5 +263,6 @@ def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) 
     array([1.1, 1.1, 9. , 3. ])
     """
     estimator = Shrinkage(method=method, **settings)
-    estimator._warn_of_unused(dict.fromkeys(_OF_THE_TRANSFORM, _ALREADY_TRANSFORMED))
-    return shrink_labelled(coefficients, estimator)
+    estimator._warn_of_unused(dict.fromkeys(_TRANSFORM_SETTINGS, _ALREADY_TRANSFORMED))
+    shrunk, _ = shrink_labelled(coefficients, estimator)
+    return shrunk

@@ -1,4 +1,4 @@
-"""The answers of a shrinkage, whichever rule made it."""
+"""The answers that every method of shrinkage gives."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -21,7 +21,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ShrinkageFit(Fit):
-    """A fitted `Shrinkage`."""
+    """A fitted `Shrinkage`.
+
+    Attributes
+    ----------
+    estimate
+        The signal as a plain array: at each row, or for uneven times at each place of `sites`.
+    sites
+        The grid on which the signal is estimated if the times are uneven, and otherwise None.
+    """
 
     estimator: ShrinkageSettings
     y: Series
@@ -36,8 +44,8 @@ class ShrinkageFit(Fit):
         Parameters
         ----------
         at
-            Times within the series, of the kind of its index. By default each distinct time of the
-            series, gaps included.
+            Times within the series, of the same type as its index. The default is each distinct
+            time of the series, gaps included.
         prob, keep_draws
 
         Returns
@@ -74,7 +82,7 @@ class ShrinkageFit(Fit):
         """
 
     def summary(self) -> Summary:
-        """The noise, and what the method chose.
+        """Summarise the noise, and what the method chose.
 
         Returns
         -------
@@ -82,13 +90,14 @@ class ShrinkageFit(Fit):
             Text, with its parts in `facts`, `findings` and `tables`.
         """
         removed = self.y.column - self.estimate[self._sites.cell]
-        removed, seen = removed[~np.isnan(removed)], self.y.column[~np.isnan(removed)]
-        share = min(1.0, removed.var() / seen.var()) if seen.var() > 0 else 0.0
+        is_known = ~np.isnan(removed)
+        variance = self.y.column[is_known].var()
+        share = min(1.0, removed[is_known].var() / variance) if variance > 0 else 0.0
         findings = [f"{share:.1%} of the variance of {self.y.label} was removed as noise."]
         return self._summary_of(self.y.facts(), findings + self._findings())
 
     def plot(self, *, prob: float = 0.9, ax: Any = None) -> "Figure":
-        """The signal with its band, over the data.
+        """Plot the signal and its band over the data.
 
         Parameters
         ----------
@@ -104,8 +113,9 @@ class ShrinkageFit(Fit):
 
     @property
     def _sites(self) -> Sites:
+        """The grid of `estimate`, whether or not the times are uneven."""
         return self.sites or Sites.regular(len(self.y))
 
     def _findings(self) -> list[str]:
-        """The method's own sentences in the summary."""
+        """The sentences that the method adds to the summary."""
         return []

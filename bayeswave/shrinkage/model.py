@@ -1,4 +1,4 @@
-"""The PyMC models of the members of a shrinkage."""
+"""The PyMC models of a shrinkage's members. `kernel.py` and `row_kernels.py` sample them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from bayeswave.blocks.predictors import TENSORS
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt, sparse_dot
 from bayeswave.samplers.tree_prior import Tree
-from bayeswave.shrinkage.features import Basis, Coefficients
+from bayeswave.shrinkage.features import Basis, TransformedSeries
 from bayeswave.shrinkage.row_sweep import rate_of
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.wavelets.given import GivenBasis
@@ -23,8 +23,12 @@ from bayeswave.wavelets.interval import IntervalBasis
 from bayeswave.wavelets.smooth_packets import PacketBasis
 
 
-def shrinkage_model(data: Coefficients, distributions: Mapping[str, Any]) -> Any:
-    """y = signal + noise, where the signal is a mean and sparse details, in units of the noise."""
+def shrinkage_model(data: TransformedSeries, distributions: Mapping[str, Any]) -> Any:
+    """The model y = mean + inverse transform of the details + normal noise, on a regular calendar.
+
+    The noise is independent among the coefficients, and its log sd may be a random walk over levels
+    or over time. Each detail has the tree prior, in units of its noise sd.
+    """
     priors = data.priors
     with new_model(data.coords, distributions) as model:
         mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
@@ -38,7 +42,7 @@ def shrinkage_model(data: Coefficients, distributions: Mapping[str, Any]) -> Any
         claim(mean)
         theta = pt.concatenate([[(mean - priors["mean"]) * data.basis.gain], details])
         signal = pm.Deterministic(
-            "signal", priors["mean"] + _inverse(data.basis, theta), dims="time"
+            "signal", priors["mean"] + _inverse_transform(data.basis, theta), dims="time"
         )
 
         if data.independent_rows:
@@ -47,9 +51,11 @@ def shrinkage_model(data: Coefficients, distributions: Mapping[str, Any]) -> Any
                 pm.Normal("gap_values", signal[data.missing], sd[0], dims="gap")
         else:
             if len(data.missing):
+                # `data.known` has zeros in the gaps, so its mean lacks the gap values' part.
                 impulses = data.basis.columns(data.missing)
-                filled = _flat_gaps(signal[data.missing], sparse_dot(impulses.power(2).T, sd**2))
-                theta -= sparse_dot(impulses, filled - priors["mean"])
+                gap_variance = sparse_dot(impulses.power(2).T, sd**2)
+                gap_values = _flat_gap_values(signal[data.missing], gap_variance)
+                theta -= sparse_dot(impulses, gap_values - priors["mean"])
             pm.Normal("y_coefficients", theta, sd, observed=data.known)
     return model
 
@@ -62,10 +68,17 @@ def wavelet_row_model(
     coords: Mapping[str, Any],
     distributions: Mapping[str, Any],
 ) -> Any:
-    """The same signal, seen through uneven rows, Student-t noise or counts."""
+    """The model of a wavelet signal that is observed at uneven times, with outliers, or as counts.
+
+    `noise` is a `preset.RowNoise`, or None for counts. The details are in units of the fixed
+    ``noise_scale``, and not of the sampled noise sd.
+    """
     priors = rows.priors
     if noise is not None and "noise_steps" not in noise.dims:
-        distributions = {presets.NOISE_KEYS.get(k, k): own for k, own in distributions.items()}
+        distributions = {
+            presets.NOISE_KEYS.get(key, key): distribution
+            for key, distribution in distributions.items()
+        }
     with new_model(coords, distributions) as model:
         mean = pm.Normal("mean", priors["mean"], priors["mean_sd"])
         details = tree_coefficients(
@@ -85,32 +98,49 @@ def wavelet_row_model(
 def spline_model(
     rows: Rows, composition: Any, coords: Mapping[str, Any], distributions: Mapping[str, Any]
 ) -> Any:
-    """y = a smoothing spline + rare jumps + noise."""
+    """The model y = smoothing spline + rare jumps + noise, from a `preset.RowComposition`."""
     with new_model(coords, renamed(composition, distributions)) as model:
-        (variables, values), seen = declare_terms(composition), composition.seen
-        signal = values["spline"] + values["events"]
-        at_times = signal[composition.first_rows[rows.sites.distinct]]
-        pm.Deterministic("mean", pm.Deterministic("signal", at_times, dims="time").mean())
-        predictor = pt.add(*(values[name] for name in composition.component_names()))[seen]
-        volatility = composition.volatility(values, TENSORS)
-        volatility = volatility[seen] if volatility.ndim else volatility
-        observe(composition, variables, predictor, volatility, "row")
+        variables, values = declare_terms(composition)
+        at_rows = values["spline"] + values["events"]
+        at_times = at_rows[composition.first_rows[rows.sites.distinct]]
+        signal = pm.Deterministic("signal", at_times, dims="time")
+        pm.Deterministic("mean", signal.mean())
+        # Besides the signal, the predictor includes the memory of a correlated noise.
+        predictor = pt.add(*(values[name] for name in composition.component_names()))
+        _observe_rows(composition, variables, values, predictor[composition.seen])
     return model
 
 
-def _inverse(basis: Basis, theta: Any) -> Any:
-    """``basis.inverse`` of a tensor."""
+def observe_with_noise(composition: Any, signal: Any) -> None:
+    """Add a noise's variables to the current model, and `y` about `signal` at the observed rows."""
+    variables, values = declare_terms(composition)
+    _observe_rows(composition, variables, values, signal)
+
+
+def _observe_rows(composition: Any, variables: Any, values: Any, predictor: Any) -> None:
+    """Add the likelihood of the observed rows, given the results of `declare_terms`."""
+    volatility = composition.volatility(values, TENSORS)
+    if volatility.ndim:
+        volatility = volatility[composition.seen]
+    observe(composition, variables, predictor, volatility, "row")
+
+
+def _inverse_transform(basis: Basis, theta: Any) -> Any:
+    """Apply ``basis.inverse`` to a tensor."""
     if isinstance(basis, PacketBasis):
         return theta @ basis.columns(np.arange(len(basis.level))).toarray()
     if isinstance(basis, GivenBasis):
         smooth = fft.idct(np.eye(basis.smooth), axis=0, norm="ortho") @ theta[: basis.smooth]
-        own = pt.concatenate([smooth, theta[basis.smooth :]])[np.argsort(basis.order)]
-        return idwt(own, basis.rows, basis.wavelet.spec, basis.levels, basis.boundary)
+        in_dwt_order = pt.concatenate([smooth, theta[basis.smooth :]])[np.argsort(basis.order)]
+        return idwt(in_dwt_order, basis.rows, basis.wavelet.spec, basis.levels, basis.boundary)
     return interval_inverse(basis, theta)
 
 
-def _flat_gaps(signal: Any, variance: Any) -> Any:
-    """The coefficients' density covers the gaps, so their own is flat. Their draws are not."""
+def _flat_gap_values(signal: Any, variance: Any) -> Any:
+    """Declare the missing values with a flat density, since the coefficients' density covers them.
+
+    Forward draws, as for a prior predictive, are normal about the `signal` with this `variance`.
+    """
     return pm.CustomDist(
         "gap_values",
         signal,

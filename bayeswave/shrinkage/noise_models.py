@@ -1,25 +1,28 @@
-"""The noise models of a shrinkage, each with its probability and its own members."""
+"""The models of the noise that a shrinkage averages over, each with its probability.
 
-from dataclasses import replace
+A model is a family together with a kind of noise. Its probability is the product of theirs, which
+`noise_tails.py` and `noise_kind.py` approximate before any fit.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeswave.core.errors import InputError
-from bayeswave.inference.mixture import Mixture
+from bayeswave.core.typing import Array
 from bayeswave.shrinkage.averaging import Members
-from bayeswave.shrinkage.features import priors_for
-from bayeswave.shrinkage.noise_kind import weigh_kinds
-from bayeswave.shrinkage.noise_tails import PEAK_ODDS, chance_of_student
+from bayeswave.shrinkage.features import noise_sd_bound, priors_for
+from bayeswave.shrinkage.noise_kind import kind_probabilities
+from bayeswave.shrinkage.noise_tails import PEAK_ODDS, student_probability
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
 from bayeswave.time.series import Series
 from bayeswave.wavelets.layout import Layout
 
-# Each model costs a fit. So this share of the likeliest one's probability is taken from each, and
-# one that is left with none is not fitted. No weight then jumps as the data change.
-_NOT_WORTH_A_FIT = 0.15
+# Each model costs a fit. So this share of the largest probability is subtracted from each, and a
+# model with nothing left is not fitted. Unlike a cut-off, this keeps the weights continuous.
+_PRUNING_SHARE = 0.15
 
 
 class NoiseModel(NamedTuple):
@@ -36,48 +39,59 @@ def noise_models(
     layout: Layout | None = None,
     peak_odds: float = PEAK_ODDS,
 ) -> list[NoiseModel]:
-    """The noise models that the settings leave open and that are worth a fit, likeliest first."""
+    """The noise models that the settings allow and that are worth fitting, the likeliest first.
+
+    `sites` is given for uneven times, and `layout` if `y` came from the user's own coefficients.
+    `peak_odds` are the prior odds that one-sided spikes are signal and not outliers.
+    """
     y.require_squarable()
-    if estimator.noise == "correlated" and sites is not None:
+    regular = sites is None
+    if estimator.noise == "correlated" and not regular:
         raise InputError(
             "noise='correlated' needs times on a regular calendar, without repeats. Round and "
             "average them, or leave noise at its default."
         )
-    kinds, families = {estimator.noise: 1.0}, {estimator.family: 1.0}
-    if estimator.noise == "auto":
-        are_counts = estimator.family == "poisson"
-        kinds = {"white": 1.0} if are_counts else weigh_kinds(y.column, sites is None)
-    if estimator.family == "auto":
-        seen, student = y.column[~np.isnan(y.column)], 0.0
-        if layout is None:
-            scale = priors_for(seen, "normal", "white", sites is None, None)["noise_scale"]
-            student = chance_of_student(seen, scale, peak_odds)
-        families = {"normal": 1 - student, "student": student}
+    sd_bound = noise_sd_bound(y.column, estimator.family, regular)
+    kinds = _kinds(estimator, y.column, regular)
+    families = _families(estimator, y.column, layout, sd_bound, peak_odds)
+    probabilities = {
+        (family, kind): of_family * of_kind
+        for family, of_family in families.items()
+        for kind, of_kind in kinds.items()
+    }
 
-    chances = {(family, kind): p * q for family, p in families.items() for kind, q in kinds.items()}
-    ranked, most = sorted(chances, key=lambda k: -chances[k]), max(chances.values())
-    weights = np.array([chances[key] for key in ranked]) - _NOT_WORTH_A_FIT * most
+    ranked = sorted(probabilities, key=lambda model: -probabilities[model])
+    weights = np.array([probabilities[model] for model in ranked])
+    weights -= _PRUNING_SHARE * weights[0]
     is_one_posterior = layout is not None or (estimator.wavelet and estimator.shifts == 1)
     weights = weights[:1] if is_one_posterior else weights[weights > 0]
-    found = []
+
+    models = []
     for weight, (family, kind) in zip(weights / weights.sum(), ranked, strict=False):
-        priors = priors_for(y.column, family, kind, sites is None, estimator.priors)
+        priors = priors_for(y.column, family, kind, sd_bound, estimator.priors)
         rows = Rows(y.column, y.index, sites or Sites.regular(len(y)), family, kind, priors)
-        found.append(NoiseModel(float(weight), Members(estimator, rows, sites is None, layout)))
-    return found
+        models.append(NoiseModel(float(weight), Members(estimator, rows, regular, layout)))
+    return models
 
 
-def joined(models: list[NoiseModel], mixtures: list[Mixture]) -> Mixture:
-    """One mixture of all members. Those under a less likely noise name it in `settings`."""
-    settings = list(mixtures[0].settings)
-    for model, own in zip(models[1:], mixtures[1:], strict=True):
-        noise = {"family": model.members.rows.family, "noise": model.members.rows.kind}
-        settings += [member | noise for member in own.settings]
-    weights = [model.weight * own.weights for model, own in zip(models, mixtures, strict=True)]
-    return replace(
-        mixtures[int(np.argmax(list(map(np.max, weights))))],
-        settings=settings,
-        weights=np.concatenate(weights),
-        checks=[checks for own in mixtures for checks in own.checks],
-        thins=[thin for own in mixtures for thin in own.thins],
-    )
+def _kinds(estimator: ShrinkageSettings, y: Array, regular: bool) -> dict[str, float]:
+    """The probability of each kind of noise that the settings allow."""
+    if estimator.noise != "auto":
+        return {estimator.noise: 1.0}
+    if estimator.family == "poisson":
+        return {"white": 1.0}
+    return kind_probabilities(y, regular)
+
+
+def _families(
+    estimator: ShrinkageSettings, y: Array, layout: Layout | None, sd_bound: float, peak_odds: float
+) -> dict[str, float]:
+    """The probability of each family that the settings allow. Coefficients have normal noise."""
+    if estimator.family != "auto":
+        return {estimator.family: 1.0}
+    if layout is not None:
+        return {"normal": 1.0}
+    values = y[~np.isnan(y)]
+    noise_sd = priors_for(values, "normal", "white", sd_bound, None)["noise_scale"]
+    student = student_probability(values, noise_sd, peak_odds)
+    return {"normal": 1 - student, "student": student}

@@ -1,4 +1,4 @@
-"""The picture of a shrinkage."""
+"""The plot of a shrinkage."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from bayeswave.time.series import Series
 
 
 def signal(answer: xr.Dataset, y: Series, ax: Any) -> Figure:
-    """The signal with its band, over the data."""
+    """Plot the result of `ShrinkageFit.signal`, with any band, over the data."""
     figure, (axes,) = plotting.panels(ax)
     plotting.observations(axes, y.index, y.column)
     plotting.band(axes, answer, "signal")

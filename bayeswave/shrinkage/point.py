@@ -1,4 +1,4 @@
-"""The closed-form methods: transform, apply a rule, transform back."""
+"""The closed-form methods: transform the series, apply a rule of `rules.py`, and transform back."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,14 +23,25 @@ from bayeswave.wavelets.inversion import inverse, packet_dim
 from bayeswave.wavelets.layout import Layout, choose_levels, level_coordinates
 from bayeswave.wavelets.packets import pad
 
-_WAVELET = "sym8"
+_DEFAULT_WAVELET = "sym8"
+# By default this many of the coarsest levels are not shrunk.
 _UNSHRUNK_LEVELS = 3
+# The series is centred on the median of at most about this many evenly spaced rows.
+_CENTRING_ROWS = 1000
+# Cross-validation tries this many thresholds, evenly spaced from zero to the universal one.
+_CANDIDATE_THRESHOLDS = 41
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PointShrinkageFit(ShrinkageFit):
-    """A `Shrinkage` fitted by a closed-form rule."""
+    """A `Shrinkage` fitted by a closed-form rule.
+
+    Attributes
+    ----------
+    chosen
+        The columns of `levels`. With several shifts, they describe the unshifted transform.
+    """
 
     chosen: dict[str, list[float]]
 
@@ -65,95 +76,113 @@ class PointShrinkageFit(ShrinkageFit):
 
     def _method_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {
-            "wavelet": self.estimator.wavelet or _WAVELET,
+            "wavelet": self.estimator.wavelet or _DEFAULT_WAVELET,
             "rule": rule_of(self.estimator),
         }
         for name, values in self.chosen.items():
-            facts[name] = (
-                values[0] if np.ptp(values) == 0 else f"{min(values):.3g} to {max(values):.3g}"
-            )
+            if np.ptp(values) == 0:
+                facts[name] = values[0]
+            else:
+                facts[name] = f"{min(values):.3g} to {max(values):.3g}"
         return facts
 
 
 def fit_point(estimator: ShrinkageSettings, y: Series, sampling: Sampling) -> PointShrinkageFit:
-    """Apply the rule, averaged over shifts if any are asked for."""
+    """Apply the rule to a series, and average over any shifts (cycle spinning)."""
     y.require_complete()
-    wavelet, rows = get_wavelet(estimator.wavelet or _WAVELET), len(y)
-    usual = max(1, rows.bit_length() - 1 - _UNSHRUNK_LEVELS)
-    levels = choose_levels(estimator.levels or usual, wavelet, y)
-    centre = float(np.median(y.column[:: 1 + rows // 1000]))
-    values, total = y.column - centre, np.zeros(rows)
-    threshold = (
-        cross_validate(values, estimator, wavelet, levels) if estimator.method == "cv" else None
-    )
+    rows = len(y)
+    wavelet = get_wavelet(estimator.wavelet or _DEFAULT_WAVELET)
+    default_levels = max(1, rows.bit_length() - 1 - _UNSHRUNK_LEVELS)
+    levels = choose_levels(estimator.levels or default_levels, wavelet, y)
+    centre = float(np.median(y.column[:: 1 + rows // _CENTRING_ROWS]))
+    values = y.column - centre
+    threshold = None
+    if estimator.method == "cv":
+        threshold = cross_validate(values, estimator, wavelet, levels)
+
     count = min(estimator.shifts or 1, 2**levels)
     shifts = [shift % 2**levels for shift in spread_shifts(count, 2**levels - 1)]
-    for shift in reversed(shifts):
+    total = np.zeros(rows)
+    for shift in reversed(shifts):  # shift 0 comes last, so its choices are the ones kept
         if estimator.boundary == "periodic":
-            part, chosen = denoise(np.roll(values, shift), estimator, wavelet, levels, threshold)
-            total += np.roll(part, -shift)
+            signal, chosen = _denoise(np.roll(values, shift), estimator, wavelet, levels, threshold)
+            total += np.roll(signal, -shift)
         else:
-            longer = pad(values[None], shift, 0, "reflect")[0]
-            part, chosen = denoise(longer, estimator, wavelet, levels, threshold)
-            total += part[shift:]
+            padded = pad(values[None], shift, 0, "reflect")[0]
+            signal, chosen = _denoise(padded, estimator, wavelet, levels, threshold)
+            total += signal[shift:]
     return PointShrinkageFit(
         estimator=estimator, sampling=sampling, y=y, estimate=centre + total / count, chosen=chosen
     )
 
 
-def denoise(
+def _denoise(
     values: Array,
     settings: ShrinkageSettings,
     wavelet: Wavelet,
     levels: int,
     threshold: float | None,
 ) -> tuple[Array, dict[str, Any]]:
-    """The series after shrinkage at one shift, and what the rule chose."""
+    """Shrink the details of one decimated transform. Returns the signal and the rule's choices."""
     sizes = level_sizes(len(values), wavelet.width, levels, settings.boundary)
-    *details, smooth = np.split(
-        dwt_array(values, wavelet, levels, settings.boundary), np.cumsum(sizes[1:])
-    )
+    coefficients = dwt_array(values, wavelet, levels, settings.boundary)
+    *details, smooth = np.split(coefficients, np.cumsum(sizes[1:]))
     shrunk, chosen = shrink_levels(details, settings, len(values), threshold)
-    whole = np.concatenate([*shrunk, smooth])
-    return idwt_array(whole, wavelet, len(values), levels, settings.boundary), chosen
+    coefficients = np.concatenate([*shrunk, smooth])
+    return idwt_array(coefficients, wavelet, len(values), levels, settings.boundary), chosen
 
 
 def cross_validate(
     values: Array, settings: ShrinkageSettings, wavelet: Wavelet, levels: int
 ) -> float:
-    """Nason's two-fold threshold: the even rows predict the odd ones, and the other way round."""
-    half, depth = len(values) // 2, max(1, levels - 1)
-    even, odd = values[: 2 * half : 2], values[1 : 2 * half : 2]
-    between = (odd + np.append(odd[0], odd[:-1])) / 2, (even + np.append(even[1:], even[-1])) / 2
+    """Choose a threshold by Nason's two-fold cross-validation.
 
-    def error(threshold: float) -> float:
-        fitted = (denoise(part, settings, wavelet, depth, threshold)[0] for part in (even, odd))
-        return sum(float(np.sum((f - b) ** 2)) for f, b in zip(fitted, between, strict=True))
+    The even rows are denoised and compared with the odd rows, interpolated to the same times, and
+    the other way round. The best threshold is then scaled from half the series to the whole, as the
+    universal threshold would be.
+    """
+    rows = len(values)
+    half = rows // 2
+    half_levels = max(1, levels - 1)
+    even = values[: 2 * half : 2]
+    odd = values[1 : 2 * half : 2]
+    odd_at_even = (odd + np.append(odd[0], odd[:-1])) / 2
+    even_at_odd = (even + np.append(even[1:], even[-1])) / 2
 
-    sd = denoise(values, settings, wavelet, levels, 0.0)[1]["noise sd"][0]
-    trials = sd * np.linspace(0, np.sqrt(2 * np.log(len(values))), 41)
-    return float(min(trials, key=error) / np.sqrt(1 - np.log(2) / np.log(len(values))))
+    def squared_error(threshold: float) -> float:
+        total = 0.0
+        for training, target in (even, odd_at_even), (odd, even_at_odd):
+            fitted, _ = _denoise(training, settings, wavelet, half_levels, threshold)
+            total += float(np.sum((fitted - target) ** 2))
+        return total
+
+    _, chosen = _denoise(values, settings, wavelet, levels, 0.0)
+    noise_sd = chosen["noise sd"][0]
+    candidates = noise_sd * np.linspace(0, np.sqrt(2 * np.log(rows)), _CANDIDATE_THRESHOLDS)
+    return float(min(candidates, key=squared_error) / np.sqrt(1 - np.log(2) / np.log(rows)))
 
 
 def fit_point_labelled(
     estimator: ShrinkageSettings, coefficients: Any, y: Series, sampling: Sampling
 ) -> PointShrinkageFit:
-    """Apply the rule to the user's own coefficients, whose series is `y`."""
-    choices: list[dict[str, Any]] = []
-    signal = inverse(shrink_labelled(coefficients, estimator, choices))
+    """Apply the rule to the user's own coefficients, whose inverse transform is `y`."""
+    shrunk, chosen_by_channel = shrink_labelled(coefficients, estimator)
     return PointShrinkageFit(
         estimator=replace(estimator, wavelet=Layout.of(coefficients).wavelet.spec),
         sampling=sampling,
         y=y,
-        estimate=signal.to_numpy().ravel(),
-        chosen=choices[0],
+        estimate=inverse(shrunk).to_numpy().ravel(),
+        chosen=chosen_by_channel[0],
     )
 
 
 def shrink_labelled(
-    coefficients: Any, settings: ShrinkageSettings, choices: list[dict[str, Any]] | None = None
-) -> Any:
-    """Shrink each channel's details, and leave the smooth. `choices` gains what the rule chose."""
+    coefficients: Any, settings: ShrinkageSettings
+) -> tuple[Any, list[dict[str, Any]]]:
+    """Shrink the details of a labelled transform, channel by channel, and leave its smooth part.
+
+    Returns the shrunk coefficients, and what the rule chose for each channel.
+    """
     layout = Layout.of(coefficients)
     if layout.kind == "mra" or settings.method in ("bayes", "cv"):
         raise InputError(
@@ -161,29 +190,49 @@ def shrink_labelled(
             "bw.Shrinkage to the series for 'cv', and to the series or its dwt for 'bayes'."
         )
     if isinstance(coefficients, xr.Dataset):
-        return coefficients.assign(
-            detail=shrink_labelled(coefficients["detail"], settings, choices)
-        )
-    if layout.kind == "dwt":
-        own, detail = [str(coefficients["position"].dims[0])], coefficients["kind"] == "detail"
-    else:
-        along = packet_dim(coefficients)
-        own = [dim for dim in (along, "time") if dim in coefficients.dims]
-        detail = coefficients["band"] > 0 if layout.kind == "nwpt" else xr.DataArray(True)
-    ordered = coefficients.transpose(..., *own)
-    shape = {dim: ordered.sizes[dim] for dim in own}
-    level = xr.where(detail, coefficients["level"], 0).variable.set_dims(shape).to_numpy().ravel()
-    values = np.array(ordered, dtype=float).reshape(-1, len(level))
-    if not np.isfinite(values).all():
+        details, chosen_by_channel = shrink_labelled(coefficients["detail"], settings)
+        return coefficients.assign(detail=details), chosen_by_channel
+
+    dims, level = _detail_levels(coefficients, layout)
+    ordered = coefficients.transpose(..., *dims)
+    channels = np.array(ordered, dtype=float).reshape(-1, len(level))
+    if not np.isfinite(channels).all():
         raise InputError("coefficients holds NaN or infinite values. Replace them with zero.")
+    chosen_by_channel = []
+    if (level > 0).any():
+        for channel in channels:
+            chosen_by_channel.append(_shrink_channel(channel, level, layout, settings))
+    shrunk = ordered.copy(data=channels.reshape(ordered.shape))
+    return shrunk.transpose(*coefficients.dims), chosen_by_channel
+
+
+def _detail_levels(coefficients: xr.DataArray, layout: Layout) -> tuple[list[str], Array]:
+    """The dimensions that one channel spans, and its coefficients' levels, flattened over those.
+
+    A smooth coefficient gets level 0.
+    """
+    if layout.kind == "dwt":
+        dims = [str(coefficients["position"].dims[0])]
+        is_detail = coefficients["kind"] == "detail"
+    else:
+        dims = [dim for dim in (packet_dim(coefficients), "time") if dim in coefficients.dims]
+        is_detail = coefficients["band"] > 0 if layout.kind == "nwpt" else xr.DataArray(True)
+    sizes = {dim: coefficients.sizes[dim] for dim in dims}
+    level = xr.where(is_detail, coefficients["level"], 0).variable.set_dims(sizes)
+    return dims, level.to_numpy().ravel()
+
+
+def _shrink_channel(
+    values: Array, level: Array, layout: Layout, settings: ShrinkageSettings
+) -> dict[str, Any]:
+    """Shrink in place the `values` whose `level` is positive, and return what the rule chose."""
     present = np.unique(level[level > 0])
-    # Undecimated coefficients carry half the noise variance of the level before.
+    # In an undecimated transform, each level has half the noise variance of the one before.
     gains = np.ones(len(present)) if layout.kind == "dwt" else 2.0 ** (present / 2)
-    for row in values if len(present) else ():
-        levels = [gain * row[level == j] for j, gain in zip(present, gains, strict=True)]
-        shrunk, chosen = shrink_levels(levels, settings, layout.rows >> int(present[0] - 1))
-        if choices is not None:
-            choices.append(chosen)
-        for j, gain, part in zip(present, gains, shrunk, strict=True):
-            row[level == j] = part / gain
-    return ordered.copy(data=values.reshape(ordered.shape)).transpose(*coefficients.dims)
+    scaled = [gain * values[level == j] for j, gain in zip(present, gains, strict=True)]
+    # If the finest levels are absent, the rest are like those of a series halved once for each.
+    rows = layout.rows >> int(present[0] - 1)
+    shrunk, chosen = shrink_levels(scaled, settings, rows)
+    for j, gain, details in zip(present, gains, shrunk, strict=True):
+        values[level == j] = details / gain
+    return chosen

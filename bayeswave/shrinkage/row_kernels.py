@@ -1,4 +1,8 @@
-"""The fast samplers of the members that observe rows: one of wavelets, and the spline."""
+"""The samplers of the members whose likelihood is evaluated row by row.
+
+These are the spline, and a wavelet under Student-t noise, for counts or at uneven times. In those
+cases the noise is not independent and normal among the coefficients, as `kernel.py` requires.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -6,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import stats
 
@@ -18,33 +21,43 @@ from bayeswave.inference.groups import data_groups, over_draws
 from bayeswave.inference.kernel import Kernel, sweeps_within
 from bayeswave.inference.mixture import thinned
 from bayeswave.shrinkage import row_sweep
-from bayeswave.shrinkage.features import detail_tree, some_rows
-from bayeswave.shrinkage.preset import noise_about_a_spline
+from bayeswave.shrinkage.features import (
+    TREE_DIMS,
+    coefficient_labels,
+    detail_tree,
+    monitored_rows,
+    starting_slab_variance,
+    tree_coords,
+)
+from bayeswave.shrinkage.preset import spline_and_noise
 from bayeswave.shrinkage.rows import Rows
 from bayeswave.terms.tuning import Phase, tuning_phases
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
 
-# A sweep of the wavelets costs about so many of a shrinkage among coefficients.
-_COST = 5
-# A changing noise tunes its proposals in so many sweeps, as a chain starts.
-_STARTING_SWEEPS = 30
-# After that its scale moves in this share of the sweeps, since it costs more than the wavelets.
-_WITH_THE_SCALE = 1 / 3
+# The variables of a wavelet signal, with their dimensions.
+_SIGNAL_DIMS: dict[str, tuple[str, ...]] = {"mean": (), **TREE_DIMS}
+# A sweep of a `WaveletRowKernel` takes about this many times as long as one of a `ShrinkageKernel`.
+_RELATIVE_COST = 5
+# The proposals for a changing noise are tuned in this many sweeps, when a chain starts.
+_WARM_UP_SWEEPS = 30
+# After that, the noise's scale is updated in this share of the sweeps, since its update costs more
+# than that of the wavelets.
+_SCALE_UPDATE_SHARE = 1 / 3
 
 
 class RowKernel(Kernel):
-    """What the two share. `noise` is a `preset.RowNoise`, or None for counts."""
+    """A kernel that observes rows. Its `noise` is a `preset.RowNoise`, or None for counts."""
 
     rows: Rows
     noise: Any
 
     @abstractmethod
     def signal(self, posterior: xr.Dataset) -> Array:
-        """Over (chain, draw, place)."""
+        """The signal, or the rate of counts, over (chain, draw, place)."""
 
     def mean_and_deviations(self, posterior: xr.Dataset, count: int) -> tuple[Array, Array]:
-        """The signal's mean, and how so many of its draws differ from that."""
+        """The signal's posterior mean, and `count` draws' deviations from it over (draw, place)."""
         signal = self.signal(posterior)
         mean = signal.mean(axis=(0, 1))
         return mean, thinned(signal, count) - mean
@@ -54,14 +67,16 @@ class RowKernel(Kernel):
         return {"signal": over_draws(signal, ("time",), {"time": self.rows.time})}
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        found = {"signal": self.signal(posterior)[..., some_rows(self.rows.cells)]}
+        """The signal at a few rows, and the log of the noise's typical size."""
+        quantities = {"signal": self.signal(posterior)[..., monitored_rows(self.rows.cells)]}
         if noise := self.noise_draws(posterior):
-            # The data fix the noise's typical size better than they do its scale or its tails.
-            found["noise"] = np.log(noise["sd"]).mean(axis=2) + 1 / noise.get("freedom", np.inf)
-        return found
+            # A Student-t's scale and tails trade off, so this sum is better identified than either.
+            mean_log_sd = np.log(noise["sd"]).mean(axis=2)
+            quantities["noise"] = mean_log_sd + 1 / noise.get("freedom", np.inf)
+        return quantities
 
     def noise_draws(self, posterior: xr.Dataset) -> dict[str, Array]:
-        """As `preset.RowNoise.draws`. Counts have none."""
+        """The result of `preset.RowNoise.draws`, or nothing for counts."""
         return {} if self.noise is None else self.noise.draws(posterior)
 
     @property
@@ -69,43 +84,49 @@ class RowKernel(Kernel):
         return {"time": ("row", self.rows.index[self.rows.seen])}
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        rows, signal = self.rows, self.signal(posterior)[..., self.rows.cells]
+        rows = self.rows
+        signal = self.signal(posterior)[..., rows.cells]
         check_memory(5 * signal.size, "The log likelihood", "Lower draws")
         if rows.family == "poisson":
-            values = stats.poisson.logpmf(rows.values, signal)
+            log_likelihood = stats.poisson.logpmf(rows.values, signal)
         else:
-            values = self.noise.errors(posterior, signal).log_likelihood()
-        return data_groups("y", xr.DataArray(rows.values, {"row": rows.seen}), values)
+            log_likelihood = self.noise.errors(posterior, signal).log_likelihood()
+        return data_groups("y", xr.DataArray(rows.values, {"row": rows.seen}), log_likelihood)
 
 
 class WaveletRowKernel(RowKernel):
-    """One wavelet at one shift. `unit` is that of the slabs: the noise's size as first judged."""
+    """The sampler of `model.wavelet_row_model`, for one wavelet at one shift.
+
+    A sweep updates the noise by the additive model's sampler, which leaves each row normal with a
+    known precision, and then the coefficients by `row_sweep`.
+
+    Attributes
+    ----------
+    slab_unit
+        The unit of the slabs, which is the pilot estimate of the noise sd.
+    totals, repeats
+        The sum and the number of the observed values at each place.
+    """
 
     def __init__(self, rows: Rows, noise: Any, wavelet: WaveletLike, shift: int) -> None:
-        count, priors, filters = len(rows.sites.places), rows.priors, get_wavelet(wavelet)
+        places = len(rows.sites.places)
+        filters = get_wavelet(wavelet)
         check_memory(
-            4 * count * count.bit_length() * filters.width, "The basis", "Split the series"
+            4 * places * places.bit_length() * filters.width, "The basis", "Split the series"
         )
-        self.rows, self.noise = rows, noise
-        self.sweeps_at_once = sweeps_within(_COST * count)
-        self.basis = interval_basis(count, filters, shift)
-        self.wavelets = row_sweep.Wavelets.of(self.basis)
-        self.tree, self.unit = detail_tree(self.basis, priors), float(priors["noise_scale"])
-        self.totals = np.bincount(rows.cells, rows.values, count)
-        self.repeats = np.bincount(rows.cells, minlength=count).astype(float)
-        self.own_dims = {
-            "mean": (),
-            "sparsity": ("level", "parent"),
-            "slab_variance": ("level",),
-            "included": ("coefficient",),
-            "slab": ("coefficient",),
-        }
-        self.dims = self.own_dims | ({} if noise is None else noise.dims)
-        self.coords = (rows.coords | ({} if noise is None else noise.coords)) | {
-            "coefficient": np.arange(1, count),
-            "level": np.arange(1, len(self.tree.rate) + 1),
-            "parent": ["out", "in"],
-        }
+        self.rows = rows
+        self.noise = noise
+        self.sweeps_at_once = sweeps_within(_RELATIVE_COST * places)
+        self.basis = interval_basis(places, filters, shift)
+        self.functions = row_sweep.BasisFunctions.of(self.basis)
+        self.tree = detail_tree(self.basis, rows.priors)
+        self.slab_unit = float(rows.priors["noise_scale"])
+        self.totals = np.bincount(rows.cells, rows.values, places)
+        self.repeats = np.bincount(rows.cells, minlength=places).astype(float)
+        noise_dims = {} if noise is None else noise.dims
+        noise_coords = {} if noise is None else noise.coords
+        self.dims = _SIGNAL_DIMS | noise_dims
+        self.coords = rows.coords | noise_coords | tree_coords(self.tree)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.shrinkage.model import wavelet_row_model
@@ -115,31 +136,37 @@ class WaveletRowKernel(RowKernel):
         )
 
     def start(self, rng: np.random.Generator) -> State:
-        rows, tree = self.rows, self.tree
-        cells = np.flatnonzero(self.repeats)
-        means = np.bincount(rows.cells, rows.without_outliers())[cells] / self.repeats[cells]
-        filled = np.interp(np.arange(len(self.repeats)), cells, means)
-        d = self.basis.forward(filled - rows.priors["mean"])[1:]
-        energy = np.bincount(tree.level, (d / self.unit) ** 2)
-        state = {
-            "mean": filled.mean(),
-            "sparsity": rng.uniform(0.05, 0.5, (len(tree.rate), 2)),
-            "slab_variance": tree.rate + energy / np.maximum(np.bincount(tree.level), 1),
-            "included": (np.abs(d) > rng.uniform(2.5, 3.5) * self.unit).astype("i1"),
-            "slab": d,
-        }
+        """Start the signal and the noise, and tune the proposals of a changing noise."""
+        state = self._start_signal(rng)
         if self.noise is None:
             return state
         kernel = self.noise.kernel
-        first = kernel.composition.start(rng) | {"sigma": self.unit * rng.lognormal(0, 0.2)}
-        chain = kernel.sweeper.chain_at(first, is_settled=True)
-        for phase in tuning_phases(_STARTING_SWEEPS * (rows.kind == "changing"), is_settled=False):
-            self._sweep(state, chain, phase._replace(noise=phase.changing), rng)
+        noise_state = kernel.composition.start(rng)
+        noise_state = noise_state | {"sigma": self.slab_unit * rng.lognormal(0, 0.2)}
+        chain = kernel.sweeper.chain_at(noise_state, is_settled=True)
+        if self.rows.kind == "changing":
+            for phase in tuning_phases(_WARM_UP_SWEEPS, is_settled=False):
+                self._sweep(state, chain, phase._replace(noise=phase.changing), rng)
         return state | kernel.state_with(chain, rng)
+
+    def _start_signal(self, rng: np.random.Generator) -> State:
+        """Threshold the interpolated pilot signal, at a random level near three noise sds."""
+        rows = self.rows
+        occupied = np.flatnonzero(self.repeats)
+        means = np.bincount(rows.cells, rows.without_outliers())[occupied] / self.repeats[occupied]
+        filled = np.interp(np.arange(len(self.repeats)), occupied, means)
+        details = self.basis.forward(filled - rows.priors["mean"])[1:]
+        return {
+            "mean": filled.mean(),
+            "sparsity": rng.uniform(0.05, 0.5, (len(self.tree.rate), 2)),
+            "slab_variance": starting_slab_variance(self.tree, details / self.slab_unit),
+            "included": (np.abs(details) > rng.uniform(2.5, 3.5) * self.slab_unit).astype("i1"),
+            "slab": details,
+        }
 
     @cached_property
     def _pilot(self) -> State:
-        """A state that comes from PyMC holds no tuning of the noise, and gets this one's."""
+        """A tuned state, which lends its tuning of the noise to states that come from PyMC."""
         return self.start(np.random.default_rng(0))
 
     def step(self, state: State, rng: np.random.Generator) -> None:
@@ -149,43 +176,57 @@ class WaveletRowKernel(RowKernel):
         chain = None
         if self.noise is not None:
             chain = self.noise.kernel.chain_in(state if CHAIN in state else self._pilot | state)
-        own, of_noise = [], []
+        signal_snapshots = []
+        noise_snapshots = []
         for _ in range(draws):
             for _ in range(thin):
-                self._sweep(state, chain, Phase(noise=rng.random() < _WITH_THE_SCALE), rng)
-            own.append({name: np.array(state[name]) for name in self.own_dims})
-            of_noise += [] if chain is None else [self.noise.kernel.snapshot(chain)]
-        found = self.noise.kernel.draws_from(of_noise, rng) if of_noise else {}
-        state.update({name: values[-1].copy() for name, values in found.items()})
-        return found | {name: np.array([draw[name] for draw in own]) for name in self.own_dims}
+                self._sweep(state, chain, Phase(noise=rng.random() < _SCALE_UPDATE_SHARE), rng)
+            signal_snapshots.append({name: np.array(state[name]) for name in _SIGNAL_DIMS})
+            if chain is not None:
+                noise_snapshots.append(self.noise.kernel.snapshot(chain))
+
+        out = self.noise.kernel.draws_from(noise_snapshots, rng) if noise_snapshots else {}
+        state.update({name: values[-1].copy() for name, values in out.items()})
+        for name in _SIGNAL_DIMS:
+            out[name] = np.array([snapshot[name] for snapshot in signal_snapshots])
+        return out
 
     def _sweep(
         self, state: State, chain: Chain | None, phase: Phase, rng: np.random.Generator
     ) -> None:
-        """Move any noise, which is in the `chain`, and then the wavelets."""
-        rows, centre, gain = self.rows, self.rows.priors["mean"], self.basis.gain
+        """Update the noise in `chain`, which is None for counts, and then the signal in `state`."""
+        rows = self.rows
+        centre, gain = rows.priors["mean"], self.basis.gain
         state["included"] = np.asarray(state["included"], dtype="i1")
-        arrays = state["included"], state["slab"], state["sparsity"], state["slab_variance"]
-        theta = np.concatenate([[(state["mean"] - centre) * gain], arrays[0] * arrays[1]])
-        signal = centre + row_sweep.signal_of(self.wavelets, theta)
-        shared = self.wavelets, self.tree, theta, arrays, (gain * rows.priors["mean_sd"], self.unit)
+        variables = row_sweep.TreeVariables(
+            state["included"], state["slab"], state["sparsity"], state["slab_variance"]
+        )
+        scales = row_sweep.CoefficientScales(float(gain * rows.priors["mean_sd"]), self.slab_unit)
+        details = variables.included * variables.slab
+        theta = np.concatenate([[(state["mean"] - centre) * gain], details])
+        signal = centre + row_sweep.signal_of(self.functions, theta)
         if chain is None:
-            row_sweep.sweep_counts(*shared, signal, self.totals, self.repeats, rng)
+            row_sweep.sweep_counts(
+                self.functions, self.tree, theta, variables, scales, signal, self.totals,
+                self.repeats, rng,
+            )  # fmt: skip
         else:
             errors = rows.values - signal[rows.cells]
             precision = self.noise.kernel.sweeper.noise.move(chain, errors, phase, rng)
-            pull = np.bincount(rows.cells, precision * errors, len(theta))
+            gradient = np.bincount(rows.cells, precision * errors, len(theta))
+            information = np.bincount(rows.cells, precision, len(theta))
             row_sweep.sweep_normal(
-                *shared, pull, np.bincount(rows.cells, precision, len(theta)), rng
+                self.functions, self.tree, theta, variables, scales, gradient, information, rng
             )
         state["mean"] = centre + theta[0] / gain
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        found = super().recorded(posterior)
-        return found if self.noise is None else found | self.noise.effects(posterior)
+        variables = super().recorded(posterior)
+        return variables if self.noise is None else variables | self.noise.effects(posterior)
 
     def signal(self, posterior: xr.Dataset) -> Array:
         details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
+        # The mean's coefficient is left at zero, and the mean is added afterwards.
         theta = np.insert(details.reshape(-1, details.shape[2]), 0, 0, axis=1)
         signal = self.basis.inverse(theta.T).T.reshape(*details.shape[:2], -1)
         signal = signal + posterior["mean"].to_numpy()[..., None]
@@ -193,22 +234,20 @@ class WaveletRowKernel(RowKernel):
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
-        level = self.basis.level[1:]
-        position = pd.Series(level).groupby(level).cumcount().to_numpy()
-        return super().labels | {
-            "coefficient_level": ("coefficient", level),
-            "coefficient_position": ("coefficient", position),
-            "coefficient_time": ("coefficient", self.rows.time_near(self.basis.centre[1:].round())),
-        }
+        times = self.rows.time_near(self.basis.centre[1:].round())
+        return super().labels | coefficient_labels(self.basis, times)
 
 
 class SplineKernel(RowKernel):
-    """The smooth member, whose only sparse coefficients are jumps. It is an additive model."""
+    """The sampler of the spline with jumps, which delegates to the additive model's sampler."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, self.noise = rows, noise_about_a_spline(rows)
-        self.additive, self.composition = self.noise.kernel, self.noise.composition
-        self.dims, self.coords = self.additive.dims, rows.coords | self.noise.coords
+        self.rows = rows
+        self.noise = spline_and_noise(rows)
+        self.additive = self.noise.kernel
+        self.composition = self.noise.composition
+        self.dims = self.additive.dims
+        self.coords = rows.coords | self.noise.coords
         self.sweeps_at_once = self.additive.sweeps_at_once
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
@@ -226,13 +265,13 @@ class SplineKernel(RowKernel):
         return self.additive.run(state, rng, draws, thin)
 
     def signal(self, posterior: xr.Dataset) -> Array:
-        composition, variables = self.composition, self.noise.variables(posterior)
+        composition = self.composition
+        variables = self.noise.variables(posterior)
         signal = composition.component("spline", variables, composition.one("spline", variables))
         signal += composition.one("events", variables)["events"]
         shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
         return np.asarray(signal[:, composition.first_rows].reshape(shape))
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        found = super().recorded(posterior)
-        found |= self.noise.effects(posterior)
-        return found | {"mean": found["signal"].mean("time")}
+        variables = super().recorded(posterior) | self.noise.effects(posterior)
+        return variables | {"mean": variables["signal"].mean("time")}

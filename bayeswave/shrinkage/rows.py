@@ -1,4 +1,4 @@
-"""A series as observed rows at places: what every member but the one of plain coefficients fits."""
+"""A series together with one model of its noise: the data that each member of an average fits."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,27 @@ import pandas as pd
 
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
-from bayeswave.shrinkage.features import without_outliers
+from bayeswave.shrinkage.features import pilot_signal
 from bayeswave.shrinkage.sites import Sites
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The values `y`, with gaps, and all that the models take from the settings."""
+    """The rows of a series, where they lie, and what is assumed about their noise.
+
+    Attributes
+    ----------
+    y, index
+        The values, with NaN in the gaps, and their times.
+    sites
+        The places at which the signal is estimated, and the place of each row.
+    family
+        ``"normal"``, ``"student"`` or ``"poisson"``.
+    kind
+        The kind of noise: ``"white"``, ``"correlated"`` or ``"changing"``.
+    priors
+        The numbers of `features.priors_for`.
+    """
 
     y: Array
     index: pd.Index
@@ -26,17 +40,17 @@ class Rows:
 
     @cached_property
     def seen(self) -> Array:
-        """The rows that have a value."""
+        """The numbers of the rows that have a value."""
         return np.flatnonzero(~np.isnan(self.y))
 
     @cached_property
     def values(self) -> Array:
-        """Their values."""
+        """The values of the observed rows."""
         return self.y[self.seen]
 
     @cached_property
     def cells(self) -> Array:
-        """Their places."""
+        """For each observed row, the index of its place."""
         return self.sites.cell[self.seen]
 
     @cached_property
@@ -45,14 +59,14 @@ class Rows:
         return time_coordinate(self.index.unique())
 
     def without_outliers(self) -> Array:
-        """Where a chain starts: the values, on the model's scale, less what cannot be signal."""
-        return without_outliers(self.values, self.family)
+        """The `pilot_signal` at the observed rows, from which chains start."""
+        return pilot_signal(self.values, self.family)
 
     @property
     def coords(self) -> dict[str, Any]:
-        """The labels that all members share."""
+        """The coordinates that the models of all members have."""
         return {"time": self.time, "row": self.seen}
 
     def time_near(self, places: Array) -> pd.Index:
-        """The first time at or after each place."""
+        """The first of the series' times at or after each of these indices of places."""
         return self.time[np.searchsorted(self.sites.distinct, places)]

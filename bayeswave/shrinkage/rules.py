@@ -1,4 +1,7 @@
-"""Shrinkage rules on a list of detail levels, finest first, each scaled to unit noise."""
+"""The closed-form shrinkage rules, applied to a list of detail levels, finest first.
+
+`shrink_levels` estimates the noise sd and divides the levels by it. The rules see unit noise.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,100 +14,137 @@ from bayeswave.shrinkage import laplace
 from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
 from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
 
-#: The shrunk levels, and what the rule chose, in units of the noise.
+#: The shrunk levels, and by name the values that the rule chose for each level.
 Shrunk = tuple[list[Array], dict[str, Any]]
 
-
-def thresholding(choose: Callable[[Array], float]) -> Callable[..., Shrunk]:
-    """A rule that applies one threshold to all levels, or one to each for correlated noise."""
-
-    def rule(levels: list[Array], settings: ShrinkageSettings, counts: Array) -> Shrunk:
-        if settings.noise == "correlated":
-            thresholds = [choose(level) for level in levels]
-        else:
-            thresholds = [choose(np.concatenate(levels))] * len(levels)
-        shrunk = [cut(v, t, rule_of(settings)) for v, t in zip(levels, thresholds, strict=True)]
-        return shrunk, {"threshold": thresholds}
-
-    return rule
+_THRESHOLDS = {"universal": universal_threshold, "sure": sure_threshold}
+# The logs of the fitted c1 and c2 are clipped to this range, which keeps them positive and finite.
+_LOG_CONSTANT_RANGE = (-20, 200)
+# The noise sd is taken to be at least this share of the largest coefficient. Anything less is
+# rounding error, and at this floor next to nothing is shrunk.
+_MIN_RELATIVE_SD = 1e-14
+# If all coefficients are zero, this floor avoids a division by zero.
+_MIN_SD = 1e-150
 
 
-def ebayes(levels: list[Array], settings: ShrinkageSettings, counts: Array) -> Shrunk:
-    """Each level under its own fitted Laplace prior."""
+def shrink_levels(
+    levels: list[Array], settings: ShrinkageSettings, rows: int, threshold: float | None = None
+) -> Shrunk:
+    """Estimate the noise and apply the method, to levels scaled as by an orthonormal transform.
+
+    In such a transform the first level would have ``rows / 2`` coefficients. A `threshold`, in the
+    units of the levels, takes the place of the method.
+    """
+    sd = _noise_sds(levels, settings)
+    noise = {"noise sd": sd.tolist()}
+    if threshold is None:
+        threshold = settings.threshold
+    if threshold is not None:
+        shrunk = [cut(level, threshold, rule_of(settings)) for level in levels]
+        return shrunk, noise | {"threshold": [threshold] * len(levels)}
+
+    largest = max(np.abs(level).max() for level in levels)
+    units = np.maximum(sd, max(_MIN_RELATIVE_SD * largest, _MIN_SD))
+    scaled = [level / unit for level, unit in zip(levels, units, strict=True)]
+    if settings.method == "ebayes":
+        shrunk, chosen = _ebayes(scaled, settings)
+    elif settings.method == "bayesthresh":
+        counts = np.maximum(rows / 2.0 ** np.arange(1, len(levels) + 1), 1)
+        c1 = None if settings.c1 is None else settings.c1 / units[0] ** 2
+        shrunk, chosen = _bayesthresh(scaled, settings, counts, c1)
+    else:
+        shrunk, chosen = _apply_threshold(scaled, settings, _THRESHOLDS[settings.method])
+        chosen["threshold"] = (sd * chosen["threshold"]).tolist()
+    return [level * unit for level, unit in zip(shrunk, units, strict=True)], noise | chosen
+
+
+def _noise_sds(levels: list[Array], settings: ShrinkageSettings) -> Array:
+    """The noise sd at each level: as given, or from a median absolute deviation.
+
+    For white noise, each method follows its implementation in R's wavethresh or EbayesThresh.
+    """
+    if settings.noise_sd is not None:
+        sd = settings.noise_sd
+    elif settings.noise == "correlated":
+        return np.array([robust_sd(level, centred=False) for level in levels])
+    elif settings.method == "ebayes":
+        sd = robust_sd(levels[0], centred=False)
+    elif settings.method == "bayesthresh":
+        sd = robust_sd(levels[0])
+    else:
+        sd = robust_sd(np.concatenate(levels))
+    return np.full(len(levels), sd)
+
+
+def _apply_threshold(
+    levels: list[Array], settings: ShrinkageSettings, choose: Callable[[Array], float]
+) -> Shrunk:
+    """Choose and apply one threshold for all levels, or one for each if the noise is correlated."""
+    if settings.noise == "correlated":
+        thresholds = [choose(level) for level in levels]
+    else:
+        thresholds = [choose(np.concatenate(levels))] * len(levels)
+    shrunk = [
+        cut(level, threshold, rule_of(settings))
+        for level, threshold in zip(levels, thresholds, strict=True)
+    ]
+    return shrunk, {"threshold": thresholds}
+
+
+def _ebayes(levels: list[Array], settings: ShrinkageSettings) -> Shrunk:
+    """The posterior mean or median, under a spike-and-Laplace prior fitted to each level."""
     estimate = laplace.posterior_mean if rule_of(settings) == "mean" else laplace.posterior_median
     priors = [laplace.fit_prior(level, settings.rate) for level in levels]
     shrunk = [estimate(level, *prior) for level, prior in zip(levels, priors, strict=True)]
     return shrunk, {"inclusion": [w for w, _ in priors], "rate": [a for _, a in priors]}
 
 
-def bayesthresh(
-    levels: list[Array], settings: ShrinkageSettings, counts: Array, c1: float | None = None
+def _bayesthresh(
+    levels: list[Array], settings: ShrinkageSettings, counts: Array, c1: float | None
 ) -> Shrunk:
-    """The rule of Abramovich, Sapatinas and Silverman. `c1` is in units of the noise variance.
+    """The rule of Abramovich, Sapatinas and Silverman (1998), whose slab is normal.
 
-    A level of m coefficients has slab variance c1 / m^alpha and inclusion min(1, c2 / m^beta).
-    Constants that are not given maximise the marginal likelihood.
+    A level whose entry in `counts` is m has the slab variance c1 / m^alpha and the inclusion
+    probability min(1, c2 / m^beta). `c1` is in units of the noise variance. A constant that is not
+    given is fitted by maximum marginal likelihood.
     """
 
-    def prior(logs: Array) -> tuple[Array, Array]:
-        variance = (c1 or np.exp(logs[0])) * counts**-settings.alpha
-        return variance, np.minimum((settings.c2 or np.exp(logs[1])) * counts**-settings.beta, 1)
+    def prior(log_constants: Array) -> tuple[Array, Array]:
+        """Each level's slab variance and inclusion probability."""
+        variances = (c1 or np.exp(log_constants[0])) * counts**-settings.alpha
+        inclusions = (settings.c2 or np.exp(log_constants[1])) * counts**-settings.beta
+        return variances, np.minimum(inclusions, 1)
 
-    def log_masses(x: Array, variance: float, inclusion: float) -> tuple[Array, Array]:
-        slab = np.log(inclusion) - 0.5 * (np.log1p(variance) + x**2 / (1 + variance))
-        return slab, np.log(max(1 - inclusion, 1e-300)) - 0.5 * x**2
+    def minus_log_likelihood(log_constants: Array) -> float:
+        by_level = zip(levels, *prior(np.clip(log_constants, *_LOG_CONSTANT_RANGE)), strict=True)
+        return -sum(
+            float(np.logaddexp(*_log_joint_densities(x, variance, inclusion)).sum())
+            for x, variance, inclusion in by_level
+        )
 
-    def cost(logs: Array) -> float:
-        parts = zip(levels, *prior(np.clip(logs, -20, 200)), strict=True)
-        return -sum(float(np.logaddexp(*log_masses(*part)).sum()) for part in parts)
-
-    logs = np.array([np.log1p(np.mean(levels[-1] ** 2) * counts[-1] ** settings.alpha), 1.0])
+    # The search starts from the c1 at which the coarsest slab has about its level's mean square.
+    log_c1 = np.log1p(np.mean(levels[-1] ** 2) * counts[-1] ** settings.alpha)
+    log_constants = np.array([log_c1, 1.0])
     if c1 is None or settings.c2 is None:
-        logs = np.clip(optimize.minimize(cost, logs, method="Nelder-Mead").x, -20, 200)
+        search = optimize.minimize(minus_log_likelihood, log_constants, method="Nelder-Mead")
+        log_constants = np.clip(search.x, *_LOG_CONSTANT_RANGE)
+    variances, inclusions = prior(log_constants)
+
     shrunk = []
-    for x, variance, inclusion in zip(levels, *prior(logs), strict=True):
-        slab, spike = log_masses(x, variance, inclusion)
-        kept = variance / (1 + variance)
+    for x, variance, inclusion in zip(levels, variances, inclusions, strict=True):
+        slab, spike = _log_joint_densities(x, variance, inclusion)
+        # Under the slab, the posterior is normal with mean factor * x and variance factor.
+        factor = variance / (1 + variance)
         if rule_of(settings) == "mean":
-            shrunk.append(special.expit(slab - spike) * kept * x)
+            shrunk.append(special.expit(slab - spike) * factor * x)
         else:
             margin = special.ndtri((1 + np.exp(np.minimum(spike - slab, 0))) / 2)
-            shrunk.append(np.sign(x) * np.maximum(kept * np.abs(x) - np.sqrt(kept) * margin, 0))
-    return shrunk, {"inclusion": prior(logs)[1].tolist()}
+            shrunk.append(np.sign(x) * np.maximum(factor * np.abs(x) - np.sqrt(factor) * margin, 0))
+    return shrunk, {"inclusion": inclusions.tolist()}
 
 
-def shrink_levels(
-    levels: list[Array], settings: ShrinkageSettings, rows: int, threshold: float | None = None
-) -> Shrunk:
-    """Estimate the noise, and apply the method, at the scale of an orthonormal transform."""
-    method, threshold = settings.method, settings.threshold if threshold is None else threshold
-    sd = np.full(len(levels), settings.noise_sd or 0.0)
-    if settings.noise_sd is None and settings.noise == "correlated":
-        sd[:] = [robust_sd(level, centred=False) for level in levels]
-    elif settings.noise_sd is None:
-        pooled = method not in ("ebayes", "bayesthresh")
-        sd[:] = robust_sd(np.concatenate(levels) if pooled else levels[0], method != "ebayes")
-    found: dict[str, Any] = {"noise sd": sd.tolist()}
-    if threshold is not None:
-        shrunk = [cut(level, threshold, rule_of(settings)) for level in levels]
-        return shrunk, found | {"threshold": [threshold] * len(levels)}
-    # Noise far below the rounding of the coefficients is no noise, and nothing is shrunk.
-    unit = np.maximum(sd, max(1e-14 * max(np.abs(level).max() for level in levels), 1e-150))
-    scaled = [level / size for level, size in zip(levels, unit, strict=True)]
-    counts = np.maximum(rows / 2.0 ** np.arange(1, len(levels) + 1), 1)
-    if method == "bayesthresh":
-        shrunk, chosen = bayesthresh(
-            scaled, settings, counts, settings.c1 and settings.c1 / unit[0] ** 2
-        )
-    else:
-        shrunk, chosen = _CHOOSERS[method](scaled, settings, counts)
-    if "threshold" in chosen:
-        chosen["threshold"] = (sd * chosen["threshold"]).tolist()
-    return [level * size for level, size in zip(shrunk, unit, strict=True)], found | chosen
-
-
-_CHOOSERS = {
-    "universal": thresholding(universal_threshold),
-    "sure": thresholding(sure_threshold),
-    "ebayes": ebayes,
-}
+def _log_joint_densities(x: Array, variance: float, inclusion: float) -> tuple[Array, Array]:
+    """Return log p(x, slab) and log p(x, spike) for a normal slab, up to one constant."""
+    slab = np.log(inclusion) - 0.5 * (np.log1p(variance) + x**2 / (1 + variance))
+    spike = np.log(max(1 - inclusion, 1e-300)) - 0.5 * x**2
+    return slab, spike

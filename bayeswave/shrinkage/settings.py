@@ -23,8 +23,14 @@ RULES = {
 METHODS = tuple(RULES)
 NOISES = ("auto", "white", "correlated", "changing")
 FAMILIES = ("auto", "normal", "student", "poisson")
-#: What `priors` may give a number for, and a distribution.
+# What the methods allow. Any method that is not listed allows `_CLOSED_FORM_NOISES`.
+_NOISES_BY_METHOD = {"bayes": NOISES, "cv": ("auto", "white")}
+_CLOSED_FORM_NOISES = ("auto", "white", "correlated")
+_CAUSAL_NOISES = ("auto", "white", "changing")
+_CAUSAL_FAMILIES = ("auto", "normal", "student")
+#: The keys of `priors` that take a number.
 PRIORS = ("mean", "mean_sd", "noise_scale", "noise_rows", "noise_drift", "slab_scale")
+#: The keys of `priors` that take a PyMC distribution.
 VARIABLES = (
     "mean",
     "noise_variance",
@@ -40,7 +46,7 @@ VARIABLES = (
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ShrinkageSettings(Estimator):
-    """The settings that `Shrinkage` describes."""
+    """The fields of `Shrinkage`, which documents them."""
 
     wavelet: WaveletLike | None = None
     shifts: int | None = None
@@ -69,18 +75,7 @@ class ShrinkageSettings(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         checks.check_choice("rule", rule_of(self), RULES[self.method])
-        noises = {"bayes": NOISES, "cv": NOISES[:2]}.get(self.method, NOISES[:3])
-        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
-        checks.check_choice("family", self.family, FAMILIES)
-        if self.family == "poisson":
-            checks.check_choice("With family='poisson', noise", self.noise, NOISES[:2])
-        checks.check_flag("causal", self.causal)
-        if self.causal:
-            checks.check_choice("With causal=True, method", self.method, ["bayes"])
-            checks.check_choice("With causal=True, family", self.family, FAMILIES[:3])
-            checks.check_choice(
-                "With causal=True, noise", self.noise, ["auto", "white", "changing"]
-            )
+        self._check_noise_model()
         checks.check_choice("boundary", self.boundary, ("periodic", "reflect"))
         for name in ("shifts", "levels"):
             checks.check_count(name, getattr(self, name), optional=True)
@@ -99,6 +94,19 @@ class ShrinkageSettings(Estimator):
             )
         self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["mean"]))
         self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+
+    def _check_noise_model(self) -> None:
+        """Check `noise`, `family` and `causal`, against the method and against each other."""
+        noises = _NOISES_BY_METHOD.get(self.method, _CLOSED_FORM_NOISES)
+        checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
+        checks.check_choice("family", self.family, FAMILIES)
+        if self.family == "poisson":
+            checks.check_choice("With family='poisson', noise", self.noise, ("auto", "white"))
+        checks.check_flag("causal", self.causal)
+        if self.causal:
+            checks.check_choice("With causal=True, method", self.method, ["bayes"])
+            checks.check_choice("With causal=True, family", self.family, _CAUSAL_FAMILIES)
+            checks.check_choice("With causal=True, noise", self.noise, _CAUSAL_NOISES)
 
 
 def rule_of(settings: ShrinkageSettings) -> str:

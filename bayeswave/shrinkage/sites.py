@@ -1,4 +1,4 @@
-"""Where the rows of a series lie, when their times are uneven or repeat."""
+"""The grid on which the signal is estimated, for rows whose times may be uneven or repeat."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,17 @@ from bayeswave.time.clock import Clock, read_index
 @storable
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """The places at which the signal is estimated, in mean spans from the first, and each row's.
+    """The grid points at which the signal is estimated, which are called places.
 
-    Every distinct time is a place, and so are enough points within the wide spans between them that
-    none is over one and a half times the mean. Wavelets treat the places as evenly spaced.
+    Every distinct time is a place. Wide intervals between times are filled with further places, so
+    that no spacing exceeds 1.5 times the mean interval. Wavelets treat the places as evenly spaced.
+
+    Attributes
+    ----------
+    places
+        The position of each place after the first, in mean intervals between distinct times.
+    cell
+        For each row of the series, the index of its place.
     """
 
     places: Array
@@ -28,39 +35,48 @@ class Sites:
 
     @classmethod
     def regular(cls, rows: int) -> "Sites":
-        """One place for each row."""
+        """The grid of a regular series, with one place for each row."""
         return cls(np.arange(rows, dtype=float), np.arange(rows))
 
     @classmethod
     def of(cls, index: pd.Index) -> "Sites":
-        """For sorted stamps."""
-        times, which = np.unique(_clock(index, False).positions(index), return_inverse=True)
-        cells = np.r_[0, np.cumsum(np.maximum(np.round(np.diff(times)), 1))].astype(int)
-        return cls(np.interp(np.arange(cells[-1] + 1), cells, times), cells[which])
+        """The grid for sorted times."""
+        clock = Clock(index.unique(), False)
+        times, time_of_row = np.unique(clock.positions(index), return_inverse=True)
+        steps_between = np.maximum(np.round(np.diff(times)), 1)
+        cell_of_time = np.r_[0, np.cumsum(steps_between)].astype(int)
+        places = np.interp(np.arange(cell_of_time[-1] + 1), cell_of_time, times)
+        return cls(places, cell_of_time[time_of_row])
 
     @property
     def distinct(self) -> Array:
-        """The place of each distinct time."""
+        """For each distinct time, the index of its place."""
         return np.unique(self.cell)
 
     @property
     def share(self) -> Array:
-        """How far along each row lies, from 0 to 1."""
+        """For each row, how far along the grid it lies, from 0 to 1."""
         return self.cell / (len(self.places) - 1)
 
 
 def positions_of(at: Any, index: pd.Index, regular: bool) -> tuple[pd.Index, Array]:
-    """The stamps `at`, and where they lie among the places of a series with this index."""
+    """Read the user's times `at`, which must lie within the series that has this `index`.
+
+    Returns them as an index, and their positions on the scale of `Sites.places`.
+    """
     stamps = at if np.ndim(at) else [at]
     if isinstance(index, pd.PeriodIndex) and not isinstance(stamps, pd.PeriodIndex):
         stamps = pd.PeriodIndex(stamps, freq=index.freq)
-    elif isinstance(index, pd.DatetimeIndex) and any(isinstance(one, str) for one in stamps):
-        stamps = [pd.Timestamp(one) for one in stamps]
-    stamps, clock = read_index(stamps, "at"), _clock(index, regular)
+    elif isinstance(index, pd.DatetimeIndex) and any(isinstance(stamp, str) for stamp in stamps):
+        stamps = [pd.Timestamp(stamp) for stamp in stamps]
+    stamps = read_index(stamps, "at")
+    clock = Clock(index.unique(), regular)
     if stamps.hasnans:
         raise InputError("at has a missing time. Leave it out.")
     positions = clock.positions(stamps)
-    if (outside := np.abs(2 * positions / (len(clock.grid) - 1) - 1) > 1 + 1e-12).any():
+    from_middle = 2 * positions / (len(clock.grid) - 1) - 1  # the series runs from -1 to 1
+    outside = np.abs(from_middle) > 1 + 1e-12
+    if outside.any():
         raise InputError(
             f"at holds {describe_stamp(stamps[np.argmax(outside)])}, outside the series, which "
             f"runs from {describe_stamp(index[0])} to {describe_stamp(index[-1])}. Use Forecaster "
@@ -70,10 +86,6 @@ def positions_of(at: Any, index: pd.Index, regular: bool) -> tuple[pd.Index, Arr
 
 
 def between_places(values: Array, places: Array, positions: Array) -> Array:
-    """Values over (..., place) at other positions. The cubic never passes its two neighbours."""
-    with np.errstate(over="ignore"):  # a flat stretch, whose slope is rightly taken as zero
+    """Interpolate values over (..., place) by a monotone cubic, which never overshoots."""
+    with np.errstate(over="ignore"):  # a flat stretch overflows, and rightly gets a slope of zero
         return PchipInterpolator(places, values, axis=-1)(positions)
-
-
-def _clock(index: pd.Index, regular: bool) -> Clock:
-    return Clock(index.unique(), regular)

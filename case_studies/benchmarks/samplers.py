@@ -64,8 +64,8 @@ def linear_form(
     """A model's design and target, and how to read its coefficients from a posterior."""
     if name == "Shrinkage":
         return (
-            kernel.basis.inverse(np.eye(len(kernel.y))),
-            kernel.y - kernel.priors["mean"],
+            kernel.basis.inverse(np.eye(len(kernel.data.y))),
+            kernel.data.y - kernel.priors["mean"],
             kernel.coefficients,
         )
     if name == "PacketRegression":

@@ -13,7 +13,7 @@ from bayeswave.core.results import describe_draws
 from bayeswave.core.stack import posterior_of
 from bayeswave.inference.long_series import default_draws
 from bayeswave.shrinkage import bayes
-from bayeswave.shrinkage.noise_tails import chance_of_student
+from bayeswave.shrinkage.noise_tails import student_probability
 from bayeswave.wavelets import interval, interval_steps
 from bayeswave.wavelets.filters import get_wavelet
 from tests.helpers import short_chains
@@ -75,11 +75,11 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
 
 def test_normal_noise_of_any_length_has_no_outliers(rng):
     noise = rng.normal(size=(20, 200_000))
-    assert max(chance_of_student(own, 1.0, peak_odds=0.0) for own in noise) < 0.1
+    assert max(student_probability(own, 1.0, peak_odds=0.0) for own in noise) < 0.1
     noise[:, 1000] = 12
-    assert min(chance_of_student(own, 1.0, peak_odds=0.0) for own in noise) > 0.5
+    assert min(student_probability(own, 1.0, peak_odds=0.0) for own in noise) > 0.5
     noise[0, 1000] = 20
-    assert chance_of_student(noise[0], 1.0, peak_odds=0.0) > 0.9
+    assert student_probability(noise[0], 1.0, peak_odds=0.0) > 0.9
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "sym8"])

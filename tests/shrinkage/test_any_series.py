@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of
-from bayeswave.shrinkage.noise_kind import weigh_kinds
+from bayeswave.shrinkage.noise_kind import kind_probabilities
 from bayeswave.shrinkage.row_kernels import SplineKernel
 from bayeswave.shrinkage.row_sweep import rate_of, root_of
 from tests.helpers import FALSE_ALARM, interpreted, model_values, short_chains
@@ -30,7 +30,7 @@ def fit(y, **settings):
 
 
 def find_noise(y, regular):
-    chances = weigh_kinds(y, regular)
+    chances = kind_probabilities(y, regular)
     return max(chances, key=chances.get)
 
 

@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 import bayeswave as bw
 from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
-from bayeswave.shrinkage.noise_kind import weigh_kinds
+from bayeswave.shrinkage.noise_kind import kind_probabilities
 from bayeswave.shrinkage.noise_models import noise_models
-from bayeswave.shrinkage.noise_tails import chance_of_student
+from bayeswave.shrinkage.noise_tails import student_probability
 from bayeswave.shrinkage.packets import largest_noise_sd
 from bayeswave.time.series import as_series
 from bayeswave.wavelets.smooth_packets import PacketBasis, best_edges, even_edges
@@ -92,14 +92,16 @@ def test_a_fit_without_packets_warns_of_the_tones_that_it_left(rng):
 
 def test_a_chirp_is_no_changing_noise_and_a_tone_no_memory(rng):
     for name in "LinChirp", "QuadChirp", "LoSine":
-        assert weigh_kinds(demo(name, 1024) + rng.normal(size=1024), True)["white"] > 0.8
+        assert kind_probabilities(demo(name, 1024) + rng.normal(size=1024), True)["white"] > 0.8
 
 
 @pytest.mark.parametrize("rows", [128, 300])
 def test_a_slow_season_is_no_memory(rows, rng):
     time = np.arange(rows)
     signal = 6 * np.sin(time / 20) + 3 * np.sin(np.pi * time / 6)
-    chances = [weigh_kinds(signal + rng.normal(size=rows), True)["correlated"] for _ in range(10)]
+    chances = [
+        kind_probabilities(signal + rng.normal(size=rows), True)["correlated"] for _ in range(10)
+    ]
     assert np.mean(chances) < 0.15
 
 
@@ -141,8 +143,8 @@ def test_outliers_are_weighed_against_peaks(rng):
     def chance(spikes):
         y = steps.copy()
         y[40 : 40 + 97 * len(spikes) : 97] += spikes
-        return chance_of_student(y, 1.0)
+        return student_probability(y, 1.0)
 
     assert chance([]) < 0.1 and chance([12, 15, 10, 20]) < 0.1 and chance([12, -15, 10, -9]) > 0.9
-    assert chance_of_student(demo("Bumps", 1024) + rng.normal(size=1024), 1.0) < 0.01
-    assert chance_of_student(rng.standard_t(3, 2000), 1.2) > 0.9
+    assert student_probability(demo("Bumps", 1024) + rng.normal(size=1024), 1.0) < 0.01
+    assert student_probability(rng.standard_t(3, 2000), 1.2) > 0.9
