@@ -1,7 +1,13 @@
-"""The tree of indicators summed out, and drawn as a whole, by passing messages along it.
+"""Exact message passing for the inclusion indicators of a tree of wavelet coefficients.
 
-Drawn one at a time, a parent and its children hold each other in place, and all of them hold the
-sparsity. Coefficients must come level by level, coarsest first.
+With unit noise and the signal's coefficients integrated out, an observed coefficient is
+
+    Normal(0, 1)                                          if it is excluded,
+    Normal(0, 1 + slab_variance[level] * SLAB_RATIOS[c])  if it comes from slab component c.
+
+The indicators form a hidden Markov tree. `upward` sums them out, and `downward` draws them jointly.
+One-at-a-time updates would mix slowly, since the indicators are strongly dependent on each other
+and on the sparsity. Coefficients must be ordered by level, coarsest first.
 """
 
 import math
@@ -12,105 +18,149 @@ from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_WEIGHTS, Tree
 
-_TINY = 1e-150
-_TRIES = 3
+# The columns of the evidence that `upward` returns. The last three are cumulative sums over the
+# slab's components, so the last is the total for an included coefficient.
+_EXCLUDED, _UP_TO_FIRST, _UP_TO_SECOND, _INCLUDED = range(4)
+# A running product is moved into a sum of logs once it falls below this or exceeds its inverse.
+_MIN_PRODUCT = 1e-150
+# A sparsity gets Metropolis steps here only if it governs more coefficients than this.
+_FEW_COEFFICIENTS = 8
+# The number of those steps in a sweep.
+_SPARSITY_STEPS = 3
+# A proposed sparsity this close to 0 or 1 is rejected, which keeps its logs finite.
+_SPARSITY_MARGIN = 1e-13
+# The sparsity's likelihood takes one log for this many factors, which are too few to underflow.
+_FACTORS_PER_LOG = 20
 
 
 @jit
 def upward(
     tree: Tree, scores: Array, sparsity: Array, slab_variance: Array, factor: float = 1.0
 ) -> tuple[float, Array]:
-    """The log likelihood of coefficients with unit noise, and the evidence below each of them.
+    """Sum out the indicators, from the leaves to the roots.
 
-    The evidence is over (coefficient, 4): the likelihood of its subtree if it is out, and the
-    running total over the slab's three normals if it is in. The first and the last add up to 1.
-    The squared scores and the slab's variances are first multiplied by `factor`.
+    `scores` are the observed coefficients in units of the noise sd. Their squares and the slab
+    variances are multiplied by `factor`, which is equivalent to dividing the noise variance by it.
+
+    Returns the log marginal likelihood up to a constant, and the evidence over (coefficient, 4):
+    the likelihood of each coefficient's subtree given its state, scaled so that the columns
+    `_EXCLUDED` and `_INCLUDED` add up to 1.
     """
-    kept, heights = np.empty((len(slab_variance), 3)), np.empty((len(slab_variance), 3))
+    precisions = np.empty((len(slab_variance), 3))
+    heights = np.empty((len(slab_variance), 3))
     for j in range(len(slab_variance)):
         for c in range(3):
-            kept[j, c] = 1 / (1 + factor * slab_variance[j] * SLAB_RATIOS[c])
-            heights[j, c] = math.sqrt(kept[j, c]) * SLAB_WEIGHTS[c]
-    evidence, total, product = np.ones((len(scores), 4)), 0.0, 1.0
+            precisions[j, c] = 1 / (1 + factor * slab_variance[j] * SLAB_RATIOS[c])
+            heights[j, c] = math.sqrt(precisions[j, c]) * SLAB_WEIGHTS[c]
+
+    evidence = np.ones((len(scores), 4))
+    log_likelihood = 0.0
+    product = 1.0
     for k in range(len(scores) - 1, -1, -1):
-        j, half = tree.level[k], 0.5 * factor * scores[k] ** 2
-        widest, below = kept[j, 2], evidence[k, 3]
-        out = evidence[k, 0] * math.exp(half * (widest - 1))
-        first = below * heights[j, 0] * math.exp(half * (widest - kept[j, 0]))
-        second = first + below * heights[j, 1] * math.exp(half * (widest - kept[j, 1]))
-        inside = second + below * heights[j, 2]
-        total -= half * widest
-        product *= out + inside
-        share = 1 / (out + inside)
-        out, inside = out * share, inside * share
-        evidence[k, 0], evidence[k, 1] = out, first * share
-        evidence[k, 2], evidence[k, 3] = second * share, inside
-        if_in = (1 - sparsity[j, 1]) * out + sparsity[j, 1] * inside
-        if_out = (1 - sparsity[j, 0]) * out + sparsity[j, 0] * inside
-        if tree.parent[k] < 0:
-            product *= if_in if tree.parent[k] == -1 else if_out
+        j = tree.level[k]
+        half_square = 0.5 * factor * scores[k] ** 2
+        # The exponent of the widest component is factored out, so that no exponential overflows.
+        widest = precisions[j, 2]
+        # So far, this row of the evidence holds the product of the children's messages.
+        children = evidence[k, _INCLUDED]
+        excluded = evidence[k, _EXCLUDED] * math.exp(half_square * (widest - 1))
+        first = children * heights[j, 0] * math.exp(half_square * (widest - precisions[j, 0]))
+        second = first + children * heights[j, 1] * math.exp(
+            half_square * (widest - precisions[j, 1])
+        )
+        included = second + children * heights[j, 2]
+        log_likelihood -= half_square * widest
+        product *= excluded + included
+
+        normaliser = 1 / (excluded + included)
+        excluded *= normaliser
+        included *= normaliser
+        evidence[k, _EXCLUDED] = excluded
+        evidence[k, _UP_TO_FIRST] = first * normaliser
+        evidence[k, _UP_TO_SECOND] = second * normaliser
+        evidence[k, _INCLUDED] = included
+
+        if_parent_in = (1 - sparsity[j, 1]) * excluded + sparsity[j, 1] * included
+        if_parent_out = (1 - sparsity[j, 0]) * excluded + sparsity[j, 0] * included
+        if tree.parent[k] < 0:  # a root, whose parent counts as included (-1) or excluded (-2)
+            product *= if_parent_in if tree.parent[k] == -1 else if_parent_out
         else:
-            evidence[tree.parent[k], 0] *= if_out
-            evidence[tree.parent[k], 3] *= if_in
-        if not _TINY < product < 1 / _TINY:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product), evidence
+            evidence[tree.parent[k], _EXCLUDED] *= if_parent_out
+            evidence[tree.parent[k], _INCLUDED] *= if_parent_in
+        if not _MIN_PRODUCT < product < 1 / _MIN_PRODUCT:
+            log_likelihood += math.log(product)
+            product = 1.0
+    return log_likelihood + math.log(product), evidence
 
 
 @inlined
-def _state_above(tree: Tree, component: Array, k: int) -> int:
-    """One if the parent of coefficient k counts as included, and otherwise zero."""
+def _parent_state(tree: Tree, component: Array, k: int) -> int:
+    """Return 1 if the parent of coefficient k counts as included, and otherwise 0."""
     return tree.parent[k] + 2 if tree.parent[k] < 0 else int(component[tree.parent[k]] >= 0)
 
 
 @jit
 def downward(tree: Tree, evidence: Array, sparsity: Array, rng: np.random.Generator) -> Array:
-    """Each coefficient's normal of the slab, or -1.
+    """Draw each coefficient's slab component, or -1 if it is excluded, from the roots down.
 
-    A level's sparsity moves before the level is drawn, unless it holds parents of its own.
+    Before a level is drawn, its `sparsity` is updated in place with the indicators of that level
+    and below summed out. That needs the states of all its parents, so it is skipped for a level
+    that contains parents of its own, as a level of packets does.
     """
-    component, start = np.empty(len(evidence), dtype=np.int64), 0
-    chances = np.empty((2, len(evidence)))
+    component = np.empty(len(evidence), dtype=np.int64)
+    evidence_by_parent = np.empty((2, len(evidence)))
+    start = 0
     while start < len(evidence):
-        j, stop, counts = tree.level[start], start, np.zeros(2, dtype=np.int64)
+        j = tree.level[start]
+        stop = start
+        counts = np.zeros(2, dtype=np.int64)
         is_chain = False
         while stop < len(evidence) and tree.level[stop] == j:
             is_chain |= tree.parent[stop] >= start
             if not is_chain:
-                state = _state_above(tree, component, stop)
-                chances[state, counts[state]] = evidence[stop, 3]
+                state = _parent_state(tree, component, stop)
+                evidence_by_parent[state, counts[state]] = evidence[stop, _INCLUDED]
                 counts[state] += 1
             stop += 1
-        for group in range(2):
-            if counts[group] > 8 and not is_chain:
-                own = chances[group, : counts[group]]
-                sparsity[j, group] = _move_sparsity(
-                    sparsity[j, group], own, tree.beta[j, group], rng
+        for state in range(2):
+            if counts[state] > _FEW_COEFFICIENTS and not is_chain:
+                if_included = evidence_by_parent[state, : counts[state]]
+                sparsity[j, state] = _update_sparsity(
+                    sparsity[j, state], if_included, tree.beta[j, state], rng
                 )
         for k in range(start, stop):
-            p = sparsity[j, _state_above(tree, component, k)]
-            target = rng.random() * (evidence[k, 0] * (1 - p) / p + evidence[k, 3])
-            place = int(target >= evidence[k, 1]) + int(target >= evidence[k, 2])
-            component[k] = place if target < evidence[k, 3] else -1
+            p = sparsity[j, _parent_state(tree, component, k)]
+            target = rng.random() * (evidence[k, _EXCLUDED] * (1 - p) / p + evidence[k, _INCLUDED])
+            # Counting the sums that the target has passed avoids unpredictable branches.
+            passed = int(target >= evidence[k, _UP_TO_FIRST])
+            passed += int(target >= evidence[k, _UP_TO_SECOND])
+            component[k] = passed if target < evidence[k, _INCLUDED] else -1
         start = stop
     return component
 
 
 @jit
-def _move_sparsity(p: float, chances: Array, beta: Array, rng: np.random.Generator) -> float:
-    """Metropolis steps on the log odds, given each coefficient's chance of being in."""
+def _update_sparsity(p: float, if_included: Array, beta: Array, rng: np.random.Generator) -> float:
+    """Random-walk Metropolis steps on the log odds of an inclusion probability `p`.
+
+    The prior is Beta(`beta`). The likelihood is the product of ``(1 - p) (1 - e) + p e`` over the
+    normalised evidence e in `if_included`. Each step's sd is random, from about 0.2 to 2.7.
+    """
     current = -np.inf
-    for attempt in range(_TRIES + 1):
-        step = math.exp(1 - 2.5 * rng.random()) * rng.standard_normal() if attempt else 0.0
+    for attempt in range(_SPARSITY_STEPS + 1):
+        step = 0.0  # the first pass only evaluates the density at the current value
+        if attempt > 0:
+            step = math.exp(1 - 2.5 * rng.random()) * rng.standard_normal()
         proposal = p / (p + (1 - p) * math.exp(step))
-        if not 1e-13 < proposal < 1 - 1e-13:
+        if not _SPARSITY_MARGIN < proposal < 1 - _SPARSITY_MARGIN:
             continue
-        density = beta[0] * math.log(proposal) + beta[1] * math.log1p(-proposal)
-        for first in range(0, len(chances), 20):  # so few factors cannot underflow
+        log_density = beta[0] * math.log(proposal) + beta[1] * math.log1p(-proposal)
+        for first in range(0, len(if_included), _FACTORS_PER_LOG):
             product = 1.0
-            for chance in chances[first : first + 20]:
-                product *= (1 - proposal) * (1 - chance) + proposal * chance
-            density += math.log(product)
-        if density - current > -rng.standard_exponential():
-            p, current = proposal, density
+            for evidence in if_included[first : first + _FACTORS_PER_LOG]:
+                product *= (1 - proposal) * (1 - evidence) + proposal * evidence
+            log_density += math.log(product)
+        if log_density - current > -rng.standard_exponential():
+            p = proposal
+            current = log_density
     return p
