@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayeswave as bw
-from bayeswave.shrinkage.causal_filter import Bank, Filtered, run_bank
+from bayeswave.shrinkage.causal_filter import FilteredSignal, KalmanBank, run_bank
 
 CAUSAL = bw.Shrinkage(causal=True)
 
@@ -26,11 +26,11 @@ def test_no_later_row_changes_an_answer(family, rng):
 
 def test_a_filter_without_jumps_or_shocks_gives_the_running_mean(rng):
     y, zero = np.r_[0, rng.normal(size=30)], np.zeros(1)
-    bank = Bank(np.eye(4)[None], np.zeros((1, 4)), 1e9 * np.eye(1, 4), zero, zero, zero + 1)
-    run_bank(y, bank, out := Filtered(*np.zeros((4, 31))))
+    bank = KalmanBank(np.eye(4)[None], np.zeros((1, 4)), 1e9 * np.eye(1, 4), zero, zero, zero + 1)
+    run_bank(y, bank, out := FilteredSignal(*np.zeros((4, 31))))
     running = pd.Series(y).expanding()
     assert_allclose(out.mean, running.mean(), atol=1e-6)
-    assert_allclose(out.noise[1:], running.std()[1:], rtol=1e-5)
+    assert_allclose(out.noise_sd[1:], running.std()[1:], rtol=1e-5)
     assert_allclose(out.scale[1:], (running.std() / np.sqrt(running.count()))[1:], rtol=1e-5)
 
 
