@@ -1,4 +1,9 @@
-"""The command line. Commands import the library only when they run, so that --help is quick."""
+"""The command line.
+
+`app` declares the commands. A typical one reads a table (`tables`), fits an estimator to it
+(`jobs`, `fitting`), turns the fit into an `Answer` (`answers`), and writes answer.csv, fit.nc and
+report.html (`output`, `report`).
+"""
 
 from bayeswave.cli.app import main
 

@@ -1,11 +1,14 @@
-"""The commands and their options."""
+"""The commands, their options, and the entry point.
+
+A command's docstring is its text in --help. Each command imports the module that does its work
+only when it runs, so that --help does not wait for NumPy and the rest of the library.
+"""
 
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,29 +16,38 @@ import typer
 from typer import Option
 
 from bayeswave.cli.options import (
+    DEFAULT_HORIZON,
     Column,
     Columns,
     File,
     Method,
-    Pairing,
-    Reading,
-    Running,
-    Site,
+    PairingOptions,
+    ReadOptions,
+    RunOptions,
+    SiteOptions,
     Wavelet,
     with_shared_options,
 )
 from bayeswave.core.errors import InputError
+
+# A user's mistake gets the usual exit status of a usage error.
+_EXIT_USER_ERROR = 2
+# Shells report a process that a signal ended as 128 plus the signal's number.
+_EXIT_INTERRUPTED = 128 + signal.SIGINT
+_EXIT_TERMINATED = 128 + signal.SIGTERM
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 Inputs = Annotated[list[str] | None, Option("--input", help="An input column; repeat for more.")]
 
 
 def _command(function: Callable[..., None]) -> Any:
+    """Register `function` as a command, with its groups of shared options expanded."""
     return app.command()(with_shared_options(function))
 
 
-def _jobs() -> Any:
-    return import_module("bayeswave.cli.jobs")
+def _bounds(lower: float | None, upper: float | None) -> tuple[float | None, float | None] | None:
+    """An estimator's `bounds` setting, from --lower and --upper."""
+    return None if lower is None and upper is None else (lower, upper)
 
 
 @app.callback()
@@ -49,7 +61,9 @@ def demo(
     seed: Annotated[int, Option(min=0, help="Fixes every result.")] = 0,
 ) -> None:
     """Predict the wind at JFK airport from LaGuardia's, trained on 90 days."""
-    import_module("bayeswave.cli.demo").run_demo(out, seed)
+    from bayeswave.cli.demo import run_demo
+
+    run_demo(out, seed)
 
 
 @_command
@@ -60,10 +74,12 @@ def inspect(
         bool, Option("--values", help="Print every row as CSV, and nothing else.")
     ] = False,
     *,
-    reading: Reading,
+    reading: ReadOptions,
 ) -> None:
     """Show how a file is read, and its values."""
-    import_module("bayeswave.cli.tables").inspect(file, column, values, reading)
+    from bayeswave.cli.tables import inspect_file
+
+    inspect_file(file, column, values, reading)
 
 
 @_command
@@ -77,11 +93,13 @@ def denoise(
     family: Annotated[str, Option(help="auto, normal, student or poisson.")] = "auto",
     causal: Annotated[bool, Option("--causal", help="Let no value use a later row.")] = False,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Recover the signal from a noisy series."""
-    _jobs().denoise(
+    from bayeswave.cli import jobs
+
+    jobs.denoise(
         file,
         column,
         reading,
@@ -107,11 +125,13 @@ def decompose(
         list[float] | None, Option(help="A season's length in rows; repeat for more.")
     ] = None,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Split a series into trend, season and noise."""
-    _jobs().decompose(
+    from bayeswave.cli import jobs
+
+    jobs.decompose(
         file,
         column,
         reading,
@@ -139,13 +159,15 @@ def regress(
         str, Option(help="gamma, normal, student, poisson, negative_binomial or bernoulli.")
     ] = "gamma",
     *,
-    pairing: Pairing,
-    site: Site,
-    reading: Reading,
-    running: Running,
+    pairing: PairingOptions,
+    site: SiteOptions,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Predict a mast's wind, or any target, from a longer reference series."""
-    import_module("bayeswave.cli.regression").regress(
+    from bayeswave.cli import regression
+
+    regression.regress(
         file, reference_file or [], column, method, family, pairing, site, reading, running
     )
 
@@ -160,11 +182,13 @@ def transfer(
     method: Method = "bayes",
     wavelet: Wavelet = None,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Find how an output's dependence on its past and on inputs changes over time."""
-    _jobs().transfer(
+    from bayeswave.cli import jobs
+
+    jobs.transfer(
         file, column, inputs, reading, running, method=method, ar=ar, lags=lags, wavelet=wavelet
     )
 
@@ -178,15 +202,18 @@ def spectrum(
     ] = "bayes",
     wavelet: Wavelet = None,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Estimate variance and coherence by scale and time."""
-    plain = import_module("bayeswave.cli.spectra")
-    if method in plain.METHODS:
-        plain.describe(file, column, method, wavelet, reading, running)
+    from bayeswave.cli import spectra
+
+    if method in spectra.METHODS:
+        spectra.describe(file, column, method, wavelet, reading, running)
     else:
-        _jobs().spectrum(file, column, reading, running, method=method, wavelet=wavelet)
+        from bayeswave.cli import jobs
+
+        jobs.spectrum(file, column, reading, running, method=method, wavelet=wavelet)
 
 
 @_command
@@ -200,11 +227,13 @@ def classify(
     method: Method = "bayes",
     delay: Annotated[int, Option(help="How many later rows each row of a stream waits for.")] = 0,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Give a class probability at every time."""
-    _jobs().classify(file, new, label, column, delay, reading, running, method=method)
+    from bayeswave.cli import jobs
+
+    jobs.classify(file, new, label, column, delay, reading, running, method=method)
 
 
 @_command
@@ -219,20 +248,29 @@ def impute(
         list[str] | None, Option(help="A column of directions in degrees; repeat for more.")
     ] = None,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Fill the gaps."""
-    bounds = None if lower is None and upper is None else (lower, upper)
-    settings = {"max_gap": max_gap, "bounds": bounds, "circular": circular or None}
-    _jobs().impute(file, column, reading, running, method=method, **settings)
+    from bayeswave.cli import jobs
+
+    jobs.impute(
+        file,
+        column,
+        reading,
+        running,
+        method=method,
+        max_gap=max_gap,
+        bounds=_bounds(lower, upper),
+        circular=circular or None,
+    )
 
 
 @_command
 def forecast(
     file: File,
     column: Column = None,
-    horizon: Annotated[int, Option(min=1, help="How many steps ahead.")] = 12,
+    horizon: Annotated[int, Option(min=1, help="How many steps ahead.")] = DEFAULT_HORIZON,
     inputs: Inputs = None,
     period: Annotated[list[float] | None, Option(help="A season's length in rows.")] = None,
     method: Method = "bayes",
@@ -246,13 +284,26 @@ def forecast(
         bool, Option("--pool", help="Fit the series of --by in one model, and add their total.")
     ] = False,
     *,
-    reading: Reading,
-    running: Running,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Forecast a series. Rows after its end give the future of any inputs."""
-    bounds = None if lower is None and upper is None else (lower, upper)
-    settings = {"method": method, "period": period or None, "family": family, "bounds": bounds}
-    _jobs().forecast(file, column, inputs, horizon, holidays, pool, reading, running, **settings)
+    from bayeswave.cli import jobs
+
+    jobs.forecast(
+        file,
+        column,
+        inputs,
+        horizon,
+        holidays,
+        pool,
+        reading,
+        running,
+        method=method,
+        period=period or None,
+        family=family,
+        bounds=_bounds(lower, upper),
+    )
 
 
 @_command
@@ -268,42 +319,57 @@ def predict(
     ] = None,
     horizon: Annotated[int | None, Option(min=1, help="How many steps ahead.")] = None,
     *,
-    pairing: Pairing,
-    site: Site,
-    reading: Reading,
-    running: Running,
+    pairing: PairingOptions,
+    site: SiteOptions,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Apply a saved fit to new data. A forecaster first learns from any newer values."""
-    saved = import_module("bayeswave.loading").load(fit)
+    from bayeswave.cli.applying import apply_fit
+    from bayeswave.cli.regression import apply_regression
+    from bayeswave.loading import load
+
+    saved = load(fit)
     files = file or []
-    if hasattr(saved, "long_term_mean") and not running.by:
-        apply = import_module("bayeswave.cli.regression").apply_regression
-        apply(saved, files, column, pairing, site, reading, running)
+    is_regression = hasattr(saved, "long_term_mean")
+    if is_regression and not running.by:  # apply_fit refuses --by, for fits of every kind
+        apply_regression(saved, files, column, pairing, site, reading, running)
     elif len(files) > 1:
         raise InputError("This fit takes one file of new data.")
     else:
-        apply = import_module("bayeswave.cli.applying").apply_fit
-        apply(saved, files[0] if files else None, column, horizon, reading, running)
+        apply_fit(saved, files[0] if files else None, column, horizon, reading, running)
 
 
 def main() -> None:
-    """Run a command. A user's mistake gives one line and exit status 2."""
-    os.environ["MPLBACKEND"] = "Agg"
-    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that scratch files are removed
-    for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    """Run the command in ``sys.argv``. A user's mistake prints one line and exits with status 2."""
+    _configure_process()
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="bayeswave", standalone_mode=False))
-    except typer.Abort as stop:
+    except typer.Abort as abort:
         # Typer takes any EOFError for the user's Ctrl-D, but no command prompts for input.
-        if isinstance(stop.__cause__, EOFError):
-            print(f"Error: A file ended too early ({stop.__cause__}).", file=sys.stderr)
-            sys.exit(2)
-        sys.exit(130)
+        if isinstance(abort.__cause__, EOFError):
+            print(f"Error: A file ended too early ({abort.__cause__}).", file=sys.stderr)
+            sys.exit(_EXIT_USER_ERROR)
+        sys.exit(_EXIT_INTERRUPTED)
     except Exception as error:
-        # Typer's usage errors have no public class, but all can format themselves.
-        if not isinstance(error, InputError | OSError) and not hasattr(error, "format_message"):
+        # Typer's usage errors have no public class, but all of them have this method.
+        if hasattr(error, "format_message"):
+            message = error.format_message()
+        elif isinstance(error, InputError | OSError):
+            message = str(error)
+        else:
             raise
-        print("Error:", *getattr(error, "format_message", error.__str__)().split(), file=sys.stderr)
-        sys.exit(2)
+        print("Error:", *message.split(), file=sys.stderr)  # splitting removes any line breaks
+        sys.exit(_EXIT_USER_ERROR)
+
+
+def _configure_process() -> None:
+    """Set up plots, warnings, signals and output streams for a run without a display."""
+    os.environ["MPLBACKEND"] = "Agg"
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    # Exiting through an exception lets the scratch files be removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(_EXIT_TERMINATED))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            # A column's name may have characters that the terminal's encoding lacks.
+            stream.reconfigure(errors="backslashreplace")

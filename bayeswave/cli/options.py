@@ -1,16 +1,27 @@
-"""The options that several commands share, and how they reach each command."""
+"""The options that several commands share.
+
+Related options are the fields of one dataclass. A command that has a parameter of that class gets
+all of them, through `with_shared_options`.
+"""
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import Field, dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-_FILE, _RUN = "Reading the file", "Running"
-_PAIR, _SITE = "The reference", "The wind assessment"
+#: The number of steps forecast, unless --horizon or the future of some inputs sets it.
+DEFAULT_HORIZON = 12
+
+# The headings under which --help groups the shared options.
+_FILE = "Reading the file"
+_RUN = "Running"
+_PAIR = "The reference"
+_SITE = "The wind assessment"
+
 File = Annotated[Path, typer.Argument(help="A CSV, text, workbook, JSON, Parquet or netCDF file.")]
 Column = Annotated[str | None, typer.Option(help="The column to use, if there are several.")]
 Columns = Annotated[
@@ -21,13 +32,14 @@ Method = Annotated[str, typer.Option(help="bayes, or one of the estimator's othe
 Wavelet = Annotated[str | None, typer.Option(help="A wavelet, such as haar or sym8.")]
 
 
-def _option(text: str, panel: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+def _option(text: str, heading: str, *flags: str, **settings: Any) -> Any:
+    """An option that --help describes by `text`, under `heading`."""
+    return typer.Option(*flags, help=text, rich_help_panel=heading, **settings)
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The options of ``read_series``."""
+class ReadOptions:
+    """How to read a data file. These options are passed to ``read_series``."""
 
     time: Annotated[
         list[str] | None, _option("The time column; repeat for its parts. none counts rows.", _FILE)
@@ -59,7 +71,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Running:
+class RunOptions:
     """Where results go, and how fits are run."""
 
     out: Annotated[Path, _option("The folder for answer.csv, fit.nc and report.html.", _RUN)] = (
@@ -77,7 +89,7 @@ class Running:
 
 
 @dataclass(frozen=True)
-class Pairing:
+class PairingOptions:
     """Which columns make a regression's reference, and how it is put on the target's clock."""
 
     reference: Annotated[
@@ -107,8 +119,8 @@ class Pairing:
 
 
 @dataclass(frozen=True)
-class Site:
-    """What a wind assessment knows of the site, and keeps of its data."""
+class SiteOptions:
+    """The description of a wind assessment's site, and whether to keep suspect readings."""
 
     units: Annotated[str | None, _option("The target's units, if its file gives none.", _SITE)] = (
         None
@@ -131,27 +143,34 @@ class Site:
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show a dataclass parameter, such as `Reading`, to Typer as the options that it holds."""
-    parameters = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {
-        p.name: p.annotation for p in parameters if is_dataclass(p.annotation)
-    }
-    shown = [p for p in parameters if p.name not in groups] + [
-        inspect.Parameter(
-            field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type
-        )
-        for group in groups.values()
-        for field in fields(group)
-    ]
+    """Wrap a command so that each field of its dataclass parameters is a command-line option.
+
+    Typer builds options from a function's signature. The wrapper's signature lists the fields in
+    place of each dataclass, and the wrapper collects their values into dataclasses again.
+    """
+    groups: dict[str, Any] = {}
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        if is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+        else:
+            parameters.append(parameter)
+    for group in groups.values():
+        parameters += [_as_parameter(field) for field in fields(group)]
 
     @wraps(command)
-    def wrapper(**given: Any) -> None:
-        bundles = {
-            name: group(**{f.name: given.pop(f.name) for f in fields(group)})
-            for name, group in groups.items()
-        }
-        command(**given, **bundles)
+    def wrapper(**arguments: Any) -> None:
+        for name, group in groups.items():
+            values = {field.name: arguments.pop(field.name) for field in fields(group)}
+            arguments[name] = group(**values)
+        command(**arguments)
 
-    wrapper.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {p.name: p.annotation for p in shown}
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
+
+
+def _as_parameter(field: Field[Any]) -> inspect.Parameter:
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type
+    )

@@ -1,43 +1,51 @@
-"""Running a command's fits, and writing its files so that none is ever half there."""
+"""Writing a command's files, so that a failure or an interrupt leaves none half written.
+
+Every command writes answer.csv and report.html. One series has its fit in fit.nc. Several series
+have theirs in the folder fits, as "1-name.nc", "2-name.nc" and so on.
+"""
 
 import re
 import sys
 import tempfile
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayeswave.cli.answers import Answer
-from bayeswave.cli.options import Running
-from bayeswave.cli.report import SHOWN, render
+from bayeswave.cli.options import RunOptions
+from bayeswave.cli.report import MAX_SERIES_SHOWN, render
 from bayeswave.cli.tables import as_csv
 from bayeswave.core.atomic import replacing
 from bayeswave.core.checks import check_prob
-from bayeswave.core.errors import InputError, warn
-from bayeswave.core.process_settings import caught_warnings
-from bayeswave.io.reading import find_column
-from bayeswave.parallel import fit_many
-from bayeswave.time.tables import name_of
+from bayeswave.core.errors import InputError
 
 # The files of one series under `fits`: its number, its name, and what a command writes for it.
 _FILE_OF_A_SERIES = re.compile(r"\d+-.*(\.nc|-long_term\.csv|-frequencies\.(csv|tab))")
+# A file's name keeps this many characters of its series' name, since file systems limit its length.
+_MAX_NAME_LENGTH = 60
 
 
-def check_destination(running: Running, with_fit: bool = True, others: Sequence[str] = ()) -> None:
-    """Refuse, before any work, a folder that cannot be written, or that needs --force."""
+def check_destination(
+    running: RunOptions, with_fit: bool = True, other_files: Sequence[str] = ()
+) -> None:
+    """Check the run options before any work, and that the results can be written to --out.
+
+    Existing results are replaced only under --force. `with_fit` says whether fits will be saved,
+    and `other_files` names what the command writes besides the usual files.
+    """
     check_prob(running.prob)
     if running.scheduler and not running.by:
         raise InputError("--scheduler spreads many series over a cluster, so it needs --by.")
     if running.out.exists() and not running.out.is_dir():
         raise InputError(f"--out {running.out} is a file. Give a folder.")
     _require_writable(running.out / "fits" if running.by and with_fit else running.out)
-    names = ["answer.csv", "report.html", *["fits" if running.by else "fit.nc"] * with_fit, *others]
+    names = ["answer.csv", "report.html"]
+    if with_fit:
+        names.append("fits" if running.by else "fit.nc")
+    names += other_files
     existing = [running.out / name for name in names if (running.out / name).exists()]
     if existing and not running.force:
         raise InputError(
@@ -46,7 +54,10 @@ def check_destination(running: Running, with_fit: bool = True, others: Sequence[
 
 
 def _require_writable(folder: Path) -> None:
-    """Try a file there, or where the folder would be made. Permissions alone do not tell."""
+    """Raise an `InputError` unless a file can be made in `folder`, or its nearest existing parent.
+
+    A trial file is made, since permissions alone do not show whether writing will succeed.
+    """
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         with tempfile.TemporaryFile(dir=nearest):
@@ -57,93 +68,34 @@ def _require_writable(folder: Path) -> None:
         ) from None
 
 
-def fit_options(running: Running) -> dict[str, Any]:
-    """The keywords for ``fit``. Nothing here needs PyMC, so its start-up is saved."""
-    return {"seed": running.seed, "engine": "direct"} | (
-        {} if running.draws is None else {"draws": running.draws}
-    )
+def write_answer(answer: Answer, running: RunOptions, with_fit: bool = True) -> None:
+    """Write the files of a command that has a single answer, and print its summary."""
+    write_answers({None: answer}, {}, running, with_fit)
 
 
-def with_warnings(answer: Answer, messages: list[str]) -> Answer:
-    """Give each warning once, and keep it for the report."""
-    distinct = list(dict.fromkeys(messages))
-    for message in distinct:
-        warn(message)
-    return replace(answer, warnings=distinct)
-
-
-def groups_of(table: pd.DataFrame, by: Sequence[str]) -> dict[Any, pd.DataFrame]:
-    """The rows of each series, without its keys. Several keys are joined into one name."""
-    keys = list(dict.fromkeys(find_column(table, name) for name in by))
-    for key in keys:
-        if (is_empty := table[key].isna()).any():
-            raise InputError(
-                f"The column {key!r} is empty at {is_empty.idxmax()}. Name every row's series."
-            )
-    texts = table[keys].map(lambda name: f"{name:.15g}" if isinstance(name, float) else str(name))
-    names = np.array([name_of(own) for own in texts.itertuples(index=False, name=None)])
-    groups = {str(k): own for k, own in table.drop(columns=keys).groupby(names, sort=False)}
-    if isinstance(table.index, pd.RangeIndex):
-        return {name: group.reset_index(drop=True) for name, group in groups.items()}
-    return groups
-
-
-def run(
-    estimator: Any,
-    table: pd.DataFrame,
-    arguments: Callable[[pd.DataFrame], dict[str, Any]],
-    answer: Callable[[Any, pd.DataFrame], Answer],
-    running: Running,
-) -> None:
-    """Fit the table, or each of its series, and write the results."""
-    if not running.by:
-        with warnings.catch_warnings(record=True) as caught:
-            found = answer(estimator.fit(**arguments(table), **fit_options(running)), table)
-        write({None: with_warnings(found, [str(item.message) for item in caught])}, {}, running)
-        return
-    groups = groups_of(table, running.by)
-    series, answers, errors = {}, {}, dict[Any, BaseException]()
-    for name, group in groups.items():
-        try:
-            series[name] = arguments(group)
-        except InputError as error:
-            errors[name] = error
-    with ExitStack() as stack:
-        client = running.scheduler and stack.enter_context(_client(running.scheduler))
-        with caught_warnings() as said:
-            many = fit_many(estimator, series, client=client, **fit_options(running))
-    # The first is about any failures, which are named one by one below.
-    for category, text in said[1:] if many.errors else said:
-        warn(text, category)
-    errors |= many.errors
-    for name, fit in many.results.items():
-        try:
-            answers[name] = replace(answer(fit, groups[name]), warnings=many.warnings.get(name, ()))
-        except InputError as error:
-            errors[name] = error
-    if not answers:
-        raise InputError("No series could be fitted. {}: {}".format(*next(iter(errors.items()))))
-    for name, fault in errors.items():
-        warn(f"The series {name} was left out. {fault}")
-    write(answers, errors, running)
-
-
-def write(
+def write_answers(
     answers: dict[Any, Answer],
     errors: dict[Any, BaseException],
-    running: Running,
+    running: RunOptions,
     with_fit: bool = True,
 ) -> None:
-    """Write every file beside its place, and move them in only once all are complete."""
-    out, single = running.out, answers.get(None)
-    table = (
-        single.table
-        if single
-        else pd.concat({n: a.table for n, a in answers.items()}, names=["series"])
-    )
+    """Write a command's files, and print the summaries of the first few series.
+
+    `answers` and `errors` are by series. A single answer has the key None. Every file is written
+    under a scratch name, and they take their own names only once all are complete.
+    """
+    out = running.out
+    is_single = None in answers
+    if is_single:
+        table = answers[None].table
+    else:
+        tables = {name: answer.table for name, answer in answers.items()}
+        table = pd.concat(tables, names=["series"])
     texts = {"answer.csv": as_csv(table), "report.html": render(answers, errors, table)}
-    (out / "fits" if with_fit and not single else out).mkdir(parents=True, exist_ok=True)
-    stale = _fits_in(out) if with_fit and running.force else set()
+
+    innermost_folder = out / "fits" if with_fit and not is_single else out
+    innermost_folder.mkdir(parents=True, exist_ok=True)
+    stale = _files_of_earlier_fits(out) if with_fit and running.force else set()
     with ExitStack() as stack:
 
         def scratch_for(name: str) -> Path:
@@ -152,35 +104,31 @@ def write(
 
         for name, text in texts.items():
             scratch_for(name).write_text(text, encoding="utf-8")
-        for i, (name, answer) in enumerate(answers.items(), 1):
-            stem = f"fits/{i}-" + re.sub(r"[^\w.-]", "_", str(name))[:60]
+        for number, (name, answer) in enumerate(answers.items(), 1):
+            stem = _file_stem(number, name)
             for file, write_to in answer.files.items():
-                write_to(scratch_for(file if single else f"{stem}-{file}"))
+                write_to(scratch_for(file if is_single else f"{stem}-{file}"))
             if with_fit:
-                answer.fit.save(scratch_for("fit.nc" if single else f"{stem}.nc"))
+                answer.fit.save(scratch_for("fit.nc" if is_single else f"{stem}.nc"))
     for path in stale:
         path.unlink()
-    for name, answer in list(answers.items())[:SHOWN]:
-        print(*([] if single else [f"\n{name}"]), answer.fit.summary(), *answer.findings, sep="\n")
+
+    for name, answer in list(answers.items())[:MAX_SERIES_SHOWN]:
+        heading = [] if is_single else [f"\n{name}"]
+        print(*heading, answer.fit.summary(), *answer.findings, sep="\n")
     print(f"Wrote the answer and its report to {out}", file=sys.stderr)
 
 
-def _fits_in(out: Path) -> set[Path]:
-    """The fits of an earlier run, which would pass for this run's. Other files are the user's."""
-    several = {path for path in out.glob("fits/*") if _FILE_OF_A_SERIES.fullmatch(path.name)}
-    return {path for path in (out / "fit.nc", *several) if path.is_file()}
+def _file_stem(number: int, name: Any) -> str:
+    """How the paths of a series' files begin. The number keeps apart names that become alike."""
+    safe_name = re.sub(r"[^\w.-]", "_", str(name))[:_MAX_NAME_LENGTH]
+    return f"fits/{number}-{safe_name}"
 
 
-def _client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            '--scheduler needs Dask. Install the extra: pip install ".[dask]".'
-        ) from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address."
-        ) from None
+def _files_of_earlier_fits(out: Path) -> set[Path]:
+    """The fits and per-series files of an earlier run, which could be mistaken for this run's.
+
+    Files with any other name are the user's, and are never removed.
+    """
+    of_series = {path for path in out.glob("fits/*") if _FILE_OF_A_SERIES.fullmatch(path.name)}
+    return {path for path in (out / "fit.nc", *of_series) if path.is_file()}

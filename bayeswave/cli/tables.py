@@ -5,90 +5,117 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from bayeswave.cli.options import Reading
+from bayeswave.cli.options import ReadOptions
 from bayeswave.core.errors import InputError
 from bayeswave.io.reading import find_column, read_series
 
-
-def read(file: Path, reading: Reading, needed: Sequence[str | None] | None = None) -> pd.DataFrame:
-    """The file's table. If `needed` names every column to be used, faults in others do no harm."""
-    columns = list(dict.fromkeys(map(str, needed))) if needed and None not in needed else None
-    counted: dict[str, Any] = {"time": False} if reading.time == ["none"] else {}
-    options = asdict(reading) | counted
-    values = dict(pair.rpartition("=")[::2] for pair in options.pop("value") or ())
-    return read_series(file, columns=columns, values=values, **options)
+# A spreadsheet may run a cell that begins like this as a formula.
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
+# An error message lists at most this many columns to choose from.
+_MAX_LISTED_COLUMNS = 30
+# `inspect` prints this many rows of a longer table, half from each end.
+_MAX_PRINTED_ROWS = 40
 
 
-def several(
-    table: pd.DataFrame, names: Sequence[str] | None, besides: Sequence[Any] = ()
+def read_table(
+    file: Path, reading: ReadOptions, needed: Sequence[str | None] | None = None
 ) -> pd.DataFrame:
-    """The columns named, or all numeric ones `besides` some."""
-    taken = [find_column(table, name) for name in besides if name]
-    numeric = [
-        c for c in table.select_dtypes("number") if c not in taken and table[c].notna().any()
-    ]
-    chosen = table[[find_column(table, name) for name in names] if names else numeric]
-    if chosen.shape[1] == 0:
+    """Read a data file.
+
+    If `needed` names every column to be used, only those are read, so that faults in the others do
+    no harm. A None in it stands for a column that is yet to be chosen, and then all are read.
+    """
+    columns = None
+    if needed and None not in needed:
+        columns = list(dict.fromkeys(map(str, needed)))
+    options = asdict(reading)
+    if reading.time == ["none"]:
+        options["time"] = False
+    numbers_by_word = {}
+    for assignment in options.pop("value") or ():
+        word, _, number = assignment.rpartition("=")
+        numbers_by_word[word] = number
+    return read_series(file, columns=columns, values=numbers_by_word, **options)
+
+
+def select_columns(
+    table: pd.DataFrame, names: Sequence[str] | None, exclude: Sequence[str | None] = ()
+) -> pd.DataFrame:
+    """The columns named; or, without names, all non-empty numeric ones that are not excluded."""
+    excluded = [find_column(table, name) for name in exclude if name]
+    if names:
+        chosen = [find_column(table, name) for name in names]
+    else:
+        numeric = table.select_dtypes("number")
+        chosen = [name for name in numeric if name not in excluded and table[name].notna().any()]
+    if not chosen:
         raise InputError(f"The file has no numeric column to use. Its columns are {list(table)}.")
-    return chosen
+    return table[chosen]
 
 
-def one(
-    table: pd.DataFrame, name: str | None, besides: Sequence[Any] = (), option: str = "--column"
+def select_series(
+    table: pd.DataFrame,
+    name: str | None,
+    exclude: Sequence[str | None] = (),
+    flag: str = "--column",
 ) -> pd.Series:
-    """The column named, or the only numeric one, with its units."""
-    chosen = several(table, [name] if name else None, besides)
+    """The column named, or else the only numeric one that is not excluded, with its units.
+
+    If several could be meant, the error tells the user to choose one with `flag`.
+    """
+    chosen = select_columns(table, [name] if name else None, exclude)
     if chosen.shape[1] > 1:
-        raise InputError(
-            f"The file has several columns. Choose one with {option}: {list(chosen)[:30]}."
-        )
+        listed = list(chosen)[:_MAX_LISTED_COLUMNS]
+        raise InputError(f"The file has several columns. Choose one with {flag}: {listed}.")
     series = chosen.iloc[:, 0].copy()
     series.attrs = {"units": table.attrs.get("units", {}).get(series.name)}
     return series
 
 
-def inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+def escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(cell, str) and _FORMULA_START.match(cell):
+        return "'" + cell
+    return cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """A table with its index, in which users' text stays text."""
-    flat = table.reset_index(allow_duplicates=True).rename(columns=inert)
-    for j, dtype in enumerate(flat.dtypes):
+    """A table and its index as CSV, with formulas escaped in the header and in the cells."""
+    flat = table.reset_index(allow_duplicates=True).rename(columns=escape_formula)
+    for position, dtype in enumerate(flat.dtypes):
         if dtype.kind == "O":
-            flat.isetitem(j, flat.iloc[:, j].map(inert))
+            flat.isetitem(position, flat.iloc[:, position].map(escape_formula))
     return flat.to_csv(index=False, lineterminator="\n")
 
 
-def inspect(file: Path, columns: list[str] | None, values: bool, reading: Reading) -> None:
+def inspect_file(
+    file: Path, columns: list[str] | None, values_only: bool, reading: ReadOptions
+) -> None:
     """Print how a file was read, each column's range, and the values at both ends."""
-    table = read(file, reading, columns)
-    if values:
+    table = read_table(file, reading, columns)
+    if values_only:
         sys.stdout.write(as_csv(table))
         return
-    notes = table.attrs["read"] | {
-        "rows": f"{len(table):,}, from {table.index[0]} to {table.index[-1]}"
-    }
-    print(*(f"{name}: {value}" for name, value in notes.items()), sep="\n")
-    numbers = table.select_dtypes("number")
+    extent = f"{len(table):,}, from {table.index[0]} to {table.index[-1]}"
+    for name, value in (table.attrs["read"] | {"rows": extent}).items():
+        print(f"{name}: {value}")
+    print()
+    print(_column_overview(table).to_string(na_rep=""))
+    print()
+    print(table.to_string(max_rows=_MAX_PRINTED_ROWS))
+
+
+def _column_overview(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of each column's number of missing values, range, mean and units."""
+    numeric = table.select_dtypes("number")
     facts = {
         "missing": table.isna().sum(),
-        "least": numbers.min(),
-        "mean": numbers.mean(),
-        "most": numbers.max(),
+        "least": numeric.min(),
+        "mean": numeric.mean(),
+        "most": numeric.max(),
+        "units": pd.Series(table.attrs["units"], dtype=object),
     }
-    overview = pd.DataFrame(
-        facts | {"units": pd.Series(table.attrs["units"], dtype=object)}, table.columns
-    )
-    print(
-        "",
-        overview.dropna(axis=1, how="all").to_string(na_rep=""),
-        "",
-        table.to_string(max_rows=40),
-        sep="\n",
-    )
+    return pd.DataFrame(facts, table.columns).dropna(axis=1, how="all")
