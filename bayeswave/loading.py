@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-# Importing a job makes its classes loadable.
+# A file can name any storable class, and a class is registered only when its module is imported.
 import bayeswave.additive
 import bayeswave.classification
 import bayeswave.decomposition
@@ -22,7 +22,7 @@ from bayeswave.core import storage
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a file written by ``save``. The result answers as the original did.
+    """Open a file written by ``save``. The result gives the same answers as the original.
 
     The file holds arrays and JSON only, so opening it runs no code from it.
 

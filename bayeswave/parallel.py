@@ -1,4 +1,4 @@
-"""One estimator over many series, on local processes or a Dask cluster."""
+"""Fitting one estimator to many series, in batches, on local processes or a Dask cluster."""
 
 import hashlib
 import traceback
@@ -23,11 +23,22 @@ from bayeswave.core.threads import one_thread
 from bayeswave.time.tables import series_by_name, tables_by_name
 from bayeswave.transfer import TimeVaryingTransfer
 
+# The workers already fill the cores, so their environment keeps linear algebra to one thread.
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Larger batches cost less to send, but more must be fitted again when a worker dies.
 _LARGEST_BATCH = 16
+# Each worker should get this many batches. More of them spread the load more evenly.
+_BATCHES_PER_WORKER = 8
+# This many batches are submitted at a time for each process. More use more memory, and idle less.
+_SUBMITTED_PER_PROCESS = 2
+# This is the corresponding number for each thread of a cluster.
+_SUBMITTED_PER_CLUSTER_THREAD = 3
+# A series' seed is this many bytes of a hash, which fit in a signed 64-bit integer.
+_SEED_BYTES = 7
 
+#: Some series that one worker fits in turn, as (name, data).
 Batch = list[tuple[Hashable, Any]]
 
 
@@ -40,7 +51,7 @@ class ManyFits:
     warnings: dict[Hashable, list[str]]
 
     def to_dataset(self) -> xr.Dataset:
-        """The results along a new dimension `series`. Where their times differ, NaN fills in.
+        """Stack the results along a new dimension `series`, with NaN where one lacks a time.
 
         Returns
         -------
@@ -48,8 +59,10 @@ class ManyFits:
             Over `series` and the results' own dimensions.
         """
         parts = [
-            r.to_dataset(name=r.name or "estimate") if isinstance(r, xr.DataArray) else r
-            for r in self.results.values()
+            result.to_dataset(name=result.name or "estimate")
+            if isinstance(result, xr.DataArray)
+            else result
+            for result in self.results.values()
         ]
         if not parts or not all(isinstance(part, xr.Dataset) for part in parts):
             raise InputError(
@@ -66,7 +79,7 @@ class ManyFits:
         return len(self.results)
 
     def __bool__(self) -> bool:
-        """True even without any results, as for any object."""
+        """Always true. Otherwise `__len__` would make an object without results false."""
         return True
 
     def __repr__(self) -> str:
@@ -74,37 +87,64 @@ class ManyFits:
 
 
 class _Outcome(NamedTuple):
-    result: Any
-    error: BaseException | None
-    warnings: list[tuple[type[Warning], str]]
+    """What became of one series: a result with its warnings as (category, message), or an error.
+
+    The error's `traceback` is also kept as text, since pickling an exception drops its traceback.
+    """
+
+    result: Any = None
+    error: BaseException | None = None
+    warnings: Sequence[tuple[type[Warning], str]] = ()
     traceback: str = ""
+
+
+#: Batches with the outcome of each of their series, in the order in which they finish.
+_Finished = Iterator[tuple[Batch, list[_Outcome]]]
 
 
 @dataclass(frozen=True)
 class _Task:
+    """The function that a worker calls on a batch, with all that the series have in common.
+
+    `options` go to ``fit``. `memory` is the caller's memory limit, which a worker does not inherit.
+    """
+
     estimator: Any
     then: Callable[[Any], Any] | None
     seed: int
     options: dict[str, Any]
-    limit: float
+    memory: float
 
     def __call__(self, batch: Batch) -> list[_Outcome]:
-        with one_thread(), memory_limit(self.limit):
-            return [self._one(name, data) for name, data in batch]
+        with one_thread(), memory_limit(self.memory):
+            return [self._fit_series(name, data) for name, data in batch]
 
-    def _one(self, name: Hashable, data: Any) -> _Outcome:
-        seed = int.from_bytes(hashlib.sha256(f"{self.seed} {name}".encode()).digest()[:7])
-        arguments, named = ((), data) if isinstance(data, Mapping) else ((data,), {})
-        if arguments and isinstance(self.estimator, TimeVaryingTransfer):
-            arguments = None, data  # type: ignore[assignment]
+    def _fit_series(self, name: Hashable, data: Any) -> _Outcome:
+        """Fit one series and apply `then`, catching any error and any warnings."""
+        positional: tuple[Any, ...] = ()
+        keywords = {"seed": self._seed_for(name), **self.options}
+        if isinstance(data, Mapping):
+            keywords.update(data)
+        elif isinstance(self.estimator, TimeVaryingTransfer):
+            positional = (None, data)  # its fit takes (x, y), and a lone series is the output y
+        else:
+            positional = (data,)
         with caught_warnings() as caught:
             try:
-                fit = self.estimator.fit(*arguments, **{"seed": seed, **self.options, **named})
+                fit = self.estimator.fit(*positional, **keywords)
                 result = fit if self.then is None else self.then(fit)
             except Exception as error:  # one bad series must not stop the rest
                 traceback.clear_frames(error.__traceback__)  # their variables can hold a whole fit
-                return _Outcome(None, error, [], "".join(traceback.format_exception(error)))
-        return _Outcome(result, None, [one for one in caught if issubclass(one[0], UserWarning)])
+                return _Outcome(error=error, traceback="".join(traceback.format_exception(error)))
+        user_warnings = [
+            (category, message) for category, message in caught if issubclass(category, UserWarning)
+        ]
+        return _Outcome(result, warnings=user_warnings)
+
+    def _seed_for(self, name: Hashable) -> int:
+        """A seed that depends only on the common seed and the series' name, in any process."""
+        digest = hashlib.sha256(f"{self.seed} {name}".encode()).digest()
+        return int.from_bytes(digest[:_SEED_BYTES])
 
 
 def fit_many(
@@ -127,18 +167,21 @@ def fit_many(
     estimator
         Any estimator of this package.
     series
-        By name: a series, or a dict of ``fit``'s arguments. A wide table gives its columns, and
-        a long one its groups. It may be from pandas, polars or Arrow, with its dates in a column.
+        A dict from each name to a series, or to a dict of ``fit``'s arguments. Or a table: each
+        column of a wide one is a series, and each group of rows of a long one. The table may be
+        from pandas, polars or Arrow, with its dates in a column.
     by
-        The column that names the series of a long table; or several, whose values then make a tuple
-        for each name. By default, those within whose values no time stamp repeats.
+        The column that names the series of a long table. With several columns, each name is a tuple
+        of their values. By default columns are chosen so that no series repeats a time stamp.
     pool
         For an `AdditiveModel` or a `Forecaster`: a further column of a long table, or several. The
         series that they name within each group of `by` are fitted in one model.
     then
-        What to keep of each fit, run on the worker. By default the whole fit, which can be large.
+        A function that is applied to each fit on the worker, and whose result is kept. By default
+        the whole fit is kept, which can be large.
     client, workers
-        A ``dask.distributed.Client``; or else how many local processes, by default one per core.
+        A ``dask.distributed.Client`` to run on; or else the number of local processes, by default
+        one per core.
     seed
         A result depends on this and on its series' name, not on the order or the workers.
     progress
@@ -164,120 +207,143 @@ def fit_many(
     check_count("workers", workers, optional=True)
     if pool is not None:
         series = tables_by_name(series, by, pool)
-    items: Batch = list(
-        (series if isinstance(series, Mapping) else series_by_name(series, by)).items()
-    )
-    task = _Task(
-        estimator,
-        then,
-        resolve_seed(seed),
-        {"engine": "direct", "progress": False, **options},
-        current_limit(),
-    )
-    count = (
-        min(workers or loky.cpu_count(), len(items))
-        if client is None
-        else max(1, sum(client.nthreads().values()))
-    )
-    size = max(1, min(_LARGEST_BATCH, len(items) // (8 * max(count, 1))))
-    batches = deque(items[start : start + size] for start in range(0, len(items), size))
-    finished: Iterator[tuple[Batch, list[_Outcome]]] = ((batch, task(batch)) for batch in batches)
-    if client is not None or count > 1:
-        finished = (
-            _on_processes(task, batches, count)
-            if client is None
-            else _on_cluster(task, batches, count, client)
-        )
+    by_name = series if isinstance(series, Mapping) else series_by_name(series, by)
+    items: Batch = list(by_name.items())
+    fit_options = {"engine": "direct", "progress": False, **options}
+    task = _Task(estimator, then, resolve_seed(seed), fit_options, current_limit())
+
+    if client is None:
+        worker_count = min(workers or loky.cpu_count(), len(items))
+    else:
+        worker_count = max(1, sum(client.nthreads().values()))
+    batches = _split_into_batches(items, worker_count)
+    if client is not None:
+        finished = _run_on_cluster(task, batches, worker_count, client)
+    elif worker_count > 1:
+        finished = _run_on_processes(task, batches, worker_count)
+    else:
+        finished = ((batch, task(batch)) for batch in batches)
+
     outcomes: dict[Hashable, _Outcome] = {}
     with progress_bar(len(items), "Fitting", progress) as bar:
-        for batch, found in finished:
-            outcomes.update(zip((name for name, _ in batch), found, strict=True))
+        for batch, batch_outcomes in finished:
+            for (name, _), outcome in zip(batch, batch_outcomes, strict=True):
+                outcomes[name] = outcome
             bar.update(len(batch))
-    return _reported({name: outcomes[name] for name, _ in items})
+    in_given_order = {name: outcomes[name] for name, _ in items}
+    fits = _collect(in_given_order)
+    _warn_of(in_given_order, fits.errors)
+    return fits
 
 
-def _reported(ordered: dict[Hashable, _Outcome]) -> ManyFits:
-    """The outcomes, after one warning for the failures and one for each kind of warning."""
-    for outcome in ordered.values():
-        if outcome.error is not None and outcome.error.__traceback__ is None and outcome.traceback:
-            outcome.error.add_note(f"In its worker process:\n{outcome.traceback}")
-    many = ManyFits(
-        {name: o.result for name, o in ordered.items() if o.error is None},
-        {name: o.error for name, o in ordered.items() if o.error is not None},
-        {name: [text for _, text in o.warnings] for name, o in ordered.items() if o.warnings},
-    )
-    if many.errors:
-        name, error = next(iter(many.errors.items()))
+def _split_into_batches(items: Batch, workers: int) -> deque[Batch]:
+    """Cut the series into batches, small enough for each worker to get several where possible."""
+    size = len(items) // (_BATCHES_PER_WORKER * max(workers, 1))
+    size = max(1, min(_LARGEST_BATCH, size))
+    return deque(items[start : start + size] for start in range(0, len(items), size))
+
+
+def _collect(outcomes: dict[Hashable, _Outcome]) -> ManyFits:
+    """Sort the outcomes into a `ManyFits`. An error from a worker gets its traceback as a note."""
+    fits = ManyFits(results={}, errors={}, warnings={})
+    for name, outcome in outcomes.items():
+        if outcome.error is None:
+            fits.results[name] = outcome.result
+        else:
+            if outcome.error.__traceback__ is None and outcome.traceback:
+                outcome.error.add_note(f"In its worker process:\n{outcome.traceback}")
+            fits.errors[name] = outcome.error
+        if outcome.warnings:
+            fits.warnings[name] = [message for _, message in outcome.warnings]
+    return fits
+
+
+def _warn_of(outcomes: dict[Hashable, _Outcome], errors: dict[Hashable, BaseException]) -> None:
+    """Warn once of any failures, then once for each category of warning, quoting the first case."""
+    if errors:
+        name, error = next(iter(errors.items()))
         warn(
-            f"{len(many.errors):,} of {len(ordered):,} series failed, and are listed in .errors. "
+            f"{len(errors):,} of {len(outcomes):,} series failed, and are listed in .errors. "
             f"{name}: {type(error).__name__}: {error}"
         )
-    by_kind: dict[type[Warning], dict[Hashable, str]] = {}
-    for name, outcome in ordered.items():
-        for kind, text in outcome.warnings:
-            by_kind.setdefault(kind, {}).setdefault(name, text)
-    for kind, texts in by_kind.items():
-        name, text = next(iter(texts.items()))
-        warn(f"{len(texts):,} series gave warnings, listed in .warnings. {name}: {text}", kind)
-    return many
+    first_messages: dict[type[Warning], dict[Hashable, str]] = {}  # by category, then by series
+    for name, outcome in outcomes.items():
+        for category, message in outcome.warnings:
+            first_messages.setdefault(category, {}).setdefault(name, message)
+    for category, by_series in first_messages.items():
+        name, message = next(iter(by_series.items()))
+        warn(
+            f"{len(by_series):,} series gave warnings, listed in .warnings. {name}: {message}",
+            category,
+        )
 
 
-def _on_processes(
-    task: _Task, batches: deque[Batch], workers: int
-) -> Iterator[tuple[Batch, list[_Outcome]]]:
-    """A dead worker breaks the whole pool, so the series then in flight run again, each alone."""
+def _run_on_processes(task: _Task, batches: deque[Batch], workers: int) -> _Finished:
+    """Run the batches on local processes, starting a new pool whenever a worker's death breaks one.
+
+    A broken pool fails every batch in progress. Their series are retried one at a time, so that a
+    second failure can be blamed on the series that caused it.
+    """
+    retries: deque[Batch] = deque()
+    while batches or retries:
+        yield from _run_until_pool_breaks(task, batches, retries, workers)
+
+
+def _run_until_pool_breaks(
+    task: _Task, batches: deque[Batch], retries: deque[Batch], workers: int
+) -> _Finished:
+    """Take work from both queues, `retries` first, until they are empty or the pool is broken.
+
+    Each series of a batch that fails is added to `retries`. A retry that fails is final.
+    """
     import loky
 
-    suspects: deque[Batch] = deque()
-    while batches or suspects:
-        pool, broken = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD), False
-        running: dict[Any, tuple[Batch, bool]] = {}
-        try:
-            while running or (not broken and (batches or suspects)):
-                queue = suspects or batches
-                while (
-                    queue
-                    and not broken
-                    and len(running) < (1 if queue is suspects else 2 * workers)
-                ):
-                    try:
-                        running[pool.submit(task, queue[0])] = queue[0], queue is suspects
-                        queue.popleft()
-                    except loky.BrokenProcessPool:
-                        broken = True
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    (batch, alone), error = running.pop(future), future.exception()
-                    broken |= isinstance(error, loky.BrokenProcessPool)
-                    if error is None or alone:
-                        yield (
-                            batch,
-                            future.result() if error is None else [_Outcome(None, error, [])],
-                        )
-                    else:
-                        suspects.extend([item] for item in batch)
-        finally:
-            pool.shutdown(kill_workers=bool(running))
+    pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    is_broken = False
+    running: dict[Any, tuple[Batch, bool]] = {}  # each future's batch, and whether it is a retry
+    try:
+        while running or (not is_broken and (batches or retries)):
+            retrying = bool(retries)
+            queue = retries if retrying else batches
+            capacity = 1 if retrying else _SUBMITTED_PER_PROCESS * workers
+            while queue and not is_broken and len(running) < capacity:
+                try:
+                    future = pool.submit(task, queue[0])
+                except loky.BrokenProcessPool:
+                    is_broken = True
+                else:
+                    running[future] = queue.popleft(), retrying
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                batch, is_retry = running.pop(future)
+                error = future.exception()
+                is_broken |= isinstance(error, loky.BrokenProcessPool)
+                if error is None:
+                    yield batch, future.result()
+                elif is_retry:
+                    yield batch, [_Outcome(error=error)]
+                else:
+                    retries.extend([item] for item in batch)
+    finally:
+        pool.shutdown(kill_workers=bool(running))
 
 
-def _on_cluster(
-    task: _Task, batches: deque[Batch], threads: int, client: Any
-) -> Iterator[tuple[Batch, list[_Outcome]]]:
-    """Dask reruns what a lost worker held. Few batches are out at a time, to bound memory.
+def _run_on_cluster(task: _Task, batches: deque[Batch], threads: int, client: Any) -> _Finished:
+    """Run the batches on a Dask cluster that has this many `threads` in all.
 
-    When a worker keeps dying, Dask gives up on every task that it held. So the series of a batch
-    that fails run again at the end, each with the cluster to itself.
+    Dask itself reruns the tasks of a lost worker. But when workers keep dying, it gives up on every
+    task that they held. So the series of a failed batch are retried at the end, one at a time.
     """
     from distributed import as_completed
 
     def submit(batch: Batch) -> Any:
-        # Bound into the callable, the data are never searched for Dask's own keys.
+        # Dask searches a task's arguments for its own keys, but not data bound into the callable.
         return client.submit(partial(task, batch), key=f"bayeswave-{uuid.uuid4().hex}")
 
     running: dict[Any, Batch] = {}
-    suspects: list[Batch] = []
+    retries: list[Batch] = []
     futures = as_completed(loop=client.loop)
     while batches or running:
-        while batches and len(running) < 3 * threads:
+        while batches and len(running) < _SUBMITTED_PER_CLUSTER_THREAD * threads:
             future = submit(batches[0])
             running[future] = batches.popleft()
             futures.add(future)
@@ -286,10 +352,11 @@ def _on_cluster(
         if future.exception() is None:
             yield batch, future.result()
         else:
-            suspects.extend([item] for item in batch)
+            retries.extend([item] for item in batch)
         future.release()
-    for batch in suspects:
+    for batch in retries:
         future = submit(batch)
         error = future.exception()
-        yield batch, future.result() if error is None else [_Outcome(None, error, [])]
+        outcomes = future.result() if error is None else [_Outcome(error=error)]
+        yield batch, outcomes
         future.release()
