@@ -1,4 +1,8 @@
-"""A kernel whose model and answers remain, but whose sampler has been deleted."""
+"""The base class of kernels that define a model but cannot sample it.
+
+Every saved `SeasonalDecompositionFit`, `BayesianForecastFit` and `BayesianImputerFit` needs this,
+and so does a saved `BayesianShrinkageFit` whose stored member keeps its earlier model.
+"""
 
 from typing import Any, NoReturn
 
@@ -7,7 +11,7 @@ from bayeswave.inference.kernel import Kernel
 
 
 class RetiredKernel(Kernel):
-    """A saved fit holds its draws and its diagnostics, so it needs none of these methods."""
+    """A kernel whose sampling methods raise an error. A saved fit already holds its draws."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This fit's model can no longer be sampled. Fit its data again.")

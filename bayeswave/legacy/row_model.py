@@ -1,4 +1,8 @@
-"""The PyMC models of the noise and of the spline that releases up to 36d1cc2 saved."""
+"""The noise of `row_noise` as a PyMC likelihood, and the PyMC model of a spline plus that noise.
+
+A saved `SeasonalDecompositionFit` needs this to build its `pymc_model`. So does a saved
+`BayesianShrinkageFit` whose stored member is the spline, or has that noise.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,14 +18,17 @@ _FREEDOM, _AUTOCORRELATION = (2.0, 0.1), (1.0, 2.0)
 
 
 def observe(noise: Any, signal: Any, y: Array) -> None:
-    """Add the prior of a `WalkingNoise` to the current model, and `y` as signal plus noise."""
+    """Add the priors of a `WalkingNoise` to the current model, and observe y = signal + noise.
+
+    Autocorrelated noise makes each row's distribution conditional on the previous observed row.
+    """
     sd = pm.InverseGamma("noise_variance", *noise.variance_prior) ** 0.5
     if noise.knots.steps:
         drift = pm.HalfNormal("noise_drift", noise.drift)
         sd *= pt.exp(noise.knots.log_sd(pm.Normal("noise_steps", 0, drift, dims="noise_step")))
     if noise.lags is not None:
-        carry, factor = noise.memory(pm.Beta("autocorrelation", *_AUTOCORRELATION))
-        signal, sd = signal + carry * pt.roll(y - signal, 1), sd * factor**0.5
+        carry_over, variance_factor = noise.memory(pm.Beta("autocorrelation", *_AUTOCORRELATION))
+        signal, sd = signal + carry_over * pt.roll(y - signal, 1), sd * variance_factor**0.5
     if noise.heavy_tails:
         freedom = pm.Gamma("freedom", *_FREEDOM)
         pm.StudentT("y", freedom, mu=signal, sigma=sd, observed=y, dims="row")
@@ -30,10 +37,10 @@ def observe(noise: Any, signal: Any, y: Array) -> None:
 
 
 def spline_model(kernel: Any, prior: SplinePrior, distributions: Mapping[str, Any]) -> Any:
-    """y = a smooth trend with rare jumps + noise."""
+    """The ``pm.Model`` of y = a smooth trend with rare jumps + noise, for a shrinkage's kernel."""
     with new_model(kernel.coords, distributions) as model:
-        values = trend_values(prior)
-        signal = pm.Deterministic("signal", values[kernel.rows.sites.distinct], dims="time")
+        trend = trend_values(prior)
+        signal = pm.Deterministic("signal", trend[kernel.rows.sites.distinct], dims="time")
         pm.Deterministic("mean", signal.mean())
-        kernel.noise.observe(values[kernel.rows.cells])
+        kernel.noise.observe(trend[kernel.rows.cells])
     return model

@@ -1,4 +1,11 @@
-"""A decomposition with a period, as releases up to 36d1cc2 saved it."""
+"""The fit of a Bayesian `Decomposition` with a period, as releases up to 36d1cc2 saved it.
+
+Every file with a `SeasonalDecompositionFit` needs this. For the series or its log, the model is::
+
+    y = trend + the sum of the seasons + noise
+
+The three parts are defined in `spline_prior`, `seasons` and `row_noise`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,13 +31,20 @@ from bayeswave.legacy.seasons import Season
 from bayeswave.samplers.volatility import sd_at_knots, sd_between
 from bayeswave.time.axis import calendar_periods
 
+# The fit is stored as a model average with this one member.
 _MEMBER = {"wavelet": "spline", "shift": 0}
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
-    """A `Decomposition` fitted by `bayes`, with one period or several."""
+    """A `Decomposition` fitted by `bayes`, with one period or several.
+
+    Attributes
+    ----------
+    structure
+        The modelled values, the periods and the priors.
+    """
 
     structure: Structure
 
@@ -42,25 +56,30 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         seasons, time = self.structure.seasons(), np.arange(len(self.y))
 
         def parts(rows: slice) -> Array:
-            each = [self._draws_of(season, time[rows]) for season in seasons]
-            sums = np.stack([self._parts[0][:, rows], *each], axis=1).cumsum(axis=1)
+            by_season = [self._draws_of(season, time[rows]) for season in seasons]
+            # On the log scale, a season's part is what it adds to the trend and earlier seasons.
+            sums = np.stack([self._parts[0][:, rows], *by_season], axis=1).cumsum(axis=1)
             return np.diff(self._unlogged(sums), axis=1)
 
         coords = {"period": list(self.periods), "time": time_coordinate(self.y.index)}
-        answer = list(coords), coords, prob, keep_draws, self.y.units
-        return summarize_in_stretches(parts, self._shape, *answer)
+        arguments = list(coords), coords, prob, keep_draws, self.y.units
+        return summarize_in_stretches(parts, self._shape, *arguments)
 
     def _draws_of(self, season: Season, rows: Array | None = None) -> Array:
+        """One season over (draw, row) on the model's scale, by default at all rows."""
         return season.values(self._posterior, rows).reshape(self.sampling.total, -1)
 
     @cached_property
     def _offset(self) -> Array:
-        """The polynomial, if the user asked for it to be taken out before the model."""
+        """The polynomial subtracted before modelling, which is zero without `trend_degree`."""
         return self.polynomial * (self.estimator.trend_degree is not None)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
-        """The trend and the season over (draw, time), after any logarithm."""
+        """The trend with its offset, and the sum of the seasons, over (draw, time).
+
+        They are on the log scale if the model is.
+        """
         trend, season = self._kernel.trend_and_season(self._posterior)
         trend += self._offset
         return trend.reshape(-1, len(self.y)), season.reshape(-1, len(self.y))
@@ -85,7 +104,7 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         return Job(self.estimator, self.y, lambda **_: kernel, _MEMBER.copy)
 
     def _errors(self, chosen: Array) -> RowErrors:
-        """At these pooled draws, which are over (chain, draw)."""
+        """The innovations under the draws whose pooled numbers `chosen` has over (chain, draw)."""
         kernel, (trend, season) = self._kernel, self._parts
         errors = kernel.y - (trend[chosen] + season[chosen] - self._offset)[..., kernel.seen]
         chain, draw = np.divmod(chosen, self.sampling.draws)
@@ -93,22 +112,22 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         return kernel.noise.errors_in(errors, noise)
 
     def _data_groups(self, kernel: SeasonalKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        every = np.arange(self.sampling.total).reshape(self._shape)
-        density = self._errors(every).log_likelihood() + self._log_jacobian
-        return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), density)
+        all_draws = np.arange(self.sampling.total).reshape(self._shape)
+        log_likelihood = self._errors(all_draws).log_likelihood() + self._log_jacobian
+        return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), log_likelihood)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        seen, errors = self._kernel.seen, self._errors(draws)
+        observed, errors = self._kernel.seen, self._errors(draws)
         return WholeAnswer(
             self._components_for_arviz(draws),
-            over_time(self.y.column[seen], self.y.index[seen]),
-            self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[seen]),
+            over_time(self.y.column[observed], self.y.index[observed]),
+            self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[observed]),
             errors.log_likelihood() + self._log_jacobian,
         )
 
     @cached_property
     def _typical_errors(self) -> RowErrors:
-        """Those about the estimate, under the noise's posterior medians."""
+        """The innovations about the posterior mean, at the medians of the noise's parameters."""
         kernel, posterior, (trend, season) = self._kernel, self._posterior, self._parts
         signal = trend.mean(axis=0) + season.mean(axis=0) - self._offset
         sd = np.median(sd_at_knots(posterior), axis=(0, 1))
@@ -117,36 +136,42 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         return errors_of(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
 
     def _run_checks(self) -> list[checks.Check]:
+        """Check the innovations for a missed season, changing variance and unmodelled memory."""
         scores = np.full(len(self.y), np.nan)
         scores[self._kernel.seen] = self._typical_errors.scores()
-        known = "".join(f"{period:g}, " for period in self.periods)
-        variance = "Use log=True." if self.structure.changing else "Leave noise at its default."
-        found = [
+        known_periods = "".join(f"{period:g}, " for period in self.periods)
+        variance_remedy = (
+            "Use log=True." if self.structure.changing else "Leave noise at its default."
+        )
+        results = [
             checks.season(
-                scores, calendar_periods(self.y.index), f"Use period=[{known}{{period}}]."
+                scores, calendar_periods(self.y.index), f"Use period=[{known_periods}{{period}}]."
             ),
-            checks.changing_variance(scores, variance),
+            checks.changing_variance(scores, variance_remedy),
         ]
         if not self.structure.correlated:
-            found.append(checks.memory(scores, "Leave noise at its default."))
-        return found
+            results.append(checks.memory(scores, "Leave noise at its default."))
+        return results
 
     def _findings(self) -> list[str]:
-        index, posterior, seen = self.y.index, self._posterior, self._kernel.seen
-        steps = (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
+        index, posterior, observed = self.y.index, self._posterior, self._kernel.seen
+        jump_sizes = (
+            (posterior["included"] * posterior["slab"]).to_numpy().reshape(-1, len(index) - 1)
+        )
         errors, log = self._typical_errors, self.estimator.log
         noise = (
-            self._kernel.y - (sum(part.mean(axis=0) for part in self._parts) - self._offset)[seen]
+            self._kernel.y
+            - (sum(part.mean(axis=0) for part in self._parts) - self._offset)[observed]
         )
-        far = np.zeros(len(index), dtype=bool)
-        far[seen] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
+        is_outlier = np.zeros(len(index), dtype=bool)
+        is_outlier[observed] = findings.outlying(errors.errors / errors.sd, noise / errors.sd)
         return [
             *(
                 findings.season(index, season.period, self._draws_of(season), log)
                 for season in self.structure.seasons()
             ),
-            *findings.jumps(index, steps, log),
-            *findings.outliers(index, far),
+            *findings.jumps(index, jump_sizes, log),
+            *findings.outliers(index, is_outlier),
         ]
 
     def _method_facts(self) -> dict[str, Any]:

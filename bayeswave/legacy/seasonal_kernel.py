@@ -1,4 +1,7 @@
-"""The variables of a saved decomposition with a period. Its sampler is gone."""
+"""The variables of a decomposition with a period, and the components that follow from them.
+
+Only a saved `SeasonalDecompositionFit` needs this.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +19,7 @@ from bayeswave.legacy.spline import spline_values
 
 
 class SeasonalKernel(RetiredKernel):
-    """The noise, the trend and each season."""
+    """The model of a trend, seasons and noise. `seen` lists the observed rows, `y` their values."""
 
     def __init__(self, parts: Structure, index: pd.Index) -> None:
         self.parts, self.time, self.seen = parts, time_coordinate(index), parts.seen
@@ -35,11 +38,11 @@ class SeasonalKernel(RetiredKernel):
         return seasonal_model(self.parts, self.coords, distributions)
 
     def trend_and_season(self, posterior: xr.Dataset) -> tuple[Array, Array]:
-        """Over (chain, draw, time). The second is the sum of all seasons."""
-        seasons = self.seasons[0].values(posterior)
+        """The trend and the sum of all seasons, each over (chain, draw, time)."""
+        total = self.seasons[0].values(posterior)
         for season in self.seasons[1:]:
-            seasons += season.values(posterior)
-        return spline_values(self.trend, posterior), seasons
+            total += season.values(posterior)
+        return spline_values(self.trend, posterior), total
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         trend, seasonal = (

@@ -1,4 +1,7 @@
-"""The PyMC model of a saved decomposition with a period."""
+"""The PyMC model of a decomposition with a period.
+
+Only a saved `SeasonalDecompositionFit` needs this, to build its `pymc_model`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +16,7 @@ from bayeswave.legacy.structural_model import season_values, trend_values
 def seasonal_model(
     parts: Structure, coords: Mapping[str, Any], distributions: Mapping[str, Any]
 ) -> Any:
-    """y = a smooth trend with rare jumps + slowly changing seasons + noise with heavy tails."""
+    """The model y = a smooth trend with rare jumps + slowly changing seasons + Student-t noise."""
     with new_model(coords, distributions) as model:
         trend = pm.Deterministic("trend", trend_values(parts.trend()), dims="time")
         seasonal = sum(season_values(season) for season in parts.seasons())

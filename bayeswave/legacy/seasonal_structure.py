@@ -1,4 +1,7 @@
-"""The priors of a decomposition with a period, as releases up to 36d1cc2 saved them."""
+"""The data and the priors of a decomposition with a period.
+
+Only a saved `SeasonalDecompositionFit` needs this. Its file holds one `Structure`.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +18,21 @@ from bayeswave.samplers.volatility import Knots
 @storable
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """All that is settled before sampling. `values` are on the working scale, with gaps."""
+    """Everything about the model that was fixed before sampling.
+
+    Attributes
+    ----------
+    values
+        The series after any logarithm, less any polynomial, and with any dither. Gaps are NaN.
+    periods
+        Each season's length in rows, from the shortest.
+    harmonics, resolutions
+        For each season, the attributes `harmonics` and `resolution` of its `Season`.
+    priors
+        The priors' hyperparameters, by name.
+    changing, correlated
+        Whether the noise's sd changes over time, and whether the noise is autocorrelated.
+    """
 
     values: Array
     periods: tuple[float, ...]
@@ -31,7 +48,7 @@ class Structure:
         return np.flatnonzero(~np.isnan(self.values))
 
     def trend(self) -> SplinePrior:
-        """The trend's prior. At first it may climb by its whole spread within a period."""
+        """The trend's prior. Over the longest period, the first slope adds an sd of mean_sd / 3."""
         priors = self.priors
         return SplinePrior(
             spans=np.ones(len(self.values) - 1),
@@ -44,22 +61,22 @@ class Structure:
         )
 
     def seasons(self) -> list[Season]:
-        """Each season's prior. The shortest is named season, and the next season2."""
-        parts = zip(self.periods, self.harmonics, self.resolutions, strict=True)
+        """Each season's prior. The shortest is named "season", the next "season2", and so on."""
+        by_season = zip(self.periods, self.harmonics, self.resolutions, strict=True)
         scale = self.priors["season_scale"] / 2
         return [
-            Season(f"season{i + 1 if i else ''}", len(self.values), *part, scale)
-            for i, part in enumerate(parts)
+            Season(f"season{i + 1 if i else ''}", len(self.values), *settings, scale)
+            for i, settings in enumerate(by_season)
         ]
 
     def noise(self) -> WalkingNoise:
-        """The noise's prior. Its heavy tails take the outliers."""
-        seen, shape = self.seen, self.priors["noise_rows"] / 2
-        count = fine_knots(len(seen)) if self.changing else 1
+        """The noise's prior. It is always Student-t, so that outliers do not distort the signal."""
+        observed, shape = self.seen, self.priors["noise_rows"] / 2
+        knot_count = fine_knots(len(observed)) if self.changing else 1
         return WalkingNoise(
-            Knots.at(seen / (len(self.values) - 1) * (count - 1), count),
+            Knots.at(observed / (len(self.values) - 1) * (knot_count - 1), knot_count),
             (shape, shape * self.priors["noise_scale"] ** 2),
             float(self.priors["noise_drift"]),
             heavy_tails=True,
-            lags=np.diff(seen, prepend=-1) if self.correlated else None,
+            lags=np.diff(observed, prepend=-1) if self.correlated else None,
         )

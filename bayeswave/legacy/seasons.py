@@ -1,10 +1,13 @@
-"""A season of any shape that changes slowly: the prior of `blocks.seasonal`.
+"""The prior of a season of any shape that changes slowly.
 
-    season[t] = (1 + growth(t)) * the sum over harmonics of a(t) cos + b(t) sin
+Only a saved `SeasonalDecompositionFit` needs this. With w = 2 pi / period::
 
-The growth and each amplitude are coarse wavelet functions of time, with normal coefficients. An
-amplitude's constant has the sd exp(log_size[harmonic]), and its details that times change[level].
-So harmonics that the data do not need vanish, and all share what is learned about change.
+    season[t] = (1 + growth(t)) * the sum over harmonics k of a_k(t) cos(k w t) + b_k(t) sin(k w t)
+
+The growth and each amplitude are coarse wavelet expansions in time, with normal coefficients. They
+are evaluated on a grid of cells, and are linear in between. An amplitude's constant term has the sd
+exp(log_size[k]), and its details have that sd times change[level]. So harmonics that the data do
+not need shrink to zero, and all harmonics share one estimate of how fast the season changes.
 """
 
 from collections.abc import Mapping
@@ -17,30 +20,44 @@ import numpy as np
 from bayeswave.core.typing import Array
 from bayeswave.samplers.varying import Functions
 
-#: The normal priors of the line, over the harmonic's log number, about which the log sizes lie:
-#: its height relative to the log of `scale`, and its slope. A corner or a step gives -2 or -1.
+#: Harmonic k has a log size near log(scale) + height + slope * log(k). These are the means and sds
+#: of the normal priors of (height, slope). A shape with a corner has slope -2, and with a step -1.
 LINE_MEAN, LINE_SD = np.array([0.0, -1.0]), np.array([2.0, 1.0])
 #: The sd of a log size about that line.
 SIZE_SD = 1.0
-#: The normal prior of the log size of the growth: about a tenth, and up to a tenfold rise.
+#: The (mean, sd) of the normal prior of the growth's log size. The size is typically about a tenth,
+#: but the prior allows the season to grow tenfold.
 GROWTH_PRIOR = (-2.5, 1.5)
-# The half-normal scale of the coarsest change. It halves with each level, as a random walk's does.
+# The half-normal scale of `change` at the coarsest level. It halves at each finer level, as the
+# details of a random walk do.
 _CHANGE = 0.5
-# An amplitude has at most 2^this coefficients, since the cost grows as their cube.
+# An amplitude has at most 2^_FINEST coefficients, since the cost grows as their cube.
 _FINEST = 5
+# The names of a season's variables, after its prefix.
 _PARTS = ("line", "log_size", "change", "amplitudes", "log_growth", "growth")
 
 
 def resolution_for(rows: int, period: float) -> int:
-    """The finest whose cells each hold a cycle and a half, so that harmonics stay apart."""
+    """The finest resolution whose cells span 1.5 cycles, so that harmonics are not confounded."""
     return int(np.clip(np.log2(rows / period / 1.5), 1, _FINEST))
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
-    """The prior of one season over so many `rows`. Its variables begin with its `name`.
+    """The prior of one season.
 
-    `scale` is the typical size of its first harmonic. Amplitudes have 2^resolution coefficients.
+    Attributes
+    ----------
+    name
+        The prefix of its variables' names.
+    rows, period
+        The lengths of the series and of one cycle, in rows.
+    harmonics
+        The number k of each harmonic in use.
+    resolution
+        Each amplitude has 2^resolution coefficients.
+    scale
+        The typical size of the first harmonic.
     """
 
     name: str
@@ -52,7 +69,7 @@ class Season:
 
     @cached_property
     def functions(self) -> Functions:
-        """The amplitudes' basis."""
+        """The wavelet basis of the amplitudes and of the growth."""
         return Functions(self.rows, self.resolution, "sym4", 0, np.ones(1))
 
     @cached_property
@@ -62,31 +79,33 @@ class Season:
 
     @property
     def change_sd(self) -> Array:
-        """The half-normal scale of each level's change."""
+        """The scale of the half-normal prior of `change`, for each level."""
         return _CHANGE * 0.5 ** np.arange(self.level.max() + 1)
 
     @cached_property
     def growth_sd(self) -> Array:
-        """The relative sd of the growth's details, which is that of a smooth curve."""
+        """The relative sd of the growth's details, which falls by level as for a smooth curve."""
         return 0.35**self.level
 
     @cached_property
     def line_design(self) -> Array:
-        """Over (harmonic, 2): what the line's height and slope multiply."""
+        """The design matrix of the log sizes' prior mean: 1 and log k, over (harmonic, 2)."""
         return np.column_stack([np.ones(len(self.harmonics)), np.log(self.harmonics)])
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """Its variables, with their dimensions."""
-        harmonic, level, basis, detail = (
+        """The season's variables, with their dimensions."""
+        harmonic, level, coefficient, detail = (
             f"{self.name}_{dim}" for dim in ("harmonic", "level", "coefficient", "detail")
         )
-        dims = ("line_part",), (harmonic,), (level,), (harmonic, "wave", basis), (), (detail,)
-        return {f"{self.name}_{part}": own for part, own in zip(_PARTS, dims, strict=True)}
+        dims = ("line_part",), (harmonic,), (level,), (harmonic, "wave", coefficient), (), (detail,)
+        return {
+            f"{self.name}_{part}": part_dims for part, part_dims in zip(_PARTS, dims, strict=True)
+        }
 
     @property
     def coords(self) -> dict[str, Any]:
-        """The labels of those dimensions."""
+        """The labels of the dimensions in `dims`."""
         return {
             "line_part": ["height", "slope"],
             "wave": ["cosine", "sine"],
@@ -97,29 +116,32 @@ class Season:
         }
 
     def waves(self, rows: Array) -> Array:
-        """Over (harmonic, wave, row)."""
+        """The cosine and the sine of each harmonic, over (harmonic, wave, row)."""
         angles = 2 * np.pi * np.outer(self.harmonics, rows % self.period) / self.period
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
     def grids(self, variables: Mapping[Any, Any]) -> tuple[Array, Array]:
         """The amplitudes over (..., harmonic, wave, cell), and 1 + growth over (..., cell)."""
-        own = {part: np.asarray(variables[f"{self.name}_{part}"]) for part in _PARTS}
-        change, matrix = own["change"][..., self.level], self.functions.matrix
-        relative = np.concatenate([np.ones_like(change[..., :1]), change], axis=-1)
-        sd = np.exp(own["log_size"])[..., None, None] * relative[..., None, None, :]
-        growth = np.exp(own["log_growth"])[..., None] * self.growth_sd * own["growth"]
-        return (own["amplitudes"] * sd) @ matrix.T, 1 + growth @ matrix[:, 1:].T
+        draws = {part: np.asarray(variables[f"{self.name}_{part}"]) for part in _PARTS}
+        change, matrix = draws["change"][..., self.level], self.functions.matrix
+        relative_sd = np.concatenate([np.ones_like(change[..., :1]), change], axis=-1)
+        sd = np.exp(draws["log_size"])[..., None, None] * relative_sd[..., None, None, :]
+        growth = np.exp(draws["log_growth"])[..., None] * self.growth_sd * draws["growth"]
+        return (draws["amplitudes"] * sd) @ matrix.T, 1 + growth @ matrix[:, 1:].T
 
     def values(self, variables: Mapping[Any, Any], rows: Array | None = None) -> Array:
         """The season over (..., row), from one state or from draws; by default at all rows."""
         rows = np.arange(self.rows) if rows is None else rows
         amplitudes, gain = self.grids(variables)
         amplitudes = amplitudes.reshape(*gain.shape[:-1], -1, gain.shape[-1])
-        left, _, share = self.functions.places(rows)
-        out = np.empty((*gain.shape[:-1], len(rows)))
-        for cell in np.unique(left):
-            own = np.flatnonzero(left == cell)
-            waves, hats = self.waves(rows[own]).reshape(-1, len(own)), (1 - share[own], share[own])
-            shape = sum(amplitudes[..., cell + i] @ waves * hats[i] for i in (0, 1))
-            out[..., own] = shape * sum(gain[..., [cell + i]] * hats[i] for i in (0, 1))
-        return out
+        left_cell, _, right_share = self.functions.places(rows)
+        season = np.empty((*gain.shape[:-1], len(rows)))
+        for cell in np.unique(left_cell):
+            in_cell = np.flatnonzero(left_cell == cell)
+            waves, weights = (
+                self.waves(rows[in_cell]).reshape(-1, len(in_cell)),
+                (1 - right_share[in_cell], right_share[in_cell]),
+            )
+            shape = sum(amplitudes[..., cell + i] @ waves * weights[i] for i in (0, 1))
+            season[..., in_cell] = shape * sum(gain[..., [cell + i]] * weights[i] for i in (0, 1))
+        return season

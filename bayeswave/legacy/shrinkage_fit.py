@@ -1,7 +1,12 @@
-"""A Bayesian shrinkage as releases up to 36d1cc2 saved it.
+"""The fit of a Bayesian `Shrinkage`, as releases up to 36d1cc2 saved it.
 
-Its members that observe rows had a noise and a spline of their own, and dithered values. The member
-whose draws are stored keeps that model. Any other is sampled when asked for, under the present one.
+Every file with a `BayesianShrinkageFit` needs this. That includes a Bayesian `Decomposition`
+without a period from those releases, which holds one.
+
+The fit is an average over members, and only the heaviest member's draws are stored. If that member
+is the spline, or has Student-t noise, or normal noise on rows that are not regular, it keeps the
+model it was sampled under: that of `row_noise`, `spline_prior` and `dither`. Any other member uses
+the present model, and is sampled when it is asked for.
 """
 
 from collections.abc import Mapping
@@ -28,28 +33,36 @@ from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.row_kernels import RowKernel, WaveletRowKernel
 from bayeswave.shrinkage.rows import Rows
 
-# A changing noise may begin far below its typical size. The prior's tail is heavy above.
+# A changing noise may begin far below its typical sd, so the prior of its first sd is centred at
+# this share of that. The prior's heavy upper tail still allows a larger one.
 _QUIET_START = 0.1
-# A typical jump of the spline, in sds of the series' typical step.
+# A typical jump of the spline is this many times the series' root mean square step.
 _JUMP = 4.0
 
 
 class _DitheredRows(Rows):
+    """The rows of a series, with the dither that the saved fit saw."""
+
     @cached_property
     def values(self) -> Array:
-        """Their values, dithered if the noise could shrink to nothing in places."""
-        free = self.family == "student" or (self.family == "normal" and self.kind == "changing")
-        return dithered(self.y[self.seen]) if free else self.y[self.seen]
+        """The observed values, dithered if the noise's sd could shrink to zero at some rows."""
+        can_vanish = self.family == "student" or (
+            self.family == "normal" and self.kind == "changing"
+        )
+        return dithered(self.y[self.seen]) if can_vanish else self.y[self.seen]
 
 
 class _Noise:
-    """What a `RowKernel` asks of its noise, whose scale counts for so many rows in its prior."""
+    """A `WalkingNoise` with the interface that a `RowKernel` expects of its noise.
+
+    The prior of its variance has the weight of `prior_rows` observations.
+    """
 
     def __init__(self, rows: Rows, prior_rows: float) -> None:
-        count = fine_knots(len(rows.seen)) if rows.kind == "changing" else 1
-        scale = rows.priors["noise_scale"] * (_QUIET_START if count > 1 else 1)
+        knot_count = fine_knots(len(rows.seen)) if rows.kind == "changing" else 1
+        scale = rows.priors["noise_scale"] * (_QUIET_START if knot_count > 1 else 1)
         self.prior = WalkingNoise(
-            Knots.at(rows.sites.share[rows.seen] * (count - 1), count),
+            Knots.at(rows.sites.share[rows.seen] * (knot_count - 1), knot_count),
             (prior_rows / 2, prior_rows / 2 * scale**2),
             float(rows.priors["noise_drift"]),
             heavy_tails=rows.family == "student",
@@ -59,22 +72,27 @@ class _Noise:
         self.coords = {"noise_step": np.arange(self.prior.knots.steps)}
 
     def effects(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        """The noise's deterministic variables, of which this noise has none."""
         return {}
 
     def errors(self, posterior: xr.Dataset, signal: Array) -> RowErrors:
+        """The innovations about `signal`, which is over (chain, draw, observed row)."""
         return self.prior.errors_in(self.values - signal, posterior)
 
     def observe(self, signal: Any) -> None:
+        """Add the noise's priors and the likelihood to the current PyMC model."""
         from bayeswave.legacy.row_model import observe
 
         observe(self.prior, signal, self.values)
 
 
 class _WaveletKernel(RetiredKernel, WaveletRowKernel):
-    """The wavelets are as they were."""
+    """A wavelet member with a `_Noise`. The prior of its coefficients is the present one."""
 
 
 class _SplineKernel(RetiredKernel, RowKernel):
+    """The spline member, whose priors are scaled by the series' root mean square step."""
+
     def __init__(self, rows: Rows) -> None:
         self.rows, self.noise = rows, _Noise(rows, rows.priors["spline_noise_rows"])
         steps, priors = np.diff(rows.without_outliers()), rows.priors
@@ -95,15 +113,15 @@ class _SplineKernel(RetiredKernel, RowKernel):
         return spline_values(self.prior, posterior)
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        found = super().recorded(posterior)
-        return found | {"mean": found["signal"].mean("time")}
+        variables = super().recorded(posterior)
+        return variables | {"mean": variables["signal"].mean("time")}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
-        place = self.coords["coefficient"]
+        places = self.coords["coefficient"]
         return super().labels | {
-            "coefficient_position": ("coefficient", place),
-            "coefficient_time": ("coefficient", self.rows.time_near(place)),
+            "coefficient_position": ("coefficient", places),
+            "coefficient_time": ("coefficient", self.rows.time_near(places)),
         }
 
 
@@ -123,6 +141,7 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
         return Job(self.estimator, self.y, self._kernel_of)
 
     def _kernel_of(self, **member: Any) -> Any:
+        """The kernel of a member: a retired one if its stored draws need that, else the present."""
         members, rows = self._members, self._members.rows
         is_stored = self.mixture.posterior.sizes["draw"] >= self.sampling.draws
         if is_stored and member == self._member:
@@ -131,14 +150,15 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
             if rows.family == "student" or (rows.family == "normal" and not members.regular):
                 return _WaveletKernel(rows, _Noise(rows, rows.priors["noise_rows"]), **member)
         priors = default_priors(rows.y, rows.kind, rows.family) | rows.priors
-        present = Rows(rows.y, rows.index, rows.sites, rows.family, rows.kind, priors)
-        return replace(members, rows=present).kernel_of(**member)
+        undithered = Rows(rows.y, rows.index, rows.sites, rows.family, rows.kind, priors)
+        return replace(members, rows=undithered).kernel_of(**member)
 
     @property
     def _has_a_memory_term(self) -> bool:
         return False
 
     def _row_errors(self, fitted: Array, sd: Array, shapes: dict[str, Any]) -> RowErrors:
+        """The innovations about the `fitted` values, given the noise's `sd` at the knots."""
         rows = self._members.rows
         sd = sd_between(sd, rows.sites.share[rows.seen])
         return errors_of(_Noise(rows, 1).prior, rows.values - fitted, sd, shapes)

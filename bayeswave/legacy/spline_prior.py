@@ -1,11 +1,15 @@
-"""The prior of `blocks.trend`: a smooth trend with rare jumps, in a form that NUTS can sample.
+"""The prior of a smooth trend with rare jumps.
 
-    slope[t] = (1 - damping) * slope[t - 1] + curvature * bends[t]
+A saved `SeasonalDecompositionFit` needs this for its trend, and a saved `BayesianShrinkageFit` if
+its stored member is the spline. For evenly spaced rows::
+
+    slope[t] = (1 - damping) * slope[t - 1] + curvature * most_curvature * white_noise[t]
     trend = first_level + the running sum of (slope + included * slab)
 
 Without damping this is the cubic smoothing spline (Wahba, 1978), and with full damping a random
-walk. The bends are white noise, held as its wavelet coefficients, among which the posterior is
-nearly independent.
+walk. The variable `bends` holds the wavelet coefficients of the white noise, which are nearly
+independent in the posterior, so that NUTS can sample them. The jumps, included * slab, have a
+spike-and-slab prior.
 """
 
 from dataclasses import dataclass
@@ -19,27 +23,31 @@ from bayeswave.samplers.tree_prior import Tree
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.interval import IntervalBasis, interval_basis
 
-# The number of jumps expected beforehand.
+# The prior expects about this many jumps in the whole series.
 _JUMPS = 0.5
-#: The curvature, as a share of its limit, and the damping have a Beta(this, 1) prior. A spline's
-#: degrees of freedom then have a density that falls as their square root.
+#: The curvature, as a share of its limit, and the damping have a Beta(SHARE_SHAPE, 1) prior. A
+#: spline's degrees of freedom then have a density that falls as their square root.
 SHARE_SHAPE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class SplinePrior:
-    """The prior of a trend at some places, which lie `spans` apart, in mean spans.
+    """The prior of a trend at a sequence of times, called places, which may be unevenly spaced.
 
     Attributes
     ----------
-    level, level_sd, slope_sd
-        The normal priors of the first level and of the first slope.
+    spans
+        The distances between neighbouring places, in units of the mean span.
+    level, level_sd
+        The mean and the sd of the normal prior of the first level.
+    slope_sd
+        The sd of the normal prior of the first slope, whose mean is zero.
     most_curvature
-        The largest sd of the slope's step.
+        The upper limit of the sd of the slope's increment over a unit of time.
     damped
-        Whether the slope may fade.
+        Whether the slope may decay towards zero.
     jump_size
-        That of a typical jump.
+        The size of a typical jump.
     """
 
     spans: Array
@@ -52,32 +60,32 @@ class SplinePrior:
 
     @cached_property
     def basis(self) -> IntervalBasis:
-        """The wavelet basis of the bends."""
+        """The wavelet basis in which the slope's increments are expressed."""
         return interval_basis(len(self.spans), get_wavelet("sym4"))
 
     @cached_property
     def tree(self) -> Tree:
-        """The jumps' prior: one level of coefficients without parents."""
+        """The spike-and-slab prior of the jumps, as a tree of one level without parents."""
         count = len(self.spans)
         return Tree.of(np.zeros(count, int), np.full(count, -2), (_JUMPS, count), self.jump_size)
 
     @cached_property
     def bend_sd(self) -> Array:
-        """The largest sd of the slope's step into each span."""
+        """The sd of the slope's increment into each span, when the curvature is at its limit."""
         return self.most_curvature * np.sqrt(self.lags)
 
     def persistence(self, damping: Any) -> Any:
-        """The share of the slope that each span keeps."""
+        """The share of the previous slope that each span keeps, under this damping."""
         return (1 - damping) ** self.lags
 
     @cached_property
     def lags(self) -> Array:
-        """From the middle of the last span to that of each."""
+        """The time from the middle of the previous span to the middle of each span."""
         return (self.spans + np.r_[0, self.spans[:-1]]) / 2
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """Its variables, with their dimensions."""
+        """The trend's variables, with their dimensions."""
         dims = {
             "first_level": (),
             "first_slope": (),
@@ -92,6 +100,11 @@ class SplinePrior:
 
     @property
     def coords(self) -> dict[str, Any]:
-        """The labels of those dimensions."""
-        spans = np.arange(len(self.spans))
-        return {"bend": spans, "coefficient": spans + 1, "level": [1], "parent": ["out", "in"]}
+        """The labels of the dimensions in `dims`."""
+        span_numbers = np.arange(len(self.spans))
+        return {
+            "bend": span_numbers,
+            "coefficient": span_numbers + 1,
+            "level": [1],
+            "parent": ["out", "in"],
+        }

@@ -1,4 +1,8 @@
-"""The fit: a posterior on the raw scale and one on the log scale, weighed."""
+"""The forecaster's fit: a weighted average of posteriors, with its forecasts and its checks.
+
+Every saved `BayesianForecastFit` needs this. The members of the average differ in their scale (raw
+or log), in whether a suspect last value is treated as missing, and in the length of their history.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,12 +34,22 @@ from bayeswave.time.axis import calendar_periods
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
-    """A `Forecaster` fitted by `bayes`. `draws` holds each member's pooled draws.
+    """A `Forecaster` fitted by `bayes`.
 
-    `scale_in_units` says whether ``priors["scale"]`` was converted for the log. Saved fits
-    without the field have their draws in the unconverted unit. Those without a `plan` have a
-    steady slope and season. Without `holidays_share_days`, the effects of two holidays on one day
-    add up.
+    Attributes
+    ----------
+    periods
+        The lengths of the seasons, in rows.
+    draws
+        Each member's draws, as `kernel.pooled_draws` gives them.
+    scale_in_units
+        Whether ``priors["scale"]`` was converted from the units of y for a member on the log scale.
+        In a file without this field it was not.
+    plan
+        What was detected in the series before sampling. A fit without one has a constant slope and
+        a constant season.
+    holidays_share_days
+        Whether two holidays on one day share that day. If not, their effects add up.
     """
 
     periods: tuple[float, ...]
@@ -50,8 +64,8 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
 
     @cached_property
     def _history(self) -> History:
-        forms = self.scale_in_units, self.holidays_share_days
-        return History(self.estimator, self.y, self.x, self.periods, self.plan, *forms)
+        conventions = self.scale_in_units, self.holidays_share_days
+        return History(self.estimator, self.y, self.x, self.periods, self.plan, *conventions)
 
     @cached_property
     def _kernels(self) -> list[ForecastKernel]:
@@ -61,33 +75,42 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
         return kernel.data_groups(posterior)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`fitted` is each row's median given its past, and `y` is drawn about it.
+        """The groups for ArviZ: each row's one-step median `fitted`, a replicate and a likelihood.
 
-        Only the members that learn from all rows have these, so they stand in for the rest.
+        Only the members that were fitted to all rows have these for every row. So each other member
+        is represented by the one of those that has its scale.
         """
         settings = self.mixture.settings
-        whole = np.array([settings.index({"scale": own["scale"]}) for own in settings])
-        members = whole[mixture.assign_members(self.weights, self.sampling).ravel()]
+        representative = np.array(
+            [settings.index({"scale": member_settings["scale"]}) for member_settings in settings]
+        )
+        members = representative[mixture.assign_members(self.weights, self.sampling).ravel()]
         rows, history = self._kernels[0].coords["row"], self._history
         rows = np.flatnonzero(history.lit(np.arange(len(history.y))))[rows]
-        y, size = over_time(history.y.column[rows], history.y.index[rows]), history.amplitude(rows)
+        y, amplitude = (
+            over_time(history.y.column[rows], history.y.index[rows]),
+            history.amplitude(rows),
+        )
         check_memory(4 * draws.size * len(y), "The whole answer", "Give keep_draws a number")
         fitted, predictive, density = np.empty((3, *draws.shape, len(y)))
-        for at in np.ndindex(draws.shape):
-            kernel, member = self._kernels[members[draws[at]]], members[draws[at]]
-            draw = one_draw(self.draws[member], int(draws[at]))
+        for position in np.ndindex(draws.shape):
+            kernel, member = self._kernels[members[draws[position]]], members[draws[position]]
+            draw = one_draw(self.draws[member], int(draws[position]))
             errors, sd = kernel.errors(draw)
             median = kernel.design.observed - errors
             values = np.array([median, median + sd * rng.standard_t(FREEDOM, len(y))])
-            fitted[at], predictive[at] = size * (np.exp(values) if kernel.design.log else values)
-            density[at] = kernel.log_likelihood(draw) - np.log(size)
+            fitted[position], predictive[position] = amplitude * (
+                np.exp(values) if kernel.design.log else values
+            )
+            density[position] = kernel.log_likelihood(draw) - np.log(amplitude)
         return WholeAnswer(
             {"fitted": over_draws(fitted, ("time",), y.coords)}, y, predictive, density
         )
 
     def _run_checks(self) -> list[checks.Check]:
-        whole = [len(settings) == 1 for settings in self.mixture.settings]
-        heaviest = int(np.argmax(self.weights * whole))
+        """Check the one-step errors of the heaviest member that was fitted to all rows."""
+        uses_all_rows = [len(settings) == 1 for settings in self.mixture.settings]
+        heaviest = int(np.argmax(self.weights * uses_all_rows))
         kernel = self._kernels[heaviest]
         index, calendar = (
             kernel.index,
@@ -103,23 +126,31 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
         )
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
+        """Simulate paths over (draw, step, 1), from `future` covariates over (step, column)."""
         members = mixture.assign_members(self.weights, self.sampling).ravel()
         history, damping = self._history, self.estimator.damping
         assert damping is not None  # such fits were saved with a number
         history.warn_of_new_holidays(len(future))
         time = len(history.y) + np.arange(len(future))
-        # Twilight follows the next lit row, or at the horizon the last.
-        lit = history.lit(time) | (time == time[-1]) & ~history.lit(time).any()
-        step = np.minimum(np.cumsum(lit) - lit, lit.sum() - 1)
-        future = np.hstack([future, history.known_columns(len(future))[len(history.y) :]])[lit]
+        # Only modelled rows are simulated, and at least one. Any other row takes the value of the
+        # next modelled row, or of the last if none follows, and then its own amplitude.
+        is_simulated = history.lit(time) | (time == time[-1]) & ~history.lit(time).any()
+        source_step = np.minimum(np.cumsum(is_simulated) - is_simulated, is_simulated.sum() - 1)
+        future = np.hstack([future, history.known_columns(len(future))[len(history.y) :]])[
+            is_simulated
+        ]
         paths = np.empty((len(members), len(future)))
-        for i, (kernel, draws) in enumerate(zip(self._kernels, self.draws, strict=True)):
-            if (members == i).any():
-                own = {name: values[members == i] for name, values in draws.items()}
-                paths[members == i] = future_paths(kernel, own, future, damping, rng)
-        return (paths[:, step] * history.amplitude(time))[..., None]
+        for member, (kernel, draws) in enumerate(zip(self._kernels, self.draws, strict=True)):
+            if (members == member).any():
+                member_draws = {name: values[members == member] for name, values in draws.items()}
+                paths[members == member] = future_paths(kernel, member_draws, future, damping, rng)
+        return (paths[:, source_step] * history.amplitude(time))[..., None]
 
     def _bounded(self, values: Array) -> Array:
+        """Clip forecasts at zero if the data are never negative.
+
+        A fit without a `plan`, or of a constant series, follows the base class's rule instead.
+        """
         if self.plan is None or not self.y.spread[0]:  # a constant has no scale for its noise
             return super()._bounded(values)
         return np.maximum(values, 0) if np.nanmin(self.y.values) >= 0 else values
@@ -134,6 +165,6 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
             "periods": periods,
             "scale": self._weights_by("scale"),
         }
-        if short := self.mixture.settings[-1].get("rows"):
-            facts["rows used for half of the paths"] = short
+        if short_history := self.mixture.settings[-1].get("rows"):
+            facts["rows used for half of the paths"] = short_history
         return facts | self._sampling_facts()

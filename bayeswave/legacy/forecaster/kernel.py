@@ -1,4 +1,7 @@
-"""The model on one scale: its variables, its errors and its likelihood."""
+"""One member of the forecaster's average: its variables, its one-step errors and its likelihood.
+
+Every saved `BayesianForecastFit` needs this.
+"""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +21,7 @@ from bayeswave.samplers.volatility import sd_at_knots, sd_between
 
 
 class ForecastKernel(RetiredKernel):
-    """Its variables are in units of the series' typical step."""
+    """The model on the raw or the log scale. Its variables are in units of `Design.unit`."""
 
     numbered_dims = ("effect", "gap")
 
@@ -53,26 +56,26 @@ class ForecastKernel(RetiredKernel):
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
         group = self.data.group
-        found = {
+        labels = {
             "effect_group": ("effect", np.array(self.coords["group"])[group]),
             "effect_position": ("effect", np.arange(len(group)) - np.searchsorted(group, group)),
         }
         if self.index is None:
-            return found
-        return found | {
+            return labels
+        return labels | {
             "time": ("row", self.index[self.coords["row"]]),
             "gap_time": ("gap", self.index[self.data.gaps]),
         }
 
     def deviations(self, posterior: Any, rows: slice = slice(None)) -> Array:
-        """z over (..., row)."""
+        """The series less its regression, z, over (..., row). Each draw fills the gaps."""
         effects, data = np.asarray(posterior["effects"]), self.data
         z = data.values[rows] - effects @ data.columns[:, rows]
         if len(data.gaps):
-            at = data.gaps - np.arange(len(self.y))[rows][0]
-            z[..., at[at >= 0]] += (np.asarray(posterior["gap_values"]) - data.values[data.gaps])[
-                ..., at >= 0
-            ]
+            positions = data.gaps - np.arange(len(self.y))[rows][0]
+            z[..., positions[positions >= 0]] += (
+                np.asarray(posterior["gap_values"]) - data.values[data.gaps]
+            )[..., positions >= 0]
         return z
 
     def errors(self, draw: Mapping[str, Array]) -> tuple[Array, Array]:
@@ -86,7 +89,10 @@ class ForecastKernel(RetiredKernel):
         return self.design.unit * errors[rows], self.design.unit * sd[rows]
 
     def log_likelihood(self, draw: Mapping[str, Array]) -> Array:
-        """Each observed row's log density, for one draw. On either scale it is that of y."""
+        """Each observed row's log density given its past, for one draw.
+
+        On the log scale it includes the Jacobian, so that it is always the density of y itself.
+        """
         errors, sd = self.errors(draw)
         constant = (
             math.lgamma((FREEDOM + 1) / 2)
@@ -97,15 +103,19 @@ class ForecastKernel(RetiredKernel):
         return density - self.design.observed if self.design.log else density
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        """The observed variable, and the log likelihood."""
+        """ArviZ's groups of the observed variable and of its log likelihood."""
         draws, shape = pooled_draws(posterior), posterior["noise_variance"].shape
-        values = [self.log_likelihood(one_draw(draws, d)) for d in range(len(draws["sd"]))]
+        log_likelihoods = [
+            self.log_likelihood(one_draw(draws, draw)) for draw in range(len(draws["sd"]))
+        ]
         observed = xr.DataArray(self.design.observed, {"row": self.coords["row"]})
-        return data_groups(self.design.observed_name, observed, np.reshape(values, (*shape, -1)))
+        return data_groups(
+            self.design.observed_name, observed, np.reshape(log_likelihoods, (*shape, -1))
+        )
 
 
 def pooled_draws(posterior: xr.Dataset) -> dict[str, Array]:
-    """What errors and paths need, over (draw, ...)."""
+    """The draws that errors and paths need, with the chains pooled. `sd` is over (draw, knot)."""
     names = [
         name
         for name in ("effects", "effect_variance", "weights", "gap_values")
@@ -116,5 +126,8 @@ def pooled_draws(posterior: xr.Dataset) -> dict[str, Array]:
 
 
 def one_draw(draws: Mapping[str, Array], draw: int | None = None) -> dict[str, Array]:
-    """One of the pooled draws; by default their mean."""
-    return {name: v.mean(axis=0) if draw is None else v[draw] for name, v in draws.items()}
+    """The pooled draw with this number, or by default the mean of all draws."""
+    return {
+        name: values.mean(axis=0) if draw is None else values[draw]
+        for name, values in draws.items()
+    }

@@ -1,4 +1,7 @@
-"""What was settled about a series before it was sampled."""
+"""What was detected in a series before sampling: peaks, outliers, shifts and periodic zeros.
+
+A saved `BayesianForecastFit` that has a `plan` needs this.
+"""
 
 from dataclasses import dataclass
 
@@ -9,26 +12,32 @@ from bayeswave.core.typing import Array
 from bayeswave.time.axis import describe_rows, describe_stamp
 from bayeswave.time.series import Series
 
-# A phase below this share of the brightest is mostly rounding error, and tells nothing of the day.
+# A phase whose amplitude is at most this share of the largest is not modelled, since its values are
+# mostly rounding error.
 _TWILIGHT = 0.05
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Rows are counted from the first that the fit learns from.
+    """The features of a series that its model treats as known. Rows count from the history's first.
 
     Attributes
     ----------
     peaks
-        Over (peak, 2): the period and the phase of each sharp peak.
-    outliers, shifts
-        The rows that leap and return, which the model takes for gaps; and those that leap and stay.
+        The period and the phase of each sharp seasonal peak, over (peak, 2).
+    outliers
+        The rows at which the series jumps and then returns. The model treats them as missing.
+    shifts
+        The rows at which the series jumps to a new level.
     doubted
-        The last observed row, if it leaps, since it may be either. Otherwise -1.
-    amplitude, spread
-        Over the phases of the shortest period: what the series is divided by, which is zero at
-        night; and, over those that are `lit`, the factor on the noise's sd.
+        The last observed row if the series jumps there, since that may be an outlier or a shift.
+        Otherwise it is -1.
+    amplitude
+        What the series is divided by at each phase of the shortest period. It is zero at phases
+        where the series always is, as solar power is at night.
+    spread
+        The factor on the noise's sd at each of the phases that are `lit`.
     """
 
     peaks: Array
@@ -40,16 +49,25 @@ class Plan:
 
     @property
     def outlier_share(self) -> float:
-        """The chance that the doubted row is an outlier, by how earlier leaps turned out."""
+        """The probability that the `doubted` row is an outlier.
+
+        It is Laplace's rule of succession on the earlier outliers and shifts, clipped to 0.25-0.75.
+        """
         share = (1 + len(self.outliers)) / (2 + len(self.outliers) + len(self.shifts))
         return float(np.clip(share, 0.25, 0.75))
 
     def lit(self, time: Array) -> Array:
-        """Which of these rows the model sees. For it a night is one step, from dusk to dawn."""
+        """Whether each of these rows is modelled, which it is unless its amplitude is near zero.
+
+        The other rows are removed, so that the model passes from dusk to dawn in one step.
+        """
         return _is_lit(self.amplitude, time)
 
     def modelled(self, y: Array, drop_last: bool) -> Array:
-        """The series that the model sees."""
+        """The `lit` rows of y divided by their amplitude, with NaN at the outliers.
+
+        With `drop_last`, the `doubted` row is NaN too.
+        """
         rows = np.flatnonzero(self.lit(np.arange(len(y))))
         y = y[rows] / self.amplitude[rows % len(self.amplitude)]
         y[self.outliers] = np.nan
@@ -58,30 +76,32 @@ class Plan:
         return y
 
     def findings(self, y: Series) -> list[str]:
-        """For a summary. `y` holds the rows that the fit learns from."""
-        found = []
+        """Describe the plan in sentences for a summary. `y` holds the rows of the history."""
+        sentences = []
         for rows, text in (
             (self.outliers, "Outliers at {} were left out."),
             (self.shifts, "The level shifts at {}."),
         ):
             if len(rows):
-                found.append(text.format(describe_rows(y.index, np.isin(np.arange(len(y)), rows))))
+                sentences.append(
+                    text.format(describe_rows(y.index, np.isin(np.arange(len(y)), rows)))
+                )
         if self.doubted >= 0:
-            found.append(
+            sentences.append(
                 f"The last value, at {describe_stamp(y.index[self.doubted])}, may be an outlier or "
                 f"a new level. {self.outlier_share:.0%} of the paths take it for an outlier."
             )
         if len(self.peaks):
-            latest = np.zeros(len(y), dtype=bool)
-            latest[
+            is_latest = np.zeros(len(y), dtype=bool)
+            is_latest[
                 len(y) - 1 - peak_columns(self.peaks, np.arange(len(y))[::-1]).argmax(axis=0)
             ] = True
-            found.append(
-                f"The season has sharp peaks, last seen at {describe_rows(y.index, latest)}."
+            sentences.append(
+                f"The season has sharp peaks, last seen at {describe_rows(y.index, is_latest)}."
             )
         if len(self.amplitude) > 1:
-            found.append("The series is always zero in part of its season, and is forecast so.")
-        return found
+            sentences.append("The series is always zero in part of its season, and is forecast so.")
+        return sentences
 
 
 def _is_lit(amplitude: Array, time: Array) -> Array:
@@ -89,5 +109,5 @@ def _is_lit(amplitude: Array, time: Array) -> Array:
 
 
 def peak_columns(peaks: Array, time: Array) -> Array:
-    """Over (row, peak), for `peaks` over (peak, 2): each one's period and phase."""
+    """Indicators over (row, peak) of the row in each cycle at which each of the `peaks` falls."""
     return 1.0 * ((time[:, None] - peaks[:, 1] + 1e-9) % peaks[:, 0] < 1)

@@ -1,8 +1,10 @@
-"""How a channel's values follow from a latent normal series: its skew, its bounds and its hours.
+"""The link from a latent normal series to a channel that is skewed, bounded or periodically zero.
 
-    value = amplitude[phase] * curve(latent), held within the bounds
+A saved `BayesianImputerFit` that has a `latent` needs this::
 
-A value at a bound says only that the latent series lay at or beyond it, as in Tobin (1958).
+    value = amplitude[phase] * curve(latent), clipped to the bounds
+
+A value at a bound is censored: the latent series lay at or beyond it, as in Tobin (1958).
 """
 
 from dataclasses import dataclass
@@ -16,7 +18,18 @@ from bayeswave.core.typing import Array
 @storable
 @dataclass(frozen=True, eq=False)
 class Link:
-    """The curve is straight between its knots, and beyond them has its mean slope."""
+    """The link of one channel.
+
+    Attributes
+    ----------
+    values, latents
+        The knots of the curve, on the two scales. The curve is linear between them, and continues
+        beyond them with its mean slope.
+    low, high
+        The bounds of the channel.
+    amplitude
+        The factor on the curve at each phase of a cycle.
+    """
 
     values: Array
     latents: Array
@@ -26,7 +39,7 @@ class Link:
 
     @property
     def curved(self) -> bool:
-        """Whether it is more than the identity."""
+        """Whether the curve is other than the identity."""
         return len(self.values) > 2 or not np.array_equal(self.values, self.latents)
 
     def size(self, rows: Array) -> Array:
@@ -34,29 +47,30 @@ class Link:
         return self.amplitude[rows % len(self.amplitude)]
 
     def latent(self, x: Array) -> Array:
-        """For a whole channel. It is NaN where the amplitude is zero."""
-        size = self.size(np.arange(len(x)))
-        return _along(x / np.where(size > 0, size, np.nan), self.values, self.latents)
+        """The latent values of a whole channel `x`. They are NaN where the amplitude is zero."""
+        amplitude = self.size(np.arange(len(x)))
+        return _along(x / np.where(amplitude > 0, amplitude, np.nan), self.values, self.latents)
 
     def value(self, latent: Array, rows: Array) -> Array:
-        """For latent values over (..., row)."""
+        """The channel's values at these rows, from latent values over (..., row)."""
         return np.clip(
             self.size(rows) * _along(latent, self.latents, self.values), self.low, self.high
         )
 
     def side(self, x: Array) -> Array:
-        """-1 or 1 where the latent series lies below or above `latent`, and else 0."""
+        """The side on which each value is censored: -1 at `low`, 1 at `high`, and otherwise 0."""
         return 1 * (x == self.high) - 1 * (x == self.low)
 
     def log_slope(self, x: Array) -> Array:
-        """The log Jacobian of `latent`."""
-        size = self.size(np.arange(len(x)))
-        size = np.where(size > 0, size, 1.0)
-        piece = np.clip(np.searchsorted(self.values, x / size) - 1, 0, len(self.values) - 2)
-        return np.log((np.diff(self.latents) / np.diff(self.values))[piece] / size)
+        """The log of the derivative of `latent` with respect to each value of a whole channel."""
+        amplitude = self.size(np.arange(len(x)))
+        amplitude = np.where(amplitude > 0, amplitude, 1.0)
+        piece = np.clip(np.searchsorted(self.values, x / amplitude) - 1, 0, len(self.values) - 2)
+        return np.log((np.diff(self.latents) / np.diff(self.values))[piece] / amplitude)
 
 
 def _along(at: Array, knots: Array, heights: Array) -> Array:
+    """Interpolate linearly between the knots, and extrapolate with the mean slope."""
     if len(knots) == 2 and np.array_equal(knots, heights):
         return at
     beyond = at - np.clip(at, knots[0], knots[-1])

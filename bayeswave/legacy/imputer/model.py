@@ -1,4 +1,7 @@
-"""The PyMC model of the imputer: a multiscale autoregression with change points."""
+"""The PyMC model of the imputer: a multiscale vector autoregression with change points.
+
+A saved `BayesianImputerFit` needs this only to build its `pymc_model`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +18,10 @@ from bayeswave.legacy.imputer.segments import WEIGHT_MEDIANS, WEIGHT_SD
 
 
 def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
-    """Each segment between changes has a regression of its own, which is integrated out."""
+    """The ``pm.Model`` of the change points, the gaps and the depths of the censored cells.
+
+    Each segment between change points has a regression of its own, which is integrated out.
+    """
     gaps, cells, shape = design.gaps, design.coords["cell"], design.x.shape
 
     def logp(
@@ -23,10 +29,11 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
     ) -> Any:
         x = pt.zeros(design.x.size)[cells].set(observed)[gaps].set(filled)
         x = x[design.censored].inc(design.sides * depths).reshape(shape)
-        # Past the first row, these normals only give the values a place, and are taken out again.
-        placeholder = pm.logp(pm.Normal.dist(0, FIRST_SD), filled) * (gaps >= shape[1])
-        beyond = pm.logp(pm.HalfNormal.dist(FIRST_SD), depths) * (design.censored >= shape[1])
-        return _log_evidence(design, x, change, prior_rows) - placeholder.sum() - beyond.sum()
+        # PyMC needs a prior for each unknown cell. After the first row, the regression supplies the
+        # cell's density, so the placeholder prior is subtracted again.
+        gap_prior = pm.logp(pm.Normal.dist(0, FIRST_SD), filled) * (gaps >= shape[1])
+        depth_prior = pm.logp(pm.HalfNormal.dist(FIRST_SD), depths) * (design.censored >= shape[1])
+        return _log_evidence(design, x, change, prior_rows) - gap_prior.sum() - depth_prior.sum()
 
     def random(
         change: Array,
@@ -57,16 +64,21 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
 
 
 def _log_evidence(design: Design, x: Any, change: Any, prior: Any) -> Any:
-    """The sum of `segments.evidence` as a tensor, with the Jacobian of the whitening."""
-    (rows, n), whitener = design.x.shape, design.centring.whitener
-    sums, count = segment_sums(x, change, design.spread, whitener, design.ends)
-    features = len(whitener) - n
-    ridge = pt.diag(prior[np.repeat([0, 1], [features, n])])
-    logs = pt.log(pt.diagonal(pt.linalg.cholesky(sums + ridge), 0, 1, 2))
-    freedom = prior[1] + n + 1
-    before = (freedom - np.arange(n)) / 2
-    total = (pt.gammaln(before + count[:, None] / 2) - pt.gammaln(before)).sum(1)
-    total -= n * logs[:, :features].sum(1) + (freedom + count) * logs[:, features:].sum(1)
-    total += n * (features * pt.log(prior[0]) + freedom * pt.log(prior[1])) / 2
+    """The log marginal likelihood of the completed table `x`, given its first row, as a tensor.
+
+    It is the sum of `segments.evidence` over the segments, plus the log Jacobian of the whitening.
+    """
+    (rows, channels), whitener = design.x.shape, design.centring.whitener
+    sums, segment_rows = segment_sums(x, change, design.spread, whitener, design.ends)
+    features = len(whitener) - channels
+    ridge = pt.diag(prior[np.repeat([0, 1], [features, channels])])
+    log_diagonal = pt.log(pt.diagonal(pt.linalg.cholesky(sums + ridge), 0, 1, 2))
+    freedom = prior[1] + channels + 1
+    prior_shapes = (freedom - np.arange(channels)) / 2
+    total = (pt.gammaln(prior_shapes + segment_rows[:, None] / 2) - pt.gammaln(prior_shapes)).sum(1)
+    total -= channels * log_diagonal[:, :features].sum(1) + (freedom + segment_rows) * log_diagonal[
+        :, features:
+    ].sum(1)
+    total += channels * (features * pt.log(prior[0]) + freedom * pt.log(prior[1])) / 2
     jacobian = np.log(np.diag(whitener)[features:]).sum()
-    return total.sum() + (rows - 1) * (jacobian - n / 2 * np.log(np.pi))
+    return total.sum() + (rows - 1) * (jacobian - channels / 2 * np.log(np.pi))
