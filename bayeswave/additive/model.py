@@ -18,6 +18,7 @@ from bayeswave.blocks.models import new_model
 from bayeswave.blocks.predictors import TENSORS, Declaration
 from bayeswave.blocks.sums import values_of
 from bayeswave.blocks.term_values import DeclaredTerms, table_of
+from bayeswave.blocks.timeline import TimeUpdater
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
@@ -71,7 +72,7 @@ def additive_model(
     frame = composition.frame
     with new_model(coords, renamed(composition, distributions)) as model:
         timeline = pm.Data("timeline", np.arange(frame.rows), dims="time")
-        timeline.tag.bayeswave_follower = _AdditiveTimeSetter(composition)
+        _AdditiveTimeUpdater(composition).attach_to(timeline)
         covariates = table_of(frame)
         if frame.x:
             covariates = pm.Data("covariates", covariates)
@@ -211,11 +212,8 @@ def _exponential_of(distribution: Any, parameter_names: list[str]) -> Callable[.
 
 
 @dataclass(frozen=True, eq=False)
-class _AdditiveTimeSetter:
-    """Moves an additive model to new time stamps and covariates, on behalf of `set_time`.
-
-    It is kept in a tag of the model's `timeline`, where it survives ``pm.do`` and pickling.
-    """
+class _AdditiveTimeUpdater(TimeUpdater):
+    """Moves an additive model to new time stamps and covariates, on behalf of `set_time`."""
 
     composition: Composition
 

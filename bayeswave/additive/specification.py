@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeswave.additive.settings import AdditiveSettings, named_terms
+from bayeswave.core.checks import numeric_bounds
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -68,7 +69,7 @@ class Specification:
         """Check the data against the settings, and complete the settings from the data."""
         terms, scale = named_terms(settings)
         bounds = settings.bounds or (None, None)
-        lower, upper = _with_infinities(bounds)
+        lower, upper = numeric_bounds(bounds)
         y.refuse(
             (y.values < lower) | (y.values > upper),
             f"lies outside the bounds {bounds}",
@@ -96,19 +97,13 @@ class Specification:
     def bounded_family(self) -> Family:
         """Make the family, with its bounds after any logarithm."""
         family = FAMILIES[self.family]
-        lower, upper = _with_infinities(self.bounds)
+        lower, upper = numeric_bounds(self.bounds)
         if self.log:
             lower = np.log(lower) if lower > 0 else -np.inf
             upper = np.log(upper)
         if family.LINK != "identity" and lower <= 0:
             lower = -np.inf  # these families have no negative values to censor
         return family((lower, upper))
-
-
-def _with_infinities(bounds: tuple[float | None, float | None]) -> tuple[float, float]:
-    """Replace a missing bound by an infinite one."""
-    lower, upper = bounds
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
 def resolution_of(values: Array, spread: float) -> float:

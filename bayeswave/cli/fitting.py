@@ -124,7 +124,7 @@ def _fit_and_write_each(
 def _fit_in_parallel(estimator: Any, arguments: dict[Any, Any], running: RunOptions) -> ManyFits:
     """Call `fit_many`, and pass on its warnings except the one that counts the failures."""
     with ExitStack() as stack:
-        client = running.scheduler and stack.enter_context(_dask_client(running.scheduler))
+        client = stack.enter_context(_dask_client(running.scheduler)) if running.scheduler else None
         with caught_warnings() as caught:
             fits = fit_many(estimator, arguments, client=client, **fit_options(running))
     if fits.errors:

@@ -15,6 +15,8 @@ from bayeswave.time.parsing.dates import is_date
 
 # Probabilities are written with this many decimals.
 _DECIMALS = 6
+# Spreadsheets put this at the start of a file that they save as UTF-8.
+_BYTE_ORDER_MARK = "\ufeff"
 
 
 def classify_standard_input(fit: Any, delay: int, reading: ReadOptions) -> None:
@@ -68,16 +70,13 @@ def _split_lines() -> Iterator[tuple[int, list[str], str]]:
     The first such line decides the separator: a tab, a semicolon, a comma, or else white space.
     """
     separator = ""
-    for line_number, line in enumerate(sys.stdin, 1):
+    for line_number, text in enumerate(sys.stdin, 1):
+        line = text.removeprefix(_BYTE_ORDER_MARK)
         if not line.strip():
             continue
         if not separator:
             separator = next((mark for mark in "\t;," if mark in line), " ")
-        if separator == " ":
-            fields = line.split()
-        else:
-            without_byte_order_mark = line.lstrip("\ufeff")
-            fields = next(csv.reader([without_byte_order_mark], delimiter=separator))
+        fields = line.split() if separator == " " else next(csv.reader([line], delimiter=separator))
         yield line_number, [field.strip() for field in fields], separator
 
 

@@ -87,3 +87,9 @@ def as_bounds(bounds: Any) -> tuple[float | None, float | None]:
     check_number("The lower of bounds", lower, optional=True)
     check_number("The upper of bounds", upper, above=lower, optional=True)
     return lower, upper
+
+
+def numeric_bounds(bounds: tuple[float | None, float | None] | None) -> tuple[float, float]:
+    """Return validated `bounds` as two numbers, with an infinity for a side that has no bound."""
+    lower, upper = bounds or (None, None)
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper

@@ -15,6 +15,7 @@ from bayeswave.additive.composition import Composition
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.kernel import pooled
 from bayeswave.additive.posterior import simulated
+from bayeswave.core.checks import numeric_bounds
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -24,7 +25,7 @@ from bayeswave.forecasting.composition import SizeComposition, occurrence_of, pa
 from bayeswave.forecasting.counts import CountForecastFit
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.innovations import OneStepPrediction, predict_one_step, select_draws
-from bayeswave.forecasting.preset import Preset, limits_of
+from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.sampling import ForecastKernel
 from bayeswave.forecasting.seasons import describe_periods
 from bayeswave.forecasting.settings import ForecastSettings
@@ -60,7 +61,7 @@ def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Pre
     def kernel_of(scale: str) -> Any:
         if {"scale": scale} == counts.MEMBER:
             return counts.job_of(estimator, y, preset.periods).kernel_of(scale)
-        return ForecastKernel(SizeComposition(preset, y, x, limits_of(estimator)))
+        return ForecastKernel(SizeComposition(preset, y, x, numeric_bounds(estimator.bounds)))
 
     return Job(
         estimator, [y, x], kernel_of, lambda: additive_member(preset), follows_likelihood=True

@@ -28,6 +28,7 @@ from bayeswave.additive.panel.posterior import require_unedited, stored_draw_num
 from bayeswave.additive.panel.series_draws import DrawsBySeries, SeriesDraws
 from bayeswave.additive.panel.sharing import Sharing
 from bayeswave.additive.panel.structure import Panel
+from bayeswave.core.checks import numeric_bounds
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
@@ -36,7 +37,7 @@ from bayeswave.forecasting import answers
 from bayeswave.forecasting.checks import check_one_step
 from bayeswave.forecasting.composition import SizeComposition, occurrence_of, paths_of
 from bayeswave.forecasting.panel_preset import panel_presets
-from bayeswave.forecasting.preset import Preset, limits_of
+from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.sampling import judged_future, sample_zeros
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.sweep import ForecastSweeper
@@ -63,7 +64,7 @@ def _panel_of(
     x: tuple[Series, ...],
 ) -> Panel:
     """Assemble the model of the series' sizes on these data."""
-    limits = limits_of(estimator)
+    limits = numeric_bounds(estimator.bounds)
     compositions = [
         SizeComposition(preset, single_series(y, series), covariates_of(x, series), limits)
         for series, preset in enumerate(presets)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeswave.additive.specification import Specification
+from bayeswave.core.checks import numeric_bounds
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -123,18 +124,12 @@ def _check_values(estimator: ForecastSettings, y: Series) -> None:
     """Raise `InputError` for values that contradict the settings `log` or `bounds`."""
     if estimator.log:
         y.refuse(y.values <= 0, "is not positive", "log=True needs positive values: leave it out.")
-    lower, upper = limits_of(estimator)
+    lower, upper = numeric_bounds(estimator.bounds)
     y.refuse(
         (y.values < lower) | (y.values > upper),
         f"lies outside the bounds {estimator.bounds}",
         "Correct the bounds, or clip the values to them.",
     )
-
-
-def limits_of(estimator: ForecastSettings) -> tuple[float, float]:
-    """The setting `bounds` as two numbers, with an infinity for a bound that is not given."""
-    lower, upper = estimator.bounds or (None, None)
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
 def _choose_scale(
@@ -171,7 +166,7 @@ def _size_specification(
     terms = Sum(tuple(term._settled(frame, z) for term in chosen))
     numbers = numbers_for_series(numbers_in(estimator.priors), values, scale, frequency)
     numbers |= numbers_for_seasons(terms, frame, numbers, phase_in=estimator.period is None)
-    lower, upper = limits_of(estimator)
+    lower, upper = numeric_bounds(estimator.bounds)
     return Specification(
         terms=terms,
         scale=Sum.of(NoiseProfile(period=_noise_period(seasons, frame), name="noise")),

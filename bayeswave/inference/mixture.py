@@ -1,7 +1,7 @@
 """The fit of a model average, whose posterior is a weighted mixture of its members' posteriors.
 
 Each draw of the mixture is a draw of one member, and members supply draws in proportion to their
-weights. The members are sampled and weighed in `averaging`, whose names are re-exported here.
+weights. The members are sampled and weighed in `averaging`.
 """
 
 from collections.abc import Sequence
@@ -15,9 +15,7 @@ import xarray as xr
 
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.inference.averaging import Average as Average
 from bayeswave.inference.averaging import Mixture, purpose_of
-from bayeswave.inference.averaging import with_progress as with_progress
 from bayeswave.inference.diagnostics import pooled
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit
@@ -137,10 +135,19 @@ class MixtureFit(BayesianFit):
     def _thin(self) -> int:
         return max(self.mixture.thins)
 
+    def _total_weights(self, *settings: str) -> dict[tuple[Any, ...], float]:
+        """The members' total weight for each combination of values of these settings.
+
+        Members that lack one of the settings are left out.
+        """
+        totals: dict[tuple[Any, ...], float] = {}
+        for member in self.members:
+            if set(settings) <= set(member.settings):
+                values = tuple(str(member.settings[name]) for name in settings)
+                totals[values] = totals.get(values, 0.0) + member.weight
+        return totals
+
     def _weights_by(self, setting: str) -> str:
         """The total weight of each value of a setting, as text for a summary."""
-        totals: dict[str, float] = {}
-        for member in self.members:
-            value = str(member.settings[setting])
-            totals[value] = totals.get(value, 0) + member.weight
-        return ", ".join(f"{value} {weight:.2f}" for value, weight in totals.items())
+        totals = self._total_weights(setting)
+        return ", ".join(f"{value} {weight:.2f}" for (value,), weight in totals.items())

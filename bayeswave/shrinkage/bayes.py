@@ -301,12 +301,8 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
 
     def _other_noise_weights(self) -> dict[str, float]:
         """The total weight of each noise model but the likeliest, by its description."""
-        totals: dict[str, float] = {}
-        for member in self.members:
-            if "noise" in member.settings:
-                name = "{noise} and {family}".format(**member.settings)
-                totals[name] = totals.get(name, 0.0) + member.weight
-        return totals
+        totals = self._total_weights("noise", "family")
+        return {f"{noise} and {family}": weight for (noise, family), weight in totals.items()}
 
     def _method_facts(self) -> dict[str, Any]:
         return self._noise_facts() | self._sampling_facts()

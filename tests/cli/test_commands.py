@@ -1,3 +1,4 @@
+import io
 import os
 import re
 import shutil
@@ -11,6 +12,9 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.cli.app import app, main
+from bayeswave.cli.options import ReadOptions
+from bayeswave.cli.streaming import classify_standard_input
+from tests.helpers import short_chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HOSTILE = "=1+<script>document.title='run'</script>"
@@ -141,6 +145,17 @@ def test_classify_answers_each_row_before_the_next_is_sent():
         assert process.stdout.readline().startswith("time,label")
         assert process.stdout.readline().startswith("noon,")
     assert process.returncode == 0
+
+
+def test_a_stream_of_one_channel_may_begin_with_a_byte_order_mark(monkeypatch, capsys):
+    signals, labels = bw.simulate.class_training("gaussian", seed=0)
+    with short_chains():
+        fit = bw.DynamicClassifier(levels=2).fit(
+            pd.Series(np.asarray(signals[0])[:, 0], name="a"), np.asarray(labels[0]), draws=8
+        )
+    monkeypatch.setattr(sys, "stdin", io.StringIO("\ufeffa\n0.5\n"))
+    classify_standard_input(fit, 0, ReadOptions())
+    assert capsys.readouterr().out.splitlines()[1].startswith("0,")
 
 
 @pytest.mark.browser
