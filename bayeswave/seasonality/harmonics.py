@@ -6,11 +6,11 @@ from bayeswave.core.typing import Array
 
 
 def paired_waves(angles: Array) -> Array:
-    """From angles over (row, harmonic): each harmonic's cosine and then its sine, as columns."""
+    """Make the columns cos, sin, cos, sin, ... from angles in radians over (row, harmonic)."""
     return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(angles), -1)
 
 
 def cosines_then_sines(phase: Array, harmonics: Array) -> Array:
-    """Columns of cos(2 pi k phase) for each k among the `harmonics`, and then of the sines."""
+    """Make a column cos(2 pi k phase) for each k in `harmonics`, followed by the sines' columns."""
     angles = 2 * np.pi * np.outer(phase, harmonics)
     return np.hstack([np.cos(angles), np.sin(angles)])
