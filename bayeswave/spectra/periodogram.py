@@ -1,4 +1,12 @@
-"""The wavelet periodogram: raw, smoothed, corrected for bias, and repaired."""
+"""The wavelet periodogram of a locally stationary wavelet process, and its use as an estimate.
+
+The spectrum is estimated in four stages, each an array over (level, time, channel, channel):
+
+1. `raw_periodogram` takes the outer products of the undecimated details.
+2. `smooth` averages them over time.
+3. `correct` removes the leakage between levels.
+4. `repair` makes each matrix positive definite, which the correction does not guarantee.
+"""
 
 import math
 
@@ -12,51 +20,55 @@ from bayeswave.wavelets.filters import Wavelet
 from bayeswave.wavelets.multiresolution import modwt_array
 from bayeswave.wavelets.packets import delays, modwt_nodes, windows
 
-#: The least eigenvalue of a repaired matrix, for channels of unit variance.
+#: The smallest eigenvalue of a repaired matrix, for channels of unit variance.
 FLOOR = 1e-10
-_JACOBI_CHANNELS = 6
+# For matrices up to this size, Jacobi rotations are quicker than LAPACK.
+_MAX_JACOBI_CHANNELS = 6
+# An off-diagonal entry counts as zero once its square is below this share of the sum of squares.
+_JACOBI_TOLERANCE = 1e-26
 
 
 def coefficients(x: Array, wavelet: Wavelet, levels: int, align: bool = False) -> Array:
-    """Unit-norm periodic details over (level, time, channel), of values over (time, channel).
+    """The undecimated details over (level, time, channel), of values over (time, channel).
 
-    They have wavethresh's phase, which looks forward, unless `align` centres them.
+    The wavelets have unit norm and the boundary is periodic. The details are timed as in the R
+    package wavethresh, whose filters run forward in time, unless `align` centres each filter.
     """
     level = np.arange(1, levels + 1)
-    backward = modwt_array(x[::-1].T, wavelet, levels)[:, :-1]
-    shifts = (
-        delays(wavelet, modwt_nodes(levels))[:-1]
-        if align
-        else 2 ** (level - 1) * (wavelet.width - 2)
-    )
-    details = windows(backward, shifts, len(x))[:, :, ::-1] * 2 ** (level[:, None] / 2)
+    # The MODWT's filters run backward in time, so it is applied to the reversed series.
+    reversed_details = modwt_array(x[::-1].T, wavelet, levels)[:, :-1]
+    if align:
+        shifts = delays(wavelet, modwt_nodes(levels))[:-1]
+    else:
+        shifts = 2 ** (level - 1) * (wavelet.width - 2)
+    details = windows(reversed_details, shifts, len(x))[:, :, ::-1] * 2 ** (level[:, None] / 2)
     return np.ascontiguousarray(details.transpose(1, 2, 0))
 
 
 def raw_periodogram(details: Array) -> Array:
-    """The outer products of the coefficients."""
+    """The outer product of the channels' details, at each level and time."""
     return details[..., None] * details[..., None, :]
 
 
 def default_smoothing(rows: int) -> int:
-    """The half-width of the running mean."""
+    """The default half-width for `smooth`, which is the square root of the series' length."""
     return math.isqrt(rows)
 
 
 def smooth(periodogram: Array, half_width: int) -> Array:
-    """The flat mean of 2 * half_width + 1 rows, mirrored at the ends."""
+    """Take the running mean over 2 * half_width + 1 rows, with the ends mirrored."""
     return uniform_filter1d(periodogram, 2 * half_width + 1, axis=1, mode="mirror")
 
 
 def correct(periodogram: Array, wavelet: Wavelet) -> Array:
-    """Undo the leakage between levels, by the inverse of A."""
+    """Remove the leakage between levels, by multiplying by the inverse of `inner_products`."""
     return np.tensordot(np.linalg.inv(inner_products(wavelet, len(periodogram))), periodogram, 1)
 
 
 def repair(matrices: Array, floor: float = FLOOR) -> Array:
-    """The nearest matrices whose eigenvalues are at least `floor`."""
+    """Replace each symmetric matrix by the nearest one whose eigenvalues are at least `floor`."""
     size = matrices.shape[-1]
-    if size > _JACOBI_CHANNELS:
+    if size > _MAX_JACOBI_CHANNELS:
         values, vectors = np.linalg.eigh(matrices)
         return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
     out = np.array(matrices, order="C")
@@ -66,38 +78,46 @@ def repair(matrices: Array, floor: float = FLOOR) -> Array:
 
 @jit
 def floor_eigenvalues(matrices: Array, floor: float) -> None:
-    """`repair` in place by Jacobi rotations, which beat LAPACK on matrices this small."""
+    """Raise the eigenvalues of each symmetric matrix of (matrix, n, n) to `floor`, in place.
+
+    The cyclic Jacobi method rotates a copy `a` of the matrix until it is diagonal, and accumulates
+    the rotations in `v`. The matrix is then rebuilt as v max(a, floor) v'.
+    """
     n = matrices.shape[1]
     a, v = np.empty((n, n)), np.empty((n, n))
     for m in range(len(matrices)):
-        total = 0.0
+        sum_of_squares = 0.0
         for p in range(n):
             for q in range(n):
-                a[p, q], v[p, q] = matrices[m, p, q], p == q
-                total += a[p, q] ** 2
-        turned = True
-        while turned:
-            turned = False
+                a[p, q] = matrices[m, p, q]
+                v[p, q] = 1.0 if p == q else 0.0
+                sum_of_squares += a[p, q] ** 2
+        rotated = True
+        while rotated:
+            rotated = False
             for p in range(n):
                 for q in range(p):
-                    if not a[p, q] ** 2 > 1e-26 * total:
+                    # Written with `not`, so that a NaN is skipped and the loop ends.
+                    if not a[p, q] ** 2 > _JACOBI_TOLERANCE * sum_of_squares:
                         continue
-                    turned, gap = True, (a[q, q] - a[p, p]) / 2
+                    rotated = True
+                    # This is the smaller of the two rotations that make a[p, q] zero.
+                    gap = (a[q, q] - a[p, p]) / 2
                     tan = a[p, q] / (gap + math.copysign(math.sqrt(gap**2 + a[p, q] ** 2), gap))
                     cos = 1 / math.sqrt(1 + tan * tan)
-                    first, second = a[p, p] - tan * a[p, q], a[q, q] + tan * a[p, q]
+                    new_pp = a[p, p] - tan * a[p, q]
+                    new_qq = a[q, q] + tan * a[p, q]
                     for k in range(n):
-                        a[k, p], a[k, q] = (
-                            cos * (a[k, p] - tan * a[k, q]),
-                            cos * (a[k, q] + tan * a[k, p]),
-                        )
-                        v[k, p], v[k, q] = (
-                            cos * (v[k, p] - tan * v[k, q]),
-                            cos * (v[k, q] + tan * v[k, p]),
-                        )
+                        a_kp, a_kq = a[k, p], a[k, q]
+                        a[k, p] = cos * (a_kp - tan * a_kq)
+                        a[k, q] = cos * (a_kq + tan * a_kp)
+                        v_kp, v_kq = v[k, p], v[k, q]
+                        v[k, p] = cos * (v_kp - tan * v_kq)
+                        v[k, q] = cos * (v_kq + tan * v_kp)
                     for k in range(n):
                         a[p, k], a[q, k] = a[k, p], a[k, q]
-                    a[p, p], a[q, q], a[p, q], a[q, p] = first, second, 0.0, 0.0
+                    a[p, p], a[q, q] = new_pp, new_qq
+                    a[p, q] = a[q, p] = 0.0
         for p in range(n):
             for q in range(p + 1):
                 entry = 0.0

@@ -1,4 +1,9 @@
-"""The wavelet power spectrum, tested against red noise."""
+"""The wavelet power spectrum, tested against red noise (Torrence and Compo, 1998).
+
+Under a Gaussian AR(1) null, the power at a point is its mean times chi-square(d) / d. Here d is 2
+for a complex wavelet and 1 for a real one. The mean power over time is given the same form, with an
+effective d that allows for the correlation between times.
+"""
 
 from collections.abc import Sequence
 
@@ -9,10 +14,13 @@ from scipy import fft, special
 from bayeswave.core.checks import check_prob
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.spectra.red_noise import lag_one_memory, red_spectrum
-from bayeswave.time.series import as_series
-from bayeswave.wavelets.continuous import Mother, get_mother
+from bayeswave.spectra.red_noise import lag_one_correlation, red_spectrum
+from bayeswave.time.series import Series, as_series
+from bayeswave.wavelets.continuous import MotherWavelet, get_mother
 from bayeswave.wavelets.cwt import cwt
+
+# The memory that the coefficients and the results are assumed to need, in floats a coefficient.
+_FLOATS_PER_COEFFICIENT = 3.5
 
 
 def wavelet_power(
@@ -22,30 +30,32 @@ def wavelet_power(
     *,
     prob: float = 0.95,
 ) -> xr.Dataset:
-    """The squared modulus of `cwt`, and where red noise would rarely reach it.
+    """The wavelet power, which is the squared modulus of `cwt`, with a test against red noise.
 
-    Each point is tested by itself, so in red noise patches cover a share 1 - `prob` of the map.
+    Each point is tested separately. So even in pure red noise, significant patches cover a share
+    1 - `prob` of the points.
 
     Parameters
     ----------
     x, wavelet, periods
-        As for `cwt`, for one channel or many.
+        These have the same meaning as in `cwt`. The series may have one channel or many.
     prob
         The probability that red noise stays under the threshold.
 
     Returns
     -------
     xarray.Dataset
-        `power` and `significant` over (period, time), the latter False within the cone `edge`.
-        Over period, the mean power of the `red_noise` with the series' variance and lag-one
-        correlation, and its `threshold`.
+        `power` and `significant` are over (period, time). `significant` is False within the cone
+        of influence, `edge`. Over period, `red_noise` is the mean power of an AR(1) process with
+        the series' variance and lag-one correlation, and `threshold` is its `prob` quantile.
 
-        Over period too, the `global_power`, which is the mean outside the cone, with its
-        `global_threshold` and `global_significant`. They are NaN and False where all is cone.
+        `global_power` is the mean power outside the cone at each period. It is tested by
+        `global_threshold` and `global_significant`. At a period that lies wholly in the cone, the
+        first two are NaN and the last is False.
 
-        `rectified_power` and `global_rectified_power` are divided by the scale, so that sines of
-        one amplitude peak alike. Their tests are the same, at `rectified_threshold` and
-        `global_rectified_threshold`.
+        `rectified_power` and `global_rectified_power` are divided by the scale, so that sinusoids
+        of equal amplitude have equal peaks. Their tests give the same results, with the thresholds
+        `rectified_threshold` and `global_rectified_threshold`.
 
     References
     ----------
@@ -60,40 +70,29 @@ def wavelet_power(
     True
     """
     check_prob(prob)
-    series, mother = as_series(x, "x"), get_mother(wavelet)
+    series = as_series(x, "x")
+    mother = get_mother(wavelet)
     series.require_squarable()
-    found = cwt(series, wavelet, periods)
-    check_memory(3.5 * found.size, "The power", "Give fewer periods")
-    power = (
-        (found.real**2 + found.imag**2).drop_vars(["remainder", "transform"]).drop_attrs(deep=False)
-    )
-    scales, outside = found["scale"].variable, ~found["edge"].variable
-    counted = outside.set_dims(dict(power.sizes)).transpose("period", "time", ...).to_numpy()
-    counted = counted.reshape(*counted.shape[:2], -1)
-    backgrounds = [(column.var(), lag_one_memory(column)) for column in series.values.T]
-    noises = np.array(
-        [
-            [
-                _in_red_noise(*own, mother, scale, counted[j, :, k])
-                for k, own in enumerate(backgrounds)
-            ]
-            for j, scale in enumerate(scales.to_numpy())
-        ]
-    )
-    dims = ("period",) if series.flat else ("period", "channel")
-    red, of_mean = (
-        xr.Variable(dims, own[:, 0] if series.flat else own) for own in np.moveaxis(noises, 2, 0)
-    )
-    freedom = 1 if mother.real else 2
-    threshold = red * special.chdtri(freedom, 1 - prob) / freedom
-    significant = (power.variable > threshold) & (threshold > 0) & outside
-    count = outside.sum("time")
-    global_power = (power.variable * outside).sum("time") / count.where(count > 0)
-    global_threshold = red * of_mean.copy(data=special.chdtri(of_mean.data, 1 - prob)) / of_mean
+    coefficients = cwt(series, wavelet, periods)
+    check_memory(_FLOATS_PER_COEFFICIENT * coefficients.size, "The power", "Give fewer periods")
+    power = coefficients.real**2 + coefficients.imag**2
+    power = power.drop_vars(["remainder", "transform"]).drop_attrs(deep=False)
+    scales = coefficients["scale"].variable
+    outside_cone = ~coefficients["edge"].variable
+    red_noise, global_df = _null_distributions(series, mother, scales, outside_cone)
+
+    pointwise_df = _pointwise_df(mother)
+    threshold = red_noise * special.chdtri(pointwise_df, 1 - prob) / pointwise_df
+    significant = (power.variable > threshold) & (threshold > 0) & outside_cone
+
+    count = outside_cone.sum("time")
+    global_power = (power.variable * outside_cone).sum("time") / count.where(count > 0)
+    global_quantile = global_df.copy(data=special.chdtri(global_df.data, 1 - prob))
+    global_threshold = red_noise * global_quantile / global_df
     variables = {
         "power": power,
         "significant": significant,
-        "red_noise": red,
+        "red_noise": red_noise,
         "threshold": threshold,
         "global_power": global_power,
         "global_threshold": global_threshold,
@@ -106,23 +105,53 @@ def wavelet_power(
     return xr.Dataset(variables, attrs={"prob": prob, "wavelet": mother.name, "name": series.label})
 
 
-def _in_red_noise(
-    variance: float, memory: float, mother: Mother, scale: float, counted: Array
-) -> tuple[float, float]:
-    """The mean power of a red noise; and the freedom of its mean over time.
+def _pointwise_df(mother: MotherWavelet) -> int:
+    """The chi-square degrees of freedom of the power of one coefficient."""
+    return 1 if mother.is_real else 2
 
-    The spectrum is summed under the filter, not read at its centre. The degrees of freedom are
-    Satterthwaite's, for the mean over the rows that are `counted`.
+
+def _null_distributions(
+    series: Series, mother: MotherWavelet, scales: xr.Variable, outside_cone: xr.Variable
+) -> tuple[xr.Variable, xr.Variable]:
+    """Fit red noise to each channel, and return both results of `_red_noise_power` for it.
+
+    Each is over `period`, and over `channel` if the series has that dimension.
     """
-    size = 2 * int(32 * scale + 32)
-    gain = mother.response(scale, size) ** 2
-    gain[size // 2 :] /= 2  # the highest frequency has no twin
-    spectrum = gain * red_spectrum(memory, size, len(gain))
-    mean = float(variance * (1 + mother.real) * spectrum.sum() / size)
+    ar1_fits = [(column.var(), lag_one_correlation(column)) for column in series.values.T]
+    mean_power = np.empty((len(scales), len(ar1_fits)))
+    global_df = np.empty_like(mean_power)
+    for j, (scale, counted) in enumerate(zip(scales.data, outside_cone.data, strict=True)):
+        for k, (variance, correlation) in enumerate(ar1_fits):
+            mean_power[j, k], global_df[j, k] = _red_noise_power(
+                variance, correlation, mother, scale, counted
+            )
+    if series.flat:
+        return xr.Variable("period", mean_power[:, 0]), xr.Variable("period", global_df[:, 0])
+    dims = ("period", "channel")
+    return xr.Variable(dims, mean_power), xr.Variable(dims, global_df)
+
+
+def _red_noise_power(
+    variance: float, correlation: float, mother: MotherWavelet, scale: float, counted: Array
+) -> tuple[float, float]:
+    """The expected power of red noise at one scale, and the degrees of freedom of its time mean.
+
+    The expectation integrates the AR(1) spectrum under the wavelet's filter, rather than reading it
+    at the filter's centre. The degrees of freedom are Satterthwaite's, for the mean over the n rows
+    at which `counted` is True: d n^2 / sum_{s, t} |rho(s - t)|^2, where d is that of one point and
+    rho is the coefficients' autocorrelation. They are NaN if no row is counted.
+    """
+    size = 2 * int(32 * scale + 32)  # a grid of frequencies that resolves the filter
+    squared_gain = mother.response(scale, size) ** 2
+    squared_gain[size // 2 :] /= 2  # the Nyquist frequency has no negative counterpart
+    spectrum = squared_gain * red_spectrum(correlation, size, len(squared_gain))
+    sides = 2 if mother.is_real else 1  # a real wavelet passes the negative frequencies too
+    mean_power = float(variance * sides * spectrum.sum() / size)
     if not counted.any() or not spectrum.any():
-        return mean, np.nan
+        return mean_power, np.nan
     lags = min(size // 2, len(counted))
-    correlation = size * fft.ifft(spectrum, size)[:lags] / spectrum.sum()
-    squares = (correlation.real if mother.real else np.abs(correlation)) ** 2
-    pairs = fft.irfft(np.abs(fft.rfft(counted, 2 * len(counted))) ** 2)[:lags]
-    return mean, float((2 - mother.real) * counted.sum() ** 2 / (2 * pairs @ squares - pairs[0]))
+    rho = size * fft.ifft(spectrum, size)[:lags] / spectrum.sum()
+    squared_rho = (rho.real if mother.is_real else np.abs(rho)) ** 2
+    pairs_at_lag = fft.irfft(np.abs(fft.rfft(counted, 2 * len(counted))) ** 2)[:lags]
+    sum_over_pairs = 2 * pairs_at_lag @ squared_rho - pairs_at_lag[0]
+    return mean_power, float(_pointwise_df(mother) * counted.sum() ** 2 / sum_over_pairs)

@@ -1,7 +1,8 @@
-"""Memory for large outputs.
+"""Reuse of the memory that holds the output of a large transform.
 
-Half the time of a large undecimated transform goes to the system's clearing of fresh pages. The
-allocator reuses freed blocks only up to 32 MB, so the last one of up to 128 MB is kept here.
+A large undecimated transform spends half of its time waiting for the operating system to clear
+fresh pages. The allocator reuses freed blocks only up to 32 MB, so this module keeps the most
+recently freed block of 32 to 128 MB for the next output of the same size.
 """
 
 import math
@@ -12,23 +13,27 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 
-_LEAST_FLOATS, _MOST_FLOATS = 4_000_000, 16_000_000
-_freed: deque[Array] = deque(maxlen=1)
+# 32 MB. The allocator already reuses smaller blocks.
+_MIN_KEPT_FLOATS = 4_000_000
+# 128 MB. This bounds the memory that stays in use after a result is deleted.
+_MAX_KEPT_FLOATS = 16_000_000
+_freed_blocks: deque[Array] = deque(maxlen=1)
 
 
-def output(*shape: int) -> Array:
-    """Like ``np.empty``. The memory can be handed out again once no view of it is left."""
+def empty_output(*shape: int) -> Array:
+    """Allocate like ``np.empty``, in memory that can be reused once no view of it is left."""
     size = math.prod(shape)
-    if not _LEAST_FLOATS <= size <= _MOST_FLOATS:
+    if not _MIN_KEPT_FLOATS <= size <= _MAX_KEPT_FLOATS:
         return np.empty(shape)
     try:
-        block = _freed.pop()
+        block = _freed_blocks.pop()
     except IndexError:
         block = np.empty(size)
     if len(block) != size:
         block = np.empty(size)
-    # A view holds the array that wraps a foreign buffer, so every view keeps this one alive.
-    lease = np.frombuffer(block.data)
-    release = weakref.finalize(lease, _freed.append, block)
-    release.atexit = False  # or it would run at exit, while the result is still in use
-    return lease.reshape(shape)
+    # NumPy makes an array that wraps a foreign buffer the base of all its views. The wrapper is
+    # therefore finalised only after the last view has gone.
+    wrapper = np.frombuffer(block.data)
+    release = weakref.finalize(wrapper, _freed_blocks.append, block)
+    release.atexit = False  # otherwise it would run at exit, while the result is still in use
+    return wrapper.reshape(shape)

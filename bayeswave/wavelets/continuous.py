@@ -1,4 +1,9 @@
-"""The continuous wavelet transform on plain arrays (Torrence and Compo, 1998)."""
+"""The continuous wavelet transform on plain arrays.
+
+The coefficients at scale s are the inverse Fourier transform of X(w) sqrt(2 pi s) Psi(s w), where X
+and Psi are the Fourier transforms of the series and of the mother wavelet. The numbers of tables
+and equations refer to Torrence and Compo (1998).
+"""
 
 import math
 from collections.abc import Callable
@@ -9,144 +14,192 @@ from scipy import fft
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.threads import both, worth_sharing
+from bayeswave.wavelets.threads import run_in_two_threads, worth_two_threads
 
-_MORLET_FREQUENCY, _PAUL_ORDER = 6.0, 4
-#: Periods in an octave, by default.
-VOICES = 12
+# The central angular frequency of the Morlet wavelet, as in Torrence and Compo.
+_MORLET_FREQUENCY = 6.0
+# The order of the Paul wavelet, as in Torrence and Compo.
+_PAUL_ORDER = 4
+# The zeros that a wavelet's length calls for are capped at this many times the series' length.
+_MAX_PADDING_RATIO = 4
+# This many further zeros are appended at every scale.
+_EXTRA_PADDING = 16
+# Scales up to the series' length divided by this share one padded length, and so one FFT.
+_SHARED_SCALE_DIVISOR = 100
+# The reconstruction constant is integrated from this log frequency upwards.
+_MIN_LOG_FREQUENCY = -8
+# That integral is a sum over this many points.
+_INTEGRATION_POINTS = 2000
+# Scales whose shortest period is below this many rows count as reaching the Nyquist period of 2.
+_NEAR_NYQUIST_PERIOD = 2.5
+# The weights of the finest scales are fitted over this many octaves below the Nyquist frequency.
+_FITTED_OCTAVES = 4
+# That fit uses this many frequencies.
+_FITTED_FREQUENCIES = 60
+# The fit ignores singular values below this share of the largest, as nearby scales are collinear.
+_FIT_RCOND = 0.01
 
 
 @dataclass(frozen=True)
-class Mother:
-    """A wavelet of their table 1.
+class MotherWavelet:
+    """A mother wavelet of table 1.
 
     Attributes
     ----------
-    spectrum
-        Its Fourier transform, at scale times angular frequency from 0 up.
-    highest
-        Where that has fallen to a billionth of its peak.
+    fourier_transform
+        Psi, as a function of scale times angular frequency, which must not be negative.
+    cutoff
+        The argument at which Psi has fallen to about a billionth of its peak.
     reach
-        The scales in time after which the wavelet is negligible.
-    period, folding
-        The Fourier period and the e-folding time of power at an end, over the scale.
+        The distance in time, as a multiple of the scale, beyond which the wavelet is negligible.
+    fourier_factor
+        The equivalent Fourier period divided by the scale.
+    e_folding
+        The e-folding time of the power from a jump at an end, divided by the scale.
+    is_real
+        Whether the wavelet is real. A complex one passes only positive frequencies.
     """
 
     name: str
-    spectrum: Callable[[Array], Array]
-    highest: float
+    fourier_transform: Callable[[Array], Array]
+    cutoff: float
     reach: float
-    period: float
-    folding: float
-    real: bool = False
+    fourier_factor: float
+    e_folding: float
+    is_real: bool = False
 
     def response(self, scale: float, size: int) -> Array:
-        """The filter of unit energy (equation 6), at those of `size` frequencies that it passes."""
-        count = min(size // 2, int(self.highest / scale * size / (2 * np.pi))) + 1
-        scaled = np.arange(count) * (2 * np.pi * scale / size)
-        return np.sqrt(2 * np.pi * scale) * self.spectrum(scaled)
+        """The frequency response at one scale, normalised to unit energy (equation 6).
+
+        It is given at the frequencies k / size, from k = 0 up to the cutoff or to the Nyquist
+        frequency, whichever comes first.
+        """
+        count = min(size // 2, int(self.cutoff / scale * size / (2 * np.pi))) + 1
+        scaled_frequencies = np.arange(count) * (2 * np.pi * scale / size)
+        return np.sqrt(2 * np.pi * scale) * self.fourier_transform(scaled_frequencies)
 
 
-MORLET = Mother(
+MORLET = MotherWavelet(
     "morlet",
     lambda w: np.pi**-0.25 * np.exp(-0.5 * (w - _MORLET_FREQUENCY) ** 2),
-    highest=12.5,
+    cutoff=12.5,
     reach=6.0,
-    period=4 * np.pi / (_MORLET_FREQUENCY + math.sqrt(2 + _MORLET_FREQUENCY**2)),
-    folding=math.sqrt(2),
+    fourier_factor=4 * np.pi / (_MORLET_FREQUENCY + math.sqrt(2 + _MORLET_FREQUENCY**2)),
+    e_folding=math.sqrt(2),
 )
-PAUL = Mother(
+PAUL = MotherWavelet(
     "paul",
     lambda w: (
         (2 * w) ** _PAUL_ORDER
         * np.exp(-w)
         / math.sqrt(_PAUL_ORDER * math.factorial(2 * _PAUL_ORDER - 1))
     ),
-    highest=33.0,
+    cutoff=33.0,
     reach=16.0,
-    period=4 * np.pi / (2 * _PAUL_ORDER + 1),
-    folding=math.sqrt(0.5),
+    fourier_factor=4 * np.pi / (2 * _PAUL_ORDER + 1),
+    e_folding=math.sqrt(0.5),
 )
-MEXICAN_HAT = Mother(
+MEXICAN_HAT = MotherWavelet(
     "mexican_hat",
     lambda w: w**2 * np.exp(-0.5 * w**2) / math.sqrt(math.gamma(2.5)),
-    highest=7.2,
+    cutoff=7.2,
     reach=7.0,
-    period=2 * np.pi / math.sqrt(2.5),
-    folding=math.sqrt(2),
-    real=True,
+    fourier_factor=2 * np.pi / math.sqrt(2.5),
+    e_folding=math.sqrt(2),
+    is_real=True,
 )
-_MOTHERS = {"morlet": MORLET, "paul": PAUL} | dict.fromkeys(
-    ["mexicanhat", "mexh", "dog", "ricker"], MEXICAN_HAT
-)
+_MOTHERS = {
+    "morlet": MORLET,
+    "paul": PAUL,
+    "mexicanhat": MEXICAN_HAT,
+    "mexh": MEXICAN_HAT,
+    "dog": MEXICAN_HAT,
+    "ricker": MEXICAN_HAT,
+}
 
 
-def get_mother(name: str) -> Mother:
-    """By its name, in any letter case."""
-    found = _MOTHERS.get("".join(filter(str.isalpha, str(name))).lower())
-    if found is None:
+def get_mother(name: str) -> MotherWavelet:
+    """Look up a mother wavelet by the letters of its name, in upper or lower case."""
+    letters = "".join(filter(str.isalpha, str(name))).lower()
+    if letters not in _MOTHERS:
         raise InputError(f"wavelet={name!r} is unknown. Use 'morlet', 'paul' or 'mexican_hat'.")
-    return found
+    return _MOTHERS[letters]
 
 
-def padded_size(rows: int, mother: Mother, scale: float) -> int:
-    """A quick length for the FFT, with enough zeros that one end does not wrap to the other."""
-    return int(fft.next_fast_len(rows + int(min(mother.reach * scale, 4 * rows)) + 16, real=True))
+def padded_size(rows: int, mother: MotherWavelet, scale: float) -> int:
+    """A length at which the FFT is fast, with enough zeros that the wavelet does not wrap round."""
+    padding = int(min(mother.reach * scale, _MAX_PADDING_RATIO * rows)) + _EXTRA_PADDING
+    return int(fft.next_fast_len(rows + padding, real=True))
 
 
-def cwt_array(centred: Array, mother: Mother, scales: Array) -> Array:
-    """The coefficients over (scale, time), by equation 4."""
-    rows, out = len(centred), np.empty((len(scales), len(centred)), dtype=complex)
-    # Scales up to a hundredth of the series share one length, and so one FFT of it.
-    steps = np.maximum(rows / 100, 2.0 ** np.ceil(np.log2(scales)))
-    sizes = [padded_size(rows, mother, step) for step in steps]
+def cwt_array(centred: Array, mother: MotherWavelet, scales: Array) -> Array:
+    """The complex coefficients of one series with zero mean, over (scale, time) (equation 4)."""
+    rows = len(centred)
+    out = np.empty((len(scales), rows), dtype=complex)
+    # Scales are rounded up to choose their padding, so that the series needs few forward FFTs.
+    rounded_scales = np.maximum(rows / _SHARED_SCALE_DIVISOR, 2.0 ** np.ceil(np.log2(scales)))
+    sizes = [padded_size(rows, mother, scale) for scale in rounded_scales]
     spectra = {size: fft.rfft(centred, size) / size for size in set(sizes)}
 
-    def fill(first: int, stride: int) -> None:
-        work = np.empty(max(sizes), dtype=complex)
+    def fill_scales(first: int, stride: int) -> None:
+        workspace = np.empty(max(sizes), dtype=complex)
         for j in range(first, len(scales), stride):
-            size, gain = sizes[j], mother.response(scales[j], sizes[j])
-            work[: len(gain)], work[len(gain) : size] = gain * spectra[size][: len(gain)], 0
-            if mother.real:
-                out[j] = fft.irfft(work[: size // 2 + 1], size, norm="forward")[:rows]
+            size = sizes[j]
+            gain = mother.response(scales[j], size)
+            workspace[: len(gain)] = gain * spectra[size][: len(gain)]
+            workspace[len(gain) : size] = 0
+            if mother.is_real:
+                out[j] = fft.irfft(workspace[: size // 2 + 1], size, norm="forward")[:rows]
             else:
-                out[j] = fft.ifft(work[:size], norm="forward", overwrite_x=True)[:rows]
+                out[j] = fft.ifft(workspace[:size], norm="forward", overwrite_x=True)[:rows]
 
-    if worth_sharing(2 * out.size):
-        both(lambda: fill(0, 2), lambda: fill(1, 2))
+    if worth_two_threads(2 * out.size):  # a complex number is two floats
+        run_in_two_threads(lambda: fill_scales(0, 2), lambda: fill_scales(1, 2))
     else:
-        fill(0, 1)
+        fill_scales(0, 1)
     return out
 
 
-def inverse_weights(mother: Mother, scales: Array) -> Array:
-    """The weights of the real parts in the sum that gives the series back (equation 11).
+def inverse_weights(mother: MotherWavelet, scales: Array) -> Array:
+    """The weights with which the coefficients' real parts sum to the series (equation 11).
 
-    The constant is the integral that their C_delta approximates. If the scales reach the shortest
-    period there is, those of the first octave also stand for the ones below it.
+    The weight of scale s is d(log s) / (C sqrt(s)). The constant C is computed as the integral that
+    Torrence and Compo's C_delta approximates. If the scales reach the Nyquist period, the weights
+    of the first octave are adjusted to make up for the finer scales that cannot be computed.
     """
     if len(scales) < 2:
         return np.zeros(len(scales))
-    logs, sides = np.linspace(-8, np.log(mother.highest), 2000), 1.0 if mother.real else 0.5
-    total = sides * np.sqrt(2 * np.pi) * mother.spectrum(np.exp(logs)).sum() * (logs[1] - logs[0])
-    weights = np.gradient(np.log(scales)) / np.sqrt(scales) / total
-    # Among sparse scales, none may pass its own period more than whole.
-    weights = np.minimum(
-        weights, 1 / (sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.exp(logs)).max())
-    )
-    if scales[0] * mother.period < 2.5:
-        frequencies, first = np.pi * 2 ** -np.linspace(0, 4, 60), scales <= 2 * scales[0]
-        gains = sides * np.sqrt(2 * np.pi * scales) * mother.spectrum(np.outer(frequencies, scales))
-        covered = frequencies * scales[-1] * mother.period > 8 * np.pi
+    # A complex wavelet passes only the positive frequency of a sinusoid, which is half of it.
+    passed_share = 1.0 if mother.is_real else 0.5
+    log_frequencies = np.linspace(_MIN_LOG_FREQUENCY, np.log(mother.cutoff), _INTEGRATION_POINTS)
+    spacing = log_frequencies[1] - log_frequencies[0]
+    psi = mother.fourier_transform(np.exp(log_frequencies))
+    constant = passed_share * np.sqrt(2 * np.pi) * psi.sum() * spacing
+    weights = np.gradient(np.log(scales)) / np.sqrt(scales) / constant
+
+    # Widely spaced scales get large weights, but none may amplify a sinusoid at its own period.
+    normalisation = passed_share * np.sqrt(2 * np.pi * scales)
+    weights = np.minimum(weights, 1 / (normalisation * psi.max()))
+
+    if scales[0] * mother.fourier_factor < _NEAR_NYQUIST_PERIOD:
+        # Bring the total gain at the high frequencies close to 1, by least squares.
+        frequencies = np.pi * 2 ** -np.linspace(0, _FITTED_OCTAVES, _FITTED_FREQUENCIES)
+        in_first_octave = scales <= 2 * scales[0]
+        gains = normalisation * mother.fourier_transform(np.outer(frequencies, scales))
+        # Only periods under a quarter of the longest are fitted. Others also lack coarser scales.
+        covered = frequencies * scales[-1] * mother.fourier_factor > 8 * np.pi
         if covered.any():
-            missing = (1 - gains @ weights)[covered]
-            weights[first] += np.linalg.lstsq(gains[np.ix_(covered, first)], missing, rcond=0.01)[0]
+            shortfall = (1 - gains @ weights)[covered]
+            design = gains[np.ix_(covered, in_first_octave)]
+            weights[in_first_octave] += np.linalg.lstsq(design, shortfall, rcond=_FIT_RCOND)[0]
     return weights
 
 
-def cone(rows: int, mother: Mother, scales: Array) -> Array:
-    """True over (scale, time) within the e-folding time of an end."""
-    edge = np.zeros((len(scales), rows), dtype=bool)
-    for flags, width in zip(edge, np.ceil(mother.folding * scales).astype(int), strict=True):
-        flags[:width] = flags[max(rows - width, 0) :] = True
-    return edge
+def cone_of_influence(rows: int, mother: MotherWavelet, scales: Array) -> Array:
+    """A mask over (scale, time) that is True within the e-folding time of either end."""
+    in_cone = np.zeros((len(scales), rows), dtype=bool)
+    widths = np.ceil(mother.e_folding * scales).astype(int)
+    for flags, width in zip(in_cone, widths, strict=True):
+        flags[:width] = True
+        flags[max(rows - width, 0) :] = True
+    return in_cone

@@ -1,4 +1,4 @@
-"""The labelled continuous transform, and its inverse."""
+"""The public continuous wavelet transform and its inverse, on labelled series."""
 
 import json
 from collections.abc import Sequence
@@ -13,38 +13,47 @@ from bayeswave.core.index_codec import encode_index
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.time.axis import own_unit
 from bayeswave.time.series import Series
-from bayeswave.wavelets.continuous import VOICES, cone, cwt_array, get_mother, inverse_weights
-from bayeswave.wavelets.layout import PERIOD_ATTRS
+from bayeswave.wavelets.continuous import cone_of_influence, cwt_array, get_mother, inverse_weights
+from bayeswave.wavelets.layout import PERIOD_ATTRS, duration_coordinate, transform_coordinate
 from bayeswave.wavelets.lazy import lazy_over_channels
-from bayeswave.wavelets.transforms import by_channel, name_of, read_complete
+from bayeswave.wavelets.transforms import channel_variable, read_complete, series_name
 
-_LEAST_ROWS = 4
+# The default periods run from 2 to half the length, so a shorter series would have none.
+_MIN_ROWS = 4
+# The default periods are spaced at this many to an octave.
+_PERIODS_PER_OCTAVE = 12
+# The Nyquist period of 2 rows, less an allowance for rounding.
+_MIN_PERIOD = 2 - 1e-9
+# The memory check allows two floats for each complex coefficient, and a tenth more.
+_FLOATS_PER_COEFFICIENT = 2.2
 
 
 @lazy_over_channels
 def cwt(
     x: SeriesLike, wavelet: str = "morlet", periods: Sequence[float] | Array | None = None
 ) -> xr.DataArray:
-    """The continuous wavelet transform of a series less its mean.
+    """The continuous wavelet transform of a series, after subtracting its mean.
 
     Parameters
     ----------
     x
-        A series without gaps; two dimensions mean (time, channel). A DataArray may have more.
+        A series without gaps. Two dimensions are read as (time, channel). A DataArray may have
+        further dimensions.
     wavelet
         ``"morlet"`` (frequency 6), ``"paul"`` (order 4) or ``"mexican_hat"``.
     periods
-        Fourier periods in time steps. By default twelve an octave, from 2 to half the length.
+        The Fourier periods, in time steps. By default there are twelve to an octave, from 2 up to
+        half the length of the series.
 
     Returns
     -------
     xarray.DataArray
-        Complex, over (period, time). White noise has a mean squared modulus equal to its variance.
-        `edge` is True within the cone of influence. `duration` is the period in the series' own
-        units, `scale` the wavelet's, and `remainder` what the periods leave of the series: its
-        mean and its slowest part, which `inverse` adds back.
+        Complex coefficients over (period, time). For white noise their mean squared modulus equals
+        the variance. The coordinate `edge` is True within the cone of influence, `duration` is the
+        period in the series' own units of time, and `scale` is the wavelet's scale. `remainder` is
+        the part of the series that the periods do not capture, such as its mean and its slowest
+        variation. `inverse` adds it back.
 
     References
     ----------
@@ -57,92 +66,106 @@ def cwt(
     16
     """
     series, values = read_complete(x)
-    mother, chosen = get_mother(wavelet), choose_periods(periods, series)
-    scales, count = chosen / mother.period, len(series.channels)
-    what = f"{len(chosen):,} periods of {values.size:,} values"
+    mother = get_mother(wavelet)
+    periods = choose_periods(periods, series)
+    scales = periods / mother.fourier_factor
+    channels = len(series.channels)
+    # With several channels, each is transformed into a temporary array and then copied.
+    temporary_size = len(series) if channels > 1 else 0
     check_memory(
-        2.2 * len(chosen) * (values.size + len(series) * (count > 1)), what, "Give fewer periods"
+        _FLOATS_PER_COEFFICIENT * len(periods) * (values.size + temporary_size),
+        f"{len(periods):,} periods of {values.size:,} values",
+        "Give fewer periods",
     )
-    if count == 1:
-        found = cwt_array(values[0] - values[0].mean(), mother, scales)[None]
+    if channels == 1:
+        coefficients = cwt_array(values[0] - values[0].mean(), mother, scales)[None]
     else:
-        found = np.empty((count, len(chosen), len(series)), dtype=complex)
-        for out, column in zip(found, values, strict=True):
+        coefficients = np.empty((channels, len(periods), len(series)), dtype=complex)
+        for out, column in zip(coefficients, values, strict=True):
             out[:] = cwt_array(column - column.mean(), mother, scales)
+    remainder = values - _sum_real_parts(inverse_weights(mother, scales), coefficients)
     record = {
-        "kind": "cwt",
+        "kind": "cwt",  # `is_continuous` relies on this key coming first
         "wavelet": mother.name,
-        "periods": chosen.tolist(),
+        "periods": periods.tolist(),
         "index": encode_index(series.index),
     }
-    coords = period_coordinates(chosen, series.index) | {
+    coords = period_coordinates(periods, series.index) | {
         "scale": ("period", scales),
-        "edge": (("period", "time"), cone(len(series), mother, scales)),
-        "remainder": by_channel(
-            values - _summed(inverse_weights(mother, scales), found), ("time",), series
-        ),
-        "transform": xr.Variable((), np.array(json.dumps(record), dtype=object)),
+        "edge": (("period", "time"), cone_of_influence(len(series), mother, scales)),
+        "remainder": channel_variable(remainder, ("time",), series),
+        "transform": transform_coordinate(record),
     }
-    coords |= {} if series.flat else {"channel": list(series.channels)}
-    variable = by_channel(found, ("period", "time"), series)
-    return xr.DataArray(variable, coords, name=name_of(series), attrs=variable.attrs)
+    if not series.flat:
+        coords["channel"] = list(series.channels)
+    variable = channel_variable(coefficients, ("period", "time"), series)
+    return xr.DataArray(variable, coords, name=series_name(series), attrs=variable.attrs)
 
 
 def is_continuous(coefficients: Any) -> bool:
-    """Whether these came from `cwt`."""
-    tag = getattr(coefficients, "coords", {}).get("transform")
-    return tag is not None and str(tag.item()).startswith('{"kind": "cwt"')
+    """Whether the coefficients came from `cwt`."""
+    record = getattr(coefficients, "coords", {}).get("transform")
+    return record is not None and str(record.item()).startswith('{"kind": "cwt"')
 
 
 def inverse_cwt(coefficients: xr.DataArray) -> xr.DataArray:
-    """The weighted sum of the real parts, and the remainder. A period left out counts as zero."""
+    """Rebuild the series as a weighted sum of the coefficients' real parts, plus the remainder.
+
+    A period that has been dropped from the coefficients counts as zero.
+    """
     record = json.loads(coefficients["transform"].item())
-    mother, periods = get_mother(record["wavelet"]), np.array(record["periods"])
-    found = coefficients if "period" in coefficients.dims else coefficients.expand_dims("period")
-    places = pd.Index(periods).get_indexer(found.indexes["period"])
-    if (places < 0).any() or found.isnull().any():
+    mother = get_mother(record["wavelet"])
+    all_periods = np.array(record["periods"])
+    if "period" not in coefficients.dims:
+        coefficients = coefficients.expand_dims("period")
+    positions = pd.Index(all_periods).get_indexer(coefficients.indexes["period"])
+    if (positions < 0).any() or coefficients.isnull().any():
         raise InputError(
             "coefficients holds NaN, or periods that cwt did not give. To leave some out, set "
             "them to zero: coefficients.where(keep, 0)."
         )
-    weights = xr.Variable("period", inverse_weights(mother, periods / mother.period)[places])
-    total = (found.variable.real * weights).sum("period", skipna=False)
-    total = total + found["remainder"].variable if "remainder" in found.coords else total
-    labels = {dim: found.indexes[dim] for dim in total.dims if dim in found.indexes}
-    units = {key: value for key, value in found.attrs.items() if key == "units"}
-    return xr.DataArray(total.transpose("time", ...), labels, name=found.name, attrs=units)
+    all_weights = inverse_weights(mother, all_periods / mother.fourier_factor)
+    weights = xr.Variable("period", all_weights[positions])
+    total = (coefficients.variable.real * weights).sum("period", skipna=False)
+    if "remainder" in coefficients.coords:
+        total = total + coefficients["remainder"].variable
+    labels = {dim: coefficients.indexes[dim] for dim in total.dims if dim in coefficients.indexes}
+    units = {key: value for key, value in coefficients.attrs.items() if key == "units"}
+    return xr.DataArray(total.transpose("time", ...), labels, name=coefficients.name, attrs=units)
 
 
 def choose_periods(periods: Any, series: Series) -> Array:
-    """Those given, checked and in rising order; or the default ones."""
-    if len(series) < _LEAST_ROWS:
-        raise InputError(f"{series.argument} has {len(series)} rows, and this needs {_LEAST_ROWS}.")
+    """Check and sort a user's periods, or make the default ones if `periods` is None."""
+    if len(series) < _MIN_ROWS:
+        raise InputError(f"{series.argument} has {len(series)} rows, and this needs {_MIN_ROWS}.")
     if periods is None:
-        return 2 * 2 ** (np.arange(int(VOICES * np.log2(len(series) / 4)) + 1) / VOICES)
+        octaves = np.log2(len(series) / 4)  # from a period of 2 to half the length
+        count = int(_PERIODS_PER_OCTAVE * octaves) + 1
+        return 2 * 2 ** (np.arange(count) / _PERIODS_PER_OCTAVE)
     try:
-        found = np.unique(np.asarray(periods, dtype=float))
+        ordered = np.unique(np.asarray(periods, dtype=float))
     except (TypeError, ValueError):
-        found = np.zeros(0)
-    if np.asarray(periods).dtype.kind == "m" or not (
-        len(found) and found[0] >= 2 - 1e-9 and np.isfinite(found[-1])
-    ):
+        ordered = np.zeros(0)
+    are_timedeltas = np.asarray(periods).dtype.kind == "m"
+    are_in_range = len(ordered) > 0 and ordered[0] >= _MIN_PERIOD and np.isfinite(ordered[-1])
+    if are_timedeltas or not are_in_range:
         raise InputError(
             "periods must be numbers of time steps, each at least 2: the shortest cycle that a "
             "series can show."
         )
-    return found
+    return ordered
 
 
 def period_coordinates(periods: Array, index: pd.Index) -> dict[str, Any]:
-    """`period` in steps, its `duration` in the series' own units, and `time`."""
-    size, unit = own_unit(index, float(np.median(periods)))
+    """The coordinates `time`, `period` in time steps, and `duration` in the index's units."""
     return {
         "period": ("period", periods, PERIOD_ATTRS),
         "time": time_coordinate(index),
-        "duration": ("period", periods * size, {"units": unit}),
+        "duration": duration_coordinate("period", periods, index),
     }
 
 
-def _summed(weights: Array, coefficients: Array) -> Array:
-    """Of the real parts over (channel, period, time). As a product of reals, it copies none."""
+def _sum_real_parts(weights: Array, coefficients: Array) -> Array:
+    """Sum the real parts of (channel, period, time) over the periods, with these weights."""
+    # Viewing the complex numbers as pairs of floats avoids a copy of their real parts.
     return (weights @ coefficients.view(float))[:, ::2]

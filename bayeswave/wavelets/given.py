@@ -1,4 +1,7 @@
-"""The basis of a user's own `dwt`, in the order and with the methods of an `IntervalBasis`."""
+"""The basis of the `dwt` whose coefficients a user has given to a model.
+
+It has the methods and the order of coefficients of an `IntervalBasis`, so a model can use either.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -9,68 +12,83 @@ from scipy import fft, sparse
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
 from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.interval import nearest_parents
-from bayeswave.wavelets.packets import delays, modwt_nodes
+from bayeswave.wavelets.interval import cosine_levels, nearest_parents
+from bayeswave.wavelets.packets import delays
+
+# `columns` holds at most this many dense impulses in memory at a time.
+_IMPULSES_PER_BATCH = 256
 
 
 class GivenBasis:
-    """Cosines of the smooth coefficients, from their mean on; then the details, coarsest first.
+    """The DWT, with its smooth coefficients replaced by their discrete cosine transform.
 
-    Unless the boundary is periodic and the length halves evenly, the ends hold a few coefficients
-    more than there are rows, and the basis is orthonormal only inside.
+    The cosines come first, starting with the constant. The details follow, coarsest first. Unless
+    the boundary is periodic and the length halves evenly at every level, there are a few more
+    coefficients than rows, and the basis is orthonormal only away from the ends.
 
     Attributes
     ----------
     level, centre
-        As in `IntervalBasis`.
+        Each coefficient's level and the row on which it is centred, as in `IntervalBasis`.
     gain
         The first coefficient of a series of ones.
+    smooth
+        The number of smooth coefficients, and so of cosines.
+    order
+        The indices that sort the output of `dwt_array` from coarsest to finest.
     """
 
     def __init__(self, rows: int, wavelet: Wavelet, levels: int, boundary: str) -> None:
-        self.rows, self.wavelet, self.levels, self.boundary = rows, wavelet, levels, boundary
+        self.rows = rows
+        self.wavelet = wavelet
+        self.levels = levels
+        self.boundary = boundary
         sizes = level_sizes(rows, wavelet.width, levels, boundary)[1:]
         self.smooth = int(sizes[-1])
-        parts = np.split(np.arange(sizes.sum() + self.smooth), np.cumsum(sizes))
-        self.order = np.concatenate(parts[::-1])
-        octave = np.array([k.bit_length() for k in range(self.smooth)])
-        details = np.repeat(np.arange(levels, 0, -1), sizes[::-1])
-        self.level = np.concatenate([levels + 1 + octave.max() - octave, details])
+        indices_by_level = np.split(np.arange(sizes.sum() + self.smooth), np.cumsum(sizes))
+        self.order = np.concatenate(indices_by_level[::-1])
+        detail_levels = np.repeat(np.arange(levels, 0, -1), sizes[::-1])
+        self.level = np.concatenate([cosine_levels(self.smooth, levels), detail_levels])
         self.gain = float(np.sqrt(self.smooth * 2**levels))
-        middles = [self._centres(j, int(sizes[j - 1])) for j in range(levels, 0, -1)]
-        self.centre = np.concatenate([np.full(self.smooth, (rows - 1) / 2), *middles])
+        centres = [self._detail_centres(j, int(sizes[j - 1])) for j in range(levels, 0, -1)]
+        self.centre = np.concatenate([np.full(self.smooth, (rows - 1) / 2), *centres])
 
     def forward(self, x: Array) -> Array:
-        """The coefficients of values over (time, ...)."""
+        """Transform values over (time, ...) into coefficients over (coefficient, ...)."""
         out = dwt_array(x.T, self.wavelet, self.levels, self.boundary).T[self.order]
         out[: self.smooth] = fft.dct(out[: self.smooth], axis=0, norm="ortho")
         return out
 
     def inverse(self, coefficients: Array) -> Array:
-        """The values behind coefficients over (coefficient, ...)."""
+        """Transform coefficients over (coefficient, ...) back into values over (time, ...)."""
         smooth = fft.idct(coefficients[: self.smooth], axis=0, norm="ortho")
-        own = np.concatenate([smooth, coefficients[self.smooth :]])[np.argsort(self.order)]
-        return idwt_array(own.T, self.wavelet, self.rows, self.levels, self.boundary).T
+        in_dwt_order = np.concatenate([smooth, coefficients[self.smooth :]])[np.argsort(self.order)]
+        return idwt_array(in_dwt_order.T, self.wavelet, self.rows, self.levels, self.boundary).T
 
     def columns(self, rows: Array) -> Any:
-        """The sparse coefficients of a unit impulse at each of `rows`."""
+        """The transform of a unit impulse at each of `rows`, sparse over (coefficient, impulse)."""
         parts = [sparse.csc_array((len(self.level), 0))]
-        for start in range(0, len(rows), 256):
-            impulses = 1.0 * (np.arange(self.rows)[:, None] == rows[start : start + 256])
+        for start in range(0, len(rows), _IMPULSES_PER_BATCH):
+            batch = rows[start : start + _IMPULSES_PER_BATCH]
+            impulses = (np.arange(self.rows)[:, None] == batch).astype(float)
             parts.append(sparse.csc_array(self.forward(impulses)))
         return sparse.hstack(parts, format="csc")
 
     @cached_property
     def parent(self) -> Array:
-        """The nearest detail of the next level up, or -1."""
+        """The index of the nearest detail of the next coarser level, or -1 if there is none."""
         return nearest_parents(self.level, self.centre, self.levels)
 
-    def _centres(self, level: int, count: int) -> Array:
-        """The row about which each detail of a level has its energy."""
-        last, width = np.arange(1, count + 1) * 2**level - 1, self.wavelet.width
-        lag = delays(self.wavelet, modwt_nodes(level)[level - 1 : level])[0]
+    def _detail_centres(self, level: int, count: int) -> Array:
+        """The row on which the energy of each of a level's `count` details is centred."""
+        # Detail k belongs to the k-th run of 2^level rows.
+        run_starts = np.arange(count) * 2**level
+        delay = delays(self.wavelet, ((level, 1),))[0]
         if self.boundary != "periodic":
-            return np.clip(last - lag, 0, self.rows - 1)
-        ahead = (2 ** (level - 1) - 1) * (width - 1) + 2 ** (level - 1)
-        centres = last + 1 - 2**level + ahead - self.wavelet.reach(level) + lag
+            run_ends = run_starts + 2**level - 1
+            return np.clip(run_ends - delay, 0, self.rows - 1)
+        # A periodic detail's filter ends `lead` rows after the start of its run. It is the reverse
+        # of the undecimated filter, so its centre lies `delay` rows after its beginning.
+        lead = self.wavelet.reach(level - 1) + 2 ** (level - 1)
+        centres = run_starts + lead - self.wavelet.reach(level) + delay
         return np.minimum(centres % (count * 2**level), self.rows - 1)

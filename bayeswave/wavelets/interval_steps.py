@@ -1,4 +1,4 @@
-"""One level of an interval basis: an orthogonal matrix of filters, with dense ends."""
+"""One level of an interval basis: an orthogonal matrix of shifted filters and dense end blocks."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,12 +9,13 @@ from scipy import sparse
 
 from bayeswave.core.typing import Array
 
-# A sparse matrix is the quickest to apply, but takes up to 400 bytes a row.
-_MOST_SPARSE_ROWS = 60_000
+# A sparse matrix is the quickest to apply, but takes up to 400 bytes a row. A larger step is
+# applied tap by tap instead.
+_MAX_SPARSE_ROWS = 60_000
 
 
-class Block(NamedTuple):
-    """Dense entries, from this row and column on."""
+class DenseBlock(NamedTuple):
+    """A dense part of a matrix, whose top left corner is at (`row`, `column`)."""
 
     row: int
     column: int
@@ -22,33 +23,57 @@ class Block(NamedTuple):
 
     @property
     def rows(self) -> slice:
-        """The rows of the matrix that it fills."""
+        """The rows of the matrix that the block fills."""
         return slice(self.row, self.row + self.values.shape[0])
 
     @property
     def columns(self) -> slice:
-        """The columns of the matrix that it fills."""
+        """The columns of the matrix that the block fills."""
         return slice(self.column, self.column + self.values.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A square matrix of this `size`.
+class OrthogonalStep:
+    """The square matrix that maps one level's smooth to the next level's smooth and details.
 
-    Each of the two filters in `taps` fills `count` rows, from its own of the `first_rows` on. It
-    begins at column `start`, and moves along by two columns a row.
+    Attributes
+    ----------
+    size
+        The number of rows, and of columns.
+    taps
+        The low-pass and the high-pass filter, over (2, tap).
+    first_column
+        The column at which each filter begins in its first row. It moves two columns a row.
+    filter_rows
+        The number of consecutive rows that each filter fills.
+    first_rows
+        The first row of the low-pass filter, and the first row of the high-pass filter.
+    blocks
+        The remaining rows, which hold the boundary functions.
     """
 
     size: int
     taps: Array
-    start: int
-    count: int
+    first_column: int
+    filter_rows: int
     first_rows: tuple[int, int]
-    blocks: tuple[Block, ...]
+    blocks: tuple[DenseBlock, ...]
+
+    @classmethod
+    def from_dense(cls, matrix: Array) -> "OrthogonalStep":
+        """Make a step that has no filters, only one dense block."""
+        return cls(
+            size=len(matrix),
+            taps=np.zeros((2, 0)),
+            first_column=0,
+            filter_rows=0,
+            first_rows=(0, 0),
+            blocks=(DenseBlock(0, 0, matrix),),
+        )
 
     def apply(self, x: Array) -> Array:
-        """The matrix times x."""
-        if self.size <= _MOST_SPARSE_ROWS:
+        """Multiply `x` by the matrix."""
+        if self.size <= _MAX_SPARSE_ROWS:
             return self.matrix @ x
         out = np.zeros(x.shape)
         for rows, columns, tap in self._diagonals():
@@ -57,9 +82,9 @@ class Step:
             out[block.rows] = block.values @ x[block.columns]
         return out
 
-    def undo(self, x: Array) -> Array:
-        """The transposed matrix times x."""
-        if self.size <= _MOST_SPARSE_ROWS:
+    def apply_transpose(self, x: Array) -> Array:
+        """Multiply `x` by the transposed matrix, which inverts `apply`."""
+        if self.size <= _MAX_SPARSE_ROWS:
             return self._transposed @ x
         out = np.zeros(x.shape)
         for rows, columns, tap in self._diagonals():
@@ -68,30 +93,34 @@ class Step:
             out[block.columns] += block.values.T @ x[block.rows]
         return out
 
-    def squared(self) -> "Step":
-        """With each entry squared."""
+    def squared(self) -> "OrthogonalStep":
+        """Square every entry. Each row then sums to 1, so the result takes weighted means."""
         blocks = tuple(block._replace(values=block.values**2) for block in self.blocks)
         return replace(self, taps=self.taps**2, blocks=blocks)
 
     def columns(self, chosen: Array) -> Any:
-        """These columns, as a sparse matrix."""
-        offset, parts = chosen[:, None] - self.start, []
-        row = offset // 2 - np.arange(self.taps.shape[1] // 2)
-        column, which = np.nonzero((row >= 0) & (row < self.count))
-        for first, taps in zip(self.first_rows, self.taps, strict=True):
-            own = row[column, which]
-            parts.append((taps[offset[column, 0] - 2 * own], first + own, column))
+        """The `chosen` columns of the matrix, as a sparse matrix."""
+        entries = []  # each holds values, their rows, and their positions within `chosen`
+        # A column meets L/2 successive rows of each filter, or fewer near an end.
+        offset = chosen[:, None] - self.first_column
+        candidate_rows = offset // 2 - np.arange(self.taps.shape[1] // 2)
+        position, candidate = np.nonzero(
+            (candidate_rows >= 0) & (candidate_rows < self.filter_rows)
+        )
+        for first_row, taps in zip(self.first_rows, self.taps, strict=True):
+            row = candidate_rows[position, candidate]
+            entries.append((taps[offset[position, 0] - 2 * row], first_row + row, position))
         for block in self.blocks:
             inside = np.flatnonzero((chosen >= block.column) & (chosen < block.columns.stop))
             values = block.values[:, chosen[inside] - block.column]
             i, j = np.indices(values.shape).reshape(2, -1)
-            parts.append((values.ravel(), block.row + i, inside[j]))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+            entries.append((values.ravel(), block.row + i, inside[j]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), (self.size, len(chosen)))
 
     @cached_property
     def matrix(self) -> Any:
-        """All the columns."""
+        """The whole step as a sparse matrix."""
         return self.columns(np.arange(self.size))
 
     @cached_property
@@ -99,9 +128,10 @@ class Step:
         return self.matrix.T
 
     def _diagonals(self) -> list[tuple[slice, slice, float]]:
-        """For each tap of each filter: the rows and the columns where it stands, and its value."""
-        return [
-            (slice(first, first + self.count), slice(k, k + 2 * self.count, 2), tap)
-            for first, taps in zip(self.first_rows, self.taps, strict=True)
-            for k, tap in enumerate(taps, self.start)
-        ]
+        """List each tap of each filter as (the rows that hold it, its columns there, its value)."""
+        diagonals = []
+        for first_row, taps in zip(self.first_rows, self.taps, strict=True):
+            rows = slice(first_row, first_row + self.filter_rows)
+            for column, tap in enumerate(taps, self.first_column):
+                diagonals.append((rows, slice(column, column + 2 * self.filter_rows, 2), tap))
+        return diagonals

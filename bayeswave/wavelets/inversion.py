@@ -1,4 +1,8 @@
-"""From labelled coefficients back to the series."""
+"""The inverse of every public transform, from labelled coefficients back to the series.
+
+The user may have changed, reordered or broadcast the coefficients. Each combination of their
+dimensions other than the transform's own is inverted as a separate channel.
+"""
 
 import numpy as np
 import xarray as xr
@@ -17,10 +21,10 @@ _ZERO_INSTEAD = "To leave some out, set them to zero: coefficients.where(keep, 0
 
 
 def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """The series behind the output of `dwt`, `modwt`, `nwpt`, `mra` or `cwt`, with its index.
+    """Rebuild the series, with its index, from `dwt`, `modwt`, `nwpt`, `mra` or `cwt`.
 
-    The coefficients may have been changed. Packets are inverted from the deepest ones present,
-    so select a level, or any set that covers all frequencies, to invert from that.
+    The coefficients may have been changed. Packets are inverted from the deepest ones present. To
+    invert from others, first select one level, or any set of packets that covers all frequencies.
 
     Parameters
     ----------
@@ -30,7 +34,7 @@ def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        Over `time`, and any further dimensions that the series had.
+        The series over `time`, and over any further dimensions that it had.
 
     Examples
     --------
@@ -44,32 +48,42 @@ def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if isinstance(coefficients, xr.Dataset):
         if not {"detail", "smooth"} <= set(coefficients.data_vars):
             raise InputError(f"coefficients lacks `detail` or `smooth`. {_ZERO_INSTEAD}")
-        model, own, name = coefficients["detail"], ["level", "time"], coefficients.attrs.get("name")
+        template = coefficients["detail"]
+        transform_dims = ["level", "time"]
+        name = coefficients.attrs.get("name")
     elif layout.kind in ("modwt", "mra"):
         raise InputError("coefficients must be the whole Dataset, with `detail` and `smooth`.")
     else:
-        model, name = coefficients, coefficients.name
-        own = ["coefficient"] if layout.kind == "dwt" else [packet_dim(coefficients), "time"]
-    others = model.isel({dim: 0 for dim in own if dim in model.dims}, drop=True)
+        template = coefficients
+        transform_dims = ["coefficient"] if layout.kind == "dwt" else [packet_dim(template), "time"]
+        name = coefficients.name
+    # Only the dimensions and labels of `channels` are used, not its values.
+    channels = template.isel({dim: 0 for dim in transform_dims if dim in template.dims}, drop=True)
     if isinstance(coefficients, xr.Dataset):
-        values = _from_levels(coefficients, layout, others)
+        values = _invert_levels(coefficients, layout, channels)
     elif layout.kind == "dwt":
-        values = _from_pyramid(coefficients, layout, others)
+        values = _invert_dwt(coefficients, layout, channels)
     else:
-        values = _from_packets(coefficients, layout, others)
-    coords = {dim: others[dim] for dim in others.dims if dim in others.indexes}
+        values = _invert_nwpt(coefficients, layout, channels)
+    labels = {dim: channels[dim].variable for dim in channels.dims if dim in channels.indexes}
     return xr.DataArray(
-        values.T.reshape(layout.rows, *others.shape),
-        {"time": time_coordinate(layout.index), **{k: v.variable for k, v in coords.items()}},
-        ("time", *others.dims),
-        name,
-        {"units": model.attrs["units"]} if "units" in model.attrs else None,
+        values.T.reshape(layout.rows, *channels.shape),
+        coords={"time": time_coordinate(layout.index), **labels},
+        dims=("time", *channels.dims),
+        name=name,
+        attrs={"units": template.attrs["units"]} if "units" in template.attrs else None,
     )
 
 
 def packet_dim(packets: xr.DataArray) -> str:
-    """The dimension along which packets lie: selecting a level renames it to `band`."""
-    return next((dim for dim in ("band", "level") if dim in packets.dims), "packet")
+    """The dimension along which the packets lie.
+
+    It is `packet`, unless selecting one level has renamed it `band`, or one band `level`.
+    """
+    for dim in ("band", "level"):
+        if dim in packets.dims:
+            return dim
+    return "packet"
 
 
 def packet_nodes(packets: xr.DataArray) -> tuple[tree.Node, ...]:
@@ -78,82 +92,96 @@ def packet_nodes(packets: xr.DataArray) -> tuple[tree.Node, ...]:
     return tuple(zip(level.tolist(), band.tolist(), strict=True))
 
 
-def _values(array: xr.DataArray, others: xr.DataArray, sizes: dict[str, int]) -> Array:
-    """The values as (channel, *sizes), where a channel is any combination of other dimensions."""
+def _checked_values(array: xr.DataArray, channels: xr.DataArray, sizes: dict[str, int]) -> Array:
+    """Check that `array` is finite and has these `sizes`, and return it over (channel, *sizes).
+
+    The array is broadcast over the dimensions of `channels`, which are flattened into one axis.
+    """
     for dim, size in sizes.items():
         if array.sizes.get(dim) != size:
             raise InputError(
                 f"coefficients has {array.sizes.get(dim, 'no')} entries along `{dim}`, and "
                 f"inverting needs all {size}. {_ZERO_INSTEAD}"
             )
-    whole = array.variable.set_dims({**others.sizes, **array.sizes})
-    values = np.asarray(whole.transpose(*others.dims, *sizes), dtype=np.float64)
+    broadcast = array.variable.set_dims({**channels.sizes, **array.sizes})
+    values = np.asarray(broadcast.transpose(*channels.dims, *sizes), dtype=np.float64)
     if not np.isfinite(values).all():
         raise InputError(f"coefficients holds NaN or infinite values. {_ZERO_INSTEAD}")
     return values.reshape(-1, *sizes.values())
 
 
-def _from_pyramid(coefficients: xr.DataArray, layout: Layout, others: xr.DataArray) -> Array:
-    labels = coefficient_coordinates(tuple(layout.sizes[1:].tolist())).indexes["coefficient"]
-    values = _values(coefficients, others, {"coefficient": len(labels)})
-    found = coefficients.indexes.get("coefficient", labels)
-    if not found.equals(labels):
-        values = values[:, found.get_indexer(labels)]
+def _invert_dwt(coefficients: xr.DataArray, layout: Layout, channels: xr.DataArray) -> Array:
+    """Invert the output of `dwt`, whose coefficients may be in any order, to (channel, time)."""
+    expected = coefficient_coordinates(tuple(layout.sizes[1:].tolist())).indexes["coefficient"]
+    values = _checked_values(coefficients, channels, {"coefficient": len(expected)})
+    actual = coefficients.indexes.get("coefficient", expected)
+    if not actual.equals(expected):
+        values = values[:, actual.get_indexer(expected)]
     return idwt_array(values, layout.wavelet, layout.rows, layout.levels, layout.boundary)
 
 
-def _from_levels(coefficients: xr.Dataset, layout: Layout, others: xr.DataArray) -> Array:
+def _invert_levels(coefficients: xr.Dataset, layout: Layout, channels: xr.DataArray) -> Array:
+    """Invert the output of `modwt` or `mra`, to (channel, time)."""
     if "level" in coefficients.dims:
         coefficients = coefficients.sortby("level")
 
-    def stacked(suffix: str, dim: str, size: int) -> Array:
-        smooth = coefficients["smooth" + suffix]
-        if "level" in smooth.dims:  # Dataset.where spreads a condition on level over the smooth
+    def stack(detail: xr.DataArray, smooth: xr.DataArray, dim: str, size: int) -> Array:
+        """Join the details and the smooth into one array over (channel, levels + 1, dim)."""
+        if "level" in smooth.dims:  # Dataset.where broadcasts the smooth over a condition on level
             smooth = smooth.isel(level=-1)
-        details = _values(coefficients["detail" + suffix], others, {"level": depth, dim: size})
-        return np.concatenate([details, _values(smooth, others, {dim: size})[:, None]], axis=1)
+        detail_values = _checked_values(detail, channels, {"level": layout.levels, dim: size})
+        smooth_values = _checked_values(smooth, channels, {dim: size})
+        return np.concatenate([detail_values, smooth_values[:, None]], axis=1)
 
-    depth = layout.levels
-    if "time" in coefficients.get("detail_edge", others).dims:
+    if "time" in coefficients.get("detail_edge", channels).dims:
         raise InputError(
             "A condition over time was applied to the whole Dataset, edges included. Apply it "
             "to one variable: coefficients.assign(detail=coefficients.detail.where(keep, 0))."
         )
-    rows = stacked("", "time", layout.rows)
+    values = stack(coefficients["detail"], coefficients["smooth"], "time", layout.rows)
     if layout.kind == "mra":
-        return rows.sum(axis=1)
-    shifts = layout.shifts(tree.modwt_nodes(depth))
+        return values.sum(axis=1)
+    shifts = layout.shifts(tree.modwt_nodes(layout.levels))
     if layout.boundary == "periodic":
-        rows = tree.windows(rows, -shifts, layout.rows)
+        values = tree.windows(values, -shifts, layout.rows)
     elif {"detail_edge", "smooth_edge"} <= set(coefficients.data_vars):
-        edge = stacked("_edge", "edge", coefficients.sizes["edge"])
-        rows = join_edge(rows, edge, shifts, layout.reach)
+        edge_size = coefficients.sizes["edge"]
+        edge = stack(coefficients["detail_edge"], coefficients["smooth_edge"], "edge", edge_size)
+        values = join_edge(values, edge, shifts, layout.reach)
     else:
         raise InputError("coefficients lacks `detail_edge` or `smooth_edge`. Keep both to invert.")
-    series = modwt_adjoint(np.ascontiguousarray(rows), *tree.scaled_taps(layout.wavelet))
+    series = modwt_adjoint(np.ascontiguousarray(values), *tree.scaled_taps(layout.wavelet))
     return series[:, : layout.rows]
 
 
-def _from_packets(packets: xr.DataArray, layout: Layout, others: xr.DataArray) -> Array:
+def _invert_nwpt(packets: xr.DataArray, layout: Layout, channels: xr.DataArray) -> Array:
+    """Invert packets from `nwpt` that cover all frequencies, to (channel, time)."""
     nodes = packet_nodes(packets)
-    if (hole := tree.uncovered(nodes)) is not None:
+    uncovered = tree.uncovered_band(nodes)
+    if uncovered is not None:
+        level, band = uncovered
         raise InputError(
-            f"coefficients has no packet for band {hole[1]} of level {hole[0]}, so some "
+            f"coefficients has no packet for band {band} of level {level}, so some "
             f"frequencies are missing. {_ZERO_INSTEAD}"
         )
-    rows = _values(packets, others, {packet_dim(packets): len(nodes), "time": layout.rows})
+    sizes = {packet_dim(packets): len(nodes), "time": layout.rows}
+    values = _checked_values(packets, channels, sizes)
     shifts = layout.shifts(nodes)
     if layout.boundary == "periodic":
-        rows = tree.windows(rows, -shifts, layout.rows)
+        values = tree.windows(values, -shifts, layout.rows)
     elif "source" in packets.coords:
-        source = _values(packets["source"], others, {"time": layout.rows})
+        # The coefficients beyond the ends are recomputed from the original series.
+        source = _checked_values(packets["source"], channels, {"time": layout.rows})
         extended = tree.extended_packets(source, layout.wavelet, nodes, layout.boundary)
         edge = cut_edge(extended, shifts, layout.rows)
-        rows = join_edge(rows, edge, shifts, extended.shape[2] - layout.rows)
+        values = join_edge(values, edge, shifts, extended.shape[2] - layout.rows)
     else:
         raise InputError(
             "coefficients has lost its `source` coordinate, as happens when packets of two "
             "series are combined. Invert each and combine the results, or use boundary='periodic'."
         )
-    series = [tree.rebuild(dict(zip(nodes, row, strict=True)), layout.wavelet) for row in rows]
+    series = [
+        tree.invert_packets(dict(zip(nodes, channel, strict=True)), layout.wavelet)
+        for channel in values
+    ]
     return np.array(series)[:, : layout.rows]

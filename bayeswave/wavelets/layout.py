@@ -1,4 +1,7 @@
-"""What coefficients remember of their origin, and the labels that they carry."""
+"""The coordinates of labelled coefficients, including the record of the transform that made them.
+
+That record lets `inverse` and the models use coefficients without being told the settings again.
+"""
 
 import json
 from dataclasses import dataclass
@@ -19,14 +22,16 @@ from bayeswave.wavelets.decimated import BOUNDARIES, level_sizes
 from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
 from bayeswave.wavelets.packets import Node, delays, period_of
 
+#: The attributes of every `period` coordinate.
 PERIOD_ATTRS = {"units": "time steps"}
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The settings of a transform and the index of its series.
+    """The settings of a discrete transform, and the time index of the series that it was given.
 
-    It travels as JSON in the scalar coordinate `transform`, since coordinates survive arithmetic.
+    The coefficients carry it as JSON in the scalar coordinate `transform`, because coordinates
+    survive arithmetic in xarray. `kind` is "dwt", "modwt", "mra" or "nwpt".
     """
 
     kind: str
@@ -37,7 +42,7 @@ class Layout:
     index: pd.Index
 
     @classmethod
-    def choose(
+    def from_arguments(
         cls,
         kind: str,
         series: Series,
@@ -46,7 +51,7 @@ class Layout:
         boundary: str,
         align: bool = False,
     ) -> "Layout":
-        """Check a transform's arguments against the series."""
+        """Check a transform's arguments against the series, and choose the default depth."""
         filters = get_wavelet(wavelet)
         check_choice("boundary", boundary, BOUNDARIES)
         check_flag("align", align)
@@ -73,7 +78,8 @@ class Layout:
                 "These coefficients come from cwt, and are complex and redundant. Give those of "
                 "dwt, modwt or nwpt, or the series itself."
             )
-        wavelet, index = get_wavelet(record.pop("wavelet")), decode_index(record.pop("index"))
+        wavelet = get_wavelet(record.pop("wavelet"))
+        index = decode_index(record.pop("index"))
         return cls(wavelet=wavelet, index=index, **record)
 
     @property
@@ -83,20 +89,20 @@ class Layout:
 
     @property
     def reach(self) -> int:
-        """How many earlier rows the deepest level sees."""
+        """The number of earlier rows on which a coefficient of the deepest level depends."""
         return self.wavelet.reach(self.levels)
 
     @cached_property
     def sizes(self) -> Array:
-        """The lengths of the decimated levels, after the length of the series."""
+        """The length of the series, followed by the number of decimated details at each level."""
         return level_sizes(self.rows, self.wavelet.width, self.levels, self.boundary)
 
     def shifts(self, nodes: tuple[Node, ...]) -> Array:
-        """How far alignment moved each node back in time."""
+        """The number of rows by which each node is moved back in time: 0 unless `align`."""
         return delays(self.wavelet, nodes) if self.align else np.zeros(len(nodes), dtype=np.int64)
 
-    def tag(self) -> xr.Variable:
-        """The `transform` coordinate."""
+    def to_coordinate(self) -> xr.Variable:
+        """Encode the layout as the `transform` coordinate, which `Layout.of` reads back."""
         record = {
             "kind": self.kind,
             "wavelet": self.wavelet.spec,
@@ -105,11 +111,16 @@ class Layout:
             "align": self.align,
             "index": encode_index(self.index),
         }
-        return xr.Variable((), np.array(json.dumps(record), dtype=object))
+        return transform_coordinate(record)
+
+
+def transform_coordinate(record: dict[str, Any]) -> xr.Variable:
+    """Encode a transform's settings as a scalar coordinate that holds JSON."""
+    return xr.Variable((), np.array(json.dumps(record), dtype=object))
 
 
 def choose_levels(levels: int | None, wavelet: Wavelet, series: Series) -> int:
-    """The depth asked for, if the series allows it; by default the deepest whose filter fits."""
+    """Check that the series allows this depth. None means the deepest level whose filter fits."""
     rows = len(series)
     shape = f"{rows} rows" + ("" if series.flat else f" and {len(series.channels)} channels")
     if rows < 2:
@@ -120,7 +131,8 @@ def choose_levels(levels: int | None, wavelet: Wavelet, series: Series) -> int:
     check_count("levels", levels, optional=True)
     if levels is None:
         return wavelet.depth(rows)
-    if levels > (deepest := rows.bit_length() - 1):
+    deepest = rows.bit_length() - 1
+    if levels > deepest:
         raise InputError(
             f"levels={levels} is too deep: {series.argument} has {shape}, with time along the "
             f"first axis, which allows at most {deepest} levels."
@@ -129,46 +141,58 @@ def choose_levels(levels: int | None, wavelet: Wavelet, series: Series) -> int:
 
 
 def level_coordinates(levels: int) -> dict[str, Any]:
-    """`level`, from 1, and its `period`."""
+    """The coordinate `level`, which counts from 1, and each level's `period` in time steps."""
     level = np.arange(1, levels + 1)
     return {"level": level, "period": ("level", period_of(level), PERIOD_ATTRS)}
 
 
 def timed_levels(levels: int, index: pd.Index) -> dict[str, Any]:
-    """`level_coordinates`, with each period's `duration` in the series' own units."""
+    """The `level_coordinates`, and each level's `duration`: its period in the index's units."""
     periods = period_of(np.arange(1, levels + 1))
-    size, unit = own_unit(index, float(np.median(periods)))
-    return level_coordinates(levels) | {"duration": ("level", periods * size, {"units": unit})}
+    return level_coordinates(levels) | {"duration": duration_coordinate("level", periods, index)}
+
+
+def duration_coordinate(dim: str, periods: Array, index: pd.Index) -> tuple[str, Array, Any]:
+    """Convert periods in time steps into a coordinate along `dim`, in a unit such as days."""
+    step_length, unit = own_unit(index, float(np.median(periods)))
+    return dim, periods * step_length, {"units": unit}
 
 
 @lru_cache(maxsize=4)
 def coefficient_coordinates(sizes: tuple[int, ...]) -> xr.Coordinates:
-    """`kind`, `level`, `position` and `period` for decimated levels of these sizes."""
-    levels, counts = len(sizes), [*sizes, sizes[-1]]
-    level = np.array([*range(levels), levels - 1], dtype=np.int8)
-    smooth = np.array([0] * levels + [1], dtype=np.int8)
+    """The `kind`, `level`, `position` and `period` of each coefficient of a DWT.
+
+    `sizes` holds the number of details at each level, finest first.
+    """
+    levels = len(sizes)
+    # These three have an entry for the details of each level, and a last entry for the smooth.
+    counts = [*sizes, sizes[-1]]
+    level_codes = np.array([*range(levels), levels - 1], dtype=np.int8)
+    kind_codes = np.array([0] * levels + [1], dtype=np.int8)
     index = pd.MultiIndex(
-        [["detail", "smooth"], np.arange(1, levels + 1), pd.RangeIndex(max(sizes))],
-        [
-            np.repeat(smooth, counts),
-            np.repeat(level, counts),
+        levels=[["detail", "smooth"], np.arange(1, levels + 1), pd.RangeIndex(max(sizes))],
+        codes=[
+            np.repeat(kind_codes, counts),
+            np.repeat(level_codes, counts),
             np.concatenate([np.arange(count, dtype=np.int32) for count in counts]),
         ],
         names=["kind", "level", "position"],
         verify_integrity=False,
     )
-    return _with_period(index, "coefficient", np.repeat(period_of(level + 1, 1 - smooth), counts))
+    bands = 1 - kind_codes  # a detail is band 1 of its level, and the smooth is band 0
+    return _with_period(index, "coefficient", np.repeat(period_of(level_codes + 1, bands), counts))
 
 
 @lru_cache(maxsize=8)
 def packet_coordinates(nodes: tuple[Node, ...]) -> xr.Coordinates:
-    """`level`, `band` and `period` for these nodes."""
+    """The `level`, `band` and `period` of each node, along the dimension `packet`."""
     level, band = np.array(nodes).T
     index = pd.MultiIndex.from_arrays([level, band], names=["level", "band"])
     return _with_period(index, "packet", period_of(level, band))
 
 
 def _with_period(index: pd.MultiIndex, dim: str, period: Array) -> xr.Coordinates:
-    period.flags.writeable = False  # shared by every result of this shape
+    """Make coordinates along `dim` from the levels of `index`, and add `period` to them."""
+    period.flags.writeable = False  # the caches share it between all results of this shape
     coords = xr.Coordinates.from_pandas_multiindex(index, dim)
     return coords.assign(period=(dim, period, PERIOD_ATTRS))

@@ -1,7 +1,8 @@
-"""Undecimated packets on arrays: any nodes of the tree, with any boundary.
+"""Undecimated wavelet packets on plain arrays, for any nodes of the tree and any boundary.
 
-A node is (level, band), with bands in order of frequency. The MODWT's detail of level j is the
-node (j, 1) and its smooth is (j, 0).
+A node is a pair (level, band). Level j divides the frequencies from 0 to 1/2 cycle a row into 2^j
+equal bands, which are numbered from 0 in order of frequency. The series itself is the root (0, 0).
+The MODWT's detail of level j is the node (j, 1), and its smooth is (j, 0).
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,22 +12,30 @@ from typing import TypeAlias
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.buffers import output
+from bayeswave.wavelets.buffers import empty_output
 from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.threads import both, worth_sharing
+from bayeswave.wavelets.threads import run_in_two_threads, worth_two_threads
 from bayeswave.wavelets.undecimated import merge, packets_into
 
 Node: TypeAlias = tuple[int, int]
 
+_ROOT: Node = (0, 0)
+# The slot by which `packets_into` refers to the series itself.
+_SERIES_SLOT = -1
+# `delays` holds the impulse responses of at most this many nodes in memory at a time.
+_NODES_PER_BATCH = 256
+# A delay of exactly half a row, such as Haar's, must round up whatever its rounding error.
+_TIE_TOLERANCE = 1e-6
+
 
 @lru_cache(maxsize=8)
 def whole_tree(levels: int) -> tuple[Node, ...]:
-    """Every node, level by level."""
+    """Every node below the root, ordered by level and then by band."""
     return tuple((level, band) for level in range(1, levels + 1) for band in range(2**level))
 
 
 def modwt_nodes(levels: int) -> tuple[Node, ...]:
-    """The details, finest first, then the smooth."""
+    """The nodes of the MODWT: the details, finest first, and then the smooth."""
     return (*((level, 1) for level in range(1, levels + 1)), (levels, 0))
 
 
@@ -35,138 +44,189 @@ def period_of(level: Array | int, band: Array | int = 1) -> Array:
     return np.asarray(2.0 ** (np.asarray(level) + 1) / (np.asarray(band) + 0.5))
 
 
-def children(node: Node) -> tuple[Node, Node]:
-    """The low-pass and the high-pass child. An odd band is mirrored in frequency, so they swap."""
+def _children(node: Node) -> tuple[Node, Node]:
+    """The low-pass and the high-pass child of a node.
+
+    An odd band is mirrored in frequency, so its low-pass child is the higher of the two bands.
+    """
     level, band = node
-    return (level + 1, 2 * band + band % 2), (level + 1, 2 * band + 1 - band % 2)
+    lower, upper = (level + 1, 2 * band), (level + 1, 2 * band + 1)
+    return (upper, lower) if band % 2 else (lower, upper)
 
 
 def scaled_taps(wavelet: Wavelet) -> tuple[Array, Array]:
-    """The taps at the MODWT's scale, which keeps the energy of each level's parent."""
+    """The low-pass and high-pass taps divided by sqrt(2).
+
+    With these taps the energies of a node's two undecimated children add up to its own.
+    """
     return wavelet.low / np.sqrt(2), wavelet.high / np.sqrt(2)
 
 
 def mirrored(rows: Array, length: int) -> Array:
-    """The row that stands in for each of `rows` when a series is reflected at both ends."""
+    """Map positions, which may lie outside a series, to its rows by reflection at both ends."""
     return np.minimum(rows % (2 * length), (-1 - rows) % (2 * length))
 
 
 def pad(x: Array, before: int, after: int, boundary: str) -> Array:
-    """Continue (channel, time) past its ends: mirrored, or for `causal` held at the end values."""
+    """Extend values over (channel, time) by `before` and `after` rows.
+
+    The boundary "reflect" mirrors the series. Any other repeats its first and last values.
+    """
     widths = ((0, 0), (before, after))
     return np.pad(x, widths, "symmetric") if boundary == "reflect" else np.pad(x, widths, "edge")
 
 
 def periodic_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
-    """The nodes as (channel, node, time). Only their ancestors are computed on the way."""
-    plan, spares = _plan(tuple(nodes))
-    out = output(len(x), len(nodes), x.shape[1])
+    """The packets of (channel, time) with a periodic boundary, over (channel, node, time).
+
+    Only the ancestors of the `nodes` are split, so a few deep packets are cheap to compute.
+    """
+    plan, workspace_slots = _plan_splits(tuple(nodes))
+    out = empty_output(len(x), len(nodes), x.shape[1])
     source = np.require(x, np.float64, ["C", "W"])
-    spare, taps = np.empty((spares, x.shape[1])), scaled_taps(wavelet)
+    workspace = np.empty((workspace_slots, x.shape[1]))
+    taps = scaled_taps(wavelet)
 
-    def run(steps: Array) -> None:
-        packets_into(source, *taps, steps, out, spare)
+    def run(splits: Array) -> None:
+        packets_into(source, *taps, splits, out, workspace)
 
-    branches = np.flatnonzero(plan[:, 0] == 2)
-    if not spares and len(branches) == 2 and worth_sharing(out.size):
+    # A split with step 2 begins the subtree of a node of level 1. The two subtrees can run in two
+    # threads, unless they would share the workspace.
+    subtree_starts = np.flatnonzero(plan[:, 0] == 2)
+    if not workspace_slots and len(subtree_starts) == 2 and worth_two_threads(out.size):
+        second = subtree_starts[1]
         run(plan[:1])
-        both(partial(run, plan[1 : branches[1]]), partial(run, plan[branches[1] :]))
+        run_in_two_threads(partial(run, plan[1:second]), partial(run, plan[second:]))
     else:
         run(plan)
     return out
 
 
 def extended_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node], boundary: str) -> Array:
-    """The nodes at every row, and at the rows after the end whose filters still see the series."""
-    reach = wavelet.reach(max(level for level, _ in nodes))
+    """The packets with the boundary "reflect" or "causal", over (channel, node, time).
+
+    Time runs on past the end for as long as the deepest filter still overlaps the series.
+    """
+    reach = _deepest_reach(wavelet, nodes)
     return periodic_packets(pad(x, reach, reach, boundary), wavelet, nodes)[:, :, reach:]
 
 
-def windows(rows: Array, shifts: Array, length: int) -> Array:
-    """`length` columns of each node of (channel, node, time), from its shift on, wrapping round."""
+def windows(coefficients: Array, shifts: Array, length: int) -> Array:
+    """Take `length` times from each node of (channel, node, time), starting at the node's shift.
+
+    A window wraps around at the end. If all shifts are zero, the result is a view and not a copy.
+    """
     if not shifts.any():
-        return rows[:, :, :length]
-    out = np.empty((*rows.shape[:2], length))
-    for node, shift in enumerate(shifts % rows.shape[2]):
-        head = min(length, rows.shape[2] - shift)
-        out[:, node, :head] = rows[:, node, shift : shift + head]
-        out[:, node, head:] = rows[:, node, : length - head]
+        return coefficients[:, :, :length]
+    out = np.empty((*coefficients.shape[:2], length))
+    for node, shift in enumerate(shifts % coefficients.shape[2]):
+        unwrapped = min(length, coefficients.shape[2] - shift)
+        out[:, node, :unwrapped] = coefficients[:, node, shift : shift + unwrapped]
+        out[:, node, unwrapped:] = coefficients[:, node, : length - unwrapped]
     return out
 
 
-def uncovered(nodes: Sequence[Node]) -> Node | None:
-    """A band of frequencies that none of the nodes holds, if there is one."""
-    present, above = set(nodes), _ancestors(nodes)
+def uncovered_band(nodes: Sequence[Node]) -> Node | None:
+    """Find a band of frequencies that none of the nodes covers, or None if all are covered."""
+    present = set(nodes)
+    ancestors = _ancestors(nodes)
 
     def search(node: Node) -> Node | None:
         if node in present:
             return None
-        if node not in above:
+        if node not in ancestors:
             return node
-        low, high = children(node)
+        low, high = _children(node)
         return search(low) or search(high)
 
-    return search((0, 0))
+    return search(_ROOT)
 
 
-def rebuild(rows: Mapping[Node, Array], wavelet: Wavelet) -> Array:
-    """Invert periodic packets of one channel, from the deepest nodes that cover each band."""
-    above, taps = _ancestors(list(rows)), scaled_taps(wavelet)
+def invert_packets(packets: Mapping[Node, Array], wavelet: Wavelet) -> Array:
+    """Rebuild one channel from periodic packets, which must cover all frequencies.
 
-    def build(node: Node) -> Array | None:
-        if node in above:
-            low, high = map(build, children(node))
+    A node's own coefficients are used only if its descendants do not cover its band.
+    """
+    ancestors = _ancestors(list(packets))
+    taps = scaled_taps(wavelet)
+
+    def rebuild(node: Node) -> Array | None:
+        if node in ancestors:
+            low, high = map(rebuild, _children(node))
             if low is not None and high is not None:
+                level, _ = node
                 out = np.empty(len(low))
-                merge(low, high, *taps, 2 ** node[0], out)
+                merge(low, high, *taps, 2**level, out)
                 return out
-        return np.array(rows[node], dtype=np.float64) if node in rows else None
+        return np.array(packets[node], dtype=np.float64) if node in packets else None
 
-    series = build((0, 0))
+    series = rebuild(_ROOT)
     assert series is not None, "the caller checks the cover"
     return series
 
 
 def impulse_responses(wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
-    """Each node's weights on the present row, the one before, and so on."""
-    impulse = np.zeros((1, wavelet.reach(max(level for level, _ in nodes)) + 1))
+    """The filter of each node over (node, lag): the weight that it gives to x[t - lag]."""
+    impulse = np.zeros((1, _deepest_reach(wavelet, nodes) + 1))
     impulse[0, 0] = 1
     return periodic_packets(impulse, wavelet, nodes)[0]
 
 
 @lru_cache(maxsize=32)
 def delays(wavelet: Wavelet, nodes: tuple[Node, ...]) -> Array:
-    """How many rows each node lags the series: the centre of its filter's energy, rounded up."""
-    found = []
-    for start in range(0, len(nodes), 256):
-        energy = impulse_responses(wavelet, nodes[start : start + 256]) ** 2
-        found.append(energy @ np.arange(energy.shape[1]) / energy.sum(axis=1))
-    shifts = np.floor(np.concatenate(found) + 0.5 + 1e-6).astype(np.int64)
-    shifts.flags.writeable = False
+    """The number of rows by which each node lags the series.
+
+    This is the centre of the energy of the node's filter, to the nearest row. A half rounds up.
+    """
+    centres = []
+    for start in range(0, len(nodes), _NODES_PER_BATCH):
+        energy = impulse_responses(wavelet, nodes[start : start + _NODES_PER_BATCH]) ** 2
+        centres.append(energy @ np.arange(energy.shape[1]) / energy.sum(axis=1))
+    shifts = np.floor(np.concatenate(centres) + 0.5 + _TIE_TOLERANCE).astype(np.int64)
+    shifts.flags.writeable = False  # the cache hands the same array to every caller
     return shifts
 
 
+def _deepest_reach(wavelet: Wavelet, nodes: Sequence[Node]) -> int:
+    """The number of earlier rows on which the deepest of the nodes depends."""
+    return wavelet.reach(max(level for level, _ in nodes))
+
+
 def _ancestors(nodes: Sequence[Node]) -> set[Node]:
-    found: set[Node] = set()
+    """The nodes that must be split to reach the given ones, including the root."""
+    ancestors: set[Node] = set()
     for level, band in nodes:
-        while level > 0 and (level - 1, band // 2) not in found:
+        while level > 0 and (level - 1, band // 2) not in ancestors:
             level, band = level - 1, band // 2
-            found.add((level, band))
-    return found
+            ancestors.add((level, band))
+    return ancestors
 
 
 @lru_cache(maxsize=32)
-def _plan(nodes: tuple[Node, ...]) -> tuple[Array, int]:
-    """The splits for `packets_into`, depth first, so that two spare rows a level suffice."""
-    wanted = {node: slot for slot, node in enumerate(nodes)}
-    above = _ancestors(nodes)
-    plan, spares = [], 0
-    stack = [((0, 0), -1)]
+def _plan_splits(nodes: tuple[Node, ...]) -> tuple[Array, int]:
+    """The plan by which `packets_into` computes the nodes, and how many workspace slots it uses.
+
+    A child that is not among the `nodes` is stored in the workspace. The tree is visited depth
+    first, so two workspace slots for each level suffice.
+    """
+    output_slots = {node: slot for slot, node in enumerate(nodes)}
+    ancestors = _ancestors(nodes)
+    plan = []
+    workspace_slots = 0
+    stack = [(_ROOT, _SERIES_SLOT)]
     while stack:
-        node, slot = stack.pop()
-        pair = children(node)
-        slots = [wanted.get(child, -2 - 2 * node[0] - side) for side, child in enumerate(pair)]
-        spares = max(spares, -1 - min(slots))
-        plan.append((2 ** node[0], slot, *slots))
-        stack += [(child, at) for child, at in zip(pair, slots, strict=True) if child in above]
-    return np.array(plan), spares
+        parent, parent_slot = stack.pop()
+        level, _ = parent
+        child_slots = []
+        for side, child in enumerate(_children(parent)):
+            if child in output_slots:
+                slot = output_slots[child]
+            else:
+                position = 2 * level + side
+                slot = -2 - position
+                workspace_slots = max(workspace_slots, position + 1)
+            child_slots.append(slot)
+            if child in ancestors:
+                stack.append((child, slot))
+        plan.append((2**level, parent_slot, *child_slots))
+    return np.array(plan), workspace_slots

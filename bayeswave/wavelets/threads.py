@@ -1,33 +1,37 @@
-"""Sharing one large transform between two threads. It is bound by memory, so more gain little."""
+"""Splitting one large transform between two threads.
+
+A transform is limited by memory bandwidth, so more than two threads would gain little.
+"""
 
 from collections.abc import Callable
 from threading import Thread
 
 from bayeswave.core.threads import free_cores
 
-_WORTHWHILE_FLOATS = 2_000_000
+# An output of fewer numbers than this is computed in one thread.
+_MIN_THREADED_FLOATS = 2_000_000
 
 
-def worth_sharing(floats: int) -> bool:
-    """Whether an output is large enough, and the process is allowed a second thread."""
-    return floats >= _WORTHWHILE_FLOATS and free_cores() > 1
+def worth_two_threads(floats: int) -> bool:
+    """Whether an output of `floats` numbers is large enough to split, and a second core is free."""
+    return floats >= _MIN_THREADED_FLOATS and free_cores() > 1
 
 
-def both(first: Callable[[], None], second: Callable[[], None]) -> None:
-    """Run two calls of the same kernel side by side. An error in either is raised here."""
+def run_in_two_threads(first: Callable[[], None], second: Callable[[], None]) -> None:
+    """Run two calls at the same time and wait for both. An error in either is raised here."""
     errors: list[Exception] = []
 
-    def guarded() -> None:
+    def run_second() -> None:
         try:
             second()
-        except Exception as error:  # or half of the output would be returned unwritten
+        except Exception as error:  # if it were lost, half of the output would stay unwritten
             errors.append(error)
 
-    helper = Thread(target=guarded)
-    helper.start()
+    thread = Thread(target=run_second)
+    thread.start()
     try:
         first()
     finally:
-        helper.join()
+        thread.join()
     if errors:
         raise errors[0]

@@ -1,4 +1,7 @@
-"""The labelled forward transforms."""
+"""The public discrete wavelet transforms, which take a series and return labelled coefficients.
+
+Each checks its arguments, calls an algorithm on plain arrays, and labels the result.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -33,24 +36,26 @@ def dwt(
     levels: int | None = None,
     boundary: str = "periodic",
 ) -> xr.DataArray:
-    """The decimated wavelet transform, at any length.
+    """The decimated wavelet transform of a series of any length.
 
     Parameters
     ----------
     x
-        A series without gaps; two dimensions mean (time, channel). A DataArray may have more, such
-        as latitude and longitude, which the coefficients keep.
+        A series without gaps. Two dimensions are read as (time, channel). A DataArray may have
+        further dimensions, such as latitude and longitude, which the coefficients keep.
     wavelet
         A PyWavelets name, a name that counts taps (``d4``, ``la8``), or low-pass taps.
     levels
-        The depth. By default, the deepest level whose filter fits in the series.
+        The number of levels. The default is the deepest level whose filter fits in the series.
     boundary
-        ``"periodic"``, ``"reflect"`` or ``"causal"``. Only the last never looks ahead.
+        How the series is continued past its ends: ``"periodic"`` wraps it around, ``"reflect"``
+        mirrors it, and ``"causal"`` repeats the end values. Only ``"causal"`` never looks ahead.
 
     Returns
     -------
     xarray.DataArray
-        Over `coefficient`, labelled by `kind`, `level` (1 is the finest), `position` and `period`.
+        The coefficients along the dimension `coefficient`. They are labelled by `kind` ("detail"
+        or "smooth"), `level` (1 is the finest), `position` and `period`.
 
     Examples
     --------
@@ -59,10 +64,10 @@ def dwt(
     array([-1.414,  0.   ])
     """
     series, values = read_complete(x)
-    layout = Layout.choose("dwt", series, wavelet, levels, boundary)
-    rows = dwt_array(values, layout.wavelet, layout.levels, boundary)
+    layout = Layout.from_arguments("dwt", series, wavelet, levels, boundary)
+    coefficients = dwt_array(values, layout.wavelet, layout.levels, boundary)
     coords = coefficient_coordinates(tuple(layout.sizes[1:].tolist()))
-    return _array(rows, ("coefficient",), coords, series, layout, {})
+    return _labelled_array(coefficients, ("coefficient",), coords, series, layout, {})
 
 
 @lazy_over_channels
@@ -78,15 +83,15 @@ def modwt(
     Parameters
     ----------
     x, wavelet, levels, boundary
-        As for `dwt`.
+        These have the same meaning as in `dwt`.
     align
-        Shift each level back by its filter's delay, so that it lines up with the series.
+        Whether to shift each level back by its filter's delay, to line it up with the series.
 
     Returns
     -------
     xarray.Dataset
         `detail` over (level, time) and `smooth` over time. Unless the boundary is periodic,
-        `detail_edge` and `smooth_edge` carry what `inverse` needs from beyond the ends.
+        `detail_edge` and `smooth_edge` hold the coefficients beyond the ends, for `inverse`.
 
     Examples
     --------
@@ -94,12 +99,12 @@ def modwt(
     array([1., 2., 4., 5.])
     """
     series, values = read_complete(x)
-    layout = Layout.choose("modwt", series, wavelet, levels, boundary, align)
-    _check_size(series, layout, layout.levels + 1, "Lower levels, or split the channels")
-    rows = modwt_array(values, layout.wavelet, layout.levels, boundary)
+    layout = Layout.from_arguments("modwt", series, wavelet, levels, boundary, align)
+    _check_output_memory(series, layout, layout.levels + 1, "Lower levels, or split the channels")
+    coefficients = modwt_array(values, layout.wavelet, layout.levels, boundary)
     shifts = layout.shifts(tree.modwt_nodes(layout.levels))
-    edge = None if boundary == "periodic" else cut_edge(rows, shifts, layout.rows)
-    return _dataset(tree.windows(rows, shifts, layout.rows), edge, series, layout)
+    edge = None if boundary == "periodic" else cut_edge(coefficients, shifts, layout.rows)
+    return _labelled_dataset(tree.windows(coefficients, shifts, layout.rows), edge, series, layout)
 
 
 @lazy_over_channels
@@ -114,7 +119,8 @@ def mra(
     Parameters
     ----------
     x, wavelet, levels, boundary
-        As for `dwt`. The components look ahead, so ``"causal"`` is refused.
+        These have the same meaning as in `dwt`. Each component depends on later values, so the
+        boundary ``"causal"`` is refused.
 
     Returns
     -------
@@ -128,11 +134,10 @@ def mra(
     array([1., 3., 5., 5., 2.])
     """
     series, values = read_complete(x)
-    layout = Layout.choose("mra", series, wavelet, levels, boundary)
-    _check_size(series, layout, layout.levels + 1, "Lower levels, or split the channels")
-    return _dataset(
-        mra_array(values, layout.wavelet, layout.levels, boundary), None, series, layout
-    )
+    layout = Layout.from_arguments("mra", series, wavelet, levels, boundary)
+    _check_output_memory(series, layout, layout.levels + 1, "Lower levels, or split the channels")
+    components = mra_array(values, layout.wavelet, layout.levels, boundary)
+    return _labelled_dataset(components, None, series, layout)
 
 
 @lazy_over_channels
@@ -150,14 +155,15 @@ def nwpt(
     Parameters
     ----------
     x, wavelet, levels, boundary, align
-        As for `modwt`.
+        These have the same meaning as in `modwt`.
     packets
-        Pairs of (level, band) to compute, instead of the whole tree.
+        The pairs of (level, band) to compute. By default the whole tree is computed.
 
     Returns
     -------
     xarray.DataArray
-        Over (packet, time), labelled by `level`, `band` (in order of frequency) and `period`.
+        The coefficients over (packet, time). Each packet is labelled by its `level`, its `band`
+        (in order of frequency) and its `period`.
 
     Examples
     --------
@@ -169,71 +175,82 @@ def nwpt(
     series, values = read_complete(x)
     nodes = None if packets is None else _check_nodes(packets, levels)
     depth = levels if nodes is None else max(level for level, _ in nodes)
-    layout = Layout.choose("nwpt", series, wavelet, depth, boundary, align)
+    layout = Layout.from_arguments("nwpt", series, wavelet, depth, boundary, align)
     count = 2 ** (layout.levels + 1) - 2 if nodes is None else len(nodes)
-    _check_size(series, layout, count, "Lower levels, or choose some with packets=")
+    _check_output_memory(series, layout, count, "Lower levels, or choose some with packets=")
     nodes = nodes or tree.whole_tree(layout.levels)
-    extra: dict[str, Any] = {"time": time_coordinate(series.index)}
+    extra_coords: dict[str, Any] = {"time": time_coordinate(series.index)}
     if boundary == "periodic":
-        rows = tree.periodic_packets(values, layout.wavelet, nodes)
+        coefficients = tree.periodic_packets(values, layout.wavelet, nodes)
     else:
-        rows = tree.extended_packets(values, layout.wavelet, nodes, boundary)
-        # An array has no room for coefficients beyond the ends: `inverse` recomputes them.
-        extra["source"] = by_channel(values.copy(), ("time",), series)
-    rows = tree.windows(rows, layout.shifts(nodes), layout.rows)
-    return _array(rows, ("packet", "time"), packet_coordinates(nodes), series, layout, extra)
+        coefficients = tree.extended_packets(values, layout.wavelet, nodes, boundary)
+        # A DataArray cannot also hold the coefficients beyond the ends. It keeps the series
+        # instead, from which `inverse` recomputes them.
+        extra_coords["source"] = channel_variable(values.copy(), ("time",), series)
+    coefficients = tree.windows(coefficients, layout.shifts(nodes), layout.rows)
+    coords = packet_coordinates(nodes)
+    return _labelled_array(coefficients, ("packet", "time"), coords, series, layout, extra_coords)
 
 
 def waveform(level: int, band: int = 1, wavelet: WaveletLike = "haar") -> xr.DataArray:
-    """The weights that one packet gives to the series. Draw them with ``.plot()``.
+    """The filter of one packet: the weights that it gives to the series. Draw it with ``.plot()``.
 
     Parameters
     ----------
     level
         The packet's depth; 1 is the finest.
     band
-        Its place in order of frequency, from 0 to 2^level - 1. Band 1 is the wavelet.
+        The packet's band in order of frequency, from 0 to 2^level - 1. Band 1 is the wavelet.
     wavelet
         A name such as ``"haar"`` or ``"sym8"``.
 
     Returns
     -------
     xarray.DataArray
-        Over `lag`: an unaligned coefficient at time t is the sum of weight[lag] * x[t - lag].
-        The attribute `delay` is the shift that ``align=True`` applies.
+        The weights over `lag`. An unaligned coefficient at time t is the sum of
+        weight[lag] * x[t - lag]. The attribute `delay` is the shift that ``align=True`` applies.
 
     Examples
     --------
     >>> bw.waveform(2, 1).values
     array([ 0.25,  0.25, -0.25, -0.25])
     """
-    nodes, filters = _check_nodes([(level, band)], None), get_wavelet(wavelet)
+    nodes = _check_nodes([(level, band)], None)
+    filters = get_wavelet(wavelet)
     check_memory(2 * level * filters.reach(level), f"A waveform of level {level}", "Lower level")
     weights = tree.impulse_responses(filters, nodes)[0]
     coords: dict[str, Any] = {"lag": np.arange(len(weights)), "level": level, "band": band}
     coords["period"] = tree.period_of(level, band)
     attrs = {"delay": int(tree.delays(filters, nodes)[0])}
-    return xr.DataArray(weights, coords, "lag", "weight", attrs)
+    return xr.DataArray(weights, coords, dims="lag", name="weight", attrs=attrs)
 
 
 def read_complete(x: SeriesLike) -> tuple[Series, Array]:
-    """The series, and its values as (channel, time)."""
+    """Read a series that must be finite, and return it with its values over (channel, time)."""
     series = view_series(x, "x")
+    # A finite sum shows in one pass that all values are finite. Any other sum may merely have
+    # overflowed, so the values are then checked one by one.
     with np.errstate(all="ignore"):
-        suspect = not np.isfinite(series.values.sum())
-    if suspect:
+        sum_is_finite = np.isfinite(series.values.sum())
+    if not sum_is_finite:
         series.require_complete()
         series.refuse(np.isinf(series.values), "has infinite values", "Replace them.")
     return series, series.values.T
 
 
-def _check_size(series: Series, layout: Layout, count: int, remedy: str) -> None:
-    padded = layout.rows + (0 if layout.boundary == "periodic" else 2 * layout.reach)
-    floats = count * len(series.channels) * (padded + layout.align * layout.rows)
-    check_memory(floats, f"{count:,} bands of {series.values.size:,} values", remedy)
+def _check_output_memory(series: Series, layout: Layout, bands: int, remedy: str) -> None:
+    """Raise if an undecimated transform with this many `bands` would exceed the memory limit."""
+    floats_per_band = layout.rows
+    if layout.boundary != "periodic":
+        floats_per_band += 2 * layout.reach  # the padding at both ends
+    if layout.align:
+        floats_per_band += layout.rows  # the shifted copy
+    floats = bands * len(series.channels) * floats_per_band
+    check_memory(floats, f"{bands:,} bands of {series.values.size:,} values", remedy)
 
 
 def _check_nodes(packets: Any, levels: int | None) -> tuple[tree.Node, ...]:
+    """Check a user's (level, band) pairs, and return them in order without duplicates."""
     try:
         pairs = [(level, band) for level, band in packets]
     except (TypeError, ValueError):
@@ -250,53 +267,62 @@ def _check_nodes(packets: Any, levels: int | None) -> tuple[tree.Node, ...]:
     return tuple(dict.fromkeys((int(level), int(band)) for level, band in pairs))
 
 
-def by_channel(values: Array, dims: tuple[str, ...], series: Series) -> xr.Variable:
-    """Values over (channel, ...) with the channel last, or without it for a flat series."""
+def channel_variable(values: Array, dims: tuple[str, ...], series: Series) -> xr.Variable:
+    """Wrap values over (channel, *dims) as a variable over (*dims, channel), in the series' units.
+
+    A one-dimensional series gets no channel dimension.
+    """
     attrs = {"units": series.units} if series.units else None
     if series.flat:
         return xr.Variable(dims, values[0], attrs)
     return xr.Variable((*dims, "channel"), np.moveaxis(values, 0, -1), attrs)
 
 
-def _shared(series: Series, layout: Layout) -> dict[str, Any]:
+def _common_coordinates(series: Series, layout: Layout) -> dict[str, Any]:
+    """The coordinates that every result has: `transform`, and `channel` if the series has it."""
     channel = {} if series.flat else {"channel": list(series.channels)}
-    return {**channel, "transform": layout.tag()}
+    return {**channel, "transform": layout.to_coordinate()}
 
 
-def name_of(series: Series) -> Any:
-    """The name that the coefficients of a single named series keep."""
+def series_name(series: Series) -> Any:
+    """The name of a one-dimensional series, which its coefficients keep, or else None."""
     return series.channels[0] if series.flat and series.named else None
 
 
-def _array(
-    values: Array,
+def _labelled_array(
+    coefficients: Array,
     dims: tuple[str, ...],
-    labels: xr.Coordinates,
+    cached_coords: xr.Coordinates,
     series: Series,
     layout: Layout,
-    extra: dict[str, Any],
+    extra_coords: dict[str, Any],
 ) -> xr.DataArray:
-    own = xr.Coordinates({**extra, **_shared(series, layout)})
-    variables = {**labels.variables, **own.variables}
-    indexes = {**labels.xindexes, **own.xindexes}
+    """Label coefficients over (channel, *dims), without copying the large `cached_coords`."""
+    new_coords = xr.Coordinates({**extra_coords, **_common_coordinates(series, layout)})
+    variables = {**cached_coords.variables, **new_coords.variables}
+    indexes = {**cached_coords.xindexes, **new_coords.xindexes}
     # The public constructor would copy the labels, which takes longer than the transform.
     return xr.DataArray(
-        by_channel(values, dims, series),
+        channel_variable(coefficients, dims, series),
         {name: variable.copy(deep=False) for name, variable in variables.items()},
-        name=name_of(series),
+        name=series_name(series),
         indexes=indexes,
         fastpath=True,
     )
 
 
-def _dataset(rows: Array, edge: Array | None, series: Series, layout: Layout) -> xr.Dataset:
+def _labelled_dataset(
+    coefficients: Array, edge: Array | None, series: Series, layout: Layout
+) -> xr.Dataset:
+    """Label values over (channel, levels + 1, time), and any edge, as details and a smooth."""
     variables = {
-        "detail": by_channel(rows[:, :-1], ("level", "time"), series),
-        "smooth": by_channel(rows[:, -1], ("time",), series),
+        "detail": channel_variable(coefficients[:, :-1], ("level", "time"), series),
+        "smooth": channel_variable(coefficients[:, -1], ("time",), series),
     }
     if edge is not None:
-        variables["detail_edge"] = by_channel(edge[:, :-1], ("level", "edge"), series)
-        variables["smooth_edge"] = by_channel(edge[:, -1], ("edge",), series)
+        variables["detail_edge"] = channel_variable(edge[:, :-1], ("level", "edge"), series)
+        variables["smooth_edge"] = channel_variable(edge[:, -1], ("edge",), series)
     coords = {**level_coordinates(layout.levels), "time": time_coordinate(series.index)}
-    attrs = {} if name_of(series) is None else {"name": name_of(series)}
-    return xr.Dataset(variables, coords | _shared(series, layout), attrs)
+    name = series_name(series)
+    attrs = {} if name is None else {"name": name}
+    return xr.Dataset(variables, coords | _common_coordinates(series, layout), attrs)

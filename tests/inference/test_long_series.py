@@ -86,8 +86,8 @@ def test_normal_noise_of_any_length_has_no_outliers(rng):
 def test_a_basis_without_matrices_is_the_same_basis(rng, monkeypatch, wavelet):
     basis, x = interval.interval_basis(301, get_wavelet(wavelet), 5), rng.normal(size=(301, 2))
     rows, matrix = np.array([0, 7, 150, 300]), basis.forward(np.eye(301))
-    monkeypatch.setattr(interval_steps, "_MOST_SPARSE_ROWS", 0)
-    monkeypatch.setattr(interval, "_MOST_DENSE", 0)
+    monkeypatch.setattr(interval_steps, "_MAX_SPARSE_ROWS", 0)
+    monkeypatch.setattr(interval, "_MAX_DENSE_ENTRIES", 0)
     assert_allclose(basis.forward(x), matrix @ x, atol=1e-12)
     assert_allclose(basis.inverse(x), matrix.T @ x, atol=1e-12)
     assert_allclose(basis.columns(rows).toarray(), matrix[:, rows], atol=1e-12)

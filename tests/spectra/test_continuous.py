@@ -87,10 +87,10 @@ def test_red_noise_is_significant_one_time_in_twenty(rng):
 
 
 def test_the_global_power_of_a_known_red_noise_is_significant_one_time_in_twenty(rng, monkeypatch):
-    exact = power_module._in_red_noise
+    exact = power_module._red_noise_power
     variance = red(400_000, 0.7, rng).var()
     monkeypatch.setattr(
-        power_module, "_in_red_noise", lambda _, __, *rest: exact(variance, 0.7, *rest)
+        power_module, "_red_noise_power", lambda _, __, *rest: exact(variance, 0.7, *rest)
     )
     periods, shares = np.geomspace(8, 100, 6), []
     for _ in range(60):
