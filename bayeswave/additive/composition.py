@@ -21,7 +21,7 @@ from scipy.special import expit
 from bayeswave.additive.specification import Specification
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import inverse_log_link
-from bayeswave.samplers.metropolis import Normal, Prior, RootInverseGamma
+from bayeswave.samplers.priors import Normal, Prior, RootInverseGamma
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, POOLED, Variables
 from bayeswave.terms.context import Context, Frame

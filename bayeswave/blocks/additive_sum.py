@@ -15,7 +15,7 @@ from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.priors import as_priors, distributions_in, is_distribution, numbers_in
 from bayeswave.core.stack import pm, pt, pytensor
-from bayeswave.samplers.metropolis import LogNormal, Normal
+from bayeswave.samplers.priors import LogNormal, Normal
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import POOLED
 from bayeswave.terms.covariates import columns_read

@@ -21,7 +21,7 @@ from bayeswave.core.checks import check_choice, check_count, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import LogNormal, Normal
+from bayeswave.samplers.priors import LogNormal, Normal
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum

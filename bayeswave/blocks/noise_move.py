@@ -22,7 +22,7 @@ from bayeswave.blocks.term_move import TermMove
 from bayeswave.blocks.term_state import TermState
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.samplers.tabulated import Table
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.sampler import Sampler

@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayeswave.core.stack import pm
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms import Holidays
 from bayeswave.terms.pooling import FUNCTIONS, lacking_a_mean, poolable_priors
 from bayeswave.terms.predictor import Predictor

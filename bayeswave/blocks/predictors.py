@@ -8,7 +8,7 @@ from typing import Any
 from bayeswave.blocks.autoregression import autoregress
 from bayeswave.blocks.models import own_dimension
 from bayeswave.core.stack import pm, pt
-from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
+from bayeswave.samplers.priors import LogNormal, Normal, Prior
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.predictor import INTERCEPT, Predictor

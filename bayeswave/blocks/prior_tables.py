@@ -22,7 +22,7 @@ from bayeswave.core.stack import (
     without_raising,
 )
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogNormal, Normal, Prior
+from bayeswave.samplers.priors import Beta, LogNormal, Normal, Prior
 from bayeswave.samplers.tabulated import Table
 from bayeswave.terms.alias import Alias
 

@@ -18,7 +18,7 @@ from bayeswave.blocks.sums import values_of
 from bayeswave.blocks.term_values import DeclaredTerms
 from bayeswave.core.stack import pm, present_value, pt
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogNormal
+from bayeswave.samplers.priors import Beta, LogNormal
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame

@@ -8,7 +8,7 @@ from bayeswave.blocks.timeline import Stamps
 from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.terms import Events, Season, Trend
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.predictor import INTERCEPT

@@ -18,7 +18,7 @@ from bayeswave.blocks.timeline import Stamps, TimeUpdater, are_whole_rows
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.terms import Holidays, Season
 from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import frame_at, frame_of, warn_of_extrapolation

@@ -29,7 +29,7 @@ from bayeswave.blocks.row_surrogates import (
 )
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.samplers.working_response import Surrogate
 from bayeswave.terms.changed_priors import change_prior
 from bayeswave.terms.sampler import IMPOSSIBLE_FALL, restore

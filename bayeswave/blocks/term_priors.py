@@ -28,7 +28,7 @@ from bayeswave.blocks.prior_tables import (
     prior_tables,
 )
 from bayeswave.core.stack import present_shape, present_value
-from bayeswave.samplers.metropolis import LogNormal, Normal, Prior
+from bayeswave.samplers.priors import LogNormal, Normal, Prior
 from bayeswave.terms.changed_priors import Change, Held, Included
 from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.events import EventsComponent

@@ -315,7 +315,9 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
     if "time" not in model.coords:
         raise InputError("The model has no `time`. Give its terms a time index.")
     tags = [data.tag for data in model.data_vars]
-    updaters = [tag.bayeswave_time_updater for tag in tags if hasattr(tag, "bayeswave_time_updater")]
+    updaters = [
+        tag.bayeswave_time_updater for tag in tags if hasattr(tag, "bayeswave_time_updater")
+    ]
     if x is not None and not any(updater.takes_x for updater in updaters):
         raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
     # All checks come first, so that a refusal leaves the model as it was.

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Prior
+from bayeswave.samplers.priors import Prior
 from bayeswave.time.series import Series
 
 # NumPy cannot draw a count of more than about 1e18, so a mean is capped at exp(36), or 4e15.

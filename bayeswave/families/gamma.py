@@ -16,7 +16,7 @@ from scipy import stats
 
 from bayeswave.core.typing import Array
 from bayeswave.families.family import Family, SciPyDistribution
-from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.samplers.priors import LogNormal, Prior
 from bayeswave.time.series import Series
 
 # The prior sd of the log of the shape. A larger value makes the prior vaguer.

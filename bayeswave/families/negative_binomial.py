@@ -17,7 +17,7 @@ from scipy import special, stats
 from bayeswave.core.typing import Array
 from bayeswave.families.family import SciPyDistribution, inverse_log_link
 from bayeswave.families.poisson import PoissonFamily
-from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.samplers.priors import LogNormal, Prior
 
 # The prior sd of the log of the shape. It is wide enough to allow counts that are nearly Poisson.
 _SHAPE_LOG_SD = 2.5

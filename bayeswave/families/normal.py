@@ -15,7 +15,7 @@ from scipy import special, stats
 
 from bayeswave.core.typing import Array
 from bayeswave.families.family import Family, SciPyDistribution
-from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.samplers.priors import LogNormal, Prior
 
 # The prior median of sigma, as a share of the series' step. Noise is typically most of the step.
 _SIGMA_SHARE_OF_STEP = 0.7

@@ -20,7 +20,7 @@ from scipy import special, stats
 from bayeswave.core.typing import Array
 from bayeswave.families.family import SciPyDistribution
 from bayeswave.families.normal import NormalFamily
-from bayeswave.samplers.metropolis import Gamma, Prior
+from bayeswave.samplers.priors import Gamma, Prior
 from bayeswave.samplers.student import log_normaliser
 
 #: The prior on the degrees of freedom of Juarez and Steel (2010).

@@ -20,7 +20,7 @@ from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
 from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.zeros import are_whole, occurrences, positive_values
-from bayeswave.samplers.metropolis import LogitNormal
+from bayeswave.samplers.priors import LogitNormal
 from bayeswave.terms import Holidays
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import Variables

@@ -18,7 +18,7 @@ from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.steps import random_walk_sd
 from bayeswave.samplers import observation_scale
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.samplers.state_space import LEVEL
 from bayeswave.samplers.tabulated import Tables
 from bayeswave.terms.changed_priors import Change

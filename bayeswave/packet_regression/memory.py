@@ -13,7 +13,7 @@ from scipy import optimize
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.filter_numbers import set_system
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.samplers.state_space import (
     ROOT,
     SCALES,

@@ -1,5 +1,6 @@
 """The standard plots of wavelet power, coherence and variance."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ def plot_by_level(answer: xr.Dataset, *, ax: Any = None) -> Figure:
     _require_result(answer, "lower", "wavelet_variance or wavelet_correlation")
     figure, (axes,) = plotting.panels(ax)
     names = list(answer.indexes["channel"]) if "channel" in answer.dims else [None]
-    for name, color in zip(names, plotting.PALETTE, strict=False):
+    for name, color in zip(names, cycle(plotting.PALETTE), strict=False):
         channel = answer if name is None else answer.sel(channel=name)
         periods = channel["duration"]
         label = None if name is None else plotting.plain(name)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeswave.samplers.metropolis import InverseGamma, LogNormal, Normal, RootInverseGamma
+from bayeswave.samplers.priors import InverseGamma, LogNormal, Normal, RootInverseGamma
 from bayeswave.terms.component import ARRAYS
 
 

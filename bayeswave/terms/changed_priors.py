@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, Normal, Prior
+from bayeswave.samplers.priors import Beta, Normal, Prior
 from bayeswave.samplers.state_space import LEVEL, SLOPE
 from bayeswave.samplers.tabulated import Table
 from bayeswave.terms.component import prior_parameters

@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LogNormal, Prior
+from bayeswave.samplers.priors import LogNormal, Prior
 from bayeswave.terms import array_ops
 from bayeswave.terms.context import Context, Frame
 

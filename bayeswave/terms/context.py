@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogitNormal, Normal, Prior
+from bayeswave.samplers.priors import Beta, LogitNormal, Normal, Prior
 from bayeswave.time.axis import extend
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from bayeswave.core.checks import check_number
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms.component import Coefficients, Component
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term

@@ -38,7 +38,7 @@ from bayeswave.samplers.event_prior import (
     EventModel,
     EventState,
 )
-from bayeswave.samplers.metropolis import Beta, LogNormal
+from bayeswave.samplers.priors import Beta, LogNormal
 from bayeswave.terms.component import ARRAYS, Component, Declare, Variables, prior_parameters
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term

@@ -20,7 +20,7 @@ import numpy as np
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms.component import Coefficients, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term

@@ -29,7 +29,7 @@ from bayeswave.core.jit import uncompiled
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.filter_numbers import FIRST_SHARE, opening_variances
-from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
+from bayeswave.samplers.priors import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import MEMORY, SCALES
 from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame

@@ -24,7 +24,7 @@ from bayeswave.core.jit import uncompiled
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogNormal
+from bayeswave.samplers.priors import Beta, LogNormal
 from bayeswave.terms.component import Coefficients, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import ColumnTerm

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.terms.component import Component
 from bayeswave.terms.drift import Drift
 from bayeswave.terms.events import EventsComponent

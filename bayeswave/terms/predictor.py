@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import Normal, Prior
+from bayeswave.samplers.priors import Normal, Prior
 from bayeswave.terms.component import ARRAYS, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import Cycle

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LOG_OF_NIL, LogNormal, Normal
+from bayeswave.samplers.priors import LOG_OF_NIL, LogNormal, Normal
 from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_blocks import Blocks
 from bayeswave.samplers.tabulated import Table, Tables

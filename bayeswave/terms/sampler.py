@@ -22,7 +22,7 @@ from bayeswave.samplers.filter_numbers import (
 )
 from bayeswave.samplers.filter_scales import SPECIAL_STEPS, Proposals
 from bayeswave.samplers.gaussian_sweep import WHITENED, Plan, Point, Room, Terms
-from bayeswave.samplers.metropolis import Beta, LogitNormal, Prior, RootInverseGamma
+from bayeswave.samplers.priors import Beta, LogitNormal, Prior, RootInverseGamma
 from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
 from bayeswave.samplers.tabulated import Tables
 from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate

@@ -35,7 +35,7 @@ from bayeswave.core.checks import check_choice, check_count, check_flag, check_n
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import LogNormal, Normal
+from bayeswave.samplers.priors import LogNormal, Normal
 from bayeswave.seasonality.harmonics import paired_waves
 from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables, indicator_loadings

@@ -27,7 +27,7 @@ import numpy as np
 from bayeswave.core.checks import check_flag
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
+from bayeswave.samplers.priors import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import LEVEL, SCALES, SLOPE
 from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
 from bayeswave.terms.context import Context, Frame

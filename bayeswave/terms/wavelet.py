@@ -26,7 +26,7 @@ import numpy as np
 from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, LogNormal, Normal
+from bayeswave.samplers.priors import Beta, LogNormal, Normal
 from bayeswave.terms.component import Coefficients, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term

@@ -112,7 +112,8 @@ def _transform_lazily(x: xr.DataArray, transform: Callable[[xr.DataArray], Any])
 
     coords = template.coords.assign({"channel": channels} if has_channels else {})
     if isinstance(template, xr.Dataset):
-        return xr.Dataset({key: gather(like, str(key)) for key, like in template.items()}, coords)
+        variables = {key: gather(like, str(key)) for key, like in template.items()}
+        return xr.Dataset(variables, coords, {} if has_channels else template.attrs)
     coords = coords.assign(
         {key: gather(template[key], key) for key in _PER_CHANNEL_COORDINATES if key in coords}
     )

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from bayeswave.samplers.event_births import BirthTable
 from bayeswave.samplers.event_proposals import propose
 from bayeswave.samplers.event_spans import NEVER
-from bayeswave.samplers.metropolis import Normal
+from bayeswave.samplers.priors import Normal
 from bayeswave.terms import Events, Linear, Memory, Trend
 from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import frame_of

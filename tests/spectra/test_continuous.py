@@ -181,3 +181,8 @@ def test_one_gap_hardly_moves_a_coarse_level(rng):
     assert_allclose(
         bw.wavelet_correlation(gappy, y).upper, bw.wavelet_correlation(x, y).upper, atol=0.002
     )
+
+
+def test_the_plot_by_level_draws_more_channels_than_there_are_colours(rng):
+    figure = bw.plot_by_level(bw.wavelet_variance(rng.normal(size=(128, 10))))
+    assert len(figure.axes[0].lines) == 10

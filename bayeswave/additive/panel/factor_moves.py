@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayeswave.additive.panel.factors import Factors, FactorState
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Normal, move_each
+from bayeswave.samplers.metropolis import move_each
+from bayeswave.samplers.priors import Normal
 from bayeswave.samplers.several_filters import Filters
 
 # Conjugate gradients stop at this relative residual, where the total error is under a hundredth of

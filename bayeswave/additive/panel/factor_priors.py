@@ -15,7 +15,8 @@ from scipy.special import expit, logit
 from bayeswave.additive.panel import jump_moves
 from bayeswave.additive.panel.factors import AGREEMENT, Factors, FactorState
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import LogNormal, accepts, move_each
+from bayeswave.samplers.metropolis import accepts, move_each
+from bayeswave.samplers.priors import LogNormal
 
 
 def move(factors: Factors, state: FactorState, rng: np.random.Generator) -> None:

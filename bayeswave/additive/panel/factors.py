@@ -26,7 +26,7 @@ import numpy as np
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.panel.jumps import Jumps, jump_kinds
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import Beta, LogNormal
+from bayeswave.samplers.priors import Beta, LogNormal
 from bayeswave.terms import Events
 from bayeswave.terms.component import ARRAYS
 from bayeswave.terms.memory import MemoryComponent

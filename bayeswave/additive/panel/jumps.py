@@ -24,7 +24,7 @@ import numpy as np
 from bayeswave.additive.composition import Composition
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.event_prior import OUTLIER, SHIFT
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms import Events
 from bayeswave.terms.events import EventsComponent
 

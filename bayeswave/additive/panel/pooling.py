@@ -23,7 +23,8 @@ from bayeswave.additive.chain import Chain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import Beta, Normal, move_each
+from bayeswave.samplers.metropolis import move_each
+from bayeswave.samplers.priors import Beta, Normal
 from bayeswave.terms.pooling import poolable_priors
 from bayeswave.terms.regression_layout import idle_directions
 from bayeswave.terms.sampler import Sampler

@@ -10,7 +10,7 @@ from bayeswave.additive.panel.effects import MeanEffects, typical_frame
 from bayeswave.additive.panel.factors import Factors
 from bayeswave.additive.panel.pooling import Pooling
 from bayeswave.additive.panel.sharing import Sharing
-from bayeswave.samplers.metropolis import LogNormal
+from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms.context import Context
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
