@@ -1,4 +1,11 @@
-"""Each channel's baseline: a drift and steady seasons from `bw.terms`, with learned sizes."""
+"""Each channel's baseline: a drift and steady seasons from `bw.terms`, and its Gibbs update.
+
+    baseline[:, p] = regressors @ coefficients[p]
+
+All channels share the regressors. Each has its own coefficients, and its own scales for their
+normal priors. The errors of the regression are the autoregression of `conditioning`, so its update
+is a Bayesian generalised least squares.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +15,7 @@ import pandas as pd
 
 from bayeswave.core.jit import jit, vectorised
 from bayeswave.core.typing import Array, State
-from bayeswave.imputation.conditioning import Equations, errors_of
+from bayeswave.imputation.conditioning import PiecewiseAutoregression, standardised_errors
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
 from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
@@ -21,189 +28,239 @@ from bayeswave.terms.regression_layout import RegressionLayout
 from bayeswave.terms.term import Sum
 from bayeswave.time.axis import calendar_periods, periods_in
 
-# At most so many cycles are taken from the periodogram.
-_MOST_FOUND = 2
-#: The dimension along which each of the terms' variables has a value for every column.
-CHANNEL = "column"
+#: The name of the model's dimension that runs over the channels of the latent table.
+CHANNEL_DIM = "column"
+# The most periods that are taken from the periodograms, besides those of the calendar.
+_MAX_DETECTED_PERIODS = 2
 
 
 def baseline_terms(period: float | Sequence[float] | None, table: Array, index: pd.Index) -> Sum:
-    """A drift, and a season for each period: those given, or else those that some column shows.
+    """A drift plus a steady season for each period, for a `table` over (row, channel).
 
-    Leaving out a season of the calendar that no column shows only saves time.
+    If `period` is None, the periods are detected in the table. Each season gets as many harmonics
+    as the channel that needs the most.
     """
     frame = Frame(index, {}, len(index))
-    varying = [own for own in table.T if np.nanstd(own) > 0]
-    if period is not None:
-        periods = [by_calendar(own, index) for own in periods_in(period)]
+    varying_channels = [values for values in table.T if np.nanstd(values) > 0]
+    if period is None:
+        periods = _detect_periods(varying_channels, index)
     else:
-        periods = _periods_in_table(varying, index)
+        periods = [by_calendar(rows, index) for rows in periods_in(period)]
     seasons = []
-    for own in periods:
-        settled = [Season(own, steady=True)._settled(frame, column) for column in varying]
-        seasons += sorted(settled, key=lambda season: vars(season)["harmonics"])[-1:]
+    for length in periods:
+        season = Season(length, steady=True)
+        by_channel = [season._settled(frame, values) for values in varying_channels]
+        if by_channel:
+            seasons.append(max(by_channel, key=lambda term: vars(term)["harmonics"]))
     return Sum.of([Drift(), *seasons])._named()
 
 
-def _periods_in_table(columns: Sequence[Array], index: pd.Index) -> list[float | str]:
+def _detect_periods(channels: Sequence[Array], index: pd.Index) -> list[float | str]:
+    """The periods with significant lines in some channel's periodogram, the calendar's first.
+
+    A calendar period that no channel shows is left out only to save time.
+    """
     rows = len(index)
-    spectra = [SpectralLines(column) for column in columns] if rows >= ROWS_FOR_A_SEARCH else []
-    calendar = periods_shown([own for own in calendar_periods(index) if rows >= 2 * own], spectra)
-    found: list[float] = []
+    spectra = [SpectralLines(values) for values in channels] if rows >= ROWS_FOR_A_SEARCH else []
+    seen_twice = [period for period in calendar_periods(index) if rows >= 2 * period]
+    calendar = periods_shown(seen_twice, spectra)
+    detected: list[float] = []
     for lines in spectra:
-        found += lines.periods(calendar + found) if len(found) < _MOST_FOUND else ()
+        if len(detected) < _MAX_DETECTED_PERIODS:
+            detected += lines.periods(calendar + detected)
     named = [by_calendar(period, index, CALENDAR_TOLERANCE) for period in calendar]
-    return [*named, *found[:_MOST_FOUND]]
+    return [*named, *detected[:_MAX_DETECTED_PERIODS]]
 
 
 class Baselines:
-    """The same `terms` for every column of the table, each with its own variables.
+    """The same `terms` for every channel of the latent table, each with its own variables.
 
     Attributes
     ----------
-    columns
-        The regressors over (row, coefficient).
+    regressors
+        The terms' regressors over (row, coefficient).
+    coefficient_count
+        The number of coefficients of one channel.
     dims, coords
-        Those of the terms' variables, with the table's columns as a first dimension.
+        The dimensions of the terms' variables, of which `CHANNEL_DIM` comes first, and their
+        labels.
     """
 
     def __init__(self, terms: Sum, index: pd.Index, names: Sequence[str]) -> None:
+        # The latent series have sds near one, so the priors need no units.
         context = Context(Frame(index, {}, len(index)), spread=1.0, step=1.0, exponential=False)
         self.predictor = Predictor(terms, context, None)
         self.channels = len(names)
         self.layout = RegressionLayout(self.predictor.components, len(index))
-        self.columns = np.ascontiguousarray(self.layout.columns.values.T)
-        self.size = self.columns.shape[1]
-        own_dims = self.predictor.dims
-        self.dims = {k: (CHANNEL, *own_dims.get(k, ())) for k in self.predictor.variable_names()}
-        self.coords: dict[str, Any] = {CHANNEL: list(names), **self.predictor.coords}
+        self.regressors = np.ascontiguousarray(self.layout.columns.values.T)
+        self.coefficient_count = self.regressors.shape[1]
+        term_dims = self.predictor.dims
+        self.dims = {
+            name: (CHANNEL_DIM, *term_dims.get(name, ()))
+            for name in self.predictor.variable_names()
+        }
+        self.coords: dict[str, Any] = {CHANNEL_DIM: list(names), **self.predictor.coords}
 
-    def cycle(self) -> Cycle | None:
-        """The cycle of the shortest season, such as the time of day."""
-        cycles = [own.cycle for own in self.predictor.components if hasattr(own, "cycle")]
+    def shortest_cycle(self) -> Cycle | None:
+        """The cycle of the shortest season, such as the time of day, or None without a season."""
+        components = self.predictor.components
+        cycles = [component.cycle for component in components if hasattr(component, "cycle")]
         return min(cycles, key=lambda cycle: cycle.rows, default=None)
 
     def coefficients(self, variables: Mapping[Any, Any]) -> Array:
-        """Over (..., column of the table, coefficient)."""
-        parts = [np.asarray(variables[name]) for name in self.layout.coefficients.places]
-        return np.concatenate(parts or [np.zeros((self.channels, 0))], axis=-1)
+        """Join the terms' coefficients into one array over (..., channel, coefficient)."""
+        by_variable = [np.asarray(variables[name]) for name in self.layout.coefficients.places]
+        if not by_variable:
+            return np.zeros((self.channels, 0))
+        return np.concatenate(by_variable, axis=-1)
 
-    def named(self, coefficients: Array) -> State:
-        """The inverse of `coefficients`, for one state."""
+    def as_variables(self, coefficients: Array) -> State:
+        """Split coefficients over (channel, coefficient) into the terms' named variables."""
         places = self.layout.coefficients.places
         return {name: coefficients[:, place].copy() for name, place in places.items()}
 
     def start(self, coefficients: Array, rng: np.random.Generator) -> State:
         """A state with these coefficients, and with random scales."""
         starts = [self.predictor.start(rng) for _ in range(self.channels)]
-        scales = {name: np.array([own[name] for own in starts]) for name in self.dims}
-        return scales | self.named(coefficients)
+        state = {name: np.array([start[name] for start in starts]) for name in self.dims}
+        return state | self.as_variables(coefficients)
 
-    def move(
+    def update(
         self,
         state: State,
-        table: Array,
-        spread: Array,
-        equations: Equations,
+        deviations: Array,
+        sd: Array,
+        process: PiecewiseAutoregression,
         channels: Array,
         rng: np.random.Generator,
     ) -> None:
-        """Draw the baselines of some channels in turn. The `table` of deviations from them follows.
+        """Update the scales and coefficients of the given `channels` in turn.
 
-        A deviation is the latent value less the baseline, over the `spread`.
+        `deviations` is ``(latent - baseline) / sd`` over (row, channel). The latent values stay
+        fixed, so it changes in place along with the `state`.
         """
         layout = self.layout
+        prior = layout.scale_prior
         for p in channels.tolist():
-            own = {name: state[name][p] for name in self.dims}
-            coefficients, log_scales = layout.coefficients.gather(own), layout.log_scales(own)
-            regressors = self.columns / spread[:, p, None]
-            _move(
-                table, p, regressors, equations, layout.scale_prior, coefficients, log_scales, rng
+            variables = {name: state[name][p] for name in self.dims}
+            coefficients = layout.coefficients.gather(variables)
+            log_scales = layout.log_scales(variables)
+            regressors = self.regressors / sd[:, p, None]
+            _update_channel(
+                deviations, p, regressors, process, prior, coefficients, log_scales, rng
             )
-            moved = layout.coefficients.scatter(coefficients) | layout.scales_at(log_scales)
-            for name, value in moved.items():
+            updated = layout.coefficients.scatter(coefficients) | layout.scales_at(log_scales)
+            for name, value in updated.items():
                 state[name][p] = value
 
 
 @vectorised
-def _add_precision(
-    taps: Array, overlaps: Array, errors: Array, rows: tuple[int, int], band: Array, pull: Array
+def _add_segment_precision(
+    lag_coefficients: Array,
+    lag_products: Array,
+    errors: Array,
+    start: int,
+    stop: int,
+    band: Array,
+    gradient: Array,
 ) -> None:
-    """Add some rows' equations to one channel's banded precision, and to its score's negative.
+    """Add the equations of the rows from `start` up to `stop` to one channel's conditional.
 
-    `taps` are that channel's, over (lag, equation), and `overlaps` are their inner products.
+    `lag_coefficients` are that channel's, over (lag, equation), and `lag_products` holds their
+    inner products over (lag, lag). ``band[t, k]`` accumulates the entry (t, t - k) of the precision
+    matrix, and `gradient` the gradient of minus the log density.
     """
-    lags = len(taps)
-    for t in range(rows[0], rows[1]):
+    lags = len(lag_coefficients)
+    for t in range(start, stop):
         for lag in range(lags):
             row = max(t - lag, 0)
-            pull[row] += regression.dot(errors[t], taps[lag])
+            gradient[row] += regression.dot(errors[t], lag_coefficients[lag])
             if t >= lags - 1:
-                regression.add_multiple(band[row, : lags - lag], 1.0, overlaps[lag, lag:])
+                regression.add_multiple(band[row, : lags - lag], 1.0, lag_products[lag, lag:])
                 continue
             for other in range(lags):  # lags before the start all read the first row
-                if max(t - other, 0) <= row:
-                    band[row, row - max(t - other, 0)] += overlaps[lag, other]
+                other_row = max(t - other, 0)
+                if other_row <= row:
+                    band[row, row - other_row] += lag_products[lag, other]
 
 
 @vectorised
-def _times_lower_half(band: Array, regressors: Array, out: Array) -> None:
-    """Add the regressors times the precision's lower triangle, whose diagonal counts half."""
-    for t in range(len(out)):
+def _add_triangle_product(band: Array, regressors: Array, product: Array) -> None:
+    """Add ``H @ regressors`` to `product`, where H + H' is the precision matrix in `band`.
+
+    H is the lower triangle with half the diagonal.
+    """
+    for t in range(len(product)):
         for lag in range(min(band.shape[1], t + 1)):
             weight = band[t, lag] if lag else band[t, 0] / 2
-            regression.add_multiple(out[t], weight, regressors[t - lag])
+            regression.add_multiple(product[t], weight, regressors[t - lag])
 
 
 @jit
 def normal_equations(
-    table: Array, p: int, regressors: Array, equations: Equations
+    deviations: Array, channel: int, regressors: Array, process: PiecewiseAutoregression
 ) -> tuple[Array, Array]:
-    """The information and the score of coefficients whose `regressors` are taken from channel p.
+    """The information and the score of b at zero, if ``regressors @ b`` is taken off a channel.
 
-    Given the other channels, that one has a banded precision, which is found first.
+    Given the other channels, that channel is normal with a banded precision matrix Q. With X the
+    regressors and g the gradient of minus the log density, the results are X'QX and X'g.
     """
-    taps, _, stops, restraint = equations
-    errors, rows = errors_of(table, equations), len(table)
-    band, pull, start = np.zeros((rows, taps.shape[1])), restraint[:, p] * table[:, p], 1
-    band[:, 0] = restraint[:, p]
-    for s in range(len(stops)):
-        own = np.ascontiguousarray(taps[s, :, p])
-        _add_precision(own, own @ own.T, errors, (start, min(stops[s], rows)), band, pull)
-        start = stops[s]
-    halves = np.zeros(regressors.shape)
-    _times_lower_half(band, regressors, halves)
-    information = regressors.T @ halves
-    return information + information.T, pull @ regressors
+    lag_coefficients, _, stops, penalty = process
+    errors = standardised_errors(deviations, process)
+    rows = len(deviations)
+    band = np.zeros((rows, lag_coefficients.shape[1]))
+    band[:, 0] = penalty[:, channel]
+    gradient = penalty[:, channel] * deviations[:, channel]
+    start = 1
+    for segment in range(len(stops)):
+        by_lag = np.ascontiguousarray(lag_coefficients[segment, :, channel])
+        stop = min(stops[segment], rows)
+        _add_segment_precision(by_lag, by_lag @ by_lag.T, errors, start, stop, band, gradient)
+        start = stops[segment]
+    triangle_product = np.zeros(regressors.shape)
+    _add_triangle_product(band, regressors, triangle_product)
+    half_information = regressors.T @ triangle_product
+    return half_information + half_information.T, gradient @ regressors
 
 
 @jit
-def _move(
-    table: Array,
-    p: int,
+def _update_channel(
+    deviations: Array,
+    channel: int,
     regressors: Array,
-    equations: Equations,
+    process: PiecewiseAutoregression,
     prior: ScalePrior,
     coefficients: Array,
     log_scales: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Step in each of one channel's scales, and then draw its coefficients. All change in place."""
-    information, scores = normal_equations(table, p, regressors, equations)
-    size, before = len(coefficients), coefficients.copy()
-    at_zero = scores + information @ coefficients
-    products = np.zeros((size + 1, size + 1))
-    products[:size, :size], products[size, :size] = information, scores
+    """Make a Metropolis step in each of one channel's scales, and then draw its coefficients.
+
+    `deviations`, `coefficients` and `log_scales` change in place.
+    """
+    information, scores = normal_equations(deviations, channel, regressors, process)
+    count = len(coefficients)
+    previous = coefficients.copy()
+    scores_at_zero = scores + information @ coefficients
+
+    # The steps in the scales read the scores at the current coefficients from the last row.
+    system = np.zeros((count + 1, count + 1))
+    system[:count, :count] = information
+    system[count, :count] = scores
     sd = prior.base_sd * np.exp(log_scales @ prior.loadings)
     state = RegressionState(coefficients, log_scales, np.zeros(0), sd, np.zeros((0, 0)))
-    diagonal = np.diag(information) + 1e-12
-    tuning = RegressionTuning(prior.sd / 2, diagonal, at_zero / diagonal, np.zeros(0), np.zeros(0))
+    diagonal = np.diag(information) + 1e-12  # a regressor may be zero throughout
+    estimates = scores_at_zero / diagonal
+    # The proposals' widths are half the prior sds, and an adaptation rate of zero keeps them so.
+    tuning = RegressionTuning(prior.sd / 2, diagonal, estimates, np.zeros(0), np.zeros(0))
     for k in range(len(log_scales)):
-        move_in_block(prior, state, tuning, k, np.arange(size), products, 0.0, rng)
+        move_in_block(prior, state, tuning, k, np.arange(count), system, 0.0, rng)
     draw_idle_directions(prior, state, rng)
-    products[:size, size] = at_zero
-    for j in range(size):
-        regression.integrate_out(products, j, sd[j])
-    coefficients[:] = 1.0
-    regression.draw_integrated(products, coefficients, rng)
-    table[:, p] -= regressors @ (coefficients - before)
+
+    # The draw of the coefficients reads the scores at zero from the last column.
+    system[:count, count] = scores_at_zero
+    for j in range(count):
+        regression.integrate_out(system, j, sd[j])
+    coefficients[:] = 1.0  # an entry that is not zero marks a coefficient to be drawn
+    regression.draw_integrated(system, coefficients, rng)
+    deviations[:, channel] -= regressors @ (coefficients - previous)

@@ -1,4 +1,4 @@
-"""The `bayes` method: its fit and the answers that rest on its draws."""
+"""The `bayes` method: its fit, and the answers that rest on its posterior draws."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -16,12 +16,14 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import meters
 from bayeswave.imputation.checks import check_imputation
-from bayeswave.imputation.design import Design
+from bayeswave.imputation.design import ImputationDesign
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.kernel import ImputationKernel
 from bayeswave.imputation.links import ChannelLink
-from bayeswave.imputation.pilot import ImputationPlan, design_of, settle
-from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
+from bayeswave.imputation.one_step import LatentPrediction, predict_one_step
+from bayeswave.imputation.pilot import estimate_plan
+from bayeswave.imputation.plan import ImputationPlan
+from bayeswave.imputation.settings import UNBOUNDED, ImputerSettings, bounds_by_channel
 from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
@@ -30,30 +32,40 @@ from bayeswave.inference.opening import Job
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series
 
-# Long gaps can hold the change points around them in place, which far longer runs do not mend.
-_MOST_THIN = 4
+# Chains that have not converged run up to this many times longer. A long gap and the change points
+# around it can mix so slowly that far longer runs would not help.
+_MAX_THINNING = 4
+# The check for negative fills reads at most this many evenly spaced gaps.
 _CHECKED_GAPS = 2000
-# A summary mentions an sd that varies over the cycle by more than this factor.
-_NOTABLE_SPREAD = 1.25
+# The summary mentions an sd that varies over the cycle by more than this factor.
+_NOTABLE_SD_RATIO = 1.25
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianImputerFit(ImputerFit, BayesianFit):
-    """An `Imputer` fitted by `bayes`."""
+    """An `Imputer` fitted by `bayes`.
+
+    Attributes
+    ----------
+    posterior
+        The draws of the model's variables.
+    """
 
     posterior: xr.Dataset
 
     def change_probability(self) -> xr.DataArray:
-        """The probability that the dependence changes at each row where the model lets it.
+        """The posterior probability of a change point, at each row where the model allows one.
+
+        At a change point the autoregression takes new slopes and a new noise variance.
 
         Returns
         -------
         xarray.DataArray
             Over `time`.
         """
-        chance = self.posterior["change"].mean(("chain", "draw"))
-        times = time_coordinate(self.x.index[chance["boundary"].to_numpy()])
-        return xr.DataArray(chance.to_numpy(), {"time": times}, name="change")
+        probability = self.posterior["change"].mean(("chain", "draw"))
+        times = time_coordinate(self.x.index[probability["boundary"].to_numpy()])
+        return xr.DataArray(probability.to_numpy(), {"time": times}, name="change")
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -69,23 +81,38 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
 
     @abstractmethod
     def _one_step_scores(self) -> Array:
-        """In the last draw, each reading's error as a normal score, over (row, model's column)."""
+        """The standardised one-step errors in the last draw, over (row, latent channel).
+
+        They are NaN at the gaps.
+        """
 
     def _run_checks(self) -> list[checks.Check]:
-        x, n = self.x, len(self.x.channels)
-        channels, negative = self._gap_cells[1], np.zeros(n)
-        wanted = np.flatnonzero(self._filled[np.isnan(x.values)])
-        wanted = wanted[:: 1 + len(wanted) // _CHECKED_GAPS]
-        below = np.mean(self._in_units(wanted) < 0, axis=0)
-        for p in np.unique(channels[wanted]):
-            negative[p] = below[channels[wanted] == p].mean()
-        return check_imputation(x, self._one_step_scores()[:, :n], negative)
+        negative_shares = self._negative_shares()
+        scores = self._one_step_scores()[:, : len(self.x.channels)]
+        return check_imputation(self.x, scores, negative_shares)
+
+    def _negative_shares(self) -> Array:
+        """For each channel, the share of the draws of its fills that lie below zero."""
+        _, gap_channels = self._gap_cells
+        gaps = self._filled_gaps
+        gaps = gaps[:: 1 + len(gaps) // _CHECKED_GAPS]
+        share_by_gap = np.mean(self._in_units(gaps) < 0, axis=0)
+        shares = np.zeros(len(self.x.channels))
+        for p in np.unique(gap_channels[gaps]):
+            shares[p] = share_by_gap[gap_channels[gaps] == p].mean()
+        return shares
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class HierarchicalImputerFit(BayesianImputerFit):
-    """A `BayesianImputerFit` whose segments vary about one regression, which is sampled too."""
+    """A `BayesianImputerFit` whose segments vary about a common regression, which is sampled too.
+
+    Attributes
+    ----------
+    plan
+        What the pilot run estimated.
+    """
 
     plan: ImputationPlan
 
@@ -94,7 +121,7 @@ class HierarchicalImputerFit(BayesianImputerFit):
         return job_of(self.estimator, self.x, self.plan)
 
     @property
-    def _design(self) -> Design:
+    def _design(self) -> ImputationDesign:
         return self._kernel.design  # type: ignore[no-any-return]
 
     @property
@@ -102,95 +129,129 @@ class HierarchicalImputerFit(BayesianImputerFit):
         return self.plan.columns.circular
 
     def _in_units(self, gaps: Array) -> Array:
-        rows, channels = (at[gaps] for at in self._gap_cells)
-        out = np.empty((self.sampling.total, len(gaps)))
+        rows, channels = self._rows_and_channels(gaps)
+        fills = np.empty((self.sampling.total, len(gaps)))
         for p in np.unique(channels).tolist():
-            fill = self._readings if p in self.plan.columns.meters else self._values
-            out[:, channels == p] = fill(rows[channels == p], p)
-        return out
+            in_channel = channels == p
+            if p in self.plan.columns.meters:
+                fills[:, in_channel] = self._meter_readings(rows[in_channel], p)
+            else:
+                fills[:, in_channel] = self._channel_values(rows[in_channel], p)
+        return fills
 
-    def _values(self, rows: Array, channel: int) -> Array:
-        """A channel's values over (draw, row), or a meter's increments, at rows that lack them."""
+    def _channel_values(self, rows: Array, channel: int) -> Array:
+        """A channel's missing values at these `rows`, or a meter's increments, over (draw, row)."""
 
-        def latent(column: int) -> Array:
+        def latent_of(column: int) -> Array:
             return self._design.latent_at(self.posterior, rows, column).reshape(-1, len(rows))
 
-        return self.plan.columns.values(latent, channel)
+        return self.plan.columns.channel_values(latent_of, channel)
 
-    def _readings(self, rows: Array, channel: int) -> Array:
-        """A meter's missing readings over (draw, row)."""
+    def _meter_readings(self, rows: Array, channel: int) -> Array:
+        """A meter's missing readings at these sorted `rows`, over (draw, row)."""
         readings = self.x.values[:, channel]
-        seen = np.flatnonzero(~np.isnan(readings))
-        # The stretch from the last reading before these rows to the first one after them.
-        start = seen[seen < rows[0]].max(initial=0)
-        stretch = readings[start : seen[seen > rows[-1]].min(initial=len(readings)) + 1]
-        increments = self._values(start + meters.rows_that_fill(stretch), channel)
-        filled = meters.fill_readings(stretch, increments)
-        wanted = np.searchsorted(start + np.flatnonzero(np.isnan(stretch)), rows)
-        limits = bounds_by_channel(self.estimator.bounds, self.x).get(channel, (-np.inf, np.inf))
-        floor = 0 if np.nanmin(readings) >= 0 else -np.inf
-        return np.clip(filled[:, wanted], max(limits[0], floor), limits[1])
+        observed = np.flatnonzero(~np.isnan(readings))
+        # Whole gaps are filled, from the last reading before these rows to the first after them.
+        start = observed[observed < rows[0]].max(initial=0)
+        end = observed[observed > rows[-1]].min(initial=len(readings))
+        stretch = readings[start : end + 1]
+        increments = self._channel_values(start + meters.rows_that_fill(stretch), channel)
+        fills = meters.fill_readings(stretch, increments)
+        requested = np.searchsorted(start + np.flatnonzero(np.isnan(stretch)), rows)
+
+        low, high = bounds_by_channel(self.estimator.bounds, self.x).get(channel, UNBOUNDED)
+        if np.nanmin(readings) >= 0:
+            low = max(low, 0)
+        return np.clip(fills[:, requested], low, high)
 
     def _state(self, draw: int) -> State:
-        at = divmod(draw, self.sampling.draws)
-        return {name: self.posterior[name].to_numpy()[at] for name in self._kernel.dims}
+        """The sampler's state at one draw. Draws are numbered chain after chain."""
+        position = divmod(draw, self.sampling.draws)
+        return {name: self.posterior[name].to_numpy()[position] for name in self._kernel.dims}
 
     def _one_step_scores(self) -> Array:
         state = self._state(self.sampling.total - 1)
-        scores = self._design.one_step(state, self.sampling.rng("check"))[0]
-        return np.where(np.isnan(self._design.table), np.nan, scores)
+        prediction = predict_one_step(self._design, state, self.sampling.rng("check"))
+        return np.where(np.isnan(self._design.table), np.nan, prediction.scores)
 
-    def _log_likelihood(self, state: State, scores: Array, sd: Array) -> Array:
-        """Of each cell of the model's table given its past, over (row, column), in x's units."""
-        design, cells = self._design, normal_log_likelihood(scores * sd, sd)
-        flat, censored = cells.ravel(), design.censored
+    def _log_likelihood(self, state: State, prediction: LatentPrediction) -> Array:
+        """Each reading's log density given its past, in x's units, over (row, latent channel).
+
+        A censored reading has the log probability of lying beyond its bound.
+        """
+        design = self._design
+        scores, sd = prediction.scores, prediction.sd
+        log_density = normal_log_likelihood(scores * sd, sd)
+        cells = log_density.ravel()  # a view
         if len(design.suspects):
-            own = flat[design.suspects]
-            flat[design.suspects] = np.where(state["fault"], design.fault_log_density, own)
-        cells += self.plan.columns.each(ChannelLink.log_slope, self.x) - np.log(design.spread)
-        if len(censored):
-            depths = state["depths"] / sd.ravel()[censored]
-            flat[censored] = special.log_ndtr(
-                depths - design.censored_sides * scores.ravel()[censored]
-            )
-        return cells
+            if_valid = cells[design.suspects]
+            cells[design.suspects] = np.where(state["fault"], design.fault_log_density, if_valid)
+        log_slopes = self.plan.columns.map_links(ChannelLink.log_slope, self.x)
+        log_density += log_slopes - np.log(design.sd)
+        if len(design.censored):
+            # The scores are those of the drawn values, which lie these depths beyond the bounds.
+            depths = state["depths"] / sd.ravel()[design.censored]
+            outward_scores = design.censored_sides * scores.ravel()[design.censored]
+            cells[design.censored] = special.log_ndtr(depths - outward_scores)
+        return log_density
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        """`y` holds each complete row, given its past. ArviZ cannot score a row with a gap."""
-        x, design, columns = self.x, self._design, self.plan.columns
+        """The groups for ArviZ, whose `y` holds each complete row given its past.
+
+        Rows with a gap are left out, because ArviZ cannot score them.
+        """
+        x, design = self.x, self._design
         check_memory(4 * draws.size * x.values.size, "The whole answer", "Give keep_draws a number")
         rows = 1 + np.flatnonzero(~np.isnan(design.table[1:]).any(axis=1))
-        latent, density = np.empty((2, draws.size, len(rows), design.channels))
+        latent = np.empty((draws.size, len(rows), design.channels))
+        log_density = np.empty(latent.shape)
         for k, draw in enumerate(draws.ravel().tolist()):
             state = self._state(draw)
-            scores, sd, fresh = design.one_step(state, rng)
-            density[k] = self._log_likelihood(state, scores, sd)[rows]
-            latent[k] = (design.baseline(state) + design.spread * fresh)[rows]
-        # The sine of a direction is a further column of the model, after the user's channels.
-        density, sines = np.split(density, [len(x.channels)], axis=-1)
-        density[..., columns.circular] += sines
-        column = partial(np.take, latent, axis=-1)
-        predictive = np.stack([columns.values(column, p) for p in range(len(x.channels))], axis=-1)
-        predictive[..., columns.meters] += x.values[rows - 1][:, columns.meters]
+            prediction = predict_one_step(design, state, rng)
+            log_density[k] = self._log_likelihood(state, prediction)[rows]
+            latent[k] = prediction.replicate[rows]
+        # A direction has the log densities of its cosine and its sine, which follows the channels.
+        log_density, of_sines = np.split(log_density, [len(x.channels)], axis=-1)
+        log_density[..., self._circular] += of_sines
+        predictive = self._replicated_readings(latent, rows)
+
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {"imputed": self.imputed(keep_draws=keep_draws)["draws"]}
         observed = over_time(x.values[rows], x.index[rows], x.channels)
         shape = (*draws.shape, len(rows), len(x.channels))
-        return WholeAnswer(posterior, observed, predictive.reshape(shape), density.reshape(shape))
+        return WholeAnswer(
+            posterior, observed, predictive.reshape(shape), log_density.reshape(shape)
+        )
+
+    def _replicated_readings(self, latent: Array, rows: Array) -> Array:
+        """Readings over (draw, row, channel), from one-step `latent` replicates of these `rows`."""
+        columns = self.plan.columns
+        latent_of = partial(np.take, latent, axis=-1)
+        by_channel = [columns.channel_values(latent_of, p) for p in range(len(self.x.channels))]
+        readings = np.stack(by_channel, axis=-1)
+        # A meter's replicate is an increment on its previous reading.
+        readings[..., columns.meters] += self.x.values[rows - 1][:, columns.meters]
+        return readings
 
     def _findings(self) -> list[str]:
-        design, found = self._design, self.plan.columns.describe(self.x)
+        design = self._design
+        findings = self.plan.columns.describe(self.x)
         is_fault = np.zeros(design.table.shape, dtype=bool)
         if len(design.suspects):
-            chance = self.posterior["fault"].mean(("chain", "draw")).to_numpy()
-            is_fault.ravel()[design.suspects] = chance > 1 / 2
-        for name, spread, faults in zip(self.x.names, design.spread.T, is_fault.T, strict=False):
-            if spread.max() > _NOTABLE_SPREAD * spread.min():
-                found.append(f"{name} is more variable at some times of its cycle than at others.")
-            if faults.any():
-                where = describe_rows(self.x.index, faults)
-                found.append(f"{name} is wild at {where}. Such values are kept, but inform no gap.")
-        return found
+            probability = self.posterior["fault"].mean(("chain", "draw")).to_numpy()
+            is_fault.ravel()[design.suspects] = probability > 1 / 2
+        for p, name in enumerate(self.x.names):
+            sd = design.sd[:, p]
+            if sd.max() > _NOTABLE_SD_RATIO * sd.min():
+                findings.append(
+                    f"{name} is more variable at some times of its cycle than at others."
+                )
+            if is_fault[:, p].any():
+                where = describe_rows(self.x.index, is_fault[:, p])
+                findings.append(
+                    f"{name} is wild at {where}. Such values are kept, but inform no gap."
+                )
+        return findings
 
     def _method_facts(self) -> dict[str, Any]:
         facts = {
@@ -202,36 +263,40 @@ class HierarchicalImputerFit(BayesianImputerFit):
 
 
 def job_of(estimator: ImputerSettings, x: Series, plan: ImputationPlan) -> Job:
-    """The job, whose convergence is judged on the gaps that reach its answer."""
+    """The `Job` that `build` and `fit` share, which makes the kernel of `x` under a `plan`."""
 
     def kernel_of() -> ImputationKernel:
-        design = design_of(estimator, x, plan)
-        # A gap among mostly censored cells has only a depth to learn, which changes no answer.
-        telling = np.mean(design.sides != 0, axis=0) < 0.5
-        telling &= [link.scale > 0 for link in plan.columns.links]
-        answered = np.isnan(design.table) & telling
-        return ImputationKernel(design, x.index, answered if answered.any() else None)
+        design = plan.design(estimator, x, plan.baselines(x))
+        # Convergence is not monitored where the draws hardly reach the answer. A mostly censored
+        # channel is mostly filled with its bound, and a constant one with its constant.
+        is_mostly_exact = np.mean(design.sides != 0, axis=0) < 0.5
+        is_varying = np.array([link.scale > 0 for link in plan.columns.links])
+        informative_gaps = np.isnan(design.table) & is_mostly_exact & is_varying
+        if not informative_gaps.any():
+            return ImputationKernel(design, x.index)
+        return ImputationKernel(design, x.index, informative_gaps)
 
     return Job(estimator, x, kernel_of)
 
 
 def build_model(estimator: ImputerSettings, x: Series) -> Any:
-    """The unsampled ``pm.Model``."""
-    return job_of(estimator, x, settle(estimator, x)).model()
+    """Run the pilot, and return the unsampled ``pm.Model``."""
+    return job_of(estimator, x, estimate_plan(estimator, x)).model()
 
 
 def fit_bayes(
     estimator: ImputerSettings, x: Series, sampling: Sampling, model: Any = None
 ) -> ImputerFit:
-    """Settle the plan, and sample."""
-    plan = settle(estimator, x)
+    """Run the pilot, and sample the model or the user's edited `model`."""
+    plan = estimate_plan(estimator, x)
     job = job_of(estimator, x, plan)
-    kernel, edit = job.kernel_of(), job.edit(model)
+    kernel = job.kernel_of()
+    edit = job.edit(model)
 
-    def attempt(how: Sampling, after: xr.Dataset | None) -> HierarchicalImputerFit:
-        posterior = sample(kernel, how, "Filling gaps", edit=edit, after=after)
+    def attempt(run: Sampling, after: xr.Dataset | None) -> HierarchicalImputerFit:
+        posterior = sample(kernel, run, "Filling gaps", edit=edit, after=after)
         return HierarchicalImputerFit(
-            estimator=estimator, sampling=how, x=x, plan=plan, posterior=posterior, edit=edit
+            estimator=estimator, sampling=run, x=x, plan=plan, posterior=posterior, edit=edit
         )
 
-    return until_converged(attempt, sampling, _MOST_THIN)
+    return until_converged(attempt, sampling, _MAX_THINNING)

@@ -1,4 +1,4 @@
-"""What an imputation most often gets wrong: cycles, outliers, and values that cannot be."""
+"""Checks of what an imputation most often gets wrong: cycles, outliers and negative fills."""
 
 from collections.abc import Callable
 
@@ -9,40 +9,51 @@ from bayeswave.inference import checks
 from bayeswave.time.axis import calendar_periods
 from bayeswave.time.series import Series
 
-# With more of the draws below zero, the lower end of the typical 90% interval is negative.
-_MOST_NEGATIVE = 0.05
-# So many values without a negative one show that a series cannot have any.
-_ROWS_THAT_SHOW_A_FLOOR = 100
+# With a larger share of the draws below zero, the typical 90% interval has a negative lower end.
+_MAX_NEGATIVE_SHARE = 0.05
+# A channel is taken to be nonnegative if it has at least this many readings and none is negative.
+_MIN_ROWS_FOR_A_FLOOR = 100
+# A channel with fewer one-step errors than this is not checked for cycles or outliers.
+_MIN_SCORES = 4
 
 
-def check_imputation(x: Series, scores: Array, negative: Array) -> list[checks.Check]:
-    """The worst channel's checks.
+def check_imputation(x: Series, scores: Array, negative_shares: Array) -> list[checks.Check]:
+    """Each check's result in the channel that does worst in it.
 
-    `scores` holds the one-step errors over (time, channel), and `negative` the share of each
-    channel's filled draws that lie below zero.
+    `scores` holds the standardised one-step errors over (time, channel), and `negative_shares` the
+    share of each channel's filled draws that lie below zero.
     """
-    scores, periods = np.where(np.isnan(x.values), np.nan, scores), calendar_periods(x.index)
-    usable = np.flatnonzero((x.spread > 0) & (np.sum(~np.isnan(scores), axis=0) > 3))
+    scores = np.where(np.isnan(x.values), np.nan, scores)
+    periods = calendar_periods(x.index)
+    score_counts = np.sum(~np.isnan(scores), axis=0)
+    checked_channels = np.flatnonzero((x.spread > 0) & (score_counts >= _MIN_SCORES))
 
-    def worst(check: Callable[[Array], checks.Check]) -> list[checks.Check]:
-        found = [(check(scores[:, p]), x.describe(int(p))) for p in usable]
-        named = [one._replace(fault=f"In {name}: {one.fault}") for one, name in found]
-        return [checks.worst(named)] if named else []
+    def in_worst_channel(check: Callable[[Array], checks.Check]) -> list[checks.Check]:
+        results = []
+        for p in checked_channels.tolist():
+            result = check(scores[:, p])
+            results.append(result._replace(fault=f"In {x.describe(p)}: {result.fault}"))
+        return [checks.worst(results)] if results else []
 
-    faulty = "If those readings are faults, set them to NaN; if not, fill the series' root or log."
-    floored = np.sum(x.values >= 0, axis=0) >= np.maximum(
-        np.sum(~np.isnan(x.values), axis=0), _ROWS_THAT_SHOW_A_FLOOR
-    )
-    channel = int(np.argmax(negative * floored))
-    share = negative[channel] * floored[channel]
+    advice = "If those readings are faults, set them to NaN; if not, fill the series' root or log."
     return [
-        *worst(lambda own: checks.season(own, periods, "Use period={period}.")),
-        *worst(lambda own: checks.outliers(own, x.index, faulty)),
-        checks.at_most(
-            "negative values",
-            share,
-            _MOST_NEGATIVE,
-            f"{x.describe(channel)} is never negative, but {share:.0%} of its filled draws are.",
-            "Use bounds=(0, None).",
-        ),
+        *in_worst_channel(lambda errors: checks.season(errors, periods, "Use period={period}.")),
+        *in_worst_channel(lambda errors: checks.outliers(errors, x.index, advice)),
+        _negative_fills(x, negative_shares),
     ]
+
+
+def _negative_fills(x: Series, negative_shares: Array) -> checks.Check:
+    """Check that a channel without negative readings gets few negative fills."""
+    reading_counts = np.sum(~np.isnan(x.values), axis=0)
+    is_nonnegative = ~np.any(x.values < 0, axis=0) & (reading_counts >= _MIN_ROWS_FOR_A_FLOOR)
+    shares = np.where(is_nonnegative, negative_shares, 0.0)
+    channel = int(np.argmax(shares))
+    share = shares[channel]
+    return checks.at_most(
+        "negative values",
+        share,
+        _MAX_NEGATIVE_SHARE,
+        f"{x.describe(channel)} is never negative, but {share:.0%} of its filled draws are.",
+        "Use bounds=(0, None).",
+    )

@@ -1,4 +1,4 @@
-"""The estimator of an imputation."""
+"""The `Imputer`, which checks the data and passes them to the chosen method."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +13,11 @@ from bayeswave.core.typing import SeriesLike
 from bayeswave.imputation.bayes import build_model, fit_bayes
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.mvlsw import fit_mvlsw
-from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
+from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel, fixed_scale
 from bayeswave.io.codes import suspected_codes
 from bayeswave.time.series import Series, as_series
 
+# A shorter series is refused.
 _MIN_ROWS = 4
 
 
@@ -30,25 +31,29 @@ class Imputer(ImputerSettings):
     method
         ``"bayes"``, or ``"mvlsw"`` for Algorithm 2 of Wilson's thesis.
     max_gap
-        Longer gaps, in rows, stay missing.
+        Gaps longer than this many rows stay missing.
     bounds
-        (lower, upper) for the filled values, with None for no limit; or a dict of such by channel.
-        By default ``bayes`` finds them: zero under a channel that is never negative, and any
-        extreme at which rows pile up. It also fills a channel that never falls as a meter.
-        ``(None, None)`` turns all of that off.
+        (lower, upper) for the filled values, with None for no limit; or a dict of such pairs by
+        channel. By default ``bayes`` detects them: zero for a channel that is never negative, and
+        any extreme at which many readings are tied. It also treats a channel that never falls as a
+        meter, whose fills never fall either. ``(None, None)`` turns all of that off.
     circular
         (``bayes``) The names of the channels that are directions in degrees, or True for all.
     period
-        The length in rows of a steady cycle, or several. By default they are found. 1 means none.
+        The length in rows of a steady cycle, or a list of lengths. By default they are detected.
+        1 means no cycle.
     memory
         How many past rows predict the next. By default ``bayes`` has up to 32, and learns which
         matter; ``mvlsw`` uses 2.
     priors
         (``bayes``) Numbers for `scale` and `segment_rows`; or a PyMC distribution for
         `change_rate`, `change` or `prior_rows`.
-    backcast, iterations, smoothing
-        (``mvlsw``) Whether to average with a backward pass; how often to estimate the spectrum and
-        fill; and the half-width of the spectrum's running mean.
+    backcast
+        (``mvlsw``) Whether to average the forward predictions with backward ones.
+    iterations
+        (``mvlsw``) How many times to estimate the spectrum and fill the gaps.
+    smoothing
+        (``mvlsw``) The half-width of the running mean that smooths the spectrum.
 
     References
     ----------
@@ -89,7 +94,7 @@ class Imputer(ImputerSettings):
         Returns
         -------
         ImputerFit
-            With `imputed` and `self_check`.
+            The fit, whose answers include `imputed` and `self_check`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method != "bayes" and model is None:
@@ -103,7 +108,7 @@ class Imputer(ImputerSettings):
         Parameters
         ----------
         x
-            As for `fit`.
+            The data, as for `fit`.
 
         Returns
         -------
@@ -120,21 +125,27 @@ class Imputer(ImputerSettings):
         return build_model(self, self._read(x))
 
     def _read(self, x: SeriesLike) -> Series:
+        """Check the data against the settings, and return them as a `Series`."""
         series = as_series(x, "x")
         series.require_rows(_MIN_ROWS, "imputation")
         series.require_squarable()
-        bounds_by_channel(self.bounds, series)
-        if (self.memory or 0) >= len(series):
+        bounds_by_channel(self.bounds, series)  # raises if a channel is unknown
+        if self.memory is not None and self.memory >= len(series):
             raise InputError(f"memory={self.memory} is too long for {len(series)} rows. Lower it.")
-        for p, values in enumerate(series.values.T):
-            for code in suspected_codes(pd.Series(values)):
-                if np.sum(values == code) > 1:
-                    warn(
-                        f"{series.describe(p)} often holds {code:g}, which looks like a code for "
-                        "missing. If so, replace it with NaN, and it is filled too."
-                    )
-        pinned = self.method == "bayes" and "scale" in (self.priors or {})
-        self._warn_of_unused(
-            {"period": "with priors['scale'], which drops the baseline"} if pinned else {}
-        )
+        _warn_of_missing_codes(series)
+        unused = {}
+        if self.method == "bayes" and fixed_scale(self) is not None:
+            unused["period"] = "with priors['scale'], which drops the baseline"
+        self._warn_of_unused(unused)
         return series
+
+
+def _warn_of_missing_codes(series: Series) -> None:
+    """Warn of each repeated value, such as -9999, that looks like a code for a missing reading."""
+    for p, values in enumerate(series.values.T):
+        for code in suspected_codes(pd.Series(values)):
+            if np.sum(values == code) > 1:
+                warn(
+                    f"{series.describe(p)} often holds {code:g}, which looks like a code for "
+                    "missing. If so, replace it with NaN, and it is filled too."
+                )

@@ -17,7 +17,8 @@ from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, resu
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
-from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel
+from bayeswave.imputation.scoring import choose_hidden, score_fills
+from bayeswave.imputation.settings import UNBOUNDED, ImputerSettings, bounds_by_channel
 from bayeswave.inference.checks import unchecked
 from bayeswave.seasonality.baseline import Baseline
 from bayeswave.time.series import Series, gap_lengths
@@ -25,20 +26,31 @@ from bayeswave.time.series import Series, gap_lengths
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# So many draws give a probability score to about one percent.
+# This many draws give the continuous ranked probability score to about one percent.
 _SCORED_DRAWS = 100
+# The draws of at most this many gaps are summarised at once, to limit the storage needed.
+_GAPS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ImputerFit(Fit):
-    """A fitted `Imputer`."""
+    """A fitted `Imputer`.
+
+    Attributes
+    ----------
+    x
+        The data, with NaN at the gaps.
+    """
 
     estimator: ImputerSettings
     x: Series
 
     @abstractmethod
     def _in_units(self, gaps: Array) -> Array:
-        """The fills of some gaps over (draw, gap), in x's units. Gaps are numbered in row order."""
+        """The fills of some gaps over (draw, gap), in x's units. A point estimate is one draw.
+
+        `gaps` indexes the missing cells of x, which are numbered row after row.
+        """
 
     @property
     def _shape(self) -> tuple[int, int] | None:
@@ -61,33 +73,38 @@ class ImputerFit(Fit):
             `estimate`, `sd`, `lower`, `upper` and the mask `filled`, over (time, channel).
             A method without uncertainty gives no `sd`, `lower` or `upper`.
         """
-        x, (rows, channels) = self.x, self._gap_cells
-        wanted = np.flatnonzero(self._filled[rows, channels])
+        x = self.x
         chosen = None if self._shape is None else chosen_draws(keep_draws, self._shape)
         draws = None
         if chosen is not None:
-            check_memory(
-                chosen.size * x.values.size, "The draws", "Give keep_draws a smaller number"
-            )
+            floats = chosen.size * x.values.size
+            check_memory(floats, "The draws", "Give keep_draws a smaller number")
             draws = np.tile(x.values, (*chosen.shape, 1, 1))
-        # The estimate, sd, lower and upper of observed values; NaN at the gaps.
-        parts = [x.values.copy(), np.abs(0 * x.values), x.values.copy(), x.values.copy()]
-        for some in np.array_split(wanted, 1 + len(wanted) // 2000):
-            t, p = rows[some], channels[some]
-            values, turns = self._in_units(some), np.isin(p, self._circular)
-            values[:, turns] = _about_their_mean(values[:, turns])
-            described = np.array(describe_draws(values, prob))
-            described[[0, 2, 3]] -= np.where(turns, described[0] // 360 * 360, 0)
-            values[:, turns] %= 360
-            for part, found in zip(parts, described, strict=True):
-                part[t, p] = found
+
+        # An observed value is its own estimate and interval. Unfilled gaps stay NaN.
+        estimate, lower, upper = x.values.copy(), x.values.copy(), x.values.copy()
+        sd = np.where(np.isnan(x.values), np.nan, 0.0)
+        for gaps in np.array_split(self._filled_gaps, 1 + len(self._filled_gaps) // _GAPS_AT_ONCE):
+            rows, channels = self._rows_and_channels(gaps)
+            cells = rows, channels
+            fills = self._in_units(gaps)
+            is_direction = np.isin(channels, self._circular)
+            fills[:, is_direction] = _unwrapped(fills[:, is_direction])
+            mean, sd[cells], low_end, high_end = describe_draws(fills, prob)
+            # A direction's estimate is brought into [0, 360), and its band moves with it.
+            whole_turns = np.where(is_direction, mean // 360 * 360, 0)
+            estimate[cells] = mean - whole_turns
+            lower[cells] = low_end - whole_turns
+            upper[cells] = high_end - whole_turns
             if draws is not None:
-                draws[..., t, p] = values[chosen]
+                fills[:, is_direction] %= 360
+                draws[..., rows, channels] = fills[chosen]
+
         answer = result(
             ["time", "channel"],
             {"time": time_coordinate(x.index), "channel": list(x.channels)},
-            parts[0],
-            (parts[1], parts[2], parts[3]) if self._shape else None,
+            estimate,
+            (sd, lower, upper) if self._shape else None,
             prob=prob,
             draws=draws,
             units=x.units,
@@ -96,7 +113,7 @@ class ImputerFit(Fit):
         return answer.assign(filled=(("time", "channel"), self._filled.copy()))
 
     def self_check(self, *, prob: float = 0.9, seed: Seed = None) -> pd.DataFrame:
-        """Hide observed values in the pattern of the real gaps, refit, and score the filling.
+        """Hide observed values in the pattern of the real gaps, refit, and score their fills.
 
         Parameters
         ----------
@@ -107,18 +124,14 @@ class ImputerFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            By channel: the number `hidden`, `rmse`, `linear_rmse` and, for ``bayes``, `coverage`
-            and the continuous ranked probability score `crps`.
+            A row for each channel, with the number of values `hidden`, the `rmse` of their fills,
+            and the `linear_rmse` of linear interpolation. For ``bayes`` it also has the intervals'
+            `coverage`, and the continuous ranked probability score `crps`.
         """
-        x, rng, missing = self.x, self.sampling.rng("self-check", seed), np.isnan(self.x.values)
-        pattern = self._filled if self._filled.any() else rng.random((len(x), 1)) < 0.1
-        shifts = rng.integers(1, len(x), 8)
-        hidden = max(
-            (np.roll(pattern, shift, axis=0) & ~missing for shift in shifts), key=np.count_nonzero
-        )
-        # At least half of each channel's values stay.
-        hidden &= np.cumsum(hidden, axis=0) <= np.sum(~missing, axis=0) // 2
-        holed, how = x.with_values(np.where(hidden, np.nan, x.values)), self.sampling
+        x, sampling = self.x, self.sampling
+        rng = sampling.rng("self-check", seed)
+        hidden = choose_hidden(x, self._filled, rng)
+        masked = x.with_values(np.where(hidden, np.nan, x.values))
         imputer: Any = replace(self.estimator, max_gap=None)
         if getattr(self, "edit", None) is not None:
             warn(
@@ -128,43 +141,25 @@ class ImputerFit(Fit):
             )
         with unchecked():
             refit = imputer.fit(
-                holed, seed=rng, draws=how.draws, tune=how.tune, chains=how.chains, cores=how.cores,
-                engine="direct", progress=how.progress,
-            )  # fmt: skip
-        count = min(how.total, _SCORED_DRAWS) if self._shape else False
-        answer, truth = (
-            refit.imputed(prob=prob, keep_draws=count),
-            np.where(hidden, x.values, np.nan),
-        )
-        turns = np.isin(np.arange(len(x.channels)), self._circular)
-
-        def errors(values: Any) -> Array:
-            apart = np.asarray(values) - truth
-            return np.where(turns, (apart + 180) % 360 - 180, apart)
-
-        table, missed = pd.DataFrame({"hidden": hidden.sum(axis=0)}), errors(answer["estimate"])
-        for name, own in (("rmse", missed), ("linear_rmse", errors(holed.interpolated()))):
-            table[name] = (pd.DataFrame(own) ** 2).mean() ** 0.5
-        if "lower" in answer:
-            lower, upper = (
-                answer[end].to_numpy() - answer["estimate"].to_numpy() + missed
-                for end in ("lower", "upper")
+                masked,
+                seed=rng,
+                draws=sampling.draws,
+                tune=sampling.tune,
+                chains=sampling.chains,
+                cores=sampling.cores,
+                engine="direct",
+                progress=sampling.progress,
             )
-            # Both ends may be the value itself, at a bound, but for rounding.
-            slack = 1e-9 * x.spread
-            table["coverage"] = (
-                np.sum((lower <= slack) & (upper >= -slack), axis=0) / table["hidden"]
-            )
-            draws = np.sort(errors(answer["draws"][0]), axis=0)
-            ranks = (2 * np.arange(count) + 1 - count)[:, None, None] / count
-            table["crps"] = pd.DataFrame(np.mean(np.abs(draws) - ranks * draws, axis=0)).mean()
-        return table.set_axis(pd.Index(x.channels, name="channel"))[table["hidden"].to_numpy() > 0]
+        keep_draws = min(sampling.total, _SCORED_DRAWS) if self._shape else False
+        answer = refit.imputed(prob=prob, keep_draws=keep_draws)
+        return score_fills(x, hidden, answer, masked.interpolated(), self._circular)
 
     def score(self) -> float:
-        """A leave-out score by which fits to the same data compare. Lower is better.
+        """A hold-out score for comparing fits to the same data. Lower is better.
 
-        It is that of `self_check`, with the same values hidden for every fit: each channel's `crps`
-        over its sd, averaged over the hidden values. Without bands, the RMSE stands in.
+        It runs `self_check` with the same values hidden for every fit. Each channel's `crps` is
+        divided by the channel's sd, and averaged over the hidden values. A method without intervals
+        is scored by its `rmse`.
 
         Returns
         -------
@@ -177,8 +172,10 @@ class ImputerFit(Fit):
         True
         """
         table = self.self_check(seed=0)
-        sd = pd.Series(self.x.spread, list(self.x.channels))[table.index].replace(0, np.inf)
-        return float(np.average(table.get("crps", table["rmse"]) / sd, weights=table["hidden"]))
+        losses = table.get("crps", table["rmse"])
+        spread = pd.Series(self.x.spread, list(self.x.channels))[table.index]
+        relative_losses = losses / spread.replace(0, np.inf)  # a constant channel scores zero
+        return float(np.average(relative_losses, weights=table["hidden"]))
 
     def summary(self) -> Summary:
         """What was filled in each channel.
@@ -188,19 +185,22 @@ class ImputerFit(Fit):
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        x, filled = self.x, int(self._filled.sum())
+        x = self.x
+        filled = int(self._filled.sum())
+        unfilled = int(np.isnan(x.values).sum()) - filled
+        if filled:
+            findings = [f"{filled:,} of {x.values.size:,} values were filled."]
+        else:
+            findings = ["Nothing was filled."]
+        if unfilled:
+            findings.append(
+                f"{unfilled:,} values lie in gaps longer than max_gap, and stay missing."
+            )
         columns = {
             "missing": np.isnan(x.values).sum(0),
             "filled": self._filled.sum(0),
             "longest gap": gap_lengths(x.values).max(0),
         }
-        findings = [
-            f"{filled:,} of {x.values.size:,} values were filled."
-            if filled
-            else "Nothing was filled."
-        ]
-        if left := int(np.isnan(x.values).sum()) - filled:
-            findings.append(f"{left:,} values lie in gaps longer than max_gap, and stay missing.")
         table = pd.DataFrame(columns, pd.Index(x.names, name="channel"))
         return self._summary_of(x.facts(), findings + self._findings(), {"Gaps": table})
 
@@ -229,32 +229,46 @@ class ImputerFit(Fit):
         return []
 
     def _findings(self) -> list[str]:
-        """The method's own sentences in the summary."""
+        """The sentences that the method adds to the summary."""
         return []
 
     def _about(self, baseline: Baseline, standardised: Array, gaps: Array) -> Array:
-        """`_in_units`, from every gap's distance to a fixed baseline. It is clipped to `bounds`."""
-        rows, p = (at[gaps] for at in self._gap_cells)
-        given = bounds_by_channel(self.estimator.bounds, self.x)
-        low, high = np.transpose(
-            [given.get(c, (-np.inf, np.inf)) for c in range(len(self.x.channels))]
-        )
-        centre = baseline.at(rows)[np.arange(len(rows)), p] if len(rows) else 0.0
-        return np.clip(centre + baseline.scale[p] * standardised[:, gaps], low[p], high[p])
+        """The fills of some `gaps` in x's units, for a method that fills about a fixed `baseline`.
+
+        `standardised` holds the deviations from it over (draw, every gap). The fills are clipped
+        to the estimator's `bounds`.
+        """
+        rows, channels = self._rows_and_channels(gaps)
+        bounds = bounds_by_channel(self.estimator.bounds, self.x)
+        low, high = np.transpose([bounds.get(p, UNBOUNDED) for p in range(len(self.x.channels))])
+        centre = baseline.at(rows)[np.arange(len(rows)), channels] if len(rows) else 0.0
+        fills = centre + baseline.scale[channels] * standardised[:, gaps]
+        return np.clip(fills, low[channels], high[channels])
 
     @cached_property
     def _gap_cells(self) -> tuple[Array, ...]:
+        """The row and the channel of every missing cell, in the order that numbers the gaps."""
         return np.nonzero(np.isnan(self.x.values))
+
+    def _rows_and_channels(self, gaps: Array) -> tuple[Array, Array]:
+        """The row and the channel of each of the numbered `gaps`."""
+        rows, channels = self._gap_cells
+        return rows[gaps], channels[gaps]
 
     @cached_property
     def _filled(self) -> Array:
+        """Over (row, channel): whether a cell is missing, in a run no longer than `max_gap`."""
         lengths = gap_lengths(self.x.values)
-        return (lengths > 0) & (
-            lengths <= (len(self.x) if self.estimator.max_gap is None else self.estimator.max_gap)
-        )
+        max_gap = len(self.x) if self.estimator.max_gap is None else self.estimator.max_gap
+        return (lengths > 0) & (lengths <= max_gap)
+
+    @cached_property
+    def _filled_gaps(self) -> Array:
+        """The numbers of the gaps that are filled."""
+        return np.flatnonzero(self._filled[self._gap_cells])
 
 
-def _about_their_mean(degrees: Array) -> Array:
-    """Directions over (draw, ...), each within half a turn of their circular mean."""
+def _unwrapped(degrees: Array) -> Array:
+    """Directions over (draw, ...), each moved to within half a turn of their circular mean."""
     mean = np.angle(np.exp(1j * np.radians(degrees)).sum(axis=0), deg=True)
     return mean + (degrees - mean + 180) % 360 - 180

@@ -1,4 +1,4 @@
-"""The table that the model sees in place of the user's, and the way back from it."""
+"""The latent table that the model sees in place of the user's, and the map back from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,22 +8,35 @@ import numpy as np
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.imputation import meters
-from bayeswave.imputation.links import Bound, ChannelLink, find_bounds
-from bayeswave.imputation.settings import ImputerSettings, bounds_by_channel, circular_channels
+from bayeswave.imputation.bounds import Bound, find_bounds
+from bayeswave.imputation.links import ChannelLink
+from bayeswave.imputation.settings import (
+    UNBOUNDED,
+    ImputerSettings,
+    bounds_by_channel,
+    circular_channels,
+    fixed_scale,
+)
 from bayeswave.time.series import Series
 
-_NO_LIMITS = (-np.inf, np.inf)
-# A summary calls a channel skewed if its link is this much steeper at one end of its readings.
-_SKEWED = np.log(2)
+# The summary calls a channel skewed if the log slope of its link has a range above this.
+_SKEWED_LOG_SLOPE_RANGE = np.log(2)
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class LatentColumns:
-    """The model's columns, each with its link.
+    """How the user's channels become the columns of the latent table.
 
-    A `circular` channel's place holds its cosine, and its sine follows the last channel. The place
-    of one of the `meters` holds its increments.
+    Attributes
+    ----------
+    links
+        The link of each column.
+    circular
+        The channels that are directions. The column of each holds its cosine, and the sines are
+        further columns after the last channel.
+    meters
+        The channels that never fall. The column of each holds its increments.
     """
 
     links: list[ChannelLink]
@@ -32,29 +45,42 @@ class LatentColumns:
 
     @classmethod
     def of(cls, estimator: ImputerSettings, x: Series) -> "LatentColumns":
-        """With straight links. Nothing is taken from the data if `priors` pins their scale."""
-        circular, given = circular_channels(estimator, x), bounds_by_channel(estimator.bounds, x)
-        count = len(x.channels) + len(circular)
-        limits = given | dict.fromkeys([*circular, *range(len(x.channels), count)], _NO_LIMITS)
-        if (scale := (estimator.priors or {}).get("scale")) is not None:
-            ends = [limits.get(p, _NO_LIMITS) for p in range(count)]
-            return cls(
-                [ChannelLink(Bound(a), Bound(b), scale=scale) for a, b in ends], circular, []
-            )
-        rising = [
+        """The columns of `x`, with linear links.
+
+        Meters, bounds that are not given, centres and scales are estimated from the data, unless
+        `priors` fixes the scale.
+        """
+        circular = circular_channels(estimator, x)
+        column_count = len(x.channels) + len(circular)
+        sines = range(len(x.channels), column_count)
+        known_bounds = bounds_by_channel(estimator.bounds, x)
+        known_bounds |= dict.fromkeys([*circular, *sines], UNBOUNDED)
+
+        links = []
+        scale = fixed_scale(estimator)
+        if scale is not None:
+            for p in range(column_count):
+                low, high = map(Bound, known_bounds.get(p, UNBOUNDED))
+                links.append(ChannelLink(low, high, scale=scale))
+            return cls(links, circular, [])
+
+        meter_channels = [
             p
             for p, readings in enumerate(x.values.T)
-            if limits.get(p) != _NO_LIMITS and meters.is_meter(readings)
+            if known_bounds.get(p) != UNBOUNDED and meters.is_meter(readings)
         ]
-        columns, links = cls([], circular, rising), []
+        columns = cls([], circular, meter_channels)
         for p, values in enumerate(columns.table(x).T):
-            is_given = p in limits and p not in rising
-            low, high = map(Bound, limits[p]) if is_given else find_bounds(values)
+            # A meter's given bounds are for its readings, not for its increments.
+            if p in known_bounds and p not in meter_channels:
+                low, high = map(Bound, known_bounds[p])
+            else:
+                low, high = find_bounds(values)
             links.append(ChannelLink(low, high).fitted_to(values))
         return replace(columns, links=links)
 
     def table(self, x: Series) -> Array:
-        """Over (row, column), in the user's units."""
+        """The columns over (row, column), before their links are applied."""
         values = np.array(x.values, order="C")
         for p in self.meters:
             values[:, p] = meters.increments_of(values[:, p])
@@ -62,8 +88,8 @@ class LatentColumns:
         values[:, self.circular] = np.cos(angles)
         return np.hstack([values, np.sin(angles)])
 
-    def each(self, method: Callable[[ChannelLink, Array], Array], x: Series) -> Array:
-        """Over (row, column): a method of `ChannelLink`, applied to each column of the `table`."""
+    def map_links(self, method: Callable[[ChannelLink, Array], Array], x: Series) -> Array:
+        """Apply a `method` of each column's link to that column. The result is (row, column)."""
         pairs = zip(self.links, self.table(x).T, strict=True)
         return np.column_stack([method(link, values) for link, values in pairs])
 
@@ -71,29 +97,42 @@ class LatentColumns:
         """The columns' names."""
         return [*x.names, *(f"sine of {x.names[p]}" for p in self.circular)]
 
-    def values(self, latent: Callable[[int], Array], channel: int) -> Array:
-        """A channel's values or increments over (draw, row), from any column's `latent` ones."""
-        values = self.links[channel].value(latent(channel))
+    def channel_values(self, latent_of: Callable[[int], Array], channel: int) -> Array:
+        """A channel's values over (draw, row), or a meter's increments.
+
+        ``latent_of(column)`` gives a column's latent values over (draw, row). A direction reads
+        two columns.
+        """
+        values = self.links[channel].from_latent(latent_of(channel))
         if channel not in self.circular:
             return values
-        column = len(self.links) - len(self.circular) + self.circular.index(channel)
-        sine = self.links[column].value(latent(column))
+        sine_column = len(self.links) - len(self.circular) + self.circular.index(channel)
+        sine = self.links[sine_column].from_latent(latent_of(sine_column))
         return np.degrees(np.arctan2(sine, values)) % 360
 
     def describe(self, x: Series) -> list[str]:
-        """For a summary: what was found in each channel that is no plain normal series."""
-        found, table = [], self.table(x)
-        for p, (name, link) in enumerate(zip(x.names, self.links, strict=False)):
-            seen = table[~np.isnan(table[:, p]), p]
-            met = [end for end in (link.low, link.high) if end.censors(seen).sum() > 1]
-            traits = {
-                "a direction": p in self.circular,
-                "never negative": link.low.at == 0 and not met,
-                **{f"often exactly {end.at:g}": True for end in met},
-                "skewed": np.ptp(link.log_slope(seen)) > _SKEWED,
-            }
+        """The summary's sentences about the channels that are not plain normal series."""
+        table = self.table(x)
+        sentences = []
+        for p, name in enumerate(x.names):
             if p in self.meters:
-                found.append(f"{name} never falls, and neither do its fills.")
-            elif any(traits.values()):
-                found.append(f"{name} is {', '.join(key for key, has in traits.items() if has)}.")
-        return found
+                sentences.append(f"{name} never falls, and neither do its fills.")
+            elif traits := self._traits(p, table[:, p]):
+                sentences.append(f"{name} is {', '.join(traits)}.")
+        return sentences
+
+    def _traits(self, channel: int, values: Array) -> list[str]:
+        """The phrases that say how a channel departs from a normal series."""
+        link = self.links[channel]
+        readings = values[~np.isnan(values)]
+        reached = [bound for bound in (link.low, link.high) if bound.censors(readings).sum() > 1]
+        traits = []
+        if channel in self.circular:
+            traits.append("a direction")
+        if link.low.at == 0 and not reached:
+            traits.append("never negative")
+        # Two bounds that print alike are named once.
+        traits += dict.fromkeys(f"often exactly {bound.at:g}" for bound in reached)
+        if np.ptp(link.log_slope(readings)) > _SKEWED_LOG_SLOPE_RANGE:
+            traits.append("skewed")
+        return traits

@@ -1,4 +1,9 @@
-"""The `mvlsw` method: Algorithm 2 of the thesis."""
+"""The `mvlsw` method: Algorithm 2 of Wilson's thesis.
+
+The series is taken as a multivariate locally stationary wavelet process. Its estimated spectrum
+gives local Yule-Walker equations, which predict each missing value from the rows before it and,
+with time reversed, from the rows after it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +20,24 @@ from bayeswave.seasonality.baseline import Baseline, fit_baseline
 from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
 from bayeswave.time.series import Series
 
-_ORDER = 2
+# The default `memory`: how many rows predict the next.
+_DEFAULT_MEMORY = 2
+# The sd, in rows, of the Gaussian smoother that estimates a wandering channel's local level.
+_LEVEL_BANDWIDTH = 3.0
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SpectralImputerFit(ImputerFit):
-    """An `Imputer` fitted by `mvlsw`."""
+    """An `Imputer` fitted by `mvlsw`.
+
+    Attributes
+    ----------
+    baseline
+        Each channel's mean, trend and cycles, and its sd about them.
+    gap_values
+        Each gap's fill, as a standardised deviation from the baseline.
+    """
 
     baseline: Baseline
     gap_values: Array
@@ -30,35 +46,47 @@ class SpectralImputerFit(ImputerFit):
         return self._about(self.baseline, self.gap_values[None], gaps)
 
     def _method_facts(self) -> dict[str, Any]:
-        return {"memory": self.estimator.memory or _ORDER, "iterations": self.estimator.iterations}
+        memory = self.estimator.memory or _DEFAULT_MEMORY
+        return {"memory": memory, "iterations": self.estimator.iterations}
 
 
-def one_pass(
-    x: Array, spectrum: Array, order: int, backcast: bool, form: str = "midpoint"
+def fill_from_spectrum(
+    x: Array, spectrum: Array, memory: int, backcast: bool, form: str = "midpoint"
 ) -> Array:
-    """Steps 2 to 4: forecast, backcast independently, and average."""
-    forward = fill_forward(x, spectrum, order, form)
+    """Steps 2 to 4 of the algorithm: forecast the gaps, backcast them independently, and average.
+
+    `form` chooses the times at which covariances are read, as in `spectra.prediction.predictors`.
+    """
+    forecasts = fill_forward(x, spectrum, memory, form)
     if not backcast:
-        return forward
-    return (forward + fill_forward(x[::-1], spectrum[:, ::-1], order, form)[::-1]) / 2
+        return forecasts
+    backcasts = fill_forward(x[::-1], spectrum[:, ::-1], memory, form)[::-1]
+    return (forecasts + backcasts) / 2
 
 
 def fit_mvlsw(estimator: ImputerSettings, x: Series, sampling: Sampling) -> ImputerFit:
-    """Each later iteration takes its spectrum from the series as last filled."""
+    """Remove the baselines, and then alternate between estimating the spectrum and filling.
+
+    The first spectrum is estimated with the gaps, and each later one from the last fills.
+    """
     baseline = fit_baseline(x, estimator.period)
-    rest = x.with_values(baseline.remove(x))
-    # A wandering level is smoothed out first, as in the thesis.
-    level = gaussian_filter1d(rest.interpolated(), 3.0, axis=0, mode="nearest") * wanders(
-        rest.values
-    )
-    values = filled = rest.values - level
-    for _ in range(estimator.iterations if np.isnan(values).any() else 0):
-        spectrum = spectrum_despite_gaps(filled, smoothing=estimator.smoothing)
-        filled = one_pass(values, spectrum, estimator.memory or _ORDER, estimator.backcast)
+    deviations = x.with_values(baseline.remove(x))
+    # A channel that wanders also has its local level removed, as in the thesis.
+    smooth = gaussian_filter1d(deviations.interpolated(), _LEVEL_BANDWIDTH, axis=0, mode="nearest")
+    level = np.where(wanders(deviations.values), smooth, 0.0)
+    residuals = deviations.values - level
+    missing = np.isnan(residuals)
+
+    memory = estimator.memory or _DEFAULT_MEMORY
+    filled = residuals
+    if missing.any():
+        for _ in range(estimator.iterations):
+            spectrum = spectrum_despite_gaps(filled, smoothing=estimator.smoothing)
+            filled = fill_from_spectrum(residuals, spectrum, memory, estimator.backcast)
     return SpectralImputerFit(
         estimator=estimator,
         sampling=sampling,
         x=x,
         baseline=baseline,
-        gap_values=(filled + level)[np.isnan(values)],
+        gap_values=(filled + level)[missing],
     )

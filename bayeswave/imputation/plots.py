@@ -1,4 +1,4 @@
-"""The picture of an imputation."""
+"""The plot of an imputation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,29 +9,27 @@ from matplotlib.figure import Figure
 from bayeswave import plotting
 from bayeswave.time.series import Series
 
+# The number of channels that are drawn if none are named.
+_DEFAULT_PANELS = 6
+
 
 def filled(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: Any) -> Figure:
-    """A panel for each channel. The band pinches to nothing at the observed values."""
-    chosen = x.positions(channels, 6)
-    at = plotting.times(x.index)
+    """Plot each channel's readings, and the fills and band of `ImputerFit.imputed`, in a panel."""
+    chosen = x.positions(channels, _DEFAULT_PANELS)
+    times = plotting.times(x.index)
     figure, axes = plotting.panels(ax, len(chosen), height=2.2)
-    for p, one in zip(chosen, axes, strict=True):
+    for p, panel in zip(chosen, axes, strict=True):
         channel = answer.isel(channel=p)
-        one.plot(at, x.values[:, p], color=plotting.GREY, lw=0.8, label="observed")
+        panel.plot(times, x.values[:, p], color=plotting.GREY, lw=0.8, label="observed")
         if "lower" in channel:
             label = f"{100 * answer.attrs['prob']:g}% interval"
-            one.fill_between(
-                at, channel.lower, channel.upper, color=plotting.RED, alpha=0.3, lw=0, label=label
+            lower, upper = channel.lower, channel.upper
+            panel.fill_between(
+                times, lower, upper, color=plotting.RED, alpha=0.3, lw=0, label=label
             )
-        one.plot(
-            at,
-            channel.estimate.where(channel.filled),
-            ".",
-            color=plotting.RED,
-            ms=3,
-            label="filled",
-        )
-        one.set_ylabel(plotting.plain(x.names[p]))
+        fills = channel.estimate.where(channel.filled)
+        panel.plot(times, fills, ".", color=plotting.RED, ms=3, label="filled")
+        panel.set_ylabel(plotting.plain(x.names[p]))
     plotting.label_time(axes[-1], x.index)
     plotting.legend(axes[0])
     return figure

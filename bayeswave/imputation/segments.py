@@ -1,11 +1,14 @@
-"""Change points of a recursive autoregression, with each segment's parameters integrated out.
+"""Change points of a vector autoregression, with each segment's parameters integrated out.
 
-Equation p regresses one of the table's last columns on all the columns before it. In each segment::
+The regression table has a constant, features of the past, and last the present value of each
+channel. Equation p regresses channel p's present value, its response, on all the columns before it,
+so the equations' errors are independent. In each segment the prior is the conjugate one::
 
-    variance[p] ~ InverseGamma(v / 2, v * noise[p] / 2)
+    variance[p] ~ InverseGamma(noise_rows / 2, noise_rows * noise[p] / 2)
     slopes[p] ~ Normal(centre[p], variance[p] / ridge)
 
-`sums` holds the table's running cross-products at the `ends` of blocks of rows.
+A segment's marginal likelihood, or evidence, then depends only on the cross-products of its rows.
+The rows are grouped into blocks, and a change can come only at a boundary between two blocks.
 """
 
 import math
@@ -18,9 +21,23 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers import student
 from bayeswave.samplers.small_matrices import backward, cholesky, forward
 
+# A change point is proposed to move by one block, plus the whole part of an exponential variable
+# with this mean.
+_MEAN_SHIFT = 2.0
 
-class Blocks(NamedTuple):
-    """The running cross-products, their row numbers, and whether a change follows each block."""
+
+class BlockSums(NamedTuple):
+    """A regression table reduced to its blocks, and the change points between them.
+
+    Attributes
+    ----------
+    sums
+        The `running_sums` over (entry of `ends`, column, column).
+    ends
+        Zero, and then the row at which each block ends.
+    change
+        For each block but the last, 1 if a new segment starts after it, and else 0.
+    """
 
     sums: Array
     ends: Array
@@ -28,16 +45,18 @@ class Blocks(NamedTuple):
 
 
 class SegmentPrior(NamedTuple):
-    """What all segments share.
+    """The prior that all segments share.
 
     Attributes
     ----------
-    centre, ridge
-        The slopes' mean over (equation, column), and how many rows it is worth in each column.
+    centre
+        The slopes' mean over (equation, column).
+    ridge
+        For each column, how many rows that mean is worth.
     noise, noise_rows
-        Each equation's usual variance, and how many rows that is worth.
+        Each equation's typical variance, and how many rows that is worth.
     floor
-        For each equation, what is added to every row's squared error.
+        For each equation, what is added to every row's squared error to keep the variance positive.
     """
 
     centre: Array
@@ -47,35 +66,64 @@ class SegmentPrior(NamedTuple):
     floor: Array
 
 
+class SegmentStatistics(NamedTuple):
+    """The sufficient statistics of each segment, given the change points and the prior's slopes.
+
+    Attributes
+    ----------
+    factors
+        Over (segment, column, column): the Cholesky factor of the cross-products plus the ridge.
+    rows
+        The number of rows in each segment.
+    squares
+        Over (segment, equation): the penalised residual sum of squares.
+    """
+
+    factors: Array
+    rows: Array
+    squares: Array
+
+
 @jit
 def running_sums(table: Array, ends: Array) -> Array:
-    """The cross-products of the rows before each end. Only their lower triangles are filled."""
-    size = table.shape[1]
-    sums = np.zeros((len(ends), size, size))
+    """The cross-products of the rows before each of the `ends`, over (end, column, column).
+
+    The first end must be zero. Only the lower triangles are filled.
+    """
+    column_count = table.shape[1]
+    sums = np.zeros((len(ends), column_count, column_count))
     for b in range(1, len(ends)):
         block = table[ends[b - 1] : ends[b]]
-        own, last, products = sums[b], sums[b - 1], block.T @ block
-        for i in range(np.uint64(size)):
+        products = block.T @ block
+        before, after = sums[b - 1], sums[b]
+        # Unsigned indices spare numba's test for negative ones.
+        for i in range(np.uint64(column_count)):
             for j in range(i + np.uint64(1)):
-                own[i, j] = last[i, j] + products[i, j]
+                after[i, j] = before[i, j] + products[i, j]
     return sums
 
 
 @jit
 def boundaries(change: Array) -> Array:
-    """The block at which each segment starts, and then the number of blocks."""
-    cuts, count = np.zeros(len(change) + 2, np.int64), 1
+    """The edges of the segments: the block at which each starts, and last the number of blocks."""
+    edges = np.zeros(len(change) + 2, np.int64)
+    count = 1
     for b in range(1, len(change) + 2):
         if b > len(change) or change[b - 1]:
-            cuts[count] = b
+            edges[count] = b
             count += 1
-    return cuts[:count]
+    return edges[:count]
 
 
 @jit
-def factorise(blocks: Blocks, start: int, stop: int, ridge: Array, factor: Array) -> None:
-    """Put into `factor` the Cholesky factor of some blocks' cross-products plus the ridge."""
-    after, before, flat = blocks.sums[stop].ravel(), blocks.sums[start].ravel(), factor.reshape(-1)
+def _factorise(blocks: BlockSums, start: int, stop: int, ridge: Array, factor: Array) -> None:
+    """Write into `factor` the Cholesky factor of a segment's cross-products plus the ridge.
+
+    The segment has the blocks from `start` up to `stop`.
+    """
+    after = blocks.sums[stop].ravel()
+    before = blocks.sums[start].ravel()
+    flat = factor.reshape(-1)
     for k in range(len(flat)):
         flat[k] = after[k] - before[k]
     for i in range(len(factor)):
@@ -84,151 +132,185 @@ def factorise(blocks: Blocks, start: int, stop: int, ridge: Array, factor: Array
 
 
 @vectorised
-def squared_errors(factor: Array, prior: SegmentPrior, p: int, rows: int, mean: Array) -> float:
-    """Equation p's least sum of squared errors, with the ridge's penalty and the floor.
+def _residual_squares(
+    factor: Array, prior: SegmentPrior, p: int, rows: int, scaled_mean: Array
+) -> float:
+    """Equation p's penalised residual sum of squares in one segment, plus the floor of its `rows`.
 
-    `mean` is left with the slopes' posterior mean, times the transpose of the `factor`.
+    That is the minimum over the slopes b of ``|y - X b|^2 + sum(ridge * (b - centre)^2)``. The
+    minimum lies at the posterior mean, and `scaled_mean` is overwritten with ``factor' b`` there.
     """
-    own = len(factor) - len(prior.noise) + p
-    total = factor[own, own] ** 2 - prior.ridge[own]
-    for i in range(own):
-        mean[i] = prior.ridge[i] * prior.centre[p, i]
-        total += mean[i] * prior.centre[p, i]
-    forward(factor, mean, own)
-    for i in range(own):
-        total -= mean[i] * (mean[i] + 2 * factor[own, i])
-        mean[i] += factor[own, i]
+    response = len(factor) - len(prior.noise) + p
+    total = factor[response, response] ** 2 - prior.ridge[response]
+    for i in range(response):
+        scaled_mean[i] = prior.ridge[i] * prior.centre[p, i]
+        total += scaled_mean[i] * prior.centre[p, i]
+    forward(factor, scaled_mean, response)
+    for i in range(response):
+        total -= scaled_mean[i] * (scaled_mean[i] + 2 * factor[response, i])
+        scaled_mean[i] += factor[response, i]
     return max(total, 0.0) + rows * prior.floor[p]
 
 
 @in_place
-def log_student(squares: float, rows: float, noise: float, noise_rows: float) -> float:
-    """The log density of so many normal errors, with their variance integrated out."""
-    return student.log_density(squares / noise, noise_rows, float(rows)) - rows / 2 * math.log(
-        noise
-    )
+def marginal_log_density(squares: float, rows: float, noise: float, noise_rows: float) -> float:
+    """The log density of `rows` normal errors with this sum of `squares`: a multivariate t.
+
+    Their variance is integrated out under the prior that `noise` and `noise_rows` give it.
+    """
+    standardised = student.log_density(squares / noise, noise_rows, float(rows))
+    return standardised - rows / 2 * math.log(noise)
 
 
 @jit
-def evidence(blocks: Blocks, start: int, stop: int, prior: SegmentPrior, work: Array) -> float:
+def _log_evidence(
+    blocks: BlockSums, start: int, stop: int, prior: SegmentPrior, workspace: Array
+) -> float:
     """The log marginal likelihood of the blocks from `start` up to `stop`, as one segment.
 
-    `work` has one row more than the cross-products.
+    `workspace` has the shape of the cross-products, with one more row.
     """
-    factor, rows = work[:-1], blocks.ends[stop] - blocks.ends[start]
-    factorise(blocks, start, stop, prior.ridge, factor)
-    total, of_slopes, features = 0.0, 0.0, len(factor) - len(prior.noise)
+    factor = workspace[:-1]
+    rows = blocks.ends[stop] - blocks.ends[start]
+    _factorise(blocks, start, stop, prior.ridge, factor)
+    first_response = len(factor) - len(prior.noise)
+    total = 0.0
+    # This is half the log of det(ridge) / det(X'X + ridge), with X the columns so far.
+    log_occam_factor = 0.0
     for i in range(len(factor)):
-        if i >= features:
-            p = i - features
-            squares = squared_errors(factor, prior, p, rows, work[-1])
-            total += of_slopes + log_student(squares, rows, prior.noise[p], prior.noise_rows)
-        of_slopes += math.log(prior.ridge[i] / factor[i, i] ** 2) / 2
+        if i >= first_response:
+            p = i - first_response
+            squares = _residual_squares(factor, prior, p, rows, workspace[-1])
+            log_density = marginal_log_density(squares, rows, prior.noise[p], prior.noise_rows)
+            total += log_occam_factor + log_density
+        log_occam_factor += math.log(prior.ridge[i] / factor[i, i] ** 2) / 2
     return total
 
 
 @jit
-def evidences(blocks: Blocks, prior: SegmentPrior) -> Array:
-    """Each segment's `evidence` at the block where it starts, and zero at the other blocks."""
-    cuts, size = boundaries(blocks.change), len(prior.ridge)
-    work, found = np.empty((size + 1, size)), np.zeros(len(blocks.change) + 1)
-    for s in range(len(cuts) - 1):
-        found[cuts[s]] = evidence(blocks, cuts[s], cuts[s + 1], prior, work)
-    return found
+def log_evidences(blocks: BlockSums, prior: SegmentPrior) -> Array:
+    """Each segment's log marginal likelihood at the block where it starts, and zero elsewhere."""
+    edges = boundaries(blocks.change)
+    column_count = len(prior.ridge)
+    workspace = np.empty((column_count + 1, column_count))
+    by_block = np.zeros(len(blocks.change) + 1)
+    for s in range(len(edges) - 1):
+        by_block[edges[s]] = _log_evidence(blocks, edges[s], edges[s + 1], prior, workspace)
+    return by_block
 
 
 @jit
 def update_changes(
-    blocks: Blocks,
+    blocks: BlockSums,
     prior: SegmentPrior,
-    held: Array,
+    evidence: Array,
     rate: float,
-    visited: tuple[float, float],
+    birth_chance: float,
+    death_chance: float,
     rng: np.random.Generator,
 ) -> None:
-    """Metropolis steps that add or drop a change point, and then ones that move it.
+    """Make Metropolis-Hastings steps that add or remove change points, and then that shift them.
 
-    `held` is the result of `evidences`, and is kept up to date. `visited` holds the chance that a
-    boundary without a change is tried, and the chance that one with a change is.
+    `evidence` is the result of `log_evidences`. It changes in place, as does `blocks.change`.
+    `rate` is the prior probability of a change at a boundary. A boundary without a change is
+    proposed one with the `birth_chance`. A change is proposed for removal with the `death_chance`,
+    and for a shift with the same chance.
     """
-    change, size = blocks.change, len(prior.ridge)
-    work, count = np.empty((size + 1, size)), len(change) + 1
-    log_odds, start = math.log(rate / (1 - rate) * visited[1] / visited[0]), 0
-    for b in range(1, count):
-        if rng.random() < visited[change[b - 1]]:
+    change = blocks.change
+    block_count = len(change) + 1
+    column_count = len(prior.ridge)
+    workspace = np.empty((column_count + 1, column_count))
+
+    # The prior odds of a birth, times its Hastings ratio.
+    log_odds = math.log(rate / (1 - rate) * death_chance / birth_chance)
+    start = 0
+    for b in range(1, block_count):
+        if rng.random() < (death_chance if change[b - 1] else birth_chance):
             stop = b + 1
-            while stop < count and not change[stop - 1]:
+            while stop < block_count and not change[stop - 1]:
                 stop += 1
             if change[b - 1]:
-                whole = evidence(blocks, start, stop, prior, work)
-                if whole - held[start] - held[b] - log_odds > -rng.standard_exponential():
-                    change[b - 1], held[start], held[b] = 0, whole, 0.0
+                merged = _log_evidence(blocks, start, stop, prior, workspace)
+                if merged - evidence[start] - evidence[b] - log_odds > -rng.standard_exponential():
+                    change[b - 1] = 0
+                    evidence[start], evidence[b] = merged, 0.0
             else:
-                left = evidence(blocks, start, b, prior, work)
-                right = evidence(blocks, b, stop, prior, work)
-                if left + right - held[start] + log_odds > -rng.standard_exponential():
-                    change[b - 1], held[start], held[b] = 1, left, right
+                left = _log_evidence(blocks, start, b, prior, workspace)
+                right = _log_evidence(blocks, b, stop, prior, workspace)
+                if left + right - evidence[start] + log_odds > -rng.standard_exponential():
+                    change[b - 1] = 1
+                    evidence[start], evidence[b] = left, right
         if change[b - 1]:
             start = b
-    cuts = boundaries(change)
-    for s in range(1, len(cuts) - 1):
-        start, at, stop = cuts[s - 1], cuts[s], cuts[s + 1]
-        to = at + int(1 + rng.exponential(2.0)) * (1 if rng.random() < 0.5 else -1)
-        if start < to < stop and rng.random() < visited[1]:
-            left = evidence(blocks, start, to, prior, work)
-            right = evidence(blocks, to, stop, prior, work)
-            if left + right - held[start] - held[at] > -rng.standard_exponential():
-                change[at - 1], change[to - 1], cuts[s] = 0, 1, to
-                held[start], held[at], held[to] = left, 0.0, right
 
-
-class Segments(NamedTuple):
-    """Each segment's Cholesky factor and rows; and `squared_errors` over (segment, equation)."""
-
-    factors: Array
-    rows: Array
-    squares: Array
+    # A shift is symmetric, and keeps the change point between its neighbours.
+    edges = boundaries(change)
+    for s in range(1, len(edges) - 1):
+        start, old, stop = edges[s - 1], edges[s], edges[s + 1]
+        distance = int(1 + rng.exponential(_MEAN_SHIFT))
+        new = old + distance if rng.random() < 0.5 else old - distance
+        if start < new < stop and rng.random() < death_chance:
+            left = _log_evidence(blocks, start, new, prior, workspace)
+            right = _log_evidence(blocks, new, stop, prior, workspace)
+            if left + right - evidence[start] - evidence[old] > -rng.standard_exponential():
+                change[old - 1], change[new - 1] = 0, 1
+                edges[s] = new
+                evidence[start], evidence[old], evidence[new] = left, 0.0, right
 
 
 @jit
-def summarise(blocks: Blocks, prior: SegmentPrior) -> Segments:
-    """All that the parameters' conditionals need, once the change points are given."""
-    cuts, size, n = boundaries(blocks.change), len(prior.ridge), len(prior.noise)
-    count, mean = len(cuts) - 1, np.empty(size)
-    factors, rows = np.empty((count, size, size)), np.empty(count, np.int64)
-    squares = np.empty((count, n))
-    for s in range(count):
-        rows[s] = blocks.ends[cuts[s + 1]] - blocks.ends[cuts[s]]
-        factorise(blocks, cuts[s], cuts[s + 1], prior.ridge, factors[s])
-        for p in range(n):
-            squares[s, p] = squared_errors(factors[s], prior, p, rows[s], mean)
-    return Segments(factors, rows, squares)
+def segment_statistics(blocks: BlockSums, prior: SegmentPrior) -> SegmentStatistics:
+    """Compute all that the parameters' conditionals need, given the change points."""
+    edges = boundaries(blocks.change)
+    segment_count = len(edges) - 1
+    column_count = len(prior.ridge)
+    channels = len(prior.noise)
+    factors = np.empty((segment_count, column_count, column_count))
+    rows = np.empty(segment_count, np.int64)
+    squares = np.empty((segment_count, channels))
+    workspace = np.empty(column_count)
+    for s in range(segment_count):
+        rows[s] = blocks.ends[edges[s + 1]] - blocks.ends[edges[s]]
+        _factorise(blocks, edges[s], edges[s + 1], prior.ridge, factors[s])
+        for p in range(channels):
+            squares[s, p] = _residual_squares(factors[s], prior, p, rows[s], workspace)
+    return SegmentStatistics(factors, rows, squares)
 
 
 @jit
-def draw_precisions(segments: Segments, prior: SegmentPrior, rng: np.random.Generator) -> Array:
-    """One over each variance, over (segment, equation), with the own slopes integrated out."""
-    out = np.empty(segments.squares.shape)
-    for s in range(len(out)):
-        for p in range(out.shape[1]):
+def draw_precisions(
+    segments: SegmentStatistics, prior: SegmentPrior, rng: np.random.Generator
+) -> Array:
+    """Draw the errors' precisions over (segment, equation), with the slopes integrated out."""
+    precisions = np.empty(segments.squares.shape)
+    for s in range(len(precisions)):
+        for p in range(precisions.shape[1]):
             squares = prior.noise_rows * prior.noise[p] + segments.squares[s, p]
-            out[s, p] = rng.chisquare(prior.noise_rows + segments.rows[s]) / squares
-    return out
+            precisions[s, p] = rng.chisquare(prior.noise_rows + segments.rows[s]) / squares
+    return precisions
 
 
 @jit
 def draw_equations(
-    segments: Segments, prior: SegmentPrior, precisions: Array, rng: np.random.Generator
+    segments: SegmentStatistics, prior: SegmentPrior, precisions: Array, rng: np.random.Generator
 ) -> Array:
-    """For each segment, a posterior draw of E such that E @ (a row of the table) is white."""
-    (count, n), size = precisions.shape, len(prior.ridge)
-    out = np.zeros((count, n, size))
-    for s in range(count):
-        for p in range(n):
-            row, own, root = out[s, p], size - n + p, math.sqrt(precisions[s, p])
-            squared_errors(segments.factors[s], prior, p, 0, row)
-            for i in range(own):
-                row[i] = rng.standard_normal() - root * row[i]
-            backward(segments.factors[s], row, own)
-            row[own] = root
-    return out
+    """Draw each segment's slopes, given the errors' `precisions`.
+
+    The result is over (segment, equation, column). An equation holds ``(-slopes, 1) / sd`` and then
+    zeros, so its product with a row of the table is a standard normal error.
+    """
+    segment_count, channels = precisions.shape
+    column_count = len(prior.ridge)
+    equations = np.zeros((segment_count, channels, column_count))
+    for s in range(segment_count):
+        for p in range(channels):
+            equation = equations[s, p]
+            response = column_count - channels + p
+            inverse_sd = math.sqrt(precisions[s, p])
+            # Only the scaled posterior mean is wanted, which this writes into `equation`.
+            _residual_squares(segments.factors[s], prior, p, 0, equation)
+            for i in range(response):
+                equation[i] = rng.standard_normal() - inverse_sd * equation[i]
+            backward(segments.factors[s], equation, response)
+            equation[response] = inverse_sd
+    return equations

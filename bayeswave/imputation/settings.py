@@ -13,9 +13,12 @@ from bayeswave.core.priors import Priors, as_priors
 from bayeswave.time.series import Series
 
 METHODS = ("bayes", "mvlsw")
-#: What `priors` may give a number for, and a distribution.
+#: The keys of `priors` that take a number.
 PRIORS = ("scale", "segment_rows")
+#: The model's variables for which `priors` takes a PyMC distribution.
 VARIABLES = ("change_rate", "change", "prior_rows")
+#: The lower and upper bound of a channel that has neither.
+UNBOUNDED = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,38 +49,44 @@ class ImputerSettings(Estimator):
         checks.check_count("iterations", self.iterations)
         checks.check_count("smoothing", self.smoothing, optional=True)
         self._keep("period", checks.as_period(self.period))
-        if self.circular is not None:
+        if self.circular is not None and not isinstance(self.circular, bool):
             names = np.ravel(np.array(self.circular, dtype=object)).tolist()
-            self._keep(
-                "circular", self.circular if isinstance(self.circular, bool) else tuple(names)
-            )
+            self._keep("circular", tuple(names))
         if isinstance(self.bounds, Mapping):
-            self._keep(
-                "bounds", {name: checks.as_bounds(pair) for name, pair in self.bounds.items()}
-            )
+            by_name = {name: checks.as_bounds(pair) for name, pair in self.bounds.items()}
+            self._keep("bounds", by_name)
         elif self.bounds is not None:
             self._keep("bounds", checks.as_bounds(self.bounds))
 
 
 def bounds_by_channel(bounds: Any, x: Series) -> dict[int, tuple[float, float]]:
-    """The lower and upper bound of each column that has been given any."""
+    """The setting `bounds` as (lower, upper) by a channel's position, with infinity for no limit.
+
+    Channels that the setting does not mention are left out.
+    """
     if bounds is None:
         return {}
-    found = {}
-    for name, (lower, upper) in (
-        bounds if isinstance(bounds, Mapping) else dict.fromkeys(x.channels, bounds)
-    ).items():
+    by_name = bounds if isinstance(bounds, Mapping) else dict.fromkeys(x.channels, bounds)
+    by_position = {}
+    for name, (lower, upper) in by_name.items():
         if name not in x.channels:
             raise InputError(f"bounds names the channel {name!r}, but x has {list(x.channels)}.")
-        found[x.channels.index(name)] = (
+        by_position[x.channels.index(name)] = (
             -np.inf if lower is None else float(lower),
             np.inf if upper is None else float(upper),
         )
-    return found
+    return by_position
 
 
 def circular_channels(estimator: ImputerSettings, x: Series) -> list[int]:
-    """The columns that hold directions."""
-    if estimator.circular is None or isinstance(estimator.circular, bool):
-        return list(range(len(x.channels))) if estimator.circular else []
+    """The positions of the channels that are directions."""
+    if estimator.circular is None or estimator.circular is False:
+        return []
+    if estimator.circular is True:
+        return list(range(len(x.channels)))
     return sorted(set(x.positions(estimator.circular, 0)))
+
+
+def fixed_scale(estimator: ImputerSettings) -> float | None:
+    """``priors["scale"]``, or None. If it is given, the model takes nothing from a pilot run."""
+    return (estimator.priors or {}).get("scale")

@@ -8,10 +8,10 @@ from scipy import signal
 
 from bayeswave.imputation.baseline import Baselines
 from bayeswave.imputation.conditioning import FIRST_SD
-from bayeswave.imputation.design import Design
+from bayeswave.imputation.design import ImputationDesign
 from bayeswave.imputation.features import Coordinates
 from bayeswave.imputation.kernel import ImputationKernel
-from bayeswave.imputation.segments import evidences
+from bayeswave.imputation.segments import log_evidences
 from bayeswave.terms import Drift, Season
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, explodes, prior_draws, with_gaps
@@ -31,11 +31,11 @@ BASELINES = Baselines((Drift() + Season(5, steady=True))._named(), INDEX, ["a", 
 SPREAD = np.exp(np.outer(np.cos(2 * np.pi * np.arange(ROWS) / 5), [0.4, 0]))
 
 
-def build_kernel(table, prior_error=1.0, sides=None, suspects=(), is_restrained=False):
+def build_kernel(table, prior_error=1.0, sides=None, suspects=(), penalises_gaps=False):
     sides = np.zeros(table.shape) if sides is None else sides
     suspects, segment_rows = np.array(suspects, int), SEGMENT_ROWS * prior_error
-    design = Design(
-        table, sides, SPREAD, suspects, BASELINES, COORDINATES, segment_rows, is_restrained
+    design = ImputationDesign(
+        table, sides, SPREAD, suspects, BASELINES, COORDINATES, segment_rows, penalises_gaps
     )
     return ImputationKernel(design, INDEX)
 
@@ -54,7 +54,7 @@ def problems(rng, prior_error):
 def simulate(design, truth, rng):
     """The model integrates each segment's regression out, so the regressions are drawn here."""
     (slope_rows, noise_rows), own = truth["prior_rows"], design.coordinates
-    features = design.size - CHANNELS
+    features = design.column_count - CHANNELS
     common = np.split(truth["slopes"], [features])
     starts = [1, *design.coords["boundary"][truth["change"] == 1]]
     x = np.zeros((ROWS, CHANNELS))
@@ -62,11 +62,13 @@ def simulate(design, truth, rng):
     for t in range(1, ROWS):
         if t in starts:
             sd = np.sqrt(noise_rows * truth["noise"] / rng.chisquare(noise_rows, CHANNELS))
-            departures = sd[:, None] * rng.normal(size=(CHANNELS, design.size))
-            departures /= np.sqrt(slope_rows * design.stiffness)
+            departures = sd[:, None] * rng.normal(size=(CHANNELS, design.column_count))
+            departures /= np.sqrt(slope_rows * design.ridge_factors)
         for p in range(CHANNELS):
             # The value itself is still zero in these summaries.
-            row = np.r_[1, (design.weights @ x[np.maximum(t - np.arange(MEMORY + 1), 0)]).ravel()]
+            row = np.r_[
+                1, (design.feature_weights @ x[np.maximum(t - np.arange(MEMORY + 1), 0)]).ravel()
+            ]
             details, white, j = own.details @ row, own.whitener @ row, features + p
             error = departures[p, :j] @ white[:j] + sd[p] * rng.standard_normal()
             detail = common[p] @ details[:j] + error / own.to_white[j, j]
@@ -77,8 +79,8 @@ def simulate(design, truth, rng):
 
 
 def log_evidence(design, state):
-    blocks = design.blocks(state, design.whitened(design.deviations(state)))
-    return evidences(blocks, design.segment_prior(state)).sum()
+    blocks = design.block_sums(state, design.whitened(design.deviations(state)))
+    return log_evidences(blocks, design.segment_prior(state)).sum()
 
 
 def derive(kernel, variables):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 import bayeswave as bw
-from bayeswave.imputation.mvlsw import one_pass
+from bayeswave.imputation.mvlsw import fill_from_spectrum
 from tests.helpers import assert_within, reference
 
 RUN = {"seed": 0, "engine": "direct"}
@@ -15,7 +15,7 @@ methods = pytest.mark.parametrize("method", ["bayes", "mvlsw"])
 def test_the_predictor_matches_mvlswimpute(name):
     data, spectrum = reference("impute"), np.full((8, 256, 3, 3), np.nan)
     spectrum[:, data["spectrum_rows"]] = np.transpose(data["spectrum"], (2, 3, 0, 1))
-    found = one_pass(np.array(data["x"], float), spectrum, 2, name != "forward", "own")
+    found = fill_from_spectrum(np.array(data["x"], float), spectrum, 2, name != "forward", "own")
     assert_allclose(found[data["missing_rows"]], data[name], atol=1e-8)
 
 

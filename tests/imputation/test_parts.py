@@ -9,22 +9,23 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from bayeswave.imputation.baseline import normal_equations
+from bayeswave.imputation.bounds import find_bounds
 from bayeswave.imputation.censored_regression import censored_regression
 from bayeswave.imputation.conditioning import (
     FIRST_SD,
-    Equations,
+    PiecewiseAutoregression,
     draw_depths,
     draw_faults,
     draw_gaps,
 )
-from bayeswave.imputation.links import ChannelLink, find_bounds
+from bayeswave.imputation.links import ChannelLink
 from bayeswave.imputation.meters import fill_readings, rows_that_fill
-from bayeswave.imputation.segments import Blocks, SegmentPrior, evidences, running_sums
+from bayeswave.imputation.segments import BlockSums, SegmentPrior, log_evidences, running_sums
 from tests.calibration import imputer
 from tests.helpers import assert_mean_close, interpreted, model_values
 
 #: The errors x[t] - x[t - 1] / 2 of three rows are standard normal.
-HALVING = Equations(
+HALVING = PiecewiseAutoregression(
     np.array([1, -0.5]).reshape(1, 2, 1, 1), np.zeros((1, 1)), np.array([3]), np.zeros((3, 1))
 )
 #: The middle row's distribution between the values 1 and 2.
@@ -33,7 +34,7 @@ MIDDLE = stats.norm(1.5 / 1.25, 1.25**-0.5)
 
 @pytest.fixture
 def equations(rng):
-    return Equations(
+    return PiecewiseAutoregression(
         rng.normal(size=(2, 3, 2, 2)),
         rng.normal(size=(2, 2)),
         np.array([7, 12]),
@@ -81,7 +82,7 @@ def test_a_segments_evidence_is_a_multivariate_t(rng):
     table, ends = rng.normal(size=(9, 5)), np.array([0, 4, 9])
     ridge, noise = rng.uniform(1, 9, 5), np.array([0.7, 1.8])
     prior = SegmentPrior(rng.normal(size=(2, 5)), ridge, noise, 6.0, np.zeros(2))
-    found = evidences(Blocks(running_sums(table, ends), ends, np.ones(1, "i1")), prior)
+    found = log_evidences(BlockSums(running_sums(table, ends), ends, np.ones(1, "i1")), prior)
     for rows, value in zip((table[:4], table[4:]), found, strict=True):
         expected = 0
         for p, own in enumerate((3, 4)):
@@ -95,7 +96,7 @@ def test_a_segments_evidence_is_a_multivariate_t(rng):
 def test_the_pymc_model_has_the_kernels_density(rng):
     table, sides = imputer.PILOT[: imputer.ROWS].copy(), np.zeros((imputer.ROWS, 2))
     table.flat[imputer.GAPS], table[20, 0], sides[[30, 31], 1] = np.nan, 40.0, -1
-    kernel = imputer.build_kernel(table, sides=sides, suspects=[40, 51], is_restrained=True)
+    kernel = imputer.build_kernel(table, sides=sides, suspects=[40, 51], penalises_gaps=True)
     design, state = kernel.design, kernel.start(rng)
     kernel.step(state, rng)
     state["change"][:] = 1, 0
@@ -157,11 +158,11 @@ def test_censored_regression_finds_tobins_estimate(rng):
 def test_a_link_gives_back_the_values_and_keeps_its_floor(seed, floor, which):
     x = np.maximum(np.random.default_rng(seed).normal(size=200) - floor, 0) ** 2
     link = ChannelLink(*find_bounds(x)).fitted_to(x)
-    link = [link, *link.bent(x)][-which]
-    assert_allclose(link.value(link.latent(x)[None])[0], x, atol=1e-7 * x.max())
-    assert link.value(np.full((1, 1), -1e3)).item() == 0
+    link = [link, *link.curved_alternatives(x)][-which]
+    assert_allclose(link.from_latent(link.to_latent(x)[None])[0], x, atol=1e-7 * x.max())
+    assert link.from_latent(np.full((1, 1), -1e3)).item() == 0
     within = np.random.default_rng(seed).uniform(link.knots[0], link.knots[-1], 5)
-    slope = (link.latent(within + 1e-8) - link.latent(within)) / 1e-8
+    slope = (link.to_latent(within + 1e-8) - link.to_latent(within)) / 1e-8
     assert_allclose(link.log_slope(within), np.log(slope), atol=1e-3)
 
 
