@@ -1,21 +1,36 @@
-"""When a coefficient changed, and by how much, read from its draws."""
+"""When a coefficient changed, and by how much, summarised from its draws."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayeswave.core.typing import Array
+from bayeswave.time.axis import describe_stamp
 
-_MOST_CHANGES = 4
-# A further change must explain this share of the coefficient's variation.
-_LEAST_SHARE = 0.1
-# A change is abrupt if half of it happens within this share of the two stretches around it.
-_NEAR = 0.05
+# At most this many changes are reported for one coefficient.
+_MAX_CHANGES = 4
+# Each change must explain more than this share of the coefficient's sum of squares about its mean.
+_MIN_EXPLAINED_SHARE = 0.1
+# A change is abrupt if over half of it happens close to its date. Close is within this share of the
+# joint length of the stretches before and after it.
+_ABRUPT_WINDOW = 0.05
+# A difference that is smaller than this share of the values is taken to be rounding error.
+_ROUNDING = 1e-9
 
 
-class Change(NamedTuple):
-    """The first row after it, and the difference of the means, each with its interval's ends."""
+class CoefficientChange(NamedTuple):
+    """One change of a coefficient.
+
+    Attributes
+    ----------
+    row, earliest, latest
+        The first row after the change, and the ends of its interval.
+    size, lower, upper
+        The coefficient's mean after the change less its mean before, and the ends of its interval.
+    abrupt
+        Whether most of the change happens close to `row`.
+    """
 
     row: int
     earliest: int
@@ -26,41 +41,78 @@ class Change(NamedTuple):
     abrupt: bool
 
 
-def find_changes(draws: Array, tails: tuple[float, float], cell: float) -> list[Change]:
-    """By binary segmentation of the mean of draws over (draw, row). Each is then sized by draw.
+def is_varying(values: Array) -> Array:
+    """Whether each function, given along the last axis, varies by more than rounding error."""
+    return np.asarray(np.ptp(values, axis=-1) > _ROUNDING * np.abs(values).max(axis=-1))
 
-    A function changes only between its cells, so a date is unsure by half a `cell` of rows more.
+
+def find_changes(
+    draws: Array, tails: tuple[float, float], cell_rows: float
+) -> list[CoefficientChange]:
+    """The changes of one coefficient, from its `draws` over (draw, row).
+
+    They are found by binary segmentation of the mean draw. Each draw then gives its own date and
+    size of each change, and the intervals are the quantiles `tails` of those.
+
+    The coefficient is resolved only to grid cells of `cell_rows` rows, so the interval of a date is
+    widened by half a cell on each side.
     """
-    mean, cuts = draws.mean(axis=0), [0, draws.shape[1]]
-    total = np.sum((mean - mean.mean()) ** 2)
-    while len(cuts) - 2 < _MOST_CHANGES:
-        options = [
-            (gains.max(), start + 1 + int(gains.argmax()))
-            for start, stop in pairwise(cuts)
-            if len(gains := _gains(mean[start:stop]))
-        ]
-        gain, row = max(options, default=(0.0, 0))
-        if not gain > _LEAST_SHARE * total:
-            break
-        cuts = sorted([*cuts, row])
-    found = []
-    for start, row, stop in zip(cuts, cuts[1:], cuts[2:], strict=False):
+    mean = draws.mean(axis=0)
+    edges = _binary_segmentation(mean)
+    half_cell = int(cell_rows / 2)
+    changes = []
+    for start, row, stop in zip(edges, edges[1:], edges[2:], strict=False):
+        best_rows = start + 1 + _explained_squares(draws[:, start:stop]).argmax(axis=1)
+        earliest, latest = np.quantile(best_rows, tails, method="nearest")
+        earliest = max(min(earliest, row) - half_cell, 0)
+        latest = min(max(latest, row) + half_cell, len(mean) - 1)
+
         sizes = draws[:, row:stop].mean(axis=1) - draws[:, start:row].mean(axis=1)
-        rows = start + 1 + _gains(draws[:, start:stop]).argmax(axis=1)
-        earliest, latest = np.quantile(rows, tails, method="nearest")
-        earliest = max(min(earliest, row) - int(cell / 2), 0)
-        latest = min(max(latest, row) + int(cell / 2), len(mean) - 1)
-        reach = max(int(_NEAR * (stop - start)), 1)
-        nearby = mean[min(row + reach, stop) - 1] - mean[max(row - reach, start)]
-        size, (lower, upper) = float(sizes.mean()), np.quantile(sizes, tails)
-        abrupt = bool(nearby * size > size**2 / 2)
-        found.append(Change(row, earliest, latest, size, lower, upper, abrupt))
-    return found
+        size = float(sizes.mean())
+        lower, upper = np.quantile(sizes, tails)
+
+        window = max(int(_ABRUPT_WINDOW * (stop - start)), 1)
+        local_size = mean[min(row + window, stop) - 1] - mean[max(row - window, start)]
+        abrupt = bool(local_size * size > size**2 / 2)
+        changes.append(CoefficientChange(row, earliest, latest, size, lower, upper, abrupt))
+    return changes
 
 
-def _gains(values: Array) -> Array:
-    """The sum of squares that a cut after each row but the last explains, over (..., row)."""
+def _binary_segmentation(values: Array) -> list[int]:
+    """The edges of nearly constant stretches of `values`, with zero first and the length last."""
+    total_squares = np.sum((values - values.mean()) ** 2)
+    edges = [0, len(values)]
+    for _ in range(_MAX_CHANGES):
+        best_splits = []
+        for start, stop in pairwise(edges):
+            if stop - start > 1:
+                by_split = _explained_squares(values[start:stop])
+                best_splits.append((by_split.max(), start + 1 + int(by_split.argmax())))
+        explained, row = max(best_splits, default=(0.0, 0))
+        if not explained > _MIN_EXPLAINED_SHARE * total_squares:
+            break
+        edges = sorted([*edges, row])
+    return edges
+
+
+def _explained_squares(values: Array) -> Array:
+    """The sum of squares that a step after each row but the last explains, over (..., row)."""
     count = values.shape[-1]
-    sums = np.cumsum(values - values.mean(axis=-1, keepdims=True), axis=-1)[..., :-1]
-    before = np.arange(1, count)
-    return sums**2 * count / (before * (count - before))
+    partial_sums = np.cumsum(values - values.mean(axis=-1, keepdims=True), axis=-1)[..., :-1]
+    rows_before = np.arange(1, count)
+    return partial_sums**2 * count / (rows_before * (count - rows_before))
+
+
+def describe_change(change: Any) -> str:
+    """The summary's sentence about one row of the table of `TransferFit.changes`."""
+    time, earliest, latest = map(describe_stamp, (change.time, change.earliest, change.latest))
+    verb = "rose" if change.size > 0 else "fell"
+    when = f"at {time}" if change.abrupt else f"gradually, around {time}"
+    rounding = _ROUNDING * abs(change.size)
+    lower = change.lower if abs(change.lower) > rounding else 0.0
+    upper = change.upper if abs(change.upper) > rounding else 0.0
+    caveat = " The interval includes no change." if lower <= 0 <= upper else ""
+    return (
+        f"{change.term} {verb} {when} ({earliest} to {latest}), "
+        f"by {change.size:+.3g} ({lower:+.3g} to {upper:+.3g}).{caveat}"
+    )

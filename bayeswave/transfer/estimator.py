@@ -1,4 +1,4 @@
-"""The estimator of a time-varying transfer function."""
+"""The `TimeVaryingTransfer`, which checks the data and passes them to the chosen method."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,18 +13,22 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.checks import unchecked
 from bayeswave.time.align import onto, read_together
+from bayeswave.time.series import Series
 from bayeswave.transfer.bayes import fit_bayes, job_of
 from bayeswave.transfer.fit import TransferFit
 from bayeswave.transfer.least_squares import fit_least_squares
+from bayeswave.transfer.regressors import Terms
 from bayeswave.transfer.settings import TransferSettings
-from bayeswave.transfer.terms import Terms
 
 _METHODS: dict[str, Callable[..., TransferFit]] = {
     "bayes": fit_bayes,
     "least_squares": fit_least_squares,
     "threshold": fit_least_squares,
 }
+# A shorter series is refused. After lags and gaps, one row fewer than this must be left to fit.
 _MIN_ROWS = 8
+# By default there is an intercept if some series has a mean of more than this many of its sds.
+_OFF_CENTRE_SDS = 0.5
 
 
 @storable
@@ -37,28 +41,34 @@ class TimeVaryingTransfer(TransferSettings):
     method
         ``"bayes"``, or the estimators of Moura et al.: ``"least_squares"`` and ``"threshold"``.
     ar
-        How many past values of y.
+        How many past values of y are regressors.
     lags
         The longest lag of each input, or a list of the lags to use.
     intercept
-        By default there is one if y or an input has a mean of over half its sd; and for ``bayes``
-        also if the errors without one have a mean that chance cannot explain. The paper has none,
-        so its methods warn when they add one.
+        Whether there is an intercept. By default there is one if y or an input has a mean of over
+        half its sd. ``bayes`` also adds one that is significant in a regression with constant
+        coefficients. The paper has none, so its methods warn when they add one.
     wavelet
-        By default ``bayes`` weighs sym4 against haar, and the other methods use db4.
+        The wavelet of the coefficients' basis. By default ``bayes`` averages sym4 and haar, and the
+        other methods use db4.
     resolution
         Each coefficient has 2^resolution basis functions, so 0 makes them constant. By default
-        the paper's rule, about the square root of the length; for ``bayes`` twice that, up to 128
-        and, over all terms, to half the rows.
-    noise, shifts, priors
-        (``bayes``) ``"white"`` or ``"changing"``; how many shifts to average, by default 6; and
-        numbers for `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and
-        `noise_drift`, or a PyMC distribution for any variable of the model.
+        their number is about the square root of the length, as in the paper. For ``bayes`` it is
+        twice that, but at most 128, and all terms together have at most one for every two rows.
+    noise
+        (``bayes``) ``"white"``, or ``"changing"`` for an sd that varies over time.
+    shifts
+        (``bayes``) How many shifts of each wavelet basis to average. By default 6.
+    priors
+        (``bayes``) Numbers for `ar_sd`, `input_sd`, `intercept_sd`, `variation`, `noise_scale` and
+        `noise_drift`; or a PyMC distribution for any variable of the model.
     family
         (``bayes``) ``"normal"``; or ``"student"``, under which a few large errors, such as a
-        river's floods, do not bend the coefficients.
-    rule, bootstrap
-        (The paper's methods) ``"hard"`` or ``"soft"``, and the number of replicates.
+        river's floods, have little influence on the coefficients.
+    rule
+        (``threshold``) ``"hard"`` or ``"soft"`` thresholding.
+    bootstrap
+        (``least_squares`` and ``threshold``) The number of bootstrap replicates.
 
     References
     ----------
@@ -99,11 +109,11 @@ class TimeVaryingTransfer(TransferSettings):
         Returns
         -------
         TransferFit
-            With `coefficients`, `changes`, `gain` and `forecast`.
+            The fit, whose answers include `coefficients`, `changes`, `gain` and `forecast`.
         """
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
-        terms = self._terms(x, y)
-        self._warn_of_unused(self._unused(terms))
+        terms = self._read(x, y)
+        self._warn_of_unused(self._unused_settings(terms))
         if self.method != "bayes" and self.intercept is None and terms.intercept:
             warn(
                 "An intercept was added, since y or an input is far from zero on average. The "
@@ -118,12 +128,13 @@ class TimeVaryingTransfer(TransferSettings):
     def build(self, x: SeriesLike | None, y: SeriesLike) -> Any:
         """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
 
-        Of an average, it is the member that short chains favour.
+        A fit averages several wavelets and shifts. This is the model of the one that gets the most
+        weight in short pilot chains.
 
         Parameters
         ----------
         x, y
-            As for `fit`.
+            The inputs and the output, as for `fit`.
 
         Returns
         -------
@@ -136,8 +147,8 @@ class TimeVaryingTransfer(TransferSettings):
         ('ar1', 'x.lag0')
         """
         self._require_bayes("build")
-        terms = self._terms(x, y)
-        self._warn_of_unused(self._unused(terms))
+        terms = self._read(x, y)
+        self._warn_of_unused(self._unused_settings(terms))
         return job_of(self, terms).model()
 
     def compare(
@@ -159,9 +170,9 @@ class TimeVaryingTransfer(TransferSettings):
         Parameters
         ----------
         x, y
-            As for `fit`.
+            The inputs and the output, as for `fit`.
         orders
-            Pairs of (ar, lags). The default ones are the paper's M1 to M4.
+            Pairs of (ar, lags). The default ones are the models M1 to M4 of Moura et al.
         seed, draws, tune, chains, cores, engine, progress
 
         Returns
@@ -174,24 +185,29 @@ class TimeVaryingTransfer(TransferSettings):
         self._warn_of_unused()
         if not len(orders):
             raise InputError("orders is empty. Give pairs of (ar, lags).")
-        candidates = {
-            (ar, 0 if x is None else lags, kind): replace(
-                self, ar=ar, lags=lags, resolution=resolution, bootstrap=1
-            )
-            for ar, lags in orders
-            for kind, resolution in (("varying", self.resolution), ("constant", 0))
-        }
-        terms = {key: candidate._terms(x, y) for key, candidate in candidates.items()}
-        shared = np.all([np.isin(np.arange(len(t.y)), t.rows) for t in terms.values()], axis=0)
-        scores: dict[Any, dict[str, float]] = {}
+        candidates = {}
+        for ar, lags in orders:
+            for kind, resolution in (("varying", self.resolution), ("constant", 0)):
+                label = ar, 0 if x is None else lags, kind
+                # The scores need no bootstrap, and one replicate is the fewest allowed.
+                candidates[label] = replace(
+                    self, ar=ar, lags=lags, resolution=resolution, bootstrap=1
+                )
+        terms_of = {label: candidate._read(x, y) for label, candidate in candidates.items()}
+        is_fitted = [np.isin(np.arange(len(terms.y)), terms.rows) for terms in terms_of.values()]
+        common_rows = np.all(is_fitted, axis=0)
+        scores = {}
         with unchecked():
-            for key, candidate in candidates.items():
-                own = replace(terms[key], usable=shared)
-                scores[key] = _METHODS[self.method](candidate, own, sampling).scores()
+            for label, candidate in candidates.items():
+                terms = replace(terms_of[label], usable=common_rows)
+                scores[label] = _METHODS[self.method](candidate, terms, sampling).scores()
         table = pd.DataFrame(scores).T.rename_axis(["ar", "lags", "coefficients"])
-        return table.sort_values(table.columns[-1], ascending=self.method != "bayes")
+        if self.method == "bayes":
+            return table.sort_values("predictive score", ascending=False)
+        return table.sort_values("residual mean square")
 
-    def _unused(self, terms: Terms) -> dict[str, str]:
+    def _unused_settings(self, terms: Terms) -> dict[str, str]:
+        """The settings and keys of `priors` that have no effect here, each with the reason."""
         unused: dict[str, str] = {}
         if terms.x is None:
             unused |= dict.fromkeys(["lags", "input_sd"], "without x")
@@ -205,32 +221,25 @@ class TimeVaryingTransfer(TransferSettings):
             unused |= dict.fromkeys(["wavelet", "shifts", "variation", "rule"], "with resolution=0")
         return unused
 
-    def _terms(self, x: SeriesLike | None, y: SeriesLike) -> Terms:
-        inputs, output = read_together(("x", x), ("y", y))
-        if output is None or len(output.channels) != 1:
-            raise InputError("y must be one series. Choose a column.")
-        given = [output] if inputs is None else [output, onto(inputs, output)]
-        for series in given:
-            series.require_rows(_MIN_ROWS, "a transfer function")
-            series.require_squarable()
-        output.require_variation()
-        values = np.hstack([series.values for series in given])
-        off_centre = np.abs(np.nanmean(values, axis=0)) > 0.5 * np.nanstd(values, axis=0)
-        intercept = bool(off_centre.any() if self.intercept is None else self.intercept)
-        lags = (
-            list(self.lags)
-            if isinstance(self.lags, tuple)
-            else list(range(int(np.max(self.lags)) + 1))
-        )
-        each = [lags] * (values.shape[1] - 1)
-        if not (self.ar or each or intercept):
+    def _read(self, x: SeriesLike | None, y: SeriesLike) -> Terms:
+        """Check the data against the settings, and choose the regressors and the usable rows."""
+        inputs, output = _read_series(x, y)
+        intercept = _is_off_centre(inputs, output) if self.intercept is None else self.intercept
+        if isinstance(self.lags, tuple):
+            lags = list(self.lags)
+        else:
+            lags = list(range(int(np.max(self.lags)) + 1))
+        lags_by_input = [] if inputs is None else [lags] * len(inputs.channels)
+        if not (self.ar or lags_by_input or intercept):
             raise InputError("The model has no terms. Give x, ar of at least 1, or intercept=True.")
-        longest = max([self.ar, *map(max, each)])
-        if longest >= len(output) or 2 ** (self.resolution or 0) > len(output):
+        longest_lag = max([self.ar, *map(max, lags_by_input)])
+        if longest_lag >= len(output) or 2 ** (self.resolution or 0) > len(output):
             raise InputError(f"y has too few rows, {len(output)}. Lower ar, lags or resolution.")
+
         # Bayesian fits of any order share their rows, so that ArviZ can compare them.
-        usable = np.arange(len(output)) >= (1 if self.method == "bayes" else longest)
-        terms = Terms(output, given[1] if each else None, self.ar, each, intercept, usable)
+        first_row = 1 if self.method == "bayes" else longest_lag
+        usable = np.arange(len(output)) >= first_row
+        terms = Terms(output, inputs, self.ar, lags_by_input, bool(intercept), usable)
         if self.intercept is None and self.method == "bayes" and terms.lacks_an_intercept():
             terms = replace(terms, intercept=True)
         if len(terms.rows) < _MIN_ROWS - 1:
@@ -239,3 +248,25 @@ class TimeVaryingTransfer(TransferSettings):
                 "Lower ar or lags, or fill the gaps."
             )
         return terms
+
+
+def _read_series(x: SeriesLike | None, y: SeriesLike) -> tuple[Series | None, Series]:
+    """The checked inputs, if there are any, and the output. Both are on the output's index."""
+    inputs, output = read_together(("x", x), ("y", y))
+    if output is None or len(output.channels) != 1:
+        raise InputError("y must be one series. Choose a column.")
+    if inputs is not None:
+        inputs = onto(inputs, output)
+    for series in (output, inputs):
+        if series is not None:
+            series.require_rows(_MIN_ROWS, "a transfer function")
+            series.require_squarable()
+    output.require_variation()
+    return inputs, output
+
+
+def _is_off_centre(inputs: Series | None, output: Series) -> bool:
+    """Whether the output or some input has a mean far enough from zero to need an intercept."""
+    values = output.values if inputs is None else np.hstack([output.values, inputs.values])
+    means = np.nanmean(values, axis=0)
+    return bool(np.any(np.abs(means) > _OFF_CENTRE_SDS * np.nanstd(values, axis=0)))

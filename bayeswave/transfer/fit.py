@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,23 +25,36 @@ from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.time.align import future_inputs
-from bayeswave.time.axis import describe_rows, describe_stamp
+from bayeswave.time.axis import describe_rows
 from bayeswave.transfer import dynamics
-from bayeswave.transfer.changes import Change, find_changes
-from bayeswave.transfer.future import FutureCoefficients, root_limit
+from bayeswave.transfer.changes import describe_change, find_changes
+from bayeswave.transfer.future import FutureCoefficients, root_limit, simulate_output
+from bayeswave.transfer.regressors import Terms
 from bayeswave.transfer.settings import TransferSettings
-from bayeswave.transfer.terms import Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Changes are dated among at most so many rows, several for each cell of the finest resolution.
+# Changes are dated among at most this many evenly spaced rows. That leaves several for each cell at
+# the finest default resolution.
 _ROWS_FOR_CHANGES = 2048
+# Stability is tested on at most this many rows at once, to limit the storage that the draws need.
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TransferFit(Fit):
-    """A fitted `TimeVaryingTransfer`. `estimate` holds the coefficients over (term, time)."""
+    """A fitted `TimeVaryingTransfer`.
+
+    Attributes
+    ----------
+    terms
+        The data and their lagged regressors.
+    estimate
+        The estimated coefficients over (term, time).
+    resolution
+        Each coefficient has 2^resolution basis functions.
+    """
 
     estimator: TransferSettings
     terms: Terms
@@ -54,12 +67,12 @@ class TransferFit(Fit):
         """The numbers of chains and of draws."""
 
     @abstractmethod
-    def _draws(self, rows: Array, draws: slice = slice(None)) -> Array:
-        """Coefficients over (draw, term, row)."""
+    def _coefficient_draws(self, rows: Array) -> Array:
+        """Posterior draws or bootstrap replicates of the coefficients, over (draw, term, row)."""
 
     @abstractmethod
-    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
-        """Future noise over (draw, row)."""
+    def _future_noise(self, rows: int, rng: np.random.Generator) -> Array:
+        """Simulate the noise of this many further `rows`, over (draw, row)."""
 
     @abstractmethod
     def varies(self) -> xr.DataArray:
@@ -71,15 +84,15 @@ class TransferFit(Fit):
             Over `term`.
         """
 
-    @abstractmethod
     def scores(self) -> dict[str, float]:
-        """The figures by which orders are compared.
+        """The measures of fit by which `TimeVaryingTransfer.compare` ranks orders.
 
         Returns
         -------
         dict
             The `residual mean square`, and for ``bayes`` the leave-one-out `predictive score`.
         """
+        return {"residual mean square": float(np.nanmean(self.residuals() ** 2))}
 
     def coefficients(
         self, *, centred: bool = False, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -90,17 +103,17 @@ class TransferFit(Fit):
         ----------
         centred
             Give the intercept with every regressor at its mean, not at zero. That is the level of
-            y, which the data tell far better, and what `plot` and `summary` show.
+            y, which the data determine far better. `plot` and `summary` show it so.
         prob, keep_draws
 
         Returns
         -------
         xarray.Dataset
-            Over (term, time).
+            `estimate`, `sd`, `lower` and `upper`, over (term, time).
         """
-        shown = self._centred if centred else np.array
-        answer = self._answer(shown, {"term": self.terms.names}, prob, keep_draws)
-        return answer.assign(estimate=answer["estimate"].copy(data=shown(self.estimate)))
+        transform = self._centred if centred else np.array
+        answer = self._summarise(transform, {"term": self.terms.names}, prob, keep_draws)
+        return answer.assign(estimate=answer["estimate"].copy(data=transform(self.estimate)))
 
     def changes(self, *, prob: float = 0.9) -> pd.DataFrame:
         """When each coefficient that probably varies changed, and by how much.
@@ -108,7 +121,7 @@ class TransferFit(Fit):
         Parameters
         ----------
         prob
-            That of the intervals.
+            The probability of the intervals of each change's time and size.
 
         Returns
         -------
@@ -125,22 +138,26 @@ class TransferFit(Fit):
         >>> fit.changes()[["time", "size"]].round().to_numpy()
         array([[128.,   3.]])
         """
-        index, ends, found = self.terms.y.index, tails(prob), []
+        index = self.terms.y.index
+        quantiles = tails(prob)
         rows = np.arange(0, len(index), 1 + len(index) // _ROWS_FOR_CHANGES)
-        draws, cell = self._centred(self._draws(rows)), len(rows) / 2**self.resolution
+        draws = self._centred(self._coefficient_draws(rows))
+        cell_rows = len(rows) / 2**self.resolution
+        records = []
         for term in np.flatnonzero(self.varies().to_numpy() > 0.5):
-            found += [
-                (self.terms.names[term], *index[rows[list(change[:3])]], *change[3:])
-                for change in find_changes(draws[:, term], ends, cell)
-            ]
-        return pd.DataFrame(found, columns=["term", "time", *Change._fields[1:]])
+            for change in find_changes(draws[:, term], quantiles, cell_rows):
+                times = index[rows[[change.row, change.earliest, change.latest]]]
+                sizes = change.size, change.lower, change.upper
+                records.append((self.terms.names[term], *times, *sizes, change.abrupt))
+        columns = ["term", "time", "earliest", "latest", "size", "lower", "upper", "abrupt"]
+        return pd.DataFrame(records, columns=columns)
 
     def impulse_response(
         self, steps: int = 12, *, prob: float = 0.9, keep_draws: KeepDraws = False
     ) -> xr.Dataset:
         """The response to a unit pulse in each input, over (input, lag, time).
 
-        It is local: the coefficients are frozen at each time.
+        At each time it is the response of a system whose coefficients stay as they are then.
 
         Parameters
         ----------
@@ -154,16 +171,15 @@ class TransferFit(Fit):
             `estimate`, `sd`, `lower` and `upper`, over (input, lag, time).
         """
         check_count("steps", steps, 0)
-        coords = {"input": self._inputs(), "lag": np.arange(steps + 1)}
-        return self._answer(
-            lambda c: dynamics.impulse_response(c, self.terms, steps), coords, prob, keep_draws
-        )
+        coords = {"input": self._input_names(), "lag": np.arange(steps + 1)}
+        response = partial(dynamics.impulse_response, terms=self.terms, steps=steps)
+        return self._summarise(response, coords, prob, keep_draws)
 
     def gain(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
         """The long-run effect of a unit step in each input, over (input, time).
 
-        A ratio has no stable mean, so `estimate` is the gain of the estimated coefficients. It
-        means nothing where the process is unstable.
+        The gain is a ratio, whose mean over draws is erratic. So `estimate` is the gain of the
+        estimated coefficients. It has no meaning where the process is unstable.
 
         Parameters
         ----------
@@ -174,17 +190,12 @@ class TransferFit(Fit):
         xarray.Dataset
             `estimate`, `sd`, `lower` and `upper`, over (input, time).
         """
-        answer = self._answer(
-            lambda c: dynamics.long_run_gain(c, self.terms),
-            {"input": self._inputs()},
-            prob,
-            keep_draws,
-        )
-        plain = dynamics.long_run_gain(self.estimate[None], self.terms)[0]
-        return answer.assign(estimate=answer["estimate"].copy(data=plain))
+        gain = partial(dynamics.long_run_gain, terms=self.terms)
+        answer = self._summarise(gain, {"input": self._input_names()}, prob, keep_draws)
+        return answer.assign(estimate=answer["estimate"].copy(data=gain(self.estimate[None])[0]))
 
     def instability(self) -> xr.DataArray:
-        """The probability, at each time, that the frozen process would explode.
+        """The probability, at each time, that the autoregression of that time is not stable.
 
         Returns
         -------
@@ -202,9 +213,9 @@ class TransferFit(Fit):
         xarray.DataArray
             Over `time`.
         """
-        terms, values = self.terms, np.full(len(self.terms.y), np.nan)
-        errors = terms.y.column - np.sum(self.estimate * terms.regressors, axis=0)
-        values[terms.rows] = errors[terms.rows]
+        terms = self.terms
+        values = np.full(len(terms.y), np.nan)
+        values[terms.rows] = terms.residuals(self.estimate)
         return xr.DataArray(values, {"time": time_coordinate(terms.y.index)}, name="residual")
 
     def forecast(
@@ -216,10 +227,11 @@ class TransferFit(Fit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """The output after the end, given future inputs `x`; by default for as long as they last.
+        """Forecast the output, given future inputs `x`.
 
-        In each path a passing change in the coefficients fades, new ones come as they did before,
-        and the slowest drift on. The process stays stable, unless the recent data are explosive.
+        The coefficients go on changing in each simulated path. Short-lived changes fade, new ones
+        arrive at their past rate, and slow trends continue. The process stays stable, unless the
+        recent data are explosive.
 
         Parameters
         ----------
@@ -234,23 +246,10 @@ class TransferFit(Fit):
         xarray.Dataset
             `estimate`, `median`, `sd`, `lower` and `upper`, over `time`.
         """
-        terms, rng = self.terms, self.sampling.rng("forecast", seed)
-        index, future = future_inputs(x, terms.x, terms.y.index, horizon)
-        count, known, steps = self._shape[0] * self._shape[1], len(terms.y), len(index)
-        check_memory(5 * count * steps, "The forecast's paths", "Lower horizon")
-        # Gaps after the last complete row are simulated too.
-        first = max(0, int(terms.rows[-1]) - terms.ar)
-        past = np.zeros((known, 0)) if terms.x is None else terms.x.interpolated()
-        y = np.concatenate([terms.y.column, np.full(steps, np.nan)])
-        regressors = terms.regressors_of(y, np.vstack([past, future]))[terms.ar :, first:]
-        y, shocks = y[first:], self._shocks(known + steps - first, rng)
-        paths = np.tile(y, (count, 1))
-        for row, values in enumerate(self._coefficients_from(first, steps, rng)):
-            if np.isnan(y[row]):
-                before = paths[:, np.maximum(row - np.arange(1, terms.ar + 1), 0)]
-                paths[:, row] = np.sum(values[:, : terms.ar] * before, axis=1) + shocks[:, row]
-                paths[:, row] += values[:, terms.ar :] @ regressors[:, row]
-        paths = paths[:, -steps:]
+        terms = self.terms
+        rng = self.sampling.rng("forecast", seed)
+        index, future_x = future_inputs(x, terms.x, terms.y.index, horizon)
+        paths = self._simulate(len(index), future_x, rng)
         coords = {"time": time_coordinate(index)}
         answer = summarize(
             paths.reshape(*self._shape, -1), ["time"], coords, prob, keep_draws, terms.y.units
@@ -265,16 +264,16 @@ class TransferFit(Fit):
         Summary
             Text, with its parts in `facts`, `findings` and `tables`.
         """
-        terms, varies, shown = self.terms, self.varies().to_numpy(), self._centred(self.estimate)
-        columns = {"mean": shown.mean(1), "least": shown.min(1), "most": shown.max(1)}
+        terms = self.terms
+        varies = self.varies().to_numpy()
+        estimate = self._centred(self.estimate)
+        columns = {"mean": estimate.mean(1), "least": estimate.min(1), "most": estimate.max(1)}
         table = pd.DataFrame(columns | {"P(varies)": varies}, pd.Index(terms.names, name="term"))
-        moving = ", ".join(table.index[varies > 0.5])
-        findings = [
-            f"These coefficients change over time: {moving}."
-            if moving
-            else "No coefficient is likely to change over time."
-        ]
-        findings += [_in_words(change) for change in self.changes().itertuples()]
+        if varying_terms := ", ".join(table.index[varies > 0.5]):
+            findings = [f"These coefficients change over time: {varying_terms}."]
+        else:
+            findings = ["No coefficient is likely to change over time."]
+        findings += [describe_change(change) for change in self.changes().itertuples()]
         if terms.intercept:
             findings.append("The intercept is shown with every regressor at its mean.")
         if (self._instability > 0.5).any():
@@ -296,66 +295,75 @@ class TransferFit(Fit):
         """
         from bayeswave.transfer import plots
 
-        return plots.coefficients(
-            self.coefficients(centred=True, prob=prob), self.instability(), ax
-        )
+        answer = self.coefficients(centred=True, prob=prob)
+        return plots.coefficients(answer, self.instability(), ax)
+
+    def _simulate(self, steps: int, future_x: Array, rng: np.random.Generator) -> Array:
+        """Simulate the output for some `steps` after the end, over (draw, step)."""
+        terms = self.terms
+        chains, draws = self._shape
+        check_memory(5 * chains * draws * steps, "The forecast's paths", "Lower horizon")
+        # Paths begin with the lags of the last fitted row, so gaps after it are simulated too.
+        first_row = max(0, int(terms.rows[-1]) - terms.ar)
+        y = np.concatenate([terms.y.column, np.full(steps, np.nan)])
+        x = None if terms.x is None else np.vstack([terms.x.interpolated(), future_x])
+        exogenous = terms.regressors_of(y, x)[terms.ar :, first_row:]
+        shocks = self._future_noise(len(y) - first_row, rng)
+        coefficients = self._coefficients_from(first_row, steps, rng)
+        return simulate_output(y[first_row:], exogenous, coefficients, shocks, terms.ar)[:, -steps:]
 
     def _coefficients_from(
-        self, first: int, steps: int, rng: np.random.Generator
+        self, first_row: int, steps: int, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """Over (draw, term) for each row from `first` on, and for so many steps after the end."""
+        """Yield coefficients over (draw, term), from `first_row` until `steps` after the end."""
         rows, order = len(self.terms.y), self.terms.ar
-        for row in range(first, rows):
-            yield self._draws(np.array([row]))[..., 0]
-        cells = np.linspace(rows - 1, 0, 2**self.resolution)[::-1].round().astype(int)
+        for row in range(first_row, rows):
+            yield self._coefficient_draws(np.array([row]))[..., 0]
+        # These are counted from the end, so that a grid of one cell has the last row.
+        grid_rows = np.linspace(rows - 1, 0, 2**self.resolution)[::-1].round().astype(int)
         limit = root_limit(self.estimate, order)
-        future = FutureCoefficients(self._draws(cells), rows, order, limit, rng)
+        future = FutureCoefficients(self._coefficient_draws(grid_rows), rows, order, limit, rng)
         for _ in range(steps):
             yield future.step()
 
     @cached_property
     def _instability(self) -> Array:
-        stretches = np.array_split(np.arange(len(self.terms.y)), 1 + len(self.terms.y) // 256)
+        """The share of the draws that are unstable at each row."""
+        length = len(self.terms.y)
         shares = [
-            dynamics.unstable(self._draws(rows), self.terms.ar).mean(axis=0) for rows in stretches
+            dynamics.unstable(self._coefficient_draws(rows), self.terms.ar).mean(axis=0)
+            for rows in np.array_split(np.arange(length), 1 + length // _ROWS_AT_ONCE)
         ]
         return np.concatenate(shares)
 
-    def _centred(self, values: Array) -> Array:
-        """Coefficients over (..., term, row), with the intercept at the regressors' means."""
-        terms, values = self.terms, values.copy()
-        if terms.intercept:
-            means = terms.regressors[:, terms.rows].mean(axis=1)
-            values[..., -1, :] = np.tensordot(means, values, (0, -2))
-        return values
+    def _centred(self, coefficients: Array) -> Array:
+        """Copy `coefficients` (..., term, row), with the intercept at the regressors' means."""
+        centred = coefficients.copy()
+        if self.terms.intercept:
+            means = self.terms.regressors[:, self.terms.rows].mean(axis=1)
+            centred[..., -1, :] = np.tensordot(means, centred, (0, -2))
+        return centred
 
-    def _inputs(self) -> list[str]:
+    def _input_names(self) -> list[str]:
+        """The names of the inputs. A fit without any raises an error."""
         if self.terms.x is None:
             raise InputError("The fit has no input x, so there is no response to one. Fit with x.")
         return self.terms.inputs
 
-    def _answer(
+    def _summarise(
         self,
         function: Callable[[Array], Array],
         coords: dict[str, Any],
         prob: float,
         keep_draws: KeepDraws,
     ) -> xr.Dataset:
+        """Summarise the draws of a `function` of the coefficients at every time.
+
+        It maps (draw, term, time) to (draw, ..., time), and `coords` labels the axes in between.
+        """
+
         def draws_at(rows: slice) -> Array:
-            return function(self._draws(np.arange(rows.start, rows.stop)))
+            return function(self._coefficient_draws(np.arange(rows.start, rows.stop)))
 
         coords = coords | {"time": time_coordinate(self.terms.y.index)}
         return summarize_in_stretches(draws_at, self._shape, list(coords), coords, prob, keep_draws)
-
-
-def _in_words(change: Any) -> str:
-    time, earliest, latest = map(describe_stamp, (change.time, change.earliest, change.latest))
-    when = f"at {time}" if change.abrupt else f"gradually, around {time}"
-    lower, upper = (
-        end if abs(end) > 1e-9 * abs(change.size) else 0.0 for end in (change.lower, change.upper)
-    )
-    doubt = " The interval includes no change." if lower <= 0 <= upper else ""
-    return (
-        f"{change.term} {'rose' if change.size > 0 else 'fell'} {when} ({earliest} to {latest}), "
-        f"by {change.size:+.3g} ({lower:+.3g} to {upper:+.3g}).{doubt}"
-    )

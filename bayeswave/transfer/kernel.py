@@ -1,4 +1,4 @@
-"""The fast sampler of the transfer function's model, in one basis."""
+"""The Gibbs sampler of the transfer function's model, for one wavelet at one shift."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,19 +15,25 @@ from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers import student
 from bayeswave.samplers.metropolis import move_each
 from bayeswave.samplers.varying import fitted
-from bayeswave.samplers.volatility import (
-    relative_sd,
-    sd_at_knots,
-    sd_between,
-    update_noise,
-)
-from bayeswave.transfer.features import Design
-from bayeswave.transfer.terms import Terms
+from bayeswave.samplers.volatility import relative_sd, sd_at_knots, sd_between, update_noise
+from bayeswave.transfer.features import NOISE_SHAPE, TransferDesign, interpolate_grid
+from bayeswave.transfer.regressors import Terms
 from bayeswave.wavelets.filters import WaveletLike
+
+# A chain's noise variance starts at a random share of y's variance, from this range.
+_INITIAL_NOISE_SHARES = (0.01, 0.1)
+# A chain's degrees of freedom start at a random value in this range.
+_INITIAL_FREEDOMS = (4, 10)
+# Convergence is monitored on each coefficient at no more than this many evenly spaced cells.
+_MONITORED_CELLS = 6
 
 
 class TransferKernel(Kernel):
-    """Collapsed Gibbs sampling of the coefficient functions, then the noise."""
+    """Collapsed Gibbs sampling of the coefficient functions, and then of the noise.
+
+    Student-t noise is written as a scale mixture of normals, whose weights are drawn in each sweep.
+    `TransferDesign` describes the attributes that are copied from it.
+    """
 
     def __init__(
         self,
@@ -40,18 +46,24 @@ class TransferKernel(Kernel):
         family: str = "normal",
     ) -> None:
         self.has_heavy_tails = family == "student"
-        self.design = design = Design(terms, resolution, noise, priors, wavelet, shift)
-        self.data, self.functions, self.coords = design.data, design.functions, design.coords
-        self.rows, self.times, self.places = design.rows, design.times, design.places
-        self.knots, self.sd, self.noise_prior = design.knots, design.sd, design.noise_prior
-        ones = np.ones(len(self.rows))
-        self.unit_moments = self.functions.moments(
-            self.rows, self.data.regressors, self.data.y, ones
-        )
+        self.design = design = TransferDesign(terms, resolution, noise, priors, wavelet, shift)
+        self.data = design.data
+        self.functions = design.functions
+        self.rows = design.rows
+        self.places = design.places
+        self.knots = design.knots
+        self.coords = design.coords
+        # With white normal noise, every sweep has the same normal equations.
+        self._unweighted_equations = self._normal_equations(np.ones(len(self.rows)))
+
         self.dims: dict[str, tuple[str, ...]] = {"constant": ("term",), "noise_variance": ()}
         if resolution:
-            self.dims |= {"sparsity": ("term_level", "parent"), "slab_variance": ("term_level",)}
-            self.dims |= {"included": ("coefficient",), "slab": ("coefficient",)}
+            self.dims |= {
+                "sparsity": ("term_level", "parent"),
+                "slab_variance": ("term_level",),
+                "included": ("coefficient",),
+                "slab": ("coefficient",),
+            }
         if self.knots.steps:
             self.dims["noise_steps"] = ("noise_step",)
         if self.has_heavy_tails:
@@ -63,87 +75,109 @@ class TransferKernel(Kernel):
         return transfer_model(self.design, self.has_heavy_tails, distributions)
 
     def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        grid, (left, right, share) = self.data.restore(self.values(posterior)), self.places
-        check_memory(3 * grid[..., 0].size * len(share), "The coefficients' draws", "Lower draws")
-        values = grid[..., left] * (1 - share) + grid[..., right] * share
+        grid = self.data.uncentre(self.grid_values(posterior))
+        floats = 3 * grid[..., 0].size * len(self.rows)
+        check_memory(floats, "The coefficients' draws", "Lower draws")
         dims = "term", "time"
-        return {"coefficients": over_draws(values, dims, {dim: self.coords[dim] for dim in dims})}
+        coords = {dim: self.coords[dim] for dim in dims}
+        return {"coefficients": over_draws(interpolate_grid(grid, self.places), dims, coords)}
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
         return self.design.labels()
 
     def start(self, rng: np.random.Generator) -> State:
-        variance = (np.var(self.data.y) * rng.uniform(0.01, 0.1)) + self.noise_prior[1]
-        noise = {"noise_variance": variance, "noise_steps": np.zeros(self.knots.steps)}
-        tails = {"freedom": rng.uniform(4, 10)} if self.has_heavy_tails else {}
-        return self.functions.start(rng) | noise | tails
+        share = rng.uniform(*_INITIAL_NOISE_SHARES)
+        noise: State = {
+            "noise_variance": np.var(self.data.y) * share + self.design.noise_rate,
+            "noise_steps": np.zeros(self.knots.steps),
+        }
+        if self.has_heavy_tails:
+            noise["freedom"] = rng.uniform(*_INITIAL_FREEDOMS)
+        return self.functions.start(rng) | noise
 
     def step(self, state: State, rng: np.random.Generator) -> None:
-        data, steps = self.data, state.get("noise_steps", np.zeros(0))
-        (gram, moment), tails = self.unit_moments, np.ones(len(data.y))
-        if len(steps) or self.has_heavy_tails:
-            weights = relative_sd(self.knots, steps) ** -2
+        design = self.design
+        noise_steps = state.get("noise_steps", np.zeros(0))
+        mixing_weights = np.ones(len(self.rows))
+        gram, moment = self._unweighted_equations
+        if len(noise_steps) or self.has_heavy_tails:
+            relative_precisions = relative_sd(self.knots, noise_steps) ** -2
             if self.has_heavy_tails:
-                tails = self._draw_tails(state, weights * self._errors_at(state) ** 2, rng)
-            gram, moment = self.functions.moments(
-                self.rows, data.regressors, data.y, weights * tails
-            )
+                squares = relative_precisions * self._state_residuals(state) ** 2
+                self._update_freedom(state, squares, rng)
+                standardised = squares / state["noise_variance"]
+                mixing_weights = student.draw_weights(standardised, state["freedom"], rng)
+            gram, moment = self._normal_equations(relative_precisions * mixing_weights)
+
         precision = 1 / float(state["noise_variance"])
-        self.functions.update(state, (gram, moment, precision), self.sd, rng)
-        squares = tails * self._errors_at(state) ** 2
-        state["noise_variance"] = update_noise(squares, self.knots, steps, self.noise_prior, rng)
+        self.functions.update(state, (gram, moment, precision), design.constant_sd, rng)
 
-    def _errors_at(self, state: State) -> Array:
+        squares = mixing_weights * self._state_residuals(state) ** 2
+        noise_prior = NOISE_SHAPE, design.noise_rate, design.noise_drift
+        # This also updates `noise_steps` in place.
+        state["noise_variance"] = update_noise(squares, self.knots, noise_steps, noise_prior, rng)
+
+    def _normal_equations(self, weights: Array) -> tuple[Array, Array]:
+        """X'WX and X'Wy for all constants and wavelet coefficients, given the rows' `weights`."""
+        return self.functions.moments(self.rows, self.data.regressors, self.data.y, weights)
+
+    def _state_residuals(self, state: State) -> Array:
+        """The residuals at the fitted rows in one state."""
         details = state.get("included", 0) * state.get("slab", np.zeros(0))
-        return self.errors(self.functions.values(state["constant"], details))
+        return self.residuals(self.functions.values(state["constant"], details))
 
-    def _draw_tails(self, state: State, squares: Array, rng: np.random.Generator) -> Array:
-        """Move the degrees of freedom, and draw the weights under which the errors are normal.
+    def _update_freedom(self, state: State, squares: Array, rng: np.random.Generator) -> None:
+        """Make a Metropolis update of the degrees of freedom, together with the noise variance.
 
-        The data fix the sd times exp(1 / freedom) far better than either, so a step keeps that.
+        The data determine ``scale * exp(1 / freedom)`` far better than either factor, so the update
+        holds that product fixed. The mixing weights are integrated out. `squares` holds the squared
+        residuals, rescaled to the noise at the first knot.
         """
-        size = np.log(state["noise_variance"]) + 2 / state["freedom"]
-        shape, rate = self.noise_prior[:2]
+        log_squared_product = np.log(state["noise_variance"]) + 2 / state["freedom"]
+        rate = self.design.noise_rate
 
         def log_density(log_freedom: Array) -> Array:
             freedom = np.exp(log_freedom)
-            log_variance = size - 2 / freedom
-            densities = student.log_densities(squares / np.exp(log_variance), freedom)
-            likelihood = densities.sum() - len(squares) * log_variance / 2
-            of_variance = -shape * log_variance - rate * np.exp(-log_variance)
-            return np.asarray(likelihood + of_variance + FREEDOM.log_density(log_freedom))
+            log_variance = log_squared_product - 2 / freedom
+            by_row = student.log_densities(squares / np.exp(log_variance), freedom)
+            log_likelihood = by_row.sum() - len(squares) * log_variance / 2
+            variance_prior = -NOISE_SHAPE * log_variance - rate * np.exp(-log_variance)
+            return np.asarray(log_likelihood + variance_prior + FREEDOM.log_density(log_freedom))
 
-        with np.errstate(all="ignore"):  # a proposal may overflow, and is then refused
+        with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             freedom = float(np.exp(move_each(log_density, np.log(state["freedom"]), rng)))
-        state["freedom"], state["noise_variance"] = freedom, np.exp(size - 2 / freedom)
-        return student.draw_weights(squares / state["noise_variance"], freedom, rng)
+        state["freedom"] = freedom
+        state["noise_variance"] = np.exp(log_squared_product - 2 / freedom)
 
-    def values(self, posterior: xr.Dataset) -> Array:
-        """The centred model's grid values, over (chain, draw, term, cell)."""
+    def grid_values(self, posterior: xr.Dataset) -> Array:
+        """The centred regression's coefficients, in a new array over (chain, draw, term, cell)."""
         constants = posterior["constant"].to_numpy()
         if "slab" not in posterior:
             return constants[..., None].copy()
-        return self.functions.values(
-            constants, posterior["included"].to_numpy() * posterior["slab"].to_numpy()
-        )
+        details = posterior["included"].to_numpy() * posterior["slab"].to_numpy()
+        return self.functions.values(constants, details)
 
-    def errors(self, values: Array) -> Array:
-        """The residuals over (..., row) of grid values over (..., term, cell)."""
-        flat = values.reshape(-1, *values.shape[-2:])
-        errors = [self.data.y - fitted(one, *self.places, self.data.regressors) for one in flat]
-        return np.reshape(errors, (*values.shape[:-2], -1))
+    def residuals(self, grid: Array) -> Array:
+        """The residuals over (..., row), from `grid_values` over (..., term, cell)."""
+        y, regressors = self.data.y, self.data.regressors
+        draws = grid.reshape(-1, *grid.shape[-2:])
+        residuals = [y - fitted(draw, *self.places, regressors) for draw in draws]
+        return np.reshape(residuals, (*grid.shape[:-2], -1))
 
     def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        values = self.values(posterior)
-        some = values[..., values.shape[3] // 12 :: max(1, values.shape[3] // 6 + 1)]
+        grid = self.grid_values(posterior)
+        cells = grid.shape[-1]
+        monitored = slice(cells // (2 * _MONITORED_CELLS), None, cells // _MONITORED_CELLS + 1)
         noise = sd_at_knots(posterior).mean(axis=2)
-        if self.has_heavy_tails:
+        if self.has_heavy_tails:  # see `_update_freedom`
             noise = noise * np.exp(1 / posterior["freedom"].to_numpy())
-        return {"coefficients": some, "noise": noise}
+        return {"coefficients": grid[..., monitored], "noise": noise}
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        sd = sd_between(sd_at_knots(posterior), self.times)
-        observed = xr.DataArray(self.data.level + self.data.y, {"row": self.rows})
-        errors = RowErrors(self.errors(self.values(posterior)), sd, posterior.get("freedom"))
+        """ArviZ's groups of the observed y and of its pointwise log likelihood."""
+        sd = sd_between(sd_at_knots(posterior), self.design.times)
+        observed = xr.DataArray(self.data.y_mean + self.data.y, {"row": self.rows})
+        residuals = self.residuals(self.grid_values(posterior))
+        errors = RowErrors(residuals, sd, posterior.get("freedom"))
         return data_groups("y", observed, errors.log_likelihood())

@@ -12,8 +12,9 @@ from bayeswave.core.priors import Priors, as_priors
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "least_squares", "threshold")
-#: What `priors` may give a number for, and a distribution.
+#: The keys of `priors` that take a number.
 PRIORS = ("ar_sd", "input_sd", "intercept_sd", "variation", "noise_scale", "noise_drift")
+#: The model's variables for which `priors` takes a PyMC distribution.
 VARIABLES = (
     "constant",
     "sparsity",
@@ -51,11 +52,13 @@ class TransferSettings(Estimator):
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         checks.check_count("ar", self.ar, 0)
+        # An empty list of lags is checked as None, which is refused.
         for lag in np.ravel(self.lags).tolist() or [None]:
             checks.check_count("lags", lag, 0)
         if np.ndim(self.lags):
             self._keep("lags", tuple(np.unique(self.lags).tolist()))
-        checks.check_flag("intercept", False if self.intercept is None else self.intercept)
+        if self.intercept is not None:
+            checks.check_flag("intercept", self.intercept)
         checks.check_count("resolution", self.resolution, 0, optional=True)
         noises = ("white", "changing") if self.method == "bayes" else ("white",)
         checks.check_choice(f"With method={self.method!r}, noise", self.noise, noises)
@@ -64,4 +67,5 @@ class TransferSettings(Estimator):
         checks.check_choice("rule", self.rule, ("hard", "soft"))
         checks.check_count("bootstrap", self.bootstrap)
         self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+        if self.wavelet is not None:
+            self._keep("wavelet", get_wavelet(self.wavelet).spec)

@@ -81,7 +81,9 @@ def linear_form(
     )
 
     def coefficients(posterior: Any) -> np.ndarray:
-        values = kernel.values(posterior) @ kernel.functions.matrix / len(kernel.functions.matrix)
+        values = (
+            kernel.grid_values(posterior) @ kernel.functions.matrix / len(kernel.functions.matrix)
+        )
         return values.reshape(*values.shape[:2], -1)
 
     return (

@@ -30,7 +30,7 @@ def build_kernel(y, noise, wavelet, prior_error=1.0):
     """The noise may also be ``"student"``."""
     noise, family = ("white", noise) if noise == "student" else (noise, "normal")
     priors = PRIORS | {"variation": PRIORS["variation"] * prior_error}
-    terms = bw.TimeVaryingTransfer(ar=1, intercept=False)._terms(X, y)
+    terms = bw.TimeVaryingTransfer(ar=1, intercept=False)._read(X, y)
     return TransferKernel(
         terms, resolution=3, noise=noise, priors=priors, wavelet=wavelet, shift=1, family=family
     )
