@@ -91,6 +91,11 @@ def test_transforms_of_dask_arrays_are_lazy(rng, transform):
     )
 
 
+def test_a_lazy_transform_keeps_the_name_of_its_series():
+    x = xr.DataArray(np.arange(64.0), dims="time", name="load")
+    assert bw.modwt(x.chunk()).attrs == bw.modwt(x).attrs == {"name": "load"}
+
+
 def test_a_table_with_two_columns_of_one_name_is_refused():
     with pytest.raises(bw.InputError, match="two columns named 'a'"):
         many(pd.DataFrame(np.ones((20, 2)), columns=["a", "a"]))

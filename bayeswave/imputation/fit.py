@@ -17,7 +17,7 @@ from bayeswave.core.results import KeepDraws, chosen_draws, describe_draws, resu
 from bayeswave.core.sampling import Seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array
-from bayeswave.imputation.scoring import choose_hidden, score_fills
+from bayeswave.imputation.scoring import choose_hidden, linear_fills, score_fills
 from bayeswave.imputation.settings import UNBOUNDED, ImputerSettings, bounds_by_channel
 from bayeswave.inference.checks import unchecked
 from bayeswave.seasonality.baseline import Baseline
@@ -152,7 +152,7 @@ class ImputerFit(Fit):
             )
         keep_draws = min(sampling.total, _SCORED_DRAWS) if self._shape else False
         answer = refit.imputed(prob=prob, keep_draws=keep_draws)
-        return score_fills(x, hidden, answer, masked.interpolated(), self._circular)
+        return score_fills(x, hidden, answer, linear_fills(masked, self._circular), self._circular)
 
     def score(self) -> float:
         """A hold-out score for comparing fits to the same data. Lower is better.

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.core.typing import Array
-from bayeswave.time.series import Series
+from bayeswave.time.series import Series, interpolate
 
 # If nothing was filled, there is no pattern of gaps to copy, and this share of the rows is hidden.
 _HIDDEN_SHARE = 0.1
@@ -29,6 +29,15 @@ def choose_hidden(x: Series, filled: Array, rng: np.random.Generator) -> Array:
     candidates = (np.roll(pattern, shift, axis=0) & observed for shift in shifts)
     hidden = max(candidates, key=np.count_nonzero)
     return np.asarray(hidden & (np.cumsum(hidden, axis=0) <= np.sum(observed, axis=0) // 2))
+
+
+def linear_fills(x: Series, circular: list[int]) -> Array:
+    """Interpolate across the gaps linearly. A direction turns the short way, through north too."""
+    values = x.values.copy()
+    for channel in circular:
+        observed = ~np.isnan(values[:, channel])
+        values[observed, channel] = np.unwrap(values[observed, channel], period=360)
+    return interpolate(values)
 
 
 def score_fills(

@@ -72,7 +72,8 @@ def test_directions_pass_through_north(rng):
     assert rms(errors) < 1.4 * 5.7 and (answer.upper - answer.lower).max() < 45
     assert answer.draws.min() >= 0 and answer.draws.max() < 360
     with short_chains():
-        assert found.self_check().rmse.item() < 2 * 5.7
+        scores = found.self_check()
+    assert scores.rmse.item() < 2 * 5.7 and scores.linear_rmse.item() < 2 * 5.7
 
 
 def test_the_baselines_error_widens_the_band(rng):
