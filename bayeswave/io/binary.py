@@ -1,9 +1,9 @@
-"""Workbooks, Parquet and netCDF."""
+"""Reading workbooks, Parquet and netCDF, within the memory limit."""
 
 import io
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -13,34 +13,31 @@ import xarray as xr
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.io.cells import as_text
-from bayeswave.io.layout import Grid
-from bayeswave.io.pages import Document, of_sheets
+from bayeswave.io.grid import Grid, NumberedGrid
+from bayeswave.io.pages import Document, document_of_sheets
 from bayeswave.time.stamps import as_time_index
 
-# More empty rows than this between two filled ones are no gap in a series.
-_MOST_EMPTY_ROWS = 1000
+# At most this many consecutive empty rows of a sheet are kept. More are not a gap in a series.
+_MAX_EMPTY_ROWS = 1000
+# For the memory limit, each cell of a sheet counts as this many bytes of a file.
+_BYTES_PER_CELL = 16
+
+# The rows of a sheet as its library gives them, with typed cells.
+_TypedRows = Iterable[Sequence[Any]]
 
 
 def check_size(size: float, what: str) -> None:
-    """Reading takes several times a file's size, so a quarter of the memory limit is the most."""
-    check_memory(size / 2, f"Reading {what} ({size / 1e6:,.0f} MB)", "Split the file")
+    """Refuse a `size` in bytes above a quarter of the memory limit.
 
-
-def read_workbook(file: IO[bytes], name: str, sheet: str | int | None) -> Document:
-    """The sheet named, or else all. Each is read when it is first needed."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
-        names, rows_of = _open_workbook(file)
-
-    def cells_of(sheet_name: str) -> tuple[Grid, list[int]]:
-        with unless_damaged(name), warnings.catch_warnings(action="ignore"):
-            return _filled_rows(rows_of(sheet_name))
-
-    return of_sheets(names, cells_of, sheet)
+    Reading a file takes several times its size.
+    """
+    floats = size / 2  # four times the size, in numbers of 8 bytes
+    check_memory(floats, f"Reading {what} ({size / 1e6:,.0f} MB)", "Split the file")
 
 
 @contextmanager
-def unless_damaged(name: str) -> Iterator[None]:
-    """Each library has errors of its own for a broken file. Within, they become an `InputError`."""
+def reporting_damage(name: str) -> Iterator[None]:
+    """Turn whatever error a library raises for a broken file into an `InputError`."""
     try:
         yield
     except InputError:
@@ -51,11 +48,23 @@ def unless_damaged(name: str) -> Iterator[None]:
         ) from error
 
 
-def _open_workbook(file: IO[bytes]) -> tuple[list[str], Callable[[str], Iterable[Sequence[Any]]]]:
-    """The names of the sheets, and a way to each one's rows.
+def read_workbook(file: IO[bytes], name: str, sheet: str | int | None) -> Document:
+    """Open one sheet of a workbook, or all. Each sheet is read when it is first needed."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # these concern styles
+        sheet_names, rows_of = _open_workbook(file)
 
-    calamine lays a whole sheet out at once, and aborts the process if a far cell makes that too
-    large. So xlsx, whose sheets may have 17 billion cells, is streamed by openpyxl.
+    def read_sheet(sheet_name: str) -> NumberedGrid:
+        with reporting_damage(name), warnings.catch_warnings(action="ignore"):
+            return _sheet_grid(rows_of(sheet_name))
+
+    return document_of_sheets(sheet_names, read_sheet, sheet)
+
+
+def _open_workbook(file: IO[bytes]) -> tuple[list[str], Callable[[str], _TypedRows]]:
+    """Return the names of the sheets, and a function that gives a sheet's rows.
+
+    calamine allocates a whole sheet at once, and aborts the process if a distant cell makes that
+    too large. So xlsx, whose sheets may have 17 billion cells, is streamed by openpyxl.
     """
     entries = []
     if zipfile.is_zipfile(file):
@@ -65,87 +74,114 @@ def _open_workbook(file: IO[bytes]) -> tuple[list[str], Callable[[str], Iterable
     if any(entry.filename == "xl/workbook.xml" for entry in entries):
         import openpyxl
 
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        xlsx = openpyxl.load_workbook(file, read_only=True, data_only=True)
 
-        def streamed(name: str) -> Iterable[Sequence[Any]]:
-            book[name].reset_dimensions()
-            return book[name].iter_rows(values_only=True)
+        def stream_rows(name: str) -> _TypedRows:
+            xlsx[name].reset_dimensions()  # the size that a sheet declares may be wrong
+            return xlsx[name].iter_rows(values_only=True)
 
-        return [page.title for page in book.worksheets], streamed
+        return [sheet.title for sheet in xlsx.worksheets], stream_rows
+
     from python_calamine import CalamineWorkbook
 
-    whole = CalamineWorkbook.from_filelike(file)
-    return whole.sheet_names, lambda name: whole.get_sheet_by_name(name).to_python(False)
+    book = CalamineWorkbook.from_filelike(file)
+
+    def load_rows(name: str) -> _TypedRows:
+        return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+    return book.sheet_names, load_rows
 
 
-def _filled_rows(rows: Iterable[Sequence[Any]]) -> tuple[Grid, list[int]]:
-    """The rows as text and their numbers, without the empty cells that only have a format."""
-    grid, lines, count, width = Grid(), list[int](), 0, 0
+def _sheet_grid(rows: _TypedRows) -> NumberedGrid:
+    """Write a sheet's rows as text, without the empty cells at their ends."""
+    grid: Grid = []
+    lines: list[int] = []
+    width = 0
     for line, row in enumerate(rows, 1):
-        filled = len(row) - row.count(None)
-        if not filled:
+        value_count = _count_not_none(row)
+        if not value_count:
             continue
-        # Most rows end where the last did, which saves a walk along 16,000 formatted cells.
-        cells = [
-            as_text(cell)
-            for cell in (
-                row[:width] if len(row[:width]) - row[:width].count(None) == filled else row
-            )
-        ]
+        # A row may have 16,000 cells that hold only a format. Most rows are no wider than those
+        # before, and checking for that is quicker than converting every cell.
+        if _count_not_none(row[:width]) == value_count:
+            row = row[:width]
+        cells = [as_text(cell) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        empty = range(max(lines[-1] + 1 if lines else 1, line - _MOST_EMPTY_ROWS), line)
-        grid += [*([] for _ in empty), cells]
-        lines += [*empty, line]
-        width, count = max(width, len(cells)), count + len(empty) + 1
-        check_size(16 * count * width, "the sheet's cells")
+
+        previous_line = lines[-1] if lines else 0
+        for empty_line in range(max(previous_line + 1, line - _MAX_EMPTY_ROWS), line):
+            grid.append([])
+            lines.append(empty_line)
+        grid.append(cells)
+        lines.append(line)
+        width = max(width, len(cells))
+        check_size(_BYTES_PER_CELL * len(grid) * width, "the sheet's cells")
     return grid, lines
 
 
+def _count_not_none(row: Sequence[Any]) -> int:
+    return len(row) - row.count(None)
+
+
 def read_parquet(file: IO[bytes]) -> pd.DataFrame:
-    """The table, with its index as a column if it has a meaning."""
+    """Read a Parquet table. Its index becomes a column, unless it only counts the rows."""
     import pyarrow.parquet
 
-    meta = pyarrow.parquet.read_metadata(file)
-    packed = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-    check_size(max(packed, 4 * meta.num_rows * meta.num_columns), "the unpacked table")
+    metadata = pyarrow.parquet.read_metadata(file)
+    row_groups = map(metadata.row_group, range(metadata.num_row_groups))
+    stated_size = sum(group.total_byte_size for group in row_groups)
+    # Repeated values are encoded in very few bytes, so the number of cells is checked too.
+    cell_count = metadata.num_rows * metadata.num_columns
+    check_size(max(stated_size, 4 * cell_count), "the unpacked table")
     frame = pd.read_parquet(file)
     if isinstance(frame.index, pd.RangeIndex):
         return frame
-    return frame.reset_index(
-        names=(frame.index.name or "time") if frame.index.nlevels == 1 else None
-    )
+    if frame.index.nlevels > 1:
+        return frame.reset_index()
+    return frame.reset_index(names=frame.index.name or "time")
 
 
-def read_netcdf(file: IO[bytes], classic: bool) -> pd.DataFrame:
-    """Each variable along time as a column, or as one for each label of its other dimensions."""
-    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # of cftime
-        opened = xr.open_dataset(io.BytesIO(file.read()), engine="scipy" if classic else "h5netcdf")
-    with opened as data:
-        if data.attrs.get("format") == "bayeswave":
+def read_netcdf(file: IO[bytes], engine: str) -> pd.DataFrame:
+    """Read each variable that runs along time as a column, with the times in the column "time".
+
+    A variable with further dimensions gives a column for each combination of their labels.
+    `engine` names the backend of xarray that reads this version of the format.
+    """
+    # xarray warns when it decodes dates with cftime. They are converted below.
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        dataset = xr.open_dataset(io.BytesIO(file.read()), engine=engine)
+    with dataset:
+        if dataset.attrs.get("format") == "bayeswave":
             raise InputError("The file is a saved fit, not a series. Open it with bw.load.")
-        check_size(data.nbytes / 2, "the unpacked data")
-        dated = [
-            d
-            for d in data.sizes
-            if isinstance(data.indexes.get(d), pd.DatetimeIndex | xr.CFTimeIndex)
-            or str(d).lower() == "time"
-        ]
-        dim = dated[0] if dated else max(data.sizes, key=data.sizes.__getitem__)
-        columns, units = {"time": data[dim].to_numpy()}, {}
-        if isinstance(data.indexes.get(dim), xr.CFTimeIndex):
-            columns["time"] = as_time_index(data.indexes[dim], "The file").to_numpy()
-        for name, variable in data.data_vars.items():
-            others = [d for d in variable.dims if d != dim]
-            if dim not in variable.dims or str(name).endswith(("_bnds", "_bounds")):
+        check_size(dataset.nbytes / 2, "the unpacked data")
+        time = _time_dimension(dataset)
+        columns = {"time": dataset[time].to_numpy()}
+        if isinstance(dataset.indexes.get(time), xr.CFTimeIndex):
+            columns["time"] = as_time_index(dataset.indexes[time], "The file").to_numpy()
+        units = {}
+        for name, variable in dataset.data_vars.items():
+            if time not in variable.dims or str(name).endswith(("_bnds", "_bounds")):
                 continue
-            flat = variable.transpose(*others, dim).to_numpy().reshape(-1, data.sizes[dim])
-            labels = pd.MultiIndex.from_product(
-                [[name], *(variable[d].to_numpy() for d in others if len(flat) > 1)]
-            )
-            for label, values in zip(labels, flat, strict=True):
-                columns[key := "_".join(map(str, label))] = values
-                units[key] = variable.attrs.get("units", "")
+            other_dims = [dim for dim in variable.dims if dim != time]
+            series = variable.transpose(*other_dims, time).to_numpy()
+            series = series.reshape(-1, dataset.sizes[time])
+            name_parts: list[Any] = [[name]]
+            if len(series) > 1:
+                name_parts += [variable[dim].to_numpy() for dim in other_dims]
+            for parts, values in zip(pd.MultiIndex.from_product(name_parts), series, strict=True):
+                column_name = "_".join(map(str, parts))
+                columns[column_name] = values
+                units[column_name] = variable.attrs.get("units", "")
     frame = pd.DataFrame(columns)
     frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
     return frame
+
+
+def _time_dimension(dataset: xr.Dataset) -> Hashable:
+    """Return the first dimension that has dates or is called "time", or else the longest."""
+    for dim in dataset.sizes:
+        has_dates = isinstance(dataset.indexes.get(dim), pd.DatetimeIndex | xr.CFTimeIndex)
+        if has_dates or str(dim).lower() == "time":
+            return dim
+    return max(dataset.sizes, key=lambda dim: dataset.sizes[dim])

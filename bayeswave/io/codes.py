@@ -1,4 +1,8 @@
-"""Numbers that stand for a missing value."""
+"""Detecting numbers, such as -999 or 99.99, that stand for a missing value.
+
+There are two tests. `codes` marks values that its callers then leave out. `suspected_codes`
+accepts more kinds of number, because its result only leads to a warning.
+"""
 
 import re
 from collections.abc import Collection
@@ -9,68 +13,105 @@ import pandas as pd
 from bayeswave.core.errors import warn
 from bayeswave.core.typing import Array
 
-_CODES = (
+_USUAL_CODES = (
     -99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -99999, -6999, -7999, -32768,
     99.9, 99.99, 999.99, 32767, 999, 999.9, 9999, 9999.9, 99999,
 )  # fmt: skip
-# A code is this many times the largest true reading, which a storm's peak hour never is.
-_CODE_APART = 1.5
-# Among fewer distinct values, a gap below the largest means nothing.
-_LEAST_DISTINCT = 20
+# A code exceeds the next value by more than this factor, which a storm's peak hour does not.
+_MIN_CODE_RATIO = 1.5
+# With fewer distinct values below it, a large value may stand apart by chance.
+_MIN_DISTINCT_BELOW = 20
+# A wind speed that is not written in nines must occur this often to be a code.
+_MIN_WIND_REPEATS = 3
+# A usual or negative code is suspected if its distance from the other values exceeds this multiple
+# of their range.
+_USUAL_CODE_DISTANCE = 0.5
+# A positive round number is more often a true value, so it must lie this many ranges away.
+_ROUND_NUMBER_DISTANCE = 5
+# In a column with at most this many other values, a recurring round number may be a category.
+_MAX_CATEGORIES = 5
+# Those other values are counted in this many rows, to save time.
+_CATEGORY_SAMPLE_ROWS = 1000
 
 
 def codes(values: Array, wind: bool) -> Array:
-    """Where a value far above all others is written in nines or, in a wind speed, recurs."""
+    """Return a mask of the large values that are codes for a missing value.
+
+    A code lies far above all true values, and is written in nines, such as 99.99. If `wind` says
+    that the values are wind speeds, any value that recurs so far above the others is a code too.
+    To find negative codes, pass ``-values``.
+    """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    lowest = np.inf
-    for k in range(len(distinct) - 1, _LEAST_DISTINCT - 1, -1):
-        nines = re.fullmatch(r"9{2,}(\.9+)?", f"{distinct[k]:.7g}")
-        if not nines and not (wind and counts[k] >= 3):
+    lowest_code = np.inf
+    # A series may use several codes, so go down from the largest value while each could be one.
+    for k in reversed(range(_MIN_DISTINCT_BELOW, len(distinct))):
+        is_nines = re.fullmatch(r"9{2,}(\.9+)?", f"{distinct[k]:.7g}")
+        recurs_in_wind = wind and counts[k] >= _MIN_WIND_REPEATS
+        if not is_nines and not recurs_in_wind:
             break
-        if distinct[k] > _CODE_APART * abs(distinct[k - 1]):
-            lowest = distinct[k]
-    return values >= lowest
+        if distinct[k] > _MIN_CODE_RATIO * abs(distinct[k - 1]):
+            lowest_code = distinct[k]
+    return values >= lowest_code
 
 
 def suspected_codes(values: pd.Series) -> list[float]:
-    """Any usual code, or round number that recurs, at an extreme far from all other values."""
-    found = []
-    for code in sorted({values.min(), values.max()}):
-        round_number = abs(code) >= 100 and re.fullmatch(r"-?(\d0+|(\d)\2+)", f"{code:.12g}")
-        if code not in _CODES and not round_number:
-            continue
-        rest = values[values != code].dropna()
-        if rest.empty:  # a sensor that was never there; but 99.9 could be a share
-            found += [float(code)] if code in _CODES and not 0 < code < 100 else []
-            continue
-        if not (code in _CODES or (len(values) - len(rest) > 1 and rest.head(1000).nunique() > 5)):
-            continue
-        gap = abs(code - (rest.min() if code < rest.min() else rest.max()))
-        alone_below_zero = code < 0 and rest.min() > code / 4
-        if (gap > 0.5 * (rest.max() - rest.min()) or alone_below_zero) and (
-            code in _CODES or code < 0 or gap > 5 * np.ptp(rest)
-        ):
-            found.append(float(code))
-    return found
+    """Return those of a column's minimum and maximum that look like codes for a missing value."""
+    extremes = sorted({values.min(), values.max()})
+    return [float(extreme) for extreme in extremes if _looks_like_code(extreme, values)]
 
 
-def without_codes(table: pd.DataFrame, missing: Collection[str]) -> pd.DataFrame:
-    """The table with NaN for the numbers among `missing`. One warning names any suspected codes."""
-    numbers = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", word)]
-    found: dict[float, list[str]] = {}
-    for name in table.select_dtypes("number"):
-        if numbers:
+def _looks_like_code(extreme: float, values: pd.Series) -> bool:
+    """Whether an extreme is a usual code or a recurring round number, far from the other values."""
+    is_usual = extreme in _USUAL_CODES
+    # Round numbers are those like 500 or 888.
+    is_round = abs(extreme) >= 100 and re.fullmatch(r"-?(\d0+|(\d)\2+)", f"{extreme:.12g}")
+    if not is_usual and not is_round:
+        return False
+    others = values[values != extreme].dropna()
+    if others.empty:
+        # A constant code comes from an absent sensor, but a constant 99.9 could be a percentage.
+        return is_usual and not 0 < extreme < 100
+    if not is_usual:
+        recurs = len(values) - len(others) > 1
+        if not recurs or others.head(_CATEGORY_SAMPLE_ROWS).nunique() <= _MAX_CATEGORIES:
+            return False
+
+    nearest = others.min() if extreme < others.min() else others.max()
+    distance = abs(extreme - nearest)
+    others_range = others.max() - others.min()
+    if not is_usual and extreme > 0:
+        return distance > _ROUND_NUMBER_DISTANCE * others_range
+    is_alone_below_zero = extreme < 0 and others.min() > extreme / 4
+    return distance > _USUAL_CODE_DISTANCE * others_range or is_alone_below_zero
+
+
+def mask_codes(table: pd.DataFrame, missing: Collection[str]) -> None:
+    """Replace the numbers that the user listed in `missing` by NaN, in place."""
+    numbers = [float(mark) for mark in missing if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", mark)]
+    if numbers:
+        for name in table.select_dtypes("number"):
             table[name] = table[name].mask(table[name].isin(numbers))
+
+
+def warn_of_suspected_codes(table: pd.DataFrame) -> None:
+    """Issue one warning that names every suspected code in the table's numeric columns."""
+    columns_by_code: dict[float, list[str]] = {}
+    for name in table.select_dtypes("number"):
         for code in suspected_codes(table[name]):
-            found.setdefault(code, []).append(name)
-    if found:
-        holding = [
-            f"{names[0]!r} holds {code:g}" + f", as do {len(names) - 1} more" * (len(names) > 1)
-            for code, names in found.items()
-        ]
-        listed = ", ".join(f"{code:g}" for code in found)
-        warn(
-            f"Column {'; and '.join(holding)}, which looks like a code for missing. If so, set "
-            f"missing={listed if len(found) == 1 else f'[{listed}]'} (--missing)."
-        )
-    return table
+            columns_by_code.setdefault(code, []).append(name)
+    if not columns_by_code:
+        return
+
+    clauses = []
+    for code, (first, *others) in columns_by_code.items():
+        clause = f"{first!r} holds {code:g}"
+        if others:
+            clause += f", as do {len(others)} more"
+        clauses.append(clause)
+    option = ", ".join(f"{code:g}" for code in columns_by_code)
+    if len(columns_by_code) > 1:
+        option = f"[{option}]"
+    warn(
+        f"Column {'; and '.join(clauses)}, which looks like a code for missing. If so, set "
+        f"missing={option} (--missing)."
+    )

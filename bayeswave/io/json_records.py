@@ -1,101 +1,134 @@
-"""JSON as a table: the longest list of records, or of columns, that it holds."""
+"""Reading the longest table in a JSON document, at whatever depth it lies.
+
+A table may be a list of records, a list of rows, an object of columns, an object keyed by time
+stamps, or the "split" form of pandas.
+"""
 
 import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bayeswave.core.errors import InputError, warn
 from bayeswave.io.cells import as_text
-from bayeswave.io.tables import Table, from_grid
+from bayeswave.io.grid import numbered
+from bayeswave.io.tables import CellTable, table_from_grid
 from bayeswave.time.parsing.dates import is_date
 
+# How messages refer to the document's outermost value.
+_ROOT = "the top"
 
-def read_json(text: str) -> Table:
-    """One document, or one record on each line."""
+
+class _JsonTable(NamedTuple):
+    """A table, and the keys that lead to it as messages give them."""
+
+    path: str
+    frame: pd.DataFrame
+
+
+def read_json(text: str) -> CellTable:
+    """Read the longest table, with a warning if another is more than half as long."""
+    tables = sorted(_find_tables(_parse(text), _ROOT), key=lambda table: -len(table.frame))
+    if not tables:
+        raise InputError("The JSON holds no list of records or of values. Save its series as CSV.")
+    (path, frame), *others = tables
+    if others and 2 * len(others[0].frame) > len(frame):
+        warn(
+            f"The JSON holds several tables. That at {path} is read, and not that at "
+            f"{others[0].path}."
+        )
+
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy()
+    grid = [[as_text(cell) for cell in row] for row in rows]
+    header = None
+    if not isinstance(frame.columns, pd.RangeIndex):
+        grid.insert(0, [str(name) for name in frame.columns])
+        header = 1
+    return table_from_grid(*numbered(grid), decimal=".", notes={"JSON": path}, header=header)
+
+
+def _parse(text: str) -> Any:
+    """Parse one JSON document, or else one record on each line."""
     try:
-        document = json.loads(text)
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         try:
-            document = [json.loads(line) for line in text.splitlines() if line.strip()]
+            return [json.loads(line) for line in text.splitlines() if line.strip()]
         except (ValueError, RecursionError):
             raise InputError(f"The file is not valid JSON: {error}.") from None
-    found = sorted(_tables(document, "the top"), key=lambda item: -len(item[1]))
-    if not found:
-        raise InputError("The JSON holds no list of records or of values. Save its series as CSV.")
-    place, frame = found[0]
-    if rivals := [name for name, other in found[1:] if 2 * len(other) > len(frame)]:
-        warn(
-            f"The JSON holds several tables. That at {place} is read, and not that at {rivals[0]}."
-        )
-    named = not isinstance(frame.columns, pd.RangeIndex)
-    grid = [
-        [as_text(cell) for cell in row]
-        for row in frame.astype(object).where(frame.notna(), None).to_numpy()
-    ]
-    grid = [list(map(str, frame.columns)), *grid] if named else grid
-    return from_grid(
-        grid, list(range(1, len(grid) + 1)), ".", {"JSON": place}, 1 if named else None
-    )
 
 
-def _is_plain(value: Any) -> bool:
-    return not isinstance(value, dict | list)
-
-
-def _is_time(key: str) -> bool:
-    return is_date(key) or key.isdecimal()
-
-
-def _tables(node: Any, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Every part of a document that makes a table of at least two rows, and where it is."""
-    if isinstance(node, list) and len(node) > 1:
-        if all(isinstance(item, dict) for item in node):
-            frame = pd.json_normalize(node)
-            yield place, frame.loc[:, frame.map(_is_plain).all()]
-        elif all(isinstance(item, list) and all(map(_is_plain, item)) for item in node):
-            yield place, pd.DataFrame(node, dtype=object)
+def _find_tables(node: Any, path: str) -> Iterator[_JsonTable]:
+    """Yield each table at or within a node, which lies at `path` in the document."""
+    children: Iterable[tuple[Any, Any]] = ()
+    if isinstance(node, list):
+        if len(node) > 1 and all(isinstance(item, dict) for item in node):
+            records = pd.json_normalize(node)
+            yield _JsonTable(path, records.loc[:, records.map(_is_scalar).all()])
+        elif len(node) > 1 and all(map(_is_list_of_scalars, node)):
+            yield _JsonTable(path, pd.DataFrame(node, dtype=object))
             return
-    if isinstance(node, dict) and node:
-        if {"columns", "data"} <= set(node) and all(map(_is_plain, node["columns"])):
-            frame = pd.DataFrame(node["data"], node.get("index"), node["columns"], dtype=object)
-            yield place, frame.reset_index(names="time") if "index" in node else frame
-            return
-        if (frame := _by_time(node)) is not None:
-            yield place, frame.reset_index(names="time")
-            return
-        lists = {k: v for k, v in node.items() if isinstance(v, list) and all(map(_is_plain, v))}
-        if (rows := max(map(len, lists.values()), default=0)) > 1:
-            yield (
-                place,
-                pd.DataFrame({k: v for k, v in lists.items() if len(v) == rows}, dtype=object),
-            )
-    children = (
-        node.items()
-        if isinstance(node, dict)
-        else enumerate(node)
-        if isinstance(node, list)
-        else ()
-    )
+        children = enumerate(node)
+    elif isinstance(node, dict) and node:
+        for read_form in (_from_split_form, _from_time_keys):
+            frame = read_form(node)
+            if frame is not None:
+                yield _JsonTable(path, frame)
+                return
+        frame = _from_column_lists(node)
+        if frame is not None:
+            yield _JsonTable(path, frame)
+        children = node.items()
+
     for key, child in children:
-        if not _is_plain(child):
-            yield from _tables(child, repr(key) if place == "the top" else f"{place}, {key!r}")
+        if not _is_scalar(child):
+            child_path = repr(key) if path == _ROOT else f"{path}, {key!r}"
+            yield from _find_tables(child, child_path)
 
 
-def _by_time(node: dict[str, Any]) -> pd.DataFrame | None:
-    """Values or records under their stamps; or columns that each hold values under theirs."""
-    values = list(node.values())
-    if len(node) > 1 and all(map(_is_time, node)):
-        records = [value if isinstance(value, dict) else {"value": value} for value in values]
-        return pd.json_normalize(records).set_axis(list(node))
-    if all(
-        isinstance(v, dict)
-        and len(v) > 1
-        and all(map(_is_time, v))
-        and all(map(_is_plain, v.values()))
-        for v in values
+def _from_split_form(node: dict[str, Any]) -> pd.DataFrame | None:
+    """Read ``{"columns": [...], "data": [...]}``, which may also have an "index"."""
+    if not {"columns", "data"} <= set(node) or not all(map(_is_scalar, node["columns"])):
+        return None
+    frame = pd.DataFrame(node["data"], node.get("index"), node["columns"], dtype=object)
+    return frame.reset_index(names="time") if "index" in node else frame
+
+
+def _from_time_keys(node: dict[str, Any]) -> pd.DataFrame | None:
+    """Read ``{stamp: value}``, ``{stamp: record}`` or ``{column: {stamp: value}}``."""
+    if _has_time_keys(node):
+        records = [item if isinstance(item, dict) else {"value": item} for item in node.values()]
+        frame = pd.json_normalize(records).set_axis(list(node))
+    elif all(
+        _has_time_keys(item) and all(map(_is_scalar, item.values())) for item in node.values()
     ):
-        frame = pd.DataFrame(node, dtype=object)
-        return frame.rename(columns={"time": "time.1"})
-    return None
+        frame = pd.DataFrame(node, dtype=object).rename(columns={"time": "time.1"})
+    else:
+        return None
+    return frame.reset_index(names="time")
+
+
+def _from_column_lists(node: dict[str, Any]) -> pd.DataFrame | None:
+    """Read the longest lists of ``{column: [values]}``, if they have at least two values."""
+    lists = {name: item for name, item in node.items() if _is_list_of_scalars(item)}
+    length = max(map(len, lists.values()), default=0)
+    if length < 2:
+        return None
+    longest = {name: values for name, values in lists.items() if len(values) == length}
+    return pd.DataFrame(longest, dtype=object)
+
+
+def _is_scalar(node: Any) -> bool:
+    return not isinstance(node, dict | list)
+
+
+def _is_list_of_scalars(node: Any) -> bool:
+    return isinstance(node, list) and all(map(_is_scalar, node))
+
+
+def _has_time_keys(node: Any) -> bool:
+    """Whether a node is an object with several keys, all of them dates or whole numbers."""
+    if not isinstance(node, dict) or len(node) < 2:
+        return False
+    return all(is_date(key) or key.isdecimal() for key in node)

@@ -1,4 +1,8 @@
-"""Finding the table in a grid of cells: its header, its units, its first row."""
+"""Inferring a table's layout from its first rows: where the data begin, and what the columns are.
+
+The rows that are surely data show which columns hold dates and numbers. The first row of that kind
+starts the data. The header is then sought among the rows above it (see `headers`).
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,228 +10,315 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from bayeswave.core.errors import InputError
-from bayeswave.io.cells import is_missing, is_number
-from bayeswave.io.headers import LABEL_ROWS, column_names, find_header
+from bayeswave.io.cells import is_missing, is_number, single_spaced
+from bayeswave.io.grid import Grid, count_filled, filled_width, padded
+from bayeswave.io.headers import ATTRIBUTE_LABELS, column_names, find_header
 from bayeswave.time.parsing.date_parts import TIME_WORDS
 from bayeswave.time.parsing.dates import is_date
 
-_FIRST_YEAR = 1500
-
-Grid = list[list[str]]
+# Increasing whole numbers that reach this value may be years, so they are not taken for row labels.
+_EARLIEST_YEAR = 1500
+# Of the first rows that look like data, up to this many may turn out to be titles.
+_MAX_TITLE_ROWS = 10
+# A cell of this many characters is part of a sentence, not a unit.
+_SENTENCE_LENGTH = 20
 
 
 class NoTableError(InputError):
-    """These cells hold no table. Another sheet or separator may."""
+    """These cells hold no table, though another sheet or another separator may give one."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """`start` is the grid's first row of data, and `dates` its first column of dates, if any.
+class TableLayout:
+    """The structure of a table. Rows and columns are positions in its grid.
 
-    `header` is the grid's row of names, and `numeric` lists the columns of numbers.
+    Attributes
+    ----------
+    names
+        A distinct name for each column, or "" for a column that has neither a name nor data.
+    units
+        The unit of each column for which the file gives one, by the column's name.
+    first_data_row
+        The row in which the data begin.
+    date_column
+        The first column of dates, if there is one.
+    header_row
+        The row of names, if there is one.
+    numeric
+        The columns that hold mostly numbers.
     """
 
     names: list[str]
     units: dict[str, str]
-    start: int
-    dates: int | None
-    header: int | None
+    first_data_row: int
+    date_column: int | None
+    header_row: int | None
     numeric: list[int]
 
 
 @dataclass(frozen=True)
-class _Columns:
-    """What the rows that are surely data, the `body`, say of the columns."""
+class _ColumnKinds:
+    """What each column holds, going by the rows that are surely data.
 
-    body: Grid
-    dates: int | None
+    Attributes
+    ----------
+    sure_rows
+        The rows that are surely data.
+    date_column
+        The first column of dates, if there is one.
+    used
+        The columns in which some cell is filled.
+    numeric
+        The columns that hold mostly numbers.
+    """
+
+    sure_rows: Grid
+    date_column: int | None
     used: list[int]
     numeric: list[int]
 
     @classmethod
-    def of(cls, grid: Grid) -> "_Columns":
-        rows = [row for row in grid if any(is_number(c) or is_date(c) for c in row)]
+    def infer(cls, grid: Grid) -> "_ColumnKinds":
+        """Classify the columns of a grid whose rows all have the same length."""
+        rows = [row for row in grid if any(is_number(cell) or is_date(cell) for cell in row)]
         rows = [row for row in rows if not row[0].startswith("#")]
         if not rows:
             raise NoTableError(
                 "The file holds no rows of numbers. Check that it is the right file or sheet."
             )
-        counts = [sum(map(is_date, column)) for column in zip(*rows, strict=True)]
-        enough = max(len(rows) / 3, max(counts) / 2)
-        dates = next((j for j, count in enumerate(counts) if count > enough), None)
-        # Without dates to go by, the first third may still be a preamble.
-        body = rows[len(rows) // 3 :] if dates is None else [r for r in rows if is_date(r[dates])]
-        columns = list(zip(*body, strict=True))
+        date_counts = [sum(map(is_date, column)) for column in zip(*rows, strict=True)]
+        threshold = max(len(rows) / 3, max(date_counts) / 2)
+        date_column = next((j for j, count in enumerate(date_counts) if count > threshold), None)
+        if date_column is None:
+            # Without dates to go by, the first third may still be a preamble.
+            sure_rows = rows[len(rows) // 3 :]
+        else:
+            sure_rows = [row for row in rows if is_date(row[date_column])]
+        columns = list(zip(*sure_rows, strict=True))
         used = [j for j, column in enumerate(columns) if any(column)]
-        return cls(body, dates, used, [j for j in used if _mostly_numbers(columns[j])])
+        numeric = [j for j in used if _is_mostly_numbers(columns[j])]
+        return cls(sure_rows, date_column, used, numeric)
 
     @property
     def key(self) -> int:
-        """The column that holds the dates, or else the first."""
-        return self.used[0] if self.dates is None else self.dates
+        """The column of dates, or else the first column in use."""
+        return self.used[0] if self.date_column is None else self.date_column
+
+    def has_number(self, row: list[str]) -> bool:
+        """Whether a row has a number in any of the numeric columns."""
+        return any(is_number(row[j]) for j in self.numeric)
 
     def is_data(self, row: list[str]) -> bool:
-        if self.dates is not None:
+        """Whether a row has a date in the column of dates or, without one, numbers where due."""
+        if self.date_column is not None:
+            stamp = row[self.date_column]
             # An agency may list years above their quarters and months.
-            year = re.fullmatch(r"[12]\d{3}", row[self.dates]) and any(
-                is_number(row[j]) for j in self.numeric
-            )
-            return is_date(row[self.dates]) or bool(year)
+            is_year = re.fullmatch(r"[12]\d{3}", stamp) is not None
+            return is_date(stamp) or (is_year and self.has_number(row))
+        if not self.has_number(row) or row[0].startswith("#"):
+            return False
         cells = [row[j] for j in self.numeric]
         words = sum(not is_number(cell) and not is_missing(cell) for cell in cells)
-        # A row that starts with a number may hold a word or two, such as a code for missing.
-        readable = words == 0 or (
-            is_number(row[self.key]) and 2 * words < len(cells) and len(cells) > 2
-        )
-        return readable and any(map(is_number, cells)) and not row[0].startswith("#")
+        if words == 0:
+            return True
+        # A row that starts with a number may hold a few words, such as a code for missing.
+        return is_number(row[self.key]) and 2 * words < len(cells) and len(cells) > 2
 
     def is_gap(self, row: list[str]) -> bool:
-        """Whether a row of a table of numbers alone holds only marks for missing."""
-        plain = self.dates is None and self.numeric == self.used
-        return plain and any(row) and all(is_missing(row[j]) for j in self.numeric)
+        """Whether the table holds only numbers, and this row only marks for missing values."""
+        is_all_numeric = self.date_column is None and self.numeric == self.used
+        return is_all_numeric and any(row) and all(is_missing(row[j]) for j in self.numeric)
 
 
-def find_layout(grid: Grid, lines: list[int], given: int | None = None) -> Layout:
-    """Read the first rows of a table. `lines` holds each row's line number.
+def default_name(column: int) -> str:
+    """Name a column that the file does not name. The first is "column1"."""
+    return f"column{column + 1}"
 
-    With `given`, the first row is the header; or if that is 0, there is none.
+
+def find_layout(grid: Grid, lines: list[int], header_line: int | None) -> TableLayout:
+    """Infer the layout of a table from its first rows, which begin on these `lines`.
+
+    If `header_line` is None the header is detected, and if it is 0 there is none. Otherwise the
+    grid must begin with the header.
     """
-    width = max((j + 1 for row in grid for j, cell in enumerate(row) if cell), default=0)
-    fields = [len(row) for row in grid]
-    grid = [(row + [""] * width)[:width] for row in grid]
-    below = 1 if given else 0
-    columns = _Columns.of(grid[below:])
-    start = below + _first_row(grid[below:], columns)
-    header = (
-        find_header(grid[:start], columns.used, columns.key)
-        if given is None
-        else 0
-        if given
-        else None
-    )
-    if given is None and header is not None and _is_a_record(grid[header:start], columns):
-        header = None
-    if header is not None and _dashes_for_units(grid[header], grid[start], columns):
+    field_counts = [len(row) for row in grid]
+    width = max(map(filled_width, grid), default=0)
+    grid = [padded(row, width)[:width] for row in grid]
+    search_from = 1 if header_line else 0
+    columns = _ColumnKinds.infer(grid[search_from:])
+    start = search_from + _first_data_row(grid[search_from:], columns)
+
+    if header_line is None:
+        header = _detect_header(grid[:start], columns)
+    else:
+        header = 0 if header_line else None
+    if header is not None and _has_dashes_for_units(grid[header], grid[start], columns):
         start += 1
+    _check_no_data_skipped(grid[:start], lines, header, columns)
 
-    skipped = range(0 if header is None else header + 1, start)
-    for i in skipped if header is not None or columns.dates is None else skipped[-1:]:
-        row = grid[i]
-        if any(is_number(row[j]) for j in columns.numeric) and re.match(r"\d", row[columns.key]):
-            raise InputError(
-                f"Line {lines[i]}: {' '.join(row).strip()!r} is not like the rows below it. "
-                "Correct it, or give the header's line in header= (--header)."
-            )
+    names = [""] * width
+    if header is not None:
+        names = column_names(grid[:start], header, columns.used, columns.key)
+        last = columns.used[-1]
+        if names[0] and not names[last]:  # the header is shorter than the rows
+            if field_counts[header] == last and _has_row_labels(names, columns):
+                names = ["", *names[:-1]]
+            elif header_line is None and _is_title(grid, header, field_counts[header], last):
+                header = None
+                names = [""] * width
+            elif last != columns.date_column and not _ends_with_remarks(columns):
+                raise _too_many_fields(grid[start:], lines[start:], columns)
+    names = _complete_names(names, columns.used)
 
-    names = (
-        [""] * width
-        if header is None
-        else column_names(grid[:start], header, columns.used, columns.key)
-    )
-    last = columns.used[-1]
-    if header is not None and names[0] and not names[last]:
-        if fields[header] == last and _has_row_labels(names, columns):
-            names = ["", *names[:-1]]
-        elif given is None and (2 * fields[header] <= last or _is_among_comments(grid, header)):
-            # A title, such as a record of the site; or a sentence.
-            names, header = [""] * width, None
-        elif last != columns.dates and not _holds_remarks(columns):
-            at = next(
-                i for i in range(start, len(grid)) if grid[i][last] and columns.is_data(grid[i])
-            )
-            raise InputError(
-                f"Line {lines[at]} has more fields than the header. Quote decimal commas, or "
-                "name every column. If the header is another line, give it in header= "
-                "(--header); 0 says that there is none."
-            )
-    defaults = {j: f"column{j + 1}" for j in columns.used}
-    names = _distinct([" ".join(n.split()) or defaults.get(j, "") for j, n in enumerate(names)])
-    under = (
-        skipped and header is not None and not LABEL_ROWS.fullmatch(grid[skipped[0]][columns.key])
-    )
-    units = _units(grid[skipped[0]], names, columns) if under else {}
-    return Layout(names, units, start, columns.dates, header, columns.numeric)
+    units = {}
+    if header is not None and header + 1 < start:
+        units = _units(grid[header + 1], names, columns)
+    return TableLayout(names, units, start, columns.date_column, header, columns.numeric)
 
 
-def _is_a_record(above: Grid, columns: _Columns) -> bool:
-    """Whether the first of the rows `above` the data is a record of a preamble, and no header.
-
-    Such a record holds numbers, is not as wide as the table, and has records of other widths below.
-    """
-    widths = [max((j for j, cell in enumerate(row) if cell), default=-1) for row in above]
-    others = [width for width in widths[1:] if width > 0]
-    is_ragged = widths[0] != columns.used[-1] and any(width != widths[0] for width in others)
-    numbers = sum(is_number(cell) or is_date(cell) for cell in above[0])
-    return is_ragged and numbers > 0 and not TIME_WORDS.fullmatch(above[0][columns.key])
-
-
-def _is_among_comments(grid: Grid, row: int) -> bool:
-    return row > 0 and all(own[0].startswith("#") for own in grid[row - 1 : row + 1])
-
-
-def _mostly_numbers(cells: Sequence[str]) -> bool:
+def _is_mostly_numbers(cells: Sequence[str]) -> bool:
+    """Whether more than half of the cells that are not missing are numbers."""
     return 2 * sum(map(is_number, cells)) > sum(not is_missing(cell) for cell in cells)
 
 
-def _first_row(grid: Grid, columns: _Columns) -> int:
-    rows = [i for i, row in enumerate(grid) if columns.is_data(row)]
-    if not rows:
+def _first_data_row(grid: Grid, columns: _ColumnKinds) -> int:
+    """Find the row in which the data begin. Rows of missing values at their top count as data."""
+    data_rows = [i for i, row in enumerate(grid) if columns.is_data(row)]
+    if not data_rows:
         raise NoTableError(
             "No row of the file looks like data. Check its separators and its dates."
         )
 
-    def is_title(i: int) -> bool:
-        return sum(map(bool, grid[i])) == 1 and len(columns.used) > 1 and i + 1 not in rows
+    def is_lone_cell(i: int) -> bool:
+        """Whether a row is one date or number with no data just below, as a title may be."""
+        return count_filled(grid[i]) == 1 and len(columns.used) > 1 and i + 1 not in data_rows
 
-    start = next((i for i in rows[:10] if not is_title(i)), rows[0])
+    start = next((i for i in data_rows[:_MAX_TITLE_ROWS] if not is_lone_cell(i)), data_rows[0])
     while start and columns.is_gap(grid[start - 1]):
         start -= 1
     return start
 
 
-def _holds_remarks(columns: _Columns) -> bool:
-    """Whether the last column has words, such as "Provisional", after a column of numbers."""
-    return columns.used[-1] not in columns.numeric and columns.used[-1] - 1 in columns.numeric
+def _detect_header(above: Grid, columns: _ColumnKinds) -> int | None:
+    """Find the header among the rows above the data, if there is one."""
+    header = find_header(above, columns.used, columns.key)
+    if header is None or _is_preamble_record(above[header:], columns):
+        return None
+    return header
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
+def _is_preamble_record(rows: Grid, columns: _ColumnKinds) -> bool:
+    """Whether the first of these rows above the data is a record of a preamble, not a header.
+
+    Such a record holds a number or a date, and does not name the time. Its width differs from the
+    table's, and from that of some record below it.
+    """
+    width = filled_width(rows[0])
+    widths_below = map(filled_width, rows[1:])
+    differs_from_table = width != columns.used[-1] + 1
+    differs_from_records = any(other != width for other in widths_below if other > 1)
+    has_figure = any(is_number(cell) or is_date(cell) for cell in rows[0])
+    names_time = TIME_WORDS.fullmatch(rows[0][columns.key])
+    return differs_from_table and differs_from_records and has_figure and not names_time
+
+
+def _has_dashes_for_units(header: list[str], row: list[str], columns: _ColumnKinds) -> bool:
+    """Whether a row of dashes stands for units. It cannot be a gap if the time has a dash too."""
+    key_cells = [cells[columns.key] for cells in columns.sure_rows]
+    has_time = bool(TIME_WORDS.fullmatch(header[columns.key])) and _are_increasing(key_cells)
+    return has_time and len(columns.used) > 1 and all(row[j] == "-" for j in columns.used)
+
+
+def _are_increasing(cells: Sequence[str]) -> bool:
+    """Whether the cells are strictly increasing whole numbers."""
     return all(map(str.isdecimal, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
 
 
-def _dashes_for_units(header: list[str], row: list[str], columns: _Columns) -> bool:
-    """Whether a row of dashes stands for units: it is no gap, for a time is never missing."""
-    times = [cells[columns.key] for cells in columns.body]
-    timed = bool(TIME_WORDS.fullmatch(header[columns.key])) and _counts_up(times)
-    return timed and len(columns.used) > 1 and all(row[j] == "-" for j in columns.used)
-
-
-def _has_row_labels(names: list[str], columns: _Columns) -> bool:
-    """Whether a header is one name short because R left out that of its row labels."""
-    last, labels = columns.used[-1], [row[0] for row in columns.body]
-    if 0 in columns.numeric:  # R's own numbers, unless a decimal comma could have split a value
-        split = all(
-            any(re.fullmatch(r"-?\d+,\d+", f"{a},{b}") for a, b in pairwise(row[1:]))
-            for row in columns.body
-        )
-        labelled = _counts_up(labels) and int(labels[-1]) < _FIRST_YEAR and not split
+def _check_no_data_skipped(
+    above: Grid, lines: list[int], header: int | None, columns: _ColumnKinds
+) -> None:
+    """Refuse a row above the data that looks like faulty data, which would be lost silently."""
+    if header is not None:
+        suspects = range(header + 1, len(above))
+    elif columns.date_column is None:
+        suspects = range(len(above))
     else:
-        labelled = all(labels) and len(set(labels)) == len(labels)
-    named_rightly = TIME_WORDS.fullmatch(names[0]) and columns.dates != 1
-    whole = all(names[:last]) and all(row[last] for row in columns.body)
-    return labelled and whole and not named_rightly
+        suspects = range(len(above))[-1:]
+    for i in suspects:
+        row = above[i]
+        if columns.has_number(row) and re.match(r"\d", row[columns.key]):
+            raise InputError(
+                f"Line {lines[i]}: {' '.join(row).strip()!r} is not like the rows below it. "
+                "Correct it, or give the header's line in header= (--header)."
+            )
 
 
-def _units(row: list[str], names: list[str], columns: _Columns) -> dict[str, str]:
-    """The units in the row under the header, unless it is a sentence."""
-    if any(len(cell) >= 20 for cell in row):
+def _has_row_labels(names: list[str], columns: _ColumnKinds) -> bool:
+    """Whether a header is one name short because the first column holds R's unnamed row labels."""
+    last = columns.used[-1]
+    labels = [row[0] for row in columns.sure_rows]
+    if 0 in columns.numeric:
+        # R numbers its rows by default. But an unquoted decimal comma also adds a cell to each row.
+        are_labels = (
+            _are_increasing(labels)
+            and int(labels[-1]) < _EARLIEST_YEAR
+            and not all(map(_may_hold_split_number, columns.sure_rows))
+        )
+    else:
+        are_labels = all(labels) and len(set(labels)) == len(labels)
+    is_complete = all(names[:last]) and all(row[last] for row in columns.sure_rows)
+    first_name_fits = TIME_WORDS.fullmatch(names[0]) and columns.date_column != 1
+    return are_labels and is_complete and not first_name_fits
+
+
+def _may_hold_split_number(row: list[str]) -> bool:
+    """Whether two neighbouring cells after the first could be the halves of a number like 7,25."""
+    return any(re.fullmatch(r"-?\d+,\d+", f"{a},{b}") for a, b in pairwise(row[1:]))
+
+
+def _is_title(grid: Grid, row: int, field_count: int, last_column: int) -> bool:
+    """Whether a supposed header is a title or a sentence.
+
+    It is if it spans less than half of the table, or if it continues a comment.
+    """
+    continues_comment = row > 0 and all(grid[i][0].startswith("#") for i in (row - 1, row))
+    return 2 * field_count <= last_column or continues_comment
+
+
+def _ends_with_remarks(columns: _ColumnKinds) -> bool:
+    """Whether the last column has words, such as "Provisional", after a column of numbers."""
+    last = columns.used[-1]
+    return last not in columns.numeric and last - 1 in columns.numeric
+
+
+def _too_many_fields(rows: Grid, lines: list[int], columns: _ColumnKinds) -> InputError:
+    """Make the error that names the first row of data with a cell in the unnamed last column."""
+    last = columns.used[-1]
+    first = next(i for i, row in enumerate(rows) if row[last] and columns.is_data(row))
+    return InputError(
+        f"Line {lines[first]} has more fields than the header. Quote decimal commas, or "
+        "name every column. If the header is another line, give it in header= "
+        "(--header); 0 says that there is none."
+    )
+
+
+def _complete_names(names: list[str], used: list[int]) -> list[str]:
+    """Give each used column a name, and number the repeats of a name as "x.1", "x.2" and so on."""
+    names = [single_spaced(name) for name in names]
+    for j in used:
+        names[j] = names[j] or default_name(j)
+    distinct = []
+    for j, name in enumerate(names):
+        repeats = names[:j].count(name)
+        distinct.append(f"{name}.{repeats}" if name and repeats else name)
+    return distinct
+
+
+def _units(row: list[str], names: list[str], columns: _ColumnKinds) -> dict[str, str]:
+    """Read the units from the row under the header, unless it is a sentence or lists attributes."""
+    is_sentence = any(len(cell) >= _SENTENCE_LENGTH for cell in row)
+    if is_sentence or ATTRIBUTE_LABELS.fullmatch(row[columns.key]):
         return {}
     return {
         names[j]: row[j].strip("[]()") for j in columns.numeric if row[j] and not is_number(row[j])
     }
-
-
-def _distinct(names: list[str]) -> list[str]:
-    return [
-        f"{name}.{names[:j].count(name)}" if name and name in names[:j] else name
-        for j, name in enumerate(names)
-    ]

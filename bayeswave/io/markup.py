@@ -1,53 +1,70 @@
-"""Tables in HTML, or in Excel's XML of 2003. Agencies save both under the name .xls."""
+"""Reading tables from HTML, or from Excel's XML of 2003. Agencies save both under the name .xls."""
 
 import re
 from html.parser import HTMLParser
 
 from bayeswave.core.errors import InputError
-from bayeswave.io.layout import Grid
-from bayeswave.io.pages import Document, of_sheets
+from bayeswave.io.cells import single_spaced
+from bayeswave.io.grid import Grid, NumberedGrid, numbered
+from bayeswave.io.pages import Document, document_of_sheets
 
+# A tag with which a page may open, after a caption of up to four lines.
 _OPENING = re.compile(
     r"(?i)(?:[^\n<]*\n){0,3}[^\n<]*<(\?xml|!doctype|!--|html|head|body|div|meta|style|table|h\d|p\b)"
 )
-_ROWS, _CELLS = ("tr", "row"), ("td", "th", "cell")
-# Their text is no part of a cell's value: code, a footnote's mark, or a comment on the cell.
-_HIDDEN = ("script", "style", "sup", "comment")
-# As in the HTML standard.
-_WIDEST_SPAN = 1000
+# Markup is recognised by this many characters at each end of the text.
+_END_CHARACTERS = 5000
+_ROW_TAGS = ("tr", "row")
+_CELL_TAGS = ("td", "th", "cell")
+# The text in these tags is code, a footnote's mark or a comment, and no part of a cell's value.
+_HIDDEN_TAGS = ("script", "style", "sup", "comment")
+# The HTML standard limits a cell to this many columns. Here it bounds every span and position.
+_MAX_SPAN = 1000
 
 
 def is_markup(text: str) -> bool:
-    """Whether the text is a page of tags. A caption may stand before them."""
-    return bool(_OPENING.match(text[:5000].lstrip())) and text[-5000:].rstrip().endswith(">")
+    """Whether the text begins and ends with tags. A caption may stand before the first."""
+    opens_with_tag = _OPENING.match(text[:_END_CHARACTERS].lstrip()) is not None
+    return opens_with_tag and text[-_END_CHARACTERS:].rstrip().endswith(">")
 
 
 def read_markup(text: str, sheet: str | int | None) -> Document:
-    """Each table is a sheet, named "table 1" and so on. Its rows count as its lines."""
-    parser = _Tables()
+    """Open each table as a sheet, named "table 1" and so on. Its rows count as its lines."""
+    parser = _TableParser()
     parser.feed(text)
     parser.close()
-    grids = {f"table {k}": own.rows for k, own in enumerate(parser.tables, 1)}
+    grids = {f"table {number}": table.rows for number, table in enumerate(parser.tables, 1)}
     if not grids:
         raise InputError(
             "The file is a page of HTML or XML that holds no table. A download may have saved a "
             "login or an error page in place of the data."
         )
 
-    def cells_of(name: str) -> tuple[Grid, list[int]]:
-        grid = [[" ".join(cell.split()) for cell in row] for row in grids[name]]
-        return grid, list(range(1, len(grid) + 1))
+    def read_sheet(name: str) -> NumberedGrid:
+        return numbered([[single_spaced(cell) for cell in row] for row in grids[name]])
 
-    return of_sheets(list(grids), cells_of, sheet)
+    return document_of_sheets(list(grids), read_sheet, sheet)
 
 
-class _Table:
-    """The `rows` so far. A cell that spans rows is repeated in each of them."""
+class _GridBuilder:
+    """The grid of one table, built up as its tags are parsed.
+
+    A cell that spans rows is repeated in each of them. One that spans columns fills the first, and
+    leaves the others empty.
+
+    Attributes
+    ----------
+    rows
+        The grid so far.
+    row_spans
+        For each column, the rows that its latest cell covers.
+    open_cell
+        The column of the cell whose text is being read, or None between cells.
+    """
 
     def __init__(self) -> None:
         self.rows: Grid = []
-        #: By column: the row whose cell spans downwards, and the row at which that ends.
-        self.spanning: dict[int, tuple[int, int]] = {}
+        self.row_spans: dict[int, range] = {}
         self.open_cell: int | None = None
 
     def start_row(self) -> None:
@@ -55,56 +72,74 @@ class _Table:
         self.open_cell = None
 
     def start_cell(self, attributes: dict[str, str | None]) -> None:
+        """Open the next cell. The attributes that begin with "ss:" are those of Excel's XML."""
+
         def number(name: str, default: int) -> int:
             value = attributes.get(name) or ""
-            return min(int(value), _WIDEST_SPAN) if value.isdecimal() else default
+            return min(int(value), _MAX_SPAN) if value.isdecimal() else default
 
         if not self.rows:
             self.start_row()
+        self._repeat_cells_from_above()
         row = self.rows[-1]
-        while len(self.rows) <= self.spanning.get(len(row), (0, 0))[1]:
-            row.append(self.rows[self.spanning[len(row)][0]][len(row)])
+        # Excel leaves out empty cells, and gives the next one its position, counted from 1.
         row += [""] * (number("ss:index", 1) - 1 - len(row))
         self.open_cell = len(row)
         row += [""] * max(number("colspan", 1) + number("ss:mergeacross", 0), 1)
+        current = len(self.rows) - 1
         for column in range(self.open_cell, len(row)):
-            self.spanning[column] = len(self.rows) - 1, len(self.rows) - 1 + number("rowspan", 1)
+            self.row_spans[column] = range(current, current + number("rowspan", 1))
 
-    def add(self, text: str) -> None:
+    def add_text(self, text: str) -> None:
         if self.open_cell is not None:
             self.rows[-1][self.open_cell] += text
 
+    def _repeat_cells_from_above(self) -> None:
+        """Extend the last row through the next columns that cells of earlier rows still cover."""
+        current = len(self.rows) - 1
+        row = self.rows[current]
+        while current in self.row_spans.get(len(row), ()):
+            column = len(row)
+            row.append(self.rows[self.row_spans[column].start][column])
 
-class _Tables(HTMLParser):
-    """Collects all `tables`, those within others too."""
+
+class _TableParser(HTMLParser):
+    """A parser that collects every table in `tables`, including those nested in others."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.tables: list[_Table] = []
-        self._open: list[_Table] = []
-        self._hidden = 0
+        self.tables: list[_GridBuilder] = []
+        self._open_tables: list[_GridBuilder] = []
+        self._hidden_depth = 0
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        tag = tag.rpartition(":")[2]
-        self._hidden += tag in _HIDDEN
-        if tag == "table":
-            self.tables.append(_Table())
-            self._open.append(self.tables[-1])
-        elif self._open and tag in _ROWS:
-            self._open[-1].start_row()
-        elif self._open and tag in _CELLS:
-            self._open[-1].start_cell(dict(attrs))
+        tag = _without_namespace(tag)
+        if tag in _HIDDEN_TAGS:
+            self._hidden_depth += 1
+        elif tag == "table":
+            table = _GridBuilder()
+            self.tables.append(table)
+            self._open_tables.append(table)
+        elif self._open_tables and tag in _ROW_TAGS:
+            self._open_tables[-1].start_row()
+        elif self._open_tables and tag in _CELL_TAGS:
+            self._open_tables[-1].start_cell(dict(attrs))
         elif tag in ("br", "p"):
             self.handle_data(" ")
 
     def handle_endtag(self, tag: str) -> None:
-        tag = tag.rpartition(":")[2]
-        self._hidden = max(self._hidden - (tag in _HIDDEN), 0)
-        if self._open and tag == "table":
-            self._open.pop()
-        elif self._open and tag in _CELLS:
-            self._open[-1].open_cell = None
+        tag = _without_namespace(tag)
+        if tag in _HIDDEN_TAGS:
+            self._hidden_depth = max(self._hidden_depth - 1, 0)
+        elif self._open_tables and tag == "table":
+            self._open_tables.pop()
+        elif self._open_tables and tag in _CELL_TAGS:
+            self._open_tables[-1].open_cell = None
 
     def handle_data(self, data: str) -> None:
-        if self._open and not self._hidden:
-            self._open[-1].add(data)
+        if self._open_tables and self._hidden_depth == 0:
+            self._open_tables[-1].add_text(data)
+
+
+def _without_namespace(tag: str) -> str:
+    return tag.split(":")[-1]

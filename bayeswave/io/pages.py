@@ -1,54 +1,84 @@
-"""A file as pages of cells: its sheets, its HTML tables, or its text under each separator."""
+"""A file as pages, each of which is a grid that may hold the table.
+
+The pages of a workbook are its sheets, and those of HTML are its tables. A text file has one page
+for each separator at which it could be split.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
 
-from bayeswave.core.errors import InputError
-from bayeswave.io.layout import Grid
-from bayeswave.io.tables import Table, from_grid
+import pandas as pd
 
-# A cover sheet may hold a few numbers. One with so many rows of them holds the data.
-_ROWS_OF_DATA = 10
+from bayeswave.core.errors import InputError
+from bayeswave.io.grid import NumberedGrid
+from bayeswave.io.tables import CellTable, table_from_grid
+
+# A cover sheet may hold a few numbers. A sheet with this many rows of them is taken for the data.
+_MIN_DATA_SHEET_ROWS = 10
 
 
 @dataclass(frozen=True)
-class Place:
-    """Where the table is: the options `header`, `skip` and `last` of `read_series`."""
+class LineOptions:
+    """The options `header`, `skip` and `last` of `read_series`, which say where the table is."""
 
     header: int | None = None
     skip: int = 0
     last: int | None = None
 
+    def reaches(self, line: int) -> bool:
+        """Whether a line is not beyond `last`."""
+        return self.last is None or line <= self.last
+
     def __str__(self) -> str:
-        given = {"header": self.header, "skip": self.skip or None, "last": self.last}
-        pairs = [(name, value) for name, value in given.items() if value is not None]
-        options = ", ".join(f"{name}={value}" for name, value in pairs)
-        return f"{options} ({' '.join(f'--{name} {value}' for name, value in pairs)})"
+        """Write the options as messages advise them, such as "header=3 (--header 3)"."""
+        options = {"header": self.header, "skip": self.skip or None, "last": self.last}
+        given = {name: value for name, value in options.items() if value is not None}
+        arguments = ", ".join(f"{name}={value}" for name, value in given.items())
+        flags = " ".join(f"--{name} {value}" for name, value in given.items())
+        return f"{arguments} ({flags})"
 
 
 @dataclass(frozen=True)
 class Page:
-    """`cells` gives a grid and each row's line, and `table` reads the table at a place."""
+    """One grid of a file, which is read only when it is needed.
+
+    Attributes
+    ----------
+    name
+        How messages refer to the page, such as "the sheet 'Data'" or "commas as separators".
+    cells
+        A function that returns the grid. For a text file, that holds only the first lines.
+    table
+        A function that finds the page's table, given the lines on which to look.
+    """
 
     name: str
-    cells: Callable[[], tuple[Grid, list[int]]]
-    table: Callable[[Place], Table]
+    cells: Callable[[], NumberedGrid]
+    table: Callable[[LineOptions], CellTable]
 
 
 @dataclass(frozen=True)
 class Document:
-    """`table` reads the likeliest table. `pages` are where to look if that makes no sense."""
+    """A file in which the table has yet to be found.
 
-    table: Callable[[Place], Table]
+    Attributes
+    ----------
+    likeliest_table
+        A function that finds the table on the likeliest page, given the lines on which to look.
+    pages
+        A function that yields all pages, for a search if that table turns out to be wrong.
+    """
+
+    likeliest_table: Callable[[LineOptions], CellTable]
     pages: Callable[[], Iterator[Page]]
 
 
-def of_sheets(
-    names: Sequence[str], cells_of: Callable[[str], tuple[Grid, list[int]]], sheet: str | int | None
+def document_of_sheets(
+    names: Sequence[str], read_sheet: Callable[[str], NumberedGrid], sheet: str | int | None
 ) -> Document:
-    """The document of the sheet named, or else of all."""
+    """Make a document of the sheet with the given name or position, or of all if that is None."""
     wanted = [
         name
         for i, name in enumerate(names)
@@ -58,41 +88,56 @@ def of_sheets(
         raise InputError(f"The workbook has no sheet {sheet!r}. Use one of {list(names)}.")
     pages = []
     for name in wanted:
-        cells = cache(partial(cells_of, name))
+        cells = cache(partial(read_sheet, name))
         pages.append(Page(f"the sheet {name!r}", cells, partial(_sheet_table, name, cells)))
-    return Document(partial(_likeliest, pages), lambda: iter(pages))
+    return Document(partial(_likeliest_sheet_table, pages), lambda: iter(pages))
 
 
-def _sheet_table(name: str, cells: Callable[[], tuple[Grid, list[int]]], place: Place) -> Table:
+def _sheet_table(name: str, cells: Callable[[], NumberedGrid], options: LineOptions) -> CellTable:
+    """Find the table on those lines of a sheet that the options allow."""
     grid, lines = cells()
-    kept = [i for i, line in enumerate(lines) if place.skip < line <= (place.last or line)]
-    rows = [grid[i] for i in kept], [lines[i] for i in kept]
-    return from_grid(*rows, None, {"sheet": name}, place.header)
+    kept = [i for i, line in enumerate(lines) if line > options.skip and options.reaches(line)]
+    return table_from_grid(
+        [grid[i] for i in kept],
+        [lines[i] for i in kept],
+        decimal=None,
+        notes={"sheet": name},
+        header=options.header,
+    )
 
 
-def _likeliest(pages: Sequence[Page], place: Place) -> Table:
-    """The first sheet that is long and holds values; or else the one that holds most."""
-    tables, faults = [], []
+def _likeliest_sheet_table(pages: Sequence[Page], options: LineOptions) -> CellTable:
+    """Return the first table that is long and holds values, or else the one with most values."""
+    tables = []
+    errors = []
     for page in pages:
         try:
-            tables.append(page.table(place))
+            table = page.table(options)
         except InputError as error:
-            faults.append(f"In {page.name}: {error}" if len(pages) > 1 else str(error))
+            errors.append(f"In {page.name}: {error}" if len(pages) > 1 else str(error))
             continue
-        if len(tables[-1].cells) >= _ROWS_OF_DATA and _columns_of_values(tables[-1]):
-            return tables[-1]
+        if len(table.cells) >= _MIN_DATA_SHEET_ROWS and _count_value_columns(table) > 0:
+            return table
+        tables.append(table)
     if not tables:
-        raise InputError(" ".join(faults[:3]))
-    return max(tables, key=lambda own: (len(own.cells) * _columns_of_values(own), len(own.cells)))
+        raise InputError(" ".join(errors[:3]))
+
+    def values_then_rows(table: CellTable) -> tuple[int, int]:
+        rows = len(table.cells)
+        return rows * _count_value_columns(table), rows
+
+    return max(tables, key=values_then_rows)
 
 
-def _columns_of_values(table: Table) -> int:
-    """How many columns hold numbers that do more than count the rows of a list of contents."""
+def _count_value_columns(table: CellTable) -> int:
+    """Count the numeric columns, except any that just number the entries of a list of contents."""
+    if table.layout.date_column is not None:
+        return len(table.layout.numeric)
+    return sum(not _is_row_counter(table.cells[j]) for j in table.layout.numeric)
 
-    def counts(column: int) -> bool:
-        cells = [cell for cell in table.cells[column] if cell]
-        is_whole = all(map(str.isdecimal, cells))
-        return is_whole and all(int(b) == int(a) + 1 for a, b in pairwise(cells))
 
-    is_dated = table.layout.dates is not None
-    return sum(is_dated or not counts(column) for column in table.layout.numeric)
+def _is_row_counter(column: pd.Series) -> bool:
+    """Whether a column's filled cells are consecutive whole numbers."""
+    cells = [cell for cell in column if cell]
+    are_whole = all(map(str.isdecimal, cells))
+    return are_whole and all(int(b) == int(a) + 1 for a, b in pairwise(cells))

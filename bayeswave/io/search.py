@@ -1,151 +1,170 @@
-"""Weighing the readings of a file, and saying what was tried when none holds.
+"""Reading a file again from another place when its first reading looks wrong.
 
-The likeliest table is read first. An error in one of its like rows is a fault of the data, and
-stands. Any other may come of reading the wrong block, so each page's runs of like rows are weighed.
+The likeliest table is read first. If that fails, or gives one column of text, the wrong lines or
+the wrong separator may have been used. Each page is then searched for runs of similar rows, and the
+best run is read. An error on a line within those runs is a fault of the data, so it is reported.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import pandas as pd
 
 from bayeswave.core.errors import InputError, held_warnings
 from bayeswave.io.layout import NoTableError
-from bayeswave.io.pages import Document, Page, Place
-from bayeswave.io.runs import SEARCHED_ROWS, Run, header_line, runs_of_like_rows
-from bayeswave.io.tables import Table
+from bayeswave.io.locating.runs import SEARCHED_ROWS, RowRun, find_runs, header_line_above
+from bayeswave.io.pages import Document, LineOptions, Page
+from bayeswave.io.tables import CellTable
 from bayeswave.time.parsing.dates import is_date
 
-# Pages come in order of preference. The first is taken that has this share of the most like rows.
-_ENOUGH = 0.5
-# In a file of so few lines, the lack of like rows explains nothing.
-_FEW_LINES = 5
+# Pages come in order of preference. The first is taken whose runs have more than this share of the
+# rows in the best page's runs.
+_MIN_SHARE_OF_BEST = 0.5
+# In a file of at most this many lines, a lack of similar rows does not explain an error.
+_SHORT_FILE_LINES = 5
+
+# A function that turns a table of cells into the result of `read_series`.
+_Convert = Callable[[CellTable], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False)
-class Attempt:
-    """What came of one reading: a table and its warnings, or else an error."""
+class ReadAttempt:
+    """The outcome of one reading: a table or an error, and the warnings that were held back."""
 
     table: pd.DataFrame | None
     warnings: list[str]
     error: InputError | None = None
 
     @classmethod
-    def of(cls, read: Callable[[], pd.DataFrame]) -> "Attempt":
-        """Read, and hold back the warnings until the reading is chosen."""
-        with held_warnings() as said:
+    def run(cls, read: Callable[[], pd.DataFrame]) -> "ReadAttempt":
+        """Call `read`, and capture its warnings and any `InputError`."""
+        with held_warnings() as warnings:
             try:
-                return cls(read(), said)
+                return cls(read(), warnings)
             except InputError as error:
-                return cls(None, said, error)
+                return cls(None, warnings, error)
 
     @property
-    def is_unsplit(self) -> bool:
-        """Whether it gave one column of text, as a wrong separator does."""
+    def is_one_text_column(self) -> bool:
+        """Whether the table is one column of text without a time, as a wrong separator gives."""
         table = self.table
         if table is None or table.shape[1] > 1 or not isinstance(table.index, pd.RangeIndex):
             return False
-        cell = table.iloc[len(table) // 2, 0]
-        return isinstance(cell, str) and not is_date(cell)
+        middle_cell = table.iloc[len(table) // 2, 0]
+        return isinstance(middle_cell, str) and not is_date(middle_cell)
 
     @property
-    def blamed_line(self) -> int | None:
-        """The line with which its error begins."""
-        named = re.match(r"(?:In the sheet .*?: )?Line (\d+)", str(self.error))
-        return int(named[1]) if named else None
+    def error_line(self) -> int | None:
+        """The line number with which the error's message begins, if it begins with one."""
+        match = re.match(r"(?:In the sheet .*?: )?Line (\d+)", str(self.error))
+        return int(match[1]) if match else None
 
 
 @dataclass(frozen=True, eq=False)
-class _Candidate:
-    """A page's `runs`, and the line of names above the first."""
+class _PageRuns:
+    """A page, its runs of similar rows, and any line of names above the first run."""
 
     page: Page
-    runs: list[Run]
-    header: int | None
+    runs: list[RowRun]
+    header_line: int | None
 
     @property
-    def rows(self) -> int:
-        return sum(run.rows for run in self.runs)
+    def row_count(self) -> int:
+        return sum(run.row_count for run in self.runs)
 
-    def holds(self, line: int) -> bool:
-        """Whether a line is among the like rows, or beyond those that were searched."""
-        return line > SEARCHED_ROWS or any(run.first <= line <= run.last for run in self.runs)
+    def is_fault_of_data(self, attempt: ReadAttempt) -> bool:
+        """Whether an attempt failed on a line of data: one in a run, or past the rows searched."""
+        line = attempt.error_line
+        if line is None:
+            return False
+        is_in_run = any(run.first_line <= line <= run.last_line for run in self.runs)
+        return is_in_run or line > SEARCHED_ROWS
 
-    def place(self, given: Place) -> Place:
-        if self.header is not None and given.header is None:
-            return replace(given, header=self.header)
-        return replace(given, header=0, skip=self.runs[0].first - 1)
+    def line_options(self, given: LineOptions) -> LineOptions:
+        """Extend the user's options so that the reading starts at the first run, or its header."""
+        if self.header_line is not None and given.header is None:
+            return replace(given, header=self.header_line)
+        return replace(given, header=0, skip=self.runs[0].first_line - 1)
+
+    def read(self, options: LineOptions, convert: _Convert) -> ReadAttempt:
+        return ReadAttempt.run(lambda: convert(self.page.table(options)))
 
 
-def best_reading(
-    document: Document, given: Place, read: Callable[[Table], pd.DataFrame]
-) -> Attempt:
-    """The reading that makes sense. `read` makes the user's table of one of cells."""
+def best_reading(document: Document, given: LineOptions, convert: _Convert) -> ReadAttempt:
+    """Read the document, and try again from its runs of similar rows if the outcome looks wrong.
 
-    def attempt(table_at: Callable[[Place], Table], place: Place) -> Attempt:
-        return Attempt.of(lambda: read(table_at(place)))
-
-    first = attempt(document.table, given)
-    line = first.blamed_line
-    is_doubted = first.is_unsplit or line is not None or isinstance(first.error, NoTableError)
-    if not is_doubted or given.header or given.skip:
+    There is no second try if the user's options, `given`, say where the table begins.
+    """
+    first = ReadAttempt.run(lambda: convert(document.likeliest_table(given)))
+    looks_misplaced = (
+        first.is_one_text_column
+        or first.error_line is not None
+        or isinstance(first.error, NoTableError)
+    )
+    if not looks_misplaced or given.header or given.skip:
         return first
+
     pages = list(document.pages())
-    if (candidate := _best_candidate(pages, given)) is None:
-        return _without_like_rows(first, pages)
-    if line is not None and candidate.holds(line):
+    best = _best_page(pages, given)
+    if best is None:
+        return _note_lack_of_runs(first, pages)
+    if best.is_fault_of_data(first):
         return first
-    place, start = candidate.place(given), candidate.runs[0].first
-    found = attempt(candidate.page.table, place)
-    if found.error is None:
-        if given.header is None and candidate.header is None and start > 1:
-            found.warnings.append(
+
+    options = best.line_options(given)
+    second = best.read(options, convert)
+    if second.error is None:
+        start = best.runs[0].first_line
+        if given.header is None and best.header_line is None and start > 1:
+            second.warnings.append(
                 f"The table is read from line {start}, without a header, since no line above is "
-                f"like its rows or names its columns. To confirm that, set {place}."
+                f"like its rows or names its columns. To confirm that, set {options}."
             )
-        return found
+        return second
     if first.error is None:
         return first
-    if found.blamed_line is not None and candidate.holds(found.blamed_line):
-        return found
-    return replace(
-        first, error=_no_reading(first.error, candidate, partial(attempt, candidate.page.table))
-    )
+    if best.is_fault_of_data(second):
+        return second
+    return replace(first, error=_no_single_table(first.error, best, convert))
 
 
-def _best_candidate(pages: Sequence[Page], given: Place) -> _Candidate | None:
-    found = []
+def _best_page(pages: Sequence[Page], given: LineOptions) -> _PageRuns | None:
+    """Choose the first page that has many rows in runs, or None if no page has a run."""
+    candidates = []
     for page in pages:
         grid, lines = page.cells()
-        count = min(SEARCHED_ROWS, sum(line <= (given.last or line) for line in lines))
-        if runs := runs_of_like_rows(grid[:count], lines):
-            found.append(_Candidate(page, runs, header_line(grid, lines, runs[0])))
-    most = max((candidate.rows for candidate in found), default=0)
-    return next((candidate for candidate in found if candidate.rows > _ENOUGH * most), None)
+        searched = min(SEARCHED_ROWS, sum(map(given.reaches, lines)))
+        runs = find_runs(grid[:searched], lines)
+        if runs:
+            candidates.append(_PageRuns(page, runs, header_line_above(grid, lines, runs[0])))
+    if not candidates:
+        return None
+    threshold = _MIN_SHARE_OF_BEST * max(candidate.row_count for candidate in candidates)
+    return next(candidate for candidate in candidates if candidate.row_count > threshold)
 
 
-def _without_like_rows(failed: Attempt, pages: Sequence[Page]) -> Attempt:
-    """The attempt, whose error now says that there is no table to find."""
-    if failed.error is None or not any(len(page.cells()[0]) > _FEW_LINES for page in pages):
-        return failed
+def _note_lack_of_runs(attempt: ReadAttempt, pages: Sequence[Page]) -> ReadAttempt:
+    """Add to an attempt's error that no page has similar rows, unless the file is very short."""
+    if attempt.error is None:
+        return attempt
+    grids = (page.cells() for page in pages)
+    if all(len(grid) <= _SHORT_FILE_LINES for grid, _ in grids):
+        return attempt
     tried = ", ".join(page.name for page in pages)
     message = f"No three rows of numbers in the file are alike, with {tried}. The best try: "
-    return replace(failed, error=InputError(f"{message}{failed.error}"))
+    return replace(attempt, error=InputError(f"{message}{attempt.error}"))
 
 
-def _no_reading(
-    error: InputError, candidate: _Candidate, attempt: Callable[[Place], Attempt]
-) -> InputError:
-    """Say what was tried; and name the options that read the first run, if they do."""
-    runs = candidate.runs
-    spans = " and ".join(f"{run.first} to {run.last}" for run in runs[:3])
+def _no_single_table(first_error: InputError, best: _PageRuns, convert: _Convert) -> InputError:
+    """Make an error that says what was tried and, if possible, how to read the first run."""
+    spans = " and ".join(f"{run.first_line} to {run.last_line}" for run in best.runs[:3])
     message = (
-        f"No reading gives one table. With {candidate.page.name}, the rows at lines {spans} are "
-        f"alike, but other lines are not. Read as a whole: {error}"
+        f"No reading gives one table. With {best.page.name}, the rows at lines {spans} are "
+        f"alike, but other lines are not. Read as a whole: {first_error}"
     )
-    place = replace(candidate.place(Place()), last=runs[0].last)
-    if attempt(place).error is None:
-        message += f" To read lines {runs[0].first} to {runs[0].last} alone, set {place}."
+    run = best.runs[0]
+    options = best.line_options(LineOptions(last=run.last_line))
+    if best.read(options, convert).error is None:
+        message += f" To read lines {run.first_line} to {run.last_line} alone, set {options}."
     return InputError(message)

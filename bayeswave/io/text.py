@@ -1,248 +1,166 @@
-"""A text file as a table of cells."""
+"""Reading a table from text whose cells lie between separators, such as CSV.
 
-import codecs
+The separator and the layout are inferred from a sample of the first rows. The rest of a long file
+is parsed by pandas if it is regular, and is otherwise split cell by cell, which is slower.
+"""
+
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
 import pandas as pd
 
-from bayeswave.core.errors import InputError, warn
-from bayeswave.io.aligned import realigned
-from bayeswave.io.cells import is_missing, is_number
-from bayeswave.io.layout import Grid
-from bayeswave.io.pages import Document, Page, Place
-from bayeswave.io.runs import SEARCHED_ROWS
-from bayeswave.io.tables import SAMPLE_ROWS, Table, from_grid
-from bayeswave.time.parsing.dates import is_date
-
-# The longest preamble, in lines, that is searched for the data below it.
-_LONGEST_PREAMBLE = 20_000
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_CODE_PAGES = "cp1251 cp1252 cp1250 cp1253 cp932 gb18030 cp949 big5 cp1256 cp850"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+from bayeswave.core.errors import InputError
+from bayeswave.io.aligned import quote_aligned_header
+from bayeswave.io.cells import is_missing
+from bayeswave.io.grid import SAMPLE_ROWS, Grid
+from bayeswave.io.locating.preamble import long_preamble_length
+from bayeswave.io.locating.runs import SEARCHED_ROWS
+from bayeswave.io.pages import Document, LineOptions, Page
+from bayeswave.io.separators import (
+    SEPARATORS,
+    detect_separator,
+    only_cuts_numbers,
+    spaces_to_tabs,
+    split_cells,
+    split_sample,
 )
+from bayeswave.io.tables import CellTable, table_from_grid
 
-
-def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and the encoding it was in."""
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:2000].count(0) > len(data[:2000]) / 4:
-        encoding = "utf-16-le" if data[1:2000:2].count(0) > data[:2000:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"encoding={encoding!r} is unknown. Give a name such as 'cp1252'."
-        ) from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise InputError(
-                f"The file is not valid {encoding} at byte {error.start}. Set encoding=."
-            ) from None
-        lossy = data.decode("utf-8", "replace")
-        mostly_utf8 = len(re.findall(r"[^\x00-\x7f\ufffd]", lossy)) >= lossy.count("\ufffd")
-        encoding = "utf-8" if mostly_utf8 else _code_page(data)
-        if encoding != "cp1252":
-            line = data.count(b"\n", 0, error.start) + 1
-            warn(
-                f"Line {line} is not valid UTF-8. The file is read as {encoding}; "
-                "set encoding= if that is wrong."
-            )
-        text = data.decode(encoding, "replace")
-    text = text.rstrip("\0\x1a").lstrip("\ufeff")
-    if "\0" in text:
-        raise InputError(
-            "The file is not text, a workbook, Parquet or netCDF. Save it as CSV or xlsx."
-        )
-    return text, encoding or "utf-8"
-
-
-def _code_page(data: bytes) -> str:
-    """A few accents among Latin letters tell a detector little, and mostly mean Windows-1252."""
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[:1_000_000])[:500])
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
-        return "cp1252"
-    best = from_bytes(words, cp_isolation=_CODE_PAGES.split()).best()
-    return "cp1252" if best is None else best.encoding
-
-
-def _first_lines(text: str, count: int) -> str:
-    """So many lines of the text, without a copy of the rest."""
-    end = 0
-    for _ in range(count):
-        if not (end := text.find("\n", end) + 1):
-            return text
-    return text[:end]
-
-
-def _rows(text: str, separator: str, limit: int | None, skipped: int = 0) -> tuple[Grid, list[int]]:
-    """The cells and the line of each row, after so many empty lines."""
-    reader = csv.reader(io.StringIO(text[skipped:]), delimiter=separator, skipinitialspace=True)
-    grid, lines, line = [], [], skipped + 1
-    for row in reader:
-        grid.append([cell.strip() for cell in row])
-        lines.append(line)
-        line = skipped + reader.line_num + 1
-        if len(grid) == limit:
-            break
-    return grid, lines
-
-
-def _spaced(text: str) -> str:
-    """Columns set apart by spaces, as tabs. A time stays with its date."""
-    text = re.sub(r"(?m)^[ \t]+|[ \t]+$|(?<=^#)[ \t]+", "", text)
-    joined = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
-    head = text.split("\n", 50)[:50]
-    apart = any(re.match(r"(?i)#?\s*(date|datum)\s+(time|zeit|hour)\s", line) for line in head)
-    return re.sub(r'("[^"\n]*")|[ \t]+', lambda m: m[1] or "\t", text if apart else joined)
-
-
-def _separator(head: str) -> str:
-    """The separator under which most rows have the same fields, and those are numbers or dates."""
-    best, score = "\t", 0.0
-    for separator in _SEPARATORS:
-        text = _spaced(head) if separator == " " else head
-        grid = _rows(text, separator.replace(" ", "\t"), SAMPLE_ROWS)[0]
-        if separator in ", " and _one_column(grid, head):
-            continue
-        rows = [row for row in grid if any(row) and not row[0].startswith("#")]
-        readable = sum(len(r) > 1 and any(is_number(c) or is_date(c) for c in r) for r in rows)
-        if readable > max(1.5 * score, len(rows) / 5):
-            best, score = separator, readable
-    return best
-
-
-def _one_column(grid: Grid, head: str) -> bool:
-    """Whether the split only cut numbers such as "1,5" in two, under a header of one field."""
-    if any(len(row) > 2 or (len(row) == 2 and not is_number(row[0])) for row in grid):
-        return False
-    numbers = sum(map(is_number, head.split("\n")[:SAMPLE_ROWS]))
-    return len(next(filter(any, grid), [])) == 1 and numbers > sum(map(any, grid)) / 2
-
-
-def _first_line_of_data(lines: list[str]) -> int:
-    """Where a run of lines that look like the last ones begins, if a long preamble precedes it."""
-    tail = [_shape(line) for line in lines[-SAMPLE_ROWS // 2 :] if _is_mostly_figures(line)]
-    if len(lines) <= SAMPLE_ROWS // 2 or not tail:
-        return 0
-    typical = Counter(tail).most_common(1)[0][0]
-    first = next(
-        (i for i in range(len(lines)) if all(_shape(one) == typical for one in lines[i : i + 3])), 0
-    )
-    # Lines above that may be data too, in another shape, must not be lost.
-    above = [_shape(line) for line in lines[:first] if _is_mostly_figures(line)]
-    alike = sum(
-        shape[0][0] == "0" or (shape[1] == typical[1] and typical[0][0] != "0") for shape in above
-    )
-    return first if first > SAMPLE_ROWS // 8 and alike < first / 2 else 0
-
-
-def _is_mostly_figures(line: str) -> bool:
-    """Whether it could be a row of data, as "Height: 80" in a preamble is not."""
-    if re.match(r"[^\d,;\t]*[:=]", line):
-        return False
-    words = re.findall(r"[\w.]+", line)
-    return 2 * sum(word[0].isdigit() for word in words) >= max(len(words), 1)
-
-
-def _shape(line: str) -> tuple[str, tuple[int, ...]]:
-    """How a line starts, with each run of digits or of letters as one; and its separators."""
-    start = re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", line[:40].lstrip('" -')))
-    return start[:4], tuple(line.count(mark) for mark in "\t;,|")
+# The end of a preamble is sought within this many lines.
+_PREAMBLE_SEARCH_LINES = 20_000
+# That search is also limited to this many characters, in case the lines are very long.
+_PREAMBLE_SEARCH_CHARACTERS = 4_000_000
+# This many lines at the end of a long preamble are kept, because the header may be among them.
+_KEPT_PREAMBLE_LINES = 8
+# The separator is detected from at most this many characters.
+_SAMPLE_CHARACTERS = 2_000_000
+# The sample of rows is taken from this many lines, since a quoted cell may span several.
+_SAMPLE_LINES = 4 * SAMPLE_ROWS
 
 
 def text_document(text: str, encoding: str, decimal: str | None) -> Document:
-    """Its pages are the text split by each separator."""
+    """Make a document with one page for each separator at which the text could be split."""
+    read_table = partial(_read_table, text, encoding, decimal)
 
     def pages() -> Iterator[Page]:
         head = _first_lines(text, SEARCHED_ROWS)
-        for separator, name in _SEPARATORS.items():
-            split = (_spaced(head), "\t") if separator == " " else (head, separator)
-            with suppress(csv.Error):
-                cells = cache(partial(_rows, *split, None))
-                grid = cells()[0]
-                # A decimal comma, or the space in a date, separates no columns.
-                if separator in head and not (separator in ", " and _one_column(grid, head)):
-                    read = partial(read_text, text, encoding, decimal, separator=separator)
-                    yield Page(f"{name} as separators", cells, read)
+        for separator, name in SEPARATORS.items():
+            cells = cache(partial(split_sample, head, separator))
+            try:
+                grid, _ = cells()
+            except csv.Error:
+                continue
+            if separator in head and not only_cuts_numbers(separator, grid, head):
+                yield Page(f"{name} as separators", cells, partial(read_table, separator=separator))
 
-    return Document(partial(read_text, text, encoding, decimal), pages)
+    return Document(read_table, pages)
 
 
-def read_text(
-    text: str, encoding: str, decimal: str | None, place: Place, separator: str | None = None
-) -> Table:
-    """Study the first rows of the table, then let pandas read the rest."""
-    header = place.header
-    if place.last is not None:
-        text = _first_lines(text, place.last)
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = text[declared.end() - 1 :] if declared else text
-    head = text[:4_000_000].split("\n", _LONGEST_PREAMBLE)[:_LONGEST_PREAMBLE]
-    # A long preamble is emptied down to the lines that could be the header, which keeps the count.
-    skipped = header - 1 if header else place.skip or max(_first_line_of_data(head) - 8, 0)
+def _read_table(
+    text: str,
+    encoding: str,
+    decimal: str | None,
+    options: LineOptions,
+    separator: str | None = None,
+) -> CellTable:
+    """Find the table in the text. The separator is detected unless it is given or declared."""
+    if options.last is not None:
+        text = _first_lines(text, options.last)
+    # Excel's first line "sep=;" declares the separator. Lines that are dropped leave their newline
+    # behind, so that messages give the file's own line numbers.
+    declaration = re.match(r'"?sep=(.)"?\n', text)
+    if declaration:
+        separator = declaration[1]
+        text = "\n" + text[declaration.end() :]
+    skipped = _lines_to_skip(text, options)
     if skipped:
         text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
+
     try:
-        sample = "\n".join(text[skipped : skipped + 2_000_000].split("\n")[:SAMPLE_ROWS])
-        separator = declared[1] if declared else separator or _separator(sample)
-        notes = {
-            "encoding": encoding,
-            "separator": {"\t": "tab", " ": "spaces"}.get(separator, separator),
-        }
+        if separator is None:
+            sample_lines = text[skipped : skipped + _SAMPLE_CHARACTERS].split("\n")[:SAMPLE_ROWS]
+            separator = detect_separator("\n".join(sample_lines))
+        separator_note = {"\t": "tab", " ": "spaces"}.get(separator, separator)
+        notes = {"encoding": encoding, "separator": separator_note}
         if separator == " ":
-            text, separator = _spaced(realigned(text)), "\t"
-        grid, lines = _rows(
-            _first_lines(text, skipped + 4 * SAMPLE_ROWS), separator, SAMPLE_ROWS, skipped
-        )
-        usual = "," if decimal == "," else None if separator == ";" else "."
-        # Quoted "1,234" in a file of commas is the usual way to write thousands; elsewhere, ask.
-        if separator != "," and any(
-            re.fullmatch(r"-?\d+,\d{3}", cell) for row in grid for cell in row
-        ):
-            usual = None
-        quick = None
+            text = spaces_to_tabs(quote_aligned_header(text))
+            separator = "\t"
+
+        head = _first_lines(text, skipped + _SAMPLE_LINES)
+        grid, lines = split_cells(head, separator, SAMPLE_ROWS, skipped)
+        default_decimal = _default_decimal_mark(grid, separator, decimal)
         if len(grid) == SAMPLE_ROWS:
-            first = from_grid(grid, lines, usual, notes, header)
-            quick = _read_long(text, separator, first, decimal) if first.as_it_stands else None
-        return quick or from_grid(*_rows(text, separator, None, skipped), usual, notes, header)
+            sample = table_from_grid(grid, lines, default_decimal, notes, options.header)
+            table = _extend_with_pandas(sample, text, separator, decimal)
+            if table is not None:
+                return table
+        grid, lines = split_cells(text, separator, blank_lines=skipped)
+        return table_from_grid(grid, lines, default_decimal, notes, options.header)
     except csv.Error as error:
         raise InputError(
             f"The file cannot be split into cells ({error}). Look for an unclosed quote."
         ) from None
 
 
-def _read_long(text: str, separator: str, sample: Table, decimal: str | None) -> Table | None:
-    """The quick way, which gives None for rows that are ragged, span lines or hold words."""
-    first, width = int(sample.cells.index[0]), sample.cells.shape[1]
-    plain = (decimal or sample.decimal) == "."
-    texts = {
-        j: object
-        for j in range(width)
-        if not plain
-        or j == sample.layout.dates
-        or not sample.cells[j].fillna("").str.fullmatch(r"[-+\d.eE]*|NaN|NA").all()
-    }
-    body = text.encode()[len(_first_lines(text, first - 1).encode()) :]
+def _first_lines(text: str, count: int) -> str:
+    """Return the first `count` lines, without copying the rest as `str.split` would."""
+    end = 0
+    for _ in range(count):
+        newline = text.find("\n", end)
+        if newline == -1:
+            return text
+        end = newline + 1
+    return text[:end]
+
+
+def _lines_to_skip(text: str, options: LineOptions) -> int:
+    """Count the lines to ignore at the top: those the user says, or most of a long preamble."""
+    if options.header:
+        return options.header - 1
+    if options.skip:
+        return options.skip
+    head = text[:_PREAMBLE_SEARCH_CHARACTERS]
+    lines = head.split("\n", _PREAMBLE_SEARCH_LINES)[:_PREAMBLE_SEARCH_LINES]
+    return max(long_preamble_length(lines) - _KEPT_PREAMBLE_LINES, 0)
+
+
+def _default_decimal_mark(grid: Grid, separator: str, decimal: str | None) -> str | None:
+    """Return the decimal mark to assume if the numbers imply none, or None if that is unsafe."""
+    # In a file of commas, a quoted "1,234" is the usual way to write thousands. In any other file
+    # it is ambiguous.
+    if separator != ",":
+        cells = (cell for row in grid for cell in row)
+        if any(re.fullmatch(r"-?\d+,\d{3}", cell) for cell in cells):
+            return None
+    if decimal == ",":
+        return ","
+    # Semicolons are usual where the decimal mark is a comma, so a point cannot be assumed.
+    return None if separator == ";" else "."
+
+
+def _extend_with_pandas(
+    sample: CellTable, text: str, separator: str, decimal: str | None
+) -> CellTable | None:
+    """Extend the table of the first rows to the whole text, with the fast parser of pandas.
+
+    The result is None if that cannot be trusted: when rows are longer than the sample's or span
+    several lines, or when the text may hold a second table.
+    """
+    if not sample.runs_to_end:
+        return None
+    first_line = int(sample.cells.index[0])
+    body = text.encode()[len(_first_lines(text, first_line - 1).encode()) :]
     try:
         cells = pd.read_csv(
             io.BytesIO(body),
             sep=separator,
             header=None,
-            names=range(width),
-            dtype=texts,
+            names=range(sample.cells.shape[1]),
+            dtype=dict.fromkeys(_columns_kept_as_text(sample, decimal), object),
             keep_default_na=False,
             na_values=["", "NaN", "NA"],
             skip_blank_lines=False,
@@ -251,17 +169,51 @@ def _read_long(text: str, separator: str, sample: Table, decimal: str | None) ->
         )
     except pd.errors.ParserError:
         return None
-    if len(cells) != body.count(b"\n") + (not body.endswith(b"\n")):
+    line_count = body.count(b"\n")
+    if not body.endswith(b"\n"):
+        line_count += 1
+    if len(cells) != line_count:
         return None
-    # A word among the numbers may head a second table, which only the slow way tells apart.
-    for j in [j for j in sample.layout.numeric if cells[j].dtype.kind not in "fiu"][:1]:
-        distinct = pd.Series(cells[j].dropna().unique(), dtype=object)
-        words = distinct[~distinct.str.match(r"\s*[-+(]?[\d.,]", na=True)]
-        if not all(is_missing(word.strip()) for word in words):
-            return None
-    # So may a word at the start of a row without values, if rows of figures follow it.
-    if sample.layout.numeric and (empty := cells[sample.layout.numeric[-1]].isna()).any():
-        figures = cells[0][empty].dropna().astype(str).str.match(r"\s*-?\d")
-        if (~figures).any() and figures.loc[figures.idxmin() :].any():
-            return None
-    return replace(sample, cells=cells.set_axis(range(first, first + len(cells))))
+    numeric = sample.layout.numeric
+    if _has_words_among_numbers(cells, numeric) or _has_title_among_rows(cells, numeric):
+        return None
+    return replace(sample, cells=cells.set_axis(range(first_line, first_line + len(cells))))
+
+
+def _columns_kept_as_text(sample: CellTable, decimal: str | None) -> list[int]:
+    """List the columns that pandas must not parse: all but plain numbers with a decimal point."""
+    columns = range(sample.cells.shape[1])
+    if (decimal or sample.decimal) != ".":
+        return list(columns)
+
+    def is_plain(j: int) -> bool:
+        return sample.cells[j].fillna("").str.fullmatch(r"[-+\d.eE]*|NaN|NA").all()
+
+    return [j for j in columns if j == sample.layout.date_column or not is_plain(j)]
+
+
+def _has_words_among_numbers(cells: pd.DataFrame, numeric: list[int]) -> bool:
+    """Whether the first numeric column that stayed text has a word, as a second header would."""
+    unparsed = [j for j in numeric if cells[j].dtype.kind not in "fiu"]
+    if not unparsed:
+        return False
+    distinct = pd.Series(cells[unparsed[0]].dropna().unique(), dtype=object)
+    words = distinct[~distinct.str.match(r"\s*[-+(]?[\d.,]", na=True)]
+    return not all(is_missing(word.strip()) for word in words)
+
+
+def _has_title_among_rows(cells: pd.DataFrame, numeric: list[int]) -> bool:
+    """Whether the rows that lack the last numeric column look like a second, narrower table.
+
+    They do if one of them begins with a word, and a later one with a number.
+    """
+    if not numeric:
+        return False
+    is_short = cells[numeric[-1]].isna()
+    if not is_short.any():
+        return False
+    begins_with_number = cells[0][is_short].dropna().astype(str).str.match(r"\s*-?\d")
+    if begins_with_number.all():
+        return False
+    first_word = begins_with_number.idxmin()
+    return bool(begins_with_number.loc[first_word:].any())
