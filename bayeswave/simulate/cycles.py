@@ -1,4 +1,4 @@
-"""Series made of known components."""
+"""Series with a known trend and a known seasonal component, for testing decompositions."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,9 @@ from bayeswave.core.sampling import Seed, resolve_seed
 
 
 def two_cycles(length: int = 4096) -> tuple[pd.Series, pd.DataFrame]:
-    """Four sine waves plus a saw of 32 teeth, without noise (Arino, Morettin and Vidakovic).
+    """Add a slow sine wave to a fast triangular wave (Arino, Morettin and Vidakovic).
+
+    The sine has 4 cycles and the triangular wave has 32. Both have amplitude 1. There is no noise.
 
     Parameters
     ----------
@@ -20,7 +22,7 @@ def two_cycles(length: int = 4096) -> tuple[pd.Series, pd.DataFrame]:
     y : pandas.Series
         The series.
     truth : pandas.DataFrame
-        The sine as `trend`, and the saw as `seasonal`.
+        The sine as `trend`, and the triangular wave as `seasonal`.
 
     Examples
     --------
@@ -30,14 +32,18 @@ def two_cycles(length: int = 4096) -> tuple[pd.Series, pd.DataFrame]:
     """
     check_count("length", length)
     time = np.arange(length) / length
-    truth = pd.DataFrame(
-        {"trend": np.sin(8 * np.pi * time), "seasonal": 4 * abs(32 * time % 1 - 0.5) - 1}
-    )
+    sine = np.sin(8 * np.pi * time)
+    position_in_cycle = 32 * time % 1
+    triangular_wave = 4 * abs(position_in_cycle - 0.5) - 1
+    truth = pd.DataFrame({"trend": sine, "seasonal": triangular_wave})
     return truth.sum(axis=1).rename("y"), truth
 
 
 def trend_and_season(length: int = 480, *, seed: Seed = None) -> tuple[pd.Series, pd.DataFrame]:
-    """Monthly values: a wandering trend, a season that changes in size and shape, and unit noise.
+    """Simulate monthly values as a trend, plus a changing season, plus standard normal noise.
+
+    The trend is a rising line plus two slow sine waves. The season is an annual wave that grows and
+    drifts in phase, plus a half-yearly wave that fades. All four waves have random phases.
 
     Parameters
     ----------
@@ -51,7 +57,7 @@ def trend_and_season(length: int = 480, *, seed: Seed = None) -> tuple[pd.Series
     y : pandas.Series
         The series.
     truth : pandas.DataFrame
-        Its `trend` and `seasonal`.
+        The components `trend` and `seasonal`.
 
     Examples
     --------
@@ -60,11 +66,13 @@ def trend_and_season(length: int = 480, *, seed: Seed = None) -> tuple[pd.Series
     1
     """
     check_count("length", length)
-    rng, month = np.random.default_rng(resolve_seed(seed)), np.arange(length)
-    time, phases = month / length, rng.uniform(0, 2 * np.pi, 4)
+    rng = np.random.default_rng(resolve_seed(seed))
+    month = np.arange(length)
+    time = month / length
+    phases = rng.uniform(0, 2 * np.pi, 4)
     trend = 50 + 30 * time + 6 * np.sin(5 * time + phases[0]) + 3 * np.sin(month / 15 + phases[1])
-    seasonal = (2 + 3 * time) * np.sin(np.pi * month / 6 + phases[2] + time)
-    seasonal += 2 * (1 - time) * np.sin(np.pi * month / 3 + phases[3])
+    annual = (2 + 3 * time) * np.sin(np.pi * month / 6 + phases[2] + time)
+    half_yearly = 2 * (1 - time) * np.sin(np.pi * month / 3 + phases[3])
     index = pd.date_range("1980-01", periods=length, freq="MS")
-    truth = pd.DataFrame({"trend": trend, "seasonal": seasonal}, index)
+    truth = pd.DataFrame({"trend": trend, "seasonal": annual + half_yearly}, index)
     return (truth.sum(axis=1) + rng.normal(size=length)).rename("y"), truth
