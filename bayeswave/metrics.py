@@ -1,6 +1,6 @@
-"""Scores of classifications and forecasts. The truth always comes first.
+"""Scores of classifications and forecasts. The true values are always the first argument.
 
-Values are compared by position. Rows whose truth is missing are left out.
+Values are compared by position, not by their index. Rows whose true value is missing are left out.
 """
 
 from collections.abc import Callable
@@ -38,11 +38,15 @@ def share_correct(actual: Any, predicted: Any) -> float:
     >>> bw.metrics.share_correct(["a", "b", "b", None], ["a", "b", "a", "a"])
     0.6666666666666666
     """
-    return float(np.mean(np.equal(*_known(actual, predicted, read=_as_labels))))
+    actual, predicted = _scored_rows(actual, predicted, convert=_as_labels)
+    return float(np.mean(np.equal(actual, predicted)))
 
 
 def v_measure(actual: Any, predicted: Any, *, segments: bool = False) -> float:
     """The harmonic mean of homogeneity and completeness (Rosenberg and Hirschberg, 2007).
+
+    It equals ``2 I(A, P) / (H(A) + H(P))``, where I is the mutual information of the actual and the
+    predicted labels and H is entropy. It is 1 if they group the rows alike, whatever their names.
 
     Parameters
     ----------
@@ -64,23 +68,25 @@ def v_measure(actual: Any, predicted: Any, *, segments: bool = False) -> float:
     1.0
     """
     check_flag("segments", segments)
-    clusters = list(_known(actual, predicted, read=_as_labels))
+    actual, predicted = _scored_rows(actual, predicted, convert=_as_labels)
     if segments:
-        clusters = [np.cumsum(np.r_[False, own[1:] != own[:-1]]) for own in clusters]
-    joint = pd.crosstab(*clusters, normalize=True).to_numpy()
-    apart = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
-    return float(2 * (apart - entr(joint).sum()) / apart) if apart > 0 else 1.0
+        actual = _segment_numbers(actual)
+        predicted = _segment_numbers(predicted)
+    joint = pd.crosstab(actual, predicted, normalize=True).to_numpy()
+    marginal_entropies = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
+    mutual_information = marginal_entropies - entr(joint).sum()
+    return float(2 * mutual_information / marginal_entropies) if marginal_entropies > 0 else 1.0
 
 
 def changes(labels: Any, longer_than: int = 4) -> int:
-    """How many changes of class last for more than `longer_than` rows.
+    """The number of changes of class, counting only runs of more than `longer_than` rows.
 
     Parameters
     ----------
     labels
         A label for each row.
     longer_than
-        Runs of up to this many rows are passed over.
+        Runs of one label with up to this many rows are removed before the changes are counted.
 
     Returns
     -------
@@ -92,23 +98,27 @@ def changes(labels: Any, longer_than: int = 4) -> int:
     1
     """
     check_count("longer_than", longer_than, 0)
-    (values,) = _known(labels, read=_as_labels)
-    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
-    lasting = values[starts[np.diff(starts, append=len(values)) > longer_than]]
-    return int(np.sum(lasting[1:] != lasting[:-1]))
+    (labels,) = _scored_rows(labels, convert=_as_labels)
+    run_starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+    run_lengths = np.diff(run_starts, append=len(labels))
+    long_run_labels = labels[run_starts[run_lengths > longer_than]]
+    return int(np.sum(long_run_labels[1:] != long_run_labels[:-1]))
 
 
 def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
-    """The mean gap between confidence and accuracy, over equal bins of confidence.
+    """The expected calibration error: the mean gap between confidence and accuracy.
+
+    The rows are put into bins of confidence of equal width. Each bin's absolute difference between
+    its accuracy and its mean confidence is weighted by its share of the rows.
 
     Parameters
     ----------
     correct
         Whether each label was right.
     confidence
-        The probability that was given to it.
+        The probability that was given to each label.
     bins
-        How many bins.
+        The number of bins between 0 and 1.
 
     Returns
     -------
@@ -120,11 +130,10 @@ def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
     0.0
     """
     check_count("bins", bins)
-    right, sure = _known(correct, confidence)
-    return float(
-        np.abs(np.bincount(np.minimum(sure * bins, bins - 1).astype(int), right - sure)).sum()
-        / len(sure)
-    )
+    correct, confidence = _scored_rows(correct, confidence)
+    bin_of_row = np.minimum(confidence * bins, bins - 1).astype(int)
+    summed_gaps = np.bincount(bin_of_row, weights=correct - confidence)
+    return float(np.abs(summed_gaps).sum() / len(confidence))
 
 
 def mae(actual: Any, predicted: Any) -> float:
@@ -139,7 +148,8 @@ def mae(actual: Any, predicted: Any) -> float:
     -------
     float
     """
-    return float(np.mean(np.abs(np.subtract(*_known(actual, predicted)))))
+    actual, predicted = _scored_rows(actual, predicted)
+    return float(np.mean(np.abs(actual - predicted)))
 
 
 def rmse(actual: Any, predicted: Any) -> float:
@@ -154,11 +164,15 @@ def rmse(actual: Any, predicted: Any) -> float:
     -------
     float
     """
-    return float(np.sqrt(np.mean(np.subtract(*_known(actual, predicted)) ** 2)))
+    actual, predicted = _scored_rows(actual, predicted)
+    return float(np.sqrt(np.mean((actual - predicted) ** 2)))
 
 
 def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
-    """The mean absolute error, over that of the seasonal naive forecast within `training`.
+    """The mean absolute scaled error.
+
+    The mean absolute error is divided by that of the seasonal naive forecast within `training`,
+    which is the mean of ``|training[t] - training[t - period]|``.
 
     Parameters
     ----------
@@ -179,13 +193,13 @@ def mase(actual: Any, predicted: Any, training: Any, period: int = 1) -> float:
     1.5
     """
     check_count("period", period)
-    past = as_floats(training)
-    steps = np.abs(past[period:] - past[:-period])
-    if not np.nansum(steps) > 0:
+    training = as_floats(training)
+    naive_errors = np.abs(training[period:] - training[:-period])
+    if not np.nansum(naive_errors) > 0:
         raise InputError(
             f"training never changes over {period} steps, so MASE has no scale. Use mae."
         )
-    return mae(actual, predicted) / float(np.nanmean(steps))
+    return mae(actual, predicted) / float(np.nanmean(naive_errors))
 
 
 def rmape(actual: Any, predicted: Any) -> float:
@@ -200,12 +214,15 @@ def rmape(actual: Any, predicted: Any) -> float:
     -------
     float
     """
-    truth, guess = _nonzero(actual, predicted)
-    return float(100 * np.mean(np.abs((truth - guess) / truth)))
+    actual, predicted = _scored_rows(actual, predicted)
+    _check_no_zeros(actual)
+    return float(100 * np.mean(np.abs((actual - predicted) / actual)))
 
 
 def rmspe(actual: Any, predicted: Any) -> float:
-    """The mean of error squared over the actual value, as Anjoy et al. (2017) computed it.
+    """The mean of ``(actual - predicted)**2 / |actual|``, as Anjoy et al. (2017) computed it.
+
+    Despite the name, no root is taken and the result is not a percentage.
 
     Parameters
     ----------
@@ -216,19 +233,23 @@ def rmspe(actual: Any, predicted: Any) -> float:
     -------
     float
     """
-    truth, guess = _nonzero(actual, predicted)
-    return float(np.mean((truth - guess) ** 2 / np.abs(truth)))
+    actual, predicted = _scored_rows(actual, predicted)
+    _check_no_zeros(actual)
+    return float(np.mean((actual - predicted) ** 2 / np.abs(actual)))
 
 
 def crps(actual: Any, draws: Any) -> float:
     """The mean continuous ranked probability score.
+
+    The score of a true value y is ``E|X - y| - E|X - X'| / 2``, where X and X' are independent and
+    have the empirical distribution of its draws. Lower is better.
 
     Parameters
     ----------
     actual
         The true values.
     draws
-        Draws of them, along one or more leading axes.
+        Predictive draws, with one or more axes of draws followed by the axes of `actual`.
 
     Returns
     -------
@@ -239,17 +260,23 @@ def crps(actual: Any, draws: Any) -> float:
     >>> bw.metrics.crps([0.0], [[-1.0], [1.0]])
     0.5
     """
-    truth, values = as_floats(actual), as_floats(draws)
-    if values.shape[values.ndim - truth.ndim :] != truth.shape or values.ndim == truth.ndim:
-        raise InputError(f"draws has the shape {values.shape}; it must be (draws, *{truth.shape}).")
-    ordered = np.sort(values.reshape(-1, *truth.shape), axis=0)
-    ranks = (2 * np.arange(len(ordered)) + 1 - len(ordered)) / len(ordered) ** 2
-    scores = np.abs(ordered - truth).mean(axis=0) - np.tensordot(ranks, ordered, 1)
-    return float(_known(truth, scores)[1].mean())
+    actual = as_floats(actual)
+    draws = as_floats(draws)
+    draw_axes = draws.ndim - actual.ndim
+    if draw_axes == 0 or draws.shape[draw_axes:] != actual.shape:
+        raise InputError(f"draws has the shape {draws.shape}; it must be (draws, *{actual.shape}).")
+    ordered = np.sort(draws.reshape(-1, *actual.shape), axis=0)
+    count = len(ordered)
+    mean_error = np.abs(ordered - actual).mean(axis=0)
+    # E|X - X'| / 2 is a weighted sum of the order statistics, which avoids forming all pairs.
+    weights = (2 * np.arange(count) + 1 - count) / count**2
+    half_mean_difference = np.tensordot(weights, ordered, 1)
+    _, scores = _scored_rows(actual, mean_error - half_mean_difference)
+    return float(scores.mean())
 
 
 def coverage(actual: Any, lower: Any, upper: Any) -> float:
-    """The share of values within their interval.
+    """The share of true values that lie within their interval, ends included.
 
     Parameters
     ----------
@@ -262,12 +289,15 @@ def coverage(actual: Any, lower: Any, upper: Any) -> float:
     -------
     float
     """
-    truth, low, high = _known(actual, lower, upper)
-    return float(np.mean((low <= truth) & (truth <= high)))
+    actual, lower, upper = _scored_rows(actual, lower, upper)
+    return float(np.mean((lower <= actual) & (actual <= upper)))
 
 
 def interval_score(actual: Any, lower: Any, upper: Any, prob: float = 0.9) -> float:
-    """The mean width, plus 2 / (1 - prob) times any miss (Gneiting and Raftery, 2007).
+    """The mean interval score (Gneiting and Raftery, 2007).
+
+    An interval's score is its width, plus ``2 / (1 - prob)`` times the distance by which the true
+    value lies outside it. Lower is better.
 
     Parameters
     ----------
@@ -276,36 +306,41 @@ def interval_score(actual: Any, lower: Any, upper: Any, prob: float = 0.9) -> fl
     lower, upper
         The ends of each value's interval.
     prob
-        The probability that the intervals claim.
+        The nominal probability of the intervals.
 
     Returns
     -------
     float
     """
     check_prob(prob)
-    truth, low, high = _known(actual, lower, upper)
-    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
-    return float(np.mean(high - low + 2 / (1 - prob) * miss))
+    actual, lower, upper = _scored_rows(actual, lower, upper)
+    distance_outside = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
+    return float(np.mean(upper - lower + 2 / (1 - prob) * distance_outside))
 
 
-def _known(truth: Any, *others: Any, read: Callable[[Any], Array] = as_floats) -> list[Array]:
-    arrays = [read(values) for values in (truth, *others)]
-    if any(values.shape != arrays[0].shape for values in arrays):
-        raise InputError(
-            f"The values to compare have different shapes: {[a.shape for a in arrays]}."
-        )
-    known = pd.notna(arrays[0])
-    if not np.any(known):
+def _scored_rows(
+    actual: Any, *others: Any, convert: Callable[[Any], Array] = as_floats
+) -> list[Array]:
+    """Convert arguments of one shape to flat arrays, without the rows where `actual` is missing."""
+    arrays = [convert(values) for values in (actual, *others)]
+    shapes = [array.shape for array in arrays]
+    if len(set(shapes)) > 1:
+        raise InputError(f"The values to compare have different shapes: {shapes}.")
+    is_known = pd.notna(arrays[0])
+    if not np.any(is_known):
         raise InputError("The truth is empty or all missing, so there is nothing to score.")
-    return [values[known] for values in arrays]
+    return [array[is_known] for array in arrays]
 
 
 def _as_labels(values: Any) -> Array:
     return np.asarray(values, dtype=object)
 
 
-def _nonzero(actual: Any, predicted: Any) -> list[Array]:
-    arrays = _known(actual, predicted)
-    if not arrays[0].all():
+def _segment_numbers(labels: Array) -> Array:
+    """Number the runs of equal labels from 0, and return the number of each row's run."""
+    return np.cumsum(np.r_[False, labels[1:] != labels[:-1]])
+
+
+def _check_no_zeros(actual: Array) -> None:
+    if not actual.all():
         raise InputError("actual holds zeros, which a relative error cannot divide by. Use mase.")
-    return arrays

@@ -6,7 +6,10 @@ import pandas as pd
 
 __all__ = ["nyc_wind"]
 
+# One knot in m/s: a nautical mile of 1,852 m in an hour.
 _KNOT = 1852 / 3600
+# A speed of this many knots or more is an error of recording.
+_IMPOSSIBLE_KNOTS = 200
 
 
 def nyc_wind() -> pd.DataFrame:
@@ -21,8 +24,8 @@ def nyc_wind() -> pd.DataFrame:
 
     Notes
     -----
-    From the `weather` table of Hadley Wickham's R package nycflights13 (CC0), which took the
-    airports' automated observations from the Iowa Environmental Mesonet.
+    The data come from the `weather` table of Hadley Wickham's R package nycflights13 (CC0), which
+    took the airports' automated observations from the Iowa Environmental Mesonet.
 
     Examples
     --------
@@ -31,9 +34,10 @@ def nyc_wind() -> pd.DataFrame:
     """
     with files(__name__).joinpath("nyc_wind.csv").open() as file:
         wind = pd.read_csv(file, dtype=float, skip_blank_lines=False)
+    # The file has one line for each hour, and no column of times.
     wind.index = pd.date_range(
         "2013-01-01 06:00", periods=len(wind), freq="h", tz="UTC", name="time"
     )
-    speeds = wind.filter(like="_speed")
-    wind[speeds.columns] = speeds.where(speeds < 200) * _KNOT
+    knots = wind.filter(like="_speed")
+    wind[knots.columns] = knots.where(knots < _IMPOSSIBLE_KNOTS) * _KNOT
     return wind
