@@ -8,7 +8,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.io.cells import decimal_marks
 from bayeswave.io.grid import SAMPLE_ROWS, Grid, numbered, padded
 from bayeswave.io.layout import TableLayout, default_name, find_layout
-from bayeswave.io.locating.sections import Section, choose_section
+from bayeswave.io.locating.sections import GridSection, choose_section
 from bayeswave.io.reshaping import transpose_if_wide
 
 
@@ -103,7 +103,7 @@ def _from_header_on(grid: Grid, lines: list[int], header: int) -> tuple[Grid, li
     return grid[start:], lines[start:]
 
 
-def _other_table_warning(grid: Grid, lines: list[int], other: Section) -> str:
+def _other_table_warning(grid: Grid, lines: list[int], other: GridSection) -> str:
     """Say where an unread table is: at its first row with more than a title in the first cell."""
     rows = range(other.start, len(grid))
     heading = next((i for i in rows if any(grid[i][1:])), rows[-1])

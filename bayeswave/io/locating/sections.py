@@ -21,7 +21,7 @@ _TimeCells = tuple[str, ...]
 
 
 @dataclass
-class Section:
+class GridSection:
     """The rows ``grid[start:stop]``, which hold one table with its titles and header.
 
     `observations` counts those that look like data. `stop` is None for the last section.
@@ -32,7 +32,7 @@ class Section:
     stop: int | None = None
 
 
-def choose_section(grid: Grid, take_first: bool) -> tuple[Section, list[Section]]:
+def choose_section(grid: Grid, take_first: bool) -> tuple[GridSection, list[GridSection]]:
     """Return the section to read, and the others that deserve a warning, the later ones first.
 
     The choice is the first table that is not much smaller than the largest, or with `take_first`
@@ -41,7 +41,7 @@ def choose_section(grid: Grid, take_first: bool) -> tuple[Section, list[Section]
     sections = _split_at_headers(grid)
     tables = [section for section in sections if section.observations >= MIN_TABLE_ROWS]
     if not tables:
-        return Section(0), []
+        return GridSection(0), []
     if take_first:
         chosen = sections[0]
     else:
@@ -52,9 +52,9 @@ def choose_section(grid: Grid, take_first: bool) -> tuple[Section, list[Section]
     return chosen, later + earlier
 
 
-def _split_at_headers(grid: Grid) -> list[Section]:
+def _split_at_headers(grid: Grid) -> list[GridSection]:
     """Divide the grid. A section ends with its last observation before a new table's header."""
-    sections = [Section(0)]
+    sections = [GridSection(0)]
     header: list[str] | None = None
     times_seen: set[_TimeCells] = set()
     end_of_data = 0
@@ -76,7 +76,7 @@ def _split_at_headers(grid: Grid) -> list[Section]:
             continue
         if _starts_new_table(row, grid[end_of_data:i], following, header, times_seen):
             section.stop = end_of_data
-            sections.append(Section(end_of_data))
+            sections.append(GridSection(end_of_data))
             header = row
             times_seen = set()
     return sections
