@@ -1,17 +1,27 @@
 """Every estimator and method, with data for it and a question to put to its fit."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import bayeswave as bw
+from bayeswave.shrinkage import weights as shrinkage_weights
 from bayeswave.terms import Events, Memory, Packets, Season, Trend
 from tests.helpers import short_chains, with_settings_it_uses
 
 QUICK = {"draws": 40, "tune": 20, "chains": 2, "engine": "direct"}
+
+
+@contextmanager
+def _cut_short():
+    """Like `short_chains`. A shrinkage's cross-validation would still run full chains."""
+    folds = replace(shrinkage_weights._FOLD_SAMPLING, draws=8, tune=8)
+    with short_chains(), mock.patch.object(shrinkage_weights, "_FOLD_SAMPLING", folds):
+        yield
 
 
 @dataclass
@@ -29,7 +39,7 @@ class Case:
 
     def fit(self, arguments, **options):
         """A fit from the QUICK chains, unless `draws` is given: those must pass their checks."""
-        with nullcontext() if "draws" in options else short_chains():
+        with nullcontext() if "draws" in options else _cut_short():
             return self.estimator.fit(**arguments, **{**QUICK, "seed": 1, **options})
 
 

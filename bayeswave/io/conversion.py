@@ -199,7 +199,7 @@ def _column_decimal_mark(
         fault = "could hold a decimal or a thousands mark. Set decimal= (--decimal)."
     else:
         faulty = implies_mark & (implied != decimal)
-        fault = f"does not use the decimal mark {decimal!r}. Correct the cell."
+        fault = f"does not use the decimal mark {str(decimal)!r}. Correct the cell."
     if faulty.any():
         raise InputError(column.describe(faulty, fault))
     return decimal

@@ -35,7 +35,7 @@ def find_header(above: Grid, used: list[int], key: int) -> int | None:
     columns, preferably with words alone. One that names the time is chosen if there is one, and
     otherwise the key cells decide.
     """
-    if above and above[0][0] == "TOA5":  # this format of Campbell's loggers has names on line 2
+    if len(above) > 1 and above[0][0] == "TOA5":  # Campbell's loggers put the names on line 2
         return 1
     value_columns = [j for j in used if j != key] or [key]
 

@@ -89,7 +89,9 @@ def _find_tables(node: Any, path: str) -> Iterator[_JsonTable]:
 
 def _from_split_form(node: dict[str, Any]) -> pd.DataFrame | None:
     """Read ``{"columns": [...], "data": [...]}``, which may also have an "index"."""
-    if not {"columns", "data"} <= set(node) or not all(map(_is_scalar, node["columns"])):
+    if not (isinstance(node.get("columns"), list) and "data" in node):
+        return None
+    if not all(map(_is_scalar, node["columns"])):
         return None
     frame = pd.DataFrame(node["data"], node.get("index"), node["columns"], dtype=object)
     return frame.reset_index(names="time") if "index" in node else frame

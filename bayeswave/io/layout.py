@@ -294,7 +294,8 @@ def _ends_with_remarks(columns: _ColumnKinds) -> bool:
 def _too_many_fields(rows: Grid, lines: list[int], columns: _ColumnKinds) -> InputError:
     """Make the error that names the first row of data with a cell in the unnamed last column."""
     last = columns.used[-1]
-    first = next(i for i, row in enumerate(rows) if row[last] and columns.is_data(row))
+    too_wide = [i for i, row in enumerate(rows) if row[last]]
+    first = next((i for i in too_wide if columns.is_data(rows[i])), too_wide[0])
     return InputError(
         f"Line {lines[first]} has more fields than the header. Quote decimal commas, or "
         "name every column. If the header is another line, give it in header= "

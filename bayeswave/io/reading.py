@@ -87,6 +87,8 @@ def read_series(
         The table, with the oldest row first. ``attrs["read"]`` says how the file was read and why,
         and ``attrs["units"]`` holds any units that the file gave.
     """
+    if dayfirst not in (None, True, False):
+        raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}.")
     line_options = _check_line_options(header, skip, last)
     number_format = _check_number_format(missing, values, censored, decimal)
     with held_warnings() as opening_warnings:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.checks import check_choice, check_count, check_number
+from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.typing import Array
 from bayeswave.simulate.locally_stationary import from_spectrum
@@ -174,6 +175,8 @@ def gaps(
     check_choice("pattern", pattern, ("random", "chunks", "bursts"))
     check_number("share", share, at_least=0, below=1)
     check_count("The number of rows", shape[0], 1 if pattern == "random" else 100)
+    if channel is not None and not 0 <= channel < shape[1]:
+        raise InputError(f"channel must be from 0 to {shape[1] - 1}, not {channel!r}.")
     rng = np.random.default_rng(resolve_seed(seed))
     hidden_rows = np.zeros(shape[0], dtype=bool)
     # Each stretch is a view, so writing to it fills `hidden_rows`.

@@ -79,3 +79,8 @@ def test_a_random_walk_is_filled_about_as_well_as_by_lines(rng, method):
     found = bw.Imputer(method=method).fit(x.mask(hidden), **RUN).imputed().estimate
     lines = x.mask(hidden).interpolate(limit_direction="both")
     assert bw.metrics.rmse(x.where(hidden), found) < 1.25 * bw.metrics.rmse(x.where(hidden), lines)
+
+
+def test_simulated_gaps_in_a_channel_that_does_not_exist_are_refused():
+    with pytest.raises(bw.InputError, match="channel must be from 0 to 2"):
+        bw.simulate.gaps((512, 3), "chunks", channel=3)

@@ -25,7 +25,7 @@ class _LineSignature(NamedTuple):
 
     @property
     def starts_with_digit(self) -> bool:
-        return self.opening[0] == "0"
+        return self.opening.startswith("0")
 
 
 def long_preamble_length(lines: list[str]) -> int:
