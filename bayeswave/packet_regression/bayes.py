@@ -1,4 +1,8 @@
-"""The `bayes` method: a pilot fit settles the model, the kernel samples it."""
+"""The `bayes` method: spike-and-slab selection of packets in a generalised linear model.
+
+A pilot fit fixes the design and the priors (`pilot.py`). The kernel (`kernel.py`) then samples the
+model (`model.py`).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -28,23 +32,37 @@ from bayeswave.packet_regression.kernel import (
     freedom_of,
     precision_of,
 )
-from bayeswave.packet_regression.pilot import settle
+from bayeswave.packet_regression.pilot import PilotResult, run_pilot
 from bayeswave.packet_regression.records import Records
-from bayeswave.packet_regression.response import GammaResponse, Response, StudentResponse
+from bayeswave.packet_regression.response_families import GammaResponse, StudentResponse
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.setup import PacketSetup
 from bayeswave.samplers.families import FAMILIES, pointwise
 
-# A hundred draws add a hundredth of the coefficients' variance to a prediction's error.
-_BRIEF: dict[str, Any] = {
-    "draws": 100, "tune": 40, "chains": 1, "thin": 1, "engine": "direct", "progress": False,
-}  # fmt: skip
+# The short run of each refit in `held_out`. The Monte Carlo error of a hundred draws adds only a
+# hundredth of the coefficients' variance to a prediction's squared error.
+_REFIT_SAMPLING: dict[str, Any] = {
+    "draws": 100,
+    "tune": 40,
+    "chains": 1,
+    "thin": 1,
+    "engine": "direct",
+    "progress": False,
+}
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianPacketFit(PacketFit, BayesianFit):
-    """A `PacketRegression` fitted by `bayes`."""
+    """A `PacketRegression` fitted by `bayes`.
+
+    Attributes
+    ----------
+    setup
+        The priors, and the other values that were fixed before sampling.
+    posterior
+        The draws of the model's free variables, over (chain, draw, ...).
+    """
 
     design: Design
     setup: PacketSetup
@@ -68,51 +86,71 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         return precision_of(self.posterior) * np.ones(self.sampling.shape)
 
     def _refitted(self, records: Records) -> PacketFit:
+        # The kernel cannot sample priors that are PyMC distributions, so those are dropped.
         estimator = replace(self.estimator, priors=numbers_in(self.estimator.priors))
-        design, response, setup = settle(estimator, records)
-        brief = replace(self.sampling, **_BRIEF)
-        posterior = sample(PacketKernel(records, design, response, setup), brief, "Validating")
-        return _fit_from(estimator, brief, records, (design, response, setup), posterior, None)
+        pilot = run_pilot(estimator, records)
+        sampling = replace(self.sampling, **_REFIT_SAMPLING)
+        posterior = sample(PacketKernel(records, *pilot), sampling, "Validating")
+        return _assemble_fit(estimator, sampling, records, pilot, posterior, edit=None)
 
     def _data_groups(self, kernel: PacketKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-        values = self._log_likelihood(np.arange(self.sampling.total).reshape(self.sampling.shape))
-        values *= self.setup.weight
-        return data_groups("y", xr.DataArray(kernel.x.y, {"row": kernel.coords["row"]}), values)
+        all_draws = np.arange(self.sampling.total).reshape(self.sampling.shape)
+        log_likelihood = self._log_likelihood(all_draws)
+        log_likelihood *= self.setup.weight  # as in the PyMC model
+        y = xr.DataArray(kernel.regressors.y, {"row": kernel.coords["row"]})
+        return data_groups("y", y, log_likelihood)
 
     def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
-        x, weight = self._kernel.x, self.setup.weight
-        check_memory(6 * draws.size * len(x.y), "The whole answer", "Give keep_draws a number")
-        y, coefficients = over_time(x.y, x.time), self._pooled[draws]
-        eta, precision = coefficients @ x.columns, self._precision.ravel()[draws][..., None]
-        packets = {key: label for key, label in self._kernel.labels.items() if label[0] == "packet"}
+        regressors = self._kernel.regressors
+        floats = 6 * draws.size * len(regressors.y)
+        check_memory(floats, "The whole answer", "Give keep_draws a number")
+        y = over_time(regressors.y, regressors.time)
+        coefficients = self._pooled_coefficients[draws]
+        precision = self._precision.ravel()[draws][..., None]
+        eta = coefficients @ regressors.columns
+
+        packet_coords = {"packet": regressors.coords["packet"], **self._kernel.packet_labels}
         posterior = {
             "mean": over_draws(self.response.moment(eta, precision), ("time",), y.coords),
             "packets": over_draws(
-                coefficients[..., x.packets], ("packet",), {"packet": x.coords["packet"], **packets}
+                coefficients[..., regressors.packets], ("packet",), packet_coords
             ),
         }
         for name, values in self.posterior.data_vars.items():
-            if values.ndim == 2:
+            is_scalar = values.ndim == 2  # only chain and draw
+            if is_scalar:
                 posterior[str(name)] = over_draws(values.to_numpy().ravel()[draws], (), {})
-        density = _for_leave_one_out(self._log_likelihood(draws), weight)
-        return WholeAnswer(posterior, y, self.response.draw(eta, precision, rng), density)
+        log_likelihood = _adjusted_for_tempering(self._log_likelihood(draws), self.setup.weight)
+        return WholeAnswer(posterior, y, self.response.draw(eta, precision, rng), log_likelihood)
 
     def _log_likelihood(self, draws: Array) -> Array:
-        """Untempered, over (chain, draw, row). With a memory, each row is given those before it."""
-        x, family, draws_at = self._kernel.innovations, FAMILIES[self.setup.family], draws.ravel()
-        check_memory(draws.size * len(x.y), "The log likelihood", "Lower draws")
-        observations, values = self.response.observations(x.y), self._pooled[draws_at] @ x.columns
+        """The untempered log likelihood of each row, over (chain, draw, row).
+
+        `draws` numbers the pooled draws to use, over (chain, draw). With a memory, each row's
+        likelihood is conditional on the rows before it.
+        """
+        innovations = self._kernel.innovations
+        check_memory(draws.size * len(innovations.y), "The log likelihood", "Lower draws")
+        family = FAMILIES[self.setup.family]
+        y, censored = self.response.observations(innovations.y)
+        chosen = draws.ravel()
+        precisions = self._precision.ravel()[chosen]
+        freedoms = (freedom_of(self.posterior) * np.ones(self.sampling.shape)).ravel()[chosen]
+
+        # To save memory, one array holds each draw's eta and then its log likelihood.
+        values = self._pooled_coefficients[chosen] @ innovations.columns
         if self.setup.memory is not None:
-            values += self.setup.priors["intercept_mean"] * (1 - x.columns[0])
-        freedoms = freedom_of(self.posterior) * np.ones(self.sampling.shape)
-        noises = zip(self._precision.ravel()[draws_at], freedoms.ravel()[draws_at], strict=True)
-        for eta, noise in zip(values, noises, strict=True):
-            eta[:] = pointwise(family, *observations, eta, *noise) - np.log(x.sd)
+            # The intercept's prior mean is not whitened in `Innovations.y`, so nor is it here.
+            values += self.setup.priors["intercept_mean"] * (1 - innovations.columns[0])
+        log_jacobian = -np.log(innovations.sd)
+        for eta, precision, freedom in zip(values, precisions, freedoms, strict=True):
+            eta[:] = pointwise(family, y, censored, eta, precision, freedom) + log_jacobian
         return values.reshape(*draws.shape, -1)
 
     def _run_checks(self) -> list[Check]:
-        eta = self._pooled.mean(axis=0) @ self._kernel.x.columns
-        precision, rng = float(np.median(self._precision)), self.sampling.rng("check")
+        eta = self._pooled_coefficients.mean(axis=0) @ self._kernel.regressors.columns
+        precision = float(np.median(self._precision))
+        rng = self.sampling.rng("check")
         return check_regression(self.records, self.response, self.setup, eta, precision, rng)
 
     def _method_facts(self) -> dict[str, Any]:
@@ -130,56 +168,68 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         return facts | self._sampling_facts()
 
 
-def _for_leave_one_out(log_likelihood: Array, weight: float) -> Array:
-    """Values over (chain, draw, row) from which ArviZ finds a tempered fit's elpd_loo and p_loo.
+def _adjusted_for_tempering(log_likelihood: Array, weight: float) -> Array:
+    """Adjust a log likelihood so that ArviZ finds the elpd_loo and p_loo of a tempered posterior.
 
-    A row entered the posterior to the power `weight`. So leaving it out takes the importance
-    ratios p^-weight, and costs `weight` times the variance of its log likelihood. ArviZ knows of no
-    weight, and finds the cost to be the variance itself. The log likelihood is therefore scaled by
-    the root of the weight, and then moved so that each row's elpd is exact.
+    A row with likelihood p entered the posterior as p^weight. So its leave-one-out predictive
+    density is E[p^(1 - weight)] / E[p^-weight], and it adds about weight * var(log p) to p_loo.
+    ArviZ assumes a weight of one: it computes 1 / E[1 / p], and a p_loo of about var(log p).
+
+    The log likelihood is therefore multiplied by the root of the weight, which corrects p_loo. A
+    constant is then added to each row, which makes its elpd exact. The array is over (chain, draw,
+    row).
     """
 
-    def log_mean(logs: Array) -> Array:
+    def log_expectation(logs: Array) -> Array:
+        """The log of the posterior mean of exp(logs), at each row."""
         return logsumexp(logs, axis=(0, 1)) - np.log(logs[..., 0].size)
 
-    left_out = log_mean((1 - weight) * log_likelihood) - log_mean(-weight * log_likelihood)
+    log_numerator = log_expectation((1 - weight) * log_likelihood)
+    elpd = log_numerator - log_expectation(-weight * log_likelihood)
     scaled = np.sqrt(weight) * log_likelihood
-    return scaled + left_out + log_mean(-scaled)
+    return scaled + elpd + log_expectation(-scaled)
 
 
 def build_model(estimator: PacketSettings, records: Records) -> Any:
-    """The unsampled ``pm.Model``."""
-    kernel_of = partial(PacketKernel, records, *settle(estimator, records))
+    """Run the pilot fit, and return the unsampled ``pm.Model``."""
+    kernel_of = partial(PacketKernel, records, *run_pilot(estimator, records))
     return Job(estimator, records, kernel_of).model()
 
 
 def fit_bayes(
     estimator: PacketSettings, records: Records, sampling: Sampling, model: Any = None
 ) -> PacketFit:
-    """Settle the response, the design and the weight, then sample."""
-    settled = settle(estimator, records)
-    kernel = PacketKernel(records, *settled)
+    """Run the pilot fit, and then sample the estimator's model or the user's edited `model`."""
+    pilot = run_pilot(estimator, records)
+    kernel = PacketKernel(records, *pilot)
     edit = Job(estimator, records, lambda: kernel).edit(model)
 
-    def attempt(how: Sampling, after: xr.Dataset | None) -> BayesianPacketFit:
-        posterior = sample(kernel, how, "Selecting packets", edit=edit, after=after)
-        return _fit_from(estimator, how, records, settled, posterior, edit)
+    def attempt(sampling: Sampling, after: xr.Dataset | None) -> BayesianPacketFit:
+        posterior = sample(kernel, sampling, "Selecting packets", edit=edit, after=after)
+        return _assemble_fit(estimator, sampling, records, pilot, posterior, edit)
 
     return until_converged(attempt, sampling)
 
 
-def _fit_from(
+def _assemble_fit(
     estimator: PacketSettings,
     sampling: Sampling,
     records: Records,
-    settled: tuple[Design, Response, PacketSetup],
+    pilot: PilotResult,
     posterior: xr.Dataset,
     edit: Edit | None,
 ) -> BayesianPacketFit:
-    design, response, setup = settled
+    """Make the fit. A Student-t response takes the posterior median of its degrees of freedom."""
+    response = pilot.response
     if isinstance(response, StudentResponse):
         response = replace(response, freedom=float(np.median(freedom_of(posterior))))
     return BayesianPacketFit(
-        estimator=estimator, sampling=sampling, records=records, design=design, response=response,
-        setup=setup, posterior=posterior, edit=edit,
-    )  # fmt: skip
+        estimator=estimator,
+        sampling=sampling,
+        records=records,
+        design=pilot.design,
+        response=response,
+        setup=pilot.setup,
+        posterior=posterior,
+        edit=edit,
+    )

@@ -1,4 +1,4 @@
-"""The estimator of a packet regression."""
+"""The estimator of a packet regression, which reads the data and passes them to a method."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,46 +25,54 @@ class PacketRegression(PacketSettings):
     method
         ``"bayes"``, or ``"stepwise"`` for the method of Nason and Sapatinas.
     family
-        With a log link, ``"gamma"``, ``"poisson"`` or ``"negative_binomial"``; with none,
-        ``"normal"`` or ``"student"``; or ``"bernoulli"``.
+        The distribution of the target. ``"gamma"``, ``"poisson"`` and ``"negative_binomial"`` have
+        a log link, ``"normal"`` and ``"student"`` the identity, and ``"bernoulli"`` the logit.
     causal
-        Use only packets that look back.
+        Use only packets that end at the row they predict, and so never look ahead.
     wavelet, levels
-        The packets. By default 5 levels for ``bayes`` and 9 for ``stepwise``, if the data allow.
-        Outside wind, ``bayes`` takes up to 8 for a target with a long memory.
+        The wavelet and the depth of the packets. The default is 5 levels for ``bayes`` and 9 for
+        ``stepwise``, if there are enough rows. Outside wind, ``bayes`` takes up to 8 for a target
+        whose autocorrelation decays slowly.
     speeds
         Whether the inputs are speeds, or the names of those that are. A speed cannot be negative,
-        and enters ``bayes`` as a logarithm. By default those with a direction are, and for a Gamma
-        others that look like them. The rest, such as temperature, enter as they are.
+        and enters ``bayes`` as a logarithm. By default an input is a speed if it has a direction,
+        or if the family is Gamma and its values look like speeds. Other inputs, such as
+        temperature, enter as they are.
     keep_suspect
         Keep readings that look like codes for missing, or like a frozen or iced sensor.
     calm
-        The target's speed below which readings mean calm. By default, just under its least
-        positive reading, if it has zeros.
+        The target's speed below which a reading means a calm. By default it is just under the least
+        positive reading, if the target has zeros.
     expected_model_size
-        (``bayes``) How many packets the prior expects in the model.
+        (``bayes``) The prior expectation of the number of packets in the model.
     harmonics
-        (``bayes``) How many harmonics of the direction to use.
+        (``bayes``) The number of harmonics of the direction.
     surface
-        (``bayes``) Whether to add a smooth surface over the wind vector, given 500 rows.
+        (``bayes``) Whether to add a smooth surface over the wind vector, if there are 500 training
+        rows.
     calendar
-        (``bayes``) Whether to add the hour of the day, given two weeks of dated rows; and the time
-        of year, given ten months.
+        (``bayes``) Whether to add a daily cycle, if there are two weeks of dated rows, and a yearly
+        cycle, if there are ten months.
     offset, shift
-        (``bayes``) What is added to a speed before its logarithm is taken, and to a Gamma target.
-        Both are chosen from the data; ``shift=0`` gives a plain Gamma.
+        (``bayes``) `offset` is added to a speed before its logarithm is taken, and `shift` is added
+        to a Gamma target. By default both are chosen from the data. ``shift=0`` gives a plain
+        Gamma.
     likelihood_weight
-        (``bayes``) The power on the likelihood. By default it is the share of rows that are
-        effectively independent; but with ``family="normal"`` it is one, and the residuals have a
-        `Memory`. A number replaces either, and 1 takes the rows as independent.
+        (``bayes``) The power to which the likelihood is raised, to allow for serial correlation. By
+        default it is the effective sample size as a share of the rows. With ``family="normal"`` the
+        default is instead one, and the residuals are modelled as a `Memory` plus white noise. A
+        number replaces either default, and 1 treats the rows as independent.
     priors
         (``bayes``) Numbers for `intercept_mean`, `intercept_sd`, `input_sd`, `direction_scale`,
         `surface_scale`, `calendar_scale`, `packet_scale`, `shape` and `sigma`, on the scale of the
         linear predictor; or a PyMC distribution for any variable of the model.
-    screen, transform, significance
-        (``stepwise``) The share of best-correlated packets to keep; what to do to the coefficients
-        first (``"identity"``, ``"abs"``, ``"square"``, ``"sqrt"``, or ``"log"`` of the square);
-        and the level at which a packet stays.
+    screen
+        (``stepwise``) The share of the packets to keep: those best correlated with the target.
+    transform
+        (``stepwise``) What to apply to the packets before they are screened: ``"identity"``,
+        ``"abs"``, ``"square"``, ``"sqrt"``, or ``"log"`` for the logarithm of the square.
+    significance
+        (``stepwise``) The level of the Wald test that a packet must pass to stay in the model.
 
     References
     ----------
@@ -97,7 +105,7 @@ class PacketRegression(PacketSettings):
         engine: str = "direct",
         progress: bool | None = None,
     ) -> PacketFit:
-        """Learn the target `y` from the reference `x`, over the rows where both are observed.
+        """Regress the target `y` on the reference `x`, over the rows where both are observed.
 
         Parameters
         ----------
@@ -125,7 +133,7 @@ class PacketRegression(PacketSettings):
         return fit_bayes(self, records, sampling, model)
 
     def build(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None = None) -> Any:
-        """The ``pm.Model`` for these data, unsampled. Edit it, and give it to `fit`.
+        """Build the unsampled ``pm.Model`` for these data, which you can edit and give to `fit`.
 
         Parameters
         ----------
@@ -146,21 +154,25 @@ class PacketRegression(PacketSettings):
         return build_model(self, self._read(x, y, direction))
 
     def _read(self, x: SeriesLike, y: SeriesLike, direction: SeriesLike | None) -> Records:
+        """Read and check the training data, and warn of settings that they leave without effect."""
         records = read_records(x, y, direction, self.family, self.speeds, self.keep_suspect)
         if self.causal and records.inputs.labels and records.inputs.labels.boundary != "causal":
             raise InputError(
                 "causal=True, but the coefficients in x look ahead. Transform the series with "
                 "boundary='causal'."
             )
-        self._warn_of_unused(self._unused(records))
+        self._warn_of_unused(self._unused_settings(records))
         return records
 
-    def _unused(self, records: Records) -> dict[str, str]:
+    def _unused_settings(self, records: Records) -> dict[str, str]:
+        """The settings and keys of `priors` that have no effect here, each with the reason."""
         unused: dict[str, str] = {}
         by_family = f"with family={self.family!r}"
         if self.family != "gamma":
             unused |= dict.fromkeys(["calm", "shift"], by_family)
-        unused |= dict.fromkeys({"shape", "sigma"} - {DISPERSION.get(self.family, "")}, by_family)
+        for dispersion in ("shape", "sigma"):
+            if dispersion != DISPERSION.get(self.family):
+                unused[dispersion] = by_family
         if records.inputs.labels is not None:
             reason = "on coefficients that are already transformed"
             unused |= dict.fromkeys(["wavelet", "levels", "speeds", "input_sd", "calendar"], reason)

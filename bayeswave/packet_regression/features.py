@@ -1,138 +1,141 @@
-"""The columns of the Bayesian regression: smooth terms, the inputs, and their packets."""
+"""The design matrix: what both methods need of one, and that of the Bayesian method.
+
+Design matrices are over (column, row), so the linear predictor is ``coefficients @ columns``. The
+intercept is the first column, and the packets are the last.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.candidates import PacketCandidates
 from bayeswave.packet_regression.records import Inputs, Records
-from bayeswave.packet_regression.streams import bridge, memory, packets_at
-from bayeswave.packet_regression.terms import Calendar, Surface, harmonics_of, running_mean
+from bayeswave.packet_regression.serial_correlation import ar1_parameters, fill_gaps
+from bayeswave.packet_regression.smooth_terms import (
+    Calendar,
+    Surface,
+    named_harmonics,
+    running_mean,
+)
 from bayeswave.time.axis import is_dated
 from bayeswave.time.years import year_fractions
-from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.packets import period_of, whole_tree
+from bayeswave.wavelets.filters import WaveletLike
 
-_BLOCK_FLOATS = 2_000_000
+# A column whose sd is under this share of its largest value is constant but for rounding error.
+_CONSTANT_COLUMN = 1e-12
+# A smoothed wind vector shorter than this share of the speed's offset is zero but for rounding
+# error, and has no direction.
+_ZERO_VECTOR = 1e-9
 
 
-class Columns(Protocol):
-    """A method's way from inputs to the columns of its regression."""
+class DesignBlock(NamedTuple):
+    """The design matrix over one stretch of rows.
 
-    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield stretches of rows, their (column, row) values, and what gaps leave unknown.
+    Attributes
+    ----------
+    rows
+        The stretch.
+    columns
+        The values, over (column, row).
+    gap_shares
+        Over (2, row): the share of the inputs' variance, and then of the direction's, that remains
+        unknown where gaps were filled. It is zero where there was no gap.
+    """
 
-        That is over (2, row): a share of the variance of the inputs, and of the direction.
-        """
+    rows: slice
+    columns: Array
+    gap_shares: Array
+
+
+class RegressionDesign(Protocol):
+    """A rule that turns inputs into a design matrix. Each method has its own."""
+
+    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[DesignBlock]:
+        """Yield the design matrix at these `rows`, one stretch at a time."""
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
         """The labels of the packets, which are the last columns."""
 
-    def turning(self, inputs: Inputs) -> slice:
-        """The columns that rest on the direction."""
+    def direction_columns(self, inputs: Inputs) -> slice:
+        """The columns that model the effect of the direction."""
 
 
-def choose_depth(
-    levels: int | None, wavelet: WaveletLike, records: Records, usual: int, spare: int = 0
-) -> int:
-    """The depth asked for, or else `usual` if the training rows allow `spare` levels more."""
-    if records.inputs.labels is not None:
-        return max(level for level, _ in records.inputs.labels.nodes)
-    rows = len(records.y)
-    deepest, span = rows.bit_length() - 1, int(np.ptp(records.rows)) + 1
-    if levels is None:
-        return max(1, min(usual, get_wavelet(wavelet).depth(span) - spare))
-    if levels > deepest:
-        raise InputError(
-            f"levels={levels} is too deep for the {rows} rows of x, which allow at most "
-            f"{deepest}. Lower it, or give more rows."
-        )
-    return levels
-
-
-def stretches(rows: slice, columns: int, reach: int) -> Iterator[slice]:
-    """Cut rows into stretches whose columns fit in a few megabytes."""
-    size = max(_BLOCK_FLOATS // columns, 2 * reach, 256)
-    check_memory(4 * columns * (size + 2 * reach), f"{columns:,} packets", "Lower levels")
-    for start in range(rows.start, rows.stop, size):
-        yield slice(start, min(start + size, rows.stop))
-
-
-def training_columns(design: Columns, records: Records) -> Array:
-    """(column, row) at the rows that the regression is trained on."""
+def training_columns(design: RegressionDesign, records: Records) -> Array:
+    """The design matrix at the training rows, over (column, row)."""
     rows = records.rows
     parts: list[Array] = []
-    for stretch, block, _ in design.blocks(records.inputs, slice(rows[0], rows[-1] + 1)):
+    for block in design.blocks(records.inputs, slice(rows[0], rows[-1] + 1)):
         if not parts:
-            what = f"{len(block):,} packets of {len(rows):,} rows"
-            check_memory(3 * len(block) * len(rows), what, "Lower levels, or train on fewer rows")
-        parts.append(
-            block[:, rows[(rows >= stretch.start) & (rows < stretch.stop)] - stretch.start]
-        )
+            count = len(block.columns)
+            what = f"{count:,} packets of {len(rows):,} rows"
+            check_memory(3 * count * len(rows), what, "Lower levels, or train on fewer rows")
+        in_block = rows[(rows >= block.rows.start) & (rows < block.rows.stop)]
+        parts.append(block.columns[:, in_block - block.rows.start])
     return np.ascontiguousarray(np.concatenate(parts, axis=1))
 
 
-@dataclass(frozen=True)
-class Packets:
-    """Which packets a method takes of its sources, unless the inputs are coefficients already.
+class _BaseSeries(NamedTuple):
+    """The series from which a `Design` builds its columns. Each field is over (series, row).
 
-    `fading` is as in `packets_at`.
+    Attributes
+    ----------
+    sources
+        The inputs, with speeds on the log scale; then the east and north components of each input
+        that has a direction.
+    direction_waves
+        The harmonics of each direction in turn.
+    surface
+        The columns of the `Surface`.
     """
 
-    wavelet: WaveletLike
-    levels: int
-    causal: bool
-    phases: tuple[str, ...]
-    fading: Array | None = None
-
-    def table(self, inputs: Inputs, sources: list[str]) -> pd.DataFrame:
-        """Their labels, in the order of `in_stretches`."""
-        if inputs.labels is None:
-            return _label_packets(sources, self.phases, self.levels)
-        table = inputs.labels.table()
-        table.insert(1, "phase", "centred" if inputs.labels.align else "trailing")
-        return table
-
-    def in_stretches(
-        self, inputs: Inputs, sources: Array, rows: slice, other_columns: int = 0
-    ) -> Iterator[tuple[slice, Array]]:
-        """Stretches of rows, and the packets there over (source, packet, row)."""
-        given, wavelet = inputs.labels is not None, get_wavelet(self.wavelet)
-        each = 1 if given else len(self.phases) * len(whole_tree(self.levels))
-        reach = 0 if given else wavelet.reach(self.levels)
-        for stretch in stretches(rows, other_columns + len(sources) * each, reach):
-            if given or each == 0:
-                yield stretch, sources[:, None, stretch][:, :each]
-            else:
-                found = packets_at(
-                    sources, stretch, wavelet, self.levels, self.phases, self.causal, self.fading
-                )
-                yield stretch, found.reshape(len(sources), each, -1)
-
-
-def _label_packets(sources: list[str], phases: tuple[str, ...], levels: int) -> pd.DataFrame:
-    labels = [(s, p, *node) for s in sources for p in phases for node in whole_tree(levels)]
-    table = pd.DataFrame(labels, columns=["source", "phase", "level", "band"])
-    return table.assign(period=period_of(table["level"].to_numpy(), table["band"].to_numpy()))
+    sources: Array
+    direction_waves: Array
+    surface: Array
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Design:
-    """How inputs become standardised columns: intercept, smooth terms, inputs, packets.
+    """The design of the Bayesian regression.
 
-    A speed enters as log(1 + speed / offset); other inputs have NaN for an offset and enter as they
-    are. With a direction, that log speed also gives an east and a north component. The smooth
-    terms take the direction of the wind's running mean over `smoothing` rows. `speed_sd` is that of
-    the first input, if it is a speed. With `seasonal`, each input times the year's cosine and its
-    sine has packets too, so that its effects can follow the season. With `fades_before_start`,
-    a causal packet that reaches before the first row sees the inputs' AR(1) expectations there.
+    The columns are, in order: the intercept; the direction's harmonics, alone and times the speed;
+    the surface; the calendar; the inputs themselves; and the packets. The direction, the surface
+    and the calendar are the three groups of smooth terms.
+
+    Attributes
+    ----------
+    wavelet, levels, causal
+        The settings of the packets.
+    harmonics
+        The number of harmonics of each direction.
+    offsets
+        One for each input. A speed enters as log(1 + speed / offset). Other inputs have NaN here,
+        and enter as they are.
+    memory
+        The `ar1_parameters` by which gaps are filled, over (2, series), for all the `_BaseSeries`
+        in order. It is None until the design is `trained`.
+    centre, scale
+        What is subtracted from each column, and what the column is then divided by. They are None
+        until the design is `trained`.
+    smoothing
+        The time constant, in rows, of a running mean of the wind vector. The smooth terms use the
+        direction of that mean. Zero means no smoothing.
+    surface, calendar
+        Those smooth terms, or None where they are left out.
+    speed_sd
+        The sd of the first input on the log scale, or None if that input is not a speed.
+    seasonal
+        Whether each input times the year's cosine and sine has packets too, which lets its effects
+        vary with the season.
+    fades_before_start
+        Whether a causal packet that reaches before the first row uses the inputs' AR(1)
+        expectations there, rather than their first values.
     """
 
     wavelet: WaveletLike
@@ -151,125 +154,169 @@ class Design:
     fades_before_start: bool = False
 
     def trained(self, records: Records) -> "Design":
-        """Learn how to fill gaps and standardise from the training rows, and from no others."""
-        rows = records.rows
-        span = np.concatenate(self._streams(records.inputs))[:, rows[0] : rows[-1] + 1]
-        speed_sd = float(np.nanstd(span[0])) if records.speeds[0] else None
-        design = replace(self, memory=memory(span), speed_sd=speed_sd)
+        """Return the design with its gap filling and standardisation learned from the campaign."""
+        campaign = slice(records.rows[0], records.rows[-1] + 1)
+        series = np.concatenate(self._base_series(records.inputs))[:, campaign]
+        speed_sd = float(np.nanstd(series[0])) if records.speeds[0] else None
+        design = replace(self, memory=ar1_parameters(series), speed_sd=speed_sd)
+
         columns = training_columns(design, records)
-        centre, scale = columns.mean(axis=1), columns.std(axis=1)
-        # Smooth terms keep their natural size, so that a narrow range of directions in training
-        # does not make them explode elsewhere.
-        terms = 1 + sum(map(len, design.smooth_terms(records.inputs).values()))
-        scale[:terms], centre[0] = 1.0, 0.0
-        flat = scale <= 1e-12 * np.abs(columns).max(axis=1)
-        return replace(design, centre=centre, scale=np.where(flat, np.inf, scale))
+        centre = columns.mean(axis=1)
+        centre[0] = 0.0  # the intercept
+        scale = columns.std(axis=1)
+        # Smooth terms are not rescaled. If the campaign saw a narrow range of directions, their
+        # small sds would make them huge at other directions.
+        smooth_count = sum(len(names) for names in design.smooth_terms(records.inputs).values())
+        scale[: 1 + smooth_count] = 1.0
+        # An infinite scale turns a constant column into zeros.
+        is_constant = scale <= _CONSTANT_COLUMN * np.abs(columns).max(axis=1)
+        return replace(design, centre=centre, scale=np.where(is_constant, np.inf, scale))
 
     @property
-    def packets(self) -> Packets:
-        """Those that end at the row they predict and, unless causal, those centred on it."""
+    def candidates(self) -> PacketCandidates:
+        """The trailing packets and, unless the design is causal, the centred ones as well."""
         phases = ("trailing",) if self.causal else ("centred", "trailing")
-        fading = None
+        backcast = None
         if self.fades_before_start and self.memory is not None:
-            plain = self.memory[:, : len(self.offsets)]
-            fading = np.hstack([plain, *[plain * [[0], [1]]] * (2 * self.seasonal)])
-        return Packets(self.wavelet, self.levels, self.causal, phases, fading)
+            backcast = self.memory[:, : len(self.offsets)]
+            if self.seasonal:
+                # The seasonal sources are products of centred inputs, so their means are zero.
+                means, correlations = backcast
+                centred = np.array([np.zeros_like(means), correlations])
+                backcast = np.hstack([backcast, centred, centred])
+        return PacketCandidates(self.wavelet, self.levels, self.causal, phases, backcast)
 
     def smooth_terms(self, inputs: Inputs) -> dict[str, list[str]]:
-        """The names of the terms in each group that has any. A group shares one prior variance."""
-        pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
-        waves = [f"{f}{k}" for k in range(1, self.harmonics + 1) for f in ("cos", "sin")]
-        names = [f"{name}.{wave}" for name in inputs.x.names[:pairs] for wave in waves]
-        calendar = self._calendar_terms(inputs.x.index[:1], np.zeros(1), np.zeros((len(names), 1)))
+        """The names of the columns in each group of smooth terms. Empty groups are left out."""
+        waves: list[str] = []
+        for name in inputs.names_with_direction:
+            waves += named_harmonics(np.zeros(0), self.harmonics, name)
+        # Only the names are needed, so the calendar is evaluated at one row of zeros.
+        calendar = self._calendar_columns(
+            inputs.x.index[:1], np.zeros(1), np.zeros((len(waves), 1))
+        )
         groups = {
-            "direction": names + [f"{name}*speed" for name in names],
+            "direction": waves + [f"{wave}*speed" for wave in waves],
             "surface": self.surface.names if self.surface else [],
             "calendar": list(calendar),
         }
-        return {group: terms for group, terms in groups.items() if terms}
+        return {group: names for group, names in groups.items() if names}
 
-    def turning(self, inputs: Inputs) -> slice:
+    def direction_columns(self, inputs: Inputs) -> slice:
         groups = self.smooth_terms(inputs)
-        return slice(1, 1 + sum(len(groups.get(name, ())) for name in ("direction", "surface")))
+        count = len(groups.get("direction", ())) + len(groups.get("surface", ()))
+        return slice(1, 1 + count)
 
     def packet_table(self, inputs: Inputs) -> pd.DataFrame:
-        names = inputs.x.names
-        pairs = 0 if inputs.direction is None else len(inputs.direction.channels)
-        vectors = [f"{name}.{part}" for name in names[:pairs] for part in ("east", "north")]
-        seasons = [f"{name}*{wave}" for wave in self._year(inputs.x.index[:1]) for name in names]
-        return self.packets.table(inputs, names + vectors + seasons)
+        source_names = list(inputs.x.names)
+        for name in inputs.names_with_direction:
+            source_names += [f"{name}.east", f"{name}.north"]
+        for wave in self._year_waves(inputs.x.index[:1]):
+            source_names += [f"{name}*{wave}" for name in inputs.x.names]
+        return self.candidates.table(inputs, source_names)
 
-    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[tuple[slice, Array, Array]]:
+    def blocks(self, inputs: Inputs, rows: slice) -> Iterator[DesignBlock]:
         assert self.memory is not None
-        streams = self._streams(inputs)
-        shares = np.empty(streams[0].shape)
-        for i, stream in enumerate(stream for part in streams for stream in part):
-            stream[:], share = bridge(stream, self.memory[0, i], self.memory[1, i], self.causal)
-            shares[i : i + 1] = share
-        (sources, waves, surface), count = streams, len(self.offsets)
-        paired = np.arange(len(waves)) // max(2 * self.harmonics, 1)
-        speeds = sources[paired] / np.maximum(self.memory[0, paired, None], 1e-12) - 1
-        calendar = self._calendar_terms(inputs.x.index, sources[0] - self.memory[0, 0], waves)
-        themselves = sources[: len(inputs.plain_names)]
-        plain = [
+        means, _ = self.memory
+        base, gap_shares = self._filled_series(inputs)
+        leading = self._leading_columns(inputs, base, means)
+
+        input_count = len(self.offsets)
+        centred_inputs = base.sources[:input_count] - means[:input_count, None]
+        seasonal = [centred_inputs * wave for wave in self._year_waves(inputs.x.index).values()]
+        sources = np.vstack([base.sources, *seasonal])
+
+        for stretch, packets in self.candidates.in_stretches(inputs, sources, rows, len(leading)):
+            columns = np.vstack([*(column[stretch] for column in leading), *packets])
+            if self.centre is not None and self.scale is not None:
+                columns -= self.centre[:, None]
+                columns /= self.scale[:, None]
+            yield DesignBlock(stretch, columns, gap_shares[:, stretch])
+
+    def _leading_columns(self, inputs: Inputs, base: _BaseSeries, means: Array) -> list[Array]:
+        """The columns before the packets, unstandardised. `means` are those of the base series."""
+        waves = base.direction_waves
+        # Each wave interacts with its own input's relative departure from the mean log speed.
+        input_of_wave = np.arange(len(waves)) // max(2 * self.harmonics, 1)
+        mean_speeds = np.maximum(means[input_of_wave, None], 1e-12)
+        relative_speeds = base.sources[input_of_wave] / mean_speeds - 1
+        calendar = self._calendar_columns(inputs.x.index, base.sources[0] - means[0], waves)
+        return [
             np.ones(len(inputs.x)),
             *waves,
-            *waves * speeds,
-            *surface,
+            *(waves * relative_speeds),
+            *base.surface,
             *calendar.values(),
-            *themselves,
+            *base.sources[: len(inputs.linear_names)],
         ]
-        turning = shares[count : len(sources)].sum(axis=0) / max(len(sources) - count, 1)
-        unknown = np.array([shares[:count].mean(axis=0), turning])
-        centred = sources[:count] - self.memory[0, :count, None]
-        sources = np.vstack([sources, *(centred * w for w in self._year(inputs.x.index).values())])
-        for stretch, packets in self.packets.in_stretches(inputs, sources, rows, len(plain)):
-            block = np.vstack([*(column[stretch] for column in plain), *packets])
-            if self.centre is not None and self.scale is not None:
-                block -= self.centre[:, None]
-                block /= self.scale[:, None]
-            yield stretch, block, unknown[:, stretch]
 
-    def _year(self, index: pd.Index) -> dict[str, Array]:
-        """The waves that effects may follow. Rows without dates get their mean, zero."""
+    def _year_waves(self, index: pd.Index) -> dict[str, Array]:
+        """The year's cosine and sine if the design is `seasonal`; zeros for undated rows."""
         if not self.seasonal:
             return {}
-        waves = harmonics_of(2 * np.pi * year_fractions(index), 1, "year")
-        return {name: wave * is_dated(index) for name, wave in waves.items()}
+        waves = named_harmonics(2 * np.pi * year_fractions(index), 1, "year")
+        if not is_dated(index):
+            return {name: np.zeros(len(index)) for name in waves}
+        return waves
 
-    def _calendar_terms(self, index: pd.Index, speed: Array, waves: Array) -> dict[str, Array]:
+    def _calendar_columns(
+        self, index: pd.Index, centred_speed: Array, direction_waves: Array
+    ) -> dict[str, Array]:
+        """The calendar's columns, which interact with the first input and its direction."""
         if self.calendar is None:
             return {}
-        return self.calendar.terms(
-            index, speed / self.speed_sd if self.speed_sd else None, waves[:2]
-        )
+        speed = centred_speed / self.speed_sd if self.speed_sd else None
+        return self.calendar.columns(index, speed, direction_waves[:2])
 
-    def _streams(self, inputs: Inputs) -> tuple[Array, Array, Array]:
-        """The series that packets are taken of, the directions' harmonics, and the surface."""
-        x, sides = inputs.x.values.T, "behind" if self.causal else "both"
-        levels = [
-            row if np.isnan(offset) else np.log1p(row / offset)
-            for row, offset in zip(x, self.offsets, strict=True)
+    def _filled_series(self, inputs: Inputs) -> tuple[_BaseSeries, Array]:
+        """The base series with their gaps filled, and the `gap_shares` of a `DesignBlock`."""
+        assert self.memory is not None
+        means, correlations = self.memory
+        base = self._base_series(inputs)
+        unknown = np.empty(base.sources.shape)
+        for i, series in enumerate([*base.sources, *base.direction_waves, *base.surface]):
+            filled, variance_ratio = fill_gaps(series, means[i], correlations[i], self.causal)
+            series[:] = filled
+            if i < len(base.sources):
+                unknown[i] = variance_ratio
+
+        # The wind's components have gaps wherever the direction has.
+        of_inputs, of_components = np.split(unknown, [len(self.offsets)])
+        direction_share = of_components.sum(axis=0) / max(len(of_components), 1)
+        return base, np.array([of_inputs.mean(axis=0), direction_share])
+
+    def _base_series(self, inputs: Inputs) -> _BaseSeries:
+        """Derive the base series from the inputs, whose gaps they keep."""
+        x = inputs.x.values.T
+        transformed = [
+            values if np.isnan(offset) else np.log1p(values / offset)
+            for values, offset in zip(x, self.offsets, strict=True)
         ]
-        vectors, waves, surface = [], [], []
-        for i, degrees in enumerate([] if inputs.direction is None else inputs.direction.values.T):
-            angle, calm = np.radians(degrees), x[i] == 0
-            unit = [np.where(calm, 0, f(angle)) for f in (np.sin, np.cos)]
-            vectors += [levels[i] * part for part in unit]
-            east, north = (running_mean(x[i] * part, self.smoothing, sides) for part in unit)
+        components, waves, surface = [], [], []
+        directions = [] if inputs.direction is None else list(inputs.direction.values.T)
+        sides = "behind" if self.causal else "both"
+        for i, degrees in enumerate(directions):
+            speed = x[i]
+            angle = np.radians(degrees)
+            # A calm has no direction, so its unit vector and its harmonics are zero.
+            calm = speed == 0
+            unit_east = np.where(calm, 0, np.sin(angle))
+            unit_north = np.where(calm, 0, np.cos(angle))
+            components += [transformed[i] * unit_east, transformed[i] * unit_north]
+
+            east = running_mean(speed * unit_east, self.smoothing, sides)
+            north = running_mean(speed * unit_north, self.smoothing, sides)
             if self.smoothing:
-                angle, calm = (
-                    np.arctan2(east, north),
-                    np.hypot(east, north) < 1e-9 * self.offsets[i],
-                )
-            waves += [
-                np.where(calm, 0, w) for w in harmonics_of(angle, self.harmonics, "").values()
-            ]
+                angle = np.arctan2(east, north)
+                calm = np.hypot(east, north) < _ZERO_VECTOR * self.offsets[i]
+            harmonics = named_harmonics(angle, self.harmonics, "direction")
+            waves += [np.where(calm, 0, wave) for wave in harmonics.values()]
             if i == 0 and self.surface:
-                surface = self.surface.streams(east, north, x[0], self.causal)
+                surface = self.surface.columns(east, north, speed, self.causal)
+
         rows = x.shape[1]
-        return (
-            np.array(levels + vectors),
-            np.reshape(waves, (-1, rows)),
-            np.reshape(surface, (-1, rows)),
+        return _BaseSeries(
+            sources=np.array(transformed + components),
+            direction_waves=np.reshape(waves, (-1, rows)),
+            surface=np.reshape(surface, (-1, rows)),
         )

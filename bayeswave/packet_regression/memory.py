@@ -1,7 +1,14 @@
-"""The residuals of a normal regression as a `Memory` plus white noise, and their whitening.
+"""The serial correlation in the likelihood of a normal regression, and whitening by it.
 
-The memory's numbers are set to their posterior mode. They are orthogonal to the coefficients, whose
-posterior therefore loses next to nothing by that: it is generalised least squares.
+The residuals are modelled as an autoregression plus white noise. The autoregression has the form
+and the priors of `bw.terms.Memory`. That term's parameters and path are sampled with the rest of an
+additive model. Here the parameters are instead fixed at their posterior mode before sampling, and a
+Kalman filter integrates out the path. The regression on the filter's innovations is then
+generalised least squares. Fixing the parameters costs the coefficients' posterior little, since in
+a normal model the parameters of the covariance are orthogonal to those of the mean.
+
+`persistence.Persistence` also describes the residuals' serial correlation. But it is fitted after
+sampling, for every family, and serves only to simulate paths.
 """
 
 from dataclasses import dataclass
@@ -28,66 +35,92 @@ from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.term import Sum
 
-# The white part is typically half of the residuals' sd, and may be anything from nil to all.
-_WHITE_SD = LogNormal.about(0.5, 1.5)
-# The time over which the memory fades has an exponential prior, whose mean is the record over this
-# number. A slower memory would be a trend, and the level would then rest on the record's two ends.
-_FADINGS_A_RECORD = 20
-# On their free scales the numbers stay within this size, which keeps the filter's arithmetic sound.
-_LARGEST = 7.0
-
-
-def _given(rows: Array) -> Rows:
-    """For the filter: every row from the first of these to the last, with the others as gaps."""
-    seen = np.zeros(np.ptp(rows) + 1)
-    seen[rows - rows[0]] = 1
-    ones = np.ones(len(seen))
-    return Rows(ones, ones, seen, ones)
+# The prior of the white noise's sd, as a share of the residuals' sd. It is centred on a half, and
+# is wide enough to allow anything from nearly none to all.
+_WHITE_NOISE_SD = LogNormal.about(0.5, 1.5)
+# The autoregression's decay time has an exponential prior, whose mean is the campaign's length over
+# this number. A slower decay would act as a trend, and the intercept would then be estimated from
+# little more than the campaign's two ends.
+_DECAY_TIMES_PER_CAMPAIGN = 20
+# The bound on the size of the unconstrained parameters, which keeps the filter numerically stable.
+_PARAMETER_BOUND = 7.0
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class ResidualMemory:
-    """The `scales` and the `lags` of the Kalman filter of residuals whose sd is one."""
+    """The state space model of a regression's residuals, scaled so that their sd is one.
+
+    Attributes
+    ----------
+    scales
+        The sds and other parameters of the Kalman filter, in the order of `SCALES`.
+    lags
+        The coefficients of the autoregression, from lag one.
+    """
 
     scales: Array
     lags: Array
 
     @classmethod
     def of(cls, residuals: Array, rows: Array) -> "ResidualMemory":
-        """The posterior mode, given the `residuals` at these rows."""
-        given = _given(rows)
-        count = len(given.weight)
-        context = Context(Frame(pd.RangeIndex(count), {}, count), 1.0, 1.0, exponential=False)
-        sampler = Sampler(Predictor(Sum.of(Memory())._named(), context, None), _WHITE_SD, 0.0)
-        numbers, priors = sampler.terms.numbers, list(sampler.priors.values())
-        values, scales = np.zeros(count), np.zeros(len(SCALES))
-        values[rows - rows[0]] = residuals / (np.sqrt(np.mean(residuals**2)) or 1.0)
-        model = Filter.empty(count, numbers.expansion.shape[1])
+        """Find the posterior mode, given the `residuals` at these `rows`. Other rows are gaps."""
+        filter_rows = _filter_rows(rows)
+        length = len(filter_rows.weight)
+        standardised = np.zeros(length)
+        standardised[rows - rows[0]] = residuals / (np.sqrt(np.mean(residuals**2)) or 1.0)
 
-        def loss(free: Array) -> float:
-            set_system(numbers, free, scales, model.lags)
-            total = run_filter(given, scales, model, values, np.empty(count))
-            # The time over which the memory fades is about one over what its lags leave of one.
-            total -= _FADINGS_A_RECORD / count / max(1 - model.lags.sum(), 1e-9)
-            return -float(total + sum(p.log_density(v) for p, v in zip(priors, free, strict=True)))
+        # The sampler of a lone `Memory` is never run. It supplies the priors, and the map from the
+        # unconstrained parameters to the filter's.
+        context = Context(Frame(pd.RangeIndex(length), {}, length), 1.0, 1.0, exponential=False)
+        predictor = Predictor(Sum.of(Memory())._named(), context, None)
+        sampler = Sampler(predictor, _WHITE_NOISE_SD, 0.0)
+        parameter_map = sampler.terms.numbers
+        priors = list(sampler.priors.values())
 
-        start = np.zeros(len(priors))
-        best = optimize.minimize(loss, start, bounds=[(-_LARGEST, _LARGEST)] * len(start)).x
-        set_system(numbers, best, scales, model.lags)
-        return cls(scales, model.lags)
+        scales = np.zeros(len(SCALES))
+        kalman = Filter.empty(length, parameter_map.expansion.shape[1])
+
+        def negative_log_posterior(parameters: Array) -> float:
+            set_system(parameter_map, parameters, scales, kalman.lags)
+            log_density = run_filter(filter_rows, scales, kalman, standardised, np.empty(length))
+            # The decay time is about 1 / (1 - the sum of the autoregression's coefficients).
+            decay_rate = max(1 - kalman.lags.sum(), 1e-9)
+            log_density -= _DECAY_TIMES_PER_CAMPAIGN / length / decay_rate
+            log_prior = sum(
+                prior.log_density(value) for prior, value in zip(priors, parameters, strict=True)
+            )
+            return -float(log_density + log_prior)
+
+        bounds = [(-_PARAMETER_BOUND, _PARAMETER_BOUND)] * len(priors)
+        mode = optimize.minimize(negative_log_posterior, np.zeros(len(priors)), bounds=bounds).x
+        set_system(parameter_map, mode, scales, kalman.lags)
+        return cls(scales, kalman.lags)
 
     def whitened(self, series: Array, rows: Array) -> tuple[Array, Array]:
-        """The innovations of some `series` over (series, row), each divided by its sd.
+        """Whiten several `series`, which are over (series, row) and observed at these `rows`.
 
-        Also returns that sd at each row, for residuals whose own is one.
+        Returns their innovations (one-step prediction errors), each divided by its sd, in the same
+        shape. Also returns that sd at each row, as a share of the residuals' sd.
         """
-        given, places = _given(rows), rows - rows[0]
-        count = len(given.weight)
-        model = Filter.empty(count, len(self.lags))
-        model.lags[:] = self.lags
-        run_filter(given, self.scales, model, np.zeros(count), np.empty(count))
-        table = np.zeros((count, len(series)))
-        table[places] = series.T
-        whiten_columns(model, 0, table, np.zeros((len(self.lags) + 4, len(series))))
-        return np.ascontiguousarray(table[places].T), 1 / model.steps[places, ROOT]
+        filter_rows = _filter_rows(rows)
+        length = len(filter_rows.weight)
+        kalman = Filter.empty(length, len(self.lags))
+        kalman.lags[:] = self.lags
+        # The gains and variances do not depend on the data, so a pass over zeros finds them.
+        run_filter(filter_rows, self.scales, kalman, np.zeros(length), np.empty(length))
+
+        observed = rows - rows[0]
+        table = np.zeros((length, len(series)))
+        table[observed] = series.T
+        workspace = np.zeros((len(self.lags) + 4, len(series)))
+        whiten_columns(kalman, 0, table, workspace)
+        return np.ascontiguousarray(table[observed].T), 1 / kalman.steps[observed, ROOT]
+
+
+def _filter_rows(rows: Array) -> Rows:
+    """Describe to the filter all rows from the first of these to the last, the others as gaps."""
+    weight = np.zeros(np.ptp(rows) + 1)
+    weight[rows - rows[0]] = 1
+    ones = np.ones(len(weight))
+    return Rows(ones, ones, weight, ones)

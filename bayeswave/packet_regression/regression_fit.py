@@ -1,7 +1,7 @@
-"""What every regression of a target on a longer reference answers, whichever method fitted it.
+"""The answers that the packet and the sector regressions share.
 
-A subclass says how it predicts and simulates. The long-term answers are computed from that in
-`bayeswave.wind`, and the methods here only check their arguments and hand them on.
+A subclass says how it predicts and simulates. `bayeswave.wind` computes the long-term answers from
+that, so the public methods here only check their arguments and pass them on.
 """
 
 from abc import abstractmethod
@@ -16,30 +16,44 @@ import xarray as xr
 from bayeswave.core.checks import check_count, check_flag, check_number, check_prob
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Fit
-from bayeswave.core.results import KeepDraws
+from bayeswave.core.results import KeepDraws, result, time_coordinate
 from bayeswave.core.sampling import Seed
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression.records import Inputs, Records
+from bayeswave.packet_regression.response import RowSummary
 from bayeswave.time.axis import as_dates, is_dated
-from bayeswave.wind import campaign, simulation
+from bayeswave.time.series import Series
+from bayeswave.wind import simulation
 from bayeswave.wind.assessment import Assessment
+from bayeswave.wind.campaign import SEASONAL_BIAS, Campaign, CampaignBias
 from bayeswave.wind.resource import WindResource
 from bayeswave.wind.validation import held_out_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# By default `plot` shows this many rows at the end of the campaign, which is two weeks of hours.
+_PLOTTED_ROWS = 336
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionFit(Fit):
-    """A target learned from a longer reference."""
+    """A fitted regression of a target on a reference that covers a longer time.
+
+    The stretch over which the target was measured is called the campaign.
+
+    Attributes
+    ----------
+    records
+        The training data, after they were checked and put on one time axis.
+    """
 
     records: Records
 
     @property
     @abstractmethod
     def _residuals(self) -> Array:
-        """The target less its fitted mean at every row of the training; NaN where unknown."""
+        """The target less its fitted mean, on the index of the records; NaN where unknown."""
 
     @property
     @abstractmethod
@@ -47,26 +61,33 @@ class RegressionFit(Fit):
         """The least and the greatest value that the target can have."""
 
     @abstractmethod
-    def _seen(self, inputs: Inputs) -> Array:
-        """The rows at which the reference counts as observed."""
+    def _has_reference(self, inputs: Inputs) -> Array:
+        """Flag the rows at which the reference counts as observed."""
 
     @abstractmethod
     def _predicted(self, inputs: Inputs, prob: float = 0.9) -> xr.Dataset:
-        """The predictive distribution at every row."""
+        """The result of `predict` for inputs that are already checked, without draws."""
 
     @abstractmethod
     def _mean_draws(
-        self, inputs: Inputs, weights: Array, power: int, unseen: campaign.Bias
+        self, inputs: Inputs, weights: Array, power: int, campaign_bias: CampaignBias
     ) -> tuple[Array, Array]:
-        """Draws over (chain, draw) of the weighted mean of y to a power; and each row's own."""
+        """Draw the weighted mean of y to a `power` over the rows, whose `weights` sum to one.
+
+        Returns the draws over (chain, draw), which include the `campaign_bias`. Also returns a
+        point estimate of the expectation of y to that power at each row.
+        """
 
     @abstractmethod
-    def _simulated(self, inputs: Inputs, seed: Seed, chosen: Array) -> Array:
-        """Predictive paths over (chain, draw, time), at these pooled draws."""
+    def _simulated(self, inputs: Inputs, seed: Seed, draws: Array) -> Array:
+        """Simulate predictive paths over (chain, draw, time).
+
+        `draws` numbers the pooled draws to use, over (chain, draw).
+        """
 
     @abstractmethod
     def _refitted(self, records: Records) -> "RegressionFit":
-        """The same method on other records, with no more draws than an estimate needs."""
+        """Fit the same method to other records, with no more draws than a prediction needs."""
 
     @property
     def _is_continuous(self) -> bool:
@@ -78,10 +99,10 @@ class RegressionFit(Fit):
         return Assessment(
             records=self.records,
             sampling=self.sampling,
-            campaign=campaign.Campaign(self._residuals, self.records.y.index),
+            campaign=Campaign(self._residuals, self.records.y.index),
             limits=self._limits,
             is_continuous=self._is_continuous,
-            seen=self._seen,
+            has_reference=self._has_reference,
             mean_draws=self._mean_draws,
             simulate=self._simulated,
         )
@@ -94,26 +115,28 @@ class RegressionFit(Fit):
         power: int = 1,
         balanced: bool = False,
         years: float | None = None,
-        seasonal_bias: float = campaign.SEASONAL_BIAS,
+        seasonal_bias: float = SEASONAL_BIAS,
         prob: float = 0.9,
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
         """The target's mean over the rows at which `x` is observed, or over years to come.
 
-        Its uncertainty covers the coefficients, slow drift in the residuals, and the seasons that
-        the training did not see. It leaves out the error of the instruments, and climate change.
+        The uncertainty covers the coefficients, slow drift in the residuals, and the seasons that
+        the campaign missed. It leaves out the error of the instruments, and climate change.
 
         Parameters
         ----------
         x, direction
             The reference over the long term.
         power
-            3 gives the mean cubed speed, to which wind power is proportional.
+            The target is raised to this power before it is averaged. With 3 the result is the mean
+            cubed speed, to which wind power is proportional.
         balanced
-            Give every month of the year its due weight, however much of it `x` holds.
+            Weight each month of the year by its length, however many of its rows `x` holds.
         years
-            Give the mean of so many future years, with the variation between years. It is balanced.
+            Give the mean of this many future years, allowing for the variation between years. Such
+            a mean is always balanced.
         seasonal_bias
             The prior sd of a yearly cycle in the residuals, as a share of their sd. 0 turns it off.
         prob, keep_draws, seed
@@ -149,16 +172,18 @@ class RegressionFit(Fit):
         keep_draws: KeepDraws = False,
         seed: Seed = None,
     ) -> xr.Dataset:
-        """A record of the target at every row of `x`, with its true variance and memory.
+        """Simulate the target at every row of `x`, with its full variance and serial correlation.
 
-        Use it for energy. The `estimate` of `predict` is a mean at each row, so it is too smooth.
+        Use this record to compute energy. The `estimate` of `predict` is a mean at each row, so it
+        varies too little for that.
 
         Parameters
         ----------
         x, direction
             The reference over the long term.
         keep_draws
-            How many further records to give, whose means vary as the long-term mean does.
+            How many further records to give. Their means vary with the uncertainty of the long-term
+            mean.
         seed
             By default it follows from the fit's.
 
@@ -166,7 +191,7 @@ class RegressionFit(Fit):
         -------
         xarray.Dataset
             Over `time`. `series` holds the measurements where `measured` is True. Elsewhere it is
-            one draw, set to the expected mean.
+            one simulated path, adjusted to have the expected mean.
         """
         inputs = self.records.new_inputs(x, direction)
         return simulation.long_term_series(self._assessment, inputs, keep_draws, seed)
@@ -187,9 +212,10 @@ class RegressionFit(Fit):
         x, direction
             The reference over the long term, at a step shorter than a day.
         site_direction
-            The mast's own vane in the campaign. Without it, sectors are those of the reference.
+            The directions measured at the site during the campaign. Without them, the sectors are
+            those of the reference's direction.
         sectors
-            How many, the first centred on north. Without a direction there is one.
+            The number of sectors, the first centred on north. Without a direction there is one.
         seed
             By default it follows from the fit's.
 
@@ -212,7 +238,7 @@ class RegressionFit(Fit):
         return simulation.wind_resource(self._assessment, inputs, site_direction, sectors, seed)
 
     def data_checks(self) -> pd.DataFrame:
-        """What was found in the data before the fit. `fit` has warned of each that failed.
+        """The checks of the data that were made before the fit, which warned of each failure.
 
         Returns
         -------
@@ -228,7 +254,7 @@ class RegressionFit(Fit):
         Parameters
         ----------
         blocks
-            How many stretches. An edit of the model is not repeated in their fits.
+            The number of stretches. An edit of the model is not repeated in their fits.
 
         Returns
         -------
@@ -238,15 +264,10 @@ class RegressionFit(Fit):
         """
         check_count("blocks", blocks, 2)
 
-        def refit(records: Records) -> tuple[Array, Array, Array]:
-            found = self._refitted(records)._predicted(records.inputs)
-            return (
-                found["estimate"].to_numpy(),
-                found["lower"].to_numpy(),
-                found["upper"].to_numpy(),
-            )
+        def refit_and_predict(records: Records) -> xr.Dataset:
+            return self._refitted(records)._predicted(records.inputs)
 
-        return held_out_errors(self.records, self._title, refit, blocks)
+        return held_out_errors(self.records, self._title, refit_and_predict, blocks)
 
     def plot(
         self,
@@ -257,7 +278,7 @@ class RegressionFit(Fit):
         prob: float = 0.9,
         ax: Any = None,
     ) -> "Figure":
-        """The prediction with its band, over the measurements.
+        """Plot the prediction with its band, and the measurements.
 
         Parameters
         ----------
@@ -272,12 +293,20 @@ class RegressionFit(Fit):
         """
         from bayeswave.packet_regression import plots
 
-        inputs, observed, shown = self.records.to_show(x, direction, y)
-        answer = self._predicted(inputs, prob)
-        return plots.prediction(answer, observed, shown, self.records.y.label, ax)
+        records = self.records
+        observed: Series | None
+        if x is None:
+            inputs, observed = records.inputs, records.y
+            first, last = records.rows[[0, -1]]
+            rows = slice(max(first, last - _PLOTTED_ROWS), last + 1)
+        else:
+            inputs = records.new_inputs(x, direction)
+            observed = None if y is None else inputs.align(y)
+            rows = slice(None)
+        return plots.prediction(self._predicted(inputs, prob), observed, rows, records.y.label, ax)
 
     def plot_scatter(self, *, ax: Any = None) -> "Figure":
-        """The measurements against the first input, and against the fit.
+        """Plot the measurements against the first input, and against the fitted values.
 
         Parameters
         ----------
@@ -292,11 +321,11 @@ class RegressionFit(Fit):
 
         x, y, rows = self.records.inputs.x, self.records.y, self.records.rows
         fitted = (y.column - self._residuals)[rows]
-        labels = f"reference: {x.names[0]}", y.label
-        return plots.scatter(x.column[rows], y.column[rows], fitted, labels, ax)
+        x_label = f"reference: {x.names[0]}"
+        return plots.scatter(x.column[rows], y.column[rows], fitted, x_label, y.label, ax)
 
     def plot_profiles(self, *, ax: Any = None) -> "Figure":
-        """The means by month and by hour: measured, fitted, and over the whole reference.
+        """Plot the means by month and by hour: measured, fitted, and over the whole reference.
 
         Parameters
         ----------
@@ -319,5 +348,26 @@ class RegressionFit(Fit):
         }
         return plots.profiles(pd.DataFrame(columns, as_dates(y.index)), y.label, ax)
 
+    def _labelled_prediction(
+        self,
+        inputs: Inputs,
+        summary: RowSummary,
+        prob: float,
+        paths: Array | None,
+        gaps: Array | bool = False,
+    ) -> xr.Dataset:
+        """Label a prediction and any `paths` over time. It may be NaN only at the `gaps`."""
+        return result(
+            ["time"],
+            {"time": time_coordinate(inputs.x.index)},
+            summary.mean,
+            (summary.sd, summary.lower, summary.upper),
+            prob=prob,
+            draws=paths,
+            units=self.records.y.units,
+            gaps=gaps,
+        )
+
     def _data_cautions(self) -> list[str]:
+        """A line of the summary for each check of the data that failed."""
         return [f"Caution: {check.finding}" for check in self.records.checks if not check.ok]

@@ -1,4 +1,4 @@
-"""Packets as a labelled result, and in words."""
+"""Reports of a regression: its packets as a labelled result and in words, and its data."""
 
 from typing import Any
 
@@ -6,28 +6,46 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.core.errors import warn
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.candidates import packet_names
 from bayeswave.packet_regression.records import Records
 from bayeswave.time.axis import describe_span, describe_stamp
 
+# Two packets are near-identical if the size of their partial correlation is above this.
 _NEAR_IDENTICAL = 0.9
-_NEGLIGIBLE = 0.02
+# A packet with a smaller inclusion probability is not grouped with any other.
+_NEGLIGIBLE_INCLUSION = 0.02
+# If two packets' inclusion probabilities add up to this, they are in the model together at least
+# half of the time. Each then has an effect of its own, and they are not grouped.
+_MAX_COMBINED_INCLUSION = 1.5
+# A summary describes at most this many groups of packets.
+_MAX_SENTENCES = 8
 
 
 def packet_result(
     table: pd.DataFrame, coefficients: Array, columns: Array, prob: float, keep_draws: KeepDraws
 ) -> xr.Dataset:
-    """What `packets` returns. The packets are the last of the (column, row) `columns`."""
-    first = len(columns) - len(table)
-    effects = coefficients[:, :, first:]
+    """Build the result of `PacketFit.packets`, whose docstring describes it.
+
+    `coefficients` is over (chain, draw, column), and `columns` is the design matrix of the
+    training. The packets are the last columns, and `table` holds their labels.
+    """
+    first_packet = len(columns) - len(table)
+    effects = coefficients[:, :, first_packet:]
     inclusion = np.mean(effects != 0, axis=(0, 1))
+    # The most probable come first, and ties go to the larger mean effect.
     order = np.lexsort((-np.abs(effects.mean(axis=(0, 1))), -inclusion))
     effects, inclusion = effects[:, :, order], inclusion[order]
-    usual = np.mean(coefficients[:, :, :first] != 0, axis=(0, 1)) > 0.5
-    group = _groups(columns[first:][order], columns[:first][usual], inclusion)
-    together = {g: np.mean((effects[:, :, group == g] != 0).any(axis=2)) for g in set(group)}
+
+    usually_included = np.mean(coefficients[:, :, :first_packet] != 0, axis=(0, 1)) > 0.5
+    other_columns = columns[:first_packet][usually_included]
+    group = _group_near_identical(columns[first_packet:][order], other_columns, inclusion)
+    group_inclusion = np.empty(len(group))
+    for number in np.unique(group):
+        in_group = group == number
+        group_inclusion[in_group] = np.mean((effects[:, :, in_group] != 0).any(axis=2))
+
     coords: dict[str, Any] = {
         name: ("packet", np.array(table[name].tolist())[order]) for name in table
     }
@@ -39,55 +57,63 @@ def packet_result(
         effect=answer["estimate"] / np.where(inclusion > 0, inclusion, 1),
         group=("packet", group),
         shared=("packet", np.bincount(group)[group] > 1),
-        group_inclusion=("packet", np.array([together[g] for g in group], dtype=float)),
+        group_inclusion=("packet", group_inclusion),
     )
 
 
-def packet_names(table: pd.DataFrame) -> Array:
-    """One label for each packet, such as ``x[3,1].centred``."""
-    names = [f"{p.source}[{p.level},{p.band}].{p.phase}" for p in table.itertuples()]
-    return np.array(names, dtype=str)
+def _group_near_identical(packets: Array, other_columns: Array, inclusion: Array) -> Array:
+    """Number the groups of packets that can replace each other in the model, from 0.
 
-
-def _groups(packets: Array, others: Array, inclusion: Array) -> Array:
-    """Join each packet to the most probable one that stands in for it, given the other terms.
-
-    Two packets that are mostly in the model together have an effect each, and stay apart.
+    The `packets` are over (packet, row), in falling order of `inclusion`. Each in turn, unless it
+    has joined a group, starts one. The less probable packets that are near-identical to it, given
+    the `other_columns`, then join that group.
     """
-    live = np.flatnonzero(inclusion >= _NEGLIGIBLE)
-    rest = packets[live].T - others.T @ np.linalg.lstsq(others.T, packets[live].T, rcond=1e-10)[0]
-    unit = rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-12)
-    alike = np.abs(unit.T @ unit) > _NEAR_IDENTICAL
-    alike &= inclusion[live, None] + inclusion[live] < 1.5
+    probable = np.flatnonzero(inclusion >= _NEGLIGIBLE_INCLUSION)
+    values, others = packets[probable].T, other_columns.T
+    residuals = values - others @ np.linalg.lstsq(others, values, rcond=1e-10)[0]
+    normalised = residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-12)
+    interchangeable = np.abs(normalised.T @ normalised) > _NEAR_IDENTICAL
+    interchangeable &= inclusion[probable, None] + inclusion[probable] < _MAX_COMBINED_INCLUSION
+
+    # The probable packets come first, so their numbers also index `interchangeable`.
     leader = np.arange(len(inclusion))
-    for i in live:
+    for i in probable:
         if leader[i] == i:
-            leader[live[alike[i] & (leader[live] == live) & (live > i)]] = i
-    return np.unique(leader, return_inverse=True)[1]
+            ungrouped = leader[probable] == probable
+            leader[probable[interchangeable[i] & ungrouped & (probable > i)]] = i
+    _, group = np.unique(leader, return_inverse=True)
+    return group
 
 
-def in_words(packets: xr.Dataset, index: pd.Index, limit: int = 8) -> list[str]:
-    """A sentence for each group of packets that is more likely in the model than not."""
+def describe_packets(packets: xr.Dataset, index: pd.Index) -> list[str]:
+    """Write a sentence for each group of packets that is more likely in the model than not."""
     table = packets[["effect", "group", "group_inclusion"]].to_dataframe()
-    chosen = table[table["group_inclusion"] > 0.5]
-    sentences = []
-    for _, group in chosen.groupby("group"):
-        packet = next(group.itertuples())
-        span = describe_span(index, 2**packet.level)
-        window = (
-            f"over the last {span}" if packet.phase == "trailing" else f"over the {span} around"
-        )
-        shape = {0: "The mean of", 1: "The rise in"}.get(
-            packet.band, f"A cycle of {describe_span(index, packet.period)} in"
-        )
-        shared = f", shared among {len(group)} near-identical packets" if len(group) > 1 else ""
-        sentences.append(
-            f"{shape} {packet.source} {window} (level {packet.level}, band {packet.band}): "
-            f"effect {packet.effect:+.2g}, probability {packet.group_inclusion:.2f}{shared}."
-        )
-    if len(sentences) > limit:
-        return [*sentences[:limit], f"packets() lists {len(sentences) - limit} more."]
-    return sentences or ["No packet is more likely in the model than not."]
+    likely = table[table["group_inclusion"] > 0.5]
+    sentences = [_describe_group(group, index) for _, group in likely.groupby("group")]
+    if not sentences:
+        return ["No packet is more likely in the model than not."]
+    if len(sentences) > _MAX_SENTENCES:
+        left_out = len(sentences) - _MAX_SENTENCES
+        return [*sentences[:_MAX_SENTENCES], f"packets() lists {left_out} more."]
+    return sentences
+
+
+def _describe_group(group: pd.DataFrame, index: pd.Index) -> str:
+    """Describe a group by its most probable packet, in the time units of the `index`."""
+    packet = next(group.itertuples())
+    if packet.band == 0:
+        feature = "The mean of"
+    elif packet.band == 1:
+        feature = "The rise in"
+    else:
+        feature = f"A cycle of {describe_span(index, packet.period)} in"
+    span = describe_span(index, 2**packet.level)
+    window = f"over the last {span}" if packet.phase == "trailing" else f"over the {span} around"
+    shared = f", shared among {len(group)} near-identical packets" if len(group) > 1 else ""
+    return (
+        f"{feature} {packet.source} {window} (level {packet.level}, band {packet.band}): "
+        f"effect {packet.effect:+.2g}, probability {packet.group_inclusion:.2f}{shared}."
+    )
 
 
 def data_facts(records: Records) -> dict[str, Any]:
@@ -100,10 +126,3 @@ def data_facts(records: Records) -> dict[str, Any]:
         "mean in training": f"{records.y.column[rows].mean():.4g}",
         "long term": f"{len(index):,} rows of {records.inputs.x.label}",
     }
-
-
-def warn_of_unseen(sectors: list[str]) -> None:
-    """Warn if any sectors of direction, named by their edges, were too rare to learn."""
-    if sectors:
-        edges = ", ".join(sectors)
-        warn(f"Training had too few directions in {edges} degrees, so the pooled fit is used.")

@@ -12,8 +12,9 @@ from bayeswave.samplers.families import FAMILIES
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "stepwise")
+#: What `stepwise` may apply to the packets before it screens them.
 TRANSFORMS = ("identity", "abs", "square", "sqrt", "log")
-#: What `priors` may give a number for, and a distribution.
+#: The keys of `priors` that take a number.
 PRIORS = (
     "intercept_mean",
     "intercept_sd",
@@ -25,6 +26,7 @@ PRIORS = (
     "shape",
     "sigma",
 )
+#: The model's variables, for each of which `priors` may give a PyMC distribution.
 VARIABLES = (
     "intercept",
     "direction_variance",
@@ -46,7 +48,7 @@ VARIABLES = (
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PacketSettings(Estimator):
-    """The settings that `PacketRegression` describes."""
+    """The settings of `PacketRegression`, whose docstring describes them."""
 
     family: str = "gamma"
     causal: bool = False
@@ -68,12 +70,17 @@ class PacketSettings(Estimator):
     significance: float = 0.05
 
     _USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **dict.fromkeys(
-            ["expected_model_size", "harmonics", "offset", "shift", "likelihood_weight", "priors"],
-            ("bayes",),
-        ),
-        **dict.fromkeys(["surface", "calendar"], ("bayes",)),
-        **dict.fromkeys(["screen", "transform", "significance"], ("stepwise",)),
+        "expected_model_size": ("bayes",),
+        "harmonics": ("bayes",),
+        "offset": ("bayes",),
+        "shift": ("bayes",),
+        "likelihood_weight": ("bayes",),
+        "priors": ("bayes",),
+        "surface": ("bayes",),
+        "calendar": ("bayes",),
+        "screen": ("stepwise",),
+        "transform": ("stepwise",),
+        "significance": ("stepwise",),
     }
 
     def __post_init__(self) -> None:

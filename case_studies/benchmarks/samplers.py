@@ -70,8 +70,8 @@ def linear_form(
         )
     if name == "PacketRegression":
         return (
-            kernel.x.columns[1:].T,
-            kernel.x.y - kernel.x.y.mean(),
+            kernel.regressors.columns[1:].T,
+            kernel.regressors.y - kernel.regressors.y.mean(),
             lambda p: coefficients_of(p)[..., 1:],
         )
     left, right, share = kernel.places

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import bayeswave as bw
 from bayeswave.packet_regression.kernel import PacketKernel
-from bayeswave.packet_regression.pilot import _pilot
+from bayeswave.packet_regression.pilot import estimate_setup
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws, template_fit, with_gaps
 
@@ -42,7 +42,7 @@ def build_kernel(y, prior_error=1.0):
     fit = template()
     priors = PRIORS | {"packet_scale": PRIORS["packet_scale"] * prior_error}
     records = replace(fit.records, y=fit.records.y.with_values(y[:, None]))
-    setup = _pilot(replace(fit.estimator, priors=priors), records, fit.design, fit.response)
+    setup = estimate_setup(replace(fit.estimator, priors=priors), records, fit.design, fit.response)
     return PacketKernel(records, fit.design, fit.response, setup)
 
 
@@ -53,7 +53,7 @@ def problems(rng, prior_error):
         y = TEMPLATE_Y.copy()
         y[~np.isnan(y)] = truth["y"]
         kernel = build_kernel(y, prior_error)
-        yield Problem(truth, kernel, partial(derive, kernel.x.columns, truth["y"]))
+        yield Problem(truth, kernel, partial(derive, kernel.regressors.columns, truth["y"]))
 
 
 def derive(columns, y, variables):

@@ -10,7 +10,7 @@ from scipy import special, stats
 import bayeswave as bw
 from bayeswave.core.stack import posterior_of
 from bayeswave.packet_regression.counts import CountResponse
-from bayeswave.packet_regression.response import StudentResponse
+from bayeswave.packet_regression.response_families import StudentResponse
 from tests.helpers import assert_mean_close, assert_within, interpreted, model_values
 
 rng = np.random.default_rng(0)
@@ -90,7 +90,7 @@ def test_the_responses_agree_with_scipy(mean):
         expected = own.ppf(special.ndtr(scores))
         assert_allclose(response.quantile(eta, 4.0, scores), expected, atol=1 if mean > 200 else 0)
         assert_allclose(response.moment(eta, 4.0, 3), own.moment(3), rtol=1e-9)
-        assert_allclose(response.chances(expected, eta, 4.0), own.cdf([expected - 1, expected]))
+        assert_allclose(response.cdf_bounds(expected, eta, 4.0), own.cdf([expected - 1, expected]))
     response, own = StudentResponse(5.0), stats.t(5, eta[0], 0.5)
     assert_allclose(response.quantile(eta, 4.0, scores), own.ppf(special.ndtr(scores)), atol=1e-4)
     assert_allclose(response.moment(eta, 4.0, 4), own.moment(4))

@@ -58,9 +58,9 @@ def test_the_model_and_the_log_likelihood_are_the_joint_normal(holed):
     whitener = fit.setup.memory.whitened(np.eye(len(rows)), rows)[0].T
     draw = posterior_of(fit.idata).isel(chain=0, draw=0)
     covariance = np.linalg.inv(whitener.T @ whitener) * draw["sigma"].item() ** 2
-    expected = stats.multivariate_normal(fit._pooled[0] @ kernel.x.columns, covariance).logpdf(
-        y[rows]
-    )
+    expected = stats.multivariate_normal(
+        fit._pooled_coefficients[0] @ kernel.regressors.columns, covariance
+    ).logpdf(y[rows])
     assert_allclose(as_dataset(fit.idata["log_likelihood"])["y"][0, 0].sum(), expected)
     model = fit.pymc_model
     with interpreted():
