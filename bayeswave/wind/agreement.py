@@ -1,4 +1,7 @@
-"""Whether a reference suits its mast: one clock, enough skill, and no step or drift."""
+"""Checks that a reference suits its mast: enough correlation, one clock, and no step or drift.
+
+The checks only report. None of them changes the data. One that does not apply returns None.
+"""
 
 from typing import NamedTuple
 
@@ -6,123 +9,200 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.streams import lag_one
+from bayeswave.packet_regression.serial_correlation import lag_one_correlation
 from bayeswave.time.axis import describe_span, describe_stamp, is_dated, step_seconds
 from bayeswave.time.data_checks import DataCheck, from_to
 from bayeswave.time.series import Series
 from bayeswave.time.years import Year
 
-# The widest difference from UTC.
-_MOST_HOURS = 14
-# The whole campaign is also tried this far, for a date that is a day out.
-_WRONG_DAY_HOURS = 40
-# Weather takes an hour or two from a reanalysis node to a mast, and a shift then removes up to an
-# eighth of the unexplained variance. So a shift is a clock's if it is longer, or removes more.
-_TRAVEL_HOURS, _LEAST_GAIN, _CLEAR_GAIN = 2, 0.1, 0.2
-# In a single month, chance gives larger gains.
-_MONTHS_GAIN = 0.35
-_LEAST_PAIRS = 200
-#: Engineers ask for an R squared of 0.5 or so. Under this, the reference tells next to nothing.
-_LEAST_SKILL = 0.1
-# The largest of many t statistics passes this by chance in about one series of 500.
-_LEAST_T = 4.2
-# A change of the reference must matter; and one against the mast must pass the seasons' 9%.
-_LEAST_CHANGE, _LEAST_CHANGE_AGAINST_MAST = 0.04, 0.12
+# Engineers ask for an R squared of about 0.5. Below this one, the reference is next to useless.
+_MIN_R_SQUARED = 0.1
+
+# The largest difference between any time zone and UTC, in hours.
+_MAX_ZONE_HOURS = 14
+# The whole campaign is shifted by up to this many hours, to catch dates that are a day out.
+_MAX_SHIFT_HOURS = 40
+# Weather takes up to this many hours to travel from a reanalysis node to a mast. A shift for that
+# reason removes up to an eighth of the unexplained variance.
+_TRAVEL_HOURS = 2
+# A longer shift is blamed on a clock if it removes this share of the unexplained variance.
+_LONG_SHIFT_GAIN = 0.1
+# A shift that travel could explain must remove this larger share.
+_SHORT_SHIFT_GAIN = 0.2
+# Within one month, chance gives larger gains, so a shift must remove this share.
+_MONTHLY_SHIFT_GAIN = 0.35
+# A shift is estimated only from at least this many measurements.
+_MIN_ROWS_FOR_SHIFT = 200
+_HOURS_PER_MONTH = 730
+
+# A target is suspected of holding means if its measurements are at least this many rows apart.
+_MIN_AVERAGING_SPAN = 6
+# The reference's means must then have an R squared this much higher than its single rows have.
+_AVERAGING_GAIN = 0.2
+
+# The largest t statistic of all possible steps passes this by chance in about one series of 500.
+_CRITICAL_T = 4.2
+# A change in the reference is reported only if it is at least this share of the mean.
+_MIN_CHANGE = 0.04
+# A change of the mast against the reference must be larger, since the seasons alone give 9%.
+_MIN_CHANGE_AGAINST_MAST = 0.12
 # A step needs this many means on either side.
-_LEAST_SIDE = 6
+_MIN_SIDE = 6
+# With fewer monthly means, the yearly cycle cannot be told from a change.
+_MIN_MONTHS = 36
+# The cap on the lag-one correlation by which the variance of a change's estimate is inflated.
+_MAX_CORRELATION = 0.9
+_SECONDS_PER_WEEK = 7 * 86400
 
 
-class Change(NamedTuple):
-    """A step before the value at `place`, or a drift from first to last if that is None."""
+class LevelChange(NamedTuple):
+    """A step or a linear drift in the level of a series.
+
+    Attributes
+    ----------
+    size
+        The height of the step, or the whole drift from the first value to the last.
+    t
+        The absolute t statistic of that size.
+    step_at
+        The position of the first value after the step, or None for a drift.
+    """
 
     size: float
     t: float
-    place: int | None
+    step_at: int | None
 
 
-def agreement_checks(x: Series, y: Series, speeds: Array, wind: bool) -> list[DataCheck]:
-    """The checks of a target against its reference. Only a wind's lag is taken for a fault."""
-    if not speeds.any() or not is_dated(x.index):
-        return [_skill(x, y, speeds)] if wind and speeds.any() else []
-    checks = [_skill(x, y, speeds), _clock(x, y), _in_proportion(x, y)] if wind else []
-    return [*filter(None, [*checks, _single_rows(x, y)]), *steadiness_checks(x, speeds)]
+class _Shift(NamedTuple):
+    """The `rows` by which a target lags its reference, and the `gain` from shifting it back.
+
+    The gain is the share of the unexplained variance that the shift removes.
+    """
+
+    rows: int
+    gain: float
 
 
-def steadiness_checks(x: Series, speeds: Array) -> list[DataCheck]:
-    """The checks of a long reference by itself."""
-    channels = np.flatnonzero(speeds).tolist() if is_dated(x.index) else []
-    return [*filter(None, (_steady(x, k) for k in channels))]
+def agreement_checks(x: Series, y: Series, is_speed: Array, has_direction: bool) -> list[DataCheck]:
+    """Check a target against its reference, and the reference by itself.
+
+    Only a direction makes it certain that the target is wind at a mast. Without one, a weak, lagged
+    or changing relation may be real, and is not taken for a fault.
+    """
+    if not is_speed.any():
+        return []
+    checks: list[DataCheck | None] = []
+    if has_direction:
+        checks.append(_check_skill(x, y, is_speed))
+    if is_dated(x.index):
+        if has_direction:
+            checks += [_check_clock(x, y), _check_mast_against_reference(x, y)]
+        checks += [_check_target_is_not_means(x, y), *steadiness_checks(x, is_speed)]
+    return [check for check in checks if check is not None]
 
 
-def largest_change(values: Array) -> Change:
-    """The step or the straight drift that fits best, with a t that allows for memory."""
-    count, centred = len(values), values - values.mean()
-    before = np.arange(_LEAST_SIDE, count - _LEAST_SIDE + 1)
-    strength = np.cumsum(centred)[before - 1] ** 2 / (before * (count - before))
-    step = int(before[np.argmax(strength)])
-    fits = []
-    for place, shape in ((step, np.arange(count) >= step), (None, np.linspace(0, 1, count))):
-        column = shape - shape.mean()
-        size = float(column @ centred / (column @ column))
-        rest = centred - size * column
-        memory = np.clip(lag_one(rest), 0, 0.9)
-        variance = rest.var(ddof=2) * (1 + memory) / (1 - memory) / (column @ column)
-        fits.append((rest.var(), Change(size, abs(size) / np.sqrt(variance + 1e-300), place)))
-    return min(fits, key=lambda fit: fit[0])[1]
+def steadiness_checks(x: Series, is_speed: Array) -> list[DataCheck]:
+    """Check each speed of a long, dated reference for a step or a drift."""
+    if not is_dated(x.index):
+        return []
+    checks = [_check_steadiness(x, channel) for channel in np.flatnonzero(is_speed).tolist()]
+    return [check for check in checks if check is not None]
+
+
+def largest_change(values: Array) -> LevelChange:
+    """Fit the best single step and a linear drift by least squares, and return the better fit."""
+    count = len(values)
+    centred = values - values.mean()
+    # The sum of squares that a step explains is proportional to this squared, scaled CUSUM.
+    positions = np.arange(_MIN_SIDE, count - _MIN_SIDE + 1)
+    explained = np.cumsum(centred)[positions - 1] ** 2 / (positions * (count - positions))
+    step_at = int(positions[np.argmax(explained)])
+
+    step, step_variance = _fit_change(centred, np.arange(count) >= step_at, step_at)
+    drift, drift_variance = _fit_change(centred, np.linspace(0, 1, count), None)
+    return drift if drift_variance < step_variance else step
+
+
+def _fit_change(centred: Array, shape: Array, step_at: int | None) -> tuple[LevelChange, float]:
+    """Regress a centred series on a `shape` that rises from 0 to 1.
+
+    Returns the change and the residual variance. The t statistic allows for AR(1) residuals.
+    """
+    column = shape - shape.mean()
+    size = float(column @ centred / (column @ column))
+    residuals = centred - size * column
+    rho = np.clip(lag_one_correlation(residuals), 0, _MAX_CORRELATION)
+    size_variance = residuals.var(ddof=2) * (1 + rho) / (1 - rho) / (column @ column)
+    t = abs(size) / np.sqrt(size_variance + 1e-300)
+    return LevelChange(size, t, step_at), residuals.var()
 
 
 def _r_squared(x: Array, y: Array) -> float:
+    """The squared correlation over the rows that both have; zero if it is negative or undefined."""
     both = ~np.isnan(x + y)
     if both.sum() < 3 or np.ptp(x[both]) == 0 or np.ptp(y[both]) == 0:
         return 0.0
     return float(max(np.corrcoef(x[both], y[both])[0, 1], 0) ** 2)
 
 
-def _skill(x: Series, y: Series, speeds: Array) -> DataCheck:
-    share = max(_r_squared(column, y.column) for column in x.values.T[speeds])
+def _check_skill(x: Series, y: Series, is_speed: Array) -> DataCheck:
+    """Check that a line on the best of the reference's speeds explains enough of the target."""
+    r_squared = max(_r_squared(speed, y.column) for speed in x.values.T[is_speed])
     rows = np.flatnonzero(~np.isnan(y.column))
     finding = (
-        f"A line on the reference explains {share:.0%} of the variance of {y.names[0]} "
+        f"A line on the reference explains {r_squared:.0%} of the variance of {y.names[0]} "
         f"{from_to(y.index, rows[0], rows[-1])}."
     )
-    if share < _LEAST_SKILL:
+    if r_squared < _MIN_R_SQUARED:
         finding += (
             " It has next to no skill, so the long-term mean is little more than the campaign's. "
             "Check the dates of both, or choose another reference."
         )
-    return DataCheck("skill of the reference", share >= _LEAST_SKILL, finding)
+    return DataCheck("skill of the reference", r_squared >= _MIN_R_SQUARED, finding)
 
 
-def _best_lag(x: Array, y: Array, rows: Array, most: int) -> tuple[int, float]:
-    """How many rows `y` trails `x`, and the share of the unexplained variance that this removes."""
-    lags, padded = np.arange(-most, most + 1), np.pad(x, most, constant_values=np.nan)
-    shares = np.array([_r_squared(padded[rows + most - lag], y[rows]) for lag in lags])
-    best = int(np.argmax(shares))
-    return int(lags[best]), (shares[best] - shares[most]) / max(1 - shares[most], 1e-9)
+def _best_shift(x: Array, y: Array, rows: Array, max_lag: int) -> _Shift:
+    """Find the lag, up to `max_lag` rows either way, at which x best explains these rows of y."""
+    lags = np.arange(-max_lag, max_lag + 1)
+    padded = np.pad(x, max_lag, constant_values=np.nan)
+    r_squared = np.array([_r_squared(padded[rows + max_lag - lag], y[rows]) for lag in lags])
+    best = int(np.argmax(r_squared))
+    unshifted = r_squared[max_lag]
+    return _Shift(int(lags[best]), (r_squared[best] - unshifted) / max(1 - unshifted, 1e-9))
 
 
-def _clock(x: Series, y: Series) -> DataCheck | None:
-    """A shift of the whole campaign, or of some months, as when a logger keeps summer time."""
-    hours, rows = (step_seconds(x.index) or np.inf) / 3600, np.flatnonzero(~np.isnan(y.column))
-    if hours > _MOST_HOURS or len(rows) < _LEAST_PAIRS:
+def _check_clock(x: Series, y: Series) -> DataCheck | None:
+    """Look for a shift in time of the whole campaign, or else of some of its months.
+
+    Only some months are shifted if, for example, the logger keeps summer time.
+    """
+    step_hours = (step_seconds(x.index) or np.inf) / 3600
+    rows = np.flatnonzero(~np.isnan(y.column))
+    if step_hours > _MAX_ZONE_HOURS or len(rows) < _MIN_ROWS_FOR_SHIFT:
         return None
-    most = int(_MOST_HOURS / hours)
-    lag, gain = _best_lag(x.column, y.column, rows, int(_WRONG_DAY_HOURS / hours))
-    ok = gain < (_LEAST_GAIN if abs(lag) * hours > _TRAVEL_HOURS else _CLEAR_GAIN)
+    shift = _best_shift(x.column, y.column, rows, int(_MAX_SHIFT_HOURS / step_hours))
+    is_long = abs(shift.rows) * step_hours > _TRAVEL_HOURS
+    ok = shift.gain < (_LONG_SHIFT_GAIN if is_long else _SHORT_SHIFT_GAIN)
+
     if ok:
-        months = np.split(rows, np.flatnonzero(np.diff(rows * hours // 730)) + 1)
-        months = [month for month in months if len(month) >= _LEAST_PAIRS]
-        shifted = [m for m in months if _best_lag(x.column, y.column, m, most)[1] > _MONTHS_GAIN]
-        if shifted:
-            ok, rows = False, np.concatenate(shifted)
-            lag = _best_lag(x.column, y.column, rows, most)[0]
-    size = abs(lag) * hours
-    shift = f"{size:g} hour{'s' * (size != 1)} {'after' if lag > 0 else 'before'} the reference"
+        max_lag = int(_MAX_ZONE_HOURS / step_hours)
+        month_starts = np.flatnonzero(np.diff(rows * step_hours // _HOURS_PER_MONTH)) + 1
+        shifted_months = [
+            month
+            for month in np.split(rows, month_starts)
+            if len(month) >= _MIN_ROWS_FOR_SHIFT
+            and _best_shift(x.column, y.column, month, max_lag).gain > _MONTHLY_SHIFT_GAIN
+        ]
+        if shifted_months:
+            ok = False
+            rows = np.concatenate(shifted_months)
+            shift = _best_shift(x.column, y.column, rows, max_lag)
+
+    hours = shift.rows * step_hours
     finding = (
-        f"{y.names[0]} agrees best {shift if lag else 'at the same stamps as the reference'} "
-        f"{from_to(y.index, rows[0], rows[-1])}."
+        f"{y.names[0]} agrees best {_describe_shift(hours)} {from_to(y.index, rows[0], rows[-1])}."
     )
-    if not ok and size > _MOST_HOURS:
+    if not ok and abs(hours) > _MAX_ZONE_HOURS:
         finding += " No time zone explains that: check the dates of both."
     elif not ok:
         finding += (
@@ -132,18 +212,27 @@ def _clock(x: Series, y: Series) -> DataCheck | None:
     return DataCheck("clock offset", bool(ok), finding)
 
 
-def _single_rows(x: Series, y: Series) -> DataCheck | None:
-    """Whether a sparse target holds means of the time between its stamps, such as weeks."""
+def _describe_shift(hours: float) -> str:
+    if hours == 0:
+        return "at the same stamps as the reference"
+    unit = "hour" if abs(hours) == 1 else "hours"
+    side = "after" if hours > 0 else "before"
+    return f"{abs(hours):g} {unit} {side} the reference"
+
+
+def _check_target_is_not_means(x: Series, y: Series) -> DataCheck | None:
+    """Report a sparse target that holds means over the time between its stamps, such as weeks."""
     rows = np.flatnonzero(~np.isnan(y.column))
     span = int(np.median(np.diff(rows)))
-    if span < _LEAST_SIDE:
+    if span < _MIN_AVERAGING_SPAN:
         return None
-    means = pd.Series(x.column).rolling(span, min_periods=1).mean()
-    sides = (means.shift(-lead).to_numpy() for lead in (0, span // 2, span - 1))
-    if (
-        max(_r_squared(side, y.column) for side in sides)
-        < _r_squared(x.column, y.column) + _CLEAR_GAIN
-    ):
+    trailing_means = pd.Series(x.column).rolling(span, min_periods=1).mean()
+    # A mean may be stamped at the end of its interval, at the middle or at the start.
+    with_means = max(
+        _r_squared(trailing_means.shift(-lead).to_numpy(), y.column)
+        for lead in (0, span // 2, span - 1)
+    )
+    if with_means < _r_squared(x.column, y.column) + _AVERAGING_GAIN:
         return None
     finding = (
         f"{y.names[0]} seems to hold means of {describe_span(x.index, span)} "
@@ -153,49 +242,53 @@ def _single_rows(x: Series, y: Series) -> DataCheck | None:
     return DataCheck("time steps", False, finding)
 
 
-def _steady(x: Series, channel: int) -> DataCheck | None:
-    """A step or a drift in the reference's monthly means, less the usual yearly cycle."""
+def _check_steadiness(x: Series, channel: int) -> DataCheck | None:
+    """Look for a step or a drift in one channel's monthly means, less their yearly cycle."""
     values = x.values[:, channel]
     months = Year(x.index, ~np.isnan(values)).monthly_means(values)
-    if len(months) < 36:  # with under three years, the cycle cannot be told from a change
+    if len(months) < _MIN_MONTHS:
         return None
-    usual = months.groupby("month")["mean"].transform("mean")
-    change = largest_change(((months["mean"] - usual) / np.nanmean(values)).to_numpy())
-    # Taking out twelve means leaves the anomalies too small by this factor.
+    yearly_cycle = months.groupby("month")["mean"].transform("mean")
+    relative_anomalies = (months["mean"] - yearly_cycle) / np.nanmean(values)
+    change = largest_change(relative_anomalies.to_numpy())
+    # Estimating the twelve means of the cycle leaves the anomalies too small by this factor.
     t = change.t * np.sqrt(1 - 12 / len(months))
-    ok = t < _LEAST_T or abs(change.size) < _LEAST_CHANGE
+    ok = t < _CRITICAL_T or abs(change.size) < _MIN_CHANGE
     finding = "None beyond chance."
     if not ok:
+        description = _describe_change(change, x.index, months["row"].to_numpy())
         finding = (
-            f"{x.names[channel]} {_in_words(change, x.index, months['row'].to_numpy())}. If its "
-            "instrument or its surroundings changed, use only the years since then."
+            f"{x.names[channel]} {description}. If its instrument or its surroundings changed, "
+            "use only the years since then."
         )
     return DataCheck(f"step or drift: {x.names[channel]}", bool(ok), finding)
 
 
-def _in_proportion(x: Series, y: Series) -> DataCheck | None:
-    """A step or a drift in the weekly mean of the mast's residuals from a line."""
+def _check_mast_against_reference(x: Series, y: Series) -> DataCheck | None:
+    """Look for a step or a drift in the weekly means of the mast's residuals from a line."""
     rows = np.flatnonzero(~np.isnan(x.column + y.column))
-    weeks = (rows - rows[0]) * (step_seconds(x.index) or 0) // (7 * 86400)
-    if len(np.unique(weeks)) < 2 * _LEAST_SIDE:
+    week = (rows - rows[0]) * (step_seconds(x.index) or 0) // _SECONDS_PER_WEEK
+    if len(np.unique(week)) < 2 * _MIN_SIDE:
         return None
-    reference, target = (one.column[rows] / one.column[rows].mean() for one in (x, y))
+    reference = x.column[rows] / x.column[rows].mean()
+    target = y.column[rows] / y.column[rows].mean()
     residuals = target - np.polyval(np.polyfit(reference, target, 1), reference)
-    means = pd.DataFrame({"residual": residuals, "row": rows}).groupby(weeks)
-    change = largest_change(means["residual"].mean().to_numpy())
-    ok = change.t < _LEAST_T or abs(change.size) < _LEAST_CHANGE_AGAINST_MAST
+    weeks = pd.DataFrame({"residual": residuals, "row": rows}).groupby(week)
+    change = largest_change(weeks["residual"].mean().to_numpy())
+    ok = change.t < _CRITICAL_T or abs(change.size) < _MIN_CHANGE_AGAINST_MAST
     finding = "None beyond chance and the seasons."
     if not ok:
-        words = _in_words(change, x.index, means["row"].first().to_numpy())
+        description = _describe_change(change, x.index, weeks["row"].first().to_numpy())
         finding = (
-            f"Relative to the reference, {y.names[0]} {words}. Unless that is the season, one of "
-            "the two sensors changed: fit only the rows before it, or those after."
+            f"Relative to the reference, {y.names[0]} {description}. Unless that is the season, "
+            "one of the two sensors changed: fit only the rows before it, or those after."
         )
     return DataCheck("step or drift: mast against reference", bool(ok), finding)
 
 
-def _in_words(change: Change, index: pd.Index, rows: Array) -> str:
-    how = f"{'up' if change.size > 0 else 'down'} by {abs(change.size):.0%}"
-    if change.place is None:
-        return f"drifts {how} {from_to(index, rows[0], rows[-1])}"
-    return f"steps {how} near {describe_stamp(index[rows[change.place]])}"
+def _describe_change(change: LevelChange, index: pd.Index, first_rows: Array) -> str:
+    """Put in words a change in a series of means, which begin at these rows of the `index`."""
+    amount = f"{'up' if change.size > 0 else 'down'} by {abs(change.size):.0%}"
+    if change.step_at is None:
+        return f"drifts {amount} {from_to(index, first_rows[0], first_rows[-1])}"
+    return f"steps {amount} near {describe_stamp(index[first_rows[change.step_at]])}"

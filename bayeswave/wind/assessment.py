@@ -1,4 +1,9 @@
-"""Measure-correlate-predict: from any fitted regression to the long-term mean at its site."""
+"""The long-term mean at a site, from any fitted regression.
+
+Its uncertainty is built up in three stages. The regression gives draws of the mean over the rows of
+the reference. `campaign` adds the bias of a short campaign. `climate` adds the months that the
+reference lacks, and the variation of future years.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +17,8 @@ from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.time.axis import is_dated
 from bayeswave.time.years import Year
-from bayeswave.wind.campaign import SEASONAL_BIAS, Bias, Campaign, long_term_facts, long_term_result
-from bayeswave.wind.long_term import LEAST_MONTHS, LongTerm
+from bayeswave.wind.campaign import SEASONAL_BIAS, Campaign, CampaignBias
+from bayeswave.wind.long_term import LEAST_MONTHS, ReferencePeriodMean, long_term_result
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +34,15 @@ class Assessment:
     limits
         The least and the greatest value that the target can have.
     is_continuous
-        False for counts and events, of which no record of speeds can be simulated.
-    seen
-        Flags the rows at which a reference counts as observed.
+        False for counts and events, of which no long-term record can be simulated.
+    has_reference
+        A function that flags the rows at which a reference counts as observed.
     mean_draws
-        Given a reference, a weight for each row, a power and the campaign's bias, it returns draws
-        of the weighted mean of the target to that power, and the expectation at each row.
+        A function of a reference, a weight for each row, a power and the campaign's bias. It
+        returns draws of the weighted mean of the target to that power, and each row's expectation.
     simulate
-        Given a reference, a seed and the numbers of some draws, it returns predictive paths.
+        A function of a reference, a seed and the numbers of some draws over (chain, draw). It
+        returns predictive paths over (chain, draw, time).
     """
 
     records: Records
@@ -44,8 +50,8 @@ class Assessment:
     campaign: Campaign
     limits: tuple[float, float]
     is_continuous: bool
-    seen: Callable[[Inputs], Array]
-    mean_draws: Callable[[Inputs, Array, int, Bias], tuple[Array, Array]]
+    has_reference: Callable[[Inputs], Array]
+    mean_draws: Callable[[Inputs, Array, int, CampaignBias], tuple[Array, Array]]
     simulate: Callable[[Inputs, Seed, Array], Array]
 
     def long_term_mean(
@@ -60,48 +66,72 @@ class Assessment:
         keep_draws: KeepDraws,
         seed: Seed,
     ) -> xr.Dataset:
-        """The labelled answer of a fit's method of this name, which describes the arguments."""
+        """The result of `RegressionFit.long_term_mean`, whose docstring describes the arguments."""
         balanced = balanced or years is not None
-        long_term = self.long_term(inputs, balanced, power, seasonal_bias, seed)
+        period_mean = self.period_mean(inputs, balanced, power, seasonal_bias, seed)
         if balanced:
-            long_term.warn_of_absent_months()
-            draws = long_term.as_climate(years, self.sampling.rng("climate", seed))
+            period_mean.warn_of_absent_months()
+            draws = period_mean.climate_draws(years, self.sampling.rng("climate", seed))
         else:
-            long_term.warn_if_uneven()
-            draws = long_term.draws
+            period_mean.warn_if_uneven()
+            draws = period_mean.draws
         units = self.records.y.units if power == 1 else None
         return long_term_result(draws, prob, keep_draws, units)
 
-    def long_term(
+    def period_mean(
         self,
         inputs: Inputs,
         balanced: bool,
         power: int = 1,
         seasonal_bias: float = SEASONAL_BIAS,
         seed: Seed = None,
-    ) -> LongTerm:
-        """Draws of the mean of the target to a `power`, over the rows of the inputs."""
-        year, residuals = Year(inputs.x.index, self.seen(inputs)), self.campaign
+    ) -> ReferencePeriodMean:
+        """Draw the mean of the target to a `power`, over the rows at which there is a reference.
+
+        If it is `balanced`, each month of the year counts by its length. Otherwise every row has
+        the same weight.
+        """
+        year = Year(inputs.x.index, self.has_reference(inputs))
         scores = self.sampling.rng("bias", seed).standard_normal(self.sampling.total)
-        bias = residuals.bias(year, seasonal_bias, balanced, scores)
+        bias = self.campaign.bias(year, seasonal_bias, balanced, scores)
         weights = year.weights if balanced else year.seen / year.seen.sum()
         draws, expected = self.mean_draws(inputs, weights, power, bias)
-        # By the delta method, a residual moves y to a power this many times as much.
-        slope = power * np.nanmean(np.abs(self.records.y.column) ** (power - 1))
-        size, exponent = residuals.power_law
-        scatter = slope**2 * np.nanvar(residuals.residuals)
-        yearly_scatter = slope**2 * size * year.rows_a_year**exponent
-        return LongTerm(draws, expected, year, scatter, yearly_scatter, self.limits)
+
+        # By the delta method, a residual moves y to the power by this multiple of itself.
+        derivative = power * np.nanmean(np.abs(self.records.y.column) ** (power - 1))
+        coefficient, exponent = self.campaign.power_law
+        return ReferencePeriodMean(
+            draws=draws,
+            expected=expected,
+            year=year,
+            residual_variance=derivative**2 * np.nanvar(self.campaign.residuals),
+            yearly_residual_variance=derivative**2 * coefficient * year.rows_a_year**exponent,
+            limits=self.limits,
+        )
 
     def summary_facts(self) -> dict[str, str]:
-        """The summary's lines on the mean over all of the `x` given to `fit`."""
+        """The lines of a summary that give the long-term mean over the `x` given to `fit`."""
         inputs = self.records.inputs
-        absent = Year(inputs.x.index, self.seen(inputs)).absent
-        balanced = is_dated(inputs.x.index) and 12 - len(absent) >= LEAST_MONTHS
-        long_term = self.long_term(inputs, balanced)
-        draws, weighing = long_term.draws, "the rows as they are, which are not a year"
+        dated = is_dated(inputs.x.index)
+        absent_months = len(Year(inputs.x.index, self.has_reference(inputs)).absent)
+        balanced = dated and 12 - absent_months >= LEAST_MONTHS
+        period_mean = self.period_mean(inputs, balanced)
         if balanced:
-            draws = long_term.as_climate(None, self.sampling.rng("climate"))
-            weighing = "each month by its length" + f", {len(absent)} of them unseen" * bool(absent)
-        facts = long_term_facts(long_term_result(draws, 0.9, False, None))
-        return facts | ({"weights of that mean": weighing} if is_dated(inputs.x.index) else {})
+            draws = period_mean.climate_draws(None, self.sampling.rng("climate"))
+            weighting = "each month by its length"
+            if absent_months:
+                weighting += f", {absent_months} of them unseen"
+        else:
+            draws = period_mean.draws
+            weighting = "the rows as they are, which are not a year"
+
+        answer = long_term_result(draws, prob=0.9, keep_draws=False, units=None)
+        mean, lower, upper = (float(answer[name]) for name in ("estimate", "lower", "upper"))
+        facts = {
+            "long-term mean": f"{mean:.4g} (90% interval {lower:.4g} to {upper:.4g})",
+            "P50": f"{float(answer['p50']):.4g}",
+            "P90": f"{float(answer['p90']):.4g}",
+        }
+        if dated:
+            facts["weights of that mean"] = weighting
+        return facts

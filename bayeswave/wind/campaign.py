@@ -1,134 +1,190 @@
-"""How far the residuals of a short campaign may be from those of the long term."""
+"""The bias of a short campaign: how far the long-term mean residual may be from the campaign's.
+
+A regression's residuals average about zero over the campaign, but need not do so over the long
+term. There are two causes, which are taken as independent and normal with mean zero.
+
+Slow drift
+    The residuals vary on time scales longer than the campaign. The variance of their mean over m
+    rows is taken to follow a power law, c m^b, as it does for fractional Gaussian noise.
+Seasons
+    The residuals may have a yearly cycle, of which the campaign saw only a part.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
-from bayeswave.packet_regression.streams import spacing
+from bayeswave.packet_regression.serial_correlation import mean_spacing
 from bayeswave.time.axis import is_dated
 from bayeswave.time.years import Year, year_fractions
 
-#: The prior sd of the residuals' yearly cycle, as a share of the residual sd.
+#: The default prior sd of the residuals' yearly cycle, as a share of the residuals' sd.
 SEASONAL_BIAS = 0.15
+# The prior sd of each harmonic of that cycle, relative to the first.
+_HARMONIC_SDS = {1: 1.0, 2: 0.5}
+# The exponent b of white noise, which is the least that is allowed.
+_WHITE_NOISE_EXPONENT = -1.0
+# The greatest exponent that is allowed. It corresponds to a Hurst exponent of 0.75.
+_MAX_EXPONENT = -0.5
+# The power law is fitted to this many of the longest scales.
+_FITTED_LEVELS = 3
+# This many of the deepest possible levels are not used. The longest Haar filter then fits into the
+# campaign eight times, so that its variance is measured reasonably well.
+_UNUSED_LEVELS = 3
+# A set of rows is approximated by this many blocks, each of uniform weight.
+_BLOCKS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Bias:
-    """The variances of a long-term mean residual, from slow drift and from unseen seasons."""
+class CampaignBias:
+    """The distribution of the long-term mean residual, less the campaign's.
 
-    slow: float
-    seasonal: float
+    Attributes
+    ----------
+    drift_variance, seasonal_variance
+        Its variance from slow drift, and from the seasons that the campaign missed.
+    scores
+        A standard normal number for each draw of the fit. Times `sd`, they are draws of the bias.
+    """
+
+    drift_variance: float
+    seasonal_variance: float
     scores: Array
 
-    def sd(self, known: float = 0.0) -> float:
-        """Beyond the variance `known`, which the coefficients' posterior already carries."""
-        return float(np.sqrt(max(self.slow - known, 0) + self.seasonal))
+    def sd(self, variance_counted: float = 0.0) -> float:
+        """The bias's sd, leaving out a part of the drift's variance that is counted elsewhere."""
+        remaining_drift = max(self.drift_variance - variance_counted, 0)
+        return float(np.sqrt(remaining_drift + self.seasonal_variance))
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """Residuals over the whole training index, NaN where there is none."""
+    """A fit's `residuals` on the whole `index` of its records, with NaN where there are none."""
 
     residuals: Array
     index: pd.Index
 
     @cached_property
     def power_law(self) -> tuple[float, float]:
-        """(c, b) such that the mean over m rows has variance c m^b.
+        """The coefficient c and the exponent b such that the mean of m rows has variance c m^b.
 
-        The Haar wavelet variance of the three longest scales that the campaign measures well is
-        continued to the scales that it cannot measure. White noise has b = -1.
+        Under that law, the Haar wavelet variance at level j is c (1 - 2^b) 2^((j - 1) b). So b and
+        c follow from a line through the log wavelet variances, at the longest scales that the
+        campaign measures well.
         """
-        seen = self.residuals[~np.isnan(self.residuals)]
-        smooth, variances = seen - seen.mean(), []
-        for level in range(1, max(3, len(seen).bit_length() - 3)):
-            early, late = smooth[: -(2 ** (level - 1))], smooth[2 ** (level - 1) :]
-            variances.append(np.mean((late - early) ** 2) / 4)
-            smooth = (late + early) / 2
+        variances = _haar_variances(self._observed)
         if min(variances) <= 0:
-            return 0.0, -1.0
-        levels, logs = np.arange(1, len(variances) + 1)[-3:], np.log2(variances[-3:])
-        slope = float(np.clip(np.polyfit(levels, logs, 1)[0], -1.0, -0.5))
-        size = 2 ** (logs.mean() + slope * (1 - levels.mean())) / (1 - 2**slope)
-        # The levels count measurements, of which m rows hold fewer than m if they are sparse.
-        return float(size * spacing(self.residuals) ** -slope), slope
+            return 0.0, _WHITE_NOISE_EXPONENT
+        levels = np.arange(1, len(variances) + 1)[-_FITTED_LEVELS:]
+        log_variances = np.log2(variances[-_FITTED_LEVELS:])
+        slope = np.polyfit(levels, log_variances, 1)[0]
+        exponent = float(np.clip(slope, _WHITE_NOISE_EXPONENT, _MAX_EXPONENT))
+        log_variance_at_level_one = log_variances.mean() + exponent * (1 - levels.mean())
+        coefficient = 2**log_variance_at_level_one / (1 - 2**exponent)
+        # So far m counts measurements. If they are sparse, m rows hold only m / spacing of them.
+        return float(coefficient * mean_spacing(self.residuals) ** -exponent), exponent
 
     @property
     def sampling_variance(self) -> float:
-        """The variance of the mean of sparse residuals about that of all rows among them."""
-        seen = self.residuals[~np.isnan(self.residuals)]
-        unseen_share = 1 - 1 / spacing(self.residuals)
-        return float(np.mean(np.diff(seen) ** 2) / 2 * unseen_share / len(seen))
+        """The variance of the mean of sparse residuals, about the mean of all rows in their span.
+
+        This is the successive-difference estimate for a systematic sample, with the finite
+        population correction. It is zero unless the residuals are sparse.
+        """
+        row_variance = np.mean(np.diff(self._observed) ** 2) / 2
+        unmeasured_share = 1 - 1 / mean_spacing(self.residuals)
+        return float(row_variance * unmeasured_share / len(self._observed))
 
     def drift_variance(self, index: pd.Index, rows: Array) -> float:
-        """The variance of the mean residual over `rows`, less the campaign's, under that law."""
-        (size, slope), trained = self.power_law, np.flatnonzero(~np.isnan(self.residuals))
+        """The variance of the mean residual over these `rows` of an `index`, less the campaign's.
+
+        The running sum S of the residuals has Var(S(t + k) - S(t)) = c |k|^(b + 2). The difference
+        of two means is a contrast of S at times t[i] with weights w[i], so its variance is::
+
+            -c / 2 * sum over i and j of w[i] w[j] |t[i] - t[j]|^(b + 2)
+
+        If the two indexes cannot be compared, the two means are taken as independent.
+        """
+        coefficient, exponent = self.power_law
+        campaign_rows = np.flatnonzero(~np.isnan(self.residuals))
         start = _rows_between(self.index, index)
         if start is None:
-            return size * ((len(trained) * spacing(self.residuals)) ** slope + len(rows) ** slope)
-        # Fractional Gaussian noise: its running sum has the variogram c |k|^(b + 2).
-        places, jumps = [], []
-        for at, sign in ((trained, -1.0), (rows + start, 1.0)):
-            knots = np.unique(np.linspace(0, len(at), 257).astype(int))
-            edges = np.append(at, at[-1] + 1)[knots]
-            places.append(edges)
-            heights = sign * np.diff(knots) / np.diff(edges) / len(at)
-            jumps.append(np.diff(heights, prepend=0, append=0))
-        place, jump = np.concatenate(places), np.concatenate(jumps)
-        return max(
-            0.0, -size / 2 * float(jump @ np.abs(place[:, None] - place) ** (slope + 2) @ jump)
-        )
+            campaign_length = len(campaign_rows) * mean_spacing(self.residuals)
+            return coefficient * (campaign_length**exponent + len(rows) ** exponent)
+
+        campaign_times, campaign_weights = _mean_as_contrast(campaign_rows)
+        period_times, period_weights = _mean_as_contrast(rows + start)
+        times = np.concatenate([campaign_times, period_times])
+        weights = np.concatenate([-campaign_weights, period_weights])
+        variogram = np.abs(times[:, None] - times) ** (exponent + 2)
+        return max(0.0, -coefficient / 2 * float(weights @ variogram @ weights))
 
     def seasonal_variance(
         self, index: pd.Index, rows: Array, seasonal_bias: float, balanced: bool = False
     ) -> float:
-        """The variance of a random yearly cycle's mean over `rows`, less its mean in the campaign.
+        """The variance of a random yearly cycle's mean over these `rows`, less the campaign's.
 
-        The cycle has two harmonics, the second of half the size. Its `balanced` mean is zero.
+        Harmonic k has a cosine and a sine with independent normal amplitudes. It adds their
+        variance times |p - q|^2, where p and q are the means of exp(2 pi i k t) over the two sets
+        of rows, with t in years. For a `balanced` mean q is zero.
         """
-        trained = year_fractions(self.index)[~np.isnan(self.residuals)]
-        wanted = year_fractions(index)[rows]
-        alike = is_dated(index) == is_dated(self.index)
+        campaign_times = year_fractions(self.index)[~np.isnan(self.residuals)]
+        period_times = year_fractions(index)[rows]
+        # If only one of the indexes has dates, the phase between them is unknown and averaged over.
+        phase_is_known = is_dated(index) == is_dated(self.index)
         total = 0.0
-        for k, size in ((1, 1.0), (2, 0.5)):
-            here, there = (np.mean(np.exp(2j * np.pi * k * at)) for at in (trained, wanted))
-            there *= not balanced
-            apart = abs(here - there) ** 2 if alike else abs(here) ** 2 + abs(there) ** 2
-            total += size**2 * apart
+        for k, relative_sd in _HARMONIC_SDS.items():
+            p = np.mean(np.exp(2j * np.pi * k * campaign_times))
+            q = 0.0 if balanced else np.mean(np.exp(2j * np.pi * k * period_times))
+            squared_distance = abs(p - q) ** 2 if phase_is_known else abs(p) ** 2 + abs(q) ** 2
+            total += relative_sd**2 * squared_distance
         return float(total * seasonal_bias**2 * np.nanvar(self.residuals))
 
-    def bias(self, year: Year, seasonal_bias: float, balanced: bool, scores: Array) -> Bias:
-        """The mean residual over the rows seen in `year`, drawn by standard normal `scores`."""
+    def bias(self, year: Year, seasonal_bias: float, balanced: bool, scores: Array) -> CampaignBias:
+        """The bias of a mean over the rows that `year` has seen, with these normal `scores`."""
         rows = np.flatnonzero(year.seen)
-        slow = max(self.drift_variance(year.index, rows), self.sampling_variance)
-        return Bias(slow, self.seasonal_variance(year.index, rows, seasonal_bias, balanced), scores)
+        return CampaignBias(
+            drift_variance=max(self.drift_variance(year.index, rows), self.sampling_variance),
+            seasonal_variance=self.seasonal_variance(year.index, rows, seasonal_bias, balanced),
+            scores=scores,
+        )
+
+    @property
+    def _observed(self) -> Array:
+        """The residuals without their gaps."""
+        return self.residuals[~np.isnan(self.residuals)]
 
 
-def long_term_result(
-    draws: Array, prob: float, keep_draws: KeepDraws, units: str | None
-) -> xr.Dataset:
-    """A long-term mean, with the values it exceeds with 50, 75, 90 and 99% probability."""
-    answer = summarize(draws, (), {}, prob, keep_draws, units)
-    return answer.assign({f"p{p}": np.quantile(draws, 1 - p / 100) for p in (50, 75, 90, 99)})
+def _haar_variances(values: Array) -> list[float]:
+    """The Haar wavelet variance at each level from the first, for at least two levels."""
+    deepest = max(2, len(values).bit_length() - 1 - _UNUSED_LEVELS)
+    smooth = values - values.mean()
+    variances: list[float] = []
+    for level in range(1, deepest + 1):
+        lag = 2 ** (level - 1)
+        early, late = smooth[:-lag], smooth[lag:]
+        variances.append(np.mean((late - early) ** 2) / 4)
+        smooth = (late + early) / 2
+    return variances
 
 
-def long_term_facts(answer: xr.Dataset) -> dict[str, str]:
-    """The lines of a summary that give the long-term mean."""
-    mean, lower, upper = (float(answer[name]) for name in ("estimate", "lower", "upper"))
-    return {
-        "long-term mean": f"{mean:.4g} (90% interval {lower:.4g} to {upper:.4g})",
-        "P50": f"{float(answer['p50']):.4g}",
-        "P90": f"{float(answer['p90']):.4g}",
-    }
+def _mean_as_contrast(rows: Array) -> tuple[Array, Array]:
+    """Write the mean of a series over these `rows` as a contrast of its running sum, up to sign.
+
+    The rows are cut into blocks, and each block's weight is spread evenly over its span, gaps
+    included. Returns the blocks' edges, and the change at each edge in the weight of a row.
+    """
+    cuts = np.unique(np.linspace(0, len(rows), _BLOCKS + 1).astype(int))
+    edges = np.append(rows, rows[-1] + 1)[cuts]
+    weight_per_row = np.diff(cuts) / np.diff(edges) / len(rows)
+    return edges, np.diff(weight_per_row, prepend=0, append=0)
 
 
 def _rows_between(first: pd.Index, second: pd.Index) -> float | None:
-    """How many steps the second index starts after the first, if the two can be compared."""
+    """How many steps the second index starts after the first; None if they cannot be compared."""
     if isinstance(first, pd.PeriodIndex) and isinstance(second, pd.PeriodIndex):
         first, second = first.to_timestamp(), second.to_timestamp()
     try:

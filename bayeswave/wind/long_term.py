@@ -1,36 +1,45 @@
-"""The mean of the target over a reference period, as a climate and over years to come."""
+"""The target's mean over a reference period, and its extension to a climate or to future years."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from bayeswave.core.errors import warn
+from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
 from bayeswave.time.axis import is_dated
 from bayeswave.time.years import Year
-from bayeswave.wind.climate import future_departures, shift_by_absent_months
+from bayeswave.wind.climate import absent_months_correction, future_departures
 
-# A reference is uneven if a month has this much more or less than its due, or if balancing moves
-# the mean by this share of the sd of single rows: for wind, 1% of the mean.
-_UNEVEN, _MOVED = 0.25, 0.02
-#: With fewer known months, the mean of the rows is not taken for that of a climate.
+#: Summaries and reports give a balanced mean only if the reference has at least this many months.
 LEAST_MONTHS = 6
+# A reference is uneven if a month's share of the rows differs from its share of the year by more
+# than this fraction.
+_MAX_UNEVENNESS = 0.25
+# It is also uneven if balancing moves the mean by more than this share of the spread. For wind that
+# is 1% of the mean.
+_MAX_BALANCING_SHIFT = 0.02
+# The probabilities, in percent, with which the reported P50 to P99 are exceeded.
+_EXCEEDANCE_PERCENTS = (50, 75, 90, 99)
 
 
 @dataclass(frozen=True, eq=False)
-class LongTerm:
-    """Draws of a mean over the rows of a reference, and what it takes to go beyond those rows.
+class ReferencePeriodMean:
+    """Draws of the target's mean over the rows of a reference, and what is needed to extend it.
 
     Attributes
     ----------
     draws
-        Over (chain, draw).
+        The draws of the mean, over (chain, draw).
     expected
-        The expectation at each row.
-    scatter
-        The variance of a row about its expectation.
-    yearly_scatter
-        The same for the mean of a year.
+        The target's expectation at each row.
+    year
+        The rows that count, and how they cover the months.
+    residual_variance
+        The variance of one row about its expectation.
+    yearly_residual_variance
+        The variance of a year's mean about its expectation.
     limits
         The least and the greatest value that the mean can have.
     """
@@ -38,28 +47,37 @@ class LongTerm:
     draws: Array
     expected: Array
     year: Year
-    scatter: float
-    yearly_scatter: float
+    residual_variance: float
+    yearly_residual_variance: float
     limits: tuple[float, float]
 
     @property
     def spread(self) -> float:
-        """The sd of single rows."""
-        return float(np.sqrt(self.expected[self.year.seen].var() + self.scatter))
+        """The sd of the target over the period, which is the unit of the priors in `climate`."""
+        return float(np.sqrt(self.expected[self.year.seen].var() + self.residual_variance))
 
-    def as_climate(self, years: float | None, rng: np.random.Generator) -> Array:
-        """Balanced draws, with the months that are absent; and as the mean of future `years`."""
+    def climate_draws(self, years: float | None, rng: np.random.Generator) -> Array:
+        """Extend the draws of a balanced mean to all twelve months, over (chain, draw).
+
+        With `years`, they become draws of the mean of so many future years.
+        """
         shape = self.draws.shape
-        mean, sd = shift_by_absent_months(self.year, self.expected, self.spread)
-        shift = mean + sd * rng.standard_normal(shape)
+        mean, sd = absent_months_correction(self.year, self.expected, self.spread)
+        correction = mean + sd * rng.standard_normal(shape)
         if years is not None:
-            shift += future_departures(
-                self.year, self.expected, self.spread, self.yearly_scatter, years, rng, shape
+            correction += future_departures(
+                self.year,
+                self.expected,
+                self.spread,
+                self.yearly_residual_variance,
+                years,
+                rng,
+                shape,
             )
-        return np.clip(self.draws + shift, *self.limits)
+        return np.clip(self.draws + correction, *self.limits)
 
     def warn_of_absent_months(self) -> None:
-        """Say if part of a balanced mean rests on a prior."""
+        """Warn if a balanced mean extrapolates to months that the reference lacks."""
         if absent := self.year.absent:
             warn(
                 f"x has no data for {', '.join(absent)}. Their share of the mean is continued from "
@@ -67,14 +85,18 @@ class LongTerm:
             )
 
     def warn_if_uneven(self) -> None:
-        """Say if the plain mean of many months is not that of a year."""
+        """Warn if an unbalanced mean weights the months so unevenly that it is not a year's.
+
+        There is no warning without dates, or for a reference of under half a year.
+        """
         year = self.year
         if not is_dated(year.index) or np.ptp(np.flatnonzero(year.seen)) < year.rows_a_year / 2:
             return
-        moved = year.weights @ np.nan_to_num(self.expected) - self.expected[year.seen].mean()
+        balanced_mean = year.weights @ np.nan_to_num(self.expected)
+        shift = balanced_mean - self.expected[year.seen].mean()
         if year.absent:
             fault = f"has no data for {', '.join(year.absent)}"
-        elif year.unevenness > _UNEVEN or abs(moved) > _MOVED * self.spread:
+        elif year.unevenness > _MAX_UNEVENNESS or abs(shift) > _MAX_BALANCING_SHIFT * self.spread:
             fault = "has more of some months than of others"
         else:
             return
@@ -82,3 +104,16 @@ class LongTerm:
             f"x {fault}, so the mean over its rows is biased as that of a year. "
             "Set balanced=True to give every month its due weight."
         )
+
+
+def long_term_result(
+    draws: Array, prob: float, keep_draws: KeepDraws, units: str | None
+) -> xr.Dataset:
+    """Summarise `draws` over (chain, draw), adding `p50` to `p99`.
+
+    As in the wind industry, `p90` is the value that is exceeded with 90% probability.
+    """
+    answer = summarize(draws, (), {}, prob, keep_draws, units)
+    return answer.assign(
+        {f"p{percent}": np.quantile(draws, 1 - percent / 100) for percent in _EXCEEDANCE_PERCENTS}
+    )

@@ -15,29 +15,37 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
+from bayeswave.packet_regression.directions import angular_distance
 from bayeswave.time.series import Series
 from bayeswave.time.years import HOURS_A_YEAR
-from bayeswave.wind.campaign import long_term_result
-from bayeswave.wind.distribution import Distribution
-from bayeswave.wind.long_term import LongTerm
+from bayeswave.wind.distribution import SpeedDistribution
+from bayeswave.wind.long_term import ReferencePeriodMean, long_term_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: WAsP reads no more bins of speed, and no more sectors, than these.
-_MOST_BINS, _MOST_SECTORS = 50, 36
+# The most bins of speed that WAsP reads from a .tab file.
+_MAX_TAB_BINS = 50
+# The most sectors that it reads.
+_MAX_TAB_SECTORS = 36
+# A frequency table with more bins of speed is refused, since its draws take memory for each.
+_MAX_TABLE_BINS = 500
+# Cut-out speeds are under 100 in m/s, knots or mph. A power curve with a "speed" above this has its
+# columns the wrong way round.
+_MAX_CURVE_SPEED = 150
 
 
 @with_shared_arguments
 @dataclass(frozen=True, eq=False, repr=False)
 class WindResource:
-    """A site's wind climate, from ``fit.wind_resource``. Every month has its due weight.
+    """A site's wind climate, from ``fit.wind_resource``. Each month is weighted by its length.
 
-    All its intervals carry the uncertainty of the long-term mean, and of the spread about it.
+    All its intervals include the uncertainty of the long-term mean, and of the width of the
+    distribution of speeds about that mean.
     """
 
-    _long_term: LongTerm
-    _distribution: Distribution
+    _period_mean: ReferencePeriodMean
+    _distribution: SpeedDistribution
     _sampling: Sampling
     _target: Series
 
@@ -56,7 +64,7 @@ class WindResource:
         Parameters
         ----------
         years
-            The mean of so many future years. By default that of the reference period.
+            Give the mean of this many future years. By default it is that of the reference period.
         prob, keep_draws
 
         Returns
@@ -64,7 +72,8 @@ class WindResource:
         xarray.Dataset
             `estimate`, `sd`, `lower`, `upper`, `p50`, `p75`, `p90` and `p99`.
         """
-        return long_term_result(self._shaped(self._means(years)), prob, keep_draws, self._units)
+        draws = self._by_chain(self._mean_speeds(years))
+        return long_term_result(draws, prob, keep_draws, self._target.units)
 
     def weibull(
         self, *, by_sector: bool = False, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -74,26 +83,28 @@ class WindResource:
         Parameters
         ----------
         by_sector
-            One for each sector, in place of one for all directions.
+            Give a distribution for each sector, rather than one for all directions.
         prob, keep_draws
 
         Returns
         -------
         xarray.Dataset
-            Over `parameter`, the scale ``"A"`` and the shape ``"k"``; and over `sector`, with its
-            `frequency`, if asked. A sector that the wind never comes from has NaN.
+            Over `parameter`, which is the scale ``"A"`` or the shape ``"k"``. With `by_sector` it
+            is also over `sector`, and has each sector's `frequency`. A sector that the wind never
+            comes from has NaN.
         """
         distribution = self._distribution if by_sector else self._distribution.pooled()
-        draws = np.stack(distribution.weibull(self._means()), axis=1)
+        # These are over (chain, draw, parameter, sector).
+        draws = self._by_chain(np.stack(distribution.weibull(self._mean_speeds()), axis=1))
         coords: dict[str, Any] = {"parameter": ["A", "k"]}
         if not by_sector:
-            return summarize(self._shaped(draws[..., 0]), list(coords), coords, prob, keep_draws)
-        shares = distribution.sector_shares.mean(axis=0)
-        draws[..., shares == 0], coords["sector"] = np.nan, self._sectors
-        answer = summarize(
-            self._shaped(draws), list(coords), coords, prob, keep_draws, None, shares == 0
-        )
-        return answer.assign(frequency=("sector", shares))
+            return summarize(draws[..., 0], list(coords), coords, prob, keep_draws)
+        frequency = distribution.sector_shares.mean(axis=0)
+        is_empty = frequency == 0
+        draws[..., is_empty] = np.nan
+        coords["sector"] = self._sector_centres
+        answer = summarize(draws, list(coords), coords, prob, keep_draws, gaps=is_empty)
+        return answer.assign(frequency=("sector", frequency))
 
     def frequency_table(
         self, *, width: float = 1.0, prob: float = 0.9, keep_draws: KeepDraws = False
@@ -103,7 +114,7 @@ class WindResource:
         Parameters
         ----------
         width
-            Of a bin, in the target's units.
+            The width of a bin, in the target's units.
         prob, keep_draws
 
         Returns
@@ -113,16 +124,20 @@ class WindResource:
             also holds all faster winds.
         """
         check_number("width", width, above=0)
-        means, distribution = self._means(), self._distribution
-        reached = distribution.speeds(means)[0, distribution.histograms.any(axis=(0, 1))].max()
-        count = int(np.ceil(reached / width))
-        if count > 10 * _MOST_BINS:
+        means = self._mean_speeds()
+        distribution = self._distribution
+        # The bins reach the fastest simulated wind, at the scale of the first draw.
+        is_occupied = distribution.histograms.any(axis=(0, 1))
+        fastest = distribution.speeds(means)[0, is_occupied].max()
+        count = int(np.ceil(fastest / width))
+        if count > _MAX_TABLE_BINS:
             raise InputError(f"width={width:g} gives {count:,} bins of speed. Raise it.")
         limits = width * np.arange(1, count + 1)
-        below = distribution.below(means, np.append(limits[:-1], np.inf)[None, None])
-        draws = np.diff(below, prepend=0).swapaxes(1, 2)
-        coords = {"speed": limits, "sector": self._sectors}
-        return summarize(self._shaped(draws), list(coords), coords, prob, keep_draws)
+        open_ended_limits = np.append(limits[:-1], np.inf)
+        cumulative = distribution.share_below(means, open_ended_limits[None, None])
+        draws = np.diff(cumulative, prepend=0).swapaxes(1, 2)
+        coords = {"speed": limits, "sector": self._sector_centres}
+        return summarize(self._by_chain(draws), list(coords), coords, prob, keep_draws)
 
     def energy(
         self,
@@ -137,23 +152,25 @@ class WindResource:
         Parameters
         ----------
         power_curve
-            Power by speed: a pandas Series, a dict, or a table of those two columns. It is joined
-            by straight lines, and is zero outside its speeds.
+            Power by speed: a pandas Series, a dict, or a table of those two columns. The power is
+            interpolated linearly, and is zero outside the curve's range of speeds.
         years
-            The mean of so many future years. By default that of the reference period.
+            Give the mean of this many future years. By default it is that of the reference period.
         prob, keep_draws
 
         Returns
         -------
         xarray.Dataset
-            As for `mean`, in the curve's unit times hours: kWh for kW. Also the `capacity_factor`.
+            The variables that `mean` gives, in the curve's unit times hours, such as kWh for kW.
+            It also has the `capacity_factor`.
         """
-        speeds, powers = read_power_curve(power_curve)
+        curve_speeds, curve_powers = read_power_curve(power_curve)
         distribution = self._distribution.pooled()
-        output = np.interp(distribution.speeds(self._means(years)), speeds, powers, 0, 0)
-        power = self._shaped(distribution.mean_of(output)[:, 0])
-        answer = long_term_result(HOURS_A_YEAR * power, prob, keep_draws, None)
-        return answer.assign(capacity_factor=power.mean() / powers.max())
+        speeds = distribution.speeds(self._mean_speeds(years))
+        powers = np.interp(speeds, curve_speeds, curve_powers, left=0, right=0)
+        mean_power = self._by_chain(distribution.mean_of(powers)[:, 0])
+        answer = long_term_result(HOURS_A_YEAR * mean_power, prob, keep_draws, units=None)
+        return answer.assign(capacity_factor=mean_power.mean() / curve_powers.max())
 
     def to_tab(
         self,
@@ -172,34 +189,29 @@ class WindResource:
         path
             The .tab file, which is replaced if it exists.
         height, latitude, longitude
-            Of the anemometer: metres above the ground, and degrees.
+            The anemometer's height in metres above the ground, and its position in degrees.
         """
         check_number("height", height, at_least=0)
         check_number("latitude", latitude, at_least=-90, at_most=90)
         check_number("longitude", longitude, at_least=-180, at_most=360)
         table = self.frequency_table()["estimate"].to_pandas()
-        table = table.groupby(np.minimum(table.index, _MOST_BINS)).sum()
-        if table.shape[1] > _MOST_SECTORS:
-            warn(f"A .tab file holds {_MOST_SECTORS} sectors, so the {table.shape[1]} were merged.")
-            table = table @ _overlaps(table.columns, _MOST_SECTORS)
-        longitude = longitude - 360 if longitude > 180 else longitude
-        shares = table.sum()
-        per_mille = (1000 * table / shares).fillna(0)
+        table = table.groupby(np.minimum(table.index, _MAX_TAB_BINS)).sum()
+        sectors = table.shape[1]
+        if sectors > _MAX_TAB_SECTORS:
+            warn(f"A .tab file holds {_MAX_TAB_SECTORS} sectors, so the {sectors} were merged.")
+            table = table @ _sector_overlaps(table.columns, _MAX_TAB_SECTORS)
+        if longitude > 180:
+            longitude -= 360
         lines = [
             f"Long-term wind climate of {' '.join(self._target.label.split())}",
             f"{latitude:.5f} {longitude:.5f} {height:.2f}",
-            f"{len(shares)} 1.00 0.00",
-            " " * 5 + "".join(f"{100 * share:9.3f}" for share in shares),
-            *(
-                f"{limit:5.1f}" + "".join(f"{value:9.3f}" for value in row)
-                for limit, row in per_mille.iterrows()
-            ),
+            *_tab_lines(table),
         ]
-        with replacing(path) as scratch:
-            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\r\n")
+        with replacing(path) as temporary:
+            temporary.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\r\n")
 
     def plot_rose(self, *, ax: Any = None) -> "Figure":
-        """The wind rose: the share of time by direction and speed.
+        """Plot the wind rose: the share of time by direction and speed.
 
         Parameters
         ----------
@@ -212,37 +224,60 @@ class WindResource:
         """
         from bayeswave.wind import plots
 
-        width = float(f"{self._means().mean() / 2:.1g}")
+        # A bin is half of the mean speed wide, rounded to one significant digit.
+        width = float(f"{self._mean_speeds().mean() / 2:.1g}")
         table = self.frequency_table(width=width)["estimate"].to_pandas()
         return plots.rose(table, self._target.label, ax)
 
     @property
-    def _units(self) -> str | None:
-        return self._target.units
-
-    @property
-    def _sectors(self) -> pd.Index:
+    def _sector_centres(self) -> pd.Index:
         count = self._distribution.histograms.shape[1]
         return pd.Index(360 / count * np.arange(count), name="sector")
 
-    def _means(self, years: float | None = None) -> Array:
+    def _mean_speeds(self, years: float | None = None) -> Array:
+        """The pooled draws of the mean speed, over the reference period or over future `years`."""
         check_number("years", years, at_least=1, optional=True)
-        # A mean of zero, which the far tail of a very short record can reach, has no distribution.
-        return self._long_term.as_climate(years, self._sampling.rng("climate")).ravel().clip(1e-9)
+        draws = self._period_mean.climate_draws(years, self._sampling.rng("climate"))
+        # After a very short campaign a draw can be zero, and speeds cannot be scaled to that mean.
+        return draws.ravel().clip(1e-9)
 
-    def _shaped(self, draws: Array) -> Array:
-        return draws.reshape(*self._long_term.draws.shape, *draws.shape[1:])
+    def _by_chain(self, draws: Array) -> Array:
+        """Reshape pooled draws over (draw, ...) to (chain, draw, ...)."""
+        return draws.reshape(*self._period_mean.draws.shape, *draws.shape[1:])
 
 
-def _overlaps(centres: pd.Index, count: int) -> pd.DataFrame:
-    """The share of each sector, by its centre, that lies in each of `count` wider ones."""
-    narrow, wide = 360 / len(centres), 360 / count
-    apart = np.abs((centres.to_numpy()[:, None] - wide * np.arange(count) + 180) % 360 - 180)
-    return pd.DataFrame(np.clip(((narrow + wide) / 2 - apart) / narrow, 0, 1), centres)
+def _sector_overlaps(centres: pd.Index, count: int) -> pd.DataFrame:
+    """The share of each narrow sector that lies in each of `count` wider ones.
+
+    The narrow sectors have these `centres`, and are the rows. Both sets begin centred on north.
+    """
+    narrow_width = 360 / len(centres)
+    wide_width = 360 / count
+    distance = angular_distance(centres.to_numpy()[:, None], wide_width * np.arange(count))
+    overlap = (narrow_width + wide_width) / 2 - distance
+    return pd.DataFrame(np.clip(overlap / narrow_width, 0, 1), centres)
+
+
+def _tab_lines(table: pd.DataFrame) -> list[str]:
+    """The lines of a .tab file after its title and position, from shares over (speed, sector).
+
+    The first has the number of sectors, a factor on the speeds and an offset of the directions. The
+    second has each sector's share of the time in percent. Each of the others has a bin's upper
+    limit, and that bin's share of each sector's time per mille.
+    """
+    sector_shares = table.sum()
+    per_mille = (1000 * table / sector_shares).fillna(0)
+    lines = [
+        f"{len(sector_shares)} 1.00 0.00",
+        " " * 5 + "".join(f"{100 * share:9.3f}" for share in sector_shares),
+    ]
+    for limit, shares in per_mille.iterrows():
+        lines.append(f"{limit:5.1f}" + "".join(f"{share:9.3f}" for share in shares))
+    return lines
 
 
 def read_power_curve(curve: Any) -> tuple[Array, Array]:
-    """The speeds in rising order, and the power at each."""
+    """Check a power curve, and return its speeds in rising order and the power at each."""
     if isinstance(curve, dict):
         curve = pd.Series(curve)
     if isinstance(curve, pd.Series) or (isinstance(curve, pd.DataFrame) and curve.shape[1] == 1):
@@ -257,8 +292,7 @@ def read_power_curve(curve: Any) -> tuple[Array, Array]:
             "Series of power indexed by speed."
         )
     speeds, powers = points[np.argsort(points[:, 0], kind="stable")].T
-    # Cut-out speeds are under 100 in m/s, knots or mph.
-    if speeds[0] < 0 or speeds[-1] > 150 or powers.max() <= 0:
+    if speeds[0] < 0 or speeds[-1] > _MAX_CURVE_SPEED or powers.max() <= 0:
         raise InputError(
             f"power_curve has speeds from {speeds[0]:g} to {speeds[-1]:g} and a greatest power of "
             f"{powers.max():g}. Give the speed first, and then the power."

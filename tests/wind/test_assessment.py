@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import bayeswave as bw
 from bayeswave.packet_regression.persistence import Persistence
-from bayeswave.wind.distribution import Distribution, histogram
+from bayeswave.wind.distribution import SpeedDistribution, histogram
 from tests.wind.sites import BRIEF, YEAR, ar1, site
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
@@ -97,7 +97,7 @@ def test_the_held_out_error_is_the_noise(fit):
 def test_a_weibull_sample_gives_its_parameters(shape):
     speeds = stats.weibull_min.ppf((np.arange(50_000) + 0.5) / 50_000, shape, scale=8)
     shares = histogram(speeds, np.full(50_000, 1 / 50_000), np.zeros(50_000, int), 1)
-    found = Distribution(shares[None], np.ones(1)).weibull(speeds.mean(keepdims=True))
+    found = SpeedDistribution(shares[None], np.ones(1)).weibull(speeds.mean(keepdims=True))
     assert_allclose(np.ravel(found), [8, shape], rtol=2e-3)
 
 
