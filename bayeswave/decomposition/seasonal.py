@@ -31,8 +31,9 @@ from bayeswave.decomposition.scalogram import level_energies, peaks_and_split
 from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import ShiftedPyramid
 from bayeswave.inference import checks
+from bayeswave.inference.averaging import Mixture
 from bayeswave.inference.groups import WholeAnswer
-from bayeswave.inference.mixture import Member, Mixture
+from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
 from bayeswave.samplers.event_prior import OUTLIER
 from bayeswave.time.axis import calendar_periods

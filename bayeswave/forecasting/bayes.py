@@ -18,8 +18,8 @@ from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.sampling import sample_zeros
 from bayeswave.forecasting.settings import ForecastSettings
+from bayeswave.inference.averaging import Mixture
 from bayeswave.inference.fit import with_warnings
-from bayeswave.inference.mixture import Mixture
 from bayeswave.inference.opening import member_of
 from bayeswave.inference.weighing import leave_one_out
 from bayeswave.time.series import Series

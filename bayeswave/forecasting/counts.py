@@ -21,6 +21,7 @@ from bayeswave.forecasting.seasons import choose_periods, describe_periods, rece
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.zeros import are_whole
 from bayeswave.inference import checks, mixture
+from bayeswave.inference.averaging import Average
 from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.seasonality.phases import whole_period
@@ -182,7 +183,7 @@ def fit_counts(
     job = job_of(estimator, y, periods)
     edit = job.edit(model)
     # An average of one member needs no summary of its draws, and its weight is one.
-    average = mixture.Average([MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
+    average = Average([MEMBER], job.kernel_of, lambda *_: None, np.ones_like, "Sampling")
     return CountForecastFit(
         estimator=estimator,
         sampling=sampling,

@@ -37,8 +37,8 @@ _NETCDF4 = b"\x89HDF"
 _CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02")
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    # The digit is the level of compression. The bytes after it begin the first block.
-    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+    # The digit is bzip2's level of compression.
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 # JSON opens an object with a key, or a list of objects or lists, perhaps below comment lines.

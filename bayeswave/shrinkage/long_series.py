@@ -1,6 +1,6 @@
 """Sampling the members for a series so long that their variables' draws do not fit in memory.
 
-`mixture.Average` holds a member's whole posterior before it digests it, and so cannot serve here.
+`Average` holds a member's whole posterior before it digests it, and so cannot serve here.
 This driver uses fewer members and no spline, runs one chain of each, and turns each kept draw into
 a signal as soon as it is made. The chain itself is run by `inference.long_series`.
 """
@@ -15,9 +15,9 @@ import xarray as xr
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
+from bayeswave.inference.averaging import Mixture, purpose_of, with_progress
 from bayeswave.inference.diagnostics import Convergence, measure
 from bayeswave.inference.long_series import joined, watched_chain
-from bayeswave.inference.mixture import Mixture, purpose_of, with_progress
 from bayeswave.shrinkage.averaging import MemberDigest, Members, first_of_each_group, group_numbers
 from bayeswave.shrinkage.weights import member_weights
 

@@ -14,6 +14,7 @@ import xarray as xr
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
+from bayeswave.inference.averaging import Average, Mixture
 from bayeswave.inference.diagnostics import MOST_THIN
 from bayeswave.inference.kernel import Edit
 from bayeswave.shrinkage.averaging import MemberDigest, Members, group_means, group_numbers
@@ -45,13 +46,13 @@ class PooledPosterior(NamedTuple):
         The noise's parameters over (chain, draw, ...), as in a kernel's `noise_draws`.
     """
 
-    average: mixture.Mixture
+    average: Mixture
     estimate: Array
     deviations: Array
     noise: dict[str, Array]
 
 
-def pilot_average(members: Members) -> mixture.Average[MemberDigest]:
+def pilot_average(members: Members) -> Average[MemberDigest]:
     """The plan of pilot chains from which `build` picks its member. It avoids the spline."""
     return _average_of(members, members.settings(spline=False), _PILOT_DRAWS)
 
@@ -99,7 +100,7 @@ def _sample_members(
 
 def _average_of(
     members: Members, settings: list[dict[str, Any]], total: int
-) -> mixture.Average[MemberDigest]:
+) -> Average[MemberDigest]:
     """The plan for sampling and weighing these members, keeping `total` draws of each wavelet."""
     groups = group_numbers(settings)
     shifts = int(np.sum(groups == 0))
@@ -109,7 +110,7 @@ def _average_of(
         mean, deviations = kernel.mean_and_deviations(posterior, count)
         return members.digest(mean, deviations, kernel.noise_draws(posterior))
 
-    return mixture.Average(
+    return Average(
         settings,
         members.kernel_of,
         digest,
@@ -121,7 +122,7 @@ def _average_of(
 
 
 def _pool_signals(
-    average: mixture.Mixture, digests: list[MemberDigest], member_of_draw: Array, is_rate: bool
+    average: Mixture, digests: list[MemberDigest], member_of_draw: Array, is_rate: bool
 ) -> tuple[Array, Array]:
     """The signal's mean, and the pooled draws' deviations from it over (chain, draw, place).
 
@@ -140,7 +141,7 @@ def _pool_signals(
     return estimate, mixture.gather([digest.deviations for digest in digests], member_of_draw)
 
 
-def _joint_mixture(models: list[NoiseModel], averages: list[mixture.Mixture]) -> mixture.Mixture:
+def _joint_mixture(models: list[NoiseModel], averages: list[Mixture]) -> Mixture:
     """Join the members under all noise models, keeping the draws of the heaviest member.
 
     A member under any model but the first has that model's "family" and "noise" in its settings.

@@ -17,6 +17,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
+from bayeswave.inference.averaging import Average
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
 from bayeswave.inference.opening import Job
@@ -291,7 +292,7 @@ def _kernel_factory(
     )
 
 
-def _average(estimator: TransferSettings, terms: Terms) -> mixture.Average[_TransferDigest]:
+def _average(estimator: TransferSettings, terms: Terms) -> Average[_TransferDigest]:
     """The members to be averaged, with the rules for sampling and weighting them."""
     resolution = _resolution(estimator, terms)
     cells = 2**resolution
@@ -300,7 +301,7 @@ def _average(estimator: TransferSettings, terms: Terms) -> mixture.Average[_Tran
     members = [{"wavelet": wavelet, "shift": shift} for wavelet in wavelets for shift in shifts]
     if resolution == 0:  # constants are the same in every basis
         members = members[:1]
-    return mixture.Average(
+    return Average(
         members,
         _kernel_factory(estimator, terms, resolution),
         _digest,

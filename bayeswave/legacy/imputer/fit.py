@@ -20,9 +20,8 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import bayes
 from bayeswave.imputation.kernel import cell_labels, some_of
-from bayeswave.inference.diagnostics import measure, tabulate
+from bayeswave.inference.diagnostics import measure, pooled, tabulate
 from bayeswave.inference.groups import WholeAnswer, normal_log_likelihood, over_time
-from bayeswave.inference.mixture import pooled
 from bayeswave.inference.opening import Job
 from bayeswave.legacy.imputer.features import Centring, Design
 from bayeswave.legacy.imputer.latent import Latent, describe
