@@ -31,7 +31,7 @@ _HATCHING: dict[str, Any] = {
 }
 
 
-def plain(text: Any) -> str:
+def escape_text(text: Any) -> str:
     """Escape a user's text for matplotlib.
 
     Otherwise dollar signs would start mathematics, and a leading underscore would hide an entry of
@@ -62,7 +62,7 @@ def panels(
     return axes[0].figure, axes
 
 
-def times(index: pd.Index) -> Array:
+def time_coordinates(index: pd.Index) -> Array:
     """Convert an index to coordinates for matplotlib: local dates, seconds or numbers."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -87,7 +87,7 @@ def label_time(ax: Axes, index: pd.Index) -> None:
 
 def band(ax: Axes, answer: xr.Dataset, label: str | None, color: str = BLUE) -> None:
     """Draw a result's estimate over time as a line, and its interval, if any, as a band."""
-    x = times(answer.indexes["time"])
+    x = time_coordinates(answer.indexes["time"])
     if "lower" in answer:
         band_label = f"{100 * answer.attrs['prob']:g}% interval" if label else None
         ax.fill_between(
@@ -99,7 +99,16 @@ def band(ax: Axes, answer: xr.Dataset, label: str | None, color: str = BLUE) -> 
 def observations(ax: Axes, index: pd.Index, values: Array, label: str | None = "observed") -> None:
     """Draw the data as small grey dots."""
     size = 4 if len(index) < _ROWS_FOR_SMALL_DOTS else 2
-    ax.plot(times(index), values, ".", color=GREY, ms=size, alpha=0.7, label=label, zorder=1.5)
+    ax.plot(
+        time_coordinates(index),
+        values,
+        ".",
+        color=GREY,
+        ms=size,
+        alpha=0.7,
+        label=label,
+        zorder=1.5,
+    )
 
 
 def legend(ax: Axes) -> None:
@@ -110,7 +119,7 @@ def legend(ax: Axes) -> None:
     )  # fmt: skip
 
 
-def veil(ax: Axes, x: Array, y: Array, faded: Array) -> None:
+def fade_cells(ax: Axes, x: Array, y: Array, faded: Array) -> None:
     """Fade the cells of a map where the mask `faded`, over (y, x), is true.
 
     This marks the estimates that are affected by an end of the series or by a gap.
@@ -135,10 +144,10 @@ def level_map(
     """
     levels = np.arange(1, len(values) + 1)
     shown = slice(None, None, 1 + len(index) // _MAX_MAP_COLUMNS)
-    x = times(index)[shown]
+    x = time_coordinates(index)[shown]
     mesh = ax.pcolormesh(x, levels, values[:, shown], rasterized=True, **style)
     if edge is not None:
-        veil(ax, x, levels, edge[:, shown])
+        fade_cells(ax, x, levels, edge[:, shown])
     if unsure is not None:
         for level, hatched in zip(levels, unsure[:, shown], strict=False):
             ax.fill_between(x, level - 0.5, level + 0.5, hatched.tolist(), **_HATCHING)

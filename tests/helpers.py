@@ -88,6 +88,6 @@ def assert_rms_within(found, expected, error):
 
 def interpreted():
     """Have PyTensor run graphs in Python, which is quicker than compiling them for one use."""
-    from bayeswave.core.stack import UNCOMPILED, pytensor
+    from bayeswave.core.stack import PYTHON_MODE, pytensor
 
-    return pytensor.config.change_flags(mode=UNCOMPILED, cxx="")
+    return pytensor.config.change_flags(mode=PYTHON_MODE, cxx="")

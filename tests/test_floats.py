@@ -61,7 +61,7 @@ class Doubling(Kernel):
     def step(self, state, rng):
         state["size"] *= self.factor
 
-    def identified(self, posterior):
+    def monitored_quantities(self, posterior):
         return {}
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayeswave as bw
-from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
+from bayeswave.core.stack import PYTHON_MODE, pm, posterior_of
 from tests import test_saved_settings as saved
 from tests.contract import CASES, noisy_cycles
 from tests.helpers import model_values, short_chains
@@ -24,7 +24,7 @@ def of_the_model(fit):
     model = fit.pymc_model
     point = model_values(model, posterior_of(fit.idata).isel(chain=0, draw=0))
     density = model.logp(model.observed_RVs, sum=False)[0]
-    options = {"mode": UNCOMPILED, "on_unused_input": "ignore"}
+    options = {"mode": PYTHON_MODE, "on_unused_input": "ignore"}
     return model.compile_fn(density, inputs=model.value_vars, **options)(point)
 
 
@@ -98,7 +98,7 @@ def test_prior_predictive_sampling_works_for_every_setting(name):
         with short_chains():
             fit = estimator.fit(*data, **RUN, draws=8, tune=2)
     with fit.pymc_model as model:
-        prior = pm.sample_prior_predictive(3, random_seed=0, compile_kwargs={"mode": UNCOMPILED})
+        prior = pm.sample_prior_predictive(3, random_seed=0, compile_kwargs={"mode": PYTHON_MODE})
     for variable in model.observed_RVs:
         values = prior["prior_predictive"][variable.name]
         assert values.shape[2:] == fit.idata["observed_data"][variable.name].shape

@@ -46,7 +46,7 @@ def assert_same_posterior(a, b):
 
 def assert_same_classifier(fits, answers):
     """Probabilities come from the posterior's moments and have no draws, so compare its own."""
-    a, b = (fit._kernel.identified(fit._posterior) for fit in fits)
+    a, b = (fit._kernel.monitored_quantities(fit._posterior) for fit in fits)
     for name in a:
         assert_same_posterior(a[name], b[name])
     assert_allclose(answers[0].probability, answers[1].probability, atol=0.05)

@@ -82,7 +82,7 @@ def as_long_series(make):
         with ExitStack() as stack:
             lowered = partial(bayes.sample_shrinkage, longest=50)
             stack.enter_context(mock.patch.object(bayes, "sample_shrinkage", lowered))
-            stack.enter_context(mock.patch.object(chains, "LONGEST_ORDINARY", 50))
+            stack.enter_context(mock.patch.object(chains, "LONG_SERIES_ROWS", 50))
             return make()
 
     return made

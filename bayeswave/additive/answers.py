@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayeswave.additive import covariates
 from bayeswave.additive.event_table import event_table
-from bayeswave.additive.posterior import AdditivePosterior, simulated
+from bayeswave.additive.posterior import AdditivePosterior, simulate_observations
 from bayeswave.core.checks import check_count, check_flag, check_prob
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.limits import check_memory
@@ -57,7 +57,9 @@ class AdditiveAnswers(AdditivePosterior):
         variables = self._variables
 
         def draws_of(name: str) -> Array:
-            return composition.component(name, variables, composition.one(name, variables))
+            return composition.component(
+                name, variables, composition.values_of_term(name, variables)
+            )
 
         names = composition.component_names()
         units = self.y.units if self._link == "identity" else None
@@ -130,7 +132,7 @@ class AdditiveAnswers(AdditivePosterior):
         draws = np.tile(self.y.column, (self.sampling.total, 1))
         if gaps.any():
             rng = self.sampling.rng("imputed", seed)
-            draws[:, gaps] = simulated(self.edit, composition, variables, at_gaps, rng)
+            draws[:, gaps] = simulate_observations(self.edit, composition, variables, at_gaps, rng)
         answer = self._over_time(draws, self.y.index, prob, keep_draws)
         # The mean of many copies of a value can differ from it in the last digit.
         answer["estimate"].data[~gaps] = self.y.column[~gaps]
@@ -153,7 +155,7 @@ class AdditiveAnswers(AdditivePosterior):
             or a family whose sd depends on its mean. Otherwise they are single numbers.
         """
         if self.edit is not None:
-            self.edit.refuse_noise("noise()")
+            self.edit.require_likelihood("noise()")
         composition = self._composition
         variables = self._variables
         shapes = composition.fitted_shapes(variables)
@@ -161,7 +163,7 @@ class AdditiveAnswers(AdditivePosterior):
             sd = shapes["sd"]
         else:
             predictor = composition.mean.total(variables, composition.mean.values(variables))
-            sd = composition.family.law(predictor, shapes)("std")
+            sd = composition.family.distribution(predictor, shapes)("std")
 
         units = None if composition.log else self.y.units
         is_constant = composition.has_noise and not composition.scale.components
@@ -247,7 +249,7 @@ class AdditiveAnswers(AdditivePosterior):
         check_flag("cumulative", cumulative)
         column = str(column)
         responses = self._composition.responses(self._variables)
-        covariates.require_read(column, list(responses))
+        covariates.require_known_covariate(column, list(responses))
         covariates.warn_of_constants(self._composition.frame, [column])
         draws = responses[column].cumsum(axis=1) if cumulative else responses[column]
         lags = {"lag": np.arange(draws.shape[1])}
@@ -318,11 +320,11 @@ class AdditiveAnswers(AdditivePosterior):
         frame = composition.frame.extended(future_x)
         rng = self.sampling.rng("forecast", seed)
         warn_of_extrapolation(frame)
-        values = composition.ahead(variables, frame, rng)
+        values = composition.simulate_ahead(variables, frame, rng)
         index = frame.index[frame.future]
-        paths = simulated(self.edit, composition, variables, values, rng)
+        paths = simulate_observations(self.edit, composition, variables, values, rng)
         if self._link == "log":
-            warn_of_wild_paths(paths, index)
+            warn_of_extreme_paths(paths, index)
         return index, paths
 
     def _over_time(
@@ -348,7 +350,7 @@ class AdditiveAnswers(AdditivePosterior):
         return summarize_each(dim, parts, self.sampling.shape, time, prob, keep_draws, units)
 
 
-def warn_of_wild_paths(paths: Array, index: pd.Index) -> None:
+def warn_of_extreme_paths(paths: Array, index: pd.Index) -> None:
     """Warn where a few of the paths over (draw, time) dominate their mean and their sd.
 
     The exponential of a very uncertain predictor is so skewed that its sample mean is unreliable.

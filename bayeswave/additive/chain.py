@@ -5,12 +5,12 @@ from typing import Any
 
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.state_space import Rows
-from bayeswave.terms.tuning import Tuning
+from bayeswave.samplers.state_space import RowInputs
+from bayeswave.terms.tuning import PredictorTuning
 
 
 @dataclass
-class Chain:
+class AdditiveChain:
     """All that changes as one chain runs. A `Sweeper` updates it in place.
 
     Attributes
@@ -24,11 +24,11 @@ class Chain:
         The family's parameters other than `sigma`, by name.
     mean_tuning, scale_tuning
         The adapted proposals and the workspace of each predictor's sampler.
-    shape_width
+    shape_step_sd
         The sd of a random-walk proposal for the log of the family's shape.
     offset
         For one of several series: what their common terms add to its predictor, by row.
-    working
+    working_response
         Under the identity link: the response that the last sweep conditioned on, with censored
         values imputed and the offset included; and the weights and volatilities of its rows.
     """
@@ -36,11 +36,11 @@ class Chain:
     mean: Point
     scale: Point
     shapes: dict[str, float]
-    mean_tuning: Tuning
-    scale_tuning: Tuning
-    shape_width: float = 0.5
+    mean_tuning: PredictorTuning
+    scale_tuning: PredictorTuning
+    shape_step_sd: float = 0.5
     offset: Any = 0.0
-    working: tuple[Array, Rows] | None = None
+    working_response: tuple[Array, RowInputs] | None = None
 
     def change_offset(self, offset: Array) -> None:
         """Set a new offset, and move the anchor of the surrogate likelihood the opposite way.

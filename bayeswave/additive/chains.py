@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.floats import require_finite
@@ -20,11 +20,17 @@ from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
-from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
+from bayeswave.inference.diagnostics import (
+    Convergence,
+    convergence_failure,
+    convergence_table,
+    longer_sampling,
+    measure_convergence,
+)
 from bayeswave.terms.tuning import Phase, tuning_phases
 
 #: A series with more rows than this is long: a thousand draws of its components would exceed 2 GB.
-LONGEST_ORDINARY = 10_000
+LONG_SERIES_ROWS = 10_000
 # A long series keeps few draws, but each chain still makes at least this many sweeps after warm-up.
 _LONG_SERIES_SWEEPS = 500
 # Chains that have not converged are run again with at most this many sweeps for each draw.
@@ -40,7 +46,7 @@ _NEGLIGIBLE_SHARE = 0.002
 _SINGLE_PRECISION_SPREADS = (1e-12, 1e12)
 
 
-class Run(NamedTuple):
+class SamplerRun(NamedTuple):
     """The draws of the sampler's variables, the settings that made them, and their convergence."""
 
     posterior: xr.Dataset
@@ -53,7 +59,7 @@ def tolerance(composition: Composition) -> float:
     return _NEGLIGIBLE_SHARE * composition.spread
 
 
-def watched_rows(rows: int) -> Array:
+def monitored_rows(rows: int) -> Array:
     """Return the indices of the rows at which convergence is monitored."""
     return np.unique(np.linspace(0, rows - 1, _MONITORED_ROWS).astype(int))
 
@@ -61,16 +67,16 @@ def watched_rows(rows: int) -> Array:
 def monitored_quantities(
     composition: Composition, variables: Mapping[str, Array], chains: int
 ) -> dict[str, Array]:
-    """Compute `Composition.identified` at the monitored rows, over (chain, draw, ...).
+    """Compute `Composition.monitored_quantities` at the monitored rows, over (chain, draw, ...).
 
     `variables` holds the draws of the `chains`, end to end, over (draw, ...).
     """
-    rows = watched_rows(composition.frame.rows)
+    rows = monitored_rows(composition.frame.rows)
     values = {
         component.name: component.values(variables, component.frame)[:, rows]
         for component in composition.components
     }
-    quantities = composition.identified(variables, values)
+    quantities = composition.monitored_quantities(variables, values)
     return {name: draws.reshape(chains, -1, draws.shape[-1]) for name, draws in quantities.items()}
 
 
@@ -96,7 +102,7 @@ def as_posterior(composition: Composition, draws: Mapping[str, Array]) -> xr.Dat
     )
 
 
-class Record:
+class DrawRecord:
     """Storage for the draws of all chains, and for the traces on which convergence is measured.
 
     The traces hold the scalar variables, and each component at a few rows. They usually have one
@@ -110,7 +116,7 @@ class Record:
         The number of entries in a trace for each draw.
     """
 
-    def __init__(self, sweeper: Sweeper, chain: Chain, sampling: Sampling) -> None:
+    def __init__(self, sweeper: Sweeper, chain: AdditiveChain, sampling: Sampling) -> None:
         self.sweeper = sweeper
         self.composition = sweeper.composition
         self.draws = {}
@@ -118,8 +124,8 @@ class Record:
             dtype = stored_type(self.composition, name, value)
             self.draws[name] = np.empty(sampling.shape + np.shape(value), dtype)
 
-        self.traced_per_draw = sampling.thin if len(sweeper.y) > LONGEST_ORDINARY else 1
-        self._traced_rows = watched_rows(len(sweeper.y))
+        self.traced_per_draw = sampling.thin if len(sweeper.y) > LONG_SERIES_ROWS else 1
+        self._traced_rows = monitored_rows(len(sweeper.y))
         self._scalar_names = [name for name in self.draws if name not in self.composition.dims]
         shape = sampling.chains, sampling.draws * self.traced_per_draw
         self._scalar_trace = np.empty((*shape, len(self._scalar_names)))
@@ -129,7 +135,7 @@ class Record:
 
     def fill(
         self,
-        chain: Chain,
+        chain: AdditiveChain,
         chain_index: int,
         first: int,
         thin: int,
@@ -147,7 +153,7 @@ class Record:
                 advance(1)
             self._store(chain, chain_index, entry)
 
-    def _store(self, chain: Chain, chain_index: int, entry: int) -> None:
+    def _store(self, chain: AdditiveChain, chain_index: int, entry: int) -> None:
         """Write the chain's state into an entry of the traces, and into any draw that is due."""
         state = self.sweeper.state_of(chain)
         mean_values = self.sweeper.mean.values(chain.mean, self._traced_rows)
@@ -165,22 +171,22 @@ class Record:
             array[:, : array.shape[1] // 2] = array[:, 1::2]
         return self._component_trace.shape[1] // 2
 
-    def _identified(self) -> dict[str, Array]:
+    def _monitored_quantities(self) -> dict[str, Array]:
         """Return the quantities on which convergence is measured, over (chain, entry, ...)."""
         component_names = [component.name for component in self.composition.components]
         scalars = zip(self._scalar_names, np.moveaxis(self._scalar_trace, 2, 0), strict=True)
         components = zip(component_names, np.moveaxis(self._component_trace, 2, 0), strict=True)
-        return self.composition.identified(dict(scalars), dict(components))
+        return self.composition.monitored_quantities(dict(scalars), dict(components))
 
     def _tolerance(self) -> float:
         return tolerance(self.composition)
 
-    def as_run(self, sampling: Sampling) -> Run:
+    def as_run(self, sampling: Sampling) -> SamplerRun:
         """Check that the draws are finite, measure their convergence, and label them."""
         for name, values in self.draws.items():
             require_finite(values, f"The sampler's draws of {name}")
-        convergence = measure(self._identified(), self._tolerance())
-        return Run(as_posterior(self.composition, self.draws), sampling, convergence)
+        convergence = measure_convergence(self._monitored_quantities(), self._tolerance())
+        return SamplerRun(as_posterior(self.composition, self.draws), sampling, convergence)
 
 
 def _warm_up(
@@ -189,11 +195,11 @@ def _warm_up(
     streams: list[np.random.Generator],
     starts: list[State] | None,
     advance: Callable[[int], Any],
-) -> list[Chain]:
+) -> list[AdditiveChain]:
     """Start each chain, at random unless there are `starts`, and run its warm-up."""
     is_warm_start = starts is not None
 
-    def warm_up_chain(chain_index: int) -> Chain:
+    def warm_up_chain(chain_index: int) -> AdditiveChain:
         rng = streams[chain_index]
         state = sweeper.composition.start(rng) if starts is None else starts[chain_index]
         chain = sweeper.chain_at(state, is_warm_start)
@@ -207,13 +213,13 @@ def _warm_up(
 
 
 def _fill_record(
-    record: Record,
+    record: DrawRecord,
     first: int,
-    chains: list[Chain],
+    chains: list[AdditiveChain],
     sampling: Sampling,
     streams: list[np.random.Generator],
     advance: Callable[[int], Any],
-) -> Run:
+) -> SamplerRun:
     """Run all chains in threads until the record is full, keeping its entries before `first`."""
 
     def fill(index: int) -> None:
@@ -223,18 +229,22 @@ def _fill_record(
     return record.as_run(sampling)
 
 
-def _further_sampling(run: Run, max_thin: int) -> Sampling | None:
+def _further_sampling(run: SamplerRun, max_thin: int) -> Sampling | None:
     """Return the settings of a longer run, or None if the chains converged or may not go on."""
-    diagnostics = tabulate(run.convergence)
-    return longer(run.sampling, diagnostics, max_thin) if fault_in(diagnostics) else None
+    diagnostics = convergence_table(run.convergence)
+    return (
+        longer_sampling(run.sampling, diagnostics, max_thin)
+        if convergence_failure(diagnostics)
+        else None
+    )
 
 
 def run_chains(
     sweeper: Sweeper,
     sampling: Sampling,
     starts: list[State] | None = None,
-    kind: type[Record] = Record,
-) -> Run:
+    kind: type[DrawRecord] = DrawRecord,
+) -> SamplerRun:
     """Warm up the chains and draw from them. Until they converge, go on with more thinning.
 
     `starts` holds a state for each chain that is already near the posterior, such as a draw of an
@@ -245,7 +255,7 @@ def run_chains(
     """
     rows = len(sweeper.y)
     streams = sampling.rng("chains").spawn(sampling.chains)
-    if rows > LONGEST_ORDINARY and starts is None:
+    if rows > LONG_SERIES_ROWS and starts is None:
         sampling = replace(sampling, thin=math.ceil(_LONG_SERIES_SWEEPS / sampling.draws))
 
     sweeps = sampling.chains * sampling.tune + sampling.total * sampling.thin

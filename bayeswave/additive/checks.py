@@ -18,7 +18,7 @@ _MAX_RARE_EVENTS = 15
 _MAX_RARE_EVENTS_PER_ROW = 0.05
 
 
-def check_scores(
+def check_residuals(
     composition: Composition, residuals: Residuals, variables: Mapping[str, Array]
 ) -> list[checks.Check]:
     """Test the residuals for autocorrelation, seasons, outliers, coverage and changing variance.

@@ -60,8 +60,8 @@ class Composition:
     either, and its composition describes only a noise.
 
     In the methods, `variables` holds the sampler's variables over (draw, ...), and `values` holds
-    each term's values over (draw, row), as `values` or `ahead` returns them. `ops` holds the array
-    operations, NumPy's or PyTensor's.
+    each term's values over (draw, row), as `values` or `simulate_ahead` returns them. `ops` holds
+    the array operations, NumPy's or PyTensor's.
 
     Attributes
     ----------
@@ -69,11 +69,11 @@ class Composition:
         The predictors of the mean and of the log volatility.
     y
         The series' values after any logarithm, with NaN at gaps.
-    seen
+    observed_rows
         The indices of the observed rows.
     has_noise
         Whether the family has the identity link, so that y is the predictor plus noise.
-    rounding
+    rounding_sd
         The sd of the error from rounding the values. It bounds the likelihood even where the terms
         fit exactly, as in a stretch where a price is constant.
     priors
@@ -101,9 +101,9 @@ class Composition:
         self.has_noise = self.family.LINK == "identity"
         self.frame = replace(frame_of(y.index, x), times=times)
         self.y = np.log(y.column) if self.log else y.column
-        self.seen = np.flatnonzero(~np.isnan(self.y))
+        self.observed_rows = np.flatnonzero(~np.isnan(self.y))
         self.spread = numbers["spread"]
-        self.rounding = numbers["resolution"] / np.sqrt(12)  # the sd of a uniform error
+        self.rounding_sd = numbers["resolution"] / np.sqrt(12)  # the sd of a uniform error
         self._is_one_of_several = POOLED.items() <= numbers.items()
 
         is_exponential = self.log or not self.has_noise
@@ -141,9 +141,11 @@ class Composition:
     def _family_priors(self, context: Context) -> dict[str, Prior]:
         """Return the family's default priors, centred on any typical values that the user gave."""
         numbers = self.specification.numbers
-        defaults = self.family.priors(self.y[self.seen], numbers["step"])
+        defaults = self.family.priors(self.y[self.observed_rows], numbers["step"])
         if "sigma_rows" in numbers:  # a preset asks for a conjugate prior of this prior sample size
-            defaults["sigma"] = RootInverseGamma.worth(numbers["sigma_rows"], numbers["step"])
+            defaults["sigma"] = RootInverseGamma.equivalent_to(
+                numbers["sigma_rows"], numbers["step"]
+            )
         return {name: context.prior(name, prior) for name, prior in defaults.items()}
 
     def _passes_per_sweep(self) -> int:
@@ -167,7 +169,7 @@ class Composition:
 
     def noise_sd(self, sigma: Any, volatility: Any) -> Any:
         """Return the noise's sd at each row, including the error from rounding."""
-        return ((sigma * volatility) ** 2 + self.rounding**2) ** 0.5
+        return ((sigma * volatility) ** 2 + self.rounding_sd**2) ** 0.5
 
     def shapes(self, variables: Variables, volatility: Any) -> dict[str, Any]:
         """Return the family's parameters and any noise's ``"sd"``, with a last axis for rows."""
@@ -190,7 +192,7 @@ class Composition:
         """Evaluate every term of both predictors at the fit's rows, over (draw, row)."""
         return self.mean.values(variables, frame, ops) | self.scale.values(variables, frame, ops)
 
-    def one(self, name: str, variables: Variables) -> dict[str, Array]:
+    def values_of_term(self, name: str, variables: Variables) -> dict[str, Array]:
         """Evaluate only the named term, as `values` would. Without such a term, this is empty."""
         return {
             component.name: component.values(variables, self.frame)
@@ -202,7 +204,9 @@ class Composition:
         """Derive a preset's further deterministic variables from the terms and the predictor."""
         return {}
 
-    def identified(self, variables: Variables, values: Mapping[str, Array]) -> dict[str, Array]:
+    def monitored_quantities(
+        self, variables: Variables, values: Mapping[str, Array]
+    ) -> dict[str, Array]:
         """Return the quantities on which convergence is measured, at the rows of the `values`.
 
         They are the mean's components, and the size of the noise or the log of the family's shape.
@@ -231,7 +235,7 @@ class Composition:
             return self._unlogged(np.clip(level, family.lower, family.upper))
 
         shapes = self.shapes(variables, self.volatility(values))
-        standard_noise = family.law(np.zeros(1), shapes | {"sd": 1.0})
+        standard_noise = family.distribution(np.zeros(1), shapes | {"sd": 1.0})
         total = np.zeros(level.shape)
         for probability in (np.arange(_CENSORED_MEAN_QUANTILES) + 0.5) / _CENSORED_MEAN_QUANTILES:
             quantile = level + shapes["sd"] * standard_noise("ppf", probability)
@@ -254,7 +258,7 @@ class Composition:
                 by_column.setdefault(column, []).append(draws)
         return {column: padded_sum(responses) for column, responses in by_column.items()}
 
-    def ahead(
+    def simulate_ahead(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
     ) -> dict[str, Array]:
         """Simulate every term at the frame's future rows, over (draw, future row)."""
@@ -302,14 +306,14 @@ class Composition:
 
     def observed_values(self) -> Array:
         """Return the series at its observed rows, in its own units."""
-        return np.asarray(self.series.column[self.seen])
+        return np.asarray(self.series.column[self.observed_rows])
 
     def log_density(self, variables: Variables, values: Mapping[str, Array]) -> Array:
         """Return each observed value's log density in its own units, over (draw, observed row)."""
-        y = self.y[self.seen]
-        at_observed_rows = {name: draws[:, self.seen] for name, draws in values.items()}
+        y = self.y[self.observed_rows]
+        at_observed_rows = {name: draws[:, self.observed_rows] for name, draws in values.items()}
         shapes = self.shapes(variables, self.volatility(at_observed_rows))
-        predictor = self.mean.total(variables, values)[:, self.seen]
+        predictor = self.mean.total(variables, values)[:, self.observed_rows]
         log_density = self.family.log_likelihood(y, predictor, shapes)
         if not self.log:
             return log_density

@@ -29,7 +29,7 @@ def future_covariates(
     return values
 
 
-def require_read(column: str, columns_read: list[str]) -> None:
+def require_known_covariate(column: str, columns_read: list[str]) -> None:
     """Raise an `InputError` unless this column is among those that the mean's terms read."""
     if column not in columns_read:
         remedy = f"Use one of {columns_read}." if columns_read else "Add Linear() or Packets()."
@@ -53,7 +53,7 @@ def warn_of_new_holidays(composition: Composition, frame: Frame) -> None:
             continue
         _, holiday_columns = component.design(frame, slice(0, len(frame.index)))
         is_holiday = holiday_columns != 0  # over (row, holiday)
-        was_observed = is_holiday[composition.seen].any(axis=0)
+        was_observed = is_holiday[composition.observed_rows].any(axis=0)
         is_new = is_holiday[frame.future] & ~was_observed
         if is_new.any():
             names = ", ".join(np.array(list(component.calendar))[is_new.any(axis=0)])

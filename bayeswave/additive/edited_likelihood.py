@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeswave.additive.composition import Composition
-from bayeswave.blocks.graphs import outputs_of, term_nodes
+from bayeswave.blocks.graphs import components_by_tensor, term_nodes
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import COMPILING, UNCOMPILED, ancestors, pm, present_value, pytensor
+from bayeswave.core.stack import COMPILE_LOCK, PYTHON_MODE, ancestors, current_value, pm, pytensor
 from bayeswave.core.typing import Array
 
 _REMEDY = "Use bw.blocks.set_time and pm.sample_posterior_predictive on the edited model."
@@ -39,7 +39,7 @@ def simulate(
     """
     rows = next(iter(values.values())).shape[1]
     observed, is_log = _observed_series(model, composition)
-    with COMPILING:
+    with COMPILE_LOCK:
         simulator = _compile_simulator(model, composition, observed, rows, rng)
     shape = len(variables["intercept"]), rows
     inputs = [
@@ -57,7 +57,7 @@ def _observed_series(model: Any, composition: Composition) -> tuple[Any, bool]:
     with np.errstate(all="ignore"):
         log_series = np.log(series)
     for variable in model.observed_RVs:
-        data = present_value(model.rvs_to_values[variable])
+        data = current_value(model.rvs_to_values[variable])
         for is_log, candidate in ((False, series), (True, log_series)):
             if data.shape == candidate.shape and np.allclose(data, candidate, rtol=1e-9, atol=0):
                 return variable, is_log
@@ -72,7 +72,7 @@ def _compile_simulator(
 ) -> _LikelihoodSimulator:
     """Compile the function that draws the `observed` variable at this number of rows."""
     resized = pm.distributions.shape_utils.change_dist_size(observed, (rows,))
-    term_outputs = outputs_of(term_nodes([resized], model.free_RVs))
+    term_outputs = components_by_tensor(term_nodes([resized], model.free_RVs))
     tensors_read = list(ancestors([resized], blockers={*term_outputs, *model.basic_RVs}))
     components = [tensor for tensor in tensors_read if tensor in term_outputs]
     free_variables = [tensor for tensor in tensors_read if tensor in model.free_RVs]
@@ -90,7 +90,7 @@ def _compile_simulator(
         list(inputs.values()),
         path,
         random_seed=int(rng.integers(2**63)),
-        mode=UNCOMPILED,
+        mode=PYTHON_MODE,
         on_unused_input="ignore",
         allow_input_downcast=True,
     )
@@ -105,11 +105,11 @@ def _require_valid_at_any_rows(tensor: Any, model: Any, composition: Composition
     That is so for an observed variable, and for data or a free variable with an axis as long as the
     series, with or without its gaps.
     """
-    series_lengths = {composition.frame.rows, len(composition.seen)}
+    series_lengths = {composition.frame.rows, len(composition.observed_rows)}
     is_data = tensor.owner is None and hasattr(tensor, "shape")
     is_input = is_data or tensor in model.free_RVs
     if tensor in model.observed_RVs or (
-        is_input and series_lengths & set(present_value(tensor).shape)
+        is_input and series_lengths & set(current_value(tensor).shape)
     ):
         raise InputError(
             f"The edited likelihood reads {tensor.name or 'an array'}, which has no values at "

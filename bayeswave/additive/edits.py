@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayeswave.additive.composition import Composition
-from bayeswave.blocks.graphs import ModelGraph, all_term_nodes, formula_of
+from bayeswave.blocks.graphs import ModelGraph, all_term_nodes, expression_hash
 from bayeswave.blocks.term_priors import PriorReader, UnsupportedEditError
-from bayeswave.core.stack import COMPILING, present_value
+from bayeswave.core.stack import COMPILE_LOCK, current_value
 from bayeswave.inference.kernel import Edit
 from bayeswave.terms.changed_priors import Change
 
@@ -19,7 +19,7 @@ def prior_changes(composition: Composition, edit: Edit) -> dict[str, Change] | N
     potentials on a single scale parameter. The sampler then has exactly the edited posterior.
     """
     model = edit.model
-    with COMPILING:
+    with COMPILE_LOCK:
         if not (edit.keeps_likelihood and _differs_only_in_priors(model, edit.original)):
             return None
         nodes = all_term_nodes(model)
@@ -29,13 +29,13 @@ def prior_changes(composition: Composition, edit: Edit) -> dict[str, Change] | N
         try:
             for name, default in composition.priors.items():
                 # Of the family's parameters, all but sigma need a changed prior as a table.
-                reader.read_scale(name, default, keeps_family=name == "sigma")
+                reader.read_hyperparameter(name, default, keeps_family=name == "sigma")
             reader.read(composition.scale)
             priors = reader.read(composition.mean)
         except UnsupportedEditError:
             return None
-    has_hierarchical_priors = bool(priors.following)
-    covers_every_factor = priors.known >= {*model.free_RVs, *model.potentials}
+    has_hierarchical_priors = bool(priors.dependent)
+    covers_every_factor = priors.known_factors >= {*model.free_RVs, *model.potentials}
     if has_hierarchical_priors or not covers_every_factor:
         return None
     return priors.changes
@@ -52,7 +52,7 @@ def _differs_only_in_priors(model: Any, original: Any) -> bool:
         return False
     return all(
         data.name in model.named_vars
-        and np.array_equal(present_value(data), present_value(model[data.name]))
+        and np.array_equal(current_value(data), current_value(model[data.name]))
         for data in original.data_vars
     )
 
@@ -60,4 +60,4 @@ def _differs_only_in_priors(model: Any, original: Any) -> bool:
 def _formulas(model: Any) -> dict[str, Any]:
     """Return the formula of each observed variable and each deterministic, by name."""
     variables = (*model.observed_RVs, *model.deterministics)
-    return {variable.name: formula_of(model, variable) for variable in variables}
+    return {variable.name: expression_hash(model, variable) for variable in variables}

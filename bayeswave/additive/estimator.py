@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.additive.chains import LONGEST_ORDINARY
+from bayeswave.additive.chains import LONG_SERIES_ROWS
 from bayeswave.additive.fit import fit_additive
 from bayeswave.additive.panel.fitting import build_panel, fit_panel
 from bayeswave.additive.panel.posterior import require_unedited
-from bayeswave.additive.panel.tables import read_each, several_series
+from bayeswave.additive.panel.tables import read_panel, read_panel_covariates
 from bayeswave.additive.posterior import job_of
 from bayeswave.additive.settings import AdditiveSettings, named_terms
 from bayeswave.additive.specification import Specification
@@ -18,8 +18,8 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
-from bayeswave.terms.covariates import columns_read
-from bayeswave.time.align import onto, read_together
+from bayeswave.terms.covariates import columns_used
+from bayeswave.time.align import align_to, read_together
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series
 
@@ -111,16 +111,16 @@ class AdditiveModel(AdditiveSettings):
         AdditiveFit, or AdditivePanelFit for several series
             The fit has `components`, `forecast`, `events`, `response`, `impact` and more.
         """
-        table = several_series(y)
+        table = read_panel(y)
         if table is not None:
             has_default_draws = draws is None
-            draws = default_draws(draws, chains, len(table), LONGEST_ORDINARY)
+            draws = default_draws(draws, chains, len(table), LONG_SERIES_ROWS)
             sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
             require_unedited(self, model, sampling)
-            data_by_series = read_each(self._read, table, x)
+            data_by_series = read_panel_covariates(self._read, table, x)
             return fit_panel(self, table, data_by_series, sampling, has_default_draws)
         series, covariates = self._read(y, x)
-        draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
+        draws = default_draws(draws, chains, len(series), LONG_SERIES_ROWS)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         return fit_additive(self, series, covariates, sampling, model)
 
@@ -142,9 +142,9 @@ class AdditiveModel(AdditiveSettings):
         >>> bw.AdditiveModel(bw.terms.Trend()).build(y).deterministics
         [trend, predictor]
         """
-        table = several_series(y)
+        table = read_panel(y)
         if table is not None:
-            return build_panel(self, table, read_each(self._read, table, x))
+            return build_panel(self, table, read_panel_covariates(self._read, table, x))
         series, covariates = self._read(y, x)
         specification = Specification.of(self, series, covariates)
         return job_of(self, series, covariates, specification).model()
@@ -152,7 +152,7 @@ class AdditiveModel(AdditiveSettings):
     def _read(self, y: SeriesLike, x: SeriesLike | None) -> tuple[Series, Series | None]:
         """Read and check one series, and the covariates that the terms use, on the series' rows."""
         mean_terms, scale_terms = named_terms(self)
-        x = columns_read([*mean_terms, *scale_terms], x)
+        x = columns_used([*mean_terms, *scale_terms], x)
         series, covariates = read_together(("y", y), ("x", x))
         if series is None or len(series.channels) > 1:
             raise InputError("y must be one series. Choose a column, or use bw.fit_many.")
@@ -165,7 +165,7 @@ class AdditiveModel(AdditiveSettings):
                 f"x has {len(covariates):,} rows and y {len(series):,}. Give both as many, or "
                 "time stamps."
             )
-        covariates = onto(covariates, series)
+        covariates = align_to(covariates, series)
         covariates.require_rows(1, "an additive model")
         covariates.require_squarable()
         _require_y_not_in_x(series, covariates)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeswave.core.results import tails
+from bayeswave.core.results import interval_levels
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_prior import EPISODE, KINDS, OUTLIER, SHIFT
 from bayeswave.terms.component import Variables
@@ -53,7 +53,7 @@ def event_table(
     An event's size and its interval are conditional on its having happened. A model without
     `events` gets an empty table.
     """
-    interval_ends = tails(prob)
+    interval_ends = interval_levels(prob)
     records = []
     if events is not None:
         drawn = _drawn_events(events, variables)
@@ -87,7 +87,7 @@ def _drawn_events(events: EventsComponent, variables: Variables) -> _DrawnEvents
     rows = events.frame.rows
     # With the rows as the first axis, the entries come out sorted by their start.
     start, draw, kind_position = np.nonzero(sizes.transpose(2, 0, 1))
-    kind = np.take(events.places, kind_position)
+    kind = np.take(events.kind_positions, kind_position)
     length = variables[events.length][draw, start] if "episode" in events.kinds else 0
     stop = np.select([kind == OUTLIER, kind == EPISODE], [start + 1, start + length], rows)
     # An episode that is still under way cannot yet be told from a shift.

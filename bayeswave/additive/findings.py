@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.event_table import largest_events
-from bayeswave.core.summary import number
+from bayeswave.core.summary import format_number
 from bayeswave.core.typing import Array
 from bayeswave.terms.component import Component, Variables
 from bayeswave.terms.events import EventsComponent
@@ -30,7 +30,7 @@ _LARGEST_LOG_FACTOR = 700
 _NO_HOLIDAY = "No holiday falls on the fit's rows, so their effect is known only from its prior."
 
 
-def effect_tables(
+def holiday_effect_tables(
     composition: Composition, variables: Variables, describe: Callable[[Array], str]
 ) -> dict[str, pd.DataFrame]:
     """Tabulate the effects of the holidays in the fit's rows, with a table for each `Holidays`.
@@ -72,14 +72,14 @@ class Findings:
                 sentences.append(sentence)
         for column, draws in self.composition.responses(self.variables).items():
             sentences.append(self._response(column, draws))
-        sentences += self.events(events)
+        sentences += self.describe_events(events)
         if self.composition.scale.components:
             sentences.append(self._scale())
         return sentences
 
     def holiday_tables(self) -> dict[str, pd.DataFrame]:
-        """Return the `effect_tables`, with a mean and an interval for each holiday."""
-        return effect_tables(self.composition, self.variables, self._format_estimate)
+        """Return the `holiday_effect_tables`, with a mean and an interval for each holiday."""
+        return holiday_effect_tables(self.composition, self.variables, self._format_estimate)
 
     def _format_size(self, size: float, *, signed: bool = True) -> str:
         """Write a change in the predictor in the series' units, or as a percentage or a factor.
@@ -90,10 +90,10 @@ class Findings:
         if not self.in_percent:
             plus = "+" if signed and size > 0 else ""
             units = f" {composition.series.units}" if composition.series.units else ""
-            return f"{plus}{number(float(size))}{units}"
+            return f"{plus}{format_number(float(size))}{units}"
         odds = " in the odds" if composition.family.LINK == "logit" else ""
         if size > np.log(_LARGEST_FACTOR_IN_PERCENT):
-            return f"a factor of {number(np.exp(min(size, _LARGEST_LOG_FACTOR)))}{odds}"
+            return f"a factor of {format_number(np.exp(min(size, _LARGEST_LOG_FACTOR)))}{odds}"
         percent = format(100 * np.expm1(size), "+.3g" if signed else ".3g")
         return f"{percent}%{odds}"
 
@@ -108,7 +108,7 @@ class Findings:
         if isinstance(component, TrendComponent):
             return self._trend(component, events)
         if isinstance(component, SeasonComponent):
-            return self.season(component)
+            return self.describe_season(component)
         if isinstance(component, HolidaysComponent):
             return self._holidays(component)
         if isinstance(component, MemoryComponent):
@@ -132,7 +132,7 @@ class Findings:
             sentence += f" The trend alone changes by {self._format_estimate(change)}."
         return sentence
 
-    def season(self, component: SeasonComponent) -> str:
+    def describe_season(self, component: SeasonComponent) -> str:
         """Describe a season's range in its first and its last cycle.
 
         A season is called unclear if its posterior mean varies less over the rows than its draws
@@ -208,10 +208,10 @@ class Findings:
         levels = np.unique(frame.x[column])
         if len(levels) == 2:
             return float(levels[1] - levels[0])
-        _, sd = frame.standardising(column)
+        _, sd = frame.mean_and_sd(column)
         return float(10.0 ** np.floor(np.log10(sd)))
 
-    def events(self, table: pd.DataFrame) -> list[str]:
+    def describe_events(self, table: pd.DataFrame) -> list[str]:
         """Describe the largest events of an `event_table`, in the order of time."""
         largest = largest_events(table, _MAX_DESCRIBED_EVENTS)
         sentences = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayeswave.additive import updating
 from bayeswave.additive.answers import AdditiveAnswers
-from bayeswave.additive.chains import LONGEST_ORDINARY, Run
+from bayeswave.additive.chains import LONG_SERIES_ROWS, SamplerRun
 from bayeswave.additive.findings import Findings
 from bayeswave.additive.posterior import job_of, sample
 from bayeswave.additive.settings import AdditiveSettings
@@ -17,7 +17,7 @@ from bayeswave.core.sampling import Sampling, Seed, resolve_seed
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import SeriesLike
-from bayeswave.inference.diagnostics import fault_in
+from bayeswave.inference.diagnostics import convergence_failure
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.long_series import default_draws
@@ -68,11 +68,11 @@ class AdditiveFit(AdditiveAnswers):
         """
         y, x = updating.with_new_rows(self.y, self.x, y_new, x_new)
         sampling = replace(self.requested, seed=resolve_seed(self.sampling.rng("update", seed)))
-        if len(y) > LONGEST_ORDINARY:
-            affordable_draws = default_draws(None, sampling.chains, len(y), LONGEST_ORDINARY)
+        if len(y) > LONG_SERIES_ROWS:
+            affordable_draws = default_draws(None, sampling.chains, len(y), LONG_SERIES_ROWS)
             sampling = replace(sampling, draws=min(sampling.draws, affordable_draws))
         if self.edit is not None and not self.edit.only_priors:
-            raise InputError(updating.EDIT_DOES_NOT_REACH)
+            raise InputError(updating.CANNOT_UPDATE_EDITED_FIT)
         specification = Specification.of(self.estimator, y, x)
         job = job_of(self.estimator, y, x, specification)
         kernel = job.kernel_of()
@@ -94,7 +94,7 @@ class AdditiveFit(AdditiveAnswers):
         composition = self._composition
         variables = self._variables
         facts = self.y.facts() | {"terms": repr(self.estimator.terms)}
-        if self._has_own_likelihood:
+        if self._keeps_likelihood:
             suffix = ", of the logarithm" if composition.log else ""
             facts["family"] = self.estimator.family + suffix
             for name in composition.priors:
@@ -104,7 +104,7 @@ class AdditiveFit(AdditiveAnswers):
 
         findings = Findings(composition, variables, in_percent=self._link != "identity")
         sentences = findings.sentences(self._events(prob=0.9))
-        fault = fault_in(self._diagnostics)
+        fault = convergence_failure(self._diagnostics)
         if fault:
             sentences.insert(0, f"Caution: the chains may not have converged: {fault}.")
         return self._summary_of(facts, sentences, findings.holiday_tables())
@@ -127,7 +127,7 @@ class AdditiveFit(AdditiveAnswers):
 
         fitted = self.fitted(prob=prob)
         components = self.components(prob=prob)
-        has_scale = self._composition.scale.components and self._has_own_likelihood
+        has_scale = self._composition.scale.components and self._keeps_likelihood
         noise = self.noise(prob=prob) if has_scale else None
         periods = self._composition.mean.season_rows()
         return plots.components(fitted, components, noise, self.y, periods, self._link, ax)
@@ -156,7 +156,7 @@ class AdditiveFit(AdditiveAnswers):
         """
         from bayeswave.additive import plots
 
-        return plots.fan_of(self, horizon, x, prob, ax)
+        return plots.forecast_fan(self, horizon, x, prob, ax)
 
     def plot_events(self, *, ax: Any = None) -> "Figure":
         """Plot the data with the `events` marked, and label the largest with their sizes.
@@ -237,7 +237,7 @@ def _as_fit(
     x: Series | None,
     specification: Specification,
     requested: Sampling,
-    run: Run,
+    run: SamplerRun,
     edit: Edit | None,
     kernel: Any,
 ) -> AdditiveFit:

@@ -16,8 +16,8 @@ from bayeswave.additive.composition import Composition
 from bayeswave.blocks.graphs import term_nodes
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.predictors import TENSORS, Declaration
-from bayeswave.blocks.sums import values_of
-from bayeswave.blocks.term_values import DeclaredTerms, table_of
+from bayeswave.blocks.sums import component_tensors
+from bayeswave.blocks.term_values import DeclaredTerms, covariate_table
 from bayeswave.blocks.timeline import TimeUpdater
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt
@@ -45,11 +45,11 @@ class _DeclaredComposition(DeclaredTerms):
         return self.composition.values(variables, frame, ops)
 
     def ahead(self, variables: Variables, frame: Frame, rng: Any) -> dict[str, Array]:
-        return self.composition.ahead(variables, frame, rng)
+        return self.composition.simulate_ahead(variables, frame, rng)
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         components = self.composition.components
-        return [name for component in components for name in component.drawn_afresh()]
+        return [name for component in components for name in component.extended_variables()]
 
     def predictors(self, places: Array, table: Array) -> list[Predictor] | None:
         predictors = super().predictors(places, table)
@@ -70,10 +70,10 @@ def additive_model(
     `observer`, which adds the likelihood in place of `observe`.
     """
     frame = composition.frame
-    with new_model(coords, renamed(composition, distributions)) as model:
+    with new_model(coords, distributions_by_variable(composition, distributions)) as model:
         timeline = pm.Data("timeline", np.arange(frame.rows), dims="time")
         _AdditiveTimeUpdater(composition).attach_to(timeline)
-        covariates = table_of(frame)
+        covariates = covariate_table(frame)
         if frame.x:
             covariates = pm.Data("covariates", covariates)
 
@@ -89,9 +89,9 @@ def additive_model(
             pm.Deterministic(name, tensor, dims="time" if tensor.ndim else None)
         volatility = composition.volatility(recorded, TENSORS)
 
-        has_gaps = len(composition.seen) < frame.rows
+        has_gaps = len(composition.observed_rows) < frame.rows
         if has_gaps:
-            observed_rows = pm.Data("observed_rows", composition.seen, dims="row")
+            observed_rows = pm.Data("observed_rows", composition.observed_rows, dims="row")
             predictor = predictor[observed_rows]
             if volatility.ndim:
                 volatility = volatility[observed_rows]
@@ -100,7 +100,9 @@ def additive_model(
     return model
 
 
-def renamed(composition: Composition, distributions: Mapping[str, Any]) -> dict[str, Any]:
+def distributions_by_variable(
+    composition: Composition, distributions: Mapping[str, Any]
+) -> dict[str, Any]:
     """Key the user's `distributions` by the names of the variables whose priors they replace."""
     return {
         composition.prior_keys.get(key, key): distribution
@@ -138,8 +140,10 @@ def declare_terms(
         return variables, {}
     if positions is None:
         positions = np.arange(composition.frame.rows)
-        covariates = table_of(composition.frame)
-    return variables, values_of(terms, names, variables, _UNUSED_SEED, positions, covariates)
+        covariates = covariate_table(composition.frame)
+    return variables, component_tensors(
+        terms, names, variables, _UNUSED_SEED, positions, covariates
+    )
 
 
 def _volatility_of_shocks(terms: _DeclaredComposition, variables: Mapping[str, Any]) -> Any:
@@ -159,8 +163,8 @@ def _volatility_of_shocks(terms: _DeclaredComposition, variables: Mapping[str, A
         tensor = variables[name]
         scale_variables[name] = tensor.owner.inputs[0] if tensor in deterministics else tensor
     positions = np.arange(composition.frame.rows)
-    covariates = table_of(composition.frame)
-    values = values_of(
+    covariates = covariate_table(composition.frame)
+    values = component_tensors(
         terms, scale.component_names(), scale_variables, _UNUSED_SEED, positions, covariates
     )
     return composition.volatility(values, TENSORS)
@@ -178,7 +182,7 @@ def observe(
     `predictor` and `volatility` are at the observed rows, whose dimension is `dim`.
     """
     family = composition.family
-    y = composition.series.column[composition.seen]
+    y = composition.series.column[composition.observed_rows]
     shapes = {name: variables[name] for name in composition.priors}
     if composition.has_noise:
         shapes["sd"] = composition.noise_sd(shapes["sigma"], volatility)
@@ -249,7 +253,7 @@ class _AdditiveTimeUpdater(TimeUpdater):
         def move_model() -> None:
             model.set_data("timeline", positions)
             if self.takes_x:
-                model.set_data("covariates", table_of(frame))
+                model.set_data("covariates", covariate_table(frame))
             # The op's first input is its seed. A random seed leaves the model without a density, so
             # it is random only while there are future rows to simulate.
             for node in term_nodes([model["predictor"]], model.basic_RVs):
@@ -260,7 +264,7 @@ class _AdditiveTimeUpdater(TimeUpdater):
             if "observed_rows" in model.named_vars:
                 # At the fit's own rows y skips the gaps. At any other stamps it covers every row.
                 is_training = np.array_equal(positions, np.arange(frame.rows))
-                rows = composition.seen if is_training else np.arange(len(index))
+                rows = composition.observed_rows if is_training else np.arange(len(index))
                 model.set_dim("row", len(rows), rows)
                 model.set_data("observed_rows", rows)
                 model.named_vars_to_dims["y"] = ("row" if is_training else "time",)

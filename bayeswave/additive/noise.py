@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import heavy_tails, tail_events
 from bayeswave.samplers.gaussian_sweep import WHITENED
-from bayeswave.samplers.state_space import LEVEL, MEMORY, ROOT, Rows
-from bayeswave.samplers.tabulated import Table, Tables
+from bayeswave.samplers.state_space import INVERSE_SD, LEVEL, MEMORY, RowInputs
+from bayeswave.samplers.tabulated import PriorTable, PriorTables
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.tuning import Phase
 
@@ -32,7 +32,11 @@ class NoiseSampler:
     """
 
     def __init__(
-        self, composition: Composition, mean: Sampler, scale: Sampler, freedom_table: Table | None
+        self,
+        composition: Composition,
+        mean: Sampler,
+        scale: Sampler,
+        freedom_table: PriorTable | None,
     ) -> None:
         self.composition = composition
         self.mean = mean
@@ -42,26 +46,28 @@ class NoiseSampler:
         gamma: Any = composition.priors.get("freedom")
         # Normal noise has no such prior, and the zeros are then never read.
         shape, rate = (0.0, 0.0) if gamma is None else (gamma.alpha, gamma.beta)
-        self._freedom_prior = shape, rate, Tables.none(1).with_table(0, freedom_table)
+        self._freedom_prior = shape, rate, PriorTables.none(1).with_table(0, freedom_table)
 
-    def plain_rows(self, chain: Chain) -> Rows:
+    def unweighted_rows(self, chain: AdditiveChain) -> RowInputs:
         """Return the rows with the chain's volatility, and with weights of one, or zero at gaps."""
         if not self.scale.components:
             return self._homoscedastic_rows
         return self._homoscedastic_rows._replace(volatility=np.exp(chain.scale.total))
 
-    def shapes(self, chain: Chain, volatility: Array) -> State:
+    def shapes(self, chain: AdditiveChain, volatility: Array) -> State:
         """Return the family's parameters in this chain, with the noise's ``"sd"`` at each row."""
         log_sigma = chain.mean.free[-1]  # sigma is the last parameter of the mean's Kalman filter
         return chain.shapes | {"sd": self.composition.noise_sd(math.exp(log_sigma), volatility)}
 
-    def move(self, chain: Chain, errors: Array, phase: Phase, rng: np.random.Generator) -> Array:
+    def move(
+        self, chain: AdditiveChain, errors: Array, phase: Phase, rng: np.random.Generator
+    ) -> Array:
         """Update the noise of a composition without terms, whose mean is sampled elsewhere.
 
         `errors` holds only the observed rows. Returns their precisions w[t] / sd[t]^2, conditional
         on which they are normal.
         """
-        observed_rows = self.composition.seen
+        observed_rows = self.composition.observed_rows
         all_errors = np.zeros(len(self.observed))
         all_errors[observed_rows] = errors
         if phase.noise and self.scale.components:
@@ -71,20 +77,22 @@ class NoiseSampler:
         sd = self.shapes(chain, rows.volatility)["sd"]
         return np.asarray(rows.weight / sd**2)[observed_rows]
 
-    def move_tails(self, chain: Chain, errors: Array, rng: np.random.Generator) -> Rows:
+    def move_tails(
+        self, chain: AdditiveChain, errors: Array, rng: np.random.Generator
+    ) -> RowInputs:
         """Update sigma, any memory's sd and the degrees of freedom, and then draw the weights.
 
         The Metropolis steps have the weights integrated out. Returns the rows with the new weights.
         """
-        rows = self.plain_rows(chain)
+        rows = self.unweighted_rows(chain)
         shocks = np.zeros(0) if self.mean.memory is None else chain.mean.shocks[MEMORY]
         weights = np.array([rows.weight, rows.shock_weight])
         freedom = heavy_tails.move_tails(
-            self.mean.terms.numbers,
+            self.mean.terms.filter_parameters,
             chain.mean.free,
             chain.shapes.get("freedom", np.inf),
             self._freedom_prior,
-            heavy_tails.Errors(errors, shocks, rows),
+            heavy_tails.StateSpaceErrors(errors, shocks, rows),
             weights,
             rng,
         )
@@ -94,30 +102,39 @@ class NoiseSampler:
         return rows._replace(weight=noise_weights, shock_weight=shock_weights)
 
     def move_scale(
-        self, chain: Chain, errors: Array, phase: Phase, rng: np.random.Generator
+        self, chain: AdditiveChain, errors: Array, phase: Phase, rng: np.random.Generator
     ) -> None:
         """Update the scale's terms, conditional on the errors and on any memory's shocks."""
         family = self.composition.family
         memory = self.mean.memory
         zero_mean = np.zeros(1)
         if memory is not None:
-            shock_sd = memory.shock_sd(self.mean.numbers_of(chain.mean))
+            shock_sd = memory.shock_sd(self.mean.filter_parameters(chain.mean))
             standardised_shocks = chain.mean.shocks[MEMORY] / shock_sd
 
         def log_likelihood(log_volatility: Array) -> Array:
             volatility = np.exp(log_volatility)
             noise_shapes = self.shapes(chain, volatility)
-            by_row = self.observed * family.kernel(errors, zero_mean, noise_shapes)
+            by_row = self.observed * family.unnormalised_log_density(
+                errors, zero_mean, noise_shapes
+            )
             if memory is not None:
                 shock_shapes = chain.shapes | {"sd": volatility}
-                by_row += family.kernel(standardised_shocks, zero_mean, shock_shapes)
+                by_row += family.unnormalised_log_density(
+                    standardised_shocks, zero_mean, shock_shapes
+                )
             return np.asarray(by_row)
 
-        self.scale.move_under(chain.scale, log_likelihood, chain.scale_tuning, phase, rng)
+        self.scale.move_with_surrogate(chain.scale, log_likelihood, chain.scale_tuning, phase, rng)
 
     def move_scale_with_filter(
-        self, chain: Chain, y: Array, rows: Rows, phase: Phase, rng: np.random.Generator
-    ) -> Rows:
+        self,
+        chain: AdditiveChain,
+        y: Array,
+        rows: RowInputs,
+        phase: Phase,
+        rng: np.random.Generator,
+    ) -> RowInputs:
         """Update the scale's terms with the memory integrated out by the Kalman filter.
 
         Conditional on the memory's shocks, as in `move_scale`, the scale can move only a little.
@@ -131,7 +148,7 @@ class NoiseSampler:
         volatility doubles, which a second run of the filter measures. The proposal is accepted on
         the filter's exact likelihood. Returns the rows with their new volatility.
         """
-        workspace = chain.mean_tuning.room
+        workspace = chain.mean_tuning.workspace
         anchor = chain.scale_tuning.anchor.place
 
         def run_filter(log_volatility: Array) -> float:
@@ -140,9 +157,9 @@ class NoiseSampler:
             return self.mean.filter(chain.mean, y, trial_rows, chain.mean_tuning)
 
         run_filter(anchor + math.log(2) / 2)
-        inverse_sd_when_doubled = workspace.model.steps[:, ROOT].copy()
+        inverse_sd_when_doubled = workspace.kalman.table[:, INVERSE_SD].copy()
         run_filter(anchor)
-        variance_ratio = (workspace.model.steps[:, ROOT] / inverse_sd_when_doubled) ** 2
+        variance_ratio = (workspace.kalman.table[:, INVERSE_SD] / inverse_sd_when_doubled) ** 2
         elasticity = np.where(self.observed, np.minimum(np.maximum(variance_ratio - 1, 0), 1), 0.0)
         half_squares = workspace.residuals[WHITENED] ** 2 / 2
 
@@ -152,7 +169,7 @@ class NoiseSampler:
             return fall_in_log_sd - half_squares * np.exp(2 * fall_in_log_sd)
 
         without_adaptation = phase._replace(rate=0.0)
-        self.scale.move_under(
+        self.scale.move_with_surrogate(
             chain.scale,
             approximate_log_likelihood,
             chain.scale_tuning,
@@ -163,7 +180,7 @@ class NoiseSampler:
         return rows._replace(volatility=np.exp(chain.scale.total))
 
     def exchange_events(
-        self, chain: Chain, errors: Array, rows: Rows, rng: np.random.Generator
+        self, chain: AdditiveChain, errors: Array, rows: RowInputs, rng: np.random.Generator
     ) -> None:
         """Propose to replace extreme Student-t errors by outliers or shifts, and the reverse.
 
@@ -174,16 +191,16 @@ class NoiseSampler:
         # The filter integrates out the level and the memory, so they go back into its response.
         filter_response = errors + point.paths[LEVEL] + point.paths[MEMORY]
         workspace = np.zeros((4, len(errors)))
-        tail_events.exchange(
-            terms.numbers,
+        tail_events.exchange_events_and_errors(
+            terms.filter_parameters,
             point.free,
             terms.events.possible,
             point.events,
             chain.shapes["freedom"],
-            self.plain_rows(chain),
+            self.unweighted_rows(chain),
             rows,
             filter_response,
-            chain.mean_tuning.room,
+            chain.mean_tuning.workspace,
             workspace,
             rng,
         )

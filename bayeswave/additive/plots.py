@@ -64,14 +64,14 @@ def components(
     )
 
     _plot_fitted(axes[0], y.index, y.column, fitted)
-    axes[0].set_ylabel(plotting.plain(y.label))
+    axes[0].set_ylabel(plotting.escape_text(y.label))
     for panel, name in zip(axes[1:], names, strict=False):
         rows = zoomed.get(name, slice(None))
         plotting.band(panel, parts.sel(component=name).isel(time=rows), None)
         label = f"{name}, last {_LAST_CYCLES} cycles" if name in zoomed else name
         if link != "identity":
             label = f"{label}\n({link} scale)"
-        panel.set_ylabel(plotting.plain(label))
+        panel.set_ylabel(plotting.escape_text(label))
     if noise is not None:
         plotting.band(axes[-1], noise, None, plotting.RED)
         axes[-1].set(ylabel="noise sd", ylim=(0, None))
@@ -97,7 +97,7 @@ def events(table: pd.DataFrame, fitted: xr.Dataset, y: Series, link: str, ax: An
     for kind, events_of_kind in table.groupby("kind"):
         _mark_events(panel, kind, events_of_kind, y)
     _label_event_sizes(panel, largest_events(table, _MAX_EVENT_LABELS), y, link)
-    panel.set_ylabel(plotting.plain(y.label))
+    panel.set_ylabel(plotting.escape_text(y.label))
     plotting.label_time(panel, y.index)
     plotting.legend(panel)
     return figure
@@ -105,7 +105,7 @@ def events(table: pd.DataFrame, fitted: xr.Dataset, y: Series, link: str, ax: An
 
 def _mark_events(panel: Any, kind: str, table: pd.DataFrame, y: Series) -> None:
     """Mark events of one kind: outliers by rings, shifts by lines, and episodes by shading."""
-    times = plotting.times(y.index)
+    times = plotting.time_coordinates(y.index)
     starts = y.index.get_indexer(table["start"])
     colour = _EVENT_COLOURS[kind]
     if kind == "outlier":
@@ -123,7 +123,7 @@ def _mark_events(panel: Any, kind: str, table: pd.DataFrame, y: Series) -> None:
 
 def _label_event_sizes(panel: Any, table: pd.DataFrame, y: Series, link: str) -> None:
     """Write each event's size at the top of the panel. Under a log link it is a percentage."""
-    times = plotting.times(y.index)
+    times = plotting.time_coordinates(y.index)
     for number, event in enumerate(table.itertuples()):
         if link == "log":
             size = f"{np.expm1(event.estimate):+.0%}"
@@ -165,7 +165,7 @@ def responses(answers: dict[str, xr.Dataset], quantity: str, step: str, ax: Any)
 
 def _label_lag_axes(panel: Any, step: str, ylabel: str) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    panel.set(xlabel=f"lag, in steps of {step}", ylabel=plotting.plain(ylabel))
+    panel.set(xlabel=f"lag, in steps of {step}", ylabel=plotting.escape_text(ylabel))
 
 
 def impact(
@@ -181,9 +181,11 @@ def impact(
     past = _recent_past(y, 3 * len(after))
     index = past.index.append(after.index)
     values = np.r_[past.column, after.column]
-    axes[0].plot(plotting.times(index), values, color=plotting.GREY, lw=1, label="observed")
+    axes[0].plot(
+        plotting.time_coordinates(index), values, color=plotting.GREY, lw=1, label="observed"
+    )
     plotting.band(axes[0], forecast, "forecast")
-    axes[0].set_ylabel(plotting.plain(y.label))
+    axes[0].set_ylabel(plotting.escape_text(y.label))
     differences = {"impact": pointwise, "sum so far": cumulative}
     for panel, (label, answer) in zip(axes[1:], differences.items(), strict=True):
         panel.axhline(0, color=plotting.GREY, lw=0.8)
@@ -198,7 +200,7 @@ def _recent_past(y: Series, rows: int) -> Series:
     return y.rows(slice(-max(rows, _MIN_PAST_ROWS), None))
 
 
-def usual_horizon(rows: int) -> int:
+def default_horizon(rows: int) -> int:
     """Return how far a plot looks ahead by default: a tenth of the series, within limits."""
     return int(np.clip(rows // 10, *_DEFAULT_HORIZONS))
 
@@ -208,12 +210,12 @@ def fan_probabilities(prob: float) -> tuple[float, float]:
     return prob, min(0.5, prob / 1.5)
 
 
-def fan_of(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figure:
+def forecast_fan(fit: Any, horizon: int | None, x: Any, prob: float, ax: Any) -> Figure:
     """Forecast from a fit and draw the `fan`. Without `x`, covariates keep their last values."""
     label = "forecast"
     if x is None:
         if horizon is None:
-            horizon = usual_horizon(len(fit.y))
+            horizon = default_horizon(len(fit.y))
         if fit.x is not None:
             x = np.tile(fit.x.interpolated()[-1], (horizon, 1))
             label = "forecast, with x held"
@@ -234,7 +236,7 @@ def fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, label: str, ax: Any) ->
         wide = outer.isel(channel=channel, missing_dims="ignore")
         narrow = inner.isel(channel=channel, missing_dims="ignore")
         panel.plot(
-            plotting.times(past.index),
+            plotting.time_coordinates(past.index),
             past.values[:, channel],
             color=plotting.GREY,
             lw=1,
@@ -242,7 +244,7 @@ def fan(outer: xr.Dataset, inner: xr.Dataset, y: Series, label: str, ax: Any) ->
         )
         plotting.band(panel, wide, label)
         panel.fill_between(
-            plotting.times(narrow.indexes["time"]),
+            plotting.time_coordinates(narrow.indexes["time"]),
             narrow.lower,
             narrow.upper,
             color=plotting.BLUE,
@@ -265,11 +267,11 @@ def _panel_height(y: Series) -> float:
 
 def _channel_label(y: Series, channel: int) -> str:
     if len(y.channels) == 1:
-        return plotting.plain(y.label)
-    return plotting.plain(textwrap.fill(y.names[channel], _LABEL_WIDTH))
+        return plotting.escape_text(y.label)
+    return plotting.escape_text(textwrap.fill(y.names[channel], _LABEL_WIDTH))
 
 
-def each_fitted(fitted: xr.Dataset, y: Series, ax: Any) -> Figure:
+def fitted_by_channel(fitted: xr.Dataset, y: Series, ax: Any) -> Figure:
     """Plot each channel's data and fitted values in a panel of its own."""
     figure, axes = plotting.panels(ax, len(y.channels), height=_panel_height(y))
     for channel, panel in enumerate(axes):
@@ -280,7 +282,7 @@ def each_fitted(fitted: xr.Dataset, y: Series, ax: Any) -> Figure:
     return figure
 
 
-def each_response(
+def response_by_channel(
     answer: xr.Dataset, highlighted: list[Any], label: str, step: str, ax: Any
 ) -> Figure:
     """Plot every channel's impulse response in grey, and some in colour with their intervals."""
@@ -294,7 +296,13 @@ def each_response(
         lags = response.lag + 0.4 * (number + 0.5 - count / 2) / count
         panel.vlines(lags, response.lower, response.upper, colour, lw=2, alpha=0.4)
         panel.plot(
-            lags, response.estimate, "o-", color=colour, ms=3, lw=1, label=plotting.plain(name)
+            lags,
+            response.estimate,
+            "o-",
+            color=colour,
+            ms=3,
+            lw=1,
+            label=plotting.escape_text(name),
         )
     _label_lag_axes(panel, step, label)
     plotting.legend(panel)

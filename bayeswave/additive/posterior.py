@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive import chains
-from bayeswave.additive.checks import check_scores
+from bayeswave.additive.checks import check_residuals
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.kernel import AdditiveKernel, in_double_precision, pooled
+from bayeswave.additive.kernel import AdditiveKernel, in_double_precision, pool_chains
 from bayeswave.additive.residuals import Residuals, residuals_at
 from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.specification import Specification
@@ -27,12 +27,18 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference import engines
 from bayeswave.inference.checks import Check
-from bayeswave.inference.diagnostics import Convergence, fault_in, longer, measure, tabulate
+from bayeswave.inference.diagnostics import (
+    Convergence,
+    convergence_failure,
+    convergence_table,
+    longer_sampling,
+    measure_convergence,
+)
 from bayeswave.inference.fit import BayesianFit
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
-from bayeswave.terms.changed_priors import Change, Held, Included
+from bayeswave.terms.changed_priors import Change, FixedIndicators, FixedValue
 from bayeswave.time.series import Series
 
 # The memory check counts an array over (draw, row) for each term, and this many more.
@@ -45,11 +51,11 @@ def job_of(estimator: Estimator, y: Series, x: Series | None, specification: Spe
         estimator,
         [y, x],
         lambda: AdditiveKernel(Composition(specification, y, x)),
-        follows_likelihood=True,
+        supports_new_likelihood=True,
     )
 
 
-def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> chains.Run:
+def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> chains.SamplerRun:
     """Sample the posterior of the kernel's model, or of the user's edit of it."""
     composition = kernel.composition
     arrays = _EXTRA_DRAW_ARRAYS + len(composition.components)
@@ -68,26 +74,26 @@ def sample(kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None) -> cha
 
 def _sample_through_pymc(
     kernel: AdditiveKernel, sampling: Sampling, edit: Edit | None
-) -> chains.Run:
+) -> chains.SamplerRun:
     """Sample with ``pm.sample``. If the chains do not converge, start again with more thinning."""
     posterior = engines.sample(kernel, sampling, "Sampling", edit=edit)
-    convergence = measure(kernel.identified(posterior), kernel.tolerance)
-    diagnostics = tabulate(convergence)
-    if fault_in(diagnostics):
-        further = longer(sampling, diagnostics, Edit.MOST_THIN)
+    convergence = measure_convergence(kernel.monitored_quantities(posterior), kernel.tolerance)
+    diagnostics = convergence_table(convergence)
+    if convergence_failure(diagnostics):
+        further = longer_sampling(sampling, diagnostics, Edit.MAX_THIN)
         if further is not None:
             return _sample_through_pymc(kernel, further, edit)
-    sampler_variables = xr.Dataset(kernel.with_effects(posterior))
+    sampler_variables = xr.Dataset(kernel.to_sampler_variables(posterior))
     if edit is None:
-        return chains.Run(sampler_variables, sampling, convergence)
+        return chains.SamplerRun(sampler_variables, sampling, convergence)
     # The model's own variables are kept too. The edit may have changed the priors of the slabs, so
     # those of excluded coefficients could not be drawn again later.
-    return chains.Run(posterior.assign(sampler_variables), sampling, convergence)
+    return chains.SamplerRun(posterior.assign(sampler_variables), sampling, convergence)
 
 
 def _sample_with_changed_priors(
     kernel: AdditiveKernel, sampling: Sampling, changes: Mapping[str, Change]
-) -> chains.Run:
+) -> chains.SamplerRun:
     """Run the sampler directly under changed priors. The result also has the model's variables."""
     sweeper = kernel.SWEEPER(kernel.composition, changes)
     run = chains.run_chains(sweeper, sampling, kind=kernel.RECORD)
@@ -96,15 +102,15 @@ def _sample_with_changed_priors(
     )
     # The sampler fixes a variable only by a very narrow prior, so its draws are made exact here.
     for name, change in changes.items():
-        if isinstance(change, Held):
+        if isinstance(change, FixedValue):
             posterior[name].data[...] = change.value
-        elif isinstance(change, Included):
+        elif isinstance(change, FixedIndicators):
             posterior[name].data[...] *= change.flags
-    model_variables = kernel.labelled(posterior, sampling.rng("unused slabs"))
+    model_variables = kernel.to_model_posterior(posterior, sampling.rng("unused slabs"))
     return run._replace(posterior=model_variables.assign(posterior))
 
 
-def simulated(
+def simulate_observations(
     edit: Edit | None,
     composition: Composition,
     variables: Mapping[str, Array],
@@ -159,18 +165,18 @@ class AdditivePosterior(BayesianFit):
     @property
     def _variables(self) -> dict[str, Array]:
         """The sampler's variables over (draw, ...)."""
-        return pooled(self.posterior)
+        return pool_chains(self.posterior)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return tabulate(self.convergence)
+        return convergence_table(self.convergence)
 
     @cached_property
     def _posterior(self) -> xr.Dataset:
         """The draws of the free variables of the ``pm.Model``."""
         if self.edit is not None:
             return self.posterior
-        return self._kernel.labelled(self.posterior, self.sampling.rng("unused slabs"))
+        return self._kernel.to_model_posterior(self.posterior, self.sampling.rng("unused slabs"))
 
     def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
         """Return the log likelihood over (draw, observed row). A preset may add a Jacobian."""
@@ -181,10 +187,12 @@ class AdditivePosterior(BayesianFit):
         composition = self._composition
         variables = self._variables
         log_likelihood = self._log_likelihood(variables, composition.values(variables))
-        y = xr.DataArray(composition.series.column[composition.seen], dims=kernel.observed_dim)
+        y = xr.DataArray(
+            composition.series.column[composition.observed_rows], dims=kernel.observed_dim
+        )
         return data_groups("y", y, log_likelihood.reshape(*self.sampling.shape, -1))
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """Gather the components, replicated data and log likelihood of some draws, for ArviZ.
 
         `draws` holds indices into the pooled draws, over (chain, draw).
@@ -207,17 +215,17 @@ class AdditivePosterior(BayesianFit):
         for name in composition.priors:
             answers[name] = over_draws(variables[name].reshape(draws.shape), (), {})
 
-        observed_rows = composition.seen
+        observed_rows = composition.observed_rows
         observed = over_time(self.y.column[observed_rows], self.y.index[observed_rows])
         replicates = composition.simulate(variables, values, rng)[:, observed_rows]
         log_likelihood = self._log_likelihood(variables, values)
         shape = (*draws.shape, -1)
-        return WholeAnswer(
+        return ArvizExport(
             answers, observed, replicates.reshape(shape), log_likelihood.reshape(shape)
         )
 
     def _run_checks(self) -> list[Check]:
-        return check_scores(self._composition, self._residuals(), self._variables)
+        return check_residuals(self._composition, self._residuals(), self._variables)
 
     def _residuals(self) -> Residuals:
         """Compute the residuals of the last draw."""

@@ -22,7 +22,7 @@ MEMORY = Memory(levels=1)
 PERSISTENCE = 1 / 3
 #: The time over which the spline's slope decays, in lengths of the series. It is so long that the
 #: trend is a plain smoothing spline.
-LASTING = 1000
+SLOPE_DECAY_LENGTHS = 1000
 #: The prior sd of the log of the events' typical size. It is wide because an event can be a
 #: thousand times the noise, as a code for a missing value is.
 EVENT_SIZE_LOG_SD = 1.7
@@ -68,7 +68,9 @@ def noise_numbers(priors: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def as_one_ar1(variables: Mapping[str, Array], white_sd: Array) -> tuple[Array, Array]:
+def noise_sd_and_autocorrelation(
+    variables: Mapping[str, Array], white_sd: Array
+) -> tuple[Array, Array]:
     """Return the stationary sd and the lag-one autocorrelation of white noise plus `MEMORY`.
 
     Both are by draw. With the AR(1) coefficient phi, the memory has the variance

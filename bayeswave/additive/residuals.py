@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array, State
-from bayeswave.inference.checks import normal_scores
+from bayeswave.inference.checks import quantile_residuals
 from bayeswave.samplers.event_prior import OUTLIER
 from bayeswave.samplers.gaussian_sweep import WHITENED
-from bayeswave.samplers.state_space import Rows
+from bayeswave.samplers.state_space import RowInputs
 from bayeswave.wavelets.thresholds import robust_sd
 
 
@@ -44,8 +44,8 @@ def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Re
     predictor = chain.mean.total + chain.offset
     outliers = chain.mean.events.sizes[OUTLIER]
     if sweeper.composition.has_noise:
-        y = sweeper.completed(chain, rng)
-        rows = sweeper.noise.plain_rows(chain)
+        y = sweeper.impute_censored(chain, rng)
+        rows = sweeper.noise.unweighted_rows(chain)
         raw = _innovations(sweeper, chain, y + outliers, rows)
         raw /= max(robust_sd(raw[sweeper.observed]), 1.0)
         if "freedom" in state:  # Student-t noise is normal only given its weights, so draw them
@@ -58,10 +58,10 @@ def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Re
     return Residuals(scores + nan_at_gaps, raw + nan_at_gaps, predictor)
 
 
-def _innovations(sweeper: Sweeper, chain: Chain, y: Array, rows: Rows) -> Array:
+def _innovations(sweeper: Sweeper, chain: AdditiveChain, y: Array, rows: RowInputs) -> Array:
     """Run the Kalman filter on `y`, and return its one-step errors divided by their sds."""
     sweeper.mean.filter(chain.mean, y, rows, chain.mean_tuning)
-    return chain.mean_tuning.room.residuals[WHITENED].copy()
+    return chain.mean_tuning.workspace.residuals[WHITENED].copy()
 
 
 def _quantile_residuals(
@@ -69,4 +69,4 @@ def _quantile_residuals(
 ) -> Array:
     """Draw the randomised quantile residuals of Dunn and Smyth (1996)."""
     below, up_to = sweeper.family.cdf_limits(sweeper.y, predictor, state)
-    return normal_scores(below, up_to, rng)
+    return quantile_residuals(below, up_to, rng)

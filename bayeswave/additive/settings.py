@@ -37,16 +37,16 @@ class AdditiveSettings(Estimator):
         checks.check_choice("method", self.method, ("bayes",))
         checks.check_choice("family", self.family, FAMILIES)
         checks.check_flag("log", self.log)
-        self._keep("terms", Sum.of(self.terms))
+        self._set_frozen("terms", Sum.of(self.terms))
         if not self.terms:
             raise InputError("terms is empty. Give at least one, such as bw.terms.Trend().")
-        self._keep("scale", None if self.scale is None else Sum.of(self.scale))
-        self._keep("bounds", None if self.bounds is None else checks.as_bounds(self.bounds))
+        self._set_frozen("scale", None if self.scale is None else Sum.of(self.scale))
+        self._set_frozen("bounds", None if self.bounds is None else checks.as_bounds(self.bounds))
         self._check_settings_suit_family()
         mean_terms, scale_terms = named_terms(self)
         terms = [*mean_terms, *scale_terms]
         _check_term_names(terms)
-        self._keep("priors", self._checked_priors(terms))
+        self._set_frozen("priors", self._checked_priors(terms))
 
     def _check_settings_suit_family(self) -> None:
         """Raise an `InputError` if the family cannot have this `log`, `scale` or `bounds`."""

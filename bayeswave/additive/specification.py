@@ -84,10 +84,10 @@ class Specification:
 
         values = np.log(y.column) if settings.log else y.column
         frame = frame_of(y.index, x)
-        rough_predictor = family.on_link(values)
+        rough_predictor = family.rough_predictor(values)
         return cls(
-            terms=Sum(tuple(term._settled(frame, rough_predictor) for term in terms)),
-            scale=Sum(tuple(term._settled(frame, None) for term in scale)),
+            terms=Sum(tuple(term._resolved(frame, rough_predictor) for term in terms)),
+            scale=Sum(tuple(term._resolved(frame, None) for term in scale)),
             family=settings.family,
             bounds=bounds,
             log=settings.log,
@@ -128,9 +128,9 @@ def _prior_units(family: Family, values: Array) -> dict[str, float]:
 
     # Outliers inflate the estimate from the spectrum's background, and a season inflates the one
     # from the differences. So the smaller is used, unless tied values make it zero.
-    standardised = (family.on_link(values) - centre) / spread
+    standardised = (family.rough_predictor(values) - centre) / spread
     from_spectrum = SpectralLines(standardised).innovation_sd * spread
-    from_differences = robust_sd(np.diff(family.on_link(observed))) / np.sqrt(2)
+    from_differences = robust_sd(np.diff(family.rough_predictor(observed))) / np.sqrt(2)
     step = min(from_spectrum, from_differences) if from_differences > 0 else from_spectrum
     step = max(step, smallest_step)
     return {"mean": centre, "spread": spread, "step": float(step), "resolution": resolution}

@@ -18,13 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.noise import NoiseSampler
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
-from bayeswave.samplers.tabulated import Table
-from bayeswave.samplers.working_response import Surrogate
+from bayeswave.samplers.metropolis import TARGET_ACCEPTANCE, WIDTH_LOG_SD
+from bayeswave.samplers.tabulated import PriorTable
+from bayeswave.samplers.working_response import LogisticSurrogate
 from bayeswave.terms.changed_priors import Change, as_tables, change_prior, start_under
 from bayeswave.terms.predictor import OFFSET
 from bayeswave.terms.sampler import Sampler
@@ -62,25 +62,27 @@ class Sweeper:
         self.family: Any = composition.family
 
         # A surrogate's response has unit variance at unit weight, which a rounding sd of 1 gives.
-        rounding = composition.rounding if composition.has_noise else 1.0
+        rounding = composition.rounding_sd if composition.has_noise else 1.0
         sigma_prior = composition.priors.get("sigma")
         self.mean = Sampler(composition.mean, sigma_prior, rounding, composition.passes)
         self.scale = Sampler(composition.scale, passes=_SCALE_PASSES)
         self._change_priors_of_samplers()
-        self.noise = NoiseSampler(composition, self.mean, self.scale, self._table_of("freedom"))
+        self.noise = NoiseSampler(
+            composition, self.mean, self.scale, self._changed_prior_table("freedom")
+        )
         self.shape_priors = {
             name: prior for name, prior in composition.priors.items() if name != "sigma"
         }
-        self._shape_table = self._table_of("shape")
+        self._shape_table = self._changed_prior_table("shape")
 
         self.observed = self.noise.observed
-        placeholder = composition.y[composition.seen[0]]
+        placeholder = composition.y[composition.observed_rows[0]]
         self.y = np.where(self.observed, composition.y, placeholder)
         self._left_censored = np.flatnonzero(composition.y <= self.family.lower)
         self._right_censored = np.flatnonzero(composition.y >= self.family.upper)
         self.censored = np.r_[self._left_censored, self._right_censored]
         # The family's normaliser needs computing only once for each distinct value.
-        uncensored = self.y[np.setdiff1d(composition.seen, self.censored)]
+        uncensored = self.y[np.setdiff1d(composition.observed_rows, self.censored)]
         self._distinct_values, self._value_counts = np.unique(uncensored, return_counts=True)
 
     def _change_priors_of_samplers(self) -> None:
@@ -90,7 +92,7 @@ class Sweeper:
                 is_in_scale = name in self.composition.scale.variable_names()
                 change_prior(self.scale if is_in_scale else self.mean, name, change)
 
-    def _table_of(self, name: str) -> Table | None:
+    def _changed_prior_table(self, name: str) -> PriorTable | None:
         """Return the tabulated prior of one of the family's parameters, if it was changed."""
         if name not in self.changes:
             return None
@@ -98,7 +100,7 @@ class Sweeper:
         assert tables is not None
         return tables[0]
 
-    def chain_at(self, state: State, is_settled: bool) -> Chain:
+    def chain_at(self, state: State, is_settled: bool) -> AdditiveChain:
         """Make an untuned chain at this state.
 
         `is_settled` says that the state is already near the posterior. The surrogate likelihood is
@@ -115,15 +117,19 @@ class Sweeper:
         shapes = self._shapes_in(state)
         mean = self.mean.point_at(state)
         scale = self.scale.point_at(state)
-        anchor = mean.total if is_settled else interpolate(self.family.on_link(composition.y))
+        anchor = (
+            mean.total if is_settled else interpolate(self.family.rough_predictor(composition.y))
+        )
         mean_tuning = self.mean.new_tuning(anchor.copy())
         scale_tuning = self.scale.new_tuning(scale.total.copy())
-        return Chain(mean, scale, shapes, mean_tuning, scale_tuning, offset=state.get(OFFSET, 0.0))
+        return AdditiveChain(
+            mean, scale, shapes, mean_tuning, scale_tuning, offset=state.get(OFFSET, 0.0)
+        )
 
     def _shapes_in(self, state: State) -> dict[str, float]:
         return {name: float(state[name]) for name in self.shape_priors}
 
-    def moved_to(self, chain: Chain, state: State) -> Chain:
+    def moved_to(self, chain: AdditiveChain, state: State) -> AdditiveChain:
         """Make a chain at this state, with the tuning of another.
 
         The two chains share a workspace, so they must not be swept at the same time.
@@ -135,17 +141,17 @@ class Sweeper:
             scale=self.scale.point_at(state),
         )
 
-    def state_of(self, chain: Chain) -> State:
+    def state_of(self, chain: AdditiveChain) -> State:
         """Return the chain's variables by name. Its next sweep may overwrite their arrays."""
         scale_state = self.scale.state_of(chain.scale) if self.scale.components else {}
         return chain.shapes | self.mean.state_of(chain.mean) | scale_state
 
-    def learn_from(self, chain: Chain, draws: Mapping[str, Array]) -> None:
+    def learn_from(self, chain: AdditiveChain, draws: Mapping[str, Array]) -> None:
         """Tune the proposals for the Kalman filters' parameters to draws of a similar model."""
         self.mean.learn_from(chain.mean_tuning, draws)
         self.scale.learn_from(chain.scale_tuning, draws)
 
-    def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def sweep(self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator) -> None:
         """Update the chain in place. During warm-up, the `phase` may hold some variables fixed."""
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             if self.composition.has_noise:
@@ -158,7 +164,7 @@ class Sweeper:
 
         It leaves out the family's `log_normaliser`, except at censored rows.
         """
-        log_likelihood = self.family.kernel(self.y, predictor, shapes)
+        log_likelihood = self.family.unnormalised_log_density(self.y, predictor, shapes)
         censored = self.censored
         if len(censored):
             log_likelihood[..., censored] = self.family.log_likelihood(
@@ -166,24 +172,30 @@ class Sweeper:
             )
         return np.where(self.observed, log_likelihood, 0.0)
 
-    def surrogate(self, chain: Chain) -> Surrogate:
+    def surrogate(self, chain: AdditiveChain) -> LogisticSurrogate:
         """Build the chain's surrogate likelihood, as a function of its terms plus its offset."""
         log_likelihood = partial(self.log_likelihood, shapes=chain.shapes)
         tuning = chain.mean_tuning
-        return Surrogate.of(log_likelihood, tuning.anchor.place + chain.offset, tuning.offset)
+        return LogisticSurrogate.of(
+            log_likelihood, tuning.anchor.place + chain.offset, tuning.offset
+        )
 
-    def _sweep_with_link(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def _sweep_with_link(
+        self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator
+    ) -> None:
         """Make a sweep under a log or logit link: update the terms, and then any shape."""
 
         def log_likelihood(predictor: Array) -> Array:
             return self.log_likelihood(predictor + chain.offset, chain.shapes)
 
-        self.mean.move_under(chain.mean, log_likelihood, chain.mean_tuning, phase, rng)
+        self.mean.move_with_surrogate(chain.mean, log_likelihood, chain.mean_tuning, phase, rng)
         # Like the events, the shape stays fixed in the first sweeps of warm-up.
         if phase.events and chain.shapes:
             self._move_shape(chain, phase.rate, rng)
 
-    def _move_shape(self, chain: Chain, adaptation_rate: float, rng: np.random.Generator) -> None:
+    def _move_shape(
+        self, chain: AdditiveChain, adaptation_rate: float, rng: np.random.Generator
+    ) -> None:
         """Update the log of the family's shape by random-walk Metropolis, given the predictor."""
         predictor = chain.mean.total + chain.offset
         prior = self._shape_table or self.shape_priors["shape"]
@@ -198,18 +210,20 @@ class Sweeper:
         log_shape = math.log(chain.shapes["shape"])
         current = log_posterior(log_shape)
         for _ in range(_SHAPE_STEPS):
-            step_sd = chain.shape_width * rng.lognormal(0, WIDTH_SPREAD)
+            step_sd = chain.shape_step_sd * rng.lognormal(0, WIDTH_LOG_SD)
             proposal = rng.normal(log_shape, step_sd)
             proposed = log_posterior(proposal)
             accepted = proposed - current > -rng.standard_exponential()
             if accepted:
                 log_shape, current = proposal, proposed
-            chain.shape_width *= math.exp(adaptation_rate * (float(accepted) - ACCEPTANCE))
+            chain.shape_step_sd *= math.exp(adaptation_rate * (float(accepted) - TARGET_ACCEPTANCE))
         chain.shapes["shape"] = math.exp(log_shape)
 
-    def _sweep_with_noise(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def _sweep_with_noise(
+        self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator
+    ) -> None:
         """Make a sweep under the identity link: impute, update the noise, and update the terms."""
-        y = self.completed(chain, rng)
+        y = self.impute_censored(chain, rng)
         if not phase.noise and self.composition.starting_values is not None:
             y = self.composition.starting_values
         errors = y - chain.mean.total
@@ -224,18 +238,18 @@ class Sweeper:
             rows = self.noise.move_tails(chain, errors, rng)
             self.noise.exchange_events(chain, errors, rows, rng)
         else:
-            rows = self.noise.plain_rows(chain)
+            rows = self.noise.unweighted_rows(chain)
         if integrates_memory:
             rows = self.noise.move_scale_with_filter(chain, y, rows, phase, rng)
 
         self.mean.move(chain.mean, y, rows, chain.mean_tuning, phase, rng)
-        chain.working = y + chain.offset, rows
+        chain.working_response = y + chain.offset, rows
 
-    def values_for(self, chain: Chain) -> Array:
+    def values_for(self, chain: AdditiveChain) -> Array:
         """Return the values that a chain fits. In a preset they may depend on the chain's state."""
         return self.y
 
-    def completed(self, chain: Chain, rng: np.random.Generator) -> Array:
+    def impute_censored(self, chain: AdditiveChain, rng: np.random.Generator) -> Array:
         """Return the values less the chain's offset, with the censored ones imputed.
 
         Each is drawn from its conditional distribution, truncated to lie beyond its bound.

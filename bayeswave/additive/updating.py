@@ -17,13 +17,17 @@ import xarray as xr
 from bayeswave.additive import chains
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.covariates import future_covariates
-from bayeswave.additive.kernel import pooled
+from bayeswave.additive.kernel import pool_chains
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, SeriesLike, State
-from bayeswave.inference.checks import chance_limit
-from bayeswave.inference.diagnostics import fault_in, measure, tabulate
+from bayeswave.inference.checks import critical_z
+from bayeswave.inference.diagnostics import (
+    convergence_failure,
+    convergence_table,
+    measure_convergence,
+)
 from bayeswave.terms.tuning import Phase, tuning_phases
 from bayeswave.time.align import rows_after
 from bayeswave.time.series import Series
@@ -40,9 +44,9 @@ _OTHER_WARM_UP_SWEEPS = 16
 # A drift of less than this share of a posterior sd makes no visible difference to an answer.
 _NEGLIGIBLE_DRIFT = 0.1
 # A cheap kind of sweep. The carried scales need not mix, but only show whether they drift.
-_LIGHT_SWEEP = Phase(most_passes=1, steps_each=0.5)
+_LIGHT_SWEEP = Phase(most_passes=1, steps_per_parameter=0.5)
 #: The error message for an attempt to update a fit whose model was edited.
-EDIT_DOES_NOT_REACH = (
+CANNOT_UPDATE_EDITED_FIT = (
     "This fit's model was edited, and the edit does not reach the new rows. Build the model on all "
     "the rows, edit it again, and give it to fit."
 )
@@ -63,7 +67,7 @@ def with_new_rows(
 
 def updated_run(
     old: Composition, posterior: xr.Dataset, sweeper: Sweeper, sampling: Sampling
-) -> chains.Run:
+) -> chains.SamplerRun:
     """Sample the longer model of the `sweeper`, starting from the `posterior` of the `old` one.
 
     `sampling` holds the settings of a whole fit, which is run if carrying the draws over would
@@ -79,11 +83,15 @@ def updated_run(
 
     if sweeps * len(kept) < sampling.draws + sampling.tune:
         carried = _carry_over(old_draws, kept, sweeps, sweeper, sampling)
-        monitored = chains.monitored_quantities(new, pooled(carried), old_draws.chains)
-        convergence = measure(monitored, chains.tolerance(new))
-        has_drifted = _has_drifted(sweeper, pooled(posterior.isel(draw=kept)), pooled(carried))
-        if not has_drifted and not fault_in(tabulate(convergence)):
-            return chains.Run(carried, replace(sampling, draws=len(kept), thin=sweeps), convergence)
+        monitored = chains.monitored_quantities(new, pool_chains(carried), old_draws.chains)
+        convergence = measure_convergence(monitored, chains.tolerance(new))
+        has_drifted = _has_drifted(
+            sweeper, pool_chains(posterior.isel(draw=kept)), pool_chains(carried)
+        )
+        if not has_drifted and not convergence_failure(convergence_table(convergence)):
+            return chains.SamplerRun(
+                carried, replace(sampling, draws=len(kept), thin=sweeps), convergence
+            )
     starts = [old_draws.last_state(chain_index) for chain_index in range(old_draws.chains)]
     return chains.run_chains(sweeper, sampling, starts)
 
@@ -101,7 +109,7 @@ class _OldDraws:
         self.old = old
         self.new = new
         self.filler = filler
-        self.variables = pooled(posterior)
+        self.variables = pool_chains(posterior)
         self.chains = posterior.sizes["chain"]
         self.per_chain = posterior.sizes["draw"]
 
@@ -190,7 +198,7 @@ def _has_drifted(sweeper: Sweeper, before: Mapping[str, Array], after: Mapping[s
     for name, prior in priors.items():
         old = prior.to_free(before[name])
         changes = prior.to_free(after[name]) - old
-        critical_shift = chance_limit(len(priors)) * changes.std() / math.sqrt(len(changes))
+        critical_shift = critical_z(len(priors)) * changes.std() / math.sqrt(len(changes))
         if abs(changes.mean()) > max(critical_shift, _NEGLIGIBLE_DRIFT * old.std()):
             return True
     return False

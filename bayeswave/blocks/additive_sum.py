@@ -18,10 +18,10 @@ from bayeswave.core.stack import pm, pt, pytensor
 from bayeswave.samplers.priors import LogNormal, Normal
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import POOLED
-from bayeswave.terms.covariates import columns_read
+from bayeswave.terms.covariates import columns_used
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.term import Sum
-from bayeswave.time.align import onto
+from bayeswave.time.align import align_to
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series, as_series
 
@@ -99,7 +99,7 @@ def additive(
     _check_names(named_terms)
     user_priors = _read_priors(named_terms, priors)
     stamps = Stamps.of(name, index, dims)
-    covariates = _covariates_on_grid(columns_read(list(named_terms), x), stamps)
+    covariates = _covariates_on_grid(columns_used(list(named_terms), x), stamps)
     _warn_of_mean_without_spread(user_priors.numbers)
     return _GroupedSum(name, named_terms, stamps, covariates, user_priors, pooled).add_to_model()
 
@@ -156,7 +156,7 @@ class _GroupedSum:
         group_terms = terms
         self.shared_terms = Sum(())
         if stamps.groups:
-            group_terms, self.shared_terms = terms._own_and_shared()
+            group_terms, self.shared_terms = terms._separate_and_shared()
         # The typical values that the user gave for a term also hold for its mean.
         numbers = priors.numbers | {
             pooling.MEAN_PREFIX + key: value for key, value in priors.numbers.items()
@@ -313,7 +313,7 @@ def _covariates_on_grid(x: Any, stamps: Stamps) -> Series | None:
     if x is None:
         return None
     series = as_series(stamps.index_covariates(x), "x")
-    series = onto(series, stamps.as_series())
+    series = align_to(series, stamps.as_series())
     series.require_rows(1, "terms")
     series.require_squarable()
     missing = np.isnan(series.values[stamps.places.round().astype(int)])

@@ -19,10 +19,10 @@ from bayeswave.blocks.compiled_density import CompiledDensity
 from bayeswave.blocks.term_state import TermState
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.state_space import LEVEL, Rows
+from bayeswave.samplers.state_space import LEVEL, RowInputs
 from bayeswave.terms.sampler import Sampler, arrays_of, restore
-from bayeswave.terms.shared_move import Filtered
-from bayeswave.terms.tuning import Tuning
+from bayeswave.terms.shared_move import FilteredPoint
+from bayeswave.terms.tuning import PredictorTuning
 
 
 class TotalInput(NamedTuple):
@@ -63,8 +63,8 @@ class DensityInterface:
         A function that sets a sampler's priors to the current ones of a group. It returns whether
         the group's point must then be rebuilt from its state.
     filter_rows
-        A function that gives the Kalman filter's `Rows` at a point, apart from their weights. It
-        may draw the weights of a memory's shocks.
+        A function that gives the Kalman filter's `RowInputs` at a point, apart from their weights.
+        It may draw the weights of a memory's shocks.
     """
 
     totals: list[TotalInput]
@@ -75,7 +75,7 @@ class DensityInterface:
     row_factors: Array
     variable_factors: Array
     update_priors: Callable[[Sampler, int], bool]
-    filter_rows: Callable[[Sampler, Point, np.random.Generator], Rows]
+    filter_rows: Callable[[Sampler, Point, np.random.Generator], RowInputs]
 
     @property
     def row_indices(self) -> Array:
@@ -111,7 +111,7 @@ class AttachedSampler:
         self.density = density
         self.interface = interface
         self.points: list[Point] = []
-        self.tunings: list[Tuning] = []
+        self.tunings: list[PredictorTuning] = []
         self.shares_state = False
         # Where the sampler's components are among the names, which may begin with an intercept.
         names = sampler.predictor.component_names()
@@ -153,7 +153,7 @@ class AttachedSampler:
 
     def run_filter(
         self, group: int, response: Array, precision: Array, rng: np.random.Generator
-    ) -> Filtered:
+    ) -> FilteredPoint:
         """Run a group's Kalman filter on a normal response that has this precision in each row."""
         point = self.prepare(group)
         tuning = self.tunings[group]
@@ -162,9 +162,9 @@ class AttachedSampler:
         rows = self.interface.filter_rows(self.sampler, point, rng)
         rows = self.with_weights(rows, precision * noise_sd**2)
         self.sampler.filter(point, response, rows, tuning)
-        return Filtered(self.sampler, point, rows, tuning)
+        return FilteredPoint(self.sampler, point, rows, tuning)
 
-    def with_weights(self, rows: Rows, weight: Array) -> Rows:
+    def with_weights(self, rows: RowInputs, weight: Array) -> RowInputs:
         """The filter's `rows` with a `weight`: each row's precision if the noise's sd were one."""
         if "sigma" in self.sampler.priors:
             # The filter multiplies that sd by the volatility, which the weight includes already.
@@ -206,7 +206,7 @@ class AttachedSampler:
         components[self._component_positions] = self.sampler.values(point)
         if predictor.intercept is not None:
             intercept = self.sampler.centre + point.shocks[LEVEL, 0]
-            components[names.index(predictor.holder_of_intercept)] += intercept
+            components[names.index(predictor.intercept_component)] += intercept
         return components
 
 

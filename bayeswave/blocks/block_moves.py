@@ -14,9 +14,9 @@ from bayeswave.blocks.term_move import TermMove
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.samplers.state_space import MEMORY, Rows
-from bayeswave.samplers.tabulated import Table
-from bayeswave.terms.changed_priors import Held, change_prior
+from bayeswave.samplers.state_space import MEMORY, RowInputs
+from bayeswave.samplers.tabulated import PriorTable
+from bayeswave.terms.changed_priors import FixedValue, change_prior
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.sampler import Sampler
 
@@ -56,7 +56,7 @@ class BlockMoves:
         self.state = block.state
         self.density = density
         self.scale_moves: BlockMoves | None = None
-        self._frame = block.predictor.frame.keeping_designs()
+        self._frame = block.predictor.frame.with_design_cache()
 
         self._total_indices = {names: self._indices((block, names)) for names in block.totals}
         self._extra_indices = {name: self._indices((block, name)) for name in block.extras}
@@ -81,8 +81,8 @@ class BlockMoves:
 
     def update_derived(self) -> None:
         """Give the hyperparameters that are functions of other variables their current values."""
-        for name, prior in self.block.priors.following.items():
-            if prior.family is Held:
+        for name, prior in self.block.priors.dependent.items():
+            if prior.family is FixedValue:
                 for group in range(self.state.group_count):
                     _read_dependent_prior(self.block, self.density, name, group)
 
@@ -96,7 +96,7 @@ class BlockMoves:
         lines = np.zeros((self.state.group_count, len(self.density.x)))
         np.put_along_axis(lines, self._variable_indices[INTERCEPT], 1.0, axis=1)
         for names, indices in self._total_indices.items():
-            if self.block.predictor.holder_of_intercept in names:
+            if self.block.predictor.intercept_component in names:
                 np.put_along_axis(lines, indices, 1.0, axis=1)
         return lines
 
@@ -141,7 +141,7 @@ class BlockMoves:
     def _path_moves(self, cut: CutModel, sliced: Sequence[Any]) -> PathMoves | None:
         """Build the steps for the sliced variables that share a factor with a trend or a memory."""
         block, graph = self.block, cut.graph
-        known = block.priors.known
+        known = block.priors.known_factors
         if block.priors.approximated or not block.has_paths:
             return None
         row_factors = [factor for factor in cut.factors if graph.parents[factor] & block.outputs()]
@@ -162,7 +162,7 @@ class BlockMoves:
         ratio_factors = cut.factor_mask(lambda factor: factor not in known)
         return PathMoves(move, np.array(indices), ratio_factors)
 
-    def _sampler(self, predictor: Predictor, noise_prior: Table | None = None) -> Sampler:
+    def _sampler(self, predictor: Predictor, noise_prior: PriorTable | None = None) -> Sampler:
         """A sampler of the block's predictor, or of a part of it, with the first group's priors.
 
         Given a `noise_prior`, it also moves the sd of a noise. Otherwise that sd is one.
@@ -216,7 +216,7 @@ class BlockMoves:
             for name, indices in self._extra_indices.items():
                 x[indices[group]] = values[name][group]
 
-    def _filter_rows(self, sampler: Sampler, point: Point, rng: np.random.Generator) -> Rows:
+    def _filter_rows(self, sampler: Sampler, point: Point, rng: np.random.Generator) -> RowInputs:
         """The Kalman filter's rows, with the scale and the weights of a memory's shocks.
 
         In an estimator's model those shocks share the noise's changing scale and its heavy tails.
@@ -229,7 +229,7 @@ class BlockMoves:
             rows = rows._replace(volatility=np.exp(self.scale_moves.total()))
         if (self.block, "freedom") in self.density.auxiliary_slices:
             freedom = self.density.auxiliary((self.block, "freedom"))
-            sd = sampler.memory.shock_sd(sampler.numbers_of(point)) * rows.volatility
+            sd = sampler.memory.shock_sd(sampler.filter_parameters(point)) * rows.volatility
             squares = (point.shocks[MEMORY] / sd) ** 2
             rows = rows._replace(shock_weight=student.draw_weights(squares, freedom, rng))
         return rows
@@ -248,14 +248,14 @@ class _PriorUpdater:
         self.block = block
         self.density = density
         priors = block.priors
-        self.dependent = [name for name in priors.following if name in variables]
+        self.dependent = [name for name in priors.dependent if name in variables]
         self.by_group = []
         if block.state.group_count > 1:
             self.by_group = [name for name in priors.changes if name in variables]
 
         # A point holds the value of each hyperparameter, and the intercept and the coefficients as
         # deviations from their prior means.
-        sets_value = any(priors.following[name].family is Held for name in self.dependent)
+        sets_value = any(priors.dependent[name].family is FixedValue for name in self.dependent)
         hyperparameters = block.predictor.priors
         sets_mean = any(name not in hyperparameters for name in (*self.dependent, *self.by_group))
         self.outdates_point = sets_value or sets_mean
@@ -276,15 +276,15 @@ def _read_dependent_prior(
 
     If the variable is a function of the others, this also sets its value in the block's state.
     """
-    prior, state = block.priors.following[name], block.state
+    prior, state = block.priors.dependent[name], block.state
     shape = state.group_count, *state.shape_of(name)
     parameters = [
         density.auxiliary((block, name, i)).reshape(shape)[group]
         for i in range(len(prior.parameters))
     ]
-    if prior.family is not Held:
+    if prior.family is not FixedValue:
         return state.aliases[name].term_prior(prior.family, parameters)
-    held = Held(parameters[0])
+    held = FixedValue(parameters[0])
     state.set_derived(name, held, group)
     return held
 

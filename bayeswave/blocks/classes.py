@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.blocks.models import own_dimension
+from bayeswave.blocks.models import add_term_dimension
 from bayeswave.blocks.timeline import share_dimension
 from bayeswave.blocks.traces import draws_of, full_name
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import PortableOp, numba_form, pm, present_shape, pt, pytensor
+from bayeswave.core.stack import PortableOp, current_shape, numba_form, pm, pt, pytensor
 from bayeswave.core.typing import Array
 from bayeswave.samplers.markov_chain import forward_backward
 
@@ -121,14 +121,14 @@ def markov_classes(
     log_densities = pt.as_tensor(log_densities)
     if log_densities.ndim != 2:
         raise InputError("log_densities must have two dimensions: (time, class).")
-    rows, class_count = present_shape(log_densities)
+    rows, class_count = current_shape(log_densities)
     transitions = _read_transitions(pt.as_tensor(transition), rows, class_count)
     stamps = _time_stamps(model, labels, rows)
     codes, classes = _read_labels(labels, classes, rows, class_count)
     if len(stamps) != rows:
         raise InputError(f"log_densities has {rows} rows, but the model's time has {len(stamps)}.")
     share_dimension(model, "time", stamps, name)
-    label_dim = own_dimension(f"{name}_label", classes)
+    label_dim = add_term_dimension(f"{name}_label", classes)
 
     if (codes != _UNLABELLED).any():
         # A label rules out every other class at its row.
@@ -157,7 +157,7 @@ def _time_stamps(model: Any, labels: Any, rows: int) -> Any:
 
 def _read_transitions(transition: Any, rows: int, class_count: int) -> Any:
     """Check `transition`, and return it over (step, from, to), with one step or ``rows - 1``."""
-    shape = present_shape(transition)
+    shape = current_shape(transition)
     square = (class_count, class_count)
     if shape not in (square, (rows, *square), (rows - 1, *square)):
         raise InputError(

@@ -18,7 +18,14 @@ import numba
 import numpy as np
 
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.stack import COMPILING, ancestors, pm, pt, pytensor, without_raising
+from bayeswave.core.stack import (
+    COMPILE_LOCK,
+    ancestors,
+    pm,
+    pt,
+    pytensor,
+    with_invalid_as_minus_infinity,
+)
 from bayeswave.core.typing import Array
 from bayeswave.samplers import model_density
 from bayeswave.samplers.model_density import SIGNATURE, Density
@@ -106,7 +113,7 @@ class CompiledDensity:
         out = pt.concatenate([output.ravel() for output in outputs]).astype("float64")
         out = pytensor.graph.replace.graph_replace(out, from_x, strict=False)
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-        return pm.pytensorf.compile([x], without_raising(out), **options)
+        return pm.pytensorf.compile([x], with_invalid_as_minus_infinity(out), **options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the C function, since its address means nothing in another process."""
@@ -127,7 +134,7 @@ class CompiledDensity:
                 for i in range(out_size):
                     out[i] = result[i]
 
-            with COMPILING, caught_warnings():
+            with COMPILE_LOCK, caught_warnings():
                 return numba.cfunc("void(CPointer(float64), CPointer(float64))")(in_numba).ctypes
 
         def in_python(x: int, out: int) -> None:

@@ -25,14 +25,14 @@ import numpy as np
 
 from bayeswave.blocks.compiled_density import CompiledDensity
 from bayeswave.blocks.cut_model import CutModel, PredictorBlock
-from bayeswave.blocks.graphs import ComponentKey, outputs_of, term_nodes
-from bayeswave.blocks.term_values import at_places
+from bayeswave.blocks.graphs import ComponentKey, components_by_tensor, term_nodes
+from bayeswave.blocks.term_values import interpolate_rows
 from bayeswave.core.stack import (
     ancestors,
+    current_shape,
+    current_value,
     log_factors,
     pm,
-    present_shape,
-    present_value,
     pt,
     pytensor,
 )
@@ -128,7 +128,7 @@ def _output_graphs(cut: CutModel) -> tuple[_OutputGraphs, dict[int, Any]]:
     auxiliaries = _prior_parameters(cut)
     weights, conditionals = {}, {}
     for k, mixture in cut.mixtures.items():
-        shape = present_shape(model.rvs_to_values[mixture.variable])
+        shape = current_shape(model.rvs_to_values[mixture.variable])
         weights[k] = _new_input(shape)
         tensors = mixture.tensors(model, factors[k], weights[k])
         conditionals[k] = tensors.conditional_log_density
@@ -175,7 +175,7 @@ def _prior_parameters(cut: CutModel) -> dict[Any, Any]:
     tensors: dict[Any, Any] = {}
     shapes = {}
     for block in cut.blocks:
-        for name, prior in block.priors.following.items():
+        for name, prior in block.priors.dependent.items():
             for i, parameter in enumerate(prior.parameters):
                 tensors[block, name, i] = pt.as_tensor(parameter)
                 shapes[block, name, i] = block.terms.groups + block.state.shape_of(name)
@@ -243,19 +243,19 @@ def _component_replacements(
         input_of |= {(block.terms, name): inputs[block, name] for name in block.extras}
 
     replacements = {}
-    for output, (terms, name) in outputs_of(term_nodes(tensors)).items():
+    for output, (terms, name) in components_by_tensor(term_nodes(tensors)).items():
         if (terms, name) not in input_of:
             continue
         total = input_of[terms, name]
         rows = total.type.shape[-1]
         # The model may evaluate the terms at some rows only, or between rows.
-        places = terms.rows_read(present_value(output.owner.inputs[1]))
+        places = terms.places_read(current_value(output.owner.inputs[1]))
         if (terms, name) in zeroed:
             replacements[output] = pt.zeros((*terms.groups, len(places)))
         elif np.array_equal(places, np.arange(rows)):
             replacements[output] = total
         else:
-            replacements[output] = at_places(total, places, rows)
+            replacements[output] = interpolate_rows(total, places, rows)
     return replacements
 
 

@@ -57,7 +57,7 @@ class PredictorBlock:
 
         The Kalman filter can integrate out the paths of those.
         """
-        return bool(self.totals) and any(c.filtered for c in self.predictor.components)
+        return bool(self.totals) and any(c.filter_slots for c in self.predictor.components)
 
     def outputs(self) -> set[ComponentKey]:
         """The block's components and extras, as they appear among the parents of a factor."""
@@ -90,7 +90,7 @@ class CutModel:
         dropped = set()
         for block in blocks:
             variables = set(block.priors.variables.values())
-            dropped |= {f for f in block.priors.known if graph.parents[f] <= variables}
+            dropped |= {f for f in block.priors.known_factors if graph.parents[f] <= variables}
             if keeps_intercept_priors:
                 dropped.discard(block.priors.variables.get(INTERCEPT))
         self.factors = [factor for factor in graph.factors if factor not in dropped]
@@ -127,7 +127,7 @@ class CutModel:
 
         def is_unknown_and_involved(factor: Any) -> bool:
             is_involved = factor in variables or bool(parents[factor] & variables)
-            return is_involved and factor not in block.priors.known
+            return is_involved and factor not in block.priors.known_factors
 
         row_factors = self.factor_mask(lambda factor: parents[factor] & block.outputs())
         variable_factors = self.factor_mask(is_unknown_and_involved) & ~row_factors

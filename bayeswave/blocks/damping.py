@@ -12,7 +12,7 @@ times that of what they copy. Each further unit then divides a step's variance b
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.working_response import LEAST_OFFSET
+from bayeswave.samplers.working_response import MIN_OFFSET_LIMIT
 from bayeswave.terms.tuning import Phase
 
 #: A log acceptance ratio has two parts, and each has its own damping. These are their indices: for
@@ -38,7 +38,7 @@ class Damping:
     """The damping `levels` of a move, over (`ROWS` or `VARIABLES`, group)."""
 
     def __init__(self, group_count: int) -> None:
-        self.levels = np.full((2, group_count), LEAST_OFFSET)
+        self.levels = np.full((2, group_count), MIN_OFFSET_LIMIT)
 
     def skew_limit(self, group: int) -> float:
         """The limit on the offset of a logistic surrogate, which bounds that surrogate's skew."""
@@ -56,17 +56,17 @@ class Damping:
         """
         level = self.levels[part, group]
         jitter = _JITTER_SD * rng.standard_normal()
-        if level - LEAST_OFFSET > 1:
+        if level - MIN_OFFSET_LIMIT > 1:
             level += jitter
         return float(np.expm1(max(level - _COPIES_FROM, 0.0)) / 10)
 
     def adapt(self, group: int, would_accept: Array, phase: Phase) -> None:
         """Adjust both levels, given whether each part of the ratio alone would have accepted."""
         levels = self.levels[:, group]
-        if phase.climbing:
+        if phase.greedy:
             levels += np.where(would_accept, _CHANGE_AFTER_ACCEPTANCE, _CHANGE_AFTER_REJECTION)
         else:
             has_copies = levels > _COPIES_FROM
             target = np.where(has_copies, _TARGET_ACCEPTANCE_WITH_COPIES, _TARGET_ACCEPTANCE)
             levels -= 2 * phase.rate * (would_accept - target)
-        np.clip(levels, LEAST_OFFSET, _MOST_LEVEL, out=levels)
+        np.clip(levels, MIN_OFFSET_LIMIT, _MOST_LEVEL, out=levels)

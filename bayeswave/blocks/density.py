@@ -11,7 +11,7 @@ import numpy as np
 
 from bayeswave.blocks.compiled_density import consecutive_slices
 from bayeswave.blocks.structure import CoefficientSet, prior_parameters, slab_scales
-from bayeswave.core.stack import UNCOMPILED, log_factors, pm, pt, pytensor
+from bayeswave.core.stack import PYTHON_MODE, log_factors, pm, pt, pytensor
 from bayeswave.core.typing import Array, State
 
 
@@ -75,7 +75,7 @@ class CoefficientDensity:
         parameters = prior_parameters(model, coefficients)
         self._parameter_names = list(parameters)
         tensors = model.replace_rvs_by_values(list(parameters.values()))
-        self._parameters = compiled(tensors, mode=UNCOMPILED)
+        self._parameters = compiled(tensors, mode=PYTHON_MODE)
 
     def vector(self, point: State) -> tuple[Array, Array]:
         """The indicators and the coefficients in a point. An excluded coefficient is zero."""

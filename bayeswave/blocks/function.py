@@ -15,8 +15,8 @@ import pandas as pd
 
 from bayeswave.blocks.predictors import Declaration
 from bayeswave.blocks.sums import add_terms, place_terms
-from bayeswave.blocks.term_values import at_places
-from bayeswave.blocks.timeline import Stamps, TimeUpdater
+from bayeswave.blocks.term_values import interpolate_rows
+from bayeswave.blocks.timeline import DataUpdater, Stamps
 from bayeswave.core.checks import check_choice, check_count, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
@@ -213,14 +213,14 @@ def _horseshoe_design(component: WaveletComponent, places: Array) -> Array:
     norms = np.zeros((component.levels, stop - first))
     for level in range(component.levels):
         for side in (slice(first, 0), slice(rows, stop)):
-            wavelets = component.fresh_wavelets(level, side)
+            wavelets = component.outside_wavelets(level, side)
             norms[level, side.start - first : side.stop - first] = np.linalg.norm(wavelets, axis=1)
     by_row = np.vstack([component.basis(slice(first, stop)).T, norms])
-    return np.asarray(at_places(by_row, places - first, stop - first))
+    return np.asarray(interpolate_rows(by_row, places - first, stop - first))
 
 
 @dataclass(frozen=True, eq=False)
-class _HorseshoeDesignUpdater(TimeUpdater):
+class _HorseshoeDesignUpdater(DataUpdater):
     """Moves the design of a function with the horseshoe prior, the ``pm.Data`` `design_name`."""
 
     component: WaveletComponent

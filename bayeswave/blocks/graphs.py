@@ -34,7 +34,7 @@ def all_term_nodes(model: Any) -> list[Any]:
     return term_nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
 
 
-def outputs_of(nodes: Iterable[Any]) -> dict[Any, ComponentKey]:
+def components_by_tensor(nodes: Iterable[Any]) -> dict[Any, ComponentKey]:
     """Map each output tensor of these `TermValues` nodes to the component that it holds."""
     return {
         tensor: (node.op.terms, name)
@@ -62,7 +62,7 @@ class ModelGraph:
 
     def __init__(self, model: Any, nodes: Iterable[Any]) -> None:
         self.model = model
-        self.components = outputs_of(nodes)
+        self.components = components_by_tensor(nodes)
         self.free_variables = set(model.free_RVs)
         self._vertices = {*model.basic_RVs, *self.components}
         self.factors = [*model.basic_RVs, *model.potentials]
@@ -146,7 +146,7 @@ class ModelGraph:
                 yield tensor
 
 
-def formula_of(model: Any, variable: Any) -> Hashable:
+def expression_hash(model: Any, variable: Any) -> Hashable:
     """A hash of the expression that gives a variable in terms of the model's other named ones.
 
     Copies of a model agree on it, so comparing two shows whether an edit changed the variable.

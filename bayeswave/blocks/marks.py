@@ -1,8 +1,8 @@
 """Tags on the variables of a ``pm.Model``, by which ``pm.sample`` finds our step methods.
 
 There are two kinds. `claim` marks the variables of a spike-and-slab prior, which `SurrogateStep`
-samples. `mark_as_terms` marks the variables of `bw.terms`, which `SumStep` samples. A third tag,
-``bayeswave_replaced``, is set by `blocks.models` on a variable whose prior the user replaced.
+samples. `mark_term_variables` marks the variables of `bw.terms`, which `SumStep` samples. A third
+tag, ``bayeswave_replaced``, is set by `blocks.models` on a variable whose prior the user replaced.
 
 The tags hold only names and arrays, so they survive ``pm.do`` and pickling.
 """
@@ -15,7 +15,7 @@ from bayeswave.samplers.tree_prior import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class SpikeAndSlabMark:
     """The mark of a spike-and-slab prior, ``effect = included * slab``. The slab's tag holds it.
 
     Attributes
@@ -52,23 +52,23 @@ def is_claimed(variable: Any) -> bool:
     return getattr(variable.tag, "bayeswave_claimed", False)
 
 
-def mark_as_terms(variables: Iterable[Any]) -> None:
+def mark_term_variables(variables: Iterable[Any]) -> None:
     """Have ``pm.sample`` give these variables of `bw.terms` to `TermStep`, under any priors."""
     for variable in variables:
         variable.tag.bayeswave_of_terms = True
 
 
-def is_of_terms(variable: Any) -> bool:
-    """Whether a variable belongs to `bw.terms`, that is, whether `mark_as_terms` marked it."""
+def is_term_variable(variable: Any) -> bool:
+    """Whether a variable belongs to `bw.terms`, as marked by `mark_term_variables`."""
     return hasattr(variable.tag, "bayeswave_of_terms")
 
 
 def has_original_prior(variable: Any) -> bool:
     """Whether a variable of `bw.terms` still has the prior that its term gave it."""
-    return is_of_terms(variable) and not hasattr(variable.tag, "bayeswave_replaced")
+    return is_term_variable(variable) and not hasattr(variable.tag, "bayeswave_replaced")
 
 
-def spike_and_slab_terms(model: Any) -> list[Term]:
+def spike_and_slab_terms(model: Any) -> list[SpikeAndSlabMark]:
     """The marks of the priors whose indicators and slab are both free, and were not replaced."""
     claimed = {variable.name for variable in model.free_RVs if is_claimed(variable)}
     terms = [getattr(variable.tag, "bayeswave_term", None) for variable in model.free_RVs]

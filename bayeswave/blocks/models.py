@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import COMPILING, pm, present_shape
+from bayeswave.core.stack import COMPILE_LOCK, current_shape, pm
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def new_model(coords: Mapping[str, Any], distributions: Mapping[str, Any]) -> It
     """
     nonempty_coords = {dim: labels for dim, labels in coords.items() if len(labels)}
     model = pm.Model(coords=nonempty_coords, model=None)
-    with COMPILING, model, replacing_priors(distributions):
+    with COMPILE_LOCK, model, replacing_priors(distributions):
         yield model
 
 
@@ -51,7 +51,7 @@ def replacing_priors(distributions: Mapping[str, Any]) -> Iterator[None]:
         )
 
 
-def own_dimension(dim: str, labels: Any) -> str:
+def add_term_dimension(dim: str, labels: Any) -> str:
     """Add a dimension that belongs to one term to the current model, and return its name.
 
     Nested models share their coordinates. So if a term of the same name already uses `dim` for
@@ -74,7 +74,7 @@ def _replacement_for(variable: Any, distribution: Any, name: str) -> Any:
             f"priors[{name!r}] gives {distribution.dtype} values with {distribution.ndim} "
             f"dimensions, but {name} holds {variable.dtype} values with {variable.ndim}."
         )
-    size = present_shape(variable)[: variable.ndim - support_ndim]
+    size = current_shape(variable)[: variable.ndim - support_ndim]
     copy = pm.distributions.shape_utils.change_dist_size(distribution, size)
     copy.tag.bayeswave_replaced = True
     return copy

@@ -23,7 +23,7 @@ from bayeswave.blocks.term_state import TermState
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.priors import LogNormal
-from bayeswave.samplers.tabulated import Table
+from bayeswave.samplers.tabulated import PriorTable
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.sampler import Sampler
 
@@ -90,7 +90,7 @@ def find_normal_noise(
     density: CompiledDensity,
     interface: DensityInterface,
     sliced: Sequence[Any],
-) -> tuple[NormalNoise, Table] | None:
+) -> tuple[NormalNoise, PriorTable] | None:
     """Find a `sliced` variable that sets the sd of a normal noise about a block, if there is one.
 
     Returns the noise, and the prior of its log sd. The block must have a trend or a memory, and no
@@ -121,7 +121,7 @@ def find_normal_noise(
     return None
 
 
-def lognormal_like(prior: Table) -> LogNormal:
+def lognormal_like(prior: PriorTable) -> LogNormal:
     """A lognormal with the median of a prior of an sd, and the width of its central 68% in logs.
 
     The sampler draws some of its proposals for the sd from it.

@@ -16,7 +16,7 @@ from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.decimated import BOUNDARIES
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import IntervalBasis
-from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.layout import TransformLayout
 
 
 def dwt(
@@ -163,9 +163,9 @@ def _series_tensor(x: Any) -> Any:
     return pt.as_tensor(x)
 
 
-def _dwt_layout(labelled: Any, **given: Any) -> Layout:
+def _dwt_layout(labelled: Any, **given: Any) -> TransformLayout:
     """The layout of an output of ``bw.dwt``. Each `given` setting must be None or agree with it."""
-    layout = Layout.of(labelled)
+    layout = TransformLayout.of(labelled)
     if layout.kind != "dwt":
         raise InputError(f"idwt inverts the output of bw.dwt, not that of bw.{layout.kind}.")
     actual = {"length": layout.rows, "levels": layout.levels, "boundary": layout.boundary}
@@ -236,11 +236,11 @@ def interval_inverse(basis: IntervalBasis, theta: Any) -> Any:
     return theta
 
 
-def between_cells(grid: Any, places: tuple[Array, Array, Array]) -> Any:
+def interpolate_cells(grid: Any, places: tuple[Array, Array, Array]) -> Any:
     """Interpolate a `grid` over (function, cell) linearly, to values over (function, row).
 
-    `places` comes from `samplers.varying.on_grid`. It holds each row's left cell, its right cell,
-    and the weight of the right one.
+    `places` comes from `samplers.varying.grid_interpolation`. It holds each row's left cell, its
+    right cell, and the weight of the right one.
     """
     left, right, right_share = places
     return grid[:, left] * (1 - right_share) + grid[:, right] * right_share

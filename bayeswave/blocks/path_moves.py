@@ -15,9 +15,9 @@ import numpy as np
 from bayeswave.blocks.attached_sampler import Checkpoint
 from bayeswave.blocks.term_move import TermMove
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_scales import Proposals
-from bayeswave.samplers.metropolis import WIDTH_SPREAD
-from bayeswave.samplers.state_space import Rows
+from bayeswave.samplers.filter_scales import FilterProposals
+from bayeswave.samplers.metropolis import WIDTH_LOG_SD
+from bayeswave.samplers.state_space import RowInputs
 from bayeswave.terms.tuning import Phase, learn_axes
 
 # The Metropolis steps in a sweep, for each parameter.
@@ -56,7 +56,7 @@ class PathMoves:
         count = len(self.indices)
         # Half of the directions stay along single parameters. The others become principal axes.
         directions = np.vstack([np.eye(count), np.eye(count)])
-        self.proposals = Proposals(directions, np.full(2 * count, _FIRST_WIDTH))
+        self.proposals = FilterProposals(directions, np.full(2 * count, _FIRST_WIDTH))
         self._history: list[Array] = []
 
     def step(self, phase: Phase, rng: np.random.Generator) -> None:
@@ -71,7 +71,7 @@ class PathMoves:
         for _ in range(min(_STEPS_PER_PARAMETER * len(self.indices), _MOST_STEPS)):
             checkpoint = Checkpoint(move)
             k = rng.integers(len(widths))
-            distance = widths[k] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
+            distance = widths[k] * rng.lognormal(0, WIDTH_LOG_SD) * rng.standard_normal()
             density.x[self.indices] += distance * directions[k]
             density.refresh()
             proposed = self._log_weight(filter_rows, rng)
@@ -85,7 +85,7 @@ class PathMoves:
             self._history.append(density.x[self.indices])
             learn_axes(self.proposals, self._history)
 
-    def _log_weight(self, filter_rows: list[Rows], rng: np.random.Generator | None) -> float:
+    def _log_weight(self, filter_rows: list[RowInputs], rng: np.random.Generator | None) -> float:
         """The log of the weight in this module's formula, at the parameters that are in ``x``.
 
         With `rng` the paths are first drawn anew. Without, the weight is that of the current paths.

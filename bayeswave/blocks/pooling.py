@@ -17,7 +17,7 @@ from typing import Any
 from bayeswave.core.stack import pm
 from bayeswave.samplers.priors import LogNormal
 from bayeswave.terms import Holidays
-from bayeswave.terms.pooling import FUNCTIONS, lacking_a_mean, poolable_priors
+from bayeswave.terms.pooling import FUNCTIONS_OF_TIME, poolable_priors, without_shared_counterpart
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.term import ColumnTerm, Sum
 
@@ -38,7 +38,9 @@ def mean_terms(group_terms: Sum, shared_terms: Sum, replaced: Collection[str]) -
     def has_replaced_effects(name: str | None) -> bool:
         return any(key.startswith(f"{name}_") and key.endswith("effect") for key in replaced)
 
-    terms = lacking_a_mean(group_terms, shared_terms, (*FUNCTIONS, ColumnTerm, Holidays))
+    terms = without_shared_counterpart(
+        group_terms, shared_terms, (*FUNCTIONS_OF_TIME, ColumnTerm, Holidays)
+    )
     means = [
         replace(term, name=f"{MEAN_PREFIX}{term.name}")
         for term in terms

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 from typing import Any
 
 from bayeswave.blocks.autoregression import autoregress
-from bayeswave.blocks.models import own_dimension
+from bayeswave.blocks.models import add_term_dimension
 from bayeswave.core.stack import pm, pt
 from bayeswave.samplers.priors import LogNormal, Normal, Prior
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.terms.component import CoefficientGroup, Component
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
 #: The operations of `terms.component.ARRAYS`, for vector tensors. With these, the formula that
@@ -78,7 +78,7 @@ class Declaration:
         """The model's name for a term's dimension, which is added if it is among `coords`."""
         if dim not in self.coords:
             return dim
-        return own_dimension(self.alias_of(dim).name, self.coords[dim])
+        return add_term_dimension(self.alias_of(dim).name, self.coords[dim])
 
     def add_prior(self, name: str, prior: Prior, dims: tuple[str, ...] = ()) -> None:
         """Add a variable with a prior of `samplers.metropolis`, and put it into `variables`."""
@@ -97,7 +97,7 @@ class Declaration:
         # The samplers' priors and their parameters have the same names as PyMC's.
         distribution = getattr(pm, type(model_prior).__name__)
         variable = self.add(distribution, name, dims, **vars(model_prior))
-        self.variables[name] = alias.undone(variable, TENSORS)
+        self.variables[name] = alias.to_term(variable, TENSORS)
 
     def add_predictor(self, predictor: Predictor, volatility: Any = 1.0) -> None:
         """Add all variables of a predictor. `volatility` is the factor on the noise's sd."""
@@ -110,7 +110,7 @@ class Declaration:
                 self._add_coefficients(component, coefficients)
             component.declare(pm, self.variables, self.add, volatility)
 
-    def _add_coefficients(self, component: Component, coefficients: Coefficients) -> None:
+    def _add_coefficients(self, component: Component, coefficients: CoefficientGroup) -> None:
         """Add normal coefficients, or for sparse ones the product of an indicator and a slab."""
         name = coefficients.name
         dims = (coefficients.dim,)

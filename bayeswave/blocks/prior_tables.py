@@ -13,17 +13,17 @@ import numpy as np
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import (
-    COMPILING,
-    UNCOMPILED,
+    COMPILE_LOCK,
+    PYTHON_MODE,
+    current_shape,
     pm,
-    present_shape,
     pt,
     pytensor,
-    without_raising,
+    with_invalid_as_minus_infinity,
 )
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import Beta, LogNormal, Normal, Prior
-from bayeswave.samplers.tabulated import Table
+from bayeswave.samplers.tabulated import PriorTable
 from bayeswave.terms.alias import Alias
 
 # The knots that a table starts from, on the unconstrained scale. They lie a hundredth apart near
@@ -50,27 +50,27 @@ def parameters_in_family(variable: Any, term_prior: Prior, alias: Alias) -> Sequ
 
 def prior_tables(
     variable: Any, potentials: Sequence[Any], term_prior: Prior, alias: Alias
-) -> list[Table]:
+) -> list[PriorTable]:
     """Tabulate the log prior of each entry of a variable, plus any `potentials`.
 
     The tables are on the unconstrained scale of `term_prior`. Neither the prior nor the potentials
     may depend on another random variable. With potentials, the variable must have one entry.
     """
-    shape = present_shape(variable)
+    shape = current_shape(variable)
     model_log_density = _vectorised_log_density(variable, potentials)
 
     def log_densities(unconstrained: Array, entry: Any = slice(None)) -> Array:
         """The log density of each entry at these values, over (value, entry), or of one entry."""
         with np.errstate(all="ignore"):
             values = term_prior.from_free(unconstrained)
-            logs = model_log_density(np.multiply.outer(alias.of(values), np.ones(shape)))
-            log_jacobian = term_prior.log_slope(unconstrained) + alias.log_slope(values)
+            logs = model_log_density(np.multiply.outer(alias.to_model(values), np.ones(shape)))
+            log_jacobian = term_prior.log_slope(unconstrained) + alias.log_jacobian(values)
             logs = logs.reshape(len(unconstrained), -1) + log_jacobian[:, None]
         return np.where(logs < np.inf, logs, -np.inf)[:, entry]
 
     with np.errstate(all="ignore"):
         try:
-            draws = term_prior.to_free(alias.undone(_prior_draws(variable)))
+            draws = term_prior.to_free(alias.to_term(_prior_draws(variable)))
             draws = draws.reshape(_PRIOR_DRAWS, -1)
         except NotImplementedError:  # a flat prior has no draws
             draws = np.zeros((1, int(np.prod(shape))))
@@ -80,7 +80,7 @@ def prior_tables(
         log_densities(compared_at), axis=1, return_index=True, return_inverse=True
     )
     tables = [
-        Table.of(partial(log_densities, entry=entry), np.r_[_FIRST_KNOTS, draws[:, entry]])
+        PriorTable.of(partial(log_densities, entry=entry), np.r_[_FIRST_KNOTS, draws[:, entry]])
         for entry in distinct_entries
     ]
     if not all(np.isfinite(table.log_densities).sum() > 1 for table in tables):
@@ -96,7 +96,7 @@ def moment_matched_prior(variable: Any, term_prior: Prior, alias: Alias) -> Prio
 
     The moments pool all entries. Except for a Beta, they are taken on the unconstrained scale.
     """
-    draws = alias.undone(_prior_draws(variable))
+    draws = alias.to_term(_prior_draws(variable))
     if isinstance(term_prior, Beta):
         mean = draws.mean()
         trials = mean * (1 - mean) / draws.var() - 1
@@ -112,20 +112,20 @@ def centred_normal_prior(variable: Any) -> Normal:
 
 def _prior_draws(variable: Any) -> Array:
     """Draws from a variable's prior, over (draw, ...). Every call gives the same ones."""
-    with COMPILING:
-        return np.asarray(pm.draw(variable, _PRIOR_DRAWS, random_seed=0, mode=UNCOMPILED))
+    with COMPILE_LOCK:
+        return np.asarray(pm.draw(variable, _PRIOR_DRAWS, random_seed=0, mode=PYTHON_MODE))
 
 
 def _vectorised_log_density(variable: Any, potentials: Sequence[Any]) -> Callable[[Array], Array]:
     """A function that gives each entry's log prior plus the potentials, over (value, ...)."""
     value = variable.type()
     values = pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape))
-    with COMPILING:
+    with COMPILE_LOCK:
         log_density = pm.logp(variable, value)
         for potential in potentials:
             log_density += pytensor.graph.replace.graph_replace(potential, {variable: value}).sum()
         log_densities = pytensor.graph.replace.vectorize_graph(
-            without_raising(log_density), {value: values}
+            with_invalid_as_minus_infinity(log_density), {value: values}
         )
         log_densities = pt.broadcast_to(log_densities, values.shape)
-        return pytensor.function([values], log_densities, mode=UNCOMPILED)
+        return pytensor.function([values], log_densities, mode=PYTHON_MODE)

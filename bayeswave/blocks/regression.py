@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.blocks.models import own_dimension
+from bayeswave.blocks.models import add_term_dimension
 from bayeswave.blocks.sparse_regression import EFFECT_SD_PRIOR, sparse_regression
-from bayeswave.blocks.timeline import TimeUpdater, set_time, share_dimension
+from bayeswave.blocks.timeline import DataUpdater, set_time, share_dimension
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm, pt, pytensor
@@ -52,7 +52,7 @@ class _TrainingColumns:
 
 
 @dataclass(frozen=True, eq=False)
-class _RegressionDesignUpdater(TimeUpdater):
+class _RegressionDesignUpdater(DataUpdater):
     """Moves a regression's design, the ``pm.Data`` `design_name`, among the rows that it has.
 
     `design` holds those rows over (column, time), at the stamps `index`. If any other stamp is
@@ -193,13 +193,13 @@ def _add_column_labels(name: str, labels: ColumnLabels) -> str:
     Each column's level, band and channel go into ``pm.Data``, which PyMC copies to the trace. A
     MultiIndex as the coordinate would break the trace.
     """
-    dim = own_dimension(f"{name}_column", labels.names())
+    dim = add_term_dimension(f"{name}_column", labels.names())
     table = labels.table()
     for label in ("level", "band"):
         pm.Data(f"{name}_{label}", table[label].to_numpy(), dims=dim)
     if not labels.flat:
         channel_numbers = np.arange(len(labels.channels))
-        channel_dim = own_dimension(f"{name}_source", labels.channels)
+        channel_dim = add_term_dimension(f"{name}_source", labels.channels)
         pm.Data(f"{name}_sources", channel_numbers, dims=channel_dim)
         pm.Data(f"{name}_channel", np.repeat(channel_numbers, len(labels.nodes)), dims=dim)
     return dim

@@ -10,7 +10,7 @@ from bayeswave.core.checks import check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
 from bayeswave.wavelets.layout import packet_coordinates
 from bayeswave.wavelets.packets import Node, delays, impulse_responses
 
@@ -171,7 +171,7 @@ def response(
 
 
 def _weights_by_lag(
-    wavelet: Wavelet, nodes: tuple[Node, ...], is_aligned: bool
+    wavelet: WaveletFilters, nodes: tuple[Node, ...], is_aligned: bool
 ) -> tuple[Array, Array]:
     """The lags, and each packet's weights on the input at those lags, over (packet, lag).
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.working_response import Surrogate
+from bayeswave.samplers.working_response import LogisticSurrogate
 from bayeswave.terms.tuning import Phase
 
 #: The distance of those two points from the anchor, in posterior sds. So far apart, they give the
@@ -47,7 +47,7 @@ class RunningMoments:
         Early in warm-up the chain is still approaching the posterior. Then the mean is simply the
         latest value, and the sd is left alone.
         """
-        if phase.climbing:
+        if phase.greedy:
             self.mean = values.copy()
             return
         deviation = values - self.mean
@@ -87,7 +87,7 @@ class NormalRows(NamedTuple):
 class LogisticRows(NamedTuple):
     """A logistic surrogate, with each row's information averaged with that of a typical row."""
 
-    likelihood: Surrogate
+    likelihood: LogisticSurrogate
     information: Array
 
 

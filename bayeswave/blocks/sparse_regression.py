@@ -14,13 +14,13 @@ import pandas as pd
 
 from bayeswave.blocks.predictors import Declaration
 from bayeswave.blocks.spike_and_slab import sparse_product, sum_of_columns
-from bayeswave.blocks.sums import values_of
+from bayeswave.blocks.sums import component_tensors
 from bayeswave.blocks.term_values import DeclaredTerms
-from bayeswave.core.stack import pm, present_value, pt
+from bayeswave.core.stack import current_value, pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import Beta, LogNormal
 from bayeswave.terms.alias import Alias
-from bayeswave.terms.component import Coefficients, Component, Variables
+from bayeswave.terms.component import CoefficientGroup, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.term import Sum, Term
@@ -45,12 +45,12 @@ def sparse_regression(name: str, design: Any, dim: str, share: float, sd: Any) -
     if sd is not None:
         variables["term_sd"] = pt.as_tensor(sd).astype("float64")
     coords = {"term_column": pm.modelcontext(None).coords[dim]}
-    predictor = _predictor_of(present_value(design))
+    predictor = _predictor_of(current_value(design))
     declaration = Declaration(alias_of, coords, variables=variables)
     declaration.add_predictor(predictor)
     terms = _DeclaredRegression(predictor, declaration.aliases)
     # Any vector over time can stand for the places, since only their number is used.
-    values = values_of(terms, ["term"], variables, seed=0.0, places=design[0], table=design)
+    values = component_tensors(terms, ["term"], variables, seed=0.0, places=design[0], table=design)
     return values["term"]
 
 
@@ -63,7 +63,7 @@ class _DesignComponent(Component):
         sd = self.add_prior("sd", EFFECT_SD_PRIOR)
         sparsity = self.add_prior("sparsity", Beta(1.0, 1.0))
         # All columns share the one sd and the one probability of inclusion.
-        effects = Coefficients(
+        effects = CoefficientGroup(
             name,
             range(columns),
             np.ones(columns),
@@ -99,7 +99,7 @@ class _DeclaredRegression(DeclaredTerms):
     def predictors(self, places: Array, table: Array) -> list[Predictor]:
         return [_predictor_of(table)]
 
-    def rows_read(self, places: Array) -> Array:
+    def places_read(self, places: Array) -> Array:
         return np.arange(len(places))
 
     def evaluate(

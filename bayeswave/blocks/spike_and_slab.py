@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.blocks.marks import Term, claim
+from bayeswave.blocks.marks import SpikeAndSlabMark, claim
 from bayeswave.core.jit import jit
 from bayeswave.core.stack import PortableOp, numba_form, pm, pt, pytensor
 from bayeswave.core.typing import Array
@@ -44,7 +44,7 @@ def spike_and_slab(name: str, inclusion: Any, sd: Any, dims: str) -> Any:
     included = pm.Bernoulli(f"{name}_included", inclusion, dims=dims)
     slab = pm.Normal(f"{name}_slab", 0.0, sd, dims=dims)
     claim(included, slab)
-    slab.tag.bayeswave_term = Term(included.name, slab.name)
+    slab.tag.bayeswave_term = SpikeAndSlabMark(included.name, slab.name)
     return pm.Deterministic(f"{name}_effect", included * slab, dims=dims)
 
 

@@ -13,13 +13,19 @@ import numpy as np
 from bayeswave.blocks.kernel_step import KernelStep
 from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import UNCOMPILED, pm, present_shape
+from bayeswave.core.stack import PYTHON_MODE, current_shape, pm
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.families import BERNOULLI, FAMILIES, GAMMA, NORMAL, eta_terms
+from bayeswave.samplers.families import (
+    BERNOULLI,
+    FAMILIES,
+    GAMMA,
+    NORMAL,
+    unnormalised_log_likelihood,
+)
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.selection import Selector, moment_precision
 from bayeswave.terms.sampler import Sampler
-from bayeswave.terms.tuning import Phase, Tuning, tuning_phases
+from bayeswave.terms.tuning import Phase, PredictorTuning, tuning_phases
 
 _STATED_FAMILIES = ("gamma", "normal", "bernoulli")
 # The sweeps of the pilot chain that tunes the sampler of a wavelet function.
@@ -78,7 +84,7 @@ class _StatedStep(KernelStep):
         """
         moved = {model.values_to_rvs[value] for value in self.vars}
         other_factors = [v for v in (*model.basic_RVs, *model.potentials) if v not in moved]
-        options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": UNCOMPILED}
+        options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": PYTHON_MODE}
         model_log_likelihood = model.compile_fn(model.logp(other_factors), **options)
         rng = np.random.default_rng(0)
         initial_point = model.initial_point(0)
@@ -167,7 +173,7 @@ def selection_step(
     included, slab = model[f"{name}_included"], model[f"{name}_slab"]
     y = np.array(observed, dtype=float)
     columns = np.array(np.transpose(design), dtype=float, order="C")
-    if y.ndim != 1 or columns.shape != (*present_shape(slab), len(y)):
+    if y.ndim != 1 or columns.shape != (*current_shape(slab), len(y)):
         raise InputError(
             "design must have a row for each observed value and a column for each coefficient."
         )
@@ -205,7 +211,7 @@ def _pilot_selector(family: int, y: Array, columns: Array, weight: float) -> Sel
     pilot = Selector.around(
         family, y, censored, with_intercept, np.r_[1.0, inclusion], anchor, precision, weight
     )
-    pilot, precision, _ = pilot.settled(sd, precision, float(intercept))
+    pilot, precision, _ = pilot.with_pilot_anchor(sd, precision, float(intercept))
     anchor = pilot.data.anchor
     return Selector.around(family, y, censored, columns, inclusion, anchor, precision, weight)
 
@@ -230,7 +236,9 @@ class _SelectionKernel:
         """The stated log likelihood, up to terms that do not depend on the coefficients."""
         data = self.selector.data
         eta = state["offset"] + (state["included"] * state["slab"]) @ data.columns
-        value = eta_terms(data.family, data.y, data.censored, eta, self._precision(state))
+        value = unnormalised_log_likelihood(
+            data.family, data.y, data.censored, eta, self._precision(state)
+        )
         return self.selector.weight * value
 
     def _precision(self, state: State) -> float:
@@ -308,7 +316,7 @@ class _FunctionKernel:
 
     sampler: Sampler
     y: Array
-    tuning: Tuning | None = None
+    tuning: PredictorTuning | None = None
 
     def _point(self, state: State) -> Point:
         """The sampler's point, which holds the product of the indicators and the slab."""
@@ -348,5 +356,5 @@ class _FunctionKernel:
 
         # The model also has indicators and slabs, where the sampler has only their product.
         as_one_draw = {name: np.asarray(value)[None] for name, value in moved.items()}
-        hidden = sampler.components[0].hidden(as_one_draw, rng)
+        hidden = sampler.components[0].omitted_variables(as_one_draw, rng)
         state.update({name: draws[0] for name, (_, draws) in hidden.items()})

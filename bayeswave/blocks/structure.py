@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bayeswave.blocks.kernel_step import TRANSFORMS
-from bayeswave.blocks.marks import Term, is_claimed, spike_and_slab_terms
+from bayeswave.blocks.marks import SpikeAndSlabMark, is_claimed, spike_and_slab_terms
 from bayeswave.core.errors import warn
 from bayeswave.core.stack import ancestors, pm, pt, pytensor
 
@@ -34,7 +34,7 @@ class CoefficientSet:
         Those sparsities and slab variances of the terms' trees that can be drawn in closed form.
     """
 
-    terms: list[Term]
+    terms: list[SpikeAndSlabMark]
     diagonal: bool
     normals: list[Any] = field(default_factory=list)
     conjugate: list[Any] = field(default_factory=list)
@@ -111,7 +111,9 @@ def prior_parameters(model: Any, coefficients: CoefficientSet) -> dict[str, Any]
     return tensors
 
 
-def _partition(model: Any, terms: Sequence[Term], sizes: dict[str, int]) -> list[CoefficientSet]:
+def _partition(
+    model: Any, terms: Sequence[SpikeAndSlabMark], sizes: dict[str, int]
+) -> list[CoefficientSet]:
     """One set of all the terms that can share a dense surrogate, and a set for each other term."""
     term_variables = {model[name] for term in terms for name in (term.included, term.slab)}
     joint = CoefficientSet([], diagonal=False)
@@ -136,7 +138,7 @@ def _can_join(model: Any, normal: Any, coefficients: CoefficientSet) -> bool:
     return not is_parent and _parents(model, [normal]).isdisjoint(variables)
 
 
-def _enters_only_as_effect(model: Any, term: Term) -> bool:
+def _enters_only_as_effect(model: Any, term: SpikeAndSlabMark) -> bool:
     """Whether the model uses the slab only as ``included * slab``. If not, this warns."""
     pair = {model[term.included], model[term.slab]}
     inputs = _factor_inputs(model, excluding=pair)
@@ -155,7 +157,9 @@ def _enters_only_as_effect(model: Any, term: Term) -> bool:
     return False
 
 
-def _conjugate_variables(model: Any, term: Term, assigned: Collection[Any]) -> list[Any]:
+def _conjugate_variables(
+    model: Any, term: SpikeAndSlabMark, assigned: Collection[Any]
+) -> list[Any]:
     """A tree's sparsity and slab variance, where their conditional posterior has a closed form.
 
     That needs their original prior, and that nothing but the term itself depends on them.
@@ -180,7 +184,9 @@ def _is_plain_normal(model: Any, variable: Any) -> bool:
     return isinstance(variable.owner.op, pm.Normal) and "bayeswave_term" not in vars(variable.tag)
 
 
-def _normals_added_to(model: Any, terms: Sequence[Term], sizes: dict[str, int]) -> list[Any]:
+def _normals_added_to(
+    model: Any, terms: Sequence[SpikeAndSlabMark], sizes: dict[str, int]
+) -> list[Any]:
     """The small normal variables that are in a sum with the terms, such as an intercept.
 
     They are confounded with the terms, and would mix slowly if they were moved separately.

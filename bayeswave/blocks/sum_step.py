@@ -30,14 +30,14 @@ from bayeswave.blocks.term_state import TermState
 from bayeswave.blocks.unit_warnings import warn_of_other_units, warn_of_vanishing_noise
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import one_blas_thread
-from bayeswave.core.stack import pm, present_value
+from bayeswave.core.stack import current_value, pm
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import student
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.tuning import Phase, tuning_phase
 
 #: The fewest sweeps of warm-up. A chain that is given fewer makes the rest before its first draw.
-LEAST_TUNING = 100
+LEAST_WARM_UP_SWEEPS = 100
 #: Slice moves cover at most this many scalars of the user's, and at most as many intercepts.
 MOST_SLICED = 24
 # The terms start at zero, which may be far from the data. For this many sweeps of warm-up, a
@@ -84,7 +84,7 @@ def _blocks_of_node(graph: ModelGraph, node: Any, movable: Collection[Any]) -> l
     _seed, places, covariates = node.inputs[:3]
     predictors = None
     if not graph.parents_of([places, covariates]):
-        predictors = terms.predictors(present_value(places), present_value(covariates))
+        predictors = terms.predictors(current_value(places), current_value(covariates))
     if predictors is None:
         raise UnsupportedEditError("their time stamps or covariates")
     blocks = []
@@ -211,7 +211,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
             if self.tune:
                 acceptance = self._sweep(_warm_up_phase(self._warm_up_sweeps))
             else:
-                for sweep in range(self._warm_up_sweeps, LEAST_TUNING):
+                for sweep in range(self._warm_up_sweeps, LEAST_WARM_UP_SWEEPS):
                     self._sweep(_warm_up_phase(sweep))
                 acceptance = self._sweep(Phase())
             self._last_values = {}
@@ -299,7 +299,7 @@ class SumStep(pm.step_methods.compound.BlockedStep):
 
         if is_warm_up:
             self._warm_up_sweeps += 1
-            if self._warm_up_sweeps == LEAST_TUNING:
+            if self._warm_up_sweeps == LEAST_WARM_UP_SWEEPS:
                 for moves in self.block_moves:
                     warn_of_vanishing_noise(moves.moves[0])
                     warn_of_other_units(moves.block, moves.moves[0])
@@ -335,6 +335,6 @@ def _warm_up_phase(sweep: int) -> Phase:
 
     PyMC 5 does not tell a step how long warm-up will be, so this assumes the shortest possible.
     """
-    total_sweeps = max(sweep + 1, LEAST_TUNING)
+    total_sweeps = max(sweep + 1, LEAST_WARM_UP_SWEEPS)
     starts_in_posterior = False
     return tuning_phase(sweep, total_sweeps, starts_in_posterior, _EARLY_SWEEPS)

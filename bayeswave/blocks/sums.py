@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.blocks.marks import mark_as_terms
+from bayeswave.blocks.marks import mark_term_variables
 from bayeswave.blocks.predictors import Declaration
-from bayeswave.blocks.term_values import DeclaredTerms, TermValues, table_of
-from bayeswave.blocks.timeline import Stamps, TimeUpdater, are_whole_rows
+from bayeswave.blocks.term_values import DeclaredTerms, TermValues, covariate_table
+from bayeswave.blocks.timeline import DataUpdater, Stamps, are_whole_rows
 from bayeswave.core.errors import InputError
 from bayeswave.core.stack import pm
 from bayeswave.core.typing import Array
@@ -64,7 +64,7 @@ def place_terms(
             )
     frame = frame_of(stamps.grid, covariates)
     step = numbers.get("step", _STEP_SHARE * spread)
-    terms = Sum(tuple(term._settled(frame, None) for term in terms))
+    terms = Sum(tuple(term._resolved(frame, None) for term in terms))
     all_numbers = {**WHOLE_MONTH, **NO_FIRST_SHIFT, **numbers}
     context = Context(frame, spread, step, exponential=False, numbers=all_numbers)
     return PlacedTerms(terms, Predictor(terms, context, intercept), stamps, covariates)
@@ -85,7 +85,7 @@ def add_terms(name: str, placed: PlacedTerms, declaration: Declaration) -> dict[
     declaration.add_predictor(predictor)
     seed: Any = 0.0
     places: Any = stamps.places
-    table: Any = table_of(predictor.frame)
+    table: Any = covariate_table(predictor.frame)
     if stamps.are_model_time:
         seed = pm.Normal(f"{name}_beyond")
         places = pm.Data(f"{name}_place", places, dims="time")
@@ -95,10 +95,12 @@ def add_terms(name: str, placed: PlacedTerms, declaration: Declaration) -> dict[
             table_name = table.name
         _PlacesUpdater(placed, places.name, table_name).attach_to(places)
     terms = DeclaredTerms(predictor, declaration.aliases, stamps.groups)
-    return values_of(terms, predictor.component_names(), declaration.variables, seed, places, table)
+    return component_tensors(
+        terms, predictor.component_names(), declaration.variables, seed, places, table
+    )
 
 
-def values_of(
+def component_tensors(
     terms: DeclaredTerms,
     names: Sequence[str],
     variables: Mapping[str, Any],
@@ -112,14 +114,14 @@ def values_of(
     `DeclaredTerms.evaluate` describes `seed`, `places` and `table`.
     """
     model = pm.modelcontext(None).root
-    mark_as_terms(model.named_vars[alias.name] for alias in terms.aliases.values())
+    mark_term_variables(model.named_vars[alias.name] for alias in terms.aliases.values())
     op = TermValues(terms, names, list(variables))
     outputs = op(seed, places, table, *variables.values(), return_list=True)
     return dict(zip(names, outputs, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
-class _PlacesUpdater(TimeUpdater):
+class _PlacesUpdater(DataUpdater):
     """Moves the places at which a sum of terms is read, and the covariates that go with them.
 
     `places_name` and `table_name` name their ``pm.Data``. The second is None without covariates.
@@ -176,4 +178,4 @@ class _PlacesUpdater(TimeUpdater):
             placed.stamps.index_covariates(x, index),
         )
         warn_of_extrapolation(frame)
-        return table_of(frame)
+        return covariate_table(frame)

@@ -13,14 +13,14 @@ import numpy as np
 
 from bayeswave.blocks.density import CoefficientDensity
 from bayeswave.blocks.kernel_step import TRANSFORMS, transform_name
-from bayeswave.blocks.marks import Term
+from bayeswave.blocks.marks import SpikeAndSlabMark
 from bayeswave.blocks.structure import CoefficientSet
 from bayeswave.core.stack import pm
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import tree_prior
-from bayeswave.samplers.sparse_coefficients import Chain, Prior, TreeBlock
+from bayeswave.samplers.sparse_coefficients import CoefficientChain, CoefficientPrior, TreeBlock
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, Tree
-from bayeswave.samplers.tuning import CLIMBING_STEPS, Tuning
+from bayeswave.samplers.tuning import GREEDY_STEPS, SurrogateTuning
 
 # A Beta prior that is worth this many observations fixes a sparsity at its mean.
 _FIXING_TRIALS = 1e9
@@ -32,7 +32,7 @@ _SCALE_PROPOSAL_SDS = (2.0, 0.7, 0.15)
 @pm.step_methods.state.dataclass_state
 class _SurrogateStepState(pm.step_methods.compound.StepMethodState):
     tune: bool
-    tuning: Tuning
+    tuning: SurrogateTuning
 
 
 class SurrogateStep(pm.step_methods.compound.BlockedStep):
@@ -65,11 +65,11 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         self.transforms = {v.name: transform_name(v, model) for v in coefficients.conjugate}
         self.rng = pm.util.get_random_generator(rng)
         self.tune = True
-        self.tuning = Tuning(coefficients.diagonal)
+        self.tuning = SurrogateTuning(coefficients.diagonal)
 
     def reset_tuning(self) -> None:
         """Forget the surrogate that the last chain learned."""
-        self.tuning = Tuning(self.tuning.diagonal)
+        self.tuning = SurrogateTuning(self.tuning.diagonal)
 
     def step(self, point: State) -> tuple[State, list[dict[str, Any]]]:
         """Update the slabs' scales, the coefficients, the trees' levels and the excluded slabs."""
@@ -86,10 +86,10 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
             included |= (inclusion == 1) & ~self._has_tree_prior()
             components = self._draw_components(included, values / sd)
             trees = [self._tree_block(term, parameters) for term in self.tree_terms]
-            prior = Prior(sd**2 * np.take(SLAB_RATIOS, components), inclusion, trees)
+            prior = CoefficientPrior(sd**2 * np.take(SLAB_RATIOS, components), inclusion, trees)
             chain, acceptance = self._update_coefficients(point, prior, mean, included, values)
         if self.tune:
-            self.tuning.judge(acceptance, density.size)
+            self.tuning.record_acceptance(acceptance, density.size)
 
         included = chain.included
         values = mean + chain.values
@@ -119,8 +119,8 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         return point
 
     def _update_coefficients(
-        self, point: State, prior: Prior, mean: Array, included: Array, values: Array
-    ) -> tuple[Chain, float]:
+        self, point: State, prior: CoefficientPrior, mean: Array, included: Array, values: Array
+    ) -> tuple[CoefficientChain, float]:
         """Update the indicators and the coefficients, given all other variables in the point.
 
         Returns the chain, whose values are deviations from the prior `mean`, and the share of its
@@ -137,8 +137,10 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         if self.tune or tuning.reference is None:
             tuning.observe(values - mean, prior.variances, gradient, self.rng)
         surrogate = tuning.surrogate(gradient)
-        chain = Chain(log_likelihood, surrogate, prior, included, values - mean, self.rng)
-        is_early_warm_up = self.tune and tuning.steps <= CLIMBING_STEPS
+        chain = CoefficientChain(
+            log_likelihood, surrogate, prior, included, values - mean, self.rng
+        )
+        is_early_warm_up = self.tune and tuning.steps <= GREEDY_STEPS
         acceptance = chain.step(tuning.parts, tuning.size - self.normal_count, is_early_warm_up)
         return chain, acceptance
 
@@ -176,7 +178,7 @@ class SurrogateStep(pm.step_methods.compound.BlockedStep):
         components = self._draw_components(np.zeros(len(sd), dtype=bool), np.zeros(len(sd)))
         return sd * np.sqrt(np.take(SLAB_RATIOS, components)) * self.rng.standard_normal(len(sd))
 
-    def _tree_block(self, term: Term, parameters: Mapping[str, Array]) -> TreeBlock:
+    def _tree_block(self, term: SpikeAndSlabMark, parameters: Mapping[str, Array]) -> TreeBlock:
         """A term's tree prior at the present parameters, with the positions of its coefficients.
 
         A sparsity that is not conjugate is fixed at its present value.

@@ -30,9 +30,9 @@ from bayeswave.blocks.row_surrogates import (
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.priors import Normal
-from bayeswave.samplers.working_response import Surrogate
+from bayeswave.samplers.working_response import LogisticSurrogate
 from bayeswave.terms.changed_priors import change_prior
-from bayeswave.terms.sampler import IMPOSSIBLE_FALL, restore
+from bayeswave.terms.sampler import LARGEST_LOG_LIKELIHOOD_DROP, restore
 from bayeswave.terms.tuning import Phase
 
 # The surrogates' shapes and the rows' coupling are measured in each of this many first sweeps.
@@ -143,7 +143,7 @@ class TermMove(AttachedSampler):
                 group, anchors[group], gradients.of_rows[group], steps[group]
             )
             # Where rejections are frequent, each pass of the sampler is a proposal of its own.
-            proposals = passes if self.damping.is_heavy(group) and not phase.climbing else 1
+            proposals = passes if self.damping.is_heavy(group) and not phase.greedy else 1
             each_phase = phase._replace(most_passes=passes // proposals)
             for _ in range(proposals):
                 accepted.append(
@@ -239,7 +239,7 @@ class TermMove(AttachedSampler):
         priors = self._approximate_priors(group, gradients, rng)
         if priors:  # a point holds coefficients as deviations from their prior means
             point = self.points[group] = self._build_point(group)
-        sampler.enter(phase, point, tuning)
+        sampler.enter_phase(phase, point, tuning)
         response, precision, copies = self._working_response(surrogate, group, rng)
         rows = self.with_weights(interface.filter_rows(sampler, point, rng), precision)
 
@@ -258,7 +258,7 @@ class TermMove(AttachedSampler):
         for prior in priors:
             surrogate_change[VARIABLES] += prior.change(old_x, density.x)
         # Under absurd scales the filter's arithmetic fails, and proposes what no likelihood allows.
-        is_sound = true_change > -IMPOSSIBLE_FALL * len(response)
+        is_sound = true_change > -LARGEST_LOG_LIKELIHOOD_DROP * len(response)
         log_ratio = np.where(is_sound, true_change - surrogate_change, -np.inf)
         if copies is not None:
             error = self._gradient_error(surrogate, group)
@@ -266,7 +266,7 @@ class TermMove(AttachedSampler):
 
         log_uniform = -rng.standard_exponential()
         required_rise = max(_TRUSTED_SHARE * surrogate_change.sum(), 0)
-        is_trusted = phase.climbing and required_rise < true_change.sum() < np.inf
+        is_trusted = phase.greedy and required_rise < true_change.sum() < np.inf
         is_accepted = is_trusted or log_uniform < log_ratio.sum() < np.inf
         if is_accepted:
             density.accept()
@@ -312,7 +312,9 @@ class TermMove(AttachedSampler):
         """The `LogisticRows` of a group that have these gradients at ``anchor ± steps``."""
         shapes = self.estimates.shapes[group]
         skew_limit = self.damping.skew_limit(group)
-        return LogisticRows(*Surrogate.through(anchor, gradients, steps, shapes, skew_limit))
+        return LogisticRows(
+            *LogisticSurrogate.from_slopes(anchor, gradients, steps, shapes, skew_limit)
+        )
 
     def _working_response(
         self, surrogate: Any, group: int, rng: np.random.Generator

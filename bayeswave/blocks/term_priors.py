@@ -27,10 +27,10 @@ from bayeswave.blocks.prior_tables import (
     parameters_in_family,
     prior_tables,
 )
-from bayeswave.core.stack import present_shape, present_value
+from bayeswave.core.stack import current_shape, current_value
 from bayeswave.samplers.priors import LogNormal, Normal, Prior
-from bayeswave.terms.changed_priors import Change, Held, Included
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.terms.changed_priors import Change, FixedIndicators, FixedValue
+from bayeswave.terms.component import CoefficientGroup, Component
 from bayeswave.terms.events import EventsComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 
@@ -48,7 +48,7 @@ class UnsupportedEditError(Exception):
 class DependentPrior(NamedTuple):
     """A prior whose `parameters` are tensors that depend on other variables of the model.
 
-    `family` is a class of prior, or `Held` for a variable that is a function of the others.
+    `family` is a class of prior, or `FixedValue` for a variable that is a function of the others.
     """
 
     family: type
@@ -65,23 +65,23 @@ class TermPriors:
         The model's free variable for each name.
     changes
         The constant priors that replace the sampler's own.
-    following
+    dependent
         The priors that depend on other variables, and are set anew before each move.
     stand_ins
         The priors that the sampler uses although the model has others. Each is either among the
         `changes` or the term's own.
     approximated
         The names of the coefficients, and perhaps the intercept, whose prior is approximated.
-    known
+    known_factors
         The set of the model's factors that the sampler's priors represent exactly.
     """
 
     variables: dict[str, Any] = field(default_factory=dict)
     changes: dict[str, Change] = field(default_factory=dict)
-    following: dict[str, DependentPrior] = field(default_factory=dict)
+    dependent: dict[str, DependentPrior] = field(default_factory=dict)
     stand_ins: dict[str, Prior] = field(default_factory=dict)
     approximated: list[str] = field(default_factory=list)
-    known: set[Any] = field(default_factory=set)
+    known_factors: set[Any] = field(default_factory=set)
 
 
 class PriorReader:
@@ -136,14 +136,14 @@ class PriorReader:
         """Read the hyperparameters of a component. The sampler takes no table for a sparsity."""
         sparsities = {c.sparsity[0] for c in component.coefficients if c.sparsity}
         for name, term_prior in component.priors.items():
-            self.read_scale(
+            self.read_hyperparameter(
                 name,
                 term_prior,
                 takes_tables=name not in sparsities,
-                may_be_derived=name not in component.filtered,
+                may_be_derived=name not in component.filter_slots,
             )
 
-    def read_scale(
+    def read_hyperparameter(
         self,
         name: str,
         term_prior: Prior,
@@ -167,7 +167,7 @@ class PriorReader:
         variable = self._take_variable(name)
         if variable is None:
             if may_be_derived and self.graph.parents_of([self.inputs[name]]):
-                priors.following[name] = DependentPrior(Held, [self.inputs[name]])
+                priors.dependent[name] = DependentPrior(FixedValue, [self.inputs[name]])
             else:
                 priors.changes[name] = self._fixed_value(name)
             return
@@ -175,15 +175,15 @@ class PriorReader:
         self._require_input_from(name, [variable])
         alias = self.aliases[name]
         can_tabulate = takes_tables and not self.graph.parents[variable]
-        is_scalar = np.prod(present_shape(variable)) == 1
+        is_scalar = np.prod(current_shape(variable)) == 1
         potentials = self.graph.potentials_on(variable) if can_tabulate and is_scalar else []
         if keeps_family and not potentials and self._read_parameters(name, variable, term_prior):
             return
         if has_original_prior(variable) and not potentials:
-            priors.known.add(variable)
+            priors.known_factors.add(variable)
         elif can_tabulate:
             priors.changes[name] = prior_tables(variable, potentials, term_prior, alias)
-            priors.known |= {variable, *potentials}
+            priors.known_factors |= {variable, *potentials}
         elif takes_tables:
             self._use_stand_in(name, term_prior)
         else:
@@ -195,7 +195,7 @@ class PriorReader:
         The sampler has a single prior for all typical sizes, and a uniform one for that share.
         """
         if name == events.rate:
-            self.read_scale(name, term_prior, takes_tables=False)
+            self.read_hyperparameter(name, term_prior, takes_tables=False)
             return
         variable = self._take_variable(name)
         if variable is None:
@@ -204,7 +204,7 @@ class PriorReader:
                 raise UnsupportedEditError(self.aliases[name].name)
             self.priors.changes[name] = LogNormal.about(value.flat[0], _FIXING_LOG_SD)
         elif has_original_prior(variable) and not self.graph.parents[variable]:
-            self.priors.known.add(variable)
+            self.priors.known_factors.add(variable)
         elif name == events.rising:
             self.priors.stand_ins[name] = term_prior
         else:
@@ -227,7 +227,7 @@ class PriorReader:
         if has_children and (may_approximate or not has_original_prior(variable)):
             priors.approximated.append(name)
         elif has_original_prior(variable):
-            priors.known.add(variable)
+            priors.known_factors.add(variable)
         # No parameters equal NaN, so any normal prior of dense coefficients counts as a change.
         elif not self._read_parameters(name, variable, term_prior or Normal(np.nan, np.nan)):
             priors.approximated.append(name)
@@ -241,11 +241,11 @@ class PriorReader:
                 raise UnsupportedEditError(self.aliases[name].name)
             self.priors.changes[name] = fixed
         elif has_original_prior(variable):
-            self.priors.known.add(variable)
+            self.priors.known_factors.add(variable)
         else:
             self._use_stand_in(name, centred_normal_prior(variable))
 
-    def _read_coefficients(self, coefficients: Coefficients) -> None:
+    def _read_coefficients(self, coefficients: CoefficientGroup) -> None:
         """Read the prior of dense coefficients, or the indicators and the slab of sparse ones."""
         effect = coefficients.name
         if coefficients.sparsity is None:
@@ -272,11 +272,11 @@ class PriorReader:
         tensor = model.named_vars.get(self.aliases[included].name)
         if tensor is None or tensor in model.basic_RVs or self.graph.parents_of([tensor]):
             return False
-        indicators = present_value(tensor)
+        indicators = current_value(tensor)
         if not np.isin(indicators, allowed_values).all():
             return False
         self._read_unedited(effect, [slab])
-        self.priors.changes[effect] = Included(indicators != 0)
+        self.priors.changes[effect] = FixedIndicators(indicators != 0)
         return True
 
     def _read_unedited(
@@ -291,7 +291,7 @@ class PriorReader:
             if variable is None or not has_original_prior(variable):
                 raise UnsupportedEditError(self.aliases[part].name)
         self._require_input_from(name, [*variables, *other_inputs])
-        self.priors.known.update(variables)
+        self.priors.known_factors.update(variables)
 
     def _read_parameters(self, name: str, variable: Any, term_prior: Prior) -> bool:
         """If a variable's prior has the family of `term_prior`, read it and return True.
@@ -307,14 +307,14 @@ class PriorReader:
             named_variables = self.graph.model.named_vars
             if any(named_variables.get(other.name) in parents for other in self.aliases.values()):
                 return False
-            self.priors.following[name] = DependentPrior(type(term_prior), list(parameters))
+            self.priors.dependent[name] = DependentPrior(type(term_prior), list(parameters))
         else:
-            values = [present_value(parameter) for parameter in parameters]
+            values = [current_value(parameter) for parameter in parameters]
             prior = alias.term_prior(type(term_prior), values)
             pairs = zip(vars(prior).values(), vars(term_prior).values(), strict=True)
             if not all(np.allclose(new, old, rtol=1e-12, atol=0) for new, old in pairs):
                 self.priors.changes[name] = prior
-        self.priors.known.add(variable)
+        self.priors.known_factors.add(variable)
         return True
 
     def _use_stand_in(self, name: str, stand_in: Prior) -> None:
@@ -342,20 +342,20 @@ class PriorReader:
         if name in self.inputs and self.graph.parents_of([self.inputs[name]]) != set(variables):
             raise UnsupportedEditError(self.aliases[name].name)
 
-    def _fixed_value(self, name: str) -> Held:
+    def _fixed_value(self, name: str) -> FixedValue:
         """The value of a variable that is not free, and must therefore be a constant."""
         self._require_input_from(name, [])
-        return Held(present_value(self.inputs[name]))
+        return FixedValue(current_value(self.inputs[name]))
 
 
-def changed_future(model: Any) -> str:
+def edited_future_variable(model: Any) -> str:
     """The name of an edited variable that forecasts would draw from its original prior, or "".
 
     A forecast draws new shocks and events from the term's own prior, so it would ignore the edit.
     """
     for node in all_term_nodes(model):
         terms = node.op.terms
-        for name in terms.drawn_afresh():
+        for name in terms.extended_variables():
             variable = model.named_vars.get(terms.aliases[name].name)
             if variable not in model.free_RVs or not has_original_prior(variable):
                 return terms.aliases[name].name

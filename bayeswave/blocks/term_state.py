@@ -13,9 +13,9 @@ import numpy as np
 from bayeswave.blocks.kernel_step import TRANSFORMS, NumpyTransform
 from bayeswave.blocks.term_priors import TermPriors, UnsupportedEditError
 from bayeswave.blocks.term_values import DeclaredTerms
-from bayeswave.core.stack import UNCOMPILED, ancestors, pm, pytensor
+from bayeswave.core.stack import PYTHON_MODE, ancestors, pm, pytensor
 from bayeswave.core.typing import Array, State
-from bayeswave.terms.changed_priors import Held, Included, start_under
+from bayeswave.terms.changed_priors import FixedIndicators, FixedValue, start_under
 from bayeswave.terms.predictor import Predictor
 
 
@@ -59,7 +59,7 @@ class TermState:
         self._fixed_indicators = {
             name: self._by_group(change.flags, name)
             for name, change in priors.changes.items()
-            if isinstance(change, Included)
+            if isinstance(change, FixedIndicators)
         }
 
     def shape_of(self, name: str) -> tuple[int, ...]:
@@ -109,7 +109,7 @@ class TermState:
         """Those of the sampler's variables that PyMC's point determines, over (group, ...)."""
         values = {}
         for name, alias in self.aliases.items():
-            value = alias.undone(self._transforms[name].backward(point[self._value_names[name]]))
+            value = alias.to_term(self._transforms[name].backward(point[self._value_names[name]]))
             shape = value.shape[len(self.group_shape) :]
             values[name] = np.array(value).reshape(self.group_count, *shape)
         prefixes = [name.removesuffix("slab") for name in values if name.endswith("_slab")]
@@ -126,7 +126,7 @@ class TermState:
             return state[name.removesuffix("slab") + "effect"]
         if name.endswith("_included"):
             return state[name.removesuffix("included") + "effect"] != 0
-        return self.aliases[name].of(state[name])
+        return self.aliases[name].to_model(state[name])
 
     def stacked(self) -> State:
         """The sampler's variables over (group, ...)."""
@@ -141,7 +141,7 @@ class TermState:
         for name, indicators in self._fixed_indicators.items():
             variables[name] = variables[name] * indicators
         for component in self.predictor.components:
-            hidden = component.hidden(variables, rng)
+            hidden = component.omitted_variables(variables, rng)
             variables |= {name: draws for name, (_, draws) in hidden.items()}
         for name, prior in self._replaced_slabs.items():
             included = variables[name.removesuffix("slab") + "included"]
@@ -150,13 +150,13 @@ class TermState:
 
         point = {}
         for name, alias in self.aliases.items():
-            value = alias.of(variables[name])
+            value = alias.to_model(variables[name])
             value = value.reshape(self.group_shape + value.shape[1:])
             unconstrained = self._transforms[name].forward(value)
             point[self._value_names[name]] = np.asarray(unconstrained, self._dtypes[name])
         return point
 
-    def set_derived(self, name: str, held: Held, group: int) -> None:
+    def set_derived(self, name: str, held: FixedValue, group: int) -> None:
         """Set one group's value of a hyperparameter that is a function of other variables."""
         self.states[group][name] = start_under(held, self.predictor.priors[name], None)
 
@@ -173,8 +173,8 @@ def _numpy_transform(model: Any, variable: Any) -> NumpyTransform:
     if not set(ancestors([forward, backward])).isdisjoint(model.free_RVs):
         raise UnsupportedEditError(variable.name)
     return NumpyTransform(
-        pytensor.function([value], forward, mode=UNCOMPILED),
-        pytensor.function([value], backward, mode=UNCOMPILED),
+        pytensor.function([value], forward, mode=PYTHON_MODE),
+        pytensor.function([value], backward, mode=PYTHON_MODE),
     )
 
 
@@ -184,7 +184,7 @@ class _PriorDrawer:
     def __init__(self, variable: Any) -> None:
         # The copy has generators of its own, so reseeding them leaves the model's alone.
         (copy,) = pm.pytensorf.replace_rng_nodes([variable.owner.clone().default_output()])
-        self._function = pm.pytensorf.compile([], copy, mode=UNCOMPILED)
+        self._function = pm.pytensorf.compile([], copy, mode=PYTHON_MODE)
         self._generators = pm.pytensorf.find_rng_nodes([copy])
 
     def draw(self, rng: np.random.Generator) -> Array:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from bayeswave.blocks.density import CoefficientDensity
-from bayeswave.blocks.marks import is_claimed, is_of_terms
+from bayeswave.blocks.marks import is_claimed, is_term_variable
 from bayeswave.blocks.structure import coefficient_sets
 from bayeswave.blocks.sum_step import MOST_SLICED, SumStep, find_blocks
 from bayeswave.blocks.surrogate_step import SurrogateStep
 from bayeswave.core.errors import InputError
-from bayeswave.core.stack import call_of_sample, pm, pytensor
+from bayeswave.core.stack import enclosing_sample_arguments, pm, pytensor
 from bayeswave.core.typing import State
 
 # Slice sampling costs a few evaluations for each scalar. For more than this many, NUTS does better.
@@ -45,12 +45,12 @@ class TermStep(pm.step_methods.compound.BlockedStep):
 
         If ``pm.sample`` was asked for a NUTS sampler outside PyMC, it claims no continuous ones.
         """
-        sample_arguments = call_of_sample()
+        sample_arguments = enclosing_sample_arguments()
         model = sample_arguments.get("model") or pm.Model.get_context(error_if_none=False)
-        model_has_terms = model is not None and any(map(is_of_terms, model.free_RVs))
+        model_has_terms = model is not None and any(map(is_term_variable, model.free_RVs))
         is_continuous = _is_continuous(var)
         can_sample = (
-            is_of_terms(var)
+            is_term_variable(var)
             or (is_continuous and model_has_terms)
             or (is_claimed(var) and (has_grad or not is_continuous))
         )

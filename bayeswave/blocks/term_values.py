@@ -28,7 +28,7 @@ from bayeswave.terms.predictor import Predictor
 _FIRST_VARIABLE = 3
 
 
-def at_places(values: Any, places: Any, rows: int) -> Any:
+def interpolate_rows(values: Any, places: Any, rows: int) -> Any:
     """Interpolate values over (..., row) linearly at `places`. It takes arrays or tensors."""
     left = places.astype("int64").clip(0, max(rows - 2, 0))
     right = (left + 1).clip(0, rows - 1)
@@ -36,7 +36,7 @@ def at_places(values: Any, places: Any, rows: int) -> Any:
     return values[..., left] * (1 - right_share) + values[..., right] * right_share
 
 
-def table_of(frame: Frame) -> Array:
+def covariate_table(frame: Frame) -> Array:
     """A frame's covariates as one array over (row, column). It is empty if there are none."""
     return np.column_stack(list(frame.x.values())) if frame.x else np.zeros((0, 0))
 
@@ -81,15 +81,17 @@ class DeclaredTerms:
         """
         frame = self.mean.frame
         is_within = places.min() >= 0 and places.max() <= frame.rows - 1
-        return [self.mean] if is_within and np.array_equal(table, table_of(frame)) else None
+        return [self.mean] if is_within and np.array_equal(table, covariate_table(frame)) else None
 
-    def rows_read(self, places: Array) -> Array:
+    def places_read(self, places: Array) -> Array:
         """The places on the rows of `predictors` at which the model reads their values."""
         return places
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         """The variables of which a forecast draws further entries, from their terms' priors."""
-        return [name for component in self.mean.components for name in component.drawn_afresh()]
+        return [
+            name for component in self.mean.components for name in component.extended_variables()
+        ]
 
     def evaluate(
         self, names: Sequence[str], variables: Variables, seed: Array, places: Array, table: Array
@@ -120,7 +122,7 @@ class DeclaredTerms:
         places = places + rows_before
         if np.array_equal(places, np.arange(rows)):
             return components
-        return [at_places(component, places, rows) for component in components]
+        return [interpolate_rows(component, places, rows) for component in components]
 
     def as_graph(
         self, names: Sequence[str], variables: Variables, places: Any, table: Any
@@ -136,7 +138,7 @@ class DeclaredTerms:
         components = [
             self.mean.component(name, variables, values) + pt.zeros(frame.rows) for name in names
         ]
-        return [at_places(component, places, frame.rows) for component in components]
+        return [interpolate_rows(component, places, frame.rows) for component in components]
 
     def _before(self, variables: Variables, rows: int, rng: Any) -> dict[str, Array]:
         """Simulate each term over this many rows before the training's first."""

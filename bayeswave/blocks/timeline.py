@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeswave.blocks.term_priors import changed_future
+from bayeswave.blocks.term_priors import edited_future_variable
 from bayeswave.core.checks import check_count
 from bayeswave.core.errors import InputError, warn
-from bayeswave.core.stack import pm, present_value
+from bayeswave.core.stack import current_value, pm
 from bayeswave.core.typing import Array
 from bayeswave.time.axis import describe_stamp
-from bayeswave.time.clock import Clock, as_given, read_index
+from bayeswave.time.clock import Clock, as_raw_index, read_index
 from bayeswave.time.series import Series
 from bayeswave.time.tables import as_pandas
 
@@ -51,7 +51,7 @@ def share_dimension(model: Any, dim: str, stamps: Any, name: str) -> None:
     `name` is the term's name, for the error message.
     """
     # A tuple is a coordinate that was read from a model.
-    index = _as_stamps(stamps) if isinstance(stamps, tuple) else as_given(stamps)
+    index = _as_stamps(stamps) if isinstance(stamps, tuple) else as_raw_index(stamps)
     if dim not in model.coords:
         model.add_coord(dim, _as_labels(index))
         return
@@ -222,7 +222,7 @@ class Stamps:
 
 
 def _dim_length(model: Any, dim: str) -> int:
-    return int(present_value(model.dim_lengths[dim]))
+    return int(current_value(model.dim_lengths[dim]))
 
 
 def _index_of_length(model: Any, name: str, length: Any, dim: str | None) -> pd.Index:
@@ -245,9 +245,9 @@ def _index_of_length(model: Any, name: str, length: Any, dim: str | None) -> pd.
 
 
 class TimeUpdater(ABC):
-    """Computes a term's ``pm.Data`` at new time stamps, for `set_time`.
+    """Moves a part of a model to new time stamps, for `set_time`.
 
-    It is kept in the tag of one of those data, where it survives ``pm.do`` and pickling.
+    It is kept in the tag of a ``pm.Data``, where it survives ``pm.do`` and pickling.
     """
 
     def attach_to(self, data: Any) -> None:
@@ -262,6 +262,14 @@ class TimeUpdater(ABC):
     @abstractmethod
     def goes_beyond(self, index: pd.Index) -> bool:
         """Whether the term must be simulated past the end of the training to reach these stamps."""
+
+    @abstractmethod
+    def prepare(self, model: Any, index: pd.Index, x: Any) -> Callable[[], None]:
+        """Check the new stamps and covariates, and return a function that makes the change."""
+
+
+class DataUpdater(TimeUpdater):
+    """An updater that only gives new values to a term's ``pm.Data``."""
 
     @abstractmethod
     def new_data(self, model: Any, index: pd.Index, x: Any) -> dict[str, Array]:
@@ -322,7 +330,7 @@ def set_time(index: Any, x: Any = None, *, model: Any = None) -> None:
         raise InputError("No term of this model takes x. Leave it out, or use pm.set_data.")
     # All checks come first, so that a refusal leaves the model as it was.
     changes = [updater.prepare(model, index, x) for updater in updaters]
-    name = changed_future(model)
+    name = edited_future_variable(model)
     if name and any(updater.goes_beyond(index) for updater in updaters):
         raise InputError(
             f"The prior of {name} was changed at the training's rows, which says nothing of later "

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.blocks.marks import Term, claim
+from bayeswave.blocks.marks import SpikeAndSlabMark, claim
 from bayeswave.core.stack import pm, pt
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_SHAPE, SLAB_WEIGHTS, Tree
 
@@ -58,7 +58,7 @@ def tree_coefficients(
     sd = (unit * pt.sqrt(variance[tree.level]))[:, None] * np.sqrt(SLAB_RATIOS)
     slab = pm.NormalMixture(f"{prefix}slab", np.array(SLAB_WEIGHTS), 0, sd, dims=coefficient_dim)
     claim(sparsity, variance, included, slab)
-    slab.tag.bayeswave_term = Term(
+    slab.tag.bayeswave_term = SpikeAndSlabMark(
         included.name, slab.name, tree, sparsity.name, variance.name, functions, orthogonal
     )
     return included * slab

@@ -37,8 +37,8 @@ def warn_of_other_units(block: PredictorBlock, move: TermMove) -> None:
     Nothing is checked unless the block has an intercept that still has its term's prior.
     """
     prior, priors = block.predictor.intercept, block.priors
-    is_edited = INTERCEPT in priors.changes or INTERCEPT in priors.following
-    if prior is None or is_edited or priors.variables.get(INTERCEPT) not in priors.known:
+    is_edited = INTERCEPT in priors.changes or INTERCEPT in priors.dependent
+    if prior is None or is_edited or priors.variables.get(INTERCEPT) not in priors.known_factors:
         return
     levels, information = move.likeliest_levels()
     sds_from_prior = np.abs(levels - prior.mu) / np.sqrt(prior.sigma**2 + 1 / information)

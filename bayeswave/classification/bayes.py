@@ -36,7 +36,7 @@ from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.samplers import markov_chain
 
@@ -143,7 +143,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
         coords = {dim: kernel.coords[dim] for dim in ("row", "channel", "category")}
         return groups | {"observed_data": xr.Dataset(observed, coords)}
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """Each draw's class probabilities, replicates and log likelihood at the modelled rows.
 
         The signals are joined end to end. A row's replicate and likelihood are conditional on its
@@ -184,7 +184,7 @@ class BayesianClassifierFit(ClassifierFit, BayesianFit):
             "leaving": over_draws(leaving, ("category",), {"category": self.labels}),
         }
         replicates = training.centre + training.scale * replicates
-        return WholeAnswer(posterior, y, replicates, log_density - np.log(training.scale))
+        return ArvizExport(posterior, y, replicates, log_density - np.log(training.scale))
 
     def _marginal_evidence_at(self, times: pd.Index, signal_of_row: Array) -> Array:
         """The weighted evidence of level and spectrum at some training rows, over (row, class)."""

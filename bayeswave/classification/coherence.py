@@ -22,7 +22,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.spectra.periodogram import coefficients, default_smoothing
+from bayeswave.spectra.periodogram import default_smoothing, unit_norm_details
 from bayeswave.spectra.theory import inner_products
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
@@ -163,4 +163,4 @@ def _haar_details(values: Array, levels: int) -> Array:
     """A whole signal's details over (level, row, channel), if its spectrum will fit in memory."""
     floats = 2 * levels * values.size * values.shape[1]
     check_memory(floats, "The coherence", "Choose fewer channels")
-    return coefficients(values, get_wavelet("haar"), levels)
+    return unit_norm_details(values, get_wavelet("haar"), levels)

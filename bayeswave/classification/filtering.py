@@ -17,7 +17,7 @@ from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
 from bayeswave.samplers.markov_chain import forward_step, scale_likelihoods
-from bayeswave.samplers.small_matrices import cholesky, forward
+from bayeswave.samplers.small_matrices import cholesky, forward_substitute
 
 # Squared distances are capped, so that a log density is finite even for an absurd reading.
 _MAX_DISTANCE = 1e300
@@ -243,7 +243,7 @@ def _whiten_error(
     half_log_det = cholesky(factor, channels)
     for p in range(observed, channels):
         half_log_det -= math.log(factor[p, p])
-    forward(factor, error, observed)
+    forward_substitute(factor, error, observed)
     distance = 0.0
     for p in range(observed):
         distance += error[p] ** 2

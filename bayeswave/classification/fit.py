@@ -17,7 +17,7 @@ from bayeswave.core.floats import require_finite
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.time.align import like_training
+from bayeswave.time.align import conform_to_training
 from bayeswave.time.series import Series, as_series
 
 if TYPE_CHECKING:
@@ -187,7 +187,7 @@ class ClassifierFit(Fit):
 
     def _read(self, x: SeriesLike) -> Series:
         """Read a new series, and match its channels to those of the training signals."""
-        return like_training(as_series(x, "x"), self.training.signals[0])
+        return conform_to_training(as_series(x, "x"), self.training.signals[0])
 
     def _probabilities(self, x: Series, causal: bool) -> Array:
         """The class probabilities over (row, class), from streaming all of x."""

@@ -57,7 +57,7 @@ class ClassKernel(Kernel):
 
         return classifier_model(self.data, self.priors, distributions)
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         slopes = posterior["slopes"].to_numpy()
         means = [
             features[:: 1 + len(features) // _MONITORED_ROWS] @ slopes[:, :, c]

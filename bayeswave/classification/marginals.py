@@ -18,7 +18,7 @@ from bayeswave.classification.running_spectrum import RunningSpectrum
 from bayeswave.core.jit import inlined, jit
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.small_matrices import cholesky, forward
+from bayeswave.samplers.small_matrices import cholesky, forward_substitute
 
 # Tails this heavy keep one odd stretch from ruling a class out.
 _FREEDOM = 5.0
@@ -229,7 +229,7 @@ def _log_densities(centres: Array, scales: Array, groups: Array, x: Array) -> Ar
                 tail = (_FREEDOM + 1) / 2 * math.log(min(products[kind], _MAX_PRODUCT))
                 out[kind, t, c] = log_normalisers[c, kind] - tail
 
-            forward(factors[c], error, size)
+            forward_substitute(factors[c], error, size)
             distance = 0.0
             for k in range(size):
                 distance += error[k] ** 2

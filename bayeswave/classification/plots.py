@@ -26,16 +26,24 @@ def classes(answer: xr.Dataset, x: Series, truth: Array | None, ax: Any) -> Figu
     """
     probability = answer["probability"].to_numpy()
     likeliest = probability.argmax(axis=1)
-    times = plotting.times(x.index)
+    times = plotting.time_coordinates(x.index)
     figure, (top, bottom) = plotting.panels(ax, 2, height=2.6)
 
     traces = x.standardised()[:, :_MAX_CHANNELS]
     baselines = -np.arange(traces.shape[1])
     top.plot(times, traces / _SDS_APART + baselines, color="0.15", lw=0.6)
-    top.set_yticks(baselines, [plotting.plain(name) for name in x.names[:_MAX_CHANNELS]])
+    top.set_yticks(baselines, [plotting.escape_text(name) for name in x.names[:_MAX_CHANNELS]])
     for c, label in enumerate(answer.indexes["label"]):
         color = plotting.PALETTE[c % len(plotting.PALETTE)]
-        _shade(top, times, likeliest == c, 0, color=color, alpha=0.25, label=plotting.plain(label))
+        _shade(
+            top,
+            times,
+            likeliest == c,
+            0,
+            color=color,
+            alpha=0.25,
+            label=plotting.escape_text(label),
+        )
         if truth is not None:
             _shade(top, times, truth == c, _STRIP_BOTTOM, color=color)
         bottom.plot(times, probability[:, c], color=color, lw=1.2)

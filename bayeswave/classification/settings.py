@@ -49,17 +49,17 @@ class ClassifierSettings(Estimator):
         checks.check_number(
             "likelihood_weight", self.likelihood_weight, above=0, at_most=1, optional=True
         )
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, VARIABLES))
         kinds = (self.evidence,) if isinstance(self.evidence, str) else tuple(self.evidence)
         if not kinds:
             raise InputError(f"evidence is empty. Name one or more of {EVIDENCE}.")
         for kind in kinds:
             checks.check_choice("Each of evidence", kind, EVIDENCE)
-        self._keep("evidence", kinds)
+        self._set_frozen("evidence", kinds)
         checks.check_count("window", self.window, 8, optional=True)
         checks.check_number("window", self.window, at_most=2**16, optional=True)
         checks.check_choice("combine", self.combine, COMBINATIONS)
         checks.check_number("proportion", self.proportion, above=0, at_most=1)
         checks.check_count("smoothing", self.smoothing, optional=True)
         checks.check_flag("correct_bias", self.correct_bias)
-        self._keep("window", None if self.window is None else int(self.window))
+        self._set_frozen("window", None if self.window is None else int(self.window))

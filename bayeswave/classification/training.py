@@ -10,7 +10,7 @@ import xarray as xr
 from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.time.align import like_training, onto, read_together
+from bayeswave.time.align import align_to, conform_to_training, read_together
 from bayeswave.time.series import Series
 
 #: The code of a row that has no class. Classes are coded from 0.
@@ -75,11 +75,11 @@ def read_training(signals: Any, labels: Any) -> Training:
     codes = []
     for signal, signal_labels in zip(signals, labels, strict=True):
         series, code_series = _read_labelled_signal(signal, signal_labels, classes)
-        all_series.append(like_training(series, all_series[0]) if all_series else series)
+        all_series.append(conform_to_training(series, all_series[0]) if all_series else series)
         if code_series is None:
             row_codes = np.repeat(_encode(signal_labels, classes), len(series))
         else:
-            row_codes = onto(code_series, series).column
+            row_codes = align_to(code_series, series).column
         codes.append(np.nan_to_num(row_codes, nan=UNLABELLED).astype(np.int64))
 
     values = np.vstack([series.values for series in all_series])

@@ -15,7 +15,7 @@ import numpy as np
 from bayeswave.core.jit import jit
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.spectra.periodogram import FLOOR, floor_eigenvalues
+from bayeswave.spectra.periodogram import MIN_EIGENVALUE, floor_eigenvalues
 
 #: The ways to combine the probabilities that a row gets from its windows.
 COMBINATIONS = ("mean", "median", "centre")
@@ -104,14 +104,14 @@ def fisher_z(details: Array, indices: Array, mixing: Array, smoothing: int, star
     is_corrected = np.count_nonzero(mixing) > levels
     if is_corrected:  # the correction can leave a matrix that is not positive definite
         for level in np.flatnonzero(wanted):
-            floor_eigenvalues(spectrum[level], FLOOR)
+            floor_eigenvalues(spectrum[level], MIN_EIGENVALUE)
 
     rows = spectrum.shape[1]
     z = np.empty((len(indices), rows))
     for i in range(len(indices)):
         j, p, q = indices[i]
         for t in range(rows):
-            variance_product = max(spectrum[j, t, p, p] * spectrum[j, t, q, q], FLOOR**2)
+            variance_product = max(spectrum[j, t, p, p] * spectrum[j, t, q, q], MIN_EIGENVALUE**2)
             rho = spectrum[j, t, p, q] / math.sqrt(variance_product)
             rho = min(max(rho, -_MAX_COHERENCE), _MAX_COHERENCE)
             z[i, t] = 0.5 * math.log((1 + rho) / (1 - rho))

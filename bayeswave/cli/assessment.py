@@ -27,7 +27,7 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.packet_regression.records import Inputs
 from bayeswave.time.axis import SHORTEST_DAY, describe_stamp, is_dated, step_seconds
 from bayeswave.time.series import Series
-from bayeswave.time.years import Year
+from bayeswave.time.years import MonthCoverage
 from bayeswave.wind.long_term import LEAST_MONTHS
 
 #: The files that an assessment may write, besides those of every command.
@@ -125,8 +125,8 @@ def assess(
 
 def _covers_a_climate(x: Series) -> bool:
     """Whether the reference has data in enough calendar months for a long-term mean."""
-    year = Year(x.index, ~np.isnan(x.values).all(axis=1))
-    return is_dated(x.index) and 12 - len(year.absent) >= LEAST_MONTHS
+    year = MonthCoverage(x.index, ~np.isnan(x.values).all(axis=1))
+    return is_dated(x.index) and 12 - len(year.absent_months) >= LEAST_MONTHS
 
 
 def _table_by_period(

@@ -16,7 +16,7 @@ from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.io.reading import find_column
 from bayeswave.parallel import ManyFits, fit_many
-from bayeswave.time.tables import name_of
+from bayeswave.time.tables import join_keys
 
 #: A function from the table of one series to the data arguments of ``fit``, by name.
 FitArguments = Callable[[pd.DataFrame], dict[str, Any]]
@@ -74,7 +74,7 @@ def split_by_series(table: pd.DataFrame, by: Sequence[str]) -> dict[str, pd.Data
                 f"The column {key!r} is empty at {is_empty.idxmax()}. Name every row's series."
             )
     key_texts = table[keys].map(_key_as_text)
-    names = np.array([name_of(row) for row in key_texts.itertuples(index=False, name=None)])
+    names = np.array([join_keys(row) for row in key_texts.itertuples(index=False, name=None)])
     groups = table.drop(columns=keys).groupby(names, sort=False)
     if isinstance(table.index, pd.RangeIndex):  # without times, each series counts its own rows
         return {str(name): rows.reset_index(drop=True) for name, rows in groups}

@@ -14,8 +14,8 @@ from bayeswave.cli.options import ReadOptions
 from bayeswave.cli.tables import select_series
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.results import tails
-from bayeswave.core.summary import number
+from bayeswave.core.results import interval_levels
+from bayeswave.core.summary import format_number
 from bayeswave.forecasting.additive_fit import AdditiveForecastFit
 from bayeswave.io.date_lists import read_dates
 from bayeswave.time.align import positions_from
@@ -103,11 +103,12 @@ def _describe_horizon(forecast: xr.Dataset, index: pd.Index, prob: float) -> lis
     """
 
     def interval(lower: Any, upper: Any) -> str:
-        return f"with a {prob:.0%} chance of lying between {number(lower)} and {number(upper)}"
+        ends = f"{format_number(lower)} and {format_number(upper)}"
+        return f"with a {prob:.0%} chance of lying between {ends}"
 
     last = forecast.isel(time=-1)
     about_last_step = (
-        f"For {describe_stamp(index[-1])} the forecast is {number(last.estimate.item())}, "
+        f"For {describe_stamp(index[-1])} the forecast is {format_number(last.estimate.item())}, "
         f"{interval(last.lower.item(), last.upper.item())}."
     )
     if "draws" not in forecast or len(index) == 1:
@@ -117,7 +118,8 @@ def _describe_horizon(forecast: xr.Dataset, index: pd.Index, prob: float) -> lis
     sums = paths.sum(axis=1)
     about_sum = (
         f"The {len(index):,} steps from {describe_stamp(index[0])} add up to "
-        f"{number(forecast.estimate.sum().item())}, {interval(*np.quantile(sums, tails(prob)))}."
+        f"{format_number(forecast.estimate.sum().item())}, "
+        f"{interval(*np.quantile(sums, interval_levels(prob)))}."
     )
 
     peaks = paths.max(axis=1)
@@ -126,8 +128,8 @@ def _describe_horizon(forecast: xr.Dataset, index: pd.Index, prob: float) -> lis
     peak_probability = (is_peak / is_peak.sum(axis=1, keepdims=True)).mean(axis=0)
     likeliest = index[np.argmax(peak_probability)]
     about_peak = (
-        f"Their peak is about {number(np.median(peaks))}, "
-        f"{interval(*np.quantile(peaks, tails(prob)))}. Its likeliest time, with "
+        f"Their peak is about {format_number(np.median(peaks))}, "
+        f"{interval(*np.quantile(peaks, interval_levels(prob)))}. Its likeliest time, with "
         f"{peak_probability.max():.0%} of the paths, is {describe_stamp(likeliest)}."
     )
     return [about_sum, about_peak, about_last_step]

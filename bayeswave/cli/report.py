@@ -21,8 +21,8 @@ from bayeswave.cli.answers import (
     findings_without_cautions,
 )
 from bayeswave.core.errors import DataWarning
-from bayeswave.core.summary import Summary, number
-from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS, fault_in
+from bayeswave.core.summary import Summary, format_number
+from bayeswave.inference.diagnostics import MAX_R_HAT, MIN_ESS, convergence_failure
 
 #: The report and the terminal show this many series in full.
 MAX_SERIES_SHOWN = 5
@@ -140,7 +140,7 @@ def _convergence(fit: Any) -> Section:
         return Section(
             "Convergence", ["This answer rests on no Markov chain, so there is nothing to check."]
         )
-    converged = fault_in(table) is None
+    converged = convergence_failure(table) is None
     verdict = (
         "The chains agree" if converged else "The chains may not have converged: raise --draws"
     )
@@ -167,7 +167,7 @@ def _table_html(table: pd.DataFrame) -> str:
     """A table's HTML. One of sentences wraps its lines, and one of numbers scrolls sideways."""
     css_class = "words" if {"finding", "remedy"} & set(table) else "wide"
     with pd.option_context("display.max_colwidth", None):
-        html = table.to_html(border=0, float_format=number, na_rep="")
+        html = table.to_html(border=0, float_format=format_number, na_rep="")
     return f'<div class="{css_class}">{html}</div>'
 
 

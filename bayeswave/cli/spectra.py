@@ -21,7 +21,7 @@ from bayeswave.cli.output import check_destination, write_answer
 from bayeswave.cli.tables import read_table, select_columns
 from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.summary import Summary, number
+from bayeswave.core.summary import Summary, format_number
 
 # The variables of `wavelet_power` that go into answer.csv.
 _POWER_VARIABLES = [
@@ -87,7 +87,7 @@ def _strongest_period(result: xr.Dataset, strength: xr.DataArray) -> str:
     """The period at which the non-negative `strength` is largest, as text with its unit."""
     strongest = int(strength.fillna(-1).to_numpy().argmax())
     duration = result["duration"][strongest]
-    return f"{number(float(duration))} {duration.attrs['units']}"
+    return f"{format_number(float(duration))} {duration.attrs['units']}"
 
 
 def _power(table: pd.DataFrame, settings: dict[str, Any], running: RunOptions) -> Answer:

@@ -70,7 +70,7 @@ class Estimator:
             raise InputError(f"There is no setting {unknown[0]!r}. Use: {list(self.settings)}.")
         checked = dataclasses.replace(self, **settings)
         for name, value in checked.settings.items():
-            self._keep(name, value)
+            self._set_frozen(name, value)
         return self
 
     def __sklearn_clone__(self) -> Self:
@@ -115,7 +115,7 @@ class Estimator:
                 f"{what} needs method='bayes': method={self.method!r} has no PyMC model."
             )
 
-    def _keep(self, name: str, value: Any) -> None:
+    def _set_frozen(self, name: str, value: Any) -> None:
         """Set an attribute of this frozen dataclass, such as a setting in its validated form."""
         object.__setattr__(self, name, value)
 

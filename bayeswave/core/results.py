@@ -60,7 +60,7 @@ def time_coordinate(index: pd.Index) -> pd.Index:
     return index.rename("time")
 
 
-def tails(prob: float) -> tuple[float, float]:
+def interval_levels(prob: float) -> tuple[float, float]:
     """Return the quantile levels of the two ends of an equal-tailed interval."""
     check_prob(prob)
     return (1 - prob) / 2, (1 + prob) / 2
@@ -107,7 +107,7 @@ def describe_draws(draws: Array, prob: float) -> DrawStatistics:
         chunks = np.array_split(draws, chunk_count, axis=-1)
         return _concatenate([describe_draws(chunk, prob) for chunk in chunks], axis=-1)
     ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
-    lower, upper = (_quantile_of_sorted(ordered, level) for level in tails(prob))
+    lower, upper = (_quantile_of_sorted(ordered, level) for level in interval_levels(prob))
     return DrawStatistics(ordered.mean(axis=-1), ordered.std(axis=-1), lower, upper)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeswave.core.checks import check_choice, check_count, check_flag
 from bayeswave.core.storage import storable
-from bayeswave.core.threads import free_cores
+from bayeswave.core.threads import default_thread_count
 
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -74,7 +74,7 @@ class Sampling:
             check_flag("progress", progress)
         if cores is None:
             # PyMC's parallel chains are processes, for which a script would need a main guard.
-            cores = free_cores() if engine == "direct" else 1
+            cores = default_thread_count() if engine == "direct" else 1
         return cls(
             seed=resolve_seed(seed),
             draws=int(draws),

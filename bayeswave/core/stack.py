@@ -100,7 +100,7 @@ def log_factors(
     }
 
 
-def without_raising(tensor: Any) -> Any:
+def with_invalid_as_minus_infinity(tensor: Any) -> Any:
     """Rewrite a log density so that an invalid parameter gives minus infinity, not an error.
 
     The result behaves so in whichever mode it is compiled.
@@ -118,9 +118,9 @@ def sparse_dot(matrix: Any, vector: Any) -> Any:
 
 #: The lock to hold while building or compiling a graph, since PyTensor changes its global settings
 #: meanwhile.
-COMPILING = threading.RLock()
+COMPILE_LOCK = threading.RLock()
 #: The mode for graphs so small that compiling them would take longer than running them in Python.
-UNCOMPILED = pytensor.compile.Mode(linker="py", optimizer=None)
+PYTHON_MODE = pytensor.compile.Mode(linker="py", optimizer=None)
 
 
 @contextmanager
@@ -139,17 +139,17 @@ def quiet_sampling() -> Iterator[None]:
         logger.removeFilter(is_from_other_thread)
 
 
-def present_value(tensor: Any) -> Array:
+def current_value(tensor: Any) -> Array:
     """Evaluate a small tensor, such as a shape, on the model's current data without compiling."""
-    with COMPILING:
-        return np.asarray(pytensor.function([], tensor, mode=UNCOMPILED)())
+    with COMPILE_LOCK:
+        return np.asarray(pytensor.function([], tensor, mode=PYTHON_MODE)())
 
 
-def present_shape(tensor: Any) -> tuple[int, ...]:
+def current_shape(tensor: Any) -> tuple[int, ...]:
     """Evaluate a tensor's shape on the current data, if possible without computing the tensor."""
-    with COMPILING:
+    with COMPILE_LOCK:
         (shape,) = pm.pytensorf.constant_fold([tensor.shape], raise_not_constant=False)
-    return tuple(present_value(pt.as_tensor(shape)).tolist())
+    return tuple(current_value(pt.as_tensor(shape)).tolist())
 
 
 class PortableOp(Op):
@@ -254,7 +254,7 @@ def inlined_for_jax(op_type: type[Op]) -> Any:
     return op_type
 
 
-def call_of_sample() -> Mapping[str, Any]:
+def enclosing_sample_arguments() -> Mapping[str, Any]:
     """Return the local variables of the ``pm.sample`` call on the stack, or {} if there is none.
 
     They include its arguments. While PyMC assigns step methods, it tells them neither the model nor

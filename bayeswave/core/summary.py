@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 
-def number(value: Any) -> str:
+def format_number(value: Any) -> str:
     """Format a value for a summary.
 
     Floats get three significant digits, except that those from a thousand to a billion are written
@@ -51,11 +51,14 @@ class Summary(str):
         facts = dict(facts or {})
         tables = dict(tables or {})
         width = max(map(len, facts), default=0)
-        lines = [title, *(f"  {name:<{width}}  {number(value)}" for name, value in facts.items())]
+        lines = [
+            title,
+            *(f"  {name:<{width}}  {format_number(value)}" for name, value in facts.items()),
+        ]
         if findings:
             lines += ["", *(f"- {finding}" for finding in findings)]
         for name, table in tables.items():
-            lines += ["", name, table.to_string(float_format=number)]
+            lines += ["", name, table.to_string(float_format=format_number)]
         self = super().__new__(cls, "\n".join(lines))
         self.title = title
         self.facts = facts
@@ -72,12 +75,12 @@ class Summary(str):
     def _repr_html_(self) -> str:
         rows = "".join(
             f'<tr><th style="text-align:left">{escape(name)}</th>'
-            f'<td style="text-align:left">{escape(number(value))}</td></tr>'
+            f'<td style="text-align:left">{escape(format_number(value))}</td></tr>'
             for name, value in self.facts.items()
         )
         findings = "".join(f"<li>{escape(finding)}</li>" for finding in self.findings)
         tables = "".join(
-            f"<p><b>{escape(name)}</b></p>{table.to_html(float_format=number, border=0)}"
+            f"<p><b>{escape(name)}</b></p>{table.to_html(float_format=format_number, border=0)}"
             for name, table in self.tables.items()
         )
         title = f"<p><b>{escape(self.title)}</b></p>"

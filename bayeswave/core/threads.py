@@ -22,7 +22,7 @@ _single_threaded: ContextVar[bool] = ContextVar("single_threaded", default=False
 _stop_event: ContextVar[Event | None] = ContextVar("stop", default=None)
 
 
-def free_cores() -> int:
+def default_thread_count() -> int:
     """Return the default number of threads: one for each available core, up to `_MAX_THREADS`.
 
     It is 1 in a parallel worker, since the other workers use the other cores, and if the

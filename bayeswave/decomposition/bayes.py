@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.additive.chains import LONGEST_ORDINARY
+from bayeswave.additive.chains import LONG_SERIES_ROWS
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
@@ -28,11 +28,10 @@ from bayeswave.decomposition.settings import DecompositionSettings, denoiser, pa
 from bayeswave.decomposition.splitting import ShiftedPyramid
 from bayeswave.inference import checks
 from bayeswave.inference.fit import BayesianFit, with_warnings
-from bayeswave.inference.groups import WholeAnswer
+from bayeswave.inference.groups import ArvizExport
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
-from bayeswave.shrinkage.bayes import ShrinkageAverageFit, sample_shrinkage
-from bayeswave.shrinkage.bayes import job_of as shrinkage_job
+from bayeswave.shrinkage.bayes import ShrinkageAverageFit, sample_shrinkage, shrinkage_job
 from bayeswave.shrinkage.checks import check_residuals
 from bayeswave.shrinkage.noise_models import noise_models
 from bayeswave.time.series import Series
@@ -91,12 +90,12 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
         groups["log_likelihood"] += self._log_jacobian
         return groups
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The shrinkage's predictions, with the polynomial added back and any logarithm undone."""
-        of_residuals = self.shrinkage._whole_answer(draws, rng)
+        of_residuals = self.shrinkage._arviz_export(draws, rng)
         is_observed = ~np.isnan(self.y.column)
         predictive = of_residuals.predictive + self.polynomial[is_observed]
-        return WholeAnswer(
+        return ArvizExport(
             self._components_for_arviz(draws),
             of_residuals.y.copy(data=self.y.column[is_observed]),
             self._unlogged(predictive),
@@ -105,7 +104,10 @@ class BayesianDecompositionFit(DecompositionFit, BayesianFit):
 
     def _run_checks(self) -> list[checks.Check]:
         return check_residuals(
-            self.shrinkage._scores, self.y.index, self.shrinkage.noise_kind, "Use period={period}."
+            self.shrinkage._residual_scores,
+            self.y.index,
+            self.shrinkage.noise_kind,
+            "Use period={period}.",
         )
 
     @property
@@ -162,7 +164,7 @@ class DecompositionPlan:
     def fit(self, sampling: Sampling, model: Any) -> DecompositionFit:
         """Sample the chosen model, or the user's edited `model`, and warn of any failed checks."""
         rows = len(self.y)
-        arrays = _ARRAYS_FOR_LONG_SERIES if rows > LONGEST_ORDINARY else _ARRAYS_FOR_COMPONENTS
+        arrays = _ARRAYS_FOR_LONG_SERIES if rows > LONG_SERIES_ROWS else _ARRAYS_FOR_COMPONENTS
         remedy = "Lower draws, or use method='threshold'"
         check_memory(arrays * sampling.total * rows, "The draws of the components", remedy)
         if self.periods:
@@ -176,7 +178,7 @@ class DecompositionPlan:
         estimator = self.estimator
         edit = self.job.edit(model)
         shrinkage = sample_shrinkage(
-            self.noise_models, self.detrended, sampling, edit, LONGEST_ORDINARY
+            self.noise_models, self.detrended, sampling, edit, LONG_SERIES_ROWS
         )
         pyramids = _signal_pyramids(estimator, shrinkage)
         energy = level_energies(pyramids, len(self.y), padding_of(estimator)).mean(axis=0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayeswave.additive.chains import LONGEST_ORDINARY
+from bayeswave.additive.chains import LONG_SERIES_ROWS
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
@@ -98,7 +98,7 @@ class Decomposition(DecompositionSettings):
             With `components`, `cycles` and `scalogram`.
         """
         series = self._read(y)
-        draws = default_draws(draws, chains, len(series), LONGEST_ORDINARY)
+        draws = default_draws(draws, chains, len(series), LONG_SERIES_ROWS)
         sampling = Sampling.of(seed, draws, tune, chains, cores, engine, progress)
         if self.method == "threshold" and model is None:
             return fit_threshold(self, series, sampling)

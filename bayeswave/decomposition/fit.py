@@ -39,7 +39,7 @@ from bayeswave.decomposition.splitting import (
 from bayeswave.time.axis import describe_rows, describe_span
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
-from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.wavelets.interval import cycle_spinning_shifts
 from bayeswave.wavelets.layout import level_coordinates
 
 if TYPE_CHECKING:
@@ -401,6 +401,6 @@ def shifted_pyramids(
     wavelet = get_wavelet(estimator.wavelet)
     mean_of_draws = draws.mean(axis=0)
     batches = np.array_split(draws, min(_MAX_BATCHES, len(draws)))
-    for batch, shift in zip(batches, spread_shifts(len(batches), len(mean)), strict=True):
+    for batch, shift in zip(batches, cycle_spinning_shifts(len(batches), len(mean)), strict=True):
         padded = pad_to_power_of_two(mean + (batch - mean_of_draws), padding_of(estimator))
         yield pyramid(np.roll(padded, shift, axis=1), wavelet), shift

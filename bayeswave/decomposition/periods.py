@@ -5,7 +5,11 @@ import numpy as np
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.settings import DecompositionSettings
-from bayeswave.seasonality.spectral_lines import SpectralLines, own_harmonics, periods_shown
+from bayeswave.seasonality.spectral_lines import (
+    SpectralLines,
+    distinct_harmonics,
+    significant_periods,
+)
 from bayeswave.time.axis import calendar_periods, periods_in
 from bayeswave.time.series import Series
 
@@ -42,7 +46,7 @@ def periods_to_decompose(
     if estimator.period is not None:
         given = given_periods(estimator, y)
         return tuple(
-            period for i, period in enumerate(given) if len(own_harmonics(period, given[:i]))
+            period for i, period in enumerate(given) if len(distinct_harmonics(period, given[:i]))
         )
     asks_for_scalogram = (
         estimator.split is not None or estimator.peaks or estimator.split_rule == "energy"
@@ -56,7 +60,11 @@ def periods_to_decompose(
     if not calendar and spectrum.innovation_sd < _NEGLIGIBLE_NOISE_SHARE * np.nanstd(values):
         # No noise can hide a season here, so the scalogram splits the series well.
         return ()
-    return tuple(periods_shown(calendar, [spectrum])) or spectrum.periods() or tuple(calendar[:1])
+    return (
+        tuple(significant_periods(calendar, [spectrum]))
+        or spectrum.periods()
+        or tuple(calendar[:1])
+    )
 
 
 def _observed_span(y: Series) -> int:

@@ -25,7 +25,7 @@ def components(parts: xr.Dataset, y: Series, ax: Any) -> Figure:
     noise = parts["estimate"].sel(component="noise").to_numpy()
     plotting.observations(noise_axes, y.index, noise, None)
     for panel, label in zip(axes, (y.label, "seasonal", "noise"), strict=True):
-        panel.set_ylabel(plotting.plain(label))
+        panel.set_ylabel(plotting.escape_text(label))
     plotting.label_time(noise_axes, y.index)
     plotting.legend(trend_axes)
     return figure

@@ -71,7 +71,7 @@ def _numbers(
     """
     numbers = {
         **defaults,
-        "spline_fading": float(presets.LASTING * len(y)),
+        "spline_fading": float(presets.SLOPE_DECAY_LENGTHS * len(y)),
         "spline_most_slope_sd": _max_slope_sd(y.column, period, defaults["step"]),
         "memory_persistence": presets.PERSISTENCE,
         "memory_persistence_log_sd": _PERSISTENCE_LOG_ODDS_SD,
@@ -150,7 +150,7 @@ class SeasonalComposition(Composition):
     def recorded_names(self) -> list[str]:
         return [*super().recorded_names(), "outliers"]
 
-    def ahead(
+    def simulate_ahead(
         self, variables: Variables, frame: Frame, rng: np.random.Generator
     ) -> dict[str, Array]:
         """Simulate every term over (draw, future row), and the outliers alone.
@@ -161,7 +161,7 @@ class SeasonalComposition(Composition):
         events = self.events
         rates = variables[events.rate]
         is_outlier = np.array(events.kinds) == "outlier"
-        future = super().ahead({**variables, events.rate: rates * ~is_outlier}, frame, rng)
+        future = super().simulate_ahead({**variables, events.rate: rates * ~is_outlier}, frame, rng)
         outliers_only = {
             **variables,
             events.rate: rates * is_outlier,
@@ -183,19 +183,23 @@ class SeasonalComposition(Composition):
 
         They are those of `summaries`, but are accumulated term by term to save memory.
         """
-        trend = self.component("spline", variables, self.one("spline", variables)) + offset
+        trend = (
+            self.component("spline", variables, self.values_of_term("spline", variables)) + offset
+        )
         trend += self.events.values(variables, self.frame)
         trend -= variables[self.events.effect][:, OUTLIER]
         seasonal: Any = sum(season.values(variables, self.frame) for season in self.seasons)
         return trend, seasonal
 
-    def identified(self, variables: Variables, values: Mapping[str, Array]) -> dict[str, Array]:
+    def monitored_quantities(
+        self, variables: Variables, values: Mapping[str, Array]
+    ) -> dict[str, Array]:
         """The quantities on which convergence is assessed: trend, season, and size of the noise.
 
         The white noise and the memory are confounded, but the answers depend only on their sum. So
         the noise is monitored by the geometric mean, over the rows, of that sum's innovation sd.
         """
-        components = super().identified(variables, values)
+        components = super().monitored_quantities(variables, values)
         sd = self.innovation_sd(variables)[..., None] * self.volatility(values)
         return {
             "trend": components["spline"] + components["events"],
@@ -214,7 +218,7 @@ class SeasonalComposition(Composition):
         The factor exp(1 / freedom) turns a Student-t's scale into roughly its sd, and unlike the
         exact factor it stays finite for very heavy tails.
         """
-        white_variance = variables["sigma"] ** 2 + self.rounding**2
+        white_variance = variables["sigma"] ** 2 + self.rounding_sd**2
         phi = variables.get("memory_persistence", 0.0)
         shock_sd = variables.get("memory_sd", 0.0)
         c = 1 + phi**2 + shock_sd**2 / white_variance

@@ -16,7 +16,7 @@ from bayeswave.decomposition.settings import DecompositionSettings
 from bayeswave.decomposition.splitting import ShiftedPyramid, detail_centres, padded_length
 from bayeswave.time.axis import steps_per_year
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 
 # Variation below this share of the largest value, or of 1 for logarithms, counts as rounding error.
 _ROUNDING_SHARE = 1e-9
@@ -35,7 +35,7 @@ def level_energies(pyramids: Iterable[ShiftedPyramid], rows: int, padding: str) 
     return np.concatenate(batches)
 
 
-def energy_map(pyramids: Iterable[ShiftedPyramid], wavelet: Wavelet, rows: int) -> Array:
+def energy_map(pyramids: Iterable[ShiftedPyramid], wavelet: WaveletFilters, rows: int) -> Array:
     """The energy per row over (level, time), averaged over the draws.
 
     The square of each coefficient at level j is divided among the 2^j rows about its centre.

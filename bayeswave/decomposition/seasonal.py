@@ -32,7 +32,7 @@ from bayeswave.decomposition.settings import DecompositionSettings, padding_of
 from bayeswave.decomposition.splitting import ShiftedPyramid
 from bayeswave.inference import checks
 from bayeswave.inference.averaging import Mixture
-from bayeswave.inference.groups import WholeAnswer
+from bayeswave.inference.groups import ArvizExport
 from bayeswave.inference.mixture import Member
 from bayeswave.inference.opening import Job
 from bayeswave.samplers.event_prior import OUTLIER
@@ -113,7 +113,7 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         variables = self._variables
         trend, season = self._trend_and_season
         noise = np.nan_to_num(composition.y + self._offset - trend - season)
-        if not self._has_own_likelihood:
+        if not self._keeps_likelihood:
             return np.where(is_event, noise, 0.0)
         persistence = variables.get("memory_persistence", np.zeros(1))
         innovations = noise.copy()
@@ -158,10 +158,12 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
     def _log_likelihood(self, variables: dict[str, Array], values: dict[str, Array]) -> Array:
         return super()._log_likelihood(variables, values) + self._log_jacobian
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The model's predictions, with any offset added back and any logarithm undone."""
-        of_model = super()._whole_answer(draws, rng)
-        predictive = self._unlogged(of_model.predictive + self._offset[self._composition.seen])
+        of_model = super()._arviz_export(draws, rng)
+        predictive = self._unlogged(
+            of_model.predictive + self._offset[self._composition.observed_rows]
+        )
         return replace(of_model, posterior=self._components_for_arviz(draws), predictive=predictive)
 
     def _run_checks(self) -> list[checks.Check]:
@@ -181,7 +183,10 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
 
     def _findings(self) -> list[str]:
         findings = Findings(self._composition, self._variables, self.estimator.log)
-        return [*map(findings.season, self._composition.seasons), *findings.events(self.events())]
+        return [
+            *map(findings.describe_season, self._composition.seasons),
+            *findings.describe_events(self.events()),
+        ]
 
     @property
     def _noise_sd(self) -> float:
@@ -190,20 +195,20 @@ class AdditiveDecompositionFit(DecompositionFit, AdditivePosterior):
         If an edit replaced the likelihood, it is a robust sd of the residuals instead.
         """
         composition = self._composition
-        if self._has_own_likelihood:
+        if self._keeps_likelihood:
             return float(np.median(composition.innovation_sd(self._variables)))
         trend, season = self._trend_and_season
         residuals = composition.y + self._offset - np.mean(trend + season, axis=0)
-        return float(robust_sd(residuals[composition.seen]))
+        return float(robust_sd(residuals[composition.observed_rows]))
 
     def _method_facts(self) -> dict[str, Any]:
         facts = {"noise sd": self._noise_sd}
-        if self._has_own_likelihood:
+        if self._keeps_likelihood:
             variables = self._variables
             facts["noise freedom"] = float(np.median(variables["freedom"]))
             if "memory_sd" in variables:
                 white_sd = self._composition.noise_sd(variables["sigma"], 1.0)
-                _, autocorrelation = presets.as_one_ar1(variables, white_sd)
+                _, autocorrelation = presets.noise_sd_and_autocorrelation(variables, white_sd)
                 facts["noise autocorrelation"] = float(np.median(autocorrelation))
         return facts | self._sampling_facts()
 
@@ -229,7 +234,7 @@ def job_of(
         estimator,
         y,
         lambda: AdditiveKernel(SeasonalComposition(specification, modelled)),
-        follows_likelihood=True,
+        supports_new_likelihood=True,
     )
 
 

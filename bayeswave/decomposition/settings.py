@@ -11,7 +11,7 @@ from bayeswave.core.fit import Estimator
 from bayeswave.core.priors import Priors, as_priors
 from bayeswave.decomposition.splitting import PADDINGS, SPLIT_RULES
 from bayeswave.shrinkage.estimator import Shrinkage
-from bayeswave.shrinkage.settings import NOISES, PRIORS, VARIABLES
+from bayeswave.shrinkage.settings import NOISE_KINDS, PRIORS, VARIABLES
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 
 METHODS = ("bayes", "threshold")
@@ -68,19 +68,19 @@ class DecompositionSettings(Estimator):
         else:
             checks.check_number("threshold", self.threshold, at_least=0)
         if self.peaks is not None:
-            self._keep("peaks", tuple(dict.fromkeys(np.ravel(self.peaks).tolist())))
+            self._set_frozen("peaks", tuple(dict.fromkeys(np.ravel(self.peaks).tolist())))
             for peak in self.peaks:
                 checks.check_count("Each of peaks", peak)
-        self._keep("wavelet", get_wavelet(self.wavelet).spec)
+        self._set_frozen("wavelet", get_wavelet(self.wavelet).spec)
         if self.period is not None:
             lengths = tuple(np.ravel(self.period).tolist())
             for length in lengths:
                 checks.check_number("period", length, at_least=1)
-            self._keep("period", lengths if np.ndim(self.period) else lengths[0])
-        checks.check_choice("noise", self.noise, NOISES)
+            self._set_frozen("period", lengths if np.ndim(self.period) else lengths[0])
+        checks.check_choice("noise", self.noise, NOISE_KINDS)
         checks.check_count("shifts", self.shifts, optional=True)
         variables = (*VARIABLES, *_SEASONAL_VARIABLES)
-        self._keep("priors", as_priors(self.priors, PRIORS, variables, signed=["mean"]))
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, variables, signed=["mean"]))
 
 
 def padding_of(estimator: DecompositionSettings) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.decimated import dwt_array, idwt_array
-from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.packets import delays, mirrored, modwt_nodes
+from bayeswave.wavelets.filters import WaveletFilters
+from bayeswave.wavelets.packets import delays, modwt_nodes, reflected_rows
 
 SPLIT_RULES = ("additive", "energy")
 PADDINGS = ("zero", "reflect")
@@ -34,15 +34,15 @@ def pad_to_power_of_two(values: Array, padding: str) -> Array:
         return np.concatenate([np.zeros((*values.shape[:-1], added)), values], axis=-1)
 
     positions = np.arange(added)
-    before_start = values[..., mirrored(positions, rows)][..., ::-1]
-    after_end = values[..., ::-1][..., mirrored(positions, rows)]
+    before_start = values[..., reflected_rows(positions, rows)][..., ::-1]
+    after_end = values[..., ::-1][..., reflected_rows(positions, rows)]
     # The weight rises smoothly from 0 to 1 over the middle half of the added rows.
     progress = np.clip(2 * (positions + 0.5) / added - 0.5, 0, 1)
     weight = np.sin(np.pi / 2 * progress) ** 2
     return np.concatenate([weight * before_start + (1 - weight) * after_end, values], axis=-1)
 
 
-def pyramid(values: Array, wavelet: Wavelet) -> list[Array]:
+def pyramid(values: Array, wavelet: WaveletFilters) -> list[Array]:
     """The decimated wavelet transform to its full depth, as a pyramid (equation 5)."""
     length = values.shape[-1]
     depth = length.bit_length() - 1
@@ -55,13 +55,13 @@ def padded_length(levels: list[Array]) -> int:
     return 2 * levels[0].shape[-1]
 
 
-def _inverse_pyramid(levels: list[Array], wavelet: Wavelet) -> Array:
+def _inverse_pyramid(levels: list[Array], wavelet: WaveletFilters) -> Array:
     """The series that has this pyramid (equations 18 and 19)."""
     coefficients = np.concatenate(levels, axis=-1)
     return idwt_array(coefficients, wavelet, coefficients.shape[-1], len(levels) - 1)
 
 
-def detail_centres(wavelet: Wavelet, level: int, length: int) -> Array:
+def detail_centres(wavelet: WaveletFilters, level: int, length: int) -> Array:
     """The row at the centre of energy of each wavelet of a level, in a periodic series."""
     # The first coefficient of the level depends on the rows from `first_row` to `last_row`.
     last_row = (2 ** (level - 1) - 1) * (wavelet.width - 1) + 2 ** (level - 1)
@@ -70,7 +70,7 @@ def detail_centres(wavelet: Wavelet, level: int, length: int) -> Array:
     return (np.arange(0, length, 2**level) + first_row + delay) % length
 
 
-def coarse_share(levels: list[Array], level: int, wavelet: Wavelet) -> Array:
+def coarse_share(levels: list[Array], level: int, wavelet: WaveletFilters) -> Array:
     """The share a / (a + b) of each coefficient that goes to the coarser side of a split level.
 
     As in equations 13 to 16, a is the square of the coefficient's parent, and b is the mean square
@@ -101,7 +101,7 @@ def coarse_share(levels: list[Array], level: int, wavelet: Wavelet) -> Array:
 
 
 def band_between(
-    levels: list[Array], fine: int, coarse: int | None, energy_level: int, wavelet: Wavelet
+    levels: list[Array], fine: int, coarse: int | None, energy_level: int, wavelet: WaveletFilters
 ) -> Array:
     """The series made of the levels between two troughs, and of its shares of those troughs.
 

@@ -27,10 +27,15 @@ from bayeswave.decomposition.splitting import (
 )
 from bayeswave.seasonality.spectral_lines import SpectralLines
 from bayeswave.shrinkage.estimator import Shrinkage
-from bayeswave.shrinkage.point import cross_validate
+from bayeswave.shrinkage.point import cross_validated_threshold
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
-from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
+from bayeswave.wavelets.thresholds import (
+    apply_threshold,
+    robust_sd,
+    sure_threshold,
+    universal_threshold,
+)
 
 # For white noise, the two estimates of its sd seldom differ by this factor. A larger ratio means
 # that a season has inflated the estimate from the finest level.
@@ -82,7 +87,7 @@ def fit_threshold(
     data_details = _without_padding(details, len(y))
     noise_sd = _noise_sd(data_details[0], detrended)
     threshold = _choose_threshold(estimator, detrended, data_details, noise_sd, wavelet)
-    kept = [*(cut(level, threshold, estimator.rule) for level in details), smooth]
+    kept = [*(apply_threshold(level, threshold, estimator.rule) for level in details), smooth]
 
     (energy,) = level_energies([(kept, 0)], len(y), padding)
     if estimator.rule == "hard" and noise_sd > 0:
@@ -126,7 +131,7 @@ def _choose_threshold(
     values: Array,
     details: list[Array],
     noise_sd: float,
-    wavelet: Wavelet,
+    wavelet: WaveletFilters,
 ) -> float:
     """One threshold for all levels: the user's number, or that of the rule that they named."""
     if not isinstance(estimator.threshold, str):
@@ -134,7 +139,7 @@ def _choose_threshold(
     if estimator.threshold == "cv":
         settings = Shrinkage(method="cv", rule=estimator.rule, noise_sd=noise_sd or None)
         levels = max(1, len(details) - _LEVELS_LEFT_OUT_OF_CV)
-        return cross_validate(values, settings, wavelet, levels)
+        return cross_validated_threshold(values, settings, wavelet, levels)
     threshold_in_sds = sure_threshold if estimator.threshold == "sure" else universal_threshold
     if noise_sd > 0:
         return noise_sd * threshold_in_sds(np.concatenate(details) / noise_sd)

@@ -37,7 +37,7 @@ class BernoulliFamily(Family):
             "family='bernoulli' is for whether something happened. For counts, use 'poisson'.",
         )
 
-    def on_link(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         """Return the empirical logit, which adds half a success and half a failure to each row."""
         return special.logit((y + 0.5) / 2)
 
@@ -46,11 +46,13 @@ class BernoulliFamily(Family):
         success_rate = (y.sum() + 0.5) / (len(y) + 1)
         return float(special.logit(success_rate)), _LOG_ODDS_SPREAD
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         log_odds = np.clip(predictor, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
         return SciPyDistribution(stats.bernoulli, (special.expit(log_odds),))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         return -np.log1p(np.exp((1 - 2 * y) * predictor))
 
     def pymc_distribution(

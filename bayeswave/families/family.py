@@ -66,20 +66,22 @@ class Family(ABC):
         return {}
 
     @abstractmethod
-    def on_link(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         """Put the values on the link's scale, as a rough and finite estimate of the predictor."""
 
     def centre_and_spread(self, y: Array) -> tuple[float, float]:
         """Estimate the predictor's mean and sd over the series, from the observed values."""
-        rough_predictor = self.on_link(y)
+        rough_predictor = self.rough_predictor(y)
         return float(np.mean(rough_predictor)), float(np.std(rough_predictor))
 
     @abstractmethod
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         """Return the distribution of each value, before any censoring."""
 
     @abstractmethod
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         """Return each value's unnormalised log density, ignoring any censoring.
 
         It has every part of the log density that depends on the predictor or on ``shapes["sd"]``.
@@ -100,7 +102,7 @@ class Family(ABC):
 
     def log_likelihood(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
         """Return each value's normalised log density, or on a bound its log tail probability."""
-        distribution = self.law(predictor, shapes)
+        distribution = self.distribution(predictor, shapes)
         log_density = distribution("logpmf" if self.DISCRETE else "logpdf", y)
         if (y <= self.lower).any():
             lower_tail = distribution("logcdf", self.lower)
@@ -114,7 +116,7 @@ class Family(ABC):
         self, y: Array, predictor: Array, shapes: Mapping[str, Any]
     ) -> tuple[Array, Array]:
         """Return P(Y < y) and P(Y <= y), which differ for discrete and for censored values."""
-        distribution = self.law(predictor, shapes)
+        distribution = self.distribution(predictor, shapes)
         below = np.where(y <= self.lower, 0.0, distribution("cdf", self._just_below(y)))
         up_to = np.where(y >= self.upper, 1.0, distribution("cdf", y))
         return below, up_to
@@ -123,7 +125,7 @@ class Family(ABC):
         self, predictor: Array, shapes: Mapping[str, Any], rng: np.random.Generator
     ) -> Array:
         """Draw one value for each entry of the predictor, and censor it at the bounds."""
-        values = self.law(predictor, shapes)("rvs", size=predictor.shape, random_state=rng)
+        values = self.distribution(predictor, shapes)("rvs", size=predictor.shape, random_state=rng)
         return np.clip(np.asarray(values, dtype=float), self.lower, self.upper)
 
     def _just_below(self, y: Any) -> Any:

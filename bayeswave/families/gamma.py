@@ -42,16 +42,18 @@ class GammaFamily(Family):
         """Centre the shape where the sd of log y, about 1 / sqrt(shape), is near the `step`."""
         return {"shape": LogNormal.about(1 + step**-2, _SHAPE_LOG_SD)}
 
-    def on_link(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         return np.log(y)
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         shape = shapes["shape"]
         location = 0
         scale = np.exp(predictor) / shape
         return SciPyDistribution(stats.gamma, (shape, location, scale))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         log_ratio = np.log(y) - predictor
         return shapes["shape"] * (log_ratio - np.expm1(log_ratio))
 

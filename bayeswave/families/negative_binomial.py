@@ -33,12 +33,14 @@ class NegativeBinomialFamily(PoissonFamily):
         """Centre the shape near the mean count, where the variance is twice the Poisson's."""
         return {"shape": LogNormal.about(2 + y.mean(), _SHAPE_LOG_SD)}
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         shape = shapes["shape"]
         success_probability = shape / (shape + inverse_log_link(predictor))
         return SciPyDistribution(stats.nbinom, (shape, success_probability))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         shape = shapes["shape"]
         return y * predictor - (y + shape) * np.log1p(np.exp(predictor) / shape)
 

@@ -33,13 +33,15 @@ class NormalFamily(Family):
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
         return {"sigma": LogNormal.about(_SIGMA_SHARE_OF_STEP * step, _SIGMA_LOG_SD)}
 
-    def on_link(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         return y
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         return SciPyDistribution(stats.norm, (predictor, shapes["sd"]))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         return -0.5 * ((y - predictor) / shapes["sd"]) ** 2 - np.log(shapes["sd"])
 
     def pymc_distribution(

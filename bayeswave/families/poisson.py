@@ -31,7 +31,7 @@ class PoissonFamily(Family):
             f"family={self.NAME!r} is for counts. For amounts, use 'normal' or 'gamma'.",
         )
 
-    def on_link(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         """Return log(y + 1/2), which is finite at a count of zero."""
         return np.log(y + 0.5)
 
@@ -42,13 +42,15 @@ class PoissonFamily(Family):
         added to the variance of their logs.
         """
         mean = (y.sum() + 0.5) / len(y)
-        variance = np.var(self.on_link(y)) + 1 / (1 + mean)
+        variance = np.var(self.rough_predictor(y)) + 1 / (1 + mean)
         return float(np.log(mean)), float(np.sqrt(variance))
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         return SciPyDistribution(stats.poisson, (inverse_log_link(predictor),))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         return y * predictor - np.exp(predictor)
 
     def pymc_distribution(

@@ -24,7 +24,7 @@ from bayeswave.samplers.priors import Gamma, Prior
 from bayeswave.samplers.student import log_normaliser
 
 #: The prior on the degrees of freedom of Juarez and Steel (2010).
-FREEDOM = Gamma(2.0, 0.1)
+FREEDOM_PRIOR = Gamma(2.0, 0.1)
 # A tail probability is raised to this before it is inverted, since zero has no finite quantile.
 _SMALLEST_PROBABILITY = 1e-100
 
@@ -36,12 +36,14 @@ class StudentFamily(NormalFamily):
     VARIABLES: ClassVar[tuple[str, ...]] = ("sigma", "freedom")
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        return super().priors(y, step) | {"freedom": FREEDOM}
+        return super().priors(y, step) | {"freedom": FREEDOM_PRIOR}
 
-    def law(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
+    def distribution(self, predictor: Array, shapes: Mapping[str, Any]) -> SciPyDistribution:
         return SciPyDistribution(stats.t, (shapes["freedom"], predictor, shapes["sd"]))
 
-    def kernel(self, y: Array, predictor: Array, shapes: Mapping[str, Any]) -> Array:
+    def unnormalised_log_density(
+        self, y: Array, predictor: Array, shapes: Mapping[str, Any]
+    ) -> Array:
         freedom = shapes["freedom"]
         squares = ((y - predictor) / shapes["sd"]) ** 2
         return -(freedom + 1) / 2 * np.log1p(squares / freedom) - np.log(shapes["sd"])

@@ -10,18 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive import covariates
-from bayeswave.additive.answers import warn_of_wild_paths
+from bayeswave.additive.answers import warn_of_extreme_paths
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.event_table import event_table
-from bayeswave.additive.kernel import pooled
-from bayeswave.additive.posterior import simulated
+from bayeswave.additive.kernel import pool_chains
+from bayeswave.additive.posterior import simulate_observations
 from bayeswave.core.checks import numeric_bounds
 from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import answers, counts, weighing
 from bayeswave.forecasting.checks import check_forecast, check_limit
-from bayeswave.forecasting.composition import SizeComposition, occurrence_of, paths_of
+from bayeswave.forecasting.composition import (
+    SizeComposition,
+    occurrence_composition,
+    simulate_paths,
+)
 from bayeswave.forecasting.counts import CountForecastFit
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.innovations import OneStepPrediction, predict_one_step, select_draws
@@ -31,7 +35,7 @@ from bayeswave.forecasting.seasons import describe_periods
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference import mixture
 from bayeswave.inference.checks import Check
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.terms.covariates import warn_of_extrapolation
 from bayeswave.terms.events import EventsComponent
@@ -64,7 +68,7 @@ def job_of(estimator: ForecastSettings, y: Series, x: Series | None, preset: Pre
         return ForecastKernel(SizeComposition(preset, y, x, numeric_bounds(estimator.bounds)))
 
     return Job(
-        estimator, [y, x], kernel_of, lambda: additive_member(preset), follows_likelihood=True
+        estimator, [y, x], kernel_of, lambda: additive_member(preset), supports_new_likelihood=True
     )
 
 
@@ -142,12 +146,12 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
 
     @cached_property
     def _occurrence(self) -> Composition | None:
-        return occurrence_of(self.preset, self.y, self.x)
+        return occurrence_composition(self.preset, self.y, self.x)
 
     @property
     def _variables(self) -> dict[str, Array]:
         """The additive model's draws over (draw, ...), with the chains end to end."""
-        return pooled(self.mixture.posterior)
+        return pool_chains(self.mixture.posterior)
 
     @cached_property
     def _posterior(self) -> xr.Dataset:
@@ -157,13 +161,13 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         if self.edit is not None:
             return self.mixture.posterior
         rng = self.sampling.rng("unused slabs")
-        return self._sizes_kernel.labelled(self.mixture.posterior, rng)
+        return self._sizes_kernel.to_model_posterior(self.mixture.posterior, rng)
 
     def _occurrence_probability(self) -> Array | None:
         """The probability of a value above zero over (draw, row), if the series has zeros."""
         if self._occurrence is None or self.zeros is None:
             return None
-        return self._occurrence.fitted(pooled(self.zeros))
+        return self._occurrence.fitted(pool_chains(self.zeros))
 
     def _is_count_draw(self) -> Array:
         """Whether the model of counts supplies each of the model average's pooled draws."""
@@ -180,30 +184,35 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
             self.edit.require_future()
 
         variables = self._variables
-        term_values = composition.ahead(variables, frame, rng)
-        paths = simulated(self.edit, composition, variables, term_values, rng)
+        term_values = composition.simulate_ahead(variables, frame, rng)
+        paths = simulate_observations(self.edit, composition, variables, term_values, rng)
         if self._occurrence is not None and self.zeros is not None:
-            occurs = paths_of(self._occurrence, pooled(self.zeros), frame, rng)
+            occurs = simulate_paths(self._occurrence, pool_chains(self.zeros), frame, rng)
             paths = composition.with_zeros(paths, occurs)
         if self.counts is not None:
             count_paths = self.counts._paths(future, rng)[..., 0]
             paths = np.where(self._is_count_draw()[:, None], count_paths, paths)
-        warn_of_wild_paths(paths, frame.index[frame.future])
+        warn_of_extreme_paths(paths, frame.index[frame.future])
         return paths[..., None]
 
-    def _bounded(self, values: Array) -> Array:
+    def _clip_paths(self, values: Array) -> Array:
         """Leave the paths as they are, so that they remain the model's posterior prediction."""
         return values
 
     def _components(self) -> Iterable[tuple[str, Array]]:
         composition = self._composition
         variables = self._variables
-        if self._has_own_likelihood:
-            return answers.components_of(composition, variables, self._occurrence_probability())
+        if self._keeps_likelihood:
+            return answers.components_in_data_units(
+                composition, variables, self._occurrence_probability()
+            )
         # A replaced likelihood may link the predictor to y in any way. The components then stay on
         # the predictor's scale.
         return (
-            (name, composition.component(name, variables, composition.one(name, variables)))
+            (
+                name,
+                composition.component(name, variables, composition.values_of_term(name, variables)),
+            )
             for name in composition.component_names()
         )
 
@@ -211,8 +220,8 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         return self._composition.frame.index
 
     def _events(self, prob: float) -> pd.DataFrame:
-        if self._has_own_likelihood:
-            return answers.events_of(self._composition, self._variables, prob)
+        if self._keeps_likelihood:
+            return answers.events_in_data_units(self._composition, self._variables, prob)
         events = self._composition.mean.find(EventsComponent)
         return event_table(events, self._variables, self._history_index(), prob)
 
@@ -229,7 +238,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         """
         assert self._occurrence is not None and self.zeros is not None
         size_variables = select_draws(self._variables, draws)
-        occurrence_variables = select_draws(pooled(self.zeros), draws)
+        occurrence_variables = select_draws(pool_chains(self.zeros), draws)
         prediction = self._one_step(size_variables)
         return (
             weighing.size_log_densities(self._composition, size_variables, prediction),
@@ -240,7 +249,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         if self.counts is not None and not isinstance(kernel, ForecastKernel):
             return self.counts._data_groups(kernel, posterior)
         composition = self._composition
-        variables = pooled(kernel.with_effects(posterior))
+        variables = pool_chains(kernel.to_sampler_variables(posterior))
         prediction = self._one_step(variables)
         log_density = composition.log_likelihood(variables, prediction.mean, prediction.sd)
         log_density = log_density.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
@@ -252,7 +261,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
             observed = np.log(observed)
         return data_groups(name, xr.DataArray(observed, dims=kernel.observed_dim), log_density)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The model average's one-step predictions, at the pooled draws with these indices."""
         history = self._composition.history
         rows = np.flatnonzero(~np.isnan(history.column))
@@ -263,14 +272,14 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
             for values in self._predict_history(draws.ravel(), rows, rng)
         )
         if self.counts is not None:
-            of_counts = self.counts._whole_answer(draws, rng)
+            of_counts = self.counts._arviz_export(draws, rng)
             is_count_draw = self._is_count_draw()[draws, None]
             fitted = np.where(is_count_draw, of_counts.posterior["fitted"].to_numpy(), fitted)
             predictive = np.where(is_count_draw, of_counts.predictive, predictive)
             log_density = np.where(is_count_draw, of_counts.log_likelihood, log_density)
         y = over_time(history.column[rows], self._history_index()[rows])
         posterior = {"fitted": over_draws(fitted, ("time",), y.coords)}
-        return WholeAnswer(posterior, y, predictive, log_density)
+        return ArvizExport(posterior, y, predictive, log_density)
 
     def _predict_history(
         self, draws: Array, observed_rows: Array, rng: np.random.Generator
@@ -287,9 +296,9 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         fitted = composition.to_data_units(mean, variables)
         predictive = composition.to_data_units(replicates, variables)
         log_density = np.zeros(fitted.shape)
-        log_density[:, composition.seen] = composition.log_likelihood(variables, mean, sd)
+        log_density[:, composition.observed_rows] = composition.log_likelihood(variables, mean, sd)
         if self._occurrence is not None and self.zeros is not None:
-            occurrence_variables = select_draws(pooled(self.zeros), draws)
+            occurrence_variables = select_draws(pool_chains(self.zeros), draws)
             probability = self._occurrence.fitted(occurrence_variables)
             occurs = rng.random(probability.shape) < probability
             predictive = composition.with_zeros(predictive, occurs)
@@ -309,7 +318,7 @@ class AdditiveForecastFit(ForecastFit, mixture.MixtureFit):
         return answers.event_findings(self.events())
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        if not self._has_own_likelihood:
+        if not self._keeps_likelihood:
             return {}
         return answers.holiday_tables(self._composition, self._variables)
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayeswave.additive.event_table import event_table
-from bayeswave.additive.findings import effect_tables
-from bayeswave.core.summary import number
+from bayeswave.additive.findings import holiday_effect_tables
+from bayeswave.core.summary import format_number
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.terms.component import Variables
@@ -28,7 +28,7 @@ _MAX_EVENTS_DESCRIBED = 4
 _NEGLIGIBLE = 1e-300
 
 
-def components_of(
+def components_in_data_units(
     composition: SizeComposition,
     variables: Variables,
     occurrence_probability: Array | None,
@@ -47,7 +47,7 @@ def components_of(
     predictor = composition.mean
 
     def term_values(name: str) -> Any:
-        return composition.one(name, variables).get(name, 0.0) + common.get(name, 0.0)
+        return composition.values_of_term(name, variables).get(name, 0.0) + common.get(name, 0.0)
 
     def back_transformed(z: Array) -> Array:
         return composition.power_scale.inverse(z, composition.power(variables))
@@ -75,7 +75,7 @@ def _names(*components: Any) -> list[str]:
     return [component.name for component in components if component is not None]
 
 
-def events_of(
+def events_in_data_units(
     composition: SizeComposition, variables: Variables, prob: float, common: Any = 0.0
 ) -> pd.DataFrame:
     """The table of events, in which a size is the change in the series at the event's first row.
@@ -107,10 +107,10 @@ def holiday_tables(composition: SizeComposition, variables: Variables) -> dict[s
     def describe_effect(effect: Array) -> str:
         z = effect[:, None]
         change = scale.inverse(z, power) - scale.inverse(np.zeros_like(z), power)
-        median, lower, upper = map(number, np.quantile(change, [0.5, 0.05, 0.95]))
+        median, lower, upper = map(format_number, np.quantile(change, [0.5, 0.05, 0.95]))
         return f"{median} ({lower} to {upper})"
 
-    return effect_tables(composition, variables, describe_effect)
+    return holiday_effect_tables(composition, variables, describe_effect)
 
 
 def event_findings(table: pd.DataFrame) -> list[str]:
@@ -125,7 +125,7 @@ def event_findings(table: pd.DataFrame) -> list[str]:
 
 def _describe_event(event: Any) -> str:
     """A sentence on one row of a table of events."""
-    size = number(event.estimate)
+    size = format_number(event.estimate)
     start = describe_stamp(event.start)
     if event.kind == "episode":
         return f"An episode of {size} lasts from {start} to {describe_stamp(event.end)}."

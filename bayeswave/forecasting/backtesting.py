@@ -22,12 +22,12 @@ from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.summary import Summary
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.forecasting.estimator import Forecaster
-from bayeswave.forecasting.seasons import choose_periods
+from bayeswave.forecasting.seasons import periods_to_forecast
 from bayeswave.forecasting.settings import MIN_ROWS
 from bayeswave.inference.checks import unchecked
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.season import Season
-from bayeswave.time.align import onto, read_together
+from bayeswave.time.align import align_to, read_together
 from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
@@ -188,7 +188,7 @@ def _read(forecaster: Any, y: SeriesLike, x: SeriesLike | None) -> tuple[Series,
     series, covariates = read_together(("y", y), ("x", x))
     if not isinstance(forecaster, Forecaster) or series is None or len(series.channels) > 1:
         raise InputError("backtest takes a Forecaster or an AdditiveModel, and one series y.")
-    return series, None if covariates is None else onto(covariates, series)
+    return series, None if covariates is None else align_to(covariates, series)
 
 
 def _naive_period(forecaster: Forecaster | AdditiveModel, y: Series) -> int:
@@ -198,7 +198,7 @@ def _naive_period(forecaster: Forecaster | AdditiveModel, y: Series) -> int:
     """
     periods: Sequence[float]
     if isinstance(forecaster, Forecaster):
-        periods = choose_periods(forecaster.period, y)
+        periods = periods_to_forecast(forecaster.period, y)
     else:
         seasons = [term for term in forecaster.terms if isinstance(term, Season)]
         periods = [round(Cycle(season.period, y.index).rows) for season in seasons]

@@ -13,15 +13,15 @@ from bayeswave.additive.posterior import sample
 from bayeswave.core.sampling import Sampling
 from bayeswave.forecasting import counts, weighing
 from bayeswave.forecasting.additive_fit import AdditiveForecastFit, additive_member, job_of
-from bayeswave.forecasting.composition import occurrence_of
+from bayeswave.forecasting.composition import occurrence_composition
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.preset import Preset
-from bayeswave.forecasting.sampling import sample_zeros
+from bayeswave.forecasting.sampling import sample_occurrence
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.inference.averaging import Mixture
 from bayeswave.inference.fit import with_warnings
 from bayeswave.inference.opening import member_of
-from bayeswave.inference.weighing import leave_one_out
+from bayeswave.inference.weighing import leave_one_out_score
 from bayeswave.time.series import Series
 
 # `build` uses this short run to find out which of the two models has more weight.
@@ -85,9 +85,9 @@ def _fit_additive(
 
     convergence = size_run.convergence
     occurrence_posterior = None
-    occurrence = occurrence_of(preset, y, x)
+    occurrence = occurrence_composition(preset, y, x)
     if occurrence is not None:
-        occurrence_run = sample_zeros(occurrence, sampling, "zeros")
+        occurrence_run = sample_occurrence(occurrence, sampling, "zeros")
         occurrence_posterior = occurrence_run.posterior
         convergence = convergence | occurrence_run.convergence
 
@@ -117,9 +117,9 @@ def _average_with_counts(fit: AdditiveForecastFit) -> AdditiveForecastFit:
     """Fit the model of counts, and add it as a second member unless its weight is negligible."""
     count_fit = counts.fit_counts(fit.estimator, fit.y, fit.sampling, model=None)
     draws = np.linspace(0, fit.sampling.total - 1, weighing.SCORED_DRAWS).astype(int)
-    count_score = leave_one_out(count_fit._log_likelihood(draws))
+    count_score = leave_one_out_score(count_fit._log_likelihood(draws))
     of_sizes, of_occurrence = fit._log_densities(draws)
-    additive_score = leave_one_out(of_sizes) + leave_one_out(of_occurrence)
+    additive_score = leave_one_out_score(of_sizes) + leave_one_out_score(of_occurrence)
     weight = weighing.weight_of_counts(count_score, additive_score, fit._composition.history.column)
     if weight < _MIN_WEIGHT:
         return fit

@@ -7,7 +7,7 @@ Values and errors are on the Box-Cox scale, whose unit is the series' typical st
 import numpy as np
 
 from bayeswave.additive.residuals import residuals_at
-from bayeswave.core.summary import number
+from bayeswave.core.summary import format_number
 from bayeswave.core.typing import Array, State
 from bayeswave.forecasting.composition import SizeComposition
 from bayeswave.forecasting.innovations import select_draws, simulate_hindcasts
@@ -80,7 +80,7 @@ def check_one_step(
 ) -> list[checks.Check]:
     """Check the last draw's one-step residuals, the last row, and the series' extremes."""
     composition = sweeper.composition
-    if len(composition.seen) < _MIN_ROWS:
+    if len(composition.observed_rows) < _MIN_ROWS:
         return []
     residuals, with_outliers, _ = residuals_at(sweeper, select_draws(variables, -1), rng)
     if np.nanstd(residuals) < _EXACT_FIT_SD:
@@ -104,7 +104,7 @@ def _check_last_row(composition: SizeComposition, variables: Variables) -> check
     """
     events = composition.mean.find(EventsComponent)
     assert events is not None
-    recent_rows = composition.seen[-_RECENT_EVENT_ROWS:]
+    recent_rows = composition.observed_rows[-_RECENT_EVENT_ROWS:]
     last_row = recent_rows[-1]
     effect = variables[events.effect]
     is_recent = np.arange(effect.shape[2]) >= recent_rows[0]
@@ -152,7 +152,8 @@ def _check_extreme(composition: SizeComposition, side: str) -> checks.Check:
         allowed_excess = min(next_count, _EXCESS_SDS * np.sqrt(2 * next_count))
         allowed = max(allowed, next_count + allowed_excess)
     bounds = f"({extreme:g}, None)" if side == "lower" else f"(None, {extreme:g})"
-    fault = f"The series stops at {number(extreme)} in {count} of its rows, but its paths do not."
+    limit_text = format_number(extreme)
+    fault = f"The series stops at {limit_text} in {count} of its rows, but its paths do not."
     remedy = f"If that is its {side} limit, give bounds={bounds}."
     return checks.at_most("limit", count, allowed, fault, remedy)
 
@@ -185,7 +186,7 @@ def _check_hindcasts(
 
     # With few independent errors, each limit is loosened to what chance alone could give.
     effective_errors = _EFFECTIVE_ERRORS_PER_ORIGIN * (rows - first_origin) / steps
-    margin = checks.chance_limit() / np.sqrt(effective_errors)
+    margin = checks.critical_z() / np.sqrt(effective_errors)
     max_error_ratio = max(_MAX_ERROR_RATIO, np.exp(margin / 2))
     min_coverage = min(_MIN_COVERAGE, _NOMINAL_COVERAGE - _COVERAGE_SD * margin)
 

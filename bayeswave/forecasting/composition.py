@@ -101,7 +101,7 @@ class SizeComposition(Composition):
         return is_barred
 
     def observed_values(self) -> Array:
-        return np.asarray(self.sizes[self.seen])
+        return np.asarray(self.sizes[self.observed_rows])
 
     def censoring_bounds(self) -> tuple[float | None, float | None]:
         """The lower and upper bound that censor the sizes, in the units of the data, or None."""
@@ -153,18 +153,18 @@ class SizeComposition(Composition):
         """
         scale = self.power_scale
         power = self.power(variables)
-        sizes = self.sizes[self.seen]
-        errors = scale.forward(sizes, power) - mean[:, self.seen]
+        sizes = self.sizes[self.observed_rows]
+        errors = scale.forward(sizes, power) - mean[:, self.observed_rows]
         # The family recognises a censored row by its value at the reference power. So it is given
         # those values, with means that leave the errors as they are at each draw's own power.
-        reference = self.y[self.seen]
-        shapes = {"sd": sd[:, self.seen]}
+        reference = self.y[self.observed_rows]
+        shapes = {"sd": sd[:, self.observed_rows]}
         log_density = self.family.log_likelihood(reference, reference - errors, shapes)
         is_uncensored = (self.family.lower < reference) & (reference < self.family.upper)
         return log_density + np.where(is_uncensored, scale.log_jacobian(sizes, power), 0.0)
 
 
-def occurrence_of(preset: Preset, y: Series, x: Series | None) -> Composition | None:
+def occurrence_composition(preset: Preset, y: Series, x: Series | None) -> Composition | None:
     """The Bernoulli model of whether each row is above zero, or None if the preset has none."""
     if preset.occurrence is None:
         return None
@@ -175,9 +175,9 @@ def occurrence_of(preset: Preset, y: Series, x: Series | None) -> Composition | 
     return composition
 
 
-def paths_of(
+def simulate_paths(
     composition: Composition, variables: Variables, frame: Frame, rng: np.random.Generator
 ) -> Array:
     """Simulate one future path for each draw, over (draw, future row of the frame)."""
-    term_values = composition.ahead(variables, frame, rng)
+    term_values = composition.simulate_ahead(variables, frame, rng)
     return composition.simulate(variables, term_values, rng)

@@ -17,12 +17,12 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.intermittent import DISCOUNTS, IntermittentModel
 from bayeswave.forecasting.intermittent_kernel import IntermittentKernel
-from bayeswave.forecasting.seasons import choose_periods, describe_periods, recent_rows
+from bayeswave.forecasting.seasons import describe_periods, history_rows, periods_to_forecast
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.zeros import are_whole
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.averaging import Average
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.seasonality.phases import whole_period
 from bayeswave.time.series import Series
@@ -69,10 +69,10 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
 
     def _paths(self, future: Array, rng: np.random.Generator) -> Array:
         if self.edit is not None:
-            self.edit.refuse_noise("a forecast of counts")
+            self.edit.require_likelihood("a forecast of counts")
         return self._intermittent.paths(self._variables, len(future), rng)[..., None]
 
-    def _bounded(self, values: Array) -> Array:
+    def _clip_paths(self, values: Array) -> Array:
         """Leave the paths as they are, so that they remain the model's posterior prediction."""
         return values
 
@@ -89,7 +89,7 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         observed = xr.DataArray(model.y[model.seen], {"row": model.seen})
         return data_groups("y", observed, self._log_likelihood(all_draws))
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The one-step predictions. `fitted` is each row's mean given the earlier rows."""
         model = self._intermittent
         predictions = [model.predict_one_step(state) for state in self._states(draws)]
@@ -98,7 +98,7 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         fitted = over_draws(model.mean(probability, mean_size), ("time",), y.coords)
         shape = self._variables["shape"][draws][..., None]
         predictive = model.simulate(probability, mean_size, shape, rng)
-        return WholeAnswer({"fitted": fitted}, y, predictive, self._log_likelihood(draws))
+        return ArvizExport({"fitted": fitted}, y, predictive, self._log_likelihood(draws))
 
     def _residuals_from_ranks(self) -> Array:
         """Randomised quantile residuals, from each value's rank among its predictive draws.
@@ -108,12 +108,12 @@ class CountForecastFit(ForecastFit, mixture.MixtureFit):
         model = self._intermittent
         rng = self.sampling.rng("check")
         draws = np.linspace(0, self.sampling.total - 1, _CHECK_DRAWS).astype(int)
-        (predictive,) = self._whole_answer(draws[None], rng).predictive
+        (predictive,) = self._arviz_export(draws[None], rng).predictive
         observed = model.y[model.seen]
         below = np.sum(predictive < observed, axis=0) / (_CHECK_DRAWS + 1)
         up_to = (np.sum(predictive <= observed, axis=0) + 1) / (_CHECK_DRAWS + 1)
         residuals = np.full(len(model.y), np.nan)
-        residuals[model.seen] = checks.normal_scores(below, up_to, rng)
+        residuals[model.seen] = checks.quantile_residuals(below, up_to, rng)
         return residuals
 
     def _run_checks(self) -> list[checks.Check]:
@@ -163,23 +163,23 @@ def job_of(estimator: ForecastSettings, y: Series, periods: tuple[float, ...]) -
     """The `Job` from which `build` and `fit` get this model's kernel and its ``pm.Model``."""
 
     def kernel_of(scale: str) -> IntermittentKernel:
-        history = y.rows(recent_rows(estimator.history, y, periods))
+        history = y.rows(history_rows(estimator.history, y, periods))
         model = IntermittentModel(history.column, are_whole(history.column), whole_period(periods))
         return IntermittentKernel(model, history.index)
 
-    return Job(estimator, [y, None], kernel_of, MEMBER.copy, follows_likelihood=True)
+    return Job(estimator, [y, None], kernel_of, MEMBER.copy, supports_new_likelihood=True)
 
 
 def build_counts(estimator: ForecastSettings, y: Series) -> Any:
     """The unsampled ``pm.Model`` of intermittent counts."""
-    return job_of(estimator, y, choose_periods(estimator.period, y)).model()
+    return job_of(estimator, y, periods_to_forecast(estimator.period, y)).model()
 
 
 def fit_counts(
     estimator: ForecastSettings, y: Series, sampling: Sampling, model: Any
 ) -> CountForecastFit:
     """Sample the model of counts, or the user's edited `model` of them."""
-    periods = choose_periods(estimator.period, y)
+    periods = periods_to_forecast(estimator.period, y)
     job = job_of(estimator, y, periods)
     edit = job.edit(model)
     # An average of one member needs no summary of its draws, and its weight is one.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayeswave.additive.panel.posterior import require_unedited
-from bayeswave.additive.panel.tables import read_each, several_series
+from bayeswave.additive.panel.tables import read_panel, read_panel_covariates
 from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
@@ -15,7 +15,7 @@ from bayeswave.forecasting.lsw import fit_lsw
 from bayeswave.forecasting.networks import fit_networks
 from bayeswave.forecasting.panel import build_panel, fit_panel
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, MIN_ROWS, ForecastSettings
-from bayeswave.time.align import onto, read_together
+from bayeswave.time.align import align_to, read_together
 from bayeswave.time.series import Series
 
 # The function that fits each method other than `bayes`.
@@ -122,10 +122,10 @@ class Forecaster(ForecastSettings):
         if self.method != "bayes" and model is None:
             return _PAPER_METHODS[self.method](self, *self._read(y, x), sampling)
         self._require_bayes("model")
-        table = several_series(y)
+        table = read_panel(y)
         if table is not None:
             require_unedited(self, model, sampling)
-            return fit_panel(self, table, read_each(self._read, table, x), sampling)
+            return fit_panel(self, table, read_panel_covariates(self._read, table, x), sampling)
         series, covariates = self._read(y, x)
         return fit_bayes(self, series, covariates, sampling, model)
 
@@ -151,9 +151,9 @@ class Forecaster(ForecastSettings):
         [y]
         """
         self._require_bayes("build")
-        table = several_series(y)
+        table = read_panel(y)
         if table is not None:
-            return build_panel(self, table, read_each(self._read, table, x))
+            return build_panel(self, table, read_panel_covariates(self._read, table, x))
         series, covariates = self._read(y, x)
         return build_model(self, series, covariates)
 
@@ -172,7 +172,7 @@ class Forecaster(ForecastSettings):
                 raise InputError(
                     f"method={self.method!r} takes no covariates. Use 'bayes' or 'arima'."
                 )
-            covariates = onto(covariates, series)
+            covariates = align_to(covariates, series)
             covariates.require_rows(min_rows, "a forecast")
             covariates.require_squarable()
         self._warn_of_unused({"covariate": "without x"} if x is None else {})

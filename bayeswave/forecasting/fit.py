@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.additive.updating import EDIT_DOES_NOT_REACH, with_new_rows
+from bayeswave.additive.updating import CANNOT_UPDATE_EDITED_FIT, with_new_rows
 from bayeswave.core.checks import check_count, check_prob
 from bayeswave.core.errors import InputError, SettingWarning
 from bayeswave.core.fit import Fit
@@ -62,7 +62,7 @@ class ForecastFit(Fit):
         """The method's own point forecast over (step, channel), if it is not the paths' mean."""
         return None
 
-    def _bounded(self, values: Array) -> Array:
+    def _clip_paths(self, values: Array) -> Array:
         """Clip values over (..., step, channel) to a wide margin about the range of the data.
 
         This guards against a fitted recursion that is explosive. The margin grows in proportion for
@@ -145,10 +145,10 @@ class ForecastFit(Fit):
             paths = self._paths(future, self.sampling.rng("forecast", seed))
             point = self._point(future)
         coords = {"time": time_coordinate(index), "channel": list(y.channels)}
-        draws = self._bounded(paths).reshape(*self.sampling.shape, len(index), -1)
+        draws = self._clip_paths(paths).reshape(*self.sampling.shape, len(index), -1)
         answer = summarize(draws, ["time", "channel"], coords, prob, keep_draws, y.units)
         if point is not None:
-            answer["estimate"] = answer["estimate"].copy(data=self._bounded(point))
+            answer["estimate"] = answer["estimate"].copy(data=self._clip_paths(point))
         answer["median"] = answer["estimate"].copy(data=np.median(draws, axis=(0, 1)))
         return answer.isel(channel=0, drop=True) if len(y.channels) == 1 else answer
 
@@ -222,7 +222,7 @@ class ForecastFit(Fit):
         # A new fit repeats an edit that came from `priors`, but not one that was given as `model`.
         edit = getattr(self, "edit", None)
         if edit is not None and not edit.only_priors:
-            raise InputError(EDIT_DOES_NOT_REACH)
+            raise InputError(CANNOT_UPDATE_EDITED_FIT)
         y, x = with_new_rows(self.y, self.x, y_new, x_new)
         options = asdict(self.sampling) | {"seed": self.sampling.rng("update", seed)}
         del options["thin"]
@@ -305,4 +305,4 @@ class ForecastFit(Fit):
         """
         from bayeswave.additive import plots
 
-        return plots.fan_of(self, horizon, x, prob, ax)
+        return plots.forecast_fan(self, horizon, x, prob, ax)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.kernel import in_double_precision
 from bayeswave.core.typing import Array, State
 from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.samplers.event_prior import OUTLIER
 from bayeswave.samplers.gaussian_sweep import WHITENED
 from bayeswave.samplers.hindcasts import simulate_from_origins
-from bayeswave.samplers.state_space import ROOT
+from bayeswave.samplers.state_space import INVERSE_SD
 from bayeswave.terms.component import Variables
 
 # This many paths give a 90% interval that is accurate enough for an average over many rows.
@@ -63,15 +63,15 @@ def select_draws(variables: Variables, draws: Array | int) -> State:
 
 def _run_filter(
     sweeper: ForecastSweeper, state: State, rng: np.random.Generator
-) -> tuple[Chain, Array]:
+) -> tuple[AdditiveChain, Array]:
     """Run the Kalman filter at one draw.
 
     Returns a chain whose workspace holds the filter's output, and the values that were filtered.
     Among those, each censored value has been drawn from beyond its bound.
     """
     chain = sweeper.chain_at(state, is_settled=True)
-    z = sweeper.completed(chain, rng)
-    sweeper.mean.filter(chain.mean, z, sweeper.noise.plain_rows(chain), chain.mean_tuning)
+    z = sweeper.impute_censored(chain, rng)
+    sweeper.mean.filter(chain.mean, z, sweeper.noise.unweighted_rows(chain), chain.mean_tuning)
     return chain, z
 
 
@@ -83,13 +83,13 @@ def predict_one_step(
     Draws from one sweep differ only in the trend and the memory, which the filter integrates out.
     So the filter runs once for each sweep.
     """
-    seen = sweeper.composition.seen
+    seen = sweeper.composition.observed_rows
     starts_sweep = _starts_a_sweep(sweeper, variables)
     by_sweep = []
     for draw in np.flatnonzero(starts_sweep):
         chain, z = _run_filter(sweeper, select_draws(variables, int(draw)), rng)
-        workspace = chain.mean_tuning.room
-        sd = np.interp(np.arange(len(z)), seen, 1 / workspace.model.steps[seen, ROOT])
+        workspace = chain.mean_tuning.workspace
+        sd = np.interp(np.arange(len(z)), seen, 1 / workspace.kalman.table[seen, INVERSE_SD])
         innovations = workspace.residuals[WHITENED] * sd
         mean = np.where(sweeper.observed, z - innovations, chain.mean.total)
         by_sweep.append(OneStepPrediction(mean, sd, chain.mean.events.sizes[OUTLIER]))
@@ -120,11 +120,11 @@ def simulate_hindcasts(
     `origins` holds the first row of each forecast, in increasing order.
     """
     chain, z = _run_filter(sweeper, state, rng)
-    workspace = chain.mean_tuning.room
+    workspace = chain.mean_tuning.workspace
     # The filter's input is the series minus its regression and its events.
     filter_input = workspace.residuals[0]
     paths = rng.standard_normal((len(origins), _PATHS_PER_ORIGIN, steps))
-    simulate_from_origins(workspace.model, filter_input, origins, paths)
+    simulate_from_origins(workspace.kalman, filter_input, origins, paths)
 
     assert sweeper.mean.events is not None
     values = z - sweeper.mean.events.total(chain.mean.events)

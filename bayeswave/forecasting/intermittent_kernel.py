@@ -92,7 +92,7 @@ class IntermittentKernel(Kernel):
         log_prior = math.log(chance * (1 - chance)) - standardised @ standardised / 2
         return float(log_prior + self.data.log_likelihood(state).sum())
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         """Convergence is assessed on the predictive mean of the row after the last."""
         variables = {name: posterior[name].to_numpy() for name in self.dims}
         sums = np.moveaxis(self.data.discounted_sums[variables["discount"], :, -1], -1, 0)

@@ -17,7 +17,12 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.seasonality.baseline import Baseline, fit_baseline
-from bayeswave.spectra.prediction import fill_forward, predictors, spectrum_despite_gaps, wanders
+from bayeswave.spectra.prediction import (
+    fill_forward,
+    is_persistent,
+    local_yule_walker,
+    spectrum_despite_gaps,
+)
 from bayeswave.time.series import Series
 
 # The error variance is calibrated on the last rows: this many times the square root of all rows.
@@ -98,7 +103,7 @@ def fit_lsw(
     values, step = _difference_random_walks(departures, order)
 
     spectrum = spectrum_despite_gaps(values)
-    (coefficients,), (covariance,) = predictors(spectrum[:, -1:], np.array([0]), order)
+    (coefficients,), (covariance,) = local_yule_walker(spectrum[:, -1:], np.array([0]), order)
     filled = fill_forward(values, spectrum, order)
     return SpectralForecastFit(
         estimator=estimator,
@@ -124,7 +129,7 @@ def _difference_random_walks(values: Array, order: int) -> tuple[Array, Array]:
     differences = np.diff(values, axis=0, prepend=np.nan)
     counts = np.sum(~np.isnan(differences), axis=0)
     root_mean_square = np.sqrt(np.nansum(differences**2, axis=0) / np.maximum(counts, 1))
-    step = np.where(wanders(values) & (counts > 2 * order), root_mean_square, 0.0)
+    step = np.where(is_persistent(values) & (counts > 2 * order), root_mean_square, 0.0)
     standardised = differences / np.where(step > 0, step, 1)
     return np.where(step > 0, standardised, values), step
 

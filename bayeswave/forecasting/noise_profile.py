@@ -13,7 +13,7 @@ import numpy as np
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.seasonality.harmonics import cosines_then_sines
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.terms.component import CoefficientGroup, Component
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import Cycle
 from bayeswave.terms.term import Term
@@ -51,18 +51,20 @@ class NoiseProfileComponent(Component):
         super().__init__(name, context)
         self.cycle = None if period is None else Cycle(period, self.frame.index[self.frame.past])
         step_sds = context.numbers[f"{name}_wander"] * np.sqrt(np.diff(_KNOTS))
-        self.add_coefficients(Coefficients(f"{name}_wander", np.arange(len(step_sds)), step_sds))
+        self.add_coefficients(
+            CoefficientGroup(f"{name}_wander", np.arange(len(step_sds)), step_sds)
+        )
         if self.cycle is not None:
             self.harmonics = np.arange(1, min(_MAX_HARMONICS, self.cycle.most_harmonics) + 1)
             labels = [f"cos {h}" for h in self.harmonics] + [f"sin {h}" for h in self.harmonics]
             sds = context.numbers[f"{name}_season"] / np.tile(self.harmonics, 2)
-            self.add_coefficients(Coefficients(f"{name}_season", labels, sds))
+            self.add_coefficients(CoefficientGroup(f"{name}_season", labels, sds))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         """The walk has a column for each pair of knots: a ramp from 0 to 1, less its mean."""
         starts = _KNOTS[:-1]
         lengths = np.diff(_KNOTS)
-        progress = self.frame.progress(rows)[:, None]
+        progress = self.frame.rescaled_time(rows)[:, None]
         ramps = np.clip((progress - starts) / lengths, 0, 1)
         means_in_history = 1 - starts - lengths / 2
         decay = np.exp(-np.maximum(progress - 1, 0) / lengths[-1])

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeswave.additive.answers import warn_of_wild_paths
+from bayeswave.additive.answers import warn_of_extreme_paths
 from bayeswave.additive.chains import tolerance
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.covariates import warn_of_new_holidays
-from bayeswave.additive.kernel import pooled
+from bayeswave.additive.kernel import pool_chains
 from bayeswave.additive.panel.chains import PanelConvergence, PanelDraws, run_chains
 from bayeswave.additive.panel.common_parts import CommonParts, Future
 from bayeswave.additive.panel.each_series import covariates_of, single_series
@@ -35,14 +35,18 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import answers
 from bayeswave.forecasting.checks import check_one_step
-from bayeswave.forecasting.composition import SizeComposition, occurrence_of, paths_of
+from bayeswave.forecasting.composition import (
+    SizeComposition,
+    occurrence_composition,
+    simulate_paths,
+)
 from bayeswave.forecasting.panel_preset import panel_presets
 from bayeswave.forecasting.preset import Preset
-from bayeswave.forecasting.sampling import judged_future, sample_zeros
+from bayeswave.forecasting.sampling import monitored_future, sample_occurrence
 from bayeswave.forecasting.settings import ForecastSettings
 from bayeswave.forecasting.sweep import ForecastSweeper
 from bayeswave.inference.checks import Check
-from bayeswave.inference.diagnostics import measure
+from bayeswave.inference.diagnostics import measure_convergence
 from bayeswave.inference.fit import with_warnings
 from bayeswave.terms.events import EventsComponent
 from bayeswave.time.series import Series
@@ -130,11 +134,11 @@ class ForecastPanelFit(PanelFit):
         posterior = self.zeros[series]
         if posterior is None:
             return None
-        occurrence = occurrence_of(
+        occurrence = occurrence_composition(
             self.presets[series], single_series(self.y, series), covariates_of(self.x, series)
         )
         assert occurrence is not None
-        return occurrence, pooled(posterior)
+        return occurrence, pool_chains(posterior)
 
     def _paths_of(self, draws: SeriesDraws, rng: np.random.Generator) -> Array:
         frame = draws.frame
@@ -142,15 +146,15 @@ class ForecastPanelFit(PanelFit):
         paths = draws.simulate(rng)
         if (zeros := self._zeros_of(draws.series)) is not None:
             occurrence, variables = zeros
-            is_positive = paths_of(occurrence, variables, frame, rng)
+            is_positive = simulate_paths(occurrence, variables, frame, rng)
             paths = _size_composition(draws).with_zeros(paths, is_positive)
-        warn_of_wild_paths(paths, frame.index[frame.future])
+        warn_of_extreme_paths(paths, frame.index[frame.future])
         return paths
 
     def _components_of(self, draws: SeriesDraws) -> Iterator[tuple[str, Array]]:
         chance = self._chance_above_zero(draws)
         common = {name: values for name, values in draws.common_parts.items() if name != NOISE}
-        return answers.components_of(_size_composition(draws), draws.own, chance, common)
+        return answers.components_in_data_units(_size_composition(draws), draws.own, chance, common)
 
     def _chance_above_zero(self, draws: SeriesDraws) -> Array | None:
         """The chance of a positive value over (draw, row), or None if no series models its zeros.
@@ -171,7 +175,9 @@ class ForecastPanelFit(PanelFit):
         events = draws.composition.mean.find(EventsComponent)
         assert events is not None
         common_sizes = draws.common.event_sizes(draws.series, events.kinds)
-        return answers.events_of(_size_composition(draws), draws.variables, prob, common_sizes)
+        return answers.events_in_data_units(
+            _size_composition(draws), draws.variables, prob, common_sizes
+        )
 
     def _checks_of(self, draws: SeriesDraws) -> list[Check]:
         sweeper = ForecastSweeper(_size_composition(draws))
@@ -223,9 +229,11 @@ def fit_panel(
     zeros: list[xr.Dataset | None] = [None] * len(presets)
     without_bar = replace(sampling, progress=False)
     for series, preset in enumerate(presets):
-        occurrence = occurrence_of(preset, single_series(y, series), covariates_of(x, series))
+        occurrence = occurrence_composition(
+            preset, single_series(y, series), covariates_of(x, series)
+        )
         if occurrence is not None:
-            zeros_run = sample_zeros(occurrence, without_bar, f"zeros {series}")
+            zeros_run = sample_occurrence(occurrence, without_bar, f"zeros {series}")
             zeros[series] = zeros_run.posterior
             convergence[series] = convergence[series] | zeros_run.convergence
 
@@ -249,7 +257,7 @@ def _diagnose(panel: Panel, sampling: Sampling, draws: PanelDraws) -> PanelConve
     """The convergence of simulated paths at a few steps ahead: each series', and their total."""
     chosen = stored_draw_numbers(sampling, draws.common.sizes["draw"])
     by_series = DrawsBySeries(panel, draws, chosen)
-    futures = [judged_future(composition) for composition in panel.compositions]
+    futures = [monitored_future(composition) for composition in panel.compositions]
     # The common part is simulated once, so every series must look as far ahead as any does.
     longest = max((frame for frame, _ in futures), key=lambda frame: frame.horizon)
     rng = np.random.default_rng(0)
@@ -259,11 +267,11 @@ def _diagnose(panel: Panel, sampling: Sampling, draws: PanelDraws) -> PanelConve
     total = np.zeros(1)
     for series, (frame, steps) in enumerate(futures):
         if frame.horizon < longest.horizon:
-            frame, _ = judged_future(panel.compositions[series], longest.horizon)
+            frame, _ = monitored_future(panel.compositions[series], longest.horizon)
         series_draws = by_series.on_frame(series, frame, common)
         paths = series_draws.simulate(rng)[:, steps].reshape(*sampling.shape, -1)
         composition = _size_composition(series_draws)
         in_own_units = tolerance(composition) * composition.power_scale.unit
-        convergence.append(measure({"forecast": paths}, in_own_units))
+        convergence.append(measure_convergence({"forecast": paths}, in_own_units))
         total = total + paths
-    return PanelConvergence(convergence, measure({"forecast of the total": total}))
+    return PanelConvergence(convergence, measure_convergence({"forecast of the total": total}))

@@ -20,11 +20,11 @@ from bayeswave.additive.panel.sharing import (
     with_same_terms,
 )
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.preset import Preset, numbers_for_shared
-from bayeswave.forecasting.seasons import choose_periods, recent_rows
+from bayeswave.forecasting.preset import Preset, numbers_for_shared_terms
+from bayeswave.forecasting.seasons import history_rows, periods_to_forecast
 from bayeswave.forecasting.settings import MIN_BAYES_ROWS, ForecastSettings
 from bayeswave.terms.covariates import frame_of
-from bayeswave.terms.pooling import lacking_a_mean
+from bayeswave.terms.pooling import without_shared_counterpart
 from bayeswave.terms.term import Sum
 from bayeswave.time.series import Series
 
@@ -38,7 +38,7 @@ def panel_presets(
     """
     periods, first_row = _periods_and_first_row(estimator, y)
     require_memory(len(y) - first_row, len(y.channels))
-    users_own, users_shared = Sum.of(estimator.terms or ())._own_and_shared()
+    users_own, users_shared = Sum.of(estimator.terms or ())._separate_and_shared()
     own_settings = replace(estimator, terms=users_own or None)
     presets, relative_levels = _own_presets(own_settings, y, x, periods, first_row)
 
@@ -52,12 +52,12 @@ def panel_presets(
     history = slice(first_row, None)
     covariates = covariates_of(x, 0)
     frame = frame_of(y.rows(history).index, covariates and covariates.rows(history))
-    users_shared = Sum(tuple(term._settled(frame, None) for term in users_shared._named()))
-    shared_terms = lacking_a_mean(own_terms, users_shared) + users_shared
+    users_shared = Sum(tuple(term._resolved(frame, None) for term in users_shared._named()))
+    shared_terms = without_shared_counterpart(own_terms, users_shared) + users_shared
     # The priors of the common terms start from those of the series with the median size.
     median_series = int(np.argsort(sizes)[len(sizes) // 2])
     typical_numbers = own[median_series].numbers
-    numbers = numbers_for_shared(estimator, shared_terms, frame, periods, typical_numbers)
+    numbers = numbers_for_shared_terms(estimator, shared_terms, frame, periods, typical_numbers)
     sharing = Sharing.of(
         own_terms, shared_terms, numbers, own, sizes, has_own_covariates=len(x) > 1
     )
@@ -85,7 +85,9 @@ def _own_presets(
         def preset_of(series: int) -> Preset:
             values = single_series(y, series)
             covariates = covariates_of(x, series)
-            return Preset.on_rows(settings, values, covariates, periods, first_row, steps[series])
+            return Preset.from_first_row(
+                settings, values, covariates, periods, first_row, steps[series]
+            )
 
         return for_each_series(y.channels, preset_of)
 
@@ -107,9 +109,9 @@ def _periods_and_first_row(estimator: ForecastSettings, y: Series) -> tuple[tupl
     observed = ~np.isnan(y.values)
     counts = np.where(observed.any(axis=1), observed.sum(axis=1), np.nan)
     mean = single_series(y, 0).with_values(np.nansum(y.standardised(), axis=1) / counts)
-    periods = choose_periods(estimator.period, mean, longest=len(y) + 1)
+    periods = periods_to_forecast(estimator.period, mean, longest=len(y) + 1)
     starts = [
-        recent_rows(MIN_BAYES_ROWS, single_series(y, series), ()).start
+        history_rows(MIN_BAYES_ROWS, single_series(y, series), ()).start
         for series in range(len(y.channels))
     ]
-    return periods, min(recent_rows(estimator.history, mean, periods).start, *starts)
+    return periods, min(history_rows(estimator.history, mean, periods).start, *starts)

@@ -15,7 +15,7 @@ def errors_by_horizon(scores: pd.DataFrame, quantity: str, ax: Any) -> Figure:
     axes.plot(scores["mae"], "o-", color=plotting.BLUE, ms=4, label="forecaster")
     axes.plot(scores["naive_mae"], "s--", color=plotting.RED, ms=4, label="seasonal naive")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label = plotting.plain(f"mean absolute error of {quantity}")
+    label = plotting.escape_text(f"mean absolute error of {quantity}")
     axes.set(xlabel="steps ahead", ylabel=label, ylim=(0, None))
     plotting.legend(axes)
     return figure

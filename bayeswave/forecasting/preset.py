@@ -22,9 +22,9 @@ from bayeswave.forecasting.noise_profile import NoiseProfile
 from bayeswave.forecasting.power import PowerScale
 from bayeswave.forecasting.seasons import (
     WEEKLY,
-    choose_periods,
+    history_rows,
     partial_year_terms,
-    recent_rows,
+    periods_to_forecast,
     rows_a_year,
     season_terms,
 )
@@ -79,12 +79,12 @@ class Preset:
     @classmethod
     def of(cls, estimator: ForecastSettings, y: Series, x: Series | None) -> "Preset":
         """Check one series against the settings, and choose its periods, history and model."""
-        periods = choose_periods(estimator.period, y)
-        first_row = recent_rows(estimator.history, y, periods).start
-        return cls.on_rows(estimator, y, x, periods, first_row)
+        periods = periods_to_forecast(estimator.period, y)
+        first_row = history_rows(estimator.history, y, periods).start
+        return cls.from_first_row(estimator, y, x, periods, first_row)
 
     @classmethod
-    def on_rows(
+    def from_first_row(
         cls,
         estimator: ForecastSettings,
         y: Series,
@@ -163,7 +163,7 @@ def _size_specification(
     """The additive model of the `values` on their scale. `frequency` is in rows a year."""
     z = scale.forward(values, scale.reference_power)
     chosen = _size_terms(estimator, frame, seasons, frequency)
-    terms = Sum(tuple(term._settled(frame, z) for term in chosen))
+    terms = Sum(tuple(term._resolved(frame, z) for term in chosen))
     numbers = numbers_for_series(numbers_in(estimator.priors), values, scale, frequency)
     numbers |= numbers_for_seasons(terms, frame, numbers, phase_in=estimator.period is None)
     lower, upper = numeric_bounds(estimator.bounds)
@@ -209,7 +209,7 @@ def _noise_period(seasons: list[Season], frame: Frame) -> float | str | None:
     return period
 
 
-def numbers_for_shared(
+def numbers_for_shared_terms(
     estimator: ForecastSettings,
     terms: Sum,
     frame: Frame,

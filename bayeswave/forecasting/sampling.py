@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.additive import chains
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.additive.kernel import AdditiveKernel, pool_chains
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.threads import check_stopped
 from bayeswave.core.typing import Array
 from bayeswave.forecasting import smoothing
-from bayeswave.forecasting.composition import SizeComposition, paths_of
+from bayeswave.forecasting.composition import SizeComposition, simulate_paths
 from bayeswave.forecasting.sweep import ForecastSweeper, OccurrenceSweeper
 from bayeswave.terms.context import Frame
 from bayeswave.terms.tuning import Phase
@@ -48,11 +48,11 @@ def _monitored_steps(composition: Composition) -> Array:
     periods = composition.mean.season_rows().values()
     period = round(min((length for length in periods if length <= rows), default=1))
     steps = np.arange(_MONITORED_HORIZONS[-1] * period)
-    is_observed_phase = np.isin((rows + steps) % period, composition.seen % period)
+    is_observed_phase = np.isin((rows + steps) % period, composition.observed_rows % period)
     return steps[is_observed_phase][_MONITORED_HORIZONS - 1]
 
 
-def judged_future(composition: Composition, horizon: int = 0) -> tuple[Frame, Array]:
+def monitored_future(composition: Composition, horizon: int = 0) -> tuple[Frame, Array]:
     """The future over which forecasts are simulated to assess convergence.
 
     Returns a frame with at least `horizon` future rows, in which the covariates keep their last
@@ -71,8 +71,8 @@ def _monitored_forecasts(
 
     `variables` holds the draws of all chains end to end.
     """
-    frame, steps = judged_future(composition)
-    paths = paths_of(composition, variables, frame, np.random.default_rng(0))
+    frame, steps = monitored_future(composition)
+    paths = simulate_paths(composition, variables, frame, np.random.default_rng(0))
     paths = paths[:, steps].reshape(chain_count, -1, len(steps))
     if isinstance(composition, SizeComposition):
         # The tolerance of the convergence check is in typical steps.
@@ -80,7 +80,7 @@ def _monitored_forecasts(
     return {"zeros ahead": paths}
 
 
-class ForecastRecord(chains.Record):
+class ForecastRecord(chains.DrawRecord):
     """Storage for the chains' draws, in which one sweep fills several consecutive draws.
 
     Thinning divides that number, so with a `thin` of 8 each draw has a sweep of its own.
@@ -88,7 +88,7 @@ class ForecastRecord(chains.Record):
 
     def fill(
         self,
-        chain: Chain,
+        chain: AdditiveChain,
         number: int,
         first: int,
         thin: int,
@@ -106,14 +106,14 @@ class ForecastRecord(chains.Record):
             count = min(draws_per_sweep, total - start)
             # Under the Bernoulli model the sweep's one state is simply repeated.
             if self.composition.has_noise:
-                rows = sweeper.noise.plain_rows(chain)
+                rows = sweeper.noise.unweighted_rows(chain)
                 tuning = chain.mean_tuning
                 state |= sweeper.mean.further_states(chain.mean, rows, tuning, count, rng)
             for name, draws in self.draws.items():
                 draws[number, start : start + count] = state[name]
             advance(count * thin)
 
-    def _identified(self) -> dict[str, Array]:
+    def _monitored_quantities(self) -> dict[str, Array]:
         chain_count = len(self.draws["intercept"])
         variables = {
             name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()
@@ -124,7 +124,9 @@ class ForecastRecord(chains.Record):
         return super()._tolerance() if self.composition.has_noise else _RARE_INDICATOR_SD
 
 
-def sample_zeros(occurrence: Composition, sampling: Sampling, stream: str) -> chains.Run:
+def sample_occurrence(
+    occurrence: Composition, sampling: Sampling, stream: str
+) -> chains.SamplerRun:
     """Sample the Bernoulli model of whether a row is above zero.
 
     Its seed comes from the random stream of this name, so that its draws are independent of those
@@ -152,14 +154,14 @@ class ForecastKernel(AdditiveKernel):
 
         return forecast_model(self.composition, self.coords, distributions)
 
-    def labelled(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    def to_model_posterior(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """The draws as the variables of the ``pm.Model``, including its `smoothing`."""
-        draws = super().labelled(posterior, rng)
+        draws = super().to_model_posterior(posterior, rng)
         if "memory_sd" not in posterior:
             return draws
         log_ratio = np.log((posterior["memory_sd"] / posterior["sigma"]).to_numpy())
         return draws.assign(smoothing=(("chain", "draw"), smoothing.nearest_index(log_ratio)))
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
-        variables = pooled(self.with_effects(posterior))
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
+        variables = pool_chains(self.to_sampler_variables(posterior))
         return _monitored_forecasts(self.composition, variables, posterior.sizes["chain"])

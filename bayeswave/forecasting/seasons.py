@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, SpectralLines
+from bayeswave.seasonality.spectral_lines import MIN_SEARCH_ROWS, SpectralLines
 from bayeswave.terms import Season
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, by_calendar
 from bayeswave.time.axis import calendar_periods, periods_in, steps_per_year
@@ -32,7 +32,7 @@ _DAYS_A_YEAR = 365.25
 _ASSUMED_YEARS = 25
 
 
-def choose_periods(
+def periods_to_forecast(
     period: float | Sequence[float] | None, y: Series, longest: int | None = None
 ) -> tuple[float, ...]:
     """The periods of a forecaster's seasons in rows, shortest first.
@@ -49,7 +49,7 @@ def choose_periods(
         limit = longest or len(y)
         return tuple(length for length in calendar if length < limit and length <= _MAX_PERIOD)
     values = y.column[-_CYCLES_OF_HISTORY * _MAX_PERIOD :]
-    can_search = np.sum(~np.isnan(values)) >= ROWS_FOR_A_SEARCH and np.nanstd(values) > 0
+    can_search = np.sum(~np.isnan(values)) >= MIN_SEARCH_ROWS and np.nanstd(values) > 0
     return SpectralLines(values).periods() if can_search else ()
 
 
@@ -58,7 +58,7 @@ def describe_periods(periods: tuple[float, ...]) -> str:
     return ", ".join(f"{period:g}" for period in periods) or "none"
 
 
-def recent_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:
+def history_rows(history: int | None, y: Series, periods: tuple[float, ...]) -> slice:
     """The rows to learn from: the shortest tail of `y` that holds its last `history` values.
 
     Gaps do not count as values. Without a `history`, the number follows from the longest period.

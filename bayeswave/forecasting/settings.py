@@ -86,15 +86,15 @@ class ForecastSettings(Estimator):
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
-        self._keep("period", checks.as_period(self.period))
+        self._set_frozen("period", checks.as_period(self.period))
         checks.check_choice("family", self.family, FAMILIES)
-        self._keep("holidays", as_holidays(self.holidays))
-        self._keep("bounds", None if self.bounds is None else checks.as_bounds(self.bounds))
-        self._keep("terms", None if self.terms is None else Sum.of(self.terms))
+        self._set_frozen("holidays", as_holidays(self.holidays))
+        self._set_frozen("bounds", None if self.bounds is None else checks.as_bounds(self.bounds))
+        self._set_frozen("terms", None if self.terms is None else Sum.of(self.terms))
         checks.check_count("history", self.history, MIN_ROWS, optional=True)
         checks.check_flag("log", False if self.log is None else self.log)
         checks.check_number("damping", self.damping, at_least=0, at_most=1, optional=True)
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, VARIABLES))
         checks.check_count("levels", self.levels, optional=True)
         checks.check_count("max_lags", self.max_lags, 1)
         checks.check_count("max_units", self.max_units, 2)
@@ -104,4 +104,4 @@ class ForecastSettings(Estimator):
                 raise InputError(f"order must be (p, d, q), not {self.order!r}.")
             for part in self.order:
                 checks.check_count("Each of order", part, 0)
-            self._keep("order", tuple(self.order))
+            self._set_frozen("order", tuple(self.order))

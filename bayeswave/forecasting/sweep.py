@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array
@@ -20,7 +20,7 @@ from bayeswave.samplers import observation_scale
 from bayeswave.samplers.gaussian_sweep import Point
 from bayeswave.samplers.priors import Normal
 from bayeswave.samplers.state_space import LEVEL
-from bayeswave.samplers.tabulated import Tables
+from bayeswave.samplers.tabulated import PriorTables
 from bayeswave.terms.changed_priors import Change
 from bayeswave.terms.drift import DriftComponent
 from bayeswave.terms.tuning import Phase
@@ -67,27 +67,31 @@ class ForecastSweeper(Sweeper):
         longest_period = max(composition.mean.season_rows().values(), default=1)
         self._cycles = composition.frame.rows / longest_period
 
-    def _set_up_noise_step(self) -> observation_scale.NoiseSize:
+    def _set_up_noise_step(self) -> observation_scale.VolatilityDesign:
         """The design of the noise's log sd, with a proposal sd for each of its coefficients."""
         layout = self.scale.layout
         # Each observed row has a Fisher information of the order of one about its log sd.
         information = np.square(layout.columns.values) @ self.observed
         precision = layout.scale_prior.base_sd**-2 + information
-        return observation_scale.NoiseSize(layout.columns, _PROPOSAL_SDS / np.sqrt(precision))
+        return observation_scale.VolatilityDesign(
+            layout.columns, _PROPOSAL_SDS / np.sqrt(precision)
+        )
 
-    def _set_up_power_step(self) -> observation_scale.Power:
+    def _set_up_power_step(self) -> observation_scale.BoxCoxModel:
         """What the compiled step of the Box-Cox power needs: the data's logs, and the prior."""
         scale = self.composition.power_scale
-        user_prior = Tables.none(1).with_table(0, self._table_of("power"))
+        user_prior = PriorTables.none(1).with_table(0, self._changed_prior_table("power"))
         if scale.power is not None:
             # An empty array of logs tells the compiled step that the power is fixed.
             no_columns = np.zeros(0, int)
-            return observation_scale.Power(np.zeros(0), 0.0, 1.0, 0.0, 1.0, user_prior, no_columns)
+            return observation_scale.BoxCoxModel(
+                np.zeros(0), 0.0, 1.0, 0.0, 1.0, user_prior, no_columns
+            )
         prior: Any = self.composition.priors["power"]
         logs = interpolate(scale.log_relative(self.composition.sizes))
         # The log Jacobian is the power times this sum, plus a constant. Censored rows have none.
         log_sum = float(logs[self.observed].sum() - logs[self.censored].sum())
-        return observation_scale.Power(
+        return observation_scale.BoxCoxModel(
             logs,
             log_sum,
             scale.centre / scale.unit,
@@ -109,35 +113,42 @@ class ForecastSweeper(Sweeper):
             is_confounded[layout.coefficients.places[drift.coefficients[0].name]] = True
         return np.flatnonzero(is_confounded)
 
-    def sweep(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def sweep(self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator) -> None:
         """Update every variable. In the warm-up, the number of cycles says when seasons change."""
         if self._cycles >= _MANY_CYCLES:
-            phase = phase._replace(changing=True)
+            phase = phase._replace(seasons_change=True)
         elif self._cycles < _FEW_CYCLES:
-            phase = phase._replace(changing=phase.bending)
+            phase = phase._replace(seasons_change=phase.trend_is_free)
         super().sweep(chain, phase, rng)
 
-    def values_for(self, chain: Chain) -> Array:
+    def values_for(self, chain: AdditiveChain) -> Array:
         """The sizes on the Box-Cox scale, at the chain's present power."""
         if "power" not in chain.shapes:
             return self.y.copy()
         power = chain.shapes["power"]
         return np.asarray(self._power_step.unit / power * np.expm1(power * self._power_step.logs))
 
-    def _sweep_with_noise(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def _sweep_with_noise(
+        self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator
+    ) -> None:
         """Draw any censored values, then update the noise's sd and the power, then the terms."""
-        z = self.completed(chain, rng)
-        rows = self.noise.plain_rows(chain)
+        z = self.impute_censored(chain, rng)
+        rows = self.noise.unweighted_rows(chain)
         if phase.noise:
             self._update_noise_and_power(chain, z, rows, phase.rate, rng)
-        phase = phase._replace(steps_each=_STEPS_PER_PARAMETER)
+        phase = phase._replace(steps_per_parameter=_STEPS_PER_PARAMETER)
         self.mean.move(chain.mean, z, rows, chain.mean_tuning, phase, rng)
-        chain.working = z + chain.offset, rows
-        if not phase.bending:
+        chain.working_response = z + chain.offset, rows
+        if not phase.trend_is_free:
             self._cap_level_sds(chain, z)
 
     def _update_noise_and_power(
-        self, chain: Chain, z: Array, rows: Any, adaptation_rate: float, rng: np.random.Generator
+        self,
+        chain: AdditiveChain,
+        z: Array,
+        rows: Any,
+        adaptation_rate: float,
+        rng: np.random.Generator,
     ) -> None:
         """Metropolis steps in the noise's sd and any learned power, with the level integrated out.
 
@@ -148,15 +159,15 @@ class ForecastSweeper(Sweeper):
         prior = cast(Normal | None, self.shape_priors.get("power"))
         if prior is not None:
             power_step = power_step._replace(mean=float(prior.mu), sd=float(prior.sigma))
-        power, chain.shape_width = observation_scale.move(
+        power, chain.shape_step_sd = observation_scale.move_volatility_and_power(
             self._noise_step,
             power_step,
             chain.shapes.get("power", 1.0),
-            chain.shape_width,
+            chain.shape_step_sd,
             self.mean.terms,
             chain.mean,
             chain.scale.regression,
-            chain.mean_tuning.room,
+            chain.mean_tuning.workspace,
             rows,
             z,
             adaptation_rate,
@@ -166,7 +177,7 @@ class ForecastSweeper(Sweeper):
             chain.shapes["power"] = power
         chain.scale.total[:] = chain.scale.regression.factors[0]
 
-    def _cap_level_sds(self, chain: Chain, z: Array) -> None:
+    def _cap_level_sds(self, chain: AdditiveChain, z: Array) -> None:
         """Early in the warm-up, cap the level's sds so that events, not the level, fit the shocks.
 
         The trend's sds are capped at their prior medians. The memory's sd is capped at the larger
@@ -204,7 +215,9 @@ class OccurrenceSweeper(Sweeper):
         # Over the coefficients: whether the prior sd of each is proportional to such a size.
         self._scales_with_size = self._is_size @ layout.scale_prior.loadings > 0
 
-    def _sweep_with_link(self, chain: Chain, phase: Phase, rng: np.random.Generator) -> None:
+    def _sweep_with_link(
+        self, chain: AdditiveChain, phase: Phase, rng: np.random.Generator
+    ) -> None:
         """Keep the surrogate logistic, make the usual sweep, and then rescale the log odds."""
         tuning = chain.mean_tuning
         tuning.offset = _MAX_ANCHOR

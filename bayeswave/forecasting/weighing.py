@@ -33,8 +33,8 @@ _MIN_PROBABILITY = 1e-300
 def occurrence_log_densities(composition: Composition, variables: Variables) -> Array:
     """The Bernoulli log likelihood of whether each row is above zero, over (draw, observed row)."""
     predictor = composition.mean.total(variables, composition.values(variables))
-    seen = composition.seen
-    return composition.family.kernel(composition.y[seen], predictor[:, seen], {})
+    seen = composition.observed_rows
+    return composition.family.unnormalised_log_density(composition.y[seen], predictor[:, seen], {})
 
 
 def size_log_densities(
@@ -69,7 +69,9 @@ def _count_log_probabilities(
     ordinary = _normal_probability(low, high)
     outlying = _normal_probability(low / _OUTLIER_SD_MULTIPLE, high / _OUTLIER_SD_MULTIPLE)
     probability = (1 - _OUTLIER_PROBABILITY) * ordinary + _OUTLIER_PROBABILITY * outlying
-    return np.asarray(np.log(np.maximum(probability[:, composition.seen], _MIN_PROBABILITY)))
+    return np.asarray(
+        np.log(np.maximum(probability[:, composition.observed_rows], _MIN_PROBABILITY))
+    )
 
 
 def _normal_probability(low: Array, high: Array) -> Array:

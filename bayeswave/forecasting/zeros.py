@@ -59,7 +59,7 @@ def occurrence_specification(
         Memory(levels=1),
     ]
     chosen = merge_user_terms(defaults, estimator, frame)
-    terms = Sum(tuple(term._settled(frame, family.on_link(occurs)) for term in chosen))
+    terms = Sum(tuple(term._resolved(frame, family.rough_predictor(occurs)) for term in chosen))
 
     mean, spread = family.centre_and_spread(occurs[~np.isnan(occurs)])
     numbers = {

@@ -18,8 +18,8 @@ from bayeswave.core.typing import Array, State
 from bayeswave.imputation.conditioning import PiecewiseAutoregression, standardised_errors
 from bayeswave.samplers import regression
 from bayeswave.samplers.regression import RegressionState, RegressionTuning, ScalePrior
-from bayeswave.samplers.regression_scales import draw_idle_directions, move_in_block
-from bayeswave.seasonality.spectral_lines import ROWS_FOR_A_SEARCH, SpectralLines, periods_shown
+from bayeswave.samplers.regression_scales import draw_unidentified_directions, move_in_block
+from bayeswave.seasonality.spectral_lines import MIN_SEARCH_ROWS, SpectralLines, significant_periods
 from bayeswave.terms import Drift, Season
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR_TOLERANCE, Cycle, by_calendar
@@ -49,7 +49,7 @@ def baseline_terms(period: float | Sequence[float] | None, table: Array, index: 
     seasons = []
     for length in periods:
         season = Season(length, steady=True)
-        by_channel = [season._settled(frame, values) for values in varying_channels]
+        by_channel = [season._resolved(frame, values) for values in varying_channels]
         if by_channel:
             seasons.append(max(by_channel, key=lambda term: vars(term)["harmonics"]))
     return Sum.of([Drift(), *seasons])._named()
@@ -61,9 +61,9 @@ def _detect_periods(channels: Sequence[Array], index: pd.Index) -> list[float | 
     A calendar period that no channel shows is left out only to save time.
     """
     rows = len(index)
-    spectra = [SpectralLines(values) for values in channels] if rows >= ROWS_FOR_A_SEARCH else []
+    spectra = [SpectralLines(values) for values in channels] if rows >= MIN_SEARCH_ROWS else []
     seen_twice = [period for period in calendar_periods(index) if rows >= 2 * period]
-    calendar = periods_shown(seen_twice, spectra)
+    calendar = significant_periods(seen_twice, spectra)
     detected: list[float] = []
     for lines in spectra:
         if len(detected) < _MAX_DETECTED_PERIODS:
@@ -255,7 +255,7 @@ def _update_channel(
     tuning = RegressionTuning(prior.sd / 2, diagonal, estimates, np.zeros(0), np.zeros(0))
     for k in range(len(log_scales)):
         move_in_block(prior, state, tuning, k, np.arange(count), system, 0.0, rng)
-    draw_idle_directions(prior, state, rng)
+    draw_unidentified_directions(prior, state, rng)
 
     # The draw of the coefficients reads the scores at zero from the last column.
     system[:count, count] = scores_at_zero

@@ -27,7 +27,7 @@ from bayeswave.imputation.settings import UNBOUNDED, ImputerSettings, bounds_by_
 from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
-from bayeswave.inference.groups import WholeAnswer, data_groups, normal_log_likelihood, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, normal_log_likelihood, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series
@@ -96,7 +96,7 @@ class BayesianImputerFit(ImputerFit, BayesianFit):
         _, gap_channels = self._gap_cells
         gaps = self._filled_gaps
         gaps = gaps[:: 1 + len(gaps) // _CHECKED_GAPS]
-        share_by_gap = np.mean(self._in_units(gaps) < 0, axis=0)
+        share_by_gap = np.mean(self._gap_fills(gaps) < 0, axis=0)
         shares = np.zeros(len(self.x.channels))
         for p in np.unique(gap_channels[gaps]):
             shares[p] = share_by_gap[gap_channels[gaps] == p].mean()
@@ -128,7 +128,7 @@ class HierarchicalImputerFit(BayesianImputerFit):
     def _circular(self) -> list[int]:
         return self.plan.columns.circular
 
-    def _in_units(self, gaps: Array) -> Array:
+    def _gap_fills(self, gaps: Array) -> Array:
         rows, channels = self._rows_and_channels(gaps)
         fills = np.empty((self.sampling.total, len(gaps)))
         for p in np.unique(channels).tolist():
@@ -195,7 +195,7 @@ class HierarchicalImputerFit(BayesianImputerFit):
             cells[design.censored] = special.log_ndtr(depths - outward_scores)
         return log_density
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The groups for ArviZ, whose `y` holds each complete row given its past.
 
         Rows with a gap are left out, because ArviZ cannot score them.
@@ -219,7 +219,7 @@ class HierarchicalImputerFit(BayesianImputerFit):
         posterior = {"imputed": self.imputed(keep_draws=keep_draws)["draws"]}
         observed = over_time(x.values[rows], x.index[rows], x.channels)
         shape = (*draws.shape, len(rows), len(x.channels))
-        return WholeAnswer(
+        return ArvizExport(
             posterior, observed, predictive.reshape(shape), log_density.reshape(shape)
         )
 

@@ -14,7 +14,7 @@ from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 
 #: The prior sd of a deviation in the first row, which has no past and so no equation.
-FIRST_SD = 2.0
+FIRST_ROW_SD = 2.0
 # Censored cells are drawn one at a time, so a long run of them needs several passes in each sweep.
 _DEPTH_PASSES = 3
 # A squared pivot of a Cholesky factor is at least this share of its diagonal entry, so that

@@ -18,7 +18,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import faults, features, hyperparameters, segments
 from bayeswave.imputation.baseline import Baselines
-from bayeswave.imputation.conditioning import FIRST_SD, PiecewiseAutoregression
+from bayeswave.imputation.conditioning import FIRST_ROW_SD, PiecewiseAutoregression
 from bayeswave.imputation.features import Coordinates
 from bayeswave.imputation.segments import BlockSums, SegmentPrior
 from bayeswave.time.series import gap_lengths
@@ -124,7 +124,7 @@ class ImputationDesign:
             lengths = gap_lengths(self.table)
             in_gap = lengths > 0
             penalty[in_gap] = 1 / (_GAP_SD**2 * np.maximum(lengths[in_gap], _MIN_GAP_ROWS))
-        penalty[0] = FIRST_SD**-2
+        penalty[0] = FIRST_ROW_SD**-2
         return penalty
 
     @property
@@ -207,7 +207,7 @@ class ImputationDesign:
 
     def whitened(self, deviations: Array) -> Array:
         """The whitened regression table, over (row from the second on, column)."""
-        table = features.summaries(deviations, self.feature_weights)
+        table = features.regression_table(deviations, self.feature_weights)
         return np.asarray(table @ self.coordinates.whitener.T)
 
     def block_sums(self, state: State, whitened: Array) -> BlockSums:
@@ -243,6 +243,6 @@ class ImputationDesign:
         return PiecewiseAutoregression(
             lag_coefficients=np.ascontiguousarray(by_lag.transpose(0, 3, 2, 1)),
             constants=unwhitened[..., 0].copy(),
-            stops=blocks.ends[segments.boundaries(blocks.change)[1:]] + 1,
+            stops=blocks.ends[segments.segment_edges(blocks.change)[1:]] + 1,
             penalty=self.penalty,
         )

@@ -50,7 +50,7 @@ def feature_weights(memory: int) -> Array:
 
 
 @jit
-def summaries(x: Array, weights: Array) -> Array:
+def regression_table(x: Array, weights: Array) -> Array:
     """The regression table of `x` (row, channel), for the rows from the second on.
 
     `weights` is the result of `feature_weights`. Lags before the start read the first row.
@@ -110,7 +110,7 @@ class Coordinates:
     @classmethod
     def of(cls, x: Array, memory: int) -> "Coordinates":
         """Estimate the coordinates from `x` (row, channel), which has no gaps and sds near one."""
-        table = summaries(x, feature_weights(memory))
+        table = regression_table(x, feature_weights(memory))
         rows, column_count = table.shape
         channels = x.shape[1]
         squared_steps = np.mean(np.diff(x, axis=0) ** 2, axis=0)

@@ -46,7 +46,7 @@ class ImputerFit(Fit):
     x: Series
 
     @abstractmethod
-    def _in_units(self, gaps: Array) -> Array:
+    def _gap_fills(self, gaps: Array) -> Array:
         """The fills of some gaps over (draw, gap), in x's units. A point estimate is one draw.
 
         `gaps` indexes the missing cells of x, which are numbered row after row.
@@ -87,7 +87,7 @@ class ImputerFit(Fit):
         for gaps in np.array_split(self._filled_gaps, 1 + len(self._filled_gaps) // _GAPS_AT_ONCE):
             rows, channels = self._rows_and_channels(gaps)
             cells = rows, channels
-            fills = self._in_units(gaps)
+            fills = self._gap_fills(gaps)
             is_direction = np.isin(channels, self._circular)
             fills[:, is_direction] = _unwrapped(fills[:, is_direction])
             mean, sd[cells], low_end, high_end = describe_draws(fills, prob)
@@ -232,7 +232,7 @@ class ImputerFit(Fit):
         """The sentences that the method adds to the summary."""
         return []
 
-    def _about(self, baseline: Baseline, standardised: Array, gaps: Array) -> Array:
+    def _fills_about_baseline(self, baseline: Baseline, standardised: Array, gaps: Array) -> Array:
         """The fills of some `gaps` in x's units, for a method that fills about a fixed `baseline`.
 
         `standardised` holds the deviations from it over (draw, every gap). The fills are clipped

@@ -28,7 +28,7 @@ from bayeswave.imputation.segments import (
 )
 from bayeswave.samplers.metropolis import accepts, random_step
 from bayeswave.samplers.regression import add_multiple, dot
-from bayeswave.samplers.small_matrices import backward, cholesky, forward
+from bayeswave.samplers.small_matrices import back_substitute, cholesky, forward_substitute
 
 #: The position in `prior_rows` of the slopes' prior sample size.
 SLOPE_ROWS = 0
@@ -210,10 +210,10 @@ def draw_slopes(
         system += weighted @ to_white.T
 
         cholesky(system, response)
-        forward(system, centre, response)
+        forward_substitute(system, centre, response)
         for i in range(response):
             centre[i] += rng.standard_normal()
-        backward(system, centre, response)
+        back_substitute(system, centre, response)
 
         on_details = slopes[first_slope : first_slope + response]
         on_details[:] = -to_white[response, :response] / gain

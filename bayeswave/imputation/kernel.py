@@ -11,7 +11,7 @@ from bayeswave.imputation import hyperparameters, segments
 from bayeswave.imputation.baseline import CHANNEL_DIM
 from bayeswave.imputation.censored_regression import censored_regression
 from bayeswave.imputation.conditioning import (
-    FIRST_SD,
+    FIRST_ROW_SD,
     PiecewiseAutoregression,
     draw_depths,
     draw_faults,
@@ -51,7 +51,7 @@ _INITIAL_FAULT_DISTANCE = 3.0
 _MONITORED_GAPS = 30
 
 
-def some_of(gaps: Array) -> Array:
+def monitored_gaps(gaps: Array) -> Array:
     """The few evenly spaced `gaps` on which convergence is monitored."""
     return gaps[len(gaps) // (2 * _MONITORED_GAPS) :: 1 + len(gaps) // _MONITORED_GAPS]
 
@@ -157,14 +157,14 @@ class ImputationKernel(Kernel):
         gaps = design.gaps
         if informative_gaps is not None:
             gaps = gaps[informative_gaps.ravel()[gaps]]
-        self._monitored_gaps = some_of(gaps)
+        self._monitored_gaps = monitored_gaps(gaps)
 
     def model(self, distributions: Mapping[str, Any]) -> Any:
         from bayeswave.imputation.model import imputation_model
 
         return imputation_model(self.design, distributions)
 
-    def identified(self, posterior: Mapping[Any, Any]) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: Mapping[Any, Any]) -> dict[str, Array]:
         if not len(self._monitored_gaps):
             return {}
         rows, channels = np.divmod(self._monitored_gaps, self.design.channels)
@@ -303,7 +303,7 @@ class ImputationKernel(Kernel):
         log_weights = self.design.fault_log_density + np.log(FAULT_RATE / (1 - FAULT_RATE))
         state["fault"] = draw_faults(deviations, suspects, readings, log_weights, process, rng)
         # A valid reading's `true_values` enters no likelihood, so it is drawn from its prior.
-        from_prior = FIRST_SD * rng.standard_normal(len(suspects))
+        from_prior = FIRST_ROW_SD * rng.standard_normal(len(suspects))
         state["true_values"] = np.where(state["fault"], deviations.ravel()[suspects], from_prior)
 
 

@@ -15,7 +15,7 @@ from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
 from bayeswave.imputation import hyperparameters
 from bayeswave.imputation.baseline import CHANNEL_DIM, Baselines
-from bayeswave.imputation.conditioning import FIRST_SD
+from bayeswave.imputation.conditioning import FIRST_ROW_SD
 from bayeswave.imputation.design import ImputationDesign
 from bayeswave.imputation.faults import FAULT_RATE
 from bayeswave.imputation.one_step import predict_one_step
@@ -62,10 +62,10 @@ def imputation_model(design: ImputationDesign, distributions: Mapping[str, Any])
         precision = pm.Gamma("slope_precision", 1 / 2, prior_scales**2 / 2, dims="slope_group")
         slopes = pm.StudentT("slopes", hyperparameters.FREEDOM, lam=precision[groups], dims="slope")
         coefficients = _baseline_coefficients(design.baselines)
-        gap_values = unless_empty("gap", pm.Normal, "gap_values", 0, FIRST_SD)
-        depths = unless_empty("censored", pm.HalfNormal, "depths", FIRST_SD)
+        gap_values = unless_empty("gap", pm.Normal, "gap_values", 0, FIRST_ROW_SD)
+        depths = unless_empty("censored", pm.HalfNormal, "depths", FIRST_ROW_SD)
         fault = unless_empty("suspect", pm.Bernoulli, "fault", FAULT_RATE)
-        true_values = unless_empty("suspect", pm.Normal, "true_values", 0, FIRST_SD)
+        true_values = unless_empty("suspect", pm.Normal, "true_values", 0, FIRST_ROW_SD)
         cells = design.coords["cell"]
         pm.CustomDist(
             "x", change, prior_rows, noise, slopes, coefficients, gap_values, depths, fault,
@@ -104,7 +104,7 @@ def _deviations(design: ImputationDesign, observed: Any, parameters: Mapping[str
 def _log_density(design: ImputationDesign, observed: Any, parameters: Mapping[str, Any]) -> Any:
     """The joint log density of the readings and the unobserved values, less placeholder priors."""
     deviations = _deviations(design, observed, parameters)
-    normal = pm.Normal.dist(0, FIRST_SD)
+    normal = pm.Normal.dist(0, FIRST_ROW_SD)
     total = _log_evidence(design, deviations, parameters) + pm.logp(normal, deviations[0]).sum()
     # A valid reading's `true_values` is unused, and keeps its placeholder prior.
     if_fault = design.fault_log_density - pm.logp(normal, parameters["true_values"])
@@ -112,7 +112,7 @@ def _log_density(design: ImputationDesign, observed: Any, parameters: Mapping[st
     # The first row's penalty is its normal prior, which is counted above.
     total -= (design.penalty * deviations**2)[1:].sum() / 2
     total -= pm.logp(normal, parameters["gap_values"]).sum()
-    total -= pm.logp(pm.HalfNormal.dist(FIRST_SD), parameters["depths"]).sum()
+    total -= pm.logp(pm.HalfNormal.dist(FIRST_ROW_SD), parameters["depths"]).sum()
     # Only exact readings need the Jacobian. Gaps and depths are variables in units of the sd.
     sd_of_exact = np.delete(design.sd.ravel(), np.r_[design.gaps, design.censored])
     return total - np.log(sd_of_exact).sum()

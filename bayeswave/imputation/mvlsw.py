@@ -17,7 +17,7 @@ from bayeswave.core.typing import Array
 from bayeswave.imputation.fit import ImputerFit
 from bayeswave.imputation.settings import ImputerSettings
 from bayeswave.seasonality.baseline import Baseline, fit_baseline
-from bayeswave.spectra.prediction import fill_forward, spectrum_despite_gaps, wanders
+from bayeswave.spectra.prediction import fill_forward, is_persistent, spectrum_despite_gaps
 from bayeswave.time.series import Series
 
 # The default `memory`: how many rows predict the next.
@@ -42,8 +42,8 @@ class SpectralImputerFit(ImputerFit):
     baseline: Baseline
     gap_values: Array
 
-    def _in_units(self, gaps: Array) -> Array:
-        return self._about(self.baseline, self.gap_values[None], gaps)
+    def _gap_fills(self, gaps: Array) -> Array:
+        return self._fills_about_baseline(self.baseline, self.gap_values[None], gaps)
 
     def _method_facts(self) -> dict[str, Any]:
         memory = self.estimator.memory or _DEFAULT_MEMORY
@@ -55,7 +55,8 @@ def fill_from_spectrum(
 ) -> Array:
     """Steps 2 to 4 of the algorithm: forecast the gaps, backcast them independently, and average.
 
-    `form` chooses the times at which covariances are read, as in `spectra.prediction.predictors`.
+    `form` chooses the times at which covariances are read, as in
+    `spectra.prediction.local_yule_walker`.
     """
     forecasts = fill_forward(x, spectrum, memory, form)
     if not backcast:
@@ -73,7 +74,7 @@ def fit_mvlsw(estimator: ImputerSettings, x: Series, sampling: Sampling) -> Impu
     deviations = x.with_values(baseline.remove(x))
     # A channel that wanders also has its local level removed, as in the thesis.
     smooth = gaussian_filter1d(deviations.interpolated(), _LEVEL_BANDWIDTH, axis=0, mode="nearest")
-    level = np.where(wanders(deviations.values), smooth, 0.0)
+    level = np.where(is_persistent(deviations.values), smooth, 0.0)
     residuals = deviations.values - level
     missing = np.isnan(residuals)
 

@@ -40,7 +40,7 @@ def predict_one_step(
     precisions = segments.draw_precisions(statistics, prior, rng)
     equations_by_segment = segments.draw_equations(statistics, prior, precisions, rng)
 
-    edges = design.block_ends[segments.boundaries(blocks.change)]
+    edges = design.block_ends[segments.segment_edges(blocks.change)]
     scores = np.full(deviations.shape, np.nan)
     sd = np.full(deviations.shape, np.nan)
     replicated = deviations.copy()

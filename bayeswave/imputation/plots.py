@@ -16,7 +16,7 @@ _DEFAULT_PANELS = 6
 def filled(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: Any) -> Figure:
     """Plot each channel's readings, and the fills and band of `ImputerFit.imputed`, in a panel."""
     chosen = x.positions(channels, _DEFAULT_PANELS)
-    times = plotting.times(x.index)
+    times = plotting.time_coordinates(x.index)
     figure, axes = plotting.panels(ax, len(chosen), height=2.2)
     for p, panel in zip(chosen, axes, strict=True):
         channel = answer.isel(channel=p)
@@ -29,7 +29,7 @@ def filled(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: An
             )
         fills = channel.estimate.where(channel.filled)
         panel.plot(times, fills, ".", color=plotting.RED, ms=3, label="filled")
-        panel.set_ylabel(plotting.plain(x.names[p]))
+        panel.set_ylabel(plotting.escape_text(x.names[p]))
     plotting.label_time(axes[-1], x.index)
     plotting.legend(axes[0])
     return figure

@@ -19,7 +19,7 @@ import numpy as np
 from bayeswave.core.jit import in_place, jit, vectorised
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
-from bayeswave.samplers.small_matrices import backward, cholesky, forward
+from bayeswave.samplers.small_matrices import back_substitute, cholesky, forward_substitute
 
 # A change point is proposed to move by one block, plus the whole part of an exponential variable
 # with this mean.
@@ -104,7 +104,7 @@ def running_sums(table: Array, ends: Array) -> Array:
 
 
 @jit
-def boundaries(change: Array) -> Array:
+def segment_edges(change: Array) -> Array:
     """The edges of the segments: the block at which each starts, and last the number of blocks."""
     edges = np.zeros(len(change) + 2, np.int64)
     count = 1
@@ -145,7 +145,7 @@ def _residual_squares(
     for i in range(response):
         scaled_mean[i] = prior.ridge[i] * prior.centre[p, i]
         total += scaled_mean[i] * prior.centre[p, i]
-    forward(factor, scaled_mean, response)
+    forward_substitute(factor, scaled_mean, response)
     for i in range(response):
         total -= scaled_mean[i] * (scaled_mean[i] + 2 * factor[response, i])
         scaled_mean[i] += factor[response, i]
@@ -190,7 +190,7 @@ def _log_evidence(
 @jit
 def log_evidences(blocks: BlockSums, prior: SegmentPrior) -> Array:
     """Each segment's log marginal likelihood at the block where it starts, and zero elsewhere."""
-    edges = boundaries(blocks.change)
+    edges = segment_edges(blocks.change)
     column_count = len(prior.ridge)
     workspace = np.empty((column_count + 1, column_count))
     by_block = np.zeros(len(blocks.change) + 1)
@@ -244,7 +244,7 @@ def update_changes(
             start = b
 
     # A shift is symmetric, and keeps the change point between its neighbours.
-    edges = boundaries(change)
+    edges = segment_edges(change)
     for s in range(1, len(edges) - 1):
         start, old, stop = edges[s - 1], edges[s], edges[s + 1]
         distance = int(1 + rng.exponential(_MEAN_SHIFT))
@@ -261,7 +261,7 @@ def update_changes(
 @jit
 def segment_statistics(blocks: BlockSums, prior: SegmentPrior) -> SegmentStatistics:
     """Compute all that the parameters' conditionals need, given the change points."""
-    edges = boundaries(blocks.change)
+    edges = segment_edges(blocks.change)
     segment_count = len(edges) - 1
     column_count = len(prior.ridge)
     channels = len(prior.noise)
@@ -311,6 +311,6 @@ def draw_equations(
             _residual_squares(segments.factors[s], prior, p, 0, equation)
             for i in range(response):
                 equation[i] = rng.standard_normal() - inverse_sd * equation[i]
-            backward(segments.factors[s], equation, response)
+            back_substitute(segments.factors[s], equation, response)
             equation[response] = inverse_sd
     return equations

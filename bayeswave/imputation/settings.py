@@ -44,19 +44,19 @@ class ImputerSettings(Estimator):
         checks.check_choice("method", self.method, METHODS)
         checks.check_count("max_gap", self.max_gap, 0, optional=True)
         checks.check_count("memory", self.memory, optional=True)
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, VARIABLES))
         checks.check_flag("backcast", self.backcast)
         checks.check_count("iterations", self.iterations)
         checks.check_count("smoothing", self.smoothing, optional=True)
-        self._keep("period", checks.as_period(self.period))
+        self._set_frozen("period", checks.as_period(self.period))
         if self.circular is not None and not isinstance(self.circular, bool):
             names = np.ravel(np.array(self.circular, dtype=object)).tolist()
-            self._keep("circular", tuple(names))
+            self._set_frozen("circular", tuple(names))
         if isinstance(self.bounds, Mapping):
             by_name = {name: checks.as_bounds(pair) for name, pair in self.bounds.items()}
-            self._keep("bounds", by_name)
+            self._set_frozen("bounds", by_name)
         elif self.bounds is not None:
-            self._keep("bounds", checks.as_bounds(self.bounds))
+            self._set_frozen("bounds", checks.as_bounds(self.bounds))
 
 
 def bounds_by_channel(bounds: Any, x: Series) -> dict[int, tuple[float, float]]:

@@ -22,14 +22,14 @@ from bayeswave.core.storage import storable
 from bayeswave.core.threads import in_threads
 from bayeswave.core.typing import Array
 from bayeswave.inference.diagnostics import (
-    MOST_THIN,
+    MAX_THIN,
     Convergence,
-    fault_in,
-    longer,
-    measure,
-    pooled,
+    convergence_failure,
+    convergence_table,
+    longer_sampling,
+    measure_convergence,
+    pooled_diagnostics,
     share_of_pooled_limits,
-    tabulate,
 )
 from bayeswave.inference.engines import sample
 from bayeswave.inference.kernel import Edit, last_draws
@@ -108,7 +108,7 @@ class Average(Generic[T]):
     screen
         The (draws, tune) of one short chain for each member, from which the weights are computed.
         Without it, or if it would save little, they are computed from full runs.
-    most_thin
+    max_thin
         The most sweeps for each draw that a member is given if it has not converged.
     first_round
         The name of a setting and a number k, to drop poor members early. Only the first k members
@@ -122,7 +122,7 @@ class Average(Generic[T]):
     weigh: Callable[[list[T]], Array]
     label: str
     screen: tuple[int, int] | None = None
-    most_thin: int = MOST_THIN
+    max_thin: int = MAX_THIN
     first_round: tuple[str, int] | None = None
 
     def heaviest(self) -> dict[str, Any]:
@@ -204,8 +204,10 @@ class Average(Generic[T]):
         """Replace `runs` by longer ones, until the mixture has converged or no longer can."""
         members = _members_with_weight(weights)
         heaviest = int(np.argmax(weights))
-        most_thin = self.most_thin if edit is None else Edit.MOST_THIN
-        while fault_in(pooled([runs[i].convergence for i in members], weights[members])):
+        most_thin = self.max_thin if edit is None else Edit.MAX_THIN
+        while convergence_failure(
+            pooled_diagnostics([runs[i].convergence for i in members], weights[members])
+        ):
             plans = {}
             for i in members:
                 plan = _longer_plan(runs[i], float(weights[i]), sampling, most_thin)
@@ -213,7 +215,7 @@ class Average(Generic[T]):
                     plans[i] = plan
             # Give up if the mixture would fail even with no error in the members that can run on.
             best_case = [{} if i in plans else runs[i].convergence for i in members]
-            if fault_in(pooled(best_case, weights[members])):
+            if convergence_failure(pooled_diagnostics(best_case, weights[members])):
                 return
 
             shares = {
@@ -253,10 +255,12 @@ class Average(Generic[T]):
         """Sample one member. `edit` and `after` are passed to `engines.sample`."""
         settings = self.settings[index]
         kernel = self.kernel_of(**settings)
-        posterior = sample(kernel, plan, self.label, purpose_of(settings), edit, after)
+        posterior = sample(kernel, plan, self.label, member_stream_name(settings), edit, after)
         is_kept = keep_posterior or posterior.nbytes < _SMALL_POSTERIOR_BYTES
         return _MemberRun(
-            convergence=measure(kernel.identified(posterior), kernel.tolerance),
+            convergence=measure_convergence(
+                kernel.monitored_quantities(posterior), kernel.tolerance
+            ),
             digest=self.digest(kernel, posterior),
             sampling=plan,
             posterior=posterior if is_kept else None,
@@ -282,7 +286,7 @@ class Average(Generic[T]):
             after = None if earlier_runs is None else earlier_runs[index].last_draws
             return self._run_member(index, plan, keep_posterior=index == heaviest, after=after)
 
-        runs = with_progress(run, list(plans), sampling, self.label)
+        runs = map_members(run, list(plans), sampling, self.label)
         return dict(zip(plans, runs, strict=True))
 
 
@@ -321,16 +325,16 @@ def _longer_plan(
     A member first gets the draws that its weight calls for, then the full chains of `sampling`,
     and after that more sweeps for each draw.
     """
-    table = tabulate(run.convergence)
-    if not fault_in(table):
+    table = convergence_table(run.convergence)
+    if not convergence_failure(table):
         return None
     if run.sampling.shape == sampling.shape:
-        return longer(run.sampling, table, most_thin)
+        return longer_sampling(run.sampling, table, most_thin)
     plan = _plan_for_weight(sampling, weight)
     return plan if plan.total > run.sampling.total else sampling
 
 
-def with_progress(
+def map_members(
     work: Callable[[int], T], indices: Sequence[int], sampling: Sampling, label: str
 ) -> list[T]:
     """Call `work` on each member's index, in parallel threads and under one progress bar."""
@@ -344,6 +348,6 @@ def with_progress(
         return in_threads(work_and_count, indices, sampling.cores)
 
 
-def purpose_of(settings: dict[str, Any]) -> str:
+def member_stream_name(settings: dict[str, Any]) -> str:
     """The name of a member's random stream, which depends only on the member's settings."""
     return "member " + " ".join(map(str, settings.values()))

@@ -115,12 +115,12 @@ def checks_table(checks: Sequence[Check]) -> pd.DataFrame:
     return table[["value", "limit", "ok", "remedy"]]
 
 
-def chance_limit(tests: int = 1) -> float:
+def critical_z(tests: int = 1) -> float:
     """The two-sided critical z value at the level `FALSE_ALARM`, with Bonferroni's correction."""
     return float(-special.ndtri(FALSE_ALARM / 2 / tests))
 
 
-def normal_scores(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
+def quantile_residuals(below: Array, up_to: Array, rng: np.random.Generator) -> Array:
     """Randomised quantile residuals (Dunn and Smyth, 1996).
 
     `below` is P(Y < y), and `up_to` is P(Y <= y). The residual is the normal quantile of a uniform
@@ -144,7 +144,7 @@ def memory(scores: Array, remedy: str, handled: float = 0.0, signed: bool = Fals
     largest = np.abs(by_lag).max() if signed else by_lag.max()
     # The allowance is added on Fisher's z scale. There each step of arctanh(1 / 3) halves the
     # effective number of rows, and the standard error is about 1 / sqrt(rows).
-    allowance = max(np.arctanh(_MAX_AUTOCORRELATION), chance_limit(_MAX_LAG) / np.sqrt(rows))
+    allowance = max(np.arctanh(_MAX_AUTOCORRELATION), critical_z(_MAX_LAG) / np.sqrt(rows))
     limit = np.tanh(np.arctanh(handled) + allowance)
     fault = f"The residuals have memory: their autocorrelation is {largest:.2f}."
     return at_most("memory", largest, limit, fault, remedy)
@@ -249,13 +249,13 @@ def _critical_ratio(bins: Sequence[Array]) -> float:
     variation = max(relative_sizes.std(), _HALF_NORMAL_CV)
     standard_error = variation * np.sqrt(len(bins) / effective_rows(relative_sizes))
     pairs = len(bins) * (len(bins) - 1) // 2
-    return float(np.exp(chance_limit(pairs) * np.sqrt(2) * standard_error))
+    return float(np.exp(critical_z(pairs) * np.sqrt(2) * standard_error))
 
 
 def outliers(scores: Array, index: pd.Index, remedy: str) -> Check:
     """Check the share of the squared error that lies in rows too extreme for chance."""
     squares = np.nan_to_num(scores) ** 2
-    is_outlier = squares > max(_CLIP, chance_limit(len(scores))) ** 2
+    is_outlier = squares > max(_CLIP, critical_z(len(scores))) ** 2
     share = squares[is_outlier].sum() / max(squares.sum(), TINY)
     fault = f"Outliers at {describe_rows(index, is_outlier)} hold {share:.0%} of the squared error."
     return at_most("outliers", share, _MAX_OUTLIER_SHARE, fault, remedy)
@@ -265,7 +265,7 @@ def coverage(scores: Array, remedy: str) -> Check:
     """Check the share of the rows that lie within their 90% predictive interval."""
     share = np.mean(np.abs(scores[~np.isnan(scores)]) < special.ndtri(0.95))
     standard_error = np.sqrt(0.9 * 0.1 / effective_rows(_clipped(scores)))
-    limit = min(_MIN_COVERAGE, 0.9 - chance_limit() * standard_error)
+    limit = min(_MIN_COVERAGE, 0.9 - critical_z() * standard_error)
     fault = f"90% intervals cover {share:.0%} of the rows."
     return at_least("coverage", share, limit, fault, remedy)
 

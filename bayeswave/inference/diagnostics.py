@@ -24,7 +24,7 @@ MAX_MEMBER_R_HAT = 1.3
 #: Chains with fewer effective draws have not converged.
 MIN_ESS = 100
 #: Chains that have not converged are by default given up to this many sweeps for each draw.
-MOST_THIN = 16
+MAX_THIN = 16
 # Chains with fewer draws are taken to be short on purpose, and are never run for longer.
 _MIN_DRAWS_TO_EXTEND = 400
 # Shorter chains are too short to diagnose, and count as not converged.
@@ -45,14 +45,14 @@ _NO_ERROR = (1, np.inf)
 Convergence: TypeAlias = dict[str, list[float]]
 
 
-def measure(quantities: Mapping[str, Array], tolerance: float = 0.0) -> Convergence:
+def measure_convergence(quantities: Mapping[str, Array], tolerance: float = 0.0) -> Convergence:
     """The largest R-hat and the smallest ESS among the entries of each quantity.
 
     Each quantity is given as draws over (chain, draw, ...). Constant entries are left out.
 
     An entry may fail the limits although its sd over all chains is under `tolerance`, so that no
     answer could show the failure. Such entries are reported under a separate name, which
-    `fault_in` ignores.
+    `convergence_failure` ignores.
     """
     convergence = {}
     for name, draws in quantities.items():
@@ -77,18 +77,20 @@ def measure(quantities: Mapping[str, Array], tolerance: float = 0.0) -> Converge
     return convergence
 
 
-def tabulate(convergence: Convergence, columns: Sequence[str] = ("r_hat", "ess")) -> pd.DataFrame:
+def convergence_table(
+    convergence: Convergence, columns: Sequence[str] = ("r_hat", "ess")
+) -> pd.DataFrame:
     """The table that ``fit.diagnostics()`` returns, with a row for each quantity."""
     values = np.reshape(list(convergence.values()), (-1, len(columns)))
     return pd.DataFrame(values, index=list(convergence), columns=columns)
 
 
 def diagnose(quantities: Mapping[str, Array], tolerance: float = 0.0) -> pd.DataFrame:
-    """The result of `measure`, as a table."""
-    return tabulate(measure(quantities, tolerance))
+    """The result of `measure_convergence`, as a table."""
+    return convergence_table(measure_convergence(quantities, tolerance))
 
 
-def pooled(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
+def pooled_diagnostics(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
     """The table of diagnostics of a weighted average, from those of its members in `checks`.
 
     The members' Monte Carlo errors are independent, so they partly cancel:
@@ -106,11 +108,11 @@ def pooled(checks: Sequence[Convergence], weights: Array) -> pd.DataFrame:
         with np.errstate(divide="ignore"):
             pooled_ess = 1 / np.sum(weights**2 / np.maximum(sample_sizes, _TINY_ESS))
         convergence[name] = [np.sqrt(weights @ r_hats**2), pooled_ess, r_hats.max()]
-    return tabulate(convergence, ("r_hat", "ess", "member_r_hat"))
+    return convergence_table(convergence, ("r_hat", "ess", "member_r_hat"))
 
 
 def share_of_pooled_limits(member: Convergence, weight: float) -> float:
-    """The largest share that one member uses up of any limit on the `pooled` diagnostics.
+    """The largest share that one member uses up of any limit on the `pooled_diagnostics`.
 
     A member that breaks `MAX_MEMBER_R_HAT` uses all of that limit.
     """
@@ -121,7 +123,7 @@ def share_of_pooled_limits(member: Convergence, weight: float) -> float:
     return max(r_hat_share, ess_share, member_share)
 
 
-def fault_in(table: pd.DataFrame) -> str | None:
+def convergence_failure(table: pd.DataFrame) -> str | None:
     """A phrase that names the first limit that a table of diagnostics breaks, or None."""
     table = _without_tolerated_rows(table)
     if table.empty:
@@ -140,7 +142,9 @@ def fault_in(table: pd.DataFrame) -> str | None:
     return None
 
 
-def longer(sampling: Sampling, table: pd.DataFrame, most_thin: int = MOST_THIN) -> Sampling | None:
+def longer_sampling(
+    sampling: Sampling, table: pd.DataFrame, most_thin: int = MAX_THIN
+) -> Sampling | None:
     """The settings with which to continue chains whose diagnostics in `table` have failed.
 
     The number of draws stays the same. The sweeps for each draw are doubled after a near miss, and

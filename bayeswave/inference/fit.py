@@ -20,8 +20,8 @@ from bayeswave.core.results import KeepDraws, chosen_draws
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check, checks_table, checks_wanted
-from bayeswave.inference.diagnostics import MOST_THIN, diagnose, fault_in, longer
-from bayeswave.inference.groups import WholeAnswer, trace_groups
+from bayeswave.inference.diagnostics import MAX_THIN, convergence_failure, diagnose, longer_sampling
+from bayeswave.inference.groups import ArvizExport, trace_groups
 from bayeswave.inference.kernel import Edit, Kernel, last_draws, portable_labels
 from bayeswave.inference.opening import Job
 
@@ -36,7 +36,7 @@ class SampledFit(Fit):
         """The table that `diagnostics` returns a copy of."""
 
     @abstractmethod
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """What `to_arviz` exports.
 
         `draws` holds indices into the pooled draws of all chains. It is laid out over (chain,
@@ -76,7 +76,7 @@ class SampledFit(Fit):
         draws = chosen_draws(keep_draws, self.sampling.shape)
         if draws is None:
             raise InputError("keep_draws must be True, or a number of at least 1.")
-        groups = self._whole_answer(draws, self.sampling.rng("to_arviz", seed)).groups()
+        groups = self._arviz_export(draws, self.sampling.rng("to_arviz", seed)).groups()
         return as_idata(self._drop_invalid_groups(groups))
 
     def diagnostics(self) -> pd.DataFrame:
@@ -116,7 +116,7 @@ class SampledFit(Fit):
         return self._run_checks()
 
     @property
-    def _has_own_likelihood(self) -> bool:
+    def _keeps_likelihood(self) -> bool:
         """Whether the data have the estimator's likelihood, which an edit may have replaced."""
         return True
 
@@ -125,7 +125,7 @@ class SampledFit(Fit):
 
     def _drop_invalid_groups(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """Drop the groups that assume the estimator's likelihood, if an edit has replaced that."""
-        if self._has_own_likelihood:
+        if self._keeps_likelihood:
             return groups
         invalid = ("log_likelihood", "posterior_predictive")
         return {name: group for name, group in groups.items() if name not in invalid}
@@ -189,15 +189,15 @@ class BayesianFit(SampledFit):
         return self._trace(self._kernel, self._posterior)
 
     def _require_checkable(self) -> None:
-        if self.edit is not None and self._job.follows_likelihood:
-            self.edit.refuse_noise("check()")
+        if self.edit is not None and self._job.supports_new_likelihood:
+            self.edit.require_likelihood("check()")
 
     def _sampling_facts(self) -> dict[str, Any]:
         facts = super()._sampling_facts()
         return facts if self.edit is None else {"model": "edited"} | facts
 
     @property
-    def _has_own_likelihood(self) -> bool:
+    def _keeps_likelihood(self) -> bool:
         return self.edit is None or self.edit.keeps_likelihood
 
     @property
@@ -211,11 +211,11 @@ class BayesianFit(SampledFit):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return diagnose(self._kernel.identified(self._posterior), self._kernel.tolerance)
+        return diagnose(self._kernel.monitored_quantities(self._posterior), self._kernel.tolerance)
 
     @cached_property
     def _checks(self) -> list[Check]:
-        if not self._has_own_likelihood and self._job.follows_likelihood:
+        if not self._keeps_likelihood and self._job.supports_new_likelihood:
             return []
         return self._run_checks()
 
@@ -223,7 +223,7 @@ class BayesianFit(SampledFit):
         """Put one member's draws into ArviZ's container, much as ``pm.sample`` would."""
         from bayeswave.core.stack import as_idata
 
-        with_deterministics = posterior.assign(kernel.recorded(posterior))
+        with_deterministics = posterior.assign(kernel.deterministics(posterior))
         groups = trace_groups(with_deterministics) | self._data_groups(kernel, posterior)
         labels = {
             name: (dim, portable_labels(values)) for name, (dim, values) in kernel.labels.items()
@@ -246,13 +246,13 @@ S = TypeVar("S", bound=SampledFit)
 
 def with_warnings(fit: S) -> S:
     """Warn if the fit's chains have not converged, or if it fails a check. Then return the fit."""
-    if fault := fault_in(fit.diagnostics()):
+    if fault := convergence_failure(fit.diagnostics()):
         warn(
             f"The chains may not have converged: {fault}. Fit again with more draws and "
             "tune; fit.diagnostics() has the details.",
             ConvergenceWarning,
         )
-    if checks_wanted() and fit._has_own_likelihood:
+    if checks_wanted() and fit._keeps_likelihood:
         cautions = fit._cautions()
         if cautions:
             warn(f"The model misses its data. {' '.join(cautions)} See fit.check().", CheckWarning)
@@ -262,7 +262,7 @@ def with_warnings(fit: S) -> S:
 def until_converged(
     attempt: Callable[[Sampling, xr.Dataset | None], F],
     sampling: Sampling,
-    most_thin: int = MOST_THIN,
+    most_thin: int = MAX_THIN,
 ) -> F:
     """Fit, and continue the chains with more sweeps for each draw while they have not converged.
 
@@ -271,9 +271,9 @@ def until_converged(
     """
     fit = attempt(sampling, None)
     if fit.edit is not None:
-        most_thin = Edit.MOST_THIN
-    while fault_in(table := fit.diagnostics()):
-        extended = longer(sampling, table, most_thin)
+        most_thin = Edit.MAX_THIN
+    while convergence_failure(table := fit.diagnostics()):
+        extended = longer_sampling(sampling, table, most_thin)
         if extended is None:
             break
         sampling = extended

@@ -75,7 +75,7 @@ def _labelled_like(observed: xr.DataArray, values: Array) -> xr.DataArray:
 
 
 @dataclass(frozen=True, eq=False)
-class WholeAnswer:
+class ArvizExport:
     """What ``fit.to_arviz()`` exports. Draws are over (chain, draw, ...), in the user's units.
 
     Attributes

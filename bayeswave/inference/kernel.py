@@ -41,7 +41,8 @@ class Kernel(ABC):
     sweeps_at_once
         The most sweeps that one call of `run` is asked for. Ctrl-C acts only between calls.
     tolerance
-        An `identified` quantity whose sd is smaller than this need not pass the convergence limits.
+        A monitored quantity whose sd is smaller than this need not pass the
+        convergence limits.
     """
 
     dims: Mapping[str, tuple[str, ...]]
@@ -78,10 +79,10 @@ class Kernel(ABC):
         return {name: np.array([snapshot[name] for snapshot in snapshots]) for name in self.dims}
 
     @abstractmethod
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         """The draws over (chain, draw, ...) of the quantities whose convergence is diagnosed."""
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         """The model's deterministic variables, computed from the draws of its free ones."""
         return {}
 
@@ -159,7 +160,7 @@ class Edit:
     model: ClassVar[Any] = None
     original: ClassVar[Any] = None
     #: The most sweeps for each draw of an edited model. It is low because PyMC's steps are slow.
-    MOST_THIN: ClassVar[int] = 4
+    MAX_THIN: ClassVar[int] = 4
 
     def with_models(self, model: Any, original: Any) -> "Edit":
         """Attach the two models to this record, in place, and return it."""
@@ -178,7 +179,7 @@ class Edit:
                 "instead."
             )
 
-    def refuse_noise(self, answer: str) -> None:
+    def require_likelihood(self, answer: str) -> None:
         """Raise `InputError` if the edit replaced the likelihood, which the named answer needs."""
         if not self.keeps_likelihood:
             raise InputError(
@@ -187,7 +188,7 @@ class Edit:
             )
 
 
-def sweeps_within(rows: int) -> int:
+def sweeps_per_call(rows: int) -> int:
     """The `sweeps_at_once` of a kernel whose sweep costs about as much as one pass over `rows`."""
     return max(_ROWS_PER_CALL // rows, 1)
 

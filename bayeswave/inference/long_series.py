@@ -1,7 +1,7 @@
 """Sampling for series so long that only a few draws fit in memory.
 
-So few draws cannot show whether a chain has converged. The kernel's `identified` quantities are
-therefore recorded at every sweep, and the diagnostics are computed from those.
+So few draws cannot show whether a chain has converged. The kernel's `monitored_quantities`
+quantities are therefore recorded at every sweep, and the diagnostics are computed from those.
 """
 
 import math
@@ -38,13 +38,13 @@ def default_draws(draws: int | None, chains: int, rows: int, longest: int) -> in
     return min(math.ceil(total / chains), _USUAL_DRAWS)
 
 
-def watched_chain(
+def run_monitored_chain(
     kernel: Kernel,
     rng: np.random.Generator,
     lengths: tuple[int, int, int],
     keep: Callable[[int, xr.Dataset], None],
 ) -> dict[str, Array]:
-    """Run one chain, and return its `identified` quantities at every sweep, over (1, sweep, ...).
+    """Run one chain, and return its monitored quantities at every sweep, over (1, sweep, ...).
 
     Parameters
     ----------
@@ -59,20 +59,20 @@ def watched_chain(
     thin = math.ceil(min_sweeps / draws)
     state = kernel.start(rng)
     run_sweeps(kernel, state, rng, warm_up)
-    identified_batches = []
+    batches = []
     for span, batch in draw_in_batches(kernel, state, rng, draws * thin, thin=1):
         as_one_chain = {name: batch[name][None] for name in kernel.dims}
         posterior = labelled_draws(kernel, as_one_chain, state)
-        identified = kernel.identified(posterior)
-        for name, values in identified.items():
+        monitored = kernel.monitored_quantities(posterior)
+        for name, values in monitored.items():
             require_finite(values, f"The sampler's draws of {name}")
-        identified_batches.append(identified)
+        batches.append(monitored)
         for sweep in range(span.start, span.stop):
             if (sweep + 1) % thin == 0:
                 keep(sweep // thin, posterior.isel(draw=[sweep - span.start]))
-    return joined(identified_batches, axis=1)
+    return concatenate_by_name(batches, axis=1)
 
 
-def joined(parts: Sequence[dict[str, Array]], axis: int) -> dict[str, Array]:
+def concatenate_by_name(parts: Sequence[dict[str, Array]], axis: int) -> dict[str, Array]:
     """Concatenate the arrays of the same name in several dicts, along an axis."""
     return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}

@@ -15,8 +15,8 @@ import xarray as xr
 
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.inference.averaging import Mixture, purpose_of
-from bayeswave.inference.diagnostics import pooled
+from bayeswave.inference.averaging import Mixture, member_stream_name
+from bayeswave.inference.diagnostics import pooled_diagnostics
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit
 
@@ -32,7 +32,7 @@ def assign_members(weights: Array, sampling: Sampling, purpose: str = "members")
     return sampling.rng(purpose).permutation(members).reshape(sampling.shape)
 
 
-def thinned(draws: Array, count: int) -> Array:
+def evenly_spaced_draws(draws: Array, count: int) -> Array:
     """Pool draws over (chain, draw, ...), and pick `count` evenly spaced ones, over (draw, ...).
 
     Draws are repeated if there are fewer than `count`.
@@ -41,7 +41,7 @@ def thinned(draws: Array, count: int) -> Array:
     return flat[np.linspace(0, len(flat) - 1, count).round().astype(int)]
 
 
-def gather(parts: Sequence[Array], members: Array) -> Array:
+def mixture_draws(parts: Sequence[Array], members: Array) -> Array:
     """Assemble the mixture's draws from `parts`, which holds each member's over (draw, ...).
 
     `members` comes from `assign_members`, and its shape is the leading shape of the result.
@@ -49,7 +49,7 @@ def gather(parts: Sequence[Array], members: Array) -> Array:
     draws = np.empty(members.shape + parts[0].shape[1:], parts[0].dtype)
     for index, member_draws in enumerate(parts):
         is_supplied = members == index
-        draws[is_supplied] = thinned(member_draws[None], int(np.sum(is_supplied)))
+        draws[is_supplied] = evenly_spaced_draws(member_draws[None], int(np.sum(is_supplied)))
     return draws
 
 
@@ -85,7 +85,7 @@ class Member:
             return fit.idata
         kernel = fit._job.kernel_of(**self.settings)
         sampling = replace(fit.sampling, engine="direct", thin=fit.mixture.thins[self._index])
-        posterior = sample(kernel, sampling, "Sampling", purpose_of(self.settings))
+        posterior = sample(kernel, sampling, "Sampling", member_stream_name(self.settings))
         return fit._trace(kernel, posterior)
 
     @property
@@ -125,11 +125,11 @@ class MixtureFit(BayesianFit):
         """The heaviest member's draws. A long series' fit lacks them, and samples them again."""
         if self.mixture.posterior.sizes["draw"] >= self.sampling.draws:
             return self.mixture.posterior
-        return sample(self._kernel, self.sampling, "Sampling", purpose_of(self._member))
+        return sample(self._kernel, self.sampling, "Sampling", member_stream_name(self._member))
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return pooled(self.mixture.checks, self.mixture.weights)
+        return pooled_diagnostics(self.mixture.checks, self.mixture.weights)
 
     @property
     def _thin(self) -> int:

@@ -32,7 +32,7 @@ class Job:
         It builds a member's kernel, from the member's settings as keyword arguments.
     best_member
         It returns the settings of the member that `build` gives. They are empty without an average.
-    follows_likelihood
+    supports_new_likelihood
         Whether the fit allows for an edit that replaces the likelihood: each answer is then either
         right under the new one, or raises an error. If this is false, such an edit gets a warning.
     """
@@ -41,7 +41,7 @@ class Job:
     data: Any
     kernel_of: Callable[..., Any]
     best_member: Callable[[], dict[str, Any]] = dict
-    follows_likelihood: bool = False
+    supports_new_likelihood: bool = False
 
     def model(self, member: dict[str, Any] | None = None) -> Any:
         """Build a member's ``pm.Model``, by default the best one's, and mark it with its origin."""
@@ -66,14 +66,14 @@ class Job:
                 return None
             model = self.model()
         member = self._checked_member(model)
-        from bayeswave.blocks.term_priors import changed_future
+        from bayeswave.blocks.term_priors import edited_future_variable
 
         original = None
         replaced = None
         if not only_priors_changed:
             original = self.kernel_of(**member).model({})
             replaced = _replaced_likelihood(model, original)
-        if replaced and not self.follows_likelihood:
+        if replaced and not self.supports_new_likelihood:
             warn(
                 f"The edit replaced the likelihood of {replaced}. The draws follow the new "
                 "one, but predictions and check() still take the noise to be the estimator's, and "
@@ -84,7 +84,7 @@ class Job:
         edit = Edit(
             member,
             keeps_likelihood=not replaced,
-            without_future=changed_future(model),
+            without_future=edited_future_variable(model),
             only_priors=only_priors_changed,
         )
         return edit.with_models(model, original)
@@ -129,17 +129,17 @@ def _replaced_likelihood(model: Any, original: Any) -> str | None:
 
     An edit that changed the observed values themselves raises `InputError`.
     """
-    from bayeswave.blocks.graphs import formula_of
-    from bayeswave.core.stack import present_value
+    from bayeswave.blocks.graphs import expression_hash
+    from bayeswave.core.stack import current_value
 
     for variable in original.observed_RVs:
         edited = model.named_vars.get(variable.name)
         if edited not in model.observed_RVs:
             return str(variable.name)
-        if formula_of(model, edited) != formula_of(original, variable):
+        if expression_hash(model, edited) != expression_hash(original, variable):
             return str(variable.name)
-        edited_values = present_value(model.rvs_to_values[edited])
-        original_values = present_value(original.rvs_to_values[variable])
+        edited_values = current_value(model.rvs_to_values[edited])
+        original_values = current_value(original.rvs_to_values[variable])
         if not np.array_equal(edited_values, original_values):
             raise InputError(
                 f"The edit changed the observed values of {variable.name}, which the answers "

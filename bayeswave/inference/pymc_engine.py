@@ -15,21 +15,21 @@ import numpy as np
 import xarray as xr
 
 from bayeswave.blocks.kernel_step import KernelStep
-from bayeswave.blocks.marks import is_claimed, is_of_terms
+from bayeswave.blocks.marks import is_claimed, is_term_variable
 from bayeswave.blocks.scalar_step import ScalarStep
-from bayeswave.blocks.sum_step import LEAST_TUNING
+from bayeswave.blocks.sum_step import LEAST_WARM_UP_SWEEPS
 from bayeswave.core.errors import ConvergenceWarning, InputError, warn
 from bayeswave.core.floats import require_finite
 from bayeswave.core.process_settings import one_blas_thread
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.stack import (
-    COMPILING,
-    UNCOMPILED,
+    COMPILE_LOCK,
+    PYTHON_MODE,
     as_dataset,
+    current_value,
     pm,
     posterior_of,
-    present_value,
     pytensor,
     quiet_sampling,
 )
@@ -57,7 +57,7 @@ def run_kernel(
     """
     model = kernel.model({})
     names = list(kernel.dims)
-    with COMPILING:
+    with COMPILE_LOCK:
         trace = _UncompiledTrace.of(model, starts[0])
         thinned = thinned_kernel(kernel, sampling.thin)
         step = KernelStep([model[name] for name in names], kernel=thinned, model=model)
@@ -92,11 +92,13 @@ def sample_edited(
     for start, rng in zip(starts, streams, strict=True):
         for _ in range(_WARM_UP_SWEEPS):
             kernel.step(start, rng)
-    with COMPILING:
+    with COMPILE_LOCK:
         initvals = [_initial_values(model, start) for start in starts]
         step = _scalar_step(model, kernel)
-    may_need_nuts = any(variable.ndim and not is_of_terms(variable) for variable in model.free_RVs)
-    tune = max(sampling.tune, _MIN_NUTS_TUNING if may_need_nuts else LEAST_TUNING)
+    may_need_nuts = any(
+        variable.ndim and not is_term_variable(variable) for variable in model.free_RVs
+    )
+    tune = max(sampling.tune, _MIN_NUTS_TUNING if may_need_nuts else LEAST_WARM_UP_SWEEPS)
     draws = sampling.draws * sampling.thin
     with progress_bar(sampling.chains * (tune + draws), label, sampling.progress) as bar:
         idata = _call_pm_sample(
@@ -129,7 +131,7 @@ def _in_kernel_layout(sampled: xr.Dataset, model: Any, kernel: Kernel, like: Sta
     """
     draws = {name: _draws_of(name, model, sampled, np.shape(like[name])) for name in kernel.dims}
     posterior = labelled_draws(kernel, draws, like)
-    deterministics = kernel.recorded(posterior)
+    deterministics = kernel.deterministics(posterior)
     for name, rebuilt in deterministics.items():
         _require_same(name, rebuilt.to_numpy(), _draws_of(name, model, sampled, rebuilt.shape[2:]))
     added = sampled.drop_vars([*kernel.dims, *deterministics], errors="ignore")
@@ -142,7 +144,7 @@ def _in_kernel_layout(sampled: xr.Dataset, model: Any, kernel: Kernel, like: Sta
 def _scalar_step(model: Any, kernel: Kernel) -> ScalarStep | None:
     """A `ScalarStep` in place of NUTS, if NUTS would get only scalars of the unedited model."""
     # The step method of `bw.terms` has its own slice moves for such scalars.
-    if any(map(is_of_terms, model.free_RVs)):
+    if any(map(is_term_variable, model.free_RVs)):
         return None
     left_to_nuts = [
         variable
@@ -159,7 +161,7 @@ def _call_pm_sample(
 ) -> Any:
     """Call ``pm.sample`` quietly with these `options`, and report each iteration to `advance`.
 
-    The lock `COMPILING` is held while PyMC works on the graph. It is released between the first
+    The lock `COMPILE_LOCK` is held while PyMC works on the graph. It is released between the first
     iteration and the last, so that other threads can compile meanwhile.
     """
     total = sampling.chains * (options["tune"] + options["draws"])
@@ -170,11 +172,11 @@ def _call_pm_sample(
         held_lock.close()
         done += 1
         if done == total:  # PyMC works on the graph again to label the trace
-            held_lock.enter_context(COMPILING)
+            held_lock.enter_context(COMPILE_LOCK)
         advance(1)
 
     with ExitStack() as held_lock, quiet_sampling(), one_blas_thread, model:
-        held_lock.enter_context(COMPILING)
+        held_lock.enter_context(COMPILE_LOCK)
         idata = pm.sample(
             chains=sampling.chains,
             **_process_options(sampling),
@@ -220,7 +222,7 @@ def _initial_values(model: Any, start: State) -> State:
         if variable.name in start and not hasattr(variable.tag, "bayeswave_replaced")
     }
     factors = [*model.basic_RVs, *model.potentials]
-    options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": UNCOMPILED}
+    options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": PYTHON_MODE}
     log_densities = model.compile_fn(model.logp(factors, sum=False), **options)
     for overrides in (from_kernel, {}):
         point = pm.initial_point.make_initial_point_fn(model=model, overrides=overrides)(0)
@@ -243,7 +245,7 @@ def _draws_of(name: str, model: Any, posterior: xr.Dataset, shape: tuple[int, ..
     if name in posterior:
         values = posterior[name].to_numpy()
     elif name in model.named_vars:
-        values = present_value(model.rvs_to_values.get(model[name], model[name]))
+        values = current_value(model.rvs_to_values.get(model[name], model[name]))
     else:
         raise InputError(f"The edited model has no {name!r}, which the answers read. Keep it.")
     require_finite(values, f"The edited model's draws of {name}")
@@ -300,7 +302,7 @@ class _UncompiledTrace(pm.backends.NDArray):
         """An empty trace for a model whose variables have the shapes of those in `start`."""
         outputs = model.replace_rvs_by_values(model.free_RVs)
         record = pytensor.function(
-            model.value_vars, outputs, mode=UNCOMPILED, on_unused_input="ignore", trust_input=True
+            model.value_vars, outputs, mode=PYTHON_MODE, on_unused_input="ignore", trust_input=True
         )
         shapes = {output.name: np.shape(start[output.name]) for output in outputs}
         dtypes = {output.name: np.dtype(output.dtype) for output in outputs}

@@ -55,7 +55,7 @@ def score_weights(log_scores: Array, prior: Array, tempering: float) -> Array:
     return np.asarray(special.softmax(tempering * log_scores + np.log(prior)))
 
 
-def leave_one_out(log_densities: Array) -> float:
+def leave_one_out_score(log_densities: Array) -> float:
     """The leave-one-out log score, from the pointwise log likelihood over (draw, row).
 
     By importance sampling, a row's density given all other rows is the harmonic mean of its

@@ -1,7 +1,7 @@
 """Detecting numbers, such as -999 or 99.99, that stand for a missing value.
 
-There are two tests. `codes` marks values that its callers then leave out. `suspected_codes`
-accepts more kinds of number, because its result only leads to a warning.
+There are two tests. `missing_code_mask` marks values that its callers then leave out.
+`suspected_codes` accepts more kinds of number, because its result only leads to a warning.
 """
 
 import re
@@ -34,7 +34,7 @@ _MAX_CATEGORIES = 5
 _CATEGORY_SAMPLE_ROWS = 1000
 
 
-def codes(values: Array, wind: bool) -> Array:
+def missing_code_mask(values: Array, wind: bool) -> Array:
     """Return a mask of the large values that are codes for a missing value.
 
     A code lies far above all true values, and is written in nines, such as 99.99. If `wind` says

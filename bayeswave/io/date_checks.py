@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeswave.time.parsing.date_forms import Reading
+from bayeswave.time.parsing.date_forms import TimeReading
 
 _MONTHS = 12
 _DAY = pd.Timedelta(days=1)
@@ -17,7 +17,7 @@ _MAX_REVERSALS_LEFT = 0.25
 _YEAR_JUMP = 300 * _DAY
 
 
-def undo_day_month_swap(reading: Reading) -> Reading:
+def undo_day_month_swap(reading: TimeReading) -> TimeReading:
     """Swap day and month wherever both are 12 or less, if that puts the rows in order.
 
     A spreadsheet of another locale causes this fault. It converts the dates that it can read, with
@@ -38,7 +38,7 @@ def undo_day_month_swap(reading: Reading) -> Reading:
     stamps = index + (pd.DatetimeIndex(dates) - local.normalize()).as_unit(index.unit)
     swapped = replace(reading, index=stamps, form="dates whose day and month are swapped in part")
     is_in_order = swapped.reversals <= _MAX_REVERSALS_LEFT * reading.reversals
-    if not is_in_order or swapped.filled < reading.filled:
+    if not is_in_order or swapped.filled_share < reading.filled_share:
         return reading
 
     first = int(np.argmax(stamps != index))

@@ -9,7 +9,7 @@ import re
 from bayeswave.io.cells import is_number
 from bayeswave.io.grid import Grid
 from bayeswave.time.parsing.date_parts import TIME_WORDS
-from bayeswave.time.parsing.dates import is_clock, is_date
+from bayeswave.time.parsing.dates import is_date, is_time_of_day
 
 # A unit is in brackets, or holds /, % or a degree sign, or has one or two letters, or is listed.
 _UNIT = re.compile(
@@ -199,7 +199,7 @@ def _tells_apart(row: list[str], names: list[str], value_columns: list[int], key
 
 def _is_figure(cell: str) -> bool:
     """Whether a cell is a number, a date, or a time with seconds. One without may name a column."""
-    return is_number(cell) or is_date(cell) or (cell.count(":") == 2 and is_clock(cell))
+    return is_number(cell) or is_date(cell) or (cell.count(":") == 2 and is_time_of_day(cell))
 
 
 def _count_values(row: list[str], value_columns: list[int]) -> int:

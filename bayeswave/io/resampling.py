@@ -11,8 +11,8 @@ from bayeswave.core.checks import check_choice, check_number
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.floats import as_floats
 from bayeswave.core.typing import Array, SeriesLike
-from bayeswave.io.codes import codes
-from bayeswave.time.align import onto, read_together
+from bayeswave.io.codes import missing_code_mask
+from bayeswave.time.align import align_to, read_together
 from bayeswave.time.axis import describe_rows, too_sparse
 
 Directions = str | Sequence[str] | Mapping[str, str] | Literal[False] | None
@@ -178,7 +178,7 @@ def speed_and_direction(u: SeriesLike, v: SeriesLike) -> pd.DataFrame:
         raise InputError("u and v must be one series each.")
     # The direction is the one that the wind comes from, so the vector is reversed.
     from_east = -east.column
-    from_north = -onto(north, east).column
+    from_north = -align_to(north, east).column
     speed = np.hypot(from_east, from_north)
     direction = np.degrees(np.arctan2(from_east, from_north)) % 360
     return pd.DataFrame({"speed": speed, "direction": direction}, east.index)
@@ -205,7 +205,7 @@ def _numeric_table(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
 def _without_codes(column: pd.Series) -> pd.Series:
     """Replace codes for a missing value, such as 99.99 or -999, by NaN, with a warning."""
     values = column.to_numpy()
-    is_code = codes(values, wind=False) | codes(-values, wind=False)
+    is_code = missing_code_mask(values, wind=False) | missing_code_mask(-values, wind=False)
     if is_code.any():
         warn(
             f"{column.name} reads {values[is_code][0]:g}, a code for missing, at "

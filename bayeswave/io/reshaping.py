@@ -301,5 +301,5 @@ def _period(cell: object) -> str:
         return "year"
     if dates.fiscal_year(text) and int(text[-2:]) > 12:  # "2019-20" cannot be a month
         return ""
-    parts = dates.date_parts(text)
+    parts = dates.parse_date(text)
     return "" if parts is None else parts.span

@@ -16,7 +16,7 @@ from bayeswave.core.typing import Array
 from bayeswave.io.date_checks import is_typical_year, undo_day_month_swap
 from bayeswave.time.axis import too_sparse
 from bayeswave.time.calendars import filled_share
-from bayeswave.time.parsing.date_forms import Reading, from_format
+from bayeswave.time.parsing.date_forms import TimeReading, from_format
 from bayeswave.time.parsing.date_parts import TIME_WORDS
 from bayeswave.time.parsing.time_columns import TimeColumns
 from bayeswave.time.tables import id_column
@@ -69,12 +69,12 @@ def find_time_index(
     if given and (not readings or len(readings[0].columns) < len(given)):
         example = " ".join(str(cell) for cell in frame[given].iloc[0])
         raise InputError(
-            f"{candidates.unread() or ''} The time in {given}, such as {example!r} on line "
+            f"{candidates.explain_unread() or ''} The time in {given}, such as {example!r} on line "
             f"{frame.index[0]}, is in no known form. Give it in date_format= "
             "(--date-format).".strip()
         )
     if not readings:
-        doubt = candidates.unread()
+        doubt = candidates.explain_unread()
         if doubt:
             warn(
                 f"{doubt} Rows are counted, in the order of the file. Set time= and date_format= "
@@ -99,16 +99,16 @@ def find_time_index(
     return ChosenTime(list(best.columns), best.index, reason)
 
 
-def _warn_if_doubtful(reading: Reading, frame: pd.DataFrame, is_given: bool) -> None:
+def _warn_if_doubtful(reading: TimeReading, frame: pd.DataFrame, is_given: bool) -> None:
     """Warn if the stamps are out of order or mostly repeat, or if their columns were guessed."""
     columns = list(reading.columns)
     # The form says, for example, "day first" if the order of the date's parts had to be chosen.
-    if "first" in reading.form and reading.reversals and reading.distinct == 1:
+    if "first" in reading.form and reading.reversals and reading.distinct_share == 1:
         warn(
             f"Read as {reading.form}, the rows are out of order {reading.reversals:,} times, and "
             "have been sorted. If the file was in order, check its days and months."
         )
-    if reading.distinct < 0.5:
+    if reading.distinct_share < 0.5:
         # Stamps rightly repeat in a table of several series, which some column then identifies.
         other_columns = frame.drop(columns=columns).set_axis(reading.index)
         if id_column(other_columns) is None:

@@ -16,4 +16,4 @@ class RetiredKernel(Kernel):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This fit's model can no longer be sampled. Fit its data again.")
 
-    start = step = run = identified = _refuse
+    start = step = run = monitored_quantities = _refuse

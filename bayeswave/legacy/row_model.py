@@ -40,7 +40,7 @@ def spline_model(kernel: Any, prior: SplinePrior, distributions: Mapping[str, An
     """The ``pm.Model`` of y = a smooth trend with rare jumps + noise, for a shrinkage's kernel."""
     with new_model(kernel.coords, distributions) as model:
         trend = trend_values(prior)
-        signal = pm.Deterministic("signal", trend[kernel.rows.sites.distinct], dims="time")
+        signal = pm.Deterministic("signal", trend[kernel.rows.sites.places_of_times], dims="time")
         pm.Deterministic("mean", signal.mean())
-        kernel.noise.observe(trend[kernel.rows.cells])
+        kernel.noise.observe(trend[kernel.rows.observed_places])
     return model

@@ -18,7 +18,7 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.inference.row_errors import RowErrors
-from bayeswave.samplers.volatility import Knots, sd_at_knots, sd_between
+from bayeswave.samplers.volatility import Knots, interpolate_sd, sd_at_knots
 
 #: The noise's variables other than those of its sd. A model may have either, both or neither.
 SHAPES = ("freedom", "autocorrelation")
@@ -86,7 +86,7 @@ class WalkingNoise:
     def errors_in(self, errors: Array, posterior: Mapping[Any, Any]) -> RowErrors:
         """Apply `errors_of` to residuals over (chain, draw, row), with the noise's own draws."""
         places = (self.knots.before + self.knots.share) / max(self.knots.steps, 1)
-        return errors_of(self, errors, sd_between(sd_at_knots(posterior), places), posterior)
+        return errors_of(self, errors, interpolate_sd(sd_at_knots(posterior), places), posterior)
 
 
 def errors_of(

@@ -20,7 +20,7 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.decomposition.fit import DecompositionFit, shifted_pyramids
 from bayeswave.inference import checks, mixture
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.legacy import seasonal_findings as findings
@@ -28,7 +28,7 @@ from bayeswave.legacy.row_noise import SHAPES, errors_of
 from bayeswave.legacy.seasonal_kernel import SeasonalKernel
 from bayeswave.legacy.seasonal_structure import Structure
 from bayeswave.legacy.seasons import Season
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.samplers.volatility import interpolate_sd, sd_at_knots
 from bayeswave.time.axis import calendar_periods
 
 # The fit is stored as a model average with this one member.
@@ -116,9 +116,9 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         log_likelihood = self._errors(all_draws).log_likelihood() + self._log_jacobian
         return data_groups("y", xr.DataArray(kernel.y, {"row": kernel.seen}), log_likelihood)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         observed, errors = self._kernel.seen, self._errors(draws)
-        return WholeAnswer(
+        return ArvizExport(
             self._components_for_arviz(draws),
             over_time(self.y.column[observed], self.y.index[observed]),
             self._unlogged(errors.replicate(self._kernel.y, rng) + self._offset[observed]),
@@ -132,7 +132,7 @@ class SeasonalDecompositionFit(DecompositionFit, mixture.MixtureFit):
         signal = trend.mean(axis=0) + season.mean(axis=0) - self._offset
         sd = np.median(sd_at_knots(posterior), axis=(0, 1))
         shapes = {name: posterior[name].median() for name in SHAPES if name in kernel.dims}
-        sd = sd_between(sd, kernel.seen / (len(self.y) - 1))
+        sd = interpolate_sd(sd, kernel.seen / (len(self.y) - 1))
         return errors_of(kernel.noise, kernel.y - signal[kernel.seen], sd, shapes)
 
     def _run_checks(self) -> list[checks.Check]:

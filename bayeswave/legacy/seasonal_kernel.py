@@ -44,7 +44,7 @@ class SeasonalKernel(RetiredKernel):
             total += season.values(posterior)
         return spline_values(self.trend, posterior), total
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         trend, seasonal = (
             over_draws(part, ("time",), {"time": self.time})
             for part in self.trend_and_season(posterior)

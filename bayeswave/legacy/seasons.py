@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.varying import Functions
+from bayeswave.samplers.varying import VaryingFunctions
 
 #: Harmonic k has a log size near log(scale) + height + slope * log(k). These are the means and sds
 #: of the normal priors of (height, slope). A shape with a corner has slope -2, and with a step -1.
@@ -68,9 +68,9 @@ class Season:
     scale: float
 
     @cached_property
-    def functions(self) -> Functions:
+    def functions(self) -> VaryingFunctions:
         """The wavelet basis of the amplitudes and of the growth."""
-        return Functions(self.rows, self.resolution, "sym4", 0, np.ones(1))
+        return VaryingFunctions(self.rows, self.resolution, "sym4", 0, np.ones(1))
 
     @cached_property
     def level(self) -> Array:

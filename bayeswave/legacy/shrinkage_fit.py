@@ -26,12 +26,12 @@ from bayeswave.legacy.retired import RetiredKernel
 from bayeswave.legacy.row_noise import WalkingNoise, errors_of, fine_knots
 from bayeswave.legacy.spline import spline_values
 from bayeswave.legacy.spline_prior import SplinePrior
-from bayeswave.samplers.volatility import Knots, sd_between
-from bayeswave.shrinkage.averaging import SPLINE, Members
+from bayeswave.samplers.volatility import Knots, interpolate_sd
+from bayeswave.shrinkage.averaging import SPLINE, ShrinkageMembers
 from bayeswave.shrinkage.bayes import ShrinkageAverageFit
 from bayeswave.shrinkage.features import default_priors
 from bayeswave.shrinkage.row_kernels import RowKernel, WaveletRowKernel
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 
 # A changing noise may begin far below its typical sd, so the prior of its first sd is centred at
 # this share of that. The prior's heavy upper tail still allows a larger one.
@@ -40,14 +40,14 @@ _QUIET_START = 0.1
 _JUMP = 4.0
 
 
-class _DitheredRows(Rows):
+class _DitheredRows(ShrinkageData):
     """The rows of a series, with the dither that the saved fit saw."""
 
     @cached_property
     def values(self) -> Array:
         """The observed values, dithered if the noise's sd could shrink to zero at some rows."""
         can_vanish = self.family == "student" or (
-            self.family == "normal" and self.kind == "changing"
+            self.family == "normal" and self.noise_kind == "changing"
         )
         return dithered(self.y[self.seen]) if can_vanish else self.y[self.seen]
 
@@ -58,15 +58,15 @@ class _Noise:
     The prior of its variance has the weight of `prior_rows` observations.
     """
 
-    def __init__(self, rows: Rows, prior_rows: float) -> None:
-        knot_count = fine_knots(len(rows.seen)) if rows.kind == "changing" else 1
+    def __init__(self, rows: ShrinkageData, prior_rows: float) -> None:
+        knot_count = fine_knots(len(rows.seen)) if rows.noise_kind == "changing" else 1
         scale = rows.priors["noise_scale"] * (_QUIET_START if knot_count > 1 else 1)
         self.prior = WalkingNoise(
-            Knots.at(rows.sites.share[rows.seen] * (knot_count - 1), knot_count),
+            Knots.at(rows.sites.row_fractions[rows.seen] * (knot_count - 1), knot_count),
             (prior_rows / 2, prior_rows / 2 * scale**2),
             float(rows.priors["noise_drift"]),
             heavy_tails=rows.family == "student",
-            lags=np.diff(rows.seen, prepend=-1) if rows.kind == "correlated" else None,
+            lags=np.diff(rows.seen, prepend=-1) if rows.noise_kind == "correlated" else None,
         )
         self.values, self.dims = rows.values, self.prior.dims
         self.coords = {"noise_step": np.arange(self.prior.knots.steps)}
@@ -93,13 +93,13 @@ class _WaveletKernel(RetiredKernel, WaveletRowKernel):
 class _SplineKernel(RetiredKernel, RowKernel):
     """The spline member, whose priors are scaled by the series' root mean square step."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ShrinkageData) -> None:
         self.rows, self.noise = rows, _Noise(rows, rows.priors["spline_noise_rows"])
-        steps, priors = np.diff(rows.without_outliers()), rows.priors
+        steps, priors = np.diff(rows.pilot_signal()), rows.priors
         step = max(float(np.sqrt(np.mean(steps**2))), priors["noise_scale"])
         self.prior = SplinePrior(
             np.diff(rows.sites.places), priors["mean"], 3 * priors["mean_sd"], 2 * step, 2 * step,
-            damped=rows.kind != "correlated", jump_size=_JUMP * step,
+            damped=rows.noise_kind != "correlated", jump_size=_JUMP * step,
         )  # fmt: skip
         self.dims = self.prior.dims | self.noise.dims
         self.coords = rows.coords | self.noise.coords | self.prior.coords
@@ -112,8 +112,8 @@ class _SplineKernel(RetiredKernel, RowKernel):
     def signal(self, posterior: xr.Dataset) -> Array:
         return spline_values(self.prior, posterior)
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        variables = super().recorded(posterior)
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        variables = super().deterministics(posterior)
         return variables | {"mean": variables["signal"].mean("time")}
 
     @property
@@ -121,7 +121,7 @@ class _SplineKernel(RetiredKernel, RowKernel):
         places = self.coords["coefficient"]
         return super().labels | {
             "coefficient_position": ("coefficient", places),
-            "coefficient_time": ("coefficient", self.rows.time_near(places)),
+            "coefficient_time": ("coefficient", self.rows.time_at_or_after(places)),
         }
 
 
@@ -131,10 +131,10 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
     """A `Shrinkage` fitted by `bayes`."""
 
     @cached_property
-    def _members(self) -> Members:
+    def _members(self) -> ShrinkageMembers:
         y, family, kind = self.y, self.family, self.noise_kind
         rows = _DitheredRows(y.column, y.index, self._sites, family, kind, self.priors)
-        return Members(self.estimator, rows, self.sites is None)
+        return ShrinkageMembers(self.estimator, rows, self.sites is None)
 
     @property
     def _job(self) -> Job:
@@ -149,8 +149,10 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
                 return _SplineKernel(rows)
             if rows.family == "student" or (rows.family == "normal" and not members.regular):
                 return _WaveletKernel(rows, _Noise(rows, rows.priors["noise_rows"]), **member)
-        priors = default_priors(rows.y, rows.kind, rows.family) | rows.priors
-        undithered = Rows(rows.y, rows.index, rows.sites, rows.family, rows.kind, priors)
+        priors = default_priors(rows.y, rows.noise_kind, rows.family) | rows.priors
+        undithered = ShrinkageData(
+            rows.y, rows.index, rows.sites, rows.family, rows.noise_kind, priors
+        )
         return replace(members, rows=undithered).kernel_of(**member)
 
     @property
@@ -160,5 +162,5 @@ class BayesianShrinkageFit(ShrinkageAverageFit):
     def _row_errors(self, fitted: Array, sd: Array, shapes: dict[str, Any]) -> RowErrors:
         """The innovations about the `fitted` values, given the noise's `sd` at the knots."""
         rows = self._members.rows
-        sd = sd_between(sd, rows.sites.share[rows.seen])
+        sd = interpolate_sd(sd, rows.sites.row_fractions[rows.seen])
         return errors_of(_Noise(rows, 1).prior, rows.values - fitted, sd, shapes)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bayeswave.blocks.models import own_dimension
-from bayeswave.blocks.ops import between_cells, interval_inverse
+from bayeswave.blocks.models import add_term_dimension
+from bayeswave.blocks.ops import interpolate_cells, interval_inverse
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt
 from bayeswave.legacy import seasons
@@ -20,7 +20,8 @@ from bayeswave.legacy.spline_prior import SHARE_SHAPE, SplinePrior
 def trend_values(prior: SplinePrior, prefix: str = "") -> Any:
     """Add the prior of `legacy.spline_prior` to the current model, and return the trend."""
     bend_dim, jump_dim, level_dim = (
-        own_dimension(prefix + dim, prior.coords[dim]) for dim in ("bend", "coefficient", "level")
+        add_term_dimension(prefix + dim, prior.coords[dim])
+        for dim in ("bend", "coefficient", "level")
     )
     first_level = pm.Normal(f"{prefix}first_level", prior.level, prior.level_sd)
     first_slope = pm.Normal(f"{prefix}first_slope", 0, prior.slope_sd)
@@ -50,7 +51,7 @@ def _recurse(keep: Any, x: Any, length: int) -> Any:
 
 def season_values(prior: Season) -> Any:
     """Add the prior of `legacy.seasons` to the current model, and return the season."""
-    model_dims = {dim: own_dimension(dim, labels) for dim, labels in prior.coords.items()}
+    model_dims = {dim: add_term_dimension(dim, labels) for dim, labels in prior.coords.items()}
     rows, matrix = np.arange(prior.rows), prior.functions.matrix
 
     def variable(kind: Any, part: str, *parameters: Any) -> Any:
@@ -67,5 +68,5 @@ def season_values(prior: Season) -> Any:
     growth = matrix[:, 1:] @ (growth * prior.growth_sd * variable(pm.Normal, "growth"))
 
     places, waves = prior.functions.places(rows), prior.waves(rows).reshape(-1, prior.rows)
-    shape = (between_cells(amplitudes, places) * waves).sum(axis=0)
-    return shape * (1 + between_cells(growth[None], places)[0])
+    shape = (interpolate_cells(amplitudes, places) * waves).sum(axis=0)
+    return shape * (1 + interpolate_cells(growth[None], places)[0])

@@ -22,7 +22,7 @@ from bayeswave.inference import checks
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
 from bayeswave.inference.groups import (
-    WholeAnswer,
+    ArvizExport,
     data_groups,
     normal_log_likelihood,
     over_draws,
@@ -38,7 +38,7 @@ from bayeswave.local_spectrum.prior import DEFAULT_CORRELATION
 from bayeswave.local_spectrum.settings import SpectrumSettings
 from bayeswave.local_spectrum.wavelet_choice import best_wavelet
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
 from bayeswave.wavelets.layout import choose_levels, level_coordinates
 from bayeswave.wavelets.packets import impulse_responses
 
@@ -139,7 +139,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
         coords = {dim: kernel.coords[dim] for dim in ("level", "block", "row", "column")}
         return data_groups("periodogram", xr.DataArray(kernel.data.means, coords))
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """Each draw's spectrum, with a series simulated from it and a density for each row.
 
         The model observes block means, and has no likelihood by row. So each complete row gets its
@@ -164,7 +164,7 @@ class BayesianSpectrumFit(SpectrumFit, BayesianFit):
 
         coords = level_coordinates(self.levels) | {"time": time_coordinate(x.index)}
         dims = "level", "time", "channel", "channel2"
-        return WholeAnswer(
+        return ArvizExport(
             posterior={"spectrum": over_draws(spectra, dims, coords | self._channel_coordinates())},
             y=over_time(x.values[complete], x.index[complete], x.channels),
             predictive=np.nanmean(x.values, axis=0) + self.scales * replicates,
@@ -232,7 +232,7 @@ def fit_bayes(
     return until_converged(attempt, sampling, _MAX_THIN)
 
 
-def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[Wavelet, int, bool]:
+def _choose_transform(estimator: SpectrumSettings, x: Series) -> tuple[WaveletFilters, int, bool]:
     """The wavelet, the number of levels, and whether the bands are treated as sharp."""
     # By default the coarsest level has at least four independent coefficients.
     default_levels = int(np.clip(len(x).bit_length() - 3, 1, _MAX_DEFAULT_LEVELS))
@@ -250,7 +250,7 @@ def _block_times(x: Series, data: BlockPeriodogram) -> pd.Index:
     return x.index[(midpoints(data.means.shape[1]) * len(x)).astype(int)]
 
 
-def _simulate(spectrum: Array, wavelet: Wavelet, rng: np.random.Generator) -> Array:
+def _simulate(spectrum: Array, wavelet: WaveletFilters, rng: np.random.Generator) -> Array:
     """Draw a series over (time, channel) from a spectrum over (level, time, channel, channel).
 
     Each level filters independent normal shocks, whose covariance is its spectrum, with its

@@ -11,7 +11,7 @@ from bayeswave.local_spectrum.likelihood import BlockPeriodogram
 from bayeswave.local_spectrum.settings import PRIORS, SpectrumSettings
 from bayeswave.spectra.theory import inner_products
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.transforms import modwt
 
 #: The most blocks that a series is cut into. More would resolve faster changes, at a higher cost.
@@ -29,7 +29,7 @@ def filled_values(x: Series) -> Array:
     return x.with_values(x.standardised()).interpolated()
 
 
-def details(x: Series, wavelet: Wavelet, levels: int) -> Array:
+def details(x: Series, wavelet: WaveletFilters, levels: int) -> Array:
     """The standardised series' details over (level, time, channel), for unit-norm wavelets.
 
     They are centred in time, and the series is reflected at its ends. The transform runs backward
@@ -53,7 +53,7 @@ def cosines(count: int, times: Array) -> Array:
     return np.cos(np.pi * order * times) * np.where(order > 0, np.sqrt(2), 1)
 
 
-def near_edge(x: Series, wavelet: Wavelet, levels: int) -> Array:
+def near_edge(x: Series, wavelet: WaveletFilters, levels: int) -> Array:
     """True over (level, time) where a fifth of a coefficient's span is in gaps or beyond an end."""
     margin = wavelet.reach(levels)
     is_missing = np.pad(np.isnan(x.values).any(axis=1), (margin + 1, margin), constant_values=True)
@@ -70,7 +70,7 @@ def near_edge(x: Series, wavelet: Wavelet, levels: int) -> Array:
 
 
 def prepare(
-    estimator: SpectrumSettings, x: Series, wavelet: Wavelet, levels: int, sharp: bool
+    estimator: SpectrumSettings, x: Series, wavelet: WaveletFilters, levels: int, sharp: bool
 ) -> tuple[BlockPeriodogram, dict[str, Any]]:
     """The model's data, and the numbers of its priors with the defaults filled in.
 
@@ -94,7 +94,7 @@ def prepare(
     return BlockPeriodogram(means, counts, mixing, basis, _prior_centre(power)), priors
 
 
-def _block_means(x: Series, wavelet: Wavelet, levels: int) -> tuple[Array, Array]:
+def _block_means(x: Series, wavelet: WaveletFilters, levels: int) -> tuple[Array, Array]:
     """The `means` and the `effective_counts` of a `BlockPeriodogram`.
 
     Coefficients `near_edge` are left out. At level j, m coefficients count as m / 2^j independent

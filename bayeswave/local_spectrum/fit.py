@@ -25,7 +25,7 @@ from bayeswave.spectra import theory
 from bayeswave.time.axis import describe_period
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
-from bayeswave.wavelets.layout import level_coordinates, timed_levels
+from bayeswave.wavelets.layout import level_coordinates, level_coordinates_with_duration
 from bayeswave.wavelets.packets import period_of
 
 if TYPE_CHECKING:
@@ -293,7 +293,7 @@ class SpectrumFit(Fit):
         return details(self.x, get_wavelet(self.wavelet), self.levels)
 
     def _level_coordinates(self) -> dict[str, Any]:
-        return timed_levels(self.levels, self.x.index)
+        return level_coordinates_with_duration(self.levels, self.x.index)
 
     def _changes(self, max_channels: int) -> xr.Dataset:
         """The result of `changes`, for the first `max_channels` channels only."""

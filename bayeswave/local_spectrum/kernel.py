@@ -112,7 +112,7 @@ class SpectrumKernel(Kernel):
         root = factors(np.ascontiguousarray(entries).reshape(-1, entries.shape[-1]), channels)
         return (root @ root.swapaxes(1, 2)).reshape(*entries.shape[:3], channels, channels)
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         terms = posterior["terms"].to_numpy()
         chains, draws = terms.shape[:2]
         spectra = self.spectra(terms.reshape(-1, *terms.shape[2:]), _MONITORED_TIMES)

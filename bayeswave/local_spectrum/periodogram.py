@@ -60,18 +60,18 @@ class PeriodogramSpectrumFit(SpectrumFit):
         """The standardised periodogram at one stage, over (level, time, channel, channel)."""
         wavelet = get_wavelet(self.wavelet)
         values = self.x.standardised()
-        details = steps.coefficients(values, wavelet, self.levels, self.estimator.align)
+        details = steps.unit_norm_details(values, wavelet, self.levels, self.estimator.align)
         periodogram = steps.raw_periodogram(details)
         if stage != "raw":
             periodogram = steps.smooth(periodogram, self.smoothing)
         if stage == "corrected":
-            periodogram = steps.correct(periodogram, wavelet)
+            periodogram = steps.correct_leakage(periodogram, wavelet)
         return periodogram
 
     @cached_property
     def _spectrum(self) -> Array:
         """The standardised spectrum: the corrected periodogram, made positive definite."""
-        return steps.repair(self._stage("corrected"))
+        return steps.nearest_positive_definite(self._stage("corrected"))
 
     def _point_estimate(self) -> Array:
         return self._spectrum

@@ -32,7 +32,7 @@ def spectrum(answer: xr.Dataset, x: Series, channels: Sequence[Any] | None, ax: 
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
     for p, panel in zip(chosen, axes, strict=True):
         _draw_map(panel, answer, x, (p, p), unsure, "power", norm=PowerNorm(0.5))
-        panel.set_title(plotting.plain(x.names[p]), loc="left")
+        panel.set_title(plotting.escape_text(x.names[p]), loc="left")
     _label_panels(axes)
     return figure
 
@@ -51,7 +51,7 @@ def coherence(
     figure, axes = plotting.panels(ax, len(chosen), height=2.6)
     for (p, q), panel in zip(chosen, axes, strict=True):
         _draw_map(panel, answer, x, (p, q), unsure, label, cmap="RdBu_r", vmin=-1, vmax=1)
-        panel.set_title(plotting.plain(f"{x.names[p]} with {x.names[q]}"), loc="left")
+        panel.set_title(plotting.escape_text(f"{x.names[p]} with {x.names[q]}"), loc="left")
     _label_panels(axes)
     return figure
 

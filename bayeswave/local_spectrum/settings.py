@@ -42,9 +42,11 @@ class SpectrumSettings(Estimator):
         checks.check_count("levels", self.levels, optional=True)
         checks.check_count("smoothing", self.smoothing, 0, optional=True)
         checks.check_flag("align", self.align)
-        self._keep(
+        self._set_frozen(
             "priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["level_correlation"])
         )
         correlation = numbers_in(self.priors).get("level_correlation", 0)
         checks.check_number("priors['level_correlation']", correlation, at_least=0, below=1)
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+        self._set_frozen(
+            "wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec
+        )

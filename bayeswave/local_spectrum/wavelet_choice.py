@@ -15,7 +15,7 @@ from bayeswave.core.typing import Array
 from bayeswave.local_spectrum.features import details, filled_values
 from bayeswave.spectra.theory import inner_products
 from bayeswave.time.series import Series
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
 from bayeswave.wavelets.packets import impulse_responses, modwt_nodes
 
 #: The wavelets to choose from, from the sharpest in time to the sharpest in frequency.
@@ -45,7 +45,7 @@ def fourier_power(x: Series) -> tuple[Array, Array]:
     return frequencies[1:], np.maximum(power[1:], 1e-14)
 
 
-def best_wavelet(x: Series, levels: int) -> tuple[Wavelet, bool]:
+def best_wavelet(x: Series, levels: int) -> tuple[WaveletFilters, bool]:
     """The best candidate, and whether to treat its bands as sharp, with no leakage between them.
 
     A cycle can be narrower than any wavelet's band. A model with leakage would then put it in a
@@ -113,7 +113,7 @@ def _misses_a_half_octave(fitted: Array, power: Array, levels: int) -> bool:
     return False
 
 
-def _squared_gains(wavelet: Wavelet, levels: int, frequencies: Array) -> Array:
+def _squared_gains(wavelet: WaveletFilters, levels: int, frequencies: Array) -> Array:
     """The squared gain of each level's filter, over (frequency, level).
 
     A last column holds the smooth's, so that variation slower than all levels favours no wavelet.

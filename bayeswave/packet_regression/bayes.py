@@ -20,7 +20,7 @@ from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check
 from bayeswave.inference.engines import sample
 from bayeswave.inference.fit import BayesianFit, until_converged
-from bayeswave.inference.groups import WholeAnswer, data_groups, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, data_groups, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.packet_regression.checks import check_regression
@@ -37,7 +37,7 @@ from bayeswave.packet_regression.records import Records
 from bayeswave.packet_regression.response_families import GammaResponse, StudentResponse
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.setup import PacketSetup
-from bayeswave.samplers.families import FAMILIES, pointwise
+from bayeswave.samplers.families import FAMILIES, pointwise_log_likelihood
 
 # The short run of each refit in `held_out`. The Monte Carlo error of a hundred draws adds only a
 # hundredth of the coefficients' variance to a prediction's squared error.
@@ -100,7 +100,7 @@ class BayesianPacketFit(PacketFit, BayesianFit):
         y = xr.DataArray(kernel.regressors.y, {"row": kernel.coords["row"]})
         return data_groups("y", y, log_likelihood)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         regressors = self._kernel.regressors
         floats = 6 * draws.size * len(regressors.y)
         check_memory(floats, "The whole answer", "Give keep_draws a number")
@@ -121,7 +121,7 @@ class BayesianPacketFit(PacketFit, BayesianFit):
             if is_scalar:
                 posterior[str(name)] = over_draws(values.to_numpy().ravel()[draws], (), {})
         log_likelihood = _adjusted_for_tempering(self._log_likelihood(draws), self.setup.weight)
-        return WholeAnswer(posterior, y, self.response.draw(eta, precision, rng), log_likelihood)
+        return ArvizExport(posterior, y, self.response.draw(eta, precision, rng), log_likelihood)
 
     def _log_likelihood(self, draws: Array) -> Array:
         """The untempered log likelihood of each row, over (chain, draw, row).
@@ -144,7 +144,10 @@ class BayesianPacketFit(PacketFit, BayesianFit):
             values += self.setup.priors["intercept_mean"] * (1 - innovations.columns[0])
         log_jacobian = -np.log(innovations.sd)
         for eta, precision, freedom in zip(values, precisions, freedoms, strict=True):
-            eta[:] = pointwise(family, y, censored, eta, precision, freedom) + log_jacobian
+            eta[:] = (
+                pointwise_log_likelihood(family, y, censored, eta, precision, freedom)
+                + log_jacobian
+            )
         return values.reshape(*draws.shape, -1)
 
     def _run_checks(self) -> list[Check]:

@@ -19,7 +19,13 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.packets import delays, mirrored, period_of, whole_tree, windows
+from bayeswave.wavelets.packets import (
+    delays,
+    period_of,
+    reflected_rows,
+    shifted_windows,
+    whole_tree,
+)
 from bayeswave.wavelets.transforms import nwpt
 
 # The columns of one stretch hold about this many values, which take 16 MB.
@@ -122,14 +128,16 @@ class PacketCandidates:
         nodes = whole_tree(self.levels)
         shifts = {"trailing": np.zeros(len(nodes), dtype=int), "centred": delays(wavelet, nodes)}
         length = stretch.stop - stretch.start
-        by_phase = [windows(packets, reach + shifts[phase], length) for phase in self.phases]
+        by_phase = [
+            shifted_windows(packets, reach + shifts[phase], length) for phase in self.phases
+        ]
         return np.stack(by_phase, axis=1)
 
     def _extended(self, sources: Array, rows: Array) -> Array:
         """The sources at these `rows`, which may lie beyond either end."""
         length = sources.shape[1]
         if not self.causal:
-            return sources[:, mirrored(rows, length)]
+            return sources[:, reflected_rows(rows, length)]
         extended = sources[:, np.clip(rows, 0, length - 1)]
         if self.backcast is not None:
             mean, correlation = self.backcast[..., None]

@@ -57,7 +57,7 @@ def check_regression(
         """Restore the gaps between the training rows, so that lags and periods are right."""
         return records.on_all_rows(values)[campaign]
 
-    scores = over_campaign(checks.normal_scores(*response.cdf_bounds(y, eta, precision), rng))
+    scores = over_campaign(checks.quantile_residuals(*response.cdf_bounds(y, eta, precision), rng))
     if setup.memory is None:
         innovations = scores
         effective_rows = setup.weight * len(y)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayeswave.core.jit import jit
-from bayeswave.core.results import tails
+from bayeswave.core.results import interval_levels
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.response import Response, RowSummary, relative_variance
@@ -79,7 +79,8 @@ class CountResponse(Response):
         mean = np.exp(eta_mean + eta_variance / 2)
         sd = np.sqrt(mean + overdispersion * mean**2)
         lower, upper = (
-            _negative_binomial_quantile(mean, 1 / overdispersion, tail) for tail in tails(prob)
+            _negative_binomial_quantile(mean, 1 / overdispersion, tail)
+            for tail in interval_levels(prob)
         )
         return RowSummary(mean, sd, lower, upper)
 

@@ -22,7 +22,7 @@ from bayeswave.packet_regression.serial_correlation import decorrelation_lag
 from bayeswave.packet_regression.settings import PacketSettings
 from bayeswave.packet_regression.smooth_terms import Calendar, Surface
 from bayeswave.packet_regression.stepwise import screen
-from bayeswave.samplers.families import GAMMA, pointwise, slopes
+from bayeswave.samplers.families import GAMMA, pointwise_log_likelihood, score_and_curvature
 from bayeswave.samplers.selection import moment_precision
 from bayeswave.time.axis import step_seconds
 
@@ -132,10 +132,10 @@ def _max_gamma_log_likelihood(columns: Array, y: Array, censored: Array) -> floa
     pseudoinverse = np.linalg.pinv(columns.T, rcond=1e-8)
     for _ in range(_SCORING_STEPS):
         pearson_shape = moment_precision(GAMMA, y, eta)
-        score, _curvature = slopes(GAMMA, y, censored, eta, pearson_shape)
+        score, _curvature = score_and_curvature(GAMMA, y, censored, eta, pearson_shape)
         eta = eta + np.clip(pseudoinverse @ score @ columns, -1, 1)  # limited, lest it overshoot
     shapes = pearson_shape * _SHAPE_FACTORS
-    return max(pointwise(GAMMA, y, censored, eta, shape).sum() for shape in shapes)
+    return max(pointwise_log_likelihood(GAMMA, y, censored, eta, shape).sum() for shape in shapes)
 
 
 def _with_smooth_terms(

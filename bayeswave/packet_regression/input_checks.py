@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.typing import Array
-from bayeswave.time.align import like_training, onto
+from bayeswave.time.align import align_to, conform_to_training
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series
 
@@ -70,8 +70,8 @@ def checked_directions(direction: Series, x: Series) -> Series:
     if within_two_pi and len(np.unique(direction.values)) > _MIN_DISTINCT_DIRECTIONS:
         warn(f"{direction.argument} never passes 6.3. If it is in radians, convert it to degrees.")
     if len(x.channels) > 1 and x.named and set(direction.channels) == set(x.channels):
-        direction = like_training(direction, x)
-    aligned = onto(direction, x)
+        direction = conform_to_training(direction, x)
+    aligned = align_to(direction, x)
     return aligned.with_values(aligned.values % 360)
 
 

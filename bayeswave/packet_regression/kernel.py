@@ -32,7 +32,7 @@ from bayeswave.packet_regression.setup import (
     PacketSetup,
     Regressors,
 )
-from bayeswave.samplers.families import FAMILIES, pointwise, update_precision
+from bayeswave.samplers.families import FAMILIES, pointwise_log_likelihood, update_precision
 from bayeswave.samplers.metropolis import move_positive
 from bayeswave.samplers.selection import SURROGATE_FREEDOM, Selector
 
@@ -146,10 +146,10 @@ class PacketKernel(Kernel):
         from_prior = self.prior_sd(state) * rng.standard_normal(len(slabs))
         self._write(state, included, np.where(included, slabs, from_prior), precision, freedom)
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         return _selected_effects(posterior)
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         rows = np.linspace(0, len(self.regressors.y) - 1, _MONITORED_ROWS).astype(int)
         quantities = {
             "linear predictor": coefficients_of(posterior) @ self.regressors.columns[:, rows],
@@ -187,7 +187,9 @@ class PacketKernel(Kernel):
             return precision, freedom
 
         def log_likelihood(precision: float, freedom: float) -> float:
-            by_row = pointwise(data.family, data.y, data.censored, eta, precision, freedom)
+            by_row = pointwise_log_likelihood(
+                data.family, data.y, data.censored, eta, precision, freedom
+            )
             return setup.weight * by_row.sum()
 
         # Both of these are densities of the log of their argument, so they include the Jacobian.

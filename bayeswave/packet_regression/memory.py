@@ -19,13 +19,13 @@ from scipy import optimize
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_numbers import set_system
+from bayeswave.samplers.filter_parameters import fill_scales_and_lags
 from bayeswave.samplers.priors import LogNormal
 from bayeswave.samplers.state_space import (
-    ROOT,
+    INVERSE_SD,
     SCALES,
-    Filter,
-    Rows,
+    KalmanFilter,
+    RowInputs,
     run_filter,
     whiten_columns,
 )
@@ -75,17 +75,17 @@ class ResidualMemory:
         context = Context(Frame(pd.RangeIndex(length), {}, length), 1.0, 1.0, exponential=False)
         predictor = Predictor(Sum.of(Memory())._named(), context, None)
         sampler = Sampler(predictor, _WHITE_NOISE_SD, 0.0)
-        parameter_map = sampler.terms.numbers
+        parameter_map = sampler.terms.filter_parameters
         priors = list(sampler.priors.values())
 
         scales = np.zeros(len(SCALES))
-        kalman = Filter.empty(length, parameter_map.expansion.shape[1])
+        kalman = KalmanFilter.empty(length, parameter_map.expansion.shape[1])
 
         def negative_log_posterior(parameters: Array) -> float:
-            set_system(parameter_map, parameters, scales, kalman.lags)
+            fill_scales_and_lags(parameter_map, parameters, scales, kalman.ar_coefficients)
             log_density = run_filter(filter_rows, scales, kalman, standardised, np.empty(length))
             # The decay time is about 1 / (1 - the sum of the autoregression's coefficients).
-            decay_rate = max(1 - kalman.lags.sum(), 1e-9)
+            decay_rate = max(1 - kalman.ar_coefficients.sum(), 1e-9)
             log_density -= _DECAY_TIMES_PER_CAMPAIGN / length / decay_rate
             log_prior = sum(
                 prior.log_density(value) for prior, value in zip(priors, parameters, strict=True)
@@ -94,8 +94,8 @@ class ResidualMemory:
 
         bounds = [(-_PARAMETER_BOUND, _PARAMETER_BOUND)] * len(priors)
         mode = optimize.minimize(negative_log_posterior, np.zeros(len(priors)), bounds=bounds).x
-        set_system(parameter_map, mode, scales, kalman.lags)
-        return cls(scales, kalman.lags)
+        fill_scales_and_lags(parameter_map, mode, scales, kalman.ar_coefficients)
+        return cls(scales, kalman.ar_coefficients)
 
     def whitened(self, series: Array, rows: Array) -> tuple[Array, Array]:
         """Whiten several `series`, which are over (series, row) and observed at these `rows`.
@@ -105,8 +105,8 @@ class ResidualMemory:
         """
         filter_rows = _filter_rows(rows)
         length = len(filter_rows.weight)
-        kalman = Filter.empty(length, len(self.lags))
-        kalman.lags[:] = self.lags
+        kalman = KalmanFilter.empty(length, len(self.lags))
+        kalman.ar_coefficients[:] = self.lags
         # The gains and variances do not depend on the data, so a pass over zeros finds them.
         run_filter(filter_rows, self.scales, kalman, np.zeros(length), np.empty(length))
 
@@ -115,12 +115,12 @@ class ResidualMemory:
         table[observed] = series.T
         workspace = np.zeros((len(self.lags) + 4, len(series)))
         whiten_columns(kalman, 0, table, workspace)
-        return np.ascontiguousarray(table[observed].T), 1 / kalman.steps[observed, ROOT]
+        return np.ascontiguousarray(table[observed].T), 1 / kalman.table[observed, INVERSE_SD]
 
 
-def _filter_rows(rows: Array) -> Rows:
+def _filter_rows(rows: Array) -> RowInputs:
     """Describe to the filter all rows from the first of these to the last, the others as gaps."""
     weight = np.zeros(np.ptp(rows) + 1)
     weight[rows - rows[0]] = 1
     ones = np.ones(len(weight))
-    return Rows(ones, ones, weight, ones)
+    return RowInputs(ones, ones, weight, ones)

@@ -12,9 +12,9 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.io.resampling import to_means
-from bayeswave.time.align import onto
+from bayeswave.time.align import align_to
 from bayeswave.time.axis import as_dates, describe_span, is_dated, step_seconds
-from bayeswave.time.data_checks import DataCheck, from_to
+from bayeswave.time.data_checks import DataCheck, describe_row_range
 from bayeswave.time.series import Series
 
 # Lengths in seconds.
@@ -104,10 +104,10 @@ def averaging_notice(x: Series, y: Series, step: str) -> DataCheck:
     return DataCheck(
         "time steps",
         False,
-        f"{y.names[0]} holds {adjective} means {from_to(y.index, rows[0], rows[-1])}, but the "
-        f"reference has a step of {describe_span(x.index, 1)}. It is averaged into {step}s, and "
-        f"all answers are {adjective} means. To confirm that, average it first with bw.to_means "
-        f"(--average {step}).",
+        f"{y.names[0]} holds {adjective} means {describe_row_range(y.index, rows[0], rows[-1])}, "
+        f"but the reference has a step of {describe_span(x.index, 1)}. It is averaged into "
+        f"{step}s, and all answers are {adjective} means. To confirm that, average it first with "
+        f"bw.to_means (--average {step}).",
     )
 
 
@@ -117,7 +117,7 @@ def target_on_reference(y: Series, x: Series) -> Series:
     if step and step == step_name(y.index) and is_dated(x.index) and is_dated(y.index):
         y = _matched_by_period(y, x, step)
     try:
-        return onto(y, x)
+        return align_to(y, x)
     except InputError as error:
         remedy = ""
         if "with a time zone" in str(error):

@@ -92,7 +92,9 @@ def estimate_setup(
     kernel = PacketKernel(records, design, response, setup)
     slab_sd = np.maximum(kernel.prior_sd({}), _MIN_PILOT_SD * spread)
     prior_mean = priors["intercept_mean"]
-    selector, precision, size = kernel.selector.settled(slab_sd, setup.precision, prior_mean)
+    selector, precision, size = kernel.selector.with_pilot_anchor(
+        slab_sd, setup.precision, prior_mean
+    )
 
     weight = setup.weight
     if estimator.likelihood_weight is None:
@@ -101,7 +103,7 @@ def estimate_setup(
         # The likelihood's score in eta serves as the residual of every family.
         weight = _tempering_weight(records.on_all_rows(selector.data.score))
         selector = selector.weighted(weight)
-        selector, precision, size = selector.settled(slab_sd, precision, prior_mean)
+        selector, precision, size = selector.with_pilot_anchor(slab_sd, precision, prior_mean)
     return replace(
         setup, weight=weight, anchor=selector.data.anchor, precision=precision, typical_size=size
     )

@@ -32,7 +32,7 @@ def prediction(answer: xr.Dataset, y: Series | None, rows: slice, label: str, ax
     if y is not None:
         plotting.observations(axes, answer.indexes["time"], y.column[rows])
     plotting.label_time(axes, answer.indexes["time"])
-    axes.set_ylabel(plotting.plain(label))
+    axes.set_ylabel(plotting.escape_text(label))
     plotting.legend(axes)
     return figure
 
@@ -92,7 +92,7 @@ def waveforms(packets: xr.Dataset, wavelet: WaveletLike, index: pd.Index, ax: An
         axes.stairs(heights - rank, edges, baseline=-rank, fill=True, color=plotting.BLUE)
         axes.axhline(-rank, color="0.8", lw=0.6, zorder=0)
         probability = f"\nP = {packet['inclusion']:.2f}" if "inclusion" in packets else ""
-        labels.append(plotting.plain(packet["packet"].item() + probability))
+        labels.append(plotting.escape_text(packet["packet"].item() + probability))
     axes.axvline(0, color=plotting.GREY, lw=0.8, ls=":")
     axes.set_yticks(-np.arange(len(labels)), labels, fontsize="small")
     axes.set(xlabel=f"{unit} from the predicted time", ylim=(0.4 - max(len(labels), 1), 0.6))
@@ -114,7 +114,7 @@ def distribution(
     axes.hist(observed, edges.tolist(), density=True, color="0.82", label=observed_label)
     axes.stairs(upper, edges, baseline=lower, fill=True, color=plotting.BLUE, alpha=0.3)
     axes.stairs(median, edges, color=plotting.BLUE, lw=1.3, label="predicted")
-    axes.set(xlabel=plotting.plain(quantity), ylabel="density")
+    axes.set(xlabel=plotting.escape_text(quantity), ylabel="density")
     plotting.legend(axes)
     return figure
 

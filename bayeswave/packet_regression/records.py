@@ -14,8 +14,8 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.packet_regression import input_checks, pairing
-from bayeswave.time.align import like_training, onto, read_together
-from bayeswave.time.data_checks import DataCheck, warn_of
+from bayeswave.time.align import align_to, conform_to_training, read_together
+from bayeswave.time.data_checks import DataCheck, warn_of_failed_checks
 from bayeswave.time.series import Series
 from bayeswave.wavelets.columns import ColumnLabels, is_labelled, read_columns
 from bayeswave.wind import sensors
@@ -72,7 +72,7 @@ class Inputs:
         reference = pd.DataFrame(index=self.x.index).assign(x=0.0) if self.x.stamped else self.x
         _, series = read_together(("x", reference), ("y", y))
         assert series is not None
-        return onto(series, self.x)
+        return align_to(series, self.x)
 
 
 @storable
@@ -192,12 +192,12 @@ class Records:
             if degrees is not None:
                 degrees = input_checks.checked_directions(degrees, reference)
             reference, degrees = pairing.averaged(reference, degrees, preparation.step)
-        reference = like_training(reference, trained.x)
+        reference = conform_to_training(reference, trained.x)
         reference = input_checks.without_values_above(reference, self.ceilings)
         reference.require_rows(1, "a prediction")
         input_checks.refuse_negative_speeds(reference, self.speeds)
         if degrees is not None and trained.direction is not None:
-            degrees = like_training(degrees, trained.direction)
+            degrees = conform_to_training(degrees, trained.direction)
             degrees = input_checks.checked_directions(degrees, reference)
 
         if preparation and not preparation.keep_suspect:
@@ -207,7 +207,7 @@ class Records:
             if self.is_wind:
                 checks += steadiness_checks(reference, self.speeds)
             # The fit has already warned of its own findings.
-            warn_of([check for check in checks if check not in self.checks])
+            warn_of_failed_checks([check for check in checks if check not in self.checks])
         return Inputs(reference, degrees, trained.labels)
 
     def _read_reference(
@@ -295,7 +295,7 @@ def read_records(
             target, reference, has_direction, keep_suspect, is_wind
         )
         checks = target_checks + checks
-    warn_of(checks)
+    warn_of_failed_checks(checks)
 
     preparation = Preparation(components, step, keep_suspect, is_wind)
     records = Records(Inputs(reference, degrees, labels), target, ceilings, preparation)
@@ -304,7 +304,7 @@ def read_records(
     )
     if family == "gamma" and is_wind:
         agreement = agreement_checks(reference, target, is_speed, has_direction)
-        warn_of(agreement)
+        warn_of_failed_checks(agreement)
         checks += agreement
     return replace(records, checks=tuple(checks))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayeswave.core.results import tails
+from bayeswave.core.results import interval_levels
 from bayeswave.core.typing import Array
 
 # The Gauss-Hermite rule for expectations over a normal eta.
@@ -90,7 +90,7 @@ class Response(ABC):
         # The expectation rises with eta, so its quantiles are its values at eta's quantiles.
         lower, upper = (
             self.moment(eta_mean + eta_sd * special.ndtri(tail), fixed_precision)
-            for tail in tails(prob)
+            for tail in interval_levels(prob)
         )
         return RowSummary(centre + first_moment, sd, lower, upper)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from bayeswave.core.errors import InputError
-from bayeswave.core.results import tails
+from bayeswave.core.results import interval_levels
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.counts import CountResponse
@@ -72,7 +72,9 @@ class GammaResponse(Response):
         shape = 1 / relative_variance(eta_variance, precision)
         mean = self.moment(log_mean, shape)
         sd = np.sqrt(np.maximum(self.moment(log_mean, shape, 2) - mean**2, 0))
-        lower, upper = (self.quantile(log_mean, shape, special.ndtri(tail)) for tail in tails(prob))
+        lower, upper = (
+            self.quantile(log_mean, shape, special.ndtri(tail)) for tail in interval_levels(prob)
+        )
         return RowSummary(mean, sd, lower, upper)
 
     def _reported(self, gamma_values: Array) -> Array:
@@ -111,7 +113,7 @@ class NormalResponse(Response):
         self, eta_mean: Array, eta_variance: Array, precision: Array, prob: float
     ) -> RowSummary:
         sd = np.sqrt(eta_variance + np.mean(1 / precision))
-        lower, upper = (eta_mean + sd * special.ndtri(tail) for tail in tails(prob))
+        lower, upper = (eta_mean + sd * special.ndtri(tail) for tail in interval_levels(prob))
         return RowSummary(eta_mean, sd, lower, upper)
 
     def _noise_moment(self, power: int) -> float:
@@ -140,7 +142,7 @@ class StudentResponse(NormalResponse):
     ) -> RowSummary:
         """Approximate the interval by adding the squared half-widths of the noise and of eta."""
         squared_scale = np.mean(1 / precision)
-        _, upper_tail = tails(prob)
+        _, upper_tail = interval_levels(prob)
         t_quantile = special.stdtrit(self.freedom, upper_tail)
         normal_quantile = special.ndtri(upper_tail)
         half_width = np.sqrt(squared_scale * t_quantile**2 + eta_variance * normal_quantile**2)

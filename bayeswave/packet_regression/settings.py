@@ -92,7 +92,7 @@ class PacketSettings(Estimator):
         for flag in ("causal", "keep_suspect", "surface", "calendar"):
             checks.check_flag(flag, getattr(self, flag))
         if isinstance(self.speeds, list | tuple):
-            self._keep("speeds", tuple(map(str, self.speeds)))
+            self._set_frozen("speeds", tuple(map(str, self.speeds)))
         elif self.speeds is not None:
             checks.check_flag("speeds", self.speeds)
         checks.check_count("levels", self.levels, optional=True)
@@ -106,5 +106,7 @@ class PacketSettings(Estimator):
         )
         checks.check_number("screen", self.screen, above=0, at_most=1)
         checks.check_number("significance", self.significance, above=0, at_most=1)
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["intercept_mean"]))
-        self._keep("wavelet", get_wavelet(self.wavelet).spec)
+        self._set_frozen(
+            "priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["intercept_mean"])
+        )
+        self._set_frozen("wavelet", get_wavelet(self.wavelet).spec)

@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.time.axis import as_dates, is_dated, step_seconds
-from bayeswave.time.years import Year, year_fractions
+from bayeswave.time.years import MonthCoverage, year_fractions
 
 _SECONDS_PER_DAY = 86400
 # The number of harmonics of the day, if the time step resolves so many.
@@ -113,8 +113,10 @@ class Calendar:
             below_nyquist = int((rows_per_day - 0.5) / 2)
             daily_harmonics = min(_MAX_DAILY_HARMONICS, below_nyquist)
 
-        year = Year(index, np.isin(np.arange(len(index)), rows))
-        yearly = year.rows_a_year > _MIN_ROWS_PER_YEAR and len(year.absent) <= _MAX_ABSENT_MONTHS
+        year = MonthCoverage(index, np.isin(np.arange(len(index)), rows))
+        yearly = (
+            year.rows_a_year > _MIN_ROWS_PER_YEAR and len(year.absent_months) <= _MAX_ABSENT_MONTHS
+        )
 
         first_offset = as_dates(index[rows[:1]])[0].utcoffset()
         utc_offset = first_offset.total_seconds() / 3600 if first_offset else 0.0

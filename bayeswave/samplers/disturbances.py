@@ -96,7 +96,7 @@ def move_disturbances(
             if rng.random() < 0.5:
                 trial[kind] *= math.exp(step)
             # The Beta prior, as a density of the log rate. It is NaN above one, which is rejected.
-            alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
+            alpha, beta = events.rate_prior[kind, 0], events.rate_prior[kind, 1]
             proposed += alpha * math.log(trial[kind]) + (beta - 1) * math.log1p(-trial[kind])
         proposed += _filter_forwards(events, state, trial, workspace)
         if accepts(proposed - current, rng):

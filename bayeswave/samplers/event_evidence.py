@@ -18,11 +18,11 @@ from bayeswave.samplers.regression import add_multiple, dot
 from bayeswave.samplers.smoother import step_curvatures, step_scores
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import (
+    INVERSE_SD,
     LEVEL,
     MEMORY,
-    ROOT,
     SLOPE,
-    Filter,
+    KalmanFilter,
     step_forward,
     whiten,
 )
@@ -49,7 +49,7 @@ class StepEvidence(NamedTuple):
         The gradient of the coefficients' log posterior in that basis.
     """
 
-    kalman: Filter
+    kalman: KalmanFilter
     scores: Array
     curvatures: Array
     overlaps: Array
@@ -69,17 +69,17 @@ def step_information(evidence: StepEvidence, earlier: int, later: int) -> float:
     The coefficients are integrated out. The time taken grows with the distance between the rows.
     """
     kalman = evidence.kalman
-    if later >= len(kalman.steps):
+    if later >= len(kalman.table):
         return 0.0
     # The earlier step is an error of one in the predicted level. Carry that to the later row.
     level = 1.0
     slope = 0.0
-    memory = on_stack(len(kalman.lags) + 1)
+    memory = on_stack(len(kalman.ar_coefficients) + 1)
     for t in range(earlier, later):
         level, slope, _ = step_forward(kalman, t, level, slope, memory, 0.0)
     curvature = evidence.curvatures[later]
     information = curvature[LEVEL] * level + curvature[SLOPE] * slope
-    for k in range(len(kalman.lags)):
+    for k in range(len(kalman.ar_coefficients)):
         information += curvature[MEMORY + k] * memory[k]
     count = len(evidence.coefficient_scores)
     return information - dot(evidence.overlaps[earlier, :count], evidence.overlaps[later])
@@ -94,9 +94,9 @@ def fill_information(evidence: StepEvidence, of_outliers: Array, of_shifts: Arra
     """
     kalman = evidence.kalman
     step_curvatures(kalman, evidence.curvatures)
-    for t in range(len(kalman.steps) - 1, -1, -1):
+    for t in range(len(kalman.table) - 1, -1, -1):
         of_shifts[t] = max(step_information(evidence, t, t), 0.0)
-        if kalman.steps[t, ROOT] > 0:
+        if kalman.table[t, INVERSE_SD] > 0:
             of_both_steps = of_shifts[t] + of_shifts[t + 1]
             of_outliers[t] = max(of_both_steps - 2 * step_information(evidence, t, t + 1), 0.0)
 

@@ -68,7 +68,7 @@ def _is_allowed(events: EventModel, state: EventState, spans: Array) -> bool:
         kind = kind_of(start, end)
         if not 0 <= start < len(state.lengths) or not events.possible[kind, start]:
             return False
-        if kind == EPISODE and end - start >= len(events.lengths):
+        if kind == EPISODE and end - start >= len(events.length_prior):
             return False
         rivals = 1 if state.sizes[kind, start] != 0 else 0  # of the same kind and start
         for other in range(slot):
@@ -139,7 +139,7 @@ def _log_weight(
     """
     prior_variance = 0.0
     for kind in range(KIND_COUNT):
-        largest = max(state.typical[kind, UP], state.typical[kind, DOWN])
+        largest = max(state.typical_sizes[kind, UP], state.typical_sizes[kind, DOWN])
         prior_variance = max(prior_variance, largest**2)
     a, b = first_slot, first_slot + 1
     precision_a = max(information[a, a], 0.0) + 1 / prior_variance
@@ -258,11 +258,11 @@ def make_jumps(
     proposals = min(_LEAST_PROPOSALS + len(state.lengths) // _ROWS_PER_PROPOSAL, _MOST_PROPOSALS)
     for _ in range(proposals):
         log_ratio = propose(
-            spans, present[:count], state, events.lengths, births, events.in_pairs, rng
+            spans, present[:count], state, events.length_prior, births, events.in_pairs, rng
         )
         if log_ratio == -np.inf or not _is_allowed(events, state, spans):
             continue
-        log_ratio += _log_weight_ratio(evidence, events.lengths, state, spans, sizes, rng)
+        log_ratio += _log_weight_ratio(evidence, events.length_prior, state, spans, sizes, rng)
         if accepts(log_ratio, rng):
             count = _replace_events(state, present, count, spans, sizes, zeros)
             subtract_steps(evidence, zeros)

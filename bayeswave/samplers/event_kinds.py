@@ -34,7 +34,7 @@ _PROPOSALS = 24
 @in_place
 def _log_prior_of_kind(events: EventModel, state: EventState, kind: int) -> float:
     """Return the log prior density of one kind's rate and events, without the episodes' lengths."""
-    alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
+    alpha, beta = events.rate_prior[kind, 0], events.rate_prior[kind, 1]
     rate = state.rate[kind]
     total = (alpha - 1) * math.log(rate) + (beta - 1) * math.log1p(-rate)
     chance_of_none = 1.0  # a running product, which each event's odds then correct
@@ -56,7 +56,7 @@ def _swap_kinds(
     The kinds may also swap their typical sizes for that event's sign, and their rates. A second
     call undoes the first.
     """
-    sizes, typical = state.sizes, state.typical
+    sizes, typical = state.sizes, state.typical_sizes
     direction = UP if sizes[first, t] + sizes[second, t] > 0 else DOWN
     sizes[first, t], sizes[second, t] = sizes[second, t], sizes[first, t]
     if swap_typical:
@@ -103,7 +103,9 @@ def change_kinds(events: EventModel, state: EventState, rng: np.random.Generator
         if state.sizes[old, t] == 0 or state.sizes[new, t] != 0 or not events.possible[new, t]:
             continue
         # A new episode's length is drawn from its prior, which therefore cancels from the ratio.
-        length = draw_episode_length(events.lengths, rng) if new == EPISODE else state.lengths[t]
+        length = (
+            draw_episode_length(events.length_prior, rng) if new == EPISODE else state.lengths[t]
+        )
         left = row_count - t
         if not (_reaches_last_row(old, left, length) and _reaches_last_row(new, left, length)):
             continue
@@ -154,7 +156,7 @@ def absorb_outliers(
         outlier = state.sizes[OUTLIER, t]
         is_death = outlier != 0
         # The move keeps the sum of the shifts, so its reverse has the same sd.
-        sd = abs(shift + next_shift) + state.typical[OUTLIER, UP]
+        sd = abs(shift + next_shift) + state.typical_sizes[OUTLIER, UP]
         amount = outlier if is_death else sd * rng.standard_normal()
         log_proposal = -0.5 * (amount / sd) ** 2 - math.log(sd * math.sqrt(2 * math.pi))
         log_ratio = log_proposal if is_death else -log_proposal

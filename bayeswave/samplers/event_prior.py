@@ -17,7 +17,7 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import accepts, draw_share
+from bayeswave.samplers.metropolis import accepts, draw_beta
 from bayeswave.samplers.stack_arrays import on_stack
 
 #: The kinds of event, in the order of every array over them.
@@ -59,15 +59,15 @@ class EventModel(NamedTuple):
     ----------
     possible
         Whether an event can start, over (kind, row).
-    rate
+    rate_prior
         The parameters of the Beta prior of each kind's rate, over (kind, 2).
-    size
+    size_prior
         The mean and the sd of the normal prior of every log typical size.
-    lengths
+    length_prior
         The prior probability of each length of an episode, indexed by the length.
-    edges, classes
+    class_edges, class_prior
         The bounds and the probabilities of the classes of lengths, from
-        `event_births.length_classes`. A model without episodes has no `classes`.
+        `event_births.length_classes`. A model without episodes has no `class_prior`.
     switching
         The probabilities that a disturbance starts and that it ends, from one row to the next.
         Both are zero in a model without disturbances.
@@ -76,11 +76,11 @@ class EventModel(NamedTuple):
     """
 
     possible: Array
-    rate: Array
-    size: Array
-    lengths: Array
-    edges: Array
-    classes: Array
+    rate_prior: Array
+    size_prior: Array
+    length_prior: Array
+    class_edges: Array
+    class_prior: Array
     switching: tuple[float, float] = (0.0, 0.0)
     in_pairs: bool = True
 
@@ -98,7 +98,7 @@ class EventState(NamedTuple):
         Each kind's rate at the rows that are not disturbed.
     rising
         The probability that an event of each kind has the direction `UP`.
-    typical
+    typical_sizes
         The absolute mean of an event's size, over (kind, direction).
     disturbed
         Whether each row lies in a disturbance (see `disturbances`).
@@ -108,7 +108,7 @@ class EventState(NamedTuple):
     lengths: Array
     rate: Array
     rising: Array
-    typical: Array
+    typical_sizes: Array
     disturbed: Array
 
 
@@ -144,7 +144,7 @@ def subtract_events(state: EventState, multiplier: float, series: Array, zeros: 
 
 @in_place
 def draw_episode_length(length_prior: Array, rng: np.random.Generator) -> int:
-    """Draw a length from `length_prior`, which holds the probabilities `EventModel.lengths`."""
+    """Draw a length from `length_prior`, which holds the probability of each length."""
     length = SHORTEST_EPISODE
     remainder = rng.random() - length_prior[length]
     while remainder > 0 and length + 1 < len(length_prior):
@@ -164,8 +164,8 @@ def odds_and_mean(state: EventState, kind: int, t: int, direction: int) -> tuple
     """Return the prior odds of an event in this direction against none, and its mean size."""
     odds = rate_at(state, kind, t) / (1 - rate_at(state, kind, t))
     if direction == DOWN:
-        return odds * (1 - state.rising[kind]), -state.typical[kind, DOWN]
-    return odds * state.rising[kind], state.typical[kind, UP]
+        return odds * (1 - state.rising[kind]), -state.typical_sizes[kind, DOWN]
+    return odds * state.rising[kind], state.typical_sizes[kind, UP]
 
 
 @in_place
@@ -185,7 +185,8 @@ def _update_typical_size(
 ) -> float:
     """Return a typical size after random-walk Metropolis updates of its logarithm.
 
-    `statistics` are the sufficient statistics of its events, and `size_prior` is `EventModel.size`.
+    `statistics` are the sufficient statistics of its events, and `size_prior` is
+    `EventModel.size_prior`.
     """
     prior_mean, prior_sd = size_prior[0], size_prior[1]
     count = statistics[_COUNT]
@@ -208,7 +209,7 @@ def _update_typical_size(
 @inlined
 def _draw_direction(state: EventState, kind: int, size: float, rng: np.random.Generator) -> int:
     """Draw the component of the mixture from which an event of this size came."""
-    up, down = state.typical[kind, UP], state.typical[kind, DOWN]
+    up, down = state.typical_sizes[kind, UP], state.typical_sizes[kind, DOWN]
     rising = state.rising[kind]
     misfit = ((size / up - 1) ** 2 - (size / down + 1) ** 2) / RELATIVE_SD**2 / 2
     odds_of_up = rising / (1 - rising) * down / up * math.exp(-misfit)
@@ -237,9 +238,9 @@ def move_prior(events: EventModel, state: EventState, rng: np.random.Generator) 
             group[_SUM_OF_SQUARES] += size**2
 
         rises, falls = statistics[2 * kind + UP], statistics[2 * kind + DOWN]
-        alpha, beta = events.rate[kind, 0], events.rate[kind, 1]
-        state.rate[kind] = draw_share(alpha + calm_events, beta + calm_rows - calm_events, rng)
-        state.rising[kind] = draw_share(1 + rises[_COUNT], 1 + falls[_COUNT], rng)
-        typical = state.typical[kind]
-        typical[UP] = _update_typical_size(typical[UP], rises, events.size, rng)
-        typical[DOWN] = _update_typical_size(typical[DOWN], falls, events.size, rng)
+        alpha, beta = events.rate_prior[kind, 0], events.rate_prior[kind, 1]
+        state.rate[kind] = draw_beta(alpha + calm_events, beta + calm_rows - calm_events, rng)
+        state.rising[kind] = draw_beta(1 + rises[_COUNT], 1 + falls[_COUNT], rng)
+        typical = state.typical_sizes[kind]
+        typical[UP] = _update_typical_size(typical[UP], rises, events.size_prior, rng)
+        typical[DOWN] = _update_typical_size(typical[DOWN], falls, events.size_prior, rng)

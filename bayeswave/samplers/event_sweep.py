@@ -35,7 +35,7 @@ from bayeswave.samplers.event_scan import scan
 from bayeswave.samplers.informed import InformedCoefficients, draw_informed, integrate_out_informed
 from bayeswave.samplers.smoother import step_scores_of_columns
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import EXTRA_WORKSPACE_ROWS, MEMORY, Filter
+from bayeswave.samplers.state_space import EXTRA_WORKSPACE_ROWS, MEMORY, KalmanFilter
 
 # In warm-up, an outlier or a shift can raise the typical sizes if its z-score exceeds this.
 _SIGNIFICANT_Z = 5.0
@@ -130,7 +130,7 @@ def _run_stages(
     information, by_row, zeros, present, births = workspace
     fill_information(evidence, information[OUTLIER], information[SHIFT])
     if searching:
-        _raise_typical_sizes(evidence, information, state.typical)
+        _raise_typical_sizes(evidence, information, state.typical_sizes)
     entering, _ = events.switching
     # While searching, the scan must use the raised sizes before the prior's update lowers them.
     is_reversed = backwards and not searching
@@ -140,7 +140,7 @@ def _run_stages(
             scan(evidence, information, events.possible, state, zeros, backwards, rng)
         elif stage == _JUMPS:
             _fill_scores_without_events(evidence, state, zeros, by_row)
-            fill_birth_table(evidence, by_row, information, events.classes, births)
+            fill_birth_table(evidence, by_row, information, events.class_prior, births)
             make_jumps(evidence, births, events, state, present, zeros, rng)
         elif stage == _CHANGES_OF_KIND:
             change_kinds(events, state, rng)
@@ -154,7 +154,7 @@ def _run_stages(
 
 @jit
 def move_events(
-    kalman: Filter,
+    kalman: KalmanFilter,
     events: EventModel,
     state: EventState,
     informed: InformedCoefficients,
@@ -173,7 +173,7 @@ def move_events(
     """
     row_count = len(residual)
     count = len(informed.chosen)
-    order = len(kalman.lags)
+    order = len(kalman.ar_coefficients)
     _, system, table = integrate_out_informed(kalman, informed, residual, True)
     coefficient_scores = on_stack(count)
     for i in range(count):
@@ -189,7 +189,7 @@ def move_events(
         scores[t] = table[t, count]
     curvatures = np.zeros((row_count + 1, MEMORY + order))
     evidence = StepEvidence(kalman, scores, curvatures, table, coefficient_scores)
-    births = BirthTable(events.edges, np.zeros(len(events.classes) * row_count + 1))
+    births = BirthTable(events.class_edges, np.zeros(len(events.class_prior) * row_count + 1))
     present = np.empty((KIND_COUNT * row_count, 2), np.int64)
     workspace = _EventWorkspace(information, by_row, zeros, present, births)
 

@@ -37,7 +37,7 @@ _PRECISION_STEPS = 6
 
 
 def information_scale(family: int, precision: float) -> float:
-    """Return the factor on the derivatives of the log likelihood that `slopes` leaves out.
+    """The factor on the log likelihood's derivatives that `score_and_curvature` leaves out.
 
     Without it, one quadratic expansion can serve while the precision changes.
     """
@@ -60,7 +60,7 @@ def log_gamma_cdf(shape: float, z: float) -> float:
 
 
 @jit
-def eta_terms(
+def unnormalised_log_likelihood(
     family: int, y: Array, censored: Array, eta: Array, precision: float, freedom: float = 0.0
 ) -> float:
     """Return the log likelihood of all rows, without the terms that do not involve eta."""
@@ -91,7 +91,7 @@ def eta_terms(
 
 
 @jit
-def pointwise(
+def pointwise_log_likelihood(
     family: int, y: Array, censored: Array, eta: Array, precision: float, freedom: float = 0.0
 ) -> Array:
     """Return each row's log likelihood, with all its normalising terms."""
@@ -108,7 +108,9 @@ def pointwise(
     log_likelihoods = np.empty(len(y))
     for t in range(len(y)):
         row = slice(t, t + 1)
-        log_likelihoods[t] = eta_terms(family, y[row], censored[row], eta[row], precision, freedom)
+        log_likelihoods[t] = unnormalised_log_likelihood(
+            family, y[row], censored[row], eta[row], precision, freedom
+        )
         if censored[t]:  # its log probability is already complete
             continue
         log_likelihoods[t] += constant
@@ -122,7 +124,7 @@ def pointwise(
 
 
 @jit
-def slopes(
+def score_and_curvature(
     family: int, y: Array, censored: Array, eta: Array, precision: float, freedom: float = 0.0
 ) -> tuple[Array, Array]:
     """Return each row's score and curvature, both divided by the `information_scale`.

@@ -12,10 +12,16 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_numbers import BETA, FIRST_SHARE, NORMAL, FilterNumbers, set_system
+from bayeswave.samplers.filter_parameters import (
+    BETA,
+    FIRST_SHARE,
+    NORMAL,
+    FilterParameters,
+    fill_scales_and_lags,
+)
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import FADING, LEVEL_SD, MEMORY_SD, NOISE_SD, SCALES, SLOPE_SD
-from bayeswave.samplers.tabulated import is_held
+from bayeswave.samplers.tabulated import has_fixed_value
 
 # The cosines of the frequencies over which the log spectrum is averaged. Sixteen give the sd of
 # the innovations to a few percent.
@@ -28,23 +34,23 @@ _SCALE_COUNT = len(SCALES)
 
 
 @inlined
-def parameter_of_slot(parameters: FilterNumbers, slot: int) -> int:
+def parameter_of_slot(parameters: FilterParameters, slot: int) -> int:
     """Return the index of the parameter that sets a slot, or -1 if the slot's value is fixed."""
     i = len(parameters.slots) - 1
-    while i >= 0 and (parameters.slots[i] != slot or is_held(parameters.tables, i)):
+    while i >= 0 and (parameters.slots[i] != slot or has_fixed_value(parameters.tables, i)):
         i -= 1
     return i
 
 
 @inlined
-def _is_log_sd(parameters: FilterNumbers, i: int) -> bool:
+def _is_log_sd(parameters: FilterParameters, i: int) -> bool:
     """Return whether parameter i is the log of an sd, and is not held fixed."""
     is_sd = parameters.slots[i] <= NOISE_SD and parameters.kinds[i] != BETA
-    return is_sd and not is_held(parameters.tables, i)
+    return is_sd and not has_fixed_value(parameters.tables, i)
 
 
 @in_place
-def rescale_sds(parameters: FilterNumbers, trial: Array, log_factor: float) -> None:
+def rescale_sds(parameters: FilterParameters, trial: Array, log_factor: float) -> None:
     """Multiply all sds that are sampled on the log scale by one factor."""
     for i in range(len(trial)):
         if _is_log_sd(parameters, i):
@@ -52,14 +58,16 @@ def rescale_sds(parameters: FilterNumbers, trial: Array, log_factor: float) -> N
 
 
 @in_place
-def _log_innovation_sd(parameters: FilterNumbers, free: Array, scales: Array, lags: Array) -> float:
+def _log_innovation_sd(
+    parameters: FilterParameters, free: Array, scales: Array, lags: Array
+) -> float:
     """Return the log sd of the steady-state innovations: half the mean of the log spectrum.
 
     This is Kolmogorov's formula. The spectrum includes only the shocks whose sds `rescale_sds`
     changes, so that function adds exactly its `log_factor` to the result. `scales` and `lags` are
     workspaces.
     """
-    set_system(parameters, free, scales, lags)
+    fill_scales_and_lags(parameters, free, scales, lags)
     variances = on_stack(_SCALE_COUNT)  # relative to the noise's
     for i in range(len(free)):
         if _is_log_sd(parameters, i):
@@ -81,7 +89,9 @@ def _log_innovation_sd(parameters: FilterNumbers, free: Array, scales: Array, la
 
 
 @in_place
-def keep_innovation_sd(parameters: FilterNumbers, free: Array, trial: Array, lags: Array) -> None:
+def keep_innovation_sd(
+    parameters: FilterParameters, free: Array, trial: Array, lags: Array
+) -> None:
     """Rescale the sds of `trial` so that its innovations have the same sd as those of `free`.
 
     The noise's sd must be among the parameters. `lags` is a workspace.
@@ -93,7 +103,7 @@ def keep_innovation_sd(parameters: FilterNumbers, free: Array, trial: Array, lag
 
 
 @in_place
-def trade_noise_for_memory(parameters: FilterNumbers, trial: Array, step: float) -> float:
+def trade_noise_for_memory(parameters: FilterParameters, trial: Array, step: float) -> float:
     """Add `step` to the noise's log sd, and change the memory to make up for it.
 
     The memory is treated as the AR(2), or the AR(1), of its first shares. Its new variance and
@@ -157,7 +167,7 @@ def _log_shock_over_slope(log_fading: float) -> float:
 
 
 @inlined
-def trend_has_two_modes(parameters: FilterNumbers) -> bool:
+def trend_has_two_modes(parameters: FilterParameters) -> bool:
     """Return whether all three parameters of the trend are sampled, and of the kind `NORMAL`."""
     for slot in (LEVEL_SD, SLOPE_SD, FADING):
         i = parameter_of_slot(parameters, slot)
@@ -168,7 +178,7 @@ def trend_has_two_modes(parameters: FilterNumbers) -> bool:
 
 @in_place
 def jump_between_trend_modes(
-    parameters: FilterNumbers, trial: Array, rng: np.random.Generator
+    parameters: FilterParameters, trial: Array, rng: np.random.Generator
 ) -> float:
     """Propose to explain a random walk by the slope instead of the level's shocks, or the reverse.
 
@@ -182,7 +192,7 @@ def jump_between_trend_modes(
     level = parameter_of_slot(parameters, LEVEL_SD)
     slope = parameter_of_slot(parameters, SLOPE_SD)
     fading = parameter_of_slot(parameters, FADING)
-    priors = parameters.priors
+    priors = parameters.hyperparameters
     jitter = _JITTER_SD * rng.standard_normal()
     if rng.random() < 0.5:  # from the level to the slope
         back = _log_normal(trial[slope], priors[slope]) + _log_normal(trial[fading], priors[fading])

@@ -19,13 +19,13 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_numbers import (
+from bayeswave.samplers.filter_parameters import (
     LOGIT_NORMAL,
     NORMAL,
-    FilterNumbers,
+    FilterParameters,
+    fill_scales_and_lags,
     log_prior,
     parametric_log_prior,
-    set_system,
 )
 from bayeswave.samplers.filter_proposals import (
     draw_normal,
@@ -37,13 +37,13 @@ from bayeswave.samplers.filter_proposals import (
     trend_has_two_modes,
 )
 from bayeswave.samplers.informed import InformedCoefficients, draw_informed, integrate_out_informed
-from bayeswave.samplers.metropolis import accepts, adapted, random_step
-from bayeswave.samplers.state_space import NOISE_SD, Filter, Rows, run_filter
-from bayeswave.samplers.tabulated import is_held
+from bayeswave.samplers.metropolis import accepts, adapted_width, random_step
+from bayeswave.samplers.state_space import NOISE_SD, KalmanFilter, RowInputs, run_filter
+from bayeswave.samplers.tabulated import has_fixed_value
 
 #: The number of proposals that have a width but no direction: the rescaling of all sds, and the
 #: trade between the noise and the memory.
-SPECIAL_STEPS = 2
+UNDIRECTED_PROPOSALS = 2
 # The chance of the rescaling, if the noise's sd is sampled. With a memory the trade is as likely.
 _SPECIAL_CHANCE = 0.2
 # The chance that a draw from the prior replaces a step along a direction. The posterior of a scale
@@ -58,7 +58,7 @@ _LONGEST_STEP = 6.0
 _NO_WIDTH = -1
 
 
-class Proposals(NamedTuple):
+class FilterProposals(NamedTuple):
     """The tuning of the random steps.
 
     Attributes
@@ -66,7 +66,8 @@ class Proposals(NamedTuple):
     directions
         Over (direction, parameter). The first are the unit vectors, one for each parameter.
     widths
-        The approximate sd of the step along each direction, and then of each of `SPECIAL_STEPS`.
+        The approximate sd of the step along each direction, and then of each of
+        `UNDIRECTED_PROPOSALS`.
     """
 
     directions: Array
@@ -75,7 +76,7 @@ class Proposals(NamedTuple):
 
 @in_place
 def _propose_along_ridge(
-    parameters: FilterNumbers,
+    parameters: FilterParameters,
     free: Array,
     directions: Array,
     k: int,
@@ -92,10 +93,10 @@ def _propose_along_ridge(
     is_normal = parameters.kinds[redrawn] == NORMAL or parameters.kinds[redrawn] == LOGIT_NORMAL
     from_prior = rng.random() < _PRIOR_DRAW_CHANCE and is_normal
     if from_prior:
-        trial[redrawn] = draw_normal(parameters.priors[redrawn], rng)
+        trial[redrawn] = draw_normal(parameters.hyperparameters[redrawn], rng)
     else:
         for i in range(len(free)):
-            trial[i] += 0.0 if is_held(parameters.tables, i) else step * directions[k, i]
+            trial[i] += 0.0 if has_fixed_value(parameters.tables, i) else step * directions[k, i]
     width_index = _NO_WIDTH if from_prior else k
     for i in range(len(free)):
         if abs(trial[i] - free[i]) > _LONGEST_STEP:
@@ -115,9 +116,9 @@ def _propose_along_ridge(
 
 @in_place
 def _propose(
-    parameters: FilterNumbers,
+    parameters: FilterParameters,
     free: Array,
-    proposals: Proposals,
+    proposals: FilterProposals,
     trial: Array,
     lags: Array,
     rng: np.random.Generator,
@@ -143,7 +144,7 @@ def _propose(
             k = rescaling
         elif choice < 2 * _SPECIAL_CHANCE and len(lags):
             k = trade
-    if k < len(free) and is_held(parameters.tables, k):
+    if k < len(free) and has_fixed_value(parameters.tables, k):
         return _NO_WIDTH, -np.inf
 
     step = random_step(proposals.widths[k], rng)
@@ -160,14 +161,14 @@ def _propose(
 
 @jit
 def move_filter_parameters(
-    parameters: FilterNumbers,
+    parameters: FilterParameters,
     free: Array,
-    proposals: Proposals,
-    rows: Rows,
+    proposals: FilterProposals,
+    rows: RowInputs,
     residual: Array,
     informed: InformedCoefficients,
     scales: Array,
-    kalman: Filter,
+    kalman: KalmanFilter,
     whitened: Array,
     updates: int,
     adaptation_rate: float,
@@ -189,13 +190,15 @@ def move_filter_parameters(
     system = trial_system = np.zeros((0, 0))
     for update in range(updates + 1):  # update 0 only evaluates the starting point
         if update > 0:
-            width_index, log_ratio = _propose(parameters, free, proposals, trial, kalman.lags, rng)
+            width_index, log_ratio = _propose(
+                parameters, free, proposals, trial, kalman.ar_coefficients, rng
+            )
             for i in range(len(free)):
                 log_ratio += log_prior(parameters, i, trial[i]) - log_prior(parameters, i, free[i])
 
         proposed = -np.inf
         if log_ratio > -np.inf:
-            set_system(parameters, trial, scales, kalman.lags)
+            fill_scales_and_lags(parameters, trial, scales, kalman.ar_coefficients)
             proposed = run_filter(rows, scales, kalman, residual, whitened)
             if len(informed.chosen):
                 gain, trial_system, _ = integrate_out_informed(kalman, informed, residual, False)
@@ -211,9 +214,9 @@ def move_filter_parameters(
         if width_index != _NO_WIDTH:
             width = proposals.widths[width_index]
             acceptance = 1.0 if accepted else 0.0
-            proposals.widths[width_index] = adapted(width, acceptance, adaptation_rate)
+            proposals.widths[width_index] = adapted_width(width, acceptance, adaptation_rate)
 
     if not accepted:  # the filter is still that of the rejected proposal
-        set_system(parameters, free, scales, kalman.lags)
+        fill_scales_and_lags(parameters, free, scales, kalman.ar_coefficients)
         run_filter(rows, scales, kalman, residual, whitened)
     draw_informed(system, informed, residual, rng)

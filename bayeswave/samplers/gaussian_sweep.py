@@ -21,25 +21,26 @@ from bayeswave.core.jit import in_place, vectorised
 from bayeswave.core.typing import Array
 from bayeswave.samplers.event_prior import EventModel, EventState, subtract_events
 from bayeswave.samplers.event_sweep import move_events
-from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
-from bayeswave.samplers.filter_scales import Proposals, move_filter_parameters
+from bayeswave.samplers.filter_parameters import FilterParameters, fill_scales_and_lags
+from bayeswave.samplers.filter_scales import FilterProposals, move_filter_parameters
 from bayeswave.samplers.informed import MOST_INFORMED, InformedCoefficients, choose_informed
 from bayeswave.samplers.regression import (
-    Columns,
+    RegressionColumns,
     RegressionState,
     RegressionTuning,
     ScalePrior,
     add_product,
 )
-from bayeswave.samplers.regression_blocks import Blocks, draw_sparsities, move_block
-from bayeswave.samplers.regression_scales import draw_idle_directions, move_across_blocks
+from bayeswave.samplers.regression_blocks import RegressionBlocks, draw_sparsities, move_block
+from bayeswave.samplers.regression_scales import draw_unidentified_directions, move_across_blocks
 from bayeswave.samplers.smoother import draw_states
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows, run_filter
+from bayeswave.samplers.state_space import LEVEL, MEMORY, KalmanFilter, RowInputs, run_filter
 
-#: The entry of `Room.residuals` that holds the response minus the regression terms and the events.
+#: The entry of `SweepWorkspace.residuals` that holds the response minus the regression terms and
+#: the events.
 RESIDUAL = 0
-#: The entry of `Room.residuals` that holds that residual after whitening.
+#: The entry of `SweepWorkspace.residuals` that holds that residual after whitening.
 WHITENED = 1
 
 # The stages of a pass, by what they update.
@@ -51,12 +52,12 @@ _REGRESSION_PRIORS = 4  # its scales in their unidentified directions, and its s
 _FIRST_BLOCK = 5  # its first block of coefficients; each further block is one more stage
 
 
-class Terms(NamedTuple):
+class SweepModel(NamedTuple):
     """The fixed description of the model.
 
     Attributes
     ----------
-    numbers
+    filter_parameters
         The parameters of the Kalman filter, with their priors.
     events
         The prior of the events.
@@ -64,11 +65,11 @@ class Terms(NamedTuple):
         The design of the regression, its prior, and the blocks in which it is drawn.
     """
 
-    numbers: FilterNumbers
+    filter_parameters: FilterParameters
     events: EventModel
-    columns: Columns
+    columns: RegressionColumns
     scale_prior: ScalePrior
-    blocks: Blocks
+    blocks: RegressionBlocks
 
 
 class Point(NamedTuple):
@@ -94,14 +95,14 @@ class Point(NamedTuple):
     total: Array
 
 
-class Room(NamedTuple):
+class SweepWorkspace(NamedTuple):
     """The tuning and the workspace of one chain.
 
     Attributes
     ----------
     proposals, tuning
         The tuning of the moves of the filter's parameters, and of the regression's moves.
-    scales, model
+    scales, kalman
         The values of `state_space.SCALES`, and the Kalman filter that was last run with them.
     residuals
         Over (4, row): the `RESIDUAL`, its `WHITENED` copy, and two more series of workspace.
@@ -109,28 +110,28 @@ class Room(NamedTuple):
         A workspace that is one longer than the series. Every function leaves it as zeros.
     """
 
-    proposals: Proposals
+    proposals: FilterProposals
     tuning: RegressionTuning
     scales: Array
-    model: Filter
+    kalman: KalmanFilter
     residuals: Array
     zeros: Array
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """The settings of one sweep.
 
     Attributes
     ----------
     passes
         The number of passes through the stages. With none, the sweep only runs the filter.
-    filter_steps
+    filter_updates
         The number of Metropolis updates of the filter's parameters in a pass.
-    informed_steps
+    informed_updates
         The number of further such updates, with the best-informed coefficients integrated out.
-    rate
+    adaptation_rate
         The rate at which proposals adapt. It is zero after warm-up.
-    events
+    moves_events
         Whether the events move.
     searching
         Whether the first pass raises the events' typical sizes to that of the most significant
@@ -138,10 +139,10 @@ class Plan(NamedTuple):
     """
 
     passes: int
-    filter_steps: int
-    informed_steps: int
-    rate: float
-    events: bool
+    filter_updates: int
+    informed_updates: int
+    adaptation_rate: float
+    moves_events: bool
     searching: bool
 
 
@@ -159,12 +160,12 @@ def _fill_residual(
 
 @vectorised
 def sweep(
-    terms: Terms,
+    terms: SweepModel,
     point: Point,
-    workspace: Room,
-    rows: Rows,
+    workspace: SweepWorkspace,
+    rows: RowInputs,
     response: Array,
-    plan: Plan,
+    plan: SweepPlan,
     rng: np.random.Generator,
 ) -> float:
     """Update the `point` by one sweep.
@@ -177,7 +178,7 @@ def sweep(
     regression = point.regression
     residual, whitened = residuals[RESIDUAL], residuals[WHITENED]
     _fill_residual(response, regression.factors, point.events, zeros, residual)
-    set_system(parameters, point.free, scales, kalman.lags)
+    fill_scales_and_lags(parameters, point.free, scales, kalman.ar_coefficients)
     log_likelihood = run_filter(rows, scales, kalman, residual, whitened)
     if plan.passes == 0:
         return log_likelihood
@@ -192,30 +193,30 @@ def sweep(
             if stage == _FILTER_AND_INFORMED or stage == _EVENTS:  # noqa: SIM109
                 count = choose_informed(columns, regression, tuning.information, chosen)
             informed = InformedCoefficients(columns, regression, chosen[:count])
-            updates = plan.filter_steps if stage == _FILTER else plan.informed_steps
+            updates = plan.filter_updates if stage == _FILTER else plan.informed_updates
 
             if stage == _FILTER or (stage == _FILTER_AND_INFORMED and count and updates):
                 move_filter_parameters(
                     parameters, point.free, proposals, rows, residual, informed, scales, kalman,
-                    whitened, updates, plan.rate, rng,
+                    whitened, updates, plan.adaptation_rate, rng,
                 )  # fmt: skip
-            elif stage == _EVENTS and plan.events:
+            elif stage == _EVENTS and plan.moves_events:
                 searching = plan.searching and pass_index == 0
                 move_events(
                     kalman, events, point.events, informed, residual, backwards, searching, rng
                 )
             elif stage == _SCALES_ACROSS_BLOCKS:
                 move_across_blocks(
-                    kalman, columns, prior, blocks.home, regression, tuning, residual,
-                    residuals[WHITENED:], backwards, plan.rate, rng,
+                    kalman, columns, prior, blocks.block_of_scale, regression, tuning, residual,
+                    residuals[WHITENED:], backwards, plan.adaptation_rate, rng,
                 )  # fmt: skip
             elif stage == _REGRESSION_PRIORS:
-                draw_idle_directions(prior, regression, rng)
+                draw_unidentified_directions(prior, regression, rng)
                 draw_sparsities(blocks, regression, rng)
             elif stage >= _FIRST_BLOCK:
                 move_block(
                     kalman, columns, prior, blocks, stage - _FIRST_BLOCK, regression, tuning,
-                    residual, backwards, plan.rate, rng,
+                    residual, backwards, plan.adaptation_rate, rng,
                 )  # fmt: skip
 
     # The stages keep the filter and the residual up to date, but not the whitened residual.

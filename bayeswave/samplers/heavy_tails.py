@@ -15,7 +15,7 @@ import numpy as np
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
-from bayeswave.samplers.filter_numbers import FilterNumbers, log_prior, set_system
+from bayeswave.samplers.filter_parameters import FilterParameters, fill_scales_and_lags, log_prior
 from bayeswave.samplers.metropolis import accepts, random_step
 from bayeswave.samplers.running_products import LARGEST_PRODUCT, SMALLEST_PRODUCT
 from bayeswave.samplers.stack_arrays import on_stack
@@ -23,11 +23,11 @@ from bayeswave.samplers.state_space import (
     MEMORY,
     MEMORY_SD,
     NOISE_SD,
-    Rows,
+    RowInputs,
     noise_variance,
     shock_variances,
 )
-from bayeswave.samplers.tabulated import Tables, is_held, log_density_or
+from bayeswave.samplers.tabulated import PriorTables, has_fixed_value, log_density_or
 
 # The number of Metropolis updates in a call. They alternate between the sds and the freedom.
 _UPDATES = 6
@@ -38,7 +38,7 @@ _SD_WIDTH = 1.5
 _FREEDOM_WIDTH = 3
 
 
-class Errors(NamedTuple):
+class StateSpaceErrors(NamedTuple):
     """The errors on which the updates are conditional.
 
     Attributes
@@ -53,11 +53,11 @@ class Errors(NamedTuple):
 
     noise: Array
     shocks: Array
-    rows: Rows
+    rows: RowInputs
 
 
 @in_place
-def _log_likelihood(errors: Errors, scales: Array, freedom: float) -> float:
+def _log_likelihood(errors: StateSpaceErrors, scales: Array, freedom: float) -> float:
     """Return the errors' log density with their weights integrated out, up to a constant.
 
     Infinite `freedom` stands for normal errors.
@@ -96,7 +96,11 @@ def _log_likelihood(errors: Errors, scales: Array, freedom: float) -> float:
 
 @in_place
 def _draw_weights(
-    errors: Errors, scales: Array, freedom: float, weights: Array, rng: np.random.Generator
+    errors: StateSpaceErrors,
+    scales: Array,
+    freedom: float,
+    weights: Array,
+    rng: np.random.Generator,
 ) -> None:
     """Draw each error's weight from its Gamma posterior. `weights` is as in `move_tails`."""
     rows = errors.rows
@@ -112,11 +116,11 @@ def _draw_weights(
 
 @in_place
 def move_tails(
-    parameters: FilterNumbers,
+    parameters: FilterParameters,
     free: Array,
     freedom: float,
-    freedom_prior: tuple[float, float, Tables],
-    errors: Errors,
+    freedom_prior: tuple[float, float, PriorTables],
+    errors: StateSpaceErrors,
     weights: Array,
     rng: np.random.Generator,
 ) -> float:
@@ -151,10 +155,10 @@ def move_tails(
         for i in range(len(free)):
             trial[i] = free[i]
             is_error_sd = parameters.slots[i] == NOISE_SD or parameters.slots[i] == MEMORY_SD
-            if is_error_sd and not is_held(parameters.tables, i):
+            if is_error_sd and not has_fixed_value(parameters.tables, i):
                 trial[i] += log_sd_change
             proposed += log_prior(parameters, i, trial[i])
-        set_system(parameters, trial, scales, no_lags)
+        fill_scales_and_lags(parameters, trial, scales, no_lags)
         proposed += _log_likelihood(errors, scales, trial_freedom)
         if is_student:
             log_freedom = math.log(trial_freedom)
@@ -167,6 +171,6 @@ def move_tails(
             for i in range(len(free)):
                 free[i] = trial[i]
     if is_student:
-        set_system(parameters, free, scales, no_lags)
+        fill_scales_and_lags(parameters, free, scales, no_lags)
         _draw_weights(errors, scales, freedom, weights, rng)
     return freedom

@@ -3,11 +3,11 @@
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import ROOT, Filter, step_forward
+from bayeswave.samplers.state_space import INVERSE_SD, KalmanFilter, step_forward
 
 
 @in_place
-def simulate_from_origins(kalman: Filter, z: Array, origins: Array, paths: Array) -> None:
+def simulate_from_origins(kalman: KalmanFilter, z: Array, origins: Array, paths: Array) -> None:
     """Simulate paths of `z` from each origin on, conditional on its values before that origin.
 
     `origins` are rows in increasing order. `paths` is over (origin, path, rows ahead). It comes
@@ -15,7 +15,7 @@ def simulate_from_origins(kalman: Filter, z: Array, origins: Array, paths: Array
     value is the filter's prediction.
     """
     level = slope = 0.0
-    memory = on_stack(len(kalman.lags) + 1)
+    memory = on_stack(len(kalman.ar_coefficients) + 1)
     path_memory = on_stack(len(memory))
     filtered_rows = 0
     for i, origin in enumerate(origins):
@@ -27,7 +27,7 @@ def simulate_from_origins(kalman: Filter, z: Array, origins: Array, paths: Array
             for k in range(len(memory)):
                 path_memory[k] = memory[k]
             for ahead in range(len(path)):
-                inverse_sd = kalman.steps[origin + ahead, ROOT]
+                inverse_sd = kalman.table[origin + ahead, INVERSE_SD]
                 innovation = path[ahead] / inverse_sd if inverse_sd else 0.0
                 path[ahead] = path_level + path_memory[0] + innovation
                 path_level, path_slope, _ = step_forward(

@@ -14,7 +14,7 @@ import numpy as np
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.regression import (
-    Columns,
+    RegressionColumns,
     RegressionState,
     apply_coefficient_change,
     cross_products,
@@ -22,7 +22,7 @@ from bayeswave.samplers.regression import (
     integrate_out,
 )
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import Filter
+from bayeswave.samplers.state_space import KalmanFilter
 
 #: At most this many coefficients are integrated out, since the cost grows as their square.
 MOST_INFORMED = 40
@@ -36,14 +36,14 @@ _THRESHOLD_FACTOR = 1.5
 class InformedCoefficients(NamedTuple):
     """A regression, and the indices of the coefficients that are `chosen` to be integrated out."""
 
-    columns: Columns
+    columns: RegressionColumns
     state: RegressionState
     chosen: Array
 
 
 @in_place
 def choose_informed(
-    columns: Columns, state: RegressionState, information: Array, chosen: Array
+    columns: RegressionColumns, state: RegressionState, information: Array, chosen: Array
 ) -> int:
     """Choose the nonzero coefficients with the most `information` relative to their priors.
 
@@ -68,7 +68,7 @@ def choose_informed(
 
 @jit
 def integrate_out_informed(
-    kalman: Filter, informed: InformedCoefficients, residual: Array, keep_table: bool
+    kalman: KalmanFilter, informed: InformedCoefficients, residual: Array, keep_table: bool
 ) -> tuple[float, Array, Array]:
     """Integrate the chosen coefficients out of the likelihood of the `residual`.
 

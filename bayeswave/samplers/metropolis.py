@@ -9,10 +9,10 @@ from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
 
 #: The acceptance rate to which one-dimensional Metropolis steps are tuned.
-ACCEPTANCE = 0.4
+TARGET_ACCEPTANCE = 0.4
 #: Each step's sd is multiplied by a lognormal factor, whose log has this sd. A scale that may be
 #: near zero has a posterior that is far wider at one end than at the other, so no one sd suits it.
-WIDTH_SPREAD = 0.7
+WIDTH_LOG_SD = 0.7
 # The sds of untuned steps. They read the same backwards, which makes `move_each` reversible.
 _UNTUNED_WIDTHS = (2.0, 0.5, 0.12, 0.03, 0.12, 0.5, 2.0)
 
@@ -64,20 +64,20 @@ def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
 @in_place
 def random_step(width: float, rng: np.random.Generator) -> float:
     """Draw a symmetric step: a normal whose sd is `width` times a random lognormal factor."""
-    return width * math.exp(WIDTH_SPREAD * rng.standard_normal()) * rng.standard_normal()
+    return width * math.exp(WIDTH_LOG_SD * rng.standard_normal()) * rng.standard_normal()
 
 
 @in_place
-def adapted(width: float, accepted: float, rate: float) -> float:
+def adapted_width(width: float, accepted: float, rate: float) -> float:
     """Return a step's width after a Robbins-Monro update of its log towards the target acceptance.
 
     `accepted` is 1 if the last proposal was accepted and 0 if not. `rate` is the learning rate.
     """
-    return width * math.exp(rate * (accepted - ACCEPTANCE))
+    return width * math.exp(rate * (accepted - TARGET_ACCEPTANCE))
 
 
 @in_place
-def draw_share(alpha: float, beta: float, rng: np.random.Generator) -> float:
+def draw_beta(alpha: float, beta: float, rng: np.random.Generator) -> float:
     """Draw from a Beta distribution, keeping clear of 0 and 1 so that the log odds are finite."""
     first = rng.standard_gamma(alpha)
     second = rng.standard_gamma(beta)

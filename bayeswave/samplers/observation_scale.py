@@ -19,13 +19,13 @@ from bayeswave.samplers.event_prior import (
     log_odds,
     subtract_events,
 )
-from bayeswave.samplers.filter_numbers import set_system
-from bayeswave.samplers.gaussian_sweep import WHITENED, Point, Room, Terms
+from bayeswave.samplers.filter_parameters import fill_scales_and_lags
+from bayeswave.samplers.gaussian_sweep import WHITENED, Point, SweepModel, SweepWorkspace
 from bayeswave.samplers.informed import InformedCoefficients, draw_informed, integrate_out_informed
-from bayeswave.samplers.metropolis import accepts, adapted, random_step
-from bayeswave.samplers.regression import Columns, RegressionState, add_multiple
-from bayeswave.samplers.state_space import LEVEL, MEMORY, Filter, Rows, run_filter
-from bayeswave.samplers.tabulated import Tables, log_density_or
+from bayeswave.samplers.metropolis import accepts, adapted_width, random_step
+from bayeswave.samplers.regression import RegressionColumns, RegressionState, add_multiple
+from bayeswave.samplers.state_space import LEVEL, MEMORY, KalmanFilter, RowInputs, run_filter
+from bayeswave.samplers.tabulated import PriorTables, log_density_or
 
 # The number of Metropolis updates of the power in a call.
 _POWER_UPDATES = 2
@@ -36,7 +36,7 @@ _POWER_MARGIN = 1e-9
 _LEAST_RISE = 1e-4
 
 
-class Power(NamedTuple):
+class BoxCoxModel(NamedTuple):
     """A Box-Cox transform whose power lies between 0 and 1, and the prior of that power.
 
         response = unit * (exp(power * logs) - 1) / power
@@ -64,11 +64,11 @@ class Power(NamedTuple):
     unit: float
     mean: float
     sd: float
-    table: Tables
+    table: PriorTables
     chosen: Array
 
 
-class NoiseSize(NamedTuple):
+class VolatilityDesign(NamedTuple):
     """The regression for the log volatility, which is a single term.
 
     Attributes
@@ -79,24 +79,24 @@ class NoiseSize(NamedTuple):
         The approximate sd of a step in each of its coefficients.
     """
 
-    columns: Columns
+    columns: RegressionColumns
     widths: Array
 
 
 @in_place
-def _set_volatility(rows: Rows, log_volatility: Array) -> None:
+def _set_volatility(rows: RowInputs, log_volatility: Array) -> None:
     for t in range(len(log_volatility)):
         rows.volatility[t] = math.exp(log_volatility[t])
 
 
 @in_place
 def _move_volatility(
-    design: NoiseSize,
+    design: VolatilityDesign,
     state: RegressionState,
-    rows: Rows,
+    rows: RowInputs,
     residual: Array,
     scales: Array,
-    kalman: Filter,
+    kalman: KalmanFilter,
     whitened: Array,
     rng: np.random.Generator,
 ) -> None:
@@ -151,7 +151,7 @@ def _rescale_events(events: EventState, logs: Array, old_power: float, new_power
 
 @in_place
 def _add_change_of_response(
-    box_cox: Power, old_power: float, new_power: float, series: Array
+    box_cox: BoxCoxModel, old_power: float, new_power: float, series: Array
 ) -> None:
     """Add to a series the response under the new power, minus the response under the old one."""
     for t, log in enumerate(box_cox.logs):
@@ -162,7 +162,7 @@ def _add_change_of_response(
 
 @in_place
 def _change_power(
-    box_cox: Power,
+    box_cox: BoxCoxModel,
     old_power: float,
     new_power: float,
     events: EventState,
@@ -178,7 +178,7 @@ def _change_power(
 
 
 @in_place
-def _log_prior(box_cox: Power, logit: float) -> float:
+def _log_prior(box_cox: BoxCoxModel, logit: float) -> float:
     """Return the log prior density of the power's log odds, up to a constant."""
     log_normal = -(((logit - box_cox.mean) / box_cox.sd) ** 2) / 2
     return log_density_or(log_normal, box_cox.table, 0, logit)
@@ -186,10 +186,10 @@ def _log_prior(box_cox: Power, logit: float) -> float:
 
 @jit
 def _move_power(
-    box_cox: Power,
+    box_cox: BoxCoxModel,
     power: float,
     width: float,
-    kalman: Filter,
+    kalman: KalmanFilter,
     informed: InformedCoefficients,
     events: EventState,
     residual: Array,
@@ -227,22 +227,22 @@ def _move_power(
         else:
             _change_power(box_cox, trial, power, events, residual, zeros)
         if update > 0:
-            width = adapted(width, 1.0 if accepted else 0.0, adaptation_rate)
+            width = adapted_width(width, 1.0 if accepted else 0.0, adaptation_rate)
     draw_informed(system, informed, residual, rng)
     return power, width
 
 
 @jit
-def move(
-    volatility_design: NoiseSize,
-    box_cox: Power,
+def move_volatility_and_power(
+    volatility_design: VolatilityDesign,
+    box_cox: BoxCoxModel,
     power: float,
     width: float,
-    terms: Terms,
+    terms: SweepModel,
     point: Point,
     volatility_state: RegressionState,
-    workspace: Room,
-    rows: Rows,
+    workspace: SweepWorkspace,
+    rows: RowInputs,
     response: Array,
     adaptation_rate: float,
     rng: np.random.Generator,
@@ -258,9 +258,9 @@ def move(
     residual = np.empty(len(response))
     for t in range(len(response)):
         residual[t] = response[t] - point.total[t] + point.paths[LEVEL, t] + point.paths[MEMORY, t]
-    scales, kalman = workspace.scales, workspace.model
+    scales, kalman = workspace.scales, workspace.kalman
     whitened = workspace.residuals[WHITENED]
-    set_system(terms.numbers, point.free, scales, kalman.lags)
+    fill_scales_and_lags(terms.filter_parameters, point.free, scales, kalman.ar_coefficients)
     _move_volatility(
         volatility_design, volatility_state, rows, residual, scales, kalman, whitened, rng
     )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 #: The finite number that stands for the log of zero. Its exponential is about 1e-50.
-LOG_OF_NIL = -115.0
+LOG_OF_ZERO = -115.0
 # The finite number that stands for the log odds of a probability of one. It is 2e-12 short of one.
 _LOG_ODDS_OF_ONE = 27.0
 # An argument of `math.exp` is capped at this, since it overflows a little above.
@@ -53,7 +53,7 @@ class Prior(ABC):
         """
         with np.errstate(divide="ignore"):
             free = self.to_free(np.asarray(value, dtype=float))
-        return np.nan_to_num(free, nan=np.nan, neginf=LOG_OF_NIL, posinf=_LOG_ODDS_OF_ONE)
+        return np.nan_to_num(free, nan=np.nan, neginf=LOG_OF_ZERO, posinf=_LOG_ODDS_OF_ONE)
 
     def log_slope(self, free: Any) -> Any:
         """Return the log Jacobian of `from_free`, which is the log of its derivative."""
@@ -144,7 +144,7 @@ class RootInverseGamma(Gamma):
     """
 
     @classmethod
-    def worth(cls, rows: float, sd: float) -> "RootInverseGamma":
+    def equivalent_to(cls, rows: float, sd: float) -> "RootInverseGamma":
         """Return the conjugate prior that is equivalent to observing `rows` errors with this sd."""
         return cls(rows / 2, rows / 2 * sd**2)
 
@@ -153,7 +153,7 @@ class RootInverseGamma(Gamma):
         return super().log_density(log_precision)
 
     def centred_on(self, value: float) -> "Prior":
-        return self.worth(2 * self.alpha, value)
+        return self.equivalent_to(2 * self.alpha, value)
 
     def start(self, rng: np.random.Generator) -> Any:
         return super().start(rng) ** -0.5

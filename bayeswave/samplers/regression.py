@@ -23,14 +23,14 @@ import numpy as np
 from bayeswave.core.jit import in_place, inlined, jit, vectorised
 from bayeswave.core.typing import Array
 from bayeswave.samplers.blas import add_cross_products
-from bayeswave.samplers.state_space import EXTRA_WORKSPACE_ROWS, Filter, whiten_columns
-from bayeswave.samplers.tabulated import Tables
+from bayeswave.samplers.state_space import EXTRA_WORKSPACE_ROWS, KalmanFilter, whiten_columns
+from bayeswave.samplers.tabulated import PriorTables
 
 # Columns are whitened in stretches of this many rows, which stay in the processor's cache.
 _ROWS_IN_CACHE = 128
 
 
-class Columns(NamedTuple):
+class RegressionColumns(NamedTuple):
     """The design matrix.
 
     Attributes
@@ -57,7 +57,7 @@ class ScalePrior(NamedTuple):
         The power to which a scale is raised in a coefficient's sd, over (scale, coefficient).
     mean, sd
         The normal prior of each log scale.
-    idle
+    unidentified_directions
         Orthonormal directions in which the standardised log scales can move without changing any
         coefficient's sd, over (direction, scale). The data say nothing about these.
     tables
@@ -68,8 +68,8 @@ class ScalePrior(NamedTuple):
     loadings: Array
     mean: Array
     sd: Array
-    idle: Array
-    tables: Tables
+    unidentified_directions: Array
+    tables: PriorTables
 
 
 class RegressionState(NamedTuple):
@@ -105,17 +105,17 @@ class RegressionTuning(NamedTuple):
         A running mean of each coefficient's information, the diagonal of X'X.
     estimates
         A running mean of each coefficient's least-squares estimate, conditional on all the others.
-    usage
+    inclusion_rates
         A running mean of whether each coefficient is nonzero.
-    seen
+    update_counts
         The number of updates that each coefficient's `information` and `estimates` have had.
     """
 
     widths: Array
     information: Array
     estimates: Array
-    usage: Array
-    seen: Array
+    inclusion_rates: Array
+    update_counts: Array
 
 
 @vectorised
@@ -149,7 +149,7 @@ def other_factor(factor: int) -> int:
 
 @in_place
 def apply_coefficient_change(
-    columns: Columns, state: RegressionState, j: int, change: float, residual: Array
+    columns: RegressionColumns, state: RegressionState, j: int, change: float, residual: Array
 ) -> None:
     """Update the factors and the `residual` for a change that was made to coefficient j."""
     if change != 0:
@@ -160,7 +160,12 @@ def apply_coefficient_change(
 
 @in_place
 def _fill_design(
-    columns: Columns, factors: Array, chosen: Array, residual: Array, first_row: int, out: Array
+    columns: RegressionColumns,
+    factors: Array,
+    chosen: Array,
+    residual: Array,
+    first_row: int,
+    out: Array,
 ) -> None:
     """Fill `out`, over (row, column), with a stretch of the design that begins at `first_row`.
 
@@ -177,8 +182,8 @@ def _fill_design(
 
 @jit
 def cross_products(
-    kalman: Filter,
-    columns: Columns,
+    kalman: KalmanFilter,
+    columns: RegressionColumns,
     factors: Array,
     chosen: Array,
     residual: Array,
@@ -198,7 +203,7 @@ def cross_products(
     width = len(chosen) + 1
     table = np.zeros((row_count + 1 if keep_table else _ROWS_IN_CACHE, width))
     products = np.zeros((width, width))
-    workspace = np.zeros((len(kalman.lags) + EXTRA_WORKSPACE_ROWS, width))
+    workspace = np.zeros((len(kalman.ar_coefficients) + EXTRA_WORKSPACE_ROWS, width))
     for first_row in range(0, row_count, _ROWS_IN_CACHE):
         start = first_row if keep_table else 0
         stretch = table[start : start + min(_ROWS_IN_CACHE, row_count - first_row)]

@@ -12,9 +12,9 @@ import numpy as np
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers.exchanges import exchange_columns
-from bayeswave.samplers.metropolis import draw_share
+from bayeswave.samplers.metropolis import draw_beta
 from bayeswave.samplers.regression import (
-    Columns,
+    RegressionColumns,
     RegressionState,
     RegressionTuning,
     ScalePrior,
@@ -27,7 +27,7 @@ from bayeswave.samplers.regression import (
 )
 from bayeswave.samplers.regression_scales import move_in_block
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import Filter
+from bayeswave.samplers.state_space import KalmanFilter
 
 # An update considers about this many of a block's excluded columns, chosen at random. Its cost
 # grows as the square of the columns that it considers.
@@ -49,35 +49,37 @@ _MOST_EXCHANGES = 60
 _FORGETTING = 4
 
 
-class Blocks(NamedTuple):
+class RegressionBlocks(NamedTuple):
     """The grouping of the columns into blocks, and the priors of the sparse ones.
 
     Attributes
     ----------
-    members, cuts
+    column_order, cuts
         Block b has the columns ``members[cuts[b] : cuts[b + 1]]``, with any sparse ones last.
-    home
+    block_of_scale
         For each scale, the block that holds all its coefficients, or -1 if they lie in several.
-    entry
+    sparsity_index
         For each column, its index into `RegressionState.sparsity`, or -1 if it is not sparse.
-    sparsity
+    sparsity_prior
         The parameters of the Beta prior of each probability of inclusion, over (entry, 2).
     """
 
-    members: Array
+    column_order: Array
     cuts: Array
-    home: Array
-    entry: Array
-    sparsity: Array
+    block_of_scale: Array
+    sparsity_index: Array
+    sparsity_prior: Array
 
 
 @in_place
-def draw_sparsities(blocks: Blocks, state: RegressionState, rng: np.random.Generator) -> None:
+def draw_sparsities(
+    blocks: RegressionBlocks, state: RegressionState, rng: np.random.Generator
+) -> None:
     """Draw each probability of inclusion from its Beta posterior."""
     included = on_stack(len(state.sparsity))
     excluded = on_stack(len(state.sparsity))
-    for j in range(len(blocks.entry)):
-        entry = blocks.entry[j]
+    for j in range(len(blocks.sparsity_index)):
+        entry = blocks.sparsity_index[j]
         if entry < 0:
             continue
         if state.coefficients[j] == 0:
@@ -85,13 +87,13 @@ def draw_sparsities(blocks: Blocks, state: RegressionState, rng: np.random.Gener
         else:
             included[entry] += 1
     for entry in range(len(state.sparsity)):
-        alpha, beta = blocks.sparsity[entry, 0], blocks.sparsity[entry, 1]
-        state.sparsity[entry] = draw_share(alpha + included[entry], beta + excluded[entry], rng)
+        alpha, beta = blocks.sparsity_prior[entry, 0], blocks.sparsity_prior[entry, 1]
+        state.sparsity[entry] = draw_beta(alpha + included[entry], beta + excluded[entry], rng)
 
 
 @in_place
 def _choose_candidates(
-    blocks: Blocks,
+    blocks: RegressionBlocks,
     block: int,
     state: RegressionState,
     usage: Array,
@@ -107,10 +109,10 @@ def _choose_candidates(
 
     Returns the number of dense columns, which come first, and the number chosen in all.
     """
-    block_columns = blocks.members[blocks.cuts[block] : blocks.cuts[block + 1]]
+    block_columns = blocks.column_order[blocks.cuts[block] : blocks.cuts[block + 1]]
     dense_count = count = 0
     for j in block_columns:
-        if blocks.entry[j] < 0:
+        if blocks.sparsity_index[j] < 0:
             chosen[count] = j
             dense_count += 1
             count += 1
@@ -118,7 +120,7 @@ def _choose_candidates(
         sparse_count = len(block_columns) - dense_count
         chance_of_choice = min(_RANDOM_CANDIDATES / sparse_count + usage[j] / _OFTEN_INCLUDED, 1.0)
         if state.coefficients[j] != 0 or rng.random() < chance_of_choice:
-            sparsity = state.sparsity[blocks.entry[j]]
+            sparsity = state.sparsity[blocks.sparsity_index[j]]
             chosen[count] = j
             odds[count] = sparsity / (1 - sparsity) / chance_of_choice
             count += 1
@@ -178,20 +180,20 @@ def _update_running_means(
     The current estimate is ``coefficient + score / information``, and is weighted by its
     information.
     """
-    weight = _FORGETTING / (tuning.seen[j] + _FORGETTING)
+    weight = _FORGETTING / (tuning.update_counts[j] + _FORGETTING)
     tuning.information[j] += weight * (information - tuning.information[j])
     if information > 0:
         weighted_deviation = score + information * (coefficient - tuning.estimates[j])
         tuning.estimates[j] += weight * weighted_deviation / tuning.information[j]
-    tuning.seen[j] += 1
+    tuning.update_counts[j] += 1
 
 
 @jit
 def move_block(
-    kalman: Filter,
-    columns: Columns,
+    kalman: KalmanFilter,
+    columns: RegressionColumns,
     prior: ScalePrior,
-    blocks: Blocks,
+    blocks: RegressionBlocks,
     block: int,
     state: RegressionState,
     tuning: RegressionTuning,
@@ -208,7 +210,9 @@ def move_block(
     size = blocks.cuts[block + 1] - blocks.cuts[block]
     chosen = on_stack(size, np.int64)
     odds = on_stack(size)
-    dense_count, count = _choose_candidates(blocks, block, state, tuning.usage, chosen, odds, rng)
+    dense_count, count = _choose_candidates(
+        blocks, block, state, tuning.inclusion_rates, chosen, odds, rng
+    )
     chosen, odds = chosen[:count], odds[:count]
     system = np.zeros((count + 1, count + 1))
     products, _ = cross_products(kalman, columns, state.factors, chosen, residual, False)
@@ -217,14 +221,14 @@ def move_block(
     for i in range(count):
         j = chosen[i]
         before[i] = state.coefficients[j]
-        if adaptation_rate and (before[i] != 0 or not tuning.seen[j]):
+        if adaptation_rate and (before[i] != 0 or not tuning.update_counts[j]):
             _update_running_means(tuning, j, before[i], products[count, i], products[i, i])
 
     rounds = 1
     if dense_count < size:
         rounds = min(1 + len(residual) // _ROWS_PER_ROUND, _MOST_ROUNDS)
     exchanges = min(_LEAST_EXCHANGES + len(residual) // _ROWS_PER_EXCHANGE, _MOST_EXCHANGES)
-    scale_count = len(blocks.home)
+    scale_count = len(blocks.block_of_scale)
     turn_of_coefficients = 1 if backwards else 0  # a round has two turns
     for turn in range(2 * rounds):
         if turn % 2 == turn_of_coefficients:
@@ -232,7 +236,7 @@ def move_block(
             continue
         for n in range(scale_count):
             k = scale_count - 1 - n if backwards else n
-            if blocks.home[k] == block:
+            if blocks.block_of_scale[k] == block:
                 move_in_block(prior, state, tuning, k, chosen, products, adaptation_rate, rng)
 
     for i in range(count):

@@ -17,9 +17,9 @@ import numpy as np
 
 from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
-from bayeswave.samplers.metropolis import accepts, adapted, random_step
+from bayeswave.samplers.metropolis import accepts, adapted_width, random_step
 from bayeswave.samplers.regression import (
-    Columns,
+    RegressionColumns,
     RegressionState,
     RegressionTuning,
     ScalePrior,
@@ -30,7 +30,7 @@ from bayeswave.samplers.regression import (
 )
 from bayeswave.samplers.running_products import keep_in_range
 from bayeswave.samplers.stack_arrays import on_stack
-from bayeswave.samplers.state_space import Filter, whiten
+from bayeswave.samplers.state_space import KalmanFilter, whiten
 from bayeswave.samplers.tabulated import log_density_or
 
 # The number of Metropolis steps under the surrogate that make up one proposal.
@@ -186,7 +186,9 @@ def move_in_block(
             add_multiple(fall_in_scores, changes[i], products[i])
     true_gain = dot(changes, scores) - dot(changes, fall_in_scores) / 2
     accepted = accepts(true_gain - surrogate_gain, rng)
-    tuning.widths[k] = adapted(tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate)
+    tuning.widths[k] = adapted_width(
+        tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate
+    )
     if accepted:
         _apply_proposal(prior, state, k, step, chosen, changes)
         add_multiple(scores[:count], -1.0, fall_in_scores)
@@ -194,8 +196,8 @@ def move_in_block(
 
 @in_place
 def _move_by_whitening(
-    kalman: Filter,
-    columns: Columns,
+    kalman: KalmanFilter,
+    columns: RegressionColumns,
     prior: ScalePrior,
     state: RegressionState,
     tuning: RegressionTuning,
@@ -233,7 +235,9 @@ def _move_by_whitening(
 
     true_gain = dot(term_change, whitened) - dot(term_change, term_change) / 2
     accepted = accepts(true_gain - surrogate_gain, rng)
-    tuning.widths[k] = adapted(tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate)
+    tuning.widths[k] = adapted_width(
+        tuning.widths[k], acceptance if accepted else 0.0, adaptation_rate
+    )
     if accepted:
         _apply_proposal(prior, state, k, step, chosen, changes)
         add_multiple(state.factors[factor], 1.0, factor_change)
@@ -243,8 +247,8 @@ def _move_by_whitening(
 
 @in_place
 def move_across_blocks(
-    kalman: Filter,
-    columns: Columns,
+    kalman: KalmanFilter,
+    columns: RegressionColumns,
     prior: ScalePrior,
     block_of_scale: Array,
     state: RegressionState,
@@ -277,15 +281,15 @@ def move_across_blocks(
 
 
 @in_place
-def draw_idle_directions(
+def draw_unidentified_directions(
     prior: ScalePrior, state: RegressionState, rng: np.random.Generator
 ) -> None:
     """Redraw the log scales from their prior along the directions that change no coefficient's sd.
 
     Along such a direction the standardised log scales are standard normal, whatever the data.
     """
-    for i in range(len(prior.idle)):
-        direction = prior.idle[i]
+    for i in range(len(prior.unidentified_directions)):
+        direction = prior.unidentified_directions[i]
         step = rng.standard_normal()  # the new coordinate, from which the old one is subtracted
         for k in range(len(direction)):
             step -= direction[k] * (state.log_scales[k] - prior.mean[k]) / prior.sd[k]

@@ -30,8 +30,8 @@ from bayeswave.samplers.families import (
     POISSON,
     STUDENT,
     information_scale,
-    pointwise,
-    slopes,
+    pointwise_log_likelihood,
+    score_and_curvature,
 )
 from bayeswave.samplers.selection_sweep import ExpandedLikelihood, LikelihoodParameters, sweep
 
@@ -114,7 +114,7 @@ class Selector:
         check_memory(
             len(columns) ** 2 + 2 * columns.size, f"{len(columns):,} columns", "Lower levels"
         )
-        score, curvature = slopes(family, y, censored, anchor, precision, freedom)
+        score, curvature = score_and_curvature(family, y, censored, anchor, precision, freedom)
         weighted_columns = columns * np.sqrt(curvature)
         prior_size = inclusion[inclusion < 1].sum()
         return cls(
@@ -165,7 +165,9 @@ class Selector:
             included, coefficients, rng,
         )  # fmt: skip
 
-    def settled(self, sd: Array, precision: float, offset: float) -> tuple["Selector", float, int]:
+    def with_pilot_anchor(
+        self, sd: Array, precision: float, offset: float
+    ) -> tuple["Selector", float, int]:
         """Move the anchor to a pilot estimate of the posterior mean of the linear predictor.
 
         As in iteratively reweighted least squares, each round runs a short chain on the surrogate
@@ -266,4 +268,8 @@ def _censored_shape(y: Array, censored: Array, eta: Array, pearson_shape: float)
     That estimate treats each upper limit as a value, so it can be hundreds of times too small.
     """
     shapes = pearson_shape * _SHAPE_FACTORS
-    return float(max(shapes, key=lambda shape: pointwise(GAMMA, y, censored, eta, shape).sum()))
+    return float(
+        max(
+            shapes, key=lambda shape: pointwise_log_likelihood(GAMMA, y, censored, eta, shape).sum()
+        )
+    )

@@ -9,7 +9,7 @@ from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import evidence
 from bayeswave.samplers.evidence import CholeskyFactor, GaussianRegression
-from bayeswave.samplers.families import eta_terms
+from bayeswave.samplers.families import unnormalised_log_likelihood
 
 # A sweep makes this many Metropolis-Hastings proposals before its slice step.
 _PROPOSALS = 3
@@ -169,5 +169,7 @@ def _log_ratio(
     for t in range(len(eta)):
         change = eta[t] - data.anchor[t]
         expansion += change * (data.score[t] - 0.5 * data.curvature[t] * change)
-    log_likelihood = eta_terms(data.family, data.y, data.censored, eta, precision, freedom)
+    log_likelihood = unnormalised_log_likelihood(
+        data.family, data.y, data.censored, eta, precision, freedom
+    )
     return weight * log_likelihood - scale * expansion

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayeswave.core.jit import in_place
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
+from bayeswave.samplers.filter_parameters import FilterParameters, fill_scales_and_lags
 from bayeswave.samplers.smoother import step_scores
 from bayeswave.samplers.state_space import (
     FADING,
@@ -18,8 +18,8 @@ from bayeswave.samplers.state_space import (
     ROUNDING_SD,
     SCALES,
     SLOPE_SD,
-    Filter,
-    Rows,
+    KalmanFilter,
+    RowInputs,
     run_filter,
     whiten,
 )
@@ -29,7 +29,7 @@ from bayeswave.samplers.state_space import (
 def _whiten_each(steps: Array, lags: Array, table: Array) -> None:
     """Whiten each series of a table over (series, row) in place."""
     for k in range(len(table)):
-        whiten(Filter(steps[k], lags[k]), table[k])
+        whiten(KalmanFilter(steps[k], lags[k]), table[k])
 
 
 @in_place
@@ -37,7 +37,7 @@ def _score_each(steps: Array, lags: Array, table: Array) -> None:
     """Apply the transpose of whitening to each series of a table over (series, row) in place."""
     for k in range(len(table)):
         series = table[k]
-        step_scores(Filter(steps[k], lags[k]), series)
+        step_scores(KalmanFilter(steps[k], lags[k]), series)
         # A change at row t alone is a step at row t minus a step at the next row.
         for t in range(len(series) - 1):
             series[t] -= series[t + 1]
@@ -45,71 +45,73 @@ def _score_each(steps: Array, lags: Array, table: Array) -> None:
 
 @in_place
 def _run_each(
-    parameters: FilterNumbers,
+    parameters: FilterParameters,
     free: Array,
     fixed: Array,
     residuals: Array,
-    filters: "Filters",
+    filters: "KalmanFilters",
     whitened: Array,
 ) -> float:
-    """Do the work of `Filters.run`. Series k takes ``fixed[k]`` in place of `parameters.fixed`."""
+    """Run each series' filter. Series k takes ``fixed[k]`` in place of `parameters.fixed`."""
     rows = filters.rows
     log_likelihood = 0.0
     for k in range(len(free)):
-        series_parameters = FilterNumbers(
+        series_parameters = FilterParameters(
             parameters.slots,
             parameters.kinds,
-            parameters.priors,
+            parameters.hyperparameters,
             fixed[k],
             parameters.expansion,
             parameters.tables,
         )
-        series_rows = Rows(rows.span[k], rows.volatility[k], rows.weight[k], rows.shock_weight[k])
+        series_rows = RowInputs(
+            rows.span[k], rows.volatility[k], rows.weight[k], rows.shock_weight[k]
+        )
         scales = filters.scales[k]
-        kalman = Filter(filters.steps[k], filters.lags[k])
-        set_system(series_parameters, free[k], scales, kalman.lags)
+        kalman = KalmanFilter(filters.table[k], filters.ar_coefficients[k])
+        fill_scales_and_lags(series_parameters, free[k], scales, kalman.ar_coefficients)
         log_likelihood += run_filter(series_rows, scales, kalman, residuals[k], whitened[k])
     return log_likelihood
 
 
-def noise_precision(rows: Rows, scales: Array) -> Array:
+def noise_precision(rows: RowInputs, scales: Array) -> Array:
     """Return one over `state_space.noise_variance` at every row, with zeros at the gaps."""
     variance = (scales[NOISE_SD] * rows.volatility) ** 2 + scales[ROUNDING_SD] ** 2
     return np.asarray(rows.weight / variance)
 
 
-class Filters(NamedTuple):
+class KalmanFilters(NamedTuple):
     """The Kalman filters of several series. Every array has the series along its first axis.
 
     Attributes
     ----------
-    steps, lags
-        The two arrays of each series' `Filter`.
+    table, ar_coefficients
+        The two arrays of each series' `KalmanFilter`.
     scales
         Each series' values of `state_space.SCALES`.
     rows
         The inputs that vary by row.
     """
 
-    steps: Array
-    lags: Array
+    table: Array
+    ar_coefficients: Array
     scales: Array
-    rows: Rows
+    rows: RowInputs
 
     @classmethod
-    def on(cls, rows: Sequence[Rows], lags: int) -> "Filters":
+    def empty(cls, rows: Sequence[RowInputs], lags: int) -> "KalmanFilters":
         """Allocate the filters of series with these `rows` and this number of lags, for `run`."""
-        stacked = Rows(*(np.array(field) for field in zip(*rows, strict=True)))
+        stacked = RowInputs(*(np.array(field) for field in zip(*rows, strict=True)))
         series_count, row_count = stacked.weight.shape
         return cls(
-            steps=np.zeros((series_count, row_count, MEMORY_GAIN + lags)),
-            lags=np.zeros((series_count, lags)),
+            table=np.zeros((series_count, row_count, MEMORY_GAIN + lags)),
+            ar_coefficients=np.zeros((series_count, lags)),
             scales=np.zeros((series_count, len(SCALES))),
             rows=stacked,
         )
 
     def run(
-        self, parameters: Sequence[FilterNumbers], free: Array, residuals: Array, whitened: Array
+        self, parameters: Sequence[FilterParameters], free: Array, residuals: Array, whitened: Array
     ) -> float:
         """Run each series' filter over its residual, and return the sum of the log likelihoods.
 
@@ -123,7 +125,7 @@ class Filters(NamedTuple):
     def whiten(self, table: Array) -> Array:
         """Return a whitened copy of a table over (series, row), or of anything that broadcasts."""
         whitened = np.array(np.broadcast_to(table, self.rows.weight.shape), order="C")
-        _whiten_each(self.steps, self.lags, whitened)
+        _whiten_each(self.table, self.ar_coefficients, whitened)
         return whitened
 
     def scores(self, whitened: Array) -> Array:
@@ -133,7 +135,7 @@ class Filters(NamedTuple):
         the mean of each series at each row.
         """
         scores = whitened.copy()
-        _score_each(self.steps, self.lags, scores)
+        _score_each(self.table, self.ar_coefficients, scores)
         return scores
 
     def information(self, frequencies: Array) -> Array:
@@ -144,11 +146,11 @@ class Filters(NamedTuple):
         """
         delay = np.exp(-1j * frequencies)  # the transfer function of a lag of one row
         scales = self.scales.T[..., None]  # over (scale, series, 1)
-        delays = delay ** np.arange(1, self.lags.shape[1] + 1)[:, None]
+        delays = delay ** np.arange(1, self.ar_coefficients.shape[1] + 1)[:, None]
         damping = np.exp(-1 / scales[FADING])
         slope_spectrum = np.abs(scales[SLOPE_SD] / (1 - damping * delay)) ** 2
         trend_spectrum = (scales[LEVEL_SD] ** 2 + slope_spectrum) / np.abs(1 - delay) ** 2
-        memory_spectrum = np.abs(scales[MEMORY_SD] / (1 - self.lags @ delays)) ** 2
+        memory_spectrum = np.abs(scales[MEMORY_SD] / (1 - self.ar_coefficients @ delays)) ** 2
 
         precision = noise_precision(self.rows, scales)
         observed = np.mean(precision > 0, axis=1, keepdims=True)

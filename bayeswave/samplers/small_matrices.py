@@ -71,7 +71,7 @@ def cholesky(matrix: Array, n: int) -> float:
 
 
 @inlined
-def forward(factor: Array, vector: Array, n: int) -> None:
+def forward_substitute(factor: Array, vector: Array, n: int) -> None:
     """Solve ``L x = vector[:n]`` in place by forward substitution. L is the lower `factor`."""
     for i in range(n):
         total = vector[i]
@@ -81,7 +81,7 @@ def forward(factor: Array, vector: Array, n: int) -> None:
 
 
 @inlined
-def backward(factor: Array, vector: Array, n: int) -> None:
+def back_substitute(factor: Array, vector: Array, n: int) -> None:
     """Solve ``L' x = vector[:n]`` in place by back substitution. L is the lower `factor`."""
     for i in range(n - 1, -1, -1):
         vector[i] /= factor[i, i]
@@ -90,7 +90,7 @@ def backward(factor: Array, vector: Array, n: int) -> None:
 
 
 @jit
-def carry_on(draws: Array, draw: int) -> Array:
+def start_from_previous(draws: Array, draw: int) -> Array:
     """Copy the previous draw, if there is one, into ``draws[draw]``, and return that as a view.
 
     A sampler that works in place can then continue its chain within the contiguous array of draws.

@@ -22,17 +22,17 @@ from bayeswave.samplers.regression import add_multiple
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import (
     DAMPING,
+    INVERSE_SD,
     LEVEL,
     LEVEL_GAIN,
     MEMORY,
     MEMORY_GAIN,
     PART_COUNT,
-    ROOT,
     SLOPE,
     SLOPE_GAIN,
     SPAN,
-    Filter,
-    Rows,
+    KalmanFilter,
+    RowInputs,
     noise_variance,
     shock_variances,
     step_forward,
@@ -41,15 +41,20 @@ from bayeswave.samplers.state_space import (
 
 @inlined
 def step_back(
-    kalman: Filter, t: int, level: float, slope: float, memory: Array, scaled_innovation: float
+    kalman: KalmanFilter,
+    t: int,
+    level: float,
+    slope: float,
+    memory: Array,
+    scaled_innovation: float,
 ) -> tuple[float, float]:
     """Take r back over row t, which is the transpose of `step_forward`.
 
     `level`, `slope` and `memory` are the entries of r, and `scaled_innovation` is v[t] / F[t].
     Returns the new entries for the level and the slope. `memory` changes in place.
     """
-    entries = kalman.steps[t]
-    lags = kalman.lags
+    entries = kalman.table[t]
+    lags = kalman.ar_coefficients
     latest = memory[0]
     slope = entries[DAMPING] * slope + entries[SPAN] * level
     smoothing_error = scaled_innovation
@@ -64,18 +69,18 @@ def step_back(
 
 
 @in_place
-def step_scores(kalman: Filter, whitened: Array) -> None:
+def step_scores(kalman: KalmanFilter, whitened: Array) -> None:
     """Replace a whitened series by the score of a step at each row."""
     level = slope = 0.0
-    memory = on_stack(len(kalman.lags) + 1)
-    for t in range(len(kalman.steps) - 1, -1, -1):
-        scaled_innovation = kalman.steps[t, ROOT] * whitened[t]
+    memory = on_stack(len(kalman.ar_coefficients) + 1)
+    for t in range(len(kalman.table) - 1, -1, -1):
+        scaled_innovation = kalman.table[t, INVERSE_SD] * whitened[t]
         level, slope = step_back(kalman, t, level, slope, memory, scaled_innovation)
         whitened[t] = level
 
 
 @vectorised
-def step_scores_of_columns(kalman: Filter, table: Array, workspace: Array) -> None:
+def step_scores_of_columns(kalman: KalmanFilter, table: Array, workspace: Array) -> None:
     """Apply `step_scores` to each column of a table over (row, column).
 
     `workspace` must be zeros, in the shape that `state_space.whiten_columns` takes. This is
@@ -83,19 +88,19 @@ def step_scores_of_columns(kalman: Filter, table: Array, workspace: Array) -> No
     """
     level, slope = workspace[LEVEL], workspace[SLOPE]
     latest = workspace[len(workspace) - 1]
-    for t in range(len(kalman.steps) - 1, -1, -1):
-        entries = kalman.steps[t]
+    for t in range(len(kalman.table) - 1, -1, -1):
+        entries = kalman.table[t]
         row = table[t]  # it holds the smoothing errors until the last loop
-        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[ROOT]
+        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[INVERSE_SD]
         level_gain, slope_gain = entries[LEVEL_GAIN], entries[SLOPE_GAIN]
         for j in range(len(row)):
             earlier = damping * slope[j] + span * level[j]
             slope[j] = earlier
             row[j] = inverse_sd * row[j] - level_gain * level[j] - slope_gain * earlier
-        for k in range(len(kalman.lags)):
+        for k in range(len(kalman.ar_coefficients)):
             target, source = workspace[MEMORY + k], workspace[MEMORY + k + 1]
             gain = entries[MEMORY_GAIN + k]
-            coefficient = kalman.lags[k]
+            coefficient = kalman.ar_coefficients[k]
             for j in range(len(row)):
                 earlier = coefficient * latest[j] + source[j]
                 target[j] = earlier
@@ -106,14 +111,14 @@ def step_scores_of_columns(kalman: Filter, table: Array, workspace: Array) -> No
 
 
 @in_place
-def step_curvatures(kalman: Filter, out: Array) -> None:
+def step_curvatures(kalman: KalmanFilter, out: Array) -> None:
     """Fill `out`, over (row, entry of the state), with the level's column of N.
 
     So ``out[t, LEVEL]`` is the information about a step at row t.
     """
     size = out.shape[1]
     curvature = on_stack((size, size + 1))  # N, with the memory's spare entry in each row
-    for t in range(len(kalman.steps) - 1, -1, -1):
+    for t in range(len(kalman.table) - 1, -1, -1):
         # `step_back` on every row multiplies N by L from the right. Doing that twice, with a
         # transposition in between, gives L' N L. The second time also adds Z' Z / F.
         for side in range(2):
@@ -121,7 +126,7 @@ def step_curvatures(kalman: Filter, out: Array) -> None:
                 row = curvature[i]
                 precision = 0.0
                 if side == 1 and (i == LEVEL or i == MEMORY):  # noqa: SIM109
-                    precision = kalman.steps[t, ROOT] ** 2
+                    precision = kalman.table[t, INVERSE_SD] ** 2
                 row[LEVEL], row[SLOPE] = step_back(
                     kalman, t, row[LEVEL], row[SLOPE], row[MEMORY:], precision
                 )
@@ -135,9 +140,9 @@ def step_curvatures(kalman: Filter, out: Array) -> None:
 
 @in_place
 def draw_states(
-    rows: Rows,
+    rows: RowInputs,
     scales: Array,
-    kalman: Filter,
+    kalman: KalmanFilter,
     whitened: Array,
     shocks: Array,
     paths: Array,
@@ -151,7 +156,7 @@ def draw_states(
     `kalman` and `whitened` come from `run_filter`. The draw goes into `shocks` and `paths`, which
     are both over (part of the state, row).
     """
-    order = len(kalman.lags)
+    order = len(kalman.ar_coefficients)
     differences = paths[LEVEL]  # a workspace until `fill_paths` overwrites it
 
     # Simulate and filter in one pass. Only the filter's error is needed for that, so these three
@@ -169,13 +174,13 @@ def draw_states(
         noise_sd = math.sqrt(noise_variance(rows, scales, t)) if rows.weight[t] > 0 else 0.0
         noise = noise_sd * rng.standard_normal()
         level, slope, innovation = step_forward(kalman, t, level, slope, memory, noise)
-        differences[t] = whitened[t] - kalman.steps[t, ROOT] * innovation
+        differences[t] = whitened[t] - kalman.table[t, INVERSE_SD] * innovation
 
     # A smoothed shock is its prior variance times its entry of r, which these three hold next.
     level = slope = 0.0
     memory = on_stack(order + 1)
     for t in range(len(whitened) - 1, -1, -1):
-        scaled_innovation = kalman.steps[t, ROOT] * differences[t]
+        scaled_innovation = kalman.table[t, INVERSE_SD] * differences[t]
         variances = shock_variances(rows, scales, t)
         level, slope = step_back(kalman, t, level, slope, memory, scaled_innovation)
         shocks[LEVEL, t] += variances[LEVEL] * level
@@ -187,9 +192,9 @@ def draw_states(
 
 @in_place
 def draw_many_states(
-    rows: Rows,
+    rows: RowInputs,
     scales: Array,
-    kalman: Filter,
+    kalman: KalmanFilter,
     whitened: Array,
     shocks: Array,
     workspace: Array,
@@ -204,11 +209,11 @@ def draw_many_states(
 
 
 @in_place
-def fill_paths(kalman: Filter, shocks: Array, paths: Array) -> None:
+def fill_paths(kalman: KalmanFilter, shocks: Array, paths: Array) -> None:
     """Run the state equations from `shocks` to `paths`. Both are over (part of the state, row)."""
-    lags = kalman.lags
+    lags = kalman.ar_coefficients
     level = slope = 0.0
-    for t in range(len(kalman.steps)):
+    for t in range(len(kalman.table)):
         level += shocks[LEVEL, t]
         slope += shocks[SLOPE, t]
         memory = shocks[MEMORY, t]
@@ -217,31 +222,31 @@ def fill_paths(kalman: Filter, shocks: Array, paths: Array) -> None:
         paths[LEVEL, t] = level
         paths[SLOPE, t] = slope
         paths[MEMORY, t] = memory
-        level += kalman.steps[t, SPAN] * slope
-        slope *= kalman.steps[t, DAMPING]
+        level += kalman.table[t, SPAN] * slope
+        slope *= kalman.table[t, DAMPING]
 
 
 @in_place
-def fill_shock_sds(rows: Rows, scales: Array, kalman: Filter, out: Array) -> None:
+def fill_shock_sds(rows: RowInputs, scales: Array, kalman: KalmanFilter, out: Array) -> None:
     """Fill `out`, over (part of the state, row), with the prior sds of the shocks."""
-    has_memory = len(kalman.lags) > 0
-    for t in range(len(kalman.steps)):
+    has_memory = len(kalman.ar_coefficients) > 0
+    for t in range(len(kalman.table)):
         variances = shock_variances(rows, scales, t)
         for part in range(PART_COUNT):
             out[part, t] = math.sqrt(variances[part]) if part != MEMORY or has_memory else 0.0
 
 
 @jit
-def respond(kalman: Filter, parts: Array, shocks: Array, out: Array) -> None:
+def fill_shock_responses(kalman: KalmanFilter, parts: Array, shocks: Array, out: Array) -> None:
     """Compute the response of the level plus the memory to each of several series of shocks.
 
     `shocks` and `out` are over (series, row). Series k acts on the part ``parts[k]`` of the state,
     while the other parts get no shocks.
     """
-    paths = np.empty((PART_COUNT, len(kalman.steps)))
+    paths = np.empty((PART_COUNT, len(kalman.table)))
     for k in range(len(parts)):
         shocks_by_part = np.zeros(paths.shape)
         add_multiple(shocks_by_part[parts[k]], 1.0, shocks[k])
         fill_paths(kalman, shocks_by_part, paths)
-        for t in range(len(kalman.steps)):
+        for t in range(len(kalman.table)):
             out[k, t] = paths[LEVEL, t] + paths[MEMORY, t]

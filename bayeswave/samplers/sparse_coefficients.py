@@ -41,7 +41,7 @@ class TreeBlock(NamedTuple):
     functions: int
 
 
-class Prior(NamedTuple):
+class CoefficientPrior(NamedTuple):
     """The prior of the whole vector of coefficients.
 
     Attributes
@@ -66,7 +66,7 @@ class _IndicatorGroup(NamedTuple):
     block: TreeBlock | None
 
 
-class Chain:
+class CoefficientChain:
     """The indicators and values of the coefficients during one step.
 
     Parameters
@@ -82,7 +82,7 @@ class Chain:
         self,
         density: Callable[[Array, Array], float],
         surrogate: GaussianSurrogate,
-        prior: Prior,
+        prior: CoefficientPrior,
         included: Array,
         values: Array,
         rng: np.random.Generator,

@@ -42,7 +42,7 @@ SCALES = (
     "level",  # the sd of the level's shock over a span of one
     "slope",  # the sd of the slope's shock over a span of one
     "memory",  # the sd of the memory's shock from the third row on
-    "noise",  # the sd of the noise that `Rows.volatility` multiplies
+    "noise",  # the sd of the noise that `RowInputs.volatility` multiplies
     "rounding",  # the sd of further noise, which the volatility does not multiply
     "fading",  # the number of rows in which the slope decays by a factor of e
     "second_memory",  # the sd of the memory's shock at the second row
@@ -55,10 +55,10 @@ ROUNDING_SD = SCALES.index("rounding")
 FADING = SCALES.index("fading")
 SECOND_MEMORY_SD = SCALES.index("second_memory")
 
-# The columns of `Filter.steps`.
+# The columns of `KalmanFilter.table`.
 SPAN = 0  # the time from this row to the next
 DAMPING = 1  # the factor by which the slope decays from this row to the next
-ROOT = 2  # one over the sd of the innovation, or zero at a gap
+INVERSE_SD = 2  # one over the sd of the innovation, or zero at a gap
 LEVEL_GAIN = 3  # the Kalman gain of the level
 SLOPE_GAIN = 4  # the Kalman gain of the slope
 MEMORY_GAIN = 5  # the Kalman gain of the memory's latest value; those of earlier values follow
@@ -68,7 +68,7 @@ MEMORY_GAIN = 5  # the Kalman gain of the memory's latest value; those of earlie
 EXTRA_WORKSPACE_ROWS = 4
 
 
-class Rows(NamedTuple):
+class RowInputs(NamedTuple):
     """The inputs of the model that vary from row to row.
 
     Attributes
@@ -89,37 +89,37 @@ class Rows(NamedTuple):
     shock_weight: Array
 
 
-class Filter(NamedTuple):
+class KalmanFilter(NamedTuple):
     """The part of a Kalman filter that does not depend on the observed values.
 
     Attributes
     ----------
-    steps
+    table
         The transition, the innovation's inverse sd and the Kalman gains, over (row, column). The
         columns are `SPAN` to `MEMORY_GAIN`.
-    lags
+    ar_coefficients
         The coefficients of the memory's autoregression. Without a memory there are none.
     """
 
-    steps: Array
-    lags: Array
+    table: Array
+    ar_coefficients: Array
 
     @classmethod
-    def empty(cls, rows: int, lags: int) -> "Filter":
-        """Allocate a filter. Its `lags` must be set before `run_filter` fills in the rest."""
+    def empty(cls, rows: int, lags: int) -> "KalmanFilter":
+        """Allocate a filter. Its `ar_coefficients` must be set before `run_filter`."""
         return cls(np.zeros((rows, MEMORY_GAIN + lags)), np.zeros(lags))
 
 
 @inlined
 def step_forward(
-    kalman: Filter, t: int, level: float, slope: float, memory: Array, z: float
+    kalman: KalmanFilter, t: int, level: float, slope: float, memory: Array, z: float
 ) -> tuple[float, float, float]:
     """Update the predicted state with the value `z` at row t, and predict the next row's state.
 
     Returns the predicted level and slope, and the innovation at row t. `memory` changes in place.
     """
-    entries = kalman.steps[t]
-    lags = kalman.lags
+    entries = kalman.table[t]
+    lags = kalman.ar_coefficients
     innovation = z - memory[0] - level
     predicted = 0.0
     for k in range(len(lags) - 1, -1, -1):
@@ -133,7 +133,7 @@ def step_forward(
 
 
 @inlined
-def shock_variances(rows: Rows, scales: Array, t: int) -> tuple[float, float, float]:
+def shock_variances(rows: RowInputs, scales: Array, t: int) -> tuple[float, float, float]:
     """Return the variances of the shocks to the level, the slope and the memory at row t."""
     memory_factor = rows.volatility[t] ** 2 / rows.shock_weight[t]
     if t == 0:
@@ -144,7 +144,7 @@ def shock_variances(rows: Rows, scales: Array, t: int) -> tuple[float, float, fl
 
 
 @inlined
-def noise_variance(rows: Rows, scales: Array, t: int) -> float:
+def noise_variance(rows: RowInputs, scales: Array, t: int) -> float:
     """Return the variance of the noise at row t, which must not be a gap."""
     volatile_variance = (scales[NOISE_SD] * rows.volatility[t]) ** 2
     return (volatile_variance + scales[ROUNDING_SD] ** 2) / rows.weight[t]
@@ -152,7 +152,7 @@ def noise_variance(rows: Rows, scales: Array, t: int) -> float:
 
 @inlined
 def _advance_memory_covariances(
-    kalman: Filter, t: int, covariances: Array, with_z: Array, precision: float
+    kalman: KalmanFilter, t: int, covariances: Array, with_z: Array, precision: float
 ) -> None:
     """Update the covariances that involve the memory with row t, and predict them for the next row.
 
@@ -160,8 +160,8 @@ def _advance_memory_covariances(
     of each entry of the state with z[t], and `precision` is that of the innovation. The memory's
     gains at row t are stored in the filter.
     """
-    entries = kalman.steps[t]
-    lags = kalman.lags
+    entries = kalman.table[t]
+    lags = kalman.ar_coefficients
     # The covariances of the memory's next value with the level and the slope, and its variance.
     next_with_level = next_with_slope = next_variance = 0.0
     for i in range(len(lags) - 1, -1, -1):
@@ -192,12 +192,14 @@ def _advance_memory_covariances(
 
 
 @in_place
-def run_filter(rows: Rows, scales: Array, kalman: Filter, z: Array, whitened: Array) -> float:
+def run_filter(
+    rows: RowInputs, scales: Array, kalman: KalmanFilter, z: Array, whitened: Array
+) -> float:
     """Run the Kalman filter over `z`, and return the log likelihood up to a constant.
 
     It fills `kalman.steps`, and fills `whitened` with the innovations divided by their sds.
     """
-    order = len(kalman.lags)
+    order = len(kalman.ar_coefficients)
     # The predicted state, and its covariance. The trend's block of that is three plain numbers.
     level = slope = 0.0
     memory = on_stack(order + 1)
@@ -228,12 +230,12 @@ def run_filter(rows: Rows, scales: Array, kalman: Filter, z: Array, whitened: Ar
             # The sum is a variance, which only rounding can make negative.
             precision = 1 / (abs(level_with_z + memory_with_z) + noise_variance(rows, scales, t))
 
-        entries = kalman.steps[t]
+        entries = kalman.table[t]
         span = rows.span[t + 1] if t + 1 < len(z) else 1.0
         damping = usual_damping if span else 1.0
         entries[SPAN] = span
         entries[DAMPING] = damping
-        entries[ROOT] = math.sqrt(precision)
+        entries[INVERSE_SD] = math.sqrt(precision)
         entries[LEVEL_GAIN] = level_with_z * precision
         entries[SLOPE_GAIN] = slope_with_z * precision
 
@@ -248,25 +250,25 @@ def run_filter(rows: Rows, scales: Array, kalman: Filter, z: Array, whitened: Ar
             _advance_memory_covariances(kalman, t, memory_covariances, with_z, precision)
 
         level, slope, innovation = step_forward(kalman, t, level, slope, memory, z[t])
-        whitened[t] = innovation * entries[ROOT]
+        whitened[t] = innovation * entries[INVERSE_SD]
         log_likelihood -= 0.5 * innovation * innovation * precision
-        inverse_sds *= entries[ROOT] if precision else 1.0
+        inverse_sds *= entries[INVERSE_SD] if precision else 1.0
         log_likelihood, inverse_sds = keep_in_range(log_likelihood, inverse_sds)
     return log_likelihood + math.log(inverse_sds)
 
 
 @in_place
-def whiten(kalman: Filter, series: Array) -> None:
+def whiten(kalman: KalmanFilter, series: Array) -> None:
     """Replace a series by its innovations divided by their sds. Gaps become zeros."""
     level = slope = 0.0
-    memory = on_stack(len(kalman.lags) + 1)
-    for t in range(len(kalman.steps)):
+    memory = on_stack(len(kalman.ar_coefficients) + 1)
+    for t in range(len(kalman.table)):
         level, slope, innovation = step_forward(kalman, t, level, slope, memory, series[t])
-        series[t] = innovation * kalman.steps[t, ROOT]
+        series[t] = innovation * kalman.table[t, INVERSE_SD]
 
 
 @vectorised
-def whiten_columns(kalman: Filter, first_row: int, table: Array, workspace: Array) -> None:
+def whiten_columns(kalman: KalmanFilter, first_row: int, table: Array, workspace: Array) -> None:
     """Apply `whiten` to each column of a table over (row, column) that begins at `first_row`.
 
     `workspace` is over (lags + `EXTRA_WORKSPACE_ROWS`, column), and must be zeros at row 0. It is
@@ -277,20 +279,20 @@ def whiten_columns(kalman: Filter, first_row: int, table: Array, workspace: Arra
     level, slope = workspace[LEVEL], workspace[SLOPE]
     predicted = workspace[len(workspace) - 1]
     for t in range(len(table)):
-        entries = kalman.steps[first_row + t]
+        entries = kalman.table[first_row + t]
         row = table[t]
         latest = workspace[MEMORY]
-        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[ROOT]
+        span, damping, inverse_sd = entries[SPAN], entries[DAMPING], entries[INVERSE_SD]
         level_gain, slope_gain = entries[LEVEL_GAIN], entries[SLOPE_GAIN]
-        if len(kalman.lags):
+        if len(kalman.ar_coefficients):
             for j in range(len(row)):
                 row[j] -= predicted[j]
                 latest[j] = predicted[j]
                 predicted[j] = 0.0
-            for k in range(len(kalman.lags) - 1, -1, -1):
+            for k in range(len(kalman.ar_coefficients) - 1, -1, -1):
                 source, target = workspace[MEMORY + k], workspace[MEMORY + k + 1]
                 gain = entries[MEMORY_GAIN + k]
-                coefficient = kalman.lags[k]
+                coefficient = kalman.ar_coefficients[k]
                 for j in range(len(row)):
                     updated = source[j] + gain * (row[j] - level[j])
                     target[j] = updated

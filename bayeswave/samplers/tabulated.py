@@ -28,14 +28,14 @@ _FIXED_WITHIN = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PriorTable:
     """A log density at increasing `knots`. Beyond the first and the last, the density is zero."""
 
     knots: Array
     log_densities: Array
 
     @classmethod
-    def of(cls, log_density: Callable[[Array], Array], knots: Array) -> "Table":
+    def of(cls, log_density: Callable[[Array], Array], knots: Array) -> "PriorTable":
         """Tabulate a vectorised log density, by halving the intervals between initial `knots`."""
         knots = np.unique(knots[np.isfinite(knots)])
         values = log_density(knots)
@@ -61,7 +61,7 @@ class Table:
         return cls(knots, values)
 
     @classmethod
-    def held_at(cls, free: float) -> "Table":
+    def fixed_at(cls, free: float) -> "PriorTable":
         """Return the prior that fixes a parameter at one value of its free scale."""
         return cls(free + np.array([-_FIXED_WITHIN, _FIXED_WITHIN]), np.zeros(2))
 
@@ -77,13 +77,13 @@ class Table:
         midpoints = (self.knots[1:] + self.knots[:-1]) / 2
         return np.asarray(midpoints[np.searchsorted(cumulative, probabilities)])
 
-    def nearest_usual(self, free: float) -> float:
+    def clip_to_central_range(self, free: float) -> float:
         """Clip a value of the free scale to the central 80% of the prior."""
         low, high = self.quantiles(np.array([0.1, 0.9]))
         return float(np.clip(free, low, high))
 
 
-class Tables(NamedTuple):
+class PriorTables(NamedTuple):
     """The tables of several parameters, end to end, in the form that kernels take.
 
     Parameter i has the entries ``cuts[i] : cuts[i + 1]``. One that keeps its built-in prior has no
@@ -95,11 +95,11 @@ class Tables(NamedTuple):
     cuts: Array
 
     @classmethod
-    def none(cls, count: int) -> "Tables":
+    def none(cls, count: int) -> "PriorTables":
         """Return the tables of `count` parameters that all keep their built-in priors."""
         return cls(np.zeros(0), np.zeros(0), np.zeros(count + 1, dtype=int))
 
-    def with_table(self, i: int, table: Table | None) -> "Tables":
+    def with_table(self, i: int, table: PriorTable | None) -> "PriorTables":
         """Return a copy in which parameter i has this table. None changes nothing."""
         if table is None:
             return self
@@ -110,11 +110,11 @@ class Tables(NamedTuple):
         )
         cuts = self.cuts.copy()
         cuts[i + 1 :] += len(table.knots) - (end - start)
-        return Tables(knots, log_densities, cuts)
+        return PriorTables(knots, log_densities, cuts)
 
 
 @in_place
-def log_density_or(default: float, tables: Tables, i: int, free: float) -> float:
+def log_density_or(default: float, tables: PriorTables, i: int, free: float) -> float:
     """Return parameter i's tabulated log density at `free`, or `default` if it has no table."""
     start, end = tables.cuts[i], tables.cuts[i + 1]
     if start == end:
@@ -123,7 +123,7 @@ def log_density_or(default: float, tables: Tables, i: int, free: float) -> float
 
 
 @in_place
-def is_held(tables: Tables, i: int) -> bool:
+def has_fixed_value(tables: PriorTables, i: int) -> bool:
     """Return whether parameter i is fixed at one value. Only such a table has just two knots."""
     return tables.cuts[i + 1] - tables.cuts[i] == 2
 

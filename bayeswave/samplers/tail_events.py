@@ -22,14 +22,14 @@ from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers import student
 from bayeswave.samplers.event_prior import OUTLIER, SHIFT, EventState, log_odds
-from bayeswave.samplers.filter_numbers import FilterNumbers, set_system
-from bayeswave.samplers.gaussian_sweep import WHITENED, Room
+from bayeswave.samplers.filter_parameters import FilterParameters, fill_scales_and_lags
+from bayeswave.samplers.gaussian_sweep import WHITENED, SweepWorkspace
 from bayeswave.samplers.metropolis import accepts
 from bayeswave.samplers.state_space import (
+    INVERSE_SD,
     MEMORY,
-    ROOT,
-    Filter,
-    Rows,
+    KalmanFilter,
+    RowInputs,
     noise_variance,
     run_filter,
     shock_variances,
@@ -69,7 +69,7 @@ def _fill_event_chances(
     state: EventState,
     possible: Array,
     freedom: float,
-    kalman: Filter,
+    kalman: KalmanFilter,
     whitened: Array,
     chances: Array,
 ) -> None:
@@ -78,7 +78,7 @@ def _fill_event_chances(
     `chances` is over (outlier or shift, row). It stays zero where the innovation is ordinary.
     """
     for t in range(len(whitened)):
-        inverse_sd = kalman.steps[t, ROOT]
+        inverse_sd = kalman.table[t, INVERSE_SD]
         for kind in (OUTLIER, SHIFT):
             if possible[kind, t] and abs(whitened[t]) > _ORDINARY_SDS:
                 innovation = whitened[t] / inverse_sd
@@ -125,16 +125,16 @@ def _select(chances: Array, sizes: Array, is_birth: bool, target: float) -> tupl
 
 
 @in_place
-def exchange(
-    parameters: FilterNumbers,
+def exchange_events_and_errors(
+    parameters: FilterParameters,
     free: Array,
     possible: Array,
     state: EventState,
     freedom: float,
-    unweighted_rows: Rows,
-    rows: Rows,
+    unweighted_rows: RowInputs,
+    rows: RowInputs,
     residual: Array,
-    workspace: Room,
+    workspace: SweepWorkspace,
     zeros: Array,
     rng: np.random.Generator,
 ) -> None:
@@ -145,10 +145,10 @@ def exchange(
     regression terms and the events, is kept up to date. `zeros` is over (4, row), and is
     overwritten. The filter in the `workspace` may be left at a rejected proposal.
     """
-    scales, kalman = workspace.scales, workspace.model
+    scales, kalman = workspace.scales, workspace.kalman
     whitened = workspace.residuals[WHITENED]
     chances, innovations, innovation_variances = zeros[:2], zeros[2], zeros[3]
-    set_system(parameters, free, scales, kalman.lags)
+    fill_scales_and_lags(parameters, free, scales, kalman.ar_coefficients)
 
     # Put the outliers and the shifts back into the residual, and find its innovations.
     shifts = 0.0
@@ -158,7 +158,7 @@ def exchange(
     run_filter(unweighted_rows, scales, kalman, innovations, whitened)
     _fill_event_chances(state, possible, freedom, kalman, whitened, chances)
     for t in range(len(residual)):
-        innovation_variances[t] = 1 / kalman.steps[t, ROOT] ** 2
+        innovation_variances[t] = 1 / kalman.table[t, INVERSE_SD] ** 2
         innovations[t] = whitened[t] * math.sqrt(innovation_variances[t])
     total_chance = _total_mass(chances, state.sizes, True)
 
@@ -174,7 +174,7 @@ def exchange(
         if t < 0 or (is_birth and state.sizes[kind, t] != 0):
             continue
 
-        if kind == SHIFT and len(kalman.lags):
+        if kind == SHIFT and len(kalman.ar_coefficients):
             weights = rows.shock_weight
             error_variance = shock_variances(unweighted_rows, scales, t)[MEMORY]
         else:

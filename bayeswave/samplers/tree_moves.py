@@ -101,7 +101,9 @@ def sweep(
     for k in range(len(slab)):
         variance = slab_variance[tree.level[k]]
         if included[k]:
-            component[k] = tree_prior.component_of(slab[k] ** 2 / variance, rng.random())
+            component[k] = tree_prior.draw_component_given_slab(
+                slab[k] ** 2 / variance, rng.random()
+            )
         else:
             component[k] = tree_prior.prior_component(rng.random())
         variances[columns[k]] = variance * SLAB_RATIOS[component[k]]

@@ -159,7 +159,7 @@ def prior_component(uniform: float) -> int:
 
 
 @jit
-def component_of(square: float, uniform: float) -> int:
+def draw_component_given_slab(square: float, uniform: float) -> int:
     """Draw the normal from which a known slab came, given its square over the slab variance."""
     narrow_weight = _component_weight(square, 0)
     middle_weight = _component_weight(square, 1)
@@ -170,7 +170,7 @@ def component_of(square: float, uniform: float) -> int:
 
 @jit
 def draw_components(included: Array, squares: Array, rng: np.random.Generator) -> Array:
-    """Draw every slab's normal: as `component_of` does if it is included, or else from the prior.
+    """Draw every slab's normal: given the slab if it is included, or else from the prior.
 
     No component is -1, since an excluded coefficient has a slab as well.
     """
@@ -178,7 +178,7 @@ def draw_components(included: Array, squares: Array, rng: np.random.Generator) -
     for k in range(len(included)):
         uniform = rng.random()
         if included[k]:
-            components[k] = component_of(squares[k], uniform)
+            components[k] = draw_component_given_slab(squares[k], uniform)
         else:
             components[k] = prior_component(uniform)
     return components

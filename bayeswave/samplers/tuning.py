@@ -19,9 +19,9 @@ Gradient: TypeAlias = Callable[[Array], Array]
 
 #: For this many steps of the warm-up, the reference point is the chain's current value and moves
 #: may be greedy, because the chain may start far from the posterior.
-CLIMBING_STEPS = 30
+GREEDY_STEPS = 30
 # The steps at which a window starts. Each window is at least twice as long as the one before.
-_WINDOW_STARTS = (0, 4, 12, CLIMBING_STEPS, 80, 200, 500, 1200)
+_WINDOW_STARTS = (0, 4, 12, GREEDY_STEPS, 80, 200, 500, 1200)
 # The acceptance rate is averaged over about this many steps, for a standard error of about 0.1.
 _AVERAGED_STEPS = 10
 
@@ -43,7 +43,7 @@ _DIAGONAL_TOLERANCE = 0.05
 
 
 @dataclass(eq=False)
-class Tuning:
+class SurrogateTuning:
     """What a chain learns about its surrogate. It is frozen after warm-up, so sampling is exact.
 
     Attributes
@@ -90,7 +90,7 @@ class Tuning:
         At the start of a window, also measure the curvature. `variances` are those of the prior.
         """
         window_start = max(start for start in _WINDOW_STARTS if start <= self.steps)
-        if self.steps < CLIMBING_STEPS:
+        if self.steps < GREEDY_STEPS:
             weight = 1.0
         else:
             # A window begins with the last one's mean, which counts as a few steps of its own.
@@ -108,13 +108,13 @@ class Tuning:
             self._measure_curvature(self.reference, variances, gradient, rng)
         self.steps += 1
 
-    def judge(self, acceptance: float, count: int) -> None:
+    def record_acceptance(self, acceptance: float, count: int) -> None:
         """Record the acceptance rate of a warm-up step, and adapt the number of parts to it.
 
         `count` is the number of coefficients, which the parts cannot outnumber.
         """
         self.acceptance += (acceptance - self.acceptance) / min(self.steps, _AVERAGED_STEPS)
-        if self.steps > CLIMBING_STEPS and self.steps % _AVERAGED_STEPS == 0:
+        if self.steps > GREEDY_STEPS and self.steps % _AVERAGED_STEPS == 0:
             if self.acceptance < _LOW_ACCEPTANCE:
                 self.parts = min(2 * self.parts, _MAX_PARTS, count)
             elif self.acceptance > _HIGH_ACCEPTANCE:

@@ -41,7 +41,7 @@ class _GridBasis(NamedTuple):
     parent: Array
 
 
-def on_grid(times: Array, cells: int, smooth: bool) -> tuple[Array, Array, Array]:
+def grid_interpolation(times: Array, cells: int, smooth: bool) -> tuple[Array, Array, Array]:
     """Return the (left, right, share) that interpolate grid values at `times` in (0, 1).
 
     A function's value is ``(1 - share) * grid[left] + share * grid[right]``. A `smooth` function is
@@ -56,7 +56,7 @@ def on_grid(times: Array, cells: int, smooth: bool) -> tuple[Array, Array, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Functions:
+class VaryingFunctions:
     """The basis, the prior and the Gibbs update of several functions of time.
 
     Attributes
@@ -124,8 +124,8 @@ class Functions:
         return Tree.of(levels.ravel(), parents.ravel(), beta.reshape(-1, 2, 2), scale.ravel())
 
     def places(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return the (left, right, share) of `on_grid` at these rows of the series."""
-        return on_grid((rows + 0.5) / self.rows, len(self.matrix), self.smooth)
+        """Return the (left, right, share) of `grid_interpolation` at these rows of the series."""
+        return grid_interpolation((rows + 0.5) / self.rows, len(self.matrix), self.smooth)
 
     def values(self, constants: Array, details: Array) -> Array:
         """Return the grid values over (..., function, cell).
@@ -192,10 +192,12 @@ class Functions:
 
 
 @jit
-def fitted(values: Array, left: Array, right: Array, share: Array, regressors: Array) -> Array:
+def fitted_values(
+    values: Array, left: Array, right: Array, share: Array, regressors: Array
+) -> Array:
     """Return each row's sum of the functions times their regressors.
 
-    `values` is over (function, cell), and the next three arguments come from `on_grid`.
+    `values` is over (function, cell), and the next three arguments come from `grid_interpolation`.
     """
     total = np.zeros(len(left))
     for f in range(len(values)):

@@ -90,7 +90,7 @@ def sd_at_knots(posterior: Mapping[Any, Any]) -> Array:
     return np.concatenate([first_sd, first_sd * np.exp(walk)], axis=2)
 
 
-def sd_between(sd: Array, times: Array) -> Array:
+def interpolate_sd(sd: Array, times: Array) -> Array:
     """Interpolate an sd over (..., knot), on the log scale, at `times` that run from 0 to 1."""
     knots = sd.shape[-1]
     log_sd = np.log(sd)

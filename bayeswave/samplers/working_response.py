@@ -42,9 +42,9 @@ _G = 13.276
 #: The lowest value to which the limit on the offset is tuned. A larger offset matches a skewed
 #: likelihood more closely, but makes the normal rows more precise than the likelihood, which
 #: shortens the moves. Here they are 1.1 times as precise.
-LEAST_OFFSET = 0.7
+MIN_OFFSET_LIMIT = 0.7
 #: The highest value to which that limit is tuned. The normal rows are then 7 times as precise.
-MOST_OFFSET = 4.0
+MAX_OFFSET_LIMIT = 4.0
 
 # The step of the finite differences. On a log or logit link, the curvature changes over about one
 # unit of the predictor.
@@ -67,7 +67,7 @@ _MIN_MIXING_PRECISION = 1e-10
 _MAX_ANCHOR_STEP = 1.5
 
 
-class Surrogate(NamedTuple):
+class LogisticSurrogate(NamedTuple):
     """Each row's logistic surrogate. The fields are the terms of the module's formula."""
 
     anchor: Array
@@ -79,7 +79,7 @@ class Surrogate(NamedTuple):
     @classmethod
     def of(
         cls, log_likelihood: Callable[[Array], Array], anchor: Array, most_offset: float
-    ) -> "Surrogate":
+    ) -> "LogisticSurrogate":
         """Match a log likelihood at the `anchor`, by finite differences of its values.
 
         `log_likelihood` gives each row's value at predictors over (..., row). `most_offset` limits
@@ -90,9 +90,9 @@ class Surrogate(NamedTuple):
         return surrogate
 
     @classmethod
-    def through(
+    def from_slopes(
         cls, anchor: Array, slopes: Array, steps: Array, shape: Array, most_offset: float
-    ) -> tuple["Surrogate", Array]:
+    ) -> tuple["LogisticSurrogate", Array]:
         """Match a log likelihood that is known only by its derivative at two points of each row.
 
         Parameters
@@ -136,7 +136,7 @@ class Surrogate(NamedTuple):
 
 @in_place
 def _draw_rows(
-    surrogate: Surrogate,
+    surrogate: LogisticSurrogate,
     predictor: Array,
     gammas: Array,
     response: Array,
@@ -187,7 +187,12 @@ def _offset_for(skew: float, rate: float, max_tanh: float) -> float:
 
 @inlined
 def _match_row(
-    surrogate: Surrogate, t: int, slope: float, information: float, rate: float, offset: float
+    surrogate: LogisticSurrogate,
+    t: int,
+    slope: float,
+    information: float,
+    rate: float,
+    offset: float,
 ) -> None:
     """Fill in row t with the size and the tilt that match its slope and its information."""
     first, second = _log_cosh_derivatives(offset)
@@ -206,7 +211,7 @@ def _match_row(
 
 
 @in_place
-def _match_values(values: Array, max_tanh: float, surrogate: Surrogate) -> None:
+def _match_values(values: Array, max_tanh: float, surrogate: LogisticSurrogate) -> None:
     """Fill in the surrogate from the log likelihood's `values` over (point of `_STENCIL`, row)."""
     for t in range(values.shape[1]):
         rise = values[3, t] - values[1, t]
@@ -226,10 +231,10 @@ def _match_slopes(
     steps: Array,
     shape: Array,
     max_tanh: float,
-    surrogate: Surrogate,
+    surrogate: LogisticSurrogate,
     averaged_information: Array,
 ) -> None:
-    """Fill in the two results of `Surrogate.through`.
+    """Fill in the two results of `LogisticSurrogate.from_slopes`.
 
     Given the rate and the offset, the surrogate's derivative is linear in the size and the tilt. So
     the two `slopes` of a row determine both, and with them its slope and information at the anchor.
@@ -253,7 +258,7 @@ def _match_slopes(
 
 @inlined
 def _typical_information(slopes: Array, steps: Array) -> float:
-    """Estimate the rows' mean information from the `slopes` and `steps` of `Surrogate.through`.
+    """Estimate the rows' mean information from the `slopes` and `steps` of `from_slopes`.
 
     The estimate is the mean curvature. Where that is zero, as it is far from the kink of a Laplace
     density, it is the mean squared slope. If that is zero too, it is a small floor.
@@ -269,8 +274,8 @@ def _typical_information(slopes: Array, steps: Array) -> float:
 
 
 @in_place
-def _fill_log_likelihoods(surrogate: Surrogate, predictors: Array, totals: Array) -> None:
-    """Fill in the result of `Surrogate.log_likelihood`."""
+def _fill_log_likelihoods(surrogate: LogisticSurrogate, predictors: Array, totals: Array) -> None:
+    """Fill in the result of `LogisticSurrogate.log_likelihood`."""
     for k in range(len(totals)):
         totals[k] = 0.0
         for t in range(predictors.shape[1]):
@@ -280,8 +285,8 @@ def _fill_log_likelihoods(surrogate: Surrogate, predictors: Array, totals: Array
 
 
 @in_place
-def _fill_slopes(surrogate: Surrogate, predictor: Array, slopes: Array) -> None:
-    """Fill in the result of `Surrogate.slopes`."""
+def _fill_slopes(surrogate: LogisticSurrogate, predictor: Array, slopes: Array) -> None:
+    """Fill in the result of `LogisticSurrogate.slopes`."""
     for t in range(len(slopes)):
         psi = surrogate.rate[t] * (predictor[t] - surrogate.anchor[t]) + surrogate.offset[t]
         first, _ = _log_cosh_derivatives(psi)

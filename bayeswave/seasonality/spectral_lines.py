@@ -17,7 +17,7 @@ from bayeswave.core.typing import Array
 from bayeswave.time.series import interpolate
 
 #: A series with fewer rows than this is too short to be searched for seasons.
-ROWS_FOR_A_SEARCH = 24
+MIN_SEARCH_ROWS = 24
 
 # The periodogram and its background.
 # The prewhitening coefficient is capped here, so that the filter never removes frequency zero.
@@ -118,7 +118,7 @@ class SpectralLines:
         """The sd of the AR(1) innovations, excluding any lines, from the median background."""
         return float(np.sqrt(np.median(self._fourier_background)))
 
-    def chance(self, frequencies: Array) -> Array:
+    def p_values(self, frequencies: Array) -> Array:
         """The p-value of the power at each frequency, under the background alone.
 
         The background is itself an estimate, so the ratio is referred to an F distribution.
@@ -134,10 +134,10 @@ class SpectralLines:
         There are two tests, each at half the level. One uses the lowest harmonic alone, and the
         other combines the first twelve by Fisher's method.
         """
-        numbers = own_harmonics(period, shorter)[:_BASE_HARMONICS]
+        numbers = distinct_harmonics(period, shorter)[:_BASE_HARMONICS]
         if not len(numbers):
             return False
-        p_values = np.maximum(self.chance(numbers / period), _TINY)
+        p_values = np.maximum(self.p_values(numbers / period), _TINY)
         combined = special.chdtrc(2 * len(numbers), -2 * np.log(p_values).sum())
         return bool(min(combined, p_values[0]) < _CANDIDATE_LEVEL / 2)
 
@@ -147,7 +147,7 @@ class SpectralLines:
         The first twelve are always kept. Further ones are kept up to the point that maximises the
         sum of their power ratios, less a penalty for each.
         """
-        numbers = own_harmonics(period, shorter)
+        numbers = distinct_harmonics(period, shorter)
         ratios = self._power_ratio(numbers[_BASE_HARMONICS:] / period)
         net_gains = np.cumsum(np.minimum(ratios, _MAX_HARMONIC_RATIO) - _HARMONIC_PENALTY)
         further = int(np.argmax(np.r_[0, net_gains]))
@@ -181,7 +181,7 @@ class SpectralLines:
     def _significant_lines(self) -> Array:
         """The frequencies of the peaks that pass a Bonferroni test, the strongest first."""
         peaks = self.peaks()
-        lines = peaks[self.chance(peaks) < _SEARCH_LEVEL / self.rows]
+        lines = peaks[self.p_values(peaks) < _SEARCH_LEVEL / self.rows]
         # Strength is the power before prewhitening, in which a season's low harmonics are largest.
         power = self._power_ratio(lines) * [self.background(line) for line in lines]
         order = np.argsort(-power)
@@ -238,7 +238,9 @@ class SpectralLines:
         return float(1 / best_frequency)
 
 
-def periods_shown(candidates: Iterable[float], spectra: Sequence[SpectralLines]) -> list[float]:
+def significant_periods(
+    candidates: Iterable[float], spectra: Sequence[SpectralLines]
+) -> list[float]:
     """Select the candidate periods that are significant in at least one of the series.
 
     The `candidates` must come shortest first. Each is tested only on the harmonics that it does not
@@ -251,7 +253,7 @@ def periods_shown(candidates: Iterable[float], spectra: Sequence[SpectralLines])
     return selected
 
 
-def own_harmonics(period: float, shorter: Sequence[float] = ()) -> Array:
+def distinct_harmonics(period: float, shorter: Sequence[float] = ()) -> Array:
     """The numbers k of the harmonics k / period that are distinct from those of `shorter` periods.
 
     A harmonic is dropped if a shorter period has one within half of 1 / period from it. So with

@@ -15,16 +15,16 @@ import numpy as np
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
 from bayeswave.inference.row_errors import RowErrors
-from bayeswave.samplers.volatility import sd_between
+from bayeswave.samplers.volatility import interpolate_sd
 from bayeswave.shrinkage.features import noise_sd_bound, priors_for
 from bayeswave.shrinkage.kernel import ShrinkageKernel
 from bayeswave.shrinkage.packets import PACKETS, packet_edges
 from bayeswave.shrinkage.preset import RowNoise, noise_alone
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.shrinkage.settings import ShrinkageSettings
-from bayeswave.wavelets.interval import spread_shifts
-from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.interval import cycle_spinning_shifts
+from bayeswave.wavelets.layout import TransformLayout
 
 #: The wavelets that are averaged unless the user names one.
 WAVELETS = ("haar", "db2", "sym4", "sym8")
@@ -59,7 +59,7 @@ class MemberDigest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
+class ShrinkageMembers:
     """The members of a shrinkage under one model of the noise.
 
     Attributes
@@ -77,9 +77,9 @@ class Members:
     """
 
     estimator: ShrinkageSettings
-    rows: Rows
+    rows: ShrinkageData
     regular: bool
-    layout: Layout | None = None
+    layout: TransformLayout | None = None
     cores: int = 1
 
     def settings(self, spline: bool = True, shifts: int = _DEFAULT_SHIFTS) -> list[dict[str, Any]]:
@@ -93,17 +93,22 @@ class Members:
             return [{"wavelet": self.layout.wavelet.spec, "shift": 0, "dwt": dwt}]
         rows, named = self.rows, self.estimator.wavelet
         spline_settings = {"wavelet": SPLINE, "shift": 0}
-        if rows.family == "student" and rows.kind == "correlated":
+        if rows.family == "student" and rows.noise_kind == "correlated":
             return [spline_settings]
 
-        offsets = spread_shifts(self.estimator.shifts or shifts, len(rows.sites.places))
+        offsets = cycle_spinning_shifts(self.estimator.shifts or shifts, len(rows.sites.places))
         wavelets = WAVELETS if named is None else [named]
         settings = [{"wavelet": name, "shift": shift} for name in wavelets for shift in offsets]
         if self.includes_packets():
             for shift in offsets:
                 edges = packet_edges(rows.y, rows.priors["noise_scale"], shift)
                 settings.append({"wavelet": PACKETS, "shift": shift, "edges": edges})
-        if spline and named is None and rows.family != "poisson" and rows.kind != "correlated":
+        if (
+            spline
+            and named is None
+            and rows.family != "poisson"
+            and rows.noise_kind != "correlated"
+        ):
             settings.append(spline_settings)
         return settings
 
@@ -127,7 +132,7 @@ class Members:
             return SplineKernel(rows)
         if self.has_independent_coefficients:
             return ShrinkageKernel(
-                rows.y, rows.kind, rows.priors, wavelet, shift, dwt, rows.index, edges
+                rows.y, rows.noise_kind, rows.priors, wavelet, shift, dwt, rows.index, edges
             )
         return WaveletRowKernel(rows, self._row_noise, wavelet, shift)
 
@@ -155,13 +160,16 @@ class Members:
     def digest(self, mean: Array, deviations: Array, noise: dict[str, Array]) -> MemberDigest:
         """Summarise a member, from its kernel's `mean_and_deviations` and `noise_draws`."""
         rows, count = self.rows, len(deviations)
-        variance = np.einsum("dt,dt->t", deviations, deviations).astype(float)[rows.cells] / count
+        variance = (
+            np.einsum("dt,dt->t", deviations, deviations).astype(float)[rows.observed_places]
+            / count
+        )
         return MemberDigest(
             mean,
             deviations.astype(self.draw_dtype, copy=False),
             variance,
-            self._noise_precision(mean[rows.cells], noise),
-            {name: mixture.thinned(draws, count) for name, draws in noise.items()},
+            self._noise_precision(mean[rows.observed_places], noise),
+            {name: mixture.evenly_spaced_draws(draws, count) for name, draws in noise.items()},
         )
 
     def _noise_precision(self, fitted: Array, noise: dict[str, Array]) -> Array:
@@ -174,9 +182,9 @@ class Members:
         if rows.family == "poisson":
             return 1 / (fitted + _RATE_OFFSET)
         medians = {name: np.median(draws, axis=(0, 1)) for name, draws in noise.items()}
-        if rows.kind == "correlated":
+        if rows.noise_kind == "correlated":
             return np.full(len(fitted), medians["sd"][0] ** -2)
-        sd = sd_between(medians["sd"], rows.sites.share[rows.seen])
+        sd = interpolate_sd(medians["sd"], rows.sites.row_fractions[rows.seen])
         return RowErrors(rows.values - fitted, sd, medians.get("freedom")).precision()
 
     @cached_property
@@ -184,12 +192,12 @@ class Members:
         """The noise model that every `WaveletRowKernel` shares. Counts have none."""
         return None if self.rows.family == "poisson" else noise_alone(self.rows)
 
-    def _under_noise(self, family: str, kind: str) -> "Members":
+    def _under_noise(self, family: str, kind: str) -> "ShrinkageMembers":
         """The members for the same data under another noise, with that noise's priors."""
         y = self.rows.y
         sd_bound = noise_sd_bound(y, family, self.regular)
         priors = priors_for(y, family, kind, sd_bound, self.estimator.priors)
-        return replace(self, rows=replace(self.rows, family=family, kind=kind, priors=priors))
+        return replace(self, rows=replace(self.rows, family=family, noise_kind=kind, priors=priors))
 
 
 def group_numbers(settings: list[dict[str, Any]]) -> Array:

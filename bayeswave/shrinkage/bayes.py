@@ -26,12 +26,12 @@ from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.fit import with_warnings
-from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, over_draws, over_time
 from bayeswave.inference.kernel import Edit
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
-from bayeswave.samplers.volatility import sd_between
-from bayeswave.shrinkage.averaging import WAVELETS, Members
+from bayeswave.samplers.volatility import interpolate_sd
+from bayeswave.shrinkage.averaging import WAVELETS, ShrinkageMembers
 from bayeswave.shrinkage.checks import (
     check_correlated_noise,
     check_oscillations,
@@ -42,7 +42,7 @@ from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, check_fit_memory
 from bayeswave.shrinkage.noise_models import NoiseModel
 from bayeswave.shrinkage.pooling import pilot_average, sample_and_pool
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.shrinkage.sites import between_places, positions_of
 from bayeswave.time.series import Series
 from bayeswave.wavelets.layout import level_coordinates
@@ -103,7 +103,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         deviations = self.deviations.reshape(self.sampling.total, -1)
         if at is None:
             time = self.y.index.unique()
-            places = slice(None) if self.sites is None else self.sites.distinct
+            places = slice(None) if self.sites is None else self.sites.places_of_times
             estimate, deviations = self.estimate[places], deviations[:, places]
         else:
             time, positions = positions_of(at, self.y.index, self.sites is None)
@@ -143,7 +143,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         units = self.y.units
         if self.family == "poisson" or self.noise_kind == "changing":
             coords = {"time": time_coordinate(self.y.index.unique())}
-            sd_at = partial(self._noise_sd_at, self._sites.distinct)
+            sd_at = partial(self._noise_sd_at, self._sites.places_of_times)
             return summarize_in_stretches(
                 sd_at, self.sampling.shape, ["time"], coords, prob, keep_draws, units
             )
@@ -160,7 +160,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         if self.family == "poisson":
             sd = np.sqrt(self.estimate[places] + self.deviations[..., places])
         else:
-            sd = sd_between(self.noise_draws, places / (len(self.estimate) - 1))
+            sd = interpolate_sd(self.noise_draws, places / (len(self.estimate) - 1))
         return sd.reshape(self.sampling.total, -1)
 
     @property
@@ -173,12 +173,12 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         return "autocorrelation" in self.noise_shapes
 
     @cached_property
-    def _members(self) -> Members:
+    def _members(self) -> ShrinkageMembers:
         """The members under the likeliest noise, from which any member's kernel can be rebuilt."""
-        rows = Rows(
+        rows = ShrinkageData(
             self.y.column, self.y.index, self._sites, self.family, self.noise_kind, self.priors
         )
-        return Members(self.estimator, rows, self.sites is None)
+        return ShrinkageMembers(self.estimator, rows, self.sites is None)
 
     @property
     def _job(self) -> Job:
@@ -187,12 +187,12 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
     def _data_groups(self, kernel: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         return kernel.data_groups(posterior)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The signal, noise, replicated data and log likelihood, at these numbers of draws."""
         rows, chosen, total = self._members.rows, draws.ravel(), self.sampling.total
         check_memory(8 * draws.size * len(self.y), "The whole answer", "Give keep_draws a number")
         signal = self.estimate + self.deviations.reshape(total, -1)[chosen]
-        fitted = signal[:, rows.cells]
+        fitted = signal[:, rows.observed_places]
         sd = self.noise_draws.reshape(total, -1)[chosen]
         if rows.family == "poisson":
             log_likelihood = stats.poisson.logpmf(rows.values, fitted)
@@ -210,14 +210,14 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
             predictive = errors.replicate(rows.values, rng)
 
         shape = (*draws.shape, -1)
-        signal = signal[:, rows.sites.distinct].reshape(shape)
+        signal = signal[:, rows.sites.places_of_times].reshape(shape)
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {
             "signal": over_draws(signal, ("time",), {"time": rows.time}),
             "noise": self.noise(keep_draws=keep_draws)["draws"],
         }
         observed = over_time(rows.values, rows.index[rows.seen])
-        return WholeAnswer(
+        return ArvizExport(
             posterior, observed, predictive.reshape(shape), log_likelihood.reshape(shape)
         )
 
@@ -243,7 +243,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         `sd` and `shapes` are values of `noise_draws` and `noise_shapes`.
         """
         rows = self._members.rows
-        sd = sd_between(sd, rows.sites.share[rows.seen])
+        sd = interpolate_sd(sd, rows.sites.row_fractions[rows.seen])
         sd /= np.sqrt(1 - np.asarray(shapes.get("autocorrelation", 0))[..., None] ** 2)
         return RowErrors(rows.values - fitted, sd, shapes.get("freedom"))
 
@@ -255,11 +255,13 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         posterior = posterior.isel(chain=xr.Variable(dims, chain), draw=xr.Variable(dims, draw))
         posterior = posterior.rename(new_chain="chain", new_draw="draw")
         signal = self._kernel.signal(posterior)
-        errors = self._kernel.noise.errors(posterior, signal[..., self._members.rows.cells])
+        errors = self._kernel.noise.errors(
+            posterior, signal[..., self._members.rows.observed_places]
+        )
         return signal.reshape(draws.size, -1), errors
 
     @property
-    def _scores(self) -> Array:
+    def _residual_scores(self) -> Array:
         """The residual of each row as a normal score, with NaN in the gaps."""
         rows = self._members.rows
         sd = self.noise_draws.mean(axis=(0, 1))
@@ -270,17 +272,19 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
             return residuals / max(np.nanstd(residuals), sd[0])
         shapes = {name: np.median(values) for name, values in self.noise_shapes.items()}
         scores = np.full(len(residuals), np.nan)
-        scores[rows.seen] = self._row_errors(self.estimate[rows.cells], sd, shapes).scores()
+        scores[rows.seen] = self._row_errors(
+            self.estimate[rows.observed_places], sd, shapes
+        ).scores()
         return scores
 
     def _run_checks(self) -> list[checks.Check]:
         rows, regular = self._members.rows, self.sites is None
-        fitted = self.estimate[rows.cells]
+        fitted = self.estimate[rows.observed_places]
         if rows.family == "poisson":
             return [check_overdispersion(rows.values, fitted)]
         remedy = "Use Decomposition(period={period}), whose trend and season add up to the signal."
         index = self.y.index if regular else None
-        results = check_residuals(self._scores, index, self.noise_kind, remedy)
+        results = check_residuals(self._residual_scores, index, self.noise_kind, remedy)
         if regular and self.estimator.noise in ("white", "changing"):
             results.append(check_correlated_noise(rows.y))
         if regular and not self._members.includes_packets():
@@ -319,7 +323,7 @@ class ShrinkageAverageFit(ShrinkageFit, mixture.MixtureFit):
         return facts | {"wavelets": self._weights_by("wavelet")}
 
 
-def job_of(members: Members, y: Series) -> Job:
+def shrinkage_job(members: ShrinkageMembers, y: Series) -> Job:
     """The job that `build` and `fit` share. It prefers a wavelet, which our steps sample best."""
     return Job(members.estimator, y, members.kernel_of, pilot_average(members).heaviest)
 
@@ -354,7 +358,7 @@ def sample_shrinkage(
         priors=rows.priors,
         noise_draws=pooled.noise.get("sd", np.zeros((*sampling.shape, 0))),
         noise_shapes={name: draws for name, draws in pooled.noise.items() if name != "sd"},
-        noise_found=rows.kind if estimator.noise == "auto" else None,
+        noise_found=rows.noise_kind if estimator.noise == "auto" else None,
         family_found=rows.family if estimator.family == "auto" else None,
     )
 
@@ -363,5 +367,5 @@ def fit_bayes(
     models: list[NoiseModel], y: Series, sampling: Sampling, model: Any
 ) -> ShrinkageAverageFit:
     """Fit the average, or the user's edited `model`, and warn of any check that fails."""
-    edit = job_of(models[0].members, y).edit(model)
+    edit = shrinkage_job(models[0].members, y).edit(model)
     return with_warnings(sample_shrinkage(models, y, sampling, edit))

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 from bayeswave.core.errors import CheckWarning, InputError, warn
-from bayeswave.core.results import KeepDraws, result, tails, time_coordinate
+from bayeswave.core.results import KeepDraws, interval_levels, result, time_coordinate
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
@@ -115,7 +115,7 @@ class CausalShrinkageFit(ShrinkageFit):
             rows = np.floor(positions.round(9)).astype(int)
         mean, scale, freedom = self.estimate[rows], self.scale[rows], self._usable_freedom[rows]
         sd = scale * np.sqrt(freedom / (freedom - 2))
-        lower, upper = (mean + scale * stats.t.ppf(p, freedom) for p in tails(prob))
+        lower, upper = (mean + scale * stats.t.ppf(p, freedom) for p in interval_levels(prob))
         return self._result(time, mean, sd, lower, upper, prob)
 
     def noise(self, *, prob: float = 0.9, keep_draws: KeepDraws = False) -> xr.Dataset:
@@ -136,7 +136,8 @@ class CausalShrinkageFit(ShrinkageFit):
         # The posterior of the noise variance is a scaled inverse chi-square.
         sd = self.noise_sd / np.sqrt(2 * freedom)
         lower, upper = (
-            self.noise_sd * np.sqrt(freedom / stats.chi2.isf(p, freedom)) for p in tails(prob)
+            self.noise_sd * np.sqrt(freedom / stats.chi2.isf(p, freedom))
+            for p in interval_levels(prob)
         )
         return self._result(self.y.index, estimate, sd, lower, upper, prob)
 

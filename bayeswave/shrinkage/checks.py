@@ -63,7 +63,7 @@ def check_overdispersion(counts: Array, rate: Array) -> checks.Check:
         # The root of a Poisson count has variance 1 / 4, and a second difference six times that.
         ratio = 4 * robust_sd(differences) ** 2 / 6
     sample_size = max(len(differences), 1)
-    by_chance = np.exp(2 * checks.chance_limit() * _LOG_SD_ERROR / np.sqrt(sample_size))
+    by_chance = np.exp(2 * checks.critical_z() * _LOG_SD_ERROR / np.sqrt(sample_size))
     return checks.at_most(
         "overdispersion",
         ratio,
@@ -98,7 +98,7 @@ def check_correlated_noise(y: Array) -> checks.Check:
     ratio = by_chance = 1.0
     if len(values) >= _MIN_ROWS:
         ratio = _third_to_first_sd_ratio(values)
-        by_chance = np.exp(checks.chance_limit() * _LOG_SD_ERROR * np.sqrt(4 / len(values)))
+        by_chance = np.exp(checks.critical_z() * _LOG_SD_ERROR * np.sqrt(4 / len(values)))
     return checks.at_most(
         "correlated noise",
         ratio,

@@ -11,7 +11,7 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.long_series import default_draws
-from bayeswave.shrinkage.bayes import fit_bayes, job_of
+from bayeswave.shrinkage.bayes import fit_bayes, shrinkage_job
 from bayeswave.shrinkage.causal import fit_causal
 from bayeswave.shrinkage.fit import ShrinkageFit
 from bayeswave.shrinkage.long_series import LONGEST_ORDINARY, check_fit_memory
@@ -22,7 +22,7 @@ from bayeswave.shrinkage.sites import Sites
 from bayeswave.time.series import Series, as_series, as_uneven_series
 from bayeswave.wavelets.columns import is_labelled
 from bayeswave.wavelets.inversion import inverse
-from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.layout import TransformLayout
 
 Coefficients = TypeVar("Coefficients", xr.DataArray, xr.Dataset)
 
@@ -164,21 +164,21 @@ class Shrinkage(ShrinkageSettings):
         self._require_bayes("build")
         series, sites, layout = self._read(y)
         likeliest = self._noise_models(series, sites, layout)[0]
-        return job_of(likeliest.members, series).model()
+        return shrinkage_job(likeliest.members, series).model()
 
     def _noise_models(
-        self, series: Series, sites: Sites | None, layout: Layout | None
+        self, series: Series, sites: Sites | None, layout: TransformLayout | None
     ) -> list[NoiseModel]:
         """The noise models to fit, with a warning if the likeliest ignores a given prior."""
         if self.causal:
             raise InputError("causal=True runs filters, and has no PyMC model. Leave it out.")
         models = noise_models(self, series, sites, layout)
-        if models[0].members.rows.kind == "white" and "noise_drift" in (self.priors or {}):
+        if models[0].members.rows.noise_kind == "white" and "noise_drift" in (self.priors or {}):
             which = ", which is the likeliest here" if len(models) > 1 else ""
             warn(f"priors['noise_drift'] has no effect with white noise{which}.", SettingWarning)
         return models
 
-    def _read(self, y: Any) -> tuple[Series, Sites | None, Layout | None]:
+    def _read(self, y: Any) -> tuple[Series, Sites | None, TransformLayout | None]:
         """Check the input against the settings.
 
         Returns the series; its grid, if its times are uneven; and the layout of `y`, if that holds
@@ -186,7 +186,7 @@ class Shrinkage(ShrinkageSettings):
         """
         layout = None
         if is_labelled(y):
-            layout = Layout.of(y)
+            layout = TransformLayout.of(y)
             self._check_coefficients(layout)
         sites = None
         try:
@@ -201,7 +201,7 @@ class Shrinkage(ShrinkageSettings):
         self._warn_of_unused(self._ignored_settings(layout))
         return series, sites, layout
 
-    def _check_coefficients(self, layout: Layout) -> None:
+    def _check_coefficients(self, layout: TransformLayout) -> None:
         """Refuse coefficients that these settings cannot shrink."""
         if self.causal:
             raise InputError("causal=True needs the series itself, not its coefficients.")
@@ -227,7 +227,7 @@ class Shrinkage(ShrinkageSettings):
             ) from None
         return series
 
-    def _ignored_settings(self, layout: Layout | None) -> dict[str, str]:
+    def _ignored_settings(self, layout: TransformLayout | None) -> dict[str, str]:
         """The settings that would have no effect on this fit, each with the reason why."""
         ignored = {} if layout is None else dict.fromkeys(_TRANSFORM_SETTINGS, _ALREADY_TRANSFORMED)
         if self.method != "bayes" and self.family != "normal":

@@ -17,12 +17,12 @@ from bayeswave.samplers.volatility import Knots, knots_for
 from bayeswave.shrinkage.packets import PACKETS, largest_noise_sd, packet_edges
 from bayeswave.shrinkage.row_sweep import root_of
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.given import GivenBasis
+from bayeswave.wavelets.given import DwtBasis
 from bayeswave.wavelets.interval import IntervalBasis, interval_basis
 from bayeswave.wavelets.smooth_packets import PacketBasis
 from bayeswave.wavelets.thresholds import robust_sd
 
-Basis = IntervalBasis | GivenBasis | PacketBasis
+Basis = IntervalBasis | DwtBasis | PacketBasis
 
 #: The variables of the tree prior, with their dimensions.
 TREE_DIMS: dict[str, tuple[str, ...]] = {
@@ -106,7 +106,7 @@ class TransformedSeries:
         elif dwt is None:
             self.basis = interval_basis(rows, get_wavelet(wavelet), shift)
         else:
-            self.basis = GivenBasis(rows, get_wavelet(wavelet), *dwt)
+            self.basis = DwtBasis(rows, get_wavelet(wavelet), *dwt)
         self.seen = np.flatnonzero(~np.isnan(y))
         self.missing = np.flatnonzero(np.isnan(y))
         self.known = self.basis.forward(np.nan_to_num(y - priors["mean"]))
@@ -123,7 +123,7 @@ class TransformedSeries:
     @property
     def independent_rows(self) -> bool:
         """Whether the ``pm.Model`` observes the rows. Otherwise it observes the coefficients."""
-        return self.noise_kind == "white" and not isinstance(self.basis, GivenBasis)
+        return self.noise_kind == "white" and not isinstance(self.basis, DwtBasis)
 
     @property
     def noise_prior(self) -> tuple[float, float]:

@@ -15,9 +15,9 @@ from scipy import sparse
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, normal_log_likelihood, over_draws
-from bayeswave.inference.kernel import Kernel, sweeps_within
-from bayeswave.inference.mixture import thinned
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.inference.kernel import Kernel, sweeps_per_call
+from bayeswave.inference.mixture import evenly_spaced_draws
+from bayeswave.samplers.volatility import interpolate_sd, sd_at_knots
 from bayeswave.shrinkage.features import (
     TREE_DIMS,
     TransformedSeries,
@@ -57,7 +57,7 @@ class ShrinkageKernel(Kernel):
         self.tree = self.data.tree
         self.knots = self.data.knots
         self.gaps = _gap_columns(self.data)
-        self.sweeps_at_once = sweeps_within(len(y) + len(self.gaps.impulses.values) // 10)
+        self.sweeps_at_once = sweeps_per_call(len(y) + len(self.gaps.impulses.values) // 10)
         self.coords = self.data.coords
         self.dims: dict[str, tuple[str, ...]] = {"mean": (), "noise_variance": (), **TREE_DIMS}
         if self.knots.steps:
@@ -117,7 +117,7 @@ class ShrinkageKernel(Kernel):
         """The signal's posterior mean, and `count` draws' deviations from it over (draw, row)."""
         theta = self.coefficients(posterior)
         mean = theta.mean(axis=(0, 1))
-        deviations = self.basis.inverse((thinned(theta, count) - mean).T).T
+        deviations = self.basis.inverse((evenly_spaced_draws(theta, count) - mean).T).T
         return self.priors["mean"] + self.basis.inverse(mean), deviations
 
     def noise_draws(self, posterior: xr.Dataset) -> dict[str, Array]:
@@ -127,9 +127,9 @@ class ShrinkageKernel(Kernel):
         correlated noise, and one for each of `NOISE_TIMES` for changing noise.
         """
         sd = sd_at_knots(posterior)
-        return {"sd": sd_between(sd, NOISE_TIMES) if self.data.noise_kind == "changing" else sd}
+        return {"sd": interpolate_sd(sd, NOISE_TIMES) if self.data.noise_kind == "changing" else sd}
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         theta = self.coefficients(posterior)
         signal = self.priors["mean"] + self.basis.inverse(theta.reshape(-1, theta.shape[2]).T).T
         signal = signal.reshape(*theta.shape[:2], -1)
@@ -139,7 +139,7 @@ class ShrinkageKernel(Kernel):
     def labels(self) -> dict[str, tuple[str, Any]]:
         return self.data.labels()
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         """The centred signal at a few rows, and the noise sd: its finest level's, or its mean."""
         indices, functions = self._monitored_functions
         included = posterior["included"].to_numpy()[..., indices[1:] - 1]

@@ -15,10 +15,15 @@ import xarray as xr
 from bayeswave.core.limits import check_memory
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.inference.averaging import Mixture, purpose_of, with_progress
-from bayeswave.inference.diagnostics import Convergence, measure
-from bayeswave.inference.long_series import joined, watched_chain
-from bayeswave.shrinkage.averaging import MemberDigest, Members, first_of_each_group, group_numbers
+from bayeswave.inference.averaging import Mixture, map_members, member_stream_name
+from bayeswave.inference.diagnostics import Convergence, measure_convergence
+from bayeswave.inference.long_series import concatenate_by_name, run_monitored_chain
+from bayeswave.shrinkage.averaging import (
+    MemberDigest,
+    ShrinkageMembers,
+    first_of_each_group,
+    group_numbers,
+)
 from bayeswave.shrinkage.weights import member_weights
 
 #: With more rows than this, a thousand draws of the model's variables would not fit in 2 GB.
@@ -58,7 +63,9 @@ def check_fit_memory(rows: int, draws: int, is_long: bool) -> None:
     )
 
 
-def sample_long(members: Members, sampling: Sampling) -> tuple[Mixture, list[MemberDigest]]:
+def sample_long(
+    members: ShrinkageMembers, sampling: Sampling
+) -> tuple[Mixture, list[MemberDigest]]:
     """Return the mixture and each member's digest, as `Average.sample` does.
 
     The mixture's posterior holds only the last draw of its heaviest member.
@@ -74,13 +81,13 @@ def sample_long(members: Members, sampling: Sampling) -> tuple[Mixture, list[Mem
 
     def run_member(i: int) -> _MemberRun:
         draws = max(math.ceil(weights[i] * sampling.total), _MIN_DRAWS)
-        rng = sampling.rng(purpose_of(settings[i]))
+        rng = sampling.rng(member_stream_name(settings[i]))
         run = _run_chain(members, settings[i], rng, (sampling.tune, sweeps, draws))
         # Whatever the pooling does not need is dropped, to save memory.
         digest = run.digest._replace(variance=np.zeros(0), noise_precision=np.zeros(0))
         return _MemberRun(digest, run.convergence, run.last_draw if i == heaviest else None)
 
-    runs = with_progress(run_member, range(len(settings)), sampling, "Shrinking")
+    runs = map_members(run_member, range(len(settings)), sampling, "Shrinking")
     last_draw = runs[heaviest].last_draw
     assert last_draw is not None
     checks = [run.convergence for run in runs]
@@ -88,18 +95,20 @@ def sample_long(members: Members, sampling: Sampling) -> tuple[Mixture, list[Mem
     return average, [run.digest for run in runs]
 
 
-def _pilot_weights(members: Members, settings: list[dict[str, Any]], sampling: Sampling) -> Array:
+def _pilot_weights(
+    members: ShrinkageMembers, settings: list[dict[str, Any]], sampling: Sampling
+) -> Array:
     """Each member's weight, from a short chain of only the first shift of each wavelet."""
     firsts = first_of_each_group(settings)
     by_wavelet = np.ones(1)
     if len(firsts) > 1:
-        rngs = [sampling.rng(f"screen {purpose_of(member)}") for member in firsts]
+        rngs = [sampling.rng(f"screen {member_stream_name(member)}") for member in firsts]
 
         def run_pilot(i: int) -> MemberDigest:
             digest = _run_chain(members, firsts[i], rngs[i], _PILOT_LENGTHS).digest
             return digest._replace(deviations=np.zeros(0))
 
-        digests = with_progress(run_pilot, range(len(firsts)), sampling, "Weighing")
+        digests = map_members(run_pilot, range(len(firsts)), sampling, "Weighing")
         by_wavelet = member_weights(members, firsts, digests)
         by_wavelet = np.where(by_wavelet < _MIN_WEIGHT, 0, by_wavelet)
     groups = group_numbers(settings)
@@ -107,7 +116,7 @@ def _pilot_weights(members: Members, settings: list[dict[str, Any]], sampling: S
 
 
 def _run_chain(
-    members: Members,
+    members: ShrinkageMembers,
     member: dict[str, Any],
     rng: np.random.Generator,
     lengths: tuple[int, int, int],
@@ -131,11 +140,11 @@ def _run_chain(
         noise.append(kernel.noise_draws(posterior))
         last_draw = posterior
 
-    convergence = measure(watched_chain(kernel, rng, lengths, keep))
+    convergence = measure_convergence(run_monitored_chain(kernel, rng, lengths, keep))
     offset = deviations.mean(axis=0, dtype=float)
     deviations -= offset.astype(deviations.dtype)
     if members.rows.family != "poisson":
         # Bessel's correction: a few draws scatter too little about their own mean.
         deviations *= math.sqrt(draws / (draws - 1))
-    digest = members.digest(first_signal + offset, deviations, joined(noise, axis=1))
+    digest = members.digest(first_signal + offset, deviations, concatenate_by_name(noise, axis=1))
     return _MemberRun(digest, convergence, last_draw)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from bayeswave.additive import presets
-from bayeswave.additive.model import declare_terms, observe, renamed
+from bayeswave.additive.model import declare_terms, distributions_by_variable, observe
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.ops import idwt, interval_inverse
@@ -17,8 +17,8 @@ from bayeswave.core.stack import pm, pt, sparse_dot
 from bayeswave.samplers.tree_prior import Tree
 from bayeswave.shrinkage.features import Basis, TransformedSeries
 from bayeswave.shrinkage.row_sweep import rate_of
-from bayeswave.shrinkage.rows import Rows
-from bayeswave.wavelets.given import GivenBasis
+from bayeswave.shrinkage.rows import ShrinkageData
+from bayeswave.wavelets.given import DwtBasis
 from bayeswave.wavelets.interval import IntervalBasis
 from bayeswave.wavelets.smooth_packets import PacketBasis
 
@@ -61,7 +61,7 @@ def shrinkage_model(data: TransformedSeries, distributions: Mapping[str, Any]) -
 
 
 def wavelet_row_model(
-    rows: Rows,
+    rows: ShrinkageData,
     basis: IntervalBasis,
     tree: Tree,
     noise: Any,
@@ -88,26 +88,29 @@ def wavelet_row_model(
         signal = mean + interval_inverse(basis, pt.concatenate([[0.0], details]))
         if rows.family == "poisson":
             signal = rate_of(signal)
-            pm.Poisson("y", signal[rows.cells], observed=rows.values, dims="row")
+            pm.Poisson("y", signal[rows.observed_places], observed=rows.values, dims="row")
         else:
-            noise.observe(signal[rows.cells])
-        pm.Deterministic("signal", signal[rows.sites.distinct], dims="time")
+            noise.observe(signal[rows.observed_places])
+        pm.Deterministic("signal", signal[rows.sites.places_of_times], dims="time")
     return model
 
 
 def spline_model(
-    rows: Rows, composition: Any, coords: Mapping[str, Any], distributions: Mapping[str, Any]
+    rows: ShrinkageData,
+    composition: Any,
+    coords: Mapping[str, Any],
+    distributions: Mapping[str, Any],
 ) -> Any:
     """The model y = smoothing spline + rare jumps + noise, from a `preset.RowComposition`."""
-    with new_model(coords, renamed(composition, distributions)) as model:
+    with new_model(coords, distributions_by_variable(composition, distributions)) as model:
         variables, values = declare_terms(composition)
         at_rows = values["spline"] + values["events"]
-        at_times = at_rows[composition.first_rows[rows.sites.distinct]]
+        at_times = at_rows[composition.first_rows[rows.sites.places_of_times]]
         signal = pm.Deterministic("signal", at_times, dims="time")
         pm.Deterministic("mean", signal.mean())
         # Besides the signal, the predictor includes the memory of a correlated noise.
         predictor = pt.add(*(values[name] for name in composition.component_names()))
-        _observe_rows(composition, variables, values, predictor[composition.seen])
+        _observe_rows(composition, variables, values, predictor[composition.observed_rows])
     return model
 
 
@@ -121,7 +124,7 @@ def _observe_rows(composition: Any, variables: Any, values: Any, predictor: Any)
     """Add the likelihood of the observed rows, given the results of `declare_terms`."""
     volatility = composition.volatility(values, TENSORS)
     if volatility.ndim:
-        volatility = volatility[composition.seen]
+        volatility = volatility[composition.observed_rows]
     observe(composition, variables, predictor, volatility, "row")
 
 
@@ -129,9 +132,13 @@ def _inverse_transform(basis: Basis, theta: Any) -> Any:
     """Apply ``basis.inverse`` to a tensor."""
     if isinstance(basis, PacketBasis):
         return theta @ basis.columns(np.arange(len(basis.level))).toarray()
-    if isinstance(basis, GivenBasis):
-        smooth = fft.idct(np.eye(basis.smooth), axis=0, norm="ortho") @ theta[: basis.smooth]
-        in_dwt_order = pt.concatenate([smooth, theta[basis.smooth :]])[np.argsort(basis.order)]
+    if isinstance(basis, DwtBasis):
+        smooth = (
+            fft.idct(np.eye(basis.smooth_count), axis=0, norm="ortho") @ theta[: basis.smooth_count]
+        )
+        in_dwt_order = pt.concatenate([smooth, theta[basis.smooth_count :]])[
+            np.argsort(basis.order)
+        ]
         return idwt(in_dwt_order, basis.rows, basis.wavelet.spec, basis.levels, basis.boundary)
     return interval_inverse(basis, theta)
 

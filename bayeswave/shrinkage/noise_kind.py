@@ -96,7 +96,7 @@ def _without_spectral_lines(y: Array) -> Array:
         return y
     lines = SpectralLines(y)
     frequencies = lines.peaks()
-    p_values = np.maximum(lines.chance(frequencies) * len(y), 1e-300)
+    p_values = np.maximum(lines.p_values(frequencies) * len(y), 1e-300)
     strongest = np.argsort(p_values)[:_MAX_LINES]
     shares = np.interp(np.log(p_values[strongest]), np.log(_LINE_P_VALUES), (1.0, 0.0))
     waves = cosines_then_sines(np.arange(len(y)), frequencies[strongest][shares > 0])

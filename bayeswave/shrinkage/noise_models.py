@@ -10,15 +10,15 @@ import numpy as np
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.shrinkage.averaging import Members
+from bayeswave.shrinkage.averaging import ShrinkageMembers
 from bayeswave.shrinkage.features import noise_sd_bound, priors_for
 from bayeswave.shrinkage.noise_kind import kind_probabilities
 from bayeswave.shrinkage.noise_tails import PEAK_ODDS, student_probability
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.shrinkage.settings import ShrinkageSettings
 from bayeswave.shrinkage.sites import Sites
 from bayeswave.time.series import Series
-from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.layout import TransformLayout
 
 # Each model costs a fit. So this share of the largest probability is subtracted from each, and a
 # model with nothing left is not fitted. Unlike a cut-off, this keeps the weights continuous.
@@ -29,14 +29,14 @@ class NoiseModel(NamedTuple):
     """The `members` under one family and kind of noise, and their total `weight`."""
 
     weight: float
-    members: Members
+    members: ShrinkageMembers
 
 
 def noise_models(
     estimator: ShrinkageSettings,
     y: Series,
     sites: Sites | None = None,
-    layout: Layout | None = None,
+    layout: TransformLayout | None = None,
     peak_odds: float = PEAK_ODDS,
 ) -> list[NoiseModel]:
     """The noise models that the settings allow and that are worth fitting, the likeliest first.
@@ -69,8 +69,10 @@ def noise_models(
     models = []
     for weight, (family, kind) in zip(weights / weights.sum(), ranked, strict=False):
         priors = priors_for(y.column, family, kind, sd_bound, estimator.priors)
-        rows = Rows(y.column, y.index, sites or Sites.regular(len(y)), family, kind, priors)
-        models.append(NoiseModel(float(weight), Members(estimator, rows, regular, layout)))
+        rows = ShrinkageData(
+            y.column, y.index, sites or Sites.regular(len(y)), family, kind, priors
+        )
+        models.append(NoiseModel(float(weight), ShrinkageMembers(estimator, rows, regular, layout)))
     return models
 
 
@@ -84,7 +86,11 @@ def _kinds(estimator: ShrinkageSettings, y: Array, regular: bool) -> dict[str, f
 
 
 def _families(
-    estimator: ShrinkageSettings, y: Array, layout: Layout | None, sd_bound: float, peak_odds: float
+    estimator: ShrinkageSettings,
+    y: Array,
+    layout: TransformLayout | None,
+    sd_bound: float,
+    peak_odds: float,
 ) -> dict[str, float]:
     """The probability of each family that the settings allow. Coefficients have normal noise."""
     if estimator.family != "auto":

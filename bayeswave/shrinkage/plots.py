@@ -15,6 +15,6 @@ def signal(answer: xr.Dataset, y: Series, ax: Any) -> Figure:
     plotting.observations(axes, y.index, y.column)
     plotting.band(axes, answer, "signal")
     plotting.label_time(axes, y.index)
-    axes.set_ylabel(plotting.plain(y.label))
+    axes.set_ylabel(plotting.escape_text(y.label))
     plotting.legend(axes)
     return figure

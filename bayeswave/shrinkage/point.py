@@ -17,11 +17,11 @@ from bayeswave.shrinkage.rules import shrink_levels
 from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
 from bayeswave.time.series import Series
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
-from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
+from bayeswave.wavelets.interval import cycle_spinning_shifts
 from bayeswave.wavelets.inversion import inverse, packet_dim
-from bayeswave.wavelets.layout import Layout, choose_levels, level_coordinates
-from bayeswave.wavelets.packets import pad
+from bayeswave.wavelets.layout import TransformLayout, choose_levels, level_coordinates
+from bayeswave.wavelets.packets import pad_ends
 
 _DEFAULT_WAVELET = "sym8"
 # By default this many of the coarsest levels are not shrunk.
@@ -98,17 +98,17 @@ def fit_point(estimator: ShrinkageSettings, y: Series, sampling: Sampling) -> Po
     values = y.column - centre
     threshold = None
     if estimator.method == "cv":
-        threshold = cross_validate(values, estimator, wavelet, levels)
+        threshold = cross_validated_threshold(values, estimator, wavelet, levels)
 
     count = min(estimator.shifts or 1, 2**levels)
-    shifts = [shift % 2**levels for shift in spread_shifts(count, 2**levels - 1)]
+    shifts = [shift % 2**levels for shift in cycle_spinning_shifts(count, 2**levels - 1)]
     total = np.zeros(rows)
     for shift in reversed(shifts):  # shift 0 comes last, so its choices are the ones kept
         if estimator.boundary == "periodic":
             signal, chosen = _denoise(np.roll(values, shift), estimator, wavelet, levels, threshold)
             total += np.roll(signal, -shift)
         else:
-            padded = pad(values[None], shift, 0, "reflect")[0]
+            padded = pad_ends(values[None], shift, 0, "reflect")[0]
             signal, chosen = _denoise(padded, estimator, wavelet, levels, threshold)
             total += signal[shift:]
     return PointShrinkageFit(
@@ -119,7 +119,7 @@ def fit_point(estimator: ShrinkageSettings, y: Series, sampling: Sampling) -> Po
 def _denoise(
     values: Array,
     settings: ShrinkageSettings,
-    wavelet: Wavelet,
+    wavelet: WaveletFilters,
     levels: int,
     threshold: float | None,
 ) -> tuple[Array, dict[str, Any]]:
@@ -132,8 +132,8 @@ def _denoise(
     return idwt_array(coefficients, wavelet, len(values), levels, settings.boundary), chosen
 
 
-def cross_validate(
-    values: Array, settings: ShrinkageSettings, wavelet: Wavelet, levels: int
+def cross_validated_threshold(
+    values: Array, settings: ShrinkageSettings, wavelet: WaveletFilters, levels: int
 ) -> float:
     """Choose a threshold by Nason's two-fold cross-validation.
 
@@ -168,7 +168,7 @@ def fit_point_labelled(
     """Apply the rule to the user's own coefficients, whose inverse transform is `y`."""
     shrunk, chosen_by_channel = shrink_labelled(coefficients, estimator)
     return PointShrinkageFit(
-        estimator=replace(estimator, wavelet=Layout.of(coefficients).wavelet.spec),
+        estimator=replace(estimator, wavelet=TransformLayout.of(coefficients).wavelet.spec),
         sampling=sampling,
         y=y,
         estimate=inverse(shrunk).to_numpy().ravel(),
@@ -183,7 +183,7 @@ def shrink_labelled(
 
     Returns the shrunk coefficients, and what the rule chose for each channel.
     """
-    layout = Layout.of(coefficients)
+    layout = TransformLayout.of(coefficients)
     if layout.kind == "mra" or settings.method in ("bayes", "cv"):
         raise InputError(
             "This needs the output of dwt, modwt or nwpt, and a closed-form method. Fit "
@@ -206,7 +206,7 @@ def shrink_labelled(
     return shrunk.transpose(*coefficients.dims), chosen_by_channel
 
 
-def _detail_levels(coefficients: xr.DataArray, layout: Layout) -> tuple[list[str], Array]:
+def _detail_levels(coefficients: xr.DataArray, layout: TransformLayout) -> tuple[list[str], Array]:
     """The dimensions that one channel spans, and its coefficients' levels, flattened over those.
 
     A smooth coefficient gets level 0.
@@ -223,7 +223,7 @@ def _detail_levels(coefficients: xr.DataArray, layout: Layout) -> tuple[list[str
 
 
 def _shrink_channel(
-    values: Array, level: Array, layout: Layout, settings: ShrinkageSettings
+    values: Array, level: Array, layout: TransformLayout, settings: ShrinkageSettings
 ) -> dict[str, Any]:
     """Shrink in place the `values` whose `level` is positive, and return what the rule chose."""
     present = np.unique(level[level > 0])

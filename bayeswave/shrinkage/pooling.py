@@ -15,9 +15,9 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference import mixture
 from bayeswave.inference.averaging import Average, Mixture
-from bayeswave.inference.diagnostics import MOST_THIN
+from bayeswave.inference.diagnostics import MAX_THIN
 from bayeswave.inference.kernel import Edit
-from bayeswave.shrinkage.averaging import MemberDigest, Members, group_means, group_numbers
+from bayeswave.shrinkage.averaging import MemberDigest, ShrinkageMembers, group_means, group_numbers
 from bayeswave.shrinkage.long_series import sample_long
 from bayeswave.shrinkage.noise_models import NoiseModel
 from bayeswave.shrinkage.row_kernels import SplineKernel
@@ -52,7 +52,7 @@ class PooledPosterior(NamedTuple):
     noise: dict[str, Array]
 
 
-def pilot_average(members: Members) -> Average[MemberDigest]:
+def pilot_average(members: ShrinkageMembers) -> Average[MemberDigest]:
     """The plan of pilot chains from which `build` picks its member. It avoids the spline."""
     return _average_of(members, members.settings(spline=False), _PILOT_DRAWS)
 
@@ -79,7 +79,7 @@ def sample_and_pool(
 
 
 def _sample_members(
-    members: Members, sampling: Sampling, edit: Edit | None, is_long: bool
+    members: ShrinkageMembers, sampling: Sampling, edit: Edit | None, is_long: bool
 ) -> PooledPosterior:
     """Sample and pool the members under one noise model, or only the edited member."""
     if is_long:
@@ -90,7 +90,7 @@ def _sample_members(
         average, digests = plan.sample(sampling, edit)
     member_of_draw = mixture.assign_members(average.weights, sampling)
     noise = {
-        name: mixture.gather([digest.noise[name] for digest in digests], member_of_draw)
+        name: mixture.mixture_draws([digest.noise[name] for digest in digests], member_of_draw)
         for name in digests[0].noise
     }
     is_rate = members.rows.family == "poisson"
@@ -99,7 +99,7 @@ def _sample_members(
 
 
 def _average_of(
-    members: Members, settings: list[dict[str, Any]], total: int
+    members: ShrinkageMembers, settings: list[dict[str, Any]], total: int
 ) -> Average[MemberDigest]:
     """The plan for sampling and weighing these members, keeping `total` draws of each wavelet."""
     groups = group_numbers(settings)
@@ -117,7 +117,7 @@ def _average_of(
         partial(member_weights, members, settings),
         "Shrinking",
         (_PILOT_DRAWS, _PILOT_TUNE) if groups.max() > 0 else None,
-        MOST_THIN if members.has_independent_coefficients else _MAX_ROW_THIN,
+        MAX_THIN if members.has_independent_coefficients else _MAX_ROW_THIN,
     )
 
 
@@ -138,7 +138,9 @@ def _pool_signals(
         if is_rate:
             digest.deviations[:] *= centres[group] / digest.mean
         digest.deviations[:] += centres[group] - estimate
-    return estimate, mixture.gather([digest.deviations for digest in digests], member_of_draw)
+    return estimate, mixture.mixture_draws(
+        [digest.deviations for digest in digests], member_of_draw
+    )
 
 
 def _joint_mixture(models: list[NoiseModel], averages: list[Mixture]) -> Mixture:
@@ -148,7 +150,7 @@ def _joint_mixture(models: list[NoiseModel], averages: list[Mixture]) -> Mixture
     """
     settings = list(averages[0].settings)
     for model, average in zip(models[1:], averages[1:], strict=True):
-        noise = {"family": model.members.rows.family, "noise": model.members.rows.kind}
+        noise = {"family": model.members.rows.family, "noise": model.members.rows.noise_kind}
         settings += [member | noise for member in average.settings]
     weights = [
         model.weight * average.weights for model, average in zip(models, averages, strict=True)

@@ -13,11 +13,11 @@ import xarray as xr
 
 from bayeswave.additive import presets
 from bayeswave.additive.composition import Composition
-from bayeswave.additive.kernel import AdditiveKernel, pooled
+from bayeswave.additive.kernel import AdditiveKernel, pool_chains
 from bayeswave.additive.specification import Specification
 from bayeswave.core.typing import Array
 from bayeswave.inference.row_errors import RowErrors
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.terms import Events
 from bayeswave.terms.events import SINGLE_SHIFTS
 from bayeswave.terms.term import Sum
@@ -53,16 +53,16 @@ class RowComposition(Composition):
         For each place, the first of this model's rows that lies there.
     """
 
-    def __init__(self, rows: Rows, terms: Sum, numbers: Mapping[str, float]) -> None:
+    def __init__(self, rows: ShrinkageData, terms: Sum, numbers: Mapping[str, float]) -> None:
         priors, places = rows.priors, rows.sites.places
-        counts = np.bincount(rows.cells, minlength=len(places))
+        counts = np.bincount(rows.observed_places, minlength=len(places))
         repeats = np.maximum(counts, 1)
         times = np.repeat(places, repeats)
         y = np.full(repeats.sum(), np.nan)
         y[np.repeat(counts > 0, repeats)] = rows.values
         self.first_rows = np.cumsum(repeats) - repeats
 
-        scale = presets.changing_scale(len(rows.seen)) if rows.kind == "changing" else Sum(())
+        scale = presets.changing_scale(len(rows.seen)) if rows.noise_kind == "changing" else Sum(())
         units = {
             "mean": priors["mean"],
             "spread": priors["mean_sd"],
@@ -80,7 +80,7 @@ class RowComposition(Composition):
         is_even = np.all(np.diff(times) == 1)
         super().__init__(specification, as_series(y, "y"), None, None if is_even else times)
         self.starting_values = np.full(len(y), priors["mean"])
-        self.starting_values[self.seen] = rows.without_outliers()
+        self.starting_values[self.observed_rows] = rows.pilot_signal()
         self.aliases = presets.ALIASES
         self.prior_keys = presets.NOISE_KEYS | (presets.EVENT_KEYS if terms else {})
 
@@ -101,7 +101,7 @@ class RowComposition(Composition):
 class RowNoise:
     """The noise of a member that observes rows, and any `terms` that are sampled along with it."""
 
-    def __init__(self, rows: Rows, terms: Sum, numbers: Mapping[str, float]) -> None:
+    def __init__(self, rows: ShrinkageData, terms: Sum, numbers: Mapping[str, float]) -> None:
         self.rows = rows
         self.composition = RowComposition(rows, terms, numbers)
 
@@ -122,12 +122,12 @@ class RowNoise:
 
     def variables(self, posterior: xr.Dataset) -> dict[str, Array]:
         """The variables of the additive model over (draw, ...), with the chains pooled."""
-        return pooled(self.kernel.with_effects(posterior))
+        return pool_chains(self.kernel.to_sampler_variables(posterior))
 
     def effects(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         """The products of indicators and slabs, which the ``pm.Model`` has as deterministics."""
-        variables = self.kernel.with_effects(posterior)
-        return {name: variables[name] for name in self.kernel.products}
+        variables = self.kernel.to_sampler_variables(posterior)
+        return {name: variables[name] for name in self.kernel.sparse_effects}
 
     def draws(self, posterior: xr.Dataset) -> dict[str, Array]:
         """The noise's `sd`, and any `freedom` and `autocorrelation`, over (chain, draw, ...).
@@ -140,7 +140,9 @@ class RowNoise:
         if "freedom" in variables:
             draws["freedom"] = variables["freedom"]
         if "memory_sd" in variables:
-            marginal_sd, autocorrelation = presets.as_one_ar1(variables, draws["sd"][:, 0])
+            marginal_sd, autocorrelation = presets.noise_sd_and_autocorrelation(
+                variables, draws["sd"][:, 0]
+            )
             draws["autocorrelation"] = autocorrelation
             draws["sd"] = (marginal_sd * np.sqrt(1 - autocorrelation**2))[:, None]
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -151,9 +153,9 @@ class RowNoise:
         rows = self.rows
         variables = self.variables(posterior)
         errors = rows.values - signal
-        if memory := self.composition.one("memory", variables):
-            errors -= memory["memory"][:, self.composition.seen].reshape(signal.shape)
-        sd = self.composition.noise_sd_at(variables, rows.sites.share[rows.seen])
+        if memory := self.composition.values_of_term("memory", variables):
+            errors -= memory["memory"][:, self.composition.observed_rows].reshape(signal.shape)
+        sd = self.composition.noise_sd_at(variables, rows.sites.row_fractions[rows.seen])
         return RowErrors(errors, sd.reshape(*signal.shape[:2], -1), posterior.get("freedom"))
 
     def observe(self, signal: Any) -> None:
@@ -163,12 +165,12 @@ class RowNoise:
         observe_with_noise(self.composition, signal)
 
 
-def noise_alone(rows: Rows) -> RowNoise:
+def noise_alone(rows: ShrinkageData) -> RowNoise:
     """The noise without any terms, for a signal that another sampler updates."""
     return RowNoise(rows, Sum(()), presets.noise_numbers(rows.priors))
 
 
-def spline_and_noise(rows: Rows) -> RowNoise:
+def spline_and_noise(rows: ShrinkageData) -> RowNoise:
     """The whole model of the spline member: a smoothing spline, rare jumps and the noise."""
     priors = rows.priors
     places = len(rows.sites.places)
@@ -185,11 +187,14 @@ def spline_and_noise(rows: Rows) -> RowNoise:
         "events_rate_rows": places / 2,  # the prior then expects half a jump in the series
     }
     numbers |= SINGLE_SHIFTS
-    if rows.kind == "correlated":
+    if rows.noise_kind == "correlated":
         terms += presets.MEMORY
         # The memory may be all of the noise, so the pilot sd gets no weight for the white part.
         del numbers["sigma_rows"]
         # A slope that decays would be confounded with the memory.
-        numbers |= {"spline_fading": presets.LASTING * places, "spline_fading_log_sd": 1.0}
+        numbers |= {
+            "spline_fading": presets.SLOPE_DECAY_LENGTHS * places,
+            "spline_fading_log_sd": 1.0,
+        }
         numbers |= {"memory_sd": priors["noise_scale"], "memory_persistence": presets.PERSISTENCE}
     return RowNoise(rows, terms, numbers)

@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.kernel import CHAIN
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
 from bayeswave.inference.groups import data_groups, over_draws
-from bayeswave.inference.kernel import Kernel, sweeps_within
-from bayeswave.inference.mixture import thinned
+from bayeswave.inference.kernel import Kernel, sweeps_per_call
+from bayeswave.inference.mixture import evenly_spaced_draws
 from bayeswave.shrinkage import row_sweep
 from bayeswave.shrinkage.features import (
     TREE_DIMS,
@@ -30,7 +30,7 @@ from bayeswave.shrinkage.features import (
     tree_coords,
 )
 from bayeswave.shrinkage.preset import spline_and_noise
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.terms.tuning import Phase, tuning_phases
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.interval import interval_basis
@@ -49,7 +49,7 @@ _SCALE_UPDATE_SHARE = 1 / 3
 class RowKernel(Kernel):
     """A kernel that observes rows. Its `noise` is a `preset.RowNoise`, or None for counts."""
 
-    rows: Rows
+    rows: ShrinkageData
     noise: Any
 
     @abstractmethod
@@ -60,15 +60,17 @@ class RowKernel(Kernel):
         """The signal's posterior mean, and `count` draws' deviations from it over (draw, place)."""
         signal = self.signal(posterior)
         mean = signal.mean(axis=(0, 1))
-        return mean, thinned(signal, count) - mean
+        return mean, evenly_spaced_draws(signal, count) - mean
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        signal = self.signal(posterior)[..., self.rows.sites.distinct]
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        signal = self.signal(posterior)[..., self.rows.sites.places_of_times]
         return {"signal": over_draws(signal, ("time",), {"time": self.rows.time})}
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         """The signal at a few rows, and the log of the noise's typical size."""
-        quantities = {"signal": self.signal(posterior)[..., monitored_rows(self.rows.cells)]}
+        quantities = {
+            "signal": self.signal(posterior)[..., monitored_rows(self.rows.observed_places)]
+        }
         if noise := self.noise_draws(posterior):
             # A Student-t's scale and tails trade off, so this sum is better identified than either.
             mean_log_sd = np.log(noise["sd"]).mean(axis=2)
@@ -85,7 +87,7 @@ class RowKernel(Kernel):
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         rows = self.rows
-        signal = self.signal(posterior)[..., rows.cells]
+        signal = self.signal(posterior)[..., rows.observed_places]
         check_memory(5 * signal.size, "The log likelihood", "Lower draws")
         if rows.family == "poisson":
             log_likelihood = stats.poisson.logpmf(rows.values, signal)
@@ -108,7 +110,7 @@ class WaveletRowKernel(RowKernel):
         The sum and the number of the observed values at each place.
     """
 
-    def __init__(self, rows: Rows, noise: Any, wavelet: WaveletLike, shift: int) -> None:
+    def __init__(self, rows: ShrinkageData, noise: Any, wavelet: WaveletLike, shift: int) -> None:
         places = len(rows.sites.places)
         filters = get_wavelet(wavelet)
         check_memory(
@@ -116,13 +118,13 @@ class WaveletRowKernel(RowKernel):
         )
         self.rows = rows
         self.noise = noise
-        self.sweeps_at_once = sweeps_within(_RELATIVE_COST * places)
+        self.sweeps_at_once = sweeps_per_call(_RELATIVE_COST * places)
         self.basis = interval_basis(places, filters, shift)
         self.functions = row_sweep.BasisFunctions.of(self.basis)
         self.tree = detail_tree(self.basis, rows.priors)
         self.slab_unit = float(rows.priors["noise_scale"])
-        self.totals = np.bincount(rows.cells, rows.values, places)
-        self.repeats = np.bincount(rows.cells, minlength=places).astype(float)
+        self.totals = np.bincount(rows.observed_places, rows.values, places)
+        self.repeats = np.bincount(rows.observed_places, minlength=places).astype(float)
         noise_dims = {} if noise is None else noise.dims
         noise_coords = {} if noise is None else noise.coords
         self.dims = _SIGNAL_DIMS | noise_dims
@@ -144,16 +146,19 @@ class WaveletRowKernel(RowKernel):
         noise_state = kernel.composition.start(rng)
         noise_state = noise_state | {"sigma": self.slab_unit * rng.lognormal(0, 0.2)}
         chain = kernel.sweeper.chain_at(noise_state, is_settled=True)
-        if self.rows.kind == "changing":
+        if self.rows.noise_kind == "changing":
             for phase in tuning_phases(_WARM_UP_SWEEPS, is_settled=False):
-                self._sweep(state, chain, phase._replace(noise=phase.changing), rng)
+                self._sweep(state, chain, phase._replace(noise=phase.seasons_change), rng)
         return state | kernel.state_with(chain, rng)
 
     def _start_signal(self, rng: np.random.Generator) -> State:
         """Threshold the interpolated pilot signal, at a random level near three noise sds."""
         rows = self.rows
         occupied = np.flatnonzero(self.repeats)
-        means = np.bincount(rows.cells, rows.without_outliers())[occupied] / self.repeats[occupied]
+        means = (
+            np.bincount(rows.observed_places, rows.pilot_signal())[occupied]
+            / self.repeats[occupied]
+        )
         filled = np.interp(np.arange(len(self.repeats)), occupied, means)
         details = self.basis.forward(filled - rows.priors["mean"])[1:]
         return {
@@ -192,7 +197,7 @@ class WaveletRowKernel(RowKernel):
         return out
 
     def _sweep(
-        self, state: State, chain: Chain | None, phase: Phase, rng: np.random.Generator
+        self, state: State, chain: AdditiveChain | None, phase: Phase, rng: np.random.Generator
     ) -> None:
         """Update the noise in `chain`, which is None for counts, and then the signal in `state`."""
         rows = self.rows
@@ -211,17 +216,17 @@ class WaveletRowKernel(RowKernel):
                 self.repeats, rng,
             )  # fmt: skip
         else:
-            errors = rows.values - signal[rows.cells]
+            errors = rows.values - signal[rows.observed_places]
             precision = self.noise.kernel.sweeper.noise.move(chain, errors, phase, rng)
-            gradient = np.bincount(rows.cells, precision * errors, len(theta))
-            information = np.bincount(rows.cells, precision, len(theta))
+            gradient = np.bincount(rows.observed_places, precision * errors, len(theta))
+            information = np.bincount(rows.observed_places, precision, len(theta))
             row_sweep.sweep_normal(
                 self.functions, self.tree, theta, variables, scales, gradient, information, rng
             )
         state["mean"] = centre + theta[0] / gain
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        variables = super().recorded(posterior)
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        variables = super().deterministics(posterior)
         return variables if self.noise is None else variables | self.noise.effects(posterior)
 
     def signal(self, posterior: xr.Dataset) -> Array:
@@ -234,14 +239,14 @@ class WaveletRowKernel(RowKernel):
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
-        times = self.rows.time_near(self.basis.centre[1:].round())
+        times = self.rows.time_at_or_after(self.basis.centre[1:].round())
         return super().labels | coefficient_labels(self.basis, times)
 
 
 class SplineKernel(RowKernel):
     """The sampler of the spline with jumps, which delegates to the additive model's sampler."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ShrinkageData) -> None:
         self.rows = rows
         self.noise = spline_and_noise(rows)
         self.additive = self.noise.kernel
@@ -267,11 +272,13 @@ class SplineKernel(RowKernel):
     def signal(self, posterior: xr.Dataset) -> Array:
         composition = self.composition
         variables = self.noise.variables(posterior)
-        signal = composition.component("spline", variables, composition.one("spline", variables))
-        signal += composition.one("events", variables)["events"]
+        signal = composition.component(
+            "spline", variables, composition.values_of_term("spline", variables)
+        )
+        signal += composition.values_of_term("events", variables)["events"]
         shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
         return np.asarray(signal[:, composition.first_rows].reshape(shape))
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
-        variables = super().recorded(posterior) | self.noise.effects(posterior)
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        variables = super().deterministics(posterior) | self.noise.effects(posterior)
         return variables | {"mean": variables["signal"].mean("time")}

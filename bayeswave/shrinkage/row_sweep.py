@@ -182,7 +182,7 @@ def _update_hyperparameters(
     component = np.full(len(slab), -1)
     for k in np.flatnonzero(included):
         scaled = squares[k] / slab_variance[tree.level[k]]
-        component[k] = tree_prior.component_of(scaled, rng.random())
+        component[k] = tree_prior.draw_component_given_slab(scaled, rng.random())
     tree_prior.update_levels(tree, component, squares, sparsity, slab_variance, rng)
     tree_prior.refill_slabs(tree, included, slab, slab_variance, np.full(len(slab), slab_unit), rng)
 

@@ -14,7 +14,7 @@ from bayeswave.shrinkage.sites import Sites
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ShrinkageData:
     """The rows of a series, where they lie, and what is assumed about their noise.
 
     Attributes
@@ -25,7 +25,7 @@ class Rows:
         The places at which the signal is estimated, and the place of each row.
     family
         ``"normal"``, ``"student"`` or ``"poisson"``.
-    kind
+    noise_kind
         The kind of noise: ``"white"``, ``"correlated"`` or ``"changing"``.
     priors
         The numbers of `features.priors_for`.
@@ -35,7 +35,7 @@ class Rows:
     index: pd.Index
     sites: Sites
     family: str
-    kind: str
+    noise_kind: str
     priors: dict[str, float]
 
     @cached_property
@@ -49,7 +49,7 @@ class Rows:
         return self.y[self.seen]
 
     @cached_property
-    def cells(self) -> Array:
+    def observed_places(self) -> Array:
         """For each observed row, the index of its place."""
         return self.sites.cell[self.seen]
 
@@ -58,7 +58,7 @@ class Rows:
         """The distinct times."""
         return time_coordinate(self.index.unique())
 
-    def without_outliers(self) -> Array:
+    def pilot_signal(self) -> Array:
         """The `pilot_signal` at the observed rows, from which chains start."""
         return pilot_signal(self.values, self.family)
 
@@ -67,6 +67,6 @@ class Rows:
         """The coordinates that the models of all members have."""
         return {"time": self.time, "row": self.seen}
 
-    def time_near(self, places: Array) -> pd.Index:
+    def time_at_or_after(self, places: Array) -> pd.Index:
         """The first of the series' times at or after each of these indices of places."""
-        return self.time[np.searchsorted(self.sites.distinct, places)]
+        return self.time[np.searchsorted(self.sites.places_of_times, places)]

@@ -12,7 +12,12 @@ from scipy import optimize, special
 from bayeswave.core.typing import Array
 from bayeswave.shrinkage import laplace
 from bayeswave.shrinkage.settings import ShrinkageSettings, rule_of
-from bayeswave.wavelets.thresholds import cut, robust_sd, sure_threshold, universal_threshold
+from bayeswave.wavelets.thresholds import (
+    apply_threshold,
+    robust_sd,
+    sure_threshold,
+    universal_threshold,
+)
 
 #: The shrunk levels, and by name the values that the rule chose for each level.
 Shrunk = tuple[list[Array], dict[str, Any]]
@@ -40,7 +45,7 @@ def shrink_levels(
     if threshold is None:
         threshold = settings.threshold
     if threshold is not None:
-        shrunk = [cut(level, threshold, rule_of(settings)) for level in levels]
+        shrunk = [apply_threshold(level, threshold, rule_of(settings)) for level in levels]
         return shrunk, noise | {"threshold": [threshold] * len(levels)}
 
     largest = max(np.abs(level).max() for level in levels)
@@ -85,7 +90,7 @@ def _apply_threshold(
     else:
         thresholds = [choose(np.concatenate(levels))] * len(levels)
     shrunk = [
-        cut(level, threshold, rule_of(settings))
+        apply_threshold(level, threshold, rule_of(settings))
         for level, threshold in zip(levels, thresholds, strict=True)
     ]
     return shrunk, {"threshold": thresholds}

@@ -21,10 +21,10 @@ RULES = {
     "fixed": ("hard", "soft"),
 }
 METHODS = tuple(RULES)
-NOISES = ("auto", "white", "correlated", "changing")
+NOISE_KINDS = ("auto", "white", "correlated", "changing")
 FAMILIES = ("auto", "normal", "student", "poisson")
 # What the methods allow. Any method that is not listed allows `_CLOSED_FORM_NOISES`.
-_NOISES_BY_METHOD = {"bayes": NOISES, "cv": ("auto", "white")}
+_NOISES_BY_METHOD = {"bayes": NOISE_KINDS, "cv": ("auto", "white")}
 _CLOSED_FORM_NOISES = ("auto", "white", "correlated")
 _CAUSAL_NOISES = ("auto", "white", "changing")
 _CAUSAL_FAMILIES = ("auto", "normal", "student")
@@ -92,8 +92,10 @@ class ShrinkageSettings(Estimator):
                 "method='bayes' learns the noise and uses every level. Leave out noise_sd and "
                 "levels, or use method='ebayes'."
             )
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["mean"]))
-        self._keep("wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec)
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, VARIABLES, signed=["mean"]))
+        self._set_frozen(
+            "wavelet", None if self.wavelet is None else get_wavelet(self.wavelet).spec
+        )
 
     def _check_noise_model(self) -> None:
         """Check `noise`, `family` and `causal`, against the method and against each other."""

@@ -49,12 +49,12 @@ class Sites:
         return cls(places, cell_of_time[time_of_row])
 
     @property
-    def distinct(self) -> Array:
+    def places_of_times(self) -> Array:
         """For each distinct time, the index of its place."""
         return np.unique(self.cell)
 
     @property
-    def share(self) -> Array:
+    def row_fractions(self) -> Array:
         """For each row, how far along the grid it lies, from 0 to 1."""
         return self.cell / (len(self.places) - 1)
 

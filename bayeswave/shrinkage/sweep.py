@@ -20,7 +20,7 @@ import numpy as np
 from bayeswave.core.jit import inlined, jit
 from bayeswave.core.typing import Array
 from bayeswave.samplers import tree_prior
-from bayeswave.samplers.small_matrices import carry_on
+from bayeswave.samplers.small_matrices import start_from_previous
 from bayeswave.samplers.tree_prior import SLAB_RATIOS, SLAB_SHAPE, Tree
 from bayeswave.samplers.volatility import Knots, scaled_sd, update_noise
 from bayeswave.shrinkage import messages
@@ -293,12 +293,12 @@ def run_sweeps(
     """Fill each draw of `out` after `thin` sweeps. On entry, its first draw holds the start."""
     for i in range(len(out.mean)):
         state = SweepState(
-            carry_on(out.included, i),
-            carry_on(out.slab, i),
-            carry_on(out.sparsity, i),
-            carry_on(out.slab_variance, i),
-            carry_on(out.noise_steps, i),
-            carry_on(out.gap_values, i),
+            start_from_previous(out.included, i),
+            start_from_previous(out.slab, i),
+            start_from_previous(out.sparsity, i),
+            start_from_previous(out.slab_variance, i),
+            start_from_previous(out.noise_steps, i),
+            start_from_previous(out.gap_values, i),
         )
         variance = out.noise_variance[max(i - 1, 0)]
         for _ in range(thin):

@@ -24,13 +24,13 @@ from bayeswave.inference.weighing import stein_weights
 from bayeswave.shrinkage.averaging import (
     SPLINE,
     MemberDigest,
-    Members,
+    ShrinkageMembers,
     first_of_each_group,
     group_means,
     group_numbers,
 )
 from bayeswave.shrinkage.packets import PACKETS
-from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.wavelets.interval import cycle_spinning_shifts
 from bayeswave.wavelets.thresholds import robust_sd
 
 # Cross-validation has at most this many folds, and each holds out at most one row in this many.
@@ -54,7 +54,7 @@ _MANY_ROWS = 200
 
 
 def member_weights(
-    members: Members, settings: list[dict[str, Any]], digests: list[MemberDigest]
+    members: ShrinkageMembers, settings: list[dict[str, Any]], digests: list[MemberDigest]
 ) -> Array:
     """The weight of each member in `settings`, where any spline comes last. They add up to 1."""
     has_spline = settings[-1]["wavelet"] == SPLINE
@@ -84,12 +84,17 @@ def member_weights(
 
 
 def _wavelet_weights(
-    members: Members, settings: list[dict[str, Any]], digests: list[MemberDigest], precision: Array
+    members: ShrinkageMembers,
+    settings: list[dict[str, Any]],
+    digests: list[MemberDigest],
+    precision: Array,
 ) -> Array:
     """Stein's weights for each wavelet's average over its shifts, given the rows' `precision`."""
     rows = members.rows
     groups = group_numbers(settings)
-    residuals = group_means(groups, [rows.values - digest.mean[rows.cells] for digest in digests])
+    residuals = group_means(
+        groups, [rows.values - digest.mean[rows.observed_places] for digest in digests]
+    )
     # Each band of a best basis was chosen from the data, which counts as one more parameter.
     effective_parameters = [
         digest.variance @ digest.noise_precision + len(member.get("edges", ()))
@@ -99,20 +104,20 @@ def _wavelet_weights(
 
 
 def _cross_validated_share(
-    members: Members, wavelets: list[str], weights: Array, precision: Array
+    members: ShrinkageMembers, wavelets: list[str], weights: Array, precision: Array
 ) -> float:
     """The spline's share in a mixture with the average of `wavelets` that has these `weights`."""
     used = np.flatnonzero(weights)
     held_out, errors = _held_out_errors(members, [*(wavelets[i] for i in used), SPLINE])
     wavelet_errors = weights[used] @ errors[:-1] / weights.sum()
     spline_errors = errors[-1]
-    if members.rows.kind == "changing":
+    if members.rows.noise_kind == "changing":
         wavelet_errors *= np.sqrt(precision[held_out])
         spline_errors *= np.sqrt(precision[held_out])
     return _spline_share(wavelet_errors, spline_errors)
 
 
-def _held_out_errors(members: Members, wavelets: list[str]) -> tuple[Array, Array]:
+def _held_out_errors(members: ShrinkageMembers, wavelets: list[str]) -> tuple[Array, Array]:
     """Cross-validate each of `wavelets`, at a different shift in each fold.
 
     Returns a mask of the observed rows that were held out, and the errors over (wavelet, such row).
@@ -124,7 +129,7 @@ def _held_out_errors(members: Members, wavelets: list[str]) -> tuple[Array, Arra
     blocks = np.tile(np.arange(block_size), (count // block_size + 1, 1))
     fold_of_row = np.random.default_rng(0).permuted(blocks, axis=1).ravel()[:count]
     folds = int(np.clip(round(_ENOUGH_HELD_OUT * block_size / count), 1, _MAX_FOLDS))
-    shifts = spread_shifts(folds, len(rows.sites.places))
+    shifts = cycle_spinning_shifts(folds, len(rows.sites.places))
     errors = np.tile(rows.values, (len(wavelets), 1))
 
     def subtract_predictions(fold: int) -> None:
@@ -135,7 +140,7 @@ def _held_out_errors(members: Members, wavelets: list[str]) -> tuple[Array, Arra
         for i, wavelet in enumerate(wavelets):
             kernel = training.kernel_of(wavelet, shifts[fold])
             mean, _ = kernel.mean_and_deviations(sample(kernel, _FOLD_SAMPLING, "Validating"), 1)
-            errors[i, in_fold] -= mean[rows.cells[in_fold]]
+            errors[i, in_fold] -= mean[rows.observed_places[in_fold]]
 
     in_threads(subtract_predictions, range(folds), members.cores)
     held_out = fold_of_row < folds

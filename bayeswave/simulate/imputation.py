@@ -16,7 +16,7 @@ from bayeswave.simulate.switching import (
     simulate_varma,
     symmetric,
 )
-from bayeswave.spectra.periodogram import repair
+from bayeswave.spectra.periodogram import nearest_positive_definite
 
 # The regimes of each vector ARMA process.
 _REGIMES = {
@@ -124,7 +124,7 @@ def imputation_process(
     check_choice("process", process, _SEGMENT_LENGTHS)
     rng = np.random.default_rng(resolve_seed(seed))
     if process == "mvlsw":
-        spectra = repair(np.array(_MVLSW_SPECTRA), 0.0)
+        spectra = nearest_positive_definite(np.array(_MVLSW_SPECTRA), 0.0)
         path = draw_regime_path(len(spectra), _SEGMENT_LENGTHS[process], rng)
         spectrum = spectra[path].swapaxes(0, 1)  # (level, time, channel, channel)
         x = channel_frame(from_spectrum(spectrum, seed=rng))

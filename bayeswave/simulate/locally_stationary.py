@@ -16,7 +16,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.sampling import Seed, resolve_seed
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
-from bayeswave.wavelets.packets import delays, modwt_nodes, scaled_taps, windows
+from bayeswave.wavelets.packets import delays, modwt_nodes, scaled_taps, shifted_windows
 from bayeswave.wavelets.undecimated import modwt_adjoint
 
 # A negative eigenvalue within this share of the largest one is put down to rounding.
@@ -63,7 +63,7 @@ def from_spectrum(spectrum: Any, wavelet: WaveletLike = "haar", *, seed: Seed = 
     coefficients = np.concatenate([details, smooth], axis=1)  # (channel, node, time)
 
     # Shifting each level by its filter's delay centres each wavelet on its time in the spectrum.
-    centred = windows(coefficients, -delays(filters, modwt_nodes(levels)), rows)
+    centred = shifted_windows(coefficients, -delays(filters, modwt_nodes(levels)), rows)
     series = modwt_adjoint(np.ascontiguousarray(centred), *scaled_taps(filters)).T
     return series[:, 0] if is_single_series else series
 

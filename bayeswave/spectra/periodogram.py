@@ -4,8 +4,9 @@ The spectrum is estimated in four stages, each an array over (level, time, chann
 
 1. `raw_periodogram` takes the outer products of the undecimated details.
 2. `smooth` averages them over time.
-3. `correct` removes the leakage between levels.
-4. `repair` makes each matrix positive definite, which the correction does not guarantee.
+3. `correct_leakage` removes the leakage between levels.
+4. `nearest_positive_definite` makes each matrix positive definite, which the correction does not
+   guarantee.
 """
 
 import math
@@ -16,19 +17,19 @@ from scipy.ndimage import uniform_filter1d
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
 from bayeswave.spectra.theory import inner_products
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.multiresolution import modwt_array
-from bayeswave.wavelets.packets import delays, modwt_nodes, windows
+from bayeswave.wavelets.packets import delays, modwt_nodes, shifted_windows
 
 #: The smallest eigenvalue of a repaired matrix, for channels of unit variance.
-FLOOR = 1e-10
+MIN_EIGENVALUE = 1e-10
 # For matrices up to this size, Jacobi rotations are quicker than LAPACK.
 _MAX_JACOBI_CHANNELS = 6
 # An off-diagonal entry counts as zero once its square is below this share of the sum of squares.
 _JACOBI_TOLERANCE = 1e-26
 
 
-def coefficients(x: Array, wavelet: Wavelet, levels: int, align: bool = False) -> Array:
+def unit_norm_details(x: Array, wavelet: WaveletFilters, levels: int, align: bool = False) -> Array:
     """The undecimated details over (level, time, channel), of values over (time, channel).
 
     The wavelets have unit norm and the boundary is periodic. The details are timed as in the R
@@ -41,7 +42,9 @@ def coefficients(x: Array, wavelet: Wavelet, levels: int, align: bool = False) -
         shifts = delays(wavelet, modwt_nodes(levels))[:-1]
     else:
         shifts = 2 ** (level - 1) * (wavelet.width - 2)
-    details = windows(reversed_details, shifts, len(x))[:, :, ::-1] * 2 ** (level[:, None] / 2)
+    details = shifted_windows(reversed_details, shifts, len(x))[:, :, ::-1] * 2 ** (
+        level[:, None] / 2
+    )
     return np.ascontiguousarray(details.transpose(1, 2, 0))
 
 
@@ -60,12 +63,12 @@ def smooth(periodogram: Array, half_width: int) -> Array:
     return uniform_filter1d(periodogram, 2 * half_width + 1, axis=1, mode="mirror")
 
 
-def correct(periodogram: Array, wavelet: Wavelet) -> Array:
+def correct_leakage(periodogram: Array, wavelet: WaveletFilters) -> Array:
     """Remove the leakage between levels, by multiplying by the inverse of `inner_products`."""
     return np.tensordot(np.linalg.inv(inner_products(wavelet, len(periodogram))), periodogram, 1)
 
 
-def repair(matrices: Array, floor: float = FLOOR) -> Array:
+def nearest_positive_definite(matrices: Array, floor: float = MIN_EIGENVALUE) -> Array:
     """Replace each symmetric matrix by the nearest one whose eigenvalues are at least `floor`."""
     size = matrices.shape[-1]
     if size > _MAX_JACOBI_CHANNELS:

@@ -53,7 +53,7 @@ def plot_power(power: xr.Dataset, *, ax: Any = None) -> Figure:
         style = {"norm": LogNorm(1 / 8, 16, clip=True), "cmap": "viridis"}
         _draw_map(panel, channel, positive_ratio, "power over that of red noise", style)
         title = power.attrs.get("name", "") if name is None else name
-        panel.set_title(plotting.plain(title), loc="left")
+        panel.set_title(plotting.escape_text(title), loc="left")
     return figure
 
 
@@ -82,7 +82,7 @@ def plot_coherence(coherence: xr.Dataset, *, ax: Any = None) -> Figure:
     x_name = coherence.attrs.get("x", "x")
     y_name = coherence.attrs.get("y", "y")
     title = f"{x_name} with {y_name}. Arrows: right, in phase; up, {x_name} leads"
-    axes.set_title(plotting.plain(title), loc="left", size="medium")
+    axes.set_title(plotting.escape_text(title), loc="left", size="medium")
     return figure
 
 
@@ -106,7 +106,7 @@ def plot_by_level(answer: xr.Dataset, *, ax: Any = None) -> Figure:
     for name, color in zip(names, cycle(plotting.PALETTE), strict=False):
         channel = answer if name is None else answer.sel(channel=name)
         periods = channel["duration"]
-        label = None if name is None else plotting.plain(name)
+        label = None if name is None else plotting.escape_text(name)
         axes.fill_between(
             periods, channel["lower"], channel["upper"], color=color, alpha=0.25, lw=0
         )
@@ -151,14 +151,14 @@ def _draw_map(
     index = answer.indexes["time"]
     periods = answer["duration"].to_numpy()
     thinned = slice(None, None, 1 + len(index) // _MAX_COLUMNS)
-    times = plotting.times(index)[thinned]
+    times = plotting.time_coordinates(index)[thinned]
     mesh = ax.pcolormesh(times, periods, values[:, thinned], rasterized=True, **style)
     if len(periods) > 1:
         if "significant" in answer:
             significant = answer["significant"].to_numpy()[:, thinned].astype(float)
             if significant.any() and not significant.all():
                 ax.contour(times, periods, significant, [0.5], colors="black", linewidths=0.8)
-        plotting.veil(ax, times, periods, answer["edge"].to_numpy()[:, thinned])
+        plotting.fade_cells(ax, times, periods, answer["edge"].to_numpy()[:, thinned])
         ax.set_ylim(periods[-1], periods[0])
     ax.set(yscale="log", ylabel=f"period ({answer['duration'].attrs['units']})")
     _tick_powers_of_two(ax.yaxis)
@@ -179,7 +179,7 @@ def _draw_phase_arrows(ax: Axes, coherence: xr.Dataset) -> None:
     on_grid[period_step // 2 :: period_step, time_step // 2 :: time_step] = True
     at_period, at_time = np.nonzero(on_grid & is_shown)
     angle = coherence["phase"].to_numpy()[at_period, at_time]
-    times = plotting.times(coherence.indexes["time"])[at_time]
+    times = plotting.time_coordinates(coherence.indexes["time"])[at_time]
     periods = coherence["duration"].to_numpy()[at_period]
     if len(angle):
         ax.quiver(

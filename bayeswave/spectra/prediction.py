@@ -25,7 +25,7 @@ _PERSISTENT_SQUARED_STEP = 0.1
 _FORECAST_LIMIT = 3
 
 
-def wanders(x: Array) -> Array:
+def is_persistent(x: Array) -> Array:
     """Mark the highly persistent channels among standardised values over (time, channel).
 
     Their lag-one correlation is above 0.95, so the drift of their level would swamp the spectrum.
@@ -49,7 +49,7 @@ def spectrum_despite_gaps(
     details = _interpolated_haar_details(x, levels)
     half_width = periodogram.default_smoothing(rows) if smoothing is None else smoothing
     smoothed = periodogram.smooth(periodogram.raw_periodogram(details), half_width)
-    return periodogram.repair(periodogram.correct(smoothed, _HAAR))
+    return periodogram.nearest_positive_definite(periodogram.correct_leakage(smoothed, _HAAR))
 
 
 def _interpolated_haar_details(x: Array, levels: int) -> Array:
@@ -73,7 +73,7 @@ def _interpolated_haar_details(x: Array, levels: int) -> Array:
     return details
 
 
-def predictors(
+def local_yule_walker(
     spectrum: Array, rows: Array, order: int, form: str = "midpoint"
 ) -> tuple[Array, Array]:
     """Solve the local Yule-Walker equations at each of `rows` (equation 4.2.3).
@@ -105,7 +105,10 @@ def predictors(
         # The ridge is scaled by half the variance of a one-step change. A share of the variance
         # itself would swamp the innovations of a persistent series.
         semivariance = np.einsum("rpp->rp", present - cross[:, :channels])
-        ridge = _RIDGE_SHARE * np.abs(semivariance).mean(axis=1, keepdims=True) + periodogram.FLOOR
+        ridge = (
+            _RIDGE_SHARE * np.abs(semivariance).mean(axis=1, keepdims=True)
+            + periodogram.MIN_EIGENVALUE
+        )
         # Covariances taken at different times need not form a positive definite matrix.
         values, vectors = np.linalg.eigh(past)
         past = (vectors * (np.abs(values) + ridge)[:, None]) @ vectors.swapaxes(1, 2)
@@ -146,7 +149,7 @@ def fill_forward(x: Array, spectrum: Array, order: int, form: str = "midpoint") 
     gap_rows = np.flatnonzero(np.isnan(x).any(axis=1))
     padded = np.pad(x, ((order, 0), (0, 0)))
     limit = _FORECAST_LIMIT * np.nanmax(np.abs(x))
-    weights_by_row, _ = predictors(spectrum, gap_rows, order, form)
+    weights_by_row, _ = local_yule_walker(spectrum, gap_rows, order, form)
     for t, weights in zip(gap_rows, weights_by_row, strict=True):
         latest_first = padded[t : t + order][::-1].ravel()
         forecast = (latest_first @ weights).clip(-limit, limit)

@@ -11,21 +11,21 @@ from functools import lru_cache
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.packets import impulse_responses, modwt_nodes
 
 # This is added to the diagonal of a coherence matrix, so that a singular one can be inverted.
 _JITTER = 1e-12
 
 
-def _discrete_wavelets(wavelet: Wavelet, levels: int) -> Array:
+def _discrete_wavelets(wavelet: WaveletFilters, levels: int) -> Array:
     """The wavelets psi_j, each of unit norm, over (level, lag)."""
     gains = 2 ** (np.arange(1, levels + 1) / 2)
     return impulse_responses(wavelet, modwt_nodes(levels)[:-1]) * gains[:, None]
 
 
 @lru_cache(maxsize=16)
-def autocorrelations(wavelet: Wavelet, levels: int) -> Array:
+def autocorrelations(wavelet: WaveletFilters, levels: int) -> Array:
     """The autocorrelation wavelets Psi over (level, lag), from lag 0 to the deepest one's reach."""
     wavelets = _discrete_wavelets(wavelet, levels)
     length = wavelets.shape[1]
@@ -35,7 +35,7 @@ def autocorrelations(wavelet: Wavelet, levels: int) -> Array:
     return psi
 
 
-def autocorrelations_at(wavelet: Wavelet, levels: int, lags: Array) -> Array:
+def autocorrelations_at(wavelet: WaveletFilters, levels: int, lags: Array) -> Array:
     """The autocorrelation wavelets Psi over (level, lag), at any integer `lags`."""
     psi = autocorrelations(wavelet, levels)
     distances = np.abs(lags)
@@ -43,7 +43,7 @@ def autocorrelations_at(wavelet: Wavelet, levels: int, lags: Array) -> Array:
     return psi[:, np.minimum(distances, psi.shape[1] - 1)] * within_reach
 
 
-def inner_products(wavelet: Wavelet, levels: int) -> Array:
+def inner_products(wavelet: WaveletFilters, levels: int) -> Array:
     """The matrix A[j, l] = sum_tau Psi_j(tau) Psi_l(tau).
 
     The expected raw periodogram is about A times the spectrum, so A measures how levels leak.

@@ -16,13 +16,13 @@ from scipy import fft, special
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import result, tails
+from bayeswave.core.results import interval_levels, result
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.spectra.theory import autocorrelations
 from bayeswave.time.align import read_pair
 from bayeswave.time.series import Series, as_series, interpolate
-from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
-from bayeswave.wavelets.layout import choose_levels, timed_levels
+from bayeswave.wavelets.filters import WaveletFilters, WaveletLike, get_wavelet
+from bayeswave.wavelets.layout import choose_levels, level_coordinates_with_duration
 from bayeswave.wavelets.multiresolution import modwt_array
 
 # A series with fewer rows than this is refused.
@@ -77,7 +77,7 @@ def wavelet_variance(
     series.require_rows(_MIN_ROWS, "a wavelet variance")
     series.require_squarable()
     depth = _choose_depth(levels, filters, series)
-    tail_probs = tails(prob)
+    tail_probs = interval_levels(prob)
     by_channel = [_variance_by_level(column, filters, depth) for column in series.standardised().T]
     estimate, sd, freedom = np.moveaxis(np.array(by_channel), 0, -1)
     lower, upper = _variance_interval(estimate, sd, freedom, tail_probs)
@@ -87,7 +87,7 @@ def wavelet_variance(
         return values[:, 0] if series.flat else values
 
     dims = ["level"]
-    coords = timed_levels(depth, series.index)
+    coords = level_coordinates_with_duration(depth, series.index)
     if not series.flat:
         dims.append("channel")
         coords["channel"] = list(series.channels)
@@ -136,15 +136,15 @@ def wavelet_correlation(
     values = np.hstack([first.standardised(), second.standardised()]).T
     values[:, np.isnan(values).any(axis=0)] = np.nan
     z, z_sd, freedom = _fisher_z_by_level(values, filters, depth)
-    lower, upper = (np.tanh(z + z_sd * special.stdtrit(freedom, p)) for p in tails(prob))
+    lower, upper = (np.tanh(z + z_sd * special.stdtrit(freedom, p)) for p in interval_levels(prob))
     correlation = np.tanh(z)
     sd = np.minimum(z_sd * (1 - correlation**2), 1)  # by the delta method
-    coords = timed_levels(depth, first.index)
+    coords = level_coordinates_with_duration(depth, first.index)
     answer = result(["level"], coords, correlation, (sd, lower, upper), prob=prob)
     return answer.assign_attrs(quantity="wavelet correlation")
 
 
-def _choose_depth(levels: int | None, wavelet: Wavelet, series: Series) -> int:
+def _choose_depth(levels: int | None, wavelet: WaveletFilters, series: Series) -> int:
     """Check or choose the number of levels. The deepest must leave three interior details."""
     default = wavelet.depth(max(len(series) // _FILTERS_IN_SERIES, 2))
     depth = choose_levels(default if levels is None else levels, wavelet, series)
@@ -180,7 +180,7 @@ def _variance_interval(
     return lower, np.where(positive & (chi_square_df > 1), upper, t_upper)
 
 
-def _interior_details(values: Array, wavelet: Wavelet, levels: int) -> list[Array]:
+def _interior_details(values: Array, wavelet: WaveletFilters, levels: int) -> list[Array]:
     """For each level, the MODWT details over (channel, time) that the boundary does not affect."""
     details = modwt_array(values, wavelet, levels)
     return [details[:, j, wavelet.reach(j + 1) :] for j in range(levels)]
@@ -202,7 +202,7 @@ def _levels_biased_by_gaps(values: Array, levels: int) -> int:
     return int(np.sum(np.isnan(values).mean() > relative_sd / 4))
 
 
-def _variance_by_level(values: Array, wavelet: Wavelet, levels: int) -> Array:
+def _variance_by_level(values: Array, wavelet: WaveletFilters, levels: int) -> Array:
     """One series' wavelet variance, its sd and that sd's degrees of freedom, over (3, level)."""
     estimates = np.empty((3, levels))
     for j, (details,) in enumerate(_interior_details(interpolate(values)[None], wavelet, levels)):
@@ -244,7 +244,7 @@ def _fisher_z(covariance: Array, x_variance: Array, y_variance: Array) -> Array:
     return np.arctanh(np.clip(correlation, -1 + 1e-12, 1 - 1e-12))
 
 
-def _fisher_z_by_level(values: Array, wavelet: Wavelet, levels: int) -> Array:
+def _fisher_z_by_level(values: Array, wavelet: WaveletFilters, levels: int) -> Array:
     """Fisher's z, its sd and that sd's degrees of freedom, over (3, level).
 
     `values` is over (2, time), and both series have the same gaps.
@@ -291,7 +291,7 @@ def _fisher_z_of_details(x: Array, y: Array) -> tuple[float, float, float]:
     return z, sd, freedom
 
 
-def _variance_from_semivariogram(values: Array, wavelet: Wavelet, levels: int) -> Array:
+def _variance_from_semivariogram(values: Array, wavelet: WaveletFilters, levels: int) -> Array:
     """The wavelet variance over (series, level), of values over (series, time) with shared gaps.
 
     It is -sum_{lag > 0} a_j(lag) D(lag), where a_j is the autocorrelation sequence of the level's

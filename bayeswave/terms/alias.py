@@ -22,7 +22,7 @@ class Alias(NamedTuple):
     name: str
     power: float = 1
 
-    def of(self, value: Any) -> Any:
+    def to_model(self, value: Any) -> Any:
         """Transform the term's value to the model's."""
         if self.power == 1:
             return value
@@ -30,7 +30,7 @@ class Alias(NamedTuple):
             return np.log(value)
         return value**self.power
 
-    def undone(self, value: Any, ops: Any = ARRAYS) -> Any:
+    def to_term(self, value: Any, ops: Any = ARRAYS) -> Any:
         """Transform the model's value to the term's. `ops` is for arrays or for tensors."""
         if self.power == 1:
             return value
@@ -38,8 +38,8 @@ class Alias(NamedTuple):
             return ops.exp(value)
         return value ** (1 / self.power)
 
-    def log_slope(self, value: Any) -> Any:
-        """Return the log Jacobian of `of` at the term's value, up to a constant."""
+    def log_jacobian(self, value: Any) -> Any:
+        """Return the log Jacobian of `to_model` at the term's value, up to a constant."""
         if self.power == 1:
             return 0 * value
         return (self.power - 1) * np.log(value)

@@ -4,9 +4,9 @@ A `Change` is one of:
 
 - a prior of the variable's default family with other parameters, which for coefficients and for the
   intercept is a normal with any mean;
-- a list with a `Table` of the log density for each entry of a scale;
-- `Held`, which fixes the variable;
-- `Included`, which fixes the indicators of a spike-and-slab prior.
+- a list with a `PriorTable` of the log density for each entry of a scale;
+- `FixedValue`, which fixes the variable;
+- `FixedIndicators`, which fixes the indicators of a spike-and-slab prior.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ import numpy as np
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import Beta, Normal, Prior
 from bayeswave.samplers.state_space import LEVEL, SLOPE
-from bayeswave.samplers.tabulated import Table
+from bayeswave.samplers.tabulated import PriorTable
 from bayeswave.terms.component import prior_parameters
 from bayeswave.terms.predictor import INTERCEPT
 from bayeswave.terms.regression_layout import NEGLIGIBLE_SD
@@ -28,42 +28,44 @@ _OVERWHELMING_TRIALS = 1e18
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class FixedValue:
     """A change that fixes a variable at a value."""
 
     value: Any
 
 
 @dataclass(frozen=True, eq=False)
-class Included:
+class FixedIndicators:
     """A change that fixes the indicators of sparse effects. Those of events must all be zero."""
 
     flags: Any
 
 
-Change: TypeAlias = Prior | Held | Included | list[Table]
+Change: TypeAlias = Prior | FixedValue | FixedIndicators | list[PriorTable]
 
 
-def as_tables(change: Change | None, default: Prior) -> list[Table] | None:
+def as_tables(change: Change | None, default: Prior) -> list[PriorTable] | None:
     """Return a table for each entry of the variable, or None if the change needs no tables.
 
     The tables are on the unconstrained scale of the variable's `default` prior.
     """
-    if isinstance(change, Held):
-        return [Table.held_at(value) for value in np.ravel(default.to_finite_free(change.value))]
+    if isinstance(change, FixedValue):
+        return [
+            PriorTable.fixed_at(value) for value in np.ravel(default.to_finite_free(change.value))
+        ]
     return change if isinstance(change, list) else None
 
 
 def start_under(change: Change, default: Prior | None, start: Any) -> Any:
     """Move an initial value, chosen under the `default` prior, to one that the change allows."""
-    if isinstance(change, Held):
+    if isinstance(change, FixedValue):
         if default is None:
             return change.value
         # The round trip moves a value on the edge of the support just inside it.
         return default.from_free(default.to_finite_free(change.value))
     if isinstance(change, list) and default is not None:
         pairs = zip(change, np.ravel(default.to_free(start)), strict=True)
-        unconstrained = [table.nearest_usual(value) for table, value in pairs]
+        unconstrained = [table.clip_to_central_range(value) for table, value in pairs]
         return default.from_free(np.reshape(unconstrained, np.shape(start)))[()]
     return start
 
@@ -81,19 +83,19 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
         _change_filter_parameter(sampler, name, change)
     elif name in layout.scales.places:
         layout.change_scale(name, change, as_tables(change, layout.priors[name]))
-    elif name in layout.coefficients.places and isinstance(change, Included):
+    elif name in layout.coefficients.places and isinstance(change, FixedIndicators):
         layout.fix_inclusion(name, change.flags)
     elif name in layout.coefficients.places:
         layout.change_coefficients(name, _as_normal(change))
     elif name in layout.sparsities.places:
-        terms.blocks.sparsity[layout.sparsities.places[name]] = _beta_parameters(change)
+        terms.blocks.sparsity_prior[layout.sparsities.places[name]] = _beta_parameters(change)
     elif name == INTERCEPT:
         normal = _as_normal(change)
         sampler.centre = float(normal.mu)
-        terms.numbers.fixed[LEVEL] = normal.sigma
+        terms.filter_parameters.fixed[LEVEL] = normal.sigma
     elif trend is not None and name == trend.first_slope:
         # The filter's initial slope has a mean of zero, so only the sd can change.
-        terms.numbers.fixed[SLOPE] = _as_normal(change).sigma
+        terms.filter_parameters.fixed[SLOPE] = _as_normal(change).sigma
     else:
         _change_event_prior(sampler, name, change)
     sampler.changed_variables.add(name)
@@ -102,33 +104,33 @@ def change_prior(sampler: Sampler, name: str, change: Change) -> None:
 
 def _change_filter_parameter(sampler: Sampler, name: str, change: Change) -> None:
     """Give one of the Kalman filter's parameters new prior parameters, or a table."""
-    numbers = sampler.terms.numbers
+    numbers = sampler.terms.filter_parameters
     position = list(sampler.priors).index(name)
     tables = as_tables(change, sampler.priors[name])
     if tables is None:
-        numbers.priors[position] = prior_parameters(change)
+        numbers.hyperparameters[position] = prior_parameters(change)
         return
     numbers = numbers._replace(tables=numbers.tables.with_table(position, tables[0]))
-    sampler.terms = sampler.terms._replace(numbers=numbers)
+    sampler.terms = sampler.terms._replace(filter_parameters=numbers)
 
 
 def _change_event_prior(sampler: Sampler, name: str, change: Change) -> None:
     """Rule out all events, or change the prior of their rates or of their typical sizes."""
     assert sampler.events is not None
     event_model = sampler.terms.events
-    if isinstance(change, Included):
+    if isinstance(change, FixedIndicators):
         event_model.possible[:] = False
     elif name == sampler.events.rate:
-        event_model.rate[sampler.events.places] = _beta_parameters(change)
+        event_model.rate_prior[sampler.events.kind_positions] = _beta_parameters(change)
     else:
         # The compiled sampler has one prior for the sizes of all kinds and signs.
         assert isinstance(change, Normal)
-        event_model.size[:] = np.ravel(change.mu)[0], np.ravel(change.sigma)[0]
+        event_model.size_prior[:] = np.ravel(change.mu)[0], np.ravel(change.sigma)[0]
 
 
 def _as_normal(change: Change) -> Normal:
     """Return the change as a normal prior. A fixed value becomes a very narrow one."""
-    if isinstance(change, Held):
+    if isinstance(change, FixedValue):
         return Normal(change.value, NEGLIGIBLE_SD)
     assert isinstance(change, Normal)
     return change
@@ -136,7 +138,7 @@ def _as_normal(change: Change) -> Normal:
 
 def _beta_parameters(change: Change) -> Array:
     """Return alpha and beta over (entry, 2). A fixed value becomes a very narrow Beta prior."""
-    if isinstance(change, Held):
+    if isinstance(change, FixedValue):
         alpha = 1 + _OVERWHELMING_TRIALS * change.value
         beta = 1 + _OVERWHELMING_TRIALS * (1 - change.value)
         change = Beta(alpha, beta)

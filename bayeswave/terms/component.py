@@ -64,7 +64,7 @@ def indicator_loadings(entries: Array, count: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
+class CoefficientGroup:
     """A group of regression coefficients and their prior, which is this module's formula.
 
     Attributes
@@ -114,9 +114,9 @@ class Component:
         The priors of scalars in the state of the Kalman filter, such as an initial slope.
     dims, coords
         The dimensions of every variable that is not a scalar, and the labels of each dimension.
-    filtered
+    filter_slots
         The hyperparameters that the Kalman filter depends on, each with its slot in
-        `samplers.filter_numbers`. It is empty unless the component is a state space model.
+        `samplers.filter_parameters`. It is empty unless the component is a state space model.
     columns
         The names of the covariates that the component uses.
     coefficients
@@ -133,10 +133,10 @@ class Component:
         self.state_priors: dict[str, Prior] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, Any] = {}
-        self.filtered: dict[str, int] = {}
+        self.filter_slots: dict[str, int] = {}
         self.columns: Sequence[str] = ()
-        self.coefficients: list[Coefficients] = []
-        self.growth: Coefficients | None = None
+        self.coefficients: list[CoefficientGroup] = []
+        self.growth: CoefficientGroup | None = None
 
     def add_prior(self, suffix: str, default: Prior, dim: str = "", labels: Any = None) -> str:
         """Add the hyperparameter ``{name}_{suffix}``, and return that name.
@@ -154,7 +154,7 @@ class Component:
         self.dims[variable] = (*self.dims.get(variable, ()), f"{self.name}_{dim}")
         self.coords[f"{self.name}_{dim}"] = labels
 
-    def add_coefficients(self, coefficients: Coefficients, as_growth: bool = False) -> None:
+    def add_coefficients(self, coefficients: CoefficientGroup, as_growth: bool = False) -> None:
         """Add the coefficients of the next matrix of `design`, or those of `growth_design`."""
         self.dims[coefficients.name] = (coefficients.dim,)
         self.coords[coefficients.dim] = coefficients.labels
@@ -163,7 +163,7 @@ class Component:
         else:
             self.coefficients.append(coefficients)
 
-    def shrunk_if_pooled(self, group: Coefficients) -> Coefficients:
+    def shrunk_if_pooled(self, group: CoefficientGroup) -> CoefficientGroup:
         """Give each coefficient of a group with fixed prior sds a scale, if the series is `POOLED`.
 
         The coefficients are then deviations from the mean over the series, and the new variable
@@ -175,7 +175,7 @@ class Component:
         return replace(group, scales={scale: np.eye(len(group.sd))})
 
     @property
-    def all_coefficients(self) -> list[Coefficients]:
+    def all_coefficients(self) -> list[CoefficientGroup]:
         """The groups of coefficients, followed by those of any growth."""
         if self.growth is None:
             return list(self.coefficients)
@@ -214,7 +214,7 @@ class Component:
         """
         return np.asarray(self.regression(variables, frame, frame.future))
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         """Name the model's variables for which `ahead` draws new entries from the prior."""
         return []
 
@@ -250,7 +250,9 @@ class Component:
         """Return a hyperparameter over (..., entry). A scalar gets an axis of length one."""
         return variables[name] if name in self.dims else variables[name][..., None]
 
-    def coefficient_sd(self, group: Coefficients, variables: Variables, exp: Any = np.exp) -> Any:
+    def coefficient_sd(
+        self, group: CoefficientGroup, variables: Variables, exp: Any = np.exp
+    ) -> Any:
         """Return a group's prior sds given its scales, over (..., coefficient)."""
         sd = group.sd
         for name, loadings in group.scales.items():
@@ -261,7 +263,7 @@ class Component:
                 sd = sd * exp(scale @ loadings)
         return sd
 
-    def inclusion(self, group: Coefficients, variables: Variables) -> Any:
+    def inclusion(self, group: CoefficientGroup, variables: Variables) -> Any:
         """Return a sparse group's prior inclusion probabilities, over (..., coefficient)."""
         assert group.sparsity is not None
         name, entries = group.sparsity
@@ -274,7 +276,9 @@ class Component:
         coefficients. `volatility` is the factor on the noise's sd.
         """
 
-    def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:
+    def omitted_variables(
+        self, variables: Variables, rng: np.random.Generator
+    ) -> dict[str, tuple[Any, ...]]:
         """Reconstruct the ``pm.Model``'s variables that the sampler omits, as (dims, draws).
 
         The model writes a sparse coefficient as indicator * slab, and the sampler keeps only the

@@ -48,7 +48,7 @@ class Frame:
         """The number of distinct earlier times, at each training row."""
         return np.cumsum(self.spans > 0) - 1
 
-    def progress(self, rows: slice) -> Array:
+    def rescaled_time(self, rows: slice) -> Array:
         """Return the rescaled time of some rows, which runs from 0 to 1 over the training rows.
 
         It is (rank + 0.5) / (the number of distinct training times), so it exceeds 1 in the future.
@@ -71,7 +71,7 @@ class Frame:
         """The number of future rows."""
         return len(self.index) - self.rows
 
-    def keeping_designs(self) -> "Frame":
+    def with_design_cache(self) -> "Frame":
         """Return a copy that caches design matrices, for evaluating many draws one at a time."""
         return replace(self, designs={})
 
@@ -100,7 +100,7 @@ class Frame:
         }
         return replace(self, x=x, designs=None if self.designs is None else {})
 
-    def standardising(self, column: str) -> tuple[float, float]:
+    def mean_and_sd(self, column: str) -> tuple[float, float]:
         """Return a covariate's mean and sd in the training rows.
 
         For a constant covariate, its absolute value takes the place of the sd, or 1 if it is zero.
@@ -112,8 +112,8 @@ class Frame:
         return float(values.mean()), float(values.std())
 
     def means_and_sds(self, columns: Sequence[str]) -> tuple[Array, Array]:
-        """Return the results of `standardising` for several covariates, as two vectors."""
-        means, sds = np.transpose([self.standardising(column) for column in columns])
+        """Return the results of `mean_and_sd` for several covariates, as two vectors."""
+        means, sds = np.transpose([self.mean_and_sd(column) for column in columns])
         return means, sds
 
 
@@ -152,7 +152,7 @@ class Context:
     without_outliers: Array | bool = False
 
     @property
-    def effect(self) -> float:
+    def effect_unit(self) -> float:
         """The unit of the priors of covariates' effects: `spread` times any number "effect"."""
         return self.spread * self.numbers.get("effect", 1.0)
 

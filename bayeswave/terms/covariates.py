@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
-from bayeswave.core.summary import number
+from bayeswave.core.summary import format_number
 from bayeswave.core.typing import Array, SeriesLike
 from bayeswave.terms.context import Frame
 from bayeswave.terms.term import ColumnTerm, Term
-from bayeswave.time.align import like_training, positions_from
+from bayeswave.time.align import conform_to_training, positions_from
 from bayeswave.time.axis import describe_rows
 from bayeswave.time.series import Series, as_series
 from bayeswave.time.tables import as_pandas, with_time_index
@@ -23,7 +23,7 @@ from bayeswave.time.tables import as_pandas, with_time_index
 _WARNING_EXCESS = 0.5
 
 
-def columns_read(terms: Sequence[Term], x: SeriesLike | None) -> SeriesLike | None:
+def columns_used(terms: Sequence[Term], x: SeriesLike | None) -> SeriesLike | None:
     """Return the columns of `x` that these terms use. Raise an InputError if none uses `x`."""
     if x is None:
         return None
@@ -110,7 +110,7 @@ def frame_at(
         return frame, positions
     table = np.column_stack(list(frame.x.values()))
     if x is not None:
-        given = like_training(as_series(columns_like(x, training), "x"), training)
+        given = conform_to_training(as_series(columns_like(x, training), "x"), training)
         if not given.stamped and len(given) != len(index):
             raise InputError(f"x has {len(given)} rows, and index {len(index)}. Give as many.")
         rows = positions_from(given, y) if given.stamped else positions
@@ -134,7 +134,7 @@ def warn_of_extrapolation(frame: Frame) -> None:
         if not is_far.any():
             continue
         where = describe_rows(frame.index, is_far)
-        farthest = number(values[np.argmax(excess)])
+        farthest = format_number(values[np.argmax(excess)])
         if low == high:
             sentences.append(
                 f"{column!r} never varied in the fit's rows, but changes at {where}. Its effect is "
@@ -143,7 +143,8 @@ def warn_of_extrapolation(frame: Frame) -> None:
         else:
             sentences.append(
                 f"{column!r} is far outside its past at {where}: it reaches {farthest}, and the "
-                f"fit saw {number(low)} to {number(high)}. Its effect may not carry on so far."
+                f"fit saw {format_number(low)} to {format_number(high)}. "
+                "Its effect may not carry on so far."
             )
     if sentences:
         warn(f"{' '.join(sentences)} The band is wider for that.")

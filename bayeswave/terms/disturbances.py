@@ -111,7 +111,7 @@ class ClusteredEventsComponent(EventsComponent):
             probability = self._next_probability(disturbed[..., row])
         return disturbed
 
-    def declare_chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
+    def declare_probability(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
         stationary = self.entry_probability / (self.entry_probability + self.exit_probability)
 
         def logp(disturbed: Any) -> Any:
@@ -128,10 +128,10 @@ class ClusteredEventsComponent(EventsComponent):
             pm.CustomDist, self.disturbed, dims, logp=logp, random=random, dtype="int64"
         )
         variables[self.disturbed] = disturbed
-        calm_rate = super().declare_chance(pm, variables, add)
+        calm_rate = super().declare_probability(pm, variables, add)
         return pm.math.where(disturbed[..., None, :] > 0, DISTURBED_RATE, calm_rate)
 
-    def chances_ahead(
+    def future_probabilities(
         self, variables: Variables, rows: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         future = self._future_disturbances(variables, rows, rng)

@@ -18,7 +18,7 @@ from bayeswave.core.checks import check_number
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import LogNormal
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.terms.component import CoefficientGroup, Component
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 
@@ -70,7 +70,7 @@ class DriftComponent(Component):
         self.damping = damping
         median = _TOTAL_CHANGE * context.spread / context.frame.rows
         sd = self.add_prior("sd", LogNormal.about(median, _TOTAL_CHANGE_LOG_SD))
-        self.add_coefficients(Coefficients(name, ["climb"], np.ones(1), {sd: np.ones((1, 1))}))
+        self.add_coefficients(CoefficientGroup(name, ["climb"], np.ones(1), {sd: np.ones((1, 1))}))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         damped = self.damping ** np.arange(1.0, frame.horizon + 1)

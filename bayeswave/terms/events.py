@@ -132,7 +132,7 @@ class EventsComponent(Component):
 
     Attributes
     ----------
-    kinds, places
+    kinds, kind_positions
         The kinds that can happen, and their positions in `KINDS`. The variables have only these
         kinds, while the sampler's arrays have all three.
     rate, rising, size, effect, length
@@ -145,7 +145,7 @@ class EventsComponent(Component):
     def __init__(self, name: str, context: Context, kinds: Sequence[str]) -> None:
         super().__init__(name, context)
         self.kinds = list(kinds)
-        self.places = [KINDS.index(kind) for kind in kinds]
+        self.kind_positions = [KINDS.index(kind) for kind in kinds]
         self.has_episodes = "episode" in kinds
         self.rate = self.add_prior("rate", _rate_prior(name, context, kinds), "kind", self.kinds)
         self.rising = self.add_prior("rising", Beta(1.0, 1.0), "kind", self.kinds)
@@ -176,7 +176,7 @@ class EventsComponent(Component):
         possible[OUTLIER] &= ~np.asarray(self.context.without_outliers)
         return possible
 
-    def declare_chance(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
+    def declare_probability(self, pm: Any, variables: dict[str, Any], add: Declare) -> Any:
         """Return the probability that an event starts, as a tensor over (..., kind, row or 1).
 
         A subclass adds to the current ``pm.Model`` any variables that this depends on.
@@ -185,8 +185,8 @@ class EventsComponent(Component):
 
     def declare(self, pm: Any, variables: dict[str, Any], add: Declare, volatility: Any) -> None:
         dims = self.dims[self.effect]
-        probability = self.declare_chance(pm, variables, add)
-        possible = self._possible_starts()[self.places]
+        probability = self.declare_probability(pm, variables, add)
+        possible = self._possible_starts()[self.kind_positions]
         if not possible.all():
             probability = probability * possible
         included = add(pm.Bernoulli, f"{self.name}_included", dims, probability)
@@ -239,7 +239,7 @@ class EventsComponent(Component):
     def _draw_lengths(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         return rng.choice(len(self.length_probabilities), shape, p=self.length_probabilities)
 
-    def chances_ahead(
+    def future_probabilities(
         self, variables: Variables, rows: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Return the probability that an event starts, over (draw, kind, future row).
@@ -256,7 +256,7 @@ class EventsComponent(Component):
         is_included = rng.random(slabs.shape) < variables[self.rate][..., None]
         return np.asarray(slabs * is_included)
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         names = [f"{self.name}_included", f"{self.name}_slab"]
         return [*names, self.length] if self.has_episodes else names
 
@@ -271,7 +271,9 @@ class EventsComponent(Component):
             length = ARRAYS.join(variables[self.length], future_lengths)
         return self._sum_of_events(effect, length, len(frame.index), ARRAYS)[:, frame.future]
 
-    def hidden(self, variables: Variables, rng: np.random.Generator) -> dict[str, tuple[Any, ...]]:
+    def omitted_variables(
+        self, variables: Variables, rng: np.random.Generator
+    ) -> dict[str, tuple[Any, ...]]:
         """Reconstruct the indicators and slabs, and draw the lengths where no episode starts."""
         effect = variables[self.effect]
         dims = self.dims[self.effect]
@@ -298,7 +300,7 @@ class EventsComponent(Component):
         """Return the events' prior in the form that the compiled sampler takes."""
         rate_parameters = np.ones((len(KINDS), 2))
         alpha, beta = prior_parameters(self.priors[self.rate])
-        rate_parameters[self.places] = np.column_stack(np.broadcast_arrays(alpha, beta))
+        rate_parameters[self.kind_positions] = np.column_stack(np.broadcast_arrays(alpha, beta))
         size_parameters = np.array(prior_parameters(self.priors[self.size]), dtype=float)
         edges, classes = length_classes(self.length_probabilities)
         return EventModel(
@@ -316,13 +318,13 @@ class EventsComponent(Component):
         events = no_events(self.frame.rows)
         events.lengths[:] = state.get(self.length, 0)
         for name, values in self._arrays_over_kinds(events).items():
-            values[self.places] = state[name]
+            values[self.kind_positions] = state[name]
         return events
 
     def write(self, events: EventState, state: State) -> None:
         """Invert `read`: put the compiled sampler's arrays into the `state`."""
         for name, values in self._arrays_over_kinds(events).items():
-            state[name] = values[self.places]
+            state[name] = values[self.kind_positions]
         if self.has_episodes:
             state[self.length] = events.lengths
 
@@ -332,7 +334,7 @@ class EventsComponent(Component):
             self.effect: events.sizes,
             self.rate: events.rate,
             self.rising: events.rising,
-            self.size: events.typical,
+            self.size: events.typical_sizes,
         }
 
     def total(self, events: EventState) -> Array:

@@ -21,7 +21,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import LogNormal
-from bayeswave.terms.component import Coefficients, Component, Variables
+from bayeswave.terms.component import CoefficientGroup, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 from bayeswave.time.holidays import as_holidays, holiday_columns
@@ -86,10 +86,10 @@ class HolidaysComponent(Component):
         self.calendar = calendar
         sd = self.add_prior("sd", LogNormal.about(_BETWEEN_SD * context.spread, _BETWEEN_LOG_SD))
         mean_effect_sd = context.numbers.get(f"{name}_usual_sd", _MEAN_EFFECT_SD * context.spread)
-        mean_effect = Coefficients(f"{name}_usual", ["any holiday"], np.array([mean_effect_sd]))
+        mean_effect = CoefficientGroup(f"{name}_usual", ["any holiday"], np.array([mean_effect_sd]))
         self.add_coefficients(self.shrunk_if_pooled(mean_effect))
         ones = np.ones(len(calendar))
-        self.add_coefficients(Coefficients(name, list(calendar), ones, {sd: ones[None]}))
+        self.add_coefficients(CoefficientGroup(name, list(calendar), ones, {sd: ones[None]}))
 
     def design(self, frame: Frame, rows: slice) -> list[Array]:
         columns = holiday_columns(self.calendar, frame.index)[rows]

@@ -16,7 +16,7 @@ import numpy as np
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.terms.component import Coefficients, Component, Variables
+from bayeswave.terms.component import CoefficientGroup, Component, Variables
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import ColumnTerm
 
@@ -62,7 +62,7 @@ class Linear(ColumnTerm):
         return LinearComponent(str(self.name), context, self.columns)
 
 
-def linear_coefficients(name: str, context: Context, columns: Sequence[str]) -> Coefficients:
+def linear_coefficients(name: str, context: Context, columns: Sequence[str]) -> CoefficientGroup:
     """Return one coefficient for each column: the effect of one unit of that covariate.
 
     The prior key ``{name}_sd`` replaces the default prior sd of them all.
@@ -71,9 +71,9 @@ def linear_coefficients(name: str, context: Context, columns: Sequence[str]) -> 
     has_varied = np.array([np.ptp(frame.x[column][frame.past]) > 0 for column in columns])
     _, column_sds = frame.means_and_sds(columns)
     standardised_sd = np.where(has_varied, _EFFECT_SD, _CONSTANT_COLUMN_EFFECT_SD)
-    default_sd = standardised_sd * context.effect / column_sds
+    default_sd = standardised_sd * context.effect_unit / column_sds
     sd = np.full(len(columns), context.numbers.get(f"{name}_sd", default_sd), dtype=float)
-    return Coefficients(name, list(columns), sd)
+    return CoefficientGroup(name, list(columns), sd)
 
 
 def centred_columns(training: Frame, frame: Frame, columns: Sequence[str], rows: slice) -> Array:

@@ -28,7 +28,7 @@ from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.jit import uncompiled
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.filter_numbers import FIRST_SHARE, opening_variances
+from bayeswave.samplers.filter_parameters import FIRST_SHARE, initial_shock_variances
 from bayeswave.samplers.priors import Beta, LogNormal, Normal
 from bayeswave.samplers.state_space import MEMORY, SCALES
 from bayeswave.terms.component import ARRAYS, Component, Declare, Variables
@@ -156,9 +156,9 @@ class MemoryComponent(Component):
         for j in range(1, levels):
             prior_sd = _SECOND_REFLECTION_SD if j == 1 else _COARSE_REFLECTION_SD
             self.coarser.append(self.add_prior(f"share_at_{2**j}", Normal(0.0, prior_sd)))
-        self.filtered = {self.sd: SCALES.index("memory")}
+        self.filter_slots = {self.sd: SCALES.index("memory")}
         for slot, variable in enumerate([self.persistence, *self.coarser], FIRST_SHARE):
-            self.filtered[variable] = slot
+            self.filter_slots[variable] = slot
         self.shocks = f"{name}_shocks"
         self.add_dimension(self.shocks, "row", range(context.frame.rows))
         self.subsets, self.expansion = _expansion(levels)
@@ -167,7 +167,7 @@ class MemoryComponent(Component):
         """Return the sd of each shock at a volatility of one, over (..., row)."""
         r1 = variables[self.persistence][..., None]
         r2 = ops.tanh(variables[self.coarser[0]][..., None]) if self.coarser else 0.0
-        first_variance, second_variance = opening_variances(r1, r2)
+        first_variance, second_variance = initial_shock_variances(r1, r2)
         # Masks select the rows, because the variances may be tensors.
         row = np.arange(self.frame.rows)
         relative_variance = (row == 0) * first_variance + (row == 1) * second_variance + (row > 1)
@@ -195,7 +195,7 @@ class MemoryComponent(Component):
     def values(self, variables: Variables, frame: Frame, ops: Any = ARRAYS) -> Any:
         return ops.autoregress(self._ar_coefficients(variables, ops), variables[self.shocks])
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         return [self.shocks]
 
     def ahead(

@@ -25,7 +25,7 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import Beta, LogNormal
-from bayeswave.terms.component import Coefficients, Component, Variables, indicator_loadings
+from bayeswave.terms.component import CoefficientGroup, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import ColumnTerm
 from bayeswave.wavelets.transforms import nwpt
@@ -119,13 +119,15 @@ class PacketsComponent(Component):
         self.columns = columns
         self.filters = {column: self._standardised(filters, column) for column in columns}
 
-        sd_prior = LogNormal.about(np.full(len(columns), _SLAB_SD * context.effect), _SLAB_LOG_SD)
+        sd_prior = LogNormal.about(
+            np.full(len(columns), _SLAB_SD * context.effect_unit), _SLAB_LOG_SD
+        )
         sd = self.add_prior("sd", sd_prior, "input", list(columns))
         sparsity_prior = Beta(1.0, np.full(len(columns), features / _EXPECTED_FEATURES))
         sparsity = self.add_prior("sparsity", sparsity_prior, "input", list(columns))
         covariate_of_feature = np.repeat(np.arange(len(columns)), features)
         self.add_coefficients(
-            Coefficients(
+            CoefficientGroup(
                 name,
                 labels=[f"{column}, {label}" for column in columns for label in feature_labels],
                 sd=np.ones(len(covariate_of_feature)),
@@ -138,7 +140,7 @@ class PacketsComponent(Component):
         """Divide each filter by the sd of its output for this covariate in the training rows."""
         lagged = self._lagged(self.frame, column, self.frame.past, filters.shape[1])
         feature_sds = (lagged @ filters.T).std(axis=0)
-        _, column_sd = self.frame.standardising(column)
+        _, column_sd = self.frame.mean_and_sd(column)
         white_noise_sds = column_sd * np.linalg.norm(filters, axis=1)
         if not feature_sds.any():  # the covariate is constant
             return filters / white_noise_sds[:, None]
@@ -146,7 +148,7 @@ class PacketsComponent(Component):
 
     def _lagged(self, frame: Frame, column: str, rows: slice, lags: int) -> Array:
         """Return a centred covariate over (row, lag). It is zero before the first row."""
-        mean, _ = self.frame.standardising(column)
+        mean, _ = self.frame.mean_and_sd(column)
         padded = np.r_[np.zeros(lags - 1), frame.x[column] - mean]
         return sliding_window_view(padded, lags)[rows, ::-1]
 

@@ -11,7 +11,7 @@ from bayeswave.terms.term import Sum, Term
 from bayeswave.terms.wavelet import Wavelet
 
 #: The terms that are regressions on functions of time, so they can have a mean over the series.
-FUNCTIONS = (Season, Drift, Wavelet)
+FUNCTIONS_OF_TIME = (Season, Drift, Wavelet)
 
 
 def poolable_priors(components: Iterable[Component]) -> dict[str, Normal]:
@@ -27,7 +27,9 @@ def poolable_priors(components: Iterable[Component]) -> dict[str, Normal]:
     }
 
 
-def lacking_a_mean(separate: Sum, shared: Sum, kinds: tuple[type[Term], ...] = FUNCTIONS) -> Sum:
+def without_shared_counterpart(
+    separate: Sum, shared: Sum, kinds: tuple[type[Term], ...] = FUNCTIONS_OF_TIME
+) -> Sum:
     """Return the per-series terms of these kinds that have no counterpart among the shared terms.
 
     Each series has its own copy of the `separate` terms. A counterpart has the same name, or the

@@ -31,7 +31,7 @@ OFFSET = "offset"
 class Predictor:
     """The components of some terms on the rows of a context, and the prior of any `intercept`.
 
-    The terms must have been through `Sum._named` and `Term._settled`. The attributes `dims`,
+    The terms must have been through `Sum._named` and `Term._resolved`. The attributes `dims`,
     `coords` and `priors` merge those of the components.
     """
 
@@ -59,13 +59,13 @@ class Predictor:
     def part(self, names: Collection[str]) -> "Predictor":
         """Return the predictor that has only these of the `component_names`."""
         components = [component for component in self.components if component.name in names]
-        intercept = self.intercept if self.holder_of_intercept in names else None
+        intercept = self.intercept if self.intercept_component in names else None
         part = copy(self)
         part._set_components(components, intercept)
         return part
 
     @property
-    def holder_of_intercept(self) -> str:
+    def intercept_component(self) -> str:
         """The name under which the intercept is reported: the trend's, or else `INTERCEPT`."""
         return INTERCEPT if self.trend is None else self.trend.name
 
@@ -82,7 +82,7 @@ class Predictor:
         `values` is a result of `values` or of `ahead`.
         """
         without_intercept = values.get(name, 0.0)
-        if self.intercept is None or name != self.holder_of_intercept:
+        if self.intercept is None or name != self.intercept_component:
             return without_intercept
         return without_intercept + variables[INTERCEPT][..., None]
 

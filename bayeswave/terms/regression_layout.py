@@ -13,17 +13,22 @@ from typing import Any
 import numpy as np
 
 from bayeswave.core.typing import Array, State
-from bayeswave.samplers.priors import LOG_OF_NIL, LogNormal, Normal
-from bayeswave.samplers.regression import Columns, RegressionState, RegressionTuning, ScalePrior
-from bayeswave.samplers.regression_blocks import Blocks
-from bayeswave.samplers.tabulated import Table, Tables
-from bayeswave.terms.component import Coefficients, Component
+from bayeswave.samplers.priors import LOG_OF_ZERO, LogNormal, Normal
+from bayeswave.samplers.regression import (
+    RegressionColumns,
+    RegressionState,
+    RegressionTuning,
+    ScalePrior,
+)
+from bayeswave.samplers.regression_blocks import RegressionBlocks
+from bayeswave.samplers.tabulated import PriorTable, PriorTables
+from bayeswave.terms.component import CoefficientGroup, Component
 
 #: A normal prior with this sd fixes a variable at its mean.
 NEGLIGIBLE_SD = 1e-50
-# In `Blocks.entry`, this marks a coefficient that is not sparse.
+# In `RegressionBlocks.sparsity_index`, this marks a coefficient that is not sparse.
 _DENSE = -1
-# In `Blocks.home`, this marks a scale that acts in several blocks.
+# In `RegressionBlocks.block_of_scale`, this marks a scale that acts in several blocks.
 _SEVERAL_BLOCKS = -1
 # An eigenvalue below this fraction of the largest counts as zero.
 _RANK_TOLERANCE = 1e-10
@@ -98,7 +103,7 @@ class RegressionLayout:
         self._original_base_sd = self.scale_prior.base_sd.copy()
         self.prior_means = np.zeros(self.coefficients.size)
 
-    def _build_columns(self, components: Sequence[Component], rows: int) -> Columns:
+    def _build_columns(self, components: Sequence[Component], rows: int) -> RegressionColumns:
         """Stack all design matrices over (coefficient, row), and note each column's factor."""
         values = np.empty((self.coefficients.size, rows))
         factor = np.zeros(self.coefficients.size, int)
@@ -111,14 +116,14 @@ class RegressionLayout:
                 place = self.coefficients.places[group.name]
                 values[place] = design.T
                 factor[place] = 2 * k + 1 if group is component.growth else 2 * k
-        return Columns(values, factor)
+        return RegressionColumns(values, factor)
 
     def _prior_parameter(self, vector: _VectorLayout, parameter: str) -> Array:
         """Gather one parameter, such as "mu", of the priors of all of a vector's variables."""
         values = {name: getattr(self.priors[name], parameter) for name in vector.places}
         return vector.gather(values)
 
-    def _build_scale_prior(self, groups: Sequence[Coefficients]) -> ScalePrior:
+    def _build_scale_prior(self, groups: Sequence[CoefficientGroup]) -> ScalePrior:
         """Join the groups' loadings into one matrix, with the normal priors of the log scales."""
         loadings = np.zeros((self.scales.size, self.coefficients.size))
         for group in groups:
@@ -128,11 +133,11 @@ class RegressionLayout:
         mean = self._prior_parameter(self.scales, "mu")
         sd = self._prior_parameter(self.scales, "sigma")
         base_sd = self.coefficients.gather({group.name: group.sd for group in groups})
-        tables = Tables.none(len(mean))
-        idle = idle_directions(loadings, sd, tables)
+        tables = PriorTables.none(len(mean))
+        idle = null_directions(loadings, sd, tables)
         return ScalePrior(base_sd, loadings, mean, sd, idle, tables)
 
-    def _block_of_coefficients(self, groups: Sequence[Coefficients]) -> Array:
+    def _block_of_coefficients(self, groups: Sequence[CoefficientGroup]) -> Array:
         """Number the blocks consecutively across all components, and return each coefficient's.
 
         The blocks 0 of all regressions merge into one, and those of all growths into another. A
@@ -145,7 +150,7 @@ class RegressionLayout:
         _, block = np.unique(np.where(local == 0, common_key, separate_key), return_inverse=True)
         return block
 
-    def _build_blocks(self, groups: Sequence[Coefficients]) -> Blocks:
+    def _build_blocks(self, groups: Sequence[CoefficientGroup]) -> RegressionBlocks:
         """Group the coefficients into blocks, with the sparse ones last in each."""
         block = self._block_of_coefficients(groups)
         sparsity_entry = np.full(len(block), _DENSE)
@@ -161,15 +166,15 @@ class RegressionLayout:
             block_of_scale[k] = _SEVERAL_BLOCKS if len(affected) > 1 else affected.max(initial=0)
         alpha = self._prior_parameter(self.sparsities, "alpha")
         beta = self._prior_parameter(self.sparsities, "beta")
-        return Blocks(
-            members=np.lexsort((sparsity_entry != _DENSE, block)),
+        return RegressionBlocks(
+            column_order=np.lexsort((sparsity_entry != _DENSE, block)),
             cuts=np.r_[0, np.cumsum(np.bincount(block))].astype(int),
-            home=block_of_scale,
-            entry=sparsity_entry,
-            sparsity=np.column_stack([alpha, beta]),
+            block_of_scale=block_of_scale,
+            sparsity_index=sparsity_entry,
+            sparsity_prior=np.column_stack([alpha, beta]),
         )
 
-    def change_scale(self, name: str, normal: Any, tables: Sequence[Table] | None) -> None:
+    def change_scale(self, name: str, normal: Any, tables: Sequence[PriorTable] | None) -> None:
         """Replace a scale's prior by one of the `tables` for each entry, or else by `normal`.
 
         Both describe the scale's entries of `log_scales`.
@@ -196,11 +201,13 @@ class RegressionLayout:
         place = self.coefficients.places[name]
         included_sd = self._original_base_sd[place]
         self.scale_prior.base_sd[place] = np.where(flags, included_sd, NEGLIGIBLE_SD)
-        blocks.entry[place] = _DENSE
+        blocks.sparsity_index[place] = _DENSE
         # The remaining sparse coefficients must again come last in their blocks.
         for start, end in pairwise(blocks.cuts):
-            in_block = blocks.members[start:end]
-            in_block[:] = in_block[np.argsort(blocks.entry[in_block] != _DENSE, kind="stable")]
+            in_block = blocks.column_order[start:end]
+            in_block[:] = in_block[
+                np.argsort(blocks.sparsity_index[in_block] != _DENSE, kind="stable")
+            ]
 
     def change_coefficients(self, name: str, normal: Normal) -> None:
         """Give a group of coefficients this fixed prior, which no scale affects."""
@@ -211,7 +218,7 @@ class RegressionLayout:
         if prior.loadings[:, place].any():
             prior.loadings[:, place] = 0
             is_unused = ~prior.loadings.any(axis=1)
-            self.blocks.home[is_unused] = 0
+            self.blocks.block_of_scale[is_unused] = 0
             self.scale_prior = _with_new_idle_directions(prior)
 
     def prior_centred_on(self, medians: Mapping[str, Any]) -> ScalePrior:
@@ -228,7 +235,7 @@ class RegressionLayout:
     def log_scales(self, state: State) -> Array:
         """Pack a state's scales into a vector: the logs of lognormal ones, and others unchanged."""
         scales = self.scales.gather(state)
-        positive = np.maximum(scales, np.exp(LOG_OF_NIL))
+        positive = np.maximum(scales, np.exp(LOG_OF_ZERO))
         return np.log(positive, out=scales, where=self._is_lognormal)
 
     def scales_at(self, log_scales: Array) -> State:
@@ -260,10 +267,12 @@ def prior_sds(prior: ScalePrior, log_scales: Array) -> Array:
 
 
 def _with_new_idle_directions(prior: ScalePrior) -> ScalePrior:
-    return prior._replace(idle=idle_directions(prior.loadings, prior.sd, prior.tables))
+    return prior._replace(
+        unidentified_directions=null_directions(prior.loadings, prior.sd, prior.tables)
+    )
 
 
-def idle_directions(loadings: Array, sd: Array, tables: Tables) -> Array:
+def null_directions(loadings: Array, sd: Array, tables: PriorTables) -> Array:
     """Return the directions of the standardised log scales that change no coefficient's sd.
 
     They are an orthonormal basis of a null space, over (direction, scale). The data say nothing

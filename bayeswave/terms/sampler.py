@@ -13,28 +13,33 @@ import numpy as np
 
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers import gaussian_sweep, smoother
-from bayeswave.samplers.filter_numbers import (
+from bayeswave.samplers.filter_parameters import (
     BETA,
     LOGIT_NORMAL,
     NORMAL,
     ROOT_INVERSE_GAMMA,
-    FilterNumbers,
+    FilterParameters,
 )
-from bayeswave.samplers.filter_scales import SPECIAL_STEPS, Proposals
-from bayeswave.samplers.gaussian_sweep import WHITENED, Plan, Point, Room, Terms
+from bayeswave.samplers.filter_scales import UNDIRECTED_PROPOSALS, FilterProposals
+from bayeswave.samplers.gaussian_sweep import WHITENED, Point, SweepModel, SweepPlan, SweepWorkspace
 from bayeswave.samplers.priors import Beta, LogitNormal, Prior, RootInverseGamma
-from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, Filter, Rows
-from bayeswave.samplers.tabulated import Tables
-from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Anchor, Surrogate
+from bayeswave.samplers.state_space import LEVEL, MEMORY, NOISE_SD, SCALES, KalmanFilter, RowInputs
+from bayeswave.samplers.tabulated import PriorTables
+from bayeswave.samplers.working_response import (
+    MAX_OFFSET_LIMIT,
+    MIN_OFFSET_LIMIT,
+    Anchor,
+    LogisticSurrogate,
+)
 from bayeswave.terms.component import prior_parameters
 from bayeswave.terms.events import EventsComponent, no_event_model, no_events
 from bayeswave.terms.memory import MemoryComponent
 from bayeswave.terms.predictor import INTERCEPT, Predictor
 from bayeswave.terms.regression_layout import RegressionLayout, prior_sds
-from bayeswave.terms.tuning import Phase, Tuning
+from bayeswave.terms.tuning import Phase, PredictorTuning
 
 #: A proposal that lowers the log likelihood by this much per row is a numerical failure.
-IMPOSSIBLE_FALL = 100.0
+LARGEST_LOG_LIKELIHOOD_DROP = 100.0
 # The acceptance rate at which warm-up aims, for proposals made under a surrogate likelihood.
 _TARGET_ACCEPTANCE = 0.8
 # The noise's sd affects every answer, so it gets the Metropolis steps of this many more parameters.
@@ -51,7 +56,7 @@ _PRIOR_CODES: dict[type, int] = {
     LogitNormal: LOGIT_NORMAL,
 }
 # A sweep without passes only runs the Kalman filter.
-_FILTER_ONLY = Plan(0, 0, 0, 0.0, False, False)
+_FILTER_ONLY = SweepPlan(0, 0, 0, 0.0, False, False)
 # Such a sweep draws nothing, but the compiled function still takes a generator.
 _UNUSED_RNG = np.random.default_rng(0)
 
@@ -70,9 +75,10 @@ def restore(point: Point, saved: Sequence[Array]) -> None:
 class Sampler:
     """The fixed inputs of the compiled sampler for one predictor. Chains can share one.
 
-    A chain keeps its variables in a `Point` and its proposals in a `Tuning`. At a row with a weight
-    and a volatility of one, the noise's variance is sigma^2 + rounding^2. The variable `sigma`
-    exists only if it is given a prior. A sweep makes up to `passes` passes over all its updates.
+    A chain keeps its variables in a `Point` and its proposals in a `PredictorTuning`. At a row with
+    a weight and a volatility of one, the noise's variance is sigma^2 + rounding^2. The variable
+    `sigma` exists only if it is given a prior. A sweep makes up to `passes` passes over all its
+    updates.
 
     Attributes
     ----------
@@ -104,16 +110,16 @@ class Sampler:
         self.memory = predictor.find(MemoryComponent)
         self.rows = predictor.frame.rows
         ones = np.ones(self.rows)
-        self.plain_rows = Rows(predictor.frame.spans, ones, ones, ones)
-        self.in_filter = [component for component in self.components if component.filtered]
+        self.plain_rows = RowInputs(predictor.frame.spans, ones, ones, ones)
+        self.in_filter = [component for component in self.components if component.filter_slots]
         self.priors: dict[str, Prior] = {}
         for component in self.in_filter:
-            self.priors |= {name: component.priors[name] for name in component.filtered}
+            self.priors |= {name: component.priors[name] for name in component.filter_slots}
         if sigma is not None:
             self.priors["sigma"] = sigma
         self.centre = 0.0 if predictor.intercept is None else predictor.intercept.mu
         self.layout = RegressionLayout(self.components, self.rows)
-        self.terms = Terms(
+        self.terms = SweepModel(
             self._filter_numbers(rounding),
             no_event_model(self.rows) if self.events is None else self.events.compiled_model(),
             self.layout.columns,
@@ -136,7 +142,7 @@ class Sampler:
         }
         self._warm_up_terms = self.terms._replace(scale_prior=self.layout.prior_centred_on(medians))
 
-    def _filter_numbers(self, rounding: float) -> FilterNumbers:
+    def _filter_numbers(self, rounding: float) -> FilterParameters:
         """Describe the Kalman filter's parameters and fixed scales for the compiled sampler."""
         intercept, trend = self.predictor.intercept, self.predictor.trend
         fixed = dict.fromkeys(SCALES, 0.0) | {"fading": np.inf, "rounding": rounding}
@@ -147,42 +153,44 @@ class Sampler:
             fixed["slope"] = trend.most_slope_sd or 0.0
         slot_of = {"sigma": NOISE_SD}
         for component in self.in_filter:
-            slot_of |= component.filtered
+            slot_of |= component.filter_slots
         codes = [_PRIOR_CODES.get(type(prior), NORMAL) for prior in self.priors.values()]
         parameters = [prior_parameters(prior) for prior in self.priors.values()]
-        return FilterNumbers(
+        return FilterParameters(
             np.array([slot_of[name] for name in self.priors], dtype=int),
             np.array(codes, dtype=int),
             np.array(parameters, dtype=float).reshape(-1, 2),
             np.array(list(fixed.values()), dtype=float),
             np.zeros((1, 0)) if self.memory is None else self.memory.expansion,
-            Tables.none(len(self.priors)),
+            PriorTables.none(len(self.priors)),
         )
 
     def prior_sd(self, name: str) -> Array:
         """Return the prior sd of the intercept, or of coefficients at their scales' medians."""
         if name == INTERCEPT:
-            return np.array(self.terms.numbers.fixed[LEVEL])
+            return np.array(self.terms.filter_parameters.fixed[LEVEL])
         prior = self.layout.scale_prior
         return prior_sds(prior, prior.mean)[self.layout.coefficients.places[name]]
 
-    def new_tuning(self, anchor: Array) -> Tuning:
+    def new_tuning(self, anchor: Array) -> PredictorTuning:
         """Return a chain's initial tuning. `anchor` is a first guess at the predictor."""
         count = len(self.priors)
         # The first set of directions stays on the coordinates. Warm-up rotates the second.
         directions = np.vstack([np.eye(count), np.eye(count)])
-        widths = np.r_[np.ones(2 * count), np.full(SPECIAL_STEPS, 2 / np.sqrt(self.rows))]
+        widths = np.r_[np.ones(2 * count), np.full(UNDIRECTED_PROPOSALS, 2 / np.sqrt(self.rows))]
         scales = np.zeros(len(SCALES))
-        kalman_filter = Filter.empty(self.rows, self.terms.numbers.expansion.shape[1])
+        kalman_filter = KalmanFilter.empty(
+            self.rows, self.terms.filter_parameters.expansion.shape[1]
+        )
         residuals = np.zeros((4, self.rows))
         zeros = np.zeros(self.rows + 1)
-        proposals = Proposals(directions, widths)
-        workspace = Room(
+        proposals = FilterProposals(directions, widths)
+        workspace = SweepWorkspace(
             proposals, self.layout.new_tuning(), scales, kalman_filter, residuals, zeros
         )
-        return Tuning(workspace, Anchor(anchor, np.zeros(self.rows)))
+        return PredictorTuning(workspace, Anchor(anchor, np.zeros(self.rows)))
 
-    def learn_from(self, tuning: Tuning, draws: Mapping[str, Array]) -> None:
+    def learn_from(self, tuning: PredictorTuning, draws: Mapping[str, Array]) -> None:
         """Tune the proposals of the filter's parameters to the `draws` of a similar model."""
         if self.priors:
             tuning.learn_from(self._unconstrained(draws).T)
@@ -207,14 +215,14 @@ class Sampler:
         total[:] = self.centre + paths[LEVEL, 0] + self.values(point).sum(axis=0)
         return point
 
-    def numbers_of(self, point: Point) -> State:
+    def filter_parameters(self, point: Point) -> State:
         """Return the filter's parameters by name, on their natural scales."""
         pairs = zip(self.priors.items(), point.free.tolist(), strict=True)
         return {name: np.float64(prior.from_free(value)) for (name, prior), value in pairs}
 
     def state_of(self, point: Point) -> State:
         """Invert `point_at`. The state's arrays may be views of the point's."""
-        state = self.numbers_of(point)
+        state = self.filter_parameters(point)
         self.layout.write(point.regression, state)
         if self.events is not None:
             self.events.write(point.events, state)
@@ -242,26 +250,28 @@ class Sampler:
                 values[k] = paths[LEVEL] - point.paths[LEVEL, 0]
         return values
 
-    def filter(self, point: Point, response: Array, rows: Rows, tuning: Tuning) -> float:
+    def filter(
+        self, point: Point, response: Array, rows: RowInputs, tuning: PredictorTuning
+    ) -> float:
         """Run the Kalman filter, and return the log likelihood with its state integrated out.
 
         The filter and the whitened residuals are left in the tuning's workspace.
         """
         centred = response - self.centre
         return gaussian_sweep.sweep(
-            self.terms, point, tuning.room, rows, centred, _FILTER_ONLY, _UNUSED_RNG
+            self.terms, point, tuning.workspace, rows, centred, _FILTER_ONLY, _UNUSED_RNG
         )
 
     def draw_paths(
-        self, point: Point, rows: Rows, tuning: Tuning, rng: np.random.Generator
+        self, point: Point, rows: RowInputs, tuning: PredictorTuning, rng: np.random.Generator
     ) -> None:
         """Draw the intercept, trend and memory given the rest, after `filter` on these `rows`."""
-        workspace = tuning.room
+        workspace = tuning.workspace
         paths = point.paths
         point.total[:] -= paths[LEVEL] + paths[MEMORY]
         whitened = workspace.residuals[WHITENED]
         smoother.draw_states(
-            rows, workspace.scales, workspace.model, whitened, point.shocks, paths, rng
+            rows, workspace.scales, workspace.kalman, whitened, point.shocks, paths, rng
         )
         point.total[:] += paths[LEVEL] + paths[MEMORY]
 
@@ -269,39 +279,43 @@ class Sampler:
         self,
         point: Point,
         response: Array,
-        rows: Rows,
-        tuning: Tuning,
+        rows: RowInputs,
+        tuning: PredictorTuning,
         phase: Phase,
         rng: np.random.Generator,
     ) -> None:
         """Make one reversible sweep, for a `response` that is the predictor plus normal noise."""
-        terms = self.enter(phase, point, tuning)
+        terms = self.enter_phase(phase, point, tuning)
         centred = response - self.centre
-        gaussian_sweep.sweep(terms, point, tuning.room, rows, centred, self._plan(phase), rng)
+        gaussian_sweep.sweep(terms, point, tuning.workspace, rows, centred, self._plan(phase), rng)
         point.total[:] += self.centre
         if phase.rate:
-            tuning.note(point, phase.averaging)
+            tuning.adapt(point, phase.averaging)
 
-    def _plan(self, phase: Phase) -> Plan:
+    def _plan(self, phase: Phase) -> SweepPlan:
         """Return the numbers of passes and of Metropolis steps for a sweep in this phase."""
         passes = min(self.passes, phase.most_passes)
         parameters = len(self.priors)
         if "sigma" in self.priors:
             parameters += _EXTRA_WEIGHT_OF_SIGMA
-        steps = math.ceil(phase.steps_each * parameters)
-        collapsed_steps = math.ceil(phase.steps_each * _COLLAPSED_PARAMETERS) if steps else 0
+        steps = math.ceil(phase.steps_per_parameter * parameters)
+        collapsed_steps = (
+            math.ceil(phase.steps_per_parameter * _COLLAPSED_PARAMETERS) if steps else 0
+        )
         samples_events = phase.events and self.events is not None
-        return Plan(passes, steps, collapsed_steps, phase.rate, samples_events, phase.sizing_events)
+        return SweepPlan(
+            passes, steps, collapsed_steps, phase.rate, samples_events, phase.sizing_events
+        )
 
-    def enter(self, phase: Phase, point: Point, tuning: Tuning) -> Terms:
+    def enter_phase(self, phase: Phase, point: Point, tuning: PredictorTuning) -> SweepModel:
         """Return the `terms` for this phase, and adjust the point if their priors have switched.
 
         While seasons may not change, the scales of their change have tiny prior medians. Whenever
         that begins or ends, those scales are reset to the medians of their new priors.
         """
-        terms = self.terms if phase.changing else self._warm_up_terms
-        if tuning.seasons_change != phase.changing:
-            tuning.seasons_change = phase.changing
+        terms = self.terms if phase.seasons_change else self._warm_up_terms
+        if tuning.seasons_change != phase.seasons_change:
+            tuning.seasons_change = phase.seasons_change
             regression = point.regression
             is_switched = self._warm_up_terms.scale_prior.mean != self.terms.scale_prior.mean
             regression.log_scales[is_switched] = terms.scale_prior.mean[is_switched]
@@ -309,28 +323,33 @@ class Sampler:
         return terms
 
     def further_states(
-        self, point: Point, rows: Rows, tuning: Tuning, count: int, rng: np.random.Generator
+        self,
+        point: Point,
+        rows: RowInputs,
+        tuning: PredictorTuning,
+        count: int,
+        rng: np.random.Generator,
     ) -> State:
         """Draw the filter's state `count` more times given the rest, after `move` on these `rows`.
 
         Returns the variables that hold that state, over (draw, ...).
         """
-        workspace = tuning.room
+        workspace = tuning.workspace
         shocks = np.empty((count, _STATE_PARTS, self.rows))
         paths = np.empty((_STATE_PARTS, self.rows))
         whitened = workspace.residuals[WHITENED]
         smoother.draw_many_states(
-            rows, workspace.scales, workspace.model, whitened, shocks, paths, rng
+            rows, workspace.scales, workspace.kalman, whitened, shocks, paths, rng
         )
-        state = self.numbers_of(point)
+        state = self.filter_parameters(point)
         self._read_shocks(state, shocks)
         return {name: draws for name, draws in state.items() if name not in self.priors}
 
-    def move_under(
+    def move_with_surrogate(
         self,
         point: Point,
         log_likelihood: Callable[[Array], Array],
-        tuning: Tuning,
+        tuning: PredictorTuning,
         phase: Phase,
         rng: np.random.Generator,
         exact: Callable[[Array], float] | None = None,
@@ -344,10 +363,10 @@ class Sampler:
         `log_likelihood` maps predictors over (..., row) to each row's log likelihood. If it is only
         an approximation, `exact` gives the true total for one predictor.
         """
-        self.enter(phase, point, tuning)
+        self.enter_phase(phase, point, tuning)
         saved = [array.copy() for array in arrays_of(point)]
         current_total = saved[-1]
-        surrogate = Surrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
+        surrogate = LogisticSurrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
         response, precision = surrogate.draw(point.total, rng)
         self.move(point, response, self.plain_rows._replace(weight=precision), tuning, phase, rng)
 
@@ -360,8 +379,8 @@ class Sampler:
         current_excess, proposed_excess = true - surrogate.log_likelihood(totals)
         accepted = proposed_excess - current_excess > -rng.standard_exponential()
         # At extreme scales the filter's arithmetic fails, and its proposals are nonsense.
-        accepted &= proposed - current > -IMPOSSIBLE_FALL * self.rows
-        is_kept = accepted or (phase.climbing and proposed > current)
+        accepted &= proposed - current > -LARGEST_LOG_LIKELIHOOD_DROP * self.rows
+        is_kept = accepted or (phase.greedy and proposed > current)
         if not is_kept:
             restore(point, saved)
         if phase.rate:
@@ -371,12 +390,12 @@ class Sampler:
             _adapt_offset(tuning, phase, bool(accepted))
 
 
-def _adapt_offset(tuning: Tuning, phase: Phase, accepted: bool) -> None:
+def _adapt_offset(tuning: PredictorTuning, phase: Phase, accepted: bool) -> None:
     """Move the limit on the surrogate's offset towards the target acceptance rate.
 
     A larger limit follows a skewed likelihood more closely, but makes shorter moves.
     """
     offset = tuning.offset
-    if not phase.climbing:
+    if not phase.greedy:
         offset -= phase.rate * (float(accepted) - _TARGET_ACCEPTANCE)
-    tuning.offset = min(max(offset, LEAST_OFFSET), MOST_OFFSET)
+    tuning.offset = min(max(offset, MIN_OFFSET_LIMIT), MAX_OFFSET_LIMIT)

@@ -38,7 +38,13 @@ from bayeswave.core.typing import Array, State
 from bayeswave.samplers.priors import LogNormal, Normal
 from bayeswave.seasonality.harmonics import paired_waves
 from bayeswave.seasonality.spectral_lines import SpectralLines
-from bayeswave.terms.component import ARRAYS, Coefficients, Component, Variables, indicator_loadings
+from bayeswave.terms.component import (
+    ARRAYS,
+    CoefficientGroup,
+    Component,
+    Variables,
+    indicator_loadings,
+)
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.cycles import CALENDAR, Cycle
 from bayeswave.terms.term import Term
@@ -145,7 +151,7 @@ class Season(Term):
     def _default_name(self) -> str:
         return self.period if isinstance(self.period, str) else "season"
 
-    def _settled(self, frame: Frame, working: Any) -> Term:
+    def _resolved(self, frame: Frame, working: Any) -> Term:
         cycle = Cycle(self.period, frame.index[frame.past])
         if self.harmonics is not None:
             highest = self.harmonics
@@ -233,7 +239,7 @@ class SeasonComponent(Component):
 
     def _wave_coefficients(
         self, group: str, count: int, label_suffixes: Sequence[str] = ("",)
-    ) -> Coefficients:
+    ) -> CoefficientGroup:
         """Return coefficients with the prior sd[h] for the waves of the first `count` harmonics.
 
         Each wave has one coefficient for each of the `label_suffixes`.
@@ -252,9 +258,9 @@ class SeasonComponent(Component):
             self.deviation: indicator_loadings(ranks, len(self.harmonics)),
         }
         blocks = self._harmonic_blocks()[ranks]
-        return Coefficients(f"{self.name}_{group}", labels, np.ones(len(ranks)), scales, blocks)
+        return CoefficientGroup(f"{self.name}_{group}", labels, np.ones(len(ranks)), scales, blocks)
 
-    def _drift_coefficients(self) -> Coefficients:
+    def _drift_coefficients(self) -> CoefficientGroup:
         """Return the coefficients drift[w, k], with the degree k varying fastest."""
         suffixes = [f", degree {k}" for k in self.degrees]
         group = self._wave_coefficients("drift", self.drifting_count, suffixes)
@@ -268,14 +274,14 @@ class SeasonComponent(Component):
         }
         return replace(group, sd=np.tile(sd_by_degree, waves), scales=scales)
 
-    def _solar_coefficients(self, solar_sd: str) -> Coefficients:
+    def _solar_coefficients(self, solar_sd: str) -> CoefficientGroup:
         """Return the coefficients solar[w], given the name of their scale."""
         group = self._wave_coefficients("solar", self.solar_count)
         return replace(group, scales={**group.scales, solar_sd: np.ones((1, len(group.sd)))})
 
-    def _growth_coefficients(self) -> Coefficients:
+    def _growth_coefficients(self) -> CoefficientGroup:
         """Return the coefficients g[0], g[1], and so on."""
-        return Coefficients(
+        return CoefficientGroup(
             f"{self.name}_growth",
             labels=["line", *(f"degree {k}" for k in self.degrees)],
             sd=np.r_[_LINEAR_GROWTH_SD, self.degrees**-1.5],
@@ -309,7 +315,7 @@ class SeasonComponent(Component):
 
     def _polynomials(self, rows: slice) -> Array:
         """Return P[k](u) over (row, degree). In the future they keep their final values."""
-        time = np.minimum(self.frame.progress(rows), 1)
+        time = np.minimum(self.frame.rescaled_time(rows), 1)
         legendre = np.polynomial.legendre.legvander(1 - 2 * time, len(self.degrees))[:, 1:]
         return np.asarray(legendre * np.sqrt(self.degrees + 0.5))
 
@@ -331,7 +337,7 @@ class SeasonComponent(Component):
 
         In the future the line is damped, so that it rises by at most as much again.
         """
-        time = self.frame.progress(rows)
+        time = self.frame.rescaled_time(rows)
         line = np.where(time > 1, 2 - np.exp(1 - time), time) - 0.5
         return np.column_stack([line, self._polynomials(rows)])
 

@@ -24,9 +24,9 @@ from bayeswave.core.typing import Array
 from bayeswave.samplers import smoother
 from bayeswave.samplers.gaussian_sweep import WHITENED, Point
 from bayeswave.samplers.informed import MOST_INFORMED, choose_informed
-from bayeswave.samplers.state_space import Rows, whiten_columns
+from bayeswave.samplers.state_space import RowInputs, whiten_columns
 from bayeswave.terms.sampler import Sampler
-from bayeswave.terms.tuning import Tuning
+from bayeswave.terms.tuning import PredictorTuning
 
 # Low frequencies are the most confounded, so every update includes this many of the lowest.
 _LOWEST_FREQUENCIES = 8
@@ -37,13 +37,13 @@ _RANDOM_FREQUENCIES = 10
 _CHOICE_LOG_SD = 2.0
 
 
-class Filtered(NamedTuple):
+class FilteredPoint(NamedTuple):
     """A predictor's point, just after `Sampler.filter` has run on these `rows`."""
 
     sampler: Sampler
     point: Point
-    rows: Rows
-    tuning: Tuning
+    rows: RowInputs
+    tuning: PredictorTuning
 
 
 class Directions(Protocol):
@@ -70,11 +70,11 @@ class CoefficientDirections:
     With `rng`, the choice of coefficients is randomised.
     """
 
-    def __init__(self, filtered: Filtered, rng: np.random.Generator | None = None) -> None:
+    def __init__(self, filtered: FilteredPoint, rng: np.random.Generator | None = None) -> None:
         self.point = filtered.point
         regression = self.point.regression
         design = filtered.sampler.terms.columns
-        information = filtered.tuning.room.tuning.information
+        information = filtered.tuning.workspace.tuning.information
         if rng is not None:
             information = information * rng.lognormal(0, _CHOICE_LOG_SD, len(information))
         workspace = np.empty(MOST_INFORMED + 1, dtype=np.int64)
@@ -98,23 +98,23 @@ class CoefficientDirections:
 class ShockDirections:
     """Orthonormal `Directions` in the standardised shocks of a point's level, slope and memory.
 
-    Each direction is one of the `slow_waves` in the shocks of one of those three parts.
+    Each direction is one of the `low_frequency_basis` in the shocks of one of those three parts.
     """
 
-    def __init__(self, filtered: Filtered, rng: np.random.Generator) -> None:
+    def __init__(self, filtered: FilteredPoint, rng: np.random.Generator) -> None:
         self.point = filtered.point
-        workspace = filtered.tuning.room
-        self.kalman_filter = workspace.model
+        workspace = filtered.tuning.workspace
+        self.kalman_filter = workspace.kalman
         self.sd = np.empty(self.point.shocks.shape)
         smoother.fill_shock_sds(filtered.rows, workspace.scales, self.kalman_filter, self.sd)
 
         # A pair of a part and a wave is a direction only if the part has shocks where the wave is.
-        waves = slow_waves(filtered.sampler.rows, rng)
+        waves = low_frequency_basis(filtered.sampler.rows, rng)
         self.parts, wave_numbers = np.ascontiguousarray(np.nonzero(self.sd @ np.abs(waves.T)))
         self.waves = waves[wave_numbers]
         self.columns = np.empty(self.waves.shape)
         unit_shocks = self.waves * self.sd[self.parts]
-        smoother.respond(self.kalman_filter, self.parts, unit_shocks, self.columns)
+        smoother.fill_shock_responses(self.kalman_filter, self.parts, unit_shocks, self.columns)
 
         # A shock without variance says nothing of its standardised value, which is drawn instead.
         standardised = rng.standard_normal(self.sd.shape)
@@ -128,7 +128,7 @@ class ShockDirections:
         self.point.total[:] += changes @ self.columns
 
 
-def slow_waves(rows: int, rng: np.random.Generator) -> Array:
+def low_frequency_basis(rows: int, rng: np.random.Generator) -> Array:
     """Return orthonormal vectors over (wave, row), in order of frequency.
 
     The first is the indicator of the first row, whose shock is the initial state. The others are
@@ -159,15 +159,15 @@ class NormalEquations:
         The series' whitened residual, which `draw_coefficients` updates in place.
     """
 
-    def __init__(self, filtered: Filtered, basis: Array, whitened: Array) -> None:
+    def __init__(self, filtered: FilteredPoint, basis: Array, whitened: Array) -> None:
         self.coefficients = CoefficientDirections(filtered)
         self.whitened = whitened
         count = len(self.coefficients.values)
-        kalman_filter = filtered.tuning.room.model
+        kalman_filter = filtered.tuning.workspace.kalman
 
         # The table is over (row, column): the coefficients' columns, the basis, and the residual.
         self.table = np.vstack([self.coefficients.columns, basis, whitened]).T.copy()
-        filter_state = np.zeros((len(kalman_filter.lags) + 4, self.table.shape[1]))
+        filter_state = np.zeros((len(kalman_filter.ar_coefficients) + 4, self.table.shape[1]))
         whiten_columns(kalman_filter, 0, self.table, filter_state)
         self.table[:, -1] = whitened  # the residual was whitened already
 
@@ -269,7 +269,9 @@ def draw_sources(
         equations.draw_coefficients(changes, rng)
 
 
-def move_together(shared: Filtered, series: Sequence[Filtered], rng: np.random.Generator) -> None:
+def move_together(
+    shared: FilteredPoint, series: Sequence[FilteredPoint], rng: np.random.Generator
+) -> None:
     """Make one reversible update of all the points, where every series has a loading of one.
 
     Each of the `series` must have been filtered on its response minus the shared terms. The
@@ -285,7 +287,7 @@ def move_together(shared: Filtered, series: Sequence[Filtered], rng: np.random.G
         Source(coefficients, loadings, coefficient_coordinates),
     ]
     equations = [
-        NormalEquations(filtered, basis, filtered.tuning.room.residuals[WHITENED])
+        NormalEquations(filtered, basis, filtered.tuning.workspace.residuals[WHITENED])
         for filtered in series
     ]
     draw_sources(sources, equations, rng)

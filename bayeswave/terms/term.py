@@ -1,7 +1,7 @@
 """The base classes of terms, and their sum.
 
 A `Term` is a frozen description that holds no data. It is prepared for a fit in three steps:
-`Sum._named` gives it a unique name, `Term._settled` fills in the options that depend on the data,
+`Sum._named` gives it a unique name, `Term._resolved` fills in the options that depend on the data,
 and `Term._component` builds the `Component` that holds its variables and priors.
 """
 
@@ -65,7 +65,7 @@ class Term(ABC):
         """Return the name of a term that the user has not named."""
         return type(self).__name__.lower()
 
-    def _settled(self, frame: Frame, working: Any) -> "Term":
+    def _resolved(self, frame: Frame, working: Any) -> "Term":
         """Return the term with its data-dependent options filled in, such as a number of harmonics.
 
         `working` is the series on the scale of the link, or None if there is none to look at, as
@@ -103,7 +103,7 @@ class ColumnTerm(Term):
     def _positional(self) -> Sequence[Any]:
         return self.columns
 
-    def _settled(self, frame: Frame, working: Any) -> "Term":
+    def _resolved(self, frame: Frame, working: Any) -> "Term":
         if not frame.x:
             raise InputError(f"{self!r} needs covariates. Give them to fit, as x.")
         absent = [column for column in self.columns if column not in frame.x]
@@ -150,7 +150,7 @@ class Sum:
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms)) or "[]"
 
-    def _own_and_shared(self) -> tuple["Sum", "Sum"]:
+    def _separate_and_shared(self) -> tuple["Sum", "Sum"]:
         """Split the sum into the terms that each series has separately, and the shared ones."""
         separate = tuple(term for term in self if not term.shared)
         shared = tuple(term for term in self if term.shared)
@@ -167,7 +167,7 @@ class Sum:
 
         A term without one gets the `prefix` and its default name, numbered if that is taken.
         """
-        for part in self._own_and_shared():
+        for part in self._separate_and_shared():
             part._require_no_kind_twice()
         taken = {term.name for term in self if term.name}
         named = []

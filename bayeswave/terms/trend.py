@@ -128,7 +128,9 @@ class TrendComponent(Component):
             level_prior = LogNormal.about(_LEVEL_CHANGE * spread / n**0.5, _LEVEL_LOG_SD)
             self.sds["level"] = self.add_prior("level_sd", level_prior)
         filter_scales = {"fading": self.fading} | self.sds
-        self.filtered = {variable: SCALES.index(scale) for scale, variable in filter_scales.items()}
+        self.filter_slots = {
+            variable: SCALES.index(scale) for scale, variable in filter_scales.items()
+        }
 
         self.first_slope = f"{name}_first_slope"
         default_sd = _FIRST_SLOPE_CHANGE * spread / n
@@ -176,7 +178,7 @@ class TrendComponent(Component):
         level, _ = self._past_level_and_slope(variables, ops)
         return level if self.frame.times is None else level[..., self.frame.time_ranks]
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         return list(self.shocks.values())
 
     def ahead(

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.samplers.filter_scales import Proposals
-from bayeswave.samplers.gaussian_sweep import Point, Room
+from bayeswave.samplers.filter_scales import FilterProposals
+from bayeswave.samplers.gaussian_sweep import Point, SweepWorkspace
 from bayeswave.samplers.working_response import Anchor
 
 # Events are not sampled in this many first sweeps, while the other terms find their rough values.
@@ -53,7 +53,7 @@ class Phase(NamedTuple):
         The gain with which proposals adapt. At zero nothing is tuned.
     averaging
         The weight of this sweep in the running means.
-    climbing
+    greedy
         Whether the sweep is greedy: it accepts any proposal that raises the likelihood, as in
         Newton's method.
     events
@@ -61,30 +61,30 @@ class Phase(NamedTuple):
     sizing_events
         Whether the events' typical sizes are raised to that of the most evident jump in the
         residuals. An event far larger than its typical size would never be proposed.
-    changing
+    seasons_change
         Whether seasons may change over time. At first that would absorb events.
     noise
         Whether the noise's tails and scale are sampled. At first they would absorb what a steady
         season or an event should explain.
-    bending
+    trend_is_free
         Whether the sds of a forecaster's trend and memory are free of caps. Before the events are
         found, those terms would absorb a shock.
     most_passes
         A limit on the compiled sampler's passes in this sweep.
-    steps_each
+    steps_per_parameter
         The number of Metropolis steps in a pass, per parameter of the Kalman filter.
     """
 
     rate: float = 0.0
     averaging: float = 0.0
-    climbing: bool = False
+    greedy: bool = False
     events: bool = True
     sizing_events: bool = False
-    changing: bool = True
+    seasons_change: bool = True
     noise: bool = True
-    bending: bool = True
+    trend_is_free: bool = True
     most_passes: int = 8
-    steps_each: float = 2.0
+    steps_per_parameter: float = 2.0
 
 
 def tuning_phase(
@@ -110,13 +110,13 @@ def tuning_phase(
     return Phase(
         rate=_FIRST_GAIN / math.sqrt(1 + sweep / _GAIN_DECAY_SWEEPS),
         averaging=weight,
-        climbing=is_greedy,
+        greedy=is_greedy,
         events=sweep >= without_events,
         sizing_events=sweep - without_events in _SIZING_SWEEPS and sweep < sweeps / 2,
         # The events get one sweep before the seasons may change.
-        changing=sweep > without_events or without_events == 0,
+        seasons_change=sweep > without_events or without_events == 0,
         noise=sweep >= with_plain_noise,
-        bending=sweep >= with_plain_noise,
+        trend_is_free=sweep >= with_plain_noise,
         most_passes=1 if sweep < without_events else 2,
     )
 
@@ -127,48 +127,48 @@ def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
 
 
 @dataclass
-class Tuning:
+class PredictorTuning:
     """One chain's adapted proposals and workspace for one predictor.
 
     Attributes
     ----------
-    room
+    workspace
         The compiled sampler's proposals and workspace.
     anchor, offset
         Where the surrogate likelihood is expanded, and the limit on its offset. See
         `samplers.working_response`.
     seasons_change
-        `Phase.changing` of the previous sweep.
+        `Phase.seasons_change` of the previous sweep.
     """
 
-    room: Room
+    workspace: SweepWorkspace
     anchor: Anchor
     offset: float = 2.0
     seasons_change: bool = True
     _history: list[Array] = field(default_factory=list)
 
-    def note(self, point: Point, averaging: float) -> None:
+    def adapt(self, point: Point, averaging: float) -> None:
         """Update the inclusion frequencies and the proposals' axes after a sweep of warm-up.
 
         `averaging` is that of the sweep's `Phase`.
         """
-        inclusion_frequency = self.room.tuning.usage
+        inclusion_frequency = self.workspace.tuning.inclusion_rates
         is_included = point.regression.coefficients != 0
         inclusion_frequency += averaging / 2 * (is_included - inclusion_frequency)
         self._history.append(point.free.copy())
-        learn_axes(self.room.proposals, self._history)
+        learn_axes(self.workspace.proposals, self._history)
 
     def learn_from(self, draws: Array) -> None:
         """Set the proposals of the Kalman filter's parameters from a similar posterior.
 
         Its `draws` are unconstrained, and over (draw, parameter).
         """
-        proposals = self.room.proposals
+        proposals = self.workspace.proposals
         proposals.widths[: draws.shape[1]] = 2 * draws.std(axis=0) + _LEAST_WIDTH
         _set_principal_axes(proposals, np.atleast_2d(np.cov(draws, rowvar=False)))
 
 
-def learn_axes(proposals: Proposals, history: list[Array]) -> None:
+def learn_axes(proposals: FilterProposals, history: list[Array]) -> None:
     """At intervals, set the proposals' axes from the later half of a chain's `history`."""
     sweeps = len(history)
     is_due = sweeps % _AXES_INTERVAL == 0 and sweeps > _AXES_INTERVAL
@@ -176,7 +176,7 @@ def learn_axes(proposals: Proposals, history: list[Array]) -> None:
         _set_principal_axes(proposals, np.cov(history[sweeps // 2 :], rowvar=False))
 
 
-def _set_principal_axes(proposals: Proposals, covariance: Array) -> None:
+def _set_principal_axes(proposals: FilterProposals, covariance: Array) -> None:
     """Point the second half of the proposals along the principal axes of the correlation matrix.
 
     Each is scaled to one posterior sd. The first half go on moving one parameter each.

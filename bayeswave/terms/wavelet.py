@@ -27,7 +27,7 @@ from bayeswave.core.checks import check_count, check_number
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.samplers.priors import Beta, LogNormal, Normal
-from bayeswave.terms.component import Coefficients, Component, Variables, indicator_loadings
+from bayeswave.terms.component import CoefficientGroup, Component, Variables, indicator_loadings
 from bayeswave.terms.context import Context, Frame
 from bayeswave.terms.term import Term
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
@@ -141,7 +141,7 @@ class WaveletComponent(Component):
         shifts = [np.arange(-self.overhang, 2**j + self.overhang) for j in range(self.levels)]
         self.level = np.concatenate([np.full(len(shifts[j]), j) for j in range(self.levels)])
         self.shift = np.concatenate(shifts)
-        times = context.frame.progress(context.frame.past)
+        times = context.frame.rescaled_time(context.frame.past)
         self._training_means = self._wavelets(self.level, self.shift, times).mean(axis=0)
 
     def add_functions(self, labels: list[str], units: Array) -> None:
@@ -161,7 +161,7 @@ class WaveletComponent(Component):
         function_of_detail = np.repeat(np.arange(functions), len(self.level))
         entry_of_detail = function_of_detail * self.levels + np.tile(self.level, functions)
         shift_of_detail = np.tile(self.shift, functions)
-        self.details = Coefficients(
+        self.details = CoefficientGroup(
             f"{self.name}_detail",
             labels=[
                 f"{level_labels[entry]}, at {shift}"
@@ -187,7 +187,7 @@ class WaveletComponent(Component):
 
     def basis(self, rows: slice) -> Array:
         """Return `basis_at` the times of some rows."""
-        return self.basis_at(self.frame.progress(rows))
+        return self.basis_at(self.frame.rescaled_time(rows))
 
     def multipliers(self, frame: Frame, rows: slice) -> Array:
         """Return what each function is multiplied by, over (function, row)."""
@@ -198,7 +198,7 @@ class WaveletComponent(Component):
         by_function = [multiplier[:, None] * basis for multiplier in self.multipliers(frame, rows)]
         return [np.hstack(by_function)]
 
-    def drawn_afresh(self) -> list[str]:
+    def extended_variables(self) -> list[str]:
         return [f"{self.details.prefix}_included", f"{self.details.prefix}_slab"]
 
     def ahead(
@@ -209,7 +209,7 @@ class WaveletComponent(Component):
     def before(self, variables: Variables, count: int, rng: np.random.Generator) -> Array:
         return self._simulate_outside(variables, self.frame, slice(-count, 0), rng)
 
-    def fresh_wavelets(self, level: int, rows: slice) -> Array:
+    def outside_wavelets(self, level: int, rows: slice) -> Array:
         """Return a level's wavelets that lie beyond the basis, over (row, shift).
 
         The `rows` lie on one side of the training rows. Negative ones come before them.
@@ -221,18 +221,19 @@ class WaveletComponent(Component):
         else:
             last = 2**level * rows.stop // self.frame.rows + margin
             shifts = np.arange(2**level + self.overhang, last + 1)
-        return self._wavelets(np.full(len(shifts), level), shifts, self.frame.progress(rows))
+        return self._wavelets(np.full(len(shifts), level), shifts, self.frame.rescaled_time(rows))
 
     def _fresh_wavelets_by_level(self, frame: Frame, rows: slice) -> list[Array]:
-        """Return every level's `fresh_wavelets`, with the signature that a frame can cache."""
-        return [self.fresh_wavelets(level, rows) for level in range(self.levels)]
+        """Return every level's `outside_wavelets`, with the signature that a frame can cache."""
+        return [self.outside_wavelets(level, rows) for level in range(self.levels)]
 
     def _simulate_outside(
         self, variables: Variables, frame: Frame, rows: slice, rng: np.random.Generator
     ) -> Array:
         """Simulate the component before or after the training rows, over (draw, row).
 
-        That is the fitted regression, plus the `fresh_wavelets` with coefficients from their prior.
+        That is the fitted regression, plus the `outside_wavelets` with coefficients from their
+        prior.
         """
         fitted = self.regression(variables, frame, rows)
         multipliers = self.multipliers(frame, rows)

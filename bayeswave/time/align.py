@@ -65,7 +65,7 @@ def read_pair(x: SeriesLike, y: SeriesLike, least: int, purpose: str) -> tuple[S
         raise InputError(
             f"x has {len(first):,} rows and y {len(second):,}. Give both as many, or time stamps."
         )
-    second = onto(second, first)
+    second = align_to(second, first)
     rows = np.flatnonzero(~np.isnan(first.column + second.column))
     if len(rows) < least:
         raise InputError(
@@ -99,7 +99,7 @@ def _with_shared_dates(inputs: dict[str, Any]) -> dict[str, Any]:
     return dated
 
 
-def onto(series: Series, reference: Series) -> Series:
+def align_to(series: Series, reference: Series) -> Series:
     """Put `series` on the index of `reference`, with NaN in the rows that it lacks.
 
     Its rows before or after the reference are dropped. Values that fall between the reference's
@@ -126,7 +126,7 @@ def onto(series: Series, reference: Series) -> Series:
     return replace(series, values=values, index=reference.index)
 
 
-def like_training(series: Series, training: Series) -> Series:
+def conform_to_training(series: Series, training: Series) -> Series:
     """Check that new data have the training's step and channels, and put those in its order.
 
     Channels are matched by name if both have names, unless each has just one channel.
@@ -183,7 +183,7 @@ def future_inputs(
     check_memory(horizon or 0, "The horizon", "Lower horizon")
     if training is None:
         return extend(index, horizon or 1), np.zeros((horizon or 1, 0))
-    series = like_training(as_series(x, "x"), training)
+    series = conform_to_training(as_series(x, "x"), training)
     if _is_read_in_order(series, index):
         if not allow_spare and len(series) > (horizon or len(series)):
             raise InputError(

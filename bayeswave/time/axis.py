@@ -209,7 +209,7 @@ def time_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
     return seconds, "seconds"
 
 
-def own_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
+def index_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
     """Like `time_unit`, but an index of numbers, such as decimal years, keeps its own unit."""
     if index.dtype.kind in "fi" and len(index) > 1:
         step = float((index[-1] - index[0]) / (len(index) - 1))
@@ -219,7 +219,7 @@ def own_unit(index: pd.Index, steps: float = 1.0) -> tuple[float, str]:
 
 def describe_period(index: pd.Index, steps: float) -> str:
     """Like `describe_span`, but in the unit of the index itself if that holds numbers."""
-    step_length, unit = own_unit(index, steps)
+    step_length, unit = index_unit(index, steps)
     if unit == "units of time":
         return f"{steps * step_length:.3g} {unit}"
     return describe_span(index, steps)

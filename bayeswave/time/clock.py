@@ -91,9 +91,9 @@ def read_index(stamps: Any, argument: str) -> pd.Index:
     """Validate a sequence of time stamps, and convert it to a time index."""
     if np.ndim(stamps) != 1 or len(stamps) == 0:
         raise InputError(f"{argument} must be a time index with at least one stamp.")
-    return as_time_index(as_given(stamps), argument)
+    return as_time_index(as_raw_index(stamps), argument)
 
 
-def as_given(stamps: Any) -> pd.Index:
+def as_raw_index(stamps: Any) -> pd.Index:
     """Wrap a sequence or an xarray coordinate in an index, without interpreting its labels."""
     return stamps.to_index() if hasattr(stamps, "to_index") else pd.Index(stamps)

@@ -35,7 +35,7 @@ class DataCheck:
     finding: str
 
 
-def warn_of(checks: Sequence[DataCheck]) -> None:
+def warn_of_failed_checks(checks: Sequence[DataCheck]) -> None:
     """Issue a warning for each check that failed."""
     for check in checks:
         if not check.ok:
@@ -48,7 +48,7 @@ def stretches_of(flagged: Array) -> list[tuple[int, int]]:
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
-def from_to(index: pd.Index, first: int, last: int) -> str:
+def describe_row_range(index: pd.Index, first: int, last: int) -> str:
     """Write "from ... to ..." with the stamps of two rows, or "at ..." if they are the same."""
     prefix = "row " if isinstance(index, pd.RangeIndex) else ""
     if first == last:
@@ -61,6 +61,8 @@ def describe_stretches(index: pd.Index, flagged: Array) -> str:
     stretches = stretches_of(flagged)
     lengths = {(start, stop): stop - start for start, stop in stretches}
     longest = sorted(stretches, key=lengths.__getitem__, reverse=True)[:_STRETCHES_LISTED]
-    listed = ", ".join(from_to(index, start, stop - 1) for start, stop in sorted(longest))
+    listed = ", ".join(
+        describe_row_range(index, start, stop - 1) for start, stop in sorted(longest)
+    )
     rest = len(stretches) - len(longest)
     return f"{listed} and {rest:,} more times" if rest else listed

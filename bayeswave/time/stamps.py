@@ -84,7 +84,11 @@ def _from_numbers(index: pd.Index) -> pd.Index:
         if reading is None or not reading.form.startswith("YYYY"):
             return index
         # Ten digits could as well count seconds, so the dates must also be plausible and regular.
-        if reading.index[0].year >= _FIRST_COMPACT_YEAR and len(index) > 1 and reading.filled > 0:
+        if (
+            reading.index[0].year >= _FIRST_COMPACT_YEAR
+            and len(index) > 1
+            and reading.filled_share > 0
+        ):
             return reading.index.rename(index.name)
     return index
 
@@ -120,7 +124,7 @@ def _from_text(index: pd.Index, argument: str) -> pd.Index:
         if stamps.tz is not None and cells.str.match(r"\d{4}-").all():
             stamps = stamps.tz_convert("UTC")
         return _in_inferred_zone(stamps, argument)
-    if columns.unread() or cells.head(PREVIEW_ROWS).map(dates.is_date).any():
+    if columns.explain_unread() or cells.head(PREVIEW_ROWS).map(dates.is_date).any():
         warn(
             f"The index of {argument} looks like time ({index[0]!r}), but gives no whole dates. "
             "Its rows are counted in the order given. Convert it with pandas.to_datetime."

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayeswave.core.errors import InputError, warn
-from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, Reading
+from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, TimeReading
 from bayeswave.time.parsing.date_parts import TIME_WORDS
 from bayeswave.time.parsing.time_columns import TimeColumns
 
@@ -59,13 +59,13 @@ def with_time_index(data: Any, argument: str, single: bool = False) -> Any:
     return rest.drop(columns=[name for name in text_columns if rest[name].nunique() == 1])
 
 
-def _indexed_by(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def _indexed_by(table: pd.DataFrame, reading: TimeReading) -> pd.DataFrame:
     """Replace the columns of a reading by the time index that it made of them."""
     rest = table.drop(columns=[name for name in table if str(name) in reading.columns])
     return rest.set_axis(reading.index.rename("time"))
 
 
-def name_of(key: Hashable) -> Hashable:
+def join_keys(key: Hashable) -> Hashable:
     """Join the keys of a series into one name, such as ``"XA / index"``. A single key is kept."""
     return " / ".join(map(str, key)) if isinstance(key, tuple) else key
 
@@ -133,12 +133,12 @@ def tables_by_name(data: Any, by: Any, within: Any) -> dict[Hashable, dict[str, 
     for labels, values in series_by_name(table, [*group_keys, *series_keys]).items():
         assert isinstance(labels, tuple)
         group = labels[: len(group_keys)] if len(group_keys) > 1 else labels[0]
-        name = name_of(labels[len(group_keys) :])
-        groups.setdefault(group, PooledSeries())[name] = only_numbers(values, "series")
+        name = join_keys(labels[len(group_keys) :])
+        groups.setdefault(group, PooledSeries())[name] = numeric_column(values, "series")
     return {group: {"y": series} for group, series in groups.items()}
 
 
-def only_numbers(group: Any, argument: str) -> pd.Series:
+def numeric_column(group: Any, argument: str) -> pd.Series:
     """Return the one numeric column of a long table's group. Refuse several, or none."""
     if not isinstance(group, pd.DataFrame):
         return group
@@ -189,7 +189,7 @@ def _is_numeric(column: pd.Series) -> bool:
     )
 
 
-def _time_in(table: pd.DataFrame, argument: str, single: bool) -> Reading | None:
+def _time_in(table: pd.DataFrame, argument: str, single: bool) -> TimeReading | None:
     """Find the best reading of the columns as a time, or None if the index should stay.
 
     An index of times that repeat is offered as a column too, since another, such as the hour, may

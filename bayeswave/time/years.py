@@ -34,7 +34,7 @@ def year_fractions(index: pd.Index) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Year:
+class MonthCoverage:
     """How the observed rows of an index cover the twelve calendar months.
 
     Attributes
@@ -68,7 +68,7 @@ class Year:
         return np.where(counts >= enough, counts, 0)
 
     @property
-    def absent(self) -> list[str]:
+    def absent_months(self) -> list[str]:
         """The names of the months that are not covered. Rows longer than a month lack none."""
         if self.rows_a_year < 11:
             return []

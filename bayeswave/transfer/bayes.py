@@ -19,12 +19,12 @@ from bayeswave.core.typing import Array
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.averaging import Average
 from bayeswave.inference.fit import with_warnings
-from bayeswave.inference.groups import WholeAnswer, over_draws, over_time
+from bayeswave.inference.groups import ArvizExport, over_draws, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.inference.weighing import stein_weights
-from bayeswave.samplers.varying import on_grid
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.samplers.varying import grid_interpolation
+from bayeswave.samplers.volatility import interpolate_sd, sd_at_knots
 from bayeswave.transfer.changes import is_varying
 from bayeswave.transfer.checks import check_transfer
 from bayeswave.transfer.features import interpolate_grid
@@ -33,7 +33,7 @@ from bayeswave.transfer.kernel import TransferKernel
 from bayeswave.transfer.least_squares import paper_resolution
 from bayeswave.transfer.regressors import Terms
 from bayeswave.transfer.settings import TransferSettings
-from bayeswave.wavelets.interval import spread_shifts
+from bayeswave.wavelets.interval import cycle_spinning_shifts
 
 # The wavelets that are averaged by default: one for smooth changes, and one for jumps.
 _WAVELETS = ("sym4", "haar")
@@ -103,7 +103,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         y, times = self.terms.y, self._times
 
         def draws_at(rows: slice) -> Array:
-            return sd_between(self.noise_draws, times[rows])
+            return interpolate_sd(self.noise_draws, times[rows])
 
         coords = {"time": time_coordinate(y.index)}
         return summarize_in_stretches(
@@ -151,7 +151,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
     def _data_groups(self, kernel: TransferKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         return kernel.data_groups(posterior)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The groups for ArviZ, whose `y` holds each fitted row given the observed past."""
         terms = self.terms
         time = time_coordinate(terms.y.index)
@@ -159,7 +159,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         check_memory(floats, "The whole answer", "Give keep_draws a number")
         coefficients = self._coefficient_draws(np.arange(len(time)), draws.ravel())
         coefficients = coefficients.reshape(*draws.shape, -1, len(time))
-        sd = sd_between(self.noise_draws[draws], self._times)
+        sd = interpolate_sd(self.noise_draws[draws], self._times)
         coords = {"term": terms.names, "time": time}
         posterior = {
             "coefficients": over_draws(coefficients, ("term", "time"), coords),
@@ -172,10 +172,10 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
         freedom = None if self.freedom is None else self.freedom[draws]
         errors = RowErrors(y - mean, sd[..., rows], freedom)
         predictive = errors.replicate(y, rng)
-        return WholeAnswer(posterior, over_time(y, time[rows]), predictive, errors.log_likelihood())
+        return ArvizExport(posterior, over_time(y, time[rows]), predictive, errors.log_likelihood())
 
     def _run_checks(self) -> list[checks.Check]:
-        sd = sd_between(self.noise_draws.mean(axis=0), self._times)
+        sd = interpolate_sd(self.noise_draws.mean(axis=0), self._times)
         freedom = None if self.freedom is None else np.median(self.freedom)
         scores = RowErrors(self.residuals().to_numpy(), sd, freedom).scores()
         results = check_transfer(scores, self.terms, self.estimator.noise, self.estimator.family)
@@ -192,7 +192,7 @@ class BayesianTransferFit(TransferFit, mixture.MixtureFit):
 
 def _at_rows(grid: Array, smooth: bool, rows: Array, length: int) -> Array:
     """Interpolate coefficients over (..., cell) to some `rows` of a series of this `length`."""
-    return interpolate_grid(grid, on_grid((rows + 0.5) / length, grid.shape[-1], smooth))
+    return interpolate_grid(grid, grid_interpolation((rows + 0.5) / length, grid.shape[-1], smooth))
 
 
 class _TransferDigest(NamedTuple):
@@ -229,9 +229,11 @@ def _digest(kernel: TransferKernel, posterior: xr.Dataset) -> _TransferDigest:
     median_freedom = None if freedom is None else np.median(freedom)
 
     residuals = kernel.residuals(grid.mean(axis=0))
-    sd = sd_between(noise_draws.mean(axis=0), kernel.design.times)
+    sd = interpolate_sd(noise_draws.mean(axis=0), kernel.design.times)
     precision = RowErrors(residuals, sd, median_freedom).precision()
-    fitted_variance = kernel.residuals(mixture.thinned(grid[None], _VARIANCE_DRAWS)).var(axis=0)
+    fitted_variance = kernel.residuals(
+        mixture.evenly_spaced_draws(grid[None], _VARIANCE_DRAWS)
+    ).var(axis=0)
 
     # In a linear model, leaving a row out divides its residual and its variance by 1 - leverage.
     one_minus_leverage = np.maximum(1 - fitted_variance * precision, _MIN_ONE_MINUS_LEVERAGE)
@@ -297,7 +299,7 @@ def _average(estimator: TransferSettings, terms: Terms) -> Average[_TransferDige
     resolution = _resolution(estimator, terms)
     cells = 2**resolution
     wavelets = _WAVELETS if estimator.wavelet is None else (estimator.wavelet,)
-    shifts = spread_shifts(min(estimator.shifts or _SHIFTS, cells), cells - 1)
+    shifts = cycle_spinning_shifts(min(estimator.shifts or _SHIFTS, cells), cells - 1)
     members = [{"wavelet": wavelet, "shift": shift} for wavelet in wavelets for shift in shifts]
     if resolution == 0:  # constants are the same in every basis
         members = members[:1]
@@ -340,11 +342,13 @@ def fit_bayes(
         resolution=_resolution(estimator, terms),
         estimate=np.tensordot(weights, posterior_means, 1),
         edit=edit,
-        grid=mixture.gather([digest.grid for digest in digests], member_of_draw),
+        grid=mixture.mixture_draws([digest.grid for digest in digests], member_of_draw),
         smooth=np.array([digest.smooth for digest in digests])[member_of_draw],
-        noise_draws=mixture.gather([digest.noise_draws for digest in digests], member_of_draw),
+        noise_draws=mixture.mixture_draws(
+            [digest.noise_draws for digest in digests], member_of_draw
+        ),
         varying=weights @ [digest.varying for digest in digests],
         left_out=logsumexp([digest.left_out for digest in digests], axis=0, b=weights[:, None]),
-        freedom=mixture.gather(freedoms, member_of_draw) if freedoms else None,
+        freedom=mixture.mixture_draws(freedoms, member_of_draw) if freedoms else None,
     )
     return with_warnings(fit)

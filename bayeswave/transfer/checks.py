@@ -50,7 +50,7 @@ def _missed_lag(scores: Array, terms: Terms) -> checks.Check:
                 candidates.append((abs(correlation), name, lag))
     largest, name, lag = max(candidates, default=(0.0, "x", 0))
     # The limit for chance comes from Fisher's z transform, and allows for the number of lags tried.
-    z_limit = checks.chance_limit(max(len(candidates), 1))
+    z_limit = checks.critical_z(max(len(candidates), 1))
     by_chance = np.tanh(z_limit / np.sqrt(len(terms.rows) - 3))
     return checks.at_most(
         "missed lag",

@@ -12,7 +12,7 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import SeriesLike
 from bayeswave.inference.checks import unchecked
-from bayeswave.time.align import onto, read_together
+from bayeswave.time.align import align_to, read_together
 from bayeswave.time.series import Series
 from bayeswave.transfer.bayes import fit_bayes, job_of
 from bayeswave.transfer.fit import TransferFit
@@ -256,7 +256,7 @@ def _read_series(x: SeriesLike | None, y: SeriesLike) -> tuple[Series | None, Se
     if output is None or len(output.channels) != 1:
         raise InputError("y must be one series. Choose a column.")
     if inputs is not None:
-        inputs = onto(inputs, output)
+        inputs = align_to(inputs, output)
     for series in (output, inputs):
         if series is not None:
             series.require_rows(_MIN_ROWS, "a transfer function")

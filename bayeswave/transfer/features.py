@@ -8,7 +8,7 @@ import pandas as pd
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import time_coordinate
 from bayeswave.core.typing import Array
-from bayeswave.samplers.varying import Functions
+from bayeswave.samplers.varying import VaryingFunctions
 from bayeswave.samplers.volatility import Knots, knots_for
 from bayeswave.transfer.regressors import Terms
 from bayeswave.wavelets.filters import WaveletLike
@@ -103,7 +103,7 @@ class TransferDesign:
         gram_size = (term_count * 2**resolution) ** 2
         check_memory(3 * gram_size, f"{term_count} terms at this resolution", "Lower resolution")
         variation = priors.get("variation", _VARIATION) * self.constant_sd
-        self.functions = Functions(len(terms.y), resolution, wavelet, shift, variation)
+        self.functions = VaryingFunctions(len(terms.y), resolution, wavelet, shift, variation)
         self.places = self.functions.places(self.rows)
 
         self.noise_rate = NOISE_SHAPE * priors.get("noise_scale", _NOISE_SHARE * y_scale) ** 2

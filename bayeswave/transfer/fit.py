@@ -16,9 +16,9 @@ from bayeswave.core.fit import Fit
 from bayeswave.core.limits import check_memory
 from bayeswave.core.results import (
     KeepDraws,
+    interval_levels,
     summarize,
     summarize_in_stretches,
-    tails,
     time_coordinate,
 )
 from bayeswave.core.sampling import Seed
@@ -139,7 +139,7 @@ class TransferFit(Fit):
         array([[128.,   3.]])
         """
         index = self.terms.y.index
-        quantiles = tails(prob)
+        quantiles = interval_levels(prob)
         rows = np.arange(0, len(index), 1 + len(index) // _ROWS_FOR_CHANGES)
         draws = self._centred(self._coefficient_draws(rows))
         cell_rows = len(rows) / 2**self.resolution

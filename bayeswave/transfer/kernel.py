@@ -8,14 +8,14 @@ import xarray as xr
 
 from bayeswave.core.limits import check_memory
 from bayeswave.core.typing import Array, State
-from bayeswave.families.student import FREEDOM
+from bayeswave.families.student import FREEDOM_PRIOR
 from bayeswave.inference.groups import data_groups, over_draws
 from bayeswave.inference.kernel import Kernel
 from bayeswave.inference.row_errors import RowErrors
 from bayeswave.samplers import student
 from bayeswave.samplers.metropolis import move_each
-from bayeswave.samplers.varying import fitted
-from bayeswave.samplers.volatility import relative_sd, sd_at_knots, sd_between, update_noise
+from bayeswave.samplers.varying import fitted_values
+from bayeswave.samplers.volatility import interpolate_sd, relative_sd, sd_at_knots, update_noise
 from bayeswave.transfer.features import NOISE_SHAPE, TransferDesign, interpolate_grid
 from bayeswave.transfer.regressors import Terms
 from bayeswave.wavelets.filters import WaveletLike
@@ -74,7 +74,7 @@ class TransferKernel(Kernel):
 
         return transfer_model(self.design, self.has_heavy_tails, distributions)
 
-    def recorded(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    def deterministics(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         grid = self.data.uncentre(self.grid_values(posterior))
         floats = 3 * grid[..., 0].size * len(self.rows)
         check_memory(floats, "The coefficients' draws", "Lower draws")
@@ -143,7 +143,9 @@ class TransferKernel(Kernel):
             by_row = student.log_densities(squares / np.exp(log_variance), freedom)
             log_likelihood = by_row.sum() - len(squares) * log_variance / 2
             variance_prior = -NOISE_SHAPE * log_variance - rate * np.exp(-log_variance)
-            return np.asarray(log_likelihood + variance_prior + FREEDOM.log_density(log_freedom))
+            return np.asarray(
+                log_likelihood + variance_prior + FREEDOM_PRIOR.log_density(log_freedom)
+            )
 
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             freedom = float(np.exp(move_each(log_density, np.log(state["freedom"]), rng)))
@@ -162,10 +164,10 @@ class TransferKernel(Kernel):
         """The residuals over (..., row), from `grid_values` over (..., term, cell)."""
         y, regressors = self.data.y, self.data.regressors
         draws = grid.reshape(-1, *grid.shape[-2:])
-        residuals = [y - fitted(draw, *self.places, regressors) for draw in draws]
+        residuals = [y - fitted_values(draw, *self.places, regressors) for draw in draws]
         return np.reshape(residuals, (*grid.shape[:-2], -1))
 
-    def identified(self, posterior: xr.Dataset) -> dict[str, Array]:
+    def monitored_quantities(self, posterior: xr.Dataset) -> dict[str, Array]:
         grid = self.grid_values(posterior)
         cells = grid.shape[-1]
         monitored = slice(cells // (2 * _MONITORED_CELLS), None, cells // _MONITORED_CELLS + 1)
@@ -176,7 +178,7 @@ class TransferKernel(Kernel):
 
     def data_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         """ArviZ's groups of the observed y and of its pointwise log likelihood."""
-        sd = sd_between(sd_at_knots(posterior), self.design.times)
+        sd = interpolate_sd(sd_at_knots(posterior), self.design.times)
         observed = xr.DataArray(self.data.y_mean + self.data.y, {"row": self.rows})
         residuals = self.residuals(self.grid_values(posterior))
         errors = RowErrors(residuals, sd, posterior.get("freedom"))

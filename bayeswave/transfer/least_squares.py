@@ -26,8 +26,8 @@ from bayeswave.transfer.fit import TransferFit
 from bayeswave.transfer.regressors import Terms
 from bayeswave.transfer.settings import TransferSettings
 from bayeswave.wavelets.decimated import dwt_array, idwt_array
-from bayeswave.wavelets.filters import Wavelet, get_wavelet
-from bayeswave.wavelets.thresholds import cut, robust_sd
+from bayeswave.wavelets.filters import WaveletFilters, get_wavelet
+from bayeswave.wavelets.thresholds import apply_threshold, robust_sd
 
 # The default wavelet.
 _WAVELET = "db4"
@@ -47,7 +47,7 @@ def paper_resolution(rows: int) -> int:
     return ((rows - 1).bit_length() + 1) // 2
 
 
-def scaling_functions(rows: int, resolution: int, wavelet: Wavelet) -> Any:
+def scaling_functions(rows: int, resolution: int, wavelet: WaveletFilters) -> Any:
     """The 2^resolution periodised scaling functions, as a sparse matrix over (row, function).
 
     Every row stores the same number of entries: those of the functions whose support covers it.
@@ -159,13 +159,13 @@ def fit_least_squares(estimator: TransferSettings, terms: Terms, sampling: Sampl
     )
 
 
-def _thresholded(weights: Array, wavelet: Wavelet, resolution: int, rule: str) -> Array:
+def _thresholded(weights: Array, wavelet: WaveletFilters, resolution: int, rule: str) -> Array:
     """Apply the universal threshold to the wavelet details of each term's `weights`."""
     cells = 2**resolution
     transform = dwt_array(weights, wavelet, resolution)
     for details in transform[:, :-1]:  # the last entry is the scaling coefficient
         threshold = robust_sd(details, centred=False) * np.sqrt(2 * np.log(cells))
-        details[:] = cut(details, threshold, rule)
+        details[:] = apply_threshold(details, threshold, rule)
     return idwt_array(transform, wavelet, cells, resolution)
 
 

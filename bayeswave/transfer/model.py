@@ -12,11 +12,11 @@ from typing import Any
 
 from bayeswave.blocks.marks import claim
 from bayeswave.blocks.models import new_model
-from bayeswave.blocks.ops import between_cells
+from bayeswave.blocks.ops import interpolate_cells
 from bayeswave.blocks.tree import tree_coefficients
 from bayeswave.core.stack import pm, pt
-from bayeswave.families.student import FREEDOM
-from bayeswave.samplers.varying import Functions
+from bayeswave.families.student import FREEDOM_PRIOR
+from bayeswave.samplers.varying import VaryingFunctions
 from bayeswave.transfer.features import NOISE_SHAPE, TransferDesign
 
 
@@ -33,7 +33,7 @@ def transfer_model(
             dims = "coefficient", "term_level"
             term_count = len(design.constant_sd)
             details = tree_coefficients("", functions.tree, dims, functions=term_count)
-        values = between_cells(_grid_values(functions, constants, details), design.places)
+        values = interpolate_cells(_grid_values(functions, constants, details), design.places)
         if data.has_intercept:  # the priors are for the centred series, and the answer is not
             values = pt.inc_subtensor(values[-1], data.y_mean - data.regressor_means @ values)
         coefficients = pm.Deterministic("coefficients", values, dims=("term", "time"))
@@ -46,14 +46,14 @@ def transfer_model(
             sd *= pt.exp(design.knots.log_sd(steps))
         y = data.y_mean + data.y
         if has_heavy_tails:
-            freedom = pm.Gamma("freedom", **vars(FREEDOM))
+            freedom = pm.Gamma("freedom", **vars(FREEDOM_PRIOR))
             pm.StudentT("y", freedom, mu=mean, sigma=sd, observed=y, dims="row")
         else:
             pm.Normal("y", mean, sd, observed=y, dims="row")
     return model
 
 
-def _grid_values(functions: Functions, constants: Any, details: Any | None) -> Any:
+def _grid_values(functions: VaryingFunctions, constants: Any, details: Any | None) -> Any:
     """The coefficients on their grid, as a tensor over (term, cell)."""
     values = constants[:, None] * functions.matrix[:, 0]
     if details is None:

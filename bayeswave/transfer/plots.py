@@ -18,10 +18,19 @@ def coefficients(answer: xr.Dataset, instability: xr.DataArray, ax: Any) -> Figu
         plotting.band(panel, answer.sel(term=name), "estimate")
         if unstable.any():
             panel.fill_between(
-                plotting.times(index), 0, 1, where=unstable, color=plotting.RED, alpha=0.15, lw=0,
-                transform=panel.get_xaxis_transform(), label="locally unstable",
-            )  # fmt: skip
-        panel.set_ylabel("intercept (centred)" if name == "intercept" else plotting.plain(name))
+                plotting.time_coordinates(index),
+                0,
+                1,
+                where=unstable,
+                color=plotting.RED,
+                alpha=0.15,
+                lw=0,
+                transform=panel.get_xaxis_transform(),
+                label="locally unstable",
+            )
+        panel.set_ylabel(
+            "intercept (centred)" if name == "intercept" else plotting.escape_text(name)
+        )
     plotting.label_time(axes[-1], index)
     plotting.legend(axes[0])
     return figure

@@ -56,7 +56,7 @@ class TransferSettings(Estimator):
         for lag in np.ravel(self.lags).tolist() or [None]:
             checks.check_count("lags", lag, 0)
         if np.ndim(self.lags):
-            self._keep("lags", tuple(np.unique(self.lags).tolist()))
+            self._set_frozen("lags", tuple(np.unique(self.lags).tolist()))
         if self.intercept is not None:
             checks.check_flag("intercept", self.intercept)
         checks.check_count("resolution", self.resolution, 0, optional=True)
@@ -66,6 +66,6 @@ class TransferSettings(Estimator):
         checks.check_count("shifts", self.shifts, optional=True)
         checks.check_choice("rule", self.rule, ("hard", "soft"))
         checks.check_count("bootstrap", self.bootstrap)
-        self._keep("priors", as_priors(self.priors, PRIORS, VARIABLES))
+        self._set_frozen("priors", as_priors(self.priors, PRIORS, VARIABLES))
         if self.wavelet is not None:
-            self._keep("wavelet", get_wavelet(self.wavelet).spec)
+            self._set_frozen("wavelet", get_wavelet(self.wavelet).spec)

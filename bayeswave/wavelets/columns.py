@@ -18,7 +18,7 @@ from bayeswave.core.typing import Array
 from bayeswave.time.axis import describe_rows
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.inversion import packet_dim, packet_nodes
-from bayeswave.wavelets.layout import Layout
+from bayeswave.wavelets.layout import TransformLayout
 from bayeswave.wavelets.packets import Node, period_of
 
 
@@ -76,7 +76,7 @@ def read_columns(
     `argument` names the coefficients in error messages. If `like` gives the labels of the training
     data, the coefficients must have the same columns, which are returned in the training's order.
     """
-    layout = Layout.of(coefficients) if is_labelled(coefficients) else None
+    layout = TransformLayout.of(coefficients) if is_labelled(coefficients) else None
     if layout is None or layout.kind == "dwt":
         raise InputError(
             f"{argument} must be what bw.nwpt or bw.modwt returns, which has a coefficient at "
@@ -114,7 +114,9 @@ def refuse_gaps(values: Array, index: pd.Index, argument: str) -> None:
         )
 
 
-def _read_part(part: xr.DataArray, layout: Layout, argument: str) -> tuple[Array, list[Node]]:
+def _read_part(
+    part: xr.DataArray, layout: TransformLayout, argument: str
+) -> tuple[Array, list[Node]]:
     """Read packets, details or a smooth as values over (channel, node, time), and their nodes."""
     node_dim = packet_dim(part)
     if layout.kind == "nwpt":

@@ -18,7 +18,7 @@ import numpy as np
 
 from bayeswave.core.jit import plain_jit
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 
 # The kernels take the boundary as one of these codes.
 PERIODIC = 0  # the series wraps around
@@ -41,7 +41,7 @@ def level_sizes(rows: int, width: int, levels: int, boundary: str) -> Array:
     return np.array(sizes)
 
 
-def dwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
+def dwt_array(x: Array, wavelet: WaveletFilters, levels: int, boundary: str = "periodic") -> Array:
     """The DWT of values over (..., time), as an array over (..., coefficient)."""
     sizes = level_sizes(x.shape[-1], wavelet.width, levels, boundary)
     flat = np.require(x.reshape(-1, x.shape[-1]), np.float64, ["C", "W"])
@@ -51,7 +51,7 @@ def dwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic
 
 
 def idwt_array(
-    coefficients: Array, wavelet: Wavelet, rows: int, levels: int, boundary: str = "periodic"
+    coefficients: Array, wavelet: WaveletFilters, rows: int, levels: int, boundary: str = "periodic"
 ) -> Array:
     """Invert `dwt_array`. The result is over (..., time), with `rows` time steps."""
     sizes = level_sizes(rows, wavelet.width, levels, boundary)

@@ -24,7 +24,7 @@ _MIN_DAMPING = 1e-15
 
 
 @dataclass(frozen=True)
-class Wavelet:
+class WaveletFilters:
     """A pair of quadrature mirror filters, each of unit norm.
 
     Attributes
@@ -64,9 +64,9 @@ class Wavelet:
         return max(1, limit.bit_length() - 1)
 
 
-def get_wavelet(wavelet: WaveletLike) -> Wavelet:
+def get_wavelet(wavelet: WaveletLike) -> WaveletFilters:
     """Look up a PyWavelets or waveslim name, or check a sequence of low-pass taps."""
-    if isinstance(wavelet, Wavelet):
+    if isinstance(wavelet, WaveletFilters):
         return wavelet
     if isinstance(wavelet, str):
         return _named_wavelet(wavelet.strip().lower())
@@ -81,11 +81,11 @@ def get_wavelet(wavelet: WaveletLike) -> Wavelet:
             "The wavelet's taps are not an orthogonal low-pass filter. Give an even number of "
             "taps with unit norm that sum to the square root of 2, or a name such as 'sym8'."
         )
-    return Wavelet(taps, _refine_taps(np.array(taps)))
+    return WaveletFilters(taps, _refine_taps(np.array(taps)))
 
 
 @lru_cache
-def _named_wavelet(name: str) -> Wavelet:
+def _named_wavelet(name: str) -> WaveletFilters:
     """Take the filters from PyWavelets' tables.
 
     The names of waveslim count taps, not vanishing moments: "d4" is "db2", and "la8" is "sym4"
@@ -107,7 +107,7 @@ def _named_wavelet(name: str) -> Wavelet:
             "db38, sym2 to sym20, coif1 to coif17, dmey, or names that count taps: d4, la8, ..."
         )
     taps = pywt.Wavelet(pywt_name).rec_lo
-    return Wavelet(name, _refine_taps(np.array(taps[::-1] if is_reversed else taps)))
+    return WaveletFilters(name, _refine_taps(np.array(taps[::-1] if is_reversed else taps)))
 
 
 def _is_orthogonal(low: Array) -> bool:

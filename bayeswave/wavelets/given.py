@@ -11,7 +11,7 @@ from scipy import fft, sparse
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.decimated import dwt_array, idwt_array, level_sizes
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.interval import cosine_levels, nearest_parents
 from bayeswave.wavelets.packets import delays
 
@@ -19,7 +19,7 @@ from bayeswave.wavelets.packets import delays
 _IMPULSES_PER_BATCH = 256
 
 
-class GivenBasis:
+class DwtBasis:
     """The DWT, with its smooth coefficients replaced by their discrete cosine transform.
 
     The cosines come first, starting with the constant. The details follow, coarsest first. Unless
@@ -32,37 +32,39 @@ class GivenBasis:
         Each coefficient's level and the row on which it is centred, as in `IntervalBasis`.
     gain
         The first coefficient of a series of ones.
-    smooth
+    smooth_count
         The number of smooth coefficients, and so of cosines.
     order
         The indices that sort the output of `dwt_array` from coarsest to finest.
     """
 
-    def __init__(self, rows: int, wavelet: Wavelet, levels: int, boundary: str) -> None:
+    def __init__(self, rows: int, wavelet: WaveletFilters, levels: int, boundary: str) -> None:
         self.rows = rows
         self.wavelet = wavelet
         self.levels = levels
         self.boundary = boundary
         sizes = level_sizes(rows, wavelet.width, levels, boundary)[1:]
-        self.smooth = int(sizes[-1])
-        indices_by_level = np.split(np.arange(sizes.sum() + self.smooth), np.cumsum(sizes))
+        self.smooth_count = int(sizes[-1])
+        indices_by_level = np.split(np.arange(sizes.sum() + self.smooth_count), np.cumsum(sizes))
         self.order = np.concatenate(indices_by_level[::-1])
         detail_levels = np.repeat(np.arange(levels, 0, -1), sizes[::-1])
-        self.level = np.concatenate([cosine_levels(self.smooth, levels), detail_levels])
-        self.gain = float(np.sqrt(self.smooth * 2**levels))
+        self.level = np.concatenate([cosine_levels(self.smooth_count, levels), detail_levels])
+        self.gain = float(np.sqrt(self.smooth_count * 2**levels))
         centres = [self._detail_centres(j, int(sizes[j - 1])) for j in range(levels, 0, -1)]
-        self.centre = np.concatenate([np.full(self.smooth, (rows - 1) / 2), *centres])
+        self.centre = np.concatenate([np.full(self.smooth_count, (rows - 1) / 2), *centres])
 
     def forward(self, x: Array) -> Array:
         """Transform values over (time, ...) into coefficients over (coefficient, ...)."""
         out = dwt_array(x.T, self.wavelet, self.levels, self.boundary).T[self.order]
-        out[: self.smooth] = fft.dct(out[: self.smooth], axis=0, norm="ortho")
+        out[: self.smooth_count] = fft.dct(out[: self.smooth_count], axis=0, norm="ortho")
         return out
 
     def inverse(self, coefficients: Array) -> Array:
         """Transform coefficients over (coefficient, ...) back into values over (time, ...)."""
-        smooth = fft.idct(coefficients[: self.smooth], axis=0, norm="ortho")
-        in_dwt_order = np.concatenate([smooth, coefficients[self.smooth :]])[np.argsort(self.order)]
+        smooth = fft.idct(coefficients[: self.smooth_count], axis=0, norm="ortho")
+        in_dwt_order = np.concatenate([smooth, coefficients[self.smooth_count :]])[
+            np.argsort(self.order)
+        ]
         return idwt_array(in_dwt_order.T, self.wavelet, self.rows, self.levels, self.boundary).T
 
     def columns(self, rows: Array) -> Any:

@@ -7,7 +7,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.cwt import is_continuous
 from bayeswave.wavelets.inversion import packet_dim, packet_nodes
-from bayeswave.wavelets.layout import PERIOD_ATTRS, Layout
+from bayeswave.wavelets.layout import PERIOD_ATTRS, TransformLayout
 from bayeswave.wavelets.packets import Node, period_of
 
 
@@ -33,7 +33,7 @@ def scalogram(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
         energy = (abs(coefficients) ** 2).sum("time", skipna=False)
         return energy.drop_vars("transform").drop_attrs(deep=False).rename("energy")
-    layout = Layout.of(coefficients)
+    layout = TransformLayout.of(coefficients)
     values = coefficients["detail"] if isinstance(coefficients, xr.Dataset) else coefficients
     if layout.kind == "dwt":
         energy = _dwt_energy(values)
@@ -82,7 +82,7 @@ def boundary_mask(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.
     """
     if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
         return _broadcast_mask(coefficients["edge"].variable, coefficients)
-    layout = Layout.of(coefficients)
+    layout = TransformLayout.of(coefficients)
     if isinstance(coefficients, xr.Dataset):
         masks = {name: boundary_mask(coefficients[name]) for name in ("detail", "smooth")}
         return xr.Dataset(masks)
@@ -97,7 +97,7 @@ def _broadcast_mask(mask: xr.Variable, coefficients: xr.DataArray) -> xr.DataArr
     return coefficients.copy(data=flags).drop_attrs(deep=False)
 
 
-def _undecimated_mask(coefficients: xr.DataArray, layout: Layout) -> xr.Variable:
+def _undecimated_mask(coefficients: xr.DataArray, layout: TransformLayout) -> xr.Variable:
     """The boundary mask of packets, or of the details or the smooth of `modwt` or `mra`."""
     nodes: tuple[Node, ...]
     if layout.kind == "nwpt":
@@ -119,7 +119,7 @@ def _undecimated_mask(coefficients: xr.DataArray, layout: Layout) -> xr.Variable
     return mask if node_dim in coefficients.dims else mask.isel({node_dim: 0})
 
 
-def _dwt_mask(coefficients: xr.DataArray, layout: Layout) -> xr.Variable:
+def _dwt_mask(coefficients: xr.DataArray, layout: TransformLayout) -> xr.Variable:
     """The boundary mask of any selection of the coefficients of `dwt`."""
     labels = xr.broadcast(*(coefficients[name] for name in ("kind", "level", "position")))
     kinds, levels, positions = (label.to_numpy() for label in labels)
@@ -130,7 +130,7 @@ def _dwt_mask(coefficients: xr.DataArray, layout: Layout) -> xr.Variable:
     return xr.Variable(labels[0].dims, affected)
 
 
-def _pyramid_masks(layout: Layout) -> dict[tuple[str, int], Array]:
+def _pyramid_masks(layout: TransformLayout) -> dict[tuple[str, int], Array]:
     """The boundary mask of each (kind, level) of a whole DWT.
 
     A coefficient is affected if its filter covers a position outside the previous level's smooth,

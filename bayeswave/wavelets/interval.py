@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from bayeswave.core.typing import Array
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.interval_steps import DenseBlock, OrthogonalStep
 
 # The boundary scaling functions reproduce at most this many powers of time, so up to cubics.
@@ -122,7 +122,7 @@ def cosine_levels(count: int, local_levels: int) -> Array:
     return local_levels + 1 + octave.max() - octave
 
 
-def spread_shifts(count: int, rows: int) -> list[int]:
+def cycle_spinning_shifts(count: int, rows: int) -> list[int]:
     """Choose `count` shifts of a basis that are evenly spread at every level, for cycle spinning.
 
     They are multiples of one stride, modulo the first power of two above `rows`. The golden ratio
@@ -134,7 +134,7 @@ def spread_shifts(count: int, rows: int) -> list[int]:
 
 
 def interval_basis(
-    rows: int, wavelet: Wavelet, shift: int = 0, polynomial: int = 1
+    rows: int, wavelet: WaveletFilters, shift: int = 0, polynomial: int = 1
 ) -> IntervalBasis:
     """Build the basis for a series of this many `rows`.
 
@@ -145,7 +145,7 @@ def interval_basis(
     return build(rows, wavelet, shift, polynomial)
 
 
-def _build(rows: int, wavelet: Wavelet, shift: int, polynomial: int) -> IntervalBasis:
+def _build(rows: int, wavelet: WaveletFilters, shift: int, polynomial: int) -> IntervalBasis:
     """Add levels for as long as the filters fit in the smooth, and then the dense step."""
     degrees = min(wavelet.width // 2, _MAX_POLYNOMIALS)
     # The powers of the distance from each end, over (smooth coefficient, degree).
@@ -257,7 +257,7 @@ def _boundary_functions(
 
 
 def _level_step(
-    wavelet: Wavelet, start: int, stop: int, left_powers: Array, right_powers: Array
+    wavelet: WaveletFilters, start: int, stop: int, left_powers: Array, right_powers: Array
 ) -> tuple[OrthogonalStep, int, int]:
     """Build one level, whose interior filters lie within the columns from `start` to `stop`.
 

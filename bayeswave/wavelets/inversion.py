@@ -14,7 +14,7 @@ from bayeswave.wavelets import packets as tree
 from bayeswave.wavelets.cwt import inverse_cwt, is_continuous
 from bayeswave.wavelets.decimated import idwt_array
 from bayeswave.wavelets.edges import cut_edge, join_edge
-from bayeswave.wavelets.layout import Layout, coefficient_coordinates
+from bayeswave.wavelets.layout import TransformLayout, coefficient_coordinates
 from bayeswave.wavelets.undecimated import modwt_adjoint
 
 _ZERO_INSTEAD = "To leave some out, set them to zero: coefficients.where(keep, 0)."
@@ -44,7 +44,7 @@ def inverse(coefficients: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """
     if isinstance(coefficients, xr.DataArray) and is_continuous(coefficients):
         return inverse_cwt(coefficients)
-    layout = Layout.of(coefficients)
+    layout = TransformLayout.of(coefficients)
     if isinstance(coefficients, xr.Dataset):
         if not {"detail", "smooth"} <= set(coefficients.data_vars):
             raise InputError(f"coefficients lacks `detail` or `smooth`. {_ZERO_INSTEAD}")
@@ -110,7 +110,9 @@ def _checked_values(array: xr.DataArray, channels: xr.DataArray, sizes: dict[str
     return values.reshape(-1, *sizes.values())
 
 
-def _invert_dwt(coefficients: xr.DataArray, layout: Layout, channels: xr.DataArray) -> Array:
+def _invert_dwt(
+    coefficients: xr.DataArray, layout: TransformLayout, channels: xr.DataArray
+) -> Array:
     """Invert the output of `dwt`, whose coefficients may be in any order, to (channel, time)."""
     expected = coefficient_coordinates(tuple(layout.sizes[1:].tolist())).indexes["coefficient"]
     values = _checked_values(coefficients, channels, {"coefficient": len(expected)})
@@ -120,7 +122,9 @@ def _invert_dwt(coefficients: xr.DataArray, layout: Layout, channels: xr.DataArr
     return idwt_array(values, layout.wavelet, layout.rows, layout.levels, layout.boundary)
 
 
-def _invert_levels(coefficients: xr.Dataset, layout: Layout, channels: xr.DataArray) -> Array:
+def _invert_levels(
+    coefficients: xr.Dataset, layout: TransformLayout, channels: xr.DataArray
+) -> Array:
     """Invert the output of `modwt` or `mra`, to (channel, time)."""
     if "level" in coefficients.dims:
         coefficients = coefficients.sortby("level")
@@ -143,7 +147,7 @@ def _invert_levels(coefficients: xr.Dataset, layout: Layout, channels: xr.DataAr
         return values.sum(axis=1)
     shifts = layout.shifts(tree.modwt_nodes(layout.levels))
     if layout.boundary == "periodic":
-        values = tree.windows(values, -shifts, layout.rows)
+        values = tree.shifted_windows(values, -shifts, layout.rows)
     elif {"detail_edge", "smooth_edge"} <= set(coefficients.data_vars):
         edge_size = coefficients.sizes["edge"]
         edge = stack(coefficients["detail_edge"], coefficients["smooth_edge"], "edge", edge_size)
@@ -154,7 +158,7 @@ def _invert_levels(coefficients: xr.Dataset, layout: Layout, channels: xr.DataAr
     return series[:, : layout.rows]
 
 
-def _invert_nwpt(packets: xr.DataArray, layout: Layout, channels: xr.DataArray) -> Array:
+def _invert_nwpt(packets: xr.DataArray, layout: TransformLayout, channels: xr.DataArray) -> Array:
     """Invert packets from `nwpt` that cover all frequencies, to (channel, time)."""
     nodes = packet_nodes(packets)
     uncovered = tree.uncovered_band(nodes)
@@ -168,7 +172,7 @@ def _invert_nwpt(packets: xr.DataArray, layout: Layout, channels: xr.DataArray) 
     values = _checked_values(packets, channels, sizes)
     shifts = layout.shifts(nodes)
     if layout.boundary == "periodic":
-        values = tree.windows(values, -shifts, layout.rows)
+        values = tree.shifted_windows(values, -shifts, layout.rows)
     elif "source" in packets.coords:
         # The coefficients beyond the ends are recomputed from the original series.
         source = _checked_values(packets["source"], channels, {"time": layout.rows})

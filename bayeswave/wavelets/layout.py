@@ -16,10 +16,10 @@ from bayeswave.core.checks import check_choice, check_count, check_flag
 from bayeswave.core.errors import InputError
 from bayeswave.core.index_codec import decode_index, encode_index
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import own_unit
+from bayeswave.time.axis import index_unit
 from bayeswave.time.series import Series
 from bayeswave.wavelets.decimated import BOUNDARIES, level_sizes
-from bayeswave.wavelets.filters import Wavelet, WaveletLike, get_wavelet
+from bayeswave.wavelets.filters import WaveletFilters, WaveletLike, get_wavelet
 from bayeswave.wavelets.packets import Node, delays, period_of
 
 #: The attributes of every `period` coordinate.
@@ -27,7 +27,7 @@ PERIOD_ATTRS = {"units": "time steps"}
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TransformLayout:
     """The settings of a discrete transform, and the time index of the series that it was given.
 
     The coefficients carry it as JSON in the scalar coordinate `transform`, because coordinates
@@ -35,7 +35,7 @@ class Layout:
     """
 
     kind: str
-    wavelet: Wavelet
+    wavelet: WaveletFilters
     levels: int
     boundary: str
     align: bool
@@ -50,7 +50,7 @@ class Layout:
         levels: int | None,
         boundary: str,
         align: bool = False,
-    ) -> "Layout":
+    ) -> "TransformLayout":
         """Check a transform's arguments against the series, and choose the default depth."""
         filters = get_wavelet(wavelet)
         check_choice("boundary", boundary, BOUNDARIES)
@@ -64,7 +64,7 @@ class Layout:
         return cls(kind, filters, depth, boundary, bool(align), series.index)
 
     @classmethod
-    def of(cls, coefficients: Any) -> "Layout":
+    def of(cls, coefficients: Any) -> "TransformLayout":
         """Read the layout back from labelled coefficients."""
         if "transform" not in getattr(coefficients, "coords", ()):
             raise InputError(
@@ -102,7 +102,7 @@ class Layout:
         return delays(self.wavelet, nodes) if self.align else np.zeros(len(nodes), dtype=np.int64)
 
     def to_coordinate(self) -> xr.Variable:
-        """Encode the layout as the `transform` coordinate, which `Layout.of` reads back."""
+        """Encode the layout as the `transform` coordinate, which the method `of` reads back."""
         record = {
             "kind": self.kind,
             "wavelet": self.wavelet.spec,
@@ -119,7 +119,7 @@ def transform_coordinate(record: dict[str, Any]) -> xr.Variable:
     return xr.Variable((), np.array(json.dumps(record), dtype=object))
 
 
-def choose_levels(levels: int | None, wavelet: Wavelet, series: Series) -> int:
+def choose_levels(levels: int | None, wavelet: WaveletFilters, series: Series) -> int:
     """Check that the series allows this depth. None means the deepest level whose filter fits."""
     rows = len(series)
     shape = f"{rows} rows" + ("" if series.flat else f" and {len(series.channels)} channels")
@@ -146,7 +146,7 @@ def level_coordinates(levels: int) -> dict[str, Any]:
     return {"level": level, "period": ("level", period_of(level), PERIOD_ATTRS)}
 
 
-def timed_levels(levels: int, index: pd.Index) -> dict[str, Any]:
+def level_coordinates_with_duration(levels: int, index: pd.Index) -> dict[str, Any]:
     """The `level_coordinates`, and each level's `duration`: its period in the index's units."""
     periods = period_of(np.arange(1, levels + 1))
     return level_coordinates(levels) | {"duration": duration_coordinate("level", periods, index)}
@@ -154,7 +154,7 @@ def timed_levels(levels: int, index: pd.Index) -> dict[str, Any]:
 
 def duration_coordinate(dim: str, periods: Array, index: pd.Index) -> tuple[str, Array, Any]:
     """Convert periods in time steps into a coordinate along `dim`, in a unit such as days."""
-    step_length, unit = own_unit(index, float(np.median(periods)))
+    step_length, unit = index_unit(index, float(np.median(periods)))
     return dim, periods * step_length, {"units": unit}
 
 

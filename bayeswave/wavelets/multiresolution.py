@@ -6,8 +6,8 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.buffers import empty_output
-from bayeswave.wavelets.filters import Wavelet
-from bayeswave.wavelets.packets import pad, scaled_taps
+from bayeswave.wavelets.filters import WaveletFilters
+from bayeswave.wavelets.packets import pad_ends, scaled_taps
 from bayeswave.wavelets.threads import run_in_two_threads, worth_two_threads
 from bayeswave.wavelets.undecimated import merge, modwt_into, modwt_stretch
 
@@ -18,7 +18,9 @@ _MIN_TILED_ROWS = 100_000
 _MIN_TILED_REACHES = 16
 
 
-def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
+def modwt_array(
+    x: Array, wavelet: WaveletFilters, levels: int, boundary: str = "periodic"
+) -> Array:
     """The MODWT of values over (channel, time).
 
     The result is over (channel, levels + 1, time): the details, finest first, and then the smooth.
@@ -26,7 +28,7 @@ def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "period
     These are the times after the end at which the deepest filter still overlaps the series.
     """
     reach = 0 if boundary == "periodic" else wavelet.reach(levels)
-    source = np.require(pad(x, reach, reach, boundary) if reach else x, np.float64, ["C", "W"])
+    source = np.require(pad_ends(x, reach, reach, boundary) if reach else x, np.float64, ["C", "W"])
     rows = source.shape[1]
     out = empty_output(len(x), levels + 1, rows)
     taps = scaled_taps(wavelet)
@@ -39,7 +41,7 @@ def modwt_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "period
     return out[:, :, reach:]
 
 
-def mra_array(x: Array, wavelet: Wavelet, levels: int, boundary: str = "periodic") -> Array:
+def mra_array(x: Array, wavelet: WaveletFilters, levels: int, boundary: str = "periodic") -> Array:
     """The additive components of values over (channel, time), as (channel, levels + 1, time).
 
     Each component is the inverse MODWT of one level's details, or of the smooth, with all other

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayeswave.core.typing import Array
 from bayeswave.wavelets.buffers import empty_output
-from bayeswave.wavelets.filters import Wavelet
+from bayeswave.wavelets.filters import WaveletFilters
 from bayeswave.wavelets.threads import run_in_two_threads, worth_two_threads
 from bayeswave.wavelets.undecimated import merge, packets_into
 
@@ -54,7 +54,7 @@ def _children(node: Node) -> tuple[Node, Node]:
     return (upper, lower) if band % 2 else (lower, upper)
 
 
-def scaled_taps(wavelet: Wavelet) -> tuple[Array, Array]:
+def scaled_taps(wavelet: WaveletFilters) -> tuple[Array, Array]:
     """The low-pass and high-pass taps divided by sqrt(2).
 
     With these taps the energies of a node's two undecimated children add up to its own.
@@ -62,12 +62,12 @@ def scaled_taps(wavelet: Wavelet) -> tuple[Array, Array]:
     return wavelet.low / np.sqrt(2), wavelet.high / np.sqrt(2)
 
 
-def mirrored(rows: Array, length: int) -> Array:
+def reflected_rows(rows: Array, length: int) -> Array:
     """Map positions, which may lie outside a series, to its rows by reflection at both ends."""
     return np.minimum(rows % (2 * length), (-1 - rows) % (2 * length))
 
 
-def pad(x: Array, before: int, after: int, boundary: str) -> Array:
+def pad_ends(x: Array, before: int, after: int, boundary: str) -> Array:
     """Extend values over (channel, time) by `before` and `after` rows.
 
     The boundary "reflect" mirrors the series. Any other repeats its first and last values.
@@ -76,7 +76,7 @@ def pad(x: Array, before: int, after: int, boundary: str) -> Array:
     return np.pad(x, widths, "symmetric") if boundary == "reflect" else np.pad(x, widths, "edge")
 
 
-def periodic_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
+def periodic_packets(x: Array, wavelet: WaveletFilters, nodes: Sequence[Node]) -> Array:
     """The packets of (channel, time) with a periodic boundary, over (channel, node, time).
 
     Only the ancestors of the `nodes` are split, so a few deep packets are cheap to compute.
@@ -102,16 +102,18 @@ def periodic_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node]) -> Array
     return out
 
 
-def extended_packets(x: Array, wavelet: Wavelet, nodes: Sequence[Node], boundary: str) -> Array:
+def extended_packets(
+    x: Array, wavelet: WaveletFilters, nodes: Sequence[Node], boundary: str
+) -> Array:
     """The packets with the boundary "reflect" or "causal", over (channel, node, time).
 
     Time runs on past the end for as long as the deepest filter still overlaps the series.
     """
     reach = _deepest_reach(wavelet, nodes)
-    return periodic_packets(pad(x, reach, reach, boundary), wavelet, nodes)[:, :, reach:]
+    return periodic_packets(pad_ends(x, reach, reach, boundary), wavelet, nodes)[:, :, reach:]
 
 
-def windows(coefficients: Array, shifts: Array, length: int) -> Array:
+def shifted_windows(coefficients: Array, shifts: Array, length: int) -> Array:
     """Take `length` times from each node of (channel, node, time), starting at the node's shift.
 
     A window wraps around at the end. If all shifts are zero, the result is a view and not a copy.
@@ -142,7 +144,7 @@ def uncovered_band(nodes: Sequence[Node]) -> Node | None:
     return search(_ROOT)
 
 
-def invert_packets(packets: Mapping[Node, Array], wavelet: Wavelet) -> Array:
+def invert_packets(packets: Mapping[Node, Array], wavelet: WaveletFilters) -> Array:
     """Rebuild one channel from periodic packets, which must cover all frequencies.
 
     A node's own coefficients are used only if its descendants do not cover its band.
@@ -165,7 +167,7 @@ def invert_packets(packets: Mapping[Node, Array], wavelet: Wavelet) -> Array:
     return series
 
 
-def impulse_responses(wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
+def impulse_responses(wavelet: WaveletFilters, nodes: Sequence[Node]) -> Array:
     """The filter of each node over (node, lag): the weight that it gives to x[t - lag]."""
     impulse = np.zeros((1, _deepest_reach(wavelet, nodes) + 1))
     impulse[0, 0] = 1
@@ -173,7 +175,7 @@ def impulse_responses(wavelet: Wavelet, nodes: Sequence[Node]) -> Array:
 
 
 @lru_cache(maxsize=32)
-def delays(wavelet: Wavelet, nodes: tuple[Node, ...]) -> Array:
+def delays(wavelet: WaveletFilters, nodes: tuple[Node, ...]) -> Array:
     """The number of rows by which each node lags the series.
 
     This is the centre of the energy of the node's filter, to the nearest row. A half rounds up.
@@ -187,7 +189,7 @@ def delays(wavelet: Wavelet, nodes: tuple[Node, ...]) -> Array:
     return shifts
 
 
-def _deepest_reach(wavelet: Wavelet, nodes: Sequence[Node]) -> int:
+def _deepest_reach(wavelet: WaveletFilters, nodes: Sequence[Node]) -> int:
     """The number of earlier rows on which the deepest of the nodes depends."""
     return wavelet.reach(max(level for level, _ in nodes))
 

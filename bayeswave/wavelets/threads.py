@@ -6,7 +6,7 @@ A transform is limited by memory bandwidth, so more than two threads would gain 
 from collections.abc import Callable
 from threading import Thread
 
-from bayeswave.core.threads import free_cores
+from bayeswave.core.threads import default_thread_count
 
 # An output of fewer numbers than this is computed in one thread.
 _MIN_THREADED_FLOATS = 2_000_000
@@ -14,7 +14,7 @@ _MIN_THREADED_FLOATS = 2_000_000
 
 def worth_two_threads(floats: int) -> bool:
     """Whether an output of `floats` numbers is large enough to split, and a second core is free."""
-    return floats >= _MIN_THREADED_FLOATS and free_cores() > 1
+    return floats >= _MIN_THREADED_FLOATS and default_thread_count() > 1
 
 
 def run_in_two_threads(first: Callable[[], None], second: Callable[[], None]) -> None:

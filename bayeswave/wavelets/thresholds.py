@@ -17,7 +17,7 @@ def robust_sd(values: Array, centred: bool = True) -> float:
     return _MAD_TO_SD * float(np.median(np.abs(values - centre)))
 
 
-def cut(values: Array, threshold: float, rule: str) -> Array:
+def apply_threshold(values: Array, threshold: float, rule: str) -> Array:
     """Apply "hard" or "soft" thresholding.
 
     Both rules set a value to zero unless its magnitude exceeds the threshold. The soft rule also

@@ -20,7 +20,7 @@ from bayeswave.wavelets.decimated import dwt_array
 from bayeswave.wavelets.edges import cut_edge
 from bayeswave.wavelets.filters import WaveletLike, get_wavelet
 from bayeswave.wavelets.layout import (
-    Layout,
+    TransformLayout,
     coefficient_coordinates,
     level_coordinates,
     packet_coordinates,
@@ -64,7 +64,7 @@ def dwt(
     array([-1.414,  0.   ])
     """
     series, values = read_complete(x)
-    layout = Layout.from_arguments("dwt", series, wavelet, levels, boundary)
+    layout = TransformLayout.from_arguments("dwt", series, wavelet, levels, boundary)
     coefficients = dwt_array(values, layout.wavelet, layout.levels, boundary)
     coords = coefficient_coordinates(tuple(layout.sizes[1:].tolist()))
     return _labelled_array(coefficients, ("coefficient",), coords, series, layout, {})
@@ -99,12 +99,14 @@ def modwt(
     array([1., 2., 4., 5.])
     """
     series, values = read_complete(x)
-    layout = Layout.from_arguments("modwt", series, wavelet, levels, boundary, align)
+    layout = TransformLayout.from_arguments("modwt", series, wavelet, levels, boundary, align)
     _check_output_memory(series, layout, layout.levels + 1, "Lower levels, or split the channels")
     coefficients = modwt_array(values, layout.wavelet, layout.levels, boundary)
     shifts = layout.shifts(tree.modwt_nodes(layout.levels))
     edge = None if boundary == "periodic" else cut_edge(coefficients, shifts, layout.rows)
-    return _labelled_dataset(tree.windows(coefficients, shifts, layout.rows), edge, series, layout)
+    return _labelled_dataset(
+        tree.shifted_windows(coefficients, shifts, layout.rows), edge, series, layout
+    )
 
 
 @lazy_over_channels
@@ -134,7 +136,7 @@ def mra(
     array([1., 3., 5., 5., 2.])
     """
     series, values = read_complete(x)
-    layout = Layout.from_arguments("mra", series, wavelet, levels, boundary)
+    layout = TransformLayout.from_arguments("mra", series, wavelet, levels, boundary)
     _check_output_memory(series, layout, layout.levels + 1, "Lower levels, or split the channels")
     components = mra_array(values, layout.wavelet, layout.levels, boundary)
     return _labelled_dataset(components, None, series, layout)
@@ -175,7 +177,7 @@ def nwpt(
     series, values = read_complete(x)
     nodes = None if packets is None else _check_nodes(packets, levels)
     depth = levels if nodes is None else max(level for level, _ in nodes)
-    layout = Layout.from_arguments("nwpt", series, wavelet, depth, boundary, align)
+    layout = TransformLayout.from_arguments("nwpt", series, wavelet, depth, boundary, align)
     count = 2 ** (layout.levels + 1) - 2 if nodes is None else len(nodes)
     _check_output_memory(series, layout, count, "Lower levels, or choose some with packets=")
     nodes = nodes or tree.whole_tree(layout.levels)
@@ -187,7 +189,7 @@ def nwpt(
         # A DataArray cannot also hold the coefficients beyond the ends. It keeps the series
         # instead, from which `inverse` recomputes them.
         extra_coords["source"] = channel_variable(values.copy(), ("time",), series)
-    coefficients = tree.windows(coefficients, layout.shifts(nodes), layout.rows)
+    coefficients = tree.shifted_windows(coefficients, layout.shifts(nodes), layout.rows)
     coords = packet_coordinates(nodes)
     return _labelled_array(coefficients, ("packet", "time"), coords, series, layout, extra_coords)
 
@@ -238,7 +240,7 @@ def read_complete(x: SeriesLike) -> tuple[Series, Array]:
     return series, series.values.T
 
 
-def _check_output_memory(series: Series, layout: Layout, bands: int, remedy: str) -> None:
+def _check_output_memory(series: Series, layout: TransformLayout, bands: int, remedy: str) -> None:
     """Raise if an undecimated transform with this many `bands` would exceed the memory limit."""
     floats_per_band = layout.rows
     if layout.boundary != "periodic":
@@ -278,7 +280,7 @@ def channel_variable(values: Array, dims: tuple[str, ...], series: Series) -> xr
     return xr.Variable((*dims, "channel"), np.moveaxis(values, 0, -1), attrs)
 
 
-def _common_coordinates(series: Series, layout: Layout) -> dict[str, Any]:
+def _common_coordinates(series: Series, layout: TransformLayout) -> dict[str, Any]:
     """The coordinates that every result has: `transform`, and `channel` if the series has it."""
     channel = {} if series.flat else {"channel": list(series.channels)}
     return {**channel, "transform": layout.to_coordinate()}
@@ -294,7 +296,7 @@ def _labelled_array(
     dims: tuple[str, ...],
     cached_coords: xr.Coordinates,
     series: Series,
-    layout: Layout,
+    layout: TransformLayout,
     extra_coords: dict[str, Any],
 ) -> xr.DataArray:
     """Label coefficients over (channel, *dims), without copying the large `cached_coords`."""
@@ -312,7 +314,7 @@ def _labelled_array(
 
 
 def _labelled_dataset(
-    coefficients: Array, edge: Array | None, series: Series, layout: Layout
+    coefficients: Array, edge: Array | None, series: Series, layout: TransformLayout
 ) -> xr.Dataset:
     """Label values over (channel, levels + 1, time), and any edge, as details and a smooth."""
     variables = {

@@ -11,9 +11,9 @@ import pandas as pd
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.serial_correlation import lag_one_correlation
 from bayeswave.time.axis import describe_span, describe_stamp, is_dated, step_seconds
-from bayeswave.time.data_checks import DataCheck, from_to
+from bayeswave.time.data_checks import DataCheck, describe_row_range
 from bayeswave.time.series import Series
-from bayeswave.time.years import Year
+from bayeswave.time.years import MonthCoverage
 
 # Engineers ask for an R squared of about 0.5. Below this one, the reference is next to useless.
 _MIN_R_SQUARED = 0.1
@@ -151,7 +151,7 @@ def _check_skill(x: Series, y: Series, is_speed: Array) -> DataCheck:
     rows = np.flatnonzero(~np.isnan(y.column))
     finding = (
         f"A line on the reference explains {r_squared:.0%} of the variance of {y.names[0]} "
-        f"{from_to(y.index, rows[0], rows[-1])}."
+        f"{describe_row_range(y.index, rows[0], rows[-1])}."
     )
     if r_squared < _MIN_R_SQUARED:
         finding += (
@@ -199,9 +199,8 @@ def _check_clock(x: Series, y: Series) -> DataCheck | None:
             shift = _best_shift(x.column, y.column, rows, max_lag)
 
     hours = shift.rows * step_hours
-    finding = (
-        f"{y.names[0]} agrees best {_describe_shift(hours)} {from_to(y.index, rows[0], rows[-1])}."
-    )
+    dates = describe_row_range(y.index, rows[0], rows[-1])
+    finding = f"{y.names[0]} agrees best {_describe_shift(hours)} {dates}."
     if not ok and abs(hours) > _MAX_ZONE_HOURS:
         finding += " No time zone explains that: check the dates of both."
     elif not ok:
@@ -236,8 +235,8 @@ def _check_target_is_not_means(x: Series, y: Series) -> DataCheck | None:
         return None
     finding = (
         f"{y.names[0]} seems to hold means of {describe_span(x.index, span)} "
-        f"{from_to(y.index, rows[0], rows[-1])}, but is paired with single rows of the reference. "
-        "Average the reference over the same intervals."
+        f"{describe_row_range(y.index, rows[0], rows[-1])}, but is paired with single rows of "
+        "the reference. Average the reference over the same intervals."
     )
     return DataCheck("time steps", False, finding)
 
@@ -245,7 +244,7 @@ def _check_target_is_not_means(x: Series, y: Series) -> DataCheck | None:
 def _check_steadiness(x: Series, channel: int) -> DataCheck | None:
     """Look for a step or a drift in one channel's monthly means, less their yearly cycle."""
     values = x.values[:, channel]
-    months = Year(x.index, ~np.isnan(values)).monthly_means(values)
+    months = MonthCoverage(x.index, ~np.isnan(values)).monthly_means(values)
     if len(months) < _MIN_MONTHS:
         return None
     yearly_cycle = months.groupby("month")["mean"].transform("mean")
@@ -290,5 +289,5 @@ def _describe_change(change: LevelChange, index: pd.Index, first_rows: Array) ->
     """Put in words a change in a series of means, which begin at these rows of the `index`."""
     amount = f"{'up' if change.size > 0 else 'down'} by {abs(change.size):.0%}"
     if change.step_at is None:
-        return f"drifts {amount} {from_to(index, first_rows[0], first_rows[-1])}"
+        return f"drifts {amount} {describe_row_range(index, first_rows[0], first_rows[-1])}"
     return f"steps {amount} near {describe_stamp(index[first_rows[change.step_at]])}"

@@ -16,7 +16,7 @@ from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.records import Inputs, Records
 from bayeswave.time.axis import is_dated
-from bayeswave.time.years import Year
+from bayeswave.time.years import MonthCoverage
 from bayeswave.wind.campaign import SEASONAL_BIAS, Campaign, CampaignBias
 from bayeswave.wind.long_term import LEAST_MONTHS, ReferencePeriodMean, long_term_result
 
@@ -91,7 +91,7 @@ class Assessment:
         If it is `balanced`, each month of the year counts by its length. Otherwise every row has
         the same weight.
         """
-        year = Year(inputs.x.index, self.has_reference(inputs))
+        year = MonthCoverage(inputs.x.index, self.has_reference(inputs))
         scores = self.sampling.rng("bias", seed).standard_normal(self.sampling.total)
         bias = self.campaign.bias(year, seasonal_bias, balanced, scores)
         weights = year.weights if balanced else year.seen / year.seen.sum()
@@ -113,7 +113,7 @@ class Assessment:
         """The lines of a summary that give the long-term mean over the `x` given to `fit`."""
         inputs = self.records.inputs
         dated = is_dated(inputs.x.index)
-        absent_months = len(Year(inputs.x.index, self.has_reference(inputs)).absent)
+        absent_months = len(MonthCoverage(inputs.x.index, self.has_reference(inputs)).absent_months)
         balanced = dated and 12 - absent_months >= LEAST_MONTHS
         period_mean = self.period_mean(inputs, balanced)
         if balanced:

@@ -19,7 +19,7 @@ import pandas as pd
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.serial_correlation import mean_spacing
 from bayeswave.time.axis import is_dated
-from bayeswave.time.years import Year, year_fractions
+from bayeswave.time.years import MonthCoverage, year_fractions
 
 #: The default prior sd of the residuals' yearly cycle, as a share of the residuals' sd.
 SEASONAL_BIAS = 0.15
@@ -143,7 +143,9 @@ class Campaign:
             total += relative_sd**2 * squared_distance
         return float(total * seasonal_bias**2 * np.nanvar(self.residuals))
 
-    def bias(self, year: Year, seasonal_bias: float, balanced: bool, scores: Array) -> CampaignBias:
+    def bias(
+        self, year: MonthCoverage, seasonal_bias: float, balanced: bool, scores: Array
+    ) -> CampaignBias:
         """The bias of a mean over the rows that `year` has seen, with these normal `scores`."""
         rows = np.flatnonzero(year.seen)
         return CampaignBias(

@@ -7,7 +7,7 @@ half of the mean.
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.time.years import MONTH_SHARES, Year
+from bayeswave.time.years import MONTH_SHARES, MonthCoverage
 
 # The prior sds of the yearly cycle's two harmonics. For wind they are 15% and 5% of the mean.
 _HARMONIC_SDS = (0.3, 0.1)
@@ -23,14 +23,16 @@ _PRIOR_YEARS = 3
 _MIN_SHARE_OF_MONTHS = 0.75
 
 
-def absent_months_correction(year: Year, values: Array, spread: float) -> tuple[float, float]:
+def absent_months_correction(
+    year: MonthCoverage, values: Array, spread: float
+) -> tuple[float, float]:
     """The mean and the sd of what the absent months would add to the balanced mean of `values`.
 
     The twelve monthly means have a joint normal prior: a level, a yearly cycle and independent
     noise. The correction is their mean over all months less that over the known months. It is
     linear in them, so it has a normal distribution given the known ones.
     """
-    if not year.absent:
+    if not year.absent_months:
         return 0.0, 0.0
     known = year.counts > 0
     month = year.running_month[year.seen] % 12
@@ -51,7 +53,7 @@ def absent_months_correction(year: Year, values: Array, spread: float) -> tuple[
 
 
 def future_departures(
-    year: Year,
+    year: MonthCoverage,
     values: Array,
     spread: float,
     yearly_residual_variance: float,

@@ -9,7 +9,7 @@ from bayeswave.core.errors import warn
 from bayeswave.core.results import KeepDraws, summarize
 from bayeswave.core.typing import Array
 from bayeswave.time.axis import is_dated
-from bayeswave.time.years import Year
+from bayeswave.time.years import MonthCoverage
 from bayeswave.wind.climate import absent_months_correction, future_departures
 
 #: Summaries and reports give a balanced mean only if the reference has at least this many months.
@@ -46,7 +46,7 @@ class ReferencePeriodMean:
 
     draws: Array
     expected: Array
-    year: Year
+    year: MonthCoverage
     residual_variance: float
     yearly_residual_variance: float
     limits: tuple[float, float]
@@ -78,7 +78,7 @@ class ReferencePeriodMean:
 
     def warn_of_absent_months(self) -> None:
         """Warn if a balanced mean extrapolates to months that the reference lacks."""
-        if absent := self.year.absent:
+        if absent := self.year.absent_months:
             warn(
                 f"x has no data for {', '.join(absent)}. Their share of the mean is continued from "
                 "the other months by a yearly cycle, and the interval is wider for it."
@@ -94,8 +94,8 @@ class ReferencePeriodMean:
             return
         balanced_mean = year.weights @ np.nan_to_num(self.expected)
         shift = balanced_mean - self.expected[year.seen].mean()
-        if year.absent:
-            fault = f"has no data for {', '.join(year.absent)}"
+        if year.absent_months:
+            fault = f"has no data for {', '.join(year.absent_months)}"
         elif year.unevenness > _MAX_UNEVENNESS or abs(shift) > _MAX_BALANCING_SHIFT * self.spread:
             fault = "has more of some months than of others"
         else:

@@ -24,7 +24,7 @@ def scatter(x: Array, y: Array, fitted: Array, x_label: str, y_label: str, ax: A
     alpha = float(np.clip(600 / len(y), 0.12, 0.8))
     for axes, values, label in zip(panels, (x, fitted), (x_label, "fitted"), strict=True):
         axes.plot(values, y, ".", color=plotting.BLUE, ms=3, alpha=alpha, mew=0, rasterized=True)
-        axes.set(xlabel=plotting.plain(label), ylabel=plotting.plain(y_label))
+        axes.set(xlabel=plotting.escape_text(label), ylabel=plotting.escape_text(y_label))
         axes.set_title(f"R² = {np.corrcoef(values, y)[0, 1] ** 2:.2f}", loc="left", size="medium")
     panels[1].axline((y.mean(), y.mean()), slope=1, color=plotting.GREY, lw=1)
     return figure
@@ -41,7 +41,7 @@ def profiles(table: pd.DataFrame, label: str, ax: Any) -> Figure:
         means = table.groupby(groups).mean()
         for column, (style, color) in zip(means, styles, strict=True):
             axes.plot(means[column], style, color=color, ms=9, label=column)
-        axes.set(xlabel=name, ylabel=plotting.plain(label))
+        axes.set(xlabel=name, ylabel=plotting.escape_text(label))
     panels[0].set_xticks(range(1, 13), list("JFMAMJJASOND"))
     plotting.legend(panels[-1])
     return figure
@@ -75,7 +75,10 @@ def rose(table: pd.DataFrame, label: str, ax: Any) -> Figure:
     ax.yaxis.set_major_locator(plt.MaxNLocator(4))
     ax.yaxis.set_major_formatter("{x:g}%")
     ax.legend(
-        title=plotting.plain(label), loc="center left", bbox_to_anchor=(1.12, 0.5), frameon=False
+        title=plotting.escape_text(label),
+        loc="center left",
+        bbox_to_anchor=(1.12, 0.5),
+        frameon=False,
     )
     return ax.figure
 

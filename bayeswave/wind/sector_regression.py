@@ -19,7 +19,7 @@ from bayeswave.core import checks
 from bayeswave.core.errors import InputError
 from bayeswave.core.fit import Estimator
 from bayeswave.core.limits import check_memory
-from bayeswave.core.results import KeepDraws, chosen_draws, tails
+from bayeswave.core.results import KeepDraws, chosen_draws, interval_levels
 from bayeswave.core.sampling import Sampling, Seed
 from bayeswave.core.storage import storable
 from bayeswave.core.summary import Summary
@@ -255,7 +255,7 @@ class SectorFit(RegressionFit):
         line = self._from_lines(inputs)
         lower, upper = (
             np.maximum(line.centre + line.scale * special.stdtrit(line.freedom, tail), 0)
-            for tail in tails(prob)
+            for tail in interval_levels(prob)
         )
         summary = RowSummary(np.maximum(line.centre, 0), line.scale, lower, upper)
         gaps = ~self._has_reference(inputs)

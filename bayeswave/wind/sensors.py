@@ -7,7 +7,7 @@ a series by gaps, and report what they found. A run is a stretch of equal succes
 import numpy as np
 
 from bayeswave.core.typing import Array
-from bayeswave.io.codes import codes
+from bayeswave.io.codes import missing_code_mask
 from bayeswave.time.axis import step_seconds
 from bayeswave.time.data_checks import DataCheck, describe_stretches, stretches_of
 from bayeswave.time.series import Series
@@ -117,7 +117,7 @@ def screened_target(
     only if the reference `x` also has a direction, and the rows are shorter than days. With
     `keep_suspect`, the faults are reported but stay in the target.
     """
-    faulty = codes(y.column, has_direction)
+    faulty = missing_code_mask(y.column, has_direction)
     checks = [_code_check(y, 0, faulty, keep_suspect)]
     if is_wind:
         without_codes = np.where(faulty, np.nan, y.column)
@@ -144,7 +144,7 @@ def screened_reference(
     checks = []
     for k in np.flatnonzero(is_speed).tolist():
         has_direction = k < degrees.shape[1]
-        is_code = codes(values[:, k], has_direction)
+        is_code = missing_code_mask(values[:, k], has_direction)
         values[is_code, k] = np.nan
         checks.append(_code_check(x, k, is_code, keep_suspect))
         if direction is not None and has_direction:

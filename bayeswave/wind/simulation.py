@@ -18,8 +18,8 @@ from bayeswave.packet_regression.input_checks import checked_directions
 from bayeswave.packet_regression.persistence import Persistence
 from bayeswave.packet_regression.records import Inputs
 from bayeswave.time.axis import SHORTEST_DAY, describe_span, step_seconds
-from bayeswave.time.data_checks import warn_of
-from bayeswave.time.years import Year
+from bayeswave.time.data_checks import warn_of_failed_checks
+from bayeswave.time.years import MonthCoverage
 from bayeswave.wind import sensors, synthesis
 from bayeswave.wind.assessment import Assessment
 from bayeswave.wind.campaign import SEASONAL_BIAS, Campaign
@@ -164,7 +164,7 @@ def _mapped_paths(
     return np.maximum(quantile_map(paths, assessment.sampling.rng("calms", seed)), lower_limit)
 
 
-def _log_variation_sd(assessment: Assessment, year: Year) -> float:
+def _log_variation_sd(assessment: Assessment, year: MonthCoverage) -> float:
     """The sd of the log of the target's long-term coefficient of variation, sd / mean.
 
     To first order, a value y adds (y - mean)^2 / (2 variance) - y / mean to that log, apart from a
@@ -201,5 +201,5 @@ def _read_vane(inputs: Inputs, site_direction: SeriesLike) -> Array:
     vane = checked_directions(vane, inputs.x)
     vane.require_rows(_MIN_VANE_ROWS, "a wind rose")
     vane, check = sensors.screened_vane(vane)
-    warn_of([check])
+    warn_of_failed_checks([check])
     return vane.column

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
 from bayeswave.packet_regression.directions import angular_distance, sector_of
 from bayeswave.packet_regression.serial_correlation import MAX_CORRELATION, fill_gaps
@@ -114,6 +115,11 @@ def veered(reference: Array, site: Array, rng: np.random.Generator) -> Array:
     """
     veers = site - reference
     is_measured = ~np.isnan(veers)
+    if not is_measured.any():
+        raise InputError(
+            "site_direction has no reading at a time when the reference has a direction, so the "
+            "veer between them is unknown. Leave it out, or check its dates."
+        )
     sector = sector_of(reference, _VEER_SECTORS)
     simulated = reference.copy()
     for k in range(_VEER_SECTORS):

@@ -16,7 +16,7 @@ from harness import in_parallel, option, report, run, timed
 from scipy import special, stats
 
 import bayeswave as bw
-from bayeswave.inference.diagnostics import measure
+from bayeswave.inference.diagnostics import measure_convergence
 from bayeswave.terms import Events, Linear, Memory, Packets, Season, Trend
 
 
@@ -128,7 +128,7 @@ def ours_on_deaths(table: pd.DataFrame, rows: int) -> list[float]:
     seconds, fit = timed(lambda: quiet_fit(DEATHS, table["deaths"][:rows], table[:rows]))
     composition, variables = fit._composition, fit._variables
     frame = composition.frame.extended(table[["temperature_f"]].to_numpy()[rows:])
-    values = composition.ahead(variables, frame, np.random.default_rng(0))
+    values = composition.simulate_ahead(variables, frame, np.random.default_rng(0))
     mean, shape = np.exp(composition.mean.total(variables, values)), variables["shape"][:, None]
     worst, score = fit.diagnostics(), log_density(table["deaths"].to_numpy()[rows:], mean, shape)
     return [seconds, worst["r_hat"].max(), worst["ess"].min(), score]
@@ -173,7 +173,7 @@ def peer_on_deaths(table: pd.DataFrame, rows: int) -> list[float]:
     parts["trend"] += trace.posterior["intercept"].to_numpy()[..., None]
     watched = np.linspace(0, rows - 1, 20).astype(int)
     r_hat, ess = np.transpose(
-        list(measure({k: v[..., watched] for k, v in parts.items()}).values())
+        list(measure_convergence({k: v[..., watched] for k, v in parts.items()}).values())
     )
     mean = np.exp(sum(parts.values())[..., rows:]).reshape(-1, len(table) - rows)
     shape = trace.posterior["shape"].to_numpy().reshape(-1, 1)

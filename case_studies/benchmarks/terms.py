@@ -23,7 +23,7 @@ from scipy import signal, special, stats
 
 import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of
-from bayeswave.inference.diagnostics import ess, measure
+from bayeswave.inference.diagnostics import ess, measure_convergence
 from bayeswave.terms import Events, Memory, Season, Trend
 
 
@@ -61,7 +61,7 @@ def one_model(name: str, ours: bool) -> np.ndarray:
             k: v[..., np.unique(np.linspace(0, v.shape[2] - 1, 24).astype(int))]
             for k, v in flat.items()
         }
-        r_hat, effective = np.transpose(list(measure(some).values()))
+        r_hat, effective = np.transpose(list(measure_convergence(some).values()))
         score = np.sum(special.logsumexp(scores, axis=0) - np.log(len(scores)))
         found.append([first - start, last - first, r_hat.max(), effective.min(), score])
     return np.array(found)

@@ -14,7 +14,7 @@ from scipy import special, stats
 import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of
 from bayeswave.inference import pymc_engine
-from bayeswave.samplers.tabulated import Table
+from bayeswave.samplers.tabulated import PriorTable
 from bayeswave.terms import Events, Linear, Memory, Season, Trend
 from tests.helpers import assert_mean_close, effective_draws, interpreted, short_chains
 
@@ -59,7 +59,10 @@ def test_a_table_holds_a_density_and_the_edge_of_its_support(mean, log_sd, edge,
         score = (free - mean) / np.exp(log_sd)
         return np.where(score > edge, -(score**2) / 2, -np.inf)
 
-    table, free = Table.of(log_density, np.linspace(-30, 30, 601)), mean + place * np.exp(log_sd)
+    table, free = (
+        PriorTable.of(log_density, np.linspace(-30, 30, 601)),
+        mean + place * np.exp(log_sd),
+    )
     if abs(place - edge) > 1e-6:
         assert_allclose(table.log_density(free), log_density(free), atol=2e-4)
 

@@ -14,7 +14,7 @@ from bayeswave.terms.context import Context
 from bayeswave.terms.covariates import frame_of
 from bayeswave.terms.predictor import Predictor
 from bayeswave.terms.sampler import Sampler
-from bayeswave.terms.shared_move import Filtered, move_together
+from bayeswave.terms.shared_move import FilteredPoint, move_together
 from bayeswave.terms.term import Sum
 from bayeswave.terms.tuning import Phase
 from bayeswave.time.series import as_series
@@ -27,7 +27,7 @@ X = as_series(pd.DataFrame({"x": np.random.default_rng(0).normal(size=ROWS)}), "
 def started(terms, rng, **numbers):
     """A sampler, a point of it, and its tuning."""
     frame = frame_of(X.index, X)
-    settled = Sum(tuple(term._settled(frame, None) for term in Sum.of(terms)._named()))
+    settled = Sum(tuple(term._resolved(frame, None) for term in Sum.of(terms)._named()))
     predictor = Predictor(settled, Context(frame, 1.0, 0.3, False, numbers), Normal(LEVEL, 1.0))
     sampler = Sampler(predictor)
     return sampler, sampler.point_at(predictor.start(rng)), sampler.new_tuning(np.zeros(ROWS))
@@ -49,7 +49,7 @@ def test_a_trend_that_leaps_between_its_modes_keeps_its_prior(rng):
     """These priors make the two modes overlap, so that many leaps pass."""
     priors = {"trend_fading": 2.0, "trend_level_sd": 0.3, "trend_slope_sd": 0.1}
     sampler, *chain = started(Trend(), rng, **priors)
-    means, sds = sampler.terms.numbers.priors.T
+    means, sds = sampler.terms.filter_parameters.hyperparameters.T
     points = without_data(sampler, *chain, rng, 20_000)
     scores = np.array([(own.free - means) / sds for own in points])
     assert_means(np.hstack([scores, scores**2]), np.repeat([0.0, 1.0], 3))
@@ -57,7 +57,7 @@ def test_a_trend_that_leaps_between_its_modes_keeps_its_prior(rng):
 
 def test_shifts_that_come_and_go_in_pairs_keep_their_prior(rng):
     sampler, *chain = started(Events(kinds=["shift"]), rng)
-    sampler.terms.events.rate[:] = 2e7, 8e7
+    sampler.terms.events.rate_prior[:] = 2e7, 8e7
     used = np.array([own.events.sizes[1] != 0 for own in without_data(sampler, *chain, rng, 8000)])
     used = used[:, sampler.terms.events.possible[1]]
     neighbours = (used[:, 1:] & used[:, :-1]).mean(axis=1)
@@ -70,9 +70,9 @@ def proposed_from(shifts, rng, count=40_000):
     sampler, point, _ = started(Events(kinds=["shift"]), rng)
     events, spans, found = sampler.terms.events, np.zeros((4, 2), np.int64), {}
     listed = np.array([[row, NEVER] for row in shifts])
-    births = BirthTable(events.edges, np.zeros(1))
+    births = BirthTable(events.class_edges, np.zeros(1))
     for k in range(count):
-        log_ratio = propose(spans, listed, point.events, events.lengths, births, True, rng)
+        log_ratio = propose(spans, listed, point.events, events.length_prior, births, True, rng)
         old, new = (
             {a for a, b in own if a != b} for own in (spans[:2].tolist(), spans[2:].tolist())
         )
@@ -116,14 +116,14 @@ def test_shared_and_own_terms_are_drawn_from_their_joint_posterior(rng):
     chains = [started(own, rng) for own in (terms + Memory(levels=2), terms, terms + Memory())]
     for sampler, point, tuning in chains:
         next(without_data(sampler, point, tuning, rng, 1))
-        tuning.room.tuning.information[:] = np.inf
+        tuning.workspace.tuning.information[:] = np.inf
     draws = []
     for _ in range(2000):
         filtered = []
         for (sampler, point, tuning), values in zip(chains, [y[0], *y], strict=True):
             rows = sampler.plain_rows._replace(weight=np.full(ROWS, noise_sd**-2))
             sampler.filter(point, values - chains[0][1].total, rows, tuning)
-            filtered.append(Filtered(sampler, point, rows, tuning))
+            filtered.append(FilteredPoint(sampler, point, rows, tuning))
         move_together(filtered[0], filtered[1:], rng)
         draws.append(np.concatenate([point.total for _, point, _ in chains]))
 

@@ -70,12 +70,14 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng, m
         drawn = pm.draw(variables, REPLICATES, random_seed=rng, mode=pytensor.config.mode)
     changes = []
     for *values, simulated in zip(*drawn, strict=True):
-        state = kernel.with_effects(dict(zip([v.name for v in variables], values, strict=False)))
+        state = kernel.to_sampler_variables(
+            dict(zip([v.name for v in variables], values, strict=False))
+        )
         if estimator.family == "gamma" and not 1e-50 < simulated.min() <= simulated.max() < 1e50:
             continue  # a choice by the data alone leaves the posterior as it is
         sweeper = Sweeper(Composition(specification, y.with_values(simulated), x))
         chain = sweeper.moved_to(tuned, state)
-        tuned.mean_tuning.anchor.place[:] = sweeper.family.on_link(simulated)
+        tuned.mean_tuning.anchor.place[:] = sweeper.family.rough_predictor(simulated)
         for _ in range(SWEEPS):
             sweeper.sweep(chain, Phase(), rng)
         changes.append(pd.Series(features(sweeper.state_of(chain))) - pd.Series(features(state)))

@@ -302,7 +302,7 @@ def test_a_step_too_long_for_the_filters_arithmetic_is_refused(rng):
     found = fit(Trend() + Season(4) + Memory(), TIME % 4 + rng.normal(size=ROWS), 5)
     sweeper = found._kernel.sweeper
     chain = found._kernel.chain_in(found._kernel.start(rng))
-    chain.mean_tuning.room.proposals.widths[:] = 60
+    chain.mean_tuning.workspace.proposals.widths[:] = 60
     for _ in range(300):
         sweeper.sweep(chain, Phase(), rng)
         assert np.abs(chain.mean.free).max() < 25 and np.isfinite(chain.mean.total).all()

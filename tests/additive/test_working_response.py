@@ -6,7 +6,11 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.additive.sweep import Sweeper
-from bayeswave.samplers.working_response import LEAST_OFFSET, MOST_OFFSET, Surrogate
+from bayeswave.samplers.working_response import (
+    MAX_OFFSET_LIMIT,
+    MIN_OFFSET_LIMIT,
+    LogisticSurrogate,
+)
 from bayeswave.terms import Events, Season, Trend
 from bayeswave.terms.tuning import tuning_phases
 from tests.helpers import short_chains
@@ -16,10 +20,10 @@ def log_chance_of_a_zero(log_odds):
     return -np.logaddexp(0, log_odds)
 
 
-@pytest.mark.parametrize("most_offset", [LEAST_OFFSET, MOST_OFFSET])
+@pytest.mark.parametrize("most_offset", [MIN_OFFSET_LIMIT, MAX_OFFSET_LIMIT])
 @pytest.mark.parametrize("anchor", [5.0, 8.0])
 def test_the_surrogate_of_a_surprising_zero_levels_off_as_its_likelihood_does(anchor, most_offset):
-    surrogate = Surrogate.of(log_chance_of_a_zero, np.array([anchor]), most_offset)
+    surrogate = LogisticSurrogate.of(log_chance_of_a_zero, np.array([anchor]), most_offset)
     log_odds = np.linspace(anchor, -40, 50)
     found, true = surrogate.log_likelihood(log_odds[:, None]), log_chance_of_a_zero(log_odds)
     assert_allclose(found - found[0], true - true[0], atol=0.5)
@@ -43,6 +47,6 @@ def test_a_season_is_steady_until_its_phase_lets_it_change(rng):
     for phase in tuning_phases(60, is_settled=False):
         sweeper.sweep(chain, phase, rng)
         season = sweeper.mean.values(chain.mean)[0]
-        growth[phase.changing] = season[-12:].std() / season[:12].std()
+        growth[phase.seasons_change] = season[-12:].std() / season[:12].std()
     assert growth[False] == pytest.approx(1, abs=0.01)
     assert growth[True] == pytest.approx(y[-12:].std() / y[:12].std(), rel=0.15)

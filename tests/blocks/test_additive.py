@@ -12,7 +12,7 @@ import bayeswave as bw
 from bayeswave import blocks
 from bayeswave.blocks.sum_step import SumStep
 from bayeswave.blocks.term_step import TermStep
-from bayeswave.core.stack import UNCOMPILED, pm, posterior_of, pt, pytensor
+from bayeswave.core.stack import PYTHON_MODE, pm, posterior_of, pt, pytensor
 from bayeswave.terms import (
     ClusteredEvents,
     Linear,
@@ -41,7 +41,7 @@ def without_compiling():
 
 
 def draw(tensor, draws=1):
-    return pm.draw(tensor, draws, random_seed=0, mode=UNCOMPILED)
+    return pm.draw(tensor, draws, random_seed=0, mode=PYTHON_MODE)
 
 
 def predicted(trace, name):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayeswave as bw
-from bayeswave.core.stack import UNCOMPILED, pm
+from bayeswave.core.stack import PYTHON_MODE, pm
 
 
 class Gibbs:
@@ -56,9 +56,9 @@ def test_pymcs_own_keywords_are_taken(model):
         given={"centre": 0 * model["a"]},
         model=model,
         initial_point=model.initial_point(),
-        compile_kwargs={"mode": UNCOMPILED},
+        compile_kwargs={"mode": PYTHON_MODE},
     )
-    assert type(step.evaluate.f.maker.mode.linker) is type(UNCOMPILED.linker)
+    assert type(step.evaluate.f.maker.mode.linker) is type(PYTHON_MODE.linker)
 
 
 def test_unblocked_steps_keep_the_joint_distribution(model):

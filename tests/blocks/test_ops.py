@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.blocks.wavelet_op import WaveletOp
-from bayeswave.core.stack import UNCOMPILED, pm, pt, pytensor
+from bayeswave.core.stack import PYTHON_MODE, pm, pt, pytensor
 from tests.helpers import interpreted
 
 
@@ -71,7 +71,7 @@ def test_ops_follow_the_length_of_new_data(rng, boundary):
         x = pm.Data("x", np.zeros(50))
         detail, smooth = bw.blocks.modwt(x, "la8", 3, boundary, length=50)
         outputs = [detail, smooth, bw.blocks.dwt(x, "la8", 3, boundary)]
-        evaluate = pytensor.function([], outputs, mode=UNCOMPILED)
+        evaluate = pytensor.function([], outputs, mode=PYTHON_MODE)
         for values in (rng.normal(size=9), rng.normal(size=71)):
             pm.set_data({"x": values})
             undecimated = bw.modwt(values, "la8", 3, boundary)
@@ -93,5 +93,5 @@ def test_shapes_are_inferred_without_running_the_op(boundary):
     mode = pytensor.compile.Mode(linker="py", optimizer="fast_run")
     shapes = pytensor.function([x], [out.shape for out in outputs], mode=mode)
     assert not any(isinstance(node.op, WaveletOp) for node in shapes.maker.fgraph.apply_nodes)
-    values = pytensor.function([x], outputs, mode=UNCOMPILED)(np.ones((21, 3)))
+    values = pytensor.function([x], outputs, mode=PYTHON_MODE)(np.ones((21, 3)))
     assert [tuple(shape) for shape in shapes(np.ones((21, 3)))] == [v.shape for v in values]

@@ -12,7 +12,7 @@ from scipy import special, stats
 import bayeswave as bw
 from bayeswave.blocks.noise_move import NoiseMove
 from bayeswave.blocks.term_step import TermStep
-from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
+from bayeswave.core.stack import PYTHON_MODE, pm, posterior_of
 from bayeswave.terms import (
     ClusteredEvents,
     Drift,
@@ -61,7 +61,7 @@ def from_the_prior(build, names):
     """`build` makes the model with further leading dims. Many copies of it take one draw."""
     with pm.Model(coords={"copy": range(COPIES), "site": ["a", "b"]}) as model:
         build(("copy",))
-    draws = pm.draw([model[name] for name in names], random_seed=0, mode=UNCOMPILED)
+    draws = pm.draw([model[name] for name in names], random_seed=0, mode=PYTHON_MODE)
     return dict(zip(names, draws, strict=True))
 
 

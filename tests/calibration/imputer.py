@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import signal
 
 from bayeswave.imputation.baseline import Baselines
-from bayeswave.imputation.conditioning import FIRST_SD
+from bayeswave.imputation.conditioning import FIRST_ROW_SD
 from bayeswave.imputation.design import ImputationDesign
 from bayeswave.imputation.features import Coordinates
 from bayeswave.imputation.kernel import ImputationKernel
@@ -58,7 +58,7 @@ def simulate(design, truth, rng):
     common = np.split(truth["slopes"], [features])
     starts = [1, *design.coords["boundary"][truth["change"] == 1]]
     x = np.zeros((ROWS, CHANNELS))
-    x[0] = rng.normal(0, FIRST_SD, CHANNELS)
+    x[0] = rng.normal(0, FIRST_ROW_SD, CHANNELS)
     for t in range(1, ROWS):
         if t in starts:
             sd = np.sqrt(noise_rows * truth["noise"] / rng.chisquare(noise_rows, CHANNELS))

@@ -8,7 +8,7 @@ import pandas as pd
 from bayeswave.inference.kernel import labelled_draws
 from bayeswave.shrinkage.preset import noise_alone
 from bayeswave.shrinkage.row_kernels import SplineKernel, WaveletRowKernel
-from bayeswave.shrinkage.rows import Rows
+from bayeswave.shrinkage.rows import ShrinkageData
 from bayeswave.shrinkage.sites import Sites
 from tests.calibration.ranking import Problem
 from tests.calibration.simulation import FIXED, prior_draws, tree_quantities
@@ -32,7 +32,7 @@ def build_kernel(kind, y, prior_error=1.0):
     scaled = "slab_scale" if kind == "poisson" else "noise_scale"
     priors = PRIORS | {scaled: PRIORS[scaled] * prior_error}
     family, noise = ("poisson", "white") if kind == "poisson" else ("student", "changing")
-    rows = Rows(y, TIMES, Sites.of(TIMES), family, noise, priors)
+    rows = ShrinkageData(y, TIMES, Sites.of(TIMES), family, noise, priors)
     if kind == "spline":
         return SplineKernel(rows)
     return WaveletRowKernel(rows, None if kind == "poisson" else noise_alone(rows), "db2", 1)
@@ -42,7 +42,7 @@ def signal_of(kernel, variables):
     """Over (draw, row)."""
     draws = {name: np.asarray(variables[name])[None] for name in kernel.dims}
     posterior = labelled_draws(kernel, draws, draws)
-    return kernel.signal(posterior)[0][:, kernel.rows.cells]
+    return kernel.signal(posterior)[0][:, kernel.rows.observed_places]
 
 
 def problems(kind, rng, prior_error):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayeswave as bw
 from bayeswave.samplers import markov_chain
-from bayeswave.spectra.periodogram import coefficients
+from bayeswave.spectra.periodogram import unit_norm_details
 from bayeswave.wavelets.filters import get_wavelet
 from tests.helpers import assert_within, with_settings_it_uses
 
@@ -72,7 +72,7 @@ def test_moving_windows_equal_each_window_from_scratch(combine, correct_bias):
     values = (X.values[:80] - fit.training.centre) / fit.training.scale
     votes = np.full((49, 80, 3), np.nan)
     for start in range(49):
-        details = coefficients(
+        details = unit_norm_details(
             values[start : start + 32], get_wavelet("haar"), len(fit.model.mixing)
         )
         weights = (

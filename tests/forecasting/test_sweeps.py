@@ -10,7 +10,7 @@ import bayeswave as bw
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.kernel import CHAIN, AdditiveKernel
 from bayeswave.core.stack import pm, pytensor
-from bayeswave.forecasting.composition import SizeComposition, occurrence_of
+from bayeswave.forecasting.composition import SizeComposition, occurrence_composition
 from bayeswave.forecasting.power import PowerScale
 from bayeswave.forecasting.preset import Preset
 from bayeswave.forecasting.sampling import ForecastKernel
@@ -36,7 +36,9 @@ def assert_sweeps_keep_the_prior(kernel, sweeper_for, rng):
     with interpreted():
         drawn = pm.draw(variables, REPLICATES, random_seed=rng, mode=pytensor.config.mode)
     for *values, simulated in zip(*drawn, strict=True):
-        state = kernel.with_effects(dict(zip([v.name for v in variables], values, strict=False)))
+        state = kernel.to_sampler_variables(
+            dict(zip([v.name for v in variables], values, strict=False))
+        )
         if (sweeper := sweeper_for(simulated)) is None:
             continue  # a choice by the data alone leaves the posterior as it is
         chain = sweeper.moved_to(tuned, state)
@@ -77,5 +79,5 @@ def test_sweeps_of_the_zeros_keep_their_prior(rng):
     def sweeper_for(values):
         return OccurrenceSweeper(Composition(specification, y.with_values(1.0 * values), x))
 
-    kernel = AdditiveKernel(occurrence_of(replace(preset, occurrence=specification), y, x))
+    kernel = AdditiveKernel(occurrence_composition(replace(preset, occurrence=specification), y, x))
     assert_sweeps_keep_the_prior(kernel, sweeper_for, rng)

@@ -12,7 +12,7 @@ from bayeswave.imputation.baseline import normal_equations
 from bayeswave.imputation.bounds import find_bounds
 from bayeswave.imputation.censored_regression import censored_regression
 from bayeswave.imputation.conditioning import (
-    FIRST_SD,
+    FIRST_ROW_SD,
     PiecewiseAutoregression,
     draw_depths,
     draw_faults,
@@ -116,7 +116,9 @@ def test_the_pymc_model_has_the_kernels_density(rng):
     expected = imputer.log_evidence(design, state) - np.log(imputer.SPREAD[is_exact]).sum()
     expected += (imputer.ROWS - 1) * np.log(np.diag(design.coordinates.whitener)[-2:]).sum()
     without_equation = np.r_[design.deviations(state)[0], state["true_values"][1]]
-    expected += stats.norm.logpdf(without_equation, 0, FIRST_SD).sum() + design.fault_log_density[0]
+    expected += (
+        stats.norm.logpdf(without_equation, 0, FIRST_ROW_SD).sum() + design.fault_log_density[0]
+    )
     expected -= np.sum(state["gap_values"][1:] ** 2) / (2 * 3**2 * 32)
     assert found == pytest.approx(expected)
 

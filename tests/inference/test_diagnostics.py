@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 from bayeswave.core.stack import az
-from bayeswave.inference.diagnostics import diagnose, fault_in
+from bayeswave.inference.diagnostics import convergence_failure, diagnose
 
 
 @pytest.mark.parametrize(("rho", "apart"), [(0, 0), (0.9, 0), (0.5, 0.4)])
@@ -19,7 +19,9 @@ def test_diagnostics_agree_with_arviz(rng, rho, apart):
 def test_a_tolerance_excuses_a_fault_but_changes_no_figure(rng):
     apart = rng.normal(size=(2, 400, 1)) + np.array([0, 1])[:, None, None]
     plain = diagnose({"trend": apart})
-    assert fault_in(plain) and fault_in(diagnose({"trend": apart}, tolerance=1))
+    assert convergence_failure(plain) and convergence_failure(
+        diagnose({"trend": apart}, tolerance=1)
+    )
     excused = diagnose({"trend": apart}, tolerance=2)
-    assert not fault_in(excused) and list(excused.index) == ["trend, within tolerance"]
+    assert not convergence_failure(excused) and list(excused.index) == ["trend, within tolerance"]
     assert (excused.to_numpy() == plain.to_numpy()).all()

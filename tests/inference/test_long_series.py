@@ -65,7 +65,7 @@ def test_a_long_decomposition_agrees_with_an_ordinary_one(rng, monkeypatch):
     time = np.arange(1600)
     y = time / 300 + 2 * np.sin(2 * np.pi * time / 8) + rng.normal(size=1600)
     ordinary = bw.Decomposition(period=8).fit(y, seed=0).components()
-    monkeypatch.setattr(chains, "LONGEST_ORDINARY", 100)
+    monkeypatch.setattr(chains, "LONG_SERIES_ROWS", 100)
     fit = bw.Decomposition(period=8).fit(y, seed=0, draws=50)
     parts = fit.components(keep_draws=True)
     assert parts.draws.shape == (2, 50, 3, 1600)

@@ -11,7 +11,12 @@ from bayeswave.core.limits import current_limit
 from bayeswave.core.sampling import Sampling
 from bayeswave.inference import averaging
 from bayeswave.inference.averaging import Average
-from bayeswave.inference.diagnostics import fault_in, longer, pooled, tabulate
+from bayeswave.inference.diagnostics import (
+    convergence_failure,
+    convergence_table,
+    longer_sampling,
+    pooled_diagnostics,
+)
 from bayeswave.inference.kernel import Kernel
 
 SAMPLING = Sampling(0, 500, 50, 2, 1, "direct", False)
@@ -30,7 +35,7 @@ class Autoregression(Kernel):
     def step(self, state, rng):
         state["a"] = self.rho * state["a"] + np.sqrt(1 - self.rho**2) * rng.normal()
 
-    def identified(self, posterior):
+    def monitored_quantities(self, posterior):
         return {"a": posterior["a"].values}
 
 
@@ -42,27 +47,31 @@ def average(rhos, sampling=SAMPLING, digest=lambda *_: None):
 def test_only_the_slow_member_runs_longer():
     mixture = average([0.0, 0.98])[0]
     assert mixture.thins[0] == 1 < mixture.thins[1]
-    assert fault_in(pooled(mixture.checks, mixture.weights)) is None
+    assert convergence_failure(pooled_diagnostics(mixture.checks, mixture.weights)) is None
 
 
 def test_a_stuck_member_is_given_up_on():
     mixture = average([0.0, 1.0])[0]
     assert mixture.thins == [1, 16]
-    assert fault_in(pooled(mixture.checks, mixture.weights))
+    assert convergence_failure(pooled_diagnostics(mixture.checks, mixture.weights))
 
 
 def scripted(monkeypatch, r_hats):
     """Average two members whose R-hat at each number of sweeps a draw is given."""
-    monkeypatch.setattr(Autoregression, "identified", lambda self, thin: (self.rho, thin.a.item()))
+    monkeypatch.setattr(
+        Autoregression, "monitored_quantities", lambda self, thin: (self.rho, thin.a.item())
+    )
     monkeypatch.setattr(averaging, "sample", lambda _, how, *__: xr.Dataset({"a": how.thin}))
-    monkeypatch.setattr(averaging, "measure", lambda at, _: {"a": [r_hats[at[0]][at[1]], 500]})
+    monkeypatch.setattr(
+        averaging, "measure_convergence", lambda at, _: {"a": [r_hats[at[0]][at[1]], 500]}
+    )
     return average([0, 1])[0]
 
 
 def test_a_member_at_its_limit_does_not_stop_the_others_from_mending_the_average(monkeypatch):
     mixture = scripted(monkeypatch, [{1: 1.2, 4: 1.2, 16: 1.08}, {1: 1.06, 2: 1.0}])
     assert mixture.thins == [16, 2]
-    assert fault_in(pooled(mixture.checks, mixture.weights)) is None
+    assert convergence_failure(pooled_diagnostics(mixture.checks, mixture.weights)) is None
 
 
 def test_no_member_runs_longer_once_the_average_cannot_be_mended(monkeypatch):
@@ -111,9 +120,9 @@ def test_a_wavelet_without_weight_in_the_trial_is_dropped():
 
 
 def test_costly_sweeps_can_set_a_lower_limit():
-    failed, second = tabulate({"a": [1.5, 5]}), replace(SAMPLING, thin=4)
-    assert longer(second, failed).thin == 16
-    assert longer(second, failed, most_thin=4) is None
+    failed, second = convergence_table({"a": [1.5, 5]}), replace(SAMPLING, thin=4)
+    assert longer_sampling(second, failed).thin == 16
+    assert longer_sampling(second, failed, most_thin=4) is None
 
 
 def test_chains_cut_short_on_purpose_stay_short():

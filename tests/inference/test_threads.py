@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import bayeswave as bw
 from bayeswave.core.sampling import Sampling
-from bayeswave.core.threads import free_cores, in_threads
+from bayeswave.core.threads import default_thread_count, in_threads
 from bayeswave.inference.engines import sample
 from bayeswave.inference.kernel import Kernel, last_draws
 
@@ -80,12 +80,12 @@ def four_cores(monkeypatch):
     for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
-    assert free_cores() == 4
+    assert default_thread_count() == 4
 
 
 @pytest.mark.usefixtures("four_cores")
 def test_work_in_a_thread_starts_no_further_threads():
-    assert in_threads(lambda _: free_cores(), range(2), 2) == [1, 1]
+    assert in_threads(lambda _: default_thread_count(), range(2), 2) == [1, 1]
 
 
 @pytest.mark.usefixtures("four_cores")

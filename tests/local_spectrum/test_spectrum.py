@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import bayeswave as bw
 from bayeswave.core.stack import pm
 from bayeswave.local_spectrum.likelihood import log_likelihood
-from bayeswave.spectra.periodogram import repair
+from bayeswave.spectra.periodogram import nearest_positive_definite
 from tests.helpers import assert_within, interpreted, reference, short_chains
 
 DATA = reference("lsw")
@@ -43,7 +43,9 @@ def test_the_repair_floors_the_eigenvalues(rng, size):
     matrices = rng.normal(size=(50, size, size))
     values, vectors = np.linalg.eigh(matrices + matrices.swapaxes(1, 2))
     expected = vectors * np.maximum(values, 0.1)[:, None] @ vectors.swapaxes(1, 2)
-    assert_allclose(repair(matrices + matrices.swapaxes(1, 2), 0.1), expected, atol=1e-10)
+    assert_allclose(
+        nearest_positive_definite(matrices + matrices.swapaxes(1, 2), 0.1), expected, atol=1e-10
+    )
 
 
 def test_bayes_recovers_a_known_spectrum():

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import bayeswave as bw
 from bayeswave.core.stack import pm, posterior_of
-from bayeswave.samplers.families import FAMILIES, log_gamma_cdf, pointwise
+from bayeswave.samplers.families import FAMILIES, log_gamma_cdf, pointwise_log_likelihood
 from bayeswave.samplers.selection import Selector
 from tests.helpers import assert_mean_close, interpreted
 
@@ -81,7 +81,7 @@ def test_the_kernel_matches_enumeration_even_from_a_poor_anchor(rng, family, wei
     # The intercept's indicator is always on, so it has no error but rounding.
     assert_mean_close([draws], expected, error + 1e-12)
     assert_allclose(
-        pointwise(FAMILIES[family], y, censored, columns[1], precision),
+        pointwise_log_likelihood(FAMILIES[family], y, censored, columns[1], precision),
         log_likelihood(family, y, censored, columns[1]),
         atol=1e-12,
     )

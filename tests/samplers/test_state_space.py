@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bayeswave.samplers import smoother, state_space
-from bayeswave.samplers.state_space import LEVEL, SCALES, Filter, Rows
+from bayeswave.samplers.state_space import LEVEL, SCALES, KalmanFilter, RowInputs
 from tests.helpers import assert_within, limit_for_largest
 
 COUNT = 14
@@ -30,7 +30,7 @@ def loadings(rows, scales, lags):
 
 @pytest.fixture(params=[[], [0.6], [1.1, -0.5, 0.1, 0.1]], ids=str)
 def problem(request, rng):
-    rows = Rows(*rng.uniform(0.5, 2, (4, COUNT)))
+    rows = RowInputs(*rng.uniform(0.5, 2, (4, COUNT)))
     rows.weight[[0, 6]] = rows.span[9] = 0
     scales, lags, z = (
         rng.uniform(0.3, 2, len(SCALES)),
@@ -45,7 +45,10 @@ def problem(request, rng):
 
 
 def filtered(rows, scales, lags, z):
-    model, whitened = Filter.empty(COUNT, len(lags))._replace(lags=lags), np.empty(COUNT)
+    model, whitened = (
+        KalmanFilter.empty(COUNT, len(lags))._replace(ar_coefficients=lags),
+        np.empty(COUNT),
+    )
     return state_space.run_filter(rows, scales, model, z, whitened), model, whitened
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import betaln, softmax
 
 from bayeswave.samplers import tableau, tree_moves, tree_prior
-from bayeswave.samplers.varying import Functions
+from bayeswave.samplers.varying import VaryingFunctions
 from tests.helpers import assert_within, effective_draws
 
 
@@ -67,7 +67,7 @@ def test_indicators_follow_their_enumerated_posterior(rng):
 
 
 def test_copied_regressors_give_finite_draws(rng):
-    functions, x = Functions(64, 4, "sym4", 0, np.ones(2)), rng.normal(size=64)
+    functions, x = VaryingFunctions(64, 4, "sym4", 0, np.ones(2)), rng.normal(size=64)
     gram, moment = functions.moments(np.arange(64), np.array([x, x]), 2 * x, np.ones(64))
     state = functions.start(rng)
     for _ in range(200):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bayeswave.seasonality.spectral_lines import SpectralLines, own_harmonics
+from bayeswave.seasonality.spectral_lines import SpectralLines, distinct_harmonics
 from tests.helpers import FALSE_ALARM
 
 
@@ -30,5 +30,5 @@ def test_noise_has_no_season(rng, memory):
 
 
 def test_a_longer_period_leaves_a_shorter_its_harmonics():
-    assert own_harmonics(168, [24])[:8].tolist() == [1, 2, 3, 4, 5, 6, 8, 9]
-    assert 52 not in own_harmonics(365.25, [7])
+    assert distinct_harmonics(168, [24])[:8].tolist() == [1, 2, 3, 4, 5, 6, 8, 9]
+    assert 52 not in distinct_harmonics(365.25, [7])

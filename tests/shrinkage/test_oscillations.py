@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.core.stack import UNCOMPILED, pm, posterior_of
+from bayeswave.core.stack import PYTHON_MODE, pm, posterior_of
 from bayeswave.shrinkage.noise_kind import kind_probabilities
 from bayeswave.shrinkage.noise_models import noise_models
 from bayeswave.shrinkage.noise_tails import student_probability
@@ -75,7 +75,7 @@ def test_the_model_of_packets_gives_the_stored_signal_and_draws_its_chains(rng):
 
     chances = np.tile([0.2, 0.7], (len(model.coords["level"]), 1))
     fixed = pm.do(model, {"sparsity": chances})
-    included = pm.draw(fixed["included"], 100, random_seed=0, mode=UNCOMPILED)
+    included = pm.draw(fixed["included"], 100, random_seed=0, mode=PYTHON_MODE)
     parent = fit._kernel.tree.parent
     above = np.where(parent >= 0, included[:, parent], 0)
     for state, chance in enumerate(chances[0]):
@@ -110,7 +110,9 @@ def test_the_weights_of_the_noises_move_by_degrees(rng):
     for ratio in np.geomspace(1, 8, 60):
         y = as_series(noise * np.geomspace(1, ratio, 200), "y")
         models = noise_models(bw.Shrinkage(), y)
-        weights.append(sum(own.weight for own in models if own.members.rows.kind == "changing"))
+        weights.append(
+            sum(own.weight for own in models if own.members.rows.noise_kind == "changing")
+        )
     assert weights[0] < 0.1 and weights[-1] > 0.9 and np.abs(np.diff(weights)).max() < 0.2
 
 
@@ -126,10 +128,13 @@ def test_an_answer_under_two_noises_lies_between_theirs(rng, tmp_path):
     with short_chains():
         both = bw.Shrinkage(wavelet="sym4", shifts=2).fit(y, **RUN)
         each = [
-            bw.Shrinkage(wavelet="sym4", shifts=2, family="normal", noise=own.members.rows.kind)
-            .fit(y, **RUN).estimate
+            bw.Shrinkage(
+                wavelet="sym4", shifts=2, family="normal", noise=own.members.rows.noise_kind
+            )
+            .fit(y, **RUN)
+            .estimate
             for own in models
-        ]  # fmt: skip
+        ]
     assert_allclose(both.estimate, np.array([own.weight for own in models]) @ each)
     assert "of the weight" in both.summary()
     both.save(tmp_path / "fit.nc")

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import bayeswave as bw
 from bayeswave.core.index_codec import decode_index, encode_index
-from bayeswave.time.align import like_training, onto, read_together
+from bayeswave.time.align import align_to, conform_to_training, read_together
 from bayeswave.time.axis import describe_span, extend
 from bayeswave.time.series import as_series
 
@@ -99,7 +99,7 @@ def test_bad_input_names_the_cause(data, cause):
 def test_alignment_is_by_instant_across_zones():
     x = as_series(hours("2020-01-01", 5, tz="UTC"), "x")
     y = as_series(hours("2020-01-01 03:00", 5, tz="CET"), "y")
-    assert_array_equal(onto(y, x).column, [np.nan, np.nan, 0, 1, 2])
+    assert_array_equal(align_to(y, x).column, [np.nan, np.nan, 0, 1, 2])
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_alignment_is_by_instant_across_zones():
 def test_inputs_that_cannot_be_aligned(y, cause):
     x, y = read_together(("x", hours("2020", 5)), ("y", y))
     with pytest.raises(bw.InputError, match=cause):
-        onto(y, x)
+        align_to(y, x)
 
 
 def test_a_plain_array_follows_the_rows_of_its_stamped_partner():
@@ -124,10 +124,10 @@ def test_a_plain_array_follows_the_rows_of_its_stamped_partner():
 
 def test_channels_are_matched_by_name():
     training = as_series({"a": [1], "b": [2]}, "x")
-    new = like_training(as_series({"b": [20], "c": [0], "a": [10]}, "x"), training)
+    new = conform_to_training(as_series({"b": [20], "c": [0], "a": [10]}, "x"), training)
     assert_array_equal(new.values, [[10, 20]])
     with pytest.raises(bw.InputError, match="lacks the channel 'b'"):
-        like_training(as_series({"a": [1], "c": [2]}, "x"), training)
+        conform_to_training(as_series({"a": [1], "c": [2]}, "x"), training)
 
 
 def test_spans_are_told_in_the_series_own_units():

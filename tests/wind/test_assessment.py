@@ -7,6 +7,7 @@ from scipy import special, stats
 import bayeswave as bw
 from bayeswave.packet_regression.persistence import Persistence
 from bayeswave.wind.distribution import SpeedDistribution, histogram
+from bayeswave.wind.synthesis import veered
 from tests.wind.sites import BRIEF, YEAR, ar1, site
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
@@ -187,3 +188,8 @@ def test_a_power_curve_with_its_columns_swapped():
     )
     with pytest.raises(bw.InputError, match="speed first"):
         resource.energy([[0, 3], [2000, 13]])
+
+
+def test_a_vane_that_never_overlaps_the_references_is_refused(rng):
+    with pytest.raises(bw.InputError, match="veer between them is unknown"):
+        veered(np.array([10.0, np.nan]), np.array([np.nan, 20.0]), rng)

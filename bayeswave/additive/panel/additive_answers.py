@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayeswave.additive.checks import check_scores
+from bayeswave.additive.checks import check_residuals
 from bayeswave.additive.event_table import event_table
 from bayeswave.additive.kernel import in_double_precision
 from bayeswave.additive.panel.answers import join_event_tables
@@ -36,7 +36,7 @@ def observation_sd(draws: SeriesDraws) -> Array:
         return draws.noise_sd()
     variables = draws.variables
     predictor = composition.mean.total(variables, composition.mean.values(variables))
-    distribution = composition.family.law(predictor, composition.shapes(variables, 1))
+    distribution = composition.family.distribution(predictor, composition.shapes(variables, 1))
     return np.asarray(distribution("std"))
 
 
@@ -68,4 +68,4 @@ def residual_checks(draws: SeriesDraws, rng: np.random.Generator) -> list[Check]
     """The checks of a single series, on this one's residuals at the last draw."""
     last_draw = in_double_precision({name: values[-1] for name, values in draws.variables.items()})
     residuals = residuals_at(Sweeper(draws.composition), last_draw, rng)
-    return check_scores(draws.composition, residuals, draws.own)
+    return check_residuals(draws.composition, residuals, draws.own)

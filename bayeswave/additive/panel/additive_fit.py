@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeswave.additive import covariates
-from bayeswave.additive.answers import warn_of_wild_paths
+from bayeswave.additive.answers import warn_of_extreme_paths
 from bayeswave.additive.panel import additive_answers
 from bayeswave.additive.panel.additive_specification import panel_of
 from bayeswave.additive.panel.fit import PanelFit, SeriesParts
@@ -184,7 +184,7 @@ class AdditivePanelFit(PanelFit):
         check_flag("cumulative", cumulative)
         by_series = self._by_series()
         column = str(column)
-        covariates.require_read(column, list(by_series[0].responses()))
+        covariates.require_known_covariate(column, list(by_series[0].responses()))
         covariates.warn_of_constants(self._panel.shared.frame, [column])
 
         def draws_of(series: int) -> Array:
@@ -252,7 +252,7 @@ class AdditivePanelFit(PanelFit):
 
         groups = self._plotted_groups(channels)
         fitted = self.fitted(groups=groups, prob=prob)
-        figure = plots.each_fitted(fitted, self._observed_sums(groups), ax)
+        figure = plots.fitted_by_channel(fitted, self._observed_sums(groups), ax)
         return self._with_title(figure, channels, ax)
 
     def plot_response(
@@ -281,7 +281,7 @@ class AdditivePanelFit(PanelFit):
         predictor = "y" if self._link == "identity" else f"{self._link} y"
         answer = self.response(column, cumulative)
         step = describe_span(self.y.index, 1)
-        return plots.each_response(answer, named, f"{predictor} per {column}", step, ax)
+        return plots.response_by_channel(answer, named, f"{predictor} per {column}", step, ax)
 
     def plot_impact(
         self,
@@ -353,7 +353,7 @@ class AdditivePanelFit(PanelFit):
     def _paths_of(self, draws: SeriesDraws, rng: np.random.Generator) -> Array:
         paths = draws.simulate(rng)
         if self._link == "log":
-            warn_of_wild_paths(paths, draws.frame.index[draws.frame.future])
+            warn_of_extreme_paths(paths, draws.frame.index[draws.frame.future])
         return paths
 
     def _checks_of(self, draws: SeriesDraws) -> list[Check]:

@@ -22,7 +22,7 @@ from bayeswave.core.errors import InputError
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.typing import Array
 from bayeswave.families import FAMILIES
-from bayeswave.terms.pooling import lacking_a_mean
+from bayeswave.terms.pooling import without_shared_counterpart
 from bayeswave.terms.season import WHOLE_MONTH
 from bayeswave.time.series import Series
 
@@ -55,10 +55,10 @@ def specify_panel(
     sizes = sizes_of(magnitudes, units_of(specifications, "spread")) if has_sizes else None
 
     with_all_terms = with_same_terms(specifications, sizes)
-    own_terms, shared_terms = with_all_terms[0].terms._own_and_shared()
+    own_terms, shared_terms = with_all_terms[0].terms._separate_and_shared()
     # An own term such as a season gets a shared copy, for its mean over the series. Otherwise a
     # factor would mimic that mean.
-    shared_terms = lacking_a_mean(own_terms, shared_terms) + shared_terms
+    shared_terms = without_shared_counterpart(own_terms, shared_terms) + shared_terms
     own = tuple(replace(specification, terms=own_terms) for specification in with_all_terms)
     numbers = WHOLE_MONTH | users_numbers
     sharing = Sharing.of(
@@ -69,7 +69,7 @@ def specify_panel(
 
 def _require_no_shared_scale(settings: AdditiveSettings) -> None:
     _, scale_terms = named_terms(settings)
-    _, shared = scale_terms._own_and_shared()
+    _, shared = scale_terms._separate_and_shared()
     if shared:
         raise InputError(
             f"scale holds {shared!r}, but each series' noise has a size of its own. Leave "

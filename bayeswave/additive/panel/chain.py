@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.panel.factors import FactorState
 from bayeswave.additive.panel.pooling import PoolingState
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import Point
-from bayeswave.terms.tuning import Tuning
+from bayeswave.terms.tuning import PredictorTuning
 
 
 @dataclass
@@ -41,10 +41,10 @@ class PanelChain:
         proposed most often where this is large.
     """
 
-    own: list[Chain]
+    own: list[AdditiveChain]
     streams: list[np.random.Generator]
     shared: Point
-    shared_tuning: Tuning
+    shared_tuning: PredictorTuning
     factors: FactorState
     effects: Array
     pooling: PoolingState

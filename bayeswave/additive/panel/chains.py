@@ -19,7 +19,12 @@ from bayeswave.core.limits import check_memory
 from bayeswave.core.progress import progress_bar
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import Convergence, fault_in, longer, tabulate
+from bayeswave.inference.diagnostics import (
+    Convergence,
+    convergence_failure,
+    convergence_table,
+    longer_sampling,
+)
 from bayeswave.terms.tuning import Phase, tuning_phases
 
 # By default the stored draws of the series' own variables take at most this many bytes.
@@ -220,10 +225,14 @@ def _longer_run(
     They run on, within `most_thin`, if the common quantities fail their checks or too many series
     do. The common table, or else the first failing series', decides how much the thinning grows.
     """
-    common = tabulate(convergence.common)
-    if fault_in(common):
-        return longer(sampling, common, most_thin)
-    failing = [table for table in map(tabulate, convergence.by_series) if fault_in(table)]
+    common = convergence_table(convergence.common)
+    if convergence_failure(common):
+        return longer_sampling(sampling, common, most_thin)
+    failing = [
+        table
+        for table in map(convergence_table, convergence.by_series)
+        if convergence_failure(table)
+    ]
     if len(failing) > _MOST_FAILING * len(convergence.by_series):
-        return longer(sampling, failing[0], most_thin)
+        return longer_sampling(sampling, failing[0], most_thin)
     return None

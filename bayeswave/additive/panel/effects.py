@@ -78,8 +78,8 @@ class MeanEffects:
         """
         x = {}
         for column, values in frame.x.items():
-            own_mean, _ = frame.standardising(column)
-            typical_mean, _ = self.predictor.frame.standardising(column)
+            own_mean, _ = frame.mean_and_sd(column)
+            typical_mean, _ = self.predictor.frame.mean_and_sd(column)
             x[column] = values - own_mean + typical_mean
         return replace(frame, x=x)
 

@@ -13,7 +13,7 @@ from bayeswave.additive.panel.factors import Factors, FactorState
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import move_each
 from bayeswave.samplers.priors import Normal
-from bayeswave.samplers.several_filters import Filters
+from bayeswave.samplers.several_filters import KalmanFilters
 
 # Conjugate gradients stop at this relative residual, where the total error is under a hundredth of
 # a posterior sd.
@@ -56,7 +56,7 @@ class FactorDirections:
 def draw_paths(
     factors: Factors,
     state: FactorState,
-    filters: Filters,
+    filters: KalmanFilters,
     whitened: Array,
     rng: np.random.Generator,
 ) -> None:
@@ -99,7 +99,7 @@ def draw_paths(
         whitened -= filters.whiten(loadings @ change)
 
 
-def _preconditioner(factors: Factors, state: FactorState, filters: Filters) -> Array:
+def _preconditioner(factors: Factors, state: FactorState, filters: KalmanFilters) -> Array:
     """The inverse Cholesky factor of the factors' approximate posterior precision, by frequency.
 
     Away from the ends, gaps and jumps the model is stationary, so that precision hardly links the
@@ -143,7 +143,7 @@ def draw_loadings(
 def rescale_factors(
     factors: Factors,
     state: FactorState,
-    filters: Filters,
+    filters: KalmanFilters,
     whitened: Array,
     rng: np.random.Generator,
 ) -> None:

@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayeswave.additive.panel.answers import PanelAnswers
 from bayeswave.additive.panel.groups import TOTAL, series_in_groups
-from bayeswave.core.summary import Summary, number
-from bayeswave.inference.diagnostics import fault_in
+from bayeswave.core.summary import Summary, format_number
+from bayeswave.inference.diagnostics import convergence_failure
 from bayeswave.time.series import Series
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class PanelFit(PanelAnswers):
         facts = self.y.facts() | {"terms": ", ".join(panel.component_names())}
         facts["shared"] = ", ".join(term.name for term in panel.shared.components) or "none"
         findings = [self._correlation_finding()]
-        if fault := fault_in(self._diagnostics):
+        if fault := convergence_failure(self._diagnostics):
             findings.insert(0, f"Caution: the chains may not have converged: {fault}.")
         largest = self._largest(_MOST_LISTED)
         caption = "Series" if len(largest) == len(self.y.channels) else "The largest series"
@@ -77,8 +77,8 @@ class PanelFit(PanelAnswers):
         total_width, *widths = np.ptp(ends, axis=0)
         ratio = total_width / (np.linalg.norm(widths) or np.inf)
         return (
-            f"One step ahead, the band of the series' total is {number(round(ratio, 1))} times as "
-            "wide as if they were independent."
+            "One step ahead, the band of the series' total is "
+            f"{format_number(round(ratio, 1))} times as wide as if they were independent."
         )
 
     def plot_forecast(
@@ -111,7 +111,7 @@ class PanelFit(PanelAnswers):
         label = "forecast"
         if x is None:
             if horizon is None:
-                horizon = plots.usual_horizon(len(self.y))
+                horizon = plots.default_horizon(len(self.y))
             x = self._last_covariates_held(horizon)
             if self.x:
                 label += ", with x held"

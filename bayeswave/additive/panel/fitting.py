@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bayeswave.additive.chains import tolerance, watched_rows
+from bayeswave.additive.chains import monitored_rows, tolerance
 from bayeswave.additive.panel.additive_fit import AdditivePanelFit
 from bayeswave.additive.panel.additive_specification import panel_of, specify_panel
 from bayeswave.additive.panel.chains import (
@@ -20,7 +20,7 @@ from bayeswave.additive.settings import AdditiveSettings
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
-from bayeswave.inference.diagnostics import measure
+from bayeswave.inference.diagnostics import measure_convergence
 from bayeswave.inference.fit import with_warnings
 from bayeswave.time.series import Series
 
@@ -72,7 +72,7 @@ def _diagnose(panel: Panel, draws: PanelDraws) -> PanelConvergence:
     it, since the data identify that sum far better than its parts.
     """
     by_series = DrawsBySeries(panel, draws)
-    rows = watched_rows(panel.rows)
+    rows = monitored_rows(panel.rows)
     shape = draws.common.sizes["chain"], draws.common.sizes["draw"], -1
 
     def by_chain(quantities: dict[str, Array]) -> dict[str, Array]:
@@ -87,8 +87,8 @@ def _diagnose(panel: Panel, draws: PanelDraws) -> PanelConvergence:
         if composition.has_noise:
             sd = series_draws.noise_sd()
             quantities["noise"] = sd if sd.shape[1] == 1 else sd[:, rows]
-        convergence.append(measure(by_chain(quantities), tolerance(composition)))
+        convergence.append(measure_convergence(by_chain(quantities), tolerance(composition)))
 
     shared = {name: values[:, rows] for name, values in by_series.common.shared_values.items()}
     shared_tolerance = tolerance(panel.compositions[0]) / panel.sizes[0]  # for a size of one
-    return PanelConvergence(convergence, measure(by_chain(shared), shared_tolerance))
+    return PanelConvergence(convergence, measure_convergence(by_chain(shared), shared_tolerance))

@@ -20,19 +20,19 @@ from bayeswave.additive.panel.effects import EffectDirections
 from bayeswave.additive.panel.structure import Panel
 from bayeswave.core.typing import Array
 from bayeswave.samplers.gaussian_sweep import WHITENED
-from bayeswave.samplers.metropolis import ACCEPTANCE, WIDTH_SPREAD
-from bayeswave.samplers.several_filters import Filters
-from bayeswave.samplers.state_space import LEVEL, MEMORY, Rows
+from bayeswave.samplers.metropolis import TARGET_ACCEPTANCE, WIDTH_LOG_SD
+from bayeswave.samplers.several_filters import KalmanFilters
+from bayeswave.samplers.state_space import LEVEL, MEMORY, RowInputs
 from bayeswave.terms.sampler import Sampler
 from bayeswave.terms.shared_move import (
     CoefficientDirections,
     Directions,
-    Filtered,
+    FilteredPoint,
     NormalEquations,
     ShockDirections,
     Source,
     draw_sources,
-    slow_waves,
+    low_frequency_basis,
 )
 from bayeswave.terms.tuning import Phase
 
@@ -49,7 +49,7 @@ class WorkingData(NamedTuple):
     """Normal observations of a predictor: their values, and the `rows` that give their weights."""
 
     response: Array
-    rows: Rows
+    rows: RowInputs
 
 
 class CommonMove:
@@ -83,12 +83,12 @@ class CommonMove:
         self.chain = chain
         self.effect_columns = effect_columns
         self.series = [
-            Filtered(sampler, own.mean, data.rows, own.mean_tuning)
+            FilteredPoint(sampler, own.mean, data.rows, own.mean_tuning)
             for sampler, own, data in zip(samplers, chain.own, working, strict=True)
         ]
-        self.filter_numbers = [sampler.terms.numbers for sampler in samplers]
+        self.filter_numbers = [sampler.terms.filter_parameters for sampler in samplers]
         memory_lags = self.filter_numbers[0].expansion.shape[1]
-        self.filters = Filters.on([data.rows for data in working], memory_lags)
+        self.filters = KalmanFilters.empty([data.rows for data in working], memory_lags)
         self.responses = np.array([data.response for data in working])
         self.whitened = np.empty(self.responses.shape)
 
@@ -120,7 +120,7 @@ class CommonMove:
                 step()
 
         for series, whitened in zip(self.series, self.whitened, strict=True):
-            series.tuning.room.residuals[WHITENED] = whitened
+            series.tuning.workspace.residuals[WHITENED] = whitened
             series.sampler.draw_paths(series.point, series.rows, series.tuning, rng)
 
     def _run_filters(
@@ -137,10 +137,10 @@ class CommonMove:
         self._filter(parameters, residuals)
         for k, series in enumerate(self.series):
             series.point.free[:] = parameters[k]
-            workspace = series.tuning.room
+            workspace = series.tuning.workspace
             workspace.scales[:] = self.filters.scales[k]
-            workspace.model.steps[:] = self.filters.steps[k]
-            workspace.model.lags[:] = self.filters.lags[k]
+            workspace.kalman.table[:] = self.filters.table[k]
+            workspace.kalman.ar_coefficients[:] = self.filters.ar_coefficients[k]
 
     def _filter(self, parameters: Array, residuals: Array) -> float:
         """Run every series' Kalman filter, and return the sum of their log likelihoods."""
@@ -163,7 +163,7 @@ class CommonMove:
         log_likelihood = self._filter(parameters, residuals)
         for k in rng.permutation(pooled * _SHIFTS_EACH):
             position = pooling.positions[names[k]][0]
-            step = widths[position] * rng.lognormal(0, WIDTH_SPREAD) * rng.standard_normal()
+            step = widths[position] * rng.lognormal(0, WIDTH_LOG_SD) * rng.standard_normal()
             proposal = parameters.copy()
             proposal[:, k] += step * pooling.sds[:, position]
             proposed_log_likelihood = self._filter(proposal, residuals)
@@ -177,7 +177,7 @@ class CommonMove:
                 parameters = proposal
                 log_likelihood = proposed_log_likelihood
                 state.shift[position] += step
-            widths[position] *= np.exp(adaptation_rate * (accepted - ACCEPTANCE))
+            widths[position] *= np.exp(adaptation_rate * (accepted - TARGET_ACCEPTANCE))
         return parameters
 
     def _draw_directions(self, rng: np.random.Generator) -> None:
@@ -193,7 +193,7 @@ class CommonMove:
         multipliers = [panel.sizes * chain.loading] * len(directions)
 
         shared_columns = [part.columns for part in directions]
-        waves = slow_waves(panel.rows, rng)[:_FACTOR_WAVES]
+        waves = low_frequency_basis(panel.rows, rng)[:_FACTOR_WAVES]
         basis = factor_moves.orthonormalised(np.vstack([*shared_columns, waves]))
         for k in np.flatnonzero(panel.factors.is_first).tolist():
             directions.append(factor_moves.FactorDirections(panel.factors, chain.factors, k, basis))
@@ -220,7 +220,7 @@ class CommonMove:
         rows = self.shared.plain_rows
         # This only sets up the shared terms' state-space model, so the response does not matter.
         self.shared.filter(point, point.total, rows, tuning)
-        filtered = Filtered(self.shared, point, rows, tuning)
+        filtered = FilteredPoint(self.shared, point, rows, tuning)
         return [ShockDirections(filtered, rng), CoefficientDirections(filtered, rng)]
 
     def _draw_loadings(self, rng: np.random.Generator) -> None:

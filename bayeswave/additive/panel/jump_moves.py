@@ -14,8 +14,8 @@ from bayeswave.additive.panel.jumps import Jumps
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.disturbances import move_disturbances
 from bayeswave.samplers.event_prior import DISTURBED_RATE
-from bayeswave.samplers.metropolis import draw_share
-from bayeswave.samplers.several_filters import Filters
+from bayeswave.samplers.metropolis import draw_beta
+from bayeswave.samplers.several_filters import KalmanFilters
 from bayeswave.terms.events import no_events
 
 # A chain starts with an event wherever the median series changes by this many of its median steps.
@@ -52,7 +52,7 @@ def start_at_largest_steps(
     smooth = median_filter(residuals, (1, 3), mode="mirror")
     outlier_sizes = typical_size(residuals - smooth)
     shift_sizes = typical_size(steps_of(smooth))
-    sizes = np.array([outlier_sizes, shift_sizes])[jumps.timing.places]
+    sizes = np.array([outlier_sizes, shift_sizes])[jumps.timing.kind_positions]
     state.jumps["jump_included"][:] = jumps.possible & (sizes > _STARTING_STEP)
     return typical_size(steps_of(residuals))
 
@@ -82,7 +82,7 @@ def move_timing(jumps: Jumps, state: FactorState, shocks: Array, rng: np.random.
     included = rng.random(chance.shape) < chance
     variables["jump_included"][:] = included
 
-    kinds = jumps.timing.places  # the jumps' kinds, among all kinds of event
+    kinds = jumps.timing.kind_positions  # the jumps' kinds, among all kinds of event
     if jumps.is_clustered:
         # The sampler of one series' disturbances serves, with events of size one.
         rows = included.shape[1]
@@ -96,15 +96,15 @@ def move_timing(jumps: Jumps, state: FactorState, shocks: Array, rng: np.random.
         # Each rate has a conjugate Beta prior.
         excluded = jumps.possible & ~included
         counts = np.column_stack([included.sum(axis=1), excluded.sum(axis=1)])
-        posteriors = jumps.event_model.rate[kinds] + counts
-        rates = [draw_share(alpha, beta, rng) for alpha, beta in posteriors]
+        posteriors = jumps.event_model.rate_prior[kinds] + counts
+        rates = [draw_beta(alpha, beta, rng) for alpha, beta in posteriors]
         variables["jump_rate"] = np.array(rates)
 
 
 def draw_at_rows(
     factors: Factors,
     state: FactorState,
-    filters: Filters,
+    filters: KalmanFilters,
     whitened: Array,
     rng: np.random.Generator,
     first_row: int,

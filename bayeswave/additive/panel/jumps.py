@@ -79,7 +79,7 @@ class Jumps:
         possible[SHIFT, 0] = False  # that would be a second intercept
         if "outlier" in timing.kinds:
             possible[SHIFT, -1] = False  # an event in the last row counts as an outlier
-        self.possible = possible[timing.places]
+        self.possible = possible[timing.kind_positions]
 
         self.factor_by_kind = np.zeros((len(factor_kinds), len(timing.kinds)))
         for factor, kind in enumerate(factor_kinds):
@@ -125,7 +125,7 @@ class Jumps:
         Returns the sds of the future shocks, over (draw, factor, future row), and the
         `_lasting_shift` that every future row gets, over (draw, factor).
         """
-        chance, in_new_disturbance = self.timing.chances_ahead(
+        chance, in_new_disturbance = self.timing.future_probabilities(
             self._timing_variables(draws), horizon, rng
         )
         has_event = rng.random(chance.shape) < chance

@@ -20,8 +20,8 @@ from bayeswave.additive.panel.structure import LOADING_FREEDOM, LOADING_SD, SHAR
 from bayeswave.blocks.autoregression import autoregress
 from bayeswave.blocks.models import new_model
 from bayeswave.blocks.predictors import TENSORS, Declaration
-from bayeswave.blocks.sums import values_of
-from bayeswave.blocks.term_values import DeclaredTerms, table_of
+from bayeswave.blocks.sums import component_tensors
+from bayeswave.blocks.term_values import DeclaredTerms, covariate_table
 from bayeswave.core.stack import pm, pt
 from bayeswave.terms.alias import Alias
 from bayeswave.time.series import Series
@@ -52,9 +52,9 @@ def panel_model(panel: Panel, y: Series, add_likelihood: Callable[..., None] = o
 
                 volatility = composition.volatility(values, TENSORS)
                 if volatility.ndim:
-                    volatility = volatility[composition.seen]
+                    volatility = volatility[composition.observed_rows]
                 add_likelihood(
-                    composition, variables, predictor[composition.seen], volatility, None
+                    composition, variables, predictor[composition.observed_rows], volatility, None
                 )
     return model
 
@@ -101,9 +101,9 @@ def _declare_shared(panel: Panel) -> Any:
     declaration.add_predictor(predictor)
     terms = DeclaredTerms(predictor, declaration.aliases)
     rows = np.arange(predictor.frame.rows)
-    covariates = table_of(predictor.frame)
+    covariates = covariate_table(predictor.frame)
     names = predictor.component_names()
-    values = values_of(terms, names, declaration.variables, 0.0, rows, covariates)
+    values = component_tensors(terms, names, declaration.variables, 0.0, rows, covariates)
     total = pm.Deterministic("shared", pt.add(*values.values()), dims="row")
     if not panel.sharing.learns_loadings:
         return total[None]
@@ -135,7 +135,7 @@ def _declare_jumps(jumps: Jumps) -> dict[str, Any]:
         """Declare the disturbances under the panel's name and dimension, in place of the term's."""
         return distribution("jump_disturbed", **parameters, dims="row")
 
-    chance = timing.declare_chance(pm, {timing.rate: rate}, add_disturbances) * jumps.possible
+    chance = timing.declare_probability(pm, {timing.rate: rate}, add_disturbances) * jumps.possible
     return {
         "jump_included": pm.Bernoulli("jump_included", chance, dims=("jump_kind", "row")),
         "jump_scale": pm.LogNormal("jump_scale", **vars(jumps.scale_prior), dims="factor"),
@@ -157,7 +157,7 @@ def draws_of_model(
     draws["factor_shocks"] = panel.factors.shocks(draws.pop("factor_path"))
 
     for component in panel.shared.components:
-        hidden = component.hidden(by_series.common.shared_variables, rng)
+        hidden = component.omitted_variables(by_series.common.shared_variables, rng)
         for name, (variable_dims, values) in hidden.items():
             draws[SHARED + name] = values
             dims[SHARED + name] = tuple(SHARED + dim for dim in variable_dims)
@@ -166,7 +166,7 @@ def draws_of_model(
 
     for series, composition in enumerate(panel.compositions):
         kernel = AdditiveKernel(composition)
-        for name, values in kernel.with_factors(by_series.own_draws(series), rng).items():
+        for name, values in kernel.to_model_variables(by_series.own_draws(series), rng).items():
             draws[f"series{series}::{name}"] = values
             dims[f"series{series}::{name}"] = kernel.dims[name]
     return _labelled(draws, dims, shape, _coords(panel, y))

@@ -19,14 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.composition import Composition
 from bayeswave.additive.sweep import Sweeper
 from bayeswave.core.typing import Array
 from bayeswave.samplers.metropolis import move_each
 from bayeswave.samplers.priors import Beta, Normal
 from bayeswave.terms.pooling import poolable_priors
-from bayeswave.terms.regression_layout import idle_directions
+from bayeswave.terms.regression_layout import null_directions
 from bayeswave.terms.sampler import Sampler
 
 #: The prior of each share.
@@ -155,7 +155,7 @@ class SeriesPooling:
             name: positions[name][0] for name in sweeper.shape_priors if name in positions
         }
 
-    def values(self, chain: Chain) -> Array:
+    def values(self, chain: AdditiveChain) -> Array:
         """The series' vector of pooled parameters on their unconstrained scale, NaN if lacking."""
         values = np.full(len(self._means), np.nan)
         for point, positions in zip((chain.mean, chain.scale), self._positions, strict=True):
@@ -168,24 +168,26 @@ class SeriesPooling:
     def set_priors(self, state: PoolingState, idle_cache: dict[bytes, Array]) -> None:
         """Overwrite the sweeper's priors with those conditional on these shifts and shares.
 
-        The `idle_directions` of a regression's scales depend on their prior sds. `idle_cache` holds
+        The `null_directions` of a regression's scales depend on their prior sds. `idle_cache` holds
         them by those sds, so that series with the same sds compute them only once.
         """
         means = self._means + self._sds * state.shift
         sds = self._sds * np.sqrt(1 - state.share)
         for sampler, positions in zip(self._samplers, self._positions, strict=True):
-            filter_priors = sampler.terms.numbers.priors  # over (parameter, mean or sd)
+            filter_priors = (
+                sampler.terms.filter_parameters.hyperparameters
+            )  # over (parameter, mean or sd)
             filter_priors[positions.is_pooled, 0] = means[positions.of_filter]
             filter_priors[positions.is_pooled, 1] = sds[positions.of_filter]
 
             prior = sampler.terms.scale_prior
             prior.mean[:] = means[positions.of_regression]
             prior.sd[:] = sds[positions.of_regression]
-            if len(prior.idle):
+            if len(prior.unidentified_directions):
                 key = prior.sd.tobytes()
                 if key not in idle_cache:
-                    idle_cache[key] = idle_directions(prior.loadings, prior.sd, prior.tables)
-                prior.idle[:] = idle_cache[key]
+                    idle_cache[key] = null_directions(prior.loadings, prior.sd, prior.tables)
+                prior.unidentified_directions[:] = idle_cache[key]
 
         shape_priors = self._sweeper.shape_priors
         for name, position in self._shape_positions.items():

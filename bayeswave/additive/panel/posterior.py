@@ -19,9 +19,9 @@ from bayeswave.core.priors import distributions_in
 from bayeswave.core.sampling import Sampling
 from bayeswave.core.typing import Array
 from bayeswave.inference.checks import Check
-from bayeswave.inference.diagnostics import Convergence, tabulate
+from bayeswave.inference.diagnostics import Convergence, convergence_table
 from bayeswave.inference.fit import SampledFit
-from bayeswave.inference.groups import WholeAnswer, over_draws, trace_groups
+from bayeswave.inference.groups import ArvizExport, over_draws, trace_groups
 from bayeswave.time.series import Series
 
 # ArviZ's groups need about this many floats for each draw of each value: three arrays, each of
@@ -124,7 +124,7 @@ class PanelPosterior(SampledFit):
         rows = dict(common)
         for channel, convergence in zip(self.y.channels, by_series, strict=True):
             rows |= {f"{channel}: {name}": figures for name, figures in convergence.items()}
-        return tabulate(rows)
+        return convergence_table(rows)
 
     def _run_checks(self) -> list[Check]:
         """The checks of all series, each prefixed with its series' name."""
@@ -149,7 +149,7 @@ class PanelPosterior(SampledFit):
             cautions.append(f"{first.fault}{more} {first.remedy}")
         return cautions
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The predictors, predictive draws and log likelihood, at the draws with these numbers.
 
         `draws` is over (chain, draw). The observations lie along one dimension, `cell`, which runs
@@ -167,13 +167,13 @@ class PanelPosterior(SampledFit):
             variables = series_draws.variables
             term_values = composition.values(variables)
             predictors.append(composition.mean.total(variables, term_values))
-            predictive.append(series_draws.simulate(rng)[:, composition.seen])
+            predictive.append(series_draws.simulate(rng)[:, composition.observed_rows])
             log_likelihood.append(composition.log_density(variables, term_values))
 
         index = panel.compositions[0].frame.index
         coords = {"time": index.rename("time"), "channel": list(self.y.channels)}
         predictor = np.stack(predictors, axis=-1).reshape(*draws.shape, len(index), -1)
-        return WholeAnswer(
+        return ArvizExport(
             {"predictor": over_draws(predictor, ("time", "channel"), coords)},
             self._observed_cells(),
             np.hstack(predictive).reshape(*draws.shape, -1),
@@ -184,7 +184,7 @@ class PanelPosterior(SampledFit):
         """All observed values, series after series, each labelled with its time and its channel."""
         compositions = self._panel.compositions
         values = np.concatenate([composition.observed_values() for composition in compositions])
-        rows = [composition.seen for composition in compositions]
+        rows = [composition.observed_rows for composition in compositions]
         coords = {
             "cell_time": ("cell", compositions[0].frame.index[np.concatenate(rows)]),
             "cell_channel": ("cell", np.repeat(list(self.y.channels), list(map(len, rows)))),

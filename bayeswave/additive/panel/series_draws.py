@@ -59,7 +59,7 @@ class SeriesDraws:
 
     def component(self, name: str) -> Array:
         """One of `Panel.component_names` at the fit's rows, over (draw, row)."""
-        own_part = self.composition.one(name, self.own).get(name, 0.0)
+        own_part = self.composition.values_of_term(name, self.own).get(name, 0.0)
         values = own_part + self.common_parts.get(name, 0.0)
         intercept = self.own[INTERCEPT]
         if name == self.common.panel.intercept_component:
@@ -114,7 +114,7 @@ class SeriesDraws:
         """
         variables = self.variables
         if self.frame.horizon:
-            term_values = self.composition.ahead(self.own, self.frame, rng)
+            term_values = self.composition.simulate_ahead(self.own, self.frame, rng)
         else:
             term_values = self.composition.values(variables)
         return self.composition.simulate(variables, term_values, rng)

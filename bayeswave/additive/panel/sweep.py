@@ -18,7 +18,7 @@ from copy import deepcopy
 
 import numpy as np
 
-from bayeswave.additive.chain import Chain
+from bayeswave.additive.chain import AdditiveChain
 from bayeswave.additive.panel import factor_priors, jump_moves
 from bayeswave.additive.panel.chain import PanelChain
 from bayeswave.additive.panel.joint_move import CommonMove, WorkingData
@@ -30,7 +30,7 @@ from bayeswave.core.threads import check_stopped, in_threads
 from bayeswave.core.typing import Array, State
 from bayeswave.samplers.metropolis import move_each
 from bayeswave.samplers.several_filters import noise_precision
-from bayeswave.samplers.working_response import Surrogate
+from bayeswave.samplers.working_response import LogisticSurrogate
 from bayeswave.terms.sampler import Sampler, arrays_of, restore
 from bayeswave.terms.tuning import Phase, tuning_phases
 
@@ -119,7 +119,7 @@ class PanelSweeper:
         precision = np.minimum(precision, 1 / spreads[:, None] ** 2)
         response, rows = self._shared_working_data(chain, residuals, precision)
         for phase in tuning_phases(_HEAD_START_SWEEPS, is_settled=False):
-            steady = phase._replace(changing=False, events=False)
+            steady = phase._replace(seasons_change=False, events=False)
             self.shared.move(chain.shared, response, rows, chain.shared_tuning, steady, rng)
 
         if self.panel.sharing.learns_loadings:
@@ -163,7 +163,7 @@ class PanelSweeper:
             if self.has_noise:
                 working = [_working_data(own) for own in chain.own]
                 self._move_common_part(chain, working, phase, rng)
-            elif not phase.climbing:
+            elif not phase.greedy:
                 self._propose_common_part(chain, phase, rng)
             if phase.noise:
                 self._move_hyperparameters(chain, rng)
@@ -203,7 +203,7 @@ class PanelSweeper:
             for own in chain.own:
                 working = _working_data(own)
                 residuals.append(working.response - own.offset - own.mean.total)
-                precision.append(noise_precision(working.rows, own.mean_tuning.room.scales))
+                precision.append(noise_precision(working.rows, own.mean_tuning.workspace.scales))
             response, rows = self._shared_working_data(
                 chain, np.array(residuals), np.array(precision)
             )
@@ -219,7 +219,9 @@ class PanelSweeper:
                 ]
                 return np.sum(by_series, axis=0)
 
-            self.shared.move_under(chain.shared, log_likelihood, chain.shared_tuning, phase, rng)
+            self.shared.move_with_surrogate(
+                chain.shared, log_likelihood, chain.shared_tuning, phase, rng
+            )
         self.update_offsets(chain)
 
     def _move_common_part(
@@ -265,7 +267,7 @@ class PanelSweeper:
         chain.copy_precision *= np.exp(2 * phase.rate * (_TARGET_ACCEPTANCE - accepted))
 
     def _log_acceptance_ratio(
-        self, chain: PanelChain, surrogates: list[Surrogate], before: Array
+        self, chain: PanelChain, surrogates: list[LogisticSurrogate], before: Array
     ) -> float:
         """The change in log(true likelihood / surrogate) since the predictors were as `before`."""
         both = np.stack([before, chain.predictors()], axis=1)  # (series, before or after, row)
@@ -287,15 +289,15 @@ class PanelSweeper:
             _move_loading_prior(chain, rng)
 
 
-def _working_data(chain: Chain) -> WorkingData:
+def _working_data(chain: AdditiveChain) -> WorkingData:
     """For a normal or Student-t family: the normal observations that a series' last sweep used."""
-    assert chain.working is not None
-    return WorkingData(*chain.working)
+    assert chain.working_response is not None
+    return WorkingData(*chain.working_response)
 
 
 def _draw_working_data(
     sweeper: Sweeper,
-    surrogate: Surrogate,
+    surrogate: LogisticSurrogate,
     predictor: Array,
     relative_precision: float,
     rng: np.random.Generator,

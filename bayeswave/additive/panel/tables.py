@@ -17,17 +17,17 @@ from bayeswave.additive.panel.each_series import for_each_series, single_series
 from bayeswave.core.errors import InputError, warn
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.typing import SeriesLike
-from bayeswave.time.align import like_training, onto, read_together, rows_after
+from bayeswave.time.align import align_to, conform_to_training, read_together, rows_after
 from bayeswave.time.axis import describe_span, extend
 from bayeswave.time.series import Series, as_series
-from bayeswave.time.tables import PooledSeries, as_pandas, name_of, only_numbers, series_by_name
+from bayeswave.time.tables import PooledSeries, as_pandas, join_keys, numeric_column, series_by_name
 
 # A series needs this many values to show a step of its own. Fewer may be evenly spaced by chance.
 _VALUES_FOR_A_STEP = 6
 _RESAMPLE_REMEDY = "Resample the series to the same stamps, or fit them apart with bw.fit_many."
 
 
-def several_series(y: SeriesLike) -> Series | None:
+def read_panel(y: SeriesLike) -> Series | None:
     """Read `y` as a table over (time, channel), or return None if it is a single series.
 
     A `PooledSeries` is read as a table even if it holds only one.
@@ -57,12 +57,12 @@ def _read_columns(data: Any, argument: str) -> Any:
     """
     data = as_pandas(data)
     if isinstance(data, Mapping) and all(map(_has_stamps, data.values())):
-        return {name_of(key): column for key, column in data.items()}
+        return {join_keys(key): column for key, column in data.items()}
     has_keys = isinstance(getattr(data, "index", None), pd.MultiIndex)
     if not has_keys and not isinstance(data, Mapping | xr.Dataset) and np.ndim(data) < 2:
         return None
     if isinstance(getattr(data, "columns", None), pd.MultiIndex):
-        data = data.set_axis([name_of(key) for key in data.columns], axis=1)
+        data = data.set_axis([join_keys(key) for key in data.columns], axis=1)
 
     # Warnings are held back, since a single series will be read again and give them then.
     with caught_warnings() as caught:
@@ -96,7 +96,7 @@ def _split_table(table: Any, argument: str) -> dict[Any, pd.Series] | None:
         groups = series_by_name(table, None, is_long=True)
     except InputError:
         return None
-    columns = {name_of(key): only_numbers(group, argument) for key, group in groups.items()}
+    columns = {join_keys(key): numeric_column(group, argument) for key, group in groups.items()}
     are_valid = all(
         column.index.is_unique and column.dtype.kind in "fiub" for column in columns.values()
     )
@@ -187,7 +187,7 @@ def covariates_by_series(x: Any, y: Series, are_own: bool | None = None) -> list
         parts = _split_by_name(x, set(names))
     if parts is None:
         return [x] * len(names) if are_own else None
-    by_name = {str(name_of(key)): part for key, part in parts.items()}
+    by_name = {str(join_keys(key)): part for key, part in parts.items()}
     if absent := [name for name in names if name not in by_name]:
         raise InputError(f"x has covariates for some series, but none for {absent[0]!r}. Add them.")
     return [by_name[name] for name in names]
@@ -197,7 +197,7 @@ def _split_by_name(x: Any, names: set[str]) -> Mapping[Any, Any] | None:
     """The parts of a dict or a pandas table, if it is keyed by any of the series' `names`."""
 
     def names_a_series(labels: Any) -> bool:
-        return not names.isdisjoint(str(name_of(label)) for label in labels)
+        return not names.isdisjoint(str(join_keys(label)) for label in labels)
 
     if isinstance(x, Mapping):
         return x if names_a_series(x) else None
@@ -221,7 +221,7 @@ def _split_by_name(x: Any, names: set[str]) -> Mapping[Any, Any] | None:
     return None
 
 
-def read_each(
+def read_panel_covariates(
     read: Callable[[Series, Any], tuple[Series, Series | None]], y: Series, x: Any
 ) -> tuple[Series, ...]:
     """Read and check the covariates of a panel, by an estimator's `read` of each series with its x.
@@ -248,7 +248,9 @@ def read_each(
         return ()
     if is_common:
         return (first,)
-    return tuple(for_each_series(y.channels, lambda series: like_training(tables[series], first)))
+    return tuple(
+        for_each_series(y.channels, lambda series: conform_to_training(tables[series], first))
+    )
 
 
 def table_after(data: Any, argument: str, training: Series) -> Series:
@@ -260,7 +262,7 @@ def table_after(data: Any, argument: str, training: Series) -> Series:
     if columns is None:
         columns = as_series(data, argument)
     if isinstance(columns, Series):
-        table = columns if columns.named else like_training(columns, training)
+        table = columns if columns.named else conform_to_training(columns, training)
         columns = {name: single_series(table, k) for k, name in enumerate(table.channels)}
     if unknown := [name for name in columns if name not in training.channels]:
         raise InputError(
@@ -283,5 +285,5 @@ def table_after(data: Any, argument: str, training: Series) -> Series:
     empty = replace(training, values=np.zeros((len(index), 0)), index=index, argument=argument)
     values = np.full((len(index), len(training.channels)), np.nan)
     for series, continuation in continuations.items():
-        values[:, series] = onto(continuation, empty).column
+        values[:, series] = align_to(continuation, empty).column
     return replace(empty, values=values)

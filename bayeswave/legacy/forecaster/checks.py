@@ -51,7 +51,7 @@ def check_forecast(
         checks.at_most(
             "last row",
             abs(scores[rows[-1]]),
-            0.0 if doubted else checks.chance_limit(),
+            0.0 if doubted else checks.critical_z(),
             f"The forecast starts from {describe_stamp(index[rows[-1]])}, which lies far from "
             "what its past foretold."
             + " The band allows for an outlier and for a new level."
@@ -82,7 +82,7 @@ def _skill(design: Design, errors: Array) -> checks.Check:
             ratio = model_errors[in_both].mean() / max(
                 naive_errors[in_both].mean(), 0.1 * design.unit
             )
-            chance_ratio = np.exp(checks.chance_limit() / np.sqrt(in_both.sum()))
+            chance_ratio = np.exp(checks.critical_z() / np.sqrt(in_both.sum()))
             fault = f"The errors are {ratio:.3g} times those of repeating the {name}."
             remedy = "Use that as the forecast, or compare methods with bw.backtest."
             results.append(

@@ -17,7 +17,7 @@ from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
 from bayeswave.inference import checks, mixture
 from bayeswave.inference.groups import (
-    WholeAnswer,
+    ArvizExport,
     over_draws,
     over_time,
 )
@@ -74,7 +74,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
     def _data_groups(self, kernel: ForecastKernel, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         return kernel.data_groups(posterior)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The groups for ArviZ: each row's one-step median `fitted`, a replicate and a likelihood.
 
         Only the members that were fitted to all rows have these for every row. So each other member
@@ -103,7 +103,7 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
                 np.exp(values) if kernel.design.log else values
             )
             density[position] = kernel.log_likelihood(draw) - np.log(amplitude)
-        return WholeAnswer(
+        return ArvizExport(
             {"fitted": over_draws(fitted, ("time",), y.coords)}, y, predictive, density
         )
 
@@ -146,13 +146,13 @@ class BayesianForecastFit(ForecastFit, mixture.MixtureFit):
                 paths[members == member] = future_paths(kernel, member_draws, future, damping, rng)
         return (paths[:, source_step] * history.amplitude(time))[..., None]
 
-    def _bounded(self, values: Array) -> Array:
+    def _clip_paths(self, values: Array) -> Array:
         """Clip forecasts at zero if the data are never negative.
 
         A fit without a `plan`, or of a constant series, follows the base class's rule instead.
         """
         if self.plan is None or not self.y.spread[0]:  # a constant has no scale for its noise
-            return super()._bounded(values)
+            return super()._clip_paths(values)
         return np.maximum(values, 0) if np.nanmin(self.y.values) >= 0 else values
 
     def _findings(self) -> list[str]:

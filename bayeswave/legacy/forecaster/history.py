@@ -10,7 +10,7 @@ import numpy as np
 from bayeswave.core.errors import warn
 from bayeswave.core.priors import numbers_in
 from bayeswave.core.typing import Array
-from bayeswave.forecasting.seasons import recent_rows
+from bayeswave.forecasting.seasons import history_rows
 from bayeswave.forecasting.settings import PRIORS, ForecastSettings
 from bayeswave.legacy.forecaster.features import typical_step
 from bayeswave.legacy.forecaster.kernel import ForecastKernel
@@ -36,7 +36,7 @@ class History:
         scale_in_units: bool = True,
         holidays_share_days: bool = True,
     ) -> None:
-        rows = recent_rows(estimator.history, y, periods)
+        rows = history_rows(estimator.history, y, periods)
         self.estimator, self.periods, self.plan, self.y = estimator, periods, plan, y.rows(rows)
         self.x = (np.zeros((len(y), 0)) if x is None else x.interpolated())[rows]
         self.scale_in_units, self.holidays_share_days = scale_in_units, holidays_share_days

@@ -17,7 +17,7 @@ from bayeswave.legacy.forecaster import sweep
 from bayeswave.legacy.forecaster.features import Design
 from bayeswave.legacy.forecaster.sweep import FREEDOM
 from bayeswave.legacy.retired import RetiredKernel
-from bayeswave.samplers.volatility import sd_at_knots, sd_between
+from bayeswave.samplers.volatility import interpolate_sd, sd_at_knots
 
 
 class ForecastKernel(RetiredKernel):
@@ -85,7 +85,7 @@ class ForecastKernel(RetiredKernel):
         """
         z, taps = self.deviations(draw)[None], sweep.error_taps(self.data, draw["weights"])
         errors, rows = sweep.filtered(z, self.data.lags, taps)[0], self.coords["row"] - 1
-        sd = self.data.spread * sd_between(draw["sd"], np.linspace(0, 1, len(errors)))
+        sd = self.data.spread * interpolate_sd(draw["sd"], np.linspace(0, 1, len(errors)))
         return self.design.unit * errors[rows], self.design.unit * sd[rows]
 
     def log_likelihood(self, draw: Mapping[str, Array]) -> Array:

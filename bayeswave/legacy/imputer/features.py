@@ -10,8 +10,8 @@ import numpy as np
 
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
-from bayeswave.imputation.features import feature_weights, summaries
-from bayeswave.imputation.segments import boundaries, running_sums
+from bayeswave.imputation.features import feature_weights, regression_table
+from bayeswave.imputation.segments import running_sums, segment_edges
 from bayeswave.legacy.imputer.segments import draw_equations
 
 
@@ -23,10 +23,10 @@ class Centring:
     Attributes
     ----------
     memory
-        How many past rows the `summaries` reach.
+        How many past rows the `regression_table` reach.
     whitener
-        A lower triangular matrix that whitens the `summaries`. It turns their last columns, which
-        are the row itself, into that row's residual under the preliminary regression.
+        A lower triangular matrix that whitens the `regression_table`. It turns their last columns,
+        which are the row itself, into that row's residual under the preliminary regression.
     """
 
     memory: int
@@ -96,10 +96,13 @@ class Design:
         before it; that error's sd; and a replicate of the row. The first row's error is NaN.
         """
         x, whitener, change = x.copy(), self.centring.whitener, change.astype("i1")
-        channels, whitened = x.shape[1], summaries(x, self.spread) @ whitener.T
+        channels, whitened = x.shape[1], regression_table(x, self.spread) @ whitener.T
         sums = running_sums(whitened, self.ends)
         equations = draw_equations(sums, self.ends, change, channels, np.array(prior), rng)
-        segment_ends, (scores, sd) = self.ends[boundaries(change)], np.full((2, *x.shape), np.nan)
+        segment_ends, (scores, sd) = (
+            self.ends[segment_edges(change)],
+            np.full((2, *x.shape), np.nan),
+        )
         for equation, start, stop in zip(
             equations, segment_ends[:-1], segment_ends[1:], strict=True
         ):

@@ -19,9 +19,13 @@ from bayeswave.core.priors import numbers_in
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array, State
 from bayeswave.imputation import bayes
-from bayeswave.imputation.kernel import cell_labels, some_of
-from bayeswave.inference.diagnostics import measure, pooled, tabulate
-from bayeswave.inference.groups import WholeAnswer, normal_log_likelihood, over_time
+from bayeswave.imputation.kernel import cell_labels, monitored_gaps
+from bayeswave.inference.diagnostics import (
+    convergence_table,
+    measure_convergence,
+    pooled_diagnostics,
+)
+from bayeswave.inference.groups import ArvizExport, normal_log_likelihood, over_time
 from bayeswave.inference.opening import Job
 from bayeswave.legacy.imputer.features import Centring, Design
 from bayeswave.legacy.imputer.latent import Latent, describe
@@ -61,10 +65,12 @@ class _Kernel(RetiredKernel):
 
         return imputation_model(self.design, distributions)
 
-    def identified(self, posterior: Mapping[Any, Any]) -> dict[str, Array]:  # type: ignore[override]
+    def monitored_quantities(self, posterior: Mapping[Any, Any]) -> dict[str, Array]:  # type: ignore[override]
         if not len(self.watched):
             return {}
-        return {"gap values": np.asarray(posterior["gap_values"])[..., some_of(self.watched)]}
+        return {
+            "gap values": np.asarray(posterior["gap_values"])[..., monitored_gaps(self.watched)]
+        }
 
     @property
     def labels(self) -> dict[str, tuple[str, Any]]:
@@ -139,12 +145,16 @@ class BayesianImputerFit(bayes.BayesianImputerFit):
     def _diagnostics(self) -> pd.DataFrame:
         """The convergence diagnostics, pooled over the two models if both supply draws."""
         kernel, steady = self._kernel, self.steady_values
-        with_changes = measure(kernel.identified(self.posterior))
+        with_changes = measure_convergence(kernel.monitored_quantities(self.posterior))
         if steady is None:
-            return tabulate(with_changes)
-        without_changes = measure(kernel.identified({"gap_values": steady[None]}))
+            return convergence_table(with_changes)
+        without_changes = measure_convergence(
+            kernel.monitored_quantities({"gap_values": steady[None]})
+        )
         steady_share = len(steady) / self.sampling.total
-        return pooled([with_changes, without_changes], np.array([1 - steady_share, steady_share]))
+        return pooled_diagnostics(
+            [with_changes, without_changes], np.array([1 - steady_share, steady_share])
+        )
 
     @cached_property
     def _gap_values(self) -> Array:
@@ -164,10 +174,10 @@ class BayesianImputerFit(bayes.BayesianImputerFit):
     def _circular(self) -> list[int]:
         return [] if self.latent is None else self.latent.circular
 
-    def _in_units(self, gaps: Array) -> Array:
+    def _gap_fills(self, gaps: Array) -> Array:
         """The draws of some of the user's gaps in the user's units, over (draw, gap)."""
         if self.latent is None:
-            return self._about(self.baseline, self._gap_values, gaps)
+            return self._fills_about_baseline(self.baseline, self._gap_values, gaps)
         rows, channels = (indices[gaps] for indices in self._gap_cells)
         draws = np.empty((self.sampling.total, len(gaps)))
         for channel in np.unique(channels):
@@ -214,7 +224,7 @@ class BayesianImputerFit(bayes.BayesianImputerFit):
         table = kernel.completed(state)
         return table, *kernel.design.one_step(state["change"], state["prior_rows"], table, rng)
 
-    def _whole_answer(self, draws: Array, rng: np.random.Generator) -> WholeAnswer:
+    def _arviz_export(self, draws: Array, rng: np.random.Generator) -> ArvizExport:
         """The groups for ArviZ. The likelihood is that of each complete row, given its past.
 
         Rows with a gap are left out, since ArviZ cannot score them.
@@ -242,7 +252,7 @@ class BayesianImputerFit(bayes.BayesianImputerFit):
         keep_draws = True if draws.shape == self.sampling.shape else draws.size
         posterior = {"imputed": self.imputed(keep_draws=keep_draws)["draws"]}
         observed = over_time(x.values[rows], x.index[rows], x.channels)
-        return WholeAnswer(posterior, observed, np.stack(predictive, axis=-1), density)
+        return ArvizExport(posterior, observed, np.stack(predictive, axis=-1), density)
 
     def _log_jacobian(self) -> Array:
         """The term that turns a cell's log density on the model's scale into that on the user's.

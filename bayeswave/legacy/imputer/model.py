@@ -11,7 +11,7 @@ import numpy as np
 from bayeswave.blocks.models import new_model
 from bayeswave.core.stack import pm, pt
 from bayeswave.core.typing import Array
-from bayeswave.imputation.conditioning import FIRST_SD
+from bayeswave.imputation.conditioning import FIRST_ROW_SD
 from bayeswave.imputation.model import segment_sums
 from bayeswave.legacy.imputer.features import Design
 from bayeswave.legacy.imputer.segments import WEIGHT_MEDIANS, WEIGHT_SD
@@ -31,8 +31,10 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
         x = x[design.censored].inc(design.sides * depths).reshape(shape)
         # PyMC needs a prior for each unknown cell. After the first row, the regression supplies the
         # cell's density, so the placeholder prior is subtracted again.
-        gap_prior = pm.logp(pm.Normal.dist(0, FIRST_SD), filled) * (gaps >= shape[1])
-        depth_prior = pm.logp(pm.HalfNormal.dist(FIRST_SD), depths) * (design.censored >= shape[1])
+        gap_prior = pm.logp(pm.Normal.dist(0, FIRST_ROW_SD), filled) * (gaps >= shape[1])
+        depth_prior = pm.logp(pm.HalfNormal.dist(FIRST_ROW_SD), depths) * (
+            design.censored >= shape[1]
+        )
         return _log_evidence(design, x, change, prior_rows) - gap_prior.sum() - depth_prior.sum()
 
     def random(
@@ -52,10 +54,10 @@ def imputation_model(design: Design, distributions: Mapping[str, Any]) -> Any:
         rate = pm.Beta("change_rate", *design.rate_prior)
         change = pm.Bernoulli("change", rate, dims="boundary")
         prior_rows = pm.LogNormal("prior_rows", np.log(WEIGHT_MEDIANS), WEIGHT_SD, dims="weight")
-        filled = pm.Normal("gap_values", 0, FIRST_SD, dims="gap") if len(gaps) else np.zeros(0)
+        filled = pm.Normal("gap_values", 0, FIRST_ROW_SD, dims="gap") if len(gaps) else np.zeros(0)
         depths = np.zeros(0)
         if len(design.censored):
-            depths = pm.HalfNormal("depths", FIRST_SD, dims="censored")
+            depths = pm.HalfNormal("depths", FIRST_ROW_SD, dims="censored")
         pm.CustomDist(
             "x", change, prior_rows, filled, depths, cells, logp=logp, random=random,
             signature="(b),(w),(g),(d),(c)->(c)", observed=design.x.ravel()[cells], dims="cell",

@@ -16,8 +16,8 @@ import numpy as np
 
 from bayeswave.core.jit import jit
 from bayeswave.core.typing import Array
-from bayeswave.imputation.segments import boundaries
-from bayeswave.samplers.small_matrices import backward, cholesky
+from bayeswave.imputation.segments import segment_edges
+from bayeswave.samplers.small_matrices import back_substitute, cholesky
 
 #: The log-normal priors of (k, v): their medians, and the common sd of their logs.
 WEIGHT_MEDIANS, WEIGHT_SD = (20.0, 10.0), 1.5
@@ -58,7 +58,7 @@ def draw_equations(
 
     A regression is given as the matrix E for which E @ (features, targets) is standard normal.
     """
-    cuts, size = boundaries(change), sums.shape[1]
+    cuts, size = segment_edges(change), sums.shape[1]
     equations, workspace = np.zeros((len(cuts) - 1, n, size)), np.empty((size, size))
     for segment in range(len(equations)):
         evidence(sums, ends, cuts[segment], cuts[segment + 1], n, prior, workspace)
@@ -68,5 +68,5 @@ def draw_equations(
             for j in range(diagonal):
                 row[j] = rng.standard_normal()
             row[diagonal] = math.sqrt(rng.chisquare(freedom - n + 1 + target))
-            backward(workspace, row, diagonal + 1)
+            back_substitute(workspace, row, diagonal + 1)
     return equations

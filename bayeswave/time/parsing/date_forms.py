@@ -23,7 +23,7 @@ _MAX_REVERSED_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class TimeReading:
     """One interpretation of some columns as a time index.
 
     Attributes
@@ -52,12 +52,12 @@ class Reading:
     remark: str = ""
 
     @cached_property
-    def distinct(self) -> float:
+    def distinct_share(self) -> float:
         """The number of distinct stamps, as a share of the rows."""
         return 1.0 if self.index.is_unique else self.index.nunique() / len(self.index)
 
     @cached_property
-    def filled(self) -> float:
+    def filled_share(self) -> float:
         """The share of their regular grid that the stamps fill, or 0 if they have no grid."""
         return filled_share(self.index.dropna().unique()[:SAMPLE_ROWS])
 
@@ -69,7 +69,7 @@ class Reading:
 
     @cached_property
     def density(self) -> float:
-        """The median step over the mean step, which replaces `filled` for stamps on no grid."""
+        """The median step over the mean step. It is the `filled_share` of stamps on no grid."""
         sizes = np.abs(self._steps).astype(float)
         return float(np.median(sizes) / sizes.mean()) if len(sizes) else 1.0
 
@@ -85,8 +85,8 @@ class Reading:
 
     def __str__(self) -> str:
         return (
-            f"{' + '.join(self.columns)} as {self.form}: {self.distinct:.0%} distinct, "
-            f"{self.filled:.0%} of a calendar"
+            f"{' + '.join(self.columns)} as {self.form}: {self.distinct_share:.0%} distinct, "
+            f"{self.filled_share:.0%} of a calendar"
         )
 
 

@@ -1,6 +1,6 @@
 """Parsing one cell of text as a date, a time of day and an offset from UTC.
 
-`split_stamp` separates the three, and `date_parts` finds the numbers in the date. Whether 03/04
+`split_stamp` separates the three, and `parse_date` finds the numbers in the date. Whether 03/04
 has the day or the month first is left open, since only the whole column can tell.
 """
 
@@ -145,7 +145,7 @@ def _from_east_asian(cell: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def date_parts(text: str) -> DateFields | None:
+def parse_date(text: str) -> DateFields | None:
     """Find the numbers in a date that has no time of day. Return None if it is in no known form."""
     # R2.3.4, with the initial of a Japanese era
     if match := re.fullmatch(r"([RHS])(\d\d?)\.(\d\d?)\.(\d\d?)", text):
@@ -265,7 +265,7 @@ def _normalised(cell: str) -> str:
 
 def _with_colons(time: re.Match[str]) -> str:
     """Rewrite 18.00.00, 18.00 or 18 as 18:00:00, provided that a whole day's date comes before."""
-    date = date_parts(time.string[: time.start() - 1])
+    date = parse_date(time.string[: time.start() - 1])
     if date is None or date.span != "day":
         return time[0]
     hour, minute, second = time.groups(default="00")
@@ -286,7 +286,7 @@ def is_date(cell: str) -> bool:
     """Whether a cell is written like a date. Bare numbers are not."""
     if len(cell) > _MAX_DATE_LENGTH or _PLAIN_NUMBER.fullmatch(cell) or not re.search(r"\d", cell):
         return False
-    return _is_plausible(date_parts(split_stamp(cell).date)) or fiscal_year(cell) is not None
+    return _is_plausible(parse_date(split_stamp(cell).date)) or fiscal_year(cell) is not None
 
 
 def _is_plausible(fields: DateFields | None) -> bool:
@@ -320,6 +320,6 @@ def month_and_day(cell: str) -> MonthAndDay | None:
     return MonthAndDay(month, day) if month is not None and 1 <= day <= 31 else None
 
 
-def is_clock(cell: str) -> bool:
+def is_time_of_day(cell: str) -> bool:
     """Whether a cell is a time of day alone."""
     return bool(cell) and split_stamp(cell).date == ""

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.time.parsing import dates
-from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, Reading
+from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, TimeReading
 from bayeswave.time.parsing.date_parts import (
     ANY_NAME,
     IDENTIFIERS,
@@ -42,7 +42,7 @@ _MIN_USUAL_STEP_SHARE = 0.6
 
 def from_number_column(
     frame: pd.DataFrame, name: str, numbers: Callable[[str], pd.Series] | None, given: bool
-) -> Reading | None:
+) -> TimeReading | None:
     """Read the column `name` as a time, or return None if it seems to be data.
 
     `numbers` converts a column to numbers by the file's own decimal mark. `given` says that the
@@ -88,17 +88,17 @@ def require_filled(cells: pd.Series) -> None:
         )
 
 
-def _plain_reading(frame: pd.DataFrame, name: str, values: pd.Series) -> Reading | None:
+def _plain_reading(frame: pd.DataFrame, name: str, values: pd.Series) -> TimeReading | None:
     """Read a time column that holds no dates: as plain numbers, or as days that hours refine."""
     index = pd.Index(values.astype("int64") if (values % 1 == 0).all() else values)
     if index.is_unique or not _has_other_parts(frame, name):
-        return Reading((name,), index, "numbers", "exact")
+        return TimeReading((name,), index, "numbers", "exact")
     if re.fullmatch("(?i)day|doy|tag", name) and index.is_monotonic_increasing:
-        return Reading((name,), pd.to_timedelta(index, unit="D").as_unit("us"), "days", "day")
+        return TimeReading((name,), pd.to_timedelta(index, unit="D").as_unit("us"), "days", "day")
     return None  # such as months and days without a year
 
 
-def _guess_from_values(frame: pd.DataFrame, name: str) -> Reading | None:
+def _guess_from_values(frame: pd.DataFrame, name: str) -> TimeReading | None:
     """Guess whether a column whose name tells nothing holds dates or decimal years."""
     values = _to_numeric(frame[name])
     if len(values) < 2 or values.isna().any() or not _runs_one_way(values):
@@ -108,7 +108,7 @@ def _guess_from_values(frame: pd.DataFrame, name: str) -> Reading | None:
         # Decimal years are guessed only in the first column of a file without a header.
         in_range = values.between(_FIRST_YEAR, _LAST_YEAR).all()
         if name == "column1" and in_range and 0 < values.diff().abs().median() <= 1:
-            return Reading((name,), pd.Index(values), "decimal years", "exact", guessed=True)
+            return TimeReading((name,), pd.Index(values), "decimal years", "exact", guessed=True)
         return None
     # Four digits are common in data, so years must also stand where a time column would.
     is_leading = list(frame).index(name) < _LEADING_COLUMNS
@@ -117,7 +117,7 @@ def _guess_from_values(frame: pd.DataFrame, name: str) -> Reading | None:
     return replace(dated, guessed=True)
 
 
-def _date_reading(values: pd.Series, serial: bool, surely_time: bool) -> Reading | None:
+def _date_reading(values: pd.Series, serial: bool, surely_time: bool) -> TimeReading | None:
     """Read numbers as dates in any form of number_dates.py, or return None."""
     years = surely_time or values.max() - values.min() < _MAX_YEARS_SPANNED
     return number_reading(values.dropna(), serial=serial, years=years) or year_dot_month(values)

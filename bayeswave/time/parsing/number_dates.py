@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeswave.core.typing import Array
 from bayeswave.time.calendars import filled_share
-from bayeswave.time.parsing.date_forms import UNIX_UNITS, Reading, from_format, span_of
+from bayeswave.time.parsing.date_forms import UNIX_UNITS, TimeReading, from_format, span_of
 
 
 class _CompactForm(NamedTuple):
@@ -42,7 +42,7 @@ _MONDAY = 0
 _SUNDAY = 6
 
 
-def number_reading(values: pd.Series, *, serial: bool, years: bool = True) -> Reading | None:
+def number_reading(values: pd.Series, *, serial: bool, years: bool = True) -> TimeReading | None:
     """Read numbers as compact dates or as Unix times. Return None if they are neither.
 
     `serial` also allows YYMMDD and a spreadsheet's day numbers, which much ordinary data would
@@ -61,11 +61,11 @@ def number_reading(values: pd.Series, *, serial: bool, years: bool = True) -> Re
     for unit, nanoseconds in UNIX_UNITS.items():
         if _MIN_UNIX_TIME / nanoseconds < low and high < _MAX_UNIX_TIME / nanoseconds:
             index = from_format(values, unit)
-            return Reading((str(values.name),), index, f"Unix time in {unit}", "exact")
+            return TimeReading((str(values.name),), index, f"Unix time in {unit}", "exact")
     return None
 
 
-def _compact_reading(values: pd.Series, digits: int, years: bool) -> Reading | None:
+def _compact_reading(values: pd.Series, digits: int, years: bool) -> TimeReading | None:
     """Read whole numbers of so many `digits` as YYYY, YYYYMM and so on, or else as YYYYWW."""
     if digits not in _COMPACT_FORMS_BY_DIGITS or not (values % 1 == 0).all():
         return None
@@ -79,23 +79,23 @@ def _compact_reading(values: pd.Series, digits: int, years: bool) -> Reading | N
         stamps = pd.to_datetime(integers.astype(str), format=form.strptime, errors="coerce")
     are_dates = stamps.notna().all() and values.max() < _MAX_MANTISSA * magnitude
     if are_dates and (years or digits > 4):
-        return Reading(columns, pd.DatetimeIndex(stamps).as_unit("us"), form.name, form.span)
+        return TimeReading(columns, pd.DatetimeIndex(stamps).as_unit("us"), form.name, form.span)
     if digits == 6 and _are_weeks(integers):
-        return Reading(columns, week_starts(integers // 100, integers % 100), "YYYYWW", "week")
+        return TimeReading(columns, week_starts(integers // 100, integers % 100), "YYYYWW", "week")
     return None
 
 
-def _serial_reading(values: pd.Series, digits: int) -> Reading | None:
+def _serial_reading(values: pd.Series, digits: int) -> TimeReading | None:
     """Read numbers as a spreadsheet's days, or as YYMMDD if they are too large for that."""
     columns = (str(values.name),)
     if digits in (5, 6) and values.max() > _MAX_SPREADSHEET_DAY and (values % 1 == 0).all():
         padded = values.astype("int64").astype(str).str.zfill(6)
         stamps = pd.to_datetime(padded, format="%y%m%d", errors="coerce")
         if stamps.notna().all():
-            return Reading(columns, pd.DatetimeIndex(stamps).as_unit("us"), "YYMMDD", "day")
+            return TimeReading(columns, pd.DatetimeIndex(stamps).as_unit("us"), "YYMMDD", "day")
     if values.min() > _MIN_SPREADSHEET_DAY and values.max() < _MAX_SPREADSHEET_DAY:
         index = from_format(values, "excel")
-        return Reading(columns, index, "a spreadsheet's days", span_of(index))
+        return TimeReading(columns, index, "a spreadsheet's days", span_of(index))
     return None
 
 
@@ -131,7 +131,7 @@ def week_starts(years: pd.Series | pd.Index, weeks: pd.Series | Array) -> pd.Dat
     return best.as_unit("us")
 
 
-def year_dot_month(values: pd.Series) -> Reading | None:
+def year_dot_month(values: pd.Series) -> TimeReading | None:
     """Read months written 1871.01 to 1871.12, where October may show as 1871.1. Or return None."""
     hundredths = values * 100
     yyyymm = hundredths.round()

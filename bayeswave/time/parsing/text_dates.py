@@ -15,7 +15,7 @@ from bayeswave.core.typing import Array
 from bayeswave.time.parsing import dates
 from bayeswave.time.parsing.date_forms import (
     SAMPLE_ROWS,
-    Reading,
+    TimeReading,
     cell_error,
     in_microseconds,
     span_of,
@@ -34,7 +34,7 @@ _ORDERS_BY_DAYFIRST = {
 }
 
 
-def text_readings(cells: pd.Series, dayfirst: bool | None) -> list[Reading]:
+def text_readings(cells: pd.Series, dayfirst: bool | None) -> list[TimeReading]:
     """Make a reading for each order of day, month and year that fits every cell.
 
     The list is empty if the dates have no year. If no order fits, the error names a cell.
@@ -53,27 +53,27 @@ def text_readings(cells: pd.Series, dayfirst: bool | None) -> list[Reading]:
     return _readings_by_order(cells, distinct, codes, dayfirst)
 
 
-def _iso_reading(cells: pd.Series) -> Reading | None:
+def _iso_reading(cells: pd.Series) -> TimeReading | None:
     """Read ISO 8601 stamps with pandas' fast parser, or return None if they are anything else."""
     if not re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?", str(cells.iloc[0])):
         return None
     try:
         index = in_microseconds(pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601")))
-        return Reading((str(cells.name),), index, "ISO dates", span_of(index))
+        return TimeReading((str(cells.name),), index, "ISO dates", span_of(index))
     except ValueError:
         return None  # the general parser either copes, or names the faulty line
 
 
-def _fiscal_reading(name: str, distinct: Sequence[str], codes: Array) -> Reading | None:
+def _fiscal_reading(name: str, distinct: Sequence[str], codes: Array) -> TimeReading | None:
     """Read fiscal years, such as 2000-01, or return None if some cell is not one."""
     years = [dates.fiscal_year(cell) for cell in distinct]
     if None in years:
         return None
-    if len(years) == 1 and dates.date_parts(distinct[0]):  # alone, 2000-01 is January 2000
+    if len(years) == 1 and dates.parse_date(distinct[0]):  # alone, 2000-01 is January 2000
         return None
     index = pd.DatetimeIndex(np.array([str(year) for year in years], "M8[us]")[codes])
     remark = f"Column {name!r} holds fiscal years. Each is dated by the first year it names."
-    return Reading((name,), index, "fiscal years", "exact", remark=remark)
+    return TimeReading((name,), index, "fiscal years", "exact", remark=remark)
 
 
 def _lack_years(distinct: Sequence[str]) -> bool:
@@ -105,7 +105,7 @@ def _lack_years(distinct: Sequence[str]) -> bool:
 
 def _readings_by_order(
     cells: pd.Series, distinct: Sequence[str], codes: Array, dayfirst: bool | None
-) -> list[Reading]:
+) -> list[TimeReading]:
     """Parse the `distinct` cells under each order, and keep one reading of each outcome."""
     texts, seconds, offsets = zip(*map(dates.split_stamp, distinct), strict=True)
     time_of_day = np.round(np.array(seconds) * 1e6).astype("m8[us]")
@@ -113,9 +113,9 @@ def _readings_by_order(
     if has_zone.any() and not has_zone.all():
         row = int(np.argmax(has_zone != has_zone[0]))
         raise cell_error(cells, row, "mixes times with and without a zone. Use one kind.")
-    fields_by_text = {text: dates.date_parts(text) for text in set(texts)}
+    fields_by_text = {text: dates.parse_date(text) for text in set(texts)}
 
-    readings: list[Reading] = []
+    readings: list[TimeReading] = []
     first_invalid_rows = []
     for order in _orders_to_try(dayfirst, texts[0]):
         date_by_text = {text: _as_date(fields, order) for text, fields in fields_by_text.items()}
@@ -133,7 +133,7 @@ def _readings_by_order(
         span = span_of(index) if example.span == "day" else example.span
         notation = "dates with dots" if "." in texts[0] else "dates"
         form = f"{notation}, {order}" if example.is_ambiguous else "dates"
-        readings.append(Reading((str(cells.name),), index, form, span))
+        readings.append(TimeReading((str(cells.name),), index, form, span))
     if not readings:
         # The order that got furthest is probably the right one, so its fault is reported.
         raise cell_error(
@@ -171,16 +171,16 @@ def _as_date(fields: dates.DateFields | None, order: str) -> datetime.date | Non
         return None
 
 
-def best_order(readings: Sequence[Reading], cells: pd.Series) -> Reading:
+def best_order(readings: Sequence[TimeReading], cells: pd.Series) -> TimeReading:
     """Choose among readings of `cells` that differ in the order of day, month and year.
 
     Readings are ruled out in turn: if time does not run one way, if they fill much less of their
     grid, and by convention. If several are left, the user is asked to set `dayfirst`.
     """
     remaining = [reading for reading in readings if reading.is_ordered] or list(readings)
-    fullest = max(reading.filled for reading in remaining)
+    fullest = max(reading.filled_share for reading in remaining)
     remaining = [
-        reading for reading in remaining if _DECISIVE_FILL_RATIO * reading.filled >= fullest
+        reading for reading in remaining if _DECISIVE_FILL_RATIO * reading.filled_share >= fullest
     ]
     if fullest == 0 and len(remaining) > 1:
         densest = max(reading.density for reading in remaining)

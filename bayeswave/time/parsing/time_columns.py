@@ -1,7 +1,7 @@
 """Finding the columns of a table that hold its time.
 
 Each column that gives a time by itself, such as a date or a year, is an anchor. Further columns may
-refine an anchor, as a month does a year. Every such combination is one `Reading`, and whole
+refine an anchor, as a month does a year. Every such combination is one `TimeReading`, and whole
 readings are compared: by how many of their stamps are distinct, by how regular they are, and by
 whether names support them.
 """
@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.time.parsing import dates
-from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, Reading, in_microseconds
+from bayeswave.time.parsing.date_forms import PREVIEW_ROWS, TimeReading, in_microseconds
 from bayeswave.time.parsing.date_parts import IDENTIFIERS, TIME_PARTS, TIME_WORDS, TimePart
 from bayeswave.time.parsing.number_columns import from_number_column, require_filled
 from bayeswave.time.parsing.text_dates import best_order, text_readings
@@ -70,12 +70,12 @@ class TimeColumns:
     numbers: Callable[[str], pd.Series] | None = None
     given: bool = False
 
-    def readings(self) -> list[Reading]:
+    def readings(self) -> list[TimeReading]:
         """Return the best reading of each anchor, the best of them first.
 
         A faulty time column raises an error only if no earlier column has given a reading.
         """
-        readings: list[Reading] = []
+        readings: list[TimeReading] = []
         for name in sorted(self.frame, key=self._search_order):
             try:
                 reading = self._reading_anchored_at(name)
@@ -85,12 +85,14 @@ class TimeColumns:
                 reading = None
             if reading is not None:
                 readings.append(reading)
-            is_flawless = bool(readings) and readings[0].distinct == 1 and readings[0].is_ordered
+            is_flawless = (
+                bool(readings) and readings[0].distinct_share == 1 and readings[0].is_ordered
+            )
             if is_flawless and self._holds_dates(name):
                 break  # no later column can beat the first column of dates then
         return sorted(readings or self._time_of_day_readings(), key=self._rank, reverse=True)
 
-    def unread(self) -> str | None:
+    def explain_unread(self) -> str | None:
         """Explain why a column that looks like time gave no reading. None if no column does."""
         for name, cells in self.frame.head(PREVIEW_ROWS).items():
             texts = cells.dropna().astype(str).str.strip()
@@ -117,7 +119,7 @@ class TimeColumns:
         is_doubtful = holds_dates and (sample.nunique() == 1 or is_dotted_time)
         return not holds_dates, is_doubtful
 
-    def _reading_anchored_at(self, name: str) -> Reading | None:
+    def _reading_anchored_at(self, name: str) -> TimeReading | None:
         """Find the best reading that starts from this column, or None if there is none."""
         by_order = []
         for anchor in self._anchors(name):
@@ -126,36 +128,36 @@ class TimeColumns:
                 by_order.append(reading)
         return best_order(by_order, self.frame[name]) if by_order else None
 
-    def _rank(self, reading: Reading) -> tuple[float, ...]:
+    def _rank(self, reading: TimeReading) -> tuple[float, ...]:
         """Give the sort key that compares readings of different anchors. Larger is better."""
         if self.given:
-            return len(reading.columns), reading.distinct, reading.filled
+            return len(reading.columns), reading.distinct_share, reading.filled_share
         is_dated = isinstance(reading.index, pd.DatetimeIndex)
-        if reading.distinct < 1 and not is_dated:
-            return _Rank(reading.distinct)
-        distinct = reading.distinct
+        if reading.distinct_share < 1 and not is_dated:
+            return _Rank(reading.distinct_share)
+        distinct = reading.distinct_share
         if is_dated and reading.index.nunique() > 1 and not reading.guessed:
             distinct += 1  # dates, even if they repeat, beat a counter of rows, which never does
         return _Rank(
             distinct,
-            is_regular=reading.filled >= _MIN_FILLED_IF_REGULAR,
+            is_regular=reading.filled_share >= _MIN_FILLED_IF_REGULAR,
             is_dated=is_dated,
             is_named=not reading.guessed,
             column_count=len(reading.columns),
         )
 
-    def _best_refinement(self, anchor: Reading) -> Reading | None:
+    def _best_refinement(self, anchor: TimeReading) -> TimeReading | None:
         """Choose among an anchor and its refinements. Return None if none is credible."""
         credible = [reading for reading in self._refinements(anchor) if self._is_credible(reading)]
         if len(credible) < 2:
             return credible[0] if credible else None
         return max(credible, key=self._rank if self.given else _refinement_rank)
 
-    def _is_credible(self, reading: Reading) -> bool:
+    def _is_credible(self, reading: TimeReading) -> bool:
         """Whether names or the user support a reading, or its stamps are too regular for chance."""
         if self.given or not reading.guessed:
             return True
-        if reading.distinct < _MIN_DISTINCT_IF_GUESSED or not reading.is_ordered:
+        if reading.distinct_share < _MIN_DISTINCT_IF_GUESSED or not reading.is_ordered:
             return False
         if len(reading.index) < _MIN_ROWS_IF_GUESSED:
             return False
@@ -166,7 +168,7 @@ class TimeColumns:
         # Several columns need an even step, and not just a timetable: otherwise the numbers of five
         # shops on each day would pass for five hours.
         is_even = _is_evenly_spaced(reading.index)
-        return bool(reading.filled >= _MIN_FILLED_IF_GUESSED and (is_even or is_one_column))
+        return bool(reading.filled_share >= _MIN_FILLED_IF_GUESSED and (is_even or is_one_column))
 
     def _holds_dates(self, name: str) -> bool:
         """Whether a column has a type for dates, or most of its first cells are written as such."""
@@ -177,7 +179,7 @@ class TimeColumns:
             return False
         return _mostly(dates.is_date, cells)
 
-    def _anchors(self, name: str) -> list[Reading]:
+    def _anchors(self, name: str) -> list[TimeReading]:
         """Read one column as a time by itself. Text may have a reading for each order of a date."""
         cells = self.frame[name]
         if not self._holds_dates(name) and cells.dtype.kind != "m":
@@ -192,9 +194,9 @@ class TimeColumns:
         index = in_microseconds(pd.Index(cells))
         sample = index[:1000]
         whole_days = cells.dtype.kind == "M" and (sample == sample.normalize()).all()
-        return [Reading((name,), index, "time stamps", "day" if whole_days else "exact")]
+        return [TimeReading((name,), index, "time stamps", "day" if whole_days else "exact")]
 
-    def _refinements(self, reading: Reading) -> Iterator[Reading]:
+    def _refinements(self, reading: TimeReading) -> Iterator[TimeReading]:
         """Yield the reading, and every finer one that further columns make of it, recursively."""
         yield reading
         for part in TIME_PARTS:
@@ -204,7 +206,7 @@ class TimeColumns:
                 index = part.refine(reading.index, self.frame[name])
                 if index is None:
                     continue
-                finer = Reading(
+                finer = TimeReading(
                     columns=(*reading.columns, name),
                     index=index,
                     form=f"{reading.form}, {part.name}",
@@ -214,7 +216,7 @@ class TimeColumns:
                 )
                 yield from self._refinements(finer)
 
-    def _is_complete_without(self, reading: Reading, part: TimePart) -> bool:
+    def _is_complete_without(self, reading: TimeReading, part: TimePart) -> bool:
         """Whether one column of distinct days should not be refined by this part.
 
         A column of numbers beside it, such as hours of sunshine, is data. Only a time of day that
@@ -222,9 +224,9 @@ class TimeColumns:
         """
         if self.given or part.name == "clock":
             return False
-        return reading.span == "day" and len(reading.columns) == 1 and reading.distinct == 1
+        return reading.span == "day" and len(reading.columns) == 1 and reading.distinct_share == 1
 
-    def _candidates(self, reading: Reading, part: TimePart) -> Iterator[tuple[str, bool]]:
+    def _candidates(self, reading: TimeReading, part: TimePart) -> Iterator[tuple[str, bool]]:
         """Yield each unused column that could be this part, and whether it is marked as one.
 
         Its name or its notation can mark it. An unmarked column must adjoin the reading's columns.
@@ -245,10 +247,10 @@ class TimeColumns:
                 if self.given or not is_doubtful:
                     yield name, False
 
-    def _time_of_day_readings(self) -> list[Reading]:
+    def _time_of_day_readings(self) -> list[TimeReading]:
         """Read the first column of times of day, if any, as durations since the first midnight."""
         for name, cells in self.frame.items():
-            if not _mostly(dates.is_clock, cells):
+            if not _mostly(dates.is_time_of_day, cells):
                 continue
             require_filled(cells)
             seconds = np.array([dates.split_stamp(str(cell).strip()).seconds for cell in cells])
@@ -258,19 +260,19 @@ class TimeColumns:
             midnights = np.cumsum(direction * steps < -_DAY_SECONDS / 2)
             seconds = seconds + direction * _DAY_SECONDS * midnights
             index = pd.TimedeltaIndex(np.round(seconds * 1e6).astype("m8[us]"))
-            return [Reading((name,), index, "times of day", "exact")]
+            return [TimeReading((name,), index, "times of day", "exact")]
         return []
 
 
-def _refinement_rank(reading: Reading) -> tuple[float, ...]:
+def _refinement_rank(reading: TimeReading) -> tuple[float, ...]:
     """Give the sort key that compares refinements of one anchor. Larger is better."""
-    is_regular = reading.filled >= _MIN_FILLED_IF_REGULAR
+    is_regular = reading.filled_share >= _MIN_FILLED_IF_REGULAR
     # Named parts are all used, but a part that is only guessed must be needed.
     column_score = -len(reading.columns) if reading.guessed else len(reading.columns)
     # On 1 January, a day of the year could pass for the month, and minutes for seconds. So the
     # reading in which the month and the day confirm a day of the year wins a tie.
     is_confirmed = "again" in reading.form
-    return reading.distinct, is_regular, not reading.guessed, column_score, is_confirmed
+    return reading.distinct_share, is_regular, not reading.guessed, column_score, is_confirmed
 
 
 def _is_evenly_spaced(index: pd.Index) -> bool:
@@ -290,7 +292,7 @@ def _mostly(test: Callable[[str], bool], cells: pd.Series) -> bool:
 def _has_notation_of(part: TimePart, cell: str) -> bool:
     """Whether a cell shows its part by how it is written, as 18:00, Jan, M01 and Q1 do."""
     if part.name == "clock":
-        return dates.is_clock(cell)
+        return dates.is_time_of_day(cell)
     if part.name in ("month", "quarter"):
         return bool(re.fullmatch(r"(?i)[mq]\d+", cell) or dates.month_number(cell))
     return False

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import bayeswave as bw
-from bayeswave.core.stack import UNCOMPILED, posterior_of
+from bayeswave.core.stack import PYTHON_MODE, posterior_of
 from bayeswave.inference.checks import unchecked
 from bayeswave.terms import Events, Linear, Memory, Packets, Season, Trend, Varying, Wavelet
 from tests.helpers import assert_within, limit_for_largest
@@ -127,7 +127,7 @@ def test_the_trace_is_that_of_the_model_and_gives_the_same_predictor(shops):
     model, trace, whole = fit.pymc_model, posterior_of(fit.idata), fit.to_arviz()
     assert set(trace) == {variable.name for variable in model.free_RVs}
     point = {variable: trace[variable.name].to_numpy()[1, 5] for variable in model.free_RVs}
-    found = model["series0::predictor"].eval(point, mode=UNCOMPILED, on_unused_input="ignore")
+    found = model["series0::predictor"].eval(point, mode=PYTHON_MODE, on_unused_input="ignore")
     assert_allclose(found, whole.posterior["predictor"].sel(channel="new")[1, 5], rtol=1e-6)
     assert whole.log_likelihood["y"].sizes["cell"] == 4 * 48 - 51
 

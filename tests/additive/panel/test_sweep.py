@@ -15,7 +15,7 @@ from bayeswave.additive.panel.model import panel_model
 from bayeswave.additive.panel.pooling import PoolingState
 from bayeswave.additive.panel.structure import LOADING_FREEDOM, SHARED
 from bayeswave.additive.panel.sweep import PanelSweeper
-from bayeswave.additive.panel.tables import read_each, several_series
+from bayeswave.additive.panel.tables import read_panel, read_panel_covariates
 from bayeswave.core.stack import pm, pytensor
 from bayeswave.terms import ClusteredEvents, Events, Linear, Memory, Season, Trend
 from bayeswave.terms.tuning import Phase, tuning_phases
@@ -47,8 +47,10 @@ def chain_at(sweeper, tuned, kernels, drawn, rng):
     chain.own = []
     for k, (one, kernel) in enumerate(zip(sweeper.sweepers, kernels, strict=True)):
         own = {name: drawn[f"series{k}::{name}"] for name in kernel.dims}
-        chain.own.append(replace(one.moved_to(tuned.own[k], kernel.with_effects(own)), offset=0.0))
-        chain.own[k].mean_tuning.anchor.place[:] = one.family.on_link(one.y)
+        chain.own.append(
+            replace(one.moved_to(tuned.own[k], kernel.to_sampler_variables(own)), offset=0.0)
+        )
+        chain.own[k].mean_tuning.anchor.place[:] = one.family.rough_predictor(one.y)
     chain.shared = sweeper.shared.point_at({k.removeprefix(SHARED): v for k, v in drawn.items()})
     path = [
         lfilter([1], [1, *-a], e) for a, e in zip(factors.lags, drawn["factor_shocks"], strict=True)
@@ -79,9 +81,9 @@ def state_of(sweeper, chain):
 def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng):
     values = rng.uniform(1, 2, (ROWS, SERIES)) * [1, 1.5, 0.7]
     values[:4, 0] = values[7, 1] = np.nan
-    y = several_series(pd.DataFrame(values, columns=list("abc")))
+    y = read_panel(pd.DataFrame(values, columns=list("abc")))
     given = {k: rng.normal(size=ROWS) for k in "abc"} if name == "normal" else None
-    x = read_each(MODELS[name]._read, y, given)
+    x = read_panel_covariates(MODELS[name]._read, y, given)
     specifications, sharing = specify_panel(MODELS[name], y, x)
     panel = panel_of(specifications, sharing, y, x)
     model, kernels = panel_model(panel, y), list(map(AdditiveKernel, panel.compositions))
@@ -96,7 +98,7 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng):
     for own in zip(*draws, strict=True):
         drawn, simulated = dict(zip([v.name for v in variables], own, strict=True)), values.copy()
         for k, composition in enumerate(panel.compositions):
-            simulated[composition.seen, k] = drawn[f"series{k}::y"]
+            simulated[composition.observed_rows, k] = drawn[f"series{k}::y"]
         if name == "gamma" and not 1e-30 < np.nanmin(simulated) <= np.nanmax(simulated) < 1e30:
             continue  # a choice by the data alone leaves the posterior as it is
         sweeper = PanelSweeper(panel_of(specifications, sharing, y.with_values(simulated), x))

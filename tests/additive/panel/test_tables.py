@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import bayeswave as bw
-from bayeswave.additive.panel.tables import covariates_by_series, several_series
+from bayeswave.additive.panel.tables import covariates_by_series, read_panel
 from bayeswave.time.tables import tables_by_name
 
 DAYS = pd.date_range("2024", periods=90, name="date")
@@ -35,31 +35,31 @@ FORMS = {
 def test_series_that_start_and_end_anywhere_come_back_in_any_form(form, start, end, seed):
     wide = WIDE.mask(np.random.default_rng(seed).random(WIDE.shape) < [0, 0.1, 0.1])
     wide.iloc[:start, 1] = wide.iloc[end:, 2] = np.nan
-    found = several_series(FORMS[form](wide))
+    found = read_panel(FORMS[form](wide))
     assert found.channels == ("a", "b", "c") and found.index.equals(DAYS)
     assert_array_equal(found.values, wide)
 
 
 def test_one_series_in_a_table_is_no_panel():
     for one in WIDE["a"], WIDE[["a"]], WIDE[["a"]].reset_index(), long(WIDE[["a"]]), np.ones(9):
-        assert several_series(one) is None
+        assert read_panel(one) is None
 
 
 @pytest.mark.parametrize("names", [["a", "b", "c"], [1, 3, 4]])
 def test_plain_years_are_the_time_of_a_long_table(names):
     wide = WIDE[:12].set_axis(pd.Index(range(2000, 2012), name="year")).set_axis(names, axis=1)
-    found = several_series(wide.reset_index().melt("year", var_name="state"))
+    found = read_panel(wide.reset_index().melt("year", var_name="state"))
     assert list(found.channels) == names and list(found.index.year) == list(wide.index)
     assert_array_equal(found.values, wide)
 
 
 def test_several_keys_make_one_name():
     table = pd.concat([long(WIDE).assign(unit="kg"), long(WIDE + 1).assign(unit="l")])
-    found = several_series(table)
+    found = read_panel(table)
     assert found.channels == tuple(f"{shop} / {unit}" for unit in ("kg", "l") for shop in "abc")
     assert_array_equal(found.values, np.hstack([WIDE, WIDE + 1]))
     pooled = tables_by_name(table, "unit", "shop")
-    assert_array_equal(several_series(pooled["l"]["y"]).values, WIDE + 1)
+    assert_array_equal(read_panel(pooled["l"]["y"]).values, WIDE + 1)
 
 
 @pytest.mark.parametrize("form", ["wide", "long", "dict"])
@@ -73,7 +73,7 @@ def test_several_keys_make_one_name():
 def test_a_calendar_that_disagrees_is_named(form, odd, cause):
     wide = pd.concat([WIDE["a"], odd, WIDE["c"]], axis=1, sort=True).rename_axis("date")
     with pytest.raises(bw.InputError, match=cause):
-        several_series(FORMS[form](wide))
+        read_panel(FORMS[form](wide))
 
 
 def test_an_empty_series_and_a_second_column_of_values_are_named():
@@ -81,7 +81,7 @@ def test_an_empty_series_and_a_second_column_of_values_are_named():
         with pytest.raises(bw.InputError, match=r"'b'.* has no observed value"):
             bw.Forecaster().fit(FORMS[form](WIDE.assign(b=np.nan)))
     with pytest.raises(bw.InputError, match=r"\['sales', 'price'\]"):
-        several_series(long(WIDE).assign(price=1.5))
+        read_panel(long(WIDE).assign(price=1.5))
 
 
 @pytest.mark.parametrize(
@@ -95,6 +95,6 @@ def test_an_empty_series_and_a_second_column_of_values_are_named():
     ],
 )
 def test_each_series_gets_its_own_covariates(x):
-    y = several_series(WIDE)
+    y = read_panel(WIDE)
     assert_array_equal(np.column_stack(covariates_by_series(x, y)), WIDE)
     assert covariates_by_series(WIDE.add_prefix("rain_"), y) is None

@@ -19,7 +19,7 @@ from bayeswave.core.jit import in_place, inlined
 from bayeswave.core.typing import Array
 from bayeswave.samplers.stack_arrays import on_stack
 from bayeswave.samplers.state_space import MEMORY, MEMORY_SD, SCALES, SECOND_MEMORY_SD
-from bayeswave.samplers.tabulated import Tables, log_density_or
+from bayeswave.samplers.tabulated import PriorTables, log_density_or
 
 #: The slot of the memory's first share. `SCALES` take the slots before it, and the other shares
 #: those after it.
@@ -35,7 +35,7 @@ LOGIT_NORMAL = 3  # the mean and the sd of the free value
 _UNIT_ROOT_GUARD = 1e-12
 
 
-class FilterNumbers(NamedTuple):
+class FilterParameters(NamedTuple):
     """The description of a filter's parameters. Their values are kept apart, in a vector `free`.
 
     Attributes
@@ -44,7 +44,7 @@ class FilterNumbers(NamedTuple):
         What each parameter sets: an index into `SCALES`, or `FIRST_SHARE` plus that of a share.
     kinds
         The kind of each parameter's prior.
-    priors
+    hyperparameters
         The hyperparameters, over (parameter, 2).
     fixed
         For each of `SCALES`: its value if no parameter sets it, or its upper limit if a parameter
@@ -60,13 +60,13 @@ class FilterNumbers(NamedTuple):
 
     slots: Array
     kinds: Array
-    priors: Array
+    hyperparameters: Array
     fixed: Array
     expansion: Array
-    tables: Tables
+    tables: PriorTables
 
 
-def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
+def initial_shock_variances(first: Any, second: Any) -> tuple[Any, Any]:
     """Return the variances of an AR(2)'s first two shocks, relative to those of its later shocks.
 
     The process starts from zero, so each of these shocks also has the variance that a stationary
@@ -78,12 +78,12 @@ def opening_variances(first: Any, second: Any) -> tuple[Any, Any]:
     return stationary, given_one_lag + (first * second) ** 2 * stationary
 
 
-_compiled_opening_variances = inlined(opening_variances)
+_compiled_opening_variances = inlined(initial_shock_variances)
 
 
 @inlined
 def _fill_lags(expansion: Array, shares: Array, lags: Array) -> None:
-    """Compute the autoregression's coefficients from the shares, by `FilterNumbers.expansion`."""
+    """Compute the autoregression's coefficients from the shares, by `parameters.expansion`."""
     products = on_stack(len(expansion))  # of the shares in each subset
     products[0] = 1.0
     k = 0
@@ -99,7 +99,9 @@ def _fill_lags(expansion: Array, shares: Array, lags: Array) -> None:
 
 
 @in_place
-def set_system(parameters: FilterNumbers, free: Array, scales: Array, lags: Array) -> None:
+def fill_scales_and_lags(
+    parameters: FilterParameters, free: Array, scales: Array, lags: Array
+) -> None:
     """Fill in the filter's `scales` and `lags` from the free values of its parameters."""
     shares = on_stack(len(free) + 2)  # the first two are read even if they stay zero
     for slot in range(len(scales)):
@@ -123,12 +125,12 @@ def set_system(parameters: FilterNumbers, free: Array, scales: Array, lags: Arra
 
 
 @in_place
-def parametric_log_prior(parameters: FilterNumbers, i: int, free: float) -> float:
+def parametric_log_prior(parameters: FilterParameters, i: int, free: float) -> float:
     """Return the log density of parameter i's free value under its kind of prior.
 
     It includes the Jacobian of the transform, omits a constant, and ignores any table.
     """
-    first, second = parameters.priors[i, 0], parameters.priors[i, 1]
+    first, second = parameters.hyperparameters[i, 0], parameters.hyperparameters[i, 1]
     if parameters.kinds[i] == ROOT_INVERSE_GAMMA:
         return -2 * first * free - second * math.exp(-2 * free)
     if parameters.kinds[i] == BETA:
@@ -137,6 +139,6 @@ def parametric_log_prior(parameters: FilterNumbers, i: int, free: float) -> floa
 
 
 @in_place
-def log_prior(parameters: FilterNumbers, i: int, free: float) -> float:
+def log_prior(parameters: FilterParameters, i: int, free: float) -> float:
     """Return the log prior density of parameter i's free value, up to a constant."""
     return log_density_or(parametric_log_prior(parameters, i, free), parameters.tables, i, free)
