@@ -98,6 +98,7 @@ WRONG = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayeswave.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("check", "estimator", "data", "words", "remedy"),
@@ -117,6 +118,7 @@ def test_a_wrong_model_warns_once_and_its_remedy_works(check, estimator, data, w
     assert estimator.fit(*data, **RUN).check()["ok"].all()
 
 
+@pytest.mark.long
 def test_right_models_seldom_fail():
     """`python checks.py` among the benchmarks measures each estimator's own rate."""
     failed = []

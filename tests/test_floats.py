@@ -24,6 +24,7 @@ def with_gaps(values, dtype, from_r):
     return values
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.gaps])
 def test_rs_missing_value_is_a_gap_like_any_other(name):
     def answer(dtype, from_r):

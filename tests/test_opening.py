@@ -177,6 +177,7 @@ def test_a_potential_gives_the_posterior_that_reweighting_gives(tmp_path):
             _ = again.pymc_model
 
 
+@pytest.mark.long
 def test_a_variable_fixed_by_do_reaches_the_answers():
     fit = edited(REGRESSION, LINE, pm.do(REGRESSION.build(**LINE), {"sigma": 30.0}), 10)
     assert (fit.predict(X[0]).sd > 30).all()

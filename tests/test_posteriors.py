@@ -138,6 +138,7 @@ def test_units_change_only_the_units(case, scale, offset):
         assert_same_posterior(a.draws, b.draws)
 
 
+@pytest.mark.long
 @bayesian_cases
 def test_pymc_and_arviz_work_on_the_fit(case):
     fit = case.fit(case.arguments())

@@ -13,6 +13,7 @@ from bayeswave.core.stack import pm, pytensor
 from tests.contract import BAYESIAN, CASES
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", BAYESIAN)
 def test_a_fit_inside_a_users_model_leaves_it_alone(name):
     case = CASES[name]

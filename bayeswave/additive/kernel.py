@@ -137,8 +137,8 @@ class AdditiveKernel(Kernel):
 
     def _warmed_up_chain(self, sweeps: int, rng: np.random.Generator) -> AdditiveChain:
         """Start a chain at random, and tune it for a number of sweeps."""
-        chain = self.sweeper.chain_at(self.composition.start(rng), is_settled=False)
-        for phase in tuning_phases(sweeps, is_settled=False):
+        chain = self.sweeper.chain_at(self.composition.start(rng), starts_in_posterior=False)
+        for phase in tuning_phases(sweeps, starts_in_posterior=False):
             self.sweeper.sweep(chain, phase, rng)
         return chain
 

@@ -40,7 +40,7 @@ def residuals_at(sweeper: Sweeper, state: State, rng: np.random.Generator) -> Re
     Under the identity link they are the Kalman filter's standardised innovations, in which a
     flexible trend cannot hide a misfit. Under other links they are randomised quantile residuals.
     """
-    chain = sweeper.chain_at(state, is_settled=True)
+    chain = sweeper.chain_at(state, starts_in_posterior=True)
     predictor = chain.mean.total + chain.offset
     outliers = chain.mean.events.sizes[OUTLIER]
     if sweeper.composition.has_noise:

@@ -100,14 +100,14 @@ class Sweeper:
         assert tables is not None
         return tables[0]
 
-    def chain_at(self, state: State, is_settled: bool) -> AdditiveChain:
+    def chain_at(self, state: State, starts_in_posterior: bool) -> AdditiveChain:
         """Make an untuned chain at this state.
 
-        `is_settled` says that the state is already near the posterior. The surrogate likelihood is
+        `starts_in_posterior` says that the state is a warm start. The surrogate likelihood is
         then anchored at the state's predictor, and otherwise at the data on the link's scale.
         """
         composition = self.composition
-        if composition.has_noise and not is_settled:
+        if composition.has_noise and not starts_in_posterior:
             # Under a small noise, the first terms to be updated would overfit.
             state = state | {"sigma": composition.spread}
         priors = composition.priors | composition.mean.priors | composition.scale.priors
@@ -118,7 +118,9 @@ class Sweeper:
         mean = self.mean.point_at(state)
         scale = self.scale.point_at(state)
         anchor = (
-            mean.total if is_settled else interpolate(self.family.rough_predictor(composition.y))
+            mean.total
+            if starts_in_posterior
+            else interpolate(self.family.rough_predictor(composition.y))
         )
         mean_tuning = self.mean.new_tuning(anchor.copy())
         scale_tuning = self.scale.new_tuning(scale.total.copy())
@@ -177,7 +179,7 @@ class Sweeper:
         log_likelihood = partial(self.log_likelihood, shapes=chain.shapes)
         tuning = chain.mean_tuning
         return LogisticSurrogate.of(
-            log_likelihood, tuning.anchor.place + chain.offset, tuning.offset
+            log_likelihood, tuning.anchor.place + chain.offset, tuning.offset_limit
         )
 
     def _sweep_with_link(

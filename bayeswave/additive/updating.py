@@ -164,9 +164,9 @@ def _carry_over(
 
     def carry_chain(chain_index: int) -> list[State]:
         rng = streams[chain_index]
-        chain = sweeper.chain_at(old_draws.last_state(chain_index), is_settled=True)
+        chain = sweeper.chain_at(old_draws.last_state(chain_index), starts_in_posterior=True)
         sweeper.learn_from(chain, old_draws.variables)
-        for phase in tuning_phases(warm_up, is_settled=True):
+        for phase in tuning_phases(warm_up, starts_in_posterior=True):
             sweeper.sweep(chain, phase, rng)
         states = []
         for draw in kept:

@@ -64,6 +64,7 @@ class JointMove:
         sd = self.sd_share * self.grouped.estimates.rows.sd
         # These are the copies of the sum, less the current shared predictor.
         copies = density.x[self.grouped.interface.row_indices] + sd * rng.standard_normal(sd.shape)
+        # Only the shared predictor's filter is needed. `move_together` ignores this response.
         shared = self.shared.run_filter(0, copies[0], sd[0] ** -2, rng)
         grouped = [self.grouped.run_filter(g, copies[g], sd[g] ** -2, rng) for g in groups]
 
@@ -92,6 +93,7 @@ def possible_joint_moves(blocks: Sequence[BlockMoves]) -> Iterator[JointMove]:
     moves = [block.moves[0] for block in blocks if block.allows_joint_moves]
     moves.sort(key=lambda move: (move.state.group_count, bool(move.sampler.in_filter)))
     for shared, grouped in combinations(moves, 2):
+        # A single group can still trade with the shared predictor, if it has a trend or a memory.
         is_flexible = grouped.state.group_count > 1 or grouped.sampler.in_filter
         have_equal_rows = shared.sampler.rows == grouped.sampler.rows
         if is_flexible and have_equal_rows and shared.state.group_count == 1:

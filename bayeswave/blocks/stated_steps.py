@@ -346,7 +346,7 @@ class _FunctionKernel:
             pilot = self._point(state)
             pilot_rng = np.random.default_rng(0)
             self.tuning = sampler.new_tuning(response)
-            for phase in tuning_phases(_PILOT_SWEEPS, is_settled=False):
+            for phase in tuning_phases(_PILOT_SWEEPS, starts_in_posterior=False):
                 sampler.move(pilot, response, rows, self.tuning, phase, pilot_rng)
 
         point = self._point(state)

@@ -69,7 +69,7 @@ def _run_filter(
     Returns a chain whose workspace holds the filter's output, and the values that were filtered.
     Among those, each censored value has been drawn from beyond its bound.
     """
-    chain = sweeper.chain_at(state, is_settled=True)
+    chain = sweeper.chain_at(state, starts_in_posterior=True)
     z = sweeper.impute_censored(chain, rng)
     sweeper.mean.filter(chain.mean, z, sweeper.noise.unweighted_rows(chain), chain.mean_tuning)
     return chain, z

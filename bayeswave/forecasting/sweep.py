@@ -220,7 +220,7 @@ class OccurrenceSweeper(Sweeper):
     ) -> None:
         """Keep the surrogate logistic, make the usual sweep, and then rescale the log odds."""
         tuning = chain.mean_tuning
-        tuning.offset = _MAX_ANCHOR
+        tuning.offset_limit = _MAX_ANCHOR
         np.clip(tuning.anchor.place, -_MAX_ANCHOR, _MAX_ANCHOR, out=tuning.anchor.place)
         super()._sweep_with_link(chain, phase, rng)
         for _ in range(_RESCALING_STEPS):

@@ -13,7 +13,8 @@ import numpy as np
 from bayeswave.core.jit import in_place, jit
 from bayeswave.core.typing import Array
 
-#: The prior sd of a deviation in the first row, which has no past and so no equation.
+#: The prior sd of a deviation in the first row, which has no past and so no equation. It is also
+#: the sd of the stand-in prior that the PyMC model gives to each unobserved cell.
 FIRST_ROW_SD = 2.0
 # Censored cells are drawn one at a time, so a long run of them needs several passes in each sweep.
 _DEPTH_PASSES = 3
@@ -42,7 +43,8 @@ class PiecewiseAutoregression(NamedTuple):
     stops
         The first row after each segment.
     penalty
-        Over (row, channel). The density has the further factor ``exp(-penalty * x^2 / 2)``.
+        Over (row, channel). The density has the further factor ``exp(-penalty * x^2 / 2)``. It
+        holds the first row's prior, and any shrinkage of the gaps.
     """
 
     lag_coefficients: Array
@@ -235,7 +237,7 @@ def draw_depths(
     """Gibbs update of how far each censored cell lies beyond its bound, by truncated normals.
 
     `sides` is -1 for a cell below its bound and 1 for one above. `depths` and `x` change in place.
-    The `cells` must have no penalty.
+    The `cells` must have no penalty. Returns the indicators.
     """
     errors = standardised_errors(x, process)
     derivatives = np.zeros(process.lag_coefficients.shape[1:3])

@@ -37,11 +37,6 @@ _FINEST = 5
 _PARTS = ("line", "log_size", "change", "amplitudes", "log_growth", "growth")
 
 
-def resolution_for(rows: int, period: float) -> int:
-    """The finest resolution whose cells span 1.5 cycles, so that harmonics are not confounded."""
-    return int(np.clip(np.log2(rows / period / 1.5), 1, _FINEST))
-
-
 @dataclass(frozen=True, eq=False)
 class Season:
     """The prior of one season.

@@ -5,10 +5,14 @@ its log likelihood is, up to a constant,
 
     -n / 2 * (log det(E) + trace(inv(E) I)),    E[level] = sum over l of A[level, l] * S[l]
 
+Cells are treated as independent, so their sum is a composite likelihood.
+
 Each spectral matrix is S = L L', where row p of the lower triangular L is exp(a_p) times the unit
 vector along (theta_p1, ..., 1). So a_p is the log sd of channel p, and the thetas set the
 coherences. These parameters are called entries. They are packed like a lower triangle, row by row,
 with a_p in the diagonal's place.
+
+Each entry is a cosine series in time, and `terms` are the coefficients of those series.
 
 Within `log_likelihood`, triangular and symmetric matrices are packed likewise, over (entry, cell).
 The innermost loops then run over the cells, and vectorise.
@@ -36,7 +40,8 @@ class BlockPeriodogram(NamedTuple):
     effective_counts
         Over (level, block): the number of independent coefficients behind each mean.
     mixing
-        The symmetric matrix A over (level, level), by which the levels leak into each other.
+        The symmetric matrix A over (level, level), by which the levels leak into each other. It
+        holds the inner products of the autocorrelation wavelets, or is diag(2^j) for sharp bands.
     cosines
         The basis in time at the blocks' midpoints, over (term, block).
     centre

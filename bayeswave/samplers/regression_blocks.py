@@ -55,7 +55,7 @@ class RegressionBlocks(NamedTuple):
     Attributes
     ----------
     column_order, cuts
-        Block b has the columns ``members[cuts[b] : cuts[b + 1]]``, with any sparse ones last.
+        Block b has the columns ``column_order[cuts[b] : cuts[b + 1]]``, with any sparse ones last.
     block_of_scale
         For each scale, the block that holds all its coefficients, or -1 if they lie in several.
     sparsity_index

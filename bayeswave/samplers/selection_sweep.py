@@ -30,7 +30,7 @@ class ExpandedLikelihood(NamedTuple):
         The linear predictor about which the log likelihood is expanded.
     score, curvature
         Each row's first derivative and minus its second derivative at the anchor, both divided by
-        `families.information_scale`.
+        `samplers.families.information_scale`.
     """
 
     family: int

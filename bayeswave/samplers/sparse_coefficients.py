@@ -127,8 +127,10 @@ class CoefficientChain:
                     candidates = is_in_part & selectable
                     if not candidates.any():
                         continue
-                    kept = is_in_part & ~selectable & self.included
-                    proposal = self._propose(self._move(candidates, kept), block, usual_size)
+                    always_included = is_in_part & ~selectable & self.included
+                    proposal = self._propose(
+                        self._move(candidates, always_included), block, usual_size
+                    )
                     is_accepted = self._try_metropolis(proposal)
                     if greedy and not is_accepted:
                         is_accepted = self._try_ascent(proposal)
@@ -136,8 +138,8 @@ class CoefficientChain:
         self._slice()
         return float(np.mean(accepted)) if accepted else 1.0
 
-    def _move(self, candidates: Array, kept: Array) -> Move:
-        return Move(candidates, kept, self.included, self.values, self.prior.variances)
+    def _move(self, candidates: Array, always_included: Array) -> Move:
+        return Move(candidates, always_included, self.included, self.values, self.prior.variances)
 
     def _log_ratio(self, included: Array, values: Array) -> float:
         """Return the log of the true density over the surrogate."""
@@ -200,7 +202,7 @@ class CoefficientChain:
         def log_ratio(included_values: Array) -> float:
             return self._log_ratio(included, with_zeros(included_values))
 
-        move = self._move(candidates=np.zeros_like(included), kept=included)
+        move = self._move(candidates=np.zeros_like(included), always_included=included)
         ellipse = self.surrogate.draw_ellipse(move, self.rng)
         included_values, self.log_ratio = elliptical_slice(
             log_ratio, self.values[included], self.log_ratio, ellipse, self.rng

@@ -2,6 +2,8 @@
 
     log surrogate(b) = moment @ b - b @ curvature @ b / 2
 
+`moment` is the true gradient at an anchor, plus ``curvature @ anchor``.
+
 A coefficient has a zero-mean normal prior if it is in the model, and is zero if not. Every proposal
 is reversible under the prior times the surrogate. So whatever the true density is, a proposal is
 accepted on the ratio of that density to the surrogate.
@@ -42,7 +44,7 @@ class Move(NamedTuple):
     ----------
     candidates
         Flags of the coefficients that may enter or leave the model.
-    kept
+    always_included
         Flags of those that stay in the model, and get new values.
     included, values
         The current indicators and values of all coefficients.
@@ -51,7 +53,7 @@ class Move(NamedTuple):
     """
 
     candidates: Array
-    kept: Array
+    always_included: Array
     included: Array
     values: Array
     variances: Array
@@ -59,7 +61,7 @@ class Move(NamedTuple):
     @property
     def moving(self) -> Array:
         """Flags of the coefficients that the proposal may change."""
-        return self.candidates | self.kept
+        return self.candidates | self.always_included
 
 
 class Proposal(NamedTuple):
@@ -103,7 +105,9 @@ class DenseSurrogate:
             prior_odds=np.where(move.candidates, odds, 0.0),
         )
         selected = move.included & move.candidates
-        return Proposal(*_replace_and_draw(model, move.kept, selected, replacements, rng))
+        return Proposal(
+            *_replace_and_draw(model, move.always_included, selected, replacements, rng)
+        )
 
     def propose_tree(
         self, move: Move, tree: Tree, columns: Array, functions: int, rng: np.random.Generator
@@ -112,7 +116,7 @@ class DenseSurrogate:
 
         Those columns belong to a number of `functions` of equal size, one after another.
         """
-        included = move.kept | (move.included & move.candidates)
+        included = move.always_included | (move.included & move.candidates)
         table = tableau.empty_model(self.gram, self._conditional_moment(move), self.scale)
         size = tableau.add_columns(table, included, move.variances)
         indicators = move.included[columns].astype("i1")
@@ -125,14 +129,14 @@ class DenseSurrogate:
         return Proposal(included, tableau.draw_coefficients(table, size, rng))
 
     def draw_ellipse(self, move: Move, rng: np.random.Generator) -> Ellipse:
-        """Draw from the posterior of the move's `kept` coefficients under the surrogate."""
-        kept = np.flatnonzero(move.kept)
-        information = self.scale * self.gram[kept][:, kept]
-        information[np.diag_indices(len(kept))] *= 1 + _JITTER
-        factor = np.linalg.cholesky(information + np.diag(1 / move.variances[kept]))
-        moment = self.scale * self._conditional_moment(move)[kept]
+        """Draw the move's `always_included` coefficients from the surrogate's posterior."""
+        always_included = np.flatnonzero(move.always_included)
+        information = self.scale * self.gram[always_included][:, always_included]
+        information[np.diag_indices(len(always_included))] *= 1 + _JITTER
+        factor = np.linalg.cholesky(information + np.diag(1 / move.variances[always_included]))
+        moment = self.scale * self._conditional_moment(move)[always_included]
         whitened_moment = linalg.solve_triangular(factor, moment, lower=True, check_finite=False)
-        right_sides = np.column_stack([whitened_moment, rng.standard_normal(len(kept))])
+        right_sides = np.column_stack([whitened_moment, rng.standard_normal(len(always_included))])
         mean, deviation = linalg.solve_triangular(factor.T, right_sides, check_finite=False).T
         return Ellipse(mean, deviation)
 
@@ -163,7 +167,7 @@ class DiagonalSurrogate:
         log_prior_odds = np.log(np.maximum(odds, 1e-300))
         probability = special.expit(log_prior_odds + self._log_bayes_factors(move))
         is_drawn = rng.random(len(odds)) < probability
-        included = move.kept | (move.candidates & is_drawn)
+        included = move.always_included | (move.candidates & is_drawn)
         return Proposal(included, self._draw_values(move, included, rng))
 
     def propose_tree(
@@ -174,15 +178,15 @@ class DiagonalSurrogate:
         movable = np.flatnonzero(move.candidates[columns])
         sites = rng.choice(movable, _UPDATES_PER_INDICATOR * len(movable))
         tree_moves.flip_singly(tree, indicators, self._log_bayes_factors(move)[columns], sites, rng)
-        included = move.kept.copy()
+        included = move.always_included.copy()
         included[columns] = indicators
         return Proposal(included, self._draw_values(move, included, rng))
 
     def draw_ellipse(self, move: Move, rng: np.random.Generator) -> Ellipse:
-        """Draw from the posterior of the move's `kept` coefficients under the surrogate."""
-        precision = (self.curvature + 1 / move.variances)[move.kept]
+        """Draw the move's `always_included` coefficients from the surrogate's posterior."""
+        precision = (self.curvature + 1 / move.variances)[move.always_included]
         deviation = rng.standard_normal(len(precision)) / np.sqrt(precision)
-        return Ellipse(self.moment[move.kept] / precision, deviation)
+        return Ellipse(self.moment[move.always_included] / precision, deviation)
 
     def _log_bayes_factors(self, move: Move) -> Array:
         """Return each coefficient's log Bayes factor for being in the model."""
@@ -192,7 +196,7 @@ class DiagonalSurrogate:
     def _draw_values(self, move: Move, included: Array, rng: np.random.Generator) -> Array:
         """Draw the `included` coefficients from their posterior. The others are zero."""
         values = np.zeros(len(included))
-        mean, deviation = self.draw_ellipse(move._replace(kept=included), rng)
+        mean, deviation = self.draw_ellipse(move._replace(always_included=included), rng)
         values[included] = mean + deviation
         return values
 
@@ -243,19 +247,19 @@ def _times_sparse(matrix: Array, vector: Array) -> Array:
 @jit
 def _replace_and_draw(
     model: GaussianRegression,
-    kept: Array,
+    always_included: Array,
     selected: Array,
     replacements: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Replace columns at random, then draw the coefficients. Returns the indicators and values.
 
-    The model starts with the `kept` and the `selected` columns, and only the latter may leave it.
+    The model starts with the `always_included` and `selected` columns. Only the latter may leave.
     """
-    count = len(kept)
-    capacity = min(count, kept.sum() + selected.sum() + replacements)
+    count = len(always_included)
+    capacity = min(count, always_included.sum() + selected.sum() + replacements)
     factor = evidence.new_factor(capacity, count)
-    fixed = evidence.load_fixed(model, factor, kept)
+    fixed = evidence.load_fixed(model, factor, always_included)
     size = evidence.load(model, factor, fixed.size, selected)
     for _ in range(replacements):
         size = evidence.replace_one(model, factor, fixed, size, rng)

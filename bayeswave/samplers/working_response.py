@@ -78,20 +78,20 @@ class LogisticSurrogate(NamedTuple):
 
     @classmethod
     def of(
-        cls, log_likelihood: Callable[[Array], Array], anchor: Array, most_offset: float
+        cls, log_likelihood: Callable[[Array], Array], anchor: Array, offset_limit: float
     ) -> "LogisticSurrogate":
         """Match a log likelihood at the `anchor`, by finite differences of its values.
 
-        `log_likelihood` gives each row's value at predictors over (..., row). `most_offset` limits
+        `log_likelihood` gives each row's value at predictors over (..., row). `offset_limit` limits
         the size of the offset with which a row's skew is matched.
         """
         surrogate = cls(anchor, *np.empty((4, len(anchor))))
-        _match_values(log_likelihood(anchor + _STENCIL), math.tanh(most_offset / 2), surrogate)
+        _match_values(log_likelihood(anchor + _STENCIL), math.tanh(offset_limit / 2), surrogate)
         return surrogate
 
     @classmethod
     def from_slopes(
-        cls, anchor: Array, slopes: Array, steps: Array, shape: Array, most_offset: float
+        cls, anchor: Array, slopes: Array, steps: Array, shape: Array, offset_limit: float
     ) -> tuple["LogisticSurrogate", Array]:
         """Match a log likelihood that is known only by its derivative at two points of each row.
 
@@ -101,7 +101,7 @@ class LogisticSurrogate(NamedTuple):
             The derivatives at ``anchor - steps`` and at ``anchor + steps``, over (2, row).
         shape
             Each row's skew and rate, over (2, row), which two derivatives cannot determine.
-        most_offset
+        offset_limit
             As in `of`.
 
         Returns
@@ -111,7 +111,7 @@ class LogisticSurrogate(NamedTuple):
         """
         surrogate = cls(anchor, *np.empty((4, len(anchor))))
         information = np.empty(len(anchor))
-        _match_slopes(slopes, steps, shape, math.tanh(most_offset / 2), surrogate, information)
+        _match_slopes(slopes, steps, shape, math.tanh(offset_limit / 2), surrogate, information)
         return surrogate, information
 
     def log_likelihood(self, predictor: Array) -> Array:

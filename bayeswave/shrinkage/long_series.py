@@ -45,7 +45,7 @@ _MAX_THREADS = 2
 _WORKING_FLOATS = 100
 
 
-class _MemberRun(NamedTuple):
+class _LongMemberRun(NamedTuple):
     """The result of one member's chain. `last_draw` holds the model's variables at its end."""
 
     digest: MemberDigest
@@ -79,13 +79,13 @@ def sample_long(
     # With fewer members than the usual shifts of one wavelet, each runs for longer.
     sweeps = _MIN_SWEEPS * max(_DEFAULT_SHIFTS // len(weights), 1)
 
-    def run_member(i: int) -> _MemberRun:
+    def run_member(i: int) -> _LongMemberRun:
         draws = max(math.ceil(weights[i] * sampling.total), _MIN_DRAWS)
         rng = sampling.rng(member_stream_name(settings[i]))
         run = _run_chain(members, settings[i], rng, (sampling.tune, sweeps, draws))
         # Whatever the pooling does not need is dropped, to save memory.
         digest = run.digest._replace(variance=np.zeros(0), noise_precision=np.zeros(0))
-        return _MemberRun(digest, run.convergence, run.last_draw if i == heaviest else None)
+        return _LongMemberRun(digest, run.convergence, run.last_draw if i == heaviest else None)
 
     runs = map_members(run_member, range(len(settings)), sampling, "Shrinking")
     last_draw = runs[heaviest].last_draw
@@ -120,7 +120,7 @@ def _run_chain(
     member: dict[str, Any],
     rng: np.random.Generator,
     lengths: tuple[int, int, int],
-) -> _MemberRun:
+) -> _LongMemberRun:
     """Run one chain of a member. `lengths` are its (warm-up sweeps, sweeps, kept draws)."""
     kernel = members.kernel_of(**member)
     _, _, draws = lengths
@@ -147,4 +147,4 @@ def _run_chain(
         # Bessel's correction: a few draws scatter too little about their own mean.
         deviations *= math.sqrt(draws / (draws - 1))
     digest = members.digest(first_signal + offset, deviations, concatenate_by_name(noise, axis=1))
-    return _MemberRun(digest, convergence, last_draw)
+    return _LongMemberRun(digest, convergence, last_draw)

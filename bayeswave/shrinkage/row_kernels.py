@@ -145,9 +145,9 @@ class WaveletRowKernel(RowKernel):
         kernel = self.noise.kernel
         noise_state = kernel.composition.start(rng)
         noise_state = noise_state | {"sigma": self.slab_unit * rng.lognormal(0, 0.2)}
-        chain = kernel.sweeper.chain_at(noise_state, is_settled=True)
+        chain = kernel.sweeper.chain_at(noise_state, starts_in_posterior=True)
         if self.rows.noise_kind == "changing":
-            for phase in tuning_phases(_WARM_UP_SWEEPS, is_settled=False):
+            for phase in tuning_phases(_WARM_UP_SWEEPS, starts_in_posterior=False):
                 self._sweep(state, chain, phase._replace(noise=phase.seasons_change), rng)
         return state | kernel.state_with(chain, rng)
 

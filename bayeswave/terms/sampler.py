@@ -366,7 +366,7 @@ class Sampler:
         self.enter_phase(phase, point, tuning)
         saved = [array.copy() for array in arrays_of(point)]
         current_total = saved[-1]
-        surrogate = LogisticSurrogate.of(log_likelihood, tuning.anchor.place, tuning.offset)
+        surrogate = LogisticSurrogate.of(log_likelihood, tuning.anchor.place, tuning.offset_limit)
         response, precision = surrogate.draw(point.total, rng)
         self.move(point, response, self.plain_rows._replace(weight=precision), tuning, phase, rng)
 
@@ -395,7 +395,7 @@ def _adapt_offset(tuning: PredictorTuning, phase: Phase, accepted: bool) -> None
 
     A larger limit follows a skewed likelihood more closely, but makes shorter moves.
     """
-    offset = tuning.offset
+    offset = tuning.offset_limit
     if not phase.greedy:
         offset -= phase.rate * (float(accepted) - _TARGET_ACCEPTANCE)
-    tuning.offset = min(max(offset, MIN_OFFSET_LIMIT), MAX_OFFSET_LIMIT)
+    tuning.offset_limit = min(max(offset, MIN_OFFSET_LIMIT), MAX_OFFSET_LIMIT)

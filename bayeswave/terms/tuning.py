@@ -23,7 +23,7 @@ _SWEEPS_WITH_PLAIN_NOISE = 24
 # In this many first sweeps, any proposal that raises the likelihood is accepted.
 _GREEDY_SWEEPS = 16
 # A chain that starts in the posterior has only this many such sweeps.
-_GREEDY_SWEEPS_IF_CONVERGED = 3
+_GREEDY_SWEEPS_IN_POSTERIOR = 3
 # The sweeps that have `Phase.sizing_events`, counted from the first in which events are sampled.
 _SIZING_SWEEPS = (0, 3, 6, 10, 15, 25)
 # The Robbins-Monro gain of the first sweep. A larger value adapts the proposals faster.
@@ -88,16 +88,16 @@ class Phase(NamedTuple):
 
 
 def tuning_phase(
-    sweep: int, sweeps: int, is_settled: bool, greedy_sweeps: int = _GREEDY_SWEEPS
+    sweep: int, sweeps: int, starts_in_posterior: bool, greedy_sweeps: int = _GREEDY_SWEEPS
 ) -> Phase:
     """Return the settings of sweep number `sweep`, from 0, in a warm-up of `sweeps`.
 
-    `is_settled` says that the chain starts in the posterior, so no part of the model is held back.
+    `starts_in_posterior` says that the chain is warm, so no part of the model is held back.
     """
-    if is_settled:
+    if starts_in_posterior:
         without_events = 0
         with_plain_noise = 0
-        greedy_sweeps = _GREEDY_SWEEPS_IF_CONVERGED
+        greedy_sweeps = _GREEDY_SWEEPS_IN_POSTERIOR
     else:
         without_events = min(_SWEEPS_WITHOUT_EVENTS, sweeps // 4)
         with_plain_noise = min(_SWEEPS_WITH_PLAIN_NOISE, sweeps // 2)
@@ -121,9 +121,9 @@ def tuning_phase(
     )
 
 
-def tuning_phases(sweeps: int, is_settled: bool) -> Iterator[Phase]:
+def tuning_phases(sweeps: int, starts_in_posterior: bool) -> Iterator[Phase]:
     """Yield the `tuning_phase` of each sweep of a warm-up."""
-    return (tuning_phase(sweep, sweeps, is_settled) for sweep in range(sweeps))
+    return (tuning_phase(sweep, sweeps, starts_in_posterior) for sweep in range(sweeps))
 
 
 @dataclass
@@ -134,7 +134,7 @@ class PredictorTuning:
     ----------
     workspace
         The compiled sampler's proposals and workspace.
-    anchor, offset
+    anchor, offset_limit
         Where the surrogate likelihood is expanded, and the limit on its offset. See
         `samplers.working_response`.
     seasons_change
@@ -143,7 +143,7 @@ class PredictorTuning:
 
     workspace: SweepWorkspace
     anchor: Anchor
-    offset: float = 2.0
+    offset_limit: float = 2.0
     seasons_change: bool = True
     _history: list[Array] = field(default_factory=list)
 

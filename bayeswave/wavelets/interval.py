@@ -30,7 +30,7 @@ _MAX_CACHED_ROWS = 4096
 # This many bases of that length take under 60 MB.
 _CACHED_BASES = 48
 # Multiples of the golden ratio, taken modulo 1, cover the unit interval evenly.
-_GOLDEN_RATIO = 0.618
+_INVERSE_GOLDEN_RATIO = 0.618
 # A column counts as dependent on the earlier ones if they leave less than this share of its norm.
 _RANK_TOLERANCE = 1e-7
 
@@ -129,7 +129,7 @@ def cycle_spinning_shifts(count: int, rows: int) -> list[int]:
     spreads them at the coarse levels. The stride is odd, so 2^j successive shifts differ mod 2^j.
     """
     modulus = 2 ** rows.bit_length()
-    stride = int(_GOLDEN_RATIO * modulus) | 1
+    stride = int(_INVERSE_GOLDEN_RATIO * modulus) | 1
     return [i * stride % modulus for i in range(count)]
 
 
@@ -140,6 +140,7 @@ def interval_basis(
 
     Bit j of `shift` moves the filters of level j + 1 along by one place. Of the functions that span
     the whole interval, the first `polynomial` are Legendre polynomials and the rest are cosines.
+    That argument is a count, so 1 gives the constant alone.
     """
     build = _build_cached if rows <= _MAX_CACHED_ROWS else _build
     return build(rows, wavelet, shift, polynomial)
@@ -147,9 +148,9 @@ def interval_basis(
 
 def _build(rows: int, wavelet: WaveletFilters, shift: int, polynomial: int) -> IntervalBasis:
     """Add levels for as long as the filters fit in the smooth, and then the dense step."""
-    degrees = min(wavelet.width // 2, _MAX_POLYNOMIALS)
+    power_count = min(wavelet.width // 2, _MAX_POLYNOMIALS)
     # The powers of the distance from each end, over (smooth coefficient, degree).
-    left_powers = np.arange(rows, dtype=float)[:, None] ** np.arange(degrees)
+    left_powers = np.arange(rows, dtype=float)[:, None] ** np.arange(power_count)
     right_powers = left_powers[::-1]
     level = np.zeros(rows, dtype=np.int64)
     centre = np.arange(rows, dtype=float)
@@ -160,7 +161,7 @@ def _build(rows: int, wavelet: WaveletFilters, shift: int, polynomial: int) -> I
     while True:
         start = left_count + ((shift >> len(steps)) & 1)
         is_haar = wavelet.width == 2
-        min_size = start + right_count + 2 if is_haar else 2 * (wavelet.width + degrees)
+        min_size = start + right_count + 2 if is_haar else 2 * (wavelet.width + power_count)
         if size < min_size:
             break
         step, left_count, right_count = _level_step(

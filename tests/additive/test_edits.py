@@ -140,6 +140,7 @@ def test_a_potential_on_a_term_gives_the_reweighted_posterior(plain, name):
     )
 
 
+@pytest.mark.long
 def test_forecasts_follow_another_likelihood_and_what_cannot_is_refused(tmp_path):
     estimator = bw.AdditiveModel(Season(12, harmonics=1))
 

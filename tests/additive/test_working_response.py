@@ -20,10 +20,10 @@ def log_chance_of_a_zero(log_odds):
     return -np.logaddexp(0, log_odds)
 
 
-@pytest.mark.parametrize("most_offset", [MIN_OFFSET_LIMIT, MAX_OFFSET_LIMIT])
+@pytest.mark.parametrize("offset_limit", [MIN_OFFSET_LIMIT, MAX_OFFSET_LIMIT])
 @pytest.mark.parametrize("anchor", [5.0, 8.0])
-def test_the_surrogate_of_a_surprising_zero_levels_off_as_its_likelihood_does(anchor, most_offset):
-    surrogate = LogisticSurrogate.of(log_chance_of_a_zero, np.array([anchor]), most_offset)
+def test_the_surrogate_of_a_surprising_zero_levels_off_as_its_likelihood_does(anchor, offset_limit):
+    surrogate = LogisticSurrogate.of(log_chance_of_a_zero, np.array([anchor]), offset_limit)
     log_odds = np.linspace(anchor, -40, 50)
     found, true = surrogate.log_likelihood(log_odds[:, None]), log_chance_of_a_zero(log_odds)
     assert_allclose(found - found[0], true - true[0], atol=0.5)
@@ -43,8 +43,8 @@ def test_a_season_is_steady_until_its_phase_lets_it_change(rng):
     with short_chains():
         composition = bw.AdditiveModel(Season(12)).fit(y, seed=0, draws=10, tune=10)._composition
     sweeper = Sweeper(composition)
-    chain, growth = sweeper.chain_at(composition.start(rng), is_settled=False), {}
-    for phase in tuning_phases(60, is_settled=False):
+    chain, growth = sweeper.chain_at(composition.start(rng), starts_in_posterior=False), {}
+    for phase in tuning_phases(60, starts_in_posterior=False):
         sweeper.sweep(chain, phase, rng)
         season = sweeper.mean.values(chain.mean)[0]
         growth[phase.seasons_change] = season[-12:].std() / season[:12].std()

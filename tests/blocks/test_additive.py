@@ -168,6 +168,7 @@ def test_a_shared_trend_trades_freely_with_those_of_the_groups(rng):
     assert np.corrcoef(climb[0, 1:], climb[0, :-1])[0, 1] < 4 / np.sqrt(200)
 
 
+@pytest.mark.long
 def test_other_units_need_their_priors_and_say_so():
     def fitted(priors):
         with pm.Model():
@@ -210,6 +211,7 @@ def test_under_jax_the_terms_are_a_plain_graph():
     assert_allclose(*both(point))
 
 
+@pytest.mark.long
 def test_nuts_is_used_where_it_is_asked_for_or_needed():
     def steps(size=2, **options):
         with pm.Model() as model:
@@ -350,6 +352,7 @@ def test_a_level_far_from_zero_is_no_jump_in_the_first_row(rng):
     assert_allclose(found["level_first_level"].mean(), 4.5, atol=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("y", "cause"),
     [(np.linspace(0, 1, 120), "exactly"), (300 * np.sin(np.arange(120) / 10) + Y, "vary by")],

@@ -118,6 +118,7 @@ def test_output_is_kept_without_force_and_through_an_interrupt(tmp_path, monkeyp
     assert {path: path.read_bytes() for path in (tmp_path / "result").iterdir()} == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "line", ["forecast absent.csv", "forecast wind.csv", "forecast prices.csv --horizon x"]
 )
@@ -135,6 +136,7 @@ def test_help_imports_nothing_heavy():
     assert "forecast" in done.stdout and "numpy" not in done.stderr
 
 
+@pytest.mark.long
 def test_classify_answers_each_row_before_the_next_is_sent():
     run("classify wind.csv --column EWR_speed --column LGA_speed")
     command = [sys.executable, "-m", "bayeswave", "classify", "result/fit.nc", "-"]
@@ -148,11 +150,10 @@ def test_classify_answers_each_row_before_the_next_is_sent():
 
 
 def test_a_stream_of_one_channel_may_begin_with_a_byte_order_mark(monkeypatch, capsys):
-    signals, labels = bw.simulate.class_training("gaussian", seed=0)
+    labels = np.tile(np.repeat([0, 1], 50), 3)
+    signal = pd.Series(np.random.default_rng(0).normal(labels), name="a")
     with short_chains():
-        fit = bw.DynamicClassifier(levels=2).fit(
-            pd.Series(np.asarray(signals[0])[:, 0], name="a"), np.asarray(labels[0]), draws=8
-        )
+        fit = bw.DynamicClassifier(levels=2).fit(signal, labels, seed=0, draws=8)
     monkeypatch.setattr(sys, "stdin", io.StringIO("\ufeffa\n0.5\n"))
     classify_standard_input(fit, 0, ReadOptions())
     assert capsys.readouterr().out.splitlines()[1].startswith("0,")

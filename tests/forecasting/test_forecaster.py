@@ -78,6 +78,7 @@ def test_the_bounds_hold_the_paths_of_a_wild_series_but_do_not_set_its_band(rng,
     assert ahead.upper[:24].max() < 0.99 * ceiling
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "series", "parameters", "rows", "noise_rows"),
     [

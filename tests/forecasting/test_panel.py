@@ -29,6 +29,7 @@ def fit():
     return bw.Forecaster().fit(y.assign(**odd), **SHORT)
 
 
+@pytest.mark.long
 def test_a_new_series_gets_the_others_season_and_odd_ones_keep_their_own_ways(fit):
     ahead = fit.forecast(12, keep_draws=True)
     assert_allclose(ahead["median"].sel(channel=list(TRUTH)), TRUTH[48:], rtol=0.1)

@@ -311,6 +311,7 @@ def test_the_scale_is_undone_by_its_inverse_and_goes_on_as_a_line(power, value):
     assert_allclose(np.diff(beyond) / [1e-4, 1, 1], beyond[3] - beyond[2], rtol=1e-3)
 
 
+@pytest.mark.long
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(11, 70), st.integers(0, 1000))
 def test_one_more_row_other_units_or_rounding_hardly_move_a_forecast(rows, seed):

@@ -22,7 +22,7 @@ class Counter(Kernel):
 
     dims = {"a": ()}  # noqa: RUF012
     coords = {}  # noqa: RUF012
-    model = identified = None
+    model = monitored_quantities = None
 
     def __init__(self, sweeps_at_once=1):
         self.sweeps_at_once, self.calls = sweeps_at_once, []

@@ -78,6 +78,7 @@ def test_the_gradient_matches_finite_differences(rng):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["bayes", "periodogram"])
 def test_constant_and_copied_channels_give_no_nan(rng, method):
     x = rng.normal(size=200)
@@ -185,6 +186,7 @@ def test_neighbouring_levels_are_tied_unless_the_priors_say_otherwise():
     assert_within(neighbours(noise, level_correlation=0), 0, 1 / np.sqrt(2000))
 
 
+@pytest.mark.long
 def test_a_volatility_that_all_levels_share_is_not_put_down_to_one(rng):
     sd = np.exp(0.6 * np.sin(np.linspace(0, 6 * np.pi, 1024)))
     x = sd[:, None] * rng.multivariate_normal(np.zeros(3), 0.3 * np.eye(3) + 0.7, 1024)

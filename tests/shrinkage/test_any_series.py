@@ -90,6 +90,7 @@ def test_dates_between_the_rows(rng):
     assert_allclose(fit(y).signal(at=["2020-01-11 12:00"]).estimate, 10.5, atol=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("settings", [{}, {"wavelet": "haar"}, {"noise": "correlated"}])
 def test_outliers_are_noise_under_student(rng, settings):
     truth, wild = STEPS[50:250], [40, 131, 170]

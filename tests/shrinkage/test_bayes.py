@@ -33,6 +33,7 @@ def test_the_interval_basis_is_orthonormal_and_blind_to_lines(rows, wavelet, shi
     assert_allclose((matrix @ line)[basis.level < len(basis.steps)], 0, atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "wavelet"), [("Blocks", "spline"), ("Doppler", ("sym", "packets"))]
 )
@@ -61,6 +62,7 @@ def test_ends_that_differ_leave_no_artefact(rng):
     assert rmse(fit, truth, np.r_[:5, -5:0]) < 0.7
 
 
+@pytest.mark.long
 def test_gaps_are_bridged_with_a_wider_band(rng):
     truth = 5 * np.sin(np.arange(500) / 40)
     y = np.where(rng.random(500) < 0.1, np.nan, truth + rng.normal(size=500))

@@ -49,6 +49,7 @@ def test_the_noise_is_told_under_a_tone_that_fills_the_finest_level(rng):
     assert 0.9 < largest_noise_sd(demo("HiSine", 1024) + rng.normal(size=1024)) < 1.3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["LinChirp", "HiSine"])
 def test_a_tone_or_a_chirp_is_signal(name, rng, tmp_path):
     truth = demo(name)
@@ -63,6 +64,7 @@ def test_a_tone_or_a_chirp_is_signal(name, rng, tmp_path):
     xr.testing.assert_identical(bw.load(tmp_path / "fit.nc").signal(), signal)
 
 
+@pytest.mark.long
 def test_the_model_of_packets_gives_the_stored_signal_and_draws_its_chains(rng):
     with short_chains():
         fit = bw.Shrinkage(shifts=1).fit(demo("HiSine", 128) + rng.normal(size=128), **RUN)

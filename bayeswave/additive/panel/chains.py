@@ -196,7 +196,7 @@ def run_chains(
     with progress_bar(sweeps, "Sampling", sampling.progress) as bar:
         chains = [sweeper.start(rng) for rng in streams]
         for chain, rng in zip(chains, streams, strict=True):
-            for phase in tuning_phases(sampling.tune, is_settled=False):
+            for phase in tuning_phases(sampling.tune, starts_in_posterior=False):
                 sweeper.sweep(chain, phase, rng)
                 bar.update(1)
         store = _DrawStore(sweeper, chains, stored)

@@ -118,7 +118,7 @@ class PanelSweeper:
         precision = observed / (sizes[:, None] * self.panel.sharing.numbers["spread"]) ** 2
         precision = np.minimum(precision, 1 / spreads[:, None] ** 2)
         response, rows = self._shared_working_data(chain, residuals, precision)
-        for phase in tuning_phases(_HEAD_START_SWEEPS, is_settled=False):
+        for phase in tuning_phases(_HEAD_START_SWEEPS, starts_in_posterior=False):
             steady = phase._replace(seasons_change=False, events=False)
             self.shared.move(chain.shared, response, rows, chain.shared_tuning, steady, rng)
 

@@ -88,7 +88,7 @@ def test_sweeps_keep_the_prior_of_a_state_whose_data_were_simulated(name, rng):
     panel = panel_of(specifications, sharing, y, x)
     model, kernels = panel_model(panel, y), list(map(AdditiveKernel, panel.compositions))
     tuned = (first := PanelSweeper(panel)).start(rng)
-    for phase in tuning_phases(40, is_settled=False):
+    for phase in tuning_phases(40, starts_in_posterior=False):
         first.sweep(tuned, phase, rng)
     variables = model.basic_RVs
     with interpreted():
