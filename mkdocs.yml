@@ -6,8 +6,7 @@ markdown_extensions:
   - tables
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
-extra_javascript: ["https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js"]
-hooks: [docs/notebooks.py]
+hooks: [docs/notebooks.py, docs/mathematics.py]
 plugins:
   - search
   - mkdocstrings:
