@@ -23,6 +23,7 @@ plugins:
             extensions: [docs/shared_arguments.py]
 nav:
   - Quickstart: index.md
+  - primer.md
   - workflow.md
   - Jobs:
       - additive.md
@@ -58,6 +59,7 @@ nav:
       - Counts, from the blocks: case_studies/counts.md
       - Climate coherence: case_studies/climate.md
   - Reference:
+      - glossary.md
       - api.md
       - other-tools.md
       - file-format.md

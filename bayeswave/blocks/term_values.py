@@ -229,6 +229,18 @@ class TermValues(PortableOp):
         by_component = zip(*by_group, strict=True)
         return [pt.stack(tensors).reshape((*groups, -1)) for tensors in by_component]
 
+    def graph_for_jax(self, inputs: Sequence[Any]) -> list[Any]:
+        """`plain_graph`, with NaN wherever it would differ from the op.
+
+        That is beyond the ends of the training, and everywhere once its covariates have changed.
+        """
+        _, places, table, *_ = inputs
+        frame = self.terms.mean.frame
+        is_known = (places >= 0) & (places <= frame.rows - 1)
+        if frame.x:
+            is_known &= pt.all(pt.isclose(table[: frame.rows], covariate_table(frame)))
+        return [pt.where(is_known, output, np.nan) for output in self.plain_graph(inputs)]
+
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[has_gradient] * len(self.names) for has_gradient in _have_gradients(node.inputs)]
 

@@ -240,14 +240,14 @@ def in_python(op_type: type[Op]) -> Any:
 
 
 def inlined_for_jax(op_type: type[Op]) -> Any:
-    """Decorate an op's class so that, under JAX, the op is replaced by ``plain_graph(inputs)``.
+    """Decorate an op's class so that, under JAX, the op is replaced by ``graph_for_jax(inputs)``.
 
     JAX cannot call the op's Python code.
     """
 
     @node_rewriter([op_type])
     def inline(_: Any, node: Any) -> list[Any]:
-        return list(node.op.plain_graph(node.inputs))
+        return list(node.op.graph_for_jax(node.inputs))
 
     name = f"bayeswave_inline_{op_type.__name__}"
     pytensor.compile.optdb.register(name, in2out(inline), "jax", position=-1)

@@ -155,7 +155,7 @@ class ImputerFit(Fit):
         return score_fills(x, hidden, answer, linear_fills(masked, self._circular), self._circular)
 
     def score(self) -> float:
-        """A hold-out score for comparing fits to the same data. Lower is better.
+        """A hold-out score for comparing fits of one method to the same data. Lower is better.
 
         It runs `self_check` with the same values hidden for every fit. Each channel's `crps` is
         divided by the channel's sd, and averaged over the hidden values. A method without intervals

@@ -13,6 +13,9 @@ of the indicators under the surrogate (`samplers.evidence`) and a draw of its co
 proposal, which is accepted on the ratio of the true likelihood to the surrogate. An elliptical
 slice step then moves the coefficients, even if every proposal was rejected. The surrogate affects
 the speed of mixing, and never the posterior.
+
+It stays beside the additive model's sweep because it is faster on the same regression, and because
+it takes censored calms and a tempered likelihood. docs/benchmarks.md gives the measured gain.
 """
 
 from dataclasses import dataclass, replace

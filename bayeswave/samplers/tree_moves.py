@@ -8,6 +8,9 @@ have to flip several indicators at once.
 The indicators move with the coefficients and the sparsities integrated out. Besides flipping alone,
 a detail flips with a relative, or with its twin, which is the same detail of another function. Two
 functions also swap whole branches, because either can often explain the same change in time.
+
+They make a transfer function several times faster than the additive model's sweep makes `Varying`.
+docs/benchmarks.md gives the measured gain.
 """
 
 import math

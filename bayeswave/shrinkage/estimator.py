@@ -247,7 +247,7 @@ def shrink(coefficients: Coefficients, method: str = "ebayes", **settings: Any) 
     coefficients
         The output of a transform.
     method
-        Any method of `Shrinkage` but ``"bayes"``.
+        Any method of `Shrinkage` but ``"bayes"`` and ``"cv"``, which need the series itself.
     **settings
         Any other settings of `Shrinkage`.
 

@@ -12,7 +12,7 @@ is accepted or rejected on the Poisson likelihood.
 
 `samplers.tree_moves` samples the same prior from a Gram matrix, which here would change with the
 rows' precisions in every sweep. Wavelets are local, so these sweeps need no such matrix, and cost
-O(n log n).
+O(n log n). docs/benchmarks.md gives the measured gain.
 """
 
 import math

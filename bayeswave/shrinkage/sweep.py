@@ -9,7 +9,7 @@ prior of `samplers.tree_prior`, each in units of its noise sd.
 
 `samplers.tree_moves` samples the same prior for general columns, from their Gram matrix. Here the
 basis is orthogonal, so no such matrix is needed and a sweep of a complete series costs O(n). That
-is what lets a million rows be fitted.
+is what lets a million rows be fitted. docs/benchmarks.md gives the measured gain.
 """
 
 import math

@@ -59,7 +59,7 @@ class Memory(Term):
     """Autocorrelated noise, with one parameter for each dyadic scale. Forecasts revert to zero.
 
     It is an autoregression whose parameters each lie between -1 and 1, which keeps it stationary.
-    The first two are its partial autocorrelations at lags 1 and 2; the first is called its
+    With two levels they are its partial autocorrelations at lags 1 and 2. The first is called its
     `persistence`. The third is divided evenly between lags 3 and 4, the fourth among lags 5 to 8,
     and so on, by the smooths of the causal Haar `modwt`. So its autocorrelation can decay quickly
     or slowly, or oscillate.

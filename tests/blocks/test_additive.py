@@ -252,6 +252,19 @@ def test_a_pickled_step_makes_the_same_moves():
     assert_allclose(*(own["eta_trend_level_shocks"] for own in points))
 
 
+def test_under_jax_the_terms_are_nan_where_that_graph_would_be_wrong():
+    def plain_values(index, x):
+        with pm.Model() as model, interpreted():
+            blocks.additive("f", bw.terms.Linear(), PAST, X)
+            blocks.set_time(index, x)
+            copy = pytensor.graph.replace.clone_replace([model["f"]])
+            plain = pytensor.graph.rewrite_graph(copy, include=["bayeswave_inline_TermValues"])
+            return pm.draw(plain[0], random_seed=0)
+
+    assert_array_equal(np.isnan(plain_values(DAYS[115:125], X)), np.arange(115, 125) >= len(PAST))
+    assert np.isnan(plain_values(PAST, X / 2)).all()
+
+
 def test_an_edit_that_the_sampler_cannot_follow_goes_to_pymc_and_has_no_future():
     priors = {"trend_slope_shocks": pm.StudentT.dist(3)}
     with pm.Model():
