@@ -1,6 +1,6 @@
 """Sampling for series so long that only a few draws fit in memory.
 
-So few draws cannot show whether a chain has converged. The kernel's `monitored_quantities`
+So few draws cannot show whether a chain has converged. The kernel's monitored
 quantities are therefore recorded at every sweep, and the diagnostics are computed from those.
 """
 
