@@ -1,5 +1,6 @@
 """An edit of an additive model keeps the fast sampler, and reaches every answer or is refused."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +32,10 @@ ESTIMATORS = {
 
 
 @pytest.fixture(autouse=True)
-def without_compiling():
-    with interpreted(), short_chains():
+def without_compiling(request):
+    """A proof makes so many draws that compiling its model is the quicker way."""
+    is_proof = request.node.get_closest_marker("proof") is not None
+    with nullcontext() if is_proof else interpreted(), short_chains():
         yield
 
 
@@ -112,6 +115,7 @@ def assert_is_reweighted(fit, plain, log_ratio, names):
 
 
 @pytest.mark.proof
+@pytest.mark.filterwarnings("ignore:.*BLAS:")
 def test_replaced_priors_give_the_reweighted_posterior(plain, no_pymc_steps):
     new = {"sigma": (pm.HalfNormal.dist(0.4), stats.halfnorm(0, 0.4))}
     new["season_size"] = pm.Gamma.dist(4, 4), stats.gamma(4, scale=0.25)
@@ -127,6 +131,7 @@ def test_replaced_priors_give_the_reweighted_posterior(plain, no_pymc_steps):
 
 
 @pytest.mark.proof
+@pytest.mark.filterwarnings("ignore:.*BLAS:")
 @pytest.mark.parametrize("name", ["trend", "predictor", "linear_effect"])
 def test_a_potential_on_a_term_gives_the_reweighted_posterior(plain, name):
     last = posterior_of(plain.idata)[name][..., -1]
