@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import describe_period
+from bayeswave.time.axis import describe_period, is_dated
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
@@ -75,7 +75,7 @@ def time_coordinates(index: pd.Index) -> Array:
 
 def label_time(ax: Axes, index: pd.Index) -> None:
     """Give the horizontal axis the ticks and the label that suit a time index."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    if is_dated(index):
         locator = mdates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))

@@ -106,7 +106,7 @@ class TermState:
             self.states.append(state)
 
     def _values_in(self, point: Mapping[str, Array]) -> State:
-        """Those of the sampler's variables that PyMC's point determines, over (group, ...)."""
+        """Read the sampler's variables that PyMC's point determines, over (group, ...)."""
         values = {}
         for name, alias in self.aliases.items():
             value = alias.to_term(self._transforms[name].backward(point[self._value_names[name]]))

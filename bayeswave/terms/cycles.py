@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeswave.core.errors import InputError
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import as_dates, describe_span, extend, step_seconds
+from bayeswave.time.axis import as_dates, describe_span, extend, is_dated, step_seconds
 
 _DAY = 86400.0  # in seconds
 #: The mean length of each cycle of the calendar, in seconds.
@@ -39,7 +39,7 @@ class Cycle:
     def __post_init__(self) -> None:
         if not isinstance(self.period, str):
             return
-        if not isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex):
+        if not is_dated(self.index):
             raise InputError(
                 f"Season({self.period!r}) follows the calendar, but y has no dates. Give y dates "
                 "as its index, or give the period as a number of rows, such as Season(7)."

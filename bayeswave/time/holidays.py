@@ -11,7 +11,7 @@ import pandas as pd
 from bayeswave.core.errors import InputError
 from bayeswave.core.process_settings import caught_warnings
 from bayeswave.core.typing import Array
-from bayeswave.time.axis import as_dates, extend
+from bayeswave.time.axis import as_dates, extend, is_dated
 
 # A calendar of the `holidays` package fills itself in by year. These years are kept with a fit.
 _YEARS = range(1950, 2101)
@@ -113,7 +113,7 @@ def holiday_columns(
     With `shared`, k holidays that fall on one day count 1/k each, since a shop closes only once.
     Otherwise each counts as a whole day.
     """
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    if not is_dated(index):
         raise InputError("holidays needs dates in the index of y. Give it some, or use covariates.")
     stamps = as_dates(index.append(extend(index, steps + 1))).tz_localize(None)
     days = stamps.to_numpy().astype("datetime64[D]")
