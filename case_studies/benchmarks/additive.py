@@ -77,7 +77,7 @@ def false_events(seed: int) -> int:
 def events() -> None:
     found = pd.DataFrame([one for own in in_parallel(planted, HOSTS) for one in own])
     for kind, own in found.groupby(0)[1]:
-        report(f"Planted {kind}s found once, with the right kind", f"{own.sum()} of {len(own)}")
+        report(kind, {"Planted": str(len(own)), "Found": str(own.sum())}, "Kind of event")
     count = option("replicates", 100)
     false = in_parallel(false_events, [(seed,) for seed in range(count)])
     report(f"False events in {count} series without any", str(sum(false)))
@@ -120,8 +120,9 @@ def covered(seed: int) -> dict[str, float]:
 
 def bands() -> None:
     found = in_parallel(covered, [(seed,) for seed in range(option("replicates", 100))])
-    for name, share in pd.DataFrame(found).mean().items():
-        report(f"90% bands cover: {name}", f"{share:.2f}")
+    for name, shares in pd.DataFrame(found).items():
+        cells = {"90% bands cover": f"{shares.mean():.2f}", "Standard error": f"{shares.sem():.2f}"}
+        report(name, cells, "Answer")
 
 
 def update() -> None:
@@ -134,10 +135,8 @@ def update() -> None:
             seconds, updated = timed(lambda: fit.update(y[1000:], x[1000:]))  # noqa: B023
         ratios.append(timed(lambda: quiet_fit(MODEL, y, x))[0] / seconds)  # noqa: B023
         carried += updated.sampling.draws < fit.sampling.draws
-    report(
-        "`update` with 1% more rows: speed over a fit's, median", f"{np.median(ratios):.1f} times"
-    )
-    report("Updates that carried their draws over", f"{carried} of 10")
+    report("`update` with 1% more rows: times as fast as a fit", f"{np.median(ratios):.1f}")
+    report("Updates, of ten, that carried their draws over", str(carried))
 
 
 def long_fit(rows: int) -> tuple[float, float, float]:
@@ -150,8 +149,9 @@ def long_fit(rows: int) -> tuple[float, float, float]:
 
 def long() -> None:
     (short, *_), (seconds, memory, r_hat) = (in_fresh_process(long_fit, n) for n in (10**4, 10**5))
-    report("100,000 rows over 10,000", f"{seconds / short:.1f} times as long, {seconds:.0f} s")
-    report("Their memory, with components and a forecast", f"{memory:.2f} GB")
+    report("Seconds for 100,000 rows", f"{seconds:.0f}")
+    report("That over the time for 10,000 rows", f"{seconds / short:.1f}")
+    report("Their memory in GB, with the components and a forecast", f"{memory:.2f}")
     report("Their largest R-hat", f"{r_hat:.3f}")
 
 
@@ -166,7 +166,7 @@ def first() -> None:
             printed = subprocess.check_output(
                 [sys.executable, "-c", code], cwd=folder, env=os.environ | variables
             )
-            report(f"A first fit of five terms to 400 rows, with {name}", f"{float(printed):.0f} s")
+            report(f"Seconds for a process's first fit, with {name}", f"{float(printed):.0f}")
 
 
 if __name__ == "__main__":

@@ -46,7 +46,11 @@ def alarms() -> None:
     cases = [(name, option("replicates", 100)) for name in RIGHT_MODELS]
     for name, found in zip(RIGHT_MODELS, in_parallel(failures, cases), strict=True):
         which = Counter(check for failed in found for check in failed)
-        report(f"False alarms, {name}", f"{np.mean([bool(f) for f in found]):.0%} {dict(which)}")
+        cells = {
+            "Fits with a false alarm": f"{np.mean([bool(failed) for failed in found]):.0%}",
+            "Commonest": which.most_common(1)[0][0] if which else "",
+        }
+        report(name, cells, "Model")
 
 
 def cost() -> None:

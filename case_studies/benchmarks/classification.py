@@ -7,13 +7,25 @@ import warnings
 
 import labelled_sets
 import numpy as np
-from harness import in_fresh_process, in_parallel, option, peak_gb, report, run, timed
+from harness import (
+    cost_cells,
+    in_fresh_process,
+    in_parallel,
+    option,
+    peak_gb,
+    report,
+    run,
+    timed,
+    under,
+)
 
 import bayeswave as bw
 from bayeswave import metrics
 
-# The thesis's share correct with a window of 256, in scenarios 1 to 3.
+# Published figures, from chapter 3 of Wilson's thesis. First the share correct with a window of
+# 256, in scenarios 1 to 3. Then the V-measure and the number of changes found, in scenario 1.
 THESIS = {"gaussian": (0.91, 0.94, 0.97), "vma": (0.89, 0.93, 0.97), "var": (0.89, 0.95, 0.96)}
+THESIS_SEGMENTS = {"gaussian": (0.89, 9.4), "vma": (0.87, 9.8), "var": (0.87, 9.8)}
 
 
 def replicate(process: str, seed: int) -> list[np.ndarray]:
@@ -38,9 +50,10 @@ def accuracy() -> None:
         )
         cells = [np.hstack(cell) for cell in zip(*runs, strict=True)]
         worst = max(worst, *(metrics.calibration_error(cell[1], cell[3]) for cell in cells))
-        report(f"{process}: the thesis", ", ".join(map(str, thesis)))
-        for i, name in enumerate(("`coherence`", "`bayes`", "`bayes`, causal")):
-            report(f"{process}: {name}", ", ".join(f"{cell[i].mean():.3f}" for cell in cells))
+        for scenario, (published, cell) in enumerate(zip(thesis, cells, strict=True), 1):
+            row = {"Scenario": str(scenario), "The thesis (published)": f"{published:.2f}"}
+            ours = under(("`coherence`", "`bayes`", "`bayes`, causal"), cell[:3].mean(1), ".3f")
+            report(process, row | ours, "Process")
     report("`bayes`: largest calibration error of a cell", f"{worst:.4f}")
 
 
@@ -58,11 +71,15 @@ def segment_scores(process: str, seed: int) -> list[float]:
 def segments() -> None:
     for process in THESIS:
         runs = [(process, seed) for seed in range(option("replicates", 100))]
-        means = np.mean(in_parallel(segment_scores, runs), axis=0)
-        report(
-            f"{process}: V-measure of classes, of segments; changes",
-            "{:.2f}, {:.2f}; {:.1f}".format(*means),
-        )
+        of_classes, of_segments, changes = np.mean(in_parallel(segment_scores, runs), axis=0)
+        cells = {
+            "V-measure of classes": f"{of_classes:.2f}",
+            "V-measure of segments": f"{of_segments:.2f}",
+            "The thesis's V-measure (published)": f"{THESIS_SEGMENTS[process][0]:.2f}",
+            "Changes found": f"{changes:.1f}",
+            "The thesis's changes (published)": f"{THESIS_SEGMENTS[process][1]:.1f}",
+        }
+        report(process, cells, "Process")
 
 
 def spliced_motions(split: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +105,8 @@ def motions() -> None:
         peer.covars_ = np.array([np.cov(x[labels == c].T) for c in classes])
         found = fit.predict(test).estimate, classes[peer.predict_proba(test).argmax(axis=1)]
         shares.append([metrics.share_correct(truth, one) for one in found])
-    report("BasicMotions, 5 shuffles", "{:.3f}; Gaussian HMM {:.3f}".format(*np.mean(shares, 0)))
+    cells = under(("`bayes`", "Gaussian hidden Markov model"), np.mean(shares, axis=0), ".3f")
+    report("BasicMotions in five orders", cells, "Set")
 
 
 def real_scores(name: str) -> tuple[float, ...]:
@@ -106,13 +124,9 @@ def real_scores(name: str) -> tuple[float, ...]:
 def real() -> None:
     names = list(labelled_sets.available())
     scores = np.array(in_parallel(real_scores, [(name,) for name in names]))
-    for name, own in zip(names, scores, strict=True):
-        report(
-            f"{name}: best rival; ours, causal; calibration",
-            "{:.3f}; {:.3f}, {:.3f}; {:.3f}".format(*own),
-        )
-    lead = scores[:, 1] - scores[:, 0]
-    report("Ahead of the best rival: mean, least", f"{lead.mean():+.3f}, {lead.min():+.3f}")
+    columns = "Best rival", "`bayes`", "`bayes`, causal", "Causal calibration error"
+    for name, own in zip([*names, "Mean"], [*scores, scores.mean(axis=0)], strict=True):
+        report(name, under(columns, own, ".3f"), "Set")
 
 
 def measure_stream(method: str, blocks: int) -> tuple[float, ...]:
@@ -135,12 +149,14 @@ def measure_stream(method: str, blocks: int) -> tuple[float, ...]:
 def streaming() -> None:
     for method, blocks in (("bayes", 10_000), ("coherence", 100)):
         rate, single, growth, whole = in_fresh_process(measure_stream, method, blocks)
-        found = (
-            f"{rate:,.0f} rows/s, {single:.0f} µs a single row, {growth:.1f} "
-            f"MB more after {1000 * blocks:,} rows"
-        )
-        report(f"Stream, `{method}`", found)
-    report("`coherence`, 1,024 rows", f"{whole:.2f} s")
+        cells = {
+            "Rows a second, in blocks": f"{rate:,.0f}",
+            "Microseconds for one row": f"{single:.0f}",
+            "Rows streamed": f"{1000 * blocks:,}",
+            "Growth of memory (MB)": f"{growth:.1f}",
+            "Seconds to `predict` 1,024 rows": f"{whole:.2g}",
+        }
+        report(f"`{method}`", cells, "Method")
 
 
 def known_spectrum(rows: int) -> np.ndarray:
@@ -172,15 +188,9 @@ def measure_spectrum() -> tuple[float, float]:
 def spectra() -> None:
     seeds = [(seed,) for seed in range(max(2, option("replicates", 100) // 10))]
     bayes, paper, cover = np.mean(in_parallel(score_spectrum, seeds), axis=0)
-    report(
-        "Coherence RMSE, `bayes` over `periodogram`",
-        f"{bayes:.3f} / {paper:.3f} = {bayes / paper:.2f}",
-    )
-    report("Its 90% bands cover", f"{cover:.3f}")
-    report(
-        "`bayes`, 3 channels of 4,096",
-        "{:.1f} s, {:.2f} GB".format(*in_fresh_process(measure_spectrum)),
-    )
+    report("RMSE of the coherence: `bayes` over `periodogram`", f"{bayes / paper:.2f}")
+    report("90% bands of `bayes` cover", f"{cover:.2f}")
+    report("`bayes`, 3 channels of 4,096 rows", cost_cells(*in_fresh_process(measure_spectrum)))
 
 
 if __name__ == "__main__":

@@ -55,10 +55,12 @@ def warm() -> None:
             json.loads, in_both([os.path.abspath(__file__), "--measure", name, "3"])
         )
         now, before = min(ours[1:]), min(theirs[1:])
-        report(
-            f"{name}, warm",
-            f"{now:.2g} s, {before / now:.1f} times as fast; {ess:.0f} effective draws",
-        )
+        cells = {
+            "Warm seconds": f"{now:.1f}",
+            "The other version's": f"{before:.1f}",
+            "Fewest effective draws": f"{ess:,.0f}",
+        }
+        report(f"`{name}`", cells, "Estimator")
 
 
 def first() -> None:
@@ -68,7 +70,11 @@ def first() -> None:
                 [os.path.abspath(__file__), "--measure", name, "1"], NUMBA_CACHE_DIR=cache
             )
         now, before = (json.loads(text)[0][0] for text in found)
-        report(f"{name}, with an empty cache", f"{now:.0f} s, {before / now:.1f} times as fast")
+        cells = {
+            "Seconds with an empty cache": f"{now:.0f}",
+            "The other version's": f"{before:.0f}",
+        }
+        report(f"`{name}`", cells, "Estimator")
 
 
 def demo() -> None:
@@ -79,7 +85,7 @@ def demo() -> None:
     )
     in_both(["-c", script])
     now, before = map(float, in_both(["-c", script]))
-    report("`bayeswave demo`, warm", f"{now:.1f} s, {before / now:.1f} times as fast")
+    report("`bayeswave demo`", {"Seconds": f"{now:.1f}", "The other version's": f"{before:.1f}"})
 
 
 def seconds_to_stop(name: str) -> float:
@@ -104,7 +110,7 @@ def seconds_to_stop(name: str) -> float:
 
 
 def interrupt() -> None:
-    report("Longest wait after Ctrl-C", f"{max(map(seconds_to_stop, chosen())):.2f} s")
+    report("Longest wait after Ctrl-C, in seconds", f"{max(map(seconds_to_stop, chosen())):.2f}")
 
 
 if __name__ == "__main__":

@@ -61,16 +61,36 @@ def pymc_steps_only() -> Iterator[None]:
         pm.step_methods.STEP_METHODS.insert(0, TermStep)
 
 
-def report(what: str, measured: str) -> None:
-    """Print one row of a Markdown table."""
-    print(f"| {what} | {measured} |", flush=True)
+_columns_in_use: list[str] = []
+
+
+def report(row: str, cells: str | dict[str, str], heading: str = "What") -> None:
+    """Print one row of a Markdown table, and first a header if its columns are new.
+
+    `cells` has one number for each column. A lone number goes under "Measured".
+    """
+    cells = cells if isinstance(cells, dict) else {"Measured": cells}
+    columns = [heading, *cells]
+    if columns != _columns_in_use:
+        _columns_in_use[:] = columns
+        print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    print(f"| {' | '.join([row, *cells.values()])} |", flush=True)
+
+
+def under(columns: Iterable[str], numbers: Iterable[float], form: str = ".2f") -> dict[str, str]:
+    """The cells of a row whose numbers are all written in one `form`."""
+    return {name: format(number, form) for name, number in zip(columns, numbers, strict=True)}
+
+
+def cost_cells(seconds: float, memory: float) -> dict[str, str]:
+    """The cells of a row of time and peak memory."""
+    return {"Seconds": f"{seconds:.3g}", "Memory (GB)": f"{memory:.2f}"}
 
 
 def run(parts: dict[str, Callable[[], None]]) -> None:
     """Run the parts named on the command line, or all of them."""
     chosen = [name for name in sys.argv[1:] if name in parts] or list(parts)
-    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
-    print("| What | Measured |\n|---|---|", flush=True)
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
     for name in chosen:
         parts[name]()
 

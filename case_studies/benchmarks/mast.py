@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import in_parallel, report, run
+from harness import in_parallel, report, run, under
 from scipy import stats
 
 import bayeswave as bw
@@ -27,6 +27,7 @@ CAMPAIGNS = [
 NODES = ("NE", "SW")
 #: A 2 MW turbine.
 CURVE = pd.Series([0, 160, 560, 1300, 1850, 2000, 2000], [3, 5, 7, 9, 11, 13, 25])
+BIASES = {"energy": "the energy", "speed": "the mean speed", "sd": "the sd", "k": "Weibull's k"}
 SHORT = {"seed": 0, "engine": "direct", "draws": 200, "chains": 2, "tune": 100}
 
 
@@ -96,25 +97,20 @@ def score(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
 
 def accuracy() -> None:
     rows = pd.DataFrame(in_parallel(score, [(node, *c) for node in NODES for c in CAMPAIGNS]))
-    mean, by_length = (
-        rows.mean(),
-        ", ".join(f"{r:.3f}" for r in rows.ratio.groupby(rows.months).mean()),
-    )
-    report("MSE over 12-sector least squares (3, 6, 12 months)", f"{mean.ratio:.3f} ({by_length})")
-    report("The same for boosting with lags and the hour", f"{mean.boosting:.3f}")
-    report(
-        "RMS error of the daily profile: about its mean; with it",
-        f"{mean.profile:.3f}; {mean['profile with its mean']:.3f} m/s",
-    )
-    report("The series' mean bias of energy; of k", f"{mean.energy:+.1%}; {mean.k:+.1%}")
-    report("Of its mean speed; of its sd", f"{mean.speed:+.1%}; {mean.sd:+.1%}")
-    report(
-        "Its autocorrelation's error at 1 and 24 hours",
-        f"{mean['lag 1']:+.3f}, {mean['lag 24']:+.3f}",
-    )
+    mean = rows.mean()
+    report("MSE over that of 12-sector least squares", f"{mean.ratio:.3f}")
+    for months, ratio in rows.ratio.groupby(rows.months).mean().items():
+        report(f"The same for campaigns of {months} months alone", f"{ratio:.2f}")
+    report("The same for boosting with lags and the hour", f"{mean.boosting:.2f}")
+    report("RMS error of the daily profile, in m/s", f"{mean['profile with its mean']:.2f}")
+    report("The same about the profile's own mean", f"{mean.profile:.2f}")
+    for key, name in BIASES.items():
+        report(f"`long_term_series`: bias of {name}", f"{mean[key]:+.1%}")
+    for lag in (1, 24):
+        report(f"Its autocorrelation's error at lag {lag}", f"{mean[f'lag {lag}']:+.3f}")
 
 
-def covered(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
+def covered(node: str, start: pd.Timestamp, months: int) -> dict[tuple[str, str], float]:
     """Whether the interval holds the mean of all the mast's hours, for three kinds of campaign."""
     warnings.simplefilter("ignore")
     x, direction, y = data(node)
@@ -129,7 +125,7 @@ def covered(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
         for estimator in (bw.PacketRegression(), bw.SectorRegression()):
             fit = estimator.fit(x, training, direction, **SHORT)
             mean = fit.long_term_mean(x.where(y.notna()), direction)
-            found[f"{type(estimator).__name__}, {name}"] = float(
+            found[name, f"`{type(estimator).__name__}`"] = float(
                 mean.lower <= y.mean() <= mean.upper
             )
     return found
@@ -137,8 +133,9 @@ def covered(node: str, start: pd.Timestamp, months: int) -> dict[str, float]:
 
 def sparse() -> None:
     rows = pd.DataFrame(in_parallel(covered, [(node, *c) for node in NODES for c in CAMPAIGNS]))
-    for name, share in rows.mean().items():
-        report(f"Long-term 90% interval covers: {name}", f"{share:.2f}")
+    shares = rows.mean().set_axis(pd.MultiIndex.from_tuples(rows.columns)).unstack()
+    for kept, own in shares.iterrows():
+        report(kept, under(own.index, own), "Hours measured")
 
 
 if __name__ == "__main__":

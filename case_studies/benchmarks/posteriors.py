@@ -33,11 +33,12 @@ def ranks() -> None:
     found = dict(zip(runs, results, strict=True))
     for name in CASES:
         correct, planted = found[name, False], found[name, True]
-        shown = (
-            f"p = {correct.p_value:.2g}; least even: {correct.worst}, z = {correct.z:.1f}; "
-            f"with a bug p = {planted.p_value:.0e}, z = {planted.z:.1f}"
-        )
-        report(f"Ranks, {name}", shown)
+        cells = {
+            "p-value": f"{correct.p_value:.2g}",
+            "Least uniform variable": correct.worst,
+            "p-value with the bug": f"{planted.p_value:.0e}",
+        }
+        report(name, cells, "Sampler")
 
 
 def warned(seed: int, estimator: Any, *data: Any) -> tuple[float, str]:
@@ -91,12 +92,13 @@ def real() -> None:
     seeded = [(option("seed", 0), *fit) for fit in cases.values()]
     found = dict(zip(cases, in_parallel(warned, seeded), strict=True))
     clean = sum(not fault for _, fault in found.values())
-    report("Default fits on real series without a warning", f"{clean} of {len(cases)}")
-    report("Their median time", f"{median(seconds for seconds, _ in found.values()):.1f} s")
+    report("Default fits to real series", str(len(cases)))
+    report("Those without a convergence warning", str(clean))
+    report("Median seconds", f"{median(seconds for seconds, _ in found.values()):.1f}")
     slowest = sorted(found, key=lambda name: -found[name][0])[:8]
     for name, (seconds, fault) in found.items():
         if fault or name in slowest:
-            report(name, f"{seconds:.0f} s. {fault}")
+            report(name, {"Seconds": f"{seconds:.0f}", "Warning": fault}, "Fit")
 
 
 if __name__ == "__main__":

@@ -44,8 +44,8 @@ def compare(name: str, **settings: Any) -> None:
     )
     ours = rate(coefficients(fit._posterior), seconds)
     peers = rate(coefficients(stock), stock.sampling_time), rate(trace.posterior["b"].values, spent)
-    shown = f"{ours:.0f}, {peers[0]:.2g}, {peers[1]:.2g}: {ours / max(peers):.0f} times"
-    report(f"{name}: ours, PyMC's steps, nutpie", shown)
+    cells = {"Ours": f"{ours:,.0f}", "PyMC's steps": f"{peers[0]:.2g}", "nutpie": f"{peers[1]:.2g}"}
+    report(f"`{name}`", cells, "Model")
 
 
 def horseshoe(design: np.ndarray, y: np.ndarray) -> Any:

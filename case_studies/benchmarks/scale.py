@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from harness import in_fresh_process, peak_gb, report, run, timed
+from harness import cost_cells, in_fresh_process, peak_gb, report, run, timed
 from problems import problem, true_signal
 
 import bayeswave as bw
@@ -31,11 +31,15 @@ def growth() -> None:
             (cold,), _ = in_fresh_process(measure, name, 1024, 1)
             (cached, warm), small = in_fresh_process(measure, name, 1024, 2)
             (long,), large = in_fresh_process(measure, name, 10_240, 1)
-        report(
-            f"{name}: first use, a new process, warm; a new process at ten times the rows",
-            f"{cold:.2g} s, {cached:.2g} s ({small:.2f} GB), {warm:.2g} s; "
-            f"{long:.3g} s ({large:.2f} GB)",
-        )
+        cells = {
+            "Seconds with an empty cache": f"{cold:.1f}",
+            "In a new process": f"{cached:.1f}",
+            "Warm": f"{warm:.1f}",
+            "Memory (GB)": f"{small:.2f}",
+            "Seconds for ten times the rows": f"{long:.1f}",
+            "Their memory (GB)": f"{large:.2f}",
+        }
+        report(f"`{name}`", cells, "Estimator")
     del os.environ["NUMBA_CACHE_DIR"]
 
 
@@ -60,9 +64,9 @@ def measure_long(name: str, rows: int) -> tuple[float, float, float, int]:
 def long() -> None:
     for name, rows in (("Shrinkage", 10**6), ("Decomposition", 200_000)):
         for share in (4, 1):
-            found = in_fresh_process(measure_long, name, rows // share)
-            shown = "{:.0f} s, {:.2f} GB; 90% bands cover {:.2f}; {} warnings".format(*found)
-            report(f"{name}, {rows // share:,} rows", shown)
+            *cost, cover, warned = in_fresh_process(measure_long, name, rows // share)
+            cells = cost_cells(*cost) | {"90% bands cover": f"{cover:.2f}", "Warnings": str(warned)}
+            report(f"`{name}`, {rows // share:,} rows", cells)
 
 
 def refuse() -> dict[str, float]:
@@ -88,7 +92,7 @@ def refused(function: Any, data: np.ndarray) -> None:
 
 def refusals() -> None:
     for name, seconds in in_fresh_process(refuse).items():
-        report(f"Refusing {name}, under a cap of 4 GB", f"{seconds:.3f} s")
+        report(name, {"Seconds to refuse": f"{seconds:.3f}"}, "Request")
 
 
 def many() -> None:
@@ -104,7 +108,7 @@ def many() -> None:
         )[0]
         for w in (1, 2)
     )
-    report("Two workers over one, monthly M3", f"{one / two:.2f} ({two:.0f} s)")
+    report("Monthly M3: two workers' speed over one's", f"{one / two:.2f}")
     values = list(series.values())
     lots = {i: values[i % len(values)] for i in range(10_000)}
     peaks = bw.fit_many(
@@ -116,8 +120,8 @@ def many() -> None:
         tune=10,
     )
     report(
-        "10,000 series with short chains: a worker's peak memory",
-        f"{max(peaks.results.values()):.2f} GB",
+        "10,000 series with short chains: a worker's peak memory in GB",
+        f"{max(peaks.results.values()):.2f}",
     )
 
 

@@ -7,7 +7,7 @@ PyWavelets: ``pip install pycwt ssqueezepy``.
 import warnings
 
 import numpy as np
-from harness import in_parallel, option, report, run, timed
+from harness import in_parallel, option, report, run, timed, under
 from scipy.signal import lfilter
 
 import bayeswave as bw
@@ -34,7 +34,7 @@ def names_its_band(seed: int) -> bool:
 
 def periods() -> None:
     hits = in_parallel(names_its_band, [(seed,) for seed in range(5 * option("replicates", 12))])
-    report("The top band holds the period", f"{sum(hits)} of {len(hits)}")
+    report(f"Cycles, of {len(hits)}, whose period lies in the strongest band", str(sum(hits)))
 
 
 def band_cover(together: bool, seed: int) -> tuple[float, float]:
@@ -63,10 +63,8 @@ def bands() -> None:
             in_parallel(band_cover, [(together, k) for k in range(2 * option("replicates", 12))]),
             axis=0,
         )
-        what = (
-            f"90% bands cover power, coherence; levels change {'together' if together else 'apart'}"
-        )
-        report(what, "{:.2f}, {:.2f}".format(*cover))
+        columns = "90% bands cover the power", "90% bands cover the coherence"
+        report("together" if together else "apart", under(columns, cover), "The levels change")
 
 
 def changes() -> None:
@@ -98,10 +96,8 @@ def changes() -> None:
             )
             chances = estimator.fit(x, seed=0, draws=1, tune=0, chains=1, engine="direct").changes()
             found.append([chances.spectrum[1] > 0.9, chances.coherence[0, 1] > 0.9])
-        report(
-            f"Called changing (P > 0.9), spectrum and coherence: {name}",
-            "{:.0%}, {:.0%}".format(*np.mean(found, axis=0)),
-        )
+        columns = "Spectrum called changing", "Coherence called changing"
+        report(name, under(columns, np.mean(found, axis=0), ".0%"), "Series")
 
 
 def transform() -> None:
@@ -131,8 +127,8 @@ def transform() -> None:
         timed(lambda: bw.cwt(x, periods=periods), 5)[0],
     )
     report(
-        "`cwt`, 100,000 points at 100 periods, over the fastest peer",
-        f"{theirs / ours:.1f} ({ours:.2f} s)",
+        "`cwt`, 100,000 points at 100 periods: speed over the fastest peer's",
+        f"{theirs / ours:.1f}",
     )
 
 
@@ -147,8 +143,8 @@ def coherence() -> None:
         / count
     )
     report(
-        "Coherence with 300 surrogates, 512 points, over pycwt",
-        f"{theirs / ours:.0f} ({ours:.2f} s)",
+        "Coherence with 300 surrogates, 512 points: speed over pycwt's",
+        f"{theirs / ours:,.0f}",
     )
 
 
@@ -187,16 +183,14 @@ def alarms() -> None:
     rates = np.mean(
         in_parallel(alarm_rates, [(k,) for k in range(3 * option("replicates", 12))]), axis=0
     )
-    report(
-        "Red noise called significant: coherence; power by each wavelet",
-        "{:.1%}; {:.1%}, {:.1%}, {:.1%}".format(*rates),
-    )
+    tests = "coherence", "Morlet power", "Paul power", "Mexican hat power"
+    for name, rate in zip(tests, rates, strict=True):
+        report(name, {"Red noise called significant": f"{rate:.1%}"}, "Test at 5%")
     cases = [(memory, missing) for missing in (0, 0.05, 0.3) for memory in (0, 0.8, 1)]
     for (memory, missing), cover in zip(cases, in_parallel(interval_cover, cases), strict=True):
-        what = (
-            f"90% intervals cover variance, correlation: AR(1) of {memory}, {missing:.0%} missing"
-        )
-        report(what, "{:.2f}, {:.2f}".format(*cover))
+        columns = "90% intervals cover the variance", "90% intervals cover the correlation"
+        cells = {"Missing": f"{missing:.0%}"} | under(columns, cover)
+        report(str(memory), cells, "AR(1) coefficient")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def ratio(
 ) -> None:
     own = timed(ours, repeats)[0]
     other = theirs if isinstance(theirs, float) else timed(theirs, repeats)[0]
-    report(what, f"{other / own:.2f} times ({1e3 * own:.3g} ms)")
+    report(what, {"Times as fast": f"{other / own:.2f}", "Our milliseconds": f"{1e3 * own:.3g}"})
 
 
 def transforms() -> None:
@@ -58,7 +58,7 @@ def transforms() -> None:
     ratio(what, lambda: held.append(bw.modwt(x, "sym4", 10)), peer, 5)
     spectrum = bw.LocalSpectrum(method="periodogram")
     seconds = timed(lambda: spectrum.fit(many[:, :3]).spectrum(), 5)[0]
-    report("`periodogram`, 3 by 4,096", f"{seconds:.3f} s")
+    report("Seconds for a `periodogram` of 3 channels of 4,096 rows", f"{seconds:.3f}")
 
 
 def in_r(package: str, setup: str, call: str) -> float:
@@ -96,9 +96,9 @@ def starting() -> None:
     bare = python("-c", "import xarray, numba")
     report(
         "Import and a first transform, over importing xarray and numba",
-        f"{ours / bare:.2f} ({ours:.2f} s)",
+        f"{ours / bare:.2f}",
     )
-    report("`bayeswave --help`", f"{python('-m', 'bayeswave', '--help'):.2f} s")
+    report("Seconds for `bayeswave --help`", f"{python('-m', 'bayeswave', '--help'):.2f}")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "big.csv")
         pd.DataFrame(
@@ -108,7 +108,7 @@ def starting() -> None:
         ).to_csv(path)
         ours = timed(lambda: bw.read_series(path), 2)[0]
         theirs = timed(lambda: pd.read_csv(path, index_col=0, parse_dates=True), 2)[0]
-    report("Reading a million rows, over pandas' time", f"{ours / theirs:.2f} ({ours:.1f} s)")
+    report("Reading a million rows, over pandas' time", f"{ours / theirs:.2f}")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pywt
 import xarray as xr
+from harness import report
 
 import bayeswave as bw
 from bayeswave.inference.diagnostics import ess
@@ -79,4 +80,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for job, (own, general) in pairs().items():
         ours, theirs = rate(own), rate(general)
-        print(f"{job}: own {ours:.0f}, general {theirs:.0f}, ratio {ours / theirs:.1f}", flush=True)
+        cells = {
+            "Its own sweep": f"{ours:,.0f}",
+            "The additive model's": f"{theirs:,.0f}",
+            "Ratio": f"{ours / theirs:.1f}",
+        }
+        report(job, cells, "Job")

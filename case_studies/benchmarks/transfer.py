@@ -3,13 +3,19 @@
 import warnings
 
 import numpy as np
-from harness import in_fresh_process, in_parallel, option, peak_gb, report, run, timed
+from harness import cost_cells, in_fresh_process, in_parallel, option, peak_gb, report, run, timed
+from scipy.stats import gmean
 
 import bayeswave as bw
 
 EXAMPLES = {1: ("db6", 2), 2: ("db4", 1), 3: ("haar", 1)}
-# RMSE of the paper's hard threshold on the seven functions, from an independent program.
-BASELINE = np.array([0.057, 0.060, 0.053, 0.099, 0.065, 0.038, 0.045])
+# Each row's name, method, and whether the paper's wavelet is named. The first is the baseline.
+METHODS = {
+    "`threshold`, the paper's": ("threshold", True),
+    "`least_squares`": ("least_squares", True),
+    "`bayes`, with the paper's wavelet": ("bayes", True),
+    "`bayes`, with no wavelet named": ("bayes", False),
+}
 # The posterior means that are scored need fewer draws than the default.
 RUN = {"engine": "direct", "draws": 200, "tune": 100, "chains": 1}
 
@@ -33,16 +39,20 @@ def scores(method: str, named: bool, seed: int) -> np.ndarray:
 
 
 def accuracy() -> None:
-    methods = ("least_squares", True), ("threshold", True), ("bayes", True), ("bayes", False)
-    for method, named in methods:
+    """The seven functions of the three examples. Their errors are joined by a geometric mean."""
+    baseline = None
+    for name, (method, named) in METHODS.items():
         cases = [(method, named, seed) for seed in range(option("replicates", 100))]
         rmse, cover = np.mean(in_parallel(scores, cases), axis=0)
-        what = f"`{method}`, " + ("the paper's wavelet" if named else "no wavelet named")
-        ratio, each = np.exp(np.mean(np.log(rmse / BASELINE))), ", ".join(f"{r:.3f}" for r in rmse)
-        report(f"{what}: RMSE over the baseline's", f"{ratio:.2f} ({each})")
-        if method == "bayes":
-            spread = f"{cover.mean():.3f} ({cover.min():.2f} to {cover.max():.2f})"
-            report(f"{what}: 95% bands cover", spread)
+        baseline = rmse if baseline is None else baseline
+        has_bands = method == "bayes"  # the others' bootstrap is cut to one replicate here
+        cells = {
+            "RMSE": f"{gmean(rmse):.3f}",
+            "Over the threshold's": f"{gmean(rmse / baseline):.2f}",
+            "95% bands cover": f"{cover.mean():.2f}" if has_bands else "",
+            "The least of one function": f"{cover.min():.2f}" if has_bands else "",
+        }
+        report(name, cells, "Method")
 
 
 def ramp_and_constant(seed: int) -> list[float]:
@@ -75,10 +85,9 @@ def measure_cost(method: str, rows: int) -> tuple[float, float]:
 
 
 def cost() -> None:
-    usual, long = (in_fresh_process(measure_cost, "bayes", rows) for rows in (2048, 20480))
-    report("Default fit, 2,048 rows", f"{usual[0]:.1f} s")
-    report("20,480 rows", f"{long[0] / usual[0]:.1f} times, {long[1]:.2f} GB")
-    report("Bootstrap, 2,048 rows", f"{in_fresh_process(measure_cost, 'threshold', 2048)[0]:.1f} s")
+    for method, rows in (("bayes", 2048), ("bayes", 20480), ("threshold", 2048)):
+        cells = cost_cells(*in_fresh_process(measure_cost, method, rows))
+        report(f"`{method}`, {rows:,} rows", cells)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from harness import in_fresh_process, in_parallel, peak_gb, report, run, timed
+from harness import cost_cells, in_fresh_process, in_parallel, peak_gb, report, run, timed
 
 import bayeswave as bw
 
@@ -40,12 +40,13 @@ def score(target: str, reference: str, block: int) -> dict[str, float]:
 
 def accuracy() -> None:
     rows = pd.DataFrame(in_parallel(score, [(*p, block) for p in PAIRS for block in range(4)]))
-    pairs = ", ".join(f"{ratio:.3f}" for ratio in rows.ratio.groupby(rows.index // 4).mean())
-    report("MSE over 12-sector least squares", f"{rows.ratio.mean():.3f} ({pairs})")
-    report("The same for `stepwise`, median", f"{rows.stepwise.median():.2f}")
+    report("MSE over that of 12-sector least squares", f"{rows.ratio.mean():.3f}")
+    for (target, reference), own in zip(PAIRS, rows.ratio.to_numpy().reshape(3, 4), strict=True):
+        report(f"The same for {target} from {reference} alone", f"{own.mean():.3f}")
+    report("The same for the paper's `stepwise`, as a median", f"{rows.stepwise.median():.2f}")
     report("Hourly 90% intervals cover", f"{rows.cover.mean():.3f}")
-    report("Long-term mean's 90% interval covers", f"{rows['mean covered'].sum():.0f} of 12")
-    report("Its mean half-width", f"{rows['half-width'].mean():.1%}")
+    report("Long-term 90% intervals that cover, of 12", f"{rows['mean covered'].sum():.0f}")
+    report("Their mean half-width", f"{rows['half-width'].mean():.1%}")
     report("Largest R-hat of the 12 fits", f"{rows.r_hat.max():.3f}")
 
 
@@ -64,9 +65,9 @@ def measure_cost() -> tuple[float, ...]:
 
 def cost() -> None:
     fitting, fit_memory, predicting, averaging, memory = in_fresh_process(measure_cost)
-    report("Default fit on 2,160 hours", f"{fitting:.1f} s, {fit_memory:.2f} GB")
-    report("Predicting 20 years of hours", f"{predicting:.1f} s, {memory:.2f} GB")
-    report("Their long-term mean", f"{averaging:.1f} s")
+    report("A default fit to 2,160 hours", cost_cells(fitting, fit_memory))
+    report("Predicting 20 years of hours", cost_cells(predicting, memory))
+    report("Their long-term mean", cost_cells(averaging, memory))
 
 
 def mixing() -> None:
@@ -90,10 +91,12 @@ def mixing() -> None:
         draws = trace.posterior.to_dataset() if hasattr(trace, "children") else trace.posterior
         # PyMC's time leaves out its compilation, while ours counts the whole fit.
         theirs = replace(fit, posterior=draws).diagnostics().ess.min() / draws.sampling_time
-        report(
-            f"Effective draws a second, 1,022 packets, likelihood weight {fit.setup.weight:.2f}",
-            f"{ours:.0f} against {theirs:.3f}: {ours / theirs:,.0f} times",
-        )
+        cells = {
+            "Our effective draws a second": f"{ours:.0f}",
+            "Those of PyMC's steps": f"{theirs:.3f}",
+            "Ratio": f"{ours / theirs:,.0f}",
+        }
+        report("Untempered" if weight else "Tempered", cells, "1,022 packets")
 
 
 if __name__ == "__main__":
