@@ -320,6 +320,7 @@ class AdditiveAnswers(AdditivePosterior):
         frame = composition.frame.extended(future_x)
         rng = self.sampling.rng("forecast", seed)
         warn_of_extrapolation(frame)
+        covariates.warn_of_new_holidays(composition, frame)
         values = composition.simulate_ahead(variables, frame, rng)
         index = frame.index[frame.future]
         paths = simulate_observations(self.edit, composition, variables, values, rng)

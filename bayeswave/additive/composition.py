@@ -21,6 +21,7 @@ from scipy.special import expit
 from bayeswave.additive.specification import Specification
 from bayeswave.core.typing import Array, State
 from bayeswave.families.family import inverse_log_link
+from bayeswave.families.normal import SIGMA_SHARE_OF_STEP
 from bayeswave.samplers.priors import Normal, Prior, RootInverseGamma
 from bayeswave.terms.alias import Alias
 from bayeswave.terms.component import ARRAYS, POOLED, Variables
@@ -143,9 +144,8 @@ class Composition:
         numbers = self.specification.numbers
         defaults = self.family.priors(self.y[self.observed_rows], numbers["step"])
         if "sigma_rows" in numbers:  # a preset asks for a conjugate prior of this prior sample size
-            defaults["sigma"] = RootInverseGamma.equivalent_to(
-                numbers["sigma_rows"], numbers["step"]
-            )
+            typical = SIGMA_SHARE_OF_STEP * numbers["step"]
+            defaults["sigma"] = RootInverseGamma.equivalent_to(numbers["sigma_rows"], typical)
         return {name: context.prior(name, prior) for name, prior in defaults.items()}
 
     def _passes_per_sweep(self) -> int:

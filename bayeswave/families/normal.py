@@ -18,7 +18,7 @@ from bayeswave.families.family import Family, SciPyDistribution
 from bayeswave.samplers.priors import LogNormal, Prior
 
 # The prior median of sigma, as a share of the series' step. Noise is typically most of the step.
-_SIGMA_SHARE_OF_STEP = 0.7
+SIGMA_SHARE_OF_STEP = 0.7
 # The prior sd of log sigma. It is wide because the terms may explain nearly all of the step.
 _SIGMA_LOG_SD = 1.5
 
@@ -31,7 +31,7 @@ class NormalFamily(Family):
     VARIABLES: ClassVar[tuple[str, ...]] = ("sigma",)
 
     def priors(self, y: Array, step: float) -> dict[str, Prior]:
-        return {"sigma": LogNormal.about(_SIGMA_SHARE_OF_STEP * step, _SIGMA_LOG_SD)}
+        return {"sigma": LogNormal.about(SIGMA_SHARE_OF_STEP * step, _SIGMA_LOG_SD)}
 
     def rough_predictor(self, y: Array) -> Array:
         return y

@@ -114,7 +114,8 @@ def _candidate_orders(estimator: ForecastSettings, y: Series) -> list[tuple[int,
     """The user's order, or else every p and q with the d that the ADF test chooses."""
     if estimator.order:
         return [estimator.order]
-    recent = y.with_values(y.standardised()).interpolated()[-PAPER_HISTORY:, 0]
+    history = estimator.history or PAPER_HISTORY
+    recent = y.with_values(y.standardised()).interpolated()[-history:, 0]
     lags = range(_MAX_ORDER + 1)
     return list(product(lags, [_order_of_differencing(recent)], lags))
 

@@ -71,10 +71,12 @@ class ChannelLink:
         return np.zeros(x.shape, int)
 
     def log_slope(self, x: Array) -> Array:
-        """The log derivative of `to_latent`. Beyond the knots, the nearest piece's is given."""
+        """The log derivative of `to_latent`."""
         slopes = np.diff(self.heights) / np.diff(self.knots)
         piece = np.clip(np.searchsorted(self.knots, x) - 1, 0, len(slopes) - 1)
-        return np.asarray(np.log(slopes[piece] / (self.scale or 1.0)))
+        is_beyond = (x < self.knots[0]) | (x > self.knots[-1])
+        slope = np.where(is_beyond, np.ptp(self.heights) / np.ptp(self.knots), slopes[piece])
+        return np.asarray(np.log(slope / (self.scale or 1.0)))
 
     def fitted_to(self, x: Array) -> "ChannelLink":
         """This link with its centre and scale estimated from `x`, allowing for censoring."""

@@ -200,9 +200,9 @@ class Records:
             degrees = conform_to_training(degrees, trained.direction)
             degrees = input_checks.checked_directions(degrees, reference)
 
-        if preparation and not preparation.keep_suspect:
+        if preparation:
             reference, degrees, checks = sensors.screened_reference(
-                reference, degrees, self.speeds, keep_suspect=False
+                reference, degrees, self.speeds, preparation.keep_suspect
             )
             if self.is_wind:
                 checks += steadiness_checks(reference, self.speeds)

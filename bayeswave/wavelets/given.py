@@ -85,12 +85,13 @@ class DwtBasis:
         """The row on which the energy of each of a level's `count` details is centred."""
         # Detail k belongs to the k-th run of 2^level rows.
         run_starts = np.arange(count) * 2**level
+        # Its filter is the reverse of the undecimated one, so its centre lies `delay` rows after
+        # the filter's beginning.
         delay = delays(self.wavelet, ((level, 1),))[0]
-        if self.boundary != "periodic":
+        if self.boundary != "periodic":  # the filter ends where the run ends
             run_ends = run_starts + 2**level - 1
-            return np.clip(run_ends - delay, 0, self.rows - 1)
-        # A periodic detail's filter ends `lead` rows after the start of its run. It is the reverse
-        # of the undecimated filter, so its centre lies `delay` rows after its beginning.
+            return np.clip(run_ends - self.wavelet.reach(level) + delay, 0, self.rows - 1)
+        # A periodic detail's filter ends `lead` rows after the start of its run.
         lead = self.wavelet.reach(level - 1) + 2 ** (level - 1)
         centres = run_starts + lead - self.wavelet.reach(level) + delay
         return np.minimum(centres % (count * 2**level), self.rows - 1)

@@ -203,7 +203,8 @@ class SectorFit(RegressionFit):
         Returns
         -------
         xarray.Dataset
-            `estimate`, `sd`, `lower` and `upper` over `time`.
+            `estimate`, `sd`, `lower` and `upper` over `time`. The `sd` is the usual standard error
+            of a prediction from a line, which is the scale of its Student-t.
         """
         inputs = self.records.new_inputs(x, direction)
         classes = np.unique(self._classes(inputs)[self._has_reference(inputs)])

@@ -327,3 +327,11 @@ def test_the_summary_counts_doubtful_jumps_and_gives_a_dummys_whole_effect(rng):
     assert "with any jumps" in change and "A rise of 1 in 'offer'" in offer
     lower, upper = map(float, re.search(r"interval (\S+) to (\S+)\)", change).groups())
     assert 0 < lower < upper
+
+
+def test_a_forecast_warns_of_a_holiday_that_the_history_lacks(rng):
+    y = daily(rng.normal(size=60))
+    found = fit(bw.terms.Holidays({"feast": [y.index[10]], "fair": ["2024-03-05"]}), y)
+    found.forecast(4)
+    with pytest.warns(bw.DataWarning, match="own effects are unknown: fair, at 2024-03-05"):
+        found.forecast(5)

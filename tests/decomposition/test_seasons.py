@@ -156,3 +156,14 @@ def test_without_a_period_the_noise_of_a_held_price_stays_near_its_rounding(rng)
     y = 13 + np.r_[np.repeat(np.arange(10), 12) / 10, 1 + rng.normal(size=120).cumsum().round(1)]
     y[180] += 30  # an outlier, which calls for heavy tails
     assert fit(y, period=1, noise="changing").shrinkage.noise_draws.min() > 1e-4
+
+
+def test_the_weight_of_the_noises_prior_does_not_move_its_centre():
+    y = bw.simulate.trend_and_season(60, seed=0)[0]
+    vague, firm = (
+        bw.Decomposition(priors=priors).build(y)["noise_variance"]
+        for priors in ({}, {"noise_rows": 10_000})
+    )
+    centre = np.exp(vague.owner.op.dist_params(vague.owner)[0].eval())  # a lognormal's median
+    # An inverse gamma that is worth n rows has a relative sd of sqrt(2 / n).
+    assert_within(pm.draw(firm, random_seed=0) / centre, 1, np.sqrt(2 / 10_000))

@@ -208,3 +208,10 @@ def test_a_random_walk_is_not_pulled_back_to_its_mean(method):
     # A pull to the mean of 400 steps would move the forecast by about sqrt(400 / 3), or 11.5.
     assert np.sqrt(np.mean(moved**2)) < 0.5 * np.sqrt(12)
     assert 0.75 < np.mean([answer.sd[-1] for answer in ahead]) / np.sqrt(12) < 1.5
+
+
+def test_arima_chooses_its_differences_from_the_history_alone(rng):
+    y = np.r_[5 * rng.normal(size=600).cumsum(), np.zeros(100)]
+    y[600:] = y[599] + rng.normal(size=100)
+    whole, recent = (bw.Forecaster(method="arima", history=rows).fit(y) for rows in (700, 100))
+    assert (whole.order[1], recent.order[1]) == (1, 0)

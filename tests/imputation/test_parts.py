@@ -164,8 +164,9 @@ def test_a_link_gives_back_the_values_and_keeps_its_floor(seed, floor, which):
     assert_allclose(link.from_latent(link.to_latent(x)[None])[0], x, atol=1e-7 * x.max())
     assert link.from_latent(np.full((1, 1), -1e3)).item() == 0
     within = np.random.default_rng(seed).uniform(link.knots[0], link.knots[-1], 5)
-    slope = (link.to_latent(within + 1e-8) - link.to_latent(within)) / 1e-8
-    assert_allclose(link.log_slope(within), np.log(slope), atol=1e-3)
+    at = np.r_[within, link.knots[0] - 1, link.knots[-1] + 1]
+    slope = (link.to_latent(at + 1e-8) - link.to_latent(at)) / 1e-8
+    assert_allclose(link.log_slope(at), np.log(slope), atol=1e-3)
 
 
 def test_ties_make_a_bound_only_if_rounding_does_not_explain_them(rng):

@@ -163,3 +163,11 @@ def test_weekly_means_radians_and_a_wrong_day_are_reported():
     with pytest.warns(bw.DataWarning) as said:
         lines(Y[:YEAR].shift(24))
     assert any("24 hours after" in str(warning.message) for warning in said)
+
+
+def test_a_new_references_faults_are_reported_even_if_they_are_kept():
+    frozen = X.copy()
+    frozen["2021-02-01":"2021-02-21"] = 7.2
+    with pytest.warns(bw.DataWarning, match="frozen or iced from 2021-02-01.*kept"):
+        hours = lines(keep_suspect=True).predict(frozen, DIRECTION)
+    assert hours.estimate.notnull().all()
