@@ -6,7 +6,7 @@ markdown_extensions:
   - tables
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
-hooks: [docs/notebooks.py, docs/mathematics.py]
+hooks: [docs/examples.py, docs/notebooks.py, docs/mathematics.py]
 plugins:
   - search
   - mkdocstrings:
@@ -24,6 +24,12 @@ plugins:
 nav:
   - Quickstart: index.md
   - primer.md
+  - Tutorials:
+      - tutorials/first-model.md
+      - tutorials/forecasting.md
+      - tutorials/events.md
+      - tutorials/several-series.md
+      - tutorials/own-model.md
   - workflow.md
   - Jobs:
       - additive.md
