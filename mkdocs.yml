@@ -62,6 +62,8 @@ nav:
       - Forecasting: case_studies/forecasting.md
       - Classification: case_studies/classification.md
       - Imputation: case_studies/imputation.md
+      - Shrinkage: case_studies/shrinkage.md
+      - The seat belt law: case_studies/seat_belts.md
       - Counts, from the blocks: case_studies/counts.md
       - Climate coherence: case_studies/climate.md
   - Reference:

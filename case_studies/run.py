@@ -6,6 +6,7 @@
 import os
 import re
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -25,7 +26,8 @@ for estimator in (getattr(bw, name) for name in bw.__all__):
 def shortened(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
     for cell in notebook.cells:
         cell.source = re.sub(r"(REPLICATES|WINDOWS) = \d+", r"\1 = 2", cell.source)
-        cell.source = re.sub(r"pm\.sample\(\d+, tune=\d+", "pm.sample(100, tune=100", cell.source)
+        cell.source = re.sub(r"(sample\(\s*)\d+,\s*tune=\d+", r"\g<1>100, tune=100", cell.source)
+        cell.source = re.sub(r"\bdraws=\d+", "draws=100", cell.source)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SHORT_CHAINS))
     return notebook
 
@@ -41,7 +43,7 @@ def tidied(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
 
 
 def run(path: Path, quick: bool) -> None:
-    print(path.name, flush=True)
+    start = time.perf_counter()
     notebook = nbformat.read(path, 4)
     NotebookClient(
         shortened(notebook) if quick else notebook,
@@ -51,12 +53,12 @@ def run(path: Path, quick: bool) -> None:
     ).execute()
     if not quick:
         nbformat.write(tidied(notebook), path)
+    print(f"{path.name} took {time.perf_counter() - start:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
     quick, names = "--quick" in sys.argv, [name for name in sys.argv[1:] if name != "--quick"]
     os.environ.pop("MPLBACKEND", None)
     paths = [path for path in sorted(FOLDER.glob("*.ipynb")) if not names or path.stem in names]
-    # A notebook keeps to about one core. Those that store their output may time themselves.
-    with ProcessPoolExecutor(2 if quick else 1) as pool:
+    with ProcessPoolExecutor(2) as pool:  # a notebook keeps to about one core
         list(pool.map(run, paths, [quick] * len(paths)))

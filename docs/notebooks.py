@@ -10,15 +10,19 @@ from nbconvert import MarkdownExporter
 FOLDER = Path(__file__).parents[1] / "case_studies"
 
 
+def with_site_links(text: str) -> str:
+    """Point the links of a page in case_studies/, which are made for a clone, at the site."""
+    return text.replace(".ipynb)", ".md)").replace("(../docs/", "(../")
+
+
 def on_files(files: Files, config: Any) -> Files:
     """Add the pages, their pictures, and the folder's README as their index."""
-    index = (FOLDER / "README.md").read_text(encoding="utf-8")
-    index = index.replace(".ipynb)", ".md)").replace("(../docs/", "(../")
+    index = with_site_links((FOLDER / "README.md").read_text(encoding="utf-8"))
     files.append(File.generated(config, "case_studies/README.md", content=index))
     for path in sorted(FOLDER.glob("*.ipynb")):
         page, resources = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})
         page = re.sub(r"<style scoped>.*?</style>", "", page, flags=re.DOTALL)
-        page = re.sub(r'<table border="1" class="dataframe">', "<table>", page)
+        page = re.sub(r'<table border="1" class="dataframe">', "<table>", with_site_links(page))
         for name, content in {f"{path.stem}.md": page, **resources["outputs"]}.items():
             files.append(File.generated(config, f"case_studies/{name}", content=content))
     return files
