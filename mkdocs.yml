@@ -2,6 +2,7 @@ site_name: bayeswave
 theme:
   name: material
   font: false
+extra_css: [site.css]
 markdown_extensions:
   - tables
   - pymdownx.superfences

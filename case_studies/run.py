@@ -59,6 +59,7 @@ def run(path: Path, quick: bool) -> None:
 if __name__ == "__main__":
     quick, names = "--quick" in sys.argv, [name for name in sys.argv[1:] if name != "--quick"]
     os.environ.pop("MPLBACKEND", None)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # two notebooks run at once, and threads would compete
     paths = [path for path in sorted(FOLDER.glob("*.ipynb")) if not names or path.stem in names]
-    with ProcessPoolExecutor(2) as pool:  # a notebook keeps to about one core
+    with ProcessPoolExecutor(2) as pool:
         list(pool.map(run, paths, [quick] * len(paths)))
