@@ -240,7 +240,8 @@ def test_a_day_follows_the_clock_or_the_sun_as_the_data_say(follows, rng):
 def test_a_holiday_that_was_never_seen_gets_the_usual_effect(rng):
     calendar = {f"feast {row}": [DAYS[row]] for row in [*FEASTS, 205]}
     y = 3.0 * np.isin(TIME, FEASTS) + 0.3 * rng.normal(size=ROWS)
-    ahead = fit(Holidays(calendar), y, 100).forecast(HORIZON)
+    with pytest.warns(bw.DataWarning, match="own effects are unknown: feast 205"):
+        ahead = fit(Holidays(calendar), y, 100).forecast(HORIZON)
     assert_array_equal(ahead.estimate > 1.5, np.arange(HORIZON) == 5)
     assert ahead.lower[5] < 3 < ahead.upper[5]
 

@@ -82,6 +82,7 @@ def _rank(problem, thin, rng):
     pairs["gaps"] = truth["y"][GAPS], fit.imputed(keep_draws=True).draws[..., GAPS]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A few paths grow")
+        warnings.filterwarnings("ignore", "The history has no value")  # "new" is so on purpose
         pairs["forecast"] = truth["y"][ROWS:], fit.forecast(HORIZON, x, keep_draws=True).draws
     variables = {}
     for name, (true, draws) in pairs.items():
