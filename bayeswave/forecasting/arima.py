@@ -17,7 +17,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import SIGNIFICANCE, ForecastFit
-from bayeswave.forecasting.settings import PAPER_HISTORY, ForecastSettings
+from bayeswave.forecasting.settings import ForecastSettings, paper_rows
 from bayeswave.time.series import Series
 
 # The search tries each of p, d and q up to this order.
@@ -86,7 +86,7 @@ def _sarimax(
     """The unfitted statsmodels model of the recent rows. It has a constant if d is 0 or 1."""
     from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-    rows = slice(-(estimator.history or PAPER_HISTORY), None)
+    rows = paper_rows(estimator)
     exog = None if x is None else x.with_values(x.standardised()).interpolated()[rows]
     _, differences, _ = order
     trend = "c" if differences < 2 else "n"
@@ -114,8 +114,7 @@ def _candidate_orders(estimator: ForecastSettings, y: Series) -> list[tuple[int,
     """The user's order, or else every p and q with the d that the ADF test chooses."""
     if estimator.order:
         return [estimator.order]
-    history = estimator.history or PAPER_HISTORY
-    recent = y.with_values(y.standardised()).interpolated()[-history:, 0]
+    recent = y.with_values(y.standardised()).interpolated()[paper_rows(estimator), 0]
     lags = range(_MAX_ORDER + 1)
     return list(product(lags, [_order_of_differencing(recent)], lags))
 

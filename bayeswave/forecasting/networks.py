@@ -22,7 +22,7 @@ from bayeswave.core.sampling import Sampling
 from bayeswave.core.storage import storable
 from bayeswave.core.typing import Array
 from bayeswave.forecasting.fit import ForecastFit
-from bayeswave.forecasting.settings import PAPER_HISTORY, ForecastSettings
+from bayeswave.forecasting.settings import ForecastSettings, paper_rows
 from bayeswave.time.series import Series
 from bayeswave.wavelets.filters import get_wavelet
 from bayeswave.wavelets.layout import choose_levels
@@ -196,7 +196,7 @@ def fit_networks(
 ) -> ForecastFit:
     """For each sub-series, choose a network by its held-out error, then train it on all rows."""
     y.require_complete()
-    subseries = _subseries(estimator, y)[:, -(estimator.history or PAPER_HISTORY) :]
+    subseries = _subseries(estimator, y)[:, paper_rows(estimator)]
     centres = subseries.mean(axis=1)
     # The sub-series of a constant differ from constants only by rounding.
     scales = subseries.std(axis=1) if np.ptp(y.values) > 0 else np.zeros(len(subseries))

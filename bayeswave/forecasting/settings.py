@@ -105,3 +105,8 @@ class ForecastSettings(Estimator):
             for part in self.order:
                 checks.check_count("Each of order", part, 0)
             self._set_frozen("order", tuple(self.order))
+
+
+def paper_rows(estimator: ForecastSettings) -> slice:
+    """The last rows of a series, from which ARIMA and the networks learn."""
+    return slice(-(estimator.history or PAPER_HISTORY), None)
